@@ -1,0 +1,71 @@
+"""Fit and compare models of taste heterogeneity on panels of consumer choices.
+
+Names load on first use, so that the command line can answer without importing numba.
+"""
+
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+if TYPE_CHECKING:
+    from hetero import datasets
+    from hetero.data.panel import Panel
+    from hetero.errors import (
+        ApproximationWarning,
+        ConvergenceWarning,
+        DataError,
+        DataWarning,
+        HeteroWarning,
+        IdentificationWarning,
+        ModelError,
+    )
+    from hetero.estimators.css import CSS
+    from hetero.estimators.fixed_grid import FixedGrid
+    from hetero.estimators.heckman_singer import HeckmanSinger
+    from hetero.estimators.logit import Logit
+    from hetero.estimators.parametric import Parametric
+    from hetero.estimators.pre_clustering import PreClustering
+    from hetero.estimators.structural_kmeans import StructuralKMeans
+    from hetero.model.model import Model
+    from hetero.results.fit import Fit
+    from hetero.studies.comparison import Comparison, compare
+    from hetero.studies.simulation import Simulation, simulate
+
+_HOMES = {
+    "ApproximationWarning": "errors",
+    "CSS": "estimators.css",
+    "Comparison": "studies.comparison",
+    "ConvergenceWarning": "errors",
+    "DataError": "errors",
+    "DataWarning": "errors",
+    "Fit": "results.fit",
+    "FixedGrid": "estimators.fixed_grid",
+    "HeckmanSinger": "estimators.heckman_singer",
+    "HeteroWarning": "errors",
+    "IdentificationWarning": "errors",
+    "Logit": "estimators.logit",
+    "Model": "model.model",
+    "ModelError": "errors",
+    "Panel": "data.panel",
+    "Parametric": "estimators.parametric",
+    "PreClustering": "estimators.pre_clustering",
+    "StructuralKMeans": "estimators.structural_kmeans",
+    "Simulation": "studies.simulation",
+    "compare": "studies.comparison",
+    "simulate": "studies.simulation",
+}
+
+__all__ = [*_HOMES, "datasets"]
+
+
+def __getattr__(name: str) -> Any:
+    if name == "__version__":
+        return import_module("importlib.metadata").version("hetero")
+    if name == "datasets":
+        return import_module("hetero.datasets")
+    if name not in _HOMES:
+        raise AttributeError(f"module 'hetero' has no attribute '{name}'")
+    return getattr(import_module(f"hetero.{_HOMES[name]}"), name)
+
+
+def __dir__() -> list[str]:
+    return __all__

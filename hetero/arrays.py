@@ -1,0 +1,47 @@
+"""Small helpers for ragged arrays. A `starts` array of length n + 1 delimits n consecutive segments."""
+
+from typing import Any
+
+import numpy as np
+import numpy.typing as npt
+
+Array = npt.NDArray[Any]
+
+
+def starts_of(sizes: Array) -> Array:
+    return np.concatenate([[0], np.cumsum(sizes)]).astype(np.int64)
+
+
+def segment_ids(starts: Array) -> Array:
+    """The segment of every element."""
+    return np.repeat(np.arange(len(starts) - 1), np.diff(starts))
+
+
+def take_segments(starts: Array, segments: Array) -> tuple[Array, Array]:
+    """The elements of the given segments, in that order, and their new starts."""
+    sizes = starts[segments + 1] - starts[segments]
+    taken = starts_of(sizes)
+    return np.arange(taken[-1]) + np.repeat(starts[segments] - taken[:-1], sizes), taken
+
+
+def distinct_rows(matrix: Array) -> tuple[Array, Array]:
+    """Each row's code, which is equal for equal rows, and each code's first row."""
+    # Sorting one hash per row is much faster than sorting the rows; a collision falls back to that.
+    bits = (matrix + 0.0).astype(np.float64).view(np.uint64)
+    salts = (2 * np.arange(matrix.shape[1], dtype=np.uint64) + np.uint64(1)) * np.uint64(0x9E3779B97F4A7C15)
+    mixed = (bits ^ (bits >> np.uint64(31))) * salts
+    _, first, codes = np.unique((mixed ^ (mixed >> np.uint64(29))) @ salts, return_index=True, return_inverse=True)
+    if not np.array_equal(matrix[first[codes]], matrix):
+        _, first, codes = np.unique(matrix, axis=0, return_index=True, return_inverse=True)
+    return codes.ravel(), first
+
+
+def from_lower_triangles(lower: Array) -> Array:
+    """(M, Q, Q) symmetric matrices from (Q, Q, M) lower triangles."""
+    rows, columns = np.indices(lower.shape[:2])
+    return lower[np.maximum(rows, columns), np.minimum(rows, columns)].transpose(2, 0, 1).copy()
+
+
+def read_only(array: Array) -> Array:
+    array.flags.writeable = False
+    return array

@@ -1,0 +1,1 @@
+"""Panels, and the tables and files that they are built from."""

@@ -1,0 +1,107 @@
+"""Checked access to the columns of a user's table."""
+
+import re
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from hetero.arrays import Array
+from hetero.errors import DataError, listing, suggestion
+
+_FLAGS = {"1": True, "1.0": True, "true": True, "yes": True, "0": False, "0.0": False, "false": False, "no": False}
+
+
+def require_columns(frame: pd.DataFrame, table: str, *names: str | None) -> None:
+    """Check that `frame` is a table with rows and with these columns; a name of None is skipped."""
+    if not isinstance(frame, pd.DataFrame):
+        raise DataError(f"The {table} table must be a pandas DataFrame, not {type(frame).__name__}.")
+    if frame.columns.has_duplicates:
+        repeated = frame.columns[frame.columns.duplicated()].unique()
+        raise DataError(f"The {table} table has several columns named {listing(repeated)}. Rename or remove one.")
+    for name in names:
+        if name is not None and name not in frame.columns:
+            raise DataError(f"The {table} table has no column '{name}'. {suggestion(name, frame.columns)}")
+    if frame.empty:
+        raise DataError(f"The {table} table has no rows.")
+
+
+def where(column: pd.Series, bad: Array) -> str:
+    """Names the first flagged row by its label, and counts the others."""
+    labels = column.index[np.asarray(bad)].unique()
+    others = f" (and {len(labels) - 1} more)" if len(labels) > 1 else ""
+    return f"{'line' if column.index.name == 'line' else 'row'} {labels[0]}{others}"
+
+
+def complete(column: pd.Series) -> pd.Series:
+    missing = column.isna().to_numpy()
+    if missing.any():
+        raise DataError(
+            f"Column '{column.name}' has no value in {where(column, missing)}. Fill it in, or remove those records."
+        )
+    return column
+
+
+def numbers(column: pd.Series, *, nonnegative: bool = False) -> Array:
+    values = pd.to_numeric(complete(column), errors="coerce").to_numpy(dtype=float, na_value=np.nan, copy=True)
+    bad = ~np.isfinite(values) | (nonnegative & (values < 0))
+    if bad.any():
+        wanted = "a number of zero or more" if nonnegative else "a finite number"
+        raise DataError(
+            f"Column '{column.name}' holds '{column[bad].iloc[0]}' in {where(column, bad)}, where {wanted} is needed."
+        )
+    return values
+
+
+def flags(column: pd.Series) -> Array:
+    codes, values = pd.factorize(complete(column))
+    meanings = [_FLAGS.get(str(value).strip().lower()) for value in values]
+    if None in meanings:
+        bad = codes == meanings.index(None)
+        raise DataError(
+            f"Column '{column.name}' holds '{column[bad].iloc[0]}' in {where(column, bad)}. "
+            "It must hold 1 or 0, true or false, or yes or no."
+        )
+    return np.array(meanings, dtype=bool)[codes]
+
+
+def _natural_key(label: object) -> tuple[list[Any], str]:
+    parts = re.split(r"([0-9]+)", str(label))
+    return [int(part) if position % 2 else part for position, part in enumerate(parts)], str(label)
+
+
+def identifiers(column: pd.Series) -> tuple[Array, pd.Index]:
+    """Codes and sorted labels. Text sorts naturally (w2 before w10); an ordered categorical keeps its order."""
+    codes, uniques = pd.factorize(complete(column))
+    labels = pd.Index(np.asarray(uniques)).infer_objects()
+    if isinstance(column.dtype, pd.CategoricalDtype) and column.dtype.ordered:
+        order = np.argsort(column.dtype.categories.get_indexer(labels))
+    elif pd.api.types.is_string_dtype(labels.dtype):
+        order = np.array(sorted(range(len(labels)), key=lambda code: _natural_key(labels[code])), dtype=np.int64)
+    else:
+        order = labels.argsort()
+    return np.argsort(order)[codes], labels[order]
+
+
+def locate(column: pd.Series, labels: pd.Index, table: str, hint: str = "") -> Array:
+    """The position of every value among another table's `labels`."""
+    positions = labels.get_indexer(complete(column))
+    unknown = positions < 0
+    if unknown.any():
+        value = column[unknown].iloc[0]
+        if str(value) in set(labels.astype(str)):
+            hint = "One table holds these ids as text and the other as numbers: give them one type."
+        raise DataError(
+            f"{column.name} '{value}' in {where(column, unknown)} is not in the {table} table. "
+            + (hint or "Add it there, or remove those records.")
+        )
+    return positions
+
+
+def require_unique(frame: pd.DataFrame, table: str, keys: list[str]) -> None:
+    repeated = frame.duplicated(keys).to_numpy()
+    if repeated.any():
+        key = ", ".join(f"{name} '{frame.loc[repeated, name].iloc[0]}'" for name in keys)
+        raise DataError(
+            f"The {table} table lists {key} again in {where(frame[keys[0]], repeated)}. Keep one row for each."
+        )

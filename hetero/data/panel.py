@@ -1,0 +1,164 @@
+"""The public `Panel`."""
+
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+
+from hetero.arrays import segment_ids
+from hetero.data.long import long_tables
+from hetero.data.market_tables import market_tables
+from hetero.data.purchases import NO_PURCHASE, purchase_tables
+from hetero.data.tables import Tables
+from hetero.data.wide import wide_tables
+from hetero.errors import DataError, ModelError
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Panel:
+    """Consumers' repeated choices, validated once and immutable. Build one with a `from_` constructor."""
+
+    _tables: Tables
+
+    def __post_init__(self) -> None:
+        if not isinstance(self._tables, Tables):
+            raise DataError("Build a Panel with Panel.from_long, from_wide, from_markets or from_purchases.")
+
+    @classmethod
+    def from_long(
+        cls,
+        frame: pd.DataFrame,
+        *,
+        consumer: str,
+        occasion: str,
+        product: str,
+        choice: str,
+        available: str | None = None,
+        weight: str | None = None,
+        outside: bool = False,
+    ) -> "Panel":
+        """One row per alternative.
+
+        Occasion ids give the order of time, and may be global or restart for each consumer. With `outside=True`, an
+        occasion with no chosen row is a no-purchase. Columns that are constant within a consumer are demographics.
+        """
+        if outside not in (True, False):
+            raise DataError(f"outside must be True or False for a long table, not {outside!r}.")
+        label = NO_PURCHASE if outside else None
+        return cls(long_tables(frame, consumer, occasion, product, choice, available, weight, label))
+
+    @classmethod
+    def from_wide(
+        cls,
+        frame: pd.DataFrame,
+        *,
+        consumer: str,
+        choice: str,
+        sep: str = ".",
+        occasion: str | None = None,
+        available: str | None = None,
+        weight: str | None = None,
+        outside: object | None = None,
+    ) -> "Panel":
+        """One row per occasion, with columns such as `price.heinz`.
+
+        Rows are in the order of time unless `occasion` names a column that gives it. `available` names a 0/1
+        attribute (`stocked` for `stocked.heinz`). `outside` is the value of `choice` that means no purchase.
+        """
+        return cls(wide_tables(frame, consumer, choice, sep, occasion, available, weight, outside))
+
+    @classmethod
+    def from_markets(
+        cls,
+        products: pd.DataFrame,
+        choices: pd.DataFrame,
+        consumers: pd.DataFrame | None = None,
+        *,
+        outside: object | None = None,
+    ) -> "Panel":
+        """Everyone in a market faces the same products. Market ids give the order of time.
+
+        `products`: market, product, attributes. `choices`: consumer, market, product, optional count.
+        `consumers`: consumer, optional weight, demographics. `outside` is the product that means no purchase.
+        """
+        return cls(market_tables(products, choices, consumers, outside))
+
+    @classmethod
+    def from_purchases(
+        cls,
+        purchases: pd.DataFrame,
+        products: pd.DataFrame,
+        consumers: pd.DataFrame | None = None,
+        *,
+        min_records: int = 10,
+        week_ends: str = "Saturday",
+    ) -> "Panel":
+        """Scanner records (consumer, date, product, quantity, spend) as weekly markets with an outside good.
+
+        A week offers the products that someone bought in it, at `price` = spend per unit. Each unit is one choice,
+        and every week a consumer makes as many choices as the most units that they ever bought in a week.
+        """
+        return cls(purchase_tables(purchases, products, consumers, min_records, week_ends))
+
+    @property
+    def n_consumers(self) -> int:
+        return len(self._tables.consumers)
+
+    @property
+    def n_markets(self) -> int:
+        """In a long or wide table every occasion is a market."""
+        return len(self._tables.markets)
+
+    @property
+    def n_choices(self) -> float:
+        total = float(self._tables.records.times.sum())
+        return int(total) if total.is_integer() else total
+
+    @property
+    def outside(self) -> object | None:
+        """The label of no purchase, or None without an outside good."""
+        return self._tables.outside
+
+    @property
+    def products(self) -> pd.DataFrame:
+        """A copy of the products table of `from_markets`, as are `choices` and `consumers`."""
+        tables = self._tables
+        attributes = tables.products.drop(columns=["market", "product"], errors="ignore").reset_index(drop=True)
+        ids = {"market": tables.markets[segment_ids(tables.market_starts)], "product": tables.products["product"].array}
+        return pd.concat([pd.DataFrame({name: np.asarray(column) for name, column in ids.items()}), attributes], axis=1)
+
+    @property
+    def choices(self) -> pd.DataFrame:
+        return self._tables.labelled(self._tables.records).assign(count=self._tables.records.times.copy())
+
+    @property
+    def consumers(self) -> pd.DataFrame:
+        consumers = self._tables.consumers.drop(columns="consumer", errors="ignore")
+        return consumers.assign(weight=self._tables.weights.copy()).reset_index()
+
+    @property
+    def sample_flow(self) -> pd.DataFrame | None:
+        """For `from_purchases`: how many records each rule dropped."""
+        flow = self._tables.sample_flow
+        return None if flow is None else flow.copy()
+
+    def split(self, holdout: float = 0.2) -> tuple["Panel", "Panel"]:
+        """Each consumer's earlier occasions or markets, and the last `holdout` share of them.
+
+        A consumer with two or more has at least one on each side; a consumer with one is only in the first panel.
+        """
+        if not 0 < holdout < 1:
+            raise ModelError(f"holdout must lie between 0 and 1, not {holdout}.")
+        records = self._tables.records
+        opens = records.opens_occasion()
+        occasions = np.bincount(records.consumer[opens])
+        held = np.minimum(np.maximum(np.floor(holdout * occasions + 0.5), 1), occasions - 1)
+        later = np.cumsum(opens) > (np.cumsum(occasions) - held)[records.consumer]
+        if not later.any():
+            raise DataError("Every consumer has a single occasion, so there is nothing to hold out. Set holdout to 0.")
+        return Panel(self._tables.keep(~later)), Panel(self._tables.keep(later))
+
+    def __repr__(self) -> str:
+        products = self._tables.products["product"].nunique()
+        outside = "no outside good" if self.outside is None else "an outside good"
+        return f"Panel({self.n_consumers:,} consumers, {self.n_choices:,} choices, {products:,} products, {outside})"

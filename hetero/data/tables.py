@@ -1,0 +1,88 @@
+"""The one representation behind every panel: markets, and counts of who chose what in each."""
+
+from dataclasses import dataclass, field, replace
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from hetero.arrays import Array, read_only, take_segments
+from hetero.errors import DataError
+
+OUTSIDE = -1
+
+
+class Records(NamedTuple):
+    """Choice records, sorted by consumer and then by market, which is the order of time."""
+
+    consumer: Array
+    market: Array
+    row: Array  # of the products table, or OUTSIDE
+    times: Array
+
+    def take(self, kept: Array) -> "Records":
+        return Records(*(column[kept] for column in self))
+
+    def opens_occasion(self) -> Array:
+        """Whether each record is its consumer's first in its market."""
+        return (np.diff(self.consumer, prepend=-1) != 0) | (np.diff(self.market, prepend=-1) != 0)
+
+
+@dataclass(frozen=True, eq=False)
+class Tables:
+    products: pd.DataFrame  # sorted by market and product; the index keeps the source's row labels for messages
+    market_starts: Array
+    markets: pd.Index
+    consumers: pd.DataFrame  # indexed by id
+    weights: Array
+    records: Records
+    outside: object | None  # the label of no purchase
+    notes: tuple[str, ...] = ()
+    sample_flow: pd.DataFrame | None = field(default=None, repr=False)
+
+    def __post_init__(self) -> None:
+        if not self.weights.any():
+            raise DataError("Every consumer's weight is zero. Give some a positive weight.")
+        for array in (self.market_starts, self.weights, *self.records):
+            read_only(array)
+
+    def keep(self, kept: Array) -> "Tables":
+        """The flagged records, without the consumers and markets that have none left."""
+        records = self.records.take(kept)
+        consumers, consumer = np.unique(records.consumer, return_inverse=True)
+        markets, market = np.unique(records.market, return_inverse=True)
+        rows, starts = take_segments(self.market_starts, markets)
+        moved = records.row + starts[market] - self.market_starts[records.market]
+        return replace(
+            self,
+            products=self.products.iloc[rows],
+            market_starts=starts,
+            markets=self.markets[markets],
+            consumers=self.consumers.iloc[consumers],
+            weights=self.weights[consumers],
+            records=Records(consumer, market, np.where(records.row == OUTSIDE, OUTSIDE, moved), records.times),
+        )
+
+    def alternatives(self) -> Records:
+        """One record for every alternative of every occasion, chosen or not."""
+        occasions = self.records.take(self.records.opens_occasion())
+        extra = int(self.outside is not None)
+        elements, starts = take_segments(
+            self.market_starts + extra * np.arange(len(self.market_starts)), occasions.market
+        )
+        consumer, market = (np.repeat(column, np.diff(starts)) for column in (occasions.consumer, occasions.market))
+        row = elements - extra * market
+        return Records(
+            consumer, market, np.where(row < self.market_starts[market + 1], row, OUTSIDE), np.ones(len(row))
+        )
+
+    def labelled(self, records: Records) -> pd.DataFrame:
+        """The consumer, market and product ids of some records."""
+        product = np.append(self.products["product"].to_numpy(dtype=object), np.array([self.outside], dtype=object))
+        return pd.DataFrame(
+            {
+                "consumer": self.consumers.index[records.consumer],
+                "market": self.markets[records.market],
+                "product": product[records.row],
+            }
+        ).infer_objects()

@@ -1,0 +1,55 @@
+"""The package's errors and warnings, and helpers that word them."""
+
+import difflib
+from collections.abc import Iterable
+
+
+class DataError(ValueError):
+    """The data cannot be used as given."""
+
+
+class ModelError(ValueError):
+    """The model or an option cannot be used, or not on these data."""
+
+
+class HeteroWarning(UserWarning):
+    """Base class of every doubt that the package raises."""
+
+
+class DataWarning(HeteroWarning):
+    """Part of the data was left out, or looks wrong."""
+
+
+class ConvergenceWarning(HeteroWarning):
+    """The search stopped short of an optimum."""
+
+
+class IdentificationWarning(HeteroWarning):
+    """The data do not determine some of the reported numbers."""
+
+
+class ApproximationWarning(HeteroWarning):
+    """A grid or a set of draws is too narrow or too coarse."""
+
+
+def listing(items: Iterable[object], most: int = 6) -> str:
+    """The first few items, quoted, and a count of the rest."""
+    names = [f"'{item}'" for item in items]
+    rest = f" and {len(names) - most} more" if len(names) > most else ""
+    return ", ".join(names[:most]) + rest
+
+
+def suggestion(name: object, known: Iterable[object]) -> str:
+    """A sentence that offers the nearest known name, or else lists them."""
+    by_lowercase = {str(item).lower(): item for item in known}
+    near = difflib.get_close_matches(str(name).lower(), by_lowercase, n=1)
+    if near:
+        return f"Did you mean '{by_lowercase[near[0]]}'?"
+    return (
+        f"Choose from {listing(by_lowercase.values(), most=15)}." if by_lowercase else "There is none to choose from."
+    )
+
+
+def require_count(option: str, value: object, least: int = 1) -> None:
+    if isinstance(value, bool) or not hasattr(value, "__index__") or value.__index__() < least:
+        raise ModelError(f"{option} must be a whole number of at least {least}, not {value!r}.")

@@ -1,0 +1,230 @@
+"""Hard clustering: each consumer belongs to one group per partition, and a partition covers some random terms.
+
+K-means has one partition that covers them all. CSS has one for each.
+"""
+
+import math
+from abc import abstractmethod
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from hetero.arrays import Array, distinct_rows, starts_of
+from hetero.errors import IdentificationWarning
+from hetero.estimators.absorbed import explain_absorbed, separate_effects
+from hetero.estimators.base import Estimator, Solution
+from hetero.estimators.integration import full_grid
+from hetero.estimators.pilot import Pilot, canonical_order, run_pilot, spread_out
+from hetero.estimators.problem import Problem, TermBounds
+from hetero.estimators.starts import best_of_starts, stopped_at_limit
+from hetero.inference.population import Moments
+from hetero.likelihood.maximize import Bounds, Objective, Optimum, maximize
+
+_MOST_JOINT_TYPES = 256  # up to here, all combinations of groups are tried at once
+_WORTH_MOVING = 1e-9  # log likelihood; ties stay put, so the search ends
+
+
+class Partition(NamedTuple):
+    dimensions: Array  # positions among the random terms
+    groups: int
+
+
+class Clustering(NamedTuple):
+    optimum: Optimum
+    membership: Array  # (N, partitions)
+
+
+@dataclass(frozen=True, kw_only=True)
+class GroupedEstimator(Estimator):
+    """The options of all three clustering methods."""
+
+    starts: int = 5
+    bounds: TermBounds | None = None
+    separate_demographics: bool = False
+    seed: int = 0
+
+    @abstractmethod
+    def _partitions(self, problem: Problem) -> list[Partition]: ...
+
+    def _check(self, problem: Problem) -> None:
+        super()._check(problem)
+        problem.stated_bounds(self.bounds)
+        combinations = math.prod(partition.groups for partition in self._partitions(problem))
+        problem.likelihood.require_memory(min(combinations, problem.design.n_consumers), "Use fewer groups.")
+
+    def _groups(self, problem: Problem) -> "Groups":
+        return Groups(problem, self._partitions(problem), self.bounds, self.separate_demographics)
+
+    def _solve(self, problem: Problem) -> Solution:
+        groups, pilot = self._groups(problem), run_pilot(problem)
+        best, note = best_of_starts(
+            self.name,
+            lambda generator: groups.search(pilot, generator, self.max_iterations),
+            lambda found: found.optimum.point.value,
+            self.starts,
+            self.seed,
+        )
+        solution = groups.solution(best, self.starts)
+        solution.notes.append(note)
+        return solution
+
+
+class Groups:
+    """Parameters: the Q coefficients, then each partition's (groups x dimensions) values."""
+
+    def __init__(
+        self, problem: Problem, partitions: list[Partition], bounds: TermBounds | None, separate: bool
+    ) -> None:
+        self._problem, self._partitions, self._separate = problem, partitions, separate
+        self._edges = problem.size + starts_of(np.array([part.groups * len(part.dimensions) for part in partitions]))
+        self._taste_bounds, stated = problem.taste_bounds(bounds)
+        self._bounds, self._stated = self._for_all_parameters(self._taste_bounds), self._for_all_parameters(stated)
+
+    def _for_all_parameters(self, tastes: Bounds) -> Bounds:
+        common = self._problem.common_bounds(without_absorbed=not self._separate)
+        return Bounds(
+            *(
+                self.pack(first, [own[None] for _ in self._partitions])
+                for first, own in zip(common, tastes, strict=True)
+            )
+        )
+
+    def pack(self, coefficients: Array, tastes: list[Array]) -> Array:
+        """Parameters from one (groups or 1, random terms) table per partition."""
+        values = [
+            np.broadcast_to(table[:, part.dimensions], (part.groups, len(part.dimensions))).ravel()
+            for part, table in zip(self._partitions, tastes, strict=True)
+        ]
+        return np.concatenate([coefficients, *values])
+
+    def _values(self, parameters: Array, index: int) -> Array:
+        """A view of one partition's (groups, dimensions) values."""
+        return parameters[self._edges[index] : self._edges[index + 1]].reshape(self._partitions[index].groups, -1)
+
+    def _parameter(self, membership: Array) -> Array:
+        """(rows, Q) which parameter each coefficient is, for each row of memberships."""
+        parameter = np.tile(np.arange(self._problem.size), (len(membership), 1))
+        for index, part in enumerate(self._partitions):
+            own = self._values(np.arange(self._edges[-1]), index)
+            parameter[:, self._problem.random[part.dimensions]] = own[membership[:, index]]
+        return parameter
+
+    def _objective(self, membership: Array, with_scores: bool = False) -> Objective:
+        group = membership[:, 0] if len(self._partitions) == 1 else distinct_rows(membership)[0]
+        return self._problem.likelihood.assigned_objective(group, self._parameter(membership), with_scores=with_scores)
+
+    def update(self, parameters: Array, membership: Array, iterations: int) -> Optimum:
+        """Newton steps on all group values and common coefficients at once."""
+        return maximize(self._objective(membership), parameters, self._bounds, iterations=iterations)
+
+    def _assign(self, parameters: Array, membership: Array) -> Array:
+        problem, counts = self._problem, [part.groups for part in self._partitions]
+        if len(counts) == 1 or math.prod(counts) <= _MOST_JOINT_TYPES:
+            combinations = full_grid([np.arange(count) for count in counts])
+            logs = problem.likelihood.log_likelihoods(parameters[self._parameter(combinations)])
+            return combinations[_best(logs, np.ravel_multi_index(tuple(membership.T), counts))]
+        membership = membership.copy()
+        for index, part in enumerate(self._partitions):
+            terms = problem.random[part.dimensions]
+            others = parameters[self._parameter(membership)[:, : problem.design.n_terms]]
+            others[:, terms] = 0.0
+            candidates = np.tile(parameters[: problem.size], (part.groups, 1))
+            candidates[:, : problem.design.n_terms] = 0.0
+            candidates[:, terms] = self._values(parameters, index)
+            membership[:, index] = _best(problem.likelihood.log_likelihoods(candidates, others), membership[:, index])
+        return membership
+
+    def _empty(self, membership: Array, index: int) -> Array:
+        sizes = np.bincount(membership[:, index], self._problem.design.weights, self._partitions[index].groups)
+        return np.flatnonzero(sizes == 0)
+
+    def search(self, pilot: Pilot, generator: np.random.Generator, iterations: int) -> Clustering:
+        """Alternates assignment and update from one random start. Neither step lowers the objective."""
+        weights = self._problem.design.weights
+        tastes = self._taste_bounds.clip(pilot.tastes if self._separate else pilot.total_tastes)
+        parameters = self.pack(pilot.coefficients, [tastes[:1]] * len(self._partitions))
+        membership = np.empty((len(tastes), len(self._partitions)), dtype=np.int64)
+        for index, part in enumerate(self._partitions):
+            seeds = spread_out(tastes[:, part.dimensions], weights, part.groups, generator)
+            self._values(parameters, index)[:] = seeds
+            membership[:, index] = ((tastes[:, None, part.dimensions] - seeds) ** 2).sum(axis=2).argmin(axis=1)
+        parameters = self._bounds.clip(parameters)
+        donors = canonical_order(tastes, weights)
+        reseeds_left, polished = 10, False
+        for _ in range(iterations):
+            moved = self._assign(parameters, membership)
+            empty = [(index, group) for index in range(len(self._partitions)) for group in self._empty(moved, index)]
+            stable = np.array_equal(moved, membership)
+            if empty and reseeds_left:
+                reseeds_left, stable = reseeds_left - 1, False
+                for index, group in empty:
+                    donor = tastes[generator.choice(donors), self._partitions[index].dimensions]
+                    self._values(parameters, index)[group] = donor + generator.normal(scale=0.1, size=len(donor))
+                parameters = self._bounds.clip(parameters)
+                moved = self._assign(parameters, moved)
+            if stable and polished:
+                break
+            # One step is enough while memberships still change.
+            optimum = self.update(parameters, moved, iterations if stable else 1)
+            parameters, membership, polished = optimum.parameters.copy(), moved, stable
+        else:
+            optimum = optimum._replace(converged=False)
+        return Clustering(optimum, membership)
+
+    def _in_order(self, found: Clustering) -> Clustering:
+        """Groups relabelled by their first taste, so that labels do not depend on the start."""
+        optimum, membership = found.optimum, found.membership.copy()
+        source = np.arange(self._edges[-1])
+        for index in range(len(self._partitions)):
+            first_taste = self._values(optimum.parameters, index)[:, 0].copy()
+            first_taste[self._empty(membership, index)] = np.inf
+            order = np.argsort(first_taste, kind="stable")
+            self._values(source, index)[:] = self._values(source, index)[order]
+            membership[:, index] = np.argsort(order)[membership[:, index]]
+        parameters = optimum.parameters[source]
+        point = self._objective(membership, with_scores=True)(parameters, True)
+        return Clustering(
+            Optimum(parameters, point, optimum.converged, optimum.held[source], optimum.runaway[source]), membership
+        )
+
+    def solution(self, found: Clustering, starts: int) -> Solution:
+        problem, (optimum, membership) = self._problem, self._in_order(found)
+        parameter = self._parameter(membership)
+        combinations, own_type = np.unique(membership, axis=0, return_inverse=True)
+        posterior = np.zeros((len(membership), len(combinations)))
+        posterior[np.arange(len(membership)), own_type.ravel()] = 1.0
+        filled = [part.groups - len(self._empty(membership, index)) for index, part in enumerate(self._partitions)]
+
+        def moments(parameters: Array) -> Moments:
+            design, details = problem.design, separate_effects(problem, parameters[: problem.size], self._separate)
+            for index, part in enumerate(self._partitions):
+                for group, values in enumerate(self._values(parameters, index)[: filled[index]]):
+                    details |= problem.named_tastes(f"group {group}", problem.random[part.dimensions], values)
+            tastes = parameters[parameter[:, : design.n_terms]] + design.demographic_shifts(parameters[: problem.size])
+            return Moments(tastes, np.zeros((1, design.n_terms)), details)
+
+        counts = [part.groups for part in self._partitions]
+        solution = Solution(
+            optimum=optimum,
+            moments=moments,
+            types=optimum.parameters[self._parameter(combinations)],
+            posterior=posterior,
+            shares=problem.population_shares(posterior),
+            at_limit=stopped_at_limit(optimum, self._bounds, self._stated),
+            settings={"groups": counts[0] if len(set(counts)) == 1 else counts, "starts": starts},
+            notes=[
+                "Standard errors take the memberships as known. With few choices per consumer, misclassification "
+                "biases the estimates by an amount that they do not cover."
+            ],
+        )
+        if filled != counts:
+            message = f"{sum(counts) - sum(filled)} of the {sum(counts)} groups stayed empty. Ask for fewer groups."
+            solution.warnings.append(IdentificationWarning(message))
+        explain_absorbed(problem, solution, self._separate)
+        return solution
+
+
+def _best(logs: Array, current: Array) -> Array:
+    best, everyone = logs.argmax(axis=1), np.arange(len(logs))
+    return np.where(logs[everyone, best] > logs[everyone, current] + _WORTH_MOVING, best, current)

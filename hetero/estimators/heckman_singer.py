@@ -1,0 +1,162 @@
+"""Heckman-Singer: a few types, whose tastes and shares are all estimated (latent-class logit)."""
+
+from dataclasses import dataclass
+from typing import ClassVar
+
+import numpy as np
+
+from hetero.arrays import Array
+from hetero.errors import IdentificationWarning
+from hetero.estimators.base import Estimator, Solution
+from hetero.estimators.pilot import Pilot, run_pilot, spread_out
+from hetero.estimators.problem import Problem, TermBounds
+from hetero.estimators.starts import best_of_starts, stopped_at_limit
+from hetero.inference.population import Moments
+from hetero.likelihood.maximize import GAIN_TOLERANCE, Bounds, Objective, Optimum, maximize
+from hetero.likelihood.mixture import Table, bayes, log_shares, marginal
+from hetero.model.encoding import Traits
+from hetero.results.tastes import ShareModel
+
+_EM_STEPS = 3
+_SCREENING_TOLERANCE = 1e-3
+_SHARE_LIMIT = 25.0  # on the log odds of a type
+
+
+@dataclass(frozen=True, kw_only=True)
+class HeckmanSinger(Estimator):
+    """Latent classes by accelerated EM, with the common coefficients estimated jointly.
+
+    `shares` is a formula of demographics on which the types' shares depend. `bounds` maps a random term to the
+    (low, high) range of its tastes. The best of `starts` random starts is kept.
+    """
+
+    name: ClassVar[str] = "hs"
+
+    types: int | None = None
+    starts: int = 10
+    shares: str | None = None
+    bounds: TermBounds | None = None
+    seed: int = 0
+
+    def _check(self, problem: Problem) -> None:
+        super()._check(problem)
+        count = problem.group_count("types", self.types)
+        problem.likelihood.require_memory(count * (1 + count * len(problem.random) // problem.size), "Use fewer types.")
+        problem.stated_bounds(self.bounds)
+        self._traits(problem)
+
+    def _traits(self, problem: Problem) -> Traits | None:
+        return None if self.shares is None else Traits.learn(self.shares, problem.tables, "shares")
+
+    def _solve(self, problem: Problem) -> Solution:
+        traits = self._traits(problem)
+        classes = _Classes(problem, problem.group_count("types", self.types), traits)
+        bounds, stated = (classes.bounds(tastes) for tastes in problem.taste_bounds(self.bounds))
+        pilot = run_pilot(problem)
+
+        def climb(generator: np.random.Generator) -> Optimum:
+            # EM steps are safe far from an optimum; Newton's, on the observed information, finish in a few more.
+            start = classes.start(pilot, generator)
+            warmed = maximize(classes.objective(em=True), start, bounds, iterations=min(_EM_STEPS, self.max_iterations))
+            return finish(warmed.parameters, _SCREENING_TOLERANCE)
+
+        def finish(start: Array, tolerance: float = GAIN_TOLERANCE) -> Optimum:
+            return maximize(classes.objective(), start, bounds, iterations=self.max_iterations, tolerance=tolerance)
+
+        best, note = best_of_starts(self.name, climb, lambda found: found.point.value, self.starts, self.seed)
+        optimum = finish(classes.in_order(best.parameters, bounds))
+        table = classes.table(optimum.parameters)
+        solution = Solution(
+            optimum=optimum,
+            moments=classes.moments,
+            types=table.types,
+            posterior=bayes(problem.likelihood.log_likelihoods(table.types), table.log_prior)[0],
+            shares=classes.shares(table),
+            share_model=None if traits is None else ShareModel(traits, classes.split(optimum.parameters)[2]),
+            at_limit=stopped_at_limit(optimum, bounds, stated),
+            settings={"types": classes.count, "starts": self.starts},
+            notes=[note],
+        )
+        distinct = _distinct_types(solution.types, solution.shares * problem.design.n_consumers)
+        if distinct < classes.count:
+            message = (
+                f"Only {distinct} of the {classes.count} types are distinct and have members. Ask for fewer types."
+            )
+            solution.warnings.append(IdentificationWarning(message))
+        return solution
+
+
+def _distinct_types(types: Array, members: Array) -> int:
+    gaps = np.abs(types[members > 0.01, None] - types[members > 0.01]).max(axis=2)
+    return int((~np.tril(gaps < 1e-3, -1).any(axis=1)).sum())
+
+
+class _Classes:
+    """Parameters: the Q coefficients, each type's random tastes, then the shares' log odds against the first type."""
+
+    def __init__(self, problem: Problem, count: int, traits: Traits | None) -> None:
+        self._problem, self.count, self._traits = problem, count, traits
+        columns = [] if traits is None else [traits.values(problem.tables)]
+        self._covariates = np.column_stack([np.ones(problem.design.n_consumers), *columns])
+        size, dimensions = problem.size, len(problem.random)
+        self._edges = [size, size + count * dimensions]
+        self._jacobian = np.zeros((size, count, self._edges[1]))
+        self._jacobian[np.arange(size), :, np.arange(size)] = 1.0
+        own_type, own_term = np.divmod(np.arange(count * dimensions), dimensions)
+        self._jacobian[problem.random[own_term], own_type, np.arange(*self._edges)] = 1.0
+
+    def split(self, parameters: Array) -> tuple[Array, Array, Array]:
+        first, last = self._edges
+        return (
+            parameters[:first],
+            parameters[first:last].reshape(self.count, -1),
+            parameters[last:].reshape(-1, self.count),
+        )
+
+    def bounds(self, tastes: Bounds) -> Bounds:
+        limit = np.tile(np.where(np.arange(self.count) > 0, _SHARE_LIMIT, 0.0), self._covariates.shape[1])
+        common = self._problem.common_bounds(without_absorbed=False)
+        return Bounds(
+            np.concatenate([common.lower, np.tile(tastes.lower, self.count), -limit]),
+            np.concatenate([common.upper, np.tile(tastes.upper, self.count), limit]),
+        )
+
+    def start(self, pilot: Pilot, generator: np.random.Generator) -> Array:
+        tastes = spread_out(pilot.tastes, self._problem.design.weights, self.count, generator)
+        return np.concatenate([pilot.coefficients, tastes.ravel(), np.zeros(self._covariates.shape[1] * self.count)])
+
+    def in_order(self, parameters: Array, bounds: Bounds) -> Array:
+        """The same distribution with the largest type first, so that labels do not depend on the start."""
+        coefficients, tastes, log_odds = self.split(parameters)
+        order = np.argsort(-self.shares(self.table(parameters)), kind="stable")
+        log_odds = log_odds[:, order] - log_odds[:, order[:1]]
+        return bounds.clip(np.concatenate([coefficients, tastes[order].ravel(), log_odds.ravel()]))
+
+    def table(self, parameters: Array) -> Table:
+        coefficients, tastes, log_odds = self.split(parameters)
+        types = np.tile(coefficients, (self.count, 1))
+        types[:, self._problem.random] += tastes
+        covariates = self._covariates[:1] if self._traits is None else self._covariates
+        return Table(types, self._jacobian, log_shares(log_odds, covariates))
+
+    def shares(self, table: Table) -> Array:
+        prior = np.exp(table.log_prior)
+        return prior[0] if len(prior) == 1 else self._problem.population_shares(prior)
+
+    def objective(self, em: bool = False) -> Objective:
+        likelihood = self._problem.likelihood
+        return lambda parameters, second: marginal(likelihood, self.table(parameters), second, self._covariates, em=em)[
+            0
+        ]
+
+    def moments(self, parameters: Array) -> Moments:
+        problem, table = self._problem, self.table(parameters)
+        details = {}
+        log_odds = self.split(parameters)[2]
+        for index, share in enumerate(self.shares(table)):
+            details[f"type {index}: share"] = share
+            details |= problem.named_tastes(f"type {index}", problem.random, table.types[index, problem.random])
+            if self._traits is not None and index > 0:
+                for name, slope in zip(self._traits.names, log_odds[1:, index] / self._traits.scale, strict=True):
+                    details[f"type {index}: log odds per {name}"] = slope
+        return Moments(*problem.taste_moments(table.types, np.exp(table.log_prior)), details)

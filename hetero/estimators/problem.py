@@ -1,0 +1,140 @@
+"""A model and a panel, checked and ready for any estimator."""
+
+from collections.abc import Mapping
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from hetero.arrays import Array
+from hetero.data.panel import Panel
+from hetero.errors import DataError, ModelError, require_count, suggestion
+from hetero.likelihood.core import Likelihood
+from hetero.likelihood.maximize import Bounds, Objective, Optimum, maximize
+from hetero.model.design import build_design
+from hetero.model.encoding import NEVER_VARIES, learn_encoding
+from hetero.model.identification import require_independent
+from hetero.model.model import Model
+
+TermBounds = Mapping[str, tuple[float | None, float | None]]
+
+TASTE_LIMIT = 20.0  # how far, in standardised units, a group's taste may stray from the plain logit's
+
+
+class Problem:
+    """Every estimator's parameters begin with the Q standardised coefficients; its own follow."""
+
+    def __init__(self, model: Model, panel: Panel) -> None:
+        if not isinstance(model, Model):
+            raise ModelError(f"The first argument must be a hetero.Model, not {type(model).__name__}.")
+        if not isinstance(panel, Panel):
+            raise DataError(f"The data must be a hetero.Panel, not {type(panel).__name__}. See Panel.from_long.")
+        self.panel, self.tables = panel, panel._tables
+        self.encoding, values = learn_encoding(model, self.tables)
+        self.design = build_design(self.encoding, values, self.tables, self.tables.records)
+        self.likelihood = Likelihood(self.design)
+        self.random = self.encoding.random
+        self.size = self.design.n_coefficients
+
+    def require_identified(self) -> None:
+        """Terms were checked among themselves when they were coded; interactions with demographics were not."""
+        if self.size > self.design.n_terms:
+            curvature = self._pooled(False)(np.zeros(self.size), True).curvature
+            assert curvature is not None
+            require_independent(curvature, self.encoding.coefficient_names, NEVER_VARIES)
+
+    def _pooled(self, with_scores: bool) -> Objective:
+        everyone = np.zeros(self.design.n_consumers, dtype=np.int64)
+        parameter = everyone[:, None] + np.arange(self.size)
+        return self.likelihood.assigned_objective(everyone, parameter, with_scores=with_scores)
+
+    def fit_logit(self, iterations: int, *, with_scores: bool) -> Optimum:
+        optimum = maximize(self._pooled(False), np.zeros(self.size), Bounds.none(self.size), iterations=iterations)
+        return optimum._replace(point=self._pooled(True)(optimum.parameters, True)) if with_scores else optimum
+
+    @cached_property
+    def logit(self) -> Array:
+        """The plain logit's coefficients, from which the other methods start."""
+        return self.fit_logit(100, with_scores=False).parameters
+
+    @property
+    def absorbed(self) -> Array:
+        """(Q,) the demographic interactions of random terms, which free memberships cannot tell from the taste."""
+        return np.isin(self.design.coefficient_term, self.random) & (self.design.coefficient_trait > 0)
+
+    def common_bounds(self, *, without_absorbed: bool) -> Bounds:
+        """For methods whose types carry the random terms: their places among the Q coefficients stay at zero."""
+        pinned = self.absorbed & without_absorbed
+        pinned[self.random] = True
+        return Bounds(np.where(pinned, 0.0, -np.inf), np.where(pinned, 0.0, np.inf))
+
+    def per_random_term(self, option: str, value: Any, default: Any = None) -> list[Any]:
+        """One value for each random term, from a mapping by term, a list, or a single value."""
+        names = self.encoding.random_names
+        if isinstance(value, Mapping):
+            values = [default] * len(names)
+            for key, item in value.items():
+                name = "Intercept" if str(key) == "1" else key
+                # The name of a categorical term covers all of its levels.
+                matches = [index for index, own in enumerate(names) if own == name or own.startswith(f"{name}[")]
+                if not matches:
+                    raise ModelError(f"{option} names '{key}', which is not a random term. {suggestion(key, names)}")
+                for index in matches:
+                    values[index] = item
+            return values
+        if isinstance(value, list | tuple):
+            if len(value) != len(names):
+                raise ModelError(f"{option} has {len(value)} values for the random terms {', '.join(names)}.")
+            return list(value)
+        return [default if value is None else value] * len(names)
+
+    def stated_bounds(self, bounds: TermBounds | None) -> Bounds:
+        """The user's bounds on the random terms, standardised; infinite where there is none."""
+        if bounds is not None and not isinstance(bounds, Mapping):
+            raise ModelError(f"bounds must map terms to (low, high), such as {{'price': (-5, 0)}}, not {bounds!r}.")
+        stated = Bounds.none(len(self.random))
+        for index, pair in enumerate(self.per_random_term("bounds", bounds, (None, None))):
+            try:
+                low, high = pair
+                low, high = -np.inf if low is None else float(low), np.inf if high is None else float(high)
+            except (TypeError, ValueError):
+                low = high = np.nan
+            if not low < high:
+                name = self.encoding.random_names[index]
+                raise ModelError(f"bounds for '{name}' must be (low, high) with low below high, not {pair!r}.")
+            stated.lower[index], stated.upper[index] = np.array([low, high]) * self.encoding.scale[self.random[index]]
+        return stated
+
+    def taste_bounds(self, bounds: TermBounds | None) -> tuple[Bounds, Bounds]:
+        """The bounds on estimated types, and the part of them that the user stated."""
+        stated = self.stated_bounds(bounds)
+        centre = stated.clip(self.logit[self.random])
+        lower = np.where(np.isfinite(stated.lower), stated.lower, centre - TASTE_LIMIT)
+        return Bounds(lower, np.where(np.isfinite(stated.upper), stated.upper, centre + TASTE_LIMIT)), stated
+
+    def group_count(self, option: str, value: int | None) -> int:
+        """`value`, checked against the panel; by default five, or one for every ten consumers if that is fewer."""
+        consumers = np.count_nonzero(self.design.weights)
+        if value is None:
+            return int(np.clip(consumers // 10, 1, 5))
+        require_count(option, value)
+        if value > consumers:
+            raise ModelError(f"{option}={value} is more than the panel's {consumers} consumers. Ask for fewer.")
+        return int(value)
+
+    def population_shares(self, posterior: Array) -> Array:
+        return self.design.weights @ posterior / self.design.weights.sum()
+
+    def taste_moments(self, types: Array, weights: Array) -> tuple[Array, Array]:
+        """The mean and variance of each consumer's tastes, given their weights on the types."""
+        gaps = types[:, self.random] - types[:, self.random].mean(axis=0)
+        mean = types[0, : self.design.n_terms] + self.design.demographic_shifts(types[0])
+        mean[:, self.random] += weights @ gaps - gaps[0]
+        variance = np.zeros((len(weights), self.design.n_terms))
+        variance[:, self.random] = np.maximum(weights @ gaps**2 - (weights @ gaps) ** 2, 0)
+        return mean, variance
+
+    def named_tastes(self, owner: str, terms: Array, tastes: Array) -> dict[str, float]:
+        """Standardised tastes as rows of `Fit.parameters`."""
+        names, scale = self.encoding.terms, self.encoding.scale
+        return {f"{owner}: {names[term]}": taste / scale[term] for term, taste in zip(terms, tastes, strict=True)}

@@ -1,0 +1,40 @@
+"""The estimators by their command-line names, in the order in which a comparison shows them."""
+
+from collections.abc import Mapping
+from dataclasses import fields
+from typing import Any
+
+from hetero.errors import ModelError, suggestion
+from hetero.estimators.base import Estimator
+from hetero.estimators.css import CSS
+from hetero.estimators.fixed_grid import FixedGrid
+from hetero.estimators.heckman_singer import HeckmanSinger
+from hetero.estimators.logit import Logit
+from hetero.estimators.parametric import Parametric
+from hetero.estimators.pre_clustering import PreClustering
+from hetero.estimators.structural_kmeans import StructuralKMeans
+
+ESTIMATORS: dict[str, type[Estimator]] = {
+    estimator.name: estimator
+    for estimator in (
+        Logit,
+        FixedGrid,
+        CSS,
+        StructuralKMeans,
+        PreClustering,
+        HeckmanSinger,
+        Parametric,
+    )
+}
+
+
+def make_estimator(name: str, options: Mapping[str, Any] | None = None, seed: int | None = None) -> Estimator:
+    """`seed` goes to a method that draws, unless `options` give it one."""
+    if name not in ESTIMATORS:
+        raise ModelError(f"There is no method '{name}'. {suggestion(name, ESTIMATORS)}")
+    known = [option.name for option in fields(ESTIMATORS[name])]
+    options = ({"seed": seed} if seed is not None and "seed" in known else {}) | dict(options or {})
+    for option in options:
+        if option not in known:
+            raise ModelError(f"Method '{name}' has no option '{option}'. {suggestion(option, known)}")
+    return ESTIMATORS[name](**options)

@@ -1,0 +1,45 @@
+"""Random restarts, for the methods whose objective has local optima."""
+
+from collections.abc import Callable
+from typing import TypeVar
+
+import numpy as np
+
+from hetero.arrays import Array
+from hetero.likelihood.maximize import Bounds, Optimum
+from hetero.likelihood.threads import in_parallel
+from hetero.progress import task
+
+Found = TypeVar("Found")
+
+_SAME_OPTIMUM = 0.05
+
+
+def best_of_starts(
+    method: str,
+    climb: Callable[[np.random.Generator], Found],
+    value: Callable[[Found], float],
+    starts: int,
+    seed: int,
+) -> tuple[Found, str]:
+    """The best result, and a note on how many starts found it. More starts only add to the same sequence."""
+    with task(f"{method}: starts", starts) as advance:
+
+        def run(generator: np.random.Generator) -> Found:
+            found = climb(generator)
+            advance()
+            return found
+
+        results = in_parallel(run, np.random.default_rng(seed).spawn(starts))
+    values = [value(found) for found in results]
+    # Rounding must not decide between starts that found the same optimum.
+    best = next(found for found in results if value(found) > max(values) - 1e-6)
+    reached = sum(other > max(values) - _SAME_OPTIMUM for other in values)
+    advice = " A better one may exist: raise starts to look for it." if reached == 1 else ""
+    return best, f"{reached} of {starts} starts reached the best optimum found.{advice}"
+
+
+def stopped_at_limit(optimum: Optimum, bounds: Bounds, stated: Bounds) -> Array:
+    """Parameters held by one of our limits, rather than by a bound that the user stated."""
+    at_lower = (optimum.parameters <= bounds.lower) & (bounds.lower > stated.lower)
+    return optimum.held & (at_lower | ((optimum.parameters >= bounds.upper) & (bounds.upper < stated.upper)))

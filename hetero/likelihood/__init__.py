@@ -1,0 +1,1 @@
+"""The panel logit likelihood that every estimator shares."""

@@ -1,0 +1,63 @@
+"""How kernels are compiled, and an exponential that vectorises (numba's own does not without Intel's SVML)."""
+
+import math
+from collections.abc import Callable
+from typing import Any, TypeVar, cast
+
+import numpy as np
+from numba import njit, types
+from numba.extending import intrinsic
+
+Function = TypeVar("Function", bound=Callable[..., Any])
+
+
+def _compiler(**options: Any) -> Callable[[Function], Function]:
+    return cast(Any, njit(cache=True, nogil=True, error_model="numpy", **options))
+
+
+# Fused multiply-adds are allowed, but no other departure from IEEE arithmetic.
+kernel = _compiler(fastmath={"contract"})
+# A step inside a kernel. It allocates nothing, so it can skip reference counting, which costs more than a small step.
+step = _compiler(fastmath={"contract"}, _nrt=False, no_cpython_wrapper=True)
+# Sums vectorise only if they may be reordered.
+reduction = _compiler(fastmath={"contract", "reassoc"})
+
+
+@intrinsic
+def _power_of_two(_: Any, shifted_exponent: Any) -> Any:
+    """2**k from k + _ROUNDER, whose lowest bits hold k + 1023."""
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        bits = builder.bitcast(arguments[0], context.get_value_type(types.int64))
+        return builder.bitcast(builder.shl(bits, bits.type(52)), context.get_value_type(types.float64))
+
+    return types.float64(types.float64), generate
+
+
+_ROUNDER = 1.5 * 2.0**52 + 1023
+_LOG2_E = 1 / math.log(2)
+_LN2_HIGH, _LN2_LOW = 6.93147180369123816490e-01, 1.90821492927058770002e-10  # their sum is ln 2 to 85 bits
+_C = tuple(1 / math.factorial(power) for power in range(14))
+
+
+@_compiler(fastmath={"contract"}, forceinline=True)
+def exp(x: float) -> float:
+    """exp(x) to two units in the last place. Arguments are held within [-708, 708], so it is never 0 or infinite."""
+    x = -708.0 if x < -708.0 else x
+    x = 708.0 if x > 708.0 else x
+    shifted = x * _LOG2_E + _ROUNDER
+    k = shifted - _ROUNDER
+    r = (x - k * _LN2_HIGH) - k * _LN2_LOW
+    # Even and odd powers form two chains that the processor runs side by side.
+    s = r * r
+    even = _C[2] + s * (_C[4] + s * (_C[6] + s * (_C[8] + s * (_C[10] + s * _C[12]))))
+    odd = _C[3] + s * (_C[5] + s * (_C[7] + s * (_C[9] + s * (_C[11] + s * _C[13]))))
+    return (1.0 + (r + s * (even + r * odd))) * _power_of_two(shifted)  # type: ignore[call-arg]
+
+
+@reduction
+def dot(left: np.ndarray, right: np.ndarray) -> float:
+    total = 0.0
+    for m in range(len(left)):
+        total += left[m] * right[m]
+    return total

@@ -1,0 +1,183 @@
+"""The likelihood of a panel: picks the path, cuts the consumers into blocks and runs them on threads."""
+
+import os
+from collections.abc import Callable
+from functools import cached_property
+from typing import Literal, TypeVar
+
+import numpy as np
+
+from hetero.arrays import Array, distinct_rows
+from hetero.errors import ModelError
+from hetero.likelihood import assigned
+from hetero.likelihood.evaluation import Evaluation
+from hetero.likelihood.individual import IndividualEvaluation
+from hetero.likelihood.maximize import Objective, Point
+from hetero.likelihood.shared import PaddedSets, SharedBlock, SharedEvaluation
+from hetero.likelihood.threads import in_parallel
+from hetero.model.design import Design
+
+Result = TypeVar("Result")
+Need = Literal["values", "gradient", "scores"]
+
+_BLOCK_NUMBERS = 2_000_000  # largest working array of a block
+_BLOCK_WORK = 150_000  # about a millisecond; less is not worth a thread
+_MOST_THREADED_BLOCKS = 32
+
+
+class Block:
+    """Some consumers' part of the likelihood."""
+
+    def __init__(self, design: Design, consumers: Array, sets: PaddedSets | None) -> None:
+        self.consumers = consumers
+        self.design = design.take(consumers)
+        self._shared = None if sets is None else SharedBlock(self.design, sets)
+
+    def evaluate(self, types: Array, offsets: Array | None, need: Need) -> Evaluation:
+        offsets = None if offsets is None else offsets[self.consumers]
+        if self._shared is not None:
+            evaluation = SharedEvaluation(self._shared, types, offsets)
+            if evaluation.is_accurate:
+                return evaluation
+        return IndividualEvaluation(self.design, types, offsets, with_scores=need != "values")
+
+
+class Likelihood:
+    """`types` is always an (M, Q) table of standardised coefficients. `shared` forces one of the two paths."""
+
+    def __init__(self, design: Design, *, shared: bool | None = None) -> None:
+        self.design = design
+        self._forced = shared
+        self._profile, members = distinct_rows(design.traits)
+        self._n_profiles = len(members)
+        sizes = np.diff(design.set_starts)
+        self._visited_rows = int(sizes[design.visit_set].sum())
+        self._padded_rows = design.n_sets * int(sizes.max())
+        self._partitions: dict[tuple[bool, int], list[Block]] = {}
+
+    def _shares_work(self, n_types: int, n_profiles: int) -> bool:
+        """Whether the shared path is the faster. Costs are per row, in units of one type in the visit kernel."""
+        if self._forced is not None:
+            return self._forced
+        shared = self._padded_rows * (5 * n_types + n_profiles * (4 + n_types / 5))
+        return shared < self._visited_rows * (n_types + 20)
+
+    @cached_property
+    def _sets(self) -> PaddedSets:
+        return PaddedSets(self.design)
+
+    def map(
+        self, function: Callable[[Block, Evaluation], Result], types: Array, need: Need, offsets: Array | None = None
+    ) -> list[tuple[Block, Result]]:
+        """`function` on every block. `need` is the most that it asks of the evaluation."""
+        n_profiles = self._n_profiles if offsets is None else len(distinct_rows(np.c_[self._profile, offsets])[1])
+        blocks = self._blocks(len(types), need, n_profiles)
+        results = in_parallel(lambda block: function(block, block.evaluate(types, offsets, need)), blocks)
+        return list(zip(blocks, results, strict=True))
+
+    def gather(self, parts: list[tuple[Block, Array]]) -> Array:
+        """Blocks' rows in the order of the consumers."""
+        whole = np.empty((self.design.n_consumers, *parts[0][1].shape[1:]), dtype=parts[0][1].dtype)
+        for block, part in parts:
+            whole[block.consumers] = part
+        return whole
+
+    def log_likelihoods(self, types: Array, offsets: Array | None = None) -> Array:
+        """(N, M)."""
+        return self.gather(self.map(lambda _, evaluation: evaluation.log_likelihood, types, "values", offsets))
+
+    def probabilities(self, types: Array, posterior: Array) -> Array:
+        """Of every choice record, in the panel's order, with each consumer's types weighted by `posterior`."""
+        probabilities = np.empty(len(self.design.choice_row))
+        for block, part in self.map(lambda block, at: at.probabilities(posterior[block.consumers]), types, "values"):
+            probabilities[block.design.choice_record] = part
+        return probabilities
+
+    @cached_property
+    def chosen(self) -> Array:
+        return self.design.chosen_attributes()
+
+    @cached_property
+    def _rows(self) -> assigned.Rows:
+        return assigned.Rows.of(self.design)
+
+    def assigned_objective(self, group: Array, parameter: Array, *, with_scores: bool = False) -> Objective:
+        """The objective when consumer i's coefficient q is `parameters[parameter[i, q]]`.
+
+        Consumers with the same `group` code must have the same row of `parameter`.
+        """
+        design = self.design
+        everyone = np.arange(design.n_consumers)
+        pooled = not with_scores and 2 * len(design.attributes) < self._visited_rows
+        cohorts = assigned.Cohorts.of(group * self._n_profiles + self._profile if pooled else everyone, parameter)
+        n_cohorts = len(cohorts.parameter)
+        work = min(n_cohorts * len(design.attributes), self._visited_rows) * (8 + design.n_terms // 4)
+        edges = np.linspace(0, n_cohorts, _threaded_blocks(work, n_cohorts) + 1).astype(int)
+        pieces = [cohorts.between(first, last) for first, last in zip(edges, edges[1:], strict=False)]
+        rows, chosen = self._rows, self.chosen
+
+        def objective(parameters: Array, _: bool) -> Point:
+            def run(piece: assigned.Cohorts) -> tuple[float, Array, Array]:
+                slopes, curvature = np.empty(piece.parameter.shape), np.zeros((len(parameters), len(parameters)))
+                value = assigned.derivatives(design, rows, chosen, piece, parameters, slopes, curvature)
+                return value, slopes, curvature
+
+            values, parts, curvatures = zip(*in_parallel(run, pieces), strict=True)
+            slopes, scores = np.concatenate(parts), None
+            if with_scores:
+                scores = np.zeros((design.n_consumers, len(parameters)))
+                np.add.at(scores, (everyone[:, None], parameter), slopes)
+            gradient = np.bincount(cohorts.parameter.ravel(), slopes.ravel(), len(parameters))
+            return Point(sum(values), gradient, sum(curvatures[1:], curvatures[0]), scores)
+
+        return objective
+
+    def _bytes(self, n_types: int) -> int:
+        design = self.design
+        per_type = 3 * design.n_consumers + 6 * design.n_coefficients**2
+        if self._shares_work(min(n_types, 10**9), self._n_profiles):
+            per_type += 4 * self._padded_rows + 6 * design.n_sets * design.n_coefficients
+        return 8 * per_type * n_types
+
+    def fits_memory(self, n_types: int) -> bool:
+        return self._bytes(n_types) < 0.75 * installed_memory()
+
+    def require_memory(self, n_types: int, remedy: str) -> None:
+        """Refuses a table of types that would not fit, before anything is allocated."""
+        if not self.fits_memory(n_types):
+            raise ModelError(
+                f"For {self.design.n_consumers:,} consumers, these options need about {self._bytes(n_types) // 10**9:,} "
+                f"GB of memory, and this machine has {installed_memory() / 1e9:,.0f} GB. {remedy}"
+            )
+
+    def _blocks(self, n_types: int, need: Need, n_profiles: int) -> list[Block]:
+        design, shared = self.design, self._shares_work(n_types, n_profiles)
+        depth = 1 if need == "values" or (shared and need == "gradient") else design.n_coefficients
+        numbers = design.n_consumers * depth * n_types
+        if shared:
+            numbers += design.n_sets * n_profiles * depth * n_types + self._padded_rows * n_profiles * depth
+            # Every block repeats the type factors, so a block must have more to do than that.
+            count = _threaded_blocks(numbers, numbers // (2 * self._padded_rows * n_types))
+        else:
+            count = _threaded_blocks(self._visited_rows * (n_types + 16), design.n_consumers)
+        count = min(max(count, _power_of_two_above(numbers / _BLOCK_NUMBERS)), design.n_consumers)
+        if (shared, count) not in self._partitions:
+            parts = np.array_split(np.argsort(self._profile, kind="stable"), count)
+            self._partitions[shared, count] = [Block(design, part, self._sets if shared else None) for part in parts]
+        return self._partitions[shared, count]
+
+
+def _power_of_two_above(number: float) -> int:
+    return 1 << max(int(np.ceil(number)) - 1, 0).bit_length()
+
+
+def _threaded_blocks(work: int, most: int) -> int:
+    """A power of two, so that blocks divide evenly among common numbers of cores."""
+    return 1 << (max(min(work // _BLOCK_WORK, most, _MOST_THREADED_BLOCKS), 1).bit_length() - 1)
+
+
+def installed_memory() -> float:
+    try:
+        return os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")
+    except (AttributeError, ValueError):  # Windows has no sysconf
+        return 16e9

@@ -1,0 +1,63 @@
+"""The path for choice sets that differ between consumers. It is valid for any panel."""
+
+from functools import cached_property
+
+import numpy as np
+
+from hetero.arrays import Array, from_lower_triangles
+from hetero.likelihood import visit_kernels
+from hetero.likelihood.evaluation import Predictive
+from hetero.model.design import Design
+
+
+class IndividualEvaluation:
+    """See `Evaluation`. `offsets` (N, K) are added to each consumer's tastes."""
+
+    def __init__(self, design: Design, types: Array, offsets: Array | None, with_scores: bool) -> None:
+        self._design = design
+        self._with_scores = with_scores
+        self._shape = (design.n_consumers, design.n_coefficients, len(types))
+        padded = np.zeros(self._shape[:2])
+        if offsets is not None:
+            padded[:, : design.n_terms] = offsets
+        by_coefficient = np.array(types.T, order="C")
+        self._arguments = (design, by_coefficient, padded, visit_kernels.workspace(design, by_coefficient))
+
+    def _run(self, with_scores: bool) -> tuple[Array, Array]:
+        logs, scores = np.zeros(self._shape[::2]), np.zeros(self._shape if with_scores else (0, 0, 0))
+        visit_kernels.likelihood(*self._arguments, logs, scores)
+        return logs, scores
+
+    @cached_property
+    def _first_pass(self) -> tuple[Array, Array]:
+        return self._run(self._with_scores)
+
+    @property
+    def log_likelihood(self) -> Array:
+        return self._first_pass[0]
+
+    @cached_property
+    def scores(self) -> Array:
+        return (self._first_pass if self._with_scores else self._run(True))[1]
+
+    def gradient(self, weights: Array) -> Array:
+        return np.einsum("iqm,im->qm", self.scores, weights)
+
+    def information(self, weights: Array) -> Array:
+        lower = np.zeros((self._shape[1], *self._shape[1:]))
+        visit_kernels.information(*self._arguments, np.ascontiguousarray(weights), lower)
+        return from_lower_triangles(lower)
+
+    def probabilities(self, posterior: Array) -> Array:
+        return self._score(posterior, 0).probabilities
+
+    def predictive(self, posterior: Array, by_consumer: bool) -> Predictive:
+        scored = self._score(posterior, self._shape[0])
+        return scored._replace(slopes=scored.slopes * self._design.weights[:, None])
+
+    def _score(self, posterior: Array, rows: int) -> Predictive:
+        scored = Predictive(
+            np.empty(len(self._design.choice_row)), np.zeros((rows, self._shape[2])), np.zeros((rows, self._shape[1]))
+        )
+        visit_kernels.predictive(*self._arguments, np.ascontiguousarray(posterior), *scored)
+        return scored

@@ -1,0 +1,203 @@
+"""The path for shared choice sets: sufficient statistics and matrix products.
+
+Consumers with the same demographics form a profile (P of them), and a choice set seen by a profile is a cell. Since
+exp(utility) = profile factor x type factor, the denominators of a set are one (P x J)(J x M) product. Sets are padded
+to a common width J with rows whose factors are zero.
+"""
+
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+from scipy import sparse
+
+from hetero.arrays import Array, distinct_rows, segment_ids
+from hetero.likelihood import shared_kernels
+from hetero.likelihood.evaluation import Predictive
+from hetero.model.design import Design
+
+_DENSE_EXPOSURE = 0.1  # above this density BLAS beats a sparse product
+_SMALLEST_TOTAL = 1e-150
+
+
+class PaddedSets:
+    def __init__(self, design: Design) -> None:
+        self.sizes = np.diff(design.set_starts)
+        self.width = int(self.sizes.max())
+        row_set = segment_ids(design.set_starts)
+        self.padded_row = row_set * self.width + np.arange(len(row_set)) - design.set_starts[row_set]
+        self.attributes = np.zeros((design.n_sets * self.width, design.n_terms))
+        self.attributes[self.padded_row] = design.attributes
+
+    def factors(self, tastes: Array) -> tuple[Array, Array]:
+        """exp(utility - shift) as (T, J, len(tastes)), and the shift, which is each set's largest utility."""
+        utilities = (self.attributes @ tastes.T).reshape(len(self.sizes), self.width, len(tastes))
+        return utilities, shared_kernels.exponentiate(utilities, self.sizes)
+
+    @cached_property
+    def products(self) -> sparse.csr_array:
+        """(K * K, T * J) every product of two attributes; dummies make it sparse."""
+        columns = sparse.csr_array(self.attributes.T)
+        first, second = np.divmod(np.arange(columns.shape[0] ** 2), columns.shape[0])
+        return columns[first] * columns[second]
+
+
+class Cells(NamedTuple):
+    """Cell t * P + p is choice set t as profile p sees it."""
+
+    profile: Array  # (N,)
+    members: Array  # (P,) one consumer of each profile
+    exposure: Array | sparse.csr_array  # (N, T * P) choices made in each cell
+
+
+class SharedBlock:
+    """The statistics of a block of consumers that do not depend on tastes."""
+
+    def __init__(self, design: Design, sets: PaddedSets) -> None:
+        self.design, self.sets = design, sets
+        self.chosen_terms = design.chosen_attributes()
+        self.chosen = self.chosen_terms[:, design.coefficient_term] * design.multipliers
+        self.cells = self.cells_for(design.traits)
+
+    def cells_for(self, keys: Array) -> Cells:
+        design = self.design
+        profile, members = distinct_rows(keys)
+        cell = design.visit_set * len(members) + np.repeat(profile, np.diff(design.visit_starts))
+        shape = (design.n_consumers, design.n_sets * len(members))
+        exposure = sparse.csr_array((design.visit_count, cell, design.visit_starts), shape=shape)
+        dense = len(cell) > _DENSE_EXPOSURE * shape[0] * shape[1]
+        return Cells(profile, members, exposure.toarray() if dense else exposure)
+
+    @cached_property
+    def choice_rows(self) -> Array:
+        return self.sets.padded_row[self.design.choice_row]
+
+
+class SharedEvaluation:
+    """See `Evaluation`. `offsets` (N, K) are added to each consumer's tastes."""
+
+    def __init__(self, block: SharedBlock, types: Array, offsets: Array | None) -> None:
+        design = self._design = block.design
+        self._block, self._sets = block, block.sets
+        self._tastes = types[:, : design.n_terms]
+        self._cells = block.cells if offsets is None else block.cells_for(np.hstack([design.traits, offsets]))
+        self._traits = design.traits[self._cells.members]
+        self._type_factors, shift = self._sets.factors(self._tastes)  # (T, J, M)
+        self._shift = shift[:, None, :]
+        self._moves = None
+        if offsets is None and design.n_coefficients == design.n_terms:
+            self._profile_factors = np.ones((design.n_sets, 1, self._sets.width))
+        else:
+            self._moves = design.demographic_shifts(types[0]) + (0.0 if offsets is None else offsets)
+            factors, shift = self._sets.factors(self._moves[self._cells.members])
+            self._profile_factors = np.ascontiguousarray(factors.transpose(0, 2, 1))  # (T, P, J)
+            self._shift = self._shift + shift[:, :, None]
+        self._totals = self._profile_factors @ self._type_factors  # (T, P, M)
+
+    @property
+    def is_accurate(self) -> bool:
+        """False if the two factors peak at different products by so much that their product nears underflow."""
+        return self._moves is None or bool(self._totals.min() > _SMALLEST_TOTAL)
+
+    @cached_property
+    def _reciprocals(self) -> Array:
+        return 1.0 / self._totals
+
+    @cached_property
+    def log_likelihood(self) -> Array:
+        logsums = np.log(self._totals)
+        logsums += self._shift
+        logs = self._block.chosen_terms @ self._tastes.T
+        logs -= self._cells.exposure @ logsums.reshape(-1, len(self._tastes))
+        if self._moves is not None:
+            logs += (self._block.chosen_terms * self._moves).sum(axis=1, keepdims=True)
+        return logs
+
+    @cached_property
+    def _means(self) -> Array:
+        """(T * P, Q, M) expected value of what each coefficient multiplies."""
+        design, (n_sets, n_profiles, n_types) = self._design, self._totals.shape
+        attributes = self._sets.attributes[:, design.coefficient_term].reshape(n_sets, 1, self._sets.width, -1)
+        left = self._profile_factors[:, :, None, :] * attributes.transpose(0, 1, 3, 2)
+        left *= self._traits[None, :, design.coefficient_trait, None]
+        means = (left.reshape(n_sets, -1, self._sets.width) @ self._type_factors).reshape(
+            n_sets * n_profiles, design.n_coefficients, n_types
+        )
+        means *= self._reciprocals.reshape(-1, 1, n_types)
+        return means
+
+    @cached_property
+    def scores(self) -> Array:
+        expected = self._cells.exposure @ self._means.reshape(len(self._means), -1)
+        scores = expected.reshape(-1, *self._means.shape[1:])
+        return np.subtract(self._block.chosen[:, :, None], scores, out=scores)
+
+    def _row_weights(self, cell_weights: Array, by_profile: Array) -> Array:
+        """(T * J, M) choice probabilities, summed over profiles with `cell_weights` times `by_profile`."""
+        ratios = cell_weights.reshape(self._totals.shape) * self._reciprocals
+        if self._moves is None:
+            return (self._type_factors * ratios).reshape(-1, len(self._tastes))
+        summed = (self._profile_factors * by_profile[:, None]).transpose(0, 2, 1) @ ratios
+        summed *= self._type_factors
+        return summed.reshape(-1, len(self._tastes))
+
+    def _expected(self, cell_weights: Array) -> Array:
+        """(Q, M) `_means` summed with `cell_weights`, without forming them."""
+        design = self._design
+        expected = np.empty((design.n_coefficients, len(self._tastes)))
+        for trait in np.unique(design.coefficient_trait):
+            own = design.coefficient_trait == trait
+            row_weights = self._row_weights(cell_weights, self._traits[:, trait])
+            expected[own] = self._sets.attributes[:, design.coefficient_term[own]].T @ row_weights
+        return expected
+
+    def gradient(self, weights: Array) -> Array:
+        return self._block.chosen.T @ weights - self._expected(self._cells.exposure.T @ weights)
+
+    def information(self, weights: Array) -> Array:
+        design = self._design
+        cell_weights = self._cells.exposure.T @ weights
+        by_type = np.ascontiguousarray(self._means.transpose(2, 1, 0))
+        information = -((by_type * cell_weights.T[:, None, :]) @ by_type.transpose(0, 2, 1))
+        traits = np.unique(design.coefficient_trait)
+        for position, first in enumerate(traits):
+            for second in traits[position:]:
+                row_weights = self._row_weights(cell_weights, self._traits[:, first] * self._traits[:, second])
+                moments = (self._sets.products @ row_weights).T.reshape(-1, design.n_terms, design.n_terms)
+                for left, right in {(first, second), (second, first)}:
+                    rows, columns = np.ix_(design.coefficient_trait == left, design.coefficient_trait == right)
+                    terms = design.coefficient_term
+                    information[:, rows, columns] += moments[:, terms[rows], terms[columns]]
+        return information
+
+    def probabilities(self, posterior: Array) -> Array:
+        return self._score(posterior, with_credit=False, by_consumer=False)[0].probabilities
+
+    def predictive(self, posterior: Array, by_consumer: bool) -> Predictive:
+        scored, cell_credit = self._score(posterior, True, by_consumer)
+        chosen = self._block.chosen * self._design.weights[:, None]
+        if by_consumer:
+            return scored._replace(slopes=chosen - scored.slopes)
+        return scored._replace(slopes=(chosen.sum(axis=0) - self._expected(cell_credit).sum(axis=1))[None])
+
+    def _score(self, posterior: Array, with_credit: bool, by_consumer: bool) -> tuple[Predictive, Array]:
+        design = self._design
+        scored = Predictive(
+            np.empty(len(design.choice_row)),
+            np.zeros(posterior.shape if with_credit else (0, 0)),
+            np.zeros((design.n_consumers, design.n_coefficients)),
+        )
+        cell_credit = np.zeros_like(self._totals)
+        shared_kernels.predictive(
+            design,
+            self._block.choice_rows,
+            self._cells.profile,
+            self._profile_factors,
+            self._type_factors,
+            self._reciprocals,
+            self._means if by_consumer else np.empty((0, 0, 0)),
+            np.ascontiguousarray(posterior),
+            cell_credit,
+            *scored,
+        )
+        return scored, cell_credit

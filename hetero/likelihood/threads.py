@@ -1,0 +1,78 @@
+"""One pool of threads for all parallel work in a fit.
+
+Kernels release the GIL, and BLAS and OpenMP are held to one thread, so thread counts never multiply. Work is cut into
+pieces by its size alone, so results do not depend on the number of threads.
+"""
+
+import os
+import threading
+from collections.abc import Callable, Iterator, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import contextmanager
+from functools import cache
+from typing import TypeVar
+
+import numba
+from threadpoolctl import ThreadpoolController
+
+Item = TypeVar("Item")
+Result = TypeVar("Result")
+
+_local = threading.local()
+
+
+def _stay_serial() -> None:
+    _local.serial = True
+
+
+@cache
+def _pool(process: int, threads: int) -> ThreadPoolExecutor:
+    """Keyed by process because a forked child inherits the pool but not its threads."""
+    return ThreadPoolExecutor(threads, "hetero", initializer=_stay_serial)
+
+
+def thread_count() -> int:
+    """NUMBA_NUM_THREADS, which defaults to the usable cores and which joblib divides among its workers."""
+    return 1 if getattr(_local, "serial", False) else int(numba.config.NUMBA_NUM_THREADS)  # type: ignore[attr-defined]
+
+
+def in_parallel(function: Callable[[Item], Result], items: Sequence[Item]) -> list[Result]:
+    if len(items) == 1 or thread_count() == 1:
+        return [function(item) for item in items]
+    return list(_pool(os.getpid(), thread_count()).map(function, items))
+
+
+@contextmanager
+def serial() -> Iterator[None]:
+    """Keeps fits on the calling thread, for callers that are parallel themselves."""
+    before = getattr(_local, "serial", False)
+    _stay_serial()
+    try:
+        yield
+    finally:
+        _local.serial = before
+
+
+class _BlasLimit:
+    """The limit is process-wide, so of several overlapping fits the first sets it and the last lifts it."""
+
+    def __init__(self) -> None:
+        self._lock = threading.Lock()
+        self._users = 0
+        self._controller: ThreadpoolController | None = None
+
+    def __enter__(self) -> None:
+        with self._lock:
+            if self._users == 0:
+                self._controller = self._controller or ThreadpoolController()
+                self._limit = self._controller.limit(limits=1, user_api="blas")
+            self._users += 1
+
+    def __exit__(self, *_: object) -> None:
+        with self._lock:
+            self._users -= 1
+            if self._users == 0:
+                self._limit.restore_original_limits()
+
+
+single_threaded_blas = _BlasLimit()

@@ -1,0 +1,1 @@
+"""Formulas, and the arrays that they make of a panel."""

@@ -1,0 +1,130 @@
+"""A panel as the plain arrays that the likelihood reads."""
+
+from typing import NamedTuple
+
+import numpy as np
+from scipy import sparse
+
+from hetero.arrays import Array, distinct_rows, segment_ids, starts_of, take_segments
+from hetero.data.tables import OUTSIDE, Records, Tables
+from hetero.model.encoding import Encoding, from_origin
+
+
+class Design(NamedTuple):
+    """Distinct choice sets, each consumer's visits to them, and what was chosen on each visit.
+
+    Shapes, here and in the likelihood: N consumers, T choice sets with R rows in all, V visits, C choice records,
+    K terms, Q coefficients (the terms, then their interactions with demographics), M types.
+    """
+
+    attributes: Array  # (R, K) standardised; an outside good is a row of zeros
+    set_starts: Array  # (T + 1,) into rows
+    visit_starts: Array  # (N + 1,) into visits
+    visit_set: Array  # (V,)
+    visit_count: Array  # (V,) choices made on the visit
+    choice_starts: Array  # (V + 1,) into choice records
+    choice_row: Array  # (C,)
+    choice_count: Array  # (C,)
+    choice_record: Array  # (C,) position among the panel's records
+    weights: Array  # (N,) with mean one
+    traits: Array  # (N, 1 + demographic columns); the first column is all ones
+    coefficient_term: Array  # (Q,) coefficient q multiplies attributes[:, coefficient_term[q]] ...
+    coefficient_trait: Array  # (Q,) ... times traits[:, coefficient_trait[q]]
+
+    @property
+    def n_consumers(self) -> int:
+        return len(self.weights)
+
+    @property
+    def n_sets(self) -> int:
+        return len(self.set_starts) - 1
+
+    @property
+    def n_terms(self) -> int:
+        return self.attributes.shape[1]
+
+    @property
+    def n_coefficients(self) -> int:
+        return len(self.coefficient_term)
+
+    @property
+    def choice_consumer(self) -> Array:
+        return segment_ids(self.choice_starts[self.visit_starts])
+
+    @property
+    def multipliers(self) -> Array:
+        """(N, Q) what each coefficient's attribute is multiplied by."""
+        return np.ascontiguousarray(self.traits[:, self.coefficient_trait])
+
+    def chosen_attributes(self) -> Array:
+        """(N, K) the attributes of everything that each consumer chose, summed: the sufficient statistic."""
+        entries = (self.choice_count, self.choice_row, self.choice_starts[self.visit_starts])
+        return sparse.csr_array(entries, shape=(self.n_consumers, len(self.attributes))) @ self.attributes
+
+    def demographic_shifts(self, coefficients: Array) -> Array:
+        """(N, K) how far demographics move each consumer's tastes, given all Q coefficients."""
+        slopes = np.zeros((self.traits.shape[1], self.n_terms))
+        slopes[self.coefficient_trait, self.coefficient_term] = coefficients
+        return self.traits[:, 1:] @ slopes[1:]
+
+    def take(self, consumers: Array) -> "Design":
+        visits, visit_starts = take_segments(self.visit_starts, consumers)
+        choices, choice_starts = take_segments(self.choice_starts, visits)
+        return self._replace(
+            visit_starts=visit_starts,
+            visit_set=self.visit_set[visits],
+            visit_count=self.visit_count[visits],
+            choice_starts=choice_starts,
+            choice_row=self.choice_row[choices],
+            choice_count=self.choice_count[choices],
+            choice_record=self.choice_record[choices],
+            weights=self.weights[consumers],
+            traits=self.traits[consumers],
+        )
+
+
+def build_design(encoding: Encoding, values: Array, tables: Tables, records: Records) -> Design:
+    """`values` are the encoding's attribute values on `tables`."""
+    starts, row = tables.market_starts, records.row
+    if encoding.has_outside:
+        values = np.insert(values, starts[1:], 0.0, axis=0)
+        starts = starts + np.arange(len(starts))
+        row = np.where(row == OUTSIDE, starts[records.market + 1] - 1, row + records.market)
+    market_set, place, rows, set_starts = _merge_choice_sets(values, starts)
+
+    choice_set = market_set[records.market]
+    order = np.lexsort((place[row], choice_set, records.consumer))
+    consumer, choice_set = records.consumer[order], choice_set[order]
+    visits = np.flatnonzero((np.diff(consumer, prepend=-1) != 0) | (np.diff(choice_set, prepend=-1) != 0))
+    return Design(
+        attributes=np.ascontiguousarray(from_origin(values[rows], set_starts, encoding.has_outside) / encoding.scale),
+        set_starts=set_starts,
+        visit_starts=starts_of(np.bincount(consumer[visits], minlength=len(tables.consumers))),
+        visit_set=choice_set[visits],
+        visit_count=np.add.reduceat(records.times[order], visits),
+        choice_starts=np.append(visits, len(order)),
+        choice_row=set_starts[choice_set] + place[row][order],
+        choice_count=records.times[order],
+        choice_record=order,
+        weights=tables.weights / tables.weights.mean(),
+        traits=encoding.trait_values(tables),
+        coefficient_term=encoding.coefficient_term.copy(),
+        coefficient_trait=encoding.coefficient_trait.copy(),
+    )
+
+
+def _merge_choice_sets(values: Array, starts: Array) -> tuple[Array, Array, Array, Array]:
+    """Markets that offer the same attribute rows, in any order, become one choice set.
+
+    Returns each market's set, each row's place in its set, and the rows and starts of the distinct sets.
+    """
+    market = segment_ids(starts)
+    kind = distinct_rows(values)[0]
+    order = np.lexsort((kind, market))
+    place = np.empty(len(values), dtype=np.int64)
+    place[order] = np.arange(len(values)) - starts[market]
+    menus = np.full((len(starts) - 1, np.diff(starts).max()), -1)
+    menus[market, place] = kind
+    market_set, first_markets = distinct_rows(menus)
+    elements, set_starts = take_segments(starts, first_markets)
+    return market_set, place, order[elements], set_starts

@@ -1,0 +1,180 @@
+"""What a model's formulas mean on the panel that it was fitted to, so that other panels are coded alike."""
+
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+
+from hetero.arrays import Array, segment_ids
+from hetero.data.columns import where
+from hetero.data.tables import Tables
+from hetero.errors import DataError, ModelError, listing
+from hetero.model.columns import Column, Evaluated, evaluate
+from hetero.model.identification import identified_columns
+from hetero.model.model import Model, demographic_formulas, random_terms
+
+NEVER_VARIES = (
+    "never varies within a choice set, so it cannot affect a choice. Remove it, or interact it with an attribute "
+    "of the products. An intercept needs an outside good."
+)
+_UTILITY_HINT = "Columns of a consumers table enter through demographics."
+_DEMOGRAPHICS_HINT = "Demographics must be constant within each consumer."
+
+
+def _require_seen(evaluated: Evaluated, seen: frozenset[str], frame: pd.DataFrame) -> None:
+    for name, rows in evaluated.unseen(seen).items():
+        raise DataError(
+            f"The level '{name}' in {where(frame.iloc[:, 0], rows)} was not in the data that the model was fitted to, "
+            "so it has no coefficient. Remove those records, or refit with them."
+        )
+
+
+def _nonzero_names(evaluated: Evaluated) -> frozenset[str]:
+    return frozenset(evaluated.unseen(frozenset()))
+
+
+@dataclass(frozen=True, eq=False)
+class Traits:
+    """A formula of demographics, coded as columns with mean zero and variance one in the fitted sample."""
+
+    formula: str
+    names: tuple[str, ...]
+    seen: frozenset[str]
+    centre: Array
+    scale: Array
+
+    @classmethod
+    def learn(cls, formula: str, tables: Tables, option: str) -> "Traits":
+        evaluated = evaluate(formula, tables.consumers, option, _DEMOGRAPHICS_HINT)
+        shares = tables.weights / tables.weights.sum()
+        # Measuring from one consumer first makes a constant column exactly zero.
+        origin = evaluated.values[shares.argmax()]
+        centre = shares @ (evaluated.values - origin)
+        centred = evaluated.values - origin - centre
+        gram = centred.T @ (shares[:, None] * centred)
+        constant = f"of {option} is the same for every consumer. Remove it."
+        kept = identified_columns(gram, evaluated.columns, [False] * len(gram), constant)
+        names = tuple(evaluated.columns[index].name for index in kept)
+        return cls(formula, names, _nonzero_names(evaluated), (origin + centre)[kept], np.sqrt(np.diag(gram))[kept])
+
+    def values(self, tables: Tables) -> Array:
+        evaluated = evaluate(self.formula, tables.consumers, "demographics", _DEMOGRAPHICS_HINT)
+        _require_seen(evaluated, self.seen, tables.consumers)
+        return (evaluated.select(self.names) - self.centre) / self.scale
+
+
+@dataclass(frozen=True, eq=False)
+class Encoding:
+    """The model's coefficients: K terms, then each term's interactions with demographics, Q in all."""
+
+    model: Model
+    terms: tuple[str, ...]
+    seen: frozenset[str]
+    references: tuple[str, ...]  # levels whose coefficient is set to zero
+    scale: Array  # (K,) a typical difference between alternatives; estimation divides attributes by it
+    random: Array  # indices of the random terms
+    traits: tuple[Traits, ...]
+    coefficient_term: Array  # (Q,)
+    coefficient_trait: Array  # (Q,) column of `trait_values`
+    has_outside: bool
+
+    @property
+    def random_names(self) -> list[str]:
+        return [self.terms[term] for term in self.random]
+
+    @property
+    def coefficient_names(self) -> list[str]:
+        suffixes = ["", *(f":{name}" for traits in self.traits for name in traits.names)]
+        pairs = zip(self.coefficient_term, self.coefficient_trait, strict=True)
+        return [self.terms[term] + suffixes[trait] for term, trait in pairs]
+
+    @property
+    def coefficient_scale(self) -> Array:
+        """A coefficient in the data's units is its standardised value divided by this."""
+        trait_scale = np.concatenate([[1.0], *(traits.scale for traits in self.traits)])
+        return self.scale[self.coefficient_term] * trait_scale[self.coefficient_trait]
+
+    def trait_values(self, tables: Tables) -> Array:
+        """Consumers x (1 + demographic columns); the first column is all ones."""
+        return np.column_stack([np.ones(len(tables.consumers)), *(traits.values(tables) for traits in self.traits)])
+
+    def attribute_values(self, tables: Tables) -> Array:
+        """Product rows x terms, in the data's units."""
+        if self.has_outside != (tables.outside is not None):
+            raise DataError("One of the two panels has an outside good and the other has none. Build them alike.")
+        evaluated = evaluate(self.model.utility, tables.products, "utility", _UTILITY_HINT)
+        _require_seen(evaluated, self.seen, tables.products)
+        return evaluated.select(self.terms)
+
+    def rows_with_new_levels(self, tables: Tables) -> dict[str, Array]:
+        return evaluate(self.model.utility, tables.products, "utility", _UTILITY_HINT).unseen(self.seen)
+
+
+def learn_encoding(model: Model, tables: Tables) -> tuple[Encoding, Array]:
+    """The encoding, and the attribute values that it gives on this panel."""
+    evaluated = evaluate(model.utility, tables.products, "utility", _UTILITY_HINT)
+    gram, scale = _variation(evaluated.values, tables)
+    random = random_terms(model)
+    is_random = [column.term in random for column in evaluated.columns]
+    kept = identified_columns(gram, evaluated.columns, is_random, NEVER_VARIES)
+    columns = [evaluated.columns[index] for index in kept]
+    terms = tuple(column.name for column in columns)
+    if len(set(terms)) < len(terms):
+        raise ModelError(f"Two of the terms {listing(terms)} have one name. Rename a column.")
+    traits, interactions = _interactions(model, tables, columns)
+    seen = _nonzero_names(evaluated)
+    coefficients = np.array([(term, 0) for term in range(len(terms))] + interactions, dtype=np.int64)
+    encoding = Encoding(
+        model=model,
+        terms=terms,
+        seen=seen,
+        references=tuple(column.name for column in evaluated.columns if column.name in seen - set(terms)),
+        scale=scale[kept],
+        random=np.flatnonzero(np.array(is_random)[kept]),
+        traits=traits,
+        coefficient_term=coefficients[:, 0].copy(),
+        coefficient_trait=coefficients[:, 1].copy(),
+        has_outside=tables.outside is not None,
+    )
+    return encoding, evaluated.values[:, kept]
+
+
+def from_origin(values: Array, starts: Array, has_outside: bool) -> Array:
+    """Attributes measured from the outside good or else from the set's minimum, which leaves dummies sparse."""
+    if has_outside or not len(values):
+        return values
+    return values - np.minimum.reduceat(values, starts[:-1])[segment_ids(starts)]
+
+
+def _variation(values: Array, tables: Tables) -> tuple[Array, Array]:
+    """The attributes' covariance within choice sets, and the mean size of their nonzero differences."""
+    has_outside = tables.outside is not None
+    records = tables.records
+    occasions = np.bincount(records.market, records.times * tables.weights[records.consumer], len(tables.markets))
+    market = segment_ids(tables.market_starts)
+    values = from_origin(values, tables.market_starts, has_outside)
+    sums = np.zeros((len(occasions), values.shape[1]))
+    np.add.at(sums, market, values)
+    means = sums / (np.diff(tables.market_starts) + has_outside)[:, None]
+    centred = values - means[market]
+    gram = centred.T @ (occasions[market, None] * centred) + has_outside * means.T @ (occasions[:, None] * means)
+    nonzero = occasions[market] @ (values != 0)
+    return gram, (occasions[market] @ np.abs(values)) / np.where(nonzero > 0, nonzero, 1)
+
+
+def _interactions(
+    model: Model, tables: Tables, columns: list[Column]
+) -> tuple[tuple[Traits, ...], list[tuple[int, int]]]:
+    formulas = demographic_formulas(model)
+    traits = {formula: Traits.learn(formula, tables, "demographics") for formula in dict.fromkeys(formulas.values())}
+    positions, first = {}, 1
+    for formula, coded in traits.items():
+        positions[formula] = range(first, first + len(coded.names))
+        first += len(coded.names)
+    interactions = [
+        (term, trait)
+        for term, column in enumerate(columns)
+        if column.term in formulas
+        for trait in positions[formulas[column.term]]
+    ]
+    return tuple(traits.values()), interactions

@@ -1,0 +1,111 @@
+"""Formula parsing. Formulas arrive in files, so only a fixed list of functions may run."""
+
+import ast
+from typing import NamedTuple
+
+from formulaic import Formula
+from formulaic.errors import FormulaicError
+from formulaic.parser import DefaultFormulaParser
+from formulaic.parser.types import Factor, Term
+from formulaic.utils.code import sanitize_variable_names
+
+from hetero.errors import ModelError
+
+NUMPY_FUNCTIONS = ("abs", "exp", "log", "log1p", "log2", "log10", "maximum", "minimum", "sqrt")
+_FUNCTIONS = ("C", "I", *NUMPY_FUNCTIONS)
+_OPERATORS = (ast.Add, ast.Sub, ast.Mult, ast.Div, ast.Pow, ast.BitAnd, ast.BitOr, ast.UAdd, ast.USub)
+_COMPARISONS = (ast.Eq, ast.NotEq, ast.Lt, ast.LtE, ast.Gt, ast.GtE)
+_PARSER = DefaultFormulaParser(include_intercept=False)
+
+
+class Parsed(NamedTuple):
+    terms: tuple[Term, ...]
+    columns: tuple[str, ...]  # every data column that the formula reads
+    labels: tuple[str, ...]  # those that it declares categorical, with C() or by comparing them with text
+
+
+def parse(text: str, option: str) -> Parsed:
+    """The terms of a formula in the order written. `option` names it in errors."""
+    if not isinstance(text, str):
+        raise ModelError(f"{option} must be a formula such as 'price + size', not {text!r}.")
+    try:
+        terms = _PARSER.get_terms(text)
+        terms = terms.root if terms._has_root and not terms._has_structure else None
+    except (FormulaicError, SyntaxError, ValueError, RecursionError) as error:
+        reason = str(error).splitlines()[0]
+        raise ModelError(f"Cannot read the {option} formula '{text}': {reason}") from None
+    if not terms or not all(isinstance(term, Term) for term in terms):
+        raise ModelError(f"The {option} formula '{text}' must be a sum of terms, with no '~' or '|'.")
+    columns: list[str] = []
+    labels: list[str] = []
+    for factor in (factor for term in terms for factor in term.factors):
+        if factor.eval_method is Factor.EvalMethod.LOOKUP:
+            columns.append(factor.expr)
+        elif factor.eval_method is Factor.EvalMethod.PYTHON:
+            reader = _ExpressionReader(factor.expr, option)
+            columns += reader.columns
+            labels += reader.labels
+    return Parsed(tuple(terms), tuple(dict.fromkeys(columns)), tuple(labels))
+
+
+def as_formula(parsed: Parsed) -> Formula:
+    return Formula(list(parsed.terms), _ordering="none")
+
+
+class _ExpressionReader:
+    """Collects the columns of an expression, and refuses all but arithmetic, comparisons and known functions."""
+
+    def __init__(self, expression: str, option: str) -> None:
+        self.columns: list[str] = []
+        self.labels: list[str] = []
+        self._aliases: dict[str, str] = {}
+        self._refusal = ModelError(
+            f"'{expression}' in the {option} formula is not allowed. Formulas may hold columns, arithmetic, "
+            f"comparisons and the functions {', '.join(_FUNCTIONS)}. Compute anything else as a column first."
+        )
+        try:
+            self._read(ast.parse(sanitize_variable_names(expression, {}, self._aliases), mode="eval").body)
+        except (SyntaxError, RecursionError):
+            raise self._refusal from None
+
+    def _read(self, node: ast.expr) -> None:
+        known = len(self.columns)
+        match node:
+            case ast.Name(id=name):
+                self.columns.append(self._aliases.get(name, name))
+            case ast.Constant(value=int() | float()):
+                pass
+            case ast.UnaryOp(op=operator, operand=operand) if isinstance(operator, _OPERATORS):
+                self._read(operand)
+            case ast.BinOp(left=left, op=operator, right=right) if isinstance(operator, _OPERATORS):
+                self._read(left)
+                self._read(right)
+                if isinstance(operator, ast.Pow) and len(self.columns) == known:
+                    raise self._refusal  # a tower of integer powers would never finish
+            case ast.Compare(
+                left=ast.Name() as column, ops=[ast.Eq() | ast.NotEq()], comparators=[ast.Constant(str())]
+            ):
+                self._read(column)
+                self.labels.append(self.columns[-1])
+            case ast.Compare(left=left, ops=[operator], comparators=[right]) if isinstance(operator, _COMPARISONS):
+                self._read(left)
+                self._read(right)
+            case ast.Call(func=function, args=arguments, keywords=[]) if _function_name(function) in _FUNCTIONS:
+                # A further argument would be NumPy's `out`, which overwrites a column.
+                if len(arguments) != (2 if _function_name(function) in ("maximum", "minimum") else 1):
+                    raise self._refusal
+                for argument in arguments:
+                    self._read(argument)
+                if _function_name(function) == "C" and isinstance(arguments[0], ast.Name):
+                    self.labels.append(self.columns[-1])
+            case _:
+                raise self._refusal
+
+
+def _function_name(node: ast.expr) -> str | None:
+    match node:
+        case ast.Name(id=name):
+            return name
+        case ast.Attribute(value=ast.Name(id="np"), attr=name) if name in NUMPY_FUNCTIONS:
+            return name
+    return None

@@ -1,0 +1,60 @@
+"""The public `Model`."""
+
+from collections.abc import Mapping
+from dataclasses import KW_ONLY, dataclass, field
+
+from formulaic.parser.types import Term
+
+from hetero.errors import ModelError, suggestion
+from hetero.model.formula import parse
+
+
+@dataclass(frozen=True)
+class Model:
+    """What utility depends on, and whose coefficients differ between consumers.
+
+    `utility` is a formula of product attributes; it has an intercept only where `1` is written. `random` lists the
+    terms whose tastes vary for unobserved reasons. `price` names the price column. `demographics` is a formula of
+    consumer columns to interact with every term, or a mapping from term to such a formula.
+    """
+
+    utility: str
+    random: str | None = None
+    _: KW_ONLY
+    price: str | None = None
+    demographics: str | Mapping[str, str] | None = field(default=None, hash=False)
+
+    def __post_init__(self) -> None:
+        if isinstance(self.demographics, Mapping):
+            object.__setattr__(self, "demographics", dict(self.demographics))
+        columns = parse(self.utility, "utility").columns
+        if self.price is not None and self.price not in columns:
+            raise ModelError(f"price='{self.price}' is not a column of utility. {suggestion(self.price, columns)}")
+        random_terms(self)
+        demographic_formulas(self)
+
+
+def random_terms(model: Model) -> list[Term]:
+    return [] if model.random is None else _utility_terms(model, model.random, "random")
+
+
+def demographic_formulas(model: Model) -> dict[Term, str]:
+    """The formula of demographics for each utility term that has one."""
+    if model.demographics is None:
+        return {}
+    by_key = model.demographics if isinstance(model.demographics, dict) else {model.utility: model.demographics}
+    formulas: dict[Term, str] = {}
+    for key, formula in by_key.items():
+        parse(formula, "demographics")
+        for term in _utility_terms(model, key, "demographics"):
+            formulas[term] = f"{formulas[term]} + {formula}" if term in formulas else formula
+    return formulas
+
+
+def _utility_terms(model: Model, formula: str, option: str) -> list[Term]:
+    utility = parse(model.utility, "utility").terms
+    terms = list(parse(formula, option).terms)
+    for term in terms:
+        if term not in utility:
+            raise ModelError(f"The {option} term '{term}' is not in utility. Add it there. {suggestion(term, utility)}")
+    return terms

@@ -34,12 +34,13 @@ def main():
     # Week 1 is a single day.
     records = records.query("week >= 2 and quantity > 0 and sales_value > 0")
     records = records[records["household_id"].isin(households["household_id"])]
-    records = frequent_buyers(records)
+    records = records[records.groupby("household_id")["week"].transform("size") >= LEAST_RECORDS]
     weeks_sold = records.groupby("product_id")["week"].transform("nunique")
-    records = frequent_buyers(records[weeks_sold >= records["week"].nunique() / 2])
+    records = records[weeks_sold >= records["week"].nunique() / 2]
 
-    # Time stamps run five hours ahead of the source's Monday-to-Sunday weeks.
-    dates = (records["transaction_timestamp"] - pd.Timedelta(hours=5)).dt.normalize()
+    # Time stamps are in UTC, while the source's Monday-to-Sunday weeks follow New York time.
+    local = records["transaction_timestamp"].dt.tz_localize("UTC").dt.tz_convert("America/New_York")
+    dates = local.dt.tz_localize(None).dt.normalize()
     assert (dates.dt.to_period("W-SUN").groupby(records["week"]).nunique() == 1).all()
     purchases = pd.DataFrame(
         {
@@ -73,10 +74,6 @@ def main():
     for name, table in tables.items():
         table.sort_values(list(table.columns)).to_csv(TARGET / f"{name}.csv", index=False, lineterminator="\n")
         print(f"{name}: {len(table):,} rows")
-
-
-def frequent_buyers(records):
-    return records[records.groupby("household_id")["week"].transform("size") >= LEAST_RECORDS]
 
 
 if __name__ == "__main__":

@@ -20,9 +20,9 @@ def soft_drinks() -> Panel:
     for name in ("purchases", "products", "consumers"):
         with (files("hetero.data") / "soft_drinks" / f"{name}.csv").open("rb") as file:
             tables.append(pd.read_csv(file))
-    return Panel.from_purchases(*tables, week_ends="Sunday")
+    return Panel.from_purchases(*tables, min_records=1, week_ends="Sunday")  # households were selected before
 
 
 def soft_drinks_model() -> Model:
     """The model that `hetero compare` fits to `soft_drinks()` when it is given no data."""
-    return Model("1 + price + store_brand", random="1 + price + store_brand", price="price")
+    return Model("1 + price + C(product)", random="1 + price", price="price")

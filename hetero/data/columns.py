@@ -83,14 +83,21 @@ def identifiers(column: pd.Series) -> tuple[Array, pd.Index]:
     return np.argsort(order)[codes], labels[order]
 
 
+def positions_in(labels: pd.Index, ids: pd.Index) -> Array:
+    """-1 for an unknown id. One table may hold as text the ids that another holds as numbers: 7 matches "7"."""
+    positions = labels.get_indexer(ids)
+    unknown = positions < 0
+    if unknown.any() and (as_text := labels.map(str)).is_unique:
+        positions[unknown] = as_text.get_indexer(ids[unknown].map(str))
+    return positions
+
+
 def locate(column: pd.Series, labels: pd.Index, table: str, hint: str = "") -> Array:
     """The position of every value among another table's `labels`."""
-    positions = labels.get_indexer(complete(column))
+    positions = positions_in(labels, pd.Index(complete(column)))
     unknown = positions < 0
     if unknown.any():
         value = column[unknown].iloc[0]
-        if str(value) in set(labels.astype(str)):
-            hint = "One table holds these ids as text and the other as numbers: give them one type."
         raise DataError(
             f"{column.name} '{value}' in {where(column, unknown)} is not in the {table} table. "
             + (hint or "Add it there, or remove those records.")

@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 from hetero.arrays import Array, starts_of
-from hetero.data.columns import identifiers, locate, numbers, require_columns, require_unique, where
+from hetero.data.columns import identifiers, locate, numbers, positions_in, require_columns, require_unique, where
 from hetero.data.tables import OUTSIDE, Records, Tables
 from hetero.errors import DataError, DataWarning, listing
 
@@ -19,7 +19,7 @@ def market_tables(
     market_code, markets = identifiers(products["market"])
     product_code, product_ids = identifiers(products["product"])
     require_unique(products, "products", ["market", "product"])
-    if outside is not None and outside in product_ids:
+    if outside is not None and positions_in(product_ids, pd.Index([outside]))[0] >= 0:
         raise DataError(f"The outside good '{outside}' is in the products table. Remove its rows, or unset outside.")
     order = np.lexsort((product_code, market_code))
     sorted_products = products.iloc[order].assign(product=pd.Categorical.from_codes(product_code[order], product_ids))
@@ -59,7 +59,11 @@ def market_tables(
 def _chosen_rows(
     choices: pd.DataFrame, market: Array, product_ids: pd.Index, offered: pd.Index, outside: object | None
 ) -> Array:
-    bought = np.ones(len(choices), dtype=bool) if outside is None else ~choices["product"].isin([outside]).to_numpy()
+    bought = (
+        np.ones(len(choices), dtype=bool)
+        if outside is None
+        else positions_in(pd.Index([outside]), pd.Index(choices["product"])) < 0
+    )
     names = choices["product"][bought]
     product = locate(names, product_ids, "products", "Add it there or, if it means no purchase, give it as outside.")
     found = offered.get_indexer(market[bought] * len(product_ids) + product)

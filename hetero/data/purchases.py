@@ -6,7 +6,16 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 
-from hetero.data.columns import complete, identifiers, locate, numbers, require_columns, require_unique, where
+from hetero.data.columns import (
+    complete,
+    identifiers,
+    locate,
+    numbers,
+    positions_in,
+    require_columns,
+    require_unique,
+    where,
+)
 from hetero.data.market_tables import market_tables
 from hetero.data.tables import Tables
 from hetero.errors import DataError, DataWarning, require_count, suggestion
@@ -36,13 +45,14 @@ def purchase_tables(
         },
         index=purchases.index,
     )
-    locate(records["product"], identifiers(products["product"])[1], "products")
+    product_ids = identifiers(products["product"])[1]
+    records["product"] = product_ids[locate(records["product"], product_ids, "products")]
     records, sample_flow = _select_sample(records, consumers, min_records)
 
     offers = records.groupby(["market", "product"], as_index=False)[["spend", "count"]].sum()
     offers = offers[["market", "product"]].assign(price=offers["spend"] / offers["count"])
     if consumers is not None:
-        consumers = consumers[consumers["consumer"].isin(records["consumer"])]
+        consumers = consumers[_is_among(consumers, records)]
     choices = pd.concat([records.drop(columns="spend"), _no_purchases(records)], ignore_index=True)
     tables = market_tables(offers.merge(products, on="product"), choices, consumers, NO_PURCHASE)
 
@@ -52,6 +62,11 @@ def purchase_tables(
         "If they were on the shelf, this pulls the price coefficient toward zero."
     )
     return replace(tables, sample_flow=sample_flow, notes=(note,) if unsold >= 0.01 else ())
+
+
+def _is_among(table: pd.DataFrame, other: pd.DataFrame) -> pd.Series:
+    known = pd.Index(other["consumer"].unique())
+    return pd.Series(positions_in(known, pd.Index(table["consumer"])) >= 0, table.index)
 
 
 def _week_ending(dates: pd.Series, weekday: str) -> np.ndarray:
@@ -67,7 +82,7 @@ def _week_ending(dates: pd.Series, weekday: str) -> np.ndarray:
                 "Write dates as 2024-01-31, or convert the column with pandas.to_datetime."
             )
     days = parsed.dt.tz_localize(None).dt.normalize()
-    return (days + pd.to_timedelta((_WEEKDAYS.index(weekday) - days.dt.weekday) % 7, unit="D")).to_numpy()
+    return (days + pd.to_timedelta((_WEEKDAYS.index(weekday) - days.dt.day_of_week) % 7, unit="D")).to_numpy()
 
 
 def _select_sample(
@@ -76,9 +91,7 @@ def _select_sample(
     """The records that stay, and a table that accounts for the others."""
     rules = {
         "quantity or spend not positive": lambda left: (left["count"] > 0) & (left["spend"] > 0),
-        "consumer not in the consumers table": lambda left: left["consumer"].isin(
-            (left if consumers is None else consumers)["consumer"]
-        ),
+        "consumer not in the consumers table": lambda left: _is_among(left, left if consumers is None else consumers),
         f"consumer with fewer than {min_records} records": lambda left: (
             left.groupby("consumer")["count"].transform("size") >= min_records
         ),

@@ -59,18 +59,15 @@ class Estimator(ABC):
                 raise ModelError(f"{option.name} must be True or False, not {value!r}.")
 
     def fit(self, model: Model, panel: Panel) -> Fit:
-        fit = self._fit_quietly(model, panel)
-        for warning in fit.warnings:
-            warnings.warn(warning, stacklevel=2)
-        return fit
-
-    def _fit_quietly(self, model: Model, panel: Panel) -> Fit:
         with single_threaded_blas:
             started = working_seconds()
             problem = Problem(model, panel)
             self._check(problem)
             problem.require_identified()
-            return _assemble(self.name, problem, self._solve(problem), started)
+            fit = _assemble(self.name, problem, self._solve(problem), started)
+        for warning in fit.warnings:
+            warnings.warn(warning, stacklevel=2)
+        return fit
 
     def _check(self, problem: Problem) -> None:
         """Raises if the options do not suit the problem. It must be quick."""

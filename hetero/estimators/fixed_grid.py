@@ -20,7 +20,7 @@ from hetero.inference.population import FirstStep, Moments
 from hetero.likelihood.core import Block
 from hetero.likelihood.evaluation import Evaluation
 from hetero.likelihood.maximize import Bounds, Objective, Point, maximize
-from hetero.likelihood.mixture import bayes
+from hetero.likelihood.posterior import bayes
 from hetero.likelihood.predictive import predictive_objective
 
 _HESSIAN_STEP = 1e-6
@@ -113,7 +113,7 @@ class FixedGrid(Estimator):
             types=grid + optimum.parameters,
             posterior=posterior,
             shares=problem.population_shares(posterior),
-            log_likelihood=problem.design.weights @ marginal_logs,
+            log_likelihood=float(problem.design.weights @ marginal_logs),
             first_step=first_step,
             settings={"types": len(grid)},
             notes=[

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Mapping, Sequence
+from typing import TypeAlias
 
 import numpy as np
 import pandas as pd
@@ -12,7 +13,7 @@ from hetero.estimators.integration import full_grid, sobol
 from hetero.estimators.problem import Problem
 from hetero.likelihood.maximize import Bounds
 
-Grid = pd.DataFrame | Mapping[str, Sequence[float]]
+Grid: TypeAlias = pd.DataFrame | Mapping[str, Sequence[float]]
 
 _POINTS_BY_DIMENSION = {1: 41, 2: 21, 3: 11}
 _DEFAULT_SOBOL_POINTS = 4096

@@ -12,8 +12,9 @@ from hetero.estimators.pilot import Pilot, run_pilot, spread_out
 from hetero.estimators.problem import Problem, TermBounds
 from hetero.estimators.starts import best_of_starts, stopped_at_limit
 from hetero.inference.population import Moments
-from hetero.likelihood.maximize import GAIN_TOLERANCE, Bounds, Objective, Optimum, maximize
-from hetero.likelihood.mixture import Table, bayes, log_shares, marginal
+from hetero.likelihood.maximize import GAIN_TOLERANCE, Bounds, Objective, Optimum, Point, maximize
+from hetero.likelihood.mixture import Table, marginal
+from hetero.likelihood.posterior import bayes, log_shares
 from hetero.model.encoding import Traits
 from hetero.results.tastes import ShareModel
 
@@ -100,10 +101,10 @@ class _Classes:
         self._covariates = np.column_stack([np.ones(problem.design.n_consumers), *columns])
         size, dimensions = problem.size, len(problem.random)
         self._edges = [size, size + count * dimensions]
-        self._jacobian = np.zeros((size, count, self._edges[1]))
-        self._jacobian[np.arange(size), :, np.arange(size)] = 1.0
+        self._jacobian = np.zeros((dimensions, count, self._edges[1]))
+        self._jacobian[np.arange(dimensions), :, problem.random] = 1.0
         own_type, own_term = np.divmod(np.arange(count * dimensions), dimensions)
-        self._jacobian[problem.random[own_term], own_type, np.arange(*self._edges)] = 1.0
+        self._jacobian[own_term, own_type, np.arange(*self._edges)] = 1.0
 
     def split(self, parameters: Array) -> tuple[Array, Array, Array]:
         first, last = self._edges
@@ -137,17 +138,17 @@ class _Classes:
         types = np.tile(coefficients, (self.count, 1))
         types[:, self._problem.random] += tastes
         covariates = self._covariates[:1] if self._traits is None else self._covariates
-        return Table(types, self._jacobian, log_shares(log_odds, covariates))
+        return Table(types, self._problem.random, self._jacobian, log_shares(log_odds, covariates))
 
     def shares(self, table: Table) -> Array:
         prior = np.exp(table.log_prior)
         return prior[0] if len(prior) == 1 else self._problem.population_shares(prior)
 
     def objective(self, em: bool = False) -> Objective:
-        likelihood = self._problem.likelihood
-        return lambda parameters, second: marginal(likelihood, self.table(parameters), second, self._covariates, em=em)[
-            0
-        ]
+        def objective(parameters: Array, second_order: bool) -> Point:
+            return marginal(self._problem.likelihood, self.table(parameters), second_order, self._covariates, em=em)
+
+        return objective
 
     def moments(self, parameters: Array) -> Moments:
         problem, table = self._problem, self.table(parameters)

@@ -1,25 +1,28 @@
 """Mixed logit with a parametric distribution of tastes."""
 
-from collections.abc import Mapping
-from dataclasses import dataclass
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass, replace
 from typing import ClassVar
 
 import numpy as np
 
 from hetero.errors import ApproximationWarning, ModelError, require_count, suggestion
-from hetero.estimators import integration
 from hetero.estimators.base import Estimator, Solution
 from hetero.estimators.distribution import SHAPES, Distribution
+from hetero.estimators.integrals import Integral, MovingPoints, MovingWeights
+from hetero.estimators.integration import HALF_WIDTH, Rule, draws, quadrature
 from hetero.estimators.pilot import run_pilot
 from hetero.estimators.problem import Problem
 from hetero.inference.population import estimate_population
 from hetero.likelihood.maximize import Optimum
-from hetero.likelihood.mixture import bayes
+from hetero.likelihood.posterior import bayes
 
 _DRAWS_BY_DIMENSION = (256, 1024, 2048, 4096)
 _MOST_AUTOMATIC_DRAWS = 16384
 _CHECK_FACTOR = 4
 _TOLERATED_SHIFT = 0.5  # standard errors
+_TOLERATED_STRETCH = 0.25  # relative change of a standard error
+_NARROW_POSTERIOR = 0.3
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -48,7 +51,7 @@ class Parametric(Estimator):
         for shape in self._shapes(problem):
             if shape not in SHAPES:
                 raise ModelError(f"distributions holds the unknown shape '{shape}'. {suggestion(shape, SHAPES)}")
-            if self.correlated and shape in integration.HALF_WIDTH:
+            if self.correlated and shape in HALF_WIDTH:
                 raise ModelError(f"Only normal and lognormal tastes can be correlated, not {shape} ones.")
         if self.draws is not None and self.nodes is not None:
             raise ModelError("Give draws (simulation) or nodes (quadrature), not both.")
@@ -67,52 +70,75 @@ class Parametric(Estimator):
         assert self.nodes is not None
         return max(int(self.nodes * _CHECK_FACTOR ** (1 / len(problem.random))), self.nodes + 2)
 
-    def _solve(self, problem: Problem) -> Solution:
+    def _rules(self, problem: Problem) -> Iterator[tuple[Rule, Rule]]:
+        """Rules to try in turn, each with a finer one to check it against."""
         shapes, generator = self._shapes(problem), np.random.default_rng(self.seed)
-        distribution = Distribution(problem, shapes, self.correlated)
-        if self.nodes is None:
-            count = self._draws(problem)
-            rule, finer = (integration.draws(shapes, size, generator) for size in (count, _CHECK_FACTOR * count))
-        else:
-            rule, finer = (integration.quadrature(shapes, size) for size in (self.nodes, self._finer_nodes(problem)))
-        pilot = run_pilot(problem)
-        parameters = distribution.start(pilot.coefficients, np.maximum(pilot.spreads, 0.05))
+        if self.nodes is not None:
+            yield quadrature(shapes, self.nodes), quadrature(shapes, self._finer_nodes(problem))
+            return
+        count = self._draws(problem)
+        rule = draws(shapes, count, generator)
         while True:
-            optimum = distribution.maximize(rule, parameters, self.max_iterations)
-            parameters = optimum.parameters
-            shift, finding = _integration_error(problem, distribution, optimum, rule, finer)
-            may_grow = self.draws is None and self.nodes is None and len(finer.weights) <= _MOST_AUTOMATIC_DRAWS
-            if shift <= _TOLERATED_SHIFT or not (may_grow and problem.likelihood.fits_memory(2 * len(finer.weights))):
-                break
-            rule, finer = finer, integration.draws(shapes, _CHECK_FACTOR * len(finer.weights), generator)
+            count *= _CHECK_FACTOR
+            finer = draws(shapes, count, generator)
+            yield rule, finer
+            affordable = count <= _MOST_AUTOMATIC_DRAWS and problem.likelihood.fits_memory(2 * count)
+            if self.draws is not None or not affordable:
+                return
+            rule = finer
 
-        types = distribution.types(parameters, rule)
-        option, count = ("draws", len(types)) if self.nodes is None else ("nodes", self.nodes)
-        solution = Solution(
+    def _solve(self, problem: Problem) -> Solution:
+        distribution, pilot = Distribution(problem, self._shapes(problem), self.correlated), run_pilot(problem)
+        parameters = distribution.start(pilot.coefficients, np.maximum(pilot.spreads, 0.05))
+        is_normal = not set(distribution.shapes) & set(HALF_WIDTH)
+        for rule, finer in self._rules(problem):
+            points = MovingPoints(distribution, rule)
+            integral: Integral
+            if is_normal and points.posterior_width(parameters) < _NARROW_POSTERIOR:
+                integral, optimum = MovingWeights(distribution, rule, parameters).settle(self.max_iterations)
+            else:
+                integral, optimum = points, points.maximize(parameters, self.max_iterations)
+            parameters = optimum.parameters
+            is_adequate, finding = _check_integration(integral, optimum, finer)
+            if is_adequate:
+                break
+
+        table = integral.table(parameters)
+        option, count = ("draws", len(table.types)) if self.nodes is None else ("nodes", self.nodes)
+        return Solution(
             optimum=optimum,
             moments=distribution.moments,
-            types=types,
-            posterior=bayes(problem.likelihood.log_likelihoods(types), np.log(rule.weights)[None])[0],
-            shares=rule.weights,
-            settings={option: count},
+            types=table.types,
+            posterior=bayes(problem.likelihood.log_likelihoods(table.types), table.log_prior)[0],
+            shares=np.exp(table.log_prior[0]),
+            settings={option: count} | ({"reweighted": True} if isinstance(integral, MovingWeights) else {}),
+            notes=[finding] if is_adequate else [],
+            warnings=[] if is_adequate else [ApproximationWarning(f"{finding} Raise {option}.")],
         )
-        if shift > _TOLERATED_SHIFT:
-            solution.warnings.append(ApproximationWarning(f"{finding} Raise {option}."))
-        else:
-            solution.notes.append(finding)
-        return solution
 
 
-def _integration_error(
-    problem: Problem, distribution: Distribution, optimum: Optimum, rule: integration.Rule, finer: integration.Rule
-) -> tuple[float, str]:
-    """How far one Newton step on the finer rule moves any mean or spread, in standard errors, and that in words."""
-    estimates = estimate_population(problem.design, optimum, distribution.moments, optimum.runaway)
-    point = distribution.objective(finer)(optimum.parameters, False)
-    checked = np.flatnonzero(estimates.errors[: problem.size + problem.design.n_terms] > 0)
-    shifts = np.abs(estimates.linearised.response[checked] @ point.gradient) / estimates.errors[checked]
-    change = (point.value - optimum.point.value) * problem.tables.weights.mean()
-    return shifts.max(initial=0.0), (
-        f"With {len(finer.weights):,} integration points in place of {len(rule.weights):,}, the log likelihood changes "
-        f"by {change:+.2f} and estimates would move by up to {shifts.max(initial=0.0):.2f} standard errors."
+def _check_integration(integral: Integral, optimum: Optimum, finer: Rule) -> tuple[bool, str]:
+    """Whether a finer rule leaves the means, the spreads and their standard errors about as they are, and a report.
+
+    One Newton step alone would miss a bumpy objective, whose false curvature makes every step small. So the noise in
+    consumers' scores counts as well.
+    """
+    distribution, point = integral.distribution, optimum.point
+    problem = distribution.problem
+    refined = replace(integral, rule=finer).objective(optimum.parameters, True)
+    assert point.scores is not None and refined.scores is not None
+    own, other = (
+        estimate_population(problem.design, optimum._replace(point=at), distribution.moments, optimum.runaway)
+        for at in (point, refined)
+    )
+    errors = own.errors[: problem.size + problem.design.n_terms]
+    checked = np.flatnonzero((errors > 0) & np.isfinite(errors))
+    moves = (refined.scores - point.scores) @ own.linearised.response[checked].T / errors[checked]
+    shift = np.maximum(np.abs(moves.sum(axis=0)), np.linalg.norm(moves, axis=0)).max(initial=0.0)
+    stretch = np.abs(other.errors[checked] / errors[checked] - 1).max(initial=0.0)
+    change = (refined.value - point.value) * problem.tables.weights.mean()
+    return shift <= _TOLERATED_SHIFT and stretch <= _TOLERATED_STRETCH, (
+        f"With {len(finer.weights):,} integration points in place of {len(integral.rule.weights):,}, estimates would "
+        f"move by up to {shift:.2f} standard errors, standard errors by up to {stretch:.0%}, and the log likelihood by "
+        f"{change:+.1f}."
     )

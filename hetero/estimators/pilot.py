@@ -8,9 +8,10 @@ from sklearn.cluster import kmeans_plusplus
 from hetero.arrays import Array
 from hetero.estimators import integration
 from hetero.estimators.distribution import Distribution
+from hetero.estimators.integrals import MovingPoints
 from hetero.estimators.problem import Problem
 from hetero.likelihood.maximize import Optimum
-from hetero.likelihood.mixture import bayes
+from hetero.likelihood.posterior import bayes
 
 _START_SPREAD = 0.7
 _THOROUGH_DRAWS = (128, 256, 512, 1024)  # by dimension
@@ -31,11 +32,11 @@ def run_pilot(problem: Problem, *, thorough: bool = False) -> Pilot:
     parameters = normal.start(problem.logit, np.full(dimensions, _START_SPREAD))
     rough = 32 if dimensions == 1 else 128
     for count, tolerance in [(rough, 0.5), *[(_THOROUGH_DRAWS[min(dimensions, 4) - 1], 1e-3)] * thorough]:
-        rule = integration.draws(normal.shapes, count, seed=0)
-        optimum = normal.maximize(rule, parameters, iterations=40, tolerance=tolerance)
+        integral = MovingPoints(normal, integration.draws(normal.shapes, count, seed=0))
+        optimum = integral.maximize(parameters, iterations=40, tolerance=tolerance)
         parameters = optimum.parameters
     coefficients, spreads = np.split(parameters, [problem.size])
-    types = normal.types(parameters, rule)
+    types = integral.table(parameters).types
     tastes = bayes(problem.likelihood.log_likelihoods(types), np.zeros((1, len(types))))[0] @ types[:, problem.random]
     shifts = problem.design.demographic_shifts(coefficients)[:, problem.random]
     return Pilot(optimum, coefficients, np.abs(spreads), tastes, tastes + shifts)

@@ -53,9 +53,18 @@ class Problem:
         return optimum._replace(point=self._pooled(True)(optimum.parameters, True)) if with_scores else optimum
 
     @cached_property
+    def _logit(self) -> Optimum:
+        return self.fit_logit(100, with_scores=False)
+
+    @property
     def logit(self) -> Array:
         """The plain logit's coefficients, from which the other methods start."""
-        return self.fit_logit(100, with_scores=False).parameters
+        return self._logit.parameters
+
+    @property
+    def logit_information(self) -> Array:
+        assert self._logit.point.curvature is not None
+        return self._logit.point.curvature
 
     @property
     def absorbed(self) -> Array:

@@ -37,8 +37,8 @@ def linearise(statistics: Callable[[Array], Array], optimum: Optimum, unbounded:
     response = np.zeros_like(jacobian)
     response[:, free] = (loadings[:, ~flat] / np.abs(eigenvalues[~flat])) @ directions[:, ~flat].T
     on_flat = loadings[:, flat] / np.linalg.norm(directions[:, flat], axis=0)
-    undetermined = (np.abs(np.hstack([on_flat, jacobian[:, unbounded]])) > _NEGLIGIBLE_LOADING).any(axis=1)
-    return Linearised(values, response, undetermined)
+    exposure = np.abs(np.hstack([on_flat, jacobian[:, unbounded]])).max(axis=1, initial=0.0)
+    return Linearised(values, response, exposure > _NEGLIGIBLE_LOADING)
 
 
 def influence_on(statistics: Callable[[Array], Array], optimum: Optimum) -> Array:

@@ -3,6 +3,7 @@
 import os
 from collections.abc import Callable
 from functools import cached_property
+from itertools import pairwise
 from typing import Literal, TypeVar
 
 import numpy as np
@@ -21,6 +22,8 @@ Result = TypeVar("Result")
 Need = Literal["values", "gradient", "scores"]
 
 _BLOCK_NUMBERS = 2_000_000  # largest working array of a block
+_SLICE_NUMBERS = 200_000
+_LEAST_SLICE = 32
 _BLOCK_WORK = 150_000  # about a millisecond; less is not worth a thread
 _MOST_THREADED_BLOCKS = 32
 
@@ -32,6 +35,16 @@ class Block:
         self.consumers = consumers
         self.design = design.take(consumers)
         self._shared = None if sets is None else SharedBlock(self.design, sets)
+
+    def slices(self, n_types: int) -> list[slice]:
+        """The types in even runs whose arrays stay near the processor's cache."""
+        if self._shared is None:
+            return [slice(None)]
+        design = self.design
+        cells = self._shared.cells.exposure.shape[1]
+        per_type = (design.n_consumers + cells) * design.n_coefficients + len(design.attributes)
+        count = min(_power_of_two_above(per_type * n_types / _SLICE_NUMBERS), n_types // _LEAST_SLICE or 1)
+        return [slice(n_types * part // count, n_types * (part + 1) // count) for part in range(count)]
 
     def evaluate(self, types: Array, offsets: Array | None, need: Need) -> Evaluation:
         offsets = None if offsets is None else offsets[self.consumers]
@@ -67,13 +80,11 @@ class Likelihood:
         return PaddedSets(self.design)
 
     def map(
-        self, function: Callable[[Block, Evaluation], Result], types: Array, need: Need, offsets: Array | None = None
+        self, function: Callable[[Block, Evaluation], Result], types: Array, need: Need
     ) -> list[tuple[Block, Result]]:
         """`function` on every block. `need` is the most that it asks of the evaluation."""
-        n_profiles = self._n_profiles if offsets is None else len(distinct_rows(np.c_[self._profile, offsets])[1])
-        blocks = self._blocks(len(types), need, n_profiles)
-        results = in_parallel(lambda block: function(block, block.evaluate(types, offsets, need)), blocks)
-        return list(zip(blocks, results, strict=True))
+        blocks = self.blocks(len(types), need)
+        return in_parallel(lambda block: (block, function(block, block.evaluate(types, None, need))), blocks)
 
     def gather(self, parts: list[tuple[Block, Array]]) -> Array:
         """Blocks' rows in the order of the consumers."""
@@ -84,7 +95,14 @@ class Likelihood:
 
     def log_likelihoods(self, types: Array, offsets: Array | None = None) -> Array:
         """(N, M)."""
-        return self.gather(self.map(lambda _, evaluation: evaluation.log_likelihood, types, "values", offsets))
+
+        def run(block: Block) -> tuple[Block, Array]:
+            slices = block.slices(len(types))
+            logs = in_parallel(lambda own: block.evaluate(types[own], offsets, "values").log_likelihood, slices)
+            return block, np.hstack(logs)
+
+        n_profiles = None if offsets is None else len(distinct_rows(np.c_[self._profile, offsets])[1])
+        return self.gather(in_parallel(run, self.blocks(len(types), "values", n_profiles, in_slices=True)))
 
     def probabilities(self, types: Array, posterior: Array) -> Array:
         """Of every choice record, in the panel's order, with each consumer's types weighted by `posterior`."""
@@ -113,7 +131,7 @@ class Likelihood:
         n_cohorts = len(cohorts.parameter)
         work = min(n_cohorts * len(design.attributes), self._visited_rows) * (8 + design.n_terms // 4)
         edges = np.linspace(0, n_cohorts, _threaded_blocks(work, n_cohorts) + 1).astype(int)
-        pieces = [cohorts.between(first, last) for first, last in zip(edges, edges[1:], strict=False)]
+        pieces = [cohorts.between(first, last) for first, last in pairwise(edges)]
         rows, chosen = self._rows, self.chosen
 
         def objective(parameters: Array, _: bool) -> Point:
@@ -146,21 +164,31 @@ class Likelihood:
         """Refuses a table of types that would not fit, before anything is allocated."""
         if not self.fits_memory(n_types):
             raise ModelError(
-                f"For {self.design.n_consumers:,} consumers, these options need about {self._bytes(n_types) // 10**9:,} "
-                f"GB of memory, and this machine has {installed_memory() / 1e9:,.0f} GB. {remedy}"
+                f"For {self.design.n_consumers:,} consumers, these options need about "
+                f"{self._bytes(n_types) // 10**9:,} GB of memory, and this machine has {installed_memory() / 1e9:,.0f} GB. "
+                + remedy
             )
 
-    def _blocks(self, n_types: int, need: Need, n_profiles: int) -> list[Block]:
-        design, shared = self.design, self._shares_work(n_types, n_profiles)
+    def blocks(
+        self, n_types: int, need: Need, n_profiles: int | None = None, *, in_slices: bool = False
+    ) -> list[Block]:
+        """Enough to bound the memory and feed the threads. `in_slices` says that the caller uses `Block.slices`."""
+        design, n_profiles = self.design, n_profiles or self._n_profiles
+        shared = self._shares_work(n_types, n_profiles)
         depth = 1 if need == "values" or (shared and need == "gradient") else design.n_coefficients
-        numbers = design.n_consumers * depth * n_types
         if shared:
-            numbers += design.n_sets * n_profiles * depth * n_types + self._padded_rows * n_profiles * depth
+            per_row = max(n_types, depth * min(n_types, _LEAST_SLICE)) if in_slices else n_types * depth
+            numbers = (design.n_consumers + design.n_sets * n_profiles) * per_row + self._padded_rows * max(
+                n_profiles, min(n_profiles, n_types) * depth
+            )
             # Every block repeats the type factors, so a block must have more to do than that.
-            count = _threaded_blocks(numbers, numbers // (2 * self._padded_rows * n_types))
+            repeated = self._padded_rows * n_types
+            count = _threaded_blocks(numbers, numbers // (2 * repeated))
+            count = max(count, _power_of_two_above(numbers / max(_BLOCK_NUMBERS, 4 * repeated)))
         else:
             count = _threaded_blocks(self._visited_rows * (n_types + 16), design.n_consumers)
-        count = min(max(count, _power_of_two_above(numbers / _BLOCK_NUMBERS)), design.n_consumers)
+            count = max(count, _power_of_two_above(design.n_consumers * depth * n_types / _BLOCK_NUMBERS))
+        count = min(count, design.n_consumers)
         if (shared, count) not in self._partitions:
             parts = np.array_split(np.argsort(self._profile, kind="stable"), count)
             self._partitions[shared, count] = [Block(design, part, self._sets if shared else None) for part in parts]

@@ -139,7 +139,7 @@ class _LocalModel:
             return
         factor, self.newton, failure = dposv(curvature, gradient)
         if not failure and (np.diag(factor) ** 2 > 1e3 * _FLAT * np.maximum(np.diag(curvature), 1e-12)).all():
-            self.gain = 0.5 * gradient @ self.newton
+            self.gain = 0.5 * float(gradient @ self.newton)
             return
         values, directions, flat = scaled_spectrum(curvature)
         slopes = directions.T @ gradient

@@ -1,101 +1,148 @@
-"""The marginal likelihood of a mixture over types, with exact first and second derivatives."""
+"""The marginal likelihood of a mixture over types, with exact first and second derivatives.
 
+By Louis's identity, the observed information is the complete-data information minus the posterior variance of the
+scores. Given the posterior, all but one of its terms are sums over types, so they are taken a slice at a time.
+"""
+
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
 
 from hetero.arrays import Array, from_lower_triangles
-from hetero.likelihood.compiled import exp, kernel, reduction
+from hetero.likelihood.compiled import kernel
 from hetero.likelihood.core import Block, Likelihood
 from hetero.likelihood.evaluation import Evaluation
 from hetero.likelihood.maximize import Point
+from hetero.likelihood.posterior import bayes
+from hetero.likelihood.threads import in_parallel
 
 
 class Table(NamedTuple):
-    """A table of types as a function of parameters, to second order."""
+    """A table of types as a function of P parameters. A coefficient q that is not random is parameter q."""
 
     types: Array  # (M, Q)
-    jacobian: Array  # (Q, M, parameters)
+    random: Array  # which coefficients differ between types
+    jacobian: Array  # (random, M, P)
     log_prior: Array  # (1, M), or (N, M) if it depends on demographics
+    prior_jacobian: Array | None = None  # (M, P) of a log prior that moves with the parameters
+    # For a nonlinear table: its second derivatives, summed with the (Q, M) gradient and (M,) mass of the types.
+    bend: Callable[[Array, Array], Array] | None = None
 
+    def chain(self, by_type: Array, own: slice = slice(None)) -> Array:
+        """(..., P) from (..., Q, M) derivatives in the types, summed over the types in `own`."""
+        jacobian = self.jacobian[:, own]
+        n_coefficients, leading = self.types.shape[1], by_type.shape[:-2]
+        random_rows = by_type if len(self.random) == n_coefficients else by_type[..., self.random, :]
+        chained = random_rows.reshape(*leading, -1) @ jacobian.reshape(-1, jacobian.shape[2])
+        if len(self.random) < n_coefficients:
+            common = by_type @ np.ones(by_type.shape[-1])
+            common[..., self.random] = 0.0
+            chained[..., :n_coefficients] += common
+        return chained
 
-@reduction
-def _sum(values: Array) -> float:
-    total = 0.0
-    for m in range(len(values)):
-        total += values[m]
-    return total
-
-
-@kernel
-def _normalise(logs: Array, log_prior: Array, posterior: Array, marginal: Array) -> None:
-    n_types = logs.shape[1]
-    for i in range(len(logs)):
-        prior_row = i if len(log_prior) > 1 else 0
-        for m in range(n_types):
-            posterior[i, m] = logs[i, m] + log_prior[prior_row, m]
-        # Four running maxima, because one would wait on itself at every step.
-        a = b = c = d = posterior[i, n_types - 1]
-        for m in range(0, n_types - 3, 4):
-            a, b = max(a, posterior[i, m]), max(b, posterior[i, m + 1])
-            c, d = max(c, posterior[i, m + 2]), max(d, posterior[i, m + 3])
-        for m in range(n_types - n_types % 4, n_types):
-            a = max(a, posterior[i, m])
-        largest = max(max(a, b), max(c, d))
-        for m in range(n_types):
-            # Weights far below rounding become zero: subnormal numbers would slow every later product.
-            gap = posterior[i, m] - largest
-            posterior[i, m] = 0.0 if gap < -200.0 else exp(gap)
-        total = _sum(posterior[i])
-        for m in range(n_types):
-            posterior[i, m] *= 1.0 / total
-        marginal[i] = largest + np.log(total)
-
-
-def bayes(logs: Array, log_prior: Array) -> tuple[Array, Array]:
-    """Posterior weights (N, M), and each consumer's marginal log likelihood."""
-    posterior, marginal = np.empty(logs.shape), np.empty(len(logs))
-    _normalise(np.ascontiguousarray(logs), np.ascontiguousarray(log_prior), posterior, marginal)
-    return posterior, marginal
-
-
-def log_shares(coefficients: Array, covariates: Array) -> Array:
-    """Log prior of a multinomial logit: `coefficients` is (L, M) and `covariates` (N, L)."""
-    index = covariates @ coefficients
-    return index - bayes(index, np.zeros((1, index.shape[1])))[1][:, None]
+    def chain_each(self, by_type: Array, own: slice) -> Array:
+        """(M, L, P) from (M, L, Q), without the sum over types."""
+        chained = by_type[:, :, self.random] @ self.jacobian[:, own].transpose(1, 0, 2)
+        common = np.ones(self.types.shape[1])
+        common[self.random] = 0.0
+        chained[:, :, : len(common)] += by_type * common
+        return chained
 
 
 def marginal(
     likelihood: Likelihood, table: Table, second_order: bool, covariates: Array | None = None, *, em: bool = False
-) -> tuple[Point, Array]:
-    """The objective at `table`, and its (Q, M) gradient in the types, which a nonlinear table needs for its Hessian.
+) -> Point:
+    """The objective at `table`.
 
     With `covariates` (N, L) the prior is `log_shares`, and its L x M coefficients follow the table's parameters.
     With `em`, curvature is that of the EM algorithm's M-step, which is never indefinite.
     """
+    blocks = likelihood.blocks(len(table.types), "scores" if second_order else "gradient", in_slices=True)
 
-    def part(block: Block, evaluation: Evaluation) -> tuple[Point, Array]:
-        log_prior = table.log_prior[block.consumers] if len(table.log_prior) > 1 else table.log_prior
-        posterior, logs = bayes(evaluation.log_likelihood, log_prior)
-        weights = block.design.weights
-        shares = None if covariates is None else _Shares(covariates[block.consumers], np.exp(log_prior), posterior)
-        if second_order:
-            return _second_order(evaluation, table.jacobian, weights, posterior, logs, shares, em)
-        type_gradient = evaluation.gradient(posterior * weights[:, None])
-        gradient = np.tensordot(type_gradient, table.jacobian)
-        if shares is not None:
-            gradient = np.concatenate([gradient, weights @ shares.scores()])
-        return Point(weights @ logs, gradient), type_gradient
+    def run(block: Block) -> Point:
+        own = None if covariates is None else covariates[block.consumers]
+        return _block_marginal(block, table, own, second_order, em)
 
-    parts = likelihood.map(part, table.types, "scores" if second_order else "gradient")
-    points = [point for _, (point, _) in parts]
-    total = Point(sum(point.value for point in points), np.sum([point.gradient for point in points], axis=0))
-    if second_order:
-        total = total._replace(
-            curvature=sum(point.curvature for point in points),  # type: ignore[arg-type, misc]
-            scores=likelihood.gather([(block, point.scores) for block, (point, _) in parts]),  # type: ignore[misc]
-        )
-    return total, np.sum([type_gradient for _, (_, type_gradient) in parts], axis=0)
+    values, gradients, curvatures, scores = zip(*in_parallel(run, blocks), strict=True)
+    total = Point(sum(values), np.sum(gradients, axis=0))
+    if not second_order:
+        return total
+    scores_by_block = list(zip(blocks, scores, strict=True))
+    return total._replace(curvature=np.sum(curvatures, axis=0), scores=likelihood.gather(scores_by_block))
+
+
+def _block_marginal(block: Block, table: Table, covariates: Array | None, second_order: bool, em: bool) -> Point:
+    weights, slices = block.design.weights, block.slices(len(table.types))
+
+    def evaluate(own: slice) -> tuple[Evaluation, Array]:
+        evaluation = block.evaluate(table.types[own], None, "gradient")
+        return evaluation, evaluation.log_likelihood
+
+    evaluations, logs = map(list, zip(*in_parallel(evaluate, slices), strict=True))
+    log_prior = table.log_prior[block.consumers] if len(table.log_prior) > 1 else table.log_prior
+    posterior, marginal_logs = bayes(np.hstack(logs), log_prior)
+    shares = None if covariates is None else _Shares(covariates, np.exp(log_prior), posterior)
+    value = float(weights @ marginal_logs)
+
+    if not second_order:
+        weighted = posterior * weights[:, None]
+        by_slice = in_parallel(lambda n: evaluations[n].gradient(weighted[:, slices[n]]), range(len(slices)))
+        gradient = table.chain(np.hstack(by_slice))
+        if table.prior_jacobian is not None:
+            gradient += weights @ posterior @ table.prior_jacobian
+        return Point(value, gradient if shares is None else np.append(gradient, weights @ shares.scores()))
+
+    def differentiate(position: int) -> tuple[Array, Array, Array, Array]:
+        evaluation, evaluations[position] = evaluations[position], None  # its large arrays go once they are used
+        own = slices[position]
+        return _slice_terms(evaluation, table, own, weights, np.ascontiguousarray(posterior[:, own]), covariates, em)
+
+    score_parts, curvatures, type_gradients, crosses = zip(*in_parallel(differentiate, range(len(slices))), strict=True)
+    scores, curvature = np.sum(score_parts, axis=0), np.sum(curvatures, axis=0)
+    type_gradient, mass = np.hstack(type_gradients), weights @ posterior
+    if table.bend is not None:
+        curvature -= table.bend(type_gradient, mass)
+    if (slopes := table.prior_jacobian) is not None:
+        scores += posterior @ slopes
+        mixed = slopes.T @ table.chain_each(type_gradient.T[:, None], slice(None))[:, 0]
+        curvature -= mixed + mixed.T + slopes.T @ (mass[:, None] * slopes)
+    if not em:
+        curvature += scores.T @ (weights[:, None] * scores)
+    if shares is not None:
+        among_shares = shares.covariance(shares.prior, weights)
+        cross = np.zeros((len(among_shares), len(curvature)))
+        if not em:
+            among_shares -= shares.covariance(posterior, weights)
+            cross += shares.spread(posterior * weights[:, None]).T @ scores
+            cross -= np.concatenate(crosses).transpose(1, 0, 2).reshape(cross.shape)
+        curvature = np.block([[curvature, cross.T], [cross, among_shares]])
+        scores = np.hstack([scores, shares.scores()])
+    scores *= weights[:, None]
+    return Point(value, scores.sum(axis=0), curvature, scores)
+
+
+def _slice_terms(
+    evaluation: Evaluation,
+    table: Table,
+    own: slice,
+    weights: Array,
+    posterior: Array,
+    covariates: Array | None,
+    em: bool,
+) -> tuple[Array, Array, Array, Array]:
+    """Some types' part of: consumers' scores, the curvature, the types' gradient, and scores summed by covariate."""
+    parts = np.empty(evaluation.scores.shape)
+    n_consumers, n_coefficients, n_types = evaluation.scores.shape
+    products = np.zeros((0 if em else n_coefficients, n_coefficients, n_types))
+    _weigh_scores(evaluation.scores, posterior, weights, parts, products)
+    information = evaluation.information(posterior * weights[:, None])
+    if not em:
+        information -= from_lower_triangles(products)
+    curvature = table.chain(table.chain_each(information, own).transpose(2, 1, 0), own)
+    totals = weights[None] if covariates is None else covariates.T * weights  # the first covariate is the constant
+    summed = (totals @ parts.reshape(n_consumers, -1)).reshape(-1, n_coefficients, n_types)
+    return table.chain(parts, own), curvature, summed[0], table.chain_each(summed.transpose(2, 0, 1), own)
 
 
 class _Shares(NamedTuple):
@@ -117,46 +164,6 @@ class _Shares(NamedTuple):
         own = ((self.covariates * weights[:, None]).T @ spread).reshape(n_covariates, n_covariates, n_types)
         diagonal = np.einsum("klm,mn->kmln", own, np.eye(n_types)).reshape(spread.shape[1], -1)
         return diagonal - spread.T @ (weights[:, None] * spread)
-
-
-def _second_order(
-    evaluation: Evaluation,
-    jacobian: Array,
-    weights: Array,
-    posterior: Array,
-    logs: Array,
-    shares: _Shares | None,
-    em: bool,
-) -> tuple[Point, Array]:
-    """Louis's identity: observed information is complete information minus the posterior variance of the scores."""
-    n_coefficients, n_types, n_parameters = jacobian.shape
-    flat_jacobian = jacobian.reshape(n_coefficients * n_types, n_parameters)
-    weighted = posterior * weights[:, None]
-    parts = np.empty(evaluation.scores.shape)
-    products = np.zeros((0 if em else n_coefficients, n_coefficients, n_types))
-    _weigh_scores(evaluation.scores, posterior, weights, parts, products)
-    flat_parts = parts.reshape(len(parts), -1)
-    scores = flat_parts @ flat_jacobian
-    information = evaluation.information(weighted)
-    if not em:
-        information -= from_lower_triangles(products)
-    by_type = jacobian.transpose(1, 0, 2)
-    curvature = by_type.reshape(-1, n_parameters).T @ (information @ by_type).reshape(-1, n_parameters)
-    if not em:
-        curvature += scores.T @ (weights[:, None] * scores)
-    if shares is not None:
-        own = shares.covariance(shares.prior, weights)
-        cross = np.zeros((len(own), n_parameters))
-        if not em:
-            own -= shares.covariance(posterior, weights)
-            summed = ((shares.covariates * weights[:, None]).T @ flat_parts).reshape(-1, n_coefficients, n_types)
-            cross += shares.spread(weighted).T @ scores
-            cross -= np.einsum("lqm,qmp->lmp", summed, jacobian).reshape(cross.shape)
-        curvature = np.block([[curvature, cross.T], [cross, own]])
-        scores = np.hstack([scores, shares.scores()])
-    scores *= weights[:, None]
-    type_gradient = (weights @ flat_parts).reshape(n_coefficients, n_types)
-    return Point(weights @ logs, scores.sum(axis=0), curvature, scores), type_gradient
 
 
 @kernel

@@ -6,7 +6,7 @@ from hetero.arrays import Array
 from hetero.likelihood.core import Block, Likelihood
 from hetero.likelihood.evaluation import Evaluation
 from hetero.likelihood.maximize import Point
-from hetero.likelihood.mixture import bayes
+from hetero.likelihood.posterior import bayes
 
 
 def predictive_objective(likelihood: Likelihood, types: Array, with_scores: bool) -> Point:

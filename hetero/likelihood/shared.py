@@ -117,12 +117,18 @@ class SharedEvaluation:
     def _means(self) -> Array:
         """(T * P, Q, M) expected value of what each coefficient multiplies."""
         design, (n_sets, n_profiles, n_types) = self._design, self._totals.shape
-        attributes = self._sets.attributes[:, design.coefficient_term].reshape(n_sets, 1, self._sets.width, -1)
-        left = self._profile_factors[:, :, None, :] * attributes.transpose(0, 1, 3, 2)
-        left *= self._traits[None, :, design.coefficient_trait, None]
-        means = (left.reshape(n_sets, -1, self._sets.width) @ self._type_factors).reshape(
-            n_sets * n_profiles, design.n_coefficients, n_types
-        )
+        width, multipliers = self._sets.width, self._traits[:, design.coefficient_trait, None]
+        attributes = self._sets.attributes[:, design.coefficient_term].reshape(n_sets, width, -1)
+        # The attributes join whichever factor is smaller.
+        if n_profiles <= n_types:
+            left = self._profile_factors[:, :, None, :] * attributes.transpose(0, 2, 1)[:, None]
+            left *= multipliers
+            means = left.reshape(n_sets, -1, width) @ self._type_factors
+        else:
+            right = attributes[:, :, :, None] * self._type_factors[:, :, None, :]
+            means = (self._profile_factors @ right.reshape(n_sets, width, -1)).reshape(n_sets, n_profiles, -1, n_types)
+            means *= multipliers
+        means = means.reshape(n_sets * n_profiles, design.n_coefficients, n_types)
         means *= self._reciprocals.reshape(-1, 1, n_types)
         return means
 

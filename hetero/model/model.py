@@ -42,7 +42,7 @@ def demographic_formulas(model: Model) -> dict[Term, str]:
     """The formula of demographics for each utility term that has one."""
     if model.demographics is None:
         return {}
-    by_key = model.demographics if isinstance(model.demographics, dict) else {model.utility: model.demographics}
+    by_key = model.demographics if isinstance(model.demographics, Mapping) else {model.utility: model.demographics}
     formulas: dict[Term, str] = {}
     for key, formula in by_key.items():
         parse(formula, "demographics")

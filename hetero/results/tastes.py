@@ -1,16 +1,15 @@
 """The estimated distribution of tastes, and what it predicts on any panel."""
 
-import warnings
 from dataclasses import dataclass
 
 import numpy as np
 import pandas as pd
 
 from hetero.arrays import Array
+from hetero.data.columns import positions_in
 from hetero.data.tables import Records, Tables
-from hetero.errors import DataWarning
 from hetero.likelihood.core import Likelihood
-from hetero.likelihood.mixture import log_shares
+from hetero.likelihood.posterior import log_shares
 from hetero.likelihood.threads import single_threaded_blas
 from hetero.model.design import build_design
 from hetero.model.encoding import Encoding, Traits
@@ -42,18 +41,20 @@ class Tastes:
 
     def weights(self, tables: Tables) -> Array:
         """(N, M) the posterior for consumers whom the fit has seen, and the prior for others."""
-        ids = tables.consumers.index
-        position = self.consumers.get_indexer(ids)
-        if (position < 0).all() and ids.astype(str).isin(self.consumers.astype(str)).any():
-            warnings.warn(
-                "Consumer ids are text in one panel and numbers in the other, so all count as new consumers. "
-                "Give them one type.",
-                DataWarning,
-                stacklevel=5,
-            )
+        position = positions_in(self.consumers, tables.consumers.index)
         weights = self.prior(tables)
         weights[position >= 0] = self.posterior[position[position >= 0]]
         return weights
+
+    def marginal(self, term: int, tables: Tables) -> tuple[Array, Array]:
+        """The population's values of one taste in the data's units, demographics included, and their shares."""
+        encoding = self.encoding
+        own = (encoding.coefficient_term == term) & (encoding.coefficient_trait > 0)
+        shifts = encoding.trait_values(tables)[:, encoding.coefficient_trait[own]] @ self.types[0, own]
+        levels, level = np.unique(shifts.round(2), return_inverse=True)
+        shares = np.zeros((len(levels), len(self.types)))
+        np.add.at(shares, level, self.prior(tables) * tables.weights[:, None] / tables.weights.sum())
+        return (levels[:, None] + self.types[:, term]).ravel() / encoding.scale[term], shares.ravel()
 
     def probabilities(self, tables: Tables, records: Records) -> Array:
         design = build_design(self.encoding, self.encoding.attribute_values(tables), tables, records)

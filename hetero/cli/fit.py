@@ -1,0 +1,39 @@
+# mypy: disable-error-code="valid-type"
+"""`hetero fit`."""
+
+from dataclasses import dataclass
+
+from hetero.cli.inputs import DATA_ARGUMENT, PanelOptions, load_methods, load_problem
+from hetero.cli.options import command, option
+from hetero.cli.output import say
+
+
+@dataclass(frozen=True, kw_only=True)
+class FitOptions(PanelOptions):
+    method: option(str, "logit (the default), fg, css, kmeans, precluster, hs or parametric.", "Methods") = None
+
+
+@command(FitOptions, DATA_ARGUMENT, also=("methods", "holdout"))
+def fit(source: str | None, options: FitOptions) -> None:
+    """Fit one method to a panel.
+
+    Example: hetero fit data.csv --consumer id --occasion chid --product alt --choice choice
+    --utility "pf + cl + loc" --random "pf + cl" --method hs --set hs.types=3
+    """
+    from hetero.data.writing import prepare_folder
+    from hetero.progress import showing_progress, task
+    from hetero.report import records, text
+    from hetero.report.folder import RESULT_FILES, write_results
+
+    label = options.method or "logit"
+    estimator = load_methods([label], options, options.seed)[label]
+    model, panel, heading = load_problem(source, options)
+    if options.out is not None:
+        prepare_folder(options.out, RESULT_FILES, bool(options.overwrite))
+    with showing_progress(), task(f"{label}: fitting"):
+        result = estimator.fit(model, panel)
+    summary = "\n".join([*map(text.paragraph, heading.splitlines()), "", result.summary()])
+    print(records.as_json(records.fit_record(result)) if options.json else summary)
+    if options.out is not None:
+        write_results(options.out, summary, {label: result})
+        say(f"Results are in {options.out}")

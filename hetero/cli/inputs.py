@@ -1,0 +1,129 @@
+# mypy: disable-error-code="valid-type"
+"""From options to a panel, a model and estimators."""
+
+from dataclasses import dataclass
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+from hetero.cli.options import Options, option, toml_value
+from hetero.errors import ModelError, suggestion
+
+if TYPE_CHECKING:
+    from hetero import Model, Panel
+    from hetero.estimators.base import Estimator
+
+DATA_ARGUMENT = "A CSV or Parquet file of choices, or a study file (.toml). Default: the embedded soft-drink panel."
+
+# For each layout: the options that it needs, and the others that it takes.
+_LAYOUTS = {
+    "long": (("consumer", "occasion", "product", "choice"), ("available", "weight", "outside")),
+    "wide": (("consumer", "choice"), ("sep", "occasion", "available", "weight", "outside_label")),
+    "markets": (("products",), ("consumers", "outside_label")),
+    "purchases": (("products",), ("consumers", "min_records", "week_ends")),
+}
+_DATA_OPTIONS = sorted({name for groups in _LAYOUTS.values() for group in groups for name in group})
+
+
+@dataclass(frozen=True, kw_only=True)
+class PanelOptions(Options):
+    data: option(Path, "The file of choices, in place of the argument or of a study's own.", "Data") = None
+    layout: option(str, "long (the default), wide, markets or purchases.", "Data") = None
+    consumer: option(str, "Column of consumer ids (long, wide).", "Data") = None
+    occasion: option(str, "Column of occasion ids, in the order of time (long, wide).", "Data") = None
+    product: option(str, "Column of product ids (long).", "Data") = None
+    choice: option(str, "Column that marks the chosen row (long) or names the product (wide).", "Data") = None
+    available: option(str, "0/1 column or attribute: is the product on offer (long, wide)?", "Data") = None
+    weight: option(str, "Column of consumer weights (long, wide).", "Data") = None
+    outside: option(bool, "An occasion with no chosen row is a no-purchase (long).", "Data", "--outside") = None
+    outside_label: option(str, "The product that means no purchase (wide, markets).", "Data") = None
+    sep: option(str, "What joins attribute and product in a column name (wide). Default: a dot.", "Data") = None
+    products: option(Path, "File of products (markets, purchases).", "Data") = None
+    consumers: option(Path, "File of consumers' demographics and weights (markets, purchases).", "Data") = None
+    min_records: option(int, "Fewest records that a consumer needs (purchases). Default: 10.", "Data") = None
+    week_ends: option(str, "Last day of a week (purchases). Default: Saturday.", "Data") = None
+    utility: option(str, "Formula of product attributes.", "Model") = None
+    random: option(str, "Terms whose tastes vary between consumers.", "Model") = None
+    price: option(str, "The price column.", "Model") = None
+    demographics: option(str, "Formula of consumer columns to interact with every term.", "Model") = None
+    seed: option(int, "Seed of the methods that draw. Default: 0.", "Methods") = None
+    out: option(Path, "Folder for the tables and the figure.", "Output") = None
+    overwrite: option(bool, "Replace earlier results in that folder.", "Output", "--overwrite") = None
+
+
+def flag(name: str) -> str:
+    return "--" + name.replace("_", "-")
+
+
+def load_problem(source: str | None, options: PanelOptions) -> tuple["Model", "Panel", str]:
+    """The model, the panel, and a heading that describes both."""
+    from hetero import Model, datasets
+
+    path = options.data if source is None else Path(source)
+    stated = {name: getattr(options, name) for name in ("utility", "random", "price", "demographics")}
+    if options.utility is not None:
+        model = Model(**stated)
+    elif path is None:
+        default = vars(datasets.soft_drinks_model())
+        model = Model(**default | {name: value for name, value in stated.items() if value is not None})
+    else:
+        raise ModelError('Say what utility depends on, as in --utility "price + size".')
+    if path is None:
+        for name in ("layout", *_DATA_OPTIONS):
+            if getattr(options, name) is not None:
+                raise ModelError(f"{flag(name)} describes a data file, but none was given.")
+        panel, origin = datasets.soft_drinks(), "Two-litre soft drinks (Complete Journey, 84.51°)"
+    else:
+        panel, origin = _read_panel(path, options), path.name
+    formulas = [f"{name}: {value}" for name, value in vars(model).items() if value is not None and name != "price"]
+    lines = [origin, repr(panel).removeprefix("Panel(").removesuffix(")"), *panel._tables.notes, *formulas]
+    return model, panel, "\n".join(lines)
+
+
+def _read_panel(path: Path, options: PanelOptions) -> "Panel":
+    from hetero import Panel
+    from hetero.data.files import read_table
+
+    layout = options.layout or "long"
+    if layout not in _LAYOUTS:
+        raise ModelError(f"There is no layout '{layout}'. {suggestion(layout, _LAYOUTS)}")
+    needed, optional = _LAYOUTS[layout]
+    given = {name: getattr(options, name) for name in _DATA_OPTIONS if getattr(options, name) is not None}
+    for name in set(given) - {*needed, *optional}:
+        raise ModelError(f"{flag(name)} does not apply to the {layout} layout. Remove it, or set --layout.")
+    if missing := [flag(name) for name in needed if name not in given]:
+        raise ModelError(f"The {layout} layout needs {', '.join(missing)}. For another layout, set --layout.")
+    arguments = {
+        name.removesuffix("_label"): read_table(value) if isinstance(value, Path) else value
+        for name, value in given.items()
+    }
+    first = {"markets": "choices", "purchases": "purchases"}.get(layout, "frame")
+    return getattr(Panel, f"from_{layout}")(**{first: read_table(path)}, **arguments)
+
+
+def load_methods(
+    labels: str | list[str] | None, options: Options, seed: int | None, defaults: dict[str, Any] | None = None
+) -> dict[str, "Estimator"]:
+    """A label is a method's name, or any name whose tuning has a `method`. `defaults` is tuning by method name."""
+    from hetero.estimators.registry import ESTIMATORS, make_estimator
+
+    if isinstance(labels, str):
+        labels = [label.strip() for label in labels.split(",")]
+    tuning = {label: dict(table) for label, table in options.tuning.items()}
+    for setting in options.set or []:
+        key, equals, value = (part.strip() for part in setting.partition("="))
+        label, dot, name = key.partition(".")
+        if not (equals and dot):
+            raise ModelError(f"--set takes method.option=value, as in css.groups=4, not '{setting}'.")
+        if labels is not None and label not in labels:
+            raise ModelError(f"--set tunes '{label}', which is not being run. {suggestion(label, labels)}")
+        tuning.setdefault(label, {})[name.replace("-", "_")] = toml_value(value)
+    if labels is None:
+        labels = list(dict.fromkeys([*ESTIMATORS, *tuning]))
+    if len(set(map(str, labels))) < len(labels):
+        raise ModelError("A method is listed twice. To run two versions, give one its own label.")
+    estimators = {}
+    for label in map(str, dict.fromkeys([*labels, *tuning])):
+        own = tuning.get(label, {})
+        name = str(own.pop("method", label))
+        estimators[label] = make_estimator(name, own or (defaults or {}).get(name), seed)
+    return {label: estimators[label] for label in map(str, labels)}

@@ -1,0 +1,50 @@
+"""The `hetero` command."""
+
+import io
+import sys
+import warnings
+from typing import Annotated, Any
+
+import typer
+
+import hetero
+from hetero.cli.compare import compare
+from hetero.cli.fit import fit
+from hetero.cli.output import say
+from hetero.errors import DataError, HeteroWarning, ModelError
+
+app = typer.Typer(
+    no_args_is_help=True, add_completion=False, pretty_exceptions_enable=False, rich_markup_mode="markdown"
+)
+for function in (compare, fit):
+    app.command()(function)
+
+
+def _show_version(wanted: bool) -> None:
+    if wanted:
+        print(hetero.__version__)
+        raise typer.Exit
+
+
+@app.callback()
+def _hetero(
+    version: Annotated[bool, typer.Option("--version", callback=_show_version, help="Show the version.")] = False,
+) -> None:
+    """Fit and compare models of taste heterogeneity on panels of consumer choices. Start with: hetero compare"""
+
+
+def _show_warning(message: Warning | str, *_: Any, **__: Any) -> None:
+    say(f"Warning: {message}")
+
+
+def main(arguments: list[str] | None = None) -> None:
+    if isinstance(sys.stdout, io.TextIOWrapper):
+        sys.stdout.reconfigure(errors="backslashreplace")  # a console that lacks a character must not lose the results
+    with warnings.catch_warnings():
+        warnings.simplefilter("always", HeteroWarning)
+        warnings.showwarning = _show_warning
+        try:
+            app(arguments, prog_name="hetero")
+        except (DataError, ModelError, OSError, MemoryError) as error:
+            say(f"Error: {str(error).strip() or 'out of memory.'}")
+            sys.exit(1)

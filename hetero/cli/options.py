@@ -1,0 +1,108 @@
+# mypy: disable-error-code="valid-type"
+"""Command-line options as dataclasses, so that commands share them and a study file can hold the same ones."""
+
+import inspect
+import tomllib
+from collections.abc import Callable
+from dataclasses import dataclass, field, fields
+from pathlib import Path
+from typing import Annotated, Any, TypeVar, get_args
+
+import typer
+
+from hetero.errors import DataError, ModelError, suggestion
+
+STUDY_FORMAT = 1
+
+
+def option(kind: Any, help_text: str, panel: str | None = None, *names: str) -> Any:
+    return Annotated[kind | None, typer.Option(*names, help=help_text, rich_help_panel=panel, show_default=False)]
+
+
+@dataclass(frozen=True, kw_only=True)
+class Options:
+    """None means not given. Every option but `set` and `json` can also be a key of a study file."""
+
+    set: option(list[str], "Tune a method: css.groups=4. May be repeated.", "Methods") = None
+    json: option(bool, "Print JSON in place of text.", "Output", "--json") = None
+    tuning: dict[str, dict[str, Any]] = field(default_factory=dict)  # a study file's tables, by method label
+
+
+Parsed = TypeVar("Parsed", bound=Options)
+
+
+def command(
+    kind: type[Parsed], argument: str, also: tuple[str, ...] = ()
+) -> Callable[[Callable[[Any, Parsed], None]], Callable[..., None]]:
+    """Makes a Typer command of a function of (the argument, options). An argument that ends in .toml is a study file.
+
+    The file may `also` hold keys that are meant for a sister command.
+    """
+    own = [entry for entry in fields(kind) if entry.name != "tuning"]
+
+    def decorate(run: Callable[[Any, Parsed], None]) -> Callable[..., None]:
+        def invoke(source: str | None, **given: Any) -> None:
+            values = {}
+            if source is not None and source.lower().endswith(".toml"):
+                values, source = _read_study(Path(source), {entry.name: entry.type for entry in own}, also), None
+            run(source, kind(**values | {name: value for name, value in given.items() if value not in (None, [])}))
+
+        keyword = inspect.Parameter.KEYWORD_ONLY
+        annotation = Annotated[str | None, typer.Argument(help=argument, show_default=False, metavar="[SOURCE]")]
+        parameters = [inspect.Parameter("source", keyword, default=None, annotation=annotation)]
+        parameters += [inspect.Parameter(entry.name, keyword, default=None, annotation=entry.type) for entry in own]
+        invoke.__signature__ = inspect.Signature(parameters)  # type: ignore[attr-defined]
+        invoke.__annotations__ = {parameter.name: parameter.annotation for parameter in parameters}
+        invoke.__name__, invoke.__doc__ = run.__name__, run.__doc__
+        return invoke
+
+    return decorate
+
+
+def _read_study(path: Path, annotations: dict[str, Any], also: tuple[str, ...]) -> dict[str, Any]:
+    from hetero.data.files import decode, read_bytes
+
+    try:
+        study = tomllib.loads(decode(read_bytes(path), path))
+    except tomllib.TOMLDecodeError as error:
+        raise DataError(f"{path} is not valid TOML: {error}.") from None
+    if (version := study.pop("format", STUDY_FORMAT)) != STUDY_FORMAT:
+        raise DataError(f"{path} has format {version!r}, and this hetero reads format {STUDY_FORMAT}. Upgrade hetero.")
+    known = [name for name in annotations if name not in ("set", "json")]
+    values: dict[str, Any] = {"tuning": {}}
+    for key, value in study.items():
+        name = key.replace("-", "_")
+        if name in known:
+            values[name] = _checked(key, value, get_args(get_args(annotations[name])[0])[0], path)
+        elif isinstance(value, dict):
+            values["tuning"][key] = value
+        elif name not in also:
+            raise ModelError(f"{path} has the unknown key '{key}'. {suggestion(key, known)}")
+    return values
+
+
+# Keys that a study file may also give in a richer form than a command line can.
+_RICHER = {"methods": list, "demographics": dict, "tastes": list, "outside_label": int}
+_WANTED = {
+    str: "text in quotes",
+    Path: "a path in quotes",
+    int: "a whole number",
+    float: "a number",
+    bool: "true or false",
+}
+
+
+def _checked(key: str, value: Any, kind: type, path: Path) -> Any:
+    if kind is Path and isinstance(value, str):
+        return path.parent / value
+    if type(value) in (kind, _RICHER.get(key.replace("-", "_"))) or (kind is float and type(value) is int):
+        return value
+    raise ModelError(f"In {path}, {key} must be {_WANTED[kind]}, not {value!r}.")
+
+
+def toml_value(text: str) -> Any:
+    """A number, list or table written as in TOML; anything else is text."""
+    try:
+        return tomllib.loads(f"value = {text}")["value"]
+    except tomllib.TOMLDecodeError:
+        return {"True": True, "False": False}.get(text, text)

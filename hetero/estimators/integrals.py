@@ -1,0 +1,156 @@
+"""Two ways to turn a parametric distribution and an integration rule into a table of types."""
+
+from abc import ABC, abstractmethod
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+from scipy.linalg import solve_triangular
+from scipy.special import log_softmax
+
+from hetero.arrays import Array
+from hetero.estimators.distribution import Distribution
+from hetero.estimators.integration import Rule
+from hetero.likelihood.maximize import GAIN_TOLERANCE, Bounds, Optimum, Point, maximize
+from hetero.likelihood.mixture import Table, marginal
+from hetero.likelihood.posterior import bayes
+
+_CHEAP_HESSIAN = 12  # coefficients; with more, BFGS updates stand in for most Hessians
+_WIDENING = 1.3
+_MOST_ANCHORS = 6
+_NEAR_ANCHOR = 0.2  # spreads
+
+
+@dataclass(frozen=True, eq=False)
+class Integral(ABC):
+    distribution: Distribution
+    rule: Rule
+
+    @abstractmethod
+    def table(self, parameters: Array) -> Table: ...
+
+    def _table(self, parameters: Array, indices: Array, of_index: Array, log_weights: Array) -> Table:
+        """`of_index` (random terms, M, P) holds the derivatives of the points' `indices`."""
+        distribution, random = self.distribution, self.distribution.problem.random
+        types, exponential = distribution.types(parameters, indices), distribution.signs != 0
+        jacobian = of_index * np.where(exponential, types[:, random], 1.0).T[:, :, None]
+
+        def bend(type_gradient: Array, _: Array) -> Array:
+            """The exponential is its own second derivative."""
+            slopes = type_gradient[random[exponential], :, None] * of_index[exponential]
+            return jacobian[exponential].reshape(-1, distribution.size).T @ slopes.reshape(-1, distribution.size)
+
+        return Table(types, random, jacobian, log_weights[None], bend=bend)
+
+    def objective(self, parameters: Array, second_order: bool) -> Point:
+        return marginal(self.distribution.problem.likelihood, self.table(parameters), second_order)
+
+    def maximize(
+        self, start: Array, iterations: int, tolerance: float = GAIN_TOLERANCE, bounds: Bounds | None = None
+    ) -> Optimum:
+        refresh = 1 if self.distribution.problem.size <= _CHEAP_HESSIAN else 25
+        bounds = bounds or Bounds.none(len(start))
+        return maximize(self.objective, start, bounds, iterations=iterations, refresh=refresh, tolerance=tolerance)
+
+
+@dataclass(frozen=True, eq=False)
+class MovingPoints(Integral):
+    """The usual simulated likelihood: the parameters move the points, and the weights stay."""
+
+    def table(self, parameters: Array) -> Table:
+        distribution, problem = self.distribution, self.distribution.problem
+        points, spreads = self.rule.points, np.arange(problem.size, distribution.size)
+        of_index = np.zeros((len(problem.random), len(points), distribution.size))
+        of_index[np.arange(len(problem.random)), :, problem.random] = 1.0
+        of_index[distribution.rows, :, spreads] = points.T[distribution.columns]
+        return self._table(parameters, distribution.indices(parameters, points), of_index, np.log(self.rule.weights))
+
+    def posterior_width(self, parameters: Array) -> float:
+        """The share of the population's variance that remains in a posterior, in the direction where it is largest."""
+        problem, table, points = self.distribution.problem, self.table(parameters), self.rule.points
+        posterior = bayes(problem.likelihood.log_likelihoods(table.types), table.log_prior)[0]
+        means, weights = posterior @ points, problem.design.weights / problem.design.weights.sum()
+        within = points.T @ ((weights @ posterior)[:, None] * points) - means.T @ (weights[:, None] * means)
+        return float(np.linalg.eigvalsh(within)[-1])
+
+
+@dataclass(frozen=True, eq=False)
+class MovingWeights(Integral):
+    """Importance sampling for normal indices: the points stay where `anchor` put them, and the weights move.
+
+    A long history fits only the point nearest to the consumer's tastes. Moving points then make the objective bumpy,
+    with false optima and false curvature, while moving weights keep it smooth.
+    """
+
+    anchor: Array
+
+    @cached_property
+    def _drift(self) -> Array:
+        """(random terms, P) how the points give way to the common coefficients.
+
+        Raising all product effects does what raising a random intercept does. Unless the points move to undo it,
+        the bumps return in that direction.
+        """
+        distribution, problem = self.distribution, self.distribution.problem
+        information, drift = problem.logit_information, np.zeros((len(problem.random), distribution.size))
+        own = information[np.ix_(problem.random, problem.random)]
+        drift[:, : problem.size] = -np.linalg.lstsq(own, information[problem.random], rcond=None)[0]
+        drift[:, problem.random] = 0.0
+        typical = distribution.types(self.anchor, self.anchor[None, problem.random])[0, problem.random]
+        return drift / np.where(distribution.signs, typical, 1.0)[:, None]
+
+    def _indices(self, parameters: Array) -> Array:
+        placed = self.distribution.indices(self.anchor, _WIDENING * self.rule.points)
+        return placed + self._drift @ (parameters - self.anchor)
+
+    def _log_weights(self, parameters: Array) -> tuple[Array, Array]:
+        """(M,) and their (M, P) derivatives."""
+        distribution, problem = self.distribution, self.distribution.problem
+        factor = distribution.factor(parameters)
+        standard = solve_triangular(factor, (self._indices(parameters) - parameters[problem.random]).T, lower=True)
+        ratios = 0.5 * ((self.rule.points**2).sum(axis=1) - (standard**2).sum(axis=0))
+        logs = log_softmax(np.log(self.rule.weights) + ratios)
+        pull = solve_triangular(factor.T, standard)
+        slopes = -pull.T @ self._drift
+        slopes[:, problem.random] = pull.T
+        slopes[:, problem.size :] = (pull[distribution.rows] * standard[distribution.columns]).T
+        return logs, slopes - np.exp(logs) @ slopes
+
+    def table(self, parameters: Array) -> Table:
+        problem, size = self.distribution.problem, self.distribution.size
+        logs, slopes = self._log_weights(parameters)
+        of_index = np.broadcast_to(self._drift[:, None], (len(problem.random), len(logs), size))
+        table = self._table(parameters, self._indices(parameters), of_index, logs)
+
+        def bend(type_gradient: Array, mass: Array) -> Array:
+            """Differences of the analytic slopes; they involve no data, so they are cheap and precise."""
+            second, step = np.zeros((size, size)), 1e-5 * self._spreads.min()
+            for position in (*problem.random, *range(problem.size, size)):
+                move = step * (np.arange(size) == position)
+                change = self._log_weights(parameters + move)[1] - self._log_weights(parameters - move)[1]
+                second[position] = mass @ change / (2 * step)
+            second -= self._drift.T @ second[problem.random]  # a drift of the points is a shift of the mean, reversed
+            assert table.bend is not None
+            return (second + second.T) / 2 + table.bend(type_gradient, mass)
+
+        return table._replace(prior_jacobian=slopes, bend=bend)
+
+    @property
+    def _spreads(self) -> Array:
+        return np.abs(np.diag(self.distribution.factor(self.anchor)))
+
+    def settle(self, iterations: int) -> tuple["MovingWeights", Optimum]:
+        """Maximises within the reach of the points, and lays them anew until the optimum is near their anchor."""
+        distribution, problem, current = self.distribution, self.distribution.problem, self
+        for _ in range(_MOST_ANCHORS):
+            integral, reach = current, np.full(distribution.size, np.inf)
+            reach[problem.random], reach[problem.size :] = (
+                2 * integral._spreads,
+                integral._spreads[distribution.rows] / 2,
+            )
+            bounds = Bounds(integral.anchor - reach, integral.anchor + reach)
+            optimum = integral.maximize(integral.anchor, iterations, bounds=bounds)
+            if (np.abs(optimum.parameters - integral.anchor) <= 2 * _NEAR_ANCHOR * reach).all():
+                break
+            current = replace(integral, anchor=optimum.parameters)
+        return integral, optimum._replace(converged=optimum.converged and not optimum.held.any())

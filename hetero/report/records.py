@@ -1,0 +1,45 @@
+"""Results as JSON."""
+
+import json
+import math
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from hetero.results.fit import Fit
+from hetero.studies.comparison import Comparison
+
+
+def as_json(record: Any) -> str:
+    """Strict JSON, which has no NaN or infinity: both become null."""
+    return json.dumps(_plain(record), indent=2, allow_nan=False)
+
+
+def _plain(value: Any) -> Any:
+    if isinstance(value, pd.DataFrame):
+        return _plain(value.to_dict("index"))
+    if isinstance(value, dict):
+        return {str(key): _plain(item) for key, item in value.items()}
+    if isinstance(value, list | tuple):
+        return [_plain(item) for item in value]
+    if isinstance(value, np.generic):
+        return _plain(value.item())
+    if isinstance(value, Warning):
+        return str(value)
+    return None if isinstance(value, float) and not math.isfinite(value) else value
+
+
+def fit_record(fit: Fit) -> dict[str, Any]:
+    names = "method settings converged log_likelihood objective seconds coefficients parameters warnings notes"
+    return {name: getattr(fit, name) for name in names.split()}
+
+
+def comparison_record(comparison: Comparison) -> dict[str, Any]:
+    overview = comparison.table[["score", "gap", "gap_std_error", "converged", "error"]].to_dict("index")
+    fits = {label: fit_record(fit) for label, fit in comparison.fits.items()}
+    return {
+        "methods": {label: fits.get(label, {}) | row for label, row in overview.items()},
+        "held_out_choices": comparison.held_out_choices,
+        "warnings": comparison.warnings,
+    }

@@ -1,0 +1,98 @@
+"""Results as plain text for a terminal."""
+
+import textwrap
+from collections import Counter
+
+import numpy as np
+
+from hetero.results.fit import Fit
+from hetero.studies.comparison import Comparison
+
+WIDTH = 100
+_MOST_COMMON_LEVELS = 12  # beyond this, the levels of categoricals without heterogeneity are left to the files
+
+
+def aligned(rows: list[list[str]], labels: int = 1) -> str:
+    """The first `labels` columns flush left and the rest flush right. A short row is a heading."""
+    columns = max(map(len, rows))
+    full = [row for row in rows if len(row) == columns]
+    widths = [max(len(row[position]) for row in full) for position in range(columns)]
+    lines = []
+    for row in rows:
+        cells = zip(row, widths, strict=False)
+        padded = [cell.ljust(width) if at < labels else cell.rjust(width) for at, (cell, width) in enumerate(cells)]
+        lines.append("  ".join(padded).rstrip())
+    return "\n".join(lines)
+
+
+def paragraph(text: str) -> str:
+    return textwrap.fill(text, WIDTH, subsequent_indent="  ")
+
+
+def _cells(values: np.ndarray, decimals: int, template: str = "{} ") -> list[str]:
+    return ["- " if np.isnan(value) else template.format(f"{value:.{decimals}f}") for value in values]
+
+
+def _with_errors(label: str, values: np.ndarray, errors: np.ndarray, decimals: int) -> list[list[str]]:
+    return [[label, *_cells(values, decimals)], ["", *_cells(errors, decimals, "({})")]]
+
+
+def _decimals(values: np.ndarray) -> int:
+    """Three, or more if the term's units make its coefficients small."""
+    sizes = np.abs(values[np.isfinite(values) & (values != 0)])
+    return max(3, 2 - int(np.floor(np.log10(np.median(sizes))))) if len(sizes) else 3
+
+
+def _shown_terms(fit: Fit) -> list[str]:
+    terms, random = list(fit.coefficients.index), fit._tastes.encoding.random_names
+    levels = [term for term in terms if "[" in term and term not in random]
+    return terms if len(levels) <= _MOST_COMMON_LEVELS else [term for term in terms if term not in levels]
+
+
+def comparison_text(comparison: Comparison) -> str:
+    table, fits = comparison.table, comparison.fits
+    rows = [["", *(f"{label} " for label in table.index)]]
+    remarks = ["Estimates use the whole panel. Standard errors, in parentheses, are clustered by consumer."]
+    if fits:
+        first = next(iter(fits.values()))
+        terms = _shown_terms(first)
+        for term in terms:
+            mean, mean_error, spread, spread_error = (
+                table[f"{statistic}[{term}]"].to_numpy()
+                for statistic in ("mean", "mean_std_error", "spread", "spread_std_error")
+            )
+            decimals = _decimals(mean)
+            rows += [[term], *_with_errors("  mean", mean, mean_error, decimals)]
+            if (spread > 0).any():
+                rows += _with_errors("  spread", spread, spread_error, decimals)
+        if len(terms) < len(first.coefficients):
+            remarks.append(f"{len(first.coefficients) - len(terms)} category levels are not shown; --out writes all.")
+    rows.append([""])
+    if comparison.held_out_choices:
+        rows.append(["held-out score", *_cells(table["score"].to_numpy(), 4)])
+        rows += _with_errors("  gap to best", table["gap"].to_numpy(), table["gap_std_error"].to_numpy(), 4)
+        remarks.append(
+            f"The score is the mean log probability of consumers' last {comparison.held_out_choices:,} choices, "
+            "from a second fit that never saw them. Higher is better."
+        )
+    status = np.where(table["error"] != "", "FAILED ", np.where(table["converged"], "yes ", "NO "))
+    rows += [["converged", *status], ["seconds", *_cells(table["seconds"].to_numpy(), 2)]]
+    if comparison.warnings:
+        counts = Counter(label for label, fit in fits.items() for _ in fit.warnings)
+        rows.append(["warnings", *(f"{counts[label]} " for label in table.index)])
+    return "\n".join([aligned(rows), "", *map(paragraph, remarks + _method_remarks(fits))])
+
+
+def _method_remarks(fits: dict[str, Fit]) -> list[str]:
+    """The tuning, then each distinct note once, with the methods that it is about."""
+    tuning = [
+        f"{label} {', '.join(f'{name}={value}' for name, value in fit.settings.items())}"
+        for label, fit in fits.items()
+        if fit.settings
+    ]
+    about: dict[str, list[str]] = {}
+    for label, fit in fits.items():
+        for note in fit.notes:
+            about.setdefault(note, []).append(label)
+    notes = [note if len(labels) == len(fits) else f"{', '.join(labels)}: {note}" for note, labels in about.items()]
+    return [f"Tuning: {'; '.join(tuning)}."] * bool(tuning) + notes

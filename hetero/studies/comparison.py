@@ -1,0 +1,152 @@
+"""Every method on one panel, ranked by how well it predicts choices that it has not seen."""
+
+import warnings
+from dataclasses import dataclass, field
+
+import numpy as np
+import pandas as pd
+
+from hetero.arrays import Array, segment_ids
+from hetero.data.panel import Panel
+from hetero.errors import ConvergenceWarning, DataError, DataWarning, HeteroWarning, ModelError, listing
+from hetero.estimators.base import Estimator
+from hetero.estimators.problem import Problem
+from hetero.inference.influence import clustered_errors
+from hetero.model.encoding import learn_encoding
+from hetero.model.model import Model
+from hetero.progress import showing_progress, task
+from hetero.results.fit import Fit
+from hetero.studies.methods import Method, Methods, describe_failure, fit_quietly, labelled_methods
+
+
+@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
+class Comparison:
+    table: pd.DataFrame
+    """One row per method: held-out `score`, its `gap` to the best with `gap_std_error`, `converged`, `seconds`, any
+    `error`, and `mean[term]`, `spread[term]` and their standard errors."""
+    fits: dict[str, Fit]
+    """Fitted to the whole panel. A method that failed has none."""
+    warnings: tuple[HeteroWarning, ...]
+    held_out_choices: float
+
+    def __repr__(self) -> str:
+        return self.table[["score", "gap", "gap_std_error", "converged", "seconds", "error"]].to_string()
+
+
+@dataclass
+class _Outcome:
+    fit: Fit | None = None
+    scores: tuple[Array, Array] | None = None  # by held-out consumer: summed log probability, and choices
+    converged: bool = False
+    error: str = ""
+    warnings: list[HeteroWarning] = field(default_factory=list)
+
+
+def compare(
+    model: Model, panel: Panel, methods: Methods = None, *, holdout: float = 0.2, seed: int = 0, progress: bool = True
+) -> Comparison:
+    """Fits each method twice: to the whole panel for its estimates, and to earlier choices alone for its score.
+
+    `methods` lists names or estimators, or maps labels to them; the default is all. `holdout` is the share of each
+    consumer's last occasions or markets that is scored; 0 skips scoring. `seed` goes to methods given by name.
+    A method that fails is reported in the table and by a warning, and the others go on.
+    """
+    labelled = labelled_methods(methods, seed)
+    outcomes = _screened(labelled, model, panel)
+    doubts: list[HeteroWarning] = []
+    split = _split(model, panel, holdout, doubts) if holdout != 0 else None
+    with showing_progress(progress), task("comparing methods", len(labelled)) as advance:
+        for label, outcome in outcomes.items():
+            if not outcome.error:
+                with task(f"{label}: fitting"):
+                    _run(labelled[label], model, panel, split, outcome)
+            advance()
+    for label, outcome in outcomes.items():
+        doubts += [type(doubt)(f"{label}: {doubt}") for doubt in outcome.warnings]
+        if outcome.error:
+            doubts.append(HeteroWarning(f"{label} failed: {outcome.error}"))
+    for doubt in doubts:
+        warnings.warn(doubt, stacklevel=2)
+    return Comparison(
+        table=_table(outcomes),
+        fits={label: outcome.fit for label, outcome in outcomes.items() if outcome.fit is not None},
+        warnings=tuple(doubts),
+        held_out_choices=0 if split is None else split[1].n_choices,
+    )
+
+
+def _screened(methods: dict[str, Method], model: Model, panel: Panel) -> dict[str, _Outcome]:
+    """Faults of the data or the model raise here, before any long work; so do faulty options if no method is left."""
+    problem = Problem(model, panel)
+    problem.require_identified()
+    outcomes = {label: _Outcome() for label in methods}
+    for label, method in methods.items():
+        try:
+            if isinstance(method, Estimator):
+                method._check(problem)
+        except (DataError, ModelError) as error:
+            outcomes[label].error = str(error)
+    if all(outcome.error for outcome in outcomes.values()):
+        raise ModelError(" ".join(f"{label}: {outcome.error}" for label, outcome in outcomes.items()))
+    return outcomes
+
+
+def _split(model: Model, panel: Panel, holdout: float, doubts: list[HeteroWarning]) -> tuple[Panel, Panel]:
+    earlier, later = panel.split(holdout)
+    try:
+        encoding = learn_encoding(model, earlier._tables)[0]
+    except ModelError as error:
+        raise ModelError(f"Without the held-out choices: {error} Or lower holdout; 0 skips scoring.") from None
+    tables = later._tables
+    new_levels = encoding.rows_with_new_levels(tables)
+    if not new_levels:
+        return earlier, later
+    with_new_level = segment_ids(tables.market_starts)[np.any(list(new_levels.values()), axis=0)]
+    scorable = ~np.isin(tables.records.market, with_new_level)
+    cause = f"offer {listing(new_levels)}, which the earlier choices never do"
+    if not scorable.any():
+        raise ModelError(f"All held-out occasions {cause}. Change holdout; 0 skips scoring.")
+    doubts.append(
+        DataWarning(f"{tables.records.times[~scorable].sum():g} held-out choices are not scored: their sets {cause}.")
+    )
+    return earlier, Panel(tables.keep(scorable))
+
+
+def _run(method: Method, model: Model, panel: Panel, split: tuple[Panel, Panel] | None, outcome: _Outcome) -> None:
+    try:
+        outcome.fit = fit_quietly(method, model, panel)
+        outcome.converged = outcome.fit.converged
+        outcome.warnings += outcome.fit.warnings
+        if split is not None:
+            trained = fit_quietly(method, model, split[0])
+            outcome.scores = trained._tastes.log_scores(split[1]._tables)
+            if outcome.converged and not trained.converged:
+                outcome.converged = False
+                outcome.warnings.append(
+                    ConvergenceWarning(f"In the fit behind the held-out score: {trained.warnings[0]}")
+                )
+    except Exception as error:
+        outcome.error = ("" if outcome.fit is None else "No held-out score. ") + describe_failure(error)
+
+
+def _table(outcomes: dict[str, _Outcome]) -> pd.DataFrame:
+    scored = {label: outcome.scores for label, outcome in outcomes.items() if outcome.scores is not None}
+    # A fit that did not converge is no yardstick, unless there is no other.
+    best = max(scored, key=lambda label: (outcomes[label].converged, scored[label][0].sum()), default=None)
+    rows = {}
+    for label, outcome in outcomes.items():
+        row: dict[str, object] = dict.fromkeys(["score", "gap", "gap_std_error"], np.nan)
+        if best is not None and label in scored:
+            logs, counts = scored[label]
+            gaps = logs - scored[best][0]
+            gap = gaps.sum() / counts.sum()
+            error = clustered_errors((gaps - gap * counts)[:, None] / counts.sum(), counts)[0]
+            row |= {"score": logs.sum() / counts.sum(), "gap": gap, "gap_std_error": error}
+        seconds = np.nan if outcome.fit is None else outcome.fit.seconds
+        row |= {"converged": outcome.converged, "seconds": seconds, "error": outcome.error}
+        if outcome.fit is not None:
+            for term, own in outcome.fit.coefficients.iterrows():
+                row |= {f"mean[{term}]": own["estimate"], f"mean_std_error[{term}]": own["std_error"]}
+                row |= {f"spread[{term}]": own["spread"], f"spread_std_error[{term}]": own["spread_std_error"]}
+        rows[label] = row
+    return pd.DataFrame.from_dict(rows, orient="index").rename_axis("method")

@@ -1,0 +1,59 @@
+"""The methods that a study runs, however the user lists them."""
+
+import warnings
+from collections.abc import Iterable, Mapping
+from typing import Protocol, runtime_checkable
+
+from hetero.data.panel import Panel
+from hetero.errors import DataError, HeteroWarning, ModelError
+from hetero.estimators.registry import ESTIMATORS, make_estimator
+from hetero.model.model import Model
+from hetero.results.fit import Fit
+
+
+@runtime_checkable
+class Method(Protocol):
+    def fit(self, model: Model, panel: Panel) -> Fit: ...
+
+
+Methods = str | Method | Iterable[str | Method] | Mapping[str, str | Method] | None
+
+
+def labelled_methods(methods: Methods, seed: int | None = None) -> dict[str, Method]:
+    """Label to estimator. `seed` goes to the methods that are given by name."""
+    if isinstance(methods, str):
+        methods = [name.strip() for name in methods.split(",")]
+    elif methods is None:
+        methods = list(ESTIMATORS)
+    elif isinstance(methods, Method):
+        methods = [methods]
+    if isinstance(methods, Mapping):
+        pairs = [(str(label), method) for label, method in methods.items()]
+    else:
+        pairs = [
+            (item if isinstance(item, str) else getattr(item, "name", type(item).__name__), item) for item in methods
+        ]
+    labelled: dict[str, Method] = {}
+    for label, method in pairs:
+        if label in labelled:
+            raise ModelError(f"Method '{label}' is listed twice. To run two versions, give each its own label.")
+        if isinstance(method, type) or not isinstance(method, str | Method):
+            raise ModelError(f"A method is a name or an estimator such as hetero.CSS(), not {method!r}.")
+        labelled[label] = make_estimator(method, seed=seed) if isinstance(method, str) else method
+    if not labelled:
+        raise ModelError(f"The list of methods is empty. Choose from {', '.join(ESTIMATORS)}.")
+    return labelled
+
+
+def fit_quietly(method: Method, model: Model, panel: Panel) -> Fit:
+    """The fit keeps its warnings, for the study to report under the method's label."""
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", HeteroWarning)
+        fit = method.fit(model, panel)
+    if not isinstance(fit, Fit):
+        raise ModelError(f"fit must return a hetero.Fit, not {type(fit).__name__}.")
+    return fit
+
+
+def describe_failure(error: Exception) -> str:
+    return str(error) if isinstance(error, DataError | ModelError) else f"{type(error).__name__}: {error}"

@@ -1,0 +1,19 @@
+import pytest
+from hypothesis import settings
+
+from hetero.cli.main import main
+
+settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=15, database=None)
+settings.load_profile("seeded")
+
+
+@pytest.fixture
+def run(capsys):
+    """Runs the command line, and returns its exit code, standard output and standard error."""
+
+    def invoke(*arguments):
+        with pytest.raises(SystemExit) as stop:
+            main([str(argument) for argument in arguments])
+        return (stop.value.code or 0, *capsys.readouterr())
+
+    return invoke

@@ -1,0 +1,102 @@
+"""What must not change a fit, for every estimator."""
+
+import numpy as np
+import pandas as pd
+import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
+from numpy.testing import assert_allclose
+
+import hetero
+from tests import helpers
+from tests.helpers import LONG, MODEL, quiet
+
+every_estimator = pytest.mark.parametrize("estimator", helpers.small_estimators(), ids=helpers.by_name)
+seeds = given(seed=st.integers(0, 10**6))
+few = settings(max_examples=4)
+
+
+def from_markets(*tables):
+    return hetero.Panel.from_markets(*tables, outside="none")
+
+
+def assert_same(fit, other):
+    assert fit.converged and other.converged
+    assert other.log_likelihood == pytest.approx(fit.log_likelihood, abs=1e-4)
+    assert_allclose(other.coefficients, fit.coefficients, rtol=1e-4, atol=1e-5)
+
+
+@every_estimator
+def test_layout_and_row_order(estimator):
+    tables = helpers.market_tables(markets=12)
+    model = hetero.Model(MODEL.utility, MODEL.random, demographics={"price + tuna": "income"})
+    fit = quiet(estimator.fit, model, from_markets(*tables))
+    long = helpers.long_table(*tables).sample(frac=1, random_state=1)
+    keys = ["consumer", "market", "income", "weight"]
+    wide = long.assign(stocked=1).pivot(index=keys, columns="product", values=["price", "size", "tuna", "stocked"])
+    wide.columns = [".".join(column) for column in wide.columns]
+    wide = wide.fillna({name: 0 for name in wide if name.startswith("stocked")}).reset_index()
+    wide = wide.merge(long.query("chosen == 1")[[*keys, "product"]].rename(columns={"product": "bought"}), how="left")
+    wide = wide.fillna({"bought": "none"}).sample(frac=1, random_state=2)
+    for panel in (
+        from_markets(*(table.sample(frac=1, random_state=3) for table in tables)),
+        hetero.Panel.from_long(long, **LONG, weight="weight", outside=True),
+        hetero.Panel.from_wide(
+            wide, consumer="consumer", choice="bought", available="stocked", weight="weight", outside="none"
+        ),
+    ):
+        other = quiet(estimator.fit, model, panel)
+        assert_same(fit, other)
+        pd.testing.assert_frame_equal(other.tastes, fit.tastes, atol=1e-5)
+
+
+@every_estimator
+@few
+@seeds
+def test_ids(estimator, seed):
+    offers, choices, people = helpers.market_tables(seed, markets=12)
+    new_id = dict(zip(people["consumer"], np.random.default_rng(seed).permutation(len(people)), strict=True))
+    renamed = [table.assign(consumer=table["consumer"].map(new_id)) for table in (choices, people)]
+    fit = quiet(estimator.fit, MODEL, from_markets(offers, choices, people))
+    assert_same(fit, quiet(estimator.fit, MODEL, from_markets(offers, *renamed)))
+
+
+@every_estimator
+@few
+@seeds
+def test_units(estimator, seed):
+    offers, choices, people = helpers.market_tables(seed, markets=12, outside=False)
+    fit = quiet(estimator.fit, MODEL, hetero.Panel.from_markets(offers, choices, people))
+    rescaled = offers.assign(price=offers["price"] * 100 + 1e6, size=offers["size"] / 1e4)
+    other = quiet(estimator.fit, MODEL, hetero.Panel.from_markets(rescaled, choices, people))
+    assert other.log_likelihood == pytest.approx(fit.log_likelihood, abs=1e-4)
+    assert_allclose(other.coefficients.mul([100, 1e-4, 1], axis=0), fit.coefficients, rtol=1e-4, atol=1e-5)
+
+
+@pytest.mark.parametrize("estimator", [hetero.Logit(), hetero.Parametric(draws=64)], ids=helpers.by_name)
+def test_a_weight_of_two_is_a_duplicated_consumer(estimator):
+    offers, choices, people = helpers.market_tables(tidy=True, markets=15)
+    doubled = people.assign(weight=np.where(people.index < 5, 2.0, 1.0))
+    twins = [
+        pd.concat(
+            [
+                table,
+                table[table["consumer"].isin(people["consumer"][:5])].assign(consumer=lambda t: t["consumer"] + "b"),
+            ]
+        )
+        for table in (choices, people)
+    ]
+    fit = quiet(estimator.fit, MODEL, from_markets(offers, choices, doubled))
+    other = quiet(estimator.fit, MODEL, from_markets(offers, *twins))
+    assert other.log_likelihood == pytest.approx(fit.log_likelihood, abs=1e-7)
+    assert_allclose(other.coefficients["estimate"], fit.coefficients["estimate"], atol=1e-5)
+
+
+@every_estimator
+def test_a_weight_of_zero_is_an_absent_consumer(estimator):
+    offers, choices, people = helpers.market_tables(markets=12)
+    weightless = people.assign(weight=people["weight"].where(people.index >= 4, 0.0))
+    fit = quiet(estimator.fit, MODEL, from_markets(offers, choices, weightless))
+    present = choices[choices["consumer"].isin(people["consumer"][4:])]
+    assert_same(fit, quiet(estimator.fit, MODEL, from_markets(offers, present, people[4:])))
+    assert len(fit.tastes) == len(people)

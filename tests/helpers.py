@@ -1,0 +1,104 @@
+"""Small simulated tables, and the likelihood written out the slow, obvious way."""
+
+import warnings
+
+import numpy as np
+import pandas as pd
+from scipy.special import logsumexp
+
+import hetero
+
+LONG = {"consumer": "consumer", "occasion": "market", "product": "product", "choice": "chosen"}
+MODEL = hetero.Model("price + size + tuna", "price + size", price="price")
+
+
+def market_tables(seed=0, consumers=40, markets=8, products=4, outside=True, tastes=None, tidy=False):
+    """Products, choices and consumers. Unless `tidy`: ragged, unbalanced, with counts and weights."""
+    rng = np.random.default_rng(seed)
+    offers = pd.DataFrame(
+        [(f"w{t}", f"p{j}") for t in range(markets) for j in range(products) if tidy or j < 2 or rng.random() < 0.7],
+        columns=["market", "product"],
+    )
+    offers = offers.assign(
+        price=rng.uniform(0.5, 3, len(offers)), size=rng.normal(size=len(offers)), tuna=np.arange(len(offers)) % 2
+    )
+    people = pd.DataFrame(
+        {
+            "consumer": [f"h{i}" for i in range(consumers)],
+            "income": rng.normal(5, 2, consumers),
+            "kids": rng.permutation(np.arange(consumers) % 3),
+            "weight": 1.0 if tidy else rng.uniform(0.5, 3, consumers),
+        }
+    )
+    betas = rng.normal([-1, 0.5, 0.4], [0.5, 0.8, 0], (consumers, 3)) if tastes is None else tastes(people, rng)
+    records = []
+    for position, (market, offer) in enumerate(offers.groupby("market", sort=False)):
+        labels = [*offer["product"], *["none"] * outside]
+        utilities = np.pad(betas @ offer[["price", "size", "tuna"]].to_numpy().T, ((0, 0), (0, int(outside))))
+        probabilities = np.exp(utilities - logsumexp(utilities, axis=1, keepdims=True))
+        occasions = np.ones(consumers, int) if tidy else rng.integers(position == 0, 4, consumers)
+        counts = rng.multinomial(occasions, probabilities)
+        records += [(f"h{i}", market, labels[j], counts[i, j]) for i, j in zip(*counts.nonzero(), strict=True)]
+    choices = pd.DataFrame(records, columns=["consumer", "market", "product", "count"])
+    return offers[offers["market"].isin(choices["market"])], choices, people
+
+
+def market_panel(outside=True, **options):
+    return hetero.Panel.from_markets(*market_tables(outside=outside, **options), outside="none" if outside else None)
+
+
+def long_table(offers, choices, people):
+    """The same data with one occasion for each single choice."""
+    single = choices.loc[choices.index.repeat(choices["count"])].rename(columns={"product": "bought"})
+    single["occasion"] = single["market"] + "-" + single.groupby(["consumer", "market"]).cumcount().astype(str)
+    frame = single.merge(offers, on="market").merge(people, on="consumer")
+    frame = frame.assign(chosen=(frame["product"] == frame["bought"]).astype(int), market=frame["occasion"])
+    return frame.drop(columns=["count", "bought", "occasion"])
+
+
+def record_log_probabilities(panel, terms, tastes):
+    """(choice records, types). `tastes(consumer id)` gives that consumer's (types, terms) coefficients."""
+    offers = dict(list(panel.products.groupby("market")))
+    logs = []
+    for consumer, market, product, _ in panel.choices.itertuples(index=False):
+        labels, attributes = list(offers[market]["product"]), offers[market][terms].to_numpy(dtype=float)
+        if panel.outside is not None:
+            labels, attributes = [*labels, panel.outside], np.vstack([attributes, np.zeros(len(terms))])
+        utilities = attributes @ tastes(consumer).T
+        logs.append(utilities[labels.index(product)] - logsumexp(utilities, axis=0))
+    return np.array(logs)
+
+
+def consumer_log_likelihoods(panel, terms, tastes):
+    """(consumers, types)."""
+    choices = panel.choices
+    logs = pd.DataFrame(record_log_probabilities(panel, terms, tastes) * choices[["count"]].to_numpy())
+    return logs.groupby(choices["consumer"]).sum().loc[panel.consumers["consumer"]].to_numpy()
+
+
+def central_differences(function, point, step=1e-5):
+    """The last axis runs over the entries of `point`."""
+    moves = step * np.eye(len(point))
+    return np.stack([(function(point + move) - function(point - move)) / (2 * step) for move in moves], axis=-1)
+
+
+def quiet(work, *arguments, **options):
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", hetero.HeteroWarning)
+        return work(*arguments, **options)
+
+
+def small_estimators():
+    return [
+        hetero.Logit(),
+        hetero.FixedGrid(points=7),
+        hetero.CSS(groups=2, starts=2),
+        hetero.StructuralKMeans(groups=3, starts=2),
+        hetero.PreClustering(groups=3),
+        hetero.HeckmanSinger(types=2, starts=2),
+        hetero.Parametric(draws=128),
+    ]
+
+
+def by_name(estimator):
+    return estimator.name

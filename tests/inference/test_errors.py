@@ -1,0 +1,53 @@
+"""Standard errors against the jackknife, which refits without each consumer and knows none of our formulas."""
+
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+
+import hetero
+from tests import helpers
+
+MODEL = hetero.Model("price + size + tuna", "size", demographics={"price + size": "kids"})
+CONSUMERS = 100
+
+
+def two_types(people, rng):
+    size = np.where(rng.random(len(people)) < 0.4, 2.0, -1.5) + 0.1 * people["kids"]
+    return np.column_stack([0.2 * people["kids"] - 1, size, np.full(len(people), 0.4)])
+
+
+def normal(people, rng):
+    return rng.normal([-1, 0.5, 0.4], [0, 0.8, 0], (len(people), 3)) + np.outer(people["kids"], [0.3, 0.3, 0])
+
+
+@pytest.mark.parametrize(
+    ("estimator", "tastes", "markets"),
+    [
+        (hetero.Logit(), normal, 8),
+        (hetero.Parametric(nodes=30), normal, 8),
+        (hetero.FixedGrid(points=15, bounds={"size": (-3, 4)}), normal, 8),
+        # With so short a history the errors come mostly from the pilot fit that places the grid.
+        (hetero.FixedGrid(points=15), normal, 4),
+        (hetero.HeckmanSinger(types=2, starts=1), two_types, 8),
+        (hetero.CSS(groups=2, starts=1), two_types, 25),
+    ],
+    ids=["logit", "parametric", "stated grid", "automatic grid", "hs", "css"],
+)
+def test_errors_agree_with_the_jackknife(estimator, tastes, markets):
+    offers, choices, people = helpers.market_tables(consumers=CONSUMERS, markets=markets, tastes=tastes)
+
+    def fit_without(consumer):
+        kept = (table[table["consumer"] != consumer] for table in (choices, people))
+        return helpers.quiet(
+            estimator.fit, MODEL, hetero.Panel.from_markets(offers, *kept, outside="none")
+        ).coefficients
+
+    refits = np.array([fit_without(consumer)[["estimate", "spread"]] for consumer in people["consumer"]])
+    jackknife = refits.std(axis=0) * np.sqrt(CONSUMERS - 1)
+    assert_allclose(fit_without(None)[["std_error", "spread_std_error"]], jackknife, rtol=0.15, atol=1e-9)
+
+
+def test_few_consumers_are_a_warning():
+    with pytest.warns(hetero.IdentificationWarning, match="only 1 consumer"):
+        fit = hetero.Logit().fit(helpers.MODEL, helpers.market_panel(consumers=1, markets=60, tidy=True))
+    assert np.isinf(fit.coefficients["std_error"]).all()

@@ -12,7 +12,7 @@ from hetero.cli.output import say, with_warnings
 
 @dataclass(frozen=True, kw_only=True)
 class CompareOptions(PanelOptions):
-    methods: option(str, "Some of logit,fg,css,kmeans,precluster,hs,parametric. Default: all.", "Methods") = None
+    methods: option(str, "Some of logit, fg, css, kmeans, precluster, hs, parametric. Default: all.", "Methods") = None
     holdout: option(float, "Share of each consumer's last occasions to score. Default: 0.2.", "Methods") = None
 
 

@@ -48,7 +48,7 @@ def command(
             run(source, kind(**values | {name: value for name, value in given.items() if value not in (None, [])}))
 
         keyword = inspect.Parameter.KEYWORD_ONLY
-        annotation = Annotated[str | None, typer.Argument(help=argument, show_default=False, metavar="[SOURCE]")]
+        annotation = Annotated[str | None, typer.Argument(help=argument, show_default=False, metavar="SOURCE")]
         parameters = [inspect.Parameter("source", keyword, default=None, annotation=annotation)]
         parameters += [inspect.Parameter(entry.name, keyword, default=None, annotation=entry.type) for entry in own]
         invoke.__signature__ = inspect.Signature(parameters)  # type: ignore[attr-defined]

@@ -10,12 +10,13 @@ from scipy.special import log_softmax
 
 from hetero.arrays import Array
 from hetero.estimators.distribution import Distribution
-from hetero.estimators.integration import Rule
+from hetero.estimators.integration import HALF_WIDTH, Rule
 from hetero.likelihood.maximize import GAIN_TOLERANCE, Bounds, Optimum, Point, maximize
 from hetero.likelihood.mixture import Table, marginal
 from hetero.likelihood.posterior import bayes
 
 _CHEAP_HESSIAN = 12  # coefficients; with more, BFGS updates stand in for most Hessians
+_NARROW_POSTERIOR = 0.3
 _WIDENING = 1.3
 _MOST_ANCHORS = 6
 _NEAR_ANCHOR = 0.2  # spreads
@@ -139,7 +140,7 @@ class MovingWeights(Integral):
     def _spreads(self) -> Array:
         return np.abs(np.diag(self.distribution.factor(self.anchor)))
 
-    def settle(self, iterations: int) -> tuple["MovingWeights", Optimum]:
+    def settle(self, iterations: int, tolerance: float) -> tuple["MovingWeights", Optimum]:
         """Maximises within the reach of the points, and lays them anew until the optimum is near their anchor."""
         distribution, problem, current = self.distribution, self.distribution.problem, self
         for _ in range(_MOST_ANCHORS):
@@ -149,8 +150,18 @@ class MovingWeights(Integral):
                 integral._spreads[distribution.rows] / 2,
             )
             bounds = Bounds(integral.anchor - reach, integral.anchor + reach)
-            optimum = integral.maximize(integral.anchor, iterations, bounds=bounds)
+            optimum = integral.maximize(integral.anchor, iterations, tolerance, bounds)
             if (np.abs(optimum.parameters - integral.anchor) <= 2 * _NEAR_ANCHOR * reach).all():
                 break
             current = replace(integral, anchor=optimum.parameters)
         return integral, optimum._replace(converged=optimum.converged and not optimum.held.any())
+
+
+def fit_distribution(
+    distribution: Distribution, rule: Rule, start: Array, iterations: int, tolerance: float = GAIN_TOLERANCE
+) -> tuple[Integral, Optimum]:
+    """Moves the weights if histories are long enough to pin down every taste, and the points otherwise."""
+    points = MovingPoints(distribution, rule)
+    if not set(distribution.shapes) & set(HALF_WIDTH) and points.posterior_width(start) < _NARROW_POSTERIOR:
+        return MovingWeights(distribution, rule, start).settle(iterations, tolerance)
+    return points, points.maximize(start, iterations, tolerance)

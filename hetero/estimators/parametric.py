@@ -9,7 +9,7 @@ import numpy as np
 from hetero.errors import ApproximationWarning, ModelError, require_count, suggestion
 from hetero.estimators.base import Estimator, Solution
 from hetero.estimators.distribution import SHAPES, Distribution
-from hetero.estimators.integrals import Integral, MovingPoints, MovingWeights
+from hetero.estimators.integrals import Integral, MovingWeights, fit_distribution
 from hetero.estimators.integration import HALF_WIDTH, Rule, draws, quadrature
 from hetero.estimators.pilot import run_pilot
 from hetero.estimators.problem import Problem
@@ -22,7 +22,6 @@ _MOST_AUTOMATIC_DRAWS = 16384
 _CHECK_FACTOR = 4
 _TOLERATED_SHIFT = 0.5  # standard errors
 _TOLERATED_STRETCH = 0.25  # relative change of a standard error
-_NARROW_POSTERIOR = 0.3
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -90,14 +89,8 @@ class Parametric(Estimator):
     def _solve(self, problem: Problem) -> Solution:
         distribution, pilot = Distribution(problem, self._shapes(problem), self.correlated), run_pilot(problem)
         parameters = distribution.start(pilot.coefficients, np.maximum(pilot.spreads, 0.05))
-        is_normal = not set(distribution.shapes) & set(HALF_WIDTH)
         for rule, finer in self._rules(problem):
-            points = MovingPoints(distribution, rule)
-            integral: Integral
-            if is_normal and points.posterior_width(parameters) < _NARROW_POSTERIOR:
-                integral, optimum = MovingWeights(distribution, rule, parameters).settle(self.max_iterations)
-            else:
-                integral, optimum = points, points.maximize(parameters, self.max_iterations)
+            integral, optimum = fit_distribution(distribution, rule, parameters, self.max_iterations)
             parameters = optimum.parameters
             is_adequate, finding = _check_integration(integral, optimum, finer)
             if is_adequate:

@@ -8,12 +8,13 @@ from sklearn.cluster import kmeans_plusplus
 from hetero.arrays import Array
 from hetero.estimators import integration
 from hetero.estimators.distribution import Distribution
-from hetero.estimators.integrals import MovingPoints
+from hetero.estimators.integrals import Integral, MovingPoints, fit_distribution
 from hetero.estimators.problem import Problem
 from hetero.likelihood.maximize import Optimum
 from hetero.likelihood.posterior import bayes
 
 _START_SPREAD = 0.7
+_MOST_STEPS = 40
 _THOROUGH_DRAWS = (128, 256, 512, 1024)  # by dimension
 
 
@@ -29,15 +30,15 @@ def run_pilot(problem: Problem, *, thorough: bool = False) -> Pilot:
     """`thorough` is for a pilot that shapes the estimates themselves, and not merely where the search starts."""
     dimensions = len(problem.random)
     normal = Distribution(problem, ["normal"] * dimensions, correlated=False)
-    parameters = normal.start(problem.logit, np.full(dimensions, _START_SPREAD))
-    rough = 32 if dimensions == 1 else 128
-    for count, tolerance in [(rough, 0.5), *[(_THOROUGH_DRAWS[min(dimensions, 4) - 1], 1e-3)] * thorough]:
-        integral = MovingPoints(normal, integration.draws(normal.shapes, count, seed=0))
-        optimum = integral.maximize(parameters, iterations=40, tolerance=tolerance)
-        parameters = optimum.parameters
-    coefficients, spreads = np.split(parameters, [problem.size])
-    types = integral.table(parameters).types
-    tastes = bayes(problem.likelihood.log_likelihoods(types), np.zeros((1, len(types))))[0] @ types[:, problem.random]
+    start = normal.start(problem.logit, np.full(dimensions, _START_SPREAD))
+    integral: Integral = MovingPoints(normal, integration.draws(normal.shapes, 32 if dimensions == 1 else 128, seed=0))
+    optimum = integral.maximize(start, _MOST_STEPS, tolerance=0.5)
+    if thorough:
+        rule = integration.draws(normal.shapes, _THOROUGH_DRAWS[min(dimensions, 4) - 1], seed=0)
+        integral, optimum = fit_distribution(normal, rule, optimum.parameters, _MOST_STEPS, tolerance=1e-3)
+    coefficients, spreads = np.split(optimum.parameters, [problem.size])
+    table = integral.table(optimum.parameters)
+    tastes = bayes(problem.likelihood.log_likelihoods(table.types), table.log_prior)[0] @ table.types[:, problem.random]
     shifts = problem.design.demographic_shifts(coefficients)[:, problem.random]
     return Pilot(optimum, coefficients, np.abs(spreads), tastes, tastes + shifts)
 

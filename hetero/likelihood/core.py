@@ -165,8 +165,8 @@ class Likelihood:
         if not self.fits_memory(n_types):
             raise ModelError(
                 f"For {self.design.n_consumers:,} consumers, these options need about "
-                f"{self._bytes(n_types) // 10**9:,} GB of memory, and this machine has {installed_memory() / 1e9:,.0f} GB. "
-                + remedy
+                f"{self._bytes(n_types) // 10**9:,} GB of memory, and this machine has "
+                f"{installed_memory() / 1e9:,.0f} GB. {remedy}"
             )
 
     def blocks(

@@ -48,12 +48,14 @@ def taste_distributions(fits: dict[str, Fit]) -> Figure:
             axis.stairs(heights, edges, fill=True, color=colour(fit.method))
             axis.axvline(np.clip(values @ shares, edges[0], edges[-1]), color="black", linewidth=0.8, linestyle="--")
             axis.yaxis.set_major_formatter(PercentFormatter(1, decimals=0))
+            axis.locator_params(axis="x", nbins=6)
             axis.tick_params(labelsize=8)
             axis.spines[["top", "right"]].set_visible(False)
         axes[-1, column].set_xlabel(f"taste for {encoding.terms[term]}", parse_math=False)
     for axis, (label, fit) in zip(axes[:, 0], fits.items(), strict=True):
         name = label if fit.converged else f"{label}\nNOT CONVERGED"
         axis.set_ylabel(name, rotation=0, ha="right", va="center", parse_math=False)
+    figure.align_ylabels()
     shown = f" (first {len(terms)} of {len(varying)} terms)" if len(terms) < len(varying) else ""
     figure.suptitle(f"Share of consumers by taste{shown}\nDashed: the mean. End bars hold any tails.", fontsize=10)
     return figure

@@ -103,8 +103,8 @@ def test_too_few_draws_are_reported_and_the_default_adds_more():
     )
     with pytest.warns(hetero.ApproximationWarning, match="Raise draws"):
         hetero.Parametric(draws=8).fit(simulation.model, simulation.panel)
-    simulation = hetero.simulate(5, seed=0, consumers=200, markets=300, dimensions=3)
-    assert hetero.Parametric().fit(simulation.model, simulation.panel).settings["draws"] > 2048
+    simulation = hetero.simulate(5, seed=0, consumers=100, markets=200, dimensions=3)
+    assert quiet(hetero.Parametric().fit, simulation.model, simulation.panel).settings["draws"] > 2048
 
 
 def test_long_histories_give_the_same_estimates_whatever_the_draws():

@@ -2,7 +2,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: demo test lint bench
+.PHONY: demo test lint bench tables
 
 demo: .venv/.base
 	$(BIN)/hetero compare --out results/demo --overwrite
@@ -18,6 +18,10 @@ lint: .venv/.lint
 
 bench: .venv/.bench
 	$(BIN)/python experiments/benchmark.py $(or $(ELECTRICITY),$(error Give the data: make bench ELECTRICITY=electricity_long.csv))
+
+tables: .venv/.base
+	$(BIN)/python experiments/ma_tables.py
+	$(BIN)/python experiments/sweeps.py
 
 .venv/.base: pyproject.toml
 	$(PYTHON) -m venv .venv

@@ -28,6 +28,7 @@ if TYPE_CHECKING:
     from hetero.model.model import Model
     from hetero.results.fit import Fit
     from hetero.studies.comparison import Comparison, compare
+    from hetero.studies.monte_carlo import MonteCarlo, montecarlo
     from hetero.studies.simulation import Simulation, simulate
 
 _HOMES = {
@@ -45,12 +46,14 @@ _HOMES = {
     "Logit": "estimators.logit",
     "Model": "model.model",
     "ModelError": "errors",
+    "MonteCarlo": "studies.monte_carlo",
     "Panel": "data.panel",
     "Parametric": "estimators.parametric",
     "PreClustering": "estimators.pre_clustering",
     "StructuralKMeans": "estimators.structural_kmeans",
     "Simulation": "studies.simulation",
     "compare": "studies.comparison",
+    "montecarlo": "studies.monte_carlo",
     "simulate": "studies.simulation",
 }
 

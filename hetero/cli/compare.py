@@ -5,18 +5,18 @@ from dataclasses import dataclass
 
 import typer
 
-from hetero.cli.inputs import DATA_ARGUMENT, PanelOptions, load_methods, load_problem
+from hetero.cli.inputs import DATA_ARGUMENT, METHODS_HELP, PanelOptions, load_methods, load_problem
 from hetero.cli.options import command, option
 from hetero.cli.output import say, with_warnings
 
 
 @dataclass(frozen=True, kw_only=True)
 class CompareOptions(PanelOptions):
-    methods: option(str, "Some of logit, fg, css, kmeans, precluster, hs, parametric. Default: all.", "Methods") = None
+    methods: option(str, METHODS_HELP, "Methods") = None
     holdout: option(float, "Share of each consumer's last occasions to score. Default: 0.2.", "Methods") = None
 
 
-@command(CompareOptions, DATA_ARGUMENT, also=("method",))
+@command(CompareOptions, DATA_ARGUMENT)
 def compare(source: str | None, options: CompareOptions) -> None:
     """Fit every method to a panel and show them side by side.
 

@@ -13,7 +13,7 @@ class FitOptions(PanelOptions):
     method: option(str, "logit (the default), fg, css, kmeans, precluster, hs or parametric.", "Methods") = None
 
 
-@command(FitOptions, DATA_ARGUMENT, also=("methods", "holdout"))
+@command(FitOptions, DATA_ARGUMENT)
 def fit(source: str | None, options: FitOptions) -> None:
     """Fit one method to a panel.
 

@@ -3,7 +3,7 @@
 
 from dataclasses import dataclass
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 from hetero.cli.options import Options, option, toml_value
 from hetero.errors import ModelError, suggestion
@@ -13,6 +13,7 @@ if TYPE_CHECKING:
     from hetero.estimators.base import Estimator
 
 DATA_ARGUMENT = "A CSV or Parquet file of choices, or a study file (.toml). Default: the embedded soft-drink panel."
+METHODS_HELP = "Some of logit, fg, css, kmeans, precluster, hs, parametric. Default: all."
 
 # For each layout: the options that it needs, and the others that it takes.
 _LAYOUTS = {
@@ -93,7 +94,7 @@ def _read_panel(path: Path, options: PanelOptions) -> "Panel":
     if missing := [flag(name) for name in needed if name not in given]:
         raise ModelError(f"The {layout} layout needs {', '.join(missing)}. For another layout, set --layout.")
     arguments = {
-        name.removesuffix("_label"): read_table(value) if isinstance(value, Path) else value
+        name.removesuffix("_label"): read_table(Path(str(value))) if name in ("products", "consumers") else value
         for name, value in given.items()
     }
     first = {"markets": "choices", "purchases": "purchases"}.get(layout, "frame")
@@ -101,9 +102,9 @@ def _read_panel(path: Path, options: PanelOptions) -> "Panel":
 
 
 def load_methods(
-    labels: str | list[str] | None, options: Options, seed: int | None, defaults: dict[str, Any] | None = None
+    labels: str | list[str] | None, options: Options, seed: int | None, also_run: str | None = None
 ) -> dict[str, "Estimator"]:
-    """A label is a method's name, or any name whose tuning has a `method`. `defaults` is tuning by method name."""
+    """A label is a method's name, or any name whose tuning has a `method`. `--set` may tune `also_run` too."""
     from hetero.estimators.registry import ESTIMATORS, make_estimator
 
     if isinstance(labels, str):
@@ -114,16 +115,16 @@ def load_methods(
         label, dot, name = key.partition(".")
         if not (equals and dot):
             raise ModelError(f"--set takes method.option=value, as in css.groups=4, not '{setting}'.")
-        if labels is not None and label not in labels:
+        if labels is not None and label not in (*labels, also_run):
             raise ModelError(f"--set tunes '{label}', which is not being run. {suggestion(label, labels)}")
         tuning.setdefault(label, {})[name.replace("-", "_")] = toml_value(value)
     if labels is None:
-        labels = list(dict.fromkeys([*ESTIMATORS, *tuning]))
+        labels = list(dict.fromkeys([*ESTIMATORS, *(label for label in tuning if label != also_run)]))
     if len(set(map(str, labels))) < len(labels):
         raise ModelError("A method is listed twice. To run two versions, give one its own label.")
     estimators = {}
     for label in map(str, dict.fromkeys([*labels, *tuning])):
         own = tuning.get(label, {})
         name = str(own.pop("method", label))
-        estimators[label] = make_estimator(name, own or (defaults or {}).get(name), seed)
+        estimators[label] = make_estimator(name, own, seed)
     return {label: estimators[label] for label in map(str, labels)}

@@ -10,13 +10,15 @@ import typer
 import hetero
 from hetero.cli.compare import compare
 from hetero.cli.fit import fit
+from hetero.cli.montecarlo import montecarlo
 from hetero.cli.output import say
+from hetero.cli.simulate import simulate
 from hetero.errors import DataError, HeteroWarning, ModelError
 
 app = typer.Typer(
     no_args_is_help=True, add_completion=False, pretty_exceptions_enable=False, rich_markup_mode="markdown"
 )
-for function in (compare, fit):
+for function in (compare, fit, simulate, montecarlo):
     app.command()(function)
 
 

@@ -13,6 +13,8 @@ import typer
 from hetero.errors import DataError, ModelError, suggestion
 
 STUDY_FORMAT = 1
+# Keys that only some commands use. The others pass over them, so that one study file serves all.
+_RUN_KEYS = ("method", "methods", "holdout", "truth", "replications", "workers", "scheduler", "overwrite")
 
 
 def option(kind: Any, help_text: str, panel: str | None = None, *names: str) -> Any:
@@ -31,20 +33,15 @@ class Options:
 Parsed = TypeVar("Parsed", bound=Options)
 
 
-def command(
-    kind: type[Parsed], argument: str, also: tuple[str, ...] = ()
-) -> Callable[[Callable[[Any, Parsed], None]], Callable[..., None]]:
-    """Makes a Typer command of a function of (the argument, options). An argument that ends in .toml is a study file.
-
-    The file may `also` hold keys that are meant for a sister command.
-    """
-    own = [entry for entry in fields(kind) if entry.name != "tuning"]
+def command(kind: type[Parsed], argument: str) -> Callable[[Callable[[Any, Parsed], None]], Callable[..., None]]:
+    """Makes a Typer command of a function of (the argument, options). An argument that ends in .toml is a study."""
+    own = [entry for entry in fields(kind) if entry.name != "tuning" and entry.type is not None]
 
     def decorate(run: Callable[[Any, Parsed], None]) -> Callable[..., None]:
         def invoke(source: str | None, **given: Any) -> None:
             values = {}
             if source is not None and source.lower().endswith(".toml"):
-                values, source = _read_study(Path(source), {entry.name: entry.type for entry in own}, also), None
+                values, source = _read_study(Path(source), {entry.name: entry.type for entry in own}), None
             run(source, kind(**values | {name: value for name, value in given.items() if value not in (None, [])}))
 
         keyword = inspect.Parameter.KEYWORD_ONLY
@@ -59,7 +56,7 @@ def command(
     return decorate
 
 
-def _read_study(path: Path, annotations: dict[str, Any], also: tuple[str, ...]) -> dict[str, Any]:
+def _read_study(path: Path, annotations: dict[str, Any]) -> dict[str, Any]:
     from hetero.data.files import decode, read_bytes
 
     try:
@@ -76,13 +73,20 @@ def _read_study(path: Path, annotations: dict[str, Any], also: tuple[str, ...]) 
             values[name] = _checked(key, value, get_args(get_args(annotations[name])[0])[0], path)
         elif isinstance(value, dict):
             values["tuning"][key] = value
-        elif name not in also:
+        elif name not in _RUN_KEYS:
             raise ModelError(f"{path} has the unknown key '{key}'. {suggestion(key, known)}")
     return values
 
 
 # Keys that a study file may also give in a richer form than a command line can.
-_RICHER = {"methods": list, "demographics": dict, "tastes": list, "outside_label": int}
+_RICHER = {
+    "methods": list,
+    "demographics": dict,
+    "tastes": list,
+    "outside_label": int,
+    "consumers": int,
+    "products": int,
+}
 _WANTED = {
     str: "text in quotes",
     Path: "a path in quotes",
@@ -93,7 +97,7 @@ _WANTED = {
 
 
 def _checked(key: str, value: Any, kind: type, path: Path) -> Any:
-    if kind is Path and isinstance(value, str):
+    if (kind is Path or key in ("consumers", "products")) and isinstance(value, str):
         return path.parent / value
     if type(value) in (kind, _RICHER.get(key.replace("-", "_"))) or (kind is float and type(value) is int):
         return value

@@ -20,7 +20,7 @@ class Records(NamedTuple):
     row: Array  # of the products table, or OUTSIDE
     times: Array
 
-    def take(self, kept: Array) -> "Records":
+    def take(self, kept: Array | slice) -> "Records":
         return Records(*(column[kept] for column in self))
 
     def opens_occasion(self) -> Array:
@@ -63,9 +63,13 @@ class Tables:
             records=Records(consumer, market, np.where(records.row == OUTSIDE, OUTSIDE, moved), records.times),
         )
 
-    def alternatives(self) -> Records:
-        """One record for every alternative of every occasion, chosen or not."""
-        occasions = self.records.take(self.records.opens_occasion())
+    def occasions(self) -> Records:
+        """One record for each consumer's visit to a market, with the number of choices made there."""
+        opens = self.records.opens_occasion()
+        return self.records.take(opens)._replace(times=np.add.reduceat(self.records.times, np.flatnonzero(opens)))
+
+    def alternatives(self, occasions: Records) -> Records:
+        """One record for every alternative of these occasions, chosen or not."""
         extra = int(self.outside is not None)
         elements, starts = take_segments(
             self.market_starts + extra * np.arange(len(self.market_starts)), occasions.market

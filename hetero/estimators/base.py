@@ -88,7 +88,6 @@ def _assemble(method: str, problem: Problem, solution: Solution, started: float)
         solution.notes.append(f"Reference levels, whose coefficient is zero: {', '.join(encoding.references)}.")
     weight_scale = problem.tables.weights.mean()
     log_likelihood = optimum.point.value if solution.log_likelihood is None else solution.log_likelihood
-    tastes = solution.posterior @ solution.types[:, : design.n_terms] + design.demographic_shifts(solution.types[0])
     return Fit(
         method=method,
         settings=solution.settings,
@@ -109,7 +108,6 @@ def _assemble(method: str, problem: Problem, solution: Solution, started: float)
             solution.posterior,
             solution.share_model,
         ),
-        _consumer_tastes=tastes / encoding.scale,
     )
 
 

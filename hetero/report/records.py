@@ -9,6 +9,7 @@ import pandas as pd
 
 from hetero.results.fit import Fit
 from hetero.studies.comparison import Comparison
+from hetero.studies.monte_carlo import MonteCarlo
 
 
 def as_json(record: Any) -> str:
@@ -42,4 +43,15 @@ def comparison_record(comparison: Comparison) -> dict[str, Any]:
         "methods": {label: fits.get(label, {}) | row for label, row in overview.items()},
         "held_out_choices": comparison.held_out_choices,
         "warnings": comparison.warnings,
+    }
+
+
+def monte_carlo_record(result: MonteCarlo) -> dict[str, Any]:
+    quantities = result.table.index.unique("quantity")
+    return {
+        "design": result.design,
+        "table": {quantity: result.table.loc[quantity] for quantity in quantities},
+        "runs": result.runs,
+        "hardware": result.hardware,
+        "warnings": result.warnings,
     }

@@ -5,24 +5,12 @@ from collections import Counter
 
 import numpy as np
 
+from hetero.report.tables import aligned
 from hetero.results.fit import Fit
 from hetero.studies.comparison import Comparison
 
 WIDTH = 100
 _MOST_COMMON_LEVELS = 12  # beyond this, the levels of categoricals without heterogeneity are left to the files
-
-
-def aligned(rows: list[list[str]], labels: int = 1) -> str:
-    """The first `labels` columns flush left and the rest flush right. A short row is a heading."""
-    columns = max(map(len, rows))
-    full = [row for row in rows if len(row) == columns]
-    widths = [max(len(row[position]) for row in full) for position in range(columns)]
-    lines = []
-    for row in rows:
-        cells = zip(row, widths, strict=False)
-        padded = [cell.ljust(width) if at < labels else cell.rjust(width) for at, (cell, width) in enumerate(cells)]
-        lines.append("  ".join(padded).rstrip())
-    return "\n".join(lines)
 
 
 def paragraph(text: str) -> str:
@@ -62,15 +50,15 @@ def comparison_text(comparison: Comparison) -> str:
                 for statistic in ("mean", "mean_std_error", "spread", "spread_std_error")
             )
             decimals = _decimals(mean)
-            rows += [[term], *_with_errors("  mean", mean, mean_error, decimals)]
+            rows += [[term], *_with_errors("mean", mean, mean_error, decimals)]
             if (spread > 0).any():
-                rows += _with_errors("  spread", spread, spread_error, decimals)
+                rows += _with_errors("spread", spread, spread_error, decimals)
         if len(terms) < len(first.coefficients):
             remarks.append(f"{len(first.coefficients) - len(terms)} category levels are not shown; --out writes all.")
-    rows.append([""])
+    rows.append(["performance"])
     if comparison.held_out_choices:
         rows.append(["held-out score", *_cells(table["score"].to_numpy(), 4)])
-        rows += _with_errors("  gap to best", table["gap"].to_numpy(), table["gap_std_error"].to_numpy(), 4)
+        rows += _with_errors("gap to best", table["gap"].to_numpy(), table["gap_std_error"].to_numpy(), 4)
         remarks.append(
             f"The score is the mean log probability of consumers' last {comparison.held_out_choices:,} choices, "
             "from a second fit that never saw them. Higher is better."

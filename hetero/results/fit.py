@@ -6,7 +6,6 @@ from typing import Any
 
 import pandas as pd
 
-from hetero.arrays import Array
 from hetero.data.panel import Panel
 from hetero.errors import HeteroWarning
 from hetero.model.model import Model
@@ -33,7 +32,6 @@ class Fit:
     notes: tuple[str, ...]
     _panel: Panel
     _tastes: Tastes
-    _consumer_tastes: Array
 
     @property
     def model(self) -> Model:
@@ -42,13 +40,15 @@ class Fit:
     @property
     def tastes(self) -> pd.DataFrame:
         """Consumers x terms: the posterior mean of each coefficient, demographics included."""
-        return pd.DataFrame(self._consumer_tastes.copy(), self._tastes.consumers, list(self._tastes.encoding.terms))
+        own = self._tastes
+        means = own.posterior @ own.type_tastes + own.shifts(self._panel._tables)
+        return pd.DataFrame(means, own.consumers, list(own.encoding.terms))
 
     @property
     def types(self) -> pd.DataFrame:
         """The estimated distribution: each type's tastes at average demographics, and its `type_share`."""
         encoding = self._tastes.encoding
-        types = pd.DataFrame(self._tastes.types[:, : len(encoding.terms)] / encoding.scale, columns=encoding.terms)
+        types = pd.DataFrame(self._tastes.type_tastes, columns=encoding.terms)
         types.insert(len(encoding.terms), "type_share", self._tastes.shares, allow_duplicates=True)
         return types.rename_axis("type")
 
@@ -63,7 +63,7 @@ class Fit:
         Consumers are matched by id. Known ones keep their posterior from estimation, and new ones get the population's
         distribution. The choices in `panel` are not used.
         """
-        alternatives = panel._tables.alternatives()
+        alternatives = panel._tables.alternatives(panel._tables.occasions())
         return panel._tables.labelled(alternatives).assign(
             probability=self._tastes.probabilities(panel._tables, alternatives)
         )

@@ -9,7 +9,7 @@ from hetero.arrays import Array
 from hetero.data.columns import positions_in
 from hetero.data.tables import Records, Tables
 from hetero.likelihood.core import Likelihood
-from hetero.likelihood.posterior import log_shares
+from hetero.likelihood.posterior import bayes, log_shares
 from hetero.likelihood.threads import single_threaded_blas
 from hetero.model.design import build_design
 from hetero.model.encoding import Encoding, Traits
@@ -46,20 +46,34 @@ class Tastes:
         weights[position >= 0] = self.posterior[position[position >= 0]]
         return weights
 
+    @property
+    def type_tastes(self) -> Array:
+        """(M, K) in the data's units, at average demographics."""
+        return self.types[:, : len(self.encoding.terms)] / self.encoding.scale
+
+    def shifts(self, tables: Tables) -> Array:
+        return self.encoding.demographic_shifts(tables, self.types[0])
+
     def marginal(self, term: int, tables: Tables) -> tuple[Array, Array]:
         """The population's values of one taste in the data's units, demographics included, and their shares."""
-        encoding = self.encoding
-        own = (encoding.coefficient_term == term) & (encoding.coefficient_trait > 0)
-        shifts = encoding.trait_values(tables)[:, encoding.coefficient_trait[own]] @ self.types[0, own]
-        levels, level = np.unique(shifts.round(2), return_inverse=True)
+        resolution = 0.01 / self.encoding.scale[term]
+        levels, level = np.unique((self.shifts(tables)[:, term] / resolution).round() * resolution, return_inverse=True)
         shares = np.zeros((len(levels), len(self.types)))
         np.add.at(shares, level, self.prior(tables) * tables.weights[:, None] / tables.weights.sum())
-        return (levels[:, None] + self.types[:, term]).ravel() / encoding.scale[term], shares.ravel()
+        return (levels[:, None] + self.type_tastes[:, term]).ravel(), shares.ravel()
+
+    def _likelihood(self, tables: Tables, records: Records) -> Likelihood:
+        return Likelihood(build_design(self.encoding, self.encoding.attribute_values(tables), tables, records))
 
     def probabilities(self, tables: Tables, records: Records) -> Array:
-        design = build_design(self.encoding, self.encoding.attribute_values(tables), tables, records)
         with single_threaded_blas:
-            return Likelihood(design).probabilities(self.types, self.weights(tables))
+            return self._likelihood(tables, records).probabilities(self.types, self.weights(tables))
+
+    def updated(self, tables: Tables) -> Array:
+        """(N, M) the prior, updated with the choices in `tables` alone."""
+        prior = self.shares[None] if self.share_model is None else self.prior(tables)
+        with single_threaded_blas, np.errstate(divide="ignore"):
+            return bayes(self._likelihood(tables, tables.records).log_likelihoods(self.types), np.log(prior))[0]
 
     def log_scores(self, tables: Tables) -> tuple[Array, Array]:
         """Each consumer's weighted sum of log probabilities, and weighted number of choices."""

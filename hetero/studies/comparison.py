@@ -8,15 +8,21 @@ import pandas as pd
 
 from hetero.arrays import Array, segment_ids
 from hetero.data.panel import Panel
-from hetero.errors import ConvergenceWarning, DataError, DataWarning, HeteroWarning, ModelError, listing
-from hetero.estimators.base import Estimator
-from hetero.estimators.problem import Problem
+from hetero.errors import ConvergenceWarning, DataWarning, HeteroWarning, ModelError, listing
 from hetero.inference.influence import clustered_errors
 from hetero.model.encoding import learn_encoding
 from hetero.model.model import Model
 from hetero.progress import showing_progress, task
 from hetero.results.fit import Fit
-from hetero.studies.methods import Method, Methods, describe_failure, fit_quietly, labelled_methods
+from hetero.studies.methods import (
+    Method,
+    Methods,
+    as_error,
+    describe_failure,
+    fit_quietly,
+    labelled_methods,
+    option_faults,
+)
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
@@ -52,7 +58,10 @@ def compare(
     A method that fails is reported in the table and by a warning, and the others go on.
     """
     labelled = labelled_methods(methods, seed)
-    outcomes = _screened(labelled, model, panel)
+    faults = option_faults(labelled, model, panel)
+    if len(faults) == len(labelled):
+        raise as_error(faults)
+    outcomes = {label: _Outcome(error=faults.get(label, "")) for label in labelled}
     doubts: list[HeteroWarning] = []
     split = _split(model, panel, holdout, doubts) if holdout != 0 else None
     with showing_progress(progress), task("comparing methods", len(labelled)) as advance:
@@ -73,22 +82,6 @@ def compare(
         warnings=tuple(doubts),
         held_out_choices=0 if split is None else split[1].n_choices,
     )
-
-
-def _screened(methods: dict[str, Method], model: Model, panel: Panel) -> dict[str, _Outcome]:
-    """Faults of the data or the model raise here, before any long work; so do faulty options if no method is left."""
-    problem = Problem(model, panel)
-    problem.require_identified()
-    outcomes = {label: _Outcome() for label in methods}
-    for label, method in methods.items():
-        try:
-            if isinstance(method, Estimator):
-                method._check(problem)
-        except (DataError, ModelError) as error:
-            outcomes[label].error = str(error)
-    if all(outcome.error for outcome in outcomes.values()):
-        raise ModelError(" ".join(f"{label}: {outcome.error}" for label, outcome in outcomes.items()))
-    return outcomes
 
 
 def _split(model: Model, panel: Panel, holdout: float, doubts: list[HeteroWarning]) -> tuple[Panel, Panel]:
@@ -114,7 +107,10 @@ def _split(model: Model, panel: Panel, holdout: float, doubts: list[HeteroWarnin
 
 def _run(method: Method, model: Model, panel: Panel, split: tuple[Panel, Panel] | None, outcome: _Outcome) -> None:
     try:
-        outcome.fit = fit_quietly(method, model, panel)
+        fit = fit_quietly(method, model, panel)
+        if not isinstance(fit, Fit):
+            raise ModelError(f"To be compared, a method's fit must return a hetero.Fit, not {type(fit).__name__}.")
+        outcome.fit = fit
         outcome.converged = outcome.fit.converged
         outcome.warnings += outcome.fit.warnings
         if split is not None:

@@ -6,6 +6,7 @@ from itertools import product
 from typing import Any, NamedTuple
 
 import numpy as np
+from scipy.special import ndtri
 
 from hetero.arrays import Array
 from hetero.errors import ModelError, require_count, suggestion
@@ -38,18 +39,25 @@ class Experiment:
     def attributes(self) -> list[str]:
         return [f"x{number}" for number in range(1, self.dimensions + 1)]
 
-    def draw_tastes(self, count: int, generator: np.random.Generator) -> Array:
-        """(count, dimensions). Dimensions beyond the segments' own are independent copies of them."""
+    @property
+    def uniforms_per_consumer(self) -> int:
+        width = len(self.segments[0].mean)
+        return -(-self.dimensions // width) * (1 + width)
+
+    def tastes_at(self, uniforms: Array) -> Array:
+        """(rows, dimensions) by inversion. Dimensions beyond the segments' own are independent copies of them."""
         shares, means, covariances = (np.array(part) for part in zip(*self.segments, strict=True))
         values, vectors = np.linalg.eigh(covariances)
         # The symmetric root is unique, so draws do not depend on the signs that LAPACK gives its eigenvectors.
         roots = (vectors * np.sqrt(np.maximum(values, 0))[:, None, :]) @ vectors.transpose(0, 2, 1)
-        copies = []
-        for _ in range(0, self.dimensions, means.shape[1]):
-            segment = generator.choice(len(shares), count, p=shares)
-            noise = generator.standard_normal((count, means.shape[1]))
-            copies.append(means[segment] + np.einsum("ikl,il->ik", roots[segment], noise))
-        return np.hstack(copies)[:, : self.dimensions]
+        by_copy = uniforms.reshape(len(uniforms), -1, 1 + means.shape[1])
+        segment = np.searchsorted(np.cumsum(shares)[:-1], by_copy[:, :, 0])
+        tastes = means[segment] + np.einsum("ickl,icl->ick", roots[segment], ndtri(by_copy[:, :, 1:]))
+        return tastes.reshape(len(uniforms), -1)[:, : self.dimensions]
+
+    @property
+    def mean_first_taste(self) -> float:
+        return sum(segment.share * segment.mean[0] for segment in self.segments)
 
 
 def _segments(tastes: Sequence[Mapping[str, Any]]) -> tuple[Segment, ...]:
@@ -113,11 +121,9 @@ SETTINGS = ("consumers", "markets", "products", "dimensions", "price_coefficient
 
 
 def make_experiment(number: int, settings: Mapping[str, Any]) -> Experiment:
-    """One of Ma's experiments, with the `settings` that are not None in place of his."""
+    """One of Ma's experiments, with `settings` in place of his."""
     if isinstance(number, bool) or not isinstance(number, int | np.integer) or number not in _MA_TASTES:
-        raise ModelError(f"experiment must be a number from 1 to 5, not {number!r}.")
-    for key in set(settings) - set(SETTINGS):
-        raise ModelError(f"A design has no setting '{key}'. {suggestion(key, SETTINGS)}")
-    changes = {key: value for key, value in settings.items() if value is not None}
+        raise ModelError(f"experiment must be a number from 1 to 5, or a Fit, not {number!r}.")
+    changes = dict(settings)
     segments = _segments(changes.pop("tastes", _MA_TASTES[number]))
     return replace(Experiment(segments, dimensions=len(segments[0].mean)), **changes)

@@ -2,18 +2,19 @@
 
 import warnings
 from collections.abc import Iterable, Mapping
-from typing import Protocol, runtime_checkable
+from typing import Any, Protocol, runtime_checkable
 
 from hetero.data.panel import Panel
 from hetero.errors import DataError, HeteroWarning, ModelError
+from hetero.estimators.base import Estimator
+from hetero.estimators.problem import Problem
 from hetero.estimators.registry import ESTIMATORS, make_estimator
 from hetero.model.model import Model
-from hetero.results.fit import Fit
 
 
 @runtime_checkable
 class Method(Protocol):
-    def fit(self, model: Model, panel: Panel) -> Fit: ...
+    def fit(self, model: Model, panel: Panel) -> Any: ...
 
 
 Methods = str | Method | Iterable[str | Method] | Mapping[str, str | Method] | None
@@ -45,14 +46,28 @@ def labelled_methods(methods: Methods, seed: int | None = None) -> dict[str, Met
     return labelled
 
 
-def fit_quietly(method: Method, model: Model, panel: Panel) -> Fit:
+def fit_quietly(method: Method, model: Model, panel: Panel) -> Any:
     """The fit keeps its warnings, for the study to report under the method's label."""
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", HeteroWarning)
-        fit = method.fit(model, panel)
-    if not isinstance(fit, Fit):
-        raise ModelError(f"fit must return a hetero.Fit, not {type(fit).__name__}.")
-    return fit
+        return method.fit(model, panel)
+
+
+def option_faults(methods: dict[str, Method], model: Model, panel: Panel) -> dict[str, str]:
+    """What is wrong with each method's options, if anything. Faults of the data or the model raise."""
+    problem, faults = Problem(model, panel), {}
+    problem.require_identified()
+    for label, method in methods.items():
+        try:
+            if isinstance(method, Estimator):
+                method._check(problem)
+        except (DataError, ModelError) as error:
+            faults[label] = str(error)
+    return faults
+
+
+def as_error(faults: dict[str, str]) -> ModelError:
+    return ModelError(" ".join(f"{label}: {fault}" for label, fault in faults.items()))
 
 
 def describe_failure(error: Exception) -> str:

@@ -1,0 +1,56 @@
+# mypy: disable-error-code="valid-type"
+"""From options to a simulation design: one of Ma's experiments, or a fit to the user's panel."""
+
+from dataclasses import dataclass, fields, replace
+from typing import TYPE_CHECKING, Any
+
+from hetero.cli.inputs import PanelOptions, flag, load_methods, load_problem
+from hetero.cli.options import Options, option, toml_value
+from hetero.errors import ModelError
+
+if TYPE_CHECKING:
+    from hetero import Fit
+
+DESIGN_ARGUMENT = "An experiment from 1 to 5, a study file (.toml), or with --truth a file of choices."
+_SETTINGS = ("consumers", "markets", "products", "dimensions", "price_coefficient", "tastes")
+
+
+@dataclass(frozen=True, kw_only=True)
+class DesignOptions(PanelOptions):
+    experiment: option(int, "One of Ma's experiments, 1 to 5, in place of the argument.", "Design") = None
+    consumers: option(str, "How many (default: 1,000). With --truth: the file of consumers.", "Design") = None
+    products: option(str, "How many in a market (default: 5). With --truth: the file of products.", "Design") = None
+    markets: option(int, "How many. Default: 50.", "Design") = None
+    dimensions: option(int, "How many random terms. Default: 2.", "Design") = None
+    price_coefficient: option(float, "Default: -2.", "Design") = None
+    tastes: option(str, 'Segments, as in "[{share=1, mean=[1, -1], covariance=0.5}]".', "Design") = None
+    truth: option(str, "Fit this method to a panel, and simulate from that fit.", "Design") = None
+    seed: option(int, "Seed of the simulation. Default: 0.", "Design") = None
+
+
+def load_design(source: str | None, options: DesignOptions) -> tuple["int | Fit", dict[str, Any], str]:
+    """The arguments of `simulate`, and a heading."""
+    if options.truth is not None:
+        for name in ("experiment", "markets", "dimensions", "price_coefficient", "tastes"):
+            if getattr(options, name) is not None:
+                raise ModelError(f"{flag(name)} applies to experiments, not to --truth. Remove one of them.")
+        from hetero.progress import showing_progress, task
+
+        own_tuning = [setting for setting in options.set or [] if setting.startswith(f"{options.truth}.")]
+        estimator = load_methods([options.truth], replace(options, set=own_tuning), seed=None)[options.truth]
+        model, panel, heading = load_problem(source, options)
+        with showing_progress(), task(f"{options.truth}: fitting the truth"):
+            fit = estimator.fit(model, panel)
+        return fit, {}, f"Simulated from a fit of {options.truth} to: {heading}"
+
+    experiment = options.experiment if source is None else toml_value(source)
+    if not isinstance(experiment, int):
+        raise ModelError("Name an experiment from 1 to 5, or give --truth METHOD to simulate from a fit to a panel.")
+    shared = {entry.name for entry in fields(Options)} | {"seed", "out", "overwrite", *_SETTINGS}
+    for entry in fields(PanelOptions):
+        if entry.name not in shared and getattr(options, entry.name) is not None:
+            raise ModelError(f"{flag(entry.name)} describes a panel of your own, so it needs --truth.")
+    given = {name: getattr(options, name) for name in _SETTINGS if getattr(options, name) is not None}
+    settings = {name: toml_value(value) if isinstance(value, str) else value for name, value in given.items()}
+    changes = "".join(f", {name} {value}" for name, value in settings.items())
+    return experiment, settings, f"Simulated experiment {experiment} of Ma (2021){changes}"

@@ -1,0 +1,98 @@
+"""A Monte Carlo run as rows of text, and as a figure across designs."""
+
+import numpy as np
+import pandas as pd
+from matplotlib.figure import Figure
+
+from hetero.report.figures import colour
+from hetero.report.tables import Rows, aligned, with_error
+from hetero.report.text import paragraph
+from hetero.studies.monte_carlo import MonteCarlo
+
+TITLES = {
+    "price": "Price coefficient",
+    "first taste": "First taste, per consumer",
+    "mean first taste": "First taste, population mean",
+    "welfare, trimmed": "Welfare gain per consumer, middle 90%",
+    "welfare": "Welfare gain per consumer, untrimmed",
+    "mean welfare": "Welfare gain, average over consumers",
+}
+STATISTIC_NAMES = {"mean_bias": "Mean bias", "median_bias": "Median bias", "sd": "S.D.", "mse": "MSE"}
+
+
+def accuracy_rows(table: pd.DataFrame) -> Rows:
+    rows = [["", *STATISTIC_NAMES.values(), "95% coverage"]]
+    for quantity, part in table.groupby("quantity", sort=False):
+        rows.append([TITLES[quantity]])
+        for (_, method), own in part.iterrows():
+            cells = [with_error(own[name], own[f"{name}_se"], 4) for name in STATISTIC_NAMES]
+            rows.append([method, *cells, with_error(own["coverage"], own["coverage_se"], 2)])
+    return rows
+
+
+def run_rows(runs: pd.DataFrame) -> Rows:
+    rows = [["", "Failed", "Not converged", "Warned", "Seconds", "10th to 90th", "Compiling", "Peak MB"]]
+    for method, own in runs.iterrows():
+        counts = [f"{own[name]:.0f}" for name in ("failed", "not_converged", "warned")]
+        spread = "{seconds_10th:.2f} to {seconds_90th:.2f}".format(**own)
+        times = [
+            f"{own['median_seconds']:.2f}",
+            spread,
+            f"{own['compile_seconds']:.1f}",
+            f"{own['peak_megabytes']:.0f}",
+        ]
+        rows.append([str(method), *counts, *("-" if "nan" in cell else cell for cell in times)])
+    return rows
+
+
+def monte_carlo_text(result: MonteCarlo) -> str:
+    remarks = [
+        f"{result.replications['replication'].nunique()} replications; Monte Carlo standard errors in parentheses. "
+        f"Bias is estimate minus truth. The first taste is that for {result.design['terms']['first taste']}.",
+        "The oracle knows the true distribution and the common coefficients: its MSE is the floor.",
+        f"Seconds are the median for one fit on one core, without compiling, on: {result.hardware}.",
+    ]
+    return "\n\n".join(
+        [aligned(accuracy_rows(result.table)), aligned(run_rows(result.runs)), "\n".join(map(paragraph, remarks))]
+    )
+
+
+def sweep_figure(results: dict[int, MonteCarlo], axis_label: str, title: str, *, logarithmic: bool) -> Figure:
+    """Accuracy and time against one setting of the design. Methods must be labelled by their names."""
+    table = pd.concat({setting: result.table for setting, result in results.items()}, names=["setting"])
+    seconds = pd.DataFrame({setting: result.runs["median_seconds"] for setting, result in results.items()})
+    panels = [
+        ("price", "mean_bias", "Price coefficient: mean bias"),
+        ("first taste", "mse", "First taste per consumer: MSE"),
+        ("welfare, trimmed", "mse", "Welfare gain per consumer, middle 90%: MSE"),
+    ]
+    figure = Figure(figsize=(10, 7.2), layout="constrained")
+    axes = figure.subplots(2, 2, sharex=True).ravel()
+    for method, marker in zip(table.index.unique("method"), "osD^v<>P*X", strict=False):
+        style = {
+            "color": colour(method),
+            "marker": marker,
+            "markersize": 4,
+            "linestyle": "--" if method == "oracle" else "-",
+        }
+        for axis, (quantity, statistic, _) in zip(axes, panels, strict=False):
+            own = table.xs((quantity, method), level=["quantity", "method"])
+            axis.errorbar(own.index, own[statistic], 2 * own[f"{statistic}_se"], label=method, linewidth=1.2, **style)
+        if method in seconds.index:
+            axes[3].plot(seconds.columns, seconds.loc[method], linewidth=1.2, **style)
+    for axis, heading in zip(axes, [*(panel[2] for panel in panels), "Seconds per fit on one core"], strict=True):
+        axis.set_title(heading, fontsize=10)
+        axis.set_xscale("log" if logarithmic else "linear")
+        axis.set_xticks(list(results), [str(setting) for setting in results])
+        axis.set_xticks([], minor=True)
+        axis.spines[["top", "right"]].set_visible(False)
+    for axis in axes[1:]:
+        axis.set_yscale("log")
+    if np.abs(table.xs("price", level="quantity")["mean_bias"]).max() > 0.5:
+        axes[0].set_yscale("symlog", linthresh=0.1)
+        axes[0].set_title(f"{panels[0][2]} (log scale beyond 0.1)", fontsize=10)
+    for axis in axes[2:]:
+        axis.set_xlabel(axis_label)
+    figure.legend(*axes[0].get_legend_handles_labels(), loc="outside lower center", ncols=8, frameon=False)
+    figure.suptitle(f"{title}\nBars: two Monte Carlo standard errors", fontsize=11)
+    return figure

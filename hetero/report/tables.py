@@ -1,0 +1,66 @@
+"""The one table writer. A table is rows of text: first the column names, and a row of one cell is a heading."""
+
+import re
+
+import numpy as np
+
+Rows = list[list[str]]
+
+_LATEX = {"\\": r"\textbackslash{}", "~": r"\textasciitilde{}", "^": r"\textasciicircum{}", "<": "$<$", ">": "$>$"}
+
+
+def with_error(value: float, error: float, decimals: int) -> str:
+    return "-" if np.isnan(value) else f"{value:z.{decimals}f} ({error:.{decimals}f})"
+
+
+def aligned(rows: Rows) -> str:
+    full = [row for row in rows if len(row) > 1]
+    widths = [max(map(len, column)) for column in zip(*full, strict=True)]
+    indent = "  " * (len(full) < len(rows))
+    lines = []
+    for first, *cells in rows:
+        padded = [cell.rjust(width) for cell, width in zip(cells, widths[1:], strict=False)]
+        lines.append("  ".join([indent + first.ljust(widths[0]), *padded]).rstrip() if cells else first)
+    return "\n".join(lines)
+
+
+def markdown(rows: Rows, title: str, note: str) -> str:
+    def line(row: list[str]) -> str:
+        cells = [re.sub(r"([\\|*_<>\[\]`])", r"\\\1", cell) for cell in row]
+        return "| " + " | ".join(cells if len(row) > 1 else [f"**{cells[0]}**", *[""] * (len(rows[0]) - 1)]) + " |"
+
+    rule = "|---|" + "--:|" * (len(rows[0]) - 1)
+    return "\n".join([f"# {title}", "", line(rows[0]), rule, *map(line, rows[1:]), "", note, ""])
+
+
+def latex(rows: Rows, title: str, note: str) -> str:
+    """A table environment that needs the booktabs and graphicx packages."""
+    width = len(rows[0])
+
+    def text(cell: str) -> str:
+        escaped = re.sub(r"[\\~^<>&%$#_{}]", lambda match: _LATEX.get(match[0], "\\" + match[0]), cell)
+        return re.sub(r"(?<![\w.])-(?=\d)", "$-$", escaped)
+
+    def line(row: list[str]) -> str:
+        if len(row) == 1:
+            return rf"\addlinespace \multicolumn{{{width}}}{{l}}{{\emph{{{text(row[0])}}}}} \\"
+        return " & ".join(map(text, row)) + r" \\"
+
+    return "\n".join(
+        [
+            r"\begin{table}",
+            r"\centering\footnotesize",
+            rf"\caption{{{text(title)}}}",
+            r"\resizebox{\ifdim\width>\linewidth\linewidth\else\width\fi}{!}{%",
+            rf"\begin{{tabular}}{{l{'r' * (width - 1)}}}",
+            r"\toprule",
+            line(rows[0]),
+            r"\midrule",
+            *map(line, rows[1:]),
+            r"\bottomrule",
+            r"\end{tabular}}",
+            rf"\par\smallskip\raggedright\scriptsize {text(note)}",
+            r"\end{table}",
+            "",
+        ]
+    )

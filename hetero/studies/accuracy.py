@@ -1,0 +1,71 @@
+"""Bias, spread and mean squared error over replications, each with its Monte Carlo standard error.
+
+Errors of different consumers in one replication are not independent, so standard errors cluster by replication.
+"""
+
+import numpy as np
+import pandas as pd
+
+from hetero.arrays import Array
+from hetero.inference.influence import clustered_errors
+
+STATISTICS = ("mean_bias", "median_bias", "sd", "mse", "coverage")
+COLUMNS = [name for statistic in STATISTICS for name in (statistic, f"{statistic}_se")]
+_TRIMMED_SHARE = 0.05  # at each end
+
+
+def accuracy_table(rows: pd.DataFrame) -> pd.DataFrame:
+    """By quantity and method, from the replications in which the method converged."""
+    summaries: dict[tuple[str, object], dict[str, float]] = {}
+    for method, own in rows[rows["converged"]].groupby("method", sort=False):
+        found = {}
+        if own["price_error"].notna().all():
+            found["price"] = accuracy(own[["price_error"]].to_numpy(dtype=float)) | _coverage(own["price_covered"])
+        found["first taste"] = accuracy(np.stack(own["taste_errors"]))
+        mean_errors = own[["mean_taste_error"]].to_numpy(dtype=float)
+        found["mean first taste"] = accuracy(mean_errors) | _coverage(own["mean_taste_covered"])
+        if own["welfare_errors"].notna().all():
+            gains = np.stack(own["welfare_errors"])
+            found["welfare, trimmed"] = accuracy(gains, _TRIMMED_SHARE)
+            found["welfare"] = accuracy(gains)
+            found["mean welfare"] = accuracy(gains.mean(axis=1, keepdims=True))
+        summaries |= {(quantity, method): row | {"replications": len(own)} for quantity, row in found.items()}
+    quantities = dict.fromkeys(quantity for quantity, _ in summaries)
+    index = pd.MultiIndex.from_product([quantities, rows["method"].unique()], names=["quantity", "method"])
+    table = pd.DataFrame([summaries.get(key, {"replications": 0}) for key in index], index)
+    return table.reindex(columns=[*COLUMNS, "replications"])
+
+
+def accuracy(errors: Array, trim: float = 0.0) -> dict[str, float]:
+    """`errors` is (replications, consumers), pooled. `trim` is the share to cut from each end of the pool."""
+    ordered = np.sort(errors, axis=None)
+    cut = int(trim * errors.size)
+    kept = ordered[cut : errors.size - cut]
+    mean, sd = kept.mean(), kept.std()
+    # A trimmed moment has the influence function of the winsorised one, over the share that is kept.
+    capped, kept_share = np.clip(errors, kept[0], kept[-1]), len(kept) / errors.size
+    median = np.median(ordered)
+    # Woodruff's method: the error of the share below the median, mapped back through the quantiles.
+    reach = min(2 * _standard_error(errors <= median), 0.5)
+    low, high = np.quantile(ordered, [0.5 - reach, 0.5 + reach])
+    return {
+        "mean_bias": mean,
+        "mean_bias_se": _standard_error(capped) / kept_share,
+        "median_bias": median,
+        "median_bias_se": (high - low) / 4 if len(errors) > 1 else np.inf,
+        "sd": sd,
+        "sd_se": _standard_error((capped - mean) ** 2) / kept_share / (2 * sd or 1.0),
+        "mse": np.mean(kept**2),
+        "mse_se": _standard_error(capped**2) / kept_share,
+    }
+
+
+def _standard_error(values: Array) -> float:
+    """Of the mean of (replications, consumers) values."""
+    means = values.mean(axis=1, keepdims=True)
+    return float(clustered_errors((means - means.mean()) / len(means), np.ones(len(means)))[0])
+
+
+def _coverage(covered: pd.Series) -> dict[str, float]:
+    known = covered.dropna().to_numpy(dtype=float)
+    return {"coverage": known.mean(), "coverage_se": _standard_error(known[:, None])} if len(known) else {}

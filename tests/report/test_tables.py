@@ -1,0 +1,15 @@
+from hetero.report import tables
+
+ROWS = [["", "95% a_b"], ["Part"], ["x|y", "-1.5"]]
+
+
+def test_one_table_in_three_forms():
+    assert tables.aligned(ROWS).splitlines() == ["       95% a_b", "Part", "  x|y     -1.5"]
+    assert tables.markdown(ROWS, "Title", "Note").splitlines()[2:6] == [
+        r"|  | 95% a\_b |",
+        "|---|--:|",
+        "| **Part** |  |",
+        r"| x\|y | -1.5 |",
+    ]
+    latex = tables.latex(ROWS, "R&D", "k-means")
+    assert all(part in latex for part in (r"\caption{R\&D}", r" & 95\% a\_b \\", "& $-$1.5", "k-means", r"\bottomrule"))

@@ -51,9 +51,10 @@ def accuracy(experiment, result):
     counts = result.runs[["failed", "not_converged", "warned"]].sum()
     number, design = TITLES[experiment]
     note = (
-        f"Simulated data, {REPLICATIONS} replications; Monte Carlo standard errors in parentheses. Columns marked Ma are "
-        f"the published figures of Ma (2021), Table {number}. Fits that failed: {counts['failed']}; that did not "
-        f"converge: {counts['not_converged']} (both left out); that warned: {counts['warned']} (included)."
+        f"Simulated data, {REPLICATIONS} replications; Monte Carlo standard errors in parentheses. "
+        f"Columns marked Ma are the published figures of Ma (2021), Table {number}. "
+        f"Fits that failed: {counts['failed']}; that did not converge: {counts['not_converged']} (both left out); "
+        f"that warned: {counts['warned']} (included)."
     )
     frame = result.table.join(published.add_prefix("ma_")).join(result.runs[counts.index], on="method")
     write(number, f"Experiment {experiment}, {design}", frame, rows, note)

@@ -2,6 +2,7 @@
 
 import difflib
 from collections.abc import Iterable
+from numbers import Integral
 
 
 class DataError(ValueError):
@@ -51,5 +52,5 @@ def suggestion(name: object, known: Iterable[object]) -> str:
 
 
 def require_count(option: str, value: object, least: int = 1) -> None:
-    if isinstance(value, bool) or not hasattr(value, "__index__") or value.__index__() < least:
+    if isinstance(value, bool) or not isinstance(value, Integral) or int(value) < least:
         raise ModelError(f"{option} must be a whole number of at least {least}, not {value!r}.")

@@ -18,7 +18,7 @@ METHODS_HELP = "Some of logit, fg, css, kmeans, precluster, hs, parametric. Defa
 # For each layout: the options that it needs, and the others that it takes.
 _LAYOUTS = {
     "long": (("consumer", "occasion", "product", "choice"), ("available", "weight", "outside")),
-    "wide": (("consumer", "choice"), ("sep", "occasion", "available", "weight", "outside_label")),
+    "wide": (("consumer", "choice"), ("sep", "alternatives", "occasion", "available", "weight", "outside_label")),
     "markets": (("products",), ("consumers", "outside_label")),
     "purchases": (("products",), ("consumers", "min_records", "week_ends")),
 }
@@ -38,6 +38,7 @@ class PanelOptions(Options):
     outside: option(bool, "An occasion with no chosen row is a no-purchase (long).", "Data", "--outside") = None
     outside_label: option(str, "The product that means no purchase (wide, markets).", "Data") = None
     sep: option(str, "What joins attribute and product in a column name (wide). Default: a dot.", "Data") = None
+    alternatives: option(str, "The products, with commas between (wide). Default: those found.", "Data") = None
     products: option(Path, "File of products (markets, purchases).", "Data") = None
     consumers: option(Path, "File of consumers' demographics and weights (markets, purchases).", "Data") = None
     min_records: option(int, "Fewest records that a consumer needs (purchases). Default: 10.", "Data") = None

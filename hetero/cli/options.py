@@ -81,6 +81,7 @@ def _read_study(path: Path, annotations: dict[str, Any]) -> dict[str, Any]:
 # Keys that a study file may also give in a richer form than a command line can.
 _RICHER = {
     "methods": list,
+    "alternatives": list,
     "demographics": dict,
     "tastes": list,
     "outside_label": int,

@@ -74,6 +74,8 @@ def identifiers(column: pd.Series) -> tuple[Array, pd.Index]:
     """Codes and sorted labels. Text sorts naturally (w2 before w10); an ordered categorical keeps its order."""
     codes, uniques = pd.factorize(complete(column))
     labels = pd.Index(np.asarray(uniques)).infer_objects()
+    if labels.dtype.kind == "f" and (labels % 1 == 0).all() and (np.abs(labels) < 2**53).all():
+        labels = labels.astype(np.int64)  # a missing value elsewhere often turns whole numbers into floats
     if isinstance(column.dtype, pd.CategoricalDtype) and column.dtype.ordered:
         order = np.argsort(column.dtype.categories.get_indexer(labels))
     elif pd.api.types.is_string_dtype(labels.dtype):
@@ -83,12 +85,16 @@ def identifiers(column: pd.Series) -> tuple[Array, pd.Index]:
     return np.argsort(order)[codes], labels[order]
 
 
+def as_text(label: object) -> str:
+    return str(int(label)) if isinstance(label, float) and label.is_integer() else str(label)
+
+
 def positions_in(labels: pd.Index, ids: pd.Index) -> Array:
     """-1 for an unknown id. One table may hold as text the ids that another holds as numbers: 7 matches "7"."""
     positions = labels.get_indexer(ids)
     unknown = positions < 0
-    if unknown.any() and (as_text := labels.map(str)).is_unique:
-        positions[unknown] = as_text.get_indexer(ids[unknown].map(str))
+    if unknown.any() and (texts := labels.map(as_text)).is_unique:
+        positions[unknown] = texts.get_indexer(ids[unknown].map(as_text))
     return positions
 
 

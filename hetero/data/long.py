@@ -1,5 +1,7 @@
 """Tables with one row per alternative."""
 
+from contextlib import suppress
+
 import numpy as np
 import pandas as pd
 
@@ -85,7 +87,10 @@ def _first_rows(consumer_code: Array) -> Array:
 def _consumer_columns(frame: pd.DataFrame, consumer_code: Array) -> pd.DataFrame:
     """The columns that never change within a consumer, which can serve as demographics."""
     first = _first_rows(consumer_code)
-    codes = {name: pd.factorize(frame[name])[0] for name in frame.columns}
+    codes = {}
+    for name in frame.columns:
+        with suppress(TypeError):  # a column of lists is no demographic
+            codes[name] = pd.factorize(frame[name])[0]
     return frame.iloc[first][[name for name, code in codes.items() if (code == code[first][consumer_code]).all()]]
 
 

@@ -1,6 +1,10 @@
 """The public `Panel`."""
 
+import re
+import warnings
+from collections.abc import Iterable
 from dataclasses import dataclass
+from numbers import Real
 
 import numpy as np
 import pandas as pd
@@ -11,7 +15,7 @@ from hetero.data.market_tables import market_tables
 from hetero.data.purchases import NO_PURCHASE, purchase_tables
 from hetero.data.tables import Tables
 from hetero.data.wide import wide_tables
-from hetero.errors import DataError, ModelError
+from hetero.errors import DataError, DataWarning, ModelError
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -55,6 +59,7 @@ class Panel:
         consumer: str,
         choice: str,
         sep: str = ".",
+        alternatives: Iterable[object] | None = None,
         occasion: str | None = None,
         available: str | None = None,
         weight: str | None = None,
@@ -64,8 +69,9 @@ class Panel:
 
         Rows are in the order of time unless `occasion` names a column that gives it. `available` names a 0/1
         attribute (`stocked` for `stocked.heinz`). `outside` is the value of `choice` that means no purchase.
+        `alternatives` lists the products; by default they are read from `choice` and the column names.
         """
-        return cls(wide_tables(frame, consumer, choice, sep, occasion, available, weight, outside))
+        return cls(wide_tables(frame, consumer, choice, sep, alternatives, occasion, available, weight, outside))
 
     @classmethod
     def from_markets(
@@ -147,8 +153,11 @@ class Panel:
 
         A consumer with two or more has at least one on each side; a consumer with one is only in the first panel.
         """
-        if not 0 < holdout < 1:
-            raise ModelError(f"holdout must lie between 0 and 1, not {holdout}.")
+        if not (isinstance(holdout, Real) and 0 < float(holdout) < 1):
+            raise ModelError(f"holdout must lie between 0 and 1, not {holdout!r}.")
+        if date := re.search(r"\b\d\d?[/.-]\d\d?[/.-]\d{4}\b", str(self._tables.markets[0])):
+            message = f"Ids such as '{date[0]}' do not sort by time, so the wrong occasions are held out."
+            warnings.warn(f"{message} Write dates as 2024-01-31.", DataWarning, stacklevel=2)
         records = self._tables.records
         opens = records.opens_occasion()
         occasions = np.bincount(records.consumer[opens])
@@ -162,3 +171,9 @@ class Panel:
         products = self._tables.products["product"].nunique()
         outside = "no outside good" if self.outside is None else "an outside good"
         return f"Panel({self.n_consumers:,} consumers, {self.n_choices:,} choices, {products:,} products, {outside})"
+
+
+def tables_of(panel: Panel) -> Tables:
+    if not isinstance(panel, Panel):
+        raise DataError(f"The data must be a hetero.Panel, not {type(panel).__name__}. See Panel.from_long.")
+    return panel._tables

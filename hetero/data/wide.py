@@ -1,12 +1,15 @@
 """Tables with one row per occasion and columns such as `price.heinz`."""
 
+import warnings
+from collections.abc import Iterable
+
 import numpy as np
 import pandas as pd
 
-from hetero.data.columns import complete, require_columns, require_unique, where
+from hetero.data.columns import as_text, complete, require_columns, require_unique, where
 from hetero.data.long import long_tables
 from hetero.data.tables import Tables
-from hetero.errors import DataError, listing
+from hetero.errors import DataError, DataWarning, listing
 
 _ROW_ORDER = "occasion in row order"
 
@@ -16,6 +19,7 @@ def wide_tables(
     consumer: str,
     choice: str,
     sep: str,
+    alternatives: Iterable[object] | None,
     occasion: str | None,
     available: str | None,
     weight: str | None,
@@ -24,22 +28,41 @@ def wide_tables(
     require_columns(frame, "choice", consumer, choice, occasion, weight)
     if occasion is not None:
         require_unique(frame, "choice", [consumer, occasion])
-    chosen = complete(frame[choice]).astype(object).map(_as_text)
-    bought = set(chosen) - ({_as_text(outside)} if outside is not None else set())
-    candidates = [name for name in frame.columns if name not in (consumer, choice, occasion, weight)]
-    columns = _attribute_columns(candidates, bought, sep)
+    if not isinstance(sep, str):
+        raise DataError(f"sep must be text, such as '.' or '_', not {sep!r}.")
+    chosen = complete(frame[choice]).astype(object).map(as_text)
+    bought = set(chosen) - ({as_text(outside)} if outside is not None else set())
+    names = [
+        name for name in frame.columns if isinstance(name, str) and name not in (consumer, choice, occasion, weight)
+    ]
+    if alternatives is not None:
+        listed = alternatives.split(",") if isinstance(alternatives, str) else alternatives
+        offered = {as_text(label).strip() for label in listed}
+    elif bought:
+        offered = _infer_products(names, bought, sep)
+    else:
+        raise DataError(f"Column '{choice}' holds no purchase to tell the products by. List them in alternatives.")
+    columns = _attribute_columns(names, offered, sep)
     products = sorted({product for _, product in columns.values()})
 
     unknown = chosen.isin(bought - set(products)).to_numpy()
     if unknown.any():
         label = chosen[unknown].iloc[0]
+        fault = f"no column ends in '{sep}{label}'. Check sep" if label in offered else "alternatives lacks it. Add it"
         raise DataError(
-            f"Column '{choice}' holds '{label}' in {where(chosen, unknown)}, but no column ends in '{sep}{label}'. "
-            f"Check sep; if it means no purchase, set outside='{label}'."
+            f"Column '{choice}' holds '{label}' in {where(chosen, unknown)}, but {fault}; "
+            f"if it means no purchase, set outside='{label}'."
         )
-    if not products:
-        raise DataError(f"Column '{choice}' holds no purchase at all, so there is nothing to estimate.")
-    if outside is not None and _as_text(outside) in products:
+    for label in offered - set(products):
+        raise DataError(f"alternatives lists '{label}', but no column ends in '{sep}{label}'. Check it and sep.")
+    if alternatives is None and offered != bought:
+        warnings.warn(
+            f"Nobody chose {listing(sorted(offered - bought))}, but column names make that a product on offer. "
+            "List the products in alternatives to confirm or correct this.",
+            DataWarning,
+            stacklevel=3,
+        )
+    if outside is not None and as_text(outside) in products:
         raise DataError(f"The outside good '{outside}' has attribute columns. Remove them, or leave outside unset.")
 
     shared = frame.drop(columns=[*columns, choice])
@@ -61,22 +84,23 @@ def wide_tables(
     return long_tables(pd.concat(pieces), consumer, occasion, "product", " chosen", available, weight, outside)
 
 
-def _as_text(label: object) -> str:
-    return str(int(label)) if isinstance(label, float) and label.is_integer() else str(label)
-
-
-def _attribute_columns(names: list[str], bought: set[str], sep: str) -> dict[str, tuple[str, str]]:
-    """Column name to (attribute, product). Either part may contain `sep`, so chosen labels anchor the split."""
-    columns = {}
-    longest_first = sorted(bought, key=len, reverse=True)
+def _infer_products(names: list[str], bought: set[str], sep: str) -> set[str]:
+    """The chosen products, and any further endings of the attributes that all of those have."""
+    stems = [{name.removesuffix(sep + label) for name in names if name[1:].endswith(sep + label)} for label in bought]
+    attributes = sorted(set.intersection(*stems), key=len, reverse=True)
+    products = set(bought)
     for name in names:
-        product = next((label for label in longest_first if str(name)[1:].endswith(sep + label)), None)
+        attribute = next((stem for stem in attributes if name[:-1].startswith(stem + sep)), None)
+        if attribute is not None:
+            products.add(name.removeprefix(attribute + sep))
+    return products
+
+
+def _attribute_columns(names: list[str], products: set[str], sep: str) -> dict[str, tuple[str, str]]:
+    """Column name to (attribute, product). Either part may contain `sep`, so the longest product wins."""
+    columns, longest_first = {}, sorted(products, key=len, reverse=True)
+    for name in names:
+        product = next((label for label in longest_first if name[1:].endswith(sep + label)), None)
         if product is not None:
             columns[name] = (name.removesuffix(sep + product), product)
-    # Products that nobody chose show only as further endings of the attributes just found.
-    attributes = sorted({attribute for attribute, _ in columns.values()}, key=len, reverse=True)
-    for name in names:
-        attribute = next((stem for stem in attributes if str(name)[:-1].startswith(stem + sep)), None)
-        if name not in columns and attribute is not None:
-            columns[name] = (attribute, name.removeprefix(attribute + sep))
     return columns

@@ -38,6 +38,7 @@ class Solution:
     log_likelihood: float | None = None  # if it is not the objective
     at_limit: Array | bool = False  # parameters stopped by a limit of our own making
     first_step: FirstStep | None = None
+    spreads_are_parameters: bool = False
     settings: dict[str, Any] = field(default_factory=dict)
     warnings: list[HeteroWarning] = field(default_factory=list)
     notes: list[str] = field(default_factory=list)
@@ -81,7 +82,9 @@ class Estimator(ABC):
 def _assemble(method: str, problem: Problem, solution: Solution, started: float) -> Fit:
     design, encoding, optimum = problem.design, problem.encoding, solution.optimum
     unbounded = optimum.runaway | solution.at_limit
-    estimates = estimate_population(design, optimum, solution.moments, unbounded, solution.first_step)
+    estimates = estimate_population(
+        design, optimum, solution.moments, unbounded, solution.first_step, solution.spreads_are_parameters
+    )
     coefficients, parameters = _tables(problem, estimates)
     doubts = _doubts(problem, optimum, coefficients)
     if encoding.references:
@@ -151,8 +154,8 @@ def _doubts(problem: Problem, optimum: Optimum, coefficients: pd.DataFrame) -> l
             )
         )
     undetermined = np.isinf(coefficients[["std_error", "spread_std_error"]]).any(axis=1).to_numpy() & ~runaway
-    consumers = np.count_nonzero(problem.design.weights)
-    if undetermined.any() and consumers > 1:
+    weights = problem.design.weights
+    if undetermined.any() and np.count_nonzero(weights) > 1:
         doubts.append(
             IdentificationWarning(
                 f"The mean or spread of {listing(coefficients.index[undetermined])} is arbitrary, and its standard "
@@ -160,8 +163,9 @@ def _doubts(problem: Problem, optimum: Optimum, coefficients: pd.DataFrame) -> l
                 "Use fewer groups or types, or set bounds."
             )
         )
+    consumers = round(weights.sum() ** 2 / (weights @ weights))
     if consumers < _FEW_CONSUMERS:
         doubts.append(
-            IdentificationWarning(f"Standard errors clustered on only {consumers} consumer(s) are not reliable.")
+            IdentificationWarning(f"Standard errors are not reliable with only {consumers} consumer(s), given weights.")
         )
     return doubts

@@ -1,5 +1,6 @@
 """The fixed-grid likelihood (Malone, Nevo and Williams), as in equations 4 and 5 of Ma (2021)."""
 
+import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from functools import partial
@@ -9,23 +10,21 @@ from typing import ClassVar
 import numpy as np
 
 from hetero.arrays import Array
-from hetero.errors import ApproximationWarning, ModelError, suggestion
+from hetero.errors import ModelError, suggestion
 from hetero.estimators.absorbed import explain_absorbed, separate_effects
 from hetero.estimators.base import Estimator, Solution
 from hetero.estimators.grid import Grid, automatic_range, grid_shape, stated_grid, stretched, unit_grid
-from hetero.estimators.pilot import run_pilot
+from hetero.estimators.grid_checks import coarseness_warnings, edge_warnings, is_coarse, prior_warnings
+from hetero.estimators.pilot import Pilot, run_pilot
 from hetero.estimators.problem import Problem, TermBounds
 from hetero.inference.influence import influence_on
 from hetero.inference.population import FirstStep, Moments
-from hetero.likelihood.core import Block
-from hetero.likelihood.evaluation import Evaluation
 from hetero.likelihood.maximize import Bounds, Objective, Point, maximize
 from hetero.likelihood.posterior import bayes
 from hetero.likelihood.predictive import predictive_objective
 
 _HESSIAN_STEP = 1e-6
-_EDGE_MASS = 0.05
-_OUTWARD_PULL = 3.0  # standard errors
+_MOST_AUTOMATIC_TYPES = 2000
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -73,13 +72,25 @@ class FixedGrid(Estimator):
             bounds.lower[position] = bounds.upper[position] = value * problem.encoding.coefficient_scale[position]
         return bounds
 
+    def _unit_grid(self, problem: Problem, pilot: Pilot, ends: Array, bounds: Bounds) -> Array:
+        """Points in the unit cube. Unless their number was stated, their spacing halves while it is too coarse."""
+        shape = grid_shape(problem, self.points, self.sobol_points)
+        while True:
+            unit = unit_grid(shape, len(problem.random), self.seed)
+            if self.points is not None or not isinstance(shape, list):
+                return unit
+            shape = [2 * count - 1 for count in shape]
+            types = _as_types(problem, stretched(unit, ends)) + bounds.clip(pilot.coefficients)
+            if math.prod(shape) > _MOST_AUTOMATIC_TYPES or not is_coarse(problem, _posterior(problem, types)[0]):
+                return unit
+
     def _solve(self, problem: Problem) -> Solution:
         bounds, stated = self._coefficient_bounds(problem), problem.stated_bounds(self.bounds)
         automatic = self.grid is None and not np.isfinite(stated).all()
         pilot = run_pilot(problem, thorough=automatic)
         if self.grid is None:
-            unit = unit_grid(grid_shape(problem, self.points, self.sobol_points), len(problem.random), self.seed)
             ends = partial(automatic_range, problem, stated=stated, with_demographics=not self.separate_demographics)
+            unit = self._unit_grid(problem, pilot, ends(pilot.optimum.parameters), bounds)
             grid = _as_types(problem, stretched(unit, ends(pilot.optimum.parameters)))
         else:
             grid = _as_types(problem, stated_grid(problem, self.grid))
@@ -98,6 +109,9 @@ class FixedGrid(Estimator):
             refresh=self.max_iterations + 1,
             guess=pilot.optimum.point.curvature[: problem.size, : problem.size],
         )
+
+        if automatic:  # a grid around an infinite estimate is anywhere
+            optimum = optimum._replace(runaway=optimum.runaway | problem.separated)
 
         def with_ends_moved(displacement: Array) -> tuple[Moments, Array]:
             moved = grid + _as_types(problem, stretched(unit, displacement))
@@ -123,7 +137,10 @@ class FixedGrid(Estimator):
         )
         if self.fixed:
             solution.notes.append(f"Held fixed, and treated as known: {', '.join(self.fixed)}.")
-        solution.warnings += _edge_warnings(problem, solution.types, posterior)
+        solution.warnings += edge_warnings(problem, solution.types, posterior)
+        solution.warnings += prior_warnings(problem, solution.types, posterior)
+        if self.grid is None:  # a stated grid may well be the true types
+            solution.warnings += coarseness_warnings(problem, posterior)
         explain_absorbed(problem, solution, self.separate_demographics)
         return solution
 
@@ -152,33 +169,3 @@ def _objective(problem: Problem, grid: Array, free: Array) -> Objective:
         return point._replace(curvature=(curvature + curvature.T) / 2)
 
     return objective
-
-
-def _edge_warnings(problem: Problem, types: Array, posterior: Array) -> list[ApproximationWarning]:
-    """Mass at an edge is harmless if those consumers belong there, so it counts only if they pull outward."""
-    tastes, weights = types[:, problem.random], problem.design.weights
-    low, high = tastes.min(axis=0), tastes.max(axis=0)
-    band = (high - low) * min(0.5 / len(types) ** (1 / len(low)), 0.1)
-    edges = {"lower": (tastes <= low + band, low, -1), "upper": (tastes >= high - band, high, 1)}
-    shares = problem.population_shares(posterior)
-    if all((shares @ at_edge).max() <= _EDGE_MASS for at_edge, _, _ in edges.values()):
-        return []
-
-    def pulls(block: Block, evaluation: Evaluation) -> Array:
-        scores = evaluation.scores[:, problem.random] * posterior[block.consumers, None]
-        return np.stack([np.einsum("ikm,mk->ik", scores, at_edge * sign) for at_edge, _, sign in edges.values()], 1)
-
-    outward = weights[:, None, None] * problem.likelihood.gather(problem.likelihood.map(pulls, types, "scores"))
-    found = []
-    for position, (side, (at_edge, values, _)) in enumerate(edges.items()):
-        for index, name in enumerate(problem.encoding.random_names):
-            mass, pull = shares @ at_edge[:, index], outward[:, position, index]
-            if mass > _EDGE_MASS and pull.sum() > _OUTWARD_PULL * np.linalg.norm(pull):
-                value = values[index] / problem.encoding.scale[problem.random[index]]
-                found.append(
-                    ApproximationWarning(
-                        f"{mass:.0%} of the posterior mass lies at the {side} edge of the grid for '{name}' "
-                        f"({value:.3g}) and pulls beyond it, so tastes are cut off. Widen bounds or grid."
-                    )
-                )
-    return found

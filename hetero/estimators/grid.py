@@ -37,7 +37,11 @@ def stated_grid(problem: Problem, grid: Grid) -> Array:
     for name, values in zip(names, problem.per_random_term("grid", columns), strict=True):
         if values is None:
             raise ModelError(f"grid has no values for the random term '{name}'. {suggestion(name, columns)}")
-        axes.append(pd.to_numeric(pd.Series(values), errors="coerce").to_numpy(dtype=float))
+        axes.append(
+            pd.to_numeric(pd.Series(sorted(values) if isinstance(values, set) else values), errors="coerce").to_numpy(
+                dtype=float
+            )
+        )
         if not len(axes[-1]) or not np.isfinite(axes[-1]).all():
             raise ModelError(f"grid needs finite numbers for '{name}', and at least one.")
     listed = isinstance(grid, pd.DataFrame)

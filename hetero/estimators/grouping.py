@@ -11,13 +11,13 @@ from typing import NamedTuple
 import numpy as np
 
 from hetero.arrays import Array, distinct_rows, starts_of
-from hetero.errors import IdentificationWarning
+from hetero.errors import IdentificationWarning, listing
 from hetero.estimators.absorbed import explain_absorbed, separate_effects
 from hetero.estimators.base import Estimator, Solution
 from hetero.estimators.integration import full_grid
 from hetero.estimators.pilot import Pilot, canonical_order, run_pilot, spread_out
 from hetero.estimators.problem import Problem, TermBounds
-from hetero.estimators.starts import best_of_starts, stopped_at_limit
+from hetero.estimators.starts import best_of_starts, note_stated_bounds, stopped_at_limit
 from hetero.inference.population import Moments
 from hetero.likelihood.maximize import Bounds, Objective, Optimum, maximize
 
@@ -221,8 +221,27 @@ class Groups:
         if filled != counts:
             message = f"{sum(counts) - sum(filled)} of the {sum(counts)} groups stayed empty. Ask for fewer groups."
             solution.warnings.append(IdentificationWarning(message))
+        solution.notes += note_stated_bounds(optimum, self._stated)
+        solution.warnings += _arbitrary_memberships(problem, self._partitions)
         explain_absorbed(problem, solution, self._separate)
         return solution
+
+
+def _arbitrary_memberships(problem: Problem, partitions: list[Partition]) -> list[IdentificationWarning]:
+    design, found = problem.design, []
+    values, starts = design.attributes[:, problem.random], design.set_starts[:-1]
+    varies = np.maximum.reduceat(values, starts) > np.minimum.reduceat(values, starts)
+    informed = design.exposure() @ varies.astype(float) > 0
+    for part in partitions:
+        if count := np.count_nonzero(design.weights[~informed[:, part.dimensions].any(axis=1)]):
+            names = listing(problem.encoding.random_names[index] for index in part.dimensions)
+            found.append(
+                IdentificationWarning(
+                    f"{count} consumer(s) never face products that differ in {names}, so their group is arbitrary and "
+                    "distorts the mean and spread. Remove them, or use 'hs' or 'parametric'."
+                )
+            )
+    return found
 
 
 def _best(logs: Array, current: Array) -> Array:

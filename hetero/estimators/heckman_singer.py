@@ -10,7 +10,7 @@ from hetero.errors import IdentificationWarning
 from hetero.estimators.base import Estimator, Solution
 from hetero.estimators.pilot import Pilot, run_pilot, spread_out
 from hetero.estimators.problem import Problem, TermBounds
-from hetero.estimators.starts import best_of_starts, stopped_at_limit
+from hetero.estimators.starts import best_of_starts, note_stated_bounds, stopped_at_limit
 from hetero.inference.population import Moments
 from hetero.likelihood.maximize import GAIN_TOLERANCE, Bounds, Objective, Optimum, Point, maximize
 from hetero.likelihood.mixture import Table, marginal
@@ -20,6 +20,8 @@ from hetero.results.tastes import ShareModel
 
 _EM_STEPS = 3
 _SCREENING_TOLERANCE = 1e-3
+_FEWEST_MEMBERS = 0.01
+_SAME_TASTE = 5e-3
 _SHARE_LIMIT = 25.0  # on the log odds of a type
 
 
@@ -50,46 +52,42 @@ class HeckmanSinger(Estimator):
         return None if self.shares is None else Traits.learn(self.shares, problem.tables, "shares")
 
     def _solve(self, problem: Problem) -> Solution:
-        traits = self._traits(problem)
-        classes = _Classes(problem, problem.group_count("types", self.types), traits)
-        bounds, stated = (classes.bounds(tastes) for tastes in problem.taste_bounds(self.bounds))
-        pilot = run_pilot(problem)
+        traits, asked = self._traits(problem), problem.group_count("types", self.types)
+        classes, pilot = _Classes(problem, asked, traits), run_pilot(problem)
+        taste_bounds, stated = problem.taste_bounds(self.bounds)
+
+        def finish(classes: _Classes, start: Array, tolerance: float = GAIN_TOLERANCE) -> Optimum:
+            bounds = classes.bounds(taste_bounds)
+            return maximize(classes.objective(), start, bounds, iterations=self.max_iterations, tolerance=tolerance)
 
         def climb(generator: np.random.Generator) -> Optimum:
             # EM steps are safe far from an optimum; Newton's, on the observed information, finish in a few more.
-            start = classes.start(pilot, generator)
-            warmed = maximize(classes.objective(em=True), start, bounds, iterations=min(_EM_STEPS, self.max_iterations))
-            return finish(warmed.parameters, _SCREENING_TOLERANCE)
+            start, steps = classes.start(pilot, generator), min(_EM_STEPS, self.max_iterations)
+            warmed = maximize(classes.objective(em=True), start, classes.bounds(taste_bounds), iterations=steps)
+            return finish(classes, warmed.parameters, _SCREENING_TOLERANCE)
 
-        def finish(start: Array, tolerance: float = GAIN_TOLERANCE) -> Optimum:
-            return maximize(classes.objective(), start, bounds, iterations=self.max_iterations, tolerance=tolerance)
+        optimum, note = best_of_starts(self.name, climb, lambda found: found.point.value, self.starts, self.seed)
+        # Equal or empty types leave the Hessian singular, which would spoil the standard errors.
+        while True:
+            classes, start = classes.tidied(optimum.parameters)
+            optimum = finish(classes, start)
+            if classes.tidied(optimum.parameters)[0].count == classes.count:
+                break
 
-        best, note = best_of_starts(self.name, climb, lambda found: found.point.value, self.starts, self.seed)
-        optimum = finish(classes.in_order(best.parameters, bounds))
         table = classes.table(optimum.parameters)
-        solution = Solution(
+        surplus = f"Only {classes.count} of the {asked} types are distinct and have members; the others were merged."
+        return Solution(
             optimum=optimum,
             moments=classes.moments,
             types=table.types,
             posterior=bayes(problem.likelihood.log_likelihoods(table.types), table.log_prior)[0],
             shares=classes.shares(table),
             share_model=None if traits is None else ShareModel(traits, classes.split(optimum.parameters)[2]),
-            at_limit=stopped_at_limit(optimum, bounds, stated),
+            at_limit=stopped_at_limit(optimum, classes.bounds(taste_bounds), classes.bounds(stated)),
             settings={"types": classes.count, "starts": self.starts},
-            notes=[note],
+            notes=[note, *note_stated_bounds(optimum, classes.bounds(stated))],
+            warnings=[IdentificationWarning(f"{surplus} Ask for fewer types.")] if classes.count < asked else [],
         )
-        distinct = _distinct_types(solution.types, solution.shares * problem.design.n_consumers)
-        if distinct < classes.count:
-            message = (
-                f"Only {distinct} of the {classes.count} types are distinct and have members. Ask for fewer types."
-            )
-            solution.warnings.append(IdentificationWarning(message))
-        return solution
-
-
-def _distinct_types(types: Array, members: Array) -> int:
-    gaps = np.abs(types[members > 0.01, None] - types[members > 0.01]).max(axis=2)
-    return int((~np.tril(gaps < 1e-3, -1).any(axis=1)).sum())
 
 
 class _Classes:
@@ -126,12 +124,18 @@ class _Classes:
         tastes = spread_out(pilot.tastes, self._problem.design.weights, self.count, generator)
         return np.concatenate([pilot.coefficients, tastes.ravel(), np.zeros(self._covariates.shape[1] * self.count)])
 
-    def in_order(self, parameters: Array, bounds: Bounds) -> Array:
-        """The same distribution with the largest type first, so that labels do not depend on the start."""
+    def tidied(self, parameters: Array) -> tuple["_Classes", Array]:
+        """Without empty types, equal ones merged, and the largest first, so that labels do not depend on the start."""
         coefficients, tastes, log_odds = self.split(parameters)
-        order = np.argsort(-self.shares(self.table(parameters)), kind="stable")
-        log_odds = log_odds[:, order] - log_odds[:, order[:1]]
-        return bounds.clip(np.concatenate([coefficients, tastes[order].ravel(), log_odds.ravel()]))
+        shares = self.shares(self.table(parameters))
+        live = np.flatnonzero(shares * self._problem.design.n_consumers > _FEWEST_MEMBERS)
+        twin = (np.abs(tastes[live, None] - tastes[live]).max(axis=2) < _SAME_TASTE).argmax(axis=1)
+        merged = np.bincount(live[twin], shares[live], self.count)
+        kept = np.argsort(-merged, kind="stable")[: np.count_nonzero(merged)]
+        log_odds = log_odds[:, kept]
+        log_odds[0] += np.log(merged[kept] / shares[kept])
+        parameters = np.concatenate([coefficients, tastes[kept].ravel(), (log_odds - log_odds[:, :1]).ravel()])
+        return _Classes(self._problem, len(kept), self._traits), parameters
 
     def table(self, parameters: Array) -> Table:
         coefficients, tastes, log_odds = self.split(parameters)

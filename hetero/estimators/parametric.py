@@ -6,14 +6,15 @@ from typing import ClassVar
 
 import numpy as np
 
-from hetero.errors import ApproximationWarning, ModelError, require_count, suggestion
+from hetero.arrays import Array
+from hetero.errors import ApproximationWarning, IdentificationWarning, ModelError, listing, require_count, suggestion
 from hetero.estimators.base import Estimator, Solution
 from hetero.estimators.distribution import SHAPES, Distribution
 from hetero.estimators.integrals import Integral, MovingWeights, fit_distribution
 from hetero.estimators.integration import HALF_WIDTH, Rule, draws, quadrature
 from hetero.estimators.pilot import run_pilot
 from hetero.estimators.problem import Problem
-from hetero.inference.population import estimate_population
+from hetero.inference.population import Estimates, estimate_population
 from hetero.likelihood.maximize import Optimum
 from hetero.likelihood.posterior import bayes
 
@@ -92,25 +93,67 @@ class Parametric(Estimator):
         for rule, finer in self._rules(problem):
             integral, optimum = fit_distribution(distribution, rule, parameters, self.max_iterations)
             parameters = optimum.parameters
-            is_adequate, finding = _check_integration(integral, optimum, finer)
+            estimates = _estimates(distribution, optimum)
+            is_adequate, finding = _check_integration(integral, optimum, estimates, finer)
             if is_adequate:
                 break
 
         table = integral.table(parameters)
         option, count = ("draws", len(table.types)) if self.nodes is None else ("nodes", self.nodes)
-        return Solution(
+        solution = Solution(
             optimum=optimum,
             moments=distribution.moments,
             types=table.types,
             posterior=bayes(problem.likelihood.log_likelihoods(table.types), table.log_prior)[0],
             shares=np.exp(table.log_prior[0]),
             settings={option: count} | ({"reweighted": True} if isinstance(integral, MovingWeights) else {}),
-            notes=[finding] if is_adequate else [],
-            warnings=[] if is_adequate else [ApproximationWarning(f"{finding} Raise {option}.")],
+            spreads_are_parameters=True,
+        )
+        if is_adequate:
+            solution.notes.append(finding)
+        else:
+            solution.warnings.append(ApproximationWarning(f"{finding} Raise {option}."))
+        _review_distribution(distribution, estimates, solution)
+        return solution
+
+
+def _estimates(distribution: Distribution, optimum: Optimum) -> Estimates:
+    design = distribution.problem.design
+    return estimate_population(design, optimum, distribution.moments, optimum.runaway, spreads_are_parameters=True)
+
+
+def _vanishing(problem: Problem, estimates: Estimates) -> Array:
+    """For each random term, whether its spread is within two standard errors of zero."""
+    spreads = problem.size + problem.random
+    return estimates.values[spreads] <= 2 * estimates.errors[spreads]
+
+
+def _review_distribution(distribution: Distribution, estimates: Estimates, solution: Solution) -> None:
+    problem, names = distribution.problem, np.array(distribution.problem.encoding.random_names)
+    if (vanishing := _vanishing(problem, estimates)).any():
+        solution.notes.append(
+            f"The spread of {listing(names[vanishing])} cannot be told from zero. Near that boundary its standard "
+            "error is only a rough guide."
+        )
+    factor = distribution.factor(solution.optimum.parameters)
+    singular = (np.diag(factor) ** 2 < 1e-3 * (factor**2).sum(axis=1)).any()
+    if distribution.size > problem.size + len(names) and (singular or vanishing.any()):
+        solution.warnings.append(
+            IdentificationWarning(
+                "The tastes' covariance matrix is singular or nearly so, and the correlations and their standard "
+                "errors cannot be trusted. Use fewer random terms, or correlated=False."
+            )
+        )
+    if (opposed := distribution.signs * problem.logit[problem.random] < 0).any():
+        solution.warnings.append(
+            IdentificationWarning(
+                f"The plain logit gives {listing(names[opposed])} the opposite sign to its distribution. "
+                "'lognormal' is always positive, and '-lognormal' always negative."
+            )
         )
 
 
-def _check_integration(integral: Integral, optimum: Optimum, finer: Rule) -> tuple[bool, str]:
+def _check_integration(integral: Integral, optimum: Optimum, own: Estimates, finer: Rule) -> tuple[bool, str]:
     """Whether a finer rule leaves the means, the spreads and their standard errors about as they are, and a report.
 
     One Newton step alone would miss a bumpy objective, whose false curvature makes every step small. So the noise in
@@ -120,11 +163,9 @@ def _check_integration(integral: Integral, optimum: Optimum, finer: Rule) -> tup
     problem = distribution.problem
     refined = replace(integral, rule=finer).objective(optimum.parameters, True)
     assert point.scores is not None and refined.scores is not None
-    own, other = (
-        estimate_population(problem.design, optimum._replace(point=at), distribution.moments, optimum.runaway)
-        for at in (point, refined)
-    )
-    errors = own.errors[: problem.size + problem.design.n_terms]
+    other = _estimates(distribution, optimum._replace(point=refined))
+    errors = own.errors[: problem.size + problem.design.n_terms].copy()
+    errors[problem.size + problem.random[_vanishing(problem, own)]] = 0.0  # at a boundary, no rule would settle it
     checked = np.flatnonzero((errors > 0) & np.isfinite(errors))
     moves = (refined.scores - point.scores) @ own.linearised.response[checked].T / errors[checked]
     shift = np.maximum(np.abs(moves.sum(axis=0)), np.linalg.norm(moves, axis=0)).max(initial=0.0)

@@ -5,7 +5,6 @@ from functools import cache
 from typing import ClassVar
 
 import numpy as np
-from scipy import sparse
 from sklearn.cluster import KMeans
 from threadpoolctl import ThreadpoolController
 
@@ -57,7 +56,9 @@ class PreClustering(GroupedEstimator):
         # Identical consumers cannot be parted; the groups that stay empty are reported.
         count = min(self._partitions(problem)[0].groups, len(np.unique(features[order].round(9), axis=0)))
         with _controller().limit(limits=1, user_api="openmp"):
-            kmeans = KMeans(count, n_init=self.starts, max_iter=self.max_iterations, tol=0, random_state=self.seed)
+            kmeans = KMeans(
+                count, n_init=self.starts, max_iter=self.max_iterations, tol=0, random_state=self.seed % 2**32
+            )
             membership = kmeans.fit(features[order], sample_weight=design.weights[order]).predict(features)
         membership = membership.astype(np.int64)[:, None]
         start = groups.pack(problem.logit, [problem.logit[None, problem.random]])
@@ -73,15 +74,10 @@ def _controller() -> ThreadpoolController:
     return ThreadpoolController()
 
 
-def _exposure(design: Design) -> sparse.csr_array:
-    entries = (design.visit_count, design.visit_set, design.visit_starts)
-    return sparse.csr_array(entries, shape=(design.n_consumers, design.n_sets))
-
-
 def _relative_attributes(design: Design) -> Array:
     """(N, K) the mean over a consumer's choices of the chosen attributes minus the choice set's average."""
     averages = np.add.reduceat(design.attributes, design.set_starts[:-1]) / np.diff(design.set_starts)[:, None]
-    exposure = _exposure(design)
+    exposure = design.exposure()
     return (design.chosen_attributes() - exposure @ averages) / exposure.sum(axis=1)[:, None]
 
 
@@ -94,6 +90,6 @@ def _choice_shares(design: Design) -> Array:
     """(N, R) one-hot choices, or shares of repeated ones. A market that a consumer missed gets the others' average."""
     counts = np.zeros((design.n_consumers, len(design.attributes)))
     np.add.at(counts, (design.choice_consumer, design.choice_row), design.choice_count)
-    occasions = _exposure(design).toarray()[:, segment_ids(design.set_starts)]
+    occasions = design.exposure().toarray()[:, segment_ids(design.set_starts)]
     average = counts.sum(axis=0) / occasions.sum(axis=0)
     return np.where(occasions > 0, counts / np.where(occasions > 0, occasions, 1), average)

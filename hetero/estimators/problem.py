@@ -7,8 +7,8 @@ from typing import Any
 import numpy as np
 
 from hetero.arrays import Array
-from hetero.data.panel import Panel
-from hetero.errors import DataError, ModelError, require_count, suggestion
+from hetero.data.panel import Panel, tables_of
+from hetero.errors import ModelError, require_count, suggestion
 from hetero.likelihood.core import Likelihood
 from hetero.likelihood.maximize import Bounds, Objective, Optimum, maximize
 from hetero.model.design import build_design
@@ -27,9 +27,7 @@ class Problem:
     def __init__(self, model: Model, panel: Panel) -> None:
         if not isinstance(model, Model):
             raise ModelError(f"The first argument must be a hetero.Model, not {type(model).__name__}.")
-        if not isinstance(panel, Panel):
-            raise DataError(f"The data must be a hetero.Panel, not {type(panel).__name__}. See Panel.from_long.")
-        self.panel, self.tables = panel, panel._tables
+        self.panel, self.tables = panel, tables_of(panel)
         self.encoding, values = learn_encoding(model, self.tables)
         self.design = build_design(self.encoding, values, self.tables, self.tables.records)
         self.likelihood = Likelihood(self.design)
@@ -62,6 +60,11 @@ class Problem:
         return self._logit.parameters
 
     @property
+    def separated(self) -> Array:
+        """(Q,) the coefficients that have no finite estimate even in the plain logit."""
+        return self._logit.runaway
+
+    @property
     def logit_information(self) -> Array:
         assert self._logit.point.curvature is not None
         return self._logit.point.curvature
@@ -91,7 +94,7 @@ class Problem:
                 for index in matches:
                     values[index] = item
             return values
-        if isinstance(value, list | tuple):
+        if isinstance(value, list | tuple | np.ndarray):
             if len(value) != len(names):
                 raise ModelError(f"{option} has {len(value)} values for the random terms {', '.join(names)}.")
             return list(value)

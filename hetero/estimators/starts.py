@@ -43,3 +43,9 @@ def stopped_at_limit(optimum: Optimum, bounds: Bounds, stated: Bounds) -> Array:
     """Parameters held by one of our limits, rather than by a bound that the user stated."""
     at_lower = (optimum.parameters <= bounds.lower) & (bounds.lower > stated.lower)
     return optimum.held & (at_lower | ((optimum.parameters >= bounds.upper) & (bounds.upper < stated.upper)))
+
+
+def note_stated_bounds(optimum: Optimum, stated: Bounds) -> list[str]:
+    at_bound = (optimum.parameters <= stated.lower) | (optimum.parameters >= stated.upper)
+    count = np.count_nonzero(at_bound & (stated.lower < stated.upper))
+    return [f"{count} taste(s) are held at a stated bound, and standard errors treat them as known."] * bool(count)

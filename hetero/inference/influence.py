@@ -17,6 +17,7 @@ class Linearised(NamedTuple):
 
     values: Array  # (S,)
     response: Array  # (S, parameters) how they move when the objective's gradient is disturbed
+    model_errors: Array  # (S,) from the curvature alone, which is valid if the objective is the true likelihood
     undetermined: Array  # (S,) they depend on something that the data do not pin down
 
 
@@ -38,7 +39,9 @@ def linearise(statistics: Callable[[Array], Array], optimum: Optimum, unbounded:
     response[:, free] = (loadings[:, ~flat] / np.abs(eigenvalues[~flat])) @ directions[:, ~flat].T
     on_flat = loadings[:, flat] / np.linalg.norm(directions[:, flat], axis=0)
     exposure = np.abs(np.hstack([on_flat, jacobian[:, unbounded]])).max(axis=1, initial=0.0)
-    return Linearised(values, response, exposure > _NEGLIGIBLE_LOADING)
+    return Linearised(
+        values, response, np.sqrt(np.abs((response * jacobian).sum(axis=1))), exposure > _NEGLIGIBLE_LOADING
+    )
 
 
 def influence_on(statistics: Callable[[Array], Array], optimum: Optimum) -> Array:

@@ -47,6 +47,7 @@ def estimate_population(
     moments: Callable[[Array], Moments],
     unbounded: Array,
     first_step: FirstStep | None = None,
+    spreads_are_parameters: bool = False,
 ) -> Estimates:
     population = _Population(design)
     linearised = linearise(lambda parameters: population.statistics(moments(parameters)), optimum, unbounded)
@@ -61,6 +62,11 @@ def estimate_population(
             refitted = population.statistics(moved) + linearised.response @ (gradient - optimum.point.gradient)
             influence += np.outer(own, (refitted - linearised.values) / STEP)
     errors = np.where(linearised.undetermined, np.inf, clustered_errors(influence, design.weights))
+    if spreads_are_parameters:
+        # At a spread of zero every consumer's score vanishes, and the sandwich collapses with them.
+        position = np.arange(len(errors)) - design.n_coefficients
+        near_zero = (position >= 0) & (position < design.n_terms) & (linearised.values < 2 * linearised.model_errors)
+        errors[near_zero] = np.maximum(errors, linearised.model_errors)[near_zero]
     return Estimates(linearised, errors, list(at_optimum.details))
 
 

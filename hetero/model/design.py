@@ -61,6 +61,11 @@ class Design(NamedTuple):
         entries = (self.choice_count, self.choice_row, self.choice_starts[self.visit_starts])
         return sparse.csr_array(entries, shape=(self.n_consumers, len(self.attributes))) @ self.attributes
 
+    def exposure(self) -> sparse.csr_array:
+        """(N, T) how many choices each consumer made in each set."""
+        entries = (self.visit_count, self.visit_set, self.visit_starts)
+        return sparse.csr_array(entries, shape=(self.n_consumers, self.n_sets))
+
     def demographic_shifts(self, coefficients: Array) -> Array:
         """(N, K) how far demographics move each consumer's tastes, given all Q coefficients."""
         slopes = np.zeros((self.traits.shape[1], self.n_terms))

@@ -17,6 +17,7 @@ NEVER_VARIES = (
     "never varies within a choice set, so it cannot affect a choice. Remove it, or interact it with an attribute "
     "of the products. An intercept needs an outside good."
 )
+_WIDEST_RANGE = 1e7
 _UTILITY_HINT = "Columns of a consumers table enter through demographics."
 _DEMOGRAPHICS_HINT = "Demographics must be constant within each consumer."
 
@@ -119,6 +120,7 @@ def learn_encoding(model: Model, tables: Tables) -> tuple[Encoding, Array]:
     """The encoding, and the attribute values that it gives on this panel."""
     evaluated = evaluate(model.utility, tables.products, "utility", _UTILITY_HINT)
     gram, scale = _variation(evaluated.values, tables)
+    _refuse_outliers(evaluated, scale, tables)
     random = random_terms(model)
     is_random = [column.term in random for column in evaluated.columns]
     kept = identified_columns(gram, evaluated.columns, is_random, NEVER_VARIES)
@@ -152,7 +154,7 @@ def from_origin(values: Array, starts: Array, has_outside: bool) -> Array:
 
 
 def _variation(values: Array, tables: Tables) -> tuple[Array, Array]:
-    """The attributes' covariance within choice sets, and the mean size of their nonzero differences."""
+    """The attributes' covariance within choice sets, and the typical size of their differences."""
     has_outside = tables.outside is not None
     records = tables.records
     occasions = np.bincount(records.market, records.times * tables.weights[records.consumer], len(tables.markets))
@@ -163,8 +165,26 @@ def _variation(values: Array, tables: Tables) -> tuple[Array, Array]:
     means = sums / (np.diff(tables.market_starts) + has_outside)[:, None]
     centred = values - means[market]
     gram = centred.T @ (occasions[market, None] * centred) + has_outside * means.T @ (occasions[:, None] * means)
-    nonzero = occasions[market] @ (values != 0)
-    return gram, (occasions[market] @ np.abs(values)) / np.where(nonzero > 0, nonzero, 1)
+    return gram, np.array([_typical_size(column, occasions[market]) for column in np.abs(values).T])
+
+
+def _typical_size(sizes: Array, weights: Array) -> float:
+    """The weighted median of the nonzero ones, which a prohibitive price for a missing product does not move."""
+    present = np.flatnonzero((sizes > 0) & (weights > 0))
+    present = present[np.argsort(sizes[present])]
+    cumulative = np.cumsum(weights[present])
+    # Just short of half, so that rounding cannot decide a tie.
+    return sizes[present[np.searchsorted(cumulative, 0.499999 * cumulative[-1])]] if len(present) else 1.0
+
+
+def _refuse_outliers(evaluated: Evaluated, scale: Array, tables: Tables) -> None:
+    differences = np.abs(from_origin(evaluated.values, tables.market_starts, tables.outside is not None))
+    for column, extreme in zip(evaluated.columns, (differences > _WIDEST_RANGE * scale).T, strict=True):
+        if extreme.any():
+            raise DataError(
+                f"The term '{column.name}' in {where(tables.products['product'], extreme)} is over {_WIDEST_RANGE:.0e} "
+                "times its typical size, too much to compute with. If the product was not on offer, remove the row."
+            )
 
 
 def _interactions(

@@ -1,11 +1,14 @@
 """Formula parsing. Formulas arrive in files, so only a fixed list of functions may run."""
 
 import ast
+from collections.abc import Iterable
+from itertools import pairwise
 from typing import NamedTuple
 
 from formulaic import Formula
 from formulaic.errors import FormulaicError
 from formulaic.parser import DefaultFormulaParser
+from formulaic.parser.algos import tokenize
 from formulaic.parser.types import Factor, Term
 from formulaic.utils.code import sanitize_variable_names
 
@@ -36,6 +39,7 @@ def parse(text: str, option: str) -> Parsed:
         raise ModelError(f"Cannot read the {option} formula '{text}': {reason}") from None
     if not terms or not all(isinstance(term, Term) for term in terms):
         raise ModelError(f"The {option} formula '{text}' must be a sum of terms, with no '~' or '|'.")
+    _refuse_silent_arithmetic(text, terms, option)
     columns: list[str] = []
     labels: list[str] = []
     for factor in (factor for term in terms for factor in term.factors):
@@ -46,6 +50,15 @@ def parse(text: str, option: str) -> Parsed:
             columns += reader.columns
             labels += reader.labels
     return Parsed(tuple(terms), tuple(dict.fromkeys(columns)), tuple(labels))
+
+
+def _refuse_silent_arithmetic(text: str, terms: Iterable[Term], option: str) -> None:
+    """In the formula language `x ** 2` is just `x`, and a number in an interaction is ignored."""
+    tokens = [token.token for token in tokenize(text)]
+    power = any(token in ("**", "^") and before != ")" for before, token in pairwise(tokens))
+    factors = [factor for term in terms for factor in term.factors]
+    if power or any(factor.eval_method is Factor.EvalMethod.LITERAL and factor.expr != "1" for factor in factors):
+        raise ModelError(f"In the {option} formula '{text}', put arithmetic inside I(), as in I(price ** 2).")
 
 
 def as_formula(parsed: Parsed) -> Formula:

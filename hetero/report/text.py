@@ -1,7 +1,6 @@
 """Results as plain text for a terminal."""
 
 import textwrap
-from collections import Counter
 
 import numpy as np
 
@@ -66,7 +65,9 @@ def comparison_text(comparison: Comparison) -> str:
     status = np.where(table["error"] != "", "FAILED ", np.where(table["converged"], "yes ", "NO "))
     rows += [["converged", *status], ["seconds", *_cells(table["seconds"].to_numpy(), 2)]]
     if comparison.warnings:
-        counts = Counter(label for label, fit in fits.items() for _ in fit.warnings)
+        counts = {
+            label: sum(str(doubt).startswith(f"{label}: ") for doubt in comparison.warnings) for label in table.index
+        }
         rows.append(["warnings", *(f"{counts[label]} " for label in table.index)])
     return "\n".join([aligned(rows), "", *map(paragraph, remarks + _method_remarks(fits))])
 

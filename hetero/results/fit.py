@@ -6,7 +6,7 @@ from typing import Any
 
 import pandas as pd
 
-from hetero.data.panel import Panel
+from hetero.data.panel import Panel, tables_of
 from hetero.errors import HeteroWarning
 from hetero.model.model import Model
 from hetero.results.tastes import Tastes
@@ -63,14 +63,13 @@ class Fit:
         Consumers are matched by id. Known ones keep their posterior from estimation, and new ones get the population's
         distribution. The choices in `panel` are not used.
         """
-        alternatives = panel._tables.alternatives(panel._tables.occasions())
-        return panel._tables.labelled(alternatives).assign(
-            probability=self._tastes.probabilities(panel._tables, alternatives)
-        )
+        tables = tables_of(panel)
+        alternatives = tables.alternatives(tables.occasions())
+        return tables.labelled(alternatives).assign(probability=self._tastes.probabilities(tables, alternatives))
 
     def score(self, panel: Panel) -> float:
         """The mean log of `predict`'s probability per choice, with consumer weights. Higher is better."""
-        logs, counts = self._tastes.log_scores(panel._tables)
+        logs, counts = self._tastes.log_scores(tables_of(panel))
         return float(logs.sum() / counts.sum())
 
     def summary(self) -> str:

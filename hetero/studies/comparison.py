@@ -8,7 +8,7 @@ import pandas as pd
 
 from hetero.arrays import Array, segment_ids
 from hetero.data.panel import Panel
-from hetero.errors import ConvergenceWarning, DataWarning, HeteroWarning, ModelError, listing
+from hetero.errors import DataWarning, HeteroWarning, ModelError, listing
 from hetero.inference.influence import clustered_errors
 from hetero.model.encoding import learn_encoding
 from hetero.model.model import Model
@@ -116,11 +116,11 @@ def _run(method: Method, model: Model, panel: Panel, split: tuple[Panel, Panel] 
         if split is not None:
             trained = fit_quietly(method, model, split[0])
             outcome.scores = trained._tastes.log_scores(split[1]._tables)
-            if outcome.converged and not trained.converged:
-                outcome.converged = False
-                outcome.warnings.append(
-                    ConvergenceWarning(f"In the fit behind the held-out score: {trained.warnings[0]}")
-                )
+            outcome.converged &= trained.converged
+            reported = {type(doubt) for doubt in fit.warnings}
+            for doubt in trained.warnings:
+                if type(doubt) not in reported:
+                    outcome.warnings.append(type(doubt)(f"In the fit behind the held-out score: {doubt}"))
     except Exception as error:
         outcome.error = ("" if outcome.fit is None else "No held-out score. ") + describe_failure(error)
 

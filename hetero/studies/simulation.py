@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from hetero.data.panel import Panel
+from hetero.data.panel import Panel, tables_of
 from hetero.errors import ConvergenceWarning, ModelError, require_count, suggestion
 from hetero.likelihood.threads import single_threaded_blas
 from hetero.results.fit import Fit
@@ -65,4 +65,4 @@ def make_truth(experiment: int | Fit, settings: Mapping[str, Any]) -> Truth:
         return ExperimentTruth(make_experiment(experiment, given))
     if not experiment.converged:
         warnings.warn("The fit that serves as the truth did not converge.", ConvergenceWarning, stacklevel=3)
-    return FitTruth(experiment.method, experiment._tastes, given.get("panel", experiment._panel)._tables)
+    return FitTruth(experiment.method, experiment._tastes, tables_of(given.get("panel", experiment._panel)))

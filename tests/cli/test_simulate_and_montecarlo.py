@@ -1,4 +1,5 @@
 import json
+import shlex
 
 import pandas as pd
 import pytest
@@ -55,7 +56,7 @@ def test_montecarlo_equals_the_library(run):
 def test_simulating_from_a_fit_to_the_users_file(run):
     helpers.long_table(*helpers.market_tables(tidy=True)).to_csv("long.csv", index=False)
     arguments = ["long.csv", *(part for key, name in helpers.LONG.items() for part in (f"--{key}", name)), "--outside"]
-    arguments += ["--utility", "price+size", "--random", "size", "--demographics", "kids", "--truth", "hs", "--set", "hs.types=2"]
+    arguments += shlex.split("--utility price+size --random size --demographics kids --truth hs --set hs.types=2")
     assert run("simulate", *arguments, "--out", "made")[0] == 0
     assert pd.read_csv("made/choices.csv")["count"].sum() == 320
     assert "size:kids" in run("fit", "made/study.toml")[1]

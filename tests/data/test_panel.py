@@ -85,7 +85,8 @@ WIDE = pd.DataFrame(
 
 
 def test_wide_names_that_contain_the_separator():
-    panel = hetero.Panel.from_wide(WIDE, consumer="id", choice="bought", outside="none")
+    with pytest.warns(hetero.DataWarning, match="Nobody chose 'unloved'"):
+        panel = hetero.Panel.from_wide(WIDE, consumer="id", choice="bought", outside="none")
     assert panel.products[["product", "unit.price"]].to_numpy().tolist() == [
         ["coca.cola", 1],
         ["unloved", 3],
@@ -144,3 +145,21 @@ def test_split_keeps_a_single_occasion_for_fitting(frame):
     assert earlier.choices["product"].tolist() == ["z", "y"]
     assert later.choices["product"].tolist() == ["x"]
     assert later.products["price"].tolist() == [1, 2]
+
+
+def test_wide_columns_that_only_look_like_products():
+    frame = pd.DataFrame({"id": 1, "y": ["coke", "pepsi"], "p_coke": 1, "p_pepsi": 2, "p_diet_coke": 3, "p_mean": 2})
+    with pytest.warns(hetero.DataWarning, match="Nobody chose 'diet_coke', 'mean'"):
+        hetero.Panel.from_wide(frame, consumer="id", choice="y", sep="_")
+    panel = hetero.Panel.from_wide(
+        frame, consumer="id", choice="y", sep="_", alternatives=["coke", "diet_coke", "pepsi"]
+    )
+    assert panel.products["p"].tolist() == [1, 3, 2] * 2
+    with pytest.raises(hetero.DataError, match="'pepsi' in row 1, but alternatives lacks it"):
+        hetero.Panel.from_wide(frame, consumer="id", choice="y", sep="_", alternatives=["coke"])
+
+
+def test_dates_that_do_not_sort_are_noticed(frame):
+    panel = hetero.Panel.from_long(frame.replace({"t2": "2/12/2020", "t10": "1/1/2021"}), **KEYS)
+    with pytest.warns(hetero.DataWarning, match="do not sort by time"):
+        panel.split()

@@ -68,6 +68,8 @@ def test_demographics_equal_interactions_written_out():
         ("price", {"price": "prize"}, "Did you mean 'price'"),
         ("price", {"demographics": "weight"}, "'weight' of demographics is the same for every consumer"),
         ("chosen ~ price", {}, "no '~'"),
+        ("price + price**2", {}, r"inside I\(\)"),
+        ("price + 2:size", {}, r"inside I\(\)"),
         ("price +", {}, "Cannot read"),
         ("", {}, "sum of terms"),
     ],
@@ -85,6 +87,7 @@ def test_faulty_models(utility, options, message):
         ("I(price > 1)", np.nan, "'price' has no value in row 5"),
         ("price", np.inf, "'price' holds 'inf' in row 5"),
         ("price", "n/a", "'price' holds 'n/a' in row 5"),
+        ("price", 1e13, "'price' in row 5 is over"),
         ("log(price)", 0.0, r"'log\(price\)' is not a finite number in row 5"),
     ],
 )

@@ -50,3 +50,16 @@ def test_changing_a_returned_frame_does_not_change_the_fit():
     for frame in (fit.posterior, fit.types, fit.tastes):
         frame.iloc[:] = 0.5
     assert fit.score(panel) == before
+
+
+def test_ids_and_levels_that_turn_into_floats_still_match():
+    offers, choices, _ = helpers.market_tables(tidy=True)
+    choices["consumer"] = choices["consumer"].str[1:]
+    panel = hetero.Panel.from_markets(offers, choices, outside="none")
+    fit = hetero.HeckmanSinger(types=2, starts=1).fit(hetero.Model("price + C(tuna)", "price"), panel)
+    floats = hetero.Panel.from_markets(
+        offers.astype({"tuna": float}), choices.astype({"consumer": float}), outside="none"
+    )
+    assert fit.score(floats) == pytest.approx(fit.score(panel))
+    with pytest.raises(hetero.DataError, match="must be a hetero.Panel"):
+        fit.predict(choices)

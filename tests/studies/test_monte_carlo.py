@@ -1,5 +1,6 @@
 import json
 import os
+import shlex
 import shutil
 import signal
 import subprocess
@@ -72,7 +73,7 @@ def test_one_worker_two_workers_and_dask_agree():
 
 @pytest.mark.skipif(os.name != "posix", reason="kills a process group")
 def test_a_killed_run_resumes_with_nothing_lost_or_repeated(tmp_path, run):
-    arguments = ["montecarlo", "4", "--consumers", "60", "--markets", "15", "--methods", "logit,css", "--replications", "24", "--out"]
+    arguments = shlex.split("montecarlo 4 --consumers 60 --markets 15 --methods logit,css --replications 24 --out")
     command = [sys.executable, "-m", "hetero", *arguments, tmp_path, "--workers", "2"]
     with subprocess.Popen(command, start_new_session=True) as process:
         while len(list(tmp_path.glob("*.parquet"))) < 3 and process.poll() is None:

@@ -19,9 +19,10 @@ from hetero.estimators.pilot import Pilot, canonical_order, run_pilot, spread_ou
 from hetero.estimators.problem import Problem, TermBounds
 from hetero.estimators.starts import best_of_starts, note_stated_bounds, stopped_at_limit
 from hetero.inference.population import Moments
-from hetero.likelihood.maximize import Bounds, Objective, Optimum, maximize
+from hetero.likelihood.maximize import Bounds, Objective, Optimum, maximize, newton_step
 
 _MOST_JOINT_TYPES = 256  # up to here, all combinations of groups are tried at once
+_MOST_RESEEDS = 10
 _WORTH_MOVING = 1e-9  # log likelihood; ties stay put, so the search ends
 
 
@@ -140,7 +141,7 @@ class Groups:
         return np.flatnonzero(sizes == 0)
 
     def search(self, pilot: Pilot, generator: np.random.Generator, iterations: int) -> Clustering:
-        """Alternates assignment and update from one random start. Neither step lowers the objective."""
+        """Alternates assignment and update from one random start. A step that lowers the objective is undone."""
         weights = self._problem.design.weights
         tastes = self._taste_bounds.clip(pilot.tastes if self._separate else pilot.total_tastes)
         parameters = self.pack(pilot.coefficients, [tastes[:1]] * len(self._partitions))
@@ -151,26 +152,32 @@ class Groups:
             membership[:, index] = ((tastes[:, None, part.dimensions] - seeds) ** 2).sum(axis=2).argmin(axis=1)
         parameters = self._bounds.clip(parameters)
         donors = canonical_order(tastes, weights)
-        reseeds_left, polished = 10, False
+        reseeds_left, optimum = _MOST_RESEEDS, None
+        last_value, last_parameters = -np.inf, parameters
         for _ in range(iterations):
             moved = self._assign(parameters, membership)
             empty = [(index, group) for index in range(len(self._partitions)) for group in self._empty(moved, index)]
             stable = np.array_equal(moved, membership)
             if empty and reseeds_left:
-                reseeds_left, stable = reseeds_left - 1, False
+                reseeds_left, stable, parameters = reseeds_left - 1, False, parameters.copy()
                 for index, group in empty:
                     donor = tastes[generator.choice(donors), self._partitions[index].dimensions]
                     self._values(parameters, index)[group] = donor + generator.normal(scale=0.1, size=len(donor))
                 parameters = self._bounds.clip(parameters)
                 moved = self._assign(parameters, moved)
-            if stable and polished:
-                break
-            # One step is enough while memberships still change.
-            optimum = self.update(parameters, moved, iterations if stable else 1)
-            parameters, membership, polished = optimum.parameters.copy(), moved, stable
-        else:
-            optimum = optimum._replace(converged=False)
-        return Clustering(optimum, membership)
+            if stable and optimum is not None:
+                return Clustering(optimum, membership)
+            point = self._objective(moved)(parameters, True)
+            if point.value < last_value:  # the last step overshot
+                parameters, moved, stable = last_parameters, membership, True
+            if stable:
+                optimum = self.update(parameters, moved, iterations)
+                last_value, parameters = -np.inf, optimum.parameters
+            else:  # one step is enough while memberships still change
+                last_value, last_parameters, optimum = point.value, parameters, None
+                parameters = newton_step(point, parameters, self._bounds)
+            membership = moved
+        return Clustering(self.update(parameters, membership, 1)._replace(converged=False), membership)
 
     def _in_order(self, found: Clustering) -> Clustering:
         """Groups relabelled by their first taste, so that labels do not depend on the start."""

@@ -31,7 +31,7 @@ def run_pilot(problem: Problem, *, thorough: bool = False) -> Pilot:
     dimensions = len(problem.random)
     normal = Distribution(problem, ["normal"] * dimensions, correlated=False)
     start = normal.start(problem.logit, np.full(dimensions, _START_SPREAD))
-    integral: Integral = MovingPoints(normal, integration.draws(normal.shapes, 32 if dimensions == 1 else 128, seed=0))
+    integral: Integral = MovingPoints(normal, integration.draws(normal.shapes, min(16 << dimensions, 128), seed=0))
     optimum = integral.maximize(start, _MOST_STEPS, tolerance=0.5)
     if thorough:
         rule = integration.draws(normal.shapes, _THOROUGH_DRAWS[min(dimensions, 4) - 1], seed=0)

@@ -15,6 +15,7 @@ from hetero.arrays import Array
 GAIN_TOLERANCE = 1e-10  # converged when a full Newton step would gain less than this much log likelihood
 _FLAT = 1e-9  # eigenvalue, on a unit diagonal, below which a direction has no curvature
 _RUNAWAY_STEP = 0.05
+_FIRST_RADIUS = 4.0
 _ROUNDING = 1e-13
 
 
@@ -38,6 +39,9 @@ class Bounds(NamedTuple):
 
     def clip(self, parameters: Array) -> Array:
         return np.minimum(np.maximum(parameters, self.lower), self.upper)
+
+    def hold(self, parameters: Array, gradient: Array) -> Array:
+        return ((parameters <= self.lower) & (gradient <= 0)) | ((parameters >= self.upper) & (gradient >= 0))
 
 
 class Optimum(NamedTuple):
@@ -67,10 +71,10 @@ def maximize(
     point = objective(parameters, guess is None)
     curvature = point.curvature if guess is None else guess
     assert curvature is not None
-    radius, age, steps = 4.0, 0, 0
+    radius, age, steps = _FIRST_RADIUS, 0, 0
     while True:
         gradient = point.gradient
-        held = ((parameters <= bounds.lower) & (gradient <= 0)) | ((parameters >= bounds.upper) & (gradient >= 0))
+        held = bounds.hold(parameters, gradient)
         local = _LocalModel(gradient[~held], curvature[np.ix_(~held, ~held)])
         converged = local.gain < tolerance
         if converged or steps >= iterations or radius < 1e-12:
@@ -107,6 +111,15 @@ def maximize(
             else:
                 curvature, age = trial.curvature, 0
             parameters, point = trial_parameters, trial
+
+
+def newton_step(point: Point, parameters: Array, bounds: Bounds) -> Array:
+    """The parameters after one short step, for a caller that will itself check that it went up."""
+    assert point.curvature is not None
+    free, moved = ~bounds.hold(parameters, point.gradient), parameters.copy()
+    if free.any():
+        moved[free] += _LocalModel(point.gradient[free], point.curvature[np.ix_(free, free)]).step(_FIRST_RADIUS)
+    return bounds.clip(moved)
 
 
 def _bfgs(curvature: Array, step: Array, change: Array, make_definite: bool) -> Array:

@@ -3,9 +3,11 @@
 import numpy as np
 
 from hetero.arrays import Array
-from hetero.likelihood.compiled import dot, exp, kernel
+from hetero.likelihood.compiled import dot, exp, kernel, reduction
 from hetero.likelihood.visit_kernels import TINY_PROBABILITY
 from hetero.model.design import Design
+
+_SIDE_BY_SIDE = 16
 
 
 @kernel
@@ -27,6 +29,15 @@ def exponentiate(utilities: Array, sizes: Array) -> Array:
     return largest
 
 
+@reduction
+def _weigh(posterior: Array, reciprocals: Array, factors: Array, part: Array) -> float:
+    total = 0.0
+    for m in range(len(part)):
+        part[m] = posterior[m] * reciprocals[m] * factors[m]
+        total += part[m]
+    return total
+
+
 @kernel
 def predictive(
     design: Design,
@@ -44,23 +55,27 @@ def predictive(
 ) -> None:
     """Fills `probabilities`; credit by consumer and by cell unless `credit` is empty; `expected` unless `means` is."""
     _, n_profiles, width = profile_factors.shape
-    n_types = posterior.shape[1]
-    part = np.empty(n_types)
-    for i in range(len(posterior)):
-        p, weight = profile[i], design.weights[i]
-        for visit in range(design.visit_starts[i], design.visit_starts[i + 1]):
-            t = design.visit_set[visit]
-            for choice in range(design.choice_starts[visit], design.choice_starts[visit + 1]):
-                j = padded_rows[choice] - t * width
-                for m in range(n_types):
-                    part[m] = posterior[i, m] * reciprocals[t, p, m]
-                probabilities[choice] = max(profile_factors[t, p, j] * dot(part, type_factors[t, j]), TINY_PROBABILITY)
-                if len(credit):
-                    ratio = design.choice_count[choice] * profile_factors[t, p, j] / probabilities[choice]
-                    for m in range(n_types):
-                        value = ratio * part[m] * type_factors[t, j, m]
-                        part[m] = value
-                        credit[i, m] += value
-                        cell_credit[t, p, m] += weight * value
-                    for q in range(means.shape[1]):
-                        expected[i, q] += weight * dot(part, means[t * n_profiles + p, q])
+    part, visit_starts = np.empty(posterior.shape[1]), design.visit_starts
+    # A few consumers go through their visits side by side, so that a set's factors are read from the cache.
+    for first in range(0, len(posterior), _SIDE_BY_SIDE):
+        last = min(first + _SIDE_BY_SIDE, len(posterior))
+        longest = 0
+        for i in range(first, last):
+            longest = max(longest, visit_starts[i + 1] - visit_starts[i])
+        for position in range(longest):
+            for i in range(first, last):
+                visit = visit_starts[i] + position
+                if visit >= visit_starts[i + 1]:
+                    continue
+                t, p, weight = design.visit_set[visit], profile[i], design.weights[i]
+                for choice in range(design.choice_starts[visit], design.choice_starts[visit + 1]):
+                    j = padded_rows[choice] - t * width
+                    total = _weigh(posterior[i], reciprocals[t, p], type_factors[t, j], part)
+                    probabilities[choice] = max(profile_factors[t, p, j] * total, TINY_PROBABILITY)
+                    if len(credit):
+                        ratio = design.choice_count[choice] * profile_factors[t, p, j] / probabilities[choice]
+                        for m in range(len(part)):
+                            credit[i, m] += ratio * part[m]
+                            cell_credit[t, p, m] += weight * ratio * part[m]
+                        for q in range(means.shape[1]):
+                            expected[i, q] += weight * ratio * dot(part, means[t * n_profiles + p, q])

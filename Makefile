@@ -21,6 +21,7 @@ bench: .venv/.bench
 
 tables: .venv/.base
 	$(BIN)/python experiments/ma_tables.py
+	$(BIN)/python experiments/sensitivity.py
 	$(BIN)/python experiments/sweeps.py
 
 .venv/.base: pyproject.toml

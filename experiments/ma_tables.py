@@ -4,10 +4,9 @@ import time
 
 import pandas as pd
 from ma_methods import methods
-from runs import ROOT, runs_folder
+from runs import ROOT, runs_folder, write_table
 
 import hetero
-from hetero.report import tables
 from hetero.report.monte_carlo import STATISTIC_NAMES, accuracy_rows, run_rows
 
 REPLICATIONS = 100
@@ -23,11 +22,7 @@ MINUTES = pd.read_csv(ROOT / "experiments" / "ma_minutes.csv", comment="#", inde
 
 
 def write(number, title, frame, rows, note):
-    stem = ROOT / "paper_tables" / f"table_{number.replace('.', '_')}"
-    stem.parent.mkdir(exist_ok=True)
-    frame.to_csv(stem.with_suffix(".csv"), float_format="%.6g", lineterminator="\n")
-    stem.with_suffix(".md").write_text(tables.markdown(rows, f"Table {number}: {title}", note))
-    stem.with_suffix(".tex").write_text(tables.latex(rows, title, note))
+    write_table(f"table_{number.replace('.', '_')}", f"Table {number}: ", title, frame, rows, note)
 
 
 def beside(rows, names, cells):
@@ -53,6 +48,7 @@ def accuracy(experiment, result):
     note = (
         f"Simulated data, {REPLICATIONS} replications; Monte Carlo standard errors in parentheses. "
         f"Columns marked Ma are the published figures of Ma (2021), Table {number}. "
+        "Parametric assumes independent normal tastes, which no experiment has. "
         f"Fits that failed: {counts['failed']}; that did not converge: {counts['not_converged']} (both left out); "
         f"that warned: {counts['warned']} (included)."
     )

@@ -41,8 +41,14 @@ def load_design(source: str | None, options: DesignOptions) -> tuple["int | Fit"
         model, panel, heading = load_problem(source, options)
         with showing_progress(), task(f"{options.truth}: fitting the truth"):
             fit = estimator.fit(model, panel)
-        return fit, {}, f"Simulated from a fit of {options.truth} to: {heading}"
+        return (
+            fit,
+            {},
+            f"Simulated from a fit of {options.truth}{'' if fit.converged else ' (NOT CONVERGED)'} to: {heading}",
+        )
 
+    if source is not None and options.experiment is not None:
+        raise ModelError("Name the experiment once: as the argument, or with --experiment.")
     experiment = options.experiment if source is None else toml_value(source)
     if not isinstance(experiment, int):
         raise ModelError("Name an experiment from 1 to 5, or give --truth METHOD to simulate from a fit to a panel.")

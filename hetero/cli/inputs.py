@@ -60,6 +60,8 @@ def load_problem(source: str | None, options: PanelOptions) -> tuple["Model", "P
     """The model, the panel, and a heading that describes both."""
     from hetero import Model, datasets
 
+    if source is not None and options.data is not None:
+        raise ModelError("Name the file of choices once: as the argument, or with --data.")
     path = options.data if source is None else Path(source)
     stated = {name: getattr(options, name) for name in ("utility", "random", "price", "demographics")}
     if options.utility is not None:

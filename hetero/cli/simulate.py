@@ -1,6 +1,7 @@
 """`hetero simulate`."""
 
 from hetero.cli.designs import DESIGN_ARGUMENT, DesignOptions, load_design
+from hetero.cli.inputs import load_methods
 from hetero.cli.options import STUDY_FORMAT, command
 from hetero.cli.output import say
 from hetero.errors import ModelError
@@ -21,6 +22,7 @@ def simulate(source: str | None, options: DesignOptions) -> None:
         raise ModelError("Say where the simulated files go, as in --out simulated/.")
     if not all(setting.startswith(f"{options.truth}.") for setting in options.set or []):
         raise ModelError("Here --set can tune only the method that --truth names.")
+    load_methods(None, options, seed=None)  # a misspelt table of a study file must not pass for tuning
     prepare_folder(options.out, SIMULATION_FILES, bool(options.overwrite))
     experiment, settings, heading = load_design(source, options)
     result = simulation.simulate(experiment, seed=options.seed or 0, **settings)

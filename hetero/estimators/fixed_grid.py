@@ -131,8 +131,8 @@ class FixedGrid(Estimator):
             first_step=first_step,
             settings={"types": len(grid)},
             notes=[
-                "The objective scores each choice with a posterior that has already seen it. With few choices per "
-                "consumer this biases the estimates by an amount that the standard errors do not cover."
+                "The objective scores each choice with a posterior that has already seen it. Even with 50 choices per "
+                "consumer, this can bias the estimates by several standard errors. Compare 'hs' and 'parametric'."
             ],
         )
         if self.fixed:

@@ -221,8 +221,8 @@ class Groups:
             at_limit=stopped_at_limit(optimum, self._bounds, self._stated),
             settings={"groups": counts[0] if len(set(counts)) == 1 else counts, "starts": starts},
             notes=[
-                "Standard errors take the memberships as known. With few choices per consumer, misclassification "
-                "biases the estimates by an amount that they do not cover."
+                "Standard errors take the memberships as known. Even with 50 choices per consumer, misclassification "
+                "or too few groups can bias the estimates by several of them. Compare 'hs' and 'parametric'."
             ],
         )
         if filled != counts:

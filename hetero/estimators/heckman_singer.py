@@ -23,6 +23,7 @@ _SCREENING_TOLERANCE = 1e-3
 _FEWEST_MEMBERS = 0.01
 _SAME_TASTE = 5e-3
 _SHARE_LIMIT = 25.0  # on the log odds of a type
+_TOO_FEW_TYPES = "Too few types bias the estimates toward zero. Check that more types leave them as they are."
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -85,7 +86,7 @@ class HeckmanSinger(Estimator):
             share_model=None if traits is None else ShareModel(traits, classes.split(optimum.parameters)[2]),
             at_limit=stopped_at_limit(optimum, classes.bounds(taste_bounds), classes.bounds(stated)),
             settings={"types": classes.count, "starts": self.starts},
-            notes=[note, *note_stated_bounds(optimum, classes.bounds(stated))],
+            notes=[_TOO_FEW_TYPES, note, *note_stated_bounds(optimum, classes.bounds(stated))],
             warnings=[IdentificationWarning(f"{surplus} Ask for fewer types.")] if classes.count < asked else [],
         )
 

@@ -154,7 +154,7 @@ class MovingWeights(Integral):
             if (np.abs(optimum.parameters - integral.anchor) <= 2 * _NEAR_ANCHOR * reach).all():
                 break
             current = replace(integral, anchor=optimum.parameters)
-        return integral, optimum._replace(converged=optimum.converged and not optimum.held.any())
+        return integral, optimum
 
 
 def fit_distribution(
@@ -163,5 +163,7 @@ def fit_distribution(
     """Moves the weights if histories are long enough to pin down every taste, and the points otherwise."""
     points = MovingPoints(distribution, rule)
     if not set(distribution.shapes) & set(HALF_WIDTH) and points.posterior_width(start) < _NARROW_POSTERIOR:
-        return MovingWeights(distribution, rule, start).settle(iterations, tolerance)
+        weights, optimum = MovingWeights(distribution, rule, start).settle(iterations, tolerance)
+        if not optimum.held.any():  # or else a spread is heading for zero, where weights cannot follow
+            return weights, optimum
     return points, points.maximize(start, iterations, tolerance)

@@ -49,7 +49,8 @@ def monte_carlo_text(result: MonteCarlo) -> str:
     remarks = [
         f"{result.replications['replication'].nunique()} replications; Monte Carlo standard errors in parentheses. "
         f"Bias is estimate minus truth. The first taste is that for {result.design['terms']['first taste']}.",
-        "The oracle knows the true distribution and the common coefficients: its MSE is the floor.",
+        "The oracle knows the true distribution and the common coefficients: "
+        "its untrimmed MSE is the floor, up to integration error.",
         f"Seconds are the median for one fit on one core, without compiling, on: {result.hardware}.",
     ]
     return "\n\n".join(
@@ -64,7 +65,7 @@ def sweep_figure(results: dict[int, MonteCarlo], axis_label: str, title: str, *,
     panels = [
         ("price", "mean_bias", "Price coefficient: mean bias"),
         ("first taste", "mse", "First taste per consumer: MSE"),
-        ("welfare, trimmed", "mse", "Welfare gain per consumer, middle 90%: MSE"),
+        ("welfare, trimmed", "mse", "Welfare gain summed over markets, middle 90%: MSE"),
     ]
     figure = Figure(figsize=(10, 7.2), layout="constrained")
     axes = figure.subplots(2, 2, sharex=True).ravel()

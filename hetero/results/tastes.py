@@ -11,8 +11,10 @@ from hetero.data.tables import Records, Tables
 from hetero.likelihood.core import Likelihood
 from hetero.likelihood.posterior import bayes, log_shares
 from hetero.likelihood.threads import single_threaded_blas
-from hetero.model.design import build_design
+from hetero.model.design import Design, build_design
 from hetero.model.encoding import Encoding, Traits
+
+_POSTERIOR_AT_ONCE = 10_000_000
 
 
 @dataclass(frozen=True, eq=False)
@@ -62,18 +64,23 @@ class Tastes:
         np.add.at(shares, level, self.prior(tables) * tables.weights[:, None] / tables.weights.sum())
         return (levels[:, None] + self.type_tastes[:, term]).ravel(), shares.ravel()
 
-    def _likelihood(self, tables: Tables, records: Records) -> Likelihood:
-        return Likelihood(build_design(self.encoding, self.encoding.attribute_values(tables), tables, records))
+    def _design(self, tables: Tables, records: Records) -> Design:
+        return build_design(self.encoding, self.encoding.attribute_values(tables), tables, records)
 
     def probabilities(self, tables: Tables, records: Records) -> Array:
         with single_threaded_blas:
-            return self._likelihood(tables, records).probabilities(self.types, self.weights(tables))
+            return Likelihood(self._design(tables, records)).probabilities(self.types, self.weights(tables))
 
-    def updated(self, tables: Tables) -> Array:
-        """(N, M) the prior, updated with the choices in `tables` alone."""
+    def posterior_means(self, tables: Tables, by_type: Array) -> Array:
+        """(N, L) of the (M, L) values `by_type`, when the prior is updated with the choices in `tables` alone."""
+        design, means = self._design(tables, tables.records), []
         prior = self.shares[None] if self.share_model is None else self.prior(tables)
+        pieces = min(-(-design.n_consumers * len(self.types) // _POSTERIOR_AT_ONCE), design.n_consumers)
         with single_threaded_blas, np.errstate(divide="ignore"):
-            return bayes(self._likelihood(tables, tables.records).log_likelihoods(self.types), np.log(prior))[0]
+            for some in np.array_split(np.arange(design.n_consumers), pieces):
+                logs = Likelihood(design.take(some)).log_likelihoods(self.types)
+                means.append(bayes(logs, np.log(prior[some] if len(prior) > 1 else prior))[0] @ by_type)
+        return np.vstack(means)
 
     def log_scores(self, tables: Tables) -> tuple[Array, Array]:
         """Each consumer's weighted sum of log probabilities, and weighted number of choices."""

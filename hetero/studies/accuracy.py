@@ -24,12 +24,12 @@ def accuracy_table(rows: pd.DataFrame) -> pd.DataFrame:
         found["first taste"] = accuracy(np.stack(own["taste_errors"]))
         mean_errors = own[["mean_taste_error"]].to_numpy(dtype=float)
         found["mean first taste"] = accuracy(mean_errors) | _coverage(own["mean_taste_covered"])
-        if own["welfare_errors"].notna().all():
-            gains = np.stack(own["welfare_errors"])
+        if own["welfare_errors"].notna().any():
+            gains = np.stack(own["welfare_errors"].dropna())
             found["welfare, trimmed"] = accuracy(gains, _TRIMMED_SHARE)
             found["welfare"] = accuracy(gains)
             found["mean welfare"] = accuracy(gains.mean(axis=1, keepdims=True))
-        summaries |= {(quantity, method): row | {"replications": len(own)} for quantity, row in found.items()}
+        summaries |= {(quantity, method): row for quantity, row in found.items()}
     quantities = dict.fromkeys(quantity for quantity, _ in summaries)
     index = pd.MultiIndex.from_product([quantities, rows["method"].unique()], names=["quantity", "method"])
     table = pd.DataFrame([summaries.get(key, {"replications": 0}) for key in index], index)
@@ -41,18 +41,20 @@ def accuracy(errors: Array, trim: float = 0.0) -> dict[str, float]:
     ordered = np.sort(errors, axis=None)
     cut = int(trim * errors.size)
     kept = ordered[cut : errors.size - cut]
-    mean, sd = kept.mean(), kept.std()
+    mean, sd = kept.mean(), kept.std(ddof=min(len(kept) - 1, 1))
     # A trimmed moment has the influence function of the winsorised one, over the share that is kept.
     capped, kept_share = np.clip(errors, kept[0], kept[-1]), len(kept) / errors.size
     median = np.median(ordered)
     # Woodruff's method: the error of the share below the median, mapped back through the quantiles.
-    reach = min(2 * _standard_error(errors <= median), 0.5)
+    share_error = _standard_error(errors <= median)
+    reach = float(np.clip(2 * share_error, 1e-12, 0.5))
     low, high = np.quantile(ordered, [0.5 - reach, 0.5 + reach])
     return {
+        "replications": len(errors),
         "mean_bias": mean,
         "mean_bias_se": _standard_error(capped) / kept_share,
         "median_bias": median,
-        "median_bias_se": (high - low) / 4 if len(errors) > 1 else np.inf,
+        "median_bias_se": share_error * (high - low) / (2 * reach) if len(errors) > 1 else np.inf,
         "sd": sd,
         "sd_se": _standard_error((capped - mean) ** 2) / kept_share / (2 * sd or 1.0),
         "mse": np.mean(kept**2),

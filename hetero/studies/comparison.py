@@ -107,14 +107,14 @@ def _split(model: Model, panel: Panel, holdout: float, doubts: list[HeteroWarnin
 
 def _run(method: Method, model: Model, panel: Panel, split: tuple[Panel, Panel] | None, outcome: _Outcome) -> None:
     try:
-        fit = fit_quietly(method, model, panel)
+        fit = fit_quietly(method, model, panel)[0]
         if not isinstance(fit, Fit):
             raise ModelError(f"To be compared, a method's fit must return a hetero.Fit, not {type(fit).__name__}.")
         outcome.fit = fit
         outcome.converged = outcome.fit.converged
         outcome.warnings += outcome.fit.warnings
         if split is not None:
-            trained = fit_quietly(method, model, split[0])
+            trained = fit_quietly(method, model, split[0])[0]
             outcome.scores = trained._tastes.log_scores(split[1]._tables)
             outcome.converged &= trained.converged
             reported = {type(doubt) for doubt in fit.warnings}

@@ -112,12 +112,10 @@ class ExperimentTruth:
 
         def gains(tastes: pd.DataFrame) -> Array:
             coefficients = tastes[terms].to_numpy(dtype=float).T
-            if not (coefficients[-1] < 0).all():
-                raise ModelError("The estimated price coefficient is not negative, so welfare is undefined.")
             change = sum(
                 logit_choice(new[:, :-1] @ coefficients)[1] - logit_choice(old[:, :-1] @ coefficients)[1]
                 for old, new in zip(offers, after, strict=True)
             )
-            return change / -coefficients[-1]
+            return change / np.where(coefficients[-1] < 0, -coefficients[-1], np.nan)
 
         return gains

@@ -32,6 +32,7 @@ class FitTruth:
         arrays += [encoding.attribute_values(tables), tables.market_starts]
         for array in (*arrays, occasions.consumer, occasions.market, occasions.times):
             digest.update(np.ascontiguousarray(array, dtype="<f4").tobytes())
+        digest.update(tables.consumers.to_csv(lineterminator="\n").encode())  # a method may use further columns
         return {"truth": self.method, "model": vars(encoding.model), "estimates and panel": digest.hexdigest()[:16]}
 
     def terms(self) -> dict[str, str]:

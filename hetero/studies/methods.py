@@ -46,11 +46,15 @@ def labelled_methods(methods: Methods, seed: int | None = None) -> dict[str, Met
     return labelled
 
 
-def fit_quietly(method: Method, model: Model, panel: Panel) -> Any:
-    """The fit keeps its warnings, for the study to report under the method's label."""
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore", HeteroWarning)
-        return method.fit(model, panel)
+def fit_quietly(method: Method, model: Model, panel: Panel) -> tuple[Any, list[HeteroWarning]]:
+    """The result and our warnings on the way, for the study to report under the method's label."""
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always", HeteroWarning)
+        result = method.fit(model, panel)
+    for other in caught:
+        if not isinstance(other.message, HeteroWarning):
+            warnings.warn_explicit(other.message, other.category, other.filename, other.lineno)
+    return result, [own.message for own in caught if isinstance(own.message, HeteroWarning)]
 
 
 def option_faults(methods: dict[str, Method], model: Model, panel: Panel) -> dict[str, str]:

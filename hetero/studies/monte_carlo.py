@@ -12,14 +12,16 @@ import pandas as pd
 import pyarrow as pa
 
 from hetero.errors import ConvergenceWarning, DataError, DataWarning, HeteroWarning, ModelError, listing, require_count
+from hetero.model.encoding import learn_encoding
 from hetero.progress import showing_progress, task
 from hetero.results.fit import Fit
 from hetero.studies.accuracy import accuracy_table
+from hetero.studies.describe import plain
 from hetero.studies.methods import Methods, as_error, labelled_methods, option_faults
 from hetero.studies.replication import ORACLE, replicate, replication_seed
 from hetero.studies.simulation import make_truth
-from hetero.studies.store import SCHEMA, Store, plain
-from hetero.studies.workers import as_finished
+from hetero.studies.store import DOUBTS, SCHEMA, Store
+from hetero.studies.workers import on_cluster, on_this_machine
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
@@ -36,7 +38,7 @@ class MonteCarlo:
         design = store.manifest()
         if not store.finished():
             raise DataError(f"No replication has finished in {folder}. Run it again to continue.")
-        return _assembled(design, [store.read(replication) for replication in store.finished()])
+        return _assembled(design, [store.read(replication, design) for replication in store.finished()])
 
     @cached_property
     def table(self) -> pd.DataFrame:
@@ -70,7 +72,9 @@ class MonteCarlo:
 
     @property
     def warnings(self) -> tuple[HeteroWarning, ...]:
-        found: list[HeteroWarning] = []
+        found = [
+            HeteroWarning(f"In the fit that serves as the truth: {doubt}") for doubt in self.design.get(DOUBTS, [])
+        ]
         for method, own in self.replications.groupby("method", sort=False):
             failed = own["error"].notna()
             stopped, warned = ~failed & ~own["converged"], own["converged"] & (own["warnings"].map(len) > 0)
@@ -132,13 +136,19 @@ def montecarlo(
         raise as_error(faults)
 
     design = plain({"truth": truth.description(), "terms": truth.terms(), "seed": seed, "methods": labelled})
+    if isinstance(experiment, Fit):
+        design[DOUBTS] = [str(doubt) for doubt in experiment.warnings]
+        if learn_encoding(trial.model, trial.panel._tables)[0].terms != tuple(trial.tastes.columns):
+            raise ModelError("panel lacks some category levels of the fit, so estimates could not be compared with it.")
     store, finished = None if out is None else Store(Path(out)), {}
     if store is not None:
         store.open_for(design)
-        finished = {number: store.read(number) for number in store.finished() if number < replications}
+        finished = {number: store.read(number, design) for number in store.finished() if number < replications}
     if missing := [number for number in range(replications) if number not in finished]:
+        work = partial(replicate, truth, labelled, seed)
+        results = on_this_machine(work, missing, workers) if scheduler is None else on_cluster(work, missing, scheduler)
         with showing_progress(progress), task("replications", len(missing)) as advance:
-            for rows in as_finished(partial(replicate, truth, labelled, seed), missing, workers, scheduler):
+            for rows in results:
                 number = rows[0]["replication"]
                 finished[number] = pa.Table.from_pylist(rows, SCHEMA)
                 if store is not None:

@@ -4,7 +4,6 @@ import copy
 import threading
 import tracemalloc
 from collections.abc import Callable
-from types import SimpleNamespace
 from typing import Any
 
 import numpy as np
@@ -12,9 +11,11 @@ import pandas as pd
 
 import hetero
 from hetero.arrays import Array
-from hetero.errors import ModelError
+from hetero.data.tables import Tables
+from hetero.errors import ConvergenceWarning, HeteroWarning, ModelError
 from hetero.likelihood.clock import compiling_seconds, working_seconds
 from hetero.likelihood.threads import serial, single_threaded_blas
+from hetero.results.tastes import Tastes
 from hetero.studies.machine import describe_machine
 from hetero.studies.methods import Method, describe_failure, fit_quietly
 from hetero.studies.truth import Simulation, Truth
@@ -39,7 +40,7 @@ def replicate(truth: Truth, methods: dict[str, Method], seed: int, replication: 
         simulation = truth.simulate(np.random.default_rng(own_seed))
         judge = _Judge(truth, simulation)
         rows = {label: _run(method, simulation, judge, trace=replication == 0) for label, method in methods.items()}
-        rows[ORACLE] = judge.errors(_oracle(truth, simulation))
+        rows[ORACLE] = judge.oracle_errors(truth.distribution(simulation), simulation.panel._tables)
     shared = {
         "replication": replication,
         "seed": own_seed,
@@ -50,15 +51,17 @@ def replicate(truth: Truth, methods: dict[str, Method], seed: int, replication: 
 
 
 def _run(method: Method, simulation: Simulation, judge: "_Judge", trace: bool) -> Row:
-    def fit() -> Any:
+    def fit() -> tuple[Any, list[HeteroWarning]]:
         # A copy, so that an estimator with state of its own starts every replication alike.
         return fit_quietly(copy.deepcopy(method), simulation.model, simulation.panel)
 
     try:
         started, compiled = working_seconds(), compiling_seconds()
-        result = fit()
+        result, doubts = fit()
         timing = {"seconds": working_seconds() - started, "compile_seconds": compiling_seconds() - compiled}
-        return judge.errors(result) | timing | ({"peak_bytes": _peak_bytes(fit)} if trace else {})
+        return judge.errors(result, doubts) | timing | ({"peak_bytes": _peak_bytes(fit)} if trace else {})
+    except (MemoryError, OSError):
+        raise  # the machine's fault and not the method's, so it must not be stored as a result
     except Exception as error:
         return {"error": describe_failure(error)}
 
@@ -75,20 +78,6 @@ def _peak_bytes(fit: Callable[[], object]) -> int | None:
         tracemalloc.stop()
 
 
-def _oracle(truth: Truth, simulation: Simulation) -> SimpleNamespace:
-    """Posterior means under the true distribution, which no estimator can beat in mean squared error."""
-    distribution, tables = truth.distribution(simulation), simulation.panel._tables
-    posterior, terms = distribution.updated(tables), list(distribution.encoding.terms)
-    tastes = posterior @ distribution.type_tastes + distribution.shifts(tables)
-    means = {truth.terms()[quantity]: mean for quantity, mean in truth.population_means().items()}
-    return SimpleNamespace(
-        coefficients=pd.DataFrame({"estimate": means}),
-        tastes=pd.DataFrame(tastes, tables.consumers.index, terms),
-        types=pd.DataFrame(distribution.type_tastes, columns=terms),
-        posterior=pd.DataFrame(posterior, tables.consumers.index, copy=False),
-    )
-
-
 class _Judge:
     """Measures a result against the truth. A result needs only `coefficients` and `tastes`, as a `Fit` has them."""
 
@@ -97,26 +86,45 @@ class _Judge:
         self._gains = truth.welfare(simulation)
         self._true_gains = None if self._gains is None else self._gains(simulation.tastes)
 
-    def errors(self, result: Any) -> Row:
+    def errors(self, result: Any, doubts: list[HeteroWarning]) -> Row:
+        stopped = any(isinstance(doubt, ConvergenceWarning) for doubt in doubts)
         row: Row = {
-            "converged": bool(getattr(result, "converged", True)),
-            "warnings": [str(warning) for warning in getattr(result, "warnings", ())],
+            "converged": bool(getattr(result, "converged", not stopped)),
+            "warnings": [str(warning) for warning in getattr(result, "warnings", doubts)],
         }
         if not row["converged"]:
             return row
+        tastes, gains = result.tastes.loc[self._tastes.index], None
+        if self._gains is not None:
+            if hasattr(result, "types") and hasattr(result, "posterior"):
+                gains = result.posterior.loc[self._tastes.index].to_numpy() @ self._gains(result.types)
+            else:
+                gains = self._gains(tastes)
+            if np.isnan(gains).any():
+                row["warnings"].insert(0, "The price coefficient is not negative, so there is no welfare gain.")
+                gains = None
+        return row | self._measure(result.coefficients, tastes[self._terms["first taste"]].to_numpy(), gains)
+
+    def oracle_errors(self, distribution: Tastes, tables: Tables) -> Row:
+        """Posterior means under the true distribution, which no estimator can beat in mean squared error."""
+        types = pd.DataFrame(distribution.type_tastes, columns=distribution.encoding.terms)
+        first = self._terms["first taste"]
+        by_type = [types[first], *([] if self._gains is None else [self._gains(types)])]
+        tastes, *gains = distribution.posterior_means(tables, np.column_stack(by_type)).T
+        tastes = tastes + distribution.shifts(tables)[:, distribution.encoding.terms.index(first)]
+        known = pd.DataFrame({"estimate": {term: self._means[quantity] for quantity, term in self._terms.items()}})
+        return {"converged": True} | self._measure(known, tastes, gains[0] if gains else None)
+
+    def _measure(self, coefficients: pd.DataFrame, first_tastes: Array, gains: Array | None) -> Row:
+        row: Row = {}
         for quantity, term in self._terms.items():
-            own, true_mean = result.coefficients.loc[term], self._means[quantity]
+            own, true_mean = coefficients.loc[term], self._means[quantity]
             prefix = "price" if quantity == "price" else "mean_taste"
             row[f"{prefix}_error"] = _finite(own["estimate"] - true_mean, f"estimate for '{term}'").item()
             row[f"{prefix}_covered"] = _covers(own, true_mean)
-        consumers, first = self._tastes.index, self._terms["first taste"]
-        tastes = result.tastes.loc[consumers]
-        row["taste_errors"] = _finite(tastes[first] - self._tastes[first], f"taste for '{first}'")
-        if self._gains is not None:
-            if hasattr(result, "types") and hasattr(result, "posterior"):
-                gains = result.posterior.loc[consumers].to_numpy() @ self._gains(result.types)
-            else:
-                gains = self._gains(tastes)
+        first = self._terms["first taste"]
+        row["taste_errors"] = _finite(first_tastes - self._tastes[first].to_numpy(), f"taste for '{first}'")
+        if gains is not None:
             row["welfare_errors"] = _finite(gains - self._true_gains, "welfare gain")
         return row
 
@@ -128,9 +136,9 @@ def _finite(values: Any, name: str) -> Array:
 
 
 def _covers(coefficient: pd.Series, true_value: float) -> bool | None:
-    """None without a real interval: no standard error, an infinite one, or a coefficient that was held fixed."""
+    """None without a real interval: no standard error, or a coefficient that was held fixed."""
     error = coefficient.get("std_error", np.nan)
-    if not 0 < error < np.inf:
+    if not error > 0:
         return None
     margin = coefficient.get("upper", coefficient["estimate"] + _NORMAL_QUANTILE * error) - coefficient["estimate"]
     return bool(abs(coefficient["estimate"] - true_value) <= margin)

@@ -47,6 +47,8 @@ def simulate(
         "tastes": tastes,
         "panel": panel,
     }
+    if isinstance(experiment, Fit) and not experiment.converged:
+        warnings.warn("The fit that serves as the truth did not converge.", ConvergenceWarning, stacklevel=2)
     with single_threaded_blas:
         return make_truth(experiment, settings).simulate(np.random.default_rng(seed))
 
@@ -63,6 +65,4 @@ def make_truth(experiment: int | Fit, settings: Mapping[str, Any]) -> Truth:
             )
     if not isinstance(experiment, Fit):
         return ExperimentTruth(make_experiment(experiment, given))
-    if not experiment.converged:
-        warnings.warn("The fit that serves as the truth did not converge.", ConvergenceWarning, stacklevel=3)
     return FitTruth(experiment.method, experiment._tastes, tables_of(given.get("panel", experiment._panel)))

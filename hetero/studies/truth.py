@@ -40,4 +40,7 @@ class Truth(Protocol):
         """The true distribution as a table of types, for the oracle."""
 
     def welfare(self, simulation: Simulation) -> Callable[[pd.DataFrame], Array] | None:
-        """A function from rows of tastes to their gains from a new product, if the design has one."""
+        """A function from rows of tastes to their gains from a new product, if the design has one.
+
+        A gain is NaN where the price coefficient is not negative.
+        """

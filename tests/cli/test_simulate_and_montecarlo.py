@@ -30,6 +30,7 @@ SETTINGS = {"consumers": 50, "markets": 12, "seed": 3, "tastes": [{"mean": [0.5]
 @pytest.fixture(autouse=True)
 def folder(tmp_path, monkeypatch):
     (tmp_path / "design.toml").write_text(DESIGN)
+    (tmp_path / "typo.toml").write_text("experiment = 4\n[taste]\nmean = [2, 0]")
     monkeypatch.chdir(tmp_path)
 
 
@@ -72,6 +73,8 @@ def test_simulating_from_a_fit_to_the_users_file(run):
         ("montecarlo 1 --consumers many", "consumers must be a whole number"),
         ("montecarlo 1 --utility x1", "needs --truth"),
         ("montecarlo --truth hs --markets 3", "applies to experiments"),
+        ("simulate 4 --experiment 5 --out made", "once"),
+        ("simulate typo.toml --out made", "no method 'taste'"),
         ("simulate 1", "--out"),
         ("simulate 1 --out made --tastes 3", "list of segments"),
     ],

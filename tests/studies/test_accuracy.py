@@ -13,7 +13,7 @@ def test_trimmed_statistics_equal_scipys():
     values = errors(np.random.default_rng(0), 20)
     kept = stats.trimboth(values.ravel(), 0.05)
     found = accuracy(values, 0.05)
-    expected = [stats.trim_mean(values.ravel(), 0.05), np.median(values), kept.std(), np.mean(kept**2)]
+    expected = [stats.trim_mean(values.ravel(), 0.05), np.median(values), kept.std(ddof=1), np.mean(kept**2)]
     assert [found[name] for name in ("mean_bias", "median_bias", "sd", "mse")] == pytest.approx(expected)
 
 

@@ -6,6 +6,7 @@ import signal
 import subprocess
 import sys
 import time
+from functools import partial
 from pathlib import Path
 from types import SimpleNamespace
 
@@ -66,9 +67,9 @@ def test_the_oracle_is_bayes_rule_with_the_true_shares():
 def test_one_worker_two_workers_and_dask_agree():
     alone = small()
     assert_same(alone, small(workers=2))
-    with LocalCluster(n_workers=2, threads_per_worker=2, host="127.0.0.1", dashboard_address=None) as cluster:
+    with LocalCluster(n_workers=1, threads_per_worker=1, host="127.0.0.1", dashboard_address=None) as cluster:
         assert_same(alone, small(workers=None, scheduler=cluster.scheduler_address))
-        assert len(cluster.scheduler.task_prefixes) > 0
+        assert cluster.scheduler.n_tasks == 4
 
 
 @pytest.mark.skipif(os.name != "posix", reason="kills a process group")
@@ -184,3 +185,59 @@ def test_faults_stop_the_run_before_anything_is_written(tmp_path, options, messa
     with pytest.raises(hetero.ModelError, match=message):
         small(out=tmp_path / "run", **options)
     assert not (tmp_path / "run").exists()
+
+
+def test_a_worker_that_dies_gives_a_message():
+    class Dies:
+        def fit(self, model, panel):
+            os._exit(1)
+
+    with pytest.raises(ChildProcessError, match="fewer workers"):
+        small([Dies()], workers=2)
+
+
+def estimate(model, panel, max_iterations):
+    fit = hetero.Logit(max_iterations=max_iterations).fit(model, panel)
+    return SimpleNamespace(coefficients=fit.coefficients, tastes=fit.tastes)
+
+
+def wrapper(max_iterations):
+    return {"mine": SimpleNamespace(fit=partial(estimate, max_iterations=max_iterations))}
+
+
+def test_a_wrapper_is_known_by_its_settings_and_cannot_hide_a_failure_to_converge(tmp_path):
+    assert small(wrapper(1), out=tmp_path).runs.loc["mine", "not_converged"] == 4
+    assert small(wrapper(1), out=tmp_path, replications=5).runs.loc["mine", "not_converged"] == 5
+    with pytest.raises(hetero.DataError, match="differs in 'methods mine"):
+        small(wrapper(50), out=tmp_path)
+
+
+def test_running_out_of_memory_is_not_stored_as_a_result(tmp_path):
+    class Greedy:
+        def fit(self, model, panel):
+            raise MemoryError
+
+    with pytest.raises(MemoryError):
+        small([Greedy()], out=tmp_path)
+    assert not list(tmp_path.glob("*.parquet"))
+
+
+def test_a_replication_from_another_run_is_refused(tmp_path):
+    for seed in (0, 1):
+        small("logit", out=tmp_path / str(seed), seed=seed, replications=1)
+    shutil.copy(tmp_path / "1" / "replication-00000.parquet", tmp_path / "0")
+    with pytest.raises(hetero.DataError, match="from another run"):
+        hetero.MonteCarlo.load(tmp_path / "0")
+
+
+def test_a_doubtful_truth_stays_marked(tmp_path):
+    fit = quiet(hetero.Logit(max_iterations=1).fit, helpers.MODEL, helpers.market_panel())
+    quiet(hetero.montecarlo, fit, "logit", replications=1, out=tmp_path)
+    assert "serves as the truth: The search stopped" in repr(hetero.MonteCarlo.load(tmp_path))
+
+
+def test_a_wrong_signed_price_coefficient_counts_everywhere_but_in_welfare():
+    result = small("logit", replications=12, price_coefficient=-0.01, consumers=30, markets=2, products=2)
+    errors = result.replications.query("method == 'logit'")["price_error"]
+    counts = result.table.xs("logit", level="method")["replications"]
+    assert 0 < counts["welfare"] == (errors < 0.01).sum() < counts["price"] == 12

@@ -42,7 +42,7 @@ def time_xlogit(frame, terms, random, draws):
 
 
 def show(label, seconds, log_likelihood):
-    print(f"  {label:<34}{seconds:8.2f} s   log likelihood {log_likelihood:12,.1f}", flush=True)
+    print(f"  {label:<34}{seconds:8.2f} s   log likelihood {log_likelihood:14,.3f}", flush=True)
 
 
 def electricity(path):
@@ -59,6 +59,15 @@ def electricity(path):
     show(f"Parametric, default ({fit.settings['draws']:,} draws)", seconds, fit.log_likelihood)
     others = [hetero.Parametric(draws=600, seed=seed).fit(model, panel).log_likelihood for seed in range(20)]
     print(f"  600 draws, 20 seeds: log likelihood {statistics.mean(others):,.1f}, s.d. {statistics.stdev(others):.1f}")
+    # Optima found by peers: xlogit 0.2.7 for the logit, and lcl-choice 0.1.46 from ten starts for latent classes.
+    for label, estimator, reference in [
+        ("Logit", hetero.Logit(), -4958.6491),
+        ("HeckmanSinger, 3 types", hetero.HeckmanSinger(types=3), -4298.028),
+        ("HeckmanSinger, 5 types", hetero.HeckmanSinger(types=5), -4028.362),
+    ]:
+        seconds, fit = time_ours(estimator, model, panel)
+        show(label, seconds, fit.log_likelihood)
+        assert fit.log_likelihood > reference - 1e-3, f"{label} fell short of {reference}"
 
 
 def long_table(panel):

@@ -11,7 +11,7 @@ ROOT = Path(__file__).parents[1]
 
 
 def runs_folder():
-    """The script's argument, or a folder named after the estimators' code, so that changed code reuses no old result."""
+    """The script's argument, or a folder named after the code, so that changed code reuses no old result."""
     if len(sys.argv) > 1:
         return Path(sys.argv[1])
     sources = [*sorted(Path(hetero.__file__).parent.rglob("*.py")), ROOT / "experiments" / "ma_methods.py"]

@@ -34,7 +34,7 @@ def compare(source: str | None, options: CompareOptions) -> None:
         prepare_folder(options.out, RESULT_FILES, bool(options.overwrite))
     holdout = 0.2 if options.holdout is None else options.holdout
     result = comparison.compare(model, panel, methods, holdout=holdout)
-    summary = "\n".join([*map(text.paragraph, heading.splitlines()), "", text.comparison_text(result)])
+    summary = text.with_heading(heading, text.comparison_text(result))
     print(records.as_json(records.comparison_record(result)) if options.json else summary)
     if options.out is not None:
         write_results(options.out, with_warnings(summary, result.warnings), result.fits, result.table)

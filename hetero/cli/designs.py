@@ -12,7 +12,6 @@ if TYPE_CHECKING:
     from hetero import Fit
 
 DESIGN_ARGUMENT = "An experiment from 1 to 5, a study file (.toml), or with --truth a file of choices."
-_SETTINGS = ("consumers", "markets", "products", "dimensions", "price_coefficient", "tastes")
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -30,12 +29,13 @@ class DesignOptions(PanelOptions):
 
 def load_design(source: str | None, options: DesignOptions) -> tuple["int | Fit", dict[str, Any], str]:
     """The arguments of `simulate`, and a heading."""
+    from hetero.progress import showing_progress, task
+    from hetero.studies.experiments import SETTINGS
+
     if options.truth is not None:
         for name in ("experiment", "markets", "dimensions", "price_coefficient", "tastes"):
             if getattr(options, name) is not None:
                 raise ModelError(f"{flag(name)} applies to experiments, not to --truth. Remove one of them.")
-        from hetero.progress import showing_progress, task
-
         own_tuning = [setting for setting in options.set or [] if setting.startswith(f"{options.truth}.")]
         estimator = load_methods([options.truth], replace(options, set=own_tuning), seed=None)[options.truth]
         model, panel, heading = load_problem(source, options)
@@ -52,11 +52,11 @@ def load_design(source: str | None, options: DesignOptions) -> tuple["int | Fit"
     experiment = options.experiment if source is None else toml_value(source)
     if not isinstance(experiment, int):
         raise ModelError("Name an experiment from 1 to 5, or give --truth METHOD to simulate from a fit to a panel.")
-    shared = {entry.name for entry in fields(Options)} | {"seed", "out", "overwrite", *_SETTINGS}
+    shared = {entry.name for entry in fields(Options)} | {"seed", "out", "overwrite", *SETTINGS}
     for entry in fields(PanelOptions):
         if entry.name not in shared and getattr(options, entry.name) is not None:
             raise ModelError(f"{flag(entry.name)} describes a panel of your own, so it needs --truth.")
-    given = {name: getattr(options, name) for name in _SETTINGS if getattr(options, name) is not None}
+    given = {name: getattr(options, name) for name in SETTINGS if getattr(options, name) is not None}
     settings = {name: toml_value(value) if isinstance(value, str) else value for name, value in given.items()}
     changes = "".join(f", {name} {value}" for name, value in settings.items())
     return experiment, settings, f"Simulated experiment {experiment} of Ma (2021){changes}"

@@ -32,7 +32,7 @@ def fit(source: str | None, options: FitOptions) -> None:
         prepare_folder(options.out, RESULT_FILES, bool(options.overwrite))
     with showing_progress(), task(f"{label}: fitting"):
         result = estimator.fit(model, panel)
-    summary = "\n".join([*map(text.paragraph, heading.splitlines()), "", result.summary()])
+    summary = text.with_heading(heading, result.summary())
     print(records.as_json(records.fit_record(result)) if options.json else summary)
     if options.out is not None:
         write_results(options.out, summary, {label: result})

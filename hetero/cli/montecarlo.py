@@ -45,7 +45,7 @@ def montecarlo(source: str | None, options: MonteCarloOptions) -> None:
         scheduler=options.scheduler,
         **settings,
     )
-    summary = "\n".join([*map(text.paragraph, heading.splitlines()), "", monte_carlo_text(result)])
+    summary = text.with_heading(heading, monte_carlo_text(result))
     print(records.as_json(records.monte_carlo_record(result)) if options.json else summary)
     if options.out is not None:
         write_monte_carlo(options.out, with_warnings(summary, result.warnings), result)

@@ -90,8 +90,9 @@ class FixedGrid(Estimator):
         pilot = run_pilot(problem, thorough=automatic)
         if self.grid is None:
             ends = partial(automatic_range, problem, stated=stated, with_demographics=not self.separate_demographics)
-            unit = self._unit_grid(problem, pilot, ends(pilot.optimum.parameters), bounds)
-            grid = _as_types(problem, stretched(unit, ends(pilot.optimum.parameters)))
+            extent = ends(pilot.optimum.parameters)
+            unit = self._unit_grid(problem, pilot, extent, bounds)
+            grid = _as_types(problem, stretched(unit, extent))
         else:
             grid = _as_types(problem, stated_grid(problem, self.grid))
 

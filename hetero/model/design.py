@@ -7,7 +7,7 @@ from scipy import sparse
 
 from hetero.arrays import Array, distinct_rows, segment_ids, starts_of, take_segments
 from hetero.data.tables import OUTSIDE, Records, Tables
-from hetero.model.encoding import Encoding, from_origin
+from hetero.model.encoding import Encoding, demographic_shifts, from_origin
 
 
 class Design(NamedTuple):
@@ -68,9 +68,7 @@ class Design(NamedTuple):
 
     def demographic_shifts(self, coefficients: Array) -> Array:
         """(N, K) how far demographics move each consumer's tastes, given all Q coefficients."""
-        slopes = np.zeros((self.traits.shape[1], self.n_terms))
-        slopes[self.coefficient_trait, self.coefficient_term] = coefficients
-        return self.traits[:, 1:] @ slopes[1:]
+        return demographic_shifts(self.traits, self.coefficient_term, self.coefficient_trait, coefficients)
 
     def take(self, consumers: Array) -> "Design":
         visits, visit_starts = take_segments(self.visit_starts, consumers)

@@ -99,11 +99,6 @@ class Encoding:
         """Consumers x (1 + demographic columns); the first column is all ones."""
         return np.column_stack([np.ones(len(tables.consumers)), *(traits.values(tables) for traits in self.traits)])
 
-    def demographic_shifts(self, tables: Tables, coefficients: Array) -> Array:
-        """Consumers x terms, in the data's units: how far demographics move tastes, given standardised coefficients."""
-        parts = self.trait_values(tables)[:, self.coefficient_trait] * coefficients * (self.coefficient_trait > 0)
-        return parts @ (self.coefficient_term[:, None] == np.arange(len(self.terms))) / self.scale
-
     def attribute_values(self, tables: Tables) -> Array:
         """Product rows x terms, in the data's units."""
         if self.has_outside != (tables.outside is not None):
@@ -203,3 +198,10 @@ def _interactions(
         for trait in positions[formulas[column.term]]
     ]
     return tuple(traits.values()), interactions
+
+
+def demographic_shifts(traits: Array, term: Array, trait: Array, coefficients: Array) -> Array:
+    """(N, K) how far demographics move standardised tastes. Coefficient q is of `term[q]` times `trait[q]`."""
+    slopes = np.zeros((traits.shape[1], term.max() + 1))
+    slopes[trait, term] = coefficients
+    return traits[:, 1:] @ slopes[1:]

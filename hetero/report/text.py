@@ -16,6 +16,10 @@ def paragraph(text: str) -> str:
     return textwrap.fill(text, WIDTH, subsequent_indent="  ")
 
 
+def with_heading(heading: str, body: str) -> str:
+    return "\n".join([*map(paragraph, heading.splitlines()), "", body])
+
+
 def _cells(values: np.ndarray, decimals: int, template: str = "{} ") -> list[str]:
     return ["- " if np.isnan(value) else template.format(f"{value:.{decimals}f}") for value in values]
 

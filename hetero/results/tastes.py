@@ -12,7 +12,7 @@ from hetero.likelihood.core import Likelihood
 from hetero.likelihood.posterior import bayes, log_shares
 from hetero.likelihood.threads import single_threaded_blas
 from hetero.model.design import Design, build_design
-from hetero.model.encoding import Encoding, Traits
+from hetero.model.encoding import Encoding, Traits, demographic_shifts
 
 _POSTERIOR_AT_ONCE = 10_000_000
 
@@ -54,7 +54,10 @@ class Tastes:
         return self.types[:, : len(self.encoding.terms)] / self.encoding.scale
 
     def shifts(self, tables: Tables) -> Array:
-        return self.encoding.demographic_shifts(tables, self.types[0])
+        """(N, K) in the data's units: how far demographics move each consumer's tastes."""
+        encoding = self.encoding
+        term, trait = encoding.coefficient_term, encoding.coefficient_trait
+        return demographic_shifts(encoding.trait_values(tables), term, trait, self.types[0]) / encoding.scale
 
     def marginal(self, term: int, tables: Tables) -> tuple[Array, Array]:
         """The population's values of one taste in the data's units, demographics included, and their shares."""

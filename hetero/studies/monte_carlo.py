@@ -45,15 +45,19 @@ class MonteCarlo:
         """By quantity and method: bias, S.D., MSE and coverage, each with its Monte Carlo standard error (`_se`)."""
         return accuracy_table(self.replications)
 
-    @cached_property
-    def runs(self) -> pd.DataFrame:
-        """By method: how many replications failed, did not converge or warned, and the time and memory of one fit."""
-        rows = self.replications[self.replications["method"] != ORACLE]
-        by_method = rows.assign(
+    def _with_status(self) -> pd.DataFrame:
+        rows = self.replications
+        return rows.assign(
             failed=rows["error"].notna(),
             not_converged=rows["error"].isna() & ~rows["converged"],
             warned=rows["converged"] & (rows["warnings"].map(len) > 0),
-        ).groupby("method", sort=False)
+        )
+
+    @cached_property
+    def runs(self) -> pd.DataFrame:
+        """By method: how many replications failed, did not converge or warned, and the time and memory of one fit."""
+        rows = self._with_status()
+        by_method = rows[rows["method"] != ORACLE].groupby("method", sort=False)
         return (
             by_method[["failed", "not_converged", "warned"]]
             .sum()
@@ -75,9 +79,8 @@ class MonteCarlo:
         found = [
             HeteroWarning(f"In the fit that serves as the truth: {doubt}") for doubt in self.design.get(DOUBTS, [])
         ]
-        for method, own in self.replications.groupby("method", sort=False):
-            failed = own["error"].notna()
-            stopped, warned = ~failed & ~own["converged"], own["converged"] & (own["warnings"].map(len) > 0)
+        for method, own in self._with_status().groupby("method", sort=False):
+            failed, stopped, warned = own["failed"], own["not_converged"], own["warned"]
             if failed.any():
                 first = own.loc[failed, "error"].iloc[0]
                 found.append(HeteroWarning(f"{_share(method, failed)} failed and are left out. The first: {first}"))

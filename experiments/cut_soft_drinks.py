@@ -32,7 +32,7 @@ def main():
     households = source["demographics"]
     records = source["transactions"].merge(products[["product_id"]])
     # Week 1 is a single day.
-    records = records.query("week >= 2 and quantity > 0 and sales_value > 0")
+    records = everyone = records.query("week >= 2 and quantity > 0 and sales_value > 0")
     records = records[records["household_id"].isin(households["household_id"])]
     records = records[records.groupby("household_id")["week"].transform("size") >= LEAST_RECORDS]
     weeks_sold = records.groupby("product_id")["week"].transform("nunique")
@@ -51,6 +51,17 @@ def main():
             "spend": records["sales_value"],
         }
     )
+    others = everyone[~everyone["household_id"].isin(records["household_id"])]
+    paid = others.groupby(["week", "product_id"], as_index=False)[["sales_value", "quantity"]].sum()
+    sunday = dates.dt.to_period("W-SUN").dt.end_time.dt.normalize()
+    paid = paid.merge(records[["week", "product_id"]].assign(market=sunday).drop_duplicates())
+    other_prices = pd.DataFrame(
+        {
+            "market": paid["market"],
+            "product": paid["product_id"],
+            "other_price": (paid["sales_value"] / paid["quantity"]).round(4),
+        }
+    )
     products = pd.DataFrame(
         {
             "product": products["product_id"],
@@ -67,6 +78,7 @@ def main():
     )
     tables = {
         "purchases": purchases,
+        "other_prices": other_prices,
         "products": products[products["product"].isin(purchases["product"])],
         "consumers": consumers[consumers["consumer"].isin(purchases["consumer"])],
     }

@@ -7,7 +7,7 @@ from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
-    from hetero import datasets
+    from hetero import datasets, instruments
     from hetero.data.panel import Panel
     from hetero.errors import (
         ApproximationWarning,
@@ -29,6 +29,7 @@ if TYPE_CHECKING:
     from hetero.results.fit import Fit
     from hetero.studies.comparison import Comparison, compare
     from hetero.studies.monte_carlo import MonteCarlo, montecarlo
+    from hetero.studies.resampling import bootstrap
     from hetero.studies.simulation import Simulation, simulate
 
 _HOMES = {
@@ -52,19 +53,20 @@ _HOMES = {
     "PreClustering": "estimators.pre_clustering",
     "StructuralKMeans": "estimators.structural_kmeans",
     "Simulation": "studies.simulation",
+    "bootstrap": "studies.resampling",
     "compare": "studies.comparison",
     "montecarlo": "studies.monte_carlo",
     "simulate": "studies.simulation",
 }
 
-__all__ = [*_HOMES, "datasets"]
+__all__ = [*_HOMES, "datasets", "instruments"]
 
 
 def __getattr__(name: str) -> Any:
     if name == "__version__":
         return import_module("importlib.metadata").version("hetero")
-    if name == "datasets":
-        return import_module("hetero.datasets")
+    if name in ("datasets", "instruments"):
+        return import_module(f"hetero.{name}")
     if name not in _HOMES:
         raise AttributeError(f"module 'hetero' has no attribute '{name}'")
     return getattr(import_module(f"hetero.{_HOMES[name]}"), name)

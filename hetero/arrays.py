@@ -24,6 +24,11 @@ def take_segments(starts: Array, segments: Array) -> tuple[Array, Array]:
     return np.arange(taken[-1]) + np.repeat(starts[segments] - taken[:-1], sizes), taken
 
 
+def sums_by(codes: Array, values: Array) -> Array:
+    """The rows of a matrix, summed within each code."""
+    return np.column_stack([np.bincount(codes, column) for column in values.T])
+
+
 def distinct_rows(matrix: Array) -> tuple[Array, Array]:
     """Each row's code, which is equal for equal rows, and each code's first row."""
     # Sorting one hash per row is much faster than sorting the rows; a collision falls back to that.
@@ -40,6 +45,10 @@ def from_lower_triangles(lower: Array) -> Array:
     """(M, Q, Q) symmetric matrices from (Q, Q, M) lower triangles."""
     rows, columns = np.indices(lower.shape[:2])
     return lower[np.maximum(rows, columns), np.minimum(rows, columns)].transpose(2, 0, 1).copy()
+
+
+def transposed(matrices: Array) -> Array:
+    return np.swapaxes(matrices, -1, -2)
 
 
 def read_only(array: Array) -> Array:

@@ -13,14 +13,20 @@ __all__ = ["soft_drinks", "soft_drinks_model"]
 def soft_drinks() -> Panel:
     """A year of households' two-litre soft-drink purchases, from 84.51°'s Complete Journey data, as weekly markets.
 
-    Products have `price` (dollars per bottle), `firm` and `store_brand`. Consumers have `income` (thousands of
-    dollars) and `household_size`.
+    Products have `price` (dollars per bottle), `firm`, `store_brand` and `other_price`: an instrument, the price that
+    households outside this panel paid that week, if any did. Consumers have `income` (thousands of dollars) and
+    `household_size`.
     """
-    tables = []
-    for name in ("purchases", "products", "consumers"):
-        with (files("hetero.data") / "soft_drinks" / f"{name}.csv").open("rb") as file:
-            tables.append(pd.read_csv(file))
-    return Panel.from_purchases(*tables, min_records=1, week_ends="Sunday")  # households were selected before
+    purchases, products, consumers = map(_soft_drinks_table, ("purchases", "products", "consumers"))
+    panel = Panel.from_purchases(
+        purchases, products, consumers, min_records=1, week_ends="Sunday"
+    )  # households were selected before
+    return panel.assign(_soft_drinks_table("other_prices", parse_dates=["market"]))
+
+
+def _soft_drinks_table(name: str, parse_dates: list[str] | None = None) -> pd.DataFrame:
+    with (files("hetero.data") / "soft_drinks" / f"{name}.csv").open("rb") as file:
+        return pd.read_csv(file, parse_dates=parse_dates)
 
 
 def soft_drinks_model() -> Model:

@@ -102,3 +102,14 @@ def small_estimators():
 
 def by_name(estimator):
     return estimator.name
+
+
+def endogenous(seed=0, **settings):
+    """A small simulated market with demand shocks and an instrument."""
+    small = {"consumers": 40, "markets": 12, "products": 6, "occasions": 8, "dimensions": 2}
+    return hetero.simulate("endogenous", seed=seed, **small | settings)
+
+
+def rebuilt(panel, products=None, choices=None, consumers=None):
+    tables = zip((products, choices, consumers), (panel.products, panel.choices, panel.consumers), strict=True)
+    return hetero.Panel.from_markets(*(old if new is None else new for new, old in tables), outside=panel.outside)

@@ -6,11 +6,14 @@ from dataclasses import dataclass
 from hetero.cli.inputs import DATA_ARGUMENT, PanelOptions, load_methods, load_problem
 from hetero.cli.options import command, option
 from hetero.cli.output import say
+from hetero.errors import ModelError, suggestion
 
 
 @dataclass(frozen=True, kw_only=True)
 class FitOptions(PanelOptions):
     method: option(str, "logit (the default), fg, css, kmeans, precluster, hs or parametric.", "Methods") = None
+    covariance: option(str, "Standard errors: consumer (the default), hessian or outer-product.", "Methods") = None
+    bootstrap: option(int, "Standard errors from this many bootstrap fits instead.", "Methods") = None
 
 
 @command(FitOptions, DATA_ARGUMENT)
@@ -24,7 +27,15 @@ def fit(source: str | None, options: FitOptions) -> None:
     from hetero.progress import showing_progress, task
     from hetero.report import records, text
     from hetero.report.folder import RESULT_FILES, write_results
+    from hetero.results.fit import COVARIANCES
+    from hetero.studies.resampling import bootstrap
 
+    if options.covariance is not None and options.bootstrap is not None:
+        raise ModelError("Give --covariance or --bootstrap, not both.")
+    if options.covariance not in (None, *COVARIANCES):
+        raise ModelError(
+            f"There is no covariance '{options.covariance}'. {suggestion(options.covariance, COVARIANCES)}"
+        )
     label = options.method or "logit"
     estimator = load_methods([label], options, options.seed)[label]
     model, panel, heading = load_problem(source, options)
@@ -32,6 +43,10 @@ def fit(source: str | None, options: FitOptions) -> None:
         prepare_folder(options.out, RESULT_FILES, bool(options.overwrite))
     with showing_progress(), task(f"{label}: fitting"):
         result = estimator.fit(model, panel)
+    if options.covariance is not None:
+        result = result.with_covariance(options.covariance)
+    if options.bootstrap is not None:
+        result = bootstrap(result, replications=options.bootstrap, seed=options.seed or 0)
     summary = text.with_heading(heading, result.summary())
     print(records.as_json(records.fit_record(result)) if options.json else summary)
     if options.out is not None:

@@ -1,7 +1,7 @@
 # mypy: disable-error-code="valid-type"
 """From options to a panel, a model and estimators."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, fields
 from pathlib import Path
 from typing import TYPE_CHECKING
 
@@ -47,6 +47,9 @@ class PanelOptions(Options):
     random: option(str, "Terms whose tastes vary between consumers.", "Model") = None
     price: option(str, "The price column.", "Model") = None
     demographics: option(str, "Formula of consumer columns to interact with every term.", "Model") = None
+    instruments: option(str, "Formula of product columns that move price but not demand.", "Model") = None
+    absorb: option(str, "Fixed effects of the second step, such as product + market.", "Model") = None
+    cluster: option(str, "Product column by which the second step clusters its errors.", "Model") = None
     seed: option(int, "Seed of the methods that draw. Default: 0.", "Methods") = None
     out: option(Path, "Folder for the tables and the figure.", "Output") = None
     overwrite: option(bool, "Replace earlier results in that folder.", "Output", "--overwrite") = None
@@ -63,7 +66,7 @@ def load_problem(source: str | None, options: PanelOptions) -> tuple["Model", "P
     if source is not None and options.data is not None:
         raise ModelError("Name the file of choices once: as the argument, or with --data.")
     path = options.data if source is None else Path(source)
-    stated = {name: getattr(options, name) for name in ("utility", "random", "price", "demographics")}
+    stated = {argument.name: getattr(options, argument.name) for argument in fields(Model)}
     if options.utility is not None:
         model = Model(**stated)
     elif path is None:

@@ -14,7 +14,18 @@ from hetero.errors import DataError, ModelError, suggestion
 
 STUDY_FORMAT = 1
 # Keys that only some commands use. The others pass over them, so that one study file serves all.
-_RUN_KEYS = ("method", "methods", "holdout", "truth", "replications", "workers", "scheduler", "overwrite")
+_RUN_KEYS = (
+    "method",
+    "methods",
+    "holdout",
+    "truth",
+    "replications",
+    "workers",
+    "scheduler",
+    "overwrite",
+    "covariance",
+    "bootstrap",
+)
 
 
 def option(kind: Any, help_text: str, panel: str | None = None, *names: str) -> Any:
@@ -87,6 +98,7 @@ _RICHER = {
     "outside_label": int,
     "consumers": int,
     "products": int,
+    "experiment": int,
 }
 _WANTED = {
     str: "text in quotes",

@@ -1,12 +1,22 @@
 """Tables in which everyone in a market faces the same products."""
 
 import warnings
+from dataclasses import replace
 
 import numpy as np
 import pandas as pd
 
-from hetero.arrays import Array, starts_of
-from hetero.data.columns import identifiers, locate, numbers, positions_in, require_columns, require_unique, where
+from hetero.arrays import Array, segment_ids, starts_of
+from hetero.data.columns import (
+    complete,
+    identifiers,
+    locate,
+    numbers,
+    positions_in,
+    require_columns,
+    require_unique,
+    where,
+)
 from hetero.data.tables import OUTSIDE, Records, Tables
 from hetero.errors import DataError, DataWarning, listing
 
@@ -54,6 +64,28 @@ def market_tables(
         records=records,
         outside=outside,
     ).keep(records.times > 0)
+
+
+def with_product_columns(tables: Tables, columns: pd.DataFrame) -> Tables:
+    require_columns(columns, "assigned")
+    keys = [name for name in ("market", "product") if name in columns]
+    added = columns.drop(columns=keys)
+    if taken := [name for name in added if name in tables.products]:
+        raise DataError(f"The products already have a column {listing(taken)}. Give the new one another name.")
+    if keys:
+        require_unique(columns, "assigned", keys)
+        products = tables.products["product"].cat
+        labels = {"market": tables.markets, "product": products.categories}
+        own = {"market": segment_ids(tables.market_starts), "product": products.codes}
+        given = [positions_in(labels[name], pd.Index(complete(columns[name]))) for name in keys]
+        known = np.min(given, axis=0) >= 0
+        if not known.any():
+            raise DataError(f"No {' and '.join(keys)} of the assigned table is in the panel. Check the ids' types.")
+        added = added[known].set_axis(pd.MultiIndex.from_arrays([codes[known] for codes in given]))
+        added = added.reindex(pd.MultiIndex.from_arrays([own[name] for name in keys]))
+    elif not columns.index.equals(pd.RangeIndex(len(tables.products))):
+        raise DataError("The assigned table needs market and product ids, or else exactly the rows of panel.products.")
+    return replace(tables, products=pd.concat([tables.products, added.set_axis(tables.products.index)], axis=1))
 
 
 def _chosen_rows(

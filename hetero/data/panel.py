@@ -11,7 +11,7 @@ import pandas as pd
 
 from hetero.arrays import segment_ids
 from hetero.data.long import long_tables
-from hetero.data.market_tables import market_tables
+from hetero.data.market_tables import market_tables, with_product_columns
 from hetero.data.purchases import NO_PURCHASE, purchase_tables
 from hetero.data.tables import Tables
 from hetero.data.wide import wide_tables
@@ -147,6 +147,14 @@ class Panel:
         """For `from_purchases`: how many records each rule dropped."""
         flow = self._tables.sample_flow
         return None if flow is None else flow.copy()
+
+    def assign(self, columns: pd.DataFrame) -> "Panel":
+        """A panel with further product columns, such as instruments or `share`.
+
+        `columns` is matched by its `market` and `product` ids, or by one of the two; rows that it lacks get no value.
+        Without ids it must have the rows of `products` in their order.
+        """
+        return Panel(with_product_columns(self._tables, columns))
 
     def split(self, holdout: float = 0.2) -> tuple["Panel", "Panel"]:
         """Each consumer's earlier occasions or markets, and the last `holdout` share of them.

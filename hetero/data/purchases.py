@@ -61,7 +61,7 @@ def purchase_tables(
         f"Nobody bought in {unsold:.0%} of product-weeks, which therefore count as not on offer. "
         "If they were on the shelf, this pulls the price coefficient toward zero."
     )
-    return replace(tables, sample_flow=sample_flow, notes=(note,) if unsold >= 0.01 else ())
+    return replace(tables, sample_flow=sample_flow, unsold=unsold, notes=(note,) if unsold >= 0.01 else ())
 
 
 def _is_among(table: pd.DataFrame, other: pd.DataFrame) -> pd.Series:

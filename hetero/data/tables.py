@@ -38,6 +38,7 @@ class Tables:
     records: Records
     outside: object | None  # the label of no purchase
     notes: tuple[str, ...] = ()
+    unsold: float = 0.0  # the share of product-markets that are missing because nobody bought there
     sample_flow: pd.DataFrame | None = field(default=None, repr=False)
 
     def __post_init__(self) -> None:

@@ -2,8 +2,8 @@
 
 from hetero.arrays import Array
 from hetero.errors import IdentificationWarning, listing
-from hetero.estimators.base import Solution
 from hetero.estimators.problem import Problem
+from hetero.estimators.solution import Solution
 
 
 def separate_effects(problem: Problem, coefficients: Array, separate: bool) -> dict[str, float]:

@@ -1,47 +1,25 @@
-"""What all estimators share: checks, timing, and turning a solution into a `Fit`."""
+"""What all estimators share: checks, timing, and the way from a model and a panel to a `Fit`."""
 
 import warnings
 from abc import ABC, abstractmethod
-from collections.abc import Callable
-from dataclasses import dataclass, field, fields
-from typing import Any, ClassVar
+from dataclasses import dataclass, fields
+from typing import ClassVar
 
 import numpy as np
-import pandas as pd
-from scipy.special import stdtrit
 
 from hetero.arrays import Array
 from hetero.data.panel import Panel
-from hetero.errors import ConvergenceWarning, HeteroWarning, IdentificationWarning, ModelError, listing, require_count
+from hetero.errors import ModelError, require_count
+from hetero.estimators.assembly import assemble
+from hetero.estimators.conclusion import unsettled
 from hetero.estimators.problem import Problem
-from hetero.inference.population import Estimates, FirstStep, Moments, estimate_population
+from hetero.estimators.solution import Solution
 from hetero.likelihood.clock import working_seconds
-from hetero.likelihood.maximize import Optimum
 from hetero.likelihood.threads import single_threaded_blas
 from hetero.model.model import Model
 from hetero.results.fit import Fit
-from hetero.results.tastes import ShareModel, Tastes
 
-_FEW_CONSUMERS = 20
-
-
-@dataclass(kw_only=True)
-class Solution:
-    """An estimator's answer, in standardised units and with weights that average one."""
-
-    optimum: Optimum  # its point holds curvature and scores
-    moments: Callable[[Array], Moments]
-    types: Array  # (M, Q)
-    posterior: Array  # (N, M)
-    shares: Array  # (M,)
-    share_model: ShareModel | None = None
-    log_likelihood: float | None = None  # if it is not the objective
-    at_limit: Array | bool = False  # parameters stopped by a limit of our own making
-    first_step: FirstStep | None = None
-    spreads_are_parameters: bool = False
-    settings: dict[str, Any] = field(default_factory=dict)
-    warnings: list[HeteroWarning] = field(default_factory=list)
-    notes: list[str] = field(default_factory=list)
+_MOST_FRAMES = 10
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -65,107 +43,41 @@ class Estimator(ABC):
             problem = Problem(model, panel)
             self._check(problem)
             problem.require_identified()
-            fit = _assemble(self.name, problem, self._solve(problem), started)
+            restricted = np.zeros(problem.design.n_terms, dtype=bool)
+            restricted[problem.random] = self._restricted(problem)
+            results = assemble(*self._solve_in_frame(problem, restricted), restricted)
+            fit = Fit(method=self.name, seconds=working_seconds() - started, _estimator=self, **results)
         for warning in fit.warnings:
             warnings.warn(warning, stacklevel=2)
         return fit
+
+    def _solve_in_frame(self, problem: Problem, restricted: Array) -> tuple[Problem, Solution]:
+        """A second step would shift restricted tastes out of place, so the frame moves until it leaves them be."""
+        solution = self._solve(problem)
+        frame, step, last = np.zeros((3, len(restricted)))
+        for _ in range(_MOST_FRAMES):
+            if problem.mean_utilities is None:
+                break
+            regression = problem.mean_utilities.regress()
+            if not unsettled(regression, restricted).any():
+                break
+            # The secant method, term by term. Tastes that are held at a bound make the slope less than one.
+            slope = np.divide(last - regression.coefficients, step, out=np.ones(len(step)), where=step != 0)
+            last, step = regression.coefficients, restricted * regression.coefficients / np.clip(slope, 0.1, 2.0)
+            frame = frame + step
+            problem = Problem(problem.encoding.model, problem.panel, frame)
+            solution = self._solve(problem)
+        return problem, solution
 
     def _check(self, problem: Problem) -> None:
         """Raises if the options do not suit the problem. It must be quick."""
         if self._needs_random_terms and not len(problem.random):
             raise ModelError(f"Method '{self.name}' needs a random term. List some in random, or use 'logit'.")
 
+    def _restricted(self, problem: Problem) -> Array | bool:
+        """For each random term, whether the options say where its tastes lie, and not only how they spread."""
+        return False
+
     @abstractmethod
-    def _solve(self, problem: Problem) -> Solution: ...
-
-
-def _assemble(method: str, problem: Problem, solution: Solution, started: float) -> Fit:
-    design, encoding, optimum = problem.design, problem.encoding, solution.optimum
-    unbounded = optimum.runaway | solution.at_limit
-    estimates = estimate_population(
-        design, optimum, solution.moments, unbounded, solution.first_step, solution.spreads_are_parameters
-    )
-    coefficients, parameters = _tables(problem, estimates)
-    doubts = _doubts(problem, optimum, coefficients)
-    if encoding.references:
-        solution.notes.append(f"Reference levels, whose coefficient is zero: {', '.join(encoding.references)}.")
-    weight_scale = problem.tables.weights.mean()
-    log_likelihood = optimum.point.value if solution.log_likelihood is None else solution.log_likelihood
-    return Fit(
-        method=method,
-        settings=solution.settings,
-        coefficients=coefficients,
-        parameters=parameters,
-        log_likelihood=float(log_likelihood * weight_scale),
-        objective=float(optimum.point.value * weight_scale),
-        converged=not any(isinstance(doubt, ConvergenceWarning) for doubt in doubts),
-        seconds=working_seconds() - started,
-        warnings=(*doubts, *solution.warnings),
-        notes=tuple(solution.notes),
-        _panel=problem.panel,
-        _tastes=Tastes(
-            encoding,
-            solution.types,
-            solution.shares,
-            problem.tables.consumers.index,
-            solution.posterior,
-            solution.share_model,
-        ),
-    )
-
-
-def _tables(problem: Problem, estimates: Estimates) -> tuple[pd.DataFrame, pd.DataFrame]:
-    encoding, size = problem.encoding, problem.size
-    means, spreads, details = np.split(
-        np.stack([estimates.values, estimates.errors]), [size, size + len(encoding.terms)], axis=1
-    )
-    estimate, error = means / encoding.coefficient_scale
-    spread, spread_error = np.pad(spreads / encoding.scale, ((0, 0), (0, size - len(encoding.terms))))
-    margin = error * stdtrit(max(np.count_nonzero(problem.design.weights) - 1, 1), 0.975)
-    coefficients = {
-        "estimate": estimate,
-        "std_error": error,
-        "lower": estimate - margin,
-        "upper": estimate + margin,
-        "spread": spread,
-        "spread_std_error": spread_error,
-    }
-    return (
-        pd.DataFrame(coefficients, pd.Index(encoding.coefficient_names, name="term")),
-        pd.DataFrame(details.T, pd.Index(estimates.detail_names, name="parameter"), ["estimate", "std_error"]),
-    )
-
-
-def _doubts(problem: Problem, optimum: Optimum, coefficients: pd.DataFrame) -> list[HeteroWarning]:
-    doubts: list[HeteroWarning] = []
-    runaway = optimum.runaway[: problem.size]
-    if not optimum.converged:
-        doubts.append(
-            ConvergenceWarning(
-                "The search stopped before it reached an optimum, so these are not estimates. "
-                "Raise max_iterations, or simplify the model."
-            )
-        )
-    elif runaway.any():
-        doubts.append(
-            ConvergenceWarning(
-                f"The coefficient of {listing(coefficients.index[runaway])} has no finite estimate: the term predicts "
-                "some choices perfectly, or marks a product that nobody chose. Remove the term, or pool that product."
-            )
-        )
-    undetermined = np.isinf(coefficients[["std_error", "spread_std_error"]]).any(axis=1).to_numpy() & ~runaway
-    weights = problem.design.weights
-    if undetermined.any() and np.count_nonzero(weights) > 1:
-        doubts.append(
-            IdentificationWarning(
-                f"The mean or spread of {listing(coefficients.index[undetermined])} is arbitrary, and its standard "
-                "error infinite: the data put no limit on some consumers' taste, as when a group never buys a product. "
-                "Use fewer groups or types, or set bounds."
-            )
-        )
-    consumers = round(weights.sum() ** 2 / (weights @ weights))
-    if consumers < _FEW_CONSUMERS:
-        doubts.append(
-            IdentificationWarning(f"Standard errors are not reliable with only {consumers} consumer(s), given weights.")
-        )
-    return doubts
+    def _solve(self, problem: Problem) -> Solution:
+        """With instruments, it must end by passing its optimum through `problem.match_shares`."""

@@ -50,18 +50,21 @@ class Distribution:
         types[:, self.problem.random] = np.where(self.signs, exponentials, indices)
         return types
 
-    def moments(self, parameters: Array) -> Moments:
-        """In closed form, not from the points."""
+    def moments(self, parameters: Array, shift: Array) -> Moments:
+        """In closed form, not from the points. A small `shift` moves the mean of a lognormal taste by scaling it."""
         problem, encoding = self.problem, self.problem.encoding
         factor = self.factor(parameters)
         covariance = factor @ factor.T
-        mean, variance = parameters[: len(encoding.terms)].copy(), np.zeros((1, len(encoding.terms)))
+        mean, variance = parameters[: len(encoding.terms)] + shift, np.zeros((1, len(encoding.terms)))
         details = {}
         for index, (term, name, shape) in enumerate(
             zip(problem.random, encoding.random_names, self.shapes, strict=True)
         ):
             own = variance[0, term] = covariance[index, index]
             if shape in _SIGN:
+                mean[term] = parameters[term] + _SIGN[shape] * shift[term] / np.exp(
+                    min(parameters[term] + own / 2, 100)
+                )
                 details[f"{name}: mean of log"] = mean[term] - np.log(encoding.scale[term])
                 details[f"{name}: spread of log"] = np.sqrt(own)
                 mean[term] = _SIGN[shape] * np.exp(min(mean[term] + own / 2, 100))

@@ -13,13 +13,16 @@ import numpy as np
 from hetero.arrays import Array, distinct_rows, starts_of
 from hetero.errors import IdentificationWarning, listing
 from hetero.estimators.absorbed import explain_absorbed, separate_effects
-from hetero.estimators.base import Estimator, Solution
+from hetero.estimators.base import Estimator
 from hetero.estimators.integration import full_grid
+from hetero.estimators.mean_utilities import Search
 from hetero.estimators.pilot import Pilot, canonical_order, run_pilot, spread_out
 from hetero.estimators.problem import Problem, TermBounds
+from hetero.estimators.solution import Solution
 from hetero.estimators.starts import best_of_starts, note_stated_bounds, stopped_at_limit
 from hetero.inference.population import Moments
 from hetero.likelihood.maximize import Bounds, Objective, Optimum, maximize, newton_step
+from hetero.likelihood.table import Table
 
 _MOST_JOINT_TYPES = 256  # up to here, all combinations of groups are tried at once
 _MOST_RESEEDS = 10
@@ -54,6 +57,9 @@ class GroupedEstimator(Estimator):
         combinations = math.prod(partition.groups for partition in self._partitions(problem))
         problem.likelihood.require_memory(min(combinations, problem.design.n_consumers), "Use fewer groups.")
 
+    def _restricted(self, problem: Problem) -> Array:
+        return problem.is_bounded(self.bounds)
+
     def _groups(self, problem: Problem) -> "Groups":
         return Groups(problem, self._partitions(problem), self.bounds, self.separate_demographics)
 
@@ -66,7 +72,9 @@ class GroupedEstimator(Estimator):
             self.starts,
             self.seed,
         )
-        solution = groups.solution(best, self.starts)
+        if problem.mean_utilities is not None:
+            best = groups.alternate_with_shares(best, self.max_iterations)
+        solution = groups.solution(best, self.starts, self.max_iterations)
         solution.notes.append(note)
         return solution
 
@@ -179,6 +187,33 @@ class Groups:
             membership = moved
         return Clustering(self.update(parameters, membership, 1)._replace(converged=False), membership)
 
+    def _search_for(self, membership: Array) -> Search:
+        combinations, own_type = np.unique(membership, axis=0, return_inverse=True)
+        parameter, random = self._parameter(combinations), self._problem.random
+        jacobian = (parameter[:, random].T[:, :, None] == np.arange(self._edges[-1])).astype(float)
+        uniform = np.full((1, len(combinations)), -np.log(len(combinations)))
+        return Search(
+            lambda parameters: Table(parameters[parameter], random, jacobian, uniform, assigned=own_type.ravel()),
+            self._bounds,
+        )
+
+    def alternate_with_shares(self, found: Clustering, iterations: int) -> Clustering:
+        """Ma's algorithm 3: match the shares at fixed memberships, then reassign at fixed effects.
+
+        With the panel's own shares each round raises the objective. With others it need not, and then the search ends.
+        """
+        best, (optimum, membership) = None, found
+        for _ in range(iterations):
+            optimum = self._problem.match_shares(self._search_for(membership), optimum, iterations, 1e-4, "rough")
+            if best is not None and optimum.point.value <= best.optimum.point.value:
+                return best
+            best = Clustering(optimum._replace(converged=optimum.converged and found.optimum.converged), membership)
+            membership = self._assign(optimum.parameters, membership)
+            if np.array_equal(membership, best.membership):
+                return best
+            optimum = self.update(optimum.parameters, membership, iterations)
+        return Clustering(optimum._replace(converged=False), membership)
+
     def _in_order(self, found: Clustering) -> Clustering:
         """Groups relabelled by their first taste, so that labels do not depend on the start."""
         optimum, membership = found.optimum, found.membership.copy()
@@ -195,27 +230,30 @@ class Groups:
             Optimum(parameters, point, optimum.converged, optimum.held[source], optimum.runaway[source]), membership
         )
 
-    def solution(self, found: Clustering, starts: int) -> Solution:
+    def solution(self, found: Clustering, starts: int, iterations: int) -> Solution:
         problem, (optimum, membership) = self._problem, self._in_order(found)
-        parameter = self._parameter(membership)
-        combinations, own_type = np.unique(membership, axis=0, return_inverse=True)
-        posterior = np.zeros((len(membership), len(combinations)))
-        posterior[np.arange(len(membership)), own_type.ravel()] = 1.0
+        parameter, search = self._parameter(membership), self._search_for(membership)
+        optimum = problem.match_shares(search, optimum, iterations)
+        optimum = optimum._replace(converged=optimum.converged and found.optimum.converged)
+        table = search.table_of(optimum.parameters)
+        posterior = np.zeros((len(membership), len(table.types)))
+        posterior[np.arange(len(membership)), table.assigned] = 1.0
         filled = [part.groups - len(self._empty(membership, index)) for index, part in enumerate(self._partitions)]
 
-        def moments(parameters: Array) -> Moments:
+        def moments(parameters: Array, shift: Array) -> Moments:
             design, details = problem.design, separate_effects(problem, parameters[: problem.size], self._separate)
             for index, part in enumerate(self._partitions):
                 for group, values in enumerate(self._values(parameters, index)[: filled[index]]):
-                    details |= problem.named_tastes(f"group {group}", problem.random[part.dimensions], values)
+                    terms = problem.random[part.dimensions]
+                    details |= problem.named_tastes(f"group {group}", terms, values + shift[terms])
             tastes = parameters[parameter[:, : design.n_terms]] + design.demographic_shifts(parameters[: problem.size])
-            return Moments(tastes, np.zeros((1, design.n_terms)), details)
+            return Moments(tastes + shift, np.zeros((1, design.n_terms)), details)
 
         counts = [part.groups for part in self._partitions]
         solution = Solution(
             optimum=optimum,
             moments=moments,
-            types=optimum.parameters[self._parameter(combinations)],
+            table=table,
             posterior=posterior,
             shares=problem.population_shares(posterior),
             at_limit=stopped_at_limit(optimum, self._bounds, self._stated),

@@ -7,14 +7,17 @@ import numpy as np
 
 from hetero.arrays import Array
 from hetero.errors import IdentificationWarning
-from hetero.estimators.base import Estimator, Solution
+from hetero.estimators.base import Estimator
+from hetero.estimators.mean_utilities import Search
 from hetero.estimators.pilot import Pilot, run_pilot, spread_out
 from hetero.estimators.problem import Problem, TermBounds
+from hetero.estimators.solution import Solution
 from hetero.estimators.starts import best_of_starts, note_stated_bounds, stopped_at_limit
 from hetero.inference.population import Moments
 from hetero.likelihood.maximize import GAIN_TOLERANCE, Bounds, Objective, Optimum, Point, maximize
-from hetero.likelihood.mixture import Table, marginal
+from hetero.likelihood.mixture import marginal
 from hetero.likelihood.posterior import bayes, log_shares
+from hetero.likelihood.table import Table
 from hetero.model.encoding import Traits
 from hetero.results.tastes import ShareModel
 
@@ -49,6 +52,9 @@ class HeckmanSinger(Estimator):
         problem.stated_bounds(self.bounds)
         self._traits(problem)
 
+    def _restricted(self, problem: Problem) -> Array:
+        return problem.is_bounded(self.bounds)
+
     def _traits(self, problem: Problem) -> Traits | None:
         return None if self.shares is None else Traits.learn(self.shares, problem.tables, "shares")
 
@@ -71,7 +77,8 @@ class HeckmanSinger(Estimator):
         # Equal or empty types leave the Hessian singular, which would spoil the standard errors.
         while True:
             classes, start = classes.tidied(optimum.parameters)
-            optimum = finish(classes, start)
+            search = Search(classes.table, classes.bounds(taste_bounds))
+            optimum = problem.match_shares(search, finish(classes, start), self.max_iterations)
             if classes.tidied(optimum.parameters)[0].count == classes.count:
                 break
 
@@ -80,7 +87,7 @@ class HeckmanSinger(Estimator):
         return Solution(
             optimum=optimum,
             moments=classes.moments,
-            types=table.types,
+            table=table,
             posterior=bayes(problem.likelihood.log_likelihoods(table.types), table.log_prior)[0],
             shares=classes.shares(table),
             share_model=None if traits is None else ShareModel(traits, classes.split(optimum.parameters)[2]),
@@ -143,7 +150,8 @@ class _Classes:
         types = np.tile(coefficients, (self.count, 1))
         types[:, self._problem.random] += tastes
         covariates = self._covariates[:1] if self._traits is None else self._covariates
-        return Table(types, self._problem.random, self._jacobian, log_shares(log_odds, covariates))
+        log_prior = log_shares(log_odds, covariates)
+        return Table(types, self._problem.random, self._jacobian, log_prior, covariates=self._covariates)
 
     def shares(self, table: Table) -> Array:
         prior = np.exp(table.log_prior)
@@ -151,12 +159,13 @@ class _Classes:
 
     def objective(self, em: bool = False) -> Objective:
         def objective(parameters: Array, second_order: bool) -> Point:
-            return marginal(self._problem.likelihood, self.table(parameters), second_order, self._covariates, em=em)
+            return marginal(self._problem.likelihood, self.table(parameters), second_order, em=em)
 
         return objective
 
-    def moments(self, parameters: Array) -> Moments:
+    def moments(self, parameters: Array, shift: Array) -> Moments:
         problem, table = self._problem, self.table(parameters)
+        table = table._replace(types=problem.shifted(table.types, shift))
         details = {}
         log_odds = self.split(parameters)[2]
         for index, share in enumerate(self.shares(table)):

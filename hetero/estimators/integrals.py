@@ -3,17 +3,20 @@
 from abc import ABC, abstractmethod
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import ClassVar
 
 import numpy as np
 from scipy.linalg import solve_triangular
 from scipy.special import log_softmax
 
-from hetero.arrays import Array
+from hetero.arrays import Array, sums_by
 from hetero.estimators.distribution import Distribution
 from hetero.estimators.integration import HALF_WIDTH, Rule
+from hetero.likelihood.core import Likelihood
 from hetero.likelihood.maximize import GAIN_TOLERANCE, Bounds, Optimum, Point, maximize
-from hetero.likelihood.mixture import Table, marginal
+from hetero.likelihood.mixture import marginal
 from hetero.likelihood.posterior import bayes
+from hetero.likelihood.table import Scoring, Table
 
 _CHEAP_HESSIAN = 12  # coefficients; with more, BFGS updates stand in for most Hessians
 _NARROW_POSTERIOR = 0.3
@@ -24,6 +27,8 @@ _NEAR_ANCHOR = 0.2  # spreads
 
 @dataclass(frozen=True, eq=False)
 class Integral(ABC):
+    scoring: ClassVar[Scoring] = "history"
+
     distribution: Distribution
     rule: Rule
 
@@ -46,12 +51,13 @@ class Integral(ABC):
     def objective(self, parameters: Array, second_order: bool) -> Point:
         return marginal(self.distribution.problem.likelihood, self.table(parameters), second_order)
 
-    def maximize(
-        self, start: Array, iterations: int, tolerance: float = GAIN_TOLERANCE, bounds: Bounds | None = None
-    ) -> Optimum:
+    @property
+    def bounds(self) -> Bounds:
+        return Bounds.none(self.distribution.size)
+
+    def maximize(self, start: Array, iterations: int, tolerance: float = GAIN_TOLERANCE) -> Optimum:
         refresh = 1 if self.distribution.problem.size <= _CHEAP_HESSIAN else 25
-        bounds = bounds or Bounds.none(len(start))
-        return maximize(self.objective, start, bounds, iterations=iterations, refresh=refresh, tolerance=tolerance)
+        return maximize(self.objective, start, self.bounds, iterations=iterations, refresh=refresh, tolerance=tolerance)
 
 
 @dataclass(frozen=True, eq=False)
@@ -73,6 +79,24 @@ class MovingPoints(Integral):
         means, weights = posterior @ points, problem.design.weights / problem.design.weights.sum()
         within = points.T @ ((weights @ posterior)[:, None] * points) - means.T @ (weights[:, None] * means)
         return float(np.linalg.eigvalsh(within)[-1])
+
+
+@dataclass(frozen=True, eq=False)
+class EachChoice(MovingPoints):
+    """Equation 4 of Ma (2021, chapter 2): tastes are drawn anew for every choice."""
+
+    scoring: ClassVar[Scoring] = "each choice"
+
+    @cached_property
+    def _likelihood(self) -> Likelihood:
+        return Likelihood(self.distribution.problem.likelihood.design.by_choice())
+
+    def objective(self, parameters: Array, second_order: bool) -> Point:
+        point, consumer = (
+            marginal(self._likelihood, self.table(parameters), second_order),
+            self.distribution.problem.design.choice_consumer,
+        )
+        return point if point.scores is None else point._replace(scores=sums_by(consumer, point.scores))
 
 
 @dataclass(frozen=True, eq=False)
@@ -140,18 +164,24 @@ class MovingWeights(Integral):
     def _spreads(self) -> Array:
         return np.abs(np.diag(self.distribution.factor(self.anchor)))
 
+    @cached_property
+    def _reach(self) -> Array:
+        distribution, problem = self.distribution, self.distribution.problem
+        reach = np.full(distribution.size, np.inf)
+        reach[problem.random], reach[problem.size :] = 2 * self._spreads, self._spreads[distribution.rows] / 2
+        return reach
+
+    @property
+    def bounds(self) -> Bounds:
+        return Bounds(self.anchor - self._reach, self.anchor + self._reach)
+
     def settle(self, iterations: int, tolerance: float) -> tuple["MovingWeights", Optimum]:
         """Maximises within the reach of the points, and lays them anew until the optimum is near their anchor."""
-        distribution, problem, current = self.distribution, self.distribution.problem, self
+        current = self
         for _ in range(_MOST_ANCHORS):
-            integral, reach = current, np.full(distribution.size, np.inf)
-            reach[problem.random], reach[problem.size :] = (
-                2 * integral._spreads,
-                integral._spreads[distribution.rows] / 2,
-            )
-            bounds = Bounds(integral.anchor - reach, integral.anchor + reach)
-            optimum = integral.maximize(integral.anchor, iterations, tolerance, bounds)
-            if (np.abs(optimum.parameters - integral.anchor) <= 2 * _NEAR_ANCHOR * reach).all():
+            integral = current
+            optimum = integral.maximize(integral.anchor, iterations, tolerance)
+            if (np.abs(optimum.parameters - integral.anchor) <= 2 * _NEAR_ANCHOR * integral._reach).all():
                 break
             current = replace(integral, anchor=optimum.parameters)
         return integral, optimum

@@ -34,6 +34,12 @@ def draws(shapes: list[str], count: int, seed: int | np.random.Generator) -> Rul
     return Rule(points, np.full(count, 1 / count))
 
 
+def evenly_spaced(count: int) -> Rule:
+    """For one normal taste. Unlike draws, these leave no gaps in the tails, where a long history would notice them."""
+    points = np.linspace(-1, 1, count) * -special.ndtri(1e-3 / count)
+    return Rule(points[:, None], special.softmax(-0.5 * points**2))
+
+
 def _quantile(shape: str, probability: Array) -> Array:
     centred = 2 * probability - 1
     if shape == "uniform":

@@ -6,9 +6,13 @@ from typing import ClassVar
 import numpy as np
 
 from hetero.arrays import Array
-from hetero.estimators.base import Estimator, Solution
+from hetero.estimators.base import Estimator
+from hetero.estimators.mean_utilities import Search
 from hetero.estimators.problem import Problem
+from hetero.estimators.solution import Solution
 from hetero.inference.population import Moments
+from hetero.likelihood.maximize import Bounds
+from hetero.likelihood.table import Table
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -20,16 +24,18 @@ class Logit(Estimator):
 
     def _solve(self, problem: Problem) -> Solution:
         design = problem.design
+        search = Search(lambda coefficients: Table.rigid(coefficients[None], problem.size), Bounds.none(problem.size))
         optimum = problem.fit_logit(self.max_iterations, with_scores=True)
+        optimum = problem.match_shares(search, optimum, self.max_iterations)
 
-        def moments(coefficients: Array) -> Moments:
-            tastes = coefficients[: design.n_terms] + design.demographic_shifts(coefficients)
+        def moments(coefficients: Array, shift: Array) -> Moments:
+            tastes = coefficients[: design.n_terms] + shift + design.demographic_shifts(coefficients)
             return Moments(tastes, np.zeros((1, design.n_terms)), {})
 
         return Solution(
             optimum=optimum,
             moments=moments,
-            types=optimum.parameters[None],
+            table=search.table_of(optimum.parameters),
             posterior=np.ones((design.n_consumers, 1)),
             shares=np.ones(1),
         )

@@ -8,18 +8,22 @@ import numpy as np
 
 from hetero.arrays import Array
 from hetero.errors import ApproximationWarning, IdentificationWarning, ModelError, listing, require_count, suggestion
-from hetero.estimators.base import Estimator, Solution
+from hetero.estimators.base import Estimator
 from hetero.estimators.distribution import SHAPES, Distribution
-from hetero.estimators.integrals import Integral, MovingWeights, fit_distribution
-from hetero.estimators.integration import HALF_WIDTH, Rule, draws, quadrature
+from hetero.estimators.integrals import EachChoice, Integral, MovingWeights, fit_distribution
+from hetero.estimators.integration import HALF_WIDTH, Rule, draws, evenly_spaced, quadrature
+from hetero.estimators.mean_utilities import Search
 from hetero.estimators.pilot import run_pilot
 from hetero.estimators.problem import Problem
+from hetero.estimators.solution import Solution
 from hetero.inference.population import Estimates, estimate_population
 from hetero.likelihood.maximize import Optimum
 from hetero.likelihood.posterior import bayes
 
 _DRAWS_BY_DIMENSION = (256, 1024, 2048, 4096)
+_EVEN_POINTS = 64
 _MOST_AUTOMATIC_DRAWS = 16384
+_MOST_ROUNDS = 3
 _CHECK_FACTOR = 4
 _TOLERATED_SHIFT = 0.5  # standard errors
 _TOLERATED_STRETCH = 0.25  # relative change of a standard error
@@ -32,7 +36,9 @@ class Parametric(Estimator):
     `distributions` is one shape, or a mapping from random term to shape: "normal" (the default), "lognormal",
     "-lognormal" (always negative), "uniform" or "triangular". `correlated` estimates the covariances of normal and
     lognormal tastes. Integration uses `draws` scrambled Sobol points, or Gauss quadrature with `nodes` per term.
-    If neither is given, the draws grow until their error is small beside the standard errors.
+    If neither is given, the points grow in number until their error is small beside the standard errors; for a single
+    normal or lognormal taste they are evenly spaced.
+    `panel=False` draws tastes anew for every choice, as Ma (2021) does in chapter 2, and so ignores the histories.
     """
 
     name: ClassVar[str] = "parametric"
@@ -41,6 +47,7 @@ class Parametric(Estimator):
     correlated: bool = False
     distributions: str | Mapping[str, str] | None = None
     nodes: int | None = None
+    panel: bool = True
     seed: int = 0
 
     def _shapes(self, problem: Problem) -> list[str]:
@@ -53,6 +60,11 @@ class Parametric(Estimator):
                 raise ModelError(f"distributions holds the unknown shape '{shape}'. {suggestion(shape, SHAPES)}")
             if self.correlated and shape in HALF_WIDTH:
                 raise ModelError(f"Only normal and lognormal tastes can be correlated, not {shape} ones.")
+        if not self.panel and problem.mean_utilities is not None and problem.size == problem.design.n_terms:
+            raise ModelError(
+                "With panel=False and no demographics, the product-market effects fit every choice probability "
+                "whatever the spreads are. Use panel=True."
+            )
         if self.draws is not None and self.nodes is not None:
             raise ModelError("Give draws (simulation) or nodes (quadrature), not both.")
         if self.nodes is None:
@@ -62,6 +74,9 @@ class Parametric(Estimator):
             require_count("nodes", self.nodes, 2)
             finer = self._finer_nodes(problem) ** len(problem.random)
             problem.likelihood.require_memory(finer, "Use fewer nodes, or draws in their place.")
+
+    def _restricted(self, problem: Problem) -> Array:
+        return Distribution(problem, self._shapes(problem), self.correlated).signs != 0
 
     def _draws(self, problem: Problem) -> int:
         return _DRAWS_BY_DIMENSION[min(len(problem.random), 4) - 1] if self.draws is None else self.draws
@@ -76,44 +91,65 @@ class Parametric(Estimator):
         if self.nodes is not None:
             yield quadrature(shapes, self.nodes), quadrature(shapes, self._finer_nodes(problem))
             return
-        count = self._draws(problem)
-        rule = draws(shapes, count, generator)
+        is_even = self.draws is None and len(shapes) == 1 and shapes[0] not in HALF_WIDTH
+        count = _EVEN_POINTS if is_even else self._draws(problem)
+        rule = evenly_spaced(count) if is_even else draws(shapes, count, generator)
         while True:
             count *= _CHECK_FACTOR
-            finer = draws(shapes, count, generator)
+            finer = evenly_spaced(count) if is_even else draws(shapes, count, generator)
             yield rule, finer
             affordable = count <= _MOST_AUTOMATIC_DRAWS and problem.likelihood.fits_memory(2 * count)
             if self.draws is not None or not affordable:
                 return
             rule = finer
 
+    def _integrate(self, distribution: Distribution, parameters: Array) -> tuple[Integral, Optimum, bool, str]:
+        """The optimum with the first rule that is fine enough, or else with the last."""
+        integral: Integral
+        for rule, finer in self._rules(distribution.problem):
+            if self.panel:
+                integral, optimum = fit_distribution(distribution, rule, parameters, self.max_iterations)
+            else:
+                integral = EachChoice(distribution, rule)
+                optimum = integral.maximize(parameters, self.max_iterations)
+            parameters = optimum.parameters
+            is_adequate, finding = _check_integration(integral, optimum, _estimates(distribution, optimum), finer)
+            if is_adequate:
+                break
+        return integral, optimum, is_adequate, finding
+
     def _solve(self, problem: Problem) -> Solution:
         distribution, pilot = Distribution(problem, self._shapes(problem), self.correlated), run_pilot(problem)
         parameters = distribution.start(pilot.coefficients, np.maximum(pilot.spreads, 0.05))
-        for rule, finer in self._rules(problem):
-            integral, optimum = fit_distribution(distribution, rule, parameters, self.max_iterations)
+        for _ in range(_MOST_ROUNDS):
+            integral, optimum, is_adequate, finding = self._integrate(distribution, parameters)
+            search = Search(integral.table, integral.bounds, integral.scoring)
+            optimum = problem.match_shares(search, optimum, self.max_iterations)
             parameters = optimum.parameters
-            estimates = _estimates(distribution, optimum)
-            is_adequate, finding = _check_integration(integral, optimum, estimates, finer)
-            if is_adequate:
+            if not optimum.held.any():  # or else matching the shares has led beyond the reach of the points
                 break
+        else:
+            optimum = optimum._replace(converged=False)
 
         table = integral.table(parameters)
         option, count = ("draws", len(table.types)) if self.nodes is None else ("nodes", self.nodes)
         solution = Solution(
             optimum=optimum,
             moments=distribution.moments,
-            types=table.types,
+            table=table,
+            scoring=integral.scoring,
             posterior=bayes(problem.likelihood.log_likelihoods(table.types), table.log_prior)[0],
             shares=np.exp(table.log_prior[0]),
             settings={option: count} | ({"reweighted": True} if isinstance(integral, MovingWeights) else {}),
             spreads_are_parameters=True,
         )
+        if not self.panel:
+            solution.settings["panel"] = False
         if is_adequate:
             solution.notes.append(finding)
         else:
             solution.warnings.append(ApproximationWarning(f"{finding} Raise {option}."))
-        _review_distribution(distribution, estimates, solution)
+        _review_distribution(distribution, _estimates(distribution, optimum), solution)
         return solution
 
 

@@ -9,8 +9,9 @@ from hetero.arrays import Array
 from hetero.estimators import integration
 from hetero.estimators.distribution import Distribution
 from hetero.estimators.integrals import Integral, MovingPoints, fit_distribution
+from hetero.estimators.mean_utilities import Search
 from hetero.estimators.problem import Problem
-from hetero.likelihood.maximize import Optimum
+from hetero.likelihood.maximize import Bounds, Optimum
 from hetero.likelihood.posterior import bayes
 
 _START_SPREAD = 0.7
@@ -33,6 +34,12 @@ def run_pilot(problem: Problem, *, thorough: bool = False) -> Pilot:
     start = normal.start(problem.logit, np.full(dimensions, _START_SPREAD))
     integral: Integral = MovingPoints(normal, integration.draws(normal.shapes, min(16 << dimensions, 128), seed=0))
     optimum = integral.maximize(start, _MOST_STEPS, tolerance=0.5)
+    if problem.mean_utilities is not None:
+        # The other methods search at the effects that this leaves, and match the shares again at the end.
+        matched = problem.match_shares(
+            Search(integral.table, Bounds.none(len(start))), optimum, _MOST_STEPS, 0.5, "rough"
+        )
+        optimum = integral.maximize(matched.parameters, _MOST_STEPS, tolerance=0.5)
     if thorough:
         rule = integration.draws(normal.shapes, _THOROUGH_DRAWS[min(dimensions, 4) - 1], seed=0)
         integral, optimum = fit_distribution(normal, rule, optimum.parameters, _MOST_STEPS, tolerance=1e-3)

@@ -10,10 +10,10 @@ from threadpoolctl import ThreadpoolController
 
 from hetero.arrays import Array, segment_ids
 from hetero.errors import ModelError, suggestion
-from hetero.estimators.base import Solution
 from hetero.estimators.grouping import Clustering, GroupedEstimator, Partition
 from hetero.estimators.pilot import canonical_order
 from hetero.estimators.problem import Problem
+from hetero.estimators.solution import Solution
 from hetero.model.design import Design
 
 _MOMENTS = ("attributes", "choices")
@@ -64,7 +64,7 @@ class PreClustering(GroupedEstimator):
         start = groups.pack(problem.logit, [problem.logit[None, problem.random]])
         optimum = groups.update(start, membership, self.max_iterations)
         optimum = optimum._replace(converged=optimum.converged and kmeans.n_iter_ < self.max_iterations)
-        solution = groups.solution(Clustering(optimum, membership), self.starts)
+        solution = groups.solution(Clustering(optimum, membership), self.starts, self.max_iterations)
         solution.settings["moments"] = self.moments
         return solution
 

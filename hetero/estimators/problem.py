@@ -8,9 +8,11 @@ import numpy as np
 
 from hetero.arrays import Array
 from hetero.data.panel import Panel, tables_of
-from hetero.errors import ModelError, require_count, suggestion
+from hetero.data.shares import observed_shares
+from hetero.errors import ModelError, listing, require_count, suggestion
+from hetero.estimators.mean_utilities import MeanUtilities, Precision, Search
 from hetero.likelihood.core import Likelihood
-from hetero.likelihood.maximize import Bounds, Objective, Optimum, maximize
+from hetero.likelihood.maximize import GAIN_TOLERANCE, Bounds, Objective, Optimum, maximize
 from hetero.model.design import build_design
 from hetero.model.encoding import NEVER_VARIES, learn_encoding
 from hetero.model.identification import require_independent
@@ -24,13 +26,20 @@ TASTE_LIMIT = 20.0  # how far, in standardised units, a group's taste may stray 
 class Problem:
     """Every estimator's parameters begin with the Q standardised coefficients; its own follow."""
 
-    def __init__(self, model: Model, panel: Panel) -> None:
+    def __init__(self, model: Model, panel: Panel, frame: Array | None = None) -> None:
+        """For `frame`, see `MeanUtilities`."""
         if not isinstance(model, Model):
             raise ModelError(f"The first argument must be a hetero.Model, not {type(model).__name__}.")
-        self.panel, self.tables = panel, tables_of(panel)
+        observed = None if model.instruments is None else observed_shares(tables_of(panel))
+        self.panel, self.tables = panel, tables_of(panel) if observed is None else observed.tables
         self.encoding, values = learn_encoding(model, self.tables)
-        self.design = build_design(self.encoding, values, self.tables, self.tables.records)
-        self.likelihood = Likelihood(self.design)
+        self.mean_utilities = None if observed is None else MeanUtilities(observed, self.encoding, values, frame)
+        if self.mean_utilities is None:
+            self.design = build_design(self.encoding, values, self.tables, self.tables.records)
+        else:
+            self.design = self.mean_utilities.design
+        self.likelihood = Likelihood(self.design, dense=observed is not None)
+        """With instruments, it holds the product-market effects fixed where `match_shares` last left them."""
         self.random = self.encoding.random
         self.size = self.design.n_coefficients
 
@@ -40,6 +49,42 @@ class Problem:
             curvature = self._pooled(False)(np.zeros(self.size), True).curvature
             assert curvature is not None
             require_independent(curvature, self.encoding.coefficient_names, NEVER_VARIES)
+            if self.mean_utilities is not None:
+                self._require_demographics_within_markets()
+
+    def _require_demographics_within_markets(self) -> None:
+        design = self.design
+        exposure, traits = design.exposure().T * design.weights, design.traits[:, 1:]
+        between = ((exposure @ traits) ** 2 / exposure.sum(axis=1)[:, None]).sum(axis=0)
+        same = between > (1 - 1e-9) * (exposure @ traits**2).sum(axis=0)
+        if same.any():
+            names = np.array([name for own in self.encoding.traits for name in own.names])[same]
+            raise ModelError(
+                f"The demographic {listing(names)} is the same for all consumers of a market, so the product-market "
+                "effects absorb it. Make it a column of the products, and interact it in utility."
+            )
+
+    def match_shares(
+        self,
+        search: Search,
+        optimum: Optimum,
+        iterations: int,
+        tolerance: float = GAIN_TOLERANCE,
+        precision: Precision = "exact",
+    ) -> Optimum:
+        """From an optimum at fixed effects to the one at which they reproduce the shares. Only with instruments."""
+        if self.mean_utilities is None:
+            return optimum
+        assert optimum.point.curvature is not None
+        optimum = self.mean_utilities.maximize(
+            search, optimum.parameters, optimum.point.curvature, iterations, tolerance, precision
+        )
+        self.likelihood = Likelihood(self.mean_utilities.design_at(), dense=True)
+        return optimum
+
+    def likelihood_near(self, parameters: Array) -> Likelihood:
+        """With the effects that match the shares at `parameters`, which are close to those last matched."""
+        return self.likelihood if self.mean_utilities is None else Likelihood(self.mean_utilities.design_at(parameters))
 
     def _pooled(self, with_scores: bool) -> Objective:
         everyone = np.zeros(self.design.n_consumers, dtype=np.int64)
@@ -117,6 +162,10 @@ class Problem:
             stated.lower[index], stated.upper[index] = np.array([low, high]) * self.encoding.scale[self.random[index]]
         return stated
 
+    def is_bounded(self, bounds: TermBounds | None) -> Array:
+        stated = self.stated_bounds(bounds)
+        return np.isfinite(stated.lower) | np.isfinite(stated.upper)
+
     def taste_bounds(self, bounds: TermBounds | None) -> tuple[Bounds, Bounds]:
         """The bounds on estimated types, and the part of them that the user stated."""
         stated = self.stated_bounds(bounds)
@@ -136,6 +185,10 @@ class Problem:
 
     def population_shares(self, posterior: Array) -> Array:
         return self.design.weights @ posterior / self.design.weights.sum()
+
+    def shifted(self, types: Array, shift: Array) -> Array:
+        """(..., Q) coefficients with `shift` (K,) added to the terms'."""
+        return types + np.pad(shift, (0, self.size - len(shift)))
 
     def taste_moments(self, types: Array, weights: Array) -> tuple[Array, Array]:
         """The mean and variance of each consumer's tastes, given their weights on the types."""

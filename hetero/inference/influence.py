@@ -6,9 +6,8 @@ from typing import NamedTuple
 import numpy as np
 
 from hetero.arrays import Array
-from hetero.likelihood.maximize import Optimum, scaled_spectrum
+from hetero.likelihood.maximize import DIFFERENCE_STEP, Optimum, scaled_spectrum
 
-STEP = 1e-6
 _NEGLIGIBLE_LOADING = 1e-5
 
 
@@ -16,32 +15,48 @@ class Linearised(NamedTuple):
     """Statistics of the parameters, to first order."""
 
     values: Array  # (S,)
-    response: Array  # (S, parameters) how they move when the objective's gradient is disturbed
-    model_errors: Array  # (S,) from the curvature alone, which is valid if the objective is the true likelihood
+    jacobian: Array  # (S, parameters)
+    inverse: Array  # (parameters, parameters) of the curvature: their covariance if the objective is the likelihood
     undetermined: Array  # (S,) they depend on something that the data do not pin down
 
+    @property
+    def response(self) -> Array:
+        """(S, parameters) how the statistics move when the objective's gradient is disturbed."""
+        return self.jacobian @ self.inverse
 
-def linearise(statistics: Callable[[Array], Array], optimum: Optimum, unbounded: Array) -> Linearised:
-    """The delta method. `unbounded` flags parameters whose optimum is infinite; other held ones count as known."""
+
+def differences(function: Callable[[Array], Array], at: Array, value: Array, varied: Array) -> Array:
+    """(S, len(at)) derivatives in the flagged entries. They are one-sided, because a spread has a kink at zero."""
+    jacobian = np.zeros((len(value), len(at)))
+    for position in np.flatnonzero(varied):
+        moved = at.copy()
+        moved[position] += DIFFERENCE_STEP
+        jacobian[:, position] = (function(moved) - value) / DIFFERENCE_STEP
+    return jacobian
+
+
+def invert_curvature(curvature: Array, free: Array) -> tuple[Array, Array]:
+    """The inverse among the `free` parameters, without its flat directions; and those directions, of length one."""
+    eigenvalues, among_free, flat = scaled_spectrum(curvature[np.ix_(free, free)])
+    directions = np.zeros((len(free), len(eigenvalues)))
+    directions[free] = among_free
+    inverse = (directions[:, ~flat] / np.abs(eigenvalues[~flat])) @ directions[:, ~flat].T
+    return inverse, directions[:, flat] / np.linalg.norm(directions[:, flat], axis=0)
+
+
+def linearise(
+    statistics: Callable[[Array], Array], optimum: Optimum, unbounded: Array, uncertain: Array | bool = False
+) -> Linearised:
+    """The delta method. `unbounded` flags parameters whose optimum is infinite.
+
+    Other held ones count as known, unless they are flagged as `uncertain`.
+    """
     assert optimum.point.curvature is not None
-    free = ~optimum.held
     values = statistics(optimum.parameters)
-    jacobian = np.zeros((len(values), len(free)))
-    # One-sided differences, because a spread has a kink at zero.
-    for position in np.flatnonzero(free | unbounded):
-        moved = optimum.parameters.copy()
-        moved[position] += STEP
-        jacobian[:, position] = (statistics(moved) - values) / STEP
-
-    eigenvalues, directions, flat = scaled_spectrum(optimum.point.curvature[np.ix_(free, free)])
-    loadings = jacobian[:, free] @ directions
-    response = np.zeros_like(jacobian)
-    response[:, free] = (loadings[:, ~flat] / np.abs(eigenvalues[~flat])) @ directions[:, ~flat].T
-    on_flat = loadings[:, flat] / np.linalg.norm(directions[:, flat], axis=0)
-    exposure = np.abs(np.hstack([on_flat, jacobian[:, unbounded]])).max(axis=1, initial=0.0)
-    return Linearised(
-        values, response, np.sqrt(np.abs((response * jacobian).sum(axis=1))), exposure > _NEGLIGIBLE_LOADING
-    )
+    jacobian = differences(statistics, optimum.parameters, values, ~optimum.held | unbounded | uncertain)
+    inverse, flat = invert_curvature(optimum.point.curvature, ~optimum.held)
+    exposure = np.abs(np.hstack([jacobian @ flat, jacobian[:, unbounded]])).max(axis=1, initial=0.0)
+    return Linearised(values, jacobian, inverse, exposure > _NEGLIGIBLE_LOADING)
 
 
 def influence_on(statistics: Callable[[Array], Array], optimum: Optimum) -> Array:

@@ -4,12 +4,13 @@ These are defined alike for every method, from the mean and variance of each con
 """
 
 from collections.abc import Callable
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 
 from hetero.arrays import Array
-from hetero.inference.influence import STEP, Linearised, clustered_errors, linearise
+from hetero.inference.influence import Linearised, differences, linearise
 from hetero.likelihood.maximize import Optimum
 from hetero.model.design import Design
 
@@ -22,52 +23,92 @@ class Moments(NamedTuple):
     details: dict[str, float]  # the method's own parameters, in the data's units
 
 
-class FirstStep(NamedTuple):
-    """Quantities that were estimated beforehand and then held fixed, such as the range of an automatic grid."""
+class Shift(NamedTuple):
+    """What a second step adds to all consumers' tastes."""
 
-    influence: Array  # (N, E)
-    displaced: Callable[[Array], tuple[Moments, Array]]  # moments and objective gradient if they moved by so much
+    value: Array  # (K,)
+    slopes: Array  # (K, parameters)
+    influence: Array  # (N, K) of each consumer, at fixed parameters
+    covariance: Array  # of the regression, with the mean utilities taken as data
+    shock_covariance: Array  # the part of it that `influence` does not repeat
+
+    @classmethod
+    def none(cls, design: Design, n_parameters: int) -> "Shift":
+        size = design.n_terms
+        nothing = np.zeros((size, size))
+        return cls(
+            np.zeros(size), np.zeros((size, n_parameters)), np.zeros((design.n_consumers, size)), nothing, nothing
+        )
 
 
 class Estimates(NamedTuple):
-    """Q coefficients, then K spreads, then the details."""
+    """S statistics: Q coefficients, then K spreads, then the details."""
 
     linearised: Linearised
+    covariance: Array  # (S, S) where it is finite
     errors: Array
     detail_names: list[str]
+    degrees: int  # of freedom, for intervals
+    influence: Array  # (N, parameters)
+    shift: Shift
+    by_shift: Array  # (S, K) derivatives
 
     @property
     def values(self) -> Array:
         return self.linearised.values
 
+    def with_covariance(self, covariance: Array) -> "Estimates":
+        errors = np.sqrt(np.maximum(np.diag(covariance), 0))
+        return self._replace(covariance=covariance, errors=np.where(np.isinf(self.errors), np.inf, errors))
+
+    def from_parameters(self, covariance: Array) -> Array:
+        return self.linearised.jacobian @ covariance @ self.linearised.jacobian.T
+
+    def from_shift(self, covariance: Array) -> Array:
+        return self.by_shift @ covariance @ self.by_shift.T
+
 
 def estimate_population(
     design: Design,
     optimum: Optimum,
-    moments: Callable[[Array], Moments],
+    moments: Callable[[Array, Array], Moments],
     unbounded: Array,
-    first_step: FirstStep | None = None,
+    first_step: Array | None = None,
     spreads_are_parameters: bool = False,
+    second_step: Shift | None = None,
 ) -> Estimates:
-    population = _Population(design)
-    linearised = linearise(lambda parameters: population.statistics(moments(parameters)), optimum, unbounded)
-    assert optimum.point.scores is not None
-    at_optimum = moments(optimum.parameters)
-    influence = optimum.point.scores @ linearised.response.T
+    """See `Solution` for the arguments."""
+    population, (parameters, point) = _Population(design), optimum[:2]
+    assert point.scores is not None and point.curvature is not None
+    shift = second_step or Shift.none(design, len(parameters))
+    first_step = np.zeros((design.n_consumers, 0)) if first_step is None else first_step
+    earlier = np.arange(len(parameters)) >= len(parameters) - first_step.shape[1]
+
+    def statistics(moved: Array, more: Array | float = 0.0) -> Array:
+        return population.statistics(moments(moved, shift.value + shift.slopes @ (moved - parameters) + more))
+
+    linearised = linearise(statistics, optimum, unbounded, earlier)
+    shifting = np.full(design.n_terms, second_step is not None)
+    by_shift = differences(partial(statistics, parameters), np.zeros(design.n_terms), linearised.values, shifting)
+    on_parameters = (point.scores - first_step @ point.curvature[earlier]) @ linearised.inverse
+    on_parameters[:, earlier] = first_step
+    influence = on_parameters @ linearised.jacobian.T + shift.influence @ by_shift.T
+    at_optimum = moments(parameters, shift.value)
     direct = population.influence(at_optimum, linearised.values)
     influence[:, : direct.shape[1]] += direct
-    if first_step is not None:
-        for own, displacement in zip(first_step.influence.T, STEP * np.eye(first_step.influence.shape[1]), strict=True):
-            moved, gradient = first_step.displaced(displacement)
-            refitted = population.statistics(moved) + linearised.response @ (gradient - optimum.point.gradient)
-            influence += np.outer(own, (refitted - linearised.values) / STEP)
-    errors = np.where(linearised.undetermined, np.inf, clustered_errors(influence, design.weights))
+
+    consumers = int(np.count_nonzero(design.weights))
+    covariance = influence.T @ influence * (consumers / max(consumers - 1, 1))
+    covariance += by_shift @ shift.shock_covariance @ by_shift.T
+    errors = np.where(linearised.undetermined | (consumers < 2), np.inf, np.sqrt(np.maximum(np.diag(covariance), 0)))
     if spreads_are_parameters:
         # At a spread of zero every consumer's score vanishes, and the sandwich collapses with them.
+        model_errors = np.sqrt(np.abs((linearised.response * linearised.jacobian).sum(axis=1)))
         position = np.arange(len(errors)) - design.n_coefficients
-        near_zero = (position >= 0) & (position < design.n_terms) & (linearised.values < 2 * linearised.model_errors)
-        errors[near_zero] = np.maximum(errors, linearised.model_errors)[near_zero]
-    return Estimates(linearised, errors, list(at_optimum.details))
+        near_zero = (position >= 0) & (position < design.n_terms) & (linearised.values < 2 * model_errors)
+        errors[near_zero] = np.maximum(errors, model_errors)[near_zero]
+    names, degrees = list(at_optimum.details), max(consumers - 1, 1)
+    return Estimates(linearised, covariance, errors, names, degrees, on_parameters, shift, by_shift)
 
 
 class _Population:

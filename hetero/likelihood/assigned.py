@@ -19,11 +19,12 @@ class Rows(NamedTuple):
     starts: Array
     term: Array
     value: Array
+    effect: Array
 
     @classmethod
     def of(cls, design: Design) -> "Rows":
         matrix = sparse.csr_array(design.attributes)
-        return cls(matrix.indptr.astype(np.uint32), matrix.indices.astype(np.uint32), matrix.data)
+        return cls(matrix.indptr.astype(np.uint32), matrix.indices.astype(np.uint32), matrix.data, design.effects)
 
 
 class Cohorts(NamedTuple):
@@ -49,9 +50,9 @@ def _exponentiate(rows: Rows, set_starts: Array, visited: Array, tastes: Array, 
     for position in range(len(visited)):
         first, last = set_starts[visited[position]], set_starts[visited[position] + 1]
         own, largest = odds[filled : filled + last - first], -np.inf
-        starts = rows.starts[first : last + 1]
+        starts, effects = rows.starts[first : last + 1], rows.effect[first:last]
         for j in range(len(own)):
-            utility = 0.0
+            utility = effects[j]
             for entry in range(starts[j], starts[j + 1]):
                 utility += rows.value[entry] * tastes[rows.term[entry]]
             own[j] = utility
@@ -92,7 +93,10 @@ def _add_set(
 def derivatives(
     design: Design, rows: Rows, chosen: Array, cohorts: Cohorts, parameters: Array, slopes: Array, curvature: Array
 ) -> float:
-    """The weighted log likelihood. Fills each cohort's gradient (U, Q), and adds minus the Hessian to `curvature`."""
+    """The weighted log likelihood, but for the chosen rows' effects, which no parameter moves.
+
+    Fills each cohort's gradient (U, Q), and adds minus the Hessian to `curvature`.
+    """
     n_sets, n_terms, term = len(design.set_starts) - 1, design.attributes.shape[1], design.coefficient_term
     exposure, shifts, visited = np.zeros(n_sets), np.empty(n_sets), np.empty(n_sets, np.int64)
     odds, multiplier = np.empty(len(design.attributes)), np.empty(len(term))

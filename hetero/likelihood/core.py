@@ -56,10 +56,13 @@ class Block:
 
 
 class Likelihood:
-    """`types` is always an (M, Q) table of standardised coefficients. `shared` forces one of the two paths."""
+    """`types` is always an (M, Q) table of standardised coefficients. `shared` forces one of the two paths.
 
-    def __init__(self, design: Design, *, shared: bool | None = None) -> None:
-        self.design = design
+    `dense` says that a share inversion will hold all markets' factors at once, which the memory checks must count.
+    """
+
+    def __init__(self, design: Design, *, shared: bool | None = None, dense: bool = False) -> None:
+        self.design, self._dense = design, dense
         self._forced = shared
         self._profile, members = distinct_rows(design.traits)
         self._n_profiles = len(members)
@@ -116,6 +119,10 @@ class Likelihood:
         return self.design.chosen_attributes()
 
     @cached_property
+    def _chosen_effects(self) -> float:
+        return float(self.design.weights @ (self.design.choices() @ self.design.effects))
+
+    @cached_property
     def _rows(self) -> assigned.Rows:
         return assigned.Rows.of(self.design)
 
@@ -132,7 +139,7 @@ class Likelihood:
         work = min(n_cohorts * len(design.attributes), self._visited_rows) * (8 + design.n_terms // 4)
         edges = np.linspace(0, n_cohorts, _threaded_blocks(work, n_cohorts) + 1).astype(int)
         pieces = [cohorts.between(first, last) for first, last in pairwise(edges)]
-        rows, chosen = self._rows, self.chosen
+        rows, chosen, constant = self._rows, self.chosen, self._chosen_effects
 
         def objective(parameters: Array, _: bool) -> Point:
             def run(piece: assigned.Cohorts) -> tuple[float, Array, Array]:
@@ -146,7 +153,7 @@ class Likelihood:
                 scores = np.zeros((design.n_consumers, len(parameters)))
                 np.add.at(scores, (everyone[:, None], parameter), slopes)
             gradient = np.bincount(cohorts.parameter.ravel(), slopes.ravel(), len(parameters))
-            return Point(sum(values), gradient, sum(curvatures[1:], curvatures[0]), scores)
+            return Point(constant + sum(values), gradient, sum(curvatures[1:], curvatures[0]), scores)
 
         return objective
 
@@ -155,7 +162,9 @@ class Likelihood:
         per_type = 3 * design.n_consumers + 6 * design.n_coefficients**2
         if self._shares_work(min(n_types, 10**9), self._n_profiles):
             per_type += 4 * self._padded_rows + 6 * design.n_sets * design.n_coefficients
-        return 8 * per_type * n_types
+        if self._dense:
+            per_type += 10 * (self._padded_rows + design.n_sets * self._n_profiles + design.n_consumers)
+        return 8 * (per_type * n_types + 10 * self._dense * self._padded_rows * self._n_profiles)
 
     def fits_memory(self, n_types: int) -> bool:
         return self._bytes(n_types) < 0.75 * installed_memory()

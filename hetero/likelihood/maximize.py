@@ -13,6 +13,7 @@ from scipy.linalg.lapack import dposv
 from hetero.arrays import Array
 
 GAIN_TOLERANCE = 1e-10  # converged when a full Newton step would gain less than this much log likelihood
+DIFFERENCE_STEP = 1e-6
 _FLAT = 1e-9  # eigenvalue, on a unit diagonal, below which a direction has no curvature
 _RUNAWAY_STEP = 0.05
 _FIRST_RADIUS = 4.0
@@ -120,6 +121,13 @@ def newton_step(point: Point, parameters: Array, bounds: Bounds) -> Array:
     if free.any():
         moved[free] += _LocalModel(point.gradient[free], point.curvature[np.ix_(free, free)]).step(_FIRST_RADIUS)
     return bounds.clip(moved)
+
+
+def symmetrised(differenced: Array, bounds: Bounds) -> Array:
+    """Curvature whose row p came from a step in parameter p. The gradient of a pinned parameter is not used."""
+    free = bounds.lower < bounds.upper
+    differenced = differenced * free
+    return (differenced + differenced.T) / np.where(np.outer(free, free), 2, 1)
 
 
 def _bfgs(curvature: Array, step: Array, change: Array, make_definite: bool) -> Array:

@@ -4,7 +4,6 @@ By Louis's identity, the observed information is the complete-data information m
 scores. Given the posterior, all but one of its terms are sums over types, so they are taken a slice at a time.
 """
 
-from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
@@ -15,53 +14,16 @@ from hetero.likelihood.core import Block, Likelihood
 from hetero.likelihood.evaluation import Evaluation
 from hetero.likelihood.maximize import Point
 from hetero.likelihood.posterior import bayes
+from hetero.likelihood.table import Table
 from hetero.likelihood.threads import in_parallel
 
 
-class Table(NamedTuple):
-    """A table of types as a function of P parameters. A coefficient q that is not random is parameter q."""
-
-    types: Array  # (M, Q)
-    random: Array  # which coefficients differ between types
-    jacobian: Array  # (random, M, P)
-    log_prior: Array  # (1, M), or (N, M) if it depends on demographics
-    prior_jacobian: Array | None = None  # (M, P) of a log prior that moves with the parameters
-    # For a nonlinear table: its second derivatives, summed with the (Q, M) gradient and (M,) mass of the types.
-    bend: Callable[[Array, Array], Array] | None = None
-
-    def chain(self, by_type: Array, own: slice = slice(None)) -> Array:
-        """(..., P) from (..., Q, M) derivatives in the types, summed over the types in `own`."""
-        jacobian = self.jacobian[:, own]
-        n_coefficients, leading = self.types.shape[1], by_type.shape[:-2]
-        random_rows = by_type if len(self.random) == n_coefficients else by_type[..., self.random, :]
-        chained = random_rows.reshape(*leading, -1) @ jacobian.reshape(-1, jacobian.shape[2])
-        if len(self.random) < n_coefficients:
-            common = by_type @ np.ones(by_type.shape[-1])
-            common[..., self.random] = 0.0
-            chained[..., :n_coefficients] += common
-        return chained
-
-    def chain_each(self, by_type: Array, own: slice) -> Array:
-        """(M, L, P) from (M, L, Q), without the sum over types."""
-        chained = by_type[:, :, self.random] @ self.jacobian[:, own].transpose(1, 0, 2)
-        common = np.ones(self.types.shape[1])
-        common[self.random] = 0.0
-        chained[:, :, : len(common)] += by_type * common
-        return chained
-
-
-def marginal(
-    likelihood: Likelihood, table: Table, second_order: bool, covariates: Array | None = None, *, em: bool = False
-) -> Point:
-    """The objective at `table`.
-
-    With `covariates` (N, L) the prior is `log_shares`, and its L x M coefficients follow the table's parameters.
-    With `em`, curvature is that of the EM algorithm's M-step, which is never indefinite.
-    """
+def marginal(likelihood: Likelihood, table: Table, second_order: bool, *, em: bool = False) -> Point:
+    """The objective at `table`. With `em`, curvature is that of the EM algorithm's M-step: never indefinite."""
     blocks = likelihood.blocks(len(table.types), "scores" if second_order else "gradient", in_slices=True)
 
     def run(block: Block) -> Point:
-        own = None if covariates is None else covariates[block.consumers]
+        own = None if table.covariates is None else table.covariates[block.consumers]
         return _block_marginal(block, table, own, second_order, em)
 
     values, gradients, curvatures, scores = zip(*in_parallel(run, blocks), strict=True)

@@ -46,7 +46,7 @@ def bayes(logs: Array, log_prior: Array) -> tuple[Array, Array]:
     return posterior, marginal
 
 
-def log_shares(coefficients: Array, covariates: Array) -> Array:
+def log_shares(coefficients: Array, covariates: Array, offset: Array | float = 0.0) -> Array:
     """Log prior of a multinomial logit: `coefficients` is (L, M) and `covariates` (N, L)."""
-    index = covariates @ coefficients
+    index = covariates @ coefficients + offset
     return index - bayes(index, np.zeros((1, index.shape[1])))[1][:, None]

@@ -28,18 +28,28 @@ class PaddedSets:
         self.padded_row = row_set * self.width + np.arange(len(row_set)) - design.set_starts[row_set]
         self.attributes = np.zeros((design.n_sets * self.width, design.n_terms))
         self.attributes[self.padded_row] = design.attributes
+        self.effects = self.padded(design.effects) if design.effects.any() else None
 
-    def factors(self, tastes: Array) -> tuple[Array, Array]:
+    def padded(self, by_row: Array) -> Array:
+        """(T, J) from (R,)."""
+        padded = np.zeros(len(self.attributes))
+        padded[self.padded_row] = by_row
+        return padded.reshape(-1, self.width)
+
+    def factors(self, tastes: Array, effects: Array | None = None) -> tuple[Array, Array]:
         """exp(utility - shift) as (T, J, len(tastes)), and the shift, which is each set's largest utility."""
         utilities = (self.attributes @ tastes.T).reshape(len(self.sizes), self.width, len(tastes))
+        if effects is not None:
+            utilities += effects[:, :, None]
         return utilities, shared_kernels.exponentiate(utilities, self.sizes)
 
     @cached_property
-    def products(self) -> sparse.csr_array:
+    def products(self) -> Array | sparse.csr_array:
         """(K * K, T * J) every product of two attributes; dummies make it sparse."""
         columns = sparse.csr_array(self.attributes.T)
         first, second = np.divmod(np.arange(columns.shape[0] ** 2), columns.shape[0])
-        return columns[first] * columns[second]
+        products = columns[first] * columns[second]
+        return products.toarray() if products.nnz > 0.25 * np.prod(products.shape) else products
 
 
 class Cells(NamedTuple):
@@ -57,6 +67,7 @@ class SharedBlock:
         self.design, self.sets = design, sets
         self.chosen_terms = design.chosen_attributes()
         self.chosen = self.chosen_terms[:, design.coefficient_term] * design.multipliers
+        self.chosen_effects = None if sets.effects is None else design.choices() @ design.effects
         self.cells = self.cells_for(design.traits)
 
     def cells_for(self, keys: Array) -> Cells:
@@ -67,6 +78,13 @@ class SharedBlock:
         exposure = sparse.csr_array((design.visit_count, cell, design.visit_starts), shape=shape)
         dense = len(cell) > _DENSE_EXPOSURE * shape[0] * shape[1]
         return Cells(profile, members, exposure.toarray() if dense else exposure)
+
+    @cached_property
+    def choices(self) -> sparse.csr_array:
+        """(N, T * J) how often each consumer chose each padded row."""
+        design = self.design
+        entries = (design.choice_count, self.choice_rows, design.choice_starts[design.visit_starts])
+        return sparse.csr_array(entries, shape=(design.n_consumers, len(self.sets.attributes)))
 
     @cached_property
     def choice_rows(self) -> Array:
@@ -82,7 +100,7 @@ class SharedEvaluation:
         self._tastes = types[:, : design.n_terms]
         self._cells = block.cells if offsets is None else block.cells_for(np.hstack([design.traits, offsets]))
         self._traits = design.traits[self._cells.members]
-        self._type_factors, shift = self._sets.factors(self._tastes)  # (T, J, M)
+        self._type_factors, shift = self._sets.factors(self._tastes, self._sets.effects)  # (T, J, M)
         self._shift = shift[:, None, :]
         self._moves = None
         if offsets is None and design.n_coefficients == design.n_terms:
@@ -111,26 +129,29 @@ class SharedEvaluation:
         logs -= self._cells.exposure @ logsums.reshape(-1, len(self._tastes))
         if self._moves is not None:
             logs += (self._block.chosen_terms * self._moves).sum(axis=1, keepdims=True)
+        if self._block.chosen_effects is not None:
+            logs += self._block.chosen_effects[:, None]
         return logs
 
     @cached_property
     def _means(self) -> Array:
         """(T * P, Q, M) expected value of what each coefficient multiplies."""
         design, (n_sets, n_profiles, n_types) = self._design, self._totals.shape
-        width, multipliers = self._sets.width, self._traits[:, design.coefficient_trait, None]
-        attributes = self._sets.attributes[:, design.coefficient_term].reshape(n_sets, width, -1)
+        width = self._sets.width
+        attributes = self._sets.attributes.reshape(n_sets, width, -1)
         # The attributes join whichever factor is smaller.
         if n_profiles <= n_types:
             left = self._profile_factors[:, :, None, :] * attributes.transpose(0, 2, 1)[:, None]
-            left *= multipliers
             means = left.reshape(n_sets, -1, width) @ self._type_factors
         else:
             right = attributes[:, :, :, None] * self._type_factors[:, :, None, :]
-            means = (self._profile_factors @ right.reshape(n_sets, width, -1)).reshape(n_sets, n_profiles, -1, n_types)
-            means *= multipliers
-        means = means.reshape(n_sets * n_profiles, design.n_coefficients, n_types)
-        means *= self._reciprocals.reshape(-1, 1, n_types)
-        return means
+            means = self._profile_factors @ right.reshape(n_sets, width, -1)
+        means = means.reshape(n_sets, n_profiles, design.n_terms, n_types)
+        means *= self._reciprocals[:, :, None]
+        if design.n_coefficients > design.n_terms:
+            means = means[:, :, design.coefficient_term]
+            means *= self._traits[:, design.coefficient_trait, None]
+        return means.reshape(n_sets * n_profiles, design.n_coefficients, n_types)
 
     @cached_property
     def scores(self) -> Array:

@@ -20,6 +20,7 @@ class Workspace(NamedTuple):
     """One visit at a time. Row 0 is the first chosen row; the set's first row takes its place."""
 
     differences: Array  # (J, Q)
+    levels: Array  # (J,) differences in the rows' effects
     odds: Array  # (J, M) exp(utility - shift)
     total: Array  # (M,)
     shift: Array  # (M,) set only when utilities would overflow
@@ -31,6 +32,7 @@ def workspace(design: Design, types: Array) -> Workspace:
     width, (n_coefficients, n_types) = np.diff(design.set_starts).max(), types.shape
     return Workspace(
         np.zeros((width, n_coefficients)),
+        np.zeros(width),
         np.empty((width, n_types)),
         np.empty(n_types),
         np.empty(n_types),
@@ -46,8 +48,9 @@ def _place(row: int, base: int, first: int) -> int:
 
 
 @step
-def _utilities(types: Array, offsets: Array, differences: Array, varies: Array, i: int, j: int, out: Array) -> None:
-    level = 0.0
+def _utilities(
+    types: Array, offsets: Array, differences: Array, level: float, varies: Array, i: int, j: int, out: Array
+) -> None:
     for q in range(len(varies)):
         level += differences[j, q] * (offsets[i, q] + (0.0 if varies[q] else types[q, 0]))
     for m in range(types.shape[1]):
@@ -76,7 +79,8 @@ def _visit(design: Design, types: Array, offsets: Array, i: int, visit: int, wor
             k = design.coefficient_term[q]
             gap = design.attributes[row, k] - design.attributes[base, k]
             differences[j, q] = gap * design.traits[i, design.coefficient_trait[q]]
-        _utilities(types, offsets, differences, work.varies, i, j, odds)
+        work.levels[j] = design.effects[row] - design.effects[base]
+        _utilities(types, offsets, differences, work.levels[j], work.varies, i, j, odds)
         for m in range(n_types):
             value = exp(odds[j, m])
             odds[j, m] = value
@@ -88,7 +92,7 @@ def _visit(design: Design, types: Array, offsets: Array, i: int, visit: int, wor
         return size, False
 
     for j in range(size):
-        _utilities(types, offsets, differences, work.varies, i, j, odds)
+        _utilities(types, offsets, differences, work.levels[j], work.varies, i, j, odds)
     for m in range(n_types):
         shift[m], total[m] = 0.0, 0.0
         for j in range(size):
@@ -128,6 +132,7 @@ def likelihood(design: Design, types: Array, offsets: Array, work: Workspace, lo
     for i in range(len(logs)):
         product.fill(1.0)
         chosen.fill(0.0)
+        chosen_level = 0.0
         for visit in range(design.visit_starts[i], design.visit_starts[i + 1]):
             size, shifted = _visit(design, types, offsets, i, visit, work)
             count = design.visit_count[visit]
@@ -143,6 +148,7 @@ def likelihood(design: Design, types: Array, offsets: Array, work: Workspace, lo
             first, base = design.set_starts[design.visit_set[visit]], design.choice_row[design.choice_starts[visit]]
             for choice in range(design.choice_starts[visit] + 1, design.choice_starts[visit + 1]):
                 j = _place(design.choice_row[choice], base, first)
+                chosen_level += design.choice_count[choice] * work.levels[j]
                 for q in range(n_coefficients):
                     chosen[q] += design.choice_count[choice] * differences[j, q]
             if len(scores):
@@ -155,7 +161,7 @@ def likelihood(design: Design, types: Array, offsets: Array, work: Workspace, lo
                             for m in range(n_types):
                                 scores[i, q, m] -= difference * odds[j, m] * total[m]
         for m in range(n_types):
-            logs[i, m] -= np.log(product[m])
+            logs[i, m] += chosen_level - np.log(product[m])
         for q in range(n_coefficients):
             if chosen[q] != 0.0:
                 for m in range(n_types):

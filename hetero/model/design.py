@@ -18,6 +18,7 @@ class Design(NamedTuple):
     """
 
     attributes: Array  # (R, K) standardised; an outside good is a row of zeros
+    effects: Array  # (R,) utility that all consumers share beside the terms': a product's effect in its market
     set_starts: Array  # (T + 1,) into rows
     visit_starts: Array  # (N + 1,) into visits
     visit_set: Array  # (V,)
@@ -58,8 +59,12 @@ class Design(NamedTuple):
 
     def chosen_attributes(self) -> Array:
         """(N, K) the attributes of everything that each consumer chose, summed: the sufficient statistic."""
+        return self.choices() @ self.attributes
+
+    def choices(self) -> sparse.csr_array:
+        """(N, R) how often each consumer chose each row."""
         entries = (self.choice_count, self.choice_row, self.choice_starts[self.visit_starts])
-        return sparse.csr_array(entries, shape=(self.n_consumers, len(self.attributes))) @ self.attributes
+        return sparse.csr_array(entries, shape=(self.n_consumers, len(self.attributes)))
 
     def exposure(self) -> sparse.csr_array:
         """(N, T) how many choices each consumer made in each set."""
@@ -85,15 +90,38 @@ class Design(NamedTuple):
             traits=self.traits[consumers],
         )
 
+    def by_choice(self) -> "Design":
+        """Every choice record as a consumer of its own, who chooses once and is weighted by the record's count."""
+        owner, each = self.choice_consumer, np.arange(len(self.choice_row) + 1)
+        return self._replace(
+            visit_starts=each,
+            visit_set=self.visit_set[segment_ids(self.choice_starts)],
+            visit_count=np.ones(len(owner)),
+            choice_starts=each,
+            choice_count=np.ones(len(owner)),
+            weights=self.weights[owner] * self.choice_count,
+            traits=self.traits[owner],
+        )
 
-def build_design(encoding: Encoding, values: Array, tables: Tables, records: Records) -> Design:
-    """`values` are the encoding's attribute values on `tables`."""
+
+def build_design(
+    encoding: Encoding, values: Array, tables: Tables, records: Records, effects: Array | None = None
+) -> Design:
+    """`values` are the encoding's attribute values on `tables`.
+
+    With `effects`, one for each of those rows, every market stays a set of its own: its rows, then the outside good.
+    """
     starts, row = tables.market_starts, records.row
     if encoding.has_outside:
         values = np.insert(values, starts[1:], 0.0, axis=0)
+        effects = None if effects is None else np.insert(effects, starts[1:], 0.0)
         starts = starts + np.arange(len(starts))
         row = np.where(row == OUTSIDE, starts[records.market + 1] - 1, row + records.market)
-    market_set, place, rows, set_starts = _merge_choice_sets(values, starts)
+    if effects is None:
+        market_set, place, rows, set_starts = _merge_choice_sets(values, starts)
+    else:
+        market_set, rows, set_starts = np.arange(len(starts) - 1), np.arange(len(values)), starts
+        place = rows - starts[segment_ids(starts)]
 
     choice_set = market_set[records.market]
     order = np.lexsort((place[row], choice_set, records.consumer))
@@ -101,6 +129,7 @@ def build_design(encoding: Encoding, values: Array, tables: Tables, records: Rec
     visits = np.flatnonzero((np.diff(consumer, prepend=-1) != 0) | (np.diff(choice_set, prepend=-1) != 0))
     return Design(
         attributes=np.ascontiguousarray(from_origin(values[rows], set_starts, encoding.has_outside) / encoding.scale),
+        effects=np.zeros(len(rows)) if effects is None else effects,
         set_starts=set_starts,
         visit_starts=starts_of(np.bincount(consumer[visits], minlength=len(tables.consumers))),
         visit_set=choice_set[visits],

@@ -10,6 +10,7 @@ from hetero.data.columns import where
 from hetero.data.tables import Tables
 from hetero.errors import DataError, ModelError, listing
 from hetero.model.columns import Column, Evaluated, evaluate
+from hetero.model.formula import term_columns
 from hetero.model.identification import identified_columns
 from hetero.model.model import Model, demographic_formulas, random_terms
 
@@ -74,6 +75,7 @@ class Encoding:
     references: tuple[str, ...]  # levels whose coefficient is set to zero
     scale: Array  # (K,) a typical difference between alternatives; estimation divides attributes by it
     random: Array  # indices of the random terms
+    priced: Array  # indices of the terms that read the price column
     traits: tuple[Traits, ...]
     coefficient_term: Array  # (Q,)
     coefficient_trait: Array  # (Q,) column of `trait_values`
@@ -133,6 +135,7 @@ def learn_encoding(model: Model, tables: Tables) -> tuple[Encoding, Array]:
         references=tuple(column.name for column in evaluated.columns if column.name in seen - set(terms)),
         scale=scale[kept],
         random=np.flatnonzero(np.array(is_random)[kept]),
+        priced=np.flatnonzero([model.price in term_columns(column.term) for column in columns]),
         traits=traits,
         coefficient_term=coefficients[:, 0].copy(),
         coefficient_trait=coefficients[:, 1].copy(),

@@ -1,6 +1,7 @@
 """Formula parsing. Formulas arrive in files, so only a fixed list of functions may run."""
 
 import ast
+import re
 from collections.abc import Iterable
 from itertools import pairwise
 from typing import NamedTuple
@@ -40,6 +41,24 @@ def parse(text: str, option: str) -> Parsed:
     if not terms or not all(isinstance(term, Term) for term in terms):
         raise ModelError(f"The {option} formula '{text}' must be a sum of terms, with no '~' or '|'.")
     _refuse_silent_arithmetic(text, terms, option)
+    return Parsed(tuple(terms), *_read_columns(terms, option))
+
+
+def term_columns(term: Term) -> tuple[str, ...]:
+    """The data columns that one term of a parsed formula reads."""
+    return _read_columns([term], "utility")[0]
+
+
+def grouping_columns(text: str, option: str) -> list[tuple[str, ...]]:
+    """For a formula of groupings, such as "product + firm:market": the columns whose values define each one."""
+    terms = parse(text, option).terms
+    for factor in (factor for term in terms for factor in term.factors):
+        if factor.eval_method is not Factor.EvalMethod.LOOKUP and not re.fullmatch(r"C\((\w+|`[^`]+`)\)", factor.expr):
+            raise ModelError(f"{option} takes columns of ids, such as 'product' or 'firm:market', not '{factor.expr}'.")
+    return [term_columns(term) for term in terms]
+
+
+def _read_columns(terms: Iterable[Term], option: str) -> tuple[tuple[str, ...], tuple[str, ...]]:
     columns: list[str] = []
     labels: list[str] = []
     for factor in (factor for term in terms for factor in term.factors):
@@ -49,7 +68,7 @@ def parse(text: str, option: str) -> Parsed:
             reader = _ExpressionReader(factor.expr, option)
             columns += reader.columns
             labels += reader.labels
-    return Parsed(tuple(terms), tuple(dict.fromkeys(columns)), tuple(labels))
+    return tuple(dict.fromkeys(columns)), tuple(labels)
 
 
 def _refuse_silent_arithmetic(text: str, terms: Iterable[Term], option: str) -> None:

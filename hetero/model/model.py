@@ -6,7 +6,7 @@ from dataclasses import KW_ONLY, dataclass, field
 from formulaic.parser.types import Term
 
 from hetero.errors import ModelError, suggestion
-from hetero.model.formula import parse
+from hetero.model.formula import grouping_columns, parse
 
 
 @dataclass(frozen=True)
@@ -16,6 +16,10 @@ class Model:
     `utility` is a formula of product attributes; it has an intercept only where `1` is written. `random` lists the
     terms whose tastes vary for unobserved reasons. `price` names the price column. `demographics` is a formula of
     consumer columns to interact with every term, or a mapping from term to such a formula.
+
+    `instruments` is a formula of product columns that move price but not demand. It gives every product in every
+    market its own effect, and takes mean tastes from a second step by two-stage least squares. That step absorbs the
+    fixed effects in `absorb` ("product + market"), and its errors are robust, or clustered by the column `cluster`.
     """
 
     utility: str
@@ -23,6 +27,9 @@ class Model:
     _: KW_ONLY
     price: str | None = None
     demographics: str | Mapping[str, str] | None = field(default=None, hash=False)
+    instruments: str | None = None
+    absorb: str | None = None
+    cluster: str | None = None
 
     def __post_init__(self) -> None:
         if isinstance(self.demographics, Mapping):
@@ -32,6 +39,23 @@ class Model:
             raise ModelError(f"price='{self.price}' is not a column of utility. {suggestion(self.price, columns)}")
         random_terms(self)
         demographic_formulas(self)
+        _check_second_step(self)
+
+
+def _check_second_step(model: Model) -> None:
+    if model.instruments is None:
+        for option in ("absorb", "cluster"):
+            if getattr(model, option) is not None:
+                raise ModelError(f"{option} belongs to the second step, which needs instruments. Give them as well.")
+        return
+    if model.price is None:
+        raise ModelError("instruments stand in for price, so name its column, as in price='price'.")
+    if model.price in parse(model.instruments, "instruments").columns:
+        raise ModelError(f"instruments cannot use '{model.price}', the column that they stand in for. Remove it.")
+    if model.absorb is not None:
+        grouping_columns(model.absorb, "absorb")
+    if model.cluster is not None and len(grouping_columns(model.cluster, "cluster")) > 1:
+        raise ModelError(f"cluster takes one grouping, such as 'product' or 'firm:market', not '{model.cluster}'.")
 
 
 def random_terms(model: Model) -> list[Term]:

@@ -11,7 +11,8 @@ from hetero.results.fit import Fit
 from hetero.studies.monte_carlo import MonteCarlo
 from hetero.studies.truth import Simulation
 
-RESULT_FILES = ("summary.txt", "comparison.csv", "coefficients.csv", "types.csv", "tastes.csv", "tastes.png")
+_ALWAYS = ("summary.txt", "comparison.csv", "coefficients.csv", "types.csv", "tastes.csv", "tastes.png")
+RESULT_FILES = (*_ALWAYS, "mean_utilities.csv")
 SIMULATION_FILES = ("products.csv", "choices.csv", "consumers.csv", "true_tastes.csv", "study.toml")
 
 
@@ -30,7 +31,12 @@ def write_results(folder: Path, summary: str, fits: dict[str, Fit], comparison: 
             tables = {(label, fit.converged): getattr(fit, name) for label, fit in fits.items()}
             write_csv(folder / f"{name}.csv", pd.concat(tables, names=["method", "converged"]))
         save_figure(taste_distributions(fits), folder / "tastes.png")
-        written.update(RESULT_FILES[2:])
+        written.update(_ALWAYS[2:])
+    if steps := {
+        (label, fit.converged): fit.second_step.mean_utilities for label, fit in fits.items() if fit.second_step
+    }:
+        write_csv(folder / "mean_utilities.csv", pd.concat(steps, names=["method", "converged"]).droplevel(-1))
+        written.add("mean_utilities.csv")
     # The user allowed these to be replaced; one left from an earlier run would pass for a result of this one.
     for name in set(RESULT_FILES) - written:
         (folder / name).unlink(missing_ok=True)

@@ -33,7 +33,12 @@ def _plain(value: Any) -> Any:
 
 def fit_record(fit: Fit) -> dict[str, Any]:
     names = "method settings converged log_likelihood objective seconds coefficients parameters warnings notes"
-    return {name: getattr(fit, name) for name in names.split()}
+    record = {name: getattr(fit, name) for name in names.split()} | {"standard_errors": fit._error_note}
+    if fit.second_step is None:
+        return record
+    return record | {
+        "second_step": {name: own for name, own in vars(fit.second_step).items() if name != "mean_utilities"}
+    }
 
 
 def comparison_record(comparison: Comparison) -> dict[str, Any]:

@@ -47,6 +47,8 @@ def comparison_text(comparison: Comparison) -> str:
     if fits:
         first = next(iter(fits.values()))
         terms = _shown_terms(first)
+        if first.second_step is not None:
+            remarks = [f"Estimates use the whole panel. {first._error_note}"]
         for term in terms:
             mean, mean_error, spread, spread_error = (
                 table[f"{statistic}[{term}]"].to_numpy()
@@ -69,10 +71,7 @@ def comparison_text(comparison: Comparison) -> str:
     status = np.where(table["error"] != "", "FAILED ", np.where(table["converged"], "yes ", "NO "))
     rows += [["converged", *status], ["seconds", *_cells(table["seconds"].to_numpy(), 2)]]
     if comparison.warnings:
-        counts = {
-            label: sum(str(doubt).startswith(f"{label}: ") for doubt in comparison.warnings) for label in table.index
-        }
-        rows.append(["warnings", *(f"{counts[label]} " for label in table.index)])
+        rows.append(["warnings", *(f"{count} " for count in table["warnings"])])
     return "\n".join([aligned(rows), "", *map(paragraph, remarks + _method_remarks(fits))])
 
 
@@ -85,7 +84,7 @@ def _method_remarks(fits: dict[str, Fit]) -> list[str]:
     ]
     about: dict[str, list[str]] = {}
     for label, fit in fits.items():
-        for note in fit.notes:
+        for note in [str(fit.second_step)] * (fit.second_step is not None) + list(fit.notes):
             about.setdefault(note, []).append(label)
     notes = [note if len(labels) == len(fits) else f"{', '.join(labels)}: {note}" for note, labels in about.items()]
     return [f"Tuning: {'; '.join(tuning)}."] * bool(tuning) + notes

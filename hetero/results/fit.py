@@ -1,15 +1,32 @@
 """The public `Fit`."""
 
 import textwrap
-from dataclasses import dataclass
+import warnings
+from dataclasses import dataclass, replace
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
+from hetero.arrays import Array
 from hetero.data.panel import Panel, tables_of
-from hetero.errors import HeteroWarning
+from hetero.errors import ConvergenceWarning, HeteroWarning, ModelError, suggestion
+from hetero.inference.influence import invert_curvature
+from hetero.inference.population import Estimates
+from hetero.likelihood.threads import single_threaded_blas
 from hetero.model.model import Model
+from hetero.results.projection import project_tastes
+from hetero.results.response import Response
+from hetero.results.second_step import SecondStep
+from hetero.results.tables import estimate_tables, willingness_to_pay
 from hetero.results.tastes import Tastes
+
+_ERROR_NOTES = {
+    "hessian": "Standard errors come from the Hessian and any second step, and hold only if the model is right.",
+    "outer-product": "Standard errors follow Ma's recipe. They treat a consumer's choices as independent and leave "
+    "out any second step's own error, so they are too small.",
+}
+COVARIANCES = ("consumer", *_ERROR_NOTES)
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
@@ -30,8 +47,14 @@ class Fit:
     seconds: float
     warnings: tuple[HeteroWarning, ...]
     notes: tuple[str, ...]
+    second_step: SecondStep | None
+    """For a model with instruments: the mean utilities, and the tests of the instruments."""
     _panel: Panel
     _tastes: Tastes
+    _estimates: Estimates
+    _response: Response
+    _estimator: Any
+    _selected: tuple[Estimates, str] | None = None  # other standard errors than the default, and a note on them
 
     @property
     def model(self) -> Model:
@@ -56,6 +79,64 @@ class Fit:
     def posterior(self) -> pd.DataFrame:
         """Consumers x types: each consumer's weights, given their choices."""
         return pd.DataFrame(self._tastes.posterior.copy(), self._tastes.consumers).rename_axis(columns="type")
+
+    @property
+    def covariance(self) -> pd.DataFrame:
+        """Of the estimates in `coefficients`."""
+        scale, names = self._tastes.encoding.coefficient_scale, self.coefficients.index
+        estimates = self._estimates if self._selected is None else self._selected[0]
+        covariance = estimates.covariance[: len(names), : len(names)] / np.outer(scale, scale)
+        unknown = np.isinf(self.coefficients["std_error"].to_numpy())
+        covariance[unknown], covariance[:, unknown] = np.nan, np.nan
+        covariance[unknown, unknown] = np.inf
+        return pd.DataFrame(covariance, names, names)
+
+    def with_covariance(self, kind: str) -> "Fit":
+        """The same estimates with other standard errors.
+
+        `kind` is "consumer" (the default of every fit), "hessian", or "outer-product" as in Ma (2021), appendix C.
+        """
+        if kind not in COVARIANCES:
+            raise ModelError(f"There is no covariance '{kind}'. {suggestion(kind, COVARIANCES)}")
+        estimates = self._estimates
+        if kind == "consumer":
+            return self._with_errors(None, "")
+        if kind == "hessian":
+            covariance = estimates.from_parameters(estimates.linearised.inverse)
+            covariance += estimates.from_shift(estimates.shift.covariance)
+        else:
+            with single_threaded_blas:
+                information = self._response.outer_product(self._tastes)
+            covariance = estimates.from_parameters(invert_curvature(information, self._response.free)[0])
+        return self._with_errors(covariance, _ERROR_NOTES[kind])
+
+    def _with_errors(self, covariance: Array | None, note: str) -> "Fit":
+        estimates = self._estimates if covariance is None else self._estimates.with_covariance(covariance)
+        tables: dict[str, Any] = estimate_tables(self._tastes.encoding, estimates)
+        return replace(self, _selected=None if covariance is None else (estimates, note), **tables)
+
+    def willingness_to_pay(self) -> pd.DataFrame:
+        """By term: the mean taste over minus the mean price coefficient, with its standard error and 95% interval."""
+        self._warn_unless_converged()
+        return willingness_to_pay(self._tastes.encoding, self.coefficients, self.covariance, self._estimates.degrees)
+
+    def projection(self, demographics: str | None = None) -> pd.DataFrame:
+        """By term whose taste varies: the slopes of `tastes` on a formula of demographics, by default the model's.
+
+        `explained` is the share of the taste's variance that they account for. Standard errors are clustered by
+        consumer. With short histories, slopes on demographics that the model left out are shrunk toward zero.
+        """
+        formula = demographics or " + ".join(traits.formula for traits in self._tastes.encoding.traits)
+        if not formula:
+            raise ModelError("The model has no demographics. Name some, as in fit.projection('income + size').")
+        self._warn_unless_converged()
+        with single_threaded_blas:
+            return project_tastes(self._tastes, self._response, self._estimates, formula)
+
+    def _warn_unless_converged(self) -> None:
+        if not self.converged:
+            message = f"The fit of '{self.method}' did not converge, so nothing computed from it is an estimate."
+            warnings.warn(message, ConvergenceWarning, stacklevel=3)
 
     def predict(self, panel: Panel) -> pd.DataFrame:
         """The probability of every alternative on every occasion: consumer, market, product, probability.
@@ -83,9 +164,19 @@ class Fit:
         for table in (self.coefficients, self.parameters):
             if len(table):
                 lines += ["", table.rename_axis(None).to_string(float_format=lambda value: f"{value:.5g}")]
-        remarks = ["Standard errors are clustered by consumer.", *self.notes]
+        remarks = [self._error_note]
+        remarks += [str(self.second_step)] * (self.second_step is not None) + list(self.notes)
         remarks += [f"Warning: {warning}" for warning in self.warnings]
         return "\n".join([*lines, "", *(textwrap.fill(remark, 100, subsequent_indent="  ") for remark in remarks)])
+
+    @property
+    def _error_note(self) -> str:
+        if self._selected is not None:
+            return self._selected[1]
+        if self.model.instruments is None:
+            return "Standard errors are clustered by consumer."
+        kind = "robust" if self.model.cluster is None else f"clustered by {self.model.cluster}"
+        return f"Standard errors are clustered by consumer, and add the second step's ({kind})."
 
     @property
     def _status(self) -> str:

@@ -13,6 +13,7 @@ from hetero.likelihood.posterior import bayes, log_shares
 from hetero.likelihood.threads import single_threaded_blas
 from hetero.model.design import Design, build_design
 from hetero.model.encoding import Encoding, Traits, demographic_shifts
+from hetero.results.effects import Effects
 
 _POSTERIOR_AT_ONCE = 10_000_000
 
@@ -33,6 +34,7 @@ class Tastes:
     consumers: pd.Index
     posterior: Array  # (N, M)
     share_model: ShareModel | None = None
+    effects: Effects | None = None
 
     def prior(self, tables: Tables) -> Array:
         """(N, M) weights on the types before any choice is seen."""
@@ -67,16 +69,20 @@ class Tastes:
         np.add.at(shares, level, self.prior(tables) * tables.weights[:, None] / tables.weights.sum())
         return (levels[:, None] + self.type_tastes[:, term]).ravel(), shares.ravel()
 
-    def _design(self, tables: Tables, records: Records) -> Design:
-        return build_design(self.encoding, self.encoding.attribute_values(tables), tables, records)
+    def design(self, tables: Tables, records: Records) -> Design:
+        encoding, values = self.encoding, self.encoding.attribute_values(tables)
+        effects = (
+            None if self.effects is None else self.effects.on(tables, encoding, values, self.types, self.posterior)
+        )
+        return build_design(encoding, values, tables, records, effects)
 
     def probabilities(self, tables: Tables, records: Records) -> Array:
         with single_threaded_blas:
-            return Likelihood(self._design(tables, records)).probabilities(self.types, self.weights(tables))
+            return Likelihood(self.design(tables, records)).probabilities(self.types, self.weights(tables))
 
     def posterior_means(self, tables: Tables, by_type: Array) -> Array:
         """(N, L) of the (M, L) values `by_type`, when the prior is updated with the choices in `tables` alone."""
-        design, means = self._design(tables, tables.records), []
+        design, means = self.design(tables, tables.records), []
         prior = self.shares[None] if self.share_model is None else self.prior(tables)
         pieces = min(-(-design.n_consumers * len(self.types) // _POSTERIOR_AT_ONCE), design.n_consumers)
         with single_threaded_blas, np.errstate(divide="ignore"):

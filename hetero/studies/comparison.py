@@ -8,9 +8,10 @@ import pandas as pd
 
 from hetero.arrays import Array, segment_ids
 from hetero.data.panel import Panel
-from hetero.errors import DataWarning, HeteroWarning, ModelError, listing
+from hetero.data.shares import without_copied_shares
+from hetero.errors import DataError, DataWarning, HeteroWarning, ModelError, listing
+from hetero.estimators.problem import Problem
 from hetero.inference.influence import clustered_errors
-from hetero.model.encoding import learn_encoding
 from hetero.model.model import Model
 from hetero.progress import showing_progress, task
 from hetero.results.fit import Fit
@@ -29,7 +30,7 @@ from hetero.studies.methods import (
 class Comparison:
     table: pd.DataFrame
     """One row per method: held-out `score`, its `gap` to the best with `gap_std_error`, `converged`, `seconds`, any
-    `error`, and `mean[term]`, `spread[term]` and their standard errors."""
+    `error`, the number of `warnings`, and `mean[term]`, `spread[term]` and their standard errors."""
     fits: dict[str, Fit]
     """Fitted to the whole panel. A method that failed has none."""
     warnings: tuple[HeteroWarning, ...]
@@ -70,8 +71,13 @@ def compare(
                 with task(f"{label}: fitting"):
                     _run(labelled[label], model, panel, split, outcome)
             advance()
+    # What every method says is about the data or the model, and is said once.
+    messages = [{str(doubt) for doubt in outcome.warnings} for outcome in outcomes.values() if outcome.fit is not None]
+    common = set.intersection(*messages) if len(messages) > 1 else set()
+    every = {str(doubt): doubt for outcome in outcomes.values() for doubt in outcome.warnings}
+    doubts += [type(doubt)(f"every method: {message}") for message, doubt in every.items() if message in common]
     for label, outcome in outcomes.items():
-        doubts += [type(doubt)(f"{label}: {doubt}") for doubt in outcome.warnings]
+        doubts += [type(doubt)(f"{label}: {doubt}") for doubt in outcome.warnings if str(doubt) not in common]
         if outcome.error:
             doubts.append(HeteroWarning(f"{label} failed: {outcome.error}"))
     for doubt in doubts:
@@ -85,11 +91,12 @@ def compare(
 
 
 def _split(model: Model, panel: Panel, holdout: float, doubts: list[HeteroWarning]) -> tuple[Panel, Panel]:
-    earlier, later = panel.split(holdout)
+    has_effects = model.instruments is not None
+    earlier, later = (Panel(without_copied_shares(panel._tables)) if has_effects else panel).split(holdout)
     try:
-        encoding = learn_encoding(model, earlier._tables)[0]
-    except ModelError as error:
-        raise ModelError(f"Without the held-out choices: {error} Or lower holdout; 0 skips scoring.") from None
+        encoding = Problem(model, earlier).encoding
+    except (DataError, ModelError) as error:
+        raise type(error)(f"Without the held-out choices: {error} Or lower holdout; 0 skips scoring.") from None
     tables = later._tables
     new_levels = encoding.rows_with_new_levels(tables)
     if not new_levels:
@@ -140,6 +147,7 @@ def _table(outcomes: dict[str, _Outcome]) -> pd.DataFrame:
             row |= {"score": logs.sum() / counts.sum(), "gap": gap, "gap_std_error": error}
         seconds = np.nan if outcome.fit is None else outcome.fit.seconds
         row |= {"converged": outcome.converged, "seconds": seconds, "error": outcome.error}
+        row |= {"warnings": len(outcome.warnings)}
         if outcome.fit is not None:
             for term, own in outcome.fit.coefficients.iterrows():
                 row |= {f"mean[{term}]": own["estimate"], f"mean_std_error[{term}]": own["std_error"]}

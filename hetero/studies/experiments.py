@@ -120,10 +120,10 @@ _MA_TASTES: dict[int, list[dict[str, Any]]] = {
 SETTINGS = ("consumers", "markets", "products", "dimensions", "price_coefficient", "tastes")
 
 
-def make_experiment(number: int, settings: Mapping[str, Any]) -> Experiment:
+def make_experiment(number: int | str, settings: Mapping[str, Any]) -> Experiment:
     """One of Ma's experiments, with `settings` in place of his."""
     if isinstance(number, bool) or not isinstance(number, int | np.integer) or number not in _MA_TASTES:
-        raise ModelError(f"experiment must be a number from 1 to 5, or a Fit, not {number!r}.")
+        raise ModelError(f"experiment must be a number from 1 to 5, 'endogenous' or a Fit, not {number!r}.")
     changes = dict(settings)
     segments = _segments(changes.pop("tastes", _MA_TASTES[number]))
     return replace(Experiment(segments, dimensions=len(segments[0].mean)), **changes)

@@ -33,7 +33,9 @@ class FitTruth:
         for array in (*arrays, occasions.consumer, occasions.market, occasions.times):
             digest.update(np.ascontiguousarray(array, dtype="<f4").tobytes())
         digest.update(tables.consumers.to_csv(lineterminator="\n").encode())  # a method may use further columns
-        return {"truth": self.method, "model": vars(encoding.model), "estimates and panel": digest.hexdigest()[:16]}
+        # Stored runs are recognised by exactly these keys.
+        model = {name: getattr(encoding.model, name) for name in ("utility", "random", "price", "demographics")}
+        return {"truth": self.method, "model": model, "estimates and panel": digest.hexdigest()[:16]}
 
     def terms(self) -> dict[str, str]:
         encoding = self.tastes.encoding
@@ -71,7 +73,7 @@ class FitTruth:
             for first in range(0, len(occasions.times), at_once)
         ]
         records = Records(*(np.concatenate(column) for column in zip(*parts, strict=True)))
-        panel = Panel(replace(tables, records=records, notes=(), sample_flow=None))
+        panel = Panel(replace(tables, records=records, notes=(), unsold=0.0, sample_flow=None))
         return Simulation(panel, encoding.model, pd.DataFrame(tastes, tables.consumers.index, list(encoding.terms)))
 
 

@@ -108,7 +108,7 @@ def _assembled(design: dict[str, Any], tables: list[pa.Table]) -> MonteCarlo:
 
 
 def montecarlo(
-    experiment: int | Fit,
+    experiment: int | str | Fit,
     methods: Methods = None,
     *,
     replications: int = 100,

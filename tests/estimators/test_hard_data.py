@@ -26,7 +26,7 @@ def homogeneous():
 def test_a_spread_of_zero_keeps_an_honest_error(homogeneous):
     fit = hetero.Parametric().fit(MODEL, homogeneous[0])
     assert fit.coefficients.loc["price", "spread"] < 1e-3 < 0.02 < fit.coefficients.loc["price", "spread_std_error"]
-    assert fit.settings["draws"] == 256
+    assert fit.settings["draws"] == 64
     with pytest.warns(hetero.IdentificationWarning, match="singular"):
         hetero.Parametric(correlated=True, nodes=7).fit(helpers.MODEL, homogeneous[0])
 

@@ -1,0 +1,118 @@
+"""The market shares that product-market effects must reproduce: the `share` column, or else the panel's own."""
+
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+
+from hetero.arrays import Array, segment_ids, starts_of
+from hetero.data.columns import numbers, where
+from hetero.data.tables import OUTSIDE, Tables
+from hetero.errors import DataError, DataWarning, listing
+
+_ROUNDING = 1e-3  # relative; a share column that is this close to the panel's own shares is a copy of them
+
+
+class Observed(NamedTuple):
+    tables: Tables  # without the products whose share is zero
+    shares: Array  # by row of its products table
+    are_own: bool
+    warnings: list[DataWarning]
+
+
+def own_counts(tables: Tables) -> tuple[Array, Array]:
+    """Weighted choices of each product row, and of the outside good in each market."""
+    records = tables.records
+    weighted, bought = records.times * tables.weights[records.consumer], records.row != OUTSIDE
+    return (
+        np.bincount(records.row[bought], weighted[bought], len(tables.products)),
+        np.bincount(records.market[~bought], weighted[~bought], len(tables.markets)),
+    )
+
+
+def _own_shares(tables: Tables) -> Array:
+    (bought, declined), market = own_counts(tables), segment_ids(tables.market_starts)
+    return bought / np.maximum(np.bincount(market, bought) + declined, 1e-300)[market]
+
+
+def without_copied_shares(tables: Tables) -> Tables:
+    """Shares computed from the panel carry its sampling error, and its held-out choices, so they count as its own."""
+    if "share" in tables.products and np.allclose(numbers(tables.products["share"]), _own_shares(tables), _ROUNDING, 0):
+        return replace(tables, products=tables.products.drop(columns="share"))
+    return tables
+
+
+def stated_shares(tables: Tables) -> Array:
+    column, market = tables.products["share"], segment_ids(tables.market_starts)
+    shares = numbers(column, nonnegative=True)
+    if (zero := shares == 0).any():
+        markets = listing(tables.markets[np.unique(market[zero])])
+        raise DataError(
+            f"Column 'share' is zero in {where(column, zero)}, in market {markets}. No finite mean utility gives a "
+            "share of zero: remove those rows, or pool rare products."
+        )
+    if (full := np.bincount(market, shares) >= 1 - 1e-9).any():
+        raise DataError(
+            f"Column 'share' sums to one or more in market {listing(tables.markets[full])}, which leaves nothing for "
+            "the outside good. Divide sales by all choice occasions, including those with no purchase."
+        )
+    return shares
+
+
+def observed_shares(tables: Tables) -> Observed:
+    _require_markets(tables)
+    tables = without_copied_shares(tables)
+    if "share" in tables.products:
+        return Observed(tables, stated_shares(tables), False, [])
+    (bought, declined), market = own_counts(tables), segment_ids(tables.market_starts)
+    if (declined == 0).any():
+        raise DataError(
+            f"Nobody chose the outside good in market {listing(tables.markets[declined == 0])}, so the shares there "
+            "sum to one. Add the occasions with no purchase, remove those markets, or add a 'share' column."
+        )
+    sold = bought > 0
+    unsold, warnings = 1 - sold.mean() * (1 - tables.unsold), []
+    if not sold.all() or unsold >= 0.01:
+        found = f" (market {listing(tables.markets[np.unique(market[~sold])])})" if not sold.all() else ""
+        warnings.append(
+            DataWarning(
+                f"Nobody in the panel bought in {unsold:.1%} of the product-markets{found}, so they are left out. That "
+                "selects on the demand shock and pulls the price coefficient toward zero, which standard errors do "
+                "not show. Add a 'share' column from store data, or pool rare products."
+            )
+        )
+    tables = tables if sold.all() else _without_rows(tables, sold)
+    return Observed(tables, _own_shares(tables), True, warnings)
+
+
+def _require_markets(tables: Tables) -> None:
+    if tables.outside is None:
+        raise DataError(
+            "instruments need an outside good, against which mean utilities are measured. Add the occasions with no "
+            "purchase to the choices, and give their label as outside."
+        )
+    if np.bincount(tables.occasions().market).max() == 1:
+        raise DataError(
+            "instruments need markets that several consumers share, but here each has one, as in any long or wide "
+            "table. Build the panel with Panel.from_markets or from_purchases."
+        )
+    if (empty := np.bincount(tables.records.market, tables.weights[tables.records.consumer]) == 0).any():
+        raise DataError(f"Every consumer in market {listing(tables.markets[empty])} has weight zero. Remove them.")
+
+
+def _without_rows(tables: Tables, kept: Array) -> Tables:
+    records, sizes = tables.records, np.bincount(segment_ids(tables.market_starts), kept).astype(np.int64)
+    if (sizes == 0).any():
+        raise DataError(
+            f"Nobody bought anything in market {listing(tables.markets[sizes == 0])}, so every share there is zero. "
+            "Remove those markets, or add a 'share' column from store data."
+        )
+    if (lost := ~np.append(kept, True)[records.row]).any():
+        raise DataError(
+            f"Consumer {listing(tables.consumers.index[np.unique(records.consumer[lost])])} has weight zero and is the "
+            "only buyer of a product, whose share is therefore zero. Remove the consumers with weight zero."
+        )
+    row = np.append(np.cumsum(kept) - 1, OUTSIDE)[records.row]
+    return replace(
+        tables, products=tables.products[kept], market_starts=starts_of(sizes), records=records._replace(row=row)
+    )

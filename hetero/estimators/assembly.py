@@ -1,0 +1,99 @@
+"""From an estimator's solution to a `Fit`: the second step, the standard errors and the doubts."""
+
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from hetero.arrays import Array
+from hetero.errors import ConvergenceWarning, HeteroWarning, IdentificationWarning, listing
+from hetero.estimators.conclusion import conclude
+from hetero.estimators.problem import Problem
+from hetero.estimators.solution import Solution
+from hetero.inference.population import estimate_population
+from hetero.results.response import Response
+from hetero.results.tables import estimate_tables
+from hetero.results.tastes import Tastes
+
+_FEW_CONSUMERS = 20
+
+
+def assemble(problem: Problem, solution: Solution, restricted: Array) -> dict[str, Any]:
+    """The fields of a `Fit`. `restricted` flags the terms whose tastes the second step must not move."""
+    design, encoding, optimum = problem.design, problem.encoding, solution.optimum
+    second = None if problem.mean_utilities is None else conclude(problem, restricted)
+    estimates = estimate_population(
+        design,
+        optimum,
+        solution.moments,
+        optimum.runaway | solution.at_limit,
+        solution.first_step,
+        solution.spreads_are_parameters,
+        None if second is None else second.shift,
+    )
+    table = solution.table._replace(bend=None)
+    if second is not None:
+        estimates = estimates._replace(degrees=min(estimates.degrees, second.clusters - 1))
+        table = table._replace(types=problem.shifted(table.types, second.shift.value))
+    tables = estimate_tables(encoding, estimates)
+    doubts = _doubts(problem, solution, tables["coefficients"]) + ([] if second is None else second.warnings)
+    notes = solution.notes + ([] if second is None else second.notes)
+    if encoding.references:
+        notes.append(f"Reference levels, whose coefficient is zero: {', '.join(encoding.references)}.")
+    weight_scale = problem.tables.weights.mean()
+    log_likelihood = optimum.point.value if solution.log_likelihood is None else solution.log_likelihood
+    tastes = Tastes(
+        encoding, table.types, solution.shares, problem.tables.consumers.index, solution.posterior, solution.share_model
+    )
+    return tables | {
+        "settings": solution.settings,
+        "log_likelihood": float(log_likelihood * weight_scale),
+        "objective": float(optimum.point.value * weight_scale),
+        "converged": not any(isinstance(doubt, ConvergenceWarning) for doubt in doubts),
+        "second_step": None if second is None else second.report_at(estimates.values[: design.n_terms]),
+        "warnings": (*doubts, *solution.warnings),
+        "notes": tuple(notes),
+        "_panel": problem.panel,
+        "_tastes": tastes if second is None else replace(tastes, effects=second.effects),
+        "_estimates": estimates,
+        "_response": Response(
+            problem.tables, table, solution.scoring, ~optimum.held, None if second is None else second.effect_slopes
+        ),
+    }
+
+
+def _doubts(problem: Problem, solution: Solution, coefficients: pd.DataFrame) -> list[HeteroWarning]:
+    doubts: list[HeteroWarning] = []
+    runaway = solution.optimum.runaway[: problem.size]
+    if not solution.optimum.converged:
+        trouble = "" if problem.mean_utilities is None else problem.mean_utilities.trouble
+        doubts.append(
+            ConvergenceWarning(
+                "The search stopped before it reached an optimum, so these are not estimates. "
+                + (trouble or "Raise max_iterations, or simplify the model.")
+            )
+        )
+    elif runaway.any():
+        doubts.append(
+            ConvergenceWarning(
+                f"The coefficient of {listing(coefficients.index[runaway])} has no finite estimate: the term predicts "
+                "some choices perfectly, or marks a product that nobody chose. Remove the term, or pool that product."
+            )
+        )
+    undetermined = np.isinf(coefficients[["std_error", "spread_std_error"]]).any(axis=1).to_numpy() & ~runaway
+    weights = problem.design.weights
+    if undetermined.any() and np.count_nonzero(weights) > 1:
+        doubts.append(
+            IdentificationWarning(
+                f"The mean or spread of {listing(coefficients.index[undetermined])} is arbitrary, and its standard "
+                "error infinite: the data put no limit on some consumers' taste, as when a group never buys a product. "
+                "Use fewer groups or types, or set bounds."
+            )
+        )
+    consumers = round(weights.sum() ** 2 / (weights @ weights))
+    if consumers < _FEW_CONSUMERS:
+        doubts.append(
+            IdentificationWarning(f"Standard errors are not reliable with only {consumers} consumer(s), given weights.")
+        )
+    return doubts

@@ -1,0 +1,177 @@
+"""The second step: two-stage least squares of mean utilities on the terms, with fixed effects absorbed."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+import pyhdfe
+from scipy.stats import chi2
+
+from hetero.arrays import Array, sums_by
+from hetero.errors import ModelError, listing
+from hetero.model.identification import redundant
+from hetero.model.instruments import Instruments
+
+_ABSORBED = 1e-10  # share of a column's sum of squares that the fixed effects leave
+
+
+class Regression(NamedTuple):
+    coefficients: Array  # (K,)
+    residuals: Array  # of the rows with instruments, without the fixed effects
+    covariance: Array  # (K, K)
+    overidentification: tuple[float, int, float] | None  # Hansen's J, its degrees of freedom and p-value
+
+
+class SecondStep:
+    """Linear in the mean utilities: the coefficients are `reader` (K, rows) times them.
+
+    A term that the fixed effects absorb gets its coefficient from a regression of those effects on it (Nevo, 2001).
+    """
+
+    def __init__(self, terms: Array, names: tuple[str, ...], priced: Array, instruments: Instruments) -> None:
+        self._rows, self._groupings = instruments.rows, instruments.groupings
+        self.clusters = np.arange(len(self._rows)) if instruments.clusters is None else instruments.clusters
+        self._terms = terms[self._rows]
+        self._within, degrees = _absorber(instruments)
+        within, excluded = self._within(self._terms), self._within(instruments.values)
+        self.absorbed = _vanished(within, self._terms)
+        _require_identified(within, excluded, self.absorbed, names, priced, instruments)
+        self._regressors = within[:, ~self.absorbed]
+        endogenous = np.isin(np.flatnonzero(~self.absorbed), priced)
+        self._instruments = np.hstack([self._regressors[:, ~endogenous], excluded])
+        self._degrees = len(self._rows) - degrees
+        self.n_clusters = int(self.clusters.max()) + 1
+        if self._degrees <= self._instruments.shape[1] or self.n_clusters <= excluded.shape[1]:
+            raise ModelError(
+                f"The second step has {len(self._rows)} product-markets in {self.n_clusters} cluster(s), too few for "
+                "its instruments and fixed effects. Use fewer of them, or smaller clusters."
+            )
+
+        basis = np.linalg.qr(self._instruments)[0]
+        fitted = basis @ (basis.T @ self._regressors)
+        if redundant(fitted.T @ fitted, list(range(fitted.shape[1]))):
+            raise ModelError(f"The instruments {listing(instruments.names)} do not move price at all. Use others.")
+        reader = np.zeros((terms.shape[1], len(self._rows)))
+        reader[~self.absorbed] = np.linalg.pinv(fitted)
+        if self.absorbed.any():
+            reader[self.absorbed] = self._effects_reader = _with_constant(self._terms[:, self.absorbed])
+            reader[self.absorbed] -= self._effects_reader @ self._terms[:, ~self.absorbed] @ reader[~self.absorbed]
+        self.reader = np.zeros(terms.shape[::-1])
+        self.reader[:, self._rows] = reader
+        self._basis = basis
+        self.first_stage_f = self._first_stage(
+            self._regressors[:, endogenous], self._regressors[:, ~endogenous], excluded
+        )
+
+    def _meat(self, scores: Array, n_regressors: int) -> Array:
+        """The covariance of summed (rows, L) scores, with the usual small-sample factor."""
+        summed, clusters = sums_by(self.clusters, scores), self.n_clusters
+        return summed.T @ summed * (clusters / (clusters - 1)) * (len(scores) - 1) / (self._degrees - n_regressors)
+
+    def _first_stage(self, endogenous: Array, exogenous: Array, excluded: Array) -> Array:
+        """Robust F statistics; with several price terms, each given the others (Sanderson and Windmeijer, 2016)."""
+        endogenous, excluded = (_residuals(exogenous, own) for own in (endogenous, excluded))
+        basis, statistics = np.linalg.qr(excluded)[0], []
+        for position in range(endogenous.shape[1]):
+            own, others = endogenous[:, position], np.delete(endogenous, position, axis=1)
+            own = own - others @ np.linalg.lstsq(basis.T @ others, basis.T @ own, rcond=None)[0]
+            slopes = basis.T @ own
+            meat = self._meat(basis * (own - basis @ slopes)[:, None], self._instruments.shape[1])
+            wald = slopes @ np.linalg.solve(meat + 1e-30 * (own @ own) * np.eye(len(meat)), slopes)
+            statistics.append(wald / (excluded.shape[1] - others.shape[1]))
+        return np.array(statistics)
+
+    def regress(self, mean_utilities: Array) -> Regression:
+        coefficients, reader = self.reader @ mean_utilities, self.reader[:, self._rows]
+        unexplained = mean_utilities[self._rows] - self._terms @ coefficients
+        residuals = self._within(unexplained[:, None])[:, 0]
+        covariance = self._meat(reader.T * residuals[:, None], self._regressors.shape[1])
+        if self.absorbed.any():
+            effects = unexplained - residuals
+            for codes in self._groupings.T:
+                scores = sums_by(codes, self._effects_reader.T * (effects - effects.mean())[:, None])
+                covariance[np.ix_(self.absorbed, self.absorbed)] += scores.T @ scores
+        return Regression(coefficients, residuals, covariance, self._hansen(residuals))
+
+    def _hansen(self, residuals: Array) -> tuple[float, int, float] | None:
+        surplus = self._instruments.shape[1] - self._regressors.shape[1]
+        if not surplus or not residuals.any():
+            return None
+        # Only the combinations of instruments that no coefficient can satisfy are tested.
+        spare = self._basis @ np.linalg.svd(self._basis.T @ self._regressors)[0][:, -surplus:]
+        scores = sums_by(self.clusters, spare * residuals[:, None])
+        moments = scores.sum(axis=0)
+        statistic = float(moments @ np.linalg.lstsq(scores.T @ scores, moments, rcond=None)[0])
+        return statistic, surplus, float(chi2.sf(statistic, surplus))
+
+    def covariance_of_noise(self, variances: Array, market: Array, market_variances: Array) -> Array:
+        """The part of a regression's covariance that is due to independent noise in each row and in each market."""
+        reader, market = self.reader[:, self._rows].T, market[self._rows]
+        _, first, together = np.unique(market * self.n_clusters + self.clusters, return_index=True, return_inverse=True)
+        summed = sums_by(together, reader)
+        by_market = summed.T @ (market_variances[market[first], None] * summed)
+        return reader.T @ (variances[self._rows, None] * reader) + by_market
+
+
+def _absorber(instruments: Instruments) -> tuple[Callable[[Array], Array], int]:
+    """A function that removes the fixed effects from columns, and the degrees of freedom that this uses."""
+    if not instruments.groupings.size:
+        return lambda columns: columns, 0
+    clusters = None if instruments.clusters is None else instruments.clusters[:, None]
+    options = (
+        {"tol": 1e-13, "transform": "symmetric", "acceleration": "cg"} if instruments.groupings.shape[1] > 1 else {}
+    )
+    algorithm = pyhdfe.create(instruments.groupings, clusters, drop_singletons=False, options=options)
+
+    def within(columns: Array) -> Array:
+        sizes = np.maximum(np.abs(columns).max(axis=0), 1e-300)  # the tolerance is absolute
+        with np.errstate(all="ignore"):
+            return algorithm.residualize(columns / sizes) * sizes
+
+    return within, int(algorithm.degrees)
+
+
+def _vanished(within: Array, whole: Array) -> Array:
+    return (within**2).sum(axis=0) <= _ABSORBED * (whole**2).sum(axis=0)
+
+
+def _residuals(regressors: Array, columns: Array) -> Array:
+    return columns - regressors @ np.linalg.lstsq(regressors, columns, rcond=None)[0]
+
+
+def _with_constant(regressors: Array) -> Array:
+    """The least-squares operator. Fixed effects have a mean, so a constant joins unless the terms span one."""
+    ones = np.ones((len(regressors), 1))
+    spanned = _vanished(_residuals(regressors, ones), ones)[0]
+    return np.linalg.pinv(regressors if spanned else np.hstack([regressors, ones]))[: regressors.shape[1]]
+
+
+def _require_identified(
+    within: Array, excluded: Array, absorbed: Array, names: tuple[str, ...], priced: Array, instruments: Instruments
+) -> None:
+    if absorbed[priced].any():
+        raise ModelError(
+            f"The fixed effects absorb {listing(names[term] for term in priced if absorbed[term])}, which leaves no "
+            "variation to estimate it from. Absorb fewer."
+        )
+    if (lost := _vanished(excluded, instruments.values)).any():
+        raise ModelError(
+            f"The instrument {listing(np.array(instruments.names)[lost])} does not vary once the fixed effects are "
+            "absorbed. Remove it, or absorb fewer."
+        )
+    if len(instruments.names) < len(priced):
+        raise ModelError(
+            f"The terms {listing(names[term] for term in priced)} all involve price, so they need at least "
+            f"{len(priced)} instruments, and there are {len(instruments.names)}. Add some, such as products of an "
+            "instrument with the other factor."
+        )
+    columns, labels = np.hstack([within, excluded]), [*names, *instruments.names]
+    gram, kept = columns.T @ columns, np.flatnonzero(~absorbed).tolist()
+    exogenous = [term for term in kept if term not in priced]
+    for kind, order in (("term", kept), ("instrument", exogenous + list(range(len(names), len(labels))))):
+        for column, others in redundant(gram, order).items():
+            partners = [labels[other] for other in others] + ["the fixed effects"] * bool(instruments.groupings.size)
+            raise ModelError(
+                f"In the second step, the {kind} '{labels[column]}' is collinear with {listing(partners)}. Remove it."
+                + " The terms of utility other than price are their own instruments." * (kind == "instrument")
+            )

@@ -1,0 +1,87 @@
+"""Estimated product-market effects, and their forecast for products and markets that a fit has not seen."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+import pandas as pd
+from scipy import sparse
+from scipy.sparse.linalg import lsmr
+
+from hetero.arrays import Array, segment_ids
+from hetero.data.columns import positions_in
+from hetero.data.shares import stated_shares, without_copied_shares
+from hetero.data.tables import OUTSIDE, Records, Tables
+from hetero.errors import DataError, listing
+from hetero.likelihood.inversion import InversionFailure, invert
+from hetero.likelihood.share_equations import ShareEquations
+from hetero.likelihood.table import Table
+from hetero.model.design import build_design
+from hetero.model.encoding import Encoding
+from hetero.model.instruments import absorbed_columns, group_labels
+
+
+@dataclass(frozen=True, eq=False)
+class Effects:
+    tables: Tables  # the product-markets that have an effect, and the choices behind them
+    shocks: Array  # by product row: the utility beside the tastes' that reproduces the shares, fixed effects included
+    are_own: bool  # whether the shares are the panel's own
+    panel_gap: Array  # (K,) standardised: the panel's mean tastes less those behind the shares
+
+    def on(self, tables: Tables, encoding: Encoding, values: Array, types: Array, weights: Array) -> Array:
+        """What a panel's consumers add to the utility of each row of `tables`. Its choices are not used.
+
+        `weights` (N, M) are the fitted consumers' on `types`; they stand in for a new market's customers.
+        """
+        market, rows = self._locate(tables)
+        shocks = self.shocks[rows]
+        if (rows < 0).any():
+            shocks[rows < 0] = self._forecast(tables, encoding, values)[rows < 0]
+        if not self.are_own and (market < 0).any() and "share" in without_copied_shares(tables).products:
+            new = (market < 0)[segment_ids(tables.market_starts)]
+            shocks[new] = self._inverted(tables, encoding, values, types, weights, shocks)[new]
+        return shocks + values / encoding.scale @ self.panel_gap
+
+    def _locate(self, tables: Tables) -> tuple[Array, Array]:
+        """The position of each market and each product row among the fitted ones, or -1."""
+        own, products = self.tables, self.tables.products["product"].cat
+        market = positions_in(own.markets, tables.markets)
+        product = positions_in(products.categories, pd.Index(np.asarray(tables.products["product"])))
+        fitted = pd.MultiIndex.from_arrays([segment_ids(own.market_starts), products.codes])
+        wanted = pd.MultiIndex.from_arrays([market[segment_ids(tables.market_starts)], product])
+        return market, fitted.get_indexer(wanted)
+
+    def _forecast(self, tables: Tables, encoding: Encoding, values: Array) -> Array:
+        """Least squares on the terms and the fixed effects. An endogenous price says something about its shock."""
+        fitted = [sparse.csr_array(encoding.attribute_values(self.tables) / encoding.scale)]
+        known_groups = []
+        for columns in absorbed_columns(encoding.model):
+            codes, labels = pd.factorize(group_labels(self.tables.products, columns, "absorb"))
+            fitted.append(sparse.csr_array((np.ones(len(codes)), (np.arange(len(codes)), codes))))
+            known_groups.append((labels.get_indexer(group_labels(tables.products, columns, "absorb")), codes))
+        regressors = sparse.hstack(fitted, format="csr")
+        slopes = lsmr(regressors, self.shocks, atol=1e-12, btol=1e-12, maxiter=100 * regressors.shape[1])[0]
+        by_term, *by_group = np.split(slopes, np.cumsum([part.shape[1] for part in fitted])[:-1])
+        forecast = values / encoding.scale @ by_term
+        for effects, (group, codes) in zip(by_group, known_groups, strict=True):
+            forecast += np.where(group >= 0, effects[group], effects[codes].mean())
+        # Shares are convex in a shock, so its spread raises their expectation (Duan, 1983).
+        return forecast + np.log(np.exp(self.shocks - regressors @ slopes).mean())
+
+    def _inverted(
+        self, tables: Tables, encoding: Encoding, values: Array, types: Array, weights: Array, start: Array
+    ) -> Array:
+        own = self.tables
+        consumer, market = (ids.ravel() for ids in np.indices((len(own.consumers), len(tables.markets))))
+        volume = np.bincount(own.records.consumer, own.records.times)
+        visits = Records(consumer, market, np.full(len(market), OUTSIDE), volume[consumer])
+        customers = replace(tables, consumers=own.consumers, weights=own.weights, records=visits)
+        shares = np.insert(stated_shares(tables), tables.market_starts[1:], 0.0)
+        equations = ShareEquations(build_design(encoding, values, customers, visits, start), shares, updating=False)
+        table = Table.rigid(types, 0)._replace(log_prior=np.log(np.maximum(weights, 1e-300)))
+        try:
+            return invert(equations, table, equations.anchor).mean_utilities[equations.inside]
+        except InversionFailure as failure:
+            raise DataError(
+                f"The share inversion failed in market {listing(tables.markets[failure.markets])}. Check those "
+                "markets' shares and attributes for outliers."
+            ) from None

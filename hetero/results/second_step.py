@@ -1,0 +1,31 @@
+"""The public `SecondStep`."""
+
+from dataclasses import dataclass, field
+
+import pandas as pd
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class SecondStep:
+    """The regression of mean utilities on the terms, for a model with instruments. Its slopes are the mean tastes."""
+
+    mean_utilities: pd.DataFrame = field(repr=False)
+    """By market and product: `share`, `mean_utility`, `xi` (all of it that the terms leave) and `residual` (`xi`
+    without the absorbed fixed effects; missing where an instrument is)."""
+    shares: str
+    """Where they came from: "panel" or "column"."""
+    observations: int
+    first_stage_f: dict[str, float]
+    """For each term that involves price: the F statistic of the instruments, robust or clustered like the errors."""
+    j_statistic: float | None
+    """Hansen's test of the overidentifying restrictions, if there are more instruments than such terms."""
+    j_degrees: int | None
+    j_p_value: float | None
+
+    def __str__(self) -> str:
+        origin = "the panel's own shares" if self.shares == "panel" else "the column 'share'"
+        strength = ", ".join(f"{value:,.1f} for {term}" for term, value in self.first_stage_f.items())
+        text = f"Second step: {self.observations:,} mean utilities from {origin}. First-stage F: {strength}."
+        if self.j_statistic is None:
+            return text
+        return f"{text} Overidentification: J({self.j_degrees}) = {self.j_statistic:.2f}, p = {self.j_p_value:.3f}."

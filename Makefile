@@ -17,12 +17,14 @@ lint: .venv/.lint
 	$(BIN)/lint-imports
 
 bench: .venv/.bench
+	$(BIN)/python experiments/benchmark_inversion.py
 	$(BIN)/python experiments/benchmark.py $(or $(ELECTRICITY),$(error Give the data: make bench ELECTRICITY=electricity_long.csv))
 
 tables: .venv/.base
 	$(BIN)/python experiments/ma_tables.py
 	$(BIN)/python experiments/sensitivity.py
 	$(BIN)/python experiments/sweeps.py
+	$(BIN)/python experiments/endogenous_prices.py
 
 .venv/.base: pyproject.toml
 	$(PYTHON) -m venv .venv

@@ -7,30 +7,14 @@ The file is Train's electricity panel in long form, as the xlogit project distri
 
 import argparse
 import statistics
-import time
 import warnings
 
 import pandas as pd
+from timing import show, time_ours, timed
 from xlogit import MixedLogit
 
 import hetero
 from hetero.studies.machine import describe_machine
-
-REPEATS = 5
-
-
-def timed(work):
-    started = time.perf_counter()
-    result = work()
-    return time.perf_counter() - started, result
-
-
-def time_ours(estimator, model, panel):
-    """The median of several fits, with standard errors, after one that loads the compiled code."""
-    estimator.fit(model, panel)
-    runs = [timed(lambda: estimator.fit(model, panel)) for _ in range(REPEATS)]
-    assert all(fit.converged for _, fit in runs)
-    return statistics.median(seconds for seconds, _ in runs), runs[0][1]
 
 
 def time_xlogit(frame, terms, random, draws):
@@ -39,10 +23,6 @@ def time_xlogit(frame, terms, random, draws):
     options = {"randvars": dict.fromkeys(random, "n"), "n_draws": draws, "verbose": 0}
     seconds, _ = timed(lambda: peer.fit(frame[terms], frame["choice"], terms, **columns, **options))
     return seconds, peer.loglikelihood
-
-
-def show(label, seconds, log_likelihood):
-    print(f"  {label:<34}{seconds:8.2f} s   log likelihood {log_likelihood:14,.3f}", flush=True)
 
 
 def electricity(path):

@@ -15,9 +15,10 @@ from hetero.studies.endogenous_truth import EndogenousTruth
 
 REPLICATIONS = 200
 DESIGNS = {
-    "50 households, 20 products, store shares, random tuna": {"products": 20},
-    "100 households, 10 products, own shares, random tuna and price": {
+    "50 households, 52 weeks, 20 products, store shares, random tuna": {"products": 20},
+    "100 households, 20 weeks, 10 products, own shares, random tuna and price": {
         "consumers": 100,
+        "markets": 20,
         "products": 10,
         "dimensions": 2,
         "store_shares": False,
@@ -30,12 +31,12 @@ def methods(dimensions):
     """The defaults, but with fewer starts and, for two random terms, fewer types."""
     return {
         "Logit": hetero.Logit(),
-        "FG": hetero.FixedGrid(points=15 if dimensions > 1 else None),
+        "FG": hetero.FixedGrid(points=13 if dimensions > 1 else None),
         "CSS": hetero.CSS(starts=2),
         "Structural k-means": hetero.StructuralKMeans(starts=2),
         "Pre-clustering": hetero.PreClustering(starts=2),
         "Heckman-Singer": hetero.HeckmanSinger(starts=2),
-        "Parametric": hetero.Parametric(draws=256 if dimensions > 1 else None),
+        "Parametric": hetero.Parametric(draws=128 if dimensions > 1 else None),
     }
 
 
@@ -92,7 +93,7 @@ def main():
             coverages = [f"{own[f'coverage_{kind}']:.1%}" for kind in KINDS]
             lines.append([method, *biases, f"{own['sd']:.3f}", f"{own['median_std_error']:.3f}", *coverages])
     note = (
-        f"Simulated data: {REPLICATIONS} replications of 52 weeks with 10 choices per household and week; "
+        f"Simulated data: {REPLICATIONS} replications with 10 choices per household and week; "
         f"{(~rows['converged']).sum() // 2} fits did not converge and are left out. Monte Carlo standard errors in "
         "parentheses; that of a coverage near 95% is 1.5 points. The standard error is the median of the default "
         "ones. The last three columns give how often each kind of 95% interval held the population's mean."

@@ -10,7 +10,8 @@ from hetero.data.columns import numbers, where
 from hetero.data.tables import OUTSIDE, Tables
 from hetero.errors import DataError, DataWarning, listing
 
-_ROUNDING = 1e-3  # relative; a share column that is this close to the panel's own shares is a copy of them
+_COPY = 0.1  # squared gaps to the panel's own shares, as a share of what sampling would make them
+_ENOUGH_ROWS = 20  # to tell that from chance
 
 
 class Observed(NamedTuple):
@@ -37,7 +38,14 @@ def _own_shares(tables: Tables) -> Array:
 
 def without_copied_shares(tables: Tables) -> Tables:
     """Shares computed from the panel carry its sampling error, and its held-out choices, so they count as its own."""
-    if "share" in tables.products and np.allclose(numbers(tables.products["share"]), _own_shares(tables), _ROUNDING, 0):
+    if "share" not in tables.products:
+        return tables
+    stated, own, market = numbers(tables.products["share"]), _own_shares(tables), segment_ids(tables.market_starts)
+    choices = np.bincount(tables.records.market, tables.records.times)[market]
+    misfit = np.mean(choices * (stated - own) ** 2 / np.maximum(np.maximum(stated, own), 1e-300))
+    if np.allclose(stated, own, 1e-3, 0) or (
+        len(own) >= _ENOUGH_ROWS and misfit < _COPY and not stated[own == 0].any()
+    ):
         return replace(tables, products=tables.products.drop(columns="share"))
     return tables
 

@@ -19,7 +19,28 @@ from hetero.likelihood.threads import single_threaded_blas
 from hetero.model.model import Model
 from hetero.results.fit import Fit
 
-_MOST_FRAMES = 10
+_MOST_FRAMES = 12
+
+
+class _FrameSearch:
+    """The secant method, term by term, for the frame in which the second step's shift is zero."""
+
+    def __init__(self, restricted: Array) -> None:
+        self._restricted = restricted
+        self._frame, self._step, self._last = np.zeros((3, len(restricted)))
+        self._bracket: dict[bool, Array] = {}
+
+    def next(self, shift: Array) -> Array:
+        # Tastes that are held at a bound make the slope less than one.
+        slope = np.divide(self._last - shift, self._step, out=np.ones(len(shift)), where=self._step != 0)
+        frame = self._frame + self._restricted * shift / np.clip(slope, 0.1, 2.0)
+        if self._restricted.sum() == 1:  # a coarse grid makes the shift a staircase, on which secants can cycle
+            self._bracket[shift[self._restricted][0] > 0] = self._frame
+            ends = list(self._bracket.values())
+            if len(ends) == 2 and (frame - ends[0]) @ (frame - ends[1]) >= 0:
+                frame = (ends[0] + ends[1]) / 2
+        self._frame, self._step, self._last = frame, frame - self._frame, shift
+        return frame
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -54,18 +75,14 @@ class Estimator(ABC):
     def _solve_in_frame(self, problem: Problem, restricted: Array) -> tuple[Problem, Solution]:
         """A second step would shift restricted tastes out of place, so the frame moves until it leaves them be."""
         solution = self._solve(problem)
-        frame, step, last = np.zeros((3, len(restricted)))
+        frames = _FrameSearch(restricted)
         for _ in range(_MOST_FRAMES):
             if problem.mean_utilities is None:
                 break
             regression = problem.mean_utilities.regress()
             if not unsettled(regression, restricted).any():
                 break
-            # The secant method, term by term. Tastes that are held at a bound make the slope less than one.
-            slope = np.divide(last - regression.coefficients, step, out=np.ones(len(step)), where=step != 0)
-            last, step = regression.coefficients, restricted * regression.coefficients / np.clip(slope, 0.1, 2.0)
-            frame = frame + step
-            problem = Problem(problem.encoding.model, problem.panel, frame)
+            problem = Problem(problem.encoding.model, problem.panel, frames.next(regression.coefficients))
             solution = self._solve(problem)
         return problem, solution
 
@@ -73,6 +90,12 @@ class Estimator(ABC):
         """Raises if the options do not suit the problem. It must be quick."""
         if self._needs_random_terms and not len(problem.random):
             raise ModelError(f"Method '{self.name}' needs a random term. List some in random, or use 'logit'.")
+        records, has_effects = problem.tables.records, problem.mean_utilities is not None
+        if self._needs_random_terms and has_effects and np.bincount(records.consumer, records.times).max() <= 1:
+            raise ModelError(
+                "No consumer chooses more than once, so the product-market effects leave nothing from which to "
+                "estimate unobserved tastes. Use 'logit', or a panel with repeated choices."
+            )
 
     def _restricted(self, problem: Problem) -> Array | bool:
         """For each random term, whether the options say where its tastes lie, and not only how they spread."""

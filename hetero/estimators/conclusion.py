@@ -56,7 +56,8 @@ def conclude(problem: Problem, restricted: Array) -> Conclusion:
             0,
             ConvergenceWarning(
                 f"The second step puts the mean taste for {listing(names[moving])} where its bounds, grid or "
-                "distribution cannot follow, so these are not estimates. Widen or remove that restriction."
+                "distribution cannot follow, so these are not estimates. Widen or remove that restriction, or make the "
+                "grid finer."
             ),
         )
     elif restricted.any():
@@ -90,7 +91,7 @@ def _report(problem: Problem, own: MeanUtilities, regression: Regression, shocks
         observations=len(own.instruments.rows),
         first_stage_f={
             encoding.terms[term]: float(value)
-            for term, value in zip(encoding.priced, own.second_step.first_stage_f, strict=True)
+            for term, value in zip(encoding.priced, own.second_step.robust_f, strict=True)
         },
         j_statistic=statistic,
         j_degrees=degrees,
@@ -107,7 +108,9 @@ def _doubts(problem: Problem, own: MeanUtilities, report: SecondStep) -> list[He
                 f"({missing / len(own.terms):.0%}), which the second step leaves out. Fill it in, or use another."
             )
         )
-    for term, value in report.first_stage_f.items():
+    step = own.second_step
+    # A robust F alone can be fooled by a rare instrument, whose few residuals are near zero.
+    for term, value in zip(report.first_stage_f, np.minimum(step.robust_f, step.classical_f), strict=True):
         if value < _WEAK:
             doubts.append(
                 IdentificationWarning(
@@ -115,6 +118,23 @@ def _doubts(problem: Problem, own: MeanUtilities, report: SecondStep) -> list[He
                     "estimate leans toward least squares, and its interval cannot be trusted. Find stronger ones."
                 )
             )
+    if not step.has_constant:
+        doubts.append(
+            IdentificationWarning(
+                "The second step has no constant, so the mere level of the instruments and of the shares moves the "
+                "price coefficient. Add 1 to utility, or absorb fixed effects."
+            )
+        )
+    attributes = [
+        name for name in np.array(problem.encoding.terms)[step.absorbed] if name != "Intercept" and "[" not in name
+    ]
+    if attributes and step.spare_groups < _FEW_CLUSTERS:
+        doubts.append(
+            IdentificationWarning(
+                f"The mean of {listing(attributes)} comes from only {max(step.spare_groups, 0)} more fixed effects "
+                "than absorbed terms. It is hard to tell from those effects, and its standard error is not reliable."
+            )
+        )
     if report.j_p_value is not None and report.j_p_value < _REJECTED:
         doubts.append(
             IdentificationWarning(

@@ -76,6 +76,11 @@ class GroupedEstimator(Estimator):
             best = groups.alternate_with_shares(best, self.max_iterations)
         solution = groups.solution(best, self.starts, self.max_iterations)
         solution.notes.append(note)
+        if problem.mean_utilities is not None and (count := groups.misplaced(best)):
+            solution.notes.append(
+                f"{count} consumer(s) would fit another group better, but moving them fits worse once the shares are "
+                "matched again."
+            )
         return solution
 
 
@@ -213,6 +218,9 @@ class Groups:
                 return best
             optimum = self.update(optimum.parameters, membership, iterations)
         return Clustering(optimum._replace(converged=False), membership)
+
+    def misplaced(self, found: Clustering) -> int:
+        return int((self._assign(found.optimum.parameters, found.membership) != found.membership).any(axis=1).sum())
 
     def _in_order(self, found: Clustering) -> Clustering:
         """Groups relabelled by their first taste, so that labels do not depend on the start."""

@@ -49,7 +49,8 @@ class Estimates(NamedTuple):
     errors: Array
     detail_names: list[str]
     degrees: int  # of freedom, for intervals
-    influence: Array  # (N, parameters)
+    on_parameters: Array  # (N, parameters) each consumer's influence
+    on_statistics: Array  # (N, Q + K)
     shift: Shift
     by_shift: Array  # (S, K) derivatives
 
@@ -108,7 +109,17 @@ def estimate_population(
         near_zero = (position >= 0) & (position < design.n_terms) & (linearised.values < 2 * model_errors)
         errors[near_zero] = np.maximum(errors, model_errors)[near_zero]
     names, degrees = list(at_optimum.details), max(consumers - 1, 1)
-    return Estimates(linearised, covariance, errors, names, degrees, on_parameters, shift, by_shift)
+    return Estimates(
+        linearised,
+        covariance,
+        errors,
+        names,
+        degrees,
+        on_parameters,
+        influence[:, : direct.shape[1]].copy(),
+        shift,
+        by_shift,
+    )
 
 
 class _Population:

@@ -30,38 +30,44 @@ class SecondStep:
 
     def __init__(self, terms: Array, names: tuple[str, ...], priced: Array, instruments: Instruments) -> None:
         self._rows, self._groupings = instruments.rows, instruments.groupings
-        self.clusters = np.arange(len(self._rows)) if instruments.clusters is None else instruments.clusters
         self._terms = terms[self._rows]
-        self._within, degrees = _absorber(instruments)
+        self.clusters = np.arange(len(self._rows)) if instruments.clusters is None else instruments.clusters
+        self.n_clusters = int(self.clusters.max()) + 1
+        self._within, absorbed_degrees = _absorber(instruments)
+        self._degrees = len(self._rows) - absorbed_degrees
+        self.has_constant = bool(self._groupings.size) or _spans_constant(self._terms)
+
         within, excluded = self._within(self._terms), self._within(instruments.values)
         self.absorbed = _vanished(within, self._terms)
+        _require_terms_present(self._terms, names)
         _require_identified(within, excluded, self.absorbed, names, priced, instruments)
         self._regressors = within[:, ~self.absorbed]
-        endogenous = np.isin(np.flatnonzero(~self.absorbed), priced)
-        self._instruments = np.hstack([self._regressors[:, ~endogenous], excluded])
-        self._degrees = len(self._rows) - degrees
-        self.n_clusters = int(self.clusters.max()) + 1
-        if self._degrees <= self._instruments.shape[1] or self.n_clusters <= excluded.shape[1]:
+        is_priced = np.isin(np.flatnonzero(~self.absorbed), priced)
+        exogenous = self._regressors[:, ~is_priced]
+        if self._degrees <= exogenous.shape[1] + excluded.shape[1] or self.n_clusters <= excluded.shape[1]:
             raise ModelError(
                 f"The second step has {len(self._rows)} product-markets in {self.n_clusters} cluster(s), too few for "
                 "its instruments and fixed effects. Use fewer of them, or smaller clusters."
             )
-
-        basis = np.linalg.qr(self._instruments)[0]
-        fitted = basis @ (basis.T @ self._regressors)
+        self._basis = np.linalg.qr(np.hstack([exogenous, excluded]))[0]
+        fitted = self._basis @ (self._basis.T @ self._regressors)
         if redundant(fitted.T @ fitted, list(range(fitted.shape[1]))):
             raise ModelError(f"The instruments {listing(instruments.names)} do not move price at all. Use others.")
-        reader = np.zeros((terms.shape[1], len(self._rows)))
+
+        reader = np.zeros(self._terms.shape[::-1])
         reader[~self.absorbed] = np.linalg.pinv(fitted)
         if self.absorbed.any():
-            reader[self.absorbed] = self._effects_reader = _with_constant(self._terms[:, self.absorbed])
-            reader[self.absorbed] -= self._effects_reader @ self._terms[:, ~self.absorbed] @ reader[~self.absorbed]
+            self._among_effects = _with_constant(self._terms[:, self.absorbed])
+            rest = np.linalg.pinv(self._among_effects)[: self.absorbed.sum()]
+            reader[self.absorbed] = rest - rest @ self._terms[:, ~self.absorbed] @ reader[~self.absorbed]
         self.reader = np.zeros(terms.shape[::-1])
         self.reader[:, self._rows] = reader
-        self._basis = basis
-        self.first_stage_f = self._first_stage(
-            self._regressors[:, endogenous], self._regressors[:, ~endogenous], excluded
-        )
+        self.robust_f, self.classical_f = self._first_stage(self._regressors[:, is_priced], exogenous, excluded).T
+
+    @property
+    def spare_groups(self) -> int:
+        """The degrees of freedom of the regression of fixed effects on the absorbed terms."""
+        return int((self._groupings.max(axis=0) + 1).min()) - self._among_effects.shape[1]
 
     def _meat(self, scores: Array, n_regressors: int) -> Array:
         """The covariance of summed (rows, L) scores, with the usual small-sample factor."""
@@ -69,16 +75,18 @@ class SecondStep:
         return summed.T @ summed * (clusters / (clusters - 1)) * (len(scores) - 1) / (self._degrees - n_regressors)
 
     def _first_stage(self, endogenous: Array, exogenous: Array, excluded: Array) -> Array:
-        """Robust F statistics; with several price terms, each given the others (Sanderson and Windmeijer, 2016)."""
+        """Robust and classical F of each price term, given the others (Sanderson and Windmeijer, 2016)."""
         endogenous, excluded = (_residuals(exogenous, own) for own in (endogenous, excluded))
         basis, statistics = np.linalg.qr(excluded)[0], []
         for position in range(endogenous.shape[1]):
             own, others = endogenous[:, position], np.delete(endogenous, position, axis=1)
             own = own - others @ np.linalg.lstsq(basis.T @ others, basis.T @ own, rcond=None)[0]
             slopes = basis.T @ own
-            meat = self._meat(basis * (own - basis @ slopes)[:, None], self._instruments.shape[1])
+            noise = own - basis @ slopes
+            meat = self._meat(basis * noise[:, None], self._basis.shape[1])
+            variance = (noise @ noise + 1e-30 * (own @ own)) / (self._degrees - self._basis.shape[1])
             wald = slopes @ np.linalg.solve(meat + 1e-30 * (own @ own) * np.eye(len(meat)), slopes)
-            statistics.append(wald / (excluded.shape[1] - others.shape[1]))
+            statistics.append(np.array([wald, slopes @ slopes / variance]) / (excluded.shape[1] - others.shape[1]))
         return np.array(statistics)
 
     def regress(self, mean_utilities: Array) -> Regression:
@@ -87,14 +95,22 @@ class SecondStep:
         residuals = self._within(unexplained[:, None])[:, 0]
         covariance = self._meat(reader.T * residuals[:, None], self._regressors.shape[1])
         if self.absorbed.any():
-            effects = unexplained - residuals
-            for codes in self._groupings.T:
-                scores = sums_by(codes, self._effects_reader.T * (effects - effects.mean())[:, None])
-                covariance[np.ix_(self.absorbed, self.absorbed)] += scores.T @ scores
+            covariance[np.ix_(self.absorbed, self.absorbed)] += self._between_groups(unexplained - residuals)
         return Regression(coefficients, residuals, covariance, self._hansen(residuals))
 
+    def _between_groups(self, effects: Array) -> Array:
+        """The absorbed terms' covariance from the spread of the fixed effects, by leaving out one group at a time."""
+        reader, covariance = np.linalg.pinv(self._among_effects).T, 0.0
+        leverage = (reader * self._among_effects).sum(axis=1)
+        for codes in self._groupings.T:
+            scores = sums_by(codes, reader[:, : self.absorbed.sum()] * (effects - effects.mean())[:, None])
+            left = 1 - np.bincount(codes, leverage)
+            scores /= np.where(left > 1e-6, left, np.inf)[:, None]
+            covariance = covariance + scores.T @ scores
+        return np.asarray(covariance)
+
     def _hansen(self, residuals: Array) -> tuple[float, int, float] | None:
-        surplus = self._instruments.shape[1] - self._regressors.shape[1]
+        surplus = self._basis.shape[1] - self._regressors.shape[1]
         if not surplus or not residuals.any():
             return None
         # Only the combinations of instruments that no coefficient can satisfy are tested.
@@ -102,6 +118,7 @@ class SecondStep:
         scores = sums_by(self.clusters, spare * residuals[:, None])
         moments = scores.sum(axis=0)
         statistic = float(moments @ np.linalg.lstsq(scores.T @ scores, moments, rcond=None)[0])
+        statistic *= self._degrees / len(residuals)  # the fixed effects shrink the residuals
         return statistic, surplus, float(chi2.sf(statistic, surplus))
 
     def covariance_of_noise(self, variances: Array, market: Array, market_variances: Array) -> Array:
@@ -139,11 +156,22 @@ def _residuals(regressors: Array, columns: Array) -> Array:
     return columns - regressors @ np.linalg.lstsq(regressors, columns, rcond=None)[0]
 
 
-def _with_constant(regressors: Array) -> Array:
-    """The least-squares operator. Fixed effects have a mean, so a constant joins unless the terms span one."""
+def _spans_constant(regressors: Array) -> bool:
     ones = np.ones((len(regressors), 1))
-    spanned = _vanished(_residuals(regressors, ones), ones)[0]
-    return np.linalg.pinv(regressors if spanned else np.hstack([regressors, ones]))[: regressors.shape[1]]
+    return bool(_vanished(_residuals(regressors, ones), ones)[0])
+
+
+def _with_constant(regressors: Array) -> Array:
+    return regressors if _spans_constant(regressors) else np.pad(regressors, ((0, 0), (0, 1)), constant_values=1.0)
+
+
+def _require_terms_present(terms: Array, names: tuple[str, ...]) -> None:
+    if lost := redundant(terms.T @ terms, list(range(len(names)))):
+        raise ModelError(
+            f"In the rows that have every instrument, {listing(names[term] for term in lost)} is zero or collinear "
+            "with other terms, so the second step cannot estimate it. Fill in the instruments or, for a categorical, "
+            "move it from utility to absorb."
+        )
 
 
 def _require_identified(
@@ -156,8 +184,9 @@ def _require_identified(
         )
     if (lost := _vanished(excluded, instruments.values)).any():
         raise ModelError(
-            f"The instrument {listing(np.array(instruments.names)[lost])} does not vary once the fixed effects are "
-            "absorbed. Remove it, or absorb fewer."
+            f"The instrument {listing(np.array(instruments.names)[lost])} does not vary"
+            + (" once the fixed effects are absorbed" if instruments.groupings.size else "")
+            + ". Remove it."
         )
     if len(instruments.names) < len(priced):
         raise ModelError(

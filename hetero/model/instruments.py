@@ -37,6 +37,7 @@ def read_instruments(model: Model, products: pd.DataFrame) -> Instruments:
     terms = [column.term for column in evaluated.columns]
     kept = [index for index, own in enumerate(evaluated.columns) if not own.is_level or terms.index(own.term) < index]
     groupings = [_codes(products, columns, "absorb") for columns in absorbed_columns(model)]
+    groupings = [codes for codes in groupings if codes.any()] or groupings[:1]  # one group is only a constant
     return Instruments(
         rows,
         tuple(evaluated.columns[index].name for index in kept),

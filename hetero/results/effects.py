@@ -36,10 +36,17 @@ class Effects:
         shocks = self.shocks[rows]
         if (rows < 0).any():
             shocks[rows < 0] = self._forecast(tables, encoding, values)[rows < 0]
-        if not self.are_own and (market < 0).any() and "share" in without_copied_shares(tables).products:
+        if len(self.inverted_markets(tables)):
             new = (market < 0)[segment_ids(tables.market_starts)]
             shocks[new] = self._inverted(tables, encoding, values, types, weights, shocks)[new]
-        return shocks + values / encoding.scale @ self.panel_gap
+        # The gap is part of a row's effect, so a new price moves demand by the reported coefficient alone.
+        fitted = np.where(rows[:, None] < 0, values, encoding.attribute_values(self.tables)[rows])
+        return shocks + fitted / encoding.scale @ self.panel_gap
+
+    def inverted_markets(self, tables: Tables) -> pd.Index:
+        """The new markets whose effects come from their `share` column."""
+        new = tables.markets[positions_in(self.tables.markets, tables.markets) < 0]
+        return new if len(new) and not self.are_own and "share" in without_copied_shares(tables).products else new[:0]
 
     def _locate(self, tables: Tables) -> tuple[Array, Array]:
         """The position of each market and each product row among the fitted ones, or -1."""

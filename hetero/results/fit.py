@@ -10,7 +10,7 @@ import pandas as pd
 
 from hetero.arrays import Array
 from hetero.data.panel import Panel, tables_of
-from hetero.errors import ConvergenceWarning, HeteroWarning, ModelError, suggestion
+from hetero.errors import ConvergenceWarning, DataWarning, HeteroWarning, ModelError, listing, suggestion
 from hetero.inference.influence import invert_curvature
 from hetero.inference.population import Estimates
 from hetero.likelihood.threads import single_threaded_blas
@@ -142,9 +142,16 @@ class Fit:
         """The probability of every alternative on every occasion: consumer, market, product, probability.
 
         Consumers are matched by id. Known ones keep their posterior from estimation, and new ones get the population's
-        distribution. The choices in `panel` are not used.
+        distribution. The choices in `panel` are not used. With instruments, a new market's effects come from its
+        `share` column if the fit's did, and are otherwise forecast.
         """
-        tables = tables_of(panel)
+        tables, effects = tables_of(panel), self._tastes.effects
+        if effects is not None and len(inverted := effects.inverted_markets(tables)):
+            message = (
+                f"Market {listing(inverted)} is new, so its predictions are made to reproduce its column 'share', "
+                "whatever its prices are. To forecast instead, remove that column."
+            )
+            warnings.warn(message, DataWarning, stacklevel=2)
         alternatives = tables.alternatives(tables.occasions())
         return tables.labelled(alternatives).assign(probability=self._tastes.probabilities(tables, alternatives))
 

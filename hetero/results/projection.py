@@ -22,8 +22,8 @@ def project_tastes(tastes: Tastes, response: Response, estimates: Estimates, for
     slopes = regression @ own
     fitted = regressors @ slopes
 
-    jacobian = response.taste_slopes(tastes, regression, np.abs(estimates.influence).sum(axis=0) > 0)
-    influence = (estimates.influence @ jacobian.T).reshape(len(shares), *slopes.shape) / encoding.scale
+    jacobian = response.taste_slopes(tastes, regression, np.abs(estimates.on_parameters).sum(axis=0) > 0)
+    influence = (estimates.on_parameters @ jacobian.T).reshape(len(shares), *slopes.shape) / encoding.scale
     influence += regression.T[:, :, None] * (own - fitted)[:, None, :]
     errors = clustered_errors(influence.reshape(len(shares), -1), tables.weights).reshape(slopes.shape)
     errors[:, np.isinf(estimates.errors[: len(encoding.terms)])] = np.inf

@@ -25,6 +25,7 @@ tables: .venv/.base
 	$(BIN)/python experiments/sensitivity.py
 	$(BIN)/python experiments/sweeps.py
 	$(BIN)/python experiments/endogenous_prices.py
+	$(BIN)/python experiments/counterfactuals.py
 
 .venv/.base: pyproject.toml
 	$(PYTHON) -m venv .venv

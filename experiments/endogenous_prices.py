@@ -1,15 +1,10 @@
 """Price bias with and without instruments, and the coverage of 95% intervals, on simulated endogenous prices."""
 
 import dataclasses
-import warnings
 
-import pandas as pd
-from joblib import Parallel, delayed
-from runs import runs_folder, write_table
+from runs import replicated, write_table
 
 import hetero
-from hetero.data.writing import atomically
-from hetero.likelihood.threads import serial
 from hetero.report.tables import with_error
 from hetero.studies.endogenous_truth import EndogenousTruth
 
@@ -40,7 +35,8 @@ def methods(dimensions):
     }
 
 
-def measure(settings, seed):
+def measure(design, seed):
+    settings = DESIGNS[design]
     simulation, truth = hetero.simulate("endogenous", seed=seed, **settings), EndogenousTruth(**settings)
     for label, method in methods(truth.dimensions).items():
         fit = method.fit(simulation.model, simulation.panel)
@@ -55,22 +51,8 @@ def measure(settings, seed):
             yield row | {kind: own.loc[term, "lower"] <= true <= own.loc[term, "upper"] for kind, own in tables.items()}
 
 
-def replicate(folder, number, seed):
-    path = folder / f"design-{number}-{seed:04d}.csv"
-    if not path.exists():
-        with warnings.catch_warnings(), serial():
-            warnings.simplefilter("ignore", hetero.HeteroWarning)
-            rows = pd.DataFrame(measure(list(DESIGNS.values())[number], seed))
-        with atomically(path) as scratch:
-            rows.to_csv(scratch, index=False)
-    return pd.read_csv(path).assign(design=list(DESIGNS)[number])
-
-
 def main():
-    folder = runs_folder() / "endogenous_prices"
-    folder.mkdir(parents=True, exist_ok=True)
-    jobs = [delayed(replicate)(folder, number, seed) for seed in range(REPLICATIONS) for number in range(len(DESIGNS))]
-    rows = pd.concat(Parallel(-1, batch_size=1)(jobs))
+    rows = replicated("endogenous_prices", measure, list(DESIGNS), REPLICATIONS)
     table = (
         rows[rows["converged"]]
         .groupby(["design", "term", "method"], sort=False)

@@ -2,9 +2,15 @@
 
 import hashlib
 import sys
+import warnings
 from pathlib import Path
 
+import pandas as pd
+from joblib import Parallel, delayed
+
 import hetero
+from hetero.data.writing import atomically
+from hetero.likelihood.threads import serial
 from hetero.report import tables
 
 ROOT = Path(__file__).parents[1]
@@ -16,6 +22,28 @@ def runs_folder():
         return Path(sys.argv[1])
     sources = [*sorted(Path(hetero.__file__).parent.rglob("*.py")), ROOT / "experiments" / "ma_methods.py"]
     return ROOT / "results" / "runs" / hashlib.sha256(b"".join(path.read_bytes() for path in sources)).hexdigest()[:12]
+
+
+def _replication(path, measure, design, seed):
+    if not path.exists():
+        with warnings.catch_warnings(), serial():
+            warnings.simplefilter("ignore", hetero.HeteroWarning)
+            rows = pd.DataFrame(measure(design, seed))
+        with atomically(path) as scratch:
+            rows.to_csv(scratch, index=False)
+    return pd.read_csv(path).assign(design=design)
+
+
+def replicated(name, measure, designs, replications):
+    """The rows that `measure(design, seed)` yields, on all cores. Each replication is stored as it finishes."""
+    folder = runs_folder() / name
+    folder.mkdir(parents=True, exist_ok=True)
+    jobs = [
+        delayed(_replication)(folder / f"design-{number}-{seed:04d}.csv", measure, design, seed)
+        for seed in range(replications)
+        for number, design in enumerate(designs)
+    ]
+    return pd.concat(Parallel(-1, batch_size=1)(jobs))
 
 
 def write_table(name, number, title, frame, rows, note):

@@ -25,6 +25,8 @@ if TYPE_CHECKING:
     from hetero.estimators.parametric import Parametric
     from hetero.estimators.pre_clustering import PreClustering
     from hetero.estimators.structural_kmeans import StructuralKMeans
+    from hetero.markets.market import Market
+    from hetero.markets.outcome import Outcome
     from hetero.model.model import Model
     from hetero.results.fit import Fit
     from hetero.studies.comparison import Comparison, compare
@@ -45,9 +47,11 @@ _HOMES = {
     "HeteroWarning": "errors",
     "IdentificationWarning": "errors",
     "Logit": "estimators.logit",
+    "Market": "markets.market",
     "Model": "model.model",
     "ModelError": "errors",
     "MonteCarlo": "studies.monte_carlo",
+    "Outcome": "markets.outcome",
     "Panel": "data.panel",
     "Parametric": "estimators.parametric",
     "PreClustering": "estimators.pre_clustering",

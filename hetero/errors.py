@@ -35,9 +35,13 @@ class ApproximationWarning(HeteroWarning):
 
 def listing(items: Iterable[object], most: int = 6) -> str:
     """The first few items, quoted, and a count of the rest."""
-    names = [f"'{item}'" for item in items]
+    names = [f"'{str(item).removesuffix(' 00:00:00')}'" for item in items]  # a date needs no midnight
     rest = f" and {len(names) - most} more" if len(names) > most else ""
     return ", ".join(names[:most]) + rest
+
+
+def percent(share: float) -> str:
+    return f"{share:.2%}" if share >= 1e-4 else f"a share of {share:.1g}"
 
 
 def suggestion(name: object, known: Iterable[object]) -> str:

@@ -2,17 +2,18 @@
 """`hetero compare`."""
 
 from dataclasses import dataclass
+from typing import Any
 
 import typer
 
-from hetero.cli.inputs import DATA_ARGUMENT, METHODS_HELP, PanelOptions, load_methods, load_problem
+from hetero.cli.inputs import DATA_ARGUMENT, load_methods, load_problem
 from hetero.cli.options import command, option
 from hetero.cli.output import say, with_warnings
+from hetero.cli.scenarios import Results, ScenarioOptions, check_scenarios, is_wanted, run_scenarios, stated_scenarios
 
 
 @dataclass(frozen=True, kw_only=True)
-class CompareOptions(PanelOptions):
-    methods: option(str, METHODS_HELP, "Methods") = None
+class CompareOptions(ScenarioOptions):
     holdout: option(float, "Share of each consumer's last occasions to score. Default: 0.2.", "Methods") = None
 
 
@@ -23,6 +24,20 @@ def compare(source: str | None, options: CompareOptions) -> None:
     Example: hetero compare data.csv --consumer id --occasion chid --product alt --choice choice
     --utility "pf + cl + loc" --random "pf + cl" --methods logit,hs,css --set css.groups=4 --out results/
     """
+    holdout = 0.2 if options.holdout is None else options.holdout
+    scenarios = stated_scenarios(options) if is_wanted(options) else None
+    run_comparison(source, options, holdout=holdout, scenarios=scenarios, with_estimates=True)
+
+
+def run_comparison(
+    source: str | None,
+    options: ScenarioOptions,
+    *,
+    holdout: float,
+    scenarios: dict[str, Any] | None,
+    with_estimates: bool,
+) -> None:
+    """Elasticities are shown unless `scenarios` is None."""
     from hetero.data.writing import prepare_folder
     from hetero.report import records, text
     from hetero.report.folder import RESULT_FILES, write_results
@@ -32,12 +47,21 @@ def compare(source: str | None, options: CompareOptions) -> None:
     model, panel, heading = load_problem(source, options)
     if options.out is not None:
         prepare_folder(options.out, RESULT_FILES, bool(options.overwrite))
-    holdout = 0.2 if options.holdout is None else options.holdout
+    if scenarios is not None:
+        check_scenarios(model, panel, scenarios, options)
     result = comparison.compare(model, panel, methods, holdout=holdout)
-    summary = text.with_heading(heading, text.comparison_text(result))
-    print(records.as_json(records.comparison_record(result)) if options.json else summary)
+    markets = (
+        Results("", {}, []) if scenarios is None or not result.fits else run_scenarios(result.fits, scenarios, options)
+    )
+    first = text.comparison_text(result, only_price=not with_estimates)
+    summary = text.with_heading(heading, "\n\n".join(filter(None, [first, markets.text])))
+    doubts = [*result.warnings, *markets.warnings]
+    record = records.comparison_record(result) | records.table_records(markets.tables) | {"warnings": doubts}
+    print(records.as_json(record) if options.json else summary)
     if options.out is not None:
-        write_results(options.out, with_warnings(summary, result.warnings), result.fits, result.table)
+        write_results(
+            options.out, with_warnings(summary, doubts), result.fits, {"comparison": result.table} | markets.tables
+        )
         say(f"Results are in {options.out}")
-    if (result.table["error"] != "").any():
+    if (result.table["error"] != "").any() or markets.has_failed:
         raise typer.Exit(1)

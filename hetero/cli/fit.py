@@ -50,5 +50,5 @@ def fit(source: str | None, options: FitOptions) -> None:
     summary = text.with_heading(heading, result.summary())
     print(records.as_json(records.fit_record(result)) if options.json else summary)
     if options.out is not None:
-        write_results(options.out, summary, {label: result})
+        write_results(options.out, summary, {label: result}, {})
         say(f"Results are in {options.out}")

@@ -5,7 +5,7 @@ from dataclasses import dataclass, fields
 from pathlib import Path
 from typing import TYPE_CHECKING
 
-from hetero.cli.options import Options, option, toml_value
+from hetero.cli.options import Options, as_items, option, toml_value
 from hetero.errors import ModelError, suggestion
 
 if TYPE_CHECKING:
@@ -50,6 +50,7 @@ class PanelOptions(Options):
     instruments: option(str, "Formula of product columns that move price but not demand.", "Model") = None
     absorb: option(str, "Fixed effects of the second step, such as product + market.", "Model") = None
     cluster: option(str, "Product column by which the second step clusters its errors.", "Model") = None
+    bounds: option(str, 'Range of random tastes in every method, as in "{price=[-inf, -0.1]}".', "Model") = None
     seed: option(int, "Seed of the methods that draw. Default: 0.", "Methods") = None
     out: option(Path, "Folder for the tables and the figure.", "Output") = None
     overwrite: option(bool, "Replace earlier results in that folder.", "Output", "--overwrite") = None
@@ -67,6 +68,8 @@ def load_problem(source: str | None, options: PanelOptions) -> tuple["Model", "P
         raise ModelError("Name the file of choices once: as the argument, or with --data.")
     path = options.data if source is None else Path(source)
     stated = {argument.name: getattr(options, argument.name) for argument in fields(Model)}
+    if isinstance(options.bounds, str):
+        stated["bounds"] = toml_value(options.bounds)
     if options.utility is not None:
         model = Model(**stated)
     elif path is None:
@@ -113,8 +116,7 @@ def load_methods(
     """A label is a method's name, or any name whose tuning has a `method`. `--set` may tune `also_run` too."""
     from hetero.estimators.registry import ESTIMATORS, make_estimator
 
-    if isinstance(labels, str):
-        labels = [label.strip() for label in labels.split(",")]
+    labels = None if labels is None else as_items(labels)
     tuning = {label: dict(table) for label, table in options.tuning.items()}
     for setting in options.set or []:
         key, equals, value = (part.strip() for part in setting.partition("="))

@@ -9,6 +9,7 @@ import typer
 
 import hetero
 from hetero.cli.compare import compare
+from hetero.cli.counterfactual import counterfactual
 from hetero.cli.fit import fit
 from hetero.cli.montecarlo import montecarlo
 from hetero.cli.output import say
@@ -18,7 +19,7 @@ from hetero.errors import DataError, HeteroWarning, ModelError
 app = typer.Typer(
     no_args_is_help=True, add_completion=False, pretty_exceptions_enable=False, rich_markup_mode="markdown"
 )
-for function in (compare, fit, simulate, montecarlo):
+for function in (compare, fit, counterfactual, simulate, montecarlo):
     app.command()(function)
 
 

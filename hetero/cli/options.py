@@ -5,6 +5,7 @@ import inspect
 import tomllib
 from collections.abc import Callable
 from dataclasses import dataclass, field, fields
+from datetime import date
 from pathlib import Path
 from typing import Annotated, Any, TypeVar, get_args
 
@@ -15,16 +16,9 @@ from hetero.errors import DataError, ModelError, suggestion
 STUDY_FORMAT = 1
 # Keys that only some commands use. The others pass over them, so that one study file serves all.
 _RUN_KEYS = (
-    "method",
-    "methods",
-    "holdout",
-    "truth",
-    "replications",
-    "workers",
-    "scheduler",
-    "overwrite",
-    "covariance",
-    "bootstrap",
+    *("method", "methods", "holdout", "covariance", "bootstrap", "overwrite"),
+    *("truth", "replications", "workers", "scheduler"),
+    *("market", "merge", "divest", "remove", "tax", "scenarios", "firm", "costs", "by", "show"),
 )
 
 
@@ -82,7 +76,7 @@ def _read_study(path: Path, annotations: dict[str, Any]) -> dict[str, Any]:
         name = key.replace("-", "_")
         if name in known:
             values[name] = _checked(key, value, get_args(get_args(annotations[name])[0])[0], path)
-        elif isinstance(value, dict):
+        elif isinstance(value, dict) and name != "scenarios":
             values["tuning"][key] = value
         elif name not in _RUN_KEYS:
             raise ModelError(f"{path} has the unknown key '{key}'. {suggestion(key, known)}")
@@ -90,15 +84,12 @@ def _read_study(path: Path, annotations: dict[str, Any]) -> dict[str, Any]:
 
 
 # Keys that a study file may also give in a richer form than a command line can.
-_RICHER = {
-    "methods": list,
-    "alternatives": list,
-    "demographics": dict,
-    "tastes": list,
-    "outside_label": int,
-    "consumers": int,
-    "products": int,
-    "experiment": int,
+_RICHER: dict[str, tuple[type, ...]] = {
+    **dict.fromkeys(["methods", "alternatives", "tastes"], (list,)),
+    **dict.fromkeys(["demographics", "bounds", "scenarios"], (dict,)),
+    **dict.fromkeys(["outside_label", "consumers", "products", "experiment"], (int,)),
+    **dict.fromkeys(["merge", "divest", "remove", "show"], (list, int)),
+    "market": (int, date),
 }
 _WANTED = {
     str: "text in quotes",
@@ -112,9 +103,20 @@ _WANTED = {
 def _checked(key: str, value: Any, kind: type, path: Path) -> Any:
     if (kind is Path or key in ("consumers", "products")) and isinstance(value, str):
         return path.parent / value
-    if type(value) in (kind, _RICHER.get(key.replace("-", "_"))) or (kind is float and type(value) is int):
+    if type(value) in (kind, *_RICHER.get(key.replace("-", "_"), ())) or (kind is float and type(value) is int):
         return value
     raise ModelError(f"In {path}, {key} must be {_WANTED[kind]}, not {value!r}.")
+
+
+def as_items(value: Any) -> list[Any]:
+    """From a study file's list, or text with commas between."""
+    return (
+        [item.strip() for item in value.split(",")]
+        if isinstance(value, str)
+        else value
+        if isinstance(value, list)
+        else [value]
+    )
 
 
 def toml_value(text: str) -> Any:

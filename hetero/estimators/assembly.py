@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from hetero.arrays import Array
-from hetero.errors import ConvergenceWarning, HeteroWarning, IdentificationWarning, listing
+from hetero.errors import ConvergenceWarning, HeteroWarning, IdentificationWarning, listing, percent
 from hetero.estimators.conclusion import conclude
 from hetero.estimators.problem import Problem
 from hetero.estimators.solution import Solution
@@ -38,6 +38,7 @@ def assemble(problem: Problem, solution: Solution, restricted: Array) -> dict[st
         table = table._replace(types=problem.shifted(table.types, second.shift.value))
     tables = estimate_tables(encoding, estimates)
     doubts = _doubts(problem, solution, tables["coefficients"]) + ([] if second is None else second.warnings)
+    doubts += _broken_bounds(problem, table.types, solution.posterior)
     notes = solution.notes + ([] if second is None else second.notes)
     if encoding.references:
         notes.append(f"Reference levels, whose coefficient is zero: {', '.join(encoding.references)}.")
@@ -61,6 +62,22 @@ def assemble(problem: Problem, solution: Solution, restricted: Array) -> dict[st
             problem.tables, table, solution.scoring, ~optimum.held, None if second is None else second.effect_slopes
         ),
     }
+
+
+def _broken_bounds(problem: Problem, types: Array, posterior: Array) -> list[HeteroWarning]:
+    """Demographics add to a type's taste, and the plain logit and a stated grid know no bounds."""
+    if problem.encoding.model.bounds is None:
+        return []
+    stated, found = problem.stated_bounds(None), []
+    shifts = problem.design.demographic_shifts(types[0])
+    for name, term, low, high in zip(problem.encoding.random_names, problem.random, *stated, strict=True):
+        tastes = shifts[:, term, None] + types[:, term]
+        if share := problem.population_shares(posterior * ((tastes < low - 1e-9) | (tastes > high + 1e-9))).sum():
+            found.append(
+                f"The taste for '{name}' of {percent(share)} of the consumers lies outside the model's bounds, which "
+                "do not hold demographics, the plain logit, or a method's own grid or bounds."
+            )
+    return [IdentificationWarning(message) for message in found]
 
 
 def _doubts(problem: Problem, solution: Solution, coefficients: pd.DataFrame) -> list[HeteroWarning]:

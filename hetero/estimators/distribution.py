@@ -15,11 +15,13 @@ _LARGEST_LOG = 25.0
 class Distribution:
     """Parameters: the Q coefficients, then the entries of a lower-triangular factor L.
 
-    A random term's index is its coefficient plus (L z); its taste is the index, or plus or minus its exponential.
+    A random term's index is its coefficient plus (L z); its taste is the index, or `origins` plus or minus its
+    exponential.
     """
 
-    def __init__(self, problem: Problem, shapes: list[str], correlated: bool) -> None:
+    def __init__(self, problem: Problem, shapes: list[str], correlated: bool, origins: Array | None = None) -> None:
         self.problem, self.shapes = problem, shapes
+        self.origins = np.zeros(len(shapes)) if origins is None else origins
         diagonal = np.arange(len(shapes))
         below = np.tril_indices(len(shapes) if correlated else 0, -1)
         self.rows, self.columns = np.concatenate([diagonal, below[0]]), np.concatenate([diagonal, below[1]])
@@ -31,7 +33,7 @@ class Distribution:
         parameters = np.concatenate([coefficients, spreads, np.zeros(len(self.rows) - len(spreads))])
         for index in np.flatnonzero(self.signs):
             term = self.problem.random[index]
-            size = max(self.signs[index] * coefficients[term], 0.1 * spreads[index], 0.01)
+            size = max(self.signs[index] * (coefficients[term] - self.origins[index]), 0.1 * spreads[index], 0.01)
             variance = min(np.log1p((spreads[index] / size) ** 2), 2.0)
             parameters[term], parameters[self.problem.size + index] = np.log(size) - variance / 2, np.sqrt(variance)
         return parameters
@@ -46,7 +48,7 @@ class Distribution:
 
     def types(self, parameters: Array, indices: Array) -> Array:
         types = np.tile(parameters[: self.problem.size], (len(indices), 1))
-        exponentials = self.signs * np.exp(np.minimum(indices, _LARGEST_LOG))
+        exponentials = self.origins + self.signs * np.exp(np.minimum(indices, _LARGEST_LOG))
         types[:, self.problem.random] = np.where(self.signs, exponentials, indices)
         return types
 
@@ -69,6 +71,7 @@ class Distribution:
                 details[f"{name}: spread of log"] = np.sqrt(own)
                 mean[term] = _SIGN[shape] * np.exp(min(mean[term] + own / 2, 100))
                 variance[0, term] = mean[term] ** 2 * np.expm1(min(own, 100))
+                mean[term] += self.origins[index]
             elif shape in HALF_WIDTH:
                 details[f"{name}: half-width"] = HALF_WIDTH[shape] * np.sqrt(own) / encoding.scale[term]
         spreads = np.sqrt(np.maximum(np.diag(covariance), 1e-300))

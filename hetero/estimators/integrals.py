@@ -39,7 +39,7 @@ class Integral(ABC):
         """`of_index` (random terms, M, P) holds the derivatives of the points' `indices`."""
         distribution, random = self.distribution, self.distribution.problem.random
         types, exponential = distribution.types(parameters, indices), distribution.signs != 0
-        jacobian = of_index * np.where(exponential, types[:, random], 1.0).T[:, :, None]
+        jacobian = of_index * np.where(exponential, types[:, random] - distribution.origins, 1.0).T[:, :, None]
 
         def bend(type_gradient: Array, _: Array) -> Array:
             """The exponential is its own second derivative."""
@@ -122,7 +122,7 @@ class MovingWeights(Integral):
         drift[:, : problem.size] = -np.linalg.lstsq(own, information[problem.random], rcond=None)[0]
         drift[:, problem.random] = 0.0
         typical = distribution.types(self.anchor, self.anchor[None, problem.random])[0, problem.random]
-        return drift / np.where(distribution.signs, typical, 1.0)[:, None]
+        return drift / np.where(distribution.signs, typical - distribution.origins, 1.0)[:, None]
 
     def _indices(self, parameters: Array) -> Array:
         placed = self.distribution.indices(self.anchor, _WIDENING * self.rule.points)

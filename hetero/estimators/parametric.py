@@ -38,6 +38,7 @@ class Parametric(Estimator):
     lognormal tastes. Integration uses `draws` scrambled Sobol points, or Gauss quadrature with `nodes` per term.
     If neither is given, the points grow in number until their error is small beside the standard errors; for a single
     normal or lognormal taste they are evenly spaced.
+    A taste that the model bounds on one side is that bound plus or minus a lognormal.
     `panel=False` draws tastes anew for every choice, as Ma (2021) does in chapter 2, and so ignores the histories.
     """
 
@@ -51,7 +52,22 @@ class Parametric(Estimator):
     seed: int = 0
 
     def _shapes(self, problem: Problem) -> list[str]:
-        return problem.per_random_term("distributions", self.distributions, "normal")
+        """A bound of the model's makes a taste lognormal away from that bound."""
+        shapes, stated = problem.per_random_term("distributions", self.distributions), problem.stated_bounds(None)
+        for index, (name, low, high) in enumerate(
+            zip(problem.encoding.random_names, *np.isfinite(stated), strict=True)
+        ):
+            needed = "lognormal" if low else "-lognormal" if high else None
+            if low and high:
+                raise ModelError(f"Method 'parametric' takes a bound on one side only, and '{name}' has two. Open one.")
+            if needed is not None and shapes[index] not in (None, needed):
+                raise ModelError(f"The model bounds '{name}', so its distribution must be '{needed}' or left unset.")
+            shapes[index] = needed or ("normal" if shapes[index] is None else shapes[index])
+        return shapes
+
+    def _distribution(self, problem: Problem) -> Distribution:
+        lower, upper = np.nan_to_num(problem.stated_bounds(None), posinf=0, neginf=0)
+        return Distribution(problem, self._shapes(problem), self.correlated, lower + upper)
 
     def _check(self, problem: Problem) -> None:
         super()._check(problem)
@@ -76,7 +92,7 @@ class Parametric(Estimator):
             problem.likelihood.require_memory(finer, "Use fewer nodes, or draws in their place.")
 
     def _restricted(self, problem: Problem) -> Array:
-        return Distribution(problem, self._shapes(problem), self.correlated).signs != 0
+        return self._distribution(problem).signs != 0
 
     def _draws(self, problem: Problem) -> int:
         return _DRAWS_BY_DIMENSION[min(len(problem.random), 4) - 1] if self.draws is None else self.draws
@@ -119,7 +135,7 @@ class Parametric(Estimator):
         return integral, optimum, is_adequate, finding
 
     def _solve(self, problem: Problem) -> Solution:
-        distribution, pilot = Distribution(problem, self._shapes(problem), self.correlated), run_pilot(problem)
+        distribution, pilot = self._distribution(problem), run_pilot(problem)
         parameters = distribution.start(pilot.coefficients, np.maximum(pilot.spreads, 0.05))
         for _ in range(_MOST_ROUNDS):
             integral, optimum, is_adequate, finding = self._integrate(distribution, parameters)
@@ -180,7 +196,7 @@ def _review_distribution(distribution: Distribution, estimates: Estimates, solut
                 "errors cannot be trusted. Use fewer random terms, or correlated=False."
             )
         )
-    if (opposed := distribution.signs * problem.logit[problem.random] < 0).any():
+    if (opposed := distribution.signs * (problem.logit[problem.random] - distribution.origins) < 0).any():
         solution.warnings.append(
             IdentificationWarning(
                 f"The plain logit gives {listing(names[opposed])} the opposite sign to its distribution. "

@@ -146,11 +146,13 @@ class Problem:
         return [default if value is None else value] * len(names)
 
     def stated_bounds(self, bounds: TermBounds | None) -> Bounds:
-        """The user's bounds on the random terms, standardised; infinite where there is none."""
+        """A method's bounds on the random terms, or else the model's, standardised; infinite where there is none."""
         if bounds is not None and not isinstance(bounds, Mapping):
             raise ModelError(f"bounds must map terms to (low, high), such as {{'price': (-5, 0)}}, not {bounds!r}.")
         stated = Bounds.none(len(self.random))
-        for index, pair in enumerate(self.per_random_term("bounds", bounds, (None, None))):
+        of_model = self.per_random_term("bounds", self.encoding.model.bounds, (None, None))
+        for index, pair in enumerate(self.per_random_term("bounds", bounds)):
+            pair = of_model[index] if pair is None else pair
             try:
                 low, high = pair
                 low, high = -np.inf if low is None else float(low), np.inf if high is None else float(high)

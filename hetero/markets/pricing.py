@@ -12,34 +12,50 @@ from hetero.arrays import Array
 
 _TOLERANCE = 1e-12
 _MOST_ITERATIONS = 5000
+_RUNAWAY = 1e4  # times the size of the first prices and markups
 
 Utility = Callable[[Array], tuple[Array, Array]]  # prices (..., J) to utilities (..., J, M) and their price derivatives
 
 
 class Equilibrium(NamedTuple):
     prices: Array
-    converged: bool
+    unsettled: Array  # the prices that ran off or kept moving
+
+    @property
+    def converged(self) -> bool:
+        return not self.unsettled.any()
 
 
-def logit_choice(utilities: Array) -> tuple[Array, Array]:
+def logit_choice(utilities: Array, has_outside: bool = True) -> tuple[Array, Array]:
     """Probabilities (..., J, M) beside an outside good of utility zero, and the log of their denominators (..., M)."""
-    shift = np.maximum(utilities.max(axis=-2, keepdims=True), 0.0)
+    shift = np.maximum(utilities.max(axis=-2, keepdims=True), 0.0 if has_outside else -np.inf)
     odds = np.exp(utilities - shift)
-    total = odds.sum(axis=-2, keepdims=True) + np.exp(-shift)
+    total = odds.sum(axis=-2, keepdims=True) + (np.exp(-shift) if has_outside else 0.0)
     return odds / total, (shift + np.log(total))[..., 0, :]
 
 
-def equilibrium(utility: Utility, weights: Array, costs: Array, ownership: Array, start: Array) -> Equilibrium:
-    """`ownership[j, k]` is the weight that the seller of j puts on the profit of k."""
-    prices = start
+def equilibrium(
+    utility: Utility,
+    weights: Array,
+    costs: Array,
+    ownership: Array,
+    start: Array,
+    *,
+    held: Array | bool = False,
+    has_outside: bool = True,
+) -> Equilibrium:
+    """`ownership[j, k]` is the weight that the seller of j puts on the profit of k. `held` prices stay at `start`."""
+    prices, limit = start, _RUNAWAY * (np.abs(start - costs).max() + np.abs(start).max() or 1.0)
     for _ in range(_MOST_ITERATIONS):
         utilities, slopes = utility(prices)
-        probabilities = logit_choice(utilities)[0]
+        probabilities = logit_choice(utilities, has_outside)[0]
         sensitive = probabilities * slopes
         recaptured = (ownership * (prices - costs)[..., None, :]) @ probabilities
         markups = ((sensitive * recaptured - probabilities) @ weights) / (sensitive @ weights)
-        change = np.abs(costs + markups - prices).max()
-        prices = costs + markups
-        if not change > _TOLERANCE * np.abs(markups).max():
-            return Equilibrium(prices, bool(np.isfinite(prices).all()))
-    return Equilibrium(prices, False)
+        moved = np.where(held, start, costs + markups)
+        if (lost := ~(np.abs(moved) < limit)).any():
+            return Equilibrium(prices, lost)
+        moving, prices = np.abs(moved - prices) > _TOLERANCE * np.abs(moved - costs).max(), moved
+        if not moving.any():
+            break
+    return Equilibrium(prices, moving)

@@ -11,7 +11,7 @@ from formulaic.parser.types import Factor, Term
 from hetero.arrays import Array
 from hetero.data.columns import complete, identifiers, numbers, where
 from hetero.errors import DataError, ModelError, suggestion
-from hetero.model.formula import NUMPY_FUNCTIONS, as_formula, parse
+from hetero.model.formula import NUMPY_FUNCTIONS, as_formula, parse, term_columns
 
 _CONTEXT = {name: getattr(np, name) for name in NUMPY_FUNCTIONS}
 
@@ -42,12 +42,21 @@ class Evaluated(NamedTuple):
         return {column.name: values != 0 for column, values in named if column.name not in seen and values.any()}
 
 
-def evaluate(formula: str, frame: pd.DataFrame, option: str, hint: str = "") -> Evaluated:
+def evaluate(formula: str, frame: pd.DataFrame, option: str, hint: str = "", ones_for: str | None = None) -> Evaluated:
+    """Every factor that reads the column `ones_for` counts as 1."""
     parsed = parse(formula, option)
     for name in parsed.columns:
         if name not in frame.columns:
             raise DataError(f"The {option} formula needs a column '{name}'. {suggestion(name, frame.columns)} {hint}")
     data = {name: _prepared(frame[name], name in parsed.labels) for name in parsed.columns}
+    if ones_for is not None:
+        replaced = {own.expr for term in parsed.terms for own in term.factors if ones_for in term_columns(Term([own]))}
+        data |= dict.fromkeys(replaced, np.ones(len(frame)))
+        terms = [
+            Term([Factor(own.expr, eval_method="lookup") if own.expr in replaced else own for own in term.factors])
+            for term in parsed.terms
+        ]
+        parsed = parsed._replace(terms=tuple(terms))
     try:
         with np.errstate(all="ignore"):
             matrix = model_matrix(

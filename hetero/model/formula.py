@@ -84,19 +84,25 @@ def as_formula(parsed: Parsed) -> Formula:
     return Formula(list(parsed.terms), _ordering="none")
 
 
+def syntax_tree(expression: str) -> tuple[ast.expr, dict[str, str]]:
+    """With the columns' real names, where backticks made aliases necessary."""
+    aliases: dict[str, str] = {}
+    return ast.parse(sanitize_variable_names(expression, {}, aliases), mode="eval").body, aliases
+
+
 class _ExpressionReader:
     """Collects the columns of an expression, and refuses all but arithmetic, comparisons and known functions."""
 
     def __init__(self, expression: str, option: str) -> None:
         self.columns: list[str] = []
         self.labels: list[str] = []
-        self._aliases: dict[str, str] = {}
         self._refusal = ModelError(
             f"'{expression}' in the {option} formula is not allowed. Formulas may hold columns, arithmetic, "
             f"comparisons and the functions {', '.join(_FUNCTIONS)}. Compute anything else as a column first."
         )
         try:
-            self._read(ast.parse(sanitize_variable_names(expression, {}, self._aliases), mode="eval").body)
+            tree, self._aliases = syntax_tree(expression)
+            self._read(tree)
         except (SyntaxError, RecursionError):
             raise self._refusal from None
 
@@ -122,19 +128,19 @@ class _ExpressionReader:
             case ast.Compare(left=left, ops=[operator], comparators=[right]) if isinstance(operator, _COMPARISONS):
                 self._read(left)
                 self._read(right)
-            case ast.Call(func=function, args=arguments, keywords=[]) if _function_name(function) in _FUNCTIONS:
+            case ast.Call(func=function, args=arguments, keywords=[]) if function_name(function) in _FUNCTIONS:
                 # A further argument would be NumPy's `out`, which overwrites a column.
-                if len(arguments) != (2 if _function_name(function) in ("maximum", "minimum") else 1):
+                if len(arguments) != (2 if function_name(function) in ("maximum", "minimum") else 1):
                     raise self._refusal
                 for argument in arguments:
                     self._read(argument)
-                if _function_name(function) == "C" and isinstance(arguments[0], ast.Name):
+                if function_name(function) == "C" and isinstance(arguments[0], ast.Name):
                     self.labels.append(self.columns[-1])
             case _:
                 raise self._refusal
 
 
-def _function_name(node: ast.expr) -> str | None:
+def function_name(node: ast.expr) -> str | None:
     match node:
         case ast.Name(id=name):
             return name

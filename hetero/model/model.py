@@ -20,6 +20,8 @@ class Model:
     `instruments` is a formula of product columns that move price but not demand. It gives every product in every
     market its own effect, and takes mean tastes from a second step by two-stage least squares. That step absorbs the
     fixed effects in `absorb` ("product + market"), and its errors are robust, or clustered by the column `cluster`.
+
+    `bounds` maps random terms to the (low, high) range of their tastes, with None for an open side, in every method.
     """
 
     utility: str
@@ -30,10 +32,17 @@ class Model:
     instruments: str | None = None
     absorb: str | None = None
     cluster: str | None = None
+    bounds: Mapping[str, tuple[float | None, float | None]] | None = field(default=None, hash=False)
 
     def __post_init__(self) -> None:
         if isinstance(self.demographics, Mapping):
             object.__setattr__(self, "demographics", dict(self.demographics))
+        if isinstance(self.bounds, Mapping):
+            object.__setattr__(self, "bounds", dict(self.bounds))
+        elif self.bounds is not None:
+            raise ModelError(
+                f"bounds must map terms to (low, high), such as {{'price': (-5, 0)}}, not {self.bounds!r}."
+            )
         columns = parse(self.utility, "utility").columns
         if self.price is not None and self.price not in columns:
             raise ModelError(f"price='{self.price}' is not a column of utility. {suggestion(self.price, columns)}")

@@ -1,6 +1,7 @@
 """The files that `--out` writes."""
 
 import json
+import math
 from pathlib import Path
 
 import pandas as pd
@@ -11,8 +12,8 @@ from hetero.results.fit import Fit
 from hetero.studies.monte_carlo import MonteCarlo
 from hetero.studies.truth import Simulation
 
-_ALWAYS = ("summary.txt", "comparison.csv", "coefficients.csv", "types.csv", "tastes.csv", "tastes.png")
-RESULT_FILES = (*_ALWAYS, "mean_utilities.csv")
+_TABLES = ("comparison", "coefficients", "types", "tastes", "mean_utilities", "elasticities", "scenarios")
+RESULT_FILES = ("summary.txt", *(f"{name}.csv" for name in _TABLES), "tastes.png")
 SIMULATION_FILES = ("products.csv", "choices.csv", "consumers.csv", "true_tastes.csv", "study.toml")
 
 
@@ -20,23 +21,21 @@ def write_csv(path: Path, table: pd.DataFrame, index: bool = True) -> None:
     write_text(path, table.to_csv(index=index, lineterminator="\n"))
 
 
-def write_results(folder: Path, summary: str, fits: dict[str, Fit], comparison: pd.DataFrame | None = None) -> None:
+def write_results(folder: Path, summary: str, fits: dict[str, Fit], tables: dict[str, pd.DataFrame]) -> None:
+    """Writes the fits' own tables, and the further `tables`, by name."""
     write_text(folder / "summary.txt", summary + "\n")
-    written = {"summary.txt"}
-    if comparison is not None:
-        write_csv(folder / "comparison.csv", comparison)
-        written.add("comparison.csv")
+    written, tables = {"summary.txt"}, dict(tables)
     if fits:
+        keyed, levels = {(label, fit.converged): fit for label, fit in fits.items()}, ["method", "converged"]
         for name in ("coefficients", "types", "tastes"):
-            tables = {(label, fit.converged): getattr(fit, name) for label, fit in fits.items()}
-            write_csv(folder / f"{name}.csv", pd.concat(tables, names=["method", "converged"]))
+            tables[name] = pd.concat({key: getattr(fit, name) for key, fit in keyed.items()}, names=levels)
+        if steps := {key: fit.second_step.mean_utilities for key, fit in keyed.items() if fit.second_step}:
+            tables["mean_utilities"] = pd.concat(steps, names=levels).droplevel(-1)
         save_figure(taste_distributions(fits), folder / "tastes.png")
-        written.update(_ALWAYS[2:])
-    if steps := {
-        (label, fit.converged): fit.second_step.mean_utilities for label, fit in fits.items() if fit.second_step
-    }:
-        write_csv(folder / "mean_utilities.csv", pd.concat(steps, names=["method", "converged"]).droplevel(-1))
-        written.add("mean_utilities.csv")
+        written.add("tastes.png")
+    for name, table in tables.items():
+        write_csv(folder / f"{name}.csv", table)
+        written.add(f"{name}.csv")
     # The user allowed these to be replaced; one left from an earlier run would pass for a result of this one.
     for name in set(RESULT_FILES) - written:
         (folder / name).unlink(missing_ok=True)
@@ -57,6 +56,8 @@ def write_simulation(folder: Path, simulation: Simulation, heading: str, study_f
 def _toml(value: object) -> str:
     if isinstance(value, dict):
         return "{" + ", ".join(f"{_toml(key)} = {_toml(item)}" for key, item in value.items()) + "}"
+    if isinstance(value, list | tuple):  # bounds
+        return str([far if end is None else float(end) for end, far in zip(value, (-math.inf, math.inf), strict=True)])
     return json.dumps(value, ensure_ascii=False)
 
 

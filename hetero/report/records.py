@@ -51,6 +51,11 @@ def comparison_record(comparison: Comparison) -> dict[str, Any]:
     }
 
 
+def table_records(tables: dict[str, pd.DataFrame]) -> dict[str, Any]:
+    """Each table as a list of rows."""
+    return {name: table.reset_index().to_dict("records") for name, table in tables.items()}
+
+
 def monte_carlo_record(result: MonteCarlo) -> dict[str, Any]:
     quantities = result.table.index.unique("quantity")
     return {

@@ -13,21 +13,35 @@ def with_error(value: float, error: float, decimals: int) -> str:
     return "-" if np.isnan(value) else f"{value:z.{decimals}f} ({error:.{decimals}f})"
 
 
+def cells(values: np.ndarray, decimals: int, template: str = "{} ") -> list[str]:
+    return ["- " if np.isnan(value) else template.format(f"{value:z.{decimals}f}") for value in values]
+
+
+def with_errors(label: str, values: np.ndarray, errors: np.ndarray, decimals: int) -> list[list[str]]:
+    return [[label, *cells(values, decimals)], ["", *cells(errors, decimals, "({})")]]
+
+
+def decimals_for(values: np.ndarray) -> int:
+    """Three, or more if the term's units make its coefficients small."""
+    sizes = np.abs(values[np.isfinite(values) & (values != 0)])
+    return max(3, 2 - int(np.floor(np.log10(np.median(sizes))))) if len(sizes) else 3
+
+
 def aligned(rows: Rows) -> str:
     full = [row for row in rows if len(row) > 1]
     widths = [max(map(len, column)) for column in zip(*full, strict=True)]
     indent = "  " * (len(full) < len(rows))
     lines = []
-    for first, *cells in rows:
-        padded = [cell.rjust(width) for cell, width in zip(cells, widths[1:], strict=False)]
-        lines.append("  ".join([indent + first.ljust(widths[0]), *padded]).rstrip() if cells else first)
+    for first, *others in rows:
+        padded = [cell.rjust(width) for cell, width in zip(others, widths[1:], strict=False)]
+        lines.append("  ".join([indent + first.ljust(widths[0]), *padded]).rstrip() if others else first)
     return "\n".join(lines)
 
 
 def markdown(rows: Rows, title: str, note: str) -> str:
     def line(row: list[str]) -> str:
-        cells = [re.sub(r"([\\|*_<>\[\]`])", r"\\\1", cell) for cell in row]
-        return "| " + " | ".join(cells if len(row) > 1 else [f"**{cells[0]}**", *[""] * (len(rows[0]) - 1)]) + " |"
+        texts = [re.sub(r"([\\|*_<>\[\]`])", r"\\\1", cell) for cell in row]
+        return "| " + " | ".join(texts if len(row) > 1 else [f"**{texts[0]}**", *[""] * (len(rows[0]) - 1)]) + " |"
 
     rule = "|---|" + "--:|" * (len(rows[0]) - 1)
     return "\n".join([f"# {title}", "", line(rows[0]), rule, *map(line, rows[1:]), "", note, ""])

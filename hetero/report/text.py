@@ -4,7 +4,7 @@ import textwrap
 
 import numpy as np
 
-from hetero.report.tables import aligned
+from hetero.report.tables import aligned, cells, decimals_for, with_errors
 from hetero.results.fit import Fit
 from hetero.studies.comparison import Comparison
 
@@ -20,33 +20,20 @@ def with_heading(heading: str, body: str) -> str:
     return "\n".join([*map(paragraph, heading.splitlines()), "", body])
 
 
-def _cells(values: np.ndarray, decimals: int, template: str = "{} ") -> list[str]:
-    return ["- " if np.isnan(value) else template.format(f"{value:.{decimals}f}") for value in values]
-
-
-def _with_errors(label: str, values: np.ndarray, errors: np.ndarray, decimals: int) -> list[list[str]]:
-    return [[label, *_cells(values, decimals)], ["", *_cells(errors, decimals, "({})")]]
-
-
-def _decimals(values: np.ndarray) -> int:
-    """Three, or more if the term's units make its coefficients small."""
-    sizes = np.abs(values[np.isfinite(values) & (values != 0)])
-    return max(3, 2 - int(np.floor(np.log10(np.median(sizes))))) if len(sizes) else 3
-
-
 def _shown_terms(fit: Fit) -> list[str]:
     terms, random = list(fit.coefficients.index), fit._tastes.encoding.random_names
     levels = [term for term in terms if "[" in term and term not in random]
     return terms if len(levels) <= _MOST_COMMON_LEVELS else [term for term in terms if term not in levels]
 
 
-def comparison_text(comparison: Comparison) -> str:
+def comparison_text(comparison: Comparison, *, only_price: bool = False) -> str:
     table, fits = comparison.table, comparison.fits
     rows = [["", *(f"{label} " for label in table.index)]]
     remarks = ["Estimates use the whole panel. Standard errors, in parentheses, are clustered by consumer."]
     if fits:
         first = next(iter(fits.values()))
-        terms = _shown_terms(first)
+        encoding = first._tastes.encoding
+        terms = [encoding.terms[term] for term in encoding.priced] if only_price else _shown_terms(first)
         if first.second_step is not None:
             remarks = [f"Estimates use the whole panel. {first._error_note}"]
         for term in terms:
@@ -54,22 +41,23 @@ def comparison_text(comparison: Comparison) -> str:
                 table[f"{statistic}[{term}]"].to_numpy()
                 for statistic in ("mean", "mean_std_error", "spread", "spread_std_error")
             )
-            decimals = _decimals(mean)
-            rows += [[term], *_with_errors("mean", mean, mean_error, decimals)]
+            decimals = decimals_for(mean)
+            rows += [[term], *with_errors("mean", mean, mean_error, decimals)]
             if (spread > 0).any():
-                rows += _with_errors("spread", spread, spread_error, decimals)
+                rows += with_errors("spread", spread, spread_error, decimals)
         if len(terms) < len(first.coefficients):
-            remarks.append(f"{len(first.coefficients) - len(terms)} category levels are not shown; --out writes all.")
+            kind = "other coefficients" if only_price else "category levels"
+            remarks.append(f"{len(first.coefficients) - len(terms)} {kind} are not shown; --out writes all.")
     rows.append(["performance"])
     if comparison.held_out_choices:
-        rows.append(["held-out score", *_cells(table["score"].to_numpy(), 4)])
-        rows += _with_errors("gap to best", table["gap"].to_numpy(), table["gap_std_error"].to_numpy(), 4)
+        rows.append(["held-out score", *cells(table["score"].to_numpy(), 4)])
+        rows += with_errors("gap to best", table["gap"].to_numpy(), table["gap_std_error"].to_numpy(), 4)
         remarks.append(
             f"The score is the mean log probability of consumers' last {comparison.held_out_choices:,} choices, "
             "from a second fit that never saw them. Higher is better."
         )
     status = np.where(table["error"] != "", "FAILED ", np.where(table["converged"], "yes ", "NO "))
-    rows += [["converged", *status], ["seconds", *_cells(table["seconds"].to_numpy(), 2)]]
+    rows += [["converged", *status], ["seconds", *cells(table["seconds"].to_numpy(), 2)]]
     if comparison.warnings:
         rows.append(["warnings", *(f"{count} " for count in table["warnings"])])
     return "\n".join([aligned(rows), "", *map(paragraph, remarks + _method_remarks(fits))])

@@ -14,7 +14,10 @@ from hetero.errors import ConvergenceWarning, DataWarning, HeteroWarning, ModelE
 from hetero.inference.influence import invert_curvature
 from hetero.inference.population import Estimates
 from hetero.likelihood.threads import single_threaded_blas
+from hetero.markets.market import Market, Markets
+from hetero.markets.scenarios import Baseline, warn_of
 from hetero.model.model import Model
+from hetero.results.markets import fitted_markets
 from hetero.results.projection import project_tastes
 from hetero.results.response import Response
 from hetero.results.second_step import SecondStep
@@ -133,10 +136,29 @@ class Fit:
         with single_threaded_blas:
             return project_tastes(self._tastes, self._response, self._estimates, formula)
 
+    def market(self, label: object, *, firm: str = "firm", ownership: Any = None, costs: Any = None) -> Market:
+        """One of the panel's markets. Its customers are the consumers who chose there, with their posteriors.
+
+        In a long or wide table, where a market is one occasion, they are the whole panel. See `Market` for the options.
+        """
+        self._warn_unless_converged()
+        return Market._of(self._markets([label], firm=firm, ownership=ownership, costs=costs, is_many=False))
+
+    def markets(self, labels: Any = None, *, firm: str = "firm", ownership: Any = None, costs: Any = None) -> Markets:
+        """Several of the panel's markets, by default all, for counterfactuals that are summed over them."""
+        self._warn_unless_converged()
+        return Markets._of(self._markets(labels, firm=firm, ownership=ownership, costs=costs, is_many=True))
+
+    def _markets(self, labels: Any, **options: Any) -> Baseline:
+        return fitted_markets(self._tastes, self._response, self._estimates, self._unconverged, labels, **options)
+
+    @property
+    def _unconverged(self) -> list[HeteroWarning]:
+        message = f"The fit of '{self.method}' did not converge, so nothing computed from it is an estimate."
+        return [] if self.converged else [ConvergenceWarning(message)]
+
     def _warn_unless_converged(self) -> None:
-        if not self.converged:
-            message = f"The fit of '{self.method}' did not converge, so nothing computed from it is an estimate."
-            warnings.warn(message, ConvergenceWarning, stacklevel=3)
+        warn_of(self._unconverged, stacklevel=4)
 
     def predict(self, panel: Panel) -> pd.DataFrame:
         """The probability of every alternative on every occasion: consumer, market, product, probability.

@@ -40,7 +40,7 @@ def willingness_to_pay(
     if (priced := [encoding.terms[term] for term in encoding.priced]) != [price]:
         raise ModelError(
             f"Price enters through {listing(priced)}, so willingness to pay differs between products. "
-            "Use fit.market(label).willingness_to_pay."
+            "Use fit.market(label).willingness_to_pay(attribute)."
         )
     own, others = coefficients.loc[price], [term for term in encoding.terms if term != price]
     if not own["upper"] < 0:

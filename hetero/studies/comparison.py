@@ -1,7 +1,9 @@
 """Every method on one panel, ranked by how well it predicts choices that it has not seen."""
 
 import warnings
+from collections.abc import Mapping
 from dataclasses import dataclass, field
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -12,9 +14,11 @@ from hetero.data.shares import without_copied_shares
 from hetero.errors import DataError, DataWarning, HeteroWarning, ModelError, listing
 from hetero.estimators.problem import Problem
 from hetero.inference.influence import clustered_errors
+from hetero.markets.scenarios import warn_of
 from hetero.model.model import Model
 from hetero.progress import showing_progress, task
 from hetero.results.fit import Fit
+from hetero.studies.counterfactuals import Scenario, elasticity_table, scenario_table
 from hetero.studies.methods import (
     Method,
     Methods,
@@ -35,6 +39,34 @@ class Comparison:
     """Fitted to the whole panel. A method that failed has none."""
     warnings: tuple[HeteroWarning, ...]
     held_out_choices: float
+
+    def elasticities(self, market: object, products: Any = None) -> pd.DataFrame:
+        """Each method's price elasticities among some products of one market, by default the five largest."""
+        return elasticity_table(self._fitted, market, products)
+
+    def counterfactuals(
+        self,
+        scenarios: Mapping[str, Scenario],
+        markets: Any = None,
+        *,
+        by: Any = None,
+        intervals: bool = True,
+        **options: Any,
+    ) -> pd.DataFrame:
+        """`Outcome.table` for every scenario and method, with `converged`, the number of `warnings` and any `error`.
+
+        A scenario is a function such as `lambda market: market.merge(["A", "B"])`, or steps as in a study file.
+        `markets` and `options` are those of `Fit.markets`.
+        """
+        table, doubts = scenario_table(self._fitted, scenarios, markets, by, intervals, **options)
+        warn_of(doubts)
+        return table
+
+    @property
+    def _fitted(self) -> dict[str, Fit]:
+        if not self.fits:
+            raise ModelError("Every method failed, so there is no fit to compute from. See the table's column 'error'.")
+        return self.fits
 
     def __repr__(self) -> str:
         return self.table[["score", "gap", "gap_std_error", "converged", "seconds", "error"]].to_string()

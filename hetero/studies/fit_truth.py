@@ -35,6 +35,7 @@ class FitTruth:
         digest.update(tables.consumers.to_csv(lineterminator="\n").encode())  # a method may use further columns
         # Stored runs are recognised by exactly these keys.
         model = {name: getattr(encoding.model, name) for name in ("utility", "random", "price", "demographics")}
+        model |= {} if encoding.model.bounds is None else {"bounds": encoding.model.bounds}
         return {"truth": self.method, "model": model, "estimates and panel": digest.hexdigest()[:16]}
 
     def terms(self) -> dict[str, str]:

@@ -1,0 +1,83 @@
+"""What can make a market's numbers wrong or undefined, in words."""
+
+import numpy as np
+
+from hetero.errors import HeteroWarning, IdentificationWarning, listing, percent
+from hetero.markets.economy import Economy
+
+SIGN_REMEDY = (
+    "Keep the price coefficient negative with Model(bounds={'price': (None, -0.1)}), in your own units, and without "
+    "demographics on price."
+)
+_NEAR_ZERO = 0.2  # of the mean price coefficient
+_DOMINANT = 0.5
+
+
+def why_no_surplus(economies: list[Economy]) -> str:
+    """Empty if surplus is defined."""
+    with np.errstate(all="ignore"):
+        if not all(economy.choices.is_linear_in_price for economy in economies):
+            return (
+                "Surplus in money is undefined, because utility is not linear in price with one slope for all "
+                "products. Let price enter as a term of its own only."
+            )
+    if share := max(economy.choices.upward_share for economy in economies):
+        return (
+            f"Surplus is undefined, because {percent(share)} of the consumers have a price coefficient of zero or "
+            f"more. Firms could also charge them any price, so an equilibrium is at best a local one. {SIGN_REMEDY}"
+        )
+    return ""
+
+
+def _somewhere(economies: list[Economy], flags: list[np.ndarray]) -> str:
+    """Names the flagged products, and the market if there is just one."""
+    hit = [(economy, own) for economy, own in zip(economies, flags, strict=True) if own.any()]
+    if len(hit) < 2:
+        return "".join(economy.named(own) for economy, own in hit)
+    products = dict.fromkeys(label for economy, own in hit for label in economy.demand.labels[own])
+    return f"product {listing(products)} in {len(hit)} markets"
+
+
+def cost_doubts(economies: list[Economy]) -> list[HeteroWarning]:
+    """For costs that were inferred from the prices."""
+    doubts: list[HeteroWarning] = []
+    if found := _somewhere(economies, [np.asarray(economy.costs) < 0 for economy in economies]):
+        doubts.append(
+            IdentificationWarning(
+                f"The implied marginal cost is negative for {found}: demand is too inelastic for Bertrand pricing to "
+                "explain those prices. Instrument price, check the firm ids, or give costs."
+            )
+        )
+    if found := _somewhere(economies, [economy.prices < economy.costs for economy in economies]):
+        doubts.append(IdentificationWarning(f"The implied marginal cost is above the price for {found}."))
+    return doubts + optimum_doubts(economies, "observed")
+
+
+def optimum_doubts(economies: list[Economy], which: str) -> list[HeteroWarning]:
+    found = _somewhere(economies, [economy.not_at_a_maximum() for economy in economies])
+    message = (
+        f"The {which} prices of {found} meet the first-order conditions but do not maximise their firm's profit, so "
+        "they are at best a local equilibrium. Bound the price coefficient further from zero, or give costs."
+    )
+    return [IdentificationWarning(message)] if found else []
+
+
+def surplus_doubts(before: list[Economy], after: list[Economy]) -> list[HeteroWarning]:
+    if reason := why_no_surplus(before + after):
+        return [IdentificationWarning(reason)]
+    weights, slopes = (
+        np.concatenate(parts)
+        for parts in zip(*((own.demand.weights, own.choices.slopes[0]) for own in before), strict=True)
+    )
+    levels = np.array([np.concatenate([own.choices.surplus for own in side]) for side in (before, after)])
+    # Without an outside good the levels are arbitrary, so the change is examined.
+    sizes = weights * np.abs(levels if before[0].demand.has_outside else np.diff(levels, axis=0))
+    few = slopes > _NEAR_ZERO * np.average(slopes, weights=weights)
+    if not (sizes[:, few].sum(axis=1) > _DOMINANT * sizes.sum(axis=1)).any():
+        return []
+    message = (
+        f"Most of the surplus belongs to the {percent(weights[few].sum() / weights.sum())} of consumers whose price "
+        "coefficient is under a fifth of the mean, so the results depend on the tail of the distribution or on its "
+        "bound. Try other bounds."
+    )
+    return [IdentificationWarning(message)]

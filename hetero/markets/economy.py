@@ -1,0 +1,216 @@
+"""A market's demand, owners, costs and taxes, at some prices, and the firms' first-order conditions there."""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+
+from hetero.arrays import Array
+from hetero.errors import DataError, ModelError, listing
+from hetero.markets.demand import Choices, Demand
+from hetero.markets.pricing import equilibrium
+
+_CURVATURE_STEP = 1e-5  # relative to the prices
+_OTHER_MARKUPS = (0.05, 0.15, 0.3, 0.6, 2, 4, 8, 15, 30)
+
+
+class NoEquilibrium(ModelError):
+    """The estimates are at fault, and not the question."""
+
+
+@dataclass(frozen=True, eq=False)
+class Economy:
+    """Prices include taxes: a seller keeps `kept` x price - `unit_tax`."""
+
+    label: object | None
+    demand: Demand
+    prices: Array
+    owners: Array  # (J,) firm ids, or None where there is none
+    ownership: Array | None  # (J, J) if it was stated or changed
+    costs: Array | None  # None until they are inferred
+    unit_tax: Array
+    kept: Array
+    held: Array  # prices that firms may not change
+    # For standard errors: how each cost and xi depends on the observed market's, and a held price on those of `parent`.
+    cost_map: Array
+    xi_map: Array
+    price_map: Array
+    parent: "Economy | None" = None  # the equilibrium before the last change
+
+    @classmethod
+    def observed(
+        cls,
+        label: object | None,
+        demand: Demand,
+        prices: Array,
+        owners: Array,
+        ownership: Array | None,
+        costs: Array | None,
+    ) -> "Economy":
+        untaxed, same = (np.zeros(len(prices)), np.ones(len(prices))), np.eye(len(prices))
+        return cls(
+            label, demand, prices, owners, ownership, costs, *untaxed, np.zeros(len(prices), bool), same, same, same
+        )
+
+    def continued(self, held: Array) -> "Economy":
+        """The start of a further change, in which these prices are held."""
+        return replace(self, held=held, price_map=np.eye(len(held)), parent=self)
+
+    @property
+    def place(self) -> str:
+        return "" if self.label is None else f" in market {listing([self.label])}"
+
+    def named(self, flagged: Array) -> str:
+        return f"product {listing(self.demand.labels[flagged])}{self.place}"
+
+    @cached_property
+    def choices(self) -> Choices:
+        return Choices(self.demand, self.prices)
+
+    @cached_property
+    def firms(self) -> Array:
+        if (missing := np.array([owner is None for owner in self.owners])).any():
+            raise DataError(
+                f"No firm is given for {self.named(missing)}. Give the products a column 'firm', or name that column "
+                "with firm=."
+            )
+        return self.owners
+
+    @cached_property
+    def profit_weights(self) -> Array:
+        """(J, J) the weight that the seller of j puts on the profit of k."""
+        return (self.firms[:, None] == self.firms).astype(float) if self.ownership is None else self.ownership
+
+    @cached_property
+    def _weights_net_of_tax(self) -> Array:
+        """With these and `_gross_costs`, a taxed market has the first-order conditions of an untaxed one."""
+        return self.profit_weights * self.kept / self.kept[:, None]
+
+    @cached_property
+    def _gross_costs(self) -> Array:
+        assert self.costs is not None
+        return (self.costs + self.unit_tax) / self.kept
+
+    @property
+    def margins(self) -> Array:
+        return self.kept * (self.prices - self._gross_costs)
+
+    @property
+    def tax_per_unit(self) -> Array:
+        return self.unit_tax + (1 - self.kept) * self.prices
+
+    @cached_property
+    def _by_margin(self) -> Array:
+        return self._weights_net_of_tax * self.choices.jacobian(self.choices.slopes).T
+
+    def with_inferred_costs(self) -> "Economy":
+        """The costs at which the untaxed prices satisfy the first-order conditions."""
+        own_slopes = np.diag(self._by_margin)
+        if (rising := ~(own_slopes < 0)).any():
+            raise NoEquilibrium(
+                f"Demand does not fall with the price of {self.named(rising)}, so no cost makes that price optimal. "
+                "Keep the price coefficient negative with the model's bounds, or instrument price."
+            )
+        if np.linalg.cond(self._by_margin / own_slopes[:, None]) > 1e12:
+            raise NoEquilibrium(
+                f"The first-order conditions{self.place} have no solution, as when one firm sells every product and "
+                "there is no outside good. Check the firm ids."
+            )
+        return replace(self, costs=self.prices + np.linalg.solve(self._by_margin, self.choices.quantities))
+
+    def solved(self) -> "Economy":
+        """At the Bertrand-Nash prices that the solver reaches from the present ones."""
+        if self.held.all():
+            return self
+        demand = self.demand
+        with np.errstate(all="ignore"):
+            found = equilibrium(
+                demand.utility,
+                demand.weights,
+                self._gross_costs,
+                self._weights_net_of_tax,
+                self.prices,
+                held=self.held,
+                has_outside=demand.has_outside,
+            )
+        if not found.converged:
+            cause = "Some consumers may hardly mind price: bound the price coefficient further from zero."
+            if share := self.choices.upward_share:
+                cause = f"Price does not deter {share:.2%} of the consumers: keep it negative with the model's bounds."
+            elif not demand.has_outside:
+                cause = "Without an outside good, a firm with no rival never stops raising prices."
+            raise NoEquilibrium(
+                f"No equilibrium was found: the price of {self.named(found.unsettled)} runs off or does not settle. "
+                + cause
+            )
+        return replace(self, prices=found.prices)
+
+    def frozen(self) -> "Economy":
+        return replace(self, held=np.ones(len(self.prices), dtype=bool))
+
+    def _gaps(self, choices: Choices) -> Array:
+        """(J, A) each margin, less what its seller expects to earn from the agent."""
+        margins = self.prices - self._gross_costs
+        return margins[:, None] - (self._weights_net_of_tax * margins) @ choices.probabilities
+
+    def conditions(self, choices: Choices) -> Array:
+        """(J, A) each agent's part of the first-order conditions."""
+        return choices.probabilities * (1 + choices.slopes * self._gaps(choices))
+
+    def _conditions_by_utility(self, slopes: Array | float) -> Array:
+        choices, weights, margins = self.choices, self.demand.weights, self.prices - self._gross_costs
+        moved, sensitive = choices.probabilities * slopes, choices.probabilities * choices.slopes * weights
+        conditions = self.conditions(choices) * weights
+        recaptured = sensitive * (margins[:, None] - self._gaps(choices))
+        return (
+            np.diag((conditions * slopes).sum(axis=1))
+            + (recaptured - conditions) @ moved.T
+            - (sensitive @ moved.T) * self._weights_net_of_tax * margins
+        )
+
+    @cached_property
+    def conditions_by_price(self) -> Array:
+        """(J, J) the Jacobian of the summed conditions. Its block for one firm is the Hessian of that firm's profit."""
+        choices, step = self.choices, _CURVATURE_STEP * np.where(self.prices == 0, 1.0, np.abs(self.prices))
+        bend = (self.demand.utility(self.prices + step)[1] - self.demand.utility(self.prices - step)[1]) / (
+            2 * step[:, None]
+        )
+        own = (choices.probabilities * bend * self._gaps(choices)) @ self.demand.weights
+        return self._conditions_by_utility(choices.slopes) + self._by_margin + np.diag(own)
+
+    @property
+    def conditions_by_xi(self) -> Array:
+        return self._conditions_by_utility(1.0)
+
+    @property
+    def conditions_by_cost(self) -> Array:
+        return -self._by_margin / self.kept
+
+    def not_at_a_maximum(self) -> Array:
+        """The products whose seller's second-order condition fails, or who gains by scaling all its markups."""
+        jointly = (self.profit_weights == 1) & (self.profit_weights.T == 1)
+        sellers = np.unique(jointly & ~self.held & ~self.held[:, None], axis=0)
+        sellers = sellers[sellers.any(axis=1)]
+        flagged = self._gains_elsewhere(sellers)
+        for seller, own in enumerate(sellers):
+            hessian = (self.kept[:, None] * self.conditions_by_price)[np.ix_(own, own)]
+            scale = np.sqrt(np.maximum(self.choices.quantities[own], 1e-300))
+            values = np.linalg.eigvalsh((hessian + hessian.T) / np.outer(scale, scale))
+            flagged[seller] |= values[-1] > 1e-8 * abs(values[0])
+        return flagged @ sellers
+
+    def _gains_elsewhere(self, sellers: Array) -> Array:
+        """With mixed tastes, profit can have a second peak at which only the least price-sensitive buy."""
+        choices, weights, gains = self.choices, self.demand.weights, np.zeros(len(sellers), dtype=bool)
+        if choices.upward_share:  # then every seller does, which is reported with its cause
+            return gains
+        stakes = self.profit_weights[sellers.argmax(axis=1)] * self.margins
+        now, from_others = stakes @ choices.quantities, (stakes * ~sellers) @ choices.probabilities
+        left = np.maximum(1 - sellers @ choices.probabilities, 0.0)
+        for factor in _OTHER_MARKUPS:
+            with np.errstate(all="ignore"):  # utility may be undefined there
+                utilities = self.demand.utility(self._gross_costs + factor * (self.prices - self._gross_costs))[0]
+                odds = np.nan_to_num(np.exp(utilities - choices.logsums))
+                profits = (from_others + factor * (stakes * sellers) @ odds) / (left + sellers @ odds) @ weights
+                gains |= profits > now + 1e-6 * np.abs(now)
+        return gains

@@ -1,0 +1,84 @@
+"""Products, firms and amounts as a user names them, across one or more markets."""
+
+from collections.abc import Callable, Iterable, Mapping
+from numbers import Real
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from hetero.arrays import Array
+from hetero.data.columns import positions_in
+from hetero.errors import ModelError, suggestion
+from hetero.markets.economy import Economy
+
+
+def as_list(ids: Any) -> list[Any]:
+    return list(ids) if isinstance(ids, Iterable) and not isinstance(ids, str | bytes) else [ids]
+
+
+def as_index(ids: Iterable[Any]) -> pd.Index:
+    return pd.Index(list(ids), dtype=object, tupleize_cols=False)
+
+
+def known_ids(ids: Any, known: Iterable[Any], kind: str, place: str = "") -> list[Any]:
+    """The ids as `known` spells them, without repeats."""
+    wanted, labels = as_list(ids), as_index(dict.fromkeys(known))
+    positions = positions_in(labels, as_index(wanted))
+    for name, position in zip(wanted, positions, strict=True):
+        if position < 0:
+            raise ModelError(f"There is no {kind} '{name}'{place}. {suggestion(name, labels)}")
+    return list(labels[pd.unique(positions)])
+
+
+class Names:
+    """An id needs to occur in only one of the markets."""
+
+    def __init__(self, economies: list[Economy]) -> None:
+        self._economies = economies
+        self._place = economies[0].place if len(economies) == 1 else ""
+
+    @property
+    def _products(self) -> list[Any]:
+        return [label for economy in self._economies for label in economy.demand.labels]
+
+    def products(self, ids: Any) -> list[Any]:
+        return known_ids(ids, self._products, "product", self._place)
+
+    def firms(self, ids: Any) -> list[Any]:
+        return known_ids(ids, (firm for economy in self._economies for firm in economy.firms), "firm", self._place)
+
+    def has_product(self, product: object) -> bool:
+        return bool(positions_in(as_index(dict.fromkeys(self._products)), as_index([product]))[0] >= 0)
+
+    def firm_or_new(self, firm: object) -> Any:
+        known = as_index(dict.fromkeys(own for economy in self._economies for own in economy.owners))
+        position = positions_in(known, as_index([firm]))[0]
+        return firm if position < 0 else known[position]
+
+    def unused_firm(self, stem: str) -> str:
+        taken = {str(own) for economy in self._economies for own in economy.owners}
+        return next(name for name in (stem, *(f"{stem} {n}" for n in range(2, len(taken) + 3))) if name not in taken)
+
+    def amounts(self, option: str, amounts: Any, products: Any = None) -> Callable[[Economy], Array]:
+        """By product, NaN where there is none: from a mapping by product, or one number for `products` (or for all)."""
+        if isinstance(amounts, Mapping | pd.Series):
+            if products is not None:
+                raise ModelError(f"{option} is given by product already, so leave products unset.")
+            stated = {self.products([name])[0]: finite(option, value) for name, value in amounts.items()}
+        else:
+            stated = dict.fromkeys(
+                self._products if products is None else self.products(products), finite(option, amounts)
+            )
+        return lambda economy: np.array([stated.get(label, np.nan) for label in economy.demand.labels])
+
+
+def finite(option: str, value: Any) -> float:
+    if isinstance(value, bool) or not isinstance(value, Real) or not np.isfinite(float(value)):
+        raise ModelError(f"{option} must be a finite number, not {value!r}.")
+    return float(value)
+
+
+def among(values: Iterable[Any], ids: list[Any]) -> Array:
+    wanted = set(ids)
+    return np.array([value in wanted for value in values], dtype=bool)

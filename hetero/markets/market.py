@@ -1,0 +1,167 @@
+"""The public `Market` and `Markets`."""
+
+from typing import Any, Self
+
+import numpy as np
+import pandas as pd
+
+from hetero.arrays import Array
+from hetero.data.columns import numbers
+from hetero.errors import ModelError, percent
+from hetero.markets import changes, doubts
+from hetero.markets.economy import Economy
+from hetero.markets.ids import Names, among, finite
+from hetero.markets.scenarios import Baseline, Scenarios, warn_of
+from hetero.markets.stated import stated_market
+from hetero.model.curves import Curve
+
+
+class Markets(Scenarios):
+    """Several markets of a fit, to which a change applies at once. `fit.markets()` makes them."""
+
+    @classmethod
+    def _of(cls, baseline: Baseline) -> Self:
+        markets = object.__new__(cls)
+        markets._baseline = baseline
+        return markets
+
+    def __repr__(self) -> str:
+        return f"Markets({len(self._baseline.sites)} markets)"
+
+
+class Market(Scenarios):
+    """One market, from `fit.market(label)` or from tastes that you know.
+
+    `products` is indexed by product, and holds the attributes, the firm ids and optionally `xi`, the rest of mean
+    utility. `tastes` has one row per type and one column per attribute, or per term such as "log(price)" or
+    "Intercept". `weights` are the types' shares, equal by default. There is an outside good.
+
+    `ownership` is a matrix of the weight that the seller of each row's product puts on the profit of each column's, in
+    place of the firm ids. `costs` are marginal costs, by product or as a column's name; by default they are inferred.
+    """
+
+    def __init__(
+        self,
+        products: pd.DataFrame,
+        tastes: pd.DataFrame,
+        weights: Any = None,
+        *,
+        price: str = "price",
+        firm: str = "firm",
+        ownership: Any = None,
+        costs: Any = None,
+    ) -> None:
+        population, site = stated_market(products, tastes, weights, price, firm, ownership, costs)
+        self._baseline = Baseline(population, [site])
+
+    @classmethod
+    def _of(cls, baseline: Baseline) -> "Market":
+        market = object.__new__(cls)
+        market._baseline = baseline
+        return market
+
+    @property
+    def _observed(self) -> Economy:
+        return self._baseline.sites[0].observed
+
+    def _priced(self) -> Economy:
+        if self._observed.demand.price is None:
+            raise ModelError("This needs to know the price column. Give the model price='...'.")
+        return self._observed
+
+    def _with_costs(self) -> Economy:
+        if self._priced().costs is not None:
+            return self._observed
+        warn_of(self._baseline.warnings, stacklevel=4)
+        return self._baseline.economies[0]
+
+    def _series(self, values: Array, name: str) -> pd.Series:
+        return pd.Series(values, self._observed.demand.labels, name=name, copy=True)
+
+    def _matrix(self, values: Array) -> pd.DataFrame:
+        labels = self._observed.demand.labels
+        return pd.DataFrame(values, labels, labels.rename(None))
+
+    @property
+    def prices(self) -> pd.Series:
+        return self._series(self._priced().prices, "price")
+
+    @property
+    def shares(self) -> pd.Series:
+        return self._series(self._observed.choices.quantities / self._observed.demand.weights.sum(), "share")
+
+    def _slopes(self, attribute: str) -> tuple[Array, Array]:
+        """The attribute's values, and (J, A) the derivatives of utility in it."""
+        economy, demand = self._observed, self._observed.demand
+        if attribute == demand.price:
+            return economy.prices, economy.choices.slopes
+        products = demand.products if demand.price is None else demand.products.assign(**{demand.price: economy.prices})
+        curve = Curve(demand.terms, products, attribute)
+        values = numbers(products[attribute])
+        return values, curve(values)[1] @ demand.tastes[:, curve.moving].T
+
+    def elasticities(self, attribute: str | None = None) -> pd.DataFrame:
+        """Row j, column k: the elasticity of product j's share to product k's price, or other `attribute`."""
+        values, slopes = self._slopes(attribute or str(self._priced().demand.price))
+        choices = self._observed.choices
+        return self._matrix(choices.jacobian(slopes) * values / choices.quantities[:, None])
+
+    def diversion(self, *, second_choice: bool = False) -> pd.DataFrame:
+        """Row j, column k: the share of j's lost sales that go to k. The diagonal holds the outside good's share.
+
+        Sales are lost to a small rise in j's price or, with `second_choice`, to its removal.
+        """
+        if second_choice:
+            return self._matrix(self._observed.choices.second_choice_diversion())
+        return self._matrix(self._priced().choices.marginal_diversion())
+
+    def willingness_to_pay(self, attribute: str) -> pd.Series:
+        """By product: the rise in price that offsets one more unit of `attribute`, averaged over the consumers."""
+        choices, weights = self._priced().choices, self._observed.demand.weights
+        if share := choices.upward_share:
+            raise ModelError(
+                f"Willingness to pay is undefined, because {percent(share)} of the consumers have a price "
+                f"coefficient of zero or more. {doubts.SIGN_REMEDY}"
+            )
+        return self._series((self._slopes(attribute)[1] / -choices.slopes) @ weights / weights.sum(), attribute)
+
+    def surplus(self) -> float:
+        """Expected consumer surplus over not buying, in money per choice occasion."""
+        economy = self._priced()
+        if reason := doubts.why_no_surplus([economy]):
+            raise ModelError(reason)
+        if not economy.demand.has_outside:
+            raise ModelError("Without an outside good, surplus has no level. Use an outcome's surplus_change.")
+        warn_of(doubts.surplus_doubts([economy], [economy]))
+        return float(np.average(economy.choices.surplus, weights=economy.demand.weights))
+
+    def costs(self) -> pd.Series:
+        """Marginal costs: those given, or else those at which the prices are a Bertrand-Nash equilibrium."""
+        return self._series(np.asarray(self._with_costs().costs), "cost")
+
+    def markups(self) -> pd.Series:
+        """Price less marginal cost and tax, in money."""
+        return self._series(self._with_costs().margins, "markup")
+
+    def hhi(self, merging: Any = ()) -> float:
+        """The Herfindahl-Hirschman index of units sold, from 0 to 10,000, with the `merging` firms as one."""
+        economy = self._observed
+        joining = among(economy.firms, Names([economy]).firms(merging))
+        sold = np.bincount(np.where(joining, 0, 1 + pd.factorize(economy.firms)[0]), economy.choices.quantities)
+        return float(1e4 * ((sold / sold.sum()) ** 2).sum())
+
+    def upward_pricing_pressure(self, firms: Any, *, savings: float = 0.0) -> pd.DataFrame:
+        """By product of the merging firms: `upp`, the profit on sales diverted to the partners less the cost saved,
+        per unit lost, and `guppi`, that profit as a share of the price."""
+        economy = self._with_costs()
+        joining = among(economy.firms, Names([economy]).firms(firms))
+        after = changes.merged(economy, joining, None, finite("savings", savings))
+        diverted = (
+            (after.profit_weights - economy.profit_weights) * economy.choices.marginal_diversion()
+        ) @ economy.margins
+        table = {"upp": diverted - savings * np.asarray(economy.costs), "guppi": diverted / economy.prices}
+        return pd.DataFrame(table, economy.demand.labels)[joining]
+
+    def __repr__(self) -> str:
+        economy = self._observed
+        return f"Market({len(economy.prices)} products{economy.place}, {len(economy.demand.weights):,} types)"

@@ -1,0 +1,151 @@
+"""The public `Outcome`."""
+
+from functools import cached_property
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+
+from hetero.arrays import Array
+from hetero.errors import HeteroWarning, ModelError
+from hetero.likelihood.threads import single_threaded_blas
+from hetero.markets import doubts
+from hetero.markets.economy import Economy
+from hetero.markets.ids import as_index
+from hetero.markets.scenarios import Baseline, Scenarios
+from hetero.markets.totals import SURPLUS, Totals
+
+if TYPE_CHECKING:
+    from hetero.markets.market import Market
+
+
+class Outcome(Scenarios):
+    """Markets after one or more changes, measured from where they were before the first.
+
+    Money is per choice occasion. With several markets it is their average, weighted by occasions, and results by
+    product are indexed by market and product.
+    """
+
+    def __init__(
+        self, baseline: Baseline, changed: list[Economy], after: list[Economy], skipped: tuple[HeteroWarning, ...]
+    ) -> None:
+        self._baseline, self._after, self._skipped = baseline, after, skipped
+        # Prices that were frozen for one step are free again in the next.
+        self._next = [own.continued(rules.held) for own, rules in zip(after, changed, strict=True)]
+        found = [*baseline.population.warnings, *baseline.warnings, *skipped]
+        found += doubts.optimum_doubts(after, "new") + doubts.surplus_doubts(baseline.economies, after)
+        self.warnings: tuple[HeteroWarning, ...] = tuple(found)
+
+    @property
+    def _economies(self) -> list[Economy]:
+        return self._next
+
+    @cached_property
+    def _products(self) -> pd.DataFrame:
+        parts = [_compared(before, after) for before, after in zip(self._baseline.economies, self._after, strict=True)]
+        if not self._baseline.is_many:
+            return parts[0]
+        return pd.concat(parts, keys=[economy.label for economy in self._after], names=["market", "product"])
+
+    @property
+    def products(self) -> pd.DataFrame:
+        """By product, `_before` and `_after`: firm, price, share, cost, tax and profit. Missing if not sold."""
+        return self._products.copy()
+
+    def _sold(self, column: str) -> pd.Series:
+        return self._products[f"{column}_after"].dropna().rename(column)
+
+    @property
+    def prices(self) -> pd.Series:
+        """Including taxes."""
+        return self._sold("price")
+
+    @property
+    def shares(self) -> pd.Series:
+        return self._sold("share")
+
+    @property
+    def pass_through(self) -> pd.Series:
+        """For each product whose tax changed: the change in price over the change in tax per unit."""
+        price, tax = (self._products[f"{name}_after"] - self._products[f"{name}_before"] for name in ("price", "tax"))
+        return (price / tax.where(tax != 0)).dropna().rename("pass_through")
+
+    @cached_property
+    def _table(self) -> pd.DataFrame:
+        return self.table(intervals=False)
+
+    @property
+    def surplus_change(self) -> float:
+        return float(self._table.loc[SURPLUS, "change"])
+
+    @property
+    def surplus_change_percent(self) -> float:
+        return float(self._table.loc[SURPLUS, "percent"])
+
+    @property
+    def profit_change(self) -> float:
+        """Of all firms together."""
+        return float(self._table.loc["profit", "change"])
+
+    @property
+    def profit_change_percent(self) -> float:
+        return float(self._table.loc["profit", "percent"])
+
+    @property
+    def tax_revenue(self) -> float:
+        return float(self._table.loc["tax revenue", "after"])
+
+    @property
+    def consumers(self) -> pd.DataFrame:
+        """Each consumer's (or stated type's) weighted `occasions`, and surplus per occasion with its change."""
+        population, sums = self._baseline.population, np.zeros((len(self._baseline.population.consumers), 3))
+        for site, before, after in zip(self._baseline.sites, self._baseline.economies, self._after, strict=True):
+            by_agent = np.column_stack([np.ones(len(site.agents)), before.choices.surplus, after.choices.surplus])
+            sums += site.occasions[:, None] * (population.weights[:, site.agents] @ by_agent)
+        table = pd.DataFrame(sums, population.consumers.index, ["occasions", "before", "after"])[sums[:, 0] > 0]
+        level, change = table["before"] / table["occasions"], (table["after"] - table["before"]) / table["occasions"]
+        level = level if self._after[0].demand.has_outside else level * np.nan
+        return table[["occasions"]].assign(
+            surplus_before=level, surplus_change=change, surplus_change_percent=100 * change / level
+        )
+
+    def table(self, by: Any = None, *, intervals: bool = True) -> pd.DataFrame:
+        """Surplus, profit in all and by firm, tax revenue, their total, purchases, and a price index.
+
+        Each has `before`, `after` and `change` per choice occasion, `percent`, and the `total` change over all
+        occasions. If the tastes come from a fit, standard errors and 95% intervals follow. `by` adds the surplus of
+        groups: it names a column of the consumers, or is a series of labels by consumer.
+        """
+        with single_threaded_blas:
+            return Totals(self._baseline, self._after, by).table(intervals)
+
+    @property
+    def market(self) -> "Market":
+        """The market after the changes, for its elasticities and the like. Changes made to it are measured from it."""
+        from hetero.markets.market import Market
+
+        baseline = self._baseline
+        if baseline.is_many:
+            raise ModelError("This outcome covers several markets. Apply the changes to fit.market(label) instead.")
+        site = baseline.sites[0]._replace(observed=self._next[0], bought=None)
+        return Market._of(Baseline(baseline.population.without_errors(), [site], is_solved=True))
+
+    def __repr__(self) -> str:
+        shown = self._table[["before", "after", "change", "percent"]].rename_axis(None)
+        lines = [shown.to_string(float_format="{:.5g}".format), *(f"Warning: {doubt}" for doubt in self.warnings)]
+        return "\n".join(lines)
+
+
+def _compared(before: Economy, after: Economy) -> pd.DataFrame:
+    def columns(economy: Economy) -> dict[str, Array]:
+        shares = economy.choices.quantities / economy.demand.weights.sum()
+        own = {"firm": economy.owners, "price": economy.prices, "share": shares, "cost": np.asarray(economy.costs)}
+        return own | {"tax": economy.tax_per_unit, "profit": shares * economy.margins}
+
+    labels = as_index(dict.fromkeys([*before.demand.labels, *after.demand.labels]))
+    sides = {
+        side: pd.DataFrame(columns(economy), as_index(economy.demand.labels)).reindex(labels)
+        for side, economy in (("before", before), ("after", after))
+    }
+    table = pd.DataFrame({f"{name}_{side}": own[name] for name in sides["before"] for side, own in sides.items()})
+    return table.set_axis(labels.infer_objects().rename("product"))

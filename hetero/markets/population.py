@@ -1,0 +1,83 @@
+"""Who shops in some markets, and how a fit's sampling error moves them."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+from scipy import sparse
+
+from hetero.arrays import Array
+from hetero.errors import HeteroWarning
+from hetero.markets.accounts import Accounts
+from hetero.markets.economy import Economy
+
+_STEP = 1e-6
+
+
+class Sampling(NamedTuple):
+    """Errors in D directions: the fit's parameters, then any second step's shift of each term."""
+
+    influence: Array  # (N, D) of each consumer
+    covariance: Array  # (D, D) that is not the consumers'
+    tastes: Callable[[int], Array]  # (A, K) the derivative in one direction
+    weights: Callable[[int], sparse.csr_array]  # (N, A) that of `Population.weights`
+    degrees: int
+
+
+@dataclass(frozen=True, eq=False)
+class Population:
+    """Consumers and their weights on A agents. With tastes that a user states, each type is a consumer."""
+
+    consumers: pd.DataFrame
+    weights: sparse.csr_array  # (N, A) each row sums to one
+    warnings: tuple[HeteroWarning, ...] = ()  # that hold for everything computed from them
+    sampling: Callable[[], Sampling | None] | None = None  # computed on demand; None if the errors are infinite
+    matches_shares: bool = False
+
+    def without_errors(self) -> "Population":
+        return replace(self, sampling=None, matches_shares=False)
+
+
+class Site(NamedTuple):
+    """One market of a population."""
+
+    observed: Economy
+    agents: Array  # those who shop there, whom the economy's tastes and weights describe
+    occasions: Array  # (N,) weighted
+    bought: sparse.csr_array | None = None  # (N, J) weighted, if the market's shares are these consumers' own
+
+
+def sum_influences(
+    population: Population, sampling: Sampling, sites: list[Site], accounts: list[Accounts], members: Array
+) -> tuple[Array, Array]:
+    """Each consumer's influence (N, sums) on the accounts' sums over markets, and their covariance from elsewhere.
+
+    `members` (N, G) flags each group's consumers; the first group is everybody.
+    """
+    used = np.flatnonzero(sampling.influence.any(axis=0) | sampling.covariance.any(axis=0)).tolist()
+    size, n_groups = len(accounts[0].values), members.shape[1]
+    influence, slopes = np.zeros((len(members), size)), np.zeros((len(sampling.covariance), size))
+    for site, own in zip(sites, accounts, strict=True):
+        by_agent, occasions = own.by_agent(), (members * site.occasions[:, None]).T
+        groups = (occasions @ population.weights)[:, site.agents]
+        base, tastes = own.total(by_agent, groups), site.observed.demand.tastes
+        for direction in used:
+            slopes[direction] += own.total(by_agent, (occasions @ sampling.weights(direction))[:, site.agents])
+            if (change := sampling.tastes(direction)[site.agents]).any():
+                slopes[direction] += (own.total(own.by_agent(tastes + _STEP * change), groups) - base) / _STEP
+
+        weights = population.weights[:, site.agents]
+        before, after, equations = (site.occasions[:, None] * (weights @ part.T) for part in by_agent)
+        for first, part in ((0, before), (size // 2, after)):
+            influence[:, first : first + n_groups] += members * part[:, :1]
+            influence[:, first + n_groups : first + size // 2 - 1] += part[:, 1:]
+            influence[:, first + size // 2 - 1] += (
+                site.occasions * own.values[first + size // 2 - 1] / site.occasions.sum()
+            )
+        influence -= equations
+        if site.bought is not None:
+            shares = site.observed.choices.quantities / site.occasions.sum()
+            influence += (site.bought.toarray() - np.outer(site.occasions, shares)) @ own.share_multipliers.T
+    return influence + sampling.influence @ slopes, slopes.T @ sampling.covariance @ slopes

@@ -1,0 +1,191 @@
+"""The counterfactuals that a market, a set of markets and an outcome all offer."""
+
+import warnings
+from collections.abc import Callable, Iterable, Mapping
+from dataclasses import dataclass
+from functools import cached_property
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from hetero.data.columns import numbers
+from hetero.errors import DataWarning, HeteroWarning, ModelError, listing, suggestion
+from hetero.likelihood.threads import in_parallel, single_threaded_blas
+from hetero.markets import changes, doubts
+from hetero.markets.economy import Economy
+from hetero.markets.ids import Names, among, finite
+from hetero.markets.population import Population, Site
+
+if TYPE_CHECKING:
+    from hetero.markets.outcome import Outcome
+
+_SAME_PRICE = 1e-6
+
+
+@dataclass(frozen=True, eq=False)
+class Baseline:
+    """Markets as they are, which changes are measured from."""
+
+    population: Population
+    sites: list[Site]
+    is_many: bool = False  # whether results are indexed by market as well
+    is_solved: bool = False  # whether these are an earlier outcome's markets
+
+    @cached_property
+    def _settled(self) -> tuple[list[Economy], list[HeteroWarning]]:
+        observed = [site.observed for site in self.sites]
+        if observed[0].demand.price is None:
+            raise ModelError("This needs to know the price column. Give the model price='...'.")
+        if self.is_solved:
+            return observed, []
+        with single_threaded_blas:
+            if observed[0].costs is None:
+                economies = in_parallel(Economy.with_inferred_costs, observed)
+                return economies, doubts.cost_doubts(economies)
+            economies = in_parallel(Economy.solved, observed)
+        found = doubts.optimum_doubts(economies, "earlier")
+        moves = [
+            np.abs(new.prices - old.prices).max() / np.abs(old.prices).mean()
+            for new, old in zip(economies, observed, strict=True)
+        ]
+        if max(moves) > _SAME_PRICE:
+            found.append(
+                DataWarning(
+                    f"At the given costs, equilibrium prices differ from the observed ones by up to {max(moves):.1%} "
+                    "of the mean price. Changes are measured from that equilibrium, not from the observed prices."
+                )
+            )
+        return economies, found
+
+    @property
+    def economies(self) -> list[Economy]:
+        return self._settled[0]
+
+    @property
+    def warnings(self) -> list[HeteroWarning]:
+        return self._settled[1]
+
+
+def warn_of(found: Iterable[HeteroWarning], stacklevel: int = 3) -> None:
+    for doubt in found:
+        warnings.warn(doubt, stacklevel=stacklevel)
+
+
+class Scenarios:
+    """Each returns an `Outcome`, to which further changes can be applied. One id works in place of a list."""
+
+    _baseline: Baseline
+    _skipped: tuple[HeteroWarning, ...] = ()  # about the changes so far
+
+    @property
+    def _economies(self) -> list[Economy]:
+        return [economy.continued(economy.held) for economy in self._baseline.economies]
+
+    def _apply(self, change: Callable[[Economy], Economy], *skipped: HeteroWarning, solve: bool = True) -> "Outcome":
+        from hetero.markets.outcome import Outcome
+
+        with single_threaded_blas:
+            changed = [change(economy) for economy in self._economies]
+            after = in_parallel(Economy.solved if solve else Economy.frozen, changed)
+            outcome = Outcome(self._baseline, changed, after, (*self._skipped, *skipped))
+        warn_of(outcome.warnings, stacklevel=4)
+        return outcome
+
+    def merge(self, firms: Any, *, savings: float = 0.0, name: object | None = None) -> "Outcome":
+        """The firms become one, called `name` or else "A+B". `savings` is the share of their marginal costs saved."""
+        names = Names(self._economies)
+        firms = names.firms(firms)
+        if not 0 <= finite("savings", savings) <= 1:
+            raise ModelError(f"savings is a share of marginal cost between 0 and 1, not {savings!r}.")
+        if name is None:
+            name = firms[0] if len(firms) == 1 else names.unused_firm("+".join(map(str, firms)))
+        elif any(((own.firms == names.firm_or_new(name)) & ~among(own.firms, firms)).any() for own in self._economies):
+            raise ModelError(f"name='{name}' is a firm that does not take part in the merger. Choose another.")
+        return self._apply(lambda economy: changes.merged(economy, among(economy.firms, firms), name, savings))
+
+    def divest(self, products: Any, *, to: object | None = None) -> "Outcome":
+        """The products pass to the firm `to`, which may be a new one, as it is by default."""
+        names = Names(self._economies)
+        sold, buyer = names.products(products), names.unused_firm("new firm") if to is None else names.firm_or_new(to)
+        return self._apply(lambda economy: changes.transferred(economy, among(economy.demand.labels, sold), buyer))
+
+    def remove(self, products: Any) -> "Outcome":
+        removed = Names(self._economies).products(products)
+        return self._apply(lambda economy: changes.without(economy, among(economy.demand.labels, removed)))
+
+    def add_product(
+        self,
+        product: object,
+        attributes: Mapping[str, Any] | None = None,
+        *,
+        like: object | None = None,
+        firm: object | None = None,
+        cost: float | None = None,
+        cost_like: Any = None,
+        xi: float | None = None,
+    ) -> "Outcome":
+        """A new product, with the attributes, firm, cost and xi of the product `like` unless they are given.
+
+        Without `like`, it belongs to a new firm and its xi is zero. `cost_like` lists products whose mean marginal cost
+        it has. A price among the `attributes` is held; otherwise the firm sets it.
+        """
+        names = Names(self._economies)
+        if names.has_product(product):
+            raise ModelError(f"There is a product '{product}' already. Give the new one another id.")
+        if (cost is None and cost_like is None and like is None) or (cost is not None and cost_like is not None):
+            raise ModelError("The new product needs one marginal cost: give cost, or cost_like, or like.")
+        model = [] if like is None else names.products([like])
+        peers = [] if cost is not None else model if cost_like is None else names.products(cost_like)
+        owner = names.unused_firm("new firm") if firm is None else names.firm_or_new(firm)
+
+        def can_enter(economy: Economy) -> bool:
+            return all(among(economy.demand.labels, ids).any() for ids in (model, peers) if ids)
+
+        def enter(economy: Economy) -> Economy:
+            if not can_enter(economy):
+                return economy
+            labels = economy.demand.labels
+            position = int(among(labels, model).argmax()) if model else None
+            seller = owner if firm is not None or position is None else economy.owners[position]
+            own_cost = among(labels, peers) if cost is None else finite("cost", cost)
+            own_xi = None if xi is None else finite("xi", xi)
+            return changes.with_product(economy, product, dict(attributes or {}), position, seller, own_cost, own_xi)
+
+        if cost is None and not peers:
+            raise ModelError("cost_like is empty. Name at least one product.")
+        closed = [economy.label for economy in self._economies if not can_enter(economy)]
+        message = (
+            f"'{product}' does not enter market {listing(closed)}, where the products that it copies are not sold."
+        )
+        return self._apply(enter, *[DataWarning(message)] * bool(closed))
+
+    def tax(self, amounts: Any, *, products: Any = None, per: str | None = None, ad_valorem: bool = False) -> "Outcome":
+        """A tax that sellers pay, and that the new prices include. A negative one is a subsidy.
+
+        `amounts` maps products to money per unit sold, or is one amount for `products` (by default all). `per` names a
+        column, such as litres, that multiplies it. With `ad_valorem`, amounts are rates on the price before tax.
+        """
+        amounts_in, columns = (
+            Names(self._economies).amounts("amounts", amounts, products),
+            self._economies[0].demand.products,
+        )
+        if per is not None and per not in columns:
+            raise ModelError(f"per='{per}' is not a column of the products. {suggestion(per, columns)}")
+
+        def levy(economy: Economy) -> Economy:
+            own = np.nan_to_num(amounts_in(economy))
+            if per is not None:
+                own[own != 0] *= numbers(economy.demand.products[per][own != 0])
+            return changes.taxed(economy, own, ad_valorem)
+
+        return self._apply(levy)
+
+    def change_prices(
+        self, amounts: Any, *, products: Any = None, percent: bool = False, respond: bool = False
+    ) -> "Outcome":
+        """Adds money, or a `percent`, to prices: by a mapping from product, or one amount for `products` (or all).
+
+        Those prices are then held, in later changes too. The others stay as they are, unless firms `respond`.
+        """
+        amounts_in = Names(self._economies).amounts("amounts", amounts, products)
+        return self._apply(lambda economy: changes.repriced(economy, amounts_in(economy), percent), solve=respond)

@@ -1,0 +1,142 @@
+"""An outcome's sums over markets, as a table with standard errors."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy.special import stdtrit
+
+from hetero.arrays import Array
+from hetero.data.columns import complete, identifiers, positions_in
+from hetero.errors import DataError, listing, suggestion
+from hetero.inference.influence import clustered_errors
+from hetero.markets.accounts import OTHER_SUMS, Accounts, Ledger
+from hetero.markets.economy import Economy
+from hetero.markets.ids import as_index
+from hetero.markets.population import Site, sum_influences
+from hetero.markets.scenarios import Baseline
+
+SURPLUS = "consumer surplus"
+
+
+class Totals:
+    """Profit is grouped by who owns each product afterwards, so that a firm's before and after are comparable."""
+
+    def __init__(self, baseline: Baseline, after: list[Economy], by: Any) -> None:
+        self._baseline, self._has_outside = baseline, after[0].demand.has_outside
+        self._occasions = np.sum([site.occasions for site in baseline.sites], axis=0)
+        groups, self._members = _groups(baseline.population.consumers, self._occasions, by)
+        pairs = list(zip(baseline.economies, after, strict=True))
+        owners = [_final_owners(*pair) for pair in pairs]
+        self._firms = as_index(dict.fromkeys(owner for own in owners for owner in own.values() if owner is not None))
+        self._accounts = [
+            self._account(site, pair, own) for site, pair, own in zip(baseline.sites, pairs, owners, strict=True)
+        ]
+        # Each reported row adds up some of a ledger's sums, and is divided by one group's occasions.
+        n_groups, n_firms = self._members.shape[1], len(self._firms)
+        unit = np.eye(n_groups + 1 + n_firms + len(OTHER_SUMS))
+        rows = {SURPLUS: unit[0]} | {f"{SURPLUS}: {group}": unit[1 + n] for n, group in enumerate(groups)}
+        rows |= {"profit": unit[n_groups]} | {
+            f"profit: {firm}": unit[n_groups + 1 + n] for n, firm in enumerate(self._firms)
+        }
+        rows |= {OTHER_SUMS[0]: unit[-3], "total welfare": unit[0] + unit[n_groups] + unit[-3]}
+        rows |= dict(zip(OTHER_SUMS[1:], unit[-2:], strict=True))
+        self._names, self._rows = pd.Index(list(rows), name="quantity"), np.array(list(rows.values()))
+        self._group = np.where(np.arange(len(rows)) < n_groups, np.arange(len(rows)), 0)
+
+    def _account(self, site: Site, pair: tuple[Economy, Economy], owners: dict[Any, Any]) -> Accounts:
+        population = self._baseline.population
+        groups = ((self._members * site.occasions[:, None]).T @ population.weights)[:, site.agents]
+        earlier = dict(zip(pair[0].demand.labels, pair[0].choices.quantities, strict=True))
+        ledgers = []
+        for economy in pair:
+            labels = economy.demand.labels
+            firm = self._firms.get_indexer(as_index(owners[label] for label in labels))
+            sellers = np.vstack([np.ones(len(firm)), firm == np.arange(len(self._firms))[:, None]])
+            basket = [earlier.get(label, 0.0) * (label in pair[1].demand.labels) for label in labels]
+            ledgers.append(Ledger(economy, groups, sellers, np.array(basket)))
+        return Accounts(site.observed, ledgers[0], ledgers[1], population.matches_shares)
+
+    def _reported(self, sums: Array) -> tuple[Array, Array]:
+        """(..., rows) before and after, from (..., sums). An undefined surplus spoils only the rows that it is in."""
+        before, after = (
+            np.where(np.isnan(half) @ (self._rows.T != 0), np.nan, np.nan_to_num(half) @ self._rows.T)
+            for half in np.split(sums, 2, axis=-1)
+        )
+        return before, after
+
+    def table(self, intervals: bool) -> pd.DataFrame:
+        before, after = self._reported(np.sum([own.values for own in self._accounts], axis=0))
+        occasions = (self._occasions @ self._members)[self._group]
+        # Without an outside good, only changes in surplus mean anything.
+        is_arbitrary = (self._rows[:, : self._members.shape[1]].any(axis=1)) & (not self._has_outside)
+        base = np.where((before == 0) | is_arbitrary, np.nan, before)
+        change, percent = (after - before) / occasions, 100 * (after - before) / np.abs(base)
+        levels = {
+            side: np.where(is_arbitrary, np.nan, own / occasions)
+            for side, own in (("before", before), ("after", after))
+        }
+        table = pd.DataFrame(levels | {"change": change, "percent": percent, "total": after - before}, self._names)
+        population = self._baseline.population
+        if not intervals or population.sampling is None:
+            return table
+
+        errors, degrees = np.full((2, len(table)), np.inf), 1
+        if (sampling := population.sampling()) is not None:
+            influence, covariance = sum_influences(
+                population, sampling, self._baseline.sites, self._accounts, self._members
+            )
+            values, vectors = np.linalg.eigh(np.nan_to_num(covariance))
+            elsewhere = (vectors * np.sqrt(np.maximum(values, 0))).T
+            on_occasions = (self._members * self._occasions[:, None])[:, self._group]
+
+            def effects(on_sums: Array, on_occasions: Array | float) -> Array:
+                earlier, later = self._reported(on_sums)
+                on_change = (later - earlier - change * on_occasions) / occasions
+                return np.hstack([on_change, 100 * (later - earlier * after / base) / np.abs(base)])
+
+            by_consumer = clustered_errors(
+                effects(influence, on_occasions), np.abs(sampling.influence).sum(axis=1) + self._occasions
+            )
+            errors = np.hypot(by_consumer, np.linalg.norm(effects(elsewhere, 0.0), axis=0)).reshape(2, -1)
+            degrees = sampling.degrees
+        for name, error in zip(("change", "percent"), errors, strict=True):
+            error = np.where(table[name].isna(), np.nan, error)
+            margin = error * stdtrit(degrees, 0.975)
+            table[f"{name}_std_error"], table[f"{name}_lower"], table[f"{name}_upper"] = (
+                error,
+                table[name] - margin,
+                table[name] + margin,
+            )
+        return table
+
+
+def _final_owners(before: Economy, after: Economy) -> dict[Any, Any]:
+    """A removed product counts for the firm that now has the rest of its seller's products, if there is just one."""
+    earlier, later = (dict(zip(own.demand.labels, own.owners, strict=True)) for own in (before, after))
+    heirs: dict[Any, set[Any]] = {}
+    for label in earlier.keys() & later.keys():
+        heirs.setdefault(earlier[label], set()).add(later[label])
+    successor = {firm: next(iter(own)) for firm, own in heirs.items() if len(own) == 1}
+    return {label: successor.get(firm, firm) for label, firm in earlier.items()} | later
+
+
+def _groups(consumers: pd.DataFrame, occasions: Array, by: Any) -> tuple[list[str], Array]:
+    """The groups' names, and (N, 1 + groups) flags of everybody and of their members."""
+    everybody, present = np.ones((len(consumers), 1)), occasions > 0
+    if by is None:
+        return [], everybody
+    if isinstance(by, pd.Series):
+        position = positions_in(by.index, consumers.index[present]) if by.index.is_unique else np.full(1, -1)
+        if (position < 0).any():
+            raise DataError(f"by needs one label for each consumer, such as {listing(consumers.index[present], 3)}.")
+        column = by.iloc[position]
+    elif isinstance(by, str) and by in consumers:
+        column = consumers[by][present]
+    else:
+        raise DataError(f"by={by!r} is neither a series nor a column of the consumers. {suggestion(by, consumers)}")
+    codes, labels = identifiers(complete(column))
+    members = np.zeros((len(consumers), len(labels)))
+    members[np.flatnonzero(present), codes] = 1.0
+    prefix = "" if column.name is None else f"{column.name} "
+    return [f"{prefix}{label}" for label in labels], np.hstack([everybody, members])

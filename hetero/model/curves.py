@@ -1,0 +1,154 @@
+"""The terms of utility as a function of one attribute, with exact derivatives, quick enough for a price solver."""
+
+import ast
+import operator
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from formulaic.parser.types import Factor, Term
+
+from hetero.arrays import Array
+from hetero.data.columns import numbers
+from hetero.errors import DataError, ModelError, listing, suggestion
+from hetero.model.columns import evaluate
+from hetero.model.formula import function_name, parse, syntax_tree, term_columns
+
+Dual = tuple[Any, Any]  # a value and its derivative
+
+_DERIVATIVES: dict[str, Callable[[Any], Any]] = {
+    "abs": np.sign,
+    "exp": np.exp,
+    "log": lambda x: 1 / x,
+    "log1p": lambda x: 1 / (1 + x),
+    "log2": lambda x: 1 / (x * np.log(2)),
+    "log10": lambda x: 1 / (x * np.log(10)),
+    "sqrt": lambda x: 0.5 / np.sqrt(x),
+}
+_STEPS: dict[type, Callable[[Any, Any], Any]] = {
+    ast.Eq: operator.eq,
+    ast.NotEq: operator.ne,
+    ast.Lt: operator.lt,
+    ast.LtE: operator.le,
+    ast.Gt: operator.gt,
+    ast.GtE: operator.ge,
+    ast.BitAnd: np.logical_and,
+    ast.BitOr: np.logical_or,
+}
+
+
+@dataclass(frozen=True)
+class Terms:
+    """The named columns of a formula. If `seen` is given, other category levels than those are refused."""
+
+    formula: str
+    names: tuple[str, ...]
+    seen: frozenset[str] | None = None
+
+    @property
+    def attributes(self) -> tuple[str, ...]:
+        return parse(self.formula, "utility").columns
+
+
+class Curve:
+    """A column is the product of the factors that read `attribute`, and of the others, which are evaluated once."""
+
+    def __init__(self, terms: Terms, products: pd.DataFrame, attribute: str | None) -> None:
+        parsed = parse(terms.formula, "utility")
+        if attribute is not None and attribute not in parsed.columns:
+            raise ModelError(f"Utility does not depend on '{attribute}'. {suggestion(attribute, parsed.columns)}")
+        if attribute in parsed.labels or (
+            attribute in products and not pd.api.types.is_numeric_dtype(products[attribute])
+        ):
+            raise ModelError(
+                f"'{attribute}' is a category, so demand has no derivative in it. Use a numeric attribute."
+            )
+        whole = evaluate(terms.formula, products, "utility")
+        if terms.seen is not None and (new := whole.unseen(terms.seen)):
+            raise DataError(f"The level {listing(new)} has no coefficient. Use one that the fit has seen.")
+        term_of = {column.name: column.term for column in whole.columns}
+        if unknown := [name for name in terms.names if name not in term_of and not name.endswith("]")]:
+            raise ModelError(f"tastes has a column {listing(unknown)}, but utility has {listing(term_of)}. Use those.")
+        moving = {
+            name: [factor for factor in term.factors if attribute in term_columns(Term([factor]))]
+            for name, term in term_of.items()
+        }
+        self.moving = np.flatnonzero([bool(moving.get(name)) for name in terms.names])
+        """The columns that depend on the attribute."""
+        self._factors = [moving[terms.names[column]] for column in self.moving]
+        self._trees = {factor.expr: _tree(factor) for factors in self._factors for factor in factors}
+        self.values = whole.select(terms.names)
+        self._rest = evaluate(terms.formula, products, "utility", ones_for=attribute).select(terms.names)[
+            :, self.moving
+        ]
+        self.attribute = attribute
+        self._columns = {
+            name: products[name].astype(str).to_numpy() if name in parsed.labels else numbers(products[name])
+            for factors in self._factors
+            for name in term_columns(Term(factors))
+        }
+
+    def __call__(self, amounts: Array) -> tuple[Array, Array]:
+        """(J, moving) values and derivatives when the attribute is `amounts`."""
+        known = {expr: self._dual(tree, aliases, amounts) for expr, (tree, aliases) in self._trees.items()}
+        values, slopes = self._rest.copy(), np.zeros(self._rest.shape)
+        for column, factors in enumerate(self._factors):
+            for value, slope in (known[factor.expr] for factor in factors):
+                slopes[:, column] = slopes[:, column] * value + values[:, column] * slope
+                values[:, column] *= value
+        return values, slopes
+
+    def _dual(self, node: ast.expr, aliases: dict[str, str], amounts: Array) -> Dual:
+        def of(part: ast.expr) -> Dual:
+            return self._dual(part, aliases, amounts)
+
+        match node:
+            case ast.Name(id=name):
+                name = aliases.get(name, name)
+                return (amounts, 1.0) if name == self.attribute else (self._columns[name], 0.0)
+            case ast.Constant(value=value):
+                return value, 0.0
+            case ast.UnaryOp(op=sign, operand=operand):
+                return _arithmetic(ast.Mult(), (-1.0 if isinstance(sign, ast.USub) else 1.0, 0.0), of(operand))
+            case (
+                ast.BinOp(left=left, op=operation, right=right)
+                | ast.Compare(left=left, ops=[operation], comparators=[right])
+            ):
+                return _arithmetic(operation, of(left), of(right))
+            case ast.Call(func=function, args=arguments):
+                return _call(str(function_name(function)), *map(of, arguments))
+        raise AssertionError(node)  # the formula's parser allows nothing else
+
+
+def _tree(factor: Factor) -> tuple[ast.expr, dict[str, str]]:
+    return (ast.Name(factor.expr), {}) if factor.eval_method is Factor.EvalMethod.LOOKUP else syntax_tree(factor.expr)
+
+
+def _arithmetic(operation: ast.AST, left: Dual, right: Dual) -> Dual:
+    (x, dx), (y, dy) = left, right
+    match operation:
+        case ast.Add():
+            return x + y, dx + dy
+        case ast.Sub():
+            return x - y, dx - dy
+        case ast.Mult():
+            return x * y, dx * y + x * dy
+        case ast.Div():
+            return x / y, (dx - x * dy / y) / y
+        case ast.Pow():
+            by_base = y * x ** (y - 1.0) * dx if np.any(dx) else 0.0
+            return x**y, by_base + (x**y * np.log(x) * dy if np.any(dy) else 0.0)
+    return _STEPS[type(operation)](x, y), 0.0
+
+
+def _call(name: str, first: Dual, second: Dual | None = None) -> Dual:
+    if name == "C":
+        raise ModelError("Utility has a category that is computed from this attribute, so it has no derivative in it.")
+    if name == "I":
+        return first
+    if second is None:
+        return getattr(np, name)(first[0]), _DERIVATIVES[name](first[0]) * first[1] if np.any(first[1]) else 0.0
+    value = getattr(np, name)(first[0], second[0])
+    return value, np.where(value == first[0], first[1], second[1])

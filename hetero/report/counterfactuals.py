@@ -1,0 +1,75 @@
+"""Elasticities and scenarios as rows of text, in the layouts of Tables 2.4 and 2.5 of Ma (2021)."""
+
+import numpy as np
+import pandas as pd
+
+from hetero.markets.accounts import BASKET
+from hetero.markets.totals import SURPLUS
+from hetero.report.tables import Rows, aligned, cells, decimals_for, with_errors
+from hetero.report.text import paragraph
+
+
+def elasticity_rows(table: pd.DataFrame, converged: dict[str, bool]) -> Rows:
+    rows = [["", *map(str, table.columns)]]
+    for method, own in table.groupby("method", sort=False):
+        rows.append([f"{method}{'' if converged[str(method)] else ' (NOT CONVERGED)'}"])
+        rows += [[str(product), *(f"{value:z.4f}" for value in values)] for (_, product), values in own.iterrows()]
+    return rows
+
+
+def scenario_rows(table: pd.DataFrame) -> Rows:
+    methods = table.index.unique("method")
+    rows = [["", *(f"{method} " for method in methods)]]
+    for scenario, own in table.groupby("scenario", sort=False):
+        own = own.droplevel("scenario")
+        status = own.groupby("method", sort=False)[["converged", "warnings", "error"]].first()
+        rows.append([str(scenario)])
+        for label, quantity, column in _shown(own):
+            part = own.xs(quantity, level="quantity").reindex(methods)
+            values, digits = (
+                part[column].to_numpy(),
+                2 if column == "percent" else decimals_for(part[column].to_numpy()),
+            )
+            if f"{column}_std_error" in part:
+                rows += with_errors(label, values, part[f"{column}_std_error"].to_numpy(), digits)
+            else:
+                rows.append([label, *cells(values, digits)])
+        if (status["error"] != "").any() or not status["converged"].all():
+            rows.append(
+                ["converged", *np.where(status["error"] != "", "FAILED ", np.where(status["converged"], "yes ", "NO "))]
+            )
+        if status["warnings"].any():
+            rows.append(["warnings", *(f"{count} " for count in status["warnings"])])
+    return rows
+
+
+def _shown(scenario: pd.DataFrame) -> list[tuple[str, str, str]]:
+    """Each row's label, quantity and column. A change in money stands in where there is no percentage."""
+    quantities = scenario.index.unique("quantity")
+    surpluses = [name for name in quantities if name.startswith(SURPLUS)]
+    labels = {"profit": "profit"} | {name: name.removeprefix("consumer ") for name in surpluses}
+    labels |= {BASKET: "prices", "purchases": "purchases", "tax revenue": "tax revenue"}
+    shown = []
+    for quantity in (name for name in labels if name in quantities):
+        own = scenario.xs(quantity, level="quantity")
+        if quantity != "tax revenue" and (own["percent"].notna().any() or own["change"].isna().all()):
+            shown.append((f"{labels[quantity]}, %", quantity, "percent"))
+        elif own["change"].fillna(0).any():
+            shown.append((labels[quantity], quantity, "change"))
+    return shown
+
+
+def counterfactual_text(
+    elasticities: pd.DataFrame, scenarios: pd.DataFrame | None, converged: dict[str, bool], market: str, place: str
+) -> str:
+    parts = [
+        f"Elasticity of each row's share to each column's price, in market {market}",
+        aligned(elasticity_rows(elasticities, converged)),
+    ]
+    if scenarios is not None:
+        remark = (
+            "Standard errors, in parentheses, carry the error of the estimates, not that of choosing the wrong method. "
+            "Prices are those of the basket bought before. Rows without % are money per choice occasion."
+        )
+        parts += [f"Changes in {place}", aligned(scenario_rows(scenarios)), paragraph(remark)]
+    return "\n\n".join(parts)

@@ -1,0 +1,169 @@
+"""Markets of a fit, their sums, and the standard errors of outcomes."""
+
+import dataclasses
+
+import numpy as np
+import pandas as pd
+import pytest
+from numpy.testing import assert_allclose
+
+import hetero
+from hetero.results import markets
+from tests import helpers
+
+MODEL = hetero.Model("1 + price + tuna", "tuna", price="price", demographics={"price": "income"})
+WITH_INSTRUMENTS = dataclasses.replace(MODEL, instruments="cost_shifter")
+
+
+@pytest.fixture(scope="module")
+def panel():
+    whole = helpers.endogenous(dimensions=1, markets=10, occasions=12).panel
+    return helpers.rebuilt(whole, choices=whole.choices.query("(consumer + market) % 5 > 0"))
+
+
+@pytest.mark.parametrize("estimator", helpers.small_estimators(), ids=helpers.by_name)
+def test_a_market_has_the_predicted_shares_or_with_instruments_the_observed_ones(estimator, panel):
+    fit = helpers.quiet(estimator.fit, MODEL, panel)
+    predicted = fit.predict(panel).query("market == 3 and product > 0").groupby("product")["probability"].mean()
+    assert_allclose(fit.market(3).shares, predicted, rtol=1e-9)
+    matched = helpers.quiet(estimator.fit, WITH_INSTRUMENTS, panel).market("3")
+    assert_allclose(matched.shares, panel.products.query("market == 3")["share"], rtol=1e-9)
+
+
+def test_a_fits_types_make_the_same_market_by_hand():
+    simulation = hetero.simulate(1, seed=0, consumers=100, markets=10)
+    fit = helpers.quiet(hetero.CSS(groups=2, starts=1).fit, simulation.model, simulation.panel)
+    by_hand = hetero.Market(simulation.panel.products.query("market == 2").set_index("product"), fit.types)
+    ours, theirs = (helpers.quiet(market.merge, [1, 2]) for market in (fit.market(2), by_hand))
+    assert_allclose(ours.table()[["change", "percent"]], theirs.table()[["change", "percent"]], atol=1e-10)
+    assert "change_std_error" not in theirs.table()
+
+
+def test_several_markets_add_up(panel):
+    fit = hetero.Logit().fit(WITH_INSTRUMENTS, panel)
+    together = fit.markets([2, 5]).merge([1, 2]).tax(0.1, products=3)
+    apart = [fit.market(label).merge([1, 2]).tax(0.1, products=3) for label in (2, 5)]
+    assert_allclose(together.table()["total"], sum(own.table()["total"] for own in apart))
+    assert_allclose(together.prices[5], apart[1].prices)
+    consumers = together.consumers
+    assert np.average(consumers["surplus_change"], weights=consumers["occasions"]) == pytest.approx(
+        together.surplus_change
+    )
+    large = consumers[panel.consumers.set_index("consumer")["household_size"] == 3]
+    by_size = together.table(by="household_size").loc["consumer surplus: household_size 3"]
+    assert by_size["change"] == pytest.approx(np.average(large["surplus_change"], weights=large["occasions"]))
+
+
+def scenario(fit, costs):
+    changed = fit.markets([2, 3], costs=costs).add_product("new", {"tuna": 1}, like=2, cost_like=[1, 4]).remove(6)
+    return (
+        changed.merge([1, 2], savings=0.1)
+        .tax(0.2, products=[1, 3], ad_valorem=True)
+        .change_prices({5: 5}, percent=True)
+        .divest(2)
+    )
+
+
+@pytest.mark.parametrize(
+    ("estimator", "instruments", "own_shares", "costs"),
+    [
+        (hetero.Logit(), False, False, None),
+        (hetero.Logit(), True, True, None),
+        (hetero.Logit(), True, False, "cost"),
+        (hetero.HeckmanSinger(types=2, starts=1, shares="household_size"), False, False, None),
+        (hetero.Parametric(nodes=25), True, True, None),
+        (hetero.FixedGrid(points=21), False, False, None),
+    ],
+)
+def test_standard_errors_match_refitting_with_other_weights(
+    panel, estimator, instruments, own_shares, costs, monkeypatch
+):
+    """Each consumer's influence, along one direction, against a difference of the whole analysis."""
+    products = panel.products.drop(columns=["share"] * own_shares)
+    direction, step, seen = np.random.default_rng(0).normal(size=panel.n_consumers), 0.005, []
+
+    def table(move, intervals):
+        weighted = helpers.rebuilt(panel, products, consumers=panel.consumers.assign(weight=1 + move))
+        fit = helpers.quiet(estimator.fit, WITH_INSTRUMENTS if instruments else MODEL, weighted)
+        return helpers.quiet(scenario, fit, costs).table(
+            panel.consumers.set_index("consumer")["income"] > 10, intervals=intervals
+        )
+
+    def spy(influence, weights):
+        seen.append(influence)
+        return np.linalg.norm(influence, axis=0)
+
+    monkeypatch.setattr("hetero.markets.totals.clustered_errors", spy)
+    reported = table(0.0, True)
+    slopes = (table(step * direction, False) - table(-step * direction, False))[["change", "percent"]] / (2 * step)
+    on_change, on_percent = (pd.DataFrame(own.T, reported.index) for own in np.split(seen[0], 2, axis=1))
+    # The basket's quantities count as given, so its row is left out.
+    rows = ["consumer surplus", "consumer surplus: income True", "profit", "profit: 1+2", "total welfare", "purchases"]
+    for column, influence in (("change", on_change), ("percent", on_percent)):
+        gaps = (slopes[column] - influence @ direction) / np.linalg.norm(influence, axis=1)
+        assert_allclose(gaps[rows], 0, atol=0.05)
+
+
+def test_the_second_steps_error_reaches_the_outcome(panel):
+    """In a plain logit at given shares, surplus is inversely proportional to the price coefficient."""
+    fit = hetero.Logit().fit(dataclasses.replace(WITH_INSTRUMENTS, demographics=None), panel)
+    row, price = fit.market(1).remove(2).table().loc["consumer surplus"], fit.coefficients.loc["price"]
+    assert row["change_std_error"] / row["change"] == pytest.approx(price["std_error"] / price["estimate"], rel=1e-4)
+    assert row["percent_std_error"] == pytest.approx(0, abs=1e-4)
+
+
+@pytest.mark.parametrize("estimator", helpers.small_estimators(), ids=helpers.by_name)
+def test_the_models_bounds_keep_a_sign_in_every_method(estimator):
+    panel = helpers.market_panel(
+        consumers=80, markets=30, tastes=lambda people, rng: rng.normal([-0.8, 0.5, 0.4], [0.9, 0.3, 0], (80, 3))
+    )
+    fit = helpers.quiet(estimator.fit, dataclasses.replace(helpers.MODEL, bounds={"price": (None, -0.2)}), panel)
+    assert fit.converged
+    assert fit.types["price"].max() <= -0.2 + 1e-12
+    assert helpers.quiet(fit.market("w1").surplus) > 0
+    if estimator.name == "parametric":
+        centre, spread = fit.parameters["estimate"]
+        assert fit.coefficients.loc["price", "estimate"] == pytest.approx(-0.2 - np.exp(centre + spread**2 / 2))
+        with pytest.raises(hetero.ModelError, match="Surplus is undefined"):
+            helpers.quiet(estimator.fit, helpers.MODEL, panel).market("w1").surplus()
+
+
+def test_bounds_that_cannot_be_kept_are_reported(panel):
+    model = dataclasses.replace(MODEL, random="price", bounds={"price": (None, -1.5)})
+    with pytest.warns(
+        hetero.IdentificationWarning, match="'price' of .*% of the consumers lies outside the model's bounds"
+    ):
+        hetero.Logit().fit(model, panel)
+    with pytest.raises(hetero.ModelError, match="must be '-lognormal' or left unset"):
+        hetero.Parametric(distributions="normal").fit(model, panel)
+
+
+def test_a_long_table_without_an_outside_good():
+    frame = helpers.long_table(*helpers.market_tables(outside=False, tidy=True)).assign(firm=lambda own: own["product"])
+    fit = hetero.Logit().fit(helpers.MODEL, hetero.Panel.from_long(frame, **helpers.LONG))
+    market = fit.market(("h3", "w2-0"))
+    assert market.shares.sum() == pytest.approx(1)
+    assert_allclose(market.diversion().sum(axis=1), 1)
+    outcome = helpers.quiet(market.change_prices, 0.25)
+    assert outcome.surplus_change == pytest.approx(-0.25)
+    assert np.isnan(outcome.surplus_change_percent)
+    with pytest.raises(hetero.ModelError, match="Without an outside good, a firm with no rival"):
+        helpers.quiet(market.merge, ["p0", "p1", "p2", "p3"])
+
+
+def test_many_agents_are_thinned_with_a_warning(panel, monkeypatch):
+    fit = hetero.Parametric().fit(WITH_INSTRUMENTS, panel)
+    exact = fit.market(1).merge([1, 4])
+    monkeypatch.setattr(markets, "_MOST_NUMBERS", 1500)
+    with pytest.warns(hetero.ApproximationWarning, match="6 draw"):
+        thinned = fit.market(1).merge([1, 4])
+    assert 0 < abs(thinned.surplus_change / exact.surplus_change - 1) < 0.02
+
+
+def test_an_unconverged_fit_and_an_unknown_market_are_named(panel):
+    fit = helpers.quiet(hetero.Logit(max_iterations=2).fit, MODEL, panel)
+    with pytest.warns(hetero.ConvergenceWarning, match="did not converge"):
+        market = fit.market(1)
+    assert "did not converge" in repr(helpers.quiet(market.change_prices, 0))
+    with pytest.raises(hetero.ModelError, match="no market '77'"):
+        helpers.quiet(fit.market, 77)

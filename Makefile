@@ -18,20 +18,22 @@ lint: .venv/.lint
 
 bench: .venv/.bench
 	$(BIN)/python experiments/benchmark_inversion.py
+	$(BIN)/python experiments/benchmark_kilts.py
 	$(BIN)/python experiments/benchmark.py $(or $(ELECTRICITY),$(error Give the data: make bench ELECTRICITY=electricity_long.csv))
 
-tables: .venv/.base
+tables: .venv/.tables
 	$(BIN)/python experiments/ma_tables.py
 	$(BIN)/python experiments/sensitivity.py
 	$(BIN)/python experiments/sweeps.py
 	$(BIN)/python experiments/endogenous_prices.py
 	$(BIN)/python experiments/counterfactuals.py
+	$(BIN)/python experiments/application.py
 
 .venv/.base: pyproject.toml
 	$(PYTHON) -m venv .venv
 	$(BIN)/python -m pip install --quiet --editable .
 	@touch $@
 
-.venv/.test .venv/.lint .venv/.bench: .venv/.%: .venv/.base
+.venv/.test .venv/.lint .venv/.bench .venv/.tables: .venv/.%: .venv/.base
 	$(BIN)/python -m pip install --quiet --editable ".[$*]"
 	@touch $@

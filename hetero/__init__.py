@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
     from hetero import datasets, instruments
-    from hetero.data.panel import Panel
+    from hetero.data.panel import Panel, load
     from hetero.errors import (
         ApproximationWarning,
         ConvergenceWarning,
@@ -25,9 +25,11 @@ if TYPE_CHECKING:
     from hetero.estimators.parametric import Parametric
     from hetero.estimators.pre_clustering import PreClustering
     from hetero.estimators.structural_kmeans import StructuralKMeans
+    from hetero.kilts.reader import read_kilts
     from hetero.markets.market import Market
     from hetero.markets.outcome import Outcome
     from hetero.model.model import Model
+    from hetero.report.document import Report
     from hetero.results.fit import Fit
     from hetero.studies.comparison import Comparison, compare
     from hetero.studies.monte_carlo import MonteCarlo, montecarlo
@@ -55,11 +57,14 @@ _HOMES = {
     "Panel": "data.panel",
     "Parametric": "estimators.parametric",
     "PreClustering": "estimators.pre_clustering",
+    "Report": "report.document",
     "StructuralKMeans": "estimators.structural_kmeans",
     "Simulation": "studies.simulation",
     "bootstrap": "studies.resampling",
     "compare": "studies.comparison",
+    "load": "data.panel",
     "montecarlo": "studies.monte_carlo",
+    "read_kilts": "kilts.reader",
     "simulate": "studies.simulation",
 }
 

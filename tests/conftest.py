@@ -17,3 +17,9 @@ def run(capsys):
         return (stop.value.code or 0, *capsys.readouterr())
 
     return invoke
+
+
+@pytest.fixture(autouse=True)
+def _in_a_scratch_folder(tmp_path, monkeypatch):
+    """Commands leave their report in the working folder."""
+    monkeypatch.chdir(tmp_path)

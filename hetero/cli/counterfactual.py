@@ -3,7 +3,7 @@
 from dataclasses import replace
 
 from hetero.cli.compare import run_comparison
-from hetero.cli.inputs import DATA_ARGUMENT
+from hetero.cli.inputs import DATA_ARGUMENT, load_problem
 from hetero.cli.options import command
 from hetero.cli.scenarios import ScenarioOptions, stated_scenarios
 
@@ -28,4 +28,4 @@ def counterfactual(source: str | None, options: ScenarioOptions) -> None:
         scenarios = scenarios or _EXAMPLE_SCENARIOS
         if options.utility is None and options.random is None and options.bounds is None:
             options = replace(options, bounds=_EXAMPLE_BOUNDS)
-    run_comparison(source, options, holdout=0, scenarios=scenarios, with_estimates=False)
+    run_comparison(lambda: load_problem(source, options), options, 0, scenarios, only_price=True)

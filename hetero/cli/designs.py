@@ -37,6 +37,7 @@ class DesignOptions(PanelOptions):
 def load_design(source: str | None, options: DesignOptions) -> tuple["int | str | Fit", dict[str, Any], str]:
     """The arguments of `simulate`, and a heading."""
     from hetero.progress import showing_progress, task
+    from hetero.report import text
     from hetero.studies.endogenous_truth import NAME
     from hetero.studies.experiments import SETTINGS
 
@@ -46,7 +47,8 @@ def load_design(source: str | None, options: DesignOptions) -> tuple["int | str 
                 raise ModelError(f"{flag(name)} applies to experiments, not to --truth. Remove one of them.")
         own_tuning = [setting for setting in options.set or [] if setting.startswith(f"{options.truth}.")]
         estimator = load_methods([options.truth], replace(options, set=own_tuning), seed=None)[options.truth]
-        model, panel, heading = load_problem(source, options)
+        model, panel, origin = load_problem(source, options)
+        heading = text.heading(origin, model, panel)
         with showing_progress(), task(f"{options.truth}: fitting the truth"):
             fit = estimator.fit(model, panel)
         return (

@@ -38,7 +38,7 @@ def fit(source: str | None, options: FitOptions) -> None:
         )
     label = options.method or "logit"
     estimator = load_methods([label], options, options.seed)[label]
-    model, panel, heading = load_problem(source, options)
+    model, panel, origin = load_problem(source, options)
     if options.out is not None:
         prepare_folder(options.out, RESULT_FILES, bool(options.overwrite))
     with showing_progress(), task(f"{label}: fitting"):
@@ -47,7 +47,7 @@ def fit(source: str | None, options: FitOptions) -> None:
         result = result.with_covariance(options.covariance)
     if options.bootstrap is not None:
         result = bootstrap(result, replications=options.bootstrap, seed=options.seed or 0)
-    summary = text.with_heading(heading, result.summary())
+    summary = text.with_heading(text.heading(origin, model, panel), result.summary())
     print(records.as_json(records.fit_record(result)) if options.json else summary)
     if options.out is not None:
         write_results(options.out, summary, {label: result}, {})

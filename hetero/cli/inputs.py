@@ -12,7 +12,7 @@ if TYPE_CHECKING:
     from hetero import Model, Panel
     from hetero.estimators.base import Estimator
 
-DATA_ARGUMENT = "A CSV or Parquet file of choices, or a study file (.toml). Default: the embedded soft-drink panel."
+DATA_ARGUMENT = "A CSV or Parquet file of choices, a saved panel, or a study file (.toml). Default: embedded data."
 METHODS_HELP = "Some of logit, fg, css, kmeans, precluster, hs, parametric. Default: all."
 
 # For each layout: the options that it needs, and the others that it takes.
@@ -60,33 +60,38 @@ def flag(name: str) -> str:
     return "--" + name.replace("_", "-")
 
 
-def load_problem(source: str | None, options: PanelOptions) -> tuple["Model", "Panel", str]:
-    """The model, the panel, and a heading that describes both."""
-    from hetero import Model, datasets
+def load_model(options: PanelOptions, default: "Model | None") -> "Model":
+    """Without `utility`, the options that are given replace those of `default`."""
+    from hetero import Model
 
-    if source is not None and options.data is not None:
-        raise ModelError("Name the file of choices once: as the argument, or with --data.")
-    path = options.data if source is None else Path(source)
     stated = {argument.name: getattr(options, argument.name) for argument in fields(Model)}
     if isinstance(options.bounds, str):
         stated["bounds"] = toml_value(options.bounds)
     if options.utility is not None:
-        model = Model(**stated)
-    elif path is None:
-        default = vars(datasets.soft_drinks_model())
-        model = Model(**default | {name: value for name, value in stated.items() if value is not None})
-    else:
+        return Model(**stated)
+    if default is None:
         raise ModelError('Say what utility depends on, as in --utility "price + size".')
+    return Model(**vars(default) | {name: value for name, value in stated.items() if value is not None})
+
+
+def load_problem(source: str | None, options: PanelOptions) -> tuple["Model", "Panel", str]:
+    """The model, the panel, and where it came from."""
+    from hetero import datasets, load
+    from hetero.data.storage import is_archive
+
+    if source is not None and options.data is not None:
+        raise ModelError("Name the file of choices once: as the argument, or with --data.")
+    path = options.data if source is None else Path(source)
+    model = load_model(options, datasets.soft_drinks_model() if path is None else None)
+    if path is not None and path.suffix.lower() != ".zip" and not is_archive(path):
+        return model, _read_panel(path, options), path.name
+    for name in ("layout", *_DATA_OPTIONS):
+        if getattr(options, name) is not None:
+            reason = "none was given" if path is None else f"{path} is a saved panel"
+            raise ModelError(f"{flag(name)} describes a data file, but {reason}.")
     if path is None:
-        for name in ("layout", *_DATA_OPTIONS):
-            if getattr(options, name) is not None:
-                raise ModelError(f"{flag(name)} describes a data file, but none was given.")
-        panel, origin = datasets.soft_drinks(), "Two-litre soft drinks (Complete Journey, 84.51°)"
-    else:
-        panel, origin = _read_panel(path, options), path.name
-    formulas = [f"{name}: {value}" for name, value in vars(model).items() if value is not None and name != "price"]
-    lines = [origin, repr(panel).removeprefix("Panel(").removesuffix(")"), *panel._tables.notes, *formulas]
-    return model, panel, "\n".join(lines)
+        return model, datasets.soft_drinks(), "Two-litre soft drinks (Complete Journey, 84.51°)"
+    return model, load(path), path.name
 
 
 def _read_panel(path: Path, options: PanelOptions) -> "Panel":

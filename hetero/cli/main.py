@@ -12,14 +12,15 @@ from hetero.cli.compare import compare
 from hetero.cli.counterfactual import counterfactual
 from hetero.cli.fit import fit
 from hetero.cli.montecarlo import montecarlo
-from hetero.cli.output import say
+from hetero.cli.nielsen import nielsen
+from hetero.cli.output import remember, say
 from hetero.cli.simulate import simulate
 from hetero.errors import DataError, HeteroWarning, ModelError
 
 app = typer.Typer(
     no_args_is_help=True, add_completion=False, pretty_exceptions_enable=False, rich_markup_mode="markdown"
 )
-for function in (compare, fit, counterfactual, simulate, montecarlo):
+for function in (compare, fit, counterfactual, nielsen, simulate, montecarlo):
     app.command()(function)
 
 
@@ -43,6 +44,7 @@ def _show_warning(message: Warning | str, *_: Any, **__: Any) -> None:
 def main(arguments: list[str] | None = None) -> None:
     if isinstance(sys.stdout, io.TextIOWrapper):
         sys.stdout.reconfigure(errors="backslashreplace")  # a console that lacks a character must not lose the results
+    remember(sys.argv[1:] if arguments is None else arguments)
     with warnings.catch_warnings():
         warnings.simplefilter("always", HeteroWarning)
         warnings.showwarning = _show_warning

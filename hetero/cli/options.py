@@ -18,7 +18,7 @@ STUDY_FORMAT = 1
 _RUN_KEYS = (
     *("method", "methods", "holdout", "covariance", "bootstrap", "overwrite"),
     *("truth", "replications", "workers", "scheduler"),
-    *("market", "merge", "divest", "remove", "tax", "scenarios", "firm", "costs", "by", "show"),
+    *("market", "merge", "divest", "remove", "tax", "scenarios", "firm", "costs", "by", "show", "report"),
 )
 
 
@@ -86,9 +86,9 @@ def _read_study(path: Path, annotations: dict[str, Any]) -> dict[str, Any]:
 # Keys that a study file may also give in a richer form than a command line can.
 _RICHER: dict[str, tuple[type, ...]] = {
     **dict.fromkeys(["methods", "alternatives", "tastes"], (list,)),
-    **dict.fromkeys(["demographics", "bounds", "scenarios"], (dict,)),
-    **dict.fromkeys(["outside_label", "consumers", "products", "experiment"], (int,)),
-    **dict.fromkeys(["merge", "divest", "remove", "show"], (list, int)),
+    **dict.fromkeys(["demographics", "bounds", "scenarios", "flavours"], (dict,)),
+    **dict.fromkeys(["outside_label", "consumers", "products", "experiment", "module"], (int,)),
+    **dict.fromkeys(["merge", "divest", "remove", "show", "years", "dma", "scantrack", "counties"], (list, int)),
     "market": (int, date),
 }
 _WANTED = {
@@ -101,6 +101,8 @@ _WANTED = {
 
 
 def _checked(key: str, value: Any, kind: type, path: Path) -> Any:
+    if get_args(kind):  # an option that a command line may repeat
+        return [_checked(key, value, get_args(kind)[0], path)]
     if (kind is Path or key in ("consumers", "products")) and isinstance(value, str):
         return path.parent / value
     if type(value) in (kind, *_RICHER.get(key.replace("-", "_"), ())) or (kind is float and type(value) is int):

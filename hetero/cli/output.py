@@ -1,7 +1,18 @@
 """Results go to standard output, and everything else to standard error."""
 
+import shlex
 import sys
 from collections.abc import Iterable
+
+_arguments: list[str] = []
+
+
+def remember(arguments: list[str]) -> None:
+    _arguments[:] = arguments
+
+
+def command_line() -> str:
+    return shlex.join(["hetero", *_arguments])
 
 
 def say(message: str) -> None:

@@ -1,37 +1,95 @@
+# mypy: disable-error-code="valid-type"
 """`hetero simulate`."""
+
+from dataclasses import dataclass, replace
+from typing import TYPE_CHECKING, Any
 
 from hetero.cli.designs import DESIGN_ARGUMENT, DesignOptions, load_design
 from hetero.cli.inputs import load_methods
-from hetero.cli.options import STUDY_FORMAT, command
+from hetero.cli.options import STUDY_FORMAT, as_items, command, option
 from hetero.cli.output import say
 from hetero.errors import ModelError
 
+if TYPE_CHECKING:
+    import pandas as pd
 
-@command(DesignOptions, DESIGN_ARGUMENT)
-def simulate(source: str | None, options: DesignOptions) -> None:
+_KILTS_DEFAULTS: dict[str, Any] = {"consumers": 150, "products": 30}
+
+
+@dataclass(frozen=True, kw_only=True)
+class SimulateOptions(DesignOptions):
+    format: option(str, "csv (the default), or kilts: a simulated Consumer Panel folder.", "Output") = None
+    years: option(str, "Panel years of that folder. From 2021 the layout differs. Default: 2019.", "Output") = None
+
+
+@command(SimulateOptions, DESIGN_ARGUMENT)
+def simulate(source: str | None, options: SimulateOptions) -> None:
     """Write a simulated panel, its true tastes, and a study file that compares the methods on it.
 
     Example: hetero simulate 5 --consumers 200 --seed 1 --out simulated/ && hetero compare simulated/study.toml
     """
-    from hetero.data.writing import prepare_folder
     from hetero.report import records, text
-    from hetero.report.folder import SIMULATION_FILES, write_simulation
-    from hetero.studies import simulation
 
     if options.out is None:
         raise ModelError("Say where the simulated files go, as in --out simulated/.")
+    if options.format not in (None, "csv", "kilts") or (options.years is not None and options.format != "kilts"):
+        raise ModelError("--format is csv or kilts, and --years needs --format kilts.")
     if not all(setting.startswith(f"{options.truth}.") for setting in options.set or []):
         raise ModelError("Here --set can tune only the method that --truth names.")
     load_methods(None, options, seed=None)  # a misspelt table of a study file must not pass for tuning
+    heading, size, counts, tastes = (_as_kilts if options.format == "kilts" else _as_csv)(source, options)
+    tastes = tastes.agg(["mean", "std"]).T.rename(columns={"std": "spread"})
+    if options.json:
+        print(records.as_json(counts | {"true_tastes": tastes}))
+    else:
+        print(text.paragraph(heading), size, "", "True tastes", tastes.round(3).to_string(), sep="\n")
+    say(f"The files are in {options.out}")
+
+
+def _as_csv(source: str | None, options: SimulateOptions) -> tuple[str, str, dict[str, Any], "pd.DataFrame"]:
+    from hetero.data.writing import prepare_folder
+    from hetero.report.folder import SIMULATION_FILES, write_simulation
+    from hetero.studies import simulation
+
     prepare_folder(options.out, SIMULATION_FILES, bool(options.overwrite))
     experiment, settings, heading = load_design(source, options)
     result = simulation.simulate(experiment, seed=options.seed or 0, **settings)
-    heading = f"{heading.splitlines()[0]}, seed {options.seed or 0}"
+    heading, panel = f"{heading.splitlines()[0]}, seed {options.seed or 0}", result.panel
     write_simulation(options.out, result, heading, STUDY_FORMAT)
-    tastes = result.tastes.agg(["mean", "std"]).T.rename(columns={"std": "spread"})
-    if options.json:
-        panel = result.panel
-        print(records.as_json({"consumers": panel.n_consumers, "choices": panel.n_choices, "true_tastes": tastes}))
-    else:
-        print(text.paragraph(heading), result.panel, "", "True tastes", tastes.round(3).to_string(), sep="\n")
-    say(f"The files are in {options.out}")
+    return heading, repr(panel), {"consumers": panel.n_consumers, "choices": panel.n_choices}, result.tastes
+
+
+def _as_kilts(source: str | None, options: SimulateOptions) -> tuple[str, str, dict[str, Any], "pd.DataFrame"]:
+    from hetero.data.writing import prepare_folder
+    from hetero.report.folder import write_csv, write_study
+    from hetero.studies import kilts_simulation as kilts
+    from hetero.studies.endogenous_truth import NAME, EndogenousTruth
+
+    if (
+        {source, options.experiment} - {None, NAME}
+        or options.truth
+        or options.markets
+        or options.store_shares is not None
+        or options.tastes
+    ):
+        raise ModelError(
+            f"--format kilts writes the design '{NAME}', with 52 weeks a year. Remove the other design options."
+        )
+    written = as_items(options.years or [2019])
+    if not all(str(year).isdecimal() and 2004 <= int(year) < 2100 for year in written):
+        raise ModelError(f"--years takes years from 2004, with commas between, not '{options.years}'.")
+    years = sorted({int(year) for year in written})
+    settings = load_design(NAME, replace(options, experiment=None))[1]
+    truth = EndogenousTruth(**_KILTS_DEFAULTS | settings, markets=kilts.WEEKS * len(years), store_shares=False)
+    # Never into a folder that may hold real files, whatever --overwrite says.
+    if (options.out / kilts.ROOT).exists():
+        raise ModelError(f"{options.out} already holds {kilts.ROOT}. Remove it yourself, or choose another folder.")
+    prepare_folder(options.out, ("true_tastes.csv", "study.toml"), bool(options.overwrite))
+    tastes = kilts.write_kilts(options.out, truth, years, options.seed or 0)
+    heading = f"Simulated Consumer Panel files, not Nielsen data, seed {options.seed or 0}"
+    area = {"dma": kilts.DMA} if years[0] < kilts.FIRST_NEW_YEAR else {"counties": kilts.COUNTY}
+    study = {"format": STUDY_FORMAT, "data": ".", "module": kilts.MODULE, **area, "flavours": kilts.FLAVOURS}
+    write_study(options.out, study | {"out": "results"}, f"{heading}. Run: hetero nielsen study.toml")
+    write_csv(options.out / "true_tastes.csv", tastes)
+    size = f"{truth.consumers:,} households in each of three areas, {truth.products:,} products, {truth.markets} weeks"
+    return heading, size, {"consumers": truth.consumers}, tastes

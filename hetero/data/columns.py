@@ -1,6 +1,7 @@
 """Checked access to the columns of a user's table."""
 
 import re
+from collections.abc import Iterable
 from typing import Any
 
 import numpy as np
@@ -83,6 +84,10 @@ def identifiers(column: pd.Series) -> tuple[Array, pd.Index]:
     else:
         order = labels.argsort()
     return np.argsort(order)[codes], labels[order]
+
+
+def as_list(ids: Any) -> list[Any]:
+    return list(ids) if isinstance(ids, Iterable) and not isinstance(ids, str | bytes) else [ids]
 
 
 def as_text(label: object) -> str:

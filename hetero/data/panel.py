@@ -2,9 +2,11 @@
 
 import re
 import warnings
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from numbers import Real
+from os import PathLike
+from pathlib import Path
 
 import numpy as np
 import pandas as pd
@@ -12,9 +14,11 @@ import pandas as pd
 from hetero.arrays import segment_ids
 from hetero.data.long import long_tables
 from hetero.data.market_tables import market_tables, with_product_columns
-from hetero.data.purchases import NO_PURCHASE, purchase_tables
+from hetero.data.purchases import NO_PURCHASE, Rules, purchase_tables
+from hetero.data.storage import read_tables, write_tables
 from hetero.data.tables import Tables
 from hetero.data.wide import wide_tables
+from hetero.data.writing import prepare_file
 from hetero.errors import DataError, DataWarning, ModelError
 
 
@@ -98,13 +102,29 @@ class Panel:
         *,
         min_records: int = 10,
         week_ends: str = "Saturday",
+        trips: pd.DataFrame | None = None,
+        elsewhere: pd.DataFrame | None = None,
+        pool_below: int | None = None,
+        pool_by: str | Sequence[str] | None = None,
+        sample: int | None = None,
+        seed: int = 0,
     ) -> "Panel":
         """Scanner records (consumer, date, product, quantity, spend) as weekly markets with an outside good.
 
         A week offers the products that someone bought in it, at `price` = spend per unit. Each unit is one choice,
         and every week a consumer makes as many choices as the most units that they ever bought in a week.
+
+        With `trips` (consumer, date), only weeks with a trip or a purchase count. `elsewhere` holds other areas'
+        records, whose prices become the instrument `hausman`. Products with fewer than `pool_below` records merge
+        within the columns `pool_by` (default: firm). `sample` keeps so many random consumers; products, prices and a
+        column `share` then still come from all of them.
         """
-        return cls(purchase_tables(purchases, products, consumers, min_records, week_ends))
+        rules = Rules(min_records, week_ends, sample, seed, pool_below, pool_by)
+        return cls(purchase_tables(purchases, products, consumers, rules, trips, elsewhere))
+
+    def save(self, path: str | PathLike[str], *, overwrite: bool = False) -> None:
+        """Writes a file that `hetero.load` and the commands open, such as panel.zip."""
+        write_tables(self._tables, prepare_file(Path(path), overwrite))
 
     @property
     def n_consumers(self) -> int:
@@ -179,6 +199,11 @@ class Panel:
         products = self._tables.products["product"].nunique()
         outside = "no outside good" if self.outside is None else "an outside good"
         return f"Panel({self.n_consumers:,} consumers, {self.n_choices:,} choices, {products:,} products, {outside})"
+
+
+def load(path: str | PathLike[str]) -> Panel:
+    """Opens what `Panel.save` wrote."""
+    return Panel(read_tables(Path(path)))
 
 
 def tables_of(panel: Panel) -> Tables:

@@ -1,7 +1,8 @@
 """Scanner records to weekly markets, by the rules of Ma (2021), section 2.2.1."""
 
 import warnings
-from dataclasses import replace
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
 
 import numpy as np
 import pandas as pd
@@ -17,51 +18,122 @@ from hetero.data.columns import (
     where,
 )
 from hetero.data.market_tables import market_tables
+from hetero.data.pooling import pool_rare
+from hetero.data.sample_flow import SampleFlow
+from hetero.data.shares import own_shares
 from hetero.data.tables import Tables
-from hetero.errors import DataError, DataWarning, require_count, suggestion
+from hetero.errors import DataError, DataWarning, ModelError, require_count, suggestion
 
 NO_PURCHASE = "no purchase"
 _WEEKDAYS = ["Monday", "Tuesday", "Wednesday", "Thursday", "Friday", "Saturday", "Sunday"]
 
 
+@dataclass(frozen=True)
+class Rules:
+    """See `Panel.from_purchases`."""
+
+    min_records: int
+    week_ends: str
+    sample: int | None
+    seed: int
+    pool_below: int | None
+    pool_by: str | Sequence[str] | None
+
+    def __post_init__(self) -> None:
+        require_count("seed", self.seed, 0)
+        for option in ("min_records", "sample", "pool_below"):
+            if option == "min_records" or getattr(self, option) is not None:
+                require_count(option, getattr(self, option))
+        if self.pool_by is not None and self.pool_below is None:
+            raise ModelError("pool_by says how to pool, so give pool_below as well.")
+
+
 def purchase_tables(
-    purchases: pd.DataFrame, products: pd.DataFrame, consumers: pd.DataFrame | None, min_records: int, week_ends: str
+    purchases: pd.DataFrame,
+    products: pd.DataFrame,
+    consumers: pd.DataFrame | None,
+    rules: Rules,
+    trips: pd.DataFrame | None = None,
+    elsewhere: pd.DataFrame | None = None,
+    flow: SampleFlow | None = None,
 ) -> Tables:
+    """`flow` is the account of any earlier rules."""
     require_columns(purchases, "purchases", "consumer", "date", "product", "quantity", "spend")
     require_columns(products, "products", "product")
     require_unique(products, "products", ["product"])
-    require_count("min_records", min_records)
-    for name in {"price", "market"} & set(products.columns):
+    computed = {"price", "market", *["share"] * (rules.sample is not None), *["hausman"] * (elsewhere is not None)}
+    for name in computed & set(products.columns):
         raise DataError(f"Column '{name}' is computed from the purchases. Rename it in the products table.")
     if consumers is not None:
         require_columns(consumers, "consumers", "consumer")
-    records = pd.DataFrame(
-        {
-            "consumer": complete(purchases["consumer"]).to_numpy(),
-            "market": _week_ending(purchases["date"], week_ends),
-            "product": complete(purchases["product"]).to_numpy(),
-            "count": numbers(purchases["quantity"]),
-            "spend": numbers(purchases["spend"]),
-        },
-        index=purchases.index,
-    )
-    product_ids = identifiers(products["product"])[1]
+    codes, product_ids = identifiers(products["product"])
+    products = products.drop(columns="product").set_axis(product_ids[codes].rename("product"))
+    records = _weekly(purchases, rules.week_ends).assign(consumer=complete(purchases["consumer"]).to_numpy())
     records["product"] = product_ids[locate(records["product"], product_ids, "products")]
-    records, sample_flow = _select_sample(records, consumers, min_records)
+    flow = flow or SampleFlow("all records", len(records), records["consumer"].nunique())
+    records = _select(records, consumers, rules.min_records, flow)
 
-    offers = records.groupby(["market", "product"], as_index=False)[["spend", "count"]].sum()
-    offers = offers[["market", "product"]].assign(price=offers["spend"] / offers["count"])
+    ids, notes = pd.Series(products.index, products.index), []
+    if rules.pool_below is not None:
+        ids, products, note = pool_rare(records, products, rules.pool_below, rules.pool_by)
+        records, notes = records.assign(product=records["product"].map(ids)), [note] * bool(note)
+    offers = _prices(records, "price").merge(products.reset_index(), on="product")
+    if elsewhere is not None:
+        offers = offers.merge(_prices_elsewhere(elsewhere, ids, rules.week_ends), how="left", on=["market", "product"])
+    choices = pd.concat(
+        [records.drop(columns="spend"), _no_purchases(records, trips, rules.week_ends)], ignore_index=True
+    )
     if consumers is not None:
         consumers = consumers[_is_among(consumers, records)]
-    choices = pd.concat([records.drop(columns="spend"), _no_purchases(records)], ignore_index=True)
-    tables = market_tables(offers.merge(products, on="product"), choices, consumers, NO_PURCHASE)
+    tables = market_tables(offers, choices, consumers, NO_PURCHASE)
+    if rules.sample is not None:
+        tables = _sampled(tables, records, rules.sample, rules.seed, flow)
 
+    if flow.losses:
+        warnings.warn(f"Purchase records left out: {flow.losses}. See panel.sample_flow.", DataWarning, stacklevel=3)
     unsold = 1 - len(offers) / (offers["market"].nunique() * offers["product"].nunique())
-    note = (
-        f"Nobody bought in {unsold:.0%} of product-weeks, which therefore count as not on offer. "
-        "If they were on the shelf, this pulls the price coefficient toward zero."
-    )
-    return replace(tables, sample_flow=sample_flow, unsold=unsold, notes=(note,) if unsold >= 0.01 else ())
+    if unsold >= 0.01:
+        notes.append(
+            f"Nobody bought in {unsold:.0%} of product-weeks, which therefore count as not on offer. "
+            "If they were on the shelf, this pulls the price coefficient toward zero."
+        )
+    return replace(tables, sample_flow=flow.table, unsold=unsold, notes=tuple(notes))
+
+
+def _weekly(purchases: pd.DataFrame, week_ends: str) -> pd.DataFrame:
+    columns = {
+        "market": _week_ending(purchases["date"], week_ends),
+        "product": complete(purchases["product"]).to_numpy(),
+        "count": numbers(purchases["quantity"]),
+        "spend": numbers(purchases["spend"]),
+    }
+    return pd.DataFrame(columns, purchases.index)
+
+
+def _prices(records: pd.DataFrame, name: str) -> pd.DataFrame:
+    sums = records.groupby(["market", "product"], as_index=False)[["spend", "count"]].sum()
+    return sums[["market", "product"]].assign(**{name: sums["spend"] / sums["count"]})
+
+
+def _prices_elsewhere(elsewhere: pd.DataFrame, ids: pd.Series, week_ends: str) -> pd.DataFrame:
+    require_columns(elsewhere, "elsewhere", "date", "product", "quantity", "spend")
+    records = _weekly(elsewhere, week_ends)
+    position = positions_in(ids.index, pd.Index(records["product"]))
+    usable = (position >= 0) & (records["count"] > 0) & (records["spend"] > 0)
+    return _prices(records.assign(product=ids.to_numpy()[position])[usable], "hausman")
+
+
+def _sampled(tables: Tables, records: pd.DataFrame, size: int, seed: int, flow: SampleFlow) -> Tables:
+    """As in Ma's application, products, prices and shares still come from all the consumers."""
+    if size > len(tables.consumers):
+        raise DataError(
+            f"sample={size} is more than the {len(tables.consumers)} consumers who are left. Ask for fewer."
+        )
+    drawn = np.random.default_rng(seed).choice(len(tables.consumers), size, replace=False)
+    is_drawn = np.isin(positions_in(tables.consumers.index, pd.Index(records["consumer"])), drawn)
+    flow.keep("consumer not in the random sample", records, pd.Series(is_drawn))
+    whole = replace(tables, products=tables.products.assign(share=own_shares(tables)), shares_hold_choices=True)
+    return whole.keep(np.isin(tables.records.consumer, drawn))
 
 
 def _is_among(table: pd.DataFrame, other: pd.DataFrame) -> pd.Series:
@@ -85,33 +157,25 @@ def _week_ending(dates: pd.Series, weekday: str) -> np.ndarray:
     return (days + pd.to_timedelta((_WEEKDAYS.index(weekday) - days.dt.day_of_week) % 7, unit="D")).to_numpy()
 
 
-def _select_sample(
-    records: pd.DataFrame, consumers: pd.DataFrame | None, min_records: int
-) -> tuple[pd.DataFrame, pd.DataFrame]:
-    """The records that stay, and a table that accounts for the others."""
-    rules = {
-        "quantity or spend not positive": lambda left: (left["count"] > 0) & (left["spend"] > 0),
-        "consumer not in the consumers table": lambda left: _is_among(left, left if consumers is None else consumers),
-        f"consumer with fewer than {min_records} records": lambda left: (
-            left.groupby("consumer")["count"].transform("size") >= min_records
-        ),
-    }
-    flow = {"all records": (0, len(records), records["consumer"].nunique())}
-    for reason, keeps in rules.items():
-        kept = records[keeps(records).to_numpy()]
-        if kept.empty:
-            raise DataError(f"No purchase is left after dropping records for this reason: {reason}.")
-        flow[reason] = (len(records) - len(kept), len(kept), kept["consumer"].nunique())
-        records = kept
-    losses = [f"{dropped} ({reason})" for reason, (dropped, _, _) in flow.items() if dropped]
-    if losses:
-        message = f"Purchase records left out: {', '.join(losses)}. See panel.sample_flow."
-        warnings.warn(message, DataWarning, stacklevel=4)
-    return records, pd.DataFrame.from_dict(flow, orient="index", columns=["dropped", "records", "consumers"])
+def _select(records: pd.DataFrame, consumers: pd.DataFrame | None, min_records: int, flow: SampleFlow) -> pd.DataFrame:
+    records = flow.keep("quantity or spend not positive", records, (records["count"] > 0) & (records["spend"] > 0))
+    known = _is_among(records, records if consumers is None else consumers)
+    records = flow.keep("consumer not in the consumers table", records, known)
+    enough = records.groupby("consumer")["count"].transform("size") >= min_records
+    return flow.keep(f"consumer with fewer than {min_records} records", records, enough)
 
 
-def _no_purchases(records: pd.DataFrame) -> pd.DataFrame:
+def _no_purchases(records: pd.DataFrame, trips: pd.DataFrame | None, week_ends: str) -> pd.DataFrame:
     """Every week, a consumer has as many occasions as the most units that they ever bought in one week."""
     weekly = records.groupby(["consumer", "market"])["count"].sum().unstack(fill_value=0)
     unused = weekly.rsub(weekly.max(axis=1), axis=0)
+    if trips is not None:
+        require_columns(trips, "trips", "consumer", "date")
+        consumer = positions_in(weekly.index, pd.Index(complete(trips["consumer"])))
+        week, present = weekly.columns.get_indexer(_week_ending(trips["date"], week_ends)), weekly.to_numpy() > 0
+        known = (consumer >= 0) & (week >= 0)
+        if not known.any():
+            raise DataError("No trip is of a consumer and week of the purchases. Check the trips' ids and dates.")
+        present[consumer[known], week[known]] = True
+        unused *= present
     return unused.stack().rename("count").reset_index().assign(product=NO_PURCHASE)

@@ -31,7 +31,7 @@ def own_counts(tables: Tables) -> tuple[Array, Array]:
     )
 
 
-def _own_shares(tables: Tables) -> Array:
+def own_shares(tables: Tables) -> Array:
     (bought, declined), market = own_counts(tables), segment_ids(tables.market_starts)
     return bought / np.maximum(np.bincount(market, bought) + declined, 1e-300)[market]
 
@@ -40,14 +40,21 @@ def without_copied_shares(tables: Tables) -> Tables:
     """Shares computed from the panel carry its sampling error, and its held-out choices, so they count as its own."""
     if "share" not in tables.products:
         return tables
-    stated, own, market = numbers(tables.products["share"]), _own_shares(tables), segment_ids(tables.market_starts)
+    stated, own, market = numbers(tables.products["share"]), own_shares(tables), segment_ids(tables.market_starts)
     choices = np.bincount(tables.records.market, tables.records.times)[market]
     misfit = np.mean(choices * (stated - own) ** 2 / np.maximum(np.maximum(stated, own), 1e-300))
     if np.allclose(stated, own, 1e-3, 0) or (
         len(own) >= _ENOUGH_ROWS and misfit < _COPY and not stated[own == 0].any()
     ):
-        return replace(tables, products=tables.products.drop(columns="share"))
+        return replace(tables, products=tables.products.drop(columns="share"), shares_hold_choices=False)
     return tables
+
+
+def without_leaking_shares(tables: Tables) -> Tables:
+    """For held-out scores: without a column `share` that was computed with the held-out choices."""
+    if tables.shares_hold_choices:
+        return replace(tables, products=tables.products.drop(columns="share"), shares_hold_choices=False)
+    return without_copied_shares(tables)
 
 
 def stated_shares(tables: Tables) -> Array:
@@ -71,7 +78,7 @@ def observed_shares(tables: Tables) -> Observed:
     _require_markets(tables)
     tables = without_copied_shares(tables)
     if "share" in tables.products:
-        return Observed(tables, stated_shares(tables), False, [])
+        return Observed(tables, stated_shares(tables), False, _selection(tables.unsold * tables.shares_hold_choices))
     (bought, declined), market = own_counts(tables), segment_ids(tables.market_starts)
     if (declined == 0).any():
         raise DataError(
@@ -79,18 +86,19 @@ def observed_shares(tables: Tables) -> Observed:
             "sum to one. Add the occasions with no purchase, remove those markets, or add a 'share' column."
         )
     sold = bought > 0
-    unsold, warnings = 1 - sold.mean() * (1 - tables.unsold), []
-    if not sold.all() or unsold >= 0.01:
-        found = f" (market {listing(tables.markets[np.unique(market[~sold])])})" if not sold.all() else ""
-        warnings.append(
-            DataWarning(
-                f"Nobody in the panel bought in {unsold:.1%} of the product-markets{found}, so they are left out. That "
-                "selects on the demand shock and pulls the price coefficient toward zero, which standard errors do "
-                "not show. Add a 'share' column from store data, or pool rare products."
-            )
-        )
+    lost = "" if sold.all() else f" (market {listing(tables.markets[np.unique(market[~sold])])})"
+    warnings = _selection(1 - sold.mean() * (1 - tables.unsold), lost)
     tables = tables if sold.all() else _without_rows(tables, sold)
-    return Observed(tables, _own_shares(tables), True, warnings)
+    return Observed(tables, own_shares(tables), True, warnings)
+
+
+def _selection(unsold: float, markets: str = "") -> list[DataWarning]:
+    message = (
+        f"Nobody in the panel bought in {unsold:.1%} of the product-markets{markets}, so they are left out. That "
+        "selects on the demand shock and pulls the price coefficient toward zero, which standard errors do not show. "
+        "Add a 'share' column from store data, or pool rare products."
+    )
+    return [DataWarning(message)] if markets or unsold >= 0.01 else []
 
 
 def _require_markets(tables: Tables) -> None:

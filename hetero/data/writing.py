@@ -28,6 +28,13 @@ def write_text(path: Path, text: str) -> None:
         scratch.write_text(text, encoding="utf-8", newline="\n")
 
 
+def prepare_file(path: Path, overwrite: bool) -> Path:
+    if path.is_dir() or (path.exists() and not overwrite):
+        raise DataError(f"{path} exists. Choose another name, or pass overwrite=True to replace a file.")
+    prepare_folder(path.parent, (), overwrite)
+    return path
+
+
 def prepare_folder(folder: Path, names: Iterable[str], overwrite: bool) -> None:
     """Finds out before the work starts whether these files can be written."""
     try:

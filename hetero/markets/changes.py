@@ -2,48 +2,68 @@
 
 from collections.abc import Mapping
 from dataclasses import replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from hetero.arrays import Array
-from hetero.errors import DataError, ModelError, listing, suggestion
-from hetero.markets.economy import Economy
+from hetero.errors import DataError, ModelError, listing
+from hetero.markets.demand import Demand
+from hetero.markets.economy import Economy, Levy
+from hetero.markets.ids import finite
 from hetero.model.curves import Curve
 
 
+def _object(label: object) -> Array:
+    boxed = np.empty(1, dtype=object)
+    boxed[0] = label
+    return boxed
+
+
 def merged(economy: Economy, joining: Array, name: object, savings: float) -> Economy:
+    """The new firm holds the largest of its parts' stakes in every other product."""
     assert economy.costs is not None
-    factor = np.where(joining, 1 - savings, 1.0)
+    if not 0 <= finite("savings", savings) <= 1:
+        raise ModelError(f"savings is a share of marginal cost between 0 and 1, not {savings!r}.")
+    factor, ownership, parts = (
+        np.where(joining, 1 - savings, 1.0),
+        economy.profit_weights.copy(),
+        set(economy.firms[joining]),
+    )
+    if joining.any():
+        ownership[joining] = np.where(joining, 1.0, ownership[joining].max(axis=0))
     return replace(
         economy,
-        owners=np.where(joining, np.array([name], dtype=object), economy.firms),
-        ownership=np.where(np.outer(joining, joining), 1.0, economy.profit_weights),
+        owners=np.where(joining, _object(name), economy.firms),
+        ownership=ownership,
         costs=economy.costs * factor,
         cost_map=economy.cost_map * factor[:, None],
+        departed=tuple((label, name if firm in parts else firm) for label, firm in economy.departed),
     )
 
 
 def transferred(economy: Economy, sold: Array, buyer: object) -> Economy:
-    """The products take on the buyer's stakes in other firms; a new firm has none."""
-    ownership = economy.profit_weights.copy()
-    theirs = np.flatnonzero((economy.owners == np.array([buyer], dtype=object)) & ~sold)
+    """The products take on the buyer's stakes in other firms, and others' in the buyer; a new firm has none."""
+    ownership, is_buyers = economy.profit_weights.copy(), economy.owners == _object(buyer)
+    sold, theirs = sold & ~is_buyers, np.flatnonzero(is_buyers)
     ownership[sold] = ownership[theirs[0]] if len(theirs) else 0.0
     ownership[:, sold] = ownership[:, theirs[:1]] if len(theirs) else 0.0
     ownership[np.ix_(sold, sold)] = 1.0
-    return replace(economy, owners=np.where(sold, np.array([buyer], dtype=object), economy.owners), ownership=ownership)
+    return replace(economy, owners=np.where(sold, _object(buyer), economy.owners), ownership=ownership)
 
 
 def _with_rows(economy: Economy, rows: Array, products: pd.DataFrame) -> Economy:
+    """Its arrays are new copies."""
     demand = economy.demand
-    assert economy.costs is not None and demand.price is not None
-    curve = Curve(demand.terms, products, demand.price)
-    per_product = ("prices", "owners", "costs", "unit_tax", "kept", "held", "cost_map", "xi_map", "price_map")
+    per_product = ("prices", "owners", "costs", "held", "cost_map", "xi_map", "price_map")
     return replace(
         economy,
-        demand=replace(demand, products=products, xi=demand.xi[rows], curve=curve),
+        demand=replace(
+            demand, products=products, xi=demand.xi[rows], curve=Curve(demand.terms, products, demand.price)
+        ),
         ownership=economy.profit_weights[np.ix_(rows, rows)],
+        levies=tuple(levy._replace(rates=levy.rates[rows]) for levy in economy.levies),
         **{name: getattr(economy, name)[rows] for name in per_product},
     )
 
@@ -51,68 +71,70 @@ def _with_rows(economy: Economy, rows: Array, products: pd.DataFrame) -> Economy
 def without(economy: Economy, removed: Array) -> Economy:
     if removed.all():
         raise ModelError(f"That would remove every product{economy.place}. Leave at least one.")
-    return _with_rows(economy, np.flatnonzero(~removed), economy.demand.products[~removed])
+    gone = zip(economy.demand.labels[removed], economy.owners[removed], strict=True)
+    smaller = _with_rows(economy, np.flatnonzero(~removed), economy.demand.products[~removed])
+    return replace(smaller, departed=(*economy.departed, *gone))
 
 
-def with_product(
-    economy: Economy,
-    product: object,
-    attributes: Mapping[str, Any],
-    like: int | None,
-    firm: object,
-    cost: float | Array,
-    xi: float | None,
-) -> Economy:
-    """`like` is a position. `cost` is an amount, or flags the products whose mean cost it is."""
-    demand, price = economy.demand, economy.demand.price
-    assert economy.costs is not None and price is not None
-    used = demand.terms.attributes
-    for name in set(attributes) - {*used, *demand.products}:
-        raise ModelError(f"The products have no attribute '{name}'. {suggestion(name, used)}")
-    if like is None and "product" in used:
+class Entrant(NamedTuple):
+    product: object
+    attributes: Mapping[str, Any]
+    like: int | None  # a position
+    firm: object | None  # None for the seller of `like`
+    cost: float | Array  # an amount, or flags of the products whose mean cost it is
+    xi: float | None
+
+
+def _with_entrants_row(demand: Demand, entrant: Entrant, price: float) -> pd.DataFrame:
+    products, used = demand.products, demand.terms.attributes
+    if entrant.like is not None:
+        row = products.iloc[entrant.like].to_dict()
+    elif "product" in used:
         raise ModelError(
             "Utility has an effect for each product, so say which one the new product is like, with like=."
         )
-    if like is None and (missing := [name for name in used if name not in (*attributes, price)]):
+    else:
+        row = {name: products[name].iloc[0] for name in ("product", "market") if name in products} | {
+            "firm": entrant.firm
+        }
+    row |= dict(entrant.attributes) | {demand.price: price}
+    if missing := [name for name in used if name not in row]:
         raise DataError(f"The new product needs a value for {listing(missing)}. Give it in attributes, or use like=.")
-    source, mix = like or 0, cost / cost.sum() if isinstance(cost, np.ndarray) else np.zeros(len(economy.prices))
-    amount = mix @ economy.costs if isinstance(cost, np.ndarray) else cost
-    start = attributes.get(
-        price, amount + np.median(economy.prices - economy.costs) if like is None else economy.prices[like]
-    )
-    copied = (
-        demand.products.iloc[source].to_dict() if like is not None else {"product": demand.products["product"].iloc[0]}
-    )
-    row = copied | dict(attributes) | {price: start}
     columns = {}
-    for name, column in demand.products.items():
+    for name, column in products.items():
         values = [*column, row.get(name)]
         columns[name] = pd.Categorical(values) if isinstance(column.dtype, pd.CategoricalDtype) else values
-    products = pd.DataFrame(columns, pd.Index([*demand.labels, product], name="product"))
+    return pd.DataFrame(columns, pd.Index([*demand.labels, entrant.product], name="product"))
 
-    grown = _with_rows(economy, np.append(np.arange(len(economy.prices)), source), products)
+
+def with_product(economy: Economy, entrant: Entrant) -> Economy:
+    demand, size, like = economy.demand, len(economy.prices), entrant.like
+    assert economy.costs is not None and demand.price is not None
+    mix = entrant.cost / entrant.cost.sum() if isinstance(entrant.cost, np.ndarray) else np.zeros(size)
+    cost = mix @ economy.costs if isinstance(entrant.cost, np.ndarray) else entrant.cost
+    guess = cost + np.median(economy.prices - economy.costs) if like is None else economy.prices[like]
+    price = finite(demand.price, entrant.attributes.get(demand.price, guess))
+
+    grown = _with_rows(economy, np.append(np.arange(size), like or 0), _with_entrants_row(demand, entrant, price))
     assert grown.costs is not None
-    # These arrays are new copies.
-    grown.prices[-1], grown.held[-1], grown.costs[-1], grown.cost_map[-1] = (
-        start,
-        price in attributes,
-        amount,
-        mix @ economy.cost_map,
-    )
-    grown.price_map[-1] = 0.0
+    grown.prices[-1], grown.held[-1], grown.price_map[-1] = price, demand.price in entrant.attributes, 0.0
+    grown.costs[-1], grown.cost_map[-1] = cost, mix @ economy.cost_map
+    if entrant.xi is not None or (like is None and not demand.absorbs_effects):
+        grown.demand.xi[-1], grown.xi_map[-1] = entrant.xi or 0.0, 0.0
+    elif like is None:
+        grown.demand.xi[-1], grown.xi_map[-1] = demand.xi.mean(), economy.xi_map.mean(axis=0)
     if like is None:
-        grown.unit_tax[-1], grown.kept[-1] = 0.0, 1.0
-    if like is None or xi is not None:
-        grown.demand.xi[-1], grown.xi_map[-1] = xi or 0.0, 0.0
-    return transferred(grown, np.arange(len(products)) == len(products) - 1, firm)
+        for levy in grown.levies:
+            levy.rates[-1] = levy.general or 0.0
+    if entrant.firm is None:
+        return grown
+    if like is None:
+        grown.owners[-1] = None  # it has only borrowed a row
+    return transferred(grown, np.arange(size + 1) == size, entrant.firm)
 
 
-def taxed(economy: Economy, amounts: Array, ad_valorem: bool) -> Economy:
-    if not ad_valorem:
-        return replace(economy, unit_tax=economy.unit_tax + amounts)
-    if (amounts <= -1).any():
-        raise ModelError(f"An ad valorem rate must be above -1, and is not for {economy.named(amounts <= -1)}.")
-    return replace(economy, kept=economy.kept / (1 + amounts))
+def taxed(economy: Economy, levy: Levy) -> Economy:
+    return replace(economy, levies=(*economy.levies, levy))
 
 
 def repriced(economy: Economy, amounts: Array, percent: bool) -> Economy:
@@ -122,6 +144,6 @@ def repriced(economy: Economy, amounts: Array, percent: bool) -> Economy:
     prices = economy.prices * factor + (0.0 if percent else amounts)
     with np.errstate(all="ignore"):
         values = economy.demand.curve(prices)[0]
-    if (bad := ~np.isfinite(values.sum(axis=1))).any():
-        raise ModelError(f"Utility is not defined at the new price of {economy.named(bad)}. Use a positive price.")
+    if (bad := ~np.isfinite(values.sum(axis=1)) | (prices < np.minimum(economy.prices, 0))).any():
+        raise ModelError(f"The new price of {economy.named(bad)} is negative, or utility is not defined at it.")
     return replace(economy, prices=prices, held=economy.held | stated, price_map=economy.price_map * factor[:, None])

@@ -21,6 +21,7 @@ class Demand:
     weights: Array  # (A,) choice occasions
     has_outside: bool
     curve: Curve  # along price
+    absorbs_effects: bool = False  # then xi holds fixed effects, and zero is no typical value of it
 
     @property
     def labels(self) -> pd.Index:

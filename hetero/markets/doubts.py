@@ -6,8 +6,8 @@ from hetero.errors import HeteroWarning, IdentificationWarning, listing, percent
 from hetero.markets.economy import Economy
 
 SIGN_REMEDY = (
-    "Keep the price coefficient negative with Model(bounds={'price': (None, -0.1)}), in your own units, and without "
-    "demographics on price."
+    "Keep a random price coefficient negative with Model(bounds={'price': (None, -0.1)}), in your own units, and put "
+    "no demographics on price."
 )
 _NEAR_ZERO = 0.2  # of the mean price coefficient
 _DOMINANT = 0.5

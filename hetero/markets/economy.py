@@ -2,10 +2,12 @@
 
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 
 from hetero.arrays import Array
+from hetero.data.columns import numbers
 from hetero.errors import DataError, ModelError, listing
 from hetero.markets.demand import Choices, Demand
 from hetero.markets.pricing import equilibrium
@@ -18,6 +20,13 @@ class NoEquilibrium(ModelError):
     """The estimates are at fault, and not the question."""
 
 
+class Levy(NamedTuple):
+    rates: Array  # (J,)
+    general: float | None  # the rate of a tax on all products, which entrants pay too
+    per: str | None
+    ad_valorem: bool
+
+
 @dataclass(frozen=True, eq=False)
 class Economy:
     """Prices include taxes: a seller keeps `kept` x price - `unit_tax`."""
@@ -28,14 +37,14 @@ class Economy:
     owners: Array  # (J,) firm ids, or None where there is none
     ownership: Array | None  # (J, J) if it was stated or changed
     costs: Array | None  # None until they are inferred
-    unit_tax: Array
-    kept: Array
     held: Array  # prices that firms may not change
     # For standard errors: how each cost and xi depends on the observed market's, and a held price on those of `parent`.
     cost_map: Array
     xi_map: Array
     price_map: Array
     parent: "Economy | None" = None  # the equilibrium before the last change
+    levies: tuple[Levy, ...] = ()
+    departed: tuple[tuple[object, object], ...] = ()  # removed products, each with the firm that bears the loss
 
     @classmethod
     def observed(
@@ -47,10 +56,8 @@ class Economy:
         ownership: Array | None,
         costs: Array | None,
     ) -> "Economy":
-        untaxed, same = (np.zeros(len(prices)), np.ones(len(prices))), np.eye(len(prices))
-        return cls(
-            label, demand, prices, owners, ownership, costs, *untaxed, np.zeros(len(prices), bool), same, same, same
-        )
+        same = np.eye(len(prices))
+        return cls(label, demand, prices, owners, ownership, costs, np.zeros(len(prices), bool), same, same, same)
 
     def continued(self, held: Array) -> "Economy":
         """The start of a further change, in which these prices are held."""
@@ -66,6 +73,24 @@ class Economy:
     @cached_property
     def choices(self) -> Choices:
         return Choices(self.demand, self.prices)
+
+    def _taxes(self, ad_valorem: bool) -> Array:
+        total = np.zeros(len(self.prices))
+        for rates, _, per, kind in self.levies:
+            if kind == ad_valorem:
+                due = rates != 0
+                total[due] += rates[due] * (1.0 if per is None else numbers(self.demand.products[per][due]))
+        return total
+
+    @cached_property
+    def unit_tax(self) -> Array:
+        return self._taxes(False)
+
+    @cached_property
+    def kept(self) -> Array:
+        if (total := self._taxes(True)).min() <= -1:
+            raise ModelError(f"An ad valorem rate must be above -1, and is not for {self.named(total <= -1)}.")
+        return 1 / (1 + total)
 
     @cached_property
     def firms(self) -> Array:

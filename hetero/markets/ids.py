@@ -8,22 +8,30 @@ import numpy as np
 import pandas as pd
 
 from hetero.arrays import Array
-from hetero.data.columns import positions_in
+from hetero.data.columns import as_list, positions_in
 from hetero.errors import ModelError, suggestion
 from hetero.markets.economy import Economy
-
-
-def as_list(ids: Any) -> list[Any]:
-    return list(ids) if isinstance(ids, Iterable) and not isinstance(ids, str | bytes) else [ids]
 
 
 def as_index(ids: Iterable[Any]) -> pd.Index:
     return pd.Index(list(ids), dtype=object, tupleize_cols=False)
 
 
+def one_id(kind: str, label: Any) -> Any:
+    if isinstance(label, Iterable) and not isinstance(label, str):
+        raise ModelError(f"A {kind} is named by a single id here, not by {label!r}.")
+    return label
+
+
+def switch(option: str, value: Any) -> bool:
+    if value not in (True, False):
+        raise ModelError(f"{option} must be True or False, not {value!r}.")
+    return bool(value)
+
+
 def known_ids(ids: Any, known: Iterable[Any], kind: str, place: str = "") -> list[Any]:
     """The ids as `known` spells them, without repeats."""
-    wanted, labels = as_list(ids), as_index(dict.fromkeys(known))
+    wanted, labels = [one_id(kind, own) for own in as_list(ids)], as_index(dict.fromkeys(known))
     positions = positions_in(labels, as_index(wanted))
     for name, position in zip(wanted, positions, strict=True):
         if position < 0:
@@ -43,17 +51,21 @@ class Names:
         return [label for economy in self._economies for label in economy.demand.labels]
 
     def products(self, ids: Any) -> list[Any]:
-        return known_ids(ids, self._products, "product", self._place)
+        return known_ids(_some(ids, "products"), self._products, "product", self._place)
 
     def firms(self, ids: Any) -> list[Any]:
-        return known_ids(ids, (firm for economy in self._economies for firm in economy.firms), "firm", self._place)
+        return known_ids(
+            _some(ids, "firms"), (firm for economy in self._economies for firm in economy.firms), "firm", self._place
+        )
 
     def has_product(self, product: object) -> bool:
-        return bool(positions_in(as_index(dict.fromkeys(self._products)), as_index([product]))[0] >= 0)
+        return bool(
+            positions_in(as_index(dict.fromkeys(self._products)), as_index([one_id("product", product)]))[0] >= 0
+        )
 
     def firm_or_new(self, firm: object) -> Any:
         known = as_index(dict.fromkeys(own for economy in self._economies for own in economy.owners))
-        position = positions_in(known, as_index([firm]))[0]
+        position = positions_in(known, as_index([one_id("firm", firm)]))[0]
         return firm if position < 0 else known[position]
 
     def unused_firm(self, stem: str) -> str:
@@ -71,6 +83,12 @@ class Names:
                 self._products if products is None else self.products(products), finite(option, amounts)
             )
         return lambda economy: np.array([stated.get(label, np.nan) for label in economy.demand.labels])
+
+
+def _some(ids: Any, kind: str) -> list[Any]:
+    if not (listed := as_list(ids)):
+        raise ModelError(f"The list of {kind} is empty. Name at least one.")
+    return listed
 
 
 def finite(option: str, value: Any) -> float:

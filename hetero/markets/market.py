@@ -10,7 +10,7 @@ from hetero.data.columns import numbers
 from hetero.errors import ModelError, percent
 from hetero.markets import changes, doubts
 from hetero.markets.economy import Economy
-from hetero.markets.ids import Names, among, finite
+from hetero.markets.ids import Names, among
 from hetero.markets.scenarios import Baseline, Scenarios, warn_of
 from hetero.markets.stated import stated_market
 from hetero.model.curves import Curve
@@ -36,8 +36,9 @@ class Market(Scenarios):
     utility. `tastes` has one row per type and one column per attribute, or per term such as "log(price)" or
     "Intercept". `weights` are the types' shares, equal by default. There is an outside good.
 
-    `ownership` is a matrix of the weight that the seller of each row's product puts on the profit of each column's, in
-    place of the firm ids. `costs` are marginal costs, by product or as a column's name; by default they are inferred.
+    `ownership` is a matrix of the weight that the seller of each row's product puts on the profit of each column's;
+    by default the firm ids give it. `costs` are marginal costs, by product or as a column's name; by default they are
+    inferred.
     """
 
     def __init__(
@@ -116,7 +117,7 @@ class Market(Scenarios):
         return self._matrix(self._priced().choices.marginal_diversion())
 
     def willingness_to_pay(self, attribute: str) -> pd.Series:
-        """By product: the rise in price that offsets one more unit of `attribute`, averaged over the consumers."""
+        """By product: the consumers' mean of the rise in price that offsets a small rise in `attribute`, per unit."""
         choices, weights = self._priced().choices, self._observed.demand.weights
         if share := choices.upward_share:
             raise ModelError(
@@ -143,10 +144,10 @@ class Market(Scenarios):
         """Price less marginal cost and tax, in money."""
         return self._series(self._with_costs().margins, "markup")
 
-    def hhi(self, merging: Any = ()) -> float:
+    def hhi(self, merging: Any = None) -> float:
         """The Herfindahl-Hirschman index of units sold, from 0 to 10,000, with the `merging` firms as one."""
         economy = self._observed
-        joining = among(economy.firms, Names([economy]).firms(merging))
+        joining = among(economy.firms, [] if merging is None else Names([economy]).firms(merging))
         sold = np.bincount(np.where(joining, 0, 1 + pd.factorize(economy.firms)[0]), economy.choices.quantities)
         return float(1e4 * ((sold / sold.sum()) ** 2).sum())
 
@@ -155,7 +156,7 @@ class Market(Scenarios):
         per unit lost, and `guppi`, that profit as a share of the price."""
         economy = self._with_costs()
         joining = among(economy.firms, Names([economy]).firms(firms))
-        after = changes.merged(economy, joining, None, finite("savings", savings))
+        after = changes.merged(economy, joining, None, savings)
         diverted = (
             (after.profit_weights - economy.profit_weights) * economy.choices.marginal_diversion()
         ) @ economy.margins

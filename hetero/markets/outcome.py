@@ -7,12 +7,12 @@ import numpy as np
 import pandas as pd
 
 from hetero.arrays import Array
-from hetero.errors import HeteroWarning, ModelError
+from hetero.errors import DataWarning, HeteroWarning, ModelError
 from hetero.likelihood.threads import single_threaded_blas
 from hetero.markets import doubts
 from hetero.markets.economy import Economy
 from hetero.markets.ids import as_index
-from hetero.markets.scenarios import Baseline, Scenarios
+from hetero.markets.scenarios import Baseline, Scenarios, Trail
 from hetero.markets.totals import SURPLUS, Totals
 
 if TYPE_CHECKING:
@@ -26,26 +26,28 @@ class Outcome(Scenarios):
     product are indexed by market and product.
     """
 
-    def __init__(
-        self, baseline: Baseline, changed: list[Economy], after: list[Economy], skipped: tuple[HeteroWarning, ...]
-    ) -> None:
-        self._baseline, self._after, self._skipped = baseline, after, skipped
+    def __init__(self, baseline: Baseline, changed: list[Economy], after: list[Economy], trail: Trail) -> None:
+        self._baseline, self._after, self._trail = baseline, after, trail
         # Prices that were frozen for one step are free again in the next.
         self._next = [own.continued(rules.held) for own, rules in zip(after, changed, strict=True)]
-        found = [*baseline.population.warnings, *baseline.warnings, *skipped]
+        found = [*baseline.population.warnings, *baseline.warnings, *trail.warnings]
         found += doubts.optimum_doubts(after, "new") + doubts.surplus_doubts(baseline.economies, after)
-        self.warnings: tuple[HeteroWarning, ...] = tuple(found)
+        self.warnings: tuple[HeteroWarning, ...] = tuple({str(doubt): doubt for doubt in found}.values())
 
     @property
     def _economies(self) -> list[Economy]:
         return self._next
 
-    @cached_property
-    def _products(self) -> pd.DataFrame:
-        parts = [_compared(before, after) for before, after in zip(self._baseline.economies, self._after, strict=True)]
+    def _by_product(self, earlier: list[Economy], later: list[Economy]) -> pd.DataFrame:
+        parts = [_compared(before, after) for before, after in zip(earlier, later, strict=True)]
         if not self._baseline.is_many:
             return parts[0]
-        return pd.concat(parts, keys=[economy.label for economy in self._after], names=["market", "product"])
+        table = pd.concat(parts, keys=range(len(parts)), names=["market", "product"])
+        return table.set_axis(table.index.set_levels([as_index(own.label for own in later).infer_objects()], level=[0]))
+
+    @cached_property
+    def _products(self) -> pd.DataFrame:
+        return self._by_product(self._baseline.economies, self._after)
 
     @property
     def products(self) -> pd.DataFrame:
@@ -66,9 +68,13 @@ class Outcome(Scenarios):
 
     @property
     def pass_through(self) -> pd.Series:
-        """For each product whose tax changed: the change in price over the change in tax per unit."""
-        price, tax = (self._products[f"{name}_after"] - self._products[f"{name}_before"] for name in ("price", "tax"))
-        return (price / tax.where(tax != 0)).dropna().rename("pass_through")
+        """Of the last tax, for the products that pay it: its rise in price over its rise in tax per unit."""
+        if self._trail.last_tax is None:
+            raise ModelError("Pass-through needs a tax among the changes.")
+        table = self._by_product(*self._trail.last_tax)
+        price, tax = (table[f"{name}_after"] - table[f"{name}_before"] for name in ("price", "tax"))
+        pays = np.concatenate([economy.levies[-1].rates != 0 for economy in self._trail.last_tax[1]])
+        return (price[pays] / tax[pays]).rename("pass_through")
 
     @cached_property
     def _table(self) -> pd.DataFrame:
@@ -93,6 +99,7 @@ class Outcome(Scenarios):
 
     @property
     def tax_revenue(self) -> float:
+        """After the changes."""
         return float(self._table.loc["tax revenue", "after"])
 
     @property
@@ -128,7 +135,13 @@ class Outcome(Scenarios):
         if baseline.is_many:
             raise ModelError("This outcome covers several markets. Apply the changes to fit.market(label) instead.")
         site = baseline.sites[0]._replace(observed=self._next[0], bought=None)
-        return Market._of(Baseline(baseline.population.without_errors(), [site], is_solved=True))
+        inherited = self.warnings
+        if (self._after[0].held & ~self._next[0].held).any():
+            message = (
+                "Firms have not responded to the earlier price change, so their response counts as part of the next."
+            )
+            inherited += (DataWarning(message),)
+        return Market._of(Baseline(baseline.population.without_errors(), [site], inherited=inherited))
 
     def __repr__(self) -> str:
         shown = self._table[["before", "after", "change", "percent"]].rename_axis(None)

@@ -4,16 +4,17 @@ import warnings
 from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass
 from functools import cached_property
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
+import pandas as pd
 
-from hetero.data.columns import numbers
 from hetero.errors import DataWarning, HeteroWarning, ModelError, listing, suggestion
 from hetero.likelihood.threads import in_parallel, single_threaded_blas
 from hetero.markets import changes, doubts
-from hetero.markets.economy import Economy
-from hetero.markets.ids import Names, among, finite
+from hetero.markets.demand import Demand
+from hetero.markets.economy import Economy, Levy
+from hetero.markets.ids import Names, among, finite, switch
 from hetero.markets.population import Population, Site
 
 if TYPE_CHECKING:
@@ -29,15 +30,15 @@ class Baseline:
     population: Population
     sites: list[Site]
     is_many: bool = False  # whether results are indexed by market as well
-    is_solved: bool = False  # whether these are an earlier outcome's markets
+    inherited: tuple[HeteroWarning, ...] | None = None  # if these are an earlier outcome's markets: its warnings
 
     @cached_property
     def _settled(self) -> tuple[list[Economy], list[HeteroWarning]]:
         observed = [site.observed for site in self.sites]
         if observed[0].demand.price is None:
             raise ModelError("This needs to know the price column. Give the model price='...'.")
-        if self.is_solved:
-            return observed, []
+        if self.inherited is not None:
+            return observed, list(self.inherited)
         with single_threaded_blas:
             if observed[0].costs is None:
                 economies = in_parallel(Economy.with_inferred_costs, observed)
@@ -71,35 +72,47 @@ def warn_of(found: Iterable[HeteroWarning], stacklevel: int = 3) -> None:
         warnings.warn(doubt, stacklevel=stacklevel)
 
 
+class Trail(NamedTuple):
+    """What a chain of changes remembers."""
+
+    warnings: tuple[HeteroWarning, ...] = ()
+    last_tax: tuple[list[Economy], list[Economy]] | None = None  # the markets just before and just after it
+
+
 class Scenarios:
     """Each returns an `Outcome`, to which further changes can be applied. One id works in place of a list."""
 
     _baseline: Baseline
-    _skipped: tuple[HeteroWarning, ...] = ()  # about the changes so far
+    _trail: Trail = Trail()
 
     @property
     def _economies(self) -> list[Economy]:
         return [economy.continued(economy.held) for economy in self._baseline.economies]
 
-    def _apply(self, change: Callable[[Economy], Economy], *skipped: HeteroWarning, solve: bool = True) -> "Outcome":
+    def _apply(
+        self, change: Callable[[Economy], Economy], *found: HeteroWarning, solve: bool = True, is_tax: bool = False
+    ) -> "Outcome":
         from hetero.markets.outcome import Outcome
 
         with single_threaded_blas:
-            changed = [change(economy) for economy in self._economies]
+            earlier = self._economies
+            changed = [change(economy) for economy in earlier]
             after = in_parallel(Economy.solved if solve else Economy.frozen, changed)
-            outcome = Outcome(self._baseline, changed, after, (*self._skipped, *skipped))
+            if solve and all(economy.held.all() for economy in changed) and earlier[0].held.all():
+                found += (DataWarning("An earlier change_prices holds every price, so no firm can respond."),)
+            trail = Trail((*self._trail.warnings, *found), (earlier, after) if is_tax else self._trail.last_tax)
+            outcome = Outcome(self._baseline, changed, after, trail)
         warn_of(outcome.warnings, stacklevel=4)
         return outcome
 
     def merge(self, firms: Any, *, savings: float = 0.0, name: object | None = None) -> "Outcome":
         """The firms become one, called `name` or else "A+B". `savings` is the share of their marginal costs saved."""
-        names = Names(self._economies)
+        economies = self._economies
+        names = Names(economies)
         firms = names.firms(firms)
-        if not 0 <= finite("savings", savings) <= 1:
-            raise ModelError(f"savings is a share of marginal cost between 0 and 1, not {savings!r}.")
         if name is None:
             name = firms[0] if len(firms) == 1 else names.unused_firm("+".join(map(str, firms)))
-        elif any(((own.firms == names.firm_or_new(name)) & ~among(own.firms, firms)).any() for own in self._economies):
+        elif any((among(own.firms, [names.firm_or_new(name)]) & ~among(own.firms, firms)).any() for own in economies):
             raise ModelError(f"name='{name}' is a firm that does not take part in the merger. Choose another.")
         return self._apply(lambda economy: changes.merged(economy, among(economy.firms, firms), name, savings))
 
@@ -126,59 +139,61 @@ class Scenarios:
     ) -> "Outcome":
         """A new product, with the attributes, firm, cost and xi of the product `like` unless they are given.
 
-        Without `like`, it belongs to a new firm and its xi is zero. `cost_like` lists products whose mean marginal cost
-        it has. A price among the `attributes` is held; otherwise the firm sets it.
+        Without `like`, it belongs to a new firm, and its xi is zero or, with absorbed effects, the market's mean.
+        `cost_like` lists products whose mean marginal cost it has. A price among the `attributes` is held.
         """
-        names = Names(self._economies)
+        economies = self._economies
+        names, found = Names(economies), _check_attributes(economies[0].demand, attributes)
         if names.has_product(product):
             raise ModelError(f"There is a product '{product}' already. Give the new one another id.")
         if (cost is None and cost_like is None and like is None) or (cost is not None and cost_like is not None):
             raise ModelError("The new product needs one marginal cost: give cost, or cost_like, or like.")
         model = [] if like is None else names.products([like])
         peers = [] if cost is not None else model if cost_like is None else names.products(cost_like)
-        owner = names.unused_firm("new firm") if firm is None else names.firm_or_new(firm)
+        firm = (attributes or {}).get("firm") if firm is None else firm
+        owner = names.firm_or_new(firm) if firm is not None else None if model else names.unused_firm("new firm")
 
         def can_enter(economy: Economy) -> bool:
             return all(among(economy.demand.labels, ids).any() for ids in (model, peers) if ids)
 
         def enter(economy: Economy) -> Economy:
-            if not can_enter(economy):
-                return economy
             labels = economy.demand.labels
-            position = int(among(labels, model).argmax()) if model else None
-            seller = owner if firm is not None or position is None else economy.owners[position]
-            own_cost = among(labels, peers) if cost is None else finite("cost", cost)
-            own_xi = None if xi is None else finite("xi", xi)
-            return changes.with_product(economy, product, dict(attributes or {}), position, seller, own_cost, own_xi)
+            entrant = changes.Entrant(
+                product,
+                attributes or {},
+                int(among(labels, model).argmax()) if model else None,
+                owner,
+                among(labels, peers) if cost is None else finite("cost", cost),
+                None if xi is None else finite("xi", xi),
+            )
+            return changes.with_product(economy, entrant) if can_enter(economy) else economy
 
-        if cost is None and not peers:
-            raise ModelError("cost_like is empty. Name at least one product.")
-        closed = [economy.label for economy in self._economies if not can_enter(economy)]
-        message = (
-            f"'{product}' does not enter market {listing(closed)}, where the products that it copies are not sold."
-        )
-        return self._apply(enter, *[DataWarning(message)] * bool(closed))
+        if closed := [economy.label for economy in economies if not can_enter(economy)]:
+            found.append(
+                DataWarning(
+                    f"'{product}' does not enter market {listing(closed)}, which lacks the products that it copies."
+                )
+            )
+        return self._apply(enter, *found)
 
     def tax(self, amounts: Any, *, products: Any = None, per: str | None = None, ad_valorem: bool = False) -> "Outcome":
-        """A tax that sellers pay, and that the new prices include. A negative one is a subsidy.
+        """A tax that sellers pay, and that the new prices include. A negative one is a subsidy. Taxes add up.
 
         `amounts` maps products to money per unit sold, or is one amount for `products` (by default all). `per` names a
         column, such as litres, that multiplies it. With `ad_valorem`, amounts are rates on the price before tax.
         """
-        amounts_in, columns = (
-            Names(self._economies).amounts("amounts", amounts, products),
-            self._economies[0].demand.products,
+        economies = self._economies
+        amounts_in, demand = Names(economies).amounts("amounts", amounts, products), economies[0].demand
+        if per is not None and per == demand.price:
+            raise ModelError(f"A tax per '{per}' is ad valorem. Write ad_valorem=True in place of per.")
+        if per is not None and per not in list(demand.products):
+            raise ModelError(f"per='{per}' is not a column of the products. {suggestion(per, demand.products)}")
+        general = None if products is not None or isinstance(amounts, Mapping | pd.Series) else amounts
+        kind = switch("ad_valorem", ad_valorem)
+        return self._apply(
+            lambda economy: changes.taxed(economy, Levy(np.nan_to_num(amounts_in(economy)), general, per, kind)),
+            is_tax=True,
         )
-        if per is not None and per not in columns:
-            raise ModelError(f"per='{per}' is not a column of the products. {suggestion(per, columns)}")
-
-        def levy(economy: Economy) -> Economy:
-            own = np.nan_to_num(amounts_in(economy))
-            if per is not None:
-                own[own != 0] *= numbers(economy.demand.products[per][own != 0])
-            return changes.taxed(economy, own, ad_valorem)
-
-        return self._apply(levy)
 
     def change_prices(
         self, amounts: Any, *, products: Any = None, percent: bool = False, respond: bool = False
@@ -187,5 +202,20 @@ class Scenarios:
 
         Those prices are then held, in later changes too. The others stay as they are, unless firms `respond`.
         """
-        amounts_in = Names(self._economies).amounts("amounts", amounts, products)
-        return self._apply(lambda economy: changes.repriced(economy, amounts_in(economy), percent), solve=respond)
+        amounts_in, percent = Names(self._economies).amounts("amounts", amounts, products), switch("percent", percent)
+        return self._apply(
+            lambda economy: changes.repriced(economy, amounts_in(economy), percent), solve=switch("respond", respond)
+        )
+
+
+def _check_attributes(demand: Demand, attributes: Any) -> list[HeteroWarning]:
+    if attributes is not None and not isinstance(attributes, Mapping):
+        raise ModelError(f"attributes must map columns to values, such as {{'size': 2}}, not {attributes!r}.")
+    idle = [name for name in attributes or {} if name not in (*demand.terms.attributes, "firm")]
+    for name in idle:
+        if name in ("xi", "cost"):
+            raise ModelError(f"Give the new product's {name} as the option {name}=, not among its attributes.")
+        if name not in demand.products:
+            raise ModelError(f"The products have no attribute '{name}'. {suggestion(name, demand.terms.attributes)}")
+    message = f"Utility does not use the new product's {listing(idle)}, which can only serve a tax per unit of it."
+    return [DataWarning(message)] if idle else []

@@ -1,6 +1,7 @@
 """Markets from tables that a user states, checked."""
 
 import re
+import warnings
 from collections.abc import Mapping
 from typing import Any
 
@@ -10,7 +11,7 @@ from scipy import sparse
 
 from hetero.arrays import Array
 from hetero.data.columns import numbers, positions_in, require_columns
-from hetero.errors import DataError, ModelError, listing
+from hetero.errors import DataError, DataWarning, ModelError, listing
 from hetero.markets.demand import Demand
 from hetero.markets.economy import Economy
 from hetero.markets.ids import as_index
@@ -32,7 +33,7 @@ def stated_market(
         weights, tastes = tastes["type_share"] if weights is None else weights, tastes.drop(columns="type_share")
     shares = _type_shares(weights, tastes.index)
     products = products.assign(product=pd.Categorical(products.index)).rename_axis("product")
-    names = tuple(map(str, tastes.columns))
+    names = tuple(str(name).replace("[T.", "[") for name in tastes)
     terms = Terms(" + ".join(dict.fromkeys(_term(name, products) for name in names)), names)
     if price not in terms.attributes:
         raise ModelError(
@@ -41,6 +42,12 @@ def stated_market(
     values, agents = np.column_stack([numbers(tastes[name]) for name in tastes]), np.flatnonzero(shares)
     xi = numbers(products["xi"]) if "xi" in products and "xi" not in names else np.zeros(len(products))
     demand = Demand(products, terms, price, xi, values[agents], shares[agents], True, Curve(terms, products, price))
+    if absent := [
+        name for name, own in zip(names, demand.curve.values.T, strict=True) if name.endswith("]") and not own.any()
+    ]:
+        warnings.warn(
+            f"No product has the level {listing(absent)}, so that taste is not used.", DataWarning, stacklevel=3
+        )
     population = Population(tastes.iloc[:, :0], sparse.eye_array(len(tastes), format="csr"))
     return population, Site(observed_economy(None, demand, firm, ownership, costs), agents, shares)
 
@@ -76,7 +83,11 @@ def observed_economy(label: object | None, demand: Demand, firm: str, ownership:
     owners = np.full(len(products), None)
     if firm in products:
         owners[:] = [
-            None if pd.isna(own) else int(own) if isinstance(own, float) and own.is_integer() else own
+            None
+            if pd.isna(own) or not str(own).strip()
+            else int(own)
+            if isinstance(own, float) and own.is_integer()
+            else own
             for own in products[firm].tolist()
         ]
     if isinstance(costs, str):
@@ -94,6 +105,10 @@ def observed_economy(label: object | None, demand: Demand, firm: str, ownership:
 
 
 def _positions(labels: pd.Index, products: pd.Index, option: str) -> Array:
+    if isinstance(labels, pd.RangeIndex) and not labels.equals(products):
+        raise DataError(
+            f"{option} is indexed by row numbers. Index it by product" + ", or name its column." * (option == "costs")
+        )
     if labels.has_duplicates:
         raise DataError(f"{option} lists product {listing(labels[labels.duplicated()].unique())} more than once.")
     positions = positions_in(as_index(labels), as_index(products))

@@ -27,7 +27,7 @@ class Totals:
         self._occasions = np.sum([site.occasions for site in baseline.sites], axis=0)
         groups, self._members = _groups(baseline.population.consumers, self._occasions, by)
         pairs = list(zip(baseline.economies, after, strict=True))
-        owners = [_final_owners(*pair) for pair in pairs]
+        owners = [_final_owners(economy) for economy in after]
         self._firms = as_index(dict.fromkeys(owner for own in owners for owner in own.values() if owner is not None))
         self._accounts = [
             self._account(site, pair, own) for site, pair, own in zip(baseline.sites, pairs, owners, strict=True)
@@ -111,14 +111,8 @@ class Totals:
         return table
 
 
-def _final_owners(before: Economy, after: Economy) -> dict[Any, Any]:
-    """A removed product counts for the firm that now has the rest of its seller's products, if there is just one."""
-    earlier, later = (dict(zip(own.demand.labels, own.owners, strict=True)) for own in (before, after))
-    heirs: dict[Any, set[Any]] = {}
-    for label in earlier.keys() & later.keys():
-        heirs.setdefault(earlier[label], set()).add(later[label])
-    successor = {firm: next(iter(own)) for firm, own in heirs.items() if len(own) == 1}
-    return {label: successor.get(firm, firm) for label, firm in earlier.items()} | later
+def _final_owners(after: Economy) -> dict[Any, Any]:
+    return dict(after.departed) | dict(zip(after.demand.labels, after.owners, strict=True))
 
 
 def _groups(consumers: pd.DataFrame, occasions: Array, by: Any) -> tuple[list[str], Array]:

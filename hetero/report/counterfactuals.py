@@ -7,12 +7,19 @@ from hetero.markets.accounts import BASKET
 from hetero.markets.totals import SURPLUS
 from hetero.report.tables import Rows, aligned, cells, decimals_for, with_errors
 from hetero.report.text import paragraph
+from hetero.results.fit import Fit
+from hetero.studies.counterfactuals import MarketResults
+
+SCENARIO_REMARK = (
+    "Standard errors, in parentheses, carry the error of the estimates, not that of choosing the wrong method. "
+    "Prices are those of the basket bought before. Rows without % are money per choice occasion."
+)
 
 
-def elasticity_rows(table: pd.DataFrame, converged: dict[str, bool]) -> Rows:
+def elasticity_rows(table: pd.DataFrame, fits: dict[str, Fit]) -> Rows:
     rows = [["", *map(str, table.columns)]]
     for method, own in table.groupby("method", sort=False):
-        rows.append([f"{method}{'' if converged[str(method)] else ' (NOT CONVERGED)'}"])
+        rows.append([f"{method}{'' if fits[str(method)].converged else ' (NOT CONVERGED)'}"])
         rows += [[str(product), *(f"{value:z.4f}" for value in values)] for (_, product), values in own.iterrows()]
     return rows
 
@@ -59,17 +66,12 @@ def _shown(scenario: pd.DataFrame) -> list[tuple[str, str, str]]:
     return shown
 
 
-def counterfactual_text(
-    elasticities: pd.DataFrame, scenarios: pd.DataFrame | None, converged: dict[str, bool], market: str, place: str
-) -> str:
-    parts = [
-        f"Elasticity of each row's share to each column's price, in market {market}",
-        aligned(elasticity_rows(elasticities, converged)),
-    ]
-    if scenarios is not None:
-        remark = (
-            "Standard errors, in parentheses, carry the error of the estimates, not that of choosing the wrong method. "
-            "Prices are those of the basket bought before. Rows without % are money per choice occasion."
-        )
-        parts += [f"Changes in {place}", aligned(scenario_rows(scenarios)), paragraph(remark)]
+def elasticity_title(results: MarketResults) -> str:
+    return f"Elasticity of each row's share to each column's price, in market {results.market}"
+
+
+def counterfactual_text(results: MarketResults, fits: dict[str, Fit]) -> str:
+    parts = [elasticity_title(results), aligned(elasticity_rows(results.elasticities, fits))]
+    if results.scenarios is not None:
+        parts += [f"Changes in {results.place}", aligned(scenario_rows(results.scenarios)), paragraph(SCENARIO_REMARK)]
     return "\n\n".join(parts)

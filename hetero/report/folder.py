@@ -2,23 +2,37 @@
 
 import json
 import math
+from collections.abc import Mapping
 from pathlib import Path
 
 import pandas as pd
 
 from hetero.data.writing import write_text
-from hetero.report.figures import save_figure, taste_distributions
+from hetero.report.figures import save_figure
+from hetero.report.spreadsheets import as_inert_text
+from hetero.report.taste_figures import taste_distributions
 from hetero.results.fit import Fit
 from hetero.studies.monte_carlo import MonteCarlo
 from hetero.studies.truth import Simulation
 
-_TABLES = ("comparison", "coefficients", "types", "tastes", "mean_utilities", "elasticities", "scenarios")
-RESULT_FILES = ("summary.txt", *(f"{name}.csv" for name in _TABLES), "tastes.png")
+_TABLES = (
+    "comparison",
+    "coefficients",
+    "types",
+    "tastes",
+    "mean_utilities",
+    "elasticities",
+    "scenarios",
+    "sample_flow",
+)
+_BY_PRODUCT = ("mean_utilities", "elasticities")
+RESULT_FILES = ("summary.txt", *(f"{name}.csv" for name in _TABLES), "tastes.png", "report.html")
 SIMULATION_FILES = ("products.csv", "choices.csv", "consumers.csv", "true_tastes.csv", "study.toml")
 
 
 def write_csv(path: Path, table: pd.DataFrame, index: bool = True) -> None:
-    write_text(path, table.to_csv(index=index, lineterminator="\n"))
+    text = table.to_csv(index=index, lineterminator="\n")
+    write_text(path, text if text.isascii() else "\ufeff" + text)  # Excel takes a file without the mark for a code page
 
 
 def write_results(folder: Path, summary: str, fits: dict[str, Fit], tables: dict[str, pd.DataFrame]) -> None:
@@ -34,7 +48,7 @@ def write_results(folder: Path, summary: str, fits: dict[str, Fit], tables: dict
         save_figure(taste_distributions(fits), folder / "tastes.png")
         written.add("tastes.png")
     for name, table in tables.items():
-        write_csv(folder / f"{name}.csv", table)
+        write_csv(folder / f"{name}.csv", as_inert_text(table, name in _BY_PRODUCT))
         written.add(f"{name}.csv")
     # The user allowed these to be replaced; one left from an earlier run would pass for a result of this one.
     for name in set(RESULT_FILES) - written:
@@ -46,9 +60,19 @@ def write_simulation(folder: Path, simulation: Simulation, heading: str, study_f
     for name in ("products", "choices", "consumers"):
         write_csv(folder / f"{name}.csv", getattr(panel, name), index=False)
     write_csv(folder / "true_tastes.csv", simulation.tastes)
-    study = {"format": study_format, "layout": "markets", "data": "choices.csv"}
+    study: dict[str, object] = {"format": study_format, "layout": "markets", "data": "choices.csv"}
     study |= {"products": "products.csv", "consumers": "consumers.csv"}
     study |= {"outside_label": None if panel.outside is None else str(panel.outside)} | vars(model)
+    if model.bounds is not None:
+        far = (-math.inf, math.inf)
+        study["bounds"] = {
+            term: [far[side] if end is None else float(end) for side, end in enumerate(ends)]
+            for term, ends in model.bounds.items()
+        }
+    write_study(folder, study, heading)
+
+
+def write_study(folder: Path, study: Mapping[str, object], heading: str) -> None:
     lines = [f"{key} = {_toml(value)}" for key, value in study.items() if value is not None]
     write_text(folder / "study.toml", "\n".join([f"# {heading}", *lines, ""]))
 
@@ -56,9 +80,9 @@ def write_simulation(folder: Path, simulation: Simulation, heading: str, study_f
 def _toml(value: object) -> str:
     if isinstance(value, dict):
         return "{" + ", ".join(f"{_toml(key)} = {_toml(item)}" for key, item in value.items()) + "}"
-    if isinstance(value, list | tuple):  # bounds
-        return str([far if end is None else float(end) for end, far in zip(value, (-math.inf, math.inf), strict=True)])
-    return json.dumps(value, ensure_ascii=False)
+    if isinstance(value, list):
+        return f"[{', '.join(map(_toml, value))}]"
+    return repr(value) if isinstance(value, float) else json.dumps(value, ensure_ascii=False)
 
 
 def write_monte_carlo(folder: Path, summary: str, result: MonteCarlo) -> None:

@@ -1,12 +1,14 @@
 """The one table writer. A table is rows of text: first the column names, and a row of one cell is a heading."""
 
 import re
+from html import escape
 
 import numpy as np
 
 Rows = list[list[str]]
 
 _LATEX = {"\\": r"\textbackslash{}", "~": r"\textasciitilde{}", "^": r"\textasciicircum{}", "<": "$<$", ">": "$>$"}
+_LATEX |= {"|": r"\textbar{}", "[": "{[}", "*": "{*}"}  # after a line break, the last two would be its arguments
 
 
 def with_error(value: float, error: float, decimals: int) -> str:
@@ -47,12 +49,24 @@ def markdown(rows: Rows, title: str, note: str) -> str:
     return "\n".join([f"# {title}", "", line(rows[0]), rule, *map(line, rows[1:]), "", note, ""])
 
 
+def html(rows: Rows) -> str:
+    def line(row: list[str]) -> str:
+        first, *others = (escape(cell.strip()) for cell in row)
+        if not others:
+            return f'<tr><th colspan="{len(rows[0])}">{first}</th></tr>'
+        return f"<tr><th>{first}</th>{''.join(f'<td>{cell}</td>' for cell in others)}</tr>"
+
+    head = "".join(f"<th>{escape(cell.strip())}</th>" for cell in rows[0])
+    body = "\n".join(map(line, rows[1:]))
+    return f'<div class="scroll"><table>\n<thead><tr>{head}</tr></thead>\n<tbody>\n{body}\n</tbody></table></div>'
+
+
 def latex(rows: Rows, title: str, note: str) -> str:
     """A table environment that needs the booktabs and graphicx packages."""
     width = len(rows[0])
 
     def text(cell: str) -> str:
-        escaped = re.sub(r"[\\~^<>&%$#_{}]", lambda match: _LATEX.get(match[0], "\\" + match[0]), cell)
+        escaped = re.sub(r"[\\~^<>&%$#_{}|\[*]", lambda match: _LATEX.get(match[0], "\\" + match[0]), cell)
         return re.sub(r"(?<![\w.])-(?=\d)", "$-$", escaped)
 
     def line(row: list[str]) -> str:

@@ -4,7 +4,9 @@ import textwrap
 
 import numpy as np
 
-from hetero.report.tables import aligned, cells, decimals_for, with_errors
+from hetero.data.panel import Panel
+from hetero.model.model import Model
+from hetero.report.tables import Rows, aligned, cells, decimals_for, with_errors
 from hetero.results.fit import Fit
 from hetero.studies.comparison import Comparison
 
@@ -26,44 +28,83 @@ def _shown_terms(fit: Fit) -> list[str]:
     return terms if len(levels) <= _MOST_COMMON_LEVELS else [term for term in terms if term not in levels]
 
 
-def comparison_text(comparison: Comparison, *, only_price: bool = False) -> str:
-    table, fits = comparison.table, comparison.fits
-    rows = [["", *(f"{label} " for label in table.index)]]
+def description(model: Model, panel: Panel) -> list[str]:
+    formulas = [f"{name}: {_spelt(own)}" for name, own in vars(model).items() if own is not None and name != "price"]
+    return [repr(panel).removeprefix("Panel(").removesuffix(")"), *panel._tables.notes, *formulas]
+
+
+def heading(origin: str, model: Model, panel: Panel) -> str:
+    return "\n".join([origin, *(line for line in description(model, panel) if line != f"{origin}.")])
+
+
+def _spelt(argument: object) -> str:
+    if not isinstance(argument, dict):
+        return str(argument)
+    return "; ".join(
+        f"{own} on {term}" if isinstance(own, str) else f"{term} in {_range(*own)}" for term, own in argument.items()
+    )
+
+
+def _range(low: float | None, high: float | None) -> str:
+    return f"[{'-inf' if low is None else low}, {'inf' if high is None else high}]"
+
+
+def header_row(comparison: Comparison) -> list[str]:
+    return ["", *(f"{label} " for label in comparison.table.index)]
+
+
+def estimate_rows(comparison: Comparison, only_price: bool = False) -> tuple[Rows, list[str]]:
+    """And remarks on them, as in `score_rows`."""
+    table, rows = comparison.table, []
     remarks = ["Estimates use the whole panel. Standard errors, in parentheses, are clustered by consumer."]
-    if fits:
-        first = next(iter(fits.values()))
-        encoding = first._tastes.encoding
-        terms = [encoding.terms[term] for term in encoding.priced] if only_price else _shown_terms(first)
-        if first.second_step is not None:
-            remarks = [f"Estimates use the whole panel. {first._error_note}"]
-        for term in terms:
-            mean, mean_error, spread, spread_error = (
-                table[f"{statistic}[{term}]"].to_numpy()
-                for statistic in ("mean", "mean_std_error", "spread", "spread_std_error")
-            )
-            decimals = decimals_for(mean)
-            rows += [[term], *with_errors("mean", mean, mean_error, decimals)]
-            if (spread > 0).any():
-                rows += with_errors("spread", spread, spread_error, decimals)
-        if len(terms) < len(first.coefficients):
-            kind = "other coefficients" if only_price else "category levels"
-            remarks.append(f"{len(first.coefficients) - len(terms)} {kind} are not shown; --out writes all.")
-    rows.append(["performance"])
-    if comparison.held_out_choices:
-        rows.append(["held-out score", *cells(table["score"].to_numpy(), 4)])
-        rows += with_errors("gap to best", table["gap"].to_numpy(), table["gap_std_error"].to_numpy(), 4)
-        remarks.append(
-            f"The score is the mean log probability of consumers' last {comparison.held_out_choices:,} choices, "
-            "from a second fit that never saw them. Higher is better."
+    if not comparison.fits:
+        return [], remarks
+    first = next(iter(comparison.fits.values()))
+    encoding = first._tastes.encoding
+    terms = [encoding.terms[term] for term in encoding.priced] if only_price else _shown_terms(first)
+    if first.second_step is not None:
+        remarks = [f"Estimates use the whole panel. {first._error_note}"]
+    for term in terms:
+        mean, mean_error, spread, spread_error = (
+            table[f"{statistic}[{term}]"].to_numpy()
+            for statistic in ("mean", "mean_std_error", "spread", "spread_std_error")
         )
+        decimals = decimals_for(mean)
+        rows += [[term], *with_errors("mean", mean, mean_error, decimals)]
+        if (spread > 0).any():
+            rows += with_errors("spread", spread, spread_error, decimals)
+    if len(terms) < len(first.coefficients):
+        kind = "other coefficients" if only_price else "category levels"
+        remarks.append(f"{len(first.coefficients) - len(terms)} {kind} are not shown; --out writes all.")
+    return rows, remarks
+
+
+def score_rows(comparison: Comparison) -> tuple[Rows, list[str]]:
+    if not comparison.held_out_choices:
+        return [], []
+    table = comparison.table
+    rows = [["held-out score", *cells(table["score"].to_numpy(), 4)]]
+    rows += with_errors("gap to best", table["gap"].to_numpy(), table["gap_std_error"].to_numpy(), 4)
+    return rows, [
+        f"The score is the mean log probability of consumers' last {comparison.held_out_choices:,} choices, "
+        "from a second fit that never saw them. Higher is better."
+    ]
+
+
+def status_rows(comparison: Comparison) -> Rows:
+    table = comparison.table
     status = np.where(table["error"] != "", "FAILED ", np.where(table["converged"], "yes ", "NO "))
-    rows += [["converged", *status], ["seconds", *cells(table["seconds"].to_numpy(), 2)]]
-    if comparison.warnings:
-        rows.append(["warnings", *(f"{count} " for count in table["warnings"])])
-    return "\n".join([aligned(rows), "", *map(paragraph, remarks + _method_remarks(fits))])
+    rows = [["converged", *status], ["seconds", *cells(table["seconds"].to_numpy(), 2)]]
+    return rows + [["warnings", *(f"{count} " for count in table["warnings"])]] * bool(comparison.warnings)
 
 
-def _method_remarks(fits: dict[str, Fit]) -> list[str]:
+def comparison_text(comparison: Comparison, *, only_price: bool = False) -> str:
+    (estimates, remarks), (scores, more) = estimate_rows(comparison, only_price), score_rows(comparison)
+    rows = [header_row(comparison), *estimates, ["performance"], *scores, *status_rows(comparison)]
+    return "\n".join([aligned(rows), "", *map(paragraph, remarks + more + method_remarks(comparison.fits))])
+
+
+def method_remarks(fits: dict[str, Fit]) -> list[str]:
     """The tuning, then each distinct note once, with the methods that it is about."""
     tuning = [
         f"{label} {', '.join(f'{name}={value}' for name, value in fit.settings.items())}"

@@ -9,7 +9,7 @@ from scipy.sparse.linalg import lsmr
 
 from hetero.arrays import Array, segment_ids
 from hetero.data.columns import positions_in
-from hetero.data.shares import stated_shares, without_copied_shares
+from hetero.data.shares import stated_shares, without_leaking_shares
 from hetero.data.tables import OUTSIDE, Records, Tables
 from hetero.errors import DataError, listing
 from hetero.likelihood.inversion import InversionFailure, invert
@@ -46,7 +46,7 @@ class Effects:
     def inverted_markets(self, tables: Tables) -> pd.Index:
         """The new markets whose effects come from their `share` column."""
         new = tables.markets[positions_in(self.tables.markets, tables.markets) < 0]
-        return new if len(new) and not self.are_own and "share" in without_copied_shares(tables).products else new[:0]
+        return new if len(new) and not self.are_own and "share" in without_leaking_shares(tables).products else new[:0]
 
     def _locate(self, tables: Tables) -> tuple[Array, Array]:
         """The position of each market and each product row among the fitted ones, or -1."""

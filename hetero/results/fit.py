@@ -1,5 +1,6 @@
 """The public `Fit`."""
 
+import html
 import textwrap
 import warnings
 from dataclasses import dataclass, replace
@@ -133,6 +134,9 @@ class Fit:
         if not formula:
             raise ModelError("The model has no demographics. Name some, as in fit.projection('income + size').")
         self._warn_unless_converged()
+        return self._projection(formula)
+
+    def _projection(self, formula: str) -> pd.DataFrame:
         with single_threaded_blas:
             return project_tastes(self._tastes, self._response, self._estimates, formula)
 
@@ -210,6 +214,9 @@ class Fit:
     @property
     def _status(self) -> str:
         return "converged" if self.converged else "NOT CONVERGED"
+
+    def _repr_html_(self) -> str:
+        return f"<pre>{html.escape(self.summary())}</pre>"
 
     def __repr__(self) -> str:
         doubts = f", {len(self.warnings)} warning(s)" if self.warnings else ""

@@ -1,5 +1,6 @@
 """A fit's markets: its consumers, with their posteriors, before the products that the panel offered."""
 
+from collections.abc import Mapping
 from functools import cache
 from typing import Any
 
@@ -8,14 +9,14 @@ import pandas as pd
 from scipy import sparse
 
 from hetero.arrays import Array, distinct_rows
-from hetero.data.columns import positions_in
+from hetero.data.columns import as_list, positions_in
 from hetero.data.tables import OUTSIDE, Tables
-from hetero.errors import ApproximationWarning, HeteroWarning, ModelError, listing
+from hetero.errors import ApproximationWarning, DataError, HeteroWarning, ModelError, listing
 from hetero.inference.population import Estimates
 from hetero.likelihood.maximize import DIFFERENCE_STEP
 from hetero.likelihood.table import Table
 from hetero.markets.demand import Demand
-from hetero.markets.ids import as_index, as_list
+from hetero.markets.ids import as_index
 from hetero.markets.population import Population, Sampling, Site
 from hetero.markets.scenarios import Baseline
 from hetero.markets.stated import observed_economy
@@ -31,7 +32,7 @@ _MOST_NUMBERS = 8_000_000  # products x agents
 def market_positions(tables: Tables, labels: Any) -> Array:
     if labels is None:
         return np.arange(len(tables.markets))
-    wanted = as_list(labels)
+    wanted = [labels] if isinstance(labels, tuple) and labels in list(tables.markets) else as_list(labels)
     ids = as_index(wanted)
     if isinstance(tables.markets, pd.DatetimeIndex):
         ids = pd.to_datetime(ids.astype(str), format="ISO8601", errors="coerce")
@@ -130,6 +131,11 @@ def fitted_markets(
     is_many: bool,
 ) -> Baseline:
     tables, encoding, effects = response.tables, tastes.encoding, tastes.effects
+    for option, own in {"ownership": ownership, "costs": costs}.items():
+        if own is not None and not isinstance(own, str | Mapping | pd.Series | pd.DataFrame):
+            raise DataError(
+                f"A panel keeps its products in an order of its own, so label {option} by product with pandas."
+            )
     positions, agents = market_positions(tables, labels), _Agents(tastes, response, estimates)
     population = Population(
         tables.consumers, agents.weights, (*doubts, *agents.warnings), cache(agents.sampling), effects is not None
@@ -165,6 +171,7 @@ def fitted_markets(
             weights[present],
             encoding.has_outside,
             Curve(terms, products, encoding.model.price),
+            encoding.model.absorb is not None,
         )
         own_purchases = sparse.csr_array(purchases[:, rows]) if effects is not None and effects.are_own else None
         sites.append(Site(observed_economy(label, demand, firm, ownership, costs), present, own, own_purchases))

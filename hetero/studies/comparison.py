@@ -10,7 +10,7 @@ import pandas as pd
 
 from hetero.arrays import Array, segment_ids
 from hetero.data.panel import Panel
-from hetero.data.shares import without_copied_shares
+from hetero.data.shares import without_leaking_shares
 from hetero.errors import DataError, DataWarning, HeteroWarning, ModelError, listing
 from hetero.estimators.problem import Problem
 from hetero.inference.influence import clustered_errors
@@ -29,6 +29,8 @@ from hetero.studies.methods import (
     option_faults,
 )
 
+_OVERVIEW = ["score", "gap", "gap_std_error", "converged", "seconds", "warnings", "error"]
+
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
 class Comparison:
@@ -39,6 +41,10 @@ class Comparison:
     """Fitted to the whole panel. A method that failed has none."""
     warnings: tuple[HeteroWarning, ...]
     held_out_choices: float
+    _model: Model
+    _panel: Panel
+    _seed: int
+    _holdout: float
 
     def elasticities(self, market: object, products: Any = None) -> pd.DataFrame:
         """Each method's price elasticities among some products of one market, by default the five largest."""
@@ -69,7 +75,10 @@ class Comparison:
         return self.fits
 
     def __repr__(self) -> str:
-        return self.table[["score", "gap", "gap_std_error", "converged", "seconds", "error"]].to_string()
+        return self.table[_OVERVIEW].to_string()
+
+    def _repr_html_(self) -> str:
+        return self.table[_OVERVIEW].to_html()
 
 
 @dataclass
@@ -119,12 +128,16 @@ def compare(
         fits={label: outcome.fit for label, outcome in outcomes.items() if outcome.fit is not None},
         warnings=tuple(doubts),
         held_out_choices=0 if split is None else split[1].n_choices,
+        _model=model,
+        _panel=panel,
+        _seed=seed,
+        _holdout=holdout,
     )
 
 
 def _split(model: Model, panel: Panel, holdout: float, doubts: list[HeteroWarning]) -> tuple[Panel, Panel]:
     has_effects = model.instruments is not None
-    earlier, later = (Panel(without_copied_shares(panel._tables)) if has_effects else panel).split(holdout)
+    earlier, later = (Panel(without_leaking_shares(panel._tables)) if has_effects else panel).split(holdout)
     try:
         encoding = Problem(model, earlier).encoding
     except (DataError, ModelError) as error:

@@ -10,13 +10,14 @@ import numpy as np
 import pandas as pd
 
 from hetero.data.tables import Tables
-from hetero.errors import HeteroWarning, ModelError, listing, suggestion
+from hetero.errors import ConvergenceWarning, HeteroWarning, ModelError, listing, suggestion
 from hetero.markets.economy import NoEquilibrium
 from hetero.markets.ids import known_ids
 from hetero.markets.outcome import Outcome
 from hetero.markets.scenarios import Scenarios
 from hetero.progress import task
 from hetero.results.fit import Fit
+from hetero.results.markets import market_positions
 
 Scenario: TypeAlias = Callable[[Any], Outcome] | Mapping[str, Any] | Sequence[Mapping[str, Any]]
 
@@ -52,9 +53,44 @@ def as_function(name: str, scenario: Scenario) -> Callable[[Any], Outcome]:
     return lambda market: reduce(lambda own, call: getattr(own, call[0])(call[1], **call[2]), calls, market)
 
 
-def widest_market(tables: Tables) -> Any:
-    """The first of those with the most products."""
-    return tables.markets[int(np.diff(tables.market_starts).argmax())]
+class MarketResults(NamedTuple):
+    elasticities: pd.DataFrame
+    scenarios: pd.DataFrame | None
+    warnings: list[HeteroWarning]
+    market: str  # of the elasticities
+    place: str  # of the scenarios
+
+
+def _is_everywhere(tables: Tables, market: object | None) -> bool:
+    return isinstance(market, str) and market == "all" and "all" not in tables.markets
+
+
+def chosen_market(tables: Tables, market: object | None) -> int:
+    """Its position; by default, that of the first market with the most products."""
+    if market is None or _is_everywhere(tables, market):
+        return int(np.diff(tables.market_starts).argmax())
+    return int(market_positions(tables, [market])[0])
+
+
+def market_results(
+    fits: Mapping[str, Fit],
+    scenarios: Mapping[str, Scenario] | None,
+    market: object | None,
+    products: Any,
+    by: Any,
+    intervals: bool = True,
+    **options: Any,
+) -> MarketResults:
+    """See `Report`."""
+    tables = next(iter(fits.values()))._response.tables
+    label, everywhere = tables.markets[chosen_market(tables, market)], _is_everywhere(tables, market)
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", ConvergenceWarning)  # whatever shows these marks the fits that did not converge
+        elasticities = elasticity_table(fits, label, products)
+    where = None if everywhere else [label]
+    table, doubts = scenario_table(fits, scenarios, where, by, intervals, **options) if scenarios else (None, [])
+    place = f"all {len(tables.markets):,} markets" if everywhere else f"market {listing([label])}"
+    return MarketResults(elasticities, table, doubts, listing([label]), place)
 
 
 def scenario_table(
@@ -102,6 +138,8 @@ def elasticity_table(fits: Mapping[str, Fit], market: Any, products: Any) -> pd.
     shown = (
         list(shares.nlargest(_SHOWN_PRODUCTS).index)
         if products is None
-        else known_ids(products, shares.index, "product")
+        else known_ids(
+            products, shares.index, "product", f" in market {listing([market])}, whose elasticities are shown"
+        )
     )
     return pd.concat({label: own.elasticities().loc[shown, shown] for label, own in markets.items()}, names=["method"])

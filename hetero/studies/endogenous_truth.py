@@ -89,10 +89,12 @@ class EndogenousTruth:
     def _units(self) -> Array:
         return np.array([1.0, self.price_coefficient / _MEANS[1], 1.0, 1.0])
 
-    def _offers(self, generator: np.random.Generator) -> pd.DataFrame:
+    def _offers(self, generator: np.random.Generator, like: pd.DataFrame | None) -> pd.DataFrame:
         market, product = (ids.ravel() for ids in np.indices((self.markets, self.products)))
         flavour, size = np.arange(self.products) % 3, generator.uniform(0.2, 1.8, self.products)
         shock, shifter, noise = generator.standard_normal((3, len(market)))
+        if like is not None:
+            size, shifter = like["size"].to_numpy()[: self.products], like["cost_shifter"].to_numpy()
         cost = 0.85 + 0.15 * size[product] + 0.2 * shifter + 0.1 * shock + 0.05 * noise
         firm = 1 + (product // 3 if self.products >= 3 * _FIRMS else product) % _FIRMS
         return pd.DataFrame({"market": market + 1, "product": product + 1, "firm": firm}).assign(
@@ -104,8 +106,9 @@ class EndogenousTruth:
             xi=_SHOCK_SPREAD * shock,
         )
 
-    def simulate(self, generator: np.random.Generator) -> Simulation:
-        offers, tastes = self._offers(generator), self.population[_TERMS].to_numpy()
+    def simulate(self, generator: np.random.Generator, like: pd.DataFrame | None = None) -> Simulation:
+        """With `like`, another simulation's products, this is another area with the same products and cost shifters."""
+        offers, tastes = self._offers(generator, like), self.population[_TERMS].to_numpy()
         sample = generator.integers(_POPULATION, size=self.consumers)
         attributes = offers.assign(Intercept=1.0, price=0.0)[_TERMS].to_numpy(dtype=float)
         firm, slopes = offers["firm"].to_numpy()[: self.products], tastes[:, _TERMS.index("price")]

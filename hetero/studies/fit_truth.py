@@ -74,7 +74,9 @@ class FitTruth:
             for first in range(0, len(occasions.times), at_once)
         ]
         records = Records(*(np.concatenate(column) for column in zip(*parts, strict=True)))
-        panel = Panel(replace(tables, records=records, notes=(), unsold=0.0, sample_flow=None))
+        panel = Panel(
+            replace(tables, records=records, notes=(), unsold=0.0, shares_hold_choices=False, sample_flow=None)
+        )
         return Simulation(panel, encoding.model, pd.DataFrame(tastes, tables.consumers.index, list(encoding.terms)))
 
 

@@ -4,12 +4,12 @@ import copy
 import threading
 import tracemalloc
 from collections.abc import Callable
+from importlib.metadata import version
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-import hetero
 from hetero.arrays import Array
 from hetero.data.tables import Tables
 from hetero.errors import ConvergenceWarning, HeteroWarning, ModelError
@@ -45,7 +45,7 @@ def replicate(truth: Truth, methods: dict[str, Method], seed: int, replication: 
         "replication": replication,
         "seed": own_seed,
         "machine": describe_machine(),
-        "version": hetero.__version__,
+        "version": version("hetero"),
     }
     return [shared | {"method": label, "converged": False, "warnings": []} | row for label, row in rows.items()]
 

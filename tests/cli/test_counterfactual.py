@@ -56,10 +56,10 @@ def test_a_study_files_scenarios_are_printed_for_each_method(run, study):
 
 def test_flags_add_scenarios_over_all_markets(run, study):
     record = json.loads(
-        run(*f"counterfactual {study} --methods logit --market all --merge 3,4 --tax 0.1 --json".split())[1]
+        run(*f"counterfactual {study} --methods logit --market all --merge 3,4 --merge 5,6 --tax 0.1 --json".split())[1]
     )
     rows = pd.DataFrame(record["scenarios"]).set_index(["scenario", "quantity"])
-    assert list(rows.index.unique("scenario")) == ["merge 3, 4", "tax of 0.1", "Entry", "Remedy"]
+    assert list(rows.index.unique("scenario")) == ["merge 3, 4", "merge 5, 6", "tax of 0.1", "Entry", "Remedy"]
     revenue = rows.loc[("tax of 0.1", "tax revenue")]
     assert revenue["total"] == pytest.approx(revenue["change"] * 40 * 8 * 10)
     assert record["methods"]["logit"]["second_step"]["first_stage_f"]["price"] > 10

@@ -2,6 +2,8 @@ import pandas as pd
 import pytest
 
 import hetero
+from hetero.data.shares import without_leaking_shares
+from tests import helpers
 
 # 6 January 2024 is a Saturday.
 PURCHASES = pd.DataFrame(
@@ -61,3 +63,38 @@ def test_the_embedded_panel_has_a_downward_sloping_demand():
     panel = hetero.datasets.soft_drinks()
     assert panel.n_markets == 52
     assert hetero.Logit().fit(hetero.datasets.soft_drinks_model(), panel).coefficients.loc["price", "upper"] < 0
+
+
+def build(purchases=PURCHASES, products=PRODUCTS, **options):
+    return helpers.quiet(hetero.Panel.from_purchases, purchases, products, min_records=1, **options)
+
+
+def test_only_weeks_with_a_trip_or_a_purchase_count():
+    trips = pd.DataFrame({"consumer": ["cat", "eve"], "date": ["2024-01-01", "2024-01-08"]})
+    choices = build(trips=trips).choices
+    weeks = choices.groupby("consumer")["market"].agg(lambda own: sorted(set(own.dt.day))).to_dict()
+    assert weeks == {"ann": [6, 13], "bob": [6], "cat": [6, 13], "dan": [13]}
+
+
+def test_a_sample_keeps_everyones_prices_and_shares_but_not_for_scoring():
+    whole, sampled = build(), build(sample=2, seed=1)
+    assert sampled.n_consumers == 2
+    assert sampled.products["price"].equals(whole.products["price"])
+    assert sampled.products["share"].tolist() == pytest.approx([4 / 11, 1 / 11, 1 / 11, 6 / 11])
+    assert "share" not in without_leaking_shares(sampled._tables).products
+
+
+def test_rare_products_are_pooled_by_firm_with_their_prices_elsewhere():
+    products = pd.DataFrame(
+        {"product": [1, 2, 3, 4], "firm": list("AAAB"), "size": [1.0, 2, 5, 1], "name": list("wxyz")}
+    )
+    rows = [(1, 1, 1.0)] * 3 + [(2, 3, 6.0), (3, 1, 4.0), (4, 1, 1.5)]
+    purchases = pd.DataFrame(rows, columns=["product", "quantity", "spend"]).assign(consumer="ann", date="2024-01-05")
+    elsewhere = purchases.assign(product=[2, 3, 3, 9, 9, 9], quantity=1)
+    offers = build(purchases, products, pool_below=2, elsewhere=elsewhere).products.set_index("product")
+    assert offers[["price", "size", "name"]].to_dict("index") == {
+        "1": {"price": 1.0, "size": 1.0, "name": "w"},
+        "4": {"price": 1.5, "size": 1.0, "name": "z"},
+        "other A": {"price": 2.5, "size": 2.75, "name": "mixed"},
+    }
+    assert offers["hausman"].dropna().to_dict() == {"other A": 1.0}

@@ -144,6 +144,8 @@ def test_a_long_table_without_an_outside_good():
     market = fit.market(("h3", "w2-0"))
     assert market.shares.sum() == pytest.approx(1)
     assert_allclose(market.diversion().sum(axis=1), 1)
+    prices = helpers.quiet(fit.markets([("h3", "w2-0"), ("h4", "w2-0")]).change_prices, 0.25).prices
+    assert list(prices.reset_index()["market"].unique()) == [("h3", "w2-0"), ("h4", "w2-0")]
     outcome = helpers.quiet(market.change_prices, 0.25)
     assert outcome.surplus_change == pytest.approx(-0.25)
     assert np.isnan(outcome.surplus_change_percent)
@@ -167,3 +169,27 @@ def test_an_unconverged_fit_and_an_unknown_market_are_named(panel):
     assert "did not converge" in repr(helpers.quiet(market.change_prices, 0))
     with pytest.raises(hetero.ModelError, match="no market '77'"):
         helpers.quiet(fit.market, 77)
+
+
+def test_an_entrant_shares_its_markets_absorbed_effect(panel):
+    products = panel.products
+    small = helpers.rebuilt(
+        panel, products.assign(share=products["share"] * np.where(products["market"] == 1, 0.05, 1))
+    )
+    model = hetero.Model("1 + price + tuna", price="price", instruments="cost_shifter")
+    shares = [
+        hetero.Logit()
+        .fit(dataclasses.replace(model, **own), small)
+        .market(1)
+        .add_product("n", {"tuna": 1}, cost=0.9)
+        .shares["n"]
+        for own in ({"absorb": "market"}, {"utility": "1 + price + tuna + C(market)"})
+    ]
+    assert shares[0] == pytest.approx(shares[1])
+
+
+def test_a_fits_costs_must_be_labelled(panel):
+    fit = hetero.Logit().fit(MODEL, panel)
+    for costs, message in [(np.ones(6), "order of its own"), (panel.products["cost"], "row numbers")]:
+        with pytest.raises(hetero.DataError, match=message):
+            fit.market(3, costs=costs)

@@ -81,6 +81,7 @@ def test_it_equals_pyblp(asymmetric, extra):
 
     joining = np.isin(firms, ["A", "B"])
     ownership[np.ix_(joining, joining)] = 1.0
+    ownership[joining, -1] = 0.3 * asymmetric  # the merged firm has A's stake in C
     lower = costs * np.where(joining, 0.95, 1.0)[:, None]
     prices = peer.compute_prices(ownership=ownership, costs=lower, iteration=pyblp.Iteration("simple", {"atol": 1e-13}))
     outcome = helpers.quiet(market.merge, ["A", "B"], savings=0.05)
@@ -289,6 +290,12 @@ def test_doubtful_costs_and_surplus_are_named():
         (lambda market: market.add_product("g", {"size": 1}), "needs one marginal cost"),
         (lambda market: market.add_product("g", cost=1), "needs a value for 'size'"),
         (lambda market: market.add_product("g", {"sise": 1}, like="a"), "Did you mean 'size'"),
+        (lambda market: market.add_product("g", {"xi": 1}, like="a"), "as the option xi="),
+        (lambda market: market.add_product("g", like=["a"]), "single id"),
+        (lambda market: market.add_product("g", 1, like="a"), "attributes must map"),
+        (lambda market: market.merge([]), "list of firms is empty"),
+        (lambda market: market.tax(1, ad_valorem="false"), "True or False"),
+        (lambda market: market.change_prices(-150, percent=True), "is negative"),
         (lambda market: market.elasticities("colour"), "does not depend on 'colour'"),
     ],
 )
@@ -324,3 +331,46 @@ def test_a_second_peak_of_profit_is_reported():
     prices = np.array([1.45, 1.5, 1.55, 12])
     profits = (prices - cost) * ([0.95, 0.05] @ (1 / (1 + np.exp(-6 - np.outer(tastes["price"], prices)))))
     assert max(profits[0], profits[2]) < profits[1] < profits[3]
+
+
+def test_the_order_of_changes_does_not_matter_where_the_end_is_the_same():
+    products, tastes, weights = tables()
+    stakes = asymmetric_ownership(products["firm"].to_numpy(dtype=str))
+    stakes[-1, :-1] = 0
+    market, entry = hetero.Market(products, tastes, weights, ownership=stakes), {"cost": 2.5, "xi": 2}
+    for one, other in [
+        (market.merge(["A", "B"]), market.divest(["d", "e"], to="A")),
+        (market.divest("a", to="A"), market.tax(0.2, ad_valorem=True).tax(-0.2, ad_valorem=True)),
+        (
+            market.tax(0.2, per="size").add_product("g", {"size": 3}, **entry),
+            market.add_product("g", {"size": 3}, **entry).tax(0.2, per="size"),
+        ),
+        (
+            market.tax(0.2, per="size").add_product("g", {"size": 3}, like="a"),
+            market.add_product("g", {"size": 3}, like="a").tax(0.2, per="size"),
+        ),
+        (market.merge(["A", "B"]).remove("a"), market.remove("a").merge(["A", "B"])),
+        (
+            market.add_product("g", like="d"),
+            hetero.Market(products.drop(columns="firm"), tastes, weights, ownership=stakes).add_product("g", like="d"),
+        ),
+    ]:
+        assert_allclose(one.prices, other.prices)
+    for outcome in (market.merge(["A", "B"]).remove("a"), market.remove("a").merge(["A", "B"])):
+        assert outcome.table().loc["profit: A+B", "before"] == pytest.approx(
+            (market.markups() * market.shares)[:5].sum()
+        )
+    merged = market.merge(["A", "B"])
+    assert_allclose(merged.tax(0.01).pass_through, merged.market.tax(0.01).pass_through)
+
+
+def test_an_outcomes_market_keeps_its_doubts():
+    products, tastes, weights = tables()
+    market = hetero.Market(products, tastes, weights)
+    with pytest.warns(hetero.DataWarning, match="have not responded to the earlier price change"):
+        market.change_prices(1, products="b").market.merge(["A", "B"])
+    with pytest.warns(hetero.DataWarning, match="holds every price"):
+        market.change_prices(5, percent=True).merge(["A", "B"])
+    with pytest.warns(hetero.DataWarning, match=r"No product has the level 'C\(firm\)\[D\]'"):
+        spelt = hetero.Market(products, tastes.assign(**{"C(firm)[T.B]": 1.0, "C(firm)[D]": 1.0}), weights)
+    assert spelt.shares["d"] > 1.5 * market.shares["d"]

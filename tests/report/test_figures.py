@@ -1,7 +1,7 @@
 import pytest
 
 import hetero
-from hetero.report.figures import taste_distributions
+from hetero.report.taste_figures import taste_distributions
 from tests import helpers
 
 

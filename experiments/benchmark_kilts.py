@@ -1,0 +1,50 @@
+"""Reads a simulated year of 20 million purchase lines in each layout, and measures the process's peak memory."""
+
+import multiprocessing
+import resource
+import sys
+import tempfile
+import time
+import warnings
+from concurrent.futures import ProcessPoolExecutor
+from pathlib import Path
+
+import hetero
+from hetero.studies import kilts_simulation as kilts
+from hetero.studies.endogenous_truth import EndogenousTruth
+from hetero.studies.machine import describe_machine
+
+LINES = 20_000_000
+LIMIT = 2e9  # bytes
+
+
+def write(folder, year):
+    truth = EndogenousTruth(consumers=1500, markets=kilts.WEEKS, products=200, store_shares=False)
+    kilts.write_kilts(folder, truth, [year], seed=0, other_lines=LINES)
+
+
+def read(folder):
+    warnings.simplefilter("ignore", hetero.DataWarning)
+    started = time.perf_counter()
+    panel = hetero.read_kilts(
+        folder, module=kilts.MODULE, counties=kilts.COUNTY, flavours=kilts.FLAVOURS, progress=False
+    )
+    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * (1 if sys.platform == "darwin" else 1024)
+    return time.perf_counter() - started, peak, panel.sample_flow["records"].iloc[:2].tolist()
+
+
+def in_a_new_process(work, *arguments):
+    with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
+        return pool.submit(work, *arguments).result()
+
+
+if __name__ == "__main__":
+    print(describe_machine())
+    for year in (2019, 2021):
+        with tempfile.TemporaryDirectory() as name:
+            in_a_new_process(write, Path(name), year)
+            size = sum(path.stat().st_size for path in Path(name).rglob("*.tsv"))
+            seconds, peak, (lines, of_module) = in_a_new_process(read, Path(name))
+        print(f"  {year}: {lines:,} lines ({of_module:,} of the module), {size / 1e9:.2f} GB of files", end="")
+        print(f": {seconds:.0f} s, peak memory {peak / 1e9:.2f} GB", flush=True)
+        assert peak < LIMIT

@@ -1,0 +1,134 @@
+# mypy: disable-error-code="valid-type"
+"""`hetero nielsen`."""
+
+from dataclasses import dataclass, fields, replace
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+from hetero.cli.compare import CompareOptions, run_comparison
+from hetero.cli.inputs import load_methods, load_model
+from hetero.cli.options import as_items, command, option, toml_value
+from hetero.cli.output import say
+from hetero.cli.scenarios import stated_scenarios
+from hetero.errors import ModelError
+
+if TYPE_CHECKING:
+    from hetero import Model, Panel
+
+PANEL_FILE = "panel.zip"
+_METHODS = "logit,parametric,fg,css"
+
+
+@dataclass(frozen=True, kw_only=True)
+class NielsenOptions(CompareOptions):
+    data: option(Path, "The folder, in place of the argument or of a study's own.", "Data") = None
+    module: option(str, "Product module, by code or name, such as 1303.", "Data") = None
+    years: option(str, "Panel years, with commas between. Default: all in the folder.", "Data") = None
+    dma: option(str, "The area: DMA codes with commas between, or one name.", "Data") = None
+    scantrack: option(str, "Or Scantrack markets, likewise.", "Data") = None
+    counties: option(str, "Or five-digit county FIPS codes.", "Data") = None
+    flavours: option(str, "Keywords of each flavour, as in \"{tuna=['TUNA', 'TN']}\".", "Data") = None
+    brand_firms: option(Path, "File with the columns brand and firm. Default: each brand is a firm.", "Data") = None
+    unit: option(str, "What one choice is: item (the default) or package.", "Data") = None
+    size_unit: option(str, "Unit of size, such as OZ. Lines that cannot be converted are dropped.", "Data") = None
+    coupons: option(str, "subtract (the default) or ignore.", "Data") = None
+    weighted: option(bool, "Use the projection factors. Default: yes.", "Data", "--weighted/--no-weighted") = None
+    weeks: option(str, "all (the default), or trips: only those in which a household reported one.", "Data") = None
+    min_records: option(int, "Fewest records that a household needs. Default: 10.", "Data") = None
+    sample: option(int, "Estimate on so many random households. Default: all.", "Data") = None
+    pool_below: option(int, "Pool the products with fewer records than this.", "Data") = None
+    panel_only: option(bool, "Save the panel and stop.", "Output", "--panel-only") = None
+    methods: option(str, f"Any of the methods of compare. Default: {_METHODS}.", "Methods") = None
+    # The folder takes the place of these.
+    layout: None = None
+    consumer: None = None
+    occasion: None = None
+    product: None = None
+    choice: None = None
+    available: None = None
+    weight: None = None
+    outside: None = None
+    outside_label: None = None
+    sep: None = None
+    alternatives: None = None
+    products: None = None
+    consumers: None = None
+    week_ends: None = None
+
+
+@command(NielsenOptions, "The folder into which the Kilts archives were unpacked, or a study file (.toml).")
+def nielsen(source: str | None, options: NielsenOptions) -> None:
+    """From the Kilts Center's Consumer Panel files to a saved panel, estimates, scenarios and a report.
+
+    The reader was checked on simulated files only: see hetero simulate --format kilts.
+
+    Example: hetero nielsen kilts/ --module 1303 --years 2019 --dma 501 --flavours "{tuna='TUNA'}" --out results/
+    """
+    from hetero import read_kilts
+    from hetero.data.writing import prepare_folder
+    from hetero.report.folder import RESULT_FILES
+    from hetero.studies.counterfactuals import chosen_market
+    from hetero.studies.standard_scenarios import standard_scenarios
+
+    if (source is None) == (options.data is None):
+        raise ModelError("Name the folder of Kilts files once: as the argument, or with --data.")
+    if options.module is None or options.out is None:
+        raise ModelError("Give the product module and a folder for the results, as in --module 1303 --out results/.")
+    options = replace(options, methods=options.methods or _METHODS)
+    load_methods(options.methods, options, options.seed)  # a misspelt option should not wait for the files
+    scenarios = stated_scenarios(options)
+    prepare_folder(options.out, (PANEL_FILE, *RESULT_FILES), bool(options.overwrite))
+
+    arguments = _reader_arguments(options)
+    panel = read_kilts(source or options.data, **arguments)
+    panel.save(options.out / PANEL_FILE, overwrite=True)
+    say(f"The panel is saved as {options.out / PANEL_FILE}, which the other commands take in place of a data file.")
+    if options.panel_only:
+        from hetero.report import records
+
+        flow = panel.sample_flow
+        assert flow is not None
+        print(
+            records.as_json({"sample_flow": flow.astype(float)}) if options.json else f"{panel}\n\n{flow.to_string()}"
+        )
+        return
+    model, tables = load_model(options, _mas_model(panel, list(arguments.get("flavours", {})))), panel._tables
+    if not scenarios and (options.firm or "firm") in tables.products:
+        scenarios = standard_scenarios(tables, chosen_market(tables, options.market), options.firm or "firm")
+    holdout = 0.2 if options.holdout is None else options.holdout
+    run_comparison(lambda: (model, panel, tables.notes[0].removesuffix(".")), options, holdout, scenarios)
+
+
+def _reader_arguments(options: NielsenOptions) -> dict[str, Any]:
+    from hetero.data.files import read_table
+
+    own = {entry.name for entry in fields(NielsenOptions)} - {entry.name for entry in fields(CompareOptions)}
+    names = (own | {"min_records", "seed"}) - {"panel_only"}
+    arguments = {name: getattr(options, name) for name in names if getattr(options, name) is not None}
+    for name in {"years", "dma", "scantrack", "counties"} & set(arguments):
+        items = as_items(arguments[name])
+        # A name may hold a comma.
+        is_name = isinstance(arguments[name], str) and not all(item.isdecimal() for item in items)
+        arguments[name] = arguments[name] if is_name else items
+    if isinstance(options.flavours, str):
+        arguments["flavours"] = toml_value(options.flavours)
+    if options.brand_firms is not None:
+        arguments["brand_firms"] = read_table(options.brand_firms)
+    return arguments
+
+
+def _mas_model(panel: "Panel", flavours: list[str]) -> "Model":
+    """That of Ma's section 2.4 with an intercept, as far as these data allow. The first flavour is random."""
+    from hetero import Model
+
+    offers, consumers = panel.products, panel.consumers
+    features = " + ".join(["price", *(name for name in ("size", *flavours) if offers[name].nunique() > 1)])
+    traits = " + ".join(name for name in ("income", "household_size") if consumers[name].nunique() > 1)
+    instruments = offers.filter(regex=r"^hausman$|_q\d+$").dropna(axis=1, how="all")
+    return Model(
+        f"1 + {features}",
+        next((name for name in flavours if offers[name].nunique() > 1), "1"),
+        price="price",
+        demographics={features: traits} if traits else None,
+        instruments=" + ".join(instruments) or None,
+    )

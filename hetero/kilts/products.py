@@ -1,0 +1,76 @@
+"""A module's products: ids, sizes in one unit, flavours and firms."""
+
+import re
+from collections.abc import Mapping
+from typing import Any
+
+import pandas as pd
+
+from hetero.data.columns import as_list, complete, require_columns, require_unique
+from hetero.errors import DataError, ModelError, listing
+
+# Ounces in each unit. OZ is written for weight and for volume, which cannot be turned into one another.
+_FAMILIES = ({"OZ": 1.0, "PO": 16.0}, {"OZ": 1.0, "QT": 32.0, "GA": 128.0, "LI": 33.814, "ML": 0.033814})
+SIMULATED = "SIMULATED"  # begins every description in the folders that hetero writes
+_TAKEN = ("market", "product", "price", "size", "brand", "firm", "description", "share", "hausman")
+
+
+def size_factors(units: pd.Series, size_unit: str | None) -> tuple[dict[str, float], str]:
+    """What turns each convertible unit into the chosen one, by default the commonest of the lines' `units`."""
+    counts = units.value_counts()
+    counts = counts[counts > 0]
+    chosen = counts.index[0] if size_unit is None else size_unit.strip().upper()
+    families = [family for family in _FAMILIES if chosen in family] or [{chosen: 1.0}]
+    family = max(families, key=lambda own: counts[counts.index.isin(own)].sum())
+    found = ", ".join(f"{unit} in {count:,} lines" for unit, count in counts.items())
+    if size_unit is None and not counts.index.isin(family).all():
+        raise DataError(
+            f"The module mixes units that cannot be turned into one another: {found}. Set size_unit to the one to "
+            "keep; the other lines are then dropped and counted."
+        )
+    if not counts.index.isin(family).any():
+        raise DataError(f"No size can be given in size_unit='{size_unit}'. The module has {found}.")
+    return {unit: ounces / family[chosen] for unit, ounces in family.items()}, chosen
+
+
+def product_ids(items: pd.DataFrame) -> pd.Series:
+    """Text that no spreadsheet takes for a number. From 2021 a UPC has no version, yet its size may change."""
+    ids = "UPC " + items["upc"].map("{:012d}".format) + items["version"].map(lambda own: "" if own == 1 else f" v{own}")
+    return ids + ids.groupby(ids).cumcount().map(lambda own: f" ({own + 1})" if own else "")
+
+
+def flavour_patterns(flavours: Mapping[str, Any] | None) -> dict[str, str]:
+    if flavours is not None and not isinstance(flavours, Mapping):
+        raise ModelError(f"flavours must map names to keywords, such as {{'tuna': ['TUNA', 'TN']}}, not {flavours!r}.")
+    patterns = {}
+    for name, keywords in (flavours or {}).items():
+        words = [str(word).strip() for word in as_list(keywords)]
+        if not str(name).isidentifier() or name in _TAKEN or not words or not all(words):
+            raise ModelError(
+                f"The flavour '{name}' needs keywords, and a one-word name other than {listing(_TAKEN, 9)}."
+            )
+        patterns[name] = rf"(?<![A-Z])(?:{'|'.join(re.escape(word.upper()) for word in words)})(?![A-Z])"
+    return patterns
+
+
+def describe(items: pd.DataFrame, descriptions: pd.DataFrame, patterns: dict[str, str]) -> pd.DataFrame:
+    """`description`, and a 0/1 column for each flavour. All years' texts count, because each year has gaps."""
+    texts = descriptions.astype({"text": str}).drop_duplicates().groupby(["upc", "version"])["text"]
+    keys = pd.MultiIndex.from_frame(items[["upc", "version"]])
+    joined = texts.agg(" | ".join).reindex(keys, fill_value="")
+    flags = {name: [int(bool(re.search(own, words.upper()))) for words in joined] for name, own in patterns.items()}
+    return pd.DataFrame({"description": texts.first().reindex(keys, fill_value="").to_numpy()} | flags, items.index)
+
+
+def firms_of(brands: pd.Series, brand_firms: Mapping[str, Any] | pd.DataFrame) -> pd.Series:
+    """Missing for a brand that the table lacks. Brands are matched apart from case."""
+    table = (
+        pd.DataFrame(brand_firms.items(), columns=["brand", "firm"])
+        if isinstance(brand_firms, Mapping)
+        else brand_firms
+    )
+    require_columns(table, "brand_firms", "brand", "firm")
+    table = table.assign(brand=complete(table["brand"]).astype(str).str.strip().str.upper())
+    table = table[["brand", "firm"]].drop_duplicates()
+    require_unique(table, "brand_firms", ["brand"])
+    return brands.str.upper().map(complete(table["firm"]).astype(str).set_axis(table["brand"]))

@@ -1,0 +1,187 @@
+"""The public `Report`."""
+
+import platform
+from collections.abc import Mapping
+from functools import cached_property
+from html import escape
+from importlib.metadata import version
+from itertools import combinations
+from os import PathLike
+from pathlib import Path
+from typing import Any
+
+import pandas as pd
+
+from hetero.data.writing import prepare_file, write_text
+from hetero.errors import DataError, ModelError
+from hetero.markets.scenarios import warn_of
+from hetero.report import counterfactuals, page, taste_figures, text
+from hetero.report.figures import Picture, held_out_gaps
+from hetero.report.summary import findings
+from hetero.report.tables import Rows, html
+from hetero.studies.comparison import Comparison
+from hetero.studies.counterfactuals import MarketResults, Scenario, market_results
+from hetero.studies.machine import describe_machine
+
+_PACKAGES = ("hetero", "numpy", "scipy", "pandas", "numba", "scikit-learn", "formulaic", "pyhdfe")
+_MOST_JOINT = 3  # tastes, taken in pairs
+
+
+class Report:
+    """A comparison as one self-contained HTML page. It shows itself in a notebook, as do its `tables` and `figures`.
+
+    Elasticities, among the `products` (by default the five largest), and `scenarios` are those of `market`: by default
+    the one with the most products. "all" sums the scenarios over all markets. For `scenarios`, `by` and the further
+    options, see `Comparison.counterfactuals`.
+    """
+
+    def __init__(
+        self,
+        comparison: Comparison,
+        scenarios: Mapping[str, Scenario] | None = None,
+        *,
+        title: str = "Comparison of methods",
+        market: object | None = None,
+        products: Any = None,
+        by: Any = None,
+        **options: Any,
+    ) -> None:
+        if not isinstance(comparison, Comparison):
+            raise ModelError(f"A report needs the result of hetero.compare, not {type(comparison).__name__}.")
+        self._comparison, self._title, self._command = comparison, title, ""
+        self._markets: MarketResults | None = None
+        self._no_elasticities = ""
+        is_asked = bool(scenarios) or market is not None or products is not None
+        try:
+            self._markets = market_results(comparison._fitted, scenarios, market, products, by, **options)
+        except (DataError, ModelError) as error:
+            if is_asked and comparison.fits:
+                raise
+            self._no_elasticities = f"There are none. {error}"
+        self._doubts = [*comparison.warnings, *(self._markets.warnings if self._markets else [])]
+        warn_of(self._doubts[len(comparison.warnings) :])
+
+    @cached_property
+    def tables(self) -> dict[str, pd.DataFrame]:
+        """Those that apply of: sample_flow, comparison, coefficients, projection, elasticities and scenarios."""
+        comparison, levels = self._comparison, ["method", "converged"]
+        fits = {(label, fit.converged): fit for label, fit in comparison.fits.items()}
+        tables = {"sample_flow": comparison._panel.sample_flow, "comparison": comparison.table}
+        if fits:
+            tables["coefficients"] = pd.concat({key: fit.coefficients for key, fit in fits.items()}, names=levels)
+        if fits and self._demographics:
+            formula = " + ".join(f"`{name}`" for name in self._demographics)
+            tables["projection"] = pd.concat({key: fit._projection(formula) for key, fit in fits.items()}, names=levels)
+        return {name: table for name, table in tables.items() if table is not None and len(table)} | self._market_tables
+
+    @property
+    def _market_tables(self) -> dict[str, pd.DataFrame]:
+        if (markets := self._markets) is None:
+            return {}
+        converged = [self._comparison.fits[label].converged for label, _ in markets.elasticities.index]
+        tables = {"elasticities": markets.elasticities.assign(converged=converged)}
+        return tables if markets.scenarios is None else tables | {"scenarios": markets.scenarios}
+
+    @cached_property
+    def _demographics(self) -> list[str]:
+        return taste_figures.numeric_demographics(self._comparison._model, self._comparison._panel)
+
+    @cached_property
+    def figures(self) -> dict[str, Picture]:
+        """Matplotlib figures: held_out, tastes, joint[a, b] for pairs of tastes, and demographics[a]."""
+        comparison, fits, figures = self._comparison, self._comparison.fits, {}
+        if comparison.table["gap"].count() > 1:
+            figures["held_out"] = held_out_gaps(comparison)
+        if not fits:
+            return figures
+        figures["tastes"] = taste_figures.taste_distributions(fits)
+        terms = taste_figures.varying_terms(next(iter(fits.values())))[:_MOST_JOINT]
+        for pair in combinations(terms, 2):
+            figures[f"joint[{', '.join(pair)}]"] = taste_figures.joint_tastes(fits, *pair)
+        for term in terms[:2] * bool(self._demographics):
+            figures[f"demographics[{term}]"] = taste_figures.against_demographics(fits, term, self._demographics)
+        return figures
+
+    def _images(self, prefix: str, description: str) -> list[str]:
+        return [
+            page.image(own, f"{description}: {name}") for name, own in self.figures.items() if name.startswith(prefix)
+        ]
+
+    def _data(self) -> list[str]:
+        comparison, flow = self._comparison, self.tables.get("sample_flow")
+        parts = [page.items(text.description(comparison._model, comparison._panel))]
+        if flow is not None:
+            counts = flow.astype(object).map(lambda count: "" if pd.isna(count) else f"{count:,}")
+            parts.append(
+                html([["Purchase records", "Dropped", "Left", "Consumers"], *counts.reset_index().to_numpy().tolist()])
+            )
+        return parts
+
+    def _tastes(self) -> list[str]:
+        parts = self._images("tastes", "Each method's distribution of each taste")
+        parts += self._images("joint", "Joint distribution of two tastes")
+        parts += self._images("demographics", "Consumers' tastes against their demographics")
+        if "projection" in self.tables:
+            shares = self.tables["projection"]["explained"].droplevel("converged").unstack("method", sort=False)
+            shares = shares.reindex(columns=list(self._comparison.fits)).head(taste_figures.MOST_TERMS)
+            rows: Rows = [["", *shares.columns]]
+            rows += [
+                [str(term), *("-" if pd.isna(share) else f"{share:.0%}" for share in own)]
+                for term, own in shares.iterrows()
+            ]
+            parts += [
+                page.paragraph(f"Share of each taste's variance explained by {' and '.join(self._demographics)}:"),
+                html(rows),
+            ]
+        return parts
+
+    def _market_sections(self) -> dict[str, list[str]]:
+        markets = self._markets
+        if markets is None:
+            return {"Elasticities": [page.paragraph(self._no_elasticities)]}
+        rows = counterfactuals.elasticity_rows(markets.elasticities, self._comparison.fits)
+        sections = {"Elasticities": [page.paragraph(counterfactuals.elasticity_title(markets) + "."), html(rows)]}
+        if markets.scenarios is not None:
+            remark = page.paragraph(f"Changes in {markets.place}. {counterfactuals.SCENARIO_REMARK}")
+            sections["Scenarios"] = [remark, html(counterfactuals.scenario_rows(markets.scenarios))]
+        return sections
+
+    def _reproduction(self) -> list[str]:
+        comparison = self._comparison
+        lines = [f"Seed {comparison._seed}; held-out share {comparison._holdout:g}."]
+        lines += [f"{label}: {fit._estimator!r}"[:600] for label, fit in comparison.fits.items()]
+        lines += [f"Python {platform.python_version()}, " + ", ".join(f"{name} {version(name)}" for name in _PACKAGES)]
+        return [*[page.preformatted(self._command)] * bool(self._command), page.items(lines)]
+
+    def _html(self) -> str:
+        comparison = self._comparison
+        estimates, estimate_remarks = text.estimate_rows(comparison)
+        scores, score_remarks = text.score_rows(comparison)
+        header, held_out = text.header_row(comparison), self._images("held_out", "Each method's gap to the best score")
+        status = text.status_rows(comparison)
+        sections = {
+            "Summary": [page.items(findings(comparison, self._markets, self._doubts))],
+            "Data": self._data(),
+            "Estimates": [*map(page.paragraph, estimate_remarks), html([header, *estimates, status[0]])],
+            "Held-out fit": [*map(page.paragraph, score_remarks), html([header, *scores]), *held_out] * bool(scores),
+            "Tastes": self._tastes(),
+            **self._market_sections(),
+            "Run times": [
+                html([header, *status[:2]]),
+                page.paragraph(f"With standard errors, without compiling, on: {describe_machine()}."),
+            ],
+            "Warnings": [page.items(self._doubts, "warnings") if self._doubts else page.paragraph("None.")],
+            "Notes": [page.items(notes)] if (notes := text.method_remarks(comparison.fits)) else [],
+            "To reproduce": self._reproduction(),
+        }
+        return page.document(self._title, sections)
+
+    def save(self, path: str | PathLike[str], *, overwrite: bool = False) -> None:
+        write_text(prepare_file(Path(path), overwrite), self._html())
+
+    def _repr_html_(self) -> str:
+        """In a frame, so that the page's style stays out of the notebook."""
+        return f'<iframe sandbox srcdoc="{escape(self._html())}" style="width:100%;height:80vh;border:0"></iframe>'
+
+    def __repr__(self) -> str:
+        return "\n".join(map(text.paragraph, findings(self._comparison, self._markets, self._doubts)))

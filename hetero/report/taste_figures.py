@@ -1,0 +1,170 @@
+"""Figures of the estimated tastes, with one panel or row for each method."""
+
+import numpy as np
+import pandas as pd
+from matplotlib.axes import Axes
+from matplotlib.ticker import MaxNLocator, PercentFormatter
+
+from hetero.arrays import Array
+from hetero.data.panel import Panel
+from hetero.model.formula import parse
+from hetero.model.identification import redundant
+from hetero.model.model import Model, demographic_formulas
+from hetero.report.figures import Picture, colour, labelled, picture, plain
+from hetero.results.fit import Fit
+
+MOST_TERMS = 8
+_MOST_DEMOGRAPHICS = 3
+_BINS = 45
+_JOINT_BINS = 28
+_PER_ROW = 4
+_MOST_DOTS = 3000
+
+
+def varying_terms(fit: Fit) -> list[str]:
+    """The random ones first, then those that vary with demographics."""
+    encoding = fit._tastes.encoding
+    varying = dict.fromkeys([*encoding.random, *encoding.coefficient_term[len(encoding.terms) :]])
+    return [encoding.terms[term] for term in varying]
+
+
+def numeric_demographics(model: Model, panel: Panel) -> list[str]:
+    """The model's or, if it has none, the consumers' own: those that are complete numbers and not collinear."""
+    consumers, weights = panel._tables.consumers, panel._tables.weights
+    used = [name for formula in demographic_formulas(model).values() for name in parse(formula, "demographics").columns]
+    numeric = consumers[list(dict.fromkeys(used)) or consumers.columns].select_dtypes("number").astype(float)
+    names = [
+        name
+        for name, own in numeric.items()
+        if isinstance(name, str)
+        and "`" not in name
+        and np.isfinite(own).all()
+        and own[weights > 0].nunique() > 1
+        # A column of ids or of the weights says nothing about people.
+        and not any(np.array_equal(own, other) for other in (weights, consumers.index))
+    ][: 2 * _MOST_DEMOGRAPHICS]
+    if not names:
+        return []
+    repeated = redundant(np.atleast_2d(np.cov(numeric[names].T, aweights=weights, ddof=0)), list(range(len(names))))
+    return [name for position, name in enumerate(names) if position not in repeated][:_MOST_DEMOGRAPHICS]
+
+
+def taste_distributions(fits: dict[str, Fit], terms: list[str] | None = None) -> Picture:
+    """One row per method and one column per taste: by default, those that vary."""
+    first = next(iter(fits.values()))
+    names = first._tastes.encoding.terms
+    wanted = terms or varying_terms(first) or [names[0]]
+    marginals = {
+        term: [fit._tastes.marginal(names.index(term), fit._panel._tables) for fit in fits.values()]
+        for term in wanted[:MOST_TERMS]
+    }
+    shown = f" (first {MOST_TERMS} of {len(wanted)} terms)" if len(wanted) > MOST_TERMS else ""
+    return histograms(fits, {f"taste for {term}": own for term, own in marginals.items()}, f"taste{shown}")
+
+
+def histograms(fits: dict[str, Fit], columns: dict[str, list[tuple[Array, Array]]], subject: str) -> Picture:
+    """`columns` holds, by axis label, each method's values and their shares. More than four wrap to a second band."""
+    bands, width = -(-len(columns) // _PER_ROW), min(len(columns), _PER_ROW)
+    figure = picture(max(1.2 + 2.5 * width, 6.5), 0.7 + bands * (0.5 + 1.0 * len(fits)))
+    grid = figure.subplots(bands * len(fits), width, squeeze=False).reshape(bands, len(fits), width)
+    places = grid.transpose(0, 2, 1).reshape(-1, len(fits))
+    for axes, (label, marginals) in zip(places, columns.items(), strict=False):
+        edges = _bin_edges(marginals)
+        for axis, fit, (values, shares) in zip(axes, fits.values(), marginals, strict=True):
+            heights = np.histogram(np.clip(values, edges[0], edges[-1]), edges, weights=shares)[0]
+            axis.stairs(heights, edges, fill=True, color=colour(fit.method))
+            axis.axvline(np.clip(values @ shares, edges[0], edges[-1]), color="black", linewidth=0.8, linestyle="--")
+            axis.yaxis.set_major_formatter(PercentFormatter(1, decimals=0))
+            axis.yaxis.set_major_locator(MaxNLocator(3, steps=[1, 2, 5, 10]))
+            axis.locator_params(axis="x", nbins=5)
+            axis.tick_params(labelbottom=axis is axes[-1])
+            plain(axis)
+        axes[-1].set_xlabel(label, parse_math=False)
+    for axis in places[len(columns) :].ravel():
+        axis.remove()
+    for axis, (label, fit) in zip(grid[:, :, 0].ravel(), list(fits.items()) * bands, strict=True):
+        axis.set_ylabel(labelled(label, fit), rotation=0, ha="right", va="center", parse_math=False)
+    figure.align_ylabels()
+    figure.suptitle(
+        f"Share of consumers by {subject}\nDashed: the mean. End bars hold any tails.", fontsize=10, parse_math=False
+    )
+    return figure
+
+
+def _pair(fit: Fit, terms: list[str]) -> tuple[Array, Array]:
+    """(points, 2) tastes of consumers in each of their likelier types, and the points' shares."""
+    own, tables = fit._tastes, fit._response.tables
+    columns = [own.encoding.terms.index(term) for term in terms]
+    shifts = own.shifts(tables)[:, columns]
+    if not shifts.any():
+        return own.type_tastes[:, columns], np.average(own.posterior, axis=0, weights=tables.weights)
+    consumer, kind = np.nonzero(own.posterior > 1e-3 * own.posterior.max(axis=1, keepdims=True))
+    shares = own.posterior[consumer, kind] * tables.weights[consumer]
+    return own.type_tastes[kind][:, columns] + shifts[consumer], shares / shares.sum()
+
+
+def _panels(figure: Picture, rows: int, columns: int, count: int) -> list[Axes]:
+    axes = list(figure.subplots(rows, columns, sharex=True, sharey=True, squeeze=False).ravel())
+    for position, axis in enumerate(axes):
+        plain(axis)
+        axis.locator_params(nbins=5)
+        axis.tick_params(labelbottom=position + columns >= count)
+        if position >= count:
+            axis.remove()
+    return axes[:count]
+
+
+def joint_tastes(fits: dict[str, Fit], first: str, second: str) -> Picture:
+    pairs = [_pair(fit, [first, second]) for fit in fits.values()]
+    edges = [_bin_edges([(points[:, side], shares) for points, shares in pairs], _JOINT_BINS) for side in (0, 1)]
+    columns, rows = min(len(fits), _PER_ROW), -(-len(fits) // _PER_ROW)
+    figure = picture(max(0.8 + 2.3 * columns, 6.5), 1.0 + 2.3 * rows)
+    axes = _panels(figure, rows, columns, len(fits))
+    for axis, (label, fit), (points, shares) in zip(axes, fits.items(), pairs, strict=True):
+        clipped = [np.clip(points[:, side], own[0], own[-1]) for side, own in enumerate(edges)]
+        mass, *sums = (
+            np.histogramdd(np.column_stack(clipped), edges, weights=shares * own)[0] for own in (1.0, *clipped)
+        )
+        seen = mass > 2e-4
+        across, up = (own[seen] / mass[seen] for own in sums)
+        axis.scatter(across, up, 900 * mass[seen], colour(fit.method), alpha=0.7, linewidths=0)
+        axis.set_title(labelled(label, fit), fontsize=10, parse_math=False)
+    axes[0].set(xlim=edges[0][[0, -1]] + np.ptp(edges[0]) * np.array([-0.04, 0.04]))
+    axes[0].set(ylim=edges[1][[0, -1]] + np.ptp(edges[1]) * np.array([-0.04, 0.04]))
+    figure.supxlabel(f"taste for {first}", fontsize=10, parse_math=False)
+    figure.supylabel(f"taste for {second}", fontsize=10, parse_math=False)
+    figure.suptitle(
+        "Joint distribution of tastes\nA dot's area is its share of consumers. The edges hold any tails.", fontsize=10
+    )
+    return figure
+
+
+def against_demographics(fits: dict[str, Fit], term: str, demographics: list[str]) -> Picture:
+    """One row per demographic, one column per method, and a dot for each consumer's posterior mean."""
+    figure = picture(max(0.8 + 1.55 * len(fits), 6.5), 1.0 + 2.0 * len(demographics))
+    axes = figure.subplots(len(demographics), len(fits), sharex="row", sharey=True, squeeze=False)
+    for column, (label, fit) in enumerate(fits.items()):
+        tables, tastes = fit._response.tables, fit.tastes[term].to_numpy()
+        some = slice(None, None, -(-len(tastes) // _MOST_DOTS))
+        for axis, name in zip(axes[:, column], demographics, strict=True):
+            values = pd.to_numeric(tables.consumers[name]).to_numpy(dtype=float)
+            axis.scatter(values[some], tastes[some], 9, colour(fit.method), alpha=0.5, linewidths=0)
+            line = np.polynomial.Polynomial.fit(values, tastes, 1, w=np.sqrt(tables.weights))
+            axis.plot(*line.linspace(2), color="black", linewidth=1)
+            axis.set_xlabel(name, fontsize=9, parse_math=False)
+            axis.locator_params(nbins=4)
+            plain(axis)
+        axes[0, column].set_title(labelled(label, fit), fontsize=10, parse_math=False)
+    figure.supylabel(f"taste for {term}", fontsize=10, parse_math=False)
+    figure.suptitle("Consumers' tastes against their demographics\nLine: least squares.", fontsize=10)
+    return figure
+
+
+def _bin_edges(marginals: list[tuple[Array, Array]], bins: int = _BINS) -> Array:
+    """Spans the central 99% of every method's distribution."""
+    ends = []
+    for values, shares in marginals:
+        order = np.argsort(values)
+        ends += list(values[order][np.searchsorted(np.cumsum(shares[order]), [0.005, 0.995])])
+    margin = 0.04 * (max(ends) - min(ends)) or 0.5 * abs(ends[0]) or 1.0
+    return np.linspace(min(ends) - margin, max(ends) + margin, bins + 1)

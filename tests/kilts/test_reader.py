@@ -1,0 +1,232 @@
+"""Files typed from the public descriptions of the format, not made by our own writer, with results worked out on paper.
+
+Trips: 1 and 2 are in the week that ends on Saturday 5 January 2019, and 3 is on the Sunday after.
+"""
+
+from pathlib import Path
+
+import pandas as pd
+import pytest
+from numpy.testing import assert_allclose
+
+import hetero
+from tests import helpers
+
+OLD = {
+    "Master_Files/Latest/products.tsv": """
+upc|upc_ver_uc|upc_descr|product_module_code|product_module_descr|brand_descr|multi|size1_amount|size1_units
+001234500001|1|FRSK PÂTÉ 2" TN|1303|CAT FOOD - WET TYPE|FRISKIES|1|5.5|OZ  
+001234500001|2|FRSK "NEW|1303|CAT FOOD - WET TYPE|FRISKIES|0|0.25|PO
+071234500002|1|CTL CARTN 12S|1303|CAT FOOD - WET TYPE|CTL BR|12|3|OZ
+001234500003|1|KIBBLE TN|1306|CAT FOOD - DRY TYPE|MEOW|1|1|CT
+""",
+    "2019/Annual_Files/products_extra_2019.tsv": """
+upc|upc_ver_uc|panel_year|flavor_descr
+71234500002|1|2019|CHICKEN & LIVER
+1234500001|2|2019|
+""",
+    "2019/Annual_Files/panelists_2019.tsv": """
+Household_Cd|Panel_Year|Projection_Factor|Projection_Factor_Magnet|Household_Income|Household_Size|Fips_State_Cd|Fips_County_Cd|Scantrack_Market_Identifier_Cd|Scantrack_Market_Identifier_Desc|DMA_Cd|DMA_Name
+11|2019|1000||21|2|36|61|9|Urban NY|501|NEW YORK NY
+12|2019|3000||27|4|36|47|9|Urban NY|501|NEW YORK NY
+13|2019|2000||3|1|17|31|2|Chicago|602|CHICAGO IL
+""",
+    "2019/Annual_Files/trips_2019.tsv": """
+trip_code_uc|household_code|purchase_date|retailer_code|panel_year
+3000000001|11|2018-12-30|1|2019
+3000000002|12|2019-01-05|1|2019
+3000000003|11|2019-01-06|1|2019
+3000000004|13|2019-01-02|1|2019
+3000000005|99|2019-01-02|1|2019
+""",
+    "2019/Annual_Files/purchases_2019.tsv": """
+trip_code_uc|upc|upc_ver_uc|quantity|total_price_paid|coupon_value|deal_flag_uc
+3000000001|001234500001|1|2|1.20|0|0
+3000000001|001234500001|1|1|0.60|0.30|1
+3000000001|001234500003|1|1|9.99|0|0
+3000000002|001234500001|1|1|0.90|0|0
+3000000002|071234500002|1|1|6.00|1.20|1
+3000000003|001234500001|2|2|1.00||0
+3000000003|071234500002|1|1|0.00|0|0
+3000000004|001234500001|1|4|2.80|0|0
+3000000005|001234500001|1|1|0.50|0|0
+3000000006|001234500001|1|1|0.50|0|0
+""",
+    "Revised_Panelist_Files/panelists_2019.tsv": "\nHousehold_Cd|Panel_Year\n",
+}
+NEW = {
+    "2021/Annual_Files/productdesc.tsv": """
+upc|year|product_descr|product_module_code|product_module_descr|multi
+1234500001|2021|FRSK PÂTÉ 2" TN|1303|CAT FOOD - WET TYPE|1
+71234500002|2021|MASKED|1303|CAT FOOD - WET TYPE|12
+""",
+    "2021/Annual_Files/productattributes.tsv": "\nupc|year|FLAVOR|FLAVOR_cd\n71234500002|2021|CHICKEN|7\n",
+    "2021/Annual_Files/panelist.tsv": """
+household_code|panel_year|projection_factor|household_income|household_size|fips_state_code|fips_county_code
+11|2021|1100|23|3|36|61
+14|2021|500|4|1|36|47
+13|2021|2000|3|1|17|31
+""",
+    "2021/Annual_Files/trip.tsv": """
+trip_code_uc|household_code|purchase_date|panel_year
+3000000001|14|2021-01-02|2021
+3000000002|11|2020-12-27|2021
+""",
+    "2021/Annual_Files/purchase.tsv": """
+trip_code_uc|upc|quantity|total_price_paid|coupon_value|panel_year|product_module_code_hms|brand_descr_hms|multi_hms|size1_amount_hms|size1_unit_hms
+3000000001|1234500001|5|4.00|0|2021| 1303|FRISKIES|1|00000005500|OZ
+3000000002|71234500002|2|12.00|0|2021|1303|MASKED|12|00000003000|OZ 
+3000000002|55|1|1.00|0|2021|||||
+""",
+}
+ONE, TWO, PACK = "UPC 001234500001", "UPC 001234500001 v2", "UPC 071234500002"
+FLAVOURS = {"tuna": ["TUNA", "tn"], "chicken": "chicken"}
+
+
+def write(files, *edits, line_end="\n"):
+    for name, text in files.items():
+        for old, new in edits:
+            text = text.replace(old, new)
+        path = Path("kilts/nielsen_extracts/HMS", name)
+        path.parent.mkdir(parents=True, exist_ok=True)
+        path.write_bytes(text[1:].replace("|", "\t").replace("\n", line_end).encode("latin-1"))
+
+
+def read(**options):
+    defaults = {"module": 1303, "flavours": FLAVOURS, "min_records": 1, "progress": False}
+    area = {} if {"dma", "scantrack", "counties"} & set(options) else {"dma": 501}
+    return helpers.quiet(hetero.read_kilts, "kilts", **defaults | area | options)
+
+
+def counts(panel):
+    choices = panel.choices
+    return choices.set_index(["consumer", choices["market"].dt.strftime("%y-%m-%d"), "product"])["count"].to_dict()
+
+
+@pytest.mark.parametrize("line_end", ["\n", "\r\n"])
+@pytest.mark.parametrize("area", [{"dma": "new york ny"}, {"scantrack": 9}, {"counties": ["36061", 36047]}])
+def test_the_layout_of_2004_to_2020(area, line_end):
+    write(OLD, line_end=line_end)
+    panel = read(brand_firms={"Friskies": "Purina", "CTL BR": "store"}, **area)
+    offers = panel.products
+    assert offers["product"].tolist() == [ONE, PACK, TWO]
+    assert_allclose(offers["price"], [(1.20 + 0.60 - 0.30 + 0.90) / 4, (6.00 - 1.20) / 12, 0.50])
+    assert_allclose(offers["hausman"], [0.70, float("nan"), float("nan")])
+    assert offers[["size", "tuna", "chicken", "firm"]].to_numpy().tolist() == [
+        [5.5, 1, 0, "Purina"],
+        [3.0, 0, 1, "store"],  # CARTN is not TN
+        [4.0, 0, 0, "Purina"],
+    ]
+    assert offers["description"][0] == 'FRSK PÂTÉ 2" TN'
+    assert counts(panel) == {
+        (11, "19-01-05", ONE): 3,
+        (11, "19-01-12", TWO): 2,
+        (11, "19-01-12", "no purchase"): 1,
+        (12, "19-01-05", ONE): 1,
+        (12, "19-01-05", PACK): 12,
+        (12, "19-01-12", "no purchase"): 13,
+    }
+    assert panel.consumers[["income", "household_size", "weight"]].to_numpy().tolist() == [
+        [55, 2, 1000],
+        [125, 4, 3000],
+    ]
+    flow = panel.sample_flow
+    assert flow["records"].iloc[0] - flow["dropped"].sum() == flow["records"].iloc[-1] == 4
+    assert flow["dropped"][flow["dropped"] > 0].to_dict() == {
+        "other product modules": 1,
+        "trip not in the trips file": 1,
+        "household not in the panelists file": 1,
+        "quantity or price not positive": 1,
+        "household outside the area": 1,
+        "added to another line of the same trip and product": 1,
+    }
+
+
+def test_other_rules():
+    write(OLD)
+    panel = read(unit="package", coupons="ignore", weeks="trips", weighted=False, module="cat food - wet type")
+    assert_allclose(panel.products[["price", "size"]], [[2.70 / 4, 5.5], [6.00, 36], [0.50, 4]])
+    assert {key: count for key, count in counts(panel).items() if key[0] == 12} == {
+        (12, "19-01-05", ONE): 1,
+        (12, "19-01-05", PACK): 1,
+    }
+    assert panel.consumers["weight"].tolist() == [1, 1]
+
+
+def test_older_header_spellings():
+    names = {"Household_Cd": "household_code", "DMA_Cd": "dma_code", "DMA_Name": "dma_descr"}
+    write(
+        OLD,
+        *names.items(),
+        ("Scantrack_Market_Identifier_Cd", "other"),
+        ("Scantrack_Market_Identifier_Desc", "scantrack_market_descr"),
+    )
+    assert counts(read(scantrack="Urban NY")) == counts(read(dma="New York NY"))
+
+
+def test_the_layout_from_2021_and_both_together():
+    write(NEW)
+    with pytest.raises(hetero.DataError, match="2021 have no DMA.*by counties"):
+        read()
+    panel = read(counties=[36061, 36047])
+    assert panel.products[["product", "price", "size", "tuna", "chicken"]].to_numpy().tolist() == [
+        [ONE, 0.8, 5.5, 1, 0],
+        [PACK, 0.5, 3.0, 0, 1],
+    ]
+    assert counts(panel) == {(11, "21-01-02", PACK): 24, (14, "21-01-02", ONE): 5}
+
+    write(OLD)
+    both = read()
+    # Trip codes recur, and a household has no occasions in a year in which it was no panelist.
+    assert {key[:2] for key in counts(both) if key[0] != 11} == {(12, "19-01-05"), (12, "19-01-12"), (14, "21-01-02")}
+    assert counts(both)[11, "19-01-05", "no purchase"] == 24 - 3
+    assert "counties in which most panelists of 2019" in " ".join(both._tables.notes)
+
+
+@pytest.mark.parametrize(
+    ("edit", "options", "message"),
+    [
+        (None, {"module": "wet cat food"}, r"module 'wet cat food'. Near matches: 1303 \(CAT FOOD - WET TYPE\), 1306"),
+        (None, {"module": 1304}, "module '1304'. Near matches: 130"),
+        (None, {"dma": "New York"}, r"DMA 'New York'. Near matches: 501 \(NEW YORK NY\)"),
+        (None, {"counties": 36062}, "Near matches: 36061"),
+        (None, {"dma": 501, "counties": 1}, "in one way"),
+        (None, {"years": 2018}, "purchases for '2019', not for '2018'"),
+        (None, {"min_records": 10}, "No purchase is left.*fewer than 10 records"),
+        (None, {"sample": 3}, "more than the 2 consumers"),
+        (None, {"module": 1306, "dma": 602}, "No household of the area bought"),
+        (None, {"flavours": {"duck": "DUCK"}}, "No product has a keyword of the flavour 'duck'"),
+        (None, {"size_unit": "CT"}, "No size can be given in size_unit='CT'"),
+        (("12|3|OZ", "12|3|CT"), {}, "mixes units.*OZ in 3 lines.*CT in 1 lines.*Set size_unit"),
+        (("coupon_value", "coupon"), {}, "purchases_2019.tsv has no column 'coupon_value'"),
+        (("|0.90|", "|0,90|"), {}, "'total_price_paid' holds '0,90' in line 5 of"),
+        (("|0.50|0|0\n3000000006", "|0.5\n3000000006"), {}, "damaged or cut short"),
+        (("2019-01-05", "05/01/2019"), {}, "purchase_date '05/01/2019'"),
+        (("||27|", "||29|"), {}, "income code '29'"),
+        (("3000000002|12", "3000000001|12"), {}, "lists trip '3000000001' twice"),
+    ],
+)
+def test_faults_are_named(edit, options, message):
+    write(OLD, *[edit] * bool(edit))
+    with pytest.raises(ValueError, match=message):
+        read(**options)
+
+
+def test_lines_in_another_unit_are_counted_and_a_missing_file_is_named():
+    write(OLD, ("12|3|OZ", "12|3|CT"))
+    assert read(size_unit="oz", flavours=None).sample_flow.loc["size cannot be given in OZ", "dropped"] == 1
+    next(Path("kilts").rglob("products.tsv")).unlink()
+    with pytest.raises(hetero.DataError, match="no products.tsv for 2019. Unpack Master_Files"):
+        read()
+    with pytest.raises(hetero.DataError, match="Unpack the .tgz archives"):
+        hetero.read_kilts("kilts/nielsen_extracts/HMS/Master_Files", module=1303)
+
+
+def test_a_brand_without_a_firm_is_reported():
+    write(OLD)
+    table = pd.DataFrame({"brand": ["FRISKIES"], "firm": ["Purina"]})
+    with pytest.warns(hetero.DataWarning) as caught:
+        panel = hetero.read_kilts("kilts", module=1303, min_records=1, brand_firms=table, progress=False)
+    assert "brand_firms lacks 'CTL BR'" in str(caught[0].message)
+    assert set(panel.products["firm"]) == {"Purina", "CTL BR"}
+    assert "hausman" not in panel.products

@@ -1,0 +1,98 @@
+import csv
+from html.parser import HTMLParser
+from pathlib import Path
+
+import pytest
+
+import hetero
+from hetero.report import tables
+from tests import helpers
+
+HOSTILE = "<img src=x onerror=alert(1)> $\\frac & 50%"
+
+
+class Page(HTMLParser):
+    def __init__(self, text):
+        super().__init__()
+        self.tags, self.addresses, self.text = set(), [], ""
+        self.feed(text)
+
+    def handle_starttag(self, tag, attributes):
+        self.tags.add(tag)
+        self.addresses += [value for name, value in attributes if name in ("src", "href")]
+
+    def handle_data(self, data):
+        self.text += data
+
+
+@pytest.fixture(scope="module")
+def panel():
+    whole = helpers.endogenous().panel
+    names = {1: HOSTILE, 2: "=1+1", 3: "007", 4: "d", 5: "e", 6: "f", 0: 0}
+    products, choices = (own.assign(product=own["product"].map(names)) for own in (whole.products, whole.choices))
+    consumers = whole.consumers.rename(columns={"income": "<b>$a_$"})
+    return helpers.rebuilt(whole, products.rename(columns={"tuna": "@$x^$"}), choices, consumers)
+
+
+MODEL = hetero.Model("1 + price + `@$x^$`", "price + `@$x^$`", price="price")
+
+
+def test_the_page_is_complete_self_contained_and_keeps_names_as_text(panel):
+    methods = {
+        "logit": "logit",
+        "<hs>": hetero.HeckmanSinger(types=2, starts=1),
+        "early": hetero.Logit(max_iterations=1),
+        "bad": hetero.CSS(groups=99),
+    }
+    comparison = helpers.quiet(hetero.compare, MODEL, panel, methods, seed=7, progress=False)
+    report = helpers.quiet(
+        hetero.Report, comparison, {HOSTILE: {"merge": [1, 2]}}, title=HOSTILE, products=[HOSTILE, "007"]
+    )
+    report.save("page.html")
+    page = Page(Path("page.html").read_text("utf-8"))
+    assert not page.tags & {"script", "b", "hs"}
+    assert all(address.startswith(("data:", "#")) for address in page.addresses)
+    assert sum(address.startswith("data:image/png") for address in page.addresses) == len(report.figures) == 5
+    summary = page.text[page.text.rindex("Summary") : page.text.index("40 consumers")]
+    assert "bad failed" in summary
+    assert "early did NOT converge" in summary
+    assert "<hs> best predicts" in summary
+    assert f"{comparison.table.loc['<hs>', 'mean[price]']:.3g} (<hs>)" in summary
+    assert f"{HOSTILE}: the change in consumer surplus" in summary
+    assert all(
+        words in page.text for words in ("Seed 7", "HeckmanSinger(", "numba", "Run times", "early (NOT CONVERGED)")
+    )
+    assert set(report.tables) == {"comparison", "coefficients", "projection", "elasticities", "scenarios"}
+    assert report.figures["tastes"]._repr_png_().startswith(b"\x89PNG")
+    assert Page(report._repr_html_()).tags == {"iframe"}
+    with pytest.raises(hetero.DataError, match="exists"):
+        report.save("page.html")
+
+
+def test_a_model_without_a_price_has_a_report_without_elasticities():
+    comparison = hetero.compare(hetero.Model("size"), helpers.market_panel(), "logit", holdout=0, progress=False)
+    assert "There are none. This needs to know the price column" in hetero.Report(comparison)._html()
+
+
+def test_names_stay_text_in_spreadsheets_and_latex(run, panel):
+    panel.save("panel.zip")
+    model = ["--utility", MODEL.utility, "--price", "price", "--methods", "logit"]
+    assert run("compare", "panel.zip", *model, "--show", "=1+1,007", "--out", "results", "--no-report")[0] == 0
+    cells = {
+        name: [cell for row in csv.reader(Path(f"results/{name}.csv").read_text().splitlines()) for cell in row]
+        for name in ("elasticities", "tastes", "coefficients")
+    }
+    assert cells["elasticities"].count("'=1+1") == cells["elasticities"].count("'007") == 2
+    assert "'@$x^$" in set(cells["tastes"]) & set(cells["coefficients"])
+    assert any(cell.startswith("-") for cell in cells["coefficients"])
+    assert not Path("results/report.html").exists()
+    assert r"{[}a] \textbar{} 50\% & " in tables.latex([["", "x"], ["[a] | 50%", "1"]], "", "")
+
+
+def test_compare_never_replaces_an_earlier_report(run, panel):
+    panel.save("panel.zip")
+    Path("hetero-report.html").write_text("mine")
+    said = run("compare", "panel.zip", "--utility", "price", "--methods", "logit", "--holdout", 0)[2]
+    assert said.strip().endswith("hetero-report-2.html")
+    assert Path("hetero-report.html").read_text() == "mine"
+    assert "hetero compare panel.zip --utility price" in Path("hetero-report-2.html").read_text("utf-8")

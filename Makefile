@@ -28,6 +28,8 @@ tables: .venv/.tables
 	$(BIN)/python experiments/endogenous_prices.py
 	$(BIN)/python experiments/counterfactuals.py
 	$(BIN)/python experiments/application.py
+	$(BIN)/hetero compare --holdout 0 --out results/figure --overwrite --no-report
+	cp results/figure/tastes.png figures/demo_tastes.png
 
 .venv/.base: pyproject.toml
 	$(PYTHON) -m venv .venv

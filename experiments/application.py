@@ -23,6 +23,7 @@ class Category(NamedTuple):
     panel: hetero.Panel
     features: list[str]  # the last is random, like Ma's tuna, and the one before plays the part of his chicken
     instruments: str
+    absorb: str | None = None
 
     @property
     def source(self):
@@ -53,7 +54,7 @@ class Category(NamedTuple):
 def soft_drinks():
     panel = hetero.datasets.soft_drinks()
     panel = panel.assign(pd.DataFrame({"firm_103": (panel.products["firm"] == 103).astype(int)}))
-    return Category("soft_drinks", panel, ["price", "firm_103", "store_brand"], "other_price")
+    return Category("soft_drinks", panel, ["price", "firm_103", "store_brand"], "other_price", "product")
 
 
 def cat_food():
@@ -142,7 +143,8 @@ def omitted_variable(category, fit, separate):
         rows += with_errors(term, own[["estimate"]].to_numpy(), own[["std_error"]].to_numpy(), 3)
     note = (
         "One row for each household and product-week, with errors clustered by household. The unobserved taste is fg's "
-        "total taste less its separate effect of household size. That effect is not identified, so neither is this table."
+        "total taste less its separate effect of household size. That effect is not identified, so neither is "
+        "this table."
     )
     category.table("2.6", "Omitted-variable analysis", frame, rows, [], note)
 
@@ -157,6 +159,7 @@ def full_model(category):
         price="price",
         demographics={features: " + ".join(DEMOGRAPHICS)},
         instruments=category.instruments,
+        absorb=category.absorb,
     )
     result = hetero.compare(model, panel, METHODS, holdout=0, progress=False)
     fits, rows = result.fits, [["", *METHODS]]
@@ -172,7 +175,7 @@ def full_model(category):
     note = (
         "Price is instrumented by what other households paid. Income is in thousands of dollars. Standard errors are "
         "clustered by household and add the second step's."
-    )
+    ) + " The second step absorbs product effects, from which the dummies' means are read." * bool(category.absorb)
     category.table("2.3", "Random coefficients", frame, rows, result.warnings, note)
 
     markets = market_results(
@@ -184,9 +187,10 @@ def full_model(category):
     )
     category.table("2.4", "Elasticities", markets.elasticities, rows, [], note)
     note = f"Changes in {markets.place}. {counterfactuals.SCENARIO_REMARK} The warnings of Table 2.3 apply."
-    category.table(
-        "2.5", "Welfare", markets.scenarios, counterfactuals.scenario_rows(markets.scenarios), markets.warnings, note
-    )
+    # One failure shows the cause; the CSV file has them all.
+    failures = [doubt for doubt in markets.warnings if "Failed" in str(doubt)]
+    doubts = [doubt for doubt in markets.warnings if doubt not in failures[1:]]
+    category.table("2.5", "Welfare", markets.scenarios, counterfactuals.scenario_rows(markets.scenarios), doubts, note)
 
     category.figure(["2.3"], taste_figures.against_demographics(fits, random, DEMOGRAPHICS))
     category.figure(["2.4"], taste_figures.taste_distributions(fits, [random]))

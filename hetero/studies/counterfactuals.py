@@ -101,7 +101,7 @@ def scenario_table(
         raise ModelError("scenarios must map names to scenarios, such as {'merger': {'merge': ['A', 'B']}}.")
     functions = {str(name): as_function(name, scenario) for name, scenario in scenarios.items()}
     parts = {}
-    found: dict[tuple[str, type[HeteroWarning], str], list[str]] = {}
+    found: dict[tuple[type[HeteroWarning], str], list[tuple[str, str]]] = {}
     with task("scenarios", len(fits) * len(functions)) as advance, warnings.catch_warnings():
         warnings.simplefilter("ignore", HeteroWarning)  # an outcome keeps its own
         for label, fit in fits.items():
@@ -117,13 +117,14 @@ def scenario_table(
                     doubts = (HeteroWarning(f"Failed: {failure}"),)
                 parts[name, label] = table.assign(converged=fit.converged, warnings=len(doubts), error=error)
                 for doubt in doubts:
-                    found.setdefault((label, type(doubt), str(doubt)), []).append(name)
+                    found.setdefault((type(doubt), str(doubt)), []).append((label, name))
                 advance()
     ordered = {(name, label): parts[name, label] for name in functions for label in fits}
-    labelled = [
-        kind(f"{label}{'' if len(names) == len(functions) else f', {listing(names)}'}: {message}")
-        for (label, kind, message), names in found.items()
-    ]
+    labelled = []
+    for (kind, message), cases in found.items():
+        labels, names = (list(dict.fromkeys(own)) for own in zip(*cases, strict=True))
+        where = "" if len(names) == len(functions) else f", in {listing(names)}"
+        labelled.append(kind(f"{', '.join(labels)}{where}: {message}"))
     table = pd.concat(ordered, names=["scenario", "method"])
     status = ["converged", "warnings", "error"]
     return SideBySide(

@@ -1,6 +1,7 @@
 """The package's errors and warnings, and helpers that word them."""
 
 import difflib
+import warnings
 from collections.abc import Iterable
 from numbers import Integral
 
@@ -31,6 +32,11 @@ class IdentificationWarning(HeteroWarning):
 
 class ApproximationWarning(HeteroWarning):
     """A grid or a set of draws is too narrow or too coarse."""
+
+
+def warn_of(found: Iterable[HeteroWarning], stacklevel: int = 3) -> None:
+    for doubt in found:
+        warnings.warn(doubt, stacklevel=stacklevel)
 
 
 def listing(items: Iterable[object], most: int = 6) -> str:

@@ -74,13 +74,20 @@ def nielsen(source: str | None, options: NielsenOptions) -> None:
         raise ModelError("Name the folder of Kilts files once: as the argument, or with --data.")
     if options.module is None or options.out is None:
         raise ModelError("Give the product module and a folder for the results, as in --module 1303 --out results/.")
-    options = replace(options, methods=options.methods or _METHODS)
-    load_methods(options.methods, options, options.seed)  # a misspelt option should not wait for the files
-    scenarios = stated_scenarios(options)
+    options = replace(options, methods=options.methods or _METHODS, price=options.price or "price")
+    # A faulty option should not wait for the files.
+    load_methods(options.methods, options, options.seed)
+    if options.utility is not None:
+        load_model(options, None)
+    holdout, scenarios = 0.2 if options.holdout is None else options.holdout, stated_scenarios(options)
+    if not 0 <= holdout < 1:
+        raise ModelError(f"holdout must lie between 0 and 1, not {holdout!r}.")
     prepare_folder(options.out, (PANEL_FILE, *RESULT_FILES), bool(options.overwrite))
 
     arguments = _reader_arguments(options)
     panel = read_kilts(source or options.data, **arguments)
+    for name in RESULT_FILES:  # the user allowed it, and they would pass for results on the new panel
+        (options.out / name).unlink(missing_ok=True)
     panel.save(options.out / PANEL_FILE, overwrite=True)
     say(f"The panel is saved as {options.out / PANEL_FILE}, which the other commands take in place of a data file.")
     if options.panel_only:
@@ -93,9 +100,10 @@ def nielsen(source: str | None, options: NielsenOptions) -> None:
         )
         return
     model, tables = load_model(options, _mas_model(panel, list(arguments.get("flavours", {})))), panel._tables
-    if not scenarios and (options.firm or "firm") in tables.products:
+    if model.instruments is None:
+        say("Warning: Prices are taken as exogenous. To instrument them, name an area and give --instruments hausman.")
+    if not scenarios:
         scenarios = standard_scenarios(tables, chosen_market(tables, options.market), options.firm or "firm")
-    holdout = 0.2 if options.holdout is None else options.holdout
     run_comparison(lambda: (model, panel, tables.notes[0].removesuffix(".")), options, holdout, scenarios)
 
 

@@ -116,7 +116,7 @@ class Panel:
 
         With `trips` (consumer, date), only weeks with a trip or a purchase count. `elsewhere` holds other areas'
         records, whose prices become the instrument `hausman`. Products with fewer than `pool_below` records merge
-        within the columns `pool_by` (default: firm). `sample` keeps so many random consumers; products, prices and a
+        within firms and the columns `pool_by`. `sample` keeps so many random consumers; products, prices and a
         column `share` then still come from all of them.
         """
         rules = Rules(min_records, week_ends, sample, seed, pool_below, pool_by)

@@ -4,7 +4,7 @@ from collections.abc import Sequence
 
 import pandas as pd
 
-from hetero.data.columns import as_text, require_columns
+from hetero.data.columns import as_list, as_text, require_columns
 
 
 def pool_rare(
@@ -14,7 +14,9 @@ def pool_rare(
 
     A pool's numeric attributes are its members' means by units sold. Others are kept where its members agree.
     """
-    by = [name for name in ["firm"] if name in products] if by is None else [by] if isinstance(by, str) else list(by)
+    # A pool has one owner.
+    by = list(dict.fromkeys([*["firm"] * ("firm" in products), *([] if by is None else as_list(by))]))
+    products = products.astype(dict.fromkeys(products.select_dtypes(bool), int))
     require_columns(products.reset_index(), "products", *by)
     sold = records.groupby("product")["count"].agg(["size", "sum"])
     rare = products.loc[sold.index[sold["size"] < below]]

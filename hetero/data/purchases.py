@@ -22,7 +22,7 @@ from hetero.data.pooling import pool_rare
 from hetero.data.sample_flow import SampleFlow
 from hetero.data.shares import own_shares
 from hetero.data.tables import Tables
-from hetero.errors import DataError, DataWarning, ModelError, require_count, suggestion
+from hetero.errors import DataError, DataWarning, ModelError, listing, require_count, suggestion, warn_of
 
 NO_PURCHASE = "no purchase"
 _WEEKDAYS = ["Monday", "Tuesday", "Wednesday", "Thursday", "Friday", "Saturday", "Sunday"]
@@ -89,6 +89,10 @@ def purchase_tables(
     if rules.sample is not None:
         tables = _sampled(tables, records, rules.sample, rules.seed, flow)
 
+    doubts = _unmatched(records, trips)
+    if elsewhere is not None and offers["hausman"].isna().all():
+        doubts.append("No record of elsewhere is of a product and week of the panel, so 'hausman' is always missing.")
+    warn_of(map(DataWarning, doubts), stacklevel=4)
     if flow.losses:
         warnings.warn(f"Purchase records left out: {flow.losses}. See panel.sample_flow.", DataWarning, stacklevel=3)
     unsold = 1 - len(offers) / (offers["market"].nunique() * offers["product"].nunique())
@@ -97,7 +101,16 @@ def purchase_tables(
             f"Nobody bought in {unsold:.0%} of product-weeks, which therefore count as not on offer. "
             "If they were on the shelf, this pulls the price coefficient toward zero."
         )
-    return replace(tables, sample_flow=flow.table, unsold=unsold, notes=tuple(notes))
+    return replace(tables, sample_flow=flow.table, unsold=unsold, notes=tuple(notes), doubts=tuple(doubts))
+
+
+def _unmatched(records: pd.DataFrame, trips: pd.DataFrame | None) -> list[str]:
+    if trips is None or (known := _is_among(records, trips)).all():
+        return []
+    return [
+        f"Consumer {listing(records['consumer'][~known.to_numpy()].unique())} has no trip, so only the weeks with a "
+        "purchase count. Check that the ids are written alike."
+    ]
 
 
 def _weekly(purchases: pd.DataFrame, week_ends: str) -> pd.DataFrame:

@@ -57,6 +57,13 @@ def without_leaking_shares(tables: Tables) -> Tables:
     return without_copied_shares(tables)
 
 
+def with_invertible_markets(tables: Tables) -> Tables:
+    """For held-out scores: the markets whose own shares have both a purchase and a no-purchase, if there are any."""
+    bought, declined = own_counts(tables)
+    usable = (np.bincount(segment_ids(tables.market_starts), bought) > 0) & (declined > 0)
+    return tables.keep(usable[tables.records.market]) if usable.any() else tables
+
+
 def stated_shares(tables: Tables) -> Array:
     column, market = tables.products["share"], segment_ids(tables.market_starts)
     shares = numbers(column, nonnegative=True)

@@ -95,7 +95,7 @@ def write_tables(tables: Tables, path: Path) -> None:
     } | ({} if tables.sample_flow is None else {"sample_flow": tables.sample_flow})
     encoded = {name: _encode(frame) for name, frame in frames.items()}
     manifest = {"kind": "panel", "format": FORMAT, "outside": _tagged(tables.outside), "notes": tables.notes}
-    manifest |= {"unsold": tables.unsold, "shares_hold_choices": tables.shares_hold_choices}
+    manifest |= {"doubts": tables.doubts, "unsold": tables.unsold, "shares_hold_choices": tables.shares_hold_choices}
     with atomically(path) as scratch, zipfile.ZipFile(scratch, "w", zipfile.ZIP_DEFLATED) as archive:
         archive.writestr(
             "manifest.json", json.dumps(manifest | {"tables": {name: own[1] for name, own in encoded.items()}})
@@ -124,6 +124,7 @@ def read_tables(path: Path) -> Tables:
             records=Records(*(frames["records"][name].to_numpy(copy=True) for name in Records._fields)),
             outside=_untagged(manifest["outside"]),
             notes=tuple(manifest["notes"]),
+            doubts=tuple(manifest["doubts"]),
             unsold=manifest["unsold"],
             shares_hold_choices=manifest["shares_hold_choices"],
             sample_flow=frames.get("sample_flow"),

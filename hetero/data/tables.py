@@ -38,6 +38,7 @@ class Tables:
     records: Records
     outside: object | None  # the label of no purchase
     notes: tuple[str, ...] = ()
+    doubts: tuple[str, ...] = ()  # warnings from building it, which a report repeats
     unsold: float = 0.0  # the share of product-markets that are missing because nobody bought there
     shares_hold_choices: bool = False  # the column `share` was computed from these consumers among others
     sample_flow: pd.DataFrame | None = field(default=None, repr=False)

@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 
 import pandas as pd
 
-from hetero.data.columns import as_list
+from hetero.data.columns import as_list, as_text
 from hetero.errors import DataError, ModelError, listing
 from hetero.kilts import text
 from hetero.kilts.folder import Folder
@@ -104,9 +104,11 @@ def _locate(folder: Folder, year: int, area: Area) -> tuple[Any, list[str], str]
     if area.kind == "counties":
         counties = _counties(folder, year)
         known = dict.fromkeys(counties[counties > 0].tolist(), "")
-        wanted = [int(code) for code in area.wanted if str(code).isdecimal()]
+        wanted = [int(as_text(code)) for code in area.wanted if as_text(code).isdecimal()]
         if len(wanted) < len(area.wanted) or not counties.isin(wanted).any():
-            stray = next((code for code in area.wanted if not str(code).isdecimal()), area.wanted[0] if wanted else "")
+            stray = next(
+                (code for code in area.wanted if not as_text(code).isdecimal()), area.wanted[0] if wanted else ""
+            )
             look_up(f"county with panelists in {year} and the five-digit FIPS code", stray, known)
         empty = [f"{code:05d}" for code in wanted if code not in known]
         notes = [f"County {listing(empty)} has no panelist in {year}."] * bool(empty)
@@ -127,6 +129,8 @@ def _locate(folder: Folder, year: int, area: Area) -> tuple[Any, list[str], str]
     name = f"{label} {listing(names[code] or code for code in wanted)}"
     if source == year:
         return codes.isin(wanted).to_numpy(), [], name
-    shares = codes.isin(wanted).groupby(_counties(folder, source)).mean()
+    shares, counties = codes.isin(wanted).groupby(_counties(folder, source)).mean(), _counties(folder, year)
     note = f"For {year}, {name} is taken to be the counties in which most panelists of {source} belonged to it."
-    return _counties(folder, year).isin(shares.index[shares > 0.5]).to_numpy(), [note], name
+    if unplaced := (~counties.isin(shares.index)).sum():
+        note += f" {unplaced:,} household(s) live in counties that had no panelist then, and count as outside it."
+    return counties.isin(shares.index[shares > 0.5]).to_numpy(), [note], name

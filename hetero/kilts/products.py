@@ -8,6 +8,7 @@ import pandas as pd
 
 from hetero.data.columns import as_list, complete, require_columns, require_unique
 from hetero.errors import DataError, ModelError, listing
+from hetero.kilts.years import ITEM, NO_VERSION
 
 # Ounces in each unit. OZ is written for weight and for volume, which cannot be turned into one another.
 _FAMILIES = ({"OZ": 1.0, "PO": 16.0}, {"OZ": 1.0, "QT": 32.0, "GA": 128.0, "LI": 33.814, "ML": 0.033814})
@@ -19,7 +20,7 @@ def size_factors(units: pd.Series, size_unit: str | None) -> tuple[dict[str, flo
     """What turns each convertible unit into the chosen one, by default the commonest of the lines' `units`."""
     counts = units.value_counts()
     counts = counts[counts > 0]
-    chosen = counts.index[0] if size_unit is None else size_unit.strip().upper()
+    chosen = counts.index[0] if size_unit is None else str(size_unit).strip().upper()
     families = [family for family in _FAMILIES if chosen in family] or [{chosen: 1.0}]
     family = max(families, key=lambda own: counts[counts.index.isin(own)].sum())
     found = ", ".join(f"{unit} in {count:,} lines" for unit, count in counts.items())
@@ -33,10 +34,23 @@ def size_factors(units: pd.Series, size_unit: str | None) -> tuple[dict[str, flo
     return {unit: ounces / family[chosen] for unit, ounces in family.items()}, chosen
 
 
+def with_versions(lines: pd.DataFrame, descriptions: pd.DataFrame) -> tuple[pd.DataFrame, pd.DataFrame]:
+    """From 2021 a UPC has no version. It continues the latest one that was sold before, if their sizes agree."""
+    is_new, size = lines["version"] == NO_VERSION, [name for name in ITEM if name != "version"]
+    latest = lines.loc[~is_new, ITEM].drop_duplicates().sort_values("version").drop_duplicates("upc", keep="last")
+    inherited = lines.loc[is_new, size].merge(latest, how="left")["version"].fillna(NO_VERSION).astype(int)
+    lines = lines.copy()
+    lines.loc[is_new, "version"] = inherited.to_numpy()
+    links = lines.loc[is_new & (lines["version"] != NO_VERSION), ["upc", "version"]].drop_duplicates()
+    later = descriptions[descriptions["version"] == NO_VERSION].drop(columns="version").merge(links)
+    return lines, pd.concat([descriptions, later], ignore_index=True)
+
+
 def product_ids(items: pd.DataFrame) -> pd.Series:
-    """Text that no spreadsheet takes for a number. From 2021 a UPC has no version, yet its size may change."""
-    ids = "UPC " + items["upc"].map("{:012d}".format) + items["version"].map(lambda own: "" if own == 1 else f" v{own}")
-    return ids + ids.groupby(ids).cumcount().map(lambda own: f" ({own + 1})" if own else "")
+    """Text that no spreadsheet takes for a number. Products that would share an id are numbered by their first sale."""
+    ids = "UPC " + items["upc"].map("{:012d}".format) + items["version"].map(lambda own: f" v{own}" * (own > 1))
+    rank = items["date"].groupby(ids).rank(method="first").astype(int)
+    return ids + rank.map(lambda own: f" ({own})" * (own > 1))
 
 
 def flavour_patterns(flavours: Mapping[str, Any] | None) -> dict[str, str]:

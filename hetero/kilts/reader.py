@@ -1,40 +1,29 @@
 """The public `read_kilts`."""
 
-import warnings
 from collections.abc import Iterable, Mapping
 from dataclasses import replace
 from os import PathLike
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from hetero.data.columns import as_list
 from hetero.data.panel import Panel
 from hetero.data.purchases import Rules, purchase_tables
 from hetero.data.sample_flow import SampleFlow
-from hetero.errors import DataError, DataWarning, ModelError, listing, suggestion
+from hetero.errors import DataError, DataWarning, ModelError, listing, suggestion, warn_of
 from hetero.instruments import rival_quantiles
-from hetero.kilts import products, text
+from hetero.kilts import products
 from hetero.kilts.folder import Folder
-from hetero.kilts.households import Area, read_households
-from hetero.kilts.years import ITEM, YearReader
+from hetero.kilts.gather import Gathered, gather
+from hetero.kilts.households import Area
+from hetero.kilts.years import ITEM
 from hetero.model.identification import redundant
-from hetero.progress import showing_progress, task
+from hetero.progress import showing_progress
 
 _CHOICES = {"unit": ("item", "package"), "coupons": ("subtract", "ignore"), "weeks": ("all", "trips")}
-_DEMOGRAPHICS = ["income", "household_size", "weight"]
-
-
-class _Raw(NamedTuple):
-    lines: pd.DataFrame
-    lines_in_files: int
-    descriptions: pd.DataFrame
-    households: pd.DataFrame  # of the area, as of their first year in it
-    calendar: pd.DataFrame  # consumer and date: when each of them could have bought
-    title: str
-    notes: list[str]
+_DEFAULT_FIRMS = {"": "no brand", "MASKED": "CTL BR"}  # private labels have one name until 2020, and another after
 
 
 def read_kilts(
@@ -69,117 +58,94 @@ def read_kilts(
         if value not in _CHOICES[option]:
             raise ModelError(f"{option}='{value}' is not known. {suggestion(value, _CHOICES[option])}")
     patterns, area = products.flavour_patterns(flavours), Area.of(dma=dma, scantrack=scantrack, counties=counties)
-    rules = Rules(
-        min_records, "Saturday", sample, seed, pool_below, None if pool_below is None else ["firm", *patterns]
-    )
+    rules = Rules(min_records, "Saturday", sample, seed, pool_below, None if pool_below is None else list(patterns))
     if brand_firms is not None:
         products.firms_of(pd.Series([], dtype=str), brand_firms)  # a fault of that table should not wait for the files
     with showing_progress(progress):
-        raw = _read_years(Folder(Path(folder)), years, module, area, bool(patterns), weeks == "trips", weighted)
+        switches = {"flavoured": bool(patterns), "by_trips": weeks == "trips", "weighted": weighted}
+        raw = gather(Folder(Path(folder)), years, module, area, **switches)
 
     flow = SampleFlow("all purchase lines", raw.lines_in_files)
-    flow.note("other product modules", len(raw.lines))
-    lines = flow.keep("trip not in the trips file", raw.lines, raw.lines["consumer"].notna())
-    lines = flow.keep("household not in the panelists file", lines, lines["in_area"].notna()).astype({"in_area": bool})
-    lines = lines.assign(
-        spend=lines["paid"] - lines["coupon"].fillna(0) * (coupons == "subtract"), multi=lines["multi"].clip(lower=1)
+    lines = _usable_lines(raw, coupons == "subtract", flow)
+    factors, size_unit = products.size_factors(lines["units"][lines["in_area"]], size_unit)
+    lines = flow.keep(f"size cannot be given in {size_unit}", lines, lines["units"].isin(factors))
+    lines, descriptions = products.with_versions(lines, raw.descriptions)
+    lines["product"] = lines.groupby(ITEM, observed=True).ngroup()
+    items = (
+        lines.sort_values("date")
+        .groupby("product")[[*ITEM, "brand", "date"]]
+        .first()
+        .astype({"units": str, "brand": str})
     )
-    lines = flow.keep("quantity or price not positive", lines, (lines["quantity"] > 0) & (lines["spend"] > 0))
+    ids = products.product_ids(items)
+    records, elsewhere = _records(
+        lines.assign(quantity=lines["quantity"] * (lines["multi"] if unit == "item" else 1)), flow
+    )
+
+    size = items["amount"] * items["units"].map(factors) * (items["multi"] if unit == "package" else 1)
+    offered = items[["brand"]].assign(product=ids, firm=items["brand"].replace(_DEFAULT_FIRMS), size=size)
+    offered = offered.join(products.describe(items, descriptions, patterns)).loc[records["product"].unique()]
+    _require_flavours(offered, patterns)
+    doubts = raw.doubts
+    if brand_firms is not None:
+        firms = products.firms_of(offered["brand"], brand_firms)
+        if firms.isna().any():
+            doubts.append(
+                f"brand_firms lacks {listing(offered['brand'][firms.isna()].unique())}, so each is its own firm."
+            )
+        offered["firm"] = firms.fillna(offered["firm"])
+    warn_of(map(DataWarning, doubts))
+
+    records, elsewhere = (own.assign(product=own["product"].map(ids)) for own in (records, elsewhere))
+    others = elsewhere if elsewhere["product"].isin(offered["product"]).any() else None
+    tables = purchase_tables(records, offered.rename_axis(None), raw.households, rules, raw.calendar, others, flow)
+    is_simulated = offered["description"].str.startswith(products.SIMULATED).all()
+    notes = (
+        f"{'Simulated files, not Nielsen data' if is_simulated else 'Consumer Panel'}: {raw.title}.",
+        f"A choice is one {unit}, price is dollars per {unit}, size is in {size_unit}, and income in thousands.",
+    )
+    tables = replace(tables, notes=(*notes, *raw.notes, *tables.notes), doubts=(*doubts, *tables.doubts))
+    return _with_rival_quantiles(Panel(tables), ["size", *patterns])
+
+
+def _usable_lines(raw: Gathered, subtract_coupons: bool, flow: SampleFlow) -> pd.DataFrame:
+    flow.note("other product modules", len(raw.lines))
+    lines = flow.keep("UPC version not listed in the module", raw.lines, raw.lines["is_listed"])
+    lines = flow.keep("trip not in the trips file", lines, lines["consumer"].notna())
+    lines = flow.keep("household not in the panelists file", lines, lines["in_area"].notna())
+    lines = lines.astype({"in_area": bool, "consumer": int})
+    lines = lines.assign(
+        spend=lines["paid"] - lines["coupon"].fillna(0) * subtract_coupons, multi=lines["multi"].clip(lower=1)
+    )
+    lines = flow.keep(
+        "quantity or price missing or not positive", lines, (lines["quantity"] > 0) & (lines["spend"] > 0)
+    )
     lines = flow.keep("size missing", lines, (lines["amount"] > 0) & (lines["units"] != ""))
     if not lines["in_area"].any():
         raise DataError(
             f"No household of the area bought anything in {raw.title}. Choose a larger area, or more years."
         )
-    factors, size_unit = products.size_factors(lines["units"][lines["in_area"]], size_unit)
-    lines = flow.keep(f"size cannot be given in {size_unit}", lines, lines["units"].isin(factors))
+    return lines
 
-    item = lines.groupby(ITEM, observed=True).ngroup()
-    items = lines[[*ITEM, "brand"]].groupby(item).first().astype({"units": str, "brand": str})
-    ids = products.product_ids(items)
-    quantity = lines["quantity"] * (lines["multi"] if unit == "item" else 1)
-    records = (
-        lines[["consumer", "date", "trip", "spend"]].assign(product=item, quantity=quantity).astype({"consumer": int})
-    )
-    elsewhere = records[~lines["in_area"]].groupby(["date", "product"], as_index=False)[["quantity", "spend"]].sum()
-    records = flow.keep("household outside the area", records, lines["in_area"])
-    records = flow.keep("income, size or weight missing", records, lines["known"][lines["in_area"]])
-    records = records.groupby(["consumer", "date", "trip", "product"], as_index=False).sum()
+
+def _records(lines: pd.DataFrame, flow: SampleFlow) -> tuple[pd.DataFrame, pd.DataFrame]:
+    """The area's, one for each trip and product, and the daily sums of all other areas."""
+    amounts = ["quantity", "spend"]
+    elsewhere = lines[~lines["in_area"]].groupby(["date", "product"], as_index=False)[amounts].sum()
+    lines = flow.keep("household outside the area", lines, lines["in_area"])
+    lines = flow.keep("income, size or weight missing", lines, lines["known"])
+    records = lines.groupby(["consumer", "date", "trip", "product"], as_index=False)[amounts].sum()
     flow.note("added to another line of the same trip and product", len(records), records["consumer"].nunique())
-
-    size = items["amount"] * items["units"].map(factors) * (items["multi"] if unit == "package" else 1)
-    offered = items[["brand"]].assign(product=ids, firm=items["brand"].replace("", "no brand"), size=size)
-    offered = offered.join(products.describe(items, raw.descriptions, patterns)).loc[records["product"].unique()]
-    _assign_firms_and_check_flavours(offered, brand_firms, patterns)
-    tables = purchase_tables(
-        records.assign(product=records["product"].map(ids)),
-        offered,
-        raw.households,
-        rules,
-        raw.calendar,
-        elsewhere.assign(product=elsewhere["product"].map(ids)) if len(elsewhere) else None,
-        flow,
-    )
-    unit_note = f"A choice is one {unit}, price is dollars per {unit}, size is in {size_unit}, and income in thousands."
-    is_simulated = offered["description"].str.startswith(products.SIMULATED).all()
-    title = f"{'Simulated files, not Nielsen data' if is_simulated else 'Consumer Panel'}: {raw.title}."
-    panel = Panel(replace(tables, notes=(title, unit_note, *raw.notes, *tables.notes)))
-    return _with_rival_quantiles(panel, ["size", *patterns])
+    return records, elsewhere
 
 
-def _read_years(
-    folder: Folder, years: Any, module: object, area: Area | None, flavoured: bool, by_trips: bool, weighted: bool
-) -> _Raw:
-    years = folder.years if years is None else as_list(years)
-    if not years or any(str(year) not in map(str, folder.years) for year in years):
-        raise DataError(f"The folder has purchases for {listing(folder.years, 30)}, not for {listing(years, 30)}.")
-    years, columns = sorted({int(year) for year in years}), _DEMOGRAPHICS[: 2 + weighted]
-    panelists = {year: read_households(folder, year, area) for year in years}  # small files first, for quick errors
-    for year in years:
-        folder.file("trips", year), folder.file("products", year)
-    reader, parts, calendars, homes = YearReader(folder, module, flavoured), [], [], []
-    with task("reading panel years", len(years)) as advance:
-        for year, (households, _, _) in panelists.items():
-            local = households.loc[households["in_area"], columns].dropna()
-            part = reader.read(year, local.index)
-            in_area = households["in_area"].astype(float).reindex(part.lines["consumer"]).to_numpy()
-            parts.append(
-                part._replace(lines=part.lines.assign(in_area=in_area, known=part.lines["consumer"].isin(local.index)))
-            )
-            # A household has occasions only in the years in which it is a panelist of the area.
-            weeks = (part.trips["date"] + pd.offsets.Week(0, weekday=5)).unique()
-            every_week = pd.MultiIndex.from_product([local.index, weeks], names=["consumer", "date"]).to_frame(
-                index=False
-            )
-            calendars.append(part.trips if by_trips else every_week)
-            homes.append(local)
-            advance()
-    notes = [note for _, own, _ in panelists.values() for note in own]
-    notes += ["The corrections in Revised_Panelist_Files are not applied."] * folder.has_errata
-    households = pd.concat(homes)
-    return _Raw(
-        text.stacked([part.lines for part in parts]),
-        sum(part.lines_in_file for part in parts),
-        text.stacked([part.descriptions for part in parts]),
-        households[~households.index.duplicated()].rename_axis("consumer").reset_index(),
-        pd.concat(calendars),
-        f"{parts[0].module}, {panelists[years[0]][2]}, {', '.join(map(str, years))}",
-        notes,
-    )
-
-
-def _assign_firms_and_check_flavours(offered: pd.DataFrame, brand_firms: Any, patterns: dict[str, str]) -> None:
+def _require_flavours(offered: pd.DataFrame, patterns: dict[str, str]) -> None:
     for name in patterns:
         if not offered[name].any():
             raise DataError(
                 f"No product has a keyword of the flavour '{name}'. Keywords match whole words, and descriptions are "
                 f"abbreviated, as in {listing(offered['description'].unique(), 3)}."
             )
-    if brand_firms is not None:
-        firms = products.firms_of(offered["brand"], brand_firms)
-        if firms.isna().any():
-            message = f"brand_firms lacks {listing(offered['brand'][firms.isna()].unique())}, so each is its own firm."
-            warnings.warn(message, DataWarning, stacklevel=3)
-        offered["firm"] = firms.fillna(offered["firm"])
 
 
 def _with_rival_quantiles(panel: Panel, attributes: list[str]) -> Panel:

@@ -63,9 +63,9 @@ class Block:
             text = pc.if_else(pc.equal(text, ""), "-1" if kind is int else "nan", text)
             return text.cast(pa.int64() if kind is int else pa.float64()).to_numpy()
         except pa.ArrowInvalid:
-            text = pd.Series(np.asarray(self.text(name))).replace("", "-1")
-        values = pd.to_numeric(text, errors="coerce")
-        if (bad := ~np.isfinite(values) | (values % 1 != 0) & (kind is int)).any():
+            text = pd.Series(np.asarray(self.text(name)))
+        values = pd.to_numeric(text, errors="coerce").mask(text == "", -1 if kind is int else np.nan)
+        if (bad := (text != "") & (~np.isfinite(values) | (values % 1 != 0) & (kind is int))).any():
             raise DataError(
                 f"Column '{name}' holds '{text[bad].iloc[0]}' in line {self.lines[bad.to_numpy()][0]} of {self._path}, "
                 f"where a {'whole ' * (kind is int)}number is needed. Use the file as Kilts supplied it."

@@ -31,14 +31,19 @@ _NEW_LINE = {
     "size1_units_hms": str,
 }
 ITEM = ["upc", "version", "multi", "amount", "units"]  # what tells products apart
+NO_VERSION = 0  # from 2021
 
 
 class Year(NamedTuple):
-    lines: pd.DataFrame  # ITEM, brand, trip, quantity, paid, coupon, and consumer and date where the trip is known
+    lines: (
+        pd.DataFrame
+    )  # ITEM, brand, trip, quantity, paid, coupon, is_listed, and consumer and date where the trip is known
     lines_in_file: int
     descriptions: pd.DataFrame  # upc, version, text; a product may have several
     trips: pd.DataFrame  # consumer and date, of the households that were asked for
-    module: str
+    module: int
+    module_name: str
+    has_flavours: bool
 
 
 class YearReader:
@@ -53,30 +58,43 @@ class YearReader:
             names |= dict(block.take(first).frame(_MODULE).itertuples(index=False))
         names.pop(-1, None)
         code = look_up("product module", self._module, names)
-        kinds = ({"upc": int, "product_descr": str} if is_new else _OLD_PRODUCT) | _MODULE
+        kinds = ({"upc": int, "product_descr": str, "multi": int} if is_new else _OLD_PRODUCT) | _MODULE
         products = text.read(path, kinds, lambda block: block.numbers("product_module_code") == code)[0]
-        return products, code, f"module {code} ({names[code]})"
+        return products, code, names[code]
+
+    def _old_lines(self, year: int, products: pd.DataFrame) -> tuple[pd.DataFrame, int]:
+        if products.duplicated(["upc", "upc_ver_uc"]).any():
+            raise DataError(f"{self._folder.file('products', year)} lists a UPC version twice. Keep one line for each.")
+        path, upcs = self._folder.file("purchases", year), pd.Index(products["upc"].unique())
+        lines, count = text.read(
+            path, _LINE | {"upc_ver_uc": int}, lambda block: text.among(block.numbers("upc"), upcs)
+        )
+        lines = lines.merge(products.drop(columns=["upc_descr", *_MODULE]), how="left")
+        return lines.assign(is_listed=lines["multi"].notna()), count
+
+    def _new_lines(self, year: int, products: pd.DataFrame, module: int) -> tuple[pd.DataFrame, int]:
+        """Where a line lacks its module or its multipack, the product file supplies them."""
+        multi = products.drop_duplicates("upc").set_index("upc")["multi"]
+
+        def is_wanted(block: text.Block) -> np.ndarray:
+            codes = block.numbers("product_module_code_hms")
+            return (codes == module) | ((codes < 0) & text.among(block.numbers("upc"), multi.index))
+
+        lines, count = text.read(self._folder.file("purchases", year), _LINE | _NEW_LINE, is_wanted)
+        lines = lines.rename(columns=lambda name: name.removesuffix("_hms"))
+        return lines.assign(
+            upc_ver_uc=NO_VERSION,
+            multi=lines["multi"].where(lines["multi"] >= 0, lines["upc"].map(multi).fillna(1)),
+            size1_amount=lines["size1_amount"] / 1000,  # three implied decimals
+            is_listed=True,
+        ), count
 
     def read(self, year: int, households: pd.Index) -> Year:
-        is_new, path = year >= FIRST_NEW_YEAR, self._folder.file("purchases", year)
-        products, code, module = self._products(self._folder.file("products", year), is_new)
+        is_new = year >= FIRST_NEW_YEAR
+        products, module, module_name = self._products(self._folder.file("products", year), is_new)
+        lines, count = self._new_lines(year, products, module) if is_new else self._old_lines(year, products)
         if is_new:
-            lines, count = text.read(
-                path, _LINE | _NEW_LINE, lambda block: block.numbers("product_module_code_hms") == code
-            )
-            lines = lines.rename(columns=lambda name: name.removesuffix("_hms")).assign(upc_ver_uc=1)
-            lines["size1_amount"] /= 1000  # three implied decimals
-            products = products.rename(columns={"product_descr": "upc_descr"}).assign(upc_ver_uc=1)
-        else:
-            upcs = pd.Index(products["upc"].unique())
-            lines, count = text.read(
-                path, _LINE | {"upc_ver_uc": int}, lambda block: text.among(block.numbers("upc"), upcs)
-            )
-            if products.duplicated(["upc", "upc_ver_uc"]).any():
-                raise DataError(
-                    f"{self._folder.file('products', year)} lists a UPC version twice. Keep one line for each."
-                )
-            lines = lines.merge(products.drop(columns=["upc_descr", *_MODULE]))
+            products = products.rename(columns={"product_descr": "upc_descr"}).assign(upc_ver_uc=NO_VERSION)
         names = {
             "trip_code_uc": "trip",
             "upc_ver_uc": "version",
@@ -86,15 +104,21 @@ class YearReader:
             "size1_units": "units",
             "brand_descr": "brand",
         }
-        lines = lines.rename(columns=names)[[*ITEM, "brand", "trip", "quantity", "paid", "coupon"]]
-        described = [
-            products.rename(columns={"upc_descr": "text"}),
-            *self._flavours(year, pd.Index(lines["upc"].unique())),
-        ]
+        lines = lines.rename(columns=names)[[*ITEM, "brand", "trip", "quantity", "paid", "coupon", "is_listed"]]
+        flavours = self._flavours(year, pd.Index(lines["upc"].unique()))
+        described = [products.rename(columns={"upc_descr": "text"}), *flavours]
         descriptions = text.stacked([own[["upc", "upc_ver_uc", "text"]] for own in described]).rename(columns=names)
         trips = self._trips(year, pd.Index(lines["trip"].unique()), households)
         own_trips = trips[text.among(trips["consumer"].to_numpy(), households)]
-        return Year(lines.merge(trips, how="left"), count, descriptions, own_trips[["consumer", "date"]], module)
+        return Year(
+            lines.merge(trips, how="left"),
+            count,
+            descriptions,
+            own_trips[["consumer", "date"]],
+            module,
+            module_name,
+            bool(flavours),
+        )
 
     def _flavours(self, year: int, upcs: pd.Index) -> list[pd.DataFrame]:
         if not self._with_flavours or not self._folder.has("flavours", year):
@@ -104,7 +128,7 @@ class YearReader:
             return []
         kinds = {"upc": int, "flavor_descr": str} | ({"upc_ver_uc": int} if year < FIRST_NEW_YEAR else {})
         table = text.read(path, kinds, lambda block: text.among(block.numbers("upc"), upcs))[0]
-        return [table.rename(columns={"flavor_descr": "text"}).assign(upc_ver_uc=table.get("upc_ver_uc", 1))]
+        return [table.rename(columns={"flavor_descr": "text"}).assign(upc_ver_uc=table.get("upc_ver_uc", NO_VERSION))]
 
     def _trips(self, year: int, wanted: pd.Index, households: pd.Index) -> pd.DataFrame:
         """Codes are reused from year to year, so they are joined within one."""

@@ -7,11 +7,11 @@ import pandas as pd
 
 from hetero.arrays import Array
 from hetero.data.columns import numbers
-from hetero.errors import ModelError, percent
+from hetero.errors import ModelError, percent, warn_of
 from hetero.markets import changes, doubts
 from hetero.markets.economy import Economy
 from hetero.markets.ids import Names, among
-from hetero.markets.scenarios import Baseline, Scenarios, warn_of
+from hetero.markets.scenarios import Baseline, Scenarios
 from hetero.markets.stated import stated_market
 from hetero.model.curves import Curve
 

@@ -1,7 +1,6 @@
 """The counterfactuals that a market, a set of markets and an outcome all offer."""
 
-import warnings
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from functools import cached_property
 from typing import TYPE_CHECKING, Any, NamedTuple
@@ -9,7 +8,7 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from hetero.errors import DataWarning, HeteroWarning, ModelError, listing, suggestion
+from hetero.errors import DataWarning, HeteroWarning, ModelError, listing, suggestion, warn_of
 from hetero.likelihood.threads import in_parallel, single_threaded_blas
 from hetero.markets import changes, doubts
 from hetero.markets.demand import Demand
@@ -65,11 +64,6 @@ class Baseline:
     @property
     def warnings(self) -> list[HeteroWarning]:
         return self._settled[1]
-
-
-def warn_of(found: Iterable[HeteroWarning], stacklevel: int = 3) -> None:
-    for doubt in found:
-        warnings.warn(doubt, stacklevel=stacklevel)
 
 
 class Trail(NamedTuple):

@@ -13,8 +13,7 @@ from typing import Any
 import pandas as pd
 
 from hetero.data.writing import prepare_file, write_text
-from hetero.errors import DataError, ModelError
-from hetero.markets.scenarios import warn_of
+from hetero.errors import DataError, DataWarning, ModelError, warn_of
 from hetero.report import counterfactuals, page, taste_figures, text
 from hetero.report.figures import Picture, held_out_gaps
 from hetero.report.summary import findings
@@ -58,8 +57,9 @@ class Report:
             if is_asked and comparison.fits:
                 raise
             self._no_elasticities = f"There are none. {error}"
-        self._doubts = [*comparison.warnings, *(self._markets.warnings if self._markets else [])]
-        warn_of(self._doubts[len(comparison.warnings) :])
+        new = self._markets.warnings if self._markets else []
+        self._doubts = [*map(DataWarning, comparison._panel._tables.doubts), *comparison.warnings, *new]
+        warn_of(new)
 
     @cached_property
     def tables(self) -> dict[str, pd.DataFrame]:

@@ -4,6 +4,7 @@ import pandas as pd
 
 from hetero.errors import HeteroWarning
 from hetero.markets.totals import SURPLUS
+from hetero.results.fit import Fit
 from hetero.studies.comparison import Comparison
 from hetero.studies.counterfactuals import MarketResults
 
@@ -42,22 +43,34 @@ def findings(comparison: Comparison, markets: MarketResults | None, doubts: list
     good = table[table["converged"] & ~failed]
     if len(good):
         found += _prediction(good, comparison.held_out_choices)
-        model = comparison.fits[good.index[0]].model
-        if f"mean[{model.price}]" in good:
-            caveat = "Price is instrumented." if model.instruments else "Prices are taken as exogenous."
-            found.append(f"The mean price coefficient {_range(good[f'mean[{model.price}]'], '{:.3g}')}. {caveat}")
+        found += _price_findings(comparison.fits[good.index[0]], good)
         if markets is not None:
             found += _market_findings(markets, good.index)
     if doubts:
         count = "is 1 warning" if len(doubts) == 1 else f"are {len(doubts)} warnings"
         return [*found, f"There {count} under Warnings, to be read before you use these numbers."]
-    return [*found, "No method raised a warning. The notes below say what their standard errors leave out."]
+    return [*found, "Nothing raised a warning."]
+
+
+def _price_findings(fit: Fit, table: pd.DataFrame) -> list[str]:
+    model, encoding = fit.model, fit._tastes.encoding
+    if model.price is None:
+        return []
+    caveat = "Price is instrumented." if model.instruments else "Prices are taken as exogenous."
+    if [encoding.terms[term] for term in encoding.priced] != [model.price]:
+        return [caveat]
+    means = table[f"mean[{model.price}]"]
+    if (means >= 0).any():
+        caveat += f" Under {_joined(list(means.index[means >= 0]))} demand RISES with price, a sign of a faulty model."
+    return [f"The mean price coefficient {_range(means, '{:.3g}')}. {caveat}"]
 
 
 def _market_findings(markets: MarketResults, methods: pd.Index) -> list[str]:
     product = markets.elasticities.columns[0]
     own = markets.elasticities[product].xs(product, level="product")[methods]
     found = [f"In market {markets.market}, the own-price elasticity of product {product} {_range(own, '{:.2f}')}."]
+    if (own >= 0).any():
+        found[0] += " It should be negative."
     if markets.scenarios is None:
         return found
     for name, part in markets.scenarios.groupby("scenario", sort=False):
@@ -65,8 +78,10 @@ def _market_findings(markets: MarketResults, methods: pd.Index) -> list[str]:
             part["percent"].droplevel("scenario").unstack("quantity").reindex(methods, columns=[SURPLUS, "profit"])
         )
         clauses = [
-            f"{quantity} {_range(own.dropna(), '{:+.3g}%')}" for quantity, own in percents.items() if own.notna().any()
+            f"{quantity} {_range(own.dropna(), '{:+z.2f}%')}" for quantity, own in percents.items() if own.notna().any()
         ]
-        if clauses:
-            found.append(f"{name}: the change in {'; that in '.join(clauses)}.")
+        unsolved = list(part.index[part["error"] != ""].unique("method"))
+        sentences = [f"The change in {'; that in '.join(clauses)}."] * bool(clauses)
+        sentences += [f"There is no equilibrium under {_joined(unsolved)}."] if unsolved else []
+        found.append(f"{name}, in {markets.place}. {' '.join(sentences)}")
     return found

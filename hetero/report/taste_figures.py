@@ -32,7 +32,11 @@ def numeric_demographics(model: Model, panel: Panel) -> list[str]:
     """The model's or, if it has none, the consumers' own: those that are complete numbers and not collinear."""
     consumers, weights = panel._tables.consumers, panel._tables.weights
     used = [name for formula in demographic_formulas(model).values() for name in parse(formula, "demographics").columns]
-    numeric = consumers[list(dict.fromkeys(used)) or consumers.columns].select_dtypes("number").astype(float)
+    numeric = (
+        consumers[list(dict.fromkeys(used)) or consumers.columns]
+        .select_dtypes("number", exclude="timedelta")
+        .astype(float)
+    )
     names = [
         name
         for name, own in numeric.items()

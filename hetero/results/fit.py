@@ -11,12 +11,12 @@ import pandas as pd
 
 from hetero.arrays import Array
 from hetero.data.panel import Panel, tables_of
-from hetero.errors import ConvergenceWarning, DataWarning, HeteroWarning, ModelError, listing, suggestion
+from hetero.errors import ConvergenceWarning, DataWarning, HeteroWarning, ModelError, listing, suggestion, warn_of
 from hetero.inference.influence import invert_curvature
 from hetero.inference.population import Estimates
 from hetero.likelihood.threads import single_threaded_blas
 from hetero.markets.market import Market, Markets
-from hetero.markets.scenarios import Baseline, warn_of
+from hetero.markets.scenarios import Baseline
 from hetero.model.model import Model
 from hetero.results.markets import fitted_markets
 from hetero.results.projection import project_tastes
@@ -26,9 +26,10 @@ from hetero.results.tables import estimate_tables, willingness_to_pay
 from hetero.results.tastes import Tastes
 
 _ERROR_NOTES = {
-    "hessian": "Standard errors come from the Hessian and any second step, and hold only if the model is right.",
+    "hessian": "Standard errors come from the Hessian and any second step, and hold only if the model is right. "
+    "They leave out which consumers were sampled.",
     "outer-product": "Standard errors follow Ma's recipe. They treat a consumer's choices as independent and leave "
-    "out any second step's own error, so they are too small.",
+    "out any second step's own error, so they are usually far too small.",
 }
 COVARIANCES = ("consumer", *_ERROR_NOTES)
 

@@ -10,11 +10,10 @@ import pandas as pd
 
 from hetero.arrays import Array, segment_ids
 from hetero.data.panel import Panel
-from hetero.data.shares import without_leaking_shares
-from hetero.errors import DataError, DataWarning, HeteroWarning, ModelError, listing
+from hetero.data.shares import with_invertible_markets, without_leaking_shares
+from hetero.errors import DataError, DataWarning, HeteroWarning, ModelError, listing, warn_of
 from hetero.estimators.problem import Problem
 from hetero.inference.influence import clustered_errors
-from hetero.markets.scenarios import warn_of
 from hetero.model.model import Model
 from hetero.progress import showing_progress, task
 from hetero.results.fit import Fit
@@ -138,6 +137,8 @@ def compare(
 def _split(model: Model, panel: Panel, holdout: float, doubts: list[HeteroWarning]) -> tuple[Panel, Panel]:
     has_effects = model.instruments is not None
     earlier, later = (Panel(without_leaking_shares(panel._tables)) if has_effects else panel).split(holdout)
+    if has_effects and "share" not in earlier._tables.products:
+        earlier = Panel(with_invertible_markets(earlier._tables))
     try:
         encoding = Problem(model, earlier).encoding
     except (DataError, ModelError) as error:

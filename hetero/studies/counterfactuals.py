@@ -68,7 +68,8 @@ def _is_everywhere(tables: Tables, market: object | None) -> bool:
 def chosen_market(tables: Tables, market: object | None) -> int:
     """Its position; by default, that of the first market with the most products."""
     if market is None or _is_everywhere(tables, market):
-        return int(np.diff(tables.market_starts).argmax())
+        is_visited = np.bincount(tables.records.market, tables.weights[tables.records.consumer]) > 0
+        return int((np.diff(tables.market_starts) * is_visited).argmax())
     return int(market_positions(tables, [market])[0])
 
 

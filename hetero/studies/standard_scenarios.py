@@ -4,6 +4,7 @@ from typing import Any
 
 import pandas as pd
 
+from hetero.data.columns import require_columns
 from hetero.data.shares import own_shares
 from hetero.data.tables import Tables
 
@@ -15,6 +16,7 @@ def standard_scenarios(tables: Tables, market: int, firm: str = "firm") -> dict[
     """`market` is a position. A scenario that its firms do not allow is left out."""
     rows = slice(*tables.market_starts[market : market + 2])
     offers = tables.products.iloc[rows]
+    require_columns(offers, "products", firm)
     sales = offers["share"].to_numpy() if "share" in offers else own_shares(tables)[rows]
     table = pd.DataFrame({"firm": offers[firm].tolist(), "sales": sales}, offers["product"].tolist())
     table = table[table["sales"] > 0].sort_values("sales", ascending=False, kind="stable")

@@ -33,6 +33,9 @@ def test_the_panel_alone_and_guards(run):
     options = ["--module", 1303, "--dma", "501,602", "--sample", 5, "--out", "small", "--panel-only"]
     assert "consumer not in the random sample" in run("nielsen", "k", *options)[1]
     assert hetero.load("small/panel.zip").n_consumers == 5
+    Path("small/report.html").write_text("of an earlier panel")
+    assert run("nielsen", "k", *options, "--overwrite")[0] == 0
+    assert not Path("small/report.html").exists()
     assert "already holds 'panel.zip'" in run("nielsen", "k", *options)[2]
     assert "already holds nielsen_extracts" in run("simulate", "--format", "kilts", "--out", "k", "--overwrite")[2]
     assert "--module 1303" in run("nielsen", "k")[2]

@@ -136,7 +136,7 @@ def test_the_layout_of_2004_to_2020(area, line_end):
         "other product modules": 1,
         "trip not in the trips file": 1,
         "household not in the panelists file": 1,
-        "quantity or price not positive": 1,
+        "quantity or price missing or not positive": 1,
         "household outside the area": 1,
         "added to another line of the same trip and product": 1,
     }
@@ -228,5 +228,41 @@ def test_a_brand_without_a_firm_is_reported():
     with pytest.warns(hetero.DataWarning) as caught:
         panel = hetero.read_kilts("kilts", module=1303, min_records=1, brand_firms=table, progress=False)
     assert "brand_firms lacks 'CTL BR'" in str(caught[0].message)
+    report = hetero.Report(
+        helpers.quiet(hetero.compare, hetero.Model("price"), panel, "logit", holdout=0, progress=False)
+    )
+    assert "brand_firms lacks" in report._html()
     assert set(panel.products["firm"]) == {"Purina", "CTL BR"}
     assert "hausman" not in panel.products
+
+
+@pytest.mark.parametrize(("size", "expected"), [("5500|OZ", f"{ONE} (2)"), ("0250|PO", TWO)])
+def test_a_upc_from_2021_continues_its_latest_version_if_the_size_agrees(size, expected):
+    write(OLD)
+    write(NEW, ("5500|OZ", size), ('FRSK PÂTÉ 2" TN', "FRSK CHICKEN"), ("|MASKED|12|", "|MASKED||"))
+    offers = read().products
+    later = offers[offers["market"].dt.year == 2021].set_index("product")
+    assert later.loc[expected, ["tuna", "chicken"]].tolist() == [0, 1]
+    assert later.loc[PACK, ["price", "firm"]].tolist() == [0.5, "CTL BR"]  # the product file has its multipack
+    assert offers.loc[0, ["product", "tuna", "chicken"]].tolist() == [ONE, 1, 0]
+
+
+@pytest.mark.parametrize(
+    ("edit", "message"),
+    [
+        (("|36|", "|35|"), "In '2021', no household of the area bought"),
+        (("CAT FOOD - WET", "DOG FOOD - WET"), "module differs between the years"),
+        (("|FLAVOR|", "|FORM|"), "For '2021' there is no flavour attribute"),
+    ],
+)
+def test_a_doubtful_year_is_reported(edit, message):
+    write(OLD)
+    write(NEW, edit)
+    assert any(message in doubt for doubt in read()._tables.doubts)
+
+
+def test_an_unlisted_version_and_an_odd_blank():
+    write(OLD, ("3000000004|001234500001|1|", "3000000004|001234500001|7|"), ("0.90|0|", "0.90|0\xa0|"))
+    panel = read()
+    assert panel.sample_flow.loc["UPC version not listed in the module", "dropped"] == 1
+    assert panel.products["price"].iloc[-1] == 0.5

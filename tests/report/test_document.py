@@ -2,6 +2,7 @@ import csv
 from html.parser import HTMLParser
 from pathlib import Path
 
+import pandas as pd
 import pytest
 
 import hetero
@@ -58,7 +59,7 @@ def test_the_page_is_complete_self_contained_and_keeps_names_as_text(panel):
     assert "early did NOT converge" in summary
     assert "<hs> best predicts" in summary
     assert f"{comparison.table.loc['<hs>', 'mean[price]']:.3g} (<hs>)" in summary
-    assert f"{HOSTILE}: the change in consumer surplus" in summary
+    assert f"{HOSTILE}, in market '1'. The change in consumer surplus" in summary
     assert all(
         words in page.text for words in ("Seed 7", "HeckmanSinger(", "numba", "Run times", "early (NOT CONVERGED)")
     )
@@ -96,3 +97,13 @@ def test_compare_never_replaces_an_earlier_report(run, panel):
     assert said.strip().endswith("hetero-report-2.html")
     assert Path("hetero-report.html").read_text() == "mine"
     assert "hetero compare panel.zip --utility price" in Path("hetero-report-2.html").read_text("utf-8")
+
+
+def test_the_summary_flags_a_demand_that_rises_with_price():
+    offers, choices, people = helpers.market_tables()
+    people["tenure"] = pd.to_timedelta(people["income"], unit="D")
+    panel = hetero.Panel.from_markets(offers.assign(price=4 - offers["price"]), choices, people, outside="none")
+    report = hetero.Report(
+        hetero.compare(hetero.Model("1 + price", price="price"), panel, "logit", holdout=0, progress=False)
+    )
+    assert "Under logit demand RISES with price" in report._html()

@@ -1,5 +1,7 @@
 """Other covariances, willingness to pay, the projection, the bootstrap, and predictions with product-market effects."""
 
+import dataclasses
+
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
@@ -154,3 +156,10 @@ def test_a_price_change_in_a_known_market_moves_demand_by_the_instrumented_coeff
     assert_allclose(
         np.log(after[:-1] / after[-1] / (before[:-1] / before[-1])), 0.5 * fit.coefficients.loc["price", "estimate"]
     )
+
+
+def test_a_sample_that_bought_nothing_in_some_week_still_gets_a_score():
+    whole = helpers.endogenous(dimensions=1).panel
+    thin = helpers.rebuilt(whole, choices=whole.choices.query("market != 2 or product == 0"))
+    panel = hetero.Panel(dataclasses.replace(thin._tables, shares_hold_choices=True))
+    assert hetero.compare(MODEL, panel, "logit", progress=False).table["score"].item() > -3

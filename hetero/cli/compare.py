@@ -64,19 +64,17 @@ def run_comparison(
         report = Report(result, scenarios, title=origin, **market_options(options))
     report._command = command_line()
 
-    markets, parts = (
-        report._markets if scenarios is not None else None,
-        [text.comparison_text(result, only_price=only_price)],
-    )
+    markets = report._markets if scenarios is not None else None
+    parts = [text.comparison_text(result, only_price=only_price)]
     parts += [] if markets is None else [counterfactual_text(markets, result.fits)]
     summary = text.with_heading(text.heading(origin, model, panel), "\n\n".join(parts))
     tables = {} if markets is None else report._market_tables
     record = records.comparison_record(result) | records.table_records(tables) | {"warnings": report._doubts}
     print(records.as_json(record) if options.json else summary, flush=True)
     if options.out is not None:
-        tables |= {"comparison": result.table} | (
-            {} if panel.sample_flow is None else {"sample_flow": panel.sample_flow}
-        )
+        tables["comparison"] = result.table
+        if panel.sample_flow is not None:
+            tables["sample_flow"] = panel.sample_flow
         write_results(options.out, with_warnings(summary, report._doubts), result.fits, tables)
         say(f"Results are in {options.out}")
     if options.report is not False:

@@ -89,9 +89,8 @@ class FixedGrid(Estimator):
                 return unit
             shape = [2 * count - 1 for count in shape]
             types = _as_types(problem, stretched(unit, ends)) + bounds.clip(pilot.coefficients)
-            if math.prod(shape) > _MOST_AUTOMATIC_TYPES or not is_coarse(
-                problem, _posterior(problem.likelihood, types)[0]
-            ):
+            is_last = math.prod(shape) > _MOST_AUTOMATIC_TYPES
+            if is_last or not is_coarse(problem, _posterior(problem.likelihood, types)[0]):
                 return unit
 
     def _lay_out(self, problem: Problem, bounds: Bounds) -> "_Layout":
@@ -103,18 +102,16 @@ class FixedGrid(Estimator):
         ends = partial(automatic_range, problem, stated=stated, with_demographics=not self.separate_demographics)
         extent = ends(pilot.optimum.parameters)
         unit = self._unit_grid(problem, pilot, extent, bounds)
+        if not automatic:
+            return _Layout(problem, pilot, stretched(unit, extent))
         # With short histories the uniform prior carries much of the answer, so the pilot's error is part of ours.
-        return _Layout(
-            problem, pilot, stretched(unit, extent), *([unit, influence_on(ends, pilot.optimum)] * automatic)
-        )
+        return _Layout(problem, pilot, stretched(unit, extent), unit, influence_on(ends, pilot.optimum))
 
     def _maximize(self, problem: Problem, layout: "_Layout", common: Bounds) -> Optimum:
         extra, pilot = (0, layout.n_ends), layout.pilot
         assert pilot.optimum.point.curvature is not None
-        bounds, start = (
-            Bounds(np.pad(common.lower, extra), np.pad(common.upper, extra)),
-            np.pad(pilot.coefficients, extra),
-        )
+        bounds = Bounds(np.pad(common.lower, extra), np.pad(common.upper, extra))
+        start = np.pad(pilot.coefficients, extra)
         guess = np.pad(pilot.optimum.point.curvature[: problem.size, : problem.size], extra)
         search = Search(layout.table, bounds, "predictive", uncertain=np.arange(len(start)) >= problem.size)
         if problem.mean_utilities is None:

@@ -92,10 +92,8 @@ class EachChoice(MovingPoints):
         return Likelihood(self.distribution.problem.likelihood.design.by_choice())
 
     def objective(self, parameters: Array, second_order: bool) -> Point:
-        point, consumer = (
-            marginal(self._likelihood, self.table(parameters), second_order),
-            self.distribution.problem.design.choice_consumer,
-        )
+        point = marginal(self._likelihood, self.table(parameters), second_order)
+        consumer = self.distribution.problem.design.choice_consumer
         return point if point.scores is None else point._replace(scores=sums_by(consumer, point.scores))
 
 

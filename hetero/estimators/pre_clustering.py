@@ -10,7 +10,8 @@ from threadpoolctl import ThreadpoolController
 
 from hetero.arrays import Array, segment_ids
 from hetero.errors import ModelError, suggestion
-from hetero.estimators.grouping import Clustering, GroupedEstimator, Partition
+from hetero.estimators.grouping import GroupedEstimator
+from hetero.estimators.groups import Clustering, Partition
 from hetero.estimators.pilot import canonical_order
 from hetero.estimators.problem import Problem
 from hetero.estimators.solution import Solution

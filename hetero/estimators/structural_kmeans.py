@@ -5,7 +5,8 @@ from typing import ClassVar
 
 import numpy as np
 
-from hetero.estimators.grouping import GroupedEstimator, Partition
+from hetero.estimators.grouping import GroupedEstimator
+from hetero.estimators.groups import Partition
 from hetero.estimators.problem import Problem
 
 

@@ -114,10 +114,8 @@ def _locate(folder: Folder, year: int, area: Area) -> tuple[Any, list[str], str]
         notes = [f"County {listing(empty)} has no panelist in {year}."] * bool(empty)
         return counties.isin(wanted).to_numpy(), notes, f"county {listing(f'{code:05d}' for code in wanted)}"
 
-    label, earlier = (
-        _KINDS[area.kind],
-        [own for own in range(year, 2003, -1) if own == year or folder.has("panelists", own)],
-    )
+    label = _KINDS[area.kind]
+    earlier = [own for own in range(year, 2003, -1) if own == year or folder.has("panelists", own)]
     source, found = next(((own, areas) for own in earlier if (areas := _areas(folder, own, area.kind))), (year, None))
     if found is None:
         raise DataError(

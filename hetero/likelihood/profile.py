@@ -14,6 +14,7 @@ import numpy as np
 from hetero.arrays import Array
 from hetero.likelihood import shared_kernels
 from hetero.likelihood.evaluation import Predictive
+from hetero.likelihood.factors import Factors, Probabilities
 from hetero.likelihood.inversion import InversionFailure, invert
 from hetero.likelihood.maximize import DIFFERENCE_STEP, Bounds, Point, symmetrised
 from hetero.likelihood.posterior import bayes
@@ -24,6 +25,8 @@ from hetero.likelihood.threads import in_parallel
 _SOLVE_TOLERANCE = 1e-8
 _SLOPE_TOLERANCE = 1e-6  # that of the differences
 _SCORE_TOLERANCE = 1e-5  # for a correction to the scores, which is often nil
+
+_Split = Callable[[Probabilities, Array], Array]  # expected choices by type, or by profile
 
 
 class _Pull(NamedTuple):
@@ -144,40 +147,43 @@ class Profile:
         return equations.without_level_transposed((equations.bought - state.panel.counts(mass)) * equations.inside)
 
     def _lagrangian(self, state: State, multipliers: Array) -> _Lagrangian:
-        factors, pull, design = state.factors, self._pull(state), self._equations.design
+        factors, pull = state.factors, self._pull(state)
         means = state.market.mean(multipliers)
         reweighting = state.reweighted(factors.to_consumers(means))
-        chosen, panel_mass = pull.chosen, pull.mass
+        chosen, panel_mass, market_mass = pull.chosen, pull.mass, state.mass * means
         if state.is_updating:
             chosen, panel_mass = chosen - reweighting, panel_mass - factors.to_cells(reweighting)
-        market_mass = state.mass * means
         by_row = self._by_row(state, panel_mass) + state.market.counts(market_mass) * self._equations.inside
         by_row -= multipliers * state.counts
 
-        def expected(split: str) -> Array:
+        def expected(counts_by: _Split) -> Array:
             """(K, types or profiles) the Lagrangian's slopes through the denominators and the shares."""
-            counts = getattr(state.market, split)(state.mass)
+            counts = counts_by(state.market, state.mass)
             counts *= multipliers[:, :, None]
-            counts += getattr(state.panel, split)(panel_mass)
-            counts -= getattr(state.market, split)(market_mass)
+            counts += counts_by(state.panel, panel_mass)
+            counts -= counts_by(state.market, market_mass)
             return factors.block.sets.attributes.T @ counts.reshape(-1, counts.shape[2])
 
-        table, terms, members = factors.table, design.n_terms, factors.cells.members
-        by_type = np.zeros(table.types.shape[::-1])
-        has_own_types = table.assigned is None and len(table.random) > 0
-        if has_own_types:
-            by_type[:terms] = factors.block.chosen_terms.T @ chosen - expected("counts_by_type")
-        if not has_own_types or design.n_coefficients > terms:
-            by_profile = -expected("counts_by_profile").T
-            np.add.at(by_profile, factors.cells.profile, design.weights[:, None] * factors.block.chosen_terms)
-            by_type[terms:, 0] = (design.multipliers[members] * by_profile[:, design.coefficient_term]).sum(axis=0)[
-                terms:
-            ]
-            if not has_own_types:
-                own_type = np.zeros(len(members), dtype=np.int64) if table.assigned is None else table.assigned[members]
-                np.add.at(by_type[:terms].T, own_type, by_profile)
-        gradient = table.chain_with_prior(by_type, pull.by_type - reweighting)
+        gradient = factors.table.chain_with_prior(_by_type(factors, chosen, expected), pull.by_type - reweighting)
         return _Lagrangian(pull.values - state.consumer_gaps(multipliers), gradient, by_row)
+
+
+def _by_type(factors: Factors, chosen: Array, expected: Callable[[_Split], Array]) -> Array:
+    """(Q, M) slopes in the types. Where only their sum over types matters, the first type gets it all."""
+    design, table, members = factors.block.design, factors.table, factors.cells.members
+    by_type, n_terms = np.zeros(table.types.shape[::-1]), design.n_terms
+    types_move_apart = table.assigned is None and len(table.random) > 0
+    if types_move_apart:
+        by_type[:n_terms] = factors.block.chosen_terms.T @ chosen - expected(Probabilities.counts_by_type)
+    if not types_move_apart or design.n_coefficients > n_terms:
+        by_profile = -expected(Probabilities.counts_by_profile).T
+        np.add.at(by_profile, factors.cells.profile, design.weights[:, None] * factors.block.chosen_terms)
+        by_coefficient = (design.multipliers[members] * by_profile[:, design.coefficient_term]).sum(axis=0)
+        by_type[n_terms:, 0] = by_coefficient[n_terms:]
+        if not types_move_apart:
+            own_type = np.zeros(len(members), dtype=np.int64) if table.assigned is None else table.assigned[members]
+            np.add.at(by_type[:n_terms].T, own_type, by_profile)
+    return by_type
 
 
 def influence_through_shares(state: State, readers: Array, by_type: Array | None = None) -> Array:

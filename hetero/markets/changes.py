@@ -26,11 +26,9 @@ def merged(economy: Economy, joining: Array, name: object, savings: float) -> Ec
     assert economy.costs is not None
     if not 0 <= finite("savings", savings) <= 1:
         raise ModelError(f"savings is a share of marginal cost between 0 and 1, not {savings!r}.")
-    factor, ownership, parts = (
-        np.where(joining, 1 - savings, 1.0),
-        economy.profit_weights.copy(),
-        set(economy.firms[joining]),
-    )
+    factor = np.where(joining, 1 - savings, 1.0)
+    ownership = economy.profit_weights.copy()
+    parts = set(economy.firms[joining])
     if joining.any():
         ownership[joining] = np.where(joining, 1.0, ownership[joining].max(axis=0))
     return replace(

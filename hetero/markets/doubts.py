@@ -65,10 +65,8 @@ def optimum_doubts(economies: list[Economy], which: str) -> list[HeteroWarning]:
 def surplus_doubts(before: list[Economy], after: list[Economy]) -> list[HeteroWarning]:
     if reason := why_no_surplus(before + after):
         return [IdentificationWarning(reason)]
-    weights, slopes = (
-        np.concatenate(parts)
-        for parts in zip(*((own.demand.weights, own.choices.slopes[0]) for own in before), strict=True)
-    )
+    weights = np.concatenate([own.demand.weights for own in before])
+    slopes = np.concatenate([own.choices.slopes[0] for own in before])
     levels = np.array([np.concatenate([own.choices.surplus for own in side]) for side in (before, after)])
     # Without an outside good the levels are arbitrary, so the change is examined.
     sizes = weights * np.abs(levels if before[0].demand.has_outside else np.diff(levels, axis=0))

@@ -13,7 +13,7 @@ from hetero.inference.influence import clustered_errors
 from hetero.markets.accounts import OTHER_SUMS, Accounts, Ledger
 from hetero.markets.economy import Economy
 from hetero.markets.ids import as_index
-from hetero.markets.population import Site, sum_influences
+from hetero.markets.population import Sampling, Site, sum_influences
 from hetero.markets.scenarios import Baseline
 
 SURPLUS = "consumer surplus"
@@ -81,34 +81,31 @@ class Totals:
         if not intervals or population.sampling is None:
             return table
 
-        errors, degrees = np.full((2, len(table)), np.inf), 1
-        if (sampling := population.sampling()) is not None:
-            influence, covariance = sum_influences(
-                population, sampling, self._baseline.sites, self._accounts, self._members
-            )
-            values, vectors = np.linalg.eigh(np.nan_to_num(covariance))
-            elsewhere = (vectors * np.sqrt(np.maximum(values, 0))).T
-            on_occasions = (self._members * self._occasions[:, None])[:, self._group]
-
-            def effects(on_sums: Array, on_occasions: Array | float) -> Array:
-                earlier, later = self._reported(on_sums)
-                on_change = (later - earlier - change * on_occasions) / occasions
-                return np.hstack([on_change, 100 * (later - earlier * after / base) / np.abs(base)])
-
-            by_consumer = clustered_errors(
-                effects(influence, on_occasions), np.abs(sampling.influence).sum(axis=1) + self._occasions
-            )
-            errors = np.hypot(by_consumer, np.linalg.norm(effects(elsewhere, 0.0), axis=0)).reshape(2, -1)
-            degrees = sampling.degrees
+        sampling = population.sampling()
+        errors = np.full((2, len(table)), np.inf) if sampling is None else self._errors(sampling, base, after, change)
         for name, error in zip(("change", "percent"), errors, strict=True):
             error = np.where(table[name].isna(), np.nan, error)
-            margin = error * stdtrit(degrees, 0.975)
-            table[f"{name}_std_error"], table[f"{name}_lower"], table[f"{name}_upper"] = (
-                error,
-                table[name] - margin,
-                table[name] + margin,
-            )
+            margin = error * stdtrit(1 if sampling is None else sampling.degrees, 0.975)
+            table[f"{name}_std_error"] = error
+            table[f"{name}_lower"], table[f"{name}_upper"] = table[name] - margin, table[name] + margin
         return table
+
+    def _errors(self, sampling: Sampling, before: Array, after: Array, change: Array) -> Array:
+        """(2, rows) of the changes and the percentages, by the delta method."""
+        baseline, occasions = self._baseline, (self._members * self._occasions[:, None])[:, self._group]
+        influence, covariance = sum_influences(
+            baseline.population, sampling, baseline.sites, self._accounts, self._members
+        )
+
+        def effects(on_sums: Array, on_occasions: Array | float) -> Array:
+            earlier, later = self._reported(on_sums)
+            on_change = (later - earlier - change * on_occasions) / occasions.sum(axis=0)
+            return np.hstack([on_change, 100 * (later - earlier * after / before) / np.abs(before)])
+
+        involved = np.abs(sampling.influence).sum(axis=1) + self._occasions
+        values, vectors = np.linalg.eigh(np.nan_to_num(covariance))
+        from_shocks = np.linalg.norm(effects((vectors * np.sqrt(np.maximum(values, 0))).T, 0.0), axis=0)
+        return np.hypot(clustered_errors(effects(influence, occasions), involved), from_shocks).reshape(2, -1)
 
 
 def _final_owners(after: Economy) -> dict[Any, Any]:

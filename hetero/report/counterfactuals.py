@@ -33,10 +33,8 @@ def scenario_rows(table: pd.DataFrame) -> Rows:
         rows.append([str(scenario)])
         for label, quantity, column in _shown(own):
             part = own.xs(quantity, level="quantity").reindex(methods)
-            values, digits = (
-                part[column].to_numpy(),
-                2 if column == "percent" else decimals_for(part[column].to_numpy()),
-            )
+            values = part[column].to_numpy()
+            digits = 2 if column == "percent" else decimals_for(part[column].to_numpy())
             if f"{column}_std_error" in part:
                 rows += with_errors(label, values, part[f"{column}_std_error"].to_numpy(), digits)
             else:

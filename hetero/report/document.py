@@ -14,10 +14,13 @@ import pandas as pd
 
 from hetero.data.writing import prepare_file, write_text
 from hetero.errors import DataError, DataWarning, ModelError, warn_of
+from hetero.likelihood.threads import single_threaded_blas
 from hetero.report import counterfactuals, page, taste_figures, text
 from hetero.report.figures import Picture, held_out_gaps
 from hetero.report.summary import findings
 from hetero.report.tables import Rows, html
+from hetero.results.fit import Fit
+from hetero.results.projection import Projection
 from hetero.studies.comparison import Comparison
 from hetero.studies.counterfactuals import MarketResults, Scenario, market_results
 from hetero.studies.machine import describe_machine
@@ -53,7 +56,7 @@ class Report:
         is_asked = bool(scenarios) or market is not None or products is not None
         try:
             self._markets = market_results(comparison._fitted, scenarios, market, products, by, **options)
-        except (DataError, ModelError) as error:
+        except (DataError, ModelError, MemoryError) as error:
             if is_asked and comparison.fits:
                 raise
             self._no_elasticities = f"There are none. {error}"
@@ -70,8 +73,9 @@ class Report:
         if fits:
             tables["coefficients"] = pd.concat({key: fit.coefficients for key, fit in fits.items()}, names=levels)
         if fits and self._demographics:
-            formula = " + ".join(f"`{name}`" for name in self._demographics)
-            tables["projection"] = pd.concat({key: fit._projection(formula) for key, fit in fits.items()}, names=levels)
+            with single_threaded_blas:
+                slopes = {key: self._projection(fit).table(fit._estimates) for key, fit in fits.items()}
+            tables["projection"] = pd.concat(slopes, names=levels)
         return {name: table for name, table in tables.items() if table is not None and len(table)} | self._market_tables
 
     @property
@@ -85,6 +89,9 @@ class Report:
     @cached_property
     def _demographics(self) -> list[str]:
         return taste_figures.numeric_demographics(self._comparison._model, self._comparison._panel)
+
+    def _projection(self, fit: Fit) -> Projection:
+        return Projection(fit._tastes, fit._response, " + ".join(f"`{name}`" for name in self._demographics))
 
     @cached_property
     def figures(self) -> dict[str, Picture]:
@@ -108,7 +115,7 @@ class Report:
         ]
 
     def _data(self) -> list[str]:
-        comparison, flow = self._comparison, self.tables.get("sample_flow")
+        comparison, flow = self._comparison, self._comparison._panel.sample_flow
         parts = [page.items(text.description(comparison._model, comparison._panel))]
         if flow is not None:
             counts = flow.astype(object).map(lambda count: "" if pd.isna(count) else f"{count:,}")
@@ -121,9 +128,9 @@ class Report:
         parts = self._images("tastes", "Each method's distribution of each taste")
         parts += self._images("joint", "Joint distribution of two tastes")
         parts += self._images("demographics", "Consumers' tastes against their demographics")
-        if "projection" in self.tables:
-            shares = self.tables["projection"]["explained"].droplevel("converged").unstack("method", sort=False)
-            shares = shares.reindex(columns=list(self._comparison.fits)).head(taste_figures.MOST_TERMS)
+        fits = self._comparison.fits if self._demographics else {}
+        shares = pd.DataFrame({label: self._projection(fit).explained for label, fit in fits.items()})
+        if len(shares := shares.head(taste_figures.MOST_TERMS)):
             rows: Rows = [["", *shares.columns]]
             rows += [
                 [str(term), *("-" if pd.isna(share) else f"{share:.0%}" for share in own)]

@@ -16,7 +16,7 @@ from hetero.results.fit import Fit
 MOST_TERMS = 8
 _MOST_DEMOGRAPHICS = 3
 _BINS = 45
-_JOINT_BINS = 28
+_JOINT_BINS = 20
 _PER_ROW = 4
 _MOST_DOTS = 3000
 
@@ -131,7 +131,7 @@ def joint_tastes(fits: dict[str, Fit], first: str, second: str) -> Picture:
         )
         seen = mass > 2e-4
         across, up = (own[seen] / mass[seen] for own in sums)
-        axis.scatter(across, up, 900 * mass[seen], colour(fit.method), alpha=0.7, linewidths=0)
+        axis.scatter(across, up, 1500 * mass[seen], colour(fit.method), alpha=0.8, linewidths=0)
         axis.set_title(labelled(label, fit), fontsize=10, parse_math=False)
     axes[0].set(xlim=edges[0][[0, -1]] + np.ptp(edges[0]) * np.array([-0.04, 0.04]))
     axes[0].set(ylim=edges[1][[0, -1]] + np.ptp(edges[1]) * np.array([-0.04, 0.04]))

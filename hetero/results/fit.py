@@ -19,7 +19,7 @@ from hetero.markets.market import Market, Markets
 from hetero.markets.scenarios import Baseline
 from hetero.model.model import Model
 from hetero.results.markets import fitted_markets
-from hetero.results.projection import project_tastes
+from hetero.results.projection import Projection
 from hetero.results.response import Response
 from hetero.results.second_step import SecondStep
 from hetero.results.tables import estimate_tables, willingness_to_pay
@@ -135,11 +135,8 @@ class Fit:
         if not formula:
             raise ModelError("The model has no demographics. Name some, as in fit.projection('income + size').")
         self._warn_unless_converged()
-        return self._projection(formula)
-
-    def _projection(self, formula: str) -> pd.DataFrame:
         with single_threaded_blas:
-            return project_tastes(self._tastes, self._response, self._estimates, formula)
+            return Projection(self._tastes, self._response, formula).table(self._estimates)
 
     def market(self, label: object, *, firm: str = "firm", ownership: Any = None, costs: Any = None) -> Market:
         """One of the panel's markets. Its customers are the consumers who chose there, with their posteriors.

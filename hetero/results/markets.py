@@ -158,10 +158,8 @@ def fitted_markets(
             raise ModelError(f"Every consumer in market {listing([label])} has weight zero. Choose other markets.")
         own = own if everyone is None else everyone * own.sum()
         weights, products = own @ agents.weights, tables.products.iloc[rows]
-        products, present = (
-            products.set_axis(pd.Index(np.asarray(products["product"]), name="product")),
-            np.flatnonzero(weights),
-        )
+        products = products.set_axis(pd.Index(np.asarray(products["product"]), name="product"))
+        present = np.flatnonzero(weights)
         demand = Demand(
             products,
             terms,

@@ -11,29 +11,33 @@ from hetero.results.response import Response
 from hetero.results.tastes import Tastes
 
 
-def project_tastes(tastes: Tastes, response: Response, estimates: Estimates, formula: str) -> pd.DataFrame:
-    tables, encoding = response.tables, tastes.encoding
-    traits, shares = Traits.learn(formula, tables, "demographics"), tables.weights / tables.weights.sum()
-    regressors = traits.values(tables)  # centred
-    regression = np.linalg.solve(regressors.T @ (shares[:, None] * regressors), regressors.T * shares)
-    type_means = tastes.posterior @ tastes.type_tastes
-    own = type_means + tastes.shifts(tables)
-    own = own - own[0] - shares @ (own - own[0])
-    slopes = regression @ own
-    fitted = regressors @ slopes
+class Projection:
+    def __init__(self, tastes: Tastes, response: Response, formula: str) -> None:
+        self._tastes, self._response, tables = tastes, response, response.tables
+        self._traits, shares = Traits.learn(formula, tables, "demographics"), tables.weights / tables.weights.sum()
+        regressors = self._traits.values(tables)  # centred
+        self._regression = np.linalg.solve(regressors.T @ (shares[:, None] * regressors), regressors.T * shares)
+        # Measuring from one type and one consumer first makes a common taste exactly constant.
+        types = tastes.type_tastes - tastes.type_tastes[0]
+        own = tastes.posterior @ types + tastes.shifts(tables)
+        own = own - own[0] - shares @ (own - own[0])
+        self._slopes = self._regression @ own
+        self._residuals = own - regressors @ self._slopes
+        variance = shares @ (own**2 + tastes.posterior @ types**2 - (tastes.posterior @ types) ** 2)
+        self._varies = variance * tastes.encoding.scale**2 > 1e-20
+        explained = (shares @ (own - self._residuals) ** 2)[self._varies] / variance[self._varies]
+        self.explained = pd.Series(explained, pd.Index(tastes.encoding.terms, name="term")[self._varies])
 
-    jacobian = response.taste_slopes(tastes, regression, np.abs(estimates.on_parameters).sum(axis=0) > 0)
-    influence = (estimates.on_parameters @ jacobian.T).reshape(len(shares), *slopes.shape) / encoding.scale
-    influence += regression.T[:, :, None] * (own - fitted)[:, None, :]
-    errors = clustered_errors(influence.reshape(len(shares), -1), tables.weights).reshape(slopes.shape)
-    errors[:, np.isinf(estimates.errors[: len(encoding.terms)])] = np.inf
-
-    centred_types = tastes.type_tastes - tastes.type_tastes[0]
-    unresolved = shares @ (tastes.posterior @ centred_types**2 - (tastes.posterior @ centred_types) ** 2)
-    columns: dict[str, Array] = {}
-    for name, slope, error, scale in zip(traits.names, slopes, errors, traits.scale, strict=True):
-        columns |= {f"slope[{name}]": slope / scale, f"slope_std_error[{name}]": error / scale}
-    variance = shares @ own**2 + unresolved
-    varies = variance * encoding.scale**2 > 1e-20
-    table = pd.DataFrame(columns, pd.Index(encoding.terms, name="term"))[varies]
-    return table.assign(explained=(shares @ fitted**2)[varies] / variance[varies])
+    def table(self, estimates: Estimates) -> pd.DataFrame:
+        encoding, weights = self._tastes.encoding, self._response.tables.weights
+        varied = np.abs(estimates.on_parameters).sum(axis=0) > 0
+        jacobian = self._response.taste_slopes(self._tastes, self._regression, varied)
+        influence = (estimates.on_parameters @ jacobian.T).reshape(len(weights), *self._slopes.shape) / encoding.scale
+        influence += self._regression.T[:, :, None] * self._residuals[:, None, :]
+        errors = clustered_errors(influence.reshape(len(weights), -1), weights).reshape(self._slopes.shape)
+        errors[:, np.isinf(estimates.errors[: len(encoding.terms)])] = np.inf
+        columns: dict[str, Array] = {}
+        for name, slope, error, scale in zip(self._traits.names, self._slopes, errors, self._traits.scale, strict=True):
+            columns[f"slope[{name}]"] = slope[self._varies] / scale
+            columns[f"slope_std_error[{name}]"] = error[self._varies] / scale
+        return pd.DataFrame(columns, self.explained.index).assign(explained=self.explained)

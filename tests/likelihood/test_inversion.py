@@ -14,7 +14,7 @@ from scipy.special import softmax
 import hetero
 from hetero.estimators import integration
 from hetero.estimators.distribution import Distribution
-from hetero.estimators.grouping import Groups, Partition
+from hetero.estimators.groups import Groups, Partition
 from hetero.estimators.heckman_singer import _Classes
 from hetero.estimators.integrals import MovingPoints, MovingWeights
 from hetero.estimators.problem import Problem

@@ -14,6 +14,11 @@ from hetero.inference.population import Moments
 from hetero.likelihood.maximize import Bounds
 from hetero.likelihood.table import Table
 
+_IGNORES_RANDOM_TERMS = (
+    "The random terms are treated as common. If tastes do vary, that biases the estimates, and their intervals cover "
+    "far too rarely. Compare 'hs' and 'parametric'."
+)
+
 
 @dataclass(frozen=True, kw_only=True)
 class Logit(Estimator):
@@ -38,4 +43,5 @@ class Logit(Estimator):
             table=search.table_of(optimum.parameters),
             posterior=np.ones((design.n_consumers, 1)),
             shares=np.ones(1),
+            notes=[_IGNORES_RANDOM_TERMS] if len(problem.random) else [],
         )

@@ -7,10 +7,10 @@ BIN := .venv/bin
 demo: .venv/.base
 	$(BIN)/hetero compare --out results/demo --overwrite
 
-test: .venv/.test
+test: .venv/.dev
 	$(BIN)/pytest -q -n 2
 
-lint: .venv/.lint
+lint: .venv/.dev
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
@@ -31,11 +31,12 @@ tables: .venv/.tables
 	$(BIN)/hetero compare --holdout 0 --out results/figure --overwrite --no-report
 	cp results/figure/tastes.png figures/demo_tastes.png
 
-.venv/.base: pyproject.toml
-	$(PYTHON) -m venv .venv
-	$(BIN)/python -m pip install --quiet --editable .
-	@touch $@
+# The tools for tests and for lint come in one install, because resolving the dependencies takes most of its time.
+EXTRAS_dev := [test,lint]
+EXTRAS_bench := [bench]
+EXTRAS_tables := [tables]
 
-.venv/.test .venv/.lint .venv/.bench .venv/.tables: .venv/.%: .venv/.base
-	$(BIN)/python -m pip install --quiet --editable ".[$*]"
-	@touch $@
+.venv/.base .venv/.dev .venv/.bench .venv/.tables: .venv/.%: pyproject.toml
+	test -x $(BIN)/python || $(PYTHON) -m venv .venv
+	$(BIN)/python -m pip install --quiet --no-compile --editable ".$(EXTRAS_$*)"
+	@touch $@ .venv/.base

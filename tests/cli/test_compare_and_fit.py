@@ -42,9 +42,10 @@ def folder(tmp_path, monkeypatch):
 
 
 def test_the_default_compares_seven_methods_on_the_embedded_panel(run, tmp_path):
-    code, out, _ = run("compare", "--out", tmp_path)
+    code, out, said = run("compare", "--out", tmp_path)
     table = pd.read_csv(tmp_path / "comparison.csv", index_col="method")
     assert code == 0
+    assert said.strip().endswith("report.html")
     assert list(table.index) == ["logit", "fg", "css", "kmeans", "precluster", "hs", "parametric"]
     assert table["converged"].all()
     assert table["score"].idxmin() == "logit"

@@ -13,6 +13,7 @@ methods = ["logit", "css"]
 market = 3
 by = "household_size"
 holdout = 0
+report = false
 
 [css]
 groups = 2
@@ -81,7 +82,7 @@ def test_a_bad_scenario_stops_before_the_fits(run, study, flags, message, monkey
 
 
 def test_the_embedded_example_has_four_scenarios(run):
-    printed = run("counterfactual", "--methods", "logit,kmeans")[1]
+    printed = run("counterfactual", "--methods", "logit,kmeans", "--no-report")[1]
     assert all(title in printed for title in ("New product", "Merger of", "Divestiture of", "Soda tax", "tax revenue"))
     assert "FAILED" not in printed
 

@@ -114,7 +114,8 @@ def test_a_restriction_that_the_second_step_contradicts_is_not_converged(stated)
     assert not fit.converged
 
 
-def test_without_the_panel_structure_the_objective_is_mas_equation_4(stated):
+def test_without_the_panel_structure_the_objective_is_mas_equation_4():
+    stated = helpers.endogenous(dimensions=1, markets=4).panel
     model = dataclasses.replace(MODEL, instruments=None)
     fit = helpers.quiet(hetero.Parametric(panel=False, nodes=9).fit, model, stated)
     terms, panel = ["price", "tuna", "size", "one"], stated.assign(stated.products[[]].assign(one=1.0))

@@ -84,6 +84,7 @@ def test_other_shapes(shape):
 @pytest.mark.parametrize("estimator", helpers.small_estimators()[1:], ids=helpers.by_name)
 def test_slopes_on_demographics(estimator):
     def tastes(people, rng):
+        people["income"] = people["income"].round()  # few distinct profiles keep the fits quick
         price = -1.5 + 0.5 * people["kids"].clip(upper=1) + rng.choice([0, 0.5], len(people))
         return np.column_stack([price, np.full(len(people), 0.5), 0.2 * people["income"] - 0.6])
 

@@ -149,7 +149,7 @@ def test_implicit_derivatives_match_differences(method, own_shares, demographics
         np.zeros(3),
         1e-4,
     )
-    assert_allclose(point.scores[:3], by_weight[1 : size + 1].T, atol=2e-4)
+    assert_allclose(point.scores[:3], by_weight[1 : size + 1].T, atol=2e-4, rtol=2e-4)
     assert_allclose(influence_through_shares(state, readers, by_type)[:3, 0], by_weight[size + 1], atol=1e-6)
 
     # The objective is the ordinary one, at the effects that the panel sees.

@@ -90,7 +90,11 @@ def test_slopes_on_demographics(estimator):
 
     panel = helpers.market_panel(consumers=300, markets=150, tastes=tastes)
     model = hetero.Model("price + size + tuna", "price", demographics={"price": "I(kids > 0)", "tuna": "income"})
-    finer = {"fg": hetero.FixedGrid(), "css": hetero.CSS(groups=3, starts=2)}
+    finer = {
+        "fg": hetero.FixedGrid(),
+        "css": hetero.CSS(groups=3, starts=2),
+        "precluster": hetero.PreClustering(groups=8),
+    }
     table = quiet(finer.get(estimator.name, estimator).fit, model, panel).coefficients
     assert table.loc["price:I(kids > 0)", "estimate"] == pytest.approx(0.5, abs=0.1)
     assert table.loc["tuna:income", "estimate"] == pytest.approx(0.2, abs=0.04)

@@ -19,6 +19,12 @@ def run(capsys):
     return invoke
 
 
+@pytest.fixture
+def without_drawing(monkeypatch):
+    """For tests of a command's other outputs: the report's figures take seconds."""
+    monkeypatch.setattr("hetero.report.document.Report.figures", {})
+
+
 @pytest.fixture(autouse=True)
 def _in_a_scratch_folder(tmp_path, monkeypatch):
     """Commands leave their report in the working folder."""

@@ -9,6 +9,8 @@ import hetero
 from tests import helpers
 from tests.helpers import LONG, MODEL
 
+pytestmark = pytest.mark.usefixtures("without_drawing")
+
 COLUMNS = [part for key, name in LONG.items() for part in (f"--{key}", name)]
 FORMULAS = ["--utility", MODEL.utility, "--random", MODEL.random]
 STUDY = """
@@ -42,7 +44,7 @@ def folder(tmp_path, monkeypatch):
 
 
 def test_the_default_compares_seven_methods_on_the_embedded_panel(run, tmp_path):
-    code, out, said = run("compare", "--out", tmp_path)
+    code, out, said = run("compare", "--out", tmp_path, "--set", "parametric.draws=256", "--set", "fg.points=9")
     table = pd.read_csv(tmp_path / "comparison.csv", index_col="method")
     assert code == 0
     assert said.strip().endswith("report.html")

@@ -40,7 +40,8 @@ def study(run, tmp_path, monkeypatch):
     return path
 
 
-def test_a_study_files_scenarios_are_printed_for_each_method(run, study):
+def test_a_study_files_scenarios_are_printed_for_each_method(run, study, monkeypatch):
+    monkeypatch.setenv("LOKY_MAX_CPU_COUNT", "1")  # starting the bootstrap's workers would take longer than its fits
     printed = run("compare", study, "--out", "results")[1]
     table = pd.read_csv("results/scenarios.csv", index_col=[0, 1, 2]).sort_index()
     simulation = hetero.simulate("endogenous", seed=0, consumers=40, markets=8, products=6)

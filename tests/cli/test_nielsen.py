@@ -6,6 +6,8 @@ import pytest
 
 import hetero
 
+pytestmark = pytest.mark.usefixtures("without_drawing")
+
 
 @pytest.mark.parametrize("year", [2020, 2021])
 def test_simulated_folders_lead_to_a_report_and_the_known_tastes(run, year):

@@ -7,6 +7,8 @@ import pytest
 import hetero
 from tests import helpers
 
+pytestmark = pytest.mark.usefixtures("without_drawing")
+
 DESIGN = """
 experiment = 4
 consumers = 50

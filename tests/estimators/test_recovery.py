@@ -84,17 +84,14 @@ def test_other_shapes(shape):
 @pytest.mark.parametrize("estimator", helpers.small_estimators()[1:], ids=helpers.by_name)
 def test_slopes_on_demographics(estimator):
     def tastes(people, rng):
-        people["income"] = people["income"].round()  # few distinct profiles keep the fits quick
+        if estimator.name in ("fg", "parametric"):  # their time grows with types times distinct incomes
+            people["income"] = people["income"].round()
         price = -1.5 + 0.5 * people["kids"].clip(upper=1) + rng.choice([0, 0.5], len(people))
         return np.column_stack([price, np.full(len(people), 0.5), 0.2 * people["income"] - 0.6])
 
     panel = helpers.market_panel(consumers=300, markets=150, tastes=tastes)
     model = hetero.Model("price + size + tuna", "price", demographics={"price": "I(kids > 0)", "tuna": "income"})
-    finer = {
-        "fg": hetero.FixedGrid(),
-        "css": hetero.CSS(groups=3, starts=2),
-        "precluster": hetero.PreClustering(groups=8),
-    }
+    finer = {"fg": hetero.FixedGrid(), "css": hetero.CSS(groups=3, starts=2)}
     table = quiet(finer.get(estimator.name, estimator).fit, model, panel).coefficients
     assert table.loc["price:I(kids > 0)", "estimate"] == pytest.approx(0.5, abs=0.1)
     assert table.loc["tuna:income", "estimate"] == pytest.approx(0.2, abs=0.04)

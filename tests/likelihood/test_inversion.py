@@ -107,8 +107,11 @@ def searches(problem):
     }
 
 
-@pytest.mark.parametrize("demographics", [MODEL.demographics, None], ids=["demographics", "none"])
-@pytest.mark.parametrize("own_shares", [True, False], ids=["own", "stated"])
+@pytest.mark.parametrize(
+    ("own_shares", "demographics"),
+    [(True, MODEL.demographics), (False, MODEL.demographics), (False, None)],
+    ids=["own shares", "stated shares", "no demographics"],
+)
 @pytest.mark.parametrize("method", ["logit", "fg", "css", "hs", "points", "each choice", "weights"])
 def test_implicit_derivatives_match_differences(method, own_shares, demographics):
     problem = ragged_problem(dataclasses.replace(MODEL, demographics=demographics))

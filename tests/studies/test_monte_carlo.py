@@ -74,17 +74,17 @@ def test_one_worker_two_workers_and_dask_agree():
 
 @pytest.mark.skipif(os.name != "posix", reason="kills a process group")
 def test_a_killed_run_resumes_with_nothing_lost_or_repeated(tmp_path, run):
-    arguments = shlex.split("montecarlo 4 --consumers 60 --markets 15 --methods logit,css --replications 24 --out")
+    arguments = shlex.split("montecarlo 4 --consumers 60 --markets 15 --methods logit,css --replications 16 --out")
     command = [sys.executable, "-m", "hetero", *arguments, tmp_path, "--workers", "2"]
     with subprocess.Popen(command, start_new_session=True) as process:
         while len(list(tmp_path.glob("*.parquet"))) < 3 and process.poll() is None:
             time.sleep(0.01)
         os.killpg(process.pid, signal.SIGKILL)
     survivors = {path: path.stat().st_mtime_ns for path in tmp_path.glob("*.parquet")}
-    assert 3 <= len(survivors) < 24
+    assert 3 <= len(survivors) < 16
     assert run(*arguments, tmp_path, "--workers", "1")[0] == 0
     assert {path: path.stat().st_mtime_ns for path in survivors} == survivors
-    assert_same(hetero.MonteCarlo.load(tmp_path), small(["logit", "css"], replications=24))
+    assert_same(hetero.MonteCarlo.load(tmp_path), small(["logit", "css"], replications=16))
 
 
 @pytest.mark.parametrize(

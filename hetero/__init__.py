@@ -22,6 +22,7 @@ if TYPE_CHECKING:
     from hetero.estimators.fixed_grid import FixedGrid
     from hetero.estimators.heckman_singer import HeckmanSinger
     from hetero.estimators.logit import Logit
+    from hetero.estimators.npmle import NPMLE
     from hetero.estimators.parametric import Parametric
     from hetero.estimators.pre_clustering import PreClustering
     from hetero.estimators.structural_kmeans import StructuralKMeans
@@ -53,6 +54,7 @@ _HOMES = {
     "Model": "model.model",
     "ModelError": "errors",
     "MonteCarlo": "studies.monte_carlo",
+    "NPMLE": "estimators.npmle",
     "Outcome": "markets.outcome",
     "Panel": "data.panel",
     "Parametric": "estimators.parametric",

@@ -186,11 +186,7 @@ class Panel:
         if date := re.search(r"\b\d\d?[/.-]\d\d?[/.-]\d{4}\b", str(self._tables.markets[0])):
             message = f"Ids such as '{date[0]}' do not sort by time, so the wrong occasions are held out."
             warnings.warn(f"{message} Write dates as 2024-01-31.", DataWarning, stacklevel=2)
-        records = self._tables.records
-        opens = records.opens_occasion()
-        occasions = np.bincount(records.consumer[opens])
-        held = np.minimum(np.maximum(np.floor(holdout * occasions + 0.5), 1), occasions - 1)
-        later = np.cumsum(opens) > (np.cumsum(occasions) - held)[records.consumer]
+        later = self._tables.records.held_out_block(holdout, 1) == 0
         if not later.any():
             raise DataError("Every consumer has a single occasion, so there is nothing to hold out. Set holdout to 0.")
         return Panel(self._tables.keep(~later)), Panel(self._tables.keep(later))

@@ -11,6 +11,7 @@ from hetero.errors import ConvergenceWarning, HeteroWarning, IdentificationWarni
 from hetero.estimators.conclusion import conclude
 from hetero.estimators.problem import Problem
 from hetero.estimators.solution import Solution
+from hetero.estimators.tuning import tuning_table
 from hetero.inference.population import estimate_population
 from hetero.results.response import Response
 from hetero.results.tables import estimate_tables
@@ -49,11 +50,12 @@ def assemble(problem: Problem, solution: Solution, restricted: Array) -> dict[st
     )
     return tables | {
         "settings": solution.settings,
+        "tuning": tuning_table(solution.tuning),
         "log_likelihood": float(log_likelihood * weight_scale),
         "objective": float(optimum.point.value * weight_scale),
         "converged": not any(isinstance(doubt, ConvergenceWarning) for doubt in doubts),
         "second_step": None if second is None else second.report_at(estimates.values[: design.n_terms]),
-        "warnings": (*doubts, *solution.warnings),
+        "warnings": (*doubts, *solution.warnings, *solution.tuning_warnings),
         "notes": tuple(notes),
         "_panel": problem.panel,
         "_tastes": tastes if second is None else replace(tastes, effects=second.effects),

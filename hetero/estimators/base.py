@@ -2,7 +2,7 @@
 
 import warnings
 from abc import ABC, abstractmethod
-from dataclasses import dataclass, fields
+from dataclasses import dataclass, fields, replace
 from typing import ClassVar
 
 import numpy as np
@@ -75,7 +75,7 @@ class Estimator(ABC):
     def _solve_in_frame(self, problem: Problem, restricted: Array) -> tuple[Problem, Solution]:
         """A second step would shift restricted tastes out of place, so the frame moves until it leaves them be."""
         solution = self._solve(problem)
-        frames = _FrameSearch(restricted)
+        frames, first, tuned = _FrameSearch(restricted), solution, replace(self, **solution.tuned)
         for _ in range(_MOST_FRAMES):
             if problem.mean_utilities is None:
                 break
@@ -83,7 +83,8 @@ class Estimator(ABC):
             if not unsettled(regression, restricted).any():
                 break
             problem = Problem(problem.encoding.model, problem.panel, frames.next(regression.coefficients))
-            solution = self._solve(problem)
+            solution = tuned._solve(problem)  # tuning anew would make the shift jump
+            solution.tuning, solution.tuning_warnings = first.tuning, first.tuning_warnings
         return problem, solution
 
     def _check(self, problem: Problem) -> None:

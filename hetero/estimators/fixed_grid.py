@@ -1,9 +1,7 @@
 """The fixed-grid likelihood (Malone, Nevo and Williams), as in equations 4 and 5 of Ma (2021)."""
 
-import math
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
-from functools import partial
+from dataclasses import dataclass, replace
 from numbers import Real
 from typing import ClassVar
 
@@ -13,21 +11,18 @@ from hetero.arrays import Array
 from hetero.errors import ModelError, suggestion
 from hetero.estimators.absorbed import explain_absorbed, separate_effects
 from hetero.estimators.base import Estimator
-from hetero.estimators.grid import Grid, automatic_range, grid_shape, stated_grid, stretched, unit_grid
-from hetero.estimators.grid_checks import coarseness_warnings, edge_warnings, is_coarse, prior_warnings
+from hetero.estimators.grid import Grid, check_grid, grid_shape, stated_grid
+from hetero.estimators.grid_checks import coarseness_warnings, edge_warnings, prior_warnings
+from hetero.estimators.grid_layout import Layout, uniform_posterior
+from hetero.estimators.jackknife import check_jackknife, jackknife
 from hetero.estimators.mean_utilities import Search
 from hetero.estimators.pilot import Pilot, run_pilot
 from hetero.estimators.problem import Problem, TermBounds
 from hetero.estimators.solution import Solution
-from hetero.inference.influence import differences, influence_on
+from hetero.inference.influence import differences
 from hetero.inference.population import Moments
-from hetero.likelihood.core import Likelihood
 from hetero.likelihood.maximize import Bounds, Objective, Optimum, Point, maximize, symmetrised
-from hetero.likelihood.posterior import bayes
 from hetero.likelihood.predictive import predictive_objective
-from hetero.likelihood.table import Table
-
-_MOST_AUTOMATIC_TYPES = 2000
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -36,7 +31,8 @@ class FixedGrid(Estimator):
 
     The grid has `points` per random term, or `sobol_points` in all, between `bounds` (term to low, high); a pilot fit
     sets whatever is left open. Or give `grid`: a frame of types, or a mapping from term to values.
-    `fixed` maps common coefficients to values at which they are held.
+    `fixed` maps common coefficients to values at which they are held, and `jackknife` corrects the others for the
+    bias of short histories.
     """
 
     name: ClassVar[str] = "fg"
@@ -47,18 +43,15 @@ class FixedGrid(Estimator):
     sobol_points: int | None = None
     fixed: Mapping[str, float] | None = None
     separate_demographics: bool = False
+    jackknife: bool = False
     seed: int = 0
 
     def _check(self, problem: Problem) -> None:
         super()._check(problem)
-        self._coefficient_bounds(problem)
-        if self.grid is None:
-            grid_shape(problem, self.points, self.sobol_points)
-            problem.stated_bounds(self.bounds)
-        elif any(option is not None for option in (self.points, self.bounds, self.sobol_points)):
-            raise ModelError("grid states the types in full, so leave points, sobol_points and bounds unset.")
-        else:
-            stated_grid(problem, self.grid)
+        bounds = self._coefficient_bounds(problem)
+        if self.jackknife:
+            check_jackknife(problem, bounds)
+        check_grid(problem, self.grid, self.points, self.sobol_points, self.bounds)
 
     def _restricted(self, problem: Problem) -> Array | bool:
         return True if self.grid is not None else problem.is_bounded(self.bounds)
@@ -80,58 +73,59 @@ class FixedGrid(Estimator):
             bounds.lower[position] = bounds.upper[position] = value * problem.encoding.coefficient_scale[position]
         return bounds
 
-    def _unit_grid(self, problem: Problem, pilot: Pilot, ends: Array, bounds: Bounds) -> Array:
-        """Points in the unit cube. Unless their number was stated, their spacing halves while it is too coarse."""
-        shape = grid_shape(problem, self.points, self.sobol_points)
-        while True:
-            unit = unit_grid(shape, len(problem.random), self.seed)
-            if self.points is not None or not isinstance(shape, list):
-                return unit
-            shape = [2 * count - 1 for count in shape]
-            types = _as_types(problem, stretched(unit, ends)) + bounds.clip(pilot.coefficients)
-            is_last = math.prod(shape) > _MOST_AUTOMATIC_TYPES
-            if is_last or not is_coarse(problem, _posterior(problem.likelihood, types)[0]):
-                return unit
-
-    def _lay_out(self, problem: Problem, bounds: Bounds) -> "_Layout":
+    def _lay_out(self, problem: Problem, bounds: Bounds) -> tuple[Layout, Pilot]:
         stated = problem.stated_bounds(self.bounds)
-        automatic = self.grid is None and not np.isfinite(stated).all()
-        pilot = run_pilot(problem, thorough=automatic)
+        pilot = run_pilot(problem, thorough=self.grid is None and not np.isfinite(stated).all())
         if self.grid is not None:
-            return _Layout(problem, pilot, stated_grid(problem, self.grid))
-        ends = partial(automatic_range, problem, stated=stated, with_demographics=not self.separate_demographics)
-        extent = ends(pilot.optimum.parameters)
-        unit = self._unit_grid(problem, pilot, extent, bounds)
-        if not automatic:
-            return _Layout(problem, pilot, stretched(unit, extent))
-        # With short histories the uniform prior carries much of the answer, so the pilot's error is part of ours.
-        return _Layout(problem, pilot, stretched(unit, extent), unit, influence_on(ends, pilot.optimum))
+            return Layout(problem, stated_grid(problem, self.grid)), pilot
+        shape, start = grid_shape(problem, self.points, self.sobol_points), bounds.clip(pilot.coefficients)
+        is_open = self.points is None and self.sobol_points is None
+        layout = Layout.from_pilot(
+            problem, pilot, shape, stated, start if is_open else None, not self.separate_demographics, self.seed
+        )
+        return layout.without_gaps(start) if is_open else layout, pilot
 
-    def _maximize(self, problem: Problem, layout: "_Layout", common: Bounds) -> Optimum:
-        extra, pilot = (0, layout.n_ends), layout.pilot
+    def _maximize(self, problem: Problem, layout: Layout, pilot: Pilot, common: Bounds) -> Optimum:
+        extra = (0, layout.n_ends)
         assert pilot.optimum.point.curvature is not None
         bounds = Bounds(np.pad(common.lower, extra), np.pad(common.upper, extra))
         start = np.pad(pilot.coefficients, extra)
         guess = np.pad(pilot.optimum.point.curvature[: problem.size, : problem.size], extra)
-        search = Search(layout.table, bounds, "predictive", uncertain=np.arange(len(start)) >= problem.size)
+        corrected = self._coefficient_bounds(problem).lower < common.lower
+        search = Search(layout.table, bounds, "predictive", np.pad(corrected, extra, constant_values=True))
         if problem.mean_utilities is None:
             objective, steps = _objective(problem, search), self.max_iterations
             return maximize(objective, start, bounds, iterations=steps, refresh=steps + 1, guess=guess)
         rough = pilot.optimum._replace(parameters=start, point=pilot.optimum.point._replace(curvature=guess))
         return problem.match_shares(search, rough, self.max_iterations)
 
+    def _fit_layout(self, problem: Problem, layout: Layout, pilot: Pilot, common: Bounds) -> tuple[Layout, Optimum]:
+        """Skipped points return if the optimum turns out to need them."""
+        while True:
+            optimum = self._maximize(problem, layout, pilot, common)
+            if not layout.misses_mass(optimum.parameters[: problem.size]):
+                return layout, optimum
+            pilot = pilot._replace(coefficients=optimum.parameters[: problem.size])
+            layout = layout.without_gaps(pilot.coefficients)
+
     def _solve(self, problem: Problem) -> Solution:
-        bounds = self._coefficient_bounds(problem)
-        layout = self._lay_out(problem, bounds)
-        optimum = self._maximize(problem, layout, bounds)
+        bounds, correction = self._coefficient_bounds(problem), None
+        layout, pilot = self._lay_out(problem, bounds)
+        layout, optimum = self._fit_layout(problem, layout, pilot, bounds)
+        if self.jackknife:
+            every_point = replace(layout, kept=slice(None))  # shorter histories have wider posteriors
+            correction = jackknife(
+                problem, bounds, optimum, lambda half: self._maximize(half, every_point, pilot, bounds)
+            )
+            layout, optimum = self._fit_layout(problem, layout, pilot, correction.held_in(bounds))
         if layout.n_ends:  # a grid around an infinite estimate is anywhere
             optimum = optimum._replace(runaway=optimum.runaway | np.pad(problem.separated, (0, layout.n_ends)))
         table = layout.movable_table(optimum.parameters)
-        posterior, marginal_logs = _posterior(problem.likelihood, table.types)
+        posterior, marginal_logs = uniform_posterior(problem.likelihood, table.types)
 
         def moments(parameters: Array, shift: Array) -> Moments:
             types, moved = layout.table(parameters).types, (parameters != optimum.parameters).any()
-            weights = _posterior(problem.likelihood_near(parameters), types)[0] if moved else posterior
+            weights = uniform_posterior(problem.likelihood_near(parameters), types)[0] if moved else posterior
             details = separate_effects(problem, parameters[: problem.size], self.separate_demographics)
             return Moments(*problem.taste_moments(problem.shifted(types, shift), weights), details)
 
@@ -143,60 +137,28 @@ class FixedGrid(Estimator):
             shares=problem.population_shares(posterior),
             scoring="predictive",
             log_likelihood=float(problem.design.weights @ marginal_logs),
-            first_step=layout.influence,
+            first_step=dict(layout.influence),
+            tuning=layout.path,
             settings={"types": len(table.types)},
             notes=[
                 "The objective scores each choice with a posterior that has already seen it. Even with 50 choices per "
-                "consumer, this can bias the estimates by several standard errors. Compare 'hs' and 'parametric'."
+                "consumer, this can bias the estimates by several standard errors. Compare 'npmle'."
             ],
         )
         if self.fixed:
             solution.notes.append(f"Held fixed, and treated as known: {', '.join(self.fixed)}.")
-        solution.warnings += edge_warnings(problem, table.types, posterior)
-        solution.warnings += prior_warnings(problem, table.types, posterior)
+        if skipped := len(layout.grid) - len(table.types):
+            solution.notes.append(
+                f"{skipped:,} of the grid's {len(layout.grid):,} points lie in gaps, and are skipped."
+            )
+        if correction is not None:
+            correction.explain(problem, solution)
+        solution.warnings += edge_warnings(problem, table.types, posterior, layout.grid)
+        solution.warnings += prior_warnings(problem, table.types, posterior, layout.grid)
         if self.grid is None:  # a stated grid may well be the true types
             solution.warnings += coarseness_warnings(problem, posterior)
         explain_absorbed(problem, solution, self.separate_demographics)
         return solution
-
-
-@dataclass(frozen=True, eq=False)
-class _Layout:
-    """Parameters: the Q coefficients, then, if a pilot placed the grid, how far its ends are displaced."""
-
-    problem: Problem
-    pilot: Pilot
-    grid: Array  # (M, random terms)
-    unit: Array | None = None  # the same points in the unit cube
-    influence: Array | None = None  # (N, ends)
-
-    @property
-    def n_ends(self) -> int:
-        return 0 if self.unit is None else 2 * self.unit.shape[1]
-
-    def table(self, parameters: Array) -> Table:
-        coefficients, ends = np.split(parameters, [self.problem.size])
-        grid = self.grid if self.unit is None else self.grid + stretched(self.unit, ends)
-        return Table.rigid(_as_types(self.problem, grid) + coefficients, len(parameters))
-
-    def movable_table(self, parameters: Array) -> Table:
-        """With the derivatives in the ends, which the search does not need."""
-        table, random = self.table(parameters), self.problem.random
-        jacobian = np.zeros((len(random), len(self.grid), len(parameters)))
-        for end, displacement in enumerate(np.eye(self.n_ends)):
-            assert self.unit is not None
-            jacobian[:, :, self.problem.size + end] = stretched(self.unit, displacement).T
-        return table._replace(random=random, jacobian=jacobian)
-
-
-def _as_types(problem: Problem, tastes: Array) -> Array:
-    types = np.zeros((len(tastes), problem.size))
-    types[:, problem.random] = tastes
-    return types
-
-
-def _posterior(likelihood: Likelihood, types: Array) -> tuple[Array, Array]:
-    return bayes(likelihood.log_likelihoods(types), np.full((1, len(types)), -np.log(len(types))))
 
 
 def _objective(problem: Problem, search: Search) -> Objective:

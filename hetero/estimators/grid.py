@@ -10,7 +10,7 @@ import pandas as pd
 from hetero.arrays import Array
 from hetero.errors import ModelError, require_count, suggestion
 from hetero.estimators.integration import full_grid, sobol
-from hetero.estimators.problem import Problem
+from hetero.estimators.problem import Problem, TermBounds
 from hetero.likelihood.maximize import Bounds
 
 Grid: TypeAlias = pd.DataFrame | Mapping[str, Sequence[float]]
@@ -20,6 +20,18 @@ _DEFAULT_SOBOL_POINTS = 4096
 _SPREADS_EACH_WAY = 3.0
 _LEAST_SPREAD = 0.1
 _TOO_LARGE = "Use fewer points, or sobol_points in place of a full grid."
+
+
+def check_grid(
+    problem: Problem, grid: Grid | None, points: object, sobol_points: int | None, bounds: TermBounds | None
+) -> None:
+    if grid is None:
+        grid_shape(problem, points, sobol_points)
+        problem.stated_bounds(bounds)
+    elif any(option is not None for option in (points, bounds, sobol_points)):
+        raise ModelError("grid states the types in full, so leave points, sobol_points and bounds unset.")
+    else:
+        stated_grid(problem, grid)
 
 
 def stated_grid(problem: Problem, grid: Grid) -> Array:

@@ -14,8 +14,12 @@ _COARSE = 0.6  # average posterior weight on a consumer's best point
 _UNINFORMED = 0.8  # share of the grid's variance that is left in the posteriors
 
 
+def peak_weight(problem: Problem, posterior: Array) -> float:
+    return float(np.average(posterior.max(axis=1), weights=problem.design.weights))
+
+
 def is_coarse(problem: Problem, posterior: Array) -> bool:
-    return bool(np.average(posterior.max(axis=1), weights=problem.design.weights) > _COARSE)
+    return peak_weight(problem, posterior) > _COARSE
 
 
 def coarseness_warnings(problem: Problem, posterior: Array) -> list[ApproximationWarning]:
@@ -26,10 +30,10 @@ def coarseness_warnings(problem: Problem, posterior: Array) -> list[Approximatio
     return [ApproximationWarning(message)] if is_coarse(problem, posterior) else []
 
 
-def prior_warnings(problem: Problem, types: Array, posterior: Array) -> list[IdentificationWarning]:
+def prior_warnings(problem: Problem, types: Array, posterior: Array, grid: Array) -> list[IdentificationWarning]:
     variances = problem.taste_moments(types, posterior)[1][:, problem.random]
     left = np.average(variances, axis=0, weights=problem.design.weights)
-    names = np.array(problem.encoding.random_names)[left > _UNINFORMED * types[:, problem.random].var(axis=0) + 1e-20]
+    names = np.array(problem.encoding.random_names)[left > _UNINFORMED * grid.var(axis=0) + 1e-20]
     message = (
         f"The choices hardly change the uniform prior for {listing(names)}, so the spread reflects the grid and not "
         "the data. The histories may be too short, or the taste may not vary: compare 'parametric'."
@@ -37,11 +41,14 @@ def prior_warnings(problem: Problem, types: Array, posterior: Array) -> list[Ide
     return [IdentificationWarning(message)] if len(names) else []
 
 
-def edge_warnings(problem: Problem, types: Array, posterior: Array) -> list[ApproximationWarning]:
-    """Mass at an edge is harmless if those consumers belong there, so it counts only if they pull outward."""
+def edge_warnings(problem: Problem, types: Array, posterior: Array, grid: Array) -> list[ApproximationWarning]:
+    """Mass at an edge is harmless if those consumers belong there, so it counts only if they pull outward.
+
+    `grid` (points, random terms) may have more points than the `types`, which are those with mass.
+    """
     tastes, weights = types[:, problem.random], problem.design.weights
-    low, high = tastes.min(axis=0), tastes.max(axis=0)
-    band = (high - low) * min(0.5 / len(types) ** (1 / len(low)), 0.1)
+    low, high = grid.min(axis=0), grid.max(axis=0)
+    band = (high - low) * min(0.5 / len(grid) ** (1 / len(low)), 0.1)
     edges = {"lower": (tastes <= low + band, low, -1), "upper": (tastes >= high - band, high, 1)}
     shares = problem.population_shares(posterior)
     if all((shares @ at_edge).max() <= _EDGE_MASS for at_edge, _, _ in edges.values()):

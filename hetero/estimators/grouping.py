@@ -1,16 +1,27 @@
-"""What the three clustering methods share: their options, and the best of several starts."""
+"""What the three clustering methods share: their options, their tuning, and the best of several starts."""
 
 import math
 from abc import abstractmethod
-from dataclasses import dataclass
+from collections.abc import Callable
+from dataclasses import dataclass, replace
 
 from hetero.arrays import Array
 from hetero.estimators.base import Estimator
-from hetero.estimators.groups import Groups, Partition
-from hetero.estimators.pilot import run_pilot
+from hetero.estimators.group_counts import Counts, choose_counts, shown_counts
+from hetero.estimators.groups import Clustering, Groups, Partition
+from hetero.estimators.jackknife import check_jackknife, jackknife
+from hetero.estimators.pilot import pilot_of
 from hetero.estimators.problem import Problem, TermBounds
 from hetero.estimators.solution import Solution
 from hetero.estimators.starts import best_of_starts
+from hetero.likelihood.core import Likelihood
+from hetero.likelihood.maximize import Bounds, Optimum
+
+_TUNING_STARTS = 2
+_BIAS = (
+    "Standard errors take the memberships as known. Even with 50 choices per consumer, misclassification or too few "
+    "groups can bias the estimates by several of them. Compare 'npmle'."
+)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -20,25 +31,36 @@ class GroupedEstimator(Estimator):
     starts: int = 5
     bounds: TermBounds | None = None
     separate_demographics: bool = False
+    jackknife: bool = False
     seed: int = 0
 
     @abstractmethod
-    def _partitions(self, problem: Problem) -> list[Partition]: ...
+    def _partitions(self, problem: Problem) -> list[Partition]:
+        """With zero `groups` where tuning is to choose them."""
 
     def _check(self, problem: Problem) -> None:
         super()._check(problem)
         problem.stated_bounds(self.bounds)
-        combinations = math.prod(partition.groups for partition in self._partitions(problem))
+        combinations = math.prod(partition.groups or 1 for partition in self._partitions(problem))
         problem.likelihood.require_memory(min(combinations, problem.design.n_consumers), "Use fewer groups.")
+        if self.jackknife:
+            check_jackknife(problem, self._common(problem))
 
     def _restricted(self, problem: Problem) -> Array:
         return problem.is_bounded(self.bounds)
 
-    def _groups(self, problem: Problem) -> Groups:
-        return Groups(problem, self._partitions(problem), self.bounds, self.separate_demographics)
+    def _common(self, problem: Problem) -> Bounds:
+        return problem.common_bounds(without_absorbed=not self.separate_demographics)
 
-    def _solve(self, problem: Problem) -> Solution:
-        groups, pilot = self._groups(problem), run_pilot(problem)
+    def _groups(self, problem: Problem, counts: Counts, common: Bounds | None = None) -> Groups:
+        partitions = [
+            part._replace(groups=count) for part, count in zip(self._partitions(problem), counts, strict=True)
+        ]
+        return Groups(problem, partitions, common or self._common(problem), self.bounds, self.separate_demographics)
+
+    def _cluster(self, groups: Groups) -> tuple[Clustering, list[str]]:
+        """The best memberships and parameters, and notes on the search."""
+        problem, pilot = groups.problem, pilot_of(groups.problem)
         best, note = best_of_starts(
             self.name,
             lambda generator: groups.search(pilot, generator, self.max_iterations),
@@ -46,13 +68,45 @@ class GroupedEstimator(Estimator):
             self.starts,
             self.seed,
         )
-        if problem.mean_utilities is not None:
-            best = groups.alternate_with_shares(best, self.max_iterations)
-        solution = groups.solution(best, self.starts, self.max_iterations)
-        solution.notes.append(note)
-        if problem.mean_utilities is not None and (count := groups.misplaced(best)):
-            solution.notes.append(
-                f"{count} consumer(s) would fit another group better, but moving them fits worse once the shares are "
-                "matched again."
+        if problem.mean_utilities is None:
+            return best, [note]
+        best = groups.alternate_with_shares(best, self.max_iterations)
+        misplaced = groups.misplaced(best)
+        remark = f"{misplaced} consumer(s) would fit another group better, but moving them fits worse once the shares"
+        return best, [note, *[f"{remark} are matched again."] * bool(misplaced)]
+
+    def _scorer(self, training: Problem) -> Callable[[Counts, Likelihood], tuple[float, bool]]:
+        quick = replace(self, starts=min(self.starts, _TUNING_STARTS))
+
+        def score(counts: Counts, test: Likelihood) -> tuple[float, bool]:
+            groups = self._groups(training, counts)
+            found = quick._cluster(groups)[0]
+            return groups.log_likelihood(found, test), groups.is_finite(found)
+
+        return score
+
+    def _optimum(self, problem: Problem, counts: Counts) -> Optimum:
+        groups = self._groups(problem, counts)
+        return groups.in_order(self._cluster(groups)[0]).optimum
+
+    def _solve(self, problem: Problem) -> Solution:
+        if problem.mean_utilities is not None and not all(part.groups for part in self._partitions(problem)):
+            pilot_of(problem)  # tuning runs at the product-market effects that this leaves
+        counts, path, doubts = choose_counts(problem, self._partitions(problem), self._scorer)
+        common, correction = self._common(problem), None
+        if self.jackknife:
+            correction = jackknife(
+                problem, common, self._optimum(problem, counts), lambda half: self._optimum(half, counts)
             )
+            common = correction.held_in(common)
+        groups = self._groups(problem, counts, common)
+        best, notes = self._cluster(groups)
+        solution = groups.solution(best, self.max_iterations)
+        shown = shown_counts(counts)
+        solution.tuning, solution.tuned = path, {"groups": shown if isinstance(shown, int) else list(shown)}
+        solution.settings = solution.tuned | {"starts": self.starts}
+        solution.notes = [_BIAS, *solution.notes, *notes]
+        solution.tuning_warnings = doubts
+        if correction is not None:
+            correction.explain(problem, solution)
         return solution

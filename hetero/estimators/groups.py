@@ -16,8 +16,9 @@ from hetero.estimators.mean_utilities import Search
 from hetero.estimators.pilot import Pilot, canonical_order, spread_out
 from hetero.estimators.problem import Problem, TermBounds
 from hetero.estimators.solution import Solution
-from hetero.estimators.starts import note_stated_bounds, stopped_at_limit
+from hetero.estimators.starts import has_finite_tastes, note_stated_bounds, stopped_at_limit
 from hetero.inference.population import Moments
+from hetero.likelihood.core import Likelihood
 from hetero.likelihood.maximize import Bounds, Objective, Optimum, maximize, newton_step
 from hetero.likelihood.table import Table
 
@@ -40,19 +41,18 @@ class Groups:
     """Parameters: the Q coefficients, then each partition's (groups x dimensions) values."""
 
     def __init__(
-        self, problem: Problem, partitions: list[Partition], bounds: TermBounds | None, separate: bool
+        self, problem: Problem, partitions: list[Partition], common: Bounds, bounds: TermBounds | None, separate: bool
     ) -> None:
-        self._problem, self._partitions, self._separate = problem, partitions, separate
+        self.problem, self.partitions, self._common, self._separate = problem, partitions, common, separate
         self._edges = problem.size + starts_of(np.array([part.groups * len(part.dimensions) for part in partitions]))
         self._taste_bounds, stated = problem.taste_bounds(bounds)
         self._bounds, self._stated = self._for_all_parameters(self._taste_bounds), self._for_all_parameters(stated)
 
     def _for_all_parameters(self, tastes: Bounds) -> Bounds:
-        common = self._problem.common_bounds(without_absorbed=not self._separate)
         return Bounds(
             *(
-                self.pack(first, [own[None] for _ in self._partitions])
-                for first, own in zip(common, tastes, strict=True)
+                self.pack(first, [own[None] for _ in self.partitions])
+                for first, own in zip(self._common, tastes, strict=True)
             )
         )
 
@@ -60,38 +60,46 @@ class Groups:
         """Parameters from one (groups or 1, random terms) table per partition."""
         values = [
             np.broadcast_to(table[:, part.dimensions], (part.groups, len(part.dimensions))).ravel()
-            for part, table in zip(self._partitions, tastes, strict=True)
+            for part, table in zip(self.partitions, tastes, strict=True)
         ]
         return np.concatenate([coefficients, *values])
 
     def _values(self, parameters: Array, index: int) -> Array:
         """A view of one partition's (groups, dimensions) values."""
-        return parameters[self._edges[index] : self._edges[index + 1]].reshape(self._partitions[index].groups, -1)
+        return parameters[self._edges[index] : self._edges[index + 1]].reshape(self.partitions[index].groups, -1)
 
     def _parameter(self, membership: Array) -> Array:
         """(rows, Q) which parameter each coefficient is, for each row of memberships."""
-        parameter = np.tile(np.arange(self._problem.size), (len(membership), 1))
-        for index, part in enumerate(self._partitions):
+        parameter = np.tile(np.arange(self.problem.size), (len(membership), 1))
+        for index, part in enumerate(self.partitions):
             own = self._values(np.arange(self._edges[-1]), index)
-            parameter[:, self._problem.random[part.dimensions]] = own[membership[:, index]]
+            parameter[:, self.problem.random[part.dimensions]] = own[membership[:, index]]
         return parameter
 
-    def _objective(self, membership: Array, with_scores: bool = False) -> Objective:
-        group = membership[:, 0] if len(self._partitions) == 1 else distinct_rows(membership)[0]
-        return self._problem.likelihood.assigned_objective(group, self._parameter(membership), with_scores=with_scores)
+    def _objective(self, membership: Array, with_scores: bool = False, on: Likelihood | None = None) -> Objective:
+        group = membership[:, 0] if len(self.partitions) == 1 else distinct_rows(membership)[0]
+        likelihood = on or self.problem.likelihood
+        return likelihood.assigned_objective(group, self._parameter(membership), with_scores=with_scores)
+
+    def log_likelihood(self, found: Clustering, of: Likelihood) -> float:
+        """Of the same consumers' other choices."""
+        return self._objective(found.membership, on=of)(found.optimum.parameters, False).value
+
+    def is_finite(self, found: Clustering) -> bool:
+        return has_finite_tastes(found.optimum, self._bounds, self._stated, slice(self.problem.size, None))
 
     def update(self, parameters: Array, membership: Array, iterations: int) -> Optimum:
         """Newton steps on all group values and common coefficients at once."""
         return maximize(self._objective(membership), parameters, self._bounds, iterations=iterations)
 
     def _assign(self, parameters: Array, membership: Array) -> Array:
-        problem, counts = self._problem, [part.groups for part in self._partitions]
+        problem, counts = self.problem, [part.groups for part in self.partitions]
         if len(counts) == 1 or math.prod(counts) <= _MOST_JOINT_TYPES:
             combinations = full_grid([np.arange(count) for count in counts])
             logs = problem.likelihood.log_likelihoods(parameters[self._parameter(combinations)])
             return combinations[_best(logs, np.ravel_multi_index(tuple(membership.T), counts))]
         membership = membership.copy()
-        for index, part in enumerate(self._partitions):
+        for index, part in enumerate(self.partitions):
             terms = problem.random[part.dimensions]
             others = parameters[self._parameter(membership)[:, : problem.design.n_terms]]
             others[:, terms] = 0.0
@@ -102,16 +110,16 @@ class Groups:
         return membership
 
     def _empty(self, membership: Array, index: int) -> Array:
-        sizes = np.bincount(membership[:, index], self._problem.design.weights, self._partitions[index].groups)
+        sizes = np.bincount(membership[:, index], self.problem.design.weights, self.partitions[index].groups)
         return np.flatnonzero(sizes == 0)
 
     def search(self, pilot: Pilot, generator: np.random.Generator, iterations: int) -> Clustering:
         """Alternates assignment and update from one random start. A step that lowers the objective is undone."""
-        weights = self._problem.design.weights
+        weights = self.problem.design.weights
         tastes = self._taste_bounds.clip(pilot.tastes if self._separate else pilot.total_tastes)
-        parameters = self.pack(pilot.coefficients, [tastes[:1]] * len(self._partitions))
-        membership = np.empty((len(tastes), len(self._partitions)), dtype=np.int64)
-        for index, part in enumerate(self._partitions):
+        parameters = self.pack(pilot.coefficients, [tastes[:1]] * len(self.partitions))
+        membership = np.empty((len(tastes), len(self.partitions)), dtype=np.int64)
+        for index, part in enumerate(self.partitions):
             seeds = spread_out(tastes[:, part.dimensions], weights, part.groups, generator)
             self._values(parameters, index)[:] = seeds
             membership[:, index] = ((tastes[:, None, part.dimensions] - seeds) ** 2).sum(axis=2).argmin(axis=1)
@@ -121,12 +129,12 @@ class Groups:
         last_value, last_parameters = -np.inf, parameters
         for _ in range(iterations):
             moved = self._assign(parameters, membership)
-            empty = [(index, group) for index in range(len(self._partitions)) for group in self._empty(moved, index)]
+            empty = [(index, group) for index in range(len(self.partitions)) for group in self._empty(moved, index)]
             stable = np.array_equal(moved, membership)
             if empty and reseeds_left:
                 reseeds_left, stable, parameters = reseeds_left - 1, False, parameters.copy()
                 for index, group in empty:
-                    donor = tastes[generator.choice(donors), self._partitions[index].dimensions]
+                    donor = tastes[generator.choice(donors), self.partitions[index].dimensions]
                     self._values(parameters, index)[group] = donor + generator.normal(scale=0.1, size=len(donor))
                 parameters = self._bounds.clip(parameters)
                 moved = self._assign(parameters, moved)
@@ -146,7 +154,7 @@ class Groups:
 
     def _search_for(self, membership: Array) -> Search:
         combinations, own_type = np.unique(membership, axis=0, return_inverse=True)
-        parameter, random = self._parameter(combinations), self._problem.random
+        parameter, random = self._parameter(combinations), self.problem.random
         jacobian = (parameter[:, random].T[:, :, None] == np.arange(self._edges[-1])).astype(float)
         uniform = np.full((1, len(combinations)), -np.log(len(combinations)))
         return Search(
@@ -161,7 +169,7 @@ class Groups:
         """
         best, (optimum, membership) = None, found
         for _ in range(iterations):
-            optimum = self._problem.match_shares(self._search_for(membership), optimum, iterations, 1e-4, "rough")
+            optimum = self.problem.match_shares(self._search_for(membership), optimum, iterations, 1e-4, "rough")
             if best is not None and optimum.point.value <= best.optimum.point.value:
                 return best
             best = Clustering(optimum._replace(converged=optimum.converged and found.optimum.converged), membership)
@@ -174,11 +182,11 @@ class Groups:
     def misplaced(self, found: Clustering) -> int:
         return int((self._assign(found.optimum.parameters, found.membership) != found.membership).any(axis=1).sum())
 
-    def _in_order(self, found: Clustering) -> Clustering:
+    def in_order(self, found: Clustering) -> Clustering:
         """Groups relabelled by their first taste, so that labels do not depend on the start."""
         optimum, membership = found.optimum, found.membership.copy()
         source = np.arange(self._edges[-1])
-        for index in range(len(self._partitions)):
+        for index in range(len(self.partitions)):
             first_taste = self._values(optimum.parameters, index)[:, 0].copy()
             first_taste[self._empty(membership, index)] = np.inf
             order = np.argsort(first_taste, kind="stable")
@@ -190,26 +198,26 @@ class Groups:
             Optimum(parameters, point, optimum.converged, optimum.held[source], optimum.runaway[source]), membership
         )
 
-    def solution(self, found: Clustering, starts: int, iterations: int) -> Solution:
-        problem, (optimum, membership) = self._problem, self._in_order(found)
+    def solution(self, found: Clustering, iterations: int) -> Solution:
+        problem, (optimum, membership) = self.problem, self.in_order(found)
         parameter, search = self._parameter(membership), self._search_for(membership)
         optimum = problem.match_shares(search, optimum, iterations)
         optimum = optimum._replace(converged=optimum.converged and found.optimum.converged)
         table = search.table_of(optimum.parameters)
         posterior = np.zeros((len(membership), len(table.types)))
         posterior[np.arange(len(membership)), table.assigned] = 1.0
-        filled = [part.groups - len(self._empty(membership, index)) for index, part in enumerate(self._partitions)]
+        filled = [part.groups - len(self._empty(membership, index)) for index, part in enumerate(self.partitions)]
 
         def moments(parameters: Array, shift: Array) -> Moments:
             design, details = problem.design, separate_effects(problem, parameters[: problem.size], self._separate)
-            for index, part in enumerate(self._partitions):
+            for index, part in enumerate(self.partitions):
                 for group, values in enumerate(self._values(parameters, index)[: filled[index]]):
                     terms = problem.random[part.dimensions]
                     details |= problem.named_tastes(f"group {group}", terms, values + shift[terms])
             tastes = parameters[parameter[:, : design.n_terms]] + design.demographic_shifts(parameters[: problem.size])
             return Moments(tastes + shift, np.zeros((1, design.n_terms)), details)
 
-        counts = [part.groups for part in self._partitions]
+        counts = [part.groups for part in self.partitions]
         solution = Solution(
             optimum=optimum,
             moments=moments,
@@ -217,17 +225,12 @@ class Groups:
             posterior=posterior,
             shares=problem.population_shares(posterior),
             at_limit=stopped_at_limit(optimum, self._bounds, self._stated),
-            settings={"groups": counts[0] if len(set(counts)) == 1 else counts, "starts": starts},
-            notes=[
-                "Standard errors take the memberships as known. Even with 50 choices per consumer, misclassification "
-                "or too few groups can bias the estimates by several of them. Compare 'hs' and 'parametric'."
-            ],
         )
         if filled != counts:
             message = f"{sum(counts) - sum(filled)} of the {sum(counts)} groups stayed empty. Ask for fewer groups."
             solution.warnings.append(IdentificationWarning(message))
         solution.notes += note_stated_bounds(optimum, self._stated)
-        solution.warnings += _arbitrary_memberships(problem, self._partitions)
+        solution.warnings += _arbitrary_memberships(problem, self.partitions)
         explain_absorbed(problem, solution, self._separate)
         return solution
 
@@ -243,7 +246,7 @@ def _arbitrary_memberships(problem: Problem, partitions: list[Partition]) -> lis
             found.append(
                 IdentificationWarning(
                     f"{count} consumer(s) never face products that differ in {names}, so their group is arbitrary and "
-                    "distorts the mean and spread. Remove them, or use 'hs' or 'parametric'."
+                    "distorts the mean and spread. Remove them, or use 'npmle' or 'parametric'."
                 )
             )
     return found

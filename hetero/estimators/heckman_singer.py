@@ -1,5 +1,6 @@
 """Heckman-Singer: a few types, whose tastes and shares are all estimated (latent-class logit)."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import ClassVar
 
@@ -8,33 +9,41 @@ import numpy as np
 from hetero.arrays import Array
 from hetero.errors import IdentificationWarning
 from hetero.estimators.base import Estimator
+from hetero.estimators.classes import Classes
 from hetero.estimators.mean_utilities import Search
-from hetero.estimators.pilot import Pilot, run_pilot, spread_out
+from hetero.estimators.pilot import pilot_of
 from hetero.estimators.problem import Problem, TermBounds
 from hetero.estimators.solution import Solution
-from hetero.estimators.starts import best_of_starts, note_stated_bounds, stopped_at_limit
-from hetero.inference.population import Moments
-from hetero.likelihood.maximize import GAIN_TOLERANCE, Bounds, Objective, Optimum, Point, maximize
-from hetero.likelihood.mixture import marginal
-from hetero.likelihood.posterior import bayes, log_shares
-from hetero.likelihood.table import Table
+from hetero.estimators.starts import best_of_starts, has_finite_tastes, note_stated_bounds, stopped_at_limit
+from hetero.estimators.tuning import (
+    Trial,
+    automatic_counts,
+    best_of,
+    climb,
+    nearly_best_finite,
+    single_group_warnings,
+    trials,
+)
+from hetero.likelihood.maximize import Optimum, maximize
+from hetero.likelihood.posterior import bayes
+from hetero.likelihood.threads import in_parallel
 from hetero.model.encoding import Traits
 from hetero.results.tastes import ShareModel
 
 _EM_STEPS = 3
 _SCREENING_TOLERANCE = 1e-3
-_FEWEST_MEMBERS = 0.01
-_SAME_TASTE = 5e-3
-_SHARE_LIMIT = 25.0  # on the log odds of a type
-_TOO_FEW_TYPES = "Too few types bias the estimates toward zero. Check that more types leave them as they are."
+_TUNING_TOLERANCE = 0.1
+_MANY_COMMON = 10
+_TOO_FEW_TYPES = "Too few types bias the estimates toward zero, and a BIC tends to choose few. Compare 'npmle'."
 
 
 @dataclass(frozen=True, kw_only=True)
 class HeckmanSinger(Estimator):
     """Latent classes by accelerated EM, with the common coefficients estimated jointly.
 
-    `shares` is a formula of demographics on which the types' shares depend. `bounds` maps a random term to the
-    (low, high) range of its tastes. The best of `starts` random starts is kept.
+    The number of `types` is by default the one with the best BIC. `shares` is a formula of demographics on which the
+    types' shares depend. `bounds` maps a random term to the (low, high) range of its tastes. The best of `starts`
+    random starts is kept.
     """
 
     name: ClassVar[str] = "hs"
@@ -58,27 +67,76 @@ class HeckmanSinger(Estimator):
     def _traits(self, problem: Problem) -> Traits | None:
         return None if self.shares is None else Traits.learn(self.shares, problem.tables, "shares")
 
-    def _solve(self, problem: Problem) -> Solution:
-        traits, asked = self._traits(problem), problem.group_count("types", self.types)
-        classes, pilot = _Classes(problem, asked, traits), run_pilot(problem)
-        taste_bounds, stated = problem.taste_bounds(self.bounds)
+    def _climber(self, problem: Problem, traits: Traits | None) -> Callable[[int, Array, float], Optimum]:
+        """From a number of types, a start and a tolerance to a local optimum."""
+        tastes = problem.taste_bounds(self.bounds)[0]
+        smaller, positions = problem.with_plain_terms_fixed(pilot_of(problem).coefficients)
 
-        def finish(classes: _Classes, start: Array, tolerance: float = GAIN_TOLERANCE) -> Optimum:
-            bounds = classes.bounds(taste_bounds)
-            return maximize(classes.objective(), start, bounds, iterations=self.max_iterations, tolerance=tolerance)
-
-        def climb(generator: np.random.Generator) -> Optimum:
+        def ascend(classes: Classes, start: Array, tolerance: float, em_steps: int) -> Optimum:
             # EM steps are safe far from an optimum; Newton's, on the observed information, finish in a few more.
-            start, steps = classes.start(pilot, generator), min(_EM_STEPS, self.max_iterations)
-            warmed = maximize(classes.objective(em=True), start, classes.bounds(taste_bounds), iterations=steps)
-            return finish(classes, warmed.parameters, _SCREENING_TOLERANCE)
+            bounds, steps = classes.bounds(tastes), self.max_iterations
+            if em_steps:
+                start = maximize(classes.objective(em=True), start, bounds, iterations=min(em_steps, steps)).parameters
+            return maximize(classes.objective(), start, bounds, iterations=steps, tolerance=tolerance)
 
-        optimum, note = best_of_starts(self.name, climb, lambda found: found.point.value, self.starts, self.seed)
+        def from_start(count: int, start: Array, tolerance: float) -> Optimum:
+            if problem.size - smaller.size < _MANY_COMMON:
+                return ascend(Classes(problem, count, traits), start, tolerance, _EM_STEPS)
+            # The types take most of the steps, which are far cheaper while many product effects stand still.
+            own, start = np.concatenate([positions, np.arange(problem.size, len(start))]), start.copy()
+            types = ascend(Classes(smaller, count, traits), start[own], tolerance, _EM_STEPS).parameters
+            start[: problem.size] = pilot_of(problem).coefficients
+            start[own] = types
+            return ascend(Classes(problem, count, traits), start, tolerance, 0)
+
+        return from_start
+
+    def _tune(self, problem: Problem, traits: Traits | None) -> tuple[int, Array, list[Trial]]:
+        """The number of types with the best BIC, and its parameters. Each number starts from the last, and afresh."""
+        pilot, weights, found = pilot_of(problem), problem.design.weights, dict[int, tuple[Classes, Array]]()
+        consumers, generator = np.count_nonzero(weights), np.random.default_rng(self.seed)
+        from_start = self._climber(problem, traits)
+
+        def minus_bic(count: int) -> float:
+            classes = Classes(problem, count, traits)
+            starts = [classes.start(pilot, generator)]
+            starts += [classes.grown(*found[max(found)], pilot, generator)] if found else []
+            optima = in_parallel(lambda start: from_start(count, start, _TUNING_TOLERANCE), starts)
+            best = optima[best_of({position: own.point.value for position, own in enumerate(optima)})]
+            found[count] = classes, best.parameters
+            size = classes.n_own_parameters + problem.size - len(problem.random)
+            return 2 * best.point.value * consumers / weights.sum() - size * np.log(consumers)
+
+        def is_finite(count: int) -> bool:
+            classes, parameters = found[count]
+            classes, parameters = classes.tidied(parameters)
+            bounds, stated = map(classes.bounds, problem.taste_bounds(self.bounds))
+            optimum = maximize(classes.objective(), parameters, bounds, iterations=self.max_iterations)
+            return has_finite_tastes(optimum, bounds, stated, classes.tastes)
+
+        scores = climb(automatic_counts(weights), minus_bic)
+        count = nearly_best_finite(scores, best_of(scores), is_finite)
+        return count, found[count][1], trials("types", "BIC", {own: -score for own, score in scores.items()}, count)
+
+    def _solve(self, problem: Problem) -> Solution:
+        traits, pilot = self._traits(problem), pilot_of(problem)
+        asked, tuned, path = (int(self.types), None, []) if self.types else self._tune(problem, traits)
+        classes, (taste_bounds, stated) = Classes(problem, asked, traits), problem.taste_bounds(self.bounds)
+        from_start = self._climber(problem, traits)
+        optimum, note = best_of_starts(
+            self.name,
+            lambda generator: from_start(asked, classes.start(pilot, generator), _SCREENING_TOLERANCE),
+            lambda found: found.point.value,
+            self.starts,
+            self.seed,
+            [] if tuned is None else [from_start(asked, tuned, _SCREENING_TOLERANCE)],
+        )
         # Equal or empty types leave the Hessian singular, which would spoil the standard errors.
         while True:
             classes, start = classes.tidied(optimum.parameters)
             search = Search(classes.table, classes.bounds(taste_bounds))
-            optimum = problem.match_shares(search, finish(classes, start), self.max_iterations)
+            optimum = maximize(classes.objective(), start, search.bounds, iterations=self.max_iterations)
+            optimum = problem.match_shares(search, optimum, self.max_iterations)
             if classes.tidied(optimum.parameters)[0].count == classes.count:
                 break
 
@@ -94,84 +152,12 @@ class HeckmanSinger(Estimator):
             at_limit=stopped_at_limit(optimum, classes.bounds(taste_bounds), classes.bounds(stated)),
             settings={"types": classes.count, "starts": self.starts},
             notes=[_TOO_FEW_TYPES, note, *note_stated_bounds(optimum, classes.bounds(stated))],
-            warnings=[IdentificationWarning(f"{surplus} Ask for fewer types.")] if classes.count < asked else [],
+            warnings=[IdentificationWarning(f"{surplus} Ask for fewer types.")]
+            if classes.count < (self.types or 0)
+            else [],
+            tuning=path,
+            tuning_warnings=single_group_warnings(
+                list(problem.encoding.random_names) * (not self.types and asked == 1), "types"
+            ),
+            tuned={"types": classes.count},
         )
-
-
-class _Classes:
-    """Parameters: the Q coefficients, each type's random tastes, then the shares' log odds against the first type."""
-
-    def __init__(self, problem: Problem, count: int, traits: Traits | None) -> None:
-        self._problem, self.count, self._traits = problem, count, traits
-        columns = [] if traits is None else [traits.values(problem.tables)]
-        self._covariates = np.column_stack([np.ones(problem.design.n_consumers), *columns])
-        size, dimensions = problem.size, len(problem.random)
-        self._edges = [size, size + count * dimensions]
-        self._jacobian = np.zeros((dimensions, count, self._edges[1]))
-        self._jacobian[np.arange(dimensions), :, problem.random] = 1.0
-        own_type, own_term = np.divmod(np.arange(count * dimensions), dimensions)
-        self._jacobian[own_term, own_type, np.arange(*self._edges)] = 1.0
-
-    def split(self, parameters: Array) -> tuple[Array, Array, Array]:
-        first, last = self._edges
-        return (
-            parameters[:first],
-            parameters[first:last].reshape(self.count, -1),
-            parameters[last:].reshape(-1, self.count),
-        )
-
-    def bounds(self, tastes: Bounds) -> Bounds:
-        limit = np.tile(np.where(np.arange(self.count) > 0, _SHARE_LIMIT, 0.0), self._covariates.shape[1])
-        common = self._problem.common_bounds(without_absorbed=False)
-        return Bounds(
-            np.concatenate([common.lower, np.tile(tastes.lower, self.count), -limit]),
-            np.concatenate([common.upper, np.tile(tastes.upper, self.count), limit]),
-        )
-
-    def start(self, pilot: Pilot, generator: np.random.Generator) -> Array:
-        tastes = spread_out(pilot.tastes, self._problem.design.weights, self.count, generator)
-        return np.concatenate([pilot.coefficients, tastes.ravel(), np.zeros(self._covariates.shape[1] * self.count)])
-
-    def tidied(self, parameters: Array) -> tuple["_Classes", Array]:
-        """Without empty types, equal ones merged, and the largest first, so that labels do not depend on the start."""
-        coefficients, tastes, log_odds = self.split(parameters)
-        shares = self.shares(self.table(parameters))
-        live = np.flatnonzero(shares * self._problem.design.n_consumers > _FEWEST_MEMBERS)
-        twin = (np.abs(tastes[live, None] - tastes[live]).max(axis=2) < _SAME_TASTE).argmax(axis=1)
-        merged = np.bincount(live[twin], shares[live], self.count)
-        kept = np.argsort(-merged, kind="stable")[: np.count_nonzero(merged)]
-        log_odds = log_odds[:, kept]
-        log_odds[0] += np.log(merged[kept] / shares[kept])
-        parameters = np.concatenate([coefficients, tastes[kept].ravel(), (log_odds - log_odds[:, :1]).ravel()])
-        return _Classes(self._problem, len(kept), self._traits), parameters
-
-    def table(self, parameters: Array) -> Table:
-        coefficients, tastes, log_odds = self.split(parameters)
-        types = np.tile(coefficients, (self.count, 1))
-        types[:, self._problem.random] += tastes
-        covariates = self._covariates[:1] if self._traits is None else self._covariates
-        log_prior = log_shares(log_odds, covariates)
-        return Table(types, self._problem.random, self._jacobian, log_prior, covariates=self._covariates)
-
-    def shares(self, table: Table) -> Array:
-        prior = np.exp(table.log_prior)
-        return prior[0] if len(prior) == 1 else self._problem.population_shares(prior)
-
-    def objective(self, em: bool = False) -> Objective:
-        def objective(parameters: Array, second_order: bool) -> Point:
-            return marginal(self._problem.likelihood, self.table(parameters), second_order, em=em)
-
-        return objective
-
-    def moments(self, parameters: Array, shift: Array) -> Moments:
-        problem, table = self._problem, self.table(parameters)
-        table = table._replace(types=problem.shifted(table.types, shift))
-        details = {}
-        log_odds = self.split(parameters)[2]
-        for index, share in enumerate(self.shares(table)):
-            details[f"type {index}: share"] = share
-            details |= problem.named_tastes(f"type {index}", problem.random, table.types[index, problem.random])
-            if self._traits is not None and index > 0:
-                for name, slope in zip(self._traits.names, log_odds[1:, index] / self._traits.scale, strict=True):
-                    details[f"type {index}: log odds per {name}"] = slope
-        return Moments(*problem.taste_moments(table.types, np.exp(table.log_prior)), details)

@@ -109,16 +109,9 @@ class MovingWeights(Integral):
 
     @cached_property
     def _drift(self) -> Array:
-        """(random terms, P) how the points give way to the common coefficients.
-
-        Raising all product effects does what raising a random intercept does. Unless the points move to undo it,
-        the bumps return in that direction.
-        """
+        """(random terms, P) `Problem.drift` of the indices."""
         distribution, problem = self.distribution, self.distribution.problem
-        information, drift = problem.logit_information, np.zeros((len(problem.random), distribution.size))
-        own = information[np.ix_(problem.random, problem.random)]
-        drift[:, : problem.size] = -np.linalg.lstsq(own, information[problem.random], rcond=None)[0]
-        drift[:, problem.random] = 0.0
+        drift = np.pad(problem.drift, ((0, 0), (0, distribution.size - problem.size)))
         typical = distribution.types(self.anchor, self.anchor[None, problem.random])[0, problem.random]
         return drift / np.where(distribution.signs, typical - distribution.origins, 1.0)[:, None]
 

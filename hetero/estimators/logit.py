@@ -16,7 +16,7 @@ from hetero.likelihood.table import Table
 
 _IGNORES_RANDOM_TERMS = (
     "The random terms are treated as common. If tastes do vary, that biases the estimates, and their intervals cover "
-    "far too rarely. Compare 'hs' and 'parametric'."
+    "far too rarely. Compare 'npmle'."
 )
 
 

@@ -36,6 +36,7 @@ class Search(NamedTuple):
     bounds: Bounds
     scoring: Scoring = "history"
     uncertain: Array | bool = False  # pinned parameters that were estimated beforehand
+    probed: Array | bool = False  # pinned parameters that the standard errors treat as free
 
 
 class Matched(NamedTuple):
@@ -78,9 +79,11 @@ class MeanUtilities:
         """`guess` approximates the curvature. A rough search never computes the exact one, nor scores."""
         each_choice = search.scoring == "each choice"
         equations = self._equations_for(self.design.by_choice(), False) if each_choice else self._equations
-        varied = (search.bounds.lower < search.bounds.upper) | search.uncertain
+        lower, upper = search.bounds
+        for_errors = Bounds(np.where(search.probed, -np.inf, lower), upper)
+        varied = (for_errors.lower < upper) | search.uncertain
         predictive = search.scoring == "predictive"
-        profile = Profile(equations, search.table_of, self._start, search.bounds, varied, predictive=predictive)
+        profile = Profile(equations, search.table_of, self._start, for_errors, varied, predictive=predictive)
 
         def objective(parameters: Array, second_order: bool) -> Point:
             if precision == "rough":

@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, replace
-from typing import ClassVar
+from typing import ClassVar, NamedTuple
 
 import numpy as np
 
@@ -16,6 +16,7 @@ from hetero.estimators.mean_utilities import Search
 from hetero.estimators.pilot import run_pilot
 from hetero.estimators.problem import Problem
 from hetero.estimators.solution import Solution
+from hetero.estimators.tuning import trials
 from hetero.inference.population import Estimates, estimate_population
 from hetero.likelihood.maximize import Optimum
 from hetero.likelihood.posterior import bayes
@@ -119,9 +120,12 @@ class Parametric(Estimator):
                 return
             rule = finer
 
-    def _integrate(self, distribution: Distribution, parameters: Array) -> tuple[Integral, Optimum, bool, str]:
+    def _integrate(
+        self, distribution: Distribution, parameters: Array
+    ) -> tuple[Integral, Optimum, "_Check", dict[int, float]]:
         """The optimum with the first rule that is fine enough, or else with the last."""
         integral: Integral
+        shifts = {}
         for rule, finer in self._rules(distribution.problem):
             if self.panel:
                 integral, optimum = fit_distribution(distribution, rule, parameters, self.max_iterations)
@@ -129,16 +133,17 @@ class Parametric(Estimator):
                 integral = EachChoice(distribution, rule)
                 optimum = integral.maximize(parameters, self.max_iterations)
             parameters = optimum.parameters
-            is_adequate, finding = _check_integration(integral, optimum, _estimates(distribution, optimum), finer)
-            if is_adequate:
+            check = _check_integration(integral, optimum, _estimates(distribution, optimum), finer)
+            shifts[len(rule.weights)] = check.shift
+            if check.is_adequate:
                 break
-        return integral, optimum, is_adequate, finding
+        return integral, optimum, check, shifts
 
     def _solve(self, problem: Problem) -> Solution:
         distribution, pilot = self._distribution(problem), run_pilot(problem)
         parameters = distribution.start(pilot.coefficients, np.maximum(pilot.spreads, 0.05))
         for _ in range(_MOST_ROUNDS):
-            integral, optimum, is_adequate, finding = self._integrate(distribution, parameters)
+            integral, optimum, check, shifts = self._integrate(distribution, parameters)
             search = Search(integral.table, integral.bounds, integral.scoring)
             optimum = problem.match_shares(search, optimum, self.max_iterations)
             parameters = optimum.parameters
@@ -161,10 +166,12 @@ class Parametric(Estimator):
         )
         if not self.panel:
             solution.settings["panel"] = False
-        if is_adequate:
-            solution.notes.append(finding)
+        if self.draws is None and self.nodes is None:
+            solution.tuning = trials("draws", "standard errors moved by finer draws", shifts, count)
+        if check.is_adequate:
+            solution.notes.append(check.finding)
         else:
-            solution.warnings.append(ApproximationWarning(f"{finding} Raise {option}."))
+            solution.warnings.append(ApproximationWarning(f"{check.finding} Raise {option}."))
         _review_distribution(distribution, _estimates(distribution, optimum), solution)
         return solution
 
@@ -205,7 +212,13 @@ def _review_distribution(distribution: Distribution, estimates: Estimates, solut
         )
 
 
-def _check_integration(integral: Integral, optimum: Optimum, own: Estimates, finer: Rule) -> tuple[bool, str]:
+class _Check(NamedTuple):
+    is_adequate: bool
+    shift: float
+    finding: str
+
+
+def _check_integration(integral: Integral, optimum: Optimum, own: Estimates, finer: Rule) -> _Check:
     """Whether a finer rule leaves the means, the spreads and their standard errors about as they are, and a report.
 
     One Newton step alone would miss a bumpy objective, whose false curvature makes every step small. So the noise in
@@ -223,8 +236,9 @@ def _check_integration(integral: Integral, optimum: Optimum, own: Estimates, fin
     shift = np.maximum(np.abs(moves.sum(axis=0)), np.linalg.norm(moves, axis=0)).max(initial=0.0)
     stretch = np.abs(other.errors[checked] / errors[checked] - 1).max(initial=0.0)
     change = (refined.value - point.value) * problem.tables.weights.mean()
-    return shift <= _TOLERATED_SHIFT and stretch <= _TOLERATED_STRETCH, (
+    finding = (
         f"With {len(finer.weights):,} integration points in place of {len(integral.rule.weights):,}, estimates would "
         f"move by up to {shift:.2f} standard errors, standard errors by up to {stretch:.0%}, and the log likelihood by "
         f"{change:+.1f}."
     )
+    return _Check(shift <= _TOLERATED_SHIFT and stretch <= _TOLERATED_STRETCH, shift, finding)

@@ -1,6 +1,7 @@
 """A rough normal mixed logit, from which the other methods take their start values and grids."""
 
 from typing import NamedTuple
+from weakref import WeakKeyDictionary
 
 import numpy as np
 from sklearn.cluster import kmeans_plusplus
@@ -27,6 +28,9 @@ class Pilot(NamedTuple):
     total_tastes: Array  # the same, with them
 
 
+_pilots: WeakKeyDictionary[Problem, Pilot] = WeakKeyDictionary()
+
+
 def run_pilot(problem: Problem, *, thorough: bool = False) -> Pilot:
     """`thorough` is for a pilot that shapes the estimates themselves, and not merely where the search starts."""
     dimensions = len(problem.random)
@@ -48,6 +52,13 @@ def run_pilot(problem: Problem, *, thorough: bool = False) -> Pilot:
     tastes = bayes(problem.likelihood.log_likelihoods(table.types), table.log_prior)[0] @ table.types[:, problem.random]
     shifts = problem.design.demographic_shifts(coefficients)[:, problem.random]
     return Pilot(optimum, coefficients, np.abs(spreads), tastes, tastes + shifts)
+
+
+def pilot_of(problem: Problem) -> Pilot:
+    """The rough pilot, run once for each problem."""
+    if problem not in _pilots:
+        _pilots[problem] = run_pilot(problem)
+    return _pilots[problem]
 
 
 def canonical_order(features: Array, weights: Array) -> Array:

@@ -11,7 +11,7 @@ from threadpoolctl import ThreadpoolController
 from hetero.arrays import Array, segment_ids
 from hetero.errors import ModelError, suggestion
 from hetero.estimators.grouping import GroupedEstimator
-from hetero.estimators.groups import Clustering, Partition
+from hetero.estimators.groups import Clustering, Groups, Partition
 from hetero.estimators.pilot import canonical_order
 from hetero.estimators.problem import Problem
 from hetero.estimators.solution import Solution
@@ -49,13 +49,13 @@ class PreClustering(GroupedEstimator):
                 )
             problem.likelihood.require_memory(len(design.attributes), "Use moments='attributes'.")
 
-    def _solve(self, problem: Problem) -> Solution:
-        design, groups = problem.design, self._groups(problem)
+    def _cluster(self, groups: Groups) -> tuple[Clustering, list[str]]:
+        problem, design = groups.problem, groups.problem.design
         attributes = _relative_attributes(design)[:, problem.random]
         features = _choice_shares(design) if self.moments == "choices" else _standardised(attributes, design.weights)
         order = canonical_order(attributes, design.weights)
         # Identical consumers cannot be parted; the groups that stay empty are reported.
-        count = min(self._partitions(problem)[0].groups, len(np.unique(features[order].round(9), axis=0)))
+        count = min(groups.partitions[0].groups, len(np.unique(features[order].round(9), axis=0)))
         with _controller().limit(limits=1, user_api="openmp"):
             kmeans = KMeans(
                 count, n_init=self.starts, max_iter=self.max_iterations, tol=0, random_state=self.seed % 2**32
@@ -64,8 +64,11 @@ class PreClustering(GroupedEstimator):
         membership = membership.astype(np.int64)[:, None]
         start = groups.pack(problem.logit, [problem.logit[None, problem.random]])
         optimum = groups.update(start, membership, self.max_iterations)
-        optimum = optimum._replace(converged=optimum.converged and kmeans.n_iter_ < self.max_iterations)
-        solution = groups.solution(Clustering(optimum, membership), self.starts, self.max_iterations)
+        converged = optimum.converged and kmeans.n_iter_ < self.max_iterations
+        return Clustering(optimum._replace(converged=converged), membership), []
+
+    def _solve(self, problem: Problem) -> Solution:
+        solution = super()._solve(problem)
         solution.settings["moments"] = self.moments
         return solution
 
@@ -92,5 +95,5 @@ def _choice_shares(design: Design) -> Array:
     counts = np.zeros((design.n_consumers, len(design.attributes)))
     np.add.at(counts, (design.choice_consumer, design.choice_row), design.choice_count)
     occasions = design.exposure().toarray()[:, segment_ids(design.set_starts)]
-    average = counts.sum(axis=0) / occasions.sum(axis=0)
+    average = counts.sum(axis=0) / np.maximum(occasions.sum(axis=0), 1e-300)
     return np.where(occasions > 0, counts / np.where(occasions > 0, occasions, 1), average)

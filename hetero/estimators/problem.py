@@ -1,5 +1,6 @@
 """A model and a panel, checked and ready for any estimator."""
 
+import copy
 from collections.abc import Mapping
 from functools import cached_property
 from typing import Any
@@ -42,6 +43,31 @@ class Problem:
         """With instruments, it holds the product-market effects fixed where `match_shares` last left them."""
         self.random = self.encoding.random
         self.size = self.design.n_coefficients
+
+    def on(self, records: Array) -> "Problem":
+        """The same consumers with only the flagged choice records, and with any product-market effects fixed."""
+        part = copy.copy(self)
+        part.design, part.mean_utilities = self.likelihood.design.keep(records), None
+        part.likelihood = Likelihood(part.design)
+        vars(part)["_logit"] = self._logit  # a part of the choices may not identify every coefficient
+        return part
+
+    def with_plain_terms_fixed(self, coefficients: Array) -> tuple["Problem", Array]:
+        """A smaller likelihood, in which the terms that nothing varies are part of the effects, and its coefficients'
+        positions among the Q. Its `encoding` still describes the whole model."""
+        design = self.likelihood.design
+        varies = np.bincount(design.coefficient_term) > 1
+        varies[self.random] = True
+        renumbered, positions = np.cumsum(varies) - 1, np.flatnonzero(varies[design.coefficient_term])
+        part = copy.copy(self)
+        part.design = design._replace(
+            attributes=np.ascontiguousarray(design.attributes[:, varies]),
+            effects=design.effects + design.attributes @ (coefficients[: design.n_terms] * ~varies),
+            coefficient_term=renumbered[design.coefficient_term[positions]],
+            coefficient_trait=design.coefficient_trait[positions],
+        )
+        part.likelihood, part.random, part.size = Likelihood(part.design), renumbered[self.random], len(positions)
+        return part, positions
 
     def require_identified(self) -> None:
         """Terms were checked among themselves when they were coded; interactions with demographics were not."""
@@ -115,6 +141,18 @@ class Problem:
         return self._logit.point.curvature
 
     @property
+    def drift(self) -> Array:
+        """(random terms, Q) how fixed points should give way to the common coefficients.
+
+        Raising all product effects does what raising a random intercept does. Unless the points move to undo it, long
+        histories make the objective bumpy in that direction.
+        """
+        information = self.logit_information
+        drift = -np.linalg.lstsq(information[np.ix_(self.random, self.random)], information[self.random], rcond=None)[0]
+        drift[:, self.random] = 0.0
+        return drift
+
+    @property
     def absorbed(self) -> Array:
         """(Q,) the demographic interactions of random terms, which free memberships cannot tell from the taste."""
         return np.isin(self.design.coefficient_term, self.random) & (self.design.coefficient_trait > 0)
@@ -176,10 +214,10 @@ class Problem:
         return Bounds(lower, np.where(np.isfinite(stated.upper), stated.upper, centre + TASTE_LIMIT)), stated
 
     def group_count(self, option: str, value: int | None) -> int:
-        """`value`, checked against the panel; by default five, or one for every ten consumers if that is fewer."""
+        """`value`, checked against the panel, or zero if it is left to tuning."""
         consumers = np.count_nonzero(self.design.weights)
         if value is None:
-            return int(np.clip(consumers // 10, 1, 5))
+            return 0
         require_count(option, value)
         if value > consumers:
             raise ModelError(f"{option}={value} is more than the panel's {consumers} consumers. Ask for fewer.")

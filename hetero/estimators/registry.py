@@ -10,6 +10,7 @@ from hetero.estimators.css import CSS
 from hetero.estimators.fixed_grid import FixedGrid
 from hetero.estimators.heckman_singer import HeckmanSinger
 from hetero.estimators.logit import Logit
+from hetero.estimators.npmle import NPMLE
 from hetero.estimators.parametric import Parametric
 from hetero.estimators.pre_clustering import PreClustering
 from hetero.estimators.structural_kmeans import StructuralKMeans
@@ -24,6 +25,7 @@ ESTIMATORS: dict[str, type[Estimator]] = {
         PreClustering,
         HeckmanSinger,
         Parametric,
+        NPMLE,
     )
 }
 

@@ -6,6 +6,7 @@ from typing import Any
 
 from hetero.arrays import Array
 from hetero.errors import HeteroWarning
+from hetero.estimators.tuning import Trial
 from hetero.inference.population import Moments
 from hetero.likelihood.maximize import Optimum
 from hetero.likelihood.table import Scoring, Table
@@ -25,8 +26,12 @@ class Solution:
     share_model: ShareModel | None = None
     log_likelihood: float | None = None  # if it is not the objective
     at_limit: Array | bool = False  # parameters stopped by a limit of our own making
-    first_step: Array | None = None  # (N, E) consumers' influence on the last E parameters, estimated beforehand
+    # By position, the parameters that were estimated beforehand, and the (N,) consumers' influence on each.
+    first_step: dict[int, Array] = field(default_factory=dict)
     spreads_are_parameters: bool = False
     settings: dict[str, Any] = field(default_factory=dict)
+    tuning: list[Trial] = field(default_factory=list)
+    tuning_warnings: list[HeteroWarning] = field(default_factory=list)
+    tuned: dict[str, Any] = field(default_factory=dict)  # the options that would repeat what tuning chose
     warnings: list[HeteroWarning] = field(default_factory=list)
     notes: list[str] = field(default_factory=list)

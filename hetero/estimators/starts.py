@@ -1,6 +1,6 @@
 """Random restarts, for the methods whose objective has local optima."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import TypeVar
 
 import numpy as np
@@ -21,8 +21,12 @@ def best_of_starts(
     value: Callable[[Found], float],
     starts: int,
     seed: int,
+    earlier: Sequence[Found] = (),
 ) -> tuple[Found, str]:
-    """The best result, and a note on how many starts found it. More starts only add to the same sequence."""
+    """The best result, and a note on how many starts found it. More starts only add to the same sequence.
+
+    `earlier` results, such as that of tuning, count as further starts.
+    """
     with task(f"{method}: starts", starts) as advance:
 
         def run(generator: np.random.Generator) -> Found:
@@ -30,19 +34,23 @@ def best_of_starts(
             advance()
             return found
 
-        results = in_parallel(run, np.random.default_rng(seed).spawn(starts))
+        results = [*in_parallel(run, np.random.default_rng(seed).spawn(starts)), *earlier]
     values = [value(found) for found in results]
     # Rounding must not decide between starts that found the same optimum.
     best = next(found for found in results if value(found) > max(values) - 1e-6)
     reached = sum(other > max(values) - _SAME_OPTIMUM for other in values)
     advice = " A better one may exist: raise starts to look for it." if reached == 1 else ""
-    return best, f"{reached} of {starts} starts reached the best optimum found.{advice}"
+    return best, f"{reached} of {len(results)} starts reached the best optimum found.{advice}"
 
 
 def stopped_at_limit(optimum: Optimum, bounds: Bounds, stated: Bounds) -> Array:
     """Parameters held by one of our limits, rather than by a bound that the user stated."""
     at_lower = (optimum.parameters <= bounds.lower) & (bounds.lower > stated.lower)
     return optimum.held & (at_lower | ((optimum.parameters >= bounds.upper) & (bounds.upper < stated.upper)))
+
+
+def has_finite_tastes(optimum: Optimum, bounds: Bounds, stated: Bounds, tastes: slice) -> bool:
+    return not (optimum.runaway | stopped_at_limit(optimum, bounds, stated))[tastes].any()
 
 
 def note_stated_bounds(optimum: Optimum, stated: Bounds) -> list[str]:

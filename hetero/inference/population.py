@@ -74,7 +74,7 @@ def estimate_population(
     optimum: Optimum,
     moments: Callable[[Array, Array], Moments],
     unbounded: Array,
-    first_step: Array | None = None,
+    first_step: dict[int, Array] | None = None,
     spreads_are_parameters: bool = False,
     second_step: Shift | None = None,
 ) -> Estimates:
@@ -82,8 +82,9 @@ def estimate_population(
     population, (parameters, point) = _Population(design), optimum[:2]
     assert point.scores is not None and point.curvature is not None
     shift = second_step or Shift.none(design, len(parameters))
-    first_step = np.zeros((design.n_consumers, 0)) if first_step is None else first_step
-    earlier = np.arange(len(parameters)) >= len(parameters) - first_step.shape[1]
+    earlier, on_earlier = np.zeros(len(parameters), dtype=bool), np.zeros(point.scores.shape)
+    for position, own in (first_step or {}).items():
+        earlier[position], on_earlier[:, position] = True, own
 
     def statistics(moved: Array, more: Array | float = 0.0) -> Array:
         return population.statistics(moments(moved, shift.value + shift.slopes @ (moved - parameters) + more))
@@ -91,8 +92,7 @@ def estimate_population(
     linearised = linearise(statistics, optimum, unbounded, earlier)
     shifting = np.full(design.n_terms, second_step is not None)
     by_shift = differences(partial(statistics, parameters), np.zeros(design.n_terms), linearised.values, shifting)
-    on_parameters = (point.scores - first_step @ point.curvature[earlier]) @ linearised.inverse
-    on_parameters[:, earlier] = first_step
+    on_parameters = (point.scores - on_earlier[:, earlier] @ point.curvature[earlier]) @ linearised.inverse + on_earlier
     influence = on_parameters @ linearised.jacobian.T + shift.influence @ by_shift.T
     at_optimum = moments(parameters, shift.value)
     direct = population.influence(at_optimum, linearised.values)
@@ -105,8 +105,8 @@ def estimate_population(
     if spreads_are_parameters:
         # At a spread of zero every consumer's score vanishes, and the sandwich collapses with them.
         model_errors = np.sqrt(np.abs((linearised.response * linearised.jacobian).sum(axis=1)))
-        position = np.arange(len(errors)) - design.n_coefficients
-        near_zero = (position >= 0) & (position < design.n_terms) & (linearised.values < 2 * model_errors)
+        term = np.arange(len(errors)) - design.n_coefficients
+        near_zero = (term >= 0) & (term < design.n_terms) & (linearised.values < 2 * model_errors)
         errors[near_zero] = np.maximum(errors, model_errors)[near_zero]
     names, degrees = list(at_optimum.details), max(consumers - 1, 1)
     return Estimates(

@@ -90,6 +90,20 @@ class Design(NamedTuple):
             traits=self.traits[consumers],
         )
 
+    def keep(self, records: Array) -> "Design":
+        """With only the flagged ones among the panel's choice records. Every consumer and choice set stays."""
+        kept, visit = records[self.choice_record], segment_ids(self.choice_starts)
+        sizes = np.bincount(visit[kept], minlength=len(self.visit_set))
+        return self._replace(
+            visit_starts=starts_of(np.bincount(segment_ids(self.visit_starts)[sizes > 0], minlength=self.n_consumers)),
+            visit_set=self.visit_set[sizes > 0],
+            visit_count=np.bincount(visit, self.choice_count * kept)[sizes > 0],
+            choice_starts=starts_of(sizes[sizes > 0]),
+            choice_row=self.choice_row[kept],
+            choice_count=self.choice_count[kept],
+            choice_record=self.choice_record[kept],
+        )
+
     def by_choice(self) -> "Design":
         """Every choice record as a consumer of its own, who chooses once and is weighted by the record's count."""
         owner, each = self.choice_consumer, np.arange(len(self.choice_row) + 1)

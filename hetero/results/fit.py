@@ -41,6 +41,8 @@ class Fit:
     method: str
     settings: dict[str, Any]
     """The tuning values used, including those that were chosen automatically."""
+    tuning: pd.DataFrame
+    """Every `value` that was tried for an `option` left open, its `score` by a `criterion`, and which was `chosen`."""
     coefficients: pd.DataFrame
     """By term: the population's mean taste with its standard error and 95% interval, and the spread of tastes."""
     parameters: pd.DataFrame

@@ -97,6 +97,7 @@ def small_estimators():
         hetero.PreClustering(groups=3),
         hetero.HeckmanSinger(types=2, starts=2),
         hetero.Parametric(draws=128),
+        hetero.NPMLE(),
     ]
 
 

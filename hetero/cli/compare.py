@@ -22,6 +22,7 @@ if TYPE_CHECKING:
 @dataclass(frozen=True, kw_only=True)
 class CompareOptions(ScenarioOptions):
     holdout: option(float, "Share of each consumer's last occasions to score. Default: 0.2.", "Methods") = None
+    folds: option(int, "Cross-validate in this many folds, for known and for new consumers.", "Methods") = None
 
 
 @command(CompareOptions, DATA_ARGUMENT)
@@ -33,7 +34,7 @@ def compare(source: str | None, options: CompareOptions) -> None:
     """
     holdout = 0.2 if options.holdout is None else options.holdout
     scenarios = stated_scenarios(options) if is_wanted(options) else None
-    run_comparison(lambda: load_problem(source, options), options, holdout, scenarios)
+    run_comparison(lambda: load_problem(source, options), options, holdout, scenarios, folds=options.folds)
 
 
 def run_comparison(
@@ -42,6 +43,7 @@ def run_comparison(
     holdout: float,
     scenarios: dict[str, Any] | None,
     *,
+    folds: int | None = None,
     only_price: bool = False,
 ) -> None:
     """`load` gives the model, the panel and their origin. Elasticities are printed unless `scenarios` is None."""
@@ -59,7 +61,9 @@ def run_comparison(
         prepare_folder(options.out, RESULT_FILES, bool(options.overwrite))
     if scenarios is not None:
         check_scenarios(model, panel, scenarios, options)
-    result = comparison.compare(model, panel, methods, holdout=holdout, seed=options.seed or 0)
+    result = comparison.compare(
+        model, panel, methods, holdout=holdout, folds=1 if folds is None else folds, seed=options.seed or 0
+    )
     with showing_progress():
         report = Report(result, scenarios, title=origin, **market_options(options))
     report._command = command_line()

@@ -11,7 +11,7 @@ from hetero.errors import ModelError, suggestion
 
 @dataclass(frozen=True, kw_only=True)
 class FitOptions(PanelOptions):
-    method: option(str, "logit (the default), fg, css, kmeans, precluster, hs or parametric.", "Methods") = None
+    method: option(str, "logit (the default), fg, css, kmeans, precluster, hs, parametric or npmle.", "Methods") = None
     covariance: option(str, "Standard errors: consumer (the default), hessian or outer-product.", "Methods") = None
     bootstrap: option(int, "Standard errors from this many bootstrap fits instead.", "Methods") = None
 

@@ -13,7 +13,7 @@ if TYPE_CHECKING:
     from hetero.estimators.base import Estimator
 
 DATA_ARGUMENT = "A CSV or Parquet file of choices, a saved panel, or a study file (.toml). Default: embedded data."
-METHODS_HELP = "Some of logit, fg, css, kmeans, precluster, hs, parametric. Default: all."
+METHODS_HELP = "Some of logit, fg, css, kmeans, precluster, hs, parametric, npmle. Default: all."
 
 # For each layout: the options that it needs, and the others that it takes.
 _LAYOUTS = {

@@ -10,7 +10,7 @@ from hetero.cli.inputs import load_methods, load_model
 from hetero.cli.options import as_items, command, option, toml_value
 from hetero.cli.output import say
 from hetero.cli.scenarios import stated_scenarios
-from hetero.errors import ModelError
+from hetero.errors import ModelError, require_count
 
 if TYPE_CHECKING:
     from hetero import Model, Panel
@@ -80,6 +80,7 @@ def nielsen(source: str | None, options: NielsenOptions) -> None:
     if options.utility is not None:
         load_model(options, None)
     holdout, scenarios = 0.2 if options.holdout is None else options.holdout, stated_scenarios(options)
+    require_count("folds", 1 if options.folds is None else options.folds)
     if not 0 <= holdout < 1:
         raise ModelError(f"holdout must lie between 0 and 1, not {holdout!r}.")
     prepare_folder(options.out, (PANEL_FILE, *RESULT_FILES), bool(options.overwrite))
@@ -104,7 +105,9 @@ def nielsen(source: str | None, options: NielsenOptions) -> None:
         say("Warning: Prices are taken as exogenous. To instrument them, name an area and give --instruments hausman.")
     if not scenarios:
         scenarios = standard_scenarios(tables, chosen_market(tables, options.market), options.firm or "firm")
-    run_comparison(lambda: (model, panel, tables.notes[0].removesuffix(".")), options, holdout, scenarios)
+    run_comparison(
+        lambda: (model, panel, tables.notes[0].removesuffix(".")), options, holdout, scenarios, folds=options.folds
+    )
 
 
 def _reader_arguments(options: NielsenOptions) -> dict[str, Any]:

@@ -11,7 +11,7 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 
-from hetero.arrays import segment_ids
+from hetero.arrays import Array, segment_ids
 from hetero.data.long import long_tables
 from hetero.data.market_tables import market_tables, with_product_columns
 from hetero.data.purchases import NO_PURCHASE, Rules, purchase_tables
@@ -181,20 +181,27 @@ class Panel:
 
         A consumer with two or more has at least one on each side; a consumer with one is only in the first panel.
         """
-        if not (isinstance(holdout, Real) and 0 < float(holdout) < 1):
-            raise ModelError(f"holdout must lie between 0 and 1, not {holdout!r}.")
-        if date := re.search(r"\b\d\d?[/.-]\d\d?[/.-]\d{4}\b", str(self._tables.markets[0])):
-            message = f"Ids such as '{date[0]}' do not sort by time, so the wrong occasions are held out."
-            warnings.warn(f"{message} Write dates as 2024-01-31.", DataWarning, stacklevel=2)
-        later = self._tables.records.held_out_block(holdout, 1) == 0
-        if not later.any():
-            raise DataError("Every consumer has a single occasion, so there is nothing to hold out. Set holdout to 0.")
+        later = later_blocks(self._tables, holdout, 1) == 0
         return Panel(self._tables.keep(~later)), Panel(self._tables.keep(later))
 
     def __repr__(self) -> str:
         products = self._tables.products["product"].nunique()
         outside = "no outside good" if self.outside is None else "an outside good"
         return f"Panel({self.n_consumers:,} consumers, {self.n_choices:,} choices, {products:,} products, {outside})"
+
+
+def later_blocks(tables: Tables, holdout: float, blocks: int) -> Array:
+    """By record: the last `holdout` share of each consumer's occasions in consecutive blocks, and -1 before them."""
+    if not (isinstance(holdout, Real) and 0 < float(holdout) < 1):
+        raise ModelError(f"holdout must lie between 0 and 1, not {holdout!r}.")
+    if date := re.search(r"\b\d\d?[/.-]\d\d?[/.-]\d{4}\b", str(tables.markets[0])):
+        message = f"Ids such as '{date[0]}' do not sort by time, so the wrong occasions are held out."
+        warnings.warn(f"{message} Write dates as 2024-01-31.", DataWarning, stacklevel=3)
+    number, count = tables.records.occasion_numbers()
+    held = np.minimum(np.maximum(np.floor(holdout * count + 0.5), 1), count - 1).astype(np.int64)
+    if not held.any():
+        raise DataError("Every consumer has a single occasion, so there is nothing to hold out. Set holdout to 0.")
+    return np.where(number < count - held, -1, (number - count + held) * blocks // np.maximum(held, 1))
 
 
 def load(path: str | PathLike[str]) -> Panel:

@@ -33,12 +33,6 @@ class Records(NamedTuple):
         counts = np.bincount(self.consumer[opens])
         return np.cumsum(opens) - 1 - (np.cumsum(counts) - counts)[self.consumer], counts[self.consumer]
 
-    def held_out_block(self, share: float, blocks: int) -> Array:
-        """The last `share` of each consumer's occasions, cut into consecutive blocks. Earlier records get -1."""
-        number, count = self.occasion_numbers()
-        held = np.minimum(np.maximum(np.floor(share * count + 0.5), 1), count - 1).astype(np.int64)
-        return np.where(number < count - held, -1, (number - count + held) * blocks // np.maximum(held, 1))
-
 
 @dataclass(frozen=True, eq=False)
 class Tables:

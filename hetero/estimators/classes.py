@@ -31,6 +31,9 @@ class Classes:
         own_type, own_term = np.divmod(np.arange(count * dimensions), dimensions)
         self._jacobian[own_term, own_type, np.arange(*self._edges)] = 1.0
 
+    def on(self, problem: Problem) -> "Classes":
+        return Classes(problem, self.count, self._traits)
+
     def split(self, parameters: Array) -> tuple[Array, Array, Array]:
         first, last = self._edges
         return (
@@ -51,17 +54,17 @@ class Classes:
         tastes = spread_out(pilot.tastes, self._problem.design.weights, self.count, generator)
         return np.concatenate([pilot.coefficients, tastes.ravel(), np.zeros(self._covariates.shape[1] * self.count)])
 
-    def grown(self, fewer: "Classes", parameters: Array, pilot: Pilot, generator: np.random.Generator) -> Array:
-        """A start that adds types to the optimum of `fewer`, at consumers whose tastes are far from its types."""
-        coefficients, tastes, log_odds = fewer.split(parameters)
+    def grown(self, fewer: int, parameters: Array, pilot: Pilot, generator: np.random.Generator) -> Array:
+        """A start that adds types to the optimum with `fewer`, at consumers whose tastes are far from its types."""
+        coefficients, tastes, log_odds = Classes(self._problem, fewer, self._traits).split(parameters)
         weights = self._problem.design.weights
         order = canonical_order(pilot.tastes, weights)
         candidates = pilot.tastes[order]
-        for _ in range(self.count - fewer.count):
+        for _ in range(self.count - fewer):
             gaps = weights[order] * (((candidates[:, None] - tastes) ** 2).sum(axis=2).min(axis=1) + 1e-12)
             new = candidates[generator.choice(len(order), p=gaps / gaps.sum())]
             tastes = np.vstack([tastes, new + generator.normal(scale=0.02, size=len(new))])
-        added = np.zeros((len(log_odds), self.count - fewer.count))
+        added = np.zeros((len(log_odds), self.count - fewer))
         added[0] = np.log(np.exp(log_odds[0]).mean() / 2)
         return np.concatenate([coefficients, tastes.ravel(), np.hstack([log_odds, added]).ravel()])
 

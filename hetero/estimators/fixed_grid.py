@@ -174,7 +174,9 @@ def _objective(problem: Problem, search: Search) -> Objective:
             return point
         # The Hessian is needed once, so it comes from differences of the analytic gradient.
         varied = (search.bounds.lower < search.bounds.upper) | search.uncertain
-        hessian = differences(lambda moved: first_order(moved, False).gradient, parameters, point.gradient, varied)
+        hessian = differences(
+            lambda moved: first_order(moved, False).gradient, parameters, point.gradient, varied, threaded=True
+        )
         return point._replace(curvature=symmetrised(-hessian.T, search.bounds))
 
     return objective

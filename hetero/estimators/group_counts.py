@@ -14,6 +14,7 @@ from hetero.errors import HeteroWarning, IdentificationWarning
 from hetero.estimators.groups import Partition
 from hetero.estimators.problem import Problem
 from hetero.estimators.tuning import (
+    FEW,
     Trial,
     automatic_counts,
     best_of,
@@ -42,7 +43,7 @@ class Choice(NamedTuple):
 
 
 def choose_counts(problem: Problem, stated: list[Partition], scorer: Scorer) -> Choice:
-    """Partitions with zero `groups` are open. They first share one number, and then each tries its neighbours."""
+    """Partitions with zero `groups` are open. They first share one number, and if it is small, each tries others."""
     open_ones = [index for index, part in enumerate(stated) if not part.groups]
     if not open_ones:
         return Choice(tuple(part.groups for part in stated), [], [])
@@ -67,7 +68,7 @@ def choose_counts(problem: Problem, stated: list[Partition], scorer: Scorer) -> 
     shared = (tuple(part.groups or count for part in stated) for count in ladder)
     best = best_of(climb(shared, score, _PATIENCE, _MARGIN), _MARGIN)
     worthwhile = _MARGIN * (scores[best] - next(iter(scores.values()))) + 1e-6
-    for index in open_ones * (len(open_ones) > 1):
+    for index in open_ones if len(open_ones) > 1 and best[open_ones[0]] <= FEW else []:
         position = ladder.index(best[index])
         for rungs in (ladder[position + 1 :], ladder[:position][::-1]):
             for counts in ((*best[:index], count, *best[index + 1 :]) for count in rungs):

@@ -18,6 +18,7 @@ from hetero.likelihood.core import Likelihood
 from hetero.likelihood.maximize import Bounds, Optimum
 
 _TUNING_STARTS = 2
+_TUNING_RESTLESS = 0.03
 _BIAS = (
     "Standard errors take the memberships as known. Even with 50 choices per consumer, misclassification or too few "
     "groups can bias the estimates by several of them. Compare 'npmle'."
@@ -58,12 +59,12 @@ class GroupedEstimator(Estimator):
         ]
         return Groups(problem, partitions, common or self._common(problem), self.bounds, self.separate_demographics)
 
-    def _cluster(self, groups: Groups) -> tuple[Clustering, list[str]]:
-        """The best memberships and parameters, and notes on the search."""
+    def _cluster(self, groups: Groups, restless: float = 0.0) -> tuple[Clustering, list[str]]:
+        """The best memberships and parameters, and notes on the search. For `restless`, see `Groups.search`."""
         problem, pilot = groups.problem, pilot_of(groups.problem)
         best, note = best_of_starts(
             self.name,
-            lambda generator: groups.search(pilot, generator, self.max_iterations),
+            lambda generator: groups.search(pilot, generator, self.max_iterations, restless),
             lambda found: found.optimum.point.value,
             self.starts,
             self.seed,
@@ -80,7 +81,7 @@ class GroupedEstimator(Estimator):
 
         def score(counts: Counts, test: Likelihood) -> tuple[float, bool]:
             groups = self._groups(training, counts)
-            found = quick._cluster(groups)[0]
+            found = quick._cluster(groups, _TUNING_RESTLESS)[0]
             return groups.log_likelihood(found, test), groups.is_finite(found)
 
         return score

@@ -113,8 +113,11 @@ class Groups:
         sizes = np.bincount(membership[:, index], self.problem.design.weights, self.partitions[index].groups)
         return np.flatnonzero(sizes == 0)
 
-    def search(self, pilot: Pilot, generator: np.random.Generator, iterations: int) -> Clustering:
-        """Alternates assignment and update from one random start. A step that lowers the objective is undone."""
+    def search(self, pilot: Pilot, generator: np.random.Generator, iterations: int, restless: float) -> Clustering:
+        """Alternates assignment and update from one random start. A step that lowers the objective is undone.
+
+        It ends when no more than the share `restless` of the consumers would still move.
+        """
         weights = self.problem.design.weights
         tastes = self._taste_bounds.clip(pilot.tastes if self._separate else pilot.total_tastes)
         parameters = self.pack(pilot.coefficients, [tastes[:1]] * len(self.partitions))
@@ -130,7 +133,7 @@ class Groups:
         for _ in range(iterations):
             moved = self._assign(parameters, membership)
             empty = [(index, group) for index in range(len(self.partitions)) for group in self._empty(moved, index)]
-            stable = np.array_equal(moved, membership)
+            stable = bool((moved != membership).any(axis=1).mean() <= restless)
             if empty and reseeds_left:
                 reseeds_left, stable, parameters = reseeds_left - 1, False, parameters.copy()
                 for index, group in empty:

@@ -1,6 +1,5 @@
 """Heckman-Singer: a few types, whose tastes and shares are all estimated (latent-class logit)."""
 
-from collections.abc import Callable
 from dataclasses import dataclass
 from typing import ClassVar
 
@@ -16,6 +15,7 @@ from hetero.estimators.problem import Problem, TermBounds
 from hetero.estimators.solution import Solution
 from hetero.estimators.starts import best_of_starts, has_finite_tastes, note_stated_bounds, stopped_at_limit
 from hetero.estimators.tuning import (
+    FEW,
     Trial,
     automatic_counts,
     best_of,
@@ -67,69 +67,60 @@ class HeckmanSinger(Estimator):
     def _traits(self, problem: Problem) -> Traits | None:
         return None if self.shares is None else Traits.learn(self.shares, problem.tables, "shares")
 
-    def _climber(self, problem: Problem, traits: Traits | None) -> Callable[[int, Array, float], Optimum]:
-        """From a number of types, a start and a tolerance to a local optimum."""
-        tastes = problem.taste_bounds(self.bounds)[0]
-        smaller, positions = problem.with_plain_terms_fixed(pilot_of(problem).coefficients)
+    def _ascend(self, problem: Problem, classes: Classes, start: Array, tolerance: float) -> Optimum:
+        """EM steps are safe far from an optimum; Newton's, on the observed information, finish in a few more."""
+        tastes, steps = problem.taste_bounds(self.bounds)[0], self.max_iterations
+        if problem.design.n_terms - len(problem.random) < _MANY_COMMON:
+            start = maximize(
+                classes.objective(em=True), start, classes.bounds(tastes), iterations=min(_EM_STEPS, steps)
+            )[0]
+        else:  # the types take most of the steps, which are far cheaper while many product effects stand still
+            smaller, positions = problem.with_plain_terms_fixed(start)
+            own, start, few = np.r_[positions, problem.size : len(start)], start.copy(), classes.on(smaller)
+            for em, most in ((True, min(_EM_STEPS, steps)), (False, steps)):
+                start[own] = maximize(
+                    few.objective(em), start[own], few.bounds(tastes), iterations=most, tolerance=tolerance
+                )[0]
+        return maximize(classes.objective(), start, classes.bounds(tastes), iterations=steps, tolerance=tolerance)
 
-        def ascend(classes: Classes, start: Array, tolerance: float, em_steps: int) -> Optimum:
-            # EM steps are safe far from an optimum; Newton's, on the observed information, finish in a few more.
-            bounds, steps = classes.bounds(tastes), self.max_iterations
-            if em_steps:
-                start = maximize(classes.objective(em=True), start, bounds, iterations=min(em_steps, steps)).parameters
-            return maximize(classes.objective(), start, bounds, iterations=steps, tolerance=tolerance)
-
-        def from_start(count: int, start: Array, tolerance: float) -> Optimum:
-            if problem.size - smaller.size < _MANY_COMMON:
-                return ascend(Classes(problem, count, traits), start, tolerance, _EM_STEPS)
-            # The types take most of the steps, which are far cheaper while many product effects stand still.
-            own, start = np.concatenate([positions, np.arange(problem.size, len(start))]), start.copy()
-            types = ascend(Classes(smaller, count, traits), start[own], tolerance, _EM_STEPS).parameters
-            start[: problem.size] = pilot_of(problem).coefficients
-            start[own] = types
-            return ascend(Classes(problem, count, traits), start, tolerance, 0)
-
-        return from_start
-
-    def _tune(self, problem: Problem, traits: Traits | None) -> tuple[int, Array, list[Trial]]:
-        """The number of types with the best BIC, and its parameters. Each number starts from the last, and afresh."""
-        pilot, weights, found = pilot_of(problem), problem.design.weights, dict[int, tuple[Classes, Array]]()
+    def _tune(self, problem: Problem, traits: Traits | None) -> tuple[int, dict[int, Array], list[Trial]]:
+        """The number of types with the best BIC, and every number's parameters. Each fit grows from the one before."""
+        pilot, weights, found = pilot_of(problem), problem.design.weights, dict[int, Array]()
         consumers, generator = np.count_nonzero(weights), np.random.default_rng(self.seed)
-        from_start = self._climber(problem, traits)
 
         def minus_bic(count: int) -> float:
             classes = Classes(problem, count, traits)
-            starts = [classes.start(pilot, generator)]
-            starts += [classes.grown(*found[max(found)], pilot, generator)] if found else []
-            optima = in_parallel(lambda start: from_start(count, start, _TUNING_TOLERANCE), starts)
+            starts = [classes.start(pilot, generator)] if count <= FEW else []
+            starts += [classes.grown(max(found), found[max(found)], pilot, generator)] if found else []
+            optima = in_parallel(lambda start: self._ascend(problem, classes, start, _TUNING_TOLERANCE), starts)
             best = optima[best_of({position: own.point.value for position, own in enumerate(optima)})]
-            found[count] = classes, best.parameters
-            size = classes.n_own_parameters + problem.size - len(problem.random)
+            found[count], size = best.parameters, classes.n_own_parameters + problem.size - len(problem.random)
             return 2 * best.point.value * consumers / weights.sum() - size * np.log(consumers)
 
         def is_finite(count: int) -> bool:
-            classes, parameters = found[count]
-            classes, parameters = classes.tidied(parameters)
+            classes, parameters = Classes(problem, count, traits).tidied(found[count])
             bounds, stated = map(classes.bounds, problem.taste_bounds(self.bounds))
             optimum = maximize(classes.objective(), parameters, bounds, iterations=self.max_iterations)
             return has_finite_tastes(optimum, bounds, stated, classes.tastes)
 
         scores = climb(automatic_counts(weights), minus_bic)
         count = nearly_best_finite(scores, best_of(scores), is_finite)
-        return count, found[count][1], trials("types", "BIC", {own: -score for own, score in scores.items()}, count)
+        return count, found, trials("types", "BIC", {own: -score for own, score in scores.items()}, count)
 
     def _solve(self, problem: Problem) -> Solution:
         traits, pilot = self._traits(problem), pilot_of(problem)
-        asked, tuned, path = (int(self.types), None, []) if self.types else self._tune(problem, traits)
+        asked, found, path = (int(self.types), {}, []) if self.types else self._tune(problem, traits)
         classes, (taste_bounds, stated) = Classes(problem, asked, traits), problem.taste_bounds(self.bounds)
-        from_start = self._climber(problem, traits)
+        fewer = max((count for count in found if FEW <= count < asked), default=0)
+
+        def from_random_start(generator: np.random.Generator) -> Optimum:
+            # Among many types, a start from nothing seldom matches one that grows from tuning's last optimum.
+            start = classes.grown(fewer, found[fewer], pilot, generator) if fewer else classes.start(pilot, generator)
+            return self._ascend(problem, classes, start, _SCREENING_TOLERANCE)
+
+        tuned = [self._ascend(problem, classes, found[asked], _SCREENING_TOLERANCE)] if found else []
         optimum, note = best_of_starts(
-            self.name,
-            lambda generator: from_start(asked, classes.start(pilot, generator), _SCREENING_TOLERANCE),
-            lambda found: found.point.value,
-            self.starts,
-            self.seed,
-            [] if tuned is None else [from_start(asked, tuned, _SCREENING_TOLERANCE)],
+            self.name, from_random_start, lambda own: own.point.value, self.starts, self.seed, tuned
         )
         # Equal or empty types leave the Hessian singular, which would spoil the standard errors.
         while True:

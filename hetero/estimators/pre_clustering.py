@@ -49,7 +49,7 @@ class PreClustering(GroupedEstimator):
                 )
             problem.likelihood.require_memory(len(design.attributes), "Use moments='attributes'.")
 
-    def _cluster(self, groups: Groups) -> tuple[Clustering, list[str]]:
+    def _cluster(self, groups: Groups, restless: float = 0.0) -> tuple[Clustering, list[str]]:
         problem, design = groups.problem, groups.problem.design
         attributes = _relative_attributes(design)[:, problem.random]
         features = _choice_shares(design) if self.moments == "choices" else _standardised(attributes, design.weights)

@@ -11,10 +11,11 @@ from hetero.errors import HeteroWarning, IdentificationWarning, listing
 
 Value = TypeVar("Value")
 
+FEW = 8  # groups or types; beyond, a few more or fewer hardly matter
 _TIE = 1e-6  # rounding must not decide between equal scores
-_NEARLY = 0.9
+_NEARLY = 0.97
 _FEWEST_CONSUMERS = 5  # for each group or type
-_COUNTS = (1, 2, 3, 4, 5, 6, 7, 8, 10, 12, 15, 18, 22, 26, 32, 40, 50, 64, 80, 100)
+_COUNTS = (*range(1, FEW + 1), 11, 15, 20, 27, 36, 50, 70, 100)
 
 
 class Trial(NamedTuple):

@@ -7,6 +7,7 @@ import numpy as np
 
 from hetero.arrays import Array
 from hetero.likelihood.maximize import DIFFERENCE_STEP, Optimum, scaled_spectrum
+from hetero.likelihood.threads import in_parallel
 
 _NEGLIGIBLE_LOADING = 1e-5
 
@@ -25,13 +26,16 @@ class Linearised(NamedTuple):
         return self.jacobian @ self.inverse
 
 
-def differences(function: Callable[[Array], Array], at: Array, value: Array, varied: Array) -> Array:
+def differences(
+    function: Callable[[Array], Array], at: Array, value: Array, varied: Array, *, threaded: bool = False
+) -> Array:
     """(S, len(at)) derivatives in the flagged entries. They are one-sided, because a spread has a kink at zero."""
-    jacobian = np.zeros((len(value), len(at)))
-    for position in np.flatnonzero(varied):
-        moved = at.copy()
-        moved[position] += DIFFERENCE_STEP
-        jacobian[:, position] = (function(moved) - value) / DIFFERENCE_STEP
+    jacobian, positions = np.zeros((len(value), len(at))), np.flatnonzero(varied).tolist()
+    moved = [at + DIFFERENCE_STEP * (np.arange(len(at)) == position) for position in positions]
+    for position, changed in zip(
+        positions, in_parallel(function, moved) if threaded else map(function, moved), strict=True
+    ):
+        jacobian[:, position] = (changed - value) / DIFFERENCE_STEP
     return jacobian
 
 

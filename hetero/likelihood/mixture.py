@@ -4,6 +4,7 @@ By Louis's identity, the observed information is the complete-data information m
 scores. Given the posterior, all but one of its terms are sums over types, so they are taken a slice at a time.
 """
 
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -16,6 +17,9 @@ from hetero.likelihood.maximize import Point
 from hetero.likelihood.posterior import bayes
 from hetero.likelihood.table import Table
 from hetero.likelihood.threads import in_parallel
+
+_NO_WEIGHT = 1e-16  # long histories leave many types with no posterior, and their derivatives are skipped
+_WORTH_SKIPPING = 0.75
 
 
 def marginal(likelihood: Likelihood, table: Table, second_order: bool, *, em: bool = False) -> Point:
@@ -35,9 +39,10 @@ def marginal(likelihood: Likelihood, table: Table, second_order: bool, *, em: bo
 
 
 def _block_marginal(block: Block, table: Table, covariates: Array | None, second_order: bool, em: bool) -> Point:
-    weights, slices = block.design.weights, block.slices(len(table.types))
+    weights = block.design.weights
+    slices: Sequence[slice | Array] = block.slices(len(table.types))
 
-    def evaluate(own: slice) -> tuple[Evaluation, Array]:
+    def evaluate(own: slice | Array) -> tuple[Evaluation, Array]:
         evaluation = block.evaluate(table.types[own], None, "gradient")
         return evaluation, evaluation.log_likelihood
 
@@ -58,11 +63,18 @@ def _block_marginal(block: Block, table: Table, covariates: Array | None, second
     def differentiate(position: int) -> tuple[Array, Array, Array, Array]:
         evaluation, evaluations[position] = evaluations[position], None  # its large arrays go once they are used
         own = slices[position]
+        evaluation = evaluation or block.evaluate(table.types[own], None, "scores")
         return _slice_terms(evaluation, table, own, weights, np.ascontiguousarray(posterior[:, own]), covariates, em)
 
+    live = np.flatnonzero(posterior.max(axis=0) > _NO_WEIGHT)
+    if len(slices) > 1 and len(live) < _WORTH_SKIPPING * len(table.types):
+        slices = [live[own] for own in block.slices(len(live))]
+        evaluations = [None] * len(slices)
+    else:
+        live = np.arange(len(table.types))
     score_parts, curvatures, type_gradients, crosses = zip(*in_parallel(differentiate, range(len(slices))), strict=True)
     scores, curvature = np.sum(score_parts, axis=0), np.sum(curvatures, axis=0)
-    type_gradient, mass = np.hstack(type_gradients), weights @ posterior
+    type_gradient, mass = _for_all_types(np.hstack(type_gradients).T, live, table).T, weights @ posterior
     if table.bend is not None:
         curvature -= table.bend(type_gradient, mass)
     if (slopes := table.prior_jacobian) is not None:
@@ -77,17 +89,23 @@ def _block_marginal(block: Block, table: Table, covariates: Array | None, second
         if not em:
             among_shares -= shares.covariance(posterior, weights)
             cross += shares.spread(posterior * weights[:, None]).T @ scores
-            cross -= np.concatenate(crosses).transpose(1, 0, 2).reshape(cross.shape)
+            cross -= _for_all_types(np.concatenate(crosses), live, table).transpose(1, 0, 2).reshape(cross.shape)
         curvature = np.block([[curvature, cross.T], [cross, among_shares]])
         scores = np.hstack([scores, shares.scores()])
     scores *= weights[:, None]
     return Point(value, scores.sum(axis=0), curvature, scores)
 
 
+def _for_all_types(by_type: Array, live: Array, table: Table) -> Array:
+    whole = np.zeros((len(table.types), *by_type.shape[1:]))
+    whole[live] = by_type
+    return whole
+
+
 def _slice_terms(
     evaluation: Evaluation,
     table: Table,
-    own: slice,
+    own: slice | Array,
     weights: Array,
     posterior: Array,
     covariates: Array | None,

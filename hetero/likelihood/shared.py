@@ -18,6 +18,7 @@ from hetero.model.design import Design
 
 _DENSE_EXPOSURE = 0.1  # above this density BLAS beats a sparse product
 _SMALLEST_TOTAL = 1e-150
+_FEW_TYPES = 16
 
 
 class PaddedSets:
@@ -38,7 +39,12 @@ class PaddedSets:
 
     def factors(self, tastes: Array, effects: Array | None = None) -> tuple[Array, Array]:
         """exp(utility - shift) as (T, J, len(tastes)), and the shift, which is each set's largest utility."""
-        utilities = (self.attributes @ tastes.T).reshape(len(self.sizes), self.width, len(tastes))
+        attributes, varies = self.attributes, (tastes != tastes[0]).any(axis=0)
+        if len(tastes) > _FEW_TYPES and 4 * varies.sum() < len(varies):
+            # Product effects are common to all types, and act as one attribute with a taste of one.
+            attributes = np.column_stack([attributes[:, varies], attributes @ (tastes[0] * ~varies)])
+            tastes = np.column_stack([tastes[:, varies], np.ones(len(tastes))])
+        utilities = (attributes @ tastes.T).reshape(len(self.sizes), self.width, len(tastes))
         if effects is not None:
             utilities += effects[:, :, None]
         return utilities, shared_kernels.exponentiate(utilities, self.sizes)

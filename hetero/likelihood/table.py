@@ -31,7 +31,7 @@ class Table(NamedTuple):
         uniform = np.full((1, len(types)), -np.log(len(types)))
         return cls(types, np.empty(0, dtype=np.int64), np.empty((0, len(types), n_parameters)), uniform)
 
-    def chain(self, by_type: Array, own: slice = slice(None)) -> Array:
+    def chain(self, by_type: Array, own: slice | Array = slice(None)) -> Array:
         """(..., P) from (..., Q, M) derivatives in the types, summed over the types in `own`."""
         jacobian = self.jacobian[:, own]
         n_coefficients, leading = self.types.shape[1], by_type.shape[:-2]
@@ -43,7 +43,7 @@ class Table(NamedTuple):
             chained[..., :n_coefficients] += common
         return chained
 
-    def chain_each(self, by_type: Array, own: slice) -> Array:
+    def chain_each(self, by_type: Array, own: slice | Array) -> Array:
         """(M, L, P) from (M, L, Q), without the sum over types."""
         chained = by_type[:, :, self.random] @ self.jacobian[:, own].transpose(1, 0, 2)
         common = np.ones(self.types.shape[1])

@@ -19,7 +19,7 @@ from hetero.report import counterfactuals, page, taste_figures, text
 from hetero.report.figures import Picture, held_out_gaps
 from hetero.report.summary import findings
 from hetero.report.tables import Rows, html
-from hetero.results.fit import Fit
+from hetero.results.fit import TUNING_KEY, Fit
 from hetero.results.projection import Projection
 from hetero.studies.comparison import Comparison
 from hetero.studies.counterfactuals import MarketResults, Scenario, market_results
@@ -155,7 +155,7 @@ class Report:
 
     def _reproduction(self) -> list[str]:
         comparison = self._comparison
-        lines = [f"Seed {comparison._seed}; held-out share {comparison._holdout:g}."]
+        lines = [f"Seed {comparison._seed}; held-out share {comparison._holdout:g}; folds {comparison._folds}."]
         lines += [f"{label}: {fit._estimator!r}"[:600] for label, fit in comparison.fits.items()]
         lines += [f"Python {platform.python_version()}, " + ", ".join(f"{name} {version(name)}" for name in _PACKAGES)]
         return [*[page.preformatted(self._command)] * bool(self._command), page.items(lines)]
@@ -166,6 +166,7 @@ class Report:
         scores, score_remarks = text.score_rows(comparison)
         header, held_out = text.header_row(comparison), self._images("held_out", "Each method's gap to the best score")
         status = text.status_rows(comparison)
+        paths = [f"{label}: {path}" for label, fit in comparison.fits.items() for path in fit._tuning_paths]
         sections = {
             "Summary": [page.items(findings(comparison, self._markets, self._doubts))],
             "Data": self._data(),
@@ -173,6 +174,7 @@ class Report:
             "Held-out fit": [*map(page.paragraph, score_remarks), html([header, *scores]), *held_out] * bool(scores),
             "Tastes": self._tastes(),
             **self._market_sections(),
+            "Tuning": [page.paragraph(TUNING_KEY), page.items(paths)] if paths else [],
             "Run times": [
                 html([header, *status[:2]]),
                 page.paragraph(f"With standard errors, without compiling, on: {describe_machine()}."),

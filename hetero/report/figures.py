@@ -19,6 +19,7 @@ _COLOURS = {
     "precluster": "#E69F00",
     "hs": "#CC79A7",
     "parametric": "#56B4E9",
+    "npmle": "#000000",
 }
 _DPI = 130
 
@@ -37,7 +38,7 @@ def picture(width: float, height: float) -> Picture:
 
 
 def colour(method: str) -> str:
-    return _COLOURS.get(method, "#000000")
+    return _COLOURS.get(method, "#8B6F47")
 
 
 def labelled(label: str, fit: Fit) -> str:

@@ -18,6 +18,7 @@ from hetero.studies.truth import Simulation
 _TABLES = (
     "comparison",
     "coefficients",
+    "tuning",
     "types",
     "tastes",
     "mean_utilities",
@@ -41,8 +42,9 @@ def write_results(folder: Path, summary: str, fits: dict[str, Fit], tables: dict
     written, tables = {"summary.txt"}, dict(tables)
     if fits:
         keyed, levels = {(label, fit.converged): fit for label, fit in fits.items()}, ["method", "converged"]
-        for name in ("coefficients", "types", "tastes"):
+        for name in ("coefficients", "tuning", "types", "tastes"):
             tables[name] = pd.concat({key: getattr(fit, name) for key, fit in keyed.items()}, names=levels)
+        tables["tuning"] = tables["tuning"].droplevel(-1)
         if steps := {key: fit.second_step.mean_utilities for key, fit in keyed.items() if fit.second_step}:
             tables["mean_utilities"] = pd.concat(steps, names=levels).droplevel(-1)
         save_figure(taste_distributions(fits), folder / "tastes.png")

@@ -34,6 +34,7 @@ def _plain(value: Any) -> Any:
 def fit_record(fit: Fit) -> dict[str, Any]:
     names = "method settings converged log_likelihood objective seconds coefficients parameters warnings notes"
     record = {name: getattr(fit, name) for name in names.split()} | {"standard_errors": fit._error_note}
+    record["tuning"] = fit.tuning.to_dict("records")
     if fit.second_step is None:
         return record
     return record | {
@@ -42,11 +43,12 @@ def fit_record(fit: Fit) -> dict[str, Any]:
 
 
 def comparison_record(comparison: Comparison) -> dict[str, Any]:
-    overview = comparison.table[["score", "gap", "gap_std_error", "converged", "error"]].to_dict("index")
+    overview = comparison.table[[*comparison._scores, "converged", "error"]].to_dict("index")
     fits = {label: fit_record(fit) for label, fit in comparison.fits.items()}
     return {
         "methods": {label: fits.get(label, {}) | row for label, row in overview.items()},
         "held_out_choices": comparison.held_out_choices,
+        "verdict": comparison.verdict,
         "warnings": comparison.warnings,
     }
 

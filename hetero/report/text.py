@@ -80,15 +80,25 @@ def estimate_rows(comparison: Comparison, only_price: bool = False) -> tuple[Row
 
 
 def score_rows(comparison: Comparison) -> tuple[Rows, list[str]]:
-    if not comparison.held_out_choices:
-        return [], []
-    table = comparison.table
-    rows = [["held-out score", *cells(table["score"].to_numpy(), 4)]]
-    rows += with_errors("gap to best", table["gap"].to_numpy(), table["gap_std_error"].to_numpy(), 4)
-    return rows, [
-        f"The score is the mean log probability of consumers' last {comparison.held_out_choices:,} choices, "
-        "from a second fit that never saw them. Higher is better."
-    ]
+    table, folds, rows, remarks = comparison.table, comparison._folds, [], []
+    for prefix, title in (("", "held-out score"), ("new_", "new consumers")):
+        if (folds > 1) if prefix else comparison.held_out_choices:
+            rows += [[title, *cells(table[f"{prefix}score"].to_numpy(), 4)]]
+            gaps, errors = (table[prefix + name].to_numpy() for name in ("gap", "gap_std_error"))
+            rows += with_errors("gap to best", gaps, errors, 4)
+    if comparison.held_out_choices:
+        source = (
+            "a second fit that never saw them" if folds == 1 else f"up to {folds} steps, each fitted to all before it"
+        )
+        remarks.append(
+            f"The score is the mean log probability of consumers' last {comparison.held_out_choices:,} choices, "
+            f"from {source}. Higher is better."
+        )
+    if folds > 1:
+        remarks.append(
+            f"For new consumers it is that of all choices, in {folds} groups, each from a fit to the others."
+        )
+    return rows, remarks
 
 
 def status_rows(comparison: Comparison) -> Rows:
@@ -101,7 +111,8 @@ def status_rows(comparison: Comparison) -> Rows:
 def comparison_text(comparison: Comparison, *, only_price: bool = False) -> str:
     (estimates, remarks), (scores, more) = estimate_rows(comparison, only_price), score_rows(comparison)
     rows = [header_row(comparison), *estimates, ["performance"], *scores, *status_rows(comparison)]
-    return "\n".join([aligned(rows), "", *map(paragraph, remarks + more + method_remarks(comparison.fits))])
+    verdict = ["", "Verdict", *map(paragraph, comparison._verdict)] if comparison._verdict else []
+    return "\n".join([aligned(rows), "", *map(paragraph, remarks + more + method_remarks(comparison.fits)), *verdict])
 
 
 def method_remarks(fits: dict[str, Fit]) -> list[str]:

@@ -31,6 +31,7 @@ _ERROR_NOTES = {
     "outer-product": "Standard errors follow Ma's recipe. They treat a consumer's choices as independent and leave "
     "out any second step's own error, so they are usually far too small.",
 }
+TUNING_KEY = "Tuning tried these values, with their scores in brackets, and chose the starred ones."
 COVARIANCES = ("consumer", *_ERROR_NOTES)
 
 
@@ -199,8 +200,20 @@ class Fit:
                 lines += ["", table.rename_axis(None).to_string(float_format=lambda value: f"{value:.5g}")]
         remarks = [self._error_note]
         remarks += [str(self.second_step)] * (self.second_step is not None) + list(self.notes)
+        remarks += [TUNING_KEY, *self._tuning_paths] if self._tuning_paths else []
         remarks += [f"Warning: {warning}" for warning in self.warnings]
         return "\n".join([*lines, "", *(textwrap.fill(remark, 100, subsequent_indent="  ") for remark in remarks)])
+
+    @property
+    def _tuning_paths(self) -> list[str]:
+        return [
+            f"{option}, by {criterion}: "
+            + ", ".join(
+                f"{row.value}{'*' * bool(row.chosen)} [{row.score:.{1 if abs(row.score) > 10 else 2}f}]"
+                for row in own.itertuples()
+            )
+            for (option, criterion), own in self.tuning.groupby(["option", "criterion"], sort=False)
+        ]
 
     @property
     def _error_note(self) -> str:

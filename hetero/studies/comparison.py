@@ -3,20 +3,22 @@
 import warnings
 from collections.abc import Mapping
 from dataclasses import dataclass, field
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from hetero.arrays import Array, segment_ids
+from hetero.arrays import Array
 from hetero.data.panel import Panel
-from hetero.data.shares import with_invertible_markets, without_leaking_shares
-from hetero.errors import DataError, DataWarning, HeteroWarning, ModelError, listing, warn_of
-from hetero.estimators.problem import Problem
-from hetero.inference.influence import clustered_errors
+from hetero.errors import HeteroWarning, ModelError, warn_of
+from hetero.estimators.registry import ESTIMATORS
+from hetero.likelihood.clock import working_seconds
+from hetero.likelihood.threads import thread_count
 from hetero.model.model import Model
 from hetero.progress import showing_progress, task
 from hetero.results.fit import Fit
+from hetero.studies.backlog import Backlog
 from hetero.studies.counterfactuals import Scenario, elasticity_table, scenario_table
 from hetero.studies.methods import (
     Method,
@@ -27,15 +29,22 @@ from hetero.studies.methods import (
     labelled_methods,
     option_faults,
 )
+from hetero.studies.scores import PREFIXES, STATISTICS, Scored, gaps_to_best, score_on
+from hetero.studies.splits import Question, Split, make_splits
+from hetero.studies.verdict import verdict
 
-_OVERVIEW = ["score", "gap", "gap_std_error", "converged", "seconds", "warnings", "error"]
+_STATUS = ["converged", "seconds", "warnings", "error"]
+_SLOW = 2.0  # seconds of fitting, after which helpers are worth their start
+_MOST_HELPERS = 3
+_SMALL_PANEL = 5000  # consumers; larger ones keep the threads busy, and copies of them cost memory
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
 class Comparison:
     table: pd.DataFrame
     """One row per method: held-out `score`, its `gap` to the best with `gap_std_error`, `converged`, `seconds`, any
-    `error`, the number of `warnings`, and `mean[term]`, `spread[term]` and their standard errors."""
+    `error`, the number of `warnings`, and `mean[term]`, `spread[term]` and their standard errors. With `folds`,
+    `new_score`, `new_gap` and `new_gap_std_error` are those of new consumers."""
     fits: dict[str, Fit]
     """Fitted to the whole panel. A method that failed has none."""
     warnings: tuple[HeteroWarning, ...]
@@ -44,6 +53,20 @@ class Comparison:
     _panel: Panel
     _seed: int
     _holdout: float
+    _folds: int
+
+    @property
+    def verdict(self) -> str:
+        """Which methods predict best, which cannot be told from them, and whether elasticities and welfare differ."""
+        return "\n".join(self._verdict)
+
+    @cached_property
+    def _verdict(self) -> list[str]:
+        return verdict(self.table, self.fits)
+
+    @property
+    def _scores(self) -> list[str]:
+        return [prefix + name for prefix in PREFIXES.values() for name in STATISTICS if prefix + name in self.table]
 
     def elasticities(self, market: object, products: Any = None) -> pd.DataFrame:
         """Each method's price elasticities among some products of one market, by default the five largest."""
@@ -74,28 +97,37 @@ class Comparison:
         return self.fits
 
     def __repr__(self) -> str:
-        return self.table[_OVERVIEW].to_string()
+        return self.table[self._scores + _STATUS].to_string()
 
     def _repr_html_(self) -> str:
-        return self.table[_OVERVIEW].to_html()
+        return self.table[self._scores + _STATUS].to_html()
 
 
 @dataclass
 class _Outcome:
     fit: Fit | None = None
-    scores: tuple[Array, Array] | None = None  # by held-out consumer: summed log probability, and choices
+    sums: dict[Question, Array] = field(default_factory=dict)  # those of `Scored`, for every consumer
     converged: bool = False
     error: str = ""
     warnings: list[HeteroWarning] = field(default_factory=list)
 
 
 def compare(
-    model: Model, panel: Panel, methods: Methods = None, *, holdout: float = 0.2, seed: int = 0, progress: bool = True
+    model: Model,
+    panel: Panel,
+    methods: Methods = None,
+    *,
+    holdout: float = 0.2,
+    folds: int = 1,
+    seed: int = 0,
+    progress: bool = True,
 ) -> Comparison:
     """Fits each method twice: to the whole panel for its estimates, and to earlier choices alone for its score.
 
     `methods` lists names or estimators, or maps labels to them; the default is all. `holdout` is the share of each
     consumer's last occasions or markets that is scored; 0 skips scoring. `seed` goes to methods given by name.
+    Two or more `folds` cross-validate. The held-out occasions are then scored in that many steps, each by a fit to all
+    before it, and as many groups of consumers are each scored as new ones, by a fit to the others.
     A method that fails is reported in the table and by a warning, and the others go on.
     """
     labelled = labelled_methods(methods, seed)
@@ -103,14 +135,9 @@ def compare(
     if len(faults) == len(labelled):
         raise as_error(faults)
     outcomes = {label: _Outcome(error=faults.get(label, "")) for label in labelled}
-    doubts: list[HeteroWarning] = []
-    split = _split(model, panel, holdout, doubts) if holdout != 0 else None
-    with showing_progress(progress), task("comparing methods", len(labelled)) as advance:
-        for label, outcome in outcomes.items():
-            if not outcome.error:
-                with task(f"{label}: fitting"):
-                    _run(labelled[label], model, panel, split, outcome)
-            advance()
+    splits, doubts = make_splits(model, panel, holdout, folds, seed)
+    with showing_progress(progress):
+        _run({label: labelled[label] for label in labelled if label not in faults}, model, panel, splits, outcomes)
     # What every method says is about the data or the model, and is said once.
     messages = [{str(doubt) for doubt in outcome.warnings} for outcome in outcomes.values() if outcome.fit is not None]
     common = set.intersection(*messages) if len(messages) > 1 else set()
@@ -123,74 +150,84 @@ def compare(
     for doubt in doubts:
         warnings.warn(doubt, stacklevel=2)
     return Comparison(
-        table=_table(outcomes),
+        table=_table(outcomes, list(PREFIXES) if folds > 1 else ["known"]),
         fits={label: outcome.fit for label, outcome in outcomes.items() if outcome.fit is not None},
         warnings=tuple(doubts),
-        held_out_choices=0 if split is None else split[1].n_choices,
+        held_out_choices=sum(split.scored.n_choices for split in splits if split.question == "known"),
         _model=model,
         _panel=panel,
         _seed=seed,
         _holdout=holdout,
+        _folds=folds,
     )
 
 
-def _split(model: Model, panel: Panel, holdout: float, doubts: list[HeteroWarning]) -> tuple[Panel, Panel]:
-    has_effects = model.instruments is not None
-    earlier, later = (Panel(without_leaking_shares(panel._tables)) if has_effects else panel).split(holdout)
-    if has_effects and "share" not in earlier._tables.products:
-        earlier = Panel(with_invertible_markets(earlier._tables))
-    try:
-        encoding = Problem(model, earlier).encoding
-    except (DataError, ModelError) as error:
-        raise type(error)(f"Without the held-out choices: {error} Or lower holdout; 0 skips scoring.") from None
-    tables = later._tables
-    new_levels = encoding.rows_with_new_levels(tables)
-    if not new_levels:
-        return earlier, later
-    with_new_level = segment_ids(tables.market_starts)[np.any(list(new_levels.values()), axis=0)]
-    scorable = ~np.isin(tables.records.market, with_new_level)
-    cause = f"offer {listing(new_levels)}, which the earlier choices never do"
-    if not scorable.any():
-        raise ModelError(f"All held-out occasions {cause}. Change holdout; 0 skips scoring.")
-    doubts.append(
-        DataWarning(f"{tables.records.times[~scorable].sum():g} held-out choices are not scored: their sets {cause}.")
-    )
-    return earlier, Panel(tables.keep(scorable))
+def _run(
+    methods: dict[str, Method], model: Model, panel: Panel, splits: list[Split], outcomes: dict[str, _Outcome]
+) -> None:
+    cases = [(label, split) for label in methods for split in splits]
+    jobs = [partial(score_on, methods[label], model, split) for label, split in cases]
+    # A user's own estimator may keep state, which another process would not share.
+    portable = [type(methods[label]) in ESTIMATORS.values() for label, _ in cases]
+    started, results = working_seconds(), {}
+    with Backlog(jobs, portable) as backlog, task("comparing methods", len(methods) + len(jobs)) as advance:
+
+        def step() -> None:
+            advance()
+            if working_seconds() - started > _SLOW and panel.n_consumers <= _SMALL_PANEL:
+                backlog.call_helpers(min(thread_count() - 1, _MOST_HELPERS))
+
+        for label, method in methods.items():
+            with task(f"{label}: fitting"):
+                _fit(method, model, panel, outcomes[label])
+            step()
+        for number, result in backlog.finish():
+            results[number] = result
+            step()
+    for number, (label, split) in enumerate(cases):
+        _record(results[number], split, panel.n_consumers, outcomes[label])
 
 
-def _run(method: Method, model: Model, panel: Panel, split: tuple[Panel, Panel] | None, outcome: _Outcome) -> None:
+def _fit(method: Method, model: Model, panel: Panel, outcome: _Outcome) -> None:
     try:
         fit = fit_quietly(method, model, panel)[0]
         if not isinstance(fit, Fit):
             raise ModelError(f"To be compared, a method's fit must return a hetero.Fit, not {type(fit).__name__}.")
-        outcome.fit = fit
-        outcome.converged = outcome.fit.converged
-        outcome.warnings += outcome.fit.warnings
-        if split is not None:
-            trained = fit_quietly(method, model, split[0])[0]
-            outcome.scores = trained._tastes.log_scores(split[1]._tables)
-            outcome.converged &= trained.converged
-            reported = {type(doubt) for doubt in fit.warnings}
-            for doubt in trained.warnings:
-                if type(doubt) not in reported:
-                    outcome.warnings.append(type(doubt)(f"In the fit behind the held-out score: {doubt}"))
+        outcome.fit, outcome.converged, outcome.warnings = fit, fit.converged, list(fit.warnings)
     except Exception as error:
-        outcome.error = ("" if outcome.fit is None else "No held-out score. ") + describe_failure(error)
+        outcome.error = describe_failure(error)
 
 
-def _table(outcomes: dict[str, _Outcome]) -> pd.DataFrame:
-    scored = {label: outcome.scores for label, outcome in outcomes.items() if outcome.scores is not None}
-    # A fit that did not converge is no yardstick, unless there is no other.
-    best = max(scored, key=lambda label: (outcomes[label].converged, scored[label][0].sum()), default=None)
-    rows = {}
+def _record(result: Scored | str, split: Split, n_consumers: int, outcome: _Outcome) -> None:
+    if outcome.error:
+        return
+    if isinstance(result, str):
+        outcome.error, outcome.sums = f"No held-out score. {result}", {}
+        return
+    outcome.sums.setdefault(split.question, np.zeros((2, n_consumers)))[:, split.consumers] += result.sums
+    outcome.converged &= result.converged
+    reported = {type(doubt) for doubt in outcome.warnings}
+    outcome.warnings += [
+        type(doubt)(f"In a fit behind the held-out score: {doubt}")
+        for doubt in result.warnings
+        if type(doubt) not in reported
+    ]
+
+
+def _table(outcomes: dict[str, _Outcome], questions: list[Question]) -> pd.DataFrame:
+    converged, rows = {label: outcome.converged for label, outcome in outcomes.items()}, {}
+    statistics = {
+        question: gaps_to_best(
+            {label: own.sums[question] for label, own in outcomes.items() if question in own.sums}, converged
+        )
+        for question in questions
+    }
     for label, outcome in outcomes.items():
-        row: dict[str, object] = dict.fromkeys(["score", "gap", "gap_std_error"], np.nan)
-        if best is not None and label in scored:
-            logs, counts = scored[label]
-            gaps = logs - scored[best][0]
-            gap = gaps.sum() / counts.sum()
-            error = clustered_errors((gaps - gap * counts)[:, None] / counts.sum(), counts)[0]
-            row |= {"score": logs.sum() / counts.sum(), "gap": gap, "gap_std_error": error}
+        row: dict[str, object] = {
+            PREFIXES[question] + name: value
+            for question in questions
+            for name, value in zip(STATISTICS, statistics[question].get(label, [np.nan] * 3), strict=True)
+        }
         seconds = np.nan if outcome.fit is None else outcome.fit.seconds
         row |= {"converged": outcome.converged, "seconds": seconds, "error": outcome.error}
         row |= {"warnings": len(outcome.warnings)}

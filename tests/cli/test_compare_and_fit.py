@@ -43,15 +43,18 @@ def folder(tmp_path, monkeypatch):
     return tmp_path
 
 
-def test_the_default_compares_seven_methods_on_the_embedded_panel(run, tmp_path):
-    code, out, said = run("compare", "--out", tmp_path, "--set", "parametric.draws=256", "--set", "fg.points=9")
+def test_the_default_compares_every_method_on_the_embedded_panel(run, tmp_path):
+    quick = ["parametric.draws=256", "fg.points=9", "css.groups=3", "hs.types=3", "npmle.smoothing=0.5"]
+    code, out, said = run("compare", "--out", tmp_path, *(part for own in quick for part in ("--set", own)))
     table = pd.read_csv(tmp_path / "comparison.csv", index_col="method")
     assert code == 0
     assert said.strip().endswith("report.html")
-    assert list(table.index) == ["logit", "fg", "css", "kmeans", "precluster", "hs", "parametric"]
+    assert list(table.index) == ["logit", "fg", "css", "kmeans", "precluster", "hs", "parametric", "npmle"]
     assert table["converged"].all()
     assert table["score"].idxmin() == "logit"
     assert all(f"{score:.4f}" in out for score in table["score"])
+    assert "best predicts known consumers" in out
+    assert set(pd.read_csv(tmp_path / "tuning.csv").query("chosen")["method"]) == {"kmeans", "precluster", "npmle"}
     assert (tmp_path / "tastes.png").read_bytes().startswith(b"\x89PNG")
 
 
@@ -69,6 +72,16 @@ def test_fit_equals_the_library(run, folder, source):
     assert (code, err) == (0, "")
     printed = pd.DataFrame.from_dict(json.loads(out)["coefficients"], orient="index")
     pd.testing.assert_frame_equal(printed, expected.coefficients.rename_axis(None), atol=1e-6)
+
+
+def test_cross_validation_on_the_command_line(run, folder):
+    code, out, _ = run("compare", "study.toml", "--folds", "2", "--no-report", "--json")
+    printed = json.loads(out)
+    expected = hetero.compare(MODEL, helpers.market_panel(markets=20, tidy=True), "logit", folds=2).table
+    assert code == 0
+    assert printed["methods"]["logit"]["score"] == pytest.approx(expected.loc["logit", "score"])
+    assert printed["methods"]["logit"]["new_score"] == pytest.approx(expected.loc["logit", "new_score"])
+    assert "new consumers" in printed["verdict"]
 
 
 def test_a_wide_file(run, tmp_path):

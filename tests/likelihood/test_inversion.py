@@ -13,9 +13,9 @@ from scipy.special import softmax
 
 import hetero
 from hetero.estimators import integration
+from hetero.estimators.classes import Classes
 from hetero.estimators.distribution import Distribution
 from hetero.estimators.groups import Groups, Partition
-from hetero.estimators.heckman_singer import _Classes
 from hetero.estimators.integrals import MovingPoints, MovingWeights
 from hetero.estimators.problem import Problem
 from hetero.likelihood.core import Likelihood
@@ -93,8 +93,14 @@ def searches(problem):
     """Each method's table of types, the number of its parameters, and how it scores choices."""
     rng, shapes = np.random.default_rng(3), ["-lognormal", "normal"]
     distribution, rule = Distribution(problem, shapes, True), integration.draws(shapes, 9, 0)
-    classes = _Classes(problem, 3, Traits.learn("kids", problem.tables, "shares"))
-    groups = Groups(problem, [Partition(np.array([term]), 2) for term in (0, 1)], None, True)
+    classes = Classes(problem, 3, Traits.learn("kids", problem.tables, "shares"))
+    groups = Groups(
+        problem,
+        [Partition(np.array([term]), 2) for term in (0, 1)],
+        problem.common_bounds(without_absorbed=False),
+        None,
+        True,
+    )
     grid = np.pad(rng.normal(size=(7, 2)), ((0, 0), (0, problem.size - 2)))
     return {
         "logit": (lambda at: Table.rigid(at[None], len(at)), problem.size),

@@ -4,8 +4,8 @@ from numpy.testing import assert_allclose
 
 import hetero
 from hetero.estimators import integration
+from hetero.estimators.classes import Classes
 from hetero.estimators.distribution import Distribution
-from hetero.estimators.heckman_singer import _Classes
 from hetero.estimators.integrals import MovingPoints, MovingWeights
 from hetero.estimators.problem import Problem
 from hetero.likelihood import core
@@ -57,13 +57,13 @@ def test_reweighted_derivatives(problem, correlated):
 
 @pytest.mark.parametrize("shares", [None, "income + kids"])
 def test_latent_class_derivatives(problem, shares):
-    classes = _Classes(problem, 3, shares and Traits.learn(shares, problem.tables, "shares"))
+    classes = Classes(problem, 3, shares and Traits.learn(shares, problem.tables, "shares"))
     check_derivatives(classes.objective(), 4 + 6 + (9 if shares else 3))
 
 
 @pytest.mark.parametrize("em", [True, False])
 def test_the_likelihood_never_falls(problem, em):
-    classes = _Classes(problem, 3, None)
+    classes = Classes(problem, 3, None)
     bounds = classes.bounds(problem.taste_bounds(None)[0])
     start = np.random.default_rng(2).normal(scale=3, size=13)
     values = [maximize(classes.objective(em), start, bounds, iterations=steps).point.value for steps in range(12)]

@@ -74,7 +74,8 @@ def test_one_worker_two_workers_and_dask_agree():
 
 @pytest.mark.skipif(os.name != "posix", reason="kills a process group")
 def test_a_killed_run_resumes_with_nothing_lost_or_repeated(tmp_path, run):
-    arguments = shlex.split("montecarlo 4 --consumers 60 --markets 15 --methods logit,css --replications 16 --out")
+    arguments = shlex.split("montecarlo 4 --consumers 60 --markets 15 --methods logit,hs --replications 16")
+    arguments += ["--set", "hs.types=2", "--set", "hs.starts=2", "--out"]
     command = [sys.executable, "-m", "hetero", *arguments, tmp_path, "--workers", "2"]
     with subprocess.Popen(command, start_new_session=True) as process:
         while len(list(tmp_path.glob("*.parquet"))) < 3 and process.poll() is None:
@@ -84,7 +85,7 @@ def test_a_killed_run_resumes_with_nothing_lost_or_repeated(tmp_path, run):
     assert 3 <= len(survivors) < 16
     assert run(*arguments, tmp_path, "--workers", "1")[0] == 0
     assert {path: path.stat().st_mtime_ns for path in survivors} == survivors
-    assert_same(hetero.MonteCarlo.load(tmp_path), small(["logit", "css"], replications=16))
+    assert_same(hetero.MonteCarlo.load(tmp_path), small(replications=16))
 
 
 @pytest.mark.parametrize(

@@ -23,6 +23,7 @@ bench: .venv/.bench
 
 tables: .venv/.tables
 	$(BIN)/python experiments/ma_tables.py
+	$(BIN)/python experiments/defaults.py
 	$(BIN)/python experiments/sensitivity.py
 	$(BIN)/python experiments/sweeps.py
 	$(BIN)/python experiments/endogenous_prices.py

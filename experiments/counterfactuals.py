@@ -21,6 +21,7 @@ METHODS = {
     "Pre-clustering": hetero.PreClustering(starts=2),
     "Heckman-Singer": hetero.HeckmanSinger(starts=2),
     "Parametric": hetero.Parametric(),
+    "NPMLE": hetero.NPMLE(),
 }
 QUANTITIES = ["consumer surplus", "profit"]
 

@@ -59,4 +59,5 @@ def methods(experiment):
         "CSS": hetero.CSS(groups=GROUPS_PER_TERM[experiment], starts=starts),
         "Parametric": hetero.Parametric(draws=512),
         "Hybrid": Hybrid(kmeans, grid),
+        "NPMLE": hetero.NPMLE(),
     }

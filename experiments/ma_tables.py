@@ -48,7 +48,7 @@ def accuracy(experiment, result):
     note = (
         f"Simulated data, {REPLICATIONS} replications; Monte Carlo standard errors in parentheses. "
         f"Columns marked Ma are the published figures of Ma (2021), Table {number}. "
-        "Parametric assumes independent normal tastes, which no experiment has. "
+        "Parametric assumes independent normal tastes, which no experiment has. NPMLE tunes itself. "
         f"Fits that failed: {counts['failed']}; that did not converge: {counts['not_converged']} (both left out); "
         f"that warned: {counts['warned']} (included)."
     )

@@ -34,6 +34,7 @@ _EVERY = 4  # occasions, of which one is held out
 _PATIENCE = 3
 _MARGIN = 0.01
 _UNTUNED = 5
+_FINE_FOR_ONE_TERM = 15
 
 
 class Choice(NamedTuple):
@@ -85,6 +86,15 @@ def choose_counts(problem: Problem, stated: list[Partition], scorer: Scorer) -> 
         for term in stated[index].dimensions
     ]
     return Choice(best, path, single_group_warnings(single, "groups"))
+
+
+def fine_counts(problem: Problem, stated: list[Partition], tuned: Counts) -> Counts:
+    """For the jackknife. Too few groups bias common coefficients the other way, which it would leave or enlarge."""
+    most = automatic_counts(problem.design.weights)[-1]
+    return tuple(
+        part.groups or max(count, most if len(part.dimensions) > 1 else min(most, _FINE_FOR_ONE_TERM))
+        for part, count in zip(stated, tuned, strict=True)
+    )
 
 
 def shown_counts(counts: Counts) -> int | Counts:

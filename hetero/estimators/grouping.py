@@ -7,7 +7,7 @@ from dataclasses import dataclass, replace
 
 from hetero.arrays import Array
 from hetero.estimators.base import Estimator
-from hetero.estimators.group_counts import Counts, choose_counts, shown_counts
+from hetero.estimators.group_counts import Counts, choose_counts, fine_counts, shown_counts
 from hetero.estimators.groups import Clustering, Groups, Partition
 from hetero.estimators.jackknife import check_jackknife, jackknife
 from hetero.estimators.pilot import pilot_of
@@ -96,8 +96,9 @@ class GroupedEstimator(Estimator):
         counts, path, doubts = choose_counts(problem, self._partitions(problem), self._scorer)
         common, correction = self._common(problem), None
         if self.jackknife:
+            fine = fine_counts(problem, self._partitions(problem), counts)
             correction = jackknife(
-                problem, common, self._optimum(problem, counts), lambda half: self._optimum(half, counts)
+                problem, common, self._optimum(problem, fine), lambda half: self._optimum(half, fine)
             )
             common = correction.held_in(common)
         groups = self._groups(problem, counts, common)
@@ -110,4 +111,5 @@ class GroupedEstimator(Estimator):
         solution.tuning_warnings = doubts
         if correction is not None:
             correction.explain(problem, solution)
+            solution.notes.append(f"The jackknife used {shown_counts(fine)} groups.")
         return solution

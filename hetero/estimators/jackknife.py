@@ -43,7 +43,7 @@ class Correction(NamedTuple):
         solution.notes.append(
             f"The half-panel jackknife moved the common coefficients, '{names[largest]}' the most: by "
             f"{moves[largest] / problem.encoding.coefficient_scale[largest]:+.3g}. Tastes are estimated given them, "
-            "and keep a bias of their own."
+            "and keep a bias of their own. With 20 choices per consumer or fewer, bias of either sign can remain."
         )
         if not self.halves_converged:
             message = "A fit to half of the occasions did not converge. Raise max_iterations, or set jackknife=False."

@@ -45,6 +45,16 @@ def test_it_removes_most_of_the_bias(estimator):
     assert abs(after) < 0.5 * abs(before)
 
 
+def test_unless_groups_are_stated_it_corrects_a_fit_with_many_and_tastes_keep_the_tuned_number():
+    simulation = hetero.simulate(4, seed=0, consumers=200, markets=10, dimensions=1)
+    tuned, many = (
+        quiet(hetero.CSS(groups=groups, starts=1, jackknife=True).fit, simulation.model, simulation.panel)
+        for groups in (None, 15)
+    )
+    assert tuned.settings["groups"] < 8
+    assert tuned.coefficients.loc["price", "estimate"] == pytest.approx(many.coefficients.loc["price", "estimate"])
+
+
 def test_its_errors_follow_the_consumers_weights():
     """A consumer's influence is the derivative of the estimates in their weight."""
     offers, choices, people = helpers.market_tables(consumers=24, markets=10, tidy=True)

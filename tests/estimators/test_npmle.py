@@ -22,6 +22,13 @@ def chosen(fit, option):
     return fit.tuning.query("chosen and option == @option")["value"].iloc[-1]
 
 
+def assert_little_less_precise(fit, right, columns):
+    """Than the fit that knows the distribution's form, which sets the floor."""
+    own, floor = fit.coefficients[columns].to_numpy(), right.coefficients[columns].to_numpy()
+    assert (own >= 0.97 * floor).all()
+    assert (own <= 1.3 * floor).all()
+
+
 def test_on_a_stated_grid_it_maximises_the_transcribed_likelihood():
     panel, sizes = helpers.market_panel(consumers=25, markets=6), np.linspace(-1.5, 2.5, 6)
     fit = quiet(hetero.NPMLE(grid={"size": sizes}, smoothing=0).fit, ONE_RANDOM, panel)
@@ -70,7 +77,7 @@ def test_four_types_are_found_without_smoothing_on_a_grid_that_closes_in_on_them
     assert ((fit.tastes - simulation.tastes) ** 2).mean().max() < 0.02
     classes = hetero.HeckmanSinger(types=4, starts=3).fit(simulation.model, simulation.panel)
     assert fit.log_likelihood > classes.log_likelihood
-    assert_allclose(fit.coefficients["std_error"], classes.coefficients["std_error"], rtol=0.1)
+    assert_little_less_precise(fit, classes, ["std_error"])
 
 
 def test_normal_tastes_get_wide_smoothing_and_the_errors_of_the_right_parametric_model():
@@ -80,8 +87,7 @@ def test_normal_tastes_get_wide_smoothing_and_the_errors_of_the_right_parametric
     )
     assert fit.settings["smoothing"] >= 0.5
     assert_allclose(fit.coefficients[["estimate", "spread"]], right.coefficients[["estimate", "spread"]], atol=0.05)
-    errors = ["std_error", "spread_std_error"]
-    assert_allclose(fit.coefficients[errors], right.coefficients[errors], rtol=0.2)
+    assert_little_less_precise(fit, right, ["std_error", "spread_std_error"])
 
 
 def test_short_histories_leave_no_bias_and_tastes_near_the_oracles():

@@ -1,6 +1,7 @@
 # Every target sets up its own environment in .venv. It needs only Python 3.11 or later.
 PYTHON ?= python3
 BIN := .venv/bin
+ELECTRICITY_FILE = $(or $(ELECTRICITY),$(error Give the data: make $@ ELECTRICITY=electricity_long.csv))
 
 .PHONY: demo test lint bench tables
 
@@ -19,11 +20,12 @@ lint: .venv/.dev
 bench: .venv/.bench
 	$(BIN)/python experiments/benchmark_inversion.py
 	$(BIN)/python experiments/benchmark_kilts.py
-	$(BIN)/python experiments/benchmark.py $(or $(ELECTRICITY),$(error Give the data: make bench ELECTRICITY=electricity_long.csv))
+	$(BIN)/python experiments/benchmark.py $(ELECTRICITY_FILE)
 
 tables: .venv/.tables
 	$(BIN)/python experiments/ma_tables.py
 	$(BIN)/python experiments/defaults.py
+	$(BIN)/python experiments/held_out.py $(ELECTRICITY_FILE)
 	$(BIN)/python experiments/sensitivity.py
 	$(BIN)/python experiments/sweeps.py
 	$(BIN)/python experiments/endogenous_prices.py

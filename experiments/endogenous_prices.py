@@ -23,14 +23,14 @@ KINDS = {"consumer": "Default", "hessian": "Hessian", "outer-product": "Ma's rec
 
 
 def methods(dimensions):
-    """The defaults, but with fewer starts and, for two random terms, fewer types."""
+    """With five groups, few starts and, for two random terms, few types, which keeps the simulation short."""
     return {
         "Logit": hetero.Logit(),
         "FG": hetero.FixedGrid(points=13 if dimensions > 1 else None),
-        "CSS": hetero.CSS(starts=2),
-        "Structural k-means": hetero.StructuralKMeans(starts=2),
-        "Pre-clustering": hetero.PreClustering(starts=2),
-        "Heckman-Singer": hetero.HeckmanSinger(starts=2),
+        "CSS": hetero.CSS(groups=5, starts=2),
+        "Structural k-means": hetero.StructuralKMeans(groups=5, starts=2),
+        "Pre-clustering": hetero.PreClustering(groups=5, starts=2),
+        "Heckman-Singer": hetero.HeckmanSinger(types=5, starts=2),
         "Parametric": hetero.Parametric(draws=128 if dimensions > 1 else None),
     }
 

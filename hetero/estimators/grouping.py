@@ -111,5 +111,7 @@ class GroupedEstimator(Estimator):
         solution.tuning_warnings = doubts
         if correction is not None:
             correction.explain(problem, solution)
-            solution.notes.append(f"The jackknife used {shown_counts(fine)} groups.")
+            solution.notes.append(
+                f"The jackknife used {shown_counts(fine)} groups. If that is too few, it enlarges the bias."
+            )
         return solution

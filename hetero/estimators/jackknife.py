@@ -16,6 +16,8 @@ from hetero.estimators.solution import Solution
 from hetero.inference.influence import linearise
 from hetero.likelihood.maximize import Bounds, Optimum
 
+_FEW = 10  # choices per consumer
+
 
 class Correction(NamedTuple):
     corrected: Array  # (Q,) flags
@@ -49,6 +51,12 @@ class Correction(NamedTuple):
             message = "A fit to half of the occasions did not converge. Raise max_iterations, or set jackknife=False."
             solution.optimum = solution.optimum._replace(converged=False)
             solution.warnings.append(ConvergenceWarning(message))
+        if (occasions := np.median(np.bincount(problem.tables.records.consumer, problem.tables.records.times))) < _FEW:
+            message = (
+                f"With about {occasions:g} choices per consumer, the halves are too short for the jackknife: it can "
+                "add bias, and its standard errors are too small. Compare 'npmle'."
+            )
+            solution.warnings.append(IdentificationWarning(message))
         if self.left_alone.any():
             message = f"Half of the occasions give no estimate for {listing(names[self.left_alone])}"
             solution.warnings.append(IdentificationWarning(f"{message}, so the jackknife leaves it uncorrected."))

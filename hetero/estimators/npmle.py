@@ -8,10 +8,11 @@ from typing import ClassVar
 import numpy as np
 
 from hetero.arrays import Array
-from hetero.errors import ApproximationWarning, IdentificationWarning, ModelError, listing
+from hetero.errors import IdentificationWarning, ModelError, listing
 from hetero.estimators.base import Estimator
 from hetero.estimators.grid import Grid, check_grid
-from hetero.estimators.grid_checks import edge_warnings, is_coarse
+from hetero.estimators.grid_checks import coarseness_warnings, edge_warnings
+from hetero.estimators.grid_layout import uniform_posterior
 from hetero.estimators.grid_search import GridSearch
 from hetero.estimators.mixing import Mixing
 from hetero.estimators.problem import Problem, TermBounds
@@ -19,12 +20,18 @@ from hetero.estimators.region import fewest_points
 from hetero.estimators.solution import Solution
 from hetero.estimators.support import Support
 from hetero.inference.population import Moments, estimate_population
-from hetero.likelihood.maximize import GAIN_TOLERANCE, Optimum
+from hetero.likelihood.maximize import GAIN_TOLERANCE, Bounds, Optimum
 from hetero.likelihood.posterior import bayes
 from hetero.likelihood.weights import EXACT
 
 _MOST_ROUNDS = 12
 _WORTH_A_ROUND = 0.01  # log likelihood
+_SPIKY = 0.2
+_AT_BOUND = 0.05  # share of the consumers
+_SMALL_SPREADS = (
+    "Noise in the choices passes for differences in taste, so small spreads are overstated and cannot be tested "
+    "against zero."
+)
 _TOLERATED_MOVE = 1.0  # standard errors
 
 
@@ -67,11 +74,15 @@ class NPMLE(Estimator):
         width = search.choose_width() if self.smoothing is None else float(self.smoothing)
         mixing = search.mixing(width)
         support, optimum, gap = self._maximize(problem, mixing, search.coefficients, search.curvature)
-        table = support.table(optimum.parameters)
+        # No grid reaches a taste that is infinite even in the plain logit.
+        separated = np.pad(problem.separated, (0, len(optimum.parameters) - problem.size))
+        optimum, table = optimum._replace(runaway=optimum.runaway | separated), support.table(optimum.parameters)
         posterior = bayes(problem.likelihood.log_likelihoods(table.types), table.log_prior)[0]
 
         def moments(parameters: Array, shift: Array) -> Moments:
-            moved = support.table(parameters)
+            # The random terms' places hold zeros. Adding them ties each mean to the place that may be flagged infinite.
+            moved, shift = support.table(parameters), shift.copy()
+            shift[problem.random] += parameters[problem.random]
             return Moments(*problem.taste_moments(problem.shifted(moved.types, shift), np.exp(moved.log_prior)), {})
 
         solution = Solution(
@@ -83,19 +94,30 @@ class NPMLE(Estimator):
             settings={"types": len(mixing.grid.tastes), "smoothing": width},
             tuning=search.path,
             tuned={"smoothing": width},
-            notes=[f"No other weights on this grid add more than {max(gap, 1e-9):.1g} to the log likelihood."],
+            notes=[
+                f"No other weights on this grid add more than {max(gap, 1e-9):.1g} to the log likelihood.",
+                _SMALL_SPREADS,
+            ],
         )
         if search.region is None:
             solution.warnings += edge_warnings(problem, table.types, posterior, mixing.grid.tastes)
         else:
+            solution.notes += _bound_notes(problem, problem.stated_bounds(self.bounds), table.types, solution.shares)
             solution.warnings += _rim_warnings(
                 problem, search.moves_if_wider(mixing, width, optimum.parameters[: problem.size]), solution
             )
-        if self.grid is None and width > 0 and is_coarse(problem, posterior):
-            message = "The grid is coarser than the data: most consumers' posteriors sit on a single point."
-            solution.warnings.append(
-                ApproximationWarning(f"{message} Raise points or sobol_points, or set smoothing=0.")
+        if self.grid is None and search.region is None:  # spiky weights sharpen posteriors on any grid
+            every_type = mixing.grid.types(optimum.parameters[: problem.size])
+            solution.warnings += coarseness_warnings(problem, uniform_posterior(problem.likelihood, every_type)[0])
+        elif self.grid is None and width > 0:
+            solution.warnings += coarseness_warnings(problem, posterior)
+        if width < _SPIKY and problem.absorbed.any():
+            names = listing(np.array(problem.encoding.coefficient_names)[problem.absorbed])
+            message = (
+                f"With smoothing={width:g} the standard error of {names} takes the places of the types as known, and "
+                "can be half of what it should be. Raise smoothing, or use hetero.bootstrap."
             )
+            solution.warnings.append(IdentificationWarning(message))
         return solution
 
     def _maximize(self, problem: Problem, mixing: Mixing, start: Array, guess: Array) -> tuple[Support, Optimum, float]:
@@ -131,6 +153,17 @@ class NPMLE(Estimator):
                 weights = mixing.weights_at(coefficients)
                 return support, optimum, weights.value + weights.gap - optimum.point.value
             support = remaining
+
+
+def _bound_notes(problem: Problem, bounds: Bounds, types: Array, shares: Array) -> list[str]:
+    tastes = types[:, problem.random]
+    at_bound = shares @ (np.minimum(tastes - bounds.lower, bounds.upper - tastes) < 0.05)
+    return [
+        f"The taste for '{name}' of {share:.0%} of the consumers is held at a stated bound, and standard errors treat "
+        "it as known."
+        for name, share in zip(problem.encoding.random_names, at_bound, strict=True)
+        if share > _AT_BOUND
+    ]
 
 
 def _rim_warnings(problem: Problem, moves: Array, solution: Solution) -> list[IdentificationWarning]:

@@ -112,6 +112,10 @@ class Encoding:
     def rows_with_new_levels(self, tables: Tables) -> dict[str, Array]:
         return evaluate(self.model.utility, tables.products, "utility", _UTILITY_HINT).unseen(self.seen)
 
+    def consumers_with_new_levels(self, tables: Tables) -> dict[str, Array]:
+        unseen = (evaluate(own.formula, tables.consumers, "demographics").unseen(own.seen) for own in self.traits)
+        return {name: consumers for own in unseen for name, consumers in own.items()}
+
 
 def learn_encoding(model: Model, tables: Tables) -> tuple[Encoding, Array]:
     """The encoding, and the attribute values that it gives on this panel."""

@@ -109,6 +109,10 @@ class Fit:
         estimates = self._estimates
         if kind == "consumer":
             return self._with_errors(None, "")
+        if self.settings.get("jackknife"):
+            raise ModelError(
+                f"Covariance '{kind}' describes one fit, and the jackknife combines three. Use 'consumer'."
+            )
         if kind == "hessian":
             covariance = estimates.from_parameters(estimates.linearised.inverse)
             covariance += estimates.from_shift(estimates.shift.covariance)

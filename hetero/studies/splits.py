@@ -49,17 +49,17 @@ def make_splits(
     for question, seen, scored in parts:
         fitted, later = _fittable(model, tables.keep(seen)), tables.keep(scored)
         new_levels = _new_levels(model, fitted, later, question)
-        scorable = _scorable(later, new_levels)
+        scorable = ~np.any([np.zeros(len(later.records.times), dtype=bool), *new_levels.values()], axis=0)
         lost, levels = lost + later.records.times[~scorable].sum(), levels | new_levels
         if scorable.any():
             later = later.keep(scorable)
             splits.append(
                 Split(question, fitted, Panel(later), positions_in(tables.consumers.index, later.consumers.index))
             )
-    cause = f"offer {listing(levels)}, which the fitted choices never do"
+    cause = f"involve {listing(levels)}, which the fitted choices never do"
     for question in {part[0] for part in parts} - {split.question for split in splits}:
         raise ModelError(f"All held-out occasions {cause}. Simplify the model, or {_REMEDIES[question]}.")
-    return splits, [DataWarning(f"{lost:g} held-out choices are not scored: their sets {cause}.")] if lost else []
+    return splits, [DataWarning(f"{lost:g} held-out choices are not scored: they {cause}.")] if lost else []
 
 
 def _fittable(model: Model, tables: Tables) -> Panel:
@@ -68,12 +68,13 @@ def _fittable(model: Model, tables: Tables) -> Panel:
 
 
 def _new_levels(model: Model, fitted: Panel, later: Tables, question: Question) -> dict[str, Array]:
+    """For each category level of products or consumers that the fit will not know: the records that involve it."""
     try:
-        return Problem(model, fitted).encoding.rows_with_new_levels(later)
+        encoding = Problem(model, fitted).encoding
     except (DataError, ModelError) as error:
         raise type(error)(f"Without the held-out choices: {error} Or {_REMEDIES[question]}.") from None
-
-
-def _scorable(tables: Tables, new_levels: dict[str, Array]) -> Array:
-    rows = np.any([np.zeros(len(tables.products), dtype=bool), *new_levels.values()], axis=0)
-    return ~np.isin(tables.records.market, segment_ids(tables.market_starts)[rows])
+    market, records = segment_ids(later.market_starts), later.records
+    offered = {
+        name: np.isin(records.market, market[rows]) for name, rows in encoding.rows_with_new_levels(later).items()
+    }
+    return offered | {name: own[records.consumer] for name, own in encoding.consumers_with_new_levels(later).items()}

@@ -6,10 +6,11 @@ from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
-from scipy.special import logsumexp, ndtri
+from scipy.special import logsumexp, stdtrit
 
 from hetero.errors import DataError, HeteroWarning, ModelError, listing
 from hetero.markets.demand import Choices
+from hetero.markets.doubts import surplus_doubts
 from hetero.results.fit import Fit
 from hetero.studies.counterfactuals import chosen_market
 from hetero.studies.scores import PREFIXES
@@ -45,22 +46,24 @@ def verdict(table: pd.DataFrame, fits: Mapping[str, Fit]) -> list[str]:
     for flagged, what in ((failed, "failed"), (~table["converged"] & ~failed, "did NOT converge")):
         if flagged.any():
             found.append(f"Method {joined(list(table.index[flagged]))} {what}, and is left out here.")
-    rankings = {question: ranking for question in PREFIXES if (ranking := _rank(good, PREFIXES[question]))}
+    weights = next((fit._panel._tables.weights for fit in fits.values()), np.ones(1))
+    degrees = max(weights.sum() ** 2 / (weights @ weights) - 1, 1)
+    rankings = {question: ranking for question in PREFIXES if (ranking := _rank(good, PREFIXES[question], degrees))}
     found += [_prediction(_TASKS[question], ranking) for question, ranking in rankings.items()]
     if not rankings and len(table) > 1:
         found.append("The methods are not ranked, because fewer than two have a held-out score.")
     if len(good) > 1:
-        leaders = next((ranking.leaders for ranking in rankings.values()), [])
+        leaders = [label for ranking in rankings.values() for label in ranking.leaders]
         found += _consequences({label: fits[label] for label in good.index}, leaders)
     return found
 
 
-def _rank(table: pd.DataFrame, prefix: str) -> Ranking | None:
+def _rank(table: pd.DataFrame, prefix: str, degrees: float) -> Ranking | None:
     """The best was picked among several, so each test against it has a share of the level (Bonferroni)."""
     if f"{prefix}score" not in table or table[f"{prefix}score"].count() < 2:
         return None
     scored = table.dropna(subset=f"{prefix}score").sort_values(f"{prefix}score", ascending=False, kind="stable")
-    critical = -ndtri(_LEVEL / max(len(scored) - 1, 2))
+    critical = -stdtrit(degrees, _LEVEL / max(len(scored) - 1, 2))
     behind = scored[f"{prefix}gap"] < -critical * scored[f"{prefix}gap_std_error"] - 1e-9
     return Ranking(
         list(scored.index[~behind]), list(scored.index[behind]), list(scored.index[~behind & behind.cummax()])
@@ -103,11 +106,17 @@ def _consequences(fits: Mapping[str, Fit], leaders: list[str]) -> list[str]:
             _dependence(f"The elasticity of product {listing([shares.index[rival]])} to its price", cross, leaders)
         )
     values = pd.Series({method: _value_of(largest, market._observed.choices) for method, market in markets.items()})
-    welfare = (
-        [_dependence("Consumers' surplus from it, per occasion,", values.dropna(), leaders)]
-        if values.count() > 1
-        else []
-    )
+    welfare = []
+    if values.count() > 1:
+        subject = "Consumers' surplus from it, per occasion,"
+        subject = f"Where it is defined, c{subject[1:]}" if values.isna().any() else subject
+        welfare.append(_dependence(subject, values.dropna(), leaders))
+    economies = {method: [markets[method]._observed] for method in values.dropna().index}
+    if tails := [method for method, own in economies.items() if surplus_doubts(own, own)]:
+        welfare.append(
+            f"Under {joined(tails)} most surplus belongs to a few consumers who hardly mind price, so it depends on "
+            "the tail of the distribution or on its bound."
+        )
     if values.isna().any():
         welfare.append(
             f"Surplus is undefined under {joined(list(values.index[values.isna()]))}: it needs utility that is linear "

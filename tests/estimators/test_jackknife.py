@@ -88,3 +88,10 @@ def test_where_it_does_not_apply():
     ]:
         with pytest.raises(hetero.ModelError, match=message):
             hetero.CSS(jackknife=True).fit(model, panel)
+
+
+def test_very_short_histories_warn_and_other_covariances_are_refused():
+    with pytest.warns(hetero.IdentificationWarning, match="about 6 choices per consumer"):
+        fit = corrected(GRID).fit(MODEL, helpers.market_panel(markets=6, tidy=True))
+    with pytest.raises(hetero.ModelError, match="the jackknife combines three"):
+        fit.with_covariance("hessian")

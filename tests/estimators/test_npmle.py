@@ -136,3 +136,22 @@ def test_a_narrow_stated_grid_and_a_stopped_search_are_reported():
 def test_bad_smoothing(smoothing):
     with pytest.raises(hetero.ModelError, match="smoothing must be a number from 0 to 1"):
         hetero.NPMLE(smoothing=smoothing).fit(ONE_RANDOM, helpers.market_panel())
+
+
+def test_a_taste_for_a_product_that_nobody_chose_is_infinite():
+    offers, choices, people = helpers.market_tables()
+    offers = pd.concat([offers.assign(shunned=0), offers.query("product == 'p0'").assign(product="p9", shunned=1)])
+    panel = hetero.Panel.from_markets(offers, choices, people, outside="none")
+    fit = quiet(hetero.NPMLE(points=21).fit, hetero.Model("price + shunned", "shunned"), panel)
+    assert not fit.converged
+    assert fit.coefficients.loc["shunned", "std_error"] == np.inf
+
+
+def test_a_coarse_grid_a_binding_bound_and_slopes_between_spikes_are_reported():
+    panel = helpers.market_panel(consumers=60, markets=12)
+    fit = quiet(hetero.NPMLE(points=3, bounds={"size": (-9, 9)}).fit, ONE_RANDOM, panel)
+    assert any("coarser than the data" in str(doubt) for doubt in fit.warnings)
+    fit = quiet(hetero.NPMLE(bounds={"size": (1.0, None)}).fit, ONE_RANDOM, panel)
+    assert any("held at a stated bound" in note for note in fit.notes)
+    with pytest.warns(hetero.IdentificationWarning, match="'size:income' takes the places of the types as known"):
+        hetero.NPMLE(smoothing=0).fit(dataclasses.replace(ONE_RANDOM, demographics={"size": "income"}), panel)

@@ -76,3 +76,13 @@ def test_helpers_take_only_portable_jobs_and_one_that_dies_loses_none(tmp_path):
         while not (tmp_path / "died").exists() and time.monotonic() < deadline:
             time.sleep(0.05)
         assert sorted(backlog.finish()) == [(0, True), (1, False), (2, True), (3, True), (4, True)]
+
+
+def test_a_new_consumer_with_a_demographic_level_of_their_own_is_counted_and_not_scored():
+    offers, choices, people = helpers.market_tables(tidy=True)
+    people["region"] = ["island", *["north", "south", "west"] * 13]
+    panel = hetero.Panel.from_markets(offers, choices, people, outside="none")
+    model = hetero.Model("price + size", demographics={"size": "C(region)"})
+    with pytest.warns(hetero.DataWarning, match="8 held-out choices are not scored: they involve .*island"):
+        table = hetero.compare(model, panel, "logit", folds=2).table
+    assert table[["score", "new_score"]].notna().all(axis=None)

@@ -47,3 +47,10 @@ def test_the_figures_are_the_logits_closed_forms():
 
     curved = dataclasses.replace(helpers.MODEL, utility="log(price) + size", random="size")
     assert "Surplus is undefined under a and b" in hetero.compare(curved, panel, {"a": "logit", "b": "logit"}).verdict
+
+
+def test_surplus_that_rests_on_the_tail_is_called_so():
+    grid = hetero.FixedGrid(grid={"price": [-0.001, -1, -2]})
+    methods, model = {"logit": "logit", "tail": grid}, hetero.Model("price + size + tuna", "price", price="price")
+    text = helpers.quiet(hetero.compare, model, helpers.market_panel(), methods, holdout=0).verdict
+    assert "Under tail most surplus belongs to a few consumers" in text

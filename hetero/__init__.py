@@ -7,7 +7,8 @@ from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
-    from hetero import datasets, instruments
+    from hetero import datasets, instruments, micro
+    from hetero.data.aggregate import Aggregate
     from hetero.data.panel import Panel, load
     from hetero.errors import (
         ApproximationWarning,
@@ -18,6 +19,7 @@ if TYPE_CHECKING:
         IdentificationWarning,
         ModelError,
     )
+    from hetero.estimators.blp import BLP
     from hetero.estimators.css import CSS
     from hetero.estimators.fixed_grid import FixedGrid
     from hetero.estimators.heckman_singer import HeckmanSinger
@@ -31,6 +33,7 @@ if TYPE_CHECKING:
     from hetero.markets.outcome import Outcome
     from hetero.model.model import Model
     from hetero.report.document import Report
+    from hetero.report.perceptual_map import perceptual_map
     from hetero.results.fit import Fit
     from hetero.studies.comparison import Comparison, compare
     from hetero.studies.monte_carlo import MonteCarlo, montecarlo
@@ -38,7 +41,9 @@ if TYPE_CHECKING:
     from hetero.studies.simulation import Simulation, simulate
 
 _HOMES = {
+    "Aggregate": "data.aggregate",
     "ApproximationWarning": "errors",
+    "BLP": "estimators.blp",
     "CSS": "estimators.css",
     "Comparison": "studies.comparison",
     "ConvergenceWarning": "errors",
@@ -66,17 +71,18 @@ _HOMES = {
     "compare": "studies.comparison",
     "load": "data.panel",
     "montecarlo": "studies.monte_carlo",
+    "perceptual_map": "report.perceptual_map",
     "read_kilts": "kilts.reader",
     "simulate": "studies.simulation",
 }
 
-__all__ = [*_HOMES, "datasets", "instruments"]
+__all__ = [*_HOMES, "datasets", "instruments", "micro"]
 
 
 def __getattr__(name: str) -> Any:
     if name == "__version__":
         return import_module("importlib.metadata").version("hetero")
-    if name in ("datasets", "instruments"):
+    if name in ("datasets", "instruments", "micro"):
         return import_module(f"hetero.{name}")
     if name not in _HOMES:
         raise AttributeError(f"module 'hetero' has no attribute '{name}'")

@@ -3,7 +3,7 @@
 
 from dataclasses import dataclass
 
-from hetero.cli.inputs import DATA_ARGUMENT, PanelOptions, load_methods, load_problem
+from hetero.cli.inputs import DATA_ARGUMENT, SHARE_LAYOUTS, PanelOptions, load_data, load_methods
 from hetero.cli.options import command, option
 from hetero.cli.output import say
 from hetero.errors import ModelError, suggestion
@@ -11,14 +11,14 @@ from hetero.errors import ModelError, suggestion
 
 @dataclass(frozen=True, kw_only=True)
 class FitOptions(PanelOptions):
-    method: option(str, "logit (the default), fg, css, kmeans, precluster, hs, parametric or npmle.", "Methods") = None
+    method: option(str, "logit (default), fg, css, kmeans, precluster, hs, parametric, npmle or blp.", "Methods") = None
     covariance: option(str, "Standard errors: consumer (the default), hessian or outer-product.", "Methods") = None
     bootstrap: option(int, "Standard errors from this many bootstrap fits instead.", "Methods") = None
 
 
 @command(FitOptions, DATA_ARGUMENT)
 def fit(source: str | None, options: FitOptions) -> None:
-    """Fit one method to a panel.
+    """Fit one method to a panel, or BLP to market shares.
 
     Example: hetero fit data.csv --consumer id --occasion chid --product alt --choice choice
     --utility "pf + cl + loc" --random "pf + cl" --method hs --set hs.types=3
@@ -36,9 +36,9 @@ def fit(source: str | None, options: FitOptions) -> None:
         raise ModelError(
             f"There is no covariance '{options.covariance}'. {suggestion(options.covariance, COVARIANCES)}"
         )
-    label = options.method or "logit"
+    label = options.method or ("blp" if options.layout in SHARE_LAYOUTS else "logit")
     estimator = load_methods([label], options, options.seed)[label]
-    model, panel, origin = load_problem(source, options)
+    model, panel, origin = load_data(source, options)
     if options.out is not None:
         prepare_folder(options.out, RESULT_FILES, bool(options.overwrite))
     with showing_progress(), task(f"{label}: fitting"):

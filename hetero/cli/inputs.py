@@ -3,17 +3,17 @@
 
 from dataclasses import dataclass, fields
 from pathlib import Path
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 from hetero.cli.options import Options, as_items, option, toml_value
 from hetero.errors import ModelError, suggestion
 
 if TYPE_CHECKING:
-    from hetero import Model, Panel
-    from hetero.estimators.base import Estimator
+    from hetero import Aggregate, Model, Panel
+    from hetero.estimators.base import BaseEstimator
 
 DATA_ARGUMENT = "A CSV or Parquet file of choices, a saved panel, or a study file (.toml). Default: embedded data."
-METHODS_HELP = "Some of logit, fg, css, kmeans, precluster, hs, parametric, npmle. Default: all."
+METHODS_HELP = "Some of logit, fg, css, kmeans, precluster, hs, parametric, npmle, blp. Default: all but blp."
 
 # For each layout: the options that it needs, and the others that it takes.
 _LAYOUTS = {
@@ -21,14 +21,17 @@ _LAYOUTS = {
     "wide": (("consumer", "choice"), ("sep", "alternatives", "occasion", "available", "weight", "outside_label")),
     "markets": (("products",), ("consumers", "outside_label")),
     "purchases": (("products",), ("consumers", "min_records", "week_ends")),
+    "shares": ((), ("agents",)),
+    "pyblp": ((), ("agents",)),
 }
+SHARE_LAYOUTS = ("shares", "pyblp")
 _DATA_OPTIONS = sorted({name for groups in _LAYOUTS.values() for group in groups for name in group})
 
 
 @dataclass(frozen=True, kw_only=True)
 class PanelOptions(Options):
     data: option(Path, "The file of choices, in place of the argument or of a study's own.", "Data") = None
-    layout: option(str, "long (the default), wide, markets or purchases.", "Data") = None
+    layout: option(str, "long (the default), wide, markets or purchases; for fit also shares or pyblp.", "Data") = None
     consumer: option(str, "Column of consumer ids (long, wide).", "Data") = None
     occasion: option(str, "Column of occasion ids, in the order of time (long, wide).", "Data") = None
     product: option(str, "Column of product ids (long).", "Data") = None
@@ -41,6 +44,7 @@ class PanelOptions(Options):
     alternatives: option(str, "The products, with commas between (wide). Default: those found.", "Data") = None
     products: option(Path, "File of products (markets, purchases).", "Data") = None
     consumers: option(Path, "File of consumers' demographics and weights (markets, purchases).", "Data") = None
+    agents: option(Path, "File of agents' demographics, weights and draws (shares, pyblp).", "Data") = None
     min_records: option(int, "Fewest records that a consumer needs (purchases). Default: 10.", "Data") = None
     week_ends: option(str, "Last day of a week (purchases). Default: Saturday.", "Data") = None
     utility: option(str, "Formula of product attributes.", "Model") = None
@@ -76,6 +80,16 @@ def load_model(options: PanelOptions, default: "Model | None") -> "Model":
 
 def load_problem(source: str | None, options: PanelOptions) -> tuple["Model", "Panel", str]:
     """The model, the panel, and where it came from."""
+    if options.layout in SHARE_LAYOUTS:
+        raise ModelError(
+            f"This command needs consumers' choices, and the {options.layout} layout has none. Use hetero fit, or "
+            "Python for counterfactuals."
+        )
+    return load_data(source, options)
+
+
+def load_data(source: str | None, options: PanelOptions) -> tuple["Model", Any, str]:
+    """As `load_problem`, but the data may be an `Aggregate`."""
     from hetero import datasets, load
     from hetero.data.storage import is_archive
 
@@ -84,7 +98,7 @@ def load_problem(source: str | None, options: PanelOptions) -> tuple["Model", "P
     path = options.data if source is None else Path(source)
     model = load_model(options, datasets.soft_drinks_model() if path is None else None)
     if path is not None and path.suffix.lower() != ".zip" and not is_archive(path):
-        return model, _read_panel(path, options), path.name
+        return model, _read_data(path, options), path.name
     for name in ("layout", *_DATA_OPTIONS):
         if getattr(options, name) is not None:
             reason = "none was given" if path is None else f"{path} is a saved panel"
@@ -94,8 +108,8 @@ def load_problem(source: str | None, options: PanelOptions) -> tuple["Model", "P
     return model, load(path), path.name
 
 
-def _read_panel(path: Path, options: PanelOptions) -> "Panel":
-    from hetero import Panel
+def _read_data(path: Path, options: PanelOptions) -> "Panel | Aggregate":
+    from hetero import Aggregate, Panel
     from hetero.data.files import read_table
 
     layout = options.layout or "long"
@@ -108,18 +122,22 @@ def _read_panel(path: Path, options: PanelOptions) -> "Panel":
     if missing := [flag(name) for name in needed if name not in given]:
         raise ModelError(f"The {layout} layout needs {', '.join(missing)}. For another layout, set --layout.")
     arguments = {
-        name.removesuffix("_label"): read_table(Path(str(value))) if name in ("products", "consumers") else value
+        name.removesuffix("_label"): read_table(Path(str(value)))
+        if name in ("products", "consumers", "agents")
+        else value
         for name, value in given.items()
     }
+    if layout in SHARE_LAYOUTS:
+        return (Aggregate if layout == "shares" else Aggregate.from_pyblp)(read_table(path), **arguments)  # type: ignore[arg-type]
     first = {"markets": "choices", "purchases": "purchases"}.get(layout, "frame")
     return getattr(Panel, f"from_{layout}")(**{first: read_table(path)}, **arguments)
 
 
 def load_methods(
     labels: str | list[str] | None, options: Options, seed: int | None, also_run: str | None = None
-) -> dict[str, "Estimator"]:
+) -> dict[str, "BaseEstimator"]:
     """A label is a method's name, or any name whose tuning has a `method`. `--set` may tune `also_run` too."""
-    from hetero.estimators.registry import ESTIMATORS, make_estimator
+    from hetero.estimators.registry import DEFAULT_METHODS, make_estimator
 
     labels = None if labels is None else as_items(labels)
     tuning = {label: dict(table) for label, table in options.tuning.items()}
@@ -132,7 +150,7 @@ def load_methods(
             raise ModelError(f"--set tunes '{label}', which is not being run. {suggestion(label, labels)}")
         tuning.setdefault(label, {})[name.replace("-", "_")] = toml_value(value)
     if labels is None:
-        labels = list(dict.fromkeys([*ESTIMATORS, *(label for label in tuning if label != also_run)]))
+        labels = list(dict.fromkeys([*DEFAULT_METHODS, *(label for label in tuning if label != also_run)]))
     if len(set(map(str, labels))) < len(labels):
         raise ModelError("A method is listed twice. To run two versions, give one its own label.")
     estimators = {}

@@ -211,5 +211,6 @@ def load(path: str | PathLike[str]) -> Panel:
 
 def tables_of(panel: Panel) -> Tables:
     if not isinstance(panel, Panel):
-        raise DataError(f"The data must be a hetero.Panel, not {type(panel).__name__}. See Panel.from_long.")
+        hint = "Only BLP().fit takes shares." if type(panel).__name__ == "Aggregate" else "See Panel.from_long."
+        raise DataError(f"The data must be a hetero.Panel, not {type(panel).__name__}. {hint}")
     return panel._tables

@@ -81,8 +81,9 @@ def stated_shares(tables: Tables) -> Array:
     return shares
 
 
-def observed_shares(tables: Tables) -> Observed:
-    _require_markets(tables)
+def observed_shares(tables: Tables, user: str = "instruments") -> Observed:
+    """`user` is the plural noun for what needs them."""
+    _require_markets(tables, user)
     tables = without_copied_shares(tables)
     if "share" in tables.products:
         return Observed(tables, stated_shares(tables), False, _selection(tables.unsold * tables.shares_hold_choices))
@@ -108,15 +109,15 @@ def _selection(unsold: float, markets: str = "") -> list[DataWarning]:
     return [DataWarning(message)] if markets or unsold >= 0.01 else []
 
 
-def _require_markets(tables: Tables) -> None:
+def _require_markets(tables: Tables, user: str) -> None:
     if tables.outside is None:
         raise DataError(
-            "instruments need an outside good, against which mean utilities are measured. Add the occasions with no "
+            f"{user} need an outside good, against which mean utilities are measured. Add the occasions with no "
             "purchase to the choices, and give their label as outside."
         )
     if np.bincount(tables.occasions().market).max() == 1:
         raise DataError(
-            "instruments need markets that several consumers share, but here each has one, as in any long or wide "
+            f"{user} need markets that several consumers share, but here each has one, as in any long or wide "
             "table. Build the panel with Panel.from_markets or from_purchases."
         )
     if (empty := np.bincount(tables.records.market, tables.weights[tables.records.consumer]) == 0).any():

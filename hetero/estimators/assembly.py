@@ -60,6 +60,7 @@ def assemble(problem: Problem, solution: Solution, restricted: Array) -> dict[st
         "_panel": problem.panel,
         "_tastes": tastes if second is None else replace(tastes, effects=second.effects),
         "_estimates": estimates,
+        "_tables": problem.tables,
         "_response": Response(
             problem.tables, table, solution.scoring, ~optimum.held, None if second is None else second.effect_slopes
         ),

@@ -44,9 +44,8 @@ class _FrameSearch:
 
 
 @dataclass(frozen=True, kw_only=True)
-class Estimator(ABC):
+class BaseEstimator(ABC):
     name: ClassVar[str]
-    _needs_random_terms: ClassVar[bool] = True
 
     max_iterations: int = 500
 
@@ -57,6 +56,16 @@ class Estimator(ABC):
                 require_count(option.name, value, least=0 if option.name == "seed" else 1)
             elif option.type is bool and value not in (True, False):
                 raise ModelError(f"{option.name} must be True or False, not {value!r}.")
+
+    @abstractmethod
+    def fit(self, model: Model, panel: Panel) -> Fit: ...
+
+
+@dataclass(frozen=True, kw_only=True)
+class Estimator(BaseEstimator):
+    """One that works on the panel's likelihood."""
+
+    _needs_random_terms: ClassVar[bool] = True
 
     def fit(self, model: Model, panel: Panel) -> Fit:
         with single_threaded_blas:

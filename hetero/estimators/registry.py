@@ -5,7 +5,8 @@ from dataclasses import fields
 from typing import Any
 
 from hetero.errors import ModelError, suggestion
-from hetero.estimators.base import Estimator
+from hetero.estimators.base import BaseEstimator
+from hetero.estimators.blp import BLP
 from hetero.estimators.css import CSS
 from hetero.estimators.fixed_grid import FixedGrid
 from hetero.estimators.heckman_singer import HeckmanSinger
@@ -15,7 +16,7 @@ from hetero.estimators.parametric import Parametric
 from hetero.estimators.pre_clustering import PreClustering
 from hetero.estimators.structural_kmeans import StructuralKMeans
 
-ESTIMATORS: dict[str, type[Estimator]] = {
+ESTIMATORS: dict[str, type[BaseEstimator]] = {
     estimator.name: estimator
     for estimator in (
         Logit,
@@ -26,11 +27,13 @@ ESTIMATORS: dict[str, type[Estimator]] = {
         HeckmanSinger,
         Parametric,
         NPMLE,
+        BLP,
     )
 }
+DEFAULT_METHODS = [name for name in ESTIMATORS if name != BLP.name]  # which needs shared markets and an outside good
 
 
-def make_estimator(name: str, options: Mapping[str, Any] | None = None, seed: int | None = None) -> Estimator:
+def make_estimator(name: str, options: Mapping[str, Any] | None = None, seed: int | None = None) -> BaseEstimator:
     """`seed` goes to a method that draws, unless `options` give it one."""
     if name not in ESTIMATORS:
         raise ModelError(f"There is no method '{name}'. {suggestion(name, ESTIMATORS)}")

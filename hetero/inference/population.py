@@ -79,7 +79,7 @@ def estimate_population(
     second_step: Shift | None = None,
 ) -> Estimates:
     """See `Solution` for the arguments."""
-    population, (parameters, point) = _Population(design), optimum[:2]
+    population, (parameters, point) = Statistics(design), optimum[:2]
     assert point.scores is not None and point.curvature is not None
     shift = second_step or Shift.none(design, len(parameters))
     earlier, on_earlier = np.zeros(len(parameters), dtype=bool), np.zeros(point.scores.shape)
@@ -122,7 +122,7 @@ def estimate_population(
     )
 
 
-class _Population:
+class Statistics:
     """Each coefficient is a weighted regression of one taste on a constant and that term's demographics."""
 
     def __init__(self, design: Design) -> None:

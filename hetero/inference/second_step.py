@@ -29,15 +29,15 @@ class SecondStep:
     """
 
     def __init__(self, terms: Array, names: tuple[str, ...], priced: Array, instruments: Instruments) -> None:
-        self._rows, self._groupings = instruments.rows, instruments.groupings
-        self._terms = terms[self._rows]
-        self.clusters = np.arange(len(self._rows)) if instruments.clusters is None else instruments.clusters
+        self.rows, self._groupings = instruments.rows, instruments.groupings
+        self._terms = terms[self.rows]
+        self.clusters = np.arange(len(self.rows)) if instruments.clusters is None else instruments.clusters
         self.n_clusters = int(self.clusters.max()) + 1
-        self._within, absorbed_degrees = _absorber(instruments)
-        self._degrees = len(self._rows) - absorbed_degrees
+        self.within, absorbed_degrees = _absorber(instruments)
+        self._degrees = len(self.rows) - absorbed_degrees
         self.has_constant = bool(self._groupings.size) or _spans_constant(self._terms)
 
-        within, excluded = self._within(self._terms), self._within(instruments.values)
+        within, excluded = self.within(self._terms), self.within(instruments.values)
         self.absorbed = _vanished(within, self._terms)
         _require_terms_present(self._terms, names)
         _require_identified(within, excluded, self.absorbed, names, priced, instruments)
@@ -46,11 +46,11 @@ class SecondStep:
         exogenous = self._regressors[:, ~is_priced]
         if self._degrees <= exogenous.shape[1] + excluded.shape[1] or self.n_clusters <= excluded.shape[1]:
             raise ModelError(
-                f"The second step has {len(self._rows)} product-markets in {self.n_clusters} cluster(s), too few for "
+                f"The second step has {len(self.rows)} product-markets in {self.n_clusters} cluster(s), too few for "
                 "its instruments and fixed effects. Use fewer of them, or smaller clusters."
             )
-        self._basis = np.linalg.qr(np.hstack([exogenous, excluded]))[0]
-        fitted = self._basis @ (self._basis.T @ self._regressors)
+        self.basis = np.linalg.qr(np.hstack([exogenous, excluded]))[0]
+        fitted = self.basis @ (self.basis.T @ self._regressors)
         if redundant(fitted.T @ fitted, list(range(fitted.shape[1]))):
             raise ModelError(f"The instruments {listing(instruments.names)} do not move price at all. Use others.")
 
@@ -58,10 +58,10 @@ class SecondStep:
         reader[~self.absorbed] = np.linalg.pinv(fitted)
         if self.absorbed.any():
             self._among_effects = _with_constant(self._terms[:, self.absorbed])
-            rest = np.linalg.pinv(self._among_effects)[: self.absorbed.sum()]
+            rest = self.effects_reader = np.linalg.pinv(self._among_effects)[: self.absorbed.sum()]
             reader[self.absorbed] = rest - rest @ self._terms[:, ~self.absorbed] @ reader[~self.absorbed]
         self.reader = np.zeros(terms.shape[::-1])
-        self.reader[:, self._rows] = reader
+        self.reader[:, self.rows] = reader
         self.robust_f, self.classical_f = self._first_stage(self._regressors[:, is_priced], exogenous, excluded).T
 
     @property
@@ -83,20 +83,27 @@ class SecondStep:
             own = own - others @ np.linalg.lstsq(basis.T @ others, basis.T @ own, rcond=None)[0]
             slopes = basis.T @ own
             noise = own - basis @ slopes
-            meat = self._meat(basis * noise[:, None], self._basis.shape[1])
-            variance = (noise @ noise + 1e-30 * (own @ own)) / (self._degrees - self._basis.shape[1])
+            meat = self._meat(basis * noise[:, None], self.basis.shape[1])
+            variance = (noise @ noise + 1e-30 * (own @ own)) / (self._degrees - self.basis.shape[1])
             wald = slopes @ np.linalg.solve(meat + 1e-30 * (own @ own) * np.eye(len(meat)), slopes)
             statistics.append(np.array([wald, slopes @ slopes / variance]) / (excluded.shape[1] - others.shape[1]))
-        return np.array(statistics)
+        return np.array(statistics).reshape(-1, 2)
 
     def regress(self, mean_utilities: Array) -> Regression:
-        coefficients, reader = self.reader @ mean_utilities, self.reader[:, self._rows]
-        unexplained = mean_utilities[self._rows] - self._terms @ coefficients
-        residuals = self._within(unexplained[:, None])[:, 0]
+        coefficients, reader = self.reader @ mean_utilities, self.reader[:, self.rows]
+        unexplained = mean_utilities[self.rows] - self._terms @ coefficients
+        residuals = self.within(unexplained[:, None])[:, 0]
         covariance = self._meat(reader.T * residuals[:, None], self._regressors.shape[1])
         if self.absorbed.any():
             covariance[np.ix_(self.absorbed, self.absorbed)] += self._between_groups(unexplained - residuals)
         return Regression(coefficients, residuals, covariance, self._hansen(residuals))
+
+    def among_effects(self, unexplained: Array) -> tuple[Array, Array]:
+        """For what the other terms leave of the mean utilities: the absorbed terms' coefficients and covariance."""
+        coefficients, residuals = self.effects_reader @ unexplained, self.within(unexplained[:, None])[:, 0]
+        effects = unexplained - residuals - self._terms[:, self.absorbed] @ coefficients
+        noise = self._meat(self.effects_reader.T * residuals[:, None], self._regressors.shape[1])
+        return coefficients, noise + self._between_groups(effects)
 
     def _between_groups(self, effects: Array) -> Array:
         """The absorbed terms' covariance from the spread of the fixed effects, by leaving out one group at a time."""
@@ -110,11 +117,11 @@ class SecondStep:
         return np.asarray(covariance)
 
     def _hansen(self, residuals: Array) -> tuple[float, int, float] | None:
-        surplus = self._basis.shape[1] - self._regressors.shape[1]
+        surplus = self.basis.shape[1] - self._regressors.shape[1]
         if not surplus or not residuals.any():
             return None
         # Only the combinations of instruments that no coefficient can satisfy are tested.
-        spare = self._basis @ np.linalg.svd(self._basis.T @ self._regressors)[0][:, -surplus:]
+        spare = self.basis @ np.linalg.svd(self.basis.T @ self._regressors)[0][:, -surplus:]
         scores = sums_by(self.clusters, spare * residuals[:, None])
         moments = scores.sum(axis=0)
         statistic = float(moments @ np.linalg.lstsq(scores.T @ scores, moments, rcond=None)[0])
@@ -123,11 +130,11 @@ class SecondStep:
 
     def covariance_of_noise(self, variances: Array, market: Array, market_variances: Array) -> Array:
         """The part of a regression's covariance that is due to independent noise in each row and in each market."""
-        reader, market = self.reader[:, self._rows].T, market[self._rows]
+        reader, market = self.reader[:, self.rows].T, market[self.rows]
         _, first, together = np.unique(market * self.n_clusters + self.clusters, return_index=True, return_inverse=True)
         summed = sums_by(together, reader)
         by_market = summed.T @ (market_variances[market[first], None] * summed)
-        return reader.T @ (variances[self._rows, None] * reader) + by_market
+        return reader.T @ (variances[self.rows, None] * reader) + by_market
 
 
 def _absorber(instruments: Instruments) -> tuple[Callable[[Array], Array], int]:

@@ -13,19 +13,10 @@ from hetero.likelihood.shared import Cells, SharedBlock
 from hetero.likelihood.table import Table
 
 
-class Factors:
-    """Types that are assigned become part of the consumers' profiles, which leaves a single type of zeros."""
-
-    def __init__(self, block: SharedBlock, cells: Cells, table: Table) -> None:
-        design = block.design
-        self.block, self.cells, self.table = block, cells, table
-        self.tastes, self.moves = table.types[:, : design.n_terms], design.demographic_shifts(table.types[0])
-        if table.assigned is not None:
-            self.tastes, self.moves = np.zeros((1, design.n_terms)), self.moves + self.tastes[table.assigned]
-        self.by_type, type_shift = block.sets.factors(self.tastes)
-        self.by_profile, profile_shift = block.sets.factors(self.moves[cells.members])
-        self.shift = profile_shift[:, :, None] + type_shift[:, None, :]
-        self._fewer_profiles = len(cells.members) <= len(self.tastes)
+class Exponentials:
+    def __init__(self, by_profile: Array, by_type: Array) -> None:
+        self.by_profile, self.by_type = by_profile, by_type
+        self._fewer_profiles = by_profile.shape[2] <= by_type.shape[2]
 
     def summed(self, values: Array) -> Array:
         """(T, P, M) the sum over a market's rows of both factors times `values` (T, J)."""
@@ -39,6 +30,21 @@ class Factors:
             return np.einsum("tjp,tjp->tj", self.by_type @ transposed(by_cell), self.by_profile)
         return np.einsum("tjm,tjm->tj", self.by_profile @ by_cell, self.by_type)
 
+
+class Factors(Exponentials):
+    """Types that are assigned become part of the consumers' profiles, which leaves a single type of zeros."""
+
+    def __init__(self, block: SharedBlock, cells: Cells, table: Table) -> None:
+        design = block.design
+        self.block, self.cells, self.table = block, cells, table
+        self.tastes, self.moves = table.types[:, : design.n_terms], design.demographic_shifts(table.types[0])
+        if table.assigned is not None:
+            self.tastes, self.moves = np.zeros((1, design.n_terms)), self.moves + self.tastes[table.assigned]
+        by_type, type_shift = block.sets.factors(self.tastes)
+        by_profile, profile_shift = block.sets.factors(self.moves[cells.members])
+        self.shift = profile_shift[:, :, None] + type_shift[:, None, :]
+        super().__init__(by_profile, by_type)
+
     def to_consumers(self, by_cell: Array) -> Array:
         """(N, M) summed over each consumer's choice occasions."""
         return self.cells.exposure @ by_cell.reshape(-1, by_cell.shape[2])
@@ -46,11 +52,18 @@ class Factors:
     def to_cells(self, by_consumer: Array) -> Array:
         return (self.cells.exposure.T @ by_consumer).reshape(self.shift.shape)
 
+    def log_likelihood(self, at: "Probabilities") -> Array:
+        """(N, M) of each consumer's whole history under each type."""
+        block = self.block
+        logs = block.chosen_terms @ self.tastes.T - self.to_consumers(np.log(at.totals) + self.shift)
+        chosen = block.choices @ at.mean_utilities.ravel() + (block.chosen_terms * self.moves).sum(axis=1)
+        return logs + chosen[:, None]
+
 
 class Probabilities:
     """At mean utilities (T, J). `mass` is always a number of choices by cell and type."""
 
-    def __init__(self, factors: Factors, mean_utilities: Array) -> None:
+    def __init__(self, factors: Exponentials, mean_utilities: Array) -> None:
         self.factors, self.mean_utilities = factors, mean_utilities
         self.odds = np.exp(mean_utilities)
         self.totals = factors.summed(self.odds)
@@ -83,10 +96,3 @@ class Probabilities:
         counts *= self.factors.by_profile
         counts *= self.odds[:, :, None]
         return counts
-
-    def log_likelihood(self) -> Array:
-        """(N, M) of each consumer's whole history under each type."""
-        factors, block = self.factors, self.factors.block
-        logs = block.chosen_terms @ factors.tastes.T - factors.to_consumers(np.log(self.totals) + factors.shift)
-        chosen = block.choices @ self.mean_utilities.ravel() + (block.chosen_terms * factors.moves).sum(axis=1)
-        return logs + chosen[:, None]

@@ -5,10 +5,12 @@ contraction to fall back on. Near it, Anderson acceleration adds what those step
 through the posteriors.
 """
 
+from typing import TypeVar
+
 import numpy as np
 
 from hetero.arrays import Array
-from hetero.likelihood.share_equations import Blocks, ShareEquations, State
+from hetero.likelihood.share_equations import Blocks, Prediction, ShareEquations, State
 from hetero.likelihood.table import Table
 
 TOLERANCE = 1e-12  # on the log shares
@@ -18,6 +20,8 @@ _LONGEST_CORRECTION = 4.0
 _MEMORY = 10
 _HALVINGS = 3
 
+Predicted = TypeVar("Predicted", bound=Prediction)
+
 
 class InversionFailure(Exception):
     def __init__(self, markets: Array) -> None:
@@ -25,10 +29,14 @@ class InversionFailure(Exception):
 
 
 def invert(equations: ShareEquations, table: Table, start: Array) -> State:
+    with np.errstate(all="ignore"):
+        return matched(State(equations, equations.factors(table), start))
+
+
+def matched(state: Predicted) -> Predicted:
     """Raises `InversionFailure` with the markets whose shares stay unmatched."""
     with np.errstate(all="ignore"):  # a step that overflows is taken back
-        state = best = State(equations, equations.factors(table), start)
-        acceleration = None
+        best, acceleration = state, None
         for _ in range(_MOST_ITERATIONS):
             if _largest_gap(state) < TOLERANCE:
                 return state
@@ -40,26 +48,26 @@ def invert(equations: ShareEquations, table: Table, start: Array) -> State:
                 state = _safe_step(state)
             else:
                 acceleration = acceleration or _Anderson(state.blocks)
-                state = State(equations, state.factors, acceleration.next(state), state)
+                state = state.at(acceleration.next(state))
             if acceleration is None or _largest_gap(state) < _largest_gap(best):
                 best = state
         raise InversionFailure(np.flatnonzero(~(np.abs(best.gaps).max(axis=1) < TOLERANCE)))
 
 
-def _largest_gap(state: State) -> float:
+def _largest_gap(state: Prediction) -> float:
     return float(np.abs(state.gaps).max())
 
 
-def _newton_step(state: State, blocks: Blocks, counts: Array) -> Array:
+def _newton_step(state: Prediction, blocks: Blocks, counts: Array) -> Array:
     """For the log shares, at fixed weights on the types. `counts` are those at which `blocks` were formed."""
     correction = blocks.solve(counts * state.gaps) - state.gaps
     length = np.abs(correction).max(axis=1, keepdims=True)
     return state.gaps + correction * np.minimum(_LONGEST_CORRECTION / np.maximum(length, 1e-300), 1.0)
 
 
-def _safe_step(state: State) -> State:
+def _safe_step(state: Predicted) -> Predicted:
     """At fixed weights, each market's solution minimises its summed log denominators less target x mean utility."""
-    factors, target = state.factors, state.equations.target
+    factors, target = state.factors, state.target
 
     def falls(step: Array) -> Array:
         ratios = factors.summed(np.exp(state.mean_utilities + step)) * state.market.reciprocals
@@ -71,7 +79,7 @@ def _safe_step(state: State) -> State:
         if not rising.any():
             break
         step[rising] = (step + state.gaps)[rising] / 2 if halvings_left else state.gaps[rising]
-    return State(state.equations, factors, state.mean_utilities + step, state)
+    return state.at(state.mean_utilities + step)
 
 
 class _Anderson:
@@ -83,7 +91,7 @@ class _Anderson:
         self._steps: list[Array] = []
         self._ends: list[Array] = []
 
-    def next(self, state: State) -> Array:
+    def next(self, state: Prediction) -> Array:
         self._counts = state.counts if self._counts is None else self._counts
         step = _newton_step(state, self._blocks, self._counts).ravel()
         self._steps = [*self._steps[-_MEMORY:], step]

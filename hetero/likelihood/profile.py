@@ -118,7 +118,7 @@ class Profile:
     def _pull(self, state: State) -> _Pull:
         factors, weights = state.factors, self._equations.design.weights
         if not self._predictive:
-            posterior, marginal_logs = bayes(state.panel.log_likelihood(), state.log_prior)
+            posterior, marginal_logs = bayes(state.factors.log_likelihood(state.panel), state.log_prior)
             weighted = weights[:, None] * posterior
             return _Pull(weights * marginal_logs, weighted, weighted, factors.to_cells(weighted))
         design, panel = self._equations.design, state.panel

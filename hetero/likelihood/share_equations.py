@@ -7,12 +7,13 @@ The Jacobian is then one block for each market plus a coupling of low rank, and 
 """
 
 from functools import cached_property
+from typing import Self
 
 import numpy as np
 from scipy.sparse.linalg import LinearOperator, gmres
 
 from hetero.arrays import Array
-from hetero.likelihood.factors import Factors, Probabilities
+from hetero.likelihood.factors import Exponentials, Factors, Probabilities
 from hetero.likelihood.posterior import bayes
 from hetero.likelihood.shared import PaddedSets, SharedBlock
 from hetero.likelihood.table import Table
@@ -63,14 +64,36 @@ class ShareEquations:
         return Factors(self.block, self.block.cells_for(np.column_stack([self.design.traits, table.assigned])), table)
 
 
-class State:
+class Prediction:
+    """Choices at some mean utilities, when the (T, P, M) `mass` of consumers is fixed."""
+
+    def __init__(self, market: Probabilities, mass: Array, target: Array, inside: Array) -> None:
+        self.factors: Exponentials = market.factors
+        self.market, self.mean_utilities, self.mass = market, market.mean_utilities, mass
+        self.target, self.inside, self.counts = target, inside, market.counts(mass) * inside
+
+    def at(self, mean_utilities: Array) -> Self:
+        return type(self)(Probabilities(self.factors, mean_utilities), self.mass, self.target, self.inside)
+
+    @cached_property
+    def gaps(self) -> Array:
+        """(T, J) log observed minus log predicted shares: the step of Berry's contraction."""
+        return np.log(np.divide(self.target, self.counts, out=np.ones(self.inside.shape), where=self.inside))
+
+    @cached_property
+    def blocks(self) -> "Blocks":
+        return Blocks(self)
+
+
+class State(Prediction):
     """The equations at some mean utilities. `earlier` is a state with the same factors, which saves work."""
+
+    factors: Factors
 
     def __init__(
         self, equations: ShareEquations, factors: Factors, mean_utilities: Array, earlier: "State | None" = None
     ) -> None:
         self.equations, self.factors, self.mean_utilities = equations, factors, mean_utilities
-        self.market = Probabilities(factors, mean_utilities)
         self.is_updating = equations.updating and len(factors.tastes) > 1
         if self.is_updating:
             self._origin: tuple[Array, Array] = self._log_odds() if earlier is None else earlier._origin
@@ -80,10 +103,13 @@ class State:
         else:
             self.weights = np.broadcast_to(np.exp(self.log_prior), (equations.design.n_consumers, len(factors.tastes)))
         if earlier is None or self.is_updating:
-            self.mass: Array = factors.to_cells(equations.design.weights[:, None] * self.weights)
+            mass = factors.to_cells(equations.design.weights[:, None] * self.weights)
         else:
-            self.mass = earlier.mass
-        self.counts = self.market.counts(self.mass) * equations.inside
+            mass = earlier.mass
+        super().__init__(Probabilities(factors, mean_utilities), mass, equations.target, equations.inside)
+
+    def at(self, mean_utilities: Array) -> Self:
+        return type(self)(self.equations, self.factors, mean_utilities, self)
 
     @property
     def log_prior(self) -> Array:
@@ -96,14 +122,8 @@ class State:
         return Probabilities(self.factors, anchor + self.equations.without_level(self.mean_utilities - anchor))
 
     def _log_odds(self) -> tuple[Array, Array]:
-        logs = self.panel.log_likelihood()
+        logs = self.factors.log_likelihood(self.panel)
         return logs - logs.max(axis=1, keepdims=True), self.panel.reciprocals
-
-    @cached_property
-    def gaps(self) -> Array:
-        """(T, J) log observed minus log predicted shares: the step of Berry's contraction."""
-        inside = self.equations.inside
-        return np.log(np.divide(self.equations.target, self.counts, out=np.ones(inside.shape), where=inside))
 
     def reweighted(self, by_type: Array) -> Array:
         """(N, M) how the weighted weights on the types change when their logarithms rise by `by_type`."""
@@ -136,10 +156,6 @@ class State:
             product -= self.equations.without_level_transposed(self.panel.counts(mass))
         return product * self.equations.inside
 
-    @cached_property
-    def blocks(self) -> "Blocks":
-        return Blocks(self)
-
     def solve(self, counts: Array, tolerance: float, *, transposed: bool = False, negligible: float = 0.0) -> Array:
         """The change in the mean utilities that moves predicted choices by `counts`. NaN if none is found."""
         shape, first = counts.shape, self.blocks.solve(counts * self.equations.inside)
@@ -158,14 +174,14 @@ class State:
 class Blocks:
     """Each market's block of the Jacobian, as diag(counts) - V V' with types merged in each profile, or the reverse."""
 
-    def __init__(self, state: State) -> None:
+    def __init__(self, state: Prediction) -> None:
         _, n_profiles, n_types = state.mass.shape
         self.are_exact = min(n_profiles, n_types) == 1
         if n_profiles >= min(n_types, _ENOUGH_PROFILES):
             columns, sizes = state.market.counts_by_profile(state.mass), state.mass.sum(axis=2)
         else:
             columns, sizes = state.market.counts_by_type(state.mass), state.mass.sum(axis=1)
-        inside = state.equations.inside
+        inside = state.inside
         self._scale = np.divide(1.0, np.sqrt(state.counts), out=np.zeros(inside.shape), where=inside)[:, :, None]
         columns *= self._scale
         columns /= np.sqrt(np.maximum(sizes, 1e-100))[:, None, :]
@@ -175,9 +191,11 @@ class Blocks:
         self._inverse = np.linalg.inv((1 + _RIDGE) * np.eye(gram.shape[1]) - gram)
 
     def solve(self, counts: Array) -> Array:
-        scaled = self._scale * counts[:, :, None]
+        return self.solve_each(counts[:, :, None])[:, :, 0]
+
+    def solve_each(self, counts: Array) -> Array:
+        """For (T, J, any number) right-hand sides."""
+        scaled = self._scale * counts
         if self._columns is None:
-            return (self._scale * (self._inverse @ scaled))[:, :, 0]
-        return (self._scale * (scaled + self._columns @ (self._inverse @ (np.swapaxes(self._columns, 1, 2) @ scaled))))[
-            :, :, 0
-        ]
+            return self._scale * (self._inverse @ scaled)
+        return self._scale * (scaled + self._columns @ (self._inverse @ (np.swapaxes(self._columns, 1, 2) @ scaled)))

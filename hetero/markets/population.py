@@ -24,6 +24,8 @@ class Sampling(NamedTuple):
     tastes: Callable[[int], Array]  # (A, K) the derivative in one direction
     weights: Callable[[int], sparse.csr_array]  # (N, A) that of `Population.weights`
     degrees: int
+    is_sample: bool = True  # whether the consumers stand for others, or are the population
+    share_growth: Array | None = None  # (D,) of all observed shares, if the market's size is estimated
 
 
 @dataclass(frozen=True, eq=False)
@@ -67,6 +69,11 @@ def sum_influences(
             slopes[direction] += own.total(by_agent, (occasions @ sampling.weights(direction))[:, site.agents])
             if (change := sampling.tastes(direction)[site.agents]).any():
                 slopes[direction] += (own.total(own.by_agent(tastes + _STEP * change), groups) - base) / _STEP
+
+        if sampling.share_growth is not None:
+            slopes += np.outer(sampling.share_growth, own.share_multipliers @ site.observed.choices.quantities)
+        if not sampling.is_sample:
+            continue
 
         weights = population.weights[:, site.agents]
         before, after, equations = (site.occasions[:, None] * (weights @ part.T) for part in by_agent)

@@ -105,6 +105,8 @@ class Totals:
         involved = np.abs(sampling.influence).sum(axis=1) + self._occasions
         values, vectors = np.linalg.eigh(np.nan_to_num(covariance))
         from_shocks = np.linalg.norm(effects((vectors * np.sqrt(np.maximum(values, 0))).T, 0.0), axis=0)
+        if not sampling.is_sample:
+            return from_shocks.reshape(2, -1)
         return np.hypot(clustered_errors(effects(influence, occasions), involved), from_shocks).reshape(2, -1)
 
 

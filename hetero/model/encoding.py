@@ -75,6 +75,7 @@ class Encoding:
     references: tuple[str, ...]  # levels whose coefficient is set to zero
     scale: Array  # (K,) a typical difference between alternatives; estimation divides attributes by it
     random: Array  # indices of the random terms
+    random_as_written: Array  # the same, in the order of the formula `random`
     priced: Array  # indices of the terms that read the price column
     traits: tuple[Traits, ...]
     coefficient_term: Array  # (Q,)
@@ -139,6 +140,9 @@ def learn_encoding(model: Model, tables: Tables) -> tuple[Encoding, Array]:
         references=tuple(column.name for column in evaluated.columns if column.name in seen - set(terms)),
         scale=scale[kept],
         random=np.flatnonzero(np.array(is_random)[kept]),
+        random_as_written=np.array(
+            [index for term in random for index, column in enumerate(columns) if column.term == term], dtype=np.int64
+        ),
         priced=np.flatnonzero([model.price in term_columns(column.term) for column in columns]),
         traits=traits,
         coefficient_term=coefficients[:, 0].copy(),

@@ -13,7 +13,7 @@ from formulaic.parser.algos import tokenize
 from formulaic.parser.types import Factor, Term
 from formulaic.utils.code import sanitize_variable_names
 
-from hetero.errors import ModelError
+from hetero.errors import ModelError, suggestion
 
 NUMPY_FUNCTIONS = ("abs", "exp", "log", "log1p", "log2", "log10", "maximum", "minimum", "sqrt")
 _FUNCTIONS = ("C", "I", *NUMPY_FUNCTIONS)
@@ -42,6 +42,23 @@ def parse(text: str, option: str) -> Parsed:
         raise ModelError(f"The {option} formula '{text}' must be a sum of terms, with no '~' or '|'.")
     _refuse_silent_arithmetic(text, terms, option)
     return Parsed(tuple(terms), *_read_columns(terms, option))
+
+
+def with_numbered_columns(text: str, columns: Iterable[object] | None, option: str) -> str:
+    """Spells out each `name*` as the `columns` name0, name1 and so on. With None, it only drops the stars."""
+
+    def spelt(match: re.Match[str]) -> str:
+        if columns is None:
+            return match[1]
+        names = [own for own in map(str, columns) if re.fullmatch(rf"{re.escape(match[1])}_?[0-9]+", own)]
+        if not names:
+            raise ModelError(
+                f"'{match[0]}' in {option} stands for numbered columns such as '{match[1]}0', and the products have "
+                f"none. {suggestion(match[1], columns)}"
+            )
+        return f"({' + '.join(names)})"
+
+    return re.sub(r"([^\W\d][\w.]*)\*(?=\s*(?:[+:)-]|$))", spelt, text) if isinstance(text, str) else text
 
 
 def term_columns(term: Term) -> tuple[str, ...]:

@@ -9,7 +9,7 @@ from hetero.arrays import Array
 from hetero.data.columns import complete, identifiers
 from hetero.errors import DataError, listing, suggestion
 from hetero.model.columns import evaluate
-from hetero.model.formula import grouping_columns, parse
+from hetero.model.formula import grouping_columns, parse, with_numbered_columns
 from hetero.model.model import Model
 
 _HINT = "It must be a column of the products table; see hetero.instruments and Panel.assign."
@@ -26,13 +26,16 @@ class Instruments(NamedTuple):
 
 
 def read_instruments(model: Model, products: pd.DataFrame) -> Instruments:
-    assert model.instruments is not None
-    present = [name for name in parse(model.instruments, "instruments").columns if name in products]
+    if model.instruments is None:
+        nothing = np.empty((len(products), 0), dtype=np.int64)
+        return Instruments(np.arange(len(products)), (), nothing.astype(float), nothing, None)
+    formula = with_numbered_columns(model.instruments, products.columns, "instruments")
+    present = [name for name in parse(formula, "instruments").columns if name in products]
     rows = np.flatnonzero(products[present].notna().all(axis=1))
     if not len(rows):
         raise DataError(f"Every row of the products table lacks one of the instruments {listing(present)}.")
     products = products.iloc[rows]
-    evaluated = evaluate(model.instruments, products, "instruments", _HINT)
+    evaluated = evaluate(formula, products, "instruments", _HINT)
     # A categorical's first level is its reference.
     terms = [column.term for column in evaluated.columns]
     kept = [index for index, own in enumerate(evaluated.columns) if not own.is_level or terms.index(own.term) < index]

@@ -6,7 +6,7 @@ from dataclasses import KW_ONLY, dataclass, field
 from formulaic.parser.types import Term
 
 from hetero.errors import ModelError, suggestion
-from hetero.model.formula import grouping_columns, parse
+from hetero.model.formula import grouping_columns, parse, with_numbered_columns
 
 
 @dataclass(frozen=True)
@@ -20,6 +20,7 @@ class Model:
     `instruments` is a formula of product columns that move price but not demand. It gives every product in every
     market its own effect, and takes mean tastes from a second step by two-stage least squares. That step absorbs the
     fixed effects in `absorb` ("product + market"), and its errors are robust, or clustered by the column `cluster`.
+    In `instruments`, "z*" stands for the numbered columns z0, z1 and so on.
 
     `bounds` maps random terms to the (low, high) range of their tastes, with None for an open side, in every method.
     """
@@ -59,7 +60,7 @@ def _check_second_step(model: Model) -> None:
         return
     if model.price is None:
         raise ModelError("instruments stand in for price, so name its column, as in price='price'.")
-    if model.price in parse(model.instruments, "instruments").columns:
+    if model.price in parse(with_numbered_columns(model.instruments, None, "instruments"), "instruments").columns:
         raise ModelError(f"instruments cannot use '{model.price}', the column that they stand in for. Remove it.")
     if model.absorb is not None:
         grouping_columns(model.absorb, "absorb")

@@ -74,8 +74,12 @@ class Report:
             tables["coefficients"] = pd.concat({key: fit.coefficients for key, fit in fits.items()}, names=levels)
         if fits and self._demographics:
             with single_threaded_blas:
-                slopes = {key: self._projection(fit).table(fit._estimates) for key, fit in fits.items()}
-            tables["projection"] = pd.concat(slopes, names=levels)
+                slopes = {
+                    key: self._projection(fit).table(fit._response, fit._estimates)
+                    for key, fit in fits.items()
+                    if fit._response is not None
+                }
+            tables["projection"] = pd.concat(slopes, names=levels) if slopes else None
         return {name: table for name, table in tables.items() if table is not None and len(table)} | self._market_tables
 
     @property
@@ -91,7 +95,7 @@ class Report:
         return taste_figures.numeric_demographics(self._comparison._model, self._comparison._panel)
 
     def _projection(self, fit: Fit) -> Projection:
-        return Projection(fit._tastes, fit._response, " + ".join(f"`{name}`" for name in self._demographics))
+        return Projection(fit._tastes, fit._tables, " + ".join(f"`{name}`" for name in self._demographics))
 
     @cached_property
     def figures(self) -> dict[str, Picture]:

@@ -20,6 +20,7 @@ _COLOURS = {
     "hs": "#CC79A7",
     "parametric": "#56B4E9",
     "npmle": "#000000",
+    "blp": "#B8A900",  # the set's yellow, darkened to show on white
 }
 _DPI = 130
 

@@ -9,6 +9,7 @@ import pandas as pd
 
 from hetero.data.writing import write_text
 from hetero.report.figures import save_figure
+from hetero.report.perceptual_map import has_factors, perceptual_map
 from hetero.report.spreadsheets import as_inert_text
 from hetero.report.taste_figures import taste_distributions
 from hetero.results.fit import Fit
@@ -27,7 +28,7 @@ _TABLES = (
     "sample_flow",
 )
 _BY_PRODUCT = ("mean_utilities", "elasticities")
-RESULT_FILES = ("summary.txt", *(f"{name}.csv" for name in _TABLES), "tastes.png", "report.html")
+RESULT_FILES = ("summary.txt", *(f"{name}.csv" for name in _TABLES), "tastes.png", "perceptual_map.png", "report.html")
 SIMULATION_FILES = ("products.csv", "choices.csv", "consumers.csv", "true_tastes.csv", "study.toml")
 
 
@@ -49,6 +50,9 @@ def write_results(folder: Path, summary: str, fits: dict[str, Fit], tables: dict
             tables["mean_utilities"] = pd.concat(steps, names=levels).droplevel(-1)
         save_figure(taste_distributions(fits), folder / "tastes.png")
         written.add("tastes.png")
+        if mapped := next(filter(has_factors, fits.values()), None):
+            save_figure(perceptual_map(mapped), folder / "perceptual_map.png")
+            written.add("perceptual_map.png")
     for name, table in tables.items():
         write_csv(folder / f"{name}.csv", as_inert_text(table, name in _BY_PRODUCT))
         written.add(f"{name}.csv")

@@ -97,7 +97,7 @@ def histograms(fits: dict[str, Fit], columns: dict[str, list[tuple[Array, Array]
 
 def _pair(fit: Fit, terms: list[str]) -> tuple[Array, Array]:
     """(points, 2) tastes of consumers in each of their likelier types, and the points' shares."""
-    own, tables = fit._tastes, fit._response.tables
+    own, tables = fit._tastes, fit._tables
     columns = [own.encoding.terms.index(term) for term in terms]
     shifts = own.shifts(tables)[:, columns]
     if not shifts.any():
@@ -148,7 +148,7 @@ def against_demographics(fits: dict[str, Fit], term: str, demographics: list[str
     figure = picture(max(0.8 + 1.55 * len(fits), 6.5), 1.0 + 2.0 * len(demographics))
     axes = figure.subplots(len(demographics), len(fits), sharex="row", sharey=True, squeeze=False)
     for column, (label, fit) in enumerate(fits.items()):
-        tables, tastes = fit._response.tables, fit.tastes[term].to_numpy()
+        tables, tastes = fit._tables, fit.tastes[term].to_numpy()
         some = slice(None, None, -(-len(tastes) // _MOST_DOTS))
         for axis, name in zip(axes[:, column], demographics, strict=True):
             values = pd.to_numeric(tables.consumers[name]).to_numpy(dtype=float)

@@ -4,6 +4,7 @@ import textwrap
 
 import numpy as np
 
+from hetero.data.aggregate import Aggregate
 from hetero.data.panel import Panel
 from hetero.model.model import Model
 from hetero.report.tables import Rows, aligned, cells, decimals_for, with_errors
@@ -28,13 +29,14 @@ def _shown_terms(fit: Fit) -> list[str]:
     return terms if len(levels) <= _MOST_COMMON_LEVELS else [term for term in terms if term not in levels]
 
 
-def description(model: Model, panel: Panel) -> list[str]:
+def description(model: Model, data: Panel | Aggregate) -> list[str]:
     formulas = [f"{name}: {_spelt(own)}" for name, own in vars(model).items() if own is not None and name != "price"]
-    return [repr(panel).removeprefix("Panel(").removesuffix(")"), *panel._tables.notes, *formulas]
+    notes = data._tables.notes if isinstance(data, Panel) else ()
+    return [repr(data).partition("(")[2].removesuffix(")"), *notes, *formulas]
 
 
-def heading(origin: str, model: Model, panel: Panel) -> str:
-    return "\n".join([origin, *(line for line in description(model, panel) if line != f"{origin}.")])
+def heading(origin: str, model: Model, data: Panel | Aggregate) -> str:
+    return "\n".join([origin, *(line for line in description(model, data) if line != f"{origin}.")])
 
 
 def _spelt(argument: object) -> str:
@@ -62,8 +64,12 @@ def estimate_rows(comparison: Comparison, only_price: bool = False) -> tuple[Row
     first = next(iter(comparison.fits.values()))
     encoding = first._tastes.encoding
     terms = [encoding.terms[term] for term in encoding.priced] if only_price else _shown_terms(first)
-    if first.second_step is not None:
-        remarks = [f"Estimates use the whole panel. {first._error_note}"]
+    kinds: dict[str, list[str]] = {}
+    for label, fit in comparison.fits.items():
+        kinds.setdefault(fit._error_note, []).append(label)
+    if len(kinds) > 1 or first.second_step is not None:
+        notes = [note if len(kinds) == 1 else f"{', '.join(labels)}: {note}" for note, labels in kinds.items()]
+        remarks = [" ".join(["Estimates use the whole panel.", *notes])]
     for term in terms:
         mean, mean_error, spread, spread_error = (
             table[f"{statistic}[{term}]"].to_numpy()

@@ -11,6 +11,7 @@ import pandas as pd
 
 from hetero.arrays import Array
 from hetero.data.panel import Panel, tables_of
+from hetero.data.tables import Tables
 from hetero.errors import ConvergenceWarning, DataWarning, HeteroWarning, ModelError, listing, suggestion, warn_of
 from hetero.inference.influence import invert_curvature
 from hetero.inference.population import Estimates
@@ -50,7 +51,7 @@ class Fit:
     """The method's own parameters, such as group values or correlations, with standard errors."""
     log_likelihood: float
     objective: float
-    """What the method maximised. It cannot be compared between methods: use `score` on held-out choices."""
+    """What the method optimised. It cannot be compared between methods: use `score` on held-out choices."""
     converged: bool
     seconds: float
     warnings: tuple[HeteroWarning, ...]
@@ -60,7 +61,8 @@ class Fit:
     _panel: Panel
     _tastes: Tastes
     _estimates: Estimates
-    _response: Response
+    _tables: Tables  # what the estimator saw
+    _response: Response | None  # of a fit to the likelihood
     _estimator: Any
     _selected: tuple[Estimates, str] | None = None  # other standard errors than the default, and a note on them
 
@@ -104,6 +106,10 @@ class Fit:
 
         `kind` is "consumer" (the default of every fit), "hessian", or "outer-product" as in Ma (2021), appendix C.
         """
+        if self._response is None:
+            raise ModelError(
+                f"Method '{self.method}' has one kind of standard errors. To cluster them, set the model's cluster."
+            )
         if kind not in COVARIANCES:
             raise ModelError(f"There is no covariance '{kind}'. {suggestion(kind, COVARIANCES)}")
         estimates = self._estimates
@@ -138,12 +144,14 @@ class Fit:
         `explained` is the share of the taste's variance that they account for. Standard errors are clustered by
         consumer. With short histories, slopes on demographics that the model left out are shrunk toward zero.
         """
+        if self._response is None:
+            raise ModelError(f"Method '{self.method}' has its slopes on demographics among the coefficients.")
         formula = demographics or " + ".join(traits.formula for traits in self._tastes.encoding.traits)
         if not formula:
             raise ModelError("The model has no demographics. Name some, as in fit.projection('income + size').")
         self._warn_unless_converged()
         with single_threaded_blas:
-            return Projection(self._tastes, self._response, formula).table(self._estimates)
+            return Projection(self._tastes, self._tables, formula).table(self._response, self._estimates)
 
     def market(self, label: object, *, firm: str = "firm", ownership: Any = None, costs: Any = None) -> Market:
         """One of the panel's markets. Its customers are the consumers who chose there, with their posteriors.
@@ -159,6 +167,7 @@ class Fit:
         return Markets._of(self._markets(labels, firm=firm, ownership=ownership, costs=costs, is_many=True))
 
     def _markets(self, labels: Any, **options: Any) -> Baseline:
+        assert self._response is not None
         return fitted_markets(self._tastes, self._response, self._estimates, self._unconverged, labels, **options)
 
     @property
@@ -195,18 +204,28 @@ class Fit:
         settings = ", ".join(f"{name}={value}" for name, value in self.settings.items())
         lines = [
             f"{self.method}{f' ({settings})' if settings else ''}: {self._status} in {self.seconds:.2f} s",
-            f"{self._panel.n_consumers:,} consumers, {self._panel.n_choices:,} choices, "
-            f"log likelihood {self.log_likelihood:,.3f}"
-            + (f", objective {self.objective:,.3f}" if self.objective != self.log_likelihood else ""),
+            f"{self._extent}, {self._value}"
+            + (
+                f", objective {self.objective:,.3f}" if self._response and self.objective != self.log_likelihood else ""
+            ),
         ]
-        for table in (self.coefficients, self.parameters):
-            if len(table):
+        moments = None if self.second_step is None else self.second_step.moments
+        for table in (self.coefficients, self.parameters, moments):
+            if table is not None and len(table):
                 lines += ["", table.rename_axis(None).to_string(float_format=lambda value: f"{value:.5g}")]
         remarks = [self._error_note]
         remarks += [str(self.second_step)] * (self.second_step is not None) + list(self.notes)
         remarks += [TUNING_KEY, *self._tuning_paths] if self._tuning_paths else []
         remarks += [f"Warning: {warning}" for warning in self.warnings]
         return "\n".join([*lines, "", *(textwrap.fill(remark, 100, subsequent_indent="  ") for remark in remarks)])
+
+    @property
+    def _extent(self) -> str:
+        return f"{self._panel.n_consumers:,} consumers, {self._panel.n_choices:,} choices"
+
+    @property
+    def _value(self) -> str:
+        return f"log likelihood {self.log_likelihood:,.3f}"
 
     @property
     def _tuning_paths(self) -> list[str]:
@@ -237,4 +256,4 @@ class Fit:
 
     def __repr__(self) -> str:
         doubts = f", {len(self.warnings)} warning(s)" if self.warnings else ""
-        return f"Fit({self.method}, {self._status}, log likelihood {self.log_likelihood:,.3f}{doubts})"
+        return f"Fit({self.method}, {self._status}, {self._value}{doubts})"

@@ -21,7 +21,7 @@ from hetero.markets.population import Population, Sampling, Site
 from hetero.markets.scenarios import Baseline
 from hetero.markets.stated import observed_economy
 from hetero.model.curves import Curve, Terms
-from hetero.model.encoding import demographic_shifts
+from hetero.model.encoding import Encoding, demographic_shifts
 from hetero.results.response import Response
 from hetero.results.tastes import Tastes
 
@@ -118,6 +118,24 @@ def _thinned(weights: Array, draws: int) -> Array:
     return np.diff(np.floor(weights.cumsum(axis=1) * draws + starts), axis=1, prepend=0) / draws
 
 
+def fitted_demand(
+    encoding: Encoding, terms: Terms, products: pd.DataFrame, xi: Array, tastes: Array, weights: Array
+) -> Demand:
+    model, products = encoding.model, products.set_axis(pd.Index(np.asarray(products["product"]), name="product"))
+    curve = Curve(terms, products, model.price)
+    return Demand(
+        products, terms, model.price, xi, tastes, weights, encoding.has_outside, curve, model.absorb is not None
+    )
+
+
+def require_labelled(**options: Any) -> None:
+    for option, own in options.items():
+        if own is not None and not isinstance(own, str | Mapping | pd.Series | pd.DataFrame):
+            raise DataError(
+                f"A panel keeps its products in an order of its own, so label {option} by product with pandas."
+            )
+
+
 def fitted_markets(
     tastes: Tastes,
     response: Response,
@@ -131,11 +149,7 @@ def fitted_markets(
     is_many: bool,
 ) -> Baseline:
     tables, encoding, effects = response.tables, tastes.encoding, tastes.effects
-    for option, own in {"ownership": ownership, "costs": costs}.items():
-        if own is not None and not isinstance(own, str | Mapping | pd.Series | pd.DataFrame):
-            raise DataError(
-                f"A panel keeps its products in an order of its own, so label {option} by product with pandas."
-            )
+    require_labelled(ownership=ownership, costs=costs)
     positions, agents = market_positions(tables, labels), _Agents(tastes, response, estimates)
     population = Population(
         tables.consumers, agents.weights, (*doubts, *agents.warnings), cache(agents.sampling), effects is not None
@@ -150,6 +164,7 @@ def fitted_markets(
         (counts[bought], (records.consumer[bought], records.row[bought])),
         shape=(len(tables.weights), len(tables.products)),
     )
+    shocks = np.zeros(len(tables.products)) if effects is None else effects.shocks
     all_tastes, sites = agents.tastes(tastes.types), []
     for market in positions:
         rows, label = slice(*tables.market_starts[market : market + 2]), tables.markets[market]
@@ -157,19 +172,10 @@ def fitted_markets(
         if not own.any():
             raise ModelError(f"Every consumer in market {listing([label])} has weight zero. Choose other markets.")
         own = own if everyone is None else everyone * own.sum()
-        weights, products = own @ agents.weights, tables.products.iloc[rows]
-        products = products.set_axis(pd.Index(np.asarray(products["product"]), name="product"))
+        weights = own @ agents.weights
         present = np.flatnonzero(weights)
-        demand = Demand(
-            products,
-            terms,
-            encoding.model.price,
-            np.zeros(len(products)) if effects is None else effects.shocks[rows],
-            all_tastes[present],
-            weights[present],
-            encoding.has_outside,
-            Curve(terms, products, encoding.model.price),
-            encoding.model.absorb is not None,
+        demand = fitted_demand(
+            encoding, terms, tables.products.iloc[rows], shocks[rows], all_tastes[present], weights[present]
         )
         own_purchases = sparse.csr_array(purchases[:, rows]) if effects is not None and effects.are_own else None
         sites.append(Site(observed_economy(label, demand, firm, ownership, costs), present, own, own_purchases))

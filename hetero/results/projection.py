@@ -4,6 +4,7 @@ import numpy as np
 import pandas as pd
 
 from hetero.arrays import Array
+from hetero.data.tables import Tables
 from hetero.inference.influence import clustered_errors
 from hetero.inference.population import Estimates
 from hetero.model.encoding import Traits
@@ -12,8 +13,8 @@ from hetero.results.tastes import Tastes
 
 
 class Projection:
-    def __init__(self, tastes: Tastes, response: Response, formula: str) -> None:
-        self._tastes, self._response, tables = tastes, response, response.tables
+    def __init__(self, tastes: Tastes, tables: Tables, formula: str) -> None:
+        self._tastes = tastes
         self._traits, shares = Traits.learn(formula, tables, "demographics"), tables.weights / tables.weights.sum()
         regressors = self._traits.values(tables)  # centred
         self._regression = np.linalg.solve(regressors.T @ (shares[:, None] * regressors), regressors.T * shares)
@@ -28,10 +29,10 @@ class Projection:
         explained = (shares @ (own - self._residuals) ** 2)[self._varies] / variance[self._varies]
         self.explained = pd.Series(explained, pd.Index(tastes.encoding.terms, name="term")[self._varies])
 
-    def table(self, estimates: Estimates) -> pd.DataFrame:
-        encoding, weights = self._tastes.encoding, self._response.tables.weights
+    def table(self, response: Response, estimates: Estimates) -> pd.DataFrame:
+        encoding, weights = self._tastes.encoding, response.tables.weights
         varied = np.abs(estimates.on_parameters).sum(axis=0) > 0
-        jacobian = self._response.taste_slopes(self._tastes, self._regression, varied)
+        jacobian = response.taste_slopes(self._tastes, self._regression, varied)
         influence = (estimates.on_parameters @ jacobian.T).reshape(len(weights), *self._slopes.shape) / encoding.scale
         influence += self._regression.T[:, :, None] * self._residuals[:, None, :]
         errors = clustered_errors(influence.reshape(len(weights), -1), weights).reshape(self._slopes.shape)

@@ -18,14 +18,17 @@ class SecondStep:
     first_stage_f: dict[str, float]
     """For each term that involves price: the F statistic of the instruments, robust or clustered like the errors."""
     j_statistic: float | None
-    """Hansen's test of the overidentifying restrictions, if there are more instruments than such terms."""
+    """Hansen's test of the overidentifying restrictions, if there are more moments than parameters."""
     j_degrees: int | None
     j_p_value: float | None
+    moments: pd.DataFrame | None = field(default=None, repr=False)
+    """For `BLP` with micro moments: each one's `observed` and `predicted` value, and the former's `std_error`."""
 
     def __str__(self) -> str:
         origin = "the panel's own shares" if self.shares == "panel" else "the column 'share'"
         strength = ", ".join(f"{value:,.1f} for {term}" for term, value in self.first_stage_f.items())
-        text = f"Second step: {self.observations:,} mean utilities from {origin}. First-stage F: {strength}."
+        text = f"Second step: {self.observations:,} mean utilities from {origin}."
+        text += f" First-stage F: {strength}." * bool(strength)
         if self.j_statistic is None:
             return text
         return f"{text} Overidentification: J({self.j_degrees}) = {self.j_statistic:.2f}, p = {self.j_p_value:.3f}."

@@ -12,6 +12,7 @@ import pandas as pd
 from hetero.arrays import Array
 from hetero.data.panel import Panel
 from hetero.errors import HeteroWarning, ModelError, warn_of
+from hetero.estimators.blp import BLP
 from hetero.estimators.registry import ESTIMATORS
 from hetero.likelihood.clock import working_seconds
 from hetero.likelihood.threads import thread_count
@@ -124,8 +125,8 @@ def compare(
 ) -> Comparison:
     """Fits each method twice: to the whole panel for its estimates, and to earlier choices alone for its score.
 
-    `methods` lists names or estimators, or maps labels to them; the default is all. `holdout` is the share of each
-    consumer's last occasions or markets that is scored; 0 skips scoring. `seed` goes to methods given by name.
+    `methods` lists names or estimators, or maps labels to them; the default is all but "blp". `holdout` is the share of
+    each consumer's last occasions or markets that is scored; 0 skips scoring. `seed` goes to methods given by name.
     Two or more `folds` cross-validate. The held-out occasions are then scored in that many steps, each by a fit to all
     before it, and as many groups of consumers are each scored as new ones, by a fit to the others.
     A method that fails is reported in the table and by a warning, and the others go on.
@@ -135,7 +136,8 @@ def compare(
     if len(faults) == len(labelled):
         raise as_error(faults)
     outcomes = {label: _Outcome(error=faults.get(label, "")) for label in labelled}
-    splits, doubts = make_splits(model, panel, holdout, folds, seed)
+    reads_shares = model.instruments is not None or any(isinstance(method, BLP) for method in labelled.values())
+    splits, doubts = make_splits(model, panel, holdout, folds, seed, reads_shares)
     with showing_progress(progress):
         _run({label: labelled[label] for label in labelled if label not in faults}, model, panel, splits, outcomes)
     # What every method says is about the data or the model, and is said once.

@@ -83,7 +83,7 @@ def market_results(
     **options: Any,
 ) -> MarketResults:
     """See `Report`."""
-    tables = next(iter(fits.values()))._response.tables
+    tables = next(iter(fits.values()))._tables
     label, everywhere = tables.markets[chosen_market(tables, market)], _is_everywhere(tables, market)
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", ConvergenceWarning)  # whatever shows these marks the fits that did not converge

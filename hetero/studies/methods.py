@@ -8,7 +8,7 @@ from hetero.data.panel import Panel
 from hetero.errors import DataError, HeteroWarning, ModelError
 from hetero.estimators.base import Estimator
 from hetero.estimators.problem import Problem
-from hetero.estimators.registry import ESTIMATORS, make_estimator
+from hetero.estimators.registry import DEFAULT_METHODS, ESTIMATORS, make_estimator
 from hetero.model.model import Model
 
 
@@ -25,7 +25,7 @@ def labelled_methods(methods: Methods, seed: int | None = None) -> dict[str, Met
     if isinstance(methods, str):
         methods = [name.strip() for name in methods.split(",")]
     elif methods is None:
-        methods = list(ESTIMATORS)
+        methods = DEFAULT_METHODS
     elif isinstance(methods, Method):
         methods = [methods]
     if isinstance(methods, Mapping):

@@ -32,6 +32,8 @@ def bootstrap(
     """
     if not isinstance(fit, Fit):
         raise ModelError(f"bootstrap takes a hetero.Fit, not {type(fit).__name__}.")
+    if fit._response is None:
+        raise ModelError(f"The bootstrap reweights consumers, and the errors of '{fit.method}' come from markets.")
     require_count("replications", replications, _FEWEST)
     require_count("seed", seed, 0)
     if workers is not None:

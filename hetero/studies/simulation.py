@@ -82,9 +82,9 @@ def make_truth(experiment: int | str | Fit, settings: Mapping[str, Any]) -> Trut
         return EndogenousTruth(**given)
     if not isinstance(experiment, Fit):
         return ExperimentTruth(make_experiment(experiment, given))
-    if experiment.model.instruments is not None:
+    if experiment.second_step is not None:
         raise ModelError(
-            "A fit with instruments cannot serve as the truth: it does not say how new demand shocks would move "
-            f"prices. Use the design '{NAME}', or a fit without instruments."
+            "A fit with product-market effects, from instruments or 'blp', cannot serve as the truth: it does not say "
+            f"how new demand shocks would move prices. Use the design '{NAME}', or a fit without instruments."
         )
     return FitTruth(experiment.method, experiment._tastes, tables_of(given.get("panel", experiment._panel)))

@@ -26,11 +26,11 @@ class Split(NamedTuple):
 
 
 def make_splits(
-    model: Model, panel: Panel, holdout: float, folds: int, seed: int
+    model: Model, panel: Panel, holdout: float, folds: int, seed: int, reads_shares: bool
 ) -> tuple[list[Split], list[HeteroWarning]]:
     """Known consumers' last occasions in `folds` blocks, each scored from all before it; then folds of consumers."""
     require_count("folds", folds)
-    tables = panel._tables if model.instruments is None else without_leaking_shares(panel._tables)
+    tables = without_leaking_shares(panel._tables) if reads_shares else panel._tables
     parts: list[tuple[Question, Array, Array]] = []
     if holdout != 0:
         block = later_blocks(tables, holdout, folds)

@@ -84,7 +84,7 @@ def _consequences(fits: Mapping[str, Fit], leaders: list[str]) -> list[str]:
     first = next(iter(fits.values()))
     if first.model.price is None:
         return ["Elasticities and welfare are not compared, because the model names no price."]
-    label = first._response.tables.markets[chosen_market(first._response.tables, None)]
+    label = first._tables.markets[chosen_market(first._tables, None)]
     try:
         with warnings.catch_warnings():
             warnings.simplefilter("ignore", HeteroWarning)

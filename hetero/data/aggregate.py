@@ -1,0 +1,154 @@
+"""The public `Aggregate`."""
+
+import warnings
+from dataclasses import replace
+from typing import Self
+
+import numpy as np
+import pandas as pd
+
+from hetero.arrays import Array, segment_ids
+from hetero.data.columns import identifiers, locate, numbers, require_columns, where
+from hetero.data.market_tables import market_tables, with_product_columns
+from hetero.data.panel import Panel, tables_of
+from hetero.data.purchases import NO_PURCHASE
+from hetero.data.pyblp_tables import from_pyblp_columns
+from hetero.data.shares import Observed, observed_shares, stated_shares
+from hetero.data.tables import Tables
+from hetero.errors import DataError, listing, suggestion
+
+
+class Aggregate:
+    """Market shares, and the demographics of the consumers behind them. Validated once and immutable.
+
+    `products`: market, product, attributes, and either `share` (of all choice occasions) or `sales`. `market_size`
+    gives a market's choice occasions; without it, `sales` need penetration data, from which `BLP` estimates it.
+    `agents`: demographics, and optionally `weight`, `market`, and draws of the unobserved tastes as `nodes0`, `nodes1`
+    and so on. Without `market`, the same agents are in every market.
+    """
+
+    # Agents are the consumers of `_observed.tables`, where each visits its markets and buys nothing.
+    _observed: Observed
+    _is_panel = False  # then those are real consumers, with their choices
+    _size_is_unknown = False  # then the shares are sales
+
+    def __init__(self, products: pd.DataFrame, agents: pd.DataFrame | None = None) -> None:
+        tables = _tables(products, agents)
+        self._size_is_unknown = "share" not in products and "market_size" not in products
+        self._observed = Observed(tables, _shares(tables), False, [])
+
+    @classmethod
+    def from_pyblp(cls, products: pd.DataFrame, agents: pd.DataFrame | None = None) -> Self:
+        """PyBLP's product and agent data, unchanged. Their columns keep their names, and gain ours beside them."""
+        products, agents, doubts = from_pyblp_columns(products, agents)
+        made = cls(products, agents)
+        made._observed.warnings.extend(doubts)
+        for doubt in doubts:
+            warnings.warn(doubt, stacklevel=2)
+        return made
+
+    @classmethod
+    def from_panel(cls, panel: Panel) -> Self:
+        """A market panel's shares, or its column `share`, with each market's customers as its agents."""
+        made = object.__new__(cls)
+        made._observed, made._is_panel = observed_shares(tables_of(panel), "Market shares"), True
+        return made
+
+    @property
+    def products(self) -> pd.DataFrame:
+        """A copy of the products table."""
+        products = Panel(self._observed.tables).products
+        return products if self._size_is_unknown else products.assign(share=self._observed.shares)
+
+    @property
+    def agents(self) -> pd.DataFrame:
+        """One row for each agent in each market, with weights that sum to one there."""
+        tables = self._observed.tables
+        visits = tables.occasions()
+        weights = visits.times * tables.weights[visits.consumer]
+        agents = tables.consumers.iloc[visits.consumer].drop(columns=["market", "weight"], errors="ignore")
+        agents.insert(0, "weight", weights / np.bincount(visits.market, weights)[visits.market])
+        agents.insert(0, "market", tables.markets[visits.market])
+        return agents.iloc[np.argsort(visits.market, kind="stable")].reset_index(drop=True)
+
+    def assign(self, columns: pd.DataFrame) -> Self:
+        """With further product columns, such as instruments. See `Panel.assign`."""
+        if clash := [name for name in ("share", "sales", "market_size") if name in getattr(columns, "columns", ())]:
+            raise DataError(f"The column {listing(clash)} defines the shares. Build a new Aggregate to set it.")
+        made = object.__new__(type(self))
+        vars(made).update(vars(self))
+        made._observed = self._observed._replace(tables=with_product_columns(self._observed.tables, columns))
+        return made
+
+    def __repr__(self) -> str:
+        tables = self._observed.tables
+        products = tables.products["product"].nunique()
+        return f"Aggregate({len(tables.markets):,} markets, {products:,} products, {len(tables.products):,} shares)"
+
+
+def _tables(products: pd.DataFrame, agents: pd.DataFrame | None) -> Tables:
+    require_columns(products, "products", "market", "product")
+    market, markets = identifiers(products["market"])
+    sizes = _market_sizes(products, market, markets)
+    if agents is None:
+        agents = pd.DataFrame({"weight": [1.0]})
+    require_columns(agents, "agents")
+    weights = numbers(agents["weight"], nonnegative=True) if "weight" in agents else np.ones(len(agents))
+    if "market" in agents:
+        agent, home = np.arange(len(agents)), locate(agents["market"], markets, "products")
+    else:
+        agent, home = (ids.ravel() for ids in np.indices((len(agents), len(markets))))
+    totals = np.bincount(home, weights[agent], len(markets))
+    if (totals == 0).any():
+        raise DataError(
+            f"Market {listing(markets[totals == 0])} has no agents, or none with a positive weight. Add some, or "
+            "remove its products."
+        )
+    occasions = weights[agent] * (sizes / totals)[home]
+    overall = np.bincount(agent, occasions)
+    count = np.divide(occasions, overall[agent], out=np.ones(len(agent)), where=occasions > 0)
+    visits = pd.DataFrame({"consumer": agent, "market": markets[home], "product": NO_PURCHASE, "count": count})
+    tables = market_tables(
+        products, visits, pd.DataFrame({"consumer": np.arange(len(agents)), "weight": overall}), NO_PURCHASE
+    )
+    return replace(tables, consumers=agents.copy() if agents.index.is_unique else agents.reset_index(drop=True))
+
+
+def _market_sizes(products: pd.DataFrame, market: Array, markets: pd.Index) -> Array:
+    sizes = np.ones(len(markets))
+    if "market_size" in products:
+        stated = numbers(products["market_size"], nonnegative=True)
+        sizes[market] = stated
+        if (bad := (stated != sizes[market]) | (stated == 0)).any():
+            raise DataError(
+                f"Column 'market_size' must hold one positive number for each market, and does not in market "
+                f"{listing(markets[np.unique(market[bad])])}."
+            )
+    return sizes
+
+
+def _shares(tables: Tables) -> Array:
+    products, market = tables.products, segment_ids(tables.market_starts)
+    if "share" in products:
+        return stated_shares(tables)
+    if "sales" not in products:
+        raise DataError(
+            f"The products table needs a column 'share' or 'sales'. {suggestion('share', products.columns)} "
+            "For PyBLP's names, use Aggregate.from_pyblp."
+        )
+    sales = numbers(products["sales"], nonnegative=True)
+    if (zero := sales == 0).any():
+        raise DataError(
+            f"Column 'sales' is zero in {where(products['sales'], zero)}, in market "
+            f"{listing(tables.markets[np.unique(market[zero])])}. No finite mean utility gives a share of zero: remove "
+            "those rows, or pool rare products."
+        )
+    if "market_size" not in products:
+        return sales
+    shares = sales / numbers(products["market_size"])
+    if (full := np.bincount(market, shares) >= 1 - 1e-9).any():
+        raise DataError(
+            f"Sales reach 'market_size' in market {listing(tables.markets[full])}, so the shares sum to one or more. "
+            "The size must count all choice occasions, including those with no purchase."
+        )
+    return shares

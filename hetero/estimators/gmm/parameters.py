@@ -1,0 +1,103 @@
+"""The nonlinear parameters, and the tastes that they give.
+
+A taste's index is a sum of parameters times agents' columns: a constant, demographics, and standard normal draws. A
+normal taste is its linear coefficient plus the index. A lognormal one is plus or minus the exponential of the index.
+"""
+
+from functools import cached_property
+
+import numpy as np
+
+from hetero.arrays import Array
+from hetero.inference.population import Moments
+from hetero.model.encoding import Encoding
+
+SIGNS = {"normal": 0.0, "lognormal": 1.0, "-lognormal": -1.0}
+_LARGEST_LOG = 30.0
+
+
+class Parameters:
+    """`free` (columns, K) flags the entries that are estimated. The market's size may follow them.
+
+    `signs` (K,) is zero for a taste that is not lognormal. `factors` names the draws that several brands load on.
+    """
+
+    def __init__(self, encoding: Encoding, free: Array, signs: Array, with_size: bool, factors: int) -> None:
+        self.encoding, self.signs, self.with_size, self.factors = encoding, signs, with_size, factors
+        self.n_traits = 1 + sum(len(traits.names) for traits in encoding.traits)
+        self.shape, (self.column, self.term) = free.shape, np.nonzero(free)
+        self.size = len(self.term) + with_size
+        self.varying, self.place = np.unique(self.term, return_inverse=True)
+        self.is_draw = self.column >= self.n_traits
+        trait_scale = np.concatenate([[1.0], *(traits.scale for traits in encoding.traits), np.ones(self.dimensions)])
+        self.scale = np.outer(trait_scale, np.where(signs, 1.0, encoding.scale))
+        """(columns, K) an entry in the data's units is its standardised value divided by this."""
+
+    @property
+    def dimensions(self) -> int:
+        return self.shape[0] - self.n_traits
+
+    def matrix(self, parameters: Array) -> Array:
+        matrix = np.zeros(self.shape)
+        matrix[self.column, self.term] = parameters[: len(self.term)]
+        return matrix
+
+    def vector(self, matrix: Array, size: float) -> Array:
+        return np.append(matrix[self.column, self.term], [size] * self.with_size)
+
+    def tastes(self, parameters: Array, columns: Array) -> Array:
+        """(..., V) without the linear coefficients."""
+        tastes, signs = columns @ self.matrix(parameters)[:, self.varying], self.signs[self.varying]
+        tastes[..., signs != 0] = signs[signs != 0] * np.exp(np.minimum(tastes[..., signs != 0], _LARGEST_LOG))
+        return tastes
+
+    def slopes(self, tastes: Array, columns: Array) -> Array:
+        """(..., entries) how each entry moves the taste that it belongs to."""
+        slopes, is_log = columns[..., self.column], self.signs[self.term] != 0
+        slopes[..., is_log] *= tastes[..., self.place[is_log]]
+        return slopes
+
+    @cached_property
+    def leading(self) -> Array:
+        """For each draw, the position of its entry on the diagonal, whose sign is arbitrary."""
+        order = {term: rank for rank, term in enumerate(self.encoding.random_as_written)}
+        entries = (np.flatnonzero(self.column == column) for column in range(self.n_traits, self.shape[0]))
+        return np.array([min(own, key=lambda entry: order[self.term[entry]]) for own in entries], dtype=np.int64)
+
+    def upright(self, parameters: Array) -> Array:
+        """With a positive diagonal, which gives the same distribution of tastes."""
+        signs = np.append(np.ones(self.n_traits), np.where(parameters[self.leading] < 0, -1.0, 1.0))
+        return parameters * np.append(signs[self.column], [1.0] * self.with_size)
+
+    def moments(self, parameters: Array, linear: Array, traits: Array) -> Moments:
+        """Of the tastes of consumers with these (N, traits), in closed form. `linear` (K,) are the coefficients."""
+        slopes, root = np.split(self.matrix(parameters), [self.n_traits])
+        index, variance, is_log = traits @ slopes, (root**2).sum(axis=0), self.signs != 0
+        mean = np.where(is_log, self.signs * np.exp(np.minimum(index + variance / 2, 100)), linear + index)
+        return Moments(mean, np.where(is_log, mean**2 * np.expm1(np.minimum(variance, 100)), variance), {})
+
+    @cached_property
+    def names(self) -> list[str]:
+        terms, traits = self.encoding.terms, [name for own in self.encoding.traits for name in own.names]
+        first_factor, diagonal, names = self.shape[0] - self.factors, self.term[self.leading], []
+        for column, term in zip(self.column, self.term, strict=True):
+            if column >= first_factor:
+                names.append(f"factor {column - first_factor + 1}: {terms[term]}")
+            elif column >= self.n_traits:
+                other = diagonal[column - self.n_traits]
+                names.append(f"sigma: {terms[term]}" + f", {terms[other]}" * bool(term != other))
+            else:
+                names.append(f"pi: {terms[term]}, {traits[column - 1]}" if column else f"mu: {terms[term]}")
+        return names + ["market size"] * self.with_size
+
+    def details(self, parameters: Array, linear: Array, signed: bool) -> dict[str, float]:
+        """Rows of `Fit.parameters`. Unless `signed`, the draws are symmetric, and the diagonal is made positive."""
+        encoding, matrix = self.encoding, self.matrix(parameters if signed else self.upright(parameters)) / self.scale
+        centre = np.concatenate([[], *(own.centre for own in encoding.traits)])
+        matrix[0] = np.where(self.signs, matrix[0] - np.log(encoding.scale), linear / encoding.scale)
+        matrix[0] -= centre @ matrix[1 : self.n_traits]  # at demographics of zero
+        sloped = np.unique(self.term[~self.is_draw & (self.signs[self.term] == 0)])
+        entries = zip(self.names, self.column, self.term, strict=False)
+        return {f"beta: {encoding.terms[term]}": matrix[0, term] for term in sloped} | {
+            name: matrix[column, term] for name, column, term in entries if column >= self.n_traits or self.signs[term]
+        }

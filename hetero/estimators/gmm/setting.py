@@ -1,0 +1,110 @@
+"""A model, shares and micro moments, checked and laid out for any integration rule."""
+
+import re
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from hetero.arrays import Array
+from hetero.data.aggregate import Aggregate
+from hetero.data.columns import numbers
+from hetero.errors import DataError, listing
+from hetero.estimators.gmm.agents import Agents, Integration, Profiles, Rows, require_memory
+from hetero.estimators.gmm.demand import Demand
+from hetero.estimators.gmm.expressions import Expression, Scene
+from hetero.estimators.gmm.parameters import Parameters
+from hetero.estimators.gmm.purchase_sets import PurchaseSets
+from hetero.estimators.gmm.survey_moments import Block, SurveyMoments
+from hetero.estimators.gmm.surveys import Moment, Penetration, Survey, as_part
+from hetero.results.markets import market_positions
+
+
+class Setting:
+    """`terms` (product rows, K) are standardised. With `own_nodes`, the agents' draws are used if they have any."""
+
+    def __init__(
+        self,
+        data: Aggregate,
+        terms: Array,
+        parameters: Parameters,
+        moments: list[Moment | Penetration],
+        own_nodes: bool,
+        seed: int,
+    ) -> None:
+        self.data, self.terms, self.parameters, self.moments, self.seed = data, terms, parameters, moments, seed
+        self.observed, self.encoding = data._observed, parameters.encoding
+        self.tables = tables = self.observed.tables
+        self.rows, self.visits, self.traits = (
+            Rows(tables.market_starts),
+            tables.occasions(),
+            self.encoding.trait_values(tables),
+        )
+        self.nodes = _stated_nodes(tables.consumers, parameters.dimensions) if own_nodes else None
+        keys = [self.traits, *([] if self.nodes is None else [self.nodes])]
+        keys += [pd.factorize(tables.consumers[name])[0] for name in self._surveyed_columns if name in tables.consumers]
+        self.occasions = self.visits.times * tables.weights[self.visits.consumer]
+        keys_by_visit = np.column_stack(keys)[self.visits.consumer]
+        self.profiles = Profiles(self.visits.market, keys_by_visit, self.occasions, len(tables.markets))
+        self.members = self.visits.consumer[self.profiles.visit]
+
+    def with_moments(self, moments: list[Moment | Penetration]) -> "Setting":
+        return Setting(self.data, self.terms, self.parameters, moments, self.nodes is not None, self.seed)
+
+    @cached_property
+    def surveys(self) -> dict[Survey, list[Moment]]:
+        surveys: dict[Survey, list[Moment]] = {}
+        for moment in self.moments:
+            if isinstance(moment, Moment):
+                surveys.setdefault(moment.survey, []).append(moment)
+        return surveys
+
+    @property
+    def _surveyed_columns(self) -> list[str]:
+        parts = [as_part(part) for moments in self.surveys.values() for moment in moments for part in moment.parts]
+        parts += [Expression(survey.weight) for survey in self.surveys]
+        return sorted({name for part in parts for name in part.columns})
+
+    def first_integration(self) -> Integration:
+        if self.nodes is not None:
+            return Integration("stated", 1, self.parameters.dimensions)
+        return Integration.first(self.parameters.dimensions, self.members.shape[1])
+
+    def numbers(self, integration: Integration) -> int:
+        """In the largest kind of array."""
+        return self.members.size * integration.size * max(self.rows.inside.shape[1], self.parameters.size)
+
+    def demand(self, integration: Integration) -> Demand:
+        require_memory(self.numbers(integration), "Use fewer agents, draws or nodes.")
+        if integration.kind == "stated":
+            assert self.nodes is not None
+            points, weights = self.nodes[self.members][:, :, None], np.ones(1)
+        else:
+            points, weights = integration.points(self.members.shape[1], self.seed)
+        agents = Agents(self.traits[self.members], self.profiles.occasions, points, weights)
+        return Demand(self.rows, self.terms, self.observed.shares, agents, self.parameters)
+
+    def scene(self, markets: Any, has_second: bool) -> Scene:
+        positions = np.sort(market_positions(self.tables, markets))
+        return Scene(self.tables, self.rows, positions, self.members[positions], has_second)
+
+    def blocks(self, agents: Agents) -> list[Block]:
+        blocks: list[Block] = [
+            SurveyMoments(survey, moments, self.scene(survey.markets, bool(survey.second_choices)), agents)
+            for survey, moments in self.surveys.items()
+        ]
+        sets = (own for own in self.moments if isinstance(own, Penetration))
+        return blocks + [PurchaseSets(own, self.scene(own.markets, False), agents, self.seed) for own in sets]
+
+
+def _stated_nodes(agents: pd.DataFrame, dimensions: int) -> Array | None:
+    if not dimensions or not any(re.fullmatch(r"nodes[0-9]+", str(name)) for name in agents.columns):
+        return None
+    names = [f"nodes{number}" for number in range(dimensions)]
+    if missing := [name for name in names if name not in agents]:
+        raise DataError(
+            f"The model has {dimensions} unobserved taste(s), and the agents lack {listing(missing)}. Add that, or "
+            "give BLP draws or nodes to use in place of the agents' own."
+        )
+    return np.column_stack([numbers(agents[name]) for name in names])

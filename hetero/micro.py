@@ -1,0 +1,80 @@
+"""Survey statistics for `BLP(moments=...)`, in the framework of Conlon and Gortmaker, and penetration data.
+
+survey = hetero.micro.Survey(2000, weight="inside")
+moments = [hetero.micro.covariance(survey, "price", "income", 0.012)]
+"""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy.linalg import block_diag
+from scipy.stats import chi2
+
+from hetero.errors import ModelError
+from hetero.estimators.gmm.fit import GMMFit
+from hetero.estimators.gmm.inference import Inference
+from hetero.estimators.gmm.panel_moments import from_panel
+from hetero.estimators.gmm.scores import score_moments
+from hetero.estimators.gmm.surveys import Moment, Penetration, Survey, as_moments, covariance, mean
+from hetero.likelihood.threads import single_threaded_blas
+from hetero.results.fit import Fit
+
+__all__ = ["Moment", "Penetration", "Survey", "compatibility", "covariance", "from_panel", "mean", "scores"]
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Compatibility:
+    statistic: float
+    degrees: int
+    p_value: float
+    table: pd.DataFrame
+    """By moment: `observed`, `predicted`, and the `std_error` of their difference."""
+
+    def __repr__(self) -> str:
+        return f"{self.table}\nWald({self.degrees}) = {self.statistic:.2f}, p = {self.p_value:.3g}"
+
+
+def scores(fit: Fit, survey: Survey, answers: pd.DataFrame, *, outside: object | None = None) -> list[Moment]:
+    """The moments that use all that a survey's single answers say, given a first `fit` by `BLP`.
+
+    `answers`: market, product, the model's demographics, optional count, and `second` for second choices. `outside` is
+    the product that means no purchase; by default a missing one does.
+    """
+    if not isinstance(survey, Survey):
+        raise ModelError(f"scores needs a hetero.micro.Survey, not {survey!r}.")
+    with single_threaded_blas:
+        return score_moments(_inference(fit), survey, answers, outside)
+
+
+def compatibility(fit: Fit, moments: Any) -> Compatibility:
+    """A Wald test that moments which a fit by `BLP` did not use agree with it. It counts the fit's error too."""
+    inference, moments = _inference(fit), as_moments(moments)
+    used, setting = inference.criterion.setting, inference.criterion.setting.with_moments(moments)
+    if not moments:
+        raise ModelError("There are no moments to test.")
+    if set(used.surveys) & set(setting.surveys) or set(used.moments) & set(moments):
+        raise ModelError("The fit has used this survey. Fit without it, or read the J test in fit.second_step.")
+    if not inference.is_determined:
+        raise ModelError("The fit does not determine every parameter, so it predicts nothing to test. Add moments.")
+    with single_threaded_blas:
+        demand, size = setting.demand(inference.criterion.integration), len(inference.parameters)
+        blocks, shares = setting.blocks(demand.agents), demand.inverted(inference.parameters)
+        shocks = np.zeros(len(setting.terms))
+        shocks[inference.criterion.step.rows] = inference.residuals
+        errors = block_diag(*(block.covariance(shares, shocks) for block in blocks))
+        predicted, slopes = map(np.concatenate, zip(*(block.predicted(shares) for block in blocks), strict=True))
+    errors += slopes @ inference.covariance[:size, :size] @ slopes.T
+    observed = np.concatenate([block.observed for block in blocks])
+    statistic = float((observed - predicted) @ np.linalg.solve(errors, observed - predicted))
+    columns = {"observed": observed, "predicted": predicted, "std_error": np.sqrt(np.diag(errors))}
+    table = pd.DataFrame(columns, pd.Index([name for block in blocks for name in block.names], name="moment"))
+    return Compatibility(statistic, len(table), float(chi2.sf(statistic, len(table))), table)
+
+
+def _inference(fit: Fit) -> Inference:
+    if not isinstance(fit, GMMFit):
+        raise ModelError(f"This needs a fit by hetero.BLP, not {fit!r}.")
+    fit._warn_unless_converged()
+    return fit._inference

@@ -1,0 +1,40 @@
+"""The public `perceptual_map`."""
+
+import numpy as np
+
+from hetero.errors import ModelError
+from hetero.report.figures import Picture, colour, picture, plain
+from hetero.results.fit import Fit
+
+
+def has_factors(fit: Fit) -> bool:
+    return any(name.startswith("factor 1: ") for name in fit.parameters.index)
+
+
+def perceptual_map(fit: Fit) -> Picture:
+    """Each brand at its loadings on the first two factors of a fit by `BLP(factors=...)`, as a Matplotlib figure."""
+    if not isinstance(fit, Fit) or not has_factors(fit):
+        raise ModelError("A perceptual map needs a fit by hetero.BLP(factors=2).")
+    rows = fit.parameters
+    terms = [name.removeprefix("factor 1: ") for name in rows.index if name.startswith("factor 1: ")]
+    across, up = (rows.reindex([f"factor {number}: {term}" for term in terms]).fillna(0.0) for number in (1, 2))
+    figure = picture(6.0, 5.6)
+    axis = figure.subplots()
+    for line in (axis.axhline, axis.axvline):
+        line(0, color="#BBBBBB", linewidth=0.8, zorder=0)
+    yerr, xerr = (np.nan_to_num(1.96 * own["std_error"].to_numpy(), posinf=0.0) for own in (up, across))
+    axis.errorbar(across["estimate"], up["estimate"], yerr, xerr, "o", color=colour(fit.method), elinewidth=0.9)
+    for term, x, y in zip(terms, across["estimate"], up["estimate"], strict=True):
+        brand = term.partition("[")[2].removesuffix("]")
+        axis.annotate(brand, (x, y), (5, 5), textcoords="offset points", fontsize=10, parse_math=False)
+    axis.set_aspect("equal", "datalim")
+    axis.margins(0.12)
+    axis.set(xlabel="factor 1", ylabel="factor 2")
+    status = "" if fit.converged else " (NOT CONVERGED)"
+    axis.set_title(
+        f"Perceptual map, with 95% intervals{status}\nThe same households like brands that lie in one direction.\n"
+        "The farther out a brand lies, the more tastes for it differ.",
+        fontsize=10,
+    )
+    plain(axis)
+    return figure

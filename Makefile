@@ -19,6 +19,7 @@ lint: .venv/.dev
 
 bench: .venv/.bench
 	$(BIN)/python experiments/benchmark_inversion.py
+	$(BIN)/python experiments/benchmark_nevo.py
 	$(BIN)/python experiments/benchmark_kilts.py
 	$(BIN)/python experiments/benchmark.py $(ELECTRICITY_FILE)
 
@@ -30,6 +31,7 @@ tables: .venv/.tables
 	$(BIN)/python experiments/sweeps.py
 	$(BIN)/python experiments/endogenous_prices.py
 	$(BIN)/python experiments/counterfactuals.py
+	$(BIN)/python experiments/share_data.py
 	$(BIN)/python experiments/application.py
 	$(BIN)/hetero compare --holdout 0 --out results/figure --overwrite --no-report
 	cp results/figure/tastes.png figures/demo_tastes.png

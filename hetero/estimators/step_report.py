@@ -71,7 +71,7 @@ def instrument_doubts(encoding: Encoding, step: second_step.SecondStep, report: 
                     "estimate leans toward least squares, and its interval cannot be trusted. Find stronger ones."
                 )
             )
-    if not step.has_constant:
+    if not step.has_constant and encoding.model.instruments is not None:
         doubts.append(
             IdentificationWarning(
                 "The second step has no constant, so the mere level of the instruments and of the shares moves the "

@@ -86,7 +86,9 @@ def test_every_derivative_matches_differences(frac):
         micro.covariance(everyone, "log(price)", "income", 0.1, given="inside"),
         micro.mean(pairs, "income * second.price", 1.0, given="size > 0 and second.inside"),
         micro.Moment("odds", pairs, 1.0, ["inside", "second.inside"], lambda first, second: np.log(first / second)),
-        micro.Penetration(category=0.5, brands={0: 0.3}, set_sizes=[0.5, 0.2, 0.1], by="firm", occasions=2),
+        micro.Penetration(
+            households=9, category=0.5, brands={0: 0.3}, set_sizes=[0.5, 0.2, 0.1], by="firm", occasions=2
+        ),
     ]
     model = dataclasses.replace(MODEL, demographics="income")
     search = hetero.BLP(correlated=True, distributions={"price": "-lognormal"}, moments=moments)._search(
@@ -187,6 +189,20 @@ def test_a_slope_that_shares_cannot_determine_is_reported():
     assert any("do not determine" in str(own.message) for own in caught)
     assert np.isinf(fit.coefficients.loc[["odd", "Intercept:rich"], "std_error"]).all()
     assert np.isfinite(fit.coefficients.loc["price", "std_error"])
+
+
+def test_a_distant_minimum_that_fits_as_well_is_reported():
+    """Where incomes are symmetric in every market, shares show the size of a slope and not its sign."""
+    products, agents = SMOOTH.copy(), []
+    for market, offer in SMOOTH.groupby("market"):
+        incomes = np.array([-1.0, 1.0]) * (0.5 + market % 3 / 2)
+        tastes = np.array([[-1, -1], [-1.5, -1.5], 0.5 + incomes])
+        products.loc[offer.index, "share"] = markets.chances(markets.utilities(offer, tastes))[1:].mean(axis=1)
+        agents.append(pd.DataFrame({"market": market, "income": incomes}))
+    data = hetero.Aggregate(products, pd.concat(agents))
+    with pytest.warns(hetero.IdentificationWarning, match="Another minimum fits about as well"):
+        fit = hetero.BLP(starts=6).fit(dataclasses.replace(MODEL, random=None), data)
+    assert abs(fit.coefficients.loc["size:income", "estimate"]) == pytest.approx(1, abs=0.1)
 
 
 def test_a_stopped_search_and_a_failed_inversion_never_pass(monkeypatch):

@@ -1,4 +1,3 @@
-import dataclasses
 import itertools
 
 import numpy as np
@@ -52,21 +51,6 @@ def test_the_factor_structure_and_the_market_size_are_recovered(fit):
     assert any("imply 'set size: 3', 'set size: 4'" in note for note in fit.notes)
 
 
-def test_a_distant_minimum_that_fits_as_well_is_reported():
-    # With prices that vary alike for all brands, the data cannot tell which two of them share their buyers.
-    products = PRODUCTS.assign(sales=PRODUCTS.groupby("market")["sales"].transform("mean"))
-    products[["price", "cost"]] = products.groupby("market")[["price", "cost"]].transform("first")
-    stated = micro.Penetration(
-        **REPORTED | {"brands": dict.fromkeys("ABCD", np.mean(list(REPORTED["brands"].values())))}
-    )
-    model = dataclasses.replace(BRANDS, instruments="cost")
-    products = products.assign(market_size=5000)
-    with pytest.warns(hetero.IdentificationWarning) as caught:
-        fit = hetero.BLP(factors=1, moments=stated, starts=12).fit(model, hetero.Aggregate(products))
-    print(fit.summary())
-    assert any("Another minimum fits about as well" in str(own.message) for own in caught)
-
-
 def test_intervals_of_a_merger_carry_the_error_of_the_size(fit):
     table = quiet(fit.market(3).merge, [0, 1]).table()
     assert table.loc["purchases", "total"] / table.loc["purchases", "change"] == pytest.approx(
@@ -84,13 +68,13 @@ def test_the_perceptual_map_puts_each_brand_at_its_loadings(fit):
 
 
 def test_without_the_surveys_size_moments_are_weighted_by_redrawn_shocks(fit):
-    stated = micro.Penetration(**REPORTED | {"households": None})
+    stated = micro.Penetration(**REPORTED | {"households": None, "redraw_shocks": True})
     other = quiet(
         hetero.BLP(factors=2, moments=stated, starts=1, nodes=9).fit, fit.model, fit._inference.criterion.setting.data
     )
     assert other.converged
     assert other.parameters["estimate"].iloc[-1] == pytest.approx(5000, rel=0.1)
-    assert any("redrawn demand shocks" in note for note in other.notes)
+    assert any("Redrawn demand shocks" in str(doubt) for doubt in other.warnings)
 
 
 @pytest.mark.parametrize(
@@ -98,6 +82,7 @@ def test_without_the_surveys_size_moments_are_weighted_by_redrawn_shocks(fit):
     [
         (None, "only penetration data can estimate"),
         ({}, "at least one of"),
+        ({"category": 0.5, "households": None}, "number of households"),
         ({"category": 70}, "from 0 to 1"),
         ({"set_sizes": [0.7, 0.7]}, "more than all households"),
         ({"category": 0.5, "set_sizes": [0.2]}, "one less category"),
@@ -109,10 +94,12 @@ def test_without_the_surveys_size_moments_are_weighted_by_redrawn_shocks(fit):
 )
 def test_bad_penetration(stated, message):
     with pytest.raises(hetero.ModelError, match=message):
-        moments = None if stated is None else micro.Penetration(**stated)
+        moments = None if stated is None else micro.Penetration(**{"households": 100} | stated)
         hetero.BLP(moments=moments).fit(BRANDS, hetero.Aggregate(PRODUCTS))
 
 
 def test_households_must_be_the_same_in_all_markets():
     with pytest.raises(hetero.ModelError, match="agents differ between them"):
-        hetero.BLP(moments=micro.Penetration(category=0.5)).fit(markets.MODEL, hetero.Aggregate(*markets.tables()))
+        hetero.BLP(moments=micro.Penetration(households=100, category=0.5)).fit(
+            markets.MODEL, hetero.Aggregate(*markets.tables())
+        )

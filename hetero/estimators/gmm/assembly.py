@@ -101,6 +101,7 @@ def assemble(search: Search, inference: Inference, optimum: Optimum, panel: Pane
             *setting.observed.warnings,
             *instrument_doubts(encoding, search.step, report),
             *search.warnings,
+            *(doubt for block in criterion.blocks for doubt in block.warnings),
         ),
         "notes": tuple(dict.fromkeys(notes)),
         "_panel": panel or Panel(tables),
@@ -177,7 +178,7 @@ def _doubts(
     if len(inference.at_zero):
         doubts.append(
             IdentificationWarning(
-                f"The unobserved spread of {listing(own.encoding.terms[term] for term in own.term[inference.at_zero])} "
+                f"The independent spread of {listing(np.array(own.encoding.terms)[own.term[inference.at_zero]])} "
                 "is estimated at zero, the edge of its range, where standard errors are only a rough guide. The "
                 "taste may not vary, or the moments may say little about it."
             )

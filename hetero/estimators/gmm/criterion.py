@@ -156,7 +156,17 @@ class Criterion:
         if not (np.isfinite(gaps.values).all() and np.isfinite(gaps.slopes).all()):
             return Point(-np.inf, np.zeros(size), np.eye(size))
         misses, slopes = root @ gaps.values, root @ gaps.slopes
-        return Point(-0.5 * float(misses @ misses), -slopes.T @ misses, slopes.T @ slopes)
+        gradient = -slopes.T @ misses
+        return Point(-0.5 * float(misses @ misses), gradient, slopes.T @ slopes + self._bend(parameters, gradient))
+
+    def _bend(self, parameters: Array, gradient: Array) -> Array:
+        """Under symmetric draws, shares follow a spread's square. This adds the curvature that comes of that."""
+        own = self.setting.parameters
+        if self.integration.kind == "stated":
+            return np.zeros((own.size, own.size))
+        matrix = own.matrix(parameters)
+        pulls = -(matrix * own.matrix(gradient)).sum(axis=1) / np.maximum((matrix**2).sum(axis=1), 1e-24)
+        return np.diag(np.append(np.maximum(pulls[own.column], 0.0) * own.is_draw, [0.0] * own.with_size))
 
     def descend(self, start: Array, root: Array, iterations: int, held: Array | bool = False) -> Optimum:
         """Gauss-Newton steps, which get near a minimum quickly."""
@@ -165,7 +175,7 @@ class Criterion:
         return maximize(lambda at, _: self._point(at, root), start, bounds, iterations=steps, tolerance=_ROUGH_GAIN)
 
     def minimize(self, start: Array, root: Array, iterations: int) -> Optimum:
-        """Their curvature is far off where a spread nears zero, so quasi-Newton steps finish."""
+        """They converge slowly where the moments cannot all be met, so quasi-Newton steps finish."""
         near, root, everything = (
             self.descend(start, root, iterations),
             self._solved_out(root),

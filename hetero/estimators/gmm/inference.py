@@ -7,11 +7,11 @@ from scipy.stats import chi2
 
 from hetero.arrays import Array
 from hetero.estimators.gmm.criterion import Criterion, inverse_root
+from hetero.estimators.gmm.parameters import NEAR_ZERO
 from hetero.inference.influence import Linearised, differences, invert_curvature
 from hetero.inference.population import Estimates, Shift, Statistics
 from hetero.model.design import Design
 
-_NEAR_ZERO = 1e-3
 _LEAST_ERROR = 1e-3
 _NEGLIGIBLE_LOADING = 1e-5
 
@@ -27,10 +27,9 @@ class Inference:
             criterion.integration.kind == "stated",
         )
         # Shares do not move with a spread of zero, but they do with its square, which a spread just above zero shows.
-        leading = setting.parameters.leading
-        self.at_zero = leading[(np.abs(parameters[leading]) < _NEAR_ZERO) & (not self.is_signed)]
+        self.at_zero = setting.parameters.collapsed(parameters)[: 0 if self.is_signed else None]
         self.parameters = parameters = parameters.copy()
-        parameters[self.at_zero] = _NEAR_ZERO
+        parameters[self.at_zero] = NEAR_ZERO
         self.gaps = gaps = criterion.gaps(parameters)
         self.linear, self.residuals = criterion.coefficients(parameters, root), criterion.residuals(parameters, root)
         self.moments = gaps.values + criterion.by_linear @ self.linear[criterion.linear]
@@ -84,8 +83,8 @@ class Inference:
 
     def distance(self, parameters: Array) -> float:
         """How many standard errors other nonlinear parameters lie from these, at most."""
-        upright, errors = self.criterion.setting.parameters.upright, np.sqrt(np.abs(np.diag(self.covariance)))
-        gaps = upright(parameters) - upright(self.parameters)
+        errors = np.sqrt(np.abs(np.diag(self.covariance)))
+        gaps = self.criterion.setting.parameters.aligned(parameters, self.parameters) - self.parameters
         return float((np.abs(gaps) / np.maximum(errors[: len(gaps)], _LEAST_ERROR)).max())
 
     def misfit(self, parameters: Array) -> float:
@@ -118,7 +117,7 @@ class Inference:
         errors = np.sqrt(np.maximum(np.diag(covariance), 0.0))
         # For a spread at zero, the root of its square's standard error says how large it could be.
         reach = np.abs(jacobian[:, self.at_zero]).max(axis=1, initial=0.0)
-        at_zero = (np.abs(values) < 2 * _NEAR_ZERO * reach) & (np.arange(len(values)) >= len(term))
+        at_zero = (np.abs(values) < 2 * NEAR_ZERO * reach) & (np.arange(len(values)) >= len(term))
         errors[at_zero] = np.sqrt(2 * np.abs(values) * errors)[at_zero]
         values[at_zero] = 0.0
         nothing, linearised = (

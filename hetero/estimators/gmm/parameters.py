@@ -13,6 +13,7 @@ from hetero.inference.population import Moments
 from hetero.model.encoding import Encoding
 
 SIGNS = {"normal": 0.0, "lognormal": 1.0, "-lognormal": -1.0}
+NEAR_ZERO = 1e-3
 _LARGEST_LOG = 30.0
 
 
@@ -64,10 +65,18 @@ class Parameters:
         entries = (np.flatnonzero(self.column == column) for column in range(self.n_traits, self.shape[0]))
         return np.array([min(own, key=lambda entry: order[self.term[entry]]) for own in entries], dtype=np.int64)
 
+    def aligned(self, parameters: Array, reference: Array) -> Array:
+        """The same distribution of tastes, with each draw's sign chosen to agree with `reference`."""
+        agreement = (self.matrix(parameters) * self.matrix(reference)).sum(axis=1)[self.column]
+        return parameters * np.append(np.where(self.is_draw & (agreement < 0), -1.0, 1.0), [1.0] * self.with_size)
+
     def upright(self, parameters: Array) -> Array:
-        """With a positive diagonal, which gives the same distribution of tastes."""
-        signs = np.append(np.ones(self.n_traits), np.where(parameters[self.leading] < 0, -1.0, 1.0))
-        return parameters * np.append(signs[self.column], [1.0] * self.with_size)
+        """With a positive diagonal."""
+        return self.aligned(parameters, 1.0 * np.isin(np.arange(self.size), self.leading))
+
+    def collapsed(self, parameters: Array) -> Array:
+        """The diagonal entries of the draws that move no taste. There the shares' derivatives vanish."""
+        return self.leading[np.abs(self.matrix(parameters)[self.n_traits :]).max(axis=1) < NEAR_ZERO]
 
     def moments(self, parameters: Array, linear: Array, traits: Array) -> Moments:
         """Of the tastes of consumers with these (N, traits), in closed form. `linear` (K,) are the coefficients."""

@@ -10,7 +10,7 @@ import numpy as np
 
 from hetero.arrays import Array, transposed
 from hetero.data.columns import identifiers, positions_in, require_columns
-from hetero.errors import ModelError, listing, suggestion
+from hetero.errors import HeteroWarning, IdentificationWarning, ModelError, listing, suggestion
 from hetero.estimators.gmm.agents import Agents
 from hetero.estimators.gmm.demand import Shares
 from hetero.estimators.gmm.expressions import Scene
@@ -23,8 +23,8 @@ _REDRAWS = 200
 _NUMBERS_AT_ONCE = 2_000_000
 _FINEST = 1e-5  # share of households, below which no weighting tells moments apart
 _BY_REDRAWS = (
-    "Penetration moments are weighted by how they vary with redrawn demand shocks. That leaves their survey's sampling "
-    "error out of the standard errors and the J test; state households to include it."
+    "Redrawn demand shocks leave out the sampling error of the penetration data. Unless those cover everyone, they get "
+    "far too much weight, and the standard errors are too small. State households."
 )
 
 
@@ -82,7 +82,8 @@ class PurchaseSets:
         kept = [position for position in range(len(found)) if position not in implied]
         self.names, self._features = [list(found)[position] for position in kept], features[kept]
         self.observed = np.array([float(found[name][0]) for name in self.names])
-        self.notes = [_BY_REDRAWS] * (stated.households is None)
+        self.notes: list[str] = []
+        self.warnings: list[HeteroWarning] = [IdentificationWarning(_BY_REDRAWS)] if stated.households is None else []
         if implied:
             self.notes.append(f"The other moments imply {listing(list(found)[own] for own in implied)}, left out here.")
         coefficients = exact_sets(self._features, adjoint=True)
@@ -118,12 +119,13 @@ class PurchaseSets:
         if residuals is None:  # far from the estimates, the model's own shares may be vanishingly small
             size = households or 1000
             return np.diag((self.observed * (1 - self.observed) + 1 / size) / size)
+        redrawn = self._from_redraws(shares, residuals) if self._stated.redraw_shocks else 0.0
         if households is None:
-            return self._from_redraws(shares, residuals) + _FINEST**2 * np.eye(len(self.names))
+            return redrawn + _FINEST**2 * np.eye(len(self.names))
         chances = np.maximum(exact_sets(self._population(shares, np.arange(len(self._sets)))), 0.0)
         centred = self._features - (self._features @ chances)[:, None]
         # One household more or less is as fine as a survey can tell.
-        return ((centred * chances) @ centred.T + np.eye(len(centred)) / households) / households
+        return redrawn + ((centred * chances) @ centred.T + np.eye(len(centred)) / households) / households
 
     def _from_redraws(self, shares: Shares, residuals: Array) -> Array:
         generator, rows, values = np.random.default_rng(self._seed), shares.demand.rows, []

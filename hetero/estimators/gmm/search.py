@@ -143,9 +143,9 @@ class Search:
                 return own.descend(start, root, self.plan.iterations)
 
             found = sorted(in_parallel(descend, starts), key=lambda own: -round(own.point.value, 2))
-            distinct, upright = list[Optimum](), self.setting.parameters.upright
+            distinct, aligned = list[Optimum](), self.setting.parameters.aligned
             for own in filter(lambda own: np.isfinite(own.point.value), found):
-                gaps = (upright(own.parameters) - upright(other.parameters) for other in distinct)
+                gaps = (aligned(own.parameters, other.parameters) - other.parameters for other in distinct)
                 distinct += [own] * all(np.abs(gap).max(initial=0.0) > _SAME_MINIMUM for gap in gaps)
             starts = [own.parameters for own in distinct] or starts
             self.rivals = starts[1:]
@@ -165,8 +165,8 @@ class Search:
         return root, optimum
 
     def _off_zero(self, parameters: Array) -> Array:
-        leading, moved = self.setting.parameters.leading, parameters.copy()
-        moved[leading[np.abs(moved[leading]) < 1e-3]] = _LEAST_START
+        moved = parameters.copy()
+        moved[self.setting.parameters.collapsed(parameters)] = _LEAST_START
         return moved
 
     def _estimated(self, criterion: Criterion, starts: list[Array]) -> tuple[Inference, Optimum]:

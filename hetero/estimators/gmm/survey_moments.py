@@ -7,7 +7,7 @@ import numpy as np
 
 from hetero.arrays import Array, transposed
 from hetero.data.columns import identifiers, require_columns
-from hetero.errors import ModelError, listing
+from hetero.errors import HeteroWarning, ModelError, listing
 from hetero.estimators.gmm.agents import Agents, require_memory
 from hetero.estimators.gmm.demand import Shares
 from hetero.estimators.gmm.expressions import Expression, Scene
@@ -24,6 +24,7 @@ class Block(Protocol):
     observed: Array
     sample_size: float  # of independent units, if the covariance is estimated from them
     notes: list[str]
+    warnings: list[HeteroWarning]
 
     def predicted(self, shares: Shares) -> tuple[Array, Array]:
         """The moments, and their (moments, D) derivatives."""
@@ -84,6 +85,7 @@ class SurveyMoments:
         self._survey, self._moments, self._markets = survey, moments, scene.markets
         self.names = [f"{survey.name}: " * bool(survey.name) + str(moment.name) for moment in moments]
         self.observed, self.notes = np.array([float(moment.value) for moment in moments]), list[str]()
+        self.warnings: list[HeteroWarning] = []
         influences = [moment._influence for moment in moments if moment._influence is not None]
         if 0 < len(influences) < len(moments):
             raise ModelError("Moments from a panel cannot share their survey with others. Give those another survey.")

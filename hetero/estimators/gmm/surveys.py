@@ -104,7 +104,8 @@ class Penetration:
 
     `category` is the share who bought at all. `brands` maps values of the column `by` to the share who ever bought
     them. `set_sizes` lists the shares who bought exactly 0, 1, 2, ... different brands, and may stop early.
-    `households` is the number surveyed; without it, the moments are weighted as by Albuquerque and Bronnenberg.
+    The moments are weighted by the sampling error among the surveyed `households`. `redraw_shocks` adds how they vary
+    with the demand shocks, which alone is the weighting of Albuquerque and Bronnenberg.
     """
 
     households: int | None = None
@@ -114,6 +115,7 @@ class Penetration:
     by: str = "product"
     markets: Any = None
     occasions: int = 1
+    redraw_shocks: bool = False
 
     def __post_init__(self) -> None:
         require_count("occasions", self.occasions)
@@ -139,6 +141,8 @@ class Penetration:
             raise ModelError(f"set_sizes sums to {sum(sizes):.3g}, which is more than all households.")
         if self.category is not None and sizes and abs(self.category + sizes[0] - 1) > _ROUNDING:
             raise ModelError("set_sizes begins with the share who bought nothing, which must be one less category.")
+        if self.households is None and self.redraw_shocks is not True:
+            raise ModelError("Penetration needs the number of households surveyed, or else redraw_shocks=True.")
 
 
 def as_moments(stated: Any) -> list[Moment | Penetration]:

@@ -9,7 +9,8 @@ from typing import TYPE_CHECKING, Any
 if TYPE_CHECKING:
     from hetero import datasets, instruments, micro
     from hetero.data.aggregate import Aggregate
-    from hetero.data.panel import Panel, load
+    from hetero.data.files import read_table
+    from hetero.data.panel import Panel
     from hetero.errors import (
         ApproximationWarning,
         ConvergenceWarning,
@@ -29,6 +30,7 @@ if TYPE_CHECKING:
     from hetero.estimators.pre_clustering import PreClustering
     from hetero.estimators.structural_kmeans import StructuralKMeans
     from hetero.kilts.reader import read_kilts
+    from hetero.loading import load
     from hetero.markets.market import Market
     from hetero.markets.outcome import Outcome
     from hetero.model.model import Model
@@ -69,10 +71,11 @@ _HOMES = {
     "Simulation": "studies.simulation",
     "bootstrap": "studies.resampling",
     "compare": "studies.comparison",
-    "load": "data.panel",
+    "load": "loading",
     "montecarlo": "studies.monte_carlo",
     "perceptual_map": "report.perceptual_map",
     "read_kilts": "kilts.reader",
+    "read_table": "data.files",
     "simulate": "studies.simulation",
 }
 

@@ -14,7 +14,7 @@ from scipy.stats import chi2
 
 from hetero.errors import ModelError
 from hetero.estimators.gmm.fit import GMMFit
-from hetero.estimators.gmm.inference import Inference
+from hetero.estimators.gmm.fitted import Fitted
 from hetero.estimators.gmm.panel_moments import from_panel
 from hetero.estimators.gmm.scores import score_moments
 from hetero.estimators.gmm.surveys import Moment, Penetration, Survey, as_moments, covariance, mean
@@ -45,36 +45,36 @@ def scores(fit: Fit, survey: Survey, answers: pd.DataFrame, *, outside: object |
     if not isinstance(survey, Survey):
         raise ModelError(f"scores needs a hetero.micro.Survey, not {survey!r}.")
     with single_threaded_blas:
-        return score_moments(_inference(fit), survey, answers, outside)
+        return score_moments(_fitted(fit), survey, answers, outside)
 
 
 def compatibility(fit: Fit, moments: Any) -> Compatibility:
     """A Wald test that moments which a fit by `BLP` did not use agree with it. It counts the fit's error too."""
-    inference, moments = _inference(fit), as_moments(moments)
-    used, setting = inference.criterion.setting, inference.criterion.setting.with_moments(moments)
+    fitted, moments = _fitted(fit), as_moments(moments)
+    setting = fitted.setting.with_moments(moments)
     if not moments:
         raise ModelError("There are no moments to test.")
-    if set(used.surveys) & set(setting.surveys) or set(used.moments) & set(moments):
-        raise ModelError("The fit has used this survey. Fit without it, or read the J test in fit.second_step.")
-    if not inference.is_determined:
+    if not fitted.is_determined:
         raise ModelError("The fit does not determine every parameter, so it predicts nothing to test. Add moments.")
     with single_threaded_blas:
-        demand, size = setting.demand(inference.criterion.integration), len(inference.parameters)
-        blocks, shares = setting.blocks(demand.agents), demand.inverted(inference.parameters)
-        shocks = np.zeros(len(setting.terms))
-        shocks[inference.criterion.step.rows] = inference.residuals
-        errors = block_diag(*(block.covariance(shares, shocks) for block in blocks))
+        demand, size = setting.demand(fitted.integration), len(fitted.parameters)
+        blocks, shares = setting.blocks(demand.agents), demand.inverted(fitted.parameters, fitted.mean_utilities)
+        errors = block_diag(*(block.covariance(shares, fitted.residuals) for block in blocks))
         predicted, slopes = map(np.concatenate, zip(*(block.predicted(shares) for block in blocks), strict=True))
-    errors += slopes @ inference.covariance[:size, :size] @ slopes.T
+    errors += slopes @ fitted.covariance[:size, :size] @ slopes.T
     observed = np.concatenate([block.observed for block in blocks])
     statistic = float((observed - predicted) @ np.linalg.solve(errors, observed - predicted))
     columns = {"observed": observed, "predicted": predicted, "std_error": np.sqrt(np.diag(errors))}
     table = pd.DataFrame(columns, pd.Index([name for block in blocks for name in block.names], name="moment"))
+    used = None if fit.second_step is None else fit.second_step.moments
+    repeated = used is not None and set(used["observed"].items()) & set(table["observed"].items())
+    if repeated or set(fitted.surveys) & set(setting.surveys):
+        raise ModelError("The fit has used this survey. Fit without it, or read the J test in fit.second_step.")
     return Compatibility(statistic, len(table), float(chi2.sf(statistic, len(table))), table)
 
 
-def _inference(fit: Fit) -> Inference:
+def _fitted(fit: Fit) -> Fitted:
     if not isinstance(fit, GMMFit):
         raise ModelError(f"This needs a fit by hetero.BLP, not {fit!r}.")
     fit._warn_unless_converged()
-    return fit._inference
+    return fit._fitted

@@ -1,6 +1,7 @@
 # mypy: disable-error-code="valid-type"
 """`hetero compare`."""
 
+import shutil
 from collections.abc import Callable
 from dataclasses import dataclass
 from itertools import count
@@ -45,9 +46,13 @@ def run_comparison(
     *,
     folds: int | None = None,
     only_price: bool = False,
+    saved_panel: tuple[Path, str] | None = None,
 ) -> None:
-    """`load` gives the model, the panel and their origin. Elasticities are printed unless `scenarios` is None."""
-    from hetero.data.writing import prepare_folder
+    """`load` gives the model, the panel and their origin. Elasticities are printed unless `scenarios` is None.
+
+    `saved_panel` is a file, and the name that it takes once the results are whole.
+    """
+    from hetero.data.writing import prepare_folder, replacing
     from hetero.progress import showing_progress
     from hetero.report import records, text
     from hetero.report.counterfactuals import counterfactual_text
@@ -64,6 +69,10 @@ def run_comparison(
     result = comparison.compare(
         model, panel, methods, holdout=holdout, folds=1 if folds is None else folds, seed=options.seed or 0
     )
+    out = options.out
+    if result._interrupted and out is not None and any((out / name).exists() for name in RESULT_FILES):
+        out = _first_free(out, "interrupted", "")  # a part must not replace a whole
+        prepare_folder(out, (), False)
     with showing_progress():
         report = Report(result, scenarios, title=origin, **market_options(options))
     report._command = command_line()
@@ -75,27 +84,41 @@ def run_comparison(
     tables = {} if markets is None else report._market_tables
     record = records.comparison_record(result) | records.table_records(tables) | {"warnings": report._doubts}
     print(records.as_json(record) if options.json else summary, flush=True)
-    if options.out is not None:
+    if out is not None:
         tables["comparison"] = result.table
         if panel.sample_flow is not None:
             tables["sample_flow"] = panel.sample_flow
-        write_results(options.out, with_warnings(summary, report._doubts), result.fits, tables)
-        say(f"Results are in {options.out}")
-    if options.report is not False:
-        _save(report, options.out)
+        with replacing(out, RESULT_FILES) as folder:
+            write_results(folder, with_warnings(summary, report._doubts), result.fits, tables)
+            if options.report is not False:
+                report.save(folder / "report.html")
+            if saved_panel is not None and out == options.out:
+                shutil.copyfile(saved_panel[0], folder / saved_panel[1])
+        if saved_panel is not None and out == options.out:
+            saved_panel[0].unlink()
+        say(
+            f"Results are in {out}"
+            + f"\nThe report is {(out / 'report.html').resolve()}" * (options.report is not False)
+        )
+    elif options.report is not False:
+        _save_here(report)
+    if result._interrupted:
+        raise typer.Exit(130)
     if any((table["error"] != "").any() for table in (result.table, tables.get("scenarios", result.table))):
         raise typer.Exit(1)
 
 
-def _save(report: "Report", folder: Path | None) -> None:
-    """Without a folder, under the first free name here. The printed results stand even if that fails."""
-    names = (Path(f"hetero-report{f'-{number}' * (number > 1)}.html") for number in count(1))
-    path = next(name for name in names if not name.exists()) if folder is None else folder / "report.html"
+def _first_free(folder: Path, stem: str, suffix: str) -> Path:
+    names = (folder / f"{stem}{f'-{number}' * (number > 1)}{suffix}" for number in count(1))
+    return next(name for name in names if not name.exists())
+
+
+def _save_here(report: "Report") -> None:
+    """The printed results stand even if this fails."""
+    path = _first_free(Path(), "hetero-report", ".html")
     try:
         report.save(path)
-    except DataError as error:
-        if folder is not None:
-            raise
+    except (DataError, OSError) as error:
         say(f"Warning: There is no report. {error}")
     else:
         say(f"The report is {path.resolve()}")

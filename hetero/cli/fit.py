@@ -2,6 +2,7 @@
 """`hetero fit`."""
 
 from dataclasses import dataclass
+from pathlib import Path
 
 from hetero.cli.inputs import DATA_ARGUMENT, SHARE_LAYOUTS, PanelOptions, load_data, load_methods
 from hetero.cli.options import command, option
@@ -14,6 +15,7 @@ class FitOptions(PanelOptions):
     method: option(str, "logit (default), fg, css, kmeans, precluster, hs, parametric, npmle or blp.", "Methods") = None
     covariance: option(str, "Standard errors: consumer (the default), hessian or outer-product.", "Methods") = None
     bootstrap: option(int, "Standard errors from this many bootstrap fits instead.", "Methods") = None
+    save: option(Path, "File for the whole fit, such as fit.zip, which hetero.load opens.", "Output") = None
 
 
 @command(FitOptions, DATA_ARGUMENT)
@@ -23,7 +25,7 @@ def fit(source: str | None, options: FitOptions) -> None:
     Example: hetero fit data.csv --consumer id --occasion chid --product alt --choice choice
     --utility "pf + cl + loc" --random "pf + cl" --method hs --set hs.types=3
     """
-    from hetero.data.writing import prepare_folder
+    from hetero.data.writing import prepare_file, prepare_folder, replacing
     from hetero.progress import showing_progress, task
     from hetero.report import records, text
     from hetero.report.folder import RESULT_FILES, write_results
@@ -41,6 +43,8 @@ def fit(source: str | None, options: FitOptions) -> None:
     model, panel, origin = load_data(source, options)
     if options.out is not None:
         prepare_folder(options.out, RESULT_FILES, bool(options.overwrite))
+    if options.save is not None:
+        prepare_file(options.save, bool(options.overwrite))
     with showing_progress(), task(f"{label}: fitting"):
         result = estimator.fit(model, panel)
     if options.covariance is not None:
@@ -49,6 +53,9 @@ def fit(source: str | None, options: FitOptions) -> None:
         result = bootstrap(result, replications=options.bootstrap, seed=options.seed or 0)
     summary = text.with_heading(text.heading(origin, model, panel), result.summary())
     print(records.as_json(records.fit_record(result)) if options.json else summary)
+    if options.save is not None:
+        result.save(options.save, overwrite=True)
     if options.out is not None:
-        write_results(options.out, summary, {label: result}, {})
+        with replacing(options.out, RESULT_FILES) as folder:
+            write_results(folder, summary, {label: result}, {})
         say(f"Results are in {options.out}")

@@ -9,10 +9,12 @@ from hetero.cli.options import Options, as_items, option, toml_value
 from hetero.errors import ModelError, suggestion
 
 if TYPE_CHECKING:
+    import pandas as pd
+
     from hetero import Aggregate, Model, Panel
     from hetero.estimators.base import BaseEstimator
 
-DATA_ARGUMENT = "A CSV or Parquet file of choices, a saved panel, or a study file (.toml). Default: embedded data."
+DATA_ARGUMENT = "A table (CSV, Parquet, Stata, Excel), a saved panel, or a study file (.toml). Default: embedded data."
 METHODS_HELP = "Some of logit, fg, css, kmeans, precluster, hs, parametric, npmle, blp. Default: all but blp."
 
 # For each layout: the options that it needs, and the others that it takes.
@@ -24,6 +26,7 @@ _LAYOUTS = {
     "shares": ((), ("agents",)),
     "pyblp": ((), ("agents",)),
 }
+_SPELLING = ("encoding", "delimiter", "decimal", "dates", "header_line", "sheet")
 SHARE_LAYOUTS = ("shares", "pyblp")
 _DATA_OPTIONS = sorted({name for groups in _LAYOUTS.values() for group in groups for name in group})
 
@@ -47,6 +50,12 @@ class PanelOptions(Options):
     agents: option(Path, "File of agents' demographics, weights and draws (shares, pyblp).", "Data") = None
     min_records: option(int, "Fewest records that a consumer needs (purchases). Default: 10.", "Data") = None
     week_ends: option(str, "Last day of a week (purchases). Default: Saturday.", "Data") = None
+    encoding: option(str, "Of text files that are not Unicode, such as cp1250.", "Files") = None
+    delimiter: option(str, "What parts the columns: one character, or tab. Default: detected.", "Files") = None
+    decimal: option(str, "The decimal mark, a dot or a comma. Default: detected.", "Files") = None
+    dates: option(str, "day-first, month-first, year-first or text. Default: detected.", "Files") = None
+    header_line: option(int, "The line with the column names. Default: detected.", "Files") = None
+    sheet: option(str, "Of a workbook that has several.", "Files") = None
     utility: option(str, "Formula of product attributes.", "Model") = None
     random: option(str, "Terms whose tastes vary between consumers.", "Model") = None
     price: option(str, "The price column.", "Model") = None
@@ -90,8 +99,8 @@ def load_problem(source: str | None, options: PanelOptions) -> tuple["Model", "P
 
 def load_data(source: str | None, options: PanelOptions) -> tuple["Model", Any, str]:
     """As `load_problem`, but the data may be an `Aggregate`."""
-    from hetero import datasets, load
-    from hetero.data.storage import is_archive
+    from hetero import Panel, datasets, load
+    from hetero.data.archive import is_archive
 
     if source is not None and options.data is not None:
         raise ModelError("Name the file of choices once: as the argument, or with --data.")
@@ -99,18 +108,25 @@ def load_data(source: str | None, options: PanelOptions) -> tuple["Model", Any, 
     model = load_model(options, datasets.soft_drinks_model() if path is None else None)
     if path is not None and path.suffix.lower() != ".zip" and not is_archive(path):
         return model, _read_data(path, options), path.name
-    for name in ("layout", *_DATA_OPTIONS):
+    for name in ("layout", *_DATA_OPTIONS, *_SPELLING):
         if getattr(options, name) is not None:
             reason = "none was given" if path is None else f"{path} is a saved panel"
             raise ModelError(f"{flag(name)} describes a data file, but {reason}.")
     if path is None:
         return model, datasets.soft_drinks(), "Two-litre soft drinks (Complete Journey, 84.51°)"
-    return model, load(path), path.name
+    if not isinstance(panel := load(path), Panel):
+        raise ModelError(f"{path} is a saved fit, and no panel. Open it in Python with hetero.load.")
+    return model, panel, path.name
+
+
+def read_file(path: Path, options: PanelOptions) -> "pd.DataFrame":
+    from hetero import read_table
+
+    return read_table(path, **{name: getattr(options, name) for name in _SPELLING})
 
 
 def _read_data(path: Path, options: PanelOptions) -> "Panel | Aggregate":
     from hetero import Aggregate, Panel
-    from hetero.data.files import read_table
 
     layout = options.layout or "long"
     if layout not in _LAYOUTS:
@@ -122,15 +138,15 @@ def _read_data(path: Path, options: PanelOptions) -> "Panel | Aggregate":
     if missing := [flag(name) for name in needed if name not in given]:
         raise ModelError(f"The {layout} layout needs {', '.join(missing)}. For another layout, set --layout.")
     arguments = {
-        name.removesuffix("_label"): read_table(Path(str(value)))
+        name.removesuffix("_label"): read_file(Path(str(value)), options)
         if name in ("products", "consumers", "agents")
         else value
         for name, value in given.items()
     }
     if layout in SHARE_LAYOUTS:
-        return (Aggregate if layout == "shares" else Aggregate.from_pyblp)(read_table(path), **arguments)  # type: ignore[arg-type]
+        return (Aggregate if layout == "shares" else Aggregate.from_pyblp)(read_file(path, options), **arguments)  # type: ignore[arg-type]
     first = {"markets": "choices", "purchases": "purchases"}.get(layout, "frame")
-    return getattr(Panel, f"from_{layout}")(**{first: read_table(path)}, **arguments)
+    return getattr(Panel, f"from_{layout}")(**{first: read_file(path, options)}, **arguments)
 
 
 def load_methods(

@@ -6,7 +6,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from hetero.cli.compare import CompareOptions, run_comparison
-from hetero.cli.inputs import load_methods, load_model
+from hetero.cli.inputs import load_methods, load_model, read_file
 from hetero.cli.options import as_items, command, option, toml_value
 from hetero.cli.output import say
 from hetero.cli.scenarios import stated_scenarios
@@ -16,6 +16,7 @@ if TYPE_CHECKING:
     from hetero import Model, Panel
 
 PANEL_FILE = "panel.zip"
+_NEXT_PANEL = "next-panel.zip"
 _METHODS = "logit,parametric,fg,css"
 
 
@@ -54,6 +55,7 @@ class NielsenOptions(CompareOptions):
     products: None = None
     consumers: None = None
     week_ends: None = None
+    agents: None = None
 
 
 @command(NielsenOptions, "The folder into which the Kilts archives were unpacked, or a study file (.toml).")
@@ -65,7 +67,7 @@ def nielsen(source: str | None, options: NielsenOptions) -> None:
     Example: hetero nielsen kilts/ --module 1303 --years 2019 --dma 501 --flavours "{tuna='TUNA'}" --out results/
     """
     from hetero import read_kilts
-    from hetero.data.writing import prepare_folder
+    from hetero.data.writing import prepare_folder, replacing
     from hetero.report.folder import RESULT_FILES
     from hetero.studies.counterfactuals import chosen_market
     from hetero.studies.standard_scenarios import standard_scenarios
@@ -87,10 +89,15 @@ def nielsen(source: str | None, options: NielsenOptions) -> None:
 
     arguments = _reader_arguments(options)
     panel = read_kilts(source or options.data, **arguments)
-    for name in RESULT_FILES:  # the user allowed it, and they would pass for results on the new panel
-        (options.out / name).unlink(missing_ok=True)
-    panel.save(options.out / PANEL_FILE, overwrite=True)
-    say(f"The panel is saved as {options.out / PANEL_FILE}, which the other commands take in place of a data file.")
+    # Earlier results keep their own panel beside them until the new ones are whole.
+    waits = not options.panel_only and any((options.out / name).exists() for name in RESULT_FILES)
+    saved = options.out / (_NEXT_PANEL if waits else PANEL_FILE)
+    with replacing(options.out, () if waits else RESULT_FILES) as folder:
+        panel.save(folder / saved.name)
+    say(
+        f"The panel is saved as {saved}{f', and becomes {PANEL_FILE} with the results' * waits}. The other commands "
+        "take it in place of a data file."
+    )
     if options.panel_only:
         from hetero.report import records
 
@@ -106,13 +113,16 @@ def nielsen(source: str | None, options: NielsenOptions) -> None:
     if not scenarios:
         scenarios = standard_scenarios(tables, chosen_market(tables, options.market), options.firm or "firm")
     run_comparison(
-        lambda: (model, panel, tables.notes[0].removesuffix(".")), options, holdout, scenarios, folds=options.folds
+        lambda: (model, panel, tables.notes[0].removesuffix(".")),
+        options,
+        holdout,
+        scenarios,
+        folds=options.folds,
+        saved_panel=(saved, PANEL_FILE) if waits else None,
     )
 
 
 def _reader_arguments(options: NielsenOptions) -> dict[str, Any]:
-    from hetero.data.files import read_table
-
     own = {entry.name for entry in fields(NielsenOptions)} - {entry.name for entry in fields(CompareOptions)}
     names = (own | {"min_records", "seed"}) - {"panel_only"}
     arguments = {name: getattr(options, name) for name in names if getattr(options, name) is not None}
@@ -124,7 +134,7 @@ def _reader_arguments(options: NielsenOptions) -> dict[str, Any]:
     if isinstance(options.flavours, str):
         arguments["flavours"] = toml_value(options.flavours)
     if options.brand_firms is not None:
-        arguments["brand_firms"] = read_table(options.brand_firms)
+        arguments["brand_firms"] = read_file(options.brand_firms, options)
     return arguments
 
 

@@ -16,7 +16,7 @@ from hetero.errors import DataError, ModelError, suggestion
 STUDY_FORMAT = 1
 # Keys that only some commands use. The others pass over them, so that one study file serves all.
 _RUN_KEYS = (
-    *("method", "methods", "holdout", "folds", "covariance", "bootstrap", "overwrite"),
+    *("method", "methods", "holdout", "folds", "covariance", "bootstrap", "overwrite", "save"),
     *("truth", "replications", "workers", "scheduler"),
     *("market", "merge", "divest", "remove", "tax", "scenarios", "firm", "costs", "by", "show", "report"),
 )

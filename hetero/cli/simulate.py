@@ -47,7 +47,7 @@ def simulate(source: str | None, options: SimulateOptions) -> None:
 
 
 def _as_csv(source: str | None, options: SimulateOptions) -> tuple[str, str, dict[str, Any], "pd.DataFrame"]:
-    from hetero.data.writing import prepare_folder
+    from hetero.data.writing import prepare_folder, replacing
     from hetero.report.folder import SIMULATION_FILES, write_simulation
     from hetero.studies import simulation
 
@@ -55,7 +55,8 @@ def _as_csv(source: str | None, options: SimulateOptions) -> tuple[str, str, dic
     experiment, settings, heading = load_design(source, options)
     result = simulation.simulate(experiment, seed=options.seed or 0, **settings)
     heading, panel = f"{heading.splitlines()[0]}, seed {options.seed or 0}", result.panel
-    write_simulation(options.out, result, heading, STUDY_FORMAT)
+    with replacing(options.out, SIMULATION_FILES) as folder:
+        write_simulation(folder, result, heading, STUDY_FORMAT)
     return heading, repr(panel), {"consumers": panel.n_consumers, "choices": panel.n_choices}, result.tastes
 
 

@@ -1,5 +1,6 @@
 """The public `Aggregate`."""
 
+import copy
 import warnings
 from dataclasses import replace
 from typing import Self
@@ -10,6 +11,7 @@ import pandas as pd
 from hetero.arrays import Array, segment_ids
 from hetero.data.columns import identifiers, locate, numbers, require_columns, where
 from hetero.data.market_tables import market_tables, with_product_columns
+from hetero.data.names import OF_PRODUCTS, numbered, with_names
 from hetero.data.panel import Panel, tables_of
 from hetero.data.purchases import NO_PURCHASE
 from hetero.data.pyblp_tables import from_pyblp_columns
@@ -33,7 +35,8 @@ class Aggregate:
     _size_is_unknown = False  # then the shares are sales
 
     def __init__(self, products: pd.DataFrame, agents: pd.DataFrame | None = None) -> None:
-        tables = _tables(products, agents)
+        products = with_names(products, *OF_PRODUCTS, "sales", "market_size")
+        tables = _tables(products, with_names(agents, "market", "weight", *numbered(agents, "nodes")))
         self._size_is_unknown = "share" not in products and "market_size" not in products
         self._observed = Observed(tables, _shares(tables), False, [])
 
@@ -75,9 +78,11 @@ class Aggregate:
         """With further product columns, such as instruments. See `Panel.assign`."""
         if clash := [name for name in ("share", "sales", "market_size") if name in getattr(columns, "columns", ())]:
             raise DataError(f"The column {listing(clash)} defines the shares. Build a new Aggregate to set it.")
-        made = object.__new__(type(self))
-        vars(made).update(vars(self))
-        made._observed = self._observed._replace(tables=with_product_columns(self._observed.tables, columns))
+        return self._on(with_product_columns(self._observed.tables, with_names(columns, *OF_PRODUCTS)))
+
+    def _on(self, tables: Tables) -> Self:
+        made = copy.copy(self)
+        made._observed = self._observed._replace(tables=tables)
         return made
 
     def __repr__(self) -> str:

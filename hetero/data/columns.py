@@ -10,7 +10,7 @@ import pandas as pd
 from hetero.arrays import Array
 from hetero.errors import DataError, listing, suggestion
 
-_FLAGS = {"1": True, "1.0": True, "true": True, "yes": True, "0": False, "0.0": False, "false": False, "no": False}
+FLAGS = {"1": True, "1.0": True, "true": True, "yes": True, "0": False, "0.0": False, "false": False, "no": False}
 
 
 def require_columns(frame: pd.DataFrame, table: str, *names: str | None) -> None:
@@ -56,7 +56,7 @@ def numbers(column: pd.Series, *, nonnegative: bool = False) -> Array:
 
 def flags(column: pd.Series) -> Array:
     codes, values = pd.factorize(complete(column))
-    meanings = [_FLAGS.get(str(value).strip().lower()) for value in values]
+    meanings = [FLAGS.get(str(value).strip().lower()) for value in values]
     if None in meanings:
         bad = codes == meanings.index(None)
         raise DataError(

@@ -1,113 +1,242 @@
-"""Reading tables from CSV and Parquet files."""
+"""The one reader of tables: delimited text, Parquet, Stata and spreadsheets, gzipped or not."""
 
 import codecs
 import csv
 import gzip
 import io
+import re
+import struct
+import warnings
+import zipfile
 import zlib
+from collections import Counter
+from collections.abc import Sequence
+from itertools import islice
+from os import PathLike
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import pandas as pd
 import pyarrow
 
-from hetero.errors import DataError, listing
+from hetero.data.cells import Spelling, typed_columns
+from hetero.data.columns import as_text
+from hetero.errors import DataError, DataWarning, listing, require_count, suggestion
 
 _MARKS = {
     codecs.BOM_UTF32_LE: "utf-32",
     codecs.BOM_UTF32_BE: "utf-32",
     codecs.BOM_UTF16_LE: "utf-16",
     codecs.BOM_UTF16_BE: "utf-16",
+    codecs.BOM_UTF8: "utf-8-sig",
 }
 _DELIMITERS = ",;\t|"
-_MISSING_NUMBERS = ["NA", "N/A", "NaN", "nan", "NULL", "."]
-_GROUPED = r"[+-]?[1-9]\d{0,2}[.,]\d{3}"  # 1.234 and 1,234 may each be a fraction or a thousand
+_FIRST_ROWS = 60  # among which the header is sought
+_OLD_EXCEL = b"\xd0\xcf\x11\xe0"
+_DAMAGE = (pyarrow.ArrowException, OSError, EOFError, zlib.error, zipfile.BadZipFile, struct.error, ValueError)
 
 
-def read_table(path: Path) -> pd.DataFrame:
-    """A text file's rows are labelled with their line numbers, so that messages can point to them."""
-    content = read_bytes(path)
+def read_table(
+    path: str | PathLike[str],
+    *,
+    encoding: str | None = None,
+    delimiter: str | None = None,
+    decimal: str | None = None,
+    dates: str | None = None,
+    header_line: int | None = None,
+    sheet: str | None = None,
+) -> pd.DataFrame:
+    """A table from a CSV, TSV, Parquet, Stata or Excel file. The options settle what the file leaves ambiguous.
+
+    `decimal` is "." or ",". `dates` is "day-first", "month-first", "year-first", or "text" to leave them be. The rows
+    of text and spreadsheets are labelled with their line numbers, so that messages can point to them.
+    """
+    path = Path(path)
+    spelling, content = Spelling(str(path), decimal, dates), read_bytes(path)
+    if header_line is not None:
+        require_count("header_line", header_line)
     try:
+        content = gzip.decompress(content) if content.startswith(b"\x1f\x8b") else content
         if content.startswith(b"PAR1"):
             frame = pd.read_parquet(io.BytesIO(content))
-            return frame.reset_index(drop=frame.index.names == [None])
-        if content.startswith(b"\x1f\x8b"):
-            content = gzip.decompress(content)
-    except (pyarrow.ArrowException, OSError, EOFError, zlib.error) as error:
+            return _named(frame.reset_index(drop=frame.index.names == [None]), path)
+        if content.startswith(b"<stata_dta>") or ".dta" in map(str.lower, path.suffixes):
+            return _named(_stata(content), path)
+        is_workbook = content.startswith((b"PK\x03\x04", _OLD_EXCEL))
+        cells = _sheet(content, sheet, path) if is_workbook else None
+    except DataError:
+        raise
+    except _DAMAGE as error:
         raise DataError(f"{path} is damaged: {error}") from None
-    return _parse(decode(content, path), path)
+    if cells is None:
+        cells, delimiter = _text_cells(decode(content, path, encoding), delimiter, header_line, path)
+    else:
+        rows = cells.head(_FIRST_ROWS).map(str).to_numpy().tolist()
+        cells = cells.iloc[_header_row(rows, path) if header_line is None else header_line - 1 :]
+    if cells.empty:
+        raise DataError(f"{path} has no line {header_line}. Lower header_line.")
+    names, cells = cells.iloc[0].map(as_text), cells.iloc[1:]
+    filled = cells != ""
+    cells = cells.loc[filled.any(axis=1), filled.any() | (names != "")]
+    cells.columns = [names[position] or f"column {position + 1}" for position in cells.columns]
+    return typed_columns(_named(cells, path), spelling, delimiter)
 
 
 def read_bytes(path: Path) -> bytes:
     try:
         return path.read_bytes()
     except OSError as error:
-        raise DataError(f"Cannot read {path}: {error.strerror}.") from None
+        near = isinstance(error, FileNotFoundError) and path.parent.is_dir()
+        hint = suggestion(path.name, [own.name for own in path.parent.iterdir()]) if near else ""
+        raise DataError(f"Cannot read {path}: {error.strerror}. {hint * hint.startswith('Did')}".strip()) from None
 
 
-def decode(content: bytes, path: Path) -> str:
-    encoding = next((name for mark, name in _MARKS.items() if content.startswith(mark)), "utf-8-sig")
+def decode(content: bytes, path: Path, encoding: str | None = None) -> str:
+    """Text that is not Unicode is taken for Windows' western code page, with a warning."""
+    marked = next((name for mark, name in _MARKS.items() if content.startswith(mark)), None)
+    if not (marked or encoding) and content[:200].count(b"\0") > len(content[:200]) / 3:
+        marked = "utf-16-be" if content[0] == 0 else "utf-16-le"
     try:
-        text = content.decode(encoding)
+        text = content.decode(marked or encoding or "utf-8")
+    except LookupError:
+        raise DataError(f"There is no encoding '{encoding}'. Try utf-8, cp1252, cp1250, cp1251 or cp932.") from None
     except UnicodeDecodeError as error:
         line = content.count(b"\n", 0, error.start) + 1
-        raise DataError(f"Line {line} of {path} is not UTF-8 text. Save the file as UTF-8.") from None
+        fault = f"Line {line} of {path} is not {marked or encoding or 'UTF-8'} text."
+        text = content.decode("cp1252", "replace")
+        if marked or encoding or "\ufffd" in text or "\0" in text:
+            raise DataError(f"{fault} Save the file as UTF-8, or state its encoding (--encoding).") from None
+        example = listing(re.findall(r"\w*[^\x00-\x7f]\w*", text)[:1])
+        message = (
+            f"{fault} It is read as cp1252, which gives {example}. If that is wrong, state its encoding (--encoding)."
+        )
+        warnings.warn(message, DataWarning, stacklevel=3)
     if "\0" in text:
-        raise DataError(f"{path} is not UTF-8 text. Save the file as UTF-8.")
-    return text.replace("\r\n", "\n").replace("\r", "\n")
+        raise DataError(f"{path} is not text, nor a Parquet, Stata or Excel file. Save it as CSV.")
+    return re.sub(r"\r+\n|\r", "\n", text).rstrip("\x1a")
 
 
-def _parse(text: str, path: Path) -> pd.DataFrame:
-    body = text.lstrip(" \n" + _DELIMITERS)
-    if not body:
+def _named(frame: pd.DataFrame, path: Path) -> pd.DataFrame:
+    names = pd.Index([" ".join(name.split()) if isinstance(name, str) else name for name in frame.columns])
+    if names.has_duplicates:
+        raise DataError(f"{path} has several columns named {listing(names[names.duplicated()])}. Rename one.")
+    return frame.set_axis(names, axis=1)
+
+
+def _filled(row: Sequence[str]) -> int:
+    return sum(bool(cell.strip()) for cell in row)
+
+
+def _width(rows: list[list[str]]) -> int:
+    """The most common one, which titles and notes do not have."""
+    widths = Counter(len(row) for row in rows if _filled(row))
+    return max(widths, key=lambda width: (widths[width], width), default=0)
+
+
+def _header_row(rows: list[list[str]], path: Path) -> int:
+    """The first that fills most of the table's width."""
+    if not (width := _width(rows)):
         raise DataError(f"{path} is empty.")
-    skipped = text.count("\n", 0, len(text) - len(body))
-    header = text.split("\n", skipped + 1)[skipped]
-    delimiter = max(_DELIMITERS, key=lambda mark: len(next(csv.reader([header], delimiter=mark))))
+    most = max(map(_filled, rows))
+    first = next(number for number, row in enumerate(rows) if _filled(row))
+    # A row may end in a delimiter that the header lacks, or the reverse.
+    header = next(number for number, row in enumerate(rows) if len(row) >= min(width, most) and _filled(row) > most / 2)
+    if header > first and any(re.fullmatch(r"[-+]?[0-9.,]+", cell.strip()) for cell in rows[header]):
+        raise DataError(
+            f"Line {header + 1} of {path} has {len(rows[header])} fields and holds numbers, but no line above it names "
+            "so many columns. Complete the header, or give its line (--header-line)."
+        )
+    return header
+
+
+def _text_cells(text: str, delimiter: str | None, header_line: int | None, path: Path) -> tuple[pd.DataFrame, str]:
+    """From the header on, with line numbers."""
+    if hint := re.match(r'"?sep=(.)"?[ \t,;]*\n', text):  # Excel's
+        text, delimiter = "\n" + text[hint.end() :], delimiter or hint[1]
+    delimiter = "\t" if delimiter in ("tab", "\\t") else delimiter
+    if delimiter is not None and len(delimiter) != 1:
+        raise DataError(f"delimiter must be one character or 'tab', not {delimiter!r}.")
+    lines = list(islice(io.StringIO(text), (header_line or 1) - 1, (header_line or 1) - 1 + _FIRST_ROWS))
+    lines = [line[:100_000] for line in lines]
+
+    def split(mark: str) -> list[list[str]]:
+        return [next(csv.reader([line], delimiter=mark, skipinitialspace=mark != " "), []) for line in lines]
+
+    def evenness(mark: str) -> tuple[int, int]:
+        """Decimal commas split the rows too, but not the header, and seldom all rows alike."""
+        rows = split(mark)
+        width = _width(rows)
+        return sum(len(row) == width for row in rows) * (width > 1), width
+
+    delimiter = delimiter or max(_DELIMITERS, key=evenness)
+    skipped = _header_row(split(delimiter), path) if header_line is None else header_line - 1
     try:
         cells = pd.read_csv(
-            io.StringIO(text),
+            io.StringIO(text.split("\n", skipped)[-1] if skipped <= text.count("\n") else ""),
             sep=delimiter,
-            header=None,
-            skiprows=skipped,
+            names=range(max(map(len, split(delimiter)[skipped * (header_line is None) :]), default=1)),
+            index_col=False,
             dtype=str,
             keep_default_na=False,
             skip_blank_lines=False,
             skipinitialspace=True,
         )
     except pd.errors.ParserError as error:
-        reason = str(error).split("C error: ")[-1].strip()
-        raise DataError(f"{path} is not a table with its column names in the first line: {reason}.") from None
+        reason = re.sub(
+            r"(line|row) (\d+)", lambda own: f"line {int(own[2]) + skipped}", str(error).split("C error: ")[-1]
+        )
+        raise DataError(f"{path} is not a table with {delimiter!r} between its columns: {reason.strip()}.") from None
     cells.index = pd.RangeIndex(skipped + 1, skipped + 1 + len(cells), name="line")
     cells = cells.fillna("").apply(lambda column: column.str.strip())
-    names, cells = cells.iloc[0], cells.iloc[1:]
-    cells = cells[(cells != "").any(axis=1)]
-    named = names[names != ""]
-    if named.duplicated().any():
-        raise DataError(f"{path} has several columns named {listing(named[named.duplicated()])}. Rename one.")
-    columns = {name: _typed(cells[position].rename(name), delimiter, path) for position, name in named.items()}
-    return pd.DataFrame(columns, index=cells.index)
-
-
-def _typed(column: pd.Series, delimiter: str, path: Path) -> pd.Series:
-    """Numbers where nothing is lost by reading them so. Ids such as 007, and a brand called NA, stay text."""
-    codes, uniques = pd.factorize(column)
-    labels = pd.Series(uniques)
-    missing = (labels == "") | labels.isin(_MISSING_NUMBERS)
-    values = labels[~missing]
-    fractional = values[values.str.contains("[.,]")]
-    if delimiter == ";" and len(fractional) and fractional.str.fullmatch(_GROUPED).all():
+    named = len(split(delimiter)[skipped * (header_line is None)]) if len(cells) else 0
+    if len(beyond := cells.index[(cells.iloc[:, named:] != "").any(axis=1)]):
         raise DataError(
-            f"Column '{column.name}' of {path} holds '{fractional.iloc[0]}', which may be a fraction or a thousand. "
-            "Save the file with commas between columns and no thousands separators."
+            f"Line {beyond[0]} of {path} has more fields than the header's {named}. Put quotes around values that hold "
+            f"{delimiter!r}, or complete the header."
         )
-    if delimiter != "," and not (
-        fractional.str.contains(".", regex=False).any() or fractional.str.fullmatch(_GROUPED).all()
-    ):
-        values = values.str.replace(",", ".")
-    parsed = pd.to_numeric(values, errors="coerce")
-    if values.empty or parsed.isna().any():
-        return column.mask(column == "")
-    lossless = parsed.is_unique and not values.str.match(r"0\d").any()
-    typed = (parsed if lossless else values).reindex(labels.index)
-    return pd.Series(np.asarray(typed)[codes], column.index)
+    return cells, delimiter
+
+
+def _sheet(content: bytes, sheet: str | None, path: Path) -> pd.DataFrame:
+    from python_calamine import CalamineError, CalamineWorkbook
+
+    try:
+        book = CalamineWorkbook.from_filelike(io.BytesIO(content))
+        if sheet is not None and sheet not in book.sheet_names:
+            raise DataError(f"{path} has no sheet '{sheet}'. {suggestion(sheet, book.sheet_names)}")
+        sheets = {name: book.get_sheet_by_name(name) for name in ([sheet] if sheet else book.sheet_names)}
+        filled = [name for name, own in sheets.items() if own.height]
+        if len(filled) != 1:
+            raise DataError(
+                f"{path} has the sheets {listing(filled)}. Name one (--sheet)." if filled else f"{path} is empty."
+            )
+        rows: list[Any] = sheets[filled[0]].to_python(skip_empty_area=False)
+    except CalamineError as error:
+        raise DataError(f"{path} is damaged, or is an archive and no workbook: {error}") from None
+    cells = pd.DataFrame(rows, pd.RangeIndex(1, len(rows) + 1, name="line"), dtype=object)
+    return cells.apply(
+        lambda column: pd.Series([own.strip() if isinstance(own, str) else own for own in column], column.index, object)
+    )
+
+
+def _stata(content: bytes) -> pd.DataFrame:
+    """Labels stand in for codes if all values have one, except in an indicator."""
+    frame = pd.read_stata(io.BytesIO(content), convert_categoricals=False)
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")
+        try:
+            labelled = pd.read_stata(io.BytesIO(content))
+        except ValueError:  # two codes share a label
+            labelled = frame
+    for name, column in frame.items():
+        labels = labelled[name].cat.categories if isinstance(labelled[name].dtype, pd.CategoricalDtype) else [0]
+        if all(isinstance(label, str) for label in labels) and not column.dropna().isin([0, 1]).all():
+            frame[name] = labelled[name]
+        elif column.dtype == np.float32:  # its shortest digits are what was typed
+            frame[name] = column.to_numpy().astype(str).astype(float)
+        elif column.dtype.kind == "i":
+            frame[name] = column.astype(np.int64)
+        elif pd.api.types.is_string_dtype(column):
+            frame[name] = column.mask(column == "")
+    return frame

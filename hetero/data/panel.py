@@ -14,8 +14,9 @@ import pandas as pd
 from hetero.arrays import Array, segment_ids
 from hetero.data.long import long_tables
 from hetero.data.market_tables import market_tables, with_product_columns
+from hetero.data.names import OF_CONSUMERS, OF_PRODUCTS, with_names
 from hetero.data.purchases import NO_PURCHASE, Rules, purchase_tables
-from hetero.data.storage import read_tables, write_tables
+from hetero.data.storage import write_tables
 from hetero.data.tables import Tables
 from hetero.data.wide import wide_tables
 from hetero.data.writing import prepare_file
@@ -53,6 +54,7 @@ class Panel:
         if outside not in (True, False):
             raise DataError(f"outside must be True or False for a long table, not {outside!r}.")
         label = NO_PURCHASE if outside else None
+        frame = with_names(frame, consumer, occasion, product, choice, available, weight, "firm")
         return cls(long_tables(frame, consumer, occasion, product, choice, available, weight, label))
 
     @classmethod
@@ -75,6 +77,7 @@ class Panel:
         attribute (`stocked` for `stocked.heinz`). `outside` is the value of `choice` that means no purchase.
         `alternatives` lists the products; by default they are read from `choice` and the column names.
         """
+        frame = with_names(frame, consumer, choice, occasion, weight)
         return cls(wide_tables(frame, consumer, choice, sep, alternatives, occasion, available, weight, outside))
 
     @classmethod
@@ -91,6 +94,8 @@ class Panel:
         `products`: market, product, attributes. `choices`: consumer, market, product, optional count.
         `consumers`: consumer, optional weight, demographics. `outside` is the product that means no purchase.
         """
+        products, consumers = with_names(products, *OF_PRODUCTS), with_names(consumers, *OF_CONSUMERS)
+        choices = with_names(choices, "consumer", "market", "product", "count")
         return cls(market_tables(products, choices, consumers, outside))
 
     @classmethod
@@ -120,6 +125,10 @@ class Panel:
         column `share` then still come from all of them.
         """
         rules = Rules(min_records, week_ends, sample, seed, pool_below, pool_by)
+        products, consumers = with_names(products, *OF_PRODUCTS), with_names(consumers, *OF_CONSUMERS)
+        purchases, trips, elsewhere = (
+            with_names(own, "consumer", "date", "product", "quantity", "spend") for own in (purchases, trips, elsewhere)
+        )
         return cls(purchase_tables(purchases, products, consumers, rules, trips, elsewhere))
 
     def save(self, path: str | PathLike[str], *, overwrite: bool = False) -> None:
@@ -174,7 +183,7 @@ class Panel:
         `columns` is matched by its `market` and `product` ids, or by one of the two; rows that it lacks get no value.
         Without ids it must have the rows of `products` in their order.
         """
-        return Panel(with_product_columns(self._tables, columns))
+        return Panel(with_product_columns(self._tables, with_names(columns, *OF_PRODUCTS)))
 
     def split(self, holdout: float = 0.2) -> tuple["Panel", "Panel"]:
         """Each consumer's earlier occasions or markets, and the last `holdout` share of them.
@@ -202,11 +211,6 @@ def later_blocks(tables: Tables, holdout: float, blocks: int) -> Array:
     if not held.any():
         raise DataError("Every consumer has a single occasion, so there is nothing to hold out. Set holdout to 0.")
     return np.where(number < count - held, -1, (number - count + held) * blocks // np.maximum(held, 1))
-
-
-def load(path: str | PathLike[str]) -> Panel:
-    """Opens what `Panel.save` wrote."""
-    return Panel(read_tables(Path(path)))
 
 
 def tables_of(panel: Panel) -> Tables:

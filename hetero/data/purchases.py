@@ -17,6 +17,7 @@ from hetero.data.columns import (
     require_unique,
     where,
 )
+from hetero.data.dates import date_readings
 from hetero.data.market_tables import market_tables
 from hetero.data.pooling import pool_rare
 from hetero.data.sample_flow import SampleFlow
@@ -160,14 +161,23 @@ def _week_ending(dates: pd.Series, weekday: str) -> np.ndarray:
     parsed = complete(dates)
     if not pd.api.types.is_datetime64_any_dtype(parsed):
         parsed = pd.to_datetime(dates.astype(str), format="ISO8601", errors="coerce")
-        bad = parsed.isna().to_numpy()
-        if bad.any():
-            raise DataError(
-                f"Column 'date' holds '{dates[bad].iloc[0]}' in {where(dates, bad)}. "
-                "Write dates as 2024-01-31, or convert the column with pandas.to_datetime."
-            )
+        if (bad := parsed.isna().to_numpy()).any():
+            parsed = _otherwise_spelt(dates, bad)
     days = parsed.dt.tz_localize(None).dt.normalize()
     return (days + pd.to_timedelta((_WEEKDAYS.index(weekday) - days.dt.day_of_week) % 7, unit="D")).to_numpy()
+
+
+def _otherwise_spelt(dates: pd.Series, bad: np.ndarray) -> pd.Series:
+    codes, texts = pd.factorize(dates.astype(str))
+    readings = date_readings(pd.Series(texts))
+    days = list(readings.values())
+    if days and all(own.equals(days[0]) for own in days):
+        return days[0].iloc[codes].set_axis(dates.index)
+    doubt = f", which may be {' or '.join(readings)}" if days else ""
+    raise DataError(
+        f"Column 'date' holds '{dates[bad].iloc[0]}' in {where(dates, bad)}{doubt}. Write dates as 2024-01-31, or read "
+        "the file with hetero.read_table and its option dates."
+    )
 
 
 def _select(records: pd.DataFrame, consumers: pd.DataFrame | None, min_records: int, flow: SampleFlow) -> pd.DataFrame:

@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 from hetero.data.columns import identifiers, locate, numbers, require_columns
+from hetero.data.names import with_names
 from hetero.errors import DataError, DataWarning, listing
 
 _OUR_NAMES = {
@@ -46,7 +47,7 @@ def from_pyblp_columns(products: Any, agents: Any) -> tuple[pd.DataFrame, pd.Dat
 
 
 def _renamed(data: Any, table: str, *needed: str) -> pd.DataFrame:
-    frame = _as_frame(data)
+    frame = with_names(_as_frame(data), *_OUR_NAMES)
     require_columns(frame, table, *needed)
     ours = {name: theirs for theirs, name in _OUR_NAMES.items() if theirs in frame}
     # Columns such as the automobile data's `weight` keep their place among the products.

@@ -8,6 +8,7 @@ import pandas as pd
 
 from hetero.data.columns import as_text, complete, require_columns, require_unique, where
 from hetero.data.long import long_tables
+from hetero.data.names import folded, with_names
 from hetero.data.tables import Tables
 from hetero.errors import DataError, DataWarning, listing
 
@@ -32,12 +33,14 @@ def wide_tables(
         raise DataError(f"sep must be text, such as '.' or '_', not {sep!r}.")
     chosen = complete(frame[choice]).astype(object).map(as_text)
     bought = set(chosen) - ({as_text(outside)} if outside is not None else set())
+    listed = alternatives.split(",") if isinstance(alternatives, str) else alternatives
+    listed = None if listed is None else {as_text(label).strip() for label in listed}
+    frame = _spelt_alike(frame, bought | (listed or set()), sep, available, (consumer, choice, occasion, weight))
     names = [
         name for name in frame.columns if isinstance(name, str) and name not in (consumer, choice, occasion, weight)
     ]
-    if alternatives is not None:
-        listed = alternatives.split(",") if isinstance(alternatives, str) else alternatives
-        offered = {as_text(label).strip() for label in listed}
+    if listed is not None:
+        offered = listed
     elif bought:
         offered = _infer_products(names, bought, sep)
     else:
@@ -82,6 +85,20 @@ def wide_tables(
         piece[" chosen"] = (chosen == product).to_numpy()
         pieces.append(piece)
     return long_tables(pd.concat(pieces), consumer, occasion, "product", " chosen", available, weight, outside)
+
+
+def _spelt_alike(
+    frame: pd.DataFrame, products: set[str], sep: str, available: str | None, others: tuple[str | None, ...]
+) -> pd.DataFrame:
+    """With each product's columns ending as the choices spell it, and each attribute spelt in one way."""
+    stems, wanted = {folded(own): own for own in ("firm", available)}, []
+    for name in (own for own in frame.columns if isinstance(own, str) and own not in others):
+        endings = [label for label in products if name[1:].lower().endswith((sep + label).lower())]
+        label = max(endings, key=lambda own: (len(own), name.endswith(own)), default=None)
+        if label is not None:
+            stem = name[: -len(sep + label)]
+            wanted.append(f"{stems.setdefault(folded(stem), stem)}{sep}{label}")
+    return with_names(frame, *wanted) if len(set(wanted)) == len(wanted) else frame
 
 
 def _infer_products(names: list[str], bought: set[str], sep: str) -> set[str]:

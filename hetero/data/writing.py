@@ -1,7 +1,9 @@
 """Writing files so that a crash leaves no half of one, and nothing is replaced unasked."""
 
 import os
+import signal
 import tempfile
+import threading
 import uuid
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
@@ -19,8 +21,47 @@ def atomically(path: Path) -> Iterator[Path]:
         with scratch.open("rb+") as file:
             os.fsync(file.fileno())
         scratch.replace(path)
+    except OSError as error:
+        raise OSError(error.errno, f"Cannot write {path}, which is as it was: {error.strerror or error}") from None
     finally:
         scratch.unlink(missing_ok=True)
+
+
+@contextmanager
+def replacing(folder: Path, names: Iterable[str]) -> Iterator[Path]:
+    """Yields a scratch folder. Once all its files are complete, they take the place of `names` in `folder`.
+
+    An earlier file that has no successor goes too, since it would pass for a result of this run.
+    """
+    with tempfile.TemporaryDirectory(".partial", ".", folder) as name:
+        scratch = Path(name)
+        try:
+            yield scratch
+        except OSError as error:
+            reason = os.strerror(error.errno) if error.errno else error
+            raise OSError(error.errno, f"Cannot write to {folder}, which is as it was: {reason}") from None
+        written = [path.name for path in scratch.iterdir()]
+        with _uninterrupted():
+            for stale in set(names) - set(written):
+                (folder / stale).unlink(missing_ok=True)
+            for own in written:
+                (scratch / own).replace(folder / own)
+
+
+@contextmanager
+def _uninterrupted() -> Iterator[None]:
+    """Ctrl-C waits until the end."""
+    if threading.current_thread() is not threading.main_thread():
+        yield
+        return
+    pressed: list[int] = []
+    before = signal.signal(signal.SIGINT, lambda number, _: pressed.append(number))
+    try:
+        yield
+    finally:
+        signal.signal(signal.SIGINT, before)
+    if pressed:
+        raise KeyboardInterrupt
 
 
 def write_text(path: Path, text: str) -> None:
@@ -30,7 +71,7 @@ def write_text(path: Path, text: str) -> None:
 
 def prepare_file(path: Path, overwrite: bool) -> Path:
     if path.is_dir() or (path.exists() and not overwrite):
-        raise DataError(f"{path} exists. Choose another name, or pass overwrite=True to replace a file.")
+        raise DataError(f"{path} exists. Choose another name, or replace a file with overwrite=True (--overwrite).")
     prepare_folder(path.parent, (), overwrite)
     return path
 

@@ -19,6 +19,7 @@ from hetero.likelihood.clock import working_seconds
 from hetero.likelihood.threads import single_threaded_blas
 from hetero.model.encoding import learn_encoding
 from hetero.model.model import Model
+from hetero.model.names import named_as_in
 from hetero.results.fit import Fit
 
 _STARTS_FOR_FACTORS = 5
@@ -67,15 +68,16 @@ class BLP(BaseEstimator):
 
     def fit(self, model: Model, panel: Aggregate | Panel) -> Fit:
         """`panel` may also be an `Aggregate`."""
-        if not isinstance(model, Model):
-            raise ModelError(f"The first argument must be a hetero.Model, not {type(model).__name__}.")
         if not isinstance(panel, Aggregate | Panel):
             raise DataError(f"The data must be a hetero.Aggregate or a hetero.Panel, not {type(panel).__name__}.")
         with single_threaded_blas:
-            started, consumers = working_seconds(), panel if isinstance(panel, Panel) else None
-            search = self._search(
-                model, panel if isinstance(panel, Aggregate) else Aggregate.from_panel(panel), consumers
-            )
+            started = working_seconds()
+            if isinstance(panel, Panel):
+                consumers = Panel(named_as_in(model, panel._tables))
+                data = Aggregate.from_panel(consumers)
+            else:
+                consumers, data = None, panel._on(named_as_in(model, panel._observed.tables))
+            search = self._search(model, data, consumers)
             rule = search.setting.first_integration()
             if self.nodes or self.draws:
                 rule = Integration("nodes" if self.nodes else "draws", self.nodes or self.draws or 1, rule.dimensions)
@@ -97,7 +99,9 @@ class BLP(BaseEstimator):
                 "The products have sales and no market size, which only penetration data can estimate. Add a column "
                 "'market_size' or 'share', or give moments=[hetero.micro.Penetration(...)]."
             )
-        setting = Setting(data, values / encoding.scale, parameters, moments, not (self.nodes or self.draws), self.seed)
+        setting = Setting(
+            data._observed, values / encoding.scale, parameters, moments, not (self.nodes or self.draws), self.seed
+        )
         starts = self.starts or (_STARTS_FOR_FACTORS if self.factors else 1)
         plan = Plan(self.steps, self.optimal_instruments, self.frac, starts, self.max_iterations, panel is not None)
         return Search(setting, stated, plan)

@@ -82,7 +82,8 @@ def _relative_attributes(design: Design) -> Array:
     """(N, K) the mean over a consumer's choices of the chosen attributes minus the choice set's average."""
     averages = np.add.reduceat(design.attributes, design.set_starts[:-1]) / np.diff(design.set_starts)[:, None]
     exposure = design.exposure()
-    return (design.chosen_attributes() - exposure @ averages) / exposure.sum(axis=1)[:, None]
+    real_choices = exposure @ (np.diff(design.set_starts) > 1)  # a lone alternative is no choice
+    return (design.chosen_attributes() - exposure @ averages) / np.where(real_choices > 0, real_choices, 1)[:, None]
 
 
 def _standardised(features: Array, weights: Array) -> Array:

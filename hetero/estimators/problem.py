@@ -18,6 +18,7 @@ from hetero.model.design import build_design
 from hetero.model.encoding import NEVER_VARIES, Encoding, learn_encoding
 from hetero.model.identification import require_independent
 from hetero.model.model import Model
+from hetero.model.names import named_as_in
 
 TermBounds = Mapping[str, tuple[float | None, float | None]]
 
@@ -29,8 +30,7 @@ class Problem:
 
     def __init__(self, model: Model, panel: Panel, frame: Array | None = None) -> None:
         """For `frame`, see `MeanUtilities`."""
-        if not isinstance(model, Model):
-            raise ModelError(f"The first argument must be a hetero.Model, not {type(model).__name__}.")
+        panel = Panel(named_as_in(model, tables_of(panel)))
         observed = None if model.instruments is None else observed_shares(tables_of(panel))
         self.panel, self.tables = panel, tables_of(panel) if observed is None else observed.tables
         self.encoding, values = learn_encoding(model, self.tables)

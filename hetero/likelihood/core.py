@@ -1,6 +1,5 @@
 """The likelihood of a panel: picks the path, cuts the consumers into blocks and runs them on threads."""
 
-import os
 from collections.abc import Callable
 from functools import cached_property
 from itertools import pairwise
@@ -16,6 +15,7 @@ from hetero.likelihood.individual import IndividualEvaluation
 from hetero.likelihood.maximize import Objective, Point
 from hetero.likelihood.shared import PaddedSets, SharedBlock, SharedEvaluation
 from hetero.likelihood.threads import in_parallel
+from hetero.memory import installed_memory, usable_memory
 from hetero.model.design import Design
 
 Result = TypeVar("Result")
@@ -167,15 +167,15 @@ class Likelihood:
         return 8 * (per_type * n_types + 10 * self._dense * self._padded_rows * self._n_profiles)
 
     def fits_memory(self, n_types: int) -> bool:
-        return self._bytes(n_types) < 0.75 * installed_memory()
+        return self._bytes(n_types) < usable_memory()
 
     def require_memory(self, n_types: int, remedy: str) -> None:
         """Refuses a table of types that would not fit, before anything is allocated."""
         if not self.fits_memory(n_types):
             raise ModelError(
                 f"For {self.design.n_consumers:,} consumers, these options need about "
-                f"{self._bytes(n_types) // 10**9:,} GB of memory, and this machine has "
-                f"{installed_memory() / 1e9:,.0f} GB. {remedy}"
+                f"{self._bytes(n_types) // 10**9:,} GB of memory, and the limit is three quarters of this "
+                f"machine's {installed_memory() / 1e9:,.0f} GB. {remedy}"
             )
 
     def blocks(
@@ -211,10 +211,3 @@ def _power_of_two_above(number: float) -> int:
 def _threaded_blocks(work: int, most: int) -> int:
     """A power of two, so that blocks divide evenly among common numbers of cores."""
     return 1 << (max(min(work // _BLOCK_WORK, most, _MOST_THREADED_BLOCKS), 1).bit_length() - 1)
-
-
-def installed_memory() -> float:
-    try:
-        return os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")
-    except (AttributeError, ValueError):  # Windows has no sysconf
-        return 16e9

@@ -1,6 +1,8 @@
 """A formula evaluated on a table, with every level of every categorical."""
 
-from typing import NamedTuple
+import math
+import re
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -9,10 +11,13 @@ from formulaic.errors import FormulaicError
 from formulaic.parser.types import Factor, Term
 
 from hetero.arrays import Array
-from hetero.data.columns import complete, identifiers, numbers, where
+from hetero.data.columns import FLAGS, complete, flags, identifiers, numbers, where
 from hetero.errors import DataError, ModelError, suggestion
-from hetero.model.formula import NUMPY_FUNCTIONS, as_formula, parse, term_columns
+from hetero.memory import installed_memory, usable_memory
+from hetero.model.formula import NUMPY_FUNCTIONS, Parsed, as_formula, parse, term_columns
 
+MOST_COLUMNS = 5000
+_COPIES = 6  # of the columns, while a fit is set up
 _CONTEXT = {name: getattr(np, name) for name in NUMPY_FUNCTIONS}
 
 
@@ -49,6 +54,7 @@ def evaluate(formula: str, frame: pd.DataFrame, option: str, hint: str = "", one
         if name not in frame.columns:
             raise DataError(f"The {option} formula needs a column '{name}'. {suggestion(name, frame.columns)} {hint}")
     data = {name: _prepared(frame[name], name in parsed.labels) for name in parsed.columns}
+    _require_room(parsed, data, len(frame), option)
     if ones_for is not None:
         replaced = {own.expr for term in parsed.terms for own in term.factors if ones_for in term_columns(Term([own]))}
         data |= dict.fromkeys(replaced, np.ones(len(frame)))
@@ -88,11 +94,35 @@ def evaluate(formula: str, frame: pd.DataFrame, option: str, hint: str = "", one
     return Evaluated(columns, values)
 
 
+def _require_room(parsed: Parsed, data: dict[str, Any], rows: int, option: str) -> None:
+    levels = {name: len(own.categories) for name, own in data.items() if isinstance(own, pd.Categorical)}
+    widths = {term: _width(term, levels) for term in parsed.terms}
+    total, widest = sum(widths.values()), max(widths, key=widths.__getitem__)
+    needed = 8 * _COPIES * rows * total
+    if total > MOST_COLUMNS or needed > usable_memory():
+        raise ModelError(
+            f"The {option} formula makes {total:,} columns, {widths[widest]:,} of them for '{widest}', which need "
+            f"about {needed / 1e9:,.1f} GB. The limits are {MOST_COLUMNS:,} columns, and three quarters of this "
+            f"machine's {installed_memory() / 1e9:,.0f} GB. Pool rare levels or, with instruments, move the term to "
+            "absorb."
+        )
+
+
+def _width(term: Term, levels: dict[str, int]) -> int:
+    """A categorical that is only compared with a label makes one column."""
+    whole = (own for own in term.factors if own.eval_method is Factor.EvalMethod.LOOKUP or own.expr.startswith("C("))
+    return math.prod(
+        levels.get(name, 1) for own in whole if not re.search("[=<>]", own.expr) for name in term_columns(Term([own]))
+    )
+
+
 def _prepared(column: pd.Series, declared_label: bool) -> Array | pd.Categorical:
     """Numbers as floats and anything else as a categorical, with no missing value."""
     if pd.api.types.is_numeric_dtype(column) and not declared_label:
         return numbers(column)
     if not declared_label and not isinstance(column.dtype, pd.CategoricalDtype):
+        if all(str(own).strip().lower() in FLAGS for own in complete(column).unique()):
+            return flags(column).astype(float)
         # A stray word or a decimal comma must not turn prices into hundreds of dummies.
         looks_numeric = complete(column).astype(str).str.fullmatch(r"[^\w]*[0-9][0-9.,eE+\-\s]*[^\w+]*").to_numpy()
         if looks_numeric.mean() > 0.5:

@@ -1,21 +1,26 @@
 """Formula parsing. Formulas arrive in files, so only a fixed list of functions may run."""
 
 import ast
+import math
 import re
 from collections.abc import Iterable
-from itertools import pairwise
-from typing import NamedTuple
+from contextlib import suppress
+from itertools import accumulate, pairwise
+from typing import Any, NamedTuple
 
 from formulaic import Formula
 from formulaic.errors import FormulaicError
 from formulaic.parser import DefaultFormulaParser
 from formulaic.parser.algos import tokenize
-from formulaic.parser.types import Factor, Term
+from formulaic.parser.types import ASTNode, Factor, Term
 from formulaic.utils.code import sanitize_variable_names
 
 from hetero.errors import ModelError, suggestion
 
 NUMPY_FUNCTIONS = ("abs", "exp", "log", "log1p", "log2", "log10", "maximum", "minimum", "sqrt")
+MOST_NESTING = 30
+MOST_OPERATORS = 400
+MOST_TERMS = 20_000
 _FUNCTIONS = ("C", "I", *NUMPY_FUNCTIONS)
 _OPERATORS = (ast.Add, ast.Sub, ast.Mult, ast.Div, ast.Pow, ast.BitAnd, ast.BitOr, ast.UAdd, ast.USub)
 _COMPARISONS = (ast.Eq, ast.NotEq, ast.Lt, ast.LtE, ast.Gt, ast.GtE)
@@ -32,16 +37,50 @@ def parse(text: str, option: str) -> Parsed:
     """The terms of a formula in the order written. `option` names it in errors."""
     if not isinstance(text, str):
         raise ModelError(f"{option} must be a formula such as 'price + size', not {text!r}.")
+    _require_modest(text, option)
     try:
         terms = _PARSER.get_terms(text)
         terms = terms.root if terms._has_root and not terms._has_structure else None
     except (FormulaicError, SyntaxError, ValueError, RecursionError) as error:
         reason = str(error).splitlines()[0]
-        raise ModelError(f"Cannot read the {option} formula '{text}': {reason}") from None
+        hint = " Put a name with spaces or signs in backticks: `unit price`." * ("operator" in reason.lower())
+        raise ModelError(f"Cannot read the {option} formula '{text}': {reason}{hint}") from None
     if not terms or not all(isinstance(term, Term) for term in terms):
         raise ModelError(f"The {option} formula '{text}' must be a sum of terms, with no '~' or '|'.")
     _refuse_silent_arithmetic(text, terms, option)
     return Parsed(tuple(terms), *_read_columns(terms, option))
+
+
+def _require_modest(text: str, option: str) -> None:
+    """Before the formula is expanded, which could take hours."""
+    brackets = re.findall(r"[][(){}]", re.sub(r"`[^`]*`|'[^']*'|\"[^\"]*\"", "", text))
+    if (depth := max(accumulate(1 if own in "([{" else -1 for own in brackets), default=0)) > MOST_NESTING:
+        raise ModelError(
+            f"The {option} formula nests {depth:,} levels of brackets, and the limit is {MOST_NESTING}. Compute the "
+            "inner part as a column first."
+        )
+    if (operators := len(re.findall(r"[-+:*/^]", text))) > MOST_OPERATORS:
+        raise ModelError(
+            f"The {option} formula has {operators:,} operators, and the limit is {MOST_OPERATORS}. Write many dummies "
+            "as one categorical, with C(), and many instruments as z*."
+        )
+    count = 0.0
+    with suppress(FormulaicError, SyntaxError, ValueError, RecursionError):  # parsing reports these
+        count = _most_terms(_PARSER.get_ast(text)) if re.search(r"[:*^]", text) else 0.0
+    if count > MOST_TERMS:
+        raise ModelError(
+            f"The {option} formula multiplies out to {count:.3g} terms, and the limit is {MOST_TERMS:,}. List the "
+            "interactions that you need."
+        )
+
+
+def _most_terms(node: Any) -> float:
+    if not isinstance(node, ASTNode):
+        return 1.0
+    counts, symbol = [_most_terms(own) for own in node.args], node.operator.symbol
+    if symbol in ("**", "^"):
+        return min(counts[0], 1e6) ** min(float(getattr(node.args[1], "token", 1)), 50)
+    return math.prod(counts) * (symbol in (":", "*")) + sum(counts) * (symbol != ":")
 
 
 def with_numbered_columns(text: str, columns: Iterable[object] | None, option: str) -> str:
@@ -50,7 +89,7 @@ def with_numbered_columns(text: str, columns: Iterable[object] | None, option: s
     def spelt(match: re.Match[str]) -> str:
         if columns is None:
             return match[1]
-        names = [own for own in map(str, columns) if re.fullmatch(rf"{re.escape(match[1])}_?[0-9]+", own)]
+        names = [own for own in map(str, columns) if re.fullmatch(rf"{re.escape(match[1])}_?[0-9]+", own, re.I)]
         if not names:
             raise ModelError(
                 f"'{match[0]}' in {option} stands for numbered columns such as '{match[1]}0', and the products have "

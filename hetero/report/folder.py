@@ -40,7 +40,7 @@ def write_csv(path: Path, table: pd.DataFrame, index: bool = True) -> None:
 def write_results(folder: Path, summary: str, fits: dict[str, Fit], tables: dict[str, pd.DataFrame]) -> None:
     """Writes the fits' own tables, and the further `tables`, by name."""
     write_text(folder / "summary.txt", summary + "\n")
-    written, tables = {"summary.txt"}, dict(tables)
+    tables = dict(tables)
     if fits:
         keyed, levels = {(label, fit.converged): fit for label, fit in fits.items()}, ["method", "converged"]
         for name in ("coefficients", "tuning", "types", "tastes"):
@@ -49,16 +49,10 @@ def write_results(folder: Path, summary: str, fits: dict[str, Fit], tables: dict
         if steps := {key: fit.second_step.mean_utilities for key, fit in keyed.items() if fit.second_step}:
             tables["mean_utilities"] = pd.concat(steps, names=levels).droplevel(-1)
         save_figure(taste_distributions(fits), folder / "tastes.png")
-        written.add("tastes.png")
         if mapped := next(filter(has_factors, fits.values()), None):
             save_figure(perceptual_map(mapped), folder / "perceptual_map.png")
-            written.add("perceptual_map.png")
     for name, table in tables.items():
         write_csv(folder / f"{name}.csv", as_inert_text(table, name in _BY_PRODUCT))
-        written.add(f"{name}.csv")
-    # The user allowed these to be replaced; one left from an earlier run would pass for a result of this one.
-    for name in set(RESULT_FILES) - written:
-        (folder / name).unlink(missing_ok=True)
 
 
 def write_simulation(folder: Path, simulation: Simulation, heading: str, study_format: int) -> None:

@@ -4,6 +4,8 @@ import html
 import textwrap
 import warnings
 from dataclasses import dataclass, replace
+from os import PathLike
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -12,6 +14,7 @@ import pandas as pd
 from hetero.arrays import Array
 from hetero.data.panel import Panel, tables_of
 from hetero.data.tables import Tables
+from hetero.data.writing import prepare_file
 from hetero.errors import ConvergenceWarning, DataWarning, HeteroWarning, ModelError, listing, suggestion, warn_of
 from hetero.inference.influence import invert_curvature
 from hetero.inference.population import Estimates
@@ -19,10 +22,12 @@ from hetero.likelihood.threads import single_threaded_blas
 from hetero.markets.market import Market, Markets
 from hetero.markets.scenarios import Baseline
 from hetero.model.model import Model
+from hetero.model.names import named_as_in
 from hetero.results.markets import fitted_markets
 from hetero.results.projection import Projection
 from hetero.results.response import Response
 from hetero.results.second_step import SecondStep
+from hetero.results.storage import write_fit
 from hetero.results.tables import estimate_tables, willingness_to_pay
 from hetero.results.tastes import Tastes
 
@@ -185,7 +190,7 @@ class Fit:
         distribution. The choices in `panel` are not used. With instruments, a new market's effects come from its
         `share` column if the fit's did, and are otherwise forecast.
         """
-        tables, effects = tables_of(panel), self._tastes.effects
+        tables, effects = named_as_in(self.model, tables_of(panel)), self._tastes.effects
         if effects is not None and len(inverted := effects.inverted_markets(tables)):
             message = (
                 f"Market {listing(inverted)} is new, so its predictions are made to reproduce its column 'share', "
@@ -197,8 +202,12 @@ class Fit:
 
     def score(self, panel: Panel) -> float:
         """The mean log of `predict`'s probability per choice, with consumer weights. Higher is better."""
-        logs, counts = self._tastes.log_scores(tables_of(panel))
+        logs, counts = self._tastes.log_scores(named_as_in(self.model, tables_of(panel)))
         return float(logs.sum() / counts.sum())
+
+    def save(self, path: str | PathLike[str], *, overwrite: bool = False) -> None:
+        """Writes a file that `hetero.load` opens, such as fit.zip. It holds the data too."""
+        write_fit(self, prepare_file(Path(path), overwrite))
 
     def summary(self) -> str:
         settings = ", ".join(f"{name}={value}" for name, value in self.settings.items())

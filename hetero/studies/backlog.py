@@ -3,6 +3,7 @@
 The fits to a small panel spend much of their time in the interpreter, where threads wait for one another.
 """
 
+import signal
 from collections import deque
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import suppress
@@ -38,10 +39,15 @@ class Backlog(Generic[Result]):
         helpers = min(most, len(self._waiting) // 3)
         if helpers > 0 and self._pool is None:
             with suppress(OSError, NotImplementedError):  # some systems allow no further processes
-                self._pool = ProcessPoolExecutor(helpers)
+                self._pool = ProcessPoolExecutor(helpers, initializer=_ignore_interrupts)
                 self._feeders = [Thread(target=self._feed, daemon=True) for _ in range(helpers)]
             for feeder in self._feeders:
                 feeder.start()
+
+    @property
+    def finished(self) -> dict[int, Result]:
+        """By the helpers, so far."""
+        return dict(self._results)
 
     def _feed(self) -> None:
         with suppress(Exception):  # nothing waits any more, or the helper has died
@@ -63,6 +69,11 @@ class Backlog(Generic[Result]):
             feeder.join()
         for number in sorted(set(range(len(self._jobs))) - done):
             yield number, self._results[number] if number in self._results else self._jobs[number]()
+
+
+def _ignore_interrupts() -> None:
+    """Ctrl-C reaches every process of a terminal, and the main one ends the others."""
+    signal.signal(signal.SIGINT, signal.SIG_IGN)
 
 
 def _alone(job: Callable[[], Result]) -> Result:

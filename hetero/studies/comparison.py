@@ -10,13 +10,14 @@ import numpy as np
 import pandas as pd
 
 from hetero.arrays import Array
-from hetero.data.panel import Panel
+from hetero.data.panel import Panel, tables_of
 from hetero.errors import HeteroWarning, ModelError, warn_of
 from hetero.estimators.blp import BLP
 from hetero.estimators.registry import ESTIMATORS
 from hetero.likelihood.clock import working_seconds
 from hetero.likelihood.threads import thread_count
 from hetero.model.model import Model
+from hetero.model.names import named_as_in
 from hetero.progress import showing_progress, task
 from hetero.results.fit import Fit
 from hetero.studies.backlog import Backlog
@@ -55,6 +56,7 @@ class Comparison:
     _seed: int
     _holdout: float
     _folds: int
+    _interrupted: bool
 
     @property
     def verdict(self) -> str:
@@ -129,9 +131,10 @@ def compare(
     each consumer's last occasions or markets that is scored; 0 skips scoring. `seed` goes to methods given by name.
     Two or more `folds` cross-validate. The held-out occasions are then scored in that many steps, each by a fit to all
     before it, and as many groups of consumers are each scored as new ones, by a fit to the others.
-    A method that fails is reported in the table and by a warning, and the others go on.
+    A method that fails is reported in the table and by a warning, and the others go on. Ctrl-C ends the comparison
+    early, with the methods that have finished.
     """
-    labelled = labelled_methods(methods, seed)
+    labelled, panel = labelled_methods(methods, seed), Panel(named_as_in(model, tables_of(panel)))
     faults = option_faults(labelled, model, panel)
     if len(faults) == len(labelled):
         raise as_error(faults)
@@ -139,7 +142,11 @@ def compare(
     reads_shares = model.instruments is not None or any(isinstance(method, BLP) for method in labelled.values())
     splits, doubts = make_splits(model, panel, holdout, folds, seed, reads_shares)
     with showing_progress(progress):
-        _run({label: labelled[label] for label in labelled if label not in faults}, model, panel, splits, outcomes)
+        usable = {label: labelled[label] for label in labelled if label not in faults}
+        if interrupted := _run(usable, model, panel, splits, outcomes):
+            doubts.append(
+                HeteroWarning("The comparison was interrupted. It keeps the fits and scores that had finished.")
+            )
     # What every method says is about the data or the model, and is said once.
     messages = [{str(doubt) for doubt in outcome.warnings} for outcome in outcomes.values() if outcome.fit is not None]
     common = set.intersection(*messages) if len(messages) > 1 else set()
@@ -161,17 +168,19 @@ def compare(
         _seed=seed,
         _holdout=holdout,
         _folds=folds,
+        _interrupted=interrupted,
     )
 
 
 def _run(
     methods: dict[str, Method], model: Model, panel: Panel, splits: list[Split], outcomes: dict[str, _Outcome]
-) -> None:
+) -> bool:
+    """Fills in the `outcomes`, and says whether it was interrupted."""
     cases = [(label, split) for label in methods for split in splits]
     jobs = [partial(score_on, methods[label], model, split) for label, split in cases]
     # A user's own estimator may keep state, which another process would not share.
     portable = [type(methods[label]) in ESTIMATORS.values() for label, _ in cases]
-    started, results = working_seconds(), {}
+    started, results, interrupted = working_seconds(), {}, False
     with Backlog(jobs, portable) as backlog, task("comparing methods", len(methods) + len(jobs)) as advance:
 
         def step() -> None:
@@ -179,15 +188,25 @@ def _run(
             if working_seconds() - started > _SLOW and panel.n_consumers <= _SMALL_PANEL:
                 backlog.call_helpers(min(thread_count() - 1, _MOST_HELPERS))
 
-        for label, method in methods.items():
-            with task(f"{label}: fitting"):
-                _fit(method, model, panel, outcomes[label])
-            step()
-        for number, result in backlog.finish():
-            results[number] = result
-            step()
-    for number, (label, split) in enumerate(cases):
-        _record(results[number], split, panel.n_consumers, outcomes[label])
+        try:
+            for label, method in methods.items():
+                with task(f"{label}: fitting"):
+                    _fit(method, model, panel, outcomes[label])
+                step()
+            for number, result in backlog.finish():
+                results[number] = result
+                step()
+        except KeyboardInterrupt:
+            if all(outcome.fit is None for outcome in outcomes.values()):
+                raise
+            interrupted, results = True, backlog.finished | results
+    for label, outcome in outcomes.items():
+        if outcome.fit is None and not outcome.error:
+            outcome.error = "Interrupted."
+        own = [number for number, case in enumerate(cases) if case[0] == label]
+        for number in own if set(own) <= set(results) else []:
+            _record(results[number], cases[number][1], panel.n_consumers, outcome)
+    return interrupted
 
 
 def _fit(method: Method, model: Model, panel: Panel, outcome: _Outcome) -> None:

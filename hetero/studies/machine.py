@@ -6,7 +6,7 @@ from pathlib import Path
 
 from joblib import cpu_count
 
-from hetero.likelihood.core import installed_memory
+from hetero.memory import installed_memory
 
 
 def describe_machine() -> str:

@@ -34,6 +34,8 @@ def bootstrap(
         raise ModelError(f"bootstrap takes a hetero.Fit, not {type(fit).__name__}.")
     if fit._response is None:
         raise ModelError(f"The bootstrap reweights consumers, and the errors of '{fit.method}' come from markets.")
+    if fit._estimator is None:
+        raise ModelError("This fit was saved without its estimator, which is not one of ours. Fit it again.")
     require_count("replications", replications, _FEWEST)
     require_count("seed", seed, 0)
     if workers is not None:

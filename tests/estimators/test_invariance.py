@@ -6,6 +6,7 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose
+from scipy.special import logsumexp
 
 import hetero
 from tests import helpers
@@ -53,12 +54,16 @@ def test_layout_and_row_order(estimator):
 @every_estimator
 @few
 @seeds
-def test_ids(estimator, seed):
+def test_ids_and_row_order(estimator, seed):
     offers, choices, people = helpers.market_tables(seed, markets=12)
     new_id = dict(zip(people["consumer"], np.random.default_rng(seed).permutation(len(people)), strict=True))
     renamed = [table.assign(consumer=table["consumer"].map(new_id)) for table in (choices, people)]
+    new_product = {"p0": 9, "p1": 3, "p2": 7, "p3": 1}
+    renamed = [
+        table.replace({"product": new_product}).sample(frac=1, random_state=seed) for table in (offers, *renamed)
+    ]
     fit = quiet(estimator.fit, MODEL, from_markets(offers, choices, people))
-    assert_same(fit, quiet(estimator.fit, MODEL, from_markets(offers, *renamed)))
+    assert_same(fit, quiet(estimator.fit, MODEL, from_markets(*renamed)))
 
 
 @every_estimator
@@ -90,6 +95,22 @@ def test_a_weight_of_two_is_a_duplicated_consumer(estimator):
     other = quiet(estimator.fit, MODEL, from_markets(offers, *twins))
     assert other.log_likelihood == pytest.approx(fit.log_likelihood, abs=1e-7)
     assert_allclose(other.coefficients["estimate"], fit.coefficients["estimate"], atol=1e-5)
+
+
+@every_estimator
+@settings(max_examples=2)
+@seeds
+def test_weights_count_consumers_in_the_likelihood_and_probabilities_sum_to_one(estimator, seed):
+    offers, choices, people = helpers.market_tables(seed, consumers=12, markets=4)
+    weights = np.random.default_rng(seed).integers(1, 3, len(people))
+    panel = from_markets(offers, choices, people.assign(weight=weights))
+    fit = quiet(estimator.fit, MODEL, panel)
+    assert_allclose(fit.predict(panel).groupby(["consumer", "market"])["probability"].sum(), 1)
+    logs = helpers.consumer_log_likelihoods(panel, list(fit.tastes), lambda _: fit.types[list(fit.tastes)].to_numpy())
+    prior = fit.posterior.to_numpy() if "groups" in fit.settings else fit.types["type_share"].to_numpy()
+    prior = 1 / fit.settings["types"] if estimator.name == "fg" else prior
+    duplicated = np.repeat(logsumexp(logs, b=prior, axis=1), weights)
+    assert fit.log_likelihood == pytest.approx(duplicated.sum(), abs=1e-6)
 
 
 @every_estimator

@@ -115,6 +115,25 @@ def test_row_order_ids_and_units_leave_the_fit_unchanged(fit, seed, unit):
     assert_allclose(other, fit.coefficients[COLUMNS], rtol=1e-4, atol=1e-6)
 
 
+def test_an_agents_weight_of_two_is_a_duplicate_and_zero_an_absence():
+    agents = TABLES[1].assign(weight=np.arange(len(TABLES[1])) % 3)
+    repeated = agents.loc[agents.index.repeat(agents["weight"])].drop(columns="weight")
+    first, second = (quiet(hetero.BLP().fit, MODEL, hetero.Aggregate(TABLES[0], own)) for own in (agents, repeated))
+    assert_allclose(first.coefficients, second.coefficients, atol=1e-6)
+
+
+def test_minute_shares_a_lone_product_and_an_offset_attribute():
+    products = SMOOTH.query("market > 0 or product == 0").copy()
+    products["share"] *= np.where(products["market"] == 1, 1e-200, 1.0)
+    model = dataclasses.replace(PLAIN, utility="1 + price + size", absorb="market")
+    fit, other = (
+        quiet(hetero.BLP(steps=1).fit, model, hetero.Aggregate(products.assign(price=price))).coefficients
+        for price in (products["price"], 100 * products["price"] + 1e6)
+    )
+    assert abs(fit.loc["price", "estimate"] + 1.5) < 3 * fit.loc["price", "std_error"] < 0.2
+    assert_allclose(100 * other.loc["price"], fit.loc["price"], rtol=1e-4)
+
+
 def test_start_values_may_be_labelled_and_follow_the_order_of_random(fit):
     labelled = hetero.BLP(sigma={"size": 0.9, "price": 0}, pi={"size:income": 0.5}).fit
     reordered = dataclasses.replace(MODEL, random="size + price")
@@ -146,12 +165,12 @@ def test_markets_reproduce_the_shares_and_intervals_follow_the_covariance():
 
 def delta_method(fit, labels, firms):
     """The standard error of a merger's effect on surplus, from solving it again at other parameters."""
-    inference = fit._inference
-    setting, demand, size = inference.criterion.setting, inference.criterion.demand, len(inference.parameters)
+    inference = fit._fitted
+    setting, demand, size = inference.setting, inference.demand, len(inference.parameters)
 
     def effect(full):
         shares, found = demand.inverted(full[:size]), []
-        offers = setting.data.products.assign(
+        offers = hetero.Panel(setting.tables).products.assign(
             xi=shares.mean_utilities[setting.rows.inside] - setting.terms @ full[size:]
         )
         for label in labels:

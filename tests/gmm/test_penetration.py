@@ -69,9 +69,7 @@ def test_the_perceptual_map_puts_each_brand_at_its_loadings(fit):
 
 def test_without_the_surveys_size_moments_are_weighted_by_redrawn_shocks(fit):
     stated = micro.Penetration(**REPORTED | {"households": None, "redraw_shocks": True})
-    other = quiet(
-        hetero.BLP(factors=2, moments=stated, starts=1, nodes=9).fit, fit.model, fit._inference.criterion.setting.data
-    )
+    other = quiet(hetero.BLP(factors=2, moments=stated, starts=1, nodes=9).fit, fit.model, hetero.Aggregate(PRODUCTS))
     assert other.converged
     assert other.parameters["estimate"].iloc[-1] == pytest.approx(5000, rel=0.1)
     assert any("Redrawn demand shocks" in str(doubt) for doubt in other.warnings)

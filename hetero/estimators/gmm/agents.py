@@ -8,7 +8,7 @@ import numpy as np
 from hetero.arrays import Array, distinct_rows, segment_ids, starts_of
 from hetero.errors import ModelError
 from hetero.estimators.integration import draws, quadrature
-from hetero.likelihood.core import installed_memory
+from hetero.memory import installed_memory, usable_memory
 
 _FIRST_NODES = (1, 9, 7, 7)  # by dimension
 _AGENTS = 1024  # in a market, at first
@@ -100,12 +100,12 @@ class Agents:
 
 
 def fits_memory(numbers: float) -> bool:
-    return 8 * _ARRAYS * numbers < 0.75 * installed_memory()
+    return 8 * _ARRAYS * numbers < usable_memory()
 
 
 def require_memory(numbers: float, remedy: str) -> None:
     if not fits_memory(numbers):
         raise ModelError(
-            f"This needs about {8 * _ARRAYS * numbers / 1e9:,.0f} GB of memory, and this machine has "
-            f"{installed_memory() / 1e9:,.0f} GB. {remedy}"
+            f"This needs about {8 * _ARRAYS * numbers / 1e9:,.0f} GB of memory, and the limit is three quarters of "
+            f"this machine's {installed_memory() / 1e9:,.0f} GB. {remedy}"
         )

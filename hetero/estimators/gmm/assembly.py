@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 
 from hetero.arrays import Array
+from hetero.data.objects import register
 from hetero.data.panel import Panel
 from hetero.data.tables import Records, Tables
 from hetero.errors import ConvergenceWarning, HeteroWarning, IdentificationWarning, ModelError, listing
@@ -58,11 +59,14 @@ class _ScaledTastes(Tastes):
         )
 
 
+register({"scaled tastes": _ScaledTastes})
+
+
 def assemble(search: Search, inference: Inference, optimum: Optimum, panel: Panel | None) -> dict[str, Any]:
     setting, criterion = search.setting, inference.criterion
-    tables, encoding, parameters = setting.tables, setting.encoding, inference.parameters
-    shares = criterion.demand.inverted(parameters)
-    shocks = shares.mean_utilities[setting.rows.inside] - setting.terms @ inference.linear
+    tables, encoding = setting.tables, setting.encoding
+    fitted = inference.fitted()
+    shocks = fitted.mean_utilities[setting.rows.inside] - setting.terms @ inference.linear
     design = build_design(encoding, setting.terms * encoding.scale, tables, tables.records, shocks)
     estimates = inference.estimates(design)
     frames = estimate_tables(encoding, estimates)
@@ -109,7 +113,7 @@ def assemble(search: Search, inference: Inference, optimum: Optimum, panel: Pane
         "_tastes": tastes,
         "_estimates": estimates,
         "_response": None,
-        "_inference": inference,
+        "_fitted": fitted,
     }
 
 

@@ -39,8 +39,8 @@ class Demand:
         shares = self.shares(parameters)
         return np.log(np.where(self.rows.inside, shares / (1 - shares.sum(axis=1, keepdims=True)), 1.0))
 
-    def inverted(self, parameters: Array) -> "Shares":
-        """Starts from the last solution, moved to first order. Raises `InversionFailure`."""
+    def inverted(self, parameters: Array, guess: Array | None = None) -> "Shares":
+        """Starts from `guess`, or from the last solution, moved to first order. Raises `InversionFailure`."""
         last, tastes = self._last, self.parameters.tastes(parameters, self.agents.columns)
         if last is not None and np.array_equal(last.parameters, parameters):
             return last
@@ -48,7 +48,7 @@ class Demand:
             mean_tastes = np.einsum("ta,tav->tv", self.agents.weights, tastes)
             cold = self.logit(parameters) - np.einsum("tjv,tv->tj", self.attributes, mean_tastes)
             start = cold if last is None else last.mean_utilities + last.slopes @ (parameters - last.parameters)
-            prediction = self._prediction(parameters, tastes, start)
+            prediction = self._prediction(parameters, tastes, start if guess is None else guess)
             try:
                 prediction = matched(prediction)
             except InversionFailure:

@@ -9,7 +9,7 @@ import pandas as pd
 from scipy import sparse
 
 from hetero.arrays import Array
-from hetero.estimators.gmm.inference import Inference
+from hetero.estimators.gmm.fitted import Fitted
 from hetero.markets.population import Population, Sampling, Site
 from hetero.markets.scenarios import Baseline
 from hetero.markets.stated import observed_economy
@@ -20,15 +20,15 @@ from hetero.results.markets import fitted_demand, market_positions, require_labe
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
 class GMMFit(Fit):
-    _inference: Inference
+    _fitted: Fitted
 
     @property
     def tastes(self) -> pd.DataFrame:
         """For a panel, as in any fit. For agents, the mean of each coefficient given their demographics."""
         if not np.isnan(self.log_likelihood):
             return super().tastes
-        inference, setting = self._inference, self._inference.criterion.setting
-        means = setting.parameters.moments(inference.parameters, inference.linear, setting.traits).mean
+        fitted, setting = self._fitted, self._fitted.setting
+        means = setting.parameters.moments(fitted.parameters, fitted.linear, setting.traits).mean
         return pd.DataFrame(
             means / setting.encoding.scale, setting.tables.consumers.index, list(setting.encoding.terms)
         )
@@ -48,12 +48,12 @@ class GMMFit(Fit):
 
     def _markets(self, labels: Any, **options: Any) -> Baseline:
         require_labelled(ownership=options["ownership"], costs=options["costs"])
-        inference, tables = self._inference, self._tables
-        setting, demand = inference.criterion.setting, inference.criterion.demand
+        fitted, tables = self._fitted, self._tables
+        setting, demand = fitted.setting, fitted.demand
         own, encoding, agents, visits = setting.parameters, setting.encoding, demand.agents, setting.visits
         positions, (_, n_profiles, n_points) = market_positions(tables, labels), agents.shape
         columns = agents.columns[positions].reshape(-1, agents.columns.shape[2])
-        varying, tastes = own.tastes(inference.parameters, columns), np.tile(inference.linear, (len(columns), 1))
+        varying, tastes = own.tastes(fitted.parameters, columns), np.tile(fitted.linear, (len(columns), 1))
         tastes[:, own.varying] += varying
         tastes /= encoding.scale
 
@@ -77,18 +77,18 @@ class GMMFit(Fit):
             return slopes / encoding.scale
 
         def sampling() -> Sampling | None:
-            if not inference.is_determined:
+            if not fitted.is_determined:
                 return None
-            growth, unmoved = np.zeros(len(inference.covariance)), sparse.csr_array(weights.shape)
-            growth[own.size - 1] = demand.share_growth(inference.parameters) if own.with_size else 0.0
+            growth, unmoved = np.zeros(len(fitted.covariance)), sparse.csr_array(weights.shape)
+            growth[own.size - 1] = demand.share_growth(fitted.parameters) if own.with_size else 0.0
             influence = np.zeros((len(tables.weights), len(growth)))
             return Sampling(
-                influence, inference.covariance, taste_slopes, lambda _: unmoved, inference.degrees, False, growth
+                influence, fitted.covariance, taste_slopes, lambda _: unmoved, fitted.degrees, False, growth
             )
 
         assert self._tastes.effects is not None
         terms, sites = Terms(encoding.model.utility, encoding.terms, encoding.seen), []
-        size = demand.market_size(inference.parameters)
+        size = demand.market_size(fitted.parameters)
         for place, market in enumerate(positions):
             rows, here = slice(*tables.market_starts[market : market + 2]), visits.market == market
             present = np.flatnonzero(agents.weights[market])

@@ -7,6 +7,7 @@ from scipy.stats import chi2
 
 from hetero.arrays import Array
 from hetero.estimators.gmm.criterion import Criterion, inverse_root
+from hetero.estimators.gmm.fitted import Fitted
 from hetero.estimators.gmm.parameters import NEAR_ZERO
 from hetero.inference.influence import Linearised, differences, invert_curvature
 from hetero.inference.population import Estimates, Shift, Statistics
@@ -78,6 +79,8 @@ class Inference:
 
     def move_under(self, other: Criterion) -> float:
         """How many standard errors the estimates would move, at most, under another integration rule."""
+        if not other.frac:
+            other.demand.inverted(self.parameters, other.setting.rows.padded(self.gaps.mean_utilities))
         moves = self._sensitivity @ (other.gaps(self.parameters).values - self.gaps.values)
         return float((np.abs(moves) / np.maximum(np.sqrt(np.abs(np.diag(self.covariance))), _LEAST_ERROR)).max())
 
@@ -90,6 +93,27 @@ class Inference:
     def misfit(self, parameters: Array) -> float:
         """The objective there under efficient weights, whose differences are on the scale of a chi-squared."""
         return self.criterion.value(parameters, self._efficient_root)
+
+    def fitted(self) -> Fitted:
+        criterion, setting = self.criterion, self.criterion.setting
+        residuals = np.zeros(len(setting.terms))
+        residuals[criterion.step.rows] = self.residuals
+        return Fitted(
+            observed=setting.observed,
+            specification=setting.parameters,
+            surveyed_columns=setting.columns,
+            surveys=list(setting.surveys),
+            seed=setting.seed,
+            integration=criterion.integration,
+            points=setting.points(criterion.integration),
+            parameters=self.parameters,
+            linear=self.linear,
+            covariance=self.covariance,
+            degrees=self.degrees,
+            is_determined=self.is_determined,
+            mean_utilities=criterion.demand.inverted(self.parameters).mean_utilities,
+            residuals=residuals,
+        )
 
     def estimates(self, design: Design) -> Estimates:
         """Means, slopes, spreads and the method's own parameters, by the delta method."""

@@ -15,6 +15,7 @@ from hetero.model.columns import evaluate
 from hetero.model.encoding import learn_encoding
 from hetero.model.formula import parse
 from hetero.model.model import Model
+from hetero.model.names import named_as_in
 
 
 @dataclass(frozen=True)
@@ -53,7 +54,7 @@ def from_panel(model: Model, panel: Panel) -> list[Moment]:
     It is the covariance of the term with the demographic or, for the intercept, buyers' mean demographic. Their
     sampling error is clustered by consumer. The shares that they go with must include the panel's markets.
     """
-    tables = tables_of(panel)
+    tables = named_as_in(model, tables_of(panel))
     encoding, records = learn_encoding(model, tables)[0], tables.records.take(tables.records.row != OUTSIDE)
     size, traits = len(encoding.terms), [(own.formula, name) for own in encoding.traits for name in own.names]
     if not traits:

@@ -4,6 +4,7 @@ A taste's index is a sum of parameters times agents' columns: a constant, demogr
 normal taste is its linear coefficient plus the index. A lognormal one is plus or minus the exponential of the index.
 """
 
+from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
@@ -17,14 +18,16 @@ NEAR_ZERO = 1e-3
 _LARGEST_LOG = 30.0
 
 
+@dataclass(eq=False)
 class Parameters:
-    """`free` (columns, K) flags the entries that are estimated. The market's size may follow them.
+    encoding: Encoding
+    free: Array  # (columns, K) flags of the entries that are estimated
+    signs: Array  # (K,) zero for a taste that is not lognormal
+    with_size: bool  # whether the market's size follows the entries
+    factors: int  # the last draws, on which several brands load
 
-    `signs` (K,) is zero for a taste that is not lognormal. `factors` names the draws that several brands load on.
-    """
-
-    def __init__(self, encoding: Encoding, free: Array, signs: Array, with_size: bool, factors: int) -> None:
-        self.encoding, self.signs, self.with_size, self.factors = encoding, signs, with_size, factors
+    def __post_init__(self) -> None:
+        encoding, free, signs, with_size = self.encoding, self.free, self.signs, self.with_size
         self.n_traits = 1 + sum(len(traits.names) for traits in encoding.traits)
         self.shape, (self.column, self.term) = free.shape, np.nonzero(free)
         self.size = len(self.term) + with_size

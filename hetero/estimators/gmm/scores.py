@@ -11,7 +11,7 @@ from hetero.errors import DataError, ModelError
 from hetero.estimators.gmm.agents import Agents, Integration, Profiles, Rows, require_memory
 from hetero.estimators.gmm.demand import Demand
 from hetero.estimators.gmm.expressions import Scene
-from hetero.estimators.gmm.inference import Inference
+from hetero.estimators.gmm.fitted import Fitted
 from hetero.estimators.gmm.survey_moments import Choices, remaining_choices
 from hetero.estimators.gmm.surveys import Moment, Survey
 from hetero.model.formula import parse
@@ -23,11 +23,11 @@ _DRAWS = 256
 class Scores:
     """Derivatives of the log probability of an answer, given the demographics, with the shares kept matched."""
 
-    def __init__(self, inference: Inference, survey: Survey) -> None:
-        self._survey, self._at = survey, inference.parameters
-        self.setting, shares = inference.criterion.setting, inference.criterion.demand.inverted(inference.parameters)
+    def __init__(self, fitted: Fitted, survey: Survey) -> None:
+        self._survey, self._at = survey, fitted.parameters
+        self.setting, shares = fitted.setting, fitted.shares
         self._mean_utilities, self._slopes = shares.mean_utilities, shares.slopes
-        rule, first = inference.criterion.integration, Integration.first(self.setting.parameters.dimensions, 1)
+        rule, first = fitted.integration, Integration.first(self.setting.parameters.dimensions, 1)
         rule = rule if rule.kind == "nodes" else first if first.kind == "nodes" else first._replace(number=_DRAWS)
         self._points = rule.points(1, self.setting.seed)
         self._last: tuple[Scene, Array] | None = None
@@ -87,8 +87,8 @@ class _Score:
         return self.scores.on(scene)[self.direction]
 
 
-def score_moments(inference: Inference, survey: Survey, answers: pd.DataFrame, outside: object) -> list[Moment]:
-    setting, has_second = inference.criterion.setting, bool(survey.second_choices)
+def score_moments(fitted: Fitted, survey: Survey, answers: pd.DataFrame, outside: object) -> list[Moment]:
+    setting, has_second = fitted.setting, bool(survey.second_choices)
     require_columns(answers, "answers", "market", "product", "second" if has_second else None)
     counts = numbers(answers["count"], nonnegative=True) if "count" in answers else np.ones(len(answers))
     if round(counts.sum()) != survey.observations:
@@ -103,7 +103,7 @@ def score_moments(inference: Inference, survey: Survey, answers: pd.DataFrame, o
         raise DataError(f"The second choice in {where(answers['second'], gone)} left with the first. Correct it.")
 
     traits = setting.encoding.trait_values(replace(setting.tables, consumers=answers))
-    profiles, scores = Profiles(slot, traits, counts, len(scene.markets)), Scores(inference, survey)
+    profiles, scores = Profiles(slot, traits, counts, len(scene.markets)), Scores(fitted, survey)
     observed = scores.of(traits[profiles.visit], scene.markets)[:, slot, profiles.place, first, second]
     means, own = observed @ counts / counts.sum(), setting.parameters
     if not has_second and own.n_traits == 1:

@@ -1,6 +1,7 @@
 """A model, shares and micro moments, checked and laid out for any integration rule."""
 
 import re
+from collections.abc import Iterable
 from functools import cached_property
 from typing import Any
 
@@ -8,8 +9,8 @@ import numpy as np
 import pandas as pd
 
 from hetero.arrays import Array
-from hetero.data.aggregate import Aggregate
 from hetero.data.columns import numbers
+from hetero.data.shares import Observed
 from hetero.errors import DataError, listing
 from hetero.estimators.gmm.agents import Agents, Integration, Profiles, Rows, require_memory
 from hetero.estimators.gmm.demand import Demand
@@ -26,15 +27,16 @@ class Setting:
 
     def __init__(
         self,
-        data: Aggregate,
+        observed: Observed,
         terms: Array,
         parameters: Parameters,
         moments: list[Moment | Penetration],
         own_nodes: bool,
         seed: int,
+        columns: Iterable[str] = (),
     ) -> None:
-        self.data, self.terms, self.parameters, self.moments, self.seed = data, terms, parameters, moments, seed
-        self.observed, self.encoding = data._observed, parameters.encoding
+        self.terms, self.parameters, self.moments, self.seed = terms, parameters, moments, seed
+        self.observed, self.encoding = observed, parameters.encoding
         self.tables = tables = self.observed.tables
         self.rows, self.visits, self.traits = (
             Rows(tables.market_starts),
@@ -42,15 +44,17 @@ class Setting:
             self.encoding.trait_values(tables),
         )
         self.nodes = _stated_nodes(tables.consumers, parameters.dimensions) if own_nodes else None
+        self.columns = sorted({*columns, *self._surveyed_columns} & set(tables.consumers.columns))
+        """Beside the model's demographics, those by which agents must be kept apart."""
         keys = [self.traits, *([] if self.nodes is None else [self.nodes])]
-        keys += [pd.factorize(tables.consumers[name])[0] for name in self._surveyed_columns if name in tables.consumers]
+        keys += [pd.factorize(tables.consumers[name])[0] for name in self.columns]
         self.occasions = self.visits.times * tables.weights[self.visits.consumer]
         keys_by_visit = np.column_stack(keys)[self.visits.consumer]
         self.profiles = Profiles(self.visits.market, keys_by_visit, self.occasions, len(tables.markets))
         self.members = self.visits.consumer[self.profiles.visit]
 
     def with_moments(self, moments: list[Moment | Penetration]) -> "Setting":
-        return Setting(self.data, self.terms, self.parameters, moments, self.nodes is not None, self.seed)
+        return Setting(self.observed, self.terms, self.parameters, moments, self.nodes is not None, self.seed)
 
     @cached_property
     def surveys(self) -> dict[Survey, list[Moment]]:
@@ -75,14 +79,15 @@ class Setting:
         """In the largest kind of array."""
         return self.members.size * integration.size * max(self.rows.inside.shape[1], self.parameters.size)
 
-    def demand(self, integration: Integration) -> Demand:
+    def points(self, integration: Integration) -> tuple[Array, Array]:
         require_memory(self.numbers(integration), "Use fewer agents, draws or nodes.")
-        if integration.kind == "stated":
-            assert self.nodes is not None
-            points, weights = self.nodes[self.members][:, :, None], np.ones(1)
-        else:
-            points, weights = integration.points(self.members.shape[1], self.seed)
-        agents = Agents(self.traits[self.members], self.profiles.occasions, points, weights)
+        if integration.kind != "stated":
+            return integration.points(self.members.shape[1], self.seed)
+        assert self.nodes is not None
+        return self.nodes[self.members][:, :, None], np.ones(1)
+
+    def demand(self, integration: Integration, points: tuple[Array, Array] | None = None) -> Demand:
+        agents = Agents(self.traits[self.members], self.profiles.occasions, *points or self.points(integration))
         return Demand(self.rows, self.terms, self.observed.shares, agents, self.parameters)
 
     def scene(self, markets: Any, has_second: bool) -> Scene:

@@ -1,0 +1,156 @@
+"""From a file's cells to numbers, dates and text. Ids such as 007, and a brand called NA, stay text."""
+
+import datetime
+import re
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+
+from hetero.data.columns import as_text, where
+from hetero.data.dates import ORDERS, date_readings
+from hetero.errors import DataError, suggestion
+
+_MISSING = ["", "NA", "N/A", "n/a", "#N/A", "NaN", "nan", "NULL", "null", "None", ".", "-"]
+_CURRENCY = r"(?:US\$|R\$|[$€£¥₹₩]|USD|EUR|GBP|CHF)"
+_GAPS = " \u00a0\u202f\u2009'\u2019"
+
+
+def _pattern(decimal: str, groups: str) -> str:
+    whole = rf"(?:[0-9]+|[1-9][0-9]{{0,2}}(?:[{groups}{_GAPS}][0-9]{{3}})+)"
+    return rf"[+-]?(?:{whole}(?:[{decimal}][0-9]*)?|[{decimal}][0-9]+)(?:[eE][+-]?[0-9]+)?%?"
+
+
+_NUMBERS = {".": _pattern(".", ","), ",": _pattern(",", ".")}
+
+
+@dataclass(frozen=True)
+class Spelling:
+    """What the user says of a file, named `origin`. None leaves it to the file."""
+
+    origin: str
+    decimal: str | None
+    dates: str | None
+
+    def __post_init__(self) -> None:
+        if self.decimal not in (None, *_NUMBERS):
+            raise DataError(f"decimal must be '.' or ',', not {self.decimal!r}.")
+        if self.dates not in (None, "text", *ORDERS):
+            raise DataError(f"There is no dates={self.dates!r}. {suggestion(self.dates, [*ORDERS, 'text'])}")
+
+
+class _Column:
+    """Its distinct values, and each way in which all of them can be read."""
+
+    def __init__(self, cells: pd.Series, spelling: Spelling) -> None:
+        self.cells, (self._codes, uniques) = cells, pd.factorize(cells)
+        kinds = {type(own) for own in uniques if own != ""} if cells.dtype == object else set()
+        self.native = bool(kinds) and str not in kinds
+        # In a spreadsheet's column that also holds text, a number keeps its decimal point.
+        self.has_native_numbers = float in kinds
+        self._labels = pd.Series([_native(own) for own in uniques] if self.native else map(_as_written, uniques))
+        values = self._labels[~self._labels.isin(_MISSING)]
+        self.numbers = {} if self.native or values.empty else _number_readings(values)
+        is_open = not (self.native or self.numbers or values.empty or spelling.dates == "text")
+        self.dates = date_readings(values) if is_open else {}
+
+    def expanded(self, values: pd.Series) -> pd.Series:
+        return values.reindex(self._labels.index).iloc[self._codes].set_axis(self.cells.index)
+
+    def as_it_is(self) -> pd.Series:
+        labels = self._labels[self._labels != ""].infer_objects()
+        return self.expanded(
+            pd.to_datetime(labels)
+            if labels.map(lambda own: isinstance(own, datetime.date)).all() and len(labels)
+            else labels
+        )
+
+    def ambiguous(self, readings: dict[str, pd.Series]) -> str:
+        """Names a cell on which they differ."""
+        table = pd.DataFrame(readings)
+        first = table.index[table.nunique(axis=1) > 1][0]
+        return f"'{self._labels[first]}' in {where(self.cells, self._codes == first)}"
+
+
+def _native(cell: object) -> object:
+    return (
+        int(cell)
+        if isinstance(cell, bool) or (isinstance(cell, float) and cell.is_integer() and abs(cell) < 2**53)
+        else cell
+    )
+
+
+def _as_written(cell: object) -> str:
+    return cell.isoformat() if isinstance(cell, datetime.date) else as_text(cell)
+
+
+def _number_readings(values: pd.Series) -> dict[str, pd.Series]:
+    """By decimal mark: the values as Python writes numbers, but with any percent sign."""
+    if not re.search("[0-9]", values.iloc[0]):
+        return {}
+    if not values.str.fullmatch(r"[-+0-9.,eE]+").all():
+        values = values.str.replace("\u2212", "-").str.replace(r"^\((.*)\)$", r"-\1", regex=True)
+        values = values.str.replace(rf"^([+-]?){_CURRENCY}[{_GAPS}]?|[{_GAPS}]?{_CURRENCY}$", r"\1", regex=True)
+        values = values.str.replace(rf"[{_GAPS}]%", "%", regex=True)
+    return {
+        decimal: values.str.replace(f"[{'.,'.replace(decimal, '')}{_GAPS}]", "", regex=True).str.replace(",", ".")
+        for decimal, pattern in _NUMBERS.items()
+        if values.str.fullmatch(pattern).all()
+    }
+
+
+def _as_numbers(written: pd.Series) -> pd.Series:
+    """Or as text, where two ids would become one or lose digits."""
+    percent = written.str.endswith("%")
+    digits = written.where(~percent, written.str.rstrip("%") + "e-2")
+    is_whole = digits.str.fullmatch(r"[+-]?[0-9]+").all()
+    if digits.str.match(r"0[0-9]").any() or (is_whole and digits.str.len().max() > 15):
+        return digits
+    parsed = pd.Series(digits.to_numpy(dtype=str).astype(np.int64 if is_whole else float), written.index)
+    return parsed if parsed.is_unique else digits
+
+
+def _settled(readings: dict[str, pd.Series], preferences: list[set[str]]) -> pd.Series | None:
+    """The reading that the first helpful preference leaves."""
+    for allowed in [set(readings), *preferences]:
+        left = [values for key, values in readings.items() if key in allowed]
+        if left and all(own.equals(left[0]) for own in left):
+            return left[0]
+    return None
+
+
+def typed_columns(cells: pd.DataFrame, spelling: Spelling, delimiter: str | None) -> pd.DataFrame:
+    """A column that can be read in two ways follows the file's other columns."""
+    columns = {name: _Column(column, spelling) for name, column in cells.items()}
+    marks = {mark for own in columns.values() if len(own.numbers) == 1 for mark in own.numbers}
+    orders = {order for own in columns.values() if len(own.dates) == 1 for order in own.dates}
+    typed = {}
+    for name, own in columns.items():
+        if own.numbers:
+            has_comma = own.cells.astype(str).str.contains(",").any() if len(own.numbers) > 1 else False
+            # Where semicolons part the columns, 1.234 is as likely a thousand as a fraction.
+            usual = {"."} if delimiter != ";" and not has_comma else set()
+            stated = (
+                {"."} if own.has_native_numbers and not has_comma else {spelling.decimal} if spelling.decimal else marks
+            )
+            if (written := _settled(own.numbers, [stated, usual])) is None:
+                raise DataError(
+                    f"Column '{name}' of {spelling.origin} holds {own.ambiguous(own.numbers)}, which may be a fraction "
+                    "or a thousand. State the decimal mark, as in decimal=',' (--decimal ,)."
+                )
+            typed[name] = own.expanded(_as_numbers(written))
+        elif own.dates:
+            if spelling.dates not in (None, *own.dates):
+                raise DataError(
+                    f"Column '{name}' of {spelling.origin} holds dates such as '{own.cells.max()}' that are "
+                    f"{' or '.join(own.dates)}, and not {spelling.dates}. Change dates (--dates), or leave it unset."
+                )
+            if (days := _settled(own.dates, [{spelling.dates} if spelling.dates else orders])) is None:
+                raise DataError(
+                    f"Column '{name}' of {spelling.origin} holds {own.ambiguous(own.dates)}, which may be "
+                    f"{' or '.join(own.dates)}. State which, or 'text', with dates (--dates {next(iter(own.dates))})."
+                )
+            typed[name] = own.expanded(days)
+        else:
+            typed[name] = own.as_it_is()
+    return pd.DataFrame(typed, cells.index)

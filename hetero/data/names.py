@@ -1,0 +1,38 @@
+"""Column names whose letter case or spacing differs from what is asked for."""
+
+import re
+from collections.abc import Iterable
+from typing import Any
+
+import pandas as pd
+
+OF_PRODUCTS = ("market", "product", "firm", "share")
+OF_CONSUMERS = ("consumer", "weight")
+
+
+def folded(name: object) -> object:
+    return " ".join(name.split()).casefold() if isinstance(name, str) else name
+
+
+def with_names(frame: Any, *wanted: object) -> Any:
+    """Renames a column to a `wanted` name that the table lacks, if it alone differs from it only in that way."""
+    if not isinstance(frame, pd.DataFrame):
+        return frame
+    renamed = matching_names(frame.columns, wanted)
+    return frame.rename(columns=renamed) if renamed else frame
+
+
+def numbered(frame: Any, stem: str) -> list[str]:
+    """The table's columns stem0, stem1 and so on, spelt with that stem."""
+    names = (str(folded(own)) for own in getattr(frame, "columns", ()))
+    return [stem + own[len(stem) :] for own in names if re.fullmatch(rf"{re.escape(stem.casefold())}_?[0-9]+", own)]
+
+
+def matching_names(present: Iterable[object], wanted: Iterable[object]) -> dict[object, str]:
+    present, names = list(present), [name for name in wanted if isinstance(name, str)]
+    spare, renamed = [own for own in present if own not in names], {}
+    for name in names:
+        near = [own for own in spare if folded(own) == folded(name)]
+        if name not in present and len(near) == 1:
+            renamed[near[0]] = name
+    return renamed

@@ -98,6 +98,11 @@ def _tables(products: pd.DataFrame, agents: pd.DataFrame | None) -> Tables:
     if agents is None:
         agents = pd.DataFrame({"weight": [1.0]})
     require_columns(agents, "agents")
+    for theirs, ours in {"weights": "weight", "market_ids": "market"}.items():
+        if theirs in agents and ours not in agents:
+            raise DataError(
+                f"The agents have PyBLP's column '{theirs}'. Name it '{ours}', or use Aggregate.from_pyblp."
+            )
     weights = numbers(agents["weight"], nonnegative=True) if "weight" in agents else np.ones(len(agents))
     if "market" in agents:
         agent, home = np.arange(len(agents)), locate(agents["market"], markets, "products")

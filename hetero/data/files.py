@@ -105,7 +105,8 @@ def decode(content: bytes, path: Path, encoding: str | None = None) -> str:
         line = content.count(b"\n", 0, error.start) + 1
         fault = f"Line {line} of {path} is not {marked or encoding or 'UTF-8'} text."
         text = content.decode("cp1252", "replace")
-        if marked or encoding or "\ufffd" in text or "\0" in text:
+        is_mixed = re.search(rb"[\xc2-\xdf][\x80-\xbf]|[\xe0-\xef][\x80-\xbf]{2}", content)  # with UTF-8
+        if marked or encoding or is_mixed or "\ufffd" in text or "\0" in text:
             raise DataError(f"{fault} Save the file as UTF-8, or state its encoding (--encoding).") from None
         example = listing(re.findall(r"\w*[^\x00-\x7f]\w*", text)[:1])
         message = (

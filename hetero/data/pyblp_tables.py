@@ -36,11 +36,13 @@ def from_pyblp_columns(products: Any, agents: Any) -> tuple[pd.DataFrame, pd.Dat
         sums = np.bincount(home, numbers(agents["weights"], nonnegative=True), len(markets))
         if (np.abs(sums[home] - 1) > 1e-3).any():
             # Importance sampling leaves out the consumers who would never buy.
-            products["share"] = numbers(products["shares"]) / np.where(sums > 0, sums, 1.0)[market]
+            part = np.where(sums > 0, sums, 1.0)[market]
+            products["share"] = numbers(products["shares"]) / part
+            products["market_size"] = part * (numbers(products["market_size"]) if "market_size" in products else 1.0)
             message = (
                 f"The agents' weights sum to {sums[home].mean():.3g} on average, not to one. As in PyBLP, the rest of "
-                "a market never buys, so shares and money per occasion refer to the agents' part. If the weights are "
-                "relative, divide them by their sum in each market."
+                "a market never buys, so shares, surveys and money per occasion refer to the agents' part. If the "
+                "weights are relative, divide them by their sum in each market."
             )
             doubts.append(DataWarning(message))
     return products, agents, doubts

@@ -3,6 +3,8 @@
 from dataclasses import dataclass
 from typing import Any, ClassVar
 
+import pandas as pd
+
 from hetero.data.aggregate import Aggregate
 from hetero.data.panel import Panel
 from hetero.errors import DataError, ModelError, require_count, warn_of
@@ -18,6 +20,7 @@ from hetero.estimators.gmm.surveys import Moment, Penetration, as_moments
 from hetero.likelihood.clock import working_seconds
 from hetero.likelihood.threads import single_threaded_blas
 from hetero.model.encoding import learn_encoding
+from hetero.model.formula import parse
 from hetero.model.model import Model
 from hetero.model.names import named_as_in
 from hetero.results.fit import Fit
@@ -87,6 +90,7 @@ class BLP(BaseEstimator):
         return fit
 
     def _search(self, model: Model, data: Aggregate, panel: Panel | None) -> Search:
+        _require_one_price(model, data._observed.tables.products)
         encoding, values = learn_encoding(model, data._observed.tables)
         parameters, stated = specify(
             encoding, self.sigma, self.pi, self.correlated, self.factors or 0, self.distributions, data._size_is_unknown
@@ -105,3 +109,10 @@ class BLP(BaseEstimator):
         starts = self.starts or (_STARTS_FOR_FACTORS if self.factors else 1)
         plan = Plan(self.steps, self.optimal_instruments, self.frac, starts, self.max_iterations, panel is not None)
         return Search(setting, stated, plan)
+
+
+def _require_one_price(model: Model, products: pd.DataFrame) -> None:
+    """PyBLP's tables have it under two names, and a term with the other would pass for exogenous and fixed."""
+    for name in parse(model.utility, "utility").columns if model.price in products else ():
+        if name != model.price and name in products and products[name].equals(products[model.price]):
+            raise ModelError(f"In utility, '{name}' is a copy of the price column. Write '{model.price}' throughout.")

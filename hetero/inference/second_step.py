@@ -65,6 +65,11 @@ class SecondStep:
         self.robust_f, self.classical_f = self._first_stage(self._regressors[:, is_priced], exogenous, excluded).T
 
     @property
+    def shrinkage(self) -> float:
+        """The share of the shocks' variance that is left in residuals without the fixed effects."""
+        return self._degrees / len(self.rows)
+
+    @property
     def spare_groups(self) -> int:
         """The degrees of freedom of the regression of fixed effects on the absorbed terms."""
         return int((self._groupings.max(axis=0) + 1).min()) - self._among_effects.shape[1]
@@ -125,7 +130,7 @@ class SecondStep:
         scores = sums_by(self.clusters, spare * residuals[:, None])
         moments = scores.sum(axis=0)
         statistic = float(moments @ np.linalg.lstsq(scores.T @ scores, moments, rcond=None)[0])
-        statistic *= self._degrees / len(residuals)  # the fixed effects shrink the residuals
+        statistic *= self.shrinkage
         return statistic, surplus, float(chi2.sf(statistic, surplus))
 
     def covariance_of_noise(self, variances: Array, market: Array, market_variances: Array) -> Array:

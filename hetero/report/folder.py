@@ -19,6 +19,8 @@ from hetero.studies.truth import Simulation
 _TABLES = (
     "comparison",
     "coefficients",
+    "parameters",
+    "moments",
     "tuning",
     "types",
     "tastes",
@@ -43,11 +45,14 @@ def write_results(folder: Path, summary: str, fits: dict[str, Fit], tables: dict
     tables = dict(tables)
     if fits:
         keyed, levels = {(label, fit.converged): fit for label, fit in fits.items()}, ["method", "converged"]
-        for name in ("coefficients", "tuning", "types", "tastes"):
+        for name in ("coefficients", "parameters", "tuning", "types", "tastes"):
             tables[name] = pd.concat({key: getattr(fit, name) for key, fit in keyed.items()}, names=levels)
         tables["tuning"] = tables["tuning"].droplevel(-1)
         if steps := {key: fit.second_step.mean_utilities for key, fit in keyed.items() if fit.second_step}:
             tables["mean_utilities"] = pd.concat(steps, names=levels).droplevel(-1)
+        moments = {key: fit.second_step.moments for key, fit in keyed.items() if fit.second_step}
+        if moments := {key: own for key, own in moments.items() if own is not None}:
+            tables["moments"] = pd.concat(moments, names=levels)
         save_figure(taste_distributions(fits), folder / "tastes.png")
         if mapped := next(filter(has_factors, fits.values()), None):
             save_figure(perceptual_map(mapped), folder / "perceptual_map.png")

@@ -54,6 +54,7 @@ def test_parquet_with_a_named_index(tmp_path):
     [
         (b"", "is empty"),
         ("a\n日本語。\n".encode("cp932"), "Line 2.*UTF-8.*--encoding"),
+        (CLEAN.encode() + b"8,\xe9,1\n", "Line 4.*UTF-8"),
         (b"a,b\n1,2\n3,4\n5,6,7\n", "Line 4.*more fields than the header's 2"),
         (b'a,b\n"1,234",2\n', "'1,234' in line 2, which may be a fraction or a thousand.*--decimal"),
         (b"day\n01/02/2024\n", "'01/02/2024' in line 2, which may be day-first or month-first.*--dates"),

@@ -134,6 +134,21 @@ def test_minute_shares_a_lone_product_and_an_offset_attribute():
     assert_allclose(100 * other.loc["price"], fit.loc["price"], rtol=1e-4)
 
 
+def test_nodes_that_are_not_standard_give_the_same_tastes_and_a_warning(fit):
+    agents = TABLES[1].assign(nodes1=3 * TABLES[1]["nodes1"] + 1)
+    with pytest.warns(hetero.DataWarning, match="nodes are not standard normal"):
+        other = hetero.BLP().fit(MODEL, hetero.Aggregate(TABLES[0], agents))
+    assert_allclose(other.coefficients[["estimate", "spread"]], fit.coefficients[["estimate", "spread"]], atol=0.07)
+    assert other.types["size"].mean() == pytest.approx(other.coefficients.loc["size", "estimate"], abs=0.01)
+
+
+def test_many_absorbed_effects_warn_unless_they_are_the_clusters():
+    model, data = dataclasses.replace(PLAIN, absorb="market"), hetero.Aggregate(SMOOTH)
+    with pytest.warns(hetero.IdentificationWarning, match="use up 2.% of the shares"):
+        hetero.BLP().fit(model, data)
+    assert not hetero.BLP().fit(dataclasses.replace(model, cluster="market"), data).warnings
+
+
 def test_start_values_may_be_labelled_and_follow_the_order_of_random(fit):
     labelled = hetero.BLP(sigma={"size": 0.9, "price": 0}, pi={"size:income": 0.5}).fit
     reordered = dataclasses.replace(MODEL, random="size + price")

@@ -1,6 +1,7 @@
 import itertools
 
 import numpy as np
+import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
 
@@ -87,6 +88,24 @@ def test_labels_and_the_outside_good_in_comparisons(fit):
     assert 0 < predicted("brand == second.brand") < predicted("inside and second.inside")
 
 
+def test_what_describes_a_market_holds_for_those_who_buy_nothing():
+    fit = hetero.BLP().fit(MODEL, hetero.Aggregate(PRODUCTS.assign(year=2020 + PRODUCTS["market"] // 5), AGENTS))
+    for survey in (micro.Survey(99, weight="market < 5"), micro.Survey(99, weight="year == 2020")):
+        predicted = micro.compatibility(fit, micro.mean(survey, "inside", 0.3)).table["predicted"].item()
+        assert predicted == pytest.approx(PRODUCTS.query("market < 5")["share"].sum() / 5)
+
+
+def test_tested_moments_keep_the_fits_agents_apart():
+    data = hetero.Aggregate(PRODUCTS, pd.DataFrame({"age": np.arange(64.0)}))
+    used = micro.mean(micro.Survey(9), "age * inside", 10)
+    fit = quiet(hetero.BLP(draws=2, moments=used, steps=1).fit, markets.PLAIN, data)
+    plain, by_age = (
+        micro.compatibility(fit, micro.mean(EVERYONE, f"inside * second.inside + {own}", 0.1))
+        for own in ("0", "0 * age")
+    )
+    assert plain.statistic == pytest.approx(by_age.statistic)
+
+
 def test_a_table_describes_the_same_moment():
     table = {"mean": "income", "given": "inside", "value": 1.4, "survey": {"observations": 900}}
     stated, built = (
@@ -139,3 +158,9 @@ def test_bad_answers(fit):
     ]:
         with pytest.raises(hetero.DataError, match=message):
             micro.scores(fit, EVERYONE, answers)
+    with pytest.raises(hetero.DataError, match="weight 'inside' rules out the answer in row"):
+        micro.scores(fit, micro.Survey(4000, weight="inside"), ANSWERS)
+    rich = ANSWERS.query("income > 1").dropna(subset="product")
+    assert len(micro.scores(fit, micro.Survey(len(rich), weight="inside and income > 1"), rich)) == 3
+    with pytest.raises(hetero.ModelError, match="must take 2 average"):
+        micro.Moment("ratio", EVERYONE, 1.0, ["income", "inside"], lambda own: own)

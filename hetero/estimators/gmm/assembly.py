@@ -10,7 +10,7 @@ from hetero.arrays import Array
 from hetero.data.objects import register
 from hetero.data.panel import Panel
 from hetero.data.tables import Records, Tables
-from hetero.errors import ConvergenceWarning, HeteroWarning, IdentificationWarning, ModelError, listing
+from hetero.errors import ConvergenceWarning, DataWarning, HeteroWarning, IdentificationWarning, ModelError, listing
 from hetero.estimators.gmm.inference import Inference
 from hetero.estimators.gmm.search import Search
 from hetero.estimators.integration import Rule, draws, evenly_spaced
@@ -27,6 +27,7 @@ from hetero.results.tastes import Tastes
 
 _TYPES = 1024
 _EVEN_TYPES = 64
+_MUCH_ABSORBED = 0.85
 _FAR = 3.0  # standard errors
 _AS_GOOD = 3.84  # the 5% point of a chi-squared
 _FRAC = (
@@ -128,11 +129,12 @@ def _tastes(inference: Inference) -> Tastes:
             if own.dimensions == 1
             else draws(["normal"] * own.dimensions, _TYPES, setting.seed)
         )
+    mean, root = own.draw_moments
     average = np.tile(np.eye(own.n_traits)[0], (len(rule.points), 1))
     slopes = own.matrix(inference.parameters)[: own.n_traits] * (np.arange(own.n_traits) > 0)[:, None]
     added = (slopes * (own.signs == 0))[encoding.coefficient_trait, encoding.coefficient_term]
     types = np.tile(np.concatenate([inference.linear, added[size:]]), (len(average), 1))
-    types[:, own.varying] += own.tastes(inference.parameters, np.hstack([average, rule.points]))
+    types[:, own.varying] += own.tastes(inference.parameters, np.hstack([average, mean + rule.points @ root]))
     consumers = setting.tables.consumers.index
     fields = encoding, types, rule.weights, consumers, np.broadcast_to(rule.weights, (len(consumers), len(types)))
     multiplied = slopes * (own.signs != 0)
@@ -193,6 +195,20 @@ def _doubts(
             IdentificationWarning(
                 f"Another minimum fits about as well, and lies {max(map(inference.distance, close)):.0f} standard "
                 "errors away, so the intervals are too narrow. Add instruments or moments, or estimate less."
+            )
+        )
+    if (shrinkage := search.step.shrinkage) < _MUCH_ABSORBED:
+        doubts.append(
+            IdentificationWarning(
+                f"The fixed effects use up {1 - shrinkage:.0%} of the shares, so standard errors are about "
+                f"{1 - np.sqrt(shrinkage):.0%} too small, and the J test rejects too often. Cluster by the absorbed groups."
+            )
+        )
+    if own.draws is not None:
+        doubts.append(
+            DataWarning(
+                "The agents' nodes are not standard normal. Means and spreads use their actual mean and covariance, "
+                "and otherwise treat them as normal; markets use them as they are."
             )
         )
     if own.encoding.model.bounds is not None:

@@ -69,6 +69,13 @@ class _Column(NamedTuple):
     place: Callable[[Array], Array]
 
 
+def _describes_markets(column: pd.Series, scene: Scene) -> bool:
+    """Such as the year or the city, which hold for those who buy nothing too."""
+    codes, starts = pd.factorize(column)[0], scene.tables.market_starts[:-1]
+    is_constant = np.array_equal(codes, codes[starts][scene.rows.market]) and len(starts) < len(codes)
+    return column.name == "market" or (is_constant and column.name not in scene.tables.consumers)
+
+
 class Expression:
     def __init__(self, text: str) -> None:
         self.text = text
@@ -157,7 +164,10 @@ class Expression:
             ones = pd.Series(np.ones(len(products)), name=name)
             return _Column(ones, lambda values: np.nan_to_num(scene.of_products(values, owner == "second")))
         of_product, of_agent = name in products and owner != "agent", name in agents and owner in (None, "agent")
-        if of_product and of_agent and name != "market":
+        if name in products and (of_product or name == "market") and _describes_markets(products[name], scene):
+            by_market = complete(products[name]).iloc[scene.tables.market_starts[:-1]]
+            return _Column(by_market, lambda values: values[scene.markets, None, None, None])
+        if of_product and of_agent:
             raise ModelError(f"Both products and agents have a column '{name}'. Write first.{name} or agent.{name}.")
         if of_product:
             return _Column(complete(products[name]), lambda values: scene.of_products(values, owner == "second"))

@@ -25,6 +25,7 @@ class Parameters:
     signs: Array  # (K,) zero for a taste that is not lognormal
     with_size: bool  # whether the market's size follows the entries
     factors: int  # the last draws, on which several brands load
+    draws: tuple[Array, Array] | None = None  # their mean, and a root R of their covariance R'R, unless standard
 
     def __post_init__(self) -> None:
         encoding, free, signs, with_size = self.encoding, self.free, self.signs, self.with_size
@@ -40,6 +41,10 @@ class Parameters:
     @property
     def dimensions(self) -> int:
         return self.shape[0] - self.n_traits
+
+    @property
+    def draw_moments(self) -> tuple[Array, Array]:
+        return self.draws or (np.zeros(self.dimensions), np.eye(self.dimensions))
 
     def matrix(self, parameters: Array) -> Array:
         matrix = np.zeros(self.shape)
@@ -84,7 +89,8 @@ class Parameters:
     def moments(self, parameters: Array, linear: Array, traits: Array) -> Moments:
         """Of the tastes of consumers with these (N, traits), in closed form. `linear` (K,) are the coefficients."""
         slopes, root = np.split(self.matrix(parameters), [self.n_traits])
-        index, variance, is_log = traits @ slopes, (root**2).sum(axis=0), self.signs != 0
+        centre, spread = self.draw_moments
+        index, variance, is_log = traits @ slopes + centre @ root, ((spread @ root) ** 2).sum(axis=0), self.signs != 0
         mean = np.where(is_log, self.signs * np.exp(np.minimum(index + variance / 2, 100)), linear + index)
         return Moments(mean, np.where(is_log, mean**2 * np.expm1(np.minimum(variance, 100)), variance), {})
 
@@ -108,7 +114,7 @@ class Parameters:
         centre = np.concatenate([[], *(own.centre for own in encoding.traits)])
         matrix[0] = np.where(self.signs, matrix[0] - np.log(encoding.scale), linear / encoding.scale)
         matrix[0] -= centre @ matrix[1 : self.n_traits]  # at demographics of zero
-        sloped = np.unique(self.term[~self.is_draw & (self.signs[self.term] == 0)])
+        sloped = np.unique(self.term[(~self.is_draw | (self.draws is not None)) & (self.signs[self.term] == 0)])
         entries = zip(self.names, self.column, self.term, strict=False)
         return {f"beta: {encoding.terms[term]}": matrix[0, term] for term in sloped} | {
             name: matrix[column, term] for name, column, term in entries if column >= self.n_traits or self.signs[term]

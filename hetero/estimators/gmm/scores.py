@@ -10,7 +10,7 @@ from hetero.data.columns import locate, numbers, positions_in, require_columns, 
 from hetero.errors import DataError, ModelError
 from hetero.estimators.gmm.agents import Agents, Integration, Profiles, Rows, require_memory
 from hetero.estimators.gmm.demand import Demand
-from hetero.estimators.gmm.expressions import Scene
+from hetero.estimators.gmm.expressions import Expression, Scene
 from hetero.estimators.gmm.fitted import Fitted
 from hetero.estimators.gmm.survey_moments import Choices, remaining_choices
 from hetero.estimators.gmm.surveys import Moment, Survey
@@ -101,6 +101,18 @@ def score_moments(fitted: Fitted, survey: Survey, answers: pd.DataFrame, outside
     remaining = remaining_choices(survey, scene)
     if remaining is not None and (gone := remaining[slot, 0, first, second] == 0).any():
         raise DataError(f"The second choice in {where(answers['second'], gone)} left with the first. Correct it.")
+
+    weight = Expression(survey.weight)
+    respondents = replace(setting.tables, consumers=answers.drop(columns=[*setting.tables.products], errors="ignore"))
+    keys = [pd.factorize(answers[name])[0] for name in weight.columns if name in respondents.consumers]
+    alike = Profiles(slot, np.column_stack([slot, *keys]), counts, len(scene.markets))
+    chances = weight.on(scene._replace(tables=respondents, members=alike.visit))
+    places = (own * (size > 1) for own, size in zip((slot, alike.place, first, second), chances.shape, strict=True))
+    if (unasked := ~(chances[tuple(places)] > 0)).any():
+        raise DataError(
+            f"The survey's weight '{survey.weight}' rules out the answer in {where(answers['market'], unasked)}. "
+            "Remove it, or change the weight."
+        )
 
     traits = setting.encoding.trait_values(replace(setting.tables, consumers=answers))
     profiles, scores = Profiles(slot, traits, counts, len(scene.markets)), Scores(fitted, survey)

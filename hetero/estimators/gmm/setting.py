@@ -2,13 +2,14 @@
 
 import re
 from collections.abc import Iterable
+from dataclasses import replace
 from functools import cached_property
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from hetero.arrays import Array
+from hetero.arrays import Array, distinct_rows
 from hetero.data.columns import numbers
 from hetero.data.shares import Observed
 from hetero.errors import DataError, listing
@@ -44,6 +45,8 @@ class Setting:
             self.encoding.trait_values(tables),
         )
         self.nodes = _stated_nodes(tables.consumers, parameters.dimensions) if own_nodes else None
+        if self.nodes is not None:
+            self.parameters = replace(parameters, draws=_unless_standard(self.nodes, tables.weights))
         self.columns = sorted({*columns, *self._surveyed_columns} & set(tables.consumers.columns))
         """Beside the model's demographics, those by which agents must be kept apart."""
         keys = [self.traits, *([] if self.nodes is None else [self.nodes])]
@@ -54,7 +57,9 @@ class Setting:
         self.members = self.visits.consumer[self.profiles.visit]
 
     def with_moments(self, moments: list[Moment | Penetration]) -> "Setting":
-        return Setting(self.observed, self.terms, self.parameters, moments, self.nodes is not None, self.seed)
+        return Setting(
+            self.observed, self.terms, self.parameters, moments, self.nodes is not None, self.seed, self.columns
+        )
 
     @cached_property
     def surveys(self) -> dict[Survey, list[Moment]]:
@@ -101,6 +106,21 @@ class Setting:
         ]
         sets = (own for own in self.moments if isinstance(own, Penetration))
         return blocks + [PurchaseSets(own, self.scene(own.markets, False), agents, self.seed) for own in sets]
+
+
+def _unless_standard(nodes: Array, weights: Array) -> tuple[Array, Array] | None:
+    """Their mean and the root of their covariance, if those are further from the standard normal's than by chance."""
+    distinct = distinct_rows(nodes)[0]
+    shares = np.bincount(distinct, weights) / weights.sum()
+    mean, covariance = (
+        np.average(nodes, axis=0, weights=weights),
+        np.atleast_2d(np.cov(nodes.T, aweights=weights, ddof=0)),
+    )
+    gap = max(np.abs(mean).max(), np.abs(np.sqrt(np.diag(covariance)) - 1).max())
+    if gap < np.clip(4 * np.sqrt(shares @ shares), 0.1, 0.5):
+        return None
+    values, vectors = np.linalg.eigh(covariance)
+    return mean, (vectors * np.sqrt(np.maximum(values, 0))).T
 
 
 def _stated_nodes(agents: pd.DataFrame, dimensions: int) -> Array | None:

@@ -1,5 +1,6 @@
 """The public descriptions of surveys and of the statistics that they report."""
 
+import inspect
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import KW_ONLY, dataclass, field, fields
 from numbers import Real
@@ -63,6 +64,12 @@ class Moment:
             raise ModelError(f"The value of moment '{self.name}' must be a finite number, not {self.value!r}.")
         if not self.parts or not (callable(self.function) or (self.function is None and len(self.parts) == 1)):
             raise ModelError(f"Moment '{self.name}' needs one part, or several and a function of their averages.")
+        try:
+            inspect.signature(self.function or abs).bind(*self.parts)
+        except TypeError:
+            raise ModelError(f"The function of moment '{self.name}' must take {len(self.parts)} average(s).") from None
+        except ValueError:
+            pass  # some built-in functions have no signature
         for part in self.parts:
             as_part(part)
 

@@ -154,7 +154,7 @@ def test_a_full_disk_or_ctrl_c_leaves_earlier_results_whole(run, clean, monkeypa
     assert "Cannot write to results, which is as it was: No space left" in error
     assert contents("results") == before and len(os.listdir("results")) == len(before)
 
-    monkeypatch.setattr(hetero.CSS, "_solve", lambda *_: signal.raise_signal(signal.SIGINT))
+    monkeypatch.setattr(hetero.CSS, "_solve", lambda *_: signal.default_int_handler(signal.SIGINT, None))
     code, out, error = run(*COMPARE, "--methods", "logit,css,hs", "--overwrite")
     assert code == 130 and "was interrupted" in error
     assert contents("results") == before

@@ -67,8 +67,8 @@ def test_faults_in_a_long_table(frame, cell, value, message):
 
 
 def test_missing_column_and_empty_table(frame):
-    with pytest.raises(hetero.DataError, match="no column 'chosen'. Did you mean 'Chosen'"):
-        hetero.Panel.from_long(frame.rename(columns={"chosen": "Chosen"}), **KEYS)
+    with pytest.raises(hetero.DataError, match="no column 'chosen'. Did you mean 'chosn'"):
+        hetero.Panel.from_long(frame.rename(columns={"chosen": "chosn"}), **KEYS)
     with pytest.raises(hetero.DataError, match="no rows"):
         hetero.Panel.from_long(frame[:0], **KEYS)
 

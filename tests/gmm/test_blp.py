@@ -144,7 +144,8 @@ def test_nodes_that_are_not_standard_give_the_same_tastes_and_a_warning(fit):
 
 def test_many_absorbed_effects_warn_unless_they_are_the_clusters():
     model, data = dataclasses.replace(PLAIN, absorb="market"), hetero.Aggregate(SMOOTH)
-    with pytest.warns(hetero.IdentificationWarning, match="use up 2.% of the shares"):
+    used = SMOOTH["market"].nunique() / len(SMOOTH)
+    with pytest.warns(hetero.IdentificationWarning, match=f"use up {used:.0%} of the shares"):
         hetero.BLP().fit(model, data)
     assert not hetero.BLP().fit(dataclasses.replace(model, cluster="market"), data).warnings
 

@@ -201,7 +201,8 @@ def _doubts(
         doubts.append(
             IdentificationWarning(
                 f"The fixed effects use up {1 - shrinkage:.0%} of the shares, so standard errors are about "
-                f"{1 - np.sqrt(shrinkage):.0%} too small, and the J test rejects too often. Cluster by the absorbed groups."
+                f"{1 - np.sqrt(shrinkage):.0%} too small, and the J test rejects too often. "
+                "Cluster by the absorbed groups."
             )
         )
     if own.draws is not None:

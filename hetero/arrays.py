@@ -4,6 +4,7 @@ from typing import Any
 
 import numpy as np
 import numpy.typing as npt
+import pandas as pd
 
 Array = npt.NDArray[Any]
 
@@ -29,14 +30,27 @@ def sums_by(codes: Array, values: Array) -> Array:
     return np.column_stack([np.bincount(codes, column) for column in values.T])
 
 
+def first_of_each(codes: Array) -> Array:
+    """The position at which each of the codes 0, 1, ... first appears."""
+    first = np.full(codes.max(initial=-1) + 1, len(codes))
+    np.minimum.at(first, codes, np.arange(len(codes)))
+    return first
+
+
+def order_by(major: Array, minor: Array) -> Array:
+    """The stable order by two codes. One key sorts many times faster than two if the rows are nearly in order."""
+    return np.argsort(major * (minor.max(initial=0) + 1) + minor, kind="stable")
+
+
 def distinct_rows(matrix: Array) -> tuple[Array, Array]:
     """Each row's code, which is equal for equal rows, and each code's first row."""
-    # Sorting one hash per row is much faster than sorting the rows; a collision falls back to that.
+    # Coding one hash per row is much faster than sorting the rows; a collision falls back to that.
     bits = (matrix + 0.0).astype(np.float64).view(np.uint64)
     salts = (2 * np.arange(matrix.shape[1], dtype=np.uint64) + np.uint64(1)) * np.uint64(0x9E3779B97F4A7C15)
     mixed = (bits ^ (bits >> np.uint64(31))) * salts
-    _, first, codes = np.unique((mixed ^ (mixed >> np.uint64(29))) @ salts, return_index=True, return_inverse=True)
-    if not np.array_equal(matrix[first[codes]], matrix):
+    codes = pd.factorize((mixed ^ (mixed >> np.uint64(29))) @ salts, sort=True)[0]
+    first = first_of_each(codes)
+    if not np.array_equal(matrix.take(first[codes], axis=0), matrix):
         _, first, codes = np.unique(matrix, axis=0, return_index=True, return_inverse=True)
     return codes.ravel(), first
 

@@ -5,7 +5,7 @@ from contextlib import suppress
 import numpy as np
 import pandas as pd
 
-from hetero.arrays import Array, starts_of
+from hetero.arrays import Array, first_of_each, order_by, starts_of
 from hetero.data.columns import flags, identifiers, numbers, require_columns, require_unique, where
 from hetero.data.tables import OUTSIDE, Records, Tables
 from hetero.errors import DataError
@@ -29,15 +29,16 @@ def long_tables(
     consumer_code, consumer_ids = identifiers(frame[consumer])
     occasion_code, occasion_ids = identifiers(frame[occasion])
     product_code, product_ids = identifiers(frame[product])
-    require_unique(frame, "choice", [consumer, occasion, product])
     pairs, market = np.unique(consumer_code * len(occasion_ids) + occasion_code, return_inverse=True)
     market_consumer, market_occasion = np.divmod(pairs, len(occasion_ids))
+    order = order_by(market, product_code)
+    if ((np.diff(market[order]) == 0) & (np.diff(product_code[order]) == 0)).any():
+        require_unique(frame, "choice", [consumer, occasion, product])
 
     chosen = flags(frame[choice])
     offered = np.ones(len(frame), dtype=bool) if available is None else flags(frame[available])
     _check_choices(frame[[consumer, occasion, product, choice]], market, chosen, offered, outside is not None)
 
-    order = np.lexsort((product_code, market))
     order = order[offered[order]]
     products = frame.iloc[order].drop(columns=choice)
     products["product"] = pd.Categorical.from_codes(product_code[order], product_ids)
@@ -80,13 +81,9 @@ def _check_choices(keys: pd.DataFrame, market: Array, chosen: Array, offered: Ar
         refuse(picks == 0, "has no chosen row", "If that means no purchase, set outside=True (--outside).")
 
 
-def _first_rows(consumer_code: Array) -> Array:
-    return np.unique(consumer_code, return_index=True)[1]
-
-
 def _consumer_columns(frame: pd.DataFrame, consumer_code: Array) -> pd.DataFrame:
     """The columns that never change within a consumer, which can serve as demographics."""
-    first = _first_rows(consumer_code)
+    first = first_of_each(consumer_code)
     codes = {}
     for name in frame.columns:
         with suppress(TypeError):  # a column of lists is no demographic
@@ -96,7 +93,7 @@ def _consumer_columns(frame: pd.DataFrame, consumer_code: Array) -> pd.DataFrame
 
 def _weights(column: pd.Series, consumer_code: Array) -> Array:
     values = numbers(column, nonnegative=True)
-    weights = values[_first_rows(consumer_code)]
+    weights = values[first_of_each(consumer_code)]
     changes = values != weights[consumer_code]
     if changes.any():
         raise DataError(

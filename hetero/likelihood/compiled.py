@@ -12,7 +12,13 @@ Function = TypeVar("Function", bound=Callable[..., Any])
 
 
 def _compiler(**options: Any) -> Callable[[Function], Function]:
-    return cast(Any, njit(cache=True, nogil=True, error_model="numpy", **options))
+    def compiled(function: Function) -> Function:
+        try:
+            return cast(Function, njit(cache=True, nogil=True, error_model="numpy", **options)(function))
+        except RuntimeError:  # neither the package's folder nor the user's can be written, so every process compiles
+            return cast(Function, njit(nogil=True, error_model="numpy", **options)(function))
+
+    return compiled
 
 
 # Fused multiply-adds are allowed, but no other departure from IEEE arithmetic.

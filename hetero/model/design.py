@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import sparse
 
-from hetero.arrays import Array, distinct_rows, segment_ids, starts_of, take_segments
+from hetero.arrays import Array, distinct_rows, order_by, segment_ids, starts_of, take_segments
 from hetero.data.tables import OUTSIDE, Records, Tables
 from hetero.model.encoding import Encoding, demographic_shifts, from_origin
 
@@ -166,7 +166,7 @@ def _merge_choice_sets(values: Array, starts: Array) -> tuple[Array, Array, Arra
     """
     market = segment_ids(starts)
     kind = distinct_rows(values)[0]
-    order = np.lexsort((kind, market))
+    order = order_by(market, kind)
     place = np.empty(len(values), dtype=np.int64)
     place[order] = np.arange(len(values)) - starts[market]
     menus = np.full((len(starts) - 1, np.diff(starts).max()), -1)

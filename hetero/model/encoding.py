@@ -166,21 +166,21 @@ def _variation(values: Array, tables: Tables) -> tuple[Array, Array]:
     occasions = np.bincount(records.market, records.times * tables.weights[records.consumer], len(tables.markets))
     market = segment_ids(tables.market_starts)
     values = from_origin(values, tables.market_starts, has_outside)
-    sums = np.zeros((len(occasions), values.shape[1]))
-    np.add.at(sums, market, values)
+    sums = np.column_stack([np.bincount(market, column, len(occasions)) for column in values.T])
     means = sums / (np.diff(tables.market_starts) + has_outside)[:, None]
-    centred = values - means[market]
-    gram = centred.T @ (occasions[market, None] * centred) + has_outside * means.T @ (occasions[:, None] * means)
-    return gram, np.array([_typical_size(column, occasions[market]) for column in np.abs(values).T])
+    centred, by_row = values - means.take(market, axis=0), occasions[market]
+    gram = centred.T @ (by_row[:, None] * centred) + has_outside * means.T @ (occasions[:, None] * means)
+    return gram, np.array([_typical_size(column, by_row) for column in np.abs(values).T])
 
 
 def _typical_size(sizes: Array, weights: Array) -> float:
     """The weighted median of the nonzero ones, which a prohibitive price for a missing product does not move."""
-    present = np.flatnonzero((sizes > 0) & (weights > 0))
-    present = present[np.argsort(sizes[present])]
-    cumulative = np.cumsum(weights[present])
+    codes, distinct = pd.factorize(sizes, sort=True)
+    cumulative = np.cumsum(np.bincount(codes, weights) * (distinct > 0))
+    if not cumulative.any():
+        return 1.0
     # Just short of half, so that rounding cannot decide a tie.
-    return sizes[present[np.searchsorted(cumulative, 0.499999 * cumulative[-1])]] if len(present) else 1.0
+    return distinct[np.searchsorted(cumulative, 0.499999 * cumulative[-1])]
 
 
 def _refuse_outliers(evaluated: Evaluated, scale: Array, tables: Tables) -> None:

@@ -11,8 +11,8 @@ from typing import TYPE_CHECKING, Any
 import typer
 
 from hetero.cli.inputs import DATA_ARGUMENT, load_methods, load_problem
-from hetero.cli.options import command, option
-from hetero.cli.output import command_line, say, with_warnings
+from hetero.cli.options import command, option, spare_inputs
+from hetero.cli.output import command_line, replacing_results, say, with_warnings
 from hetero.cli.scenarios import ScenarioOptions, check_scenarios, is_wanted, market_options, stated_scenarios
 from hetero.errors import DataError
 
@@ -35,7 +35,9 @@ def compare(source: str | None, options: CompareOptions) -> None:
     """
     holdout = 0.2 if options.holdout is None else options.holdout
     scenarios = stated_scenarios(options) if is_wanted(options) else None
-    run_comparison(lambda: load_problem(source, options), options, holdout, scenarios, folds=options.folds)
+    run_comparison(
+        lambda: load_problem(source, options), options, holdout, scenarios, source=source, folds=options.folds
+    )
 
 
 def run_comparison(
@@ -44,6 +46,7 @@ def run_comparison(
     holdout: float,
     scenarios: dict[str, Any] | None,
     *,
+    source: str | None = None,
     folds: int | None = None,
     only_price: bool = False,
     saved_panel: tuple[Path, str] | None = None,
@@ -52,7 +55,7 @@ def run_comparison(
 
     `saved_panel` is a file, and the name that it takes once the results are whole.
     """
-    from hetero.data.writing import prepare_folder, replacing
+    from hetero.data.writing import prepare_folder
     from hetero.progress import showing_progress
     from hetero.report import records, text
     from hetero.report.counterfactuals import counterfactual_text
@@ -63,6 +66,7 @@ def run_comparison(
     methods = load_methods(options.methods, options, options.seed)
     model, panel, origin = load()
     if options.out is not None:
+        spare_inputs(source, options, [options.out / name for name in RESULT_FILES])
         prepare_folder(options.out, RESULT_FILES, bool(options.overwrite))
     if scenarios is not None:
         check_scenarios(model, panel, scenarios, options)
@@ -88,7 +92,7 @@ def run_comparison(
         tables["comparison"] = result.table
         if panel.sample_flow is not None:
             tables["sample_flow"] = panel.sample_flow
-        with replacing(out, RESULT_FILES) as folder:
+        with replacing_results(out, RESULT_FILES) as folder:
             write_results(folder, with_warnings(summary, report._doubts), result.fits, tables)
             if options.report is not False:
                 report.save(folder / "report.html")

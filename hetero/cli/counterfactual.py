@@ -28,4 +28,4 @@ def counterfactual(source: str | None, options: ScenarioOptions) -> None:
         scenarios = scenarios or _EXAMPLE_SCENARIOS
         if options.utility is None and options.random is None and options.bounds is None:
             options = replace(options, bounds=_EXAMPLE_BOUNDS)
-    run_comparison(lambda: load_problem(source, options), options, 0, scenarios, only_price=True)
+    run_comparison(lambda: load_problem(source, options), options, 0, scenarios, source=source, only_price=True)

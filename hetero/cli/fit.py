@@ -5,8 +5,8 @@ from dataclasses import dataclass
 from pathlib import Path
 
 from hetero.cli.inputs import DATA_ARGUMENT, SHARE_LAYOUTS, PanelOptions, load_data, load_methods
-from hetero.cli.options import command, option
-from hetero.cli.output import say
+from hetero.cli.options import command, option, spare_inputs
+from hetero.cli.output import replacing_results, say
 from hetero.errors import ModelError, suggestion
 
 
@@ -25,7 +25,7 @@ def fit(source: str | None, options: FitOptions) -> None:
     Example: hetero fit data.csv --consumer id --occasion chid --product alt --choice choice
     --utility "pf + cl + loc" --random "pf + cl" --method hs --set hs.types=3
     """
-    from hetero.data.writing import prepare_file, prepare_folder, replacing
+    from hetero.data.writing import prepare_file, prepare_folder
     from hetero.progress import showing_progress, task
     from hetero.report import records, text
     from hetero.report.folder import RESULT_FILES, write_results
@@ -41,6 +41,7 @@ def fit(source: str | None, options: FitOptions) -> None:
     label = options.method or ("blp" if options.layout in SHARE_LAYOUTS else "logit")
     estimator = load_methods([label], options, options.seed)[label]
     model, panel, origin = load_data(source, options)
+    spare_inputs(source, options, [options.save, *(options.out / name for name in RESULT_FILES if options.out)])
     if options.out is not None:
         prepare_folder(options.out, RESULT_FILES, bool(options.overwrite))
     if options.save is not None:
@@ -53,9 +54,11 @@ def fit(source: str | None, options: FitOptions) -> None:
         result = bootstrap(result, replications=options.bootstrap, seed=options.seed or 0)
     summary = text.with_heading(text.heading(origin, model, panel), result.summary())
     print(records.as_json(records.fit_record(result)) if options.json else summary)
-    if options.save is not None:
-        result.save(options.save, overwrite=True)
-    if options.out is not None:
-        with replacing(options.out, RESULT_FILES) as folder:
-            write_results(folder, summary, {label: result}, {})
-        say(f"Results are in {options.out}")
+    try:
+        if options.out is not None:
+            with replacing_results(options.out, RESULT_FILES) as folder:
+                write_results(folder, summary, {label: result}, {})
+            say(f"Results are in {options.out}")
+    finally:  # a failure of one output must not cost the other
+        if options.save is not None:
+            result.save(options.save, overwrite=True)

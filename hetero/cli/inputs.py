@@ -4,6 +4,7 @@
 from dataclasses import dataclass, fields
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
+from zipfile import is_zipfile
 
 from hetero.cli.options import Options, as_items, option, toml_value
 from hetero.errors import ModelError, suggestion
@@ -106,7 +107,8 @@ def load_data(source: str | None, options: PanelOptions) -> tuple["Model", Any, 
         raise ModelError("Name the file of choices once: as the argument, or with --data.")
     path = options.data if source is None else Path(source)
     model = load_model(options, datasets.soft_drinks_model() if path is None else None)
-    if path is not None and path.suffix.lower() != ".zip" and not is_archive(path):
+    # A .zip file that cannot be opened is most likely a saved panel that was cut short.
+    if path is not None and not is_archive(path) and (path.suffix.lower() != ".zip" or is_zipfile(path)):
         return model, _read_data(path, options), path.name
     for name in ("layout", *_DATA_OPTIONS, *_SPELLING):
         if getattr(options, name) is not None:

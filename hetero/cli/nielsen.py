@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Any
 from hetero.cli.compare import CompareOptions, run_comparison
 from hetero.cli.inputs import load_methods, load_model, read_file
 from hetero.cli.options import as_items, command, option, toml_value
-from hetero.cli.output import say
+from hetero.cli.output import replacing_results, say
 from hetero.cli.scenarios import stated_scenarios
 from hetero.errors import ModelError, require_count
 
@@ -67,7 +67,7 @@ def nielsen(source: str | None, options: NielsenOptions) -> None:
     Example: hetero nielsen kilts/ --module 1303 --years 2019 --dma 501 --flavours "{tuna='TUNA'}" --out results/
     """
     from hetero import read_kilts
-    from hetero.data.writing import prepare_folder, replacing
+    from hetero.data.writing import prepare_folder
     from hetero.report.folder import RESULT_FILES
     from hetero.studies.counterfactuals import chosen_market
     from hetero.studies.standard_scenarios import standard_scenarios
@@ -92,7 +92,7 @@ def nielsen(source: str | None, options: NielsenOptions) -> None:
     # Earlier results keep their own panel beside them until the new ones are whole.
     waits = not options.panel_only and any((options.out / name).exists() for name in RESULT_FILES)
     saved = options.out / (_NEXT_PANEL if waits else PANEL_FILE)
-    with replacing(options.out, () if waits else RESULT_FILES) as folder:
+    with replacing_results(options.out, () if waits else RESULT_FILES) as folder:
         panel.save(folder / saved.name)
     say(
         f"The panel is saved as {saved}{f', and becomes {PANEL_FILE} with the results' * waits}. The other commands "

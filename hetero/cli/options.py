@@ -3,7 +3,7 @@
 
 import inspect
 import tomllib
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass, field, fields
 from datetime import date
 from pathlib import Path
@@ -33,6 +33,7 @@ class Options:
     set: option(list[str], "Tune a method: css.groups=4. May be repeated.", "Methods") = None
     json: option(bool, "Print JSON in place of text.", "Output", "--json") = None
     tuning: dict[str, dict[str, Any]] = field(default_factory=dict)  # a study file's tables, by method label
+    study: Path | None = None
 
 
 Parsed = TypeVar("Parsed", bound=Options)
@@ -40,7 +41,7 @@ Parsed = TypeVar("Parsed", bound=Options)
 
 def command(kind: type[Parsed], argument: str) -> Callable[[Callable[[Any, Parsed], None]], Callable[..., None]]:
     """Makes a Typer command of a function of (the argument, options). An argument that ends in .toml is a study."""
-    own = [entry for entry in fields(kind) if entry.name != "tuning" and entry.type is not None]
+    own = [entry for entry in fields(kind) if entry.name not in ("tuning", "study") and entry.type is not None]
 
     def decorate(run: Callable[[Any, Parsed], None]) -> Callable[..., None]:
         def invoke(source: str | None, **given: Any) -> None:
@@ -71,7 +72,7 @@ def _read_study(path: Path, annotations: dict[str, Any]) -> dict[str, Any]:
     if (version := study.pop("format", STUDY_FORMAT)) != STUDY_FORMAT:
         raise DataError(f"{path} has format {version!r}, and this hetero reads format {STUDY_FORMAT}. Upgrade hetero.")
     known = [name for name in annotations if name not in ("set", "json")]
-    values: dict[str, Any] = {"tuning": {}}
+    values: dict[str, Any] = {"tuning": {}, "study": path}
     for key, value in study.items():
         name = key.replace("-", "_")
         if name in known:
@@ -108,6 +109,15 @@ def _checked(key: str, value: Any, kind: type, path: Path) -> Any:
     if type(value) in (kind, *_RICHER.get(key.replace("-", "_"), ())) or (kind is float and type(value) is int):
         return value
     raise ModelError(f"In {path}, {key} must be {_WANTED[kind]}, not {value!r}.")
+
+
+def spare_inputs(source: str | None, options: Options, outputs: Iterable[Path | None]) -> None:
+    """Not even --overwrite replaces a file that the command reads."""
+    named = (getattr(options, name, None) for name in ("study", "data", "products", "consumers", "agents"))
+    inputs = [Path(own) for own in (source, *named) if isinstance(own, str | Path) and Path(own).is_file()]
+    for output in outputs:
+        if output is not None and output.exists() and any(map(output.samefile, inputs)):
+            raise DataError(f"{output} is an input of this command, and would be lost. Write to another place.")
 
 
 def as_items(value: Any) -> list[Any]:

@@ -2,7 +2,9 @@
 
 import shlex
 import sys
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator, Sequence
+from contextlib import contextmanager
+from pathlib import Path
 
 _arguments: list[str] = []
 
@@ -17,6 +19,18 @@ def command_line() -> str:
 
 def say(message: str) -> None:
     print(message, file=sys.stderr)
+
+
+@contextmanager
+def replacing_results(folder: Path, names: Sequence[str]) -> Iterator[Path]:
+    """As `replacing`, and says which files went without a successor."""
+    from hetero.data.writing import replacing
+
+    earlier = [name for name in names if (folder / name).exists()]
+    with replacing(folder, names) as scratch:
+        yield scratch
+    if removed := [name for name in earlier if not (folder / name).exists()]:
+        say(f"Removed from {folder}, since they would pass for results of this run: {', '.join(removed)}")
 
 
 def with_warnings(text: str, warnings: Iterable[Warning]) -> str:

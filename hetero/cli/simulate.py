@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Any
 
 from hetero.cli.designs import DESIGN_ARGUMENT, DesignOptions, load_design
 from hetero.cli.inputs import load_methods
-from hetero.cli.options import STUDY_FORMAT, as_items, command, option
+from hetero.cli.options import STUDY_FORMAT, as_items, command, option, spare_inputs
 from hetero.cli.output import say
 from hetero.errors import ModelError
 
@@ -51,6 +51,7 @@ def _as_csv(source: str | None, options: SimulateOptions) -> tuple[str, str, dic
     from hetero.report.folder import SIMULATION_FILES, write_simulation
     from hetero.studies import simulation
 
+    spare_inputs(source, options, [options.out / name for name in SIMULATION_FILES])
     prepare_folder(options.out, SIMULATION_FILES, bool(options.overwrite))
     experiment, settings, heading = load_design(source, options)
     result = simulation.simulate(experiment, seed=options.seed or 0, **settings)

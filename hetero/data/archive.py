@@ -10,6 +10,7 @@ import json
 import zipfile
 import zlib
 from collections.abc import Callable, Mapping
+from decimal import Decimal
 from pathlib import Path
 from typing import Any
 
@@ -30,6 +31,7 @@ _DAMAGE = (
     TypeError,
     ValueError,
     AttributeError,
+    ArithmeticError,
     pa.ArrowException,
 )
 
@@ -71,7 +73,25 @@ def read_archive(path: Path, readers: Mapping[tuple[str, int], Reader]) -> Any:
 
 
 def tagged(label: Any) -> Any:
+    if isinstance(label, np.datetime64 | np.timedelta64):
+        label = pd.Index([label])[0]
     label = label.item() if isinstance(label, np.generic) else label
+    if label is pd.NA or label is pd.NaT:
+        return None
+    if isinstance(label, list | np.ndarray):
+        return {"sequence": [tagged(part) for part in label]}
+    if isinstance(label, dict):
+        return {"pairs": [tagged(pair) for pair in label.items()]}
+    if isinstance(label, Decimal):
+        return {"decimal": str(label)}
+    if isinstance(label, datetime.time):
+        return {"time of day": label.isoformat()}
+    if isinstance(label, datetime.timedelta):
+        return {"nanoseconds": pd.Timedelta(label).value, "unit": pd.Timedelta(label).unit}
+    if isinstance(label, pd.Interval):
+        return {"interval": tagged((label.left, label.right, label.closed))}
+    if isinstance(label, pd.Period):
+        return {"period": label.ordinal, "frequency": label.freqstr}
     if isinstance(label, tuple):
         return {"tuple": [tagged(part) for part in label]}
     if isinstance(label, datetime.date):
@@ -89,6 +109,20 @@ def untagged(label: Any) -> Any:
             return pd.Timestamp(text)
         case {"date": text}:
             return datetime.date.fromisoformat(text)
+        case {"sequence": parts}:
+            return list(map(untagged, parts))
+        case {"pairs": pairs}:
+            return dict(map(untagged, pairs))
+        case {"decimal": text}:
+            return Decimal(text)
+        case {"time of day": text}:
+            return datetime.time.fromisoformat(text)
+        case {"nanoseconds": count, "unit": unit}:
+            return pd.Timedelta(count).as_unit(unit)
+        case {"interval": ends}:
+            return pd.Interval(*untagged(ends))
+        case {"period": ordinal, "frequency": frequency}:
+            return pd.Period(ordinal=ordinal, freq=frequency)
     return label
 
 
@@ -106,8 +140,14 @@ def encode_frame(frame: pd.DataFrame) -> tuple[bytes, dict[str, Any]]:
             stored[key] = column.array
             continue
         else:
-            (stored[key], labels), kind = pd.factorize(column), {}
-        coded[key] = {"labels": [tagged(label) for label in labels]} | kind
+            try:
+                (stored[key], labels), kind = pd.factorize(column), {}
+            except TypeError:  # lists have no codes, so each row has its own label
+                stored[key], labels, kind = np.arange(len(column)), column, {"by_row": True}
+        try:
+            coded[key] = {"labels": [tagged(label) for label in labels]} | kind
+        except DataError as error:
+            raise DataError(f"In column '{column.name}': {error}") from None
     names = [tagged(name) for name in (frame.index.name, *frame.columns)]
     return pd.DataFrame(stored).to_parquet(index=False), {"names": names, "coded": coded}
 
@@ -115,6 +155,9 @@ def encode_frame(frame: pd.DataFrame) -> tuple[bytes, dict[str, Any]]:
 def decode_frame(content: bytes, layout: dict[str, Any]) -> pd.DataFrame:
     frame = pd.read_parquet(io.BytesIO(content))
     for key, own in layout["coded"].items():
+        if "by_row" in own:
+            frame[key] = pd.Series([untagged(label) for label in own["labels"]], dtype=object)
+            continue
         labels = pd.Index([untagged(label) for label in own["labels"]], tupleize_cols=False)
         column = pd.Categorical.from_codes(frame[key], labels, own.get("ordered", False))
         frame[key] = column if "ordered" in own else np.asarray(column)

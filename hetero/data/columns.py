@@ -1,6 +1,7 @@
 """Checked access to the columns of a user's table."""
 
 import re
+import warnings
 from collections.abc import Iterable
 from typing import Any
 
@@ -8,8 +9,9 @@ import numpy as np
 import pandas as pd
 
 from hetero.arrays import Array
-from hetero.errors import DataError, listing, suggestion
+from hetero.errors import DataError, DataWarning, listing, suggestion
 
+MISSING = ("", "NA", "N/A", "n/a", "#N/A", "NaN", "nan", "NULL", "null", "None", ".", "-")
 FLAGS = {"1": True, "1.0": True, "true": True, "yes": True, "0": False, "0.0": False, "false": False, "no": False}
 
 
@@ -41,6 +43,16 @@ def complete(column: pd.Series) -> pd.Series:
             f"Column '{column.name}' has no value in {where(column, missing)}. Fill it in, or remove those records."
         )
     return column
+
+
+def with_outside(choices: pd.Series, outside: object) -> pd.Series:
+    """File readers take an outside good called None or NA for a missing value."""
+    missing = choices.isna().to_numpy()
+    if not (isinstance(outside, str) and outside in MISSING and missing.any()):
+        return choices
+    message = f"Column '{choices.name}' has no value in {where(choices, missing)}, which counts as the outside good"
+    warnings.warn(f"{message} '{outside}'.", DataWarning, stacklevel=4)
+    return choices.astype(object).mask(missing, outside)
 
 
 def numbers(column: pd.Series, *, nonnegative: bool = False) -> Array:
@@ -95,12 +107,36 @@ def as_text(label: object) -> str:
 
 
 def positions_in(labels: pd.Index, ids: pd.Index) -> Array:
-    """-1 for an unknown id. One table may hold as text the ids that another holds as numbers: 7 matches "7"."""
+    """-1 for an unknown id. One table may hold as text the ids that another holds as numbers: 7 matches "007"."""
     positions = labels.get_indexer(ids)
     unknown = positions < 0
     if unknown.any() and (texts := labels.map(as_text)).is_unique:
-        positions[unknown] = texts.get_indexer(ids[unknown].map(as_text))
+        codes, wanted = pd.factorize(ids, use_na_sentinel=False)
+        found = texts.get_indexer(wanted.map(as_text))
+        if pd.api.types.is_numeric_dtype(labels) != pd.api.types.is_numeric_dtype(wanted):
+            found = _matched_by_value(texts, wanted.map(as_text), found)
+        positions[unknown] = found[codes[unknown]]
     return positions
+
+
+def _matched_by_value(labels: pd.Index, ids: pd.Index, found: Array) -> Array:
+    """A table of numbers has lost the zeros of 007 and 1.10."""
+    values, wanted = (own.map(_without_zeros) for own in (labels, ids))
+    shared, sought = values.duplicated(keep=False), wanted.duplicated(keep=False)
+    for texts, merged, doubtful, other in ((labels, values, shared, wanted), (ids, wanted, sought, values)):
+        for value in merged[doubtful & merged.isin(other)]:
+            if "." in value:
+                raise DataError(
+                    f"One table has the ids {listing(texts[merged == value])}, and another has the number {value}, "
+                    "which may be either. Start these ids with a letter."
+                )
+    by_value = np.append(np.flatnonzero(~shared), -1)[values[~shared].get_indexer(wanted)]
+    return np.where((found < 0) & ~sought, by_value, found)
+
+
+def _without_zeros(text: str) -> str:
+    digits = re.fullmatch(r"0*([0-9]+)(?:\.([0-9]*?)0*)?", text)
+    return text if digits is None else digits[1] + (f".{digits[2]}" if digits[2] else "")
 
 
 def locate(column: pd.Series, labels: pd.Index, table: str, hint: str = "") -> Array:

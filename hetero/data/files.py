@@ -1,4 +1,4 @@
-"""The one reader of tables: delimited text, Parquet, Stata and spreadsheets, gzipped or not."""
+"""The one reader of tables: delimited text, Parquet, Stata and spreadsheets, compressed or not."""
 
 import codecs
 import csv
@@ -11,6 +11,7 @@ import zipfile
 import zlib
 from collections import Counter
 from collections.abc import Sequence
+from contextlib import suppress
 from itertools import islice
 from os import PathLike
 from pathlib import Path
@@ -34,7 +35,16 @@ _MARKS = {
 _DELIMITERS = ",;\t|"
 _FIRST_ROWS = 60  # among which the header is sought
 _OLD_EXCEL = b"\xd0\xcf\x11\xe0"
-_DAMAGE = (pyarrow.ArrowException, OSError, EOFError, zlib.error, zipfile.BadZipFile, struct.error, ValueError)
+_DAMAGE = (
+    pyarrow.ArrowException,
+    OSError,
+    EOFError,
+    zlib.error,
+    zipfile.BadZipFile,
+    struct.error,
+    ValueError,
+    RuntimeError,
+)
 
 
 def read_table(
@@ -57,7 +67,7 @@ def read_table(
     if header_line is not None:
         require_count("header_line", header_line)
     try:
-        content = gzip.decompress(content) if content.startswith(b"\x1f\x8b") else content
+        content = _unpacked(content)
         if content.startswith(b"PAR1"):
             frame = pd.read_parquet(io.BytesIO(content))
             return _named(frame.reset_index(drop=frame.index.names == [None]), path)
@@ -81,6 +91,18 @@ def read_table(
     cells = cells.loc[filled.any(axis=1), filled.any() | (names != "")]
     cells.columns = [names[position] or f"column {position + 1}" for position in cells.columns]
     return typed_columns(_named(cells, path), spelling, delimiter)
+
+
+def _unpacked(content: bytes) -> bytes:
+    """What a gzip file holds, or a zip archive of one file. A workbook is an archive of several."""
+    if content.startswith(b"\x1f\x8b"):
+        return gzip.decompress(content)
+    if content.startswith(b"PK\x03\x04"):
+        with zipfile.ZipFile(io.BytesIO(content)) as archive:
+            names = [name for name in archive.namelist() if not (name.endswith("/") or name.startswith("__MACOSX/"))]
+            if len(names) == 1:
+                return archive.read(names[0])
+    return content
 
 
 def read_bytes(path: Path) -> bytes:
@@ -162,7 +184,13 @@ def _text_cells(text: str, delimiter: str | None, header_line: int | None, path:
     lines = [line[:100_000] for line in lines]
 
     def split(mark: str) -> list[list[str]]:
-        return [next(csv.reader([line], delimiter=mark, skipinitialspace=mark != " "), []) for line in lines]
+        """By line. A row whose quotes hold line breaks is followed by empty ones."""
+        reader, rows = csv.reader(lines, delimiter=mark, skipinitialspace=mark != " "), []
+        with suppress(csv.Error):  # an open quote has made a huge field, which is reported below
+            for row in reader:
+                rows += [row]
+                rows += [[]] * (reader.line_num - len(rows))
+        return rows
 
     def evenness(mark: str) -> tuple[int, int]:
         """Decimal commas split the rows too, but not the header, and seldom all rows alike."""
@@ -188,15 +216,32 @@ def _text_cells(text: str, delimiter: str | None, header_line: int | None, path:
             r"(line|row) (\d+)", lambda own: f"line {int(own[2]) + skipped}", str(error).split("C error: ")[-1]
         )
         raise DataError(f"{path} is not a table with {delimiter!r} between its columns: {reason.strip()}.") from None
-    cells.index = pd.RangeIndex(skipped + 1, skipped + 1 + len(cells), name="line")
-    cells = cells.fillna("").apply(lambda column: column.str.strip())
+    cells = cells.fillna("").set_axis(pd.RangeIndex(skipped + 1, skipped + 1 + len(cells), name="line"))
     named = len(split(delimiter)[skipped * (header_line is None)]) if len(cells) else 0
+    if len(cells) and skipped + len(cells) < text.count("\n") + (not text.endswith("\n")):
+        cells = _with_line_breaks(cells, delimiter, named, path)
+    cells = cells.apply(lambda column: column.str.strip())
     if len(beyond := cells.index[(cells.iloc[:, named:] != "").any(axis=1)]):
         raise DataError(
             f"Line {beyond[0]} of {path} has more fields than the header's {named}. Put quotes around values that hold "
             f"{delimiter!r}, or complete the header."
         )
     return cells, delimiter
+
+
+def _with_line_breaks(cells: pd.DataFrame, delimiter: str, width: int, path: Path) -> pd.DataFrame:
+    """Numbers the lines where cells span several. A cell with rows' worth of delimiters comes of a stray quote."""
+    breaks, marks = (cells.apply(lambda column, own=own: column.str.count(re.escape(own))) for own in ("\n", delimiter))
+    further = breaks.sum(axis=1)
+    lines = pd.Index(cells.index + further.cumsum() - further, name="line")
+    swallows = ((breaks > 0) & (marks >= (width - 1) * (breaks - 0.5))).any(axis=1).to_numpy()
+    if swallows.any():
+        first = lines[swallows][0]
+        raise DataError(
+            f"A quote in line {first} of {path} is closed only in line {first + further[swallows].iloc[0]}, which "
+            "makes one value of several rows. Remove the quote or, if it is one value, its line breaks."
+        )
+    return cells.set_axis(lines)
 
 
 def _sheet(content: bytes, sheet: str | None, path: Path) -> pd.DataFrame:

@@ -16,6 +16,7 @@ from hetero.data.columns import (
     require_columns,
     require_unique,
     where,
+    with_outside,
 )
 from hetero.data.tables import OUTSIDE, Records, Tables
 from hetero.errors import DataError, DataWarning, listing
@@ -26,6 +27,7 @@ def market_tables(
 ) -> Tables:
     require_columns(products, "products", "market", "product")
     require_columns(choices, "choices", "consumer", "market", "product")
+    choices = choices.assign(product=with_outside(choices["product"], outside))
     market_code, markets = identifiers(products["market"])
     product_code, product_ids = identifiers(products["product"])
     require_unique(products, "products", ["market", "product"])

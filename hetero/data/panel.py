@@ -1,6 +1,5 @@
 """The public `Panel`."""
 
-import re
 import warnings
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
@@ -12,6 +11,8 @@ import numpy as np
 import pandas as pd
 
 from hetero.arrays import Array, segment_ids
+from hetero.data.columns import identifiers
+from hetero.data.dates import sorts_out_of_time
 from hetero.data.long import long_tables
 from hetero.data.market_tables import market_tables, with_product_columns
 from hetero.data.names import OF_CONSUMERS, OF_PRODUCTS, with_names
@@ -203,14 +204,22 @@ def later_blocks(tables: Tables, holdout: float, blocks: int) -> Array:
     """By record: the last `holdout` share of each consumer's occasions in consecutive blocks, and -1 before them."""
     if not (isinstance(holdout, Real) and 0 < float(holdout) < 1):
         raise ModelError(f"holdout must lie between 0 and 1, not {holdout!r}.")
-    if date := re.search(r"\b\d\d?[/.-]\d\d?[/.-]\d{4}\b", str(tables.markets[0])):
-        message = f"Ids such as '{date[0]}' do not sort by time, so the wrong occasions are held out."
-        warnings.warn(f"{message} Write dates as 2024-01-31.", DataWarning, stacklevel=3)
+    _warn_if_out_of_time(tables)
     number, count = tables.records.occasion_numbers()
     held = np.minimum(np.maximum(np.floor(holdout * count + 0.5), 1), count - 1).astype(np.int64)
     if not held.any():
         raise DataError("Every consumer has a single occasion, so there is nothing to hold out. Set holdout to 0.")
     return np.where(number < count - held, -1, (number - count + held) * blocks // np.maximum(held, 1))
+
+
+def _warn_if_out_of_time(tables: Tables) -> None:
+    records = tables.records
+    seen = np.unique(records.market[records.consumer == np.bincount(records.consumer).argmax()])
+    labels = [own[-1] if isinstance(own, tuple) else own for own in tables.markets[seen]]
+    # Any other order than that of the text was stated by the user.
+    if all(map(sorts_out_of_time, labels)) and labels == list(identifiers(pd.Series(labels))[1]):
+        message = f"Ids such as '{labels[0]}' do not sort by time, so the wrong occasions are held out."
+        warnings.warn(f"{message} Write dates as 2024-01-31.", DataWarning, stacklevel=4)
 
 
 def tables_of(panel: Panel) -> Tables:

@@ -6,7 +6,7 @@ from collections.abc import Iterable
 import numpy as np
 import pandas as pd
 
-from hetero.data.columns import as_text, complete, require_columns, require_unique, where
+from hetero.data.columns import as_text, complete, require_columns, require_unique, where, with_outside
 from hetero.data.long import long_tables
 from hetero.data.names import folded, with_names
 from hetero.data.tables import Tables
@@ -31,7 +31,7 @@ def wide_tables(
         require_unique(frame, "choice", [consumer, occasion])
     if not isinstance(sep, str):
         raise DataError(f"sep must be text, such as '.' or '_', not {sep!r}.")
-    chosen = complete(frame[choice]).astype(object).map(as_text)
+    chosen = complete(with_outside(frame[choice], outside)).astype(object).map(as_text)
     bought = set(chosen) - ({as_text(outside)} if outside is not None else set())
     listed = alternatives.split(",") if isinstance(alternatives, str) else alternatives
     listed = None if listed is None else {as_text(label).strip() for label in listed}

@@ -85,4 +85,6 @@ def prepare_folder(folder: Path, names: Iterable[str], overwrite: bool) -> None:
         raise DataError(f"Cannot write to the folder {folder}: {error.strerror}. Choose another.") from None
     existing = [name for name in names if (folder / name).exists()]
     if existing and not overwrite:
-        raise DataError(f"{folder} already holds {listing(existing)}. Choose another folder, or add --overwrite.")
+        raise DataError(
+            f"{folder} already holds {listing(existing)}. Choose another folder, or add --overwrite to give those up."
+        )

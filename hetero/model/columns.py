@@ -31,6 +31,7 @@ class Column(NamedTuple):
 class Evaluated(NamedTuple):
     columns: list[Column]
     values: Array
+    categories: frozenset[str]  # the table's columns that were read as labels
 
     def select(self, names: tuple[str, ...]) -> Array:
         """The named columns; a level that does not occur is all zeros."""
@@ -47,13 +48,26 @@ class Evaluated(NamedTuple):
         return {column.name: values != 0 for column, values in named if column.name not in seen and values.any()}
 
 
-def evaluate(formula: str, frame: pd.DataFrame, option: str, hint: str = "", ones_for: str | None = None) -> Evaluated:
-    """Every factor that reads the column `ones_for` counts as 1."""
+def evaluate(
+    formula: str,
+    frame: pd.DataFrame,
+    option: str,
+    hint: str = "",
+    *,
+    categories: frozenset[str] | None = None,
+    ones_for: str | None = None,
+) -> Evaluated:
+    """Every factor that reads the column `ones_for` counts as 1.
+
+    With a fit's `categories`, each column is read as it was in that fit, whichever of its values this table has.
+    """
     parsed = parse(formula, option)
     for name in parsed.columns:
         if name not in frame.columns:
             raise DataError(f"The {option} formula needs a column '{name}'. {suggestion(name, frame.columns)} {hint}")
-    data = {name: _prepared(frame[name], name in parsed.labels) for name in parsed.columns}
+    if categories is None:
+        categories = frozenset(name for name in parsed.columns if name in parsed.labels or _holds_labels(frame[name]))
+    data = {name: (_as_labels if name in categories else _as_amounts)(frame[name]) for name in parsed.columns}
     _require_room(parsed, data, len(frame), option)
     if ones_for is not None:
         replaced = {own.expr for term in parsed.terms for own in term.factors if ones_for in term_columns(Term([own]))}
@@ -91,7 +105,7 @@ def evaluate(formula: str, frame: pd.DataFrame, option: str, hint: str = "", one
                     "Change the term, or remove those records."
                 )
             columns.append(Column(name, term, bool(factors & categorical), frozenset(factors - categorical)))
-    return Evaluated(columns, values)
+    return Evaluated(columns, values, categories)
 
 
 def _require_room(parsed: Parsed, data: dict[str, Any], rows: int, option: str) -> None:
@@ -116,18 +130,32 @@ def _width(term: Term, levels: dict[str, int]) -> int:
     )
 
 
-def _prepared(column: pd.Series, declared_label: bool) -> Array | pd.Categorical:
-    """Numbers as floats and anything else as a categorical, with no missing value."""
-    if pd.api.types.is_numeric_dtype(column) and not declared_label:
+def _holds_flags(column: pd.Series) -> bool:
+    return all(str(own).strip().lower() in FLAGS for own in complete(column).unique())
+
+
+def _holds_labels(column: pd.Series) -> bool:
+    if isinstance(column.dtype, pd.CategoricalDtype):
+        return True
+    if pd.api.types.is_numeric_dtype(column) or _holds_flags(column):
+        return False
+    # A stray word or a decimal comma must not turn prices into hundreds of dummies.
+    return not column.astype(str).str.fullmatch(r"[^\w]*[0-9][0-9.,eE+\-\s]*[^\w+]*").mean() > 0.5
+
+
+def _as_amounts(column: pd.Series) -> Array:
+    if pd.api.types.is_numeric_dtype(column):
         return numbers(column)
-    if not declared_label and not isinstance(column.dtype, pd.CategoricalDtype):
-        if all(str(own).strip().lower() in FLAGS for own in complete(column).unique()):
-            return flags(column).astype(float)
-        # A stray word or a decimal comma must not turn prices into hundreds of dummies.
-        looks_numeric = complete(column).astype(str).str.fullmatch(r"[^\w]*[0-9][0-9.,eE+\-\s]*[^\w+]*").to_numpy()
-        if looks_numeric.mean() > 0.5:
-            try:
-                return numbers(column)
-            except DataError as error:
-                raise DataError(f"{error} Correct it, or write C({column.name}) if it is a category.") from None
-    return pd.Categorical.from_codes(*identifiers(column))
+    if _holds_flags(column):
+        return flags(column).astype(float)
+    try:
+        return numbers(column.astype(object))
+    except DataError as error:
+        raise DataError(f"{error} Correct it, or write C({column.name}) if it is a category.") from None
+
+
+def _as_labels(column: pd.Series) -> pd.Categorical:
+    codes, labels = identifiers(column)
+    if labels.dtype.kind == "f":  # so that level 1 has one name, with or without 1.5 beside it
+        labels = pd.Index([int(own) if own.is_integer() else own for own in labels], dtype=object)
+    return pd.Categorical.from_codes(codes, labels)

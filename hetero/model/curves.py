@@ -46,6 +46,7 @@ class Terms:
     formula: str
     names: tuple[str, ...]
     seen: frozenset[str] | None = None
+    categories: frozenset[str] | None = None
 
     @property
     def attributes(self) -> tuple[str, ...]:
@@ -65,7 +66,7 @@ class Curve:
             raise ModelError(
                 f"'{attribute}' is a category, so demand has no derivative in it. Use a numeric attribute."
             )
-        whole = evaluate(terms.formula, products, "utility")
+        whole = evaluate(terms.formula, products, "utility", categories=terms.categories)
         if terms.seen is not None and (new := whole.unseen(terms.seen)):
             raise DataError(f"The level {listing(new)} has no coefficient. Use one that the fit has seen.")
         term_of = {column.name: column.term for column in whole.columns}
@@ -80,9 +81,8 @@ class Curve:
         self._factors = [moving[terms.names[column]] for column in self.moving]
         self._trees = {factor.expr: _tree(factor) for factors in self._factors for factor in factors}
         self.values = whole.select(terms.names)
-        self._rest = evaluate(terms.formula, products, "utility", ones_for=attribute).select(terms.names)[
-            :, self.moving
-        ]
+        rest = evaluate(terms.formula, products, "utility", categories=whole.categories, ones_for=attribute)
+        self._rest = rest.select(terms.names)[:, self.moving]
         self.attribute = attribute
         self._columns = {
             name: products[name].astype(str).to_numpy() if name in parsed.labels else numbers(products[name])

@@ -10,7 +10,7 @@ from hetero.data.columns import where
 from hetero.data.tables import Tables
 from hetero.errors import DataError, ModelError, listing
 from hetero.model.columns import Column, Evaluated, evaluate
-from hetero.model.formula import term_columns
+from hetero.model.formula import parse, term_columns
 from hetero.model.identification import identified_columns
 from hetero.model.model import Model, demographic_formulas, random_terms
 
@@ -42,6 +42,7 @@ class Traits:
     formula: str
     names: tuple[str, ...]
     seen: frozenset[str]
+    categories: frozenset[str]
     centre: Array
     scale: Array
 
@@ -57,10 +58,14 @@ class Traits:
         constant = f"of {option} is the same for every consumer. Remove it."
         kept = identified_columns(gram, evaluated.columns, [False] * len(gram), constant)
         names = tuple(evaluated.columns[index].name for index in kept)
-        return cls(formula, names, _nonzero_names(evaluated), (origin + centre)[kept], np.sqrt(np.diag(gram))[kept])
+        centre, scale = (origin + centre)[kept], np.sqrt(np.diag(gram))[kept]
+        return cls(formula, names, _nonzero_names(evaluated), evaluated.categories, centre, scale)
+
+    def evaluated(self, tables: Tables) -> Evaluated:
+        return evaluate(self.formula, tables.consumers, "demographics", _DEMOGRAPHICS_HINT, categories=self.categories)
 
     def values(self, tables: Tables) -> Array:
-        evaluated = evaluate(self.formula, tables.consumers, "demographics", _DEMOGRAPHICS_HINT)
+        evaluated = self.evaluated(tables)
         _require_seen(evaluated, self.seen, tables.consumers)
         return (evaluated.select(self.names) - self.centre) / self.scale
 
@@ -72,6 +77,7 @@ class Encoding:
     model: Model
     terms: tuple[str, ...]
     seen: frozenset[str]
+    categories: frozenset[str]  # the columns that are read as labels
     references: tuple[str, ...]  # levels whose coefficient is set to zero
     scale: Array  # (K,) a typical difference between alternatives; estimation divides attributes by it
     random: Array  # indices of the random terms
@@ -102,30 +108,37 @@ class Encoding:
         """Consumers x (1 + demographic columns); the first column is all ones."""
         return np.column_stack([np.ones(len(tables.consumers)), *(traits.values(tables) for traits in self.traits)])
 
+    def _evaluated(self, tables: Tables) -> Evaluated:
+        return evaluate(self.model.utility, tables.products, "utility", _UTILITY_HINT, categories=self.categories)
+
     def attribute_values(self, tables: Tables) -> Array:
         """Product rows x terms, in the data's units."""
         if self.has_outside != (tables.outside is not None):
             raise DataError("One of the two panels has an outside good and the other has none. Build them alike.")
-        evaluated = evaluate(self.model.utility, tables.products, "utility", _UTILITY_HINT)
+        evaluated = self._evaluated(tables)
         _require_seen(evaluated, self.seen, tables.products)
         return evaluated.select(self.terms)
 
     def rows_with_new_levels(self, tables: Tables) -> dict[str, Array]:
-        return evaluate(self.model.utility, tables.products, "utility", _UTILITY_HINT).unseen(self.seen)
+        return self._evaluated(tables).unseen(self.seen)
 
     def consumers_with_new_levels(self, tables: Tables) -> dict[str, Array]:
-        unseen = (evaluate(own.formula, tables.consumers, "demographics").unseen(own.seen) for own in self.traits)
+        unseen = (own.evaluated(tables).unseen(own.seen) for own in self.traits)
         return {name: consumers for own in unseen for name, consumers in own.items()}
 
 
 def learn_encoding(model: Model, tables: Tables) -> tuple[Encoding, Array]:
     """The encoding, and the attribute values that it gives on this panel."""
     evaluated = evaluate(model.utility, tables.products, "utility", _UTILITY_HINT)
+    _require_numeric_price(model, evaluated, tables.products)
     gram, scale = _variation(evaluated.values, tables)
     _refuse_outliers(evaluated, scale, tables)
     random = random_terms(model)
     is_random = [column.term in random for column in evaluated.columns]
-    kept = identified_columns(gram, evaluated.columns, is_random, NEVER_VARIES)
+    try:
+        kept = identified_columns(gram, evaluated.columns, is_random, NEVER_VARIES)
+    except ModelError as error:
+        raise _offset_error(evaluated, str(error)) or error from None
     columns = [evaluated.columns[index] for index in kept]
     terms = tuple(column.name for column in columns)
     if len(set(terms)) < len(terms):
@@ -137,6 +150,7 @@ def learn_encoding(model: Model, tables: Tables) -> tuple[Encoding, Array]:
         model=model,
         terms=terms,
         seen=seen,
+        categories=evaluated.categories,
         references=tuple(column.name for column in evaluated.columns if column.name in seen - set(terms)),
         scale=scale[kept],
         random=np.flatnonzero(np.array(is_random)[kept]),
@@ -150,6 +164,25 @@ def learn_encoding(model: Model, tables: Tables) -> tuple[Encoding, Array]:
         has_outside=tables.outside is not None,
     )
     return encoding, evaluated.values[:, kept]
+
+
+def _require_numeric_price(model: Model, evaluated: Evaluated, products: pd.DataFrame) -> None:
+    if model.price in evaluated.categories and model.price not in parse(model.utility, "utility").labels:
+        raise DataError(
+            f"The price column '{model.price}' holds labels such as '{products[model.price].iloc[0]}', and no numbers. "
+            "Convert it, removing any currency or unit."
+        )
+
+
+def _offset_error(evaluated: Evaluated, message: str) -> ModelError | None:
+    """A large offset makes a term look like a copy of the intercept."""
+    for column, values in zip(evaluated.columns, evaluated.values.T, strict=True):
+        if f"'{column.name}'" in message and "collinear" in message and 0 < np.ptp(values) < 1e-3 * abs(values[0]):
+            return ModelError(
+                f"The term '{column.name}' varies by only {np.ptp(values):.3g} around {values.mean():,.0f}, too little "
+                "to tell it from the intercept. Subtract that offset from its column."
+            )
+    return None
 
 
 def from_origin(values: Array, starts: Array, has_outside: bool) -> Array:

@@ -154,7 +154,7 @@ def fitted_markets(
     population = Population(
         tables.consumers, agents.weights, (*doubts, *agents.warnings), cache(agents.sampling), effects is not None
     )
-    records, terms = tables.records, Terms(encoding.model.utility, encoding.terms, encoding.seen)
+    records, terms = tables.records, Terms(encoding.model.utility, encoding.terms, encoding.seen, encoding.categories)
     counts = records.times * tables.weights[records.consumer]
     occasions = sparse.csr_array((counts, (records.market, records.consumer)))
     # In a long or wide table each market has one visitor, and the whole panel stands in as its customers.

@@ -137,6 +137,23 @@ def test_an_unwritable_folder_is_found_before_any_fit(run, clean, monkeypatch):
         assert code == 1 and "Cannot write to the folder" in error
 
 
+def test_overwrite_spares_inputs_and_says_what_it_removes(run, estimates, clean, monkeypatch, without_drawing):
+    monkeypatch.setattr("hetero.report.folder.taste_distributions", lambda _: hetero.report.figures.picture(1, 1))
+    FRAME.to_csv("scenarios.csv", index=False)
+    FRAME.to_csv("clean.csv.zip", index=False)
+    assert estimates("clean.csv.zip", *LONG, *MODEL) == clean
+    before = contents(".")
+    for command, name, *output in (
+        ("fit", "scenarios.csv", "--out", "."),
+        ("compare", "scenarios.csv", "--out", "."),
+        ("fit", "clean.csv.zip", "--save", "./clean.csv.zip"),
+    ):
+        code, _, error = run(command, name, *LONG, *MODEL, *output, "--overwrite")
+        assert code == 1 and "is an input of this command" in error
+    assert contents(".") == before
+    assert "of this run: scenarios.csv" in run("fit", "clean.csv", *LONG, *MODEL, "--out", ".", "--overwrite")[2]
+
+
 def test_a_full_disk_or_ctrl_c_leaves_earlier_results_whole(run, clean, monkeypatch, without_drawing):
     monkeypatch.setattr("hetero.report.folder.taste_distributions", lambda _: hetero.report.figures.picture(1, 1))
     assert run(*COMPARE, "--methods", "logit", "--holdout", 0)[0] == 0

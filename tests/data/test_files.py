@@ -1,4 +1,5 @@
 import gzip
+import zipfile
 from pathlib import Path
 
 import pandas as pd
@@ -65,6 +66,13 @@ def test_parquet_with_a_named_index(tmp_path):
         (b"a,a\n1,2\n", "several columns named 'a'"),
         (b"a;b\n1.234;2\n", "'1.234' in line 2, which may be a fraction or a thousand"),
         (b"PAR1 and no more", "damaged"),
+        (b"a\tb\n950\t0.5\n1.200\t0.5\n", "'1.200' in line 3, which may be a fraction or a thousand"),
+        (b"a,b\n950,x\n1.234,x\n", "'1.234' in line 3, which may be a fraction or a thousand"),
+        (b"a;b\n1.234;01.5\n", "which may be a fraction or a thousand"),
+        (b'a,b\n1.234,"1,2"\n', "which may be a fraction or a thousand"),
+        (b"day\n24.01.15\n24.12.31\n", "may be day-first or year-first"),
+        (b'a,b,c\n1,"x,2\n3,y,4\n5,z",6\n7,w,8\n', "quote in line 2.*closed only in line 4"),
+        (b'a,b,c\n1,"two\nlines",2\n3,y,4\n5,z,"1,234"\n', "'1,234' in line 5"),
     ],
 )
 def test_unreadable_files(tmp_path, content, message):
@@ -98,6 +106,12 @@ def test_a_code_page_is_guessed_with_a_warning_or_stated():
         ("x;y\n1.234;a\n", {"decimal": ","}, [1234]),
         ("x,y\n1.234,a\n1e3,a\n", {}, [1.234, 1000]),
         ("x\n12.5%\n", {}, [0.125]),
+        ("x\n1e-3%\n", {}, ["1e-3%"]),
+        ("x,y\n2.999,a\n3,a\n", {}, [2.999, 3]),
+        ("x,y\n950,a\n1.200,a\n", {"decimal": ","}, [950, 1200]),
+        ("x;y\n12,50 kr;a\n3 zł;a\nRs. 4;a\nCA$5;a\n", {}, [12.5, 3, 4, 5]),
+        ("x\n10.2023\n11.2023\n", {}, [10.2023, 11.2023]),
+        ('"long\nname",x\n1,2\n3,4\n', {}, [2, 4]),
         ("x\n0.1\n0.30000000000000004\n", {}, [0.1, 0.1 + 0.2]),
         ("x\n1.1\n1.10\n", {}, ["1.1", "1.10"]),
         ("x\n12345678901234567890\n12345678901234567891\n", {}, ["12345678901234567890", "12345678901234567891"]),
@@ -127,6 +141,34 @@ def test_day_or_month_first_follows_the_option_or_another_column():
     assert read("day,end\n01/02/2024,31/12/2024\n")["day"].item() == pd.Timestamp("2024-02-01")
     with pytest.raises(hetero.DataError, match="'13/01/2024'.*not month-first"):
         read("day\n13/01/2024\n", dates="month-first")
+
+
+@pytest.mark.parametrize(
+    ("text", "order", "expected"),
+    [
+        ("01.02.2024", None, "2024-02-01"),
+        ("01.02.2024", "month-first", "2024-01-02"),
+        ("24.01.15", "year-first", "2024-01-15"),
+        ("24-Jan-15", "year-first", "2024-01-15"),
+        ("15-Jan-24", "month-first", "2024-01-15"),
+        ("01.02.2024\n12.31.2024", None, "2024-01-02"),
+        *((month, None, "2023-07-01") for month in ("Jul 2023", "July-2023", "7/2023", "07.2023")),
+    ],
+)
+def test_one_order_holds_for_a_column_of_dates(text, order, expected):
+    assert read(f"day\n{text}\n", dates=order)["day"].iloc[0] == pd.Timestamp(expected)
+
+
+def test_a_spreadsheets_numbers_are_not_read_again():
+    pd.DataFrame({"x": [1.799, "2,5", "NA"], "y": [1.799, "1.200", 3]}).to_excel("data.xlsx", index=False)
+    table = read_table("data.xlsx", decimal=",")
+    assert table["x"].fillna(0).tolist() == [1.799, 2.5, 0] and table["y"].tolist() == [1.799, 1200, 3]
+
+
+def test_a_zip_archive_of_one_table():
+    with zipfile.ZipFile("data.csv.zip", "w") as archive:
+        archive.writestr("data.csv", CLEAN)
+    assert read_table("data.csv.zip").to_numpy().tolist() == EXPECTED
 
 
 def test_stata_and_excel():

@@ -11,7 +11,7 @@ from scipy.special import softmax
 import hetero
 from hetero.estimators.problem import Problem
 from hetero.likelihood import core
-from hetero.likelihood.compiled import exp
+from hetero.likelihood.compiled import exp, kernel
 from hetero.likelihood.core import Likelihood
 from hetero.likelihood.predictive import predictive_objective
 from hetero.likelihood.threads import serial
@@ -164,3 +164,9 @@ def test_identical_choice_sets_of_a_long_table_are_merged():
     panel = hetero.Panel.from_long(frame, **helpers.LONG, outside=True)
     assert panel.n_markets > 300
     assert Problem(helpers.MODEL, panel).design.n_sets == 6
+
+
+def test_a_kernel_compiles_where_no_cache_can_be_written():
+    names = {}
+    exec("def double(x):\n    return 2 * x", names)  # with no source file, numba finds no place for a cache
+    assert kernel(names["double"])(2.0) == 4.0

@@ -87,7 +87,7 @@ class GMMFit(Fit):
             )
 
         assert self._tastes.effects is not None
-        terms, sites = Terms(encoding.model.utility, encoding.terms, encoding.seen), []
+        terms, sites = Terms(encoding.model.utility, encoding.terms, encoding.seen, encoding.categories), []
         size = demand.market_size(fitted.parameters)
         for place, market in enumerate(positions):
             rows, here = slice(*tables.market_starts[market : market + 2]), visits.market == market

@@ -141,13 +141,15 @@ def factor_fits(seed):
 
 
 def factors(_, seed):
-    truth = np.array([*LOADINGS[:, 0], *LOADINGS[1:, 1], MARKET_SIZE])
     for label, fit in factor_fits(seed):
+        # A map and its mirror image are the same model.
+        second = LOADINGS[1:, 1] * np.sign(LOADINGS[1:, 1] @ fit.parameters["estimate"].iloc[len(BRANDS) : -1])
+        truth = np.array([*LOADINGS[:, 0], *second, MARKET_SIZE])
         for (name, own), true in zip(fit.parameters.iterrows(), truth, strict=True):
             error, is_size = own["estimate"] - true, name == "market size"
             row = {"weights": label, "quantity": "Market size, in percent" if is_size else "Loadings"}
             row |= {"error": 100 * error / true if is_size else error, "covered": abs(error) <= 1.96 * own["std_error"]}
-            yield row | {"converged": fit.converged, "seed": seed}
+            yield row | {"converged": fit.converged, "warned": bool(fit.warnings), "seed": seed}
 
 
 def summary(groups, error, covered):
@@ -188,12 +190,17 @@ def main():
     write("share_data", "What each kind of data buys", table, headings, note)
 
     rows = replicated("factors", factors, ["year"], REPLICATIONS)
-    table = summary(rows[rows["converged"]].groupby(["quantity", "weights"], sort=False), "error", "covered")
+    kept = rows[rows["converged"]]
+    quiet = kept[~kept["warned"]].assign(
+        weights=lambda own: own["weights"] + f": the {own['seed'].nunique()} fits without a warning"
+    )
+    table = summary(pd.concat([kept, quiet]).groupby(["quantity", "weights"]), "error", "covered")
     stopped = len(rows[~rows["converged"]].drop_duplicates(["seed", "weights"]))
     note = (
         f"Simulated data, {REPLICATIONS} replications: {WEEKS} weeks of sales of {len(BRANDS)} brands that load on two "
         f"factors, and the penetration among {RESPONDENTS:,} households; {stopped} fits did not converge and are left "
-        "out. Rows say how the penetration moments are weighted. The 11 loadings, of sizes up to 1.4, are pooled."
+        "out. Rows say how the penetration moments are weighted. The 11 loadings, of sizes up to 1.4, are pooled, "
+        "after mirroring a map where that brings it closer to the truth. Fits with redrawn shocks always warn."
     )
     write(
         "factors",

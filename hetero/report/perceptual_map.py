@@ -30,7 +30,7 @@ def perceptual_map(fit: Fit) -> Picture:
     axis.set_aspect("equal", "datalim")
     axis.margins(0.12)
     axis.set(xlabel="factor 1", ylabel="factor 2")
-    status = "" if fit.converged else " (NOT CONVERGED)"
+    status = " (see the fit's warnings)" * bool(fit.warnings) if fit.converged else " (NOT CONVERGED)"
     axis.set_title(
         f"Perceptual map, with 95% intervals{status}\nThe same households like brands that lie in one direction.\n"
         "The farther out a brand lies, the more tastes for it differ.",

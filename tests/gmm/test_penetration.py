@@ -51,6 +51,19 @@ def test_the_factor_structure_and_the_market_size_are_recovered(fit):
     assert any("imply 'set size: 3', 'set size: 4'" in note for note in fit.notes)
 
 
+def test_the_search_tries_maps_on_which_two_brands_change_directions(fit):
+    estimator = hetero.BLP(factors=2, moments=micro.Penetration(**REPORTED))
+    own = estimator._search(BRANDS, hetero.Aggregate(PRODUCTS), None).setting.parameters
+    maps = own.exchanged(np.array([*LOADINGS[:, 0], *LOADINGS[1:, 1], 0.7]))
+    lengths = np.linalg.norm(LOADINGS, axis=1, keepdims=True)
+    for (first, second), found in zip(itertools.combinations(range(4), 2), maps, strict=True):
+        order = [{first: second, second: first}.get(brand, brand) for brand in range(4)]
+        expected, loadings = (LOADINGS / lengths)[order] * lengths, own.matrix(found)[-2:, 1:]
+        assert_allclose(loadings.T @ loadings, expected @ expected.T, atol=1e-12)
+        assert found[-1] == 0.7
+    assert any("hold only near this one" in note for note in fit.notes)
+
+
 def test_intervals_of_a_merger_carry_the_error_of_the_size(fit):
     table = quiet(fit.market(3).merge, [0, 1]).table()
     assert table.loc["purchases", "total"] / table.loc["purchases", "change"] == pytest.approx(

@@ -6,6 +6,7 @@ normal taste is its linear coefficient plus the index. A lognormal one is plus o
 
 from dataclasses import dataclass
 from functools import cached_property
+from itertools import combinations
 
 import numpy as np
 
@@ -81,6 +82,18 @@ class Parameters:
     def upright(self, parameters: Array) -> Array:
         """With a positive diagonal."""
         return self.aligned(parameters, 1.0 * np.isin(np.arange(self.size), self.leading))
+
+    def exchanged(self, parameters: Array) -> list[Array]:
+        """For each pair of brands, the map on which they have each other's direction and their own distance."""
+        maps, brands = [], np.flatnonzero(self.free[-self.factors]) if self.factors else []
+        for pair in map(list, combinations(brands, 2)):
+            matrix = self.matrix(parameters)
+            loadings = matrix[-self.factors :]
+            lengths = np.maximum(np.linalg.norm(loadings[:, pair], axis=0), NEAR_ZERO)
+            loadings[:, pair] = (loadings[:, pair] / lengths)[:, ::-1] * lengths
+            loadings[:] = np.linalg.qr(loadings[:, brands[: self.factors]])[0].T @ loadings
+            maps.append(self.vector(matrix, parameters[-1]))
+        return maps
 
     def collapsed(self, parameters: Array) -> Array:
         """The diagonal entries of the draws that move no taste. There the shares' derivatives vanish."""

@@ -23,6 +23,8 @@ _PLAIN_SPREAD = 0.5
 _LEAST_START = 0.2
 _PLAIN_SIZE = 1.0  # log odds of buying nothing
 _SAME_MINIMUM = 0.1
+_EXCHANGES_PER_START = 3
+_ROUNDS_OF_EXCHANGES = 3
 _TOLERATED_MOVE = 0.25  # standard errors
 _MOST_REFINEMENTS = 3
 _MOST_AUTOMATIC_NUMBERS = 30_000_000
@@ -50,10 +52,15 @@ class Search:
     rivals: list[Array] = field(default_factory=list)  # other minima
 
     def __post_init__(self) -> None:
-        encoding = self.setting.encoding
+        encoding, self._has_exchanged = self.setting.encoding, False
         self.instruments = read_instruments(encoding.model, self.setting.tables.products)
         self._priced = encoding.priced if encoding.model.instruments else encoding.priced[:0]
         self.step = SecondStep(self.setting.terms, encoding.terms, self._priced, self.instruments)
+        if self.setting.parameters.factors:
+            self.notes.append(
+                "Which brands lie together rests on how their shares move, and quite different maps can fit alike. "
+                "The standard errors hold only near this one."
+            )
 
     def run(self, integration: Integration, refines: bool) -> tuple[Inference, Optimum]:
         try:
@@ -134,21 +141,38 @@ class Search:
         moves = np.random.default_rng(self.setting.seed).normal(size=(self.plan.starts - 1, len(start)))
         return [start, *(start + moves * np.maximum(np.abs(start) / 2, _PLAIN_SPREAD))]
 
-    def _minimum(self, criterion: Criterion, starts: list[Array], root: Array) -> Optimum:
+    def _minima(self, criterion: Criterion, starts: list[Array], root: Array) -> list[Array]:
+        """The distinct ones that these starts lead to, the best first."""
+
+        def descend(start: Array) -> Optimum:
+            own = Criterion(self.setting, criterion.integration, criterion.step, self.plan.frac)
+            return own.descend(start, root, self.plan.iterations)
+
+        found = sorted(in_parallel(descend, starts), key=lambda own: -round(own.point.value, 2))
+        distinct, aligned = list[Array](), self.setting.parameters.aligned
+        for own in (own.parameters for own in found if np.isfinite(own.point.value)):
+            gaps = (aligned(own, other) - other for other in distinct)
+            distinct += [own] * all(np.abs(gap).max(initial=0.0) > _SAME_MINIMUM for gap in gaps)
+        return distinct or starts
+
+    def _with_brands_exchanged(self, criterion: Criterion, minima: list[Array], root: Array) -> list[Array]:
+        """Penetration says how far out each brand lies, but little of which go together. Random starts miss that."""
+        generator, self._has_exchanged = np.random.default_rng(self.setting.seed), True
+        for _ in range(_ROUNDS_OF_EXCHANGES):
+            best, maps = minima[0], self.setting.parameters.exchanged(minima[0])
+            some = [maps[own] for own in generator.permutation(len(maps))[: _EXCHANGES_PER_START * self.plan.starts]]
+            minima = self._minima(criterion, [*minima, *some], root)[: self.plan.starts]
+            if np.abs(self.setting.parameters.aligned(minima[0], best) - best).max() < _SAME_MINIMUM:
+                break
+        return minima
+
+    def _minimum(self, criterion: Criterion, starts: list[Array], root: Array, is_last_step: bool) -> Optimum:
         """The best of the starts' minima. The distinct others become `rivals`, since other weights may favour them."""
         if len(starts) > 1:
-
-            def descend(start: Array) -> Optimum:
-                own = Criterion(self.setting, criterion.integration, criterion.step, self.plan.frac)
-                return own.descend(start, root, self.plan.iterations)
-
-            found = sorted(in_parallel(descend, starts), key=lambda own: -round(own.point.value, 2))
-            distinct, aligned = list[Optimum](), self.setting.parameters.aligned
-            for own in filter(lambda own: np.isfinite(own.point.value), found):
-                gaps = (aligned(own.parameters, other.parameters) - other.parameters for other in distinct)
-                distinct += [own] * all(np.abs(gap).max(initial=0.0) > _SAME_MINIMUM for gap in gaps)
-            starts = [own.parameters for own in distinct] or starts
-            self.rivals = starts[1:]
+            starts = self._minima(criterion, starts, root)
+        if is_last_step and self.setting.parameters.factors and self.plan.starts > 1 and not self._has_exchanged:
+            starts = self._with_brands_exchanged(criterion, starts, root)
+        self.rivals = starts[1:]
         criterion.gaps(starts[0])  # raises if the shares cannot be inverted there
         return criterion.minimize(starts[0], root, self.plan.iterations)
 
@@ -158,10 +182,10 @@ class Search:
     def _steps(self, criterion: Criterion, starts: list[Array]) -> tuple[Array, Optimum]:
         """The last weights and optimum."""
         root = criterion.first_root(starts[0])
-        optimum = self._minimum(criterion, starts, root)
-        for _ in range(self.plan.steps - 1):
+        optimum = self._minimum(criterion, starts, root, self.plan.steps == 1)
+        if self.plan.steps == 2:
             root = inverse_root(criterion.covariance(optimum.parameters, root))
-            optimum = self._minimum(criterion, self._next_starts(optimum), root)
+            optimum = self._minimum(criterion, self._next_starts(optimum), root, True)
         return root, optimum
 
     def _off_zero(self, parameters: Array) -> Array:

@@ -26,5 +26,7 @@ def test_links_lead_somewhere():
     assert [link for page, link in links if not (page.parent / link).exists()] == []
 
 
-def test_every_public_name_exists():
+def test_every_public_name_exists_and_is_listed():
+    rows = [line.split("|") for line in (ROOT / "docs" / "api.md").read_text("utf-8").splitlines() if "|" in line]
+    assert sorted(name for row in rows for name in re.findall(r"`(\w+)`", row[2])) == sorted(hetero.__all__)
     assert all(getattr(hetero, name) for name in hetero.__all__)

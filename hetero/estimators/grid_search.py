@@ -56,8 +56,8 @@ class GridSearch:
 
     def _mixing(self, points: Points, width: float) -> Mixing:
         grid = self._grid(points)
-        likelihoods = relative_likelihoods(grid.logs(self.coefficients))[0][self._problem.design.weights > 0]
-        return Mixing(grid, bumps(points, self.normal, width, likelihoods))
+        likelihoods = relative_likelihoods(grid.logs(self.coefficients))[0]
+        return Mixing(grid, bumps(points, self.normal, width, likelihoods, self._problem.design.weights > 0))
 
     def _refit_normal(self) -> None:
         logs = self._grid(self.points).logs(self.coefficients)

@@ -29,7 +29,8 @@ class Mixing:
         if last and np.array_equal(last[0], coefficients) and last[1] is problem.likelihood and last[2] <= tolerance:
             return last[3]
         likelihoods, scales = relative_likelihoods(self.grid.logs(coefficients))
-        found = best_weights(smoothed(likelihoods, self.shapes), problem.design.weights, self.shares, tolerance)
+        likelihoods = smoothed(likelihoods, self.shapes)  # under the same name, which frees the first
+        found = best_weights(likelihoods, problem.design.weights, self.shares, tolerance)
         found = found._replace(value=found.value + float(problem.design.weights @ scales))
         self.shares, self._solved = found.shares, (coefficients.copy(), problem.likelihood, tolerance, found)
         return found

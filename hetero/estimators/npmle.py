@@ -77,7 +77,7 @@ class NPMLE(Estimator):
         # No grid reaches a taste that is infinite even in the plain logit.
         separated = np.pad(problem.separated, (0, len(optimum.parameters) - problem.size))
         optimum, table = optimum._replace(runaway=optimum.runaway | separated), support.table(optimum.parameters)
-        posterior = bayes(problem.likelihood.log_likelihoods(table.types), table.log_prior)[0]
+        posterior = bayes(problem.likelihood.log_likelihoods(table.types), table.log_prior, overwrite=True)[0]
 
         def moments(parameters: Array, shift: Array) -> Moments:
             # The random terms' places hold zeros. Adding them ties each mean to the place that may be flagged infinite.

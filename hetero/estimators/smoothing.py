@@ -19,10 +19,10 @@ _MOST_SCATTERED_CENTRES = 512
 _NEGLIGIBLE = 1e-80  # products of smaller numbers become subnormal, and slow
 
 
-def bumps(points: Points, normal: Normal, width: float, likelihoods: Array) -> Array | None:
+def bumps(points: Points, normal: Normal, width: float, likelihoods: Array, counted: Array) -> Array | None:
     """(C, M) distributions on the points. None stands for a single point each, which is a width of zero.
 
-    No bump is centred in a gap, where the (N, M) `likelihoods` of all consumers are far below their best.
+    No bump is centred in a gap, where the (N, M) `likelihoods` of all `counted` consumers are far below their best.
     """
     if width == 0:
         return None
@@ -31,7 +31,7 @@ def bumps(points: Points, normal: Normal, width: float, likelihoods: Array) -> A
         # A bump adds its own variance, so the centres lie closer together than the tastes.
         centres = standard[:: -(-len(standard) // _MOST_SCATTERED_CENTRES) | 1] * np.sqrt(max(1 - width**2, 0.01))
     else:
-        plausible = (likelihoods >= _PLAUSIBLE * likelihoods.max(axis=1, keepdims=True)).any(axis=0)
+        plausible = (likelihoods >= _PLAUSIBLE * likelihoods.max(axis=1, keepdims=True))[counted].any(axis=0)
         centres = _occupied_cells(standard[plausible], _CENTRE_SPACING * width)
     return _normal_weights(points, standard, centres, width)
 
@@ -61,16 +61,18 @@ def usable_widths(points: Points, normal: Normal) -> list[float]:
 
 
 def relative_likelihoods(logs: Array) -> tuple[Array, Array]:
-    """(N, M) likelihoods, scaled to sum to one for each consumer, and the logarithms of the scales."""
-    return bayes(logs, np.zeros((1, logs.shape[1])))
+    """(N, M) likelihoods, scaled to sum to one for each consumer, in place of the logs; and the scales' logs."""
+    return bayes(logs, np.zeros((1, logs.shape[1])), overwrite=True)
 
 
 def smoothed(likelihoods: Array, shapes: Array | None) -> Array:
     """(C, N) each consumer's likelihood under each bump."""
     if shapes is None:
         return np.ascontiguousarray(likelihoods.T)
-    parts = np.array_split(shapes, 2 if likelihoods.size * len(shapes) > 1e7 else 1)
-    return np.vstack(in_parallel(lambda part: part @ likelihoods.T + _NEGLIGIBLE**2, parts))
+    whole, pieces = np.empty((len(shapes), len(likelihoods))), 2 if likelihoods.size * len(shapes) > 1e7 else 1
+    parts = zip(np.array_split(shapes, pieces), np.array_split(whole, pieces), strict=True)
+    in_parallel(lambda part: np.matmul(part[0], likelihoods.T, out=part[1]), list(parts))
+    return np.add(whole, _NEGLIGIBLE**2, out=whole)
 
 
 def held_out_scores(logs: Array, points: Points, normal: Normal, weights: Array, fold: Array) -> dict[float, float]:
@@ -78,7 +80,7 @@ def held_out_scores(logs: Array, points: Points, normal: Normal, weights: Array,
     likelihoods, scales = relative_likelihoods(logs)
 
     def score(width: float) -> float:
-        components = smoothed(likelihoods, bumps(points, normal, width, likelihoods[fold >= 0]))
+        components = smoothed(likelihoods, bumps(points, normal, width, likelihoods, fold >= 0))
         start = best_weights(components, weights, tolerance=100 * ROUGH).shares
 
         def held_out(own: int) -> float:

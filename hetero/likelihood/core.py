@@ -26,6 +26,7 @@ _SLICE_NUMBERS = 200_000
 _LEAST_SLICE = 32
 _BLOCK_WORK = 150_000  # about a millisecond; less is not worth a thread
 _MOST_THREADED_BLOCKS = 32
+_KEPT_RECORDS = 5_000_000
 
 
 class Block:
@@ -98,14 +99,17 @@ class Likelihood:
 
     def log_likelihoods(self, types: Array, offsets: Array | None = None) -> Array:
         """(N, M)."""
+        logs = np.empty((self.design.n_consumers, len(types)))
 
-        def run(block: Block) -> tuple[Block, Array]:
-            slices = block.slices(len(types))
-            logs = in_parallel(lambda own: block.evaluate(types[own], offsets, "values").log_likelihood, slices)
-            return block, np.hstack(logs)
+        def run(block: Block) -> None:
+            def fill(own: slice) -> None:
+                logs[block.consumers, own] = block.evaluate(types[own], offsets, "values").log_likelihood
+
+            in_parallel(fill, block.slices(len(types)))
 
         n_profiles = None if offsets is None else len(distinct_rows(np.c_[self._profile, offsets])[1])
-        return self.gather(in_parallel(run, self.blocks(len(types), "values", n_profiles, in_slices=True)))
+        in_parallel(run, self.blocks(len(types), "values", n_profiles, in_slices=True))
+        return logs
 
     def probabilities(self, types: Array, posterior: Array) -> Array:
         """Of every choice record, in the panel's order, with each consumer's types weighted by `posterior`."""
@@ -198,10 +202,18 @@ class Likelihood:
             count = _threaded_blocks(self._visited_rows * (n_types + 16), design.n_consumers)
             count = max(count, _power_of_two_above(design.n_consumers * depth * n_types / _BLOCK_NUMBERS))
         count = min(count, design.n_consumers)
-        if (shared, count) not in self._partitions:
+        return self._partition(shared, count)
+
+    def _partition(self, shared: bool, count: int) -> list[Block]:
+        """Each is a copy of the panel, so a large one keeps only those that it used last."""
+        known = dict(self._partitions)  # other threads may be reading it
+        blocks = known.pop((shared, count), None)
+        earlier = list(known.items())[-max(_KEPT_RECORDS // max(len(self.design.choice_row), 1), 1) :]
+        if blocks is None:
             parts = np.array_split(np.argsort(self._profile, kind="stable"), count)
-            self._partitions[shared, count] = [Block(design, part, self._sets if shared else None) for part in parts]
-        return self._partitions[shared, count]
+            blocks = [Block(self.design, part, self._sets if shared else None) for part in parts]
+        self._partitions = dict([*earlier, ((shared, count), blocks)])
+        return blocks
 
 
 def _power_of_two_above(number: float) -> int:

@@ -39,10 +39,11 @@ def _normalise(logs: Array, log_prior: Array, posterior: Array, marginal: Array)
         marginal[i] = largest + np.log(total)
 
 
-def bayes(logs: Array, log_prior: Array) -> tuple[Array, Array]:
-    """Posterior weights (N, M), and each consumer's marginal log likelihood."""
-    posterior, marginal = np.empty(logs.shape), np.empty(len(logs))
-    _normalise(np.ascontiguousarray(logs), np.ascontiguousarray(log_prior), posterior, marginal)
+def bayes(logs: Array, log_prior: Array, *, overwrite: bool = False) -> tuple[Array, Array]:
+    """Posterior weights (N, M), and each consumer's marginal log likelihood. `overwrite` reuses the logs' memory."""
+    logs = np.ascontiguousarray(logs)
+    posterior, marginal = logs if overwrite else np.empty(logs.shape), np.empty(len(logs))
+    _normalise(logs, np.ascontiguousarray(log_prior), posterior, marginal)
     return posterior, marginal
 
 

@@ -10,6 +10,7 @@ from hetero.arrays import Array
 from hetero.errors import ApproximationWarning, IdentificationWarning, ModelError, listing, require_count, suggestion
 from hetero.estimators.base import Estimator
 from hetero.estimators.distribution import SHAPES, Distribution
+from hetero.estimators.independence import independence_notes
 from hetero.estimators.integrals import EachChoice, Integral, MovingWeights, fit_distribution
 from hetero.estimators.integration import HALF_WIDTH, Rule, draws, evenly_spaced, quadrature
 from hetero.estimators.mean_utilities import Search
@@ -173,6 +174,8 @@ class Parametric(Estimator):
         else:
             solution.warnings.append(ApproximationWarning(f"{check.finding} Raise {option}."))
         _review_distribution(distribution, _estimates(distribution, optimum), solution)
+        if self.panel and not self.correlated:
+            solution.notes += independence_notes(problem, solution)
         return solution
 
 

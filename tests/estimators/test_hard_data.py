@@ -94,3 +94,14 @@ def test_one_weight_that_dwarfs_the_rest():
 def test_a_lognormal_of_the_wrong_sign():
     fit = quiet(hetero.Parametric(distributions="lognormal", draws=32).fit, MODEL, helpers.market_panel())
     assert "'-lognormal' always negative" in str(fit.warnings[-1])
+
+
+@pytest.mark.parametrize("correlation", [0.0, -0.9])
+def test_independent_tastes_that_are_not(correlation):
+    def normal(people, rng):
+        pair = rng.multivariate_normal([0.5, 0.4], [[1, correlation], [correlation, 1]], len(people))
+        return np.column_stack([np.full(len(people), -1.0), pair])
+
+    panel = helpers.market_panel(consumers=150, markets=40, tastes=normal, tidy=True)
+    notes = quiet(hetero.Parametric(draws=256).fit, hetero.Model("price + size + tuna", "size + tuna"), panel).notes
+    assert any("show a correlation of -0." in note for note in notes) == bool(correlation)

@@ -1,6 +1,8 @@
 # Every target sets up its own environment in .venv. It needs only Python 3.11 or later.
 PYTHON ?= python3
 BIN := .venv/bin
+# Packages are installed without bytecode, which every worker process would otherwise compile again.
+unexport PYTHONDONTWRITEBYTECODE
 ELECTRICITY_FILE = $(or $(ELECTRICITY),$(error Give the data: make $@ ELECTRICITY=electricity_long.csv))
 
 .PHONY: demo test lint bench tables
@@ -18,10 +20,11 @@ lint: .venv/.dev
 	$(BIN)/lint-imports
 
 bench: .venv/.bench
-	$(BIN)/python experiments/benchmark_inversion.py
-	$(BIN)/python experiments/benchmark_nevo.py
-	$(BIN)/python experiments/benchmark_kilts.py
 	$(BIN)/python experiments/benchmark.py $(ELECTRICITY_FILE)
+	$(BIN)/python experiments/benchmark_kernel.py
+	$(BIN)/python experiments/benchmark_inversion.py
+	$(BIN)/python experiments/benchmark_scale.py
+	$(BIN)/python experiments/benchmark_kilts.py
 
 tables: .venv/.tables
 	$(BIN)/python experiments/ma_tables.py

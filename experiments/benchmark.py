@@ -1,4 +1,4 @@
-"""Times hetero against xlogit on the same data, in one run. Use an otherwise idle machine.
+"""Times hetero and its peers on the same tables, each in a process of its own. Use an otherwise idle machine.
 
 python experiments/benchmark.py ELECTRICITY_CSV
 
@@ -6,85 +6,136 @@ The file is Train's electricity panel in long form, as the xlogit project distri
 """
 
 import argparse
+import os
 import statistics
-import warnings
+import tempfile
+from collections.abc import Callable
+from importlib.metadata import version
+from typing import NamedTuple
+from unittest import mock
 
+import contestants
 import pandas as pd
-from timing import show, time_ours, timed
-from xlogit import MixedLogit
+from timing import REPEATS, in_a_new_process, peak_memory, timed
 
-import hetero
-from hetero.studies.machine import describe_machine
-
-
-def time_xlogit(frame, terms, random, draws):
-    peer = MixedLogit()
-    columns = {"ids": frame["chid"], "panels": frame["id"], "alts": frame["alt"]}
-    options = {"randvars": dict.fromkeys(random, "n"), "n_draws": draws, "verbose": 0}
-    seconds, _ = timed(lambda: peer.fit(frame[terms], frame["choice"], terms, **columns, **options))
-    return seconds, peer.loglikelihood
+PEERS = {
+    "xlogit": contestants.xlogit,
+    "jaxlogit": contestants.jaxlogit,
+    "lcl-choice": contestants.lcl_choice,
+    "pyblp": contestants.pyblp,
+}
+COMPILING_PEERS = ("jaxlogit", "lcl-choice")
+SEEDS = 20
 
 
-def electricity(path):
-    print("Electricity, six normal tastes")
-    frame, terms = pd.read_csv(path), ["pf", "cl", "loc", "wk", "tod", "seas"]
-    panel = hetero.Panel.from_long(frame, consumer="id", occasion="chid", product="alt", choice="choice")
-    model = hetero.Model(" + ".join(terms), " + ".join(terms))
-    ours, fit = time_ours(hetero.Parametric(draws=600), model, panel)
-    show("Parametric, 600 draws", ours, fit.log_likelihood)
-    theirs, log_likelihood = time_xlogit(frame, terms, terms, 600)
-    show("xlogit, 600 draws", theirs, log_likelihood)
-    print(f"  ratio {theirs / ours:.0f}")
-    seconds, fit = time_ours(hetero.Parametric(), model, panel)
-    show(f"Parametric, default ({fit.settings['draws']:,} draws)", seconds, fit.log_likelihood)
-    others = [hetero.Parametric(draws=600, seed=seed).fit(model, panel).log_likelihood for seed in range(20)]
-    print(f"  600 draws, 20 seeds: log likelihood {statistics.mean(others):,.1f}, s.d. {statistics.stdev(others):.1f}")
-    # Optima found by peers: xlogit 0.2.7 for the logit, and lcl-choice 0.1.46 from ten starts for latent classes.
-    for label, estimator, reference in [
-        ("Logit", hetero.Logit(), -4958.6491),
-        ("HeckmanSinger, 3 types", hetero.HeckmanSinger(types=3), -4298.028),
-        ("HeckmanSinger, 5 types", hetero.HeckmanSinger(types=5), -4028.362),
-    ]:
-        seconds, fit = time_ours(estimator, model, panel)
-        show(label, seconds, fit.log_likelihood)
-        assert fit.log_likelihood > reference - 1e-3, f"{label} fell short of {reference}"
-
-
-def long_table(panel):
-    """A market panel with one row per alternative, the outside good among them, as xlogit needs it."""
-    offers = panel.products
-    outside = pd.DataFrame({"market": offers["market"].unique(), "product": panel.outside})
-    offers = pd.concat([offers, outside]).fillna(0.0).rename(columns={"product": "alt"})
-    choices = panel.choices.rename(columns={"consumer": "id"}).rename_axis("chid").reset_index()
-    frame = choices.merge(offers, on="market").sort_values(["chid", "alt"])
-    return frame.assign(choice=(frame["alt"] == frame["product"]).astype(int))
+class Contest(NamedTuple):
+    title: str
+    ours: Callable
+    peers: list[str]
+    arguments: tuple
+    sign: int = 1  # of a better objective
 
 
 def experiment_five():
-    print("Simulated experiment 5: 1,000 consumers, 50 markets")
-    simulation = hetero.simulate(5, seed=1)
-    total = 0.0
-    for estimator in (
-        hetero.FixedGrid(points=15),
-        hetero.CSS(groups=15),
-        hetero.StructuralKMeans(groups=15),
-        hetero.PreClustering(groups=15),
-        hetero.HeckmanSinger(types=15),
-        hetero.Parametric(draws=500),
-    ):
-        seconds, fit = time_ours(estimator, simulation.model, simulation.panel)
-        show(type(estimator).__name__, seconds, fit.log_likelihood)
-        total += seconds
-    theirs, log_likelihood = time_xlogit(long_table(simulation.panel), ["x1", "x2", "price"], ["x1", "x2"], 500)
-    show("xlogit, 500 draws", theirs, log_likelihood)
-    print(f"  all six: {total:.2f} s, ratio {theirs / total:.0f}")
+    """With one row per alternative, the outside good among them, as the peers need it."""
+    import hetero
+
+    panel = hetero.simulate(5, seed=1).panel
+    offers = panel.products[["market", "product", "x1", "x2", "price"]]
+    outside = pd.DataFrame({"market": offers["market"].unique(), "product": panel.outside})
+    offers = pd.concat([offers, outside]).fillna(0.0).rename(columns={"product": "alt"})
+    choices = panel.choices.rename(columns={"consumer": "id"}).sort_values("id", ignore_index=True)
+    frame = choices.rename_axis("chid").reset_index().merge(offers, on="market").sort_values(["chid", "alt"])
+    frame = frame.assign(choice=(frame["alt"] == frame["product"]).astype(int))
+    return frame[["id", "chid", "alt", "choice", "x1", "x2", "price"]].reset_index(drop=True)
+
+
+def contests(path):
+    import pyblp
+
+    mixed, classes = contestants.our_mixed_logit, contestants.our_classes
+    electricity = pd.read_csv(path), ["pf", "cl", "loc", "wk", "tod", "seas"]
+    five = experiment_five(), ["x1", "x2", "price"]
+    nevo = pd.read_csv(pyblp.data.NEVO_PRODUCTS_LOCATION), pd.read_csv(pyblp.data.NEVO_AGENTS_LOCATION)
+    return [
+        Contest(
+            "Mixed logit, Electricity, 600 draws", mixed, ["xlogit", "jaxlogit"], (*electricity, electricity[1], 600)
+        ),
+        Contest("3 latent classes, Electricity, 10 starts", classes, ["lcl-choice"], (*electricity, 3, 10)),
+        Contest("Mixed logit, experiment 5, 500 draws", mixed, ["xlogit"], (*five, ["x1", "x2"], 500)),
+        Contest("15 latent classes, experiment 5, one start", classes, ["lcl-choice"], (*five, 15, 1)),
+        Contest("BLP, Nevo's cereal data", contestants.our_blp, ["pyblp"], nevo, sign=-1),
+    ]
+
+
+def runs(contestant, arguments, repeats):
+    """The first run counts imports and compilation. Without `repeats`, it is the only one."""
+    first, result = timed(lambda: contestant(*arguments))
+    later = [timed(lambda: contestant(*arguments))[0] for _ in range(repeats)]
+    return {"first": first, "seconds": statistics.median(later or [first]), "peak": peak_memory(), **result._asdict()}
+
+
+def our_runs(contest):
+    with tempfile.TemporaryDirectory() as empty, mock.patch.dict(os.environ, NUMBA_CACHE_DIR=empty):
+        cold = in_a_new_process(runs, contest.ours, contest.arguments, 0)
+        return in_a_new_process(runs, contest.ours, contest.arguments, REPEATS) | {"cold": cold["first"]}
+
+
+def simulation_error(contest):
+    """The standard deviation of our log likelihood over sets of draws."""
+    if contest.ours is not contestants.our_mixed_logit:
+        return 0.0
+    return statistics.stdev(contest.ours(*contest.arguments, seed).objective for seed in range(SEEDS))
+
+
+def measure(contest):
+    ours, noise = our_runs(contest), simulation_error(contest)
+    rows = {"hetero": ours | {"simulation_error": noise}}
+    for name in contest.peers:
+        peer = in_a_new_process(runs, PEERS[name], contest.arguments, int(name in COMPILING_PEERS))
+        # Each side has draws of its own, so their difference has twice the variance.
+        slack = max(2 * 2**0.5 * noise, 1e-8 * abs(peer["objective"]))
+        counts = ours["converged"] and contest.sign * (ours["objective"] - peer["objective"]) >= -slack
+        ratio = peer["seconds"] / ours["seconds"] if counts else float("nan")
+        rows[f"{name} {version(name)}"] = peer | {"cold": peer["first"], "ratio": ratio}
+    frame = pd.DataFrame.from_dict(rows, orient="index").rename_axis("package")
+    print(contest.title, frame.to_string(), sep="\n", flush=True)
+    return frame
+
+
+def line(package, own):
+    objective = f"{own.objective:,.{3 if abs(own.objective) > 100 else 7}f}"
+    objective += f" (±{own.simulation_error:.1f})" * (own.simulation_error > 0)
+    objective += ", not converged" * (not own.converged)
+    ratio = "" if package == "hetero" else "our optimum is worse" if pd.isna(own.ratio) else f"{own.ratio:,.0f}"
+    first = f"{own['first']:.1f}" * (package == "hetero")
+    return [package, f"{own.cold:.1f}", first, f"{own.seconds:.3f}", ratio, f"{own.peak / 1e9:.2f}", objective]
+
+
+def main(path):
+    from runs import write_table
+
+    from hetero.studies.machine import describe_machine
+
+    frames = {contest.title: measure(contest) for contest in contests(path)}
+    rows = [["", "Cold start", "New process", "Seconds", "Times ours", "Peak GB", "Objective"]]
+    for title, frame in frames.items():
+        rows += [[title], *(line(package, own) for package, own in frame.iterrows())]
+    note = (
+        f"One run of experiments/benchmark.py on: {describe_machine()}. Every time leads from the same table to "
+        "estimates with standard errors. Cold start: a first fit, with imports and all compilation. New process: the "
+        f"same once our kernels are on disk. Seconds: the median of {REPEATS} later fits for hetero, the second fit "
+        "for the peers that compile, and the only one for the others. Peak: the whole process's memory. The objective "
+        f"is the log likelihood (± its standard deviation over {SEEDS} sets of draws), or for BLP the GMM objective, "
+        "where lower is better. A ratio is given only at an equal or better optimum, or within simulation error. "
+        "Experiment 5 is simulated."
+    )
+    write_table(
+        "benchmark", "", "Speed and memory beside other packages", pd.concat(frames, names=["work"]), rows, note
+    )
 
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("electricity", help="path of electricity_long.csv")
-    path = parser.parse_args().electricity
-    warnings.simplefilter("ignore", hetero.ApproximationWarning)  # the draws are set to match the peer's
-    print(describe_machine())
-    electricity(path)
-    experiment_five()
+    main(parser.parse_args().electricity)

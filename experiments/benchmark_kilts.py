@@ -1,13 +1,11 @@
 """Reads a simulated year of 20 million purchase lines in each layout, and measures the process's peak memory."""
 
-import multiprocessing
-import resource
-import sys
 import tempfile
 import time
 import warnings
-from concurrent.futures import ProcessPoolExecutor
 from pathlib import Path
+
+from timing import in_a_new_process, peak_memory
 
 import hetero
 from hetero.studies import kilts_simulation as kilts
@@ -29,13 +27,7 @@ def read(folder):
     panel = hetero.read_kilts(
         folder, module=kilts.MODULE, counties=kilts.COUNTY, flavours=kilts.FLAVOURS, progress=False
     )
-    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * (1 if sys.platform == "darwin" else 1024)
-    return time.perf_counter() - started, peak, panel.sample_flow["records"].iloc[:2].tolist()
-
-
-def in_a_new_process(work, *arguments):
-    with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
-        return pool.submit(work, *arguments).result()
+    return time.perf_counter() - started, peak_memory(), panel.sample_flow["records"].iloc[:2].tolist()
 
 
 if __name__ == "__main__":

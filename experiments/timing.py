@@ -1,7 +1,13 @@
 """What the benchmarks share."""
 
+import multiprocessing
+import re
+import resource
 import statistics
+import sys
 import time
+from concurrent.futures import ProcessPoolExecutor
+from pathlib import Path
 
 REPEATS = 5
 
@@ -22,3 +28,15 @@ def time_ours(estimator, model, panel):
 
 def show(label, seconds, log_likelihood):
     print(f"  {label:<34}{seconds:8.2f} s   log likelihood {log_likelihood:14,.3f}", flush=True)
+
+
+def in_a_new_process(work, *arguments):
+    with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
+        return pool.submit(work, *arguments).result()
+
+
+def peak_memory():
+    """The most bytes that this process has held. On Linux, getrusage would count its parent's too."""
+    if sys.platform == "linux":
+        return 1024 * int(re.search(r"VmHWM:\s*(\d+)", Path("/proc/self/status").read_text())[1])
+    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss

@@ -1,0 +1,84 @@
+"""Whether the hot loops use vector instructions and all cores, and how near they come to the rate of exponentials."""
+
+import os
+import re
+import tempfile
+from unittest import mock
+
+import numpy as np
+import pandas as pd
+from timing import REPEATS, in_a_new_process, timed
+
+import hetero
+from hetero.estimators.problem import Problem
+from hetero.likelihood import posterior, shared_kernels, visit_kernels
+from hetero.likelihood.compiled import exp, kernel
+from hetero.likelihood.core import Likelihood
+from hetero.likelihood.threads import serial, single_threaded_blas, thread_count
+from hetero.studies.machine import describe_machine
+
+CONSUMERS, OCCASIONS, PRODUCTS, TERMS, TYPES = 1000, 20, 5, 4, 512
+PASSES = 20_000
+
+
+@kernel
+def exponentials(values, out):
+    for _ in range(PASSES):
+        for m in range(len(values)):
+            out[m] = exp(values[m])
+
+
+def best(work):
+    work()
+    return min(timed(work)[0] for _ in range(REPEATS))
+
+
+def own_choice_sets():
+    """A panel in which no two choice sets are alike, so that nothing is shared."""
+    generator, terms = np.random.default_rng(0), [f"x{term}" for term in range(TERMS)]
+    consumer, occasion, product = np.indices((CONSUMERS, OCCASIONS, PRODUCTS)).reshape(3, -1)
+    frame = pd.DataFrame(generator.standard_normal((len(product), TERMS)), columns=terms)
+    frame = frame.assign(id=consumer, chid=occasion, alt=product, choice=product == occasion % PRODUCTS)
+    panel = hetero.Panel.from_long(frame, consumer="id", occasion="chid", product="alt", choice="choice")
+    design = Problem(hetero.Model(" + ".join(terms), " + ".join(terms)), panel).design
+    return design, generator.standard_normal((TYPES, TERMS))
+
+
+def vector_widths(compiled):
+    """Of the packed multiply-adds and multiplications in a kernel's x86 assembly, in bits."""
+    assembly = "".join(compiled.inspect_asm().values())
+    registers = re.findall(r"v(?:fn?m(?:add|sub)\d+|mul)pd\s.*%([xyz])mm", assembly)
+    return {bits: registers.count(letter) for letter, bits in zip("xyz", (128, 256, 512), strict=True)}
+
+
+def main():
+    values, out = np.linspace(-5, 5, TYPES), np.empty(TYPES)
+    rate = PASSES * TYPES / best(lambda: exponentials(values, out))
+    many = np.tile(values, 16)
+    numpy_rate = 1000 * len(many) / best(lambda: [np.exp(many).size for _ in range(1000)])
+    print(f"  exponentials alone, one core: {rate / 1e6:,.0f} million a second (NumPy: {numpy_rate / 1e6:,.0f})")
+
+    design, types = own_choice_sets()
+    likelihood, count = Likelihood(design, shared=False), CONSUMERS * OCCASIONS * (PRODUCTS - 1) * TYPES
+    with single_threaded_blas:
+        for need, work in {
+            "values": lambda: likelihood.log_likelihoods(types),
+            "values and scores": lambda: likelihood.map(lambda _, at: at.scores.size, types, "scores"),
+        }.items():
+            with serial():
+                alone = best(work)
+            print(
+                f"  visit kernel, {need}: {count / alone / 1e6:,.0f} million, {count / alone / rate:.0%} of that;",
+                end="",
+            )
+            print(f" {alone / best(work):.2f} times as fast on {thread_count()} cores")
+        posterior.bayes(Likelihood(design.take(np.arange(2)), shared=True).log_likelihoods(types[:8]), np.zeros((1, 8)))
+    for compiled in (visit_kernels.likelihood, shared_kernels.exponentiate, posterior._normalise):
+        print(f"  {compiled.__name__}: vector instructions by width {vector_widths(compiled)}")
+
+
+if __name__ == "__main__":
+    print(describe_machine())
+    # Numba shows the assembly only of what it has just compiled.
+    with tempfile.TemporaryDirectory() as empty, mock.patch.dict(os.environ, NUMBA_CACHE_DIR=empty):
+        in_a_new_process(main)

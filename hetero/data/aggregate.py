@@ -29,9 +29,8 @@ class Aggregate:
     and so on. Without `market`, the same agents are in every market.
     """
 
-    # Agents are the consumers of `_observed.tables`, where each visits its markets and buys nothing.
+    # Agents are the consumers of `_observed.tables`. Unless it is a panel's, they buy nothing.
     _observed: Observed
-    _is_panel = False  # then those are real consumers, with their choices
     _size_is_unknown = False  # then the shares are sales
 
     def __init__(self, products: pd.DataFrame, agents: pd.DataFrame | None = None) -> None:
@@ -54,7 +53,7 @@ class Aggregate:
     def from_panel(cls, panel: Panel) -> Self:
         """A market panel's shares, or its column `share`, with each market's customers as its agents."""
         made = object.__new__(cls)
-        made._observed, made._is_panel = observed_shares(tables_of(panel), "Market shares"), True
+        made._observed = observed_shares(tables_of(panel), "Market shares")
         return made
 
     @property

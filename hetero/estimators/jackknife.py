@@ -16,7 +16,7 @@ from hetero.estimators.solution import Solution
 from hetero.inference.influence import linearise
 from hetero.likelihood.maximize import Bounds, Optimum
 
-_FEW = 10  # choices per consumer
+_FEW = 20  # choices per consumer
 
 
 class Correction(NamedTuple):
@@ -45,16 +45,17 @@ class Correction(NamedTuple):
         solution.notes.append(
             f"The half-panel jackknife moved the common coefficients, '{names[largest]}' the most: by "
             f"{moves[largest] / problem.encoding.coefficient_scale[largest]:+.3g}. Tastes are estimated given them, "
-            "and keep a bias of their own. With 20 choices per consumer or fewer, bias of either sign can remain."
+            "and keep a bias of their own."
         )
         if not self.halves_converged:
             message = "A fit to half of the occasions did not converge. Raise max_iterations, or set jackknife=False."
             solution.optimum = solution.optimum._replace(converged=False)
             solution.warnings.append(ConvergenceWarning(message))
-        if (occasions := np.median(np.bincount(problem.tables.records.consumer, problem.tables.records.times))) < _FEW:
+        records = problem.tables.records
+        if (occasions := np.median(np.bincount(records.consumer, records.times))) <= _FEW:
             message = (
-                f"With about {occasions:g} choices per consumer, the halves are too short for the jackknife: it can "
-                "add bias, and its standard errors are too small. Compare 'npmle'."
+                f"With about {occasions:g} choices per consumer, the halves are too short for the jackknife: bias of "
+                "either sign remains, and the intervals cover far too rarely. Compare 'npmle'."
             )
             solution.warnings.append(IdentificationWarning(message))
         if self.left_alone.any():

@@ -70,7 +70,7 @@ def test_its_errors_follow_the_consumers_weights():
 
 
 def test_a_product_that_only_one_half_buys_is_left_uncorrected():
-    offers, choices, people = helpers.market_tables(markets=10, tidy=True)
+    offers, choices, people = helpers.market_tables(markets=24, tidy=True)
     offers["rare"] = (offers["market"] == "w0") & (offers["product"] == "p1")
     panel = hetero.Panel.from_markets(offers.astype({"rare": float}), choices, people, outside="none")
     model = hetero.Model("price + size + rare", "size")
@@ -90,8 +90,8 @@ def test_where_it_does_not_apply():
             hetero.CSS(jackknife=True).fit(model, panel)
 
 
-def test_very_short_histories_warn_and_other_covariances_are_refused():
-    with pytest.warns(hetero.IdentificationWarning, match="about 6 choices per consumer"):
-        fit = corrected(GRID).fit(MODEL, helpers.market_panel(markets=6, tidy=True))
+def test_short_histories_warn_and_other_covariances_are_refused():
+    with pytest.warns(hetero.IdentificationWarning, match="about 20 choices per consumer"):
+        fit = corrected(GRID).fit(MODEL, helpers.market_panel(markets=20, tidy=True))
     with pytest.raises(hetero.ModelError, match="the jackknife combines three"):
         fit.with_covariance("hessian")

@@ -59,7 +59,7 @@ class Search:
         if self.setting.parameters.factors:
             self.notes.append(
                 "Which brands lie together rests on how their shares move, and quite different maps can fit alike. "
-                "The standard errors hold only near this one."
+                "The standard errors hold only near this one, and are often too small."
             )
 
     def run(self, integration: Integration, refines: bool) -> tuple[Inference, Optimum]:

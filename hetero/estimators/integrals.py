@@ -2,7 +2,6 @@
 
 from abc import ABC, abstractmethod
 from dataclasses import dataclass, replace
-from functools import cached_property
 from typing import ClassVar
 
 import numpy as np
@@ -10,6 +9,7 @@ from scipy.linalg import solve_triangular
 from scipy.special import log_softmax
 
 from hetero.arrays import Array, sums_by
+from hetero.caching import cached_property
 from hetero.estimators.distribution import Distribution
 from hetero.estimators.integration import HALF_WIDTH, Rule
 from hetero.likelihood.core import Likelihood

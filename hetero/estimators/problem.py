@@ -2,12 +2,12 @@
 
 import copy
 from collections.abc import Mapping
-from functools import cached_property
 from typing import Any
 
 import numpy as np
 
 from hetero.arrays import Array
+from hetero.caching import cached_property
 from hetero.data.panel import Panel, tables_of
 from hetero.data.shares import observed_shares
 from hetero.errors import ModelError, listing, require_count, suggestion

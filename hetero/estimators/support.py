@@ -1,11 +1,11 @@
 """A mixture of a few components on a grid, as a table of types with exact derivatives."""
 
 from dataclasses import dataclass, replace
-from functools import cached_property
 
 import numpy as np
 
 from hetero.arrays import Array
+from hetero.caching import cached_property
 from hetero.estimators.mean_utilities import Search
 from hetero.estimators.problem import Problem
 from hetero.estimators.region import MOST_LATTICE_TERMS, first_two_powers

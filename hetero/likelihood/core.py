@@ -1,13 +1,13 @@
 """The likelihood of a panel: picks the path, cuts the consumers into blocks and runs them on threads."""
 
 from collections.abc import Callable
-from functools import cached_property
 from itertools import pairwise
 from typing import Literal, TypeVar
 
 import numpy as np
 
 from hetero.arrays import Array, distinct_rows
+from hetero.caching import cached_property
 from hetero.errors import ModelError
 from hetero.likelihood import assigned
 from hetero.likelihood.evaluation import Evaluation

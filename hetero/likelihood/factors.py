@@ -4,11 +4,10 @@ exp(utility) = profile factor (T, J, P) x type factor (T, J, M) x exp(mean utili
 shares are inverted. A cell is a market as one profile sees it; arrays by cell and type are (T, P, M).
 """
 
-from functools import cached_property
-
 import numpy as np
 
 from hetero.arrays import Array, transposed
+from hetero.caching import cached_property
 from hetero.likelihood.shared import Cells, SharedBlock
 from hetero.likelihood.table import Table
 

@@ -1,10 +1,9 @@
 """The path for choice sets that differ between consumers. It is valid for any panel."""
 
-from functools import cached_property
-
 import numpy as np
 
 from hetero.arrays import Array, from_lower_triangles
+from hetero.caching import cached_property
 from hetero.likelihood import visit_kernels
 from hetero.likelihood.evaluation import Predictive
 from hetero.model.design import Design

@@ -6,13 +6,13 @@ posteriors, and the likelihood, see the mean utilities with their level along ev
 The Jacobian is then one block for each market plus a coupling of low rank, and is applied without being formed.
 """
 
-from functools import cached_property
 from typing import Self
 
 import numpy as np
 from scipy.sparse.linalg import LinearOperator, gmres
 
 from hetero.arrays import Array
+from hetero.caching import cached_property
 from hetero.likelihood.factors import Exponentials, Factors, Probabilities
 from hetero.likelihood.posterior import bayes
 from hetero.likelihood.shared import PaddedSets, SharedBlock

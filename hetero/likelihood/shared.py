@@ -5,13 +5,13 @@ exp(utility) = profile factor x type factor, the denominators of a set are one (
 to a common width J with rows whose factors are zero.
 """
 
-from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
 from scipy import sparse
 
 from hetero.arrays import Array, distinct_rows, segment_ids
+from hetero.caching import cached_property
 from hetero.likelihood import shared_kernels
 from hetero.likelihood.evaluation import Predictive
 from hetero.model.design import Design

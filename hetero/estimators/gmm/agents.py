@@ -1,11 +1,11 @@
 """Markets as padded arrays: their products, and the agents over whom shares are summed."""
 
-from functools import cached_property
 from typing import Literal, NamedTuple
 
 import numpy as np
 
 from hetero.arrays import Array, distinct_rows, segment_ids, starts_of
+from hetero.caching import cached_property
 from hetero.errors import ModelError
 from hetero.estimators.integration import draws, quadrature
 from hetero.memory import installed_memory, usable_memory

@@ -1,6 +1,5 @@
 """The GMM objective, with the linear coefficients solved out, and its minimum."""
 
-from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -8,6 +7,7 @@ from scipy import sparse
 from scipy.linalg import block_diag
 
 from hetero.arrays import Array, sums_by
+from hetero.caching import cached_property
 from hetero.data.tables import OUTSIDE
 from hetero.estimators.gmm.agents import Integration
 from hetero.estimators.gmm.demand import Shares

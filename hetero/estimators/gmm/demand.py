@@ -1,10 +1,9 @@
 """Mean utilities as a function of the nonlinear parameters, with their derivatives."""
 
-from functools import cached_property
-
 import numpy as np
 
 from hetero.arrays import Array, transposed
+from hetero.caching import cached_property
 from hetero.estimators.gmm.agents import Agents, Rows
 from hetero.estimators.gmm.parameters import Parameters
 from hetero.likelihood.factors import Exponentials, Probabilities

@@ -1,9 +1,9 @@
 """What a fit by `BLP` keeps of its search: plain values, from which its markets are laid out again."""
 
 from dataclasses import dataclass
-from functools import cached_property
 
 from hetero.arrays import Array
+from hetero.caching import cached_property
 from hetero.data.objects import register
 from hetero.data.shares import Observed
 from hetero.estimators.gmm.agents import Integration

@@ -1,11 +1,10 @@
 """The covariance of GMM estimates, and the test of the overidentifying restrictions."""
 
-from functools import cached_property
-
 import numpy as np
 from scipy.stats import chi2
 
 from hetero.arrays import Array
+from hetero.caching import cached_property
 from hetero.estimators.gmm.criterion import Criterion, inverse_root
 from hetero.estimators.gmm.fitted import Fitted
 from hetero.estimators.gmm.parameters import NEAR_ZERO

@@ -5,12 +5,12 @@ normal taste is its linear coefficient plus the index. A lognormal one is plus o
 """
 
 from dataclasses import dataclass
-from functools import cached_property
 from itertools import combinations
 
 import numpy as np
 
 from hetero.arrays import Array
+from hetero.caching import cached_property
 from hetero.inference.population import Moments
 from hetero.model.encoding import Encoding
 

@@ -3,13 +3,13 @@
 import re
 from collections.abc import Iterable
 from dataclasses import replace
-from functools import cached_property
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from hetero.arrays import Array, distinct_rows
+from hetero.caching import cached_property
 from hetero.data.columns import numbers
 from hetero.data.shares import Observed
 from hetero.errors import DataError, listing

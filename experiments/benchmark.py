@@ -26,6 +26,7 @@ PEERS = {
 }
 COMPILING_PEERS = ("jaxlogit", "lcl-choice")
 SEEDS = 20
+MOST_STARTS = 64
 
 
 class Contest(NamedTuple):
@@ -88,6 +89,14 @@ def simulation_error(contest):
     return statistics.stdev(contest.ours(*contest.arguments, seed).objective for seed in range(SEEDS))
 
 
+def with_enough_starts(contest, objective):
+    """Which local optimum a start finds is luck. Ours double until they reach the peer's, and all are timed."""
+    *others, starts = contest.arguments
+    while starts < MOST_STARTS and contest.ours(*others, starts).objective < objective:
+        starts *= 2
+    return (*others, starts)
+
+
 def measure(contest):
     ours, noise = our_runs(contest), simulation_error(contest)
     rows = {"hetero": ours | {"simulation_error": noise}}
@@ -95,6 +104,9 @@ def measure(contest):
         peer = in_a_new_process(runs, PEERS[name], contest.arguments, int(name in COMPILING_PEERS))
         # Each side has draws of its own, so their difference has twice the variance.
         slack = max(2 * 2**0.5 * noise, 1e-8 * abs(peer["objective"]))
+        if contest.ours is contestants.our_classes and ours["objective"] < peer["objective"] - slack:
+            arguments = with_enough_starts(contest, peer["objective"] - slack)
+            ours = rows[f"hetero, {arguments[-1]} starts"] = our_runs(contest._replace(arguments=arguments))
         counts = ours["converged"] and contest.sign * (ours["objective"] - peer["objective"]) >= -slack
         ratio = peer["seconds"] / ours["seconds"] if counts else float("nan")
         rows[f"{name} {version(name)}"] = peer | {"cold": peer["first"], "ratio": ratio}
@@ -107,8 +119,9 @@ def line(package, own):
     objective = f"{own.objective:,.{3 if abs(own.objective) > 100 else 7}f}"
     objective += f" (±{own.simulation_error:.1f})" * (own.simulation_error > 0)
     objective += ", not converged" * (not own.converged)
-    ratio = "" if package == "hetero" else "our optimum is worse" if pd.isna(own.ratio) else f"{own.ratio:,.0f}"
-    first = f"{own['first']:.1f}" * (package == "hetero")
+    is_ours = package.startswith("hetero")
+    ratio = "" if is_ours else "our optimum is worse" if pd.isna(own.ratio) else f"{own.ratio:,.0f}"
+    first = f"{own['first']:.1f}" * is_ours
     return [package, f"{own.cold:.1f}", first, f"{own.seconds:.3f}", ratio, f"{own.peak / 1e9:.2f}", objective]
 
 
@@ -127,8 +140,9 @@ def main(path):
         f"same once our kernels are on disk. Seconds: the median of {REPEATS} later fits for hetero, the second fit "
         "for the peers that compile, and the only one for the others. Peak: the whole process's memory. The objective "
         f"is the log likelihood (± its standard deviation over {SEEDS} sets of draws), or for BLP the GMM objective, "
-        "where lower is better. A ratio is given only at an equal or better optimum, or within simulation error. "
-        "Experiment 5 is simulated."
+        "where lower is better. A ratio is to our last row, and is given only at an equal or better optimum, or "
+        "within simulation error. Where a local optimum of ours is worse, a second row doubles our starts until "
+        "it is not. Experiment 5 is simulated."
     )
     write_table(
         "benchmark", "", "Speed and memory beside other packages", pd.concat(frames, names=["work"]), rows, note

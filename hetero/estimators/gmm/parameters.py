@@ -85,7 +85,7 @@ class Parameters:
 
     def exchanged(self, parameters: Array) -> list[Array]:
         """For each pair of brands, the map on which they have each other's direction and their own distance."""
-        maps, brands = [], np.flatnonzero(self.free[-self.factors]) if self.factors else []
+        maps, brands = [], np.flatnonzero(self.free[-self.factors])
         for pair in map(list, combinations(brands, 2)):
             matrix = self.matrix(parameters)
             loadings = matrix[-self.factors :]

@@ -43,7 +43,7 @@ def test_a_spreadsheets_export_gives_the_clean_files_fit(estimates, clean):
         chosen=FRAME["chosen"].map({0: "FALSE", 1: "TRUE"}),
         tuna=FRAME["tuna"].map({0: "no", 1: "Yes"}),
     ).rename(columns=lambda name: f" {name.title()} ")
-    text = messy.to_csv(sep=";", decimal=",", index=False, lineterminator="\r\n;;;\r\n")
+    text = messy.to_csv(sep=";", decimal=",", index=False, lineterminator="\n").replace("\n", "\r\n;;;\r\n")
     Path("messy.csv").write_bytes(f"Panel 2024;;;\r\n\r\n{text}".encode("cp1252"))
     messy.assign(**{" Price ": FRAME["price"], " Chosen ": FRAME["chosen"] == 1}).to_excel("messy.xlsx", index=False)
     for name in ("messy.csv", "messy.xlsx"):

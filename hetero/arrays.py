@@ -25,9 +25,9 @@ def take_segments(starts: Array, segments: Array) -> tuple[Array, Array]:
     return np.arange(taken[-1]) + np.repeat(starts[segments] - taken[:-1], sizes), taken
 
 
-def sums_by(codes: Array, values: Array) -> Array:
-    """The rows of a matrix, summed within each code."""
-    return np.column_stack([np.bincount(codes, column) for column in values.T])
+def sums_by(codes: Array, values: Array, n_codes: int = 0) -> Array:
+    """The rows of a matrix, summed within each code. `n_codes` counts last ones that may have no row."""
+    return np.column_stack([np.bincount(codes, column, n_codes) for column in values.T])
 
 
 def first_of_each(codes: Array) -> Array:

@@ -112,9 +112,10 @@ def positions_in(labels: pd.Index, ids: pd.Index) -> Array:
     unknown = positions < 0
     if unknown.any() and (texts := labels.map(as_text)).is_unique:
         codes, wanted = pd.factorize(ids, use_na_sentinel=False)
-        found = texts.get_indexer(wanted.map(as_text))
+        written = wanted.map(as_text)
+        found = texts.get_indexer(written)
         if pd.api.types.is_numeric_dtype(labels) != pd.api.types.is_numeric_dtype(wanted):
-            found = _matched_by_value(texts, wanted.map(as_text), found)
+            found = _matched_by_value(texts, written, found)
         positions[unknown] = found[codes[unknown]]
     return positions
 

@@ -47,11 +47,12 @@ def date_readings(values: pd.Series) -> dict[str, pd.Series]:
         fits = ~(is_named[day] | is_named[year] | is_long[day] | is_long[month] | (parts[year].str.len() == 1))
         return days.where(fits & (numbers[day] <= 31) & (numbers[month] <= 12)) + pd.to_timedelta(seconds, unit="s")
 
+    plain = {order: read(order) for order in ORDERS.values()}
     # Where a value shows its own order, it has that in every reading.
-    own = read("ymd").where(is_long[0]).fillna(read("mdy").where(is_named[0]))
-    around_name = read("dmy").where(is_named[1])
+    own = plain["ymd"].where(is_long[0]).fillna(plain["mdy"].where(is_named[0]))
+    around_name = plain["dmy"].where(is_named[1])
     readings = {
-        name: own.fillna(around_name.where(is_long[2] | (order != "ymd"))).fillna(read(order))
+        name: own.fillna(around_name.where(is_long[2] | (order != "ymd"))).fillna(plain[order])
         for name, order in ORDERS.items()
     }
     return {name: days for name, days in readings.items() if days.notna().all()}

@@ -6,7 +6,7 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 
-from hetero.arrays import Array, segment_ids, starts_of
+from hetero.arrays import Array, order_by, segment_ids, starts_of
 from hetero.data.columns import (
     complete,
     identifiers,
@@ -33,7 +33,7 @@ def market_tables(
     require_unique(products, "products", ["market", "product"])
     if outside is not None and positions_in(product_ids, pd.Index([outside]))[0] >= 0:
         raise DataError(f"The outside good '{outside}' is in the products table. Remove its rows, or unset outside.")
-    order = np.lexsort((product_code, market_code))
+    order = order_by(market_code, product_code)
     sorted_products = products.iloc[order].assign(product=pd.Categorical.from_codes(product_code[order], product_ids))
 
     if consumers is None:

@@ -6,11 +6,11 @@ on the unknowns. Derivatives in tastes and in weights then need no new equilibri
 """
 
 from dataclasses import replace
-from functools import cached_property
 
 import numpy as np
 
 from hetero.arrays import Array
+from hetero.caching import cached_property
 from hetero.markets.demand import Choices
 from hetero.markets.economy import Economy
 

@@ -1,12 +1,12 @@
 """One market's demand at any prices. Shapes: J products, A agents (taste vectors), K terms."""
 
 from dataclasses import dataclass
-from functools import cached_property
 
 import numpy as np
 import pandas as pd
 
 from hetero.arrays import Array
+from hetero.caching import cached_property
 from hetero.markets.pricing import logit_choice
 from hetero.model.curves import Curve, Terms
 

@@ -1,12 +1,12 @@
 """A market's demand, owners, costs and taxes, at some prices, and the firms' first-order conditions there."""
 
 from dataclasses import dataclass, replace
-from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
 
 from hetero.arrays import Array
+from hetero.caching import cached_property
 from hetero.data.columns import numbers
 from hetero.errors import DataError, ModelError, listing
 from hetero.markets.demand import Choices, Demand

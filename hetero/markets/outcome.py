@@ -1,12 +1,12 @@
 """The public `Outcome`."""
 
-from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
 
 from hetero.arrays import Array
+from hetero.caching import cached_property
 from hetero.errors import DataWarning, HeteroWarning, ModelError
 from hetero.likelihood.threads import single_threaded_blas
 from hetero.markets import doubts

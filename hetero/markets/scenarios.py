@@ -2,12 +2,12 @@
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
-from functools import cached_property
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
+from hetero.caching import cached_property
 from hetero.errors import DataWarning, HeteroWarning, ModelError, listing, suggestion, warn_of
 from hetero.likelihood.threads import in_parallel, single_threaded_blas
 from hetero.markets import changes, doubts

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
-from hetero.arrays import Array, segment_ids
+from hetero.arrays import Array, segment_ids, sums_by
 from hetero.data.columns import where
 from hetero.data.tables import Tables
 from hetero.errors import DataError, ModelError, listing
@@ -199,8 +199,7 @@ def _variation(values: Array, tables: Tables) -> tuple[Array, Array]:
     occasions = np.bincount(records.market, records.times * tables.weights[records.consumer], len(tables.markets))
     market = segment_ids(tables.market_starts)
     values = from_origin(values, tables.market_starts, has_outside)
-    sums = np.column_stack([np.bincount(market, column, len(occasions)) for column in values.T])
-    means = sums / (np.diff(tables.market_starts) + has_outside)[:, None]
+    means = sums_by(market, values, len(occasions)) / (np.diff(tables.market_starts) + has_outside)[:, None]
     centred, by_row = values - means.take(market, axis=0), occasions[market]
     gram = centred.T @ (by_row[:, None] * centred) + has_outside * means.T @ (occasions[:, None] * means)
     return gram, np.array([_typical_size(column, by_row) for column in np.abs(values).T])

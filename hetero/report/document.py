@@ -2,7 +2,6 @@
 
 import platform
 from collections.abc import Mapping
-from functools import cached_property
 from html import escape
 from importlib.metadata import version
 from itertools import combinations
@@ -12,6 +11,7 @@ from typing import Any
 
 import pandas as pd
 
+from hetero.caching import cached_property
 from hetero.data.writing import prepare_file, write_text
 from hetero.errors import DataError, DataWarning, ModelError, warn_of
 from hetero.likelihood.threads import single_threaded_blas

@@ -3,13 +3,14 @@
 import warnings
 from collections.abc import Mapping
 from dataclasses import dataclass, field
-from functools import cached_property, partial
+from functools import partial
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from hetero.arrays import Array
+from hetero.caching import cached_property
 from hetero.data.panel import Panel, tables_of
 from hetero.errors import HeteroWarning, ModelError, warn_of
 from hetero.estimators.blp import BLP

@@ -1,7 +1,6 @@
 """A market like that of Ma (2021), chapter 2: prices respond to demand shocks, and a cost shifter instruments them."""
 
 from dataclasses import asdict, dataclass
-from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -9,6 +8,7 @@ import pandas as pd
 from scipy.special import ndtri
 
 from hetero.arrays import Array
+from hetero.caching import cached_property
 from hetero.data.panel import Panel
 from hetero.errors import ModelError, require_count
 from hetero.estimators.integration import sobol

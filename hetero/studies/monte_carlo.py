@@ -2,7 +2,7 @@
 
 import warnings
 from dataclasses import dataclass
-from functools import cached_property, partial
+from functools import partial
 from os import PathLike
 from pathlib import Path
 from typing import Any
@@ -11,6 +11,7 @@ import numpy as np
 import pandas as pd
 import pyarrow as pa
 
+from hetero.caching import cached_property
 from hetero.errors import ConvergenceWarning, DataError, DataWarning, HeteroWarning, ModelError, listing, require_count
 from hetero.model.encoding import learn_encoding
 from hetero.progress import showing_progress, task

@@ -141,6 +141,9 @@ class Search:
         moves = np.random.default_rng(self.setting.seed).normal(size=(self.plan.starts - 1, len(start)))
         return [start, *(start + moves * np.maximum(np.abs(start) / 2, _PLAIN_SPREAD))]
 
+    def _differ(self, own: Array, other: Array) -> bool:
+        return bool(np.abs(self.setting.parameters.aligned(own, other) - other).max(initial=0.0) > _SAME_MINIMUM)
+
     def _minima(self, criterion: Criterion, starts: list[Array], root: Array) -> list[Array]:
         """The distinct ones that these starts lead to, the best first."""
 
@@ -149,10 +152,9 @@ class Search:
             return own.descend(start, root, self.plan.iterations)
 
         found = sorted(in_parallel(descend, starts), key=lambda own: -round(own.point.value, 2))
-        distinct, aligned = list[Array](), self.setting.parameters.aligned
+        distinct = list[Array]()
         for own in (own.parameters for own in found if np.isfinite(own.point.value)):
-            gaps = (aligned(own, other) - other for other in distinct)
-            distinct += [own] * all(np.abs(gap).max(initial=0.0) > _SAME_MINIMUM for gap in gaps)
+            distinct += [own] * all(self._differ(own, other) for other in distinct)
         return distinct or starts
 
     def _with_brands_exchanged(self, criterion: Criterion, minima: list[Array], root: Array) -> list[Array]:
@@ -162,7 +164,7 @@ class Search:
             best, maps = minima[0], self.setting.parameters.exchanged(minima[0])
             some = [maps[own] for own in generator.permutation(len(maps))[: _EXCHANGES_PER_START * self.plan.starts]]
             minima = self._minima(criterion, [*minima, *some], root)[: self.plan.starts]
-            if np.abs(self.setting.parameters.aligned(minima[0], best) - best).max() < _SAME_MINIMUM:
+            if not self._differ(minima[0], best):
                 break
         return minima
 

@@ -15,6 +15,7 @@ _GAP = r"(?:[-/., ]+|(?<=[0-9])(?=[a-z])|(?<=[a-z])(?=[0-9]))"
 _TIME = r"(?:[t ,]+([0-9]{1,2}):([0-9]{2})(?::([0-9]{2}(?:\.[0-9]+)?))? ?([ap]m)?z?)?"
 _DATE = rf"^(?:(?:mon|tue|wed|thu|fri|sat|sun)[a-z]*,? )?{_PART}{_GAP}{_PART}{_GAP}{_PART}{_TIME}$"
 _YEAR = r"(?:19|20)[0-9]{2}"
+_YEAR_LAST = r"\b\d\d?[/.-]\d\d?[/.-]\d{4}\b"
 _PERIOD_FIRST = (
     rf"(?<![a-z])(?:{_MONTH})(?![a-z])|^(?:[0-9]{{1,2}}[-/.]){{2}}[0-9]{{2}}|^[a-z]*\W?[0-9]{{1,2}}\W{_YEAR}$"
 )
@@ -82,6 +83,7 @@ def usual_order(values: pd.Series, readings: dict[str, pd.Series]) -> set[str]:
     return {"day-first"} if values.str.contains(r"^[0-9]{1,2}\.|[A-Za-z]{3}").all() else set()
 
 
-def sorts_out_of_time(label: object) -> bool:
-    """Whether this is text that gives a day, week, month or quarter before the year, or names a month."""
-    return isinstance(label, str | float) and bool(re.search(_PERIOD_FIRST, str(label).lower()))
+def sorts_out_of_time(labels: list[object]) -> bool:
+    """Whether one holds a date that ends in its year, or all name a month or give a period before the year."""
+    texts = [str(label).lower() if isinstance(label, str | float) else "" for label in labels]
+    return any(re.search(_YEAR_LAST, own) for own in texts) or all(re.search(_PERIOD_FIRST, own) for own in texts)

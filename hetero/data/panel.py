@@ -217,7 +217,7 @@ def _warn_if_out_of_time(tables: Tables) -> None:
     seen = np.unique(records.market[records.consumer == np.bincount(records.consumer).argmax()])
     labels = [own[-1] if isinstance(own, tuple) else own for own in tables.markets[seen]]
     # Any other order than that of the text was stated by the user.
-    if all(map(sorts_out_of_time, labels)) and labels == list(identifiers(pd.Series(labels))[1]):
+    if sorts_out_of_time(labels) and labels == list(identifiers(pd.Series(labels))[1]):
         message = f"Ids such as '{labels[0]}' do not sort by time, so the wrong occasions are held out."
         warnings.warn(f"{message} Write dates as 2024-01-31.", DataWarning, stacklevel=4)
 

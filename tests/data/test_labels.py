@@ -78,7 +78,11 @@ def test_an_offset_that_hides_behind_the_intercept():
         hetero.Logit().fit(hetero.Model("1 + price"), panel(OFFERS.assign(price=OFFERS["price"] + 1e6)))
 
 
-@pytest.mark.parametrize("names", [["Dec-23", "Jan-24", "Feb-24"], ["Q4 2023", "Q1 2024", "Q2 2024"]], ids=str)
+@pytest.mark.parametrize(
+    "names",
+    [["Dec-23", "Jan-24", "Feb-24"], ["Q4 2023", "Q1 2024", "Q2 2024"], ["to 30/12/2023", "to 06/01/2024", "last"]],
+    ids=str,
+)
 def test_periods_that_sort_out_of_time(names):
     frame = pd.DataFrame({"id": 1, "when": names, "price.a": [1.0, 2, 3], "price.b": 2.0, "bought": list("aba")})
     with pytest.warns(hetero.DataWarning, match="do not sort by time"):

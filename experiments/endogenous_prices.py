@@ -32,6 +32,7 @@ def methods(dimensions):
         "Pre-clustering": hetero.PreClustering(groups=5, starts=2),
         "Heckman-Singer": hetero.HeckmanSinger(types=5, starts=2),
         "Parametric": hetero.Parametric(draws=128 if dimensions > 1 else None),
+        "NPMLE": hetero.NPMLE(),
     }
 
 

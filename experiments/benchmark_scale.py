@@ -35,7 +35,7 @@ def iterations(sizes):
     types[:, problem.random] += full_grid([np.linspace(-2, 2, 15)] * 2)
 
     def css():
-        best = likelihood.log_likelihoods(types).argmax(axis=1)
+        best = likelihood.best_types(types, np.zeros(problem.design.n_consumers, dtype=int))
         parameter = np.tile(np.arange(problem.size), (len(best), 1))
         parameter[:, problem.random] = problem.size + np.column_stack([best // 15, 15 + best % 15])
         values = np.r_[problem.logit, types[::15, problem.random[0]], types[:15, problem.random[1]]]

@@ -45,7 +45,7 @@ def order_by(major: Array, minor: Array) -> Array:
 def distinct_rows(matrix: Array) -> tuple[Array, Array]:
     """Each row's code, which is equal for equal rows, and each code's first row."""
     # Coding one hash per row is much faster than sorting the rows; a collision falls back to that.
-    bits = (matrix + 0.0).astype(np.float64).view(np.uint64)
+    bits = np.add(matrix, 0.0, dtype=np.float64).view(np.uint64)
     salts = (2 * np.arange(matrix.shape[1], dtype=np.uint64) + np.uint64(1)) * np.uint64(0x9E3779B97F4A7C15)
     mixed = (bits ^ (bits >> np.uint64(31))) * salts
     codes = pd.factorize((mixed ^ (mixed >> np.uint64(29))) @ salts, sort=True)[0]

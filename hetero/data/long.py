@@ -1,7 +1,5 @@
 """Tables with one row per alternative."""
 
-from contextlib import suppress
-
 import numpy as np
 import pandas as pd
 
@@ -9,6 +7,8 @@ from hetero.arrays import Array, first_of_each, order_by, starts_of
 from hetero.data.columns import flags, identifiers, numbers, require_columns, require_unique, where
 from hetero.data.tables import OUTSIDE, Records, Tables
 from hetero.errors import DataError
+
+_FIRST_ROWS = 1000
 
 
 def long_tables(
@@ -84,11 +84,17 @@ def _check_choices(keys: pd.DataFrame, market: Array, chosen: Array, offered: Ar
 def _consumer_columns(frame: pd.DataFrame, consumer_code: Array) -> pd.DataFrame:
     """The columns that never change within a consumer, which can serve as demographics."""
     first = first_of_each(consumer_code)
-    codes = {}
-    for name in frame.columns:
-        with suppress(TypeError):  # a column of lists is no demographic
-            codes[name] = pd.factorize(frame[name])[0]
-    return frame.iloc[first][[name for name, code in codes.items() if (code == code[first][consumer_code]).all()]]
+
+    def is_constant(column: pd.Series) -> bool:
+        try:
+            codes = pd.factorize(column)[0]
+        except TypeError:  # a column of lists is no demographic
+            return False
+        return bool((codes == codes[first[consumer_code[: len(codes)]]]).all())
+
+    # Most columns show in their first rows that they vary.
+    kept = [name for name, own in frame.items() if is_constant(own.iloc[:_FIRST_ROWS]) and is_constant(own)]
+    return frame.iloc[first][kept]
 
 
 def _weights(column: pd.Series, consumer_code: Array) -> Array:

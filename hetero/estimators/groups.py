@@ -24,7 +24,6 @@ from hetero.likelihood.table import Table
 
 _MOST_JOINT_TYPES = 256  # up to here, all combinations of groups are tried at once
 _MOST_RESEEDS = 10
-_WORTH_MOVING = 1e-9  # log likelihood; ties stay put, so the search ends
 
 
 class Partition(NamedTuple):
@@ -96,8 +95,8 @@ class Groups:
         problem, counts = self.problem, [part.groups for part in self.partitions]
         if len(counts) == 1 or math.prod(counts) <= _MOST_JOINT_TYPES:
             combinations = full_grid([np.arange(count) for count in counts])
-            logs = problem.likelihood.log_likelihoods(parameters[self._parameter(combinations)])
-            return combinations[_best(logs, np.ravel_multi_index(tuple(membership.T), counts))]
+            current = np.ravel_multi_index(tuple(membership.T), counts)
+            return combinations[problem.likelihood.best_types(parameters[self._parameter(combinations)], current)]
         membership = membership.copy()
         for index, part in enumerate(self.partitions):
             terms = problem.random[part.dimensions]
@@ -106,7 +105,7 @@ class Groups:
             candidates = np.tile(parameters[: problem.size], (part.groups, 1))
             candidates[:, : problem.design.n_terms] = 0.0
             candidates[:, terms] = self._values(parameters, index)
-            membership[:, index] = _best(problem.likelihood.log_likelihoods(candidates, others), membership[:, index])
+            membership[:, index] = problem.likelihood.best_types(candidates, membership[:, index], others)
         return membership
 
     def _empty(self, membership: Array, index: int) -> Array:
@@ -253,8 +252,3 @@ def _arbitrary_memberships(problem: Problem, partitions: list[Partition]) -> lis
                 )
             )
     return found
-
-
-def _best(logs: Array, current: Array) -> Array:
-    best, everyone = logs.argmax(axis=1), np.arange(len(logs))
-    return np.where(logs[everyone, best] > logs[everyone, current] + _WORTH_MOVING, best, current)

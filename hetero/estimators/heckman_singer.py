@@ -1,5 +1,6 @@
 """Heckman-Singer: a few types, whose tastes and shares are all estimated (latent-class logit)."""
 
+from contextlib import nullcontext
 from dataclasses import dataclass
 from typing import ClassVar
 
@@ -26,7 +27,7 @@ from hetero.estimators.tuning import (
 )
 from hetero.likelihood.maximize import Optimum, maximize
 from hetero.likelihood.posterior import bayes
-from hetero.likelihood.threads import in_parallel
+from hetero.likelihood.threads import in_parallel, serial
 from hetero.model.encoding import Traits
 from hetero.results.tastes import ShareModel
 
@@ -34,6 +35,7 @@ _EM_STEPS = 3
 _SCREENING_TOLERANCE = 1e-3
 _TUNING_TOLERANCE = 0.1
 _MANY_COMMON = 10
+_WORTH_THREADS = 20_000  # consumers x types x coefficients; on fewer, threads only queue for the interpreter
 _TOO_FEW_TYPES = "Too few types bias the estimates toward zero, and a BIC tends to choose few. Compare 'npmle'."
 
 
@@ -119,9 +121,10 @@ class HeckmanSinger(Estimator):
             return self._ascend(problem, classes, start, _SCREENING_TOLERANCE)
 
         tuned = [self._ascend(problem, classes, found[asked], _SCREENING_TOLERANCE)] if found else []
-        optimum, note = best_of_starts(
-            self.name, from_random_start, lambda own: own.point.value, self.starts, self.seed, tuned
-        )
+        with serial() if problem.design.n_consumers * asked * problem.size < _WORTH_THREADS else nullcontext():
+            optimum, note = best_of_starts(
+                self.name, from_random_start, lambda own: own.point.value, self.starts, self.seed, tuned
+            )
         # Equal or empty types leave the Hessian singular, which would spoil the standard errors.
         while True:
             classes, start = classes.tidied(optimum.parameters)

@@ -13,12 +13,11 @@ from hetero.caching import cached_property
 from hetero.estimators.distribution import Distribution
 from hetero.estimators.integration import HALF_WIDTH, Rule
 from hetero.likelihood.core import Likelihood
-from hetero.likelihood.maximize import GAIN_TOLERANCE, Bounds, Optimum, Point, maximize
+from hetero.likelihood.maximize import CHEAP_HESSIAN, GAIN_TOLERANCE, Bounds, Optimum, Point, maximize
 from hetero.likelihood.mixture import marginal
 from hetero.likelihood.posterior import bayes
 from hetero.likelihood.table import Scoring, Table
 
-_CHEAP_HESSIAN = 12  # coefficients; with more, BFGS updates stand in for most Hessians
 _NARROW_POSTERIOR = 0.3
 _WIDENING = 1.3
 _MOST_ANCHORS = 6
@@ -56,7 +55,7 @@ class Integral(ABC):
         return Bounds.none(self.distribution.size)
 
     def maximize(self, start: Array, iterations: int, tolerance: float = GAIN_TOLERANCE) -> Optimum:
-        refresh = 1 if self.distribution.problem.size <= _CHEAP_HESSIAN else 25
+        refresh = 1 if self.distribution.problem.size <= CHEAP_HESSIAN else 25
         return maximize(self.objective, start, self.bounds, iterations=iterations, refresh=refresh, tolerance=tolerance)
 
 
@@ -115,18 +114,25 @@ class MovingWeights(Integral):
         typical = distribution.types(self.anchor, self.anchor[None, problem.random])[0, problem.random]
         return drift / np.where(distribution.signs, typical - distribution.origins, 1.0)[:, None]
 
+    @cached_property
+    def _placed(self) -> tuple[Array, Array]:
+        """The points' indices at the anchor, and their log weights over the density from which they were drawn."""
+        points, weights = self.rule
+        return self.distribution.indices(self.anchor, _WIDENING * points), np.log(weights) + 0.5 * (points**2).sum(
+            axis=1
+        )
+
     def _indices(self, parameters: Array) -> Array:
-        placed = self.distribution.indices(self.anchor, _WIDENING * self.rule.points)
-        return placed + self._drift @ (parameters - self.anchor)
+        return self._placed[0] + self._drift @ (parameters - self.anchor)
 
     def _log_weights(self, parameters: Array) -> tuple[Array, Array]:
         """(M,) and their (M, P) derivatives."""
         distribution, problem = self.distribution, self.distribution.problem
         factor = distribution.factor(parameters)
-        standard = solve_triangular(factor, (self._indices(parameters) - parameters[problem.random]).T, lower=True)
-        ratios = 0.5 * ((self.rule.points**2).sum(axis=1) - (standard**2).sum(axis=0))
-        logs = log_softmax(np.log(self.rule.weights) + ratios)
-        pull = solve_triangular(factor.T, standard)
+        gaps = self._indices(parameters) - parameters[problem.random]
+        standard = solve_triangular(factor, gaps.T, lower=True, check_finite=False)
+        logs = log_softmax(self._placed[1] - 0.5 * np.einsum("km,km->m", standard, standard))
+        pull = solve_triangular(factor.T, standard, check_finite=False)
         slopes = -pull.T @ self._drift
         slopes[:, problem.random] = pull.T
         slopes[:, problem.size :] = (pull[distribution.rows] * standard[distribution.columns]).T

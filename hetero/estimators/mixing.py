@@ -8,11 +8,9 @@ from hetero.arrays import Array
 from hetero.estimators.smoothing import relative_likelihoods, smoothed
 from hetero.estimators.support import MovingGrid, Support
 from hetero.inference.influence import invert_curvature
-from hetero.likelihood.maximize import Optimum, Point, maximize
+from hetero.likelihood.maximize import CHEAP_HESSIAN, Optimum, Point, maximize
 from hetero.likelihood.mixture import marginal
 from hetero.likelihood.weights import EXACT, Weights, best_weights
-
-_CHEAP_HESSIAN = 12  # coefficients; with more, BFGS updates stand in for most Hessians
 
 
 @dataclass(eq=False)
@@ -60,7 +58,7 @@ class Mixing:
                 curvature = solved_out(point.curvature, problem.size, bounds.lower < bounds.upper)
             return Point(found.value, point.gradient[: problem.size], curvature)
 
-        refresh = 1 if problem.size <= _CHEAP_HESSIAN and not is_rough else 50
+        refresh = 1 if problem.size <= CHEAP_HESSIAN and not is_rough else 50
         bounds = problem.common_bounds(without_absorbed=False)
         return maximize(
             objective, start, bounds, iterations=iterations, tolerance=tolerance, refresh=refresh, guess=guess

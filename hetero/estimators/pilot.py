@@ -4,7 +4,6 @@ from typing import NamedTuple
 from weakref import WeakKeyDictionary
 
 import numpy as np
-from sklearn.cluster import kmeans_plusplus
 
 from hetero.arrays import Array
 from hetero.estimators import integration
@@ -69,7 +68,13 @@ def canonical_order(features: Array, weights: Array) -> Array:
 
 def spread_out(tastes: Array, weights: Array, count: int, generator: np.random.Generator) -> Array:
     """`count` start values among the rows of `tastes`, by k-means++."""
-    order = canonical_order(tastes, weights)
-    seed = int(generator.integers(2**31))
-    seeds = kmeans_plusplus(tastes[order], count, sample_weight=weights[order], random_state=seed, n_local_trials=2)[0]
+    # Imported here, because the methods without random starts would pay for it in time and memory.
+    from sklearn import config_context
+    from sklearn.cluster import kmeans_plusplus
+
+    order, seed = canonical_order(tastes, weights), int(generator.integers(2**31))
+    with config_context(assume_finite=True, skip_parameter_validation=True):
+        seeds, _ = kmeans_plusplus(
+            tastes[order], count, sample_weight=weights[order], random_state=seed, n_local_trials=2
+        )
     return seeds + generator.normal(scale=0.02, size=seeds.shape)  # equal start values would never part

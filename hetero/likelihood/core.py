@@ -27,6 +27,8 @@ _LEAST_SLICE = 32
 _BLOCK_WORK = 150_000  # about a millisecond; less is not worth a thread
 _MOST_THREADED_BLOCKS = 32
 _KEPT_RECORDS = 5_000_000
+_CHOICES_PER_NUMBER = 32  # scored under one type in the time that a number of a working array takes
+_TIE = 1e-9  # log likelihood
 
 
 class Block:
@@ -42,7 +44,7 @@ class Block:
         if self._shared is None:
             return [slice(None)]
         design = self.design
-        cells = self._shared.cells.exposure.shape[1]
+        cells = self._shared.cells.exposure.n_cells
         per_type = (design.n_consumers + cells) * design.n_coefficients + len(design.attributes)
         count = min(_power_of_two_above(per_type * n_types / _SLICE_NUMBERS), n_types // _LEAST_SLICE or 1)
         return [slice(n_types * part // count, n_types * (part + 1) // count) for part in range(count)]
@@ -107,9 +109,22 @@ class Likelihood:
 
             in_parallel(fill, block.slices(len(types)))
 
-        n_profiles = None if offsets is None else len(distinct_rows(np.c_[self._profile, offsets])[1])
-        in_parallel(run, self.blocks(len(types), "values", n_profiles, in_slices=True))
+        in_parallel(run, self._blocks_for_values(types, offsets))
         return logs
+
+    def best_types(self, types: Array, current: Array, offsets: Array | None = None) -> Array:
+        """(N,) the type that explains each consumer's choices best. Ties stay with the `current` one."""
+
+        def run(block: Block) -> tuple[Block, Array]:
+            logs, own = block.evaluate(types, offsets, "values").log_likelihood, current[block.consumers]
+            best, everyone = logs.argmax(axis=1), np.arange(len(logs))
+            return block, np.where(logs[everyone, best] > logs[everyone, own] + _TIE, best, own)
+
+        return self.gather(in_parallel(run, self._blocks_for_values(types, offsets)))
+
+    def _blocks_for_values(self, types: Array, offsets: Array | None) -> list[Block]:
+        n_profiles = None if offsets is None else len(distinct_rows(np.c_[self._profile, offsets])[1])
+        return self.blocks(len(types), "values", n_profiles, in_slices=True)
 
     def probabilities(self, types: Array, posterior: Array) -> Array:
         """Of every choice record, in the panel's order, with each consumer's types weighted by `posterior`."""
@@ -196,7 +211,8 @@ class Likelihood:
             )
             # Every block repeats the type factors, so a block must have more to do than that.
             repeated = self._padded_rows * n_types
-            count = _threaded_blocks(numbers, numbers // (2 * repeated))
+            work = numbers + (0 if in_slices else len(design.choice_row) * n_types // _CHOICES_PER_NUMBER)
+            count = _threaded_blocks(work, work // (2 * repeated))
             count = max(count, _power_of_two_above(numbers / max(_BLOCK_NUMBERS, 4 * repeated)))
         else:
             count = _threaded_blocks(self._visited_rows * (n_types + 16), design.n_consumers)

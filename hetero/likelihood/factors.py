@@ -46,10 +46,10 @@ class Factors(Exponentials):
 
     def to_consumers(self, by_cell: Array) -> Array:
         """(N, M) summed over each consumer's choice occasions."""
-        return self.cells.exposure @ by_cell.reshape(-1, by_cell.shape[2])
+        return self.cells.exposure.to_consumers(by_cell.reshape(-1, by_cell.shape[2]))
 
     def to_cells(self, by_consumer: Array) -> Array:
-        return (self.cells.exposure.T @ by_consumer).reshape(self.shift.shape)
+        return self.cells.exposure.to_cells(by_consumer).reshape(self.shift.shape)
 
     def log_likelihood(self, at: "Probabilities") -> Array:
         """(N, M) of each consumer's whole history under each type."""

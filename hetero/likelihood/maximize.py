@@ -11,10 +11,13 @@ import numpy as np
 from scipy.linalg.lapack import dposv
 
 from hetero.arrays import Array
+from hetero.caching import cached_property
 
 GAIN_TOLERANCE = 1e-10  # converged when a full Newton step would gain less than this much log likelihood
 DIFFERENCE_STEP = 1e-6
+CHEAP_HESSIAN = 12  # coefficients; with more, BFGS updates should stand in for most Hessians
 _FLAT = 1e-9  # eigenvalue, on a unit diagonal, below which a direction has no curvature
+_SADDLE = 1e-5  # negative curvature beyond which a level point is no optimum
 _RUNAWAY_STEP = 0.05
 _FIRST_RADIUS = 4.0
 _ROUNDING = 1e-13
@@ -72,17 +75,17 @@ def maximize(
     point = objective(parameters, guess is None)
     curvature = point.curvature if guess is None else guess
     assert curvature is not None
-    radius, age, steps = _FIRST_RADIUS, 0, 0
+    radius, age, steps, local = _FIRST_RADIUS, 0, 0, None
     while True:
         gradient = point.gradient
         held = bounds.hold(parameters, gradient)
-        local = _LocalModel(gradient[~held], curvature[np.ix_(~held, ~held)])
+        local = local or _LocalModel(gradient[~held], curvature[np.ix_(~held, ~held)])
         converged = local.gain < tolerance
         if converged or steps >= iterations or radius < 1e-12:
             if point.curvature is None:
                 point = objective(parameters, True)
                 assert point.curvature is not None
-                curvature, age, radius = point.curvature, 0, max(radius, 0.1)
+                curvature, age, radius, local = point.curvature, 0, max(radius, 0.1), None
                 continue
             runaway = np.zeros(len(parameters), dtype=bool)
             runaway[~held] = converged & (np.abs(local.newton) > _RUNAWAY_STEP)
@@ -111,7 +114,7 @@ def maximize(
                 curvature, age = _bfgs(curvature, step, gradient - trial.gradient, age == 0), age + 1
             else:
                 curvature, age = trial.curvature, 0
-            parameters, point = trial_parameters, trial
+            parameters, point, local = trial_parameters, trial, None
 
 
 def newton_step(point: Point, parameters: Array, bounds: Bounds) -> Array:
@@ -162,6 +165,9 @@ class _LocalModel:
         if not failure and (np.diag(factor) ** 2 > 1e3 * _FLAT * np.maximum(np.diag(curvature), 1e-12)).all():
             self.gain = 0.5 * float(gradient @ self.newton)
             return
+        if failure and self._spectrum[0][0] < -max(_SADDLE, _FLAT * np.abs(np.diag(curvature)).max()):
+            self.gain, self._concave = np.inf, False  # plainly a saddle, which spares the second decomposition
+            return
         values, directions, flat = scaled_spectrum(curvature)
         slopes = directions.T @ gradient
         self.newton = directions @ (slopes / np.maximum(np.abs(values), _FLAT))
@@ -170,13 +176,17 @@ class _LocalModel:
         self._concave = bool((flat | (values > 0)).all())
         if self.gain < GAIN_TOLERANCE:
             self.newton = directions[:, ~flat] @ (slopes / np.where(flat, 1, values))[~flat]
-        if not self._concave and np.linalg.eigvalsh(curvature)[0] < -1e-5:
-            self.gain = np.inf  # a saddle
+        if not self._concave and self._spectrum[0][0] < -_SADDLE:
+            self.gain = np.inf
+
+    @cached_property
+    def _spectrum(self) -> tuple[Array, Array]:
+        return np.linalg.eigh(self._curvature)
 
     def step(self, radius: float) -> Array:
         if self._concave and np.linalg.norm(self.newton) <= radius:
             return self.newton
-        values, vectors = np.linalg.eigh(self._curvature)
+        values, vectors = self._spectrum
         slopes = vectors.T @ self._gradient
         if abs(slopes[0]) < 1e-8:  # on a saddle's ridge, the slope alone would not say which way to leave
             slopes[0] = np.copysign(1e-8, slopes[0])

@@ -14,9 +14,9 @@ from hetero.arrays import Array, distinct_rows, segment_ids
 from hetero.caching import cached_property
 from hetero.likelihood import shared_kernels
 from hetero.likelihood.evaluation import Predictive
+from hetero.likelihood.exposure import Exposure
 from hetero.model.design import Design
 
-_DENSE_EXPOSURE = 0.1  # above this density BLAS beats a sparse product
 _SMALLEST_TOTAL = 1e-150
 _FEW_TYPES = 16
 
@@ -63,7 +63,7 @@ class Cells(NamedTuple):
 
     profile: Array  # (N,)
     members: Array  # (P,) one consumer of each profile
-    exposure: Array | sparse.csr_array  # (N, T * P) choices made in each cell
+    exposure: Exposure
 
 
 class SharedBlock:
@@ -74,16 +74,15 @@ class SharedBlock:
         self.chosen_terms = design.chosen_attributes()
         self.chosen = self.chosen_terms[:, design.coefficient_term] * design.multipliers
         self.chosen_effects = None if sets.effects is None else design.choices() @ design.effects
-        self.cells = self.cells_for(design.traits)
+        self.cells = self.cells_for(design.traits, reused=True)
 
-    def cells_for(self, keys: Array) -> Cells:
+    def cells_for(self, keys: Array, *, reused: bool = False) -> Cells:
         design = self.design
         profile, members = distinct_rows(keys)
         cell = design.visit_set * len(members) + np.repeat(profile, np.diff(design.visit_starts))
         shape = (design.n_consumers, design.n_sets * len(members))
-        exposure = sparse.csr_array((design.visit_count, cell, design.visit_starts), shape=shape)
-        dense = len(cell) > _DENSE_EXPOSURE * shape[0] * shape[1]
-        return Cells(profile, members, exposure.toarray() if dense else exposure)
+        counts = sparse.csr_array((design.visit_count, cell, design.visit_starts), shape=shape)
+        return Cells(profile, members, Exposure(counts, reused=reused))
 
     @cached_property
     def choices(self) -> sparse.csr_array:
@@ -132,7 +131,7 @@ class SharedEvaluation:
         logsums = np.log(self._totals)
         logsums += self._shift
         logs = self._block.chosen_terms @ self._tastes.T
-        logs -= self._cells.exposure @ logsums.reshape(-1, len(self._tastes))
+        logs -= self._cells.exposure.to_consumers(logsums.reshape(-1, len(self._tastes)))
         if self._moves is not None:
             logs += (self._block.chosen_terms * self._moves).sum(axis=1, keepdims=True)
         if self._block.chosen_effects is not None:
@@ -161,7 +160,7 @@ class SharedEvaluation:
 
     @cached_property
     def scores(self) -> Array:
-        expected = self._cells.exposure @ self._means.reshape(len(self._means), -1)
+        expected = self._cells.exposure.to_consumers(self._means.reshape(len(self._means), -1))
         scores = expected.reshape(-1, *self._means.shape[1:])
         return np.subtract(self._block.chosen[:, :, None], scores, out=scores)
 
@@ -185,11 +184,11 @@ class SharedEvaluation:
         return expected
 
     def gradient(self, weights: Array) -> Array:
-        return self._block.chosen.T @ weights - self._expected(self._cells.exposure.T @ weights)
+        return self._block.chosen.T @ weights - self._expected(self._cells.exposure.to_cells(weights))
 
     def information(self, weights: Array) -> Array:
         design = self._design
-        cell_weights = self._cells.exposure.T @ weights
+        cell_weights = self._cells.exposure.to_cells(weights)
         by_type = np.ascontiguousarray(self._means.transpose(2, 1, 0))
         information = -((by_type * cell_weights.T[:, None, :]) @ by_type.transpose(0, 2, 1))
         traits = np.unique(design.coefficient_trait)

@@ -5,6 +5,7 @@ import math
 import re
 from collections.abc import Iterable
 from contextlib import suppress
+from functools import lru_cache
 from itertools import accumulate, pairwise
 from typing import Any, NamedTuple
 
@@ -37,6 +38,11 @@ def parse(text: str, option: str) -> Parsed:
     """The terms of a formula in the order written. `option` names it in errors."""
     if not isinstance(text, str):
         raise ModelError(f"{option} must be a formula such as 'price + size', not {text!r}.")
+    return _parsed(text, option)
+
+
+@lru_cache(maxsize=256)
+def _parsed(text: str, option: str) -> Parsed:
     _require_modest(text, option)
     try:
         terms = _PARSER.get_terms(text)

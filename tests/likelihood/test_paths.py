@@ -170,3 +170,20 @@ def test_a_kernel_compiles_where_no_cache_can_be_written():
     names = {}
     exec("def double(x):\n    return 2 * x", names)  # with no source file, numba finds no place for a cache
     assert kernel(names["double"])(2.0) == 4.0
+
+
+@both_paths
+def test_best_types_are_the_transcriptions_and_ties_stay(shared):
+    case = Case(shared, False, consumers=30)
+    best, twice = case.expected_logs().argmax(axis=1), np.vstack([case.types, case.types])
+    assert len(set(best)) > 1
+    assert (case.likelihood.best_types(case.types, np.zeros(30, dtype=int)) == best).all()
+    assert (case.likelihood.best_types(twice, best + len(case.types)) == best + len(case.types)).all()
+
+
+def test_a_balanced_panel_equals_the_transcription():
+    simulation = hetero.simulate(4, seed=0, consumers=12, markets=5)
+    problem, tastes = Problem(simulation.model, simulation.panel), np.random.default_rng(0).normal(size=(4, 3))
+    expected = helpers.consumer_log_likelihoods(simulation.panel, ["x1", "x2", "price"], lambda _: tastes)
+    logs = Likelihood(problem.design, shared=True).log_likelihoods(tastes * problem.encoding.scale)
+    assert_allclose(logs, expected, rtol=0, atol=1e-10)

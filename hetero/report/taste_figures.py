@@ -17,6 +17,8 @@ MOST_TERMS = 8
 _MOST_DEMOGRAPHICS = 3
 _BINS = 45
 _JOINT_BINS = 20
+_ON_GRIDS = ("fg", "npmle")
+_FEWEST_CELLS = 8  # fewer values are types, and no grid over a continuum
 _PER_ROW = 4
 _MOST_DOTS = 3000
 
@@ -75,7 +77,7 @@ def histograms(fits: dict[str, Fit], columns: dict[str, list[tuple[Array, Array]
     for axes, (label, marginals) in zip(places, columns.items(), strict=False):
         edges = _bin_edges(marginals)
         for axis, fit, (values, shares) in zip(axes, fits.values(), marginals, strict=True):
-            heights = np.histogram(np.clip(values, edges[0], edges[-1]), edges, weights=shares)[0]
+            heights = bar_heights(values, shares, edges, on_grid=fit.method in _ON_GRIDS)
             axis.stairs(heights, edges, fill=True, color=colour(fit.method))
             axis.axvline(np.clip(values @ shares, edges[0], edges[-1]), color="black", linewidth=0.8, linestyle="--")
             axis.yaxis.set_major_formatter(PercentFormatter(1, decimals=0))
@@ -93,6 +95,16 @@ def histograms(fits: dict[str, Fit], columns: dict[str, list[tuple[Array, Array]
         f"Share of consumers by {subject}\nDashed: the mean. End bars hold any tails.", fontsize=10, parse_math=False
     )
     return figure
+
+
+def bar_heights(values: Array, shares: Array, edges: Array, *, on_grid: bool) -> Array:
+    """A point of a grid fills its cell. Otherwise bars that fall between two points would pass for gaps in tastes."""
+    distinct, position = np.unique(np.round((values - edges[0]) / np.ptp(edges), 9), return_inverse=True)
+    if not on_grid or len(distinct) < _FEWEST_CELLS:
+        return np.histogram(np.clip(values, edges[0], edges[-1]), edges, weights=shares)[0]
+    inner, mass = np.linspace(0, 1, len(edges))[1:-1], np.bincount(position, shares)
+    below = np.clip((inner[:, None] - distinct) / np.diff(distinct).min() + 0.5, 0, 1) @ mass
+    return np.diff(below, prepend=0, append=mass.sum())
 
 
 def _pair(fit: Fit, terms: list[str]) -> tuple[Array, Array]:

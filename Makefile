@@ -28,16 +28,16 @@ bench: .venv/.bench
 
 tables: .venv/.tables
 	$(BIN)/python experiments/ma_tables.py
-	$(BIN)/python experiments/defaults.py
-	$(BIN)/python experiments/held_out.py $(ELECTRICITY_FILE)
 	$(BIN)/python experiments/sensitivity.py
 	$(BIN)/python experiments/sweeps.py
-	$(BIN)/python experiments/endogenous_prices.py
-	$(BIN)/python experiments/counterfactuals.py
-	$(BIN)/python experiments/share_data.py
 	$(BIN)/python experiments/application.py
 	$(BIN)/hetero compare --holdout 0 --out results/figure --overwrite --no-report
 	cp results/figure/tastes.png figures/demo_tastes.png
+	$(BIN)/python experiments/defaults.py
+	$(BIN)/python experiments/held_out.py $(ELECTRICITY_FILE)
+	$(BIN)/python experiments/counterfactuals.py
+	$(BIN)/python experiments/share_data.py
+	$(BIN)/python experiments/endogenous_prices.py
 
 # The tools for tests and for lint come in one install, because resolving the dependencies takes most of its time.
 EXTRAS_dev := [test,lint]

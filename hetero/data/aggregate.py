@@ -1,7 +1,6 @@
 """The public `Aggregate`."""
 
 import copy
-import warnings
 from dataclasses import replace
 from typing import Self
 
@@ -17,7 +16,7 @@ from hetero.data.purchases import NO_PURCHASE
 from hetero.data.pyblp_tables import from_pyblp_columns
 from hetero.data.shares import Observed, observed_shares, stated_shares
 from hetero.data.tables import Tables
-from hetero.errors import DataError, listing, suggestion
+from hetero.errors import DataError, listing, suggestion, warn_of
 
 
 class Aggregate:
@@ -45,8 +44,7 @@ class Aggregate:
         products, agents, doubts = from_pyblp_columns(products, agents)
         made = cls(products, agents)
         made._observed.warnings.extend(doubts)
-        for doubt in doubts:
-            warnings.warn(doubt, stacklevel=2)
+        warn_of(doubts)
         return made
 
     @classmethod

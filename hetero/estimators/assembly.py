@@ -41,8 +41,7 @@ def assemble(problem: Problem, solution: Solution, restricted: Array) -> dict[st
     doubts = _doubts(problem, solution, tables["coefficients"]) + ([] if second is None else second.warnings)
     doubts += _broken_bounds(problem, table.types, solution.posterior)
     notes = solution.notes + ([] if second is None else second.notes)
-    if encoding.references:
-        notes.append(f"Reference levels, whose coefficient is zero: {', '.join(encoding.references)}.")
+    notes += encoding.notes
     weight_scale = problem.tables.weights.mean()
     log_likelihood = optimum.point.value if solution.log_likelihood is None else solution.log_likelihood
     tastes = Tastes(

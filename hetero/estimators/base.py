@@ -1,6 +1,5 @@
 """What all estimators share: checks, timing, and the way from a model and a panel to a `Fit`."""
 
-import warnings
 from abc import ABC, abstractmethod
 from dataclasses import dataclass, fields, replace
 from typing import ClassVar
@@ -10,7 +9,7 @@ import numpy as np
 from hetero.arrays import Array
 from hetero.data.objects import register
 from hetero.data.panel import Panel
-from hetero.errors import ModelError, require_count
+from hetero.errors import ModelError, require_count, warn_of
 from hetero.estimators.assembly import assemble
 from hetero.estimators.conclusion import unsettled
 from hetero.estimators.problem import Problem
@@ -83,8 +82,7 @@ class Estimator(BaseEstimator):
             restricted[problem.random] = self._restricted(problem)
             results = assemble(*self._solve_in_frame(problem, restricted), restricted)
             fit = Fit(method=self.name, seconds=working_seconds() - started, _estimator=self, **results)
-        for warning in fit.warnings:
-            warnings.warn(warning, stacklevel=2)
+        warn_of(fit.warnings)
         return fit
 
     def _solve_in_frame(self, problem: Problem, restricted: Array) -> tuple[Problem, Solution]:

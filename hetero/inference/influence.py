@@ -9,7 +9,7 @@ from hetero.arrays import Array
 from hetero.likelihood.maximize import DIFFERENCE_STEP, Optimum, scaled_spectrum
 from hetero.likelihood.threads import in_parallel
 
-_NEGLIGIBLE_LOADING = 1e-5
+NEGLIGIBLE_LOADING = 1e-5
 
 
 class Linearised(NamedTuple):
@@ -60,7 +60,7 @@ def linearise(
     jacobian = differences(statistics, optimum.parameters, values, ~optimum.held | unbounded | uncertain)
     inverse, flat = invert_curvature(optimum.point.curvature, ~optimum.held)
     exposure = np.abs(np.hstack([jacobian @ flat, jacobian[:, unbounded]])).max(axis=1, initial=0.0)
-    return Linearised(values, jacobian, inverse, exposure > _NEGLIGIBLE_LOADING)
+    return Linearised(values, jacobian, inverse, exposure > NEGLIGIBLE_LOADING)
 
 
 def influence_on(statistics: Callable[[Array], Array], optimum: Optimum) -> Array:

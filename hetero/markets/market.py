@@ -1,6 +1,6 @@
 """The public `Market` and `Markets`."""
 
-from typing import Any, Self
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -18,12 +18,6 @@ from hetero.model.curves import Curve
 
 class Markets(Scenarios):
     """Several markets of a fit, to which a change applies at once. `fit.markets()` makes them."""
-
-    @classmethod
-    def _of(cls, baseline: Baseline) -> Self:
-        markets = object.__new__(cls)
-        markets._baseline = baseline
-        return markets
 
     def __repr__(self) -> str:
         return f"Markets({len(self._baseline.sites)} markets)"
@@ -55,19 +49,12 @@ class Market(Scenarios):
         population, site = stated_market(products, tastes, weights, price, firm, ownership, costs)
         self._baseline = Baseline(population, [site])
 
-    @classmethod
-    def _of(cls, baseline: Baseline) -> "Market":
-        market = object.__new__(cls)
-        market._baseline = baseline
-        return market
-
     @property
     def _observed(self) -> Economy:
         return self._baseline.sites[0].observed
 
     def _priced(self) -> Economy:
-        if self._observed.demand.price is None:
-            raise ModelError("This needs to know the price column. Give the model price='...'.")
+        self._baseline.require_price()
         return self._observed
 
     def _with_costs(self) -> Economy:

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple, Self
 
 import numpy as np
 import pandas as pd
@@ -31,11 +31,14 @@ class Baseline:
     is_many: bool = False  # whether results are indexed by market as well
     inherited: tuple[HeteroWarning, ...] | None = None  # if these are an earlier outcome's markets: its warnings
 
+    def require_price(self) -> None:
+        if self.sites[0].observed.demand.price is None:
+            raise ModelError("This needs to know the price column. Give the model price='...'.")
+
     @cached_property
     def _settled(self) -> tuple[list[Economy], list[HeteroWarning]]:
+        self.require_price()
         observed = [site.observed for site in self.sites]
-        if observed[0].demand.price is None:
-            raise ModelError("This needs to know the price column. Give the model price='...'.")
         if self.inherited is not None:
             return observed, list(self.inherited)
         with single_threaded_blas:
@@ -78,6 +81,12 @@ class Scenarios:
 
     _baseline: Baseline
     _trail: Trail = Trail()
+
+    @classmethod
+    def _of(cls, baseline: Baseline) -> Self:
+        made = object.__new__(cls)
+        made._baseline = baseline
+        return made
 
     @property
     def _economies(self) -> list[Economy]:

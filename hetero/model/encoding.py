@@ -11,7 +11,7 @@ from hetero.data.tables import Tables
 from hetero.errors import DataError, ModelError, listing
 from hetero.model.columns import Column, Evaluated, evaluate
 from hetero.model.formula import parse, term_columns
-from hetero.model.identification import identified_columns
+from hetero.model.identification import Collinear, identified_columns
 from hetero.model.model import Model, demographic_formulas, random_terms
 
 NEVER_VARIES = (
@@ -93,6 +93,11 @@ class Encoding:
         return [self.terms[term] for term in self.random]
 
     @property
+    def notes(self) -> list[str]:
+        note = f"Reference levels, whose coefficient is zero: {', '.join(self.references)}."
+        return [note] if self.references else []
+
+    @property
     def coefficient_names(self) -> list[str]:
         suffixes = ["", *(f":{name}" for traits in self.traits for name in traits.names)]
         pairs = zip(self.coefficient_term, self.coefficient_trait, strict=True)
@@ -131,14 +136,15 @@ def learn_encoding(model: Model, tables: Tables) -> tuple[Encoding, Array]:
     """The encoding, and the attribute values that it gives on this panel."""
     evaluated = evaluate(model.utility, tables.products, "utility", _UTILITY_HINT)
     _require_numeric_price(model, evaluated, tables.products)
-    gram, scale = _variation(evaluated.values, tables)
-    _refuse_outliers(evaluated, scale, tables)
+    differences = from_origin(evaluated.values, tables.market_starts, tables.outside is not None)
+    gram, scale = _variation(differences, tables)
+    _refuse_outliers(evaluated.columns, np.abs(differences) > _WIDEST_RANGE * scale, tables)
     random = random_terms(model)
     is_random = [column.term in random for column in evaluated.columns]
     try:
         kept = identified_columns(gram, evaluated.columns, is_random, NEVER_VARIES)
-    except ModelError as error:
-        raise _offset_error(evaluated, str(error)) or error from None
+    except Collinear as error:
+        raise _offset_error(evaluated, error.names) or error from None
     columns = [evaluated.columns[index] for index in kept]
     terms = tuple(column.name for column in columns)
     if len(set(terms)) < len(terms):
@@ -174,10 +180,10 @@ def _require_numeric_price(model: Model, evaluated: Evaluated, products: pd.Data
         )
 
 
-def _offset_error(evaluated: Evaluated, message: str) -> ModelError | None:
+def _offset_error(evaluated: Evaluated, collinear: tuple[str, ...]) -> ModelError | None:
     """A large offset makes a term look like a copy of the intercept."""
     for column, values in zip(evaluated.columns, evaluated.values.T, strict=True):
-        if f"'{column.name}'" in message and "collinear" in message and 0 < np.ptp(values) < 1e-3 * abs(values[0]):
+        if column.name in collinear and 0 < np.ptp(values) < 1e-3 * abs(values[0]):
             return ModelError(
                 f"The term '{column.name}' varies by only {np.ptp(values):.3g} around {values.mean():,.0f}, too little "
                 "to tell it from the intercept. Subtract that offset from its column."
@@ -189,16 +195,15 @@ def from_origin(values: Array, starts: Array, has_outside: bool) -> Array:
     """Attributes measured from the outside good or else from the set's minimum, which leaves dummies sparse."""
     if has_outside or not len(values):
         return values
-    return values - np.minimum.reduceat(values, starts[:-1])[segment_ids(starts)]
+    return values - np.repeat(np.minimum.reduceat(values, starts[:-1]), np.diff(starts), axis=0)
 
 
 def _variation(values: Array, tables: Tables) -> tuple[Array, Array]:
-    """The attributes' covariance within choice sets, and the typical size of their differences."""
+    """Of attributes measured `from_origin`: their covariance within choice sets, and their typical size."""
     has_outside = tables.outside is not None
     records = tables.records
     occasions = np.bincount(records.market, records.times * tables.weights[records.consumer], len(tables.markets))
     market = segment_ids(tables.market_starts)
-    values = from_origin(values, tables.market_starts, has_outside)
     means = sums_by(market, values, len(occasions)) / (np.diff(tables.market_starts) + has_outside)[:, None]
     centred, by_row = values - means.take(market, axis=0), occasions[market]
     gram = centred.T @ (by_row[:, None] * centred) + has_outside * means.T @ (occasions[:, None] * means)
@@ -215,9 +220,8 @@ def _typical_size(sizes: Array, weights: Array) -> float:
     return distinct[np.searchsorted(cumulative, 0.499999 * cumulative[-1])]
 
 
-def _refuse_outliers(evaluated: Evaluated, scale: Array, tables: Tables) -> None:
-    differences = np.abs(from_origin(evaluated.values, tables.market_starts, tables.outside is not None))
-    for column, extreme in zip(evaluated.columns, (differences > _WIDEST_RANGE * scale).T, strict=True):
+def _refuse_outliers(columns: list[Column], extremes: Array, tables: Tables) -> None:
+    for column, extreme in zip(columns, extremes.T, strict=True):
         if extreme.any():
             raise DataError(
                 f"The term '{column.name}' in {where(tables.products['product'], extreme)} is over {_WIDEST_RANGE:.0e} "

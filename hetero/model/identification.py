@@ -10,6 +10,10 @@ from hetero.model.columns import Column
 _UNEXPLAINED = 1e-11  # least share of a column's variance that the others must leave
 
 
+class Collinear(ModelError):
+    names: tuple[str, ...] = ()  # of the columns involved
+
+
 def redundant(gram: Array, order: list[int]) -> dict[int, list[int]]:
     """The columns that earlier ones in `order` reproduce, each with those that do so (none if it is constant)."""
     spread = np.sqrt(np.maximum(np.diag(gram), 0))
@@ -37,10 +41,12 @@ def require_independent(gram: Array, names: list[str], constant: str) -> None:
     for column, others in redundant(gram, list(range(len(names)))).items():
         if not others:
             raise ModelError(f"The term '{names[column]}' {constant}")
-        raise ModelError(
+        error = Collinear(
             f"The term '{names[column]}' is collinear with {listing(names[other] for other in others)}, so the data "
             "cannot tell their coefficients apart. Remove one of them."
         )
+        error.names = tuple(names[own] for own in (column, *others))
+        raise error
 
 
 def identified_columns(gram: Array, columns: list[Column], preferred: list[bool], constant: str) -> list[int]:

@@ -1,6 +1,5 @@
 """Every method on one panel, ranked by how well it predicts choices that it has not seen."""
 
-import warnings
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 from functools import partial
@@ -157,8 +156,7 @@ def compare(
         doubts += [type(doubt)(f"{label}: {doubt}") for doubt in outcome.warnings if str(doubt) not in common]
         if outcome.error:
             doubts.append(HeteroWarning(f"{label} failed: {outcome.error}"))
-    for doubt in doubts:
-        warnings.warn(doubt, stacklevel=2)
+    warn_of(doubts)
     return Comparison(
         table=_table(outcomes, list(PREFIXES) if folds > 1 else ["known"]),
         fits={label: outcome.fit for label, outcome in outcomes.items() if outcome.fit is not None},

@@ -1,6 +1,5 @@
 """The public `montecarlo`: how well methods recover a truth that is known."""
 
-import warnings
 from dataclasses import dataclass
 from functools import partial
 from os import PathLike
@@ -12,7 +11,16 @@ import pandas as pd
 import pyarrow as pa
 
 from hetero.caching import cached_property
-from hetero.errors import ConvergenceWarning, DataError, DataWarning, HeteroWarning, ModelError, listing, require_count
+from hetero.errors import (
+    ConvergenceWarning,
+    DataError,
+    DataWarning,
+    HeteroWarning,
+    ModelError,
+    listing,
+    require_count,
+    warn_of,
+)
 from hetero.model.encoding import learn_encoding
 from hetero.progress import showing_progress, task
 from hetero.results.fit import Fit
@@ -159,6 +167,5 @@ def montecarlo(
                     store.write(number, finished[number])
                 advance()
     result = _assembled(design, [finished[number] for number in range(replications)])
-    for doubt in result.warnings:
-        warnings.warn(doubt, stacklevel=2)
+    warn_of(result.warnings)
     return result

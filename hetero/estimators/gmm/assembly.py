@@ -86,8 +86,7 @@ def assemble(search: Search, inference: Inference, optimum: Optimum, panel: Pane
     notes = [*[_FRAC] * criterion.frac, *[_POSTERIORS] * (panel is not None), *search.notes]
     notes += [note for block in criterion.blocks for note in block.notes]
     notes += absorbed_notes(encoding, search.step.absorbed & (setting.parameters.signs == 0))
-    if encoding.references:
-        notes.append(f"Reference levels, whose coefficient is zero: {', '.join(encoding.references)}.")
+    notes += encoding.notes
     rule = criterion.integration
     settings: dict[str, Any] = {"steps": search.plan.steps} | ({"frac": True} if criterion.frac else {})
     settings |= {"starts": search.plan.starts} if search.plan.starts > 1 else {}

@@ -8,12 +8,11 @@ from hetero.caching import cached_property
 from hetero.estimators.gmm.criterion import Criterion, inverse_root
 from hetero.estimators.gmm.fitted import Fitted
 from hetero.estimators.gmm.parameters import NEAR_ZERO
-from hetero.inference.influence import Linearised, differences, invert_curvature
+from hetero.inference.influence import NEGLIGIBLE_LOADING, Linearised, differences, invert_curvature
 from hetero.inference.population import Estimates, Shift, Statistics
 from hetero.model.design import Design
 
 _LEAST_ERROR = 1e-3
-_NEGLIGIBLE_LOADING = 1e-5
 
 
 class Inference:
@@ -136,7 +135,7 @@ class Inference:
         jacobian = differences(statistics, full, values, np.ones(len(full), dtype=bool))
         covariance = jacobian @ self.covariance @ jacobian.T
         units = np.abs(jacobian).max(axis=1).clip(1e-300)
-        undetermined = np.abs(jacobian @ self._flat).max(axis=1, initial=0.0) > _NEGLIGIBLE_LOADING * units
+        undetermined = np.abs(jacobian @ self._flat).max(axis=1, initial=0.0) > NEGLIGIBLE_LOADING * units
         errors = np.sqrt(np.maximum(np.diag(covariance), 0.0))
         # For a spread at zero, the root of its square's standard error says how large it could be.
         reach = np.abs(jacobian[:, self.at_zero]).max(axis=1, initial=0.0)

@@ -60,7 +60,7 @@ def test_parquet_with_a_named_index(tmp_path):
         (b'a,b\n"1,234",2\n', "'1,234' in line 2, which may be a fraction or a thousand.*--decimal"),
         (b"day\n01/02/2024\n", "'01/02/2024' in line 2, which may be day-first or month-first.*--dates"),
         (b"PK\x03\x04 and no more", "damaged"),
-        (gzip.compress(CLEAN.encode())[:-9], "damaged"),
+        (gzip.compress(CLEAN.encode(), mtime=0)[:-9], "damaged"),
         (b"<stata_dta>", "damaged"),
         (b"a,b\n1,2,3\n", "Line 2.*3 fields"),
         (b"a,a\n1,2\n", "several columns named 'a'"),

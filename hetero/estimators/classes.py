@@ -3,8 +3,9 @@
 import numpy as np
 
 from hetero.arrays import Array
-from hetero.estimators.pilot import Pilot, canonical_order, spread_out
+from hetero.estimators.pilot import Pilot, canonical_order
 from hetero.estimators.problem import Problem
+from hetero.estimators.starts import spread_out
 from hetero.inference.population import Moments
 from hetero.likelihood.maximize import Bounds, Objective, Point
 from hetero.likelihood.mixture import marginal

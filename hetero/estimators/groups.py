@@ -13,10 +13,10 @@ from hetero.errors import IdentificationWarning, listing
 from hetero.estimators.absorbed import explain_absorbed, separate_effects
 from hetero.estimators.integration import full_grid
 from hetero.estimators.mean_utilities import Search
-from hetero.estimators.pilot import Pilot, canonical_order, spread_out
+from hetero.estimators.pilot import Pilot, canonical_order
 from hetero.estimators.problem import Problem, TermBounds
 from hetero.estimators.solution import Solution
-from hetero.estimators.starts import has_finite_tastes, note_stated_bounds, stopped_at_limit
+from hetero.estimators.starts import has_finite_tastes, note_stated_bounds, spread_out, stopped_at_limit
 from hetero.inference.population import Moments
 from hetero.likelihood.core import Likelihood
 from hetero.likelihood.maximize import Bounds, Objective, Optimum, maximize, newton_step

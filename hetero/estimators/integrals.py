@@ -115,15 +115,16 @@ class MovingWeights(Integral):
         return drift / np.where(distribution.signs, typical - distribution.origins, 1.0)[:, None]
 
     @cached_property
-    def _placed(self) -> tuple[Array, Array]:
-        """The points' indices at the anchor, and their log weights over the density from which they were drawn."""
-        points, weights = self.rule
-        return self.distribution.indices(self.anchor, _WIDENING * points), np.log(weights) + 0.5 * (points**2).sum(
-            axis=1
-        )
+    def _placed(self) -> Array:
+        return self.distribution.indices(self.anchor, _WIDENING * self.rule.points)
+
+    @cached_property
+    def _log_volumes(self) -> Array:
+        """The points' weights over the density from which they were drawn."""
+        return np.log(self.rule.weights) + 0.5 * (self.rule.points**2).sum(axis=1)
 
     def _indices(self, parameters: Array) -> Array:
-        return self._placed[0] + self._drift @ (parameters - self.anchor)
+        return self._placed + self._drift @ (parameters - self.anchor)
 
     def _log_weights(self, parameters: Array) -> tuple[Array, Array]:
         """(M,) and their (M, P) derivatives."""
@@ -131,7 +132,7 @@ class MovingWeights(Integral):
         factor = distribution.factor(parameters)
         gaps = self._indices(parameters) - parameters[problem.random]
         standard = solve_triangular(factor, gaps.T, lower=True, check_finite=False)
-        logs = log_softmax(self._placed[1] - 0.5 * np.einsum("km,km->m", standard, standard))
+        logs = log_softmax(self._log_volumes - 0.5 * np.einsum("km,km->m", standard, standard))
         pull = solve_triangular(factor.T, standard, check_finite=False)
         slopes = -pull.T @ self._drift
         slopes[:, problem.random] = pull.T

@@ -64,17 +64,3 @@ def canonical_order(features: Array, weights: Array) -> Array:
     """Consumers with positive weight in an order that their ids do not affect, so that random starts do not either."""
     order = np.lexsort(np.round(features, 7).T)
     return order[weights[order] > 0]
-
-
-def spread_out(tastes: Array, weights: Array, count: int, generator: np.random.Generator) -> Array:
-    """`count` start values among the rows of `tastes`, by k-means++."""
-    # Imported here, because the methods without random starts would pay for it in time and memory.
-    from sklearn import config_context
-    from sklearn.cluster import kmeans_plusplus
-
-    order, seed = canonical_order(tastes, weights), int(generator.integers(2**31))
-    with config_context(assume_finite=True, skip_parameter_validation=True):
-        seeds, _ = kmeans_plusplus(
-            tastes[order], count, sample_weight=weights[order], random_state=seed, n_local_trials=2
-        )
-    return seeds + generator.normal(scale=0.02, size=seeds.shape)  # equal start values would never part

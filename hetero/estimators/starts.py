@@ -4,8 +4,11 @@ from collections.abc import Callable, Sequence
 from typing import TypeVar
 
 import numpy as np
+from sklearn import config_context
+from sklearn.cluster import kmeans_plusplus
 
 from hetero.arrays import Array
+from hetero.estimators.pilot import canonical_order
 from hetero.likelihood.maximize import Bounds, Optimum
 from hetero.likelihood.threads import in_parallel
 from hetero.progress import task
@@ -41,6 +44,16 @@ def best_of_starts(
     reached = sum(other > max(values) - _SAME_OPTIMUM for other in values)
     advice = " A better one may exist: raise starts to look for it." if reached == 1 else ""
     return best, f"{reached} of {len(results)} starts reached the best optimum found.{advice}"
+
+
+def spread_out(tastes: Array, weights: Array, count: int, generator: np.random.Generator) -> Array:
+    """`count` start values among the rows of `tastes`, by k-means++."""
+    order, seed = canonical_order(tastes, weights), int(generator.integers(2**31))
+    with config_context(assume_finite=True, skip_parameter_validation=True):
+        seeds, _ = kmeans_plusplus(
+            tastes[order], count, sample_weight=weights[order], random_state=seed, n_local_trials=2
+        )
+    return seeds + generator.normal(scale=0.02, size=seeds.shape)  # equal start values would never part
 
 
 def stopped_at_limit(optimum: Optimum, bounds: Bounds, stated: Bounds) -> Array:

@@ -16,13 +16,13 @@ class Exposure:
     """
 
     def __init__(self, counts: sparse.csr_array, *, reused: bool) -> None:
-        self.n_consumers, self.n_cells = counts.shape
-        is_dense = counts.nnz > _DENSE * self.n_consumers * self.n_cells
+        n_consumers, self.n_cells = counts.shape
+        is_dense = counts.nnz > _DENSE * n_consumers * self.n_cells
         self._rows = counts.toarray() if is_dense else counts
         self._schedule: Array | None = None
         if is_dense and reused:
             schedule, first = distinct_rows(self._rows)
-            if _CONSUMERS_PER_SCHEDULE * len(first) <= self.n_consumers:
+            if _CONSUMERS_PER_SCHEDULE * len(first) <= n_consumers:
                 self._rows, self._schedule = self._rows[first], schedule
                 self._members = sparse.csr_array((np.ones(len(schedule)), (schedule, np.arange(len(schedule)))))
 

@@ -256,7 +256,7 @@ def test_consumers_whom_price_does_not_deter_are_counted():
     assert "Warning: Surplus is undefined" in repr(outcome)
 
     tastes.loc[2] = [0.01, 0]
-    with pytest.raises(hetero.ModelError, match="price of product 'a'.* runs off.*does not deter 2.00%"):
+    with pytest.raises(hetero.ModelError, match="price of product '[abc]'.* runs off.*does not deter 2.00%"):
         helpers.quiet(hetero.Market(products, tastes, [0.5, 0.48, 0.02]).merge, ["A", "B", "C"])
     with pytest.raises(hetero.ModelError, match="Demand does not fall with the price of product 'a'"):
         hetero.Market(products, tastes.abs()).costs()

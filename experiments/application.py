@@ -9,10 +9,10 @@ import pandas as pd
 from runs import ROOT, write_table
 
 import hetero
+from hetero.comparison.counterfactuals import chosen_market, market_results
+from hetero.comparison.standard_scenarios import standard_scenarios
 from hetero.report import counterfactuals, figures, taste_figures
 from hetero.report.tables import cells, decimals_for, with_errors
-from hetero.studies.counterfactuals import chosen_market, market_results
-from hetero.studies.standard_scenarios import standard_scenarios
 
 DEMOGRAPHICS = ["income", "household_size"]
 METHODS = ["parametric", "fg", "css"]

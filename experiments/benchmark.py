@@ -128,7 +128,7 @@ def line(package, own):
 def main(path):
     from runs import write_table
 
-    from hetero.studies.machine import describe_machine
+    from hetero.compute.hardware import describe_machine
 
     frames = {contest.title: measure(contest) for contest in contests(path)}
     rows = [["", "Cold start", "New process", "Seconds", "Times ours", "Peak GB", "Objective"]]

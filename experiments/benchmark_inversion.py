@@ -9,13 +9,13 @@ import pyblp
 from timing import REPEATS, show, time_ours, timed
 
 import hetero
-from hetero.estimators.integration import evenly_spaced
-from hetero.estimators.problem import Problem
-from hetero.likelihood.inversion import TOLERANCE, invert
-from hetero.likelihood.share_equations import ShareEquations
-from hetero.likelihood.table import Table
-from hetero.likelihood.threads import single_threaded_blas
-from hetero.studies.machine import describe_machine
+from hetero.compute.hardware import describe_machine
+from hetero.compute.threads import single_threaded_blas
+from hetero.estimators.core.problem import Problem
+from hetero.likelihood.integration_rules import evenly_spaced
+from hetero.likelihood.type_table import Table
+from hetero.share_inversion.equations import ShareEquations
+from hetero.share_inversion.solver import TOLERANCE, invert
 
 TYPES = 21
 

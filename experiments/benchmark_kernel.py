@@ -10,12 +10,12 @@ import pandas as pd
 from timing import REPEATS, in_a_new_process, timed
 
 import hetero
-from hetero.estimators.problem import Problem
+from hetero.compute.compiled import exp, kernel
+from hetero.compute.hardware import describe_machine
+from hetero.compute.threads import serial, single_threaded_blas, thread_count
+from hetero.estimators.core.problem import Problem
 from hetero.likelihood import posterior, shared_kernels, visit_kernels
-from hetero.likelihood.compiled import exp, kernel
-from hetero.likelihood.core import Likelihood
-from hetero.likelihood.threads import serial, single_threaded_blas, thread_count
-from hetero.studies.machine import describe_machine
+from hetero.likelihood.blocks import Likelihood
 
 CONSUMERS, OCCASIONS, PRODUCTS, TERMS, TYPES = 1000, 20, 5, 4, 512
 PASSES = 20_000

@@ -8,9 +8,9 @@ from pathlib import Path
 from timing import in_a_new_process, peak_memory
 
 import hetero
-from hetero.studies import kilts_simulation as kilts
-from hetero.studies.endogenous_truth import EndogenousTruth
-from hetero.studies.machine import describe_machine
+from hetero.compute.hardware import describe_machine
+from hetero.simulation import kilts_folder as kilts
+from hetero.simulation.designs.endogenous import EndogenousTruth
 
 LINES = 20_000_000
 LIMIT = 2e9  # bytes

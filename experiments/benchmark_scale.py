@@ -11,13 +11,13 @@ from runs import write_table
 from timing import REPEATS, in_a_new_process, peak_memory, timed
 
 import hetero
-from hetero.estimators.integration import full_grid
-from hetero.estimators.problem import Problem
+from hetero.compute.hardware import describe_machine
+from hetero.compute.threads import single_threaded_blas
+from hetero.estimators.core.problem import Problem
+from hetero.likelihood.integration_rules import full_grid
 from hetero.likelihood.mixture import marginal
 from hetero.likelihood.predictive import predictive_objective
-from hetero.likelihood.table import Table
-from hetero.likelihood.threads import single_threaded_blas
-from hetero.studies.machine import describe_machine
+from hetero.likelihood.type_table import Table
 
 BASE = {"consumers": 2000, "markets": 50, "products": 5}
 LARGE = {

@@ -5,10 +5,10 @@ import pandas as pd
 from runs import replicated, write_table
 
 import hetero
-from hetero.estimators.integration import sobol
+from hetero.likelihood.integration_rules import sobol
 from hetero.report.tables import with_error
-from hetero.studies.endogenous_truth import EndogenousTruth
-from hetero.studies.experiments import make_experiment
+from hetero.simulation.designs.endogenous import EndogenousTruth
+from hetero.simulation.designs.experiment_tastes import make_experiment
 
 REPLICATIONS = 50
 MARKETS = [1, 2, 3]

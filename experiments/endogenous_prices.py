@@ -6,7 +6,7 @@ from runs import replicated, write_table
 
 import hetero
 from hetero.report.tables import with_error
-from hetero.studies.endogenous_truth import EndogenousTruth
+from hetero.simulation.designs.endogenous import EndogenousTruth
 
 REPLICATIONS = 200
 DESIGNS = {

@@ -9,8 +9,8 @@ import pandas as pd
 from joblib import Parallel, delayed
 
 import hetero
-from hetero.data.writing import atomically
-from hetero.likelihood.threads import serial
+from hetero.compute.threads import serial
+from hetero.files.writing import atomically
 from hetero.report import tables
 
 ROOT = Path(__file__).parents[1]

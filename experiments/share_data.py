@@ -8,7 +8,7 @@ from runs import ROOT, replicated, write_table
 
 import hetero
 from hetero import micro
-from hetero.estimators.integration import quadrature
+from hetero.likelihood.integration_rules import quadrature
 from hetero.markets.pricing import equilibrium, logit_choice
 from hetero.report.figures import save_figure
 from hetero.report.tables import with_error

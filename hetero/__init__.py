@@ -8,8 +8,10 @@ from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
     from hetero import datasets, instruments, micro
+    from hetero.blp.estimator import BLP
+    from hetero.comparison.bootstrap import bootstrap
+    from hetero.comparison.compare import Comparison, compare
     from hetero.data.aggregate import Aggregate
-    from hetero.data.files import read_table
     from hetero.data.panel import Panel
     from hetero.errors import (
         ApproximationWarning,
@@ -20,15 +22,15 @@ if TYPE_CHECKING:
         IdentificationWarning,
         ModelError,
     )
-    from hetero.estimators.blp import BLP
-    from hetero.estimators.css import CSS
-    from hetero.estimators.fixed_grid import FixedGrid
-    from hetero.estimators.heckman_singer import HeckmanSinger
+    from hetero.estimators.classes.heckman_singer import HeckmanSinger
+    from hetero.estimators.grids.fixed_grid import FixedGrid
+    from hetero.estimators.grids.npmle import NPMLE
+    from hetero.estimators.groups.css import CSS
+    from hetero.estimators.groups.pre_clustering import PreClustering
+    from hetero.estimators.groups.structural_kmeans import StructuralKMeans
     from hetero.estimators.logit import Logit
-    from hetero.estimators.npmle import NPMLE
-    from hetero.estimators.parametric import Parametric
-    from hetero.estimators.pre_clustering import PreClustering
-    from hetero.estimators.structural_kmeans import StructuralKMeans
+    from hetero.estimators.mixed.parametric import Parametric
+    from hetero.files.reading import read_table
     from hetero.kilts.reader import read_kilts
     from hetero.loading import load
     from hetero.markets.market import Market
@@ -37,46 +39,44 @@ if TYPE_CHECKING:
     from hetero.report.document import Report
     from hetero.report.perceptual_map import perceptual_map
     from hetero.results.fit import Fit
-    from hetero.studies.comparison import Comparison, compare
-    from hetero.studies.monte_carlo import MonteCarlo, montecarlo
-    from hetero.studies.resampling import bootstrap
-    from hetero.studies.simulation import Simulation, simulate
+    from hetero.simulation.monte_carlo import MonteCarlo, montecarlo
+    from hetero.simulation.simulate import Simulation, simulate
 
 _HOMES = {
     "Aggregate": "data.aggregate",
     "ApproximationWarning": "errors",
-    "BLP": "estimators.blp",
-    "CSS": "estimators.css",
-    "Comparison": "studies.comparison",
+    "BLP": "blp.estimator",
+    "CSS": "estimators.groups.css",
+    "Comparison": "comparison.compare",
     "ConvergenceWarning": "errors",
     "DataError": "errors",
     "DataWarning": "errors",
     "Fit": "results.fit",
-    "FixedGrid": "estimators.fixed_grid",
-    "HeckmanSinger": "estimators.heckman_singer",
+    "FixedGrid": "estimators.grids.fixed_grid",
+    "HeckmanSinger": "estimators.classes.heckman_singer",
     "HeteroWarning": "errors",
     "IdentificationWarning": "errors",
     "Logit": "estimators.logit",
     "Market": "markets.market",
     "Model": "model.model",
     "ModelError": "errors",
-    "MonteCarlo": "studies.monte_carlo",
-    "NPMLE": "estimators.npmle",
+    "MonteCarlo": "simulation.monte_carlo",
+    "NPMLE": "estimators.grids.npmle",
     "Outcome": "markets.outcome",
     "Panel": "data.panel",
-    "Parametric": "estimators.parametric",
-    "PreClustering": "estimators.pre_clustering",
+    "Parametric": "estimators.mixed.parametric",
+    "PreClustering": "estimators.groups.pre_clustering",
     "Report": "report.document",
-    "StructuralKMeans": "estimators.structural_kmeans",
-    "Simulation": "studies.simulation",
-    "bootstrap": "studies.resampling",
-    "compare": "studies.comparison",
+    "StructuralKMeans": "estimators.groups.structural_kmeans",
+    "Simulation": "simulation.simulate",
+    "bootstrap": "comparison.bootstrap",
+    "compare": "comparison.compare",
     "load": "loading",
-    "montecarlo": "studies.monte_carlo",
+    "montecarlo": "simulation.monte_carlo",
     "perceptual_map": "report.perceptual_map",
     "read_kilts": "kilts.reader",
-    "read_table": "data.files",
-    "simulate": "studies.simulation",
+    "read_table": "files.reading",
+    "simulate": "simulation.simulate",
 }
 
 __all__ = [*_HOMES, "datasets", "instruments", "micro"]

@@ -9,8 +9,8 @@ import numpy as np
 import pandas as pd
 
 from hetero.arrays import Array
-from hetero.data.columns import complete, numbers, require_columns
 from hetero.errors import ModelError, suggestion
+from hetero.files.columns import complete, numbers, require_columns
 
 __all__ = ["differentiation", "hausman", "rival_quantiles"]
 

@@ -5,12 +5,12 @@ from os import PathLike
 from pathlib import Path
 from typing import Any
 
-import hetero.estimators.registry  # noqa: F401  (the estimators register themselves as stored classes)
-from hetero.data import storage as panels
-from hetero.data.archive import read_archive
+import hetero.runs.registry  # noqa: F401  (the estimators register themselves as stored classes)
+from hetero.blp.fit import GMMFit
+from hetero.data import panel_file as panels
 from hetero.data.panel import Panel
-from hetero.estimators.gmm.fit import GMMFit
-from hetero.estimators.tuning import Trial, tuning_table
+from hetero.estimators.core.tuning import Trial, tuning_table
+from hetero.files.archive import read_archive
 from hetero.model.formula import parse
 from hetero.results import storage as fits
 from hetero.results.fit import Fit

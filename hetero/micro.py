@@ -12,13 +12,13 @@ import pandas as pd
 from scipy.linalg import block_diag
 from scipy.stats import chi2
 
+from hetero.blp.fit import GMMFit
+from hetero.blp.kept_search import Fitted
+from hetero.blp.moments.from_panel import from_panel
+from hetero.blp.moments.surveys import Moment, Penetration, Survey, as_moments, covariance, mean
+from hetero.blp.optimal_moments import score_moments
+from hetero.compute.threads import single_threaded_blas
 from hetero.errors import ModelError
-from hetero.estimators.gmm.fit import GMMFit
-from hetero.estimators.gmm.fitted import Fitted
-from hetero.estimators.gmm.panel_moments import from_panel
-from hetero.estimators.gmm.scores import score_moments
-from hetero.estimators.gmm.surveys import Moment, Penetration, Survey, as_moments, covariance, mean
-from hetero.likelihood.threads import single_threaded_blas
 from hetero.results.fit import Fit
 
 __all__ = ["Moment", "Penetration", "Survey", "compatibility", "covariance", "from_panel", "mean", "scores"]

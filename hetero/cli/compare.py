@@ -55,13 +55,13 @@ def run_comparison(
 
     `saved_panel` is a file, and the name that it takes once the results are whole.
     """
-    from hetero.data.writing import prepare_folder
+    from hetero.comparison import compare as comparison
+    from hetero.files.writing import prepare_folder
     from hetero.progress import showing_progress
     from hetero.report import records, text
     from hetero.report.counterfactuals import counterfactual_text
     from hetero.report.document import Report
     from hetero.report.folder import RESULT_FILES, write_results
-    from hetero.studies import comparison
 
     methods = load_methods(options.methods, options, options.seed)
     model, panel, origin = load()

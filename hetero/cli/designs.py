@@ -38,8 +38,8 @@ def load_design(source: str | None, options: DesignOptions) -> tuple["int | str 
     """The arguments of `simulate`, and a heading."""
     from hetero.progress import showing_progress, task
     from hetero.report import text
-    from hetero.studies.endogenous_truth import NAME
-    from hetero.studies.experiments import SETTINGS
+    from hetero.simulation.designs.endogenous import NAME
+    from hetero.simulation.designs.experiment_tastes import SETTINGS
 
     if options.truth is not None:
         for name in ("experiment", "markets", "dimensions", "price_coefficient", "tastes", *_ENDOGENOUS_ONLY):

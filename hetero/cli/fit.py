@@ -25,12 +25,12 @@ def fit(source: str | None, options: FitOptions) -> None:
     Example: hetero fit data.csv --consumer id --occasion chid --product alt --choice choice
     --utility "pf + cl + loc" --random "pf + cl" --method hs --set hs.types=3
     """
-    from hetero.data.writing import prepare_file, prepare_folder
+    from hetero.comparison.bootstrap import bootstrap
+    from hetero.files.writing import prepare_file, prepare_folder
     from hetero.progress import showing_progress, task
     from hetero.report import records, text
     from hetero.report.folder import RESULT_FILES, write_results
     from hetero.results.fit import COVARIANCES
-    from hetero.studies.resampling import bootstrap
 
     if options.covariance is not None and options.bootstrap is not None:
         raise ModelError("Give --covariance or --bootstrap, not both.")

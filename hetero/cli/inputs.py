@@ -101,7 +101,7 @@ def load_problem(source: str | None, options: PanelOptions) -> tuple["Model", "P
 def load_data(source: str | None, options: PanelOptions) -> tuple["Model", Any, str]:
     """As `load_problem`, but the data may be an `Aggregate`."""
     from hetero import Panel, datasets, load
-    from hetero.data.archive import is_archive
+    from hetero.files.archive import is_archive
 
     if source is not None and options.data is not None:
         raise ModelError("Name the file of choices once: as the argument, or with --data.")
@@ -155,7 +155,7 @@ def load_methods(
     labels: str | list[str] | None, options: Options, seed: int | None, also_run: str | None = None
 ) -> dict[str, "BaseEstimator"]:
     """A label is a method's name, or any name whose tuning has a `method`. `--set` may tune `also_run` too."""
-    from hetero.estimators.registry import DEFAULT_METHODS, make_estimator
+    from hetero.runs.registry import DEFAULT_METHODS, make_estimator
 
     labels = None if labels is None else as_items(labels)
     tuning = {label: dict(table) for label, table in options.tuning.items()}

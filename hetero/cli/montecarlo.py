@@ -31,7 +31,7 @@ def montecarlo(source: str | None, options: MonteCarloOptions) -> None:
     from hetero.report import records, text
     from hetero.report.folder import write_monte_carlo
     from hetero.report.monte_carlo import monte_carlo_text
-    from hetero.studies import monte_carlo
+    from hetero.simulation import monte_carlo
 
     methods = load_methods(options.methods, options, seed=None, also_run=options.truth)
     experiment, settings, heading = load_design(source, options)

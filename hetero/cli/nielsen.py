@@ -67,10 +67,10 @@ def nielsen(source: str | None, options: NielsenOptions) -> None:
     Example: hetero nielsen kilts/ --module 1303 --years 2019 --dma 501 --flavours "{tuna='TUNA'}" --out results/
     """
     from hetero import read_kilts
-    from hetero.data.writing import prepare_folder
+    from hetero.comparison.counterfactuals import chosen_market
+    from hetero.comparison.standard_scenarios import standard_scenarios
+    from hetero.files.writing import prepare_folder
     from hetero.report.folder import RESULT_FILES
-    from hetero.studies.counterfactuals import chosen_market
-    from hetero.studies.standard_scenarios import standard_scenarios
 
     if (source is None) == (options.data is None):
         raise ModelError("Name the folder of Kilts files once: as the argument, or with --data.")

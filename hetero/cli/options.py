@@ -63,7 +63,7 @@ def command(kind: type[Parsed], argument: str) -> Callable[[Callable[[Any, Parse
 
 
 def _read_study(path: Path, annotations: dict[str, Any]) -> dict[str, Any]:
-    from hetero.data.files import decode, read_bytes
+    from hetero.files.reading import decode, read_bytes
 
     try:
         study = tomllib.loads(decode(read_bytes(path), path))

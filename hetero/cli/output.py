@@ -24,7 +24,7 @@ def say(message: str) -> None:
 @contextmanager
 def replacing_results(folder: Path, names: Sequence[str]) -> Iterator[Path]:
     """As `replacing`, and says which files went without a successor."""
-    from hetero.data.writing import replacing
+    from hetero.files.writing import replacing
 
     earlier = [name for name in names if (folder / name).exists()]
     with replacing(folder, names) as scratch:

@@ -63,7 +63,7 @@ def market_options(options: ScenarioOptions) -> dict[str, Any]:
 def check_scenarios(model: "Model", panel: "Panel", scenarios: dict[str, Any], options: ScenarioOptions) -> None:
     """A run on the plain logit finds a misspelt id before the slow fits."""
     from hetero import Logit
-    from hetero.studies.counterfactuals import market_results
+    from hetero.comparison.counterfactuals import market_results
 
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", HeteroWarning)

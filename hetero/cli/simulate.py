@@ -47,9 +47,9 @@ def simulate(source: str | None, options: SimulateOptions) -> None:
 
 
 def _as_csv(source: str | None, options: SimulateOptions) -> tuple[str, str, dict[str, Any], "pd.DataFrame"]:
-    from hetero.data.writing import prepare_folder, replacing
+    from hetero.files.writing import prepare_folder, replacing
     from hetero.report.folder import SIMULATION_FILES, write_simulation
-    from hetero.studies import simulation
+    from hetero.simulation import simulate as simulation
 
     spare_inputs(source, options, [options.out / name for name in SIMULATION_FILES])
     prepare_folder(options.out, SIMULATION_FILES, bool(options.overwrite))
@@ -62,10 +62,10 @@ def _as_csv(source: str | None, options: SimulateOptions) -> tuple[str, str, dic
 
 
 def _as_kilts(source: str | None, options: SimulateOptions) -> tuple[str, str, dict[str, Any], "pd.DataFrame"]:
-    from hetero.data.writing import prepare_folder
+    from hetero.files.writing import prepare_folder
     from hetero.report.folder import write_csv, write_study
-    from hetero.studies import kilts_simulation as kilts
-    from hetero.studies.endogenous_truth import NAME, EndogenousTruth
+    from hetero.simulation import kilts_folder as kilts
+    from hetero.simulation.designs.endogenous import NAME, EndogenousTruth
 
     if (
         {source, options.experiment} - {None, NAME}

@@ -1,1 +1,1 @@
-"""Panels, and the tables and files that they are built from."""
+"""Panels and share tables, and the embedded data."""

@@ -8,15 +8,15 @@ import numpy as np
 import pandas as pd
 
 from hetero.arrays import Array, segment_ids
-from hetero.data.columns import identifiers, locate, numbers, require_columns, where
-from hetero.data.market_tables import market_tables, with_product_columns
-from hetero.data.names import OF_PRODUCTS, numbered, with_names
+from hetero.data.layouts.markets import market_tables, with_product_columns
+from hetero.data.layouts.purchases import NO_PURCHASE
+from hetero.data.layouts.pyblp import from_pyblp_columns
+from hetero.data.observed_shares import Observed, observed_shares, stated_shares
 from hetero.data.panel import Panel, tables_of
-from hetero.data.purchases import NO_PURCHASE
-from hetero.data.pyblp_tables import from_pyblp_columns
-from hetero.data.shares import Observed, observed_shares, stated_shares
 from hetero.data.tables import Tables
 from hetero.errors import DataError, listing, suggestion, warn_of
+from hetero.files.column_names import OF_PRODUCTS, numbered, with_names
+from hetero.files.columns import identifiers, locate, numbers, require_columns, where
 
 
 class Aggregate:

@@ -13,7 +13,7 @@ import numpy as np
 import pandas as pd
 
 from hetero import errors
-from hetero.data.archive import decode_frame, encode_frame, tagged, untagged
+from hetero.files.archive import decode_frame, encode_frame, tagged, untagged
 
 _CLASSES: dict[str, type] = {}
 _WARNINGS = {name: own for name, own in vars(errors).items() if isinstance(own, type) and issubclass(own, Warning)}

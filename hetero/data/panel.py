@@ -11,17 +11,17 @@ import numpy as np
 import pandas as pd
 
 from hetero.arrays import Array, segment_ids
-from hetero.data.columns import identifiers
-from hetero.data.dates import sorts_out_of_time
-from hetero.data.long import long_tables
-from hetero.data.market_tables import market_tables, with_product_columns
-from hetero.data.names import OF_CONSUMERS, OF_PRODUCTS, with_names
-from hetero.data.purchases import NO_PURCHASE, Rules, purchase_tables
-from hetero.data.storage import write_tables
+from hetero.data.layouts.long import long_tables
+from hetero.data.layouts.markets import market_tables, with_product_columns
+from hetero.data.layouts.purchases import NO_PURCHASE, Rules, purchase_tables
+from hetero.data.layouts.wide import wide_tables
+from hetero.data.panel_file import write_tables
 from hetero.data.tables import Tables
-from hetero.data.wide import wide_tables
-from hetero.data.writing import prepare_file
 from hetero.errors import DataError, DataWarning, ModelError
+from hetero.files.column_names import OF_CONSUMERS, OF_PRODUCTS, with_names
+from hetero.files.columns import identifiers
+from hetero.files.dates import sorts_out_of_time
+from hetero.files.writing import prepare_file
 
 
 @dataclass(frozen=True, eq=False, repr=False)

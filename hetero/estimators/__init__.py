@@ -1,1 +1,1 @@
-"""One file per method, and the pieces that they share."""
+"""The methods that work on a panel's likelihood: one folder for each family."""

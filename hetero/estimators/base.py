@@ -7,15 +7,15 @@ from typing import ClassVar
 import numpy as np
 
 from hetero.arrays import Array
+from hetero.compute.clock import working_seconds
+from hetero.compute.threads import single_threaded_blas
 from hetero.data.objects import register
 from hetero.data.panel import Panel
 from hetero.errors import ModelError, require_count, warn_of
-from hetero.estimators.assembly import assemble
-from hetero.estimators.conclusion import unsettled
-from hetero.estimators.problem import Problem
-from hetero.estimators.solution import Solution
-from hetero.likelihood.clock import working_seconds
-from hetero.likelihood.threads import single_threaded_blas
+from hetero.estimators.core.make_fit import assemble
+from hetero.estimators.core.problem import Problem
+from hetero.estimators.core.second_step_shift import unsettled
+from hetero.estimators.core.solution import Solution
 from hetero.model.model import Model
 from hetero.results.fit import Fit
 

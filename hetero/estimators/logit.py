@@ -7,12 +7,12 @@ import numpy as np
 
 from hetero.arrays import Array
 from hetero.estimators.base import Estimator
-from hetero.estimators.mean_utilities import Search
-from hetero.estimators.problem import Problem
-from hetero.estimators.solution import Solution
+from hetero.estimators.core.mean_utilities import Search
+from hetero.estimators.core.problem import Problem
+from hetero.estimators.core.solution import Solution
 from hetero.inference.population import Moments
 from hetero.likelihood.maximize import Bounds
-from hetero.likelihood.table import Table
+from hetero.likelihood.type_table import Table
 
 _IGNORES_RANDOM_TERMS = (
     "The random terms are treated as common. If tastes do vary, that biases the estimates, and their intervals cover "

@@ -6,8 +6,8 @@ from typing import NamedTuple
 import numpy as np
 
 from hetero.arrays import Array
+from hetero.compute.threads import in_parallel
 from hetero.likelihood.maximize import DIFFERENCE_STEP, Optimum, scaled_spectrum
-from hetero.likelihood.threads import in_parallel
 
 NEGLIGIBLE_LOADING = 1e-5
 

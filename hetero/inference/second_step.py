@@ -10,7 +10,7 @@ from scipy.stats import chi2
 from hetero.arrays import Array, sums_by
 from hetero.errors import ModelError, listing
 from hetero.model.identification import redundant
-from hetero.model.instruments import Instruments
+from hetero.model.instrument_columns import Instruments
 
 _ABSORBED = 1e-10  # share of a column's sum of squares that the fixed effects leave
 

@@ -4,8 +4,8 @@ from typing import Any, NamedTuple
 
 import pandas as pd
 
-from hetero.data.columns import as_list
 from hetero.errors import DataError, listing
+from hetero.files.columns import as_list
 from hetero.kilts import text
 from hetero.kilts.folder import Folder
 from hetero.kilts.households import Area, read_households

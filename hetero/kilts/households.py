@@ -5,8 +5,8 @@ from typing import Any, NamedTuple
 
 import pandas as pd
 
-from hetero.data.columns import as_list, as_text
 from hetero.errors import DataError, ModelError, listing
+from hetero.files.columns import as_list, as_text
 from hetero.kilts import text
 from hetero.kilts.folder import Folder
 from hetero.kilts.lookup import look_up

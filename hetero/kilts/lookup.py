@@ -3,8 +3,8 @@
 import difflib
 from collections.abc import Mapping
 
-from hetero.data.columns import as_text
 from hetero.errors import DataError
+from hetero.files.columns import as_text
 
 _MOST_OFFERED = 6
 

@@ -6,8 +6,8 @@ from typing import Any
 
 import pandas as pd
 
-from hetero.data.columns import as_list, complete, require_columns, require_unique
 from hetero.errors import DataError, ModelError, listing
+from hetero.files.columns import as_list, complete, require_columns, require_unique
 from hetero.kilts.years import ITEM, NO_VERSION
 
 # Ounces in each unit. OZ is written for weight and for volume, which cannot be turned into one another.

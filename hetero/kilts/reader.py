@@ -9,9 +9,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from hetero.data.layouts.purchases import Rules, purchase_tables
+from hetero.data.layouts.sample_flow import SampleFlow
 from hetero.data.panel import Panel
-from hetero.data.purchases import Rules, purchase_tables
-from hetero.data.sample_flow import SampleFlow
 from hetero.errors import DataError, DataWarning, ModelError, listing, suggestion, warn_of
 from hetero.instruments import rival_quantiles
 from hetero.kilts import products

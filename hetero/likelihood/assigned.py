@@ -9,7 +9,7 @@ import numpy as np
 from scipy import sparse
 
 from hetero.arrays import Array
-from hetero.likelihood.compiled import exp, kernel, step
+from hetero.compute.compiled import exp, kernel, step
 from hetero.model.design import Design
 
 

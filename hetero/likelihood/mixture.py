@@ -10,13 +10,13 @@ from typing import NamedTuple
 import numpy as np
 
 from hetero.arrays import Array, from_lower_triangles
-from hetero.likelihood.compiled import kernel
-from hetero.likelihood.core import Block, Likelihood
+from hetero.compute.compiled import kernel
+from hetero.compute.threads import in_parallel
+from hetero.likelihood.blocks import Block, Likelihood
 from hetero.likelihood.evaluation import Evaluation
 from hetero.likelihood.maximize import Point
 from hetero.likelihood.posterior import bayes
-from hetero.likelihood.table import Table
-from hetero.likelihood.threads import in_parallel
+from hetero.likelihood.type_table import Table
 
 _NO_WEIGHT = 1e-16  # long histories leave many types with no posterior, and their derivatives are skipped
 _WORTH_SKIPPING = 0.75

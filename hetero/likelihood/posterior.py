@@ -3,7 +3,7 @@
 import numpy as np
 
 from hetero.arrays import Array
-from hetero.likelihood.compiled import exp, kernel, reduction
+from hetero.compute.compiled import exp, kernel, reduction
 
 
 @reduction

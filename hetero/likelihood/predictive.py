@@ -3,7 +3,7 @@
 import numpy as np
 
 from hetero.arrays import Array
-from hetero.likelihood.core import Block, Likelihood
+from hetero.likelihood.blocks import Block, Likelihood
 from hetero.likelihood.evaluation import Evaluation
 from hetero.likelihood.maximize import Point
 from hetero.likelihood.posterior import bayes

@@ -3,7 +3,7 @@
 import numpy as np
 
 from hetero.arrays import Array
-from hetero.likelihood.compiled import dot, exp, kernel, reduction
+from hetero.compute.compiled import dot, exp, kernel, reduction
 from hetero.likelihood.visit_kernels import TINY_PROBABILITY
 from hetero.model.design import Design
 

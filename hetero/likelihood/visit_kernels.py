@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from hetero.arrays import Array
-from hetero.likelihood.compiled import dot, exp, kernel, step
+from hetero.compute.compiled import dot, exp, kernel, step
 from hetero.model.design import Design
 
 _HUGE = 2.0**330

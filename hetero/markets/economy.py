@@ -7,8 +7,8 @@ import numpy as np
 
 from hetero.arrays import Array
 from hetero.caching import cached_property
-from hetero.data.columns import numbers
 from hetero.errors import DataError, ModelError, listing
+from hetero.files.columns import numbers
 from hetero.markets.demand import Choices, Demand
 from hetero.markets.pricing import equilibrium
 

@@ -8,8 +8,8 @@ import numpy as np
 import pandas as pd
 
 from hetero.arrays import Array
-from hetero.data.columns import as_list, positions_in
 from hetero.errors import ModelError, suggestion
+from hetero.files.columns import as_list, positions_in
 from hetero.markets.economy import Economy
 
 

@@ -6,24 +6,31 @@ import numpy as np
 import pandas as pd
 
 from hetero.arrays import Array
-from hetero.data.columns import numbers
 from hetero.errors import ModelError, percent, warn_of
+from hetero.files.columns import numbers
 from hetero.markets import changes, doubts
+from hetero.markets.baseline import Baseline
 from hetero.markets.economy import Economy
 from hetero.markets.ids import Names, among
-from hetero.markets.scenarios import Baseline, Scenarios
+from hetero.markets.outcome import Outcome
+from hetero.markets.scenarios import Scenarios, Trail
 from hetero.markets.stated import stated_market
 from hetero.model.curves import Curve
 
 
-class Markets(Scenarios):
+class _Unchanged(Scenarios[Outcome["Market"]]):
+    def _outcome(self, changed: list[Economy], after: list[Economy], trail: Trail) -> Outcome["Market"]:
+        return Outcome(self._baseline, changed, after, trail, Market._of)
+
+
+class Markets(_Unchanged):
     """Several markets of a fit, to which a change applies at once. `fit.markets()` makes them."""
 
     def __repr__(self) -> str:
         return f"Markets({len(self._baseline.sites)} markets)"
 
 
-class Market(Scenarios):
+class Market(_Unchanged):
     """One market, from `fit.market(label)` or from tastes that you know.
 
     `products` is indexed by product, and holds the attributes, the firm ids and optionally `xi`, the rest of mean

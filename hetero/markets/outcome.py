@@ -1,38 +1,50 @@
 """The public `Outcome`."""
 
-from typing import TYPE_CHECKING, Any
+from collections.abc import Callable
+from typing import Any, Generic, TypeVar
 
 import numpy as np
 import pandas as pd
 
 from hetero.arrays import Array
 from hetero.caching import cached_property
-from hetero.errors import DataWarning, HeteroWarning, ModelError
-from hetero.likelihood.threads import single_threaded_blas
+from hetero.compute.threads import single_threaded_blas
+from hetero.errors import DataWarning, HeteroWarning, ModelError, warn_of
 from hetero.markets import doubts
+from hetero.markets.baseline import Baseline
 from hetero.markets.economy import Economy
 from hetero.markets.ids import as_index
-from hetero.markets.scenarios import Baseline, Scenarios, Trail
+from hetero.markets.scenarios import Scenarios, Trail
 from hetero.markets.totals import SURPLUS, Totals
 
-if TYPE_CHECKING:
-    from hetero.markets.market import Market
+Market = TypeVar("Market")  # the class that makes outcomes, and so cannot be imported here
 
 
-class Outcome(Scenarios):
+class Outcome(Scenarios["Outcome[Market]"], Generic[Market]):
     """Markets after one or more changes, measured from where they were before the first.
 
     Money is per choice occasion. With several markets it is their average, weighted by occasions, and results by
     product are indexed by market and product.
     """
 
-    def __init__(self, baseline: Baseline, changed: list[Economy], after: list[Economy], trail: Trail) -> None:
-        self._baseline, self._after, self._trail = baseline, after, trail
+    def __init__(
+        self,
+        baseline: Baseline,
+        changed: list[Economy],
+        after: list[Economy],
+        trail: Trail,
+        as_market: Callable[[Baseline], Market],
+    ) -> None:
+        self._baseline, self._after, self._trail, self._as_market = baseline, after, trail, as_market
         # Prices that were frozen for one step are free again in the next.
         self._next = [own.continued(rules.held) for own, rules in zip(after, changed, strict=True)]
         found = [*baseline.population.warnings, *baseline.warnings, *trail.warnings]
         found += doubts.optimum_doubts(after, "new") + doubts.surplus_doubts(baseline.economies, after)
         self.warnings: tuple[HeteroWarning, ...] = tuple({str(doubt): doubt for doubt in found}.values())
+        warn_of(self.warnings, stacklevel=6)
+
+    def _outcome(self, changed: list[Economy], after: list[Economy], trail: Trail) -> "Outcome[Market]":
+        return Outcome(self._baseline, changed, after, trail, self._as_market)
 
     @property
     def _economies(self) -> list[Economy]:
@@ -127,10 +139,8 @@ class Outcome(Scenarios):
             return Totals(self._baseline, self._after, by).table(intervals)
 
     @property
-    def market(self) -> "Market":
+    def market(self) -> Market:
         """The market after the changes, for its elasticities and the like. Changes made to it are measured from it."""
-        from hetero.markets.market import Market
-
         baseline = self._baseline
         if baseline.is_many:
             raise ModelError("This outcome covers several markets. Apply the changes to fit.market(label) instead.")
@@ -141,7 +151,7 @@ class Outcome(Scenarios):
                 "Firms have not responded to the earlier price change, so their response counts as part of the next."
             )
             inherited += (DataWarning(message),)
-        return Market._of(Baseline(baseline.population.without_errors(), [site], inherited=inherited))
+        return self._as_market(Baseline(baseline.population.without_errors(), [site], inherited=inherited))
 
     def __repr__(self) -> str:
         shown = self._table[["before", "after", "change", "percent"]].rename_axis(None)

@@ -1,72 +1,21 @@
 """The counterfactuals that a market, a set of markets and an outcome all offer."""
 
+from abc import ABC, abstractmethod
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any, NamedTuple, Self
+from typing import Any, Generic, NamedTuple, Self, TypeVar
 
 import numpy as np
 import pandas as pd
 
-from hetero.caching import cached_property
-from hetero.errors import DataWarning, HeteroWarning, ModelError, listing, suggestion, warn_of
-from hetero.likelihood.threads import in_parallel, single_threaded_blas
-from hetero.markets import changes, doubts
+from hetero.compute.threads import in_parallel, single_threaded_blas
+from hetero.errors import DataWarning, HeteroWarning, ModelError, listing, suggestion
+from hetero.markets import changes
+from hetero.markets.baseline import Baseline
 from hetero.markets.demand import Demand
 from hetero.markets.economy import Economy, Levy
 from hetero.markets.ids import Names, among, finite, switch
-from hetero.markets.population import Population, Site
 
-if TYPE_CHECKING:
-    from hetero.markets.outcome import Outcome
-
-_SAME_PRICE = 1e-6
-
-
-@dataclass(frozen=True, eq=False)
-class Baseline:
-    """Markets as they are, which changes are measured from."""
-
-    population: Population
-    sites: list[Site]
-    is_many: bool = False  # whether results are indexed by market as well
-    inherited: tuple[HeteroWarning, ...] | None = None  # if these are an earlier outcome's markets: its warnings
-
-    def require_price(self) -> None:
-        if self.sites[0].observed.demand.price is None:
-            raise ModelError("This needs to know the price column. Give the model price='...'.")
-
-    @cached_property
-    def _settled(self) -> tuple[list[Economy], list[HeteroWarning]]:
-        self.require_price()
-        observed = [site.observed for site in self.sites]
-        if self.inherited is not None:
-            return observed, list(self.inherited)
-        with single_threaded_blas:
-            if observed[0].costs is None:
-                economies = in_parallel(Economy.with_inferred_costs, observed)
-                return economies, doubts.cost_doubts(economies)
-            economies = in_parallel(Economy.solved, observed)
-        found = doubts.optimum_doubts(economies, "earlier")
-        moves = [
-            np.abs(new.prices - old.prices).max() / np.abs(old.prices).mean()
-            for new, old in zip(economies, observed, strict=True)
-        ]
-        if max(moves) > _SAME_PRICE:
-            found.append(
-                DataWarning(
-                    f"At the given costs, equilibrium prices differ from the observed ones by up to {max(moves):.1%} "
-                    "of the mean price. Changes are measured from that equilibrium, not from the observed prices."
-                )
-            )
-        return economies, found
-
-    @property
-    def economies(self) -> list[Economy]:
-        return self._settled[0]
-
-    @property
-    def warnings(self) -> list[HeteroWarning]:
-        return self._settled[1]
+Result = TypeVar("Result")
 
 
 class Trail(NamedTuple):
@@ -76,7 +25,7 @@ class Trail(NamedTuple):
     last_tax: tuple[list[Economy], list[Economy]] | None = None  # the markets just before and just after it
 
 
-class Scenarios:
+class Scenarios(ABC, Generic[Result]):
     """Each returns an `Outcome`, to which further changes can be applied. One id works in place of a list."""
 
     _baseline: Baseline
@@ -92,11 +41,12 @@ class Scenarios:
     def _economies(self) -> list[Economy]:
         return [economy.continued(economy.held) for economy in self._baseline.economies]
 
+    @abstractmethod
+    def _outcome(self, changed: list[Economy], after: list[Economy], trail: Trail) -> Result: ...
+
     def _apply(
         self, change: Callable[[Economy], Economy], *found: HeteroWarning, solve: bool = True, is_tax: bool = False
-    ) -> "Outcome":
-        from hetero.markets.outcome import Outcome
-
+    ) -> Result:
         with single_threaded_blas:
             earlier = self._economies
             changed = [change(economy) for economy in earlier]
@@ -104,11 +54,9 @@ class Scenarios:
             if solve and all(economy.held.all() for economy in changed) and earlier[0].held.all():
                 found += (DataWarning("An earlier change_prices holds every price, so no firm can respond."),)
             trail = Trail((*self._trail.warnings, *found), (earlier, after) if is_tax else self._trail.last_tax)
-            outcome = Outcome(self._baseline, changed, after, trail)
-        warn_of(outcome.warnings, stacklevel=4)
-        return outcome
+            return self._outcome(changed, after, trail)
 
-    def merge(self, firms: Any, *, savings: float = 0.0, name: object | None = None) -> "Outcome":
+    def merge(self, firms: Any, *, savings: float = 0.0, name: object | None = None) -> Result:
         """The firms become one, called `name` or else "A+B". `savings` is the share of their marginal costs saved."""
         economies = self._economies
         names = Names(economies)
@@ -119,13 +67,13 @@ class Scenarios:
             raise ModelError(f"name='{name}' is a firm that does not take part in the merger. Choose another.")
         return self._apply(lambda economy: changes.merged(economy, among(economy.firms, firms), name, savings))
 
-    def divest(self, products: Any, *, to: object | None = None) -> "Outcome":
+    def divest(self, products: Any, *, to: object | None = None) -> Result:
         """The products pass to the firm `to`, which may be a new one, as it is by default."""
         names = Names(self._economies)
         sold, buyer = names.products(products), names.unused_firm("new firm") if to is None else names.firm_or_new(to)
         return self._apply(lambda economy: changes.transferred(economy, among(economy.demand.labels, sold), buyer))
 
-    def remove(self, products: Any) -> "Outcome":
+    def remove(self, products: Any) -> Result:
         removed = Names(self._economies).products(products)
         return self._apply(lambda economy: changes.without(economy, among(economy.demand.labels, removed)))
 
@@ -139,7 +87,7 @@ class Scenarios:
         cost: float | None = None,
         cost_like: Any = None,
         xi: float | None = None,
-    ) -> "Outcome":
+    ) -> Result:
         """A new product, with the attributes, firm, cost and xi of the product `like` unless they are given.
 
         Without `like`, it belongs to a new firm, and its xi is zero or, with absorbed effects, the market's mean.
@@ -179,7 +127,7 @@ class Scenarios:
             )
         return self._apply(enter, *found)
 
-    def tax(self, amounts: Any, *, products: Any = None, per: str | None = None, ad_valorem: bool = False) -> "Outcome":
+    def tax(self, amounts: Any, *, products: Any = None, per: str | None = None, ad_valorem: bool = False) -> Result:
         """A tax that sellers pay, and that the new prices include. A negative one is a subsidy. Taxes add up.
 
         `amounts` maps products to money per unit sold, or is one amount for `products` (by default all). `per` names a
@@ -200,7 +148,7 @@ class Scenarios:
 
     def change_prices(
         self, amounts: Any, *, products: Any = None, percent: bool = False, respond: bool = False
-    ) -> "Outcome":
+    ) -> Result:
         """Adds money, or a `percent`, to prices: by a mapping from product, or one amount for `products` (or all).
 
         Those prices are then held, in later changes too. The others stay as they are, unless firms `respond`.

@@ -10,8 +10,8 @@ import pandas as pd
 from scipy import sparse
 
 from hetero.arrays import Array
-from hetero.data.columns import numbers, positions_in, require_columns
 from hetero.errors import DataError, DataWarning, ModelError, listing
+from hetero.files.columns import numbers, positions_in, require_columns
 from hetero.markets.demand import Demand
 from hetero.markets.economy import Economy
 from hetero.markets.ids import as_index

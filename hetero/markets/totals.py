@@ -7,14 +7,14 @@ import pandas as pd
 from scipy.special import stdtrit
 
 from hetero.arrays import Array
-from hetero.data.columns import complete, identifiers, positions_in
 from hetero.errors import DataError, listing, suggestion
+from hetero.files.columns import complete, identifiers, positions_in
 from hetero.inference.influence import clustered_errors
 from hetero.markets.accounts import OTHER_SUMS, Accounts, Ledger
+from hetero.markets.baseline import Baseline
 from hetero.markets.economy import Economy
 from hetero.markets.ids import as_index
 from hetero.markets.population import Sampling, Site, sum_influences
-from hetero.markets.scenarios import Baseline
 
 SURPLUS = "consumer surplus"
 

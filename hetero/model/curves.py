@@ -11,10 +11,10 @@ import pandas as pd
 from formulaic.parser.types import Factor, Term
 
 from hetero.arrays import Array
-from hetero.data.columns import numbers
 from hetero.errors import DataError, ModelError, listing, suggestion
-from hetero.model.columns import evaluate
+from hetero.files.columns import numbers
 from hetero.model.formula import function_name, parse, syntax_tree, term_columns
+from hetero.model.formula_columns import evaluate
 
 Dual = tuple[Any, Any]  # a value and its derivative
 

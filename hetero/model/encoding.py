@@ -6,11 +6,11 @@ import numpy as np
 import pandas as pd
 
 from hetero.arrays import Array, segment_ids, sums_by
-from hetero.data.columns import where
 from hetero.data.tables import Tables
 from hetero.errors import DataError, ModelError, listing
-from hetero.model.columns import Column, Evaluated, evaluate
+from hetero.files.columns import where
 from hetero.model.formula import parse, term_columns
+from hetero.model.formula_columns import Column, Evaluated, evaluate
 from hetero.model.identification import Collinear, identified_columns
 from hetero.model.model import Model, demographic_formulas, random_terms
 

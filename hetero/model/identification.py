@@ -5,7 +5,7 @@ from scipy.linalg import solve_triangular
 
 from hetero.arrays import Array
 from hetero.errors import ModelError, listing
-from hetero.model.columns import Column
+from hetero.model.formula_columns import Column
 
 _UNEXPLAINED = 1e-11  # least share of a column's variance that the others must leave
 

@@ -3,12 +3,12 @@
 import numpy as np
 import pandas as pd
 
+from hetero.comparison.counterfactuals import MarketResults
 from hetero.markets.accounts import BASKET
 from hetero.markets.totals import SURPLUS
 from hetero.report.tables import Rows, aligned, cells, decimals_for, with_errors
 from hetero.report.text import paragraph
 from hetero.results.fit import Fit
-from hetero.studies.counterfactuals import MarketResults
 
 SCENARIO_REMARK = (
     "Standard errors, in parentheses, carry the error of the estimates, not that of choosing the wrong method. "

@@ -12,18 +12,18 @@ from typing import Any
 import pandas as pd
 
 from hetero.caching import cached_property
-from hetero.data.writing import prepare_file, write_text
+from hetero.comparison.compare import Comparison
+from hetero.comparison.counterfactuals import MarketResults, Scenario, market_results
+from hetero.compute.hardware import describe_machine
+from hetero.compute.threads import single_threaded_blas
 from hetero.errors import DataError, DataWarning, ModelError, warn_of
-from hetero.likelihood.threads import single_threaded_blas
+from hetero.files.writing import prepare_file, write_text
 from hetero.report import counterfactuals, page, taste_figures, text
 from hetero.report.figures import Picture, held_out_gaps
 from hetero.report.summary import findings
 from hetero.report.tables import Rows, html
 from hetero.results.fit import TUNING_KEY, Fit
 from hetero.results.projection import Projection
-from hetero.studies.comparison import Comparison
-from hetero.studies.counterfactuals import MarketResults, Scenario, market_results
-from hetero.studies.machine import describe_machine
 
 _PACKAGES = ("hetero", "numpy", "scipy", "pandas", "numba", "scikit-learn", "formulaic", "pyhdfe")
 _MOST_JOINT = 3  # tastes, taken in pairs

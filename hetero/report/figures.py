@@ -7,9 +7,9 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from hetero.data.writing import atomically
+from hetero.comparison.compare import Comparison
+from hetero.files.writing import atomically
 from hetero.results.fit import Fit
-from hetero.studies.comparison import Comparison
 
 _COLOURS = {
     "logit": "#777777",

@@ -7,14 +7,14 @@ from pathlib import Path
 
 import pandas as pd
 
-from hetero.data.writing import write_text
+from hetero.files.writing import write_text
 from hetero.report.figures import save_figure
 from hetero.report.perceptual_map import has_factors, perceptual_map
 from hetero.report.spreadsheets import as_inert_text
 from hetero.report.taste_figures import taste_distributions
 from hetero.results.fit import Fit
-from hetero.studies.monte_carlo import MonteCarlo
-from hetero.studies.truth import Simulation
+from hetero.simulation.monte_carlo import MonteCarlo
+from hetero.simulation.truth import Simulation
 
 _TABLES = (
     "comparison",

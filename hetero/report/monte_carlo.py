@@ -7,7 +7,7 @@ from matplotlib.figure import Figure
 from hetero.report.figures import colour
 from hetero.report.tables import Rows, aligned, with_error
 from hetero.report.text import paragraph
-from hetero.studies.monte_carlo import MonteCarlo
+from hetero.simulation.monte_carlo import MonteCarlo
 
 TITLES = {
     "price": "Price coefficient",

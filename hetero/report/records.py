@@ -7,9 +7,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from hetero.comparison.compare import Comparison
 from hetero.results.fit import Fit
-from hetero.studies.comparison import Comparison
-from hetero.studies.monte_carlo import MonteCarlo
+from hetero.simulation.monte_carlo import MonteCarlo
 
 
 def as_json(record: Any) -> str:

@@ -2,12 +2,12 @@
 
 import pandas as pd
 
+from hetero.comparison.compare import Comparison
+from hetero.comparison.counterfactuals import MarketResults
+from hetero.comparison.verdict import joined, usable, value_range
 from hetero.errors import HeteroWarning
 from hetero.markets.totals import SURPLUS
 from hetero.results.fit import Fit
-from hetero.studies.comparison import Comparison
-from hetero.studies.counterfactuals import MarketResults
-from hetero.studies.verdict import joined, usable, value_range
 
 
 def findings(comparison: Comparison, markets: MarketResults | None, doubts: list[HeteroWarning]) -> list[str]:

@@ -4,12 +4,12 @@ import textwrap
 
 import numpy as np
 
+from hetero.comparison.compare import Comparison
 from hetero.data.aggregate import Aggregate
 from hetero.data.panel import Panel
 from hetero.model.model import Model
 from hetero.report.tables import Rows, aligned, cells, decimals_for, with_errors
 from hetero.results.fit import Fit
-from hetero.studies.comparison import Comparison
 
 WIDTH = 100
 _MOST_COMMON_LEVELS = 12  # beyond this, the levels of categoricals without heterogeneity are left to the files

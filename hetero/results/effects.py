@@ -8,16 +8,16 @@ from scipy import sparse
 from scipy.sparse.linalg import lsmr
 
 from hetero.arrays import Array, segment_ids
-from hetero.data.columns import positions_in
-from hetero.data.shares import stated_shares, without_leaking_shares
+from hetero.data.observed_shares import stated_shares, without_leaking_shares
 from hetero.data.tables import OUTSIDE, Records, Tables
 from hetero.errors import DataError, listing
-from hetero.likelihood.inversion import InversionFailure, invert
-from hetero.likelihood.share_equations import ShareEquations
-from hetero.likelihood.table import Table
+from hetero.files.columns import positions_in
+from hetero.likelihood.type_table import Table
 from hetero.model.design import build_design
 from hetero.model.encoding import Encoding
-from hetero.model.instruments import absorbed_columns, group_labels
+from hetero.model.instrument_columns import absorbed_columns, group_labels
+from hetero.share_inversion.equations import ShareEquations
+from hetero.share_inversion.solver import InversionFailure, invert
 
 
 @dataclass(frozen=True, eq=False)

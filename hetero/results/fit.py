@@ -12,23 +12,23 @@ import numpy as np
 import pandas as pd
 
 from hetero.arrays import Array
+from hetero.compute.threads import single_threaded_blas
 from hetero.data.panel import Panel, tables_of
 from hetero.data.tables import Tables
-from hetero.data.writing import prepare_file
 from hetero.errors import ConvergenceWarning, DataWarning, HeteroWarning, ModelError, listing, suggestion, warn_of
+from hetero.files.writing import prepare_file
 from hetero.inference.influence import invert_curvature
 from hetero.inference.population import Estimates
-from hetero.likelihood.threads import single_threaded_blas
+from hetero.markets.baseline import Baseline
 from hetero.markets.market import Market, Markets
-from hetero.markets.scenarios import Baseline
 from hetero.model.model import Model
-from hetero.model.names import named_as_in
-from hetero.results.markets import fitted_markets
+from hetero.model.spelling import named_as_in
+from hetero.results.estimate_tables import estimate_tables, willingness_to_pay
+from hetero.results.fitted_markets import fitted_markets
 from hetero.results.projection import Projection
 from hetero.results.response import Response
 from hetero.results.second_step import SecondStep
 from hetero.results.storage import write_fit
-from hetero.results.tables import estimate_tables, willingness_to_pay
 from hetero.results.tastes import Tastes
 
 _ERROR_NOTES = {

@@ -7,9 +7,9 @@ import numpy as np
 from hetero.arrays import Array
 from hetero.data.tables import Tables
 from hetero.inference.influence import differences
-from hetero.likelihood.core import Likelihood
+from hetero.likelihood.blocks import Likelihood
 from hetero.likelihood.posterior import bayes
-from hetero.likelihood.table import Scoring, Table
+from hetero.likelihood.type_table import Scoring, Table
 from hetero.model.design import Design
 from hetero.results.tastes import Tastes
 

@@ -6,13 +6,13 @@ from importlib.metadata import version
 from pathlib import Path
 from typing import Any
 
-from hetero.data.archive import write_archive
 from hetero.data.objects import Packer, is_registered, register, unpack
 from hetero.data.panel import Panel
 from hetero.data.tables import Records, Tables
+from hetero.files.archive import write_archive
 from hetero.inference.influence import Linearised
 from hetero.inference.population import Estimates, Shift
-from hetero.likelihood.table import Table
+from hetero.likelihood.type_table import Table
 from hetero.model.encoding import Encoding, Traits
 from hetero.model.model import Model
 from hetero.results.effects import Effects

@@ -6,11 +6,11 @@ import numpy as np
 import pandas as pd
 
 from hetero.arrays import Array
-from hetero.data.columns import positions_in
+from hetero.compute.threads import single_threaded_blas
 from hetero.data.tables import Records, Tables
-from hetero.likelihood.core import Likelihood
+from hetero.files.columns import positions_in
+from hetero.likelihood.blocks import Likelihood
 from hetero.likelihood.posterior import bayes, log_shares
-from hetero.likelihood.threads import single_threaded_blas
 from hetero.model.design import Design, build_design
 from hetero.model.encoding import Encoding, Traits, demographic_shifts
 from hetero.results.effects import Effects

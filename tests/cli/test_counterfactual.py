@@ -78,7 +78,7 @@ def test_flags_add_scenarios_over_all_markets(run, study):
     ],
 )
 def test_a_bad_scenario_stops_before_the_fits(run, study, flags, message, monkeypatch):
-    monkeypatch.delattr("hetero.studies.comparison.compare")
+    monkeypatch.delattr("hetero.comparison.compare.compare")
     assert message in run("counterfactual", study, *flags.split())[2]
 
 

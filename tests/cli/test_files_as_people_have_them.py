@@ -8,7 +8,7 @@ import pandas as pd
 import pytest
 
 import hetero
-from hetero.data.writing import atomically, replacing
+from hetero.files.writing import atomically, replacing
 from tests import helpers
 
 FRAME = helpers.long_table(*helpers.market_tables(consumers=15, markets=6, outside=False, tidy=True)).round(2)

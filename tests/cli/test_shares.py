@@ -4,7 +4,7 @@ import pytest
 
 import hetero
 from hetero import micro
-from tests.gmm import markets
+from tests.blp import markets
 from tests.helpers import quiet
 
 MODEL = ["--utility", "1 + prices + size", "--random", "prices + size", "--price", "prices"]

@@ -6,7 +6,7 @@ from numpy.testing import assert_allclose
 
 import hetero
 from tests import helpers
-from tests.gmm import markets
+from tests.blp import markets
 
 PRODUCTS, AGENTS = markets.tables(markets=6, people=5)
 SALES = PRODUCTS.rename(columns={"share": "sales"})

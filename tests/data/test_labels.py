@@ -10,7 +10,7 @@ from numpy.testing import assert_allclose
 from pandas.testing import assert_frame_equal
 
 import hetero
-from hetero.data.columns import positions_in
+from hetero.files.columns import positions_in
 from tests import helpers
 
 OFFERS, CHOICES, PEOPLE = helpers.market_tables(consumers=30, markets=6, tidy=True)

@@ -2,7 +2,7 @@ import pandas as pd
 import pytest
 
 import hetero
-from hetero.data.shares import without_leaking_shares
+from hetero.data.observed_shares import without_leaking_shares
 from tests import helpers
 
 # 6 January 2024 is a Saturday.

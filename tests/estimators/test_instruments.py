@@ -8,8 +8,8 @@ import pytest
 from numpy.testing import assert_allclose
 
 import hetero
-from hetero.estimators import mean_utilities
-from hetero.likelihood import inversion
+from hetero.estimators.core import mean_utilities
+from hetero.share_inversion import solver as inversion
 from tests import helpers
 
 MODEL = hetero.Model("1 + price + tuna + size", "tuna", price="price", instruments="cost_shifter")
@@ -141,7 +141,7 @@ def test_a_failed_inversion_is_never_a_converged_fit(stated, monkeypatch):
         return inversion.invert(equations, table, start)
 
     monkeypatch.undo()
-    monkeypatch.setattr("hetero.likelihood.profile.invert", only_at_the_start)
+    monkeypatch.setattr("hetero.share_inversion.profile.invert", only_at_the_start)
     with pytest.warns(hetero.ConvergenceWarning, match="not estimates. The share inversion failed in market '4'"):
         fit = hetero.Logit().fit(dataclasses.replace(MODEL, demographics="income"), stated)
     assert "NOT CONVERGED" in fit.summary()

@@ -8,8 +8,8 @@ from scipy.optimize import minimize
 from scipy.special import log_softmax, logsumexp
 
 import hetero
-from hetero.estimators.problem import Problem
-from hetero.estimators.support import MovingGrid, Support
+from hetero.estimators.core.problem import Problem
+from hetero.estimators.grids.npmle_support import MovingGrid, Support
 from hetero.likelihood.mixture import marginal
 from tests import helpers
 from tests.helpers import quiet

@@ -12,21 +12,21 @@ from numpy.testing import assert_allclose
 from scipy.special import softmax
 
 import hetero
-from hetero.estimators import integration
-from hetero.estimators.classes import Classes
-from hetero.estimators.distribution import Distribution
-from hetero.estimators.groups import Groups, Partition
-from hetero.estimators.integrals import MovingPoints, MovingWeights
-from hetero.estimators.problem import Problem
-from hetero.likelihood.core import Likelihood
-from hetero.likelihood.inversion import InversionFailure, invert
+from hetero.estimators.classes.class_table import Classes
+from hetero.estimators.core.problem import Problem
+from hetero.estimators.core.shared_points import MovingPoints, MovingWeights
+from hetero.estimators.core.taste_distribution import Distribution
+from hetero.estimators.groups.reassignment import Groups, Partition
+from hetero.likelihood import integration_rules as integration
+from hetero.likelihood.blocks import Likelihood
 from hetero.likelihood.maximize import Bounds
 from hetero.likelihood.mixture import marginal
 from hetero.likelihood.predictive import predictive_objective
-from hetero.likelihood.profile import Profile, influence_through_shares
-from hetero.likelihood.share_equations import ShareEquations
-from hetero.likelihood.table import Table
+from hetero.likelihood.type_table import Table
 from hetero.model.encoding import Traits
+from hetero.share_inversion.equations import ShareEquations
+from hetero.share_inversion.profile import Profile, influence_through_shares
+from hetero.share_inversion.solver import InversionFailure, invert
 from tests import helpers
 
 MODEL = hetero.Model(

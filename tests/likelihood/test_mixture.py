@@ -3,13 +3,13 @@ import pytest
 from numpy.testing import assert_allclose
 
 import hetero
-from hetero.estimators import integration
-from hetero.estimators.classes import Classes
-from hetero.estimators.distribution import Distribution
-from hetero.estimators.integrals import MovingPoints, MovingWeights
-from hetero.estimators.problem import Problem
-from hetero.likelihood import core
-from hetero.likelihood.core import Likelihood
+from hetero.estimators.classes.class_table import Classes
+from hetero.estimators.core.problem import Problem
+from hetero.estimators.core.shared_points import MovingPoints, MovingWeights
+from hetero.estimators.core.taste_distribution import Distribution
+from hetero.likelihood import blocks as core
+from hetero.likelihood import integration_rules as integration
+from hetero.likelihood.blocks import Likelihood
 from hetero.likelihood.maximize import maximize
 from hetero.model.encoding import Traits
 from tests import helpers

@@ -9,12 +9,12 @@ from numpy.testing import assert_allclose
 from scipy.special import softmax
 
 import hetero
-from hetero.estimators.problem import Problem
-from hetero.likelihood import core
-from hetero.likelihood.compiled import exp, kernel
-from hetero.likelihood.core import Likelihood
+from hetero.compute.compiled import exp, kernel
+from hetero.compute.threads import serial
+from hetero.estimators.core.problem import Problem
+from hetero.likelihood import blocks as core
+from hetero.likelihood.blocks import Likelihood
 from hetero.likelihood.predictive import predictive_objective
-from hetero.likelihood.threads import serial
 from tests import helpers
 
 TERMS = ["price", "size", "tuna"]

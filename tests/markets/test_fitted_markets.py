@@ -8,7 +8,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import hetero
-from hetero.results import markets
+from hetero.results import fitted_markets as markets
 from tests import helpers
 
 MODEL = hetero.Model("1 + price + tuna", "tuna", price="price", demographics={"price": "income"})

@@ -12,7 +12,7 @@ from pandas.testing import assert_frame_equal
 import hetero
 from hetero import micro
 from tests import helpers
-from tests.gmm import markets
+from tests.blp import markets
 from tests.helpers import quiet
 
 HERE = Path(__file__).parent

@@ -1,0 +1,133 @@
+"""Mean utilities as a function of the nonlinear parameters, with their derivatives."""
+
+import numpy as np
+
+from hetero.arrays import Array, transposed
+from hetero.blp.agents import Agents, Rows
+from hetero.blp.parameters import Parameters
+from hetero.caching import cached_property
+from hetero.likelihood.shared_kernels import exponentiate
+from hetero.share_inversion.equations import Prediction
+from hetero.share_inversion.factors import Exponentials, Probabilities
+from hetero.share_inversion.solver import InversionFailure, matched
+
+
+class Demand:
+    """`terms` (product rows, K) are standardised. If the market's size is a parameter, `shares` are sales."""
+
+    def __init__(self, rows: Rows, terms: Array, shares: Array, agents: Agents, parameters: Parameters) -> None:
+        self.rows, self.agents, self.parameters = rows, agents, parameters
+        self.attributes = rows.padded(terms[:, parameters.varying])
+        self._shares = rows.padded(shares)
+        self._last: Shares | None = None
+
+    def market_size(self, parameters: Array) -> float:
+        """Its parameter is the log odds of buying nothing in the busiest market."""
+        if not self.parameters.with_size:
+            return 1.0
+        return float(self._shares.sum(axis=1).max() * (1 + np.exp(np.clip(parameters[-1], -30, 30))))
+
+    def share_growth(self, parameters: Array) -> float:
+        """The derivative of the log shares in that parameter."""
+        return float(self._shares.sum(axis=1).max() / self.market_size(parameters) - 1)
+
+    def shares(self, parameters: Array) -> Array:
+        return self._shares / self.market_size(parameters)
+
+    def logit(self, parameters: Array) -> Array:
+        shares = self.shares(parameters)
+        return np.log(np.where(self.rows.inside, shares / (1 - shares.sum(axis=1, keepdims=True)), 1.0))
+
+    def inverted(self, parameters: Array, guess: Array | None = None) -> "Shares":
+        """Starts from `guess`, or from the last solution, moved to first order. Raises `InversionFailure`."""
+        last, tastes = self._last, self.parameters.tastes(parameters, self.agents.columns)
+        if last is not None and np.array_equal(last.parameters, parameters):
+            return last
+        with np.errstate(all="ignore"):
+            mean_tastes = np.einsum("ta,tav->tv", self.agents.weights, tastes)
+            cold = self.logit(parameters) - np.einsum("tjv,tv->tj", self.attributes, mean_tastes)
+            start = cold if last is None else last.mean_utilities + last.slopes @ (parameters - last.parameters)
+            prediction = self._prediction(parameters, tastes, start if guess is None else guess)
+            try:
+                prediction = matched(prediction)
+            except InversionFailure:
+                if last is None:
+                    raise
+                prediction = matched(prediction.at(cold))
+        self._last = Shares(self, parameters.copy(), tastes, prediction)
+        return self._last
+
+    def at(self, parameters: Array, mean_utilities: Array) -> "Shares":
+        """Whatever shares these mean utilities give."""
+        tastes = self.parameters.tastes(parameters, self.agents.columns)
+        return Shares(self, parameters, tastes, self._prediction(parameters, tastes, mean_utilities))
+
+    def _prediction(self, parameters: Array, tastes: Array, mean_utilities: Array) -> Prediction:
+        odds = self.attributes @ transposed(tastes)
+        exponentiate(odds, self.rows.sizes)
+        market = Probabilities(Exponentials(np.ones((*odds.shape[:2], 1)), odds), mean_utilities)
+        return Prediction(market, self.agents.weights[:, None], self.shares(parameters), self.rows.inside)
+
+    def approximated(self, parameters: Array) -> tuple[Array, Array]:
+        """FRAC: the mean utilities and their slopes, to second order in the spread of tastes (Salanié and Wolak)."""
+        own, weights, attributes = self.parameters, self.agents.weights[:, :, None], self.attributes
+        tastes, shares = own.tastes(parameters, self.agents.columns), self.shares(parameters)
+        mean = (weights * tastes).sum(axis=1, keepdims=True)
+        gaps, moves = transposed(weights * (tastes - mean)), own.slopes(tastes, self.agents.columns)
+        bought = shares[:, None] @ attributes
+        spread = attributes @ (gaps @ tastes)
+        values = self.logit(parameters) - (attributes * mean + spread * (attributes / 2 - bought)).sum(axis=2)
+        with_moves, moved = gaps @ moves, attributes[:, :, own.place]
+        slopes = (attributes @ with_moves) * bought[:, :, own.place] - moved * (
+            transposed(weights) @ moves + (attributes - bought) @ with_moves
+        )
+        if own.with_size:
+            by_size = self.rows.inside / (1 - shares.sum(axis=1, keepdims=True)) + (spread * bought).sum(axis=2)
+            slopes = np.dstack([slopes, by_size * self.share_growth(parameters)])
+        return values, slopes
+
+
+class Shares:
+    """Demand at some parameters and mean utilities."""
+
+    def __init__(self, demand: Demand, parameters: Array, tastes: Array, prediction: Prediction) -> None:
+        self.demand, self.parameters, self.tastes, self.prediction = demand, parameters, tastes, prediction
+        self.mean_utilities = prediction.mean_utilities
+
+    def with_mean_utilities(self, mean_utilities: Array) -> "Shares":
+        return Shares(self.demand, self.parameters, self.tastes, self.prediction.at(mean_utilities))
+
+    @cached_property
+    def probabilities(self) -> Array:
+        """(T, J, A)."""
+        market = self.prediction.market
+        probabilities = market.factors.by_type * market.reciprocals
+        probabilities *= market.odds[:, :, None]
+        return probabilities
+
+    @cached_property
+    def taste_slopes(self) -> Array:
+        return self.demand.parameters.slopes(self.tastes, self.demand.agents.columns)
+
+    @cached_property
+    def slopes(self) -> Array:
+        """(T, J, D) of the mean utilities that keep the shares matched, by the implicit function theorem."""
+        demand, probabilities = self.demand, self.probabilities
+        place, weighted = demand.parameters.place, self.taste_slopes * demand.agents.weights[:, :, None]
+        chosen = (transposed(probabilities) @ demand.attributes)[:, :, place]
+        shortfall = probabilities @ (weighted * chosen) - demand.attributes[:, :, place] * (probabilities @ weighted)
+        if demand.parameters.with_size:
+            shortfall = np.dstack([shortfall, self.prediction.counts * demand.share_growth(self.parameters)])
+        return self.prediction.blocks.solve_each(shortfall)
+
+    def chain(self, by_probability: Array, markets: Array | slice) -> Array:
+        """(D,) the gradient of a weighted sum over agents, from each one's (markets, J, A) derivatives."""
+        demand, probabilities = self.demand, self.probabilities[markets]
+        by_utility = by_probability - np.einsum("tja,tja->ta", by_probability, probabilities)[:, None]
+        by_utility *= probabilities
+        weights = demand.agents.weights[markets, :, None]
+        by_taste = (transposed(by_utility) @ demand.attributes[markets]) * weights
+        gradient = np.einsum("tj,tjd->d", (by_utility @ weights)[:, :, 0], self.slopes[markets])
+        direct = np.einsum("tad,tad->d", by_taste[:, :, demand.parameters.place], self.taste_slopes[markets])
+        gradient[: len(direct)] += direct
+        return gradient

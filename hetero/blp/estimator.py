@@ -1,0 +1,118 @@
+"""GMM on market shares (Berry, Levinsohn and Pakes), with optional micro moments."""
+
+from dataclasses import dataclass
+from typing import Any, ClassVar
+
+import pandas as pd
+
+from hetero.blp.agents import Integration
+from hetero.blp.fit import GMMFit
+from hetero.blp.make_fit import assemble
+from hetero.blp.moments.from_panel import from_panel
+from hetero.blp.moments.surveys import Moment, Penetration, as_moments
+from hetero.blp.search import Plan, Search
+from hetero.blp.setting import Setting
+from hetero.blp.specification import specify
+from hetero.compute.clock import working_seconds
+from hetero.compute.threads import single_threaded_blas
+from hetero.data.aggregate import Aggregate
+from hetero.data.panel import Panel
+from hetero.errors import DataError, ModelError, require_count, warn_of
+from hetero.estimators.base import BaseEstimator
+from hetero.model.encoding import learn_encoding
+from hetero.model.formula import parse
+from hetero.model.model import Model
+from hetero.model.spelling import named_as_in
+from hetero.results.fit import Fit
+
+_STARTS_FOR_FACTORS = 5
+
+
+@dataclass(frozen=True, kw_only=True, eq=False)
+class BLP(BaseEstimator):
+    """Normal or lognormal tastes from an `Aggregate`, or from a market `Panel`'s shares, by GMM in one or two `steps`.
+
+    `sigma`, the lower-triangular root of the tastes' covariance, and `pi`, their slopes on demographics, are start
+    values, and their zeros stay fixed. By default FRAC gives the start, and tastes are independent unless they are
+    `correlated` or brands load on `factors`. `frac=True` returns that quick approximation itself. `moments` lists
+    those of `hetero.micro`. `optimal_instruments` estimates again with instruments built from the first estimate.
+    Shares are integrated over the agents' own nodes, or else over Gauss `nodes` per term or `draws` per agent.
+    """
+
+    name: ClassVar[str] = "blp"
+
+    steps: int = 2
+    sigma: Any = None
+    pi: Any = None
+    correlated: bool = False
+    factors: int | None = None
+    distributions: Any = None
+    moments: Any = None
+    optimal_instruments: bool = False
+    frac: bool = False
+    nodes: int | None = None
+    draws: int | None = None
+    starts: int | None = None
+    seed: int = 0
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        for option, least in {"factors": 1, "nodes": 2, "draws": 1, "starts": 1}.items():
+            if getattr(self, option) is not None:
+                require_count(option, getattr(self, option), least)
+        if self.steps > 2:
+            raise ModelError(f"steps must be 1 or 2, not {self.steps}.")
+        if self.nodes and self.draws:
+            raise ModelError("Give nodes (quadrature) or draws (simulation), not both.")
+        if self.moments is not None:
+            object.__setattr__(self, "moments", tuple(as_moments(self.moments)))
+        if self.frac and self.moments:
+            raise ModelError("FRAC approximates the shares, and not micro moments. Remove frac or moments.")
+
+    def fit(self, model: Model, panel: Aggregate | Panel) -> Fit:
+        """`panel` may also be an `Aggregate`."""
+        if not isinstance(panel, Aggregate | Panel):
+            raise DataError(f"The data must be a hetero.Aggregate or a hetero.Panel, not {type(panel).__name__}.")
+        with single_threaded_blas:
+            started = working_seconds()
+            if isinstance(panel, Panel):
+                consumers = Panel(named_as_in(model, panel._tables))
+                data = Aggregate.from_panel(consumers)
+            else:
+                consumers, data = None, panel._on(named_as_in(model, panel._observed.tables))
+            search = self._search(model, data, consumers)
+            rule = search.setting.first_integration()
+            if self.nodes or self.draws:
+                rule = Integration("nodes" if self.nodes else "draws", self.nodes or self.draws or 1, rule.dimensions)
+            results = assemble(search, *search.run(rule, not (self.nodes or self.draws)), consumers)
+            fit = GMMFit(method=self.name, seconds=working_seconds() - started, _estimator=self, **results)
+        warn_of(fit.warnings)
+        return fit
+
+    def _search(self, model: Model, data: Aggregate, panel: Panel | None) -> Search:
+        _require_one_price(model, data._observed.tables.products)
+        encoding, values = learn_encoding(model, data._observed.tables)
+        parameters, stated = specify(
+            encoding, self.sigma, self.pi, self.correlated, self.factors or 0, self.distributions, data._size_is_unknown
+        )
+        moments: list[Moment | Penetration] = list(self.moments or ())
+        if self.moments is None and panel is not None and encoding.traits and not self.frac:
+            moments += from_panel(model, Panel(data._observed.tables))
+        if data._size_is_unknown and not any(isinstance(moment, Penetration) for moment in moments):
+            raise ModelError(
+                "The products have sales and no market size, which only penetration data can estimate. Add a column "
+                "'market_size' or 'share', or give moments=[hetero.micro.Penetration(...)]."
+            )
+        setting = Setting(
+            data._observed, values / encoding.scale, parameters, moments, not (self.nodes or self.draws), self.seed
+        )
+        starts = self.starts or (_STARTS_FOR_FACTORS if self.factors else 1)
+        plan = Plan(self.steps, self.optimal_instruments, self.frac, starts, self.max_iterations, panel is not None)
+        return Search(setting, stated, plan)
+
+
+def _require_one_price(model: Model, products: pd.DataFrame) -> None:
+    """PyBLP's tables have it under two names, and a term with the other would pass for exogenous and fixed."""
+    for name in parse(model.utility, "utility").columns if model.price in products else ():
+        if name != model.price and name in products and products[name].equals(products[model.price]):
+            raise ModelError(f"In utility, '{name}' is a copy of the price column. Write '{model.price}' throughout.")

@@ -1,0 +1,50 @@
+"""What a fit by `BLP` keeps of its search: plain values, from which its markets are laid out again."""
+
+from dataclasses import dataclass
+
+from hetero.arrays import Array
+from hetero.blp.agents import Integration
+from hetero.blp.demand import Demand, Shares
+from hetero.blp.moments.surveys import Survey
+from hetero.blp.parameters import Parameters
+from hetero.blp.setting import Setting
+from hetero.caching import cached_property
+from hetero.data.objects import register
+from hetero.data.observed_shares import Observed
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Fitted:
+    observed: Observed
+    specification: Parameters
+    surveyed_columns: list[str]
+    surveys: list[Survey]
+    seed: int
+    integration: Integration
+    points: tuple[Array, Array]  # and their weights; kept, since another SciPy may draw others
+    parameters: Array
+    linear: Array
+    covariance: Array  # of both
+    degrees: int
+    is_determined: bool
+    mean_utilities: Array  # (T, J)
+    residuals: Array  # by product row, and zero where an instrument is missing
+
+    @cached_property
+    def setting(self) -> Setting:
+        encoding, stated = self.specification.encoding, self.integration.kind == "stated"
+        terms = encoding.attribute_values(self.observed.tables) / encoding.scale
+        return Setting(self.observed, terms, self.specification, [], stated, self.seed, self.surveyed_columns)
+
+    @cached_property
+    def demand(self) -> Demand:
+        return self.setting.demand(self.integration, self.points)
+
+    @property
+    def shares(self) -> Shares:
+        return self.demand.at(self.parameters, self.mean_utilities)
+
+
+register(
+    {"gmm": Fitted, "gmm parameters": Parameters, "integration": Integration, "observed": Observed, "survey": Survey}
+)

@@ -1,0 +1,85 @@
+"""The usual micro moments of a model's demographics, measured on a panel."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from hetero.arrays import Array
+from hetero.blp.moments.expressions import Scene, times
+from hetero.blp.moments.survey_predictions import with_gradient
+from hetero.blp.moments.surveys import Moment, Survey, centred_product
+from hetero.data.panel import Panel, tables_of
+from hetero.data.tables import OUTSIDE, Tables
+from hetero.errors import DataError, ModelError
+from hetero.model.encoding import learn_encoding
+from hetero.model.formula import parse
+from hetero.model.formula_columns import evaluate
+from hetero.model.model import Model
+from hetero.model.spelling import named_as_in
+
+
+@dataclass(frozen=True)
+class _Product:
+    """A term of `utility` times a coded column of `demographics`. Either may be None, which stands for one."""
+
+    utility: str
+    term: str | None
+    demographics: str
+    trait: str | None
+
+    @property
+    def columns(self) -> tuple[str, ...]:
+        return parse(self.demographics, "demographics").columns
+
+    def factors(self, tables: Tables) -> tuple[Array, Array]:
+        by_row, by_consumer = np.ones(len(tables.products)), np.ones(len(tables.consumers))
+        if self.term is not None:
+            by_row = evaluate(self.utility, tables.products, "utility").select((self.term,))[:, 0]
+        if self.trait is not None:
+            by_consumer = evaluate(self.demographics, tables.consumers, "demographics").select((self.trait,))[:, 0]
+        return by_row, by_consumer
+
+    def on(self, scene: Scene) -> Array:
+        by_row, by_consumer = self.factors(scene.tables)
+        return (
+            scene.of_products(by_row)
+            if self.trait is None
+            else times(scene.of_products(by_row), scene.of_agents(by_consumer))
+        )
+
+
+def from_panel(model: Model, panel: Panel) -> list[Moment]:
+    """One moment for each of the model's slopes on a demographic, from the purchases of a market panel.
+
+    It is the covariance of the term with the demographic or, for the intercept, buyers' mean demographic. Their
+    sampling error is clustered by consumer. The shares that they go with must include the panel's markets.
+    """
+    tables = named_as_in(model, tables_of(panel))
+    encoding, records = learn_encoding(model, tables)[0], tables.records.take(tables.records.row != OUTSIDE)
+    size, traits = len(encoding.terms), [(own.formula, name) for own in encoding.traits for name in own.names]
+    if not traits:
+        raise ModelError("These moments identify the slopes on demographics, and the model has none. Add some.")
+    weights = records.times * tables.weights[records.consumer]
+    buyers = len(np.unique(records.consumer[weights > 0]))
+    if buyers <= len(encoding.coefficient_term) - size:
+        raise DataError(f"The panel's {buyers} buyers are too few for so many slopes on demographics. Use fewer.")
+    weights /= weights.sum()
+    survey = Survey(max(round(records.times.sum()), 1), weight="inside", markets=list(tables.markets), name="panel")
+    moments = []
+    for term, trait in zip(encoding.coefficient_term[size:], encoding.coefficient_trait[size:], strict=True):
+        attribute, (formula, demographic) = encoding.terms[term], traits[trait - 1]
+        pairs = [(attribute, demographic), (attribute, None), (None, demographic)]
+        parts = [_Product(model.utility, first, formula, second) for first, second in pairs]
+        by_row, by_consumer = parts[0].factors(tables)
+        first, second = by_row[records.row], by_consumer[records.consumer]
+        values = np.array([first * second, first, second])
+        means = values @ weights
+        if attribute == "Intercept":
+            name, parts, function, value, slopes = f"mean({demographic})", parts[2:], None, means[2], np.eye(3)[2]
+        else:
+            name, function = f"covariance({attribute}, {demographic})", centred_product
+            value, slopes = with_gradient(centred_product, means, np.abs(values) @ weights)
+        influence = np.bincount(records.consumer, weights * (slopes @ (values - means[:, None])), len(tables.weights))
+        influence = influence[np.unique(records.consumer[weights > 0])] * np.sqrt(buyers / (buyers - 1))
+        moments.append(Moment(name, survey, float(value), parts, function, _influence=influence))
+    return moments

@@ -1,0 +1,38 @@
+"""Approximate optimal instruments: how the demand shocks move with each parameter, in markets that have none."""
+
+import numpy as np
+
+from hetero.arrays import Array
+from hetero.blp.criterion import Criterion
+from hetero.blp.demand import Demand
+from hetero.inference.second_step import SecondStep
+from hetero.model.identification import redundant
+from hetero.model.instrument_columns import Instruments
+
+
+def optimal_columns(criterion: Criterion, parameters: Array, root: Array, priced: Array) -> tuple[Array, Array]:
+    """For the rows with instruments: what those predict of the `priced` terms, and the (rows, D) slopes there."""
+    setting, step = criterion.setting, criterion.step
+    terms, where = setting.terms.copy(), np.ix_(step.rows, priced)
+    if len(priced):
+        within = step.within(terms[where])
+        terms[where] += step.basis @ (step.basis.T @ within) - within
+    utilities = criterion.gaps(parameters).mean_utilities + (terms - setting.terms) @ criterion.coefficients(
+        parameters, root
+    )
+    utilities[step.rows] -= criterion.residuals(parameters, root)
+    demand = Demand(setting.rows, terms, setting.observed.shares, criterion.demand.agents, setting.parameters)
+    return terms[where], demand.at(parameters, setting.rows.padded(utilities)).slopes[setting.rows.inside][step.rows]
+
+
+def with_columns(criterion: Criterion, instruments: Instruments, priced: Array, columns: Array) -> SecondStep:
+    """The step whose excluded instruments are those of `columns` that the earlier ones and the terms do not span."""
+    step, terms = criterion.step, criterion.setting.terms
+    exogenous = terms[step.rows][:, np.setdiff1d(np.flatnonzero(~step.absorbed), priced)]
+    whole = np.hstack([exogenous, columns])
+    within = step.within(whole)
+    within *= (within**2).sum(axis=0) > 1e-9 * (whole**2).sum(axis=0)
+    spanned = redundant(within.T @ within, list(range(whole.shape[1])))
+    kept = [own for own in range(columns.shape[1]) if own + exogenous.shape[1] not in spanned]
+    built = instruments._replace(names=tuple(f"built instrument {own + 1}" for own in kept), values=columns[:, kept])
+    return SecondStep(terms, criterion.setting.encoding.terms, priced, built)

@@ -1,0 +1,238 @@
+"""From start values to estimates: FRAC, the GMM steps, and the check of the integration."""
+
+from dataclasses import dataclass, field
+from typing import NamedTuple
+
+import numpy as np
+
+from hetero.arrays import Array
+from hetero.blp.agents import Integration, fits_memory
+from hetero.blp.criterion import Criterion, inverse_root
+from hetero.blp.inference import Inference
+from hetero.blp.optimal_instruments import optimal_columns, with_columns
+from hetero.blp.setting import Setting
+from hetero.compute.threads import in_parallel
+from hetero.errors import ApproximationWarning, HeteroWarning, ModelError, listing
+from hetero.estimators.core.tuning import Trial, trials
+from hetero.inference.second_step import SecondStep
+from hetero.likelihood.maximize import Optimum
+from hetero.model.instrument_columns import read_instruments
+from hetero.share_inversion.solver import InversionFailure
+
+_PLAIN_SPREAD = 0.5
+_LEAST_START = 0.2
+_PLAIN_SIZE = 1.0  # log odds of buying nothing
+_SAME_MINIMUM = 0.1
+_EXCHANGES_PER_START = 3
+_ROUNDS_OF_EXCHANGES = 3
+_TOLERATED_MOVE = 0.25  # standard errors
+_MOST_REFINEMENTS = 3
+_MOST_AUTOMATIC_NUMBERS = 30_000_000
+
+
+class Plan(NamedTuple):
+    steps: int
+    optimal_instruments: bool
+    frac: bool
+    starts: int
+    iterations: int
+    builds_instruments: bool  # if there are too few
+
+
+@dataclass
+class Search:
+    """`stated` are the start values of `specify`."""
+
+    setting: Setting
+    stated: Array
+    plan: Plan
+    notes: list[str] = field(default_factory=list)
+    warnings: list[HeteroWarning] = field(default_factory=list)
+    path: list[Trial] = field(default_factory=list)
+    rivals: list[Array] = field(default_factory=list)  # other minima
+
+    def __post_init__(self) -> None:
+        encoding, self._has_exchanged = self.setting.encoding, False
+        self.instruments = read_instruments(encoding.model, self.setting.tables.products)
+        self._priced = encoding.priced if encoding.model.instruments else encoding.priced[:0]
+        self.step = SecondStep(self.setting.terms, encoding.terms, self._priced, self.instruments)
+        if self.setting.parameters.factors:
+            self.notes.append(
+                "Which brands lie together rests on how their shares move, and quite different maps can fit alike. "
+                "The standard errors hold only near this one, and are often too small."
+            )
+
+    def run(self, integration: Integration, refines: bool) -> tuple[Inference, Optimum]:
+        try:
+            criterion = self._identified(Criterion(self.setting, integration, self.step, self.plan.frac))
+            return self._refined(criterion, self._more_starts(self._start(criterion)), refines)
+        except InversionFailure as failure:
+            raise ModelError(self.describe(failure)) from None
+
+    def describe(self, failure: InversionFailure) -> str:
+        return (
+            f"The share inversion failed in market {listing(self.setting.tables.markets[failure.markets])}. Check "
+            "those markets' shares and attributes for outliers, or start from smaller sigma and pi."
+        )
+
+    def _plain_start(self, criterion: Criterion, spread: float = _PLAIN_SPREAD) -> Array:
+        """The stated values. Elsewhere, modest independent spreads around the plain logit's tastes."""
+        own, plain = self.setting.parameters, np.zeros(self.stated.shape)
+        leading, first_factor = own.leading, len(plain) - own.factors
+        plain[own.column[leading], own.term[leading]] = spread
+        if own.factors:
+            # Brands start spread over a quarter circle or more, since equal positions would never part.
+            brands = np.flatnonzero(np.isnan(self.stated[first_factor]))
+            angles = np.outer(np.arange(own.factors), np.pi * (np.arange(len(brands)) + 0.5) / len(brands))
+            plain[first_factor:, brands] = 2 * spread * np.cos(angles)
+        logit = criterion.demand.logit(np.full(max(own.size, 1), _PLAIN_SIZE))[self.setting.rows.inside]
+        plain[0] = np.log(np.maximum(own.signs * (self.step.reader @ logit), 0.1))
+        return own.vector(np.where(np.isnan(self.stated), plain, self.stated), _PLAIN_SIZE)
+
+    def _identified(self, criterion: Criterion) -> Criterion:
+        own = self.setting.parameters
+        micro = criterion.size - criterion.n_instruments
+        of_spreads = own.is_draw | (own.column == 0)
+        if self.plan.builds_instruments and criterion.n_instruments - criterion.linear.sum() < of_spreads.sum():
+            start = self._plain_start(criterion)
+            slopes = optimal_columns(criterion, start, criterion.plain_root, self._priced)[1]
+            columns = np.hstack([self.instruments.values, slopes[:, of_spreads]])
+            step = with_columns(criterion, self.instruments, self._priced, columns)
+            criterion = Criterion(self.setting, criterion.integration, step, self.plan.frac)
+            self.notes.append(
+                "The model has too few instruments for the spreads, so approximate optimal ones were added, computed "
+                "at the start values."
+            )
+        if criterion.surplus < 0:
+            linear = criterion.by_linear.shape[1]
+            raise ModelError(
+                f"There are fewer moments than parameters: {criterion.n_instruments} from the instruments and the "
+                f"exogenous terms, and {micro} micro moments, for {linear} linear and {own.size} nonlinear parameters. "
+                f"Add {-criterion.surplus} instrument(s), such as hetero.instruments.differentiation, or micro "
+                "moments, or estimate fewer spreads and slopes."
+            )
+        if self.step.n_clusters <= criterion.n_instruments and (self.plan.steps > 1 or criterion.blocks):
+            raise ModelError(
+                f"{self.step.n_clusters} clusters are too few to weight {criterion.n_instruments} instruments and "
+                "exogenous terms. Use smaller clusters, absorb dummies or, without micro moments, set steps=1."
+            )
+        return criterion
+
+    def _start(self, criterion: Criterion) -> Array:
+        """FRAC's estimates of what is not stated, if the instruments give any and they fit better than plain ones."""
+        own, plain = self.setting.parameters, self._plain_start(criterion)
+        is_open = np.isnan(own.vector(self.stated, 0.0))
+        if self.plan.frac or not is_open.any():
+            return plain
+        frac = Criterion(self.setting, criterion.integration, criterion.step, True)
+        room = frac.n_instruments - frac.by_linear.shape[1]
+        if is_open.sum() > room:
+            is_open[: len(own.term)] &= own.is_draw | (own.column == 0)
+        if not 0 < is_open.sum() <= room:
+            return plain
+        found = frac.descend(plain, frac.first_root(plain), self.plan.iterations, ~is_open).parameters.copy()
+        # A spread of zero is a stationary point, which no search would leave.
+        leading = own.leading[is_open[own.leading]]
+        found[leading] = np.copysign(np.maximum(np.abs(found[leading]), _LEAST_START), found[leading])
+        root = criterion.first_root(plain)
+        return min((plain, found), key=lambda start: criterion.value(start, root))
+
+    def _more_starts(self, start: Array) -> list[Array]:
+        moves = np.random.default_rng(self.setting.seed).normal(size=(self.plan.starts - 1, len(start)))
+        return [start, *(start + moves * np.maximum(np.abs(start) / 2, _PLAIN_SPREAD))]
+
+    def _differ(self, own: Array, other: Array) -> bool:
+        return bool(np.abs(self.setting.parameters.aligned(own, other) - other).max(initial=0.0) > _SAME_MINIMUM)
+
+    def _minima(self, criterion: Criterion, starts: list[Array], root: Array) -> list[Array]:
+        """The distinct ones that these starts lead to, the best first."""
+
+        def descend(start: Array) -> Optimum:
+            own = Criterion(self.setting, criterion.integration, criterion.step, self.plan.frac)
+            return own.descend(start, root, self.plan.iterations)
+
+        found = sorted(in_parallel(descend, starts), key=lambda own: -round(own.point.value, 2))
+        distinct = list[Array]()
+        for own in (own.parameters for own in found if np.isfinite(own.point.value)):
+            distinct += [own] * all(self._differ(own, other) for other in distinct)
+        return distinct or starts
+
+    def _with_brands_exchanged(self, criterion: Criterion, minima: list[Array], root: Array) -> list[Array]:
+        """Penetration says how far out each brand lies, but little of which go together. Random starts miss that."""
+        generator, self._has_exchanged = np.random.default_rng(self.setting.seed), True
+        for _ in range(_ROUNDS_OF_EXCHANGES):
+            best, maps = minima[0], self.setting.parameters.exchanged(minima[0])
+            some = [maps[own] for own in generator.permutation(len(maps))[: _EXCHANGES_PER_START * self.plan.starts]]
+            minima = self._minima(criterion, [*minima, *some], root)[: self.plan.starts]
+            if not self._differ(minima[0], best):
+                break
+        return minima
+
+    def _minimum(self, criterion: Criterion, starts: list[Array], root: Array, is_last_step: bool) -> Optimum:
+        """The best of the starts' minima. The distinct others become `rivals`, since other weights may favour them."""
+        if len(starts) > 1:
+            starts = self._minima(criterion, starts, root)
+        if is_last_step and self.setting.parameters.factors and self.plan.starts > 1 and not self._has_exchanged:
+            starts = self._with_brands_exchanged(criterion, starts, root)
+        self.rivals = starts[1:]
+        criterion.gaps(starts[0])  # raises if the shares cannot be inverted there
+        return criterion.minimize(starts[0], root, self.plan.iterations)
+
+    def _next_starts(self, optimum: Optimum) -> list[Array]:
+        return [self._off_zero(own) for own in (optimum.parameters, *self.rivals)]
+
+    def _steps(self, criterion: Criterion, starts: list[Array]) -> tuple[Array, Optimum]:
+        """The last weights and optimum."""
+        root = criterion.first_root(starts[0])
+        optimum = self._minimum(criterion, starts, root, self.plan.steps == 1)
+        if self.plan.steps == 2:
+            root = inverse_root(criterion.covariance(optimum.parameters, root))
+            optimum = self._minimum(criterion, self._next_starts(optimum), root, True)
+        return root, optimum
+
+    def _off_zero(self, parameters: Array) -> Array:
+        moved = parameters.copy()
+        moved[self.setting.parameters.collapsed(parameters)] = _LEAST_START
+        return moved
+
+    def _estimated(self, criterion: Criterion, starts: list[Array]) -> tuple[Inference, Optimum]:
+        root, optimum = self._steps(criterion, starts)
+        if self.plan.optimal_instruments:
+            starts = self._next_starts(optimum)
+            columns = np.hstack(optimal_columns(criterion, starts[0], root, self._priced))
+            for own in (columns, np.hstack([columns, self.instruments.values])):
+                step = with_columns(criterion, self.instruments, self._priced, own)
+                criterion = Criterion(self.setting, criterion.integration, step, self.plan.frac)
+                if criterion.surplus >= 0:
+                    break
+            root, optimum = self._steps(criterion, starts)
+        return Inference(criterion, optimum.parameters, root, self.plan.steps > 1), optimum
+
+    def _refined(self, criterion: Criterion, starts: list[Array], refines: bool) -> tuple[Inference, Optimum]:
+        moves = {}
+        for refinement in range(_MOST_REFINEMENTS + 1):
+            inference, optimum = self._estimated(criterion, starts)
+            rule = criterion.integration
+            if rule.kind == "stated" or not rule.dimensions or not optimum.converged:
+                return inference, optimum
+            finer = rule.finer()
+            if not fits_memory(self.setting.numbers(finer)):
+                self.notes.append("The integration was not checked, because a finer one would not fit in memory.")
+                break
+            moves[rule.number] = inference.move_under(
+                Criterion(self.setting, finer, inference.criterion.step, self.plan.frac)
+            )
+            if moves[rule.number] < _TOLERATED_MOVE:
+                break
+            if not refines or refinement == _MOST_REFINEMENTS or self.setting.numbers(finer) > _MOST_AUTOMATIC_NUMBERS:
+                message = (
+                    f"With {rule.kind}={finer.number} in place of {rule.number}, estimates would move by up to "
+                    f"{moves[rule.number]:.2g} standard errors. Raise {rule.kind}."
+                )
+                self.warnings += [ApproximationWarning(message)] * (moves[rule.number] > 2 * _TOLERATED_MOVE)
+                break
+            criterion = Criterion(self.setting, finer, criterion.step, self.plan.frac)
+            starts = self._next_starts(optimum)
+        if refines:
+            self.path += trials(rule.kind, "move on a finer rule, in standard errors", moves, rule.number)
+        return inference, optimum

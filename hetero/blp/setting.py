@@ -1,0 +1,135 @@
+"""A model, shares and micro moments, checked and laid out for any integration rule."""
+
+import re
+from collections.abc import Iterable
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from hetero.arrays import Array, distinct_rows
+from hetero.blp.agents import Agents, Integration, Profiles, Rows, require_memory
+from hetero.blp.demand import Demand
+from hetero.blp.moments.expressions import Expression, Scene
+from hetero.blp.moments.purchase_sets import PurchaseSets
+from hetero.blp.moments.survey_predictions import Block, SurveyMoments
+from hetero.blp.moments.surveys import Moment, Penetration, Survey, as_part
+from hetero.blp.parameters import Parameters
+from hetero.caching import cached_property
+from hetero.data.observed_shares import Observed
+from hetero.errors import DataError, listing
+from hetero.files.columns import numbers
+from hetero.results.fitted_markets import market_positions
+
+
+class Setting:
+    """`terms` (product rows, K) are standardised. With `own_nodes`, the agents' draws are used if they have any."""
+
+    def __init__(
+        self,
+        observed: Observed,
+        terms: Array,
+        parameters: Parameters,
+        moments: list[Moment | Penetration],
+        own_nodes: bool,
+        seed: int,
+        columns: Iterable[str] = (),
+    ) -> None:
+        self.terms, self.parameters, self.moments, self.seed = terms, parameters, moments, seed
+        self.observed, self.encoding = observed, parameters.encoding
+        self.tables = tables = self.observed.tables
+        self.rows, self.visits, self.traits = (
+            Rows(tables.market_starts),
+            tables.occasions(),
+            self.encoding.trait_values(tables),
+        )
+        self.nodes = _stated_nodes(tables.consumers, parameters.dimensions) if own_nodes else None
+        if self.nodes is not None:
+            self.parameters = replace(parameters, draws=_unless_standard(self.nodes, tables.weights))
+        self.columns = sorted({*columns, *self._surveyed_columns} & set(tables.consumers.columns))
+        """Beside the model's demographics, those by which agents must be kept apart."""
+        keys = [self.traits, *([] if self.nodes is None else [self.nodes])]
+        keys += [pd.factorize(tables.consumers[name])[0] for name in self.columns]
+        self.occasions = self.visits.times * tables.weights[self.visits.consumer]
+        keys_by_visit = np.column_stack(keys)[self.visits.consumer]
+        self.profiles = Profiles(self.visits.market, keys_by_visit, self.occasions, len(tables.markets))
+        self.members = self.visits.consumer[self.profiles.visit]
+
+    def with_moments(self, moments: list[Moment | Penetration]) -> "Setting":
+        return Setting(
+            self.observed, self.terms, self.parameters, moments, self.nodes is not None, self.seed, self.columns
+        )
+
+    @cached_property
+    def surveys(self) -> dict[Survey, list[Moment]]:
+        surveys: dict[Survey, list[Moment]] = {}
+        for moment in self.moments:
+            if isinstance(moment, Moment):
+                surveys.setdefault(moment.survey, []).append(moment)
+        return surveys
+
+    @property
+    def _surveyed_columns(self) -> list[str]:
+        parts = [as_part(part) for moments in self.surveys.values() for moment in moments for part in moment.parts]
+        parts += [Expression(survey.weight) for survey in self.surveys]
+        return sorted({name for part in parts for name in part.columns})
+
+    def first_integration(self) -> Integration:
+        if self.nodes is not None:
+            return Integration("stated", 1, self.parameters.dimensions)
+        return Integration.first(self.parameters.dimensions, self.members.shape[1])
+
+    def numbers(self, integration: Integration) -> int:
+        """In the largest kind of array."""
+        return self.members.size * integration.size * max(self.rows.inside.shape[1], self.parameters.size)
+
+    def points(self, integration: Integration) -> tuple[Array, Array]:
+        require_memory(self.numbers(integration), "Use fewer agents, draws or nodes.")
+        if integration.kind != "stated":
+            return integration.points(self.members.shape[1], self.seed)
+        assert self.nodes is not None
+        return self.nodes[self.members][:, :, None], np.ones(1)
+
+    def demand(self, integration: Integration, points: tuple[Array, Array] | None = None) -> Demand:
+        agents = Agents(self.traits[self.members], self.profiles.occasions, *points or self.points(integration))
+        return Demand(self.rows, self.terms, self.observed.shares, agents, self.parameters)
+
+    def scene(self, markets: Any, has_second: bool) -> Scene:
+        positions = np.sort(market_positions(self.tables, markets))
+        return Scene(self.tables, self.rows, positions, self.members[positions], has_second)
+
+    def blocks(self, agents: Agents) -> list[Block]:
+        blocks: list[Block] = [
+            SurveyMoments(survey, moments, self.scene(survey.markets, bool(survey.second_choices)), agents)
+            for survey, moments in self.surveys.items()
+        ]
+        sets = (own for own in self.moments if isinstance(own, Penetration))
+        return blocks + [PurchaseSets(own, self.scene(own.markets, False), agents, self.seed) for own in sets]
+
+
+def _unless_standard(nodes: Array, weights: Array) -> tuple[Array, Array] | None:
+    """Their mean and the root of their covariance, if those are further from the standard normal's than by chance."""
+    distinct = distinct_rows(nodes)[0]
+    shares = np.bincount(distinct, weights) / weights.sum()
+    mean, covariance = (
+        np.average(nodes, axis=0, weights=weights),
+        np.atleast_2d(np.cov(nodes.T, aweights=weights, ddof=0)),
+    )
+    gap = max(np.abs(mean).max(), np.abs(np.sqrt(np.diag(covariance)) - 1).max())
+    if gap < np.clip(4 * np.sqrt(shares @ shares), 0.1, 0.5):
+        return None
+    values, vectors = np.linalg.eigh(covariance)
+    return mean, (vectors * np.sqrt(np.maximum(values, 0))).T
+
+
+def _stated_nodes(agents: pd.DataFrame, dimensions: int) -> Array | None:
+    if not dimensions or not any(re.fullmatch(r"nodes[0-9]+", str(name)) for name in agents.columns):
+        return None
+    names = [f"nodes{number}" for number in range(dimensions)]
+    if missing := [name for name in names if name not in agents]:
+        raise DataError(
+            f"The model has {dimensions} unobserved taste(s), and the agents lack {listing(missing)}. Add that, or "
+            "give BLP draws or nodes to use in place of the agents' own."
+        )
+    return np.column_stack([numbers(agents[name]) for name in names])

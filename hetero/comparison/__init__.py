@@ -1,0 +1,1 @@
+"""Several fits to one panel: held-out scores, the verdict, scenarios side by side, and the bootstrap."""

@@ -1,0 +1,99 @@
+"""The public `bootstrap`."""
+
+import warnings
+from dataclasses import replace
+from functools import partial
+
+import numpy as np
+
+from hetero.arrays import Array
+from hetero.compute.threads import serial
+from hetero.data.observed_shares import without_copied_shares
+from hetero.data.panel import Panel
+from hetero.errors import ConvergenceWarning, DataError, HeteroWarning, ModelError, require_count
+from hetero.estimators.base import Estimator
+from hetero.model.model import Model
+from hetero.progress import showing_progress, task
+from hetero.results.fit import Fit
+from hetero.runs.methods import fit_quietly
+from hetero.runs.workers import on_this_machine, replication_seed
+
+_FEWEST = 10
+
+
+def bootstrap(
+    fit: Fit, *, replications: int = 200, seed: int = 0, workers: int | None = None, progress: bool = True
+) -> Fit:
+    """The same estimates, with the standard errors of `coefficients` from refitting to reweighted consumers.
+
+    Every replication repeats the whole method, so the errors include those of classification and of automatic tuning.
+    They do not correct a bias. `workers` processes (default: one per core) give the same result as one.
+    """
+    if not isinstance(fit, Fit):
+        raise ModelError(f"bootstrap takes a hetero.Fit, not {type(fit).__name__}.")
+    if fit._response is None:
+        raise ModelError(f"The bootstrap reweights consumers, and the errors of '{fit.method}' come from markets.")
+    if fit._estimator is None:
+        raise ModelError("This fit was saved without its estimator, which is not one of ours. Fit it again.")
+    require_count("replications", replications, _FEWEST)
+    require_count("seed", seed, 0)
+    if workers is not None:
+        require_count("workers", workers)
+    encoding, tables = fit._tastes.encoding, fit._panel._tables
+    panel = fit._panel if fit.model.instruments is None else Panel(without_copied_shares(tables))
+    work, found = partial(_refit, fit._estimator, fit.model, panel, list(fit.coefficients.index), seed), {}
+    with showing_progress(progress), task("bootstrap", replications) as advance:
+        for number, outcome in on_this_machine(work, list(range(replications)), workers):
+            found[number] = outcome
+            advance()
+    outcomes = [found[number] for number in range(replications)]
+    kept = [outcome for outcome in outcomes if not isinstance(outcome, str)]
+    faults = [outcome for outcome in outcomes if isinstance(outcome, str)]
+    if len(kept) < _FEWEST:
+        raise ModelError(
+            f"Only {len(kept)} of the {replications} bootstrap fits succeeded. The first fault: {faults[0]}"
+        )
+
+    size, estimates = len(encoding.coefficient_term), fit._estimates
+    draws = np.array(
+        [
+            np.concatenate([own[0] * encoding.coefficient_scale, own[1, : len(encoding.terms)] * encoding.scale])
+            for own in kept
+        ]
+    )
+    count = size + len(encoding.terms)
+    covariance = np.diag(np.where(np.isinf(estimates.errors), 0.0, estimates.errors) ** 2)
+    # Reweighting consumers leaves the demand shocks as they are, so their part is added.
+    shocks = estimates.from_shift(estimates.shift.shock_covariance)
+    covariance[:count, :count] = np.cov(draws.T) + shocks[:count, :count]
+    note = f"Standard errors of means and spreads come from {len(kept)} bootstrap fits to reweighted consumers"
+    result = fit._with_errors(covariance, note + (", and add the second step's." if fit.second_step else "."))
+    if not faults:
+        return result
+    doubt: HeteroWarning = ConvergenceWarning(
+        f"{len(faults)} of the {replications} bootstrap fits are left out, so the standard errors may be too small. "
+        f"The first fault: {faults[0]}"
+    )
+    warnings.warn(doubt, stacklevel=2)
+    return replace(result, warnings=(*result.warnings, doubt))
+
+
+def _refit(
+    estimator: Estimator, model: Model, panel: Panel, names: list[str], seed: int, number: int
+) -> tuple[int, Array | str]:
+    """Means and spreads, or what went wrong.
+
+    Exponential weights (Rubin, 1981) keep every consumer, so no product or category level drops out of the sample.
+    """
+    tables = panel._tables
+    weights = tables.weights * np.random.default_rng(replication_seed(seed, number)).exponential(
+        size=len(tables.weights)
+    )
+    try:
+        with serial():
+            fit = fit_quietly(estimator, model, Panel(replace(tables, weights=weights)))[0]
+    except (DataError, ModelError) as error:
+        return number, str(error)
+    if not fit.converged:
+        return number, str(fit.warnings[0])
+    return number, fit.coefficients.loc[names, ["estimate", "spread"]].to_numpy().T

@@ -1,0 +1,1 @@
+"""How work uses the machine: compiled kernels, threads, memory and timing."""

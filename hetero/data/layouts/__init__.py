@@ -1,0 +1,1 @@
+"""The layouts in which choices arrive, each turned into the one `Tables`."""

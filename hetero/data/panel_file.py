@@ -1,0 +1,47 @@
+"""A panel on disk."""
+
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from hetero.arrays import starts_of
+from hetero.data.tables import Records, Tables
+from hetero.files.archive import decode_frame, encode_frame, tagged, untagged, write_archive
+
+FORMAT = 1
+
+
+def write_tables(tables: Tables, path: Path) -> None:
+    frames = {
+        "products": tables.products,
+        "markets": pd.DataFrame({"size": np.diff(tables.market_starts)}, tables.markets),
+        "consumers": tables.consumers,
+        "weights": pd.DataFrame({"weight": tables.weights}),
+        "records": pd.DataFrame(tables.records._asdict()),
+    } | ({} if tables.sample_flow is None else {"sample_flow": tables.sample_flow})
+    encoded = {name: encode_frame(frame) for name, frame in frames.items()}
+    manifest = {"kind": "panel", "format": FORMAT, "outside": tagged(tables.outside), "notes": tables.notes}
+    manifest |= {"doubts": tables.doubts, "unsold": tables.unsold, "shares_hold_choices": tables.shares_hold_choices}
+    manifest["tables"] = {name: own[1] for name, own in encoded.items()}
+    write_archive(path, manifest, {f"{name}.parquet": own[0] for name, own in encoded.items()})
+
+
+def read_tables(manifest: dict[str, Any], read: Callable[[str], bytes]) -> Tables:
+    frames = {name: decode_frame(read(f"{name}.parquet"), own) for name, own in manifest["tables"].items()}
+    return Tables(
+        products=frames["products"],
+        market_starts=starts_of(frames["markets"]["size"].to_numpy()),
+        markets=frames["markets"].index,
+        consumers=frames["consumers"],
+        weights=frames["weights"]["weight"].to_numpy(copy=True),
+        records=Records(*(frames["records"][name].to_numpy(copy=True) for name in Records._fields)),
+        outside=untagged(manifest["outside"]),
+        notes=tuple(manifest["notes"]),
+        doubts=tuple(manifest["doubts"]),
+        unsold=manifest["unsold"],
+        shares_hold_choices=manifest["shares_hold_choices"],
+        sample_flow=frames.get("sample_flow"),
+    )

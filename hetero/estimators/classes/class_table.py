@@ -1,0 +1,122 @@
+"""Latent classes as a table of types."""
+
+import numpy as np
+
+from hetero.arrays import Array
+from hetero.estimators.core.pilot import Pilot, canonical_order
+from hetero.estimators.core.problem import Problem
+from hetero.estimators.core.starts import spread_out
+from hetero.inference.population import Moments
+from hetero.likelihood.maximize import Bounds, Objective, Point
+from hetero.likelihood.mixture import marginal
+from hetero.likelihood.posterior import log_shares
+from hetero.likelihood.type_table import Table
+from hetero.model.encoding import Traits
+
+_FEWEST_MEMBERS = 0.01
+_SAME_TASTE = 5e-3
+_SHARE_LIMIT = 25.0  # on the log odds of a type
+
+
+class Classes:
+    """Parameters: the Q coefficients, each type's random tastes, then the shares' log odds against the first type."""
+
+    def __init__(self, problem: Problem, count: int, traits: Traits | None) -> None:
+        self._problem, self.count, self._traits = problem, count, traits
+        columns = [] if traits is None else [traits.values(problem.tables)]
+        self._covariates = np.column_stack([np.ones(problem.design.n_consumers), *columns])
+        size, dimensions = problem.size, len(problem.random)
+        self._edges = [size, size + count * dimensions]
+        self._jacobian = np.zeros((dimensions, count, self._edges[1]))
+        self._jacobian[np.arange(dimensions), :, problem.random] = 1.0
+        own_type, own_term = np.divmod(np.arange(count * dimensions), dimensions)
+        self._jacobian[own_term, own_type, np.arange(*self._edges)] = 1.0
+
+    def on(self, problem: Problem) -> "Classes":
+        return Classes(problem, self.count, self._traits)
+
+    def split(self, parameters: Array) -> tuple[Array, Array, Array]:
+        first, last = self._edges
+        return (
+            parameters[:first],
+            parameters[first:last].reshape(self.count, -1),
+            parameters[last:].reshape(-1, self.count),
+        )
+
+    def bounds(self, tastes: Bounds) -> Bounds:
+        limit = np.tile(np.where(np.arange(self.count) > 0, _SHARE_LIMIT, 0.0), self._covariates.shape[1])
+        common = self._problem.common_bounds(without_absorbed=False)
+        return Bounds(
+            np.concatenate([common.lower, np.tile(tastes.lower, self.count), -limit]),
+            np.concatenate([common.upper, np.tile(tastes.upper, self.count), limit]),
+        )
+
+    def start(self, pilot: Pilot, generator: np.random.Generator) -> Array:
+        tastes = spread_out(pilot.tastes, self._problem.design.weights, self.count, generator)
+        return np.concatenate([pilot.coefficients, tastes.ravel(), np.zeros(self._covariates.shape[1] * self.count)])
+
+    def grown(self, fewer: int, parameters: Array, pilot: Pilot, generator: np.random.Generator) -> Array:
+        """A start that adds types to the optimum with `fewer`, at consumers whose tastes are far from its types."""
+        coefficients, tastes, log_odds = Classes(self._problem, fewer, self._traits).split(parameters)
+        weights = self._problem.design.weights
+        order = canonical_order(pilot.tastes, weights)
+        candidates = pilot.tastes[order]
+        for _ in range(self.count - fewer):
+            gaps = weights[order] * (((candidates[:, None] - tastes) ** 2).sum(axis=2).min(axis=1) + 1e-12)
+            new = candidates[generator.choice(len(order), p=gaps / gaps.sum())]
+            tastes = np.vstack([tastes, new + generator.normal(scale=0.02, size=len(new))])
+        added = np.zeros((len(log_odds), self.count - fewer))
+        added[0] = np.log(np.exp(log_odds[0]).mean() / 2)
+        return np.concatenate([coefficients, tastes.ravel(), np.hstack([log_odds, added]).ravel()])
+
+    @property
+    def tastes(self) -> slice:
+        return slice(*self._edges)
+
+    @property
+    def n_own_parameters(self) -> int:
+        return self.count * len(self._problem.random) + (self.count - 1) * self._covariates.shape[1]
+
+    def tidied(self, parameters: Array) -> tuple["Classes", Array]:
+        """Without empty types, equal ones merged, and the largest first, so that labels do not depend on the start."""
+        coefficients, tastes, log_odds = self.split(parameters)
+        shares = self.shares(self.table(parameters))
+        live = np.flatnonzero(shares * self._problem.design.n_consumers > _FEWEST_MEMBERS)
+        twin = (np.abs(tastes[live, None] - tastes[live]).max(axis=2) < _SAME_TASTE).argmax(axis=1)
+        merged = np.bincount(live[twin], shares[live], self.count)
+        kept = np.argsort(-merged, kind="stable")[: np.count_nonzero(merged)]
+        log_odds = log_odds[:, kept]
+        log_odds[0] += np.log(merged[kept] / shares[kept])
+        parameters = np.concatenate([coefficients, tastes[kept].ravel(), (log_odds - log_odds[:, :1]).ravel()])
+        return Classes(self._problem, len(kept), self._traits), parameters
+
+    def table(self, parameters: Array) -> Table:
+        coefficients, tastes, log_odds = self.split(parameters)
+        types = np.tile(coefficients, (self.count, 1))
+        types[:, self._problem.random] += tastes
+        covariates = self._covariates[:1] if self._traits is None else self._covariates
+        log_prior = log_shares(log_odds, covariates)
+        return Table(types, self._problem.random, self._jacobian, log_prior, covariates=self._covariates)
+
+    def shares(self, table: Table) -> Array:
+        prior = np.exp(table.log_prior)
+        return prior[0] if len(prior) == 1 else self._problem.population_shares(prior)
+
+    def objective(self, em: bool = False) -> Objective:
+        def objective(parameters: Array, second_order: bool) -> Point:
+            return marginal(self._problem.likelihood, self.table(parameters), second_order, em=em)
+
+        return objective
+
+    def moments(self, parameters: Array, shift: Array) -> Moments:
+        problem, table = self._problem, self.table(parameters)
+        table = table._replace(types=problem.shifted(table.types, shift))
+        details = {}
+        log_odds = self.split(parameters)[2]
+        for index, share in enumerate(self.shares(table)):
+            details[f"type {index}: share"] = share
+            details |= problem.named_tastes(f"type {index}", problem.random, table.types[index, problem.random])
+            if self._traits is not None and index > 0:
+                for name, slope in zip(self._traits.names, log_odds[1:, index] / self._traits.scale, strict=True):
+                    details[f"type {index}: log odds per {name}"] = slope
+        return Moments(*problem.taste_moments(table.types, np.exp(table.log_prior)), details)

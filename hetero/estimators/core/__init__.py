@@ -1,0 +1,1 @@
+"""What several families share, from the checked `Problem` to the `Fit`."""

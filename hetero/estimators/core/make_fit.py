@@ -1,0 +1,118 @@
+"""From an estimator's solution to a `Fit`: the second step, the standard errors and the doubts."""
+
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from hetero.arrays import Array
+from hetero.errors import ConvergenceWarning, HeteroWarning, IdentificationWarning, listing, percent
+from hetero.estimators.core.problem import Problem
+from hetero.estimators.core.second_step_shift import conclude
+from hetero.estimators.core.solution import Solution
+from hetero.estimators.core.tuning import tuning_table
+from hetero.inference.population import estimate_population
+from hetero.results.estimate_tables import estimate_tables
+from hetero.results.response import Response
+from hetero.results.tastes import Tastes
+
+_FEW_CONSUMERS = 20
+
+
+def assemble(problem: Problem, solution: Solution, restricted: Array) -> dict[str, Any]:
+    """The fields of a `Fit`. `restricted` flags the terms whose tastes the second step must not move."""
+    design, encoding, optimum = problem.design, problem.encoding, solution.optimum
+    second = None if problem.mean_utilities is None else conclude(problem, restricted)
+    estimates = estimate_population(
+        design,
+        optimum,
+        solution.moments,
+        optimum.runaway | solution.at_limit,
+        solution.first_step,
+        solution.spreads_are_parameters,
+        None if second is None else second.shift,
+    )
+    table = solution.table._replace(bend=None)
+    if second is not None:
+        estimates = estimates._replace(degrees=min(estimates.degrees, second.clusters - 1))
+        table = table._replace(types=problem.shifted(table.types, second.shift.value))
+    tables = estimate_tables(encoding, estimates)
+    doubts = _doubts(problem, solution, tables["coefficients"]) + ([] if second is None else second.warnings)
+    doubts += _broken_bounds(problem, table.types, solution.posterior)
+    notes = solution.notes + ([] if second is None else second.notes)
+    notes += encoding.notes
+    weight_scale = problem.tables.weights.mean()
+    log_likelihood = optimum.point.value if solution.log_likelihood is None else solution.log_likelihood
+    tastes = Tastes(
+        encoding, table.types, solution.shares, problem.tables.consumers.index, solution.posterior, solution.share_model
+    )
+    return tables | {
+        "settings": solution.settings,
+        "tuning": tuning_table(solution.tuning),
+        "log_likelihood": float(log_likelihood * weight_scale),
+        "objective": float(optimum.point.value * weight_scale),
+        "converged": not any(isinstance(doubt, ConvergenceWarning) for doubt in doubts),
+        "second_step": None if second is None else second.report_at(estimates.values[: design.n_terms]),
+        "warnings": (*doubts, *solution.warnings, *solution.tuning_warnings),
+        "notes": tuple(notes),
+        "_panel": problem.panel,
+        "_tastes": tastes if second is None else replace(tastes, effects=second.effects),
+        "_estimates": estimates,
+        "_tables": problem.tables,
+        "_response": Response(
+            problem.tables, table, solution.scoring, ~optimum.held, None if second is None else second.effect_slopes
+        ),
+    }
+
+
+def _broken_bounds(problem: Problem, types: Array, posterior: Array) -> list[HeteroWarning]:
+    """Demographics add to a type's taste, and the plain logit and a stated grid know no bounds."""
+    if problem.encoding.model.bounds is None:
+        return []
+    stated, found = problem.stated_bounds(None), []
+    shifts = problem.design.demographic_shifts(types[0])
+    for name, term, low, high in zip(problem.encoding.random_names, problem.random, *stated, strict=True):
+        tastes = shifts[:, term, None] + types[:, term]
+        if share := problem.population_shares(posterior * ((tastes < low - 1e-9) | (tastes > high + 1e-9))).sum():
+            found.append(
+                f"The taste for '{name}' of {percent(share)} of the consumers lies outside the model's bounds, which "
+                "do not hold demographics, the plain logit, or a method's own grid or bounds."
+            )
+    return [IdentificationWarning(message) for message in found]
+
+
+def _doubts(problem: Problem, solution: Solution, coefficients: pd.DataFrame) -> list[HeteroWarning]:
+    doubts: list[HeteroWarning] = []
+    runaway = solution.optimum.runaway[: problem.size]
+    if not solution.optimum.converged:
+        trouble = "" if problem.mean_utilities is None else problem.mean_utilities.trouble
+        doubts.append(
+            ConvergenceWarning(
+                "The search stopped before it reached an optimum, so these are not estimates. "
+                + (trouble or "Raise max_iterations, or simplify the model.")
+            )
+        )
+    elif runaway.any():
+        doubts.append(
+            ConvergenceWarning(
+                f"The coefficient of {listing(coefficients.index[runaway])} has no finite estimate: the term predicts "
+                "some choices perfectly, or marks a product that nobody chose. Remove the term, or pool that product."
+            )
+        )
+    undetermined = np.isinf(coefficients[["std_error", "spread_std_error"]]).any(axis=1).to_numpy() & ~runaway
+    weights = problem.design.weights
+    if undetermined.any() and np.count_nonzero(weights) > 1:
+        doubts.append(
+            IdentificationWarning(
+                f"The mean or spread of {listing(coefficients.index[undetermined])} is arbitrary, and its standard "
+                "error infinite: the data put no limit on some consumers' taste, as when a group never buys a product. "
+                "Use fewer groups or types, or set bounds."
+            )
+        )
+    consumers = round(weights.sum() ** 2 / (weights @ weights))
+    if consumers < _FEW_CONSUMERS:
+        doubts.append(
+            IdentificationWarning(f"Standard errors are not reliable with only {consumers} consumer(s), given weights.")
+        )
+    return doubts

@@ -1,0 +1,72 @@
+"""Random restarts, for the methods whose objective has local optima."""
+
+from collections.abc import Callable, Sequence
+from typing import TypeVar
+
+import numpy as np
+from sklearn import config_context
+from sklearn.cluster import kmeans_plusplus
+
+from hetero.arrays import Array
+from hetero.compute.threads import in_parallel
+from hetero.estimators.core.pilot import canonical_order
+from hetero.likelihood.maximize import Bounds, Optimum
+from hetero.progress import task
+
+Found = TypeVar("Found")
+
+_SAME_OPTIMUM = 0.05
+
+
+def best_of_starts(
+    method: str,
+    climb: Callable[[np.random.Generator], Found],
+    value: Callable[[Found], float],
+    starts: int,
+    seed: int,
+    earlier: Sequence[Found] = (),
+) -> tuple[Found, str]:
+    """The best result, and a note on how many starts found it. More starts only add to the same sequence.
+
+    `earlier` results, such as that of tuning, count as further starts.
+    """
+    with task(f"{method}: starts", starts) as advance:
+
+        def run(generator: np.random.Generator) -> Found:
+            found = climb(generator)
+            advance()
+            return found
+
+        results = [*in_parallel(run, np.random.default_rng(seed).spawn(starts)), *earlier]
+    values = [value(found) for found in results]
+    # Rounding must not decide between starts that found the same optimum.
+    best = next(found for found in results if value(found) > max(values) - 1e-6)
+    reached = sum(other > max(values) - _SAME_OPTIMUM for other in values)
+    advice = " A better one may exist: raise starts to look for it." if reached == 1 else ""
+    return best, f"{reached} of {len(results)} starts reached the best optimum found.{advice}"
+
+
+def spread_out(tastes: Array, weights: Array, count: int, generator: np.random.Generator) -> Array:
+    """`count` start values among the rows of `tastes`, by k-means++."""
+    order, seed = canonical_order(tastes, weights), int(generator.integers(2**31))
+    with config_context(assume_finite=True, skip_parameter_validation=True):
+        seeds, _ = kmeans_plusplus(
+            tastes[order], count, sample_weight=weights[order], random_state=seed, n_local_trials=2
+        )
+    return seeds + generator.normal(scale=0.02, size=seeds.shape)  # equal start values would never part
+
+
+def stopped_at_limit(optimum: Optimum, bounds: Bounds, stated: Bounds) -> Array:
+    """Parameters held by one of our limits, rather than by a bound that the user stated."""
+    at_lower = (optimum.parameters <= bounds.lower) & (bounds.lower > stated.lower)
+    return optimum.held & (at_lower | ((optimum.parameters >= bounds.upper) & (bounds.upper < stated.upper)))
+
+
+def has_finite_tastes(optimum: Optimum, bounds: Bounds, stated: Bounds, tastes: slice) -> bool:
+    return not (optimum.runaway | stopped_at_limit(optimum, bounds, stated))[tastes].any()
+
+
+def note_stated_bounds(optimum: Optimum, stated: Bounds) -> list[str]:
+    at_bound = (optimum.parameters <= stated.lower) | (optimum.parameters >= stated.upper)
+    count = np.count_nonzero(at_bound & (stated.lower < stated.upper))
+    return [f"{count} taste(s) are held at a stated bound, and standard errors treat them as known."] * bool(count)

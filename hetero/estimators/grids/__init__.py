@@ -1,0 +1,1 @@
+"""Types on a grid: the fixed grid and NPMLE."""

@@ -1,0 +1,182 @@
+"""The fixed-grid likelihood (Malone, Nevo and Williams), as in equations 4 and 5 of Ma (2021)."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
+from numbers import Real
+from typing import ClassVar
+
+import numpy as np
+
+from hetero.arrays import Array
+from hetero.errors import ModelError, suggestion
+from hetero.estimators.base import Estimator
+from hetero.estimators.core.absorbed_demographics import explain_absorbed, separate_effects
+from hetero.estimators.core.jackknife import check_jackknife, jackknife
+from hetero.estimators.core.mean_utilities import Search
+from hetero.estimators.core.pilot import Pilot, run_pilot
+from hetero.estimators.core.problem import Problem, TermBounds
+from hetero.estimators.core.solution import Solution
+from hetero.estimators.grids.checks import coarseness_warnings, edge_warnings, prior_warnings
+from hetero.estimators.grids.fixed_layout import Layout, uniform_posterior
+from hetero.estimators.grids.points import Grid, check_grid, grid_shape, stated_grid
+from hetero.inference.influence import differences
+from hetero.inference.population import Moments
+from hetero.likelihood.maximize import Bounds, Objective, Optimum, Point, maximize, symmetrised
+from hetero.likelihood.predictive import predictive_objective
+
+
+@dataclass(frozen=True, kw_only=True)
+class FixedGrid(Estimator):
+    """Types are fixed on a grid, and each consumer has a posterior over them under a uniform prior.
+
+    The grid has `points` per random term, or `sobol_points` in all, between `bounds` (term to low, high); a pilot fit
+    sets whatever is left open. Or give `grid`: a frame of types, or a mapping from term to values.
+    `fixed` maps common coefficients to values at which they are held, and `jackknife` corrects the others for the
+    bias of short histories.
+    """
+
+    name: ClassVar[str] = "fg"
+
+    points: int | Sequence[int] | Mapping[str, int] | None = None
+    bounds: TermBounds | None = None
+    grid: Grid | None = None
+    sobol_points: int | None = None
+    fixed: Mapping[str, float] | None = None
+    separate_demographics: bool = False
+    jackknife: bool = False
+    seed: int = 0
+
+    def _check(self, problem: Problem) -> None:
+        super()._check(problem)
+        bounds = self._coefficient_bounds(problem)
+        if self.jackknife:
+            check_jackknife(problem, bounds)
+        check_grid(problem, self.grid, self.points, self.sobol_points, self.bounds)
+
+    def _restricted(self, problem: Problem) -> Array | bool:
+        return True if self.grid is not None else problem.is_bounded(self.bounds)
+
+    def _coefficient_bounds(self, problem: Problem) -> Bounds:
+        bounds = problem.common_bounds(without_absorbed=not self.separate_demographics)
+        names = problem.encoding.coefficient_names
+        common = [name for name, upper in zip(names, bounds.upper, strict=True) if upper > 0]
+        if self.fixed is not None and not isinstance(self.fixed, Mapping):
+            raise ModelError(f"fixed must map coefficients to values, such as {{'price': -2}}, not {self.fixed!r}.")
+        for name, value in (self.fixed or {}).items():
+            if name not in common:
+                raise ModelError(f"fixed names '{name}', which is not a common coefficient. {suggestion(name, common)}")
+            if not isinstance(value, Real) or not np.isfinite(float(value)):
+                raise ModelError(f"fixed needs a finite number for '{name}', not {value!r}.")
+            position = names.index(name)
+            if problem.mean_utilities is not None and position < problem.design.n_terms:
+                raise ModelError(f"With instruments the second step estimates '{name}', so fixed cannot hold it.")
+            bounds.lower[position] = bounds.upper[position] = value * problem.encoding.coefficient_scale[position]
+        return bounds
+
+    def _lay_out(self, problem: Problem, bounds: Bounds) -> tuple[Layout, Pilot]:
+        stated = problem.stated_bounds(self.bounds)
+        pilot = run_pilot(problem, thorough=self.grid is None and not np.isfinite(stated).all())
+        if self.grid is not None:
+            return Layout(problem, stated_grid(problem, self.grid)), pilot
+        shape, start = grid_shape(problem, self.points, self.sobol_points), bounds.clip(pilot.coefficients)
+        is_open = self.points is None and self.sobol_points is None
+        layout = Layout.from_pilot(
+            problem, pilot, shape, stated, start if is_open else None, not self.separate_demographics, self.seed
+        )
+        return layout.without_gaps(start) if is_open else layout, pilot
+
+    def _maximize(self, problem: Problem, layout: Layout, pilot: Pilot, common: Bounds) -> Optimum:
+        extra = (0, layout.n_ends)
+        assert pilot.optimum.point.curvature is not None
+        bounds = Bounds(np.pad(common.lower, extra), np.pad(common.upper, extra))
+        start = np.pad(pilot.coefficients, extra)
+        guess = np.pad(pilot.optimum.point.curvature[: problem.size, : problem.size], extra)
+        corrected = self._coefficient_bounds(problem).lower < common.lower
+        search = Search(layout.table, bounds, "predictive", np.pad(corrected, extra, constant_values=True))
+        if problem.mean_utilities is None:
+            objective, steps = _objective(problem, search), self.max_iterations
+            return maximize(objective, start, bounds, iterations=steps, refresh=steps + 1, guess=guess)
+        rough = pilot.optimum._replace(parameters=start, point=pilot.optimum.point._replace(curvature=guess))
+        return problem.match_shares(search, rough, self.max_iterations)
+
+    def _fit_layout(self, problem: Problem, layout: Layout, pilot: Pilot, common: Bounds) -> tuple[Layout, Optimum]:
+        """Skipped points return if the optimum turns out to need them."""
+        while True:
+            optimum = self._maximize(problem, layout, pilot, common)
+            if not layout.misses_mass(optimum.parameters[: problem.size]):
+                return layout, optimum
+            pilot = pilot._replace(coefficients=optimum.parameters[: problem.size])
+            layout = layout.without_gaps(pilot.coefficients)
+
+    def _solve(self, problem: Problem) -> Solution:
+        bounds, correction = self._coefficient_bounds(problem), None
+        layout, pilot = self._lay_out(problem, bounds)
+        layout, optimum = self._fit_layout(problem, layout, pilot, bounds)
+        if self.jackknife:
+            every_point = replace(layout, kept=slice(None))  # shorter histories have wider posteriors
+            correction = jackknife(
+                problem, bounds, optimum, lambda half: self._maximize(half, every_point, pilot, bounds)
+            )
+            layout, optimum = self._fit_layout(problem, layout, pilot, correction.held_in(bounds))
+        if layout.n_ends:  # a grid around an infinite estimate is anywhere
+            optimum = optimum._replace(runaway=optimum.runaway | np.pad(problem.separated, (0, layout.n_ends)))
+        table = layout.movable_table(optimum.parameters)
+        posterior, marginal_logs = uniform_posterior(problem.likelihood, table.types)
+
+        def moments(parameters: Array, shift: Array) -> Moments:
+            types, moved = layout.table(parameters).types, (parameters != optimum.parameters).any()
+            weights = uniform_posterior(problem.likelihood_near(parameters), types)[0] if moved else posterior
+            details = separate_effects(problem, parameters[: problem.size], self.separate_demographics)
+            return Moments(*problem.taste_moments(problem.shifted(types, shift), weights), details)
+
+        solution = Solution(
+            optimum=optimum,
+            moments=moments,
+            table=table,
+            posterior=posterior,
+            shares=problem.population_shares(posterior),
+            scoring="predictive",
+            log_likelihood=float(problem.design.weights @ marginal_logs),
+            first_step=dict(layout.influence),
+            tuning=layout.path,
+            settings={"types": len(table.types)},
+            notes=[
+                "The objective scores each choice with a posterior that has already seen it. Even with 50 choices per "
+                "consumer, this can bias the estimates by several standard errors. Compare 'npmle'."
+            ],
+        )
+        if self.fixed:
+            solution.notes.append(f"Held fixed, and treated as known: {', '.join(self.fixed)}.")
+        if skipped := len(layout.grid) - len(table.types):
+            solution.notes.append(
+                f"{skipped:,} of the grid's {len(layout.grid):,} points lie in gaps, and are skipped."
+            )
+        if correction is not None:
+            correction.explain(problem, solution)
+        solution.warnings += edge_warnings(problem, table.types, posterior, layout.grid)
+        solution.warnings += prior_warnings(problem, table.types, posterior, layout.grid)
+        if self.grid is None:  # a stated grid may well be the true types
+            solution.warnings += coarseness_warnings(problem, posterior)
+        explain_absorbed(problem, solution, self.separate_demographics)
+        return solution
+
+
+def _objective(problem: Problem, search: Search) -> Objective:
+    def first_order(parameters: Array, with_scores: bool) -> Point:
+        point = predictive_objective(problem.likelihood, search.table_of(parameters).types, with_scores)
+        extra = (0, len(parameters) - problem.size)
+        scores = None if point.scores is None else np.pad(point.scores, ((0, 0), extra))
+        return Point(point.value, np.pad(point.gradient, extra), scores=scores)
+
+    def objective(parameters: Array, second_order: bool) -> Point:
+        point = first_order(parameters, second_order)
+        if not second_order:
+            return point
+        # The Hessian is needed once, so it comes from differences of the analytic gradient.
+        varied = (search.bounds.lower < search.bounds.upper) | search.uncertain
+        hessian = differences(
+            lambda moved: first_order(moved, False).gradient, parameters, point.gradient, varied, threaded=True
+        )
+        return point._replace(curvature=symmetrised(-hessian.T, search.bounds))
+
+    return objective

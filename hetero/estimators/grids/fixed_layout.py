@@ -1,0 +1,110 @@
+"""Where the fixed grid's points lie, and which of them are worth computing."""
+
+import math
+from dataclasses import dataclass, field, replace
+from functools import partial
+
+import numpy as np
+
+from hetero.arrays import Array
+from hetero.estimators.core.pilot import Pilot
+from hetero.estimators.core.problem import Problem
+from hetero.estimators.core.tuning import Trial, trials
+from hetero.estimators.grids.checks import is_coarse, peak_weight
+from hetero.estimators.grids.points import automatic_range, stretched, unit_grid
+from hetero.inference.influence import influence_on
+from hetero.likelihood.blocks import Likelihood
+from hetero.likelihood.maximize import Bounds
+from hetero.likelihood.posterior import bayes
+from hetero.likelihood.type_table import Table
+
+_MOST_AUTOMATIC_TYPES = 2000
+_SKIPPED = 1e-3  # consumers' worth of posterior mass, at most
+_TEMPERING = 0.7  # of the log likelihoods, which leaves a margin for the common coefficients to move
+
+
+@dataclass(frozen=True, eq=False)
+class Layout:
+    """Parameters: the Q coefficients, then, if a pilot placed the grid, how far its ends are displaced."""
+
+    problem: Problem
+    grid: Array  # (points, random terms)
+    unit: Array | None = None  # the same points in the unit cube
+    influence: dict[int, Array] = field(default_factory=dict)  # of the consumers on the ends, by parameter
+    path: list[Trial] = field(default_factory=list)
+    kept: Array | slice = field(default_factory=lambda: slice(None))
+
+    @classmethod
+    def from_pilot(
+        cls,
+        problem: Problem,
+        pilot: Pilot,
+        shape: list[int] | int,
+        stated: Bounds,
+        coefficients: Array | None,
+        with_demographics: bool,
+        seed: int,
+    ) -> "Layout":
+        """Given `coefficients`, the spacing of a full grid halves while it is too coarse at them."""
+        ends = partial(automatic_range, problem, stated=stated, with_demographics=with_demographics)
+        extent, peaks = ends(pilot.optimum.parameters), {}
+        while True:
+            unit = unit_grid(shape, len(problem.random), seed)
+            if coefficients is None or not isinstance(shape, list):
+                break
+            posterior = uniform_posterior(problem.likelihood, _types(problem, stretched(unit, extent), coefficients))[0]
+            peaks[shape[0]] = peak_weight(problem, posterior)
+            shape = [2 * count - 1 for count in shape]
+            if math.prod(shape) > _MOST_AUTOMATIC_TYPES or not is_coarse(problem, posterior):
+                break
+        path = trials("points", "posterior weight on the best point", peaks, max(peaks, default=0))
+        if np.isfinite(stated).all():
+            return cls(problem, stretched(unit, extent), path=path)
+        # With short histories the uniform prior carries much of the answer, so the pilot's error is part of ours.
+        influence = dict(enumerate(influence_on(ends, pilot.optimum).T, problem.size))
+        return cls(problem, stretched(unit, extent), unit, influence, path)
+
+    @property
+    def n_ends(self) -> int:
+        return len(self.influence)
+
+    def _mass(self, coefficients: Array, *temperings: float) -> Array:
+        logs = self.problem.likelihood.log_likelihoods(_types(self.problem, self.grid, coefficients))
+        posteriors = sum(bayes(tempering * logs, np.zeros((1, len(self.grid))))[0] for tempering in temperings)
+        return (self.problem.design.weights > 0) @ posteriors
+
+    def without_gaps(self, coefficients: Array) -> "Layout":
+        """Skips the points that no consumer's posterior reaches. Any that an earlier call kept stay."""
+        mass = self._mass(coefficients, 1.0, _TEMPERING)
+        ordered = np.sort(mass)
+        kept = np.flatnonzero(mass >= ordered[np.searchsorted(np.cumsum(ordered), _SKIPPED)])
+        return replace(self, kept=kept if isinstance(self.kept, slice) else np.union1d(kept, self.kept))
+
+    def misses_mass(self, coefficients: Array) -> bool:
+        if isinstance(self.kept, slice):
+            return False
+        return bool(np.delete(self._mass(coefficients, 1.0), self.kept).sum() > 2 * _SKIPPED)
+
+    def table(self, parameters: Array) -> Table:
+        coefficients, ends = np.split(parameters, [self.problem.size])
+        grid = self.grid if self.unit is None else self.grid + stretched(self.unit, ends)
+        return Table.rigid(_types(self.problem, grid[self.kept], coefficients), len(parameters))
+
+    def movable_table(self, parameters: Array) -> Table:
+        """With the derivatives in the ends, which the search does not need."""
+        table, random = self.table(parameters), self.problem.random
+        jacobian = np.zeros((len(random), len(table.types), len(parameters)))
+        for end, displacement in enumerate(np.eye(self.n_ends)):
+            assert self.unit is not None
+            jacobian[:, :, self.problem.size + end] = stretched(self.unit[self.kept], displacement).T
+        return table._replace(random=random, jacobian=jacobian)
+
+
+def _types(problem: Problem, tastes: Array, coefficients: Array) -> Array:
+    types = np.tile(coefficients, (len(tastes), 1))
+    types[:, problem.random] += tastes
+    return types
+
+
+def uniform_posterior(likelihood: Likelihood, types: Array) -> tuple[Array, Array]:
+    return bayes(likelihood.log_likelihoods(types), np.full((1, len(types)), -np.log(len(types))))

@@ -1,0 +1,181 @@
+"""The nonparametric maximum likelihood estimator (Kiefer and Wolfowitz): a grid of types with estimated weights."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from numbers import Real
+from typing import ClassVar
+
+import numpy as np
+
+from hetero.arrays import Array
+from hetero.errors import IdentificationWarning, ModelError, listing
+from hetero.estimators.base import Estimator
+from hetero.estimators.core.problem import Problem, TermBounds
+from hetero.estimators.core.solution import Solution
+from hetero.estimators.grids.checks import coarseness_warnings, edge_warnings
+from hetero.estimators.grids.fixed_layout import uniform_posterior
+from hetero.estimators.grids.npmle_region import fewest_points
+from hetero.estimators.grids.npmle_search import GridSearch
+from hetero.estimators.grids.npmle_support import Support
+from hetero.estimators.grids.npmle_weights import Mixing
+from hetero.estimators.grids.points import Grid, check_grid
+from hetero.inference.population import Moments, estimate_population
+from hetero.likelihood.maximize import GAIN_TOLERANCE, Bounds, Optimum
+from hetero.likelihood.mixing_weights import EXACT
+from hetero.likelihood.posterior import bayes
+
+_MOST_ROUNDS = 12
+_WORTH_A_ROUND = 0.01  # log likelihood
+_SPIKY = 0.2
+_AT_BOUND = 0.05  # share of the consumers
+_SMALL_SPREADS = (
+    "Noise in the choices passes for differences in taste, so small spreads are overstated and cannot be tested "
+    "against zero."
+)
+_TOLERATED_MOVE = 1.0  # standard errors
+
+
+@dataclass(frozen=True, kw_only=True)
+class NPMLE(Estimator):
+    """Types lie on a grid, and their weights are estimated with the common coefficients by maximum likelihood.
+
+    The weights are a mixture of normal bumps, whose width `smoothing` is a share of the population's spread; by default
+    held-out consumers choose it, and 0 leaves the weights free. The grid widens and refines itself within `bounds`,
+    unless `points`, `sobol_points` or `grid` state it as they do for `FixedGrid`.
+    """
+
+    name: ClassVar[str] = "npmle"
+
+    smoothing: float | None = None
+    points: int | Sequence[int] | Mapping[str, int] | None = None
+    bounds: TermBounds | None = None
+    grid: Grid | None = None
+    sobol_points: int | None = None
+    seed: int = 0
+
+    def _check(self, problem: Problem) -> None:
+        super()._check(problem)
+        is_number = isinstance(self.smoothing, Real) and not isinstance(self.smoothing, bool)
+        if self.smoothing is not None and not (is_number and 0 <= self.smoothing <= 1):
+            raise ModelError(f"smoothing must be a number from 0 to 1, or left unset, not {self.smoothing!r}.")
+        check_grid(problem, self.grid, self.points, self.sobol_points, self.bounds)
+        if self.grid is None and self.points is None and self.sobol_points is None:
+            problem.likelihood.require_memory(2 * fewest_points(len(problem.random)), "State fewer points.")
+
+    def _restricted(self, problem: Problem) -> Array | bool:
+        return True if self.grid is not None else problem.is_bounded(self.bounds)
+
+    def _solve(self, problem: Problem) -> Solution:
+        search = GridSearch(problem, self.bounds, self.seed, self.max_iterations)
+        if self.grid is None and self.points is None and self.sobol_points is None:
+            search.adapt_grid(self.smoothing)
+        else:
+            search.state_grid(self.grid, self.points, self.sobol_points, self.smoothing)
+        width = search.choose_width() if self.smoothing is None else float(self.smoothing)
+        mixing = search.mixing(width)
+        support, optimum, gap = self._maximize(problem, mixing, search.coefficients, search.curvature)
+        # No grid reaches a taste that is infinite even in the plain logit.
+        separated = np.pad(problem.separated, (0, len(optimum.parameters) - problem.size))
+        optimum, table = optimum._replace(runaway=optimum.runaway | separated), support.table(optimum.parameters)
+        posterior = bayes(problem.likelihood.log_likelihoods(table.types), table.log_prior, overwrite=True)[0]
+
+        def moments(parameters: Array, shift: Array) -> Moments:
+            # The random terms' places hold zeros. Adding them ties each mean to the place that may be flagged infinite.
+            moved, shift = support.table(parameters), shift.copy()
+            shift[problem.random] += parameters[problem.random]
+            return Moments(*problem.taste_moments(problem.shifted(moved.types, shift), np.exp(moved.log_prior)), {})
+
+        solution = Solution(
+            optimum=optimum._replace(held=optimum.held & ~support.search.probed),
+            moments=moments,
+            table=table,
+            posterior=posterior,
+            shares=np.exp(table.log_prior[0]),
+            settings={"types": len(mixing.grid.tastes), "smoothing": width},
+            tuning=search.path,
+            tuned={"smoothing": width},
+            notes=[
+                f"No other weights on this grid add more than {max(gap, 1e-9):.1g} to the log likelihood.",
+                _SMALL_SPREADS,
+            ],
+        )
+        if search.region is None:
+            solution.warnings += edge_warnings(problem, table.types, posterior, mixing.grid.tastes)
+        else:
+            solution.notes += _bound_notes(problem, problem.stated_bounds(self.bounds), table.types, solution.shares)
+            solution.warnings += _rim_warnings(
+                problem, search.moves_if_wider(mixing, width, optimum.parameters[: problem.size]), solution
+            )
+        if self.grid is None and search.region is None:  # spiky weights sharpen posteriors on any grid
+            every_type = mixing.grid.types(optimum.parameters[: problem.size])
+            solution.warnings += coarseness_warnings(problem, uniform_posterior(problem.likelihood, every_type)[0])
+        elif self.grid is None and width > 0:
+            solution.warnings += coarseness_warnings(problem, posterior)
+        if width < _SPIKY and problem.absorbed.any():
+            names = listing(np.array(problem.encoding.coefficient_names)[problem.absorbed])
+            message = (
+                f"With smoothing={width:g} the standard error of {names} takes the places of the types as known, and "
+                "can be half of what it should be. Raise smoothing, or use hetero.bootstrap."
+            )
+            solution.warnings.append(IdentificationWarning(message))
+        return solution
+
+    def _maximize(self, problem: Problem, mixing: Mixing, start: Array, guess: Array) -> tuple[Support, Optimum, float]:
+        """The optimum in all parameters, and how much other weights could add to it."""
+        if problem.mean_utilities is not None:
+            return self._match_shares(problem, mixing, start)
+        common = mixing.maximize(start, guess, self.max_iterations, GAIN_TOLERANCE)
+        weights = mixing.weights_at(common.parameters)
+        support = mixing.support(weights.shares).with_probes()
+        converged = common.converged and weights.gap <= 10 * EXACT * problem.design.weights.sum()
+        runaway = np.pad(common.runaway, (0, len(support.bounds.lower) - problem.size))
+        return support, support.evaluated(common.parameters)._replace(converged=converged, runaway=runaway), weights.gap
+
+    def _match_shares(self, problem: Problem, mixing: Mixing, coefficients: Array) -> tuple[Support, Optimum, float]:
+        """The convex problem picks components at fixed effects; their weights then move with the effects."""
+        weights, best = mixing.weights_at(coefficients), -np.inf
+        for _ in range(_MOST_ROUNDS):
+            trial = mixing.support(weights.shares)
+            rough = problem.match_shares(
+                trial.search, trial.evaluated(coefficients), self.max_iterations, 1e-4, "rough"
+            )
+            if rough.point.value < best:
+                break
+            support, coefficients = trial.at(rough.parameters), trial.split(rough.parameters)[0]
+            best, weights = rough.point.value + _WORTH_A_ROUND, mixing.weights_at(coefficients)
+            if weights.value < best:
+                break
+        while True:
+            support = support.with_probes()
+            optimum = problem.match_shares(support.search, support.evaluated(coefficients), self.max_iterations)
+            coefficients, remaining = support.split(optimum.parameters)[0], support.at(optimum.parameters)
+            if len(remaining.roots) == len(support.roots):
+                weights = mixing.weights_at(coefficients)
+                return support, optimum, weights.value + weights.gap - optimum.point.value
+            support = remaining
+
+
+def _bound_notes(problem: Problem, bounds: Bounds, types: Array, shares: Array) -> list[str]:
+    tastes = types[:, problem.random]
+    at_bound = shares @ (np.minimum(tastes - bounds.lower, bounds.upper - tastes) < 0.05)
+    return [
+        f"The taste for '{name}' of {share:.0%} of the consumers is held at a stated bound, and standard errors treat "
+        "it as known."
+        for name, share in zip(problem.encoding.random_names, at_bound, strict=True)
+        if share > _AT_BOUND
+    ]
+
+
+def _rim_warnings(problem: Problem, moves: Array, solution: Solution) -> list[IdentificationWarning]:
+    """`moves` (2, random terms) are those of the means and the spreads on a wider grid."""
+    if not moves.any():
+        return []
+    errors = estimate_population(problem.design, solution.optimum, solution.moments, solution.optimum.runaway).errors
+    errors = np.maximum(errors[np.array([problem.random, problem.size + problem.random])], 1e-3)
+    sizes = np.abs(moves / errors).max(axis=0)
+    message = (
+        f"The mean or spread of {listing(np.array(problem.encoding.random_names)[sizes > _TOLERATED_MOVE])} moves by "
+        f"up to {sizes.max():.1f} standard errors on a wider grid that fits no better. The choices say little "
+        "about the most extreme tastes, as when some consumers never buy a product. Set bounds, or raise smoothing."
+    )
+    return [IdentificationWarning(message)] if sizes.max() > _TOLERATED_MOVE else []

@@ -1,0 +1,71 @@
+"""A mixture of fixed components on a grid: its weights at any common coefficients, and the best of those."""
+
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from hetero.arrays import Array
+from hetero.estimators.grids.npmle_smoothing import relative_likelihoods, smoothed
+from hetero.estimators.grids.npmle_support import MovingGrid, Support
+from hetero.inference.influence import invert_curvature
+from hetero.likelihood.maximize import CHEAP_HESSIAN, Optimum, Point, maximize
+from hetero.likelihood.mixing_weights import EXACT, Weights, best_weights
+from hetero.likelihood.mixture import marginal
+
+
+@dataclass(eq=False)
+class Mixing:
+    """`shapes` (C, M) are the components' distributions on the grid; None makes each point a component."""
+
+    grid: MovingGrid
+    shapes: Array | None
+    shares: Array | None = None  # the last solution, from which the next starts
+    _solved: tuple[Array, object, float, Weights] | None = field(default=None, init=False)
+
+    def weights_at(self, coefficients: Array, tolerance: float = EXACT) -> Weights:
+        problem, last = self.grid.problem, self._solved
+        if last and np.array_equal(last[0], coefficients) and last[1] is problem.likelihood and last[2] <= tolerance:
+            return last[3]
+        likelihoods, scales = relative_likelihoods(self.grid.logs(coefficients))
+        likelihoods = smoothed(likelihoods, self.shapes)  # under the same name, which frees the first
+        found = best_weights(likelihoods, problem.design.weights, self.shares, tolerance)
+        found = found._replace(value=found.value + float(problem.design.weights @ scales))
+        self.shares, self._solved = found.shares, (coefficients.copy(), problem.likelihood, tolerance, found)
+        return found
+
+    def prior(self, shares: Array) -> Array:
+        return shares if self.shapes is None else shares[shares > 0] @ self.shapes[shares > 0]
+
+    def support(self, shares: Array) -> "Support":
+        used = np.flatnonzero(shares)
+        if self.shapes is None:
+            return Support.of(self.grid, used, np.eye(len(used)), shares[used])
+        return Support.of(self.grid, np.arange(len(self.grid.tastes)), self.shapes[used].T, shares[used])
+
+    def maximize(self, start: Array, guess: Array, iterations: int, tolerance: float) -> Optimum:
+        """Over the common coefficients, with the weights solved out. `guess` approximates that curvature."""
+        problem, is_rough = self.grid.problem, tolerance > 1e-3
+
+        def objective(coefficients: Array, second_order: bool) -> Point:
+            found = self.weights_at(coefficients, 1e-6 if is_rough else EXACT)
+            support = self.support(found.shares)
+            point = marginal(
+                problem.likelihood, support.table(support.start(coefficients)), second_order and not is_rough
+            )
+            curvature = guess if second_order and is_rough else None
+            if point.curvature is not None:
+                bounds = support.bounds
+                curvature = solved_out(point.curvature, problem.size, bounds.lower < bounds.upper)
+            return Point(found.value, point.gradient[: problem.size], curvature)
+
+        refresh = 1 if problem.size <= CHEAP_HESSIAN and not is_rough else 50
+        bounds = problem.common_bounds(without_absorbed=False)
+        return maximize(
+            objective, start, bounds, iterations=iterations, tolerance=tolerance, refresh=refresh, guess=guess
+        )
+
+
+def solved_out(curvature: Array, size: int, free: Array) -> Array:
+    """The curvature in the first `size` parameters, when the `free` ones among the others adjust to them."""
+    inverse = invert_curvature(curvature, free & (np.arange(len(free)) >= size))[0]
+    return (curvature - curvature @ inverse @ curvature)[:size, :size]

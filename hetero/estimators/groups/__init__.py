@@ -1,0 +1,1 @@
+"""Each consumer in one group: CSS and the two k-means methods."""

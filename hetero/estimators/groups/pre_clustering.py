@@ -1,0 +1,100 @@
+"""K-means on summaries of the choices, then a logit for each group (Bonhomme, Lamadon and Manresa)."""
+
+from dataclasses import dataclass
+from functools import cache
+from typing import ClassVar
+
+import numpy as np
+from sklearn.cluster import KMeans
+from threadpoolctl import ThreadpoolController
+
+from hetero.arrays import Array, segment_ids
+from hetero.errors import ModelError, suggestion
+from hetero.estimators.core.pilot import canonical_order
+from hetero.estimators.core.problem import Problem
+from hetero.estimators.core.solution import Solution
+from hetero.estimators.groups.base import GroupedEstimator
+from hetero.estimators.groups.reassignment import Clustering, Groups, Partition
+from hetero.model.design import Design
+
+_MOMENTS = ("attributes", "choices")
+
+
+@dataclass(frozen=True, kw_only=True)
+class PreClustering(GroupedEstimator):
+    """Consumers are sorted into `groups` groups once, without the model, and each group's tastes are then estimated.
+
+    `moments="attributes"` clusters on the random terms of what each consumer chose, relative to what was on offer.
+    `moments="choices"` clusters on the choices themselves, and needs consumers who face the same markets.
+    """
+
+    name: ClassVar[str] = "precluster"
+
+    groups: int | None = None
+    moments: str = "attributes"
+
+    def _partitions(self, problem: Problem) -> list[Partition]:
+        return [Partition(np.arange(len(problem.random)), problem.group_count("groups", self.groups))]
+
+    def _check(self, problem: Problem) -> None:
+        super()._check(problem)
+        if self.moments not in _MOMENTS:
+            raise ModelError(f"moments='{self.moments}' is not known. {suggestion(self.moments, _MOMENTS)}")
+        design = problem.design
+        if self.moments == "choices":
+            if len(design.visit_set) < 0.5 * design.n_consumers * design.n_sets:
+                raise ModelError(
+                    "moments='choices' compares consumers market by market, but here most of them face different "
+                    "choice sets. Use moments='attributes'."
+                )
+            problem.likelihood.require_memory(len(design.attributes), "Use moments='attributes'.")
+
+    def _cluster(self, groups: Groups, restless: float = 0.0) -> tuple[Clustering, list[str]]:
+        problem, design = groups.problem, groups.problem.design
+        attributes = _relative_attributes(design)[:, problem.random]
+        features = _choice_shares(design) if self.moments == "choices" else _standardised(attributes, design.weights)
+        order = canonical_order(attributes, design.weights)
+        # Identical consumers cannot be parted; the groups that stay empty are reported.
+        count = min(groups.partitions[0].groups, len(np.unique(features[order].round(9), axis=0)))
+        with _controller().limit(limits=1, user_api="openmp"):
+            kmeans = KMeans(
+                count, n_init=self.starts, max_iter=self.max_iterations, tol=0, random_state=self.seed % 2**32
+            )
+            membership = kmeans.fit(features[order], sample_weight=design.weights[order]).predict(features)
+        membership = membership.astype(np.int64)[:, None]
+        start = groups.pack(problem.logit, [problem.logit[None, problem.random]])
+        optimum = groups.update(start, membership, self.max_iterations)
+        converged = optimum.converged and kmeans.n_iter_ < self.max_iterations
+        return Clustering(optimum._replace(converged=converged), membership), []
+
+    def _solve(self, problem: Problem) -> Solution:
+        solution = super()._solve(problem)
+        solution.settings["moments"] = self.moments
+        return solution
+
+
+@cache
+def _controller() -> ThreadpoolController:
+    return ThreadpoolController()
+
+
+def _relative_attributes(design: Design) -> Array:
+    """(N, K) the mean over a consumer's choices of the chosen attributes minus the choice set's average."""
+    averages = np.add.reduceat(design.attributes, design.set_starts[:-1]) / np.diff(design.set_starts)[:, None]
+    exposure = design.exposure()
+    real_choices = exposure @ (np.diff(design.set_starts) > 1)  # a lone alternative is no choice
+    return (design.chosen_attributes() - exposure @ averages) / np.where(real_choices > 0, real_choices, 1)[:, None]
+
+
+def _standardised(features: Array, weights: Array) -> Array:
+    centred = features - np.average(features, axis=0, weights=weights)
+    return centred / np.maximum(np.sqrt(np.average(centred**2, axis=0, weights=weights)), 1e-9)
+
+
+def _choice_shares(design: Design) -> Array:
+    """(N, R) one-hot choices, or shares of repeated ones. A market that a consumer missed gets the others' average."""
+    counts = np.zeros((design.n_consumers, len(design.attributes)))
+    np.add.at(counts, (design.choice_consumer, design.choice_row), design.choice_count)
+    occasions = design.exposure().toarray()[:, segment_ids(design.set_starts)]
+    average = counts.sum(axis=0) / np.maximum(occasions.sum(axis=0), 1e-300)
+    return np.where(occasions > 0, counts / np.where(occasions > 0, occasions, 1), average)

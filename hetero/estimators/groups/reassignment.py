@@ -1,0 +1,254 @@
+"""Hard clustering: each consumer belongs to one group per partition, and a partition covers some random terms.
+
+K-means has one partition that covers them all. CSS has one for each.
+"""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from hetero.arrays import Array, distinct_rows, starts_of
+from hetero.errors import IdentificationWarning, listing
+from hetero.estimators.core.absorbed_demographics import explain_absorbed, separate_effects
+from hetero.estimators.core.mean_utilities import Search
+from hetero.estimators.core.pilot import Pilot, canonical_order
+from hetero.estimators.core.problem import Problem, TermBounds
+from hetero.estimators.core.solution import Solution
+from hetero.estimators.core.starts import has_finite_tastes, note_stated_bounds, spread_out, stopped_at_limit
+from hetero.inference.population import Moments
+from hetero.likelihood.blocks import Likelihood
+from hetero.likelihood.integration_rules import full_grid
+from hetero.likelihood.maximize import Bounds, Objective, Optimum, maximize, newton_step
+from hetero.likelihood.type_table import Table
+
+_MOST_JOINT_TYPES = 256  # up to here, all combinations of groups are tried at once
+_MOST_RESEEDS = 10
+
+
+class Partition(NamedTuple):
+    dimensions: Array  # positions among the random terms
+    groups: int
+
+
+class Clustering(NamedTuple):
+    optimum: Optimum
+    membership: Array  # (N, partitions)
+
+
+class Groups:
+    """Parameters: the Q coefficients, then each partition's (groups x dimensions) values."""
+
+    def __init__(
+        self, problem: Problem, partitions: list[Partition], common: Bounds, bounds: TermBounds | None, separate: bool
+    ) -> None:
+        self.problem, self.partitions, self._common, self._separate = problem, partitions, common, separate
+        self._edges = problem.size + starts_of(np.array([part.groups * len(part.dimensions) for part in partitions]))
+        self._taste_bounds, stated = problem.taste_bounds(bounds)
+        self._bounds, self._stated = self._for_all_parameters(self._taste_bounds), self._for_all_parameters(stated)
+
+    def _for_all_parameters(self, tastes: Bounds) -> Bounds:
+        return Bounds(
+            *(
+                self.pack(first, [own[None] for _ in self.partitions])
+                for first, own in zip(self._common, tastes, strict=True)
+            )
+        )
+
+    def pack(self, coefficients: Array, tastes: list[Array]) -> Array:
+        """Parameters from one (groups or 1, random terms) table per partition."""
+        values = [
+            np.broadcast_to(table[:, part.dimensions], (part.groups, len(part.dimensions))).ravel()
+            for part, table in zip(self.partitions, tastes, strict=True)
+        ]
+        return np.concatenate([coefficients, *values])
+
+    def _values(self, parameters: Array, index: int) -> Array:
+        """A view of one partition's (groups, dimensions) values."""
+        return parameters[self._edges[index] : self._edges[index + 1]].reshape(self.partitions[index].groups, -1)
+
+    def _parameter(self, membership: Array) -> Array:
+        """(rows, Q) which parameter each coefficient is, for each row of memberships."""
+        parameter = np.tile(np.arange(self.problem.size), (len(membership), 1))
+        for index, part in enumerate(self.partitions):
+            own = self._values(np.arange(self._edges[-1]), index)
+            parameter[:, self.problem.random[part.dimensions]] = own[membership[:, index]]
+        return parameter
+
+    def _objective(self, membership: Array, with_scores: bool = False, on: Likelihood | None = None) -> Objective:
+        group = membership[:, 0] if len(self.partitions) == 1 else distinct_rows(membership)[0]
+        likelihood = on or self.problem.likelihood
+        return likelihood.assigned_objective(group, self._parameter(membership), with_scores=with_scores)
+
+    def log_likelihood(self, found: Clustering, of: Likelihood) -> float:
+        """Of the same consumers' other choices."""
+        return self._objective(found.membership, on=of)(found.optimum.parameters, False).value
+
+    def is_finite(self, found: Clustering) -> bool:
+        return has_finite_tastes(found.optimum, self._bounds, self._stated, slice(self.problem.size, None))
+
+    def update(self, parameters: Array, membership: Array, iterations: int) -> Optimum:
+        """Newton steps on all group values and common coefficients at once."""
+        return maximize(self._objective(membership), parameters, self._bounds, iterations=iterations)
+
+    def _assign(self, parameters: Array, membership: Array) -> Array:
+        problem, counts = self.problem, [part.groups for part in self.partitions]
+        if len(counts) == 1 or math.prod(counts) <= _MOST_JOINT_TYPES:
+            combinations = full_grid([np.arange(count) for count in counts])
+            current = np.ravel_multi_index(tuple(membership.T), counts)
+            return combinations[problem.likelihood.best_types(parameters[self._parameter(combinations)], current)]
+        membership = membership.copy()
+        for index, part in enumerate(self.partitions):
+            terms = problem.random[part.dimensions]
+            others = parameters[self._parameter(membership)[:, : problem.design.n_terms]]
+            others[:, terms] = 0.0
+            candidates = np.tile(parameters[: problem.size], (part.groups, 1))
+            candidates[:, : problem.design.n_terms] = 0.0
+            candidates[:, terms] = self._values(parameters, index)
+            membership[:, index] = problem.likelihood.best_types(candidates, membership[:, index], others)
+        return membership
+
+    def _empty(self, membership: Array, index: int) -> Array:
+        sizes = np.bincount(membership[:, index], self.problem.design.weights, self.partitions[index].groups)
+        return np.flatnonzero(sizes == 0)
+
+    def search(self, pilot: Pilot, generator: np.random.Generator, iterations: int, restless: float) -> Clustering:
+        """Alternates assignment and update from one random start. A step that lowers the objective is undone.
+
+        It ends when no more than the share `restless` of the consumers would still move.
+        """
+        weights = self.problem.design.weights
+        tastes = self._taste_bounds.clip(pilot.tastes if self._separate else pilot.total_tastes)
+        parameters = self.pack(pilot.coefficients, [tastes[:1]] * len(self.partitions))
+        membership = np.empty((len(tastes), len(self.partitions)), dtype=np.int64)
+        for index, part in enumerate(self.partitions):
+            seeds = spread_out(tastes[:, part.dimensions], weights, part.groups, generator)
+            self._values(parameters, index)[:] = seeds
+            membership[:, index] = ((tastes[:, None, part.dimensions] - seeds) ** 2).sum(axis=2).argmin(axis=1)
+        parameters = self._bounds.clip(parameters)
+        donors = canonical_order(tastes, weights)
+        reseeds_left, optimum = _MOST_RESEEDS, None
+        last_value, last_parameters = -np.inf, parameters
+        for _ in range(iterations):
+            moved = self._assign(parameters, membership)
+            empty = [(index, group) for index in range(len(self.partitions)) for group in self._empty(moved, index)]
+            stable = bool((moved != membership).any(axis=1).mean() <= restless)
+            if empty and reseeds_left:
+                reseeds_left, stable, parameters = reseeds_left - 1, False, parameters.copy()
+                for index, group in empty:
+                    donor = tastes[generator.choice(donors), self.partitions[index].dimensions]
+                    self._values(parameters, index)[group] = donor + generator.normal(scale=0.1, size=len(donor))
+                parameters = self._bounds.clip(parameters)
+                moved = self._assign(parameters, moved)
+            if stable and optimum is not None:
+                return Clustering(optimum, membership)
+            point = self._objective(moved)(parameters, True)
+            if point.value < last_value:  # the last step overshot
+                parameters, moved, stable = last_parameters, membership, True
+            if stable:
+                optimum = self.update(parameters, moved, iterations)
+                last_value, parameters = -np.inf, optimum.parameters
+            else:  # one step is enough while memberships still change
+                last_value, last_parameters, optimum = point.value, parameters, None
+                parameters = newton_step(point, parameters, self._bounds)
+            membership = moved
+        return Clustering(self.update(parameters, membership, 1)._replace(converged=False), membership)
+
+    def _search_for(self, membership: Array) -> Search:
+        combinations, own_type = np.unique(membership, axis=0, return_inverse=True)
+        parameter, random = self._parameter(combinations), self.problem.random
+        jacobian = (parameter[:, random].T[:, :, None] == np.arange(self._edges[-1])).astype(float)
+        uniform = np.full((1, len(combinations)), -np.log(len(combinations)))
+        return Search(
+            lambda parameters: Table(parameters[parameter], random, jacobian, uniform, assigned=own_type.ravel()),
+            self._bounds,
+        )
+
+    def alternate_with_shares(self, found: Clustering, iterations: int) -> Clustering:
+        """Ma's algorithm 3: match the shares at fixed memberships, then reassign at fixed effects.
+
+        With the panel's own shares each round raises the objective. With others it need not, and then the search ends.
+        """
+        best, (optimum, membership) = None, found
+        for _ in range(iterations):
+            optimum = self.problem.match_shares(self._search_for(membership), optimum, iterations, 1e-4, "rough")
+            if best is not None and optimum.point.value <= best.optimum.point.value:
+                return best
+            best = Clustering(optimum._replace(converged=optimum.converged and found.optimum.converged), membership)
+            membership = self._assign(optimum.parameters, membership)
+            if np.array_equal(membership, best.membership):
+                return best
+            optimum = self.update(optimum.parameters, membership, iterations)
+        return Clustering(optimum._replace(converged=False), membership)
+
+    def misplaced(self, found: Clustering) -> int:
+        return int((self._assign(found.optimum.parameters, found.membership) != found.membership).any(axis=1).sum())
+
+    def in_order(self, found: Clustering) -> Clustering:
+        """Groups relabelled by their first taste, so that labels do not depend on the start."""
+        optimum, membership = found.optimum, found.membership.copy()
+        source = np.arange(self._edges[-1])
+        for index in range(len(self.partitions)):
+            first_taste = self._values(optimum.parameters, index)[:, 0].copy()
+            first_taste[self._empty(membership, index)] = np.inf
+            order = np.argsort(first_taste, kind="stable")
+            self._values(source, index)[:] = self._values(source, index)[order]
+            membership[:, index] = np.argsort(order)[membership[:, index]]
+        parameters = optimum.parameters[source]
+        point = self._objective(membership, with_scores=True)(parameters, True)
+        return Clustering(
+            Optimum(parameters, point, optimum.converged, optimum.held[source], optimum.runaway[source]), membership
+        )
+
+    def solution(self, found: Clustering, iterations: int) -> Solution:
+        problem, (optimum, membership) = self.problem, self.in_order(found)
+        parameter, search = self._parameter(membership), self._search_for(membership)
+        optimum = problem.match_shares(search, optimum, iterations)
+        optimum = optimum._replace(converged=optimum.converged and found.optimum.converged)
+        table = search.table_of(optimum.parameters)
+        posterior = np.zeros((len(membership), len(table.types)))
+        posterior[np.arange(len(membership)), table.assigned] = 1.0
+        filled = [part.groups - len(self._empty(membership, index)) for index, part in enumerate(self.partitions)]
+
+        def moments(parameters: Array, shift: Array) -> Moments:
+            design, details = problem.design, separate_effects(problem, parameters[: problem.size], self._separate)
+            for index, part in enumerate(self.partitions):
+                for group, values in enumerate(self._values(parameters, index)[: filled[index]]):
+                    terms = problem.random[part.dimensions]
+                    details |= problem.named_tastes(f"group {group}", terms, values + shift[terms])
+            tastes = parameters[parameter[:, : design.n_terms]] + design.demographic_shifts(parameters[: problem.size])
+            return Moments(tastes + shift, np.zeros((1, design.n_terms)), details)
+
+        counts = [part.groups for part in self.partitions]
+        solution = Solution(
+            optimum=optimum,
+            moments=moments,
+            table=table,
+            posterior=posterior,
+            shares=problem.population_shares(posterior),
+            at_limit=stopped_at_limit(optimum, self._bounds, self._stated),
+        )
+        if filled != counts:
+            message = f"{sum(counts) - sum(filled)} of the {sum(counts)} groups stayed empty. Ask for fewer groups."
+            solution.warnings.append(IdentificationWarning(message))
+        solution.notes += note_stated_bounds(optimum, self._stated)
+        solution.warnings += _arbitrary_memberships(problem, self.partitions)
+        explain_absorbed(problem, solution, self._separate)
+        return solution
+
+
+def _arbitrary_memberships(problem: Problem, partitions: list[Partition]) -> list[IdentificationWarning]:
+    design, found = problem.design, []
+    values, starts = design.attributes[:, problem.random], design.set_starts[:-1]
+    varies = np.maximum.reduceat(values, starts) > np.minimum.reduceat(values, starts)
+    informed = design.exposure() @ varies.astype(float) > 0
+    for part in partitions:
+        if count := np.count_nonzero(design.weights[~informed[:, part.dimensions].any(axis=1)]):
+            names = listing(problem.encoding.random_names[index] for index in part.dimensions)
+            found.append(
+                IdentificationWarning(
+                    f"{count} consumer(s) never face products that differ in {names}, so their group is arbitrary and "
+                    "distorts the mean and spread. Remove them, or use 'npmle' or 'parametric'."
+                )
+            )
+    return found

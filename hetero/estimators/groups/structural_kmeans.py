@@ -1,0 +1,25 @@
+"""K-means on the likelihood (Bonhomme and Manresa)."""
+
+from dataclasses import dataclass
+from typing import ClassVar
+
+import numpy as np
+
+from hetero.estimators.core.problem import Problem
+from hetero.estimators.groups.base import GroupedEstimator
+from hetero.estimators.groups.reassignment import Partition
+
+
+@dataclass(frozen=True, kw_only=True)
+class StructuralKMeans(GroupedEstimator):
+    """Each consumer belongs to the one of `groups` groups whose tastes explain their choices best.
+
+    `bounds` maps a random term to the (low, high) range of its tastes. The best of `starts` random starts is kept.
+    """
+
+    name: ClassVar[str] = "kmeans"
+
+    groups: int | None = None
+
+    def _partitions(self, problem: Problem) -> list[Partition]:
+        return [Partition(np.arange(len(problem.random)), problem.group_count("groups", self.groups))]

@@ -1,0 +1,1 @@
+"""A stated shape of tastes: mixed logit."""

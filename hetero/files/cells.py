@@ -1,0 +1,186 @@
+"""From a file's cells to numbers, dates and text. Ids such as 007, and a brand called NA, stay text."""
+
+import datetime
+import re
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+
+from hetero.errors import DataError, suggestion
+from hetero.files.columns import MISSING, as_text, where
+from hetero.files.dates import ORDERS, date_readings, usual_order
+
+_CURRENCY = r"(?:[A-Z]{0,2}\$|[€£¥₹₩₺₪₱]|kr\.?|Rs\.?|zł|Kč|USD|EUR|GBP|CHF|JPY|CNY|INR|CAD|AUD|SEK|NOK|DKK|PLN)"
+_GAPS = " \u00a0\u202f\u2009'\u2019"
+
+
+def _pattern(decimal: str, groups: str) -> str:
+    whole = rf"(?:[0-9]+|[1-9][0-9]{{0,2}}(?:[{groups}{_GAPS}][0-9]{{3}})+)"
+    return rf"[+-]?(?:{whole}(?:[{decimal}][0-9]*)?|[{decimal}][0-9]+)(?:[eE][+-]?[0-9]+|%)?"
+
+
+_NUMBERS = {".": _pattern(".", ","), ",": _pattern(",", ".")}
+
+
+@dataclass(frozen=True)
+class Spelling:
+    """What the user says of a file, named `origin`. None leaves it to the file."""
+
+    origin: str
+    decimal: str | None
+    dates: str | None
+
+    def __post_init__(self) -> None:
+        if self.decimal not in (None, *_NUMBERS):
+            raise DataError(f"decimal must be '.' or ',', not {self.decimal!r}.")
+        if self.dates not in (None, "text", *ORDERS):
+            raise DataError(f"There is no dates={self.dates!r}. {suggestion(self.dates, [*ORDERS, 'text'])}")
+
+
+class _Column:
+    """Its distinct values, and each way in which all of them can be read."""
+
+    def __init__(self, cells: pd.Series, spelling: Spelling) -> None:
+        self.cells, (self._codes, uniques) = cells, pd.factorize(cells)
+        kinds = {type(own) for own in uniques if own != ""} if cells.dtype == object else set()
+        self.native = bool(kinds) and str not in kinds
+        self._labels = pd.Series([_native(own) for own in uniques] if self.native else map(_as_written, uniques))
+        values = self._labels[~self._labels.isin(MISSING)]
+        # In a spreadsheet's column that also holds text, only the text has a spelling to read.
+        exact = [code for code in values.index if type(uniques[code]) in (int, float)] if kinds else []
+        self._text = values.drop(exact)
+        is_open = not (self.native or values.empty)
+        self.dates = date_readings(values) if is_open and not exact and spelling.dates != "text" else {}
+        readings = _number_readings(self._text) if is_open and not self.dates else {}
+        self.numbers = {mark: own.reindex(values.index).fillna(values) for mark, own in readings.items()}
+
+    @property
+    def shown_mark(self) -> str | None:
+        """The decimal mark that it proves. Codes that stay text prove nothing."""
+        if len(self.numbers) != 1:
+            return None
+        ((mark, written),) = self.numbers.items()
+        return None if written.str.match(r"0[0-9]").any() else mark
+
+    def likely_marks(self, shown: set[str], delimiter: str | None) -> set[str]:
+        """Where the file's other columns show the marks `shown`. Empty if that is too little to go by."""
+        if self._text.str.contains(",").any():
+            return shown
+        if shown == {","}:  # between commas, "1,2" is as likely a list as a number
+            return set() if delimiter == "," else shown
+        # Where semicolons part the columns, 1.234 is as likely a thousand as a fraction.
+        return set() if (delimiter == ";" and shown != {"."}) or self._has_thousands() else {"."}
+
+    def _has_thousands(self) -> bool:
+        """Beside 950, nobody writes a fraction as 1.200, and 1.234 is an unlikely one."""
+        written = self.numbers["."][self._text.index].str.rstrip("%")
+        dotted = written.str.contains(".", regex=False)
+        if dotted.all() or not dotted.any() or written.str.contains("[eE]").any():
+            return False
+        sizes = written.astype(float).abs()
+        return bool(written[dotted].str.endswith("0").any() or sizes[~dotted].max() > 2 * sizes[dotted].max())
+
+    @property
+    def usual_orders(self) -> set[str]:
+        return usual_order(self._text, self.dates)
+
+    def expanded(self, values: pd.Series) -> pd.Series:
+        return values.reindex(self._labels.index).iloc[self._codes].set_axis(self.cells.index)
+
+    def as_it_is(self) -> pd.Series:
+        labels = self._labels[self._labels != ""].infer_objects()
+        return self.expanded(
+            pd.to_datetime(labels)
+            if labels.map(lambda own: isinstance(own, datetime.date)).all() and len(labels)
+            else labels
+        )
+
+    def ambiguous(self, readings: dict[str, pd.Series]) -> str:
+        """Names a cell on which they differ."""
+        table = pd.DataFrame(readings)
+        first = table.index[table.nunique(axis=1) > 1][0]
+        return f"'{self._labels[first]}' in {where(self.cells, self._codes == first)}"
+
+
+def _native(cell: object) -> object:
+    return (
+        int(cell)
+        if isinstance(cell, bool) or (isinstance(cell, float) and cell.is_integer() and abs(cell) < 2**53)
+        else cell
+    )
+
+
+def _as_written(cell: object) -> str:
+    return cell.isoformat() if isinstance(cell, datetime.date) else as_text(cell)
+
+
+def _number_readings(values: pd.Series) -> dict[str, pd.Series]:
+    """By decimal mark: the values as Python writes numbers, but with any percent sign."""
+    if values.empty:
+        return dict.fromkeys(_NUMBERS, values)
+    if not re.search("[0-9]", values.iloc[0]):
+        return {}
+    if not values.str.fullmatch(r"[-+0-9.,eE]+").all():
+        values = values.str.replace("\u2212", "-").str.replace(r"^\((.*)\)$", r"-\1", regex=True)
+        values = values.str.replace(rf"^([+-]?){_CURRENCY}[{_GAPS}]?|[{_GAPS}]?{_CURRENCY}$", r"\1", regex=True)
+        values = values.str.replace(rf"[{_GAPS}]%", "%", regex=True)
+    return {
+        decimal: values.str.replace(f"[{'.,'.replace(decimal, '')}{_GAPS}]", "", regex=True).str.replace(",", ".")
+        for decimal, pattern in _NUMBERS.items()
+        if values.str.fullmatch(pattern).all()
+    }
+
+
+def _as_numbers(written: pd.Series) -> pd.Series:
+    """Or as text, where two ids would become one or lose digits."""
+    percent = written.str.endswith("%")
+    digits = written.where(~percent, written.str.rstrip("%") + "e-2")
+    is_whole = digits.str.fullmatch(r"[+-]?[0-9]+").all()
+    if digits.str.match(r"0[0-9]").any() or (is_whole and digits.str.len().max() > 15):
+        return digits
+    parsed = pd.Series(digits.to_numpy(dtype=str).astype(np.int64 if is_whole else float), written.index)
+    return parsed if parsed.nunique() == digits.nunique() else digits
+
+
+def _settled(readings: dict[str, pd.Series], preferences: list[set[str]]) -> pd.Series | None:
+    """The reading that the first helpful preference leaves."""
+    for allowed in [set(readings), *preferences]:
+        left = [values for key, values in readings.items() if key in allowed]
+        if left and all(own.equals(left[0]) for own in left):
+            return left[0]
+    return None
+
+
+def typed_columns(cells: pd.DataFrame, spelling: Spelling, delimiter: str | None) -> pd.DataFrame:
+    """A column that can be read in two ways follows the file's other columns."""
+    columns = {name: _Column(column, spelling) for name, column in cells.items()}
+    marks = {mark for own in columns.values() if (mark := own.shown_mark)}
+    orders = {order for own in columns.values() if len(own.dates) == 1 for order in own.dates}
+    typed = {}
+    for name, own in columns.items():
+        if own.numbers:
+            is_open = not spelling.decimal and _settled(own.numbers, []) is None
+            stated = own.likely_marks(marks, delimiter) if is_open else {spelling.decimal or "."}
+            if (written := _settled(own.numbers, [stated])) is None:
+                raise DataError(
+                    f"Column '{name}' of {spelling.origin} holds {own.ambiguous(own.numbers)}, which may be a fraction "
+                    "or a thousand. State the decimal mark, as in decimal=',' (--decimal ,)."
+                )
+            typed[name] = own.expanded(_as_numbers(written))
+        elif own.dates:
+            if spelling.dates not in (None, *own.dates):
+                raise DataError(
+                    f"Column '{name}' of {spelling.origin} holds dates such as '{own.cells.max()}' that are "
+                    f"{' or '.join(own.dates)}, and not {spelling.dates}. Change dates (--dates), or leave it unset."
+                )
+            likely = [{spelling.dates}] if spelling.dates else [orders, own.usual_orders]
+            if (days := _settled(own.dates, likely)) is None:
+                raise DataError(
+                    f"Column '{name}' of {spelling.origin} holds {own.ambiguous(own.dates)}, which may be "
+                    f"{' or '.join(own.dates)}. State which, or 'text', with dates (--dates {next(iter(own.dates))})."
+                )
+            typed[name] = own.expanded(days)
+        else:
+            typed[name] = own.as_it_is()
+    return pd.DataFrame(typed, cells.index)

@@ -1,0 +1,161 @@
+"""A formula evaluated on a table, with every level of every categorical."""
+
+import math
+import re
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+from formulaic import model_matrix
+from formulaic.errors import FormulaicError
+from formulaic.parser.types import Factor, Term
+
+from hetero.arrays import Array
+from hetero.compute.memory import installed_memory, usable_memory
+from hetero.errors import DataError, ModelError, suggestion
+from hetero.files.columns import FLAGS, complete, flags, identifiers, numbers, where
+from hetero.model.formula import NUMPY_FUNCTIONS, Parsed, as_formula, parse, term_columns
+
+MOST_COLUMNS = 5000
+_COPIES = 6  # of the columns, while a fit is set up
+_CONTEXT = {name: getattr(np, name) for name in NUMPY_FUNCTIONS}
+
+
+class Column(NamedTuple):
+    name: str
+    term: Term
+    is_level: bool  # one level of a categorical, which may serve as a reference
+    numeric_part: frozenset[str]  # the term's numeric factors: {"price"} for price:C(firm)
+
+
+class Evaluated(NamedTuple):
+    columns: list[Column]
+    values: Array
+    categories: frozenset[str]  # the table's columns that were read as labels
+
+    def select(self, names: tuple[str, ...]) -> Array:
+        """The named columns; a level that does not occur is all zeros."""
+        position = {column.name: index for index, column in enumerate(self.columns)}
+        selected = np.zeros((len(self.values), len(names)))
+        for index, name in enumerate(names):
+            if name in position:
+                selected[:, index] = self.values[:, position[name]]
+        return selected
+
+    def unseen(self, seen: frozenset[str]) -> dict[str, Array]:
+        """For each level that is not in `seen`, the rows that have it."""
+        named = zip(self.columns, self.values.T, strict=True)
+        return {column.name: values != 0 for column, values in named if column.name not in seen and values.any()}
+
+
+def evaluate(
+    formula: str,
+    frame: pd.DataFrame,
+    option: str,
+    hint: str = "",
+    *,
+    categories: frozenset[str] | None = None,
+    ones_for: str | None = None,
+) -> Evaluated:
+    """Every factor that reads the column `ones_for` counts as 1.
+
+    With a fit's `categories`, each column is read as it was in that fit, whichever of its values this table has.
+    """
+    parsed = parse(formula, option)
+    for name in parsed.columns:
+        if name not in frame.columns:
+            raise DataError(f"The {option} formula needs a column '{name}'. {suggestion(name, frame.columns)} {hint}")
+    if categories is None:
+        categories = frozenset(name for name in parsed.columns if name in parsed.labels or _holds_labels(frame[name]))
+    data = {name: (_as_labels if name in categories else _as_amounts)(frame[name]) for name in parsed.columns}
+    _require_room(parsed, data, len(frame), option)
+    if ones_for is not None:
+        replaced = {own.expr for term in parsed.terms for own in term.factors if ones_for in term_columns(Term([own]))}
+        data |= dict.fromkeys(replaced, np.ones(len(frame)))
+        terms = [
+            Term([Factor(own.expr, eval_method="lookup") if own.expr in replaced else own for own in term.factors])
+            for term in parsed.terms
+        ]
+        parsed = parsed._replace(terms=tuple(terms))
+    try:
+        with np.errstate(all="ignore"):
+            matrix = model_matrix(
+                as_formula(parsed),
+                pd.DataFrame(data, index=pd.RangeIndex(len(frame))),
+                context=_CONTEXT,
+                ensure_full_rank=False,
+                na_action="ignore",
+                output="numpy",
+            )
+        values = np.asarray(matrix, dtype=float)
+    except (FormulaicError, TypeError, ValueError) as error:
+        raise ModelError(f"Cannot evaluate the {option} formula '{formula}': {str(error).splitlines()[0]}") from None
+
+    spec = matrix.model_spec
+    categorical = {expr for expr, (kind, _) in spec.encoder_state.items() if kind is Factor.Kind.CATEGORICAL}
+    columns = []
+    for term, positions in spec.term_indices.items():
+        factors = {factor.expr for factor in term.factors if factor.eval_method is not Factor.EvalMethod.LITERAL}
+        for position in positions:
+            name = spec.column_names[position]
+            bad = ~np.isfinite(values[:, position])
+            if bad.any():
+                raise DataError(
+                    f"The term '{name}' is not a finite number in {where(frame.iloc[:, 0], bad)}. "
+                    "Change the term, or remove those records."
+                )
+            columns.append(Column(name, term, bool(factors & categorical), frozenset(factors - categorical)))
+    return Evaluated(columns, values, categories)
+
+
+def _require_room(parsed: Parsed, data: dict[str, Any], rows: int, option: str) -> None:
+    levels = {name: len(own.categories) for name, own in data.items() if isinstance(own, pd.Categorical)}
+    widths = {term: _width(term, levels) for term in parsed.terms}
+    total, widest = sum(widths.values()), max(widths, key=widths.__getitem__)
+    needed = 8 * _COPIES * rows * total
+    if total > MOST_COLUMNS or needed > usable_memory():
+        raise ModelError(
+            f"The {option} formula makes {total:,} columns, {widths[widest]:,} of them for '{widest}', which need "
+            f"about {needed / 1e9:,.1f} GB. The limits are {MOST_COLUMNS:,} columns, and three quarters of this "
+            f"machine's {installed_memory() / 1e9:,.0f} GB. Pool rare levels or, with instruments, move the term to "
+            "absorb."
+        )
+
+
+def _width(term: Term, levels: dict[str, int]) -> int:
+    """A categorical that is only compared with a label makes one column."""
+    whole = (own for own in term.factors if own.eval_method is Factor.EvalMethod.LOOKUP or own.expr.startswith("C("))
+    return math.prod(
+        levels.get(name, 1) for own in whole if not re.search("[=<>]", own.expr) for name in term_columns(Term([own]))
+    )
+
+
+def _holds_flags(column: pd.Series) -> bool:
+    return all(str(own).strip().lower() in FLAGS for own in complete(column).unique())
+
+
+def _holds_labels(column: pd.Series) -> bool:
+    if isinstance(column.dtype, pd.CategoricalDtype):
+        return True
+    if pd.api.types.is_numeric_dtype(column) or _holds_flags(column):
+        return False
+    # A stray word or a decimal comma must not turn prices into hundreds of dummies.
+    return not column.astype(str).str.fullmatch(r"[^\w]*[0-9][0-9.,eE+\-\s]*[^\w+]*").mean() > 0.5
+
+
+def _as_amounts(column: pd.Series) -> Array:
+    if pd.api.types.is_numeric_dtype(column):
+        return numbers(column)
+    if _holds_flags(column):
+        return flags(column).astype(float)
+    try:
+        return numbers(column.astype(object))
+    except DataError as error:
+        raise DataError(f"{error} Correct it, or write C({column.name}) if it is a category.") from None
+
+
+def _as_labels(column: pd.Series) -> pd.Categorical:
+    codes, labels = identifiers(column)
+    if labels.dtype.kind == "f":  # so that level 1 has one name, with or without 1.5 beside it
+        labels = pd.Index([int(own) if own.is_integer() else own for own in labels], dtype=object)
+    return pd.Categorical.from_codes(codes, labels)

@@ -1,0 +1,69 @@
+"""The columns that the second step reads, beside the terms."""
+
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from hetero.arrays import Array
+from hetero.errors import DataError, listing, suggestion
+from hetero.files.columns import complete, identifiers
+from hetero.model.formula import grouping_columns, parse, with_numbered_columns
+from hetero.model.formula_columns import evaluate
+from hetero.model.model import Model
+
+_HINT = "It must be a column of the products table; see hetero.instruments and Panel.assign."
+
+
+class Instruments(NamedTuple):
+    """All but `rows` cover only those rows."""
+
+    rows: Array  # of the products table, where no instrument is missing
+    names: tuple[str, ...]
+    values: Array
+    groupings: Array  # (rows, fixed effects) codes
+    clusters: Array | None  # codes
+
+
+def read_instruments(model: Model, products: pd.DataFrame) -> Instruments:
+    if model.instruments is None:
+        nothing = np.empty((len(products), 0), dtype=np.int64)
+        return Instruments(np.arange(len(products)), (), nothing.astype(float), nothing, None)
+    formula = with_numbered_columns(model.instruments, products.columns, "instruments")
+    present = [name for name in parse(formula, "instruments").columns if name in products]
+    rows = np.flatnonzero(products[present].notna().all(axis=1))
+    if not len(rows):
+        raise DataError(f"Every row of the products table lacks one of the instruments {listing(present)}.")
+    products = products.iloc[rows]
+    evaluated = evaluate(formula, products, "instruments", _HINT)
+    # A categorical's first level is its reference.
+    terms = [column.term for column in evaluated.columns]
+    kept = [index for index, own in enumerate(evaluated.columns) if not own.is_level or terms.index(own.term) < index]
+    groupings = [_codes(products, columns, "absorb") for columns in absorbed_columns(model)]
+    groupings = [codes for codes in groupings if codes.any()] or groupings[:1]  # one group is only a constant
+    return Instruments(
+        rows,
+        tuple(evaluated.columns[index].name for index in kept),
+        evaluated.values[:, kept],
+        np.array(groupings, dtype=np.int64).reshape(-1, len(rows)).T,
+        None if model.cluster is None else _codes(products, grouping_columns(model.cluster, "cluster")[0], "cluster"),
+    )
+
+
+def absorbed_columns(model: Model) -> list[tuple[str, ...]]:
+    return [] if model.absorb is None else grouping_columns(model.absorb, "absorb")
+
+
+def group_labels(products: pd.DataFrame, columns: tuple[str, ...], option: str) -> pd.Index:
+    """Each row's group as text, so that it can be recognised in another panel."""
+    parts = []
+    for name in columns:
+        if name not in products:
+            raise DataError(f"{option} needs a column '{name}' of the products. {suggestion(name, products.columns)}")
+        codes, labels = identifiers(complete(products[name]))
+        parts.append(labels.map(str).to_numpy(dtype=object)[codes])
+    return pd.Index(["\x1f".join(labels) for labels in zip(*parts, strict=True)])
+
+
+def _codes(products: pd.DataFrame, columns: tuple[str, ...], option: str) -> Array:
+    return pd.factorize(group_labels(products, columns, option))[0]

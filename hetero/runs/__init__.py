@@ -1,0 +1,1 @@
+"""Running many fits: methods by name, and the processes that share the work."""

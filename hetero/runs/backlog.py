@@ -1,0 +1,81 @@
+"""Jobs that other processes may take on while this one is busy.
+
+The fits to a small panel spend much of their time in the interpreter, where threads wait for one another.
+"""
+
+import signal
+from collections import deque
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import suppress
+from threading import Thread
+from typing import Any, Generic, TypeVar
+
+from joblib.externals.loky import ProcessPoolExecutor
+
+from hetero.compute.threads import serial
+
+Result = TypeVar("Result")
+
+
+class Backlog(Generic[Result]):
+    """A context manager. A job gives the same result wherever it runs, so one that a helper drops is done here."""
+
+    def __init__(self, jobs: Sequence[Callable[[], Result]], portable: Sequence[bool]) -> None:
+        self._jobs, self._results = jobs, dict[int, Result]()
+        self._waiting = deque(number for number, can_move in enumerate(portable) if can_move)
+        self._pool: Any = None
+        self._feeders: list[Thread] = []
+
+    def __enter__(self) -> "Backlog[Result]":
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self._waiting.clear()
+        if self._pool is not None:
+            self._pool.shutdown(wait=True, kill_workers=True)
+
+    def call_helpers(self, most: int) -> None:
+        """Only the first call counts. Starting takes seconds, so it pays only if several jobs wait for each helper."""
+        helpers = min(most, len(self._waiting) // 3)
+        if helpers > 0 and self._pool is None:
+            with suppress(OSError, NotImplementedError):  # some systems allow no further processes
+                self._pool = ProcessPoolExecutor(helpers, initializer=_ignore_interrupts)
+                self._feeders = [Thread(target=self._feed, daemon=True) for _ in range(helpers)]
+            for feeder in self._feeders:
+                feeder.start()
+
+    @property
+    def finished(self) -> dict[int, Result]:
+        """By the helpers, so far."""
+        return dict(self._results)
+
+    def _feed(self) -> None:
+        with suppress(Exception):  # nothing waits any more, or the helper has died
+            while True:
+                number = self._waiting.popleft()
+                self._results[number] = self._pool.submit(_alone, self._jobs[number]).result()
+
+    def finish(self) -> Iterator[tuple[int, Result]]:
+        """Every job's number and result, in no fixed order. This process starts from the far end."""
+        done = set()
+        while True:
+            try:
+                number = self._waiting.pop()
+            except IndexError:
+                break
+            done.add(number)
+            yield number, self._jobs[number]()
+        for feeder in self._feeders:
+            feeder.join()
+        for number in sorted(set(range(len(self._jobs))) - done):
+            yield number, self._results[number] if number in self._results else self._jobs[number]()
+
+
+def _ignore_interrupts() -> None:
+    """Ctrl-C reaches every process of a terminal, and the main one ends the others."""
+    signal.signal(signal.SIGINT, signal.SIG_IGN)
+
+
+def _alone(job: Callable[[], Result]) -> Result:
+    with serial():
+        return job()

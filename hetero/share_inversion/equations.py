@@ -1,0 +1,201 @@
+"""The equations that say predicted choices equal observed ones, and their Jacobian in the mean utilities.
+
+Consumers' weights on the types are their posteriors, which depend on the mean utilities. Raising those along a random
+term only pushes the posteriors back, so the equations as Ma (2021) writes them have no unique solution. Here the
+posteriors, and the likelihood, see the mean utilities with their level along every term held at that of an anchor.
+The Jacobian is then one block for each market plus a coupling of low rank, and is applied without being formed.
+"""
+
+from typing import Self
+
+import numpy as np
+from scipy.sparse.linalg import LinearOperator, gmres
+
+from hetero.arrays import Array
+from hetero.caching import cached_property
+from hetero.likelihood.posterior import bayes
+from hetero.likelihood.shared_path import PaddedSets, SharedBlock
+from hetero.likelihood.type_table import Table
+from hetero.model.design import Design
+from hetero.share_inversion.factors import Exponentials, Factors, Probabilities
+
+_ENOUGH_PROFILES = 8  # with so many, they show the main patterns of substitution without the types
+_RIDGE = 1e-13
+_KRYLOV_STEPS = 60
+
+
+class ShareEquations:
+    """`design` keeps markets apart, and its effects are the anchor. Arrays by row are padded to (T, J).
+
+    `shares` (R,) are those to match; None stands for the panel's own. Unless `updating`, weights stay at the prior.
+    """
+
+    def __init__(self, design: Design, shares: Array | None, *, updating: bool = True) -> None:
+        self.design, self.updating, self.sets = design, updating, PaddedSets(design)
+        self.block = SharedBlock(design, self.sets)
+        self.inside = np.arange(self.sets.width) < self.sets.sizes[:, None] - 1
+        self.anchor = self.sets.padded(design.effects)
+        self.bought = (design.weights @ self.block.choices).reshape(self.inside.shape) * self.inside
+        self.occasions = (design.weights @ design.exposure())[:, None]
+        self.stated_shares = None if shares is None else self.sets.padded(shares) * self.inside
+        self.target = self.bought if self.stated_shares is None else self.stated_shares * self.occasions
+
+    @cached_property
+    def _level_reader(self) -> Array:
+        """(K, T * J) a regression on the terms, weighted by the plain logit's information."""
+        terms, target = self.sets.attributes.reshape(*self.inside.shape, -1), self.target[:, :, None]
+        means = (target * terms).sum(axis=1, keepdims=True) / self.occasions[:, :, None]
+        weighted = (target * (terms - means)).reshape(self.sets.attributes.shape)
+        return np.linalg.solve(weighted.T @ self.sets.attributes, weighted.T)
+
+    def level(self, change: Array) -> Array:
+        """(K,) how far a change in the mean utilities goes along each term."""
+        return self._level_reader @ change.ravel()
+
+    def without_level(self, change: Array) -> Array:
+        return change - (self.sets.attributes @ self.level(change)).reshape(change.shape)
+
+    def without_level_transposed(self, slopes: Array) -> Array:
+        return slopes - (slopes.ravel() @ self.sets.attributes @ self._level_reader).reshape(slopes.shape)
+
+    def factors(self, table: Table) -> Factors:
+        if table.assigned is None:
+            return Factors(self.block, self.block.cells, table)
+        return Factors(self.block, self.block.cells_for(np.column_stack([self.design.traits, table.assigned])), table)
+
+
+class Prediction:
+    """Choices at some mean utilities, when the (T, P, M) `mass` of consumers is fixed."""
+
+    def __init__(self, market: Probabilities, mass: Array, target: Array, inside: Array) -> None:
+        self.factors: Exponentials = market.factors
+        self.market, self.mean_utilities, self.mass = market, market.mean_utilities, mass
+        self.target, self.inside, self.counts = target, inside, market.counts(mass) * inside
+
+    def at(self, mean_utilities: Array) -> Self:
+        return type(self)(Probabilities(self.factors, mean_utilities), self.mass, self.target, self.inside)
+
+    @cached_property
+    def gaps(self) -> Array:
+        """(T, J) log observed minus log predicted shares: the step of Berry's contraction."""
+        return np.log(np.divide(self.target, self.counts, out=np.ones(self.inside.shape), where=self.inside))
+
+    @cached_property
+    def blocks(self) -> "Blocks":
+        return Blocks(self)
+
+
+class State(Prediction):
+    """The equations at some mean utilities. `earlier` is a state with the same factors, which saves work."""
+
+    factors: Factors
+
+    def __init__(
+        self, equations: ShareEquations, factors: Factors, mean_utilities: Array, earlier: "State | None" = None
+    ) -> None:
+        self.equations, self.factors, self.mean_utilities = equations, factors, mean_utilities
+        self.is_updating = equations.updating and len(factors.tastes) > 1
+        if self.is_updating:
+            self._origin: tuple[Array, Array] = self._log_odds() if earlier is None else earlier._origin
+            # Measured from one origin, rounding stays below the tolerance however long the histories are.
+            logs = self._origin[0] - factors.to_consumers(np.log(self.panel.totals * self._origin[1]))
+            self.weights = bayes(logs, self.log_prior)[0]
+        else:
+            self.weights = np.broadcast_to(np.exp(self.log_prior), (equations.design.n_consumers, len(factors.tastes)))
+        if earlier is None or self.is_updating:
+            mass = factors.to_cells(equations.design.weights[:, None] * self.weights)
+        else:
+            mass = earlier.mass
+        super().__init__(Probabilities(factors, mean_utilities), mass, equations.target, equations.inside)
+
+    def at(self, mean_utilities: Array) -> Self:
+        return type(self)(self.equations, self.factors, mean_utilities, self)
+
+    @property
+    def log_prior(self) -> Array:
+        return np.zeros((1, 1)) if self.factors.table.assigned is not None else self.factors.table.log_prior
+
+    @cached_property
+    def panel(self) -> Probabilities:
+        """The probabilities behind the likelihood and the posteriors."""
+        anchor = self.equations.anchor
+        return Probabilities(self.factors, anchor + self.equations.without_level(self.mean_utilities - anchor))
+
+    def _log_odds(self) -> tuple[Array, Array]:
+        logs = self.factors.log_likelihood(self.panel)
+        return logs - logs.max(axis=1, keepdims=True), self.panel.reciprocals
+
+    def reweighted(self, by_type: Array) -> Array:
+        """(N, M) how the weighted weights on the types change when their logarithms rise by `by_type`."""
+        centred = by_type - np.einsum("im,im->i", self.weights, by_type)[:, None]
+        return self.equations.design.weights[:, None] * self.weights * centred
+
+    def consumer_gaps(self, multipliers: Array) -> Array:
+        """(N,) each consumer's part of predicted minus observed choices, summed over rows with `multipliers`."""
+        equations = self.equations
+        predicted = np.einsum("im,im->i", self.weights, self.factors.to_consumers(self.market.mean(multipliers)))
+        if equations.stated_shares is None:
+            observed = equations.block.choices @ multipliers.ravel()
+        else:
+            observed = equations.design.exposure() @ (equations.stated_shares * multipliers).sum(axis=1)
+        return equations.design.weights * (predicted - observed)
+
+    def jacobian_times(self, change: Array) -> Array:
+        """How the predicted choices respond to a change in the mean utilities."""
+        mass = self.mass * self.market.mean(change)
+        if self.is_updating:
+            logsums = self.factors.to_consumers(self.panel.mean(self.equations.without_level(change)))
+            mass += self.factors.to_cells(self.reweighted(logsums))
+        return (self.counts * change - self.market.counts(mass)) * self.equations.inside
+
+    def transposed_times(self, multipliers: Array) -> Array:
+        means = self.market.mean(multipliers)
+        product = self.counts * multipliers - self.market.counts(self.mass * means)
+        if self.is_updating:
+            mass = self.factors.to_cells(self.reweighted(self.factors.to_consumers(means)))
+            product -= self.equations.without_level_transposed(self.panel.counts(mass))
+        return product * self.equations.inside
+
+    def solve(self, counts: Array, tolerance: float, *, transposed: bool = False, negligible: float = 0.0) -> Array:
+        """The change in the mean utilities that moves predicted choices by `counts`. NaN if none is found."""
+        shape, first = counts.shape, self.blocks.solve(counts * self.equations.inside)
+        if (self.blocks.are_exact and not self.is_updating) or np.abs(first).max() <= negligible:
+            return first
+        product = self.transposed_times if transposed else self.jacobian_times
+        operator = LinearOperator(
+            (counts.size, counts.size),
+            lambda flat: self.blocks.solve(product(flat.reshape(shape))).ravel(),
+            dtype=float,
+        )
+        solution, failure = gmres(operator, first.ravel(), rtol=tolerance, restart=_KRYLOV_STEPS, maxiter=5)
+        return np.full(shape, np.nan) if failure else solution.reshape(shape)
+
+
+class Blocks:
+    """Each market's block of the Jacobian, as diag(counts) - V V' with types merged in each profile, or the reverse."""
+
+    def __init__(self, state: Prediction) -> None:
+        _, n_profiles, n_types = state.mass.shape
+        self.are_exact = min(n_profiles, n_types) == 1
+        if n_profiles >= min(n_types, _ENOUGH_PROFILES):
+            columns, sizes = state.market.counts_by_profile(state.mass), state.mass.sum(axis=2)
+        else:
+            columns, sizes = state.market.counts_by_type(state.mass), state.mass.sum(axis=1)
+        inside = state.inside
+        self._scale = np.divide(1.0, np.sqrt(state.counts), out=np.zeros(inside.shape), where=inside)[:, :, None]
+        columns *= self._scale
+        columns /= np.sqrt(np.maximum(sizes, 1e-100))[:, None, :]
+        # Woodbury's identity, if there are fewer columns than rows.
+        self._columns = columns if columns.shape[2] < columns.shape[1] else None
+        gram = columns @ np.swapaxes(columns, 1, 2) if self._columns is None else np.swapaxes(columns, 1, 2) @ columns
+        self._inverse = np.linalg.inv((1 + _RIDGE) * np.eye(gram.shape[1]) - gram)
+
+    def solve(self, counts: Array) -> Array:
+        return self.solve_each(counts[:, :, None])[:, :, 0]
+
+    def solve_each(self, counts: Array) -> Array:
+        """For (T, J, any number) right-hand sides."""
+        scaled = self._scale * counts
+        if self._columns is None:
+            return self._scale * (self._inverse @ scaled)
+        return self._scale * (scaled + self._columns @ (self._inverse @ (np.swapaxes(self._columns, 1, 2) @ scaled)))

@@ -1,0 +1,97 @@
+"""Choice probabilities of all markets at any mean utilities, with no exponential of their size.
+
+exp(utility) = profile factor (T, J, P) x type factor (T, J, M) x exp(mean utility) (T, J). Only the last changes while
+shares are inverted. A cell is a market as one profile sees it; arrays by cell and type are (T, P, M).
+"""
+
+import numpy as np
+
+from hetero.arrays import Array, transposed
+from hetero.caching import cached_property
+from hetero.likelihood.shared_path import Cells, SharedBlock
+from hetero.likelihood.type_table import Table
+
+
+class Exponentials:
+    def __init__(self, by_profile: Array, by_type: Array) -> None:
+        self.by_profile, self.by_type = by_profile, by_type
+        self._fewer_profiles = by_profile.shape[2] <= by_type.shape[2]
+
+    def summed(self, values: Array) -> Array:
+        """(T, P, M) the sum over a market's rows of both factors times `values` (T, J)."""
+        if self._fewer_profiles:
+            return transposed(self.by_profile * values[:, :, None]) @ self.by_type
+        return transposed(self.by_profile) @ (self.by_type * values[:, :, None])
+
+    def spread(self, by_cell: Array) -> Array:
+        """(T, J) the transpose of `summed`."""
+        if self._fewer_profiles:
+            return np.einsum("tjp,tjp->tj", self.by_type @ transposed(by_cell), self.by_profile)
+        return np.einsum("tjm,tjm->tj", self.by_profile @ by_cell, self.by_type)
+
+
+class Factors(Exponentials):
+    """Types that are assigned become part of the consumers' profiles, which leaves a single type of zeros."""
+
+    def __init__(self, block: SharedBlock, cells: Cells, table: Table) -> None:
+        design = block.design
+        self.block, self.cells, self.table = block, cells, table
+        self.tastes, self.moves = table.types[:, : design.n_terms], design.demographic_shifts(table.types[0])
+        if table.assigned is not None:
+            self.tastes, self.moves = np.zeros((1, design.n_terms)), self.moves + self.tastes[table.assigned]
+        by_type, type_shift = block.sets.factors(self.tastes)
+        by_profile, profile_shift = block.sets.factors(self.moves[cells.members])
+        self.shift = profile_shift[:, :, None] + type_shift[:, None, :]
+        super().__init__(by_profile, by_type)
+
+    def to_consumers(self, by_cell: Array) -> Array:
+        """(N, M) summed over each consumer's choice occasions."""
+        return self.cells.exposure.to_consumers(by_cell.reshape(-1, by_cell.shape[2]))
+
+    def to_cells(self, by_consumer: Array) -> Array:
+        return self.cells.exposure.to_cells(by_consumer).reshape(self.shift.shape)
+
+    def log_likelihood(self, at: "Probabilities") -> Array:
+        """(N, M) of each consumer's whole history under each type."""
+        block = self.block
+        logs = block.chosen_terms @ self.tastes.T - self.to_consumers(np.log(at.totals) + self.shift)
+        chosen = block.choices @ at.mean_utilities.ravel() + (block.chosen_terms * self.moves).sum(axis=1)
+        return logs + chosen[:, None]
+
+
+class Probabilities:
+    """At mean utilities (T, J). `mass` is always a number of choices by cell and type."""
+
+    def __init__(self, factors: Exponentials, mean_utilities: Array) -> None:
+        self.factors, self.mean_utilities = factors, mean_utilities
+        self.odds = np.exp(mean_utilities)
+        self.totals = factors.summed(self.odds)
+
+    @cached_property
+    def reciprocals(self) -> Array:
+        return 1.0 / self.totals
+
+    def mean(self, values: Array) -> Array:
+        """(T, P, M) the expected value, over the row that is chosen, of `values` (T, J)."""
+        return self.factors.summed(self.odds * values) * self.reciprocals
+
+    def counts(self, mass: Array) -> Array:
+        """(T, J) expected choices of each row."""
+        return self.factors.spread(mass * self.reciprocals) * self.odds
+
+    def counts_by_type(self, mass: Array) -> Array:
+        """(T, J, M)."""
+        counts = self.factors.by_profile @ (mass * self.reciprocals)
+        counts *= self.factors.by_type
+        counts *= self.odds[:, :, None]
+        return counts
+
+    def counts_by_profile(self, mass: Array) -> Array:
+        """(T, J, P)."""
+        ratios = transposed(mass * self.reciprocals)
+        if ratios.shape[1] == 1:
+            return self.factors.by_profile * (self.factors.by_type * self.odds[:, :, None]) * ratios
+        counts = self.factors.by_type @ ratios
+        counts *= self.factors.by_profile
+        counts *= self.odds[:, :, None]
+        return counts

@@ -1,0 +1,203 @@
+"""An objective with the mean utilities solved out, and its derivatives by the implicit function theorem.
+
+With share equations C(parameters, mean utilities) = 0 and an objective F, the multipliers u solve J'u = dF / d(mean
+utilities). The Lagrangian F - u'C then has the profile's gradient, and each consumer's part of it is the derivative
+of the profile in that consumer's weight. So differences of the Lagrangian along the solution give both the Hessian and
+the consumers' scores.
+"""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+
+from hetero.arrays import Array
+from hetero.compute.threads import in_parallel
+from hetero.likelihood import shared_kernels
+from hetero.likelihood.evaluation import Predictive
+from hetero.likelihood.maximize import DIFFERENCE_STEP, Bounds, Point, symmetrised
+from hetero.likelihood.posterior import bayes
+from hetero.likelihood.type_table import Table
+from hetero.share_inversion.equations import ShareEquations, State
+from hetero.share_inversion.factors import Factors, Probabilities
+from hetero.share_inversion.solver import InversionFailure, invert
+
+_SOLVE_TOLERANCE = 1e-8
+_SLOPE_TOLERANCE = 1e-6  # that of the differences
+_SCORE_TOLERANCE = 1e-5  # for a correction to the scores, which is often nil
+
+_Split = Callable[[Probabilities, Array], Array]  # expected choices by type, or by profile
+
+
+class _Pull(NamedTuple):
+    """Each consumer's objective, and what multiplies the derivatives of their log likelihoods."""
+
+    values: Array  # (N,)
+    by_type: Array  # (N, M) on the log likelihood of the history, and on the log prior
+    chosen: Array  # (N, M) on the utilities of the chosen rows
+    mass: Array  # (T, P, M) on the log denominators
+
+
+class _Lagrangian(NamedTuple):
+    values: Array  # (N,)
+    by_parameter: Array
+    by_row: Array  # (T, J) in the mean utilities
+
+
+class Profile:
+    """The marginal likelihood of `table_of(parameters)` or, if `predictive`, the fixed-grid objective.
+
+    Every inversion starts from the last solution. `varied` flags the parameters that need second derivatives.
+    """
+
+    def __init__(
+        self,
+        equations: ShareEquations,
+        table_of: Callable[[Array], Table],
+        start: Array,
+        bounds: Bounds,
+        varied: Array,
+        *,
+        predictive: bool = False,
+    ) -> None:
+        self._equations, self._table_of, self._start, self._predictive = equations, table_of, start, predictive
+        self._bounds, self._varied = bounds, varied
+        self._latest: tuple[Array, State, Array] | None = None
+        self.failure: InversionFailure | None = None
+        self.slopes = np.empty(0)
+        """(parameters, T, J) derivatives of the mean utilities, from the last call for curvature."""
+
+    def solved(self, parameters: Array) -> tuple[State, Array]:
+        """The equations at their solution, and the multipliers."""
+        if self._latest is None or not np.array_equal(self._latest[0], parameters):
+            state = invert(self._equations, self._table_of(parameters), self._start)
+            slopes = self._by_row(state, self._pull(state).mass)
+            multipliers = state.solve(slopes, _SOLVE_TOLERANCE, transposed=True)
+            if not np.isfinite(multipliers).all():
+                raise InversionFailure(np.arange(len(slopes)))
+            self._latest, self._start = (parameters.copy(), state, multipliers), state.mean_utilities
+        return self._latest[1:]
+
+    def __call__(self, parameters: Array, second_order: bool) -> Point:
+        try:
+            state, multipliers = self.solved(parameters)
+        except InversionFailure as failure:
+            if self._latest is None:
+                raise
+            self.failure = failure
+            return Point(-np.inf, np.zeros(len(parameters)))  # the search steps back
+        base = self._lagrangian(state, multipliers)
+        point = Point(float(base.values.sum()), base.by_parameter)
+        if not second_order:
+            return point
+
+        def differences(position: int) -> tuple[Array, Array, Array, Array]:
+            moved = parameters + DIFFERENCE_STEP * (np.arange(len(parameters)) == position)
+            unmatched = State(self._equations, self._equations.factors(self._table_of(moved)), state.mean_utilities)
+            change = state.solve(state.counts - unmatched.counts, _SLOPE_TOLERANCE)
+            matched = State(self._equations, unmatched.factors, state.mean_utilities + change, unmatched)
+            values, by_parameter, by_row = (
+                (new - old) / DIFFERENCE_STEP
+                for new, old in zip(self._lagrangian(matched, multipliers), base, strict=True)
+            )
+            moves = state.solve(by_row, _SCORE_TOLERANCE, transposed=True, negligible=_SCORE_TOLERANCE)
+            scores = values - state.consumer_gaps(moves)
+            return change / DIFFERENCE_STEP, scores, by_parameter, by_row
+
+        size, varied = len(parameters), np.flatnonzero(self._varied).tolist()
+        self.slopes = np.zeros((size, *multipliers.shape))
+        hessian, scores = np.zeros((size, size)), np.zeros((size, len(base.values)))
+        by_row = np.zeros_like(self.slopes)
+        for position, parts in zip(varied, in_parallel(differences, varied), strict=True):
+            self.slopes[position], scores[position], hessian[position], by_row[position] = parts
+        hessian += by_row.reshape(size, -1) @ self.slopes.reshape(size, -1).T
+        if not np.isfinite(hessian).all():
+            raise InversionFailure(np.arange(len(multipliers)))
+        return point._replace(curvature=symmetrised(-hessian, self._bounds), scores=scores.T)
+
+    def _pull(self, state: State) -> _Pull:
+        factors, weights = state.factors, self._equations.design.weights
+        if not self._predictive:
+            posterior, marginal_logs = bayes(state.factors.log_likelihood(state.panel), state.log_prior)
+            weighted = weights[:, None] * posterior
+            return _Pull(weights * marginal_logs, weighted, weighted, factors.to_cells(weighted))
+        design, panel = self._equations.design, state.panel
+        scored = Predictive(np.empty(len(design.choice_row)), np.zeros(state.weights.shape), np.zeros((0, 0)))
+        cell_credit = np.zeros(panel.totals.shape)
+        shared_kernels.predictive(
+            design,
+            factors.block.choice_rows,
+            factors.cells.profile,
+            np.ascontiguousarray((factors.by_profile * panel.odds[:, :, None]).transpose(0, 2, 1)),
+            factors.by_type,
+            panel.reciprocals,
+            np.empty((0, 0, 0)),
+            np.array(state.weights),
+            cell_credit,
+            *scored,
+        )
+        logs = np.bincount(design.choice_consumer, design.choice_count * np.log(scored.probabilities), len(weights))
+        by_type = weights[:, None] * (scored.credit - scored.credit.sum(axis=1, keepdims=True) * state.weights)
+        # The grid moves as one, so it does not matter which type gets the chosen rows.
+        chosen = by_type + weights[:, None] * state.weights
+        return _Pull(weights * logs, by_type, chosen, factors.to_cells(by_type) + cell_credit)
+
+    def _by_row(self, state: State, mass: Array) -> Array:
+        equations = self._equations
+        return equations.without_level_transposed((equations.bought - state.panel.counts(mass)) * equations.inside)
+
+    def _lagrangian(self, state: State, multipliers: Array) -> _Lagrangian:
+        factors, pull = state.factors, self._pull(state)
+        means = state.market.mean(multipliers)
+        reweighting = state.reweighted(factors.to_consumers(means))
+        chosen, panel_mass, market_mass = pull.chosen, pull.mass, state.mass * means
+        if state.is_updating:
+            chosen, panel_mass = chosen - reweighting, panel_mass - factors.to_cells(reweighting)
+        by_row = self._by_row(state, panel_mass) + state.market.counts(market_mass) * self._equations.inside
+        by_row -= multipliers * state.counts
+
+        def expected(counts_by: _Split) -> Array:
+            """(K, types or profiles) the Lagrangian's slopes through the denominators and the shares."""
+            counts = counts_by(state.market, state.mass)
+            counts *= multipliers[:, :, None]
+            counts += counts_by(state.panel, panel_mass)
+            counts -= counts_by(state.market, market_mass)
+            return factors.block.sets.attributes.T @ counts.reshape(-1, counts.shape[2])
+
+        gradient = factors.table.chain_with_prior(_by_type(factors, chosen, expected), pull.by_type - reweighting)
+        return _Lagrangian(pull.values - state.consumer_gaps(multipliers), gradient, by_row)
+
+
+def _by_type(factors: Factors, chosen: Array, expected: Callable[[_Split], Array]) -> Array:
+    """(Q, M) slopes in the types. Where only their sum over types matters, the first type gets it all."""
+    design, table, members = factors.block.design, factors.table, factors.cells.members
+    by_type, n_terms = np.zeros(table.types.shape[::-1]), design.n_terms
+    types_move_apart = table.assigned is None and len(table.random) > 0
+    if types_move_apart:
+        by_type[:n_terms] = factors.block.chosen_terms.T @ chosen - expected(Probabilities.counts_by_type)
+    if not types_move_apart or design.n_coefficients > n_terms:
+        by_profile = -expected(Probabilities.counts_by_profile).T
+        np.add.at(by_profile, factors.cells.profile, design.weights[:, None] * factors.block.chosen_terms)
+        by_coefficient = (design.multipliers[members] * by_profile[:, design.coefficient_term]).sum(axis=0)
+        by_type[n_terms:, 0] = by_coefficient[n_terms:]
+        if not types_move_apart:
+            own_type = np.zeros(len(members), dtype=np.int64) if table.assigned is None else table.assigned[members]
+            np.add.at(by_type[:n_terms].T, own_type, by_profile)
+    return by_type
+
+
+def influence_through_shares(state: State, readers: Array, by_type: Array | None = None) -> Array:
+    """(N, L) how each consumer moves `readers` (L, T, J) x mean utilities at fixed parameters.
+
+    With `by_type` (M, L), the statistics also include its mean under the population's posteriors.
+    """
+
+    def influence(position: int) -> Array:
+        slopes = readers[position]
+        if by_type is not None and state.is_updating:
+            values = np.broadcast_to(by_type[:, position] / state.equations.design.weights.sum(), state.weights.shape)
+            mass = state.factors.to_cells(state.reweighted(values))
+            slopes = slopes - state.equations.without_level_transposed(state.panel.counts(mass))
+        return -state.consumer_gaps(state.solve(slopes, _SOLVE_TOLERANCE, transposed=True))
+
+    return np.column_stack(in_parallel(influence, range(len(readers))))

@@ -1,0 +1,1 @@
+"""Panels with known tastes, and Monte Carlo runs on them."""

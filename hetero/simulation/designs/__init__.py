@@ -1,0 +1,1 @@
+"""The ways to make a panel. Each is a `Truth`."""

@@ -1,0 +1,99 @@
+"""A fit taken as the truth: new consumers' tastes and choices on a panel's own occasions."""
+
+import hashlib
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from hetero.arrays import Array
+from hetero.data.panel import Panel
+from hetero.data.tables import Records, Tables
+from hetero.errors import DataError
+from hetero.results.tastes import Tastes
+from hetero.simulation.truth import Simulation
+
+_NUMBERS_AT_ONCE = 4_000_000
+
+
+@dataclass(frozen=True, eq=False)
+class FitTruth:
+    """See `Truth`."""
+
+    method: str
+    tastes: Tastes
+    tables: Tables
+
+    def description(self) -> dict[str, Any]:
+        encoding, tables, digest = self.tastes.encoding, self.tables, hashlib.sha256()
+        occasions = tables.occasions()
+        arrays = [self.tastes.type_tastes, self.tastes.prior(tables), self.tastes.shifts(tables), tables.weights]
+        arrays += [encoding.attribute_values(tables), tables.market_starts]
+        for array in (*arrays, occasions.consumer, occasions.market, occasions.times):
+            digest.update(np.ascontiguousarray(array, dtype="<f4").tobytes())
+        digest.update(tables.consumers.to_csv(lineterminator="\n").encode())  # a method may use further columns
+        # Stored runs are recognised by exactly these keys.
+        model = {name: getattr(encoding.model, name) for name in ("utility", "random", "price", "demographics")}
+        model |= {} if encoding.model.bounds is None else {"bounds": encoding.model.bounds}
+        return {"truth": self.method, "model": model, "estimates and panel": digest.hexdigest()[:16]}
+
+    def terms(self) -> dict[str, str]:
+        encoding = self.tastes.encoding
+        price = encoding.model.price
+        first = next(
+            iter([name for name in encoding.random_names if name != price] or encoding.random_names or encoding.terms)
+        )
+        return ({"price": price} if price in encoding.terms else {}) | {"first taste": first}
+
+    def population_means(self) -> dict[str, float]:
+        expected = self.tastes.prior(self.tables) @ self.tastes.type_tastes + self.tastes.shifts(self.tables)
+        means = np.average(expected, axis=0, weights=self.tables.weights)
+        return {quantity: means[self.tastes.encoding.terms.index(term)] for quantity, term in self.terms().items()}
+
+    def distribution(self, simulation: Simulation) -> Tastes:
+        return self.tastes
+
+    def welfare(self, simulation: Simulation) -> None:
+        return None
+
+    def simulate(self, generator: np.random.Generator) -> Simulation:
+        tables, encoding = self.tables, self.tastes.encoding
+        occasions = tables.occasions()
+        if (occasions.times % 1).any():
+            raise DataError("Choices can be simulated only for whole numbers of occasions. Round the column 'count'.")
+        own_type = (self.tastes.prior(tables).cumsum(axis=1)[:, :-1] < generator.random((len(tables.weights), 1))).sum(
+            axis=1
+        )
+        tastes = self.tastes.type_tastes[own_type] + self.tastes.shifts(tables)
+        # The outside good's row number, -1, picks the zeros at the end.
+        attributes = np.vstack([encoding.attribute_values(tables), np.zeros(len(encoding.terms))])
+        at_once = max(_NUMBERS_AT_ONCE // (np.diff(tables.market_starts).max() * len(encoding.terms)), 1)
+        parts = [
+            _choose(tables, occasions.take(slice(first, first + at_once)), attributes, tastes, generator)
+            for first in range(0, len(occasions.times), at_once)
+        ]
+        records = Records(*(np.concatenate(column) for column in zip(*parts, strict=True)))
+        panel = Panel(
+            replace(
+                tables, records=records, notes=(), doubts=(), unsold=0.0, shares_hold_choices=False, sample_flow=None
+            )
+        )
+        return Simulation(panel, encoding.model, pd.DataFrame(tastes, tables.consumers.index, list(encoding.terms)))
+
+
+def _choose(
+    tables: Tables, occasions: Records, attributes: Array, tastes: Array, generator: np.random.Generator
+) -> Records:
+    options = tables.alternatives(occasions)
+    opens = options.opens_occasion()
+    occasion = np.cumsum(opens) - 1
+    place = np.arange(len(opens)) - np.flatnonzero(opens)[occasion]
+    # Padding comes first, because NumPy gives whatever rounding leaves over to the last column.
+    place += place.max() + 1 - np.bincount(occasion)[occasion]
+    utilities = np.full((len(occasions.times), place.max() + 1), -np.inf)
+    utilities[occasion, place] = np.einsum("rk,rk->r", attributes[options.row], tastes[options.consumer])
+    odds = np.exp(utilities - utilities.max(axis=1, keepdims=True))
+    counts = generator.multinomial(occasions.times.astype(np.int64), odds / odds.sum(axis=1, keepdims=True))
+    times = counts[occasion, place].astype(float)
+    return options._replace(times=times).take(times > 0)

@@ -1,0 +1,171 @@
+"""The public `montecarlo`: how well methods recover a truth that is known."""
+
+from dataclasses import dataclass
+from functools import partial
+from os import PathLike
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import pyarrow as pa
+
+from hetero.caching import cached_property
+from hetero.errors import (
+    ConvergenceWarning,
+    DataError,
+    DataWarning,
+    HeteroWarning,
+    ModelError,
+    listing,
+    require_count,
+    warn_of,
+)
+from hetero.model.encoding import learn_encoding
+from hetero.progress import showing_progress, task
+from hetero.results.fit import Fit
+from hetero.runs.methods import Methods, as_error, labelled_methods, option_faults
+from hetero.runs.workers import on_cluster, on_this_machine, replication_seed
+from hetero.simulation.accuracy import accuracy_table
+from hetero.simulation.replication import ORACLE, replicate
+from hetero.simulation.run_folder import DOUBTS, SCHEMA, Store
+from hetero.simulation.run_identity import plain
+from hetero.simulation.simulate import make_truth
+
+
+@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
+class MonteCarlo:
+    design: dict[str, Any]
+    """The truth, the seed, the methods, and the model terms that are reported."""
+    replications: pd.DataFrame
+    """One row per replication and method. `hetero.simulate` with a row's `seed` gives its panel again."""
+
+    @classmethod
+    def load(cls, folder: str | PathLike[str]) -> "MonteCarlo":
+        """The replications that have finished in a run's folder."""
+        store = Store(Path(folder))
+        design = store.manifest()
+        if not store.finished():
+            raise DataError(f"No replication has finished in {folder}. Run it again to continue.")
+        return _assembled(design, [store.read(replication, design) for replication in store.finished()])
+
+    @cached_property
+    def table(self) -> pd.DataFrame:
+        """By quantity and method: bias, S.D., MSE and coverage, each with its Monte Carlo standard error (`_se`)."""
+        return accuracy_table(self.replications)
+
+    def _with_status(self) -> pd.DataFrame:
+        rows = self.replications
+        return rows.assign(
+            failed=rows["error"].notna(),
+            not_converged=rows["error"].isna() & ~rows["converged"],
+            warned=rows["converged"] & (rows["warnings"].map(len) > 0),
+        )
+
+    @cached_property
+    def runs(self) -> pd.DataFrame:
+        """By method: how many replications failed, did not converge or warned, and the time and memory of one fit."""
+        rows = self._with_status()
+        by_method = rows[rows["method"] != ORACLE].groupby("method", sort=False)
+        return (
+            by_method[["failed", "not_converged", "warned"]]
+            .sum()
+            .assign(
+                median_seconds=by_method["seconds"].median(),
+                seconds_10th=by_method["seconds"].quantile(0.1),
+                seconds_90th=by_method["seconds"].quantile(0.9),
+                compile_seconds=by_method["compile_seconds"].sum(),
+                peak_megabytes=by_method["peak_bytes"].max() / 1e6,
+            )
+        )
+
+    @property
+    def hardware(self) -> str:
+        return "; ".join(sorted(self.replications["machine"].unique()))
+
+    @property
+    def warnings(self) -> tuple[HeteroWarning, ...]:
+        found = [
+            HeteroWarning(f"In the fit that serves as the truth: {doubt}") for doubt in self.design.get(DOUBTS, [])
+        ]
+        for method, own in self._with_status().groupby("method", sort=False):
+            failed, stopped, warned = own["failed"], own["not_converged"], own["warned"]
+            if failed.any():
+                first = own.loc[failed, "error"].iloc[0]
+                found.append(HeteroWarning(f"{_share(method, failed)} failed and are left out. The first: {first}"))
+            if stopped.any():
+                found.append(ConvergenceWarning(f"{_share(method, stopped)} did not converge and are left out."))
+            if warned.any():
+                first = own.loc[warned, "warnings"].iloc[0][0]
+                found.append(HeteroWarning(f"{_share(method, warned)} warned, and are included. The first: {first}"))
+        if self.replications["version"].nunique() > 1:
+            versions = listing(self.replications["version"].unique())
+            found.append(DataWarning(f"The replications come from different versions of hetero: {versions}."))
+        return tuple(found)
+
+    def __repr__(self) -> str:
+        shown = self.table[["mean_bias", "median_bias", "sd", "mse", "coverage", "replications"]]
+        return "\n".join([shown.to_string(float_format="{:.4f}".format), *map(str, self.warnings)])
+
+
+def _share(method: object, flagged: pd.Series) -> str:
+    return f"{method}: {flagged.sum()} of {len(flagged)} replications"
+
+
+def _assembled(design: dict[str, Any], tables: list[pa.Table]) -> MonteCarlo:
+    return MonteCarlo(design=design, replications=pa.concat_tables(tables).to_pandas())
+
+
+def montecarlo(
+    experiment: int | str | Fit,
+    methods: Methods = None,
+    *,
+    replications: int = 100,
+    seed: int = 0,
+    out: str | PathLike[str] | None = None,
+    workers: int | None = None,
+    scheduler: str | None = None,
+    progress: bool = True,
+    **settings: Any,
+) -> MonteCarlo:
+    """Simulates many panels, fits every method to each, and measures the errors.
+
+    `experiment` and `settings` are those of `simulate`, and `methods` those of `compare`. With `out`, each replication
+    is stored there as it finishes, and a later call computes only the missing ones. Replications run on `workers`
+    processes (default: one per core) or on the Dask cluster at `scheduler`; the results are the same.
+    """
+    require_count("replications", replications)
+    require_count("seed", seed, 0)
+    if workers is not None:
+        require_count("workers", workers)
+        if scheduler is not None:
+            raise ModelError("Give workers (this machine) or scheduler (a Dask cluster), not both.")
+    truth, labelled = make_truth(experiment, settings), labelled_methods(methods)
+    if ORACLE in labelled:
+        raise ModelError(f"The label '{ORACLE}' is taken by the row that every run has. Choose another.")
+    trial = truth.simulate(np.random.default_rng(replication_seed(seed, 0)))
+    if faults := option_faults(labelled, trial.model, trial.panel):
+        raise as_error(faults)
+
+    design = plain({"truth": truth.description(), "terms": truth.terms(), "seed": seed, "methods": labelled})
+    if isinstance(experiment, Fit):
+        design[DOUBTS] = [str(doubt) for doubt in experiment.warnings]
+        if learn_encoding(trial.model, trial.panel._tables)[0].terms != tuple(trial.tastes.columns):
+            raise ModelError("panel lacks some category levels of the fit, so estimates could not be compared with it.")
+    store, finished = None if out is None else Store(Path(out)), {}
+    if store is not None:
+        store.open_for(design)
+        finished = {number: store.read(number, design) for number in store.finished() if number < replications}
+    if missing := [number for number in range(replications) if number not in finished]:
+        work = partial(replicate, truth, labelled, seed)
+        results = on_this_machine(work, missing, workers) if scheduler is None else on_cluster(work, missing, scheduler)
+        with showing_progress(progress), task("replications", len(missing)) as advance:
+            for rows in results:
+                number = rows[0]["replication"]
+                finished[number] = pa.Table.from_pylist(rows, SCHEMA)
+                if store is not None:
+                    store.write(number, finished[number])
+                advance()
+    result = _assembled(design, [finished[number] for number in range(replications)])
+    warn_of(result.warnings)
+    return result

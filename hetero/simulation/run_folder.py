@@ -1,0 +1,108 @@
+"""A Monte Carlo run on disk: `design.json`, and one Parquet file for each finished replication."""
+
+import json
+from pathlib import Path
+from typing import Any
+
+import pyarrow as pa
+import pyarrow.parquet as pq
+
+from hetero.errors import DataError, listing
+from hetero.files.reading import read_bytes
+from hetero.files.writing import atomically, prepare_folder, write_text
+from hetero.runs.workers import replication_seed
+from hetero.simulation.replication import ORACLE
+
+FORMAT = 1
+SCHEMA = pa.schema(
+    {
+        "replication": pa.int64(),
+        "seed": pa.int64(),
+        "method": pa.string(),
+        "error": pa.string(),
+        "converged": pa.bool_(),
+        "warnings": pa.list_(pa.string()),
+        "price_error": pa.float64(),
+        "price_covered": pa.bool_(),
+        "mean_taste_error": pa.float64(),
+        "mean_taste_covered": pa.bool_(),
+        "taste_errors": pa.list_(pa.float64()),
+        "welfare_errors": pa.list_(pa.float64()),
+        "seconds": pa.float64(),
+        "compile_seconds": pa.float64(),
+        "peak_bytes": pa.int64(),
+        "machine": pa.string(),
+        "version": pa.string(),
+    },
+    metadata={"hetero_format": str(FORMAT)},
+)
+DOUBTS = "warnings of the truth"  # kept in the manifest, but no part of a run's identity
+_MANIFEST = "design.json"
+
+
+class Store:
+    def __init__(self, folder: Path) -> None:
+        self._folder = folder
+
+    def manifest(self) -> dict[str, Any]:
+        path = self._folder / _MANIFEST
+        try:
+            manifest = json.loads(read_bytes(path))
+            version = manifest.pop("format")
+        except (json.JSONDecodeError, UnicodeDecodeError, KeyError, AttributeError, TypeError):
+            raise DataError(f"{path} is damaged, or is not from a Monte Carlo run. Use another folder.") from None
+        if version != FORMAT:
+            raise DataError(f"{path} has format {version!r}, and this hetero reads format {FORMAT}. Upgrade hetero.")
+        return manifest
+
+    def open_for(self, manifest: dict[str, Any]) -> None:
+        """Starts a run in an empty folder, or checks that the folder holds this very run."""
+        prepare_folder(self._folder, (), overwrite=False)
+        if not (self._folder / _MANIFEST).exists():
+            if others := sorted(path.name for path in self._folder.iterdir() if not path.name.startswith(".")):
+                raise DataError(f"{self._folder} holds {listing(others)} but no Monte Carlo run. Use an empty folder.")
+            write_text(self._folder / _MANIFEST, json.dumps({"format": FORMAT} | manifest, indent=2) + "\n")
+        if differences := _differences(self.manifest(), manifest):
+            raise DataError(f"{self._folder} holds a run that differs in {listing(differences)}. Use another folder.")
+
+    def _path(self, replication: int) -> Path:
+        return self._folder / f"replication-{replication:05d}.parquet"
+
+    def finished(self) -> list[int]:
+        numbers = (path.stem.removeprefix("replication-") for path in self._folder.glob("replication-*.parquet"))
+        return sorted(
+            int(number)
+            for number in numbers
+            if number.isdecimal() and self._path(int(number)).stem.endswith(f"-{number}")
+        )
+
+    def write(self, replication: int, table: pa.Table) -> None:
+        with atomically(self._path(replication)) as scratch:
+            pq.write_table(table, scratch, compression="zstd", write_page_checksum=True)
+
+    def read(self, replication: int, manifest: dict[str, Any]) -> pa.Table:
+        path = self._path(replication)
+        try:
+            with pq.ParquetFile(path, page_checksum_verification=True) as file:
+                table = file.read().cast(SCHEMA)
+            expected = {
+                "replication": {replication},
+                "seed": {replication_seed(manifest["seed"], replication)},
+                "method": {*manifest["methods"], ORACLE},
+            }
+            if all(set(table[name].to_pylist()) == values for name, values in expected.items()):
+                return table
+        except (pa.ArrowException, OSError, ValueError):
+            pass
+        raise DataError(f"{path} is damaged, or from another run. Delete it, and the next run will compute it again.")
+
+
+def _differences(stored: Any, wanted: Any, name: str = "") -> list[str]:
+    if not (isinstance(stored, dict) and isinstance(wanted, dict)):
+        return [] if stored == wanted else [name]
+    return [
+        found
+        for key in dict.fromkeys([*stored, *wanted])
+        if key != DOUBTS
+        for found in _differences(stored.get(key, ...), wanted.get(key, ...), f"{name} {key}".strip())
+    ]

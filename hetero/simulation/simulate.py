@@ -1,0 +1,90 @@
+"""The public `simulate`."""
+
+import warnings
+from collections.abc import Mapping, Sequence
+from dataclasses import fields
+from typing import Any
+
+import numpy as np
+
+from hetero.compute.threads import single_threaded_blas
+from hetero.data.panel import Panel, tables_of
+from hetero.errors import ConvergenceWarning, ModelError, require_count, suggestion
+from hetero.results.fit import Fit
+from hetero.simulation.designs.endogenous import NAME, EndogenousTruth
+from hetero.simulation.designs.experiment_market import ExperimentTruth
+from hetero.simulation.designs.experiment_tastes import SETTINGS, make_experiment
+from hetero.simulation.designs.from_fit import FitTruth
+from hetero.simulation.truth import Simulation, Truth
+
+__all__ = ["Simulation", "simulate"]
+
+_SETTINGS_OF = {
+    "experiments 1 to 5": SETTINGS,
+    f"the design '{NAME}'": tuple(setting.name for setting in fields(EndogenousTruth)),
+    "a fit": ("panel",),
+}
+
+
+def simulate(
+    experiment: int | str | Fit,
+    *,
+    seed: int,
+    consumers: int | None = None,
+    markets: int | None = None,
+    products: int | None = None,
+    dimensions: int | None = None,
+    price_coefficient: float | None = None,
+    tastes: Sequence[Mapping[str, Any]] | None = None,
+    panel: Panel | None = None,
+    occasions: int | None = None,
+    store_shares: bool | None = None,
+) -> Simulation:
+    """Simulates experiment 1 to 5 of Ma (2021), the design "endogenous", or new choices from a fit.
+
+    For an experiment, the other arguments replace his 1,000 consumers, 50 markets, 5 products, 2 random terms and price
+    coefficient of -2. `tastes` replaces his distribution by segments, each with a `share`, a `mean` and optionally a
+    `covariance`. For a fit, each consumer of `panel` (by default the fit's own) gets new tastes from the estimated
+    distribution, and chooses again on the same occasions.
+
+    "endogenous" has demand shocks, equilibrium prices and an instrument. Its defaults are 50 consumers, 52 markets, 200
+    products, 1 random term, 10 `occasions` per consumer and market, and `store_shares`: a column of exact shares.
+    """
+    require_count("seed", seed, 0)
+    settings = {
+        "consumers": consumers,
+        "markets": markets,
+        "products": products,
+        "dimensions": dimensions,
+        "price_coefficient": price_coefficient,
+        "tastes": tastes,
+        "panel": panel,
+        "occasions": occasions,
+        "store_shares": store_shares,
+    }
+    if isinstance(experiment, Fit) and not experiment.converged:
+        warnings.warn("The fit that serves as the truth did not converge.", ConvergenceWarning, stacklevel=2)
+    with single_threaded_blas:
+        return make_truth(experiment, settings).simulate(np.random.default_rng(seed))
+
+
+def make_truth(experiment: int | str | Fit, settings: Mapping[str, Any]) -> Truth:
+    """`settings` are the optional arguments of `simulate`."""
+    given = {name: value for name, value in settings.items() if value is not None}
+    kind = list(_SETTINGS_OF)[2 if isinstance(experiment, Fit) else int(experiment == NAME)]
+    for name in given:
+        owners = [owner for owner, names in _SETTINGS_OF.items() if name in names]
+        if not owners:
+            raise ModelError(f"A design has no setting '{name}'. {suggestion(name, _SETTINGS_OF[kind])}")
+        if kind not in owners:
+            raise ModelError(f"{name} applies only to {' and '.join(owners)}. Remove it.")
+    if experiment == NAME:
+        return EndogenousTruth(**given)
+    if not isinstance(experiment, Fit):
+        return ExperimentTruth(make_experiment(experiment, given))
+    if experiment.second_step is not None:
+        raise ModelError(
+            "A fit with product-market effects, from instruments or 'blp', cannot serve as the truth: it does not say "
+            f"how new demand shocks would move prices. Use the design '{NAME}', or a fit without instruments."
+        )
+    return FitTruth(experiment.method, experiment._tastes, tables_of(given.get("panel", experiment._panel)))

@@ -1,1 +1,0 @@
-"""Work that takes many fits, or makes data for them."""

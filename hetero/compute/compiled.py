@@ -2,21 +2,25 @@
 
 import math
 from collections.abc import Callable
+from contextlib import suppress
 from typing import Any, TypeVar, cast
 
 import numpy as np
 from numba import njit, types
 from numba.extending import intrinsic
 
+from hetero.compute.kernel_cache import KernelCache
+
 Function = TypeVar("Function", bound=Callable[..., Any])
 
 
 def _compiler(**options: Any) -> Callable[[Function], Function]:
     def compiled(function: Function) -> Function:
-        try:
-            return cast(Function, njit(cache=True, nogil=True, error_model="numpy", **options)(function))
-        except RuntimeError:  # neither the package's folder nor the user's can be written, so every process compiles
-            return cast(Function, njit(nogil=True, error_model="numpy", **options)(function))
+        dispatcher: Any = njit(nogil=True, error_model="numpy", **options)(function)
+        # If neither the package's folder nor the user's can be written, every process compiles.
+        with suppress(RuntimeError):
+            dispatcher._cache = KernelCache(function)
+        return cast(Function, dispatcher)
 
     return compiled
 

@@ -32,7 +32,7 @@ if TYPE_CHECKING:
     from hetero.estimators.mixed.parametric import Parametric
     from hetero.files.reading import read_table
     from hetero.kilts.reader import read_kilts
-    from hetero.loading import load
+    from hetero.loading.load import load
     from hetero.markets.market import Market
     from hetero.markets.outcome import Outcome
     from hetero.model.model import Model
@@ -71,7 +71,7 @@ _HOMES = {
     "Simulation": "simulation.simulate",
     "bootstrap": "comparison.bootstrap",
     "compare": "comparison.compare",
-    "load": "loading",
+    "load": "loading.load",
     "montecarlo": "simulation.monte_carlo",
     "perceptual_map": "report.perceptual_map",
     "read_kilts": "kilts.reader",

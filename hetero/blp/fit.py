@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass
 from functools import cache
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
 import pandas as pd
@@ -20,6 +20,8 @@ from hetero.results.fitted_markets import fitted_demand, market_positions, requi
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
 class GMMFit(Fit):
+    stored_as: ClassVar[str] = "blp fit"
+
     _fitted: Fitted
 
     @property

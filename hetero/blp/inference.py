@@ -147,6 +147,4 @@ class Inference:
             Linearised(values, jacobian, self.covariance, undetermined),
         )
         errors[undetermined] = np.inf
-        return Estimates(
-            linearised, covariance, errors, names, self.degrees, nothing, nothing, Shift.none(design, 0), nothing
-        )
+        return Estimates(linearised, covariance, errors, names, self.degrees, nothing, Shift.none(design, 0), nothing)

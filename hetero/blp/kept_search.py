@@ -9,7 +9,6 @@ from hetero.blp.moments.surveys import Survey
 from hetero.blp.parameters import Parameters
 from hetero.blp.setting import Setting
 from hetero.caching import cached_property
-from hetero.data.objects import register
 from hetero.data.observed_shares import Observed
 
 
@@ -43,8 +42,3 @@ class Fitted:
     @property
     def shares(self) -> Shares:
         return self.demand.at(self.parameters, self.mean_utilities)
-
-
-register(
-    {"gmm": Fitted, "gmm parameters": Parameters, "integration": Integration, "observed": Observed, "survey": Survey}
-)

@@ -1,7 +1,7 @@
 """From GMM estimates to the fields of a `Fit`, with the doubts about them."""
 
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
 import pandas as pd
@@ -9,7 +9,6 @@ import pandas as pd
 from hetero.arrays import Array
 from hetero.blp.inference import Inference
 from hetero.blp.search import Search
-from hetero.data.objects import register
 from hetero.data.panel import Panel
 from hetero.data.tables import Records, Tables
 from hetero.errors import ConvergenceWarning, DataWarning, HeteroWarning, IdentificationWarning, ModelError, listing
@@ -38,8 +37,10 @@ _POSTERIORS = "The estimates do not use consumers' histories. Their tastes and p
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
-class _ScaledTastes(Tastes):
+class ScaledTastes(Tastes):
     """Demographics multiply some lognormal taste, by the exponential of the traits times `log_slopes`."""
+
+    stored_as: ClassVar[str] = "scaled tastes"
 
     log_slopes: Array
 
@@ -58,9 +59,6 @@ class _ScaledTastes(Tastes):
             "hetero.Aggregate.from_panel(panel), which predicts markets and not consumers, or remove those "
             "demographics."
         )
-
-
-register({"scaled tastes": _ScaledTastes})
 
 
 def assemble(search: Search, inference: Inference, optimum: Optimum, panel: Panel | None) -> dict[str, Any]:
@@ -137,7 +135,7 @@ def _tastes(inference: Inference) -> Tastes:
     consumers = setting.tables.consumers.index
     fields = encoding, types, rule.weights, consumers, np.broadcast_to(rule.weights, (len(consumers), len(types)))
     multiplied = slopes * (own.signs != 0)
-    return _ScaledTastes(*fields, log_slopes=multiplied) if multiplied.any() else Tastes(*fields)
+    return ScaledTastes(*fields, log_slopes=multiplied) if multiplied.any() else Tastes(*fields)
 
 
 def _report(search: Search, inference: Inference, shocks: Array, mean_tastes: Array) -> SecondStep:

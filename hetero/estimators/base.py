@@ -9,7 +9,6 @@ import numpy as np
 from hetero.arrays import Array
 from hetero.compute.clock import working_seconds
 from hetero.compute.threads import single_threaded_blas
-from hetero.data.objects import register
 from hetero.data.panel import Panel
 from hetero.errors import ModelError, require_count, warn_of
 from hetero.estimators.core.make_fit import assemble
@@ -66,11 +65,6 @@ class Estimator(BaseEstimator):
     """One that works on the panel's likelihood."""
 
     _needs_random_terms: ClassVar[bool] = True
-
-    def __init_subclass__(cls) -> None:
-        # A saved fit keeps our estimators' options, for the bootstrap. A user's class could only be stored as code.
-        if "name" in vars(cls) and cls.__module__.startswith("hetero."):
-            register({f"estimator {cls.name}": cls})
 
     def fit(self, model: Model, panel: Panel) -> Fit:
         with single_threaded_blas:

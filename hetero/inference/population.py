@@ -50,9 +50,9 @@ class Estimates(NamedTuple):
     detail_names: list[str]
     degrees: int  # of freedom, for intervals
     on_parameters: Array  # (N, parameters) each consumer's influence
-    on_statistics: Array  # (N, Q + K)
     shift: Shift
     by_shift: Array  # (S, K) derivatives
+    on_statistics: Array | None = None  # (N, Q + K) each consumer's influence; not saved
 
     @property
     def values(self) -> Array:
@@ -116,9 +116,9 @@ def estimate_population(
         names,
         degrees,
         on_parameters,
-        influence[:, : direct.shape[1]].copy(),
         shift,
         by_shift,
+        influence[:, : direct.shape[1]].copy(),
     )
 
 

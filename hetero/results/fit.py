@@ -6,7 +6,7 @@ import warnings
 from dataclasses import dataclass, replace
 from os import PathLike
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -28,7 +28,7 @@ from hetero.results.fitted_markets import fitted_markets
 from hetero.results.projection import Projection
 from hetero.results.response import Response
 from hetero.results.second_step import SecondStep
-from hetero.results.storage import write_fit
+from hetero.results.stored_form import write_fit
 from hetero.results.tastes import Tastes
 
 _ERROR_NOTES = {
@@ -39,6 +39,13 @@ _ERROR_NOTES = {
 }
 TUNING_KEY = "Tuning tried these values, with their scores in brackets, and chose the starred ones."
 COVARIANCES = ("consumer", *_ERROR_NOTES)
+
+
+class ChosenErrors(NamedTuple):
+    """Other standard errors than the default."""
+
+    estimates: Estimates
+    note: str
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
@@ -69,7 +76,7 @@ class Fit:
     _tables: Tables  # what the estimator saw
     _response: Response | None  # of a fit to the likelihood
     _estimator: Any
-    _selected: tuple[Estimates, str] | None = None  # other standard errors than the default, and a note on them
+    _selected: ChosenErrors | None = None
 
     @property
     def model(self) -> Model:
@@ -99,7 +106,7 @@ class Fit:
     def covariance(self) -> pd.DataFrame:
         """Of the estimates in `coefficients`."""
         scale, names = self._tastes.encoding.coefficient_scale, self.coefficients.index
-        estimates = self._estimates if self._selected is None else self._selected[0]
+        estimates = self._estimates if self._selected is None else self._selected.estimates
         covariance = estimates.covariance[: len(names), : len(names)] / np.outer(scale, scale)
         unknown = np.isinf(self.coefficients["std_error"].to_numpy())
         covariance[unknown], covariance[:, unknown] = np.nan, np.nan
@@ -136,7 +143,7 @@ class Fit:
     def _with_errors(self, covariance: Array | None, note: str) -> "Fit":
         estimates = self._estimates if covariance is None else self._estimates.with_covariance(covariance)
         tables: dict[str, Any] = estimate_tables(self._tastes.encoding, estimates)
-        return replace(self, _selected=None if covariance is None else (estimates, note), **tables)
+        return replace(self, _selected=None if covariance is None else ChosenErrors(estimates, note), **tables)
 
     def willingness_to_pay(self) -> pd.DataFrame:
         """By term: the mean taste over minus the mean price coefficient, with its standard error and 95% interval."""
@@ -250,7 +257,7 @@ class Fit:
     @property
     def _error_note(self) -> str:
         if self._selected is not None:
-            return self._selected[1]
+            return self._selected.note
         if self.model.instruments is None:
             return "Standard errors are clustered by consumer."
         kind = "robust" if self.model.cluster is None else f"clustered by {self.model.cluster}"

@@ -1,6 +1,7 @@
 import dataclasses
 import io
 import json
+import re
 import zipfile
 from pathlib import Path
 
@@ -96,32 +97,39 @@ def test_format_1_still_opens(name):
     assert fit.score(fit._panel) == pytest.approx(expected["score"])
 
 
-def rewritten(change):
-    with zipfile.ZipFile(HERE / "fit_format_1.zip") as source, zipfile.ZipFile("changed.zip", "w") as target:
+@pytest.fixture(params=[1, 2])
+def saved(request):
+    """The same fit in each format."""
+    hetero.load(HERE / "fit_format_1.zip").save("fit_format_2.zip")
+    return {1: HERE / "fit_format_1.zip", 2: Path("fit_format_2.zip")}[request.param]
+
+
+def rewritten(path, change):
+    with zipfile.ZipFile(path) as source, zipfile.ZipFile("changed.zip", "w") as target:
         for name in source.namelist():
             target.writestr(name, change(name, source.read(name)))
     return "changed.zip"
 
 
-def test_truncated_and_newer_files_are_refused():
-    content = (HERE / "fit_format_1.zip").read_bytes()
+def test_truncated_and_newer_files_are_refused(saved):
+    content = saved.read_bytes()
     for size in (0, len(content) // 2, len(content) - 1):
         Path("cut.zip").write_bytes(content[:size])
         with pytest.raises(hetero.DataError, match="damaged"):
             hetero.load("cut.zip")
-    with pytest.raises(hetero.DataError, match="fit of format 2.*Upgrade"):
-        hetero.load(rewritten(lambda _, own: own.replace(b'"format": 1', b'"format": 2')))
+    with pytest.raises(hetero.DataError, match="fit of format 3.*Upgrade"):
+        hetero.load(rewritten(saved, lambda _, own: re.sub(rb'"format": \d', b'"format": 3', own)))
 
 
 @pytest.mark.parametrize("field", ["utility", "formula"])
-def test_a_formula_in_the_file_runs_no_code(field):
+def test_a_formula_in_the_file_runs_no_code(field, saved):
     stored = f'"{field}": "'.encode()
     with pytest.raises(hetero.ModelError, match="is not allowed"):
-        hetero.load(rewritten(lambda _, own: own.replace(stored, stored + b"I(open('made', 'w')) + ")))
+        hetero.load(rewritten(saved, lambda _, own: own.replace(stored, stored + b"I(open('made', 'w')) + ")))
     assert not Path("made").exists()
 
 
-def test_pickles_and_unknown_classes_are_refused():
+def test_pickles_and_unknown_classes_are_refused(saved):
     pickled = io.BytesIO()
     np.save(pickled, np.array([{}]), allow_pickle=True)
     for change in (
@@ -129,4 +137,4 @@ def test_pickles_and_unknown_classes_are_refused():
         lambda _, own: own.replace(b'"class": "model"', b'"class": "pathlib.Path"'),
     ):
         with pytest.raises(hetero.DataError, match="damaged"):
-            hetero.load(rewritten(change))
+            hetero.load(rewritten(saved, change))

@@ -1,12 +1,8 @@
-"""Results as JSON values and array files. Only the classes that were registered here can be made from a file.
-
-A class is stored under its registered name, field by field. So renaming or removing a field changes the stored format,
-and a new field needs a default.
-"""
+"""Results as JSON values and array files. Reading makes only plain values, tables and `Record`s, and runs no code."""
 
 import io
 from collections.abc import Callable, Mapping
-from dataclasses import fields, is_dataclass
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -15,21 +11,19 @@ import pandas as pd
 from hetero import errors
 from hetero.files.archive import decode_frame, encode_frame, tagged, untagged
 
-_CLASSES: dict[str, type] = {}
 _WARNINGS = {name: own for name, own in vars(errors).items() if isinstance(own, type) and issubclass(own, Warning)}
 
 
-def register(classes: Mapping[str, type]) -> None:
-    """Dataclasses and named tuples, by the name under which they are stored."""
-    _CLASSES.update(classes)
+@dataclass(eq=False)
+class Record:
+    """Named values. A format's description says which kinds there are, and what each holds."""
 
-
-def is_registered(value: object) -> bool:
-    return type(value) in _CLASSES.values()
+    kind: str
+    fields: dict[str, Any]
 
 
 class Packer:
-    """Objects are listed once, however often they are referred to, and after all that they hold."""
+    """Records, arrays and tables are listed once, however often they are referred to, and after all that they hold."""
 
     def __init__(self) -> None:
         self.objects: list[dict[str, Any]] = []
@@ -42,7 +36,7 @@ class Packer:
         return name
 
     def pack(self, value: Any) -> Any:
-        if is_registered(value) or isinstance(value, np.ndarray | pd.DataFrame | pd.Index):
+        if isinstance(value, Record | np.ndarray | pd.DataFrame | pd.Index):
             if id(value) not in self._seen:
                 self.objects.append(self._described(value))
                 self._seen[id(value)] = len(self.objects) - 1, value
@@ -77,12 +71,16 @@ class Packer:
                 "frame" if isinstance(value, pd.DataFrame) else "index": self._file("parquet", content),
                 "layout": layout,
             }
-        names = [own.name for own in fields(value)] if is_dataclass(value) else value._fields
-        stored = next(name for name, own in _CLASSES.items() if own is type(value))
-        return {"class": stored, "fields": {name: self.pack(getattr(value, name)) for name in names}}
+        return {"class": value.kind, "fields": {name: self.pack(item) for name, item in value.fields.items()}}
 
 
-def unpack(value: Any, described: list[dict[str, Any]], read: Callable[[str], bytes]) -> Any:
+def unpack(
+    value: Any,
+    described: list[dict[str, Any]],
+    read: Callable[[str], bytes],
+    record: Callable[[str, dict[str, Any]], Any],
+) -> Any:
+    """`record` makes each record from its kind and fields."""
     objects: list[Any] = []
 
     def made(own: Any) -> Any:
@@ -90,7 +88,7 @@ def unpack(value: Any, described: list[dict[str, Any]], read: Callable[[str], by
             case {"object": int(number)}:
                 return objects[number]
             case {"class": name, "fields": stated}:
-                return _CLASSES[name](**{key: made(item) for key, item in stated.items()})
+                return record(name, {key: made(item) for key, item in stated.items()})
             case {"array": name, "shape": shape}:
                 array = np.load(io.BytesIO(read(name)), allow_pickle=False)
                 return array if list(array.shape) == shape else np.broadcast_to(array, shape)

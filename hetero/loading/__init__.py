@@ -1,0 +1,1 @@
+"""Opening saved panels and fits, with one reader for each format."""

@@ -1,0 +1,43 @@
+"""Fit format 1, read by bringing its records to those of format 2."""
+
+from collections.abc import Callable
+from typing import Any
+
+from hetero.files.values import Record, unpack
+from hetero.loading import fit_format_2
+from hetero.results.fit import Fit
+
+_KINDS = {"records": "choices", "gmm": "blp search", "gmm parameters": "blp parameters"}
+_RENAMED = {
+    "fit": {
+        "_panel": "panel",
+        "_tables": "fitted_on",
+        "_tastes": "tastes",
+        "_estimates": "estimates",
+        "_selected": "chosen_errors",
+        "_response": "response",
+        "_estimator": "estimator",
+        "_fitted": "search",
+    },
+    "panel": {"_tables": "tables"},
+    "tables": {"records": "choices"},
+}
+_UNUSED = {"estimates": "on_statistics", "table": "bend"}  # nothing was computed from them
+
+
+def read_fit(manifest: dict[str, Any], read: Callable[[str], bytes]) -> Fit:
+    fit = _upgraded("fit", unpack(manifest["fit"], manifest["objects"], read, _upgraded))
+    if "search" in fit.fields:
+        fit.kind = "blp fit"
+    if fit.fields["chosen_errors"] is not None:
+        estimates, note = fit.fields["chosen_errors"]
+        fit.fields["chosen_errors"] = Record("chosen errors", {"estimates": estimates, "note": note})
+    return fit_format_2.fit_from(fit)
+
+
+def _upgraded(kind: str, fields: dict[str, Any]) -> Any:
+    if kind.startswith("estimator "):
+        return kind.removeprefix("estimator "), fields
+    names = _RENAMED.get(kind, {})
+    kept = {names.get(name, name): value for name, value in fields.items() if name != _UNUSED.get(kind)}
+    return Record(_KINDS.get(kind, kind), kept)

@@ -1,0 +1,27 @@
+"""The public `load`."""
+
+from collections.abc import Callable
+from os import PathLike
+from pathlib import Path
+from typing import Any
+
+from hetero.data.panel import Panel
+from hetero.data.panel_file import read_tables
+from hetero.files.archive import Reader, read_archive
+from hetero.loading import fit_format_1, fit_format_2
+
+
+def _panel_format_1(manifest: dict[str, Any], read: Callable[[str], bytes]) -> Panel:
+    return Panel(read_tables(manifest, read))
+
+
+_READERS: dict[tuple[str, int], Reader] = {
+    ("panel", 1): _panel_format_1,
+    ("fit", 1): fit_format_1.read_fit,
+    ("fit", 2): fit_format_2.read_fit,
+}
+
+
+def load(path: str | PathLike[str]) -> Any:
+    """Opens what `Panel.save` or `Fit.save` wrote. No code in the file is run."""
+    return read_archive(Path(path), _READERS)

@@ -2,7 +2,8 @@
 
 import difflib
 import warnings
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
 from numbers import Integral
 
 
@@ -32,6 +33,22 @@ class IdentificationWarning(HeteroWarning):
 
 class ApproximationWarning(HeteroWarning):
     """A grid or a set of draws is too narrow or too coarse."""
+
+
+def about(subject: str, error: DataError | ModelError) -> DataError | ModelError:
+    """The same error, with a message that begins with `subject`."""
+    return (DataError if isinstance(error, DataError) else ModelError)(f"{subject}: {error}")
+
+
+@contextmanager
+def naming_model(label: str) -> Iterator[None]:
+    """Errors inside say which model they are about, unless its label is empty."""
+    try:
+        yield
+    except (DataError, ModelError) as error:
+        if not label:
+            raise
+        raise about(f"Model '{label}'", error) from None
 
 
 def warn_of(found: Iterable[HeteroWarning], stacklevel: int = 3) -> None:

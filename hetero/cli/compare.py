@@ -83,7 +83,7 @@ def run_comparison(
 
     markets = report._markets if scenarios is not None else None
     parts = [text.comparison_text(result, only_price=only_price)]
-    parts += [] if markets is None else [counterfactual_text(markets, result.fits)]
+    parts += [] if markets is None else [counterfactual_text(markets, result)]
     summary = text.with_heading(text.heading(origin, model, panel), "\n\n".join(parts))
     tables = {} if markets is None else report._market_tables
     record = records.comparison_record(result) | records.table_records(tables) | {"warnings": report._doubts}

@@ -1,4 +1,4 @@
-"""Every method on one panel, ranked by how well it predicts choices that it has not seen."""
+"""Every model and method on one panel, ranked by how well it predicts choices that it has not seen."""
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field
@@ -9,30 +9,22 @@ import numpy as np
 import pandas as pd
 
 from hetero.arrays import Array
-from hetero.blp.estimator import BLP
 from hetero.caching import cached_property
+from hetero.comparison.candidates import Candidate, MethodsOfModels, Models, make_candidates
 from hetero.comparison.counterfactuals import Scenario, elasticity_table, scenario_table
+from hetero.comparison.prices import price_caveats
 from hetero.comparison.scores import PREFIXES, STATISTICS, Scored, gaps_to_best, score_on
 from hetero.comparison.splits import Question, Split, make_splits
 from hetero.comparison.verdict import verdict
 from hetero.compute.clock import working_seconds
 from hetero.compute.threads import thread_count
-from hetero.data.panel import Panel, tables_of
-from hetero.errors import HeteroWarning, ModelError, warn_of
+from hetero.data.panel import Panel
+from hetero.errors import HeteroWarning, ModelError, naming_model, warn_of
 from hetero.model.model import Model
-from hetero.model.spelling import named_as_in
 from hetero.progress import showing_progress, task
 from hetero.results.fit import Fit
 from hetero.runs.backlog import Backlog
-from hetero.runs.methods import (
-    Method,
-    Methods,
-    as_error,
-    describe_failure,
-    fit_quietly,
-    labelled_methods,
-    option_faults,
-)
+from hetero.runs.methods import Method, as_error, describe_failure, fit_quietly, option_faults
 from hetero.runs.registry import ESTIMATORS
 
 _STATUS = ["converged", "seconds", "warnings", "error"]
@@ -46,12 +38,13 @@ class Comparison:
     table: pd.DataFrame
     """One row per method: held-out `score`, its `gap` to the best with `gap_std_error`, `converged`, `seconds`, any
     `error`, the number of `warnings`, and `mean[term]`, `spread[term]` and their standard errors. With `folds`,
-    `new_score`, `new_gap` and `new_gap_std_error` are those of new consumers."""
+    `new_score`, `new_gap` and `new_gap_std_error` are those of new consumers. With several models, a row's label is
+    "model/method", and a term that a model lacks is NaN."""
     fits: dict[str, Fit]
     """Fitted to the whole panel. A method that failed has none."""
     warnings: tuple[HeteroWarning, ...]
     held_out_choices: float
-    _model: Model
+    _model: Models
     _panel: Panel
     _seed: int
     _holdout: float
@@ -72,8 +65,13 @@ class Comparison:
         return [prefix + name for prefix in PREFIXES.values() for name in STATISTICS if prefix + name in self.table]
 
     def elasticities(self, market: object, products: Any = None) -> pd.DataFrame:
-        """Each method's price elasticities among some products of one market, by default the five largest."""
-        return elasticity_table(self._fitted, market, products)
+        """Each method's price elasticities among some products of one market, by default the five largest.
+
+        Models that name no price are left out with a warning, here and in `counterfactuals`.
+        """
+        table = elasticity_table(self._fitted, market, products)
+        warn_of(map(HeteroWarning, price_caveats(self.fits)))
+        return table
 
     def counterfactuals(
         self,
@@ -116,9 +114,9 @@ class _Outcome:
 
 
 def compare(
-    model: Model,
+    model: Models,
     panel: Panel,
-    methods: Methods = None,
+    methods: MethodsOfModels = None,
     *,
     holdout: float = 0.2,
     folds: int = 1,
@@ -133,37 +131,34 @@ def compare(
     before it, and as many groups of consumers are each scored as new ones, by a fit to the others.
     A method that fails is reported in the table and by a warning, and the others go on. Ctrl-C ends the comparison
     early, with the methods that have finished.
+
+    `model` may map labels to several models, which are all scored on the same choices. `methods` then applies to each,
+    unless it is a mapping with a model's label among its keys: that must give every model its methods, or None.
     """
-    labelled, panel = labelled_methods(methods, seed), Panel(named_as_in(model, tables_of(panel)))
-    faults = option_faults(labelled, model, panel)
-    if len(faults) == len(labelled):
+    candidates, faults = make_candidates(model, panel, methods, seed), dict[str, str]()
+    for own in candidates:
+        with naming_model(own.label):
+            faults |= option_faults(own.methods, own.model, own.panel)
+    outcomes = {label: _Outcome(error=faults.get(label, "")) for own in candidates for label in own.methods}
+    if len(faults) == len(outcomes):
         raise as_error(faults)
-    outcomes = {label: _Outcome(error=faults.get(label, "")) for label in labelled}
-    reads_shares = model.instruments is not None or any(isinstance(method, BLP) for method in labelled.values())
-    splits, doubts = make_splits(model, panel, holdout, folds, seed, reads_shares)
+    # A model that no method can fit must not cost the others any held-out choices.
+    usable = [own for own in candidates if own.methods.keys() - faults.keys()]
+    splits, doubts = make_splits(usable, holdout, folds, seed)
     with showing_progress(progress):
-        usable = {label: labelled[label] for label in labelled if label not in faults}
-        if interrupted := _run(usable, model, panel, splits, outcomes):
+        if interrupted := _run(usable, splits, outcomes):
             doubts.append(
                 HeteroWarning("The comparison was interrupted. It keeps the fits and scores that had finished.")
             )
-    # What every method says is about the data or the model, and is said once.
-    messages = [{str(doubt) for doubt in outcome.warnings} for outcome in outcomes.values() if outcome.fit is not None]
-    common = set.intersection(*messages) if len(messages) > 1 else set()
-    every = {str(doubt): doubt for outcome in outcomes.values() for doubt in outcome.warnings}
-    doubts += [type(doubt)(f"every method: {message}") for message, doubt in every.items() if message in common]
-    for label, outcome in outcomes.items():
-        doubts += [type(doubt)(f"{label}: {doubt}") for doubt in outcome.warnings if str(doubt) not in common]
-        if outcome.error:
-            doubts.append(HeteroWarning(f"{label} failed: {outcome.error}"))
+    doubts += _labelled_warnings(candidates, outcomes)
     warn_of(doubts)
     return Comparison(
         table=_table(outcomes, list(PREFIXES) if folds > 1 else ["known"]),
         fits={label: outcome.fit for label, outcome in outcomes.items() if outcome.fit is not None},
         warnings=tuple(doubts),
-        held_out_choices=sum(split.scored.n_choices for split in splits if split.question == "known"),
-        _model=model,
-        _panel=panel,
+        held_out_choices=sum(split.scored.n_choices for split in splits[usable[0].label] if split.question == "known"),
+        _model=dict(model) if isinstance(model, Mapping) else model,
+        _panel=panel if isinstance(model, Mapping) else candidates[0].panel,
         _seed=seed,
         _holdout=holdout,
         _folds=folds,
@@ -171,12 +166,39 @@ def compare(
     )
 
 
-def _run(
-    methods: dict[str, Method], model: Model, panel: Panel, splits: list[Split], outcomes: dict[str, _Outcome]
-) -> bool:
-    """Fills in the `outcomes`, and says whether it was interrupted."""
-    cases = [(label, split) for label in methods for split in splits]
-    jobs = [partial(score_on, methods[label], model, split) for label, split in cases]
+def _labelled_warnings(candidates: list[Candidate], outcomes: dict[str, _Outcome]) -> list[HeteroWarning]:
+    """What every method says, or every method of one model, is about the data or the model, and is said once."""
+    everywhere = _shared_warnings(list(outcomes.values()))
+    doubts = [type(doubt)(f"every method: {message}") for message, doubt in everywhere.items()]
+    for candidate in candidates:
+        shared = _shared_warnings([outcomes[label] for label in candidate.methods])
+        doubts += [
+            type(doubt)(f"every method of {candidate.label}: {message}")
+            for message, doubt in shared.items()
+            if message not in everywhere
+        ]
+        said = everywhere | shared
+        for label in candidate.methods:
+            outcome = outcomes[label]
+            doubts += [type(doubt)(f"{label}: {doubt}") for doubt in outcome.warnings if str(doubt) not in said]
+            if outcome.error:
+                doubts.append(HeteroWarning(f"{label} failed: {outcome.error}"))
+    return doubts
+
+
+def _shared_warnings(outcomes: list[_Outcome]) -> dict[str, HeteroWarning]:
+    """By message: those of all the fits, if there are several."""
+    messages = [{str(doubt) for doubt in outcome.warnings} for outcome in outcomes if outcome.fit is not None]
+    common = set.intersection(*messages) if len(messages) > 1 else set()
+    return {str(doubt): doubt for outcome in outcomes for doubt in outcome.warnings if str(doubt) in common}
+
+
+def _run(candidates: list[Candidate], splits: dict[str, list[Split]], outcomes: dict[str, _Outcome]) -> bool:
+    """Fills in the `outcomes` that have no error yet, and says whether it was interrupted."""
+    owners = {label: own for own in candidates for label in own.methods if not outcomes[label].error}
+    methods, panel = {label: own.methods[label] for label, own in owners.items()}, candidates[0].panel
+    cases = [(label, split) for label, own in owners.items() for split in splits[own.label]]
+    jobs = [partial(score_on, methods[label], owners[label].model, split) for label, split in cases]
     # A user's own estimator may keep state, which another process would not share.
     portable = [type(methods[label]) in ESTIMATORS.values() for label, _ in cases]
     started, results, interrupted = working_seconds(), {}, False
@@ -190,7 +212,7 @@ def _run(
         try:
             for label, method in methods.items():
                 with task(f"{label}: fitting"):
-                    _fit(method, model, panel, outcomes[label])
+                    _fit(method, owners[label].model, owners[label].panel, outcomes[label])
                 step()
             for number, result in backlog.finish():
                 results[number] = result

@@ -9,10 +9,12 @@ from typing import Any, NamedTuple, TypeAlias
 import numpy as np
 import pandas as pd
 
+from hetero.comparison.prices import models_differ, price_caveats, priced_fits
 from hetero.data.tables import Tables
-from hetero.errors import ConvergenceWarning, HeteroWarning, ModelError, listing, suggestion
+from hetero.errors import ConvergenceWarning, DataError, HeteroWarning, ModelError, about, listing, suggestion
 from hetero.markets.economy import NoEquilibrium
 from hetero.markets.ids import known_ids
+from hetero.markets.market import Market
 from hetero.markets.outcome import Outcome
 from hetero.markets.scenarios import Scenarios
 from hetero.progress import task
@@ -59,6 +61,7 @@ class MarketResults(NamedTuple):
     warnings: list[HeteroWarning]
     market: str  # of the elasticities
     place: str  # of the scenarios
+    caveats: list[str]
 
 
 def _is_everywhere(tables: Tables, market: object | None) -> bool:
@@ -73,6 +76,14 @@ def chosen_market(tables: Tables, market: object | None) -> int:
     return int(market_positions(tables, [market])[0])
 
 
+def common_shares(markets: Mapping[str, Market]) -> pd.Series:
+    """The first market's, of the products that all have. A fit with instruments lacks those that nobody bought."""
+    shares, *others = (market.shares for market in markets.values())
+    for other in others:
+        shares = shares[shares.index.isin(other.index)]
+    return shares
+
+
 def market_results(
     fits: Mapping[str, Fit],
     scenarios: Mapping[str, Scenario] | None,
@@ -83,7 +94,7 @@ def market_results(
     **options: Any,
 ) -> MarketResults:
     """See `Report`."""
-    tables = next(iter(fits.values()))._tables
+    tables = next(iter(priced_fits(fits).values()))._tables
     label, everywhere = tables.markets[chosen_market(tables, market)], _is_everywhere(tables, market)
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", ConvergenceWarning)  # whatever shows these marks the fits that did not converge
@@ -91,7 +102,7 @@ def market_results(
     where = None if everywhere else [label]
     table, doubts = scenario_table(fits, scenarios, where, by, intervals, **options) if scenarios else (None, [])
     place = f"all {len(tables.markets):,} markets" if everywhere else f"market {listing([label])}"
-    return MarketResults(elasticities, table, doubts, listing([label]), place)
+    return MarketResults(elasticities, table, doubts, listing([label]), place, price_caveats(fits))
 
 
 def scenario_table(
@@ -101,11 +112,11 @@ def scenario_table(
     if not isinstance(scenarios, Mapping) or not scenarios:
         raise ModelError("scenarios must map names to scenarios, such as {'merger': {'merge': ['A', 'B']}}.")
     functions = {str(name): as_function(name, scenario) for name, scenario in scenarios.items()}
-    parts = {}
+    priced, parts = priced_fits(fits), {}
     found: dict[tuple[type[HeteroWarning], str], list[tuple[str, str]]] = {}
-    with task("scenarios", len(fits) * len(functions)) as advance, warnings.catch_warnings():
+    with task("scenarios", len(priced) * len(functions)) as advance, warnings.catch_warnings():
         warnings.simplefilter("ignore", HeteroWarning)  # an outcome keeps its own
-        for label, fit in fits.items():
+        for label, fit in priced.items():
             place = fit.markets(markets, **options)
             for name, function in functions.items():
                 try:
@@ -116,12 +127,16 @@ def scenario_table(
                 except NoEquilibrium as failure:
                     table, error = pd.DataFrame(index=pd.Index(["profit"], name="quantity")), str(failure)
                     doubts = (HeteroWarning(f"Failed: {failure}"),)
+                except (DataError, ModelError) as fault:
+                    if not models_differ(priced):
+                        raise
+                    raise about(f"Under {label}", fault) from None
                 parts[name, label] = table.assign(converged=fit.converged, warnings=len(doubts), error=error)
                 for doubt in doubts:
                     found.setdefault((type(doubt), str(doubt)), []).append((label, name))
                 advance()
-    ordered = {(name, label): parts[name, label] for name in functions for label in fits}
-    labelled = []
+    ordered = {(name, label): parts[name, label] for name in functions for label in priced}
+    labelled = [HeteroWarning(caveat) for caveat in price_caveats(fits)]
     for (kind, message), cases in found.items():
         labels, names = (list(dict.fromkeys(own)) for own in zip(*cases, strict=True))
         where = "" if len(names) == len(functions) else f", in {listing(names)}"
@@ -134,14 +149,15 @@ def scenario_table(
 
 
 def elasticity_table(fits: Mapping[str, Fit], market: Any, products: Any) -> pd.DataFrame:
-    """By method and product. The default products are the five that the first method gives the largest shares."""
-    markets = {label: fit.market(market) for label, fit in fits.items()}
-    shares = next(iter(markets.values())).shares
-    shown = (
-        list(shares.nlargest(_SHOWN_PRODUCTS).index)
-        if products is None
-        else known_ids(
-            products, shares.index, "product", f" in market {listing([market])}, whose elasticities are shown"
-        )
-    )
-    return pd.concat({label: own.elasticities().loc[shown, shown] for label, own in markets.items()}, names=["method"])
+    """By method and product. The default products are the five that the first method gives the largest shares.
+
+    A product that was asked for is NaN under a fit that lacks it.
+    """
+    markets = {label: fit.market(market) for label, fit in priced_fits(fits).items()}
+    if products is None:
+        shown = list(common_shares(markets).nlargest(_SHOWN_PRODUCTS).index)
+    else:
+        offered = max((own.shares.index for own in markets.values()), key=len)
+        shown = known_ids(products, offered, "product", f" in market {listing([market])}, whose elasticities are shown")
+    tables = {label: own.elasticities().reindex(index=shown, columns=shown) for label, own in markets.items()}
+    return pd.concat(tables, names=["method"])

@@ -5,10 +5,11 @@ from typing import Literal, NamedTuple
 import numpy as np
 
 from hetero.arrays import Array, segment_ids
+from hetero.comparison.candidates import Candidate
 from hetero.data.observed_shares import with_invertible_markets, without_leaking_shares
 from hetero.data.panel import Panel, later_blocks
 from hetero.data.tables import Tables
-from hetero.errors import DataError, DataWarning, HeteroWarning, ModelError, listing, require_count
+from hetero.errors import DataError, DataWarning, HeteroWarning, ModelError, listing, naming_model, require_count
 from hetero.estimators.core.problem import Problem
 from hetero.files.columns import positions_in
 from hetero.model.model import Model
@@ -26,11 +27,50 @@ class Split(NamedTuple):
 
 
 def make_splits(
-    model: Model, panel: Panel, holdout: float, folds: int, seed: int, reads_shares: bool
-) -> tuple[list[Split], list[HeteroWarning]]:
-    """Known consumers' last occasions in `folds` blocks, each scored from all before it; then folds of consumers."""
+    candidates: list[Candidate], holdout: float, folds: int, seed: int
+) -> tuple[dict[str, list[Split]], list[HeteroWarning]]:
+    """By model. Each is fitted to what it can use, and all are scored on the choices that all can score."""
+    # These differ in their columns alone, so a record has the same position in each.
+    tables = {
+        own.label: without_leaking_shares(own.panel._tables) if own.reads_shares else own.panel._tables
+        for own in candidates
+    }
+    whole = candidates[0].panel._tables
+    parts = _parts(whole, holdout, folds, seed)
+    splits: dict[str, list[Split]] = {label: [] for label in tables}
+    lost, levels = 0.0, dict[str, list[str]]()  # unknown ones, by model
+    for question, seen, scored in parts:
+        scorable, fitted, later = np.ones(scored.sum(), dtype=bool), {}, {}
+        for label, model, *_ in candidates:
+            with naming_model(label):
+                fitted[label], later[label] = _fittable(model, tables[label].keep(seen)), tables[label].keep(scored)
+                for level, involved in _new_levels(model, fitted[label], later[label], question).items():
+                    scorable &= ~involved
+                    levels.setdefault(label, []).append(level)
+        lost += whole.records.times[scored][~scorable].sum()
+        if not scorable.any():
+            continue
+        for label in splits:
+            kept = later[label].keep(scorable)
+            consumers = positions_in(whole.consumers.index, kept.consumers.index)
+            splits[label].append(Split(question, fitted[label], Panel(kept), consumers))
+    names = dict.fromkeys(level for own in levels.values() for level in own)
+    cause = f"involve {listing(names)}, which the fitted choices never do"
+    culprits = f"model {listing(levels)}" if any(levels) else "the model"
+    for question in {part[0] for part in parts} - {split.question for split in splits[candidates[0].label]}:
+        raise ModelError(f"All held-out occasions {cause}. Simplify {culprits}, or {_REMEDIES[question]}.")
+    message = f"{lost:g} held-out choices are not scored: they {cause}."
+    if len(candidates) > 1:
+        message += f" Since {culprits} cannot score them, no model does."
+    return splits, [DataWarning(message)] if lost else []
+
+
+def _parts(tables: Tables, holdout: float, folds: int, seed: int) -> list[tuple[Question, Array, Array]]:
+    """The records that are seen and those that are scored.
+
+    Known consumers' last occasions come in `folds` blocks, each scored from all before it; then folds of consumers.
+    """
     require_count("folds", folds)
-    tables = without_leaking_shares(panel._tables) if reads_shares else panel._tables
     parts: list[tuple[Question, Array, Array]] = []
     if holdout != 0:
         block = later_blocks(tables, holdout, folds)
@@ -44,22 +84,7 @@ def make_splits(
         parts += [
             ("new", fold[tables.records.consumer] != own, fold[tables.records.consumer] == own) for own in range(folds)
         ]
-
-    splits, lost, levels = [], 0.0, dict[str, Array]()
-    for question, seen, scored in parts:
-        fitted, later = _fittable(model, tables.keep(seen)), tables.keep(scored)
-        new_levels = _new_levels(model, fitted, later, question)
-        scorable = ~np.any([np.zeros(len(later.records.times), dtype=bool), *new_levels.values()], axis=0)
-        lost, levels = lost + later.records.times[~scorable].sum(), levels | new_levels
-        if scorable.any():
-            later = later.keep(scorable)
-            splits.append(
-                Split(question, fitted, Panel(later), positions_in(tables.consumers.index, later.consumers.index))
-            )
-    cause = f"involve {listing(levels)}, which the fitted choices never do"
-    for question in {part[0] for part in parts} - {split.question for split in splits}:
-        raise ModelError(f"All held-out occasions {cause}. Simplify the model, or {_REMEDIES[question]}.")
-    return splits, [DataWarning(f"{lost:g} held-out choices are not scored: they {cause}.")] if lost else []
+    return parts
 
 
 def _fittable(model: Model, tables: Tables) -> Panel:

@@ -8,17 +8,22 @@ import numpy as np
 import pandas as pd
 from scipy.special import logsumexp, stdtrit
 
-from hetero.comparison.counterfactuals import chosen_market
+from hetero.comparison.counterfactuals import chosen_market, common_shares
+from hetero.comparison.prices import models_differ, price_caveats, priced_fits
 from hetero.comparison.scores import PREFIXES
 from hetero.comparison.splits import Question
 from hetero.errors import DataError, HeteroWarning, ModelError, listing
-from hetero.markets.demand import Choices
 from hetero.markets.doubts import surplus_doubts
+from hetero.markets.market import Market
 from hetero.results.fit import Fit
 
 _LEVEL = 0.05
 _MATTERS = 0.1  # range of a figure across methods, over its median size
 _TASKS: dict[Question, str] = {"known": "known consumers' later choices", "new": "new consumers' choices"}
+_EFFECTS = (
+    "Only some models have instruments. Those also have an effect for each product in each market, which they take "
+    "from its shares where they can. So the scores do not tell whether price is endogenous, or the instruments valid."
+)
 
 
 class Ranking(NamedTuple):
@@ -50,6 +55,8 @@ def verdict(table: pd.DataFrame, fits: Mapping[str, Fit]) -> list[str]:
     degrees = max(weights.sum() ** 2 / (weights @ weights) - 1, 1)
     rankings = {question: ranking for question in PREFIXES if (ranking := _rank(good, PREFIXES[question], degrees))}
     found += [_prediction(_TASKS[question], ranking) for question, ranking in rankings.items()]
+    if rankings and len({fits[label].model.instruments is None for label in good.index}) > 1:
+        found.append(_EFFECTS)
     if not rankings and len(table) > 1:
         found.append("The methods are not ranked, because fewer than two have a held-out score.")
     if len(good) > 1:
@@ -80,37 +87,40 @@ def _prediction(task: str, ranking: Ranking) -> str:
 
 
 def _consequences(fits: Mapping[str, Fit], leaders: list[str]) -> list[str]:
+    if all(fit.model.price is None for fit in fits.values()):
+        reason = "no model names a price" if models_differ(fits) else "the model names no price"
+        return [f"Elasticities and welfare are not compared, because {reason}."]
+    priced = priced_fits(fits)
+    if len(priced) == 1:
+        return [f"Elasticities and welfare are not compared, because only {joined(list(priced))} has a price."]
+    return [*price_caveats(fits), *_market_figures(priced, leaders)]
+
+
+def _market_figures(fits: Mapping[str, Fit], leaders: list[str]) -> list[str]:
     """For the largest product of the market with the most products, and its nearest rival in size."""
-    first = next(iter(fits.values()))
-    if first.model.price is None:
-        return ["Elasticities and welfare are not compared, because the model names no price."]
+    first, choice = next(iter(fits.values())), "model or method" if models_differ(fits) else "method"
     label = first._tables.markets[chosen_market(first._tables, None)]
     try:
         with warnings.catch_warnings():
             warnings.simplefilter("ignore", HeteroWarning)
             markets = {method: fit.market(label) for method, fit in fits.items()}
-            elasticities = {method: market.elasticities().to_numpy() for method, market in markets.items()}
+            elasticities = {method: market.elasticities() for method, market in markets.items()}
     except (DataError, ModelError, MemoryError) as error:
         return [f"Elasticities and welfare are not compared. {error}"]
-    shares = next(iter(markets.values())).shares
-    largest, *rivals = np.argsort(-shares.to_numpy(), kind="stable")[:2]
-    product = f"product {listing([shares.index[largest]])}"
-    own = pd.Series({method: matrix[largest, largest] for method, matrix in elasticities.items()})
-    found = [
-        _dependence(f"In market {listing([label])}, the own-price elasticity of the largest {product}", own, leaders)
-    ]
-    found[0] += " It should be negative." * bool((own >= 0).any())
+    # Products go by their ids, since not every fit need have the same ones.
+    largest, *rivals = common_shares(markets).sort_values(ascending=False, kind="stable").index[:2]
+    own = pd.Series({method: matrix.at[largest, largest] for method, matrix in elasticities.items()})
+    subject = f"In market {listing([label])}, the own-price elasticity of the largest product {listing([largest])}"
+    found = [_dependence(subject, own, leaders, choice) + " It should be negative." * bool((own >= 0).any())]
     for rival in rivals:
-        cross = pd.Series({method: matrix[rival, largest] for method, matrix in elasticities.items()})
-        found.append(
-            _dependence(f"The elasticity of product {listing([shares.index[rival]])} to its price", cross, leaders)
-        )
-    values = pd.Series({method: _value_of(largest, market._observed.choices) for method, market in markets.items()})
+        cross = pd.Series({method: matrix.at[rival, largest] for method, matrix in elasticities.items()})
+        found.append(_dependence(f"The elasticity of product {listing([rival])} to its price", cross, leaders, choice))
+    values = pd.Series({method: _value_of(largest, market) for method, market in markets.items()})
     welfare = []
     if values.count() > 1:
         subject = "Consumers' surplus from it, per occasion,"
         subject = f"Where it is defined, c{subject[1:]}" if values.isna().any() else subject
-        welfare.append(_dependence(subject, values.dropna(), leaders))
+        welfare.append(_dependence(subject, values.dropna(), leaders, choice))
     economies = {method: [markets[method]._observed] for method in values.dropna().index}
     if tails := [method for method, own in economies.items() if surplus_doubts(own, own)]:
         welfare.append(
@@ -125,9 +135,10 @@ def _consequences(fits: Mapping[str, Fit], leaders: list[str]) -> list[str]:
     return [*found, " ".join(welfare)]
 
 
-def _value_of(product: int, choices: Choices) -> float:
+def _value_of(product: object, market: Market) -> float:
     """What consumers would lose without it, at the same prices. NaN if surplus is undefined."""
-    others = np.delete(choices.utilities, product, axis=0)
+    choices = market._observed.choices
+    others = choices.utilities[market.shares.index != product]
     others = np.vstack([others, np.zeros((int(choices.demand.has_outside), others.shape[1]))])
     if np.isnan(choices.surplus).any() or not len(others):
         return np.nan
@@ -139,12 +150,12 @@ def _differ(values: pd.Series) -> bool:
     return bool(values.max() - values.min() > _MATTERS * values.abs().median())
 
 
-def _dependence(figure: str, values: pd.Series, leaders: list[str]) -> str:
+def _dependence(figure: str, values: pd.Series, leaders: list[str], choice: str) -> str:
     sentence, leading = f"{figure} {value_range(values, '{:.3g}')}", values[values.index.isin(leaders)]
     if not _differ(values):
-        return f"{sentence}: it hardly depends on the method."
+        return f"{sentence}: it hardly depends on the {choice}."
     if not 1 < len(leading) < len(values):
-        return f"{sentence}: it depends on the method."
+        return f"{sentence}: it depends on the {choice}."
     if _differ(leading):
-        return f"{sentence}: it depends on the method, even among those that predict best."
-    return f"{sentence}: it depends on the method, but those that predict best agree within {_MATTERS:.0%}."
+        return f"{sentence}: it depends on the {choice}, even among those that predict best."
+    return f"{sentence}: it depends on the {choice}, but those that predict best agree within {_MATTERS:.0%}."

@@ -22,6 +22,11 @@ def with_names(frame: Any, *wanted: object) -> Any:
     return frame.rename(columns=renamed) if renamed else frame
 
 
+def name_in(frame: pd.DataFrame, name: str) -> str:
+    """The table's own spelling of a column."""
+    return str(next(iter(matching_names(frame.columns, [name])), name))
+
+
 def numbered(frame: Any, stem: str) -> list[str]:
     """The table's columns stem0, stem1 and so on, spelt with that stem."""
     names = (str(folded(own)) for own in getattr(frame, "columns", ()))

@@ -3,11 +3,12 @@
 import numpy as np
 import pandas as pd
 
+from hetero.comparison.compare import Comparison
 from hetero.comparison.counterfactuals import MarketResults
 from hetero.markets.accounts import BASKET
 from hetero.markets.totals import SURPLUS
 from hetero.report.tables import Rows, aligned, cells, decimals_for, with_errors
-from hetero.report.text import paragraph
+from hetero.report.text import aligned_by_model, paragraph
 from hetero.results.fit import Fit
 
 SCENARIO_REMARK = (
@@ -20,7 +21,7 @@ def elasticity_rows(table: pd.DataFrame, fits: dict[str, Fit]) -> Rows:
     rows = [["", *map(str, table.columns)]]
     for method, own in table.groupby("method", sort=False):
         rows.append([f"{method}{'' if fits[str(method)].converged else ' (NOT CONVERGED)'}"])
-        rows += [[str(product), *(f"{value:z.4f}" for value in values)] for (_, product), values in own.iterrows()]
+        rows += [[str(product), *cells(values.to_numpy(), 4, "{}")] for (_, product), values in own.iterrows()]
     return rows
 
 
@@ -68,8 +69,10 @@ def elasticity_title(results: MarketResults) -> str:
     return f"Elasticity of each row's share to each column's price, in market {results.market}"
 
 
-def counterfactual_text(results: MarketResults, fits: dict[str, Fit]) -> str:
-    parts = [elasticity_title(results), aligned(elasticity_rows(results.elasticities, fits))]
+def counterfactual_text(results: MarketResults, comparison: Comparison) -> str:
+    parts = [elasticity_title(results), aligned(elasticity_rows(results.elasticities, comparison.fits))]
+    parts += map(paragraph, results.caveats)
     if results.scenarios is not None:
-        parts += [f"Changes in {results.place}", aligned(scenario_rows(results.scenarios)), paragraph(SCENARIO_REMARK)]
+        changes = aligned_by_model(comparison, scenario_rows(results.scenarios))
+        parts += [f"Changes in {results.place}", changes, paragraph(SCENARIO_REMARK)]
     return "\n\n".join(parts)

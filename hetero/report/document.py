@@ -2,6 +2,7 @@
 
 import platform
 from collections.abc import Mapping
+from dataclasses import replace
 from html import escape
 from importlib.metadata import version
 from itertools import combinations
@@ -12,13 +13,16 @@ from typing import Any
 import pandas as pd
 
 from hetero.caching import cached_property
+from hetero.comparison.candidates import labelled_models
 from hetero.comparison.compare import Comparison
 from hetero.comparison.counterfactuals import MarketResults, Scenario, market_results
 from hetero.compute.hardware import describe_machine
 from hetero.compute.threads import single_threaded_blas
 from hetero.errors import DataError, DataWarning, ModelError, warn_of
+from hetero.files.column_names import name_in
 from hetero.files.writing import prepare_file, write_text
 from hetero.report import counterfactuals, page, taste_figures, text
+from hetero.report.by_model import label_groups, table_parts
 from hetero.report.figures import Picture, held_out_gaps
 from hetero.report.summary import findings
 from hetero.report.tables import Rows, html
@@ -27,6 +31,13 @@ from hetero.results.projection import Projection
 
 _PACKAGES = ("hetero", "numpy", "scipy", "pandas", "numba", "scikit-learn", "formulaic", "pyhdfe")
 _MOST_JOINT = 3  # tastes, taken in pairs
+
+
+def _lost_needed_fits(comparison: Comparison) -> bool:
+    """Whether every fit that could have had elasticities failed, which is no fault of what was asked for."""
+    if any(fit.model.price for fit in comparison.fits.values()):
+        return False
+    return not comparison.fits or any(model.price for model in labelled_models(comparison._model).values())
 
 
 class Report:
@@ -57,7 +68,7 @@ class Report:
         try:
             self._markets = market_results(comparison._fitted, scenarios, market, products, by, **options)
         except (DataError, ModelError, MemoryError) as error:
-            if is_asked and comparison.fits:
+            if is_asked and not _lost_needed_fits(comparison):
                 raise
             self._no_elasticities = f"There are none. {error}"
         new = self._markets.warnings if self._markets else []
@@ -92,10 +103,16 @@ class Report:
 
     @cached_property
     def _demographics(self) -> list[str]:
-        return taste_figures.numeric_demographics(self._comparison._model, self._comparison._panel)
+        models = labelled_models(self._comparison._model).values()
+        return taste_figures.numeric_demographics(models, self._comparison._panel)
 
     def _projection(self, fit: Fit) -> Projection:
-        return Projection(fit._tastes, fit._tables, " + ".join(f"`{name}`" for name in self._demographics))
+        # The fit reads its model's spelling of a column, and the report's tables have one spelling for all models.
+        consumers = fit._tables.consumers.copy()
+        for name in self._demographics:
+            consumers[name] = consumers[name_in(consumers, name)]
+        tables = replace(fit._tables, consumers=consumers)
+        return Projection(fit._tastes, tables, " + ".join(f"`{name}`" for name in self._demographics))
 
     @cached_property
     def figures(self) -> dict[str, Picture]:
@@ -106,17 +123,23 @@ class Report:
         if not fits:
             return figures
         figures["tastes"] = taste_figures.taste_distributions(fits)
-        terms = taste_figures.varying_terms(next(iter(fits.values())))[:_MOST_JOINT]
+        terms = taste_figures.all_varying_terms(fits)[:_MOST_JOINT]
         for pair in combinations(terms, 2):
-            figures[f"joint[{', '.join(pair)}]"] = taste_figures.joint_tastes(fits, *pair)
+            if any(set(pair) <= set(taste_figures.varying_terms(fit)) for fit in fits.values()):
+                with_both = taste_figures.with_terms(fits, *pair)
+                figures[f"joint[{', '.join(pair)}]"] = taste_figures.joint_tastes(with_both, *pair)
         for term in terms[:2] * bool(self._demographics):
-            figures[f"demographics[{term}]"] = taste_figures.against_demographics(fits, term, self._demographics)
+            bands = list(label_groups(comparison, taste_figures.with_terms(fits, term)).values())
+            figures[f"demographics[{term}]"] = taste_figures.against_demographics(fits, term, self._demographics, bands)
         return figures
 
     def _images(self, prefix: str, description: str) -> list[str]:
         return [
             page.image(own, f"{description}: {name}") for name, own in self.figures.items() if name.startswith(prefix)
         ]
+
+    def _by_model(self, rows: Rows) -> str:
+        return "\n".join(map(html, table_parts(self._comparison, rows)))
 
     def _data(self) -> list[str]:
         comparison, flow = self._comparison, self._comparison._panel.sample_flow
@@ -142,7 +165,7 @@ class Report:
             ]
             parts += [
                 page.paragraph(f"Share of each taste's variance explained by {' and '.join(self._demographics)}:"),
-                html(rows),
+                self._by_model(rows),
             ]
         return parts
 
@@ -152,9 +175,10 @@ class Report:
             return {"Elasticities": [page.paragraph(self._no_elasticities)]}
         rows = counterfactuals.elasticity_rows(markets.elasticities, self._comparison.fits)
         sections = {"Elasticities": [page.paragraph(counterfactuals.elasticity_title(markets) + "."), html(rows)]}
+        sections["Elasticities"] += map(page.paragraph, markets.caveats)
         if markets.scenarios is not None:
             remark = page.paragraph(f"Changes in {markets.place}. {counterfactuals.SCENARIO_REMARK}")
-            sections["Scenarios"] = [remark, html(counterfactuals.scenario_rows(markets.scenarios))]
+            sections["Scenarios"] = [remark, self._by_model(counterfactuals.scenario_rows(markets.scenarios))]
         return sections
 
     def _reproduction(self) -> list[str]:
@@ -169,18 +193,21 @@ class Report:
         estimates, estimate_remarks = text.estimate_rows(comparison)
         scores, score_remarks = text.score_rows(comparison)
         header, held_out = text.header_row(comparison), self._images("held_out", "Each method's gap to the best score")
+        held_out_fit = [*map(page.paragraph, score_remarks), self._by_model([header, *scores]), *held_out]
         status = text.status_rows(comparison)
+        # Under a heading, since a model's part of the table may lack the term above it.
+        convergence = [["performance"]] * ("" not in label_groups(comparison, header[1:])) + status[:1]
         paths = [f"{label}: {path}" for label, fit in comparison.fits.items() for path in fit._tuning_paths]
         sections = {
             "Summary": [page.items(findings(comparison, self._markets, self._doubts))],
             "Data": self._data(),
-            "Estimates": [*map(page.paragraph, estimate_remarks), html([header, *estimates, status[0]])],
-            "Held-out fit": [*map(page.paragraph, score_remarks), html([header, *scores]), *held_out] * bool(scores),
+            "Estimates": [*map(page.paragraph, estimate_remarks), self._by_model([header, *estimates, *convergence])],
+            "Held-out fit": held_out_fit if scores else [],
             "Tastes": self._tastes(),
             **self._market_sections(),
             "Tuning": [page.paragraph(TUNING_KEY), page.items(paths)] if paths else [],
             "Run times": [
-                html([header, *status[:2]]),
+                self._by_model([header, *status[:2]]),
                 page.paragraph(f"With standard errors, without compiling, on: {describe_machine()}."),
             ],
             "Warnings": [page.items(self._doubts, "warnings") if self._doubts else page.paragraph("None.")],

@@ -7,6 +7,7 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
+from hetero.comparison.candidates import SEPARATOR
 from hetero.comparison.compare import Comparison
 from hetero.files.writing import atomically
 from hetero.results.fit import Fit
@@ -23,6 +24,7 @@ _COLOURS = {
     "blp": "#B8A900",  # the set's yellow, darkened to show on white
 }
 _DPI = 130
+_TITLE_WIDTH = 16  # characters
 
 
 class Picture(Figure):
@@ -44,6 +46,11 @@ def colour(method: str) -> str:
 
 def labelled(label: str, fit: Fit) -> str:
     return label if fit.converged else f"{label}\nNOT CONVERGED"
+
+
+def panel_title(label: str, fit: Fit) -> str:
+    """A model's label gets a line of its own if both would not fit above a narrow panel."""
+    return labelled(label.replace(SEPARATOR, f"{SEPARATOR}\n", 1) if len(label) > _TITLE_WIDTH else label, fit)
 
 
 def plain(axis: Axes) -> None:

@@ -7,7 +7,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from hetero.comparison.candidates import SEPARATOR
 from hetero.comparison.compare import Comparison
+from hetero.model.model import Model
 from hetero.results.fit import Fit
 from hetero.simulation.monte_carlo import MonteCarlo
 
@@ -45,8 +47,13 @@ def fit_record(fit: Fit) -> dict[str, Any]:
 def comparison_record(comparison: Comparison) -> dict[str, Any]:
     overview = comparison.table[[*comparison._scores, "converged", "error"]].to_dict("index")
     fits = {label: fit_record(fit) for label, fit in comparison.fits.items()}
-    return {
-        "methods": {label: fits.get(label, {}) | row for label, row in overview.items()},
+    methods = {str(label): fits.get(str(label), {}) | row for label, row in overview.items()}
+    models = {}
+    if not isinstance(comparison._model, Model):
+        models["models"] = {label: vars(model) for label, model in comparison._model.items()}
+        methods = {label: {"model": label.partition(SEPARATOR)[0]} | own for label, own in methods.items()}
+    return models | {
+        "methods": methods,
         "held_out_choices": comparison.held_out_choices,
         "verdict": comparison.verdict,
         "warnings": comparison.warnings,

@@ -4,16 +4,18 @@ import pandas as pd
 
 from hetero.comparison.compare import Comparison
 from hetero.comparison.counterfactuals import MarketResults
+from hetero.comparison.prices import price_columns
 from hetero.comparison.verdict import joined, usable, value_range
 from hetero.errors import HeteroWarning
 from hetero.markets.totals import SURPLUS
+from hetero.report.text import price_terms
 from hetero.results.fit import Fit
 
 
 def findings(comparison: Comparison, markets: MarketResults | None, doubts: list[HeteroWarning]) -> list[str]:
     found, good = list(comparison._verdict), usable(comparison.table)
     if len(good):
-        found += _price_findings(comparison.fits[good.index[0]], good)
+        found += _price_findings({label: comparison.fits[label] for label in good.index}, good)
         if markets is not None:
             found += _scenario_findings(markets, good.index)
     if doubts:
@@ -22,17 +24,28 @@ def findings(comparison: Comparison, markets: MarketResults | None, doubts: list
     return [*found, "Nothing raised a warning."]
 
 
-def _price_findings(fit: Fit, table: pd.DataFrame) -> list[str]:
-    model, encoding = fit.model, fit._tastes.encoding
-    if model.price is None:
+def _price_findings(fits: dict[str, Fit], table: pd.DataFrame) -> list[str]:
+    priced = {label: fit for label, fit in fits.items() if fit.model.price is not None}
+    if not priced:
         return []
-    caveat = "Price is instrumented." if model.instruments else "Prices are taken as exogenous."
-    if [encoding.terms[term] for term in encoding.priced] != [model.price]:
-        return [caveat]
-    means = table[f"mean[{model.price}]"]
+    caveat = _instrumenting(priced)
+    linear = {label: fit for label, fit in priced.items() if price_terms(fit) == [fit.model.price]}
+    means = pd.Series({label: table.at[label, f"mean[{fit.model.price}]"] for label, fit in linear.items()})
     if (means >= 0).any():
         caveat += f" Under {joined(list(means.index[means >= 0]))} demand RISES with price, a sign of a faulty model."
-    return [f"The mean price coefficient {value_range(means, '{:.3g}')}. {caveat}"]
+    if len(price_columns(linear)) != 1:  # coefficients of different columns have no common unit
+        return [caveat]
+    subject = "The" if len(linear) == len(fits) else "Where price has a single term, the"
+    return [f"{subject} mean price coefficient {value_range(means, '{:.3g}')}. {caveat}"]
+
+
+def _instrumenting(fits: dict[str, Fit]) -> str:
+    instrumented = [label for label, fit in fits.items() if fit.model.instruments]
+    if not instrumented:
+        return "Prices are taken as exogenous."
+    if len(instrumented) == len(fits):
+        return "Price is instrumented."
+    return f"Price is instrumented under {joined(instrumented)}, and otherwise taken as exogenous."
 
 
 def _scenario_findings(markets: MarketResults, methods: pd.Index) -> list[str]:

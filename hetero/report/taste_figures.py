@@ -1,5 +1,7 @@
 """Figures of the estimated tastes, with one panel or row for each method."""
 
+from collections.abc import Iterable, Mapping, Sequence
+
 import numpy as np
 import pandas as pd
 from matplotlib.axes import Axes
@@ -7,10 +9,11 @@ from matplotlib.ticker import MaxNLocator, PercentFormatter
 
 from hetero.arrays import Array
 from hetero.data.panel import Panel
+from hetero.files.column_names import name_in
 from hetero.model.formula import parse
 from hetero.model.identification import redundant
 from hetero.model.model import Model, demographic_formulas
-from hetero.report.figures import Picture, colour, labelled, picture, plain
+from hetero.report.figures import Picture, colour, labelled, panel_title, picture, plain
 from hetero.results.fit import Fit
 
 MOST_TERMS = 8
@@ -30,10 +33,19 @@ def varying_terms(fit: Fit) -> list[str]:
     return [encoding.terms[term] for term in varying]
 
 
-def numeric_demographics(model: Model, panel: Panel) -> list[str]:
-    """The model's or, if it has none, the consumers' own: those that are complete numbers and not collinear."""
+def all_varying_terms(fits: dict[str, Fit]) -> list[str]:
+    return list(dict.fromkeys(term for fit in fits.values() for term in varying_terms(fit)))
+
+
+def with_terms(fits: dict[str, Fit], *terms: str) -> dict[str, Fit]:
+    return {label: fit for label, fit in fits.items() if set(terms) <= set(fit._tastes.encoding.terms)}
+
+
+def numeric_demographics(models: Iterable[Model], panel: Panel) -> list[str]:
+    """The models' or, if they have none, the consumers' own: those that are complete numbers and not collinear."""
     consumers, weights = panel._tables.consumers, panel._tables.weights
-    used = [name for formula in demographic_formulas(model).values() for name in parse(formula, "demographics").columns]
+    formulas = [formula for model in models for formula in demographic_formulas(model).values()]
+    used = [name_in(consumers, name) for formula in formulas for name in parse(formula, "demographics").columns]
     numeric = (
         consumers[list(dict.fromkeys(used)) or consumers.columns]
         .select_dtypes("number", exclude="timedelta")
@@ -57,31 +69,36 @@ def numeric_demographics(model: Model, panel: Panel) -> list[str]:
 
 def taste_distributions(fits: dict[str, Fit], terms: list[str] | None = None) -> Picture:
     """One row per method and one column per taste: by default, those that vary."""
-    first = next(iter(fits.values()))
-    names = first._tastes.encoding.terms
-    wanted = terms or varying_terms(first) or [names[0]]
-    marginals = {
-        term: [fit._tastes.marginal(names.index(term), fit._panel._tables) for fit in fits.values()]
-        for term in wanted[:MOST_TERMS]
-    }
+    first_terms = list(dict.fromkeys(fit._tastes.encoding.terms[0] for fit in fits.values()))
+    wanted = terms or all_varying_terms(fits) or first_terms
+    marginals = {term: [_marginal(fit, term) for fit in fits.values()] for term in wanted[:MOST_TERMS]}
     shown = f" (first {MOST_TERMS} of {len(wanted)} terms)" if len(wanted) > MOST_TERMS else ""
     return histograms(fits, {f"taste for {term}": own for term, own in marginals.items()}, f"taste{shown}")
 
 
-def histograms(fits: dict[str, Fit], columns: dict[str, list[tuple[Array, Array]]], subject: str) -> Picture:
-    """`columns` holds, by axis label, each method's values and their shares. More than four wrap to a second band."""
+def _marginal(fit: Fit, term: str) -> tuple[Array, Array] | None:
+    names = fit._tastes.encoding.terms
+    return fit._tastes.marginal(names.index(term), fit._panel._tables) if term in names else None
+
+
+def histograms(
+    fits: dict[str, Fit], columns: Mapping[str, Sequence[tuple[Array, Array] | None]], subject: str
+) -> Picture:
+    """`columns` holds, by axis label, each method's values and their shares, or None if its model has no such term.
+
+    More than four wrap to a second band.
+    """
     bands, width = -(-len(columns) // _PER_ROW), min(len(columns), _PER_ROW)
     figure = picture(max(1.2 + 2.5 * width, 6.5), 0.7 + bands * (0.5 + 1.0 * len(fits)))
     grid = figure.subplots(bands * len(fits), width, squeeze=False).reshape(bands, len(fits), width)
     places = grid.transpose(0, 2, 1).reshape(-1, len(fits))
     for axes, (label, marginals) in zip(places, columns.items(), strict=False):
-        edges = _bin_edges(marginals)
-        for axis, fit, (values, shares) in zip(axes, fits.values(), marginals, strict=True):
-            heights = bar_heights(values, shares, edges, on_grid=fit.method in _ON_GRIDS)
-            axis.stairs(heights, edges, fill=True, color=colour(fit.method))
-            axis.axvline(np.clip(values @ shares, edges[0], edges[-1]), color="black", linewidth=0.8, linestyle="--")
-            axis.yaxis.set_major_formatter(PercentFormatter(1, decimals=0))
-            axis.yaxis.set_major_locator(MaxNLocator(3, steps=[1, 2, 5, 10]))
+        edges = _bin_edges([own for own in marginals if own is not None])
+        for axis, fit, marginal in zip(axes, fits.values(), marginals, strict=True):
+            if marginal is None:
+                _mark_absent(axis, edges)
+            else:
+                _histogram(axis, fit, *marginal, edges)
             axis.locator_params(axis="x", nbins=5)
             axis.tick_params(labelbottom=axis is axes[-1])
             plain(axis)
@@ -95,6 +112,20 @@ def histograms(fits: dict[str, Fit], columns: dict[str, list[tuple[Array, Array]
         f"Share of consumers by {subject}\nDashed: the mean. End bars hold any tails.", fontsize=10, parse_math=False
     )
     return figure
+
+
+def _histogram(axis: Axes, fit: Fit, values: Array, shares: Array, edges: Array) -> None:
+    heights = bar_heights(values, shares, edges, on_grid=fit.method in _ON_GRIDS)
+    axis.stairs(heights, edges, fill=True, color=colour(fit.method))
+    axis.axvline(np.clip(values @ shares, edges[0], edges[-1]), color="black", linewidth=0.8, linestyle="--")
+    axis.yaxis.set_major_formatter(PercentFormatter(1, decimals=0))
+    axis.yaxis.set_major_locator(MaxNLocator(3, steps=[1, 2, 5, 10]))
+
+
+def _mark_absent(axis: Axes, edges: Array) -> None:
+    axis.stairs(np.zeros(len(edges) - 1), edges, linewidth=0)  # the column's scale may be read from this panel
+    axis.text(0.5, 0.5, "not in this model", transform=axis.transAxes, ha="center", va="center", color="#777777")
+    axis.set_yticks([])
 
 
 def bar_heights(values: Array, shares: Array, edges: Array, *, on_grid: bool) -> Array:
@@ -144,7 +175,7 @@ def joint_tastes(fits: dict[str, Fit], first: str, second: str) -> Picture:
         seen = mass > 2e-4
         across, up = (own[seen] / mass[seen] for own in sums)
         axis.scatter(across, up, 1500 * mass[seen], colour(fit.method), alpha=0.8, linewidths=0)
-        axis.set_title(labelled(label, fit), fontsize=10, parse_math=False)
+        axis.set_title(panel_title(label, fit), fontsize=10, parse_math=False)
     axes[0].set(xlim=edges[0][[0, -1]] + np.ptp(edges[0]) * np.array([-0.04, 0.04]))
     axes[0].set(ylim=edges[1][[0, -1]] + np.ptp(edges[1]) * np.array([-0.04, 0.04]))
     figure.supxlabel(f"taste for {first}", fontsize=10, parse_math=False)
@@ -155,25 +186,39 @@ def joint_tastes(fits: dict[str, Fit], first: str, second: str) -> Picture:
     return figure
 
 
-def against_demographics(fits: dict[str, Fit], term: str, demographics: list[str]) -> Picture:
-    """One row per demographic, one column per method, and a dot for each consumer's posterior mean."""
-    figure = picture(max(0.8 + 1.55 * len(fits), 6.5), 1.0 + 2.0 * len(demographics))
-    axes = figure.subplots(len(demographics), len(fits), sharex="row", sharey=True, squeeze=False)
-    for column, (label, fit) in enumerate(fits.items()):
-        tables, tastes = fit._tables, fit.tastes[term].to_numpy()
-        some = slice(None, None, -(-len(tastes) // _MOST_DOTS))
-        for axis, name in zip(axes[:, column], demographics, strict=True):
-            values = pd.to_numeric(tables.consumers[name]).to_numpy(dtype=float)
-            axis.scatter(values[some], tastes[some], 9, colour(fit.method), alpha=0.5, linewidths=0)
-            line = np.polynomial.Polynomial.fit(values, tastes, 1, w=np.sqrt(tables.weights))
-            axis.plot(*line.linspace(2), color="black", linewidth=1)
-            axis.set_xlabel(name, fontsize=9, parse_math=False)
-            axis.locator_params(nbins=4)
-            plain(axis)
-        axes[0, column].set_title(labelled(label, fit), fontsize=10, parse_math=False)
+def against_demographics(
+    fits: dict[str, Fit], term: str, demographics: list[str], bands: list[list[str]] | None = None
+) -> Picture:
+    """One row per demographic, one column per method, and a dot for each consumer's posterior mean.
+
+    Each of the `bands` lists the methods that stand side by side. By default all do.
+    """
+    bands = bands or [list(fits)]
+    rows, width = len(bands) * len(demographics), max(map(len, bands))
+    figure = picture(max(0.8 + 1.55 * width, 6.5), 1.0 + 2.0 * rows)
+    grid = figure.subplots(rows, width, sharex="row", sharey=True, squeeze=False).reshape(len(bands), -1, width)
+    for axes, labels in zip(grid, bands, strict=True):
+        for column, label in enumerate(labels):
+            for axis, name in zip(axes[:, column], demographics, strict=True):
+                _against_demographic(axis, fits[label], term, name)
+            axes[0, column].set_title(panel_title(label, fits[label]), fontsize=10, parse_math=False)
+        for axis in axes[:, len(labels) :].ravel():
+            axis.remove()
     figure.supylabel(f"taste for {term}", fontsize=10, parse_math=False)
     figure.suptitle("Consumers' tastes against their demographics\nLine: least squares.", fontsize=10)
     return figure
+
+
+def _against_demographic(axis: Axes, fit: Fit, term: str, name: str) -> None:
+    tables, tastes = fit._tables, fit.tastes[term].to_numpy()
+    some = slice(None, None, -(-len(tastes) // _MOST_DOTS))
+    values = pd.to_numeric(tables.consumers[name_in(tables.consumers, name)]).to_numpy(dtype=float)
+    axis.scatter(values[some], tastes[some], 9, colour(fit.method), alpha=0.5, linewidths=0)
+    line = np.polynomial.Polynomial.fit(values, tastes, 1, w=np.sqrt(tables.weights))
+    axis.plot(*line.linspace(2), color="black", linewidth=1)
+    axis.set_xlabel(name, fontsize=9, parse_math=False)
+    axis.locator_params(nbins=4)
+    plain(axis)
 
 
 def _bin_edges(marginals: list[tuple[Array, Array]], bins: int = _BINS) -> Array:

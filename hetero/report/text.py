@@ -4,10 +4,12 @@ import textwrap
 
 import numpy as np
 
+from hetero.comparison.candidates import Models
 from hetero.comparison.compare import Comparison
 from hetero.data.aggregate import Aggregate
 from hetero.data.panel import Panel
 from hetero.model.model import Model
+from hetero.report.by_model import table_parts
 from hetero.report.tables import Rows, aligned, cells, decimals_for, with_errors
 from hetero.results.fit import Fit
 
@@ -29,13 +31,26 @@ def _shown_terms(fit: Fit) -> list[str]:
     return terms if len(levels) <= _MOST_COMMON_LEVELS else [term for term in terms if term not in levels]
 
 
-def description(model: Model, data: Panel | Aggregate) -> list[str]:
-    formulas = [f"{name}: {_spelt(own)}" for name, own in vars(model).items() if own is not None and name != "price"]
+def price_terms(fit: Fit) -> list[str]:
+    encoding = fit._tastes.encoding
+    return [encoding.terms[term] for term in encoding.priced]
+
+
+def _formulas(model: Model, *, with_price: bool) -> list[str]:
+    stated = {name: own for name, own in vars(model).items() if own is not None and (with_price or name != "price")}
+    return [f"{name}: {_spelt(own)}" for name, own in stated.items()]
+
+
+def description(model: Models, data: Panel | Aggregate) -> list[str]:
+    if isinstance(model, Model):
+        formulas = _formulas(model, with_price=False)
+    else:
+        formulas = [" | ".join([f"model {label}", *_formulas(own, with_price=True)]) for label, own in model.items()]
     notes = data._tables.notes if isinstance(data, Panel) else ()
     return [repr(data).partition("(")[2].removesuffix(")"), *notes, *formulas]
 
 
-def heading(origin: str, model: Model, data: Panel | Aggregate) -> str:
+def heading(origin: str, model: Models, data: Panel | Aggregate) -> str:
     return "\n".join([origin, *(line for line in description(model, data) if line != f"{origin}.")])
 
 
@@ -51,6 +66,10 @@ def _range(low: float | None, high: float | None) -> str:
     return f"[{'-inf' if low is None else low}, {'inf' if high is None else high}]"
 
 
+def aligned_by_model(comparison: Comparison, rows: Rows) -> str:
+    return "\n\n".join(map(aligned, table_parts(comparison, rows)))
+
+
 def header_row(comparison: Comparison) -> list[str]:
     return ["", *(f"{label} " for label in comparison.table.index)]
 
@@ -61,13 +80,12 @@ def estimate_rows(comparison: Comparison, only_price: bool = False) -> tuple[Row
     remarks = ["Estimates use the whole panel. Standard errors, in parentheses, are clustered by consumer."]
     if not comparison.fits:
         return [], remarks
-    first = next(iter(comparison.fits.values()))
-    encoding = first._tastes.encoding
-    terms = [encoding.terms[term] for term in encoding.priced] if only_price else _shown_terms(first)
+    fits, shown = comparison.fits.values(), price_terms if only_price else _shown_terms
+    terms = list(dict.fromkeys(term for fit in fits for term in shown(fit)))
     kinds: dict[str, list[str]] = {}
     for label, fit in comparison.fits.items():
         kinds.setdefault(fit._error_note, []).append(label)
-    if len(kinds) > 1 or first.second_step is not None:
+    if len(kinds) > 1 or any(fit.second_step is not None for fit in fits):
         notes = [note if len(kinds) == 1 else f"{', '.join(labels)}: {note}" for note, labels in kinds.items()]
         remarks = [" ".join(["Estimates use the whole panel.", *notes])]
     for term in terms:
@@ -79,9 +97,9 @@ def estimate_rows(comparison: Comparison, only_price: bool = False) -> tuple[Row
         rows += [[term], *with_errors("mean", mean, mean_error, decimals)]
         if (spread > 0).any():
             rows += with_errors("spread", spread, spread_error, decimals)
-    if len(terms) < len(first.coefficients):
+    if hidden := {term for fit in fits for term in fit.coefficients.index} - set(terms):
         kind = "other coefficients" if only_price else "category levels"
-        remarks.append(f"{len(first.coefficients) - len(terms)} {kind} are not shown; --out writes all.")
+        remarks.append(f"{len(hidden)} {kind} are not shown; --out writes all.")
     return rows, remarks
 
 
@@ -104,6 +122,8 @@ def score_rows(comparison: Comparison) -> tuple[Rows, list[str]]:
         remarks.append(
             f"For new consumers it is that of all choices, in {folds} groups, each from a fit to the others."
         )
+    if rows and not isinstance(comparison._model, Model):
+        remarks.append("All models are scored on the same choices, and each gap is to the best of them all.")
     return rows, remarks
 
 
@@ -118,7 +138,8 @@ def comparison_text(comparison: Comparison, *, only_price: bool = False) -> str:
     (estimates, remarks), (scores, more) = estimate_rows(comparison, only_price), score_rows(comparison)
     rows = [header_row(comparison), *estimates, ["performance"], *scores, *status_rows(comparison)]
     verdict = ["", "Verdict", *map(paragraph, comparison._verdict)] if comparison._verdict else []
-    return "\n".join([aligned(rows), "", *map(paragraph, remarks + more + method_remarks(comparison.fits)), *verdict])
+    remarks += more + method_remarks(comparison.fits)
+    return "\n".join([aligned_by_model(comparison, rows), "", *map(paragraph, remarks), *verdict])
 
 
 def method_remarks(fits: dict[str, Fit]) -> list[str]:

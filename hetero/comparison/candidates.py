@@ -1,0 +1,122 @@
+"""The models of a comparison, each with its methods, however the user lists them."""
+
+import difflib
+from collections.abc import Iterable, Iterator, Mapping
+from dataclasses import dataclass, field
+from typing import Any, NamedTuple
+
+from hetero.blp.estimator import BLP
+from hetero.data.panel import Panel, tables_of
+from hetero.errors import ModelError, listing, naming_model, suggestion
+from hetero.model.model import Model
+from hetero.model.spelling import named_as_in
+from hetero.runs.methods import Method, Methods, labelled_methods
+from hetero.runs.registry import DEFAULT_METHODS, ESTIMATORS
+
+SEPARATOR = "/"  # between a model's label and a method's
+_NEAR_MISS = 0.8  # similarity at which a key passes for a model's label, misspelt
+
+
+@dataclass(frozen=True)
+class Defaults:
+    """A model's default methods, with `tuned` ones in place of those with the same label, or else after them."""
+
+    tuned: Mapping[str, Method] = field(default_factory=dict)
+
+
+Models = Model | Mapping[str, Model]
+MethodsOfModels = Methods | Defaults | Mapping[str, Methods | Defaults]
+
+
+class Candidate(NamedTuple):
+    label: str  # empty for a model that was given alone
+    model: Model
+    panel: Panel  # spelt as the model spells it
+    methods: dict[str, Method]  # by row of the comparison's table
+
+    @property
+    def reads_shares(self) -> bool:
+        return self.model.instruments is not None or any(isinstance(own, BLP) for own in self.methods.values())
+
+
+def default_methods(model: Model, panel: Panel) -> list[str]:
+    """Those of a model for which none were stated, in Python or on the command line."""
+    return DEFAULT_METHODS
+
+
+def labelled_models(models: Models) -> dict[str, Model]:
+    if not isinstance(models, Mapping):
+        if not isinstance(models, Model):
+            raise ModelError(
+                f"The first argument must be a hetero.Model, not {type(models).__name__}. To compare several, map a "
+                "label to each, as in {'plain': model, 'brands': other}."
+            )
+        return {"": models}
+    if not models:
+        raise ModelError("The mapping of models is empty. Give each a label, as in {'plain': model, 'brands': other}.")
+    for label, model in models.items():
+        if not isinstance(label, str) or not label.strip() or SEPARATOR in label:
+            raise ModelError(
+                f"A model's label must be text without '{SEPARATOR}', such as 'brands', not {label!r}. Rename it."
+            )
+        if not isinstance(model, Model):
+            raise ModelError(
+                f"Model '{label}' must be a hetero.Model, such as hetero.Model('price + size'), not "
+                f"{type(model).__name__}."
+            )
+    return dict(models)
+
+
+def make_candidates(models: Models, panel: Panel, methods: MethodsOfModels, seed: int) -> list[Candidate]:
+    labelled, tables, candidates = labelled_models(models), tables_of(panel), []
+    stated = _methods_by_model(list(labelled), methods) if isinstance(models, Mapping) else {"": methods}
+    for label, model in labelled.items():
+        with naming_model(label):
+            spelt = Panel(named_as_in(model, tables))
+            own = _estimators(model, spelt, stated[label], seed)
+        prefix = label + SEPARATOR if label else ""
+        candidates.append(Candidate(label, model, spelt, {prefix + name: method for name, method in own.items()}))
+    return candidates
+
+
+def _estimators(model: Model, panel: Panel, methods: Methods | Defaults, seed: int) -> dict[str, Method]:
+    methods = Defaults() if methods is None else methods
+    if isinstance(methods, Defaults):
+        return labelled_methods(default_methods(model, panel), seed) | dict(methods.tuned)
+    if not isinstance(methods, Iterable | Method):
+        raise ModelError(f"methods must be names or estimators, as in ['logit', hetero.CSS()], not {methods!r}.")
+    return labelled_methods(methods, seed)
+
+
+def _methods_by_model(labels: list[str], methods: MethodsOfModels) -> dict[str, Any]:
+    """A mapping with any model's label among its keys is by model. Anything else applies to every model."""
+    if not isinstance(methods, Mapping):
+        return dict.fromkeys(labels, list(methods) if isinstance(methods, Iterator) else methods)
+    if not _is_meant_by_model(methods, labels):
+        return dict.fromkeys(labels, methods)
+    for key in methods:
+        if key not in labels:
+            raise ModelError(
+                f"methods has the key '{key}', which is no model's label. {suggestion(key, labels)} Either every key "
+                "is a model's label, or every key is a label of your own for one method, unlike any model's."
+            )
+    if missing := [label for label in labels if label not in methods]:
+        raise ModelError(
+            f"methods gives none for model {listing(missing)}. Add that key, with its methods or None for the default."
+        )
+    return dict(methods)
+
+
+def _is_meant_by_model(methods: Mapping[str, object], labels: list[str]) -> bool:
+    """Also if the keys are all misspelt, so that this is said."""
+    if any(key in labels or not _is_one_method(own) for key, own in methods.items()):
+        return True
+    lowercase = [label.lower() for label in labels]
+    return bool(methods) and all(
+        key not in ESTIMATORS and difflib.get_close_matches(str(key).lower(), lowercase, cutoff=_NEAR_MISS)
+        for key in methods
+    )
+
+
+def _is_one_method(value: object) -> bool:
+    return "," not in value if isinstance(value, str) else isinstance(value, Method)

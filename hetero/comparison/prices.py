@@ -1,0 +1,35 @@
+"""Which fits have a price, when their models differ."""
+
+from collections.abc import Mapping
+
+from hetero.errors import listing
+from hetero.files.column_names import folded
+from hetero.results.fit import Fit
+
+
+def models_differ(fits: Mapping[str, Fit]) -> bool:
+    models = [fit.model for fit in fits.values()]
+    return any(model != models[0] for model in models)
+
+
+def priced_fits(fits: Mapping[str, Fit]) -> dict[str, Fit]:
+    """If none has a price, all of them, so that whatever needs one says so."""
+    return {label: fit for label, fit in fits.items() if fit.model.price is not None} or dict(fits)
+
+
+def price_columns(fits: Mapping[str, Fit]) -> list[str]:
+    """Each once, however it is spelt."""
+    return list({folded(fit.model.price): fit.model.price for fit in fits.values() if fit.model.price}.values())
+
+
+def price_caveats(fits: Mapping[str, Fit]) -> list[str]:
+    """What a reader must know of figures that set the `priced_fits` side by side."""
+    priced, columns, caveats = priced_fits(fits), price_columns(fits), []
+    if unpriced := [label for label in fits if label not in priced]:
+        caveats.append(f"Elasticities and welfare leave out {', '.join(unpriced)}, whose model names no price.")
+    if len(columns) > 1:
+        caveats.append(
+            f"The models name different price columns ({listing(columns)}). Each one's elasticities, taxes and "
+            "amounts of money refer to its own."
+        )
+    return caveats

@@ -1,0 +1,47 @@
+"""Tables and figures with a column for each method, in one part for each model if they would be too wide."""
+
+from collections.abc import Iterable
+
+from hetero.comparison.candidates import SEPARATOR
+from hetero.comparison.compare import Comparison
+from hetero.model.model import Model
+from hetero.report.tables import Rows
+
+_MOST_SIDE_BY_SIDE = 6  # labels such as "brands/parametric" that fit across a page
+
+
+def label_groups(comparison: Comparison, labels: Iterable[str]) -> dict[str, list[str]]:
+    """By model, or all under an empty key if they can stay together."""
+    labels = list(labels)
+    if isinstance(comparison._model, Model) or len(labels) <= _MOST_SIDE_BY_SIDE:
+        return {"": labels}
+    groups: dict[str, list[str]] = {}
+    for label in labels:
+        groups.setdefault(label.partition(SEPARATOR)[0], []).append(label)
+    return groups if len(groups) < len(labels) else {"": labels}  # parts of one column would compare nothing
+
+
+def table_parts(comparison: Comparison, rows: Rows) -> list[Rows]:
+    """The first of the `rows` holds the comparison's labels. A part has its model's label in the corner."""
+    header, *body = rows
+    groups = label_groups(comparison, header[1:])
+    if "" in groups:
+        return [rows]
+    parts = []
+    for model, labels in groups.items():
+        columns = [0, *(header.index(label, 1) for label in labels)]
+        own = [[row[column] for column in columns] if len(row) > 1 else row for row in body]
+        methods = [label.partition(SEPARATOR)[2] for label in labels]
+        parts.append([[f"model {model}", *methods], *_without_empty_sections(own)])
+    return parts
+
+
+def _without_empty_sections(rows: Rows) -> Rows:
+    """Such as that of a term which only other models have."""
+    sections: list[Rows] = [[]]
+    for row in rows:
+        if len(row) == 1:
+            sections.append([])
+        sections[-1].append(row)
+    filled = (own for own in sections if any(cell.strip() != "-" for row in own for cell in row[1:]))
+    return [row for own in filled for row in own]

@@ -10,14 +10,15 @@ from typing import TYPE_CHECKING, Any
 
 import typer
 
-from hetero.cli.inputs import DATA_ARGUMENT, load_methods, load_problem
+from hetero.cli.inputs import DATA_ARGUMENT, load_compared_methods, load_problem
 from hetero.cli.options import command, option, spare_inputs
 from hetero.cli.output import command_line, replacing_results, say, with_warnings
 from hetero.cli.scenarios import ScenarioOptions, check_scenarios, is_wanted, market_options, stated_scenarios
 from hetero.errors import DataError
 
 if TYPE_CHECKING:
-    from hetero import Model, Panel, Report
+    from hetero import Panel, Report
+    from hetero.comparison.candidates import Models
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -26,9 +27,9 @@ class CompareOptions(ScenarioOptions):
     folds: option(int, "Cross-validate in this many folds, for known and for new consumers.", "Methods") = None
 
 
-@command(CompareOptions, DATA_ARGUMENT)
+@command(CompareOptions, DATA_ARGUMENT, several_models=True)
 def compare(source: str | None, options: CompareOptions) -> None:
-    """Fit every method to a panel and show them side by side.
+    """Fit every method to a panel and show them side by side. A study file may hold several models.
 
     Example: hetero compare data.csv --consumer id --occasion chid --product alt --choice choice
     --utility "pf + cl + loc" --random "pf + cl" --methods logit,hs,css --set css.groups=4 --out results/
@@ -41,7 +42,7 @@ def compare(source: str | None, options: CompareOptions) -> None:
 
 
 def run_comparison(
-    load: Callable[[], tuple["Model", "Panel", str]],
+    load: Callable[[], tuple["Models", "Panel", str]],
     options: ScenarioOptions,
     holdout: float,
     scenarios: dict[str, Any] | None,
@@ -51,7 +52,7 @@ def run_comparison(
     only_price: bool = False,
     saved_panel: tuple[Path, str] | None = None,
 ) -> None:
-    """`load` gives the model, the panel and their origin. Elasticities are printed unless `scenarios` is None.
+    """`load` gives the models, the panel and their origin. Elasticities are printed unless `scenarios` is None.
 
     `saved_panel` is a file, and the name that it takes once the results are whole.
     """
@@ -63,7 +64,7 @@ def run_comparison(
     from hetero.report.document import Report
     from hetero.report.folder import RESULT_FILES, write_results
 
-    methods = load_methods(options.methods, options, options.seed)
+    methods = load_compared_methods(options.methods, options)
     model, panel, origin = load()
     if options.out is not None:
         spare_inputs(source, options, [options.out / name for name in RESULT_FILES])

@@ -17,7 +17,7 @@ _EXAMPLE_SCENARIOS = {
 }
 
 
-@command(ScenarioOptions, DATA_ARGUMENT)
+@command(ScenarioOptions, DATA_ARGUMENT, several_models=True)
 def counterfactual(source: str | None, options: ScenarioOptions) -> None:
     """Fit every method, and show its elasticities and what it predicts for mergers, new products or taxes.
 
@@ -26,6 +26,6 @@ def counterfactual(source: str | None, options: ScenarioOptions) -> None:
     scenarios = stated_scenarios(options)
     if source is None and options.data is None:
         scenarios = scenarios or _EXAMPLE_SCENARIOS
-        if options.utility is None and options.random is None and options.bounds is None:
+        if options.utility is None and options.random is None and options.bounds is None and not options.models:
             options = replace(options, bounds=_EXAMPLE_BOUNDS)
     run_comparison(lambda: load_problem(source, options), options, 0, scenarios, source=source, only_price=True)

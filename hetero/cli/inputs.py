@@ -1,18 +1,19 @@
 # mypy: disable-error-code="valid-type"
 """From options to a panel, a model and estimators."""
 
-from dataclasses import dataclass, fields
+from dataclasses import dataclass, fields, replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 from zipfile import is_zipfile
 
 from hetero.cli.options import Options, as_items, option, toml_value
-from hetero.errors import ModelError, suggestion
+from hetero.errors import ModelError, naming_model, suggestion
 
 if TYPE_CHECKING:
     import pandas as pd
 
     from hetero import Aggregate, Model, Panel
+    from hetero.comparison.candidates import MethodsOfModels, Models
     from hetero.estimators.base import BaseEstimator
 
 DATA_ARGUMENT = "A table (CSV, Parquet, Stata, Excel), a saved panel, or a study file (.toml). Default: embedded data."
@@ -88,8 +89,34 @@ def load_model(options: PanelOptions, default: "Model | None") -> "Model":
     return Model(**vars(default) | {name: value for name, value in stated.items() if value is not None})
 
 
-def load_problem(source: str | None, options: PanelOptions) -> tuple["Model", "Panel", str]:
-    """The model, the panel, and where it came from."""
+def load_models(options: PanelOptions, default: "Model | None") -> "Models":
+    """Those of a study's `[models]`, for which the other options are defaults, or else the only one."""
+    if not options.models:
+        return load_model(options, default)
+    models = {}
+    for label, table in options.models.items():
+        own = replace(options, **{name: value for name, value in table.items() if name != "methods"})
+        with naming_model(label):
+            if own.utility is None:
+                raise ModelError('It needs a utility, as in utility = "price + size", in its table or at the top.')
+            try:
+                models[label] = load_model(own, None)
+            except ModelError as error:
+                raise ModelError(f"{error}{_inheritance(options, table)}") from None
+    return models
+
+
+def _inheritance(options: PanelOptions, table: dict[str, Any]) -> str:
+    from hetero import Model
+
+    names = [own.name for own in fields(Model) if own.name not in ("utility", *table) and getattr(options, own.name)]
+    if not names:
+        return ""
+    return f' It takes {", ".join(names)} from the top level. To do without one, give it "" in the model\'s table.'
+
+
+def load_problem(source: str | None, options: PanelOptions) -> tuple[Any, "Panel", str]:
+    """The model, the panel, and where it came from. Only a command that takes several models can get a mapping."""
     if options.layout in SHARE_LAYOUTS:
         raise ModelError(
             f"This command needs consumers' choices, and the {options.layout} layout has none. Use hetero fit, or "
@@ -98,7 +125,7 @@ def load_problem(source: str | None, options: PanelOptions) -> tuple["Model", "P
     return load_data(source, options)
 
 
-def load_data(source: str | None, options: PanelOptions) -> tuple["Model", Any, str]:
+def load_data(source: str | None, options: PanelOptions) -> tuple[Any, Any, str]:
     """As `load_problem`, but the data may be an `Aggregate`."""
     from hetero import Panel, datasets, load
     from hetero.files.archive import is_archive
@@ -106,7 +133,7 @@ def load_data(source: str | None, options: PanelOptions) -> tuple["Model", Any, 
     if source is not None and options.data is not None:
         raise ModelError("Name the file of choices once: as the argument, or with --data.")
     path = options.data if source is None else Path(source)
-    model = load_model(options, datasets.soft_drinks_model() if path is None else None)
+    model = load_models(options, datasets.soft_drinks_model() if path is None else None)
     # A .zip file that cannot be opened is most likely a saved panel that was cut short.
     if path is not None and not is_archive(path) and (path.suffix.lower() != ".zip" or is_zipfile(path)):
         return model, _read_data(path, options), path.name
@@ -155,9 +182,43 @@ def load_methods(
     labels: str | list[str] | None, options: Options, seed: int | None, also_run: str | None = None
 ) -> dict[str, "BaseEstimator"]:
     """A label is a method's name, or any name whose tuning has a `method`. `--set` may tune `also_run` too."""
-    from hetero.runs.registry import DEFAULT_METHODS, make_estimator
+    from hetero.runs.registry import DEFAULT_METHODS
 
-    labels = None if labels is None else as_items(labels)
+    labels = None if labels is None else _listed(labels)
+    tuning = _tuning(options, labels, also_run)
+    if labels is None:
+        labels = list(dict.fromkeys([*DEFAULT_METHODS, *(label for label in tuning if label != also_run)]))
+    return _estimators(labels, tuning, seed)
+
+
+def load_compared_methods(labels: str | list[str] | None, options: PanelOptions) -> "MethodsOfModels":
+    """As `compare` takes them, by model if there are several. Where none are stated, it chooses the defaults."""
+    from hetero.comparison.candidates import Defaults
+
+    stated: dict[str, list[str] | None] = {}
+    for model, table in (options.models or {"": {}}).items():
+        with naming_model(model):
+            own = table.get("methods", labels)
+            stated[model] = None if own is None else _listed(own)
+    listed = [label for own in stated.values() for label in own or ()]
+    tuning = _tuning(options, None if None in stated.values() else listed)
+    defaults = Defaults(_estimators(list(tuning), tuning, options.seed))
+    methods: dict[str, dict[str, BaseEstimator] | Defaults] = {}
+    for model, own in stated.items():
+        with naming_model(model):
+            methods[model] = defaults if own is None else _estimators(own, tuning, options.seed)
+    return methods if options.models else methods[""]
+
+
+def _listed(labels: str | list[str]) -> list[str]:
+    listed = [str(label) for label in as_items(labels)]
+    if len(set(listed)) < len(listed):
+        raise ModelError("A method is listed twice. To run two versions, give one its own label.")
+    return listed
+
+
+def _tuning(options: Options, labels: list[str] | None, also_run: str | None = None) -> dict[str, dict[str, Any]]:
+    """A study's tables with `--set` applied, which may tune only the `labels`, if any are stated."""
     tuning = {label: dict(table) for label, table in options.tuning.items()}
     for setting in options.set or []:
         key, equals, value = (part.strip() for part in setting.partition("="))
@@ -167,13 +228,15 @@ def load_methods(
         if labels is not None and label not in (*labels, also_run):
             raise ModelError(f"--set tunes '{label}', which is not being run. {suggestion(label, labels)}")
         tuning.setdefault(label, {})[name.replace("-", "_")] = toml_value(value)
-    if labels is None:
-        labels = list(dict.fromkeys([*DEFAULT_METHODS, *(label for label in tuning if label != also_run)]))
-    if len(set(map(str, labels))) < len(labels):
-        raise ModelError("A method is listed twice. To run two versions, give one its own label.")
+    return tuning
+
+
+def _estimators(labels: list[str], tuning: dict[str, dict[str, Any]], seed: int | None) -> dict[str, "BaseEstimator"]:
+    """Tuning that no label uses is checked too."""
+    from hetero.runs.registry import make_estimator
+
     estimators = {}
-    for label in map(str, dict.fromkeys([*labels, *tuning])):
-        own = tuning.get(label, {})
-        name = str(own.pop("method", label))
-        estimators[label] = make_estimator(name, own, seed)
-    return {label: estimators[label] for label in map(str, labels)}
+    for label in dict.fromkeys([*labels, *tuning]):
+        own = dict(tuning.get(label, {}))
+        estimators[label] = make_estimator(str(own.pop("method", label)), own, seed)
+    return {label: estimators[label] for label in labels}

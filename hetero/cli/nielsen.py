@@ -6,7 +6,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from hetero.cli.compare import CompareOptions, run_comparison
-from hetero.cli.inputs import load_methods, load_model, read_file
+from hetero.cli.inputs import load_compared_methods, load_models, read_file
 from hetero.cli.options import as_items, command, option, toml_value
 from hetero.cli.output import replacing_results, say
 from hetero.cli.scenarios import stated_scenarios
@@ -18,6 +18,7 @@ if TYPE_CHECKING:
 PANEL_FILE = "panel.zip"
 _NEXT_PANEL = "next-panel.zip"
 _METHODS = "logit,parametric,fg,css"
+_FOLDER_ARGUMENT = "The folder into which the Kilts archives were unpacked, or a study file (.toml)."
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -58,7 +59,7 @@ class NielsenOptions(CompareOptions):
     agents: None = None
 
 
-@command(NielsenOptions, "The folder into which the Kilts archives were unpacked, or a study file (.toml).")
+@command(NielsenOptions, _FOLDER_ARGUMENT, several_models=True)
 def nielsen(source: str | None, options: NielsenOptions) -> None:
     """From the Kilts Center's Consumer Panel files to a saved panel, estimates, scenarios and a report.
 
@@ -67,6 +68,7 @@ def nielsen(source: str | None, options: NielsenOptions) -> None:
     Example: hetero nielsen kilts/ --module 1303 --years 2019 --dma 501 --flavours "{tuna='TUNA'}" --out results/
     """
     from hetero import read_kilts
+    from hetero.comparison.candidates import labelled_models
     from hetero.comparison.counterfactuals import chosen_market
     from hetero.comparison.standard_scenarios import standard_scenarios
     from hetero.files.writing import prepare_folder
@@ -78,9 +80,9 @@ def nielsen(source: str | None, options: NielsenOptions) -> None:
         raise ModelError("Give the product module and a folder for the results, as in --module 1303 --out results/.")
     options = replace(options, methods=options.methods or _METHODS, price=options.price or "price")
     # A faulty option should not wait for the files.
-    load_methods(options.methods, options, options.seed)
-    if options.utility is not None:
-        load_model(options, None)
+    load_compared_methods(options.methods, options)
+    if options.utility is not None or options.models:
+        labelled_models(load_models(options, None))
     holdout, scenarios = 0.2 if options.holdout is None else options.holdout, stated_scenarios(options)
     require_count("folds", 1 if options.folds is None else options.folds)
     if not 0 <= holdout < 1:
@@ -107,13 +109,13 @@ def nielsen(source: str | None, options: NielsenOptions) -> None:
             records.as_json({"sample_flow": flow.astype(float)}) if options.json else f"{panel}\n\n{flow.to_string()}"
         )
         return
-    model, tables = load_model(options, _mas_model(panel, list(arguments.get("flavours", {})))), panel._tables
-    if model.instruments is None:
+    models, tables = load_models(options, _mas_model(panel, list(arguments.get("flavours", {})))), panel._tables
+    if all(model.instruments is None for model in labelled_models(models).values()):
         say("Warning: Prices are taken as exogenous. To instrument them, name an area and give --instruments hausman.")
     if not scenarios:
         scenarios = standard_scenarios(tables, chosen_market(tables, options.market), options.firm or "firm")
     run_comparison(
-        lambda: (model, panel, tables.notes[0].removesuffix(".")),
+        lambda: (models, panel, tables.notes[0].removesuffix(".")),
         options,
         holdout,
         scenarios,

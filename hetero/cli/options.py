@@ -11,9 +11,11 @@ from typing import Annotated, Any, TypeVar, get_args
 
 import typer
 
+from hetero.cli import study_models
 from hetero.errors import DataError, ModelError, suggestion
 
 STUDY_FORMAT = 1
+_FROM_STUDY = ("tuning", "models", "study")  # fields of `Options` that are no flags
 # Keys that only some commands use. The others pass over them, so that one study file serves all.
 _RUN_KEYS = (
     *("method", "methods", "holdout", "folds", "covariance", "bootstrap", "overwrite", "save"),
@@ -33,22 +35,26 @@ class Options:
     set: option(list[str], "Tune a method: css.groups=4. May be repeated.", "Methods") = None
     json: option(bool, "Print JSON in place of text.", "Output", "--json") = None
     tuning: dict[str, dict[str, Any]] = field(default_factory=dict)  # a study file's tables, by method label
+    models: dict[str, dict[str, Any]] = field(default_factory=dict)  # a study file's, each with its own options
     study: Path | None = None
 
 
 Parsed = TypeVar("Parsed", bound=Options)
 
 
-def command(kind: type[Parsed], argument: str) -> Callable[[Callable[[Any, Parsed], None]], Callable[..., None]]:
+def command(
+    kind: type[Parsed], argument: str, *, several_models: bool = False
+) -> Callable[[Callable[[Any, Parsed], None]], Callable[..., None]]:
     """Makes a Typer command of a function of (the argument, options). An argument that ends in .toml is a study."""
-    own = [entry for entry in fields(kind) if entry.name not in ("tuning", "study") and entry.type is not None]
+    own = [entry for entry in fields(kind) if entry.name not in _FROM_STUDY and entry.type is not None]
 
     def decorate(run: Callable[[Any, Parsed], None]) -> Callable[..., None]:
-        def invoke(source: str | None, **given: Any) -> None:
-            values = {}
+        def invoke(source: str | None, **flags: Any) -> None:
+            values, given = {}, {name: value for name, value in flags.items() if value not in (None, [])}
             if source is not None and source.lower().endswith(".toml"):
-                values, source = _read_study(Path(source), {entry.name: entry.type for entry in own}), None
-            run(source, kind(**values | {name: value for name, value in given.items() if value not in (None, [])}))
+                annotations = {entry.name: entry.type for entry in own}
+                values, source = _read_study(Path(source), annotations, given, several_models), None
+            run(source, kind(**values | given))
 
         keyword = inspect.Parameter.KEYWORD_ONLY
         annotation = Annotated[str | None, typer.Argument(help=argument, show_default=False, metavar="SOURCE")]
@@ -62,7 +68,8 @@ def command(kind: type[Parsed], argument: str) -> Callable[[Callable[[Any, Parse
     return decorate
 
 
-def _read_study(path: Path, annotations: dict[str, Any]) -> dict[str, Any]:
+def _read_study(path: Path, annotations: dict[str, Any], given: dict[str, Any], several_models: bool) -> dict[str, Any]:
+    """`given` holds the command line's options."""
     from hetero.files.reading import decode, read_bytes
 
     try:
@@ -71,12 +78,22 @@ def _read_study(path: Path, annotations: dict[str, Any]) -> dict[str, Any]:
         raise DataError(f"{path} is not valid TOML: {error}.") from None
     if (version := study.pop("format", STUDY_FORMAT)) != STUDY_FORMAT:
         raise DataError(f"{path} has format {version!r}, and this hetero reads format {STUDY_FORMAT}. Upgrade hetero.")
+
+    def checked(key: str, value: Any) -> Any:
+        return _checked(key, value, get_args(get_args(annotations[key.replace("-", "_")])[0])[0], path)
+
     known = [name for name in annotations if name not in ("set", "json")]
     values: dict[str, Any] = {"tuning": {}, "study": path}
     for key, value in study.items():
         name = key.replace("-", "_")
         if name in known:
-            values[name] = _checked(key, value, get_args(get_args(annotations[name])[0])[0], path)
+            values[name] = checked(key, value)
+        elif study_models.holds_models(key, value):
+            if several_models:
+                values["models"] = study_models.model_tables(value, path, checked, given)
+                study_models.mention_unused_utility(path, values["models"], study.get("utility"))
+            else:
+                study_models.require_top_level_model(path, given.get("utility", study.get("utility")))
         elif isinstance(value, dict) and name != "scenarios":
             values["tuning"][key] = value
         elif name not in _RUN_KEYS:

@@ -7,10 +7,11 @@ from typing import TYPE_CHECKING, Any
 
 from hetero.cli.inputs import METHODS_HELP, PanelOptions
 from hetero.cli.options import as_items, option, toml_value
-from hetero.errors import HeteroWarning, ModelError
+from hetero.errors import HeteroWarning, ModelError, naming_model
 
 if TYPE_CHECKING:
-    from hetero import Model, Panel
+    from hetero import Panel
+    from hetero.comparison.candidates import Models
 
 _PANEL = "Scenarios"
 
@@ -60,11 +61,16 @@ def market_options(options: ScenarioOptions) -> dict[str, Any]:
     }
 
 
-def check_scenarios(model: "Model", panel: "Panel", scenarios: dict[str, Any], options: ScenarioOptions) -> None:
+def check_scenarios(models: "Models", panel: "Panel", scenarios: dict[str, Any], options: ScenarioOptions) -> None:
     """A run on the plain logit finds a misspelt id before the slow fits."""
     from hetero import Logit
+    from hetero.comparison.candidates import labelled_models
     from hetero.comparison.counterfactuals import market_results
 
+    fits = {}
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", HeteroWarning)
-        market_results({"logit": Logit().fit(model, panel)}, scenarios, intervals=False, **market_options(options))
+        for label, model in labelled_models(models).items():
+            with naming_model(label):
+                fits[label] = Logit().fit(model, panel)
+        market_results(fits, scenarios, intervals=False, **market_options(options))

@@ -85,7 +85,7 @@ class GMMFit(Fit):
             growth[own.size - 1] = demand.share_growth(fitted.parameters) if own.with_size else 0.0
             influence = np.zeros((len(tables.weights), len(growth)))
             return Sampling(
-                influence, fitted.covariance, taste_slopes, lambda _: unmoved, fitted.degrees, False, growth
+                influence, fitted.covariance, lambda own: (taste_slopes(own), unmoved), fitted.degrees, False, growth
             )
 
         assert self._tastes.effects is not None

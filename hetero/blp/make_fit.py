@@ -22,7 +22,7 @@ from hetero.model.design import Design, build_design
 from hetero.results.effects import Effects
 from hetero.results.estimate_tables import estimate_tables
 from hetero.results.second_step import SecondStep
-from hetero.results.tastes import Tastes
+from hetero.results.tastes import SharedTastes
 
 _TYPES = 1024
 _EVEN_TYPES = 64
@@ -37,7 +37,7 @@ _POSTERIORS = "The estimates do not use consumers' histories. Their tastes and p
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
-class ScaledTastes(Tastes):
+class ScaledTastes(SharedTastes):
     """Demographics multiply some lognormal taste, by the exponential of the traits times `log_slopes`."""
 
     stored_as: ClassVar[str] = "scaled tastes"
@@ -115,7 +115,7 @@ def assemble(search: Search, inference: Inference, optimum: Optimum, panel: Pane
     }
 
 
-def _tastes(inference: Inference) -> Tastes:
+def _tastes(inference: Inference) -> SharedTastes:
     """On many more points than shares need, since a long history picks out a narrow range of them."""
     setting = inference.criterion.setting
     own, encoding, size = setting.parameters, setting.encoding, len(inference.linear)
@@ -135,7 +135,7 @@ def _tastes(inference: Inference) -> Tastes:
     consumers = setting.tables.consumers.index
     fields = encoding, types, rule.weights, consumers, np.broadcast_to(rule.weights, (len(consumers), len(types)))
     multiplied = slopes * (own.signs != 0)
-    return ScaledTastes(*fields, log_slopes=multiplied) if multiplied.any() else Tastes(*fields)
+    return ScaledTastes(*fields, log_slopes=multiplied) if multiplied.any() else SharedTastes(*fields)
 
 
 def _report(search: Search, inference: Inference, shocks: Array, mean_tastes: Array) -> SecondStep:

@@ -11,22 +11,25 @@ from hetero.errors import ModelError
 if TYPE_CHECKING:
     from hetero import Fit
 
-DESIGN_ARGUMENT = "An experiment from 1 to 5, endogenous, a study file (.toml), or with --truth a file of choices."
-_ENDOGENOUS_ONLY = ("occasions", "store_shares")
+DESIGN_ARGUMENT = (
+    "An experiment from 1 to 5, endogenous, conjoint, a study file (.toml), or with --truth a file of choices."
+)
+_NOT_OF_EXPERIMENTS = ("occasions", "store_shares")
+_TITLES = {"endogenous": "market with endogenous prices", "conjoint": "conjoint study"}
 
 
 @dataclass(frozen=True, kw_only=True)
 class DesignOptions(PanelOptions):
-    experiment: option(str, "One of Ma's experiments, 1 to 5, or endogenous, in place of the argument.", "Design") = (
-        None
-    )
+    experiment: option(str, "1 to 5, endogenous or conjoint, in place of the argument.", "Design") = None
     consumers: option(str, "How many (default: 1,000). With --truth: the file of consumers.", "Design") = None
     products: option(str, "How many in a market (default: 5). With --truth: the file of products.", "Design") = None
     markets: option(int, "How many. Default: 50.", "Design") = None
     dimensions: option(int, "How many random terms. Default: 2.", "Design") = None
     price_coefficient: option(float, "Default: -2.", "Design") = None
     tastes: option(str, 'Segments, as in "[{share=1, mean=[1, -1], covariance=0.5}]".', "Design") = None
-    occasions: option(int, "Choices per consumer and market (endogenous). Default: 10.", "Design") = None
+    occasions: option(int, "Choices per consumer and market (endogenous, 10), or in all (conjoint, 12).", "Design") = (
+        None
+    )
     store_shares: option(
         bool, "Give exact shares (endogenous). Default: yes.", "Design", "--store-shares/--no-store-shares"
     ) = None
@@ -38,11 +41,10 @@ def load_design(source: str | None, options: DesignOptions) -> tuple["int | str 
     """The arguments of `simulate`, and a heading."""
     from hetero.progress import showing_progress, task
     from hetero.report import text
-    from hetero.simulation.designs.endogenous import NAME
     from hetero.simulation.designs.experiment_tastes import SETTINGS
 
     if options.truth is not None:
-        for name in ("experiment", "markets", "dimensions", "price_coefficient", "tastes", *_ENDOGENOUS_ONLY):
+        for name in ("experiment", "markets", "dimensions", "price_coefficient", "tastes", *_NOT_OF_EXPERIMENTS):
             if getattr(options, name) is not None:
                 raise ModelError(f"{flag(name)} applies to experiments, not to --truth. Remove one of them.")
         own_tuning = [setting for setting in options.set or [] if setting.startswith(f"{options.truth}.")]
@@ -60,18 +62,19 @@ def load_design(source: str | None, options: DesignOptions) -> tuple["int | str 
     if source is not None and options.experiment is not None:
         raise ModelError("Name the experiment once: as the argument, or with --experiment.")
     experiment = toml_value(str(options.experiment if source is None else source))
-    if not isinstance(experiment, int) and experiment != NAME:
+    if not isinstance(experiment, int) and str(experiment) not in _TITLES:
         raise ModelError(
-            f"Name an experiment from 1 to 5 or '{NAME}', or give --truth METHOD to simulate from a fit to a panel."
+            f"Name an experiment from 1 to 5, {' or '.join(map(repr, _TITLES))}, or give --truth METHOD to simulate "
+            "from a fit to a panel."
         )
     shared = {entry.name for entry in fields(Options)} | {"seed", "out", "overwrite", *SETTINGS}
     for entry in fields(PanelOptions):
         if entry.name not in shared and getattr(options, entry.name) is not None:
             raise ModelError(f"{flag(entry.name)} describes a panel of your own, so it needs --truth.")
     given = {
-        name: getattr(options, name) for name in (*SETTINGS, *_ENDOGENOUS_ONLY) if getattr(options, name) is not None
+        name: getattr(options, name) for name in (*SETTINGS, *_NOT_OF_EXPERIMENTS) if getattr(options, name) is not None
     }
     settings = {name: toml_value(value) if isinstance(value, str) else value for name, value in given.items()}
     changes = "".join(f", {name} {value}" for name, value in settings.items())
-    title = "market with endogenous prices" if experiment == NAME else f"experiment {experiment} of Ma (2021)"
+    title = _TITLES.get(str(experiment), f"experiment {experiment} of Ma (2021)")
     return experiment, settings, f"Simulated {title}{changes}"

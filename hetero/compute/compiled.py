@@ -1,4 +1,4 @@
-"""How kernels are compiled, and an exponential that vectorises (numba's own does not without Intel's SVML)."""
+"""How kernels are compiled, and an exponential and a logarithm that vectorise (numba's need Intel's SVML to)."""
 
 import math
 from collections.abc import Callable
@@ -63,6 +63,38 @@ def exp(x: float) -> float:
     even = _C[2] + s * (_C[4] + s * (_C[6] + s * (_C[8] + s * (_C[10] + s * _C[12]))))
     odd = _C[3] + s * (_C[5] + s * (_C[7] + s * (_C[9] + s * (_C[11] + s * _C[13]))))
     return (1.0 + (r + s * (even + r * odd))) * _power_of_two(shifted)  # type: ignore[call-arg]
+
+
+@intrinsic
+def _split(_: Any, number: Any) -> Any:
+    """k and m with number = m 2**k and m between the roots of a half and of two, for a positive normal number."""
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        whole, real = context.get_value_type(types.int64), context.get_value_type(types.float64)
+        bits = builder.bitcast(arguments[0], whole)
+        biased = builder.lshr(builder.add(bits, whole(_ONE_BITS - _ROOT_HALF_BITS)), whole(52))
+        mantissa = builder.add(builder.sub(bits, builder.shl(biased, whole(52))), whole(_ONE_BITS))
+        # Written into the lowest bits of 2**52, since few processors convert whole numbers in vectors.
+        exponent = builder.fsub(builder.bitcast(builder.or_(biased, whole(1075 << 52)), real), real(2.0**52 + 1023))
+        return context.make_tuple(builder, signature.return_type, [exponent, builder.bitcast(mantissa, real)])
+
+    return types.UniTuple(types.float64, 2)(types.float64), generate
+
+
+_ONE_BITS, _ROOT_HALF_BITS = 0x3FF0000000000000, 0x3FE6A09E667F3BCD
+_A = tuple(2 / (2 * power + 1) for power in range(11))
+
+
+@_compiler(fastmath={"contract"}, forceinline=True)
+def log(x: float) -> float:
+    """log(x) to two units in the last place, for x from 1e-307 to 1e308, by the series of the inverse tanh."""
+    exponent, mantissa = _split(x)  # type: ignore[call-arg, var-annotated]
+    r = (mantissa - 1.0) / (mantissa + 1.0)
+    s = r * r
+    t = s * s
+    even = _A[2] + t * (_A[4] + t * (_A[6] + t * (_A[8] + t * _A[10])))
+    odd = _A[1] + t * (_A[3] + t * (_A[5] + t * (_A[7] + t * _A[9])))
+    return exponent * _LN2_HIGH + (r * (2.0 + s * (odd + s * even)) + exponent * _LN2_LOW)
 
 
 @reduction

@@ -9,7 +9,7 @@ from hetero.arrays import Array
 from hetero.estimators.base import Estimator
 from hetero.estimators.core.mean_utilities import Search
 from hetero.estimators.core.problem import Problem
-from hetero.estimators.core.solution import Solution
+from hetero.estimators.core.solution import SharedSolution
 from hetero.inference.population import Moments
 from hetero.likelihood.maximize import Bounds
 from hetero.likelihood.type_table import Table
@@ -27,7 +27,7 @@ class Logit(Estimator):
     name: ClassVar[str] = "logit"
     _needs_random_terms: ClassVar[bool] = False
 
-    def _solve(self, problem: Problem) -> Solution:
+    def _solve(self, problem: Problem) -> SharedSolution:
         design = problem.design
         search = Search(lambda coefficients: Table.rigid(coefficients[None], problem.size), Bounds.none(problem.size))
         optimum = problem.fit_logit(self.max_iterations, with_scores=True)
@@ -37,7 +37,7 @@ class Logit(Estimator):
             tastes = coefficients[: design.n_terms] + shift + design.demographic_shifts(coefficients)
             return Moments(tastes, np.zeros((1, design.n_terms)), {})
 
-        return Solution(
+        return SharedSolution(
             optimum=optimum,
             moments=moments,
             table=search.table_of(optimum.parameters),

@@ -9,7 +9,7 @@ import numpy as np
 from scipy import sparse
 
 from hetero.arrays import Array
-from hetero.compute.compiled import exp, kernel, step
+from hetero.compute.compiled import dot, exp, kernel, step
 from hetero.model.design import Design
 
 
@@ -144,3 +144,32 @@ def derivatives(
                 pair = information[max(term[q], term[r]), min(term[q], term[r])]
                 curvature[cohorts.parameter[u, q], cohorts.parameter[u, r]] += multiplier[q] * multiplier[r] * pair
     return value
+
+
+@kernel
+def each_consumer(
+    design: Design, rows: Rows, consumers: Array, tastes: Array, logs: Array, gradient: Array, information: Array
+) -> None:
+    """At one row of `tastes` each. `logs` and `gradient` come in as the chosen rows' summed effects and attributes."""
+    most_rows = most_visits = 0
+    for i in consumers:
+        visited, n_rows = design.visit_set[design.visit_starts[i] : design.visit_starts[i + 1]], 0
+        for t in visited:
+            n_rows += design.set_starts[t + 1] - design.set_starts[t]
+        most_rows, most_visits = max(most_rows, n_rows), max(most_visits, len(visited))
+    odds, shifts, mean = np.empty(most_rows), np.empty(most_visits), np.zeros(tastes.shape[1])
+    for n in range(len(consumers)):
+        first_visit, used = design.visit_starts[consumers[n]], 0
+        visited = design.visit_set[first_visit : design.visit_starts[consumers[n] + 1]]
+        own_gradient, own_information = gradient[n], information[n]
+        logs[n] += dot(own_gradient, tastes[n])
+        _exponentiate(rows, design.set_starts, visited, tastes[n], odds, shifts)
+        for position in range(len(visited)):
+            first, last = design.set_starts[visited[position]], design.set_starts[visited[position] + 1]
+            count, set_odds = design.visit_count[first_visit + position], odds[used : used + last - first]
+            total = _add_set(rows, rows.starts[first : last + 1], set_odds, count, mean, own_gradient, own_information)
+            logs[n] -= count * (shifts[position] + np.log(total))
+            used += last - first
+        for k in range(len(mean)):
+            for other in range(k):
+                own_information[other, k] = own_information[k, other]

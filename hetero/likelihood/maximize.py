@@ -65,11 +65,13 @@ def maximize(
     tolerance: float = GAIN_TOLERANCE,
     refresh: int = 1,
     guess: Array | None = None,
+    noise: float = 0.0,
 ) -> Optimum:
     """Climbs from `start`; no accepted step lowers the objective by more than rounding.
 
     Exact curvature is asked for every `refresh` steps, with BFGS updates between. `guess` stands in for the first one.
-    Convergence is always judged on exact curvature.
+    Convergence is always judged on exact curvature. A simulated objective's values may disagree with its gradients by
+    about `noise`, so steps that promise less are judged by the gradients at their ends.
     """
     parameters = bounds.clip(start)
     point = objective(parameters, guess is None)
@@ -103,8 +105,10 @@ def maximize(
             continue
         trial = objective(trial_parameters, age + 1 >= refresh)
         # Near the top, changes drown in rounding; the allowance lets the gradient finish the job.
-        noise = _ROUNDING * (1 + abs(point.value))
-        ratio = (trial.value - point.value + noise) / (predicted + noise)
+        rounding, gain = _ROUNDING * (1 + abs(point.value)), trial.value - point.value
+        if predicted < noise and gain > -noise:
+            gain = 0.5 * (gradient + trial.gradient) @ step
+        ratio = (gain + rounding) / (predicted + rounding)
         if not ratio > 0.25:
             radius = length / 4
         elif ratio > 0.75:

@@ -27,6 +27,9 @@ _UNUSED = {"estimates": "on_statistics", "table": "bend"}  # nothing was compute
 
 def read_fit(manifest: dict[str, Any], read: Callable[[str], bytes]) -> Fit:
     fit = _upgraded("fit", unpack(manifest["fit"], manifest["objects"], read, _upgraded))
+    fit.fields["simulation_error"] = fit.fields["tastes"].fields["covariance"] = None
+    if fit.fields["response"] is not None:
+        fit.fields["response"].fields["tastes"] = fit.fields["tastes"]
     if "search" in fit.fields:
         fit.kind = "blp fit"
     if fit.fields["chosen_errors"] is not None:

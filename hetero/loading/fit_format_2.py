@@ -20,12 +20,15 @@ from hetero.likelihood.type_table import Table
 from hetero.model.encoding import Encoding, Traits
 from hetero.model.formula import parse
 from hetero.model.model import Model
+from hetero.own_draws.link import Curve, Link
+from hetero.own_draws.normals import Normals
 from hetero.results.effects import Effects
 from hetero.results.fit import ChosenErrors, Fit
-from hetero.results.response import Response
+from hetero.results.own_tastes import OwnTastes
+from hetero.results.response import OwnResponse, SharedResponse
 from hetero.results.second_step import SecondStep
 from hetero.results.stored_form import RECORDS
-from hetero.results.tastes import ShareModel, Tastes
+from hetero.results.tastes import SharedTastes, ShareModel
 from hetero.runs.registry import ESTIMATORS
 
 
@@ -43,14 +46,19 @@ _MAKERS: dict[str, Callable[..., Any]] = {
     "model": Model,
     "encoding": Encoding,
     "traits": _traits,
-    "tastes": Tastes,
+    "tastes": SharedTastes,
+    "own tastes": OwnTastes,
+    "normals": Normals,
+    "link": Link,
+    "curve": Curve,
     "share model": ShareModel,
     "effects": Effects,
     "estimates": Estimates,
     "linearised": Linearised,
     "shift": Shift,
     "chosen errors": ChosenErrors,
-    "response": Response,
+    "response": SharedResponse,
+    "own response": OwnResponse,
     "table": Table,
     "blp fit": GMMFit,
     "scaled tastes": ScaledTastes,

@@ -9,11 +9,13 @@ import pandas as pd
 from scipy import sparse
 
 from hetero.arrays import Array
+from hetero.compute.threads import in_parallel
 from hetero.errors import HeteroWarning
 from hetero.markets.accounts import Accounts
 from hetero.markets.economy import Economy
 
 _STEP = 1e-6
+_SITES_AT_ONCE = 64
 
 
 class Sampling(NamedTuple):
@@ -21,8 +23,7 @@ class Sampling(NamedTuple):
 
     influence: Array  # (N, D) of each consumer
     covariance: Array  # (D, D) that is not the consumers'
-    tastes: Callable[[int], Array]  # (A, K) the derivative in one direction
-    weights: Callable[[int], sparse.csr_array]  # (N, A) that of `Population.weights`
+    slopes: Callable[[int], tuple[Array, sparse.csr_array]]  # in one direction: of (A, K) tastes and (N, A) weights
     degrees: int
     is_sample: bool = True  # whether the consumers stand for others, or are the population
     share_growth: Array | None = None  # (D,) of all observed shares, if the market's size is estimated
@@ -61,22 +62,17 @@ def sum_influences(
     used = np.flatnonzero(sampling.influence.any(axis=0) | sampling.covariance.any(axis=0)).tolist()
     size, n_groups = len(accounts[0].values), members.shape[1]
     influence, slopes = np.zeros((len(members), size)), np.zeros((len(sampling.covariance), size))
+    for first in range(0, len(sites), _SITES_AT_ONCE):
+        some = slice(first, first + _SITES_AT_ONCE)
+        slopes[used] += _slopes(population, sampling, used, sites[some], accounts[some], members)
     for site, own in zip(sites, accounts, strict=True):
-        by_agent, occasions = own.by_agent(), (members * site.occasions[:, None]).T
-        groups = (occasions @ population.weights)[:, site.agents]
-        base, tastes = own.total(by_agent, groups), site.observed.demand.tastes
-        for direction in used:
-            slopes[direction] += own.total(by_agent, (occasions @ sampling.weights(direction))[:, site.agents])
-            if (change := sampling.tastes(direction)[site.agents]).any():
-                slopes[direction] += (own.total(own.by_agent(tastes + _STEP * change), groups) - base) / _STEP
-
         if sampling.share_growth is not None:
             slopes += np.outer(sampling.share_growth, own.share_multipliers @ site.observed.choices.quantities)
         if not sampling.is_sample:
             continue
 
         weights = population.weights[:, site.agents]
-        before, after, equations = (site.occasions[:, None] * (weights @ part.T) for part in by_agent)
+        before, after, equations = (site.occasions[:, None] * (weights @ part.T) for part in own.by_agent())
         for first, part in ((0, before), (size // 2, after)):
             influence[:, first : first + n_groups] += members * part[:, :1]
             influence[:, first + n_groups : first + size // 2 - 1] += part[:, 1:]
@@ -88,3 +84,28 @@ def sum_influences(
             shares = site.observed.choices.quantities / site.occasions.sum()
             influence += (site.bought.toarray() - np.outer(site.occasions, shares)) @ own.share_multipliers.T
     return influence + sampling.influence @ slopes, slopes.T @ sampling.covariance @ slopes
+
+
+def _slopes(
+    population: Population,
+    sampling: Sampling,
+    directions: list[int],
+    sites: list[Site],
+    accounts: list[Accounts],
+    members: Array,
+) -> Array:
+    """(directions, sums) of the sums over these markets."""
+    occasions = [(members * site.occasions[:, None]).T for site in sites]
+    groups = [(own @ population.weights)[:, site.agents] for site, own in zip(sites, occasions, strict=True)]
+    by_agent = [own.by_agent() for own in accounts]
+
+    def along(direction: int) -> Array:
+        (tastes, weights), slope = sampling.slopes(direction), np.zeros(len(accounts[0].values))
+        for site, own, present, group, before in zip(sites, accounts, occasions, groups, by_agent, strict=True):
+            slope += own.total(before, (present @ weights)[:, site.agents])
+            if (change := tastes[site.agents]).any():
+                after = own.by_agent(site.observed.demand.tastes + _STEP * change)
+                slope += (own.total(after, group) - own.total(before, group)) / _STEP
+        return slope
+
+    return np.reshape(in_parallel(along, directions), (len(directions), len(accounts[0].values)))

@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 from matplotlib.axes import Axes
 from matplotlib.ticker import MaxNLocator, PercentFormatter
+from scipy import sparse
 
 from hetero.arrays import Array
 from hetero.data.panel import Panel
@@ -115,7 +116,7 @@ def histograms(
 
 
 def _histogram(axis: Axes, fit: Fit, values: Array, shares: Array, edges: Array) -> None:
-    heights = bar_heights(values, shares, edges, on_grid=fit.method in _ON_GRIDS)
+    heights = bar_heights(values, shares, edges, on_grid=fit.method in _ON_GRIDS and "draws" not in fit.settings)
     axis.stairs(heights, edges, fill=True, color=colour(fit.method))
     axis.axvline(np.clip(values @ shares, edges[0], edges[-1]), color="black", linewidth=0.8, linestyle="--")
     axis.yaxis.set_major_formatter(PercentFormatter(1, decimals=0))
@@ -142,12 +143,14 @@ def _pair(fit: Fit, terms: list[str]) -> tuple[Array, Array]:
     """(points, 2) tastes of consumers in each of their likelier types, and the points' shares."""
     own, tables = fit._tastes, fit._tables
     columns = [own.encoding.terms.index(term) for term in terms]
-    shifts = own.shifts(tables)[:, columns]
+    shifts, (tastes, _, posterior) = own.shifts(tables)[:, columns], own.listing()
     if not shifts.any():
-        return own.type_tastes[:, columns], np.average(own.posterior, axis=0, weights=tables.weights)
-    consumer, kind = np.nonzero(own.posterior > 1e-3 * own.posterior.max(axis=1, keepdims=True))
-    shares = own.posterior[consumer, kind] * tables.weights[consumer]
-    return own.type_tastes[kind][:, columns] + shifts[consumer], shares / shares.sum()
+        return tastes[:, columns], tables.weights @ posterior / tables.weights.sum()
+    if isinstance(posterior, np.ndarray):
+        posterior = posterior * (posterior > 1e-3 * posterior.max(axis=1, keepdims=True))
+    likely = sparse.coo_array(posterior)
+    shares = likely.data * tables.weights[likely.row]
+    return tastes[likely.col][:, columns] + shifts[likely.row], shares / shares.sum()
 
 
 def _panels(figure: Picture, rows: int, columns: int, count: int) -> list[Axes]:

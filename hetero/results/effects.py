@@ -1,5 +1,6 @@
 """Estimated product-market effects, and their forecast for products and markets that a fit has not seen."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -8,7 +9,7 @@ from scipy import sparse
 from scipy.sparse.linalg import lsmr
 
 from hetero.arrays import Array, segment_ids
-from hetero.data.observed_shares import stated_shares, without_leaking_shares
+from hetero.data.observed_shares import own_shares, stated_shares, without_leaking_shares
 from hetero.data.tables import OUTSIDE, Records, Tables
 from hetero.errors import DataError, listing
 from hetero.files.columns import positions_in
@@ -27,10 +28,12 @@ class Effects:
     are_own: bool  # whether the shares are the panel's own
     panel_gap: Array  # (K,) standardised: the panel's mean tastes less those behind the shares
 
-    def on(self, tables: Tables, encoding: Encoding, values: Array, types: Array, weights: Array) -> Array:
+    def on(
+        self, tables: Tables, encoding: Encoding, values: Array, customers: Callable[[], tuple[Array, Array]]
+    ) -> Array:
         """What a panel's consumers add to the utility of each row of `tables`. Its choices are not used.
 
-        `weights` (N, M) are the fitted consumers' on `types`; they stand in for a new market's customers.
+        `customers` gives (M, Q) types and the fitted consumers' weights on them, for a new market with known shares.
         """
         market, rows = self._locate(tables)
         shocks = self.shocks[rows]
@@ -38,10 +41,15 @@ class Effects:
             shocks[rows < 0] = self._forecast(tables, encoding, values)[rows < 0]
         if len(self.inverted_markets(tables)):
             new = (market < 0)[segment_ids(tables.market_starts)]
-            shocks[new] = self._inverted(tables, encoding, values, types, weights, shocks)[new]
+            shocks[new] = self._inverted(tables, encoding, values, *customers(), shocks)[new]
         # The gap is part of a row's effect, so a new price moves demand by the reported coefficient alone.
         fitted = np.where(rows[:, None] < 0, values, encoding.attribute_values(self.tables)[rows])
         return shocks + fitted / encoding.scale @ self.panel_gap
+
+    @property
+    def shares(self) -> Array:
+        """By product row: those that the shocks reproduce."""
+        return own_shares(self.tables) if self.are_own else stated_shares(self.tables)
 
     def inverted_markets(self, tables: Tables) -> pd.Index:
         """The new markets whose effects come from their `share` column."""

@@ -38,6 +38,7 @@ _ERROR_NOTES = {
     "out any second step's own error, so they are usually far too small.",
 }
 TUNING_KEY = "Tuning tried these values, with their scores in brackets, and chose the starred ones."
+_MOST_DENSE = 50_000_000
 COVARIANCES = ("consumer", *_ERROR_NOTES)
 
 
@@ -62,6 +63,8 @@ class Fit:
     parameters: pd.DataFrame
     """The method's own parameters, such as group values or correlations, with standard errors."""
     log_likelihood: float
+    simulation_error: float | None = None
+    """The standard deviation of `log_likelihood` over sets of draws, if consumers have draws of their own."""
     objective: float
     """What the method optimised. It cannot be compared between methods: use `score` on held-out choices."""
     converged: bool
@@ -86,21 +89,37 @@ class Fit:
     def tastes(self) -> pd.DataFrame:
         """Consumers x terms: the posterior mean of each coefficient, demographics included."""
         own = self._tastes
-        means = own.posterior @ own.type_tastes + own.shifts(self._panel._tables)
+        means = own.posterior_moments()[0] + own.shifts(self._panel._tables)
         return pd.DataFrame(means, own.consumers, list(own.encoding.terms))
 
     @property
     def types(self) -> pd.DataFrame:
-        """The estimated distribution: each type's tastes at average demographics, and its `type_share`."""
-        encoding = self._tastes.encoding
-        types = pd.DataFrame(self._tastes.type_tastes, columns=encoding.terms)
-        types.insert(len(encoding.terms), "type_share", self._tastes.shares, allow_duplicates=True)
+        """The estimated distribution: each type's tastes at average demographics, and its `type_share`.
+
+        Where consumers have draws of their own, these are a few of each one's, consumer by consumer.
+        """
+        terms, (tastes, shares, _) = self._tastes.encoding.terms, self._tastes.listing()
+        types = pd.DataFrame(tastes, columns=terms)
+        types.insert(len(terms), "type_share", shares, allow_duplicates=True)
         return types.rename_axis("type")
 
     @property
     def posterior(self) -> pd.DataFrame:
-        """Consumers x types: each consumer's weights, given their choices."""
-        return pd.DataFrame(self._tastes.posterior.copy(), self._tastes.consumers).rename_axis(columns="type")
+        """Consumers x types: each consumer's weights, given their choices. A very large one is sparse."""
+        weights, consumers = self._tastes.listing().posterior, self._tastes.consumers
+        if isinstance(weights, np.ndarray):
+            frame = pd.DataFrame(weights.copy(), consumers)
+        elif np.prod(weights.shape) <= _MOST_DENSE:
+            frame = pd.DataFrame(weights.toarray(), consumers)
+        else:
+            frame = pd.DataFrame.sparse.from_spmatrix(weights, consumers).fillna(0.0)
+        return frame.rename_axis(columns="type")
+
+    @property
+    def correlations(self) -> pd.DataFrame:
+        """Of the random tastes, among consumers with the same demographics. NaN for a taste with no spread."""
+        names = pd.Index(self._tastes.encoding.random_names, name="term")
+        return pd.DataFrame(self._tastes.correlations(), names, names)
 
     @property
     def covariance(self) -> pd.DataFrame:
@@ -136,7 +155,7 @@ class Fit:
             covariance += estimates.from_shift(estimates.shift.covariance)
         else:
             with single_threaded_blas:
-                information = self._response.outer_product(self._tastes)
+                information = self._response.outer_product()
             covariance = estimates.from_parameters(invert_curvature(information, self._response.free)[0])
         return self._with_errors(covariance, _ERROR_NOTES[kind])
 
@@ -180,7 +199,7 @@ class Fit:
 
     def _markets(self, labels: Any, **options: Any) -> Baseline:
         assert self._response is not None
-        return fitted_markets(self._tastes, self._response, self._estimates, self._unconverged, labels, **options)
+        return fitted_markets(self._response, self._estimates, self._unconverged, labels, **options)
 
     @property
     def _unconverged(self) -> list[HeteroWarning]:
@@ -221,6 +240,7 @@ class Fit:
         lines = [
             f"{self.method}{f' ({settings})' if settings else ''}: {self._status} in {self.seconds:.2f} s",
             f"{self._extent}, {self._value}"
+            + ("" if self.simulation_error is None else f" (simulation error {self.simulation_error:.2f})")
             + (
                 f", objective {self.objective:,.3f}" if self._response and self.objective != self.log_likelihood else ""
             ),

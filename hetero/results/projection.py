@@ -18,13 +18,13 @@ class Projection:
         self._traits, shares = Traits.learn(formula, tables, "demographics"), tables.weights / tables.weights.sum()
         regressors = self._traits.values(tables)  # centred
         self._regression = np.linalg.solve(regressors.T @ (shares[:, None] * regressors), regressors.T * shares)
-        # Measuring from one type and one consumer first makes a common taste exactly constant.
-        types = tastes.type_tastes - tastes.type_tastes[0]
-        own = tastes.posterior @ types + tastes.shifts(tables)
+        means, variances = tastes.posterior_moments()
+        # Measuring from one consumer first makes a common taste exactly constant.
+        own = means - means[0] + tastes.shifts(tables)
         own = own - own[0] - shares @ (own - own[0])
         self._slopes = self._regression @ own
         self._residuals = own - regressors @ self._slopes
-        variance = shares @ (own**2 + tastes.posterior @ types**2 - (tastes.posterior @ types) ** 2)
+        variance = shares @ (own**2 + variances)
         self._varies = variance * tastes.encoding.scale**2 > 1e-20
         explained = (shares @ (own - self._residuals) ** 2)[self._varies] / variance[self._varies]
         self.explained = pd.Series(explained, pd.Index(tastes.encoding.terms, name="term")[self._varies])
@@ -32,7 +32,7 @@ class Projection:
     def table(self, response: Response, estimates: Estimates) -> pd.DataFrame:
         encoding, weights = self._tastes.encoding, response.tables.weights
         varied = np.abs(estimates.on_parameters).sum(axis=0) > 0
-        jacobian = response.taste_slopes(self._tastes, self._regression, varied)
+        jacobian = response.taste_slopes(self._regression, varied)
         influence = (estimates.on_parameters @ jacobian.T).reshape(len(weights), *self._slopes.shape) / encoding.scale
         influence += self._regression.T[:, :, None] * self._residuals[:, None, :]
         errors = clustered_errors(influence.reshape(len(weights), -1), weights).reshape(self._slopes.shape)

@@ -1,28 +1,65 @@
 """How a fitted distribution moves with its parameters, for standard errors of whatever is computed after the fit."""
 
+from abc import ABC, abstractmethod
+from collections.abc import Callable
 from dataclasses import dataclass
+from functools import cache
+from typing import ClassVar
 
 import numpy as np
 
-from hetero.arrays import Array
+from hetero.arrays import Array, transposed
 from hetero.data.tables import Tables
 from hetero.inference.influence import differences
 from hetero.likelihood.blocks import Likelihood
+from hetero.likelihood.maximize import DIFFERENCE_STEP
 from hetero.likelihood.posterior import bayes
 from hetero.likelihood.type_table import Scoring, Table
 from hetero.model.design import Design
-from hetero.results.tastes import Tastes
+from hetero.results.agents import Agents, Combinations
+from hetero.results.own_tastes import OwnTastes
+from hetero.results.tastes import SharedTastes, Tastes
+
+
+class Response(ABC):
+    tastes: Tastes
+    tables: Tables  # what the estimator saw
+    free: Array  # the parameters that the objective determined
+
+    @abstractmethod
+    def taste_slopes(self, regression: Array, varied: Array) -> Array:
+        """(L * K, parameters) derivatives of `regression` (L, N) times the consumers' standardised tastes."""
+
+    @abstractmethod
+    def agents(self) -> Agents: ...
+
+    @abstractmethod
+    def _choice_logs(self, design: Design) -> Callable[[Array], Array]:
+        """From a step in the parameters to the log probability of each choice record, then of each consumer's type."""
+
+    def outer_product(self) -> Array:
+        """Ma's information matrix: the outer products of the scores of single choices, as if they were independent.
+
+        Where a likelihood of whole histories estimates the types' shares, a consumer's type counts as one more choice.
+        """
+        records, origin = self.tables.records, np.zeros(len(self.free))
+        design = self.tastes.design(self.tables, records)
+        logs = self._choice_logs(design)
+        scores = differences(logs, origin, logs(origin), self.free)
+        counts = np.concatenate([design.weights[records.consumer] * records.times, design.weights])
+        return scores.T @ (counts[:, None] * scores)
 
 
 @dataclass(frozen=True, eq=False)
-class Response:
-    tables: Tables  # what the estimator saw
+class SharedResponse(Response):
+    tastes: SharedTastes
+    tables: Tables
     table: Table  # with the reported types
     scoring: Scoring
-    free: Array  # the parameters that the objective determined
+    free: Array
     effect_slopes: Array | None  # (parameters, product rows) of the effects that the likelihood sees
 
-    def at(self, tastes: Tastes, design: Design, step: Array) -> tuple[Table, Likelihood, Array]:
+    def _at(self, design: Design, step: Array) -> tuple[Table, Likelihood, Array]:
         """The table, the likelihood and the posteriors after a step in the parameters. `design` is the fit's own."""
         table = self.table.moved(step)
         if self.effect_slopes is not None:
@@ -30,36 +67,101 @@ class Response:
             design = design._replace(effects=design.effects + moves)
         likelihood = Likelihood(design)
         if table.assigned is not None:
-            return table, likelihood, tastes.posterior
+            return table, likelihood, self.tastes.posterior
         return table, likelihood, bayes(likelihood.log_likelihoods(table.types), table.log_prior)[0]
 
-    def taste_slopes(self, tastes: Tastes, regression: Array, varied: Array) -> Array:
-        """(L * K, parameters) derivatives of `regression` (L, N) times the consumers' standardised tastes."""
-        design = tastes.design(self.tables, self.tables.records)
+    def taste_slopes(self, regression: Array, varied: Array) -> Array:
+        design = self.tastes.design(self.tables, self.tables.records)
 
         def statistic(step: Array) -> Array:
-            table, _, posterior = self.at(tastes, design, step)
+            table, _, posterior = self._at(design, step)
             own = posterior @ table.types[:, : design.n_terms] + design.demographic_shifts(table.types[0])
             return (regression @ own).ravel()
 
         origin = np.zeros(len(varied))
         return differences(statistic, origin, statistic(origin), varied)
 
-    def outer_product(self, tastes: Tastes) -> Array:
-        """Ma's information matrix: the outer products of the scores of single choices, as if they were independent.
-
-        Where a likelihood of whole histories estimates the types' shares, a consumer's type counts as one more choice.
-        """
-        records, origin = self.tables.records, np.zeros(len(self.free))
-        design = tastes.design(self.tables, records)
+    def _choice_logs(self, design: Design) -> Callable[[Array], Array]:
+        fitted = self.tastes.posterior
 
         def logs(step: Array) -> Array:
-            table, likelihood, posterior = self.at(tastes, design, step)
+            table, likelihood, posterior = self._at(design, step)
             prior = np.broadcast_to(np.exp(table.log_prior), posterior.shape)
-            weights = {"history": tastes.posterior, "predictive": posterior, "each choice": prior}[self.scoring]
-            types = (tastes.posterior * table.log_prior).sum(axis=1) * (self.scoring == "history")
+            weights = {"history": fitted, "predictive": posterior, "each choice": prior}[self.scoring]
+            types = (fitted * table.log_prior).sum(axis=1) * (self.scoring == "history")
             return np.concatenate([np.log(likelihood.probabilities(table.types, weights)), types])
 
-        scores = differences(logs, origin, logs(origin), self.free)
-        counts = np.concatenate([design.weights[records.consumer] * records.times, design.weights])
-        return scores.T @ (counts[:, None] * scores)
+        return logs
+
+    def agents(self) -> Agents:
+        own, size = self.tastes, len(self.free)
+        cells = Combinations(own.encoding, self.tables, self._market_weights(self.table, own.posterior))
+
+        @cache
+        def design() -> Design:
+            return own.design(self.tables, self.tables.records)
+
+        def weights_at(step: Array) -> Array:
+            return self._market_weights(*self._at(design(), step)[::2])[cells.pairs]
+
+        origin = cache(lambda: weights_at(np.zeros(size)))
+
+        @cache
+        def growth(parameter: int) -> Array:
+            if self.table.assigned is not None:
+                return np.zeros(len(cells.pairs[0]))
+            return (weights_at(DIFFERENCE_STEP * (np.arange(size) == parameter)) / origin() - 1) / DIFFERENCE_STEP
+
+        def slopes(parameter: int) -> tuple[Array, Array]:
+            still = self.table._replace(types=np.zeros(own.types.shape), covariates=None)
+            return cells.tastes(still.moved(1.0 * (np.arange(size) == parameter)).types), growth(parameter)
+
+        return Agents(cells.tastes(own.types), cells.weights, slopes, cells.warnings)
+
+    def _market_weights(self, table: Table, posterior: Array) -> Array:
+        return np.broadcast_to(np.exp(table.log_prior), posterior.shape) if self.scoring == "each choice" else posterior
+
+
+@dataclass(frozen=True, eq=False)
+class OwnResponse(Response):
+    """On a few types for each consumer. It leaves out how posteriors follow product-market effects, which is little."""
+
+    stored_as: ClassVar[str] = "own response"
+
+    tastes: OwnTastes
+    tables: Tables
+    free: Array
+
+    def _slopes(self, parameter: int) -> tuple[Array, Array]:
+        moves, growth = self.tastes.own_types.slopes(slice(None), np.array([parameter]))
+        return moves[:, :, 0], growth[:, :, 0]
+
+    def taste_slopes(self, regression: Array, varied: Array) -> Array:
+        tastes = self.tastes.own_types.tastes
+        slopes = np.zeros((len(regression) * tastes.shape[2], len(varied)))
+        for parameter in np.flatnonzero(varied).tolist():
+            moves, growth = self._slopes(parameter)
+            slopes[:, parameter] = (regression @ (moves + growth[:, :, None] * tastes).mean(axis=1)).ravel()
+        return slopes
+
+    def _choice_logs(self, design: Design) -> Callable[[Array], Array]:
+        types = self.tastes.own_types
+        histories, everyone = types.histories, np.arange(design.n_consumers)
+        weights = np.full((len(everyone), types.count), 1 / types.count)
+
+        def logs(step: Array) -> Array:
+            tastes, of_types = types.at_fixed_z(step)
+            probabilities = histories.probabilities(everyone, transposed(tastes), weights)
+            return np.concatenate([np.log(probabilities[histories.chosen_offers]), of_types])
+
+        return logs
+
+    def agents(self) -> Agents:
+        types, scale = self.tastes.own_types, self.tastes.encoding.scale
+        weights = self.tastes.own_weights.tocoo()
+
+        def slopes(parameter: int) -> tuple[Array, Array]:
+            moves, growth = self._slopes(parameter)
+            return moves.reshape(-1, len(scale)) / scale, growth.ravel()
+
+        return Agents(types.tastes.reshape(-1, len(scale)) / scale, weights, slopes, [], is_sample=True)

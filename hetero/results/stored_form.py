@@ -26,7 +26,8 @@ def _same(names: str, **others: Field) -> dict[str, Field]:
 
 
 _FIT = _same(
-    "method settings tuning coefficients parameters log_likelihood objective converged seconds warnings notes",
+    "method settings tuning coefficients parameters log_likelihood simulation_error objective converged seconds "
+    "warnings notes",
     second_step=Field("second_step", "second step"),
     panel=Field("_panel", "panel"),
     fitted_on=Field("_tables", "tables"),
@@ -37,11 +38,12 @@ _FIT = _same(
     estimator=Field("_estimator"),
 )
 _TASTES = _same(
-    "types shares consumers posterior",
+    "types shares consumers posterior covariance",
     encoding=Field("encoding", "encoding"),
     share_model=Field("share_model", "share model"),
     effects=Field("effects", "effects"),
 )
+_RESPONSE = _same("free", tastes=Field("tastes", "tastes"), tables=Field("tables", "tables"))
 
 # Each kind of record, with its fields. A subclass that holds more names its own kind, in `stored_as`.
 RECORDS: dict[str, dict[str, Field]] = {
@@ -64,6 +66,16 @@ RECORDS: dict[str, dict[str, Field]] = {
     "traits": _same("formula names seen categories centre scale"),
     # The distribution of tastes
     "tastes": _TASTES,
+    "own tastes": _same(
+        "parameters draws seed covariance",
+        encoding=Field("encoding", "encoding"),
+        normals=Field("normals", "normals"),
+        tables=Field("tables", "tables"),
+        effects=Field("effects", "effects"),
+    ),
+    "normals": _same("base n_traits row column position", link=Field("link", "link")),
+    "link": _same("n_terms", curves=Field("curves", "curve")),
+    "curve": _same("shape term entry low high"),
     "share model": _same("coefficients", traits=Field("traits", "traits")),
     "effects": _same("shocks are_own panel_gap", tables=Field("tables", "tables")),
     # Standard errors
@@ -75,7 +87,8 @@ RECORDS: dict[str, dict[str, Field]] = {
     "linearised": _same("values jacobian inverse undetermined"),
     "shift": _same("value slopes influence covariance shock_covariance"),
     "chosen errors": _same("note", estimates=Field("estimates", "estimates")),
-    "response": _same("scoring free effect_slopes", tables=Field("tables", "tables"), table=Field("table", "table")),
+    "response": _RESPONSE | _same("scoring effect_slopes", table=Field("table", "table")),
+    "own response": _RESPONSE,
     "table": _same("types random jacobian log_prior prior_jacobian covariates assigned"),
     # BLP
     "blp fit": _FIT | {"search": Field("_fitted", "blp search")},

@@ -1,11 +1,15 @@
 """The estimated distribution of tastes, and what it predicts on any panel."""
 
-from dataclasses import dataclass
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
+from scipy import sparse
 
-from hetero.arrays import Array
+from hetero.arrays import Array, sums_by
 from hetero.compute.threads import single_threaded_blas
 from hetero.data.tables import Records, Tables
 from hetero.files.columns import positions_in
@@ -26,29 +30,59 @@ class ShareModel:
     coefficients: Array  # (1 + demographic columns, M)
 
 
-@dataclass(frozen=True, eq=False)
-class Tastes:
+class Listing(NamedTuple):
+    """The types on which the fitted consumers have weight."""
+
+    tastes: Array  # (M, K) in the data's units, at average demographics
+    shares: Array  # (M,)
+    posterior: Array | sparse.csr_array  # (N, M)
+
+
+class Tastes(ABC):
+    """`types` and `shares` describe the population. A fitted consumer has weights on those types, or on their own."""
+
     encoding: Encoding
     types: Array  # (M, Q) standardised
     shares: Array  # (M,) in the population
     consumers: pd.Index
-    posterior: Array  # (N, M)
-    share_model: ShareModel | None = None
-    effects: Effects | None = None
+    effects: Effects | None
+    covariance: Array | None  # of the standardised random tastes, if the types only approximate it
+
+    @abstractmethod
+    def listing(self) -> Listing: ...
+
+    @abstractmethod
+    def posterior_moments(self) -> tuple[Array, Array]:
+        """(N, K) the fitted consumers' means and variances, in the data's units and at average demographics."""
+
+    @abstractmethod
+    def probabilities(self, tables: Tables, records: Records) -> Array: ...
+
+    @abstractmethod
+    def posterior_means(self, tables: Tables, function: Callable[[Array], Array]) -> Array:
+        """(N, L) of a function from rows like `type_tastes` to rows of values, given the choices in `tables` alone."""
+
+    @abstractmethod
+    def _customers(self) -> tuple[Array, Array]:
+        """(M, Q) types and the fitted consumers' weights on them, to stand in for a new market's customers."""
 
     def prior(self, tables: Tables) -> Array:
         """(N, M) weights on the types before any choice is seen."""
-        if self.share_model is None:
-            return np.tile(self.shares, (len(tables.consumers), 1))
-        covariates = np.column_stack([np.ones(len(tables.consumers)), self.share_model.traits.values(tables)])
-        return np.exp(log_shares(self.share_model.coefficients, covariates))
+        return np.broadcast_to(self.shares, (len(tables.consumers), len(self.shares)))
 
-    def weights(self, tables: Tables) -> Array:
-        """(N, M) the posterior for consumers whom the fit has seen, and the prior for others."""
-        position = positions_in(self.consumers, tables.consumers.index)
-        weights = self.prior(tables)
-        weights[position >= 0] = self.posterior[position[position >= 0]]
-        return weights
+    def draw(self, tables: Tables, generator: np.random.Generator) -> Array:
+        """(N, K) new tastes for these consumers, in the data's units."""
+        passed = self.prior(tables).cumsum(axis=1)[:, :-1] < generator.random((len(tables.weights), 1))
+        return self.type_tastes[passed.sum(axis=1)] + self.shifts(tables)
+
+    def correlations(self) -> Array:
+        """Of the random tastes at given demographics. NaN for one that does not vary."""
+        covariance = self.covariance
+        if covariance is None:
+            gaps = (self.types - self.types[0])[:, self.encoding.random]
+            covariance = np.atleast_2d(np.cov(gaps.T, aweights=self.shares, ddof=0))
+        spreads = np.sqrt(np.where(np.diag(covariance) > 1e-20, np.diag(covariance), np.nan))
+        return (covariance / np.outer(spreads, spreads)).clip(-1, 1) + 0.0  # which turns -0 into 0
 
     @property
     def type_tastes(self) -> Array:
@@ -65,31 +99,16 @@ class Tastes:
         """The population's values of one taste in the data's units, demographics included, and their shares."""
         resolution = 0.01 / self.encoding.scale[term]
         levels, level = np.unique((self.shifts(tables)[:, term] / resolution).round() * resolution, return_inverse=True)
-        shares = np.zeros((len(levels), len(self.types)))
-        np.add.at(shares, level, self.prior(tables) * tables.weights[:, None] / tables.weights.sum())
+        shares = self._prior_by_group(tables, level, tables.weights / tables.weights.sum())
         return (levels[:, None] + self.type_tastes[:, term]).ravel(), shares.ravel()
+
+    def _prior_by_group(self, tables: Tables, group: Array, weights: Array) -> Array:
+        return np.outer(np.bincount(group, weights), self.shares)
 
     def design(self, tables: Tables, records: Records) -> Design:
         encoding, values = self.encoding, self.encoding.attribute_values(tables)
-        effects = (
-            None if self.effects is None else self.effects.on(tables, encoding, values, self.types, self.posterior)
-        )
+        effects = None if self.effects is None else self.effects.on(tables, encoding, values, self._customers)
         return build_design(encoding, values, tables, records, effects)
-
-    def probabilities(self, tables: Tables, records: Records) -> Array:
-        with single_threaded_blas:
-            return Likelihood(self.design(tables, records)).probabilities(self.types, self.weights(tables))
-
-    def posterior_means(self, tables: Tables, by_type: Array) -> Array:
-        """(N, L) of the (M, L) values `by_type`, when the prior is updated with the choices in `tables` alone."""
-        design, means = self.design(tables, tables.records), []
-        prior = self.shares[None] if self.share_model is None else self.prior(tables)
-        pieces = min(-(-design.n_consumers * len(self.types) // _POSTERIOR_AT_ONCE), design.n_consumers)
-        with single_threaded_blas, np.errstate(divide="ignore"):
-            for some in np.array_split(np.arange(design.n_consumers), pieces):
-                logs = Likelihood(design.take(some)).log_likelihoods(self.types)
-                means.append(bayes(logs, np.log(prior[some] if len(prior) > 1 else prior))[0] @ by_type)
-        return np.vstack(means)
 
     def log_scores(self, tables: Tables) -> tuple[Array, Array]:
         """Each consumer's weighted sum of log probabilities, and weighted number of choices."""
@@ -97,3 +116,58 @@ class Tastes:
         counts = tables.weights[records.consumer] * records.times
         logs = counts * np.log(self.probabilities(tables, records))
         return np.bincount(records.consumer, logs), np.bincount(records.consumer, counts)
+
+
+@dataclass(frozen=True, eq=False)
+class SharedTastes(Tastes):
+    """One table of types for all consumers."""
+
+    encoding: Encoding
+    types: Array
+    shares: Array
+    consumers: pd.Index
+    posterior: Array  # (N, M)
+    share_model: ShareModel | None = None
+    effects: Effects | None = None
+    covariance: Array | None = field(default=None, kw_only=True)
+
+    def listing(self) -> Listing:
+        return Listing(self.type_tastes, self.shares, self.posterior)
+
+    def posterior_moments(self) -> tuple[Array, Array]:
+        first = self.type_tastes[0]  # measuring from one type keeps a common taste exactly constant
+        gaps = self.posterior @ (self.type_tastes - first)
+        return first + gaps, self.posterior @ (self.type_tastes - first) ** 2 - gaps**2
+
+    def _customers(self) -> tuple[Array, Array]:
+        return self.types, self.posterior
+
+    def prior(self, tables: Tables) -> Array:
+        if self.share_model is None:
+            return super().prior(tables)
+        covariates = np.column_stack([np.ones(len(tables.consumers)), self.share_model.traits.values(tables)])
+        return np.exp(log_shares(self.share_model.coefficients, covariates))
+
+    def _prior_by_group(self, tables: Tables, group: Array, weights: Array) -> Array:
+        return sums_by(group, self.prior(tables) * weights[:, None])
+
+    def weights(self, tables: Tables) -> Array:
+        """(N, M) the posterior for consumers whom the fit has seen, and the prior for others."""
+        position = positions_in(self.consumers, tables.consumers.index)
+        weights = self.prior(tables).copy()
+        weights[position >= 0] = self.posterior[position[position >= 0]]
+        return weights
+
+    def probabilities(self, tables: Tables, records: Records) -> Array:
+        with single_threaded_blas:
+            return Likelihood(self.design(tables, records)).probabilities(self.types, self.weights(tables))
+
+    def posterior_means(self, tables: Tables, function: Callable[[Array], Array]) -> Array:
+        design, by_type, means = self.design(tables, tables.records), function(self.type_tastes), []
+        prior = self.shares[None] if self.share_model is None else self.prior(tables)
+        pieces = min(-(-design.n_consumers * len(self.types) // _POSTERIOR_AT_ONCE), design.n_consumers)
+        with single_threaded_blas, np.errstate(divide="ignore"):
+            for some in np.array_split(np.arange(design.n_consumers), pieces):
+                logs = Likelihood(design.take(some)).log_likelihoods(self.types)
+                means.append(bayes(logs, np.log(prior[some] if len(prior) > 1 else prior))[0] @ by_type)
+        return np.vstack(means)

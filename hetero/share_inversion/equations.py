@@ -58,6 +58,13 @@ class ShareEquations:
     def without_level_transposed(self, slopes: Array) -> Array:
         return slopes - (slopes.ravel() @ self.sets.attributes @ self._level_reader).reshape(slopes.shape)
 
+    def seen_by_panel(self, mean_utilities: Array) -> Array:
+        return self.anchor + self.without_level(mean_utilities - self.anchor)
+
+    def by_row(self, padded: Array) -> Array:
+        """(R,) from (T, J)."""
+        return padded.ravel()[self.sets.padded_row]
+
     def factors(self, table: Table) -> Factors:
         if table.assigned is None:
             return Factors(self.block, self.block.cells, table)
@@ -118,8 +125,7 @@ class State(Prediction):
     @cached_property
     def panel(self) -> Probabilities:
         """The probabilities behind the likelihood and the posteriors."""
-        anchor = self.equations.anchor
-        return Probabilities(self.factors, anchor + self.equations.without_level(self.mean_utilities - anchor))
+        return Probabilities(self.factors, self.equations.seen_by_panel(self.mean_utilities))
 
     def _log_odds(self) -> tuple[Array, Array]:
         logs = self.factors.log_likelihood(self.panel)

@@ -5,13 +5,13 @@ contraction to fall back on. Near it, Anderson acceleration adds what those step
 through the posteriors.
 """
 
-from typing import TypeVar
+from typing import Protocol, TypeVar
 
 import numpy as np
 
 from hetero.arrays import Array
 from hetero.likelihood.type_table import Table
-from hetero.share_inversion.equations import Blocks, Prediction, ShareEquations, State
+from hetero.share_inversion.equations import Prediction, ShareEquations, State
 
 TOLERANCE = 1e-12  # on the log shares
 _MOST_ITERATIONS = 300
@@ -21,6 +21,19 @@ _MEMORY = 10
 _HALVINGS = 3
 
 Predicted = TypeVar("Predicted", bound=Prediction)
+
+
+class Unmatched(Protocol):
+    @property
+    def mean_utilities(self) -> Array: ...
+    @property
+    def counts(self) -> Array: ...
+    @property
+    def gaps(self) -> Array: ...
+
+
+class MarketBlocks(Protocol):
+    def solve(self, counts: Array) -> Array: ...
 
 
 class InversionFailure(Exception):
@@ -47,7 +60,7 @@ def matched(state: Predicted) -> Predicted:
             elif acceleration is None and _largest_gap(state) > _NEAR:
                 state = _safe_step(state)
             else:
-                acceleration = acceleration or _Anderson(state.blocks)
+                acceleration = acceleration or Anderson(state.blocks)
                 state = state.at(acceleration.next(state))
             if acceleration is None or _largest_gap(state) < _largest_gap(best):
                 best = state
@@ -58,7 +71,7 @@ def _largest_gap(state: Prediction) -> float:
     return float(np.abs(state.gaps).max())
 
 
-def _newton_step(state: Prediction, blocks: Blocks, counts: Array) -> Array:
+def _newton_step(state: Unmatched, blocks: MarketBlocks, counts: Array) -> Array:
     """For the log shares, at fixed weights on the types. `counts` are those at which `blocks` were formed."""
     correction = blocks.solve(counts * state.gaps) - state.gaps
     length = np.abs(correction).max(axis=1, keepdims=True)
@@ -82,16 +95,16 @@ def _safe_step(state: Predicted) -> Predicted:
     return state.at(state.mean_utilities + step)
 
 
-class _Anderson:
+class Anderson:
     """Extrapolates from the last few Newton steps, all taken with the same blocks."""
 
-    def __init__(self, blocks: Blocks) -> None:
+    def __init__(self, blocks: MarketBlocks) -> None:
         self._blocks = blocks
         self._counts: Array | None = None
         self._steps: list[Array] = []
         self._ends: list[Array] = []
 
-    def next(self, state: Prediction) -> Array:
+    def next(self, state: Unmatched) -> Array:
         self._counts = state.counts if self._counts is None else self._counts
         step = _newton_step(state, self._blocks, self._counts).ravel()
         self._steps = [*self._steps[-_MEMORY:], step]

@@ -16,6 +16,7 @@ from hetero.compute.hardware import describe_machine
 from hetero.compute.threads import serial, single_threaded_blas
 from hetero.data.tables import Tables
 from hetero.errors import ConvergenceWarning, HeteroWarning, ModelError
+from hetero.results.fit import Fit
 from hetero.results.tastes import Tastes
 from hetero.runs.methods import Method, describe_failure, fit_quietly
 from hetero.runs.workers import replication_seed
@@ -92,7 +93,11 @@ class _Judge:
             return row
         tastes, gains = result.tastes.loc[self._tastes.index], None
         if self._gains is not None:
-            if hasattr(result, "types") and hasattr(result, "posterior"):
+            if isinstance(result, Fit):  # whose posterior may be too large for a frame
+                types, _, posterior = result._tastes.listing()
+                gains = posterior @ self._gains(pd.DataFrame(types, columns=tastes.columns))
+                gains = pd.Series(gains, result._tastes.consumers).loc[self._tastes.index].to_numpy()
+            elif hasattr(result, "types") and hasattr(result, "posterior"):
                 gains = result.posterior.loc[self._tastes.index].to_numpy() @ self._gains(result.types)
             else:
                 gains = self._gains(tastes)
@@ -103,10 +108,13 @@ class _Judge:
 
     def oracle_errors(self, distribution: Tastes, tables: Tables) -> Row:
         """Posterior means under the true distribution, which no estimator can beat in mean squared error."""
-        types = pd.DataFrame(distribution.type_tastes, columns=distribution.encoding.terms)
         first = self._terms["first taste"]
-        by_type = [types[first], *([] if self._gains is None else [self._gains(types)])]
-        tastes, *gains = distribution.posterior_means(tables, np.column_stack(by_type)).T
+
+        def measured(tastes: Array) -> Array:
+            types = pd.DataFrame(tastes, columns=distribution.encoding.terms)
+            return np.column_stack([types[first], *([] if self._gains is None else [self._gains(types)])])
+
+        tastes, *gains = distribution.posterior_means(tables, measured).T
         tastes = tastes + distribution.shifts(tables)[:, distribution.encoding.terms.index(first)]
         known = pd.DataFrame({"estimate": {term: self._means[quantity] for quantity, term in self._terms.items()}})
         return {"converged": True} | self._measure(known, tastes, gains[0] if gains else None)

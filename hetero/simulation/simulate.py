@@ -11,6 +11,7 @@ from hetero.compute.threads import single_threaded_blas
 from hetero.data.panel import Panel, tables_of
 from hetero.errors import ConvergenceWarning, ModelError, require_count, suggestion
 from hetero.results.fit import Fit
+from hetero.simulation.designs import conjoint
 from hetero.simulation.designs.endogenous import NAME, EndogenousTruth
 from hetero.simulation.designs.experiment_market import ExperimentTruth
 from hetero.simulation.designs.experiment_tastes import SETTINGS, make_experiment
@@ -22,6 +23,7 @@ __all__ = ["Simulation", "simulate"]
 _SETTINGS_OF = {
     "experiments 1 to 5": SETTINGS,
     f"the design '{NAME}'": tuple(setting.name for setting in fields(EndogenousTruth)),
+    f"the design '{conjoint.NAME}'": conjoint.SETTINGS,
     "a fit": ("panel",),
 }
 
@@ -40,7 +42,7 @@ def simulate(
     occasions: int | None = None,
     store_shares: bool | None = None,
 ) -> Simulation:
-    """Simulates experiment 1 to 5 of Ma (2021), the design "endogenous", or new choices from a fit.
+    """Simulates experiment 1 to 5 of Ma (2021), the design "endogenous" or "conjoint", or new choices from a fit.
 
     For an experiment, the other arguments replace his 1,000 consumers, 50 markets, 5 products, 2 random terms and price
     coefficient of -2. `tastes` replaces his distribution by segments, each with a `share`, a `mean` and optionally a
@@ -49,6 +51,9 @@ def simulate(
 
     "endogenous" has demand shocks, equilibrium prices and an instrument. Its defaults are 50 consumers, 52 markets, 200
     products, 1 random term, 10 `occasions` per consumer and market, and `store_shares`: a column of exact shares.
+
+    "conjoint" gives each of 1,500 consumers 12 `occasions` of their own, with 4 products and a price coefficient of -1.
+    Its `tastes` are three normal segments in 10 random terms.
     """
     require_count("seed", seed, 0)
     settings = {
@@ -71,7 +76,8 @@ def simulate(
 def make_truth(experiment: int | str | Fit, settings: Mapping[str, Any]) -> Truth:
     """`settings` are the optional arguments of `simulate`."""
     given = {name: value for name, value in settings.items() if value is not None}
-    kind = list(_SETTINGS_OF)[2 if isinstance(experiment, Fit) else int(experiment == NAME)]
+    kind = f"the design '{experiment}'" if experiment in (NAME, conjoint.NAME) else "experiments 1 to 5"
+    kind = "a fit" if isinstance(experiment, Fit) else kind
     for name in given:
         owners = [owner for owner, names in _SETTINGS_OF.items() if name in names]
         if not owners:
@@ -80,6 +86,8 @@ def make_truth(experiment: int | str | Fit, settings: Mapping[str, Any]) -> Trut
             raise ModelError(f"{name} applies only to {' and '.join(owners)}. Remove it.")
     if experiment == NAME:
         return EndogenousTruth(**given)
+    if experiment == conjoint.NAME:
+        return conjoint.ConjointTruth.of(given)
     if not isinstance(experiment, Fit):
         return ExperimentTruth(make_experiment(experiment, given))
     if experiment.second_step is not None:

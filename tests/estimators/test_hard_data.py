@@ -103,5 +103,5 @@ def test_independent_tastes_that_are_not(correlation):
         return np.column_stack([np.full(len(people), -1.0), pair])
 
     panel = helpers.market_panel(consumers=150, markets=40, tastes=normal, tidy=True)
-    notes = quiet(hetero.Parametric(draws=256).fit, hetero.Model("price + size + tuna", "size + tuna"), panel).notes
-    assert any("show a correlation of -0." in note for note in notes) == bool(correlation)
+    notes = quiet(hetero.Parametric(draws=256).fit, hetero.Model("price + size + tuna", "size + tuna"), panel).warnings
+    assert any("show a negative correlation" in str(note) for note in notes) == bool(correlation)

@@ -101,8 +101,9 @@ def test_too_few_draws_are_reported_and_the_default_adds_more():
     simulation = hetero.simulate(
         5, seed=0, consumers=500, markets=400, dimensions=1, tastes=[{"mean": [0], "covariance": 4}]
     )
-    with pytest.warns(hetero.ApproximationWarning, match="Raise draws"):
-        hetero.Parametric(draws=8).fit(simulation.model, simulation.panel)
+    fit = quiet(hetero.Parametric(draws=8).fit, simulation.model, simulation.panel)
+    assert any(isinstance(own, hetero.ApproximationWarning) and "Raise draws" in str(own) for own in fit.warnings)
+    assert not fit.converged
     simulation = hetero.simulate(5, seed=0, consumers=100, markets=200, dimensions=3)
     assert quiet(hetero.Parametric().fit, simulation.model, simulation.panel).settings["draws"] > 2048
 

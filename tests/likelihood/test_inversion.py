@@ -24,6 +24,7 @@ from hetero.likelihood.mixture import marginal
 from hetero.likelihood.predictive import predictive_objective
 from hetero.likelihood.type_table import Table
 from hetero.model.encoding import Traits
+from hetero.own_draws.pattern import Pattern
 from hetero.share_inversion.equations import ShareEquations
 from hetero.share_inversion.profile import Profile, influence_through_shares
 from hetero.share_inversion.solver import InversionFailure, invert
@@ -92,7 +93,7 @@ def test_mean_utilities_equal_pyblps(estimator, store_shares):
 def searches(problem):
     """Each method's table of types, the number of its parameters, and how it scores choices."""
     rng, shapes = np.random.default_rng(3), ["-lognormal", "normal"]
-    distribution, rule = Distribution(problem, shapes, True), integration.draws(shapes, 9, 0)
+    distribution, rule = Distribution(problem, shapes, Pattern.correlated(len(shapes))), integration.draws(shapes, 9, 0)
     classes = Classes(problem, 3, Traits.learn("kids", problem.tables, "shares"))
     groups = Groups(
         problem,

@@ -12,6 +12,7 @@ from hetero.likelihood import integration_rules as integration
 from hetero.likelihood.blocks import Likelihood
 from hetero.likelihood.maximize import maximize
 from hetero.model.encoding import Traits
+from hetero.own_draws.pattern import Pattern
 from tests import helpers
 
 MODEL = hetero.Model("price + size + tuna", "price + size", demographics={"price": "income"})
@@ -42,13 +43,17 @@ def check_derivatives(objective, size):
     [(["normal", "normal"], True), (["-lognormal", "lognormal"], True), (["uniform", "triangular"], False)],
 )
 def test_parametric_derivatives(problem, shapes, correlated):
-    distribution = Distribution(problem, shapes, correlated)
+    distribution = Distribution(
+        problem, shapes, (Pattern.correlated if correlated else Pattern.independent)(len(shapes))
+    )
     check_derivatives(MovingPoints(distribution, integration.draws(shapes, 13, 0)).objective, distribution.size)
 
 
 @pytest.mark.parametrize("correlated", [True, False])
 def test_reweighted_derivatives(problem, correlated):
-    distribution = Distribution(problem, ["-lognormal", "normal"], correlated)
+    distribution = Distribution(
+        problem, ["-lognormal", "normal"], (Pattern.correlated if correlated else Pattern.independent)(2)
+    )
     anchor = np.random.default_rng(1).normal(scale=0.5, size=distribution.size) + 0.05
     check_derivatives(
         MovingWeights(distribution, integration.draws(distribution.shapes, 13, 0), anchor).objective, len(anchor)

@@ -8,7 +8,6 @@ import pytest
 from numpy.testing import assert_allclose
 
 import hetero
-from hetero.results import fitted_markets as markets
 from tests import helpers
 
 MODEL = hetero.Model("1 + price + tuna", "tuna", price="price", demographics={"price": "income"})
@@ -156,7 +155,7 @@ def test_a_long_table_without_an_outside_good():
 def test_many_agents_are_thinned_with_a_warning(panel, monkeypatch):
     fit = hetero.Parametric().fit(WITH_INSTRUMENTS, panel)
     exact = fit.market(1).merge([1, 4])
-    monkeypatch.setattr(markets, "_MOST_NUMBERS", 1500)
+    monkeypatch.setattr("hetero.results.agents._MOST_NUMBERS", 1500)
     with pytest.warns(hetero.ApproximationWarning, match="6 draw"):
         thinned = fit.market(1).merge([1, 4])
     assert 0 < abs(thinned.surplus_change / exact.surplus_change - 1) < 0.02

@@ -14,7 +14,7 @@ from hetero.estimators.classes.class_table import Classes
 from hetero.estimators.core.mean_utilities import Search
 from hetero.estimators.core.pilot import pilot_of
 from hetero.estimators.core.problem import Problem, TermBounds
-from hetero.estimators.core.solution import Solution
+from hetero.estimators.core.solution import SharedSolution
 from hetero.estimators.core.starts import best_of_starts, has_finite_tastes, note_stated_bounds, stopped_at_limit
 from hetero.estimators.core.tuning import (
     FEW,
@@ -109,7 +109,7 @@ class HeckmanSinger(Estimator):
         count = nearly_best_finite(scores, best_of(scores), is_finite)
         return count, found, trials("types", "BIC", {own: -score for own, score in scores.items()}, count)
 
-    def _solve(self, problem: Problem) -> Solution:
+    def _solve(self, problem: Problem) -> SharedSolution:
         traits, pilot = self._traits(problem), pilot_of(problem)
         asked, found, path = (int(self.types), {}, []) if self.types else self._tune(problem, traits)
         classes, (taste_bounds, stated) = Classes(problem, asked, traits), problem.taste_bounds(self.bounds)
@@ -136,7 +136,7 @@ class HeckmanSinger(Estimator):
 
         table = classes.table(optimum.parameters)
         surplus = f"Only {classes.count} of the {asked} types are distinct and have members; the others were merged."
-        return Solution(
+        return SharedSolution(
             optimum=optimum,
             moments=classes.moments,
             table=table,

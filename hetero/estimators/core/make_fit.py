@@ -1,10 +1,10 @@
 """From an estimator's solution to a `Fit`: the second step, the standard errors and the doubts."""
 
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
+from scipy import sparse
 
 from hetero.arrays import Array
 from hetero.errors import ConvergenceWarning, HeteroWarning, IdentificationWarning, listing, percent
@@ -14,7 +14,6 @@ from hetero.estimators.core.solution import Solution
 from hetero.estimators.core.tuning import tuning_table
 from hetero.inference.population import estimate_population
 from hetero.results.estimate_tables import estimate_tables
-from hetero.results.response import Response
 from hetero.results.tastes import Tastes
 
 _FEW_CONSUMERS = 20
@@ -33,48 +32,46 @@ def assemble(problem: Problem, solution: Solution, restricted: Array) -> dict[st
         solution.spreads_are_parameters,
         None if second is None else second.shift,
     )
-    table = solution.table._replace(bend=None)
+    response = solution.response(problem, second)
     if second is not None:
         estimates = estimates._replace(degrees=min(estimates.degrees, second.clusters - 1))
-        table = table._replace(types=problem.shifted(table.types, second.shift.value))
     tables = estimate_tables(encoding, estimates)
     doubts = _doubts(problem, solution, tables["coefficients"]) + ([] if second is None else second.warnings)
-    doubts += _broken_bounds(problem, table.types, solution.posterior)
+    doubts += _broken_bounds(problem, response.tastes)
+    warnings = (*doubts, *solution.warnings, *solution.tuning_warnings)
     notes = solution.notes + ([] if second is None else second.notes)
     notes += encoding.notes
     weight_scale = problem.tables.weights.mean()
     log_likelihood = optimum.point.value if solution.log_likelihood is None else solution.log_likelihood
-    tastes = Tastes(
-        encoding, table.types, solution.shares, problem.tables.consumers.index, solution.posterior, solution.share_model
-    )
     return tables | {
         "settings": solution.settings,
         "tuning": tuning_table(solution.tuning),
         "log_likelihood": float(log_likelihood * weight_scale),
+        "simulation_error": solution.simulation_error and float(solution.simulation_error * weight_scale),
         "objective": float(optimum.point.value * weight_scale),
-        "converged": not any(isinstance(doubt, ConvergenceWarning) for doubt in doubts),
+        "converged": not any(isinstance(doubt, ConvergenceWarning) for doubt in (*doubts, *solution.warnings)),
         "second_step": None if second is None else second.report_at(estimates.values[: design.n_terms]),
-        "warnings": (*doubts, *solution.warnings, *solution.tuning_warnings),
+        "warnings": warnings,
         "notes": tuple(notes),
         "_panel": problem.panel,
-        "_tastes": tastes if second is None else replace(tastes, effects=second.effects),
+        "_tastes": response.tastes,
         "_estimates": estimates,
         "_tables": problem.tables,
-        "_response": Response(
-            problem.tables, table, solution.scoring, ~optimum.held, None if second is None else second.effect_slopes
-        ),
+        "_response": response,
     }
 
 
-def _broken_bounds(problem: Problem, types: Array, posterior: Array) -> list[HeteroWarning]:
+def _broken_bounds(problem: Problem, own: Tastes) -> list[HeteroWarning]:
     """Demographics add to a type's taste, and the plain logit and a stated grid know no bounds."""
     if problem.encoding.model.bounds is None:
         return []
-    stated, found = problem.stated_bounds(None), []
-    shifts = problem.design.demographic_shifts(types[0])
+    stated, found, scale = problem.stated_bounds(None), [], problem.encoding.scale
+    shifts, (types, _, posterior) = own.shifts(problem.tables), own.listing()
+    likely = sparse.coo_array(posterior)
+    shares = likely.data * problem.design.weights[likely.row] / problem.design.weights.sum()
     for name, term, low, high in zip(problem.encoding.random_names, problem.random, *stated, strict=True):
-        tastes = shifts[:, term, None] + types[:, term]
-        if share := problem.population_shares(posterior * ((tastes < low - 1e-9) | (tastes > high + 1e-9))).sum():
+        tastes = (shifts[likely.row, term] + types[likely.col, term]) * scale[term]
+        if share := shares[(tastes < low - 1e-9) | (tastes > high + 1e-9)].sum():
             found.append(
                 f"The taste for '{name}' of {percent(share)} of the consumers lies outside the model's bounds, which "
                 "do not hold demographics, the plain logit, or a method's own grid or bounds."

@@ -22,7 +22,10 @@ from hetero.likelihood.type_table import Scoring, Table
 from hetero.model.design import Design, build_design
 from hetero.model.encoding import Encoding
 from hetero.model.instrument_columns import read_instruments
-from hetero.share_inversion.equations import ShareEquations, State
+from hetero.own_draws.integral import Integral
+from hetero.share_inversion import own_equations
+from hetero.share_inversion.equations import ShareEquations
+from hetero.share_inversion.own_equations import OwnState
 from hetero.share_inversion.profile import Profile, influence_through_shares
 from hetero.share_inversion.solver import InversionFailure
 
@@ -42,10 +45,10 @@ class Search(NamedTuple):
 class Matched(NamedTuple):
     """The outcome of the last search."""
 
-    state: State
-    search: Search
+    mean_utilities: Array  # (T, J)
     parameters: Array
-    slopes: Array  # (parameters, T, J) of the mean utilities; empty after a rough search
+    slopes: Array  # (parameters, T, J) of the mean utilities; empty after a rough search, and with own draws
+    shift_slopes: Callable[[], tuple[Array, Array]] | None  # the second step's: in the parameters, and in each consumer
 
 
 class MeanUtilities:
@@ -99,8 +102,41 @@ class MeanUtilities:
         except InversionFailure as failure:
             raise ModelError(self._describe(failure)) from None
         self.trouble = "" if profile.failure is None else self._describe(profile.failure)
-        self._start, self._matched = state.mean_utilities, Matched(state, search, optimum.parameters, profile.slopes)
+
+        def shift_slopes() -> tuple[Array, Array]:
+            # The fixed grid's mean taste is the mean of the posteriors, which move with the effects.
+            influence = influence_through_shares(state, self._readers, state.factors.tastes if predictive else None)
+            return self.second_step.reader @ self._inside(profile.slopes).T, self._by_consumer(influence, search)
+
+        self._start = state.mean_utilities
+        self._matched = Matched(state.mean_utilities, optimum.parameters, profile.slopes, shift_slopes)
         return optimum
+
+    def match_own(self, integral: Integral, parameters: Array) -> OwnState:
+        """The mean utilities that reproduce the shares at these parameters, for consumers with draws of their own."""
+        try:
+            state = own_equations.matched(OwnState(self._equations, integral, parameters, self._start))
+        except InversionFailure as failure:
+            raise ModelError(self._describe(failure)) from None
+        self._start = state.mean_utilities
+        self._matched = Matched(state.mean_utilities, parameters, np.empty(0), None)
+        return state
+
+    def linearise_own(self, state: OwnState, point: Point) -> Point:
+        """From the likelihood's point at the fixed effects of `state` to one that allows for their estimation."""
+        try:
+            point, *of_shift = own_equations.linearise(state, point, self._readers)
+        except InversionFailure as failure:
+            raise ModelError(self._describe(failure)) from None
+        self._matched = Matched(state.mean_utilities, state.parameters, np.empty(0), lambda: (of_shift[0], of_shift[1]))
+        return point
+
+    @property
+    def _readers(self) -> Array:
+        """(K, T, J) the second step's coefficients, as weights on the mean utilities."""
+        readers = np.zeros((len(self.second_step.reader), *self._equations.inside.shape))
+        readers[:, self._equations.inside] = self.second_step.reader
+        return readers
 
     def _describe(self, failure: InversionFailure) -> str:
         return (
@@ -114,26 +150,23 @@ class MeanUtilities:
     def _inside(self, padded: Array) -> Array:
         return padded[..., self._equations.inside]
 
-    def _rows(self, padded: Array) -> Array:
-        return padded.ravel()[self._equations.sets.padded_row]
-
     def design_at(self, parameters: Array | None = None) -> Design:
         """With the effects that the likelihood sees at the last optimum or, to first order, at `parameters`."""
-        state, _, optimum, slopes = self.matched
-        effects = state.panel.mean_utilities
+        mean_utilities, optimum, slopes, _ = self.matched
+        effects = self._equations.seen_by_panel(mean_utilities)
         if parameters is not None:
             effects = effects + self._equations.without_level(np.tensordot(parameters - optimum, slopes, 1))
-        return self.design._replace(effects=self._rows(effects))
+        return self.design._replace(effects=self._equations.by_row(effects))
 
     @property
     def values(self) -> Array:
         """By row of the products table, in the estimator's frame."""
-        return self._inside(self.matched.state.mean_utilities)
+        return self._inside(self.matched.mean_utilities)
 
     @property
     def panel_gap(self) -> Array:
         """(K,) how far the panel's own mean tastes exceed those that reproduce the shares."""
-        return -self._equations.level(self.matched.state.mean_utilities - self._equations.anchor)
+        return -self._equations.level(self.matched.mean_utilities - self._equations.anchor)
 
     def panel_slopes(self) -> Array:
         """(parameters, product rows) of the effects that the likelihood sees."""
@@ -143,15 +176,12 @@ class MeanUtilities:
         return self.second_step.regress(self.values)
 
     def shift(self, regression: Regression) -> Shift:
-        state, search, _, slopes = self.matched
-        readers = np.zeros((len(regression.coefficients), *self._equations.inside.shape))
-        readers[:, self._equations.inside] = self.second_step.reader
-        # The fixed grid's mean taste is the mean of the posteriors, which move with the effects.
-        by_type = state.factors.tastes if search.scoring == "predictive" else None
+        assert self.matched.shift_slopes is not None
+        slopes, influence = self.matched.shift_slopes()
         return Shift(
             value=regression.coefficients,
-            slopes=self.second_step.reader @ self._inside(slopes).T,
-            influence=self._by_consumer(influence_through_shares(state, readers, by_type), search),
+            slopes=slopes,
+            influence=influence,
             covariance=regression.covariance,
             shock_covariance=self._without_noise(regression.covariance),
         )

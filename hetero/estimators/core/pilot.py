@@ -13,6 +13,7 @@ from hetero.estimators.core.taste_distribution import Distribution
 from hetero.likelihood import integration_rules as integration
 from hetero.likelihood.maximize import Bounds, Optimum
 from hetero.likelihood.posterior import bayes
+from hetero.own_draws.pattern import Pattern
 
 _START_SPREAD = 0.7
 _MOST_STEPS = 40
@@ -33,7 +34,7 @@ _pilots: WeakKeyDictionary[Problem, Pilot] = WeakKeyDictionary()
 def run_pilot(problem: Problem, *, thorough: bool = False) -> Pilot:
     """`thorough` is for a pilot that shapes the estimates themselves, and not merely where the search starts."""
     dimensions = len(problem.random)
-    normal = Distribution(problem, ["normal"] * dimensions, correlated=False)
+    normal = Distribution(problem, ["normal"] * dimensions, Pattern.independent(dimensions))
     start = normal.start(problem.logit, np.full(dimensions, _START_SPREAD))
     integral: Integral = MovingPoints(normal, integration.draws(normal.shapes, min(16 << dimensions, 128), seed=0))
     optimum = integral.maximize(start, _MOST_STEPS, tolerance=0.5)

@@ -1,30 +1,33 @@
 """What an estimator returns."""
 
+from abc import ABC, abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass, field
 from typing import Any
 
 from hetero.arrays import Array
 from hetero.errors import HeteroWarning
+from hetero.estimators.core.problem import Problem
+from hetero.estimators.core.second_step_shift import Conclusion
 from hetero.estimators.core.tuning import Trial
 from hetero.inference.population import Moments
 from hetero.likelihood.maximize import Optimum
 from hetero.likelihood.type_table import Scoring, Table
-from hetero.results.tastes import ShareModel
+from hetero.own_draws.integral import Integral
+from hetero.results.own_tastes import OwnTastes
+from hetero.results.response import OwnResponse, Response, SharedResponse
+from hetero.results.tastes import SharedTastes, ShareModel
 
 
 @dataclass(kw_only=True)
-class Solution:
+class Solution(ABC):
     """In standardised units, and with weights that average one."""
 
     optimum: Optimum  # its point holds curvature and scores
     moments: Callable[[Array, Array], Moments]  # of the parameters, and a (K,) shift of all consumers' tastes
-    table: Table
-    posterior: Array  # (N, M)
-    shares: Array  # (M,)
-    scoring: Scoring = "history"
-    share_model: ShareModel | None = None
     log_likelihood: float | None = None  # if it is not the objective
+    simulation_error: float | None = None  # of the log likelihood
+    covariance: Array | None = None  # of the random tastes, if the types only approximate it
     at_limit: Array | bool = False  # parameters stopped by a limit of our own making
     # By position, the parameters that were estimated beforehand, and the (N,) consumers' influence on each.
     first_step: dict[int, Array] = field(default_factory=dict)
@@ -35,3 +38,52 @@ class Solution:
     tuned: dict[str, Any] = field(default_factory=dict)  # the options that would repeat what tuning chose
     warnings: list[HeteroWarning] = field(default_factory=list)
     notes: list[str] = field(default_factory=list)
+
+    @abstractmethod
+    def response(self, problem: Problem, second: Conclusion | None) -> Response:
+        """With the tastes as they are reported, after any second step."""
+
+
+@dataclass(kw_only=True)
+class SharedSolution(Solution):
+    table: Table
+    posterior: Array  # (N, M)
+    shares: Array  # (M,)
+    scoring: Scoring = "history"
+    share_model: ShareModel | None = None
+
+    def response(self, problem: Problem, second: Conclusion | None) -> Response:
+        table = self.table._replace(bend=None)
+        if second is not None:
+            table = table._replace(types=problem.shifted(table.types, second.shift.value))
+        tastes = SharedTastes(
+            problem.encoding,
+            table.types,
+            self.shares,
+            problem.tables.consumers.index,
+            self.posterior,
+            self.share_model,
+            None if second is None else second.effects,
+            covariance=self.covariance,
+        )
+        effect_slopes = None if second is None else second.effect_slopes
+        return SharedResponse(tastes, problem.tables, table, self.scoring, ~self.optimum.held, effect_slopes)
+
+
+@dataclass(kw_only=True)
+class OwnSolution(Solution):
+    integral: Integral  # the finest that was used
+
+    def response(self, problem: Problem, second: Conclusion | None) -> Response:
+        integral = self.integral
+        tastes = OwnTastes(
+            problem.encoding,
+            integral.normals if second is None else integral.normals.shifted(second.shift.value),
+            self.optimum.parameters,
+            integral.count,
+            integral.seed,
+            problem.tables,
+            None if second is None else second.effects,
+            self.covariance,
+        )
+        return OwnResponse(tastes, problem.tables, ~self.optimum.held)

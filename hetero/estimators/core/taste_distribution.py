@@ -3,9 +3,11 @@
 import numpy as np
 
 from hetero.arrays import Array
+from hetero.caching import cached_property
 from hetero.estimators.core.problem import Problem
 from hetero.inference.population import Moments
 from hetero.likelihood.integration_rules import HALF_WIDTH
+from hetero.own_draws.pattern import Pattern
 
 SHAPES = ("normal", "lognormal", "-lognormal", "uniform", "triangular")
 _SIGN = {"lognormal": 1.0, "-lognormal": -1.0}
@@ -13,18 +15,16 @@ _LARGEST_LOG = 25.0
 
 
 class Distribution:
-    """Parameters: the Q coefficients, then the entries of a lower-triangular factor L.
+    """Parameters: the Q coefficients, then the cells of a root L of the indices' covariance.
 
     A random term's index is its coefficient plus (L z); its taste is the index, or `origins` plus or minus its
     exponential.
     """
 
-    def __init__(self, problem: Problem, shapes: list[str], correlated: bool, origins: Array | None = None) -> None:
-        self.problem, self.shapes = problem, shapes
+    def __init__(self, problem: Problem, shapes: list[str], pattern: Pattern, origins: Array | None = None) -> None:
+        self.problem, self.shapes, self.pattern = problem, shapes, pattern
         self.origins = np.zeros(len(shapes)) if origins is None else origins
-        diagonal = np.arange(len(shapes))
-        below = np.tril_indices(len(shapes) if correlated else 0, -1)
-        self.rows, self.columns = np.concatenate([diagonal, below[0]]), np.concatenate([diagonal, below[1]])
+        self.rows, self.columns = pattern
         self.signs = np.array([_SIGN.get(shape, 0.0) for shape in shapes])
         self.size = problem.size + len(self.rows)
 
@@ -39,9 +39,7 @@ class Distribution:
         return parameters
 
     def factor(self, parameters: Array) -> Array:
-        factor = np.zeros((len(self.shapes), len(self.shapes)))
-        factor[self.rows, self.columns] = parameters[self.problem.size :]
-        return factor
+        return self.pattern.root(parameters[self.problem.size :])
 
     def indices(self, parameters: Array, points: Array) -> Array:
         return parameters[self.problem.random] + points @ self.factor(parameters).T
@@ -74,8 +72,28 @@ class Distribution:
                 mean[term] += self.origins[index]
             elif shape in HALF_WIDTH:
                 details[f"{name}: half-width"] = HALF_WIDTH[shape] * np.sqrt(own) / encoding.scale[term]
-        spreads = np.sqrt(np.maximum(np.diag(covariance), 1e-300))
-        for row, column in zip(self.rows[len(factor) :], self.columns[len(factor) :], strict=True):
-            pair = f"{encoding.random_names[column]}, {encoding.random_names[row]}"
-            details[f"correlation: {pair}"] = covariance[row, column] / spreads[row] / spreads[column]
+        details |= zip(self._dependence_names, self._dependence(factor), strict=True)
         return Moments(mean + problem.design.demographic_shifts(parameters[: problem.size]), variance, details)
+
+    @cached_property
+    def _dependence_names(self) -> list[str]:
+        names = self.problem.encoding.random_names
+        cells = list(zip(self.rows, self.columns, strict=True))[len(names) :]
+        if self.pattern.n_factors:
+            return [f"factor {column - len(names) + 1}: {names[row]}" for row, column in cells]
+        return [f"correlation: {names[column]}, {names[row]}" for row, column in cells]
+
+    def _dependence(self, factor: Array) -> list[float]:
+        """The indices' correlations with the factors, or else with one another."""
+        rows, columns = self.rows[len(factor) :], self.columns[len(factor) :]
+        unit = factor / np.maximum(np.linalg.norm(factor, axis=1, keepdims=True), 1e-150)
+        return list((unit if self.pattern.n_factors else unit @ unit.T)[rows, columns])
+
+    def covariance(self, parameters: Array) -> Array:
+        """Of the tastes, at given demographics."""
+        factor, is_log = self.factor(parameters), self.signs != 0
+        of_indices = factor @ factor.T
+        logs = np.minimum(parameters[self.problem.random] + np.diag(of_indices) / 2, 100)
+        slopes = np.where(is_log, self.signs * np.exp(logs), 1.0)
+        both = np.where(np.outer(is_log, is_log), np.expm1(np.minimum(of_indices, 100)), of_indices)
+        return np.outer(slopes, slopes) * both

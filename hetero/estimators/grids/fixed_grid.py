@@ -15,7 +15,7 @@ from hetero.estimators.core.jackknife import check_jackknife, jackknife
 from hetero.estimators.core.mean_utilities import Search
 from hetero.estimators.core.pilot import Pilot, run_pilot
 from hetero.estimators.core.problem import Problem, TermBounds
-from hetero.estimators.core.solution import Solution
+from hetero.estimators.core.solution import SharedSolution
 from hetero.estimators.grids.checks import coarseness_warnings, edge_warnings, prior_warnings
 from hetero.estimators.grids.fixed_layout import Layout, uniform_posterior
 from hetero.estimators.grids.points import Grid, check_grid, grid_shape, stated_grid
@@ -108,7 +108,7 @@ class FixedGrid(Estimator):
             pilot = pilot._replace(coefficients=optimum.parameters[: problem.size])
             layout = layout.without_gaps(pilot.coefficients)
 
-    def _solve(self, problem: Problem) -> Solution:
+    def _solve(self, problem: Problem) -> SharedSolution:
         bounds, correction = self._coefficient_bounds(problem), None
         layout, pilot = self._lay_out(problem, bounds)
         layout, optimum = self._fit_layout(problem, layout, pilot, bounds)
@@ -129,7 +129,7 @@ class FixedGrid(Estimator):
             details = separate_effects(problem, parameters[: problem.size], self.separate_demographics)
             return Moments(*problem.taste_moments(problem.shifted(types, shift), weights), details)
 
-        solution = Solution(
+        solution = SharedSolution(
             optimum=optimum,
             moments=moments,
             table=table,

@@ -8,12 +8,14 @@ from typing import ClassVar
 import numpy as np
 
 from hetero.arrays import Array
-from hetero.errors import IdentificationWarning, ModelError, listing
+from hetero.errors import IdentificationWarning, ModelError, listing, require_count
 from hetero.estimators.base import Estimator
+from hetero.estimators.core.own_search import FEWEST_TERMS, require_memory
 from hetero.estimators.core.problem import Problem, TermBounds
-from hetero.estimators.core.solution import Solution
+from hetero.estimators.core.solution import SharedSolution, Solution
 from hetero.estimators.grids.checks import coarseness_warnings, edge_warnings
 from hetero.estimators.grids.fixed_layout import uniform_posterior
+from hetero.estimators.grids.npmle_normals import NormalsSearch
 from hetero.estimators.grids.npmle_region import fewest_points
 from hetero.estimators.grids.npmle_search import GridSearch
 from hetero.estimators.grids.npmle_support import Support
@@ -42,6 +44,11 @@ class NPMLE(Estimator):
     The weights are a mixture of normal bumps, whose width `smoothing` is a share of the population's spread; by default
     held-out consumers choose it, and 0 leaves the weights free. The grid widens and refines itself within `bounds`,
     unless `points`, `sobol_points` or `grid` state it as they do for `FixedGrid`.
+
+    With four or more random terms no grid is fine enough, and tastes are a mixture of `components` normals, integrated
+    with `draws` of each consumer's own. `shrinkage` pulls their covariances toward one diagonal matrix, as so many
+    further consumers would. All three are tuned by default. Stating any of them asks for the mixture, and stating
+    `smoothing` or a grid asks for the grid.
     """
 
     name: ClassVar[str] = "npmle"
@@ -51,10 +58,38 @@ class NPMLE(Estimator):
     bounds: TermBounds | None = None
     grid: Grid | None = None
     sobol_points: int | None = None
+    components: int | None = None
+    shrinkage: float | None = None
+    draws: int | None = None
     seed: int = 0
+
+    def _stated(self, *options: str) -> list[str]:
+        return [option for option in options if getattr(self, option) is not None]
+
+    def _uses_normals(self, problem: Problem) -> bool:
+        of_grid = self._stated("smoothing", "points", "grid", "sobol_points")
+        of_normals = self._stated("components", "shrinkage", "draws")
+        if of_grid and of_normals:
+            raise ModelError(
+                f"{of_grid[0]} describes a grid, and {of_normals[0]} a mixture of normals. Leave one of them unset."
+            )
+        return bool(of_normals) or (not of_grid and len(problem.random) >= FEWEST_TERMS)
+
+    def _check_normals(self, problem: Problem) -> None:
+        problem.stated_bounds(self.bounds)
+        components = problem.group_count("components", self.components)
+        is_number = isinstance(self.shrinkage, Real) and not isinstance(self.shrinkage, bool)
+        if self.shrinkage is not None and not (is_number and self.shrinkage >= 1):
+            raise ModelError(f"shrinkage must be a number from 1 up, or left unset, not {self.shrinkage!r}.")
+        if self.draws is not None:
+            require_count("draws", self.draws, 2)
+            require_memory(problem, self.draws, max(components, 1))
 
     def _check(self, problem: Problem) -> None:
         super()._check(problem)
+        if self._uses_normals(problem):
+            self._check_normals(problem)
+            return
         is_number = isinstance(self.smoothing, Real) and not isinstance(self.smoothing, bool)
         if self.smoothing is not None and not (is_number and 0 <= self.smoothing <= 1):
             raise ModelError(f"smoothing must be a number from 0 to 1, or left unset, not {self.smoothing!r}.")
@@ -66,6 +101,14 @@ class NPMLE(Estimator):
         return True if self.grid is not None else problem.is_bounded(self.bounds)
 
     def _solve(self, problem: Problem) -> Solution:
+        if not self._uses_normals(problem):
+            return self._solve_on_grid(problem)
+        search = NormalsSearch(problem, problem.stated_bounds(self.bounds), self.seed, self.max_iterations)
+        solution = search.solve(self.components, self.shrinkage, self.draws)
+        solution.notes.append(_SMALL_SPREADS)
+        return solution
+
+    def _solve_on_grid(self, problem: Problem) -> SharedSolution:
         search = GridSearch(problem, self.bounds, self.seed, self.max_iterations)
         if self.grid is None and self.points is None and self.sobol_points is None:
             search.adapt_grid(self.smoothing)
@@ -85,7 +128,7 @@ class NPMLE(Estimator):
             shift[problem.random] += parameters[problem.random]
             return Moments(*problem.taste_moments(problem.shifted(moved.types, shift), np.exp(moved.log_prior)), {})
 
-        solution = Solution(
+        solution = SharedSolution(
             optimum=optimum._replace(held=optimum.held & ~support.search.probed),
             moments=moments,
             table=table,
@@ -166,7 +209,7 @@ def _bound_notes(problem: Problem, bounds: Bounds, types: Array, shares: Array) 
     ]
 
 
-def _rim_warnings(problem: Problem, moves: Array, solution: Solution) -> list[IdentificationWarning]:
+def _rim_warnings(problem: Problem, moves: Array, solution: SharedSolution) -> list[IdentificationWarning]:
     """`moves` (2, random terms) are those of the means and the spreads on a wider grid."""
     if not moves.any():
         return []

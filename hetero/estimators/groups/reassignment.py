@@ -14,7 +14,7 @@ from hetero.estimators.core.absorbed_demographics import explain_absorbed, separ
 from hetero.estimators.core.mean_utilities import Search
 from hetero.estimators.core.pilot import Pilot, canonical_order
 from hetero.estimators.core.problem import Problem, TermBounds
-from hetero.estimators.core.solution import Solution
+from hetero.estimators.core.solution import SharedSolution
 from hetero.estimators.core.starts import has_finite_tastes, note_stated_bounds, spread_out, stopped_at_limit
 from hetero.inference.population import Moments
 from hetero.likelihood.blocks import Likelihood
@@ -200,7 +200,7 @@ class Groups:
             Optimum(parameters, point, optimum.converged, optimum.held[source], optimum.runaway[source]), membership
         )
 
-    def solution(self, found: Clustering, iterations: int) -> Solution:
+    def solution(self, found: Clustering, iterations: int) -> SharedSolution:
         problem, (optimum, membership) = self.problem, self.in_order(found)
         parameter, search = self._parameter(membership), self._search_for(membership)
         optimum = problem.match_shares(search, optimum, iterations)
@@ -220,7 +220,7 @@ class Groups:
             return Moments(tastes + shift, np.zeros((1, design.n_terms)), details)
 
         counts = [part.groups for part in self.partitions]
-        solution = Solution(
+        solution = SharedSolution(
             optimum=optimum,
             moments=moments,
             table=table,

@@ -1,34 +1,30 @@
 """Mixed logit with a parametric distribution of tastes."""
 
-from collections.abc import Iterator, Mapping
-from dataclasses import dataclass, replace
-from typing import ClassVar, NamedTuple
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import ClassVar
 
 import numpy as np
 
 from hetero.arrays import Array
-from hetero.errors import ApproximationWarning, IdentificationWarning, ModelError, listing, require_count, suggestion
+from hetero.errors import IdentificationWarning, ModelError, listing, require_count, suggestion
 from hetero.estimators.base import Estimator
-from hetero.estimators.core.mean_utilities import Search
-from hetero.estimators.core.pilot import run_pilot
+from hetero.estimators.core import own_search
+from hetero.estimators.core.integration_check import vanishing
+from hetero.estimators.core.own_search import OwnSearch
 from hetero.estimators.core.problem import Problem
-from hetero.estimators.core.shared_points import EachChoice, Integral, MovingWeights, fit_distribution
 from hetero.estimators.core.solution import Solution
 from hetero.estimators.core.taste_distribution import SHAPES, Distribution
-from hetero.estimators.core.tuning import trials
-from hetero.estimators.mixed.independence import independence_notes
-from hetero.inference.population import Estimates, estimate_population
-from hetero.likelihood.integration_rules import HALF_WIDTH, Rule, draws, evenly_spaced, quadrature
-from hetero.likelihood.maximize import Optimum
-from hetero.likelihood.posterior import bayes
+from hetero.estimators.mixed.independence import OwnScores, independence_warnings, shared_scores
+from hetero.estimators.mixed.on_shared_points import SharedSearch
+from hetero.inference.population import Estimates
+from hetero.likelihood.integration_rules import HALF_WIDTH
+from hetero.own_draws.normals import Normals
+from hetero.own_draws.pattern import Pattern, most_factors
+from hetero.own_draws.penalty import Penalty
 
-_DRAWS_BY_DIMENSION = (256, 1024, 2048, 4096)
-_EVEN_POINTS = 64
-_MOST_AUTOMATIC_DRAWS = 16384
-_MOST_ROUNDS = 3
-_CHECK_FACTOR = 4
-_TOLERATED_SHIFT = 0.5  # standard errors
-_TOLERATED_STRETCH = 0.25  # relative change of a standard error
+_START_SPREAD = 0.7
+_LITTLE_SHARED = 4  # visits to each choice set, below which shared points save little
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -37,9 +33,10 @@ class Parametric(Estimator):
 
     `distributions` is one shape, or a mapping from random term to shape: "normal" (the default), "lognormal",
     "-lognormal" (always negative), "uniform" or "triangular". `correlated` estimates the covariances of normal and
-    lognormal tastes. Integration uses `draws` scrambled Sobol points, or Gauss quadrature with `nodes` per term.
-    If neither is given, the points grow in number until their error is small beside the standard errors; for a single
-    normal or lognormal taste they are evenly spaced.
+    lognormal tastes; with `factors`, the covariance is so many common factors plus a diagonal.
+    With few random terms, all consumers share `draws` scrambled Sobol points, or quadrature with `nodes` per term.
+    With four or more, each consumer has `draws` of their own, around their posterior. If neither option is given, the
+    cheaper way is taken, and the points grow in number until their error is small beside the standard errors.
     A taste that the model bounds on one side is that bound plus or minus a lognormal.
     `panel=False` draws tastes anew for every choice, as Ma (2021) does in chapter 2, and so ignores the histories.
     """
@@ -48,6 +45,7 @@ class Parametric(Estimator):
 
     draws: int | None = None
     correlated: bool = False
+    factors: int | None = None
     distributions: str | Mapping[str, str] | None = None
     nodes: int | None = None
     panel: bool = True
@@ -67,16 +65,30 @@ class Parametric(Estimator):
             shapes[index] = needed or ("normal" if shapes[index] is None else shapes[index])
         return shapes
 
-    def _distribution(self, problem: Problem) -> Distribution:
+    def _distribution(self, problem: Problem, pattern: Pattern | None = None) -> Distribution:
+        """Factors get their pattern from a first fit, in which tastes are independent."""
         lower, upper = np.nan_to_num(problem.stated_bounds(None), posinf=0, neginf=0)
-        return Distribution(problem, self._shapes(problem), self.correlated, lower + upper)
+        default = Pattern.correlated if self.correlated and self.factors is None else Pattern.independent
+        return Distribution(problem, self._shapes(problem), pattern or default(len(problem.random)), lower + upper)
+
+    def _shared_search(self, problem: Problem) -> SharedSearch:
+        options = (self.draws, self.nodes, self.panel, self.seed, self.max_iterations)
+        return SharedSearch(self._distribution(problem), *options)
+
+    def _prefers_own_draws(self, problem: Problem) -> bool:
+        if self.nodes is not None or not self.panel:
+            return False
+        design, n_random = problem.design, len(problem.random)
+        shares_little = len(design.visit_set) < _LITTLE_SHARED * design.n_sets
+        is_cheaper = self.draws is None and shares_little and n_random == own_search.FEWEST_TERMS - 1
+        return is_cheaper or self.factors is not None or n_random >= own_search.FEWEST_TERMS
 
     def _check(self, problem: Problem) -> None:
         super()._check(problem)
         for shape in self._shapes(problem):
             if shape not in SHAPES:
                 raise ModelError(f"distributions holds the unknown shape '{shape}'. {suggestion(shape, SHAPES)}")
-            if self.correlated and shape in HALF_WIDTH:
+            if (self.correlated or self.factors is not None) and shape in HALF_WIDTH:
                 raise ModelError(f"Only normal and lognormal tastes can be correlated, not {shape} ones.")
         if not self.panel and problem.mean_utilities is not None and problem.size == problem.design.n_terms:
             raise ModelError(
@@ -85,125 +97,82 @@ class Parametric(Estimator):
             )
         if self.draws is not None and self.nodes is not None:
             raise ModelError("Give draws (simulation) or nodes (quadrature), not both.")
-        if self.nodes is None:
-            require_count("draws", self._draws(problem), 2)
-            problem.likelihood.require_memory(2 * self._draws(problem), "Use fewer draws.")
-        else:
-            require_count("nodes", self.nodes, 2)
-            finer = self._finer_nodes(problem) ** len(problem.random)
-            problem.likelihood.require_memory(finer, "Use fewer nodes, or draws in their place.")
+        for option in ("draws", "nodes"):
+            if getattr(self, option) is not None:
+                require_count(option, getattr(self, option), 2)
+        if self.factors is not None:
+            self._check_factors(self.factors, len(problem.random))
+        if not self._prefers_own_draws(problem):
+            self._shared_search(problem).require_memory()
+        elif self.draws is not None:
+            own_search.require_memory(problem, self.draws)
+
+    def _check_factors(self, factors: int, n_random: int) -> None:
+        require_count("factors", factors)
+        if self.nodes is not None or not self.panel:
+            raise ModelError("factors needs each consumer's own draws. Leave nodes unset, and panel True.")
+        if factors > most_factors(n_random):
+            raise ModelError(
+                f"factors={factors} has more parameters than the covariances of {n_random} random term(s), which "
+                f"allow at most {most_factors(n_random)}. Use correlated=True in its place."
+            )
 
     def _restricted(self, problem: Problem) -> Array:
         return self._distribution(problem).signs != 0
 
-    def _draws(self, problem: Problem) -> int:
-        return _DRAWS_BY_DIMENSION[min(len(problem.random), 4) - 1] if self.draws is None else self.draws
-
-    def _finer_nodes(self, problem: Problem) -> int:
-        assert self.nodes is not None
-        return max(int(self.nodes * _CHECK_FACTOR ** (1 / len(problem.random))), self.nodes + 2)
-
-    def _rules(self, problem: Problem) -> Iterator[tuple[Rule, Rule]]:
-        """Rules to try in turn, each with a finer one to check it against."""
-        shapes, generator = self._shapes(problem), np.random.default_rng(self.seed)
-        if self.nodes is not None:
-            yield quadrature(shapes, self.nodes), quadrature(shapes, self._finer_nodes(problem))
-            return
-        is_even = self.draws is None and len(shapes) == 1 and shapes[0] not in HALF_WIDTH
-        count = _EVEN_POINTS if is_even else self._draws(problem)
-        rule = evenly_spaced(count) if is_even else draws(shapes, count, generator)
-        while True:
-            count *= _CHECK_FACTOR
-            finer = evenly_spaced(count) if is_even else draws(shapes, count, generator)
-            yield rule, finer
-            affordable = count <= _MOST_AUTOMATIC_DRAWS and problem.likelihood.fits_memory(2 * count)
-            if self.draws is not None or not affordable:
-                return
-            rule = finer
-
-    def _integrate(
-        self, distribution: Distribution, parameters: Array
-    ) -> tuple[Integral, Optimum, "_Check", dict[int, float]]:
-        """The optimum with the first rule that is fine enough, or else with the last."""
-        integral: Integral
-        shifts = {}
-        for rule, finer in self._rules(distribution.problem):
-            if self.panel:
-                integral, optimum = fit_distribution(distribution, rule, parameters, self.max_iterations)
-            else:
-                integral = EachChoice(distribution, rule)
-                optimum = integral.maximize(parameters, self.max_iterations)
-            parameters = optimum.parameters
-            check = _check_integration(integral, optimum, _estimates(distribution, optimum), finer)
-            shifts[len(rule.weights)] = check.shift
-            if check.is_adequate:
-                break
-        return integral, optimum, check, shifts
-
     def _solve(self, problem: Problem) -> Solution:
-        distribution, pilot = self._distribution(problem), run_pilot(problem)
-        parameters = distribution.start(pilot.coefficients, np.maximum(pilot.spreads, 0.05))
-        for _ in range(_MOST_ROUNDS):
-            integral, optimum, check, shifts = self._integrate(distribution, parameters)
-            search = Search(integral.table, integral.bounds, integral.scoring)
-            optimum = problem.match_shares(search, optimum, self.max_iterations)
-            parameters = optimum.parameters
-            if not optimum.held.any():  # or else matching the shares has led beyond the reach of the points
-                break
-        else:
-            optimum = optimum._replace(converged=False)
+        if not self._prefers_own_draws(problem):
+            search, is_open = self._shared_search(problem), self.draws is None and self.nodes is None and self.panel
+            solution, estimates, check = search.solve()
+            if check.is_adequate or not is_open or not solution.optimum.converged:
+                _review(search.distribution, estimates, solution)
+                if self.panel and not self.correlated:
+                    solution.warnings += independence_warnings(problem, shared_scores(problem, solution))
+                return solution
+        return self._solve_with_own_draws(problem)
 
-        table = integral.table(parameters)
-        option, count = ("draws", len(table.types)) if self.nodes is None else ("nodes", self.nodes)
-        solution = Solution(
-            optimum=optimum,
-            moments=distribution.moments,
-            table=table,
-            scoring=integral.scoring,
-            posterior=bayes(problem.likelihood.log_likelihoods(table.types), table.log_prior)[0],
-            shares=np.exp(table.log_prior[0]),
-            settings={option: count} | ({"reweighted": True} if isinstance(integral, MovingWeights) else {}),
-            spreads_are_parameters=True,
-        )
-        if not self.panel:
-            solution.settings["panel"] = False
-        if self.draws is None and self.nodes is None:
-            solution.tuning = trials("draws", "standard errors moved by finer draws", shifts, count)
-        if check.is_adequate:
-            solution.notes.append(check.finding)
-        else:
-            solution.warnings.append(ApproximationWarning(f"{check.finding} Raise {option}."))
-        _review_distribution(distribution, _estimates(distribution, optimum), solution)
-        if self.panel and not self.correlated:
-            solution.notes += independence_notes(problem, solution)
+    def _solve_with_own_draws(self, problem: Problem) -> Solution:
+        search, distribution = OwnSearch(problem, self.seed, self.max_iterations), self._distribution(problem)
+        start = distribution.start(problem.logit, np.full(len(problem.random), _START_SPREAD))
+        found = search.rough(start, _barrier(distribution))
+        if self.factors is not None:
+            covariance = search.index_moments(found).by_component[0]
+            distribution = self._distribution(problem, Pattern.factors(covariance, self.factors))
+            start = np.append(found.parameters[: problem.size], distribution.pattern.cells_near(covariance))
+            found = search.rough(start, _barrier(distribution))
+        found = search.with_shares(found, _barrier(distribution))
+        scores = OwnScores(problem, found.integral.normals) if distribution.pattern.is_independent else None
+        solution, estimates = search.finish(found, None, distribution.moments, self.draws, scores)
+        if self.factors is not None:
+            solution.settings["factors"] = self.factors
+        _review(distribution, estimates, solution)
+        if scores is not None:
+            solution.warnings += independence_warnings(problem, scores.values)
         return solution
 
 
-def _estimates(distribution: Distribution, optimum: Optimum) -> Estimates:
-    design = distribution.problem.design
-    return estimate_population(design, optimum, distribution.moments, optimum.runaway, spreads_are_parameters=True)
+def _barrier(distribution: Distribution) -> Penalty:
+    """For the first search alone. A covariance that turns singular on the way can trap it far below the optimum."""
+    problem, pattern = distribution.problem, distribution.pattern
+    normals = Normals.of(problem.design, problem.random, distribution.shapes, problem.stated_bounds(None), pattern)
+    return Penalty(normals, pattern, problem.random, shrinkage=0.0)
 
 
-def _vanishing(problem: Problem, estimates: Estimates) -> Array:
-    """For each random term, whether its spread is within two standard errors of zero."""
-    spreads = problem.size + problem.random
-    return estimates.values[spreads] <= 2 * estimates.errors[spreads]
-
-
-def _review_distribution(distribution: Distribution, estimates: Estimates, solution: Solution) -> None:
+def _review(distribution: Distribution, estimates: Estimates, solution: Solution) -> None:
     problem, names = distribution.problem, np.array(distribution.problem.encoding.random_names)
-    if (vanishing := _vanishing(problem, estimates)).any():
+    solution.covariance = distribution.covariance(solution.optimum.parameters)
+    if (near_zero := vanishing(problem, estimates)).any():
         solution.notes.append(
-            f"The spread of {listing(names[vanishing])} cannot be told from zero. Near that boundary its standard "
+            f"The spread of {listing(names[near_zero])} cannot be told from zero. Near that boundary its standard "
             "error is only a rough guide."
         )
-    factor = distribution.factor(solution.optimum.parameters)
+    factor, pattern = distribution.factor(solution.optimum.parameters), distribution.pattern
     singular = (np.diag(factor) ** 2 < 1e-3 * (factor**2).sum(axis=1)).any()
-    if distribution.size > problem.size + len(names) and (singular or vanishing.any()):
+    if not pattern.is_independent and not pattern.n_factors and (singular or near_zero.any()):
         solution.warnings.append(
             IdentificationWarning(
                 "The tastes' covariance matrix is singular or nearly so, and the correlations and their standard "
-                "errors cannot be trusted. Use fewer random terms, or correlated=False."
+                "errors cannot be trusted. Use fewer random terms, factors, or correlated=False."
             )
         )
     if (opposed := distribution.signs * (problem.logit[problem.random] - distribution.origins) < 0).any():
@@ -213,35 +182,3 @@ def _review_distribution(distribution: Distribution, estimates: Estimates, solut
                 "'lognormal' is always positive, and '-lognormal' always negative."
             )
         )
-
-
-class _Check(NamedTuple):
-    is_adequate: bool
-    shift: float
-    finding: str
-
-
-def _check_integration(integral: Integral, optimum: Optimum, own: Estimates, finer: Rule) -> _Check:
-    """Whether a finer rule leaves the means, the spreads and their standard errors about as they are, and a report.
-
-    One Newton step alone would miss a bumpy objective, whose false curvature makes every step small. So the noise in
-    consumers' scores counts as well.
-    """
-    distribution, point = integral.distribution, optimum.point
-    problem = distribution.problem
-    refined = replace(integral, rule=finer).objective(optimum.parameters, True)
-    assert point.scores is not None and refined.scores is not None
-    other = _estimates(distribution, optimum._replace(point=refined))
-    errors = own.errors[: problem.size + problem.design.n_terms].copy()
-    errors[problem.size + problem.random[_vanishing(problem, own)]] = 0.0  # at a boundary, no rule would settle it
-    checked = np.flatnonzero((errors > 0) & np.isfinite(errors))
-    moves = (refined.scores - point.scores) @ own.linearised.response[checked].T / errors[checked]
-    shift = np.maximum(np.abs(moves.sum(axis=0)), np.linalg.norm(moves, axis=0)).max(initial=0.0)
-    stretch = np.abs(other.errors[checked] / errors[checked] - 1).max(initial=0.0)
-    change = (refined.value - point.value) * problem.tables.weights.mean()
-    finding = (
-        f"With {len(finer.weights):,} integration points in place of {len(integral.rule.weights):,}, estimates would "
-        f"move by up to {shift:.2f} standard errors, standard errors by up to {stretch:.0%}, and the log likelihood by "
-        f"{change:+.1f}."
-    )
-    return _Check(shift <= _TOLERATED_SHIFT and stretch <= _TOLERATED_STRETCH, shift, finding)

@@ -16,7 +16,7 @@ from hetero.markets.pricing import equilibrium, logit_choice
 from hetero.model.encoding import learn_encoding
 from hetero.model.model import Model
 from hetero.results.effects import Effects
-from hetero.results.tastes import Tastes
+from hetero.results.tastes import SharedTastes
 from hetero.simulation.truth import Simulation
 
 NAME = "endogenous"
@@ -150,7 +150,7 @@ class EndogenousTruth:
         )
         return Simulation(panel, model, households[_TERMS])
 
-    def distribution(self, simulation: Simulation) -> Tastes:
+    def distribution(self, simulation: Simulation) -> SharedTastes:
         """Given demographics, tastes are their linear projection plus the population's unexplained parts."""
         tables = simulation.panel._tables
         encoding = learn_encoding(simulation.model, tables)[0]
@@ -163,7 +163,7 @@ class EndogenousTruth:
         effects = Effects(tables, tables.products["xi"].to_numpy(), False, np.zeros(len(_TERMS)))
         shares = np.full(_POPULATION, 1 / _POPULATION)
         types *= encoding.scale[encoding.coefficient_term]
-        return Tastes(encoding, types, shares, pd.Index([]), np.empty((0, _POPULATION)), effects=effects)
+        return SharedTastes(encoding, types, shares, pd.Index([]), np.empty((0, _POPULATION)), effects=effects)
 
     def welfare(self, simulation: Simulation) -> None:
         return None

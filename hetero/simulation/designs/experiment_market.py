@@ -14,7 +14,7 @@ from hetero.likelihood.integration_rules import sobol
 from hetero.markets.pricing import equilibrium, logit_choice
 from hetero.model.encoding import learn_encoding
 from hetero.model.model import Model
-from hetero.results.tastes import Tastes
+from hetero.results.tastes import SharedTastes
 from hetero.simulation.designs.experiment_tastes import Experiment
 from hetero.simulation.truth import Simulation
 
@@ -89,14 +89,14 @@ class ExperimentTruth:
         model = Model(f"{random} + price", random, price="price")
         return Simulation(panel, model, true_tastes.assign(price=float(design.price_coefficient)))
 
-    def distribution(self, simulation: Simulation) -> Tastes:
+    def distribution(self, simulation: Simulation) -> SharedTastes:
         """Sobol points of the true distribution. Equal ones merge, so a discrete distribution has its own types."""
         design = self.design
         points = design.tastes_at(sobol(_ORACLE_POINTS[min(design.dimensions, 4) - 1], design.uniforms_per_consumer, 0))
         kind, first_of_kind = distinct_rows(points)
         encoding = learn_encoding(simulation.model, simulation.panel._tables)[0]
         types = np.column_stack([points[first_of_kind], np.full(len(first_of_kind), design.price_coefficient)])
-        return Tastes(
+        return SharedTastes(
             encoding, types * encoding.scale, np.bincount(kind) / len(kind), pd.Index([]), np.empty((0, len(types)))
         )
 

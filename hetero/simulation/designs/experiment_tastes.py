@@ -60,7 +60,7 @@ class Experiment:
         return sum(segment.share * segment.mean[0] for segment in self.segments)
 
 
-def _segments(tastes: Sequence[Mapping[str, Any]]) -> tuple[Segment, ...]:
+def read_segments(tastes: Sequence[Mapping[str, Any]]) -> tuple[Segment, ...]:
     if isinstance(tastes, Mapping):
         tastes = [tastes]
     if not isinstance(tastes, list | tuple) or not tastes or not all(isinstance(item, Mapping) for item in tastes):
@@ -123,7 +123,7 @@ SETTINGS = ("consumers", "markets", "products", "dimensions", "price_coefficient
 def make_experiment(number: int | str, settings: Mapping[str, Any]) -> Experiment:
     """One of Ma's experiments, with `settings` in place of his."""
     if isinstance(number, bool) or not isinstance(number, int | np.integer) or number not in _MA_TASTES:
-        raise ModelError(f"experiment must be a number from 1 to 5, 'endogenous' or a Fit, not {number!r}.")
+        raise ModelError(f"experiment must be a number from 1 to 5, 'endogenous', 'conjoint' or a Fit, not {number!r}.")
     changes = dict(settings)
-    segments = _segments(changes.pop("tastes", _MA_TASTES[number]))
+    segments = read_segments(changes.pop("tastes", _MA_TASTES[number]))
     return replace(Experiment(segments, dimensions=len(segments[0].mean)), **changes)

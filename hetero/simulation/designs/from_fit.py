@@ -62,10 +62,7 @@ class FitTruth:
         occasions = tables.occasions()
         if (occasions.times % 1).any():
             raise DataError("Choices can be simulated only for whole numbers of occasions. Round the column 'count'.")
-        own_type = (self.tastes.prior(tables).cumsum(axis=1)[:, :-1] < generator.random((len(tables.weights), 1))).sum(
-            axis=1
-        )
-        tastes = self.tastes.type_tastes[own_type] + self.tastes.shifts(tables)
+        tastes = self.tastes.draw(tables, generator)
         # The outside good's row number, -1, picks the zeros at the end.
         attributes = np.vstack([encoding.attribute_values(tables), np.zeros(len(encoding.terms))])
         at_once = max(_NUMBERS_AT_ONCE // (np.diff(tables.market_starts).max() * len(encoding.terms)), 1)

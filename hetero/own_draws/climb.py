@@ -1,0 +1,75 @@
+"""Newton's method on a simulated likelihood, whose gradient is precise and whose Hessian is noisy."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from hetero.arrays import Array
+from hetero.likelihood.maximize import Bounds, Optimum, Point, maximize
+from hetero.own_draws.integral import Integral
+from hetero.own_draws.penalty import Penalty
+
+_NOISE = 2.0  # log likelihood by which values and gradients may disagree
+_FLOOR = 0.4  # of the scores' variance, which is the curvature if the model is right
+_FEW_PARAMETERS = 80  # with more, BFGS updates stand in for most Hessians
+_REFRESH = 4
+
+
+def penalised(point: Point, parameters: Array, penalty: Penalty | None) -> Point:
+    if penalty is None:
+        return point
+    added = penalty(parameters)
+    curvature = None if point.curvature is None else point.curvature + added.curvature
+    return Point(point.value + added.value, point.gradient + added.gradient, curvature, point.scores)
+
+
+def steadied(point: Point, weights: Array, noise: Array | None = None) -> Point:
+    """With a definite curvature. Where the data say little, simulation error can take it to zero or below.
+
+    The scores' variance has no such error, and sets a floor. Given a sample of the error, the floor stays below it.
+    """
+    if point.curvature is None:
+        return point
+    assert point.scores is not None
+    values, vectors = np.linalg.eigh(point.curvature)
+    along = (point.scores[weights > 0] / weights[weights > 0, None]) @ vectors
+    floor = _FLOOR * weights[weights > 0] @ (along - weights[weights > 0] @ along / weights.sum()) ** 2
+    if noise is not None:
+        floor = np.minimum(floor / _FLOOR, np.linalg.norm(noise @ vectors, axis=0))
+    return point._replace(curvature=(vectors * np.maximum(np.abs(values), floor)) @ vectors.T)
+
+
+class Peak(NamedTuple):
+    optimum: Optimum  # with the penalty, and a steadied curvature
+    point: Point  # of the likelihood alone, as simulated
+    logs: Array  # (N,) each consumer's log likelihood
+
+    @property
+    def parameters(self) -> Array:
+        return self.optimum.parameters
+
+
+def climb(
+    integral: Integral,
+    start: Array,
+    penalty: Penalty | None,
+    iterations: int,
+    tolerance: float,
+    guess: Array | None = None,
+) -> Peak:
+    """`guess` stands in for the first curvature."""
+    weights = integral.histories.design.weights
+    last: dict[bytes, tuple[Point, Array]] = {}
+
+    def objective(parameters: Array, second_order: bool) -> Point:
+        last.clear()
+        last[parameters.tobytes()] = point, _ = integral.evaluate(parameters, second_order)
+        return steadied(penalised(point, parameters, penalty), weights)
+
+    refresh, free = 1 if len(start) <= _FEW_PARAMETERS else _REFRESH, Bounds.none(len(start))
+    optimum = maximize(
+        objective, start, free, iterations=iterations, tolerance=tolerance, refresh=refresh, guess=guess, noise=_NOISE
+    )
+    point, logs = last.get(optimum.parameters.tobytes()) or integral.evaluate(optimum.parameters, True)
+    # At this tolerance, Newton's method still moves every parameter that the data leave vague.
+    return Peak(optimum._replace(runaway=np.zeros(len(start), dtype=bool)), point, logs)

@@ -1,0 +1,140 @@
+"""The panel's likelihood under a mixture of normals: blocks of consumers on threads, and the sum over components."""
+
+from collections.abc import Callable
+from typing import NamedTuple, TypeVar
+
+import numpy as np
+
+from hetero.arrays import Array
+from hetero.compute.threads import in_parallel
+from hetero.likelihood.maximize import Point
+from hetero.likelihood.posterior import bayes
+from hetero.own_draws.histories import Histories
+from hetero.own_draws.normals import Normals
+from hetero.own_draws.points import Points
+from hetero.own_draws.proposal import Component, find_mode
+from hetero.own_draws.sample import Sample
+
+Result = TypeVar("Result")
+
+_BLOCK_NUMBERS = 1_500_000
+_REMOTE = 12.0  # log odds beyond which a consumer needs no draws from a component
+_DRAWS_PER_HESSIAN = 16
+_FEWEST_HESSIANS = 4
+
+
+class Posterior(NamedTuple):
+    """Of a block of consumers."""
+
+    consumers: Array
+    log_likelihood: Array  # (n,)
+    membership: Array  # (n, C)
+    samples: dict[int, tuple[Array, Sample]]  # by component: the places of those who may belong to it, and their draws
+
+    def mean(self, function: Callable[[Sample], Array]) -> Array:
+        """Over the components, of a function with one row for each of a sample's consumers."""
+        total = None
+        for component, (some, sample) in self.samples.items():
+            own = function(sample)
+            total = np.zeros((len(self.consumers), *own.shape[1:])) if total is None else total
+            total[some] += (own.T * self.membership[some, component]).T
+        assert total is not None
+        return total
+
+    def taste_moments(self) -> tuple[Array, Array]:
+        """(n, K) means and variances, demographics included."""
+        mean = self.mean(lambda sample: sample.mean_of(sample.tastes))
+        return mean, np.maximum(self.mean(lambda sample: sample.mean_of(sample.tastes**2)) - mean**2, 0.0)
+
+
+class Integral:
+    """With `count` draws for each consumer and component. Each search for the modes starts from the last ones."""
+
+    def __init__(
+        self, histories: Histories, normals: Normals, count: int, seed: int, modes: Array | None = None
+    ) -> None:
+        self.histories, self.normals, self.count, self.seed = histories, normals, count, seed
+        n_consumers = histories.design.n_consumers
+        self._points = Points.of(n_consumers, normals.dimensions, count, seed)
+        self.modes = (
+            np.zeros((normals.n_components, n_consumers, normals.dimensions)) if modes is None else modes.copy()
+        )
+        self._thinned = max(count // _DRAWS_PER_HESSIAN, _FEWEST_HESSIANS)
+        entries, features = normals.base.shape
+        numbers = count * (len(normals.row) // 2 + 4 * (entries + features)) + 3 * (self._thinned + 3) * entries**2
+        self._numbers_each = numbers
+
+    def redrawn(self, count: int, seed: int | None = None) -> "Integral":
+        return Integral(self.histories, self.normals, count, self.seed if seed is None else seed, self.modes)
+
+    def with_effects(self, effects: Array) -> "Integral":
+        histories = Histories(self.histories.design._replace(effects=effects), self.histories)
+        return Integral(histories, self.normals, self.count, self.seed, self.modes)
+
+    def map(
+        self, function: Callable[[Posterior], Result], parameters: Array, among: Array | None = None
+    ) -> list[Result]:
+        """On blocks of the consumers `among`, by default all, in their order."""
+        among = np.arange(self.histories.design.n_consumers) if among is None else among
+        pairs = -(-len(among) * self._numbers_each // (2 * _BLOCK_NUMBERS))  # an even number, for the threads
+        blocks = np.array_split(among, min(2 * pairs, len(among)))
+        matrices, log_shares = self.normals.matrices(parameters), self.normals.log_shares(parameters)
+        return in_parallel(lambda block: function(self._posterior(block, matrices, log_shares)), blocks)
+
+    def by_consumer(self, function: Callable[[Posterior], Array], parameters: Array) -> Array:
+        return np.concatenate(self.map(function, parameters))
+
+    def _posterior(self, consumers: Array, matrices: Array, log_shares: Array) -> Posterior:
+        normals, traits = self.normals, self.histories.design.traits[consumers]
+        components = [
+            Component(self.histories, normals.link, consumers, traits @ by_trait.T, np.ascontiguousarray(loadings))
+            for by_trait, loadings in (np.hsplit(matrix, [normals.n_traits]) for matrix in matrices)
+        ]
+        modes = [find_mode(own, start[consumers]) for own, start in zip(components, self.modes, strict=True)]
+        self.modes[:, consumers] = [mode.z for mode in modes]
+        rough = np.column_stack([mode.height + mode.log_volume for mode in modes]) + log_shares  # Laplace's
+        logs, samples = np.full(rough.shape, -np.inf), {}
+        for number, is_near in enumerate(~(rough < rough.max(axis=1, keepdims=True) - _REMOTE).T):
+            if len(some := np.flatnonzero(is_near)):
+                sample = Sample(normals, components[number].of(some), modes[number].of(some), self._points)
+                logs[some, number], samples[number] = sample.log_likelihood, (some, sample)
+        membership, marginal = bayes(logs, log_shares[None])
+        return Posterior(consumers, marginal, membership, samples)
+
+    def evaluate(
+        self, parameters: Array, second_order: bool, also: Callable[[Posterior], None] | None = None
+    ) -> tuple[Point, Array]:
+        """The weighted log likelihood, always with scores; and each consumer's (N,) log likelihood.
+
+        `also` sees every block, which spares a pass.
+        """
+        normals, weights = self.normals, self.histories.design.weights
+        odds_slopes, odds = normals.odds_slopes(parameters), normals.odds
+        scores, logs = np.zeros((len(weights), normals.size)), np.empty(len(weights))
+
+        def run(posterior: Posterior) -> Array | None:
+            curvature = np.zeros((normals.size, normals.size)) if second_order else None
+            logs[posterior.consumers] = posterior.log_likelihood
+            if also is not None:
+                also(posterior)
+            for component, (some, sample) in posterior.samples.items():
+                own, position = np.zeros((len(some), normals.size)), normals.position[component]
+                own[:, position], own[:, odds] = sample.scores[:, normals.row, normals.column], odds_slopes[component]
+                consumers, membership = posterior.consumers[some], posterior.membership[some, component]
+                scores[consumers] += membership[:, None] * own
+                if curvature is not None:
+                    mass = weights[consumers] * membership
+                    curvature[np.ix_(position, position)] += sample.curvature(mass, self._thinned)
+                    if normals.n_components > 1:
+                        curvature -= own.T @ (mass[:, None] * own)
+            return curvature
+
+        parts, curvature = self.map(run, parameters), None
+        weighted = scores * weights[:, None]
+        if second_order:
+            curvature = np.sum([part for part in parts if part is not None], axis=0)
+            if normals.n_components > 1:
+                shares = np.exp(normals.log_shares(parameters))
+                curvature += scores.T @ weighted
+                curvature[odds, odds] += weights.sum() * odds_slopes.T @ (shares[:, None] * odds_slopes)
+        return Point(float(weights @ logs), weighted.sum(axis=0), curvature, weighted), logs

@@ -1,0 +1,123 @@
+"""Where each consumer's draws go: around the mode of their posterior in z, with its curvature and its skew."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from hetero.arrays import Array, transposed
+from hetero.own_draws.histories import Histories
+from hetero.own_draws.link import Link
+from hetero.own_draws.points import Points
+
+_NEAR_MODE = 1e-3  # log density that a Newton step would still add
+_MOST_STEPS = 60
+_PROBE = 2.0  # standard deviations from the mode
+_TILT = 0.85  # of the second-order estimate, which overshoots where the likelihood falls steeply
+_WIDENING = 0.12  # guards the tails; with many dimensions less does, since its cost compounds
+
+
+class Component(NamedTuple):
+    """One normal of the population, as some consumers see it: their index is `centre` + `loadings` z."""
+
+    histories: Histories
+    link: Link
+    consumers: Array
+    centre: Array  # (n, E)
+    loadings: Array  # (E, D)
+
+    def of(self, some: Array) -> "Component":
+        return self._replace(consumers=self.consumers[some], centre=self.centre[some])
+
+    def index_at(self, z: Array) -> Array:
+        index = self.loadings @ z
+        index += self.centre[:, :, None]
+        return index
+
+    def at(self, z: Array) -> tuple[Array, Array]:
+        """At (n, D, R) values: the log of likelihood times prior, and the log likelihood's gradient in the index."""
+        index = self.index_at(z)
+        logs, gradient = self.histories.logs(self.consumers, self.link.tastes(index))
+        return logs - 0.5 * np.einsum("ndr,ndr->nr", z, z), self.link.gradient(index, gradient)
+
+
+class Mode(NamedTuple):
+    z: Array  # (n, D)
+    height: Array  # (n,) the log of likelihood times prior
+    information: Array  # (n, E, E) of the likelihood in the index
+    root: Array  # (n, D, D) lower triangular, of the normal approximation's covariance
+
+    def of(self, some: Array) -> "Mode":
+        return Mode(*(part[some] for part in self))
+
+    @property
+    def log_volume(self) -> Array:
+        return np.log(np.diagonal(self.root, axis1=1, axis2=2)).sum(axis=1)
+
+
+def find_mode(component: Component, start: Array) -> Mode:
+    """By Newton steps, each halved until it goes up."""
+    link, loadings, (count, dimensions) = component.link, component.loadings, start.shape
+    z, step, height = start.copy(), np.zeros(start.shape), np.full(count, -np.inf)
+    information, covariance = (
+        np.zeros((count, len(loadings), len(loadings))),
+        np.tile(np.eye(dimensions), (count, 1, 1)),
+    )
+    moving = np.arange(count)
+    for _ in range(_MOST_STEPS):
+        trial = z[moving] + step[moving]
+        index = component.centre[moving] + trial @ loadings.T
+        logs, gradient, by_taste = component.histories.curvature(component.consumers[moving], link.tastes(index))
+        logs -= 0.5 * (trial**2).sum(axis=1)
+        rose = logs > height[moving] - 1e-9
+        fell, moving = moving[~rose], moving[rose]
+        step[fell] /= 2
+        own = link.information(index[rose], by_taste[rose])
+        slope = link.gradient(index[rose], gradient[rose]) @ loadings - trial[rose]
+        inverse = _inverse(loadings.T @ own @ loadings)
+        z[moving], height[moving], information[moving], covariance[moving] = trial[rose], logs[rose], own, inverse
+        step[moving] = np.einsum("nde,ne->nd", inverse, slope)
+        gain = 0.5 * np.einsum("nd,nd->n", step[moving], slope)
+        arrived = moving[gain < _NEAR_MODE]
+        z[arrived] += step[arrived]
+        height[arrived] += gain[gain < _NEAR_MODE]
+        moving = np.concatenate([moving[gain >= _NEAR_MODE], fell])
+        if not len(moving):
+            break
+    return Mode(z, height, information, np.linalg.cholesky(covariance))
+
+
+def _inverse(information: Array) -> Array:
+    """Of the identity plus these. The ridge keeps them definite when a wild trial value makes them huge."""
+    ridge = 1 + 1e-12 * np.trace(information, axis1=1, axis2=2)
+    inverse = np.linalg.inv(information + ridge[:, None, None] * np.eye(information.shape[1]))
+    return (inverse + transposed(inverse)) / 2
+
+
+def draw(component: Component, mode: Mode, points: Points) -> tuple[Array, Array]:
+    """(n, D, R) values of z, and their (n, R) log densities without the normal's constant."""
+    centre, scale, skew = _shape(component, mode)
+    values, log_density = points.skewed(component.consumers, scale, skew)
+    z = mode.root @ values
+    z += mode.z[:, :, None] + mode.root @ centre[:, :, None]
+    return z, log_density - mode.log_volume[:, None]
+
+
+def _shape(component: Component, mode: Mode) -> tuple[Array, Array, Array]:
+    """The centre, scale and skew along each axis of the normal approximation, from a probe on either side.
+
+    Someone who never buys a product has a posterior that falls steeply on one side, and like the prior on the other.
+    """
+    count, dimensions = mode.z.shape
+    z = mode.z[:, :, None] + _PROBE * np.concatenate([mode.root, -mode.root], axis=2)
+    logs, gradient = component.at(z)
+    slopes = (transposed(mode.root) @ (component.loadings.T @ gradient - z)).reshape(count, dimensions, 2, dimensions)
+    along = np.einsum("ndsd->nsd", slopes)
+    drop = np.maximum(mode.height[:, None] - logs, 0.1).reshape(along.shape)
+    # Taken as a power of the distance, the drop reaches that of a normal at so many times the probe's distance.
+    power = np.clip(_PROBE * np.abs(along) / drop, 1.0, 6.0)
+    up, down = np.clip((_PROBE**2 / 2 / drop) ** (1 / power), 0.4, 2.5).transpose(1, 0, 2)
+    scale = (up + down) / 2 * (1 + min(_WIDENING, 1 / dimensions))
+    skew = np.clip((up - down) * (1 + _PROBE) / (2 * _PROBE), -0.7 * scale, 0.7 * scale)
+    # Spread along the other axes tilts the posterior along this one.
+    tilt = (slopes.sum(axis=(2, 3)) - along.sum(axis=1)) / (2 * _PROBE**2)
+    return np.clip(_TILT * tilt, -1.0, 1.0) + (up - down) / _PROBE, scale, skew

@@ -1,0 +1,86 @@
+"""The taste vectors that stand for a fit's consumers in its markets."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+from scipy import sparse
+
+from hetero.arrays import Array, distinct_rows
+from hetero.data.tables import Tables
+from hetero.errors import ApproximationWarning, HeteroWarning
+from hetero.inference.population import Estimates
+from hetero.markets.population import Sampling
+from hetero.model.encoding import Encoding, demographic_shifts
+
+_NEGLIGIBLE = 1e-11  # of a consumer's posterior, summed over the types that are left out
+_MOST_NUMBERS = 8_000_000  # products x agents
+
+
+class Agents(NamedTuple):
+    tastes: Array  # (A, K) in the data's units, demographics included
+    weights: sparse.coo_array  # (N, A) each row sums to one
+    slopes: Callable[[int], tuple[Array, Array]]  # in one parameter: of the tastes, and of the logs of the weights
+    warnings: list[HeteroWarning]
+    is_sample: bool = False  # of the fit's draws, and so with shares that differ a little from the fit's
+
+    def sampling(self, encoding: Encoding, estimates: Estimates) -> Sampling | None:
+        shift, (n_parameters, n_terms) = estimates.shift, estimates.shift.slopes.T.shape
+        if np.isinf(estimates.errors[: len(encoding.coefficient_term) + n_terms]).any():
+            return None
+        shifts = np.hstack([shift.slopes, np.eye(n_terms)]).T / encoding.scale
+
+        def slopes(direction: int) -> tuple[Array, sparse.csr_array]:
+            if direction >= n_parameters:
+                return np.broadcast_to(shifts[direction], self.tastes.shape), sparse.csr_array(self.weights.shape)
+            moves, growth = self.slopes(direction)
+            entries = (self.weights.data * growth, (self.weights.row, self.weights.col))
+            return moves + shifts[direction], sparse.csr_array(entries, shape=self.weights.shape)
+
+        return Sampling(
+            np.hstack([estimates.on_parameters, shift.influence]),
+            np.pad(shift.shock_covariance, (n_parameters, 0)),
+            slopes,
+            estimates.degrees,
+        )
+
+
+class Combinations:
+    """Every combination of a consumer's demographics with a shared type that has weight for them."""
+
+    def __init__(self, encoding: Encoding, tables: Tables, posterior: Array) -> None:
+        self._encoding, traits = encoding, encoding.trait_values(tables)
+        profile, members = distinct_rows(traits)
+        weights = _without_tails(posterior)
+        self.warnings: list[HeteroWarning] = []
+        most = _MOST_NUMBERS // np.diff(tables.market_starts).max()
+        consumer, kind = weights.nonzero()
+        if len(members) > 1 and len(np.unique(profile[consumer] * weights.shape[1] + kind)) > most:
+            draws = max(most // len(weights), 1)
+            weights = _thinned(weights, draws)
+            consumer, kind = weights.nonzero()
+            message = (
+                f"To fit in memory, markets use {draws} draw(s) from each consumer's posterior, not all its types."
+            )
+            self.warnings.append(ApproximationWarning(message))
+        self.pairs = consumer, kind
+        codes, agent = np.unique(profile[consumer] * weights.shape[1] + kind, return_inverse=True)
+        self._traits, self._type = traits[members][codes // weights.shape[1]], codes % weights.shape[1]
+        self.weights = sparse.coo_array((weights[self.pairs], (consumer, agent)), shape=(len(weights), len(codes)))
+
+    def tastes(self, types: Array) -> Array:
+        """(A, K) in the data's units."""
+        encoding = self._encoding
+        shifts = demographic_shifts(self._traits, encoding.coefficient_term, encoding.coefficient_trait, types[0])
+        return (types[self._type, : len(encoding.terms)] + shifts) / encoding.scale
+
+
+def _without_tails(weights: Array) -> Array:
+    kept = np.where(weights > _NEGLIGIBLE / weights.shape[1], weights, 0.0)
+    return kept / kept.sum(axis=1, keepdims=True)
+
+
+def _thinned(weights: Array, draws: int) -> Array:
+    """Systematic sampling, with each consumer's start taken from the golden-ratio sequence."""
+    starts = (np.arange(1, len(weights) + 1) * (np.sqrt(5) - 1) / 2 % 1)[:, None]
+    return np.diff(np.floor(weights.cumsum(axis=1) * draws + starts), axis=1, prepend=0) / draws

@@ -1,0 +1,220 @@
+"""The share equations when consumers have draws of their own. `equations.py` says which mean utilities are seen where.
+
+Shapes: V visits of one consumer, J padded rows, r own types, K terms, P parameters.
+"""
+
+from typing import Literal, NamedTuple
+
+import numpy as np
+from scipy import sparse
+from scipy.sparse.linalg import LinearOperator, gmres
+
+from hetero.arrays import Array, take_segments, transposed
+from hetero.caching import cached_property
+from hetero.likelihood.maximize import Point
+from hetero.own_draws.histories import Histories
+from hetero.own_draws.integral import Integral, Posterior
+from hetero.own_draws.own_types import OwnTypes
+from hetero.share_inversion.equations import ShareEquations
+from hetero.share_inversion.solver import Anderson, InversionFailure
+
+_TOLERANCE = 1e-5  # on the log shares; their simulation error is far larger
+_MOST_ITERATIONS = 150
+_SOLVE_TOLERANCE = 1e-4
+_KRYLOV_STEPS = 40
+
+Side = Literal["market", "panel"]  # whose effects: those behind the shares, or those that the likelihood sees
+
+
+class OwnState:
+    """The equations at some parameters and mean utilities."""
+
+    def __init__(self, equations: ShareEquations, integral: Integral, parameters: Array, mean_utilities: Array) -> None:
+        self.equations, self.parameters, self.mean_utilities = equations, parameters, mean_utilities
+        self.integral = integral.with_effects(equations.by_row(equations.seen_by_panel(mean_utilities)))
+        self.market = Histories(equations.design._replace(effects=equations.by_row(mean_utilities)), integral.histories)
+
+    def at(self, mean_utilities: Array) -> "OwnState":
+        return OwnState(self.equations, self.integral, self.parameters, mean_utilities)
+
+    @cached_property
+    def expected(self) -> Array:
+        """(offers,) each consumer's expected choices, before their weight."""
+        market, expected = self.market, np.zeros(self.market.offer_starts[-1])
+
+        def add(posterior: Posterior) -> None:
+            for number, (some, sample) in posterior.samples.items():
+                consumers, weights = (
+                    posterior.consumers[some],
+                    sample.weights * posterior.membership[some, number, None],
+                )
+                offers = take_segments(market.offer_starts, consumers)[0]
+                expected[offers] += market.probabilities(consumers, sample.tastes, weights)
+
+        self.integral.map(add, self.parameters)
+        return expected * market.offer_counts
+
+    @cached_property
+    def counts(self) -> Array:
+        market, design = self.market, self.equations.design
+        weights = np.repeat(design.weights, np.diff(market.offer_starts))
+        by_row = np.bincount(market.offer_rows, weights * self.expected, len(design.effects))
+        return self.equations.sets.padded(by_row) * self.equations.inside
+
+    @cached_property
+    def gaps(self) -> Array:
+        inside = self.equations.inside
+        return np.log(np.divide(self.equations.target, self.counts, out=np.ones(inside.shape), where=inside))
+
+    @property
+    def largest_gap(self) -> float:
+        return float(np.abs(self.gaps).max())
+
+    def consumer_gaps(self, multipliers: Array) -> Array:
+        """(N, L) each consumer's predicted minus observed choices, summed over rows with (T, J, L) `multipliers`."""
+        equations, market = self.equations, self.market
+        design, by_row = equations.design, multipliers.reshape(-1, multipliers.shape[2])[equations.sets.padded_row]
+        entries = (self.expected, market.offer_rows, market.offer_starts)
+        predicted = sparse.csr_array(entries, shape=(design.n_consumers, len(by_row))) @ by_row
+        if equations.stated_shares is None:
+            observed = design.choices() @ by_row
+        else:
+            observed = design.exposure() @ np.einsum("tj,tjl->tl", equations.stated_shares, multipliers)
+        return design.weights[:, None] * (predicted - observed)
+
+
+def matched(state: OwnState) -> OwnState:
+    """By the shared solver's accelerated Newton steps. After one that goes wrong, Berry's contraction takes one."""
+    best, acceleration = state, None
+    with np.errstate(all="ignore"):
+        for _ in range(_MOST_ITERATIONS):
+            if state.largest_gap < _TOLERANCE:
+                return state
+            if acceleration is None:
+                best, acceleration = state, Anderson(_Jacobian(state))
+            if state.largest_gap < 2 * best.largest_gap:
+                best = min(best, state, key=lambda own: own.largest_gap)
+                state = state.at(acceleration.next(state))
+            elif np.isfinite(best.largest_gap):
+                state, acceleration = best.at(best.mean_utilities + best.gaps), None
+            else:
+                break
+    raise InversionFailure(np.flatnonzero(~(np.abs(best.gaps).max(axis=1) < _TOLERANCE)))
+
+
+class Linearisation(NamedTuple):
+    """With the mean utilities solved out."""
+
+    point: Point  # whose scores over its curvature are the consumers' influence on the parameters
+    slopes: Array  # (L, P) of the statistics that were asked for
+    influence: Array  # (N, L) on those, at fixed parameters
+
+
+def linearise(state: OwnState, point: Point, readers: Array) -> Linearisation:
+    """`point` is the likelihood's at fixed effects. The statistics are `readers` (L, T, J) x mean utilities.
+
+    The parameters set the likelihood's slope to zero, and the mean utilities the shares' gaps. Both are sums over
+    consumers, so the two sets of equations give each one's influence by the implicit function theorem.
+    """
+    assert point.curvature is not None and point.scores is not None
+    jacobian, equations, size = _Jacobian(state), state.equations, len(state.parameters)
+    # The likelihood's slope in an effect is the choices made less those expected, whence its cross derivatives.
+    crossed = [equations.without_level_transposed(own) for own in np.moveaxis(jacobian.in_parameters("panel"), 2, 0)]
+    multipliers = jacobian.solve_transposed(np.stack([*crossed, *readers], axis=2))
+    slopes = -np.tensordot(multipliers, jacobian.in_parameters("market"), ((0, 1), (0, 1)))
+    influence = -state.consumer_gaps(multipliers * jacobian.thinning[:, :, None])
+    curvature = point.curvature + slopes[:size]
+    on_parameters = (point.scores - influence[:, :size]) @ np.linalg.pinv(curvature).T
+    curvature = (curvature + curvature.T) / 2
+    point = point._replace(curvature=curvature, scores=on_parameters @ curvature)
+    return Linearisation(point, slopes[size:], influence[:, size:])
+
+
+class _Visits(NamedTuple):
+    """One consumer's."""
+
+    markets: Array  # (V,)
+    probabilities: Array  # (V, J, r) of the inside rows
+    times: Array  # (V, 1, 1) choices made
+    weight: float  # of each own type
+
+    @property
+    def counts(self) -> Array:
+        return self.times * self.probabilities
+
+
+class _Jacobian:
+    """The equations' derivatives, on each consumer's own types."""
+
+    def __init__(self, state: OwnState) -> None:
+        self._state, self._equations = state, state.equations
+        self._types = OwnTypes(state.integral, state.parameters)
+        self._known: dict[Side, list[_Visits]] = {}
+        inside = self._equations.inside
+        blocks, counts = np.zeros((*inside.shape, inside.shape[1])), np.zeros(inside.shape)
+        for own in self._visits("market"):
+            blocks[own.markets] -= own.weight * own.counts @ transposed(own.probabilities)
+            counts[own.markets] += own.weight * own.counts.sum(axis=2)
+        self._inverse = np.linalg.inv(blocks + (counts * (1 + 1e-12) + ~inside)[:, :, None] * np.eye(inside.shape[1]))
+        self.thinning = np.divide(counts, state.counts, out=np.zeros(inside.shape), where=inside)
+        """(T, J) the own types' expected choices over those of all the draws."""
+
+    def _visits(self, side: Side) -> list[_Visits]:
+        histories = self._state.market if side == "market" else self._state.integral.histories
+        design, sets, types = histories.design, self._equations.sets, self._types
+
+        def visits(consumer: int) -> _Visits:
+            own = slice(*design.visit_starts[consumer : consumer + 2])
+            markets = design.visit_set[own]
+            padded = np.zeros((len(markets), sets.width, types.count))
+            offered = np.arange(sets.width) < sets.sizes[markets, None]
+            padded[offered] = histories.probabilities(np.array([consumer]), types.tastes[consumer].T[None])
+            padded *= self._equations.inside[markets, :, None]
+            return _Visits(markets, padded, design.visit_count[own, None, None], design.weights[consumer] / types.count)
+
+        if side not in self._known:
+            self._known[side] = [visits(consumer) for consumer in range(design.n_consumers)]
+        return self._known[side]
+
+    def solve(self, counts: Array) -> Array:
+        """Market by market, at fixed posteriors."""
+        return (self._inverse @ (counts * self.thinning)[:, :, None])[:, :, 0]
+
+    def in_parameters(self, side: Side) -> Array:
+        """(T, J, P) of the expected choices."""
+        everything = np.arange(len(self._state.parameters))
+        attributes = self._equations.sets.attributes.reshape(*self._equations.inside.shape, -1)
+        slopes = np.zeros((*self._equations.inside.shape, len(everything)))
+        for consumer, own in enumerate(self._visits(side)):
+            moves, growth = (part[0] for part in self._types.slopes(slice(consumer, consumer + 1), everything))
+            offered, counts = attributes[own.markets], own.weight * own.counts
+            mean_attributes = (transposed(own.probabilities) @ offered).transpose(1, 0, 2)
+            by_type = growth - (mean_attributes @ transposed(moves)).transpose(1, 0, 2)
+            by_term = np.tensordot(counts[..., None] * offered[:, :, None, :], moves, ((2, 3), (0, 2)))
+            slopes[own.markets] += counts @ by_type + by_term
+        return slopes
+
+    def _through_posteriors(self, multipliers: Array) -> Array:
+        """(T, J, L) the transposed Jacobian's coupling of markets, times these, with its sign reversed."""
+        product = np.zeros(multipliers.shape)
+        for market, panel in zip(self._visits("market"), self._visits("panel"), strict=True):
+            by_type = np.tensordot(market.counts, multipliers[market.markets], ((0, 1), (0, 1)))
+            product[market.markets] += np.tensordot(panel.counts, market.weight * (by_type - by_type.mean(axis=0)), 1)
+        return np.stack([self._equations.without_level_transposed(own) for own in np.moveaxis(product, 2, 0)], axis=2)
+
+    def solve_transposed(self, slopes: Array) -> Array:
+        """For (T, J, L) right-hand sides at once."""
+        inside = self._equations.inside[:, :, None]
+        first = self._inverse @ (slopes * inside)
+        sizes = np.maximum(np.linalg.norm(first, axis=(0, 1)), 1e-300)
+
+        def times(flat: Array) -> Array:
+            return flat - (self._inverse @ (self._through_posteriors(flat.reshape(first.shape)) * inside)).ravel()
+
+        operator = LinearOperator((first.size, first.size), times, dtype=float)
+        solution, failure = gmres(
+            operator, (first / sizes).ravel(), rtol=_SOLVE_TOLERANCE, restart=_KRYLOV_STEPS, maxiter=5
+        )
+        if failure:
+            raise InversionFailure(np.arange(len(first)))
+        return solution.reshape(first.shape) * sizes

@@ -73,7 +73,8 @@ def runs(contestant, arguments, repeats):
     """The first run counts imports and compilation. Without `repeats`, it is the only one."""
     first, result = timed(lambda: contestant(*arguments))
     later = [timed(lambda: contestant(*arguments))[0] for _ in range(repeats)]
-    return {"first": first, "seconds": statistics.median(later or [first]), "peak": peak_memory(), **result._asdict()}
+    timings = {"first": first, "seconds": statistics.median(later or [first]), "peak": peak_memory()}
+    return timings | {"objective": result.objective, "converged": result.converged}
 
 
 def our_runs(contest):

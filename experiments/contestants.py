@@ -16,6 +16,7 @@ NEVO_PI = np.array(
 class Result(NamedTuple):
     objective: float
     converged: bool
+    estimates: np.ndarray | None = None  # of a mixed logit: the means, then the spreads
 
 
 def _ours(method, frame, terms, random, **options):
@@ -24,7 +25,8 @@ def _ours(method, frame, terms, random, **options):
     warnings.simplefilter("ignore", hetero.HeteroWarning)  # the settings are the peer's, and not our defaults
     model = hetero.Model(" + ".join(terms), " + ".join(random))
     fit = getattr(hetero, method)(**options).fit(model, hetero.Panel.from_long(frame, **KEYS))
-    return Result(fit.log_likelihood, fit.converged)
+    estimates = np.append(fit.coefficients["estimate"], fit.coefficients.loc[random, "spread"])
+    return Result(fit.log_likelihood, fit.converged, estimates)
 
 
 def our_mixed_logit(frame, terms, random, draws, seed=0):
@@ -37,7 +39,8 @@ def xlogit(frame, terms, random, draws):
     peer, columns = MixedLogit(), {"ids": frame["chid"], "panels": frame["id"], "alts": frame["alt"]}
     options = {"randvars": dict.fromkeys(random, "n"), "n_draws": draws, "verbose": 0}
     peer.fit(frame[terms], frame["choice"], terms, **columns, **options)
-    return Result(float(peer.loglikelihood), bool(peer.convergence))
+    estimates = np.append(peer.coeff_[: len(terms)], np.abs(peer.coeff_[len(terms) :]))
+    return Result(float(peer.loglikelihood), bool(peer.convergence), estimates)
 
 
 def jaxlogit(frame, terms, random, draws):

@@ -12,7 +12,11 @@ from hetero.errors import ModelError, suggestion
 
 @dataclass(frozen=True, kw_only=True)
 class FitOptions(PanelOptions):
-    method: option(str, "logit (default), fg, css, kmeans, precluster, hs, parametric, npmle or blp.", "Methods") = None
+    method: option(
+        str,
+        "logit (default), fg, css, kmeans, precluster, hs, parametric, correlated, factors, npmle or blp.",
+        "Methods",
+    ) = None
     covariance: option(str, "Standard errors: consumer (the default), hessian or outer-product.", "Methods") = None
     bootstrap: option(int, "Standard errors from this many bootstrap fits instead.", "Methods") = None
     save: option(Path, "File for the whole fit, such as fit.zip, which hetero.load opens.", "Output") = None

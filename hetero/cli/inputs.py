@@ -17,7 +17,10 @@ if TYPE_CHECKING:
     from hetero.estimators.base import BaseEstimator
 
 DATA_ARGUMENT = "A table (CSV, Parquet, Stata, Excel), a saved panel, or a study file (.toml). Default: embedded data."
-METHODS_HELP = "Some of logit, fg, css, kmeans, precluster, hs, parametric, npmle, blp. Default: all but blp."
+METHODS_HELP = (
+    "Some of logit, fg, css, kmeans, precluster, hs, parametric, correlated, factors, npmle, blp. Default: those that "
+    "suit the model."
+)
 
 # For each layout: the options that it needs, and the others that it takes.
 _LAYOUTS = {

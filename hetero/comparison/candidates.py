@@ -8,10 +8,15 @@ from typing import Any, NamedTuple
 from hetero.blp.estimator import BLP
 from hetero.data.panel import Panel, tables_of
 from hetero.errors import ModelError, listing, naming_model, suggestion
+from hetero.estimators.grids.checks import MOST_TERMS, too_sparse
+from hetero.estimators.grids.fixed_grid import FixedGrid
+from hetero.estimators.mixed.parametric import Parametric
+from hetero.model.encoding import learn_encoding
 from hetero.model.model import Model
 from hetero.model.spelling import named_as_in
+from hetero.own_draws.pattern import factors_for
 from hetero.runs.methods import Method, Methods, labelled_methods
-from hetero.runs.registry import DEFAULT_METHODS, ESTIMATORS
+from hetero.runs.registry import DEFAULT_METHODS, METHOD_NAMES
 
 SEPARATOR = "/"  # between a model's label and a method's
 _NEAR_MISS = 0.8  # similarity at which a key passes for a model's label, misspelt
@@ -33,15 +38,20 @@ class Candidate(NamedTuple):
     model: Model
     panel: Panel  # spelt as the model spells it
     methods: dict[str, Method]  # by row of the comparison's table
+    left_out: dict[str, str]  # of the default methods, with the reason
 
     @property
     def reads_shares(self) -> bool:
         return self.model.instruments is not None or any(isinstance(own, BLP) for own in self.methods.values())
 
 
-def default_methods(model: Model, panel: Panel) -> list[str]:
-    """Those of a model for which none were stated, in Python or on the command line."""
-    return DEFAULT_METHODS
+def default_methods(model: Model, panel: Panel) -> tuple[list[str], dict[str, str]]:
+    """Those of a model for which none were stated, and why any of the usual ones is left out."""
+    n_random, names = len(learn_encoding(model, tables_of(panel))[0].random), list(DEFAULT_METHODS)
+    if n_random > 1:
+        names.insert(names.index(Parametric.name) + 1, "factors" if factors_for(n_random) else "correlated")
+    left_out = {FixedGrid.name: too_sparse(n_random)} if n_random > MOST_TERMS else {}
+    return [name for name in names if name not in left_out], left_out
 
 
 def labelled_models(models: Models) -> dict[str, Model]:
@@ -73,19 +83,24 @@ def make_candidates(models: Models, panel: Panel, methods: MethodsOfModels, seed
     for label, model in labelled.items():
         with naming_model(label):
             spelt = Panel(named_as_in(model, tables))
-            own = _estimators(model, spelt, stated[label], seed)
+            own, left_out = _estimators(model, spelt, stated[label], seed)
         prefix = label + SEPARATOR if label else ""
-        candidates.append(Candidate(label, model, spelt, {prefix + name: method for name, method in own.items()}))
+        rows = {prefix + name: method for name, method in own.items()}
+        reasons = {prefix + name: reason for name, reason in left_out.items() if name not in own}
+        candidates.append(Candidate(label, model, spelt, rows, reasons))
     return candidates
 
 
-def _estimators(model: Model, panel: Panel, methods: Methods | Defaults, seed: int) -> dict[str, Method]:
+def _estimators(
+    model: Model, panel: Panel, methods: Methods | Defaults, seed: int
+) -> tuple[dict[str, Method], dict[str, str]]:
     methods = Defaults() if methods is None else methods
     if isinstance(methods, Defaults):
-        return labelled_methods(default_methods(model, panel), seed) | dict(methods.tuned)
+        names, left_out = default_methods(model, panel)
+        return labelled_methods(names, seed) | dict(methods.tuned), left_out
     if not isinstance(methods, Iterable | Method):
         raise ModelError(f"methods must be names or estimators, as in ['logit', hetero.CSS()], not {methods!r}.")
-    return labelled_methods(methods, seed)
+    return labelled_methods(methods, seed), {}
 
 
 def _methods_by_model(labels: list[str], methods: MethodsOfModels) -> dict[str, Any]:
@@ -113,7 +128,7 @@ def _is_meant_by_model(methods: Mapping[str, object], labels: list[str]) -> bool
         return True
     lowercase = [label.lower() for label in labels]
     return bool(methods) and all(
-        key not in ESTIMATORS and difflib.get_close_matches(str(key).lower(), lowercase, cutoff=_NEAR_MISS)
+        key not in METHOD_NAMES and difflib.get_close_matches(str(key).lower(), lowercase, cutoff=_NEAR_MISS)
         for key in methods
     )
 

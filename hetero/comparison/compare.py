@@ -125,8 +125,9 @@ def compare(
 ) -> Comparison:
     """Fits each method twice: to the whole panel for its estimates, and to earlier choices alone for its score.
 
-    `methods` lists names or estimators, or maps labels to them; the default is all but "blp". `holdout` is the share of
-    each consumer's last occasions or markets that is scored; 0 skips scoring. `seed` goes to methods given by name.
+    `methods` lists names or estimators, or maps labels to them; `seed` goes to those given by name. The default
+    is all but "blp", with a correlated mixed logit beside the independent one, and without "fg" if terms are many.
+    `holdout` is the share of each consumer's last occasions or markets that is scored; 0 skips scoring.
     Two or more `folds` cross-validate. The held-out occasions are then scored in that many steps, each by a fit to all
     before it, and as many groups of consumers are each scored as new ones, by a fit to the others.
     A method that fails is reported in the table and by a warning, and the others go on. Ctrl-C ends the comparison
@@ -145,6 +146,7 @@ def compare(
     # A model that no method can fit must not cost the others any held-out choices.
     usable = [own for own in candidates if own.methods.keys() - faults.keys()]
     splits, doubts = make_splits(usable, holdout, folds, seed)
+    doubts += [HeteroWarning(f"{label} is left out. {why}") for own in usable for label, why in own.left_out.items()]
     with showing_progress(progress):
         if interrupted := _run(usable, splits, outcomes):
             doubts.append(

@@ -65,19 +65,22 @@ def maximize(
     tolerance: float = GAIN_TOLERANCE,
     refresh: int = 1,
     guess: Array | None = None,
+    radius: float = _FIRST_RADIUS,
     noise: float = 0.0,
+    positive: Array | None = None,
 ) -> Optimum:
     """Climbs from `start`; no accepted step lowers the objective by more than rounding.
 
     Exact curvature is asked for every `refresh` steps, with BFGS updates between. `guess` stands in for the first one.
     Convergence is always judged on exact curvature. A simulated objective's values may disagree with its gradients by
-    about `noise`, so steps that promise less are judged by the gradients at their ends.
+    about `noise`, so steps that promise less are judged by the gradients at their ends. No step takes more than half
+    off a parameter whose position is in `positive`.
     """
     parameters = bounds.clip(start)
     point = objective(parameters, guess is None)
     curvature = point.curvature if guess is None else guess
     assert curvature is not None
-    radius, age, steps, local = _FIRST_RADIUS, 0, 0, None
+    age, steps, local = 0, 0, None
     while True:
         gradient = point.gradient
         held = bounds.hold(parameters, gradient)
@@ -98,6 +101,8 @@ def maximize(
         step[~held] = local.step(radius)
         length = float(np.linalg.norm(step))
         trial_parameters = bounds.clip(parameters + step)
+        if positive is not None:
+            trial_parameters[positive] = np.maximum(trial_parameters[positive], parameters[positive] / 2)
         step = trial_parameters - parameters
         predicted = gradient @ step - 0.5 * step @ curvature @ step
         if predicted <= 0:  # clipping spoilt the step

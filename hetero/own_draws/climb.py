@@ -13,6 +13,7 @@ _NOISE = 2.0  # log likelihood by which values and gradients may disagree
 _FLOOR = 0.4  # of the scores' variance, which is the curvature if the model is right
 _FEW_PARAMETERS = 80  # with more, BFGS updates stand in for most Hessians
 _REFRESH = 4
+_FIRST_RADIUS = 1.0
 
 
 def penalised(point: Point, parameters: Array, penalty: Penalty | None) -> Point:
@@ -68,7 +69,16 @@ def climb(
 
     refresh, free = 1 if len(start) <= _FEW_PARAMETERS else _REFRESH, Bounds.none(len(start))
     optimum = maximize(
-        objective, start, free, iterations=iterations, tolerance=tolerance, refresh=refresh, guess=guess, noise=_NOISE
+        objective,
+        start,
+        free,
+        iterations=iterations,
+        tolerance=tolerance,
+        refresh=refresh,
+        guess=guess,
+        radius=_FIRST_RADIUS,
+        noise=_NOISE,
+        positive=None if penalty is None else penalty.diagonals,
     )
     point, logs = last.get(optimum.parameters.tobytes()) or integral.evaluate(optimum.parameters, True)
     # At this tolerance, Newton's method still moves every parameter that the data leave vague.

@@ -1,6 +1,7 @@
 """The panel's likelihood under a mixture of normals: blocks of consumers on threads, and the sum over components."""
 
 from collections.abc import Callable
+from functools import reduce
 from typing import NamedTuple, TypeVar
 
 import numpy as np
@@ -18,6 +19,7 @@ from hetero.own_draws.sample import Sample
 Result = TypeVar("Result")
 
 _BLOCK_NUMBERS = 1_500_000
+_RUNS = 32
 _REMOTE = 12.0  # log odds beyond which a consumer needs no draws from a component
 _DRAWS_PER_HESSIAN = 16
 _FEWEST_HESSIANS = 4
@@ -75,11 +77,23 @@ class Integral:
         self, function: Callable[[Posterior], Result], parameters: Array, among: Array | None = None
     ) -> list[Result]:
         """On blocks of the consumers `among`, by default all, in their order."""
+        matrices, log_shares = self.normals.matrices(parameters), self.normals.log_shares(parameters)
+        return in_parallel(lambda block: function(self._posterior(block, matrices, log_shares)), self._blocks(among))
+
+    def total(self, function: Callable[[Posterior], Array], parameters: Array) -> Array:
+        """The sum over all blocks. Each thread adds up a run of them, so that their results are never all held."""
+        matrices, log_shares = self.normals.matrices(parameters), self.normals.log_shares(parameters)
+        blocks = self._blocks(None)
+
+        def add_up(run: list[Array]) -> Array:
+            return reduce(np.add, (function(self._posterior(block, matrices, log_shares)) for block in run))
+
+        return reduce(np.add, in_parallel(add_up, [blocks[first::_RUNS] for first in range(min(_RUNS, len(blocks)))]))
+
+    def _blocks(self, among: Array | None) -> list[Array]:
         among = np.arange(self.histories.design.n_consumers) if among is None else among
         pairs = -(-len(among) * self._numbers_each // (2 * _BLOCK_NUMBERS))  # an even number, for the threads
-        blocks = np.array_split(among, min(2 * pairs, len(among)))
-        matrices, log_shares = self.normals.matrices(parameters), self.normals.log_shares(parameters)
-        return in_parallel(lambda block: function(self._posterior(block, matrices, log_shares)), blocks)
+        return np.array_split(among, min(2 * pairs, len(among)))
 
     def by_consumer(self, function: Callable[[Posterior], Array], parameters: Array) -> Array:
         return np.concatenate(self.map(function, parameters))
@@ -112,8 +126,8 @@ class Integral:
         odds_slopes, odds = normals.odds_slopes(parameters), normals.odds
         scores, logs = np.zeros((len(weights), normals.size)), np.empty(len(weights))
 
-        def run(posterior: Posterior) -> Array | None:
-            curvature = np.zeros((normals.size, normals.size)) if second_order else None
+        def run(posterior: Posterior) -> Array:
+            curvature = np.zeros((normals.size, normals.size) if second_order else 0)
             logs[posterior.consumers] = posterior.log_likelihood
             if also is not None:
                 also(posterior)
@@ -122,19 +136,17 @@ class Integral:
                 own[:, position], own[:, odds] = sample.scores[:, normals.row, normals.column], odds_slopes[component]
                 consumers, membership = posterior.consumers[some], posterior.membership[some, component]
                 scores[consumers] += membership[:, None] * own
-                if curvature is not None:
+                if second_order:
                     mass = weights[consumers] * membership
                     curvature[np.ix_(position, position)] += sample.curvature(mass, self._thinned)
                     if normals.n_components > 1:
                         curvature -= own.T @ (mass[:, None] * own)
             return curvature
 
-        parts, curvature = self.map(run, parameters), None
+        curvature = self.total(run, parameters)
         weighted = scores * weights[:, None]
-        if second_order:
-            curvature = np.sum([part for part in parts if part is not None], axis=0)
-            if normals.n_components > 1:
-                shares = np.exp(normals.log_shares(parameters))
-                curvature += scores.T @ weighted
-                curvature[odds, odds] += weights.sum() * odds_slopes.T @ (shares[:, None] * odds_slopes)
-        return Point(float(weights @ logs), weighted.sum(axis=0), curvature, weighted), logs
+        if second_order and normals.n_components > 1:
+            shares = np.exp(normals.log_shares(parameters))
+            curvature += scores.T @ weighted
+            curvature[odds, odds] += weights.sum() * odds_slopes.T @ (shares[:, None] * odds_slopes)
+        return Point(float(weights @ logs), weighted.sum(axis=0), curvature if second_order else None, weighted), logs

@@ -74,9 +74,12 @@ def _thin(posterior: Posterior, normals: Normals, count: int) -> _Parts:
     n_consumers, n_components = posterior.membership.shape
     n_draws = next(iter(posterior.samples.values()))[1].weights.shape[1]
     weights = np.zeros((n_consumers, n_components, n_draws))
+    order = np.tile(np.arange(n_components * n_draws).reshape(n_components, -1), (n_consumers, 1, 1))
     for number, (some, sample) in posterior.samples.items():
         weights[some, number] = sample.weights * posterior.membership[some, number, None]
-    component, draw = np.divmod(resampled(weights.reshape(n_consumers, -1), count, posterior.consumers), n_draws)
+        order[some, number] = number * n_draws + sample.order
+    kept = resampled(weights.reshape(n_consumers, -1), order.reshape(n_consumers, -1), count, posterior.consumers)
+    component, draw = np.divmod(kept, n_draws)
 
     (entries, features), n_terms = normals.base.shape, normals.link.n_terms
     widths: list[tuple[int, ...]] = [(count, width) for width in (n_terms, features, entries, entries)]

@@ -8,7 +8,7 @@ from scipy.linalg import qr
 from hetero.arrays import Array
 
 _MOST_CORRELATED = 15
-_DEFAULT_FACTORS = 3
+DEFAULT_FACTORS = 3
 _FACTOR_ROUNDS = 30
 _SMALLEST_VARIANCE = 0.01
 
@@ -73,7 +73,7 @@ class Pattern(NamedTuple):
 
 def factors_for(n_random: int) -> int:
     """How many to use by default in place of a full covariance; zero if that is affordable."""
-    return _DEFAULT_FACTORS if n_random > _MOST_CORRELATED else 0
+    return DEFAULT_FACTORS if n_random > _MOST_CORRELATED else 0
 
 
 def most_factors(n_random: int) -> int:

@@ -37,6 +37,11 @@ class Penalty(NamedTuple):
         """(C, cells) the roots' positions among the parameters."""
         return self.normals.position[:, -len(self.pattern.rows) :]
 
+    @property
+    def diagonals(self) -> Array:
+        """Positions that a search must keep off zero: from a nearly singular root, the way out is long and narrow."""
+        return self._cells[:, : len(self.random)].ravel()
+
     def _add_volumes(self, parameters: Array, gradient: Array, curvature: Array) -> float:
         (rows, columns), weight = self.pattern, self.shrinkage + 1
         roots = self.pattern.root(parameters[self._cells])

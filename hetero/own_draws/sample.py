@@ -21,13 +21,16 @@ from hetero.own_draws.proposal import Component, Mode, draw
 _GOLDEN = (np.sqrt(5) - 1) / 2
 
 
-def resampled(weights: Array, count: int, consumers: Array) -> Array:
-    """(n, count) positions, by systematic sampling from each row of weights, with a start of the consumer's own."""
+def resampled(weights: Array, order: Array, count: int, consumers: Array) -> Array:
+    """(n, count) positions, by systematic sampling from each row of weights in this `order`.
+
+    Taken as they come, Sobol points at even intervals would all lie in one corner.
+    """
     rows = np.arange(len(weights))[:, None]
     marks = (np.arange(count) + ((consumers[:, None] + 1) * _GOLDEN) % 1) / count
-    cumulative = weights.cumsum(axis=1)
+    cumulative = weights[rows, order].cumsum(axis=1)
     found = np.searchsorted((cumulative / cumulative[:, -1:] + rows).ravel(), marks + rows)
-    return found - rows * weights.shape[1]
+    return order.ravel()[found]
 
 
 class Sample:
@@ -45,6 +48,11 @@ class Sample:
     def mean_of(self, values: Array) -> Array:
         """(n, L) from (n, L, R)."""
         return (values @ self.weights[:, :, None])[:, :, 0]
+
+    @property
+    def order(self) -> Array:
+        """(n, R) from the draws where the likelihood is flattest to those where it is steepest."""
+        return np.argsort(np.einsum("ner,ner->nr", self._gradient, self._gradient), axis=1)
 
     @property
     def passed(self) -> Array:
@@ -96,7 +104,8 @@ class Sample:
         The logit's own Hessian is costly, and varies little, so it is taken at `thinned` draws for each consumer.
         """
         normals, component, recoil, passed = self._normals, self.component, self.recoil, self.passed
-        features = np.take_along_axis(self.features, resampled(self.weights, thinned, component.consumers)[:, None], 2)
+        kept = resampled(self.weights, self.order, thinned, component.consumers)
+        features = np.take_along_axis(self.features, kept[:, None], 2)
         by_draw = transposed(passed)[:, None] @ self._information(features[:, normals.n_traits :]) @ passed[:, None]
         mean = by_draw.mean(axis=1)
         by_draw -= mean[:, None]

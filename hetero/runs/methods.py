@@ -9,7 +9,7 @@ from hetero.errors import DataError, HeteroWarning, ModelError
 from hetero.estimators.base import Estimator
 from hetero.estimators.core.problem import Problem
 from hetero.model.model import Model
-from hetero.runs.registry import DEFAULT_METHODS, ESTIMATORS, make_estimator
+from hetero.runs.registry import DEFAULT_METHODS, METHOD_NAMES, make_estimator
 
 
 @runtime_checkable
@@ -42,7 +42,7 @@ def labelled_methods(methods: Methods, seed: int | None = None) -> dict[str, Met
             raise ModelError(f"A method is a name or an estimator such as hetero.CSS(), not {method!r}.")
         labelled[label] = make_estimator(method, seed=seed) if isinstance(method, str) else method
     if not labelled:
-        raise ModelError(f"The list of methods is empty. Choose from {', '.join(ESTIMATORS)}.")
+        raise ModelError(f"The list of methods is empty. Choose from {', '.join(METHOD_NAMES)}.")
     return labelled
 
 

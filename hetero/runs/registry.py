@@ -15,6 +15,7 @@ from hetero.estimators.groups.pre_clustering import PreClustering
 from hetero.estimators.groups.structural_kmeans import StructuralKMeans
 from hetero.estimators.logit import Logit
 from hetero.estimators.mixed.parametric import Parametric
+from hetero.own_draws.pattern import DEFAULT_FACTORS
 
 ESTIMATORS: dict[str, type[BaseEstimator]] = {
     estimator.name: estimator
@@ -30,15 +31,22 @@ ESTIMATORS: dict[str, type[BaseEstimator]] = {
         BLP,
     )
 }
+# Names for a method with some options set.
+VARIANTS: dict[str, tuple[str, dict[str, Any]]] = {
+    "correlated": (Parametric.name, {"correlated": True}),
+    "factors": (Parametric.name, {"factors": DEFAULT_FACTORS}),
+}
+METHOD_NAMES = [*ESTIMATORS, *VARIANTS]
 DEFAULT_METHODS = [name for name in ESTIMATORS if name != BLP.name]  # which needs shared markets and an outside good
 
 
 def make_estimator(name: str, options: Mapping[str, Any] | None = None, seed: int | None = None) -> BaseEstimator:
     """`seed` goes to a method that draws, unless `options` give it one."""
-    if name not in ESTIMATORS:
-        raise ModelError(f"There is no method '{name}'. {suggestion(name, ESTIMATORS)}")
+    if name not in METHOD_NAMES:
+        raise ModelError(f"There is no method '{name}'. {suggestion(name, METHOD_NAMES)}")
+    name, preset = VARIANTS.get(name, (name, {}))
     known = [option.name for option in fields(ESTIMATORS[name])]
-    options = ({"seed": seed} if seed is not None and "seed" in known else {}) | dict(options or {})
+    options = ({"seed": seed} if seed is not None and "seed" in known else {}) | preset | dict(options or {})
     for option in options:
         if option not in known:
             raise ModelError(f"Method '{name}' has no option '{option}'. {suggestion(option, known)}")

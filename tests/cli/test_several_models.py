@@ -68,7 +68,7 @@ def test_the_command_line_overrides_every_model(run, study):
 
 
 def test_default_methods_take_their_tuning(run, study, monkeypatch):
-    monkeypatch.setattr("hetero.comparison.candidates.default_methods", lambda model, panel: ["logit", "hs"])
+    monkeypatch.setattr("hetero.comparison.candidates.default_methods", lambda model, panel: (["logit", "hs"], {}))
     text = SHARED.replace('methods = ["logit", "hs"]', "") + TABLES
     methods = json.loads(run("compare", study(text), "--json", "--set", "hs.starts=1")[1])["methods"]
     assert list(methods) == ["plain/logit", "plain/hs", "tuna/logit"]

@@ -97,7 +97,7 @@ def test_ways_to_list_methods(panel, methods, rows):
 
 def test_default_methods_are_chosen_once_for_each_model(panel, monkeypatch):
     asked = []
-    monkeypatch.setattr(candidates, "default_methods", lambda model, panel: asked.append(model) or ["logit"])
+    monkeypatch.setattr(candidates, "default_methods", lambda model, panel: asked.append(model) or (["logit"], {}))
     assert list(hetero.compare(MODELS, panel).fits) == ["small/logit", "full/logit"]
     assert list(hetero.compare(MODELS, panel, {"small": TWO_TYPES, "full": None}).fits) == ["small/hs", "full/logit"]
     assert asked == [*MODELS.values(), MODEL]

@@ -3,7 +3,7 @@
 import numpy as np
 
 from hetero.arrays import Array
-from hetero.errors import ApproximationWarning, IdentificationWarning, listing
+from hetero.errors import ApproximationWarning, HeteroWarning, IdentificationWarning, listing
 from hetero.estimators.core.problem import Problem
 from hetero.likelihood.blocks import Block
 from hetero.likelihood.evaluation import Evaluation
@@ -12,6 +12,17 @@ _EDGE_MASS = 0.05
 _OUTWARD_PULL = 3.0  # standard errors
 _COARSE = 0.6  # average posterior weight on a consumer's best point
 _UNINFORMED = 0.8  # share of the grid's variance that is left in the posteriors
+MOST_TERMS = 6  # random ones that a grid of affordable size can cover
+
+
+def too_sparse(n_random: int) -> str:
+    return f"No grid can cover {n_random} random terms: nearly all of its points are far from every consumer."
+
+
+def sparseness_warnings(problem: Problem) -> list[HeteroWarning]:
+    advice = "Tastes and predictions are poor. Use 'npmle' without a grid or smoothing, or 'parametric'."
+    count = len(problem.random)
+    return [ApproximationWarning(f"{too_sparse(count)} {advice}")] if count > MOST_TERMS else []
 
 
 def peak_weight(problem: Problem, posterior: Array) -> float:

@@ -16,7 +16,7 @@ from hetero.estimators.core.mean_utilities import Search
 from hetero.estimators.core.pilot import Pilot, run_pilot
 from hetero.estimators.core.problem import Problem, TermBounds
 from hetero.estimators.core.solution import SharedSolution
-from hetero.estimators.grids.checks import coarseness_warnings, edge_warnings, prior_warnings
+from hetero.estimators.grids.checks import coarseness_warnings, edge_warnings, prior_warnings, sparseness_warnings
 from hetero.estimators.grids.fixed_layout import Layout, uniform_posterior
 from hetero.estimators.grids.points import Grid, check_grid, grid_shape, stated_grid
 from hetero.inference.influence import differences
@@ -153,6 +153,8 @@ class FixedGrid(Estimator):
             )
         if correction is not None:
             correction.explain(problem, solution)
+        if self.grid is None:
+            solution.warnings += sparseness_warnings(problem)
         solution.warnings += edge_warnings(problem, table.types, posterior, layout.grid)
         solution.warnings += prior_warnings(problem, table.types, posterior, layout.grid)
         if self.grid is None:  # a stated grid may well be the true types

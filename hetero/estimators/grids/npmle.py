@@ -13,7 +13,7 @@ from hetero.estimators.base import Estimator
 from hetero.estimators.core.own_search import FEWEST_TERMS, require_memory
 from hetero.estimators.core.problem import Problem, TermBounds
 from hetero.estimators.core.solution import SharedSolution, Solution
-from hetero.estimators.grids.checks import coarseness_warnings, edge_warnings
+from hetero.estimators.grids.checks import coarseness_warnings, edge_warnings, sparseness_warnings
 from hetero.estimators.grids.fixed_layout import uniform_posterior
 from hetero.estimators.grids.npmle_normals import NormalsSearch
 from hetero.estimators.grids.npmle_region import fewest_points
@@ -142,6 +142,8 @@ class NPMLE(Estimator):
                 _SMALL_SPREADS,
             ],
         )
+        if self.grid is None:
+            solution.warnings += sparseness_warnings(problem)
         if search.region is None:
             solution.warnings += edge_warnings(problem, table.types, posterior, mixing.grid.tastes)
         else:

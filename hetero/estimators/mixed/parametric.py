@@ -24,6 +24,8 @@ from hetero.own_draws.pattern import Pattern, most_factors
 from hetero.own_draws.penalty import Penalty
 
 _START_SPREAD = 0.7
+_FIRST_SHRINKAGE = 4.0
+_MANY_VISITS = 2500  # with fewer, either way is quick
 _LITTLE_SHARED = 4  # visits to each choice set, below which shared points save little
 
 
@@ -79,9 +81,10 @@ class Parametric(Estimator):
         if self.nodes is not None or not self.panel:
             return False
         design, n_random = problem.design, len(problem.random)
-        shares_little = len(design.visit_set) < _LITTLE_SHARED * design.n_sets
-        is_cheaper = self.draws is None and shares_little and n_random == own_search.FEWEST_TERMS - 1
-        return is_cheaper or self.factors is not None or n_random >= own_search.FEWEST_TERMS
+        if self.factors is not None or n_random >= own_search.FEWEST_TERMS:
+            return True
+        visits = len(design.visit_set)
+        return self.draws is None and n_random > 1 and _MANY_VISITS <= visits < _LITTLE_SHARED * design.n_sets
 
     def _check(self, problem: Problem) -> None:
         super()._check(problem)
@@ -155,7 +158,7 @@ def _barrier(distribution: Distribution) -> Penalty:
     """For the first search alone. A covariance that turns singular on the way can trap it far below the optimum."""
     problem, pattern = distribution.problem, distribution.pattern
     normals = Normals.of(problem.design, problem.random, distribution.shapes, problem.stated_bounds(None), pattern)
-    return Penalty(normals, pattern, problem.random, shrinkage=0.0)
+    return Penalty(normals, pattern, problem.random, _FIRST_SHRINKAGE)
 
 
 def _review(distribution: Distribution, estimates: Estimates, solution: Solution) -> None:

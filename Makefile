@@ -4,6 +4,7 @@ BIN := .venv/bin
 # Packages are installed without bytecode, which every worker process would otherwise compile again.
 unexport PYTHONDONTWRITEBYTECODE
 ELECTRICITY_FILE = $(or $(ELECTRICITY),$(error Give the data: make $@ ELECTRICITY=electricity_long.csv))
+CAMERA_FILE = $(or $(CAMERA),$(error Give the data: make $@ CAMERA=camera_long.csv))
 
 .PHONY: demo test lint bench tables
 
@@ -21,6 +22,7 @@ lint: .venv/.dev
 
 bench: .venv/.bench
 	$(BIN)/python experiments/benchmark.py $(ELECTRICITY_FILE)
+	$(BIN)/python experiments/benchmark_many_terms.py $(CAMERA_FILE)
 	$(BIN)/python experiments/benchmark_kernel.py
 	$(BIN)/python experiments/benchmark_inversion.py
 	$(BIN)/python experiments/benchmark_scale.py
@@ -35,6 +37,7 @@ tables: .venv/.tables
 	cp results/figure/tastes.png figures/demo_tastes.png
 	$(BIN)/python experiments/defaults.py
 	$(BIN)/python experiments/held_out.py $(ELECTRICITY_FILE)
+	$(BIN)/python experiments/many_terms.py $(CAMERA_FILE)
 	$(BIN)/python experiments/counterfactuals.py
 	$(BIN)/python experiments/share_data.py
 	$(BIN)/python experiments/endogenous_prices.py

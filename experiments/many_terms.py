@@ -10,7 +10,7 @@ import warnings
 
 import pandas as pd
 from bayesm import CAMERA_TERMS
-from runs import runs_folder, write_table
+from runs import write_table
 
 import hetero
 
@@ -20,7 +20,7 @@ BOOTSTRAPS = 200
 
 def against_the_oracle():
     methods = ["hs", "parametric", "correlated", "npmle"]
-    result = hetero.montecarlo("conjoint", methods, replications=REPLICATIONS, out=runs_folder() / "conjoint")
+    result = hetero.montecarlo("conjoint", methods, replications=REPLICATIONS, progress=False)
     errors = result.table["mse"]["first taste"]
     table = pd.DataFrame({"taste_error": errors / errors["oracle"], "price_bias": result.table["bias"]["price"]})
     table = table.join(result.runs).drop("oracle")

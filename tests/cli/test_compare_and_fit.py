@@ -49,7 +49,17 @@ def test_the_default_compares_every_method_on_the_embedded_panel(run, tmp_path):
     table = pd.read_csv(tmp_path / "comparison.csv", index_col="method")
     assert code == 0
     assert said.strip().endswith("report.html")
-    assert list(table.index) == ["logit", "fg", "css", "kmeans", "precluster", "hs", "parametric", "npmle"]
+    assert list(table.index) == [
+        "logit",
+        "fg",
+        "css",
+        "kmeans",
+        "precluster",
+        "hs",
+        "parametric",
+        "correlated",
+        "npmle",
+    ]
     assert table["converged"].all()
     assert table["score"].idxmin() == "logit"
     assert all(f"{score:.4f}" in out for score in table["score"])

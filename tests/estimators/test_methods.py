@@ -101,11 +101,18 @@ def test_too_few_draws_are_reported_and_the_default_adds_more():
     simulation = hetero.simulate(
         5, seed=0, consumers=500, markets=400, dimensions=1, tastes=[{"mean": [0], "covariance": 4}]
     )
-    fit = quiet(hetero.Parametric(draws=8).fit, simulation.model, simulation.panel)
-    assert any(isinstance(own, hetero.ApproximationWarning) and "Raise draws" in str(own) for own in fit.warnings)
-    assert not fit.converged
+    with pytest.warns(hetero.ApproximationWarning, match="Raise draws"):
+        hetero.Parametric(draws=8).fit(simulation.model, simulation.panel)
     simulation = hetero.simulate(5, seed=0, consumers=100, markets=200, dimensions=3)
     assert quiet(hetero.Parametric().fit, simulation.model, simulation.panel).settings["draws"] > 2048
+
+
+def test_a_fit_whose_check_fails_grossly_has_not_converged():
+    """Long histories make the objective bumpy on few shared points."""
+    simulation = hetero.simulate(5, seed=0, consumers=100, markets=300)
+    fit = quiet(hetero.Parametric(draws=64, distributions="uniform").fit, simulation.model, simulation.panel)
+    assert not fit.converged
+    assert "far too coarse" in str(fit.warnings[0])
 
 
 def test_long_histories_give_the_same_estimates_whatever_the_draws():

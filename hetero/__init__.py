@@ -29,6 +29,7 @@ if TYPE_CHECKING:
     from hetero.estimators.groups.pre_clustering import PreClustering
     from hetero.estimators.groups.structural_kmeans import StructuralKMeans
     from hetero.estimators.logit import Logit
+    from hetero.estimators.mixed.hierarchical_bayes import HierarchicalBayes
     from hetero.estimators.mixed.parametric import Parametric
     from hetero.files.reading import read_table
     from hetero.kilts.reader import read_kilts
@@ -55,6 +56,7 @@ _HOMES = {
     "FixedGrid": "estimators.grids.fixed_grid",
     "HeckmanSinger": "estimators.classes.heckman_singer",
     "HeteroWarning": "errors",
+    "HierarchicalBayes": "estimators.mixed.hierarchical_bayes",
     "IdentificationWarning": "errors",
     "Logit": "estimators.logit",
     "Market": "markets.market",

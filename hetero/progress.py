@@ -7,12 +7,13 @@ from rich.console import Console
 from rich.progress import BarColumn, Progress, TaskProgressColumn, TextColumn, TimeElapsedColumn
 
 _displays: list[Progress] = []  # at most one, since there is one terminal
+_studies: list[None] = []  # one for each fit that runs as part of something larger
 
 
 @contextmanager
 def showing_progress(wanted: bool = True) -> Iterator[None]:
     console = Console(stderr=True)
-    if not wanted or _displays or not console.is_terminal:
+    if not wanted or _displays or _studies or not console.is_terminal:
         yield
         return
     columns = TextColumn("{task.description}", markup=False), BarColumn(), TaskProgressColumn(), TimeElapsedColumn()
@@ -22,6 +23,16 @@ def showing_progress(wanted: bool = True) -> Iterator[None]:
             yield
         finally:
             _displays.remove(display)
+
+
+@contextmanager
+def within_a_study() -> Iterator[None]:
+    """The study decides whether there are bars, so a fit opens no display of its own."""
+    _studies.append(None)
+    try:
+        yield
+    finally:
+        _studies.pop()
 
 
 @contextmanager

@@ -14,7 +14,7 @@ from hetero.errors import ModelError, suggestion
 class FitOptions(PanelOptions):
     method: option(
         str,
-        "logit (default), fg, css, kmeans, precluster, hs, parametric, correlated, factors, npmle or blp.",
+        "logit (default), fg, css, kmeans, precluster, hs, parametric, correlated, factors, hb, npmle or blp.",
         "Methods",
     ) = None
     covariance: option(str, "Standard errors: consumer (the default), hessian or outer-product.", "Methods") = None

@@ -15,11 +15,12 @@ if TYPE_CHECKING:
     from hetero import Aggregate, Model, Panel
     from hetero.comparison.candidates import MethodsOfModels, Models
     from hetero.estimators.base import BaseEstimator
+    from hetero.runs.methods import Defaults
 
 DATA_ARGUMENT = "A table (CSV, Parquet, Stata, Excel), a saved panel, or a study file (.toml). Default: embedded data."
 METHODS_HELP = (
-    "Some of logit, fg, css, kmeans, precluster, hs, parametric, correlated, factors, npmle, blp. Default: those that "
-    "suit the model."
+    "Some of logit, fg, css, kmeans, precluster, hs, parametric, correlated, factors, hb, npmle, blp. Default: those "
+    "that suit the model."
 )
 
 # For each layout: the options that it needs, and the others that it takes.
@@ -182,21 +183,24 @@ def _read_data(path: Path, options: PanelOptions) -> "Panel | Aggregate":
 
 
 def load_methods(
-    labels: str | list[str] | None, options: Options, seed: int | None, also_run: str | None = None
+    labels: str | list[str], options: Options, seed: int | None, also_run: str | None = None
 ) -> dict[str, "BaseEstimator"]:
     """A label is a method's name, or any name whose tuning has a `method`. `--set` may tune `also_run` too."""
+    return _estimators(_listed(labels), _tuning(options, _listed(labels), also_run), seed)
+
+
+def load_defaults(options: Options, also_run: str | None) -> "Defaults":
+    """With the options' tuning. That of `also_run` adds no method to them."""
+    from hetero.runs.methods import Defaults
     from hetero.runs.registry import DEFAULT_METHODS
 
-    labels = None if labels is None else _listed(labels)
-    tuning = _tuning(options, labels, also_run)
-    if labels is None:
-        labels = list(dict.fromkeys([*DEFAULT_METHODS, *(label for label in tuning if label != also_run)]))
-    return _estimators(labels, tuning, seed)
+    tuning = _tuning(options, None)
+    return Defaults(_estimators([own for own in tuning if own != also_run or own in DEFAULT_METHODS], tuning, None))
 
 
 def load_compared_methods(labels: str | list[str] | None, options: PanelOptions) -> "MethodsOfModels":
     """As `compare` takes them, by model if there are several. Where none are stated, it chooses the defaults."""
-    from hetero.comparison.candidates import Defaults
+    from hetero.runs.methods import Defaults
 
     stated: dict[str, list[str] | None] = {}
     for model, table in (options.models or {"": {}}).items():

@@ -7,7 +7,7 @@ from pathlib import Path
 import typer
 
 from hetero.cli.designs import DESIGN_ARGUMENT, DesignOptions, load_design
-from hetero.cli.inputs import METHODS_HELP, load_methods
+from hetero.cli.inputs import METHODS_HELP, load_defaults, load_methods
 from hetero.cli.options import command, option
 from hetero.cli.output import say, with_warnings
 
@@ -33,7 +33,11 @@ def montecarlo(source: str | None, options: MonteCarloOptions) -> None:
     from hetero.report.monte_carlo import monte_carlo_text
     from hetero.simulation import monte_carlo
 
-    methods = load_methods(options.methods, options, seed=None, also_run=options.truth)
+    methods = (
+        load_defaults(options, options.truth)
+        if options.methods is None
+        else load_methods(options.methods, options, seed=None, also_run=options.truth)
+    )
     experiment, settings, heading = load_design(source, options)
     result = monte_carlo.montecarlo(
         experiment,

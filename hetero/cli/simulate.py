@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING, Any
 
 from hetero.cli.designs import DESIGN_ARGUMENT, DesignOptions, load_design
-from hetero.cli.inputs import load_methods
+from hetero.cli.inputs import load_defaults
 from hetero.cli.options import STUDY_FORMAT, as_items, command, option, spare_inputs
 from hetero.cli.output import say
 from hetero.errors import ModelError
@@ -36,7 +36,7 @@ def simulate(source: str | None, options: SimulateOptions) -> None:
         raise ModelError("--format is csv or kilts, and --years needs --format kilts.")
     if not all(setting.startswith(f"{options.truth}.") for setting in options.set or []):
         raise ModelError("Here --set can tune only the method that --truth names.")
-    load_methods(None, options, seed=None)  # a misspelt table of a study file must not pass for tuning
+    load_defaults(options, None)  # a misspelt table of a study file must not pass for tuning
     heading, size, counts, tastes = (_as_kilts if options.format == "kilts" else _as_csv)(source, options)
     tastes = tastes.agg(["mean", "std"]).T.rename(columns={"std": "spread"})
     if options.json:

@@ -14,6 +14,7 @@ from hetero.errors import ConvergenceWarning, DataError, HeteroWarning, ModelErr
 from hetero.estimators.base import Estimator
 from hetero.model.model import Model
 from hetero.progress import showing_progress, task
+from hetero.results.bayes_fit import BayesFit
 from hetero.results.fit import Fit
 from hetero.runs.methods import fit_quietly
 from hetero.runs.workers import on_this_machine, replication_seed
@@ -33,6 +34,10 @@ def bootstrap(
         raise ModelError(f"bootstrap takes a hetero.Fit, not {type(fit).__name__}.")
     if fit._response is None:
         raise ModelError(f"The bootstrap reweights consumers, and the errors of '{fit.method}' come from markets.")
+    if isinstance(fit, BayesFit):
+        raise ModelError(
+            f"The errors of '{fit.method}' are the posterior's. To bootstrap, use 'parametric' or 'npmle'."
+        )
     if fit._estimator is None:
         raise ModelError("This fit was saved without its estimator, which is not one of ours. Fit it again.")
     require_count("replications", replications, _FEWEST)

@@ -2,7 +2,6 @@
 
 import difflib
 from collections.abc import Iterable, Iterator, Mapping
-from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
 from hetero.blp.estimator import BLP
@@ -10,23 +9,17 @@ from hetero.data.panel import Panel, tables_of
 from hetero.errors import ModelError, listing, naming_model, suggestion
 from hetero.estimators.grids.checks import MOST_TERMS, too_sparse
 from hetero.estimators.grids.fixed_grid import FixedGrid
+from hetero.estimators.mixed.hierarchical_bayes import HierarchicalBayes
 from hetero.estimators.mixed.parametric import Parametric
 from hetero.model.encoding import learn_encoding
 from hetero.model.model import Model
 from hetero.model.spelling import named_as_in
 from hetero.own_draws.pattern import factors_for
-from hetero.runs.methods import Method, Methods, labelled_methods
+from hetero.runs.methods import Defaults, Method, Methods, labelled_methods
 from hetero.runs.registry import DEFAULT_METHODS, METHOD_NAMES
 
 SEPARATOR = "/"  # between a model's label and a method's
 _NEAR_MISS = 0.8  # similarity at which a key passes for a model's label, misspelt
-
-
-@dataclass(frozen=True)
-class Defaults:
-    """A model's default methods, with `tuned` ones in place of those with the same label, or else after them."""
-
-    tuned: Mapping[str, Method] = field(default_factory=dict)
 
 
 Models = Model | Mapping[str, Model]
@@ -51,6 +44,8 @@ def default_methods(model: Model, panel: Panel) -> tuple[list[str], dict[str, st
     if n_random > 1:
         names.insert(names.index(Parametric.name) + 1, "factors" if factors_for(n_random) else "correlated")
     left_out = {FixedGrid.name: too_sparse(n_random)} if n_random > MOST_TERMS else {}
+    if model.instruments is not None:
+        left_out[HierarchicalBayes.name] = "It does not correct for endogenous prices."
     return [name for name in names if name not in left_out], left_out
 
 

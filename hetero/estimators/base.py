@@ -61,10 +61,26 @@ class BaseEstimator(ABC):
 
 
 @dataclass(frozen=True, kw_only=True)
-class Estimator(BaseEstimator):
+class PanelEstimator(BaseEstimator):
     """One that works on the panel's likelihood."""
 
     _needs_random_terms: ClassVar[bool] = True
+
+    def _check(self, problem: Problem) -> None:
+        """Raises if the options do not suit the problem. It must be quick."""
+        if self._needs_random_terms and not len(problem.random):
+            raise ModelError(f"Method '{self.name}' needs a random term. List some in random, or use 'logit'.")
+        records, has_effects = problem.tables.records, problem.mean_utilities is not None
+        if self._needs_random_terms and has_effects and np.bincount(records.consumer, records.times).max() <= 1:
+            raise ModelError(
+                "No consumer chooses more than once, so the product-market effects leave nothing from which to "
+                "estimate unobserved tastes. Use 'logit', or a panel with repeated choices."
+            )
+
+
+@dataclass(frozen=True, kw_only=True)
+class Estimator(PanelEstimator):
+    """One that maximises it, or something like it."""
 
     def fit(self, model: Model, panel: Panel) -> Fit:
         with single_threaded_blas:
@@ -93,17 +109,6 @@ class Estimator(BaseEstimator):
             solution = tuned._solve(problem)  # tuning anew would make the shift jump
             solution.tuning, solution.tuning_warnings = first.tuning, first.tuning_warnings
         return problem, solution
-
-    def _check(self, problem: Problem) -> None:
-        """Raises if the options do not suit the problem. It must be quick."""
-        if self._needs_random_terms and not len(problem.random):
-            raise ModelError(f"Method '{self.name}' needs a random term. List some in random, or use 'logit'.")
-        records, has_effects = problem.tables.records, problem.mean_utilities is not None
-        if self._needs_random_terms and has_effects and np.bincount(records.consumer, records.times).max() <= 1:
-            raise ModelError(
-                "No consumer chooses more than once, so the product-market effects leave nothing from which to "
-                "estimate unobserved tastes. Use 'logit', or a panel with repeated choices."
-            )
 
     def _restricted(self, problem: Problem) -> Array | bool:
         """For each random term, whether the options say where its tastes lie, and not only how they spread."""

@@ -22,6 +22,7 @@ from hetero.model.formula import parse
 from hetero.model.model import Model
 from hetero.own_draws.link import Curve, Link
 from hetero.own_draws.normals import Normals
+from hetero.results.bayes_fit import BayesFit, SampledResponse, SampledTastes
 from hetero.results.effects import Effects
 from hetero.results.fit import ChosenErrors, Fit
 from hetero.results.own_tastes import OwnTastes
@@ -60,6 +61,9 @@ _MAKERS: dict[str, Callable[..., Any]] = {
     "response": SharedResponse,
     "own response": OwnResponse,
     "table": Table,
+    "bayes fit": BayesFit,
+    "sampled tastes": SampledTastes,
+    "sampled response": SampledResponse,
     "blp fit": GMMFit,
     "scaled tastes": ScaledTastes,
     "blp search": Fitted,

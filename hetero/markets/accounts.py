@@ -70,6 +70,11 @@ class Accounts:
     def values(self) -> Array:
         return np.concatenate([ledger.values for ledger in self._ledgers])
 
+    @property
+    def of_prices_alone(self) -> Array:
+        """The sums that `total` leaves out, because no agent has a part in them; zero for the others."""
+        return np.concatenate([np.append(np.zeros(len(own.values) - 1), own.values[-1]) for own in self._ledgers])
+
     @cached_property
     def _stages(self) -> list[Economy]:
         """Before, the equilibria on the way from which a held price was taken, and after."""

@@ -14,6 +14,7 @@ from hetero.errors import HeteroWarning
 from hetero.markets.accounts import Accounts
 from hetero.markets.economy import Economy
 
+CREDIBLE = (0.025, 0.975)
 _STEP = 1e-6
 _SITES_AT_ONCE = 64
 
@@ -29,6 +30,15 @@ class Sampling(NamedTuple):
     share_growth: Array | None = None  # (D,) of all observed shares, if the market's size is estimated
 
 
+class PosteriorDraws(NamedTuple):
+    """For agents that list `each` types of one consumer after another. A batch holds so many joint draws."""
+
+    batch: Callable[[int], Array]  # (A, K)
+    n_batches: int
+    each: int
+    seed: int
+
+
 @dataclass(frozen=True, eq=False)
 class Population:
     """Consumers and their weights on A agents. With tastes that a user states, each type is a consumer."""
@@ -36,7 +46,7 @@ class Population:
     consumers: pd.DataFrame
     weights: sparse.csr_array  # (N, A) each row sums to one
     warnings: tuple[HeteroWarning, ...] = ()  # that hold for everything computed from them
-    sampling: Callable[[], Sampling | None] | None = None  # computed on demand; None if the errors are infinite
+    sampling: Callable[[], Sampling | PosteriorDraws | None] | None = None  # on demand; None if errors are infinite
     matches_shares: bool = False
 
     def without_errors(self) -> "Population":
@@ -109,3 +119,28 @@ def _slopes(
         return slope
 
     return np.reshape(in_parallel(along, directions), (len(directions), len(accounts[0].values)))
+
+
+def sum_draws(
+    draws: PosteriorDraws, sites: list[Site], accounts: list[Accounts], members: Array
+) -> tuple[Array, Array]:
+    """In J draws: the (J, sums) over markets, to first order in costs and prices, and the groups' (J, G) occasions.
+
+    The consumers stand for others, so each draw also reweights them (Rubin's Bayesian bootstrap).
+    """
+    everywhere = members * np.sum([site.occasions for site in sites], axis=0)[:, None]
+
+    def of_batch(number: int) -> tuple[Array, Array]:
+        tastes, sums = draws.batch(number), np.zeros((draws.each, len(accounts[0].values)))
+        weights = np.random.default_rng([draws.seed, number]).exponential(size=(draws.each, len(members)))
+        for site, own in zip(sites, accounts, strict=True):
+            present = site.agents[:: draws.each] // draws.each
+            occasions, by_agent = (members * site.occasions[:, None])[present].T, own.by_agent(tastes[site.agents])
+            for draw, reweighted in enumerate(weights[:, None, present] * occasions):
+                before, after, equations = (part[:, draw :: draws.each] for part in by_agent)
+                sums[draw] += own.total((before, after, equations), reweighted)
+            sums += np.outer(weights[:, present] @ occasions[0] / occasions[0].sum(), own.of_prices_alone)
+        return sums, weights @ everywhere
+
+    sums, occasions = zip(*in_parallel(of_batch, range(draws.n_batches)), strict=True)
+    return np.vstack(sums), np.vstack(occasions)

@@ -14,7 +14,7 @@ from hetero.markets.accounts import OTHER_SUMS, Accounts, Ledger
 from hetero.markets.baseline import Baseline
 from hetero.markets.economy import Economy
 from hetero.markets.ids import as_index
-from hetero.markets.population import Sampling, Site, sum_influences
+from hetero.markets.population import CREDIBLE, PosteriorDraws, Sampling, Site, sum_draws, sum_influences
 
 SURPLUS = "consumer surplus"
 
@@ -82,12 +82,30 @@ class Totals:
             return table
 
         sampling = population.sampling()
+        if isinstance(sampling, PosteriorDraws):
+            return self._with_credible_intervals(table, sampling)
         errors = np.full((2, len(table)), np.inf) if sampling is None else self._errors(sampling, base, after, change)
         for name, error in zip(("change", "percent"), errors, strict=True):
             error = np.where(table[name].isna(), np.nan, error)
             margin = error * stdtrit(1 if sampling is None else sampling.degrees, 0.975)
             table[f"{name}_std_error"] = error
             table[f"{name}_lower"], table[f"{name}_upper"] = table[name] - margin, table[name] + margin
+        return table
+
+    def _with_credible_intervals(self, table: pd.DataFrame, draws: PosteriorDraws) -> pd.DataFrame:
+        """A figure that some draw leaves undefined, as surplus is if price does not deter, has no finite interval."""
+        sums, occasions = sum_draws(draws, self._baseline.sites, self._accounts, self._members)
+        before, after = self._reported(sums)
+        with np.errstate(divide="ignore", invalid="ignore"):
+            by_draw = {
+                "change": (after - before) / occasions[:, self._group],
+                "percent": 100 * (after - before) / np.abs(before),
+            }
+            for name, own in by_draw.items():
+                figures = (own.std(axis=0, ddof=1), *np.quantile(own, CREDIBLE, axis=0))
+                for suffix, figure, sign in zip(("std_error", "lower", "upper"), figures, (1, -1, 1), strict=True):
+                    figure = np.where(np.isnan(figure), sign * np.inf, figure)
+                    table[f"{name}_{suffix}"] = np.where(table[name].isna(), np.nan, figure)
         return table
 
     def _errors(self, sampling: Sampling, before: Array, after: Array, change: Array) -> Array:

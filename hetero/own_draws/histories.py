@@ -8,6 +8,7 @@ from hetero.caching import cached_property
 from hetero.likelihood import assigned
 from hetero.model.design import Design
 from hetero.own_draws import kernels
+from hetero.own_draws.narrow_kernel import NARROW, narrow_logit
 
 _NOTHING = np.empty((0, 0, 0))
 
@@ -58,6 +59,10 @@ class Histories:
     def logs(self, consumers: Array, tastes: Array) -> tuple[Array, Array]:
         """(n, R) log likelihoods of whole histories, and their (n, K, R) gradients."""
         gradient = np.empty(tastes.shape)
+        if tastes.shape[2] == NARROW:
+            logs, own = np.empty((len(consumers), NARROW)), (self._chosen[consumers], np.ascontiguousarray(tastes))
+            if narrow_logit(self.design, self._menus, self._odds, consumers, *own, logs, gradient):
+                return logs + self._chosen_effects[consumers, None], gradient
         return self._run(consumers, tastes, gradient, np.empty((0, 0)), np.empty((0, 0))), gradient
 
     def probabilities(self, consumers: Array, tastes: Array, weights: Array | None = None) -> Array:

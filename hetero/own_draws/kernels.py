@@ -13,7 +13,7 @@ from hetero.compute.compiled import dot, exp, kernel, log, step
 from hetero.model.design import Design
 
 _DRAWS_AT_ONCE = 128  # so that the items' arrays stay in the cache
-_SMALLEST_TOTAL = 1e-250
+SMALLEST_TOTAL = 1e-250
 
 
 class Menus(NamedTuple):
@@ -78,7 +78,7 @@ def _sum_odds(place: Array, row_odds: Array, odds: Array, total: Array) -> bool:
             total[r] += factor * own[r]
     tiny = 0
     for r in range(len(total)):
-        tiny += total[r] < _SMALLEST_TOTAL
+        tiny += total[r] < SMALLEST_TOTAL
     return tiny == 0
 
 

@@ -92,7 +92,18 @@ class Normals(NamedTuple):
         base[: len(shift), 0] += shift
         return self._replace(base=base)
 
-    def tastes_at(self, parameters: Array, points: Array) -> Array:
-        """(C, K, R) at average demographics, for (D, R) values of z."""
+    def with_demographics_inside(self) -> "Normals":
+        """They then move a curved taste's index, and so cannot take the taste past a bound."""
+        row = self.row.copy()
+        for curve in self.link.curves:
+            row[row == curve.term] = curve.entry
+        return self._replace(row=row)
+
+    def indices_at(self, parameters: Array, points: Array) -> Array:
+        """(C, E, R) at average demographics, for (D, R) values of z."""
         matrices = self.matrices(parameters)
-        return self.link.tastes(matrices[:, :, :1] + matrices[:, :, self.n_traits :] @ points)
+        return matrices[:, :, :1] + matrices[:, :, self.n_traits :] @ points
+
+    def demographic_shifts(self, parameters: Array, traits: Array) -> Array:
+        """(n, E) of the index."""
+        return traits[:, 1:] @ self.matrices(parameters)[0, :, 1 : self.n_traits].T

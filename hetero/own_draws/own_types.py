@@ -13,6 +13,10 @@ _IN_ALL = 8192
 _FEWEST, _MOST = 8, 256
 
 
+def types_for_each(n_consumers: int) -> int:
+    return int(np.clip(_IN_ALL // n_consumers, _FEWEST, _MOST))
+
+
 class _Parts(NamedTuple):
     tastes: Array  # (N, r, K) with each consumer's posterior mean
     means: Array  # (N, K) of all the draws
@@ -30,7 +34,7 @@ class OwnTypes:
 
     def __init__(self, integral: Integral, parameters: Array) -> None:
         self.histories, self._normals, self._parameters = integral.histories, integral.normals, parameters
-        self.count = int(np.clip(_IN_ALL // integral.histories.design.n_consumers, _FEWEST, _MOST))
+        self.count = types_for_each(integral.histories.design.n_consumers)
         blocks = integral.map(lambda posterior: _thin(posterior, integral.normals, self.count), parameters)
         self._parts = _Parts(*(np.concatenate(part) for part in zip(*blocks, strict=True)))
         self.tastes, self.means, self.variances = self._parts[:3]
@@ -97,10 +101,10 @@ def _thin(posterior: Posterior, normals: Normals, count: int) -> _Parts:
         lowest[some] = np.minimum(lowest[some], sample.tastes.min(axis=2))
         highest[some] = np.maximum(highest[some], sample.tastes.max(axis=2))
     curved = [curve.term for curve in normals.link.curves]
-    return parts._replace(tastes=_matched(tastes, parts.means, parts.variances, curved, lowest, highest))
+    return parts._replace(tastes=matched(tastes, parts.means, parts.variances, curved, lowest, highest))
 
 
-def _matched(tastes: Array, mean: Array, variance: Array, curved: list[int], lowest: Array, highest: Array) -> Array:
+def matched(tastes: Array, mean: Array, variance: Array, curved: list[int], lowest: Array, highest: Array) -> Array:
     """With these means and variances. A `curved` taste may have bounds, so it only contracts toward an extreme draw."""
     own = tastes.mean(axis=1)
     stretch = np.sqrt(variance / np.maximum(tastes.var(axis=1), variance / 4 + 1e-300))

@@ -26,6 +26,8 @@ from hetero.report.by_model import label_groups, table_parts
 from hetero.report.figures import Picture, held_out_gaps
 from hetero.report.summary import findings
 from hetero.report.tables import Rows, html
+from hetero.report.traces import traces
+from hetero.results.bayes_fit import BayesFit
 from hetero.results.fit import TUNING_KEY, Fit
 from hetero.results.projection import Projection
 
@@ -116,7 +118,7 @@ class Report:
 
     @cached_property
     def figures(self) -> dict[str, Picture]:
-        """Matplotlib figures: held_out, tastes, joint[a, b] for pairs of tastes, and demographics[a]."""
+        """Matplotlib figures: held_out, tastes, joint[a, b] for pairs of tastes, demographics[a], and traces[label]."""
         comparison, fits, figures = self._comparison, self._comparison.fits, {}
         if comparison.table["gap"].count() > 1:
             figures["held_out"] = held_out_gaps(comparison)
@@ -131,7 +133,8 @@ class Report:
         for term in terms[:2] * bool(self._demographics):
             bands = list(label_groups(comparison, taste_figures.with_terms(fits, term)).values())
             figures[f"demographics[{term}]"] = taste_figures.against_demographics(fits, term, self._demographics, bands)
-        return figures
+        bayesian = {label: fit for label, fit in fits.items() if isinstance(fit, BayesFit)}
+        return figures | {f"traces[{label}]": traces(label, fit) for label, fit in bayesian.items()}
 
     def _images(self, prefix: str, description: str) -> list[str]:
         return [
@@ -205,6 +208,7 @@ class Report:
             "Held-out fit": held_out_fit if scores else [],
             "Tastes": self._tastes(),
             **self._market_sections(),
+            "Chains": self._images("traces", "The paths of the chains"),
             "Tuning": [page.paragraph(TUNING_KEY), page.items(paths)] if paths else [],
             "Run times": [
                 self._by_model([header, *status[:2]]),

@@ -20,6 +20,7 @@ _COLOURS = {
     "precluster": "#E69F00",
     "hs": "#CC79A7",
     "parametric": "#56B4E9",
+    "hb": "#7B3294",
     "npmle": "#000000",
     "blp": "#B8A900",  # the set's yellow, darkened to show on white
 }

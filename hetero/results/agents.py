@@ -10,7 +10,7 @@ from hetero.arrays import Array, distinct_rows
 from hetero.data.tables import Tables
 from hetero.errors import ApproximationWarning, HeteroWarning
 from hetero.inference.population import Estimates
-from hetero.markets.population import Sampling
+from hetero.markets.population import PosteriorDraws, Sampling
 from hetero.model.encoding import Encoding, demographic_shifts
 
 _NEGLIGIBLE = 1e-11  # of a consumer's posterior, summed over the types that are left out
@@ -20,29 +20,29 @@ _MOST_NUMBERS = 8_000_000  # products x agents
 class Agents(NamedTuple):
     tastes: Array  # (A, K) in the data's units, demographics included
     weights: sparse.coo_array  # (N, A) each row sums to one
-    slopes: Callable[[int], tuple[Array, Array]]  # in one parameter: of the tastes, and of the logs of the weights
+    sampling: Callable[[], Sampling | PosteriorDraws | None]
     warnings: list[HeteroWarning]
     is_sample: bool = False  # of the fit's draws, and so with shares that differ a little from the fit's
 
-    def sampling(self, encoding: Encoding, estimates: Estimates) -> Sampling | None:
-        shift, (n_parameters, n_terms) = estimates.shift, estimates.shift.slopes.T.shape
-        if np.isinf(estimates.errors[: len(encoding.coefficient_term) + n_terms]).any():
-            return None
-        shifts = np.hstack([shift.slopes, np.eye(n_terms)]).T / encoding.scale
 
-        def slopes(direction: int) -> tuple[Array, sparse.csr_array]:
-            if direction >= n_parameters:
-                return np.broadcast_to(shifts[direction], self.tastes.shape), sparse.csr_array(self.weights.shape)
-            moves, growth = self.slopes(direction)
-            entries = (self.weights.data * growth, (self.weights.row, self.weights.col))
-            return moves + shifts[direction], sparse.csr_array(entries, shape=self.weights.shape)
+def linearised(
+    weights: sparse.coo_array, slopes: Callable[[int], tuple[Array, Array]], encoding: Encoding, estimates: Estimates
+) -> Sampling | None:
+    """`slopes` are in one parameter: of the agents' tastes, and of the logs of the `weights`."""
+    shift, (n_parameters, n_terms) = estimates.shift, estimates.shift.slopes.T.shape
+    if np.isinf(estimates.errors[: len(encoding.coefficient_term) + n_terms]).any():
+        return None
+    shifts = np.hstack([shift.slopes, np.eye(n_terms)]).T / encoding.scale
 
-        return Sampling(
-            np.hstack([estimates.on_parameters, shift.influence]),
-            np.pad(shift.shock_covariance, (n_parameters, 0)),
-            slopes,
-            estimates.degrees,
-        )
+    def along(direction: int) -> tuple[Array, sparse.csr_array]:
+        if direction >= n_parameters:
+            return np.broadcast_to(shifts[direction], (weights.shape[1], n_terms)), sparse.csr_array(weights.shape)
+        moves, growth = slopes(direction)
+        entries = (weights.data * growth, (weights.row, weights.col))
+        return moves + shifts[direction], sparse.csr_array(entries, shape=weights.shape)
+
+    influence = np.hstack([estimates.on_parameters, shift.influence])
+    return Sampling(influence, np.pad(shift.shock_covariance, (n_parameters, 0)), along, estimates.degrees)
 
 
 class Combinations:

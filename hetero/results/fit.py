@@ -26,7 +26,7 @@ from hetero.model.spelling import named_as_in
 from hetero.results.estimate_tables import estimate_tables, willingness_to_pay
 from hetero.results.fitted_markets import fitted_markets
 from hetero.results.projection import Projection
-from hetero.results.response import Response
+from hetero.results.response import LinearResponse, Response
 from hetero.results.second_step import SecondStep
 from hetero.results.stored_form import write_fit
 from hetero.results.tastes import Tastes
@@ -137,7 +137,7 @@ class Fit:
 
         `kind` is "consumer" (the default of every fit), "hessian", or "outer-product" as in Ma (2021), appendix C.
         """
-        if self._response is None:
+        if not isinstance(self._response, LinearResponse):
             raise ModelError(
                 f"Method '{self.method}' has one kind of standard errors. To cluster them, set the model's cluster."
             )

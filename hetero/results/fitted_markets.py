@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping
 from dataclasses import replace
-from functools import cache, partial
+from functools import cache
 from typing import Any
 
 import numpy as np
@@ -87,10 +87,13 @@ def fitted_markets(
 ) -> Baseline:
     tables, encoding, effects = response.tables, response.tastes.encoding, response.tastes.effects
     require_labelled(ownership=ownership, costs=costs)
-    positions, agents = market_positions(tables, labels), response.agents()
-    sampling = cache(partial(agents.sampling, encoding, estimates))
+    positions, agents = market_positions(tables, labels), response.agents(estimates)
     population = Population(
-        tables.consumers, agents.weights.tocsr(), (*doubts, *agents.warnings), sampling, effects is not None
+        tables.consumers,
+        agents.weights.tocsr(),
+        (*doubts, *agents.warnings),
+        cache(agents.sampling),
+        effects is not None,
     )
     records, terms = tables.records, Terms(encoding.model.utility, encoding.terms, encoding.seen, encoding.categories)
     counts = records.times * tables.weights[records.consumer]

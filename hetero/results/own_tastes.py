@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import ClassVar
+from typing import ClassVar, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -24,8 +24,17 @@ from hetero.own_draws.sample import Sample
 from hetero.results.effects import Effects
 from hetero.results.tastes import Listing, Tastes
 
-_POPULATION_POINTS = 4096  # for each component
+_POPULATION_POINTS = 8192
+_FEWEST_POINTS = 256  # for each component
 _NUMBERS_AT_ONCE = 1_000_000
+
+
+class FewTypes(NamedTuple):
+    """Standardised, demographics included."""
+
+    tastes: Array  # (N, r, K) equally likely
+    means: Array  # (N, K) of all the draws
+    variances: Array
 
 
 @dataclass(frozen=True, eq=False)
@@ -46,24 +55,30 @@ class OwnTastes(Tastes):
         return self.tables.consumers.index
 
     @cached_property
-    def _population(self) -> tuple[Array, Array]:
-        """Sobol points in antithetic pairs, with exactly the normals' means and covariances."""
-        normals, encoding = self.normals, self.encoding
-        half = draws(["normal"] * normals.dimensions, _POPULATION_POINTS // 2, self.seed).points.T
-        half = solve_triangular(np.linalg.cholesky(half @ half.T / half.shape[1]), half, lower=True)
-        tastes = transposed(normals.tastes_at(self.parameters, np.hstack([half, -half])))
-        coefficients = normals.matrices(self.parameters)[0, encoding.coefficient_term, encoding.coefficient_trait]
-        types = np.tile(coefficients, (normals.n_components * _POPULATION_POINTS, 1))
-        types[:, : len(encoding.terms)] = tastes.reshape(len(types), -1)
-        return types, np.repeat(np.exp(normals.log_shares(self.parameters)) / _POPULATION_POINTS, _POPULATION_POINTS)
+    def _population(self) -> Array:
+        """(E, M) indices: Sobol points in antithetic pairs, with exactly the normals' means and covariances."""
+        normals = self.normals
+        pairs = max(_POPULATION_POINTS // normals.n_components, _FEWEST_POINTS, 4 * normals.dimensions) // 2
+        halves = draws(["normal"] * normals.dimensions, pairs * normals.n_components, self.seed).points.T
+        indices = []
+        for number, half in enumerate(np.hsplit(halves, normals.n_components)):
+            standard = solve_triangular(np.linalg.cholesky(half @ half.T / pairs), half, lower=True)
+            indices.append(normals.indices_at(self.parameters, np.hstack([standard, -standard]))[number])
+        return np.hstack(indices)
 
-    @property
+    @cached_property
     def types(self) -> Array:  # type: ignore[override]
-        return self._population[0]
+        encoding, tastes = self.encoding, self.normals.link.tastes(self._population.T)
+        coefficients = self.normals.matrices(self.parameters)[0, encoding.coefficient_term, encoding.coefficient_trait]
+        return np.hstack([tastes, np.tile(coefficients[len(encoding.terms) :], (len(tastes), 1))])
 
     @property
     def shares(self) -> Array:  # type: ignore[override]
-        return self._population[1]
+        each = self._population.shape[1] // self.normals.n_components
+        return np.repeat(np.exp(self.normals.log_shares(self.parameters)) / each, each)
+
+    def _index_shifts(self, tables: Tables) -> Array:
+        return self.normals.demographic_shifts(self.parameters, self.encoding.trait_values(tables))
 
     def _integral(self, tables: Tables) -> Integral:
         """A new one each time, since one that remembered its modes would let results depend on earlier calls."""
@@ -74,27 +89,34 @@ class OwnTastes(Tastes):
         with single_threaded_blas:
             return OwnTypes(self._integral(self.tables), self.parameters)
 
+    @cached_property
+    def few_types(self) -> FewTypes:
+        return FewTypes(self.own_types.tastes, self.own_types.means, self.own_types.variances)
+
     @property
     def own_weights(self) -> sparse.csr_array:
         """(N, N r) on all consumers' own types in turn."""
-        count, every = self.own_types.count, np.arange(self.own_types.count * len(self.consumers) + 1)
+        count = self.few_types.tastes.shape[1]
+        every = np.arange(count * len(self.consumers) + 1)
         return sparse.csr_array((np.full(len(every) - 1, 1 / count), every[:-1], every[::count]))
 
     def listing(self) -> Listing:
-        types, weights = self.own_types, self.tables.weights
-        tastes = types.tastes / self.encoding.scale - self.shifts(self.tables)[:, None]
-        shares = np.repeat(weights / weights.sum() / types.count, types.count)
+        tastes = self.few_types.tastes / self.encoding.scale - self.shifts(self.tables)[:, None]
+        shares = self.tables.weights / self.tables.weights.sum() @ self.own_weights
         return Listing(tastes.reshape(len(shares), -1), shares, self.own_weights)
 
     def posterior_moments(self) -> tuple[Array, Array]:
-        types, scale = self.own_types, self.encoding.scale
-        is_random = np.isin(np.arange(len(scale)), self.encoding.random)
-        means = np.where(is_random, types.means / scale - self.shifts(self.tables), self.type_tastes[0])
-        return means, is_random * types.variances / scale**2
+        (_, means, variances), scale = self.few_types, self.encoding.scale
+        means, is_common = (
+            means / scale - self.shifts(self.tables),
+            ~np.isin(np.arange(len(scale)), self.encoding.random),
+        )
+        means[:, is_common] = means[0, is_common]  # exactly
+        return means, ~is_common * variances / scale**2
 
     def _customers(self) -> tuple[Array, Array]:
         """Pooled, each consumer by their number of choices, and with their demographics already in their types."""
-        tastes, records = self.own_types.tastes, self.tables.records
+        tastes, records = self.few_types.tastes, self.tables.records
         volume = self.tables.weights * np.bincount(records.consumer, records.times)
         types = np.zeros((tastes[:, :, 0].size, len(self.encoding.coefficient_term)))
         types[:, : tastes.shape[2]] = tastes.reshape(len(types), -1)
@@ -103,8 +125,20 @@ class OwnTastes(Tastes):
     def draw(self, tables: Tables, generator: np.random.Generator) -> Array:
         normals, count = self.normals, len(tables.weights)
         component = generator.choice(normals.n_components, count, p=np.exp(normals.log_shares(self.parameters)))
-        tastes = normals.tastes_at(self.parameters, generator.standard_normal((normals.dimensions, count)))
-        return tastes[component, :, np.arange(count)] / self.encoding.scale + self.shifts(tables)
+        points = generator.standard_normal((normals.dimensions, count))
+        indices = normals.indices_at(self.parameters, points)[component, :, np.arange(count)]
+        return normals.link.tastes(indices + self._index_shifts(tables)) / self.encoding.scale
+
+    def _each_known(self, function: Callable[[Array, Array, Array], None], among: Array) -> None:
+        """Calls it on blocks of these fitted consumers, with their (n, K, R) tastes and (n, R) weights."""
+
+        def run(posterior: Posterior) -> None:
+            for number, (some, sample) in posterior.samples.items():
+                function(
+                    posterior.consumers[some], sample.tastes, sample.weights * posterior.membership[some, number, None]
+                )
+
+        self._integral(self.tables).map(run, self.parameters, among)
 
     def probabilities(self, tables: Tables, records: Records) -> Array:
         offered, scale = Histories(self.design(tables, records)), self.encoding.scale
@@ -119,22 +153,19 @@ class OwnTastes(Tastes):
             offers = take_segments(offered.offer_starts, consumers)[0]
             probabilities[offers] += offered.probabilities(consumers, tastes, weights)
 
-        def add_known(posterior: Posterior) -> None:
-            for number, (some, sample) in posterior.samples.items():
-                fitted, weights = posterior.consumers[some], sample.weights * posterior.membership[some, number, None]
-                add(place[fitted], sample.tastes + moved[fitted, :, None], weights)
+        def add_known(fitted: Array, tastes: Array, weights: Array) -> None:
+            add(place[fitted], tastes + moved[fitted, :, None], weights)
 
         def add_new(consumers: Array) -> None:
-            add(consumers, population + shifts[consumers, :, None], np.tile(self.shares, (len(consumers), 1)))
+            tastes = self.normals.link.tastes(self._population + index_shifts[consumers, :, None])
+            add(consumers, tastes, np.tile(self.shares, (len(consumers), 1)))
 
         with single_threaded_blas:
             if len(known):
-                self._integral(self.tables).map(add_known, self.parameters, np.sort(position[known]))
+                self._each_known(add_known, np.sort(position[known]))
             if len(new):
-                population = self.types[:, : len(scale)].T
-                in_parallel(
-                    add_new, np.array_split(new, min(len(new) * population.size // _NUMBERS_AT_ONCE + 1, len(new)))
-                )
+                index_shifts, pieces = self._index_shifts(tables), len(new) * self._population.size // _NUMBERS_AT_ONCE
+                in_parallel(add_new, np.array_split(new, min(pieces + 1, len(new))))
         return probabilities[offered.chosen_offers]
 
     def posterior_means(self, tables: Tables, function: Callable[[Array], Array]) -> Array:

@@ -5,7 +5,6 @@ import pandas as pd
 
 from hetero.arrays import Array
 from hetero.data.tables import Tables
-from hetero.inference.influence import clustered_errors
 from hetero.inference.population import Estimates
 from hetero.model.encoding import Traits
 from hetero.results.response import Response
@@ -30,12 +29,8 @@ class Projection:
         self.explained = pd.Series(explained, pd.Index(tastes.encoding.terms, name="term")[self._varies])
 
     def table(self, response: Response, estimates: Estimates) -> pd.DataFrame:
-        encoding, weights = self._tastes.encoding, response.tables.weights
-        varied = np.abs(estimates.on_parameters).sum(axis=0) > 0
-        jacobian = response.taste_slopes(self._regression, varied)
-        influence = (estimates.on_parameters @ jacobian.T).reshape(len(weights), *self._slopes.shape) / encoding.scale
-        influence += self._regression.T[:, :, None] * self._residuals[:, None, :]
-        errors = clustered_errors(influence.reshape(len(weights), -1), weights).reshape(self._slopes.shape)
+        encoding = self._tastes.encoding
+        errors = response.projection_errors(self._regression, self._residuals, estimates)
         errors[:, np.isinf(estimates.errors[: len(encoding.terms)])] = np.inf
         columns: dict[str, Array] = {}
         for name, slope, error, scale in zip(self._traits.names, self._slopes, errors, self._traits.scale, strict=True):

@@ -3,20 +3,21 @@
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass
-from functools import cache
+from functools import cache, partial
 from typing import ClassVar
 
 import numpy as np
 
 from hetero.arrays import Array, transposed
 from hetero.data.tables import Tables
-from hetero.inference.influence import differences
+from hetero.inference.influence import clustered_errors, differences
+from hetero.inference.population import Estimates
 from hetero.likelihood.blocks import Likelihood
 from hetero.likelihood.maximize import DIFFERENCE_STEP
 from hetero.likelihood.posterior import bayes
 from hetero.likelihood.type_table import Scoring, Table
 from hetero.model.design import Design
-from hetero.results.agents import Agents, Combinations
+from hetero.results.agents import Agents, Combinations, linearised
 from hetero.results.own_tastes import OwnTastes
 from hetero.results.tastes import SharedTastes, Tastes
 
@@ -24,14 +25,29 @@ from hetero.results.tastes import SharedTastes, Tastes
 class Response(ABC):
     tastes: Tastes
     tables: Tables  # what the estimator saw
+
+    @abstractmethod
+    def projection_errors(self, regression: Array, residuals: Array, estimates: Estimates) -> Array:
+        """(L, K) of `regression` (L, N) times the consumers' tastes, in the data's units as the `residuals` are."""
+
+    @abstractmethod
+    def agents(self, estimates: Estimates) -> Agents: ...
+
+
+class LinearResponse(Response):
+    """Around an optimum, for the delta method."""
+
     free: Array  # the parameters that the objective determined
 
-    @abstractmethod
-    def taste_slopes(self, regression: Array, varied: Array) -> Array:
-        """(L * K, parameters) derivatives of `regression` (L, N) times the consumers' standardised tastes."""
+    def projection_errors(self, regression: Array, residuals: Array, estimates: Estimates) -> Array:
+        jacobian = self._taste_slopes(regression, np.abs(estimates.on_parameters).sum(axis=0) > 0)
+        influence = (estimates.on_parameters @ jacobian.T).reshape(len(residuals), len(regression), -1)
+        influence = influence / self.tastes.encoding.scale + regression.T[:, :, None] * residuals[:, None, :]
+        return clustered_errors(influence.reshape(len(residuals), -1), self.tables.weights).reshape(len(regression), -1)
 
     @abstractmethod
-    def agents(self) -> Agents: ...
+    def _taste_slopes(self, regression: Array, varied: Array) -> Array:
+        """(L * K, parameters) derivatives of `regression` (L, N) times the consumers' standardised tastes."""
 
     @abstractmethod
     def _choice_logs(self, design: Design) -> Callable[[Array], Array]:
@@ -51,7 +67,7 @@ class Response(ABC):
 
 
 @dataclass(frozen=True, eq=False)
-class SharedResponse(Response):
+class SharedResponse(LinearResponse):
     tastes: SharedTastes
     tables: Tables
     table: Table  # with the reported types
@@ -70,7 +86,7 @@ class SharedResponse(Response):
             return table, likelihood, self.tastes.posterior
         return table, likelihood, bayes(likelihood.log_likelihoods(table.types), table.log_prior)[0]
 
-    def taste_slopes(self, regression: Array, varied: Array) -> Array:
+    def _taste_slopes(self, regression: Array, varied: Array) -> Array:
         design = self.tastes.design(self.tables, self.tables.records)
 
         def statistic(step: Array) -> Array:
@@ -93,7 +109,7 @@ class SharedResponse(Response):
 
         return logs
 
-    def agents(self) -> Agents:
+    def agents(self, estimates: Estimates) -> Agents:
         own, size = self.tastes, len(self.free)
         cells = Combinations(own.encoding, self.tables, self._market_weights(self.table, own.posterior))
 
@@ -116,14 +132,15 @@ class SharedResponse(Response):
             still = self.table._replace(types=np.zeros(own.types.shape), covariates=None)
             return cells.tastes(still.moved(1.0 * (np.arange(size) == parameter)).types), growth(parameter)
 
-        return Agents(cells.tastes(own.types), cells.weights, slopes, cells.warnings)
+        sampling = partial(linearised, cells.weights, slopes, own.encoding, estimates)
+        return Agents(cells.tastes(own.types), cells.weights, sampling, cells.warnings)
 
     def _market_weights(self, table: Table, posterior: Array) -> Array:
         return np.broadcast_to(np.exp(table.log_prior), posterior.shape) if self.scoring == "each choice" else posterior
 
 
 @dataclass(frozen=True, eq=False)
-class OwnResponse(Response):
+class OwnResponse(LinearResponse):
     """On a few types for each consumer. It leaves out how posteriors follow product-market effects, which is little."""
 
     stored_as: ClassVar[str] = "own response"
@@ -136,7 +153,7 @@ class OwnResponse(Response):
         moves, growth = self.tastes.own_types.slopes(slice(None), np.array([parameter]))
         return moves[:, :, 0], growth[:, :, 0]
 
-    def taste_slopes(self, regression: Array, varied: Array) -> Array:
+    def _taste_slopes(self, regression: Array, varied: Array) -> Array:
         tastes = self.tastes.own_types.tastes
         slopes = np.zeros((len(regression) * tastes.shape[2], len(varied)))
         for parameter in np.flatnonzero(varied).tolist():
@@ -156,7 +173,7 @@ class OwnResponse(Response):
 
         return logs
 
-    def agents(self) -> Agents:
+    def agents(self, estimates: Estimates) -> Agents:
         types, scale = self.tastes.own_types, self.tastes.encoding.scale
         weights = self.tastes.own_weights.tocoo()
 
@@ -164,4 +181,5 @@ class OwnResponse(Response):
             moves, growth = self._slopes(parameter)
             return moves.reshape(-1, len(scale)) / scale, growth.ravel()
 
-        return Agents(types.tastes.reshape(-1, len(scale)) / scale, weights, slopes, [], is_sample=True)
+        sampling = partial(linearised, weights, slopes, self.tastes.encoding, estimates)
+        return Agents(types.tastes.reshape(-1, len(scale)) / scale, weights, sampling, [], is_sample=True)

@@ -43,7 +43,14 @@ _TASTES = _same(
     share_model=Field("share_model", "share model"),
     effects=Field("effects", "effects"),
 )
-_RESPONSE = _same("free", tastes=Field("tastes", "tastes"), tables=Field("tables", "tables"))
+_OWN_TASTES = _same(
+    "parameters draws seed covariance",
+    encoding=Field("encoding", "encoding"),
+    normals=Field("normals", "normals"),
+    tables=Field("tables", "tables"),
+    effects=Field("effects", "effects"),
+)
+_RESPONSE = _same("", tastes=Field("tastes", "tastes"), tables=Field("tables", "tables"))
 
 # Each kind of record, with its fields. A subclass that holds more names its own kind, in `stored_as`.
 RECORDS: dict[str, dict[str, Field]] = {
@@ -66,13 +73,7 @@ RECORDS: dict[str, dict[str, Field]] = {
     "traits": _same("formula names seen categories centre scale"),
     # The distribution of tastes
     "tastes": _TASTES,
-    "own tastes": _same(
-        "parameters draws seed covariance",
-        encoding=Field("encoding", "encoding"),
-        normals=Field("normals", "normals"),
-        tables=Field("tables", "tables"),
-        effects=Field("effects", "effects"),
-    ),
+    "own tastes": _OWN_TASTES,
     "normals": _same("base n_traits row column position", link=Field("link", "link")),
     "link": _same("n_terms", curves=Field("curves", "curve")),
     "curve": _same("shape term entry low high"),
@@ -87,9 +88,13 @@ RECORDS: dict[str, dict[str, Field]] = {
     "linearised": _same("values jacobian inverse undetermined"),
     "shift": _same("value slopes influence covariance shock_covariance"),
     "chosen errors": _same("note", estimates=Field("estimates", "estimates")),
-    "response": _RESPONSE | _same("scoring effect_slopes", table=Field("table", "table")),
-    "own response": _RESPONSE,
+    "response": _RESPONSE | _same("scoring free effect_slopes", table=Field("table", "table")),
+    "own response": _RESPONSE | _same("free"),
     "table": _same("types random jacobian log_prior prior_jacobian covariates assigned"),
+    # Hierarchical Bayes
+    "bayes fit": _FIT | _same("diagnostics", draws=Field("_draws")),
+    "sampled tastes": _OWN_TASTES | _same("indices coefficients means variances"),
+    "sampled response": _RESPONSE,
     # BLP
     "blp fit": _FIT | {"search": Field("_fitted", "blp search")},
     "scaled tastes": _TASTES | _same("log_slopes"),

@@ -2,14 +2,16 @@
 
 import warnings
 from collections.abc import Iterable, Mapping
+from dataclasses import dataclass, field
 from typing import Any, Protocol, runtime_checkable
 
 from hetero.data.panel import Panel
 from hetero.errors import DataError, HeteroWarning, ModelError
-from hetero.estimators.base import Estimator
+from hetero.estimators.base import PanelEstimator
 from hetero.estimators.core.problem import Problem
 from hetero.model.model import Model
-from hetero.runs.registry import DEFAULT_METHODS, METHOD_NAMES, make_estimator
+from hetero.progress import within_a_study
+from hetero.runs.registry import METHOD_NAMES, make_estimator
 
 
 @runtime_checkable
@@ -17,15 +19,21 @@ class Method(Protocol):
     def fit(self, model: Model, panel: Panel) -> Any: ...
 
 
-Methods = str | Method | Iterable[str | Method] | Mapping[str, str | Method] | None
+StatedMethods = str | Method | Iterable[str | Method] | Mapping[str, str | Method]
+Methods = StatedMethods | None
 
 
-def labelled_methods(methods: Methods, seed: int | None = None) -> dict[str, Method]:
+@dataclass(frozen=True)
+class Defaults:
+    """The default methods, with `tuned` ones in place of those with the same label, or else after them."""
+
+    tuned: Mapping[str, Method] = field(default_factory=dict)
+
+
+def labelled_methods(methods: StatedMethods, seed: int | None = None) -> dict[str, Method]:
     """Label to estimator. `seed` goes to the methods that are given by name."""
     if isinstance(methods, str):
         methods = [name.strip() for name in methods.split(",")]
-    elif methods is None:
-        methods = DEFAULT_METHODS
     elif isinstance(methods, Method):
         methods = [methods]
     if isinstance(methods, Mapping):
@@ -48,7 +56,7 @@ def labelled_methods(methods: Methods, seed: int | None = None) -> dict[str, Met
 
 def fit_quietly(method: Method, model: Model, panel: Panel) -> tuple[Any, list[HeteroWarning]]:
     """The result and our warnings on the way, for the study to report under the method's label."""
-    with warnings.catch_warnings(record=True) as caught:
+    with warnings.catch_warnings(record=True) as caught, within_a_study():
         warnings.simplefilter("always", HeteroWarning)
         result = method.fit(model, panel)
     for other in caught:
@@ -63,7 +71,7 @@ def option_faults(methods: dict[str, Method], model: Model, panel: Panel) -> dic
     problem.require_identified()
     for label, method in methods.items():
         try:
-            if isinstance(method, Estimator):
+            if isinstance(method, PanelEstimator):
                 method._check(problem)
         except (DataError, ModelError) as error:
             faults[label] = str(error)

@@ -14,6 +14,7 @@ from hetero.estimators.groups.css import CSS
 from hetero.estimators.groups.pre_clustering import PreClustering
 from hetero.estimators.groups.structural_kmeans import StructuralKMeans
 from hetero.estimators.logit import Logit
+from hetero.estimators.mixed.hierarchical_bayes import HierarchicalBayes
 from hetero.estimators.mixed.parametric import Parametric
 from hetero.own_draws.pattern import DEFAULT_FACTORS
 
@@ -27,6 +28,7 @@ ESTIMATORS: dict[str, type[BaseEstimator]] = {
         PreClustering,
         HeckmanSinger,
         Parametric,
+        HierarchicalBayes,
         NPMLE,
         BLP,
     )

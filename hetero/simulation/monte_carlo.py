@@ -21,10 +21,13 @@ from hetero.errors import (
     require_count,
     warn_of,
 )
+from hetero.estimators.mixed.hierarchical_bayes import HierarchicalBayes
 from hetero.model.encoding import learn_encoding
+from hetero.model.model import Model
 from hetero.progress import showing_progress, task
 from hetero.results.fit import Fit
-from hetero.runs.methods import Methods, as_error, labelled_methods, option_faults
+from hetero.runs.methods import Defaults, Method, Methods, StatedMethods, as_error, labelled_methods, option_faults
+from hetero.runs.registry import DEFAULT_METHODS
 from hetero.runs.workers import on_cluster, on_this_machine, replication_seed
 from hetero.simulation.accuracy import accuracy_table
 from hetero.simulation.replication import ORACLE, replicate
@@ -116,9 +119,19 @@ def _assembled(design: dict[str, Any], tables: list[pa.Table]) -> MonteCarlo:
     return MonteCarlo(design=design, replications=pa.concat_tables(tables).to_pandas())
 
 
+def _labelled(methods: StatedMethods | Defaults, model: Model, store: Store | None) -> dict[str, Method]:
+    """By default without "hb" where it cannot serve, and in a stored run that began without it."""
+    if not isinstance(methods, Defaults):
+        return labelled_methods(methods)
+    stored = None if store is None else store.methods()
+    has_bayes = model.instruments is None and (stored is None or HierarchicalBayes.name in stored)
+    names = [name for name in DEFAULT_METHODS if has_bayes or name != HierarchicalBayes.name]
+    return labelled_methods(names) | dict(methods.tuned)
+
+
 def montecarlo(
     experiment: int | str | Fit,
-    methods: Methods = None,
+    methods: Methods | Defaults = None,
     *,
     replications: int = 100,
     seed: int = 0,
@@ -140,10 +153,11 @@ def montecarlo(
         require_count("workers", workers)
         if scheduler is not None:
             raise ModelError("Give workers (this machine) or scheduler (a Dask cluster), not both.")
-    truth, labelled = make_truth(experiment, settings), labelled_methods(methods)
+    truth, store = make_truth(experiment, settings), None if out is None else Store(Path(out))
+    trial = truth.simulate(np.random.default_rng(replication_seed(seed, 0)))
+    labelled = _labelled(Defaults() if methods is None else methods, trial.model, store)
     if ORACLE in labelled:
         raise ModelError(f"The label '{ORACLE}' is taken by the row that every run has. Choose another.")
-    trial = truth.simulate(np.random.default_rng(replication_seed(seed, 0)))
     if faults := option_faults(labelled, trial.model, trial.panel):
         raise as_error(faults)
 
@@ -152,7 +166,7 @@ def montecarlo(
         design[DOUBTS] = [str(doubt) for doubt in experiment.warnings]
         if learn_encoding(trial.model, trial.panel._tables)[0].terms != tuple(trial.tastes.columns):
             raise ModelError("panel lacks some category levels of the fit, so estimates could not be compared with it.")
-    store, finished = None if out is None else Store(Path(out)), {}
+    finished = {}
     if store is not None:
         store.open_for(design)
         finished = {number: store.read(number, design) for number in store.finished() if number < replications}

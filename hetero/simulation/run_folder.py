@@ -55,6 +55,10 @@ class Store:
             raise DataError(f"{path} has format {version!r}, and this hetero reads format {FORMAT}. Upgrade hetero.")
         return manifest
 
+    def methods(self) -> list[str] | None:
+        """Their labels, if the folder holds a run."""
+        return list(self.manifest().get("methods") or ()) if (self._folder / _MANIFEST).exists() else None
+
     def open_for(self, manifest: dict[str, Any]) -> None:
         """Starts a run in an empty folder, or checks that the folder holds this very run."""
         prepare_folder(self._folder, (), overwrite=False)

@@ -108,11 +108,12 @@ def test_own_types_have_the_posterior_means_and_follow_them(problem, case):
 
 
 @given(seed=st.integers(0, 10**6), outside=st.booleans(), size=st.sampled_from([1.0, 400.0]))
-def test_the_kernel_equals_the_formula(seed, outside, size):
+@pytest.mark.parametrize("draws", [4, 131])
+def test_the_kernel_equals_the_formula(draws, seed, outside, size):
     """Huge tastes put whole choice sets far below the best item of another."""
     panel = helpers.market_panel(outside, seed=seed, consumers=4)
     own = Problem(hetero.Model("price + size + tuna"), panel)
-    tastes, everyone = size * np.random.default_rng(seed).normal(size=(4, 3, 131)), np.arange(4)
+    tastes, everyone = size * np.random.default_rng(seed).normal(size=(4, 3, draws)), np.arange(4)
     by_id = dict(zip(panel.consumers["consumer"], tastes.transpose(0, 2, 1) / own.encoding.scale, strict=True))
     histories = Histories(own.design)
     logs, gradient = histories.logs(everyone, tastes)

@@ -10,12 +10,12 @@ import numpy as np
 from hetero.arrays import Array
 from hetero.errors import IdentificationWarning, ModelError, listing, require_count
 from hetero.estimators.base import Estimator
+from hetero.estimators.core.normals_search import NormalsSearch
 from hetero.estimators.core.own_search import FEWEST_TERMS, require_memory
 from hetero.estimators.core.problem import Problem, TermBounds
 from hetero.estimators.core.solution import SharedSolution, Solution
 from hetero.estimators.grids.checks import coarseness_warnings, edge_warnings, sparseness_warnings
 from hetero.estimators.grids.fixed_layout import uniform_posterior
-from hetero.estimators.grids.npmle_normals import NormalsSearch
 from hetero.estimators.grids.npmle_region import fewest_points
 from hetero.estimators.grids.npmle_search import GridSearch
 from hetero.estimators.grids.npmle_support import Support

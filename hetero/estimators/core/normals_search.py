@@ -1,4 +1,4 @@
-"""The NPMLE where no grid is fine enough: a mixture of normals, with its components and shrinkage tuned to the data."""
+"""A mixture of normals with tuned components and shrinkage: the NPMLE with many terms, and the start of the chains."""
 
 from functools import partial
 from typing import NamedTuple
@@ -48,7 +48,7 @@ class NormalsSearch:
         self._shapes = ["bounded" if own.any() else "normal" for own in np.isfinite(bounds).T]
 
     def solve(self, components: int | None, shrinkage: float | None, draws: int | None) -> OwnSolution:
-        best, path = self._tune(components, _SHRINKAGES if shrinkage is None else (shrinkage,))
+        best, path = self.tune(components, _SHRINKAGES if shrinkage is None else (shrinkage,))
         normals = best.penalty.normals
         solution = self._search.finish(best.found, best.penalty, partial(_moments, self._problem, normals), draws)[0]
         solution.tuned = {"components": normals.n_components, "shrinkage": best.shrinkage}
@@ -57,11 +57,11 @@ class NormalsSearch:
         solution.tuning[:0] = [trial for trial in path if left_open[trial.option]]
         return solution
 
-    def _tune(self, components: int | None, shrinkages: tuple[float, ...]) -> tuple[Candidate, list[Trial]]:
+    def tune(self, components: int | None, shrinkages: tuple[float, ...]) -> tuple[Candidate, list[Trial]]:
         """A further component must gain more than the standard error of its gain."""
         most = int(np.clip(np.count_nonzero(self._problem.design.weights) // _FEWEST_MEMBERS, 1, _MOST_COMPONENTS))
         counts = range(1, most + 1) if components is None else [components]
-        with task("npmle: components", len(counts)) as advance:
+        with task("trying components", len(counts)) as advance:
             single = self._single()
             best, by_count = single, {}
             ladder: dict[float, float] = {}
@@ -75,6 +75,9 @@ class NormalsSearch:
                 best, ladder = candidate, {value: one.score for value, one in own.items()}
         path = trials("components", _CRITERION, by_count, best.penalty.normals.n_components)
         return best, path + trials("shrinkage", _CRITERION, ladder, best.shrinkage)
+
+    def mean_indices(self, candidate: Candidate) -> Array:
+        return self._search.index_moments(candidate.found).means
 
     def _single(self) -> Candidate:
         """One normal with independent tastes. Any product-market effects stay where it leaves them."""

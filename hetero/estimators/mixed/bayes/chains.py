@@ -1,0 +1,80 @@
+"""The chains: where they start, how they warm up, and one sweep of all their moves."""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from hetero.arrays import Array, transposed
+from hetero.estimators.core.normals_search import Candidate
+from hetero.estimators.mixed.bayes import conjugate, moves
+from hetero.estimators.mixed.bayes.proposals import Proposals, Snapshot
+from hetero.estimators.mixed.bayes.state import State, Target
+
+_WINDOWS = (20, 30, 60, 40)  # of the warm-up; all but the last end with new proposals
+WARM_UP = sum(_WINDOWS)
+_SETTLING = 10  # sweeps of the consumers alone
+_SNAPSHOT_EVERY = 5
+_DISPERSION = 2.0  # standard errors by which the starts differ from the fit behind them
+_FURTHEST = 1.0  # standardised, for a parameter that the fit leaves vague
+
+
+class Chains:
+    def __init__(self, target: Target, state: State, generator: np.random.Generator) -> None:
+        self.target, self.state, self._generator = target, state, generator
+        self._shapes = Proposals(target, Snapshot.of(target, state))
+        self._own_stride, self._joint_stride = moves.Stride(target.design.n_consumers), moves.Stride(1)
+
+    def warm_up(self, advance: Callable[[], None]) -> None:
+        for _ in range(_SETTLING):
+            self._sweep_consumers(rate=1.0)
+        for number, length in enumerate(_WINDOWS, 1):
+            seen, is_last = Snapshot.of(self.target, self.state), number == len(_WINDOWS)
+            for sweep in range(1, length + 1):
+                self.sweep(rate=2 / (sweep + 3) ** 0.6)
+                if sweep % _SNAPSHOT_EVERY == 0 and not is_last:
+                    seen = seen.blended(Snapshot.of(self.target, self.state), _SNAPSHOT_EVERY / sweep)
+                advance()
+            if not is_last:
+                self._shapes = Proposals(self.target, seen)
+
+    def _sweep_consumers(self, rate: float) -> None:
+        target, state, generator = self.target, self.state, self._generator
+        self._own_stride.adapt(moves.move_consumers(target, state, self._shapes, self._own_stride, generator), rate)
+        moves.jump_components(target, state, self._shapes, generator)
+        conjugate.draw_labels(target, state, generator)
+
+    def sweep(self, rate: float = 0.0) -> None:
+        """`rate` is that at which the steps' lengths adapt."""
+        target, state, generator = self.target, self.state, self._generator
+        self._sweep_consumers(rate)
+        conjugate.draw_population(target, state, generator)
+        chances = moves.move_population(target, state, self._shapes, self._joint_stride, generator)
+        self._joint_stride.adapt(chances, rate)
+
+
+def dispersed_start(
+    target: Target, fitted: Candidate, indices: Array, chains: int, generator: np.random.Generator
+) -> State:
+    """Around a fit by penalised likelihood, whose consumers have these (N, D) mean `indices`."""
+    normals, pattern, random = fitted.penalty.normals, fitted.penalty.pattern, target.random
+    size, curvature = target.design.n_coefficients, fitted.found.peak.optimum.point.curvature
+    assert curvature is not None
+    root = np.linalg.cholesky(curvature / _DISPERSION**2 + np.eye(len(curvature)) / _FURTHEST**2)
+    parameters = fitted.found.parameters + np.linalg.solve(root.T, generator.standard_normal((len(root), chains))).T
+    roots = pattern.root(parameters[:, normals.position[:, size:]])
+    covariances = roots @ transposed(roots) + 0.01 * np.eye(len(random))
+    coefficients = parameters[:, :size].copy()
+    coefficients[:, random] = 0.0
+    scatter = target.prior.scatter
+    shifts = target.shifts(coefficients)
+    state = State(
+        coefficients,
+        np.exp([normals.log_shares(own) for own in parameters]),
+        parameters[:, normals.position[:, random]],
+        np.linalg.inv(covariances),
+        np.einsum("rcdd->rd", covariances) if scatter is None else np.tile(scatter, (chains, 1)),
+        np.zeros((len(indices), chains), dtype=np.int64),
+        target.likelihood(indices[:, :, None] + shifts[:, random], shifts),
+    )
+    conjugate.draw_labels(target, state, generator)
+    return state

@@ -1,0 +1,71 @@
+"""Gibbs steps for the population, given the consumers' indices."""
+
+import numpy as np
+
+from hetero.arrays import Array, transposed
+from hetero.estimators.mixed.bayes.state import State, Target
+
+
+def draw_labels(target: Target, state: State, generator: np.random.Generator) -> None:
+    if state.shares.shape[1] > 1:
+        gaps = _without_demographics(target, state)[:, None] - state.means[:, :, None]
+        logs = state.log_heights[:, :, None] - np.einsum("rcnd,rcnd->rcn", gaps @ state.precisions, gaps) / 2
+        state.labels = (logs + generator.gumbel(size=logs.shape)).argmax(axis=1).T
+
+
+def draw_population(target: Target, state: State, generator: np.random.Generator) -> None:
+    prior, own = target.prior, _without_demographics(target, state)
+    n_components, n_random = state.means.shape[1:]
+    members = (state.labels.T[:, None] == np.arange(n_components)[:, None]) * target.weights  # (R, C, N)
+    counts = members.sum(axis=2)
+    gammas = generator.gamma(prior.concentration + counts)
+    state.shares = gammas / gammas.sum(axis=1, keepdims=True)
+
+    information = (counts + prior.anchor)[:, :, None, None] * state.precisions + np.diag(prior.precision[target.random])
+    state.means = _normal(information, state.precisions @ (members @ own)[..., None], generator)
+
+    gaps = own[:, None] - state.means[:, :, None]
+    squares = transposed(gaps * members[..., None]) @ gaps + state.scatter[:, None, None] * np.eye(n_random)
+    squares += prior.anchor * state.means[..., None] * state.means[:, :, None]
+    state.precisions = _wishart(squares, prior.degrees + counts + (prior.anchor > 0), generator)
+    if prior.scatter is None:
+        rates = prior.scatter_rate + np.einsum("rcdd->rd", state.precisions) / 2
+        state.scatter = generator.gamma((1 + n_components * prior.degrees) / 2, 1 / rates)
+    _draw_slopes(target, state, members, generator)
+
+
+def _draw_slopes(target: Target, state: State, members: Array, generator: np.random.Generator) -> None:
+    """Of the random terms on demographics."""
+    design = target.design
+    slopes = np.flatnonzero(np.isin(design.coefficient_term, target.random) & (design.coefficient_trait > 0))
+    if not len(slopes):
+        return
+    term = (design.coefficient_term[slopes, None] == target.random).argmax(axis=1)
+    trait = design.coefficient_trait[slopes]
+    products = (members[:, :, None] * design.traits.T) @ design.traits
+    information = (state.precisions[:, :, term[:, None], term] * products[:, :, trait[:, None], trait]).sum(axis=1)
+    pull = np.zeros(state.consumers.gradient.shape)
+    pull[:, target.random] = state.pull(state.consumers.indices - state.of_labels(state.means))
+    information += np.diag(target.prior.precision[slopes])
+    state.coefficients[:, slopes] = _normal(information, target.chained(pull)[:, slopes, None], generator)
+
+
+def _without_demographics(target: Target, state: State) -> Array:
+    """(R, N, D)."""
+    indices = state.consumers.indices - target.shifts(state.coefficients)[:, target.random]
+    return np.ascontiguousarray(indices.transpose(2, 0, 1))
+
+
+def _normal(information: Array, pull: Array, generator: np.random.Generator) -> Array:
+    """With these precision matrices, and means that solve `information` x = `pull` (..., 1)."""
+    noise = np.linalg.cholesky(information) @ generator.standard_normal(pull.shape)
+    return np.linalg.solve(information, pull + noise)[..., 0]
+
+
+def _wishart(squares: Array, degrees: Array, generator: np.random.Generator) -> Array:
+    """With the inverses of `squares` as their scales, by Bartlett's decomposition."""
+    diagonal = np.arange(squares.shape[-1])
+    root: Array = np.tril(generator.standard_normal(squares.shape), -1)
+    root[..., diagonal, diagonal] = np.sqrt(generator.chisquare(degrees[..., None] - diagonal))
+    root = np.linalg.solve(transposed(np.linalg.cholesky(squares)), root)
+    return root @ transposed(root)

@@ -1,0 +1,108 @@
+"""From the record of the chains to the fields of a fit."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from hetero.arrays import Array
+from hetero.estimators.core.problem import Problem
+from hetero.estimators.mixed.bayes.record import Record
+from hetero.estimators.mixed.bayes.state import State, Target
+from hetero.inference.influence import Linearised
+from hetero.inference.population import Estimates, Shift
+from hetero.markets.population import CREDIBLE
+from hetero.own_draws.normals import Normals
+from hetero.own_draws.pattern import Pattern
+from hetero.results.bayes_fit import SampledResponse, SampledTastes
+from hetero.results.estimate_tables import estimate_tables
+
+_POPULATION_STATES = 8  # of each chain, whose components together stand for new consumers
+_DRAWS = 128  # of the oracle, when such a fit serves as the truth
+
+
+def named_draws(problem: Problem, record: Record) -> tuple[Array, list[str]]:
+    """(R, draws, quantities) in the data's units, without the spreads of tastes that cannot vary."""
+    encoding, random = problem.encoding, problem.encoding.random_names
+    varies = np.bincount(encoding.coefficient_term) > 1
+    varies[problem.random] = True
+    names = [f"mean: {name}" for name in encoding.coefficient_names] + [f"spread: {name}" for name in encoding.terms]
+    names += [f"correlation: {random[column]}, {random[row]}" for row, column in zip(*record.pairs, strict=True)]
+    units = [
+        encoding.coefficient_scale,
+        encoding.scale,
+        np.ones(len(record.pairs[0])),
+        np.array([1 / problem.tables.weights.mean()]),
+    ]
+    kept = np.flatnonzero(np.pad(varies, (problem.size, len(record.pairs[0]) + 1), constant_values=True))
+    return (record.statistics / np.concatenate(units))[:, :, kept], [[*names, "log likelihood"][own] for own in kept]
+
+
+def assemble(problem: Problem, target: Target, record: Record, seed: int) -> dict[str, Any]:
+    (draws, names), design = named_draws(problem, record), problem.design
+    pooled = np.concatenate(record.statistics)[:, :-1]
+    nothing, covariance = np.zeros((pooled.shape[1], 0)), np.cov(pooled.T)
+    estimates = Estimates(
+        Linearised(pooled.mean(axis=0), nothing, np.zeros((0, 0)), np.zeros(len(nothing), dtype=bool)),
+        covariance,
+        np.sqrt(np.diag(covariance)),
+        [name for name in names if name.startswith("correlation: ")],
+        max(design.n_consumers - 1, 1),
+        np.zeros((design.n_consumers, 0)),
+        Shift.none(design, 0),
+        np.zeros((len(nothing), design.n_terms)),
+    )
+    tables, tastes = estimate_tables(problem.encoding, estimates), _tastes(problem, target, record, seed)
+    tables["coefficients"][["lower", "upper"]] = np.quantile(draws[:, :, : problem.size], CREDIBLE, axis=(0, 1)).T
+    return tables | {
+        "log_likelihood": float(draws[:, :, -1].mean()),
+        "objective": float(draws[:, :, -1].mean()),
+        "second_step": None,
+        "_panel": problem.panel,
+        "_tastes": tastes,
+        "_estimates": estimates,
+        "_tables": problem.tables,
+        "_response": SampledResponse(tastes, problem.tables),
+        "_draws": pd.DataFrame(np.concatenate(draws), columns=names),
+    }
+
+
+def _tastes(problem: Problem, target: Target, record: Record, seed: int) -> SampledTastes:
+    states, (means, variances) = record.states, record.taste_moments
+    indices = np.concatenate([state.consumers.indices for state in states], axis=2)
+    coefficients = np.concatenate([state.coefficients for state in states])
+    covariance = None if target.curves else record.correlations
+    normals, parameters = _population(problem, target, states)
+    return SampledTastes(
+        problem.encoding,
+        normals,
+        parameters,
+        _DRAWS,
+        seed,
+        problem.tables,
+        None,
+        covariance,
+        indices=indices,
+        coefficients=coefficients,
+        means=means,
+        variances=variances,
+    )
+
+
+def _population(problem: Problem, target: Target, states: list[State]) -> tuple[Normals, Array]:
+    """The components of several states as one mixture, moved to the mean of all the states."""
+    random, overall = problem.random, np.mean([state.with_means(problem.random) for state in states], axis=(0, 1))
+    few = states[:: -(-len(states) // _POPULATION_STATES)]
+    shares = np.concatenate([state.shares.ravel() for state in few]) + 1e-300
+    means = np.concatenate([state.means.reshape(-1, len(random)) for state in few])
+    precisions = np.concatenate([state.precisions.reshape(-1, len(random), len(random)) for state in few])
+    bounded, pattern = [curve.term for curve in target.curves], Pattern.correlated(len(random))
+    shapes = ["bounded" if term in bounded else "normal" for term in random]
+    normals = Normals.of(problem.design, random, shapes, problem.stated_bounds(None), pattern, len(shares))
+    normals = normals.with_demographics_inside()
+    parameters = np.zeros(normals.size)
+    parameters[: problem.size] = overall
+    parameters[normals.position[:, random]] = means - shares @ means / shares.sum() + overall[random]
+    parameters[normals.position[:, problem.size :]] = np.linalg.cholesky(np.linalg.inv(precisions))[:, *pattern]
+    parameters[normals.odds] = np.log(shares[1:] / shares[0])
+    return normals, parameters

@@ -1,0 +1,155 @@
+"""The moves that need the likelihood: of each consumer, between components, and of the population with them all."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+
+from hetero.arrays import Array
+from hetero.estimators.mixed.bayes.proposals import Proposals
+from hetero.estimators.mixed.bayes.state import Evaluated, State, Target
+
+_PATH = 1.5  # in the posterior's standard deviations: a quarter of an orbit
+_MOST_LEAPS = 8
+_ACCEPTED = 0.75
+
+
+class Stride:
+    """The lengths of Hamiltonian steps, one for each consumer or a single one."""
+
+    def __init__(self, count: int) -> None:
+        self._logs = np.full((count, 1), np.log(0.4))
+
+    @property
+    def leaps(self) -> int:
+        return int(np.clip(np.round(_PATH / np.exp(np.median(self._logs))), 2, _MOST_LEAPS))
+
+    def lengths(self, chains: int, generator: np.random.Generator) -> Array:
+        """(count, 1, R). They vary, so that no path keeps returning to its start and a steep place is left at last."""
+        return (np.exp(self._logs) * generator.uniform(0.6, 1.2, (len(self._logs), chains)))[:, None]
+
+    def adapt(self, chances: Array, rate: float) -> None:
+        self._logs = np.minimum(self._logs + rate * (chances.mean(axis=1, keepdims=True) - _ACCEPTED), 0.0)
+
+
+class _Place(NamedTuple):
+    height: Array  # (count, R) the log density
+    slope: Array  # (count, dimensions, R) in standardised coordinates
+    consumers: Evaluated
+
+
+def _hamiltonian(
+    at: Callable[[Array], _Place], start: _Place, stride: Stride, generator: np.random.Generator
+) -> tuple[Array, Array, Array, Evaluated]:
+    """The chance of acceptance, whether it was accepted, and the standardised displacement that was proposed."""
+    lengths, momentum = stride.lengths(start.height.shape[1], generator), generator.standard_normal(start.slope.shape)
+    place, moved, energy = start, np.zeros(momentum.shape), (momentum**2).sum(axis=1) / 2 - start.height
+    with np.errstate(all="ignore"):  # a path that diverges is rejected
+        for leap in range(stride.leaps):
+            momentum += lengths * place.slope * (1.0 if leap else 0.5)
+            moved += lengths * momentum
+            place = at(moved)
+        momentum += lengths * place.slope / 2
+        change = energy - (momentum**2).sum(axis=1) / 2 + place.height
+        chances = np.exp(np.minimum(np.where(np.isfinite(change), change, -np.inf), 0.0))
+    return chances, generator.random(chances.shape) < chances, moved, place.consumers
+
+
+def move_consumers(
+    target: Target, state: State, shapes: Proposals, stride: Stride, generator: np.random.Generator
+) -> Array:
+    """Returns the (N, R) chances of acceptance."""
+    shifts, start = target.shifts(state.coefficients), state.consumers
+    centres = shifts[:, target.random] + state.of_labels(state.means)
+
+    def place(own: Evaluated) -> _Place:
+        gaps = own.indices - centres
+        pull = state.pull(gaps)
+        slope = shapes.roots_transposed @ (own.gradient[:, target.random] - pull)
+        return _Place(own.logs - np.einsum("ndr,ndr->nr", gaps, pull) / 2, slope, own)
+
+    def at(moved: Array) -> _Place:
+        return place(target.likelihood(start.indices + shapes.roots @ moved, shifts))
+
+    chances, accepted, _, end = _hamiltonian(at, place(start), stride, generator)
+    state.consumers = end.or_else(accepted, start)
+    return chances
+
+
+def jump_components(target: Target, state: State, shapes: Proposals, generator: np.random.Generator) -> None:
+    """A label and an index together. One at a time, neither would cross the gap between two distinct segments."""
+    if (n_components := state.shares.shape[1]) == 1:
+        return
+    shifts, start, heights = target.shifts(state.coefficients), state.consumers, state.log_heights
+    labels = (state.labels + generator.integers(1, n_components, state.labels.shape)) % n_components
+    means, new_means = state.of_labels(state.means), state.of_labels(state.means, labels)
+    end = target.likelihood(start.indices + shapes.follows[:, :, target.random] @ (new_means - means), shifts)
+
+    def height(own: Evaluated, own_means: Array, own_labels: Array) -> Array:
+        gaps = own.indices - shifts[:, target.random] - own_means
+        distance = np.einsum("ndr,ndr->nr", gaps, state.pull(gaps, own_labels))
+        return own.logs + state.of_labels(heights, own_labels) - distance / 2
+
+    gain = height(end, new_means, labels) - height(start, means, state.labels)
+    accepted = gain > -generator.exponential(size=gain.shape)
+    state.consumers, state.labels = end.or_else(accepted, start), np.where(accepted, labels, state.labels)
+
+
+def move_population(
+    target: Target, state: State, shapes: Proposals, stride: Stride, generator: np.random.Generator
+) -> Array:
+    """Shifts the coefficients and every component's means, and stretches the spreads, while the consumers follow.
+
+    The conjugate steps hold the consumers still, and so crawl wherever their choices say little (Yu and Meng, 2011).
+    """
+    random, size, start = target.random, target.design.n_coefficients, state.consumers
+    shifts = target.shifts(state.coefficients)
+    centres = shifts[:, random] + state.of_labels(state.means)
+    pivots = shapes.pivots + shapes.follows @ target.shifts(state.with_means(random))
+
+    def at(moved: Array, known: Evaluated | None = None) -> _Place:
+        steps, stretches = np.split(shapes.population_root @ moved[0], [size])
+        added, rests = target.shifts(steps.T), (start.indices - pivots) * np.exp(shapes.powers * stretches)
+        own = known or target.likelihood(pivots + shapes.follows @ added + rests, shifts + added)
+        gaps = (own.indices - centres - added[:, random]) * np.exp(-stretches)
+        pull = state.pull(gaps)
+        distances, pull = gaps * pull, pull * np.exp(-stretches)
+        by_index, by_shift = own.gradient[:, random] - pull, own.gradient.copy()
+        by_shift[:, random] = pull
+        by_shift += shapes.follows_transposed @ by_index
+        by_stretch = np.tensordot(target.weights, shapes.powers * (by_index * rests + 1) + distances - 1, 1)
+        heights = own.logs + ((shapes.powers - 1) * stretches - distances / 2).sum(axis=1)
+        prior, slopes = _log_prior(target, state, steps.T, stretches.T)
+        slope = shapes.population_root.T @ (np.vstack([target.chained(by_shift).T, by_stretch]) + slopes.T)
+        return _Place((target.weights @ heights + prior)[None], slope[None], own)
+
+    origin = np.zeros((1, len(shapes.population_root), len(state.shares)))
+    chances, accepted, moved, end = _hamiltonian(at, at(origin, start), stride, generator)
+    steps, stretches = np.split(np.where(accepted, shapes.population_root @ moved[0], 0.0).T, [size], axis=1)
+    state.consumers, state.means = end.or_else(accepted, start), state.means + steps[:, None, random]
+    steps[:, random] = 0.0
+    state.coefficients = state.coefficients + steps
+    state.precisions = state.precisions * np.exp(-stretches[:, None, None, :] - stretches[:, None, :, None])
+    if target.prior.scatter is None:
+        state.scatter = state.scatter * np.exp(2 * stretches)
+    return chances
+
+
+def _log_prior(target: Target, state: State, steps: Array, stretches: Array) -> tuple[Array, Array]:
+    """(R,) after the move, with its Jacobian, and the (R, Q + D) slopes. An estimated scatter stretches too."""
+    prior, random, n_components = target.prior, target.random, state.shares.shape[1]
+    others, means = state.coefficients + steps, state.means + steps[:, None, random]
+    others[:, random] = 0.0
+    shrunk = means * np.exp(-stretches)[:, None]
+    pull = prior.anchor * (state.precisions @ shrunk[..., None])[..., 0]
+    value = -(others**2 @ prior.precision + (means**2 * prior.precision[random] + shrunk * pull).sum(axis=(1, 2))) / 2
+    by_step = -others * prior.precision
+    by_step[:, random] = -(means * prior.precision[random] + pull * np.exp(-stretches)[:, None]).sum(axis=1)
+    if prior.scatter is None:
+        power, growing, falling = 1.0, prior.scatter_rate * state.scatter * np.exp(2 * stretches), np.zeros(1)
+    else:
+        power, growing = -n_components * prior.degrees, np.zeros(1)
+        falling = state.scatter * np.einsum("rcdd->rd", state.precisions) * np.exp(-2 * stretches) / 2
+    power -= n_components * (prior.anchor > 0)
+    value += (power * stretches - growing - falling).sum(axis=1)
+    return value, np.hstack([by_step, power - 2 * growing + 2 * falling + (shrunk * pull).sum(axis=1)])

@@ -1,0 +1,77 @@
+"""The shapes of the moves, from normal approximations to each consumer's posterior. They are fixed after warm-up."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from hetero.arrays import Array, transposed
+from hetero.estimators.mixed.bayes.state import State, Target
+
+
+class Snapshot(NamedTuple):
+    """What the shapes are learnt from, averaged over the chains. No part depends on the components' labels."""
+
+    information: Array  # (N, K, K) of each consumer's likelihood
+    precision: Array  # (N, D, D) of their component
+    indices: Array  # (N, D)
+    centres: Array  # (N, D) their component's mean for their demographics
+    shifts: Array  # (N, K) the population's
+
+    @classmethod
+    def of(cls, target: Target, state: State) -> "Snapshot":
+        shifts, indices = target.shifts(state.coefficients), state.consumers.indices
+        tastes, slopes = target.tastes(indices, shifts)
+        slopes, everyone = np.broadcast_to(slopes, tastes.shape), np.arange(len(tastes))
+        information, precision, chains = 0.0, 0.0, tastes.shape[2]
+        for chain in range(chains):
+            own = target.histories.curvature(everyone, tastes[:, :, chain])[2]
+            information += own * slopes[:, :, None, chain] * slopes[:, None, :, chain] / chains
+            precision += state.precisions[chain, state.labels[:, chain]] / chains
+        centres = shifts[:, target.random] + state.of_labels(state.means)
+        overall = target.shifts(state.with_means(target.random))
+        return cls(np.asarray(information), np.asarray(precision), indices.mean(2), centres.mean(2), overall.mean(2))
+
+    def blended(self, later: "Snapshot", share: float) -> "Snapshot":
+        return Snapshot(*(old + share * (new - old) for old, new in zip(self, later, strict=True)))
+
+
+class Proposals:
+    """When the population moves, each consumer follows as far as their own choices let them (partial non-centring).
+
+    Their index is `pivots` + `follows` (the shifts of all terms) + a rest that grows with the spread to the `powers`.
+    """
+
+    def __init__(self, target: Target, seen: Snapshot) -> None:
+        random = target.random
+        covariance = np.linalg.inv(seen.information[:, random[:, None], random] + seen.precision)
+        self.roots = np.linalg.cholesky((covariance + transposed(covariance)) / 2)
+        self.roots_transposed = np.ascontiguousarray(transposed(self.roots))
+        self.follows = -covariance @ seen.information[:, random]
+        self.follows[:, :, random] = covariance @ seen.precision
+        self.follows_transposed = np.ascontiguousarray(transposed(self.follows))
+        self.powers = np.einsum("ndd->nd", self.follows[:, :, random]).clip(0, 1)[:, :, None]
+        # A wider population shrinks a posterior mean less, which a pivot beyond the centre imitates.
+        self.pivots = (2 * seen.centres - seen.indices)[:, :, None] - self.follows @ seen.shifts[:, :, None]
+        self.population_root = np.linalg.inv(np.linalg.cholesky(self._information(target, seen, covariance))).T
+
+    def _information(self, target: Target, seen: Snapshot, covariance: Array) -> Array:
+        """(Q + D, Q + D) about the coefficients and the log spreads, when the consumers follow."""
+        design, random, powers = target.design, target.random, self.powers[:, :, 0]
+        size, n_random, gaps = design.n_coefficients, len(random), seen.indices - seen.centres
+        shifts = np.zeros((*seen.shifts.shape, size + n_random))
+        shifts[:, design.coefficient_term, np.arange(size)] = design.multipliers
+        indices = self.follows @ shifts
+        indices[:, np.arange(n_random), size + np.arange(n_random)] = 2 * powers * gaps
+        standardised = indices - shifts[:, random]
+        standardised[:, np.arange(n_random), size + np.arange(n_random)] -= gaps
+        shifts[:, random], weights = indices, target.weights[:, None, None]
+        information = np.tensordot(weights * shifts, seen.information @ shifts, ((0, 1), (0, 1)))
+        information += np.tensordot(weights * standardised, seen.precision @ standardised, ((0, 1), (0, 1)))
+        # The posteriors' own spread adds to what the spreads move.
+        resisting = seen.information[:, random[:, None], random] * powers[:, :, None] * powers[:, None]
+        resisting += seen.precision * (1 - powers[:, :, None]) * (1 - powers[:, None])
+        information[size:, size:] += (weights * resisting * covariance).sum(axis=0)
+        held = 2 * target.prior.degrees if target.prior.scatter is not None else 1.0
+        return information + np.diag(
+            np.append(target.prior.precision + 1e-4, held + target.weights @ (1 - powers) ** 2)
+        )

@@ -1,0 +1,121 @@
+"""What is kept of the chains: quantities that no relabelling of the components changes, and some whole states."""
+
+import copy
+from typing import Generic, TypeVar
+
+import numpy as np
+
+from hetero.arrays import Array
+from hetero.estimators.core.problem import Problem
+from hetero.estimators.mixed.bayes.state import State, Target
+from hetero.inference.population import Moments, Statistics
+from hetero.likelihood.integration_rules import quadrature
+from hetero.own_draws.pattern import factors_for
+
+Item = TypeVar("Item")
+
+_MOST_STATISTICS = 2000  # draws of each chain
+_NUMBERS_KEPT = 4_000_000  # of the consumers' random tastes
+_FEWEST_STATES, _MOST_STATES = 48, 1000  # of all chains together
+_NODES = quadrature(["normal"], 48)
+
+
+class Thinned(Generic[Item]):
+    """Evenly spaced items of a series whose length is not known in advance. It holds at most twice `most`."""
+
+    def __init__(self, most: int) -> None:
+        self._most, self._seen, self.spacing = most, 0, 1
+        self.items: list[Item] = []
+
+    def wants_next(self) -> bool:
+        self._seen += 1
+        return (self._seen - 1) % self.spacing == 0
+
+    def add(self, item: Item) -> None:
+        self.items.append(item)
+        if len(self.items) > 2 * self._most:
+            self.items, self.spacing = self.items[::2], 2 * self.spacing
+
+    def at_most(self) -> list[Item]:
+        places = np.linspace(0, len(self.items) - 1, min(self._most, len(self.items)))
+        return [self.items[place] for place in places.round().astype(int)]
+
+
+class Record:
+    """Statistics are standardised: the Q coefficients, the K spreads, any correlations, then the log likelihood."""
+
+    def __init__(self, problem: Problem, target: Target, chains: int) -> None:
+        self._target, self._population, n_random = target, Statistics(problem.design), len(problem.random)
+        self.pairs = np.tril_indices(0 if factors_for(n_random) else n_random, -1)
+        states = np.clip(_NUMBERS_KEPT // (problem.design.n_consumers * n_random), _FEWEST_STATES, _MOST_STATES)
+        self._statistics: Thinned[Array] = Thinned(_MOST_STATISTICS // 2)
+        self._states: Thinned[State] = Thinned(max(int(states) // chains, 2))
+        self.sweeps = 0
+        self._taste_sums = np.zeros((2, problem.design.n_consumers, problem.design.n_terms))
+        self._correlation_sums = np.zeros((n_random, n_random))
+
+    def add(self, state: State) -> None:
+        shifts = self._target.shifts(state.coefficients)
+        tastes, correlations = self._target.tastes(state.consumers.indices, shifts)[0], _correlations(state)
+        self.sweeps += 1
+        self._taste_sums[0] += tastes @ np.full(tastes.shape[2], 1 / tastes.shape[2])
+        self._taste_sums[1] += np.einsum("nkr,nkr->nk", tastes, tastes) / tastes.shape[2]
+        self._correlation_sums += correlations.mean(axis=0)
+        if self._statistics.wants_next():
+            by_chain = [
+                self._population.statistics(self._moments(state, shifts, chain)) for chain in range(len(state.shares))
+            ]
+            likelihood = self._target.design.weights @ state.consumers.logs
+            self._statistics.add(np.column_stack([by_chain, correlations[:, *self.pairs], likelihood]))
+        if self._states.wants_next():
+            kept = copy.copy(state)
+            kept.coefficients = state.coefficients.copy()
+            kept.consumers = state.consumers._replace(
+                indices=state.consumers.indices.astype(np.float32), gradient=np.empty(0)
+            )
+            self._states.add(kept)
+
+    def _moments(self, state: State, shifts: Array, chain: int) -> Moments:
+        """Of each consumer's tastes, given only their demographics."""
+        random, shares, means = self._target.random, state.shares[chain], state.means[chain]
+        variances = np.einsum("cdd->cd", np.linalg.inv(state.precisions[chain]))
+        mean, variance = shifts[:, :, chain].copy(), np.zeros(shifts.shape[:2])
+        mean[:, random] += shares @ means
+        variance[:, random] = shares @ (variances + (means - shares @ means) ** 2)
+        for curve in self._target.curves:
+            own, weights = int(np.argmax(random == curve.term)), np.outer(shares, _NODES.weights).ravel()
+            points = means[:, own, None] + np.sqrt(variances[:, own, None]) * _NODES.points.T
+            levels, level = np.unique(shifts[:, curve.term, chain], return_inverse=True)
+            values = curve(levels[:, None] + points.ravel())[0]
+            mean[:, curve.term] = (values @ weights)[level]
+            variance[:, curve.term] = np.maximum(values**2 @ weights - (values @ weights) ** 2, 0)[level]
+        return Moments(mean, variance, {})
+
+    @property
+    def statistics(self) -> Array:
+        """(R, draws, S)."""
+        return np.stack(self._statistics.items, axis=1)
+
+    @property
+    def states(self) -> list[State]:
+        return self._states.at_most()
+
+    @property
+    def taste_moments(self) -> tuple[Array, Array]:
+        """(N, K) each consumer's means and variances, over every sweep."""
+        means, squares = self._taste_sums / self.sweeps
+        return means, np.maximum(squares - means**2, 0.0)
+
+    @property
+    def correlations(self) -> Array:
+        return self._correlation_sums / self.sweeps
+
+
+def _correlations(state: State) -> Array:
+    """(R, D, D) of the indices, in the whole population."""
+    gaps = state.means - np.einsum("rc,rcd->rd", state.shares, state.means)[:, None]
+    covariances = np.einsum(
+        "rc,rcde->rde", state.shares, np.linalg.inv(state.precisions) + gaps[..., None] * gaps[:, :, None]
+    )
+    spreads = np.sqrt(np.einsum("rdd->rd", covariances))
+    return covariances / spreads[:, :, None] / spreads[:, None]

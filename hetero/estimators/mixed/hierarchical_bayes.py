@@ -1,0 +1,175 @@
+"""Mixed logit by Markov chain Monte Carlo."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import ClassVar
+
+import numpy as np
+import pandas as pd
+
+from hetero.compute.clock import working_seconds
+from hetero.compute.memory import usable_memory
+from hetero.compute.threads import single_threaded_blas
+from hetero.data.panel import Panel
+from hetero.errors import (
+    ConvergenceWarning,
+    HeteroWarning,
+    IdentificationWarning,
+    ModelError,
+    listing,
+    require_count,
+    warn_of,
+)
+from hetero.estimators.base import PanelEstimator
+from hetero.estimators.core.normals_search import NormalsSearch
+from hetero.estimators.core.problem import Problem
+from hetero.estimators.core.tuning import tuning_table
+from hetero.estimators.mixed.bayes.chains import WARM_UP, Chains, dispersed_start
+from hetero.estimators.mixed.bayes.make_fit import assemble, named_draws
+from hetero.estimators.mixed.bayes.prior import Prior
+from hetero.estimators.mixed.bayes.record import Record
+from hetero.estimators.mixed.bayes.state import Target
+from hetero.inference.chain_diagnostics import diagnose
+from hetero.model.model import Model
+from hetero.own_draws.pattern import factors_for
+from hetero.progress import showing_progress, task
+from hetero.results.bayes_fit import BayesFit
+
+NO_INSTRUMENTS = (
+    "Method 'hb' does not correct for endogenous prices. Use 'npmle', 'parametric', 'hs', 'fg', 'css', 'kmeans', "
+    "'precluster', 'logit' or 'blp', or remove the model's instruments."
+)
+_HIGHEST_R_HAT = 1.02
+_LEAST_EFFECTIVE = 400
+_FIRST_DRAWS = 250
+_FEWEST_DRAWS = 20
+_START_SHRINKAGE = 16.0
+
+
+@dataclass(frozen=True, kw_only=True)
+class HierarchicalBayes(PanelEstimator):
+    """Tastes are a mixture of `components` normals, by default as many as predict left-out consumers best.
+
+    Each of the `chains` warms up, and then takes `draws` draws. By default they go on until R-hat and the effective
+    sample sizes pass, or up to `max_draws`. `prior` is "bayesm" for that package's, or changes some of "mean_spread",
+    "spread_scale", "degrees" and "concentration". `progress` shows a bar on a terminal.
+    """
+
+    name: ClassVar[str] = "hb"
+
+    components: int | None = None
+    draws: int | None = None
+    chains: int = 4
+    max_draws: int = 4000
+    prior: str | Mapping[str, float] | None = None
+    progress: bool = True
+    seed: int = 0
+
+    def _check(self, problem: Problem) -> None:
+        if problem.mean_utilities is not None:
+            raise ModelError(NO_INSTRUMENTS)
+        super()._check(problem)
+        components = max(problem.group_count("components", self.components), 1)
+        require_count("max_draws", self.max_draws, _FEWEST_DRAWS)
+        if self.draws is not None:
+            require_count("draws", self.draws, _FEWEST_DRAWS)
+        Prior.of(self.prior, problem.encoding)
+        design, n_random = problem.design, len(problem.random)
+        each = (
+            8 * design.n_terms * (design.n_coefficients + n_random)
+            + self.chains * (20 + 3 * components) * design.n_terms
+        )
+        if (needed := 8.0 * each * design.n_consumers) > usable_memory():
+            raise ModelError(
+                f"The chains would need about {needed / 1e9:,.0f} GB of memory. Use fewer chains or terms."
+            )
+
+    def fit(self, model: Model, panel: Panel) -> BayesFit:
+        with single_threaded_blas, showing_progress(self.progress):
+            started, problem = working_seconds(), Problem(model, panel)
+            self._check(problem)
+            problem.require_identified()
+            search = NormalsSearch(problem, problem.stated_bounds(None), self.seed, self.max_iterations)
+            is_wide = factors_for(len(problem.random)) > 0  # too many terms to tell components by a full covariance
+            start, path = search.tune(
+                self.components or (1 if is_wide else None), (np.inf if is_wide else _START_SHRINKAGE,)
+            )
+            target, generator = (
+                Target(problem, Prior.of(self.prior, problem.encoding)),
+                np.random.default_rng(self.seed),
+            )
+            state = dispersed_start(target, start, search.mean_indices(start), self.chains, generator)
+            record, diagnostics = self._sample(problem, Chains(target, state, generator))
+            doubts = self._doubts(problem, diagnostics)
+            fit = BayesFit(
+                method=self.name,
+                settings={"components": state.shares.shape[1], "chains": self.chains, "draws": record.sweeps},
+                tuning=tuning_table(
+                    [own for own in path if own.option == "components" and not (self.components or is_wide)]
+                ),
+                converged=not any(isinstance(doubt, ConvergenceWarning) for doubt in doubts),
+                warnings=tuple(doubts),
+                notes=(*_notes(problem, diagnostics), *problem.encoding.notes),
+                diagnostics=diagnostics,
+                **assemble(problem, target, record, self.seed),
+                seconds=working_seconds() - started,
+                _estimator=self,
+            )
+        warn_of(fit.warnings)
+        return fit
+
+    def _sample(self, problem: Problem, chains: Chains) -> tuple[Record, pd.DataFrame]:
+        with task("hb: warming up", WARM_UP) as advance:
+            chains.warm_up(advance)
+        record, wanted = Record(problem, chains.target, self.chains), self.draws or min(_FIRST_DRAWS, self.max_draws)
+        while True:
+            with task(f"hb: sampling to {wanted:,} draws", wanted - record.sweeps) as advance:
+                while record.sweeps < wanted:
+                    chains.sweep()
+                    record.add(chains.state)
+                    advance()
+            diagnostics = diagnose(*named_draws(problem, record))
+            if self.draws is not None or wanted >= self.max_draws or not _failing(diagnostics).any():
+                return record, diagnostics
+            shortfall = _LEAST_EFFECTIVE / np.nan_to_num(diagnostics.filter(like="ess").to_numpy(), nan=1.0).min()
+            wanted = min(int(wanted * np.clip(1.1 * shortfall, 1.25, 2.0)), self.max_draws)
+
+    def _doubts(self, problem: Problem, diagnostics: pd.DataFrame) -> list[HeteroWarning]:
+        doubts: list[HeteroWarning] = []
+        if (failing := _failing(diagnostics)).any():
+            worst = diagnostics[failing].sort_values("r_hat", ascending=False)
+            fewer = ", or use fewer components" if self.components != 1 else ""
+            doubts.append(
+                ConvergenceWarning(
+                    f"The chains have not mixed for {listing(worst.index)}, so these are not estimates: "
+                    f"{_worst(diagnostics)}, where {_HIGHEST_R_HAT} and {_LEAST_EFFECTIVE} are needed. See "
+                    f"fit.diagnostics. Raise {'max_draws' if self.draws is None else 'draws'}{fewer}."
+                )
+            )
+        if problem.separated.any():
+            names = listing(np.array(problem.encoding.coefficient_names)[problem.separated])
+            doubts.append(
+                IdentificationWarning(
+                    f"The choices put no limit on the coefficient of {names}, so its estimate is the prior's: the term "
+                    "predicts some choices perfectly, or marks a product that nobody chose. Remove the term, or pool "
+                    "that product."
+                )
+            )
+        return doubts
+
+
+def _failing(diagnostics: pd.DataFrame) -> pd.Series:
+    is_enough = diagnostics.filter(like="ess").ge(_LEAST_EFFECTIVE).all(axis=1)
+    return ~(is_enough & (diagnostics["r_hat"] < _HIGHEST_R_HAT))
+
+
+def _worst(diagnostics: pd.DataFrame) -> str:
+    least = diagnostics.filter(like="ess").to_numpy().min()
+    return f"R-hat is up to {diagnostics['r_hat'].max():.3f}, and the effective sample size down to {least:,.0f}"
+
+
+def _notes(problem: Problem, diagnostics: pd.DataFrame) -> list[str]:
+    notes = [] if _failing(diagnostics).any() else [f"The chains agree: {_worst(diagnostics)}."]
+    if np.ptp(problem.design.weights) > 1e-9:
+        notes.append("With sampling weights this is a pseudo-posterior, whose intervals are approximate.")
+    return notes

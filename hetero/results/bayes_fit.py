@@ -1,0 +1,172 @@
+"""A fit whose answers come from posterior draws."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from typing import Any, ClassVar
+
+import numpy as np
+import pandas as pd
+
+from hetero.arrays import Array, transposed
+from hetero.caching import cached_property
+from hetero.compute.threads import in_parallel
+from hetero.data.tables import Tables
+from hetero.errors import ModelError
+from hetero.inference.influence import clustered_errors
+from hetero.inference.population import Estimates
+from hetero.markets.population import CREDIBLE, PosteriorDraws
+from hetero.own_draws.own_types import matched, types_for_each
+from hetero.results.agents import Agents
+from hetero.results.fit import Fit
+from hetero.results.own_tastes import FewTypes, OwnTastes
+from hetero.results.response import Response
+
+_NUMBERS_AT_ONCE = 1_000_000
+
+
+@dataclass(frozen=True, eq=False)
+class SampledTastes(OwnTastes):
+    """The normals stand for new consumers. The fitted ones have J joint draws, which are kept."""
+
+    stored_as: ClassVar[str] = "sampled tastes"
+
+    indices: Array = field(kw_only=True)  # (N, D, J) of the random terms, before any bound bends them
+    coefficients: Array = field(kw_only=True)  # (J, Q)
+    means: Array = field(kw_only=True)  # (N, K) over all the draws that were made
+    variances: Array = field(kw_only=True)
+
+    @cached_property
+    def _traits(self) -> Array:
+        return self.encoding.trait_values(self.tables)
+
+    def sampled(self, consumers: Array | slice, draws: Array | slice) -> Array:
+        """(n, K, draws) standardised tastes, demographics included."""
+        encoding, coefficients = self.encoding, self.coefficients[draws]
+        table = np.zeros((self._traits.shape[1], len(encoding.terms), len(coefficients)))
+        table[encoding.coefficient_trait, encoding.coefficient_term] = coefficients.T
+        tastes = np.tensordot(self._traits[consumers], table, 1)
+        tastes[:, encoding.random] = self.indices[consumers][:, :, draws]
+        for curve in self.normals.link.curves:
+            tastes[:, curve.term] = curve(tastes[:, curve.term])[0]
+        return tastes
+
+    @cached_property
+    def few_types(self) -> FewTypes:
+        count = min(types_for_each(len(self.means)), len(self.coefficients))
+        tastes = self.sampled(slice(None), np.linspace(0, len(self.coefficients) - 1, count).astype(int))
+        lowest, highest = np.minimum(tastes.min(axis=2), self.means), np.maximum(tastes.max(axis=2), self.means)
+        curved = [curve.term for curve in self.normals.link.curves]
+        tastes = matched(transposed(tastes), self.means, self.variances, curved, lowest, highest)
+        is_common = ~np.isin(np.arange(tastes.shape[2]), self.encoding.random)
+        tastes[:, :, is_common] = self.means[:, None, is_common]
+        return FewTypes(tastes, self.means, self.variances)
+
+    def _each_known(self, function: Callable[[Array, Array, Array], None], among: Array) -> None:
+        count = len(self.coefficients)
+        pieces = min(len(among) * count * self.means.shape[1] // _NUMBERS_AT_ONCE + 1, len(among))
+        in_parallel(
+            lambda some: function(some, self.sampled(some, slice(None)), np.full((len(some), count), 1 / count)),
+            np.array_split(among, pieces),
+        )
+
+    def marginal(self, term: int, tables: Tables) -> tuple[Array, Array]:
+        if term not in [curve.term for curve in self.normals.link.curves]:
+            return super().marginal(term, tables)
+        tastes, shares, _ = self.listing()  # demographics act inside the bounds, so they are no mere shift
+        return tastes[:, term], shares
+
+
+@dataclass(frozen=True, eq=False)
+class SampledResponse(Response):
+    stored_as: ClassVar[str] = "sampled response"
+
+    tastes: SampledTastes
+    tables: Tables
+
+    def projection_errors(self, regression: Array, residuals: Array, estimates: Estimates) -> Array:
+        """What the posterior leaves open about these consumers, and which consumers were sampled."""
+        own, scale = self.tastes, self.tastes.encoding.scale
+        slopes = [
+            regression @ own.sampled(slice(None), slice(draw, draw + 1))[:, :, 0] / scale
+            for draw in range(len(own.coefficients))
+        ]
+        squares = residuals**2 + own.posterior_moments()[1]
+        from_sample = clustered_errors(
+            (regression.T[:, :, None] * np.sqrt(squares)[:, None]).reshape(len(squares), -1), self.tables.weights
+        )
+        return np.hypot(np.std(slopes, axis=0, ddof=1), from_sample.reshape(len(regression), -1))
+
+    def agents(self, estimates: Estimates) -> Agents:
+        own, scale = self.tastes, self.tastes.encoding.scale
+        count = own.few_types.tastes.shape[1]
+
+        def batch(number: int) -> Array:
+            tastes = own.sampled(slice(None), slice(number * count, (number + 1) * count))
+            return transposed(tastes).reshape(-1, len(scale)) / scale
+
+        draws = PosteriorDraws(batch, len(own.coefficients) // count, count, own.seed)
+        return Agents(own.few_types.tastes.reshape(-1, len(scale)) / scale, own.own_weights.tocoo(), lambda: draws, [])
+
+
+@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
+class BayesFit(Fit):
+    """Estimates are posterior means, standard errors are posterior standard deviations, and intervals are credible."""
+
+    stored_as: ClassVar[str] = "bayes fit"
+
+    diagnostics: pd.DataFrame
+    """By parameter: the rank-normalised split `r_hat`, and the effective sample sizes `ess_bulk` and `ess_tail`."""
+    _draws: pd.DataFrame  # chain after chain
+
+    @property
+    def draws(self) -> pd.DataFrame:
+        """By chain and draw: the quantities in `diagnostics`, thinned if they were very many."""
+        chains = self.settings["chains"]
+        index = pd.MultiIndex.from_product([range(chains), range(len(self._draws) // chains)], names=["chain", "draw"])
+        return self._draws.set_axis(index)
+
+    def to_arviz(self) -> Any:
+        """`draws` for ArviZ, as the variables mean, spread and correlation. It needs the extra "arviz"."""
+        try:
+            import arviz
+        except ImportError:
+            raise ModelError('to_arviz needs ArviZ. In the clone, run: pip install ".[arviz]"') from None
+        values = self._draws.to_numpy().reshape(self.settings["chains"], -1, self._draws.shape[1])
+        parts = self._draws.columns.str.partition(": ")
+        kind, label = parts.get_level_values(0), parts.get_level_values(2)
+        dims = {"mean": ["coefficient"], "spread": ["term"], "correlation": ["pair"]}
+        dims = {name: own for name, own in dims.items() if name in kind}
+        groups: dict[str, Any] = {
+            "posterior": {name: values[:, :, kind == name] for name in dims},
+            "sample_stats": {"total_log_likelihood": values[:, :, -1]},
+        }
+        labels: dict[str, Any] = {
+            "dims": dims,
+            "coords": {own[0]: list(label[kind == name]) for name, own in dims.items()},
+        }
+        is_old = arviz.__version__.startswith("0.")
+        return arviz.from_dict(**groups, **labels) if is_old else arviz.from_dict(groups, **labels)
+
+    def with_covariance(self, kind: str) -> "Fit":
+        raise ModelError(
+            f"Method '{self.method}' has one kind of errors, the posterior's. For others, use 'parametric'."
+        )
+
+    def willingness_to_pay(self) -> pd.DataFrame:
+        """By term: the mean taste over minus the mean price coefficient, with the posterior's spread and interval."""
+        table = super().willingness_to_pay()
+        ratios = -self._draws[[f"mean: {term}" for term in table.index]].to_numpy()
+        ratios /= self._draws[[f"mean: {self.model.price}"]].to_numpy()
+        table["std_error"], table[["lower", "upper"]] = (
+            ratios.std(axis=0, ddof=1),
+            np.quantile(ratios, CREDIBLE, axis=0).T,
+        )
+        return table
+
+    @property
+    def _value(self) -> str:
+        return f"mean log likelihood given the tastes {self.log_likelihood:,.1f}"
+
+    @property
+    def _error_note(self) -> str:
+        return "Estimates and standard errors are posterior means and standard deviations, with 95% credible intervals."

@@ -23,6 +23,7 @@ lint: .venv/.dev
 bench: .venv/.bench
 	$(BIN)/python experiments/benchmark.py $(ELECTRICITY_FILE)
 	$(BIN)/python experiments/benchmark_many_terms.py $(CAMERA_FILE)
+	$(BIN)/python experiments/bayes.py $(CAMERA_FILE)
 	$(BIN)/python experiments/benchmark_kernel.py
 	$(BIN)/python experiments/benchmark_inversion.py
 	$(BIN)/python experiments/benchmark_scale.py

@@ -10,7 +10,7 @@ import warnings
 
 import pandas as pd
 from bayesm import CAMERA_TERMS
-from runs import write_table
+from runs import named_after_the_code, write_table
 
 import hetero
 
@@ -18,11 +18,10 @@ REPLICATIONS = 20
 BOOTSTRAPS = 200
 
 
-def against_the_oracle():
-    methods = ["hs", "parametric", "correlated", "npmle"]
-    result = hetero.montecarlo("conjoint", methods, replications=REPLICATIONS, progress=False)
+def against_the_oracle(folder):
+    result = hetero.montecarlo("conjoint", ["parametric", "correlated", "npmle"], replications=REPLICATIONS, out=folder)
     errors = result.table["mse"]["first taste"]
-    table = pd.DataFrame({"taste_error": errors / errors["oracle"], "price_bias": result.table["bias"]["price"]})
+    table = pd.DataFrame({"taste_error": errors / errors["oracle"], "price_bias": result.table["mean_bias"]["price"]})
     table = table.join(result.runs).drop("oracle")
     print(table.to_string(), flush=True)
     rows = [["", "Taste error", "Price bias"]]
@@ -59,4 +58,4 @@ if __name__ == "__main__":
     parser.add_argument("camera")
     warnings.simplefilter("ignore", hetero.HeteroWarning)
     against_the_bootstrap(parser.parse_args().camera)
-    against_the_oracle()
+    against_the_oracle(named_after_the_code() / "conjoint")

@@ -17,9 +17,12 @@ ROOT = Path(__file__).parents[1]
 
 
 def runs_folder():
-    """The script's argument, or a folder named after the code, so that changed code reuses no old result."""
-    if len(sys.argv) > 1:
-        return Path(sys.argv[1])
+    """The script's argument, if it has one."""
+    return Path(sys.argv[1]) if len(sys.argv) > 1 else named_after_the_code()
+
+
+def named_after_the_code():
+    """A folder, so that changed code reuses no old result."""
     sources = [*sorted(Path(hetero.__file__).parent.rglob("*.py")), ROOT / "experiments" / "ma_methods.py"]
     return ROOT / "results" / "runs" / hashlib.sha256(b"".join(path.read_bytes() for path in sources)).hexdigest()[:12]
 

@@ -21,13 +21,13 @@ def _all(value: float) -> Lane:
 
 
 @step
-def _load(flat: Array, number: int) -> Lane:
+def _load(flat: Array, number: int | np.integer) -> Lane:
     at = np.uint64(number) * np.uint64(NARROW)
     return flat[at], flat[at + np.uint64(1)], flat[at + np.uint64(2)], flat[at + np.uint64(3)]
 
 
 @step
-def _store(flat: Array, number: int, lane: Lane) -> None:
+def _store(flat: Array, number: int | np.integer, lane: Lane) -> None:
     at = np.uint64(number) * np.uint64(NARROW)
     flat[at], flat[at + np.uint64(1)], flat[at + np.uint64(2)], flat[at + np.uint64(3)] = lane
 

@@ -45,21 +45,12 @@ def folder(tmp_path, monkeypatch):
 
 def test_the_default_compares_every_method_on_the_embedded_panel(run, tmp_path):
     quick = ["parametric.draws=256", "fg.points=9", "css.groups=3", "hs.types=3", "npmle.smoothing=0.5"]
+    quick += ["correlated.draws=256", "hb.components=1"]
     code, out, said = run("compare", "--out", tmp_path, *(part for own in quick for part in ("--set", own)))
     table = pd.read_csv(tmp_path / "comparison.csv", index_col="method")
     assert code == 0
     assert said.strip().endswith("report.html")
-    assert list(table.index) == [
-        "logit",
-        "fg",
-        "css",
-        "kmeans",
-        "precluster",
-        "hs",
-        "parametric",
-        "correlated",
-        "npmle",
-    ]
+    assert " ".join(table.index) == "logit fg css kmeans precluster hs parametric correlated hb npmle"
     assert table["converged"].all()
     assert table["score"].idxmin() == "logit"
     assert all(f"{score:.4f}" in out for score in table["score"])

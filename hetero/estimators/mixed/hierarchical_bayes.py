@@ -43,6 +43,7 @@ _HIGHEST_R_HAT = 1.02
 _LEAST_EFFECTIVE = 400
 _FIRST_DRAWS = 250
 _FEWEST_DRAWS = 20
+_FAIR_TRIAL, _HOPELESS = 1000, 3  # after so many draws, it gives up if it would need so many times `max_draws`
 _START_SHRINKAGE = 16.0
 
 
@@ -100,7 +101,7 @@ class HierarchicalBayes(PanelEstimator):
             )
             state = dispersed_start(target, start, search.mean_indices(start), self.chains, generator)
             record, diagnostics = self._sample(problem, Chains(target, state, generator))
-            doubts = self._doubts(problem, diagnostics)
+            doubts = self._doubts(problem, diagnostics, record.sweeps)
             fit = BayesFit(
                 method=self.name,
                 settings={"components": state.shares.shape[1], "chains": self.chains, "draws": record.sweeps},
@@ -129,21 +130,22 @@ class HierarchicalBayes(PanelEstimator):
                     record.add(chains.state)
                     advance()
             diagnostics = diagnose(*named_draws(problem, record))
-            if self.draws is not None or wanted >= self.max_draws or not _failing(diagnostics).any():
+            needed = _needed(diagnostics, wanted)
+            is_hopeless = wanted >= _FAIR_TRIAL and needed > _HOPELESS * self.max_draws
+            if self.draws is not None or wanted >= self.max_draws or is_hopeless or not _failing(diagnostics).any():
                 return record, diagnostics
-            shortfall = _LEAST_EFFECTIVE / np.nan_to_num(diagnostics.filter(like="ess").to_numpy(), nan=1.0).min()
-            wanted = min(int(wanted * np.clip(1.1 * shortfall, 1.25, 2.0)), self.max_draws)
+            wanted = min(int(np.clip(needed, 1.25 * wanted, 2 * wanted)), self.max_draws)
 
-    def _doubts(self, problem: Problem, diagnostics: pd.DataFrame) -> list[HeteroWarning]:
+    def _doubts(self, problem: Problem, diagnostics: pd.DataFrame, draws: int) -> list[HeteroWarning]:
         doubts: list[HeteroWarning] = []
         if (failing := _failing(diagnostics)).any():
             worst = diagnostics[failing].sort_values("r_hat", ascending=False)
-            fewer = ", or use fewer components" if self.components != 1 else ""
             doubts.append(
                 ConvergenceWarning(
                     f"The chains have not mixed for {listing(worst.index)}, so these are not estimates: "
                     f"{_worst(diagnostics)}, where {_HIGHEST_R_HAT} and {_LEAST_EFFECTIVE} are needed. See "
-                    f"fit.diagnostics. Raise {'max_draws' if self.draws is None else 'draws'}{fewer}."
+                    f"fit.diagnostics. Raise {'max_draws' if self.draws is None else 'draws'} to about "
+                    f"{max(_needed(diagnostics, draws), 2 * draws):,.0f}, or simplify the model."
                 )
             )
         if problem.separated.any():
@@ -161,6 +163,11 @@ class HierarchicalBayes(PanelEstimator):
 def _failing(diagnostics: pd.DataFrame) -> pd.Series:
     is_enough = diagnostics.filter(like="ess").ge(_LEAST_EFFECTIVE).all(axis=1)
     return ~(is_enough & (diagnostics["r_hat"] < _HIGHEST_R_HAT))
+
+
+def _needed(diagnostics: pd.DataFrame, draws: int) -> float:
+    """Draws of each chain for the effective sample sizes to pass."""
+    return 1.1 * draws * _LEAST_EFFECTIVE / np.nan_to_num(diagnostics.filter(like="ess").to_numpy(), nan=1.0).min()
 
 
 def _worst(diagnostics: pd.DataFrame) -> str:

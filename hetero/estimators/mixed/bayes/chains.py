@@ -21,7 +21,7 @@ _FURTHEST = 1.0  # standardised, for a parameter that the fit leaves vague
 class Chains:
     def __init__(self, target: Target, state: State, generator: np.random.Generator) -> None:
         self.target, self.state, self._generator = target, state, generator
-        self._shapes = Proposals(target, Snapshot.of(target, state))
+        self._shapes = Proposals(target, Snapshot.of(target, state), len(state.shares))
         self._own_stride, self._joint_stride = moves.Stride(target.design.n_consumers), moves.Stride(1)
 
     def warm_up(self, advance: Callable[[], None]) -> None:
@@ -35,7 +35,7 @@ class Chains:
                     seen = seen.blended(Snapshot.of(self.target, self.state), _SNAPSHOT_EVERY / sweep)
                 advance()
             if not is_last:
-                self._shapes = Proposals(self.target, seen)
+                self._shapes = Proposals(self.target, seen, len(self.state.shares))
 
     def _sweep_consumers(self, rate: float) -> None:
         target, state, generator = self.target, self.state, self._generator

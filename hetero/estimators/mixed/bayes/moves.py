@@ -38,19 +38,24 @@ class _Place(NamedTuple):
     consumers: Evaluated
 
 
+def _products(left: Array, right: Array) -> Array:
+    return np.einsum("ndr,ndr->nr", left, right)
+
+
 def _hamiltonian(
     at: Callable[[Array], _Place], start: _Place, stride: Stride, generator: np.random.Generator
 ) -> tuple[Array, Array, Array, Evaluated]:
     """The chance of acceptance, whether it was accepted, and the standardised displacement that was proposed."""
     lengths, momentum = stride.lengths(start.height.shape[1], generator), generator.standard_normal(start.slope.shape)
-    place, moved, energy = start, np.zeros(momentum.shape), (momentum**2).sum(axis=1) / 2 - start.height
+    lengths = lengths.repeat(momentum.shape[1], axis=1)  # NumPy is slow to broadcast over so few chains
+    place, moved, energy = start, np.zeros(momentum.shape), _products(momentum, momentum) / 2 - start.height
     with np.errstate(all="ignore"):  # a path that diverges is rejected
         for leap in range(stride.leaps):
             momentum += lengths * place.slope * (1.0 if leap else 0.5)
             moved += lengths * momentum
             place = at(moved)
         momentum += lengths * place.slope / 2
-        change = energy - (momentum**2).sum(axis=1) / 2 + place.height
+        change = energy - _products(momentum, momentum) / 2 + place.height
         chances = np.exp(np.minimum(np.where(np.isfinite(change), change, -np.inf), 0.0))
     return chances, generator.random(chances.shape) < chances, moved, place.consumers
 
@@ -66,7 +71,7 @@ def move_consumers(
         gaps = own.indices - centres
         pull = state.pull(gaps)
         slope = shapes.roots_transposed @ (own.gradient[:, target.random] - pull)
-        return _Place(own.logs - np.einsum("ndr,ndr->nr", gaps, pull) / 2, slope, own)
+        return _Place(own.logs - _products(gaps, pull) / 2, slope, own)
 
     def at(moved: Array) -> _Place:
         return place(target.likelihood(start.indices + shapes.roots @ moved, shifts))
@@ -87,7 +92,7 @@ def jump_components(target: Target, state: State, shapes: Proposals, generator: 
 
     def height(own: Evaluated, own_means: Array, own_labels: Array) -> Array:
         gaps = own.indices - shifts[:, target.random] - own_means
-        distance = np.einsum("ndr,ndr->nr", gaps, state.pull(gaps, own_labels))
+        distance = _products(gaps, state.pull(gaps, own_labels))
         return own.logs + state.of_labels(heights, own_labels) - distance / 2
 
     gain = height(end, new_means, labels) - height(start, means, state.labels)
@@ -106,6 +111,7 @@ def move_population(
     shifts = target.shifts(state.coefficients)
     centres = shifts[:, random] + state.of_labels(state.means)
     pivots = shapes.pivots + shapes.follows @ target.shifts(state.with_means(random))
+    volumes = np.tensordot(target.weights, shapes.powers - 1, 1)  # the Jacobian's slopes, less the normals'
 
     def at(moved: Array, known: Evaluated | None = None) -> _Place:
         steps, stretches = np.split(shapes.population_root @ moved[0], [size])
@@ -113,19 +119,19 @@ def move_population(
         own = known or target.likelihood(pivots + shapes.follows @ added + rests, shifts + added)
         gaps = (own.indices - centres - added[:, random]) * np.exp(-stretches)
         pull = state.pull(gaps)
-        distances, pull = gaps * pull, pull * np.exp(-stretches)
+        distances, pull = np.tensordot(target.weights, gaps * pull, 1), pull * np.exp(-stretches)
         by_index, by_shift = own.gradient[:, random] - pull, own.gradient.copy()
         by_shift[:, random] = pull
         by_shift += shapes.follows_transposed @ by_index
-        by_stretch = np.tensordot(target.weights, shapes.powers * (by_index * rests + 1) + distances - 1, 1)
-        heights = own.logs + ((shapes.powers - 1) * stretches - distances / 2).sum(axis=1)
+        by_stretch = np.tensordot(target.weights, shapes.powers * by_index * rests, 1) + distances + volumes
         prior, slopes = _log_prior(target, state, steps.T, stretches.T)
+        height = target.weights @ own.logs + (volumes * stretches - distances / 2).sum(axis=0) + prior
         slope = shapes.population_root.T @ (np.vstack([target.chained(by_shift).T, by_stretch]) + slopes.T)
-        return _Place((target.weights @ heights + prior)[None], slope[None], own)
+        return _Place(height[None], slope[None], own)
 
     origin = np.zeros((1, len(shapes.population_root), len(state.shares)))
     chances, accepted, moved, end = _hamiltonian(at, at(origin, start), stride, generator)
-    steps, stretches = np.split(np.where(accepted, shapes.population_root @ moved[0], 0.0).T, [size], axis=1)
+    steps, stretches = np.split((shapes.population_root @ np.where(accepted, moved[0], 0.0)).T, [size], axis=1)
     state.consumers, state.means = end.or_else(accepted, start), state.means + steps[:, None, random]
     steps[:, random] = 0.0
     state.coefficients = state.coefficients + steps

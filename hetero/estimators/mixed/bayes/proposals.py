@@ -41,7 +41,7 @@ class Proposals:
     Their index is `pivots` + `follows` (the shifts of all terms) + a rest that grows with the spread to the `powers`.
     """
 
-    def __init__(self, target: Target, seen: Snapshot) -> None:
+    def __init__(self, target: Target, seen: Snapshot, chains: int) -> None:
         random = target.random
         covariance = np.linalg.inv(seen.information[:, random[:, None], random] + seen.precision)
         self.roots = np.linalg.cholesky((covariance + transposed(covariance)) / 2)
@@ -49,7 +49,7 @@ class Proposals:
         self.follows = -covariance @ seen.information[:, random]
         self.follows[:, :, random] = covariance @ seen.precision
         self.follows_transposed = np.ascontiguousarray(transposed(self.follows))
-        self.powers = np.einsum("ndd->nd", self.follows[:, :, random]).clip(0, 1)[:, :, None]
+        self.powers = np.einsum("ndd->nd", self.follows[:, :, random]).clip(0, 1)[:, :, None].repeat(chains, axis=2)
         # A wider population shrinks a posterior mean less, which a pivot beyond the centre imitates.
         self.pivots = (2 * seen.centres - seen.indices)[:, :, None] - self.follows @ seen.shifts[:, :, None]
         self.population_root = np.linalg.inv(np.linalg.cholesky(self._information(target, seen, covariance))).T

@@ -12,7 +12,7 @@ from concurrent.futures import ThreadPoolExecutor
 import bayesm
 import numpy as np
 import pandas as pd
-from benchmark_many_terms import camera
+from benchmark_many_terms import camera, soft_drinks
 from joblib import Parallel, delayed
 from runs import write_table
 from scipy import stats
@@ -22,12 +22,13 @@ import hetero
 from hetero.compute.hardware import describe_machine
 from hetero.estimators.core.problem import Problem
 from hetero.inference.chain_diagnostics import diagnose
+from hetero.simulation.simulate import make_truth
 
-REPLICATIONS, BINS = 400, 10
-PRIOR = {"mean_spread": 1.0, "spread_scale": 0.5, "degrees": 4.0, "concentration": 3.0}
+REPLICATIONS, BINS, CALIBRATION_DRAWS = 300, 10, 700
+PRIOR = {"mean_spread": 1.0, "spread_scale": 1.0, "degrees": 4.0, "concentration": 3.0}
 MODEL = hetero.Model("a + b + c", "a + b", demographics={"a": "income"})
-CONSUMERS, OCCASIONS, PRODUCTS, COMPONENTS = 20, 6, 3, 2
-BAYESM_DRAWS, OUR_DRAWS = 40_000, 2000
+CONSUMERS, OCCASIONS, PRODUCTS, COMPONENTS = 30, 8, 3, 2
+BAYESM_DRAWS, OUR_DRAWS = 40_000, 4000
 
 
 def panel_of(frame, utilities):
@@ -57,7 +58,9 @@ def ranks(seed):
     tastes[:, 0] += slope * (income - income.mean())
     utilities = np.einsum("itjk,ik->itj", attributes[..., :2], tastes) + common * attributes[..., 2]
 
-    estimator = hetero.HierarchicalBayes(components=COMPONENTS, draws=150, prior=PRIOR, progress=False, seed=seed)
+    estimator = hetero.HierarchicalBayes(
+        components=COMPONENTS, draws=CALIBRATION_DRAWS, prior=PRIOR, progress=False, seed=seed
+    )
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", hetero.HeteroWarning)
         fit = estimator.fit(MODEL, panel_of(frame, utilities + rng.gumbel(size=shape)))
@@ -84,8 +87,10 @@ def calibration():
     ]
     note = (
         f"Simulated data, {REPLICATIONS} replications. Parameters are drawn from the prior {PRIOR}, for {COMPONENTS} "
-        f"components; {CONSUMERS} consumers then choose {OCCASIONS} times. Each row counts in which tenth of the "
-        "posterior the true value fell. A correct sampler fills them evenly, which the chi-square test's p value checks."
+        f"components; {CONSUMERS} consumers then choose {OCCASIONS} times, and four chains take {CALIBRATION_DRAWS} "
+        "draws. Each row counts in which tenth of the "
+        "posterior the true value fell. A correct sampler fills them evenly, which the chi-square test's p "
+        "value checks."
     )
     write_table("bayes_calibration", "", "Calibration of hierarchical Bayes", table, rows, note)
 
@@ -110,9 +115,9 @@ def beside_bayesm(path):
     tastes = tastes.reshape(*tastes.shape[:2], -1, 4).transpose(3, 2, 1, 0)
     ours = summarised(fit.draws[names].to_numpy().reshape(4, -1, len(names)), tastes, seconds)
     with ThreadPoolExecutor(2) as pool:
-        chains = list(pool.map(lambda seed: bayesm.sample(frame[is_earlier], BAYESM_DRAWS, seed), range(2)))
+        chains = list(pool.map(lambda seed: bayesm.sample(frame[is_earlier], BAYESM_DRAWS, seed), range(4)))
     draws = np.stack([np.hstack([own.means, own.spreads]) for own in chains])
-    theirs = summarised(draws, np.stack([own.tastes[::4] for own in chains]), sum(own.seconds for own in chains) / 2)
+    theirs = summarised(draws, np.stack([own.tastes[::8] for own in chains]), sum(own.seconds for own in chains) / 2)
 
     figures = {}
     for name, own in (("hetero", ours), ("bayesm", theirs)):
@@ -123,6 +128,7 @@ def beside_bayesm(path):
     for name, title in (("population", "20 means and spreads"), ("tastes", "3,320 consumers' tastes")):
         gaps = (ours[name][0] - theirs[name][0]) / np.hypot(ours[name][1], theirs[name][1])
         figures[f"{title}: root mean square gap, in Monte Carlo errors"] = np.sqrt((gaps**2).mean())
+        print(title, gaps[:20].round(1))
         figures[f"{title}: largest gap"] = np.abs(gaps).max()
     scores, choices = default._tastes.log_scores(later._tables)
     gaps = scores - bayesm.log_scores(chains[0], frame[~is_earlier])
@@ -136,12 +142,12 @@ def beside_bayesm(path):
     table = pd.Series(figures, name="value").rename_axis("figure").to_frame()
     print(table.to_string(), flush=True)
     note = (
-        f"One run of experiments/bayes.py on: {describe_machine()}. The first 80% of the camera data (Allenby, Brazell, "
-        f"Howell and Rossi, 2014), one normal component, bayesm's prior. Ours: four chains of {OUR_DRAWS:,} draws, and "
-        f"the seconds of the whole fit, warm-up included. bayesm: two chains of {BAYESM_DRAWS:,} draws, and the seconds "
-        "that their second halves take one after the other, which are the draws counted. Each sampler uses one core. "
-        "Effective draws are bulk ones, of the worst-mixing mean or spread. The default fit has our prior, and is "
-        "scored on the last 20%."
+        f"One run of experiments/bayes.py on: {describe_machine()}. The first 80% of the camera data (Allenby, "
+        "Brazell, Howell and Rossi, 2014), one normal component, bayesm's prior. Ours: four chains of "
+        f"{OUR_DRAWS:,} draws, and the seconds of the whole fit, warm-up included. bayesm: four chains of "
+        f"{BAYESM_DRAWS:,} draws, and the seconds that their second halves take one after the other, which are the "
+        "draws counted. Each sampler uses one core. Effective draws are bulk ones, of the worst-mixing mean or spread. "
+        "The default fit has our prior, and is scored on the last 20%."
     )
     rows = [
         ["", ""],
@@ -150,8 +156,43 @@ def beside_bayesm(path):
     write_table("bayes", "", "Hierarchical Bayes beside bayesm", table, rows, note)
 
 
+def on_hard_panels():
+    """Default fits, but for the number of components."""
+    truth, rows = make_truth("conjoint", {}), {}
+    study = truth.simulate(np.random.default_rng(0))
+    oracle = truth.distribution(study).posterior_means(study.panel._tables, lambda tastes: tastes)
+    fit = hetero.HierarchicalBayes(components=3, progress=False).fit(study.model, study.panel)
+    errors = [((own - study.tastes) ** 2).filter(like="x").to_numpy().mean() for own in (fit.tastes, oracle)]
+    rows["Ten terms in three segments, simulated"] = fit, f"Taste error {errors[0] / errors[1]:.2f}"
+    model, earlier, later = soft_drinks()
+    fit = hetero.HierarchicalBayes(progress=False).fit(model, earlier)
+    rows["Soft drinks, 51 terms"] = fit, f"Score {fit.score(later):.4f}"
+    table = pd.DataFrame(
+        [
+            (fit.seconds, fit.settings["draws"], fit.diagnostics["r_hat"].max(), fit.converged, result)
+            for fit, result in rows.values()
+        ],
+        list(rows),
+        ["seconds", "draws", "r_hat", "converged", "result"],
+    )
+    print(table.to_string(), flush=True)
+    lines = [["", "Seconds", "Draws", "R-hat", "Converged", ""]]
+    lines += [
+        [name, f"{own.seconds:.0f}", f"{own.draws:,}", f"{own.r_hat:.2f}", "yes" if own.converged else "no", own.result]
+        for name, own in table.iterrows()
+    ]
+    note = (
+        "One fit each. The first is to the design 'conjoint', with three components; its taste error is the mean "
+        "squared error of consumers' ten tastes, over that of an oracle who knows the distribution. The second is to "
+        "each household's first 80% of weeks, and is scored on the rest."
+    )
+    write_table("bayes_hard", "", "Hierarchical Bayes with many terms", table, lines, note)
+
+
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("camera")
+    warnings.simplefilter("ignore", hetero.HeteroWarning)
     beside_bayesm(parser.parse_args().camera)
+    on_hard_panels()
     calibration()

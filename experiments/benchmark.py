@@ -55,12 +55,16 @@ def contests(path):
     import pyblp
 
     mixed, classes = contestants.our_mixed_logit, contestants.our_classes
+    default_mixed = contestants.our_default_mixed_logit
     electricity = pd.read_csv(path), ["pf", "cl", "loc", "wk", "tod", "seas"]
     five = experiment_five(), ["x1", "x2", "price"]
     nevo = pd.read_csv(pyblp.data.NEVO_PRODUCTS_LOCATION), pd.read_csv(pyblp.data.NEVO_AGENTS_LOCATION)
     return [
         Contest(
-            "Mixed logit, Electricity, 600 draws", mixed, ["xlogit", "jaxlogit"], (*electricity, electricity[1], 600)
+            "Mixed logit, Electricity: our default, their 600 draws",
+            default_mixed,
+            ["xlogit", "jaxlogit"],
+            (*electricity, electricity[1], 600),
         ),
         Contest("3 latent classes, Electricity, 10 starts", classes, ["lcl-choice"], (*electricity, 3, 10)),
         Contest("Mixed logit, experiment 5, 500 draws", mixed, ["xlogit"], (*five, ["x1", "x2"], 500)),
@@ -85,7 +89,7 @@ def our_runs(contest):
 
 def simulation_error(contest):
     """The standard deviation of our log likelihood over sets of draws."""
-    if contest.ours is not contestants.our_mixed_logit:
+    if contest.ours not in (contestants.our_mixed_logit, contestants.our_default_mixed_logit):
         return 0.0
     return statistics.stdev(contest.ours(*contest.arguments, seed).objective for seed in range(SEEDS))
 

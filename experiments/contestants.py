@@ -33,6 +33,11 @@ def our_mixed_logit(frame, terms, random, draws, seed=0):
     return _ours("Parametric", frame, terms, random, draws=draws, seed=seed)
 
 
+def our_default_mixed_logit(frame, terms, random, _, seed=0):
+    """With many terms our draws are each consumer's own, and far fewer of them are more accurate than a peer's."""
+    return _ours("Parametric", frame, terms, random, seed=seed)
+
+
 def xlogit(frame, terms, random, draws):
     from xlogit import MixedLogit
 

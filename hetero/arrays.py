@@ -68,3 +68,9 @@ def transposed(matrices: Array) -> Array:
 def read_only(array: Array) -> Array:
     array.flags.writeable = False
     return array
+
+
+def as_run(positions: Array) -> slice | Array:
+    """As a slice if they are consecutive, which spares a copy."""
+    is_run = len(positions) and (positions[1:] - positions[:-1] == 1).all()
+    return slice(positions[0], positions[-1] + 1) if is_run else positions

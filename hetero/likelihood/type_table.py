@@ -5,7 +5,7 @@ from typing import Literal, NamedTuple
 
 import numpy as np
 
-from hetero.arrays import Array
+from hetero.arrays import Array, as_run
 from hetero.likelihood.posterior import log_shares
 
 # What is maximised: the likelihood of whole histories, each choice's under the posterior, or under the prior.
@@ -35,7 +35,7 @@ class Table(NamedTuple):
         """(..., P) from (..., Q, M) derivatives in the types, summed over the types in `own`."""
         jacobian = self.jacobian[:, own]
         n_coefficients, leading = self.types.shape[1], by_type.shape[:-2]
-        random_rows = by_type[..., _as_run(self.random), :]
+        random_rows = by_type[..., as_run(self.random), :]
         chained = random_rows.reshape(*leading, -1) @ jacobian.reshape(-1, jacobian.shape[2])
         if len(self.random) < n_coefficients:
             common = (by_type.reshape(-1, by_type.shape[-1]) @ np.ones(by_type.shape[-1])).reshape(*leading, -1)
@@ -71,9 +71,3 @@ class Table(NamedTuple):
             covariates = self.covariates[: len(log_prior)]
             log_prior = log_shares(odds.reshape(-1, len(types)), covariates, log_prior)
         return self._replace(types=types, log_prior=log_prior)
-
-
-def _as_run(positions: Array) -> slice | Array:
-    """As a slice if they are consecutive, which spares a copy."""
-    is_run = len(positions) and (positions[1:] - positions[:-1] == 1).all()
-    return slice(positions[0], positions[-1] + 1) if is_run else positions

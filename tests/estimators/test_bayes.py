@@ -12,7 +12,7 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 from scipy import stats
 from scipy.signal import lfilter
-from scipy.special import logsumexp, roots_hermitenorm, softmax
+from scipy.special import softmax
 
 import hetero
 from hetero.compute.threads import serial
@@ -53,22 +53,25 @@ def by_likelihood(fit, panel):
 
 def test_a_tiny_problem_equals_numerical_integration():
     panel, model = helpers.market_panel(consumers=6, markets=4, tidy=True), hetero.Model("price + size", "size")
-    scale, (nodes, weights) = Problem(model, panel).encoding.scale, roots_hermitenorm(24)
-    price, mean, spread = np.meshgrid(np.linspace(-4, 2, 31), np.linspace(-3.5, 3.5, 31), np.arange(0.05, 5, 0.1))
-    price, mean, spread = (own.ravel() for own in (price, mean, spread))
-    size = mean[:, None] + spread[:, None] * nodes
-    types = np.column_stack([np.repeat(price, len(nodes)), size.ravel()]) / scale
-    logs = helpers.consumer_log_likelihoods(panel, ["price", "size"], lambda _: types).reshape(6, *size.shape)
-    logs = logs + np.log(weights)
-    posterior = softmax(logsumexp(logs, axis=2).sum(axis=0) - (price**2 + mean**2) / 2 + stats.t(4).logpdf(spread))
-    values = np.array([price / scale[0], mean / scale[1], spread / scale[1]])
-    expected, deviation = values @ posterior, np.sqrt(values**2 @ posterior - (values @ posterior) ** 2)
+    scale, prices, sizes = Problem(model, panel).encoding.scale, np.linspace(-2, 2, 41), np.linspace(-60, 60, 2401)
+    types = np.array(np.meshgrid(prices, sizes, indexing="ij")).reshape(2, -1).T / scale
+    histories = np.exp(helpers.consumer_log_likelihoods(panel, ["price", "size"], lambda _: types)).reshape(6, 41, -1)
+    mean, root = (own.ravel() for own in np.meshgrid(np.linspace(-4, 4, 41), np.arange(0.025, 4.5, 0.05)))
+    spread = root**2  # which puts more points near zero
+    normals = softmax(-(((sizes[:, None] - mean) / spread) ** 2) / 2, axis=0)
+    marginals = histories @ normals + 1e-300
+    prior = -(prices[:, None] ** 2 + mean**2) / 2 + stats.t(4).logpdf(spread) + np.log(root)
+    posterior = softmax(np.log(marginals).sum(axis=0) + prior)
+    values = np.array(np.broadcast_arrays(prices[:, None] / scale[0], mean / scale[1], spread / scale[1]))
+    expected = (values * posterior).sum(axis=(1, 2))
+    deviation = np.sqrt((values**2 * posterior).sum(axis=(1, 2)) - expected**2)
+    tastes = ((histories * sizes) @ normals / marginals * posterior).sum(axis=(1, 2)) / scale[1]
 
     fit = sample(model, panel, prior=TIGHT, draws=3000)
     draws = fit.draws[["mean: price", "mean: size", "spread: size"]]
     assert (np.abs(draws.mean() - expected) < 0.05 * deviation).all()
     assert_allclose(draws.std(), deviation, rtol=0.05)
-    assert_allclose(fit.tastes["size"], (softmax(logs, axis=2) * size).sum(axis=2) @ posterior / scale[1], atol=0.04)
+    assert_allclose(fit.tastes["size"], tastes, rtol=0.03, atol=0.03)
 
 
 @pytest.mark.parametrize("prior", [TIGHT, "bayesm"], ids=["ours", "bayesm"])

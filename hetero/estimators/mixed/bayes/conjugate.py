@@ -36,8 +36,7 @@ def draw_population(target: Target, state: State, generator: np.random.Generator
 
 def _draw_slopes(target: Target, state: State, members: Array, generator: np.random.Generator) -> None:
     """Of the random terms on demographics."""
-    design = target.design
-    slopes = np.flatnonzero(np.isin(design.coefficient_term, target.random) & (design.coefficient_trait > 0))
+    design, slopes = target.design, target.slopes
     if not len(slopes):
         return
     term = (design.coefficient_term[slopes, None] == target.random).argmax(axis=1)
@@ -45,14 +44,14 @@ def _draw_slopes(target: Target, state: State, members: Array, generator: np.ran
     products = (members[:, :, None] * design.traits.T) @ design.traits
     information = (state.precisions[:, :, term[:, None], term] * products[:, :, trait[:, None], trait]).sum(axis=1)
     pull = np.zeros(state.consumers.gradient.shape)
-    pull[:, target.random] = state.pull(state.consumers.indices - state.of_labels(state.means))
+    pull[:, target.places] = state.pull(state.consumers.indices - state.of_labels(state.means))
     information += np.diag(target.prior.precision[slopes])
     state.coefficients[:, slopes] = _normal(information, target.chained(pull)[:, slopes, None], generator)
 
 
 def _without_demographics(target: Target, state: State) -> Array:
     """(R, N, D)."""
-    indices = state.consumers.indices - target.shifts(state.coefficients)[:, target.random]
+    indices = state.consumers.indices - target.shifts(state.coefficients)[:, target.places]
     return np.ascontiguousarray(indices.transpose(2, 0, 1))
 
 

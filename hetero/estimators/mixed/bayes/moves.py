@@ -19,17 +19,16 @@ class Stride:
 
     def __init__(self, count: int) -> None:
         self._logs = np.full((count, 1), np.log(0.4))
-
-    @property
-    def leaps(self) -> int:
-        return int(np.clip(np.round(_PATH / np.exp(np.median(self._logs))), 2, _MOST_LEAPS))
+        self.leaps = 4
 
     def lengths(self, chains: int, generator: np.random.Generator) -> Array:
         """(count, 1, R). They vary, so that no path keeps returning to its start and a steep place is left at last."""
         return (np.exp(self._logs) * generator.uniform(0.6, 1.2, (len(self._logs), chains)))[:, None]
 
     def adapt(self, chances: Array, rate: float) -> None:
-        self._logs = np.minimum(self._logs + rate * (chances.mean(axis=1, keepdims=True) - _ACCEPTED), 0.0)
+        if rate:
+            self._logs = np.minimum(self._logs + rate * (chances.mean(axis=1, keepdims=True) - _ACCEPTED), 0.0)
+            self.leaps = int(np.clip(np.round(_PATH / np.exp(np.median(self._logs))), 2, _MOST_LEAPS))
 
 
 class _Place(NamedTuple):
@@ -65,12 +64,12 @@ def move_consumers(
 ) -> Array:
     """Returns the (N, R) chances of acceptance."""
     shifts, start = target.shifts(state.coefficients), state.consumers
-    centres = shifts[:, target.random] + state.of_labels(state.means)
+    centres = shifts[:, target.places] + state.of_labels(state.means)
 
     def place(own: Evaluated) -> _Place:
         gaps = own.indices - centres
         pull = state.pull(gaps)
-        slope = shapes.roots_transposed @ (own.gradient[:, target.random] - pull)
+        slope = shapes.roots_transposed @ (own.gradient[:, target.places] - pull)
         return _Place(own.logs - _products(gaps, pull) / 2, slope, own)
 
     def at(moved: Array) -> _Place:
@@ -91,7 +90,7 @@ def jump_components(target: Target, state: State, shapes: Proposals, generator: 
     end = target.likelihood(start.indices + shapes.follows[:, :, target.random] @ (new_means - means), shifts)
 
     def height(own: Evaluated, own_means: Array, own_labels: Array) -> Array:
-        gaps = own.indices - shifts[:, target.random] - own_means
+        gaps = own.indices - shifts[:, target.places] - own_means
         distance = _products(gaps, state.pull(gaps, own_labels))
         return own.logs + state.of_labels(heights, own_labels) - distance / 2
 
@@ -107,23 +106,25 @@ def move_population(
 
     The conjugate steps hold the consumers still, and so crawl wherever their choices say little (Yu and Meng, 2011).
     """
-    random, size, start = target.random, target.design.n_coefficients, state.consumers
+    random, size, start = target.places, target.design.n_coefficients, state.consumers
     shifts = target.shifts(state.coefficients)
     centres = shifts[:, random] + state.of_labels(state.means)
     pivots = shapes.pivots + shapes.follows @ target.shifts(state.with_means(random))
-    volumes = np.tensordot(target.weights, shapes.powers - 1, 1)  # the Jacobian's slopes, less the normals'
+    first_rests = start.indices - pivots
+    volumes = target.summed(shapes.powers - 1)  # the Jacobian's slopes, less the normals'
 
     def at(moved: Array, known: Evaluated | None = None) -> _Place:
-        steps, stretches = np.split(shapes.population_root @ moved[0], [size])
-        added, rests = target.shifts(steps.T), (start.indices - pivots) * np.exp(shapes.powers * stretches)
+        displacement = shapes.population_root @ moved[0]
+        steps, stretches = displacement[:size], displacement[size:]
+        added, rests = target.shifts(steps.T), first_rests * np.exp(shapes.powers * stretches)
         own = known or target.likelihood(pivots + shapes.follows @ added + rests, shifts + added)
         gaps = (own.indices - centres - added[:, random]) * np.exp(-stretches)
         pull = state.pull(gaps)
-        distances, pull = np.tensordot(target.weights, gaps * pull, 1), pull * np.exp(-stretches)
+        distances, pull = target.summed(gaps * pull), pull * np.exp(-stretches)
         by_index, by_shift = own.gradient[:, random] - pull, own.gradient.copy()
         by_shift[:, random] = pull
         by_shift += shapes.follows_transposed @ by_index
-        by_stretch = np.tensordot(target.weights, shapes.powers * by_index * rests, 1) + distances + volumes
+        by_stretch = target.summed(shapes.powers * by_index * rests) + distances + volumes
         prior, slopes = _log_prior(target, state, steps.T, stretches.T)
         height = target.weights @ own.logs + (volumes * stretches - distances / 2).sum(axis=0) + prior
         slope = shapes.population_root.T @ (np.vstack([target.chained(by_shift).T, by_stretch]) + slopes.T)
@@ -143,7 +144,7 @@ def move_population(
 
 def _log_prior(target: Target, state: State, steps: Array, stretches: Array) -> tuple[Array, Array]:
     """(R,) after the move, with its Jacobian, and the (R, Q + D) slopes. An estimated scatter stretches too."""
-    prior, random, n_components = target.prior, target.random, state.shares.shape[1]
+    prior, random, n_components = target.prior, target.places, state.shares.shape[1]
     others, means = state.coefficients + steps, state.means + steps[:, None, random]
     others[:, random] = 0.0
     shrunk = means * np.exp(-stretches)[:, None]

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from hetero.arrays import Array
+from hetero.arrays import Array, as_run
 from hetero.compute.threads import in_parallel
 from hetero.estimators.core.problem import Problem
 from hetero.estimators.mixed.bayes.prior import Prior
@@ -21,6 +21,8 @@ class Target:
 
     def __init__(self, problem: Problem, prior: Prior) -> None:
         self.design, self.prior, self.random = problem.design, prior, problem.random
+        self.places = as_run(problem.random)
+        """The same as `random`, but quicker to index with."""
         self.histories, weights = Histories(problem.design), problem.design.weights
         self.weights = weights * weights.sum() / (weights @ weights)
         """They sum to Kish's effective number of consumers."""
@@ -29,6 +31,8 @@ class Target:
             for term, low, high in zip(problem.random, *problem.stated_bounds(None), strict=True)
             if np.isfinite([low, high]).any()
         ]
+        self.slopes = np.flatnonzero(problem.absorbed)
+        """The coefficients of random terms on demographics."""
         offers, count = int(self.histories.offer_starts[-1]), len(weights)
         blocks = 1 if offers < _WORTH_THREADS else 2 * -(-offers // (2 * _OFFERS_AT_ONCE))
         self._blocks = np.array_split(np.arange(count), min(blocks, count))
@@ -40,6 +44,10 @@ class Target:
         table[design.coefficient_trait, design.coefficient_term] = coefficients.T
         return (design.traits @ table.reshape(len(table), -1)).reshape(-1, *table.shape[1:])
 
+    def summed(self, by_consumer: Array) -> Array:
+        """With the consumers' weights."""
+        return (self.weights @ by_consumer.reshape(len(by_consumer), -1)).reshape(by_consumer.shape[1:])
+
     def chained(self, by_term: Array) -> Array:
         """(R, Q) from (N, K, R) slopes in the shifts, summed with the consumers' weights."""
         design = self.design
@@ -49,7 +57,7 @@ class Target:
     def tastes(self, index: Array, shifts: Array) -> tuple[Array, Array | float]:
         """(N, K, R), and their slopes in the indices."""
         tastes = shifts.copy()
-        tastes[:, self.random] = index
+        tastes[:, self.places] = index
         if not self.curves:
             return tastes, 1.0
         slopes = np.ones(tastes.shape)
@@ -88,7 +96,9 @@ class State:
     consumers: Evaluated
 
     def of_labels(self, by_component: Array, labels: Array | None = None) -> Array:
-        """(N, ..., R) from (R, C, ...)."""
+        """(N, R) from (R, C), or (N, D, R) from (R, C, D). With one component, one row stands for every consumer."""
+        if by_component.shape[1] == 1:
+            return np.ascontiguousarray(by_component[:, 0].T)[None]
         chosen = by_component[np.arange(len(by_component)), self.labels if labels is None else labels]
         return np.moveaxis(chosen, 1, -1)
 
@@ -96,11 +106,11 @@ class State:
         """(N, D, R) gaps from the components' means, times the components' precisions."""
         products = np.ascontiguousarray(gaps.transpose(2, 0, 1))[:, None] @ self.precisions
         if products.shape[1] == 1:
-            return products[:, 0].transpose(1, 2, 0)
+            return np.ascontiguousarray(products[:, 0].transpose(1, 2, 0))
         own = self.labels if labels is None else labels
         return products[np.arange(len(products)), own, np.arange(len(own))[:, None]].transpose(0, 2, 1)
 
-    def with_means(self, random: Array) -> Array:
+    def with_means(self, random: Array | slice) -> Array:
         """(R, Q) the coefficients, with the population's mean indices in their places."""
         coefficients = self.coefficients.copy()
         coefficients[:, random] = np.einsum("rc,rcd->rd", self.shares, self.means)

@@ -24,7 +24,7 @@ from hetero.estimators.core.problem import Problem
 from hetero.inference.chain_diagnostics import diagnose
 from hetero.simulation.simulate import make_truth
 
-REPLICATIONS, BINS, CALIBRATION_DRAWS = 300, 10, 700
+REPLICATIONS, BINS, CALIBRATION_DRAWS = 300, 10, 500
 PRIOR = {"mean_spread": 1.0, "spread_scale": 1.0, "degrees": 4.0, "concentration": 3.0}
 MODEL = hetero.Model("a + b + c", "a + b", demographics={"a": "income"})
 CONSUMERS, OCCASIONS, PRODUCTS, COMPONENTS = 30, 8, 3, 2
@@ -128,7 +128,6 @@ def beside_bayesm(path):
     for name, title in (("population", "20 means and spreads"), ("tastes", "3,320 consumers' tastes")):
         gaps = (ours[name][0] - theirs[name][0]) / np.hypot(ours[name][1], theirs[name][1])
         figures[f"{title}: root mean square gap, in Monte Carlo errors"] = np.sqrt((gaps**2).mean())
-        print(title, gaps[:20].round(1))
         figures[f"{title}: largest gap"] = np.abs(gaps).max()
     scores, choices = default._tastes.log_scores(later._tables)
     gaps = scores - bayesm.log_scores(chains[0], frame[~is_earlier])

@@ -11,7 +11,6 @@ from hetero.data.panel import Panel
 from hetero.model.model import Model
 from hetero.report.by_model import table_parts
 from hetero.report.tables import Rows, aligned, cells, decimals_for, with_errors
-from hetero.results.bayes_fit import BayesFit
 from hetero.results.fit import Fit
 
 WIDTH = 100
@@ -79,8 +78,6 @@ def estimate_rows(comparison: Comparison, only_price: bool = False) -> tuple[Row
     """And remarks on them, as in `score_rows`."""
     table, rows = comparison.table, []
     remarks = ["Estimates use the whole panel. Standard errors, in parentheses, are clustered by consumer."]
-    if bayesian := [label for label, fit in comparison.fits.items() if isinstance(fit, BayesFit)]:
-        remarks[0] += f" Those of {', '.join(bayesian)} are the posterior's."
     if not comparison.fits:
         return [], remarks
     fits, shown = comparison.fits.values(), price_terms if only_price else _shown_terms

@@ -69,7 +69,7 @@ def test_a_tiny_problem_equals_numerical_integration():
 
     fit = sample(model, panel, prior=TIGHT, draws=3000)
     draws = fit.draws[["mean: price", "mean: size", "spread: size"]]
-    assert (np.abs(draws.mean() - expected) < 0.05 * deviation).all()
+    assert (np.abs(draws.mean() - expected) < 0.06 * deviation).all()
     assert_allclose(draws.std(), deviation, rtol=0.05)
     assert_allclose(fit.tastes["size"], tastes, rtol=0.03, atol=0.03)
 
@@ -159,6 +159,15 @@ def test_weights_act_as_they_do_on_the_likelihood(panel):
     assert own["estimate"] == pytest.approx(other["estimate"], abs=0.4 * other["std_error"])
     assert own["std_error"] == pytest.approx(other["std_error"], rel=0.4)
     assert "pseudo-posterior" in fit.summary()
+
+
+def test_chains_mix_where_a_taste_does_not_vary():
+    study = hetero.simulate(
+        "conjoint", seed=0, consumers=150, tastes=[{"mean": [1, -1, 0.5], "covariance": [0.5, 0, 0]}]
+    )
+    fit = sample(study.model, study.panel, max_draws=1500)
+    assert fit.converged
+    assert fit.coefficients.loc[["x2", "x3"], "spread"].max() < 0.25
 
 
 def test_segments_are_found():

@@ -6,7 +6,7 @@ import numpy as np
 
 from hetero.arrays import Array, transposed
 from hetero.estimators.core.normals_search import Candidate
-from hetero.estimators.mixed.bayes import conjugate, moves
+from hetero.estimators.mixed.bayes import conjugate, moves, vague_terms
 from hetero.estimators.mixed.bayes.proposals import Proposals, Snapshot
 from hetero.estimators.mixed.bayes.state import State, Target
 
@@ -48,6 +48,8 @@ class Chains:
         target, state, generator = self.target, self.state, self._generator
         self._sweep_consumers(rate)
         conjugate.draw_population(target, state, generator)
+        vague_terms.shear(target, state, self._shapes, generator)
+        vague_terms.rescale(target, state, self._shapes, generator)
         chances = moves.move_population(target, state, self._shapes, self._joint_stride, generator)
         self._joint_stride.adapt(chances, rate)
 

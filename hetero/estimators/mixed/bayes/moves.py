@@ -65,15 +65,16 @@ def move_consumers(
     """Returns the (N, R) chances of acceptance."""
     shifts, start = target.shifts(state.coefficients), state.consumers
     centres = shifts[:, target.places] + state.of_labels(state.means)
+    narrowing = shapes.narrowing(state)
 
     def place(own: Evaluated) -> _Place:
         gaps = own.indices - centres
         pull = state.pull(gaps)
-        slope = shapes.roots_transposed @ (own.gradient[:, target.places] - pull)
+        slope = shapes.roots_transposed @ (narrowing * (own.gradient[:, target.places] - pull))
         return _Place(own.logs - _products(gaps, pull) / 2, slope, own)
 
     def at(moved: Array) -> _Place:
-        return place(target.likelihood(start.indices + shapes.roots @ moved, shifts))
+        return place(target.likelihood(start.indices + narrowing * (shapes.roots @ moved), shifts))
 
     chances, accepted, _, end = _hamiltonian(at, place(start), stride, generator)
     state.consumers = end.or_else(accepted, start)
@@ -109,7 +110,7 @@ def move_population(
     random, size, start = target.places, target.design.n_coefficients, state.consumers
     shifts = target.shifts(state.coefficients)
     centres = shifts[:, random] + state.of_labels(state.means)
-    pivots = shapes.pivots + shapes.follows @ target.shifts(state.with_means(random))
+    pivots = np.where(shapes.is_tied, centres, shapes.pivots + shapes.follows @ target.shifts(state.with_means(random)))
     first_rests = start.indices - pivots
     volumes = target.summed(shapes.powers - 1)  # the Jacobian's slopes, less the normals'
 

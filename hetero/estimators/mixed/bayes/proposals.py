@@ -7,6 +7,8 @@ import numpy as np
 from hetero.arrays import Array, transposed
 from hetero.estimators.mixed.bayes.state import State, Target
 
+_VAGUE, _FLAT, _TIED = 0.5, 0.75, 0.85  # the population's share in the precision of a consumer's posterior
+
 
 class Snapshot(NamedTuple):
     """What the shapes are learnt from, averaged over the chains. No part depends on the components' labels."""
@@ -48,11 +50,28 @@ class Proposals:
         self.roots_transposed = np.ascontiguousarray(transposed(self.roots))
         self.follows = -covariance @ seen.information[:, random]
         self.follows[:, :, random] = covariance @ seen.precision
+        powers = np.einsum("ndd->nd", self.follows[:, :, random]).clip(0, 1)
+        typical = np.average(powers, axis=0, weights=target.weights)
+        self.vague, self.flat = np.flatnonzero(typical > _VAGUE), np.flatnonzero(typical > _FLAT)
+        """The terms whose tastes the population says more about than a consumer's own choices do, and far more."""
+        self.information = np.einsum("nkk->nk", seen.information)[:, random] * target.weights[:, None]
+        # Near a spread of zero, a consumer who lagged ever so little behind the population would hold it back.
+        self.is_tied = (powers > _TIED)[:, :, None]
+        self.follows = np.where(self.is_tied, np.eye(target.design.n_terms)[random], self.follows)
         self.follows_transposed = np.ascontiguousarray(transposed(self.follows))
-        self.powers = np.einsum("ndd->nd", self.follows[:, :, random]).clip(0, 1)[:, :, None].repeat(chains, axis=2)
+        self.powers = np.where(self.is_tied, 1.0, powers[:, :, None]).repeat(chains, axis=2)
+        self._precisions = np.einsum("ndd->nd", seen.precision)[:, :, None]
         # A wider population shrinks a posterior mean less, which a pivot beyond the centre imitates.
         self.pivots = (2 * seen.centres - seen.indices)[:, :, None] - self.follows @ seen.shifts[:, :, None]
         self.population_root = np.linalg.inv(np.linalg.cholesky(self._information(target, seen, covariance))).T
+
+    def narrowing(self, state: State) -> Array:
+        """(N, D, R) each posterior's spread under the chains' present precisions, over that behind `roots`.
+
+        Without it, a chain whose spread nears zero would have all its consumers' moves rejected, and stay there.
+        """
+        ratios = state.of_labels(np.einsum("rcdd->rcd", state.precisions)) / self._precisions
+        return 1 / np.sqrt(1 + self.powers * (ratios - 1))
 
     def _information(self, target: Target, seen: Snapshot, covariance: Array) -> Array:
         """(Q + D, Q + D) about the coefficients and the log spreads, when the consumers follow."""
@@ -61,7 +80,9 @@ class Proposals:
         shifts = np.zeros((*seen.shifts.shape, size + n_random))
         shifts[:, design.coefficient_term, np.arange(size)] = design.multipliers
         indices = self.follows @ shifts
-        indices[:, np.arange(n_random), size + np.arange(n_random)] = 2 * powers * gaps
+        indices[:, np.arange(n_random), size + np.arange(n_random)] = (
+            np.where(self.is_tied[:, :, 0], 1, 2 * powers) * gaps
+        )
         standardised = indices - shifts[:, random]
         standardised[:, np.arange(n_random), size + np.arange(n_random)] -= gaps
         shifts[:, random], weights = indices, target.weights[:, None, None]

@@ -97,14 +97,14 @@ def test_many_random_terms_get_a_low_discrepancy_grid():
     assert np.corrcoef(fit.tastes["x5"], simulation.tastes["x5"])[0, 1] > 0.5
 
 
-def test_too_few_draws_are_reported_and_the_default_adds_more():
+def test_too_few_draws_are_reported_and_the_default_turns_to_own_draws():
     simulation = hetero.simulate(
         5, seed=0, consumers=500, markets=400, dimensions=1, tastes=[{"mean": [0], "covariance": 4}]
     )
     with pytest.warns(hetero.ApproximationWarning, match="Raise draws"):
         hetero.Parametric(draws=8).fit(simulation.model, simulation.panel)
     simulation = hetero.simulate(5, seed=0, consumers=100, markets=200, dimensions=3)
-    assert quiet(hetero.Parametric().fit, simulation.model, simulation.panel).settings["draws"] > 2048
+    assert quiet(hetero.Parametric().fit, simulation.model, simulation.panel).settings["own_draws"]
 
 
 def test_a_fit_whose_check_fails_grossly_has_not_converged():

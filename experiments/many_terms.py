@@ -19,7 +19,7 @@ BOOTSTRAPS = 200
 
 
 def against_the_oracle(folder):
-    result = hetero.montecarlo("conjoint", ["parametric", "correlated", "npmle"], replications=REPLICATIONS, out=folder)
+    result = hetero.montecarlo("conjoint", ["correlated", "npmle"], replications=REPLICATIONS, out=folder)
     errors = result.table["mse"]["first taste"]
     table = pd.DataFrame({"taste_error": errors / errors["oracle"], "price_bias": result.table["mean_bias"]["price"]})
     table = table.join(result.runs).drop("oracle")

@@ -7,7 +7,7 @@ import numpy as np
 from hetero.arrays import Array, transposed
 from hetero.estimators.mixed.bayes.state import State, Target
 
-_VAGUE, _FLAT, _TIED = 0.5, 0.75, 0.85  # the population's share in the precision of a consumer's posterior
+_VAGUE, _TIED = 0.7, 0.85  # the population's share in the precision of a consumer's posterior
 
 
 class Snapshot(NamedTuple):
@@ -51,9 +51,8 @@ class Proposals:
         self.follows = -covariance @ seen.information[:, random]
         self.follows[:, :, random] = covariance @ seen.precision
         powers = np.einsum("ndd->nd", self.follows[:, :, random]).clip(0, 1)
-        typical = np.average(powers, axis=0, weights=target.weights)
-        self.vague, self.flat = np.flatnonzero(typical > _VAGUE), np.flatnonzero(typical > _FLAT)
-        """The terms whose tastes the population says more about than a consumer's own choices do, and far more."""
+        self.vague = np.flatnonzero(np.average(powers, axis=0, weights=target.weights) > _VAGUE)
+        """The terms whose tastes the population says far more about than a consumer's own choices do."""
         self.information = np.einsum("nkk->nk", seen.information)[:, random] * target.weights[:, None]
         # Near a spread of zero, a consumer who lagged ever so little behind the population would hold it back.
         self.is_tied = (powers > _TIED)[:, :, None]

@@ -26,9 +26,9 @@ def shear(target: Target, state: State, shapes: Proposals, generator: np.random.
 
 def rescale(target: Target, state: State, shapes: Proposals, generator: np.random.Generator) -> None:
     """Multiplies one spread that may be zero, even by a negative number. In logarithms, zero is a long way off."""
-    if not len(shapes.flat) or target.prior.scatter is not None:
+    if not len(shapes.vague) or target.prior.scatter is not None:
         return
-    term = generator.choice(shapes.flat)
+    term = generator.choice(shapes.vague)
     quadratic = 2 * target.prior.scatter_rate * state.scatter[:, term, None, None]  # the scatter's root is normal
     factors = np.ones(state.scatter.shape)
     factors[:, [term]] += _add_deviations(

@@ -28,7 +28,7 @@ REPLICATIONS, BINS, CALIBRATION_DRAWS = 300, 10, 500
 PRIOR = {"mean_spread": 1.0, "spread_scale": 1.0, "degrees": 4.0, "concentration": 3.0}
 MODEL = hetero.Model("a + b + c", "a + b", demographics={"a": "income"})
 CONSUMERS, OCCASIONS, PRODUCTS, COMPONENTS = 30, 8, 3, 2
-BAYESM_DRAWS, OUR_DRAWS = 30_000, 3000
+BAYESM_DRAWS, OUR_DRAWS = 30_000, 2000
 
 
 def panel_of(frame, utilities):

@@ -76,10 +76,8 @@ class HierarchicalBayes(PanelEstimator):
             require_count("draws", self.draws, _FEWEST_DRAWS)
         Prior.of(self.prior, problem.encoding)
         design, n_random = problem.design, len(problem.random)
-        each = (
-            8 * design.n_terms * (design.n_coefficients + n_random)
-            + self.chains * (20 + 3 * components) * design.n_terms
-        )
+        of_proposals = 8 * design.n_terms * (design.n_coefficients + n_random)
+        each = of_proposals + self.chains * (20 + 3 * components) * design.n_terms
         if (needed := 8.0 * each * design.n_consumers) > usable_memory():
             raise ModelError(
                 f"The chains would need about {needed / 1e9:,.0f} GB of memory. Use fewer chains or terms."
@@ -92,22 +90,18 @@ class HierarchicalBayes(PanelEstimator):
             problem.require_identified()
             search = NormalsSearch(problem, problem.stated_bounds(None), self.seed, self.max_iterations)
             is_wide = factors_for(len(problem.random)) > 0  # too many terms to tell components by a full covariance
-            start, path = search.tune(
-                self.components or (1 if is_wide else None), (np.inf if is_wide else _START_SHRINKAGE,)
-            )
-            target, generator = (
-                Target(problem, Prior.of(self.prior, problem.encoding)),
-                np.random.default_rng(self.seed),
-            )
+            components, shrinkage = (self.components or 1, np.inf) if is_wide else (self.components, _START_SHRINKAGE)
+            start, path = search.tune(components, (shrinkage,))
+            tried = [own for own in path if own.option == "components" and components is None]
+            target = Target(problem, Prior.of(self.prior, problem.encoding))
+            generator = np.random.default_rng(self.seed)
             state = dispersed_start(target, start, search.mean_indices(start), self.chains, generator)
             record, diagnostics = self._sample(problem, Chains(target, state, generator))
             doubts = self._doubts(problem, diagnostics, record.sweeps)
             fit = BayesFit(
                 method=self.name,
                 settings={"components": state.shares.shape[1], "chains": self.chains, "draws": record.sweeps},
-                tuning=tuning_table(
-                    [own for own in path if own.option == "components" and not (self.components or is_wide)]
-                ),
+                tuning=tuning_table(tried),
                 converged=not any(isinstance(doubt, ConvergenceWarning) for doubt in doubts),
                 warnings=tuple(doubts),
                 notes=(*_notes(problem, diagnostics), *problem.encoding.notes),

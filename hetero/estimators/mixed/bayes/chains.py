@@ -14,6 +14,7 @@ _WINDOWS = (20, 30, 60, 40)  # of the warm-up; all but the last end with new pro
 WARM_UP = sum(_WINDOWS)
 _SETTLING = 10  # sweeps of the consumers alone
 _SNAPSHOT_EVERY = 5
+_ROUNDS = 3  # of the consumers' and the conjugate steps in one sweep, where those do most of the mixing
 _DISPERSION = 2.0  # standard errors by which the starts differ from the fit behind them
 _FURTHEST = 1.0  # standardised, for a parameter that the fit leaves vague
 
@@ -43,11 +44,18 @@ class Chains:
         moves.jump_components(target, state, self._shapes, generator)
         conjugate.draw_labels(target, state, generator)
 
+    @property
+    def _rounds(self) -> int:
+        """The joint move costs as much as the others together. Common coefficients and vague terms need it most."""
+        has_common = self.target.design.n_coefficients > len(self.target.random) + len(self.target.slopes)
+        return 1 if has_common or len(self._shapes.vague) else _ROUNDS
+
     def sweep(self, rate: float = 0.0) -> None:
         """`rate` is that at which the steps' lengths adapt."""
         target, state, generator = self.target, self.state, self._generator
-        self._sweep_consumers(rate)
-        conjugate.draw_population(target, state, generator)
+        for _ in range(self._rounds):
+            self._sweep_consumers(rate)
+            conjugate.draw_population(target, state, generator)
         vague_terms.shear(target, state, self._shapes, generator)
         vague_terms.rescale(target, state, self._shapes, generator)
         chances = moves.move_population(target, state, self._shapes, self._joint_stride, generator)

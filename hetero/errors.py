@@ -1,10 +1,13 @@
 """The package's errors and warnings, and helpers that word them."""
 
 import difflib
+import shlex
 import warnings
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Mapping
 from contextlib import contextmanager
-from numbers import Integral
+from numbers import Integral, Real
+
+_spelling = {"flags": False}
 
 
 class DataError(ValueError):
@@ -81,3 +84,40 @@ def suggestion(name: object, known: Iterable[object]) -> str:
 def require_count(option: str, value: object, least: int = 1) -> None:
     if isinstance(value, bool) or not isinstance(value, Integral) or int(value) < least:
         raise ModelError(f"{option} must be a whole number of at least {least}, not {value!r}.")
+
+
+def require_share(option: str, value: object) -> None:
+    if not (isinstance(value, Real) and 0 < float(value) < 1):
+        raise ModelError(f"{option} must lie between 0 and 1, not {value!r}.")
+
+
+@contextmanager
+def spelling_flags() -> Iterator[None]:
+    """Inside, messages spell options as the command line does."""
+    _spelling["flags"] = True
+    try:
+        yield
+    finally:
+        _spelling["flags"] = False
+
+
+def setting(option: str, value: object = None) -> str:
+    """An option, with any value, as the user would type it: `outside='none'` or `--outside-label none`."""
+    value = getattr(value, "item", lambda: value)()  # NumPy's scalars have a repr of their own
+    if not _spelling["flags"]:
+        return option if value is None else f"{option}={value!r}"
+    flag = "--" + option.replace("_", "-")
+    if value is None or value is True:
+        return flag
+    if isinstance(value, Mapping):
+        value = [f"{key}={item}" for key, item in value.items()]
+    text = ",".join(map(str, value)) if isinstance(value, list) else str(value)
+    return f"{flag}{'-label' * (option == 'outside')} {shlex.quote(text)}"
+
+
+def removal(column: object, value: object) -> str:
+    """The advice to leave out the rows in which a column has this value."""
+    name = column if str(column).isidentifier() else f"`{column}`"
+    condition = f"{name} != {getattr(value, 'item', lambda: value)()!r}"
+    quoted = shlex.quote(condition) if set(condition) & set('`"$') else f'"{condition}"'
+    return f"leave out those rows with --where {quoted}" if _spelling["flags"] else "remove those rows"

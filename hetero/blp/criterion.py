@@ -25,7 +25,7 @@ _LEAST_VARIANCE = 1e-10  # of the demand shocks, which simulated shares may lack
 
 
 class Gaps(NamedTuple):
-    """At linear coefficients of zero. The instruments' moments come first."""
+    """At linear coefficients of zero, but for the fixed ones. The instruments' moments come first."""
 
     values: Array
     slopes: Array  # (moments, D)
@@ -43,7 +43,8 @@ class Criterion:
         self.setting, self.integration, self.step, self.frac = setting, integration, step, frac
         self.demand = setting.demand(integration)
         self.blocks = [] if frac else setting.blocks(self.demand.agents)
-        self.linear = ~step.absorbed & (setting.parameters.signs == 0)
+        self.linear = step.regressed & (setting.parameters.signs == 0)
+        self._fixed = np.nan_to_num(setting.encoding.fixed_values[: len(self.linear)])
         self.n_instruments = step.basis.shape[1]
         self.size = self.n_instruments + sum(len(block.names) for block in self.blocks)
         self.by_linear = np.zeros((self.size, self.linear.sum()))
@@ -70,7 +71,7 @@ class Criterion:
             values, slopes = values[inside], slopes[inside]
             misses = [own[0] - block.observed for own, block in zip(micro, self.blocks, strict=True)]
             gaps = Gaps(
-                np.concatenate([basis @ values[self.step.rows], *misses]),
+                np.concatenate([basis @ (values - self.setting.terms @ self._fixed)[self.step.rows], *misses]),
                 np.vstack([basis @ slopes[self.step.rows], *(own[1] for own in micro)]),
                 values,
                 slopes,
@@ -80,7 +81,7 @@ class Criterion:
 
     def coefficients(self, parameters: Array, root: Array) -> Array:
         """(K,) with zeros for the terms that are absorbed or lognormal."""
-        coefficients = np.zeros(len(self.linear))
+        coefficients = self._fixed.copy()
         gaps = root @ self.gaps(parameters).values
         coefficients[self.linear] = np.linalg.lstsq(root @ self.by_linear, -gaps, rcond=None)[0]
         return coefficients

@@ -3,8 +3,10 @@
 from dataclasses import dataclass
 from typing import Any, ClassVar
 
+import numpy as np
 import pandas as pd
 
+from hetero.arrays import Array
 from hetero.blp.agents import Integration
 from hetero.blp.fit import GMMFit
 from hetero.blp.make_fit import assemble
@@ -16,10 +18,10 @@ from hetero.blp.specification import specify
 from hetero.compute.clock import working_seconds
 from hetero.compute.threads import single_threaded_blas
 from hetero.data.aggregate import Aggregate
-from hetero.data.panel import Panel
-from hetero.errors import DataError, ModelError, require_count, warn_of
+from hetero.data.panel import Panel, tables_of
+from hetero.errors import DataError, ModelError, listing, require_count, setting, warn_of
 from hetero.estimators.base import BaseEstimator
-from hetero.model.encoding import learn_encoding
+from hetero.model.encoding import Encoding, learn_encoding
 from hetero.model.formula import parse
 from hetero.model.model import Model
 from hetero.model.spelling import named_as_in
@@ -76,7 +78,7 @@ class BLP(BaseEstimator):
         with single_threaded_blas:
             started = working_seconds()
             if isinstance(panel, Panel):
-                consumers = Panel(named_as_in(model, panel._tables))
+                consumers = Panel(named_as_in(model, tables_of(panel)))
                 data = Aggregate.from_panel(consumers)
             else:
                 consumers, data = None, panel._on(named_as_in(model, panel._observed.tables))
@@ -95,6 +97,7 @@ class BLP(BaseEstimator):
         parameters, stated = specify(
             encoding, self.sigma, self.pi, self.correlated, self.factors or 0, self.distributions, data._size_is_unknown
         )
+        _check_fixed(encoding, parameters.signs)
         moments: list[Moment | Penetration] = list(self.moments or ())
         if self.moments is None and panel is not None and encoding.traits and not self.frac:
             moments += from_panel(model, Panel(data._observed.tables))
@@ -103,12 +106,12 @@ class BLP(BaseEstimator):
                 "The products have sales and no market size, which only penetration data can estimate. Add a column "
                 "'market_size' or 'share', or give moments=[hetero.micro.Penetration(...)]."
             )
-        setting = Setting(
+        laid_out = Setting(
             data._observed, values / encoding.scale, parameters, moments, not (self.nodes or self.draws), self.seed
         )
         starts = self.starts or (_STARTS_FOR_FACTORS if self.factors else 1)
         plan = Plan(self.steps, self.optimal_instruments, self.frac, starts, self.max_iterations, panel is not None)
-        return Search(setting, stated, plan)
+        return Search(laid_out, stated, plan)
 
 
 def _require_one_price(model: Model, products: pd.DataFrame) -> None:
@@ -116,3 +119,17 @@ def _require_one_price(model: Model, products: pd.DataFrame) -> None:
     for name in parse(model.utility, "utility").columns if model.price in products else ():
         if name != model.price and name in products and products[name].equals(products[model.price]):
             raise ModelError(f"In utility, '{name}' is a copy of the price column. Write '{model.price}' throughout.")
+
+
+def _check_fixed(encoding: Encoding, signs: Array) -> None:
+    names, is_fixed = np.array(encoding.coefficient_names), ~np.isnan(encoding.fixed_values)
+    if (slopes := is_fixed & (encoding.coefficient_trait > 0)).any():
+        raise ModelError(
+            f"Under 'blp', {setting('fixed')} holds mean tastes only. To hold {listing(names[slopes])} at zero, leave "
+            "it out of demographics, or give it a zero in pi."
+        )
+    if (curved := is_fixed[: len(signs)] & (signs != 0)).any():
+        raise ModelError(
+            f"The taste for {listing(names[: len(signs)][curved])} is lognormal, so {setting('fixed')} cannot hold its "
+            "mean. Remove one of the two."
+        )

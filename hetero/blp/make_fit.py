@@ -101,6 +101,7 @@ def assemble(search: Search, inference: Inference, optimum: Optimum, panel: Pane
         "warnings": (
             *doubts,
             *setting.observed.warnings,
+            *map(DataWarning, encoding.doubts),
             *instrument_doubts(encoding, search.step, report),
             *search.warnings,
             *(doubt for block in criterion.blocks for doubt in block.warnings),

@@ -54,8 +54,7 @@ class Search:
     def __post_init__(self) -> None:
         encoding, self._has_exchanged = self.setting.encoding, False
         self.instruments = read_instruments(encoding.model, self.setting.tables.products)
-        self._priced = encoding.priced if encoding.model.instruments else encoding.priced[:0]
-        self.step = SecondStep(self.setting.terms, encoding.terms, self._priced, self.instruments)
+        self.step = SecondStep(self.setting.terms, encoding, self.instruments)
         if self.setting.parameters.factors:
             self.notes.append(
                 "Which brands lie together rests on how their shares move, and quite different maps can fit alike. "
@@ -95,9 +94,9 @@ class Search:
         of_spreads = own.is_draw | (own.column == 0)
         if self.plan.builds_instruments and criterion.n_instruments - criterion.linear.sum() < of_spreads.sum():
             start = self._plain_start(criterion)
-            slopes = optimal_columns(criterion, start, criterion.plain_root, self._priced)[1]
+            slopes = optimal_columns(criterion, start, criterion.plain_root)[1]
             columns = np.hstack([self.instruments.values, slopes[:, of_spreads]])
-            step = with_columns(criterion, self.instruments, self._priced, columns)
+            step = with_columns(criterion, self.instruments, columns)
             criterion = Criterion(self.setting, criterion.integration, step, self.plan.frac)
             self.notes.append(
                 "The model has too few instruments for the spreads, so approximate optimal ones were added, computed "
@@ -199,9 +198,9 @@ class Search:
         root, optimum = self._steps(criterion, starts)
         if self.plan.optimal_instruments:
             starts = self._next_starts(optimum)
-            columns = np.hstack(optimal_columns(criterion, starts[0], root, self._priced))
+            columns = np.hstack(optimal_columns(criterion, starts[0], root))
             for own in (columns, np.hstack([columns, self.instruments.values])):
-                step = with_columns(criterion, self.instruments, self._priced, own)
+                step = with_columns(criterion, self.instruments, own)
                 criterion = Criterion(self.setting, criterion.integration, step, self.plan.frac)
                 if criterion.surplus >= 0:
                     break

@@ -4,9 +4,9 @@
 from dataclasses import dataclass, fields, replace
 from typing import TYPE_CHECKING, Any
 
-from hetero.cli.inputs import PanelOptions, flag, load_methods, load_problem
+from hetero.cli.inputs import PanelOptions, load_methods, load_problem
 from hetero.cli.options import Options, option, toml_value
-from hetero.errors import ModelError
+from hetero.errors import ModelError, setting
 
 if TYPE_CHECKING:
     from hetero import Fit
@@ -46,7 +46,7 @@ def load_design(source: str | None, options: DesignOptions) -> tuple["int | str 
     if options.truth is not None:
         for name in ("experiment", "markets", "dimensions", "price_coefficient", "tastes", *_NOT_OF_EXPERIMENTS):
             if getattr(options, name) is not None:
-                raise ModelError(f"{flag(name)} applies to experiments, not to --truth. Remove one of them.")
+                raise ModelError(f"{setting(name)} applies to experiments, not to --truth. Remove one of them.")
         own_tuning = [setting for setting in options.set or [] if setting.startswith(f"{options.truth}.")]
         estimator = load_methods([options.truth], replace(options, set=own_tuning), seed=None)[options.truth]
         model, panel, origin = load_problem(source, options)
@@ -70,7 +70,7 @@ def load_design(source: str | None, options: DesignOptions) -> tuple["int | str 
     shared = {entry.name for entry in fields(Options)} | {"seed", "out", "overwrite", *SETTINGS}
     for entry in fields(PanelOptions):
         if entry.name not in shared and getattr(options, entry.name) is not None:
-            raise ModelError(f"{flag(entry.name)} describes a panel of your own, so it needs --truth.")
+            raise ModelError(f"{setting(entry.name)} describes a panel of your own, so it needs --truth.")
     given = {
         name: getattr(options, name) for name in (*SETTINGS, *_NOT_OF_EXPERIMENTS) if getattr(options, name) is not None
     }

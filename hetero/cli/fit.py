@@ -4,7 +4,8 @@
 from dataclasses import dataclass
 from pathlib import Path
 
-from hetero.cli.inputs import DATA_ARGUMENT, SHARE_LAYOUTS, PanelOptions, load_data, load_methods
+from hetero.cli.data_files import SHARE_LAYOUTS
+from hetero.cli.inputs import DATA_ARGUMENT, PanelOptions, load_data, load_methods
 from hetero.cli.options import command, option, spare_inputs
 from hetero.cli.output import replacing_results, say
 from hetero.errors import ModelError, suggestion

@@ -4,64 +4,28 @@
 from dataclasses import dataclass, fields, replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
-from zipfile import is_zipfile
 
-from hetero.cli.options import Options, as_items, option, toml_value
+from hetero.cli.data_files import SHARE_LAYOUTS, DataOptions, read_data, refuse_file_options
+from hetero.cli.options import Options, as_items, as_pairs, option, toml_value
 from hetero.errors import ModelError, naming_model, suggestion
 
 if TYPE_CHECKING:
-    import pandas as pd
-
-    from hetero import Aggregate, Model, Panel
+    from hetero import Model, Panel
     from hetero.comparison.candidates import MethodsOfModels, Models
     from hetero.estimators.base import BaseEstimator
     from hetero.runs.methods import Defaults
 
-DATA_ARGUMENT = "A table (CSV, Parquet, Stata, Excel), a saved panel, or a study file (.toml). Default: embedded data."
+DATA_ARGUMENT = (
+    "A table (CSV, Parquet, Stata, Excel and more), a saved panel, or a study file (.toml). Default: embedded data."
+)
 METHODS_HELP = (
     "Some of logit, fg, css, kmeans, precluster, hs, parametric, correlated, factors, hb, npmle, blp. Default: those "
     "that suit the model."
 )
 
-# For each layout: the options that it needs, and the others that it takes.
-_LAYOUTS = {
-    "long": (("consumer", "occasion", "product", "choice"), ("available", "weight", "outside")),
-    "wide": (("consumer", "choice"), ("sep", "alternatives", "occasion", "available", "weight", "outside_label")),
-    "markets": (("products",), ("consumers", "outside_label")),
-    "purchases": (("products",), ("consumers", "min_records", "week_ends")),
-    "shares": ((), ("agents",)),
-    "pyblp": ((), ("agents",)),
-}
-_SPELLING = ("encoding", "delimiter", "decimal", "dates", "header_line", "sheet")
-SHARE_LAYOUTS = ("shares", "pyblp")
-_DATA_OPTIONS = sorted({name for groups in _LAYOUTS.values() for group in groups for name in group})
-
 
 @dataclass(frozen=True, kw_only=True)
-class PanelOptions(Options):
-    data: option(Path, "The file of choices, in place of the argument or of a study's own.", "Data") = None
-    layout: option(str, "long (the default), wide, markets or purchases; for fit also shares or pyblp.", "Data") = None
-    consumer: option(str, "Column of consumer ids (long, wide).", "Data") = None
-    occasion: option(str, "Column of occasion ids, in the order of time (long, wide).", "Data") = None
-    product: option(str, "Column of product ids (long).", "Data") = None
-    choice: option(str, "Column that marks the chosen row (long) or names the product (wide).", "Data") = None
-    available: option(str, "0/1 column or attribute: is the product on offer (long, wide)?", "Data") = None
-    weight: option(str, "Column of consumer weights (long, wide).", "Data") = None
-    outside: option(bool, "An occasion with no chosen row is a no-purchase (long).", "Data", "--outside") = None
-    outside_label: option(str, "The product that means no purchase (wide, markets).", "Data") = None
-    sep: option(str, "What joins attribute and product in a column name (wide). Default: a dot.", "Data") = None
-    alternatives: option(str, "The products, with commas between (wide). Default: those found.", "Data") = None
-    products: option(Path, "File of products (markets, purchases).", "Data") = None
-    consumers: option(Path, "File of consumers' demographics and weights (markets, purchases).", "Data") = None
-    agents: option(Path, "File of agents' demographics, weights and draws (shares, pyblp).", "Data") = None
-    min_records: option(int, "Fewest records that a consumer needs (purchases). Default: 10.", "Data") = None
-    week_ends: option(str, "Last day of a week (purchases). Default: Saturday.", "Data") = None
-    encoding: option(str, "Of text files that are not Unicode, such as cp1250.", "Files") = None
-    delimiter: option(str, "What parts the columns: one character, or tab. Default: detected.", "Files") = None
-    decimal: option(str, "The decimal mark, a dot or a comma. Default: detected.", "Files") = None
-    dates: option(str, "day-first, month-first, year-first or text. Default: detected.", "Files") = None
-    header_line: option(int, "The line with the column names. Default: detected.", "Files") = None
-    sheet: option(str, "Of a workbook that has several.", "Files") = None
+class PanelOptions(DataOptions):
     utility: option(str, "Formula of product attributes.", "Model") = None
     random: option(str, "Terms whose tastes vary between consumers.", "Model") = None
     price: option(str, "The price column.", "Model") = None
@@ -70,13 +34,11 @@ class PanelOptions(Options):
     absorb: option(str, "Fixed effects of the second step, such as product + market.", "Model") = None
     cluster: option(str, "Product column by which the second step clusters its errors.", "Model") = None
     bounds: option(str, 'Range of random tastes in every method, as in "{price=[-inf, -0.1]}".', "Model") = None
+    fixed: option(str, "Coefficients, or random terms' means, to hold at values, as in x=-1,z=0.", "Model") = None
+    reference: option(str, "Reference levels of categoricals, as in product=car.", "Model") = None
     seed: option(int, "Seed of the methods that draw. Default: 0.", "Methods") = None
     out: option(Path, "Folder for the tables and the figure.", "Output") = None
     overwrite: option(bool, "Replace earlier results in that folder.", "Output", "--overwrite") = None
-
-
-def flag(name: str) -> str:
-    return "--" + name.replace("_", "-")
 
 
 def load_model(options: PanelOptions, default: "Model | None") -> "Model":
@@ -86,11 +48,23 @@ def load_model(options: PanelOptions, default: "Model | None") -> "Model":
     stated = {argument.name: getattr(options, argument.name) for argument in fields(Model)}
     if isinstance(options.bounds, str):
         stated["bounds"] = toml_value(options.bounds)
+    if isinstance(options.fixed, str):
+        stated["fixed"] = {key: _number(own) for key, own in as_pairs("fixed", options.fixed, "x=-1,z=0").items()}
+    if isinstance(options.reference, str):
+        stated["reference"] = as_pairs("reference", options.reference, "product=car")
     if options.utility is not None:
         return Model(**stated)
     if default is None:
         raise ModelError('Say what utility depends on, as in --utility "price + size".')
     return Model(**vars(default) | {name: value for name, value in stated.items() if value is not None})
+
+
+def _number(value: Any) -> Any:
+    """Or the value as it is, for the model to refuse."""
+    try:
+        return float(value)
+    except (TypeError, ValueError):
+        return value
 
 
 def load_models(options: PanelOptions, default: "Model | None") -> "Models":
@@ -131,55 +105,16 @@ def load_problem(source: str | None, options: PanelOptions) -> tuple[Any, "Panel
 
 def load_data(source: str | None, options: PanelOptions) -> tuple[Any, Any, str]:
     """As `load_problem`, but the data may be an `Aggregate`."""
-    from hetero import Panel, datasets, load
-    from hetero.files.archive import is_archive
+    from hetero import datasets
 
     if source is not None and options.data is not None:
         raise ModelError("Name the file of choices once: as the argument, or with --data.")
     path = options.data if source is None else Path(source)
     model = load_models(options, datasets.soft_drinks_model() if path is None else None)
-    # A .zip file that cannot be opened is most likely a saved panel that was cut short.
-    if path is not None and not is_archive(path) and (path.suffix.lower() != ".zip" or is_zipfile(path)):
-        return model, _read_data(path, options), path.name
-    for name in ("layout", *_DATA_OPTIONS, *_SPELLING):
-        if getattr(options, name) is not None:
-            reason = "none was given" if path is None else f"{path} is a saved panel"
-            raise ModelError(f"{flag(name)} describes a data file, but {reason}.")
-    if path is None:
-        return model, datasets.soft_drinks(), "Two-litre soft drinks (Complete Journey, 84.51°)"
-    if not isinstance(panel := load(path), Panel):
-        raise ModelError(f"{path} is a saved fit, and no panel. Open it in Python with hetero.load.")
-    return model, panel, path.name
-
-
-def read_file(path: Path, options: PanelOptions) -> "pd.DataFrame":
-    from hetero import read_table
-
-    return read_table(path, **{name: getattr(options, name) for name in _SPELLING})
-
-
-def _read_data(path: Path, options: PanelOptions) -> "Panel | Aggregate":
-    from hetero import Aggregate, Panel
-
-    layout = options.layout or "long"
-    if layout not in _LAYOUTS:
-        raise ModelError(f"There is no layout '{layout}'. {suggestion(layout, _LAYOUTS)}")
-    needed, optional = _LAYOUTS[layout]
-    given = {name: getattr(options, name) for name in _DATA_OPTIONS if getattr(options, name) is not None}
-    for name in set(given) - {*needed, *optional}:
-        raise ModelError(f"{flag(name)} does not apply to the {layout} layout. Remove it, or set --layout.")
-    if missing := [flag(name) for name in needed if name not in given]:
-        raise ModelError(f"The {layout} layout needs {', '.join(missing)}. For another layout, set --layout.")
-    arguments = {
-        name.removesuffix("_label"): read_file(Path(str(value)), options)
-        if name in ("products", "consumers", "agents")
-        else value
-        for name, value in given.items()
-    }
-    if layout in SHARE_LAYOUTS:
-        return (Aggregate if layout == "shares" else Aggregate.from_pyblp)(read_file(path, options), **arguments)  # type: ignore[arg-type]
-    first = {"markets": "choices", "purchases": "purchases"}.get(layout, "frame")
-    return getattr(Panel, f"from_{layout}")(**{first: read_file(path, options)}, **arguments)
+    if path is not None:
+        return model, read_data(path, options), path.name
+    refuse_file_options(options, "none was given")
+    return model, datasets.soft_drinks(), "Two-litre soft drinks (Complete Journey, 84.51°)"
 
 
 def load_methods(

@@ -14,13 +14,14 @@ from hetero.cli.fit import fit
 from hetero.cli.montecarlo import montecarlo
 from hetero.cli.nielsen import nielsen
 from hetero.cli.output import remember, say
+from hetero.cli.predict import predict
 from hetero.cli.simulate import simulate
-from hetero.errors import DataError, HeteroWarning, ModelError
+from hetero.errors import DataError, HeteroWarning, ModelError, spelling_flags
 
 app = typer.Typer(
     no_args_is_help=True, add_completion=False, pretty_exceptions_enable=False, rich_markup_mode="markdown"
 )
-for function in (compare, fit, counterfactual, nielsen, simulate, montecarlo):
+for function in (compare, fit, predict, counterfactual, nielsen, simulate, montecarlo):
     app.command()(function)
 
 
@@ -45,7 +46,7 @@ def main(arguments: list[str] | None = None) -> None:
     if isinstance(sys.stdout, io.TextIOWrapper):
         sys.stdout.reconfigure(errors="backslashreplace")  # a console that lacks a character must not lose the results
     remember(sys.argv[1:] if arguments is None else arguments)
-    with warnings.catch_warnings():
+    with warnings.catch_warnings(), spelling_flags():
         warnings.simplefilter("always", HeteroWarning)
         warnings.showwarning = _show_warning
         try:

@@ -6,7 +6,8 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from hetero.cli.compare import CompareOptions, run_comparison
-from hetero.cli.inputs import load_compared_methods, load_models, read_file
+from hetero.cli.data_files import read_file
+from hetero.cli.inputs import load_compared_methods, load_models
 from hetero.cli.options import as_items, command, option, toml_value
 from hetero.cli.output import replacing_results, say
 from hetero.cli.scenarios import stated_scenarios
@@ -47,6 +48,8 @@ class NielsenOptions(CompareOptions):
     occasion: None = None
     product: None = None
     choice: None = None
+    rank: None = None
+    where: None = None
     available: None = None
     weight: None = None
     outside: None = None

@@ -21,6 +21,8 @@ _RUN_KEYS = (
     *("method", "methods", "holdout", "folds", "covariance", "bootstrap", "overwrite", "save"),
     *("truth", "replications", "workers", "scheduler"),
     *("market", "merge", "divest", "remove", "tax", "scenarios", "firm", "costs", "by", "show", "report"),
+    *("utility", "random", "price", "instruments", "absorb", "cluster", "seed", "out", "fit", "write"),
+    *("demographics", "bounds", "fixed", "reference"),
 )
 
 
@@ -86,7 +88,9 @@ def _read_study(path: Path, annotations: dict[str, Any], given: dict[str, Any], 
     values: dict[str, Any] = {"tuning": {}, "study": path}
     for key, value in study.items():
         name = key.replace("-", "_")
-        if name in known:
+        if _tunes_a_method(value) and name != "scenarios":
+            values["tuning"][key] = value
+        elif name in known:
             values[name] = checked(key, value)
         elif study_models.holds_models(key, value):
             if several_models:
@@ -101,10 +105,19 @@ def _read_study(path: Path, annotations: dict[str, Any], given: dict[str, Any], 
     return values
 
 
+def _tunes_a_method(value: object) -> bool:
+    """A table such as [fixed] with method = "fg" is a method's label, and no option."""
+    from hetero.runs.registry import METHOD_NAMES
+
+    return isinstance(value, dict) and isinstance(value.get("method"), str) and value["method"] in METHOD_NAMES
+
+
 # Keys that a study file may also give in a richer form than a command line can.
 _RICHER: dict[str, tuple[type, ...]] = {
-    **dict.fromkeys(["methods", "alternatives", "tastes"], (list,)),
-    **dict.fromkeys(["demographics", "bounds", "scenarios", "flavours"], (dict,)),
+    **dict.fromkeys(["methods", "tastes"], (list,)),
+    "alternatives": (list, dict),
+    "outside": (str,),
+    **dict.fromkeys(["demographics", "bounds", "fixed", "reference", "scenarios", "flavours"], (dict,)),
     **dict.fromkeys(["outside_label", "consumers", "products", "experiment", "module"], (int,)),
     **dict.fromkeys(["merge", "divest", "remove", "show", "years", "dma", "scantrack", "counties"], (list, int)),
     "market": (int, date),
@@ -130,7 +143,7 @@ def _checked(key: str, value: Any, kind: type, path: Path) -> Any:
 
 def spare_inputs(source: str | None, options: Options, outputs: Iterable[Path | None]) -> None:
     """Not even --overwrite replaces a file that the command reads."""
-    named = (getattr(options, name, None) for name in ("study", "data", "products", "consumers", "agents"))
+    named = (getattr(options, name, None) for name in ("study", "data", "products", "consumers", "agents", "fit"))
     inputs = [Path(own) for own in (source, *named) if isinstance(own, str | Path) and Path(own).is_file()]
     for output in outputs:
         if output is not None and output.exists() and any(map(output.samefile, inputs)):
@@ -146,6 +159,23 @@ def as_items(value: Any) -> list[Any]:
         if isinstance(value, list)
         else [value]
     )
+
+
+def as_pairs(name: str, text: str, example: str) -> dict[str, Any]:
+    """From "a=1,b=2", or a table as in TOML. A key may be a term, with commas and equals signs in its brackets."""
+    if isinstance(table := toml_value(text), dict):
+        return table
+    items, depth = [""], 0
+    for letter in text:
+        depth += (letter in "([") - (letter in ")]")
+        if letter == "," and not depth:
+            items.append("")
+        else:
+            items[-1] += letter
+    pairs = {key.strip(): value.strip() for key, _, value in (item.rpartition("=") for item in items)}
+    if len(pairs) < len(items) or not all((*pairs, *pairs.values())):
+        raise ModelError(f"--{name} takes pairs with commas between, each name once, as in {example}, not '{text}'.")
+    return pairs
 
 
 def toml_value(text: str) -> Any:

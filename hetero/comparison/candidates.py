@@ -7,6 +7,8 @@ from typing import Any, NamedTuple
 from hetero.blp.estimator import BLP
 from hetero.data.panel import Panel, tables_of
 from hetero.errors import ModelError, listing, naming_model, suggestion
+from hetero.estimators.core.data_doubts import has_no_histories
+from hetero.estimators.core.problem import Problem
 from hetero.estimators.grids.checks import MOST_TERMS, too_sparse
 from hetero.estimators.grids.fixed_grid import FixedGrid
 from hetero.estimators.mixed.hierarchical_bayes import HierarchicalBayes
@@ -16,9 +18,10 @@ from hetero.model.model import Model
 from hetero.model.spelling import named_as_in
 from hetero.own_draws.pattern import factors_for
 from hetero.runs.methods import Defaults, Method, Methods, labelled_methods
-from hetero.runs.registry import DEFAULT_METHODS, METHOD_NAMES
+from hetero.runs.registry import DEFAULT_METHODS, METHOD_NAMES, make_estimator
 
 SEPARATOR = "/"  # between a model's label and a method's
+_CLASSIFYING = ("fg", "css", "kmeans", "precluster")
 _NEAR_MISS = 0.8  # similarity at which a key passes for a model's label, misspelt
 
 
@@ -46,6 +49,12 @@ def default_methods(model: Model, panel: Panel) -> tuple[list[str], dict[str, st
     left_out = {FixedGrid.name: too_sparse(n_random)} if n_random > MOST_TERMS else {}
     if model.instruments is not None:
         left_out[HierarchicalBayes.name] = "It does not correct for endogenous prices."
+    if n_random and has_no_histories(tables_of(panel)):
+        left_out |= dict.fromkeys(_CLASSIFYING, "It needs several choices by each consumer.")
+    if n_random and model.fixed:
+        problem = Problem(model, panel)
+        faults = {name: make_estimator(name)._fault_of_fixed(problem) for name in names}  # type: ignore[attr-defined]
+        left_out |= {name: fault for name, fault in faults.items() if fault}
     return [name for name in names if name not in left_out], left_out
 
 

@@ -14,7 +14,7 @@ from hetero.comparison.candidates import Candidate, MethodsOfModels, Models, mak
 from hetero.comparison.counterfactuals import Scenario, elasticity_table, scenario_table
 from hetero.comparison.prices import price_caveats
 from hetero.comparison.scores import PREFIXES, STATISTICS, Scored, gaps_to_best, score_on
-from hetero.comparison.splits import Question, Split, make_splits
+from hetero.comparison.splits import Question, Split, folds_of_consumers, make_splits
 from hetero.comparison.verdict import verdict
 from hetero.compute.clock import working_seconds
 from hetero.compute.threads import thread_count
@@ -58,7 +58,8 @@ class Comparison:
 
     @cached_property
     def _verdict(self) -> list[str]:
-        return verdict(self.table, self.fits)
+        # A cross-section's scores are copies of those of new consumers.
+        return verdict(self.table if self.held_out_choices else self.table.drop(columns=list(STATISTICS)), self.fits)
 
     @property
     def _scores(self) -> list[str]:
@@ -130,6 +131,7 @@ def compare(
     `holdout` is the share of each consumer's last occasions or markets that is scored; 0 skips scoring.
     Two or more `folds` cross-validate. The held-out occasions are then scored in that many steps, each by a fit to all
     before it, and as many groups of consumers are each scored as new ones, by a fit to the others.
+    A cross-section has no later choices, so it is scored on new consumers alone, by default in 1 / `holdout` folds.
     A method that fails is reported in the table and by a warning, and the others go on. Ctrl-C ends the comparison
     early, with the methods that have finished.
 
@@ -145,6 +147,8 @@ def compare(
         raise as_error(faults)
     # A model that no method can fit must not cost the others any held-out choices.
     usable = [own for own in candidates if own.methods.keys() - faults.keys()]
+    if is_cross_section := holdout != 0 and panel._tables.is_cross_section:
+        holdout, folds = 0.0, folds_of_consumers(holdout, folds)
     splits, doubts = make_splits(usable, holdout, folds, seed)
     doubts += [HeteroWarning(f"{label} is left out. {why}") for own in usable for label, why in own.left_out.items()]
     with showing_progress(progress):
@@ -154,8 +158,11 @@ def compare(
             )
     doubts += _labelled_warnings(candidates, outcomes)
     warn_of(doubts)
+    table = _table(outcomes, list(PREFIXES) if folds > 1 else ["known"])
+    if is_cross_section:
+        table[list(STATISTICS)] = table[[PREFIXES["new"] + name for name in STATISTICS]]
     return Comparison(
-        table=_table(outcomes, list(PREFIXES) if folds > 1 else ["known"]),
+        table=table,
         fits={label: outcome.fit for label, outcome in outcomes.items() if outcome.fit is not None},
         warnings=tuple(doubts),
         held_out_choices=sum(split.scored.n_choices for split in splits[usable[0].label] if split.question == "known"),

@@ -9,14 +9,27 @@ from hetero.comparison.candidates import Candidate
 from hetero.data.observed_shares import with_invertible_markets, without_leaking_shares
 from hetero.data.panel import Panel, later_blocks
 from hetero.data.tables import Tables
-from hetero.errors import DataError, DataWarning, HeteroWarning, ModelError, listing, naming_model, require_count
+from hetero.errors import (
+    DataError,
+    DataWarning,
+    HeteroWarning,
+    ModelError,
+    listing,
+    naming_model,
+    require_count,
+    require_share,
+)
 from hetero.estimators.core.problem import Problem
 from hetero.files.columns import positions_in
 from hetero.model.model import Model
 
 Question = Literal["known", "new"]  # consumers
 
-_REMEDIES = {"known": "lower holdout; 0 skips scoring", "new": "raise folds; 1 skips scoring new consumers"}
+_MOST_FOLDS = 10
+_REMEDIES = {
+    "known": "lower holdout; 0 skips scoring",
+    "new": "raise folds; 1, with holdout 0 for a cross-section, skips scoring new consumers",
+}
 
 
 class Split(NamedTuple):
@@ -63,6 +76,12 @@ def make_splits(
     if len(candidates) > 1:
         message += f" Since {culprits} cannot score them, no model does."
     return splits, [DataWarning(message)] if lost else []
+
+
+def folds_of_consumers(holdout: float, folds: int) -> int:
+    """For a cross-section."""
+    require_share("holdout", holdout)
+    return int(np.clip(round(1 / holdout), 2, _MOST_FOLDS)) if folds == 1 else folds
 
 
 def _parts(tables: Tables, holdout: float, folds: int, seed: int) -> list[tuple[Question, Array, Array]]:

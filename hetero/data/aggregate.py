@@ -15,8 +15,9 @@ from hetero.data.observed_shares import Observed, observed_shares, stated_shares
 from hetero.data.panel import Panel, tables_of
 from hetero.data.tables import Tables
 from hetero.errors import DataError, listing, suggestion, warn_of
-from hetero.files.column_names import OF_PRODUCTS, numbered, with_names
+from hetero.files.column_names import OF_PRODUCTS, numbered
 from hetero.files.columns import identifiers, locate, numbers, require_columns, where
+from hetero.files.frames import as_frame
 
 
 class Aggregate:
@@ -33,8 +34,8 @@ class Aggregate:
     _size_is_unknown = False  # then the shares are sales
 
     def __init__(self, products: pd.DataFrame, agents: pd.DataFrame | None = None) -> None:
-        products = with_names(products, *OF_PRODUCTS, "sales", "market_size")
-        tables = _tables(products, with_names(agents, "market", "weight", *numbered(agents, "nodes")))
+        products = as_frame(products, *OF_PRODUCTS, "sales", "market_size")
+        tables = _tables(products, as_frame(agents, "market", "weight", *numbered(agents, "nodes")))
         self._size_is_unknown = "share" not in products and "market_size" not in products
         self._observed = Observed(tables, _shares(tables), False, [])
 
@@ -75,7 +76,7 @@ class Aggregate:
         """With further product columns, such as instruments. See `Panel.assign`."""
         if clash := [name for name in ("share", "sales", "market_size") if name in getattr(columns, "columns", ())]:
             raise DataError(f"The column {listing(clash)} defines the shares. Build a new Aggregate to set it.")
-        return self._on(with_product_columns(self._observed.tables, with_names(columns, *OF_PRODUCTS)))
+        return self._on(with_product_columns(self._observed.tables, as_frame(columns, *OF_PRODUCTS)))
 
     def _on(self, tables: Tables) -> Self:
         made = copy.copy(self)

@@ -1,9 +1,10 @@
 """The public `Panel`."""
 
+import html
+import textwrap
 import warnings
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
-from numbers import Real
 from os import PathLike
 from pathlib import Path
 
@@ -11,16 +12,18 @@ import numpy as np
 import pandas as pd
 
 from hetero.arrays import Array, segment_ids
-from hetero.data.layouts.long import long_tables
+from hetero.data.layouts.long import long_tables, with_doubts
+from hetero.data.layouts.long_rows import Columns
 from hetero.data.layouts.markets import market_tables, with_product_columns
-from hetero.data.layouts.purchases import NO_PURCHASE, Rules, purchase_tables
+from hetero.data.layouts.purchases import Rules, purchase_tables
 from hetero.data.layouts.wide import wide_tables
 from hetero.data.panel_file import write_tables
 from hetero.data.tables import Tables
-from hetero.errors import DataError, DataWarning, ModelError
-from hetero.files.column_names import OF_CONSUMERS, OF_PRODUCTS, with_names
+from hetero.errors import DataError, DataWarning, require_share, setting
+from hetero.files.column_names import OF_CONSUMERS, OF_PRODUCTS
 from hetero.files.columns import identifiers
 from hetero.files.dates import sorts_out_of_time
+from hetero.files.frames import as_frame
 from hetero.files.writing import prepare_file
 
 
@@ -39,46 +42,48 @@ class Panel:
         cls,
         frame: pd.DataFrame,
         *,
-        consumer: str,
+        consumer: str | None = None,
         occasion: str,
-        product: str,
-        choice: str,
+        product: str | None = None,
+        choice: str | None = None,
+        rank: str | None = None,
         available: str | None = None,
         weight: str | None = None,
-        outside: bool = False,
+        outside: object = False,
     ) -> "Panel":
-        """One row per alternative.
+        """One row per alternative, in a pandas, polars or Arrow table.
 
-        Occasion ids give the order of time, and may be global or restart for each consumer. With `outside=True`, an
-        occasion with no chosen row is a no-purchase. Columns that are constant within a consumer are demographics.
+        Occasion ids give the order of time, and may be global or restart for each consumer. Without `consumer`, each
+        occasion is another person's. Columns that are constant within a consumer are demographics.
+        `choice` marks the chosen row or names the chosen product. `rank` takes its place for rankings, where 1 is best.
+        With neither, the panel serves `Fit.predict` alone.
+        With `outside=True`, an occasion with no chosen row is a no-purchase; `outside="none"` names an opt-out's rows.
         """
-        if outside not in (True, False):
-            raise DataError(f"outside must be True or False for a long table, not {outside!r}.")
-        label = NO_PURCHASE if outside else None
-        frame = with_names(frame, consumer, occasion, product, choice, available, weight, "firm")
-        return cls(long_tables(frame, consumer, occasion, product, choice, available, weight, label))
+        columns = Columns(occasion, consumer, product, choice, rank, available, weight)
+        return cls(long_tables(as_frame(frame, *columns, "firm"), columns, outside))
 
     @classmethod
     def from_wide(
         cls,
         frame: pd.DataFrame,
         *,
-        consumer: str,
-        choice: str,
+        consumer: str | None = None,
+        choice: str | None = None,
         sep: str = ".",
-        alternatives: Iterable[object] | None = None,
+        alternatives: Iterable[object] | Mapping[object, object] | None = None,
         occasion: str | None = None,
         available: str | None = None,
         weight: str | None = None,
         outside: object | None = None,
     ) -> "Panel":
-        """One row per occasion, with columns such as `price.heinz`.
+        """One row per occasion, with columns such as `price.heinz`, `TRAIN_TT` or `price1`. See `notes` for the result.
 
         Rows are in the order of time unless `occasion` names a column that gives it. `available` names a 0/1
         attribute (`stocked` for `stocked.heinz`). `outside` is the value of `choice` that means no purchase.
-        `alternatives` lists the products; by default they are read from `choice` and the column names.
+        `alternatives` lists the products, or maps the codes in `choice` to them; by default they are read from `choice`
+        and the column names. An attribute that a product has no column for is zero.
         """
-        frame = with_names(frame, consumer, choice, occasion, weight)
+        frame = as_frame(frame, consumer, choice, occasion, weight)
         return cls(wide_tables(frame, consumer, choice, sep, alternatives, occasion, available, weight, outside))
 
     @classmethod
@@ -95,9 +100,9 @@ class Panel:
         `products`: market, product, attributes. `choices`: consumer, market, product, optional count.
         `consumers`: consumer, optional weight, demographics. `outside` is the product that means no purchase.
         """
-        products, consumers = with_names(products, *OF_PRODUCTS), with_names(consumers, *OF_CONSUMERS)
-        choices = with_names(choices, "consumer", "market", "product", "count")
-        return cls(market_tables(products, choices, consumers, outside))
+        products, consumers = as_frame(products, *OF_PRODUCTS), as_frame(consumers, *OF_CONSUMERS)
+        choices = as_frame(choices, "consumer", "market", "product", "count")
+        return cls(with_doubts(market_tables(products, choices, consumers, outside), [], "product", "consumer"))
 
     @classmethod
     def from_purchases(
@@ -126,9 +131,9 @@ class Panel:
         column `share` then still come from all of them.
         """
         rules = Rules(min_records, week_ends, sample, seed, pool_below, pool_by)
-        products, consumers = with_names(products, *OF_PRODUCTS), with_names(consumers, *OF_CONSUMERS)
+        products, consumers = as_frame(products, *OF_PRODUCTS), as_frame(consumers, *OF_CONSUMERS)
         purchases, trips, elsewhere = (
-            with_names(own, "consumer", "date", "product", "quantity", "spend") for own in (purchases, trips, elsewhere)
+            as_frame(own, "consumer", "date", "product", "quantity", "spend") for own in (purchases, trips, elsewhere)
         )
         return cls(purchase_tables(purchases, products, consumers, rules, trips, elsewhere))
 
@@ -148,7 +153,7 @@ class Panel:
     @property
     def n_choices(self) -> float:
         total = float(self._tables.records.times.sum())
-        return int(total) if total.is_integer() else total
+        return round(total) if abs(total - round(total)) < 1e-9 * max(total, 1) else total
 
     @property
     def outside(self) -> object | None:
@@ -165,12 +170,18 @@ class Panel:
 
     @property
     def choices(self) -> pd.DataFrame:
-        return self._tables.labelled(self._tables.records).assign(count=self._tables.records.times.copy())
+        records = self._tables.records.take(slice(None if self._tables.has_choices else 0))
+        return self._tables.labelled(records).assign(count=records.times.copy())
 
     @property
     def consumers(self) -> pd.DataFrame:
         consumers = self._tables.consumers.drop(columns="consumer", errors="ignore")
         return consumers.assign(weight=self._tables.weights.copy()).reset_index()
+
+    @property
+    def notes(self) -> tuple[str, ...]:
+        """How the data were understood, such as which columns of a wide table became which attributes."""
+        return self._tables.notes
 
     @property
     def sample_flow(self) -> pd.DataFrame | None:
@@ -184,46 +195,61 @@ class Panel:
         `columns` is matched by its `market` and `product` ids, or by one of the two; rows that it lacks get no value.
         Without ids it must have the rows of `products` in their order.
         """
-        return Panel(with_product_columns(self._tables, with_names(columns, *OF_PRODUCTS)))
+        return Panel(with_product_columns(self._tables, as_frame(columns, *OF_PRODUCTS)))
 
     def split(self, holdout: float = 0.2) -> tuple["Panel", "Panel"]:
         """Each consumer's earlier occasions or markets, and the last `holdout` share of them.
 
         A consumer with two or more has at least one on each side; a consumer with one is only in the first panel.
         """
-        later = later_blocks(self._tables, holdout, 1) == 0
+        later = later_blocks(tables_of(self), holdout, 1) == 0
         return Panel(self._tables.keep(~later)), Panel(self._tables.keep(later))
 
     def __repr__(self) -> str:
         products = self._tables.products["product"].nunique()
         outside = "no outside good" if self.outside is None else "an outside good"
-        return f"Panel({self.n_consumers:,} consumers, {self.n_choices:,} choices, {products:,} products, {outside})"
+        return f"Panel({self.n_consumers:,} consumers, {self._extent}, {products:,} products, {outside})"
+
+    @property
+    def _extent(self) -> str:
+        tables = self._tables
+        if not tables.has_choices:
+            return f"{self.n_markets:,} occasions without choices"
+        rankings = "" if tables.stages is None else f" in {(tables.stages == 1).sum():,} rankings"
+        return f"{self.n_choices:,} choices{rankings}"
+
+    def _repr_html_(self) -> str:
+        return f"<pre>{html.escape(chr(10).join([repr(self), *map(textwrap.fill, self.notes)]))}</pre>"
 
 
 def later_blocks(tables: Tables, holdout: float, blocks: int) -> Array:
     """By record: the last `holdout` share of each consumer's occasions in consecutive blocks, and -1 before them."""
-    if not (isinstance(holdout, Real) and 0 < float(holdout) < 1):
-        raise ModelError(f"holdout must lie between 0 and 1, not {holdout!r}.")
+    require_share("holdout", holdout)
     _warn_if_out_of_time(tables)
-    number, count = tables.records.occasion_numbers()
+    number, count = tables.occasion_numbers()
     held = np.minimum(np.maximum(np.floor(holdout * count + 0.5), 1), count - 1).astype(np.int64)
     if not held.any():
-        raise DataError("Every consumer has a single occasion, so there is nothing to hold out. Set holdout to 0.")
+        raise DataError("Every consumer has a single occasion, so there are no later ones to hold out.")
     return np.where(number < count - held, -1, (number - count + held) * blocks // np.maximum(held, 1))
 
 
 def _warn_if_out_of_time(tables: Tables) -> None:
     records = tables.records
     seen = np.unique(records.market[records.consumer == np.bincount(records.consumer).argmax()])
-    labels = [own[-1] if isinstance(own, tuple) else own for own in tables.markets[seen]]
+    seen, place = (seen, -1) if tables.stages is None else (seen[tables.stages[seen] == 1], -2)
+    labels = [own[place] if isinstance(own, tuple) else own for own in tables.markets[seen]]
     # Any other order than that of the text was stated by the user.
     if sorts_out_of_time(labels) and labels == list(identifiers(pd.Series(labels))[1]):
         message = f"Ids such as '{labels[0]}' do not sort by time, so the wrong occasions are held out."
         warnings.warn(f"{message} Write dates as 2024-01-31.", DataWarning, stacklevel=4)
 
 
-def tables_of(panel: Panel) -> Tables:
+def tables_of(panel: Panel, *, needs_choices: bool = True) -> Tables:
     if not isinstance(panel, Panel):
         hint = "Only BLP().fit takes shares." if type(panel).__name__ == "Aggregate" else "See Panel.from_long."
         raise DataError(f"The data must be a hetero.Panel, not {type(panel).__name__}. {hint}")
+    if needs_choices and not panel._tables.has_choices:
+        raise DataError(
+            f"This panel has no choices, so it can only be predicted. Name their column with {setting('choice')}."
+        )
     return panel._tables

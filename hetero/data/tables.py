@@ -1,5 +1,6 @@
 """The one representation behind every panel: markets, and counts of who chose what in each."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
 from typing import NamedTuple
 
@@ -27,12 +28,6 @@ class Records(NamedTuple):
         """Whether each record is its consumer's first in its market."""
         return (np.diff(self.consumer, prepend=-1) != 0) | (np.diff(self.market, prepend=-1) != 0)
 
-    def occasion_numbers(self) -> tuple[Array, Array]:
-        """For each record: how many of its consumer's occasions came before, and how many there are in all."""
-        opens = self.opens_occasion()
-        counts = np.bincount(self.consumer[opens])
-        return np.cumsum(opens) - 1 - (np.cumsum(counts) - counts)[self.consumer], counts[self.consumer]
-
 
 @dataclass(frozen=True, eq=False)
 class Tables:
@@ -48,12 +43,42 @@ class Tables:
     unsold: float = 0.0  # the share of product-markets that are missing because nobody bought there
     shares_hold_choices: bool = False  # the column `share` was computed from these consumers among others
     sample_flow: pd.DataFrame | None = field(default=None, repr=False)
+    stages: Array | None = None  # by market, if choices were ranked: 1 for an occasion's best, 2 for the next
+    has_consumer_ids: bool = True  # or else they are the occasions', and identify nobody in another table
+    sources: Mapping[tuple[str, str], str] = field(default_factory=dict)  # a wide table's (attribute, product) columns
+    product_column: str = "product"  # the user's name for it. This and `sources` serve messages, and are not stored
 
     def __post_init__(self) -> None:
         if not self.weights.any():
             raise DataError("Every consumer's weight is zero. Give some a positive weight.")
         for array in (self.market_starts, self.weights, *self.records):
             read_only(array)
+
+    def named(self, column: str) -> str:
+        return self.product_column if column == "product" else column
+
+    @property
+    def has_choices(self) -> bool:
+        """Tables that are only to be predicted have a record for each occasion, with a count of zero."""
+        return bool(self.records.times.any())
+
+    @property
+    def weighs_occasions(self) -> bool:
+        """Whether the counts are occasions' weights, relative to their consumer's."""
+        times = self.records.times
+        return len(times) == len(self.markets) and bool((times % 1).any() or (times == 0).any())
+
+    def occasion_numbers(self) -> tuple[Array, Array]:
+        """For each record: how many of its consumer's occasions came before, and how many there are in all."""
+        consumer, opens = self.records.consumer, self.records.opens_occasion()
+        if self.stages is not None:
+            opens &= (self.stages[self.records.market] == 1) | (np.diff(consumer, prepend=-1) != 0)
+        counts = np.bincount(consumer[opens])
+        return np.cumsum(opens) - 1 - (np.cumsum(counts) - counts)[consumer], counts[consumer]
+
+    @property
+    def is_cross_section(self) -> bool:
+        return bool(self.occasion_numbers()[1].max() == 1)
 
     def keep(self, kept: Array) -> "Tables":
         """The flagged records, without the consumers and markets that have none left."""
@@ -70,6 +95,7 @@ class Tables:
             consumers=self.consumers.iloc[consumers],
             weights=self.weights[consumers],
             records=Records(consumer, market, np.where(records.row == OUTSIDE, OUTSIDE, moved), records.times),
+            stages=None if self.stages is None else self.stages[markets],
         )
 
     def occasions(self) -> Records:

@@ -10,7 +10,8 @@ from hetero.arrays import Array
 from hetero.compute.clock import working_seconds
 from hetero.compute.threads import single_threaded_blas
 from hetero.data.panel import Panel
-from hetero.errors import ModelError, require_count, warn_of
+from hetero.errors import ModelError, listing, require_count, setting, warn_of
+from hetero.estimators.core.data_doubts import has_no_histories
 from hetero.estimators.core.make_fit import assemble
 from hetero.estimators.core.problem import Problem
 from hetero.estimators.core.second_step_shift import unsettled
@@ -70,12 +71,37 @@ class PanelEstimator(BaseEstimator):
         """Raises if the options do not suit the problem. It must be quick."""
         if self._needs_random_terms and not len(problem.random):
             raise ModelError(f"Method '{self.name}' needs a random term. List some in random, or use 'logit'.")
-        records, has_effects = problem.tables.records, problem.mean_utilities is not None
-        if self._needs_random_terms and has_effects and np.bincount(records.consumer, records.times).max() <= 1:
+        if self._needs_random_terms and problem.mean_utilities is not None and has_no_histories(problem.tables):
             raise ModelError(
                 "No consumer chooses more than once, so the product-market effects leave nothing from which to "
                 "estimate unobserved tastes. Use 'logit', or a panel with repeated choices."
             )
+        if problem.fixed.flags.any() and (fault := self._fault_of_fixed(problem)):
+            raise ModelError(fault)
+
+    def _fault_of_fixed(self, problem: Problem) -> str:
+        """Why it cannot hold the model's fixed coefficients, if it cannot."""
+        names, fixed, is_random = np.array(problem.encoding.coefficient_names), problem.fixed, problem.is_random
+        restricted = np.zeros(problem.design.n_terms, dtype=bool)
+        restricted[problem.random] = self._restricted(problem)
+        if (stuck := fixed.flags & is_random & restricted[problem.design.coefficient_term]).any():
+            return (
+                f"The tastes for {listing(names[stuck])} have bounds, a stated grid or a lognormal shape, so "
+                f"{setting('fixed')} cannot hold their mean. Remove one of the two."
+            )
+        stuck = fixed.flags & is_random & ~fixed.movable & ~self._parameters_among(problem)
+        return (
+            f"Under method '{self.name}' the coefficient of {listing(names[stuck])} is a result and no parameter, so "
+            f"{setting('fixed')} cannot hold it. Use 'parametric', 'hb', or 'npmle' without a grid."
+        ) * bool(stuck.any())
+
+    def _parameters_among(self, problem: Problem) -> Array:
+        """(Q,) which of the random terms' means and slopes on demographics are parameters of the method."""
+        return np.ones(problem.size, dtype=bool)
+
+    def _restricted(self, problem: Problem) -> Array | bool:
+        """For each random term, whether the options say where its tastes lie, and not only how they spread."""
+        return False
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -102,17 +128,17 @@ class Estimator(PanelEstimator):
         for _ in range(_MOST_FRAMES):
             if problem.mean_utilities is None:
                 break
-            regression = problem.mean_utilities.regress()
+            regression = problem.mean_utilities.regress(solution.gaps(problem))
             if not unsettled(regression, restricted).any():
                 break
             problem = Problem(problem.encoding.model, problem.panel, frames.next(regression.coefficients))
             solution = tuned._solve(problem)  # tuning anew would make the shift jump
             solution.tuning, solution.tuning_warnings = first.tuning, first.tuning_warnings
+        if self._needs_random_terms:  # no search reaches a taste that is infinite even in the plain logit
+            runaway = solution.optimum.runaway.copy()
+            runaway[: problem.size] |= problem.separated
+            solution.optimum = solution.optimum._replace(runaway=runaway)
         return problem, solution
-
-    def _restricted(self, problem: Problem) -> Array | bool:
-        """For each random term, whether the options say where its tastes lie, and not only how they spread."""
-        return False
 
     @abstractmethod
     def _solve(self, problem: Problem) -> Solution:

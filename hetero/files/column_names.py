@@ -1,6 +1,7 @@
 """Column names whose letter case or spacing differs from what is asked for."""
 
 import re
+import unicodedata
 from collections.abc import Iterable
 from typing import Any
 
@@ -11,7 +12,7 @@ OF_CONSUMERS = ("consumer", "weight")
 
 
 def folded(name: object) -> object:
-    return " ".join(name.split()).casefold() if isinstance(name, str) else name
+    return unicodedata.normalize("NFC", " ".join(name.split())).casefold() if isinstance(name, str) else name
 
 
 def with_names(frame: Any, *wanted: object) -> Any:

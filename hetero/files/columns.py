@@ -10,6 +10,7 @@ import pandas as pd
 
 from hetero.arrays import Array
 from hetero.errors import DataError, DataWarning, listing, suggestion
+from hetero.files.labels import composed, with_accents_merged
 
 MISSING = ("", "NA", "N/A", "n/a", "#N/A", "NaN", "nan", "NULL", "null", "None", ".", "-")
 FLAGS = {"1": True, "1.0": True, "true": True, "yes": True, "0": False, "0.0": False, "false": False, "no": False}
@@ -18,7 +19,7 @@ FLAGS = {"1": True, "1.0": True, "true": True, "yes": True, "0": False, "0.0": F
 def require_columns(frame: pd.DataFrame, table: str, *names: str | None) -> None:
     """Check that `frame` is a table with rows and with these columns; a name of None is skipped."""
     if not isinstance(frame, pd.DataFrame):
-        raise DataError(f"The {table} table must be a pandas DataFrame, not {type(frame).__name__}.")
+        raise DataError(f"The {table} table must be a pandas, polars or Arrow table, not {type(frame).__name__}.")
     if frame.columns.has_duplicates:
         repeated = frame.columns[frame.columns.duplicated()].unique()
         raise DataError(f"The {table} table has several columns named {listing(repeated)}. Rename or remove one.")
@@ -55,7 +56,16 @@ def with_outside(choices: pd.Series, outside: object) -> pd.Series:
     return choices.astype(object).mask(missing, outside)
 
 
+def holds_durations(column: pd.Series) -> bool:
+    return column.dtype.kind == "m" or (column.dtype == object and pd.api.types.infer_dtype(column) == "timedelta")
+
+
 def numbers(column: pd.Series, *, nonnegative: bool = False) -> Array:
+    """Durations are in minutes. pandas would count them, and dates, in whatever unit it stores them."""
+    if holds_durations(column):
+        column = pd.to_timedelta(column) / pd.Timedelta(minutes=1)
+    elif column.dtype.kind == "M":
+        column = complete(column).astype(str)
     values = pd.to_numeric(complete(column), errors="coerce").to_numpy(dtype=float, na_value=np.nan, copy=True)
     bad = ~np.isfinite(values) | (nonnegative & (values < 0))
     if bad.any():
@@ -83,19 +93,38 @@ def _natural_key(label: object) -> tuple[list[Any], str]:
     return [int(part) if position % 2 else part for position, part in enumerate(parts)], str(label)
 
 
-def identifiers(column: pd.Series) -> tuple[Array, pd.Index]:
-    """Codes and sorted labels. Text sorts naturally (w2 before w10); an ordered categorical keeps its order."""
+def identifiers(column: pd.Series, *, as_declared: bool = False) -> tuple[Array, pd.Index]:
+    """Codes and sorted labels. Text sorts naturally (w2 before w10); an ordered categorical keeps its order.
+
+    `as_declared` keeps that of any categorical, unless it is merely the alphabet's.
+    """
     codes, uniques = pd.factorize(complete(column))
     labels = pd.Index(np.asarray(uniques)).infer_objects()
-    if labels.dtype.kind == "f" and (labels % 1 == 0).all() and (np.abs(labels) < 2**53).all():
-        labels = labels.astype(np.int64)  # a missing value elsewhere often turns whole numbers into floats
-    if isinstance(column.dtype, pd.CategoricalDtype) and column.dtype.ordered:
-        order = np.argsort(column.dtype.categories.get_indexer(labels))
-    elif pd.api.types.is_string_dtype(labels.dtype):
+    declared = column.dtype.categories if isinstance(column.dtype, pd.CategoricalDtype) else None
+    if declared is not None and (column.dtype.ordered or (as_declared and not declared.is_monotonic_increasing)):
+        order = np.argsort(declared.get_indexer(labels))
+        return with_accents_merged(np.argsort(order)[codes], _as_whole_numbers(labels, column)[order])
+    codes, labels = with_accents_merged(codes, _as_whole_numbers(labels, column))
+    if pd.api.types.is_string_dtype(labels.dtype):
         order = np.array(sorted(range(len(labels)), key=lambda code: _natural_key(labels[code])), dtype=np.int64)
     else:
         order = labels.argsort()
     return np.argsort(order)[codes], labels[order]
+
+
+def _as_whole_numbers(labels: pd.Index, column: pd.Series) -> pd.Index:
+    """A missing value elsewhere often turns whole numbers into floats."""
+    if labels.dtype.kind != "f" or not np.isfinite(labels).all() or (labels % 1).any():
+        return labels
+    if (largest := np.abs(labels).max()) < 2 ** (np.finfo(labels.dtype).nmant + 1):
+        return labels.astype(np.int64)
+    warnings.warn(
+        f"Column '{column.name}' holds ids as large as {largest:.0f} in floating point, which rounds them, so "
+        "different ids may have become one. Store the column as text.",
+        DataWarning,
+        stacklevel=2,
+    )
+    return labels
 
 
 def as_list(ids: Any) -> list[Any]:
@@ -110,9 +139,9 @@ def positions_in(labels: pd.Index, ids: pd.Index) -> Array:
     """-1 for an unknown id. One table may hold as text the ids that another holds as numbers: 7 matches "007"."""
     positions = labels.get_indexer(ids)
     unknown = positions < 0
-    if unknown.any() and (texts := labels.map(as_text)).is_unique:
+    if unknown.any() and (texts := labels.map(as_text).map(composed)).is_unique:
         codes, wanted = pd.factorize(ids, use_na_sentinel=False)
-        written = wanted.map(as_text)
+        written = wanted.map(as_text).map(composed)
         found = texts.get_indexer(written)
         if pd.api.types.is_numeric_dtype(labels) != pd.api.types.is_numeric_dtype(wanted):
             found = _matched_by_value(texts, written, found)

@@ -9,6 +9,7 @@ from scipy.stats import chi2
 
 from hetero.arrays import Array, sums_by
 from hetero.errors import ModelError, listing
+from hetero.model.encoding import Encoding
 from hetero.model.identification import redundant
 from hetero.model.instrument_columns import Instruments
 
@@ -26,23 +27,28 @@ class SecondStep:
     """Linear in the mean utilities: the coefficients are `reader` (K, rows) times them.
 
     A term that the fixed effects absorb gets its coefficient from a regression of those effects on it (Nevo, 2001).
+    The model's fixed terms take no part: their share of the mean utilities must be subtracted first.
     """
 
-    def __init__(self, terms: Array, names: tuple[str, ...], priced: Array, instruments: Instruments) -> None:
+    def __init__(self, terms: Array, encoding: Encoding, instruments: Instruments) -> None:
         self.rows, self._groupings = instruments.rows, instruments.groupings
         self._terms = terms[self.rows]
         self.clusters = np.arange(len(self.rows)) if instruments.clusters is None else instruments.clusters
         self.n_clusters = int(self.clusters.max()) + 1
         self.within, absorbed_degrees = _absorber(instruments)
         self._degrees = len(self.rows) - absorbed_degrees
-        self.has_constant = bool(self._groupings.size) or _spans_constant(self._terms)
+        names, free = np.array(encoding.terms), np.isnan(encoding.fixed_values[: len(encoding.terms)])
+        self.priced = encoding.priced[free[encoding.priced] & (encoding.model.instruments is not None)]
+        """The endogenous terms."""
+        self.has_constant = bool(self._groupings.size) or _spans_constant(self._terms[:, free])
 
         within, excluded = self.within(self._terms), self.within(instruments.values)
-        self.absorbed = _vanished(within, self._terms)
-        _require_terms_present(self._terms, names)
-        _require_identified(within, excluded, self.absorbed, names, priced, instruments)
-        self._regressors = within[:, ~self.absorbed]
-        is_priced = np.isin(np.flatnonzero(~self.absorbed), priced)
+        self.absorbed = _vanished(within, self._terms) & free
+        self.regressed = free & ~self.absorbed
+        _require_terms_present(self._terms[:, free], tuple(names[free]))
+        _require_identified(within, excluded, self.regressed, encoding.terms, self.priced, instruments)
+        self._regressors = within[:, self.regressed]
+        is_priced = np.isin(np.flatnonzero(self.regressed), self.priced)
         exogenous = self._regressors[:, ~is_priced]
         if self._degrees <= exogenous.shape[1] + excluded.shape[1] or self.n_clusters <= excluded.shape[1]:
             raise ModelError(
@@ -55,11 +61,11 @@ class SecondStep:
             raise ModelError(f"The instruments {listing(instruments.names)} do not move price at all. Use others.")
 
         reader = np.zeros(self._terms.shape[::-1])
-        reader[~self.absorbed] = np.linalg.pinv(fitted)
+        reader[self.regressed] = np.linalg.pinv(fitted)
         if self.absorbed.any():
             self._among_effects = _with_constant(self._terms[:, self.absorbed])
             rest = self.effects_reader = np.linalg.pinv(self._among_effects)[: self.absorbed.sum()]
-            reader[self.absorbed] = rest - rest @ self._terms[:, ~self.absorbed] @ reader[~self.absorbed]
+            reader[self.absorbed] = rest - rest @ self._terms[:, self.regressed] @ reader[self.regressed]
         self.reader = np.zeros(terms.shape[::-1])
         self.reader[:, self.rows] = reader
         self.robust_f, self.classical_f = self._first_stage(self._regressors[:, is_priced], exogenous, excluded).T
@@ -187,12 +193,12 @@ def _require_terms_present(terms: Array, names: tuple[str, ...]) -> None:
 
 
 def _require_identified(
-    within: Array, excluded: Array, absorbed: Array, names: tuple[str, ...], priced: Array, instruments: Instruments
+    within: Array, excluded: Array, regressed: Array, names: tuple[str, ...], priced: Array, instruments: Instruments
 ) -> None:
-    if absorbed[priced].any():
+    if not regressed[priced].all():
         raise ModelError(
-            f"The fixed effects absorb {listing(names[term] for term in priced if absorbed[term])}, which leaves no "
-            "variation to estimate it from. Absorb fewer."
+            f"The fixed effects absorb {listing(names[term] for term in priced if not regressed[term])}, which leaves "
+            "no variation to estimate it from. Absorb fewer."
         )
     if (lost := _vanished(excluded, instruments.values)).any():
         raise ModelError(
@@ -207,7 +213,7 @@ def _require_identified(
             "instrument with the other factor."
         )
     columns, labels = np.hstack([within, excluded]), [*names, *instruments.names]
-    gram, kept = columns.T @ columns, np.flatnonzero(~absorbed).tolist()
+    gram, kept = columns.T @ columns, np.flatnonzero(regressed).tolist()
     exogenous = [term for term in kept if term not in priced]
     for kind, order in (("term", kept), ("instrument", exogenous + list(range(len(names), len(labels))))):
         for column, others in redundant(gram, order).items():

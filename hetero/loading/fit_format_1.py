@@ -22,6 +22,10 @@ _RENAMED = {
     "panel": {"_tables": "tables"},
     "tables": {"records": "choices"},
 }
+_ADDED: dict[str, dict[str, Any]] = {
+    "tables": {"stages": None, "has_consumer_ids": True},
+    "model": {"fixed": None, "reference": None},
+}
 _UNUSED = {"estimates": "on_statistics", "table": "bend"}  # nothing was computed from them
 
 
@@ -43,4 +47,4 @@ def _upgraded(kind: str, fields: dict[str, Any]) -> Any:
         return kind.removeprefix("estimator "), fields
     names = _RENAMED.get(kind, {})
     kept = {names.get(name, name): value for name, value in fields.items() if name != _UNUSED.get(kind)}
-    return Record(_KINDS.get(kind, kind), kept)
+    return Record(_KINDS.get(kind, kind), kept | _ADDED.get(kind, {}))

@@ -17,9 +17,10 @@ from hetero.files.values import Record, unpack
 from hetero.inference.influence import Linearised
 from hetero.inference.population import Estimates, Shift
 from hetero.likelihood.type_table import Table
-from hetero.model.encoding import Encoding, Traits
+from hetero.model.encoding import Encoding
 from hetero.model.formula import parse
 from hetero.model.model import Model
+from hetero.model.traits import Traits
 from hetero.own_draws.link import Curve, Link
 from hetero.own_draws.normals import Normals
 from hetero.results.bayes_fit import BayesFit, SampledResponse, SampledTastes

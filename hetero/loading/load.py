@@ -11,12 +11,13 @@ from hetero.files.archive import Reader, read_archive
 from hetero.loading import fit_format_1, fit_format_2
 
 
-def _panel_format_1(manifest: dict[str, Any], read: Callable[[str], bytes]) -> Panel:
+def _panel(manifest: dict[str, Any], read: Callable[[str], bytes]) -> Panel:
     return Panel(read_tables(manifest, read))
 
 
 _READERS: dict[tuple[str, int], Reader] = {
-    ("panel", 1): _panel_format_1,
+    ("panel", 1): _panel,
+    ("panel", 2): _panel,
     ("fit", 1): fit_format_1.read_fit,
     ("fit", 2): fit_format_2.read_fit,
 }

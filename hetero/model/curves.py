@@ -12,7 +12,7 @@ from formulaic.parser.types import Factor, Term
 
 from hetero.arrays import Array
 from hetero.errors import DataError, ModelError, listing, suggestion
-from hetero.files.columns import numbers
+from hetero.files.columns import holds_durations, numbers
 from hetero.model.formula import function_name, parse, syntax_tree, term_columns
 from hetero.model.formula_columns import evaluate
 
@@ -61,7 +61,8 @@ class Curve:
         if attribute is not None and attribute not in parsed.columns:
             raise ModelError(f"Utility does not depend on '{attribute}'. {suggestion(attribute, parsed.columns)}")
         if attribute in parsed.labels or (
-            attribute in products and not pd.api.types.is_numeric_dtype(products[attribute])
+            attribute in products
+            and not (pd.api.types.is_numeric_dtype(products[attribute]) or holds_durations(products[attribute]))
         ):
             raise ModelError(
                 f"'{attribute}' is a category, so demand has no derivative in it. Use a numeric attribute."

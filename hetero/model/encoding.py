@@ -7,12 +7,17 @@ import pandas as pd
 
 from hetero.arrays import Array, segment_ids, sums_by
 from hetero.data.tables import Tables
-from hetero.errors import DataError, ModelError, listing
-from hetero.files.columns import where
+from hetero.errors import DataError, ModelError, listing, setting
+from hetero.files.columns import holds_durations, identifiers, where
+from hetero.files.labels import spelling_doubts
+from hetero.model import references
+from hetero.model.cell_faults import explained
+from hetero.model.fixed import require_known, stated_values
 from hetero.model.formula import parse, term_columns
 from hetero.model.formula_columns import Column, Evaluated, evaluate
-from hetero.model.identification import Collinear, identified_columns
+from hetero.model.identification import Collinear, identified_beside_fixed
 from hetero.model.model import Model, demographic_formulas, random_terms
+from hetero.model.traits import Traits
 
 NEVER_VARIES = (
     "never varies within a choice set, so it cannot affect a choice. Remove it, or interact it with an attribute "
@@ -20,54 +25,6 @@ NEVER_VARIES = (
 )
 _WIDEST_RANGE = 1e7
 _UTILITY_HINT = "Columns of a consumers table enter through demographics."
-_DEMOGRAPHICS_HINT = "Demographics must be constant within each consumer."
-
-
-def _require_seen(evaluated: Evaluated, seen: frozenset[str], frame: pd.DataFrame) -> None:
-    for name, rows in evaluated.unseen(seen).items():
-        raise DataError(
-            f"The level '{name}' in {where(frame.iloc[:, 0], rows)} was not in the data that the model was fitted to, "
-            "so it has no coefficient. Remove those records, or refit with them."
-        )
-
-
-def _nonzero_names(evaluated: Evaluated) -> frozenset[str]:
-    return frozenset(evaluated.unseen(frozenset()))
-
-
-@dataclass(frozen=True, eq=False)
-class Traits:
-    """A formula of demographics, coded as columns with mean zero and variance one in the fitted sample."""
-
-    formula: str
-    names: tuple[str, ...]
-    seen: frozenset[str]
-    categories: frozenset[str]
-    centre: Array
-    scale: Array
-
-    @classmethod
-    def learn(cls, formula: str, tables: Tables, option: str) -> "Traits":
-        evaluated = evaluate(formula, tables.consumers, option, _DEMOGRAPHICS_HINT)
-        shares = tables.weights / tables.weights.sum()
-        # Measuring from one consumer first makes a constant column exactly zero.
-        origin = evaluated.values[shares.argmax()]
-        centre = shares @ (evaluated.values - origin)
-        centred = evaluated.values - origin - centre
-        gram = centred.T @ (shares[:, None] * centred)
-        constant = f"of {option} is the same for every consumer. Remove it."
-        kept = identified_columns(gram, evaluated.columns, [False] * len(gram), constant)
-        names = tuple(evaluated.columns[index].name for index in kept)
-        centre, scale = (origin + centre)[kept], np.sqrt(np.diag(gram))[kept]
-        return cls(formula, names, _nonzero_names(evaluated), evaluated.categories, centre, scale)
-
-    def evaluated(self, tables: Tables) -> Evaluated:
-        return evaluate(self.formula, tables.consumers, "demographics", _DEMOGRAPHICS_HINT, categories=self.categories)
-
-    def values(self, tables: Tables) -> Array:
-        evaluated = self.evaluated(tables)
-        _require_seen(evaluated, self.seen, tables.consumers)
-        return (evaluated.select(self.names) - self.centre) / self.scale
 
 
 @dataclass(frozen=True, eq=False)
@@ -87,6 +44,8 @@ class Encoding:
     coefficient_term: Array  # (Q,)
     coefficient_trait: Array  # (Q,) column of `trait_values`
     has_outside: bool
+    durations: tuple[str, ...] = ()  # columns. This and `doubts` go into a fit's notes and warnings, and are not stored
+    doubts: tuple[str, ...] = ()
 
     @property
     def random_names(self) -> list[str]:
@@ -94,8 +53,18 @@ class Encoding:
 
     @property
     def notes(self) -> list[str]:
-        note = f"Reference levels, whose coefficient is zero: {', '.join(self.references)}."
-        return [note] if self.references else []
+        fixed = np.array(self.coefficient_names)[~np.isnan(self.fixed_values)]
+        notes = {
+            "Reference levels, whose coefficient is zero": self.references,
+            "Held fixed, and treated as known": tuple(fixed),
+            "Durations, read in minutes": self.durations,
+        }
+        return [f"{title}: {', '.join(names)}." for title, names in notes.items() if names]
+
+    @property
+    def fixed_values(self) -> Array:
+        """(Q,) standardised; NaN for the coefficients that are estimated."""
+        return stated_values(self.model.fixed, self.coefficient_names) * self.coefficient_scale
 
     @property
     def coefficient_names(self) -> list[str]:
@@ -113,44 +82,54 @@ class Encoding:
         """Consumers x (1 + demographic columns); the first column is all ones."""
         return np.column_stack([np.ones(len(tables.consumers)), *(traits.values(tables) for traits in self.traits)])
 
-    def _evaluated(self, tables: Tables) -> Evaluated:
-        return evaluate(self.model.utility, tables.products, "utility", _UTILITY_HINT, categories=self.categories)
+    def evaluated(self, tables: Tables) -> Evaluated:
+        return _utility_columns(self.model, tables, self.categories)
 
     def attribute_values(self, tables: Tables) -> Array:
         """Product rows x terms, in the data's units."""
         if self.has_outside != (tables.outside is not None):
             raise DataError("One of the two panels has an outside good and the other has none. Build them alike.")
-        evaluated = self._evaluated(tables)
-        _require_seen(evaluated, self.seen, tables.products)
+        evaluated = self.evaluated(tables)
+        evaluated.require_seen(self.seen, tables.products)
         return evaluated.select(self.terms)
 
     def rows_with_new_levels(self, tables: Tables) -> dict[str, Array]:
-        return self._evaluated(tables).unseen(self.seen)
+        return self.evaluated(tables).unseen(self.seen)
 
     def consumers_with_new_levels(self, tables: Tables) -> dict[str, Array]:
         unseen = (own.evaluated(tables).unseen(own.seen) for own in self.traits)
         return {name: consumers for own in unseen for name, consumers in own.items()}
 
 
+def _utility_columns(model: Model, tables: Tables, categories: frozenset[str] | None = None) -> Evaluated:
+    first = references.by_column(model.reference) if categories is None else None
+    hint = "" if tables.sources or tables.consumers.columns.empty else _UTILITY_HINT
+    try:
+        return evaluate(model.utility, tables.products, "utility", hint, categories=categories, first=first)
+    except DataError as error:
+        raise explained(error, model.utility, tables, categories) from None
+
+
 def learn_encoding(model: Model, tables: Tables) -> tuple[Encoding, Array]:
     """The encoding, and the attribute values that it gives on this panel."""
-    evaluated = evaluate(model.utility, tables.products, "utility", _UTILITY_HINT)
+    evaluated = _utility_columns(model, tables)
     _require_numeric_price(model, evaluated, tables.products)
     differences = from_origin(evaluated.values, tables.market_starts, tables.outside is not None)
     gram, scale = _variation(differences, tables)
     _refuse_outliers(evaluated.columns, np.abs(differences) > _WIDEST_RANGE * scale, tables)
     random = random_terms(model)
     is_random = [column.term in random for column in evaluated.columns]
+    is_fixed = ~np.isnan(stated_values(model.fixed, [column.name for column in evaluated.columns]))
     try:
-        kept = identified_columns(gram, evaluated.columns, is_random, NEVER_VARIES)
+        kept = identified_beside_fixed(gram, evaluated.columns, is_random, is_fixed, NEVER_VARIES)
     except Collinear as error:
-        raise _offset_error(evaluated, error.names) or error from None
+        raise _offset_error(evaluated, error.names) or _as_error_component(error, evaluated, is_random) from None
     columns = [evaluated.columns[index] for index in kept]
     terms = tuple(column.name for column in columns)
     if len(set(terms)) < len(terms):
         raise ModelError(f"Two of the terms {listing(terms)} have one name. Rename a column.")
     traits, interactions = _interactions(model, tables, columns)
-    seen = _nonzero_names(evaluated)
+    seen = evaluated.nonzero_names
     coefficients = np.array([(term, 0) for term in range(len(terms))] + interactions, dtype=np.int64)
     encoding = Encoding(
         model=model,
@@ -168,8 +147,38 @@ def learn_encoding(model: Model, tables: Tables) -> tuple[Encoding, Array]:
         coefficient_term=coefficients[:, 0].copy(),
         coefficient_trait=coefficients[:, 1].copy(),
         has_outside=tables.outside is not None,
+        **_remarks_on_columns(model, tables, evaluated, traits),
     )
+    require_known(model.fixed, encoding.coefficient_names)
+    stated = references.by_column(model.reference)
+    references.require_categorical(stated, evaluated.categories.union(*(own.categories for own in traits)))
+    levels = (index for index in kept if evaluated.columns[index].is_level and not is_fixed[index])
+    references.require_dropped(stated, [evaluated.columns[index] for index in levels])
     return encoding, evaluated.values[:, kept]
+
+
+def _remarks_on_columns(
+    model: Model, tables: Tables, evaluated: Evaluated, traits: tuple[Traits, ...]
+) -> dict[str, tuple[str, ...]]:
+    uses = [(model.utility, evaluated.categories, tables.products)]
+    uses += [(own.formula, own.categories, tables.consumers) for own in traits]
+    durations, doubts = [], []
+    for formula, categories, frame in uses:
+        for name in parse(formula, "utility").columns:
+            if name in categories:
+                doubts += spelling_doubts(tables.named(name), identifiers(frame[name])[1])
+            elif holds_durations(frame[name]):
+                durations.append(name)
+    return {"durations": tuple(dict.fromkeys(durations)), "doubts": tuple(dict.fromkeys(doubts))}
+
+
+def _as_error_component(error: Collinear, evaluated: Evaluated, is_random: list[bool]) -> ModelError:
+    """A random term beside constants that reproduce it is usually meant to have a mean of zero."""
+    involved = [(own, flag) for own, flag in zip(evaluated.columns, is_random, strict=True) if own.name in error.names]
+    for column, flag in involved:
+        if flag and not column.is_level and any(other.is_level for other, _ in involved):
+            return ModelError(f"{error} Or, for an error component, set {setting('fixed', {column.name: 0})}.")
+    return error
 
 
 def _require_numeric_price(model: Model, evaluated: Evaluated, products: pd.DataFrame) -> None:
@@ -233,7 +242,8 @@ def _interactions(
     model: Model, tables: Tables, columns: list[Column]
 ) -> tuple[tuple[Traits, ...], list[tuple[int, int]]]:
     formulas = demographic_formulas(model)
-    traits = {formula: Traits.learn(formula, tables, "demographics") for formula in dict.fromkeys(formulas.values())}
+    stated = references.by_column(model.reference)
+    traits = {own: Traits.learn(own, tables, "demographics", stated) for own in dict.fromkeys(formulas.values())}
     positions, first = {}, 1
     for formula, coded in traits.items():
         positions[formula] = range(first, first + len(coded.names))

@@ -2,6 +2,7 @@
 
 import math
 import re
+from collections.abc import Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -12,12 +13,13 @@ from formulaic.parser.types import Factor, Term
 
 from hetero.arrays import Array
 from hetero.compute.memory import installed_memory, usable_memory
-from hetero.errors import DataError, ModelError, suggestion
-from hetero.files.columns import FLAGS, complete, flags, identifiers, numbers, where
+from hetero.errors import DataError, ModelError, listing, setting, suggestion
+from hetero.files.columns import FLAGS, complete, flags, holds_durations, identifiers, numbers, positions_in, where
 from hetero.model.formula import NUMPY_FUNCTIONS, Parsed, as_formula, parse, term_columns
 
 MOST_COLUMNS = 5000
 _COPIES = 6  # of the columns, while a fit is set up
+_CLOCK = r"(?i)(-?\d+ days?,? \+?)?\d+:\d\d(:\d\d(\.\d+)?)?( ?[ap]m)?|PT(\d+[HMS])+"
 _CONTEXT = {name: getattr(np, name) for name in NUMPY_FUNCTIONS}
 
 
@@ -47,6 +49,17 @@ class Evaluated(NamedTuple):
         named = zip(self.columns, self.values.T, strict=True)
         return {column.name: values != 0 for column, values in named if column.name not in seen and values.any()}
 
+    @property
+    def nonzero_names(self) -> frozenset[str]:
+        return frozenset(self.unseen(frozenset()))
+
+    def require_seen(self, seen: frozenset[str], frame: pd.DataFrame) -> None:
+        for name, rows in self.unseen(seen).items():
+            raise DataError(
+                f"The level '{name}' in {where(frame.iloc[:, 0], rows)} was not in the data that the model was fitted "
+                "to, so it has no coefficient. Remove those records, or refit with them."
+            )
+
 
 def evaluate(
     formula: str,
@@ -56,8 +69,9 @@ def evaluate(
     *,
     categories: frozenset[str] | None = None,
     ones_for: str | None = None,
+    first: Mapping[str, object] | None = None,
 ) -> Evaluated:
-    """Every factor that reads the column `ones_for` counts as 1.
+    """Every factor that reads the column `ones_for` counts as 1. `first` maps columns to the level to put first.
 
     With a fit's `categories`, each column is read as it was in that fit, whichever of its values this table has.
     """
@@ -67,7 +81,10 @@ def evaluate(
             raise DataError(f"The {option} formula needs a column '{name}'. {suggestion(name, frame.columns)} {hint}")
     if categories is None:
         categories = frozenset(name for name in parsed.columns if name in parsed.labels or _holds_labels(frame[name]))
-    data = {name: (_as_labels if name in categories else _as_amounts)(frame[name]) for name in parsed.columns}
+    data: dict[str, Any] = {
+        name: _as_labels(frame[name], (first or {}).get(name)) if name in categories else _as_amounts(frame[name])
+        for name in parsed.columns
+    }
     _require_room(parsed, data, len(frame), option)
     if ones_for is not None:
         replaced = {own.expr for term in parsed.terms for own in term.factors if ones_for in term_columns(Term([own]))}
@@ -137,14 +154,26 @@ def _holds_flags(column: pd.Series) -> bool:
 def _holds_labels(column: pd.Series) -> bool:
     if isinstance(column.dtype, pd.CategoricalDtype):
         return True
-    if pd.api.types.is_numeric_dtype(column) or _holds_flags(column):
+    if pd.api.types.is_numeric_dtype(column) or holds_durations(column) or _holds_flags(column):
         return False
+    _refuse_times(column)
     # A stray word or a decimal comma must not turn prices into hundreds of dummies.
     return not column.astype(str).str.fullmatch(r"[^\w]*[0-9][0-9.,eE+\-\s]*[^\w+]*").mean() > 0.5
 
 
+def _refuse_times(column: pd.Series) -> None:
+    """They would become one dummy each, or a slope in a unit that nobody chose."""
+    is_date = column.dtype.kind == "M" or pd.api.types.infer_dtype(column) in ("date", "datetime", "period")
+    if is_date or pd.Series(column.unique()).astype(str).str.fullmatch(_CLOCK).mean() > 0.5:
+        kind, unit = ("dates", "days since some start") if is_date else ("times", "minutes")
+        raise DataError(
+            f"Column '{column.name}' holds {kind} such as {listing(column.iloc[:1])}. For one slope, convert it to a "
+            f"number, such as {unit}. For one coefficient each, write C({column.name})."
+        )
+
+
 def _as_amounts(column: pd.Series) -> Array:
-    if pd.api.types.is_numeric_dtype(column):
+    if pd.api.types.is_numeric_dtype(column) or holds_durations(column):
         return numbers(column)
     if _holds_flags(column):
         return flags(column).astype(float)
@@ -154,8 +183,16 @@ def _as_amounts(column: pd.Series) -> Array:
         raise DataError(f"{error} Correct it, or write C({column.name}) if it is a category.") from None
 
 
-def _as_labels(column: pd.Series) -> pd.Categorical:
-    codes, labels = identifiers(column)
+def _as_labels(column: pd.Series, first: object | None) -> pd.Categorical:
+    codes, labels = identifiers(column, as_declared=True)
     if labels.dtype.kind == "f":  # so that level 1 has one name, with or without 1.5 beside it
         labels = pd.Index([int(own) if own.is_integer() else own for own in labels], dtype=object)
-    return pd.Categorical.from_codes(codes, labels)
+    levels = pd.Categorical.from_codes(codes, labels)
+    if first is None:
+        return levels
+    if (place := positions_in(labels, pd.Index([first]))[0]) < 0:
+        raise ModelError(
+            f"{setting('reference')} names the level '{first}', which '{column.name}' lacks. "
+            + suggestion(first, labels)
+        )
+    return levels.reorder_categories(labels[[place]].append(labels.delete(place)))

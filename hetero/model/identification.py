@@ -49,6 +49,19 @@ def require_independent(gram: Array, names: list[str], constant: str) -> None:
         raise error
 
 
+def identified_beside_fixed(
+    gram: Array, columns: list[Column], preferred: list[bool], is_fixed: Array, constant: str
+) -> list[int]:
+    """A column whose coefficient is fixed may be collinear with any others. A fixed level is its term's reference."""
+    free = np.flatnonzero(~is_fixed)
+    for index in np.flatnonzero(is_fixed):
+        require_independent(gram[np.ix_([index], [index])], [columns[index].name], constant)
+    kept = identified_columns(
+        gram[np.ix_(free, free)], [columns[own] for own in free], [preferred[own] for own in free], constant
+    )
+    return sorted([*free[kept], *np.flatnonzero(is_fixed)])
+
+
 def identified_columns(gram: Array, columns: list[Column], preferred: list[bool], constant: str) -> list[int]:
     """The columns left once each categorical has dropped the reference levels that it needs.
 

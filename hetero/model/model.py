@@ -1,12 +1,20 @@
 """The public `Model`."""
 
+import math
 from collections.abc import Mapping
 from dataclasses import KW_ONLY, dataclass, field
+from numbers import Real
 
 from formulaic.parser.types import Term
 
-from hetero.errors import ModelError, suggestion
+from hetero.errors import ModelError, setting, suggestion
 from hetero.model.formula import grouping_columns, parse, with_numbered_columns
+
+_MAPPINGS = {
+    "bounds": ("terms to (low, high)", {"price": (-5, 0)}),
+    "fixed": ("coefficients to values", {"price": -1}),
+    "reference": ("columns to levels", {"product": "car"}),
+}
 
 
 @dataclass(frozen=True)
@@ -23,6 +31,8 @@ class Model:
     In `instruments`, "z*" stands for the numbered columns z0, z1 and so on.
 
     `bounds` maps random terms to the (low, high) range of their tastes, with None for an open side, in every method.
+    `fixed` maps coefficients to values at which they are held; for a random term, that is its mean. `reference` maps a
+    categorical column to its reference level.
     """
 
     utility: str
@@ -34,19 +44,25 @@ class Model:
     absorb: str | None = None
     cluster: str | None = None
     bounds: Mapping[str, tuple[float | None, float | None]] | None = field(default=None, hash=False)
+    fixed: Mapping[str, float] | None = field(default=None, hash=False)
+    reference: Mapping[str, object] | None = field(default=None, hash=False)
 
     def __post_init__(self) -> None:
         if isinstance(self.demographics, Mapping):
             object.__setattr__(self, "demographics", dict(self.demographics))
-        if isinstance(self.bounds, Mapping):
-            object.__setattr__(self, "bounds", dict(self.bounds))
-        elif self.bounds is not None:
-            raise ModelError(
-                f"bounds must map terms to (low, high), such as {{'price': (-5, 0)}}, not {self.bounds!r}."
-            )
+        for option, (meaning, example) in _MAPPINGS.items():
+            if isinstance(stated := getattr(self, option), Mapping):
+                object.__setattr__(self, option, dict(stated))
+            elif stated is not None:
+                raise ModelError(f"{option} must map {meaning}, such as {example}, not {stated!r}.")
+        for name, value in (self.fixed or {}).items():
+            if isinstance(value, bool) or not isinstance(value, Real) or not math.isfinite(value):
+                raise ModelError(f"{setting('fixed')} needs a finite number for '{name}', not {value!r}.")
         columns = parse(self.utility, "utility").columns
         if self.price is not None and self.price not in columns:
-            raise ModelError(f"price='{self.price}' is not a column of utility. {suggestion(self.price, columns)}")
+            raise ModelError(
+                f"{setting('price', self.price)} is not a column of utility. {suggestion(self.price, columns)}"
+            )
         random_terms(self)
         demographic_formulas(self)
         _check_second_step(self)
@@ -59,7 +75,7 @@ def _check_second_step(model: Model) -> None:
                 raise ModelError(f"{option} belongs to the second step, which needs instruments. Give them as well.")
         return
     if model.price is None:
-        raise ModelError("instruments stand in for price, so name its column, as in price='price'.")
+        raise ModelError(f"instruments stand in for price, so name its column, as in {setting('price', 'price')}.")
     if model.price in parse(with_numbered_columns(model.instruments, None, "instruments"), "instruments").columns:
         raise ModelError(f"instruments cannot use '{model.price}', the column that they stand in for. Remove it.")
     if model.absorb is not None:

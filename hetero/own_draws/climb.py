@@ -24,20 +24,22 @@ def penalised(point: Point, parameters: Array, penalty: Penalty | None) -> Point
     return Point(point.value + added.value, point.gradient + added.gradient, curvature, point.scores)
 
 
-def steadied(point: Point, weights: Array, noise: Array | None = None) -> Point:
-    """With a definite curvature. Where the data say little, simulation error can take it to zero or below.
+def steadied(point: Point, weights: Array, free: Array, noise: Array | None = None) -> Point:
+    """With a definite curvature among the `free` parameters. Where data say little, simulation error can undo that.
 
     The scores' variance has no such error, and sets a floor. Given a sample of the error, the floor stays below it.
     """
     if point.curvature is None:
         return point
     assert point.scores is not None
-    values, vectors = np.linalg.eigh(point.curvature)
-    along = (point.scores[weights > 0] / weights[weights > 0, None]) @ vectors
+    block, curvature = np.ix_(free, free), point.curvature.copy()
+    values, vectors = np.linalg.eigh(curvature[block])
+    along = (point.scores[np.ix_(weights > 0, free)] / weights[weights > 0, None]) @ vectors
     floor = _FLOOR * weights[weights > 0] @ (along - weights[weights > 0] @ along / weights.sum()) ** 2
     if noise is not None:
-        floor = np.minimum(floor / _FLOOR, np.linalg.norm(noise @ vectors, axis=0))
-    return point._replace(curvature=(vectors * np.maximum(np.abs(values), floor)) @ vectors.T)
+        floor = np.minimum(floor / _FLOOR, np.linalg.norm(noise[block] @ vectors, axis=0))
+    curvature[block] = (vectors * np.maximum(np.abs(values), floor)) @ vectors.T
+    return point._replace(curvature=curvature)
 
 
 class Peak(NamedTuple):
@@ -57,21 +59,22 @@ def climb(
     iterations: int,
     tolerance: float,
     guess: Array | None = None,
+    pins: Bounds | None = None,
 ) -> Peak:
     """`guess` stands in for the first curvature."""
-    weights = integral.histories.design.weights
+    weights, pins = integral.histories.design.weights, pins or Bounds.none(len(start))
     last: dict[bytes, tuple[Point, Array]] = {}
 
     def objective(parameters: Array, second_order: bool) -> Point:
         last.clear()
         last[parameters.tobytes()] = point, _ = integral.evaluate(parameters, second_order)
-        return steadied(penalised(point, parameters, penalty), weights)
+        return steadied(penalised(point, parameters, penalty), weights, pins.lower < pins.upper)
 
-    refresh, free = 1 if len(start) <= _FEW_PARAMETERS else _REFRESH, Bounds.none(len(start))
+    refresh = 1 if len(start) <= _FEW_PARAMETERS else _REFRESH
     optimum = maximize(
         objective,
         start,
-        free,
+        pins,
         iterations=iterations,
         tolerance=tolerance,
         refresh=refresh,

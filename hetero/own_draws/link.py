@@ -52,10 +52,14 @@ class Curve(NamedTuple):
 
 
 class Link(NamedTuple):
-    """Arrays have consumers first, then the entries or terms, and may have further axes."""
+    """Arrays have consumers first, then the entries or terms, and may have further axes.
+
+    In willingness-to-pay space, the other terms' values are finally multiplied by minus that of the term `price`.
+    """
 
     n_terms: int
     curves: tuple[Curve, ...] = ()
+    price: int | None = None
 
     @property
     def term(self) -> Array:
@@ -64,13 +68,45 @@ class Link(NamedTuple):
         return np.array([*range(self.n_terms), *further])
 
     def tastes(self, index: Array) -> Array:
+        values = self.values(index)
+        return values if self.price is None else self.multiplied(values, values)
+
+    def multiplied(self, terms: Array, values: Array) -> Array:
+        """Those other than price, by minus the price coefficient among `values`."""
+        products = terms * -values[:, self.price, None]
+        products[:, self.price] = terms[:, self.price]
+        return products
+
+    def shifted(self, tastes: Array, shifts: Array) -> Array:
+        """When these are added to the values behind them."""
+        if self.price is None or not shifts.any():
+            return tastes + shifts
+        values = self.multiplied(tastes, 1 / tastes[:, [self.price] * self.n_terms]) + shifts
+        return self.multiplied(values, values)
+
+    def moved_tastes(self, values: Array, moves: Array) -> Array:
+        """To first order, when the `values` move."""
+        if self.price is None:
+            return moves
+        through_price = -values * moves[:, self.price, None]
+        through_price[:, self.price] = 0.0
+        return self.multiplied(moves, values) + through_price
+
+    def _by_value(self, values: Array, by_taste: Array) -> Array:
+        """The transpose of `moved_tastes`."""
+        slopes, products = self.multiplied(by_taste, values), values * by_taste
+        slopes[:, self.price] -= products.sum(axis=1) - products[:, self.price]
+        return slopes
+
+    def values(self, index: Array) -> Array:
+        """The tastes, but for that multiplication."""
         tastes = index[:, : self.n_terms].copy() if self.curves else index
         for curve in self.curves:
             tastes[:, curve.term] += curve(index[:, curve.entry])[0] * _multiplier(curve, index)
         return tastes
 
     def slopes(self, index: Array) -> Array:
-        """Of each entry's taste in that entry."""
+        """Of each entry's value in that entry."""
         slopes = np.ones(index.shape)
         for curve in self.curves:
             value, slope, _ = curve(index[:, curve.entry])
@@ -80,10 +116,14 @@ class Link(NamedTuple):
         return slopes
 
     def gradient(self, index: Array, by_taste: Array) -> Array:
+        if self.price is not None:
+            by_taste = self._by_value(self.values(index), by_taste)
         return by_taste[:, self.term] * self.slopes(index) if self.curves else by_taste
 
     def information(self, index: Array, by_taste: Array, gradient: Array | None = None) -> Array:
         """(n, E, E) minus the Hessian. Without the `gradient` in the tastes, only its part that is never indefinite."""
+        if self.price is not None:
+            by_taste, gradient = self._information_by_value(self.values(index), by_taste, gradient)
         if not self.curves:
             return by_taste
         slopes, term = self.slopes(index), self.term
@@ -96,6 +136,18 @@ class Link(NamedTuple):
             if curve.shape in HALF_WIDTH:
                 information[:, [own, own + 1], [own + 1, own]] -= (pull * slope)[:, None]
         return information
+
+    def _information_by_value(
+        self, values: Array, by_taste: Array, gradient: Array | None
+    ) -> tuple[Array, Array | None]:
+        halfway = self._by_value(values[:, :, None], by_taste)
+        information = self._by_value(values[:, :, None], halfway.transpose(0, 2, 1))
+        if gradient is None:
+            return information, None
+        crossed = gradient * (np.arange(self.n_terms) != self.price)
+        information[:, self.price] += crossed
+        information[:, :, self.price] += crossed
+        return information, self._by_value(values, gradient)
 
 
 def _multiplier(curve: Curve, index: Array) -> Array | float:

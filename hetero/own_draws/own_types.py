@@ -25,6 +25,7 @@ class _Parts(NamedTuple):
     features: Array  # (N, r, F)
     pull: Array  # (N, r, E)
     link_slopes: Array  # (N, r, E)
+    values: Array  # (N, r, K) before the link multiplies them, and empty if it does not
     passed: Array  # (N, C, E, E)
     squeeze: Array  # (N, C, E, F)
 
@@ -50,6 +51,9 @@ class OwnTypes:
         moves = own.passed[consumer, component, :, row] * feature[..., None]
         if normals.link.curves:
             moves = (moves * own.link_slopes[:, :, None]) @ np.eye(normals.link.n_terms)[normals.link.term]
+        if normals.link.price is not None:
+            moves = normals.link.moved_tastes(own.values.swapaxes(1, 2)[:, :, :, None], np.moveaxis(moves, 3, 1))
+            moves = np.moveaxis(moves, 1, 3)
         growth = np.take_along_axis(own.pull, row, 2) * feature
         growth -= own.squeeze[consumer, component, row, column] * takes_part
         growth += self._share_slopes[:, parameters][own.component]
@@ -87,6 +91,7 @@ def _thin(posterior: Posterior, normals: Normals, count: int) -> _Parts:
 
     (entries, features), n_terms = normals.base.shape, normals.link.n_terms
     widths: list[tuple[int, ...]] = [(count, width) for width in (n_terms, features, entries, entries)]
+    widths += [(count, 0 if normals.link.price is None else n_terms)]
     widths += [(n_components, entries, width) for width in (entries, features)]
     tastes, *others = (np.zeros((n_consumers, *width)) for width in widths)
     parts = _Parts(tastes, *posterior.taste_moments(), component, *others)
@@ -96,7 +101,9 @@ def _thin(posterior: Posterior, normals: Normals, count: int) -> _Parts:
         source, target = (member, slice(None), draw[some[member], place]), (some[member], place)
         parts.tastes[target], parts.features[target] = sample.tastes[source], sample.features[source]
         parts.pull[target] = sample.pull[source]
-        parts.link_slopes[target] = normals.link.slopes(sample.component.index_at(sample.z)[source])
+        index = sample.component.index_at(sample.z)[source]
+        parts.link_slopes[target] = normals.link.slopes(index)
+        parts.values[target] = normals.link.values(index)[:, : parts.values.shape[2]]
         parts.passed[some, number], parts.squeeze[some, number] = sample.passed, sample.squeeze
         lowest[some] = np.minimum(lowest[some], sample.tastes.min(axis=2))
         highest[some] = np.maximum(highest[some], sample.tastes.max(axis=2))

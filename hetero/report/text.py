@@ -38,7 +38,7 @@ def price_terms(fit: Fit) -> list[str]:
 
 def _formulas(model: Model, *, with_price: bool) -> list[str]:
     stated = {name: own for name, own in vars(model).items() if own is not None and (with_price or name != "price")}
-    return [f"{name}: {_spelt(own)}" for name, own in stated.items()]
+    return [f"{name}: {_spelt(name, own)}" for name, own in stated.items()]
 
 
 def description(model: Models, data: Panel | Aggregate) -> list[str]:
@@ -54,9 +54,11 @@ def heading(origin: str, model: Models, data: Panel | Aggregate) -> str:
     return "\n".join([origin, *(line for line in description(model, data) if line != f"{origin}.")])
 
 
-def _spelt(argument: object) -> str:
+def _spelt(name: str, argument: object) -> str:
     if not isinstance(argument, dict):
         return str(argument)
+    if name in ("fixed", "reference"):
+        return "; ".join(f"{key} = {value}" for key, value in argument.items())
     return "; ".join(
         f"{own} on {term}" if isinstance(own, str) else f"{term} in {_range(*own)}" for term, own in argument.items()
     )

@@ -7,9 +7,12 @@ import pandas as pd
 from scipy.special import stdtrit
 
 from hetero.arrays import Array
-from hetero.errors import IdentificationWarning, ModelError, listing
+from hetero.errors import IdentificationWarning, ModelError, listing, setting
 from hetero.inference.population import Estimates
 from hetero.model.encoding import Encoding
+from hetero.model.fixed import stated_values
+
+WTP, WTP_SPREAD = "willingness to pay: ", "spread of willingness to pay: "  # rows of a fit's parameters
 
 
 def with_intervals(estimate: Array, error: Array, degrees: int) -> dict[str, Array]:
@@ -22,6 +25,9 @@ def estimate_tables(encoding: Encoding, estimates: Estimates) -> dict[str, pd.Da
     size, n_terms = len(encoding.coefficient_term), len(encoding.terms)
     means, spreads, details = np.split(np.stack([estimates.values, estimates.errors]), [size, size + n_terms], axis=1)
     estimate, error = means / encoding.coefficient_scale
+    stated = stated_values(encoding.model.fixed, encoding.coefficient_names)
+    is_held = np.isclose(means[0], encoding.fixed_values, rtol=0, atol=1e-6)  # it differs by rounding alone
+    estimate, error = np.where(is_held, stated, estimate), np.where(is_held, 0.0, error)
     spread, spread_error = np.pad(spreads / encoding.scale, ((0, 0), (0, size - n_terms)))
     columns = with_intervals(estimate, error, estimates.degrees) | {"spread": spread, "spread_std_error": spread_error}
     names = pd.Index(estimates.detail_names, name="parameter")
@@ -36,7 +42,9 @@ def willingness_to_pay(
 ) -> pd.DataFrame:
     price = encoding.model.price
     if price is None:
-        raise ModelError("Willingness to pay needs to know the price column. Give the model price='...'.")
+        raise ModelError(
+            f"Willingness to pay needs to know the price column. Give the model {setting('price', '...')}."
+        )
     if (priced := [encoding.terms[term] for term in encoding.priced]) != [price]:
         raise ModelError(
             f"Price enters through {listing(priced)}, so willingness to pay differs between products. "
@@ -54,3 +62,12 @@ def willingness_to_pay(
     errors = np.sqrt(np.maximum(variances + ratios**2 * own["std_error"] ** 2, 0)) / abs(own["estimate"])
     columns = with_intervals(ratios, np.where(np.isnan(errors), np.inf, errors), degrees)
     return pd.DataFrame(columns, pd.Index(others, name="term"))
+
+
+def estimated_willingness(encoding: Encoding, parameters: pd.DataFrame, degrees: int) -> pd.DataFrame:
+    """Of a fit in willingness-to-pay space."""
+    terms = [term for term in encoding.terms if WTP + term in parameters.index]
+    means, spreads = (parameters.reindex([kind + term for term in terms], fill_value=0.0) for kind in (WTP, WTP_SPREAD))
+    columns = with_intervals(means["estimate"].to_numpy(), means["std_error"].to_numpy(), degrees)
+    columns |= dict(zip(["spread", "spread_std_error"], spreads.to_numpy().T, strict=True))
+    return pd.DataFrame(columns, pd.Index(terms, name="term"))

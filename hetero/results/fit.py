@@ -23,7 +23,7 @@ from hetero.markets.baseline import Baseline
 from hetero.markets.market import Market, Markets
 from hetero.model.model import Model
 from hetero.model.spelling import named_as_in
-from hetero.results.estimate_tables import estimate_tables, willingness_to_pay
+from hetero.results.estimate_tables import estimate_tables, estimated_willingness, willingness_to_pay
 from hetero.results.fitted_markets import fitted_markets
 from hetero.results.projection import Projection
 from hetero.results.response import LinearResponse, Response
@@ -127,7 +127,9 @@ class Fit:
         scale, names = self._tastes.encoding.coefficient_scale, self.coefficients.index
         estimates = self._estimates if self._selected is None else self._selected.estimates
         covariance = estimates.covariance[: len(names), : len(names)] / np.outer(scale, scale)
-        unknown = np.isinf(self.coefficients["std_error"].to_numpy())
+        errors = self.coefficients["std_error"].to_numpy()
+        unknown, fixed = np.isinf(errors), errors == 0
+        covariance[fixed], covariance[:, fixed] = 0.0, 0.0
         covariance[unknown], covariance[:, unknown] = np.nan, np.nan
         covariance[unknown, unknown] = np.inf
         return pd.DataFrame(covariance, names, names)
@@ -165,8 +167,13 @@ class Fit:
         return replace(self, _selected=None if covariance is None else ChosenErrors(estimates, note), **tables)
 
     def willingness_to_pay(self) -> pd.DataFrame:
-        """By term: the mean taste over minus the mean price coefficient, with its standard error and 95% interval."""
+        """By term: the mean taste over minus the mean price coefficient, with its standard error and 95% interval.
+
+        A fit in willingness-to-pay space gives its own estimates of the mean and the spread instead.
+        """
         self._warn_unless_converged()
+        if self.settings.get("space") == "wtp":
+            return estimated_willingness(self._tastes.encoding, self.parameters, self._estimates.degrees)
         return willingness_to_pay(self._tastes.encoding, self.coefficients, self.covariance, self._estimates.degrees)
 
     def projection(self, demographics: str | None = None) -> pd.DataFrame:
@@ -213,10 +220,10 @@ class Fit:
         """The probability of every alternative on every occasion: consumer, market, product, probability.
 
         Consumers are matched by id. Known ones keep their posterior from estimation, and new ones get the population's
-        distribution. The choices in `panel` are not used. With instruments, a new market's effects come from its
-        `share` column if the fit's did, and are otherwise forecast.
+        distribution, as do all if either panel has no consumer ids. `panel` needs no choices. With instruments, a new
+        market's effects come from its `share` column if the fit's did, and are otherwise forecast.
         """
-        tables, effects = named_as_in(self.model, tables_of(panel)), self._tastes.effects
+        tables, effects = named_as_in(self.model, tables_of(panel, needs_choices=False)), self._tastes.effects
         if effects is not None and len(inverted := effects.inverted_markets(tables)):
             message = (
                 f"Market {listing(inverted)} is new, so its predictions are made to reproduce its column 'share', "
@@ -224,11 +231,18 @@ class Fit:
             )
             warnings.warn(message, DataWarning, stacklevel=2)
         alternatives = tables.alternatives(tables.occasions())
-        return tables.labelled(alternatives).assign(probability=self._tastes.probabilities(tables, alternatives))
+        probabilities = self._tastes.probabilities(self._with_comparable_ids(tables), alternatives)
+        return tables.labelled(alternatives).assign(probability=probabilities)
+
+    def _with_comparable_ids(self, tables: Tables) -> Tables:
+        """Without consumer ids, the first occasion of one table is not the person behind the first of another."""
+        if tables.has_consumer_ids and self._tables.has_consumer_ids:
+            return tables
+        return replace(tables, consumers=tables.consumers.rename(index="{} (new)".format))
 
     def score(self, panel: Panel) -> float:
         """The mean log of `predict`'s probability per choice, with consumer weights. Higher is better."""
-        logs, counts = self._tastes.log_scores(named_as_in(self.model, tables_of(panel)))
+        logs, counts = self._tastes.log_scores(self._with_comparable_ids(named_as_in(self.model, tables_of(panel))))
         return float(logs.sum() / counts.sum())
 
     def save(self, path: str | PathLike[str], *, overwrite: bool = False) -> None:

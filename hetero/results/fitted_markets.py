@@ -30,7 +30,7 @@ from hetero.share_inversion.solver import InversionFailure, matched
 
 def market_positions(tables: Tables, labels: Any) -> Array:
     if labels is None:
-        return np.arange(len(tables.markets))
+        return np.arange(len(tables.markets)) if tables.stages is None else np.flatnonzero(tables.stages == 1)
     wanted = [labels] if isinstance(labels, tuple) and labels in list(tables.markets) else as_list(labels)
     ids = as_index(wanted)
     if isinstance(tables.markets, pd.DatetimeIndex):
@@ -88,6 +88,8 @@ def fitted_markets(
     tables, encoding, effects = response.tables, response.tastes.encoding, response.tastes.effects
     require_labelled(ownership=ownership, costs=costs)
     positions, agents = market_positions(tables, labels), response.agents(estimates)
+    if labels is None and tables.weighs_occasions:  # each market has one record
+        positions = positions[tables.records.times[positions] > 0]
     population = Population(
         tables.consumers,
         agents.weights.tocsr(),
@@ -99,7 +101,8 @@ def fitted_markets(
     counts = records.times * tables.weights[records.consumer]
     occasions = sparse.csr_array((counts, (records.market, records.consumer)))
     # In a long or wide table each market has one visitor, and the whole panel stands in as its customers.
-    everyone = occasions.sum(axis=0) / counts.sum() if np.diff(occasions.indptr).max() == 1 else None
+    volumes = occasions[market_positions(tables, None)].sum(axis=0)
+    everyone = volumes / volumes.sum() if np.diff(occasions.indptr).max() == 1 else None
     bought = records.row != OUTSIDE
     purchases = sparse.csc_array(
         (counts[bought], (records.consumer[bought], records.row[bought])),

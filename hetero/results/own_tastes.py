@@ -70,6 +70,8 @@ class OwnTastes(Tastes):
     def types(self) -> Array:  # type: ignore[override]
         encoding, tastes = self.encoding, self.normals.link.tastes(self._population.T)
         coefficients = self.normals.matrices(self.parameters)[0, encoding.coefficient_term, encoding.coefficient_trait]
+        if self.normals.link.price is not None:  # demographics multiply one another, so no slope stands for them
+            coefficients = np.zeros(len(coefficients))
         return np.hstack([tastes, np.tile(coefficients[len(encoding.terms) :], (len(tastes), 1))])
 
     @property
@@ -79,6 +81,16 @@ class OwnTastes(Tastes):
 
     def _index_shifts(self, tables: Tables) -> Array:
         return self.normals.demographic_shifts(self.parameters, self.encoding.trait_values(tables))
+
+    def _value_shifts(self, tables: Tables) -> Array:
+        """(N, K) of the link's values."""
+        return self._index_shifts(tables)[:, : len(self.encoding.terms)]
+
+    def marginal(self, term: int, tables: Tables) -> tuple[Array, Array]:
+        if self.normals.link.price is None or not self.encoding.traits:
+            return super().marginal(term, tables)
+        tastes, shares, _ = self.listing()
+        return tastes[:, term], shares
 
     def _integral(self, tables: Tables) -> Integral:
         """A new one each time, since one that remembered its modes would let results depend on earlier calls."""
@@ -107,10 +119,8 @@ class OwnTastes(Tastes):
 
     def posterior_moments(self) -> tuple[Array, Array]:
         (_, means, variances), scale = self.few_types, self.encoding.scale
-        means, is_common = (
-            means / scale - self.shifts(self.tables),
-            ~np.isin(np.arange(len(scale)), self.encoding.random),
-        )
+        means, price = means / scale - self.shifts(self.tables), self.normals.link.price
+        is_common = ~np.isin(np.arange(len(scale)), self.encoding.random) & (price is None)
         means[:, is_common] = means[0, is_common]  # exactly
         return means, ~is_common * variances / scale**2
 
@@ -141,12 +151,14 @@ class OwnTastes(Tastes):
         self._integral(self.tables).map(run, self.parameters, among)
 
     def probabilities(self, tables: Tables, records: Records) -> Array:
-        offered, scale = Histories(self.design(tables, records)), self.encoding.scale
-        position, shifts = positions_in(self.consumers, tables.consumers.index), self.shifts(tables) * scale
+        offered, position = (
+            Histories(self.design(tables, records)),
+            positions_in(self.consumers, tables.consumers.index),
+        )
         known, new = np.flatnonzero(position >= 0), np.flatnonzero(position < 0)
         place = np.zeros(len(self.consumers), dtype=np.int64)
         place[position[known]] = known
-        moved = shifts[place] - self.shifts(self.tables) * scale  # demographics may have changed since
+        moved = self._value_shifts(tables)[place] - self._value_shifts(self.tables)  # demographics may have changed
         probabilities = np.zeros(offered.offer_starts[-1])
 
         def add(consumers: Array, tastes: Array, weights: Array) -> None:
@@ -154,7 +166,7 @@ class OwnTastes(Tastes):
             probabilities[offers] += offered.probabilities(consumers, tastes, weights)
 
         def add_known(fitted: Array, tastes: Array, weights: Array) -> None:
-            add(place[fitted], tastes + moved[fitted, :, None], weights)
+            add(place[fitted], self.normals.link.shifted(tastes, moved[fitted, :, None]), weights)
 
         def add_new(consumers: Array) -> None:
             tastes = self.normals.link.tastes(self._population + index_shifts[consumers, :, None])

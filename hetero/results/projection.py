@@ -6,7 +6,7 @@ import pandas as pd
 from hetero.arrays import Array
 from hetero.data.tables import Tables
 from hetero.inference.population import Estimates
-from hetero.model.encoding import Traits
+from hetero.model.traits import Traits
 from hetero.results.response import Response
 from hetero.results.tastes import Tastes
 

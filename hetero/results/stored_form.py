@@ -59,11 +59,12 @@ RECORDS: dict[str, dict[str, Field]] = {
     # The data and the model
     "panel": {"tables": Field("_tables", "tables")},
     "tables": _same(
-        "products market_starts markets consumers weights outside notes doubts unsold shares_hold_choices sample_flow",
+        "products market_starts markets consumers weights outside notes doubts unsold shares_hold_choices sample_flow "
+        "stages has_consumer_ids",
         choices=Field("records", "choices"),
     ),
     "choices": _same("consumer market row times"),
-    "model": _same("utility random price demographics instruments absorb cluster bounds"),
+    "model": _same("utility random price demographics instruments absorb cluster bounds fixed reference"),
     "encoding": _same(
         "terms seen categories references scale random random_as_written priced coefficient_term coefficient_trait "
         "has_outside",
@@ -75,7 +76,7 @@ RECORDS: dict[str, dict[str, Field]] = {
     "tastes": _TASTES,
     "own tastes": _OWN_TASTES,
     "normals": _same("base n_traits row column position", link=Field("link", "link")),
-    "link": _same("n_terms", curves=Field("curves", "curve")),
+    "link": _same("n_terms price", curves=Field("curves", "curve")),
     "curve": _same("shape term entry low high"),
     "share model": _same("coefficients", traits=Field("traits", "traits")),
     "effects": _same("shocks are_own panel_gap", tables=Field("tables", "tables")),

@@ -16,7 +16,8 @@ from hetero.files.columns import positions_in
 from hetero.likelihood.blocks import Likelihood
 from hetero.likelihood.posterior import bayes, log_shares
 from hetero.model.design import Design, build_design
-from hetero.model.encoding import Encoding, Traits, demographic_shifts
+from hetero.model.encoding import Encoding, demographic_shifts
+from hetero.model.traits import Traits
 from hetero.results.effects import Effects
 
 _POSTERIOR_AT_ONCE = 10_000_000

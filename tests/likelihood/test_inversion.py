@@ -23,7 +23,7 @@ from hetero.likelihood.maximize import Bounds
 from hetero.likelihood.mixture import marginal
 from hetero.likelihood.predictive import predictive_objective
 from hetero.likelihood.type_table import Table
-from hetero.model.encoding import Traits
+from hetero.model.traits import Traits
 from hetero.own_draws.pattern import Pattern
 from hetero.share_inversion.equations import ShareEquations
 from hetero.share_inversion.profile import Profile, influence_through_shares

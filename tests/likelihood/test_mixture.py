@@ -11,7 +11,7 @@ from hetero.likelihood import blocks as core
 from hetero.likelihood import integration_rules as integration
 from hetero.likelihood.blocks import Likelihood
 from hetero.likelihood.maximize import maximize
-from hetero.model.encoding import Traits
+from hetero.model.traits import Traits
 from hetero.own_draws.pattern import Pattern
 from tests import helpers
 

@@ -1,88 +1,116 @@
 """Tables with one row per alternative."""
 
+import warnings
+from dataclasses import replace
+
 import numpy as np
 import pandas as pd
 
-from hetero.arrays import Array, first_of_each, order_by, starts_of
+from hetero.arrays import Array, first_of_each, starts_of, take_segments
+from hetero.data.layouts.long_choices import Stages, chosen_rows, ranked_stages
+from hetero.data.layouts.long_rows import Columns, Rows
+from hetero.data.layouts.opt_out import opt_out_rows, outside_doubts, with_opt_out_named
+from hetero.data.layouts.purchases import NO_PURCHASE
 from hetero.data.tables import OUTSIDE, Records, Tables
-from hetero.errors import DataError
-from hetero.files.columns import flags, identifiers, numbers, require_columns, require_unique, where
+from hetero.errors import DataError, DataWarning, setting
+from hetero.files.columns import as_text, numbers, where
+from hetero.files.labels import spelling_doubts
 
 _FIRST_ROWS = 1000
 
 
-def long_tables(
-    frame: pd.DataFrame,
-    consumer: str,
-    occasion: str,
-    product: str,
-    choice: str,
-    available: str | None,
-    weight: str | None,
-    outside: object | None,
-) -> Tables:
-    require_columns(frame, "choice", consumer, occasion, product, choice, available, weight)
-    if len({consumer, occasion, product, choice}) < 4:
-        raise DataError("consumer, occasion, product and choice must name four different columns.")
-    if product != "product" and "product" in frame.columns:
-        raise DataError(f"In formulas 'product' names the product id, here '{product}'. Rename the column 'product'.")
-    consumer_code, consumer_ids = identifiers(frame[consumer])
-    occasion_code, occasion_ids = identifiers(frame[occasion])
-    product_code, product_ids = identifiers(frame[product])
-    pairs, market = np.unique(consumer_code * len(occasion_ids) + occasion_code, return_inverse=True)
-    market_consumer, market_occasion = np.divmod(pairs, len(occasion_ids))
-    order = order_by(market, product_code)
-    if ((np.diff(market[order]) == 0) & (np.diff(product_code[order]) == 0)).any():
-        require_unique(frame, "choice", [consumer, occasion, product])
+def long_tables(frame: pd.DataFrame, columns: Columns, outside: object) -> Tables:
+    """`outside` is True, False or None, or the label of the opt-out."""
+    if outside is not None and not pd.api.types.is_scalar(outside):
+        raise DataError(f"outside must be True, False or the opt-out's label, such as 'none', not {outside!r}.")
+    if columns.product is None and "product" in getattr(frame, "columns", ()):
+        columns = columns._replace(product="product")
+    stages: Stages | None
+    label: object
+    rows, doubts = Rows.of(with_opt_out_named(frame, columns.product, outside), columns), []
+    if outside is None or outside in (True, False):
+        if not isinstance(outside, bool | np.bool_ | None) and outside in rows.product_ids:
+            named = setting("outside", as_text(outside))
+            doubts.append(f"outside={outside} is read as {bool(outside)}. If that product is the opt-out, set {named}.")
+        label, is_opt_out = NO_PURCHASE if outside else None, None
+    else:
+        label, (is_opt_out, found) = outside, opt_out_rows(rows, outside)
+        doubts += found
+    if columns.rank is not None:
+        stages, found = ranked_stages(rows, label, is_opt_out)
+        doubts += found
+    else:
+        stages = Stages.single(chosen_rows(rows, label, is_opt_out))
+    return with_doubts(tables_from(rows, stages, label, is_opt_out), doubts, columns.product, columns.consumer)
 
-    chosen = flags(frame[choice])
-    offered = np.ones(len(frame), dtype=bool) if available is None else flags(frame[available])
-    _check_choices(frame[[consumer, occasion, product, choice]], market, chosen, offered, outside is not None)
 
-    order = order[offered[order]]
-    products = frame.iloc[order].drop(columns=choice)
-    products["product"] = pd.Categorical.from_codes(product_code[order], product_ids)
-    chosen_row = np.full(len(pairs), OUTSIDE)
-    chosen_row[market[order][chosen[order]]] = np.flatnonzero(chosen[order])
+def with_doubts(tables: Tables, doubts: list[str], product: str | None, consumer: str | None) -> Tables:
+    """Warns of them, and of what the finished tables show. `product` and `consumer` are the user's columns."""
+    doubts = doubts + outside_doubts(tables) + spelling_doubts(product, tables.products["product"].cat.categories)
+    doubts += spelling_doubts(consumer, tables.consumers.index)
+    for doubt in doubts:
+        warnings.warn(doubt, DataWarning, stacklevel=4)
+    return replace(tables, doubts=tuple(doubts))
 
-    markets = occasion_ids[market_occasion]
-    if markets.has_duplicates:
-        markets = pd.MultiIndex.from_arrays([consumer_ids[market_consumer], markets]).to_flat_index()
-    consumers = _consumer_columns(frame.drop(columns=[consumer, occasion, product, choice]), consumer_code)
-    weights = np.ones(len(consumer_ids)) if weight is None else _weights(frame[weight], consumer_code)
+
+def tables_from(rows: Rows, stages: Stages | None, outside: object | None, is_opt_out: Array | None) -> Tables:
+    """Each stage of each occasion is a market. Without `stages`, the tables have occasions but no choices."""
+    frame, columns = rows.frame, rows.columns
+    order = rows.order[(rows.offered if is_opt_out is None else rows.offered & ~is_opt_out)[rows.order]]
+    sizes = np.bincount(rows.occasion[order], minlength=rows.n_occasions)
+    if not sizes.all():
+        raise DataError(
+            f"No product is on offer in {where(frame.iloc[:, 0], (sizes == 0)[rows.occasion])}. Remove that occasion."
+        )
+    known = stages or Stages.single(order[starts_of(sizes)[:-1]])
+    assert known is not None
+    places, starts = take_segments(starts_of(sizes), known.occasion)
+    source, market = order[places], np.repeat(np.arange(len(known.occasion)), np.diff(starts))
+    if known.leaves_after is not None:
+        remains = known.leaves_after[source] >= known.number[market]
+        source, market = source[remains], market[remains]
+    chosen_row, is_chosen = np.full(len(known.occasion), OUTSIDE), source == known.chosen[market]
+    chosen_row[market[is_chosen]] = np.flatnonzero(is_chosen)
+
+    answers = [name for name in (columns.choice, columns.rank) if name is not None]
+    products = frame.iloc[source].drop(columns=answers)
+    ids = pd.Categorical.from_codes(rows.product[source], rows.product_ids)
+    products["product"] = ids if is_opt_out is None else ids.remove_unused_categories()
+    keys = [name for name in (columns.consumer, columns.occasion, columns.product) if name is not None]
+    consumers = _consumer_columns(frame.drop(columns=[*keys, *answers]), rows.consumer, is_opt_out)
+    weights, times = _weights(rows)
     return Tables(
         products=products,
-        market_starts=starts_of(np.bincount(market[order], minlength=len(pairs))),
-        markets=markets,
-        consumers=consumers.set_axis(consumer_ids.rename("consumer")),
+        market_starts=starts_of(np.bincount(market)),
+        markets=_market_labels(rows, known),
+        consumers=consumers.set_axis(rows.consumer_ids.rename("consumer")),
         weights=weights,
-        records=Records(market_consumer, np.arange(len(pairs)), chosen_row, np.ones(len(pairs))),
+        records=Records(
+            rows.occasion_consumer[known.occasion],
+            np.arange(len(known.occasion)),
+            chosen_row,
+            times[known.occasion] * (stages is not None),
+        ),
         outside=outside,
+        stages=None if known.leaves_after is None else known.number,
+        has_consumer_ids=columns.consumer is not None,
+        product_column=columns.product or "product",
     )
 
 
-def _check_choices(keys: pd.DataFrame, market: Array, chosen: Array, offered: Array, has_outside: bool) -> None:
-    def refuse(bad: Array, fault: str, remedy: str) -> None:
-        if bad.any():
-            consumer, occasion, product = (keys.iloc[np.argmax(bad), position] for position in range(3))
-            raise DataError(
-                f"Consumer '{consumer}' on occasion '{occasion}' {fault.format(product=product)}, "
-                f"in {where(keys.iloc[:, 3], bad)}. {remedy}"
-            )
-
-    picks = np.bincount(market, chosen)[market]
-    refuse(chosen & ~offered, "chose '{product}', which is marked unavailable", "Correct one of the two columns.")
-    refuse(
-        chosen & (picks > 1),
-        "has several chosen rows",
-        "Give each choice its own occasion, or use Panel.from_markets with a count column.",
-    )
-    if not has_outside:
-        refuse(picks == 0, "has no chosen row", "If that means no purchase, set outside=True (--outside).")
+def _market_labels(rows: Rows, stages: Stages) -> pd.Index:
+    parts = [rows.occasion_ids[stages.occasion]]
+    if rows.occasion_ids.has_duplicates:
+        parts.insert(0, rows.consumer_ids[rows.occasion_consumer[stages.occasion]])
+    if stages.leaves_after is not None:
+        parts.append(pd.Index(stages.number))
+    return parts[0] if len(parts) == 1 else pd.MultiIndex.from_arrays(parts).to_flat_index()
 
 
-def _consumer_columns(frame: pd.DataFrame, consumer_code: Array) -> pd.DataFrame:
+def _consumer_columns(frame: pd.DataFrame, consumer_code: Array, is_opt_out: Array | None) -> pd.DataFrame:
     """The columns that never change within a consumer, which can serve as demographics."""
+    if is_opt_out is not None:  # such rows often leave them blank
+        frame, consumer_code = frame[~is_opt_out], consumer_code[~is_opt_out]
     first = first_of_each(consumer_code)
 
     def is_constant(column: pd.Series) -> bool:
@@ -97,13 +125,18 @@ def _consumer_columns(frame: pd.DataFrame, consumer_code: Array) -> pd.DataFrame
     return frame.iloc[first][kept]
 
 
-def _weights(column: pd.Series, consumer_code: Array) -> Array:
+def _weights(rows: Rows) -> tuple[Array, Array]:
+    """Each consumer's mean weight, and each occasion's weight over that, so that no history counts as longer."""
+    if rows.columns.weight is None:
+        return np.ones(len(rows.consumer_ids)), np.ones(rows.n_occasions)
+    column, consumer = rows.frame[rows.columns.weight], rows.occasion_consumer
     values = numbers(column, nonnegative=True)
-    weights = values[first_of_each(consumer_code)]
-    changes = values != weights[consumer_code]
-    if changes.any():
+    by_occasion = values[first_of_each(rows.occasion)]
+    if (changes := values != by_occasion[rows.occasion]).any():
         raise DataError(
-            f"Column '{column.name}' changes within a consumer in {where(column, changes)}. "
-            "Give each consumer one weight."
+            f"Column '{column.name}' changes within an occasion in {where(column, changes)}. Give all rows of an "
+            "occasion one weight."
         )
-    return weights
+    first = by_occasion[first_of_each(consumer)]
+    weights = first + np.bincount(consumer, by_occasion - first[consumer]) / np.bincount(consumer)
+    return weights, np.divide(by_occasion, weights[consumer], out=np.ones(len(consumer)), where=weights[consumer] > 0)

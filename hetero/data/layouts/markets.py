@@ -7,9 +7,11 @@ import numpy as np
 import pandas as pd
 
 from hetero.arrays import Array, order_by, segment_ids, starts_of
+from hetero.data.layouts.opt_out import looks_like_opt_out
 from hetero.data.tables import OUTSIDE, Records, Tables
-from hetero.errors import DataError, DataWarning, listing
+from hetero.errors import DataError, DataWarning, listing, setting
 from hetero.files.columns import (
+    as_text,
     complete,
     identifiers,
     locate,
@@ -29,10 +31,13 @@ def market_tables(
     require_columns(choices, "choices", "consumer", "market", "product")
     choices = choices.assign(product=with_outside(choices["product"], outside))
     market_code, markets = identifiers(products["market"])
-    product_code, product_ids = identifiers(products["product"])
+    product_code, product_ids = identifiers(products["product"], as_declared=True)
     require_unique(products, "products", ["market", "product"])
     if outside is not None and positions_in(product_ids, pd.Index([outside]))[0] >= 0:
-        raise DataError(f"The outside good '{outside}' is in the products table. Remove its rows, or unset outside.")
+        raise DataError(
+            f"The outside good '{outside}' is in the products table. Remove its rows there, or leave "
+            f"{setting('outside')} unset."
+        )
     order = order_by(market_code, product_code)
     sorted_products = products.iloc[order].assign(product=pd.Categorical.from_codes(product_code[order], product_ids))
 
@@ -99,7 +104,10 @@ def _chosen_rows(
         else positions_in(pd.Index([outside]), pd.Index(choices["product"])) < 0
     )
     names = choices["product"][bought]
-    product = locate(names, product_ids, "products", "Add it there or, if it means no purchase, give it as outside.")
+    unknown = names[positions_in(product_ids, pd.Index(complete(names))) < 0]
+    may_be_outside = outside is None and len(unknown) and (looks_like_opt_out(unknown.iloc[0]) or unknown.iloc[0] == 0)
+    hint = f"If it means no purchase, set {setting('outside', as_text(unknown.iloc[0]))}." if may_be_outside else ""
+    product = locate(names, product_ids, "products", hint)
     found = offered.get_indexer(market[bought] * len(product_ids) + product)
     if (found < 0).any():
         raise DataError(

@@ -8,8 +8,8 @@ import numpy as np
 import pandas as pd
 
 from hetero.errors import DataError, DataWarning, listing
-from hetero.files.column_names import with_names
 from hetero.files.columns import identifiers, locate, numbers, require_columns
+from hetero.files.frames import as_frame
 
 _OUR_NAMES = {
     "market_ids": "market",
@@ -49,7 +49,7 @@ def from_pyblp_columns(products: Any, agents: Any) -> tuple[pd.DataFrame, pd.Dat
 
 
 def _renamed(data: Any, table: str, *needed: str) -> pd.DataFrame:
-    frame = with_names(_as_frame(data), *_OUR_NAMES)
+    frame = as_frame(_from_arrays(data), *_OUR_NAMES)
     require_columns(frame, table, *needed)
     ours = {name: theirs for theirs, name in _OUR_NAMES.items() if theirs in frame}
     # Columns such as the automobile data's `weight` keep their place among the products.
@@ -60,7 +60,7 @@ def _renamed(data: Any, table: str, *needed: str) -> pd.DataFrame:
     return frame.assign(**{name: frame[theirs] for name, theirs in ours.items()})
 
 
-def _as_frame(data: Any) -> Any:
+def _from_arrays(data: Any) -> Any:
     """PyBLP also takes record arrays and dictionaries, in which a matrix stands for numbered columns."""
     names = data.dtype.names if isinstance(data, np.ndarray) else list(data) if isinstance(data, Mapping) else None
     if names is None:

@@ -1,26 +1,32 @@
-"""Tables with one row per occasion and columns such as `price.heinz`."""
+"""Tables with one row per occasion and columns such as `price.heinz` or `TRAIN_TT`."""
 
-import warnings
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
+from dataclasses import replace
 
 import numpy as np
 import pandas as pd
 
-from hetero.data.layouts.long import long_tables
-from hetero.data.tables import Tables
-from hetero.errors import DataError, DataWarning, listing
-from hetero.files.column_names import folded, with_names
-from hetero.files.columns import as_text, complete, require_columns, require_unique, where, with_outside
+from hetero.arrays import Array
+from hetero.data.layouts.long import tables_from, with_doubts
+from hetero.data.layouts.long_choices import Stages
+from hetero.data.layouts.long_rows import Columns, Rows
+from hetero.data.layouts.wide_columns import Reading, read_names
+from hetero.data.layouts.wide_products import Products
+from hetero.data.tables import OUTSIDE, Tables
+from hetero.errors import DataError, listing, setting, suggestion
+from hetero.files.column_names import folded
+from hetero.files.columns import flags, require_columns, require_unique, where
 
 _ROW_ORDER = "occasion in row order"
+_NO_LEVEL = "(none)"
 
 
 def wide_tables(
     frame: pd.DataFrame,
-    consumer: str,
-    choice: str,
+    consumer: str | None,
+    choice: str | None,
     sep: str,
-    alternatives: Iterable[object] | None,
+    alternatives: Iterable[object] | Mapping[object, object] | None,
     occasion: str | None,
     available: str | None,
     weight: str | None,
@@ -28,96 +34,121 @@ def wide_tables(
 ) -> Tables:
     require_columns(frame, "choice", consumer, choice, occasion, weight)
     if occasion is not None:
-        require_unique(frame, "choice", [consumer, occasion])
+        require_unique(frame, "choice", [name for name in (consumer, occasion) if name is not None])
     if not isinstance(sep, str):
         raise DataError(f"sep must be text, such as '.' or '_', not {sep!r}.")
-    chosen = complete(with_outside(frame[choice], outside)).astype(object).map(as_text)
-    bought = set(chosen) - ({as_text(outside)} if outside is not None else set())
-    listed = alternatives.split(",") if isinstance(alternatives, str) else alternatives
-    listed = None if listed is None else {as_text(label).strip() for label in listed}
-    frame = _spelt_alike(frame, bought | (listed or set()), sep, available, (consumer, choice, occasion, weight))
-    names = [
-        name for name in frame.columns if isinstance(name, str) and name not in (consumer, choice, occasion, weight)
-    ]
-    if listed is not None:
-        offered = listed
-    elif bought:
-        offered = _infer_products(names, bought, sep)
-    else:
-        raise DataError(f"Column '{choice}' holds no purchase to tell the products by. List them in alternatives.")
-    columns = _attribute_columns(names, offered, sep)
-    products = sorted({product for _, product in columns.values()})
+    names = [own for own in frame.columns if isinstance(own, str) and own not in (consumer, choice, occasion, weight)]
+    products = Products.of(None if choice is None else frame[choice], alternatives, outside)
+    reading = read_names(names, products.names, sep, ("firm", available), infer=alternatives is None)
+    reading = _without_outside(frame, names, reading, products.outside, available)
+    products, doubts = products.settled(reading, names)
+    reading = _without_clashes(frame, reading, products)
 
-    unknown = chosen.isin(bought - set(products)).to_numpy()
-    if unknown.any():
-        label = chosen[unknown].iloc[0]
-        fault = f"no column ends in '{sep}{label}'. Check sep" if label in offered else "alternatives lacks it. Add it"
-        raise DataError(
-            f"Column '{choice}' holds '{label}' in {where(chosen, unknown)}, but {fault}; "
-            f"if it means no purchase, set outside='{label}'."
-        )
-    for label in offered - set(products):
-        raise DataError(f"alternatives lists '{label}', but no column ends in '{sep}{label}'. Check it and sep.")
-    if alternatives is None and offered != bought:
-        warnings.warn(
-            f"Nobody chose {listing(sorted(offered - bought))}, but column names make that a product on offer. "
-            "List the products in alternatives to confirm or correct this.",
-            DataWarning,
-            stacklevel=3,
-        )
-    if outside is not None and as_text(outside) in products:
-        raise DataError(f"The outside good '{outside}' has attribute columns. Remove them, or leave outside unset.")
-
-    shared = frame.drop(columns=[*columns, choice])
-    clashes = ({attribute for attribute, _ in columns.values()} | {"product"}) & set(shared.columns)
-    if clashes:
-        raise DataError(f"Column {listing(sorted(clashes))} has the name of a product attribute. Rename it.")
+    shared = frame.drop(columns=[name for name in (*reading.spent, choice) if name is not None])
+    if "product" in shared.columns:
+        raise DataError("In formulas 'product' names the alternative. Rename the column 'product'.")
     if occasion is None:
-        occasion = _ROW_ORDER
-        shared[occasion] = np.arange(len(frame))
-    numbered = pd.api.types.is_numeric_dtype(frame[choice]) and all(name.isdecimal() for name in products)
-    pieces = []
-    for product in products:
-        piece = shared.assign(product=int(product) if numbered else product)
-        for name, (attribute, owner) in columns.items():
-            if owner == product:
-                piece[attribute] = frame[name].array
-        piece[" chosen"] = (chosen == product).to_numpy()
-        pieces.append(piece)
-    return long_tables(pd.concat(pieces), consumer, occasion, "product", " chosen", available, weight, outside)
+        shared[_ROW_ORDER] = np.arange(len(frame))
+    offered = _offered(frame, reading, products, available)
+    pieces = [shared.assign(**_attributes(frame, reading, name, available)) for name in products.names]
+    ids = pd.Categorical.from_codes(np.repeat(np.arange(len(pieces)), len(frame)), products.ids, ordered=True)
+    rows = Rows.of(pd.concat(pieces).assign(product=ids), Columns(occasion or _ROW_ORDER, consumer, "product"))
+    rows = rows._replace(offered=offered.ravel(), columns=rows.columns._replace(weight=weight))
+    tables = tables_from(rows, Stages.single(_chosen_rows(rows, products)), outside, None)
+    sources = {(attribute, str(product)): name for name, (attribute, product) in reading.columns.items()}
+    tables = replace(tables, notes=(reading.description(products.described, available),), sources=sources)
+    return with_doubts(tables, doubts + reading.doubts(), choice, consumer)
 
 
-def _spelt_alike(
-    frame: pd.DataFrame, products: set[str], sep: str, available: str | None, others: tuple[str | None, ...]
-) -> pd.DataFrame:
-    """With each product's columns ending as the choices spell it, and each attribute spelt in one way."""
-    stems, wanted = {folded(own): own for own in ("firm", available)}, []
-    for name in (own for own in frame.columns if isinstance(own, str) and own not in others):
-        endings = [label for label in products if name[1:].lower().endswith((sep + label).lower())]
-        label = max(endings, key=lambda own: (len(own), name.endswith(own)), default=None)
-        if label is not None:
-            stem = name[: -len(sep + label)]
-            wanted.append(f"{stems.setdefault(folded(stem), stem)}{sep}{label}")
-    return with_names(frame, *wanted) if len(set(wanted)) == len(wanted) else frame
+def _chosen_rows(rows: Rows, products: Products) -> Array | None:
+    """The long table holds all occasions for the first product, then for the second, and so on."""
+    if products.chosen is None:
+        return None
+    count, chosen = len(products.chosen), np.empty(len(products.chosen), dtype=np.int64)
+    chosen[rows.occasion[:count]] = np.where(products.chosen < 0, OUTSIDE, products.chosen * count + np.arange(count))
+    return chosen
 
 
-def _infer_products(names: list[str], bought: set[str], sep: str) -> set[str]:
-    """The chosen products, and any further endings of the attributes that all of those have."""
-    stems = [{name.removesuffix(sep + label) for name in names if name[1:].endswith(sep + label)} for label in bought]
-    attributes = sorted(set.intersection(*stems), key=len, reverse=True)
-    products = set(bought)
-    for name in names:
-        attribute = next((stem for stem in attributes if name[:-1].startswith(stem + sep)), None)
-        if attribute is not None:
-            products.add(name.removeprefix(attribute + sep))
-    return products
+def _attributes(frame: pd.DataFrame, reading: Reading, product: str, available: str | None) -> dict[str, object]:
+    """One that a product lacks adds nothing to its utility."""
+    values: dict[str, object] = {}
+    for attribute, owners in reading.attributes.items():
+        other = frame[next(iter(owners.values()))]
+        if product in owners:
+            values[attribute] = frame[owners[product]].array
+        elif attribute == available:
+            values[attribute] = 1
+        elif product in reading.inferred or attribute == "firm":
+            values[attribute] = np.nan
+        elif pd.api.types.is_timedelta64_dtype(other):
+            values[attribute] = pd.Timedelta(0)
+        else:
+            values[attribute] = 0 if pd.api.types.is_numeric_dtype(other) else _NO_LEVEL
+    return values
 
 
-def _attribute_columns(names: list[str], products: set[str], sep: str) -> dict[str, tuple[str, str]]:
-    """Column name to (attribute, product). Either part may contain `sep`, so the longest product wins."""
-    columns, longest_first = {}, sorted(products, key=len, reverse=True)
-    for name in names:
-        product = next((label for label in longest_first if name[1:].endswith(sep + label)), None)
-        if product is not None:
-            columns[name] = (name.removesuffix(sep + product), product)
-    return columns
+def _offered(frame: pd.DataFrame, reading: Reading, products: Products, available: str | None) -> Array:
+    """(products, occasions)."""
+    offered = np.ones((len(products.names), len(frame)), dtype=bool)
+    if available is None:
+        return offered
+    if available not in reading.attributes:
+        raise DataError(
+            f"{setting('available')} must name an attribute that products have columns for, and '{available}' is none. "
+            + suggestion(reading.columns.get(available, [available])[0], reading.attributes)
+        )
+    for product, name in reading.attributes[available].items():
+        number = products.names.index(product)
+        offered[number] = flags(frame[name])
+        if products.chosen is not None and (bad := (products.chosen == number) & ~offered[number]).any():
+            raise DataError(
+                f"'{product}' was chosen in {where(frame[name], bad)}, where '{name}' marks it unavailable. Correct "
+                f"'{name}' or '{products.column}', or remove those rows."
+            )
+    return offered
+
+
+def _without_outside(
+    frame: pd.DataFrame, names: list[str], reading: Reading, label: str | None, available: str | None
+) -> Reading:
+    """Survey tools give the opt-out columns of zeros or blanks."""
+    if label is None:
+        return reading
+    inferred = tuple(own for own in reading.inferred if own != label)
+    reading = reading._replace(columns={name: own for name, own in reading.columns.items() if own[1] != label})
+    for name, (attribute, _) in reading.columns_of(label, names).items():
+        column = frame[name]
+        is_plain = flags(column) if attribute == available else (column.isna() | (column == 0)).to_numpy()
+        if attribute in reading.attributes and not is_plain.all():
+            fault = "is not always on offer" if attribute == available else "has attribute columns"
+            raise DataError(
+                f"The outside good '{label}' {fault}: see '{name}' in {where(column, ~is_plain)}. It is then a product "
+                f"like any other, so leave {setting('outside')} unset."
+            )
+    return reading._replace(inferred=inferred)
+
+
+def _without_clashes(frame: pd.DataFrame, reading: Reading, products: Products) -> Reading:
+    """Beside `income`, a lone `income_car` is the person's. Beside `price.a` and `price.b`, `price` is in the way."""
+    plain = {folded(name): name for name in frame.columns if name not in reading.columns and name != products.column}
+    for attribute, owners in reading.attributes.items():
+        if (name := plain.get(folded(attribute))) is None:
+            continue
+        if len(owners) == 1 < len(products.names):
+            reading = reading.without(attribute)
+        elif name != attribute:
+            continue
+        elif _repeats_the_chosen(frame, name, owners, products):
+            reading = reading._replace(repeats=(*reading.repeats, name))
+        else:
+            raise DataError(
+                f"Column '{name}' has the name of the product attribute in {listing(owners.values(), 2)}. Rename it."
+            )
+    return reading
+
+
+def _repeats_the_chosen(frame: pd.DataFrame, name: str, owners: dict[str, str], products: Products) -> bool:
+    if products.chosen is None:
+        return False
+    picks = {own: products.chosen == products.names.index(product) for product, own in owners.items()}
+    return all((frame[name][rows] == frame[own][rows]).all() for own, rows in picks.items())

@@ -11,7 +11,7 @@ from hetero.likelihood.maximize import Bounds, Objective, Point
 from hetero.likelihood.mixture import marginal
 from hetero.likelihood.posterior import log_shares
 from hetero.likelihood.type_table import Table
-from hetero.model.encoding import Traits
+from hetero.model.traits import Traits
 
 _FEWEST_MEMBERS = 0.01
 _SAME_TASTE = 5e-3

@@ -28,7 +28,7 @@ from hetero.estimators.core.tuning import (
 )
 from hetero.likelihood.maximize import Optimum, maximize
 from hetero.likelihood.posterior import bayes
-from hetero.model.encoding import Traits
+from hetero.model.traits import Traits
 from hetero.results.tastes import ShareModel
 
 _EM_STEPS = 3
@@ -62,6 +62,9 @@ class HeckmanSinger(Estimator):
         problem.likelihood.require_memory(count * (1 + count * len(problem.random) // problem.size), "Use fewer types.")
         problem.stated_bounds(self.bounds)
         self._traits(problem)
+
+    def _parameters_among(self, problem: Problem) -> Array:
+        return problem.absorbed & (self.shares is None)
 
     def _restricted(self, problem: Problem) -> Array:
         return problem.is_bounded(self.bounds)

@@ -75,13 +75,13 @@ def check_jackknife(problem: Problem, bounds: Bounds) -> None:
         )
     if not _correctable(problem, bounds).any():
         raise ModelError("The jackknife corrects common coefficients, and none is estimated here. Set jackknife=False.")
-    if problem.tables.records.occasion_numbers()[1].max() < 2:
+    if problem.tables.occasion_numbers()[1].max() < 2:
         raise ModelError("The jackknife needs consumers with two occasions or more. Set jackknife=False.")
 
 
 def jackknife(problem: Problem, bounds: Bounds, whole: Optimum, fit: Callable[[Problem], Optimum]) -> Correction:
     """The halves take alternate occasions, so both see the same products and seasons. A lone occasion is in both."""
-    number, count = problem.tables.records.occasion_numbers()
+    number, count = problem.tables.occasion_numbers()
     optima = [whole, *(fit(problem.on((number % 2 == half) | (count == 1))) for half in (0, 1))]
     linearised = [linearise(lambda parameters: parameters[: problem.size], own, own.runaway) for own in optima]
     corrected = _correctable(problem, bounds)

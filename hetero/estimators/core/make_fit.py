@@ -8,6 +8,7 @@ from scipy import sparse
 
 from hetero.arrays import Array
 from hetero.errors import ConvergenceWarning, HeteroWarning, IdentificationWarning, listing, percent
+from hetero.estimators.core.data_doubts import data_doubts, why_unbounded
 from hetero.estimators.core.problem import Problem
 from hetero.estimators.core.second_step_shift import conclude
 from hetero.estimators.core.solution import Solution
@@ -22,7 +23,8 @@ _FEW_CONSUMERS = 20
 def assemble(problem: Problem, solution: Solution, restricted: Array) -> dict[str, Any]:
     """The fields of a `Fit`. `restricted` flags the terms whose tastes the second step must not move."""
     design, encoding, optimum = problem.design, problem.encoding, solution.optimum
-    second = None if problem.mean_utilities is None else conclude(problem, restricted)
+    second = None if problem.mean_utilities is None else conclude(problem, restricted, solution.gaps(problem))
+    shift = problem.fixed.closing_gaps(second and second.shift, design, solution.moments, optimum.parameters)
     estimates = estimate_population(
         design,
         optimum,
@@ -30,14 +32,15 @@ def assemble(problem: Problem, solution: Solution, restricted: Array) -> dict[st
         optimum.runaway | solution.at_limit,
         solution.first_step,
         solution.spreads_are_parameters,
-        None if second is None else second.shift,
+        shift,
     )
-    response = solution.response(problem, second)
+    response = solution.response(problem, shift, second)
     if second is not None:
         estimates = estimates._replace(degrees=min(estimates.degrees, second.clusters - 1))
     tables = estimate_tables(encoding, estimates)
     doubts = _doubts(problem, solution, tables["coefficients"]) + ([] if second is None else second.warnings)
     doubts += _broken_bounds(problem, response.tastes)
+    doubts += data_doubts(problem, has_random_tastes=len(response.tastes.shares) > 1)
     warnings = (*doubts, *solution.warnings, *solution.tuning_warnings)
     notes = solution.notes + ([] if second is None else second.notes)
     notes += encoding.notes
@@ -93,8 +96,8 @@ def _doubts(problem: Problem, solution: Solution, coefficients: pd.DataFrame) ->
     elif runaway.any():
         doubts.append(
             ConvergenceWarning(
-                f"The coefficient of {listing(coefficients.index[runaway])} has no finite estimate: the term predicts "
-                "some choices perfectly, or marks a product that nobody chose. Remove the term, or pool that product."
+                f"The coefficient of {listing(coefficients.index[runaway])} has no finite estimate: "
+                + why_unbounded(problem, runaway)
             )
         )
     undetermined = np.isinf(coefficients[["std_error", "spread_std_error"]]).any(axis=1).to_numpy() & ~runaway

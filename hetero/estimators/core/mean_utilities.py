@@ -15,6 +15,7 @@ from hetero.arrays import Array, segment_ids, sums_by
 from hetero.data.observed_shares import Observed
 from hetero.data.tables import OUTSIDE
 from hetero.errors import ModelError, listing
+from hetero.estimators.core.fixed_coefficients import Fixed
 from hetero.inference.population import Shift
 from hetero.inference.second_step import Regression, SecondStep
 from hetero.likelihood.maximize import Bounds, Optimum, Point, maximize
@@ -57,10 +58,13 @@ class MeanUtilities:
         self.observed, tables = observed, observed.tables
         self.terms, self._market = values / encoding.scale, segment_ids(tables.market_starts)
         self.instruments = read_instruments(encoding.model, tables.products)
-        self.second_step = SecondStep(self.terms, encoding.terms, encoding.priced, self.instruments)
+        self.second_step = SecondStep(self.terms, encoding, self.instruments)
         logit = np.log(observed.shares) - np.log1p(-np.bincount(self._market, observed.shares))[self._market]
-        level = self.second_step.reader @ logit + (0.0 if frame is None else frame)
+        known = np.nan_to_num(encoding.fixed_values[: len(encoding.terms)])
+        level = known + self.second_step.reader @ (logit - self.terms @ known) + (0.0 if frame is None else frame)
         self.design = build_design(encoding, values, tables, tables.records, logit - self.terms @ level)
+        self.fixed = Fixed.among_terms(encoding, self.design)
+        self.fixed = self.fixed.with_second_step(encoding, self.second_step.reader, self.terms)
         self._equations = self._equations_for(self.design, True)
         self._start = self._equations.anchor
         self._matched: Matched | None = None
@@ -172,8 +176,10 @@ class MeanUtilities:
         """(parameters, product rows) of the effects that the likelihood sees."""
         return np.array([self._inside(self._equations.without_level(slope)) for slope in self.matched.slopes])
 
-    def regress(self) -> Regression:
-        return self.second_step.regress(self.values)
+    def regress(self, gaps: Array) -> Regression:
+        """`gaps` (K,) are the shifts that bring the fixed terms to their values."""
+        regression = self.second_step.regress(self.values - self.terms @ gaps)
+        return regression._replace(coefficients=regression.coefficients + gaps)
 
     def shift(self, regression: Regression) -> Shift:
         assert self.matched.shift_slopes is not None
@@ -197,6 +203,6 @@ class MeanUtilities:
         by_row, by_market = np.split(variances, [len(self._market)])
         noise = self.second_step.covariance_of_noise(by_row, self._market, by_market)
         # In the coordinates where the noise is white, no direction may be left with a negative variance.
-        ratios, vectors = eigh(covariance, noise + 1e-12 * np.diag(np.diag(noise)))
+        ratios, vectors = eigh(covariance, noise + 1e-12 * np.diag(np.diag(noise)) + np.diag(np.diag(noise) == 0))
         root = np.linalg.inv(vectors)
         return root.T @ (np.maximum(ratios - 1, 0)[:, None] * root)

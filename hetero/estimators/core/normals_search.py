@@ -133,9 +133,10 @@ class NormalsSearch:
 
     def _judged(self, found: Found, penalty: Penalty, shrinkage: float) -> Candidate:
         """Leaving a consumer out moves the optimum by one Newton step (Takeuchi, 1976; Stone, 1977)."""
-        point = found.peak.optimum.point
+        point, free = found.peak.optimum.point, ~found.peak.optimum.held
         assert point.scores is not None and point.curvature is not None
-        optimism = ((point.scores @ np.linalg.pinv(point.curvature, hermitian=True)) * point.scores).sum(axis=1)
+        scores, inverse = point.scores[:, free], np.linalg.pinv(point.curvature[np.ix_(free, free)], hermitian=True)
+        optimism = ((scores @ inverse) * scores).sum(axis=1)
         return Candidate(found, penalty, shrinkage, self._problem.design.weights * found.peak.logs - optimism)
 
 

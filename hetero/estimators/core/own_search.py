@@ -65,7 +65,14 @@ class OwnSearch:
         """At fixed product-market effects. `near` has as many components and dimensions, and lends its modes."""
         modes = None if near is None else near.integral.modes
         integral = Integral(self._histories, penalty.normals, _SEARCH_DRAWS, self.seed, modes)
-        return Found(integral, climb(integral, start, penalty, self.iterations, _SEARCH_TOLERANCE * len(start)))
+        return Found(integral, self._climb(integral, start, penalty, _SEARCH_TOLERANCE))
+
+    def _climb(
+        self, integral: Integral, start: Array, penalty: Penalty | None, tolerance: float, guess: Array | None = None
+    ) -> Peak:
+        """`tolerance` is for each parameter. Every component has a fixed mean."""
+        pins = self.problem.fixed.bounds(len(start), integral.normals.position[:, : self.problem.size])
+        return climb(integral, start, penalty, self.iterations, tolerance * len(start), guess, pins)
 
     def with_shares(self, found: Found, penalty: Penalty | None, tolerance: float = _SEARCH_TOLERANCE) -> Found:
         """Where the parameters are best at effects that reproduce the shares. Later searches keep those effects."""
@@ -74,7 +81,7 @@ class OwnSearch:
         for _ in range(_MOST_ROUNDS):
             earlier, guess = found.parameters, found.peak.optimum.point.curvature
             state = self.problem.mean_utilities.match_own(found.integral, earlier)
-            peak = climb(state.integral, earlier, penalty, self.iterations, tolerance * len(earlier), guess)
+            peak = self._climb(state.integral, earlier, penalty, tolerance, guess)
             found, self._histories = Found(state.integral, peak, state), state.integral.histories
             if np.array_equal(found.parameters, earlier):
                 return found
@@ -121,8 +128,8 @@ class OwnSearch:
         count = draws or (_FEW_DRAWS if found.integral.normals.dimensions <= _FEW_DIMENSIONS else _DRAWS)
         shifts = {}
         while True:
-            integral, tolerance = found.integral.redrawn(count), _TOLERANCE * len(found.parameters)
-            found = Found(integral, climb(integral, found.parameters, penalty, self.iterations, tolerance))
+            integral = found.integral.redrawn(count)
+            found = Found(integral, self._climb(integral, found.parameters, penalty, _TOLERANCE))
             found = self.with_shares(found, penalty, _TOLERANCE)
             solution, estimates, check = self._checked(found, penalty, moments, also)
             shifts[count], count = check.shift, count * _CHECK_FACTOR
@@ -162,7 +169,9 @@ class OwnSearch:
         optimum = optimum._replace(runaway=np.pad(problem.separated, (0, len(optimum.parameters) - problem.size)))
 
         def at(point: Point, share: float) -> OwnSolution:
-            point = steadied(penalised(point, optimum.parameters, penalty), weights, np.sqrt(share) * noise)
+            point = steadied(
+                penalised(point, optimum.parameters, penalty), weights, ~optimum.held, np.sqrt(share) * noise
+            )
             own = optimum._replace(point=point)
             return OwnSolution(optimum=own, moments=moments, integral=finer, spreads_are_parameters=True)
 

@@ -11,7 +11,7 @@ from hetero.estimators.core.problem import Problem
 from hetero.estimators.core.shared_points import Integral, MovingPoints, fit_distribution
 from hetero.estimators.core.taste_distribution import Distribution
 from hetero.likelihood import integration_rules as integration
-from hetero.likelihood.maximize import Bounds, Optimum
+from hetero.likelihood.maximize import Optimum
 from hetero.likelihood.posterior import bayes
 from hetero.own_draws.pattern import Pattern
 
@@ -40,9 +40,7 @@ def run_pilot(problem: Problem, *, thorough: bool = False) -> Pilot:
     optimum = integral.maximize(start, _MOST_STEPS, tolerance=0.5)
     if problem.mean_utilities is not None:
         # The other methods search at the effects that this leaves, and match the shares again at the end.
-        matched = problem.match_shares(
-            Search(integral.table, Bounds.none(len(start))), optimum, _MOST_STEPS, 0.5, "rough"
-        )
+        matched = problem.match_shares(Search(integral.table, integral.bounds), optimum, _MOST_STEPS, 0.5, "rough")
         optimum = integral.maximize(matched.parameters, _MOST_STEPS, tolerance=0.5)
     if thorough:
         rule = integration.draws(normal.shapes, _THOROUGH_DRAWS[min(dimensions, 4) - 1], seed=0)

@@ -11,7 +11,9 @@ from hetero.caching import cached_property
 from hetero.data.observed_shares import observed_shares
 from hetero.data.panel import Panel, tables_of
 from hetero.errors import ModelError, listing, require_count, suggestion
+from hetero.estimators.core.fixed_coefficients import Fixed
 from hetero.estimators.core.mean_utilities import MeanUtilities, Precision, Search
+from hetero.inference.influence import invert_curvature
 from hetero.likelihood.blocks import Likelihood
 from hetero.likelihood.maximize import GAIN_TOLERANCE, Bounds, Objective, Optimum, maximize
 from hetero.model.design import build_design
@@ -22,6 +24,7 @@ from hetero.model.spelling import named_as_in
 
 TermBounds = Mapping[str, tuple[float | None, float | None]]
 
+_HUGE = 10.0  # standardised
 TASTE_LIMIT = 20.0  # how far, in standardised units, a group's taste may stray from the plain logit's
 
 
@@ -37,8 +40,9 @@ class Problem:
         self.mean_utilities = None if observed is None else MeanUtilities(observed, self.encoding, values, frame)
         if self.mean_utilities is None:
             self.design = build_design(self.encoding, values, self.tables, self.tables.records)
+            self.fixed = Fixed.among_terms(self.encoding, self.design)
         else:
-            self.design = self.mean_utilities.design
+            self.design, self.fixed = self.mean_utilities.design, self.mean_utilities.fixed
         self.likelihood = Likelihood(self.design, dense=observed is not None)
         """With instruments, it holds the product-market effects fixed where `match_shares` last left them."""
         self.random = self.encoding.random
@@ -67,6 +71,7 @@ class Problem:
             coefficient_trait=design.coefficient_trait[positions],
         )
         part.likelihood, part.random, part.size = Likelihood(part.design), renumbered[self.random], len(positions)
+        part.fixed = Fixed(self.fixed.values[positions], self.fixed.pinned[positions], np.zeros((0, 0)))
         return part, positions
 
     def require_identified(self) -> None:
@@ -74,7 +79,8 @@ class Problem:
         if self.size > self.design.n_terms:
             curvature = self._pooled(False)(np.zeros(self.size), True).curvature
             assert curvature is not None
-            require_independent(curvature, self.encoding.coefficient_names, NEVER_VARIES)
+            free, names = ~self.fixed.flags, np.array(self.encoding.coefficient_names)
+            require_independent(curvature[np.ix_(free, free)], list(names[free]), NEVER_VARIES)
             if self.mean_utilities is not None:
                 self._require_demographics_within_markets()
 
@@ -118,7 +124,13 @@ class Problem:
         return self.likelihood.assigned_objective(everyone, parameter, with_scores=with_scores)
 
     def fit_logit(self, iterations: int, *, with_scores: bool) -> Optimum:
-        optimum = maximize(self._pooled(False), np.zeros(self.size), Bounds.none(self.size), iterations=iterations)
+        bounds = self.fixed.bounds(self.size)
+        optimum = maximize(self._pooled(False), np.zeros(self.size), bounds, iterations=iterations)
+        if optimum.converged and (is_huge := np.abs(optimum.parameters) > _HUGE).any():
+            # Coefficients that run off together, as from a reference level that nobody chose, leave a flat direction.
+            assert optimum.point.curvature is not None
+            is_loose = (np.abs(invert_curvature(optimum.point.curvature, ~optimum.held)[1]) > 1e-3).any(axis=1)
+            optimum = optimum._replace(runaway=optimum.runaway | (is_loose & is_huge[is_loose].any()))
         return optimum._replace(point=self._pooled(True)(optimum.parameters, True)) if with_scores else optimum
 
     @cached_property
@@ -153,15 +165,20 @@ class Problem:
         return drift
 
     @property
+    def is_random(self) -> Array:
+        """(Q,) the random terms' means and demographic interactions."""
+        return np.isin(self.design.coefficient_term, self.random)
+
+    @property
     def absorbed(self) -> Array:
         """(Q,) the demographic interactions of random terms, which free memberships cannot tell from the taste."""
-        return np.isin(self.design.coefficient_term, self.random) & (self.design.coefficient_trait > 0)
+        return self.is_random & (self.design.coefficient_trait > 0)
 
     def common_bounds(self, *, without_absorbed: bool) -> Bounds:
         """For methods whose types carry the random terms: their places among the Q coefficients stay at zero."""
         pinned = self.absorbed & without_absorbed
         pinned[self.random] = True
-        return Bounds(np.where(pinned, 0.0, -np.inf), np.where(pinned, 0.0, np.inf))
+        return Bounds(*(np.where(pinned, 0.0, side) for side in self.fixed.bounds(self.size)))
 
     def per_random_term(self, option: str, value: Any, default: Any = None) -> list[Any]:
         return per_random_term(self.encoding, option, value, default)

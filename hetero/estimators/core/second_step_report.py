@@ -36,7 +36,7 @@ def step_report(
         shares="panel" if observed.are_own else "column",
         observations=len(step.rows),
         first_stage_f={
-            encoding.terms[term]: float(value) for term, value in zip(encoding.priced, step.robust_f, strict=False)
+            encoding.terms[term]: float(value) for term, value in zip(step.priced, step.robust_f, strict=False)
         },
         j_statistic=statistic,
         j_degrees=degrees,

@@ -38,10 +38,11 @@ def unsettled(regression: Regression, restricted: Array) -> Array:
     return restricted & (np.abs(regression.coefficients) > _SETTLED * np.sqrt(np.diag(regression.covariance)) + 1e-6)
 
 
-def conclude(problem: Problem, restricted: Array) -> Conclusion:
+def conclude(problem: Problem, restricted: Array, gaps: Array) -> Conclusion:
+    """`gaps` are those of the fixed terms."""
     own = problem.mean_utilities
     assert own is not None
-    regression, names = own.regress(), np.array(problem.encoding.terms)
+    regression, names = own.regress(gaps), np.array(problem.encoding.terms)
     shift = own.shift(regression)._replace(value=np.where(restricted, 0.0, regression.coefficients))
     shocks = own.values - own.terms @ shift.value
     report = step_report(

@@ -52,7 +52,10 @@ class Integral(ABC):
 
     @property
     def bounds(self) -> Bounds:
-        return Bounds.none(self.distribution.size)
+        return self.distribution.problem.fixed.bounds(self.distribution.size)
+
+    def is_out_of_reach(self, optimum: Optimum) -> bool:
+        return bool((optimum.held & (self.bounds.lower < self.bounds.upper)).any())
 
     def maximize(self, start: Array, iterations: int, tolerance: float = GAIN_TOLERANCE) -> Optimum:
         refresh = 1 if self.distribution.problem.size <= CHEAP_HESSIAN else 25
@@ -171,7 +174,8 @@ class MovingWeights(Integral):
 
     @property
     def bounds(self) -> Bounds:
-        return Bounds(self.anchor - self._reach, self.anchor + self._reach)
+        fixed = super().bounds
+        return Bounds(fixed.clip(self.anchor - self._reach), fixed.clip(self.anchor + self._reach))
 
     def settle(self, iterations: int, tolerance: float) -> tuple["MovingWeights", Optimum]:
         """Maximises within the reach of the points, and lays them anew until the optimum is near their anchor."""
@@ -192,6 +196,6 @@ def fit_distribution(
     points = MovingPoints(distribution, rule)
     if not set(distribution.shapes) & set(HALF_WIDTH) and points.posterior_width(start) < _NARROW_POSTERIOR:
         weights, optimum = MovingWeights(distribution, rule, start).settle(iterations, tolerance)
-        if not optimum.held.any():  # or else a spread is heading for zero, where weights cannot follow
+        if not weights.is_out_of_reach(optimum):  # or else a spread is heading for zero, where weights cannot follow
             return weights, optimum
     return points, points.maximize(start, iterations, tolerance)

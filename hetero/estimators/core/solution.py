@@ -5,12 +5,14 @@ from collections.abc import Callable
 from dataclasses import dataclass, field
 from typing import Any
 
+import numpy as np
+
 from hetero.arrays import Array
 from hetero.errors import HeteroWarning
 from hetero.estimators.core.problem import Problem
 from hetero.estimators.core.second_step_shift import Conclusion
 from hetero.estimators.core.tuning import Trial
-from hetero.inference.population import Moments
+from hetero.inference.population import Moments, Shift
 from hetero.likelihood.maximize import Optimum
 from hetero.likelihood.type_table import Scoring, Table
 from hetero.own_draws.integral import Integral
@@ -39,9 +41,16 @@ class Solution(ABC):
     warnings: list[HeteroWarning] = field(default_factory=list)
     notes: list[str] = field(default_factory=list)
 
+    def gaps(self, problem: Problem) -> Array:
+        """(K,) how far the tastes must still move for the model's fixed coefficients to hold."""
+        nothing = np.zeros(problem.design.n_terms)
+        if not problem.fixed.moves.any():
+            return nothing
+        return problem.fixed.gaps(problem.design, self.moments(self.optimum.parameters, nothing))
+
     @abstractmethod
-    def response(self, problem: Problem, second: Conclusion | None) -> Response:
-        """With the tastes as they are reported, after any second step."""
+    def response(self, problem: Problem, shift: Shift | None, second: Conclusion | None) -> Response:
+        """With the tastes as they are reported, after any `shift`."""
 
 
 @dataclass(kw_only=True)
@@ -52,10 +61,10 @@ class SharedSolution(Solution):
     scoring: Scoring = "history"
     share_model: ShareModel | None = None
 
-    def response(self, problem: Problem, second: Conclusion | None) -> Response:
+    def response(self, problem: Problem, shift: Shift | None, second: Conclusion | None) -> Response:
         table = self.table._replace(bend=None)
-        if second is not None:
-            table = table._replace(types=problem.shifted(table.types, second.shift.value))
+        if shift is not None:
+            table = table._replace(types=problem.shifted(table.types, shift.value))
         tastes = SharedTastes(
             problem.encoding,
             table.types,
@@ -74,11 +83,11 @@ class SharedSolution(Solution):
 class OwnSolution(Solution):
     integral: Integral  # the finest that was used
 
-    def response(self, problem: Problem, second: Conclusion | None) -> Response:
+    def response(self, problem: Problem, shift: Shift | None, second: Conclusion | None) -> Response:
         integral = self.integral
         tastes = OwnTastes(
             problem.encoding,
-            integral.normals if second is None else integral.normals.shifted(second.shift.value),
+            integral.normals if shift is None else integral.normals.shifted(shift.value),
             self.optimum.parameters,
             integral.count,
             integral.seed,

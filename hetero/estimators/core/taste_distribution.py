@@ -21,6 +21,8 @@ class Distribution:
     exponential.
     """
 
+    price: int | None = None  # the term that multiplies the others, in willingness-to-pay space
+
     def __init__(self, problem: Problem, shapes: list[str], pattern: Pattern, origins: Array | None = None) -> None:
         self.problem, self.shapes, self.pattern = problem, shapes, pattern
         self.origins = np.zeros(len(shapes)) if origins is None else origins

@@ -53,13 +53,16 @@ class FixedGrid(Estimator):
             check_jackknife(problem, bounds)
         check_grid(problem, self.grid, self.points, self.sobol_points, self.bounds)
 
+    def _parameters_among(self, problem: Problem) -> Array:
+        return np.zeros(problem.size, dtype=bool)
+
     def _restricted(self, problem: Problem) -> Array | bool:
         return True if self.grid is not None else problem.is_bounded(self.bounds)
 
     def _coefficient_bounds(self, problem: Problem) -> Bounds:
         bounds = problem.common_bounds(without_absorbed=not self.separate_demographics)
         names = problem.encoding.coefficient_names
-        common = [name for name, upper in zip(names, bounds.upper, strict=True) if upper > 0]
+        common = [name for name, upper in zip(names, bounds.upper, strict=True) if upper == np.inf]
         if self.fixed is not None and not isinstance(self.fixed, Mapping):
             raise ModelError(f"fixed must map coefficients to values, such as {{'price': -2}}, not {self.fixed!r}.")
         for name, value in (self.fixed or {}).items():
@@ -118,8 +121,6 @@ class FixedGrid(Estimator):
                 problem, bounds, optimum, lambda half: self._maximize(half, every_point, pilot, bounds)
             )
             layout, optimum = self._fit_layout(problem, layout, pilot, correction.held_in(bounds))
-        if layout.n_ends:  # a grid around an infinite estimate is anywhere
-            optimum = optimum._replace(runaway=optimum.runaway | np.pad(problem.separated, (0, layout.n_ends)))
         table = layout.movable_table(optimum.parameters)
         posterior, marginal_logs = uniform_posterior(problem.likelihood, table.types)
 

@@ -73,7 +73,11 @@ class NPMLE(Estimator):
             raise ModelError(
                 f"{of_grid[0]} describes a grid, and {of_normals[0]} a mixture of normals. Leave one of them unset."
             )
-        return bool(of_normals) or (not of_grid and len(problem.random) >= FEWEST_TERMS)
+        holds_a_mean = bool((problem.fixed.flags & ~problem.fixed.movable)[problem.random].any())
+        return bool(of_normals) or (not of_grid and (len(problem.random) >= FEWEST_TERMS or holds_a_mean))
+
+    def _parameters_among(self, problem: Problem) -> Array:
+        return problem.absorbed | self._uses_normals(problem)
 
     def _check_normals(self, problem: Problem) -> None:
         problem.stated_bounds(self.bounds)

@@ -5,6 +5,8 @@ from abc import abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 
+import numpy as np
+
 from hetero.arrays import Array
 from hetero.estimators.base import Estimator
 from hetero.estimators.core.jackknife import check_jackknife, jackknife
@@ -46,6 +48,9 @@ class GroupedEstimator(Estimator):
         problem.likelihood.require_memory(min(combinations, problem.design.n_consumers), "Use fewer groups.")
         if self.jackknife:
             check_jackknife(problem, self._common(problem))
+
+    def _parameters_among(self, problem: Problem) -> Array:
+        return np.zeros(problem.size, dtype=bool)
 
     def _restricted(self, problem: Problem) -> Array:
         return problem.is_bounded(self.bounds)

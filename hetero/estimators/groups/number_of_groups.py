@@ -49,7 +49,7 @@ def choose_counts(problem: Problem, stated: list[Partition], scorer: Scorer) -> 
     if not open_ones:
         return Choice(tuple(part.groups for part in stated), [], [])
     ladder, records = automatic_counts(problem.design.weights), problem.tables.records
-    number, occasions = records.occasion_numbers()
+    number, occasions = problem.tables.occasion_numbers()
     held_out = (number % _EVERY == np.minimum(_EVERY // 2, occasions - 1)) & (occasions > 1)
     if not problem.design.weights[records.consumer[held_out]].any():
         count = min(_UNTUNED, ladder[-1])

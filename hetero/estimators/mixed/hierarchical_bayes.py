@@ -7,6 +7,7 @@ from typing import ClassVar
 import numpy as np
 import pandas as pd
 
+from hetero.arrays import Array
 from hetero.compute.clock import working_seconds
 from hetero.compute.memory import usable_memory
 from hetero.compute.threads import single_threaded_blas
@@ -21,6 +22,7 @@ from hetero.errors import (
     warn_of,
 )
 from hetero.estimators.base import PanelEstimator
+from hetero.estimators.core.data_doubts import data_doubts, why_unbounded
 from hetero.estimators.core.normals_search import NormalsSearch
 from hetero.estimators.core.problem import Problem
 from hetero.estimators.core.tuning import tuning_table
@@ -83,6 +85,9 @@ class HierarchicalBayes(PanelEstimator):
                 f"The chains would need about {needed / 1e9:,.0f} GB of memory. Use fewer chains or terms."
             )
 
+    def _restricted(self, problem: Problem) -> Array:
+        return problem.is_bounded(None)
+
     def fit(self, model: Model, panel: Panel) -> BayesFit:
         with single_threaded_blas, showing_progress(self.progress):
             started, problem = working_seconds(), Problem(model, panel)
@@ -123,7 +128,9 @@ class HierarchicalBayes(PanelEstimator):
                     chains.sweep()
                     record.add(chains.state)
                     advance()
-            diagnostics = diagnose(*named_draws(problem, record))
+            draws, names = named_draws(problem, record)
+            sampled = np.setdiff1d(np.arange(len(names)), np.flatnonzero(problem.fixed.flags))
+            diagnostics = diagnose(draws[:, :, sampled], [names[own] for own in sampled])
             needed = _needed(diagnostics, wanted)
             is_hopeless = wanted >= _FAIR_TRIAL and needed > _HOPELESS * self.max_draws
             if self.draws is not None or wanted >= self.max_draws or is_hopeless or not _failing(diagnostics).any():
@@ -146,12 +153,11 @@ class HierarchicalBayes(PanelEstimator):
             names = listing(np.array(problem.encoding.coefficient_names)[problem.separated])
             doubts.append(
                 IdentificationWarning(
-                    f"The choices put no limit on the coefficient of {names}, so its estimate is the prior's: the term "
-                    "predicts some choices perfectly, or marks a product that nobody chose. Remove the term, or pool "
-                    "that product."
+                    f"The choices put no limit on the coefficient of {names}, so its estimate is the prior's: "
+                    + why_unbounded(problem, problem.separated)
                 )
             )
-        return doubts
+        return doubts + data_doubts(problem, has_random_tastes=True)
 
 
 def _failing(diagnostics: pd.DataFrame) -> pd.Series:

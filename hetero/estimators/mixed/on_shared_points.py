@@ -97,7 +97,9 @@ class SharedSearch:
             search = Search(integral.table, integral.bounds, integral.scoring)
             optimum = problem.match_shares(search, optimum, self.iterations)
             parameters = optimum.parameters
-            if not optimum.held.any():  # or else matching the shares has led beyond the reach of the points
+            if not integral.is_out_of_reach(
+                optimum
+            ):  # or else matching the shares has led beyond the reach of the points
                 break
         else:
             optimum = optimum._replace(converged=False)

@@ -12,17 +12,24 @@ from hetero.estimators.base import Estimator
 from hetero.estimators.core import own_search
 from hetero.estimators.core.integration_check import vanishing
 from hetero.estimators.core.own_search import OwnSearch
+from hetero.estimators.core.plain_logit import solve_logit
 from hetero.estimators.core.problem import Problem
 from hetero.estimators.core.solution import Solution
 from hetero.estimators.core.taste_distribution import SHAPES, Distribution
 from hetero.estimators.mixed.independence import OwnScores, independence_warnings, shared_scores
 from hetero.estimators.mixed.on_shared_points import SharedSearch
+from hetero.estimators.mixed.wtp_space import WtpDistribution, check_wtp, with_payments
 from hetero.inference.population import Estimates
 from hetero.likelihood.integration_rules import HALF_WIDTH
 from hetero.own_draws.normals import Normals
 from hetero.own_draws.pattern import Pattern, most_factors
 from hetero.own_draws.penalty import Penalty
 
+_SPACES = ("preference", "wtp")
+_IN_WTP_SPACE = (
+    "The parameters give each term's willingness to pay, in units of price. The coefficients are the tastes in utility "
+    "that follow from them."
+)
 _START_SPREAD = 0.7
 _FIRST_SHRINKAGE = 4.0
 _MANY_VISITS = 2500  # with fewer, either way is quick
@@ -41,6 +48,7 @@ class Parametric(Estimator):
     cheaper way is taken, and the points grow in number until their error is small beside the standard errors.
     A taste that the model bounds on one side is that bound plus or minus a lognormal.
     `panel=False` draws tastes anew for every choice, as Ma (2021) does in chapter 2, and so ignores the histories.
+    With `space="wtp"`, the distributions are those of the price coefficient and of each term's willingness to pay.
     """
 
     name: ClassVar[str] = "parametric"
@@ -51,6 +59,7 @@ class Parametric(Estimator):
     distributions: str | Mapping[str, str] | None = None
     nodes: int | None = None
     panel: bool = True
+    space: str = "preference"
     seed: int = 0
 
     def _shapes(self, problem: Problem) -> list[str]:
@@ -64,14 +73,17 @@ class Parametric(Estimator):
                 raise ModelError(f"Method 'parametric' takes a bound on one side only, and '{name}' has two. Open one.")
             if needed is not None and shapes[index] not in (None, needed):
                 raise ModelError(f"The model bounds '{name}', so its distribution must be '{needed}' or left unset.")
-            shapes[index] = needed or ("normal" if shapes[index] is None else shapes[index])
+            is_scale = self.space == "wtp" and problem.random[index] in problem.encoding.priced
+            usual = "-lognormal" if is_scale else "normal"
+            shapes[index] = needed or (usual if shapes[index] is None else shapes[index])
         return shapes
 
     def _distribution(self, problem: Problem, pattern: Pattern | None = None) -> Distribution:
         """Factors get their pattern from a first fit, in which tastes are independent."""
         lower, upper = np.nan_to_num(problem.stated_bounds(None), posinf=0, neginf=0)
         default = Pattern.correlated if self.correlated and self.factors is None else Pattern.independent
-        return Distribution(problem, self._shapes(problem), pattern or default(len(problem.random)), lower + upper)
+        kind = WtpDistribution if self.space == "wtp" else Distribution
+        return kind(problem, self._shapes(problem), pattern or default(len(problem.random)), lower + upper)
 
     def _shared_search(self, problem: Problem) -> SharedSearch:
         options = (self.draws, self.nodes, self.panel, self.seed, self.max_iterations)
@@ -81,12 +93,20 @@ class Parametric(Estimator):
         if self.nodes is not None or not self.panel:
             return False
         design, n_random = problem.design, len(problem.random)
-        if self.factors is not None or n_random >= own_search.FEWEST_TERMS:
+        if self.factors is not None or self.space == "wtp" or n_random >= own_search.FEWEST_TERMS:
             return True
         visits = len(design.visit_set)
         return self.draws is None and n_random > 1 and _MANY_VISITS <= visits < _LITTLE_SHARED * design.n_sets
 
     def _check(self, problem: Problem) -> None:
+        if self.space not in _SPACES:
+            raise ModelError(f"There is no space {self.space!r}. {suggestion(self.space, _SPACES)}")
+        if self.space == "wtp":
+            check_wtp(problem, self.correlated or self.factors is not None)
+            if self.nodes is not None or not self.panel:
+                raise ModelError("space='wtp' needs each consumer's own draws. Leave nodes unset, and panel True.")
+            if not len(problem.random):
+                return
         super()._check(problem)
         for shape in self._shapes(problem):
             if shape not in SHAPES:
@@ -121,9 +141,11 @@ class Parametric(Estimator):
             )
 
     def _restricted(self, problem: Problem) -> Array:
-        return self._distribution(problem).signs != 0
+        return np.array([str(shape).endswith("lognormal") for shape in self._shapes(problem)], dtype=bool)
 
     def _solve(self, problem: Problem) -> Solution:
+        if not len(problem.random):
+            return self._with_space(with_payments(problem, solve_logit(problem, self.max_iterations)))
         if not self._prefers_own_draws(problem):
             search, is_open = self._shared_search(problem), self.draws is None and self.nodes is None and self.panel
             solution, estimates, check = search.solve()
@@ -132,7 +154,13 @@ class Parametric(Estimator):
                 if self.panel and not self.correlated:
                     solution.warnings += independence_warnings(problem, shared_scores(problem, solution))
                 return solution
-        return self._solve_with_own_draws(problem)
+        return self._with_space(self._solve_with_own_draws(problem))
+
+    def _with_space(self, solution: Solution) -> Solution:
+        if self.space == "wtp":
+            solution.settings["space"] = self.space
+            solution.notes.insert(0, _IN_WTP_SPACE)
+        return solution
 
     def _solve_with_own_draws(self, problem: Problem) -> Solution:
         search, distribution = OwnSearch(problem, self.seed, self.max_iterations), self._distribution(problem)
@@ -158,6 +186,7 @@ def _barrier(distribution: Distribution) -> Penalty:
     """For the first search alone. A covariance that turns singular on the way can trap it far below the optimum."""
     problem, pattern = distribution.problem, distribution.pattern
     normals = Normals.of(problem.design, problem.random, distribution.shapes, problem.stated_bounds(None), pattern)
+    normals = normals._replace(link=normals.link._replace(price=distribution.price))
     return Penalty(normals, pattern, problem.random, _FIRST_SHRINKAGE)
 
 

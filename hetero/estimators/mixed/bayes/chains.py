@@ -69,8 +69,9 @@ def dispersed_start(
     normals, pattern, random = fitted.penalty.normals, fitted.penalty.pattern, target.random
     size, curvature = target.design.n_coefficients, fitted.found.peak.optimum.point.curvature
     assert curvature is not None
-    root = np.linalg.cholesky(curvature / _DISPERSION**2 + np.eye(len(curvature)) / _FURTHEST**2)
-    parameters = fitted.found.parameters + np.linalg.solve(root.T, generator.standard_normal((len(root), chains))).T
+    free, parameters = ~fitted.found.peak.optimum.held, np.tile(fitted.found.parameters, (chains, 1))
+    root = np.linalg.cholesky(curvature[np.ix_(free, free)] / _DISPERSION**2 + np.eye(free.sum()) / _FURTHEST**2)
+    parameters[:, free] += np.linalg.solve(root.T, generator.standard_normal((len(root), chains))).T
     roots = pattern.root(parameters[:, normals.position[:, size:]])
     covariances = roots @ transposed(roots) + 0.01 * np.eye(len(random))
     coefficients = parameters[:, :size].copy()

@@ -22,7 +22,8 @@ def draw_population(target: Target, state: State, generator: np.random.Generator
     state.shares = gammas / gammas.sum(axis=1, keepdims=True)
 
     information = (counts + prior.anchor)[:, :, None, None] * state.precisions + np.diag(prior.precision[target.random])
-    state.means = _normal(information, state.precisions @ (members @ own)[..., None], generator)
+    pull = state.precisions @ (members @ own)[..., None]
+    state.means = _normal(information, pull, target.fixed[target.random], generator)
 
     gaps = own[:, None] - state.means[:, :, None]
     squares = transposed(gaps * members[..., None]) @ gaps + state.scatter[:, None, None] * np.eye(n_random)
@@ -46,7 +47,9 @@ def _draw_slopes(target: Target, state: State, members: Array, generator: np.ran
     pull = np.zeros(state.consumers.gradient.shape)
     pull[:, target.places] = state.pull(state.consumers.indices - state.of_labels(state.means))
     information += np.diag(target.prior.precision[slopes])
-    state.coefficients[:, slopes] = _normal(information, target.chained(pull)[:, slopes, None], generator)
+    state.coefficients[:, slopes] = _normal(
+        information, target.chained(pull)[:, slopes, None], target.fixed[slopes], generator
+    )
 
 
 def _without_demographics(target: Target, state: State) -> Array:
@@ -55,8 +58,13 @@ def _without_demographics(target: Target, state: State) -> Array:
     return np.ascontiguousarray(indices.transpose(2, 0, 1))
 
 
-def _normal(information: Array, pull: Array, generator: np.random.Generator) -> Array:
-    """With these precision matrices, and means that solve `information` x = `pull` (..., 1)."""
+def _normal(information: Array, pull: Array, fixed: Array, generator: np.random.Generator) -> Array:
+    """With these precision matrices, and means that solve `information` x = `pull` (..., 1), given the `fixed` ones."""
+    if not (free := np.isnan(fixed)).all():
+        drawn, rows = np.broadcast_to(fixed, pull.shape[:-1]).copy(), information[..., free, :]
+        rest = pull[..., free, :] - rows @ np.nan_to_num(fixed)[:, None]
+        drawn[..., free] = _normal(rows[..., free], rest, fixed[free], generator)
+        return drawn
     noise = np.linalg.cholesky(information) @ generator.standard_normal(pull.shape)
     return np.linalg.solve(information, pull + noise)[..., 0]
 

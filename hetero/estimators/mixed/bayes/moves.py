@@ -131,7 +131,7 @@ def move_population(
         slope = shapes.population_root.T @ (np.vstack([target.chained(by_shift).T, by_stretch]) + slopes.T)
         return _Place(height[None], slope[None], own)
 
-    origin = np.zeros((1, len(shapes.population_root), len(state.shares)))
+    origin = np.zeros((1, shapes.population_root.shape[1], len(state.shares)))
     chances, accepted, moved, end = _hamiltonian(at, at(origin, start), stride, generator)
     steps, stretches = np.split((shapes.population_root @ np.where(accepted, moved[0], 0.0)).T, [size], axis=1)
     state.consumers, state.means = end.or_else(accepted, start), state.means + steps[:, None, random]

@@ -62,7 +62,10 @@ class Proposals:
         self._precisions = np.einsum("ndd->nd", seen.precision)[:, :, None]
         # A wider population shrinks a posterior mean less, which a pivot beyond the centre imitates.
         self.pivots = (2 * seen.centres - seen.indices)[:, :, None] - self.follows @ seen.shifts[:, :, None]
-        self.population_root = np.linalg.inv(np.linalg.cholesky(self._information(target, seen, covariance))).T
+        information = self._information(target, seen, covariance)
+        moving = np.pad(np.isnan(target.fixed), (0, len(random)), constant_values=True)
+        self.population_root = np.zeros((len(moving), moving.sum()))
+        self.population_root[moving] = np.linalg.inv(np.linalg.cholesky(information[np.ix_(moving, moving)])).T
 
     def narrowing(self, state: State) -> Array:
         """(N, D, R) each posterior's spread under the chains' present precisions, over that behind `roots`.

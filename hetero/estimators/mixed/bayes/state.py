@@ -31,6 +31,8 @@ class Target:
             for term, low, high in zip(problem.random, *problem.stated_bounds(None), strict=True)
             if np.isfinite([low, high]).any()
         ]
+        self.fixed = problem.fixed.values
+        """(Q,) NaN for the coefficients that are sampled."""
         self.slopes = np.flatnonzero(problem.absorbed)
         """The coefficients of random terms on demographics."""
         offers, count = int(self.histories.offer_starts[-1]), len(weights)

@@ -1,0 +1,55 @@
+# mypy: disable-error-code="valid-type"
+"""`hetero predict`."""
+
+import sys
+from dataclasses import dataclass, replace
+from pathlib import Path
+
+from hetero.cli.data_files import DataOptions, read_data
+from hetero.cli.options import command, option, spare_inputs
+from hetero.cli.output import say
+from hetero.errors import ModelError
+
+
+@dataclass(frozen=True, kw_only=True)
+class PredictOptions(DataOptions):
+    fit: option(Path, "The file that hetero fit --save wrote.", "Model") = None
+    write: option(Path, "CSV file for the probabilities. Default: print them.", "Output") = None
+    overwrite: option(bool, "Replace that file.", "Output", "--overwrite") = None
+    json: None = None
+
+
+@command(PredictOptions, "A table, which needs no choices; a saved panel; or a study file (.toml).")
+def predict(source: str | None, options: PredictOptions) -> None:
+    """Give the probability of every alternative in a table, by a saved fit.
+
+    Example: hetero predict new.csv --fit fit.zip --occasion chid --product alt --write probabilities.csv
+    """
+    from hetero import Fit, Panel, load
+    from hetero.files.writing import atomically, prepare_file
+
+    path = options.data if source is None else Path(source)
+    if options.fit is None or path is None:
+        raise ModelError("Name a table and a saved fit, as in: hetero predict new.csv --fit fit.zip")
+    if not isinstance(fit := load(options.fit), Fit):
+        raise ModelError(f"{options.fit} is a saved panel, and no fit. Make one with hetero fit --save.")
+    spare_inputs(source, options, [options.write])
+    if options.write is not None:
+        prepare_file(options.write, bool(options.overwrite))
+    if options.layout == "wide" and options.alternatives is None:
+        options = replace(options, alternatives=list(fit._tables.products["product"].cat.categories))
+    panel = read_data(path, replace(options, choice=None, rank=None), needs_choices=False)
+    if not isinstance(panel, Panel):
+        raise ModelError(f"This command predicts consumers' choices, and the {options.layout} layout has none.")
+    for note in panel.notes:
+        say(note)
+    table = fit.predict(panel)
+    fit._warn_unless_converged()
+    table.insert(1, "occasion", [own[-1] if isinstance(own, tuple) else own for own in table.pop("market")])
+    table = table if panel._tables.has_consumer_ids else table.drop(columns="consumer")
+    if options.write is None:
+        table.to_csv(sys.stdout, index=False, lineterminator="\n")
+        return
+    with atomically(options.write) as scratch:
+        table.to_csv(scratch, index=False, lineterminator="\n")
+    say(f"The probabilities are in {options.write}")

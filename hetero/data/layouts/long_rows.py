@@ -1,0 +1,101 @@
+"""Whose, which occasion's and which product's each row of a long table is."""
+
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from hetero.arrays import Array, order_by
+from hetero.errors import DataError, setting
+from hetero.files.columns import flags, identifiers, require_columns, where
+
+
+class Columns(NamedTuple):
+    """The user's names."""
+
+    occasion: str
+    consumer: str | None = None
+    product: str | None = None
+    choice: str | None = None
+    rank: str | None = None
+    available: str | None = None
+    weight: str | None = None
+
+
+class Rows(NamedTuple):
+    frame: pd.DataFrame
+    columns: Columns
+    consumer: Array  # by row, into the ids
+    occasion: Array
+    product: Array
+    offered: Array
+    order: Array  # of the rows, by occasion and product
+    consumer_ids: pd.Index
+    product_ids: pd.Index
+    occasion_ids: pd.Index  # by occasion; they may restart for each consumer
+    occasion_consumer: Array
+
+    @classmethod
+    def of(cls, frame: pd.DataFrame, columns: Columns) -> "Rows":
+        """Without ids, each occasion has a consumer of its own, and its products are numbered from 1 as they come."""
+        _check_names(frame, columns)
+        label, labels = identifiers(frame[columns.occasion])
+        consumer, consumer_ids = (label, labels) if columns.consumer is None else identifiers(frame[columns.consumer])
+        pairs, occasion = np.unique(consumer * len(labels) + label, return_inverse=True)
+        occasion_consumer, occasion_label = np.divmod(pairs, len(labels))
+        if columns.product is None:
+            product = pd.Series(occasion).groupby(occasion).cumcount().to_numpy()
+            product_ids = pd.Index(np.arange(product.max() + 1) + 1)
+        else:
+            product, product_ids = identifiers(frame[columns.product], as_declared=True)
+        offered = np.ones(len(frame), dtype=bool) if columns.available is None else flags(frame[columns.available])
+        ids = (consumer_ids, product_ids, labels[occasion_label], occasion_consumer)
+        rows = cls(frame, columns, consumer, occasion, product, offered, order_by(occasion, product), *ids)
+        rows._refuse_repeats()
+        return rows
+
+    @property
+    def n_occasions(self) -> int:
+        return len(self.occasion_ids)
+
+    def tally(self, flagged: Array) -> Array:
+        """By occasion."""
+        return np.bincount(self.occasion[flagged], minlength=self.n_occasions)
+
+    def refuse(self, bad: Array, fault: str, remedy: str) -> None:
+        """`bad` flags rows. In `fault`, {product} stands for the first one's."""
+        if bad.any():
+            row = int(np.argmax(bad))
+            label, consumer = self.occasion_ids[self.occasion[row]], self.consumer_ids[self.consumer[row]]
+            who = f"Consumer '{consumer}' on occasion" if self.columns.consumer else "Occasion"
+            fault = fault.replace("{product}", str(self.product_ids[self.product[row]]))
+            raise DataError(f"{who} '{label}' {fault}, in {where(self.frame.iloc[:, 0], bad)}. {remedy}")
+
+    @property
+    def restart_hint(self) -> str:
+        """Occasions that restart for each person run together unless the persons are told apart."""
+        hint = f" If '{self.columns.occasion}' restarts for each person, give their ids with {setting('consumer')}."
+        return hint * (self.columns.consumer is None)
+
+    def _refuse_repeats(self) -> None:
+        repeated = np.zeros(len(self.order), dtype=bool)
+        repeated[self.order[1:]] = (np.diff(self.occasion[self.order]) == 0) & (np.diff(self.product[self.order]) == 0)
+        remedy = f"Keep one row for each or, if they are different offers, leave {setting('product')} unset."
+        self.refuse(repeated, f"lists {self.columns.product} '{{product}}' again", remedy + self.restart_hint)
+
+
+def _check_names(frame: pd.DataFrame, columns: Columns) -> None:
+    require_columns(frame, "choice", *columns)
+    if columns.choice is not None and columns.rank is not None:
+        raise DataError(f"Give {setting('choice')} or {setting('rank')}, not both.")
+    roles = {role: name for role, name in columns._asdict().items() if role not in ("available", "weight") and name}
+    for role, name in roles.items():
+        if (first := next(other for other in roles if roles[other] == name)) != role:
+            raise DataError(
+                f"{setting(first)} and {setting(role)} must name different columns, and both name '{name}'."
+                + f" If everyone chose once, leave {setting('consumer')} unset." * (role == "consumer")
+            )
+    if columns.product not in (None, "product") and "product" in frame.columns:
+        raise DataError(
+            f"In formulas 'product' names the product id, here '{columns.product}'. Rename the column 'product'."
+        )

@@ -1,0 +1,96 @@
+"""How a model's fixed coefficients are held.
+
+Most are pinned during the search. But where some other move of the tastes leaves every choice as it is, as with
+instruments or for an error component beside product constants, the search is free and the tastes are moved afterwards.
+That serves methods whose mean taste is no parameter.
+"""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+
+from hetero.arrays import Array, segment_ids, sums_by
+from hetero.errors import ModelError, listing, setting
+from hetero.inference.influence import differences
+from hetero.inference.population import Moments, Shift, Statistics
+from hetero.likelihood.maximize import Bounds
+from hetero.model.design import Design
+from hetero.model.encoding import Encoding
+
+_REPRODUCED = 1e-9  # share of a term's variance that the others may leave
+
+
+class Fixed(NamedTuple):
+    values: Array  # (Q,) standardised; NaN for those that are estimated
+    pinned: Array  # (Q,) flags
+    moves: Array  # (K, K) row k raises term k's mean by one and changes no choice; zero if there is no such move
+
+    @classmethod
+    def among_terms(cls, encoding: Encoding, design: Design) -> "Fixed":
+        values = encoding.fixed_values
+        return cls(values, ~np.isnan(values), _harmless_moves(design, ~np.isnan(values[: design.n_terms])))
+
+    def with_second_step(self, encoding: Encoding, reader: Array, terms: Array) -> "Fixed":
+        """The product-market effects make up for any move. `reader` is the second step's, and `terms` its rows."""
+        if (tied := self.moves.any(axis=1)).any():
+            raise ModelError(
+                f"With instruments, the fixed term {listing(np.array(encoding.terms)[tied])} must not be collinear "
+                f"with others. Move the categorical from utility to {setting('absorb')}."
+            )
+        is_fixed = self.pinned[: len(reader)]
+        moves = (np.eye(len(reader)) - reader @ terms).T * is_fixed[:, None]
+        return Fixed(self.values, self.pinned & (np.arange(len(self.pinned)) >= len(reader)), moves)
+
+    @property
+    def flags(self) -> Array:
+        return ~np.isnan(self.values)
+
+    @property
+    def movable(self) -> Array:
+        """(Q,) flags."""
+        return np.pad(self.moves.any(axis=1), (0, len(self.values) - len(self.moves)))
+
+    def bounds(self, size: int, positions: Array | None = None) -> Bounds:
+        """On `size` parameters. The coefficients are the first, or have these (components, Q) positions."""
+        bounds, places = Bounds.none(size), np.arange(len(self.values)) if positions is None else positions
+        for side in bounds:
+            side[places[..., self.pinned]] = self.values[self.pinned]
+        return bounds
+
+    def gaps(self, design: Design, moments: Moments) -> Array:
+        """(K,) how far the movable terms' means fall short."""
+        means = np.average(np.broadcast_to(moments.mean, (design.n_consumers, design.n_terms)), 0, design.weights)
+        return np.where(self.moves.any(axis=1), self.values[: design.n_terms] - means, 0.0)
+
+    def closing_gaps(
+        self, shift: Shift | None, design: Design, moments: Callable[[Array, Array], Moments], parameters: Array
+    ) -> Shift | None:
+        """A second step's shift, if there is one, and the moves that keep the means at their values."""
+        if not self.moves.any():
+            return shift
+        shift, nothing = shift or Shift.none(design, len(parameters)), np.zeros(design.n_terms)
+        population, at_optimum = Statistics(design), moments(parameters, nothing)
+        gaps, varied = self.gaps(design, at_optimum), np.ones(len(parameters), dtype=bool)
+        slopes = differences(lambda moved: self.gaps(design, moments(moved, nothing)), parameters, gaps, varied)
+        of_sample = population.influence(at_optimum, population.statistics(at_optimum))[:, : design.n_terms]
+        return shift._replace(
+            value=shift.value + (gaps - shift.value) @ self.moves,
+            slopes=shift.slopes + self.moves.T @ (slopes - shift.slopes),
+            influence=shift.influence - (of_sample + shift.influence) @ self.moves,
+        )
+
+
+def _harmless_moves(design: Design, is_fixed: Array) -> Array:
+    """For each fixed term that the free ones reproduce within every choice set."""
+    moves = np.zeros((design.n_terms, design.n_terms))
+    if not is_fixed.any() or is_fixed.all():
+        return moves
+    sets = segment_ids(design.set_starts)
+    centred = design.attributes - (sums_by(sets, design.attributes) / np.diff(design.set_starts)[:, None])[sets]
+    free, fixed = centred[:, ~is_fixed], centred[:, is_fixed]
+    loadings = np.linalg.lstsq(free, fixed, rcond=None)[0].round(12)
+    is_reproduced = ((fixed - free @ loadings) ** 2).sum(axis=0) < _REPRODUCED * (fixed**2).sum(axis=0)
+    moves[np.ix_(is_fixed, ~is_fixed)], moves[is_fixed, is_fixed] = -loadings.T, 1.0
+    moves[is_fixed] *= is_reproduced[:, None]
+    return moves

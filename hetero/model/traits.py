@@ -1,0 +1,48 @@
+"""Consumers' demographics as standardised columns."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+
+import numpy as np
+
+from hetero.arrays import Array
+from hetero.data.tables import Tables
+from hetero.model.formula_columns import Evaluated, evaluate
+from hetero.model.identification import identified_columns
+
+_HINT = "Demographics must be constant within each consumer."
+
+
+@dataclass(frozen=True, eq=False)
+class Traits:
+    """A formula of demographics, coded as columns with mean zero and variance one in the fitted sample."""
+
+    formula: str
+    names: tuple[str, ...]
+    seen: frozenset[str]
+    categories: frozenset[str]
+    centre: Array
+    scale: Array
+
+    @classmethod
+    def learn(cls, formula: str, tables: Tables, option: str, first: Mapping[str, object] | None = None) -> "Traits":
+        evaluated = evaluate(formula, tables.consumers, option, _HINT, first=first)
+        shares = tables.weights / tables.weights.sum()
+        # Measuring from one consumer first makes a constant column exactly zero.
+        origin = evaluated.values[shares.argmax()]
+        centre = shares @ (evaluated.values - origin)
+        centred = evaluated.values - origin - centre
+        gram = centred.T @ (shares[:, None] * centred)
+        constant = f"of {option} is the same for every consumer. Remove it."
+        kept = identified_columns(gram, evaluated.columns, [False] * len(gram), constant)
+        names = tuple(evaluated.columns[index].name for index in kept)
+        centre, scale = (origin + centre)[kept], np.sqrt(np.diag(gram))[kept]
+        return cls(formula, names, evaluated.nonzero_names, evaluated.categories, centre, scale)
+
+    def evaluated(self, tables: Tables) -> Evaluated:
+        return evaluate(self.formula, tables.consumers, "demographics", _HINT, categories=self.categories)
+
+    def values(self, tables: Tables) -> Array:
+        evaluated = self.evaluated(tables)
+        evaluated.require_seen(self.seen, tables.consumers)
+        return (evaluated.select(self.names) - self.centre) / self.scale

@@ -140,6 +140,8 @@ def _as_numbers(written: pd.Series) -> pd.Series:
     if digits.str.match(r"0[0-9]").any() or (is_whole and digits.str.len().max() > 15):
         return digits
     parsed = pd.Series(digits.to_numpy(dtype=str).astype(np.int64 if is_whole else float), written.index)
+    if parsed.abs().max() >= 2**53 and digits.str.fullmatch(r"[+-]?[0-9]+(?:\.0*)?").all():
+        return digits.str.replace(r"\.0*$", "", regex=True)  # beside a blank, some programs write ids as 12.0
     return parsed if parsed.nunique() == digits.nunique() else digits
 
 

@@ -1,0 +1,1 @@
+"""The formats that `read_table` tells apart by their first bytes."""

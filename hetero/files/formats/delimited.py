@@ -1,0 +1,86 @@
+"""The cells of delimited text."""
+
+import csv
+import io
+import re
+from contextlib import suppress
+from itertools import islice
+from pathlib import Path
+
+import pandas as pd
+
+from hetero.errors import DataError
+from hetero.files.formats.header import FIRST_ROWS, header_row, usual_width
+
+_DELIMITERS = ",;\t|"
+
+
+def text_cells(text: str, delimiter: str | None, header_line: int | None, path: Path) -> tuple[pd.DataFrame, str]:
+    """From the header on, with line numbers."""
+    if hint := re.match(r'"?sep=(.)"?[ \t,;]*\n', text):  # Excel's
+        text, delimiter = "\n" + text[hint.end() :], delimiter or hint[1]
+    delimiter = "\t" if delimiter in ("tab", "\\t") else delimiter
+    if delimiter is not None and len(delimiter) != 1:
+        raise DataError(f"delimiter must be one character or 'tab', not {delimiter!r}.")
+    lines = list(islice(io.StringIO(text), (header_line or 1) - 1, (header_line or 1) - 1 + FIRST_ROWS))
+    lines = [line[:100_000] for line in lines]
+
+    def split(mark: str) -> list[list[str]]:
+        """By line. A row whose quotes hold line breaks is followed by empty ones."""
+        reader, rows = csv.reader(lines, delimiter=mark, skipinitialspace=mark != " "), []
+        with suppress(csv.Error):  # an open quote has made a huge field, which is reported below
+            for row in reader:
+                rows += [row]
+                rows += [[]] * (reader.line_num - len(rows))
+        return rows
+
+    def evenness(mark: str) -> tuple[int, int]:
+        """Decimal commas split the rows too, but not the header, and seldom all rows alike."""
+        rows = split(mark)
+        width = usual_width(rows)
+        return sum(len(row) == width for row in rows) * (width > 1), width
+
+    delimiter = delimiter or max(_DELIMITERS, key=evenness)
+    skipped = header_row(split(delimiter), path) if header_line is None else header_line - 1
+    try:
+        cells = pd.read_csv(
+            io.StringIO(text.split("\n", skipped)[-1] if skipped <= text.count("\n") else ""),
+            sep=delimiter,
+            names=range(max(map(len, split(delimiter)[skipped * (header_line is None) :]), default=1)),
+            index_col=False,
+            dtype=str,
+            keep_default_na=False,
+            skip_blank_lines=False,
+            skipinitialspace=True,
+        )
+    except pd.errors.ParserError as error:
+        reason = re.sub(
+            r"(line|row) (\d+)", lambda own: f"line {int(own[2]) + skipped}", str(error).split("C error: ")[-1]
+        )
+        raise DataError(f"{path} is not a table with {delimiter!r} between its columns: {reason.strip()}.") from None
+    cells = cells.fillna("").set_axis(pd.RangeIndex(skipped + 1, skipped + 1 + len(cells), name="line"))
+    named = len(split(delimiter)[skipped * (header_line is None)]) if len(cells) else 0
+    if len(cells) and skipped + len(cells) < text.count("\n") + (not text.endswith("\n")):
+        cells = _with_line_breaks(cells, delimiter, named, path)
+    cells = cells.apply(lambda column: column.str.strip())
+    if len(beyond := cells.index[(cells.iloc[:, named:] != "").any(axis=1)]):
+        raise DataError(
+            f"Line {beyond[0]} of {path} has more fields than the header's {named}. Put quotes around values that hold "
+            f"{delimiter!r}, or complete the header."
+        )
+    return cells, delimiter
+
+
+def _with_line_breaks(cells: pd.DataFrame, delimiter: str, width: int, path: Path) -> pd.DataFrame:
+    """Numbers the lines where cells span several. A cell with rows' worth of delimiters comes of a stray quote."""
+    breaks, marks = (cells.apply(lambda column, own=own: column.str.count(re.escape(own))) for own in ("\n", delimiter))
+    further = breaks.sum(axis=1)
+    lines = pd.Index(cells.index + further.cumsum() - further, name="line")
+    swallows = ((breaks > 0) & (marks >= (width - 1) * (breaks - 0.5))).any(axis=1).to_numpy()
+    if swallows.any():
+        first = lines[swallows][0]
+        raise DataError(
+            f"A quote in line {first} of {path} is closed only in line {first + further[swallows].iloc[0]}, which "
+            "makes one value of several rows. Remove the quote or, if it is one value, its line breaks."
+        )
+    return cells.set_axis(lines)

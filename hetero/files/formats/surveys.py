@@ -1,0 +1,106 @@
+"""Stata, SPSS and SAS files."""
+
+import io
+import re
+from pathlib import Path
+from tempfile import TemporaryDirectory
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from pandas.io.stata import StataReader
+
+from hetero.errors import DataError, DataWarning
+from hetero.files.formats.lost_digits import rounded_in_floats
+from hetero.files.formats.padding import is_text, without_padding
+from hetero.files.formats.value_labels import with_labels
+
+_STATA = rb"<stata_dta>|[\x68-\x73][\x01\x02]\x01"  # before Stata 13: the release, the byte order, and a 1
+# By the name of pyreadstat's reader: the program, and the file's first bytes.
+_KINDS = {
+    "sav": ("SPSS", rb"\$FL[23]@\(#\)"),
+    "por": ("SPSS", rb".{200,300}0123456789ABCDEFGHIJ.{150,300}SPSSPORT"),
+    "sas7bdat": ("SAS", rb"\0{12}\xc2\xea\x81\x60"),
+    "xport": ("SAS", rb"HEADER RECORD\*{7}LIB(RARY|V8  ) HEADER RECORD"),
+}
+_TRANSPORT_RECORD = 80
+
+
+def is_stata(content: bytes, path: Path) -> bool:
+    return bool(re.match(_STATA, content)) or ".dta" in map(str.lower, path.suffixes)
+
+
+def read_stata(content: bytes, path: Path) -> tuple[pd.DataFrame, list[DataWarning]]:
+    with StataReader(io.BytesIO(content), convert_categoricals=False) as reader:
+        frame, label_sets = reader.read(), reader.value_labels()
+        # pandas has no public way to tell which set of labels a column uses.
+        labels = {name: label_sets[own] for name, own in zip(frame, reader._lbllist, strict=True) if own in label_sets}
+    rounded = rounded_in_floats(frame, path)
+    for name, column in frame.items():
+        if column.dtype == np.float32 and not (name in labels and column.abs().max() > 2**24):
+            frame[name] = column.to_numpy().astype(str).astype(float)  # its shortest digits are what was typed
+        elif column.dtype == np.float32:  # but a code must still match its label's
+            frame[name] = column.astype(float)
+        elif column.dtype.kind == "i":
+            frame[name] = column.astype(np.int64)
+    frame, doubts = with_labels(_with_clean_text(frame), labels, path)
+    return frame, doubts + rounded
+
+
+def spss_or_sas_kind(content: bytes) -> str | None:
+    return next((kind for kind, (_, start) in _KINDS.items() if re.match(start, content, re.DOTALL)), None)
+
+
+def read_spss_or_sas(
+    content: bytes, kind: str, encoding: str | None, path: Path
+) -> tuple[pd.DataFrame, list[DataWarning]]:
+    """Values that SPSS declares missing come back missing."""
+    if kind == "xport":
+        _require_one_whole_table(content, path)
+    frame, notes = _parsed(content, kind, encoding, path)
+    for name, column in frame.items():  # both programs store every number as a float
+        if column.dtype.kind == "f" and ((column.abs() < 2**53) & (column.round() == column)).all():
+            frame[name] = column.astype(np.int64)
+    return with_labels(_with_clean_text(frame), notes.variable_value_labels, path)
+
+
+def _parsed(content: bytes, kind: str, encoding: str | None, path: Path) -> tuple[pd.DataFrame, Any]:
+    try:
+        import pyreadstat
+    except ImportError:
+        raise DataError(
+            f"{path} is a file of {_KINDS[kind][0]}, which needs pyreadstat. In the clone, run: "
+            'pip install ".[surveys]"'
+        ) from None
+    read = getattr(pyreadstat, f"read_{kind}")
+    own_error = getattr(pyreadstat, "PyreadstatError", pyreadstat.ReadstatError)  # older releases do not export it
+    # The file's own encoding goes first, as a byte-order mark does in text: the option may be meant for another file.
+    attempts = [{}, {"encoding": encoding}] if encoding and kind != "por" else [{}]
+    with TemporaryDirectory() as folder:
+        copy = Path(folder, "table")  # older releases take only a path, and the content may have been unpacked
+        copy.write_bytes(content)
+        for options in attempts:
+            try:
+                return read(str(copy), dates_as_pandas_datetime=True, **options)
+            except (UnicodeDecodeError, pyreadstat.ReadstatError, own_error) as error:
+                if not (isinstance(error, UnicodeDecodeError) or re.search("encoding|character set", str(error))):
+                    raise DataError(f"{path} is damaged: {error}") from None
+    way_out = "Save it as a .sav file." if kind == "por" else "State its encoding (--encoding), such as cp1252."
+    raise DataError(f"The text in {path} is not {encoding or 'in the encoding that the file implies'}. {way_out}")
+
+
+def _require_one_whole_table(content: bytes, path: Path) -> None:
+    """A transport file does not count its rows, so a cut or a second table would pass for data."""
+    if len(re.findall(rb"HEADER RECORD\*{7}MEMB(?:ER|V8)  HEADER RECORD", content)) > 1:
+        raise DataError(f"{path} holds several SAS data sets. In SAS, export the one you need to a file of its own.")
+    if len(content) % _TRANSPORT_RECORD:
+        raise DataError(f"{path} is damaged: it ends in the middle of a record. Copy or export it again.")
+
+
+def _with_clean_text(frame: pd.DataFrame) -> pd.DataFrame:
+    """These programs write missing text as a blank."""
+    frame = without_padding(frame)
+    for name, column in frame.items():
+        if is_text(column):
+            frame[name] = column.mask(column == "")
+    return frame

@@ -3,6 +3,7 @@
 import io
 import sys
 import warnings
+from functools import partial
 from typing import Annotated, Any
 
 import typer
@@ -38,8 +39,11 @@ def _hetero(
     """Fit and compare models of taste heterogeneity on panels of consumer choices. Start with: hetero compare"""
 
 
-def _show_warning(message: Warning | str, *_: Any, **__: Any) -> None:
-    say(f"Warning: {message}")
+def _show_warning(shown: set[str], message: Warning | str, *_: Any, **__: Any) -> None:
+    """Once, although a fit repeats some of its panel's."""
+    if str(message) not in shown:
+        say(f"Warning: {message}")
+    shown.add(str(message))
 
 
 def main(arguments: list[str] | None = None) -> None:
@@ -48,7 +52,7 @@ def main(arguments: list[str] | None = None) -> None:
     remember(sys.argv[1:] if arguments is None else arguments)
     with warnings.catch_warnings(), spelling_flags():
         warnings.simplefilter("always", HeteroWarning)
-        warnings.showwarning = _show_warning
+        warnings.showwarning = partial(_show_warning, set())
         try:
             app(arguments, prog_name="hetero")
         except (DataError, ModelError, OSError, MemoryError) as error:

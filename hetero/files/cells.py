@@ -7,7 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
-from hetero.errors import DataError, suggestion
+from hetero.errors import DataError, setting, suggestion
 from hetero.files.columns import MISSING, as_text, where
 from hetero.files.dates import ORDERS, date_readings, usual_order
 
@@ -167,20 +167,20 @@ def typed_columns(cells: pd.DataFrame, spelling: Spelling, delimiter: str | None
             if (written := _settled(own.numbers, [stated])) is None:
                 raise DataError(
                     f"Column '{name}' of {spelling.origin} holds {own.ambiguous(own.numbers)}, which may be a fraction "
-                    "or a thousand. State the decimal mark, as in decimal=',' (--decimal ,)."
+                    f"or a thousand. State the decimal mark, as in {setting('decimal', ',')}."
                 )
             typed[name] = own.expanded(_as_numbers(written))
         elif own.dates:
             if spelling.dates not in (None, *own.dates):
                 raise DataError(
                     f"Column '{name}' of {spelling.origin} holds dates such as '{own.cells.max()}' that are "
-                    f"{' or '.join(own.dates)}, and not {spelling.dates}. Change dates (--dates), or leave it unset."
+                    f"{' or '.join(own.dates)}, and not {spelling.dates}. Change {setting('dates')}, or leave it unset."
                 )
             likely = [{spelling.dates}] if spelling.dates else [orders, own.usual_orders]
             if (days := _settled(own.dates, likely)) is None:
                 raise DataError(
                     f"Column '{name}' of {spelling.origin} holds {own.ambiguous(own.dates)}, which may be "
-                    f"{' or '.join(own.dates)}. State which, or 'text', with dates (--dates {next(iter(own.dates))})."
+                    f"{' or '.join(own.dates)}. State which, or 'text', as in {setting('dates', next(iter(own.dates)))}."
                 )
             typed[name] = own.expanded(days)
         else:

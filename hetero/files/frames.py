@@ -32,10 +32,14 @@ def with_index_as_columns(frame: pd.DataFrame) -> pd.DataFrame:
         values = pd.Series(frame.index.get_level_values(position))
         if name is not None and name not in frame.columns:
             levels[name] = values
-        elif name is not None and not values.equals(frame[name].reset_index(drop=True)):
+        elif name is not None and _as_objects(values) != _as_objects(frame[name]):
             levels[f"{name} (index)"] = values
     frame = frame.reset_index(drop=True)
     return pd.concat([pd.DataFrame(levels), frame], axis=1) if levels else frame
+
+
+def _as_objects(column: pd.Series) -> list[object]:
+    return column.astype(object).where(column.notna(), None).tolist()
 
 
 def from_arrow(table: pyarrow.Table) -> pd.DataFrame:

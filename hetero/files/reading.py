@@ -16,7 +16,7 @@ from xml.etree.ElementTree import ParseError
 import pandas as pd
 import pyarrow
 
-from hetero.errors import DataError, DataWarning, listing, require_count, suggestion, warn_of
+from hetero.errors import DataError, DataWarning, listing, require_count, setting, suggestion, warn_of
 from hetero.files.cells import Spelling, typed_columns
 from hetero.files.columns import as_text
 from hetero.files.formats.arrow import is_arrow, read_arrow
@@ -145,11 +145,9 @@ def decode(content: bytes, path: Path, encoding: str | None = None) -> str:
         text = content.decode("cp1252", "replace")
         is_mixed = re.search(rb"[\xc2-\xdf][\x80-\xbf]|[\xe0-\xef][\x80-\xbf]{2}", content)  # with UTF-8
         if marked or encoding or is_mixed or "\ufffd" in text or "\0" in text:
-            raise DataError(f"{fault} Save the file as UTF-8, or state its encoding (--encoding).") from None
+            raise DataError(f"{fault} Save the file as UTF-8, or set {setting('encoding')}.") from None
         example = listing(re.findall(r"\w*[^\x00-\x7f]\w*", text)[:1])
-        message = (
-            f"{fault} It is read as cp1252, which gives {example}. If that is wrong, state its encoding (--encoding)."
-        )
+        message = f"{fault} It is read as cp1252, which gives {example}. If that is wrong, set {setting('encoding')}."
         warnings.warn(message, DataWarning, stacklevel=3)
     if "\0" in text:
         raise DataError(f"{path} is not text, nor a table in a format that hetero knows. Save it as CSV.")

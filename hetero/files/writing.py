@@ -9,7 +9,7 @@ from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
 
-from hetero.errors import DataError, listing
+from hetero.errors import DataError, listing, setting
 
 
 @contextmanager
@@ -71,7 +71,7 @@ def write_text(path: Path, text: str) -> None:
 
 def prepare_file(path: Path, overwrite: bool) -> Path:
     if path.is_dir() or (path.exists() and not overwrite):
-        raise DataError(f"{path} exists. Choose another name, or replace a file with overwrite=True (--overwrite).")
+        raise DataError(f"{path} exists. Choose another name, or replace a file with {setting('overwrite', True)}.")
     prepare_folder(path.parent, (), overwrite)
     return path
 

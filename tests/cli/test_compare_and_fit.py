@@ -128,7 +128,7 @@ def test_results_are_replaced_only_on_request(run, folder):
     ("arguments", "message"),
     [
         (["absent.csv", *COLUMNS, *FORMULAS], "Cannot read absent.csv"),
-        (["long.csv", *FORMULAS], "needs --consumer, --occasion, --product, --choice"),
+        (["long.csv", *FORMULAS], "needs --occasion, --choice"),
         (["long.csv", *COLUMNS], "--utility"),
         (["long.csv", *COLUMNS, *FORMULAS], "has no chosen row, in line"),
         (["study.toml", "--utility", "price + size + weihgt"], "Did you mean 'weight'"),
@@ -153,7 +153,7 @@ def test_bad_input_is_one_message(run, folder, arguments, message):
     [
         ("format = 1", "format = 2", "Upgrade hetero"),
         ("random =", "randon =", "Did you mean 'random'"),
-        ("outside = true", 'outside = "no"', "outside must be true or false"),
+        ("outside = true", "outside = 1.5", "outside must be true or false"),
         ('"long.csv"', "long.csv", "not valid TOML"),
         ("[coarse]", "[kmean]\n[coarse]", "Did you mean 'kmeans'"),
     ],

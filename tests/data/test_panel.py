@@ -55,8 +55,8 @@ def test_a_panel_does_not_follow_its_source(frame):
         ((1, "chosen"), 2, "'chosen' holds '2' in row 1"),
         ((6, "stocked"), 0, "chose 'z', which is marked unavailable, in row 6"),
         ((3, "id"), None, "'id' has no value in row 3"),
-        ((1, "brand"), "x", "lists id 'b', trip 't10', brand 'x' again in row 1"),
-        ((1, "income"), 4, "'income' changes within a consumer in row 1"),
+        ((1, "brand"), "x", "'b' on occasion 't10' lists brand 'x' again, in row 1"),
+        ((1, "income"), 4, "'income' changes within an occasion in row 1"),
         ((0, "income"), -1, "'income' holds '-1' in row 0"),
     ],
 )

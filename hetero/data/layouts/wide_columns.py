@@ -83,14 +83,10 @@ class Reading(NamedTuple):
     def columns_of(self, product: str, names: list[str]) -> Owners:
         return self.style.owners([name for name in names if name not in self.columns], [product])
 
-    def strangers(self, names: list[str]) -> dict[str, str]:
-        """Further products that the other columns seem to name, each with one such column."""
-        found: dict[str, str] = {}
+    def strangers(self, names: list[str]) -> list[str]:
+        """Further products that the other columns seem to name."""
         shared = sorted((own for own, owners in self.attributes.items() if len(owners) > 1), key=len, reverse=True)
-        for name in (own for own in names if own not in self.columns):
-            if product := next(filter(None, (_product_in(name, own, self.style) for own in shared)), None):
-                found.setdefault(product, name)
-        return found
+        return _products_in([name for name in names if name not in self.columns], shared, self.style)
 
     def description(self, products: list[str], available: str | None) -> str:
         start = f"Read as a wide table with the products {_shortened(products)}"
@@ -180,12 +176,16 @@ def _product_in(name: str, attribute: str, style: Style) -> str | None:
     return product if fits and (product.isdecimal() or (style.sep and not style.stem)) else None
 
 
+def _products_in(names: list[str], attributes: list[str], style: Style) -> list[str]:
+    found = (next(filter(None, (_product_in(name, own, style) for own in attributes)), None) for name in names)
+    return list(dict.fromkeys(filter(None, found)))
+
+
 def _unchosen_products(names: list[str], bought: list[str], style: Style) -> list[str]:
-    """Further ones that have a column for an attribute which all the chosen ones have."""
+    """Further ones that have a column for an attribute which all the chosen ones with columns have."""
     having = [{own for name in names if (own := style.attribute(name, product))} for product in bought]
-    attributes = sorted(set.intersection(*having), key=len, reverse=True)
-    found = [next(filter(None, (_product_in(name, own, style) for own in attributes)), None) for name in names]
-    labels = dict.fromkeys(bought[0][: style.cut] + own for own in found if own)
+    attributes = sorted(set.intersection(*filter(None, having)) if any(having) else (), key=len, reverse=True)
+    labels = [bought[0][: style.cut] + own for own in _products_in(names, attributes, style)]
     return [label for label in labels if folded(label) not in map(folded, bought)]
 
 

@@ -78,7 +78,7 @@ class Products(NamedTuple):
         if not shares_any and not (self.is_listed and not self.codes):
             self._refuse_unmatched_columns(names)
         self._refuse_unlisted()
-        for name in self.names if having and (shares_any or self.codes) else []:
+        for name in self.names if having else []:
             if name not in having:
                 self._check_bare(name, reading, names)
         if not inferred:
@@ -116,8 +116,7 @@ class Products(NamedTuple):
 
     def _check_bare(self, name: str, reading: Reading, names: list[str]) -> None:
         """A product without any column must be listed and chosen, and no columns may be left over."""
-        strangers = reading.strangers(names) | {own: own for own in reading.inferred}
-        strangers = {own: column for own, column in strangers.items() if own != self.outside}
+        strangers = [own for own in (*reading.strangers(names), *reading.inferred) if own != self.outside]
         example = reading.style.name(next(iter(reading.attributes)), name)
         is_chosen = self.answers is None or (self.answers == name).any()
         if self.is_listed and (strangers or not is_chosen) and not (is_chosen and looks_like_opt_out(name)):
@@ -128,12 +127,11 @@ class Products(NamedTuple):
         if not self.is_listed:
             assert self.answers is not None
             near = f"If the columns call it {listing(strangers)}, spell the two alike. " * bool(strangers)
-            listed = setting("alternatives", [_as_typed(own) for own in self.names])
+            listed = setting("alternatives", [_as_typed(own) for own in (*self.names, *reading.inferred)])
             raise DataError(
                 f"Column '{self.column}' holds '{name}' in {where(self.answers, (self.answers == name).to_numpy())}, "
                 f"but there is no column like '{example}'. {near}{self._remedies(name)}"
                 + f" If it is a product whose attributes are all zero, set {listed}."
-                * (not strangers)
             )
 
 

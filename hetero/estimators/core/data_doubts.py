@@ -3,6 +3,7 @@
 import numpy as np
 
 from hetero.arrays import Array
+from hetero.data.layouts.opt_out import outside_doubts
 from hetero.data.tables import OUTSIDE, Tables
 from hetero.errors import DataWarning, HeteroWarning, IdentificationWarning, removal, setting
 from hetero.estimators.core.problem import Problem
@@ -12,12 +13,7 @@ from hetero.model.formula import term_columns
 def data_doubts(problem: Problem, *, has_random_tastes: bool) -> list[HeteroWarning]:
     tables, doubts = problem.tables, list[HeteroWarning](map(DataWarning, problem.encoding.doubts))
     if tables.outside is not None and problem.mean_utilities is None and (tables.records.row != OUTSIDE).all():
-        doubts.append(
-            DataWarning(
-                f"Nobody chose the outside good '{tables.outside}', which distorts every coefficient. Build the panel "
-                f"without it, or name the opt-out's rows, as in {setting('outside', 'none')}."
-            )
-        )
+        doubts += map(DataWarning, outside_doubts(tables))
     if has_random_tastes and tables.weighs_occasions:
         doubts.append(
             IdentificationWarning(
@@ -44,9 +40,13 @@ def why_unbounded(problem: Problem, runaway: Array) -> str:
         if column.is_level and column.name in suspects and not is_chosen and not others:
             level = tables.products[name].iloc[np.argmax(values != 0)]
             role = ", the reference level" * (column.name in encoding.references)
-            is_listed = bool(tables.sources) and name == "product"
-            remedy = f"leave it out of {setting('alternatives')}" if is_listed else removal(tables.named(name), level)
-            return f"nobody chose '{level}'{role}. Pool it with another level, or {remedy}."
+            if name not in ("product", tables.product_column):
+                remedy = f"Pool it with another level, or {removal(name, level)}"
+            elif tables.sources:
+                remedy = f"Leave it out of {setting('alternatives')}"
+            else:
+                remedy = f"To go on without it, {removal(tables.product_column, level)}"
+            return f"nobody chose '{level}'{role}. {remedy}."
     return (
         "the term predicts some choices perfectly, or marks a product that nobody chose. Remove the term, or pool that "
         "product."

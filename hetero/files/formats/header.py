@@ -5,7 +5,7 @@ from collections import Counter
 from collections.abc import Sequence
 from pathlib import Path
 
-from hetero.errors import DataError
+from hetero.errors import DataError, setting
 
 FIRST_ROWS = 60  # among which the header is sought
 
@@ -31,6 +31,6 @@ def header_row(rows: list[list[str]], path: Path) -> int:
     if header > first and any(re.fullmatch(r"[-+]?[0-9.,]+", cell.strip()) for cell in rows[header]):
         raise DataError(
             f"Line {header + 1} of {path} has {len(rows[header])} fields and holds numbers, but no line above it names "
-            "so many columns. Complete the header, or give its line (--header-line)."
+            f"so many columns. Complete the header, or give its line with {setting('header_line')}."
         )
     return header

@@ -32,10 +32,10 @@ class Sheet:
                     self._merges[row].append(merge)
 
     def header(self, header_line: int | None, path: Path) -> range:
-        """Its rows. Nothing above a stated line counts, unless that line makes no sense alone."""
+        """Its rows. Nothing above the first full or the stated line counts, unless that line makes no sense alone."""
         first = last = self._first_full_row(path) if header_line is None else header_line - 1
         while self._is_tied_to_next(first - 1) or (
-            self._names_groups(first - 1) and (header_line is None or self._is_needed_by_next(first - 1))
+            self._names_groups(first - 1) and self._is_needed_by_next(first - 1)
         ):
             first -= 1
         while self._is_tied_to_next(last) or self._names_groups(last):

@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 from pandas.io.stata import StataReader
 
-from hetero.errors import DataError, DataWarning
+from hetero.errors import DataError, DataWarning, setting
 from hetero.files.formats.lost_digits import rounded_in_floats
 from hetero.files.formats.padding import is_text, without_padding
 from hetero.files.formats.value_labels import with_labels
@@ -85,7 +85,9 @@ def _parsed(content: bytes, kind: str, encoding: str | None, path: Path) -> tupl
             except (UnicodeDecodeError, pyreadstat.ReadstatError, own_error) as error:
                 if not (isinstance(error, UnicodeDecodeError) or re.search("encoding|character set", str(error))):
                     raise DataError(f"{path} is damaged: {error}") from None
-    way_out = "Save it as a .sav file." if kind == "por" else "State its encoding (--encoding), such as cp1252."
+    way_out = (
+        "Save it as a .sav file." if kind == "por" else f"State its encoding, as in {setting('encoding', 'cp1252')}."
+    )
     raise DataError(f"The text in {path} is not {encoding or 'in the encoding that the file implies'}. {way_out}")
 
 

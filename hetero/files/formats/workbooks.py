@@ -6,7 +6,7 @@ from typing import Any
 
 import pandas as pd
 
-from hetero.errors import DataError, listing, suggestion
+from hetero.errors import DataError, listing, setting, suggestion
 from hetero.files.formats.compression import ZIP
 from hetero.files.formats.formulas import Cell, cell_name, uncomputed_formulas
 from hetero.files.formats.merged_cells import Sheet
@@ -53,7 +53,9 @@ def _chosen_sheet(
         filled = filled or [name for name in sheets if uncomputed_formulas(content, name)]
         if len(filled) != 1:
             raise DataError(
-                f"{path} has the sheets {listing(filled)}. Name one (--sheet)." if filled else f"{path} is empty."
+                f"{path} has the sheets {listing(filled)}. Name one with {setting('sheet')}."
+                if filled
+                else f"{path} is empty."
             )
         chosen = sheets[filled[0]]
         rows, merged = chosen.to_python(skip_empty_area=False), chosen.merged_cell_ranges or []

@@ -178,9 +178,10 @@ def typed_columns(cells: pd.DataFrame, spelling: Spelling, delimiter: str | None
                 )
             likely = [{spelling.dates}] if spelling.dates else [orders, own.usual_orders]
             if (days := _settled(own.dates, likely)) is None:
+                example = setting("dates", next(iter(own.dates)))
                 raise DataError(
                     f"Column '{name}' of {spelling.origin} holds {own.ambiguous(own.dates)}, which may be "
-                    f"{' or '.join(own.dates)}. State which, or 'text', as in {setting('dates', next(iter(own.dates)))}."
+                    f"{' or '.join(own.dates)}. State which, or 'text', as in {example}."
                 )
             typed[name] = own.expanded(days)
         else:

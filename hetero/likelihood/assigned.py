@@ -82,7 +82,7 @@ def _add_set(
                 information[k, rows.term[other]] += part * rows.value[other]
     for k in range(len(mean) - 1, -1, -1):
         gradient[k] -= mean[k]
-        part = mean[k] / count
+        part = mean[k] / count if count else 0.0
         for other in range(k + 1):
             information[k, other] -= part * mean[other]
         mean[k] = 0.0
@@ -119,7 +119,7 @@ def derivatives(
                 gradient[k] += design.weights[i] * chosen[i, k]
             for visit in range(design.visit_starts[i], design.visit_starts[i + 1]):
                 t = design.visit_set[visit]
-                if exposure[t] == 0.0:
+                if exposure[t] == 0.0 and design.visit_count[visit] > 0.0:
                     visited[n_visited] = t
                     n_visited += 1
                 exposure[t] += design.weights[i] * design.visit_count[visit]

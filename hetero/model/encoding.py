@@ -152,8 +152,7 @@ def learn_encoding(model: Model, tables: Tables) -> tuple[Encoding, Array]:
     require_known(model.fixed, encoding.coefficient_names)
     stated = references.by_column(model.reference)
     references.require_categorical(stated, evaluated.categories.union(*(own.categories for own in traits)))
-    levels = (index for index in kept if evaluated.columns[index].is_level and not is_fixed[index])
-    references.require_dropped(stated, [evaluated.columns[index] for index in levels])
+    references.require_dropped(stated, [own for own in columns if own.is_level], model.fixed)
     return encoding, evaluated.values[:, kept]
 
 

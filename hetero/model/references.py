@@ -3,8 +3,11 @@
 import re
 from collections.abc import Iterable, Mapping
 
+import numpy as np
+
 from hetero.errors import ModelError, setting, suggestion
 from hetero.files.columns import as_text
+from hetero.model.fixed import stated_values
 from hetero.model.formula import term_columns
 from hetero.model.formula_columns import Column
 
@@ -21,13 +24,20 @@ def require_categorical(reference: Mapping[str, object], categories: Iterable[st
         raise ModelError(f"{setting('reference')} names '{column}', which is no categorical of the model. {hint}")
 
 
-def require_dropped(reference: Mapping[str, object], estimated: list[Column]) -> None:
-    """`estimated` are the levels of categoricals that have a coefficient."""
+def require_dropped(reference: Mapping[str, object], levels: list[Column], fixed: Mapping[str, float] | None) -> None:
+    """`levels` are those of categoricals that have a coefficient."""
     for column, level in reference.items():
-        alone = (own.name for own in estimated if term_columns(own.term) == (column,))
-        if own := [name for name in alone if name.endswith(f"[{as_text(level)}]")]:
+        names = [own.name for own in levels if term_columns(own.term) == (column,)]
+        is_free = np.isnan(stated_values(fixed, names))
+        own = [name for name in np.array(names)[is_free].tolist() if name.endswith(f"[{as_text(level)}]")]
+        if not own:
+            continue
+        at_zero = setting("fixed", {**(fixed or {}), own[0]: 0})
+        if not is_free.all():
             raise ModelError(
-                f"'{column}' needs no reference level, since every level is measured against the outside good. To "
-                f"measure them against '{level}', add 1 to utility. To hold it at zero, set "
-                f"{setting('fixed', {own[0]: 0})}."
+                f"A fixed level of '{column}' is its reference already. To hold '{level}' at zero too, set {at_zero}."
             )
+        raise ModelError(
+            f"'{column}' needs no reference level, since every level is measured against the outside good. To "
+            f"measure them against '{level}', add 1 to utility. To hold it at zero, set {at_zero}."
+        )

@@ -75,17 +75,13 @@ def test_a_reference_that_nobody_chose(fit):
 
 
 def test_fixed_and_reference(fit):
-    arguments = [
-        *LONG,
-        "--choice",
-        "chosen",
-        "--utility",
-        "maximum(fare, 1) + C(product)",
-        "--reference",
-        "product=car",
-    ]
-    found = fit(TRIPS, *arguments, "--fixed", "maximum(fare, 1)=-1, C(product)[bus]=.5")[0]
-    assert found[:2] == [-1, 0.5]
+    arguments = [*LONG, "--choice", "chosen", "--utility", "maximum(fare, 1) + C(product)"]
+    arguments += ["--reference", "product=car"]
+    said = fit(TRIPS, *arguments, "--fixed", "maximum(fare, 1)=-1, C(product)[bus]=.5")[1]
+    found = fit(TRIPS, *arguments, *advised(said, "--fixed"))[0]
+    offset = 0.5 * (TRIPS["mode"] == "bus") - np.maximum(TRIPS["fare"], 1)
+    walk = logit(TRIPS.assign(walk=TRIPS["mode"] == "walk"), ["walk"], offset)[0]
+    assert (sorted(found[:3]), found[3:]) == ([-1, 0, 0.5], walk)
     assert "takes pairs" in fit(TRIPS, *arguments, "--fixed", "fare")[1]
 
 
@@ -101,7 +97,7 @@ def test_a_study_file_fits_compares_and_predicts(run):
         )
     code, out, _ = run("fit", "study.toml", "--save", "fit.zip")
     assert code == 0 and "300 of 300 rows" in out and "fare (BUS_fare, CAR_fare; otherwise 0)" in " ".join(out.split())
-    code, out, said = run("compare", "study.toml", "--methods", "logit,parametric", "--no-report")
+    code, out, _ = run("compare", "study.toml", "--methods", "logit,parametric", "--no-report")
     assert code == 0 and "new consumers" in out and "held-out score" not in out
 
     predicted = pd.read_csv(io.StringIO(run("predict", "study.toml", "--data", "new.csv", "--fit", "fit.zip")[1]))

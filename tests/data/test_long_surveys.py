@@ -13,7 +13,7 @@ from hypothesis import strategies as st
 import hetero
 from hetero import DataError, DataWarning, Panel
 from tests import surveys
-from tests.helpers import quiet
+from tests.helpers import by_name, quiet, small_estimators
 from tests.surveys import IDS, MODEL, advised, estimates, logit, panel_of
 
 TRIPS = surveys.trips()
@@ -153,12 +153,12 @@ def test_a_ranking_is_held_out_saved_and_counted_as_one_occasion():
     later = panel.split(0.3)[1].choices["market"]
     assert sorted(later) == [(trip, stage) for trip in range(300) if trip % 5 >= 3 for stage in (1, 2)]
     hetero.Logit().fit(hetero.Model("fare + comfort", price="fare"), panel).save("fit.zip")
-    assert len(hetero.load("fit.zip").markets().labels) == 300
+    assert repr(hetero.load("fit.zip").markets()) == "Markets(300 markets)"
 
 
 def test_ranks_below_the_opt_out_are_counted():
     with pytest.warns(DataWarning, match=f"{(OPT_OUT.loc[~OPT_OUT['inside'], 'rank'] == 1).sum()} ranks below"):
-        panel = Panel.from_long(OPT_OUT, **IDS, rank="rank", outside="none")
+        panel = Panel.from_long(OPT_OUT.drop(columns="chosen"), **IDS, rank="rank", outside="none")
     stages = exploded(OPT_OUT, 2)
     stages = stages[~stages.groupby(["trip", "stage"])["inside"].transform("all")]
     assert estimates(panel, WITH_INTERCEPT[0]) == logit(stages, ["inside", *TERMS], by=["trip", "stage"])[0]
@@ -186,8 +186,16 @@ def test_weights_by_occasion():
     expected, likelihood = logit(frame, TERMS, weights=frame["weight"].to_numpy())
     assert (fit.coefficients["estimate"].to_numpy(), panel.n_choices) == (expected, 300)
     assert fit.log_likelihood == pytest.approx(likelihood)
-    mixed = quiet(hetero.Parametric().fit, hetero.Model("fare + comfort", "comfort"), panel)
-    assert any("occasions have different weights" in str(own) for own in mixed.warnings)
+
+
+@pytest.mark.parametrize("estimator", [*small_estimators()[1:], hetero.NPMLE(components=1)], ids=by_name)
+def test_what_was_chosen_on_an_occasion_of_no_weight_changes_nothing(estimator):
+    frame = surveys.trips(each=8, spread=1.0).assign(weight=lambda own: (own["trip"] % 8 != 2) * 1.0)
+    other = frame.assign(chosen=frame["chosen"].where(frame["weight"] > 0, frame["rank"] // 3))
+    model = hetero.Model("fare + comfort", "comfort")
+    fit, same = (quiet(estimator.fit, model, panel_of(own, weight="weight")) for own in (frame, other))
+    assert fit.converged and fit.log_likelihood == pytest.approx(same.log_likelihood)
+    assert any("occasions have different weights" in str(own) for own in fit.warnings)
 
 
 @pytest.mark.parametrize(

@@ -31,7 +31,7 @@ UTILITY = "fare + comfort + car"
 
 @pytest.fixture(scope="module")
 def scaled():
-    return Parametric(space="wtp").fit(Model(UTILITY, "fare + comfort", price="fare"), PANEL)
+    return Parametric(space="wtp", draws=512).fit(Model(UTILITY, "fare + comfort", price="fare"), PANEL)
 
 
 def test_a_plain_logit_is_the_same_in_both_spaces():
@@ -74,16 +74,14 @@ def likelihood_by_quadrature(point):
 def test_with_a_random_price_coefficient_it_equals_quadrature(scaled):
     rows = ["fare: mean of log", "fare: spread of log", "willingness to pay: comfort"]
     rows += ["spread of willingness to pay: comfort", "willingness to pay: car"]
-    point, errors = scaled.parameters.loc[rows].to_numpy().T / [1, 1, 100, 100, 100] + [
-        [np.log(100), 0, 0, 0, 0],
-        [0] * 5,
-    ]
+    point, errors = scaled.parameters.loc[rows].to_numpy().T / [1, 1, 100, 100, 100]
+    point[0] += np.log(100)
     marginal, tastes = likelihood_by_quadrature(point)
     assert scaled.log_likelihood == pytest.approx(marginal.sum(), abs=0.3)
-    assert scaled.tastes.to_numpy() * [100, 1, 1] == pytest.approx(tastes, abs=0.05)
+    assert np.sqrt(((scaled.tastes.to_numpy() * [100, 1, 1] - tastes) ** 2).mean()) < 0.01
     scores = central_differences(lambda own: likelihood_by_quadrature(own)[0], point)
     covariance = np.linalg.inv(scores.T @ scores)
-    assert np.abs(covariance @ scores.sum(axis=0) / errors).max() < 0.2
+    assert np.abs(covariance @ scores.sum(axis=0) / errors).max() < 0.1
     assert errors == pytest.approx(np.sqrt(np.diag(covariance)), rel=0.15)
     assert np.abs((point - [0, 0.5, 1, 0.7, 0.5]) / errors).max() < 3
 

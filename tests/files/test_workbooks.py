@@ -98,7 +98,7 @@ def test_merged_data():
         ([[_, _, "Bus", _, "Car"], ["id", "choice", *LOWER]], "C1:D1 E1:F1", NAMES),
         ([["Survey"], [_, _, "Bus", _, "Car"], ["id", "choice", *LOWER]], "A1:F1 C2:D2 E2:F2", NAMES),
         ([["Survey"], ["id", "choice", "Bus", _, "Car"], [_, _, *LOWER]], "A1:F1 A2:A3 B2:B3 C2:D2 E2:F2", NAMES),
-        ([[_, _, "Bus"], PLAIN], "C1:D1", ["id", "choice", "Bus_a", "Bus_b", "c", "d"]),
+        ([[_, _, "Bus"], PLAIN], "C1:D1", PLAIN),
         ([["id", "choice", "x"], [_, _, 1, 2, 3, 4]], "C1:F1", ["id", "choice", "x_1", "x_2", "x_3", "x_4"]),
         (
             [["Who", _, "Trip"], [_, _, "Bus", _, "Car"], ["id", "choice", *LOWER]],

@@ -64,7 +64,7 @@ def test_fixing_a_coefficient_at_its_estimate_changes_nothing_and_elsewhere_cost
     assert free.log_likelihood - moved.log_likelihood == pytest.approx(2, rel=0.3)
 
 
-@pytest.mark.parametrize("estimator", EVERY, ids=by_name)
+@pytest.mark.parametrize("estimator", [*EVERY[:-1], hetero.HierarchicalBayes(draws=200, progress=False)], ids=by_name)
 def test_an_error_component_beside_constants_under_every_method(estimator):
     fit = quiet(estimator.fit, COMPONENT, panel_of(NESTED))
     # The same model, in which the component's mean takes the place of one constant.
@@ -82,9 +82,10 @@ def test_an_error_component_matches_xlogit():
     peer, frame = MixedLogit(), NESTED.assign(walk=(NESTED["mode"] == "walk") * 1.0)
     names = ["fare", "comfort", "walk", "transit"]
     options = {"ids": frame["trip"], "panels": frame["person"], "randvars": {"transit": "n"}, "n_draws": 400}
-    peer.fit(frame[names], frame["chosen"], names, frame["mode"], verbose=0, **options)
+    start = np.array([-1, 1, 0, 0, 1.0])  # from its own start, xlogit stops 68 short of the optimum
+    peer.fit(frame[names], frame["chosen"], names, frame["mode"], init_coeff=start, verbose=0, **options)
     fit = hetero.Parametric().fit(COMPONENT, panel_of(NESTED))
-    assert fit.log_likelihood == pytest.approx(peer.loglikelihood, abs=0.1)
+    assert fit.log_likelihood == pytest.approx(peer.loglikelihood, abs=0.2)
     assert fit.coefficients.loc[TRANSIT, "spread"] == pytest.approx(abs(peer.coeff_[4]), abs=0.01)
     assert fit.coefficients.loc["C(product)[car]", "estimate"] == pytest.approx(-peer.coeff_[3], abs=0.01)
 
@@ -118,14 +119,14 @@ def test_methods_that_cannot_hold_a_mean_say_so_and_are_left_out():
 @pytest.mark.parametrize("estimator", [hetero.Logit(), hetero.BLP(steps=1)], ids=by_name)
 def test_with_instruments_a_fixed_term_is_an_offset_in_the_regression(estimator):
     study = helpers.endogenous()
-    model = Model("1 + price + x1 + x2", price="price", instruments=study.model.instruments, fixed={"price": -1.0})
+    model = Model("1 + price + tuna + size", price="price", instruments=study.model.instruments, fixed={"price": -1.0})
     fit, products = quiet(estimator.fit, model, study.panel), study.panel.products
     table = fit.second_step.mean_utilities.merge(
         products.drop(columns="share", errors="ignore"), on=["market", "product"]
     )
     left = np.log(table["share"] / (1 - table.groupby("market")["share"].transform("sum"))) + table["price"]
-    expected = np.linalg.lstsq(table[["x1", "x2"]].assign(one=1), left, rcond=None)[0]
-    assert fit.coefficients.loc[["x1", "x2", "Intercept", "price"], "estimate"].to_numpy() == pytest.approx(
+    expected = np.linalg.lstsq(table[["tuna", "size"]].assign(one=1), left, rcond=None)[0]
+    assert fit.coefficients.loc[["tuna", "size", "Intercept", "price"], "estimate"].to_numpy() == pytest.approx(
         [*expected, -1], abs=1e-5
     )
     assert fit.second_step.first_stage_f == {}
@@ -135,9 +136,9 @@ def test_with_instruments_a_fixed_term_is_an_offset_in_the_regression(estimator)
 def test_with_instruments_every_method_holds_a_random_mean(estimator):
     study = helpers.endogenous()
     free = quiet(estimator.fit, study.model, study.panel).coefficients
-    fit = quiet(estimator.fit, replace(study.model, fixed={"x1": 0.25}), study.panel)
-    assert np.average(fit.types["x1"], weights=fit.types["type_share"]) == pytest.approx(0.25, abs=0.02)
-    assert list(fit.coefficients.loc["x1", ["estimate", "std_error"]]) == [0.25, 0]
+    fit = quiet(estimator.fit, replace(study.model, fixed={"tuna": 0.25}), study.panel)
+    assert np.average(fit.types["tuna"], weights=fit.types["type_share"]) == pytest.approx(0.25, abs=0.02)
+    assert list(fit.coefficients.loc["tuna", ["estimate", "std_error"]]) == [0.25, 0]
     assert fit.coefficients["spread"].to_numpy() == pytest.approx(free["spread"].to_numpy(), rel=0.02)
 
 

@@ -34,10 +34,17 @@ def draws(shapes: list[str], count: int, seed: int | np.random.Generator) -> Rul
     return Rule(points, np.full(count, 1 / count))
 
 
-def evenly_spaced(count: int) -> Rule:
+def evenly_spaced(count: int, reach: float | None = None) -> Rule:
     """For one normal taste. Unlike draws, these leave no gaps in the tails, where a long history would notice them."""
-    points = np.linspace(-1, 1, count) * -special.ndtri(1e-3 / count)
+    points = np.linspace(-1, 1, count) * (reach or -special.ndtri(1e-3 / count))
     return Rule(points[:, None], special.softmax(-0.5 * points**2))
+
+
+def widened(rule: Rule, factors: Array) -> Rule:
+    """The same integral, on points that lie farther out by `factors`. Those are 1 where the shape is not normal."""
+    points = rule.points * factors
+    weights = rule.weights * factors.prod() * np.exp(0.5 * (rule.points**2 - points**2).sum(axis=1))
+    return Rule(points[weights > 0], weights[weights > 0] / weights.sum())
 
 
 def _quantile(shape: str, probability: Array) -> Array:

@@ -20,6 +20,7 @@ class Check(NamedTuple):
     stretch: float
     stretched: Array  # the names of the coefficients whose standard errors, or whose spreads', are not settled
     finding: str = ""
+    change: float = 0.0  # in the log likelihood, for shared points
 
     @classmethod
     def of(cls, problem: Problem, reported: Estimates, score_changes: Array, stretches: Array) -> "Check":

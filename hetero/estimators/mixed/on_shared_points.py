@@ -14,8 +14,10 @@ from hetero.estimators.core.solution import SharedSolution
 from hetero.estimators.core.taste_distribution import Distribution
 from hetero.estimators.core.tuning import trials
 from hetero.inference.population import Estimates, estimate_population
-from hetero.likelihood.integration_rules import HALF_WIDTH, Rule, draws, evenly_spaced, quadrature
-from hetero.likelihood.maximize import Optimum
+from hetero.likelihood.blocks import Likelihood
+from hetero.likelihood.integration_rules import HALF_WIDTH, Rule, draws, evenly_spaced, quadrature, widened
+from hetero.likelihood.maximize import Optimum, Point
+from hetero.likelihood.mixture import marginal
 from hetero.likelihood.posterior import bayes
 
 _DRAWS_BY_DIMENSION = (256, 1024, 2048, 4096)
@@ -23,6 +25,10 @@ _EVEN_POINTS = 64
 _MOST_AUTOMATIC_DRAWS = 16384
 _MOST_ROUNDS = 3
 _CHECK_FACTOR = 4
+# Evenly spaced points converge so fast that they are held to less: in standard errors, and in log likelihood.
+_EVEN_SHIFT, _EVEN_CHANGE = 0.1, 0.25
+_EVEN_REACH = 8.0  # spreads, for all but the first of those rules
+_TAIL_WIDENING = 2.0
 
 
 @dataclass(frozen=True)
@@ -53,18 +59,26 @@ class SharedSearch:
         assert self.nodes is not None
         return max(int(self.nodes * _CHECK_FACTOR ** (1 / len(self.distribution.shapes))), self.nodes + 2)
 
+    @property
+    def _is_normal(self) -> Array:
+        """By random term. A lognormal's index is normal too."""
+        return np.array([shape not in HALF_WIDTH for shape in self.distribution.shapes])
+
+    @property
+    def _is_even(self) -> bool:
+        return self.draws is None and self.nodes is None and list(self._is_normal) == [True]
+
     def _rules(self) -> Iterator[tuple[Rule, Rule]]:
         """Rules to try in turn, each with a finer one to check it against."""
         shapes, generator = self.distribution.shapes, np.random.default_rng(self.seed)
         if self.nodes is not None:
             yield quadrature(shapes, self.nodes), quadrature(shapes, self._finer_nodes)
             return
-        is_even = self.draws is None and len(shapes) == 1 and shapes[0] not in HALF_WIDTH
-        count = _EVEN_POINTS if is_even else self._first_draws
-        rule = evenly_spaced(count) if is_even else draws(shapes, count, generator)
+        count = _EVEN_POINTS if self._is_even else self._first_draws
+        rule = evenly_spaced(count) if self._is_even else draws(shapes, count, generator)
         while True:
             count *= _CHECK_FACTOR
-            finer = evenly_spaced(count) if is_even else draws(shapes, count, generator)
+            finer = evenly_spaced(count, _EVEN_REACH) if self._is_even else draws(shapes, count, generator)
             yield rule, finer
             affordable = count <= _MOST_AUTOMATIC_DRAWS and self.distribution.problem.likelihood.fits_memory(2 * count)
             if self.draws is not None or not affordable:
@@ -83,7 +97,8 @@ class SharedSearch:
                 optimum = integral.maximize(parameters, self.iterations)
             parameters, check = optimum.parameters, self._check(integral, optimum, finer)
             shifts[len(rule.weights)] = check.shift
-            if check.is_adequate:
+            is_exact = check.shift <= _EVEN_SHIFT and abs(check.change) <= _EVEN_CHANGE
+            if check.is_adequate and (is_exact or not self._is_even):
                 break
         return integral, optimum, check, shifts
 
@@ -97,9 +112,7 @@ class SharedSearch:
             search = Search(integral.table, integral.bounds, integral.scoring)
             optimum = problem.match_shares(search, optimum, self.iterations)
             parameters = optimum.parameters
-            if not integral.is_out_of_reach(
-                optimum
-            ):  # or else matching the shares has led beyond the reach of the points
+            if not integral.is_out_of_reach(optimum):  # or else matching the shares has led beyond the points
                 break
         else:
             optimum = optimum._replace(converged=False)
@@ -120,16 +133,37 @@ class SharedSearch:
             solution.settings["panel"] = False
         if self.draws is None and self.nodes is None:
             solution.tuning = trials("draws", "standard errors moved by finer draws", shifts, count)
-        check.report(solution, option)
+        check.report(solution, option if self.draws is None else "draws, or leave it unset")
         return solution, self._estimates(optimum), check
 
     def _estimates(self, optimum: Optimum) -> Estimates:
         design, moments = self.distribution.problem.design, self.distribution.moments
         return estimate_population(design, optimum, moments, optimum.runaway, spreads_are_parameters=True)
 
+    def _refined(self, integral: Integral, parameters: Array, finer: Rule) -> Point:
+        """More draws reach hardly farther. So consumers whose choices put them in the tails get wider points."""
+        likelihood, point = (
+            self.distribution.problem.likelihood,
+            replace(integral, rule=finer).objective(parameters, True),
+        )
+        if self.nodes is not None or not self.panel:
+            return point
+        table, radii = integral.table(parameters), (integral.rule.points[:, self._is_normal] ** 2).sum(axis=1)
+        posterior = bayes(likelihood.log_likelihoods(table.types), table.log_prior)[0]
+        outliers = np.flatnonzero(posterior @ radii > 2 * self._is_normal.sum() + 4)  # where wide points are denser
+        if not len(outliers):
+            return point
+        theirs = Likelihood(likelihood.design.take(outliers))
+        rules = finer, widened(finer, np.where(self._is_normal, _TAIL_WIDENING, 1.0))
+        narrow, wide = (marginal(theirs, replace(integral, rule=own).table(parameters), True) for own in rules)
+        assert point.scores is not None and wide.scores is not None
+        assert point.curvature is not None and wide.curvature is not None
+        point.scores[outliers], curvature = wide.scores, point.curvature + wide.curvature - narrow.curvature
+        return point._replace(value=point.value + wide.value - narrow.value, curvature=curvature)
+
     def _check(self, integral: Integral, optimum: Optimum, finer: Rule) -> Check:
         problem, point = self.distribution.problem, optimum.point
-        refined, own = replace(integral, rule=finer).objective(optimum.parameters, True), self._estimates(optimum)
+        refined, own = self._refined(integral, optimum.parameters, finer), self._estimates(optimum)
         assert point.scores is not None and refined.scores is not None
         stretches = np.abs(error_ratios(self._estimates(optimum._replace(point=refined)), own) - 1)
         check = Check.of(problem, own, refined.scores - point.scores, stretches)
@@ -139,4 +173,4 @@ class SharedSearch:
             f"would move by up to {check.shift:.2f} standard errors, standard errors by up to {check.stretch:.0%}, and "
             f"the log likelihood by {change:+.1f}."
         )
-        return check._replace(finding=finding)
+        return check._replace(finding=finding, change=refined.value - point.value)

@@ -5,6 +5,7 @@ BIN := .venv/bin
 unexport PYTHONDONTWRITEBYTECODE
 ELECTRICITY_FILE = $(or $(ELECTRICITY),$(error Give the data: make $@ ELECTRICITY=electricity_long.csv))
 CAMERA_FILE = $(or $(CAMERA),$(error Give the data: make $@ CAMERA=camera_long.csv))
+SWISSMETRO_FILE = $(or $(SWISSMETRO),$(error Give the data: make $@ SWISSMETRO=swissmetro.dat))
 
 .PHONY: demo test lint bench tables
 
@@ -39,6 +40,7 @@ tables: .venv/.tables
 	$(BIN)/python experiments/defaults.py
 	$(BIN)/python experiments/held_out.py $(ELECTRICITY_FILE)
 	$(BIN)/python experiments/many_terms.py $(CAMERA_FILE)
+	$(BIN)/python experiments/swissmetro.py $(SWISSMETRO_FILE)
 	$(BIN)/python experiments/counterfactuals.py
 	$(BIN)/python experiments/share_data.py
 	$(BIN)/python experiments/endogenous_prices.py

@@ -4,17 +4,19 @@ python experiments/swissmetro.py SWISSMETRO_DAT
 """
 
 import argparse
+from dataclasses import replace
 
 import numpy as np
 import pandas as pd
 from runs import write_table
+from scipy.special import log_softmax, logsumexp
 from xlogit import MixedLogit, MultinomialLogit
 
 import hetero
 
-MODES, DRAWS = {1: "TRAIN", 2: "SM", 3: "CAR"}, 2000
-COST, RAIL = "I(CO * (1 - GA * (product != 'CAR')))", "I(product != 'CAR')"
-UTILITY, REFERENCE = f"TT + {COST} + C(product)", {"product": "SM"}
+MODES, DRAWS = {1: "TRAIN", 2: "SM", 3: "CAR"}, 1000
+RAIL = "I(product != 'CAR')"
+TERMS = ["time", "cost", "train", "rail"]
 
 
 def for_xlogit(survey):
@@ -38,62 +40,67 @@ def for_xlogit(survey):
     return pd.concat(parts).sort_values(["trip", "mode"])
 
 
-def xlogit(frame, random=None, in_wtp_space=False):
-    """The log likelihood, the value of an hour, and the random term's spread."""
-    names = ["time", "train", "rail", *([] if in_wtp_space else ["cost"])]
+def by_quadrature(frame, tastes, random, spread):
+    """The log likelihood at these means of TERMS. Each person made nine choices."""
+    nodes = np.linspace(-9, 9, 721)
+    utilities = (frame[TERMS].to_numpy() @ tastes)[:, None] + frame[[random]].to_numpy() * spread * nodes
+    utilities[frame["available"] == 0] = -np.inf
+    logs = log_softmax(utilities.reshape(-1, 3, len(nodes)), axis=1).reshape(-1, len(nodes))[frame["chosen"]]
+    return logsumexp(logs.reshape(-1, 9, len(nodes)).sum(axis=1) + log_softmax(-0.5 * nodes**2), axis=1).sum()
+
+
+def xlogit(frame, random, in_wtp_space):
+    """The log likelihood, the means of TERMS, and the random term's spread, in utility."""
+    names = [name for name in TERMS if not (in_wtp_space and name == "cost")]
     peer, options = MultinomialLogit(), {"ids": frame["trip"], "avail": frame["available"], "verbose": 0}
     if random:
         peer = MixedLogit()
         options |= {"panels": frame["person"], "randvars": {random: "n"}, "n_draws": DRAWS, "optim_method": "L-BFGS-B"}
-    if in_wtp_space:
-        options |= {"scale_factor": frame["cost"], "init_coeff": np.array([-1, 0, 0, 1, 1.0])}
+    if in_wtp_space:  # there its gradient is NaN beside `avail`, so a missing car costs 5,000 francs instead
+        options |= {"avail": None, "scale_factor": frame["cost"] + 50 * (1 - frame["available"])}
     peer.fit(frame[names], frame["chosen"], names, frame["mode"], **options)
-    hour = 60 * peer.coeff_[0] / (-1 if in_wtp_space else peer.coeff_[3])
-    return peer.loglikelihood, hour, abs(peer.coeff_[len(names)]) if random else np.nan
+    found = peer.coeff_ if random else np.append(peer.coeff_, 0)
+    if in_wtp_space:
+        found = np.insert(found[:-1], 1, -1) * found[-1]
+    return peer.loglikelihood, found[:4], abs(found[4])
 
 
-def ours(fit, spread=np.nan):
-    time, cost = fit.coefficients["estimate"].iloc[:2]
-    return fit.log_likelihood, 60 * time / cost, spread
+def ours(fit):
+    time, cost, train, car = fit.coefficients["estimate"].iloc[:4]
+    spread = fit.coefficients["spread"].max() * (100 if fit.model.random == "TT" else 1)
+    return fit.log_likelihood, np.array([100 * time, 100 * cost, train, -car]), spread
 
 
 def main(path):
     survey = hetero.read_table(path).query("PURPOSE in (1, 3) and CHOICE != 0")
     layout = {"consumer": "ID", "choice": "CHOICE", "alternatives": MODES, "available": "AV"}
-    panel, frame = hetero.Panel.from_wide(survey, **layout), for_xlogit(survey)
-    plain = hetero.Logit().fit(hetero.Model(UTILITY, reference=REFERENCE), panel)
-    mixed = hetero.Parametric().fit(hetero.Model(UTILITY, "TT", reference=REFERENCE), panel)
-    nested = hetero.Model(f"{UTILITY} + {RAIL}", RAIL, fixed={RAIL: 0}, reference=REFERENCE)
-    component = hetero.Parametric().fit(nested, panel)
-    priced = hetero.Panel.from_wide(survey.assign(**paid_fares(survey)), **layout)
-    wtp = hetero.Parametric(space="wtp").fit(hetero.Model("TT + CO + C(product)", "TT", price="CO"), priced)
-    pairs = {
-        "Logit": (ours(plain), xlogit(frame)),
-        "Normal taste for time": (ours(mixed, 100 * mixed.coefficients.loc["TT", "spread"]), xlogit(frame, "time")),
-        "Error component for rail": (
-            ours(component, component.coefficients.loc[RAIL, "spread"]),
-            xlogit(frame, "rail"),
-        ),
-        "Normal value of time": (ours(wtp, wtp.willingness_to_pay().loc["TT", "spread"]), xlogit(frame, "time", True)),
+    panel, frame = hetero.Panel.from_wide(survey.assign(**paid_fares(survey)), **layout), for_xlogit(survey)
+    plain = hetero.Model("TT + CO + C(product)", price="CO", reference={"product": "SM"})
+    timed = replace(plain, random="TT")
+    nested = replace(plain, utility=f"{plain.utility} + {RAIL}", random=RAIL, fixed={RAIL: 0})
+    cases = {
+        "Logit": (hetero.Logit(), plain, None),
+        "Normal taste for time": (hetero.Parametric(), timed, "time"),
+        "The same in willingness-to-pay space": (hetero.Parametric(space="wtp"), timed, "time"),
+        "Error component for rail": (hetero.Parametric(), nested, "rail"),
     }
-    table = pd.DataFrame(
-        {
-            (name, package): own
-            for name, pair in pairs.items()
-            for package, own in zip(("hetero", "xlogit"), pair, strict=True)
-        },
-        ["log_likelihood", "francs_per_hour", "spread"],
-    ).T.rename_axis(["model", "package"])
+    figures = {}
+    for name, (estimator, model, random) in cases.items():
+        found = {"hetero": ours(estimator.fit(model, panel)), "xlogit": xlogit(frame, random, "space" in name)}
+        for package, (likelihood, tastes, spread) in found.items():
+            exact = by_quadrature(frame, tastes, random or "time", spread)
+            figures[name, package] = likelihood, exact, tastes[0], tastes[1], spread
+    table = pd.DataFrame(figures, ["log_likelihood", "by_quadrature", "time", "cost", "spread"]).T
     print(table.to_string())
-    rows = [["", "", "Log likelihood", "Francs per hour", "Spread"]]
-    rows += [[*label, *("" if np.isnan(own) else f"{own:.3f}" for own in row)] for label, row in table.iterrows()]
+    rows = [["", "", "Log likelihood", "By quadrature", "Time", "Cost", "Spread"]]
+    rows += [[*label, *(f"{own:.3f}" for own in row)] for label, row in table.iterrows()]
     note = (
         f"The Swissmetro survey (Bierlaire, Axhausen and Abay, 2001): {panel.n_choices:,} commuting and business "
-        f"choices, with time, cost and two constants. Tastes persist within a person. xlogit has {DRAWS:,} draws, and "
-        "we have our default. Francs per hour is the mean taste for time over that for cost. The spread is the random "
-        "term's: per 100 minutes, in utility, and in francs per minute. The last model is in willingness-to-pay space."
+        "choices, with time and cost in hundreds of minutes and francs, and two constants. Tastes persist within a "
+        f"person. xlogit has {DRAWS:,} draws, and we have our default. The second column is the log likelihood at each "
+        "package's estimates, on 721 evenly spaced points that reach nine spreads from the mean."
     )
-    write_table("swissmetro", "", "Transport models beside xlogit", table, rows, note)
+    write_table("swissmetro", "", "Transport models beside xlogit", table.rename_axis(["model", "package"]), rows, note)
 
 
 def paid_fares(survey):

@@ -7,7 +7,6 @@ The file is bayesm's camera data in long form. bayesm runs through Rscript (Debi
 
 import argparse
 import warnings
-from concurrent.futures import ThreadPoolExecutor
 
 import bayesm
 import numpy as np
@@ -114,8 +113,7 @@ def beside_bayesm(path):
     tastes = fit._tastes.sampled(slice(None), slice(None)) / fit._tastes.encoding.scale[:, None]
     tastes = tastes.reshape(*tastes.shape[:2], -1, 4).transpose(3, 2, 1, 0)
     ours = summarised(fit.draws[names].to_numpy().reshape(4, -1, len(names)), tastes, seconds)
-    with ThreadPoolExecutor(2) as pool:
-        chains = list(pool.map(lambda seed: bayesm.sample(frame[is_earlier], BAYESM_DRAWS, seed), range(4)))
+    chains = [bayesm.sample(frame[is_earlier], BAYESM_DRAWS, seed) for seed in range(4)]
     draws = np.stack([np.hstack([own.means, own.spreads]) for own in chains])
     theirs = summarised(draws, np.stack([own.tastes[::8] for own in chains]), sum(own.seconds for own in chains) / 2)
 

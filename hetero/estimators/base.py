@@ -10,7 +10,7 @@ from hetero.arrays import Array
 from hetero.compute.clock import working_seconds
 from hetero.compute.threads import single_threaded_blas
 from hetero.data.panel import Panel
-from hetero.errors import ModelError, listing, require_count, setting, warn_of
+from hetero.errors import IdentificationWarning, ModelError, listing, require_count, setting, warn_of
 from hetero.estimators.core.data_doubts import has_no_histories
 from hetero.estimators.core.make_fit import assemble
 from hetero.estimators.core.problem import Problem
@@ -19,6 +19,10 @@ from hetero.estimators.core.solution import Solution
 from hetero.model.model import Model
 from hetero.results.fit import Fit
 
+_NO_HISTORIES = (
+    "No consumer chooses more than once. This method then reads chance as taste, and overstates the spreads and the "
+    "coefficients. Use 'parametric' or 'npmle'."
+)
 _MOST_FRAMES = 12
 
 
@@ -108,6 +112,8 @@ class PanelEstimator(BaseEstimator):
 class Estimator(PanelEstimator):
     """One that maximises it, or something like it."""
 
+    _needs_histories: ClassVar[bool] = False
+
     def fit(self, model: Model, panel: Panel) -> Fit:
         with single_threaded_blas:
             started = working_seconds()
@@ -116,7 +122,10 @@ class Estimator(PanelEstimator):
             problem.require_identified()
             restricted = np.zeros(problem.design.n_terms, dtype=bool)
             restricted[problem.random] = self._restricted(problem)
-            results = assemble(*self._solve_in_frame(problem, restricted), restricted)
+            problem, solution = self._solve_in_frame(problem, restricted)
+            if self._needs_histories and has_no_histories(problem.tables):
+                solution.warnings.append(IdentificationWarning(_NO_HISTORIES))
+            results = assemble(problem, solution, restricted)
             fit = Fit(method=self.name, seconds=working_seconds() - started, _estimator=self, **results)
         warn_of(fit.warnings)
         return fit

@@ -283,3 +283,9 @@ def test_two_spellings_are_named_and_two_forms_of_an_accent_are_one():
         estimates(panel_of(TRIPS.assign(kind=TRIPS["mode"].mask(is_odd, "Car"))), hetero.Model("fare + kind"))
     modes = TRIPS["mode"].replace("car", "coupé").mask(is_odd, unicodedata.normalize("NFD", "coupé"))
     assert set(panel_of(TRIPS.assign(mode=modes)).products["product"]) == {"bus", "coupé", "walk"}
+
+
+@pytest.mark.parametrize("estimator", [hetero.FixedGrid(), hetero.CSS(groups=2), hetero.Parametric()], ids=by_name)
+def test_methods_that_need_histories_warn_on_a_cross_section(estimator):
+    fit = quiet(estimator.fit, hetero.Model("fare + comfort", "comfort"), panel_of(TRIPS, consumer=None))
+    assert any("reads chance as taste" in str(own) for own in fit.warnings) == (estimator.name != "parametric")

@@ -36,6 +36,7 @@ class FixedGrid(Estimator):
     """
 
     name: ClassVar[str] = "fg"
+    _needs_histories: ClassVar[bool] = True
 
     points: int | Sequence[int] | Mapping[str, int] | None = None
     bounds: TermBounds | None = None

@@ -4,6 +4,7 @@ import math
 from abc import abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from typing import ClassVar
 
 import numpy as np
 
@@ -30,6 +31,8 @@ _BIAS = (
 @dataclass(frozen=True, kw_only=True)
 class GroupedEstimator(Estimator):
     """The options of all three clustering methods."""
+
+    _needs_histories: ClassVar[bool] = True
 
     starts: int = 5
     bounds: TermBounds | None = None

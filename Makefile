@@ -7,13 +7,21 @@ ELECTRICITY_FILE = $(or $(ELECTRICITY),$(error Give the data: make $@ ELECTRICIT
 CAMERA_FILE = $(or $(CAMERA),$(error Give the data: make $@ CAMERA=camera_long.csv))
 SWISSMETRO_FILE = $(or $(SWISSMETRO),$(error Give the data: make $@ SWISSMETRO=swissmetro.dat))
 
-.PHONY: demo test lint bench tables
+.PHONY: demo test test-lowest lint bench tables
 
 demo: .venv/.base
 	$(BIN)/hetero compare --out results/demo --overwrite
 
 test: .venv/.dev
 	$(BIN)/pytest -q -n 2
+
+# With each dependency at the lowest version that pyproject.toml allows, and the test tools at the newest that suit those.
+test-lowest: .venv/.base
+	$(BIN)/python -m pip install --quiet uv
+	$(BIN)/uv venv --quiet --clear --python $(BIN)/python .venv/lowest
+	sed -n '/^dependencies/,/^]/s/ *"\([^>]*\)>=\([0-9.]*\).*/\1==\2/p' pyproject.toml > .venv/lowest/pins.txt
+	$(BIN)/uv pip install --quiet --python .venv/lowest --constraint .venv/lowest/pins.txt --editable ".[test]"
+	.venv/lowest/bin/pytest -q -n 2
 
 lint: .venv/.dev
 	$(BIN)/ruff check .

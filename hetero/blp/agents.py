@@ -6,7 +6,7 @@ import numpy as np
 
 from hetero.arrays import Array, distinct_rows, segment_ids, starts_of
 from hetero.caching import cached_property
-from hetero.compute.memory import installed_memory, usable_memory
+from hetero.compute.memory import fits_in_memory, memory_limit
 from hetero.errors import ModelError
 from hetero.likelihood.integration_rules import draws, quadrature
 
@@ -100,12 +100,12 @@ class Agents:
 
 
 def fits_memory(numbers: float) -> bool:
-    return 8 * _ARRAYS * numbers < usable_memory()
+    return fits_in_memory(8 * _ARRAYS * numbers)
 
 
 def require_memory(numbers: float, remedy: str) -> None:
     if not fits_memory(numbers):
         raise ModelError(
-            f"This needs about {8 * _ARRAYS * numbers / 1e9:,.0f} GB of memory, and the limit is three quarters of "
-            f"this machine's {installed_memory() / 1e9:,.0f} GB. {remedy}"
+            f"This needs about {8 * _ARRAYS * numbers / 1e9:,.1f} GB of memory, and the limit is {memory_limit()}. "
+            + remedy
         )

@@ -3,8 +3,8 @@
 
 import shutil
 from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import dataclass
-from itertools import count
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -15,6 +15,7 @@ from hetero.cli.options import command, option, spare_inputs
 from hetero.cli.output import command_line, replacing_results, say, with_warnings
 from hetero.cli.scenarios import ScenarioOptions, check_scenarios, is_wanted, market_options, stated_scenarios
 from hetero.errors import DataError
+from hetero.files.writing import first_free, prepare_folder
 
 if TYPE_CHECKING:
     from hetero import Panel, Report
@@ -50,14 +51,13 @@ def run_comparison(
     source: str | None = None,
     folds: int | None = None,
     only_price: bool = False,
-    saved_panel: tuple[Path, str] | None = None,
+    waiting: dict[str, Path] | None = None,
 ) -> None:
     """`load` gives the models, the panel and their origin. Elasticities are printed unless `scenarios` is None.
 
-    `saved_panel` is a file, and the name that it takes once the results are whole.
+    `waiting` has files, by the names that they take once the results are whole.
     """
     from hetero.comparison import compare as comparison
-    from hetero.files.writing import prepare_folder
     from hetero.progress import showing_progress
     from hetero.report import records, text
     from hetero.report.counterfactuals import counterfactual_text
@@ -76,7 +76,7 @@ def run_comparison(
     )
     out = options.out
     if result._interrupted and out is not None and any((out / name).exists() for name in RESULT_FILES):
-        out = _first_free(out, "interrupted", "")  # a part must not replace a whole
+        out = first_free(out, "interrupted")  # a part must not replace a whole
         prepare_folder(out, (), False)
     with showing_progress():
         report = Report(result, scenarios, title=origin, **market_options(options))
@@ -93,14 +93,16 @@ def run_comparison(
         tables["comparison"] = result.table
         if panel.sample_flow is not None:
             tables["sample_flow"] = panel.sample_flow
+        arriving = waiting if waiting is not None and out == options.out else {}
         with replacing_results(out, RESULT_FILES) as folder:
             write_results(folder, with_warnings(summary, report._doubts), result.fits, tables)
             if options.report is not False:
                 report.save(folder / "report.html")
-            if saved_panel is not None and out == options.out:
-                shutil.copyfile(saved_panel[0], folder / saved_panel[1])
-        if saved_panel is not None and out == options.out:
-            saved_panel[0].unlink()
+            for name, path in arriving.items():
+                shutil.copyfile(path, folder / name)
+        for path in arriving.values():
+            with suppress(OSError):  # a copy that Excel holds open can stay
+                path.unlink()
         say(
             f"Results are in {out}"
             + f"\nThe report is {(out / 'report.html').resolve()}" * (options.report is not False)
@@ -113,14 +115,9 @@ def run_comparison(
         raise typer.Exit(1)
 
 
-def _first_free(folder: Path, stem: str, suffix: str) -> Path:
-    names = (folder / f"{stem}{f'-{number}' * (number > 1)}{suffix}" for number in count(1))
-    return next(name for name in names if not name.exists())
-
-
 def _save_here(report: "Report") -> None:
     """The printed results stand even if this fails."""
-    path = _first_free(Path(), "hetero-report", ".html")
+    path = first_free(Path(), "hetero-report", ".html")
     try:
         report.save(path)
     except (DataError, OSError) as error:

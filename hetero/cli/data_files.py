@@ -28,6 +28,7 @@ _LAYOUTS = {
     "pyblp": ((), ("agents",)),
 }
 _SPELLING = ("encoding", "delimiter", "decimal", "dates", "header_line", "sheet")
+_ROW = "row in the file"  # so that a filter changes no occasion's number
 SHARE_LAYOUTS = ("shares", "pyblp")
 _DATA_OPTIONS = sorted({name for groups in _LAYOUTS.values() for group in groups for name in group})
 
@@ -84,8 +85,11 @@ def read_data(path: Path, options: DataOptions, *, needs_choices: bool = True) -
             raise ModelError(f"{path} is a saved fit, and no panel. Use it with hetero predict --fit, or hetero.load.")
         return panel
     layout = options.layout or "long"
+    numbers_rows = layout == "wide" and options.where is not None and options.occasion is None
+    options = replace(options, occasion=_ROW) if numbers_rows else options
     arguments = _arguments(layout, options, needs_choices)
-    frame, notes = _filtered(read_file(path, options), options)
+    frame = read_file(path, options)
+    frame, notes = _filtered(frame.assign(**{_ROW: range(len(frame))}) if numbers_rows else frame, options)
     if layout in SHARE_LAYOUTS:
         return (Aggregate if layout == "shares" else Aggregate.from_pyblp)(frame, **arguments)
     first = {"markets": "choices", "purchases": "purchases"}.get(layout, "frame")
@@ -144,5 +148,6 @@ def _refuse_lost_choices(frame: "pd.DataFrame", kept: "Array", options: DataOpti
     if (lost := is_chosen & ~kept & remains.to_numpy()).any():
         raise DataError(
             f"--where removes the chosen row in {where(frame[choice], lost)} but keeps others of that occasion, which "
-            "would then count as no purchase. Filter whole occasions, or remove those rows from the file."
+            "would then count as no purchase. Filter whole occasions. If those are the opt-out's rows, keep them, and "
+            "name it with --outside-label."
         )

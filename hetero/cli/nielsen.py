@@ -16,10 +16,9 @@ from hetero.errors import ModelError, require_count
 if TYPE_CHECKING:
     from hetero import Model, Panel
 
-PANEL_FILE = "panel.zip"
-_NEXT_PANEL = "next-panel.zip"
+PANEL_FILE, _AUDIT_FILE = "panel.zip", "audit.csv"
 _METHODS = "logit,parametric,fg,css"
-_FOLDER_ARGUMENT = "The folder into which the Kilts archives were unpacked, or a study file (.toml)."
+_FOLDER_ARGUMENT = "The folder with the Kilts archives, unpacked or not, or a study file (.toml)."
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -36,11 +35,12 @@ class NielsenOptions(CompareOptions):
     size_unit: option(str, "Unit of size, such as OZ. Lines that cannot be converted are dropped.", "Data") = None
     coupons: option(str, "subtract (the default) or ignore.", "Data") = None
     weighted: option(bool, "Use the projection factors. Default: yes.", "Data", "--weighted/--no-weighted") = None
+    top_income: option(float, "Thousands of dollars for incomes of 100 or more. Default: 125.", "Data") = None
     weeks: option(str, "all (the default), or trips: only those in which a household reported one.", "Data") = None
     min_records: option(int, "Fewest records that a household needs. Default: 10.", "Data") = None
     sample: option(int, "Estimate on so many random households. Default: all.", "Data") = None
     pool_below: option(int, "Pool the products with fewer records than this.", "Data") = None
-    panel_only: option(bool, "Save the panel and stop.", "Output", "--panel-only") = None
+    panel_only: option(bool, "Save the panel and its audit, and stop.", "Output", "--panel-only") = None
     methods: option(str, f"Any of the methods of compare. Default: {_METHODS}.", "Methods") = None
     # The folder takes the place of these.
     layout: None = None
@@ -90,27 +90,28 @@ def nielsen(source: str | None, options: NielsenOptions) -> None:
     require_count("folds", 1 if options.folds is None else options.folds)
     if not 0 <= holdout < 1:
         raise ModelError(f"holdout must lie between 0 and 1, not {holdout!r}.")
-    prepare_folder(options.out, (PANEL_FILE, *RESULT_FILES), bool(options.overwrite))
+    prepare_folder(options.out, (PANEL_FILE, _AUDIT_FILE, *RESULT_FILES), bool(options.overwrite))
 
     arguments = _reader_arguments(options)
     panel = read_kilts(source or options.data, **arguments)
     # Earlier results keep their own panel beside them until the new ones are whole.
     waits = not options.panel_only and any((options.out / name).exists() for name in RESULT_FILES)
-    saved = options.out / (_NEXT_PANEL if waits else PANEL_FILE)
+    saved = {name: options.out / ("next-" * waits + name) for name in (PANEL_FILE, _AUDIT_FILE)}
+    assert panel.audit is not None
     with replacing_results(options.out, () if waits else RESULT_FILES) as folder:
-        panel.save(folder / saved.name)
+        panel.save(folder / saved[PANEL_FILE].name)
+        panel.audit.to_csv(folder / saved[_AUDIT_FILE].name, index=False, lineterminator="\n")
     say(
-        f"The panel is saved as {saved}{f', and becomes {PANEL_FILE} with the results' * waits}. The other commands "
-        "take it in place of a data file."
+        f"The panel is saved as {saved[PANEL_FILE]}{f', and becomes {PANEL_FILE} with the results' * waits}. The other "
+        f"commands take it in place of a data file. Check {saved[_AUDIT_FILE]} against a tabulation of your own."
     )
     if options.panel_only:
         from hetero.report import records
 
         flow = panel.sample_flow
         assert flow is not None
-        print(
-            records.as_json({"sample_flow": flow.astype(float)}) if options.json else f"{panel}\n\n{flow.to_string()}"
-        )
+        summary = "\n".join([str(panel), *panel.notes, "", flow.to_string()])
+        print(records.as_json({"sample_flow": flow.astype(float)}) if options.json else summary)
         return
     models, tables = load_models(options, _mas_model(panel, list(arguments.get("flavours", {})))), panel._tables
     if all(model.instruments is None for model in labelled_models(models).values()):
@@ -123,7 +124,7 @@ def nielsen(source: str | None, options: NielsenOptions) -> None:
         holdout,
         scenarios,
         folds=options.folds,
-        saved_panel=(saved, PANEL_FILE) if waits else None,
+        waiting=saved if waits else None,
     )
 
 

@@ -4,7 +4,7 @@
 import inspect
 import tomllib
 from collections.abc import Callable, Iterable
-from dataclasses import dataclass, field, fields
+from dataclasses import Field, dataclass, field, fields
 from datetime import date
 from pathlib import Path
 from typing import Annotated, Any, TypeVar, get_args
@@ -42,6 +42,12 @@ class Options:
 
 
 Parsed = TypeVar("Parsed", bound=Options)
+# How the values of a flag that is given several times become one.
+_REPEATABLE: dict[str, Callable[[list[str]], str]] = {
+    "fixed": ", ".join,
+    "reference": ", ".join,
+    "where": lambda parts: " and ".join(f"({own})" for own in parts) if len(parts) > 1 else parts[0],
+}
 
 
 def command(
@@ -53,6 +59,7 @@ def command(
     def decorate(run: Callable[[Any, Parsed], None]) -> Callable[..., None]:
         def invoke(source: str | None, **flags: Any) -> None:
             values, given = {}, {name: value for name, value in flags.items() if value not in (None, [])}
+            given |= {name: join(given[name]) for name, join in _REPEATABLE.items() if name in given}
             if source is not None and source.lower().endswith(".toml"):
                 annotations = {entry.name: entry.type for entry in own}
                 values, source = _read_study(Path(source), annotations, given, several_models), None
@@ -61,13 +68,19 @@ def command(
         keyword = inspect.Parameter.KEYWORD_ONLY
         annotation = Annotated[str | None, typer.Argument(help=argument, show_default=False, metavar="SOURCE")]
         parameters = [inspect.Parameter("source", keyword, default=None, annotation=annotation)]
-        parameters += [inspect.Parameter(entry.name, keyword, default=None, annotation=entry.type) for entry in own]
+        parameters += [
+            inspect.Parameter(entry.name, keyword, default=None, annotation=_flag_type(entry)) for entry in own
+        ]
         invoke.__signature__ = inspect.Signature(parameters)  # type: ignore[attr-defined]
         invoke.__annotations__ = {parameter.name: parameter.annotation for parameter in parameters}
         invoke.__name__, invoke.__doc__ = run.__name__, run.__doc__
         return invoke
 
     return decorate
+
+
+def _flag_type(entry: Field[Any]) -> Any:
+    return Annotated[list[str] | None, get_args(entry.type)[1]] if entry.name in _REPEATABLE else entry.type
 
 
 def _read_study(path: Path, annotations: dict[str, Any], given: dict[str, Any], several_models: bool) -> dict[str, Any]:

@@ -4,8 +4,7 @@ import platform
 import re
 from pathlib import Path
 
-from joblib import cpu_count
-
+from hetero.compute.allowance import usable_cores
 from hetero.compute.memory import installed_memory
 
 
@@ -14,6 +13,6 @@ def describe_machine() -> str:
     named = re.search(r"model name\s*: (.+)", processors.read_text()) if processors.exists() else None
     processor = named[1] if named else platform.processor() or platform.machine()
     return (
-        f"{processor}, {cpu_count()} cores, {installed_memory() / 2**30:.0f} GiB, "
+        f"{processor}, {usable_cores()} cores, {installed_memory() / 2**30:.0f} GiB, "
         f"{platform.system()}, Python {platform.python_version()}"
     )

@@ -15,6 +15,8 @@ from typing import TypeVar
 import numba
 from threadpoolctl import ThreadpoolController
 
+from hetero.compute.allowance import usable_cores
+
 Item = TypeVar("Item")
 Result = TypeVar("Result")
 
@@ -32,8 +34,11 @@ def _pool(process: int, threads: int) -> ThreadPoolExecutor:
 
 
 def thread_count() -> int:
-    """NUMBA_NUM_THREADS, which defaults to the usable cores and which joblib divides among its workers."""
-    return 1 if getattr(_local, "serial", False) else int(numba.config.NUMBA_NUM_THREADS)  # type: ignore[attr-defined]
+    """NUMBA_NUM_THREADS, which joblib sets for its workers, or else the usable cores."""
+    if getattr(_local, "serial", False):
+        return 1
+    threads = int(numba.config.NUMBA_NUM_THREADS)  # type: ignore[attr-defined]
+    return threads if "NUMBA_NUM_THREADS" in os.environ else min(threads, usable_cores())
 
 
 def in_parallel(function: Callable[[Item], Result], items: Sequence[Item]) -> list[Result]:

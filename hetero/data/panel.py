@@ -189,6 +189,11 @@ class Panel:
         flow = self._tables.sample_flow
         return None if flow is None else flow.copy()
 
+    @property
+    def audit(self) -> pd.DataFrame | None:
+        """For `read_kilts`: households, units, spend and prices by year and brand, to check against the raw files."""
+        return None if self._tables.audit is None else self._tables.audit.copy()
+
     def assign(self, columns: pd.DataFrame) -> "Panel":
         """A panel with further product columns, such as instruments or `share`.
 

@@ -11,7 +11,7 @@ from hetero.arrays import starts_of
 from hetero.data.tables import Records, Tables
 from hetero.files.archive import decode_frame, encode_frame, tagged, untagged, write_archive
 
-FORMAT = 2  # the first had no rankings, and always consumer ids
+FORMAT = 2  # the first had no rankings or audit, and always ids
 
 
 def write_tables(tables: Tables, path: Path) -> None:
@@ -21,13 +21,14 @@ def write_tables(tables: Tables, path: Path) -> None:
         "consumers": tables.consumers,
         "weights": pd.DataFrame({"weight": tables.weights}),
         "records": pd.DataFrame(tables.records._asdict()),
-    } | ({} if tables.sample_flow is None else {"sample_flow": tables.sample_flow})
+    }
+    frames |= {name: own for name in ("sample_flow", "audit") if (own := getattr(tables, name)) is not None}
     if tables.stages is not None:
         frames["markets"]["stage"] = tables.stages
     encoded = {name: encode_frame(frame) for name, frame in frames.items()}
     manifest = {"kind": "panel", "format": FORMAT, "outside": tagged(tables.outside), "notes": tables.notes}
     manifest |= {"doubts": tables.doubts, "unsold": tables.unsold, "shares_hold_choices": tables.shares_hold_choices}
-    manifest["has_consumer_ids"] = tables.has_consumer_ids
+    manifest |= {"has_consumer_ids": tables.has_consumer_ids, "has_product_ids": tables.has_product_ids}
     manifest["tables"] = {name: own[1] for name, own in encoded.items()}
     write_archive(path, manifest, {f"{name}.parquet": own[0] for name, own in encoded.items()})
 
@@ -47,6 +48,8 @@ def read_tables(manifest: dict[str, Any], read: Callable[[str], bytes]) -> Table
         unsold=manifest["unsold"],
         shares_hold_choices=manifest["shares_hold_choices"],
         sample_flow=frames.get("sample_flow"),
+        audit=frames.get("audit"),
         stages=frames["markets"]["stage"].to_numpy(copy=True) if "stage" in frames["markets"] else None,
         has_consumer_ids=manifest["format"] == 1 or manifest["has_consumer_ids"],
+        has_product_ids=manifest["format"] == 1 or manifest["has_product_ids"],
     )

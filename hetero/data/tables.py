@@ -43,8 +43,10 @@ class Tables:
     unsold: float = 0.0  # the share of product-markets that are missing because nobody bought there
     shares_hold_choices: bool = False  # the column `share` was computed from these consumers among others
     sample_flow: pd.DataFrame | None = field(default=None, repr=False)
+    audit: pd.DataFrame | None = field(default=None, repr=False)
     stages: Array | None = None  # by market, if choices were ranked: 1 for an occasion's best, 2 for the next
     has_consumer_ids: bool = True  # or else they are the occasions', and identify nobody in another table
+    has_product_ids: bool = True  # or else products are numbered within each occasion
     sources: Mapping[tuple[str, str], str] = field(default_factory=dict)  # a wide table's (attribute, product) columns
     product_column: str = "product"  # the user's name for it. This and `sources` serve messages, and are not stored
 

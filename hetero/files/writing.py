@@ -1,12 +1,14 @@
 """Writing files so that a crash leaves no half of one, and nothing is replaced unasked."""
 
 import os
+import shutil
 import signal
 import tempfile
 import threading
 import uuid
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
+from itertools import count
 from pathlib import Path
 
 from hetero.errors import DataError, listing, setting
@@ -34,18 +36,55 @@ def replacing(folder: Path, names: Iterable[str]) -> Iterator[Path]:
     An earlier file that has no successor goes too, since it would pass for a result of this run.
     """
     with tempfile.TemporaryDirectory(".partial", ".", folder) as name:
-        scratch = Path(name)
+        scratch = Path(name, "new")
+        scratch.mkdir()
         try:
             yield scratch
         except OSError as error:
-            reason = os.strerror(error.errno) if error.errno else error
-            raise OSError(error.errno, f"Cannot write to {folder}, which is as it was: {reason}") from None
-        written = [path.name for path in scratch.iterdir()]
+            raise OSError(error.errno, f"Cannot write to {folder}, which is as it was: {_reason(error)}") from None
         with _uninterrupted():
-            for stale in set(names) - set(written):
-                (folder / stale).unlink(missing_ok=True)
-            for own in written:
-                (scratch / own).replace(folder / own)
+            _swap(scratch, folder, names)
+
+
+def _swap(scratch: Path, folder: Path, names: Iterable[str]) -> None:
+    """All earlier files step aside before any new one comes, so that every move can be undone."""
+    written, aside = sorted(path.name for path in scratch.iterdir()), first_free(folder, "earlier-run")
+    earlier = [name for name in dict.fromkeys([*names, *written]) if os.path.lexists(folder / name)]
+    moves = [(folder / name, aside / name) for name in earlier] + [(scratch / name, folder / name) for name in written]
+    aside.mkdir()
+    for done, (source, target) in enumerate(moves):
+        try:
+            if source.parent == folder and source.is_dir():
+                raise IsADirectoryError("it is a folder")
+            source.replace(target)
+        except OSError as error:
+            state = _undone(moves[:done], aside)
+            kept = scratch.replace(first_free(folder, "new-run"))
+            raise OSError(
+                error.errno,
+                f"Cannot replace {folder / source.name}: {_reason(error)}. {state} The new results are in {kept}. If "
+                "another program has that file open, close it and move them up.",
+            ) from None
+    shutil.rmtree(aside, ignore_errors=True)
+
+
+def _undone(moves: list[tuple[Path, Path]], aside: Path) -> str:
+    try:
+        for source, target in reversed(moves):
+            target.replace(source)
+    except OSError as error:
+        return f"Nor can {target} be moved back ({_reason(error)}), so some earlier files are in {aside}."
+    aside.rmdir()
+    return "The earlier results are as they were."
+
+
+def _reason(error: OSError) -> str:
+    return os.strerror(error.errno) if error.errno else str(error)
+
+
+def first_free(folder: Path, stem: str, suffix: str = "") -> Path:
+    names = (folder / f"{stem}{f'-{number}' * (number > 1)}{suffix}" for number in count(1))
+    return next(name for name in names if not name.exists())
 
 
 @contextmanager

@@ -34,7 +34,7 @@ INCOME_FLOORS = {
     30: 200,
 }
 _FINE_YEARS = range(2006, 2010)
-_OPEN_BRACKET = 1.25  # times its lower end
+TOP_INCOME = 125.0  # for the bracket from 100 up
 _KINDS = {"dma": "DMA", "scantrack": "Scantrack market"}
 
 
@@ -50,23 +50,25 @@ class Area(NamedTuple):
         return given[0] if given else None
 
 
-def income_midpoints(year: int) -> dict[int, float]:
+def income_midpoints(year: int, top_income: float) -> dict[int, float]:
     floors = {code: floor for code, floor in INCOME_FLOORS.items() if code <= 27 or year in _FINE_YEARS}
     lower = list(floors.values())
     middles = [(low + high) / 2 for low, high in pairwise(lower)]
-    return dict(zip(floors, [*middles, _OPEN_BRACKET * lower[-1]], strict=True))
+    return dict(zip(floors, [*middles, top_income * lower[-1] / 100], strict=True))
 
 
-def read_households(folder: Folder, year: int, area: Area | None) -> tuple[pd.DataFrame, list[str], str]:
+def read_households(
+    folder: Folder, year: int, area: Area | None, top_income: float
+) -> tuple[pd.DataFrame, list[str], str]:
     """Indexed by code, with `in_area`; notes; and the area's name."""
     path = folder.file("panelists", year)
     kinds = {"household_code": int, "projection_factor": float, "household_income": int, "household_size": int}
-    table = text.read(path, kinds)[0].set_index("household_code")
+    table = text.read(path, kinds).table.set_index("household_code")
     if table.index.has_duplicates:
         raise DataError(
             f"{path} lists household {listing(table.index[table.index.duplicated()])} twice. Keep one line."
         )
-    income = table["household_income"].map(income_midpoints(year))
+    income = table["household_income"].map(income_midpoints(year, top_income))
     if (unknown := income.isna() & (table["household_income"] >= 0)).any():
         raise DataError(
             f"{path} has the income code {listing(table['household_income'][unknown].unique())}, which is not one of "
@@ -82,7 +84,7 @@ def read_households(folder: Folder, year: int, area: Area | None) -> tuple[pd.Da
 
 
 def _counties(folder: Folder, year: int) -> pd.Series:
-    table = text.read(folder.file("panelists", year), {"fips_state_code": int, "fips_county_code": int})[0]
+    table = text.read(folder.file("panelists", year), {"fips_state_code": int, "fips_county_code": int}).table
     return 1000 * table["fips_state_code"] + table["fips_county_code"]
 
 
@@ -91,7 +93,7 @@ def _areas(folder: Folder, year: int, kind: str) -> tuple[pd.Series, dict[int, s
     path, code, name = folder.file("panelists", year), f"{kind}_code", f"{kind}_name"
     table = pd.DataFrame()
     if kinds := {key: own for key, own in {code: int, name: str}.items() if key in text.header(path)}:
-        table = text.read(path, kinds)[0]
+        table = text.read(path, kinds).table
     if table.empty:
         return None
     names = table[name].astype(str) if name in table else pd.Series("", table.index)
@@ -115,11 +117,11 @@ def _locate(folder: Folder, year: int, area: Area) -> tuple[Any, list[str], str]
         return counties.isin(wanted).to_numpy(), notes, f"county {listing(f'{code:05d}' for code in wanted)}"
 
     label = _KINDS[area.kind]
-    earlier = [own for own in range(year, 2003, -1) if own == year or folder.has("panelists", own)]
+    earlier = (own for own in range(year, 2003, -1) if own == year or folder.has("panelists", own))
     source, found = next(((own, areas) for own in earlier if (areas := _areas(folder, own, area.kind))), (year, None))
     if found is None:
         raise DataError(
-            f"The panelists of {year} have no {label}, as is so from 2021. Choose the area by counties, or unpack an "
+            f"The panelists of {year} have no {label}, as is so from 2021. Choose the area by counties, or put an "
             "earlier year beside it, from which its counties can be read."
         )
     codes, names = found

@@ -1,4 +1,4 @@
-"""A module's products: ids, sizes in one unit, flavours and firms."""
+"""A module's products: ids, sizes in one unit, and flavours."""
 
 import re
 from collections.abc import Mapping
@@ -7,7 +7,7 @@ from typing import Any
 import pandas as pd
 
 from hetero.errors import DataError, ModelError, listing
-from hetero.files.columns import as_list, complete, require_columns, require_unique
+from hetero.files.columns import as_list
 from hetero.kilts.years import ITEM, NO_VERSION
 
 # Ounces in each unit. OZ is written for weight and for volume, which cannot be turned into one another.
@@ -74,17 +74,3 @@ def describe(items: pd.DataFrame, descriptions: pd.DataFrame, patterns: dict[str
     joined = texts.agg(" | ".join).reindex(keys, fill_value="")
     flags = {name: [int(bool(re.search(own, words.upper()))) for words in joined] for name, own in patterns.items()}
     return pd.DataFrame({"description": texts.first().reindex(keys, fill_value="").to_numpy()} | flags, items.index)
-
-
-def firms_of(brands: pd.Series, brand_firms: Mapping[str, Any] | pd.DataFrame) -> pd.Series:
-    """Missing for a brand that the table lacks. Brands are matched apart from case."""
-    table = (
-        pd.DataFrame(brand_firms.items(), columns=["brand", "firm"])
-        if isinstance(brand_firms, Mapping)
-        else brand_firms
-    )
-    require_columns(table, "brand_firms", "brand", "firm")
-    table = table.assign(brand=complete(table["brand"]).astype(str).str.strip().str.upper())
-    table = table[["brand", "firm"]].drop_duplicates()
-    require_unique(table, "brand_firms", ["brand"])
-    return brands.str.upper().map(complete(table["firm"]).astype(str).set_axis(table["brand"]))

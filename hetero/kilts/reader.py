@@ -2,6 +2,7 @@
 
 from collections.abc import Iterable, Mapping
 from dataclasses import replace
+from numbers import Real
 from os import PathLike
 from pathlib import Path
 from typing import Any
@@ -12,18 +13,19 @@ import pandas as pd
 from hetero.data.layouts.purchases import Rules, purchase_tables
 from hetero.data.layouts.sample_flow import SampleFlow
 from hetero.data.panel import Panel
-from hetero.errors import DataError, DataWarning, ModelError, listing, suggestion, warn_of
+from hetero.errors import DataError, DataWarning, ModelError, listing, setting, suggestion, warn_of
 from hetero.instruments import rival_quantiles
 from hetero.kilts import products
+from hetero.kilts.audit import audit
+from hetero.kilts.brands import Brands, firms_of
 from hetero.kilts.folder import Folder
 from hetero.kilts.gather import Gathered, gather
-from hetero.kilts.households import Area
+from hetero.kilts.households import TOP_INCOME, Area
 from hetero.kilts.years import ITEM
 from hetero.model.identification import redundant
 from hetero.progress import showing_progress
 
 _CHOICES = {"unit": ("item", "package"), "coupons": ("subtract", "ignore"), "weeks": ("all", "trips")}
-_DEFAULT_FIRMS = {"": "no brand", "MASKED": "CTL BR"}  # private labels have one name until 2020, and another after
 
 
 def read_kilts(
@@ -40,6 +42,7 @@ def read_kilts(
     size_unit: str | None = None,
     coupons: str = "subtract",
     weighted: bool = True,
+    top_income: float = TOP_INCOME,
     weeks: str = "all",
     min_records: int = 10,
     sample: int | None = None,
@@ -47,79 +50,85 @@ def read_kilts(
     seed: int = 0,
     progress: bool = True,
 ) -> Panel:
-    """Weekly markets for one product module and area, from an unpacked Consumer Panel folder of the Kilts Center.
+    """Weekly markets for one product module and area, from the Kilts Center's Consumer Panel archives or folder.
 
-    It was checked on simulated files only: compare `panel.sample_flow` and a few prices with your own tabulation.
+    It was checked on simulated files only: compare `panel.sample_flow` and `panel.audit` with your own tabulation.
     `module`, `dma` and `scantrack` take a code or a name, `counties` FIPS codes. `flavours` maps a column's name to
     keywords. `brand_firms` maps brands to firms. A choice is one `unit`: an "item" of a multipack, or a "package".
-    `weeks="trips"` counts only the weeks in which a household reported a trip. See `Panel.from_purchases` for the rest.
+    `weeks="trips"` counts only the weeks in which a household reported a trip. `top_income` stands for incomes of 100
+    thousand dollars or more, in thousands. See `Panel.from_purchases` for the rest.
     """
     for option, value in {"unit": unit, "coupons": coupons, "weeks": weeks}.items():
         if value not in _CHOICES[option]:
             raise ModelError(f"{option}='{value}' is not known. {suggestion(value, _CHOICES[option])}")
+    if not isinstance(top_income, Real) or not 100 <= float(top_income) < 10_000:
+        raise ModelError(
+            f"{setting('top_income')} is in thousands of dollars, from 100 up, not {top_income!r}. Try 140."
+        )
     patterns, area = products.flavour_patterns(flavours), Area.of(dma=dma, scantrack=scantrack, counties=counties)
     rules = Rules(min_records, "Saturday", sample, seed, pool_below, None if pool_below is None else list(patterns))
     if brand_firms is not None:
-        products.firms_of(pd.Series([], dtype=str), brand_firms)  # a fault of that table should not wait for the files
-    with showing_progress(progress):
+        firms_of(pd.Series([], dtype=str), brand_firms)  # a fault of that table should not wait for the files
+    with showing_progress(progress), Folder(Path(folder)) as files:
         switches = {"flavoured": bool(patterns), "by_trips": weeks == "trips", "weighted": weighted}
-        raw = gather(Folder(Path(folder)), years, module, area, **switches)
+        raw = gather(files, years, module, area, top_income, **switches)
 
-    flow = SampleFlow("all purchase lines", raw.lines_in_files)
+    flow, brands = SampleFlow("all purchase lines", raw.lines_in_files), Brands.linked(raw.lines)
     lines = _usable_lines(raw, coupons == "subtract", flow)
     factors, size_unit = products.size_factors(lines["units"][lines["in_area"]], size_unit)
     lines = flow.keep(f"size cannot be given in {size_unit}", lines, lines["units"].isin(factors))
     lines, descriptions = products.with_versions(lines, raw.descriptions)
     lines["product"] = lines.groupby(ITEM, observed=True).ngroup()
-    items = (
-        lines.sort_values("date")
-        .groupby("product")[[*ITEM, "brand", "date"]]
-        .first()
-        .astype({"units": str, "brand": str})
-    )
-    ids = products.product_ids(items)
-    records, elsewhere = _records(
-        lines.assign(quantity=lines["quantity"] * (lines["multi"] if unit == "item" else 1)), flow
-    )
+    items = lines[["product", *ITEM, "brand", "date"]].sort_values("date", kind="stable").groupby("product").first()
+    items = items.astype({"units": str, "brand": str})
+    lines["packages"] = lines["quantity"]
+    lines["quantity"] = lines["quantity"] * (lines["multi"] if unit == "item" else 1)
+    lines["free"] = lines["free"] * lines["quantity"]
+    (records, elsewhere), ids = _records(lines, flow), products.product_ids(items)
 
     size = items["amount"] * items["units"].map(factors) * (items["multi"] if unit == "package" else 1)
-    offered = items[["brand"]].assign(product=ids, firm=items["brand"].replace(_DEFAULT_FIRMS), size=size)
-    offered = offered.join(products.describe(items, descriptions, patterns)).loc[records["product"].unique()]
+    items = items.assign(product=ids, size=size).join(products.describe(items, descriptions, patterns))
+    offered = items.loc[records["product"].unique()]
     _require_flavours(offered, patterns)
-    doubts = raw.doubts
-    if brand_firms is not None:
-        firms = products.firms_of(offered["brand"], brand_firms)
-        if firms.isna().any():
-            doubts.append(
-                f"brand_firms lacks {listing(offered['brand'][firms.isna()].unique())}, so each is its own firm."
-            )
-        offered["firm"] = firms.fillna(offered["firm"])
+    names, firms, links, doubts = brands.of_products(offered["brand"], brand_firms)
+    offered = offered.assign(brand=names, firm=firms)[["brand", "product", "firm", "size", "description", *patterns]]
+    doubts = raw.doubts + doubts
     warn_of(map(DataWarning, doubts))
 
     records, elsewhere = (own.assign(product=own["product"].map(ids)) for own in (records, elsewhere))
     others = elsewhere if elsewhere["product"].isin(offered["product"]).any() else None
-    tables = purchase_tables(records, offered.rename_axis(None), raw.households, rules, raw.calendar, others, flow)
+    offered, free = offered.rename_axis(None), records["free"] if flow.counts_free else None
+    tables = purchase_tables(records, offered, raw.households, rules, raw.calendar, others, flow, free)
     is_simulated = offered["description"].str.startswith(products.SIMULATED).all()
     notes = (
         f"{'Simulated files, not Nielsen data' if is_simulated else 'Consumer Panel'}: {raw.title}.",
         f"A choice is one {unit}, price is dollars per {unit}, size is in {size_unit}, and income in thousands.",
     )
-    tables = replace(tables, notes=(*notes, *raw.notes, *tables.notes), doubts=(*doubts, *tables.doubts))
+    tables = replace(
+        tables,
+        notes=(*notes, *raw.notes, *links, *tables.notes),
+        doubts=(*doubts, *tables.doubts),
+        audit=audit(lines, brands),
+    )
     return _with_rival_quantiles(Panel(tables), ["size", *patterns])
 
 
 def _usable_lines(raw: Gathered, subtract_coupons: bool, flow: SampleFlow) -> pd.DataFrame:
+    if raw.unreadable_lines:
+        flow.note("unreadable, with no sign of the module", raw.lines_in_files - raw.unreadable_lines)
     flow.note("other product modules", len(raw.lines))
     lines = flow.keep("UPC version not listed in the module", raw.lines, raw.lines["is_listed"])
     lines = flow.keep("trip not in the trips file", lines, lines["consumer"].notna())
     lines = flow.keep("household not in the panelists file", lines, lines["in_area"].notna())
     lines = lines.astype({"in_area": bool, "consumer": int})
-    lines = lines.assign(
-        spend=lines["paid"] - lines["coupon"].fillna(0) * subtract_coupons, multi=lines["multi"].clip(lower=1)
-    )
-    lines = flow.keep(
-        "quantity or price missing or not positive", lines, (lines["quantity"] > 0) & (lines["spend"] > 0)
-    )
+    coupon = lines["coupon"].fillna(0)
+    spend = lines["paid"] - coupon * subtract_coupons
+    # Given away in a deal, or paid by coupon. A zero with neither is a price that is missing.
+    is_free = (spend <= 0) & (lines["paid"] >= 0) & (lines["is_deal"] | (coupon > 0))
+    lines = lines.assign(spend=spend.clip(lower=0), free=is_free, multi=lines["multi"].clip(lower=1))
+    is_usable = (lines["quantity"] > 0) & ((spend > 0) | is_free)
+    flow.counts_free = bool((is_free & is_usable & lines["in_area"]).any())
+    lines = flow.keep("quantity or price missing or not positive", lines, is_usable)
     lines = flow.keep("size missing", lines, (lines["amount"] > 0) & (lines["units"] != ""))
     if not lines["in_area"].any():
         raise DataError(
@@ -130,12 +139,13 @@ def _usable_lines(raw: Gathered, subtract_coupons: bool, flow: SampleFlow) -> pd
 
 def _records(lines: pd.DataFrame, flow: SampleFlow) -> tuple[pd.DataFrame, pd.DataFrame]:
     """The area's, one for each trip and product, and the daily sums of all other areas."""
-    amounts = ["quantity", "spend"]
-    elsewhere = lines[~lines["in_area"]].groupby(["date", "product"], as_index=False)[amounts].sum()
+    amounts, is_paid_elsewhere = ["quantity", "spend"], ~lines["in_area"] & (lines["free"] == 0)
+    lines = lines[["consumer", "date", "trip", "product", *amounts, "free", "in_area", "known"]]
+    elsewhere = lines[is_paid_elsewhere].groupby(["date", "product"], as_index=False)[amounts].sum()
     lines = flow.keep("household outside the area", lines, lines["in_area"])
     lines = flow.keep("income, size or weight missing", lines, lines["known"])
-    records = lines.groupby(["consumer", "date", "trip", "product"], as_index=False)[amounts].sum()
-    flow.note("added to another line of the same trip and product", len(records), records["consumer"].nunique())
+    records = lines.groupby(["consumer", "date", "trip", "product"], as_index=False)[[*amounts, "free"]].sum()
+    flow.left("added to another line of the same trip and product", records)
     return records, elsewhere
 
 

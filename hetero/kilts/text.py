@@ -2,7 +2,7 @@
 
 import codecs
 from collections.abc import Callable, Iterator, Mapping, Sequence
-from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -12,6 +12,7 @@ from pyarrow import csv
 
 from hetero.arrays import Array
 from hetero.errors import DataError, listing
+from hetero.kilts.sources import Source
 
 _BLOCK_BYTES = 1 << 23
 # Spellings follow the download date as well as the year.
@@ -31,8 +32,8 @@ _ALIASES = {
 Kinds = Mapping[str, type]  # int, float or str, by column
 
 
-def header(path: Path) -> list[str]:
-    with path.open("rb") as file:
+def header(path: Source) -> list[str]:
+    with path.open() as file:
         line = file.readline(1 << 20)
     if line.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)) or b"\t" not in line:
         raise DataError(f"{path} is not tab-separated text with a header. Use the file as Kilts supplied it.")
@@ -43,8 +44,9 @@ def header(path: Path) -> list[str]:
 class Block:
     """Some lines of a file. Columns stay bytes until they are asked for, so lines that are not kept cost little."""
 
-    def __init__(self, path: Path, batch: pa.RecordBatch, lines: Array) -> None:
-        self._path, self._batch, self.lines = path, batch, lines
+    def __init__(self, path: Source, batch: pa.RecordBatch, lines: Array, is_malformed: bool = False) -> None:
+        self._path, self._batch, self.lines, self.is_malformed = path, batch, lines, is_malformed
+        self.has_odd_code = np.zeros(len(lines), dtype=bool)
 
     def take(self, kept: Array) -> "Block":
         return Block(self._path, self._batch.filter(kept), self.lines[kept])
@@ -58,19 +60,33 @@ class Block:
 
     def numbers(self, name: str, kind: type = int) -> Array:
         """A blank is -1 among whole numbers, and NaN among others."""
+        values, bad = self._parsed(name, kind)
+        if bad.any():
+            raise DataError(
+                f"Column '{name}' holds '{self.text(name)[np.argmax(bad)]}' in line {self.lines[bad][0]} of "
+                f"{self._path}, where a {'whole ' * (kind is int)}number is needed. Use the file as Kilts supplied it."
+            )
+        return values
+
+    def codes(self, name: str) -> Array:
+        """For telling which lines are wanted. What is no whole number counts as blank, and is flagged."""
+        values, bad = self._parsed(name, int)
+        self.has_odd_code |= bad
+        return values
+
+    def _parsed(self, name: str, kind: type) -> tuple[Array, Array]:
+        blank, dtype = (-1, np.int64) if kind is int else (np.nan, np.float64)
         try:
             text = pc.ascii_trim_whitespace(self._batch.column(name).view(pa.string()))
-            text = pc.if_else(pc.equal(text, ""), "-1" if kind is int else "nan", text)
-            return text.cast(pa.int64() if kind is int else pa.float64()).to_numpy()
+            text = pc.if_else(pc.equal(text, ""), str(blank), text)
+            return text.cast(pa.from_numpy_dtype(dtype)).to_numpy(), np.zeros(len(self.lines), dtype=bool)
         except pa.ArrowInvalid:
-            text = pd.Series(np.asarray(self.text(name)))
-        values = pd.to_numeric(text, errors="coerce").mask(text == "", -1 if kind is int else np.nan)
-        if (bad := (text != "") & (~np.isfinite(values) | (values % 1 != 0) & (kind is int))).any():
-            raise DataError(
-                f"Column '{name}' holds '{text[bad].iloc[0]}' in line {self.lines[bad.to_numpy()][0]} of {self._path}, "
-                f"where a {'whole ' * (kind is int)}number is needed. Use the file as Kilts supplied it."
-            )
-        return values.to_numpy(dtype=np.int64 if kind is int else float)
+            coded = self.text(name)
+        values = pd.to_numeric(coded.categories, errors="coerce").to_numpy(dtype=float)
+        with np.errstate(invalid="ignore"):
+            is_number = np.isfinite(values) & ((kind is float) | (values % 1 == 0) & (np.abs(values) < 2**53))
+        bad = ~is_number & np.asarray(coded.categories != "")
+        return np.where(is_number, values, blank).astype(dtype)[coded.codes], bad[coded.codes]
 
     def frame(self, kinds: Kinds) -> pd.DataFrame:
         return pd.DataFrame(
@@ -85,32 +101,80 @@ def _decoded(raw: bytes) -> str:
         return raw.decode("latin-1").strip()
 
 
-def blocks(path: Path, columns: Sequence[str]) -> Iterator[Block]:
+def blocks(path: Source, columns: Sequence[str]) -> Iterator[Block]:
+    """Lines with too few or too many fields come in blocks of their own."""
     names, line = header(path), 2
     if missing := [name for name in columns if name not in names]:
         raise DataError(f"{path} has no column {listing(missing)}. It has {listing(names, 12)}.")
     if repeated := [name for name in columns if names.count(name) > 1]:
         raise DataError(f"{path} has several columns for {listing(repeated)}. Remove one.")
-    reading = csv.ReadOptions(use_threads=False, block_size=_BLOCK_BYTES, skip_rows=1, column_names=names)
-    converting = csv.ConvertOptions(column_types=dict.fromkeys(columns, pa.binary()), include_columns=columns)
-    try:
-        with csv.open_csv(path, reading, csv.ParseOptions(delimiter="\t", quote_char=False), converting) as reader:
-            for batch in reader:
-                yield Block(path, batch, np.arange(line, line + len(batch)))
-                line += len(batch)
-    except pa.ArrowInvalid as error:
-        raise DataError(f"{path} is damaged or cut short: {str(error)[:200]}. Unpack it again.") from None
+    options = (
+        csv.ReadOptions(use_threads=False, block_size=4 * _BLOCK_BYTES, column_names=names),
+        csv.ParseOptions(delimiter="\t", quote_char=False),
+        csv.ConvertOptions(column_types=dict.fromkeys(columns, pa.binary()), include_columns=columns),
+    )
+
+    def parsed(raw: bytes) -> list[pa.RecordBatch]:
+        return csv.read_csv(pa.BufferReader(raw), *options).combine_chunks().to_batches() if raw else []
+
+    with path.open() as file:
+        file.readline()
+        while raw := file.read(_BLOCK_BYTES) + file.readline(_BLOCK_BYTES):
+            try:
+                for batch in parsed(raw):
+                    yield Block(path, batch, np.arange(line, line + len(batch)))
+                    line += len(batch)
+            except pa.ArrowInvalid:
+                # Arrow's own handler of such lines fails on Latin-1 text.
+                for text, places, is_malformed in _sorted_lines(path, raw, len(names)):
+                    yield from (Block(path, batch, line + places, is_malformed) for batch in parsed(text))
+                line += raw.count(b"\n")
 
 
-def read(path: Path, kinds: Kinds, keep: Callable[[Block], Array] | None = None) -> tuple[pd.DataFrame, int]:
-    """The lines that `keep` flags, with text as categoricals, and how many lines there were."""
-    parts, count = [], 0
-    for block in blocks(path, list(kinds)):
-        count += len(block.lines)
-        parts.append((block if keep is None else block.take(keep(block))).frame(kinds))
-    if not count:
-        raise DataError(f"{path} has no line after its header. Unpack it again.")
-    return stacked(parts), count
+def _sorted_lines(path: Source, raw: bytes, width: int) -> list[tuple[bytes, Array, bool]]:
+    """The sound lines, then each other one twice: with its first fields in place, and with its last."""
+    lines = raw.replace(b"\r", b"").split(b"\n")
+    widths = np.array([line.count(b"\t") + 1 if line.strip(b" \x1a") else 0 for line in lines])
+    if widths[-1] not in (0, width):
+        raise DataError(
+            f"{path} is damaged or cut short: it ends in the middle of a line. Unpack or download it again."
+        )
+    sound, malformed = np.flatnonzero(widths == width), np.flatnonzero((widths != width) & (widths > 0))
+    padding, guesses = [b""] * width, []
+    for fields in (lines[place].split(b"\t") for place in malformed):
+        guesses += [b"\t".join((fields + padding)[:width]), b"\t".join((padding + fields)[-width:])]
+    return [
+        (b"\n".join(lines[place] for place in sound), sound, False),
+        (b"\n".join(guesses), malformed.repeat(2), True),
+    ]
+
+
+class Read(NamedTuple):
+    table: pd.DataFrame  # with text as categoricals
+    lines_in_file: int
+    passed_over: Array  # the numbers of the lines that could not be read, and are not wanted
+
+
+def read(path: Source, kinds: Kinds, keep: Callable[[Block], Array] | None = None, keys: Sequence[str] = ()) -> Read:
+    """The lines that `keep` flags. `keys` are further columns that it needs."""
+    parts, count, passed_over = [], 0, [np.zeros(0, dtype=np.int64)]
+    for block in blocks(path, list(dict.fromkeys([*kinds, *keys]))):
+        kept = np.ones(len(block.lines), dtype=bool) if keep is None else keep(block)
+        if not block.is_malformed:
+            parts.append(block.take(kept).frame(kinds))
+            passed_over.append(block.lines[block.has_odd_code & ~kept])
+            count += len(block.lines)
+        elif kept.any():
+            raise DataError(
+                f"{path} is damaged or cut short: line {block.lines[kept][0]} has too few or too many fields, and is "
+                "needed. Unpack or download it again, or mend that line."
+            )
+        else:
+            passed_over.append(block.lines[::2])
+            count += len(block.lines) // 2
+    if not parts:
+        raise DataError(f"{path} has no line after its header. Unpack or download it again.")
+    return Read(stacked(parts), count, np.sort(np.concatenate(passed_over)))
 
 
 def stacked(parts: list[pd.DataFrame]) -> pd.DataFrame:

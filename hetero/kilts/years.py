@@ -1,19 +1,21 @@
 """One panel year's purchases of a product module, joined to trips and households, alike for both layouts."""
 
+from collections.abc import Callable
 from functools import cache
-from pathlib import Path
 from typing import NamedTuple
 
-import numpy as np
 import pandas as pd
 
+from hetero.arrays import Array
 from hetero.errors import DataError, listing
 from hetero.kilts import text
 from hetero.kilts.folder import FIRST_NEW_YEAR, Folder
 from hetero.kilts.lookup import look_up
+from hetero.kilts.sources import Source
 
 _LINE = {"trip_code_uc": int, "upc": int, "quantity": float, "total_price_paid": float, "coupon_value": float}
-_MODULE = {"product_module_code": int, "product_module_descr": str}
+_DEAL = {"deal_flag_uc": int}
+_MODULE = ["product_module_code", "product_module_descr"]
 _OLD_PRODUCT = {
     "upc": int,
     "upc_ver_uc": int,
@@ -24,122 +26,133 @@ _OLD_PRODUCT = {
     "size1_units": str,
 }
 _NEW_LINE = {
-    "product_module_code_hms": int,
     "brand_descr_hms": str,
     "multi_hms": int,
     "size1_amount_hms": float,
     "size1_units_hms": str,
 }
+_OUR_NAMES = {
+    "trip_code_uc": "trip",
+    "upc_ver_uc": "version",
+    "upc_descr": "text",
+    "total_price_paid": "paid",
+    "coupon_value": "coupon",
+    "size1_amount": "amount",
+    "size1_units": "units",
+    "brand_descr": "brand",
+}
+_WITHOUT_BARCODE, _THEIR_DEPARTMENT = (*range(445, 470), 750), 99
 ITEM = ["upc", "version", "multi", "amount", "units"]  # what tells products apart
 NO_VERSION = 0  # from 2021
 
 
+class Module(NamedTuple):
+    code: int
+    name: str
+    has_barcodes: bool
+
+
 class Year(NamedTuple):
-    lines: (
-        pd.DataFrame
-    )  # ITEM, brand, trip, quantity, paid, coupon, is_listed, and consumer and date where the trip is known
+    # ITEM, brand, trip, quantity, paid, coupon, is_deal, is_listed, and consumer and date where the trip is known
+    lines: pd.DataFrame
     lines_in_file: int
-    descriptions: pd.DataFrame  # upc, version, text; a product may have several
+    unreadable_lines: int  # of those
+    descriptions: pd.DataFrame  # upc, version, text
     trips: pd.DataFrame  # consumer and date, of the households that were asked for
-    module: int
-    module_name: str
-    has_flavours: bool
+    module: Module
 
 
 class YearReader:
-    def __init__(self, folder: Folder, module: object, with_flavours: bool) -> None:
-        self._folder, self._module, self._with_flavours = folder, module, with_flavours
+    def __init__(self, folder: Folder, module: object) -> None:
+        self._folder, self._module = folder, module
         self._products = cache(self._read_products)  # the old layout has one file for all years
+        self.passed_over: dict[Source, Array] = {}
 
-    def _read_products(self, path: Path, is_new: bool) -> tuple[pd.DataFrame, int, str]:
+    def read_file(self, path: Source, kinds: text.Kinds, keep: Callable[[text.Block], Array], *keys: str) -> text.Read:
+        found = text.read(path, kinds, keep, keys)
+        if len(found.passed_over):
+            self.passed_over[path] = found.passed_over
+        return found
+
+    def _read_products(self, path: Source, is_new: bool) -> tuple[pd.DataFrame, Module]:
         names: dict[int, str] = {}
-        for block in text.blocks(path, list(_MODULE)):
-            first = ~pd.Index(block.numbers("product_module_code")).duplicated()
-            names |= dict(block.take(first).frame(_MODULE).itertuples(index=False))
-        names.pop(-1, None)
+        for block in (own for own in text.blocks(path, _MODULE) if not own.is_malformed):
+            codes = block.codes(_MODULE[0])
+            first = ~pd.Index(codes).duplicated() & (codes >= 0)
+            names |= dict(zip(codes[first].tolist(), block.take(first).text(_MODULE[1]), strict=True))
         code = look_up("product module", self._module, names)
-        kinds = ({"upc": int, "product_descr": str, "multi": int} if is_new else _OLD_PRODUCT) | _MODULE
-        products = text.read(path, kinds, lambda block: block.numbers("product_module_code") == code)[0]
-        return products, code, names[code]
 
-    def _old_lines(self, year: int, products: pd.DataFrame) -> tuple[pd.DataFrame, int]:
+        def is_wanted(block: text.Block) -> Array:
+            """A line without a code may still have the module's name."""
+            codes = block.codes(_MODULE[0])
+            wanted, uncoded = codes == code, codes < 0
+            if names[code] and uncoded.any():
+                wanted[uncoded] = block.take(uncoded).text(_MODULE[1]) == names[code]
+            return wanted
+
+        kinds = {"upc": int, "product_descr": str, "multi": int} if is_new else _OLD_PRODUCT
+        kinds = kinds | _if_present(path, {"department_code": str})
+        products = self.read_file(path, kinds, is_wanted, *_MODULE).table
+        departments = pd.to_numeric(pd.Series(products.get("department_code"), dtype=object), errors="coerce")
+        has_barcodes = code not in _WITHOUT_BARCODE and not (departments == _THEIR_DEPARTMENT).any()
+        return products, Module(code, names[code], has_barcodes)
+
+    def _old_lines(self, year: int, products: pd.DataFrame) -> text.Read:
         if products.duplicated(["upc", "upc_ver_uc"]).any():
             raise DataError(f"{self._folder.file('products', year)} lists a UPC version twice. Keep one line for each.")
         path, upcs = self._folder.file("purchases", year), pd.Index(products["upc"].unique())
-        lines, count = text.read(
-            path, _LINE | {"upc_ver_uc": int}, lambda block: text.among(block.numbers("upc"), upcs)
-        )
-        lines = lines.merge(products.drop(columns=["upc_descr", *_MODULE]), how="left")
-        return lines.assign(is_listed=lines["multi"].notna()), count
+        kinds = _LINE | {"upc_ver_uc": int} | _if_present(path, _DEAL)
+        found = self.read_file(path, kinds, lambda block: text.among(block.codes("upc"), upcs))
+        lines = found.table.merge(products[[name for name in _OLD_PRODUCT if name != "upc_descr"]], how="left")
+        return found._replace(table=lines.assign(is_listed=lines["multi"].notna()))
 
-    def _new_lines(self, year: int, products: pd.DataFrame, module: int) -> tuple[pd.DataFrame, int]:
+    def _new_lines(self, year: int, products: pd.DataFrame, module: int) -> text.Read:
         """Where a line lacks its module or its multipack, the product file supplies them."""
-        multi = products.drop_duplicates("upc").set_index("upc")["multi"]
+        path, multi = self._folder.file("purchases", year), products.drop_duplicates("upc").set_index("upc")["multi"]
 
-        def is_wanted(block: text.Block) -> np.ndarray:
-            codes = block.numbers("product_module_code_hms")
-            return (codes == module) | ((codes < 0) & text.among(block.numbers("upc"), multi.index))
+        def is_wanted(block: text.Block) -> Array:
+            codes = block.codes("product_module_code_hms")
+            wanted, unsure = codes == module, (codes < 0) | block.is_malformed
+            if unsure.any():
+                wanted[unsure] |= text.among(block.take(unsure).codes("upc"), multi.index)
+            return wanted
 
-        lines, count = text.read(self._folder.file("purchases", year), _LINE | _NEW_LINE, is_wanted)
-        lines = lines.rename(columns=lambda name: name.removesuffix("_hms"))
-        return lines.assign(
+        kinds = _LINE | _NEW_LINE | _if_present(path, _DEAL)
+        found = self.read_file(path, kinds, is_wanted, "product_module_code_hms")
+        lines = found.table.rename(columns=lambda name: name.removesuffix("_hms"))
+        lines = lines.assign(
             upc_ver_uc=NO_VERSION,
             multi=lines["multi"].where(lines["multi"] >= 0, lines["upc"].map(multi).fillna(1)),
             size1_amount=lines["size1_amount"] / 1000,  # three implied decimals
             is_listed=True,
-        ), count
+        )
+        return found._replace(table=lines)
 
     def read(self, year: int, households: pd.Index) -> Year:
         is_new = year >= FIRST_NEW_YEAR
-        products, module, module_name = self._products(self._folder.file("products", year), is_new)
-        lines, count = self._new_lines(year, products, module) if is_new else self._old_lines(year, products)
+        products, module = self._products(self._folder.file("products", year), is_new)
+        lines, count, passed_over = (
+            self._new_lines(year, products, module.code) if is_new else self._old_lines(year, products)
+        )
         if is_new:
             products = products.rename(columns={"product_descr": "upc_descr"}).assign(upc_ver_uc=NO_VERSION)
-        names = {
-            "trip_code_uc": "trip",
-            "upc_ver_uc": "version",
-            "total_price_paid": "paid",
-            "coupon_value": "coupon",
-            "size1_amount": "amount",
-            "size1_units": "units",
-            "brand_descr": "brand",
-        }
-        lines = lines.rename(columns=names)[[*ITEM, "brand", "trip", "quantity", "paid", "coupon", "is_listed"]]
-        flavours = self._flavours(year, pd.Index(lines["upc"].unique()))
-        described = [products.rename(columns={"upc_descr": "text"}), *flavours]
-        descriptions = text.stacked([own[["upc", "upc_ver_uc", "text"]] for own in described]).rename(columns=names)
+        lines = lines.rename(columns=_OUR_NAMES).assign(is_deal=lines.get("deal_flag_uc", 0) == 1)
+        lines = lines[[*ITEM, "brand", "trip", "quantity", "paid", "coupon", "is_deal", "is_listed"]]
+        descriptions = products.rename(columns=_OUR_NAMES)[["upc", "version", "text"]]
         trips = self._trips(year, pd.Index(lines["trip"].unique()), households)
-        own_trips = trips[text.among(trips["consumer"].to_numpy(), households)]
-        return Year(
-            lines.merge(trips, how="left"),
-            count,
-            descriptions,
-            own_trips[["consumer", "date"]],
-            module,
-            module_name,
-            bool(flavours),
-        )
-
-    def _flavours(self, year: int, upcs: pd.Index) -> list[pd.DataFrame]:
-        if not self._with_flavours or not self._folder.has("flavours", year):
-            return []
-        path = self._folder.file("flavours", year)
-        if "flavor_descr" not in text.header(path):
-            return []
-        kinds = {"upc": int, "flavor_descr": str} | ({"upc_ver_uc": int} if year < FIRST_NEW_YEAR else {})
-        table = text.read(path, kinds, lambda block: text.among(block.numbers("upc"), upcs))[0]
-        return [table.rename(columns={"flavor_descr": "text"}).assign(upc_ver_uc=table.get("upc_ver_uc", NO_VERSION))]
+        own_trips = trips.loc[text.among(trips["consumer"].to_numpy(), households), ["consumer", "date"]]
+        return Year(lines.merge(trips, how="left"), count, len(passed_over), descriptions, own_trips, module)
 
     def _trips(self, year: int, wanted: pd.Index, households: pd.Index) -> pd.DataFrame:
         """Codes are reused from year to year, so they are joined within one."""
         path = self._folder.file("trips", year)
 
-        def is_needed(block: text.Block) -> np.ndarray:
-            of_module = text.among(block.numbers("trip_code_uc"), wanted)
-            return of_module | text.among(block.numbers("household_code"), households)
+        def is_needed(block: text.Block) -> Array:
+            of_module = text.among(block.codes("trip_code_uc"), wanted)
+            return of_module | text.among(block.codes("household_code"), households)
 
-        trips = text.read(path, {"trip_code_uc": int, "household_code": int, "purchase_date": str}, is_needed)[0]
-        trips = trips.set_axis(["trip", "consumer", "date"], axis=1)
+        kinds = {"trip_code_uc": int, "household_code": int, "purchase_date": str}
+        trips = self.read_file(path, kinds, is_needed).table.set_axis(["trip", "consumer", "date"], axis=1)
         written = trips["date"].cat.categories
         days = pd.to_datetime(written, format="ISO8601", errors="coerce")
         if days.isna().any():
@@ -149,3 +162,7 @@ class YearReader:
         if (repeated := trips["trip"].duplicated()).any():
             raise DataError(f"{path} lists trip {listing(trips['trip'][repeated], 3)} twice. Keep one line for each.")
         return trips.assign(date=days[trips["date"].cat.codes])
+
+
+def _if_present(path: Source, kinds: text.Kinds) -> dict[str, type]:
+    return {name: kind for name, kind in kinds.items() if name in text.header(path)}

@@ -8,7 +8,7 @@ import numpy as np
 
 from hetero.arrays import Array, distinct_rows
 from hetero.caching import cached_property
-from hetero.compute.memory import installed_memory, usable_memory
+from hetero.compute.memory import fits_in_memory, memory_limit
 from hetero.compute.threads import in_parallel
 from hetero.errors import ModelError
 from hetero.likelihood import assigned
@@ -186,15 +186,14 @@ class Likelihood:
         return 8 * (per_type * n_types + 10 * self._dense * self._padded_rows * self._n_profiles)
 
     def fits_memory(self, n_types: int) -> bool:
-        return self._bytes(n_types) < usable_memory()
+        return fits_in_memory(self._bytes(n_types))
 
     def require_memory(self, n_types: int, remedy: str) -> None:
         """Refuses a table of types that would not fit, before anything is allocated."""
         if not self.fits_memory(n_types):
             raise ModelError(
                 f"For {self.design.n_consumers:,} consumers, these options need about "
-                f"{self._bytes(n_types) // 10**9:,} GB of memory, and the limit is three quarters of this "
-                f"machine's {installed_memory() / 1e9:,.0f} GB. {remedy}"
+                f"{self._bytes(n_types) // 10**9 + 1:,} GB of memory, and the limit is {memory_limit()}. {remedy}"
             )
 
     def blocks(

@@ -23,7 +23,7 @@ _RENAMED = {
     "tables": {"records": "choices"},
 }
 _ADDED: dict[str, dict[str, Any]] = {
-    "tables": {"stages": None, "has_consumer_ids": True},
+    "tables": {"stages": None, "audit": None, "has_consumer_ids": True, "has_product_ids": True},
     "model": {"fixed": None, "reference": None},
 }
 _UNUSED = {"estimates": "on_statistics", "table": "bend"}  # nothing was computed from them

@@ -7,7 +7,7 @@ import numpy as np
 
 from hetero.arrays import Array
 from hetero.caching import cached_property
-from hetero.errors import DataError, ModelError, listing
+from hetero.errors import DataError, ModelError, listing, setting
 from hetero.files.columns import numbers
 from hetero.markets.demand import Choices, Demand
 from hetero.markets.pricing import equilibrium
@@ -97,7 +97,7 @@ class Economy:
         if (missing := np.array([owner is None for owner in self.owners])).any():
             raise DataError(
                 f"No firm is given for {self.named(missing)}. Give the products a column 'firm', or name that column "
-                "with firm=."
+                f"with {setting('firm', 'owner')}."
             )
         return self.owners
 

@@ -21,7 +21,7 @@ from hetero.model.traits import Traits
 
 NEVER_VARIES = (
     "never varies within a choice set, so it cannot affect a choice. Remove it, or interact it with an attribute "
-    "of the products. An intercept needs an outside good."
+    "of the products: a person's column goes in demographics, beside C(product). An intercept needs an outside good."
 )
 _WIDEST_RANGE = 1e7
 _UTILITY_HINT = "Columns of a consumers table enter through demographics."
@@ -88,7 +88,8 @@ class Encoding:
     def attribute_values(self, tables: Tables) -> Array:
         """Product rows x terms, in the data's units."""
         if self.has_outside != (tables.outside is not None):
-            raise DataError("One of the two panels has an outside good and the other has none. Build them alike.")
+            remedy = f"Give both the same {setting('outside')}."
+            raise DataError("One of the two panels has an outside good and the other has none. " + remedy)
         evaluated = self.evaluated(tables)
         evaluated.require_seen(self.seen, tables.products)
         return evaluated.select(self.terms)

@@ -12,7 +12,7 @@ from formulaic.errors import FormulaicError
 from formulaic.parser.types import Factor, Term
 
 from hetero.arrays import Array
-from hetero.compute.memory import installed_memory, usable_memory
+from hetero.compute.memory import fits_in_memory, memory_limit
 from hetero.errors import DataError, ModelError, listing, setting, suggestion
 from hetero.files.columns import FLAGS, complete, flags, holds_durations, identifiers, numbers, positions_in, where
 from hetero.model.formula import NUMPY_FUNCTIONS, Parsed, as_formula, parse, term_columns
@@ -130,12 +130,11 @@ def _require_room(parsed: Parsed, data: dict[str, Any], rows: int, option: str) 
     widths = {term: _width(term, levels) for term in parsed.terms}
     total, widest = sum(widths.values()), max(widths, key=widths.__getitem__)
     needed = 8 * _COPIES * rows * total
-    if total > MOST_COLUMNS or needed > usable_memory():
+    if total > MOST_COLUMNS or not fits_in_memory(needed):
         raise ModelError(
             f"The {option} formula makes {total:,} columns, {widths[widest]:,} of them for '{widest}', which need "
-            f"about {needed / 1e9:,.1f} GB. The limits are {MOST_COLUMNS:,} columns, and three quarters of this "
-            f"machine's {installed_memory() / 1e9:,.0f} GB. Pool rare levels or, with instruments, move the term to "
-            "absorb."
+            f"about {needed / 1e9:,.1f} GB. The limits are {MOST_COLUMNS:,} columns, and {memory_limit()}. Pool "
+            "rare levels or, with instruments, move the term to absorb."
         )
 
 

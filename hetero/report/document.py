@@ -149,9 +149,8 @@ class Report:
         parts = [page.items(text.description(comparison._model, comparison._panel))]
         if flow is not None:
             counts = flow.astype(object).map(lambda count: "" if pd.isna(count) else f"{count:,}")
-            parts.append(
-                html([["Purchase records", "Dropped", "Left", "Consumers"], *counts.reset_index().to_numpy().tolist()])
-            )
+            heads = ["Purchase records", "Dropped", "Left", "Consumers", *["With free units"] * ("free" in flow)]
+            parts.append(html([heads, *counts.reset_index().to_numpy().tolist()]))
         return parts
 
     def _tastes(self) -> list[str]:

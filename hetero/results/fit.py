@@ -25,6 +25,7 @@ from hetero.model.model import Model
 from hetero.model.spelling import named_as_in
 from hetero.results.estimate_tables import estimate_tables, estimated_willingness, willingness_to_pay
 from hetero.results.fitted_markets import fitted_markets
+from hetero.results.new_tables import made_comparable
 from hetero.results.projection import Projection
 from hetero.results.response import LinearResponse, Response
 from hetero.results.second_step import SecondStep
@@ -231,18 +232,13 @@ class Fit:
             )
             warnings.warn(message, DataWarning, stacklevel=2)
         alternatives = tables.alternatives(tables.occasions())
-        probabilities = self._tastes.probabilities(self._with_comparable_ids(tables), alternatives)
+        probabilities = self._tastes.probabilities(made_comparable(tables, self._tables, self.model), alternatives)
         return tables.labelled(alternatives).assign(probability=probabilities)
-
-    def _with_comparable_ids(self, tables: Tables) -> Tables:
-        """Without consumer ids, the first occasion of one table is not the person behind the first of another."""
-        if tables.has_consumer_ids and self._tables.has_consumer_ids:
-            return tables
-        return replace(tables, consumers=tables.consumers.rename(index="{} (new)".format))
 
     def score(self, panel: Panel) -> float:
         """The mean log of `predict`'s probability per choice, with consumer weights. Higher is better."""
-        logs, counts = self._tastes.log_scores(self._with_comparable_ids(named_as_in(self.model, tables_of(panel))))
+        tables = made_comparable(named_as_in(self.model, tables_of(panel)), self._tables, self.model)
+        logs, counts = self._tastes.log_scores(tables)
         return float(logs.sum() / counts.sum())
 
     def save(self, path: str | PathLike[str], *, overwrite: bool = False) -> None:

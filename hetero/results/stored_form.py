@@ -60,7 +60,7 @@ RECORDS: dict[str, dict[str, Field]] = {
     "panel": {"tables": Field("_tables", "tables")},
     "tables": _same(
         "products market_starts markets consumers weights outside notes doubts unsold shares_hold_choices sample_flow "
-        "stages has_consumer_ids",
+        "audit stages has_consumer_ids has_product_ids",
         choices=Field("records", "choices"),
     ),
     "choices": _same("consumer market row times"),

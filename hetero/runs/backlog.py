@@ -12,6 +12,7 @@ from typing import Any, Generic, TypeVar
 
 from joblib.externals.loky import ProcessPoolExecutor
 
+from hetero.compute.memory import Crowded, most_processes, share_of, within
 from hetero.compute.threads import serial
 
 Result = TypeVar("Result")
@@ -36,11 +37,13 @@ class Backlog(Generic[Result]):
 
     def call_helpers(self, most: int) -> None:
         """Only the first call counts. Starting takes seconds, so it pays only if several jobs wait for each helper."""
-        helpers = min(most, len(self._waiting) // 3)
+        helpers = min(most, len(self._waiting) // 3, most_processes() - 1)
         if helpers > 0 and self._pool is None:
             with suppress(OSError, NotImplementedError):  # some systems allow no further processes
                 self._pool = ProcessPoolExecutor(helpers, initializer=_ignore_interrupts)
-                self._feeders = [Thread(target=self._feed, daemon=True) for _ in range(helpers)]
+                self._feeders = [
+                    Thread(target=self._feed, args=[share_of(helpers + 1)], daemon=True) for _ in range(helpers)
+                ]
             for feeder in self._feeders:
                 feeder.start()
 
@@ -49,11 +52,11 @@ class Backlog(Generic[Result]):
         """By the helpers, so far."""
         return dict(self._results)
 
-    def _feed(self) -> None:
-        with suppress(Exception):  # nothing waits any more, or the helper has died
+    def _feed(self, memory: float) -> None:
+        with suppress(Exception, Crowded):  # nothing waits any more, or the helper has died or lacks the memory
             while True:
                 number = self._waiting.popleft()
-                self._results[number] = self._pool.submit(_alone, self._jobs[number]).result()
+                self._results[number] = self._pool.submit(_alone, self._jobs[number], memory).result()
 
     def finish(self) -> Iterator[tuple[int, Result]]:
         """Every job's number and result, in no fixed order. This process starts from the far end."""
@@ -76,6 +79,6 @@ def _ignore_interrupts() -> None:
     signal.signal(signal.SIGINT, signal.SIG_IGN)
 
 
-def _alone(job: Callable[[], Result]) -> Result:
-    with serial():
+def _alone(job: Callable[[], Result], memory: float) -> Result:
+    with serial(), within(memory):
         return job()

@@ -2,12 +2,16 @@
 
 from collections.abc import Callable, Iterator
 from concurrent.futures import BrokenExecutor
+from functools import partial
 from typing import TypeVar
 
 import numpy as np
-from joblib import Parallel, cpu_count, delayed
+from joblib import Parallel, delayed, parallel_config
 
-from hetero.errors import ModelError
+from hetero.compute.allowance import usable_cores
+from hetero.compute.memory import Crowded, most_processes, share_of, within
+from hetero.compute.threads import thread_count
+from hetero.errors import ModelError, setting
 
 Result = TypeVar("Result")
 
@@ -15,15 +19,44 @@ _CONNECTION_SECONDS = 10
 _DIED = "A worker died, perhaps for lack of memory. Stored replications are safe: run again, with fewer workers."
 
 
+class _NoRoom(MemoryError):
+    """`Crowded`, in a form that Dask carries back."""
+
+
 def on_this_machine(work: Callable[[int], Result], numbers: list[int], workers: int | None) -> Iterator[Result]:
-    """Results as they finish."""
-    # Memory mapping would make large arrays read-only, for which numba would compile everything again.
-    jobs = min(workers or cpu_count(), len(numbers))
-    parallel = Parallel(jobs, "loky", batch_size=1, max_nbytes=None, return_as="generator_unordered")
+    """Results as they finish. Unless their number is stated, fewer workers go on if the work needs their memory."""
+    jobs, waiting = workers or min(usable_cores(), most_processes()), dict.fromkeys(numbers)
+    while waiting:
+        jobs = min(jobs, len(waiting))
+        share = share_of(jobs)
+        # Memory mapping would make large arrays read-only, for which numba would compile everything again.
+        with parallel_config("loky", inner_max_num_threads=max(thread_count() // jobs, 1)):
+            parallel = Parallel(jobs, batch_size=1, max_nbytes=None, return_as="generator_unordered")
+        try:
+            for number, result in parallel(delayed(_numbered)(work, number, share) for number in list(waiting)):
+                del waiting[number]
+                yield result
+        except BrokenExecutor as error:
+            raise ChildProcessError(_DIED) from error
+        except _NoRoom as error:
+            if workers is not None or jobs == 1:
+                raise ModelError(f"Each worker {error}. Use fewer, or leave {setting('workers')} unset.") from None
+            jobs //= 2
+
+
+def _numbered(work: Callable[[int], Result], number: int, share: float) -> tuple[int, Result]:
     try:
-        yield from parallel(delayed(work)(number) for number in numbers)
-    except BrokenExecutor as error:
-        raise ChildProcessError(_DIED) from error
+        with within(share):
+            return number, work(number)
+    except Crowded as error:
+        raise _NoRoom(str(error)) from None
+
+
+def _on_dask_worker(work: Callable[[int], Result], number: int) -> Result:
+    from distributed import get_worker
+
+    worker = get_worker()
+    return _numbered(work, number, (worker.memory_manager.memory_limit or np.inf) / worker.state.nthreads)[1]
 
 
 def on_cluster(work: Callable[[int], Result], numbers: list[int], scheduler: str) -> Iterator[Result]:
@@ -38,10 +71,14 @@ def on_cluster(work: Callable[[int], Result], numbers: list[int], scheduler: str
         raise ModelError(f"No Dask scheduler answers at '{scheduler}': {error}. Check the address.") from None
     with client:
         try:
-            for future in as_completed(client.map(work, numbers, pure=False), loop=client.loop):
+            for future in as_completed(
+                client.map(partial(_on_dask_worker, work), numbers, pure=False), loop=client.loop
+            ):
                 yield future.result()
         except KilledWorker as error:
             raise ChildProcessError(_DIED) from error
+        except _NoRoom as error:
+            raise ModelError(f"Each of Dask's threads {error}. Give its workers more, or fewer threads.") from None
 
 
 def replication_seed(seed: int, replication: int) -> int:

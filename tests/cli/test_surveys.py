@@ -163,3 +163,17 @@ def test_faulty_conditions(condition, message):
 def test_a_filter_turns_no_choice_into_a_no_purchase(fit):
     said = fit(TRIPS, *LONG, "--choice", "chosen", "--outside", "--where", "mode != 'bus'", *PLAIN)[1]
     assert "would then count as no purchase" in said
+
+
+def test_repeated_flags_all_count(fit):
+    arguments = [*LONG, "--choice", "chosen", *PLAIN]
+    assert fit(TRIPS, *arguments, "--fixed", "fare=-1", "--fixed", "comfort=2")[0] == [-1, 2]
+    found = fit(TRIPS, *arguments, "--where", "person < 30 or person > 50", "--where", "trip > 20")[0]
+    assert found == logit(TRIPS.query("(person < 30 or person > 50) and trip > 20"), TERMS)[0]
+
+
+def test_a_filter_keeps_the_numbers_of_a_wide_tables_rows(run):
+    surveys.wide(TRIPS).to_csv("data.csv", index=False)
+    run("fit", "data.csv", "--layout", "wide", "--choice", "choice", *PLAIN, "--save", "fit.zip")
+    out = run("predict", "data.csv", "--layout", "wide", "--fit", "fit.zip", "--where", "person == 2")[1]
+    assert list(pd.read_csv(io.StringIO(out))["occasion"].unique()) == [10, 11, 12, 13, 14]

@@ -121,7 +121,7 @@ def test_an_opt_out_with_columns_of_zeros():
 def test_a_table_with_only_the_persons_columns():
     panel = panel_of(wide(TRIPS, attributes=()))
     dummies = pd.get_dummies(TRIPS["mode"])[["car", "walk"]]
-    frame = TRIPS.join(dummies).join(dummies.mul(TRIPS["income"], axis=0), rsuffix=" income")
+    frame = TRIPS.join(dummies).join(dummies.mul(TRIPS["income"], axis=0).add_suffix(" income"))
     expected = logit(frame, ["car", "walk", "car income", "walk income"])[0]
     assert estimates(panel, hetero.Model("C(product) + C(product):income")) == expected
 

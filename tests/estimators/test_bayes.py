@@ -179,6 +179,22 @@ def test_segments_are_found():
     assert errors[0] < 0.7 * errors[1]
 
 
+def test_a_tuned_mixture_that_does_not_mix_gives_way_to_one_normal(monkeypatch):
+    tastes = [{"share": 0.5, "mean": [mean] * 2, "covariance": 0.1} for mean in (1.5, -1.5)]
+    study, verdicts = hetero.simulate("conjoint", seed=0, consumers=150, occasions=8, tastes=tastes), iter([2.0, 1.0])
+
+    def judged(draws, names):
+        return pd.DataFrame({"r_hat": next(verdicts), "ess_bulk": 500.0, "ess_tail": 500.0}, names)
+
+    monkeypatch.setattr("hetero.estimators.mixed.hierarchical_bayes.diagnose", judged)
+    with pytest.warns(hetero.ApproximationWarning, match="preferred 2 components, but their chains did not mix"):
+        fit = hetero.HierarchicalBayes(max_draws=50, progress=False).fit(study.model, study.panel)
+    monkeypatch.setattr("hetero.estimators.mixed.hierarchical_bayes.diagnose", diagnose)
+    single = sample(study.model, study.panel, components=1, draws=50)
+    assert fit.converged and fit.settings["components"] == 1 and list(fit.tuning.query("chosen")["value"]) == [1]
+    pd.testing.assert_frame_equal(fit.coefficients, single.coefficients)
+
+
 def test_results_depend_on_the_seed_and_not_on_the_threads(panel, monkeypatch):
     monkeypatch.setattr(state, "_WORTH_THREADS", 0)
     first = sample(MODEL, panel, draws=20)

@@ -94,6 +94,7 @@ def tables_from(rows: Rows, stages: Stages | None, outside: object | None, is_op
         outside=outside,
         stages=None if known.leaves_after is None else known.number,
         has_consumer_ids=columns.consumer is not None,
+        has_product_ids=columns.product is not None,
         product_column=columns.product or "product",
     )
 

@@ -57,8 +57,9 @@ def purchase_tables(
     trips: pd.DataFrame | None = None,
     elsewhere: pd.DataFrame | None = None,
     flow: SampleFlow | None = None,
+    free: pd.Series | None = None,
 ) -> Tables:
-    """`flow` is the account of any earlier rules."""
+    """`flow` is the account of any earlier rules. `free` has each record's units that cost nothing and set no price."""
     require_columns(purchases, "purchases", "consumer", "date", "product", "quantity", "spend")
     require_columns(products, "products", "product")
     require_unique(products, "products", ["product"])
@@ -71,6 +72,7 @@ def purchase_tables(
     products = products.drop(columns="product").set_axis(product_ids[codes].rename("product"))
     records = _weekly(purchases, rules.week_ends).assign(consumer=complete(purchases["consumer"]).to_numpy())
     records["product"] = product_ids[locate(records["product"], product_ids, "products")]
+    records["free"] = 0 if free is None else free
     flow = flow or SampleFlow("all records", len(records), records["consumer"].nunique())
     records = _select(records, consumers, rules.min_records, flow)
 
@@ -78,11 +80,19 @@ def purchase_tables(
     if rules.pool_below is not None:
         ids, products, note = pool_rare(records, products, rules.pool_below, rules.pool_by)
         records, notes = records.assign(product=records["product"].map(ids)), [note] * bool(note)
-    offers = _prices(records, "price").merge(products.reset_index(), on="product")
+    offers = _prices(records, "price")
+    if records["free"].any():
+        notes.append(
+            f"{(records['free'] > 0).sum():,} record(s) hold units that were free. They count as purchases, and not in "
+            f"the week's price. {offers['price'].isna().sum():,} product-week(s) with no other purchase take the price "
+            "of the product's nearest week."
+        )
+        offers = _with_nearest_prices(offers)
+    offers = offers.merge(products.reset_index(), on="product")
     if elsewhere is not None:
         offers = offers.merge(_prices_elsewhere(elsewhere, ids, rules.week_ends), how="left", on=["market", "product"])
     choices = pd.concat(
-        [records.drop(columns="spend"), _no_purchases(records, trips, rules.week_ends)], ignore_index=True
+        [records.drop(columns=["spend", "free"]), _no_purchases(records, trips, rules.week_ends)], ignore_index=True
     )
     if consumers is not None:
         consumers = consumers[_is_among(consumers, records)]
@@ -125,8 +135,14 @@ def _weekly(purchases: pd.DataFrame, week_ends: str) -> pd.DataFrame:
 
 
 def _prices(records: pd.DataFrame, name: str) -> pd.DataFrame:
-    sums = records.groupby(["market", "product"], as_index=False)[["spend", "count"]].sum()
-    return sums[["market", "product"]].assign(**{name: sums["spend"] / sums["count"]})
+    sums = records.groupby(["market", "product"], as_index=False)[["spend", "count", "free"]].sum()
+    paid_units = (sums["count"] - sums["free"]).where(sums["spend"] > 0)
+    return sums[["market", "product"]].assign(**{name: sums["spend"] / paid_units})
+
+
+def _with_nearest_prices(offers: pd.DataFrame) -> pd.DataFrame:
+    """Of two weeks that are equally near, the earlier."""
+    return pd.merge_asof(offers.drop(columns="price"), offers.dropna(), on="market", by="product", direction="nearest")
 
 
 def _prices_elsewhere(elsewhere: pd.DataFrame, ids: pd.Series, week_ends: str) -> pd.DataFrame:
@@ -134,7 +150,7 @@ def _prices_elsewhere(elsewhere: pd.DataFrame, ids: pd.Series, week_ends: str) -
     records = _weekly(elsewhere, week_ends)
     position = positions_in(ids.index, pd.Index(records["product"]))
     usable = (position >= 0) & (records["count"] > 0) & (records["spend"] > 0)
-    return _prices(records.assign(product=ids.to_numpy()[position])[usable], "hausman")
+    return _prices(records.assign(product=ids.to_numpy()[position], free=0)[usable], "hausman")
 
 
 def _sampled(tables: Tables, records: pd.DataFrame, size: int, seed: int, flow: SampleFlow) -> Tables:
@@ -181,11 +197,16 @@ def _otherwise_spelt(dates: pd.Series, bad: np.ndarray) -> pd.Series:
 
 
 def _select(records: pd.DataFrame, consumers: pd.DataFrame | None, min_records: int, flow: SampleFlow) -> pd.DataFrame:
-    records = flow.keep("quantity or spend not positive", records, (records["count"] > 0) & (records["spend"] > 0))
+    is_purchase = (records["count"] > 0) & ((records["spend"] > 0) | (records["free"] > 0))
+    records = flow.keep("quantity or spend not positive", records, is_purchase)
     known = _is_among(records, records if consumers is None else consumers)
     records = flow.keep("consumer not in the consumers table", records, known)
     enough = records.groupby("consumer")["count"].transform("size") >= min_records
-    return flow.keep(f"consumer with fewer than {min_records} records", records, enough)
+    records = flow.keep(f"consumer with fewer than {min_records} records", records, enough)
+    if records["free"].any():
+        has_price = records.groupby("product")["spend"].transform("sum") > 0
+        records = flow.keep("free, of a product that nobody paid for", records, has_price)
+    return records
 
 
 def _no_purchases(records: pd.DataFrame, trips: pd.DataFrame | None, week_ends: str) -> pd.DataFrame:

@@ -7,25 +7,32 @@ from hetero.errors import DataError
 
 class SampleFlow:
     def __init__(self, first: str, records: int, consumers: int | None = None) -> None:
-        self._rows: dict[str, tuple[int, int, int | None]] = {first: (0, records, consumers)}
+        self._rows: dict[str, tuple[int, int, int | None, int | None]] = {first: (0, records, consumers, None)}
         self._left = records
+        self.counts_free = False
+        """Whether the table shows how many of the records that are left hold units that cost nothing."""
 
-    def note(self, reason: str, records: int, consumers: int | None = None) -> None:
+    def note(self, reason: str, records: int, consumers: int | None = None, free: int | None = None) -> None:
         """After the rule `reason`, so many are left."""
         if not records:
             raise DataError(f"No purchase is left after dropping records for this reason: {reason}.")
-        self._rows[reason], self._left = (self._left - records, records, consumers), records
+        self._rows[reason], self._left = (self._left - records, records, consumers, free), records
+
+    def left(self, reason: str, records: pd.DataFrame) -> None:
+        free = int((records["free"] > 0).sum()) if self.counts_free else None
+        self.note(reason, len(records), records["consumer"].nunique(), free)
 
     def keep(self, reason: str, records: pd.DataFrame, kept: pd.Series) -> pd.DataFrame:
         records = records[kept.to_numpy()]
-        self.note(reason, len(records), records["consumer"].nunique())
+        self.left(reason, records)
         return records
 
     @property
     def losses(self) -> str:
-        return ", ".join(f"{dropped} ({reason})" for reason, (dropped, _, _) in self._rows.items() if dropped)
+        return ", ".join(f"{dropped} ({reason})" for reason, (dropped, *_) in self._rows.items() if dropped)
 
     @property
     def table(self) -> pd.DataFrame:
-        table = pd.DataFrame.from_dict(self._rows, orient="index", columns=["dropped", "records", "consumers"])
-        return table.astype("Int64") if table["consumers"].isna().any() else table
+        table = pd.DataFrame.from_dict(self._rows, orient="index", columns=["dropped", "records", "consumers", "free"])
+        table = table if self.counts_free else table.drop(columns="free")
+        return table.astype("Int64") if table.isna().any(axis=None) else table

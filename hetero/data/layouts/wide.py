@@ -18,7 +18,7 @@ from hetero.files.column_names import folded
 from hetero.files.columns import flags, require_columns, require_unique, where
 
 _ROW_ORDER = "occasion in row order"
-_NO_LEVEL = "(none)"
+NO_LEVEL = "(none)"
 
 
 def wide_tables(
@@ -83,7 +83,7 @@ def _attributes(frame: pd.DataFrame, reading: Reading, product: str, available: 
         elif pd.api.types.is_timedelta64_dtype(other):
             values[attribute] = pd.Timedelta(0)
         else:
-            values[attribute] = 0 if pd.api.types.is_numeric_dtype(other) else _NO_LEVEL
+            values[attribute] = 0 if pd.api.types.is_numeric_dtype(other) else NO_LEVEL
     return values
 
 

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from hetero.arrays import Array
-from hetero.compute.memory import usable_memory
+from hetero.compute.memory import fits_in_memory, memory_limit
 from hetero.compute.threads import thread_count
 from hetero.errors import ModelError
 from hetero.estimators.core.integration_check import Check, error_ratios
@@ -195,7 +195,8 @@ def require_memory(problem: Problem, draws: int, components: int = 1) -> None:
     """Each thread holds the draws of at least one consumer."""
     n_terms, n_random = problem.design.n_terms, len(problem.random)
     each = components * (problem.size + n_random**2 // 2 + 8 * (n_terms + n_random))
-    if (needed := 8.0 * _CHECK_FACTOR * draws * each * thread_count()) > usable_memory():
+    if not fits_in_memory(needed := 8.0 * _CHECK_FACTOR * draws * each * thread_count()):
         raise ModelError(
-            f"{draws:,} draws for each consumer would need about {needed / 1e9:,.0f} GB of memory. Use fewer draws."
+            f"{draws:,} draws for each consumer would need about {needed / 1e9:,.1f} GB of memory, and the limit is "
+            f"{memory_limit()}. Use fewer draws."
         )

@@ -9,10 +9,11 @@ import pandas as pd
 
 from hetero.arrays import Array
 from hetero.compute.clock import working_seconds
-from hetero.compute.memory import usable_memory
+from hetero.compute.memory import fits_in_memory, memory_limit
 from hetero.compute.threads import single_threaded_blas
 from hetero.data.panel import Panel
 from hetero.errors import (
+    ApproximationWarning,
     ConvergenceWarning,
     HeteroWarning,
     IdentificationWarning,
@@ -24,6 +25,7 @@ from hetero.errors import (
 from hetero.estimators.base import PanelEstimator
 from hetero.estimators.core.data_doubts import data_doubts, why_unbounded
 from hetero.estimators.core.normals_search import NormalsSearch
+from hetero.estimators.core.own_search import Found
 from hetero.estimators.core.problem import Problem
 from hetero.estimators.core.tuning import tuning_table
 from hetero.estimators.mixed.bayes.chains import WARM_UP, Chains, dispersed_start
@@ -80,9 +82,10 @@ class HierarchicalBayes(PanelEstimator):
         design, n_random = problem.design, len(problem.random)
         of_proposals = 8 * design.n_terms * (design.n_coefficients + n_random)
         each = of_proposals + self.chains * (20 + 3 * components) * design.n_terms
-        if (needed := 8.0 * each * design.n_consumers) > usable_memory():
+        if not fits_in_memory(needed := 8.0 * each * design.n_consumers):
             raise ModelError(
-                f"The chains would need about {needed / 1e9:,.0f} GB of memory. Use fewer chains or terms."
+                f"The chains would need about {needed / 1e9:,.1f} GB of memory, and the limit is {memory_limit()}. Use "
+                "fewer chains or terms."
             )
 
     def _restricted(self, problem: Problem) -> Array:
@@ -99,13 +102,22 @@ class HierarchicalBayes(PanelEstimator):
             start, path = search.tune(components, (shrinkage,))
             tried = [own for own in path if own.option == "components" and components is None]
             target = Target(problem, Prior.of(self.prior, problem.encoding))
-            generator = np.random.default_rng(self.seed)
-            state = dispersed_start(target, start, search.mean_indices(start), self.chains, generator)
-            record, diagnostics = self._sample(problem, Chains(target, state, generator))
+            record, diagnostics = self._sample(problem, target, search, start)
+            count = len(start.integral.normals.position)
             doubts = self._doubts(problem, diagnostics, record.sweeps)
+            if count > 1 and self.components is None and self.draws is None and _failing(diagnostics).any():
+                # Chains of a mixture can stay in different modes for longer than anyone would wait.
+                single = self._sample(problem, target, search, search.tune(1, (shrinkage,))[0])
+                if not _failing(single[1]).any():
+                    doubts = [
+                        _fewer_components(count, diagnostics),
+                        *self._doubts(problem, single[1], single[0].sweeps),
+                    ]
+                    (record, diagnostics), count = single, 1
+                    tried = [own._replace(chosen=own.value == 1) for own in tried]
             fit = BayesFit(
                 method=self.name,
-                settings={"components": state.shares.shape[1], "chains": self.chains, "draws": record.sweeps},
+                settings={"components": count, "chains": self.chains, "draws": record.sweeps},
                 tuning=tuning_table(tried),
                 converged=not any(isinstance(doubt, ConvergenceWarning) for doubt in doubts),
                 warnings=tuple(doubts),
@@ -118,7 +130,12 @@ class HierarchicalBayes(PanelEstimator):
         warn_of(fit.warnings)
         return fit
 
-    def _sample(self, problem: Problem, chains: Chains) -> tuple[Record, pd.DataFrame]:
+    def _sample(
+        self, problem: Problem, target: Target, search: NormalsSearch, start: Found
+    ) -> tuple[Record, pd.DataFrame]:
+        generator = np.random.default_rng(self.seed)
+        state = dispersed_start(target, start, search.mean_indices(start), self.chains, generator)
+        chains = Chains(target, state, generator)
         with task("hb: warming up", WARM_UP) as advance:
             chains.warm_up(advance)
         record, wanted = Record(problem, chains.target, self.chains), self.draws or min(_FIRST_DRAWS, self.max_draws)
@@ -158,6 +175,13 @@ class HierarchicalBayes(PanelEstimator):
                 )
             )
         return doubts + data_doubts(problem, has_random_tastes=True)
+
+
+def _fewer_components(count: int, diagnostics: pd.DataFrame) -> HeteroWarning:
+    return ApproximationWarning(
+        f"Tuning preferred {count} components, but their chains did not mix ({_worst(diagnostics)}), so tastes are one "
+        f"normal here. For a mixture use 'npmle', or state components={count} and many more draws."
+    )
 
 
 def _failing(diagnostics: pd.DataFrame) -> pd.Series:

@@ -73,7 +73,14 @@ class FitTruth:
         records = Records(*(np.concatenate(column) for column in zip(*parts, strict=True)))
         panel = Panel(
             replace(
-                tables, records=records, notes=(), doubts=(), unsold=0.0, shares_hold_choices=False, sample_flow=None
+                tables,
+                records=records,
+                notes=(),
+                doubts=(),
+                unsold=0.0,
+                shares_hold_choices=False,
+                sample_flow=None,
+                audit=None,
             )
         )
         return Simulation(panel, encoding.model, pd.DataFrame(tastes, tables.consumers.index, list(encoding.terms)))

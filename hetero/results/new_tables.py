@@ -1,0 +1,53 @@
+"""Whether tables that a fit is to predict mean what its own did."""
+
+from dataclasses import replace
+
+import pandas as pd
+
+from hetero.data.layouts.wide import NO_LEVEL
+from hetero.data.tables import Tables
+from hetero.errors import DataError, setting
+from hetero.files.columns import as_text
+from hetero.model.formula import parse
+from hetero.model.model import Model
+
+
+def made_comparable(new: Tables, own: Tables, model: Model) -> Tables:
+    columns = parse(model.utility, "utility").columns
+    _require_same_outside(new, own)
+    if own.has_product_ids and not new.has_product_ids and "product" in columns:
+        raise DataError(f"The model tells products apart, so give the column of their ids with {setting('product')}.")
+    for attribute in {attribute for attribute, _ in new.sources} & set(columns) & set(own.products):
+        _require_columns(new, own, attribute)
+    if new.has_consumer_ids and own.has_consumer_ids:
+        return new
+    # Without consumer ids, the first occasion of one table is not the person behind the first of another.
+    return replace(new, consumers=new.consumers.rename(index="{} (new)".format))
+
+
+def _products(tables: Tables, rows: pd.Series | slice = slice(None)) -> set[str]:
+    return set(map(as_text, tables.products["product"][rows].unique()))
+
+
+def _require_same_outside(new: Tables, own: Tables) -> None:
+    if own.outside is None:
+        return
+    label = as_text(own.outside)
+    if label in _products(new) or new.outside is None:
+        raise DataError(
+            f"The fit has the outside good '{label}', and this table "
+            f"{'has it as a product' if label in _products(new) else 'has none'}. Set {setting('outside', label)}."
+        )
+
+
+def _require_columns(new: Tables, own: Tables, attribute: str) -> None:
+    """A wide table's attribute is zero for a product that lacks the column."""
+    values = own.products[attribute]
+    zero = pd.Timedelta(0) if pd.api.types.is_timedelta64_dtype(values) else 0
+    had_it = _products(own, ~values.astype(object).isin([zero, NO_LEVEL]))
+    for product in sorted(had_it & _products(new)):
+        if (attribute, product) not in new.sources:
+            raise DataError(
+                f"'{product}' has no column for '{attribute}', as it had when the model was fitted. Add one or, if it "
+                f"is not on offer, list the others in {setting('alternatives')}."
+            )

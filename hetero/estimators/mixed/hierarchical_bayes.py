@@ -24,8 +24,7 @@ from hetero.errors import (
 )
 from hetero.estimators.base import PanelEstimator
 from hetero.estimators.core.data_doubts import data_doubts, why_unbounded
-from hetero.estimators.core.normals_search import NormalsSearch
-from hetero.estimators.core.own_search import Found
+from hetero.estimators.core.normals_search import Candidate, NormalsSearch
 from hetero.estimators.core.problem import Problem
 from hetero.estimators.core.tuning import tuning_table
 from hetero.estimators.mixed.bayes.chains import WARM_UP, Chains, dispersed_start
@@ -103,7 +102,7 @@ class HierarchicalBayes(PanelEstimator):
             tried = [own for own in path if own.option == "components" and components is None]
             target = Target(problem, Prior.of(self.prior, problem.encoding))
             record, diagnostics = self._sample(problem, target, search, start)
-            count = len(start.integral.normals.position)
+            count = len(start.found.integral.normals.position)
             doubts = self._doubts(problem, diagnostics, record.sweeps)
             if count > 1 and self.components is None and self.draws is None and _failing(diagnostics).any():
                 # Chains of a mixture can stay in different modes for longer than anyone would wait.
@@ -131,7 +130,7 @@ class HierarchicalBayes(PanelEstimator):
         return fit
 
     def _sample(
-        self, problem: Problem, target: Target, search: NormalsSearch, start: Found
+        self, problem: Problem, target: Target, search: NormalsSearch, start: Candidate
     ) -> tuple[Record, pd.DataFrame]:
         generator = np.random.default_rng(self.seed)
         state = dispersed_start(target, start, search.mean_indices(start), self.chains, generator)

@@ -1,5 +1,6 @@
-"""Reads a simulated year of 20 million purchase lines in each layout, and measures the process's peak memory."""
+"""Reads a simulated year of 20 million purchase lines in each layout, unpacked and not, and measures peak memory."""
 
+import tarfile
 import tempfile
 import time
 import warnings
@@ -36,7 +37,10 @@ if __name__ == "__main__":
         with tempfile.TemporaryDirectory() as name:
             in_a_new_process(write, Path(name), year)
             size = sum(path.stat().st_size for path in Path(name).rglob("*.tsv"))
-            seconds, peak, (lines, of_module) = in_a_new_process(read, Path(name))
-        print(f"  {year}: {lines:,} lines ({of_module:,} of the module), {size / 1e9:.2f} GB of files", end="")
-        print(f": {seconds:.0f} s, peak memory {peak / 1e9:.2f} GB", flush=True)
-        assert peak < LIMIT
+            with tarfile.open(archive := Path(name, "year.tgz"), "w:gz", compresslevel=1) as file:
+                file.add(Path(name, kilts.ROOT), kilts.ROOT)
+            for kind, source in (("unpacked", Path(name, kilts.ROOT)), ("archive", archive)):
+                seconds, peak, (lines, of_module) = in_a_new_process(read, source)
+                print(f"  {year}, {kind}: {lines:,} lines ({of_module:,} of the module), {size / 1e9:.2f} GB", end="")
+                print(f" of files: {seconds:.1f} s, peak memory {peak / 1e9:.2f} GB", flush=True)
+                assert peak < LIMIT

@@ -44,6 +44,9 @@ def _as_objects(column: pd.Series) -> list[object]:
 
 def from_arrow(table: pyarrow.Table) -> pd.DataFrame:
     """Large whole numbers keep their digits beside a null. A dictionary that declares no order is sorted."""
+    for place, column in enumerate(table.columns):
+        if pyarrow.types.is_dictionary(column.type) and pyarrow.types.is_unsigned_integer(column.type.index_type):
+            table = table.set_column(place, table.column_names[place], _plain_dictionary(column))
     frame, is_from_pandas = table.to_pandas(), table.schema.pandas_metadata is not None
     for name, column in zip(table.column_names, table.columns, strict=True):
         if list(frame.columns).count(name) != 1:
@@ -55,3 +58,16 @@ def from_arrow(table: pyarrow.Table) -> pd.DataFrame:
         elif pyarrow.types.is_dictionary(column.type) and not (column.type.ordered or is_from_pandas):
             frame[name] = frame[name].cat.reorder_categories(frame[name].cat.categories.sort_values())
     return frame
+
+
+def _plain_dictionary(column: pyarrow.ChunkedArray) -> pyarrow.ChunkedArray:
+    """Polars has unsigned codes and views of text, which only recent versions of Arrow hand to pandas."""
+    labels = column.type.value_type
+    labels = pyarrow.large_string() if pyarrow.types.is_string_view(labels) else labels
+    chunks = [
+        pyarrow.DictionaryArray.from_arrays(
+            own.indices.cast("int64"), pyarrow.array(own.dictionary.to_pylist(), labels), ordered=column.type.ordered
+        )
+        for own in column.chunks
+    ]
+    return pyarrow.chunked_array(chunks, pyarrow.dictionary("int64", labels, column.type.ordered))

@@ -178,7 +178,7 @@ def test_stata_and_excel():
     coded.to_stata("data.dta", write_index=False, version=118, value_labels={"brand": {1: "NA", 2: "Café"}})
     table.to_excel("data.xlsx", index=False, startrow=2, startcol=1)
     for name in ("data.dta", "data.xlsx"):
-        assert read_table(name).to_dict("list") == table.to_dict("list")
+        assert read_table(name).to_dict("records") == table.to_dict("records")
     with pd.ExcelWriter("two.xlsx") as book:
         for sheet in ("2023", "2024"):
             table.assign(n=int(sheet)).to_excel(book, sheet_name=sheet, index=False)

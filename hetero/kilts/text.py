@@ -2,6 +2,7 @@
 
 import codecs
 from collections.abc import Callable, Iterator, Mapping, Sequence
+from contextlib import suppress
 from typing import NamedTuple
 
 import numpy as np
@@ -11,10 +12,12 @@ import pyarrow.compute as pc
 from pyarrow import csv
 
 from hetero.arrays import Array
+from hetero.compute.threads import thread_count
 from hetero.errors import DataError, listing
 from hetero.kilts.sources import Source
 
-_BLOCK_BYTES = 1 << 23
+_BLOCK_BYTES, _PIECE_BYTES = 1 << 23, 1 << 20
+_FIRST_LINES = 1000
 # Spellings follow the download date as well as the year.
 _ALIASES = {
     "household_cd": "household_code",
@@ -75,13 +78,15 @@ class Block:
         return values
 
     def _parsed(self, name: str, kind: type) -> tuple[Array, Array]:
-        blank, dtype = (-1, np.int64) if kind is int else (np.nan, np.float64)
-        try:
-            text = pc.ascii_trim_whitespace(self._batch.column(name).view(pa.string()))
-            text = pc.if_else(pc.equal(text, ""), str(blank), text)
-            return text.cast(pa.from_numpy_dtype(dtype)).to_numpy(), np.zeros(len(self.lines), dtype=bool)
-        except pa.ArrowInvalid:
-            coded = self.text(name)
+        blank, dtype = (-1, "int64") if kind is int else (np.nan, "float64")
+        text, none = self._batch.column(name).view(pa.string()), np.zeros(len(self.lines), dtype=bool)
+        with suppress(pa.ArrowInvalid):  # most columns have no padding and no blank, which their start shows
+            text[:_FIRST_LINES].cast(dtype)
+            return text.cast(dtype).to_numpy(), none
+        with suppress(pa.ArrowInvalid):
+            text = pc.ascii_trim_whitespace(text)
+            return pc.if_else(pc.equal(text, ""), str(blank), text).cast(dtype).to_numpy(), none
+        coded = self.text(name)
         values = pd.to_numeric(coded.categories, errors="coerce").to_numpy(dtype=float)
         with np.errstate(invalid="ignore"):
             is_number = np.isfinite(values) & ((kind is float) | (values % 1 == 0) & (np.abs(values) < 2**53))
@@ -109,7 +114,7 @@ def blocks(path: Source, columns: Sequence[str]) -> Iterator[Block]:
     if repeated := [name for name in columns if names.count(name) > 1]:
         raise DataError(f"{path} has several columns for {listing(repeated)}. Remove one.")
     options = (
-        csv.ReadOptions(use_threads=False, block_size=4 * _BLOCK_BYTES, column_names=names),
+        csv.ReadOptions(use_threads=thread_count() > 1, block_size=_PIECE_BYTES, column_names=names),
         csv.ParseOptions(delimiter="\t", quote_char=False),
         csv.ConvertOptions(column_types=dict.fromkeys(columns, pa.binary()), include_columns=columns),
     )

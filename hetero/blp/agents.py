@@ -6,8 +6,7 @@ import numpy as np
 
 from hetero.arrays import Array, distinct_rows, segment_ids, starts_of
 from hetero.caching import cached_property
-from hetero.compute.memory import fits_in_memory, memory_limit
-from hetero.errors import ModelError
+from hetero.compute.memory import fits_in_memory, require_room
 from hetero.likelihood.integration_rules import draws, quadrature
 
 _FIRST_NODES = (1, 9, 7, 7)  # by dimension
@@ -104,8 +103,4 @@ def fits_memory(numbers: float) -> bool:
 
 
 def require_memory(numbers: float, remedy: str) -> None:
-    if not fits_memory(numbers):
-        raise ModelError(
-            f"This needs about {8 * _ARRAYS * numbers / 1e9:,.1f} GB of memory, and the limit is {memory_limit()}. "
-            + remedy
-        )
+    require_room("This needs", 8 * _ARRAYS * numbers, remedy)

@@ -21,7 +21,6 @@ from hetero.runs.methods import Defaults, Method, Methods, labelled_methods
 from hetero.runs.registry import DEFAULT_METHODS, METHOD_NAMES, make_estimator
 
 SEPARATOR = "/"  # between a model's label and a method's
-_CLASSIFYING = ("fg", "css", "kmeans", "precluster")
 _NEAR_MISS = 0.8  # similarity at which a key passes for a model's label, misspelt
 
 
@@ -50,7 +49,8 @@ def default_methods(model: Model, panel: Panel) -> tuple[list[str], dict[str, st
     if model.instruments is not None:
         left_out[HierarchicalBayes.name] = "It does not correct for endogenous prices."
     if n_random and has_no_histories(tables_of(panel)):
-        left_out |= dict.fromkeys(_CLASSIFYING, "It needs several choices by each consumer.")
+        classifying = [name for name in names if getattr(make_estimator(name), "_needs_histories", False)]
+        left_out |= dict.fromkeys(classifying, "It needs several choices by each consumer.")
     if n_random and model.fixed:
         problem = Problem(model, panel)
         faults = {name: make_estimator(name)._fault_of_fixed(problem) for name in names}  # type: ignore[attr-defined]

@@ -8,6 +8,7 @@ from contextvars import ContextVar
 import psutil
 
 from hetero.compute.allowance import container_memory, slurm_memory
+from hetero.errors import ModelError
 
 _USABLE = 0.75
 _EACH_PROCESS = 0.5e9  # the libraries, and a small fit
@@ -60,6 +61,12 @@ def fits_in_memory(needed: float) -> bool:
     if fits and needed > _USABLE * _share.get():
         raise Crowded(f"needs about {needed / 1e9:,.1f} GB of memory, and has {_share.get() / 1e9:,.1f} GB to itself")
     return fits
+
+
+def require_room(needs: str, size: float, remedy: str) -> None:
+    """`needs` begins the sentence, as in "The chains would need"."""
+    if not fits_in_memory(size):
+        raise ModelError(f"{needs} about {size / 1e9:,.1f} GB of memory, and the limit is {memory_limit()}. {remedy}")
 
 
 def most_processes() -> int:

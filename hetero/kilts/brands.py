@@ -32,11 +32,8 @@ class Brands(NamedTuple):
             before = named[named["year"] < year]
             latest = before.drop_duplicates("upc", keep="last")
             pairs = latest.merge(now, on="upc").groupby(["brand_x", "brand_y"]).size()
-            shares, known, current = (
-                pairs / pairs.groupby(level=1).transform("sum"),
-                set(before["brand"]),
-                set(now["brand"]),
-            )
+            shares = pairs / pairs.groupby(level=1).transform("sum")
+            known, current = set(before["brand"]), set(now["brand"])
             for (old, new), count in pairs.items():
                 first = links.get(old, old)
                 if shares[old, new] >= _MOST_OF_THE_UPCS and new not in known and old not in current:
@@ -76,10 +73,8 @@ class Brands(NamedTuple):
                 f"rival firms. Give each its firm in {setting('brand_firms')}."
             )
         renamed = [f"'{new}' is '{old}'" for new, old in self.links.items() if old in sold]
-        notes = [f"Renamed brands are linked by their UPCs, and keep their first name: {_some(renamed)}."] * bool(
-            renamed
-        )
-        return brands, firms, notes, doubts
+        note = f"Renamed brands are linked by their UPCs, and keep their first name: {_some(renamed)}."
+        return brands, firms, [note] if renamed else [], doubts
 
 
 def _some(items: list[str]) -> str:

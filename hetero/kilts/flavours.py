@@ -9,7 +9,7 @@ import pandas as pd
 
 from hetero.errors import DataError, listing
 from hetero.kilts import text
-from hetero.kilts.folder import FIRST_NEW_YEAR, FLAVOUR_PATCH, Folder
+from hetero.kilts.folder import FIRST_NEW_YEAR, FLAVOUR_PATCH, YEARS, Folder
 from hetero.kilts.sources import Source
 from hetero.kilts.years import NO_VERSION, YearReader
 
@@ -39,8 +39,8 @@ def read_flavours(folder: Folder, reader: YearReader, lines: pd.DataFrame) -> Fl
         if len(lacking) and year == _BLANK_YEAR and (patch := folder.flavour_patch()) is not None:
             texts.append(_of_patch(patch, lacking))
             used += [FLAVOUR_PATCH] * bool(len(texts[-1]))
-        era = range(2004, FIRST_NEW_YEAR) if year < FIRST_NEW_YEAR else range(FIRST_NEW_YEAR, 2100)
-        nearest = sorted(set(era) - set(by_year), key=lambda own: (abs(own - year), own))
+        era = {own for own in YEARS if (own < FIRST_NEW_YEAR) == (year < FIRST_NEW_YEAR)}
+        nearest = sorted(era - set(by_year), key=lambda own: (abs(own - year), own))
         others = islice((own for own in nearest if folder.has("flavours", own)), _NEAREST_YEARS)
         while len(lacking := _lacking(products, texts)) and (other := next(others, None)):
             texts.append(_of_year(folder, reader, other, upcs).merge(lacking[_KEYS]))

@@ -10,7 +10,7 @@ from hetero.files.columns import as_list, as_text
 from hetero.kilts.sources import ARCHIVE_NAME, Archive, Source
 
 FIRST_NEW_YEAR = 2021
-_YEARS = range(2004, 2100)
+YEARS = range(2004, 2100)
 _OLD_NAMES = {"panelists": "panelists", "trips": "trips", "purchases": "purchases", "flavours": "products_extra"}
 _NEW_NAMES = {
     "panelists": "panelist",
@@ -52,16 +52,15 @@ class Folder:
 
     def years(self, wanted: Any) -> tuple[list[int], list[str]]:
         """The years to read, and notes. Someone who has unpacked some years means those."""
-        unpacked = [year for year in _YEARS if self._among(self._unpacked, "purchases", year)]
+        unpacked = [year for year in YEARS if self._among(self._unpacked, "purchases", year)]
         packed = {own.year for own in self._archives if own.year is not None}
         if wanted is None and unpacked:
             left = sorted(packed - set(unpacked))
-            return unpacked, [f"The archives of {listing(left, 30)} are not read, unless years names them."] * bool(
-                left
-            )
+            note = f"The archives of {listing(left, 30)} are not read, unless years names them."
+            return unpacked, [note] if left else []
         stated, known = [] if wanted is None else [as_text(year) for year in as_list(wanted)], packed | set(unpacked)
         if not stated or not set(stated) <= set(map(str, known)):
-            known |= {year for year in _YEARS if year not in known and self.has("purchases", year)}
+            known |= {year for year in YEARS if year not in known and self.has("purchases", year)}
         if not known:
             raise DataError(
                 f"{self._root} holds no purchases_YYYY.tsv, no YYYY/Annual_Files/purchase.tsv, and no archive of them. "
@@ -100,9 +99,8 @@ class Folder:
         return [own for own in found if own.path.parent.name.lower() == "latest"] or found
 
     def _matches(self, kind: str, year: int) -> list[Source]:
-        return self._among(self._unpacked, kind, year) or self._among(
-            self._packed(year, kind == "products"), kind, year
-        )
+        unpacked = self._among(self._unpacked, kind, year)
+        return unpacked or self._among(self._packed(year, kind == "products"), kind, year)
 
     def has(self, kind: str, year: int) -> bool:
         return bool(self._matches(kind, year))

@@ -57,10 +57,8 @@ def gather(
             homes.append(local)
             advance()
     notes += [note for _, own, _ in panelists.values() for note in own]
-    lines, descriptions = (
-        text.stacked([own.lines for own in parts.values()]),
-        [own.descriptions for own in parts.values()],
-    )
+    lines = text.stacked([own.lines for own in parts.values()])
+    descriptions = [own.descriptions for own in parts.values()]
     everyone, first, doubts = pd.concat(homes), parts[years[0]].module, _doubts(parts)
     if flavoured:
         flavours = read_flavours(folder, reader, lines)

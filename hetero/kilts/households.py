@@ -92,7 +92,7 @@ def _areas(folder: Folder, year: int, kind: str) -> tuple[pd.Series, dict[int, s
     """Each line's area code, and the codes' names, if the year's file has them."""
     path, code, name = folder.file("panelists", year), f"{kind}_code", f"{kind}_name"
     table = pd.DataFrame()
-    if kinds := {key: own for key, own in {code: int, name: str}.items() if key in text.header(path)}:
+    if kinds := text.present(path, {code: int, name: str}):
         table = text.read(path, kinds).table
     if table.empty:
         return None

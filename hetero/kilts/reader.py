@@ -97,8 +97,8 @@ def read_kilts(
 
     records, elsewhere = (own.assign(product=own["product"].map(ids)) for own in (records, elsewhere))
     others = elsewhere if elsewhere["product"].isin(offered["product"]).any() else None
-    offered, free = offered.rename_axis(None), records["free"] if flow.counts_free else None
-    tables = purchase_tables(records, offered, raw.households, rules, raw.calendar, others, flow, free)
+    offered = offered.rename_axis(None)
+    tables = purchase_tables(records, offered, raw.households, rules, raw.calendar, others, flow, records["free"])
     is_simulated = offered["description"].str.startswith(products.SIMULATED).all()
     notes = (
         f"{'Simulated files, not Nielsen data' if is_simulated else 'Consumer Panel'}: {raw.title}.",

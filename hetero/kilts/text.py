@@ -44,6 +44,12 @@ def header(path: Source) -> list[str]:
     return [_ALIASES.get(name, name) for name in names]
 
 
+def present(path: Source, kinds: Kinds) -> dict[str, type]:
+    """Those of these columns that the file has."""
+    names = header(path)
+    return {name: kind for name, kind in kinds.items() if name in names}
+
+
 class Block:
     """Some lines of a file. Columns stay bytes until they are asked for, so lines that are not kept cost little."""
 

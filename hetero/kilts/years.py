@@ -91,7 +91,7 @@ class YearReader:
             return wanted
 
         kinds = {"upc": int, "product_descr": str, "multi": int} if is_new else _OLD_PRODUCT
-        kinds = kinds | _if_present(path, {"department_code": str})
+        kinds = kinds | text.present(path, {"department_code": str})
         products = self.read_file(path, kinds, is_wanted, *_MODULE).table
         departments = pd.to_numeric(pd.Series(products.get("department_code"), dtype=object), errors="coerce")
         has_barcodes = code not in _WITHOUT_BARCODE and not (departments == _THEIR_DEPARTMENT).any()
@@ -101,7 +101,7 @@ class YearReader:
         if products.duplicated(["upc", "upc_ver_uc"]).any():
             raise DataError(f"{self._folder.file('products', year)} lists a UPC version twice. Keep one line for each.")
         path, upcs = self._folder.file("purchases", year), pd.Index(products["upc"].unique())
-        kinds = _LINE | {"upc_ver_uc": int} | _if_present(path, _DEAL)
+        kinds = _LINE | {"upc_ver_uc": int} | text.present(path, _DEAL)
         found = self.read_file(path, kinds, lambda block: text.among(block.codes("upc"), upcs))
         lines = found.table.merge(products[[name for name in _OLD_PRODUCT if name != "upc_descr"]], how="left")
         return found._replace(table=lines.assign(is_listed=lines["multi"].notna()))
@@ -117,7 +117,7 @@ class YearReader:
                 wanted[unsure] |= text.among(block.take(unsure).codes("upc"), multi.index)
             return wanted
 
-        kinds = _LINE | _NEW_LINE | _if_present(path, _DEAL)
+        kinds = _LINE | _NEW_LINE | text.present(path, _DEAL)
         found = self.read_file(path, kinds, is_wanted, "product_module_code_hms")
         lines = found.table.rename(columns=lambda name: name.removesuffix("_hms"))
         lines = lines.assign(
@@ -162,7 +162,3 @@ class YearReader:
         if (repeated := trips["trip"].duplicated()).any():
             raise DataError(f"{path} lists trip {listing(trips['trip'][repeated], 3)} twice. Keep one line for each.")
         return trips.assign(date=days[trips["date"].cat.codes])
-
-
-def _if_present(path: Source, kinds: text.Kinds) -> dict[str, type]:
-    return {name: kind for name, kind in kinds.items() if name in text.header(path)}

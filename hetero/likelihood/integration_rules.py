@@ -43,7 +43,7 @@ def evenly_spaced(count: int, reach: float | None = None) -> Rule:
 def widened(rule: Rule, factors: Array) -> Rule:
     """The same integral, on points that lie farther out by `factors`. Those are 1 where the shape is not normal."""
     points = rule.points * factors
-    weights = rule.weights * factors.prod() * np.exp(0.5 * (rule.points**2 - points**2).sum(axis=1))
+    weights = rule.weights * np.exp(0.5 * (rule.points**2 - points**2).sum(axis=1))
     return Rule(points[weights > 0], weights[weights > 0] / weights.sum())
 
 

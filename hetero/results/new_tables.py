@@ -33,10 +33,11 @@ def _require_same_outside(new: Tables, own: Tables) -> None:
     if own.outside is None:
         return
     label = as_text(own.outside)
-    if label in _products(new) or new.outside is None:
+    is_product = label in _products(new)
+    if is_product or new.outside is None:
+        fault = "has it as a product" if is_product else "has none"
         raise DataError(
-            f"The fit has the outside good '{label}', and this table "
-            f"{'has it as a product' if label in _products(new) else 'has none'}. Set {setting('outside', label)}."
+            f"The fit has the outside good '{label}', and this table {fault}. Set {setting('outside', label)}."
         )
 
 

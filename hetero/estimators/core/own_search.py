@@ -7,9 +7,8 @@ from typing import NamedTuple
 import numpy as np
 
 from hetero.arrays import Array
-from hetero.compute.memory import fits_in_memory, memory_limit
+from hetero.compute.memory import require_room
 from hetero.compute.threads import thread_count
-from hetero.errors import ModelError
 from hetero.estimators.core.integration_check import Check, error_ratios
 from hetero.estimators.core.problem import Problem
 from hetero.estimators.core.solution import OwnSolution
@@ -195,8 +194,5 @@ def require_memory(problem: Problem, draws: int, components: int = 1) -> None:
     """Each thread holds the draws of at least one consumer."""
     n_terms, n_random = problem.design.n_terms, len(problem.random)
     each = components * (problem.size + n_random**2 // 2 + 8 * (n_terms + n_random))
-    if not fits_in_memory(needed := 8.0 * _CHECK_FACTOR * draws * each * thread_count()):
-        raise ModelError(
-            f"{draws:,} draws for each consumer would need about {needed / 1e9:,.1f} GB of memory, and the limit is "
-            f"{memory_limit()}. Use fewer draws."
-        )
+    needed = 8.0 * _CHECK_FACTOR * draws * each * thread_count()
+    require_room(f"{draws:,} draws for each consumer would need", needed, "Use fewer draws.")

@@ -9,7 +9,7 @@ import pandas as pd
 
 from hetero.arrays import Array
 from hetero.compute.clock import working_seconds
-from hetero.compute.memory import fits_in_memory, memory_limit
+from hetero.compute.memory import require_room
 from hetero.compute.threads import single_threaded_blas
 from hetero.data.panel import Panel
 from hetero.errors import (
@@ -81,11 +81,7 @@ class HierarchicalBayes(PanelEstimator):
         design, n_random = problem.design, len(problem.random)
         of_proposals = 8 * design.n_terms * (design.n_coefficients + n_random)
         each = of_proposals + self.chains * (20 + 3 * components) * design.n_terms
-        if not fits_in_memory(needed := 8.0 * each * design.n_consumers):
-            raise ModelError(
-                f"The chains would need about {needed / 1e9:,.1f} GB of memory, and the limit is {memory_limit()}. Use "
-                "fewer chains or terms."
-            )
+        require_room("The chains would need", 8.0 * each * design.n_consumers, "Use fewer chains or terms.")
 
     def _restricted(self, problem: Problem) -> Array:
         return problem.is_bounded(None)
@@ -103,17 +99,15 @@ class HierarchicalBayes(PanelEstimator):
             target = Target(problem, Prior.of(self.prior, problem.encoding))
             record, diagnostics = self._sample(problem, target, search, start)
             count = len(start.found.integral.normals.position)
-            doubts = self._doubts(problem, diagnostics, record.sweeps)
+            doubts = []
             if count > 1 and self.components is None and self.draws is None and _failing(diagnostics).any():
                 # Chains of a mixture can stay in different modes for longer than anyone would wait.
                 single = self._sample(problem, target, search, search.tune(1, (shrinkage,))[0])
                 if not _failing(single[1]).any():
-                    doubts = [
-                        _fewer_components(count, diagnostics),
-                        *self._doubts(problem, single[1], single[0].sweeps),
-                    ]
+                    doubts.append(_fewer_components(count, diagnostics))
                     (record, diagnostics), count = single, 1
                     tried = [own._replace(chosen=own.value == 1) for own in tried]
+            doubts += self._doubts(problem, diagnostics, record.sweeps)
             fit = BayesFit(
                 method=self.name,
                 settings={"components": count, "chains": self.chains, "draws": record.sweeps},

@@ -142,10 +142,8 @@ class SharedSearch:
 
     def _refined(self, integral: Integral, parameters: Array, finer: Rule) -> Point:
         """More draws reach hardly farther. So consumers whose choices put them in the tails get wider points."""
-        likelihood, point = (
-            self.distribution.problem.likelihood,
-            replace(integral, rule=finer).objective(parameters, True),
-        )
+        likelihood = self.distribution.problem.likelihood
+        point = replace(integral, rule=finer).objective(parameters, True)
         if self.nodes is not None or not self.panel:
             return point
         table, radii = integral.table(parameters), (integral.rule.points[:, self._is_normal] ** 2).sum(axis=1)

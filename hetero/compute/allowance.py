@@ -49,11 +49,16 @@ def slurm_memory() -> float:
 
 
 @cache
-def usable_cores() -> int:
-    """joblib knows this process's affinity, but only the quota of the topmost control group, and nothing of Slurm."""
-    limits = [cpu_count(), *(_number(os.environ.get(f"SLURM_CPUS_{own}", "")) for own in ("PER_TASK", "ON_NODE"))]
+def core_quota() -> float:
+    """Cached, since every parallel step of a fit asks."""
+    limits = [_number(os.environ.get(f"SLURM_CPUS_{own}", "")) for own in ("PER_TASK", "ON_NODE")]
     for group in _control_groups("cpu"):
         words = _words(group / "cpu.max") or _words(group / "cpu.cfs_quota_us") + _words(group / "cpu.cfs_period_us")
         if len(words) == 2:
             limits.append(_number(words[0]) / int(words[1]))
-    return math.ceil(min(limits))
+    return min(limits)
+
+
+def usable_cores() -> int:
+    """joblib knows this process's affinity, but only the quota of the topmost control group, and nothing of Slurm."""
+    return math.ceil(min(cpu_count(), core_quota()))

@@ -4,6 +4,7 @@ Kernels release the GIL, and BLAS and OpenMP are held to one thread, so thread c
 pieces by its size alone, so results do not depend on the number of threads.
 """
 
+import math
 import os
 import threading
 from collections.abc import Callable, Iterator, Sequence
@@ -15,7 +16,7 @@ from typing import TypeVar
 import numba
 from threadpoolctl import ThreadpoolController
 
-from hetero.compute.allowance import usable_cores
+from hetero.compute.allowance import core_quota
 
 Item = TypeVar("Item")
 Result = TypeVar("Result")
@@ -38,7 +39,7 @@ def thread_count() -> int:
     if getattr(_local, "serial", False):
         return 1
     threads = int(numba.config.NUMBA_NUM_THREADS)  # type: ignore[attr-defined]
-    return threads if "NUMBA_NUM_THREADS" in os.environ else min(threads, usable_cores())
+    return threads if "NUMBA_NUM_THREADS" in os.environ else math.ceil(min(threads, core_quota()))
 
 
 def in_parallel(function: Callable[[Item], Result], items: Sequence[Item]) -> list[Result]:

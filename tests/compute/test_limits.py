@@ -22,7 +22,7 @@ def system(tmp_path, monkeypatch):
 
     def forget():
         allowance.container_memory.cache_clear()
-        allowance.usable_cores.cache_clear()
+        allowance.core_quota.cache_clear()
 
     def describe(facts):
         for name, text in facts.items():
@@ -91,9 +91,15 @@ def test_without_limits_the_machine_counts(system, facts):
 def test_a_quota_of_three_cores_sets_the_threads_unless_they_are_stated(system, facts, monkeypatch):
     system(facts)
     monkeypatch.setattr(threads.numba.config, "NUMBA_NUM_THREADS", 64)
-    assert threads.thread_count() == 3
+    assert threads.thread_count() == allowance.usable_cores() == 3
     monkeypatch.setenv("NUMBA_NUM_THREADS", str(threads.numba.config.NUMBA_DEFAULT_NUM_THREADS))
     assert threads.thread_count() == 64
+
+
+def test_a_later_limit_on_workers_counts(monkeypatch):
+    allowance.usable_cores()
+    monkeypatch.setenv("LOKY_MAX_CPU_COUNT", "1")
+    assert allowance.usable_cores() == 1
 
 
 @pytest.mark.skipif(sys.platform != "linux", reason="only Linux enforces it")

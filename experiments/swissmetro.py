@@ -1,4 +1,4 @@
-"""Four transport models on the unchanged Swissmetro file, beside xlogit's.
+"""Five transport models on the unchanged Swissmetro file, beside xlogit's.
 
 python experiments/swissmetro.py SWISSMETRO_DAT
 """
@@ -15,7 +15,7 @@ from xlogit import MixedLogit, MultinomialLogit
 import hetero
 
 MODES, DRAWS = {1: "TRAIN", 2: "SM", 3: "CAR"}, 1000
-RAIL = "I(product != 'CAR')"
+RAIL, TRAIN = "I(product != 'CAR')", "I(product == 'TRAIN')"
 TERMS = ["time", "cost", "train", "rail"]
 
 
@@ -77,12 +77,15 @@ def main(path):
     panel, frame = hetero.Panel.from_wide(survey.assign(**paid_fares(survey)), **layout), for_xlogit(survey)
     plain = hetero.Model("TT + CO + C(product)", price="CO", reference={"product": "SM"})
     timed = replace(plain, random="TT")
-    nested = replace(plain, utility=f"{plain.utility} + {RAIL}", random=RAIL, fixed={RAIL: 0})
+    train, rail = (
+        replace(plain, utility=f"{plain.utility} + {own}", random=own, fixed={own: 0}) for own in (TRAIN, RAIL)
+    )
     cases = {
         "Logit": (hetero.Logit(), plain, None),
         "Normal taste for time": (hetero.Parametric(), timed, "time"),
         "The same in willingness-to-pay space": (hetero.Parametric(space="wtp"), timed, "time"),
-        "Error component for rail": (hetero.Parametric(), nested, "rail"),
+        "Error component for the train": (hetero.Parametric(), train, "train"),
+        "Error component for rail": (hetero.Parametric(), rail, "rail"),
     }
     figures = {}
     for name, (estimator, model, random) in cases.items():

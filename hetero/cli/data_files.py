@@ -130,8 +130,24 @@ def _filtered(frame: "pd.DataFrame", options: DataOptions) -> tuple["pd.DataFram
         return frame, []
     kept = kept_rows(frame, options.where)
     if options.layout in (None, "long"):
+        _refuse_lost_opt_out(frame, kept, options)
         _refuse_lost_choices(frame, kept, options)
     return frame[kept], [f"{kept.sum():,} of {len(frame):,} rows have {options.where}."]
+
+
+def _refuse_lost_opt_out(frame: "pd.DataFrame", kept: "Array", options: DataOptions) -> None:
+    from hetero.files.column_names import name_in
+    from hetero.files.columns import as_text
+
+    product = name_in(frame, options.product or "")
+    if options.outside_label is None or product not in frame.columns:
+        return
+    is_opt_out = (frame[product].map(as_text) == str(options.outside_label)).to_numpy()
+    if is_opt_out.any() and not is_opt_out[kept].any():
+        raise DataError(
+            f"--where removes every row of the opt-out '{options.outside_label}', and those tell who bought nothing. "
+            "Keep them: --outside-label already leaves them out of the products."
+        )
 
 
 def _refuse_lost_choices(frame: "pd.DataFrame", kept: "Array", options: DataOptions) -> None:

@@ -93,14 +93,14 @@ class PanelEstimator(BaseEstimator):
                 f"The tastes for {listing(names[stuck])} have bounds, a stated grid or a lognormal shape, so "
                 f"{setting('fixed')} cannot hold their mean. Remove one of the two."
             )
-        stuck = fixed.flags & is_random & ~fixed.movable & ~self._parameters_among(problem)
+        stuck = fixed.flags & is_random & ~fixed.movable & ~self._can_hold(problem)
         return (
             f"Under method '{self.name}' the coefficient of {listing(names[stuck])} is a result and no parameter, so "
             f"{setting('fixed')} cannot hold it. Use 'parametric', 'hb', or 'npmle' without a grid."
         ) * bool(stuck.any())
 
-    def _parameters_among(self, problem: Problem) -> Array:
-        """(Q,) which of the random terms' means and slopes on demographics are parameters of the method."""
+    def _can_hold(self, problem: Problem) -> Array:
+        """(Q,) which of the random terms' means and slopes on demographics the method can hold at a value."""
         return np.ones(problem.size, dtype=bool)
 
     def _restricted(self, problem: Problem) -> Array | bool:

@@ -9,12 +9,15 @@ from hetero.likelihood.maximize import Point
 from hetero.likelihood.posterior import bayes
 
 
-def predictive_objective(likelihood: Likelihood, types: Array, with_scores: bool) -> Point:
-    """Under a uniform prior. The gradient is for moving each of the Q coefficients in all types at once."""
+def predictive_objective(
+    likelihood: Likelihood, types: Array, with_scores: bool, log_prior: Array | None = None
+) -> Point:
+    """By default under a uniform prior. The gradient is for moving each of the Q coefficients in all types at once."""
+    prior = np.zeros((1, len(types))) if log_prior is None else log_prior
 
     def part(block: Block, evaluation: Evaluation) -> tuple[float, Array]:
         design = block.design
-        posterior = bayes(evaluation.log_likelihood, np.zeros((1, len(types))))[0]
+        posterior = bayes(evaluation.log_likelihood, prior)[0]
         scored = evaluation.predictive(posterior, with_scores)
         value = (design.weights[design.choice_consumer] * design.choice_count) @ np.log(scored.probabilities)
         # The posterior moves too: d log posterior = score - its posterior mean, and credit is what multiplies it.

@@ -53,6 +53,9 @@ def test_an_opt_out_row(fit):
     assert said.count("Nobody chose the outside good") == 1
     expected = logit(frame.assign(inside=frame["mode"] != "none"), ["inside", *TERMS])[0]
     assert fit(frame, *arguments, *advised(said, "--outside-label")) == (expected, "")
+    for outside in (["--outside"], ["--outside-label", "none"]):
+        found, said = fit(frame, *arguments, *outside, "--where", "mode != 'none'")
+        assert found is None and re.search("[Kk]eep them.*--outside-label", said)
 
 
 def test_from_a_bare_command_to_a_transport_model(fit):

@@ -176,3 +176,8 @@ def test_travel_mode_loads_as_it_comes():
     # Greene, Econometric Analysis, 5th edition, table 21.11.
     assert fit.log_likelihood == pytest.approx(-199.1284, abs=1e-4)
     assert fit.coefficients.loc["C(product)[air]", "estimate"] == pytest.approx(5.2074, abs=1e-4)
+
+
+@pytest.mark.parametrize("name", ["{attribute}[{mode}]", "{attribute} [{mode}]", "{attribute} ({mode})"])
+def test_products_in_brackets(name):
+    assert estimates(panel_of(wide(TRIPS, name))) == PLAIN

@@ -9,6 +9,7 @@ from xlogit import MixedLogit
 
 import hetero
 from hetero import Model, ModelError
+from hetero.comparison.candidates import default_methods
 from tests import helpers, surveys
 from tests.helpers import by_name, quiet
 from tests.surveys import advised, estimates, logit, panel_of
@@ -105,15 +106,17 @@ def test_a_mean_that_the_data_dispute_is_held(estimator):
     assert fit.coefficients.loc["comfort", "spread"] == pytest.approx(np.sqrt(2), abs=0.25)
 
 
-def test_methods_that_cannot_hold_a_mean_say_so_and_are_left_out():
-    model = Model("fare + comfort", "comfort", fixed={"comfort": 0})
-    for estimator in (hetero.FixedGrid(), hetero.CSS(), hetero.HeckmanSinger(), hetero.NPMLE(points=9)):
-        with pytest.raises(ModelError, match="'comfort' is a result and no parameter.*Use 'parametric'"):
+def test_what_a_method_cannot_hold_is_refused_and_the_method_left_out():
+    model = Model("fare + comfort", "comfort", demographics={"comfort": "income"}, fixed={"comfort:income": 0})
+    for estimator in (hetero.FixedGrid(), hetero.CSS()):
+        with pytest.raises(ModelError, match="'comfort:income' is a result and no parameter.*Use 'parametric'"):
             estimator.fit(model, PANEL)
     with pytest.raises(ModelError, match="lognormal shape"):
-        hetero.Parametric(distributions="lognormal").fit(model, PANEL)
-    names, left_out = hetero.comparison.candidates.default_methods(model, PANEL)
-    assert (set(names), len(left_out)) == ({"logit", "parametric", "hb", "npmle"}, 5)
+        hetero.Parametric(distributions="lognormal").fit(
+            Model("fare + comfort", "comfort", fixed={"comfort": 0}), PANEL
+        )
+    names, left_out = default_methods(model, PANEL)
+    assert (set(names), len(left_out)) == ({"logit", "hs", "parametric", "hb", "npmle"}, 4)
 
 
 @pytest.mark.parametrize("estimator", [hetero.Logit(), hetero.BLP(steps=1)], ids=by_name)

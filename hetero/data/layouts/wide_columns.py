@@ -20,10 +20,11 @@ class Style(NamedTuple):
     product_first: bool
     stem: str = ""  # that columns put before a product's number
     cut: int = 0  # letters that they leave out of its name, as price1 does of choice1
+    close: str = ""  # after the product, as in cost[car]
 
     def affix(self, product: str) -> str:
         spelt = self.stem + product[self.cut :]
-        return spelt + self.sep if self.product_first else self.sep + spelt
+        return spelt + self.sep if self.product_first else self.sep + spelt + self.close
 
     def name(self, attribute: str, product: str) -> str:
         return self.affix(product) + attribute if self.product_first else attribute + self.affix(product)
@@ -160,6 +161,7 @@ def _best_style(names: list[str], products: list[str], sep: str) -> Style:
 def _other_styles(products: list[str], sep: str) -> Iterator[Style]:
     cut = len(word := products[0].rstrip("0123456789"))
     is_numbered = all(own.startswith(word) and own[cut:].isdecimal() for own in products)
+    yield from (Style(gap + left, False, close=right) for gap in (" ", "") for left, right in ("[]", "()"))
     for mark in (sep, *SEPARATORS, ""):
         spellings = [("", 0)]
         if is_numbered:

@@ -3,6 +3,7 @@
 import numpy as np
 
 from hetero.arrays import Array
+from hetero.estimators.core.held_means import OwnMeans
 from hetero.estimators.core.pilot import Pilot, canonical_order
 from hetero.estimators.core.problem import Problem
 from hetero.estimators.core.starts import spread_out
@@ -107,6 +108,23 @@ class Classes:
             return marginal(self._problem.likelihood, self.table(parameters), second_order, em=em)
 
         return objective
+
+    def own_means(self, parameters: Array) -> OwnMeans:
+        problem, table = self._problem, self.table(parameters)
+        prior = np.broadcast_to(np.exp(table.log_prior), (problem.design.n_consumers, self.count))
+        tastes = table.types[:, problem.held_means]
+        means = prior @ tastes
+        by_tastes = np.einsum("im,cmp->icp", prior, self._jacobian[np.isin(problem.random, problem.held_means)])
+        by_odds = np.einsum("il,im,icm->iclm", self._covariates, prior, tastes.T - means[:, :, None])
+        return OwnMeans(means, np.concatenate([by_tastes, by_odds.reshape(*means.shape, -1)], axis=2))
+
+    def at_held_means(self, parameters: Array) -> Array:
+        """With all types moved alike. From the free optimum, a search would rather send one small type far off."""
+        problem, moved = self._problem, parameters.copy()
+        means = problem.population_shares(self.own_means(parameters).values)
+        is_held = np.isin(problem.random, problem.held_means)
+        self.split(moved)[1][:, is_held] += problem.fixed.values[problem.held_means] - means
+        return moved
 
     def moments(self, parameters: Array, shift: Array) -> Moments:
         problem, table = self._problem, self.table(parameters)

@@ -11,6 +11,7 @@ from hetero.compute.threads import in_parallel, serial
 from hetero.errors import IdentificationWarning
 from hetero.estimators.base import Estimator
 from hetero.estimators.classes.class_table import Classes
+from hetero.estimators.core.held_means import hold_means
 from hetero.estimators.core.mean_utilities import Search
 from hetero.estimators.core.pilot import pilot_of
 from hetero.estimators.core.problem import Problem, TermBounds
@@ -63,8 +64,8 @@ class HeckmanSinger(Estimator):
         problem.stated_bounds(self.bounds)
         self._traits(problem)
 
-    def _parameters_among(self, problem: Problem) -> Array:
-        return problem.absorbed & (self.shares is None)
+    def _can_hold(self, problem: Problem) -> Array:
+        return ~problem.absorbed | (self.shares is None)
 
     def _restricted(self, problem: Problem) -> Array:
         return problem.is_bounded(self.bounds)
@@ -134,6 +135,9 @@ class HeckmanSinger(Estimator):
             search = Search(classes.table, classes.bounds(taste_bounds))
             optimum = maximize(classes.objective(), start, search.bounds, iterations=self.max_iterations)
             optimum = problem.match_shares(search, optimum, self.max_iterations)
+            if len(problem.held_means):
+                start, steps = classes.at_held_means(optimum.parameters), self.max_iterations
+                optimum = hold_means(problem, classes.objective(), classes.own_means, start, search.bounds, steps)
             if classes.tidied(optimum.parameters)[0].count == classes.count:
                 break
 

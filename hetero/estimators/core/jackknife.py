@@ -73,6 +73,8 @@ def check_jackknife(problem: Problem, bounds: Bounds) -> None:
             "With instruments the second step estimates the common coefficients, and the jackknife does not apply. "
             "Set jackknife=False."
         )
+    if len(problem.held_means):
+        raise ModelError("The jackknife cannot keep a random term's mean fixed. Set jackknife=False.")
     if not _correctable(problem, bounds).any():
         raise ModelError("The jackknife corrects common coefficients, and none is estimated here. Set jackknife=False.")
     if problem.tables.occasion_numbers()[1].max() < 2:

@@ -174,6 +174,11 @@ class Problem:
         """(Q,) the demographic interactions of random terms, which free memberships cannot tell from the taste."""
         return self.is_random & (self.design.coefficient_trait > 0)
 
+    @property
+    def held_means(self) -> Array:
+        """The random terms whose fixed mean is a true restriction."""
+        return self.random[(self.fixed.flags & ~self.fixed.movable)[self.random]]
+
     def common_bounds(self, *, without_absorbed: bool) -> Bounds:
         """For methods whose types carry the random terms: their places among the Q coefficients stay at zero."""
         pinned = self.absorbed & without_absorbed

@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 from numbers import Real
 from typing import ClassVar
 
@@ -17,11 +18,13 @@ from hetero.estimators.core.pilot import Pilot, run_pilot
 from hetero.estimators.core.problem import Problem, TermBounds
 from hetero.estimators.core.solution import SharedSolution
 from hetero.estimators.grids.checks import coarseness_warnings, edge_warnings, prior_warnings, sparseness_warnings
-from hetero.estimators.grids.fixed_layout import Layout, uniform_posterior
+from hetero.estimators.grids.fixed_layout import Layout
+from hetero.estimators.grids.fixed_tilt import tilt_to_means
 from hetero.estimators.grids.points import Grid, check_grid, grid_shape, stated_grid
 from hetero.inference.influence import differences
 from hetero.inference.population import Moments
 from hetero.likelihood.maximize import Bounds, Objective, Optimum, Point, maximize, symmetrised
+from hetero.likelihood.posterior import bayes
 from hetero.likelihood.predictive import predictive_objective
 
 
@@ -54,8 +57,8 @@ class FixedGrid(Estimator):
             check_jackknife(problem, bounds)
         check_grid(problem, self.grid, self.points, self.sobol_points, self.bounds)
 
-    def _parameters_among(self, problem: Problem) -> Array:
-        return np.zeros(problem.size, dtype=bool)
+    def _can_hold(self, problem: Problem) -> Array:
+        return ~problem.absorbed
 
     def _restricted(self, problem: Problem) -> Array | bool:
         return True if self.grid is not None else problem.is_bounded(self.bounds)
@@ -87,12 +90,15 @@ class FixedGrid(Estimator):
         layout = Layout.from_pilot(
             problem, pilot, shape, stated, start if is_open else None, not self.separate_demographics, self.seed
         )
-        return layout.without_gaps(start) if is_open else layout, pilot
+        return layout.without_gaps(start) if is_open and not len(problem.held_means) else layout, pilot
 
-    def _maximize(self, problem: Problem, layout: Layout, pilot: Pilot, common: Bounds) -> Optimum:
-        extra = (0, layout.n_ends)
+    def _maximize(
+        self, problem: Problem, layout: Layout, pilot: Pilot, common: Bounds, tilts: Array | float = 0.0
+    ) -> Optimum:
+        extra = (0, len(problem.held_means) + layout.n_ends)
         assert pilot.optimum.point.curvature is not None
         bounds = Bounds(np.pad(common.lower, extra), np.pad(common.upper, extra))
+        bounds.lower[layout.tilts] = bounds.upper[layout.tilts] = tilts
         start = np.pad(pilot.coefficients, extra)
         guess = np.pad(pilot.optimum.point.curvature[: problem.size, : problem.size], extra)
         corrected = self._coefficient_bounds(problem).lower < common.lower
@@ -105,6 +111,8 @@ class FixedGrid(Estimator):
 
     def _fit_layout(self, problem: Problem, layout: Layout, pilot: Pilot, common: Bounds) -> tuple[Layout, Optimum]:
         """Skipped points return if the optimum turns out to need them."""
+        if len(problem.held_means):
+            return tilt_to_means(layout, partial(self._maximize, problem, layout, pilot, common))
         while True:
             optimum = self._maximize(problem, layout, pilot, common)
             if not layout.misses_mass(optimum.parameters[: problem.size]):
@@ -123,13 +131,14 @@ class FixedGrid(Estimator):
             )
             layout, optimum = self._fit_layout(problem, layout, pilot, correction.held_in(bounds))
         table = layout.movable_table(optimum.parameters)
-        posterior, marginal_logs = uniform_posterior(problem.likelihood, table.types)
+        posterior, marginal_logs = bayes(problem.likelihood.log_likelihoods(table.types), table.log_prior)
 
         def moments(parameters: Array, shift: Array) -> Moments:
-            types, moved = layout.table(parameters).types, (parameters != optimum.parameters).any()
-            weights = uniform_posterior(problem.likelihood_near(parameters), types)[0] if moved else posterior
+            own, weights = layout.table(parameters), posterior
+            if (parameters != optimum.parameters).any():
+                weights = bayes(problem.likelihood_near(parameters).log_likelihoods(own.types), own.log_prior)[0]
             details = separate_effects(problem, parameters[: problem.size], self.separate_demographics)
-            return Moments(*problem.taste_moments(problem.shifted(types, shift), weights), details)
+            return Moments(*problem.taste_moments(problem.shifted(own.types, shift), weights), details)
 
         solution = SharedSolution(
             optimum=optimum,
@@ -139,7 +148,7 @@ class FixedGrid(Estimator):
             shares=problem.population_shares(posterior),
             scoring="predictive",
             log_likelihood=float(problem.design.weights @ marginal_logs),
-            first_step=dict(layout.influence),
+            first_step=layout.influence | layout.tilt_influence,
             tuning=layout.path,
             settings={"types": len(table.types)},
             notes=[
@@ -167,7 +176,8 @@ class FixedGrid(Estimator):
 
 def _objective(problem: Problem, search: Search) -> Objective:
     def first_order(parameters: Array, with_scores: bool) -> Point:
-        point = predictive_objective(problem.likelihood, search.table_of(parameters).types, with_scores)
+        table = search.table_of(parameters)
+        point = predictive_objective(problem.likelihood, table.types, with_scores, table.log_prior)
         extra = (0, len(parameters) - problem.size)
         scores = None if point.scores is None else np.pad(point.scores, ((0, 0), extra))
         return Point(point.value, np.pad(point.gradient, extra), scores=scores)

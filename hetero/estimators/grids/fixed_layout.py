@@ -5,6 +5,7 @@ from dataclasses import dataclass, field, replace
 from functools import partial
 
 import numpy as np
+from scipy.special import log_softmax
 
 from hetero.arrays import Array
 from hetero.estimators.core.pilot import Pilot
@@ -25,7 +26,8 @@ _TEMPERING = 0.7  # of the log likelihoods, which leaves a margin for the common
 
 @dataclass(frozen=True, eq=False)
 class Layout:
-    """Parameters: the Q coefficients, then, if a pilot placed the grid, how far its ends are displaced."""
+    """Parameters: the Q coefficients, a tilt of the prior for each held mean, and then, if a pilot placed the grid, how
+    far its ends are displaced."""
 
     problem: Problem
     grid: Array  # (points, random terms)
@@ -33,6 +35,7 @@ class Layout:
     influence: dict[int, Array] = field(default_factory=dict)  # of the consumers on the ends, by parameter
     path: list[Trial] = field(default_factory=list)
     kept: Array | slice = field(default_factory=lambda: slice(None))
+    tilt_influence: dict[int, Array] = field(default_factory=dict)
 
     @classmethod
     def from_pilot(
@@ -61,8 +64,12 @@ class Layout:
         if np.isfinite(stated).all():
             return cls(problem, stretched(unit, extent), path=path)
         # With short histories the uniform prior carries much of the answer, so the pilot's error is part of ours.
-        influence = dict(enumerate(influence_on(ends, pilot.optimum).T, problem.size))
+        influence = dict(enumerate(influence_on(ends, pilot.optimum).T, problem.size + len(problem.held_means)))
         return cls(problem, stretched(unit, extent), unit, influence, path)
+
+    @property
+    def tilts(self) -> slice:
+        return slice(self.problem.size, self.problem.size + len(self.problem.held_means))
 
     @property
     def n_ends(self) -> int:
@@ -86,9 +93,14 @@ class Layout:
         return bool(np.delete(self._mass(coefficients, 1.0), self.kept).sum() > 2 * _SKIPPED)
 
     def table(self, parameters: Array) -> Table:
-        coefficients, ends = np.split(parameters, [self.problem.size])
+        coefficients, tilts, ends = np.split(parameters, [self.tilts.start, self.tilts.stop])
         grid = self.grid if self.unit is None else self.grid + stretched(self.unit, ends)
-        return Table.rigid(_types(self.problem, grid[self.kept], coefficients), len(parameters))
+        table = Table.rigid(_types(self.problem, grid[self.kept], coefficients), len(parameters))
+        if not len(tilts):
+            return table
+        by_tilt = np.zeros((len(table.types), len(parameters)))
+        by_tilt[:, self.tilts] = table.types[:, self.problem.held_means]
+        return table._replace(log_prior=log_softmax(by_tilt @ parameters)[None], prior_jacobian=by_tilt)
 
     def movable_table(self, parameters: Array) -> Table:
         """With the derivatives in the ends, which the search does not need."""
@@ -96,7 +108,10 @@ class Layout:
         jacobian = np.zeros((len(random), len(table.types), len(parameters)))
         for end, displacement in enumerate(np.eye(self.n_ends)):
             assert self.unit is not None
-            jacobian[:, :, self.problem.size + end] = stretched(self.unit[self.kept], displacement).T
+            jacobian[:, :, self.tilts.stop + end] = stretched(self.unit[self.kept], displacement).T
+        if table.prior_jacobian is not None:  # a tilted prior follows the points
+            of_held = jacobian[np.isin(random, self.problem.held_means)]
+            table.prior_jacobian[:] += np.tensordot(parameters[self.tilts], of_held, 1)
         return table._replace(random=random, jacobian=jacobian)
 
 

@@ -73,10 +73,10 @@ class NPMLE(Estimator):
             raise ModelError(
                 f"{of_grid[0]} describes a grid, and {of_normals[0]} a mixture of normals. Leave one of them unset."
             )
-        holds_a_mean = bool((problem.fixed.flags & ~problem.fixed.movable)[problem.random].any())
+        holds_a_mean = bool(len(problem.held_means))
         return bool(of_normals) or (not of_grid and (len(problem.random) >= FEWEST_TERMS or holds_a_mean))
 
-    def _parameters_among(self, problem: Problem) -> Array:
+    def _can_hold(self, problem: Problem) -> Array:
         return problem.absorbed | self._uses_normals(problem)
 
     def _check_normals(self, problem: Problem) -> None:

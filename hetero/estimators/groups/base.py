@@ -6,8 +6,6 @@ from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import ClassVar
 
-import numpy as np
-
 from hetero.arrays import Array
 from hetero.estimators.base import Estimator
 from hetero.estimators.core.jackknife import check_jackknife, jackknife
@@ -52,8 +50,8 @@ class GroupedEstimator(Estimator):
         if self.jackknife:
             check_jackknife(problem, self._common(problem))
 
-    def _parameters_among(self, problem: Problem) -> Array:
-        return np.zeros(problem.size, dtype=bool)
+    def _can_hold(self, problem: Problem) -> Array:
+        return ~problem.absorbed
 
     def _restricted(self, problem: Problem) -> Array:
         return problem.is_bounded(self.bounds)

@@ -11,6 +11,7 @@ import numpy as np
 from hetero.arrays import Array, distinct_rows, starts_of
 from hetero.errors import IdentificationWarning, listing
 from hetero.estimators.core.absorbed_demographics import explain_absorbed, separate_effects
+from hetero.estimators.core.held_means import OwnMeans, hold_means
 from hetero.estimators.core.mean_utilities import Search
 from hetero.estimators.core.pilot import Pilot, canonical_order
 from hetero.estimators.core.problem import Problem, TermBounds
@@ -200,10 +201,20 @@ class Groups:
             Optimum(parameters, point, optimum.converged, optimum.held[source], optimum.runaway[source]), membership
         )
 
+    def _with_held_means(self, start: Array, membership: Array, iterations: int) -> Optimum:
+        held = self._parameter(membership)[:, self.problem.held_means]
+        slopes = (held[:, :, None] == np.arange(len(start))).astype(float)
+        objective = self._objective(membership, with_scores=True)
+        return hold_means(
+            self.problem, objective, lambda at: OwnMeans(at[held], slopes), start, self._bounds, iterations
+        )
+
     def solution(self, found: Clustering, iterations: int) -> SharedSolution:
         problem, (optimum, membership) = self.problem, self.in_order(found)
         parameter, search = self._parameter(membership), self._search_for(membership)
         optimum = problem.match_shares(search, optimum, iterations)
+        if len(problem.held_means):
+            optimum = self._with_held_means(optimum.parameters, membership, iterations)
         optimum = optimum._replace(converged=optimum.converged and found.optimum.converged)
         table = search.table_of(optimum.parameters)
         posterior = np.zeros((len(membership), len(table.types)))

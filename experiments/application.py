@@ -11,8 +11,8 @@ from runs import ROOT, write_table
 import hetero
 from hetero.comparison.counterfactuals import chosen_market, market_results
 from hetero.comparison.standard_scenarios import standard_scenarios
+from hetero.files.text_tables import cells, decimals_for, with_errors
 from hetero.report import counterfactuals, figures, taste_figures
-from hetero.report.tables import cells, decimals_for, with_errors
 
 DEMOGRAPHICS = ["income", "household_size"]
 METHODS = ["parametric", "fg", "css"]

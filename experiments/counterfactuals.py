@@ -5,8 +5,8 @@ import pandas as pd
 from runs import replicated, write_table
 
 import hetero
+from hetero.files.text_tables import with_error
 from hetero.likelihood.integration_rules import sobol
-from hetero.report.tables import with_error
 from hetero.simulation.designs.endogenous import EndogenousTruth
 from hetero.simulation.designs.experiment_tastes import make_experiment
 

@@ -4,7 +4,7 @@ import pandas as pd
 from runs import replicated, runs_folder, write_table
 
 import hetero
-from hetero.report.tables import with_error
+from hetero.files.text_tables import with_error
 
 REPLICATIONS = 100
 MANY_REPLICATIONS = 400

@@ -5,7 +5,7 @@ import dataclasses
 from runs import replicated, write_table
 
 import hetero
-from hetero.report.tables import with_error
+from hetero.files.text_tables import with_error
 from hetero.simulation.designs.endogenous import EndogenousTruth
 
 REPLICATIONS = 200

@@ -10,8 +10,8 @@ from joblib import Parallel, delayed
 
 import hetero
 from hetero.compute.threads import serial
+from hetero.files import text_tables as tables
 from hetero.files.writing import atomically
-from hetero.report import tables
 
 ROOT = Path(__file__).parents[1]
 

@@ -8,10 +8,10 @@ from runs import ROOT, replicated, write_table
 
 import hetero
 from hetero import micro
+from hetero.files.text_tables import with_error
 from hetero.likelihood.integration_rules import quadrature
 from hetero.markets.pricing import equilibrium, logit_choice
 from hetero.report.figures import save_figure
-from hetero.report.tables import with_error
 
 REPLICATIONS = 100
 WEEKS, RESPONDENTS, PANELISTS, MARKET_SIZE = 52, 2000, 500, 10_000

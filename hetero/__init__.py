@@ -11,6 +11,7 @@ if TYPE_CHECKING:
     from hetero.blp.estimator import BLP
     from hetero.comparison.bootstrap import bootstrap
     from hetero.comparison.compare import Comparison, compare
+    from hetero.comparison.likelihood_ratio import likelihood_ratio
     from hetero.data.aggregate import Aggregate
     from hetero.data.panel import Panel
     from hetero.errors import (
@@ -38,6 +39,7 @@ if TYPE_CHECKING:
     from hetero.markets.outcome import Outcome
     from hetero.model.model import Model
     from hetero.report.document import Report
+    from hetero.report.fit_table import table
     from hetero.report.perceptual_map import perceptual_map
     from hetero.results.fit import Fit
     from hetero.simulation.monte_carlo import MonteCarlo, montecarlo
@@ -73,12 +75,14 @@ _HOMES = {
     "Simulation": "simulation.simulate",
     "bootstrap": "comparison.bootstrap",
     "compare": "comparison.compare",
+    "likelihood_ratio": "comparison.likelihood_ratio",
     "load": "loading.load",
     "montecarlo": "simulation.monte_carlo",
     "perceptual_map": "report.perceptual_map",
     "read_kilts": "kilts.reader",
     "read_table": "files.reading",
     "simulate": "simulation.simulate",
+    "table": "report.fit_table",
 }
 
 __all__ = [*_HOMES, "datasets", "instruments", "micro"]

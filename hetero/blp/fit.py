@@ -10,12 +10,11 @@ from scipy import sparse
 
 from hetero.arrays import Array
 from hetero.blp.kept_search import Fitted
+from hetero.caching import cached_property
 from hetero.markets.baseline import Baseline
 from hetero.markets.population import Population, Sampling, Site
-from hetero.markets.stated import observed_economy
-from hetero.model.curves import Terms
 from hetero.results.fit import Fit
-from hetero.results.fitted_markets import fitted_demand, market_positions, require_labelled
+from hetero.results.fitted_markets import FittedOffers, market_positions
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
@@ -48,8 +47,11 @@ class GMMFit(Fit):
         kind = "robust" if self.model.cluster is None else f"clustered by {self.model.cluster}"
         return f"Standard errors are those of GMM ({kind}), and take the distribution of demographics as known."
 
-    def _markets(self, labels: Any, **options: Any) -> Baseline:
-        require_labelled(ownership=options["ownership"], costs=options["costs"])
+    @cached_property
+    def _population(self) -> Population:
+        return self._all_markets.population
+
+    def _markets(self, labels: Any, *, is_many: bool, **options: Any) -> Baseline:  # type: ignore[override]
         fitted, tables = self._fitted, self._tables
         setting, demand = fitted.setting, fitted.demand
         own, encoding, agents, visits = setting.parameters, setting.encoding, demand.agents, setting.visits
@@ -89,21 +91,17 @@ class GMMFit(Fit):
             )
 
         assert self._tastes.effects is not None
-        terms, sites = Terms(encoding.model.utility, encoding.terms, encoding.seen, encoding.categories), []
+        offers, sites = FittedOffers(encoding, tables, positions, self._tastes.effects.shocks, **options), []
         size = demand.market_size(fitted.parameters)
         for place, market in enumerate(positions):
-            rows, here = slice(*tables.market_starts[market : market + 2]), visits.market == market
+            here = visits.market == market
             present = np.flatnonzero(agents.weights[market])
             mass, present = (
                 size * agents.occasions[market] * agents.weights[market, present],
                 present + place * n_profiles * n_points,
             )
-            shocks = self._tastes.effects.shocks[rows]
-            local = fitted_demand(encoding, terms, tables.products.iloc[rows], shocks, tastes[present], mass)
-            economy = observed_economy(
-                tables.markets[market], local, options["firm"], options["ownership"], options["costs"]
-            )
+            economy = offers.economy(tables.markets[market], offers.in_market(place, tastes[present], mass))
             occasions = size * np.bincount(visits.consumer[here], setting.occasions[here], len(tables.weights))
             sites.append(Site(economy, present, occasions))
-        population = Population(tables.consumers, weights, tuple(self._unconverged), cache(sampling), True)
-        return Baseline(population, sites, is_many=options["is_many"])
+        population = Population(tables.consumers, tastes, weights, tuple(self._unconverged), cache(sampling), True)
+        return Baseline(population, sites, is_many=is_many)

@@ -5,11 +5,13 @@ import shutil
 from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import dataclass
+from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import typer
 
+from hetero.cli.demo import MERGER, demo, is_demo
 from hetero.cli.inputs import DATA_ARGUMENT, load_compared_methods, load_problem
 from hetero.cli.options import command, option, spare_inputs
 from hetero.cli.output import command_line, replacing_results, say, with_warnings
@@ -18,8 +20,7 @@ from hetero.errors import DataError
 from hetero.files.writing import first_free, prepare_folder
 
 if TYPE_CHECKING:
-    from hetero import Panel, Report
-    from hetero.comparison.candidates import Models
+    from hetero import Report
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -37,13 +38,19 @@ def compare(source: str | None, options: CompareOptions) -> None:
     """
     holdout = 0.2 if options.holdout is None else options.holdout
     scenarios = stated_scenarios(options) if is_wanted(options) else None
+    is_brief = is_demo(source, options) and scenarios is None
+    scenarios = MERGER if is_brief else scenarios
     run_comparison(
-        lambda: load_problem(source, options), options, holdout, scenarios, source=source, folds=options.folds
+        loader(source, options), options, holdout, scenarios, source=source, folds=options.folds, is_brief=is_brief
     )
 
 
+def loader(source: str | None, options: ScenarioOptions) -> Callable[[], tuple[Any, ...]]:
+    return partial(demo, options) if is_demo(source, options) else partial(load_problem, source, options)
+
+
 def run_comparison(
-    load: Callable[[], tuple["Models", "Panel", str]],
+    load: Callable[[], tuple[Any, ...]],
     options: ScenarioOptions,
     holdout: float,
     scenarios: dict[str, Any] | None,
@@ -51,11 +58,13 @@ def run_comparison(
     source: str | None = None,
     folds: int | None = None,
     only_price: bool = False,
+    is_brief: bool = False,
     waiting: dict[str, Path] | None = None,
 ) -> None:
-    """`load` gives the models, the panel and their origin. Elasticities are printed unless `scenarios` is None.
+    """`load` gives the models, the panel, their origin and perhaps the methods.
 
-    `waiting` has files, by the names that they take once the results are whole.
+    Elasticities are printed unless `scenarios` is None. `is_brief` prints the one scenario in the table of methods
+    alone. `waiting` has files, by the names that they take once the results are whole.
     """
     from hetero.comparison import compare as comparison
     from hetero.progress import showing_progress
@@ -63,9 +72,11 @@ def run_comparison(
     from hetero.report.counterfactuals import counterfactual_text
     from hetero.report.document import Report
     from hetero.report.folder import RESULT_FILES, write_results
+    from hetero.report.screen import comparison_text
 
     methods = load_compared_methods(options.methods, options)
-    model, panel, origin = load()
+    model, panel, origin, *own_methods = load()
+    methods = own_methods[0] if own_methods else methods
     if options.out is not None:
         spare_inputs(source, options, [options.out / name for name in RESULT_FILES])
         prepare_folder(options.out, RESULT_FILES, bool(options.overwrite))
@@ -83,19 +94,23 @@ def run_comparison(
     report._command = command_line()
 
     markets = report._markets if scenarios is not None else None
-    parts = [text.comparison_text(result, only_price=only_price)]
-    parts += [] if markets is None else [counterfactual_text(markets, result)]
-    summary = text.with_heading(text.heading(origin, model, panel), "\n\n".join(parts))
+
+    def as_text(verbose: bool) -> str:
+        parts = [comparison_text(result, markets, verbose=verbose, only_price=only_price, with_scenario=is_brief)]
+        if markets is not None and (verbose or not is_brief):
+            parts.append(counterfactual_text(markets, result, verbose))
+        return text.with_heading(text.heading(origin, model, panel), "\n\n".join(parts))
+
     tables = {} if markets is None else report._market_tables
     record = records.comparison_record(result) | records.table_records(tables) | {"warnings": report._doubts}
-    print(records.as_json(record) if options.json else summary, flush=True)
+    print(records.as_json(record) if options.json else as_text(bool(options.verbose)), flush=True)
     if out is not None:
         tables["comparison"] = result.table
         if panel.sample_flow is not None:
             tables["sample_flow"] = panel.sample_flow
         arriving = waiting if waiting is not None and out == options.out else {}
         with replacing_results(out, RESULT_FILES) as folder:
-            write_results(folder, with_warnings(summary, report._doubts), result.fits, tables)
+            write_results(folder, with_warnings(as_text(True), report._doubts), result.fits, tables)
             if options.report is not False:
                 report.save(folder / "report.html")
             for name, path in arriving.items():

@@ -34,7 +34,17 @@ _DATA_OPTIONS = sorted({name for groups in _LAYOUTS.values() for group in groups
 
 
 @dataclass(frozen=True, kw_only=True)
-class DataOptions(Options):
+class FileOptions(Options):
+    encoding: option(str, "Of text files that are not Unicode, such as cp1250.", "Files") = None
+    delimiter: option(str, "What parts the columns: one character, or tab. Default: detected.", "Files") = None
+    decimal: option(str, "The decimal mark, a dot or a comma. Default: detected.", "Files") = None
+    dates: option(str, "day-first, month-first, year-first or text. Default: detected.", "Files") = None
+    header_line: option(int, "The line with the column names. Default: detected.", "Files") = None
+    sheet: option(str, "Of a workbook that has several.", "Files") = None
+
+
+@dataclass(frozen=True, kw_only=True)
+class DataOptions(FileOptions):
     data: option(Path, "The file of choices, in place of the argument or of a study's own.", "Data") = None
     layout: option(str, "long (the default), wide, markets or purchases; for fit also shares or pyblp.", "Data") = None
     consumer: option(str, "Column of consumer ids, if any chose twice (long, wide).", "Data") = None
@@ -54,12 +64,6 @@ class DataOptions(Options):
     agents: option(Path, "File of agents' demographics, weights and draws (shares, pyblp).", "Data") = None
     min_records: option(int, "Fewest records that a consumer needs (purchases). Default: 10.", "Data") = None
     week_ends: option(str, "Last day of a week (purchases). Default: Saturday.", "Data") = None
-    encoding: option(str, "Of text files that are not Unicode, such as cp1250.", "Files") = None
-    delimiter: option(str, "What parts the columns: one character, or tab. Default: detected.", "Files") = None
-    decimal: option(str, "The decimal mark, a dot or a comma. Default: detected.", "Files") = None
-    dates: option(str, "day-first, month-first, year-first or text. Default: detected.", "Files") = None
-    header_line: option(int, "The line with the column names. Default: detected.", "Files") = None
-    sheet: option(str, "Of a workbook that has several.", "Files") = None
 
 
 def refuse_file_options(options: DataOptions, reason: str) -> None:
@@ -68,7 +72,7 @@ def refuse_file_options(options: DataOptions, reason: str) -> None:
             raise ModelError(f"{setting(name)} describes a data file, but {reason}.")
 
 
-def read_file(path: Path, options: DataOptions) -> "pd.DataFrame":
+def read_file(path: Path, options: FileOptions) -> "pd.DataFrame":
     from hetero import read_table
 
     return read_table(path, **{name: getattr(options, name) for name in _SPELLING})

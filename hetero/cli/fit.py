@@ -3,12 +3,18 @@
 
 from dataclasses import dataclass
 from pathlib import Path
+from typing import TYPE_CHECKING
 
 from hetero.cli.data_files import SHARE_LAYOUTS
 from hetero.cli.inputs import DATA_ARGUMENT, PanelOptions, load_data, load_methods
 from hetero.cli.options import command, option, spare_inputs
 from hetero.cli.output import replacing_results, say
 from hetero.errors import ModelError, suggestion
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+    from hetero import Fit
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -20,6 +26,10 @@ class FitOptions(PanelOptions):
     ) = None
     covariance: option(str, "Standard errors: consumer (the default), hessian or outer-product.", "Methods") = None
     bootstrap: option(int, "Standard errors from this many bootstrap fits instead.", "Methods") = None
+    elasticities: option(str, "Also give the whole panel's elasticities to this attribute.", "Output") = None
+    group: option(str, "Product column, such as the brand, by which those pool the products.", "Output") = None
+    wtp: option(bool, "Also give the distribution of willingness to pay.", "Output", "--wtp") = None
+    verbose: option(bool, "Print every estimate, note and setting.", "Output", "--verbose") = None
     save: option(Path, "File for the whole fit, such as fit.zip, which hetero.load opens.", "Output") = None
 
 
@@ -57,13 +67,45 @@ def fit(source: str | None, options: FitOptions) -> None:
         result = result.with_covariance(options.covariance)
     if options.bootstrap is not None:
         result = bootstrap(result, replications=options.bootstrap, seed=options.seed or 0)
-    summary = text.with_heading(text.heading(origin, model, panel), result.summary())
-    print(records.as_json(records.fit_record(result)) if options.json else summary)
+    tables, parts = _answers(result, options)
+    heading = text.heading(origin, model, panel)
+    shown, summary = (
+        text.with_heading(heading, "\n\n".join([result.summary(verbose=own), *parts]))
+        for own in (bool(options.verbose), True)
+    )
+    print(records.as_json(records.fit_record(result) | records.table_records(tables)) if options.json else shown)
     try:
         if options.out is not None:
             with replacing_results(options.out, RESULT_FILES) as folder:
-                write_results(folder, summary, {label: result}, {})
+                write_results(folder, summary, {label: result}, tables)
             say(f"Results are in {options.out}")
     finally:  # a failure of one output must not cost the other
         if options.save is not None:
             result.save(options.save, overwrite=True)
+
+
+def _answers(result: "Fit", options: FitOptions) -> tuple[dict[str, "pd.DataFrame"], list[str]]:
+    """The tables that were asked for, and their text. One that cannot be had must not cost the fit."""
+    from hetero.files.text_tables import aligned, figure, with_error
+
+    tables, parts = {}, []
+    try:
+        if options.elasticities is not None:
+            tables["elasticities"] = own = result.elasticities(
+                options.elasticities, group=options.group or "product", intervals=True
+            )
+            rows = [["", *map(str, own.index.unique(0))]]
+            for label, row in own[["estimate", "std_error"]].groupby(level=0, sort=False):
+                rows.append([str(label), *(with_error(value, error, 3) for value, error in row.to_numpy())])
+            parts += [f"Elasticity of each row's demand to each column's {options.elasticities}", aligned(rows)]
+        if options.wtp:
+            tables["willingness_to_pay"] = own = result.willingness_to_pay("distribution")
+            own = own.dropna(axis=1, how="all")
+            rows = [
+                [str(term), *(figure(one, ".4g").replace("?", "no limit") for one in row)]
+                for term, row in own.iterrows()
+            ]
+            parts += ["Willingness to pay, among consumers", aligned([["", *own], *rows])]
+    except ModelError as error:
+        say(f"Warning: {error}")
+    return tables, parts

@@ -4,11 +4,15 @@
 import sys
 from dataclasses import dataclass, replace
 from pathlib import Path
+from typing import TYPE_CHECKING
 
 from hetero.cli.data_files import DataOptions, read_data
 from hetero.cli.options import command, option, spare_inputs
 from hetero.cli.output import say
 from hetero.errors import ModelError
+
+if TYPE_CHECKING:
+    from hetero import Fit
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -19,20 +23,27 @@ class PredictOptions(DataOptions):
     json: None = None
 
 
+def saved_fit(path: Path) -> "Fit":
+    from hetero import Fit, load
+
+    if not isinstance(fit := load(path), Fit):
+        raise ModelError(f"{path} is a saved panel, and no fit. Make one with hetero fit --save.")
+    return fit
+
+
 @command(PredictOptions, "A table, which needs no choices; a saved panel; or a study file (.toml).")
 def predict(source: str | None, options: PredictOptions) -> None:
     """Give the probability of every alternative in a table, by a saved fit.
 
     Example: hetero predict new.csv --fit fit.zip --occasion chid --product alt --write probabilities.csv
     """
-    from hetero import Fit, Panel, load
+    from hetero import Panel
     from hetero.files.writing import atomically, prepare_file
 
     path = options.data if source is None else Path(source)
     if options.fit is None or path is None:
         raise ModelError("Name a table and a saved fit, as in: hetero predict new.csv --fit fit.zip")
-    if not isinstance(fit := load(options.fit), Fit):
-        raise ModelError(f"{options.fit} is a saved panel, and no fit. Make one with hetero fit --save.")
+    fit = saved_fit(options.fit)
     spare_inputs(source, options, [options.write])
     if options.write is not None:
         prepare_file(options.write, bool(options.overwrite))

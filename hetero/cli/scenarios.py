@@ -31,6 +31,7 @@ class ScenarioOptions(PanelOptions):
     costs: option(str, "Product column of marginal costs. Default: inferred from the prices.", _PANEL) = None
     by: option(str, "Consumer column by which to split the surplus.", _PANEL) = None
     report: option(bool, "Write the HTML report. Default: yes.", "Output", "--report/--no-report") = None
+    verbose: option(bool, "Print every estimate, note and setting.", "Output", "--verbose") = None
     show: option(str, "Products in the table of elasticities. Default: the five largest.", _PANEL) = None
 
 

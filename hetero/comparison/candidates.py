@@ -29,7 +29,7 @@ MethodsOfModels = Methods | Defaults | Mapping[str, Methods | Defaults]
 
 
 class Candidate(NamedTuple):
-    label: str  # empty for a model that was given alone
+    label: str  # empty for a model that was given alone, or is to have no prefix
     model: Model
     panel: Panel  # spelt as the model spells it
     methods: dict[str, Method]  # by row of the comparison's table
@@ -69,7 +69,7 @@ def labelled_models(models: Models) -> dict[str, Model]:
     if not models:
         raise ModelError("The mapping of models is empty. Give each a label, as in {'plain': model, 'brands': other}.")
     for label, model in models.items():
-        if not isinstance(label, str) or not label.strip() or SEPARATOR in label:
+        if not isinstance(label, str) or label.isspace() or SEPARATOR in label:
             raise ModelError(
                 f"A model's label must be text without '{SEPARATOR}', such as 'brands', not {label!r}. Rename it."
             )
@@ -79,6 +79,11 @@ def labelled_models(models: Models) -> dict[str, Model]:
                 f"{type(model).__name__}."
             )
     return dict(models)
+
+
+def model_of(label: str) -> str:
+    """Of a row among several models. The rows of one whose label is empty have no prefix."""
+    return label.partition(SEPARATOR)[0] if SEPARATOR in label else ""
 
 
 def make_candidates(models: Models, panel: Panel, methods: MethodsOfModels, seed: int) -> list[Candidate]:

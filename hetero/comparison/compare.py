@@ -15,7 +15,7 @@ from hetero.comparison.counterfactuals import Scenario, elasticity_table, scenar
 from hetero.comparison.prices import price_caveats
 from hetero.comparison.scores import PREFIXES, STATISTICS, Scored, gaps_to_best, score_on
 from hetero.comparison.splits import Question, Split, folds_of_consumers, make_splits
-from hetero.comparison.verdict import verdict
+from hetero.comparison.verdict import Elasticities, verdict
 from hetero.compute.clock import working_seconds
 from hetero.compute.threads import thread_count
 from hetero.data.panel import Panel
@@ -53,20 +53,28 @@ class Comparison:
 
     @property
     def verdict(self) -> str:
-        """Which methods predict best, which cannot be told from them, and whether elasticities and welfare differ."""
+        """Which methods predict best, which do as well within the noise, and whether elasticities differ."""
         return "\n".join(self._verdict)
 
     @cached_property
     def _verdict(self) -> list[str]:
         # A cross-section's scores are copies of those of new consumers.
-        return verdict(self.table if self.held_out_choices else self.table.drop(columns=list(STATISTICS)), self.fits)
+        return verdict(
+            self.table if self.held_out_choices else self.table.drop(columns=list(STATISTICS)),
+            self.fits,
+            self._elasticities,
+        )
+
+    @cached_property
+    def _elasticities(self) -> Elasticities:
+        return Elasticities.of(self.fits)
 
     @property
     def _scores(self) -> list[str]:
         return [prefix + name for prefix in PREFIXES.values() for name in STATISTICS if prefix + name in self.table]
 
-    def elasticities(self, market: object, products: Any = None) -> pd.DataFrame:
-        """Each method's price elasticities among some products of one market, by default the five largest.
+    def elasticities(self, market: object | None = None, products: Any = None) -> pd.DataFrame:
+        """Each method's price elasticities in one market, or else over the whole panel, by default of five products.
 
         Models that name no price are left out with a warning, here and in `counterfactuals`.
         """
@@ -137,6 +145,7 @@ def compare(
 
     `model` may map labels to several models, which are all scored on the same choices. `methods` then applies to each,
     unless it is a mapping with a model's label among its keys: that must give every model its methods, or None.
+    The rows of a model whose label is empty get no prefix.
     """
     candidates, faults = make_candidates(model, panel, methods, seed), dict[str, str]()
     for own in candidates:

@@ -2,7 +2,7 @@
 
 import inspect
 import warnings
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from functools import reduce
 from typing import Any, NamedTuple, TypeAlias
 
@@ -10,11 +10,10 @@ import numpy as np
 import pandas as pd
 
 from hetero.comparison.prices import models_differ, price_caveats, priced_fits
-from hetero.data.tables import Tables
+from hetero.data.tables import OUTSIDE, Tables
 from hetero.errors import ConvergenceWarning, DataError, HeteroWarning, ModelError, about, listing, suggestion
 from hetero.markets.economy import NoEquilibrium
 from hetero.markets.ids import known_ids
-from hetero.markets.market import Market
 from hetero.markets.outcome import Outcome
 from hetero.markets.scenarios import Scenarios
 from hetero.progress import task
@@ -59,7 +58,7 @@ class MarketResults(NamedTuple):
     elasticities: pd.DataFrame
     scenarios: pd.DataFrame | None
     warnings: list[HeteroWarning]
-    market: str  # of the elasticities
+    market: str  # of the elasticities, as in "market 17"
     place: str  # of the scenarios
     caveats: list[str]
 
@@ -76,12 +75,18 @@ def chosen_market(tables: Tables, market: object | None) -> int:
     return int(market_positions(tables, [market])[0])
 
 
-def common_shares(markets: Mapping[str, Market]) -> pd.Series:
-    """The first market's, of the products that all have. A fit with instruments lacks those that nobody bought."""
-    shares, *others = (market.shares for market in markets.values())
-    for other in others:
-        shares = shares[shares.index.isin(other.index)]
-    return shares
+def sales_by_product(tables: Tables) -> pd.Series:
+    records = tables.records.take(tables.records.row != OUTSIDE)
+    sales = np.bincount(records.row, records.times * tables.weights[records.consumer], len(tables.products))
+    sales = sales if sales.any() or "share" not in tables.products else tables.products["share"].to_numpy()
+    return pd.Series(sales).groupby(np.asarray(tables.products["product"])).sum()
+
+
+def in_all(sales: pd.Series, elasticities: Iterable[pd.DataFrame]) -> pd.Series:
+    """Of the products that have a price in every fit. One with instruments lacks those that nobody bought."""
+    for own in elasticities:
+        sales = sales[sales.index.isin(own.index[np.diag(own) != 0])]
+    return sales
 
 
 def market_results(
@@ -91,18 +96,26 @@ def market_results(
     products: Any,
     by: Any,
     intervals: bool = True,
+    whole: Mapping[str, pd.DataFrame] | None = None,
     **options: Any,
 ) -> MarketResults:
-    """See `Report`."""
+    """See `Report`. `whole` holds any elasticities over the whole panel that are known already."""
     tables = next(iter(priced_fits(fits).values()))._tables
     label, everywhere = tables.markets[chosen_market(tables, market)], _is_everywhere(tables, market)
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", ConvergenceWarning)  # whatever shows these marks the fits that did not converge
-        elasticities = elasticity_table(fits, label, products)
+        elasticities = elasticity_table(fits, None if market is None or everywhere else label, products, whole)
     where = None if everywhere else [label]
     table, doubts = scenario_table(fits, scenarios, where, by, intervals, **options) if scenarios else (None, [])
     place = f"all {len(tables.markets):,} markets" if everywhere else f"market {listing([label])}"
-    return MarketResults(elasticities, table, doubts, listing([label]), place, price_caveats(fits))
+    return MarketResults(
+        elasticities,
+        table,
+        doubts,
+        "the whole panel" if market is None or everywhere else place,
+        place,
+        price_caveats(fits),
+    )
 
 
 def scenario_table(
@@ -148,16 +161,30 @@ def scenario_table(
     )
 
 
-def elasticity_table(fits: Mapping[str, Fit], market: Any, products: Any) -> pd.DataFrame:
-    """By method and product. The default products are the five that the first method gives the largest shares.
+def elasticity_table(
+    fits: Mapping[str, Fit], market: Any, products: Any, whole: Mapping[str, pd.DataFrame] | None = None
+) -> pd.DataFrame:
+    """By method and product, in one market or else over the whole panel. The default products are the five largest.
 
     A product that was asked for is NaN under a fit that lacks it.
     """
-    markets = {label: fit.market(market) for label, fit in priced_fits(fits).items()}
-    if products is None:
-        shown = list(common_shares(markets).nlargest(_SHOWN_PRODUCTS).index)
+    fits = priced_fits(fits)
+    if market is None:
+        matrices = {
+            label: whole[label] if whole and label in whole else fit.elasticities() for label, fit in fits.items()
+        }
+        sales, place = sales_by_product(next(iter(fits.values()))._tables), ""
     else:
-        offered = max((own.shares.index for own in markets.values()), key=len)
-        shown = known_ids(products, offered, "product", f" in market {listing([market])}, whose elasticities are shown")
-    tables = {label: own.elasticities().reindex(index=shown, columns=shown) for label, own in markets.items()}
-    return pd.concat(tables, names=["method"])
+        markets = {label: fit.market(market) for label, fit in fits.items()}
+        matrices = {label: own.elasticities() for label, own in markets.items()}
+        sales, place = (
+            next(iter(markets.values())).shares,
+            f" in market {listing([market])}, whose elasticities are shown",
+        )
+    if products is None:
+        shown = list(in_all(sales, matrices.values()).nlargest(_SHOWN_PRODUCTS).index)
+    else:
+        shown = known_ids(products, max((own.index for own in matrices.values()), key=len), "product", place)
+    return pd.concat(
+        {label: own.reindex(index=shown, columns=shown) for label, own in matrices.items()}, names=["method"]
+    )

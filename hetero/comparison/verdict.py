@@ -2,22 +2,24 @@
 
 import warnings
 from collections.abc import Mapping
+from contextlib import suppress
 from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
-from scipy.special import logsumexp, stdtrit
+from scipy.special import stdtrit
 
-from hetero.comparison.counterfactuals import chosen_market, common_shares
+from hetero.comparison.counterfactuals import in_all, sales_by_product
 from hetero.comparison.prices import models_differ, price_caveats, priced_fits
 from hetero.comparison.scores import PREFIXES
 from hetero.comparison.splits import Question
-from hetero.errors import DataError, HeteroWarning, ModelError, listing
-from hetero.markets.doubts import surplus_doubts
-from hetero.markets.market import Market
+from hetero.errors import DataError, HeteroWarning, ModelError, listing, percent
+from hetero.results.answers.willingness import Money
 from hetero.results.fit import Fit
+from hetero.results.method_names import real_name
 
 _LEVEL = 0.05
+_MOST_NAMED = 3
 _MATTERS = 0.1  # range of a figure across methods, over its median size
 _TASKS: dict[Question, str] = {"known": "known consumers' later choices", "new": "new consumers' choices"}
 _EFFECTS = (
@@ -27,30 +29,68 @@ _EFFECTS = (
 
 
 class Ranking(NamedTuple):
-    leaders: list[str]  # the best, then those that cannot be told from it
+    """Each from better to worse."""
+
+    leaders: list[str]  # the best, then those that are as good within the noise
     behind: list[str]
-    noisy: list[str]  # leaders that score below a method that is behind
+    unsure: list[str]  # whose gap is within its noise, but larger than that of a method which is behind
 
 
-def joined(names: list[str]) -> str:
+class Elasticities(NamedTuple):
+    """To price over the whole panel, by method."""
+
+    matrices: dict[str, pd.DataFrame]
+    sales: pd.Series  # of the products that all have, largest first
+    fault: str = ""
+
+    @classmethod
+    def of(cls, fits: Mapping[str, Fit]) -> "Elasticities":
+        try:
+            with warnings.catch_warnings():
+                warnings.simplefilter("ignore", HeteroWarning)
+                matrices = {label: fit.elasticities() for label, fit in fits.items() if fit.model.price is not None}
+        except (DataError, ModelError, MemoryError) as error:
+            return cls({}, pd.Series(), str(error))
+        sales = (
+            in_all(sales_by_product(fits[next(iter(matrices))]._tables), matrices.values()) if matrices else pd.Series()
+        )
+        return cls(matrices if sales.any() else {}, sales.sort_values(ascending=False, kind="stable"))
+
+    @property
+    def average(self) -> pd.Series:
+        """Of the own-price elasticities, weighted by sales."""
+        own = {label: pd.Series(np.diag(matrix), matrix.index) for label, matrix in self.matrices.items()}
+        return pd.Series(
+            {label: (one * self.sales).sum() / self.sales.sum() for label, one in own.items()}, dtype=float
+        )
+
+
+def joined(labels: list[str]) -> str:
+    names = list(map(real_name, labels))
     return " and ".join(filter(None, [", ".join(names[:-1]), names[-1]]))
 
 
 def value_range(values: pd.Series, template: str) -> str:
-    low, high = (template.format(values[end]) for end in (values.idxmin(), values.idxmax()))
-    return f"is {low}" if low == high else f"ranges from {low} ({values.idxmin()}) to {high} ({values.idxmax()})"
+    ends = values.idxmin(), values.idxmax()
+    low, high = (template.format(values[end]) for end in ends)
+    return (
+        f"is {low}"
+        if low == high
+        else f"ranges from {low} under {real_name(ends[0])} to {high} under {real_name(ends[1])}"
+    )
 
 
 def usable(table: pd.DataFrame) -> pd.DataFrame:
     return table[table["converged"] & (table["error"] == "")]
 
 
-def verdict(table: pd.DataFrame, fits: Mapping[str, Fit]) -> list[str]:
+def verdict(table: pd.DataFrame, fits: Mapping[str, Fit], elasticities: Elasticities) -> list[str]:
     """Paragraphs. Methods that failed or did not converge are named first, and left out of the rest."""
     found, failed, good = [], table["error"] != "", usable(table)
     for flagged, what in ((failed, "failed"), (~table["converged"] & ~failed, "did NOT converge")):
         if flagged.any():
-            found.append(f"Method {joined(list(table.index[flagged]))} {what}, and is left out here.")
+            verb = "are" if flagged.sum() > 1 else "is"
+            found.append(f"{joined(list(table.index[flagged]))} {what}, and {verb} left out here.")
     weights = next((fit._panel._tables.weights for fit in fits.values()), np.ones(1))
     degrees = max(weights.sum() ** 2 / (weights @ weights) - 1, 1)
     rankings = {question: ranking for question in PREFIXES if (ranking := _rank(good, PREFIXES[question], degrees))}
@@ -61,7 +101,7 @@ def verdict(table: pd.DataFrame, fits: Mapping[str, Fit]) -> list[str]:
         found.append("The methods are not ranked, because fewer than two have a held-out score.")
     if len(good) > 1:
         leaders = [label for ranking in rankings.values() for label in ranking.leaders]
-        found += _consequences({label: fits[label] for label in good.index}, leaders)
+        found += _consequences({label: fits[label] for label in good.index}, elasticities, leaders)
     return found
 
 
@@ -72,78 +112,61 @@ def _rank(table: pd.DataFrame, prefix: str, degrees: float) -> Ranking | None:
     scored = table.dropna(subset=f"{prefix}score").sort_values(f"{prefix}score", ascending=False, kind="stable")
     critical = -stdtrit(degrees, _LEVEL / max(len(scored) - 1, 2))
     behind = scored[f"{prefix}gap"] < -critical * scored[f"{prefix}gap_std_error"] - 1e-9
-    return Ranking(
-        list(scored.index[~behind]), list(scored.index[behind]), list(scored.index[~behind & behind.cummax()])
-    )
+    passed = behind.cummax()
+    return Ranking(list(scored.index[~passed]), list(scored.index[behind]), list(scored.index[passed & ~behind]))
 
 
 def _prediction(task: str, ranking: Ranking) -> str:
-    sentences = [f"Method {ranking.leaders[0]} best predicts {task}."]
-    sentences += [f"The data cannot tell it from {joined(ranking.leaders[1:])}."] if ranking.leaders[1:] else []
-    sentences += [f"It is clearly ahead of {joined(ranking.behind)}."] if ranking.behind else []
-    if ranking.noisy:
-        sentences.append(f"The gap to {joined(ranking.noisy)} is larger still, but varies more between consumers.")
+    (best, *close), behind, unsure = ranking
+    sentences = [f"{real_name(best)} best predicts {task}."]
+    if close:
+        sentences.append(f"{joined(close)} {'do' if close[1:] else 'does'} as well, within the noise.")
+    if unsure:
+        sentences.append(
+            f"The others score lower. That is beyond chance for {joined(behind)}, but not for {joined(unsure)}, whose "
+            "scores vary more between consumers."
+        )
+    elif behind:
+        subject = joined(behind) if len(behind) <= _MOST_NAMED else f"The other {len(behind)}"
+        sentences.append(f"{subject} {'are' if behind[1:] else 'is'} clearly worse.")
     return " ".join(sentences)
 
 
-def _consequences(fits: Mapping[str, Fit], leaders: list[str]) -> list[str]:
+def _consequences(fits: Mapping[str, Fit], elasticities: Elasticities, leaders: list[str]) -> list[str]:
     if all(fit.model.price is None for fit in fits.values()):
         reason = "no model names a price" if models_differ(fits) else "the model names no price"
-        return [f"Elasticities and welfare are not compared, because {reason}."]
-    priced = priced_fits(fits)
+        return [f"Elasticities are not compared, because {reason}."]
+    priced, choice = priced_fits(fits), "model or method" if models_differ(fits) else "method"
     if len(priced) == 1:
-        return [f"Elasticities and welfare are not compared, because only {joined(list(priced))} has a price."]
-    return [*price_caveats(fits), *_market_figures(priced, leaders)]
+        return [f"Elasticities are not compared, because only {joined(list(priced))} has a price."]
+    if not elasticities.matrices:
+        return [f"Elasticities are not compared. {elasticities.fault}"]
+    own = elasticities.average[list(priced)]
+    found = [_dependence("The average own-price elasticity", own, leaders, choice)]
+    found[0] += " It should be negative." * bool((own >= 0).any())
+    # Products that a table only numbers within each occasion are no rivals to name.
+    if len(elasticities.sales) > 1 and all(fit._tables.has_product_ids for fit in priced.values()):
+        largest, rival = elasticities.sales.index[:2]
+        cross = pd.Series({label: elasticities.matrices[label].at[rival, largest] for label in priced})
+        subject = f"The elasticity of {listing([rival])} to the price of the best seller {listing([largest])}"
+        found.append(_dependence(subject, cross, leaders, choice))
+    return [*price_caveats(fits), *found, *_undefined_surplus(priced)]
 
 
-def _market_figures(fits: Mapping[str, Fit], leaders: list[str]) -> list[str]:
-    """For the largest product of the market with the most products, and its nearest rival in size."""
-    first, choice = next(iter(fits.values())), "model or method" if models_differ(fits) else "method"
-    label = first._tables.markets[chosen_market(first._tables, None)]
-    try:
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore", HeteroWarning)
-            markets = {method: fit.market(label) for method, fit in fits.items()}
-            elasticities = {method: market.elasticities() for method, market in markets.items()}
-    except (DataError, ModelError, MemoryError) as error:
-        return [f"Elasticities and welfare are not compared. {error}"]
-    # Products go by their ids, since not every fit need have the same ones.
-    largest, *rivals = common_shares(markets).sort_values(ascending=False, kind="stable").index[:2]
-    own = pd.Series({method: matrix.at[largest, largest] for method, matrix in elasticities.items()})
-    subject = f"In market {listing([label])}, the own-price elasticity of the largest product {listing([largest])}"
-    found = [_dependence(subject, own, leaders, choice) + " It should be negative." * bool((own >= 0).any())]
-    for rival in rivals:
-        cross = pd.Series({method: matrix.at[rival, largest] for method, matrix in elasticities.items()})
-        found.append(_dependence(f"The elasticity of product {listing([rival])} to its price", cross, leaders, choice))
-    values = pd.Series({method: _value_of(largest, market) for method, market in markets.items()})
-    welfare = []
-    if values.count() > 1:
-        subject = "Consumers' surplus from it, per occasion,"
-        subject = f"Where it is defined, c{subject[1:]}" if values.isna().any() else subject
-        welfare.append(_dependence(subject, values.dropna(), leaders, choice))
-    economies = {method: [markets[method]._observed] for method in values.dropna().index}
-    if tails := [method for method, own in economies.items() if surplus_doubts(own, own)]:
-        welfare.append(
-            f"Under {joined(tails)} most surplus belongs to a few consumers who hardly mind price, so it depends on "
-            "the tail of the distribution or on its bound."
-        )
-    if values.isna().any():
-        welfare.append(
-            f"Surplus is undefined under {joined(list(values.index[values.isna()]))}: it needs utility that is linear "
-            "in price, and a negative price coefficient for everyone, which the model's bounds can ensure."
-        )
-    return [*found, " ".join(welfare)]
-
-
-def _value_of(product: object, market: Market) -> float:
-    """What consumers would lose without it, at the same prices. NaN if surplus is undefined."""
-    choices = market._observed.choices
-    others = choices.utilities[market.shares.index != product]
-    others = np.vstack([others, np.zeros((int(choices.demand.has_outside), others.shape[1]))])
-    if np.isnan(choices.surplus).any() or not len(others):
-        return np.nan
-    losses = (choices.logsums - logsumexp(others, axis=0)) / -choices.slopes[0]
-    return float(np.average(losses, weights=choices.demand.weights))
+def _undefined_surplus(fits: Mapping[str, Fit]) -> list[str]:
+    shares = {}
+    for label, fit in fits.items():
+        with suppress(ModelError):  # price has no single coefficient
+            population, money = fit._population, Money.of(fit._tastes.encoding, fit._tables)
+            undeterred = population.weights @ (money.slope * population.tastes[:, money.term] >= 0)
+            shares[label] = np.average(undeterred / population.weights.sum(axis=1), weights=fit._tables.weights)
+    if not (undefined := [label for label, share in shares.items() if share > 0]):
+        return []
+    methods = joined(undefined) if len(undefined) <= _MOST_NAMED else f"{len(undefined)} of the methods"
+    return [
+        f"Surplus is undefined under {methods}: price does not deter up to {percent(max(shares.values()))} of their "
+        "consumers. The model's bounds can rule that out."
+    ]
 
 
 def _differ(values: pd.Series) -> bool:

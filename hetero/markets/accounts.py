@@ -24,7 +24,7 @@ class Ledger:
     def __init__(self, economy: Economy, groups: Array, sellers: Array, basket: Array) -> None:
         """`groups` (G, A) are choice occasions, `sellers` (F, J) flags, and `basket` (J,) fixed quantities."""
         self.economy, self._groups, self._sellers, self._basket = economy, groups, sellers, basket
-        self._per_unit = np.vstack([sellers * economy.margins, economy.tax_per_unit, np.ones(len(basket))])
+        self._per_unit = np.vstack([sellers * economy.margins, economy.tax_per_unit, ~economy.opt_out])
 
     def by_agent(self, choices: Choices) -> Array:
         """(1 + F + 2, A) surplus, and the sums that are linear in quantities."""
@@ -89,7 +89,10 @@ class Accounts:
         size, stages = len(self._observed.prices), self._stages
         # The unknowns: xi if shares are matched, costs or else the earlier prices, then each later stage's free prices.
         sizes = [size * self._matches_shares, *(int((~stage.held).sum()) for stage in stages)]
+        if not sum(sizes):
+            return [np.zeros((len(self.values), 0))] * len(sizes)
         on_xi, on_first, *on_later = np.split(np.eye(sum(sizes)), np.cumsum(sizes)[:-1])
+        on_first = np.eye(size)[:, ~stages[0].held] @ on_first
         on_xi = on_xi if self._matches_shares else 0 * on_first
         on_costs, *on_prices = (on_first, 0 * on_first) if self._observed.costs is None else (0 * on_first, on_first)
         for stage, free in zip(stages[1:], on_later, strict=True):
@@ -102,9 +105,9 @@ class Accounts:
 
         equations = [self._observed.choices.jacobian(1.0)[: sizes[0]] @ on_xi]
         for position, own in enumerate(stages):
-            equations.append(
-                chained(position, own.conditions_by_xi, own.conditions_by_cost, own.conditions_by_price)[~own.held]
-            )
+            if not own.held.all():
+                slopes = own.conditions_by_xi, own.conditions_by_cost, own.conditions_by_price
+                equations.append(chained(position, *slopes)[~own.held])
         sums = np.vstack([chained(0, *self._ledgers[0].jacobians()), chained(-1, *self._ledgers[1].jacobians())])
         multipliers = np.linalg.solve(np.vstack(equations).T, np.nan_to_num(sums, posinf=0, neginf=0).T).T
         return np.split(multipliers, np.cumsum(sizes)[:-1], axis=1)
@@ -123,15 +126,15 @@ class Accounts:
 
         on_shares, *on_conditions = self._multipliers
         own = [choices(stage) for stage in self._stages]
-        equations = sum(
-            multipliers @ stage.conditions(chosen)[~stage.held]
-            for multipliers, stage, chosen in zip(on_conditions, self._stages, own, strict=True)
-        )
+        equations = np.zeros((len(on_shares), len(self._observed.demand.weights)))
+        for multipliers, stage, chosen in zip(on_conditions, self._stages, own, strict=True):
+            if multipliers.size:
+                equations += multipliers @ stage.conditions(chosen)[~stage.held]
         if self._matches_shares:
             at_observed = own[0] if self._observed.costs is None else choices(self._observed)
             shares = self._observed.choices.quantities / self._observed.demand.weights.sum()
             equations = equations + on_shares @ (at_observed.probabilities - shares[:, None])
-        return self._ledgers[0].by_agent(own[0]), self._ledgers[1].by_agent(own[-1]), np.asarray(equations)
+        return self._ledgers[0].by_agent(own[0]), self._ledgers[1].by_agent(own[-1]), equations
 
     def total(self, by_agent: tuple[Array, Array, Array], groups: Array) -> Array:
         """The sums, to first order in the unknowns, when the (G, A) `groups` weight the agents."""

@@ -6,7 +6,7 @@ import numpy as np
 
 from hetero.caching import cached_property
 from hetero.compute.threads import in_parallel, single_threaded_blas
-from hetero.errors import DataWarning, HeteroWarning, ModelError
+from hetero.errors import DataError, DataWarning, HeteroWarning, ModelError, setting
 from hetero.markets import doubts
 from hetero.markets.economy import Economy
 from hetero.markets.population import Population, Site
@@ -22,10 +22,23 @@ class Baseline:
     sites: list[Site]
     is_many: bool = False  # whether results are indexed by market as well
     inherited: tuple[HeteroWarning, ...] | None = None  # if these are an earlier outcome's markets: its warnings
+    inherits_no_firms: bool = False
 
     def require_price(self) -> None:
         if self.sites[0].observed.demand.price is None:
             raise ModelError("This needs to know the price column. Give the model price='...'.")
+
+    @cached_property
+    def has_firms(self) -> bool:
+        """Without them, only what consumers do at stated prices can be told."""
+        return not self.inherits_no_firms and any(site.observed.has_firms for site in self.sites)
+
+    def require_firms(self, otherwise: str = "") -> None:
+        if not self.has_firms:
+            raise DataError(
+                f"No firm is given for any product. Give the products a column 'firm', or name that column with "
+                f"{setting('firm', 'owner')}.{otherwise}"
+            )
 
     @cached_property
     def _settled(self) -> tuple[list[Economy], list[HeteroWarning]]:
@@ -33,6 +46,8 @@ class Baseline:
         observed = [site.observed for site in self.sites]
         if self.inherited is not None:
             return observed, list(self.inherited)
+        if not self.has_firms:
+            return [economy.without_supply() for economy in observed], []
         with single_threaded_blas:
             if observed[0].costs is None:
                 economies = in_parallel(Economy.with_inferred_costs, observed)

@@ -9,7 +9,7 @@ import pandas as pd
 
 from hetero.arrays import Array
 from hetero.errors import DataError, ModelError, listing
-from hetero.markets.demand import Demand
+from hetero.markets.demand import Demand, Shelf
 from hetero.markets.economy import Economy, Levy
 from hetero.markets.ids import finite
 from hetero.model.curves import Curve
@@ -54,11 +54,11 @@ def transferred(economy: Economy, sold: Array, buyer: object) -> Economy:
 def _with_rows(economy: Economy, rows: Array, products: pd.DataFrame) -> Economy:
     """Its arrays are new copies."""
     demand = economy.demand
-    per_product = ("prices", "owners", "costs", "held", "cost_map", "xi_map", "price_map")
+    per_product = ("prices", "owners", "costs", "held", "opt_out", "cost_map", "xi_map", "price_map")
     return replace(
         economy,
         demand=replace(
-            demand, products=products, xi=demand.xi[rows], curve=Curve(demand.terms, products, demand.price)
+            demand, shelf=Shelf(products), xi=demand.xi[rows], curve=Curve(demand.terms, products, demand.price)
         ),
         ownership=economy.profit_weights[np.ix_(rows, rows)],
         levies=tuple(levy._replace(rates=levy.rates[rows]) for levy in economy.levies),
@@ -79,7 +79,7 @@ class Entrant(NamedTuple):
     attributes: Mapping[str, Any]
     like: int | None  # a position
     firm: object | None  # None for the seller of `like`
-    cost: float | Array  # an amount, or flags of the products whose mean cost it is
+    cost: float | Array  # an amount, NaN if it is not known, or flags of the products whose mean cost it is
     xi: float | None
 
 
@@ -116,7 +116,7 @@ def with_product(economy: Economy, entrant: Entrant) -> Economy:
     grown = _with_rows(economy, np.append(np.arange(size), like or 0), _with_entrants_row(demand, entrant, price))
     assert grown.costs is not None
     grown.prices[-1], grown.held[-1], grown.price_map[-1] = price, demand.price in entrant.attributes, 0.0
-    grown.costs[-1], grown.cost_map[-1] = cost, mix @ economy.cost_map
+    grown.costs[-1], grown.cost_map[-1], grown.opt_out[-1] = cost, mix @ economy.cost_map, False
     if entrant.xi is not None or (like is None and not demand.absorbs_effects):
         grown.demand.xi[-1], grown.xi_map[-1] = entrant.xi or 0.0, 0.0
     elif like is None:

@@ -11,21 +11,41 @@ from hetero.markets.pricing import logit_choice
 from hetero.model.curves import Curve, Terms
 
 
+class Shelf:
+    """Some rows of a table of products. Cutting them out is slow, and most markets never need it."""
+
+    def __init__(self, table: pd.DataFrame, rows: slice = slice(None)) -> None:
+        self._table, self.rows = table, rows
+
+    @cached_property
+    def products(self) -> pd.DataFrame:
+        return self._table.iloc[self.rows]
+
+    @cached_property
+    def labels(self) -> pd.Index:
+        return self._table.index[self.rows]
+
+
 @dataclass(frozen=True, eq=False)
 class Demand:
-    products: pd.DataFrame  # indexed by id; the column `product` is the id that utility sees
+    shelf: Shelf
     terms: Terms
     price: str | None
     xi: Array  # (J,)
     tastes: Array  # (A, K)
     weights: Array  # (A,) choice occasions
-    has_outside: bool
     curve: Curve  # along price
+    has_outside: bool
     absorbs_effects: bool = False  # then xi holds fixed effects, and zero is no typical value of it
 
     @property
+    def products(self) -> pd.DataFrame:
+        """Indexed by id. The column `product` is the id that utility sees."""
+        return self.shelf.products
+
+    @property
     def labels(self) -> pd.Index:
-        return self.products.index
+        return self.shelf.labels
 
     @cached_property
     def _fixed(self) -> Array:
@@ -75,12 +95,9 @@ class Choices:
     @cached_property
     def is_linear_in_price(self) -> bool:
         """With one slope for all products, which is then the marginal utility of money."""
-        slopes = np.vstack(
-            [self.demand.curve(prices)[1] for prices in (self.prices, 0.5 * self.prices, 3 * self.prices)]
-        )
-        return bool(np.allclose(slopes, slopes[0], rtol=1e-12, atol=0))
+        return self.demand.curve.common_slopes(self.prices) is not None
 
-    @property
+    @cached_property
     def upward_share(self) -> float:
         """Of the consumers whom some price does not deter."""
         weights = self.demand.weights

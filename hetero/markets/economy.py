@@ -36,8 +36,9 @@ class Economy:
     prices: Array
     owners: Array  # (J,) firm ids, or None where there is none
     ownership: Array | None  # (J, J) if it was stated or changed
-    costs: Array | None  # None until they are inferred
+    costs: Array | None  # None until they are inferred, and NaN if there are no firms to infer them from
     held: Array  # prices that firms may not change
+    opt_out: Array  # products that stand for no purchase, and so have no seller, price or tax
     # For standard errors: how each cost and xi depends on the observed market's, and a held price on those of `parent`.
     cost_map: Array
     xi_map: Array
@@ -55,9 +56,10 @@ class Economy:
         owners: Array,
         ownership: Array | None,
         costs: Array | None,
+        opt_out: Array,
     ) -> "Economy":
         same = np.eye(len(prices))
-        return cls(label, demand, prices, owners, ownership, costs, np.zeros(len(prices), bool), same, same, same)
+        return cls(label, demand, prices, owners, ownership, costs, opt_out, opt_out, same, same, same)
 
     def continued(self, held: Array) -> "Economy":
         """The start of a further change, in which these prices are held."""
@@ -93,8 +95,12 @@ class Economy:
         return 1 / (1 + total)
 
     @cached_property
+    def has_firms(self) -> bool:
+        return any(owner is not None for owner in self.owners) or self.ownership is not None
+
+    @cached_property
     def firms(self) -> Array:
-        if (missing := np.array([owner is None for owner in self.owners])).any():
+        if (missing := np.array([owner is None for owner in self.owners]) & ~self.opt_out).any():
             raise DataError(
                 f"No firm is given for {self.named(missing)}. Give the products a column 'firm', or name that column "
                 f"with {setting('firm', 'owner')}."
@@ -105,6 +111,12 @@ class Economy:
     def profit_weights(self) -> Array:
         """(J, J) the weight that the seller of j puts on the profit of k."""
         return (self.firms[:, None] == self.firms).astype(float) if self.ownership is None else self.ownership
+
+    def without_supply(self) -> "Economy":
+        """For a market without firms: nobody sets prices, and so they tell nothing of costs."""
+        size = len(self.prices)
+        costs = np.full(size, np.nan) if self.costs is None else self.costs
+        return replace(self, costs=costs, ownership=np.eye(size), held=np.ones(size, dtype=bool))
 
     @cached_property
     def _weights_net_of_tax(self) -> Array:
@@ -130,18 +142,20 @@ class Economy:
 
     def with_inferred_costs(self) -> "Economy":
         """The costs at which the untaxed prices satisfy the first-order conditions."""
-        own_slopes = np.diag(self._by_margin)
-        if (rising := ~(own_slopes < 0)).any():
+        sold, own_slopes = ~self.opt_out, np.diag(self._by_margin)
+        by_margin, costs = self._by_margin[np.ix_(sold, sold)], self.prices.copy()
+        if (rising := ~(own_slopes < 0) & sold).any():
             raise NoEquilibrium(
                 f"Demand does not fall with the price of {self.named(rising)}, so no cost makes that price optimal. "
                 "Keep the price coefficient negative with the model's bounds, or instrument price."
             )
-        if np.linalg.cond(self._by_margin / own_slopes[:, None]) > 1e12:
+        if np.linalg.cond(by_margin / own_slopes[sold, None]) > 1e12:
             raise NoEquilibrium(
                 f"The first-order conditions{self.place} have no solution, as when one firm sells every product and "
                 "there is no outside good. Check the firm ids."
             )
-        return replace(self, costs=self.prices + np.linalg.solve(self._by_margin, self.choices.quantities))
+        costs[sold] += np.linalg.solve(by_margin, self.choices.quantities[sold])
+        return replace(self, costs=costs)
 
     def solved(self) -> "Economy":
         """At the Bertrand-Nash prices that the solver reaches from the present ones."""
@@ -162,7 +176,7 @@ class Economy:
             cause = "Some consumers may hardly mind price: bound the price coefficient further from zero."
             if share := self.choices.upward_share:
                 cause = f"Price does not deter {share:.2%} of the consumers: keep it negative with the model's bounds."
-            elif not demand.has_outside:
+            elif not demand.has_outside and not self.opt_out.any():
                 cause = "Without an outside good, a firm with no rival never stops raising prices."
             raise NoEquilibrium(
                 f"No equilibrium was found: the price of {self.named(found.unsettled)} runs off or does not settle. "
@@ -171,7 +185,7 @@ class Economy:
         return replace(self, prices=found.prices)
 
     def frozen(self) -> "Economy":
-        return replace(self, held=np.ones(len(self.prices), dtype=bool))
+        return self if self.held.all() else replace(self, held=np.ones(len(self.prices), dtype=bool))
 
     def _gaps(self, choices: Choices) -> Array:
         """(J, A) each margin, less what its seller expects to earn from the agent."""
@@ -213,6 +227,8 @@ class Economy:
 
     def not_at_a_maximum(self) -> Array:
         """The products whose seller's second-order condition fails, or who gains by scaling all its markups."""
+        if self.held.all():
+            return ~self.held
         jointly = (self.profit_weights == 1) & (self.profit_weights.T == 1)
         sellers = np.unique(jointly & ~self.held & ~self.held[:, None], axis=0)
         sellers = sellers[sellers.any(axis=1)]

@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 from hetero.arrays import Array
+from hetero.caching import cached_property
 from hetero.errors import ModelError, suggestion
 from hetero.files.columns import as_list, positions_in
 from hetero.markets.economy import Economy
@@ -46,17 +47,26 @@ class Names:
         self._economies = economies
         self._place = economies[0].place if len(economies) == 1 else ""
 
-    @property
+    @cached_property
     def _products(self) -> list[Any]:
-        return [label for economy in self._economies for label in economy.demand.labels]
+        return list(dict.fromkeys(label for own in self._economies for label in own.demand.labels.tolist()))
+
+    @cached_property
+    def _opt_outs(self) -> set[Any]:
+        return {label for own in self._economies if own.opt_out.any() for label in own.demand.labels[own.opt_out]}
 
     def products(self, ids: Any) -> list[Any]:
         return known_ids(_some(ids, "products"), self._products, "product", self._place)
 
+    def sold(self, ids: Any) -> list[Any]:
+        """Products that have a seller and a price."""
+        for label in self._opt_outs.intersection(products := self.products(ids)):
+            raise ModelError(f"'{label}' stands for no purchase, so it has no seller, price or tax. Name a product.")
+        return products
+
     def firms(self, ids: Any) -> list[Any]:
-        return known_ids(
-            _some(ids, "firms"), (firm for economy in self._economies for firm in economy.firms), "firm", self._place
-        )
+        known = (firm for economy in self._economies for firm in economy.firms if firm is not None)
+        return known_ids(_some(ids, "firms"), known, "firm", self._place)
 
     def has_product(self, product: object) -> bool:
         return bool(
@@ -77,12 +87,11 @@ class Names:
         if isinstance(amounts, Mapping | pd.Series):
             if products is not None:
                 raise ModelError(f"{option} is given by product already, so leave products unset.")
-            stated = {self.products([name])[0]: finite(option, value) for name, value in amounts.items()}
+            stated = {self.sold([name])[0]: finite(option, value) for name, value in amounts.items()}
         else:
-            stated = dict.fromkeys(
-                self._products if products is None else self.products(products), finite(option, amounts)
-            )
-        return lambda economy: np.array([stated.get(label, np.nan) for label in economy.demand.labels])
+            named = set(self._products) - self._opt_outs if products is None else self.sold(products)
+            stated = dict.fromkeys(named, finite(option, amounts))
+        return lambda economy: np.array([stated.get(label, np.nan) for label in economy.demand.labels.tolist()])
 
 
 def _some(ids: Any, kind: str) -> list[Any]:

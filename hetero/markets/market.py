@@ -11,7 +11,7 @@ from hetero.files.columns import numbers
 from hetero.markets import changes, doubts
 from hetero.markets.baseline import Baseline
 from hetero.markets.economy import Economy
-from hetero.markets.ids import Names, among
+from hetero.markets.ids import Names, among, switch
 from hetero.markets.outcome import Outcome
 from hetero.markets.scenarios import Scenarios, Trail
 from hetero.markets.stated import stated_market
@@ -35,7 +35,8 @@ class Market(_Unchanged):
 
     `products` is indexed by product, and holds the attributes, the firm ids and optionally `xi`, the rest of mean
     utility. `tastes` has one row per type and one column per attribute, or per term such as "log(price)" or
-    "Intercept". `weights` are the types' shares, equal by default. There is an outside good.
+    "Intercept". `weights` are the types' shares, equal by default. There is an `outside` good of utility zero, unless
+    that is False.
 
     `ownership` is a matrix of the weight that the seller of each row's product puts on the profit of each column's;
     by default the firm ids give it. `costs` are marginal costs, by product or as a column's name; by default they are
@@ -52,8 +53,10 @@ class Market(_Unchanged):
         firm: str = "firm",
         ownership: Any = None,
         costs: Any = None,
+        outside: bool = True,
     ) -> None:
-        population, site = stated_market(products, tastes, weights, price, firm, ownership, costs)
+        options = {"firm": firm, "ownership": ownership, "costs": costs}
+        population, site = stated_market(products, tastes, weights, price, switch("outside", outside), **options)
         self._baseline = Baseline(population, [site])
 
     @property
@@ -65,8 +68,9 @@ class Market(_Unchanged):
         return self._observed
 
     def _with_costs(self) -> Economy:
-        if self._priced().costs is not None:
+        if (costs := self._priced().costs) is not None and not np.isnan(costs).any():
             return self._observed
+        self._baseline.require_firms()
         warn_of(self._baseline.warnings, stacklevel=4)
         return self._baseline.economies[0]
 
@@ -142,7 +146,8 @@ class Market(_Unchanged):
         """The Herfindahl-Hirschman index of units sold, from 0 to 10,000, with the `merging` firms as one."""
         economy = self._observed
         joining = among(economy.firms, [] if merging is None else Names([economy]).firms(merging))
-        sold = np.bincount(np.where(joining, 0, 1 + pd.factorize(economy.firms)[0]), economy.choices.quantities)
+        quantities = economy.choices.quantities * ~economy.opt_out
+        sold = np.bincount(np.where(joining, 0, 1 + pd.factorize(economy.firms)[0]), quantities)
         return float(1e4 * ((sold / sold.sum()) ** 2).sum())
 
     def upward_pricing_pressure(self, firms: Any, *, savings: float = 0.0) -> pd.DataFrame:

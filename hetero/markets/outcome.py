@@ -6,7 +6,6 @@ from typing import Any, Generic, TypeVar
 import numpy as np
 import pandas as pd
 
-from hetero.arrays import Array
 from hetero.caching import cached_property
 from hetero.compute.threads import single_threaded_blas
 from hetero.errors import DataWarning, HeteroWarning, ModelError, warn_of
@@ -51,10 +50,9 @@ class Outcome(Scenarios["Outcome[Market]"], Generic[Market]):
         return self._next
 
     def _by_product(self, earlier: list[Economy], later: list[Economy]) -> pd.DataFrame:
-        parts = [_compared(before, after) for before, after in zip(earlier, later, strict=True)]
+        table = _compared(earlier, later)
         if not self._baseline.is_many:
-            return parts[0]
-        table = pd.concat(parts, keys=range(len(parts)), names=["market", "product"])
+            return table.droplevel("market")
         return table.set_axis(table.index.set_levels([as_index(own.label for own in later).infer_objects()], level=[0]))
 
     @cached_property
@@ -103,11 +101,16 @@ class Outcome(Scenarios["Outcome[Market]"], Generic[Market]):
     @property
     def profit_change(self) -> float:
         """Of all firms together."""
-        return float(self._table.loc["profit", "change"])
+        return self._profit("change")
 
     @property
     def profit_change_percent(self) -> float:
-        return float(self._table.loc["profit", "percent"])
+        return self._profit("percent")
+
+    def _profit(self, column: str) -> float:
+        if "profit" not in self._table.index:
+            raise ModelError("Profit needs every product's marginal cost. Give costs, or firms to infer them from.")
+        return float(self._table.loc["profit", column])
 
     @property
     def tax_revenue(self) -> float:
@@ -146,12 +149,13 @@ class Outcome(Scenarios["Outcome[Market]"], Generic[Market]):
             raise ModelError("This outcome covers several markets. Apply the changes to fit.market(label) instead.")
         site = baseline.sites[0]._replace(observed=self._next[0], bought=None)
         inherited = self.warnings
-        if (self._after[0].held & ~self._next[0].held).any():
+        if baseline.has_firms and (self._after[0].held & ~self._next[0].held).any():
             message = (
                 "Firms have not responded to the earlier price change, so their response counts as part of the next."
             )
             inherited += (DataWarning(message),)
-        return self._as_market(Baseline(baseline.population.without_errors(), [site], inherited=inherited))
+        population = baseline.population.without_errors()
+        return self._as_market(Baseline(population, [site], False, inherited, not baseline.has_firms))
 
     def __repr__(self) -> str:
         shown = self._table[["before", "after", "change", "percent"]].rename_axis(None)
@@ -159,16 +163,22 @@ class Outcome(Scenarios["Outcome[Market]"], Generic[Market]):
         return "\n".join(lines)
 
 
-def _compared(before: Economy, after: Economy) -> pd.DataFrame:
-    def columns(economy: Economy) -> dict[str, Array]:
-        shares = economy.choices.quantities / economy.demand.weights.sum()
-        own = {"firm": economy.owners, "price": economy.prices, "share": shares, "cost": np.asarray(economy.costs)}
-        return own | {"tax": economy.tax_per_unit, "profit": shares * economy.margins}
+def _compared(earlier: list[Economy], later: list[Economy]) -> pd.DataFrame:
+    """By the market's position, and product."""
 
-    labels = as_index(dict.fromkeys([*before.demand.labels, *after.demand.labels]))
-    sides = {
-        side: pd.DataFrame(columns(economy), as_index(economy.demand.labels)).reindex(labels)
-        for side, economy in (("before", before), ("after", after))
-    }
+    def stacked(economies: list[Economy]) -> pd.DataFrame:
+        shares = np.concatenate([own.choices.quantities / own.demand.weights.sum() for own in economies])
+        firm, price, cost, tax, margin = (
+            np.concatenate([getattr(own, name) for own in economies])
+            for name in ("owners", "prices", "costs", "tax_per_unit", "margins")
+        )
+        keys = [(market, label) for market, own in enumerate(economies) for label in own.demand.labels.tolist()]
+        columns = {"firm": firm, "price": price, "share": shares, "cost": cost, "tax": tax, "profit": shares * margin}
+        return pd.DataFrame(columns, as_index(keys))
+
+    sides = {"before": stacked(earlier), "after": stacked(later)}
+    keys = sorted(dict.fromkeys([*sides["before"].index, *sides["after"].index]), key=lambda key: key[0])
+    sides = {side: own.reindex(as_index(keys)) for side, own in sides.items()}
     table = pd.DataFrame({f"{name}_{side}": own[name] for name in sides["before"] for side, own in sides.items()})
-    return table.set_axis(labels.infer_objects().rename("product"))
+    levels = [[key[0] for key in keys], as_index(key[1] for key in keys).infer_objects()]
+    return table.set_axis(pd.MultiIndex.from_arrays(levels, names=["market", "product"]))

@@ -16,7 +16,7 @@ from hetero.markets.economy import Economy
 
 CREDIBLE = (0.025, 0.975)
 _STEP = 1e-6
-_SITES_AT_ONCE = 64
+_CROWDS_AT_ONCE = 64
 
 
 class Sampling(NamedTuple):
@@ -28,6 +28,11 @@ class Sampling(NamedTuple):
     degrees: int
     is_sample: bool = True  # whether the consumers stand for others, or are the population
     share_growth: Array | None = None  # (D,) of all observed shares, if the market's size is estimated
+
+    @property
+    def uncertain(self) -> list[int]:
+        """The directions in which there is any error."""
+        return np.flatnonzero(self.influence.any(axis=0) | self.covariance.any(axis=0)).tolist()
 
 
 class PosteriorDraws(NamedTuple):
@@ -44,6 +49,7 @@ class Population:
     """Consumers and their weights on A agents. With tastes that a user states, each type is a consumer."""
 
     consumers: pd.DataFrame
+    tastes: Array  # (A, K) in the data's units, demographics included
     weights: sparse.csr_array  # (N, A) each row sums to one
     warnings: tuple[HeteroWarning, ...] = ()  # that hold for everything computed from them
     sampling: Callable[[], Sampling | PosteriorDraws | None] | None = None  # on demand; None if errors are infinite
@@ -69,56 +75,66 @@ def sum_influences(
 
     `members` (N, G) flags each group's consumers; the first group is everybody.
     """
-    used = np.flatnonzero(sampling.influence.any(axis=0) | sampling.covariance.any(axis=0)).tolist()
-    size, n_groups = len(accounts[0].values), members.shape[1]
+    used, size, n_groups = sampling.uncertain, len(accounts[0].values), members.shape[1]
     influence, slopes = np.zeros((len(members), size)), np.zeros((len(sampling.covariance), size))
-    for first in range(0, len(sites), _SITES_AT_ONCE):
-        some = slice(first, first + _SITES_AT_ONCE)
-        slopes[used] += _slopes(population, sampling, used, sites[some], accounts[some], members)
+    crowds = _crowds(sites, accounts)
+    for first in range(0, len(crowds), _CROWDS_AT_ONCE):
+        slopes[used] += _slopes(population, sampling, crowds[first : first + _CROWDS_AT_ONCE], members)
     for site, own in zip(sites, accounts, strict=True):
         if sampling.share_growth is not None:
             slopes += np.outer(sampling.share_growth, own.share_multipliers @ site.observed.choices.quantities)
-        if not sampling.is_sample:
-            continue
-
-        weights = population.weights[:, site.agents]
-        before, after, equations = (site.occasions[:, None] * (weights @ part.T) for part in own.by_agent())
-        for first, part in ((0, before), (size // 2, after)):
-            influence[:, first : first + n_groups] += members * part[:, :1]
-            influence[:, first + n_groups : first + size // 2 - 1] += part[:, 1:]
-            influence[:, first + size // 2 - 1] += (
-                site.occasions * own.values[first + size // 2 - 1] / site.occasions.sum()
-            )
-        influence -= equations
         if site.bought is not None:
             shares = site.observed.choices.quantities / site.occasions.sum()
             influence += (site.bought.toarray() - np.outer(site.occasions, shares)) @ own.share_multipliers.T
+    for crowd in crowds if sampling.is_sample else []:
+        occasions, weights = crowd.site.occasions, population.weights[:, crowd.site.agents]
+        before, after, equations = (occasions[:, None] * (weights @ part.T) for part in crowd.by_agent())
+        for first, part in ((0, before), (size // 2, after)):
+            influence[:, first : first + n_groups] += members * part[:, :1]
+            influence[:, first + n_groups : first + size // 2 - 1] += part[:, 1:]
+        influence += np.outer(occasions / occasions.sum(), sum(own.of_prices_alone for own in crowd.accounts))
+        influence -= equations
     return influence + sampling.influence @ slopes, slopes.T @ sampling.covariance @ slopes
 
 
-def _slopes(
-    population: Population,
-    sampling: Sampling,
-    directions: list[int],
-    sites: list[Site],
-    accounts: list[Accounts],
-    members: Array,
-) -> Array:
-    """(directions, sums) of the sums over these markets."""
-    occasions = [(members * site.occasions[:, None]).T for site in sites]
-    groups = [(own @ population.weights)[:, site.agents] for site, own in zip(sites, occasions, strict=True)]
-    by_agent = [own.by_agent() for own in accounts]
+class _Crowd(NamedTuple):
+    """Markets with the very same customers, as a long table's are. Their agents' parts add up."""
+
+    site: Site  # any of them
+    accounts: list[Accounts]
+
+    def by_agent(self, tastes: Array | None = None) -> tuple[Array, Array, Array]:
+        before, after, equations = self.accounts[0].by_agent(tastes)
+        for own in self.accounts[1:]:
+            more = own.by_agent(tastes)
+            before, after, equations = before + more[0], after + more[1], equations + more[2]
+        return before, after, equations
+
+
+def _crowds(sites: list[Site], accounts: list[Accounts]) -> list[_Crowd]:
+    crowds: dict[int, _Crowd] = {}
+    for site, own in zip(sites, accounts, strict=True):
+        crowds.setdefault(id(site.occasions), _Crowd(site, [])).accounts.append(own)
+    return list(crowds.values())
+
+
+def _slopes(population: Population, sampling: Sampling, crowds: list[_Crowd], members: Array) -> Array:
+    """(uncertain directions, sums) of the sums over these markets."""
+    occasions = [(members * crowd.site.occasions[:, None]).T for crowd in crowds]
+    groups = [(own @ population.weights)[:, crowd.site.agents] for crowd, own in zip(crowds, occasions, strict=True)]
+    by_agent, size = [crowd.by_agent() for crowd in crowds], len(crowds[0].accounts[0].values)
 
     def along(direction: int) -> Array:
-        (tastes, weights), slope = sampling.slopes(direction), np.zeros(len(accounts[0].values))
-        for site, own, present, group, before in zip(sites, accounts, occasions, groups, by_agent, strict=True):
-            slope += own.total(before, (present @ weights)[:, site.agents])
+        (tastes, weights), slope = sampling.slopes(direction), np.zeros(size)
+        for crowd, present, group, before in zip(crowds, occasions, groups, by_agent, strict=True):
+            site, total = crowd.site, crowd.accounts[0].total
+            slope += total(before, (present @ weights)[:, site.agents])
             if (change := tastes[site.agents]).any():
-                after = own.by_agent(site.observed.demand.tastes + _STEP * change)
-                slope += (own.total(after, group) - own.total(before, group)) / _STEP
+                after = crowd.by_agent(site.observed.demand.tastes + _STEP * change)
+                slope += (total(after, group) - total(before, group)) / _STEP
         return slope
 
-    return np.reshape(in_parallel(along, directions), (len(directions), len(accounts[0].values)))
+    return np.reshape(in_parallel(along, sampling.uncertain), (-1, size))
 
 
 def sum_draws(

@@ -50,7 +50,9 @@ class Scenarios(ABC, Generic[Result]):
         with single_threaded_blas:
             earlier = self._economies
             changed = [change(economy) for economy in earlier]
-            after = in_parallel(Economy.solved if solve else Economy.frozen, changed)
+            if solve and any(np.isnan(np.asarray(own.costs)).any() for own in changed):
+                raise ModelError("Firms cannot respond while a new product has no cost. Give it cost, or cost_like.")
+            after = in_parallel(Economy.solved, changed) if solve else [own.frozen() for own in changed]
             if solve and all(economy.held.all() for economy in changed) and earlier[0].held.all():
                 found += (DataWarning("An earlier change_prices holds every price, so no firm can respond."),)
             trail = Trail((*self._trail.warnings, *found), (earlier, after) if is_tax else self._trail.last_tax)
@@ -58,6 +60,7 @@ class Scenarios(ABC, Generic[Result]):
 
     def merge(self, firms: Any, *, savings: float = 0.0, name: object | None = None) -> Result:
         """The firms become one, called `name` or else "A+B". `savings` is the share of their marginal costs saved."""
+        self._baseline.require_firms()
         economies = self._economies
         names = Names(economies)
         firms = names.firms(firms)
@@ -69,13 +72,21 @@ class Scenarios(ABC, Generic[Result]):
 
     def divest(self, products: Any, *, to: object | None = None) -> Result:
         """The products pass to the firm `to`, which may be a new one, as it is by default."""
+        self._baseline.require_firms()
         names = Names(self._economies)
-        sold, buyer = names.products(products), names.unused_firm("new firm") if to is None else names.firm_or_new(to)
+        sold, buyer = names.sold(products), names.unused_firm("new firm") if to is None else names.firm_or_new(to)
         return self._apply(lambda economy: changes.transferred(economy, among(economy.demand.labels, sold), buyer))
 
-    def remove(self, products: Any) -> Result:
+    def _responds(self, respond: bool) -> bool:
+        if switch("respond", respond):
+            self._baseline.require_firms(" Or leave the other prices as they are, with respond=False.")
+        return respond
+
+    def remove(self, products: Any, *, respond: bool = True) -> Result:
+        """The products leave. The other prices stay as they are, unless firms `respond`."""
+        solve = self._responds(respond)
         removed = Names(self._economies).products(products)
-        return self._apply(lambda economy: changes.without(economy, among(economy.demand.labels, removed)))
+        return self._apply(lambda economy: changes.without(economy, among(economy.demand.labels, removed)), solve=solve)
 
     def add_product(
         self,
@@ -87,19 +98,26 @@ class Scenarios(ABC, Generic[Result]):
         cost: float | None = None,
         cost_like: Any = None,
         xi: float | None = None,
+        respond: bool = True,
     ) -> Result:
         """A new product, with the attributes, firm, cost and xi of the product `like` unless they are given.
 
         Without `like`, it belongs to a new firm, and its xi is zero or, with absorbed effects, the market's mean.
         `cost_like` lists products whose mean marginal cost it has. A price among the `attributes` is held.
+        With `respond=False` no other price moves, and no firms or costs are needed.
         """
-        economies = self._economies
+        economies, solve = self._economies, self._responds(respond)
         names, found = Names(economies), _check_attributes(economies[0].demand, attributes)
         if names.has_product(product):
             raise ModelError(f"There is a product '{product}' already. Give the new one another id.")
-        if (cost is None and cost_like is None and like is None) or (cost is not None and cost_like is not None):
+        if not solve and like is None and economies[0].demand.price not in (attributes or {}):
+            raise ModelError(
+                f"No firm responds, so give the new product's '{economies[0].demand.price}' in attributes."
+            )
+        lacks_cost = cost is None and cost_like is None and like is None
+        if (lacks_cost and solve) or (cost is not None and cost_like is not None):
             raise ModelError("The new product needs one marginal cost: give cost, or cost_like, or like.")
-        model = [] if like is None else names.products([like])
+        model = [] if like is None else names.sold([like])
         peers = [] if cost is not None else model if cost_like is None else names.products(cost_like)
         firm = (attributes or {}).get("firm") if firm is None else firm
         owner = names.firm_or_new(firm) if firm is not None else None if model else names.unused_firm("new firm")
@@ -114,7 +132,7 @@ class Scenarios(ABC, Generic[Result]):
                 attributes or {},
                 int(among(labels, model).argmax()) if model else None,
                 owner,
-                among(labels, peers) if cost is None else finite("cost", cost),
+                np.nan if lacks_cost else among(labels, peers) if cost is None else finite("cost", cost),
                 None if xi is None else finite("xi", xi),
             )
             return changes.with_product(economy, entrant) if can_enter(economy) else economy
@@ -125,7 +143,7 @@ class Scenarios(ABC, Generic[Result]):
                     f"'{product}' does not enter market {listing(closed)}, which lacks the products that it copies."
                 )
             )
-        return self._apply(enter, *found)
+        return self._apply(enter, *found, solve=solve)
 
     def tax(self, amounts: Any, *, products: Any = None, per: str | None = None, ad_valorem: bool = False) -> Result:
         """A tax that sellers pay, and that the new prices include. A negative one is a subsidy. Taxes add up.
@@ -133,6 +151,7 @@ class Scenarios(ABC, Generic[Result]):
         `amounts` maps products to money per unit sold, or is one amount for `products` (by default all). `per` names a
         column, such as litres, that multiplies it. With `ad_valorem`, amounts are rates on the price before tax.
         """
+        self._baseline.require_firms(" If buyers bear the whole tax, use change_prices.")
         economies = self._economies
         amounts_in, demand = Names(economies).amounts("amounts", amounts, products), economies[0].demand
         if per is not None and per == demand.price:
@@ -155,7 +174,7 @@ class Scenarios(ABC, Generic[Result]):
         """
         amounts_in, percent = Names(self._economies).amounts("amounts", amounts, products), switch("percent", percent)
         return self._apply(
-            lambda economy: changes.repriced(economy, amounts_in(economy), percent), solve=switch("respond", respond)
+            lambda economy: changes.repriced(economy, amounts_in(economy), percent), solve=self._responds(respond)
         )
 
 

@@ -1,5 +1,6 @@
 """An outcome's sums over markets, as a table with standard errors."""
 
+from functools import reduce
 from typing import Any
 
 import numpy as np
@@ -24,11 +25,12 @@ class Totals:
 
     def __init__(self, baseline: Baseline, after: list[Economy], by: Any) -> None:
         self._baseline, self._has_outside = baseline, after[0].demand.has_outside
-        self._occasions = np.sum([site.occasions for site in baseline.sites], axis=0)
-        groups, self._members = _groups(baseline.population.consumers, self._occasions, by)
+        self._occasions = reduce(np.add, (site.occasions for site in baseline.sites))
+        groups, self._members = consumer_groups(baseline.population.consumers, self._occasions, by)
         pairs = list(zip(baseline.economies, after, strict=True))
         owners = [_final_owners(economy) for economy in after]
         self._firms = as_index(dict.fromkeys(owner for own in owners for owner in own.values() if owner is not None))
+        self._firm_number, self._groups_of = {firm: n for n, firm in enumerate(self._firms)}, dict[int, Array]()
         self._accounts = [
             self._account(site, pair, own) for site, pair, own in zip(baseline.sites, pairs, owners, strict=True)
         ]
@@ -41,19 +43,23 @@ class Totals:
         }
         rows |= {OTHER_SUMS[0]: unit[-3], "total welfare": unit[0] + unit[n_groups] + unit[-3]}
         rows |= dict(zip(OTHER_SUMS[1:], unit[-2:], strict=True))
+        if any(np.isnan(np.asarray(economy.costs)).any() for economy in after):
+            rows = {name: row for name, row in rows.items() if not row[n_groups : n_groups + 1 + n_firms].any()}
         self._names, self._rows = pd.Index(list(rows), name="quantity"), np.array(list(rows.values()))
         self._group = np.where(np.arange(len(rows)) < n_groups, np.arange(len(rows)), 0)
 
     def _account(self, site: Site, pair: tuple[Economy, Economy], owners: dict[Any, Any]) -> Accounts:
         population = self._baseline.population
-        groups = ((self._members * site.occasions[:, None]).T @ population.weights)[:, site.agents]
-        earlier = dict(zip(pair[0].demand.labels, pair[0].choices.quantities, strict=True))
+        if (crowd := id(site.occasions)) not in self._groups_of:  # a long table's markets have the same customers
+            self._groups_of[crowd] = ((self._members * site.occasions[:, None]).T @ population.weights)[:, site.agents]
+        groups, later = self._groups_of[crowd], set(pair[1].demand.labels.tolist())
+        earlier = dict(zip(pair[0].demand.labels.tolist(), pair[0].choices.quantities, strict=True))
         ledgers = []
         for economy in pair:
-            labels = economy.demand.labels
-            firm = self._firms.get_indexer(as_index(owners[label] for label in labels))
+            labels = economy.demand.labels.tolist()
+            firm = np.array([self._firm_number.get(owners[label], -1) for label in labels])
             sellers = np.vstack([np.ones(len(firm)), firm == np.arange(len(self._firms))[:, None]])
-            basket = [earlier.get(label, 0.0) * (label in pair[1].demand.labels) for label in labels]
+            basket = [earlier.get(label, 0.0) * (label in later) for label in labels]
             ledgers.append(Ledger(economy, groups, sellers, np.array(basket)))
         return Accounts(site.observed, ledgers[0], ledgers[1], population.matches_shares)
 
@@ -132,7 +138,7 @@ def _final_owners(after: Economy) -> dict[Any, Any]:
     return dict(after.departed) | dict(zip(after.demand.labels, after.owners, strict=True))
 
 
-def _groups(consumers: pd.DataFrame, occasions: Array, by: Any) -> tuple[list[str], Array]:
+def consumer_groups(consumers: pd.DataFrame, occasions: Array, by: Any) -> tuple[list[str], Array]:
     """The groups' names, and (N, 1 + groups) flags of everybody and of their members."""
     everybody, present = np.ones((len(consumers), 1)), occasions > 0
     if by is None:

@@ -1,6 +1,7 @@
 """The terms of utility as a function of one attribute, with exact derivatives, quick enough for a price solver."""
 
 import ast
+import copy
 import operator
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -90,6 +91,18 @@ class Curve:
             for factors in self._factors
             for name in term_columns(Term(factors))
         }
+
+    def take(self, rows: slice | Array) -> "Curve":
+        part = copy.copy(self)
+        part.values, part._rest = self.values[rows], self._rest[rows]
+        part._columns = {name: own[rows] for name, own in self._columns.items()}
+        return part
+
+    def common_slopes(self, amounts: Array) -> Array | None:
+        """(moving,) if the terms are linear in the attribute, with the same slopes for all products."""
+        with np.errstate(all="ignore"):
+            slopes = np.vstack([self(own)[1] for own in (amounts, 0.5 * amounts, 3 * amounts)])
+            return slopes[0] if (np.abs(slopes - slopes[0]) <= 1e-12 * np.abs(slopes[0])).all() else None
 
     def __call__(self, amounts: Array) -> tuple[Array, Array]:
         """(J, moving) values and derivatives when the attribute is `amounts`."""

@@ -2,11 +2,12 @@
 
 from collections.abc import Iterable
 
-from hetero.comparison.candidates import SEPARATOR
+from hetero.comparison.candidates import SEPARATOR, model_of
 from hetero.comparison.compare import Comparison
+from hetero.files.text_tables import Rows
 from hetero.model.model import Model
-from hetero.report.tables import Rows
 
+MAIN = "(main)"  # stands for an empty label
 _MOST_SIDE_BY_SIDE = 6  # labels such as "brands/parametric" that fit across a page
 
 
@@ -17,7 +18,7 @@ def label_groups(comparison: Comparison, labels: Iterable[str]) -> dict[str, lis
         return {"": labels}
     groups: dict[str, list[str]] = {}
     for label in labels:
-        groups.setdefault(label.partition(SEPARATOR)[0], []).append(label)
+        groups.setdefault(model_of(label) or MAIN, []).append(label)
     return groups if len(groups) < len(labels) else {"": labels}  # parts of one column would compare nothing
 
 
@@ -31,7 +32,7 @@ def table_parts(comparison: Comparison, rows: Rows) -> list[Rows]:
     for model, labels in groups.items():
         columns = [0, *(header.index(label, 1) for label in labels)]
         own = [[row[column] for column in columns] if len(row) > 1 else row for row in body]
-        methods = [label.partition(SEPARATOR)[2] for label in labels]
+        methods = [label.removeprefix(model + SEPARATOR) for label in labels]
         parts.append([[f"model {model}", *methods], *_without_empty_sections(own)])
     return parts
 

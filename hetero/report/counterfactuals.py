@@ -5,12 +5,13 @@ import pandas as pd
 
 from hetero.comparison.compare import Comparison
 from hetero.comparison.counterfactuals import MarketResults
+from hetero.files.text_tables import Rows, aligned, cells, decimals_for, with_errors
 from hetero.markets.accounts import BASKET
 from hetero.markets.totals import SURPLUS
-from hetero.report.tables import Rows, aligned, cells, decimals_for, with_errors
 from hetero.report.text import aligned_by_model, paragraph
 from hetero.results.fit import Fit
 
+_MOST_ROWS = 15
 SCENARIO_REMARK = (
     "Standard errors, in parentheses, carry the error of the estimates, not that of choosing the wrong method. "
     "Prices are those of the basket bought before. Rows without % are money per choice occasion."
@@ -66,11 +67,23 @@ def _shown(scenario: pd.DataFrame) -> list[tuple[str, str, str]]:
 
 
 def elasticity_title(results: MarketResults) -> str:
-    return f"Elasticity of each row's share to each column's price, in market {results.market}"
+    return f"Elasticity of each row's share to each column's price, in {results.market}"
 
 
-def counterfactual_text(results: MarketResults, comparison: Comparison) -> str:
+def own_elasticity_rows(table: pd.DataFrame, fits: dict[str, Fit]) -> Rows:
+    methods = {str(label): np.diag(own) for label, own in table.groupby("method", sort=False)}
+    rows = [["", *(f"{label}{'' if fits[label].converged else ' (NOT CONVERGED)'} " for label in methods)]]
+    return rows + [
+        [str(product), *cells(own, 3)]
+        for product, own in zip(table.columns, np.transpose(list(methods.values())), strict=True)
+    ]
+
+
+def counterfactual_text(results: MarketResults, comparison: Comparison, verbose: bool) -> str:
     parts = [elasticity_title(results), aligned(elasticity_rows(results.elasticities, comparison.fits))]
+    if not verbose and len(results.elasticities) > _MOST_ROWS:
+        title = f"Own-price elasticities in {results.market}. --verbose adds the cross elasticities."
+        parts = [title, aligned(own_elasticity_rows(results.elasticities, comparison.fits))]
     parts += map(paragraph, results.caveats)
     if results.scenarios is not None:
         changes = aligned_by_model(comparison, scenario_rows(results.scenarios))

@@ -20,18 +20,24 @@ from hetero.compute.hardware import describe_machine
 from hetero.compute.threads import single_threaded_blas
 from hetero.errors import DataError, DataWarning, ModelError, warn_of
 from hetero.files.column_names import name_in
+from hetero.files.text_tables import Rows, html
 from hetero.files.writing import prepare_file, write_text
-from hetero.report import counterfactuals, page, taste_figures, text
+from hetero.report import counterfactuals, page, screen, taste_figures, text
 from hetero.report.by_model import label_groups, table_parts
 from hetero.report.figures import Picture, held_out_gaps
+from hetero.report.matrix_figures import correlation_map, elasticity_map
 from hetero.report.summary import findings
-from hetero.report.tables import Rows, html
+from hetero.report.taste_ranges import taste_ranges, willingness_rows, willingness_table
 from hetero.report.traces import traces
+from hetero.results.answers.statistics import BIASED
 from hetero.results.bayes_fit import BayesFit
-from hetero.results.fit import TUNING_KEY, Fit
+from hetero.results.fit import Fit
+from hetero.results.fit_summary import TUNING_KEY
+from hetero.results.method_names import BIAS_MARK, real_name
 from hetero.results.projection import Projection
 
 _PACKAGES = ("hetero", "numpy", "scipy", "pandas", "numba", "scikit-learn", "formulaic", "pyhdfe")
+_MOST_ROWS = 60
 _MOST_JOINT = 3  # tastes, taken in pairs
 
 
@@ -45,9 +51,9 @@ def _lost_needed_fits(comparison: Comparison) -> bool:
 class Report:
     """A comparison as one self-contained HTML page. It shows itself in a notebook, as do its `tables` and `figures`.
 
-    Elasticities, among the `products` (by default the five largest), and `scenarios` are those of `market`: by default
-    the one with the most products. "all" sums the scenarios over all markets. For `scenarios`, `by` and the further
-    options, see `Comparison.counterfactuals`.
+    Elasticities, among the `products` (by default the five largest), are those of `market`, or else of the whole panel.
+    `scenarios` are those of `market`, by default the one with the most products, or of "all". For them, `by` and
+    further options, see `Comparison.counterfactuals`.
     """
 
     def __init__(
@@ -68,7 +74,9 @@ class Report:
         self._no_elasticities = ""
         is_asked = bool(scenarios) or market is not None or products is not None
         try:
-            self._markets = market_results(comparison._fitted, scenarios, market, products, by, **options)
+            self._markets = market_results(
+                comparison._fitted, scenarios, market, products, by, whole=comparison._elasticities.matrices, **options
+            )
         except (DataError, ModelError, MemoryError) as error:
             if is_asked and not _lost_needed_fits(comparison):
                 raise
@@ -79,7 +87,8 @@ class Report:
 
     @cached_property
     def tables(self) -> dict[str, pd.DataFrame]:
-        """Those that apply of: sample_flow, comparison, coefficients, projection, elasticities and scenarios."""
+        """Those that apply of: sample_flow, comparison, coefficients, projection, willingness_to_pay, elasticities
+        and scenarios."""
         comparison, levels = self._comparison, ["method", "converged"]
         fits = {(label, fit.converged): fit for label, fit in comparison.fits.items()}
         tables = {"sample_flow": comparison._panel.sample_flow, "comparison": comparison.table}
@@ -93,7 +102,12 @@ class Report:
                     if fit._response is not None
                 }
             tables["projection"] = pd.concat(slopes, names=levels) if slopes else None
+        tables["willingness_to_pay"] = self._willingness
         return {name: table for name, table in tables.items() if table is not None and len(table)} | self._market_tables
+
+    @cached_property
+    def _willingness(self) -> pd.DataFrame | None:
+        return willingness_table(self._comparison.fits)
 
     @property
     def _market_tables(self) -> dict[str, pd.DataFrame]:
@@ -118,14 +132,22 @@ class Report:
 
     @cached_property
     def figures(self) -> dict[str, Picture]:
-        """Matplotlib figures: held_out, tastes, joint[a, b] for pairs of tastes, demographics[a], and traces[label]."""
+        """Matplotlib figures: held_out, tastes, ranges, correlations, joint[a, b] for pairs of tastes, demographics[a],
+        elasticities and traces[label]."""
         comparison, fits, figures = self._comparison, self._comparison.fits, {}
         if comparison.table["gap"].count() > 1:
             figures["held_out"] = held_out_gaps(comparison)
         if not fits:
             return figures
         figures["tastes"] = taste_figures.taste_distributions(fits)
-        terms = taste_figures.all_varying_terms(fits)[:_MOST_JOINT]
+        if len(terms := taste_figures.all_varying_terms(fits)) > taste_figures.MOST_TERMS:
+            figures["ranges"], terms = taste_ranges(fits), [term for term in terms if "[" not in term]
+        terms = terms[:_MOST_JOINT]
+        if (correlations := correlation_map(fits)) is not None:
+            figures["correlations"] = correlations
+        if self._markets is not None and self._markets.elasticities.size:
+            title = counterfactuals.elasticity_title(self._markets)
+            figures["elasticities"] = elasticity_map(self._markets.elasticities, fits, title)
         for pair in combinations(terms, 2):
             if any(set(pair) <= set(taste_figures.varying_terms(fit)) for fit in fits.values()):
                 with_both = taste_figures.with_terms(fits, *pair)
@@ -142,7 +164,29 @@ class Report:
         ]
 
     def _by_model(self, rows: Rows) -> str:
-        return "\n".join(map(html, table_parts(self._comparison, rows)))
+        parts = table_parts(self._comparison, rows)
+        return "\n".join(html([[corner, *map(self._name, labels)], *body]) for (corner, *labels), *body in parts)
+
+    def _name(self, label: str) -> str:
+        fit = self._comparison.fits.get(label := label.strip())
+        return real_name(label) + BIAS_MARK * (label in BIASED if fit is None else fit.method in BIASED)
+
+    def _long(self, title: str, rows: Rows) -> str:
+        """A table that takes more than a screen is folded away."""
+        table = self._by_model(rows)
+        return page.folded(title, table) if len(rows) > _MOST_ROWS else page.paragraph(f"{title}:") + table
+
+    def _payments(self) -> list[str]:
+        if self._willingness is None or self._willingness.empty:
+            return []
+        rows = willingness_rows(self._willingness, text.shown_terms(self._comparison))
+        remark = (
+            "A dash for the mean says that it does not exist, because the price coefficient is normal or does not "
+            "deter everyone. Those whom it does not deter would pay without limit."
+        )
+        lacks_mean = self._willingness["mean"].isna().any()
+        table = self._long("Among consumers, in units of price for one unit of each term", rows)
+        return [table, *[page.paragraph(remark)] * bool(lacks_mean)] if rows[1:] else []
 
     def _data(self) -> list[str]:
         comparison, flow = self._comparison, self._comparison._panel.sample_flow
@@ -155,19 +199,20 @@ class Report:
 
     def _tastes(self) -> list[str]:
         parts = self._images("tastes", "Each method's distribution of each taste")
+        parts += self._images("ranges", "The range of every taste")
+        parts += self._images("correlations", "Correlations of the tastes")
         parts += self._images("joint", "Joint distribution of two tastes")
         parts += self._images("demographics", "Consumers' tastes against their demographics")
         fits = self._comparison.fits if self._demographics else {}
         shares = pd.DataFrame({label: self._projection(fit).explained for label, fit in fits.items()})
-        if len(shares := shares.head(taste_figures.MOST_TERMS)):
+        if len(shares):
             rows: Rows = [["", *shares.columns]]
             rows += [
                 [str(term), *("-" if pd.isna(share) else f"{share:.0%}" for share in own)]
                 for term, own in shares.iterrows()
             ]
             parts += [
-                page.paragraph(f"Share of each taste's variance explained by {' and '.join(self._demographics)}:"),
-                self._by_model(rows),
+                self._long(f"Share of each taste's variance explained by {' and '.join(self._demographics)}", rows)
             ]
         return parts
 
@@ -176,7 +221,8 @@ class Report:
         if markets is None:
             return {"Elasticities": [page.paragraph(self._no_elasticities)]}
         rows = counterfactuals.elasticity_rows(markets.elasticities, self._comparison.fits)
-        sections = {"Elasticities": [page.paragraph(counterfactuals.elasticity_title(markets) + "."), html(rows)]}
+        sections = {"Elasticities": self._images("elasticities", "Heat map")}
+        sections["Elasticities"].append(page.folded(counterfactuals.elasticity_title(markets), html(rows)))
         sections["Elasticities"] += map(page.paragraph, markets.caveats)
         if markets.scenarios is not None:
             remark = page.paragraph(f"Changes in {markets.place}. {counterfactuals.SCENARIO_REMARK}")
@@ -188,31 +234,35 @@ class Report:
         lines = [f"Seed {comparison._seed}; held-out share {comparison._holdout:g}; folds {comparison._folds}."]
         lines += [f"{label}: {fit._estimator!r}"[:600] for label, fit in comparison.fits.items()]
         lines += [f"Python {platform.python_version()}, " + ", ".join(f"{name} {version(name)}" for name in _PACKAGES)]
+        lines.append(f"Seconds include standard errors but not compiling, on: {describe_machine()}.")
         return [*[page.preformatted(self._command)] * bool(self._command), page.items(lines)]
 
     def _html(self) -> str:
         comparison = self._comparison
-        estimates, estimate_remarks = text.estimate_rows(comparison)
-        scores, score_remarks = text.score_rows(comparison)
-        header, held_out = text.header_row(comparison), self._images("held_out", "Each method's gap to the best score")
-        held_out_fit = [*map(page.paragraph, score_remarks), self._by_model([header, *scores]), *held_out]
-        status = text.status_rows(comparison)
+        terms, header = text.shown_terms(comparison), text.header_row(comparison)
+        estimates, estimate_remarks = text.estimate_rows(comparison, terms)
         # Under a heading, since a model's part of the table may lack the term above it.
-        convergence = [["performance"]] * ("" not in label_groups(comparison, header[1:])) + status[:1]
+        status = [header, *estimates, ["performance"], text.convergence_row(comparison)]
+        overview = screen.overview_rows(comparison, None, with_labels=True)
+        remarks = [" ".join(text.score_remarks(comparison)), *screen.footnotes(comparison, overview + estimates)]
         paths = [f"{label}: {path}" for label, fit in comparison.fits.items() for path in fit._tuning_paths]
         sections = {
             "Summary": [page.items(findings(comparison, self._markets, self._doubts))],
+            "Methods": [
+                html(overview),
+                *map(page.paragraph, filter(None, remarks)),
+                *self._images("held_out", "Each method's gap to the best score"),
+            ],
             "Data": self._data(),
-            "Estimates": [*map(page.paragraph, estimate_remarks), self._by_model([header, *estimates, *convergence])],
-            "Held-out fit": held_out_fit if scores else [],
+            "Estimates": [
+                self._long("Means and random spreads, on the whole panel", status),
+                page.paragraph(" ".join(estimate_remarks)),
+            ],
             "Tastes": self._tastes(),
+            "Willingness to pay": self._payments(),
             **self._market_sections(),
             "Chains": self._images("traces", "The paths of the chains"),
             "Tuning": [page.paragraph(TUNING_KEY), page.items(paths)] if paths else [],
-            "Run times": [
-                self._by_model([header, *status[:2]]),
-                page.paragraph(f"With standard errors, without compiling, on: {describe_machine()}."),
-            ],
             "Warnings": [page.items(self._doubts, "warnings") if self._doubts else page.paragraph("None.")],
             "Notes": [page.items(notes)] if (notes := text.method_remarks(comparison.fits)) else [],
             "To reproduce": self._reproduction(),

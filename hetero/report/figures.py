@@ -1,16 +1,17 @@
 """What all figures share. A method has one colour throughout, from Okabe and Ito's colour-blind-safe set."""
 
 import io
+import textwrap
 from pathlib import Path
 
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from hetero.comparison.candidates import SEPARATOR
 from hetero.comparison.compare import Comparison
 from hetero.files.writing import atomically
 from hetero.results.fit import Fit
+from hetero.results.method_names import real_name
 
 _COLOURS = {
     "logit": "#777777",
@@ -25,7 +26,7 @@ _COLOURS = {
     "blp": "#B8A900",  # the set's yellow, darkened to show on white
 }
 _DPI = 130
-_TITLE_WIDTH = 16  # characters
+_TITLE_WIDTH = 18  # characters
 
 
 class Picture(Figure):
@@ -46,12 +47,14 @@ def colour(method: str) -> str:
 
 
 def labelled(label: str, fit: Fit) -> str:
-    return label if fit.converged else f"{label}\nNOT CONVERGED"
+    return real_name(label) + "\nNOT CONVERGED" * (not fit.converged)
 
 
 def panel_title(label: str, fit: Fit) -> str:
-    """A model's label gets a line of its own if both would not fit above a narrow panel."""
-    return labelled(label.replace(SEPARATOR, f"{SEPARATOR}\n", 1) if len(label) > _TITLE_WIDTH else label, fit)
+    """On several lines if it would not fit above a narrow panel."""
+    return "\n".join(
+        textwrap.fill(line, _TITLE_WIDTH, break_long_words=False) for line in labelled(label, fit).splitlines()
+    )
 
 
 def plain(axis: Axes) -> None:
@@ -73,7 +76,7 @@ def held_out_gaps(comparison: Comparison) -> Picture:
         axis.errorbar(
             own["gap"], row, xerr=margin, marker="o", capsize=3, color=colour(comparison.fits[str(label)].method)
         )
-    names = [label if converged else f"{label} (NOT CONVERGED)" for label, converged in table["converged"].items()]
+    names = [real_name(label) + " (NOT CONVERGED)" * (not converged) for label, converged in table["converged"].items()]
     axis.set_yticks(range(len(table)), names, parse_math=False)
     axis.set_ylim(-0.6, len(table) - 0.4)
     axis.axvline(0, color="black", linewidth=0.8, linestyle="--")

@@ -7,7 +7,7 @@ from pathlib import Path
 
 import pandas as pd
 
-from hetero.files.writing import write_text
+from hetero.files.writing import prepare_file, write_text
 from hetero.report.figures import save_figure
 from hetero.report.perceptual_map import has_factors, perceptual_map
 from hetero.report.spreadsheets import as_inert_text
@@ -26,6 +26,7 @@ _TABLES = (
     "tastes",
     "mean_utilities",
     "elasticities",
+    "willingness_to_pay",
     "scenarios",
     "sample_flow",
 )
@@ -39,6 +40,11 @@ def write_csv(path: Path, table: pd.DataFrame, index: bool = True) -> None:
     write_text(path, text if text.isascii() else "\ufeff" + text)  # Excel takes a file without the mark for a code page
 
 
+def write_table(path: Path, table: pd.DataFrame, overwrite: bool) -> None:
+    """One that is by product."""
+    write_csv(prepare_file(path, overwrite), as_inert_text(table, True))
+
+
 def write_results(folder: Path, summary: str, fits: dict[str, Fit], tables: dict[str, pd.DataFrame]) -> None:
     """Writes the fits' own tables, and the further `tables`, by name."""
     write_text(folder / "summary.txt", summary + "\n")
@@ -47,6 +53,9 @@ def write_results(folder: Path, summary: str, fits: dict[str, Fit], tables: dict
         keyed, levels = {(label, fit.converged): fit for label, fit in fits.items()}, ["method", "converged"]
         for name in ("coefficients", "parameters", "tuning", "types", "tastes"):
             tables[name] = pd.concat({key: getattr(fit, name) for key, fit in keyed.items()}, names=levels)
+        tables["coefficients"] = tables["coefficients"].join(
+            pd.concat({key: fit.significance for key, fit in keyed.items()}, names=levels)
+        )
         tables["tuning"] = tables["tuning"].droplevel(-1)
         if steps := {key: fit.second_step.mean_utilities for key, fit in keyed.items() if fit.second_step}:
             tables["mean_utilities"] = pd.concat(steps, names=levels).droplevel(-1)

@@ -4,8 +4,8 @@ import numpy as np
 import pandas as pd
 from matplotlib.figure import Figure
 
+from hetero.files.text_tables import Rows, aligned, with_error
 from hetero.report.figures import colour
-from hetero.report.tables import Rows, aligned, with_error
 from hetero.report.text import paragraph
 from hetero.simulation.monte_carlo import MonteCarlo
 

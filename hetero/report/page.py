@@ -22,6 +22,7 @@ thead th { white-space: normal; vertical-align: bottom; border-bottom: 1px solid
 tr > th:first-child { text-align: left; font-weight: normal; }
 tr > th[colspan] { font-weight: 600; padding-top: .6rem; border-bottom: 1px solid #ddd; white-space: normal; }
 img { max-width: 100%; height: auto; display: block; margin: 1rem 0; }
+summary { cursor: pointer; color: #005a8d; margin: .6rem 0; }
 pre { background: #f4f4f4; padding: .6rem; white-space: pre-wrap; overflow-wrap: anywhere; }
 """
 _PIXELS_PER_INCH = 96
@@ -33,6 +34,11 @@ def paragraph(text: str) -> str:
 
 def items(texts: Iterable[object], kind: str = "") -> str:
     return f'<ul class="{kind}">' + "".join(f"<li>{escape(str(text))}</li>" for text in texts) + "</ul>"
+
+
+def folded(summary: str, content: str) -> str:
+    """`content` is HTML already."""
+    return f"<details><summary>{escape(summary)}</summary>\n{content}</details>"
 
 
 def preformatted(text: str) -> str:

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from hetero.comparison.candidates import SEPARATOR
+from hetero.comparison.candidates import model_of
 from hetero.comparison.compare import Comparison
 from hetero.model.model import Model
 from hetero.results.fit import Fit
@@ -36,6 +36,7 @@ def _plain(value: Any) -> Any:
 def fit_record(fit: Fit) -> dict[str, Any]:
     names = "method settings converged log_likelihood objective seconds coefficients parameters warnings notes"
     record = {name: getattr(fit, name) for name in names.split()} | {"standard_errors": fit._error_note}
+    record["coefficients"], record["statistics"] = fit.coefficients.join(fit.significance), fit._likelihood_statistics
     record["tuning"] = fit.tuning.to_dict("records")
     if fit.second_step is None:
         return record
@@ -51,7 +52,7 @@ def comparison_record(comparison: Comparison) -> dict[str, Any]:
     models = {}
     if not isinstance(comparison._model, Model):
         models["models"] = {label: vars(model) for label, model in comparison._model.items()}
-        methods = {label: {"model": label.partition(SEPARATOR)[0]} | own for label, own in methods.items()}
+        methods = {label: {"model": model_of(label)} | own for label, own in methods.items()}
     return models | {
         "methods": methods,
         "held_out_choices": comparison.held_out_choices,

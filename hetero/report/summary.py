@@ -16,8 +16,7 @@ def findings(comparison: Comparison, markets: MarketResults | None, doubts: list
     found, good = list(comparison._verdict), usable(comparison.table)
     if len(good):
         found += _price_findings({label: comparison.fits[label] for label in good.index}, good)
-        if markets is not None:
-            found += _scenario_findings(markets, good.index)
+        found += scenario_findings(comparison, markets)
     if doubts:
         count = "is 1 warning" if len(doubts) == 1 else f"are {len(doubts)} warnings"
         return [*found, f"There {count} under Warnings, to be read before you use these numbers."]
@@ -48,10 +47,10 @@ def _instrumenting(fits: dict[str, Fit]) -> str:
     return f"Price is instrumented under {joined(instrumented)}, and otherwise taken as exogenous."
 
 
-def _scenario_findings(markets: MarketResults, methods: pd.Index) -> list[str]:
-    if markets.scenarios is None:
+def scenario_findings(comparison: Comparison, markets: MarketResults | None) -> list[str]:
+    if markets is None or markets.scenarios is None:
         return []
-    found = []
+    found, methods = [], usable(comparison.table).index
     for name, part in markets.scenarios.groupby("scenario", sort=False):
         percents = (
             part["percent"].droplevel("scenario").unstack("quantity").reindex(methods, columns=[SURPLUS, "profit"])
@@ -62,7 +61,7 @@ def _scenario_findings(markets: MarketResults, methods: pd.Index) -> list[str]:
             if own.notna().any()
         ]
         unsolved = list(part.index[part["error"] != ""].unique("method"))
-        sentences = [f"The change in {'; that in '.join(clauses)}."] * bool(clauses)
+        sentences = [f"The change in {clause}." for clause in clauses[:1]]
         sentences += [f"There is no equilibrium under {joined(unsolved)}."] if unsolved else []
-        found.append(f"{name}, in {markets.place}. {' '.join(sentences)}")
+        found += [f"{name}, in {markets.place}. {' '.join(sentences)}"] * bool(sentences)
     return found

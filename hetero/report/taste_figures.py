@@ -14,10 +14,10 @@ from hetero.files.column_names import name_in
 from hetero.model.formula import parse
 from hetero.model.identification import redundant
 from hetero.model.model import Model, demographic_formulas
-from hetero.report.figures import Picture, colour, labelled, panel_title, picture, plain
+from hetero.report.figures import Picture, colour, panel_title, picture, plain
 from hetero.results.fit import Fit
 
-MOST_TERMS = 8
+MOST_TERMS = 12
 _MOST_DEMOGRAPHICS = 3
 _BINS = 45
 _JOINT_BINS = 20
@@ -28,10 +28,10 @@ _MOST_DOTS = 3000
 
 
 def varying_terms(fit: Fit) -> list[str]:
-    """The random ones first, then those that vary with demographics."""
+    """The random ones, then those that vary with demographics. Price comes first."""
     encoding = fit._tastes.encoding
     varying = dict.fromkeys([*encoding.random, *encoding.coefficient_term[len(encoding.terms) :]])
-    return [encoding.terms[term] for term in varying]
+    return [encoding.terms[term] for term in sorted(varying, key=lambda own: own not in encoding.priced)]
 
 
 def all_varying_terms(fits: dict[str, Fit]) -> list[str]:
@@ -72,8 +72,10 @@ def taste_distributions(fits: dict[str, Fit], terms: list[str] | None = None) ->
     """One row per method and one column per taste: by default, those that vary."""
     first_terms = list(dict.fromkeys(fit._tastes.encoding.terms[0] for fit in fits.values()))
     wanted = terms or all_varying_terms(fits) or first_terms
-    marginals = {term: [_marginal(fit, term) for fit in fits.values()] for term in wanted[:MOST_TERMS]}
-    shown = f" (first {MOST_TERMS} of {len(wanted)} terms)" if len(wanted) > MOST_TERMS else ""
+    # Beyond a page, the levels of categoricals are left to `taste_ranges`.
+    some = wanted if len(wanted) <= MOST_TERMS else ([own for own in wanted if "[" not in own] or wanted)[:MOST_TERMS]
+    marginals = {term: [_marginal(fit, term) for fit in fits.values()] for term in some}
+    shown = f" ({len(some)} of {len(wanted)} terms)" * (len(some) < len(wanted))
     return histograms(fits, {f"taste for {term}": own for term, own in marginals.items()}, f"taste{shown}")
 
 
@@ -107,7 +109,7 @@ def histograms(
     for axis in places[len(columns) :].ravel():
         axis.remove()
     for axis, (label, fit) in zip(grid[:, :, 0].ravel(), list(fits.items()) * bands, strict=True):
-        axis.set_ylabel(labelled(label, fit), rotation=0, ha="right", va="center", parse_math=False)
+        axis.set_ylabel(panel_title(label, fit), fontsize=9, rotation=0, ha="right", va="center", parse_math=False)
     figure.align_ylabels()
     figure.suptitle(
         f"Share of consumers by {subject}\nDashed: the mean. End bars hold any tails.", fontsize=10, parse_math=False

@@ -1,20 +1,23 @@
 """Results as plain text for a terminal."""
 
 import textwrap
+from collections.abc import Callable
 
 import numpy as np
+import pandas as pd
 
 from hetero.comparison.candidates import Models
 from hetero.comparison.compare import Comparison
 from hetero.data.aggregate import Aggregate
 from hetero.data.panel import Panel
+from hetero.files import text_tables
+from hetero.files.text_tables import Rows, aligned, cells, decimals_for
 from hetero.model.model import Model
-from hetero.report.by_model import table_parts
-from hetero.report.tables import Rows, aligned, cells, decimals_for, with_errors
+from hetero.report.by_model import MAIN, table_parts
 from hetero.results.fit import Fit
 
 WIDTH = 100
-_MOST_COMMON_LEVELS = 12  # beyond this, the levels of categoricals without heterogeneity are left to the files
+_MOST_LEVELS = 12  # beyond this, the levels of categoricals are left to the files
 
 
 def paragraph(text: str) -> str:
@@ -25,10 +28,15 @@ def with_heading(heading: str, body: str) -> str:
     return "\n".join([*map(paragraph, heading.splitlines()), "", body])
 
 
-def _shown_terms(fit: Fit) -> list[str]:
-    terms, random = list(fit.coefficients.index), fit._tastes.encoding.random_names
-    levels = [term for term in terms if "[" in term and term not in random]
-    return terms if len(levels) <= _MOST_COMMON_LEVELS else [term for term in terms if term not in levels]
+def shown_terms(comparison: Comparison, *, only_price: bool = False, with_random_levels: bool = True) -> list[str]:
+    def of(fit: Fit) -> list[str]:
+        terms, random = list(fit.coefficients.index), fit._tastes.encoding.random_names
+        levels = [term for term in terms if "[" in term and not (with_random_levels and term in random)]
+        return terms if len(levels) <= _MOST_LEVELS else [term for term in terms if term not in levels]
+
+    return list(
+        dict.fromkeys(term for fit in comparison.fits.values() for term in (price_terms if only_price else of)(fit))
+    )
 
 
 def price_terms(fit: Fit) -> list[str]:
@@ -45,7 +53,9 @@ def description(model: Models, data: Panel | Aggregate) -> list[str]:
     if isinstance(model, Model):
         formulas = _formulas(model, with_price=False)
     else:
-        formulas = [" | ".join([f"model {label}", *_formulas(own, with_price=True)]) for label, own in model.items()]
+        formulas = [
+            " | ".join([f"model {label or MAIN}", *_formulas(own, with_price=True)]) for label, own in model.items()
+        ]
     notes = data._tables.notes if isinstance(data, Panel) else ()
     return [repr(data).partition("(")[2].removesuffix(")"), *notes, *formulas]
 
@@ -76,46 +86,45 @@ def header_row(comparison: Comparison) -> list[str]:
     return ["", *(f"{label} " for label in comparison.table.index)]
 
 
-def estimate_rows(comparison: Comparison, only_price: bool = False) -> tuple[Rows, list[str]]:
-    """And remarks on them, as in `score_rows`."""
-    table, rows = comparison.table, []
-    remarks = ["Estimates use the whole panel. Standard errors, in parentheses, are clustered by consumer."]
-    if not comparison.fits:
-        return [], remarks
-    fits, shown = comparison.fits.values(), price_terms if only_price else _shown_terms
-    terms = list(dict.fromkeys(term for fit in fits for term in shown(fit)))
-    kinds: dict[str, list[str]] = {}
-    for label, fit in comparison.fits.items():
-        kinds.setdefault(fit._error_note, []).append(label)
-    if len(kinds) > 1 or any(fit.second_step is not None for fit in fits):
-        notes = [note if len(kinds) == 1 else f"{', '.join(labels)}: {note}" for note, labels in kinds.items()]
-        remarks = [" ".join(["Estimates use the whole panel.", *notes])]
+def estimate_rows(comparison: Comparison, terms: list[str], *, with_errors: bool = True) -> tuple[Rows, list[str]]:
+    """And remarks on them. A spread is that of the random part of a taste."""
+    labels, fits, rows = comparison.table.index, comparison.fits, []
+    if not fits:
+        return [], []
+    spreads = pd.concat({label: fit._spreads for label, fit in fits.items()})
+    later: Rows = []
     for term in terms:
-        mean, mean_error, spread, spread_error = (
-            table[f"{statistic}[{term}]"].to_numpy()
-            for statistic in ("mean", "mean_std_error", "spread", "spread_std_error")
-        )
-        decimals = decimals_for(mean)
-        rows += [[term], *with_errors("mean", mean, mean_error, decimals)]
-        if (spread > 0).any():
-            rows += with_errors("spread", spread, spread_error, decimals)
-    if hidden := {term for fit in fits for term in fit.coefficients.index} - set(terms):
-        kind = "other coefficients" if only_price else "category levels"
-        remarks.append(f"{len(hidden)} {kind} are not shown; --out writes all.")
+        mean, mean_error = (comparison.table[f"{name}[{term}]"].to_numpy() for name in ("mean", "mean_std_error"))
+        spread, spread_error, _ = spreads.reindex([(label, term) for label in labels]).to_numpy().T
+        decimals, varies = decimals_for(mean), bool((spread > 0).any())
+        if with_errors:
+            rows += [[term], *text_tables.with_errors("mean", mean, mean_error, decimals)]
+            rows += text_tables.with_errors("spread", spread, spread_error, decimals) * varies
+        else:
+            rows.append([term, *_marked(mean, mean_error, decimals - 1)])
+            later += [[term, *_marked(spread, spread_error, decimals - 1)]] * varies
+    rows = rows if with_errors else [["mean"], *rows, *[["spread"]] * bool(later), *later]
+    kinds: dict[str, list[str]] = {}
+    for label, fit in fits.items():
+        kinds.setdefault(fit._error_note, []).append(label)
+    usual = max(kinds, key=lambda note: len(kinds[note]))
+    remarks = [usual, *(f"{', '.join(own)}: {note}" for note, own in kinds.items() if note != usual)] * with_errors
+    hidden = {term for fit in fits.values() for term in fit.coefficients.index} - set(terms)
+    if missing := [*["standard errors"] * (not with_errors), *[f"{len(hidden)} further coefficients"] * bool(hidden)]:
+        remarks.append(f"--out writes the {' and '.join(missing)}.")
     return rows, remarks
 
 
-def score_rows(comparison: Comparison) -> tuple[Rows, list[str]]:
-    table, folds, rows, remarks = comparison.table, comparison._folds, [], []
-    for prefix, title in (("", "held-out score"), ("new_", "new consumers")):
-        if (folds > 1) if prefix else comparison.held_out_choices:
-            rows += [[title, *cells(table[f"{prefix}score"].to_numpy(), 4)]]
-            gaps, errors = (table[prefix + name].to_numpy() for name in ("gap", "gap_std_error"))
-            rows += with_errors("gap to best", gaps, errors, 4)
+def _marked(values: np.ndarray, errors: np.ndarray, decimals: int) -> list[str]:
+    return [
+        f"{cell}(?)" if np.isinf(error) else cell for cell, error in zip(cells(values, decimals), errors, strict=True)
+    ]
+
+
+def score_remarks(comparison: Comparison) -> list[str]:
+    remarks, folds = [], comparison._folds
     if comparison.held_out_choices:
-        source = (
-            "a second fit that never saw them" if folds == 1 else f"up to {folds} steps, each fitted to all before it"
-        )
+        source = "a fit that never saw them" if folds == 1 else f"up to {folds} steps, each fitted to all before it"
         remarks.append(
             f"The score is the mean log probability of consumers' last {comparison.held_out_choices:,} choices, "
             f"from {source}. Higher is better."
@@ -124,36 +133,26 @@ def score_rows(comparison: Comparison) -> tuple[Rows, list[str]]:
         remarks.append(
             f"For new consumers it is that of all choices, in {folds} groups, each from a fit to the others."
         )
-    if rows and not isinstance(comparison._model, Model):
-        remarks.append("All models are scored on the same choices, and each gap is to the best of them all.")
-    return rows, remarks
+    return remarks
 
 
-def status_rows(comparison: Comparison) -> Rows:
+def convergence_row(comparison: Comparison) -> list[str]:
     table = comparison.table
-    status = np.where(table["error"] != "", "FAILED ", np.where(table["converged"], "yes ", "NO "))
-    rows = [["converged", *status], ["seconds", *cells(table["seconds"].to_numpy(), 2)]]
-    return rows + [["warnings", *(f"{count} " for count in table["warnings"])]] * bool(comparison.warnings)
+    return ["converged", *np.where(table["error"] != "", "FAILED ", np.where(table["converged"], "yes ", "NO "))]
 
 
-def comparison_text(comparison: Comparison, *, only_price: bool = False) -> str:
-    (estimates, remarks), (scores, more) = estimate_rows(comparison, only_price), score_rows(comparison)
-    rows = [header_row(comparison), *estimates, ["performance"], *scores, *status_rows(comparison)]
-    verdict = ["", "Verdict", *map(paragraph, comparison._verdict)] if comparison._verdict else []
-    remarks += more + method_remarks(comparison.fits)
-    return "\n".join([aligned_by_model(comparison, rows), "", *map(paragraph, remarks), *verdict])
-
-
-def method_remarks(fits: dict[str, Fit]) -> list[str]:
+def method_remarks(
+    fits: dict[str, Fit], is_wanted: Callable[[str], bool] = bool, *, with_tuning: bool = True
+) -> list[str]:
     """The tuning, then each distinct note once, with the methods that it is about."""
     tuning = [
         f"{label} {', '.join(f'{name}={value}' for name, value in fit.settings.items())}"
         for label, fit in fits.items()
-        if fit.settings
+        if fit.settings and with_tuning
     ]
     about: dict[str, list[str]] = {}
     for label, fit in fits.items():
-        for note in [str(fit.second_step)] * (fit.second_step is not None) + list(fit.notes):
+        for note in [str(fit.second_step)] * (fit.second_step is not None) + list(filter(is_wanted, fit.notes)):
             about.setdefault(note, []).append(label)
     notes = [note if len(labels) == len(fits) else f"{', '.join(labels)}: {note}" for note, labels in about.items()]
     return [f"Tuning: {'; '.join(tuning)}."] * bool(tuning) + notes

@@ -22,7 +22,6 @@ class Agents(NamedTuple):
     weights: sparse.coo_array  # (N, A) each row sums to one
     sampling: Callable[[], Sampling | PosteriorDraws | None]
     warnings: list[HeteroWarning]
-    is_sample: bool = False  # of the fit's draws, and so with shares that differ a little from the fit's
 
 
 def linearised(

@@ -17,6 +17,7 @@ from hetero.inference.population import Estimates
 from hetero.markets.population import CREDIBLE, PosteriorDraws
 from hetero.own_draws.own_types import matched, types_for_each
 from hetero.results.agents import Agents
+from hetero.results.answers.willingness import Money
 from hetero.results.fit import Fit
 from hetero.results.own_tastes import FewTypes, OwnTastes
 from hetero.results.response import Response
@@ -152,11 +153,11 @@ class BayesFit(Fit):
             f"Method '{self.method}' has one kind of errors, the posterior's. For others, use 'parametric'."
         )
 
-    def willingness_to_pay(self) -> pd.DataFrame:
-        """By term: the mean taste over minus the mean price coefficient, with the posterior's spread and interval."""
-        table = super().willingness_to_pay()
+    def _ratios(self, money: Money) -> pd.DataFrame:
+        """With the posterior's spread and interval."""
+        table = super()._ratios(money)
         ratios = -self._draws[[f"mean: {term}" for term in table.index]].to_numpy()
-        ratios /= self._draws[[f"mean: {self.model.price}"]].to_numpy()
+        ratios /= money.slope * self._draws[[f"mean: {money.name}"]].to_numpy()
         table["std_error"], table[["lower", "upper"]] = (
             ratios.std(axis=0, ddof=1),
             np.quantile(ratios, CREDIBLE, axis=0).T,

@@ -1,13 +1,10 @@
 """Estimates as frames in the data's units."""
 
-import warnings
-
 import numpy as np
 import pandas as pd
 from scipy.special import stdtrit
 
 from hetero.arrays import Array
-from hetero.errors import IdentificationWarning, ModelError, listing, setting
 from hetero.inference.population import Estimates
 from hetero.model.encoding import Encoding
 from hetero.model.fixed import stated_values
@@ -35,39 +32,3 @@ def estimate_tables(encoding: Encoding, estimates: Estimates) -> dict[str, pd.Da
         "coefficients": pd.DataFrame(columns, pd.Index(encoding.coefficient_names, name="term")),
         "parameters": pd.DataFrame(details.T, names, ["estimate", "std_error"]),
     }
-
-
-def willingness_to_pay(
-    encoding: Encoding, coefficients: pd.DataFrame, covariance: pd.DataFrame, degrees: int
-) -> pd.DataFrame:
-    price = encoding.model.price
-    if price is None:
-        raise ModelError(
-            f"Willingness to pay needs to know the price column. Give the model {setting('price', '...')}."
-        )
-    if (priced := [encoding.terms[term] for term in encoding.priced]) != [price]:
-        raise ModelError(
-            f"Price enters through {listing(priced)}, so willingness to pay differs between products. "
-            "Use fit.market(label).willingness_to_pay(attribute)."
-        )
-    own, others = coefficients.loc[price], [term for term in encoding.terms if term != price]
-    if not own["upper"] < 0:
-        message = (
-            f"The mean price coefficient ({own['estimate']:.3g}) is not clearly negative, so ratios to it and their "
-            "intervals mean little."
-        )
-        warnings.warn(message, IdentificationWarning, stacklevel=3)
-    ratios = -coefficients.loc[others, "estimate"].to_numpy() / own["estimate"]
-    variances = np.diag(covariance.loc[others, others]) + 2 * ratios * covariance.loc[others, price].to_numpy()
-    errors = np.sqrt(np.maximum(variances + ratios**2 * own["std_error"] ** 2, 0)) / abs(own["estimate"])
-    columns = with_intervals(ratios, np.where(np.isnan(errors), np.inf, errors), degrees)
-    return pd.DataFrame(columns, pd.Index(others, name="term"))
-
-
-def estimated_willingness(encoding: Encoding, parameters: pd.DataFrame, degrees: int) -> pd.DataFrame:
-    """Of a fit in willingness-to-pay space."""
-    terms = [term for term in encoding.terms if WTP + term in parameters.index]
-    means, spreads = (parameters.reindex([kind + term for term in terms], fill_value=0.0) for kind in (WTP, WTP_SPREAD))
-    columns = with_intervals(means["estimate"].to_numpy(), means["std_error"].to_numpy(), degrees)
-    columns |= dict(zip(["spread", "spread_std_error"], spreads.to_numpy().T, strict=True))
-    return pd.DataFrame(columns, pd.Index(terms, name="term"))

@@ -1,7 +1,6 @@
 """The public `Fit`."""
 
 import html
-import textwrap
 import warnings
 from dataclasses import dataclass, replace
 from os import PathLike
@@ -12,6 +11,7 @@ import numpy as np
 import pandas as pd
 
 from hetero.arrays import Array
+from hetero.caching import cached_property
 from hetero.compute.threads import single_threaded_blas
 from hetero.data.panel import Panel, tables_of
 from hetero.data.tables import Tables
@@ -21,11 +21,18 @@ from hetero.inference.influence import invert_curvature
 from hetero.inference.population import Estimates
 from hetero.markets.baseline import Baseline
 from hetero.markets.market import Market, Markets
+from hetero.markets.population import Population
 from hetero.model.model import Model
 from hetero.model.spelling import named_as_in
-from hetero.results.estimate_tables import estimate_tables, estimated_willingness, willingness_to_pay
-from hetero.results.fitted_markets import fitted_markets
+from hetero.results.answers import statistics, willingness
+from hetero.results.answers.elasticities import PanelDemand
+from hetero.results.answers.shares import simulated_shares
+from hetero.results.answers.spreads import split_spreads
+from hetero.results.estimate_tables import estimate_tables
+from hetero.results.fit_summary import summary
+from hetero.results.fitted_markets import fitted_markets, fitted_population
 from hetero.results.new_tables import made_comparable
+from hetero.results.own_tastes import OwnTastes
 from hetero.results.projection import Projection
 from hetero.results.response import LinearResponse, Response
 from hetero.results.second_step import SecondStep
@@ -38,8 +45,8 @@ _ERROR_NOTES = {
     "outer-product": "Standard errors follow Ma's recipe. They treat a consumer's choices as independent and leave "
     "out any second step's own error, so they are usually far too small.",
 }
-TUNING_KEY = "Tuning tried these values, with their scores in brackets, and chose the starred ones."
 _MOST_DENSE = 50_000_000
+_WILLINGNESS = ("ratio", "distribution", "consumers")
 COVARIANCES = ("consumer", *_ERROR_NOTES)
 
 
@@ -167,15 +174,97 @@ class Fit:
         tables: dict[str, Any] = estimate_tables(self._tastes.encoding, estimates)
         return replace(self, _selected=None if covariance is None else ChosenErrors(estimates, note), **tables)
 
-    def willingness_to_pay(self) -> pd.DataFrame:
-        """By term: the mean taste over minus the mean price coefficient, with its standard error and 95% interval.
+    @property
+    def significance(self) -> pd.DataFrame:
+        """By term: `z` and the two-sided `p_value` of a mean of zero. NaN where the method supports no such test."""
+        return statistics.significance(self.method, self.coefficients, self._estimates.degrees)
 
-        A fit in willingness-to-pay space gives its own estimates of the mean and the spread instead.
-        """
+    @property
+    def statistics(self) -> pd.Series:
+        """`log_likelihood`, `null_log_likelihood` (of constants alone), `n_parameters`, `aic`, `bic`, McFadden's
+        `rho_squared` and the `hit_rate` of `predict`. NaN for each that the method does not support."""
         self._warn_unless_converged()
+        hits = np.nan if np.isnan(self.log_likelihood) else statistics.hit_rate(self._tastes, self._tables)
+        return pd.Series(self._likelihood_statistics | {"hit_rate": hits}, name=self.method)
+
+    @cached_property
+    def _likelihood_statistics(self) -> dict[str, float]:
+        return statistics.likelihood_statistics(self.method, self.log_likelihood, self._response)
+
+    @property
+    def _spreads(self) -> pd.DataFrame:
+        encoding, is_default = self._tastes.encoding, self._selected is None
+        estimates = self._estimates if self._selected is None else self._selected.estimates
+        random = encoding.random[:0] if self.method == "logit" else encoding.random
+        is_sampled = is_default and isinstance(self._response, LinearResponse)
+        return split_spreads(encoding, self._tables, self.coefficients, estimates, random, is_sampled)
+
+    def willingness_to_pay(self, kind: str = "ratio") -> pd.DataFrame:
+        """By term, in units of the price column.
+
+        "ratio" is the mean taste over minus the mean price coefficient, with its standard error and 95% interval. A fit
+        in willingness-to-pay space gives its own estimates of the mean and the spread instead.
+        "distribution" is the population's mean and quantiles. "consumers" is each one's posterior mean.
+        Where no mean exists, a warning says why, and consumers get their posterior median.
+        """
+        if kind not in _WILLINGNESS:
+            raise ModelError(f"There is no kind '{kind}' of willingness to pay. {suggestion(kind, _WILLINGNESS)}")
+        self._warn_unless_converged()
+        money = willingness.Money.of(self._tastes.encoding, self._tables)
+        if kind == "ratio":
+            return self._ratios(money)
+        return willingness.among_consumers(
+            money, self._tastes, self._tables, self._population, self._shape(money), kind
+        )
+
+    def _ratios(self, money: willingness.Money) -> pd.DataFrame:
         if self.settings.get("space") == "wtp":
-            return estimated_willingness(self._tastes.encoding, self.parameters, self._estimates.degrees)
-        return willingness_to_pay(self._tastes.encoding, self.coefficients, self.covariance, self._estimates.degrees)
+            return willingness.as_estimated(money, self.parameters, self._estimates.degrees)
+        return willingness.ratio_of_means(money, self.coefficients, self.covariance, self._estimates.degrees)
+
+    def _shape(self, money: willingness.Money) -> willingness.Shape:
+        """Of the distribution of the price coefficient."""
+        own = self._tastes
+        if self.method not in ("parametric", "hb", "blp") and not isinstance(own, OwnTastes):
+            return "continuous" if self.method in ("fg", "npmle") else "discrete"
+        is_bent = isinstance(own, OwnTastes) and any(curve.term == money.term for curve in own.normals.link.curves)
+        marks = {f"{money.name}: mean of log", f"{money.name}: half-width", f"mu: {money.name}"}
+        is_normal = money.term in own.encoding.random and not is_bent and not marks & set(self.parameters.index)
+        return "normal" if is_normal else "continuous"
+
+    def shares(self, products: Any, *, by: Any = None, intervals: bool = False) -> pd.Series | pd.DataFrame:
+        """The consumers' shares among any products, and of the outside good if the model has one.
+
+        `products` is indexed by product, and holds the model's attributes. A column `like` lets a new product borrow a
+        fitted one's effect. `by` names a column of the consumers, or is a series of labels, and gives a column for each
+        segment. With `intervals`, each row has a `share`, its standard error and its 95% interval.
+        """
+        warn_of(self._population.warnings)
+        with single_threaded_blas:
+            return simulated_shares(self._population, self._tastes, self._tables, products, by, intervals)
+
+    def elasticities(
+        self, attribute: str | None = None, *, group: str = "product", intervals: bool = False
+    ) -> pd.DataFrame:
+        """Row j, column k: of j's demand over the whole panel, to k's price or other `attribute` on every occasion.
+
+        `group` names a column, such as the brand, that pools the products. With `intervals`, each pair has a row.
+        """
+        with single_threaded_blas:
+            return self._panel_demand(attribute, group).elasticities(intervals)
+
+    def diversion(
+        self, attribute: str | None = None, *, group: str = "product", intervals: bool = False
+    ) -> pd.DataFrame:
+        """Row j, column k: the share that k gains of what j loses over the whole panel, when j's price or other
+        `attribute` changes by the same small amount everywhere. The diagonal holds the outside good's share."""
+        with single_threaded_blas:
+            return self._panel_demand(attribute, group).diversion(intervals)
+
+    def _panel_demand(self, attribute: str | None, group: str) -> PanelDemand:
+        warn_of(self._population.warnings, stacklevel=4)
+        encoding = self._tastes.encoding
+        return PanelDemand(self._population, encoding, self._tables, lambda: self._all_markets, attribute, group)
 
     def projection(self, demographics: str | None = None) -> pd.DataFrame:
         """By term whose taste varies: the slopes of `tastes` on a formula of demographics, by default the model's.
@@ -207,7 +296,16 @@ class Fit:
 
     def _markets(self, labels: Any, **options: Any) -> Baseline:
         assert self._response is not None
-        return fitted_markets(self._response, self._estimates, self._unconverged, labels, **options)
+        return fitted_markets(self._response, self._population, labels, **options)
+
+    @property
+    def _all_markets(self) -> Baseline:
+        return self._markets(None, is_many=True, firm="firm", ownership=None, costs=None)
+
+    @cached_property
+    def _population(self) -> Population:
+        assert self._response is not None
+        return fitted_population(self._response, self._estimates, self._unconverged)
 
     @property
     def _unconverged(self) -> list[HeteroWarning]:
@@ -245,25 +343,9 @@ class Fit:
         """Writes a file that `hetero.load` opens, such as fit.zip. It holds the data too."""
         write_fit(self, prepare_file(Path(path), overwrite))
 
-    def summary(self) -> str:
-        settings = ", ".join(f"{name}={value}" for name, value in self.settings.items())
-        lines = [
-            f"{self.method}{f' ({settings})' if settings else ''}: {self._status} in {self.seconds:.2f} s",
-            f"{self._extent}, {self._value}"
-            + ("" if self.simulation_error is None else f" (simulation error {self.simulation_error:.2f})")
-            + (
-                f", objective {self.objective:,.3f}" if self._response and self.objective != self.log_likelihood else ""
-            ),
-        ]
-        moments = None if self.second_step is None else self.second_step.moments
-        for table in (self.coefficients, self.parameters, moments):
-            if table is not None and len(table):
-                lines += ["", table.rename_axis(None).to_string(float_format=lambda value: f"{value:.5g}")]
-        remarks = [self._error_note]
-        remarks += [str(self.second_step)] * (self.second_step is not None) + list(self.notes)
-        remarks += [TUNING_KEY, *self._tuning_paths] if self._tuning_paths else []
-        remarks += [f"Warning: {warning}" for warning in self.warnings]
-        return "\n".join([*lines, "", *(textwrap.fill(remark, 100, subsequent_indent="  ") for remark in remarks)])
+    def summary(self, *, verbose: bool = False) -> str:
+        """`verbose` adds long tables, the method's standing caveats, and the path of its tuning."""
+        return summary(self, verbose)
 
     @property
     def _extent(self) -> str:

@@ -10,7 +10,7 @@ import pandas as pd
 from scipy import sparse
 from scipy.special import softmax
 
-from hetero.arrays import Array
+from hetero.arrays import Array, take_segments
 from hetero.data.tables import OUTSIDE, Tables
 from hetero.errors import DataError, HeteroWarning, ModelError, listing
 from hetero.files.columns import as_list, positions_in
@@ -18,10 +18,11 @@ from hetero.inference.population import Estimates
 from hetero.markets.baseline import Baseline
 from hetero.markets.demand import Demand
 from hetero.markets.ids import as_index
+from hetero.markets.offers import Offers
 from hetero.markets.population import Population, Site
-from hetero.markets.stated import observed_economy
-from hetero.model.curves import Curve, Terms
+from hetero.model.curves import Terms
 from hetero.model.encoding import Encoding
+from hetero.results.own_tastes import OwnTastes
 from hetero.results.response import Response
 from hetero.share_inversion.equations import Prediction
 from hetero.share_inversion.factors import Exponentials, Probabilities
@@ -42,14 +43,30 @@ def market_positions(tables: Tables, labels: Any) -> Array:
     return pd.unique(positions)
 
 
-def fitted_demand(
-    encoding: Encoding, terms: Terms, products: pd.DataFrame, xi: Array, tastes: Array, weights: Array
-) -> Demand:
-    model, products = encoding.model, products.set_axis(pd.Index(np.asarray(products["product"]), name="product"))
-    curve = Curve(terms, products, model.price)
-    return Demand(
-        products, terms, model.price, xi, tastes, weights, encoding.has_outside, curve, model.absorb is not None
-    )
+def fitted_terms(encoding: Encoding) -> Terms:
+    return Terms(encoding.model.utility, encoding.terms, encoding.seen, encoding.categories)
+
+
+class FittedOffers(Offers):
+    """Those of some of a fit's markets. `shocks` are by row of all its products."""
+
+    def __init__(self, encoding: Encoding, tables: Tables, markets: Array, shocks: Array, **options: Any) -> None:
+        for option in ("ownership", "costs"):
+            if not isinstance(options[option], str | Mapping | pd.Series | pd.DataFrame | None):
+                raise DataError(
+                    f"A panel keeps its products in an order of its own, so label {option} by product with pandas."
+                )
+        rows, self._starts = take_segments(tables.market_starts, markets)
+        products, self._shocks = tables.products.iloc[rows], shocks[rows]
+        products = products.set_axis(pd.Index(np.asarray(products["product"]), name="product"))
+        super().__init__(products, fitted_terms(encoding), encoding.model.price, **options)
+        self._flags = {"has_outside": encoding.has_outside, "absorbs_effects": encoding.model.absorb is not None}
+        if not encoding.has_outside:
+            self.find_opt_out()
+
+    def in_market(self, place: int, tastes: Array, weights: Array) -> Demand:
+        rows = slice(self._starts[place], self._starts[place + 1])
+        return self.demand(rows, self._shocks[rows], tastes, weights, **self._flags)
 
 
 def _reproducing(demand: Demand, shares: Array, label: object) -> Demand:
@@ -66,62 +83,62 @@ def _reproducing(demand: Demand, shares: Array, label: object) -> Demand:
     return replace(demand, xi=found.mean_utilities[0, :-1])
 
 
-def require_labelled(**options: Any) -> None:
-    for option, own in options.items():
-        if own is not None and not isinstance(own, str | Mapping | pd.Series | pd.DataFrame):
-            raise DataError(
-                f"A panel keeps its products in an order of its own, so label {option} by product with pandas."
-            )
-
-
-def fitted_markets(
-    response: Response,
-    estimates: Estimates,
-    doubts: list[HeteroWarning],
-    labels: Any,
-    *,
-    firm: str,
-    ownership: Any,
-    costs: Any,
-    is_many: bool,
-) -> Baseline:
-    tables, encoding, effects = response.tables, response.tastes.encoding, response.tastes.effects
-    require_labelled(ownership=ownership, costs=costs)
-    positions, agents = market_positions(tables, labels), response.agents(estimates)
-    if labels is None and tables.weighs_occasions:  # each market has one record
-        positions = positions[tables.records.times[positions] > 0]
-    population = Population(
-        tables.consumers,
+def fitted_population(response: Response, estimates: Estimates, doubts: list[HeteroWarning]) -> Population:
+    agents, is_matched = response.agents(estimates), response.tastes.effects is not None
+    return Population(
+        response.tables.consumers,
+        agents.tastes,
         agents.weights.tocsr(),
         (*doubts, *agents.warnings),
         cache(agents.sampling),
-        effects is not None,
+        is_matched,
     )
-    records, terms = tables.records, Terms(encoding.model.utility, encoding.terms, encoding.seen, encoding.categories)
+
+
+def occasion_counts(tables: Tables) -> sparse.csr_array:
+    """(markets, consumers) weighted."""
+    records = tables.records
     counts = records.times * tables.weights[records.consumer]
-    occasions = sparse.csr_array((counts, (records.market, records.consumer)))
-    # In a long or wide table each market has one visitor, and the whole panel stands in as its customers.
-    volumes = occasions[market_positions(tables, None)].sum(axis=0)
-    everyone = volumes / volumes.sum() if np.diff(occasions.indptr).max() == 1 else None
-    bought = records.row != OUTSIDE
-    purchases = sparse.csc_array(
-        (counts[bought], (records.consumer[bought], records.row[bought])),
-        shape=(len(tables.weights), len(tables.products)),
-    )
+    return sparse.csr_array((counts, (records.market, records.consumer)), (len(tables.markets), len(tables.weights)))
+
+
+def fitted_markets(
+    response: Response, population: Population, labels: Any, *, is_many: bool, **options: Any
+) -> Baseline:
+    tables, effects = response.tables, response.tastes.effects
+    positions, occasions = market_positions(tables, labels), occasion_counts(tables)
+    totals = occasions.sum(axis=1)
+    if labels is None and tables.weighs_occasions:  # each market has one record
+        positions = positions[tables.records.times[positions] > 0]
+    if len(empty := positions[totals[positions] == 0]):
+        raise ModelError(
+            f"Every consumer in market {listing(tables.markets[empty])} has weight zero. Choose other markets."
+        )
     shocks = np.zeros(len(tables.products)) if effects is None else effects.shocks
-    shares, sites = effects.shares if effects is not None and agents.is_sample else None, []
-    for market in positions:
-        rows, label = slice(*tables.market_starts[market : market + 2]), tables.markets[market]
-        own = occasions[[market]].toarray()[0]
-        if not own.any():
-            raise ModelError(f"Every consumer in market {listing([label])} has weight zero. Choose other markets.")
-        own = own if everyone is None else everyone * own.sum()
+    offers = FittedOffers(response.tastes.encoding, tables, positions, shocks, **options)
+
+    def customers(own: Array) -> tuple[Array, Array, Array, Array]:
         weights = own @ population.weights
         present = np.flatnonzero(weights)
-        demand = fitted_demand(
-            encoding, terms, tables.products.iloc[rows], shocks[rows], agents.tastes[present], weights[present]
-        )
+        return own, present, population.tastes[present], weights[present]
+
+    # In a long or wide table each market has one visitor, and the whole panel stands in as its customers.
+    is_long, volumes = np.diff(occasions.indptr).max() == 1, occasions[market_positions(tables, None)].sum(axis=0)
+    everyone = cache(lambda total: customers(volumes * (total / volumes.sum())))
+    # A fit's few types stand for many draws, and so miss its shares a little.
+    shares = effects.shares if effects is not None and isinstance(response.tastes, OwnTastes) else None
+    purchases, sites = _purchases(tables) if effects is not None and effects.are_own else None, []
+    for place, (market, label) in enumerate(zip(positions, tables.markets[positions], strict=True)):
+        own, present, *agents = everyone(totals[market]) if is_long else customers(occasions[[market]].toarray()[0])
+        rows, demand = slice(*tables.market_starts[market : market + 2]), offers.in_market(place, *agents)
         demand = demand if shares is None else _reproducing(demand, shares[rows], label)
-        own_purchases = sparse.csr_array(purchases[:, rows]) if effects is not None and effects.are_own else None
-        sites.append(Site(observed_economy(label, demand, firm, ownership, costs), present, own, own_purchases))
+        bought = None if purchases is None else sparse.csr_array(purchases[:, rows])
+        sites.append(Site(offers.economy(label, demand), present, own, bought))
     return Baseline(population, sites, is_many=is_many)
+
+
+def _purchases(tables: Tables) -> sparse.csc_array:
+    """(consumers, product rows) weighted."""
+    records = tables.records.take(tables.records.row != OUTSIDE)
+    entries = records.times * tables.weights[records.consumer], (records.consumer, records.row)
+    return sparse.csc_array(entries, shape=(len(tables.weights), len(tables.products)))

@@ -182,4 +182,4 @@ class OwnResponse(LinearResponse):
             return moves.reshape(-1, len(scale)) / scale, growth.ravel()
 
         sampling = partial(linearised, weights, slopes, self.tastes.encoding, estimates)
-        return Agents(types.tastes.reshape(-1, len(scale)) / scale, weights, sampling, [], is_sample=True)
+        return Agents(types.tastes.reshape(-1, len(scale)) / scale, weights, sampling, [])

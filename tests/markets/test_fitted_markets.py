@@ -156,6 +156,7 @@ def test_many_agents_are_thinned_with_a_warning(panel, monkeypatch):
     fit = hetero.Parametric().fit(WITH_INSTRUMENTS, panel)
     exact = fit.market(1).merge([1, 4])
     monkeypatch.setattr("hetero.results.agents._MOST_NUMBERS", 1500)
+    del vars(fit)["_population"]
     with pytest.warns(hetero.ApproximationWarning, match="6 draw"):
         thinned = fit.market(1).merge([1, 4])
     assert 0 < abs(thinned.surplus_change / exact.surplus_change - 1) < 0.02

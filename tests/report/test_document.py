@@ -6,7 +6,7 @@ import pandas as pd
 import pytest
 
 import hetero
-from hetero.report import tables
+from hetero.files import text_tables as tables
 from tests import helpers
 
 HOSTILE = "<img src=x onerror=alert(1)> $\\frac & 50%"

@@ -9,14 +9,20 @@ Rows = list[list[str]]
 
 _LATEX = {"\\": r"\textbackslash{}", "~": r"\textasciitilde{}", "^": r"\textasciicircum{}", "<": "$<$", ">": "$>$"}
 _LATEX |= {"|": r"\textbar{}", "[": "{[}", "*": "{*}"}  # after a line break, the last two would be its arguments
+_LATEX |= {"†": r"\dag{}"}
+UNDETERMINED = "? The data do not determine this standard error, nor the estimate beside it."
+
+
+def figure(value: float, form: str) -> str:
+    return "-" if np.isnan(value) else "?" if np.isinf(value) else format(value, form)
 
 
 def with_error(value: float, error: float, decimals: int) -> str:
-    return "-" if np.isnan(value) else f"{value:z.{decimals}f} ({error:.{decimals}f})"
+    return "-" if np.isnan(value) else f"{value:z.{decimals}f} ({figure(error, f'.{decimals}f')})"
 
 
 def cells(values: np.ndarray, decimals: int, template: str = "{} ") -> list[str]:
-    return ["- " if np.isnan(value) else template.format(f"{value:z.{decimals}f}") for value in values]
+    return ["- " if np.isnan(value) else template.format(figure(value, f"z.{decimals}f")) for value in values]
 
 
 def with_errors(label: str, values: np.ndarray, errors: np.ndarray, decimals: int) -> list[list[str]]:
@@ -29,13 +35,14 @@ def decimals_for(values: np.ndarray) -> int:
     return max(3, 2 - int(np.floor(np.log10(np.median(sizes))))) if len(sizes) else 3
 
 
-def aligned(rows: Rows) -> str:
+def aligned(rows: Rows, left: int = 1) -> str:
+    """The first `left` columns are flush left."""
     full = [row for row in rows if len(row) > 1]
     widths = [max(map(len, column)) for column in zip(*full, strict=True)]
     indent = "  " * (len(full) < len(rows))
     lines = []
     for first, *others in rows:
-        padded = [cell.rjust(width) for cell, width in zip(others, widths[1:], strict=False)]
+        padded = [own.ljust(widths[n]) if n < left else own.rjust(widths[n]) for n, own in enumerate(others, 1)]
         lines.append("  ".join([indent + first.ljust(widths[0]), *padded]).rstrip() if others else first)
     return "\n".join(lines)
 
@@ -66,7 +73,7 @@ def latex(rows: Rows, title: str, note: str) -> str:
     width = len(rows[0])
 
     def text(cell: str) -> str:
-        escaped = re.sub(r"[\\~^<>&%$#_{}|\[*]", lambda match: _LATEX.get(match[0], "\\" + match[0]), cell)
+        escaped = re.sub(r"[\\~^<>&%$#_{}|\[*†]", lambda match: _LATEX.get(match[0], "\\" + match[0]), cell)
         return re.sub(r"(?<![\w.])-(?=\d)", "$-$", escaped)
 
     def line(row: list[str]) -> str:

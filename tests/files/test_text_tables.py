@@ -1,4 +1,4 @@
-from hetero.report import tables
+from hetero.files import text_tables as tables
 
 ROWS = [["", "95% a_b"], ["Part"], ["x|y", "-1.5"]]
 

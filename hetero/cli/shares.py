@@ -1,0 +1,62 @@
+# mypy: disable-error-code="valid-type"
+"""`hetero shares`."""
+
+from dataclasses import dataclass
+from pathlib import Path
+
+from hetero.cli.data_files import FileOptions, read_file
+from hetero.cli.options import command, option, spare_inputs
+from hetero.cli.output import say
+from hetero.cli.predict import saved_fit
+from hetero.errors import DataError, ModelError, setting
+
+
+@dataclass(frozen=True, kw_only=True)
+class SharesOptions(FileOptions):
+    fit: option(Path, "The file that hetero fit --save wrote.", "Model") = None
+    product: option(str, "Column of the products' names. Default: product, or else their row numbers.", "Data") = None
+    by: option(str, "Consumer column whose segments get shares of their own.", "Data") = None
+    write: option(Path, "CSV file for the shares.", "Output") = None
+    overwrite: option(bool, "Replace that file.", "Output", "--overwrite") = None
+    set: None = None
+
+
+@command(SharesOptions, "A table with one row for each product, and a column for each attribute.")
+def shares(source: str | None, options: SharesOptions) -> None:
+    """Give the share that each of some products would get, by a saved fit.
+
+    Example: hetero shares products.csv --fit fit.zip --by region
+    """
+    from hetero.files.column_names import with_names
+    from hetero.files.columns import require_columns
+    from hetero.files.text_tables import aligned, figure
+    from hetero.report import records
+    from hetero.report.folder import write_table
+
+    if options.fit is None or source is None:
+        raise ModelError("Name a table of products and a saved fit, as in: hetero shares products.csv --fit fit.zip")
+    fit = saved_fit(options.fit)
+    spare_inputs(source, options, [options.write])
+    products = with_names(read_file(Path(source), options), name := options.product or "product")
+    require_columns(products, "products", options.product)
+    if name not in products and "product" in fit._tastes.encoding.categories:
+        raise DataError(f"The model tells products apart, so give the column of their names with {setting('product')}.")
+    products = (
+        products.set_index(name, drop=False) if name in products else products.set_axis(range(1, len(products) + 1))
+    )
+    table = fit.shares(products, by=options.by, intervals=True)
+    if options.write is not None:
+        write_table(options.write, table.assign(converged=fit.converged), bool(options.overwrite))
+        say(f"The shares are in {options.write}")
+    if options.json:
+        print(records.as_json(records.table_records({"shares": table}) | {"converged": fit.converged}))
+        return
+    rows = [["" if fit.converged else "NOT CONVERGED", "share", "std. error", "95% from", "to"]]
+    for segment, own in table.groupby("segment", sort=False) if options.by else [(None, table)]:
+        rows += [[str(segment)]] * (segment is not None)
+        labels = own.index.get_level_values("product")
+        rows += [
+            [str(label), *(figure(one, ".1%") for one in row)]
+            for label, row in zip(labels, own.to_numpy(), strict=True)
+        ]
+    print(aligned(rows))

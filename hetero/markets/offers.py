@@ -1,0 +1,119 @@
+"""The products of many markets, read once for all of them: their terms, prices, owners and costs."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from hetero.arrays import Array
+from hetero.caching import cached_property
+from hetero.data.layouts.opt_out import looks_like_opt_out
+from hetero.errors import DataError, listing
+from hetero.files.columns import numbers, positions_in, require_columns
+from hetero.markets.demand import Demand, Shelf
+from hetero.markets.economy import Economy
+from hetero.markets.ids import as_index
+from hetero.model.curves import Curve, Terms
+
+
+class Offers:
+    """`products` is indexed by id, and holds one market after another. See `Market` for the options."""
+
+    def __init__(
+        self, products: pd.DataFrame, terms: Terms, price: str | None, firm: str, ownership: Any, costs: Any
+    ) -> None:
+        self._products, self._terms, self._price, self._ownership = products, terms, price, ownership
+        self.curve = Curve(terms, products, price)
+        self._prices = np.zeros(len(products)) if price is None else numbers(products[price])
+        self._owners, self._stated_costs = _owners(products, firm), costs
+        self.opt_out = np.zeros(len(products), dtype=bool)
+
+    def find_opt_out(self, *, by_name_only: bool = False) -> None:
+        """A product that stands for no purchase is always free, and has a name to match or no attributes at all."""
+        codes, labels = pd.factorize(self._products.index)
+        is_free, is_blank = (np.bincount(codes, own) == 0 for own in (self._prices != 0, self.curve.values.any(axis=1)))
+        for code in np.flatnonzero(is_free & (self._price is not None)):
+            if looks_like_opt_out(labels[code]) or (is_blank[code] and not by_name_only):
+                self.opt_out |= codes == code
+
+    @cached_property
+    def _costs(self) -> Array | None:
+        if self._stated_costs is None:
+            return None
+        costs, sold = np.zeros(len(self.opt_out)), ~self.opt_out
+        is_listed = not isinstance(self._stated_costs, str | Mapping | pd.Series)
+        stated = (
+            np.asarray(self._stated_costs)[sold]
+            if is_listed and np.shape(self._stated_costs) == sold.shape
+            else self._stated_costs
+        )
+        costs[sold] = _read_costs(self._products[sold], stated)
+        return costs
+
+    def demand(self, rows: slice, xi: Array, tastes: Array, weights: Array, **flags: bool) -> Demand:
+        shelf, curve = Shelf(self._products, rows), self.curve.take(rows)
+        return Demand(shelf, self._terms, self._price, xi, tastes, weights, curve, **flags)
+
+    def economy(self, label: object | None, demand: Demand) -> Economy:
+        rows = demand.shelf.rows
+        ownership = None if self._ownership is None else _ownership(self._ownership, demand.labels)
+        opt_out, costs = self.opt_out[rows], None if self._costs is None else self._costs[rows]
+        owners = np.where(opt_out, None, self._owners[rows])  # type: ignore[call-overload]
+        return Economy.observed(label, demand, self._prices[rows], owners, ownership, costs, opt_out)
+
+
+def _owners(products: pd.DataFrame, firm: str) -> Array:
+    if firm != "firm":
+        require_columns(products, "products", firm)
+    if firm not in products:
+        return np.full(len(products), None)
+    codes, labels = pd.factorize(products[firm])
+    names = np.full(len(labels) + 1, None)  # the last is for a missing one
+    for code, own in enumerate(labels.tolist()):
+        if str(own).strip():
+            names[code] = int(own) if isinstance(own, float) and own.is_integer() else own
+    return names[codes]
+
+
+def _read_costs(products: pd.DataFrame, costs: Any) -> Array:
+    if isinstance(costs, str):
+        require_columns(products, "products", costs)
+        costs = products[costs].to_numpy()
+    costs = pd.Series(costs) if isinstance(costs, Mapping) else costs
+    if isinstance(costs, pd.Series):
+        costs = costs.iloc[_positions(costs.index, products.index, "costs")]
+    if np.shape(costs) != (len(products),):
+        raise DataError(f"costs needs one number for each of the {len(products)} products, or a column's name.")
+    return numbers(pd.Series(np.asarray(costs), products.index, name="costs"))
+
+
+def _positions(labels: pd.Index, products: pd.Index, option: str) -> Array:
+    if isinstance(labels, pd.RangeIndex) and not labels.equals(products):
+        raise DataError(
+            f"{option} is indexed by row numbers. Index it by product" + ", or name its column." * (option == "costs")
+        )
+    if labels.has_duplicates:
+        raise DataError(f"{option} lists product {listing(labels[labels.duplicated()].unique())} more than once.")
+    positions = positions_in(as_index(labels), as_index(products))
+    if (positions < 0).any():
+        raise DataError(
+            f"{option} has nothing for product {listing(products[positions < 0].unique())}. Index it by product."
+        )
+    return positions
+
+
+def _ownership(ownership: Any, products: pd.Index) -> Array | None:
+    if ownership is None:
+        return None
+    if isinstance(ownership, pd.DataFrame):
+        ownership = ownership.iloc[tuple(_positions(axis, products, "ownership") for axis in ownership.axes)]
+    try:
+        matrix = np.array(ownership, dtype=float)
+    except (TypeError, ValueError):
+        matrix = np.empty(0)
+    if matrix.shape != (len(products),) * 2 or not np.isfinite(matrix).all() or not (np.diag(matrix) > 0).all():
+        raise DataError(
+            f"ownership must be {len(products)} by {len(products)} finite numbers, with a positive diagonal."
+        )
+    return matrix / np.diag(matrix)[:, None]  # a seller's prices depend only on the ratios

@@ -1,0 +1,105 @@
+"""The public `table`."""
+
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass
+from html import escape
+
+import numpy as np
+
+from hetero.comparison.compare import Comparison
+from hetero.errors import ModelError
+from hetero.files import text_tables
+from hetero.files.text_tables import Rows, cells, decimals_for, with_errors
+from hetero.report.text import paragraph
+from hetero.results.answers.statistics import BIASED
+from hetero.results.fit import Fit
+from hetero.results.method_names import BIAS_FOOTNOTE, BIAS_MARK, real_name
+
+_STATISTICS = {
+    "log_likelihood": ("Log likelihood", 1),
+    "n_parameters": ("Parameters", 0),
+    "aic": ("AIC", 1),
+    "bic": ("BIC", 1),
+    "rho_squared": ("McFadden's R-squared", 4),
+}
+
+
+@dataclass(frozen=True, repr=False)
+class Table:
+    """Prints as text, and shows itself in a notebook."""
+
+    _rows: Rows
+    _title: str
+    _note: str
+
+    def to_markdown(self) -> str:
+        return text_tables.markdown(self._rows, self._title, self._note)
+
+    def to_latex(self) -> str:
+        """A table environment that needs the booktabs and graphicx packages."""
+        return text_tables.latex(self._rows, self._title, self._note)
+
+    def _repr_html_(self) -> str:
+        return f"{text_tables.html(self._rows)}<p>{escape(self._note)}</p>"
+
+    def __repr__(self) -> str:
+        return f"{text_tables.aligned(self._rows)}\n\n{paragraph(self._note)}"
+
+
+def table(fits: Fit | Iterable[Fit] | Mapping[str, Fit] | Comparison, *, title: str = "Estimates") -> Table:
+    """Fits side by side: mean tastes, random spreads and statistics. A mapping gives the columns their names."""
+    named = _named(fits)
+    own = list(named.values())
+    rows = [["", *(f"{name}{BIAS_MARK * (fit.method in BIASED)} " for name, fit in named.items())]]
+    terms = list(dict.fromkeys(term for fit in own for term in fit.coefficients.index))
+    sections = {
+        "Mean": [fit.coefficients[["estimate", "std_error"]] for fit in own],
+        "Random spread": [fit._spreads[["random", "random_std_error"]] for fit in own],
+    }
+    for heading, parts in sections.items():
+        values, errors = np.stack([part.reindex(terms).to_numpy() for part in parts]).T
+        shown = [row for row in range(len(terms)) if not np.isnan(values[row]).all()]
+        rows += [[heading]] * bool(shown)
+        for row in shown:
+            rows += with_errors(terms[row], values[row], errors[row], decimals_for(values[row]))
+    rows.append(["Fit"])
+    for name, (label, decimals) in _STATISTICS.items():
+        if not np.isnan(values := np.array([fit._likelihood_statistics[name] for fit in own])).all():
+            rows.append([label, *cells(values, decimals)])
+    counts = np.array(
+        [
+            (np.nan,) * 2 if np.isnan(fit.log_likelihood) else (fit._panel.n_consumers, fit._panel.n_choices)
+            for fit in own
+        ]
+    ).T
+    if not np.isnan(counts).all():
+        rows += [["Consumers", *cells(counts[0], 0)], ["Choices", *cells(counts[1], 0)]]
+    if not all(fit.converged for fit in own):
+        rows.append(["Converged", *("yes " if fit.converged else "NO " for fit in own)])
+    return Table(rows, title, _note(named, rows))
+
+
+def _named(fits: Fit | Iterable[Fit] | Mapping[str, Fit] | Comparison) -> dict[str, Fit]:
+    if isinstance(fits, Comparison):
+        return {real_name(label): fit for label, fit in fits._fitted.items()}
+    listed = list(fits.values() if isinstance(fits, Mapping) else fits if isinstance(fits, Iterable) else [fits])
+    if not listed or not all(isinstance(fit, Fit) for fit in listed):
+        raise ModelError("table takes a fit, a list of fits, a mapping from names to fits, or a comparison.")
+    names = list(map(str, fits)) if isinstance(fits, Mapping) else [real_name(fit.method) for fit in listed]
+    if len(set(names)) < len(names):
+        names = [f"({number}) {name}" for number, name in enumerate(names, 1)]
+    return dict(zip(names, listed, strict=True))
+
+
+def _note(fits: dict[str, Fit], rows: Rows) -> str:
+    kinds: dict[str, list[str]] = {}
+    for name, fit in fits.items():
+        kinds.setdefault(fit._error_note, []).append(name)
+    notes = ["Standard errors in parentheses."]
+    notes += [note if len(kinds) == 1 else f"{', '.join(names)}: {note}" for note, names in kinds.items()]
+    notes += ["A dash marks a figure that a model or method lacks."] * any("- " in row for row in rows)
+    notes += [text_tables.UNDETERMINED] * any("(?)" in row for row in rows)
+    notes += [BIAS_FOOTNOTE] * any(fit.method in BIASED for fit in fits.values())
+    if warned := [name for name, fit in fits.items() if fit.warnings]:
+        notes.append(f"See the warnings of {', '.join(warned)}.")
+    return " ".join(notes)

@@ -1,0 +1,81 @@
+"""Many tastes in little room: a line for each, and willingness to pay."""
+
+import warnings
+
+import numpy as np
+import pandas as pd
+
+from hetero.errors import HeteroWarning, ModelError
+from hetero.files.text_tables import Rows, decimals_for, figure
+from hetero.report.figures import Picture, colour, labelled, picture, plain
+from hetero.report.taste_figures import all_varying_terms, varying_terms
+from hetero.results.fit import Fit
+
+_LEVELS = (0.05, 0.5, 0.95)
+
+
+def taste_ranges(fits: dict[str, Fit]) -> Picture:
+    """The levels of one categorical share an axis."""
+    fits = {label: fit for label, fit in fits.items() if fit.method != "logit"} or fits
+    families: dict[str, list[str]] = {}
+    for term in all_varying_terms(fits):
+        families.setdefault(term.partition("[")[0], []).append(term)
+    having = {
+        name: [label for label, fit in fits.items() if set(terms) & set(varying_terms(fit))]
+        for name, terms in families.items()
+    }
+    heights = [0.15 + len(terms) * (0.1 + 0.045 * len(having[name])) for name, terms in families.items()]
+    drawing, lines = picture(8.5, 1.4 + sum(heights) + 0.3 * len(heights)), {}
+    axes = drawing.subplots(len(families), squeeze=False, height_ratios=heights)[:, 0]
+    for axis, (name, terms) in zip(axes, families.items(), strict=True):
+        for place, label in enumerate(having[name]):
+            low, middle, high = np.array([_quantiles(fits[label], term) for term in terms]).T
+            rows, ink = (
+                np.arange(len(terms)) + 0.8 * ((place + 0.5) / len(having[name]) - 0.5),
+                colour(fits[label].method),
+            )
+            axis.hlines(rows, low, high, color=ink, linewidth=1.2)
+            marker = "osD^v"[[own for own in fits if fits[own].method == fits[label].method].index(label) % 5]
+            lines[label] = axis.plot(middle, rows, marker, markersize=3.5, color=ink)[0]
+        axis.set_yticks(range(len(terms)), terms, parse_math=False)
+        axis.set_ylim(len(terms) - 0.5, -0.5)
+        plain(axis)
+    names = [labelled(label, fits[label]) for label in lines]
+    for entry in drawing.legend(lines.values(), names, loc="outside lower center", ncols=4, fontsize=8).get_texts():
+        entry.set_parse_math(False)
+    drawing.suptitle("Every taste that varies: its median, and the middle 90% of consumers", fontsize=10)
+    return drawing
+
+
+def _quantiles(fit: Fit, term: str) -> np.ndarray:
+    if term not in varying_terms(fit):
+        return np.full(len(_LEVELS), np.nan)
+    values, shares = fit._tastes.marginal(fit._tastes.encoding.terms.index(term), fit._panel._tables)
+    order = np.argsort(values)
+    return values[order][np.searchsorted(np.cumsum(shares[order]), _LEVELS)]
+
+
+def willingness_table(fits: dict[str, Fit]) -> pd.DataFrame | None:
+    """By method and term, of the fits in which price has one coefficient."""
+    tables = {}
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", HeteroWarning)
+        for label, fit in fits.items():
+            try:
+                tables[label, fit.converged] = fit.willingness_to_pay("distribution")
+            except ModelError:
+                continue
+    return pd.concat(tables, names=["method", "converged"]) if tables else None
+
+
+def willingness_rows(table: pd.DataFrame, terms: list[str]) -> Rows:
+    table, labels = table.droplevel("converged"), list(table.index.unique("method"))
+    rows = [["", *labels]]
+    for term in (own for own in table.index.unique("term") if own in terms):
+        own = table.xs(term, level="term").reindex(labels)
+        form = f"z.{max(decimals_for(own['median'].to_numpy()) - 1, 2)}f"
+        rows.append([term])
+        varies = (own["5%"] != own["95%"])[own["median"].notna()].any()
+        for name in ["median", *["25%", "75%", "mean"] * bool(varies)]:
+            rows.append([name, *(figure(value, form).replace("?", "no limit") for value in own[name])])
+    return rows

@@ -1,0 +1,1 @@
+"""What people ask of a fit: shares, elasticities, willingness to pay and statistics."""

@@ -1,0 +1,136 @@
+"""A whole panel's demand and its derivatives, in the layout of `add_demand`, for `with_errors`."""
+
+from dataclasses import replace
+
+import numpy as np
+from scipy import sparse
+
+from hetero.arrays import Array
+from hetero.caching import cached_property
+from hetero.compute.threads import in_parallel
+from hetero.markets.demand import Choices
+from hetero.markets.population import Population, Site
+from hetero.results.answers.demand_kernel import Rows, Visits, add_demand
+
+_PIECES = 4
+_WORTH_THREADS = 500_000  # visits x agents
+_SHARED = 2  # visits to a market, from which their agents are pooled
+_STEP = 1e-6
+
+
+class OccasionSums:
+    """Each consumer on their own occasions. `occasions` is (markets, consumers)."""
+
+    by_share_growth = 0.0
+
+    def __init__(self, population: Population, rows: Rows, occasions: sparse.csr_array) -> None:
+        self._population, self._rows, self._occasions = population, rows, occasions
+        self._by_consumer, self._size = sparse.csr_array(occasions.T), int(rows.product.max()) + 1
+
+    def _visits(self, consumers: slice, *, apart: bool) -> Visits:
+        own = self._by_consumer[consumers].tocoo()
+        row = own.row.astype(np.int64)
+        return Visits(own.col.astype(np.int64), row + consumers.start, own.data, row * apart)
+
+    def _run(self, visits: Visits, tastes: Array, weights: sparse.csr_array, slots: int = 1) -> Array:
+        sums, tastes = np.zeros((slots, self._size, self._size + 1)), np.ascontiguousarray(tastes)
+        starts, agents = (own.astype(np.int64, copy=False) for own in (weights.indptr, weights.indices))
+        add_demand(self._rows, visits, starts, agents, weights.data, tastes, sums)
+        return sums.reshape(slots, -1)
+
+    def at(self, tastes: Array, weights: sparse.csr_array) -> Array:
+        count = self._occasions.shape[0]
+        if self._occasions.nnz > _SHARED * count:
+            weights = self._occasions @ weights
+            visits = Visits(np.arange(count), np.arange(count), np.ones(count), np.zeros(count, dtype=np.int64))
+        else:
+            visits = self._visits(slice(0, weights.shape[0]), apart=False)
+        pieces = _PIECES if len(visits.who) * weights.nnz > _WORTH_THREADS * weights.shape[0] else 1
+        parts = [Visits(*own) for own in zip(*(np.array_split(column, pieces) for column in visits), strict=True)]
+        return np.sum(in_parallel(lambda some: self._run(some, tastes, weights)[0], parts), axis=0)
+
+    def by_consumer(self, consumers: slice) -> Array:
+        def run(some: slice) -> Array:
+            tastes, weights = self._population.tastes, self._population.weights
+            return self._run(self._visits(some, apart=True), tastes, weights, some.stop - some.start)
+
+        edges = np.unique(np.linspace(consumers.start, consumers.stop, _PIECES + 1).astype(int))
+        return np.vstack(in_parallel(run, [slice(*edges[own : own + 2]) for own in range(len(edges) - 1)]))
+
+
+class _MatchedMarket:
+    def __init__(self, site: Site, slopes: Array, moving: Array, product: Array, size: int) -> None:
+        self.site, self._slopes, self._moving = site, slopes, moving
+        codes, place = np.unique(product, return_inverse=True)
+        self._merging = np.eye(len(codes))[:, place]  # several rows may be one product
+        self.cells = (codes[:, None] * (size + 1) + np.append(codes, size)).ravel()
+
+    def _utility_slopes(self, choices: Choices) -> Array:
+        return self._slopes @ choices.demand.tastes[:, self._moving].T
+
+    def sums(self, choices: Choices) -> Array:
+        jacobian = choices.jacobian(self._utility_slopes(choices)) @ self._merging.T
+        return (self._merging @ np.column_stack([jacobian, choices.quantities])).ravel()
+
+    def choices(self, **changes: Array) -> Choices:
+        return Choices(replace(self.site.observed.demand, **changes), self.site.observed.prices)  # type: ignore[arg-type]
+
+    @cached_property
+    def by_quantity(self) -> Array:
+        """(J, cells) the sums' derivatives when the shocks move so that one product alone sells more."""
+        xi, observed = self.site.observed.demand.xi, self.site.observed.choices
+        moved = np.array([self.sums(self.choices(xi=xi + step)) for step in _STEP * np.eye(len(xi))])
+        return np.linalg.solve(observed.jacobian(1.0).T, (moved - self.sums(observed)) / _STEP)
+
+    @property
+    def shares(self) -> Array:
+        return self.site.observed.choices.quantities / self.site.observed.demand.weights.sum()
+
+    def by_consumer(self, weights: sparse.csr_array, consumers: slice) -> Array:
+        choices, occasions = self.site.observed.choices, self.site.occasions[consumers, None]
+        own = sparse.csr_array(weights[consumers][:, self.site.agents] * occasions)
+        shares = self._merging @ choices.probabilities
+        moved = self._merging @ (choices.probabilities * self._utility_slopes(choices))
+        by_column = [own @ ((np.eye(len(shares))[:, [k]] - shares) * moved[k]).T for k in range(len(moved))]
+        direct = np.stack([*by_column, own @ shares.T], axis=2).reshape(len(occasions), -1)
+        matched = occasions * self.shares if self.site.bought is None else self.site.bought[consumers].toarray()
+        return direct + (matched - own @ choices.probabilities.T) @ self.by_quantity
+
+
+class MatchedSums:
+    """For a fit whose demand shocks reproduce each market's shares, whatever the tastes are."""
+
+    def __init__(self, population: Population, rows: Rows, sites: list[Site]) -> None:
+        self._population, self._size = population, int(rows.product.max()) + 1
+        spans = (slice(*rows.starts[market : market + 2]) for market in range(len(sites)))
+        self._markets = [
+            _MatchedMarket(site, rows.slopes[own], rows.moving, rows.product[own], self._size)
+            for site, own in zip(sites, spans, strict=True)
+        ]
+
+    def _added(self, parts: list[Array]) -> Array:
+        sums = np.zeros((*parts[0].shape[:-1], self._size * (self._size + 1)))
+        for market, part in zip(self._markets, parts, strict=True):
+            sums[..., market.cells] += part
+        return sums
+
+    def at(self, tastes: Array, weights: sparse.csr_array) -> Array:
+        def of(market: _MatchedMarket) -> Array:
+            site = market.site
+            if tastes is self._population.tastes:
+                return market.sums(site.observed.choices)
+            choices = market.choices(tastes=tastes[site.agents], weights=(site.occasions @ weights)[site.agents])
+            excess = choices.quantities - market.shares * choices.demand.weights.sum()
+            return market.sums(choices) - excess @ market.by_quantity
+
+        return self._added([of(market) for market in self._markets])
+
+    def by_consumer(self, consumers: slice) -> Array:
+        sums = np.zeros((consumers.stop - consumers.start, self._size * (self._size + 1)))
+        for market in self._markets:
+            sums[:, market.cells] += market.by_consumer(self._population.weights, consumers)
+        return sums
+
+    @property
+    def by_share_growth(self) -> Array:
+        return self._added([own.site.observed.choices.quantities @ own.by_quantity for own in self._markets])

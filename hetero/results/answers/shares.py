@@ -1,0 +1,158 @@
+"""A fitted population's shares among any list of products."""
+
+import warnings
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy import sparse
+from scipy.special import expit, logit
+
+from hetero.arrays import Array
+from hetero.data.tables import Tables
+from hetero.errors import DataError, DataWarning, listing
+from hetero.files.columns import as_text, numbers, positions_in, require_columns
+from hetero.files.frames import as_frame
+from hetero.markets.population import Population, PosteriorDraws
+from hetero.markets.pricing import logit_choice
+from hetero.markets.stated import by_product
+from hetero.markets.totals import consumer_groups
+from hetero.model.curves import Curve
+from hetero.results.answers.intervals import with_errors
+from hetero.results.fitted_markets import fitted_terms
+from hetero.results.tastes import Tastes
+
+_FAR = 0.25  # of an attribute's fitted range
+
+
+@dataclass(frozen=True, eq=False)
+class _Buyers:
+    """By segment, the weight of the consumers who would choose each alternative."""
+
+    population: Population
+    values: Array  # (J, K)
+    xi: Array
+    has_outside: bool
+    members: Array  # (N, segments) weights
+    anchors: Array | None  # (J, K) attributes at which a product's mean utility stays when mean tastes move
+    by_share_growth = 0.0
+
+    def _mean(self, tastes: Array, weights: sparse.csr_array) -> Array:
+        mass = self.members[:, 0] @ weights
+        return mass @ tastes / mass.sum()
+
+    def _probabilities(self, tastes: Array, weights: sparse.csr_array) -> Array:
+        xi = self.xi
+        if self.anchors is not None:
+            fitted = self._mean(self.population.tastes, self.population.weights)
+            xi = xi - self.anchors @ (self._mean(tastes, weights) - fitted)
+        inside, logsums = logit_choice(self.values @ tastes.T + xi[:, None], self.has_outside)
+        return np.vstack([inside, np.exp(-logsums)]) if self.has_outside else inside
+
+    def at(self, tastes: Array, weights: sparse.csr_array) -> Array:
+        return (self.members.T @ (weights @ self._probabilities(tastes, weights).T)).ravel()
+
+    def by_consumer(self, consumers: slice) -> Array:
+        tastes, weights = self.population.tastes, self.population.weights
+        own = weights[consumers] @ self._probabilities(tastes, weights).T
+        return (self.members[consumers, :, None] * own[:, None]).reshape(len(own), -1)
+
+
+def simulated_shares(
+    population: Population, own: Tastes, tables: Tables, products: Any, by: Any, intervals: bool
+) -> pd.Series | pd.DataFrame:
+    """See `Fit.shares`."""
+    encoding, terms = own.encoding, fitted_terms(own.encoding)
+    products = _inside_goods(as_frame(products, *(name for name in terms.attributes if name != "product")), tables)
+    values = Curve(terms, products, None).values
+    _warn_of_extrapolation(products, tables, terms.attributes)
+    xi, anchors = (np.zeros(len(values)), None) if own.effects is None else _usual_effects(own, products)
+    xi = numbers(products["xi"]) if "xi" in products and "xi" not in terms.attributes else xi
+    segments, members = consumer_groups(population.consumers, tables.weights, by)
+    buyers = _Buyers(population, values, xi, encoding.has_outside, members * tables.weights[:, None], anchors)
+    labels = pd.Index([*products.index, *[tables.outside] * encoding.has_outside], name="product")
+
+    def shares(sums: Array) -> Array:
+        by_segment = sums.reshape(*sums.shape[:-1], -1, len(labels))
+        return (by_segment / by_segment.sum(axis=-1, keepdims=True)).reshape(sums.shape)
+
+    names = pd.Index(["all", *segments], name="segment")
+    if not intervals:
+        table = pd.DataFrame(
+            shares(buyers.at(population.tastes, population.weights)).reshape(len(names), -1), names, labels
+        )
+        return table.iloc[0].rename("share") if by is None else table.T
+    table = pd.DataFrame(with_errors(population, buyers, shares), pd.MultiIndex.from_product([names, labels]))
+    assert population.sampling is not None
+    if not isinstance(population.sampling(), PosteriorDraws):
+        table[["lower", "upper"]] = _within_zero_and_one(table)
+    table = table.rename(columns={"estimate": "share"})
+    return table.droplevel("segment") if by is None else table
+
+
+def _within_zero_and_one(table: pd.DataFrame) -> Array:
+    """The same interval, drawn on the scale of log odds."""
+    share = table[["estimate"]].to_numpy().clip(1e-300, 1 - 1e-16)
+    return expit(logit(share) + (table[["lower", "upper"]].to_numpy() - share) / (share * (1 - share)))
+
+
+def _inside_goods(products: Any, tables: Tables) -> pd.DataFrame:
+    """A row for the outside good may be there, as in a survey's tasks."""
+    require_columns(products, "products")
+    products = by_product(products)
+    if tables.outside is not None:
+        products = products[products.index.map(as_text) != as_text(tables.outside)]
+    if products.empty:
+        raise DataError(f"The table holds only the outside good '{tables.outside}'. Add a row for each product.")
+    known = tables.products["product"].cat.categories
+    position = positions_in(known, products.index)
+    ids = [label if place < 0 else known[place] for label, place in zip(products.index, position, strict=True)]
+    # A new product may name an old one in the column `like`, and so borrow its effect.
+    return products.assign(product=pd.Categorical(ids) if "like" not in products else _borrowed(products, ids, known))
+
+
+def _borrowed(products: pd.DataFrame, ids: list[Any], known: pd.Index) -> pd.Categorical:
+    like = products["like"].to_numpy(dtype=object)
+    is_given = ~pd.isna(like) & (like != "")
+    position = positions_in(known, pd.Index(like[is_given]).infer_objects())
+    if (position < 0).any():
+        raise DataError(f"Column 'like' names {listing(like[is_given][position < 0])}. The fit knows {listing(known)}.")
+    borrowed = np.array(ids, dtype=object)
+    borrowed[is_given] = known[position]
+    return pd.Categorical(list(borrowed))
+
+
+def _warn_of_extrapolation(products: pd.DataFrame, tables: Tables, attributes: tuple[str, ...]) -> None:
+    """Most often the two tables differ in their units."""
+    for name in attributes:
+        if not all(pd.api.types.is_numeric_dtype(own[name]) for own in (products, tables.products)):
+            continue
+        fitted, stated = numbers(tables.products[name]), numbers(products[name])
+        low, high = fitted.min(), fitted.max()
+        if (far := np.maximum(low - stated, stated - high) > _FAR * (high - low)).any():
+            message = (
+                f"Product {listing(products.index[far])} has a '{name}' of {stated[far][0]:g}, far outside the fitted "
+                f"data's {low:g} to {high:g}. Check its units: the share is an extrapolation."
+            )
+            warnings.warn(message, DataWarning, stacklevel=4)
+
+
+def _usual_effects(own: Tastes, products: pd.DataFrame) -> tuple[Array, Array]:
+    """With instruments: each product's mean shock over the markets, and its mean attributes. A new one gets everyone's.
+
+    A forecast from the attributes would let a price move demand through its correlation with the shock.
+    """
+    assert own.effects is not None
+    fitted = own.effects.tables
+    table = pd.DataFrame(np.column_stack([own.effects.shocks, own.encoding.attribute_values(fitted)]))
+    means = table.groupby(np.asarray(fitted.products["product"])).mean()
+    position = positions_in(means.index, pd.Index(np.asarray(products["product"])))
+    if (position < 0).any() and "xi" not in products:
+        message = (
+            f"The fit does not know the unobserved quality of {listing(products.index[position < 0])}, and takes the "
+            "average. Intervals leave out that guess. Name a similar product in a column 'like', or give a column 'xi'."
+        )
+        warnings.warn(message, DataWarning, stacklevel=4)
+    usual = np.vstack([means, table.mean()])[position]
+    return usual[:, 0], usual[:, 1:]

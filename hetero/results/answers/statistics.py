@@ -1,0 +1,89 @@
+"""How well a fit does, with NaN for each figure that its method does not support."""
+
+import numpy as np
+import pandas as pd
+from scipy import sparse
+from scipy.special import stdtr
+
+from hetero.arrays import Array, segment_ids
+from hetero.data.tables import OUTSIDE, Tables
+from hetero.results.response import LinearResponse, Response, SharedResponse
+from hetero.results.tastes import Tastes
+
+BIASED = ("fg", "css", "kmeans", "precluster")  # whose errors leave out a bias that can be several times as large
+_MAXIMUM_LIKELIHOOD = ("logit", "hs", "parametric")
+_INTEGRATED = (*_MAXIMUM_LIKELIHOOD, "fg", "npmle")  # the others' likelihood is given each consumer's fitted tastes
+_FEWEST_CHOICES = 5  # for each product, if the null model is to have constants
+_MOST_STEPS = 5000
+
+
+def likelihood_statistics(method: str, log_likelihood: float, response: Response | None) -> dict[str, float]:
+    """All but the hit rate."""
+    names = ("log_likelihood", "null_log_likelihood", "n_parameters", "aic", "bic", "rho_squared")
+    figures = dict.fromkeys(names, np.nan)
+    if response is None or method not in _INTEGRATED:
+        return figures
+    tables, null = response.tables, null_log_likelihood(response.tables)
+    figures |= {"log_likelihood": log_likelihood, "null_log_likelihood": null}
+    if response.tastes.effects is not None:  # one for each product in each market, which no likelihood chose
+        return figures
+    figures["rho_squared"] = 1 - log_likelihood / null if null else np.nan
+    if method in _MAXIMUM_LIKELIHOOD:
+        figures["n_parameters"] = count = _parameter_count(method, response)
+        if not is_weighted(tables):
+            deviance = -2 * log_likelihood / tables.weights[0]
+            figures |= {"aic": deviance + 2 * count, "bic": deviance + np.log(tables.records.times.sum()) * count}
+    return figures
+
+
+def is_weighted(tables: Tables) -> bool:
+    return bool(np.ptp(tables.weights) > 0 or tables.weighs_occasions)
+
+
+def _parameter_count(method: str, response: Response) -> int:
+    assert isinstance(response, LinearResponse)
+    encoding = response.tastes.encoding
+    count = len(response.free) - int((~np.isnan(encoding.fixed_values)).sum())
+    if method != "hs":
+        return count
+    # The random terms have no common coefficient, and the first type no odds.
+    assert isinstance(response, SharedResponse) and response.table.covariates is not None
+    return count - len(encoding.random) - response.table.covariates.shape[1]
+
+
+def null_log_likelihood(tables: Tables) -> float:
+    """Of a logit with a constant for each product and nothing else, by Zermelo's iteration."""
+    records, codes = tables.records, tables.products["product"].cat.codes.to_numpy()
+    counts, size = records.times * tables.weights[records.consumer], int(codes.max()) + 1
+    offered = sparse.csr_array((np.ones(len(codes)), (segment_ids(tables.market_starts), codes)))
+    offered = sparse.hstack([offered, np.full((offered.shape[0], 1), float(tables.outside is not None))], format="csr")
+    occasions = np.bincount(records.market, counts, offered.shape[0])
+    chosen = np.bincount(np.where(records.row == OUTSIDE, size, codes[records.row]), counts, size + 1)
+    offered, occasions = offered[occasions > 0], occasions[occasions > 0]
+    odds, value = np.ones(size + 1), -np.inf
+    for _ in range(_MOST_STEPS):
+        totals = offered @ odds
+        last, value = value, chosen[chosen > 0] @ np.log(odds[chosen > 0]) - occasions @ np.log(totals)
+        if value - last <= 1e-13 * abs(value) or records.times.sum() < _FEWEST_CHOICES * size:
+            break
+        odds = chosen / np.maximum(occasions / totals @ offered, 1e-300)
+    return float(value)
+
+
+def hit_rate(own: Tastes, tables: Tables) -> float:
+    """Alternatives that tie for the highest probability share the hit."""
+    occasions, records = tables.occasions(), tables.records
+    probabilities = own.probabilities(tables, tables.alternatives(occasions))
+    sizes = np.diff(tables.market_starts)[occasions.market] + (tables.outside is not None)
+    starts, occasion = np.cumsum(sizes) - sizes, np.cumsum(records.opens_occasion()) - 1
+    is_top = probabilities >= np.repeat(np.maximum.reduceat(probabilities, starts), sizes) * (1 - 1e-12)
+    place = np.where(records.row == OUTSIDE, sizes[occasion] - 1, records.row - tables.market_starts[records.market])
+    hits = is_top[starts[occasion] + place] / np.add.reduceat(is_top.astype(int), starts)[occasion]
+    return float(np.average(hits, weights=records.times * tables.weights[records.consumer]))
+
+
+def significance(method: str, coefficients: pd.DataFrame, degrees: int) -> pd.DataFrame:
+    errors: Array = coefficients["std_error"].to_numpy()
+    is_valid = (errors > 0) & np.isfinite(errors) & (method not in (*BIASED, "hb"))
+    z = coefficients["estimate"].to_numpy() / np.where(is_valid, errors, np.nan)
+    return pd.DataFrame({"z": z, "p_value": 2 * stdtr(degrees, -np.abs(z))}, coefficients.index)

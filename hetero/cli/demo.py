@@ -1,6 +1,5 @@
 """What `hetero compare` and `hetero counterfactual` run when they are given no data, model or methods."""
 
-import math
 from dataclasses import fields, replace
 from typing import TYPE_CHECKING, Any, NamedTuple
 
@@ -32,7 +31,7 @@ def demo(options: ScenarioOptions) -> Study:
 
     All households mind price alike. With a random price coefficient, surplus would depend on a bound of our choosing.
     """
-    from hetero import NPMLE, HeckmanSinger, PreClustering, StructuralKMeans
+    from hetero import HeckmanSinger, PreClustering, StructuralKMeans
 
     (usual, panel, origin), seed = load_problem(None, options), options.seed or 0
     two = replace(usual, utility=f"{usual.utility} + store_brand", random="1 + store_brand", fixed={"store_brand": 0})
@@ -42,10 +41,6 @@ def demo(options: ScenarioOptions) -> Study:
         PreClustering(groups=3, seed=seed),
         HeckmanSinger(types=5, seed=seed),
     ]
-    # Further components, or correlations among fifty tastes, would take minutes.
-    shrunk = NPMLE(components=1, shrinkage=math.inf, draws=128, seed=seed)
-    methods = {
-        "": ["logit", "fg", "css", *grouped, "parametric", "npmle"],
-        "brands": {"parametric": "parametric", "Shrunk mixed logit": shrunk},
-    }
+    # Correlations among fifty tastes, or a mixture, would take minutes.
+    methods = {"": ["logit", "fg", "css", *grouped, "parametric", "npmle"], "brands": ["parametric"]}
     return Study({"": two, "brands": replace(usual, random="1 + C(product)")}, panel, origin, methods)

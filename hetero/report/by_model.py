@@ -38,10 +38,11 @@ def table_parts(comparison: Comparison, rows: Rows) -> list[Rows]:
 
 
 def _without_empty_sections(rows: Rows) -> Rows:
-    """Such as that of a term which only other models have."""
+    """Such as that of a term which only other models have. In a table without headings, each row is a section."""
     sections: list[Rows] = [[]]
+    has_headings = any(len(row) == 1 for row in rows)
     for row in rows:
-        if len(row) == 1:
+        if len(row) == 1 or not has_headings:
             sections.append([])
         sections[-1].append(row)
     filled = (own for own in sections if any(cell.strip() != "-" for row in own for cell in row[1:]))

@@ -37,7 +37,7 @@ from hetero.results.method_names import BIAS_MARK, real_name
 from hetero.results.projection import Projection
 
 _PACKAGES = ("hetero", "numpy", "scipy", "pandas", "numba", "scikit-learn", "formulaic", "pyhdfe")
-_MOST_ROWS = 60
+_MOST_TERMS = 15
 _MOST_JOINT = 3  # tastes, taken in pairs
 
 
@@ -172,9 +172,9 @@ class Report:
         return real_name(label) + BIAS_MARK * (label in BIASED if fit is None else fit.method in BIASED)
 
     def _long(self, title: str, rows: Rows) -> str:
-        """A table that takes more than a screen is folded away."""
-        table = self._by_model(rows)
-        return page.folded(title, table) if len(rows) > _MOST_ROWS else page.paragraph(f"{title}:") + table
+        """A table of many terms is folded away."""
+        table, terms = self._by_model(rows), sum(len(row) == 1 for row in rows) or len(rows)
+        return page.folded(title, table) if terms > _MOST_TERMS else page.paragraph(f"{title}:") + table
 
     def _payments(self) -> list[str]:
         if self._willingness is None or self._willingness.empty:

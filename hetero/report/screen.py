@@ -58,7 +58,7 @@ def overview_rows(comparison: Comparison, markets: MarketResults | None, *, with
     table, fits = comparison.table, comparison.fits
     names = [real_name(own) + BIAS_MARK * (own in fits and fits[own].method in BIASED) for own in table.index]
     columns: Columns = {"": names} | ({"label": list(table.index)} if with_labels else {})
-    for prefix, title, gap in (("", "score", "gap to best"), ("new_", "new consumers", "their gap")):
+    for prefix, title, gap in (("", "held-out score", "gap to best"), ("new_", "new consumers", "their gap")):
         if (comparison._folds > 1) if prefix else comparison.held_out_choices:
             columns[title] = cells(table[f"{prefix}score"].to_numpy(), 4, "{}")
             columns[gap] = [

@@ -72,7 +72,9 @@ def test_fit_equals_the_library(run, folder, source):
     expected = hetero.HeckmanSinger(types=2).fit(MODEL, helpers.market_panel(markets=20, tidy=True))
     assert (code, err) == (0, "")
     printed = pd.DataFrame.from_dict(json.loads(out)["coefficients"], orient="index")
-    pd.testing.assert_frame_equal(printed, expected.coefficients.rename_axis(None), atol=1e-6)
+    pd.testing.assert_frame_equal(
+        printed, expected.coefficients.join(expected.significance).rename_axis(None), atol=1e-6
+    )
 
 
 def test_cross_validation_on_the_command_line(run, folder):
@@ -110,7 +112,7 @@ def test_a_failed_method_leaves_the_others_and_a_nonzero_exit(run, folder):
 
 def test_no_convergence_shows_in_every_output(run, folder):
     _, out, err = run("compare", "study.toml", "--set", "logit.max_iterations=1", "--out", "results")
-    assert " NO " in out and "logit: The search stopped" in err
+    assert "NOT CONVERGED" in out and "logit: The search stopped" in err
     assert "The search stopped" in (folder / "results" / "summary.txt").read_text()
     for name in ("comparison", "coefficients", "types", "tastes"):
         assert not pd.read_csv(folder / "results" / f"{name}.csv").query("method == 'logit'")["converged"].any()

@@ -76,13 +76,13 @@ def test_default_methods_take_their_tuning(run, study, monkeypatch):
 
 
 def test_wide_tables_are_printed_model_by_model(run, study):
-    assert "plain/logit   plain/hs   tuna/logit" in run("compare", study())[1]
+    assert "plain/logit   plain/hs   tuna/logit" in run("compare", study(), "--verbose")[1]
     more = "[models.b]\n[models.c]\n[scenarios]\ndearer = {change_prices = {p0 = 2.5}}"
-    code, printed, _ = run("counterfactual", study(SHARED + TABLES + more))
+    code, printed, _ = run("counterfactual", study(SHARED + TABLES + more), "--verbose")
     assert code == 0
     assert printed.count("  model tuna ") == 2  # estimates, and scenarios
-    part = run("compare", "study.toml")[1].partition("  model tuna ")[2].partition("\n\n")[0]
-    assert [line for line in part.splitlines()[1:] if line[0] != " "] == ["price", "tuna", "performance"]
+    part = run("compare", "study.toml", "--verbose")[1].partition("  model tuna ")[2].partition("\n\n")[0]
+    assert [line for line in part.splitlines()[1:] if line[0] != " "] == ["price", "tuna"]
 
 
 def test_a_top_level_model_that_is_not_compared_is_mentioned(run, study):

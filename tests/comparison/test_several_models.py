@@ -50,7 +50,7 @@ def test_models_with_and_without_instruments(store_shares):
     models = {"iv": simulation.model, "exogenous": hetero.Model(simulation.model.utility, price="price")}
     result = assert_rows_are_those_of_single_models(models, simulation.panel, "logit", folds=2)
     assert "do not tell whether price is endogenous" in result.verdict
-    assert "instrumented under iv/logit," in " ".join(repr(quiet(hetero.Report, result)).split())
+    assert "instrumented under Logit (iv)," in " ".join(repr(quiet(hetero.Report, result)).split())
 
 
 def test_gaps_are_paired_across_models(panel):
@@ -155,7 +155,7 @@ def test_markets_are_each_fits_own_and_leave_out_a_model_without_price(panel):
 def test_a_report_outlives_the_only_model_with_a_price(panel):
     methods = {"unpriced": "logit", "full": hetero.CSS(groups=999)}
     result = quiet(hetero.compare, {"unpriced": UNPRICED, "full": MODEL}, panel, methods)
-    assert "full/css failed" in repr(hetero.Report(result, SCENARIOS))
+    assert "CSS clustering (full) failed" in repr(hetero.Report(result, SCENARIOS))
 
 
 def test_figures_and_tables_of_models_whose_terms_differ(panel, tmp_path):
@@ -165,7 +165,7 @@ def test_figures_and_tables_of_models_whose_terms_differ(panel, tmp_path):
     assert [text.get_text() for text in absent] == ["not in this model"] * 4  # unpriced's price, and small's size
 
     def shown(name):
-        return {axis.get_title().partition("/")[0] for axis in report.figures[name].axes}
+        return {axis.get_title().rpartition("(")[2][:-1] for axis in report.figures[name].axes}
 
     assert shown("joint[size, price]") == {"rich", "full"}
     assert shown("demographics[size]") == {"unpriced", "rich", "full"}

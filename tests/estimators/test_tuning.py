@@ -27,7 +27,7 @@ def test_the_true_count_is_found_and_the_path_is_shown(four_types, estimator, op
     assert fit.settings[option] == truth
     assert fit.tuning.query("chosen")[["option", "value"]].to_numpy().tolist() == [[option, truth]]
     assert {1, truth + 1} < set(fit.tuning["value"])
-    assert f"{truth}*" in fit.summary()
+    assert f"{truth}*" in fit.summary(verbose=True)
 
 
 def test_css_tunes_each_term_and_keeps_what_is_stated():

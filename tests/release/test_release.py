@@ -53,7 +53,8 @@ def test_a_released_fit_gives_the_same_answers_also_when_saved_again(label):
     fit.save("again.zip")
     for own in (fit, hetero.load("again.zip")):
         answers = quiet(record.answers, own, panel)
-        assert answers.pop("summary") == ANSWERS[label]["summary"]
+        del answers["summary"]  # whose layout is free, while its notes, tuning and warnings must last
+        assert own.summary(verbose=True).endswith(ANSWERS[label]["summary"].rpartition("\n\n")[2].partition("\n")[2])
         for name, found in answers.items():
             # Standard errors come from finite differences, which magnify another machine's rounding.
             tolerance = 1e-3 if name in ("merger", "projection", "outer product") else 1e-9

@@ -53,17 +53,25 @@ def test_the_page_is_complete_self_contained_and_keeps_names_as_text(panel):
     page = Page(Path("page.html").read_text("utf-8"))
     assert not page.tags & {"script", "b", "hs"}
     assert all(address.startswith(("data:", "#")) for address in page.addresses)
-    assert sum(address.startswith("data:image/png") for address in page.addresses) == len(report.figures) == 5
+    assert sum(address.startswith("data:image/png") for address in page.addresses) == len(report.figures) == 7
     summary = page.text[page.text.rindex("Summary") : page.text.index("40 consumers")]
     assert "bad failed" in summary
     assert "early did NOT converge" in summary
     assert "<hs> best predicts" in summary
-    assert f"{comparison.table.loc['<hs>', 'mean[price]']:.3g} (<hs>)" in summary
+    assert f"{comparison.table.loc['<hs>', 'mean[price]']:.3g} under <hs>" in summary
     assert f"{HOSTILE}, in market '1'. The change in consumer surplus" in summary
     assert all(
-        words in page.text for words in ("Seed 7", "HeckmanSinger(", "numba", "Run times", "early (NOT CONVERGED)")
+        words in page.text
+        for words in ("Seed 7", "HeckmanSinger(", "numba", "Willingness to pay", "early (NOT CONVERGED)")
     )
-    assert set(report.tables) == {"comparison", "coefficients", "projection", "elasticities", "scenarios"}
+    assert set(report.tables) == {
+        "comparison",
+        "coefficients",
+        "projection",
+        "willingness_to_pay",
+        "elasticities",
+        "scenarios",
+    }
     assert report.figures["tastes"]._repr_png_().startswith(b"\x89PNG")
     assert Page(report._repr_html_()).tags == {"iframe"}
     with pytest.raises(hetero.DataError, match="exists"):
@@ -72,7 +80,7 @@ def test_the_page_is_complete_self_contained_and_keeps_names_as_text(panel):
 
 def test_a_model_without_a_price_has_a_report_without_elasticities():
     comparison = hetero.compare(hetero.Model("size"), helpers.market_panel(), "logit", holdout=0, progress=False)
-    assert "There are none. This needs to know the price column" in hetero.Report(comparison)._html()
+    assert "There are none. Name an attribute, or give the model its price" in hetero.Report(comparison)._html()
 
 
 def test_names_stay_text_in_spreadsheets_and_latex(run, panel):
@@ -106,4 +114,16 @@ def test_the_summary_flags_a_demand_that_rises_with_price():
     report = hetero.Report(
         hetero.compare(hetero.Model("1 + price", price="price"), panel, "logit", holdout=0, progress=False)
     )
-    assert "Under logit demand RISES with price" in report._html()
+    assert "Under Logit demand RISES with price" in report._html()
+
+
+def test_every_random_term_is_drawn_and_price_comes_first():
+    study = hetero.simulate("conjoint", seed=0, consumers=40, dimensions=13)
+    model = hetero.Model(study.model.utility, study.model.utility, price="price")
+    comparison = helpers.quiet(
+        hetero.compare, model, study.panel, hetero.Parametric(draws=16), holdout=0, progress=False
+    )
+    figures = hetero.Report(comparison).figures
+    assert figures["tastes"].axes[0].get_xlabel() == "taste for price"
+    drawn = {label.get_text() for axis in figures["ranges"].axes for label in axis.get_yticklabels()}
+    assert drawn == set(comparison.fits["parametric"].coefficients.index)

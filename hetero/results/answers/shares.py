@@ -65,6 +65,8 @@ def simulated_shares(
     """See `Fit.shares`."""
     encoding, terms = own.encoding, fitted_terms(own.encoding)
     products = _inside_goods(as_frame(products, *(name for name in terms.attributes if name != "product")), tables)
+    if "product" in terms.attributes:
+        _require_effects(products, tables)
     values = Curve(terms, products, None).values
     _warn_of_extrapolation(products, tables, terms.attributes)
     xi, anchors = (np.zeros(len(values)), None) if own.effects is None else _usual_effects(own, products)
@@ -110,6 +112,14 @@ def _inside_goods(products: Any, tables: Tables) -> pd.DataFrame:
     ids = [label if place < 0 else known[place] for label, place in zip(products.index, position, strict=True)]
     # A new product may name an old one in the column `like`, and so borrow its effect.
     return products.assign(product=pd.Categorical(ids) if "like" not in products else _borrowed(products, ids, known))
+
+
+def _require_effects(products: pd.DataFrame, tables: Tables) -> None:
+    if (new := ~products["product"].isin(tables.products["product"].cat.categories)).any():
+        raise DataError(
+            f"Utility has an effect for each product, and the fit has none for {listing(products.index[new])}. Name a "
+            f"product that it is like in a column 'like': one of {listing(tables.products['product'].cat.categories)}."
+        )
 
 
 def _borrowed(products: pd.DataFrame, ids: list[Any], known: pd.Index) -> pd.Categorical:

@@ -1,5 +1,6 @@
 """Markets as padded arrays: their products, and the agents over whom shares are summed."""
 
+from itertools import pairwise
 from typing import Literal, NamedTuple
 
 import numpy as np
@@ -7,6 +8,8 @@ import numpy as np
 from hetero.arrays import Array, distinct_rows, segment_ids, starts_of
 from hetero.caching import cached_property
 from hetero.compute.memory import fits_in_memory, require_room
+from hetero.data.positions import by_position
+from hetero.data.tables import Tables
 from hetero.likelihood.integration_rules import draws, quadrature
 
 _FIRST_NODES = (1, 9, 7, 7)  # by dimension
@@ -96,6 +99,15 @@ class Agents:
     def weights(self) -> Array:
         """(T, A) that sum to one in each market."""
         return (self._profile_shares[:, :, None] * self.point_weights).reshape(len(self.occasions), -1)
+
+
+def pair_values(stem: str, tables: Tables) -> list[Array]:
+    """For each market: (its visits, its products) of a demographic that differs by product."""
+    visits, starts = tables.occasions(), tables.market_starts
+    return [
+        by_position(tables.consumers.iloc[visits.consumer[visits.market == market]], stem, tables.products.iloc[a:b])
+        for market, (a, b) in enumerate(pairwise(starts))
+    ]
 
 
 def fits_memory(numbers: float) -> bool:

@@ -1,16 +1,19 @@
 """The GMM objective, with the linear coefficients solved out, and its minimum."""
 
-from typing import NamedTuple
+import copy
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import sparse
 from scipy.linalg import block_diag
 
 from hetero.arrays import Array, sums_by
+from hetero.blp import weighting
 from hetero.blp.agents import Integration
 from hetero.blp.demand import Shares
-from hetero.blp.moments.survey_predictions import Choices
+from hetero.blp.moments.choices import Choices
 from hetero.blp.setting import Setting
+from hetero.blp.supply import Costs, Supply
 from hetero.caching import cached_property
 from hetero.data.tables import OUTSIDE
 from hetero.inference.influence import differences, invert_curvature
@@ -24,66 +27,104 @@ _REFRESH = 12
 _LEAST_VARIANCE = 1e-10  # of the demand shocks, which simulated shares may lack altogether
 
 
+class Plan(NamedTuple):
+    """The options of `BLP` that the search reads."""
+
+    steps: int
+    optimal_instruments: bool
+    frac: bool
+    starts: int
+    iterations: int
+    builds_instruments: bool  # if there are too few
+    log_costs: bool
+    initial_update: bool | None
+    weighting: Any
+    micro_covariance: Any
+    resamples: int
+
+
 class Gaps(NamedTuple):
-    """At linear coefficients of zero, but for the fixed ones. The instruments' moments come first."""
+    """At linear coefficients of zero, but for the fixed ones. Demand's moments come first, then those of costs."""
 
     values: Array
     slopes: Array  # (moments, D)
     mean_utilities: Array  # (product rows,)
     utility_slopes: Array  # (product rows, D)
+    costs: Costs | None
 
 
 class Criterion:
-    """The instruments are the orthonormal `step.basis`, so two-stage least squares has the identity as its weights.
+    """The instruments are orthonormal bases, so two-stage least squares has the identity as its weights.
 
     Weights are given by a `root`, whose product with the moments is the vector whose squares are summed.
     """
 
-    def __init__(self, setting: Setting, integration: Integration, step: SecondStep, frac: bool = False) -> None:
-        self.setting, self.integration, self.step, self.frac = setting, integration, step, frac
+    def __init__(self, setting: Setting, integration: Integration, step: SecondStep, plan: Plan) -> None:
+        self.setting, self.integration, self.step, self.plan, self.frac = setting, integration, step, plan, plan.frac
         self.demand = setting.demand(integration)
-        self.blocks = [] if frac else setting.blocks(self.demand.agents)
-        self.linear = step.regressed & (setting.parameters.signs == 0)
+        self.blocks = [] if self.frac else setting.blocks(self.demand.agents)
+        has_supply = setting.encoding.model.costs is not None and not self.frac
+        self.supply = Supply(setting, step.rows, plan.log_costs) if has_supply else None
+        self.linear = step.regressed & setting.parameters.is_linear
         self._fixed = np.nan_to_num(setting.encoding.fixed_values[: len(self.linear)])
-        self.n_instruments = step.basis.shape[1]
-        self.size = self.n_instruments + sum(len(block.names) for block in self.blocks)
-        self.by_linear = np.zeros((self.size, self.linear.sum()))
-        self.by_linear[: self.n_instruments] = -step.basis.T @ setting.terms[step.rows][:, self.linear]
+        self._sides: list[Any] = [step] if self.supply is None else [step, self.supply.regression]
+        self.n_instruments, self.n_aggregate = step.basis.shape[1], sum(own.basis.shape[1] for own in self._sides)
+        self.size = self.n_aggregate + sum(len(block.names) for block in self.blocks)
+        by_linear = -step.basis.T @ setting.terms[step.rows][:, self.linear]
+        for regression in self._sides[1:]:
+            by_linear = block_diag(by_linear, -regression.basis.T @ regression.terms)
+        self.by_linear = np.pad(by_linear, ((0, self.size - self.n_aggregate), (0, 0)))
+        """In the linear coefficients of utility, and then of costs."""
         self.failure: InversionFailure | None = None
         self._last: tuple[Array, Gaps] | None = None
+
+    def fresh(self) -> "Criterion":
+        """With no memory of its own, for another thread."""
+        other = copy.copy(self)
+        other.demand, other._last = self.demand.fresh(), None
+        return other
 
     @property
     def surplus(self) -> int:
         """Of moments over parameters."""
-        return self.size - self.by_linear.shape[1] - self.setting.parameters.size
+        return self.size - self.by_linear.shape[1] - int((~self.setting.parameters.is_pinned).sum())
 
     def gaps(self, parameters: Array) -> Gaps:
-        if self._last is not None and np.array_equal(self._last[0], parameters):
-            return self._last[1]
-        with np.errstate(all="ignore"):
-            if self.frac:
-                (values, slopes), micro = self.demand.approximated(parameters), []
-            else:
-                shares = self.demand.inverted(parameters)
-                values, slopes = shares.mean_utilities, shares.slopes
-                micro = [block.predicted(shares) for block in self.blocks]
-            inside, basis = self.setting.rows.inside, self.step.basis.T
-            values, slopes = values[inside], slopes[inside]
-            misses = [own[0] - block.observed for own, block in zip(micro, self.blocks, strict=True)]
-            gaps = Gaps(
-                np.concatenate([basis @ (values - self.setting.terms @ self._fixed)[self.step.rows], *misses]),
-                np.vstack([basis @ slopes[self.step.rows], *(own[1] for own in micro)]),
-                values,
-                slopes,
-            )
-        self._last = parameters.copy(), gaps
-        return gaps
+        if self._last is None or not np.array_equal(self._last[0], parameters):
+            with np.errstate(all="ignore"):
+                if self.frac:
+                    gaps = self._gaps(*self.demand.approximated(parameters), None, [])
+                else:
+                    gaps = self._gaps_of(self.demand.inverted(parameters))
+            self._last = parameters.copy(), gaps
+        return self._last[1]
+
+    def _gaps_of(self, shares: Shares) -> Gaps:
+        costs = None if self.supply is None else self.supply.costs(shares)
+        return self._gaps(shares.mean_utilities, shares.slopes, costs, [own.predicted(shares) for own in self.blocks])
+
+    def _gaps(self, values: Array, slopes: Array, costs: Costs | None, micro: list[tuple[Array, Array]]) -> Gaps:
+        inside, rows = self.setting.rows.inside, self.step.rows
+        values, slopes = values[inside], slopes[inside]
+        explained = [(values - self.setting.terms @ self._fixed, slopes)]
+        explained += [] if costs is None else [(costs.values, costs.slopes)]
+        parts = [
+            (side.basis.T @ own[0][rows], side.basis.T @ own[1][rows])
+            for side, own in zip(self._sides, explained, strict=True)
+        ]
+        parts += [(own[0] - block.observed, own[1]) for own, block in zip(micro, self.blocks, strict=True)]
+        return Gaps(
+            np.concatenate([own[0] for own in parts]), np.vstack([own[1] for own in parts]), values, slopes, costs
+        )
+
+    def solved(self, parameters: Array, root: Array) -> Array:
+        """The coefficients of `by_linear`."""
+        return np.linalg.lstsq(root @ self.by_linear, -root @ self.gaps(parameters).values, rcond=None)[0]
 
     def coefficients(self, parameters: Array, root: Array) -> Array:
-        """(K,) with zeros for the terms that are absorbed or lognormal."""
+        """(K,) of utility, with zeros for the terms that are absorbed or not linear."""
         coefficients = self._fixed.copy()
-        gaps = root @ self.gaps(parameters).values
-        coefficients[self.linear] = np.linalg.lstsq(root @ self.by_linear, -gaps, rcond=None)[0]
+        coefficients[self.linear] = self.solved(parameters, root)[: self.linear.sum()]
         return coefficients
 
     def residuals(self, parameters: Array, root: Array) -> Array:
@@ -91,28 +132,69 @@ class Criterion:
         shocks = self.gaps(parameters).mean_utilities - self.setting.terms @ self.coefficients(parameters, root)
         return self.step.within(shocks[self.step.rows, None])[:, 0]
 
+    def cost_shocks(self, parameters: Array, root: Array) -> Array:
+        costs = self.gaps(parameters).costs
+        assert costs is not None and self.supply is not None
+        explained = self.supply.regression.terms @ self.solved(parameters, root)[self.linear.sum() :]
+        return costs.values[self.step.rows] - explained
+
     @cached_property
     def plain_root(self) -> Array:
-        return np.eye(self.size)[: self.n_instruments]
+        return np.eye(self.size)[: self.n_aggregate]
 
     def first_root(self, start: Array) -> Array:
-        """With micro moments no weights are natural, so they are those at the start."""
-        return inverse_root(self.covariance(start, self.plain_root, True)) if self.blocks else self.plain_root
+        """With micro moments no weights are natural, so by default they are those at the start."""
+        plan, root = self.plan, self.plain_root
+        if plan.weighting is not None:
+            root = weighting.stated_root(
+                plan.weighting, self.setting, [(own.instruments, own.basis) for own in self._sides]
+            )
+        updates = bool(self.blocks) and plan.weighting is None if plan.initial_update is None else plan.initial_update
+        return inverse_root(self.covariance(start, root, True)) if updates else root
 
     def covariance(self, parameters: Array, root: Array, is_first: bool = False) -> Array:
         """Of all moments."""
         step, residuals = self.step, self.residuals(parameters, root)
         scores = step.basis * residuals[:, None]
+        if self.supply is not None:
+            scores = np.hstack([scores, self.supply.regression.basis * self.cost_shocks(parameters, root)[:, None]])
         scores -= scores.mean(axis=0)
         scores = scores if step.n_clusters == len(scores) else sums_by(step.clusters, scores)
-        covariance = scores.T @ scores + _LEAST_VARIANCE * np.eye(self.n_instruments)
-        if not self.blocks and not self.setting.observed.are_own:
-            return covariance
-        shares, shocks = self.demand.inverted(parameters), np.zeros(len(self.setting.terms))
-        shocks[step.rows] = residuals
+        covariance = scores.T @ scores + np.diag(self._least_variances)
         if self.setting.observed.are_own:
-            covariance += self._through_returning_consumers(shares)
-        return block_diag(covariance, *(own.covariance(shares, None if is_first else shocks) for own in self.blocks))
+            of_demand = slice(self.n_instruments)
+            covariance[of_demand, of_demand] += self._through_returning_consumers(self.demand.inverted(parameters))
+        if self.plan.micro_covariance is not None:
+            covariance = block_diag(covariance, weighting.micro_covariance(self.plan.micro_covariance, self.setting))
+        elif self.blocks:
+            shares, shocks = self.demand.inverted(parameters), np.zeros(len(self.setting.terms))
+            shocks[step.rows] = residuals
+            micro = (own.covariance(shares, None if is_first else shocks) for own in self.blocks)
+            covariance = block_diag(covariance, *micro)
+        return covariance + self._through_agents(parameters) if self.plan.resamples and not is_first else covariance
+
+    @property
+    def _least_variances(self) -> Array:
+        unit = 1.0 if self.supply is None or self.supply.in_logs else np.mean(self.supply.prices**2)
+        return _LEAST_VARIANCE * np.where(np.arange(self.n_aggregate) < self.n_instruments, 1.0, unit)
+
+    def _through_agents(self, parameters: Array) -> Array:
+        """Simulation error: how the moments vary when the agents get exponential weights (Rubin, 1981)."""
+        setting, guess = self.setting, self.demand.inverted(parameters).mean_utilities
+        profiles, generator, moments = setting.profiles, np.random.default_rng(setting.seed), []
+        for _ in range(self.plan.resamples):
+            factors, occasions = (
+                generator.exponential(size=len(setting.tables.weights)),
+                np.zeros(setting.members.shape),
+            )
+            np.add.at(
+                occasions, (setting.visits.market, profiles.place), setting.occasions * factors[setting.visits.consumer]
+            )
+            occasions *= (profiles.occasions.sum(axis=1) / occasions.sum(axis=1))[:, None]
+            with np.errstate(all="ignore"):
+                shares = setting.demand(self.integration, occasions=occasions).inverted(parameters, guess)
+                moments.append(self._gaps_of(shares).values)
+        return np.atleast_2d(np.cov(np.transpose(moments)))
 
     def _through_returning_consumers(self, shares: Shares) -> Array:
         """A panel's own shares err alike in all markets, because the same consumers are behind them."""
@@ -130,7 +212,7 @@ class Criterion:
             shape=(len(visits.market), len(basis)),
         )
         weights = np.tile(agents.point_weights, agents.shape[:2])
-        expected = Choices(shares.probabilities, agents.shape[1], None).joint(weights)[..., 0] @ effects
+        expected = Choices(shares, slice(None), agents.shape[1]).joint(weights)[..., 0] @ effects
         by_visit = counts @ effects[setting.rows.inside]
         by_visit -= setting.occasions[:, None] * expected[visits.market, setting.profiles.place]
         by_consumer = sums_by(visits.consumer, by_visit)
@@ -167,11 +249,11 @@ class Criterion:
             return np.zeros((own.size, own.size))
         matrix = own.matrix(parameters)
         pulls = -(matrix * own.matrix(gradient)).sum(axis=1) / np.maximum((matrix**2).sum(axis=1), 1e-24)
-        return np.diag(np.append(np.maximum(pulls[own.column], 0.0) * own.is_draw, [0.0] * own.with_size))
+        return np.diag(own.extended(np.maximum(pulls[own.column], 0.0) * own.is_draw, 0.0))
 
     def descend(self, start: Array, root: Array, iterations: int, held: Array | bool = False) -> Optimum:
         """Gauss-Newton steps, which get near a minimum quickly."""
-        root, bounds = self._solved_out(root), Bounds(np.where(held, start, -np.inf), np.where(held, start, np.inf))
+        root, bounds = self._solved_out(root), Bounds(*np.where(held, start, self.setting.parameters.bounds))
         steps = min(iterations, _GAUSS_NEWTON_STEPS)
         return maximize(lambda at, _: self._point(at, root), start, bounds, iterations=steps, tolerance=_ROUGH_GAIN)
 
@@ -194,7 +276,7 @@ class Criterion:
             bends = differences(lambda at: self._point(at, root).gradient, parameters, point.gradient, everything)
             return point._replace(curvature=-(bends + bends.T) / 2)
 
-        bounds, guess = Bounds.none(len(start)), near.point.curvature
+        bounds, guess = self.setting.parameters.bounds, near.point.curvature
         return maximize(objective, near.parameters, bounds, iterations=iterations, refresh=_REFRESH, guess=guess)
 
 

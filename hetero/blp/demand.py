@@ -1,25 +1,44 @@
 """Mean utilities as a function of the nonlinear parameters, with their derivatives."""
 
+import copy
+from typing import NamedTuple
+
 import numpy as np
 
 from hetero.arrays import Array, transposed
 from hetero.blp.agents import Agents, Rows
 from hetero.blp.parameters import Parameters
 from hetero.caching import cached_property
+from hetero.likelihood.nests import NestedChoice, Nests
 from hetero.likelihood.shared_kernels import exponentiate
 from hetero.share_inversion.equations import Prediction
 from hetero.share_inversion.factors import Exponentials, Probabilities
+from hetero.share_inversion.nested import NestedPrediction
 from hetero.share_inversion.solver import InversionFailure, matched
+
+
+class Extras(NamedTuple):
+    """What utility has beside tastes for attributes."""
+
+    nests: Array | None  # (T, J) codes
+    pairs: Array  # (any number, T, J, A) demographics that differ by product
 
 
 class Demand:
     """`terms` (product rows, K) are standardised. If the market's size is a parameter, `shares` are sales."""
 
-    def __init__(self, rows: Rows, terms: Array, shares: Array, agents: Agents, parameters: Parameters) -> None:
-        self.rows, self.agents, self.parameters = rows, agents, parameters
+    def __init__(
+        self, rows: Rows, terms: Array, shares: Array, agents: Agents, parameters: Parameters, extras: Extras
+    ) -> None:
+        self.rows, self.agents, self.parameters, self.extras = rows, agents, parameters, extras
         self.attributes = rows.padded(terms[:, parameters.varying])
         self._shares = rows.padded(shares)
         self._last: Shares | None = None
+
+    def fresh(self) -> "Demand":
+        other = copy.copy(self)
+        other._last = None
+        return other
 
     def market_size(self, parameters: Array) -> float:
         """Its parameter is the log odds of buying nothing in the busiest market."""
@@ -35,8 +54,17 @@ class Demand:
         return self._shares / self.market_size(parameters)
 
     def logit(self, parameters: Array) -> Array:
-        shares = self.shares(parameters)
-        return np.log(np.where(self.rows.inside, shares / (1 - shares.sum(axis=1, keepdims=True)), 1.0))
+        """The mean utilities if tastes did not differ (Berry, 1994)."""
+        shares, inside = self.shares(parameters), self.rows.inside
+        odds = np.log(np.where(inside, shares / (1 - shares.sum(axis=1, keepdims=True)), 1.0))
+        if (nests := self.nests(parameters)) is None:
+            return odds
+        within = np.divide(shares, nests.totals(shares[:, :, None])[:, :, 0], out=np.ones(inside.shape), where=inside)
+        return odds - nests.rho[nests.codes] * np.log(within)
+
+    def nests(self, parameters: Array) -> Nests | None:
+        codes = self.extras.nests
+        return None if codes is None else Nests(codes, np.append(self.parameters.rho(parameters), 0.0))
 
     def inverted(self, parameters: Array, guess: Array | None = None) -> "Shares":
         """Starts from `guess`, or from the last solution, moved to first order. Raises `InversionFailure`."""
@@ -46,6 +74,9 @@ class Demand:
         with np.errstate(all="ignore"):
             mean_tastes = np.einsum("ta,tav->tv", self.agents.weights, tastes)
             cold = self.logit(parameters) - np.einsum("tjv,tv->tj", self.attributes, mean_tastes)
+            cold -= np.einsum(
+                "l,ltja,ta->tj", parameters[self.parameters.pairs], self.extras.pairs, self.agents.weights
+            )
             start = cold if last is None else last.mean_utilities + last.slopes @ (parameters - last.parameters)
             prediction = self._prediction(parameters, tastes, start if guess is None else guess)
             try:
@@ -64,6 +95,11 @@ class Demand:
 
     def _prediction(self, parameters: Array, tastes: Array, mean_utilities: Array) -> Prediction:
         odds = self.attributes @ transposed(tastes)
+        for slope, values in zip(parameters[self.parameters.pairs], self.extras.pairs, strict=True):
+            odds += slope * values
+        if (nests := self.nests(parameters)) is not None:
+            weights, shares = self.agents.weights, self.shares(parameters)
+            return NestedPrediction(nests, odds, mean_utilities, weights, shares, self.rows.inside)
         exponentiate(odds, self.rows.sizes)
         market = Probabilities(Exponentials(np.ones((*odds.shape[:2], 1)), odds), mean_utilities)
         return Prediction(market, self.agents.weights[:, None], self.shares(parameters), self.rows.inside)
@@ -100,10 +136,31 @@ class Shares:
     @cached_property
     def probabilities(self) -> Array:
         """(T, J, A)."""
-        market = self.prediction.market
-        probabilities = market.factors.by_type * market.reciprocals
-        probabilities *= market.odds[:, :, None]
-        return probabilities
+        return self.prediction.probabilities
+
+    @property
+    def nested(self) -> NestedChoice | None:
+        return self.prediction.choice if isinstance(self.prediction, NestedPrediction) else None
+
+    @cached_property
+    def other_moves(self) -> list[Array]:
+        """(T, J, A) of utilities, for each parameter between the entries and the market's size."""
+        moves, nested = list(self.demand.extras.pairs), self.nested
+        if nested is not None:
+            flags = np.pad(self.demand.parameters.by_rho, ((0, 1), (0, 0)))[nested.nests.codes]
+            moves += list(np.moveaxis(flags, 2, 0)[..., None] * nested.as_rho)
+        return moves
+
+    def _response(self, moves: Array, markets: Array | slice = slice(None)) -> Array:
+        """(markets, J, A) of the probabilities, when utilities move. As a matrix, it is symmetric."""
+        probabilities, nested = self.probabilities[markets], self.nested
+        if nested is None:
+            growth = moves - np.einsum("tja,tja->ta", moves, probabilities)[:, None]
+        else:
+            nests = Nests(nested.nests.codes[markets], nested.nests.rho)
+            growth = NestedChoice(nests, probabilities, nested.within[markets], nested.logsums[markets]).growth(moves)
+        growth *= probabilities
+        return growth
 
     @cached_property
     def taste_slopes(self) -> Array:
@@ -112,22 +169,37 @@ class Shares:
     @cached_property
     def slopes(self) -> Array:
         """(T, J, D) of the mean utilities that keep the shares matched, by the implicit function theorem."""
-        demand, probabilities = self.demand, self.probabilities
-        place, weighted = demand.parameters.place, self.taste_slopes * demand.agents.weights[:, :, None]
-        chosen = (transposed(probabilities) @ demand.attributes)[:, :, place]
-        shortfall = probabilities @ (weighted * chosen) - demand.attributes[:, :, place] * (probabilities @ weighted)
+        demand, probabilities, weights = self.demand, self.probabilities, self.demand.agents.weights[:, :, None]
+        place, weighted = demand.parameters.place, self.taste_slopes * weights
+        if self.nested is None:
+            chosen = self.mean_attributes[:, :, place]
+            parts = [probabilities @ (weighted * chosen) - demand.attributes[:, :, place] * (probabilities @ weighted)]
+        else:
+            moves = (
+                demand.attributes[:, :, own, None] * self.taste_slopes[:, None, :, n] for n, own in enumerate(place)
+            )
+            parts = [np.zeros((*probabilities.shape[:2], 0)), *(-self._response(own) @ weights for own in moves)]
+        parts += [-self._response(own) @ weights for own in self.other_moves]
         if demand.parameters.with_size:
-            shortfall = np.dstack([shortfall, self.prediction.counts * demand.share_growth(self.parameters)])
-        return self.prediction.blocks.solve_each(shortfall)
+            parts.append(self.prediction.counts * demand.share_growth(self.parameters))
+        return self.prediction.blocks.solve_each(np.dstack(parts))
+
+    @cached_property
+    def mean_attributes(self) -> Array:
+        """(T, A, V) of what each agent chooses."""
+        return transposed(self.probabilities) @ self.demand.attributes
+
+    def prepare(self) -> None:
+        """Before threads read them, so that each is computed once."""
+        _ = self.slopes, self.taste_slopes, self.other_moves
 
     def chain(self, by_probability: Array, markets: Array | slice) -> Array:
         """(D,) the gradient of a weighted sum over agents, from each one's (markets, J, A) derivatives."""
-        demand, probabilities = self.demand, self.probabilities[markets]
-        by_utility = by_probability - np.einsum("tja,tja->ta", by_probability, probabilities)[:, None]
-        by_utility *= probabilities
+        demand, own, by_utility = self.demand, self.demand.parameters, self._response(by_probability, markets)
         weights = demand.agents.weights[markets, :, None]
         by_taste = (transposed(by_utility) @ demand.attributes[markets]) * weights
         gradient = np.einsum("tj,tjd->d", (by_utility @ weights)[:, :, 0], self.slopes[markets])
-        direct = np.einsum("tad,tad->d", by_taste[:, :, demand.parameters.place], self.taste_slopes[markets])
-        gradient[: len(direct)] += direct
+        gradient[: own.n_entries] += np.einsum("tad,tad->d", by_taste[:, :, own.place], self.taste_slopes[markets])
+        for position, moves in enumerate(self.other_moves, own.n_entries):
+            gradient[position] += ((by_utility * moves[markets]) @ weights).sum()
         return gradient

@@ -8,11 +8,12 @@ import pandas as pd
 
 from hetero.arrays import Array
 from hetero.blp.agents import Integration
+from hetero.blp.criterion import Plan
 from hetero.blp.fit import GMMFit
 from hetero.blp.make_fit import assemble
 from hetero.blp.moments.from_panel import from_panel
 from hetero.blp.moments.surveys import Moment, Penetration, as_moments
-from hetero.blp.search import Plan, Search
+from hetero.blp.search import Search
 from hetero.blp.setting import Setting
 from hetero.blp.specification import specify
 from hetero.compute.clock import working_seconds
@@ -23,7 +24,7 @@ from hetero.errors import DataError, ModelError, listing, require_count, setting
 from hetero.estimators.base import BaseEstimator
 from hetero.model.encoding import Encoding, learn_encoding
 from hetero.model.formula import parse
-from hetero.model.model import Model
+from hetero.model.model import Model, only_for_shares, product_demographics
 from hetero.model.spelling import named_as_in
 from hetero.results.fit import Fit
 
@@ -39,6 +40,14 @@ class BLP(BaseEstimator):
     `correlated` or brands load on `factors`. `frac=True` returns that quick approximation itself. `moments` lists
     those of `hetero.micro`. `optimal_instruments` estimates again with instruments built from the first estimate.
     Shares are integrated over the agents' own nodes, or else over Gauss `nodes` per term or `draws` per agent.
+
+    `rho` starts the parameter of the model's nests. "each", or a mapping by nest, gives every nest its own. A zero in
+    `beta`, as in {"price": 0}, leaves a taste to its demographics. `bounds` maps parameters, or all of "sigma", "pi" or
+    "rho", to (low, high). With `log_costs`, the model's formula of costs explains their logarithm.
+
+    `weighting` is the first step's matrix. With `initial_update`, or by default with micro moments, that step is
+    weighted at the start values. `micro_covariance` replaces the model's own covariance of the micro moments.
+    `resamples` of the agents add their simulation error to the standard errors.
     """
 
     name: ClassVar[str] = "blp"
@@ -56,10 +65,18 @@ class BLP(BaseEstimator):
     draws: int | None = None
     starts: int | None = None
     seed: int = 0
+    rho: Any = None
+    beta: Any = None
+    bounds: Any = None
+    log_costs: bool = False
+    weighting: Any = None
+    initial_update: bool | None = None
+    micro_covariance: Any = None
+    resamples: int | None = None
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        for option, least in {"factors": 1, "nodes": 2, "draws": 1, "starts": 1}.items():
+        for option, least in {"factors": 1, "nodes": 2, "draws": 1, "starts": 1, "resamples": 10}.items():
             if getattr(self, option) is not None:
                 require_count(option, getattr(self, option), least)
         if self.steps > 2:
@@ -70,6 +87,12 @@ class BLP(BaseEstimator):
             object.__setattr__(self, "moments", tuple(as_moments(self.moments)))
         if self.frac and self.moments:
             raise ModelError("FRAC approximates the shares, and not micro moments. Remove frac or moments.")
+        if self.initial_update not in (None, True, False):
+            raise ModelError(f"initial_update must be True or False, not {self.initial_update!r}.")
+        if self.weighting is not None and self.optimal_instruments:
+            raise ModelError("weighting belongs to your instruments, which optimal_instruments replaces. Give one.")
+        if self.frac and self.resamples:
+            raise ModelError("FRAC simulates no shares, so it has no use for resamples. Remove one of the two.")
 
     def fit(self, model: Model, panel: Aggregate | Panel) -> Fit:
         """`panel` may also be an `Aggregate`."""
@@ -94,9 +117,8 @@ class BLP(BaseEstimator):
     def _search(self, model: Model, data: Aggregate, panel: Panel | None) -> Search:
         _require_one_price(model, data._observed.tables.products)
         encoding, values = learn_encoding(model, data._observed.tables)
-        parameters, stated = specify(
-            encoding, self.sigma, self.pi, self.correlated, self.factors or 0, self.distributions, data._size_is_unknown
-        )
+        self._check(model, data, panel)
+        parameters, stated = specify(encoding, data._observed.tables, self, data._size_is_unknown)
         _check_fixed(encoding, parameters.signs)
         moments: list[Moment | Penetration] = list(self.moments or ())
         if self.moments is None and panel is not None and encoding.traits and not self.frac:
@@ -110,8 +132,38 @@ class BLP(BaseEstimator):
             data._observed, values / encoding.scale, parameters, moments, not (self.nodes or self.draws), self.seed
         )
         starts = self.starts or (_STARTS_FOR_FACTORS if self.factors else 1)
-        plan = Plan(self.steps, self.optimal_instruments, self.frac, starts, self.max_iterations, panel is not None)
+        if moments and self.initial_update is False and self.weighting is None:
+            raise ModelError("Micro moments need weights in the first step. Give weighting, or allow initial_update.")
+        same = ("steps", "optimal_instruments", "frac", "log_costs", "initial_update", "weighting", "micro_covariance")
+        plan = Plan(
+            starts=starts,
+            iterations=self.max_iterations,
+            builds_instruments=panel is not None,
+            resamples=self.resamples or 0,
+            **{name: getattr(self, name) for name in same},
+        )
         return Search(laid_out, stated, plan)
+
+    def _check(self, model: Model, data: Aggregate, panel: Panel | None) -> None:
+        if self.log_costs and model.costs is None:
+            raise ModelError("log_costs needs a formula of costs in the model. Add one, or remove log_costs.")
+        if (parts := only_for_shares(model)) and self.frac:
+            raise ModelError(f"FRAC does not approximate a model with {parts}. Remove frac.")
+        if panel is not None and (model.nests is not None or product_demographics(model)):
+            raise ModelError(
+                f"The model has {parts}, with which 'blp' predicts markets and not single consumers' choices. Fit it "
+                "to market shares, such as hetero.Aggregate.from_panel(panel)."
+            )
+        if model.costs is not None and data._observed.are_own:
+            raise ModelError(
+                "A supply side needs the whole market's shares, since firms do not price for a sample. Give the "
+                "products a column 'share'."
+            )
+        if self.resamples and (data._observed.are_own or (data._observed.tables.weights < 0).any()):
+            raise ModelError(
+                "resamples is for agents who are a random sample apart from the shares. A panel's own shares, and "
+                "nodes with negative weights, have no such error. Remove it."
+            )
 
 
 def _require_one_price(model: Model, products: pd.DataFrame) -> None:

@@ -1,20 +1,21 @@
 """A `Fit` whose markets are made of agents, and whose standard errors are those of GMM."""
 
-from dataclasses import dataclass
-from functools import cache
+from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any, ClassVar
 
 import numpy as np
 import pandas as pd
-from scipy import sparse
 
 from hetero.arrays import Array
+from hetero.blp.agents_markets import agents_markets
 from hetero.blp.kept_search import Fitted
 from hetero.caching import cached_property
+from hetero.errors import ModelError
 from hetero.markets.baseline import Baseline
-from hetero.markets.population import Population, Sampling, Site
+from hetero.markets.population import Population
 from hetero.results.fit import Fit
-from hetero.results.fitted_markets import FittedOffers, market_positions
+from hetero.results.fitted_markets import market_positions
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
@@ -52,56 +53,24 @@ class GMMFit(Fit):
         return self._all_markets.population
 
     def _markets(self, labels: Any, *, is_many: bool, **options: Any) -> Baseline:  # type: ignore[override]
-        fitted, tables = self._fitted, self._tables
-        setting, demand = fitted.setting, fitted.demand
-        own, encoding, agents, visits = setting.parameters, setting.encoding, demand.agents, setting.visits
-        positions, (_, n_profiles, n_points) = market_positions(tables, labels), agents.shape
-        columns = agents.columns[positions].reshape(-1, agents.columns.shape[2])
-        varying, tastes = own.tastes(fitted.parameters, columns), np.tile(fitted.linear, (len(columns), 1))
-        tastes[:, own.varying] += varying
-        tastes /= encoding.scale
+        fitted, positions = self._fitted, market_positions(self._tables, labels)
 
-        # Each market has agents of its own, so a consumer's weights sum to one within every market that they visit.
-        slot = np.full(len(tables.markets), -1)
-        slot[positions] = np.arange(len(positions))
-        wanted = np.flatnonzero(slot[visits.market] >= 0)
-        first = (slot[visits.market] * n_profiles + setting.profiles.place)[wanted] * n_points
-        entries = (np.repeat(visits.consumer[wanted], n_points), (first[:, None] + np.arange(n_points)).ravel())
-        weights = sparse.csr_array(
-            (np.tile(agents.point_weights, len(wanted)), entries), (len(tables.weights), len(tastes))
-        )
+        def at(draw: Array) -> Baseline:
+            return agents_markets(fitted.moved_to(draw), positions, (), is_many, options)
 
-        @cache
-        def taste_slopes(direction: int) -> Array:
-            slopes = np.zeros(tastes.shape)
-            if direction >= own.size:
-                slopes[:, direction - own.size] = 1.0
-            elif direction < len(own.term):
-                slopes[:, own.term[direction]] = own.slopes(varying, columns)[:, direction]
-            return slopes / encoding.scale
+        redrawn = tuple(partial(at, draw) for draw in ([] if fitted.redraws is None else fitted.redraws))
+        return replace(agents_markets(fitted, positions, tuple(self._unconverged), is_many, options), redrawn=redrawn)
 
-        def sampling() -> Sampling | None:
-            if not fitted.is_determined:
-                return None
-            growth, unmoved = np.zeros(len(fitted.covariance)), sparse.csr_array(weights.shape)
-            growth[own.size - 1] = demand.share_growth(fitted.parameters) if own.with_size else 0.0
-            influence = np.zeros((len(tables.weights), len(growth)))
-            return Sampling(
-                influence, fitted.covariance, lambda own: (taste_slopes(own), unmoved), fitted.degrees, False, growth
-            )
-
-        assert self._tastes.effects is not None
-        offers, sites = FittedOffers(encoding, tables, positions, self._tastes.effects.shocks, **options), []
-        size = demand.market_size(fitted.parameters)
-        for place, market in enumerate(positions):
-            here = visits.market == market
-            present = np.flatnonzero(agents.weights[market])
-            mass, present = (
-                size * agents.occasions[market] * agents.weights[market, present],
-                present + place * n_profiles * n_points,
-            )
-            economy = offers.economy(tables.markets[market], offers.in_market(place, tastes[present], mass))
-            occasions = size * np.bincount(visits.consumer[here], setting.occasions[here], len(tables.weights))
-            sites.append(Site(economy, present, occasions))
-        population = Population(tables.consumers, tastes, weights, tuple(self._unconverged), cache(sampling), True)
-        return Baseline(population, sites, is_many=is_many)
+    def _with_redraws(self, count: int, seed: int) -> "GMMFit":
+        """The parametric bootstrap."""
+        fitted = self._fitted
+        if not fitted.is_determined:
+            raise ModelError("The fit does not determine every parameter, so it has no errors to draw. Add moments.")
+        values, vectors = np.linalg.eigh(fitted.covariance)
+        normal = np.random.default_rng(seed).standard_normal((count, len(values)))
+        draws = np.concatenate([fitted.parameters, fitted.linear]) + normal @ (vectors * np.sqrt(values.clip(0))).T
+        size = len(fitted.parameters)
+        draws[:, :size] = fitted.specification.bounds.clip(draws[:, :size])
+        note = f"Intervals of counterfactuals come from {count} draws of the estimates, with each market solved again."
+        notes = [own for own in self.notes if not own.startswith(note[:40])]
+        return replace(self, _fitted=replace(fitted, redraws=draws), notes=(*notes, note))

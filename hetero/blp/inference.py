@@ -16,7 +16,7 @@ _LEAST_ERROR = 1e-3
 
 
 class Inference:
-    """The full vector holds the D nonlinear parameters, then the K linear coefficients."""
+    """The full vector holds the D nonlinear parameters, the K linear coefficients, and those of any costs."""
 
     def __init__(self, criterion: Criterion, parameters: Array, root: Array, is_efficient: bool) -> None:
         setting, step = criterion.setting, criterion.step
@@ -27,27 +27,32 @@ class Inference:
         )
         # Shares do not move with a spread of zero, but they do with its square, which a spread just above zero shows.
         self.at_zero = setting.parameters.collapsed(parameters)[: 0 if self.is_signed else None]
+        self.at_zero = self.at_zero[~setting.parameters.is_pinned[self.at_zero]]
         self.parameters = parameters = parameters.copy()
         parameters[self.at_zero] = NEAR_ZERO
         self.gaps = gaps = criterion.gaps(parameters)
         self.linear, self.residuals = criterion.coefficients(parameters, root), criterion.residuals(parameters, root)
-        self.moments = gaps.values + criterion.by_linear @ self.linear[criterion.linear]
+        solved = criterion.solved(parameters, root)
+        self.moments, self.gamma = gaps.values + criterion.by_linear @ solved, solved[criterion.linear.sum() :]
+        self.cost_shocks = None if criterion.supply is None else criterion.cost_shocks(parameters, root)
         self.moment_covariance = criterion.covariance(parameters, root)
         self._efficient_root = root if is_efficient else inverse_root(self.moment_covariance)
 
-        self._jacobian = np.zeros((criterion.size, len(parameters) + len(self.linear)))
-        self._free = np.concatenate([np.ones(len(parameters), dtype=bool), criterion.linear])
-        self._jacobian[:, self._free] = np.hstack([gaps.slopes, criterion.by_linear])
+        searched = ~setting.parameters.is_pinned
+        self._free = np.concatenate([searched, criterion.linear, np.ones(len(self.gamma), dtype=bool)])
+        self._jacobian = np.zeros((criterion.size, len(self._free)))
+        self._jacobian[:, self._free] = np.hstack([gaps.slopes[:, searched], criterion.by_linear])
         weighted = root @ self._jacobian
         inverse, self._flat = invert_curvature(weighted.T @ weighted, self._free)
         self._sensitivity = -inverse @ weighted.T @ root
         own = np.zeros(inverse.shape)
-        if (absorbed := step.absorbed & (setting.parameters.signs == 0)).any():
+        if (absorbed := step.absorbed & setting.parameters.is_linear).any():
             kept, places = absorbed[step.absorbed], len(parameters) + np.flatnonzero(absorbed)
             unexplained = (gaps.mean_utilities - setting.terms @ self.linear)[step.rows]
             coefficients, covariance = step.among_effects(unexplained)
             self.linear[absorbed], own[np.ix_(places, places)] = coefficients[kept], covariance[np.ix_(kept, kept)]
             slopes = step.effects_reader[kept] @ np.hstack([gaps.utility_slopes, -setting.terms])[step.rows]
+            slopes = np.pad(slopes, ((0, 0), (0, len(self.gamma))))
             self._sensitivity[places], self._flat[places] = slopes @ self._sensitivity, slopes @ self._flat
         self.covariance = self._sensitivity @ self.moment_covariance @ self._sensitivity.T + own
 
@@ -96,6 +101,7 @@ class Inference:
         criterion, setting = self.criterion, self.criterion.setting
         residuals = np.zeros(len(setting.terms))
         residuals[criterion.step.rows] = self.residuals
+        of_demand = slice(len(self.parameters) + len(self.linear))
         return Fitted(
             observed=setting.observed,
             specification=setting.parameters,
@@ -106,7 +112,7 @@ class Inference:
             points=setting.points(criterion.integration),
             parameters=self.parameters,
             linear=self.linear,
-            covariance=self.covariance,
+            covariance=self.covariance[of_demand, of_demand],
             degrees=self.degrees,
             is_determined=self.is_determined,
             mean_utilities=criterion.demand.inverted(self.parameters).mean_utilities,
@@ -119,18 +125,22 @@ class Inference:
         own, encoding = setting.parameters, setting.encoding
         term, trait = encoding.coefficient_term, encoding.coefficient_trait
         is_slope = (trait > 0) & (own.signs[term] == 0)
+        linear, supply = slice(size, size + len(self.linear)), self.criterion.supply
 
         def details(full: Array) -> dict[str, float]:
-            found = own.details(full[:size], full[size:], self.is_signed)
+            found = own.details(full[:size], full[linear], self.is_signed)
+            if supply is not None:
+                names = (f"{'log ' * supply.in_logs}cost: {name}" for name in supply.regression.names)
+                found |= dict(zip(names, full[linear.stop :] / supply.regression.scale, strict=True))
             return found | ({"market size": self.criterion.demand.market_size(full[:size])} if own.with_size else {})
 
         def statistics(full: Array) -> Array:
-            moments = own.moments(full[:size], full[size:], design.traits)
+            moments = own.moments(full[:size], full[linear], design.traits)
             values = population.statistics(moments._replace(details=details(full)))
             values[: len(term)][is_slope] = own.matrix(full[:size])[trait, term][is_slope]  # so that zeros are exact
             return values
 
-        full = np.concatenate([self.parameters, self.linear])
+        full = np.concatenate([self.parameters, self.linear, self.gamma])
         values, names = statistics(full), list(details(full))
         jacobian = differences(statistics, full, values, np.ones(len(full), dtype=bool))
         covariance = jacobian @ self.covariance @ jacobian.T

@@ -1,6 +1,6 @@
 """What a fit by `BLP` keeps of its search: plain values, from which its markets are laid out again."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 from hetero.arrays import Array
 from hetero.blp.agents import Integration
@@ -10,6 +10,8 @@ from hetero.blp.parameters import Parameters
 from hetero.blp.setting import Setting
 from hetero.caching import cached_property
 from hetero.data.observed_shares import Observed
+from hetero.markets.economy import NoEquilibrium
+from hetero.share_inversion.solver import InversionFailure
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -28,6 +30,7 @@ class Fitted:
     is_determined: bool
     mean_utilities: Array  # (T, J)
     residuals: Array  # by product row, and zero where an instrument is missing
+    redraws: Array | None = None  # of both, by the parametric bootstrap
 
     @cached_property
     def setting(self) -> Setting:
@@ -42,3 +45,14 @@ class Fitted:
     @property
     def shares(self) -> Shares:
         return self.demand.at(self.parameters, self.mean_utilities)
+
+    def moved_to(self, draw: Array) -> "Fitted":
+        """With other estimates, and the mean utilities at which those give the observed shares."""
+        parameters, linear = draw[: len(self.parameters)], draw[len(self.parameters) :]
+        try:
+            found = self.demand.fresh().inverted(parameters)
+        except InversionFailure:
+            raise NoEquilibrium("The shares cannot be inverted.") from None
+        moved = replace(self, parameters=parameters, linear=linear, mean_utilities=found.mean_utilities, redraws=None)
+        vars(moved).update(setting=self.setting, demand=self.demand)  # which no estimate changes
+        return moved

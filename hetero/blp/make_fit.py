@@ -7,11 +7,12 @@ import numpy as np
 import pandas as pd
 
 from hetero.arrays import Array
+from hetero.blp.doubts import doubts_about
 from hetero.blp.inference import Inference
 from hetero.blp.search import Search
 from hetero.data.panel import Panel
 from hetero.data.tables import Records, Tables
-from hetero.errors import ConvergenceWarning, DataWarning, HeteroWarning, IdentificationWarning, ModelError, listing
+from hetero.errors import ConvergenceWarning, DataWarning, ModelError
 from hetero.estimators.core.second_step_report import absorbed_notes, instrument_doubts, step_report
 from hetero.estimators.core.tuning import tuning_table
 from hetero.likelihood.blocks import Likelihood
@@ -26,9 +27,6 @@ from hetero.results.tastes import SharedTastes
 
 _TYPES = 1024
 _EVEN_TYPES = 64
-_MUCH_ABSORBED = 0.85
-_FAR = 3.0  # standard errors
-_AS_GOOD = 3.84  # the 5% point of a chi-squared
 _FRAC = (
     "FRAC expands the shares to second order in the spread of tastes. It understates large spreads, which its standard "
     "errors do not show."
@@ -80,15 +78,17 @@ def assemble(search: Search, inference: Inference, optimum: Optimum, panel: Pane
         posterior, logs = bayes(logs, np.log(tastes.shares)[None])
         tastes, log_likelihood = replace(tastes, posterior=posterior), float(tables.weights @ logs)
 
-    doubts = _doubts(search, inference, optimum, frames)
+    doubts = doubts_about(search, inference, optimum, frames)
     notes = [*[_FRAC] * criterion.frac, *[_POSTERIORS] * (panel is not None), *search.notes]
     notes += [note for block in criterion.blocks for note in block.notes]
-    notes += absorbed_notes(encoding, search.step.absorbed & (setting.parameters.signs == 0))
+    notes += absorbed_notes(encoding, search.step.absorbed & setting.parameters.is_linear)
     notes += encoding.notes
     rule = criterion.integration
     settings: dict[str, Any] = {"steps": search.plan.steps} | ({"frac": True} if criterion.frac else {})
     settings |= {"starts": search.plan.starts} if search.plan.starts > 1 else {}
     settings |= {"optimal_instruments": True} if search.plan.optimal_instruments else {}
+    settings |= {"log_costs": True} if search.plan.log_costs else {}
+    settings |= {"resamples": search.plan.resamples} if search.plan.resamples else {}
     if rule.dimensions:
         settings |= {"nodes": "the agents'"} if rule.kind == "stated" else {rule.kind: rule.number}
     return frames | {
@@ -146,71 +146,14 @@ def _report(search: Search, inference: Inference, shocks: Array, mean_tastes: Ar
         observed, setting.encoding, search.step, shocks, inference.residuals, inference.overidentification
     )
     report.mean_utilities.insert(3, "mean_utility", shocks + setting.terms @ mean_tastes)
+    if (costs := inference.gaps.costs) is not None:
+        cost_shocks = np.full(len(shocks), np.nan)
+        cost_shocks[search.step.rows] = inference.cost_shocks
+        report = replace(report, mean_utilities=report.mean_utilities.assign(cost=costs.levels, omega=cost_shocks))
     if not criterion.blocks:
         return report
-    values, micro = np.concatenate([block.observed for block in criterion.blocks]), slice(criterion.n_instruments, None)
+    values, micro = np.concatenate([block.observed for block in criterion.blocks]), slice(criterion.n_aggregate, None)
     columns = {"observed": values, "predicted": values + inference.moments[micro]}
     names = pd.Index([name for block in criterion.blocks for name in block.names], name="moment")
     errors = np.sqrt(np.diag(inference.moment_covariance))[micro]
     return replace(report, moments=pd.DataFrame(columns, names).assign(std_error=errors))
-
-
-def _doubts(
-    search: Search, inference: Inference, optimum: Optimum, frames: dict[str, pd.DataFrame]
-) -> list[HeteroWarning]:
-    own, failure, doubts = search.setting.parameters, inference.criterion.failure, list[HeteroWarning]()
-    if not optimum.converged or optimum.runaway.any():
-        remedy = "Raise max_iterations or starts, state sigma and pi, add moments, or simplify the model."
-        doubts.append(
-            ConvergenceWarning(
-                "The search stopped before it reached an optimum, so these are not estimates. "
-                + (remedy if failure is None else f"{search.describe(failure)} {remedy}")
-            )
-        )
-    arbitrary = np.isinf(frames["coefficients"][["std_error", "spread_std_error"]]).any(axis=1)
-    if not inference.is_determined:
-        names = [*arbitrary.index[arbitrary]] or [
-            *frames["parameters"].index[np.isinf(frames["parameters"]["std_error"])]
-        ]
-        doubts.append(
-            IdentificationWarning(
-                f"The moments do not determine the mean, slope or spread of {listing(names)}, whose standard error is "
-                "infinite. Shares identify a spread only if choice sets differ between markets, and a slope only if "
-                "demographics do. Add micro moments, or fix it at zero."
-            )
-        )
-    if len(inference.at_zero):
-        doubts.append(
-            IdentificationWarning(
-                f"The independent spread of {listing(np.array(own.encoding.terms)[own.term[inference.at_zero]])} "
-                "is estimated at zero, the edge of its range, where standard errors are only a rough guide. The "
-                "taste may not vary, or the moments may say little about it."
-            )
-        )
-    far = [rival for rival in search.rivals if inference.distance(rival) > _FAR]
-    if close := [rival for rival in far if inference.misfit(rival) < inference.misfit(inference.parameters) + _AS_GOOD]:
-        doubts.append(
-            IdentificationWarning(
-                f"Another minimum fits about as well, and lies {max(map(inference.distance, close)):.0f} standard "
-                "errors away, so the intervals are too narrow. Add instruments or moments, or estimate less."
-            )
-        )
-    if (shrinkage := search.step.shrinkage) < _MUCH_ABSORBED:
-        doubts.append(
-            IdentificationWarning(
-                f"The fixed effects use up {1 - shrinkage:.0%} of the shares, so standard errors are about "
-                f"{1 - np.sqrt(shrinkage):.0%} too small, and the J test rejects too often. "
-                "Cluster by the absorbed groups."
-            )
-        )
-    if own.draws is not None:
-        doubts.append(
-            DataWarning(
-                "The agents' nodes are not standard normal. Means and spreads use their actual mean and covariance, "
-                "and otherwise treat them as normal; markets use them as they are."
-            )
-        )
-    if own.encoding.model.bounds is not None:
-        message = "Method 'blp' ignores the model's bounds. To keep a taste's sign, make its distribution lognormal."
-        doubts.append(IdentificationWarning(message))
-    return doubts

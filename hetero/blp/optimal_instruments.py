@@ -21,7 +21,14 @@ def optimal_columns(criterion: Criterion, parameters: Array, root: Array) -> tup
         parameters, root
     )
     utilities[step.rows] -= criterion.residuals(parameters, root)
-    demand = Demand(setting.rows, terms, setting.observed.shares, criterion.demand.agents, setting.parameters)
+    demand = Demand(
+        setting.rows,
+        terms,
+        setting.observed.shares,
+        criterion.demand.agents,
+        setting.parameters,
+        criterion.demand.extras,
+    )
     return terms[where], demand.at(parameters, setting.rows.padded(utilities)).slopes[setting.rows.inside][step.rows]
 
 

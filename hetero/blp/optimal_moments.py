@@ -7,10 +7,10 @@ import pandas as pd
 
 from hetero.arrays import Array
 from hetero.blp.agents import Agents, Integration, Profiles, Rows, require_memory
-from hetero.blp.demand import Demand
+from hetero.blp.demand import Demand, Extras
 from hetero.blp.kept_search import Fitted
+from hetero.blp.moments.choices import choices_of, remaining_choices
 from hetero.blp.moments.expressions import Expression, Scene
-from hetero.blp.moments.survey_predictions import Choices, remaining_choices
 from hetero.blp.moments.surveys import Moment, Survey
 from hetero.errors import DataError, ModelError
 from hetero.files.columns import locate, numbers, positions_in, require_columns, where
@@ -24,6 +24,8 @@ class Scores:
     """Derivatives of the log probability of an answer, given the demographics, with the shares kept matched."""
 
     def __init__(self, fitted: Fitted, survey: Survey) -> None:
+        if fitted.specification.pair_scales:
+            raise ModelError("Scores are not offered for demographics that differ by product. Use micro.mean.")
         self._survey, self._at = survey, fitted.parameters
         self.setting, shares = fitted.setting, fitted.shares
         self._mean_utilities, self._slopes = shares.mean_utilities, shares.slopes
@@ -44,18 +46,20 @@ class Scores:
             agents = Agents(traits[[place]], np.ones((1, traits.shape[1])), *self._points)
             some = slice(*setting.tables.market_starts[market : market + 2])
             rows = Rows(np.array([0, some.stop - some.start]), width)
-            demand = Demand(rows, setting.terms[some], setting.observed.shares[some], agents, setting.parameters)
+            extras = Extras(None if setting.nests is None else setting.nests[[market]], np.empty((0, 1, 1, 1)))
+            demand = Demand(
+                rows, setting.terms[some], setting.observed.shares[some], agents, setting.parameters, extras
+            )
             for direction, step in enumerate(_STEP * np.eye(len(self._at))):
                 chances = []
                 for move in (step, -step):
                     shares = demand.at(self._at + move, self._mean_utilities[[market]] + self._slopes[[market]] @ move)
-                    choices = Choices(
-                        shares.probabilities, traits.shape[1], None if remaining is None else remaining[[place]]
+                    choices = choices_of(
+                        shares, slice(None), traits.shape[1], None if remaining is None else remaining[[place]]
                     )
                     chances.append(np.maximum(choices.joint(agents.weights)[0], 1e-300))
                 scores[direction, place] = np.log(chances[0] / chances[1]) / (2 * _STEP)
-        units = setting.parameters.vector(setting.parameters.scale, 1.0)
-        return scores * units[:, None, None, None, None]
+        return scores * setting.parameters.units[:, None, None, None, None]
 
     def on(self, scene: Scene) -> Array:
         own = self.setting.tables
@@ -123,6 +127,7 @@ def score_moments(fitted: Fitted, survey: Survey, answers: pd.DataFrame, outside
     return [
         Moment(f"score({name})", survey, float(means[direction]), [_Score(scores, direction)])
         for direction, name in enumerate(own.names)
+        if own.informs_surveys[direction]
     ]
 
 

@@ -2,17 +2,22 @@
 
 A taste's index is a sum of parameters times agents' columns: a constant, demographics, and standard normal draws. A
 normal taste is its linear coefficient plus the index. A lognormal one is plus or minus the exponential of the index.
+The vector holds those entries, the slopes on demographics that differ by product, the nesting parameters, and the
+market's size, in that order.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from itertools import combinations
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from hetero.arrays import Array
 from hetero.caching import cached_property
 from hetero.inference.population import Moments
+from hetero.likelihood.maximize import Bounds
 from hetero.model.encoding import Encoding
+from hetero.model.nesting import Nesting
 
 SIGNS = {"normal": 0.0, "lognormal": 1.0, "-lognormal": -1.0}
 NEAR_ZERO = 1e-3
@@ -27,12 +32,31 @@ class Parameters:
     with_size: bool  # whether the market's size follows the entries
     factors: int  # the last draws, on which several brands load
     draws: tuple[Array, Array] | None = None  # their mean, and a root R of their covariance R'R, unless standard
+    without_beta: tuple[int, ...] = ()  # terms whose taste is zero where their demographics and draws are
+    pair_scales: dict[str, float] = field(default_factory=dict)  # of the demographics that differ by product
+    nesting: Nesting | None = None
+    rho_is_free: tuple[bool, ...] = ()  # by nest; the others' is zero
+    limits: tuple[Array, Array] | None = None
 
     def __post_init__(self) -> None:
-        encoding, free, signs, with_size = self.encoding, self.free, self.signs, self.with_size
+        encoding, free, signs = self.encoding, self.free, self.signs
         self.n_traits = 1 + sum(len(traits.names) for traits in encoding.traits)
         self.shape, (self.column, self.term) = free.shape, np.nonzero(free)
-        self.size = len(self.term) + with_size
+        self.n_entries = len(self.term)
+        by_nest = np.eye(len(self.rho_is_free))[:, list(np.flatnonzero(self.rho_is_free))]
+        is_common = self.nesting is not None and self.nesting.is_common and by_nest.size
+        self.by_rho = by_nest.sum(axis=1, keepdims=True) if is_common else by_nest
+        """(nests, nesting parameters) flags."""
+        self.pairs = slice(self.n_entries, self.n_entries + len(self.pair_scales))
+        self.rhos = slice(self.pairs.stop, self.pairs.stop + self.by_rho.shape[1])
+        self.size = self.rhos.stop + self.with_size
+        self.is_anchored = np.isin(np.arange(len(signs)), self.without_beta)
+        self.is_linear = ~free[0] & ~self.is_anchored
+        """(K,) the terms whose coefficient a regression gives."""
+        centres = np.concatenate([[0.0], *(own.centre / own.scale for own in encoding.traits)])
+        self.centres = np.pad(centres, (0, self.dimensions))
+        """(columns,) what standardising took off each."""
+        self._offsets = self.centres[self.column] * self.is_anchored[self.term]
         self.varying, self.place = np.unique(self.term, return_inverse=True)
         self.is_draw = self.column >= self.n_traits
         trait_scale = np.concatenate([[1.0], *(traits.scale for traits in encoding.traits), np.ones(self.dimensions)])
@@ -47,13 +71,40 @@ class Parameters:
     def draw_moments(self) -> tuple[Array, Array]:
         return self.draws or (np.zeros(self.dimensions), np.eye(self.dimensions))
 
+    @property
+    def bounds(self) -> Bounds:
+        return Bounds.none(self.size) if self.limits is None else Bounds(*self.limits)
+
+    @property
+    def is_pinned(self) -> Array:
+        return self.bounds.lower == self.bounds.upper
+
+    @property
+    def informs_surveys(self) -> Array:
+        """(D,) a taste's constant does not, since the mean utilities undo it."""
+        return self.extended((self.column > 0) | (self.signs[self.term] != 0), True) & ~self.is_pinned
+
+    @property
+    def units(self) -> Array:
+        """(D,) as `scale`."""
+        return self.vector(self.scale, [*self.pair_scales.values(), *[1.0] * (self.size - self.pairs.stop)])
+
     def matrix(self, parameters: Array) -> Array:
         matrix = np.zeros(self.shape)
-        matrix[self.column, self.term] = parameters[: len(self.term)]
+        matrix[self.column, self.term] = parameters[: self.n_entries]
+        matrix[0] += self.is_anchored * (self.centres @ matrix)
         return matrix
 
-    def vector(self, matrix: Array, size: float) -> Array:
-        return np.append(matrix[self.column, self.term], [size] * self.with_size)
+    def vector(self, matrix: Array, rest: ArrayLike) -> Array:
+        return self.extended(matrix[self.column, self.term], rest)
+
+    def extended(self, by_entry: Array, rest: ArrayLike) -> Array:
+        """(D,) with `rest` for the parameters that follow the entries."""
+        return np.append(by_entry, np.broadcast_to(rest, self.size - self.n_entries))
+
+    def rho(self, parameters: Array) -> Array:
+        """By nest."""
+        return self.by_rho @ parameters[self.rhos]
 
     def tastes(self, parameters: Array, columns: Array) -> Array:
         """(..., V) without the linear coefficients."""
@@ -63,7 +114,7 @@ class Parameters:
 
     def slopes(self, tastes: Array, columns: Array) -> Array:
         """(..., entries) how each entry moves the taste that it belongs to."""
-        slopes, is_log = columns[..., self.column], self.signs[self.term] != 0
+        slopes, is_log = columns[..., self.column] + self._offsets, self.signs[self.term] != 0
         slopes[..., is_log] *= tastes[..., self.place[is_log]]
         return slopes
 
@@ -77,7 +128,7 @@ class Parameters:
     def aligned(self, parameters: Array, reference: Array) -> Array:
         """The same distribution of tastes, with each draw's sign chosen to agree with `reference`."""
         agreement = (self.matrix(parameters) * self.matrix(reference)).sum(axis=1)[self.column]
-        return parameters * np.append(np.where(self.is_draw & (agreement < 0), -1.0, 1.0), [1.0] * self.with_size)
+        return parameters * self.extended(np.where(self.is_draw & (agreement < 0), -1.0, 1.0), 1.0)
 
     def upright(self, parameters: Array) -> Array:
         """With a positive diagonal."""
@@ -92,7 +143,7 @@ class Parameters:
             lengths = np.maximum(np.linalg.norm(loadings[:, pair], axis=0), NEAR_ZERO)
             loadings[:, pair] = (loadings[:, pair] / lengths)[:, ::-1] * lengths
             loadings[:] = np.linalg.qr(loadings[:, brands[: self.factors]])[0].T @ loadings
-            maps.append(self.vector(matrix, parameters[-1]))
+            maps.append(self.vector(matrix, parameters[self.n_entries :]))
         return maps
 
     def collapsed(self, parameters: Array) -> Array:
@@ -117,18 +168,26 @@ class Parameters:
             elif column >= self.n_traits:
                 other = diagonal[column - self.n_traits]
                 names.append(f"sigma: {terms[term]}" + f", {terms[other]}" * bool(term != other))
+            elif column:
+                names.append(f"pi: {terms[term]}, {traits[column - 1]}")
             else:
-                names.append(f"pi: {terms[term]}, {traits[column - 1]}" if column else f"mu: {terms[term]}")
+                names.append(f"{'mu' if self.signs[term] else 'beta'}: {terms[term]}")
+        names += [f"pi: Intercept, {name}" for name in self.pair_scales]
+        if self.nesting is not None:
+            each = [f"rho: {label}" for label in self.nesting.labels[list(self.rho_is_free)]]
+            names += ["rho"] * bool(each) if self.nesting.is_common else each
         return names + ["market size"] * self.with_size
 
     def details(self, parameters: Array, linear: Array, signed: bool) -> dict[str, float]:
         """Rows of `Fit.parameters`. Unless `signed`, the draws are symmetric, and the diagonal is made positive."""
         encoding, matrix = self.encoding, self.matrix(parameters if signed else self.upright(parameters)) / self.scale
         centre = np.concatenate([[], *(own.centre for own in encoding.traits)])
-        matrix[0] = np.where(self.signs, matrix[0] - np.log(encoding.scale), linear / encoding.scale)
+        matrix[0] += np.where(self.signs, -np.log(encoding.scale), linear / encoding.scale)
         matrix[0] -= centre @ matrix[1 : self.n_traits]  # at demographics of zero
-        sloped = np.unique(self.term[(~self.is_draw | (self.draws is not None)) & (self.signs[self.term] == 0)])
+        is_moved = (self.column > 0) & (~self.is_draw | (self.draws is not None))
+        sloped = np.unique(self.term[is_moved & (self.signs[self.term] == 0) & ~self.is_anchored[self.term]])
+        found = {f"beta: {encoding.terms[term]}": matrix[0, term] for term in sloped}
         entries = zip(self.names, self.column, self.term, strict=False)
-        return {f"beta: {encoding.terms[term]}": matrix[0, term] for term in sloped} | {
-            name: matrix[column, term] for name, column, term in entries if column >= self.n_traits or self.signs[term]
-        }
+        found |= {name: matrix[row, term] for name, row, term in entries if row >= self.n_traits or self.signs[term]}
+        others = slice(self.n_entries, self.rhos.stop)
+        return found | dict(zip(self.names[others], (parameters / self.units)[others], strict=True))

@@ -1,16 +1,16 @@
 """From start values to estimates: FRAC, the GMM steps, and the check of the integration."""
 
 from dataclasses import dataclass, field
-from typing import NamedTuple
 
 import numpy as np
 
 from hetero.arrays import Array
 from hetero.blp.agents import Integration, fits_memory
-from hetero.blp.criterion import Criterion, inverse_root
+from hetero.blp.criterion import Criterion, Plan, inverse_root
 from hetero.blp.inference import Inference
 from hetero.blp.optimal_instruments import optimal_columns, with_columns
 from hetero.blp.setting import Setting
+from hetero.blp.specification import Start
 from hetero.compute.threads import in_parallel
 from hetero.errors import ApproximationWarning, HeteroWarning, ModelError, listing
 from hetero.estimators.core.tuning import Trial, trials
@@ -21,7 +21,6 @@ from hetero.share_inversion.solver import InversionFailure
 
 _PLAIN_SPREAD = 0.5
 _LEAST_START = 0.2
-_PLAIN_SIZE = 1.0  # log odds of buying nothing
 _SAME_MINIMUM = 0.1
 _EXCHANGES_PER_START = 3
 _ROUNDS_OF_EXCHANGES = 3
@@ -30,21 +29,10 @@ _MOST_REFINEMENTS = 3
 _MOST_AUTOMATIC_NUMBERS = 30_000_000
 
 
-class Plan(NamedTuple):
-    steps: int
-    optimal_instruments: bool
-    frac: bool
-    starts: int
-    iterations: int
-    builds_instruments: bool  # if there are too few
-
-
 @dataclass
 class Search:
-    """`stated` are the start values of `specify`."""
-
     setting: Setting
-    stated: Array
+    stated: Start
     plan: Plan
     notes: list[str] = field(default_factory=list)
     warnings: list[HeteroWarning] = field(default_factory=list)
@@ -55,6 +43,7 @@ class Search:
         encoding, self._has_exchanged = self.setting.encoding, False
         self.instruments = read_instruments(encoding.model, self.setting.tables.products)
         self.step = SecondStep(self.setting.terms, encoding, self.instruments)
+        self.notes += self.stated.notes
         if self.setting.parameters.factors:
             self.notes.append(
                 "Which brands lie together rests on how their shares move, and quite different maps can fit alike. "
@@ -63,7 +52,7 @@ class Search:
 
     def run(self, integration: Integration, refines: bool) -> tuple[Inference, Optimum]:
         try:
-            criterion = self._identified(Criterion(self.setting, integration, self.step, self.plan.frac))
+            criterion = self._identified(Criterion(self.setting, integration, self.step, self.plan))
             return self._refined(criterion, self._more_starts(self._start(criterion)), refines)
         except InversionFailure as failure:
             raise ModelError(self.describe(failure)) from None
@@ -76,28 +65,32 @@ class Search:
 
     def _plain_start(self, criterion: Criterion, spread: float = _PLAIN_SPREAD) -> Array:
         """The stated values. Elsewhere, modest independent spreads around the plain logit's tastes."""
-        own, plain = self.setting.parameters, np.zeros(self.stated.shape)
+        own, (stated, rest, _) = self.setting.parameters, self.stated
+        plain = np.zeros(stated.shape)
         leading, first_factor = own.leading, len(plain) - own.factors
         plain[own.column[leading], own.term[leading]] = spread
         if own.factors:
             # Brands start spread over a quarter circle or more, since equal positions would never part.
-            brands = np.flatnonzero(np.isnan(self.stated[first_factor]))
+            brands = np.flatnonzero(np.isnan(stated[first_factor]))
             angles = np.outer(np.arange(own.factors), np.pi * (np.arange(len(brands)) + 0.5) / len(brands))
             plain[first_factor:, brands] = 2 * spread * np.cos(angles)
-        logit = criterion.demand.logit(np.full(max(own.size, 1), _PLAIN_SIZE))[self.setting.rows.inside]
-        plain[0] = np.log(np.maximum(own.signs * (self.step.reader @ logit), 0.1))
-        return own.vector(np.where(np.isnan(self.stated), plain, self.stated), _PLAIN_SIZE)
+        means = self.step.reader @ criterion.demand.logit(own.vector(plain, rest))[self.setting.rows.inside]
+        plain[0] = np.where(own.signs, np.log(np.maximum(own.signs * means, 0.1)), means)
+        for term in own.without_beta:  # its slopes must make up the mean
+            centres = own.centres * own.free[:, term]
+            plain[:, term] += means[term] * centres / max(centres @ centres, 1e-12)
+        return own.bounds.clip(own.vector(np.where(np.isnan(stated), plain, stated), rest))
 
     def _identified(self, criterion: Criterion) -> Criterion:
         own = self.setting.parameters
-        micro = criterion.size - criterion.n_instruments
+        micro = criterion.size - criterion.n_aggregate
         of_spreads = own.is_draw | (own.column == 0)
         if self.plan.builds_instruments and criterion.n_instruments - criterion.linear.sum() < of_spreads.sum():
             start = self._plain_start(criterion)
             slopes = optimal_columns(criterion, start, criterion.plain_root)[1]
-            columns = np.hstack([self.instruments.values, slopes[:, of_spreads]])
+            columns = np.hstack([self.instruments.values, slopes[:, np.flatnonzero(of_spreads)]])
             step = with_columns(criterion, self.instruments, columns)
-            criterion = Criterion(self.setting, criterion.integration, step, self.plan.frac)
+            criterion = Criterion(self.setting, criterion.integration, step, self.plan)
             self.notes.append(
                 "The model has too few instruments for the spreads, so approximate optimal ones were added, computed "
                 "at the start values."
@@ -105,14 +98,16 @@ class Search:
         if criterion.surplus < 0:
             linear = criterion.by_linear.shape[1]
             raise ModelError(
-                f"There are fewer moments than parameters: {criterion.n_instruments} from the instruments and the "
+                f"There are fewer moments than parameters: {criterion.n_aggregate} from the instruments and the "
                 f"exogenous terms, and {micro} micro moments, for {linear} linear and {own.size} nonlinear parameters. "
                 f"Add {-criterion.surplus} instrument(s), such as hetero.instruments.differentiation, or micro "
-                "moments, or estimate fewer spreads and slopes."
+                f"moments{', or cost_instruments' * bool(criterion.supply)}, or estimate fewer spreads and slopes."
             )
-        if self.step.n_clusters <= criterion.n_instruments and (self.plan.steps > 1 or criterion.blocks):
+        if self.step.n_clusters <= criterion.n_aggregate and (
+            self.plan.steps > 1 or criterion.blocks or self.plan.initial_update
+        ):
             raise ModelError(
-                f"{self.step.n_clusters} clusters are too few to weight {criterion.n_instruments} instruments and "
+                f"{self.step.n_clusters} clusters are too few to weight {criterion.n_aggregate} instruments and "
                 "exogenous terms. Use smaller clusters, absorb dummies or, without micro moments, set steps=1."
             )
         return criterion
@@ -120,10 +115,11 @@ class Search:
     def _start(self, criterion: Criterion) -> Array:
         """FRAC's estimates of what is not stated, if the instruments give any and they fit better than plain ones."""
         own, plain = self.setting.parameters, self._plain_start(criterion)
-        is_open = np.isnan(own.vector(self.stated, 0.0))
-        if self.plan.frac or not is_open.any():
+        is_open = np.isnan(own.vector(self.stated.matrix, 0.0))
+        if self.plan.frac or not is_open.any() or own.nesting is not None or own.pair_scales:
             return plain
-        frac = Criterion(self.setting, criterion.integration, criterion.step, True)
+        quick = self.plan._replace(frac=True, initial_update=None, weighting=None, micro_covariance=None)
+        frac = Criterion(self.setting, criterion.integration, criterion.step, quick)
         room = frac.n_instruments - frac.by_linear.shape[1]
         if is_open.sum() > room:
             is_open[: len(own.term)] &= own.is_draw | (own.column == 0)
@@ -134,11 +130,13 @@ class Search:
         leading = own.leading[is_open[own.leading]]
         found[leading] = np.copysign(np.maximum(np.abs(found[leading]), _LEAST_START), found[leading])
         root = criterion.first_root(plain)
-        return min((plain, found), key=lambda start: criterion.value(start, root))
+        return min((plain, own.bounds.clip(found)), key=lambda start: criterion.value(start, root))
 
     def _more_starts(self, start: Array) -> list[Array]:
         moves = np.random.default_rng(self.setting.seed).normal(size=(self.plan.starts - 1, len(start)))
-        return [start, *(start + moves * np.maximum(np.abs(start) / 2, _PLAIN_SPREAD))]
+        moves[:, self.setting.parameters.rhos] /= 2
+        others = start + moves * np.maximum(np.abs(start) / 2, _PLAIN_SPREAD)
+        return [start, *self.setting.parameters.bounds.clip(others)]
 
     def _differ(self, own: Array, other: Array) -> bool:
         return bool(np.abs(self.setting.parameters.aligned(own, other) - other).max(initial=0.0) > _SAME_MINIMUM)
@@ -147,8 +145,7 @@ class Search:
         """The distinct ones that these starts lead to, the best first."""
 
         def descend(start: Array) -> Optimum:
-            own = Criterion(self.setting, criterion.integration, criterion.step, self.plan.frac)
-            return own.descend(start, root, self.plan.iterations)
+            return criterion.fresh().descend(start, root, self.plan.iterations)
 
         found = sorted(in_parallel(descend, starts), key=lambda own: -round(own.point.value, 2))
         distinct = list[Array]()
@@ -192,7 +189,7 @@ class Search:
     def _off_zero(self, parameters: Array) -> Array:
         moved = parameters.copy()
         moved[self.setting.parameters.collapsed(parameters)] = _LEAST_START
-        return moved
+        return self.setting.parameters.bounds.clip(moved)
 
     def _estimated(self, criterion: Criterion, starts: list[Array]) -> tuple[Inference, Optimum]:
         root, optimum = self._steps(criterion, starts)
@@ -201,7 +198,7 @@ class Search:
             columns = np.hstack(optimal_columns(criterion, starts[0], root))
             for own in (columns, np.hstack([columns, self.instruments.values])):
                 step = with_columns(criterion, self.instruments, own)
-                criterion = Criterion(self.setting, criterion.integration, step, self.plan.frac)
+                criterion = Criterion(self.setting, criterion.integration, step, self.plan)
                 if criterion.surplus >= 0:
                     break
             root, optimum = self._steps(criterion, starts)
@@ -219,7 +216,7 @@ class Search:
                 self.notes.append("The integration was not checked, because a finer one would not fit in memory.")
                 break
             moves[rule.number] = inference.move_under(
-                Criterion(self.setting, finer, inference.criterion.step, self.plan.frac)
+                Criterion(self.setting, finer, inference.criterion.step, self.plan)
             )
             if moves[rule.number] < _TOLERATED_MOVE:
                 break
@@ -230,7 +227,7 @@ class Search:
                 )
                 self.warnings += [ApproximationWarning(message)] * (moves[rule.number] > 2 * _TOLERATED_MOVE)
                 break
-            criterion = Criterion(self.setting, finer, criterion.step, self.plan.frac)
+            criterion = Criterion(self.setting, finer, criterion.step, self.plan)
             starts = self._next_starts(optimum)
         if refines:
             self.path += trials(rule.kind, "move on a finer rule, in standard errors", moves, rule.number)

@@ -9,8 +9,8 @@ import numpy as np
 import pandas as pd
 
 from hetero.arrays import Array, distinct_rows
-from hetero.blp.agents import Agents, Integration, Profiles, Rows, require_memory
-from hetero.blp.demand import Demand
+from hetero.blp.agents import Agents, Integration, Profiles, Rows, pair_values, require_memory
+from hetero.blp.demand import Demand, Extras
 from hetero.blp.moments.expressions import Expression, Scene
 from hetero.blp.moments.purchase_sets import PurchaseSets
 from hetero.blp.moments.survey_predictions import Block, SurveyMoments
@@ -53,6 +53,8 @@ class Setting:
         keys += [pd.factorize(tables.consumers[name])[0] for name in self.columns]
         self.occasions = self.visits.times * tables.weights[self.visits.consumer]
         keys_by_visit = np.column_stack(keys)[self.visits.consumer]
+        if parameters.pair_scales:
+            keys_by_visit = self.visits.consumer[:, None]
         self.profiles = Profiles(self.visits.market, keys_by_visit, self.occasions, len(tables.markets))
         self.members = self.visits.consumer[self.profiles.visit]
 
@@ -91,9 +93,34 @@ class Setting:
         assert self.nodes is not None
         return self.nodes[self.members][:, :, None], np.ones(1)
 
-    def demand(self, integration: Integration, points: tuple[Array, Array] | None = None) -> Demand:
-        agents = Agents(self.traits[self.members], self.profiles.occasions, *points or self.points(integration))
-        return Demand(self.rows, self.terms, self.observed.shares, agents, self.parameters)
+    @cached_property
+    def nests(self) -> Array | None:
+        """(T, J) codes. The outside good has the last to itself."""
+        if (nesting := self.parameters.nesting) is None:
+            return None
+        codes = self.rows.padded(nesting.codes(self.tables.products), -1).astype(np.int64)
+        codes[:, 0] = len(nesting.labels)
+        return codes
+
+    @cached_property
+    def _pairs(self) -> Array:
+        """(demographics that differ by product, T, J, P) standardised."""
+        scales, visits = self.parameters.pair_scales, self.visits
+        pairs = np.zeros((len(scales), *self.rows.inside.shape, self.members.shape[1]))
+        for number, (stem, scale) in enumerate(scales.items()):
+            for market, values in enumerate(pair_values(stem, self.tables)):
+                places = self.profiles.place[visits.market == market]
+                pairs[number, market, 1 : 1 + values.shape[1]][:, places] = values.T / scale
+        return pairs
+
+    def demand(
+        self, integration: Integration, points: tuple[Array, Array] | None = None, occasions: Array | None = None
+    ) -> Demand:
+        """`occasions` (T, P) weight the profiles in place of their own."""
+        occasions = self.profiles.occasions if occasions is None else occasions
+        agents = Agents(self.traits[self.members], occasions, *points or self.points(integration))
+        extras = Extras(self.nests, np.repeat(self._pairs, agents.shape[2], axis=3))
+        return Demand(self.rows, self.terms, self.observed.shares, agents, self.parameters, extras)
 
     def scene(self, markets: Any, has_second: bool) -> Scene:
         positions = np.sort(market_positions(self.tables, markets))
@@ -112,10 +139,8 @@ def _unless_standard(nodes: Array, weights: Array) -> tuple[Array, Array] | None
     """Their mean and the root of their covariance, if those are further from the standard normal's than by chance."""
     distinct = distinct_rows(nodes)[0]
     shares = np.bincount(distinct, weights) / weights.sum()
-    mean, covariance = (
-        np.average(nodes, axis=0, weights=weights),
-        np.atleast_2d(np.cov(nodes.T, aweights=weights, ddof=0)),
-    )
+    mean = np.average(nodes, axis=0, weights=weights)
+    covariance = (nodes - mean).T @ ((nodes - mean) * weights[:, None]) / weights.sum()
     gap = max(np.abs(mean).max(), np.abs(np.sqrt(np.diag(covariance)) - 1).max())
     if gap < np.clip(4 * np.sqrt(shares @ shares), 0.1, 0.5):
         return None

@@ -1,22 +1,64 @@
 """From `BLP`'s options to the parameters that are estimated, and any values that they start from."""
 
 from collections.abc import Mapping
-from typing import Any
+from dataclasses import replace
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from hetero.arrays import Array
+from hetero.blp.agents import pair_values
 from hetero.blp.parameters import SIGNS, Parameters
+from hetero.data.tables import Tables
 from hetero.errors import ModelError, listing, suggestion
 from hetero.estimators.core.problem import per_random_term
+from hetero.likelihood.nests import LARGEST_RHO
 from hetero.model.encoding import Encoding
+from hetero.model.model import product_demographics
+from hetero.model.nesting import Nesting
+
+_PLAIN_RHO = 0.5
+_PLAIN_SIZE = 1.0  # log odds of buying nothing
 
 
-def specify(
-    encoding: Encoding, sigma: Any, pi: Any, correlated: bool, factors: int, distributions: Any, with_size: bool
-) -> tuple[Parameters, Array]:
-    """With the standardised (columns, K) starts. NaN marks an entry that is free and has none."""
+class Start(NamedTuple):
+    """Standardised."""
+
+    matrix: Array  # (columns, K). NaN marks an entry that is free and has no stated value
+    rest: Array  # of the parameters that follow the entries
+    notes: list[str]
+
+
+def specify(encoding: Encoding, tables: Tables, options: Any, with_size: bool) -> tuple[Parameters, Start]:
+    """`options` is the `BLP`, which imports this."""
+    signs, factors, notes = _signs(encoding, options.distributions), options.factors or 0, list[str]()
+    if sum([options.sigma is not None, options.correlated, factors > 0]) > 1:
+        raise ModelError("sigma, correlated and factors each say which covariances are estimated. Give one of them.")
+    root = _factor_root(encoding, factors) if factors else _root(encoding, options.sigma, options.correlated)
+    if np.triu(root, 1).any() and not factors:
+        root = np.tril(root)
+        notes.append("sigma is a lower-triangular root, so its entries above the diagonal are ignored.")
+    root = root[:, (root != 0).any(axis=0)]
+    by_draw = np.zeros((root.shape[1], len(signs)))
+    by_draw[:, encoding.random_as_written] = root.T
+    pi, pair_starts = _without_pairs(options.pi, product_demographics(encoding.model))
+    scales = {name: _typical_size(name, tables) for name in pair_starts}
+    slopes = _slopes(encoding, pi)
+    beta, without_beta = _beta(encoding, options.beta, signs, np.count_nonzero(np.vstack([slopes, by_draw]), axis=0))
+    stated = np.vstack([beta, slopes, by_draw])
+    nesting, rho = _nesting(encoding.model.nests, tables.products, options.rho)
+    own = Parameters(
+        encoding, stated != 0, signs, with_size, factors, None, without_beta, scales, nesting, tuple(map(bool, rho))
+    )
+    stated = stated * own.scale
+    stated[0] += own.free[0] * (own.centres @ np.nan_to_num(stated))  # beta is stated at demographics of zero
+    rest = [pair_starts[name] * scales[name] for name in scales] + [*rho[rho > 0][: own.by_rho.shape[1]]]
+    start = Start(stated, np.array(rest + [_PLAIN_SIZE] * with_size), notes)
+    return replace(own, limits=_limits(own, options.bounds)), start
+
+
+def _signs(encoding: Encoding, distributions: Any) -> Array:
     signs = np.zeros(len(encoding.terms))
     for term, shape in zip(
         encoding.random, per_random_term(encoding, "distributions", distributions, "normal"), strict=True
@@ -24,15 +66,104 @@ def specify(
         if not isinstance(shape, str) or shape not in SIGNS:
             raise ModelError(f"Method 'blp' has no distribution {shape!r}. {suggestion(shape, SIGNS)}")
         signs[term] = SIGNS[shape]
-    if sum([sigma is not None, correlated, factors > 0]) > 1:
-        raise ModelError("sigma, correlated and factors each say which covariances are estimated. Give one of them.")
-    root = _factor_root(encoding, factors) if factors else _root(encoding, sigma, correlated)
-    root = root[:, (root != 0).any(axis=0)]
-    by_draw = np.zeros((root.shape[1], len(signs)))
-    by_draw[:, encoding.random_as_written] = root.T
-    stated = np.vstack([np.where(signs, np.nan, 0.0), _slopes(encoding, pi), by_draw])
-    parameters = Parameters(encoding, stated != 0, signs, with_size, factors)
-    return parameters, stated * parameters.scale
+    return signs
+
+
+def _beta(encoding: Encoding, beta: Any, signs: Array, varies: Array) -> tuple[Array, tuple[int, ...]]:
+    """The tastes' constants that the search must find, and the terms that have none.
+
+    Price's moves the implied costs, so with a supply side no regression can give it.
+    """
+    if not isinstance(beta, Mapping | pd.Series | None):
+        raise ModelError(f"beta must map terms to values, such as {{'price': 0}}, not {beta!r}.")
+    names, is_fixed = list(encoding.terms), ~np.isnan(encoding.fixed_values[: len(signs)])
+    moves_costs = np.isin(np.arange(len(signs)), encoding.priced) & (encoding.model.costs is not None)
+    stated, zeros = np.where((signs != 0) | (moves_costs & ~is_fixed), np.nan, 0.0), []
+    for name, value in dict({} if beta is None else beta).items():
+        if (key := "Intercept" if name == "1" else name) not in names:
+            raise ModelError(f"beta names '{name}', which is not a term of utility. {suggestion(name, names)}")
+        term, number = names.index(key), _as_numbers("beta", [value]).ravel()[0]
+        if signs[term] or is_fixed[term]:
+            raise ModelError(f"The taste for '{name}' is lognormal or fixed, so it has no beta. Remove one of the two.")
+        if not number and not varies[term]:
+            raise ModelError(f"With a beta of zero, '{name}' has no effect on anyone. Give it demographics.")
+        if number and not moves_costs[term]:
+            raise ModelError(
+                f"A regression gives the beta of '{name}', so it needs no start value. Only 0 means something, and "
+                "leaves the taste to its demographics. To hold a mean taste at a value, use the model's fixed."
+            )
+        stated[term] = number
+        zeros += [term] * (not number)
+    return stated, tuple(zeros)
+
+
+def _without_pairs(pi: Any, names: list[str]) -> tuple[Any, dict[str, float]]:
+    """The rest of `pi`, and the start values for the demographics that differ by product."""
+    starts = dict.fromkeys(names, 0.0)
+    if not names or not isinstance(pi, Mapping | pd.Series):
+        return pi, starts
+    keys = {f"{term}:{name}": name for name in names for term in ("1", "Intercept")}
+    starts |= {keys[key]: _as_numbers("pi", [value]).ravel()[0] for key, value in dict(pi).items() if key in keys}
+    return {key: value for key, value in dict(pi).items() if key not in keys} or None, starts
+
+
+def _typical_size(name: str, tables: Tables) -> float:
+    values = np.concatenate([own.ravel() for own in pair_values(name, tables)])
+    if not np.ptp(values):
+        raise ModelError(f"The demographic '{name}' is the same for every agent and product. Remove it.")
+    return float(values.std())
+
+
+def _nesting(column: str | None, products: pd.DataFrame, rho: Any) -> tuple[Nesting | None, Array]:
+    """With each nest's start value."""
+    if column is None:
+        if rho is not None:
+            raise ModelError("rho is the parameter of nests, and the model has none. Name their column in its nests.")
+        return None, np.zeros(0)
+    is_each = isinstance(rho, str) and rho == "each"
+    nesting = Nesting.learn(column, products, not (is_each or isinstance(rho, Mapping | pd.Series)))
+    starts = nesting.stated(_PLAIN_RHO if rho is None or is_each else rho)
+    sizes = pd.crosstab(products["market"].to_numpy(), nesting.codes(products)).max().to_numpy()
+    idle = (sizes < 2) & (starts > 0)
+    if idle.all() or (idle.any() and not nesting.is_common):
+        raise ModelError(
+            f"Nest {listing(nesting.labels[idle])} never has two products in a market, so rho has no effect there. "
+            "Use wider nests" + ("." if nesting.is_common else ", or map that one to 0 in rho.")
+        )
+    return nesting, starts
+
+
+def _limits(own: Parameters, bounds: Any) -> tuple[Array, Array] | None:
+    """A key is a parameter's name, or the word with which several begin."""
+    if bounds is None and own.nesting is None:
+        return None
+    if not isinstance(bounds, Mapping | None):
+        raise ModelError(f"bounds must map parameters to (low, high), such as {{'sigma': (0, None)}}, not {bounds!r}.")
+    limits, names = np.tile([[-np.inf], [np.inf]], own.size), own.names
+    limits[:, own.rhos] = [[0.0], [LARGEST_RHO]]
+    keys = [{name, name.partition(":")[0], name.removeprefix("pi: ").replace(", ", ":")} for name in names]
+    keys = [set() if name.startswith(("beta", "mu", "market")) else key for name, key in zip(names, keys, strict=True)]
+    for key, pair in sorted((bounds or {}).items(), key=lambda item: ":" in str(item[0])):  # families first
+        if not (flags := np.array([key in known for known in keys], dtype=bool)).any():
+            known = [name for name, some in zip(names, keys, strict=True) if some]
+            raise ModelError(f"BLP's bounds name '{key}', which is no sigma, pi or rho. {suggestion(key, known)}")
+        low, high = _range(key, pair)
+        if str(key).startswith("rho"):
+            low, high = 0.0 if low == -np.inf else low, LARGEST_RHO if high == np.inf else high
+            if not 0 <= low <= high < 1:
+                raise ModelError(f"The nesting parameter rho must be at least 0 and below 1. Narrow the bounds {pair}.")
+        limits[:, flags] = np.outer([low, high], own.units[flags])
+    return limits[0], limits[1]
+
+
+def _range(key: object, pair: Any) -> tuple[float, float]:
+    try:
+        low, high = (float(side if own is None else own) for own, side in zip(pair, (-np.inf, np.inf), strict=True))
+    except (TypeError, ValueError):
+        low = high = np.nan
+    if not low <= high:
+        raise ModelError(f"The bounds of '{key}' must be (low, high), with None for an open side, not {pair!r}.")
+    return low, high
 
 
 def _root(encoding: Encoding, sigma: Any, correlated: bool) -> Array:
@@ -46,10 +177,7 @@ def _root(encoding: Encoding, sigma: Any, correlated: bool) -> Array:
         return np.diag([float(spreads[name]) for name in names])
     if np.ndim(_as_numbers("sigma", sigma)) < 2 and np.size(sigma) == len(names):
         sigma = np.diag(np.atleast_1d(sigma))
-    root = _as_matrix("sigma", sigma, names, names)
-    if np.triu(root, 1).any():
-        raise ModelError("sigma is the lower-triangular root of the tastes' covariance. Put zeros above its diagonal.")
-    return root
+    return _as_matrix("sigma", sigma, names, names)
 
 
 def _factor_root(encoding: Encoding, factors: int) -> Array:

@@ -1,10 +1,11 @@
 """What `hetero compare` and `hetero counterfactual` run when they are given no data, model or methods."""
 
-from dataclasses import fields, replace
+from dataclasses import replace
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 from hetero.cli.inputs import load_problem
 from hetero.cli.scenarios import ScenarioOptions
+from hetero.cli.study_models import model_keys
 
 if TYPE_CHECKING:
     from hetero import Model, Panel
@@ -20,9 +21,7 @@ class Study(NamedTuple):
 
 
 def is_demo(source: str | None, options: ScenarioOptions) -> bool:
-    from hetero import Model
-
-    stated = [getattr(options, name) for name in ("data", "methods", "set", *(own.name for own in fields(Model)))]
+    stated = [getattr(options, name) for name in ("data", "methods", "set", *model_keys().values())]
     return source is None and options.study is None and all(own is None for own in stated)
 
 

@@ -25,7 +25,9 @@ class FitOptions(PanelOptions):
         "Methods",
     ) = None
     covariance: option(str, "Standard errors: consumer (the default), hessian or outer-product.", "Methods") = None
-    bootstrap: option(int, "Standard errors from this many bootstrap fits instead.", "Methods") = None
+    bootstrap: option(
+        int, "Standard errors from this many bootstrap fits instead. For blp, those of scenarios.", "Methods"
+    ) = None
     elasticities: option(str, "Also give the whole panel's elasticities to this attribute.", "Output") = None
     group: option(str, "Product column, such as the brand, by which those pool the products.", "Output") = None
     wtp: option(bool, "Also give the distribution of willingness to pay.", "Output", "--wtp") = None

@@ -1,12 +1,13 @@
 # mypy: disable-error-code="valid-type"
 """From options to a panel, a model and estimators."""
 
-from dataclasses import dataclass, fields, replace
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from hetero.cli.data_files import SHARE_LAYOUTS, DataOptions, read_data, refuse_file_options
 from hetero.cli.options import Options, as_items, as_pairs, option, toml_value
+from hetero.cli.study_models import model_keys
 from hetero.errors import ModelError, naming_model, suggestion
 
 if TYPE_CHECKING:
@@ -36,6 +37,11 @@ class PanelOptions(DataOptions):
     bounds: option(str, 'Range of random tastes in every method, as in "{price=[-inf, -0.1]}".', "Model") = None
     fixed: option(str, "Coefficients, or random terms' means, to hold at values, as in x=-1,z=0.", "Model") = None
     reference: option(str, "Reference levels of categoricals, as in product=car.", "Model") = None
+    nests: option(str, "For blp: the product column of a nested logit's nests.", "Model") = None
+    cost_formula: option(str, "For blp: a formula of marginal cost, which adds a supply side.", "Model") = None
+    cost_instruments: option(str, "Formula of further product columns that are unrelated to cost shocks.", "Model") = (
+        None
+    )
     seed: option(int, "Seed of the methods that draw. Default: 0.", "Methods") = None
     out: option(Path, "Folder for the tables and the figure.", "Output") = None
     overwrite: option(bool, "Replace earlier results in that folder.", "Output", "--overwrite") = None
@@ -45,7 +51,7 @@ def load_model(options: PanelOptions, default: "Model | None") -> "Model":
     """Without `utility`, the options that are given replace those of `default`."""
     from hetero import Model
 
-    stated = {argument.name: getattr(options, argument.name) for argument in fields(Model)}
+    stated = {name: getattr(options, key) for name, key in model_keys().items()}
     if isinstance(options.bounds, str):
         stated["bounds"] = toml_value(options.bounds)
     if isinstance(options.fixed, str):
@@ -85,9 +91,7 @@ def load_models(options: PanelOptions, default: "Model | None") -> "Models":
 
 
 def _inheritance(options: PanelOptions, table: dict[str, Any]) -> str:
-    from hetero import Model
-
-    names = [own.name for own in fields(Model) if own.name not in ("utility", *table) and getattr(options, own.name)]
+    names = [key for key in model_keys().values() if key not in ("utility", *table) and getattr(options, key)]
     if not names:
         return ""
     return f' It takes {", ".join(names)} from the top level. To do without one, give it "" in the model\'s table.'
@@ -97,8 +101,8 @@ def load_problem(source: str | None, options: PanelOptions) -> tuple[Any, "Panel
     """The model, the panel, and where it came from. Only a command that takes several models can get a mapping."""
     if options.layout in SHARE_LAYOUTS:
         raise ModelError(
-            f"This command needs consumers' choices, and the {options.layout} layout has none. Use hetero fit, or "
-            "Python for counterfactuals."
+            f"This command needs consumers' choices, and the {options.layout} layout has none. Use hetero fit or "
+            "hetero counterfactual."
         )
     return load_data(source, options)
 

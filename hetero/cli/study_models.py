@@ -12,6 +12,13 @@ KEY = "models"
 _EXAMPLE = '[models.brands] with utility = "price + C(brand)"'
 
 
+def model_keys() -> dict[str, str]:
+    """For each argument of a model, its option. `--costs` is taken: it names a column of known costs."""
+    from hetero.model.model import Model
+
+    return {own.name: "cost_formula" if own.name == "costs" else own.name for own in fields(Model)}
+
+
 def holds_models(key: str, value: object) -> bool:
     """A table `models` that names a `method` tunes the method with that label, as any other table does."""
     return key == KEY and not (isinstance(value, dict) and isinstance(value.get("method"), str))
@@ -21,11 +28,9 @@ def model_tables(
     tables: object, path: Path, checked: Callable[[str, Any], Any], overridden: dict[str, Any]
 ) -> dict[str, dict[str, Any]]:
     """Each model's own options, without those that the command line has `overridden`. An empty text becomes None."""
-    from hetero.model.model import Model
-
     if not isinstance(tables, dict) or not tables:
         raise ModelError(f"In {path}, {KEY} must hold a table for each model, such as {_EXAMPLE}.")
-    known, models = [*(argument.name for argument in fields(Model)), "methods"], {}
+    known, models = [*model_keys().values(), "methods"], {}
     for label, table in tables.items():
         if not isinstance(table, dict):
             raise ModelError(

@@ -7,6 +7,7 @@ from functools import partial
 import numpy as np
 
 from hetero.arrays import Array
+from hetero.blp.fit import GMMFit
 from hetero.compute.threads import serial
 from hetero.data.observed_shares import without_copied_shares
 from hetero.data.panel import Panel
@@ -29,19 +30,22 @@ def bootstrap(
 
     Every replication repeats the whole method, so the errors include those of classification and of automatic tuning.
     They do not correct a bias. `workers` processes (default: one per core) give the same result as one.
+
+    For `BLP` it is parametric, and serves counterfactuals: their tables then solve the markets again at `replications`
+    normal draws of the estimates, and give percentile intervals.
     """
     if not isinstance(fit, Fit):
         raise ModelError(f"bootstrap takes a hetero.Fit, not {type(fit).__name__}.")
-    if fit._response is None:
-        raise ModelError(f"The bootstrap reweights consumers, and the errors of '{fit.method}' come from markets.")
+    require_count("replications", replications, _FEWEST)
+    require_count("seed", seed, 0)
+    if isinstance(fit, GMMFit):
+        return fit._with_redraws(replications, seed)
     if isinstance(fit, BayesFit):
         raise ModelError(
             f"The errors of '{fit.method}' are the posterior's. To bootstrap, use 'parametric' or 'npmle'."
         )
     if fit._estimator is None:
         raise ModelError("This fit was saved without its estimator, which is not one of ours. Fit it again.")
-    require_count("replications", replications, _FEWEST)
-    require_count("seed", seed, 0)
     if workers is not None:
         require_count("workers", workers)
     encoding, tables = fit._tastes.encoding, fit._panel._tables

@@ -21,6 +21,7 @@ from hetero.compute.allowance import core_quota
 Item = TypeVar("Item")
 Result = TypeVar("Result")
 
+_WORTH_A_THREAD = 15_000
 _local = threading.local()
 
 
@@ -46,6 +47,11 @@ def in_parallel(function: Callable[[Item], Result], items: Sequence[Item]) -> li
     if len(items) == 1 or thread_count() == 1:
         return [function(item) for item in items]
     return list(_pool(os.getpid(), thread_count()).map(function, items))
+
+
+def in_pieces(function: Callable[[int], Result], count: int, numbers: int) -> list[Result]:
+    """For 0 to `count`, each of which handles so many `numbers`. Small ones are not worth a thread."""
+    return in_parallel(function, range(count)) if numbers >= _WORTH_A_THREAD else list(map(function, range(count)))
 
 
 @contextmanager

@@ -13,6 +13,7 @@ from hetero.data.layouts.purchases import NO_PURCHASE
 from hetero.data.layouts.pyblp import from_pyblp_columns
 from hetero.data.observed_shares import Observed, observed_shares, stated_shares
 from hetero.data.panel import Panel, tables_of
+from hetero.data.positions import with_positions
 from hetero.data.tables import Tables
 from hetero.errors import DataError, listing, suggestion, warn_of
 from hetero.files.column_names import OF_PRODUCTS, numbered
@@ -35,7 +36,8 @@ class Aggregate:
 
     def __init__(self, products: pd.DataFrame, agents: pd.DataFrame | None = None) -> None:
         products = as_frame(products, *OF_PRODUCTS, "sales", "market_size")
-        tables = _tables(products, as_frame(agents, "market", "weight", *numbered(agents, "nodes")))
+        agents = as_frame(agents, "market", "weight", *numbered(agents, "nodes"))
+        tables = _tables(with_positions(products, agents), agents)
         self._size_is_unknown = "share" not in products and "market_size" not in products
         self._observed = Observed(tables, _shares(tables), False, [])
 
@@ -101,25 +103,24 @@ def _tables(products: pd.DataFrame, agents: pd.DataFrame | None) -> Tables:
             raise DataError(
                 f"The agents have PyBLP's column '{theirs}'. Name it '{ours}', or use Aggregate.from_pyblp."
             )
-    weights = numbers(agents["weight"], nonnegative=True) if "weight" in agents else np.ones(len(agents))
+    weights = numbers(agents["weight"]) if "weight" in agents else np.ones(len(agents))
     if "market" in agents:
         agent, home = np.arange(len(agents)), locate(agents["market"], markets, "products")
     else:
         agent, home = (ids.ravel() for ids in np.indices((len(agents), len(markets))))
     totals = np.bincount(home, weights[agent], len(markets))
-    if (totals == 0).any():
+    if (totals <= 0).any():
         raise DataError(
-            f"Market {listing(markets[totals == 0])} has no agents, or none with a positive weight. Add some, or "
-            "remove its products."
+            f"Market {listing(markets[totals <= 0])} has no agents, or none with a positive weight in sum. Add some, "
+            "or remove its products."
         )
     occasions = weights[agent] * (sizes / totals)[home]
     overall = np.bincount(agent, occasions)
-    count = np.divide(occasions, overall[agent], out=np.ones(len(agent)), where=occasions > 0)
+    count = np.divide(occasions, overall[agent], out=np.ones(len(agent)), where=occasions != 0)
     visits = pd.DataFrame({"consumer": agent, "market": markets[home], "product": NO_PURCHASE, "count": count})
-    tables = market_tables(
-        products, visits, pd.DataFrame({"consumer": np.arange(len(agents)), "weight": overall}), NO_PURCHASE
-    )
-    return replace(tables, consumers=agents.copy() if agents.index.is_unique else agents.reset_index(drop=True))
+    tables = market_tables(products, visits, pd.DataFrame({"consumer": np.arange(len(agents))}), NO_PURCHASE)
+    consumers = agents.copy() if agents.index.is_unique else agents.reset_index(drop=True)
+    return replace(tables, consumers=consumers, weights=overall)  # a quadrature rule's may be negative
 
 
 def _market_sizes(products: pd.DataFrame, market: Array, markets: pd.Index) -> Array:

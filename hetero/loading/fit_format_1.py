@@ -24,7 +24,9 @@ _RENAMED = {
 }
 _ADDED: dict[str, dict[str, Any]] = {
     "tables": {"stages": None, "audit": None, "has_consumer_ids": True, "has_product_ids": True},
-    "model": {"fixed": None, "reference": None},
+    "model": {"fixed": None, "reference": None, "nests": None, "costs": None, "cost_instruments": None},
+    "gmm": {"redraws": None},
+    "gmm parameters": {"without_beta": (), "pair_scales": {}, "nesting": None, "rho_is_free": (), "limits": None},
 }
 _UNUSED = {"estimates": "on_statistics", "table": "bend"}  # nothing was computed from them
 

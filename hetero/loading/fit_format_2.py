@@ -20,6 +20,7 @@ from hetero.likelihood.type_table import Table
 from hetero.model.encoding import Encoding
 from hetero.model.formula import parse
 from hetero.model.model import Model
+from hetero.model.nesting import Nesting
 from hetero.model.traits import Traits
 from hetero.own_draws.link import Curve, Link
 from hetero.own_draws.normals import Normals
@@ -70,6 +71,7 @@ _MAKERS: dict[str, Callable[..., Any]] = {
     "blp search": Fitted,
     "observed": Observed,
     "blp parameters": Parameters,
+    "nesting": Nesting,
     "survey": Survey,
     "integration": Integration,
 }

@@ -1,5 +1,6 @@
 """The markets from which changes are measured, with their costs settled."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
@@ -23,6 +24,7 @@ class Baseline:
     is_many: bool = False  # whether results are indexed by market as well
     inherited: tuple[HeteroWarning, ...] | None = None  # if these are an earlier outcome's markets: its warnings
     inherits_no_firms: bool = False
+    redrawn: tuple[Callable[[], "Baseline"], ...] = ()  # the same markets at a bootstrap's draws of the estimates
 
     def require_price(self) -> None:
         if self.sites[0].observed.demand.price is None:
@@ -40,19 +42,25 @@ class Baseline:
                 f"{setting('firm', 'owner')}.{otherwise}"
             )
 
+    def with_costs(self) -> list[Economy]:
+        observed = [site.observed for site in self.sites]
+        if not self.has_firms:
+            return [economy.without_supply() for economy in observed]
+        with single_threaded_blas:
+            return in_parallel(Economy.with_inferred_costs if observed[0].costs is None else Economy.solved, observed)
+
     @cached_property
     def _settled(self) -> tuple[list[Economy], list[HeteroWarning]]:
         self.require_price()
         observed = [site.observed for site in self.sites]
         if self.inherited is not None:
             return observed, list(self.inherited)
+        economies = self.with_costs()
         if not self.has_firms:
-            return [economy.without_supply() for economy in observed], []
-        with single_threaded_blas:
-            if observed[0].costs is None:
-                economies = in_parallel(Economy.with_inferred_costs, observed)
+            return economies, []
+        if observed[0].costs is None:
+            with single_threaded_blas:
                 return economies, doubts.cost_doubts(economies)
-            economies = in_parallel(Economy.solved, observed)
         found = doubts.optimum_doubts(economies, "earlier")
         moves = [
             np.abs(new.prices - old.prices).max() / np.abs(old.prices).mean()

@@ -9,10 +9,9 @@ import pandas as pd
 
 from hetero.arrays import Array
 from hetero.errors import DataError, ModelError, listing
-from hetero.markets.demand import Demand, Shelf
+from hetero.markets.demand import Demand
 from hetero.markets.economy import Economy, Levy
 from hetero.markets.ids import finite
-from hetero.model.curves import Curve
 
 
 def _object(label: object) -> Array:
@@ -53,13 +52,10 @@ def transferred(economy: Economy, sold: Array, buyer: object) -> Economy:
 
 def _with_rows(economy: Economy, rows: Array, products: pd.DataFrame) -> Economy:
     """Its arrays are new copies."""
-    demand = economy.demand
     per_product = ("prices", "owners", "costs", "held", "opt_out", "cost_map", "xi_map", "price_map")
     return replace(
         economy,
-        demand=replace(
-            demand, shelf=Shelf(products), xi=demand.xi[rows], curve=Curve(demand.terms, products, demand.price)
-        ),
+        demand=economy.demand.among(rows, products),
         ownership=economy.profit_weights[np.ix_(rows, rows)],
         levies=tuple(levy._replace(rates=levy.rates[rows]) for levy in economy.levies),
         **{name: getattr(economy, name)[rows] for name in per_product},
@@ -84,9 +80,11 @@ class Entrant(NamedTuple):
 
 
 def _with_entrants_row(demand: Demand, entrant: Entrant, price: float) -> pd.DataFrame:
-    products, used = demand.products, demand.terms.attributes
+    products, used = demand.products, demand.attributes
     if entrant.like is not None:
         row = products.iloc[entrant.like].to_dict()
+    elif demand.own_columns is not None:
+        raise ModelError("A demographic differs by product, so say whose the new product has, with like=.")
     elif "product" in used:
         raise ModelError(
             "Utility has an effect for each product, so say which one the new product is like, with like=."

@@ -1,14 +1,16 @@
 """One market's demand at any prices. Shapes: J products, A agents (taste vectors), K terms."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import pandas as pd
 
 from hetero.arrays import Array
 from hetero.caching import cached_property
-from hetero.markets.pricing import logit_choice
+from hetero.likelihood.nests import NestedChoice, Nests
+from hetero.markets.pricing import logit_choice, nested_choice
 from hetero.model.curves import Curve, Terms
+from hetero.model.nesting import Nesting
 
 
 class Shelf:
@@ -28,15 +30,20 @@ class Shelf:
 
 @dataclass(frozen=True, eq=False)
 class Demand:
+    """After the K terms, `tastes` holds whatever else the estimates move: each nest's rho, then `own_columns`."""
+
     shelf: Shelf
     terms: Terms
     price: str | None
     xi: Array  # (J,)
-    tastes: Array  # (A, K)
+    tastes: Array  # (A, K or more)
     weights: Array  # (A,) choice occasions
     curve: Curve  # along price
     has_outside: bool
     absorbs_effects: bool = False  # then xi holds fixed effects, and zero is no typical value of it
+    nesting: Nesting | None = None
+    nest: Array | None = None  # (J,) codes
+    own_columns: Array | None = None  # (J,) of `tastes`, with each agent's further utility from that product
 
     @property
     def products(self) -> pd.DataFrame:
@@ -47,11 +54,39 @@ class Demand:
     def labels(self) -> pd.Index:
         return self.shelf.labels
 
+    @property
+    def attributes(self) -> tuple[str, ...]:
+        """The columns on which choices depend."""
+        return (*self.terms.attributes, *([] if self.nesting is None else [self.nesting.column]))
+
     @cached_property
     def _fixed(self) -> Array:
         values = self.curve.values.copy()
         values[:, self.curve.moving] = 0.0
-        return values @ self.tastes.T + self.xi[:, None]
+        fixed = values @ self.tastes[:, : values.shape[1]].T + self.xi[:, None]
+        return fixed if self.own_columns is None else fixed + self.tastes[:, self.own_columns].T
+
+    @cached_property
+    def nests(self) -> Nests | None:
+        if self.nesting is None or self.nest is None:
+            return None
+        return fitted_nests(self.nesting, self.nest, self.tastes[0, len(self.terms.names) :])
+
+    def among(self, rows: Array, products: pd.DataFrame) -> "Demand":
+        """For other `products`, whose unobserved parts are those of `rows`."""
+        return replace(
+            self,
+            shelf=Shelf(products),
+            xi=self.xi[rows],
+            curve=Curve(self.terms, products, self.price),
+            nest=None if self.nesting is None else self.nesting.codes(products),
+            own_columns=None if self.own_columns is None else self.own_columns[rows],
+        )
+
+    def chances(self, utilities: Array) -> Array:
+        if self.nests is None:
+            return logit_choice(utilities, self.has_outside)[0]
+        return nested_choice(utilities, self.nests, self.has_outside).probabilities
 
     def utility(self, prices: Array) -> tuple[Array, Array]:
         """(J, A) utilities and their derivatives in the own price."""
@@ -60,17 +95,30 @@ class Demand:
         return self._fixed + values @ tastes, slopes @ tastes
 
 
+def fitted_nests(nesting: Nesting, codes: Array, rho: Array) -> Nests:
+    """`rho` begins with those of the known nests. A new nest has the common one."""
+    known = len(nesting.labels)
+    return Nests(codes, np.pad(rho[:known], (0, max(codes.max() + 1 - known, 0)), mode="edge"))
+
+
 class Choices:
     """Demand at some prices. Quantities are numbers of choices."""
 
     def __init__(self, demand: Demand, prices: Array) -> None:
         self.demand, self.prices = demand, prices
         self.utilities, self.slopes = demand.utility(prices)
-        self.probabilities, self.logsums = logit_choice(self.utilities, demand.has_outside)
+        self.nested: NestedChoice | None = None
+        if demand.nests is None:
+            self.probabilities, self.logsums = logit_choice(self.utilities, demand.has_outside)
+        else:
+            self.nested = nested_choice(self.utilities, demand.nests, demand.has_outside)
+            self.probabilities, self.logsums = self.nested.probabilities, self.nested.logsums
         self.quantities = self.probabilities @ demand.weights
 
     def jacobian(self, slopes: Array | float) -> Array:
         """(J, J) quantity j's derivative in something of product k that moves its utilities by `slopes`."""
+        if self.nested is not None:
+            return self.nested.jacobian(self.demand.weights, slopes)
         moved = self.probabilities * slopes
         return np.diag(moved @ self.demand.weights) - (self.probabilities * self.demand.weights) @ moved.T
 
@@ -85,7 +133,11 @@ class Choices:
         for product, own in enumerate(self.probabilities):
             others = self.utilities.copy()
             others[product] = -np.inf
-            gained[product] = logit_choice(others, self.demand.has_outside)[0] @ (own * self.demand.weights)
+            without = self.demand.chances(others)
+            # The logit's second choice does not depend on the first, and its form keeps the digits of a tiny share.
+            gained[product] = (
+                without * own if self.nested is None else without - self.probabilities
+            ) @ self.demand.weights
         return self._with_outside(gained / self.quantities[:, None])
 
     def _with_outside(self, ratios: Array) -> Array:

@@ -9,6 +9,7 @@ from hetero.arrays import Array
 from hetero.caching import cached_property
 from hetero.errors import DataError, ModelError, listing, setting
 from hetero.files.columns import numbers
+from hetero.likelihood.nests import NestedChoice
 from hetero.markets.demand import Choices, Demand
 from hetero.markets.pricing import equilibrium
 
@@ -171,6 +172,7 @@ class Economy:
                 self.prices,
                 held=self.held,
                 has_outside=demand.has_outside,
+                nests=demand.nests,
             )
         if not found.converged:
             cause = "Some consumers may hardly mind price: bound the price coefficient further from zero."
@@ -190,13 +192,37 @@ class Economy:
     def _gaps(self, choices: Choices) -> Array:
         """(J, A) each margin, less what its seller expects to earn from the agent."""
         margins = self.prices - self._gross_costs
-        return margins[:, None] - (self._weights_net_of_tax * margins) @ choices.probabilities
+        stakes = self._weights_net_of_tax * margins
+        gaps = margins[:, None] - stakes @ choices.probabilities
+        if (nested := choices.nested) is None:
+            return gaps
+        in_nest = (stakes * nested.nests.together) @ nested.within
+        return gaps + (nested.nests.sharpness - 1)[:, None] * (margins[:, None] - in_nest)
 
     def conditions(self, choices: Choices) -> Array:
         """(J, A) each agent's part of the first-order conditions."""
         return choices.probabilities * (1 + choices.slopes * self._gaps(choices))
 
+    def _nested_conditions_by_utility(self, nested: NestedChoice, slopes: Array | float) -> Array:
+        choices, weights, nests = self.choices, self.demand.weights, nested.nests
+        stakes, sharpness = self._weights_net_of_tax * (self.prices - self._gross_costs), nests.sharpness
+        moved, moved_within = nested.probabilities * slopes, nested.within * slopes
+        conditions, sensitive = self.conditions(choices) * weights, nested.probabilities * choices.slopes * weights
+        closeness, in_nest = (sharpness - 1)[:, None] * nests.together, (stakes * nests.together) @ nested.within
+        found = np.diag(sharpness * (conditions * slopes).sum(axis=1)) - closeness * (conditions @ moved_within.T)
+        found += (sensitive * (stakes @ nested.probabilities) - conditions) @ moved.T
+        found -= (sensitive @ moved.T) * stakes * sharpness
+        found += (
+            closeness * sharpness * ((sensitive * in_nest) @ moved_within.T - (sensitive @ moved_within.T) * stakes)
+        )
+        for own in (nests.codes == code for code in np.unique(nests.codes)):
+            earned = stakes[:, own] @ nested.probabilities[own]
+            found[:, own] += (sensitive * earned) @ moved_within[own].T * (sharpness[own] - 1)
+        return found
+
     def _conditions_by_utility(self, slopes: Array | float) -> Array:
+        if self.choices.nested is not None:
+            return self._nested_conditions_by_utility(self.choices.nested, slopes)
         choices, weights, margins = self.choices, self.demand.weights, self.prices - self._gross_costs
         moved, sensitive = choices.probabilities * slopes, choices.probabilities * choices.slopes * weights
         conditions = self.conditions(choices) * weights
@@ -251,7 +277,12 @@ class Economy:
         for factor in _OTHER_MARKUPS:
             with np.errstate(all="ignore"):  # utility may be undefined there
                 utilities = self.demand.utility(self._gross_costs + factor * (self.prices - self._gross_costs))[0]
-                odds = np.nan_to_num(np.exp(utilities - choices.logsums))
-                profits = (from_others + factor * (stakes * sellers) @ odds) / (left + sellers @ odds) @ weights
+                if choices.nested is None:
+                    odds = np.nan_to_num(np.exp(utilities - choices.logsums))
+                    profits = (from_others + factor * (stakes * sellers) @ odds) / (left + sellers @ odds) @ weights
+                else:
+                    alone = (np.where(own[:, None], utilities, choices.utilities) for own in sellers)
+                    sold = np.array([self.demand.chances(own) @ weights for own in alone]).reshape(sellers.shape)
+                    profits = (stakes * np.where(sellers, factor, 1.0) * sold).sum(axis=1)
                 gains |= profits > now + 1e-6 * np.abs(now)
         return gains

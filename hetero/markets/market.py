@@ -40,7 +40,7 @@ class Market(_Unchanged):
 
     `ownership` is a matrix of the weight that the seller of each row's product puts on the profit of each column's;
     by default the firm ids give it. `costs` are marginal costs, by product or as a column's name; by default they are
-    inferred.
+    inferred. For a nested logit, `nests` names a column of the products, and `rho` is a number or a mapping by nest.
     """
 
     def __init__(
@@ -54,9 +54,13 @@ class Market(_Unchanged):
         ownership: Any = None,
         costs: Any = None,
         outside: bool = True,
+        nests: str | None = None,
+        rho: Any = None,
     ) -> None:
         options = {"firm": firm, "ownership": ownership, "costs": costs}
-        population, site = stated_market(products, tastes, weights, price, switch("outside", outside), **options)
+        population, site = stated_market(
+            products, tastes, weights, price, switch("outside", outside), nests, rho, **options
+        )
         self._baseline = Baseline(population, [site])
 
     @property

@@ -15,18 +15,27 @@ from hetero.markets.demand import Demand, Shelf
 from hetero.markets.economy import Economy
 from hetero.markets.ids import as_index
 from hetero.model.curves import Curve, Terms
+from hetero.model.nesting import Nesting
 
 
 class Offers:
     """`products` is indexed by id, and holds one market after another. See `Market` for the options."""
 
     def __init__(
-        self, products: pd.DataFrame, terms: Terms, price: str | None, firm: str, ownership: Any, costs: Any
+        self,
+        products: pd.DataFrame,
+        terms: Terms,
+        price: str | None,
+        firm: str,
+        ownership: Any,
+        costs: Any,
+        nesting: Nesting | None = None,
     ) -> None:
         self._products, self._terms, self._price, self._ownership = products, terms, price, ownership
         self.curve = Curve(terms, products, price)
         self._prices = np.zeros(len(products)) if price is None else numbers(products[price])
         self._owners, self._stated_costs = _owners(products, firm), costs
+        self._nesting, self._nest = nesting, None if nesting is None else nesting.codes(products)
         self.opt_out = np.zeros(len(products), dtype=bool)
 
     def find_opt_out(self, *, by_name_only: bool = False) -> None:
@@ -51,9 +60,10 @@ class Offers:
         costs[sold] = _read_costs(self._products[sold], stated)
         return costs
 
-    def demand(self, rows: slice, xi: Array, tastes: Array, weights: Array, **flags: bool) -> Demand:
+    def demand(self, rows: slice, xi: Array, tastes: Array, weights: Array, **flags: Any) -> Demand:
         shelf, curve = Shelf(self._products, rows), self.curve.take(rows)
-        return Demand(shelf, self._terms, self._price, xi, tastes, weights, curve, **flags)
+        nests: dict[str, Any] = {} if self._nest is None else {"nesting": self._nesting, "nest": self._nest[rows]}
+        return Demand(shelf, self._terms, self._price, xi, tastes, weights, curve, **flags | nests)
 
     def economy(self, label: object | None, demand: Demand) -> Economy:
         rows = demand.shelf.rows

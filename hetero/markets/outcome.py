@@ -13,6 +13,7 @@ from hetero.markets import doubts
 from hetero.markets.baseline import Baseline
 from hetero.markets.economy import Economy
 from hetero.markets.ids import as_index
+from hetero.markets.redraws import with_bootstrap_intervals
 from hetero.markets.scenarios import Scenarios, Trail
 from hetero.markets.totals import SURPLUS, Totals
 
@@ -139,7 +140,10 @@ class Outcome(Scenarios["Outcome[Market]"], Generic[Market]):
         groups: it names a column of the consumers, or is a series of labels by consumer.
         """
         with single_threaded_blas:
-            return Totals(self._baseline, self._after, by).table(intervals)
+            totals = Totals(self._baseline, self._baseline.economies, self._after, by)
+            if intervals and self._baseline.redrawn:
+                return with_bootstrap_intervals(totals.table(False), self._baseline, self._trail.steps, by)
+            return totals.table(intervals)
 
     @property
     def market(self) -> Market:

@@ -13,6 +13,7 @@ from hetero.compute.threads import in_parallel
 from hetero.errors import HeteroWarning
 from hetero.markets.accounts import Accounts
 from hetero.markets.economy import Economy
+from hetero.model.nesting import Nesting
 
 CREDIBLE = (0.025, 0.975)
 _STEP = 1e-6
@@ -49,11 +50,12 @@ class Population:
     """Consumers and their weights on A agents. With tastes that a user states, each type is a consumer."""
 
     consumers: pd.DataFrame
-    tastes: Array  # (A, K) in the data's units, demographics included
+    tastes: Array  # (A, K or more) as in `Demand`: in the data's units, demographics included
     weights: sparse.csr_array  # (N, A) each row sums to one
     warnings: tuple[HeteroWarning, ...] = ()  # that hold for everything computed from them
     sampling: Callable[[], Sampling | PosteriorDraws | None] | None = None  # on demand; None if errors are infinite
     matches_shares: bool = False
+    nesting: Nesting | None = None
 
     def without_errors(self) -> "Population":
         return replace(self, sampling=None, matches_shares=False)

@@ -9,6 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from hetero.arrays import Array
+from hetero.likelihood.nests import NestedChoice, Nests
 
 _TOLERANCE = 1e-12
 _MOST_ITERATIONS = 5000
@@ -34,6 +35,14 @@ def logit_choice(utilities: Array, has_outside: bool = True) -> tuple[Array, Arr
     return odds / total, (shift + np.log(total))[..., 0, :]
 
 
+def nested_choice(utilities: Array, nests: Nests, has_outside: bool = True) -> NestedChoice:
+    """For one market's (J, M) utilities. A product whose utility is minus infinity is not on offer."""
+    codes = np.where(np.isneginf(utilities[:, 0]), -1, nests.codes)
+    whole = Nests(np.append(codes, len(nests.rho) if has_outside else -1), np.append(nests.rho, 0.0))
+    found = whole.choice(np.vstack([utilities, np.zeros(utilities.shape[1])]))
+    return NestedChoice(nests, found.probabilities[:-1], found.within[:-1], found.logsums)
+
+
 def equilibrium(
     utility: Utility,
     weights: Array,
@@ -43,15 +52,22 @@ def equilibrium(
     *,
     held: Array | bool = False,
     has_outside: bool = True,
+    nests: Nests | None = None,
 ) -> Equilibrium:
     """`ownership[j, k]` is the weight that the seller of j puts on the profit of k. `held` prices stay at `start`."""
     prices, limit = start, _RUNAWAY * (np.abs(start - costs).max() + np.abs(start).max() or 1.0)
     for _ in range(_MOST_ITERATIONS):
         utilities, slopes = utility(prices)
-        probabilities = logit_choice(utilities, has_outside)[0]
+        sharpness: Array | float
+        stakes = ownership * (prices - costs)[..., None, :]
+        if nests is None:
+            probabilities, sharpness = logit_choice(utilities, has_outside)[0], 1.0
+            recaptured = stakes @ probabilities
+        else:
+            (_, probabilities, within, _), sharpness = nested_choice(utilities, nests, has_outside), nests.sharpness
+            recaptured = stakes @ probabilities + (sharpness[:, None] - 1) * ((stakes * nests.together) @ within)
         sensitive = probabilities * slopes
-        recaptured = (ownership * (prices - costs)[..., None, :]) @ probabilities
-        markups = ((sensitive * recaptured - probabilities) @ weights) / (sensitive @ weights)
+        markups = ((sensitive * recaptured - probabilities) @ weights) / (sensitive @ weights) / sharpness
         moved = np.where(held, start, costs + markups)
         if (lost := ~(np.abs(moved) < limit)).any():
             return Equilibrium(prices, lost)

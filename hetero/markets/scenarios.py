@@ -18,11 +18,22 @@ from hetero.markets.ids import Names, among, finite, switch
 Result = TypeVar("Result")
 
 
+class Step(NamedTuple):
+    change: Callable[[Economy], Economy]
+    solve: bool
+
+    def after(self, economy: Economy) -> Economy:
+        """Ready for a further one."""
+        changed = self.change(economy)
+        return (changed.solved() if self.solve else changed.frozen()).continued(changed.held)
+
+
 class Trail(NamedTuple):
     """What a chain of changes remembers."""
 
     warnings: tuple[HeteroWarning, ...] = ()
     last_tax: tuple[list[Economy], list[Economy]] | None = None  # the markets just before and just after it
+    steps: tuple[Step, ...] = ()
 
 
 class Scenarios(ABC, Generic[Result]):
@@ -55,7 +66,8 @@ class Scenarios(ABC, Generic[Result]):
             after = in_parallel(Economy.solved, changed) if solve else [own.frozen() for own in changed]
             if solve and all(economy.held.all() for economy in changed) and earlier[0].held.all():
                 found += (DataWarning("An earlier change_prices holds every price, so no firm can respond."),)
-            trail = Trail((*self._trail.warnings, *found), (earlier, after) if is_tax else self._trail.last_tax)
+            last_tax = (earlier, after) if is_tax else self._trail.last_tax
+            trail = Trail((*self._trail.warnings, *found), last_tax, (*self._trail.steps, Step(change, solve)))
             return self._outcome(changed, after, trail)
 
     def merge(self, firms: Any, *, savings: float = 0.0, name: object | None = None) -> Result:
@@ -181,7 +193,7 @@ class Scenarios(ABC, Generic[Result]):
 def _check_attributes(demand: Demand, attributes: Any) -> list[HeteroWarning]:
     if attributes is not None and not isinstance(attributes, Mapping):
         raise ModelError(f"attributes must map columns to values, such as {{'size': 2}}, not {attributes!r}.")
-    idle = [name for name in attributes or {} if name not in (*demand.terms.attributes, "firm")]
+    idle = [name for name in attributes or {} if name not in (*demand.attributes, "firm")]
     for name in idle:
         if name in ("xi", "cost"):
             raise ModelError(f"Give the new product's {name} as the option {name}=, not among its attributes.")

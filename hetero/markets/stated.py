@@ -2,6 +2,7 @@
 
 import re
 import warnings
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
@@ -14,10 +15,18 @@ from hetero.files.columns import numbers, require_columns
 from hetero.markets.offers import Offers
 from hetero.markets.population import Population, Site
 from hetero.model.curves import Terms
+from hetero.model.nesting import Nesting
 
 
 def stated_market(
-    products: pd.DataFrame, tastes: pd.DataFrame, weights: Any, price: str, has_outside: bool, **options: Any
+    products: pd.DataFrame,
+    tastes: pd.DataFrame,
+    weights: Any,
+    price: str,
+    has_outside: bool,
+    nests: str | None,
+    rho: Any,
+    **options: Any,
 ) -> tuple[Population, Site]:
     require_columns(products, "products", price)
     require_columns(tastes, "tastes")
@@ -33,7 +42,12 @@ def stated_market(
         )
     values, agents = np.column_stack([numbers(tastes[name]) for name in tastes]), np.flatnonzero(shares)
     xi = numbers(products["xi"]) if "xi" in products and "xi" not in names else np.zeros(len(products))
-    offers = Offers(products, terms, price, **options)
+    if (nests is None) != (rho is None):
+        raise ModelError("A nested logit needs both nests, a column of the products, and rho. Give both, or neither.")
+    nesting = None if nests is None else Nesting.learn(nests, products, not isinstance(rho, Mapping | pd.Series))
+    if nesting is not None:
+        values = np.hstack([values, np.tile(nesting.stated(rho), (len(values), 1))])
+    offers = Offers(products, terms, price, nesting=nesting, **options)
     offers.find_opt_out(by_name_only=True)
     if has_outside and offers.opt_out.any():
         message = (

@@ -23,11 +23,11 @@ SURPLUS = "consumer surplus"
 class Totals:
     """Profit is grouped by who owns each product afterwards, so that a firm's before and after are comparable."""
 
-    def __init__(self, baseline: Baseline, after: list[Economy], by: Any) -> None:
+    def __init__(self, baseline: Baseline, before: list[Economy], after: list[Economy], by: Any) -> None:
         self._baseline, self._has_outside = baseline, after[0].demand.has_outside
         self._occasions = reduce(np.add, (site.occasions for site in baseline.sites))
         groups, self._members = consumer_groups(baseline.population.consumers, self._occasions, by)
-        pairs = list(zip(baseline.economies, after, strict=True))
+        pairs = list(zip(before, after, strict=True))
         owners = [_final_owners(economy) for economy in after]
         self._firms = as_index(dict.fromkeys(owner for own in owners for owner in own.values() if owner is not None))
         self._firm_number, self._groups_of = {firm: n for n, firm in enumerate(self._firms)}, dict[int, Array]()

@@ -9,7 +9,7 @@ from hetero.arrays import Array
 from hetero.errors import DataError, listing, suggestion
 from hetero.files.columns import complete, identifiers
 from hetero.model.formula import grouping_columns, parse, with_numbered_columns
-from hetero.model.formula_columns import evaluate
+from hetero.model.formula_columns import Evaluated, evaluate
 from hetero.model.model import Model
 
 _HINT = "It must be a column of the products table; see hetero.instruments and Panel.assign."
@@ -36,9 +36,7 @@ def read_instruments(model: Model, products: pd.DataFrame) -> Instruments:
         raise DataError(f"Every row of the products table lacks one of the instruments {listing(present)}.")
     products = products.iloc[rows]
     evaluated = evaluate(formula, products, "instruments", _HINT)
-    # A categorical's first level is its reference.
-    terms = [column.term for column in evaluated.columns]
-    kept = [index for index, own in enumerate(evaluated.columns) if not own.is_level or terms.index(own.term) < index]
+    kept = without_first_levels(evaluated)
     groupings = [_codes(products, columns, "absorb") for columns in absorbed_columns(model)]
     groupings = [codes for codes in groupings if codes.any()] or groupings[:1]  # one group is only a constant
     return Instruments(
@@ -48,6 +46,12 @@ def read_instruments(model: Model, products: pd.DataFrame) -> Instruments:
         np.array(groupings, dtype=np.int64).reshape(-1, len(rows)).T,
         None if model.cluster is None else _codes(products, grouping_columns(model.cluster, "cluster")[0], "cluster"),
     )
+
+
+def without_first_levels(evaluated: Evaluated) -> list[int]:
+    """The columns to keep, if each categorical's first level is its reference."""
+    terms = [column.term for column in evaluated.columns]
+    return [index for index, own in enumerate(evaluated.columns) if not own.is_level or terms.index(own.term) < index]
 
 
 def absorbed_columns(model: Model) -> list[tuple[str, ...]]:

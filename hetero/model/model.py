@@ -1,6 +1,7 @@
 """The public `Model`."""
 
 import math
+import re
 from collections.abc import Mapping
 from dataclasses import KW_ONLY, dataclass, field
 from numbers import Real
@@ -15,6 +16,7 @@ _MAPPINGS = {
     "fixed": ("coefficients to values", {"price": -1}),
     "reference": ("columns to levels", {"product": "car"}),
 }
+_STARRED = re.compile(r"(?:^|\+)\s*([^\W\d]\w*)\*\s*(?=\+|$)")
 
 
 @dataclass(frozen=True)
@@ -33,6 +35,11 @@ class Model:
     `bounds` maps random terms to the (low, high) range of their tastes, with None for an open side, in every method.
     `fixed` maps coefficients to values at which they are held; for a random term, that is its mean. `reference` maps a
     categorical column to its reference level.
+
+    The rest is for `BLP`. `nests` names the product column of a nested logit's nests. `costs` is a formula of marginal
+    cost, which adds the firms' pricing conditions to the moments, and `cost_instruments` lists further columns that are
+    unrelated to the cost shocks. With `demographics={"1": "distance*"}`, utility has a demographic that differs by
+    product: the agents' columns distance0, distance1 and so on, in the order of each market's products.
     """
 
     utility: str
@@ -46,6 +53,9 @@ class Model:
     bounds: Mapping[str, tuple[float | None, float | None]] | None = field(default=None, hash=False)
     fixed: Mapping[str, float] | None = field(default=None, hash=False)
     reference: Mapping[str, object] | None = field(default=None, hash=False)
+    nests: str | None = None
+    costs: str | None = None
+    cost_instruments: str | None = None
 
     def __post_init__(self) -> None:
         if isinstance(self.demographics, Mapping):
@@ -66,6 +76,29 @@ class Model:
         random_terms(self)
         demographic_formulas(self)
         _check_second_step(self)
+        _check_supply(self)
+        if not isinstance(self.nests, str | None):
+            raise ModelError(f"nests must name a column of the products, not {self.nests!r}.")
+
+
+def _check_supply(model: Model) -> None:
+    if model.costs is None:
+        if model.cost_instruments is not None:
+            raise ModelError(f"{setting('cost_instruments')} need a formula of marginal cost. Give that as well.")
+        return
+    if model.price is None:
+        raise ModelError(f"Costs are inferred from price, so name its column, as in {setting('price', 'price')}.")
+    for option in ("costs", "cost_instruments"):
+        formula = getattr(model, option)
+        if formula is not None and model.price in parse(with_numbered_columns(formula, None, option), option).columns:
+            raise ModelError(f"{option} cannot use '{model.price}', which the cost shocks move. Remove it.")
+
+
+def only_for_shares(model: Model) -> str:
+    """What the model has that no likelihood of a panel serves, if anything."""
+    parts = {"nests": model.nests, "a formula of costs": model.costs}
+    parts["demographics that differ by product"] = " ".join(product_demographics(model))
+    return " and ".join(name for name, stated in parts.items() if stated)
 
 
 def _check_second_step(model: Model) -> None:
@@ -94,11 +127,30 @@ def demographic_formulas(model: Model) -> dict[Term, str]:
         return {}
     by_key = model.demographics if isinstance(model.demographics, Mapping) else {model.utility: model.demographics}
     formulas: dict[Term, str] = {}
-    for key, formula in by_key.items():
+    for key, stated in by_key.items():
+        if (formula := _without_stars(key, stated)) is None:
+            continue
         parse(formula, "demographics")
         for term in _utility_terms(model, key, "demographics"):
             formulas[term] = f"{formulas[term]} + {formula}" if term in formulas else formula
     return formulas
+
+
+def product_demographics(model: Model) -> list[str]:
+    """The stems of the agents' numbered columns that enter utility."""
+    stated = model.demographics.get("1") if isinstance(model.demographics, Mapping) else None
+    return list(dict.fromkeys(_STARRED.findall(stated))) if isinstance(stated, str) else []
+
+
+def _without_stars(key: str, formula: str) -> str | None:
+    if not isinstance(formula, str) or not _STARRED.search(formula):
+        return formula
+    if key != "1":
+        raise ModelError(
+            "A demographic that differs by product enters utility on its own, as in demographics={'1': 'distance*'}. "
+            "To interact it with an attribute, multiply its columns beforehand."
+        )
+    return _STARRED.sub("", formula).strip(" +") or None
 
 
 def _utility_terms(model: Model, formula: str, option: str) -> list[Term]:

@@ -12,14 +12,15 @@ from hetero.model.model import Model, demographic_formulas
 def named_as_in(model: Model, tables: Tables) -> Tables:
     if not isinstance(model, Model):
         raise ModelError(f"The first argument must be a hetero.Model, not {type(model).__name__}.")
-    instruments = None if model.instruments is None else with_numbered_columns(model.instruments, None, "instruments")
-    formulas = [own for own in (model.utility, instruments, model.absorb, model.cluster) if own is not None]
+    numbered = [own for own in (model.instruments, model.costs, model.cost_instruments) if own is not None]
+    formulas = [own for own in (model.utility, model.absorb, model.cluster) if own is not None]
+    formulas += [with_numbered_columns(own, None, "instruments") for own in numbered]
     of_products = [name for own in formulas for name in parse(own, "utility").columns]
     of_consumers = [
         name for own in set(demographic_formulas(model).values()) for name in parse(own, "demographics").columns
     ]
     products, consumers = (
-        with_names(tables.products, "product", *of_products),
+        with_names(tables.products, "product", model.nests, *of_products),
         with_names(tables.consumers, *of_consumers),
     )
     same = products is tables.products and consumers is tables.consumers

@@ -11,7 +11,8 @@ class SecondStep:
 
     mean_utilities: pd.DataFrame = field(repr=False)
     """By market and product: `share`, `mean_utility`, `xi` (all of it that the terms leave) and `residual` (`xi`
-    without the absorbed fixed effects; missing where an instrument is)."""
+    without the absorbed fixed effects; missing where an instrument is). With a supply side, also the implied
+    marginal `cost` and its shock `omega`."""
     shares: str
     """Where they came from: "panel" or "column"."""
     observations: int

@@ -64,7 +64,10 @@ RECORDS: dict[str, dict[str, Field]] = {
         choices=Field("records", "choices"),
     ),
     "choices": _same("consumer market row times"),
-    "model": _same("utility random price demographics instruments absorb cluster bounds fixed reference"),
+    "model": _same(
+        "utility random price demographics instruments absorb cluster bounds fixed reference nests costs "
+        "cost_instruments"
+    ),
     "encoding": _same(
         "terms seen categories references scale random random_as_written priced coefficient_term coefficient_trait "
         "has_outside",
@@ -100,14 +103,20 @@ RECORDS: dict[str, dict[str, Field]] = {
     "blp fit": _FIT | {"search": Field("_fitted", "blp search")},
     "scaled tastes": _TASTES | _same("log_slopes"),
     "blp search": _same(
-        "surveyed_columns seed points parameters linear covariance degrees is_determined mean_utilities residuals",
+        "surveyed_columns seed points parameters linear covariance degrees is_determined mean_utilities residuals "
+        "redraws",
         observed=Field("observed", "observed"),
         specification=Field("specification", "blp parameters"),
         surveys=Field("surveys", "survey"),
         integration=Field("integration", "integration"),
     ),
     "observed": _same("shares are_own warnings", tables=Field("tables", "tables")),
-    "blp parameters": _same("free signs with_size factors draws", encoding=Field("encoding", "encoding")),
+    "blp parameters": _same(
+        "free signs with_size factors draws without_beta pair_scales rho_is_free limits",
+        encoding=Field("encoding", "encoding"),
+        nesting=Field("nesting", "nesting"),
+    ),
+    "nesting": _same("column labels is_common"),
     "survey": _same("observations weight markets second_choices name"),
     "integration": _same("kind number dimensions"),
 }

@@ -12,11 +12,13 @@ from scipy import sparse
 from hetero.arrays import Array, sums_by
 from hetero.compute.threads import single_threaded_blas
 from hetero.data.tables import Records, Tables
+from hetero.errors import ModelError
 from hetero.files.columns import positions_in
 from hetero.likelihood.blocks import Likelihood
 from hetero.likelihood.posterior import bayes, log_shares
 from hetero.model.design import Design, build_design
 from hetero.model.encoding import Encoding, demographic_shifts
+from hetero.model.model import product_demographics
 from hetero.model.traits import Traits
 from hetero.results.effects import Effects
 
@@ -107,6 +109,11 @@ class Tastes(ABC):
         return np.outer(np.bincount(group, weights), self.shares)
 
     def design(self, tables: Tables, records: Records) -> Design:
+        if self.encoding.model.nests is not None or product_demographics(self.encoding.model):
+            raise ModelError(
+                "With nests, or demographics that differ by product, a fit predicts markets and not single consumers' "
+                "choices. Fit hetero.Aggregate.from_panel(panel), and use its markets."
+            )
         encoding, values = self.encoding, self.encoding.attribute_values(tables)
         effects = None if self.effects is None else self.effects.on(tables, encoding, values, self._customers)
         return build_design(encoding, values, tables, records, effects)

@@ -87,6 +87,23 @@ class Prediction:
         """(T, J) log observed minus log predicted shares: the step of Berry's contraction."""
         return np.log(np.divide(self.target, self.counts, out=np.ones(self.inside.shape), where=self.inside))
 
+    @property
+    def contraction(self) -> Array:
+        """A step that always brings the shares closer."""
+        return self.gaps
+
+    def rise(self, step: Array) -> Array:
+        """(T,) of the summed log denominators, after a step in the mean utilities."""
+        ratios = self.factors.summed(np.exp(self.mean_utilities + step)) * self.market.reciprocals
+        return np.einsum("tpm,tpm->t", self.mass, np.log(ratios))
+
+    @property
+    def probabilities(self) -> Array:
+        """(T, J, M) if there is one profile."""
+        probabilities = self.factors.by_type * self.market.reciprocals
+        probabilities *= self.market.odds[:, :, None]
+        return probabilities
+
     @cached_property
     def blocks(self) -> "Blocks":
         return Blocks(self)
@@ -190,10 +207,12 @@ class Blocks:
         inside = state.inside
         self._scale = np.divide(1.0, np.sqrt(state.counts), out=np.zeros(inside.shape), where=inside)[:, :, None]
         columns *= self._scale
-        columns /= np.sqrt(np.maximum(sizes, 1e-100))[:, None, :]
+        columns /= np.sqrt(np.maximum(np.abs(sizes), 1e-100))[:, None, :]
+        # Some quadrature rules have negative weights.
+        self._rows = np.swapaxes(columns * np.sign(sizes)[:, None, :] if (sizes < 0).any() else columns, 1, 2)
         # Woodbury's identity, if there are fewer columns than rows.
         self._columns = columns if columns.shape[2] < columns.shape[1] else None
-        gram = columns @ np.swapaxes(columns, 1, 2) if self._columns is None else np.swapaxes(columns, 1, 2) @ columns
+        gram = columns @ self._rows if self._columns is None else self._rows @ columns
         self._inverse = np.linalg.inv((1 + _RIDGE) * np.eye(gram.shape[1]) - gram)
 
     def solve(self, counts: Array) -> Array:
@@ -204,4 +223,4 @@ class Blocks:
         scaled = self._scale * counts
         if self._columns is None:
             return self._scale * (self._inverse @ scaled)
-        return self._scale * (scaled + self._columns @ (self._inverse @ (np.swapaxes(self._columns, 1, 2) @ scaled)))
+        return self._scale * (scaled + self._columns @ (self._inverse @ (self._rows @ scaled)))

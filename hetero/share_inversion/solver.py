@@ -13,7 +13,7 @@ from hetero.arrays import Array
 from hetero.likelihood.type_table import Table
 from hetero.share_inversion.equations import Prediction, ShareEquations, State
 
-TOLERANCE = 1e-12  # on the log shares
+TOLERANCE = 1e-12  # on the log shares, times one less any nesting parameter
 _MOST_ITERATIONS = 300
 _NEAR = 0.3
 _LONGEST_CORRECTION = 4.0
@@ -51,7 +51,7 @@ def matched(state: Predicted) -> Predicted:
     with np.errstate(all="ignore"):  # a step that overflows is taken back
         best, acceleration = state, None
         for _ in range(_MOST_ITERATIONS):
-            if _largest_gap(state) < TOLERANCE:
+            if np.abs(state.contraction).max() < TOLERANCE:
                 return state
             if acceleration is not None and not _largest_gap(state) < 3 * _largest_gap(best):
                 acceleration, state = None, _safe_step(best)
@@ -64,34 +64,29 @@ def matched(state: Predicted) -> Predicted:
                 state = state.at(acceleration.next(state))
             if acceleration is None or _largest_gap(state) < _largest_gap(best):
                 best = state
-        raise InversionFailure(np.flatnonzero(~(np.abs(best.gaps).max(axis=1) < TOLERANCE)))
+        raise InversionFailure(np.flatnonzero(~(np.abs(best.contraction).max(axis=1) < TOLERANCE)))
 
 
 def _largest_gap(state: Prediction) -> float:
     return float(np.abs(state.gaps).max())
 
 
-def _newton_step(state: Unmatched, blocks: MarketBlocks, counts: Array) -> Array:
+def _newton_step(gaps: Array, blocks: MarketBlocks, counts: Array, contraction: Array) -> Array:
     """For the log shares, at fixed weights on the types. `counts` are those at which `blocks` were formed."""
-    correction = blocks.solve(counts * state.gaps) - state.gaps
+    correction = blocks.solve(counts * gaps) - contraction
     length = np.abs(correction).max(axis=1, keepdims=True)
-    return state.gaps + correction * np.minimum(_LONGEST_CORRECTION / np.maximum(length, 1e-300), 1.0)
+    return contraction + correction * np.minimum(_LONGEST_CORRECTION / np.maximum(length, 1e-300), 1.0)
 
 
 def _safe_step(state: Predicted) -> Predicted:
     """At fixed weights, each market's solution minimises its summed log denominators less target x mean utility."""
-    factors, target = state.factors, state.target
-
-    def falls(step: Array) -> Array:
-        ratios = factors.summed(np.exp(state.mean_utilities + step)) * state.market.reciprocals
-        return np.einsum("tpm,tpm->t", state.mass, np.log(ratios)) <= (target * step).sum(axis=1)
-
-    step = _newton_step(state, state.blocks, state.counts)
+    contraction = state.contraction
+    step = _newton_step(state.gaps, state.blocks, state.counts, contraction)
     for halvings_left in range(_HALVINGS, -1, -1):
-        rising = ~falls(step)
+        rising = ~(state.rise(step) <= (state.target * step).sum(axis=1))
         if not rising.any():
             break
-        step[rising] = (step + state.gaps)[rising] / 2 if halvings_left else state.gaps[rising]
+        step[rising] = (step + contraction)[rising] / 2 if halvings_left else contraction[rising]
     return state.at(state.mean_utilities + step)
 
 
@@ -106,7 +101,7 @@ class Anderson:
 
     def next(self, state: Unmatched) -> Array:
         self._counts = state.counts if self._counts is None else self._counts
-        step = _newton_step(state, self._blocks, self._counts).ravel()
+        step = _newton_step(state.gaps, self._blocks, self._counts, state.gaps).ravel()
         self._steps = [*self._steps[-_MEMORY:], step]
         self._ends = [*self._ends[-_MEMORY:], state.mean_utilities.ravel() + step]
         changes = np.diff(self._steps, axis=0)

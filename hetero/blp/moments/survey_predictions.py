@@ -5,13 +5,14 @@ from typing import NamedTuple, Protocol
 
 import numpy as np
 
-from hetero.arrays import Array, transposed
+from hetero.arrays import Array
 from hetero.blp.agents import Agents, require_memory
 from hetero.blp.demand import Shares
+from hetero.blp.moments.choices import Choices, choices_of, remaining_choices
 from hetero.blp.moments.expressions import Expression, Scene
+from hetero.blp.moments.separable import Separable
 from hetero.blp.moments.surveys import Moment, Survey, as_part
 from hetero.errors import HeteroWarning, ModelError, listing
-from hetero.files.columns import identifiers, require_columns
 from hetero.model.identification import redundant
 
 _STEP = 1e-5
@@ -31,44 +32,6 @@ class Block(Protocol):
 
     def covariance(self, shares: Shares, residuals: Array | None) -> Array:
         """Of the observed moments. `residuals` are the demand shocks, or None before the first estimate."""
-
-
-class Choices:
-    """Probabilities (T, P, J, m) of first choices, and with `remaining` (T, 1, J, J) those of second ones."""
-
-    def __init__(self, probabilities: Array, profiles: int, remaining: Array | None) -> None:
-        self._first = probabilities.reshape(*probabilities.shape[:2], profiles, -1).transpose(0, 2, 1, 3)
-        self._remaining = remaining
-        if remaining is not None:
-            self._left = np.maximum(remaining @ self._first, 1e-150)
-            self._odds = self._first / self._left
-
-    def joint(self, weights: Array) -> Array:
-        """(T, P, J, J or 1) summed over each profile's agents, who have the (T, A) `weights`."""
-        weights = weights.reshape(*self._first.shape[:2], -1, 1)
-        if self._remaining is None:
-            return self._first @ weights
-        return (self._odds @ (transposed(self._first) * weights)) * self._remaining
-
-    def derivatives(self, values: Array) -> Array:
-        """(T, J, A) of each agent's expectation of `values`, in their first-choice probabilities."""
-        if self._remaining is None:
-            slopes = np.broadcast_to(values, self._first.shape)
-        else:
-            following = (values @ self._first) / self._left
-            slopes = following + transposed(values) @ self._odds - self._remaining @ (self._odds * following)
-        return slopes.transpose(0, 2, 1, 3).reshape(len(slopes), slopes.shape[2], -1)
-
-
-def remaining_choices(survey: Survey, scene: Scene) -> Array | None:
-    """(T, 1, J, J) flags of what can be chosen second after each first choice."""
-    if survey.second_choices is False:
-        return None
-    products, exists = scene.tables.products, scene.rows.exists[scene.markets]
-    column = "product" if survey.second_choices is True else survey.second_choices
-    require_columns(products, "products", column)
-    group = scene.rows.padded(identifiers(products[column])[0], -1)[scene.markets]
-    return 1.0 * ((group[:, :, None] != group[:, None]) & exists[:, :, None] & exists[:, None])[:, None]
 
 
 class _Averages(NamedTuple):
@@ -107,9 +70,12 @@ class SurveyMoments:
             require_memory(np.broadcast(values, chance).size * (1 + len(keys) / 8), "Survey fewer markets or agents.")
             self._values.append(_finite(values, chance > 0, f"Moment '{names[key]}'"))
         self._profiles = max(own.shape[1] for own in (chance, *self._values))
+        self._separable = None
+        if self._remaining is None:
+            self._separable = Separable.of(self._chance, self._values, scene.markets, agents)
 
     def _averages(self, shares: Shares) -> _Averages:
-        choices = Choices(shares.probabilities[self._markets], self._profiles, self._remaining)
+        choices = choices_of(shares, self._markets, self._profiles, self._remaining)
         mass = choices.joint(shares.demand.agents.weights[self._markets]) * self._chance
         total = float(mass.sum())
         mass /= total
@@ -127,15 +93,27 @@ class SurveyMoments:
         return value, sum(slope * own for slope, own in zip(slopes, values, strict=True)) - slopes @ means
 
     def predicted(self, shares: Shares) -> tuple[Array, Array]:
+        if self._separable is not None and shares.nested is None and not shares.other_moves:
+            return self._from_means(*self._separable.averages(shares))
         averages, values, slopes = self._averages(shares), [], []
         for number in range(len(self._moments)):
             value, influence = self._linearised(averages, number)
-            by_probability = averages.choices.derivatives(influence * self._chance / averages.total)
             values.append(value)
-            slopes.append(shares.chain(by_probability, self._markets))
+            slopes.append(averages.choices.gradient(influence * self._chance / averages.total))
         return np.array(values), np.array(slopes)
 
-    def covariance(self, shares: Shares, residuals: Array | None) -> Array:
+    def _from_means(self, means: Array, sizes: Array, slopes: Array) -> tuple[Array, Array]:
+        values, by_mean = np.empty(len(self.names)), np.zeros((len(self.names), len(means)))
+        for number, (moment, positions) in enumerate(zip(self._moments, self._positions, strict=True)):
+            if moment.function is None:
+                values[number], own = means[positions[0]], np.ones(1)
+            else:
+                values[number], own = with_gradient(moment.function, means[positions], sizes[positions])
+            np.add.at(by_mean[number], positions, own)
+        return values, by_mean @ slopes
+
+    def sampling_covariance(self, shares: Shares) -> Array:
+        """Which may be singular."""
         averages = self._averages(shares)
         values, influences = zip(*(self._linearised(averages, own) for own in range(len(self.names))), strict=True)
         if not np.isfinite(values).all():
@@ -143,12 +121,15 @@ class SurveyMoments:
                 f"Moment {listing(np.array(self.names)[~np.isfinite(values)])} is not a number, as when nobody in the "
                 "survey meets its condition. Change or remove it."
             )
-        rooted = np.array([(own * np.sqrt(averages.mass)).ravel() for own in influences])
-        covariance = rooted @ rooted.T / self._survey.observations
+        root, signs = np.sqrt(np.abs(averages.mass)), np.sign(averages.mass).ravel()  # agents' weights may be negative
+        rooted = np.array([(own * root).ravel() for own in influences])
+        covariance = (rooted * signs if signs.min() < 0 else rooted) @ rooted.T / self._survey.observations
         constant = np.diag(covariance) * self._survey.observations <= 1e-18 * np.square(values)
         covariance[constant], covariance[:, constant] = 0.0, 0.0
-        if self._influence is not None:
-            covariance = self._influence @ self._influence.T
+        return covariance if self._influence is None else self._influence @ self._influence.T
+
+    def covariance(self, shares: Shares, residuals: Array | None) -> Array:
+        covariance = self.sampling_covariance(shares)
         for moment, others in redundant(covariance, list(range(len(covariance)))).items():
             cause = (
                 f"follows from {listing(self.names[own] for own in others)}" if others else "is the same for everyone"

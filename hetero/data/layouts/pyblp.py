@@ -19,7 +19,7 @@ _OUR_NAMES = {
     "prices": "price",
     "weights": "weight",
 }
-_UNUSED = re.compile(r"nesting_ids|(ownership|availability)[0-9]*")
+_UNUSED = re.compile(r"availability[0-9]*")
 
 
 def from_pyblp_columns(products: Any, agents: Any) -> tuple[pd.DataFrame, pd.DataFrame | None, list[DataWarning]]:
@@ -33,7 +33,7 @@ def from_pyblp_columns(products: Any, agents: Any) -> tuple[pd.DataFrame, pd.Dat
     if agents is not None and "weight" in agents:
         market, markets = identifiers(products["market"])
         home = locate(agents["market"], markets, "products")
-        sums = np.bincount(home, numbers(agents["weights"], nonnegative=True), len(markets))
+        sums = np.bincount(home, numbers(agents["weights"]), len(markets))
         if (np.abs(sums[home] - 1) > 1e-3).any():
             # Importance sampling leaves out the consumers who would never buy.
             part = np.where(sums > 0, sums, 1.0)[market]

@@ -87,7 +87,7 @@ def instrument_doubts(encoding: Encoding, step: second_step.SecondStep, report: 
             )
         )
     if report.j_p_value is not None and report.j_p_value < _REJECTED:
-        subject, fault = "instruments", "related to the demand shocks"
+        subject, fault = "instruments", f"related to the demand{' or cost' * bool(encoding.model.costs)} shocks"
         if report.moments is not None:
             subject, fault = "moments", f"measured on other consumers or {fault}"
         doubts.append(

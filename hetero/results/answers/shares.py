@@ -11,14 +11,16 @@ from scipy.special import expit, logit
 
 from hetero.arrays import Array
 from hetero.data.tables import Tables
-from hetero.errors import DataError, DataWarning, listing
+from hetero.errors import DataError, DataWarning, ModelError, listing
 from hetero.files.columns import as_text, numbers, positions_in, require_columns
 from hetero.files.frames import as_frame
+from hetero.markets.demand import fitted_nests
 from hetero.markets.population import Population, PosteriorDraws
-from hetero.markets.pricing import logit_choice
+from hetero.markets.pricing import logit_choice, nested_choice
 from hetero.markets.stated import by_product
 from hetero.markets.totals import consumer_groups
 from hetero.model.curves import Curve
+from hetero.model.model import product_demographics
 from hetero.results.answers.intervals import with_errors
 from hetero.results.fitted_markets import fitted_terms
 from hetero.results.tastes import Tastes
@@ -36,18 +38,24 @@ class _Buyers:
     has_outside: bool
     members: Array  # (N, segments) weights
     anchors: Array | None  # (J, K) attributes at which a product's mean utility stays when mean tastes move
+    nest: Array | None  # (J,) codes
     by_share_growth = 0.0
 
     def _mean(self, tastes: Array, weights: sparse.csr_array) -> Array:
         mass = self.members[:, 0] @ weights
-        return mass @ tastes / mass.sum()
+        return mass @ tastes[:, : self.values.shape[1]] / mass.sum()
 
     def _probabilities(self, tastes: Array, weights: sparse.csr_array) -> Array:
         xi = self.xi
         if self.anchors is not None:
             fitted = self._mean(self.population.tastes, self.population.weights)
             xi = xi - self.anchors @ (self._mean(tastes, weights) - fitted)
-        inside, logsums = logit_choice(self.values @ tastes.T + xi[:, None], self.has_outside)
+        size, nesting = self.values.shape[1], self.population.nesting
+        utilities = self.values @ tastes[:, :size].T + xi[:, None]
+        if nesting is None or self.nest is None:
+            inside, logsums = logit_choice(utilities, self.has_outside)
+        else:
+            _, inside, _, logsums = nested_choice(utilities, fitted_nests(nesting, self.nest, tastes[0, size:]))
         return np.vstack([inside, np.exp(-logsums)]) if self.has_outside else inside
 
     def at(self, tastes: Array, weights: sparse.csr_array) -> Array:
@@ -64,6 +72,8 @@ def simulated_shares(
 ) -> pd.Series | pd.DataFrame:
     """See `Fit.shares`."""
     encoding, terms = own.encoding, fitted_terms(own.encoding)
+    if product_demographics(encoding.model):
+        raise ModelError("A demographic differs by product, so products have shares only in a market. Use fit.market.")
     products = _inside_goods(as_frame(products, *(name for name in terms.attributes if name != "product")), tables)
     if "product" in terms.attributes:
         _require_effects(products, tables)
@@ -72,7 +82,8 @@ def simulated_shares(
     xi, anchors = (np.zeros(len(values)), None) if own.effects is None else _usual_effects(own, products)
     xi = numbers(products["xi"]) if "xi" in products and "xi" not in terms.attributes else xi
     segments, members = consumer_groups(population.consumers, tables.weights, by)
-    buyers = _Buyers(population, values, xi, encoding.has_outside, members * tables.weights[:, None], anchors)
+    nest = None if population.nesting is None else population.nesting.codes(products)
+    buyers = _Buyers(population, values, xi, encoding.has_outside, members * tables.weights[:, None], anchors, nest)
     labels = pd.Index([*products.index, *[tables.outside] * encoding.has_outside], name="product")
 
     def shares(sums: Array) -> Array:

@@ -98,14 +98,17 @@ def among_consumers(
 ) -> pd.DataFrame:
     """The kinds "distribution" and "consumers"."""
     tastes, shares = own.type_tastes, own.shares
+    of_agents = population.tastes[:, : len(own.encoding.terms)]
     if own.encoding.traits or getattr(own, "share_model", None) is not None:
-        tastes, shares = population.tastes, tables.weights / population.weights.sum(axis=1) @ population.weights
+        tastes, shares = of_agents, tables.weights / population.weights.sum(axis=1) @ population.weights
+    if (shares < 0).any():
+        raise ModelError("Agents with negative weights have no quantiles. Use the kind 'ratio', or BLP's own nodes.")
     if reason := money.why_no_mean(tastes, shares, shape == "normal"):
         advice = "Use the median." if kind == "distribution" else "These are the consumers' medians."
         warnings.warn(f"{reason} {advice} {_REMEDY}", IdentificationWarning, stacklevel=3)
     if kind == "distribution":
         return _distribution(money, tastes, shares, not reason, shape != "discrete")
-    values = _by_consumer(money, population.tastes, population.weights, not reason)
+    values = _by_consumer(money, of_agents, population.weights, not reason)
     return pd.DataFrame(values, population.consumers.index, money.others.rename(None))
 
 

@@ -1,0 +1,136 @@
+"""What this data gives reason to say about GMM estimates."""
+
+import numpy as np
+import pandas as pd
+
+from hetero.blp.inference import Inference
+from hetero.blp.search import Search
+from hetero.data.positions import OWNERSHIP
+from hetero.errors import ConvergenceWarning, DataWarning, HeteroWarning, IdentificationWarning, listing
+from hetero.likelihood.maximize import Optimum
+from hetero.likelihood.nests import LARGEST_RHO
+
+_MUCH_ABSORBED = 0.85
+_FAR = 3.0  # standard errors
+_AS_GOOD = 3.84  # the 5% point of a chi-squared
+
+
+def doubts_about(
+    search: Search, inference: Inference, optimum: Optimum, frames: dict[str, pd.DataFrame]
+) -> list[HeteroWarning]:
+    own, failure, doubts = search.setting.parameters, inference.criterion.failure, list[HeteroWarning]()
+    if not optimum.converged or optimum.runaway.any():
+        remedy = "Raise max_iterations or starts, state sigma and pi, add moments, or simplify the model."
+        doubts.append(
+            ConvergenceWarning(
+                "The search stopped before it reached an optimum, so these are not estimates. "
+                + (remedy if failure is None else f"{search.describe(failure)} {remedy}")
+            )
+        )
+    arbitrary = np.isinf(frames["coefficients"][["std_error", "spread_std_error"]]).any(axis=1)
+    if not inference.is_determined:
+        names = [*arbitrary.index[arbitrary]] or [
+            *frames["parameters"].index[np.isinf(frames["parameters"]["std_error"])]
+        ]
+        doubts.append(
+            IdentificationWarning(
+                f"The moments do not determine the mean, slope or spread of {listing(names)}, whose standard error is "
+                "infinite. Shares identify a spread only if choice sets differ between markets, and a slope only if "
+                "demographics do. Add micro moments, or fix it at zero."
+            )
+        )
+    if len(inference.at_zero):
+        doubts.append(
+            IdentificationWarning(
+                f"The independent spread of {listing(np.array(own.encoding.terms)[own.term[inference.at_zero]])} "
+                "is estimated at zero, the edge of its range, where standard errors are only a rough guide. The "
+                "taste may not vary, or the moments may say little about it."
+            )
+        )
+    far = [rival for rival in search.rivals if inference.distance(rival) > _FAR]
+    if close := [rival for rival in far if inference.misfit(rival) < inference.misfit(inference.parameters) + _AS_GOOD]:
+        doubts.append(
+            IdentificationWarning(
+                f"Another minimum fits about as well, and lies {max(map(inference.distance, close)):.0f} standard "
+                "errors away, so the intervals are too narrow. Add instruments or moments, or estimate less."
+            )
+        )
+    if (shrinkage := search.step.shrinkage) < _MUCH_ABSORBED:
+        doubts.append(
+            IdentificationWarning(
+                f"The fixed effects use up {1 - shrinkage:.0%} of the shares, so standard errors are about "
+                f"{1 - np.sqrt(shrinkage):.0%} too small, and the J test rejects too often. "
+                "Cluster by the absorbed groups."
+            )
+        )
+    if own.draws is not None:
+        doubts.append(
+            DataWarning(
+                "The agents' nodes are not standard normal. Means and spreads use their actual mean and covariance, "
+                "and otherwise treat them as normal; markets use them as they are."
+            )
+        )
+    if own.encoding.model.bounds is not None:
+        message = "Method 'blp' ignores the model's bounds. To keep a taste's sign, make its distribution lognormal."
+        doubts.append(IdentificationWarning(message))
+    products = search.setting.tables.products
+    if "nesting_ids" in products and own.nesting is None:
+        message = "PyBLP would nest by column 'nesting_ids', and this model has no nests. To do so, name it in nests."
+        doubts.append(DataWarning(message))
+    if f"{OWNERSHIP}0" in products and inference.criterion.supply is None:
+        message = f"Without a formula of costs, the columns {OWNERSHIP}0, ... are not used. Markets go by 'firm'."
+        doubts.append(DataWarning(message))
+    return doubts + _at_bounds(inference, optimum) + _about_costs(inference)
+
+
+def _at_bounds(inference: Inference, optimum: Optimum) -> list[HeteroWarning]:
+    own, doubts = inference.criterion.setting.parameters, list[HeteroWarning]()
+    held = np.setdiff1d(np.flatnonzero(optimum.held & ~own.is_pinned), inference.at_zero)
+    for position in held:
+        name, value = own.names[position], optimum.parameters[position] / own.units[position]
+        message = f"The estimate of '{name}' rests on its bound of {value:g}, where standard errors do not hold."
+        if name.startswith("rho") and not 0 < value < LARGEST_RHO:
+            message += (
+                " The moments call for a nesting parameter outside the range from 0 to 1, in which the model agrees "
+                "with utility maximisation. Try other nests, or instruments that move shares within them."
+            )
+        doubts.append(IdentificationWarning(message))
+    return doubts
+
+
+def _about_costs(inference: Inference) -> list[HeteroWarning]:
+    supply, costs, doubts = inference.criterion.supply, inference.gaps.costs, list[HeteroWarning]()
+    if supply is None or costs is None:
+        return doubts
+    if (low := costs.levels <= (supply.floor if supply.in_logs else 0.0)).any():
+        tables, rows = inference.criterion.setting.tables, inference.criterion.setting.rows
+        effect = f", so their logarithm is taken of {supply.floor:.2g}, which distorts every estimate" * supply.in_logs
+        doubts.append(
+            IdentificationWarning(
+                f"{low.sum():,} of the {len(low):,} implied marginal costs are negative or nil, in market "
+                f"{listing(tables.markets[np.unique(rows.market[low])])}{effect}. Demand is too inelastic for those "
+                f"prices. Check the firm ids and the instruments{', or use linear costs' * supply.in_logs}."
+            )
+        )
+    if (high := costs.levels > supply.prices).any():
+        doubts.append(
+            IdentificationWarning(
+                f"{high.sum():,} of the {len(high):,} implied marginal costs are above the price, as when demand rises "
+                "with price. Try other start values or instruments."
+            )
+        )
+    if supply.regression.n_excluded == len(supply.regression.endogenous):
+        doubts.append(
+            IdentificationWarning(
+                "There are too few cost instruments for the firms' pricing to say anything about demand, so the supply "
+                "side only describes the implied costs. List shifters of markups in cost_instruments."
+            )
+        )
+    if supply.regression.endogenous:
+        doubts.append(
+            IdentificationWarning(
+                f"Marginal cost depends on {listing(supply.regression.endogenous)}, but counterfactuals hold each "
+                "product's at its observed level."
+            )
+        )
+    return doubts

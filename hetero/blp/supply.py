@@ -1,0 +1,172 @@
+"""Marginal costs that make the observed prices a Bertrand-Nash equilibrium, their derivatives, and their regression."""
+
+from collections.abc import Callable
+from itertools import pairwise
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+from scipy.linalg.lapack import dgetrf, dgetrs
+
+from hetero.arrays import Array
+from hetero.blp.demand import Shares
+from hetero.blp.setting import Setting
+from hetero.blp.supply_kernel import Buyers, Moves, condition_slopes
+from hetero.compute.threads import in_pieces
+from hetero.data.positions import OWNERSHIP, by_position
+from hetero.data.tables import Tables
+from hetero.errors import DataError, ModelError, listing
+from hetero.files.columns import complete, identifiers, numbers
+from hetero.model.curves import Curve
+from hetero.model.formula import term_columns, with_numbered_columns
+from hetero.model.formula_columns import evaluate
+from hetero.model.identification import identified_columns, redundant
+from hetero.model.instrument_columns import without_first_levels
+from hetero.results.fitted_markets import fitted_terms
+
+FLOOR = 1e-4  # of the median price. Under logs, lower costs count as this
+_QUANTITIES = {"share", "shares", "sales"}
+
+
+class Costs(NamedTuple):
+    """By product row."""
+
+    levels: Array
+    values: Array  # those or their logs, which the regression explains
+    slopes: Array  # (rows, D) of the values
+
+
+def stated_ownership(tables: Tables) -> list[Array] | None:
+    """For each market: the weight that the seller of each row's product puts on each column's profit."""
+    if f"{OWNERSHIP}0" not in tables.products:
+        return None
+    offers = [tables.products.iloc[first:last] for first, last in pairwise(tables.market_starts)]
+    matrices = [by_position(own, OWNERSHIP, own) for own in offers]
+    if bad := [label for label, own in zip(tables.markets, matrices, strict=True) if (np.diag(own) <= 0).any()]:
+        raise DataError(
+            f"In market {listing(bad)}, a product's seller puts no positive weight on its own profit. Column "
+            f"{OWNERSHIP}0 must refer to the market's first row, {OWNERSHIP}1 to its second, and so on."
+        )
+    return [own / np.diag(own)[:, None] for own in matrices]
+
+
+def _ownership(tables: Tables) -> list[Array]:
+    if (stated := stated_ownership(tables)) is not None:
+        return stated
+    if "firm" not in tables.products:
+        raise DataError("A supply side needs to know who sells what. Give the products a column 'firm'.")
+    firms = np.split(identifiers(complete(tables.products["firm"]))[0], tables.market_starts[1:-1])
+    return [1.0 * (own[:, None] == own) for own in firms]
+
+
+class CostRegression:
+    """On the `rows` that have the demand side's instruments. `terms` are divided by `scale`."""
+
+    def __init__(self, setting: Setting, rows: Array) -> None:
+        model, products = setting.encoding.model, setting.tables.products.iloc[rows]
+        evaluated = evaluate(with_numbered_columns(str(model.costs), products.columns, "costs"), products, "costs")
+        gram, columns = evaluated.values.T @ evaluated.values, evaluated.columns
+        kept = identified_columns(gram, columns, [False] * len(gram), "of costs is zero everywhere. Remove it.")
+        self.names, self.scale = [columns[own].name for own in kept], np.sqrt(np.diag(gram)[kept] / len(rows))
+        self.terms = evaluated.values[:, kept] / self.scale
+        is_exogenous = np.array([not _QUANTITIES & set(term_columns(columns[own].term)) for own in kept])
+        self.endogenous = list(np.array(self.names)[~is_exogenous])
+        excluded = _excluded(model.cost_instruments, products)
+        self.n_excluded = excluded.shape[1]
+        if self.n_excluded < len(self.endogenous):
+            raise ModelError(
+                f"There are too few cost instruments: cost shocks move {listing(self.endogenous)}, so that takes at "
+                f"least {len(self.endogenous)}, and there are {self.n_excluded}. List shifters of demand in "
+                "cost_instruments."
+            )
+        self.instruments = np.hstack([excluded, evaluated.values[:, kept][:, is_exogenous]])
+        names = [*excluded, *np.array(self.names)[is_exogenous]]
+        order = [*range(self.n_excluded, len(names)), *range(self.n_excluded)]
+        for column, others in redundant(self.instruments.T @ self.instruments, order).items():
+            cause = f"is collinear with {listing(names[own] for own in others)}" if others else "is zero everywhere"
+            raise ModelError(
+                f"The cost instrument '{names[column]}' {cause}. Remove it: the terms of costs are their own "
+                "instruments."
+            )
+        self.basis = np.linalg.qr(self.instruments)[0]
+
+
+def _excluded(formula: str | None, products: pd.DataFrame) -> pd.DataFrame:
+    if formula is None:
+        return pd.DataFrame(index=range(len(products)), dtype=float)
+    spelt = with_numbered_columns(formula, products.columns, "cost_instruments")
+    evaluated = evaluate(spelt, products, "cost_instruments")
+    kept = without_first_levels(evaluated)
+    return pd.DataFrame(evaluated.values[:, kept], columns=[evaluated.columns[own].name for own in kept])
+
+
+class Supply:
+    def __init__(self, setting: Setting, rows: Array, in_logs: bool) -> None:
+        tables, encoding, own = setting.tables, setting.encoding, setting.parameters
+        self.in_logs, self.regression = in_logs, CostRegression(setting, rows)
+        self.prices, self._starts = numbers(tables.products[encoding.model.price]), tables.market_starts
+        self.floor = FLOOR * float(np.median(np.abs(self.prices)))
+        # Products whose sellers have the same stakes share a row.
+        self._sellers = [np.unique(matrix, axis=0, return_inverse=True) for matrix in _ownership(tables)]
+        curve = Curve(fitted_terms(encoding), tables.products, encoding.model.price)
+        by_price = np.zeros(setting.terms.shape)
+        by_price[:, curve.moving] = curve(self.prices)[1] / encoding.scale[curve.moving]
+        self._by_price = by_price[:, own.varying]
+        self._fixed_slope = by_price @ np.nan_to_num(encoding.fixed_values[: len(encoding.terms)])
+
+    def costs(self, shares: Shares) -> Costs:
+        shares.prepare()
+        found = in_pieces(lambda own: self._markups(shares, own), len(self._sellers), shares.probabilities[0].size)
+        markups = np.vstack(found)
+        levels, slopes = self.prices - markups[:, 0], -markups[:, 1:]
+        if not self.in_logs:
+            return Costs(levels, levels, slopes)
+        kept = np.maximum(levels, self.floor)
+        return Costs(levels, np.log(kept), slopes * ((levels > self.floor) / kept)[:, None])
+
+    def _markups(self, shares: Shares, market: int) -> Array:
+        """(J, 1 + D) with their derivatives, by the implicit function theorem."""
+        demand, own, rows = shares.demand, shares.demand.parameters, slice(*self._starts[market : market + 2])
+        inside, (stakes, seller) = slice(1, 1 + rows.stop - rows.start), self._sellers[market]
+        chances, weights, seller = shares.probabilities[market, inside], demand.agents.weights[market], seller.ravel()
+        by_price, taste_moves = self._by_price[rows], shares.taste_slopes[market]
+        sensitive = by_price @ shares.tastes[market].T
+        sensitive += self._fixed_slope[rows, None]
+        sensitive *= chances
+        sensitive *= weights
+        buyers = _buyers(shares, market, inside, sensitive)
+        by_margin = np.diag(buyers.sharpness * sensitive.sum(axis=1)) - sensitive @ chances.T
+        if buyers.is_nested:
+            together = buyers.nest[:, None] == buyers.nest
+            by_margin -= (buyers.sharpness - 1)[:, None] * together * (sensitive @ buyers.within.T)
+        solve = _solver(-stakes[seller] * by_margin)
+        quantities = chances @ weights
+        markups = solve(quantities)
+
+        moves = Moves(
+            np.ascontiguousarray(shares.slopes[market, inside].T),
+            np.ascontiguousarray(demand.attributes[market, inside][:, own.place].T),
+            np.ascontiguousarray(taste_moves.T),
+            np.array([one[market, inside] for one in shares.other_moves]).reshape(-1, *chances.shape),
+        )
+        slopes, margins, by_sharpness = condition_slopes(buyers, moves, stakes * markups, seller, markups)
+        slopes[:, : own.n_entries] += by_price[:, own.place] * (margins @ (taste_moves * weights[:, None]))
+        if own.nesting is not None:
+            slopes[:, own.rhos] += (by_sharpness * buyers.sharpness**2)[:, None] * own.by_rho[buyers.nest]
+        if own.with_size:
+            slopes[:, -1] += quantities * demand.share_growth(shares.parameters)
+        return np.column_stack([markups, solve(slopes)])
+
+
+def _buyers(shares: Shares, market: int, inside: slice, sensitive: Array) -> Buyers:
+    chances, nested = shares.probabilities[market, inside], shares.nested
+    if nested is None:
+        return Buyers(chances, sensitive, False, chances, np.zeros(len(chances), np.int64), np.ones(len(chances)))
+    codes, sharpness = nested.nests.codes[market, inside], nested.nests.sharpness[market, inside]
+    return Buyers(chances, sensitive, True, nested.within[market, inside], codes, sharpness)
+
+
+def _solver(matrix: Array) -> Callable[[Array], Array]:
+    """A singular matrix gives numbers that are not finite, from which the search turns back."""
+    factors, pivots, _ = dgetrf(matrix)
+    return lambda right: dgetrs(factors, pivots, right)[0]

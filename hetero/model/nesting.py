@@ -1,0 +1,52 @@
+"""Which nest each product is in, and the nesting parameters as a user states them."""
+
+from collections.abc import Mapping
+from numbers import Real
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from hetero.arrays import Array
+from hetero.errors import DataError, ModelError, listing
+from hetero.files.columns import complete, identifiers, positions_in, require_columns
+
+
+class Nesting(NamedTuple):
+    column: str
+    labels: pd.Index
+    is_common: bool  # whether all nests have one parameter, which then holds for a new nest too
+
+    @classmethod
+    def learn(cls, column: str, products: pd.DataFrame, is_common: bool) -> "Nesting":
+        require_columns(products, "products", column)
+        return cls(column, identifiers(complete(products[column]))[1], is_common)
+
+    def codes(self, products: pd.DataFrame) -> Array:
+        """Positions in `labels`. New nests are numbered on from there."""
+        require_columns(products, "products", self.column)
+        own, labels = identifiers(complete(products[self.column]))
+        position = positions_in(self.labels, labels)
+        if (is_new := position < 0).any() and not self.is_common:
+            raise DataError(
+                f"Column '{self.column}' holds {listing(labels[is_new])}, which has no nesting parameter. Use one of "
+                f"the nests {listing(self.labels)}."
+            )
+        position[is_new] = len(self.labels) + np.arange(is_new.sum())
+        return position[own].astype(np.int64)
+
+    def stated(self, rho: Any) -> Array:
+        """By nest, from one number or a mapping."""
+        values = [rho] * len(self.labels)
+        if isinstance(rho, Mapping | pd.Series):
+            position = positions_in(pd.Index(list(rho.keys())), self.labels)
+            if (position < 0).any() or len(rho) != len(self.labels):
+                raise ModelError(f"rho must map each of the nests {listing(self.labels, 20)} to a number.")
+            values = [list(dict(rho).values())[own] for own in position]
+        for value in values:
+            if isinstance(value, bool) or not isinstance(value, Real) or not 0 <= float(value) < 1:
+                raise ModelError(
+                    f"The nesting parameter rho must be at least 0 and below 1, not {value!r}. It is the correlation "
+                    "within a nest: one less the scale that some programs report."
+                )
+        return np.array(values, dtype=float)

@@ -10,6 +10,7 @@ from scipy.linalg import block_diag
 from hetero.arrays import Array, sums_by
 from hetero.blp import weighting
 from hetero.blp.agents import Integration
+from hetero.blp.bends import Bends
 from hetero.blp.demand import Shares
 from hetero.blp.moments.choices import Choices
 from hetero.blp.setting import Setting
@@ -23,6 +24,8 @@ from hetero.share_inversion.solver import InversionFailure
 
 _ROUGH_GAIN = 1e-3
 _GAUSS_NEWTON_STEPS = 40
+_APPROACHING_STEPS = 60
+_FAST_FALL = 0.8  # of the objective, left after a step
 _REFRESH = 12
 _LEAST_VARIANCE = 1e-10  # of the demand shocks, which simulated shares may lack altogether
 
@@ -75,6 +78,7 @@ class Criterion:
             by_linear = block_diag(by_linear, -regression.basis.T @ regression.terms)
         self.by_linear = np.pad(by_linear, ((0, self.size - self.n_aggregate), (0, 0)))
         """In the linear coefficients of utility, and then of costs."""
+        self._bends = Bends(self.size, setting.parameters.size)
         self.failure: InversionFailure | None = None
         self._last: tuple[Array, Gaps] | None = None
 
@@ -82,6 +86,7 @@ class Criterion:
         """With no memory of its own, for another thread."""
         other = copy.copy(self)
         other.demand, other._last = self.demand.fresh(), None
+        other._bends = Bends(self.size, self.setting.parameters.size)
         return other
 
     @property
@@ -257,13 +262,34 @@ class Criterion:
         steps = min(iterations, _GAUSS_NEWTON_STEPS)
         return maximize(lambda at, _: self._point(at, root), start, bounds, iterations=steps, tolerance=_ROUGH_GAIN)
 
+    def _approach(self, start: Array, root: Array, iterations: int) -> tuple[Array, Array]:
+        """Gauss-Newton steps while the objective falls fast, and then with the moments' own curvature added.
+
+        Steps are measured by how far they move the moments (Marquardt, 1963). It gives the end, and the curvature there.
+        """
+        solved_out, best, bounds = self._solved_out(root), -np.inf, self.setting.parameters.bounds
+        units = 1 / np.maximum(np.linalg.norm(solved_out @ self.gaps(start).slopes, axis=0), 1.0)
+        units = np.exp2(np.round(np.log2(np.nan_to_num(units, nan=1.0).clip(1e-9))))  # so that bounds stay exact
+
+        def objective(scaled: Array, _: bool) -> Point:
+            nonlocal best
+            value, gradient, curvature, _scores = self._point(parameters := scaled * units, solved_out)
+            if np.isfinite(value):
+                gaps, is_fast, best = self.gaps(parameters), value > _FAST_FALL * best, max(best, value)
+                self._bends.learn(parameters, gaps.slopes, units)
+                if not is_fast:
+                    slopes, misses = solved_out @ gaps.slopes, solved_out @ gaps.values
+                    curvature = slopes.T @ slopes + self._bends.summed(solved_out.T @ misses)
+            return Point(value, gradient * units, curvature * np.outer(units, units))
+
+        steps, bounds = min(iterations, _APPROACHING_STEPS), Bounds(bounds.lower / units, bounds.upper / units)
+        found = maximize(objective, start / units, bounds, iterations=steps, tolerance=GAIN_TOLERANCE / 10)
+        return found.parameters * units, found.point.curvature / np.outer(units, units)
+
     def minimize(self, start: Array, root: Array, iterations: int) -> Optimum:
-        """They converge slowly where the moments cannot all be met, so quasi-Newton steps finish."""
-        near, root, everything = (
-            self.descend(start, root, iterations),
-            self._solved_out(root),
-            np.ones(len(start), bool),
-        )
+        """Convergence is judged on Gauss and Newton's curvature or, where that doubts it, on the exact one."""
+        near, guess = self._approach(start, root, iterations)
+        root, everything = self._solved_out(root), np.ones(len(start), bool)
 
         def objective(parameters: Array, second_order: bool) -> Point:
             point = self._point(parameters, root)
@@ -276,8 +302,8 @@ class Criterion:
             bends = differences(lambda at: self._point(at, root).gradient, parameters, point.gradient, everything)
             return point._replace(curvature=-(bends + bends.T) / 2)
 
-        bounds, guess = self.setting.parameters.bounds, near.point.curvature
-        return maximize(objective, near.parameters, bounds, iterations=iterations, refresh=_REFRESH, guess=guess)
+        bounds = self.setting.parameters.bounds
+        return maximize(objective, near, bounds, iterations=iterations, refresh=_REFRESH, guess=guess)
 
 
 def inverse_root(covariance: Array) -> Array:

@@ -15,6 +15,7 @@ from hetero.share_inversion.equations import Prediction
 from hetero.share_inversion.factors import Exponentials, Probabilities
 from hetero.share_inversion.nested import NestedPrediction
 from hetero.share_inversion.solver import InversionFailure, matched
+from hetero.share_inversion.wide import WIDE, WidePrediction
 
 
 class Extras(NamedTuple):
@@ -102,7 +103,8 @@ class Demand:
             return NestedPrediction(nests, odds, mean_utilities, weights, shares, self.rows.inside)
         exponentiate(odds, self.rows.sizes)
         market = Probabilities(Exponentials(np.ones((*odds.shape[:2], 1)), odds), mean_utilities)
-        return Prediction(market, self.agents.weights[:, None], self.shares(parameters), self.rows.inside)
+        kind = WidePrediction if min(odds.shape[1:]) >= WIDE else Prediction
+        return kind(market, self.agents.weights[:, None], self.shares(parameters), self.rows.inside)
 
     def approximated(self, parameters: Array) -> tuple[Array, Array]:
         """FRAC: the mean utilities and their slopes, to second order in the spread of tastes (Salanié and Wolak)."""

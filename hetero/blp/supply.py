@@ -11,7 +11,7 @@ from scipy.linalg.lapack import dgetrf, dgetrs
 from hetero.arrays import Array
 from hetero.blp.demand import Shares
 from hetero.blp.setting import Setting
-from hetero.blp.supply_kernel import Buyers, Moves, condition_slopes
+from hetero.blp.supply_kernel import Buyers, Moves, by_markups, condition_slopes
 from hetero.compute.threads import in_pieces
 from hetero.data.positions import OWNERSHIP, by_position
 from hetero.data.tables import Tables
@@ -130,16 +130,9 @@ class Supply:
         inside, (stakes, seller) = slice(1, 1 + rows.stop - rows.start), self._sellers[market]
         chances, weights, seller = shares.probabilities[market, inside], demand.agents.weights[market], seller.ravel()
         by_price, taste_moves = self._by_price[rows], shares.taste_slopes[market]
-        sensitive = by_price @ shares.tastes[market].T
-        sensitive += self._fixed_slope[rows, None]
-        sensitive *= chances
-        sensitive *= weights
+        sensitive = by_price @ np.ascontiguousarray(shares.tastes[market].T)
         buyers = _buyers(shares, market, inside, sensitive)
-        by_margin = np.diag(buyers.sharpness * sensitive.sum(axis=1)) - sensitive @ chances.T
-        if buyers.is_nested:
-            together = buyers.nest[:, None] == buyers.nest
-            by_margin -= (buyers.sharpness - 1)[:, None] * together * (sensitive @ buyers.within.T)
-        solve = _solver(-stakes[seller] * by_margin)
+        solve = _solver(by_markups(buyers, self._fixed_slope[rows], weights, stakes[seller]))
         quantities = chances @ weights
         markups = solve(quantities)
 

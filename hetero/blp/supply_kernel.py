@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from hetero.arrays import Array
-from hetero.compute.compiled import dot, kernel, step
+from hetero.compute.compiled import dot, kernel, reduction, step
 
 
 class Buyers(NamedTuple):
@@ -31,6 +31,27 @@ class Moves(NamedTuple):
 
 
 @kernel
+def by_markups(buyers: Buyers, common_slopes: Array, weights: Array, ownership: Array) -> Array:
+    """(J, J) minus the conditions' derivatives in the markups, at the entries where `ownership` is not zero.
+
+    On entry `buyers.sensitive` holds the slopes of utility in price, without the (J,) `common_slopes`.
+    """
+    chances, sensitive, is_nested, within, nest, sharpness = buyers
+    matrix = np.zeros(ownership.shape)
+    for j in range(len(chances)):
+        own, chance, common = sensitive[j], chances[j], common_slopes[j]
+        for i in range(len(own)):
+            own[i] = (own[i] + common) * chance[i] * weights[i]
+        for k in range(len(chances)):
+            if ownership[j, k] != 0:
+                matrix[j, k] = ownership[j, k] * dot(own, chances[k])
+                if is_nested and nest[j] == nest[k]:
+                    matrix[j, k] += ownership[j, k] * (sharpness[j] - 1) * dot(own, within[k])
+        matrix[j, j] -= sharpness[j] * own.sum()
+    return matrix
+
+
+@kernel
 def condition_slopes(
     buyers: Buyers, moves: Moves, stakes: Array, seller: Array, markups: Array
 ) -> tuple[Array, Array, Array]:
@@ -40,11 +61,11 @@ def condition_slopes(
     """
     chances, sensitive, is_nested, within, nest, sharpness = buyers
     (size, n_agents), n_sellers, n_nests = chances.shape, len(stakes), nest.max() + 1
-    earned, earned_in = np.zeros((n_sellers, n_agents)), np.zeros((n_sellers, n_nests * is_nested, n_agents))
+    earned, earned_in = np.zeros((n_sellers, n_agents)), np.zeros((n_nests * is_nested, n_sellers, n_agents))
     for j in range(size):
         _credit(stakes, j, chances[j], earned)
         if is_nested:
-            _credit_nest(stakes, j, nest[j], within[j], earned_in)
+            _credit(stakes, j, within[j], earned_in[nest[j]])
     parts, margins, by_sharpness, row = (
         np.empty(chances.shape),
         np.empty(chances.shape),
@@ -56,8 +77,8 @@ def condition_slopes(
             row[i] = sharpness[j] * markups[j] - earned[seller[j], i]
         if is_nested:
             for i in range(n_agents):
-                row[i] -= (sharpness[j] - 1) * earned_in[seller[j], nest[j], i]
-            by_sharpness[j] = markups[j] * sensitive[j].sum() - dot(sensitive[j], earned_in[seller[j], nest[j]])
+                row[i] -= (sharpness[j] - 1) * earned_in[nest[j], seller[j], i]
+            by_sharpness[j] = markups[j] * sensitive[j].sum() - dot(sensitive[j], earned_in[nest[j], seller[j]])
         for i in range(n_agents):
             parts[j, i], margins[j, i] = sensitive[j, i] * row[i], chances[j, i] * row[i]
 
@@ -67,26 +88,22 @@ def condition_slopes(
         mean[:], mean_in[:], earned[:], earned_in[:] = 0.0, 0.0, 0.0, 0.0
         for j in range(size):
             _utility_move(moves, d, j, move)
-            for i in range(n_agents):
-                mean[i] += chances[j, i] * move[i]
-            for i in range(n_agents * is_nested):
-                mean_in[nest[j], i] += within[j, i] * move[i]
+            _add_products(mean, chances[j], move)
+            if is_nested:
+                _add_products(mean_in[nest[j]], within[j], move)
         for j in range(size):
             _utility_move(moves, d, j, move)
             if is_nested:
                 for i in range(n_agents):
                     growth = sharpness[j] * (move[i] - mean_in[nest[j], i])
                     row[i], move[i] = within[j, i] * growth, growth + mean_in[nest[j], i]
-                _credit_nest(stakes, j, nest[j], row, earned_in)
-            for i in range(n_agents):
-                move[i] -= mean[i]  # now the growth of the chances
-                row[i] = chances[j, i] * move[i]
-            slopes[j, d] = dot(parts[j], move)
+                _credit(stakes, j, row, earned_in[nest[j]])
+            slopes[j, d] = _grow(move, mean, chances[j], parts[j], row)
             _credit(stakes, j, row, earned)
         for j in range(size):
             slopes[j, d] -= dot(sensitive[j], earned[seller[j]])
             if is_nested:
-                slopes[j, d] -= (sharpness[j] - 1) * dot(sensitive[j], earned_in[seller[j], nest[j]])
+                slopes[j, d] -= (sharpness[j] - 1) * dot(sensitive[j], earned_in[nest[j], seller[j]])
     return slopes, margins, by_sharpness
 
 
@@ -106,18 +123,25 @@ def _utility_move(moves: Moves, d: int, j: int, move: Array) -> None:
 
 
 @step
-def _credit(stakes: Array, j: int, sales: Array, earned: Array) -> None:
-    for seller in range(len(stakes)):
-        stake = stakes[seller, j]
-        if stake != 0:
-            for i in range(len(sales)):
-                earned[seller, i] += stake * sales[i]
+def _add_products(sums: Array, left: Array, right: Array) -> None:
+    for i in range(len(sums)):
+        sums[i] += left[i] * right[i]
+
+
+@reduction
+def _grow(move: Array, mean: Array, chances: Array, parts: Array, changes: Array) -> float:
+    """Fills the chances' `changes`, and gives that of the summed `parts` if they grow alike."""
+    total = 0.0
+    for i in range(len(move)):
+        changes[i] = chances[i] * (move[i] - mean[i])
+        total += parts[i] * (move[i] - mean[i])
+    return total
 
 
 @step
-def _credit_nest(stakes: Array, j: int, nest: int, sales: Array, earned: Array) -> None:
+def _credit(stakes: Array, j: int, sales: Array, earned: Array) -> None:
     for seller in range(len(stakes)):
-        stake = stakes[seller, j]
+        stake, own = stakes[seller, j], earned[seller]
         if stake != 0:
             for i in range(len(sales)):
-                earned[seller, nest, i] += stake * sales[i]
+                own[i] += stake * sales[i]

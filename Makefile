@@ -33,6 +33,7 @@ bench: .venv/.bench
 	$(BIN)/python experiments/benchmark.py $(ELECTRICITY_FILE)
 	$(BIN)/python experiments/benchmark_many_terms.py $(CAMERA_FILE)
 	$(BIN)/python experiments/bayes.py $(CAMERA_FILE)
+	$(BIN)/python experiments/benchmark_automobiles.py
 	$(BIN)/python experiments/benchmark_kernel.py
 	$(BIN)/python experiments/benchmark_inversion.py
 	$(BIN)/python experiments/benchmark_scale.py
@@ -51,6 +52,8 @@ tables: .venv/.tables
 	$(BIN)/python experiments/swissmetro.py $(SWISSMETRO_FILE)
 	$(BIN)/python experiments/counterfactuals.py
 	$(BIN)/python experiments/share_data.py
+	$(BIN)/python experiments/micro_moments.py
+	$(BIN)/python experiments/soda_tax.py
 	$(BIN)/python experiments/endogenous_prices.py
 
 # The tools for tests and for lint come in one install, because resolving the dependencies takes most of its time.

@@ -31,11 +31,10 @@ def tables(study):
     return tuple(pd.read_csv(getattr(pyblp.data, f"{study}_{name}_LOCATION")) for name in ("PRODUCTS", "AGENTS"))
 
 
-def our_automobiles(products, agents):
+def our_automobiles(products, agents, **options):
     model = hetero.Model(f"{CARS} + prices", CARS, demographics={"prices": "I(1 / income)"}, costs=CAR_COSTS, **ROLES)
-    estimator = hetero.BLP(
-        sigma=CAR_SIGMA, pi={"prices:I(1 / income)": CAR_PI}, beta={"prices": 0}, log_costs=True, initial_update=True
-    )
+    start = {"sigma": CAR_SIGMA, "pi": {"prices:I(1 / income)": CAR_PI}, "beta": {"prices": 0}}
+    estimator = hetero.BLP(log_costs=True, initial_update=True, **start | options)
     return estimator.fit(model, hetero.Aggregate.from_pyblp(products, agents))
 
 
@@ -98,6 +97,6 @@ def _their_moments():
 
 
 def without_minivans(fit, products):
-    """The market of 1984, and the factor from money per household to millions of dollars."""
+    """The outcome in 1984, and the thousands of households, which turn thousands of dollars each into millions."""
     year = products[products["market_ids"] == 1984]
     return fit.market(1984).remove(list(year.index[year["mi"] == 1])), year["households"].iloc[0]

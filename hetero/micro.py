@@ -17,11 +17,12 @@ from hetero.blp.kept_search import Fitted
 from hetero.blp.moments.from_panel import from_panel
 from hetero.blp.moments.surveys import Moment, Penetration, Survey, as_moments, covariance, mean
 from hetero.blp.optimal_moments import score_moments
+from hetero.blp.selection import Selection, selected
 from hetero.compute.threads import single_threaded_blas
 from hetero.errors import ModelError
 from hetero.results.fit import Fit
 
-__all__ = ["Moment", "Penetration", "Survey", "compatibility", "covariance", "from_panel", "mean", "scores"]
+__all__ = ["Moment", "Penetration", "Survey", "compatibility", "covariance", "from_panel", "mean", "scores", "select"]
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -46,6 +47,19 @@ def scores(fit: Fit, survey: Survey, answers: pd.DataFrame, *, outside: object |
         raise ModelError(f"scores needs a hetero.micro.Survey, not {survey!r}.")
     with single_threaded_blas:
         return score_moments(_fitted(fit), survey, answers, outside)
+
+
+def select(fit: Fit, candidates: Any, count: int, *, criterion: str = "r-squared") -> Selection:
+    """The `count` among a survey's candidate moments that say most about the parameters of a first `fit` by `BLP`.
+
+    Their values are not read. "r-squared" maximises the summed R-squared of the parameters' scores on the moments, and
+    "variance" minimises the Frobenius norm of the covariance that the moments alone would give.
+    """
+    moments = as_moments(candidates)
+    if not all(isinstance(own, Moment) for own in moments):
+        raise ModelError("select chooses among a survey's moments. Remove the penetration data.")
+    with single_threaded_blas:
+        return selected(_fitted(fit), [own for own in moments if isinstance(own, Moment)], count, criterion)
 
 
 def compatibility(fit: Fit, moments: Any) -> Compatibility:

@@ -265,7 +265,7 @@ class Criterion:
     def _approach(self, start: Array, root: Array, iterations: int) -> tuple[Array, Array]:
         """Gauss-Newton steps while the objective falls fast, and then with the moments' own curvature added.
 
-        Steps are measured by how far they move the moments (Marquardt, 1963). It gives the end, and the curvature there.
+        Steps are measured by how far they move the moments (Marquardt, 1963). It gives the end and its curvature.
         """
         solved_out, best, bounds = self._solved_out(root), -np.inf, self.setting.parameters.bounds
         units = 1 / np.maximum(np.linalg.norm(solved_out @ self.gaps(start).slopes, axis=0), 1.0)

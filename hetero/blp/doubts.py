@@ -11,6 +11,7 @@ from hetero.likelihood.maximize import Optimum
 from hetero.likelihood.nests import LARGEST_RHO
 
 _MUCH_ABSORBED = 0.85
+_MANY_FLOORED = 0.1
 _FAR = 3.0  # standard errors
 _AS_GOOD = 3.84  # the 5% point of a chi-squared
 
@@ -112,6 +113,9 @@ def _about_costs(inference: Inference) -> list[HeteroWarning]:
                 f"prices. Check the firm ids and the instruments{', or use linear costs' * supply.in_logs}."
             )
         )
+    if supply.in_logs and low.mean() > _MANY_FLOORED:
+        message = "Costs on that floor fit any regression, so these are not estimates. Start from a steeper demand."
+        doubts.append(ConvergenceWarning(message))
     if (high := costs.levels > supply.prices).any():
         doubts.append(
             IdentificationWarning(

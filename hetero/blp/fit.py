@@ -46,6 +46,8 @@ class GMMFit(Fit):
     @property
     def _error_note(self) -> str:
         kind = "robust" if self.model.cluster is None else f"clustered by {self.model.cluster}"
+        if "resamples" in self.settings:
+            return f"Standard errors are those of GMM ({kind}), and add the error of having drawn these agents."
         return f"Standard errors are those of GMM ({kind}), and take the distribution of demographics as known."
 
     @cached_property

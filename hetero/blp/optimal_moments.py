@@ -121,14 +121,23 @@ def score_moments(fitted: Fitted, survey: Survey, answers: pd.DataFrame, outside
     traits = setting.encoding.trait_values(replace(setting.tables, consumers=answers))
     profiles, scores = Profiles(slot, traits, counts, len(scene.markets)), Scores(fitted, survey)
     observed = scores.of(traits[profiles.visit], scene.markets)[:, slot, profiles.place, first, second]
-    means, own = observed @ counts / counts.sum(), setting.parameters
-    if not has_second and own.n_traits == 1:
+    return list(_as_moments(scores, survey, observed @ counts / counts.sum()).values())
+
+
+def scores_as_moments(fitted: Fitted, survey: Survey) -> dict[str, Moment]:
+    """By parameter, and with no observed values."""
+    return _as_moments(Scores(fitted, survey), survey, np.zeros(len(fitted.parameters)))
+
+
+def _as_moments(scores: Scores, survey: Survey, means: Array) -> dict[str, Moment]:
+    own = scores.setting.parameters
+    if not survey.second_choices and own.n_traits == 1:
         raise ModelError("First choices without demographics say no more than the shares. Add either to the survey.")
-    return [
-        Moment(f"score({name})", survey, float(means[direction]), [_Score(scores, direction)])
+    return {
+        name: Moment(f"score({name})", survey, float(means[direction]), [_Score(scores, direction)])
         for direction, name in enumerate(own.names)
         if own.informs_surveys[direction]
-    ]
+    }
 
 
 def _places(choices: pd.Series, market: Array, scene: Scene, outside: object) -> Array:

@@ -21,6 +21,7 @@ from hetero.share_inversion.solver import InversionFailure
 
 _PLAIN_SPREAD = 0.5
 _LEAST_START = 0.2
+_STEEPER, _MOST_STEEPENINGS = 1.5, 12
 _SAME_MINIMUM = 0.1
 _EXCHANGES_PER_START = 3
 _ROUNDS_OF_EXCHANGES = 3
@@ -76,9 +77,12 @@ class Search:
             plain[first_factor:, brands] = 2 * spread * np.cos(angles)
         means = self.step.reader @ criterion.demand.logit(own.vector(plain, rest))[self.setting.rows.inside]
         plain[0] = np.where(own.signs, np.log(np.maximum(own.signs * means, 0.1)), means)
-        for term in own.without_beta:  # its slopes must make up the mean
-            centres = own.centres * own.free[:, term]
-            plain[:, term] += means[term] * centres / max(centres @ centres, 1e-12)
+        for term in own.without_beta:  # its slopes must make up a typical agent's taste
+            slopes = np.flatnonzero(own.free[: own.n_traits, term])
+            columns = self.setting.traits[:, slopes] + own.centres[slopes]
+            is_set = np.abs(columns) > 1e-9
+            typical = np.array([np.median(values[flags]) for values, flags in zip(columns.T, is_set.T, strict=True)])
+            plain[slopes, term] = means[term] * typical / (typical**2 + 1e-6) / max(is_set.sum(axis=1).mean(), 1.0)
         return own.bounds.clip(own.vector(np.where(np.isnan(stated), plain, stated), rest))
 
     def _identified(self, criterion: Criterion) -> Criterion:
@@ -114,7 +118,7 @@ class Search:
 
     def _start(self, criterion: Criterion) -> Array:
         """FRAC's estimates of what is not stated, if the instruments give any and they fit better than plain ones."""
-        own, plain = self.setting.parameters, self._plain_start(criterion)
+        own, plain = self.setting.parameters, self._with_positive_costs(criterion, self._plain_start(criterion))
         is_open = np.isnan(own.vector(self.stated.matrix, 0.0))
         if self.plan.frac or not is_open.any() or own.nesting is not None or own.pair_scales:
             return plain
@@ -129,8 +133,27 @@ class Search:
         # A spread of zero is a stationary point, which no search would leave.
         leading = own.leading[is_open[own.leading]]
         found[leading] = np.copysign(np.maximum(np.abs(found[leading]), _LEAST_START), found[leading])
-        root = criterion.first_root(plain)
-        return min((plain, own.bounds.clip(found)), key=lambda start: criterion.value(start, root))
+        root, found = criterion.first_root(plain), self._with_positive_costs(criterion, own.bounds.clip(found))
+        return min((plain, found), key=lambda start: criterion.value(start, root))
+
+    def _with_positive_costs(self, criterion: Criterion, start: Array) -> Array:
+        """With demand so elastic that the costs have logarithms. Costs on their floor would all fit their regression."""
+        own, supply = self.setting.parameters, criterion.supply
+        is_open = np.isnan(own.vector(self.stated.matrix, 0.0))
+        of_price = is_open & own.extended(np.isin(own.term, own.encoding.priced) & ~own.is_draw, False)
+        if supply is None or not supply.in_logs or not of_price.any():
+            return start
+        is_log, is_constant = own.extended(own.signs[own.term] != 0, False), own.extended(own.column == 0, False)
+        for _ in range(_MOST_STEEPENINGS):
+            try:
+                costs = criterion.gaps(start).costs
+            except InversionFailure:
+                break
+            if costs is None or (costs.levels > supply.floor).all():
+                break
+            steeper = np.where(is_log, start + np.log(_STEEPER) * is_constant, _STEEPER * start)
+            start = own.bounds.clip(np.where(of_price, steeper, start))
+        return start
 
     def _more_starts(self, start: Array) -> list[Array]:
         moves = np.random.default_rng(self.setting.seed).normal(size=(self.plan.starts - 1, len(start)))

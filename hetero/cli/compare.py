@@ -98,7 +98,7 @@ def run_comparison(
     def as_text(verbose: bool) -> str:
         parts = [comparison_text(result, markets, verbose=verbose, only_price=only_price, with_scenario=is_brief)]
         if markets is not None and (verbose or not is_brief):
-            parts.append(counterfactual_text(markets, result, verbose))
+            parts.append(counterfactual_text(markets, result.fits, partial(text.aligned_by_model, result), verbose))
         return text.with_heading(text.heading(origin, model, panel), "\n\n".join(parts))
 
     tables = {} if markets is None else report._market_tables

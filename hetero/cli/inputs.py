@@ -101,8 +101,8 @@ def load_problem(source: str | None, options: PanelOptions) -> tuple[Any, "Panel
     """The model, the panel, and where it came from. Only a command that takes several models can get a mapping."""
     if options.layout in SHARE_LAYOUTS:
         raise ModelError(
-            f"This command needs consumers' choices, and the {options.layout} layout has none. Use hetero fit or "
-            "hetero counterfactual."
+            f"This command needs consumers' choices, and the {options.layout} layout has none. Use hetero fit "
+            "--save fit.zip, and then hetero counterfactual --fit fit.zip."
         )
     return load_data(source, options)
 

@@ -2,7 +2,7 @@
 """From options to elasticities and scenarios under each method, for `compare` and `counterfactual`."""
 
 import warnings
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING, Any
 
 from hetero.cli.inputs import METHODS_HELP, PanelOptions
@@ -73,5 +73,5 @@ def check_scenarios(models: "Models", panel: "Panel", scenarios: dict[str, Any],
         warnings.simplefilter("ignore", HeteroWarning)
         for label, model in labelled_models(models).items():
             with naming_model(label):
-                fits[label] = Logit().fit(model, panel)
+                fits[label] = Logit().fit(replace(model, costs=None, cost_instruments=None), panel)
         market_results(fits, scenarios, intervals=False, **market_options(options))

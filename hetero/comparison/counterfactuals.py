@@ -136,7 +136,7 @@ def scenario_table(
                     outcome = function(place)
                     if not isinstance(outcome, Outcome):
                         raise ModelError(f"Scenario '{name}' must return an outcome, such as market.merge(...).")
-                    table, doubts, error = outcome.table(by, intervals=intervals), outcome.warnings, ""
+                    (table, doubts), error = outcome._with_doubts(by, intervals), ""
                 except NoEquilibrium as failure:
                     table, error = pd.DataFrame(index=pd.Index(["profit"], name="quantity")), str(failure)
                     doubts = (HeteroWarning(f"Failed: {failure}"),)

@@ -103,7 +103,9 @@ def _tables(products: pd.DataFrame, agents: pd.DataFrame | None) -> Tables:
             raise DataError(
                 f"The agents have PyBLP's column '{theirs}'. Name it '{ours}', or use Aggregate.from_pyblp."
             )
-    weights = numbers(agents["weight"]) if "weight" in agents else np.ones(len(agents))
+    weights = (
+        numbers(agents["weight"], nonnegative="nodes0" not in agents) if "weight" in agents else np.ones(len(agents))
+    )
     if "market" in agents:
         agent, home = np.arange(len(agents)), locate(agents["market"], markets, "products")
     else:

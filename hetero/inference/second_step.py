@@ -55,8 +55,8 @@ class SecondStep:
                 f"The second step has {len(self.rows)} product-markets in {self.n_clusters} cluster(s), too few for "
                 "its instruments and fixed effects. Use fewer of them, or smaller clusters."
             )
-        self.instruments = np.hstack([excluded, exogenous])
-        """Without the fixed effects."""
+        self.instruments = np.hstack([excluded, exogenous * encoding.scale[self.regressed][~is_priced]])
+        """In the data's units, without the fixed effects."""
         self.basis = np.linalg.qr(np.hstack([exogenous, excluded]))[0]
         fitted = self.basis @ (self.basis.T @ self._regressors)
         if redundant(fitted.T @ fitted, list(range(fitted.shape[1]))):

@@ -1,6 +1,5 @@
 """Intervals of an outcome from making the same changes at other draws of the estimates: the parametric bootstrap."""
 
-import warnings
 from collections.abc import Callable
 from typing import Any
 
@@ -9,7 +8,7 @@ import pandas as pd
 
 from hetero.arrays import Array
 from hetero.compute.threads import in_parallel
-from hetero.errors import IdentificationWarning
+from hetero.errors import HeteroWarning, IdentificationWarning
 from hetero.markets.baseline import Baseline
 from hetero.markets.economy import NoEquilibrium
 from hetero.markets.population import CREDIBLE
@@ -19,7 +18,9 @@ from hetero.markets.totals import Totals
 _FIGURES = ["change", "percent"]
 
 
-def with_bootstrap_intervals(table: pd.DataFrame, baseline: Baseline, steps: tuple[Step, ...], by: Any) -> pd.DataFrame:
+def with_bootstrap_intervals(
+    table: pd.DataFrame, baseline: Baseline, steps: tuple[Step, ...], by: Any
+) -> tuple[pd.DataFrame, list[HeteroWarning]]:
     """A draw in which a figure is undefined counts as beyond both ends of its interval."""
 
     def figures(redraw: Callable[[], Baseline]) -> Array:
@@ -35,15 +36,13 @@ def with_bootstrap_intervals(table: pd.DataFrame, baseline: Baseline, steps: tup
 
     draws = np.array(in_parallel(figures, baseline.redrawn))
     is_lost = np.isnan(draws) & table[_FIGURES].notna().to_numpy()
-    if is_lost.any():
-        message = (
-            f"In {is_lost.any(axis=(1, 2)).sum()} of the {len(draws)} bootstrap draws there is no equilibrium or no "
-            "surplus, as when price does not deter. They widen the intervals, and the standard errors leave them out."
-        )
-        warnings.warn(message, IdentificationWarning, stacklevel=3)
+    message = (
+        f"In {is_lost.any(axis=(1, 2)).sum()} of the {len(draws)} bootstrap draws there is no equilibrium or no "
+        "surplus, as when price does not deter. They widen the intervals, and the standard errors leave them out."
+    )
     for number, name in enumerate(_FIGURES):
         own, is_given = pd.DataFrame(draws[:, :, number], columns=table.index), table[name].notna()
         table[f"{name}_std_error"] = own.std().fillna(np.inf).where(is_given)
         table[f"{name}_lower"] = own.fillna(-np.inf).quantile(CREDIBLE[0], interpolation="lower").where(is_given)
         table[f"{name}_upper"] = own.fillna(np.inf).quantile(CREDIBLE[1], interpolation="higher").where(is_given)
-    return table
+    return table, [IdentificationWarning(message)] if is_lost.any() else []

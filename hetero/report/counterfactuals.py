@@ -1,14 +1,15 @@
 """Elasticities and scenarios as rows of text, in the layouts of Tables 2.4 and 2.5 of Ma (2021)."""
 
+from collections.abc import Callable
+
 import numpy as np
 import pandas as pd
 
-from hetero.comparison.compare import Comparison
 from hetero.comparison.counterfactuals import MarketResults
 from hetero.files.text_tables import Rows, aligned, cells, decimals_for, with_errors
 from hetero.markets.accounts import BASKET
 from hetero.markets.totals import SURPLUS
-from hetero.report.text import aligned_by_model, paragraph
+from hetero.report.text import paragraph
 from hetero.results.fit import Fit
 
 _MOST_ROWS = 15
@@ -79,13 +80,15 @@ def own_elasticity_rows(table: pd.DataFrame, fits: dict[str, Fit]) -> Rows:
     ]
 
 
-def counterfactual_text(results: MarketResults, comparison: Comparison, verbose: bool) -> str:
-    parts = [elasticity_title(results), aligned(elasticity_rows(results.elasticities, comparison.fits))]
+def counterfactual_text(
+    results: MarketResults, fits: dict[str, Fit], laid_out: Callable[[Rows], str], verbose: bool
+) -> str:
+    parts = [elasticity_title(results), aligned(elasticity_rows(results.elasticities, fits))]
     if not verbose and len(results.elasticities) > _MOST_ROWS:
         title = f"Own-price elasticities in {results.market}. --verbose adds the cross elasticities."
-        parts = [title, aligned(own_elasticity_rows(results.elasticities, comparison.fits))]
+        parts = [title, aligned(own_elasticity_rows(results.elasticities, fits))]
     parts += map(paragraph, results.caveats)
     if results.scenarios is not None:
-        changes = aligned_by_model(comparison, scenario_rows(results.scenarios))
+        changes = laid_out(scenario_rows(results.scenarios))
         parts += [f"Changes in {results.place}", changes, paragraph(SCENARIO_REMARK)]
     return "\n\n".join(parts)

@@ -11,7 +11,7 @@ from hetero.compute.threads import single_threaded_blas
 from hetero.data.panel import Panel, tables_of
 from hetero.errors import ConvergenceWarning, ModelError, require_count, suggestion
 from hetero.results.fit import Fit
-from hetero.simulation.designs import conjoint
+from hetero.simulation.designs import conjoint, micro_blp
 from hetero.simulation.designs.endogenous import NAME, EndogenousTruth
 from hetero.simulation.designs.experiment_market import ExperimentTruth
 from hetero.simulation.designs.experiment_tastes import SETTINGS, make_experiment
@@ -24,6 +24,7 @@ _SETTINGS_OF = {
     "experiments 1 to 5": SETTINGS,
     f"the design '{NAME}'": tuple(setting.name for setting in fields(EndogenousTruth)),
     f"the design '{conjoint.NAME}'": conjoint.SETTINGS,
+    f"the design '{micro_blp.NAME}'": micro_blp.SETTINGS,
     "a fit": ("panel",),
 }
 
@@ -42,7 +43,7 @@ def simulate(
     occasions: int | None = None,
     store_shares: bool | None = None,
 ) -> Simulation:
-    """Simulates experiment 1 to 5 of Ma (2021), the design "endogenous" or "conjoint", or new choices from a fit.
+    """Simulates experiment 1 to 5 of Ma (2021), a named design, or new choices from a fit.
 
     For an experiment, the other arguments replace his 1,000 consumers, 50 markets, 5 products, 2 random terms and price
     coefficient of -2. `tastes` replaces his distribution by segments, each with a `share`, a `mean` and optionally a
@@ -54,6 +55,9 @@ def simulate(
 
     "conjoint" gives each of 1,500 consumers 12 `occasions` of their own, with 4 products and a price coefficient of -1.
     Its `tastes` are three normal segments in 10 random terms.
+
+    "micro" is the design of Conlon and Gortmaker: 40 markets of 1,000 consumers each, whose tastes follow income and
+    who choose on 4 `occasions`. With `dimensions=1` the taste for x is random too.
     """
     require_count("seed", seed, 0)
     settings = {
@@ -76,7 +80,7 @@ def simulate(
 def make_truth(experiment: int | str | Fit, settings: Mapping[str, Any]) -> Truth:
     """`settings` are the optional arguments of `simulate`."""
     given = {name: value for name, value in settings.items() if value is not None}
-    kind = f"the design '{experiment}'" if experiment in (NAME, conjoint.NAME) else "experiments 1 to 5"
+    kind = f"the design '{experiment}'" if experiment in (NAME, conjoint.NAME, micro_blp.NAME) else "experiments 1 to 5"
     kind = "a fit" if isinstance(experiment, Fit) else kind
     for name in given:
         owners = [owner for owner, names in _SETTINGS_OF.items() if name in names]
@@ -88,6 +92,8 @@ def make_truth(experiment: int | str | Fit, settings: Mapping[str, Any]) -> Trut
         return EndogenousTruth(**given)
     if experiment == conjoint.NAME:
         return conjoint.ConjointTruth.of(given)
+    if experiment == micro_blp.NAME:
+        return micro_blp.MicroTruth(**given)
     if not isinstance(experiment, Fit):
         return ExperimentTruth(make_experiment(experiment, given))
     if experiment.second_step is not None:

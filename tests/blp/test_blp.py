@@ -94,7 +94,9 @@ def test_every_derivative_matches_differences(frac):
     search = hetero.BLP(correlated=True, distributions={"price": "-lognormal"}, moments=moments)._search(
         model, data, None
     )
-    criterion = Criterion(search.setting, search.setting.first_integration(), search.step, frac)
+    criterion = Criterion(
+        search.setting, search.setting.first_integration(), search.step, search.plan._replace(frac=frac)
+    )
     at = np.random.default_rng(0).normal(0.2, 0.2, search.setting.parameters.size)
     assert_allclose(
         criterion.gaps(at).slopes, helpers.central_differences(lambda x: criterion.gaps(x).values, at), atol=1e-6
@@ -269,7 +271,6 @@ def test_what_a_fit_to_shares_does_and_does_not_answer(fit):
     for refused in (
         lambda: fit.with_covariance("hessian"),
         fit.projection,
-        lambda: hetero.bootstrap(fit),
         lambda: hetero.simulate(fit, seed=0),
     ):
         with pytest.raises(hetero.ModelError, match="'blp'"):
@@ -287,7 +288,6 @@ def test_what_a_fit_to_shares_does_and_does_not_answer(fit):
         ({}, {"cluster": "product"}, "7 clusters are too few"),
         ({"steps": 3}, {}, "steps must be 1 or 2"),
         ({"sigma": np.eye(3)}, {}, "sigma needs a row for each of 'price', 'size'"),
-        ({"sigma": np.ones((2, 2))}, {}, "zeros above its diagonal"),
         ({"sigma": {"sise": 1}}, {}, "Did you mean 'size'"),
         ({"sigma": [1, np.nan]}, {}, "finite numbers"),
         ({"sigma": [1, 1], "correlated": True}, {}, "Give one of them"),

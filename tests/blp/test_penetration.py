@@ -29,7 +29,7 @@ def test_purchase_sets_equal_the_enumeration_of_all_histories(weeks, occasions):
     )
     data = hetero.Aggregate(products, agents.query("market == 0").drop(columns="market"))
     search = hetero.BLP(moments=stated)._search(markets.MODEL, data, None)
-    criterion = Criterion(search.setting, search.setting.first_integration(), search.step)
+    criterion = Criterion(search.setting, search.setting.first_integration(), search.step, search.plan)
     shares = criterion.demand.inverted(np.array([0.5, 0.3, 0.8]))
 
     firms = [[None, *products.loc[products["market"] == week, "firm"]] for week in weeks * occasions]

@@ -1,10 +1,11 @@
 import json
 
+import pandas as pd
 import pytest
 
 import hetero
 from hetero import micro
-from tests.blp import markets
+from tests.blp import industry, markets
 from tests.helpers import quiet
 
 MODEL = ["--utility", "1 + prices + size", "--random", "prices + size", "--price", "prices"]
@@ -49,3 +50,23 @@ def test_a_study_file_with_penetration_data(run, tmp_path):
     assert code == 0
     assert f"GMM objective {fit.objective:.4f}" in out and "penetration: A" in out
     assert (tmp_path / "results" / "perceptual_map.png").exists()
+
+
+def test_nests_and_a_supply_side_from_a_fit_to_a_merger(run):
+    products, agents = industry.tables((0.3, 0.6))
+    products.to_csv("products.csv", index=False)
+    agents.to_csv("agents.csv", index=False)
+    arguments = ["products.csv", "--layout", "pyblp", "--agents", "agents.csv"]
+    model = ["--utility", "1 + prices + size", "--random", "size", "--price", "prices", "--nests", "nest"]
+    model += ["--instruments", "demand_instruments*", "--cost-formula", "1 + wage + size", "--cost-instruments", "ads"]
+    tuning = ["--set", "blp.rho=each", "--set", "blp.log_costs=true", "--set", "blp.bounds={sigma=[0, inf]}"]
+    code, out, _ = run("fit", *arguments, *model, *tuning, "--bootstrap", "10", "--save", "fit.zip")
+    assert code == 0 and "rho: 1" in out and "log cost: wage" in out
+
+    assert "counterfactual --fit fit.zip" in run("counterfactual", *arguments, "--merge", "0,1")[2]
+    merger = ["counterfactual", "--fit", "fit.zip", "--merge", "0,1", "--market", "3"]
+    expected = hetero.load("fit.zip").market(3).merge([0, 1]).table().loc["consumer surplus"]
+    code, out, _ = run(*merger, "--out", "results")
+    assert code == 0 and f"{expected['percent']:.2f}" in out
+    assert pd.read_csv("results/scenarios.csv").loc[0, "percent_lower"] == pytest.approx(expected["percent_lower"])
+    assert json.loads(run(*merger, "--json")[1])["scenarios"][0]["change"] == pytest.approx(expected["change"])

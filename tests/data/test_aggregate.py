@@ -30,7 +30,8 @@ SALES = PRODUCTS.rename(columns={"share": "sales"})
         (PRODUCTS, AGENTS.assign(weight=1.0 * (AGENTS["market"] != 3)), "Market '3' has no agents"),
         (PRODUCTS.query("market != 3"), AGENTS, "market '3' in row .* is not in the products table"),
         (PRODUCTS, AGENTS.rename(columns={"weight": "weights"}), "PyBLP's column 'weights'"),
-        (PRODUCTS, AGENTS.assign(weight=-1), "'weight' holds '-1'"),
+        (PRODUCTS, AGENTS[["market"]].assign(weight=-1), "'weight' holds '-1'"),
+        (PRODUCTS, AGENTS.assign(weight=-1), "none with a positive weight in sum"),
     ],
 )
 def test_bad_tables(products, agents, message):
@@ -68,8 +69,8 @@ def test_pyblp_tables_in_any_of_its_forms():
     data = hetero.Aggregate.from_pyblp(products.to_records(index=False), as_dictionary)
     assert_allclose(data.products[["price", "prices", "share", "firm"]], PRODUCTS[["price", "price", "share", "firm"]])
     assert_allclose(data.agents[["weight", "nodes1"]], AGENTS[["weight", "nodes1"]])
-    with pytest.warns(hetero.DataWarning, match="'nesting_ids' has a meaning in PyBLP"):
-        hetero.Aggregate.from_pyblp(products.drop(columns="product_ids").assign(nesting_ids=1))
+    with pytest.warns(hetero.DataWarning, match="'availability0' has a meaning in PyBLP"):
+        hetero.Aggregate.from_pyblp(products.drop(columns="product_ids").assign(availability0=1))
     with pytest.raises(hetero.ModelError, match="'prices' is a copy of the price column"):
         hetero.BLP().fit(hetero.Model("price + prices:size", price="price"), data)
     with pytest.raises(hetero.DataError, match="both 'prices' and 'price'"):

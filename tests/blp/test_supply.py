@@ -1,0 +1,153 @@
+import numpy as np
+import pandas as pd
+import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
+from numpy.testing import assert_allclose
+
+import hetero
+from hetero import micro
+from hetero.blp.criterion import Criterion
+from tests.blp import industry
+from tests.helpers import quiet
+
+MODEL = industry.model(**industry.SUPPLY)
+
+
+@pytest.fixture(scope="module")
+def data():
+    return hetero.Aggregate.from_pyblp(*industry.tables())
+
+
+def doubts(fit):
+    return " ".join(map(str, fit.warnings))
+
+
+@pytest.mark.parametrize(("kind", "nests", "stake"), [("linear", None, 0), ("log", None, 0.6), ("log", "nest", 0.6)])
+def test_estimates_and_errors_equal_pyblps(kind, nests, stake):
+    tables = industry.tables((0.3, 0.6) if nests else (0.0, 0.0), stake)
+    estimator = hetero.BLP(steps=1, log_costs=kind == "log", rho="each" if nests else None)
+    fit = quiet(estimator.fit, industry.model(nests=nests, **industry.SUPPLY), hetero.Aggregate.from_pyblp(*tables))
+    peer = industry.peer_at(fit, industry.peer_problem(tables[0].fillna(0), tables[1], bool(nests), kind))
+    industry.assert_same_optimum(fit, peer)
+    found = fit.second_step.mean_utilities.set_index(["market", "product"])
+    found = found.loc[list(zip(tables[0]["market_ids"], tables[0]["product_ids"], strict=True))]
+    assert_allclose(found["omega"], peer.omega.ravel(), atol=1e-8)
+
+
+def test_an_asymmetric_ownership_recovers_the_costs():
+    products, agents = industry.tables(stake=0.9, markets=40, shocks=0.01)
+    fit = quiet(hetero.BLP().fit, MODEL, hetero.Aggregate.from_pyblp(products, agents))
+    found = fit.parameters.filter(like="cost", axis=0)
+    assert (np.abs(found["estimate"] - industry.GAMMA) < 3 * found["std_error"]).all()
+    assert found["std_error"].max() < 0.01
+    true = products.query("market_ids == 4").set_index("product_ids")["cost"].sort_index()
+    assert_allclose(fit.market(4).costs(), true, atol=0.015)
+    assert_allclose(fit.market(4).costs(), fit.second_step.mean_utilities.query("market == 4")["cost"], rtol=1e-9)
+
+    by_firm = hetero.Aggregate.from_pyblp(products.drop(columns=products.filter(like="ownership").columns), agents)
+    wrong = quiet(hetero.BLP().fit, MODEL, by_firm).second_step.mean_utilities
+    assert wrong["omega"].std() > 3 * fit.second_step.mean_utilities["omega"].std()
+
+
+@settings(max_examples=12, deadline=None, derandomize=True)
+@given(
+    st.integers(0, 2**16), st.booleans(), st.booleans(), st.sampled_from(["normal", "anchored", "lognormal", "curved"])
+)
+def test_gradients_equal_finite_differences(seed, has_nests, has_distance, price):
+    products, agents = industry.tables((0.3, 0.6), 0.6, markets=20, distance=-1.0)
+    products["group"] = products["nest"] * 2 + products["product_ids"] % 2
+    traits = {"size": "income"}
+    traits |= {"1": "distance*"} if has_distance else {}
+    traits |= {"prices": "I(exp(income / 4))"} if price in ("anchored", "lognormal") else {}
+    utility = "1 + prices + size" + " + log(prices)" * (price == "curved")
+    roles = industry.ROLES | industry.SUPPLY | {"demographics": traits, "nests": "nest" if has_nests else None}
+    model = hetero.Model(utility, "prices + size", fixed={"log(prices)": -1} if price == "curved" else None, **roles)
+    first, second = micro.Survey(99, weight="inside"), micro.Survey(99, second_choices="group")
+    moments = [micro.covariance(first, "size", "income", 0), micro.mean(second, "second.size > 0", 0, given="size > 0")]
+    options = {"anchored": {"beta": {"prices": 0}}, "lognormal": {"distributions": {"prices": "-lognormal"}}}
+    estimator = hetero.BLP(
+        moments=moments, rho="each" if has_nests else None, log_costs=seed % 2 == 0, **options.get(price, {})
+    )
+    search = estimator._search(model, hetero.Aggregate.from_pyblp(products, agents), None)
+    criterion = Criterion(search.setting, search.setting.first_integration(), search.step, search.plan)
+    at = search._plain_start(criterion, 0.2)
+    at += 0.05 * np.random.default_rng(seed).normal(size=len(at))
+    expected = [criterion.gaps(at + step).values - criterion.gaps(at - step).values for step in 1e-6 * np.eye(len(at))]
+    assert_allclose(criterion.gaps(at).slopes.T, np.array(expected) / 2e-6, rtol=1e-4, atol=2e-5)
+
+
+def test_the_gradient_in_an_estimated_market_size():
+    products = industry.tables()[0].rename(
+        columns={"market_ids": "market", "product_ids": "product", "firm_ids": "firm"}
+    )
+    data = hetero.Aggregate(products.assign(sales=100 * products["shares"]))
+    model = hetero.Model("1 + prices + size", "size", price="prices", instruments="wage", **industry.SUPPLY)
+    search = hetero.BLP(moments=micro.Penetration(households=99, category=0.9))._search(model, data, None)
+    criterion = Criterion(search.setting, search.setting.first_integration(), search.step, search.plan)
+    at = search._plain_start(criterion)
+    expected = [criterion.gaps(at + step).values - criterion.gaps(at - step).values for step in 1e-6 * np.eye(len(at))]
+    assert_allclose(criterion.gaps(at).slopes.T, np.array(expected) / 2e-6, rtol=1e-4, atol=1e-5)
+
+
+def test_a_plain_logit_with_a_supply_side_needs_no_start(data):
+    model = hetero.Model("1 + prices + size", price="prices", instruments="wage", **industry.SUPPLY)
+    fit = quiet(hetero.BLP(optimal_instruments=True).fit, model, data)
+    assert fit.converged and -3 < fit.coefficients.loc["prices", "estimate"] < -1
+
+
+def test_it_saves(data, tmp_path):
+    fit = quiet(hetero.BLP().fit, MODEL, data)
+    fit.save(tmp_path / "fit.zip")
+    again = hetero.load(tmp_path / "fit.zip")
+    assert again.model == MODEL and again.summary() == fit.summary()
+    pd.testing.assert_frame_equal(*(own.market(1).merge([0, 1]).table() for own in (fit, again)))
+
+
+@pytest.mark.parametrize("in_logs", [False, True])
+def test_negative_costs_are_flagged(in_logs):
+    products, agents = industry.tables()
+    data = hetero.Aggregate.from_pyblp(products.assign(prices=products["prices"] - 1), agents)
+    model = industry.model(fixed={"prices": -2.5}, **industry.SUPPLY)
+    fit = quiet(hetero.BLP(log_costs=in_logs).fit, model, data)
+    found = doubts(fit)
+    assert fit.converged != in_logs
+    assert "implied marginal costs are negative" in found and ("their logarithm" in found) == in_logs
+
+
+def test_too_few_cost_instruments(data):
+    fit = quiet(hetero.BLP().fit, industry.model(costs="1 + size + wage"), data)
+    assert "too few cost instruments" in doubts(fit)
+    assert_allclose(
+        fit.coefficients, quiet(hetero.BLP().fit, industry.model(), data).coefficients, rtol=1e-3, atol=1e-5
+    )
+    with pytest.raises(hetero.ModelError, match="too few cost instruments: cost shocks move 'log.shares.'"):
+        hetero.BLP().fit(industry.model(costs="1 + log(shares)"), data)
+    scale = industry.model(costs="1 + wage + log(shares)", cost_instruments="supply_instruments*")
+    assert "counterfactuals hold each product's" in doubts(quiet(hetero.BLP().fit, scale, data))
+
+
+def test_firms_are_needed():
+    products, agents = industry.tables()
+    with pytest.raises(hetero.DataError, match="who sells what"):
+        hetero.BLP().fit(MODEL, hetero.Aggregate.from_pyblp(products.drop(columns="firm_ids"), agents))
+    products["firm_ids"] = products["firm_ids"].where(products.index != 5)
+    with pytest.raises(hetero.DataError, match="'firm'.*row 5"):
+        hetero.BLP().fit(MODEL, hetero.Aggregate.from_pyblp(products, agents))
+
+
+@pytest.mark.parametrize(
+    ("options", "roles", "message"),
+    [
+        ({"log_costs": True}, {}, "needs a formula of costs"),
+        ({}, {"cost_instruments": "ads"}, "need a formula of marginal cost"),
+        ({}, {"costs": "1 + prices"}, "cannot use 'prices'"),
+        ({}, {"costs": "1 + wage", "cost_instruments": "wage"}, "their own instruments"),
+        ({"beta": {"size": 1}}, {}, "needs no start value"),
+        ({"beta": {"1": 0}}, {}, "no effect on anyone"),
+        ({"beta": {"price": 0}}, {}, "not a term of utility"),
+    ],
+)
+def test_errors(data, options, roles, message):
+    with pytest.raises(hetero.ModelError, match=message):
+        hetero.BLP(**options).fit(industry.model(**roles), data)

@@ -39,6 +39,7 @@ class Plan(NamedTuple):
     starts: int
     iterations: int
     builds_instruments: bool  # if there are too few
+    has_supply: bool
     log_costs: bool
     initial_update: bool | None
     weighting: Any
@@ -66,8 +67,7 @@ class Criterion:
         self.setting, self.integration, self.step, self.plan, self.frac = setting, integration, step, plan, plan.frac
         self.demand = setting.demand(integration)
         self.blocks = [] if self.frac else setting.blocks(self.demand.agents)
-        has_supply = setting.encoding.model.costs is not None and not self.frac
-        self.supply = Supply(setting, step.rows, plan.log_costs) if has_supply else None
+        self.supply = Supply(setting, step.rows, plan.log_costs) if plan.has_supply else None
         self.linear = step.regressed & setting.parameters.is_linear
         self._fixed = np.nan_to_num(setting.encoding.fixed_values[: len(self.linear)])
         self._sides: list[Any] = [step] if self.supply is None else [step, self.supply.regression]

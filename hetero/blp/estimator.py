@@ -139,6 +139,7 @@ class BLP(BaseEstimator):
             starts=starts,
             iterations=self.max_iterations,
             builds_instruments=panel is not None,
+            has_supply=model.costs is not None,
             resamples=self.resamples or 0,
             **{name: getattr(self, name) for name in same},
         )

@@ -117,41 +117,57 @@ class Search:
         return criterion
 
     def _start(self, criterion: Criterion) -> Array:
-        """FRAC's estimates of what is not stated, if the instruments give any and they fit better than plain ones."""
-        own, plain = self.setting.parameters, self._with_positive_costs(criterion, self._plain_start(criterion))
+        """For what is not stated: with a supply side, demand's own estimates. Otherwise FRAC's, if they fit well."""
+        own, plain = self.setting.parameters, self._plain_start(criterion)
         is_open = np.isnan(own.vector(self.stated.matrix, 0.0))
-        if self.plan.frac or not is_open.any() or own.nesting is not None or own.pair_scales:
+        if self.plan.frac or not is_open.any():
             return plain
-        quick = self.plan._replace(frac=True, initial_update=None, weighting=None, micro_covariance=None)
+        quick = self.plan._replace(has_supply=False, initial_update=None, weighting=None)
+        if criterion.supply is not None:
+            alone = Criterion(self.setting, criterion.integration, criterion.step, quick)
+            found = (
+                plain
+                if alone.surplus < 0
+                else self._descended(alone, plain, own.extended(is_open[: own.n_entries], True))
+            )
+            return self._with_positive_costs(criterion, found)
+        if own.nesting is not None or own.pair_scales:
+            return plain
+        quick = quick._replace(frac=True, micro_covariance=None)
         frac = Criterion(self.setting, criterion.integration, criterion.step, quick)
         room = frac.n_instruments - frac.by_linear.shape[1]
         if is_open.sum() > room:
-            is_open[: len(own.term)] &= own.is_draw | (own.column == 0)
+            is_open[: own.n_entries] &= own.is_draw | (own.column == 0)
         if not 0 < is_open.sum() <= room:
             return plain
-        found = frac.descend(plain, frac.first_root(plain), self.plan.iterations, ~is_open).parameters.copy()
+        found, root = self._descended(frac, plain, is_open), criterion.first_root(plain)
+        return min((plain, found), key=lambda start: criterion.value(start, root))
+
+    def _descended(self, criterion: Criterion, start: Array, is_open: Array) -> Array:
+        own = self.setting.parameters
+        found = criterion.descend(start, criterion.first_root(start), self.plan.iterations, ~is_open).parameters.copy()
         # A spread of zero is a stationary point, which no search would leave.
         leading = own.leading[is_open[own.leading]]
         found[leading] = np.copysign(np.maximum(np.abs(found[leading]), _LEAST_START), found[leading])
-        root, found = criterion.first_root(plain), self._with_positive_costs(criterion, own.bounds.clip(found))
-        return min((plain, found), key=lambda start: criterion.value(start, root))
+        return own.bounds.clip(found)
 
     def _with_positive_costs(self, criterion: Criterion, start: Array) -> Array:
-        """With demand so elastic that the costs have logarithms. Costs on their floor would all fit their regression."""
+        """With demand that falls, and so steeply that costs are positive. The search rarely finds its way there."""
         own, supply = self.setting.parameters, criterion.supply
         is_open = np.isnan(own.vector(self.stated.matrix, 0.0))
         of_price = is_open & own.extended(np.isin(own.term, own.encoding.priced) & ~own.is_draw, False)
-        if supply is None or not supply.in_logs or not of_price.any():
+        if supply is None or not of_price.any():
             return start
         is_log, is_constant = own.extended(own.signs[own.term] != 0, False), own.extended(own.column == 0, False)
-        for _ in range(_MOST_STEEPENINGS):
+        for attempt in range(_MOST_STEEPENINGS):
             try:
                 costs = criterion.gaps(start).costs
             except InversionFailure:
                 break
-            if costs is None or (costs.levels > supply.floor).all():
+            if costs is None or ((costs.levels > supply.floor) & (costs.levels < supply.prices)).all():
                 break
-            steeper = np.where(is_log, start + np.log(_STEEPER) * is_constant, _STEEPER * start)
+            rises = attempt == 0 and np.median(costs.levels - supply.prices) > 0
+            steeper = np.where(is_log, start + np.log(_STEEPER) * is_constant, (-1 if rises else _STEEPER) * start)
             start = own.bounds.clip(np.where(of_price, steeper, start))
         return start
 

@@ -39,7 +39,7 @@ def test_the_design_is_in_equilibrium_and_blp_recovers_it(fit):
 def test_the_design_serves_a_monte_carlo_run():
     sizes = {"markets": 12, "consumers": 30, "occasions": 30, "dimensions": 1}
     run = quiet(hetero.montecarlo, "micro", ["logit"], replications=2, workers=1, progress=False, **sizes)
-    assert run.table.loc[("price", "logit"), "rmse"] < 0.5
+    assert run.table.loc[("price", "logit"), "mse"] < 0.25
 
 
 def test_correlations_equal_those_of_the_simulated_answers(fit):

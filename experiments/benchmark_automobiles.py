@@ -6,6 +6,7 @@ import warnings
 import automobiles
 import numpy as np
 import pyblp
+from threadpoolctl import threadpool_limits
 from timing import timed
 
 from hetero.compute.hardware import describe_machine
@@ -36,7 +37,8 @@ def main():
         runs = [timed(lambda ours=ours, tables=tables: ours(*tables)) for _ in range(4)][1:]
         seconds, fit = statistics.median(own for own, _ in runs), runs[0][1]
         print(f"{study}\n  hetero {seconds:8.1f} s   objective {fit.objective:.6f}", flush=True)
-        peer_seconds, peer = timed(lambda theirs=theirs, tables=tables: theirs(*tables))
+        with threadpool_limits(1):  # PyBLP's small matrix products were five times slower on two threads
+            peer_seconds, peer = timed(lambda theirs=theirs, tables=tables: theirs(*tables))
         print(f"  PyBLP  {peer_seconds:8.1f} s   objective {peer.objective.item():.6f}")
         estimates, errors = differences(fit, peer)
         print(f"  {peer_seconds / seconds:.0f} times as fast. Largest gaps, in standard errors: ", end="")

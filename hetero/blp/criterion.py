@@ -25,6 +25,7 @@ from hetero.share_inversion.solver import InversionFailure
 _ROUGH_GAIN = 1e-3
 _GAUSS_NEWTON_STEPS = 40
 _APPROACHING_STEPS = 60
+_FIRST_RADIUS = 16.0
 _FAST_FALL = 0.8  # of the objective, left after a step
 _REFRESH = 12
 _LEAST_VARIANCE = 1e-10  # of the demand shocks, which simulated shares may lack altogether
@@ -186,16 +187,12 @@ class Criterion:
     def _through_agents(self, parameters: Array) -> Array:
         """Simulation error: how the moments vary when the agents get exponential weights (Rubin, 1981)."""
         setting, guess = self.setting, self.demand.inverted(parameters).mean_utilities
-        profiles, generator, moments = setting.profiles, np.random.default_rng(setting.seed), []
+        generator, totals, moments = np.random.default_rng(setting.seed), self.demand.agents.occasions, []
         for _ in range(self.plan.resamples):
-            factors, occasions = (
-                generator.exponential(size=len(setting.tables.weights)),
-                np.zeros(setting.members.shape),
-            )
-            np.add.at(
-                occasions, (setting.visits.market, profiles.place), setting.occasions * factors[setting.visits.consumer]
-            )
-            occasions *= (profiles.occasions.sum(axis=1) / occasions.sum(axis=1))[:, None]
+            factors = generator.exponential(size=len(setting.tables.weights))[setting.visits.consumer]
+            occasions = np.zeros(setting.members.shape)
+            np.add.at(occasions, (setting.visits.market, setting.profiles.place), setting.occasions * factors)
+            occasions *= (totals / occasions.sum(axis=1))[:, None]
             with np.errstate(all="ignore"):
                 shares = setting.demand(self.integration, occasions=occasions).inverted(parameters, guess)
                 moments.append(self._gaps_of(shares).values)
@@ -283,7 +280,9 @@ class Criterion:
             return Point(value, gradient * units, curvature * np.outer(units, units))
 
         steps, bounds = min(iterations, _APPROACHING_STEPS), Bounds(bounds.lower / units, bounds.upper / units)
-        found = maximize(objective, start / units, bounds, iterations=steps, tolerance=GAIN_TOLERANCE / 10)
+        found = maximize(
+            objective, start / units, bounds, iterations=steps, tolerance=GAIN_TOLERANCE / 10, radius=_FIRST_RADIUS
+        )
         return found.parameters * units, found.point.curvature / np.outer(units, units)
 
     def minimize(self, start: Array, root: Array, iterations: int) -> Optimum:

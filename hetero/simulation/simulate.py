@@ -42,6 +42,7 @@ def simulate(
     panel: Panel | None = None,
     occasions: int | None = None,
     store_shares: bool | None = None,
+    rho: float | None = None,
 ) -> Simulation:
     """Simulates experiment 1 to 5 of Ma (2021), a named design, or new choices from a fit.
 
@@ -57,7 +58,7 @@ def simulate(
     Its `tastes` are three normal segments in 10 random terms.
 
     "micro" is the design of Conlon and Gortmaker: 40 markets of 1,000 consumers each, whose tastes follow income and
-    who choose on 4 `occasions`. With `dimensions=1` the taste for x is random too.
+    who choose on 4 `occasions`. With `dimensions=1` the taste for x is random too, and `rho` adds three nests.
     """
     require_count("seed", seed, 0)
     settings = {
@@ -70,6 +71,7 @@ def simulate(
         "panel": panel,
         "occasions": occasions,
         "store_shares": store_shares,
+        "rho": rho,
     }
     if isinstance(experiment, Fit) and not experiment.converged:
         warnings.warn("The fit that serves as the truth did not converge.", ConvergenceWarning, stacklevel=2)

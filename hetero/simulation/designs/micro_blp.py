@@ -20,7 +20,7 @@ from hetero.results.tastes import SharedTastes
 from hetero.simulation.truth import Simulation
 
 NAME = "micro"
-SETTINGS = ("consumers", "markets", "dimensions", "occasions")
+SETTINGS = ("consumers", "markets", "dimensions", "occasions", "rho")
 
 TERMS = ["Intercept", "x", "price"]
 BETA, PI, SIGMA = np.array([-6.0, 3.0, -3.0]), np.array([-0.1, 0.1, 0.0]), np.array([0.0, 0.5, 0.0])
@@ -49,6 +49,8 @@ class MicroTruth:
             require_count(option, getattr(self, option), least)
         if self.dimensions > 1:
             raise ModelError(f"This design has at most one random term, not dimensions={self.dimensions}.")
+        if not isinstance(self.rho, int | float) or not 0 <= self.rho < 1:
+            raise ModelError(f"The nesting parameter rho must be at least 0 and below 1, not {self.rho!r}.")
 
     def description(self) -> dict[str, Any]:
         return {"design": NAME} | asdict(self)

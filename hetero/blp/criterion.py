@@ -17,6 +17,7 @@ from hetero.blp.setting import Setting
 from hetero.blp.supply import Costs, Supply
 from hetero.caching import cached_property
 from hetero.data.tables import OUTSIDE
+from hetero.errors import ModelError
 from hetero.inference.influence import differences, invert_curvature
 from hetero.inference.second_step import SecondStep
 from hetero.likelihood.maximize import GAIN_TOLERANCE, Bounds, Optimum, Point, maximize
@@ -125,7 +126,13 @@ class Criterion:
 
     def solved(self, parameters: Array, root: Array) -> Array:
         """The coefficients of `by_linear`."""
-        return np.linalg.lstsq(root @ self.by_linear, -root @ self.gaps(parameters).values, rcond=None)[0]
+        gaps = self.gaps(parameters)
+        if gaps.costs is not None and not np.isfinite(gaps.costs.levels).all():
+            raise ModelError(
+                "No marginal costs make these prices optimal at the start values, as when price has no effect. Give it "
+                "a negative one in beta, pi or fixed."
+            )
+        return np.linalg.lstsq(root @ self.by_linear, -root @ gaps.values, rcond=None)[0]
 
     def coefficients(self, parameters: Array, root: Array) -> Array:
         """(K,) of utility, with zeros for the terms that are absorbed or not linear."""

@@ -130,6 +130,11 @@ def _about_costs(inference: Inference) -> list[HeteroWarning]:
                 "side only describes the implied costs. List shifters of markups in cost_instruments."
             )
         )
+    if not supply.regression.has_constant:
+        message = (
+            "The formula of costs has no constant, so their mere level moves the estimates of demand. Add 1 to it."
+        )
+        doubts.append(IdentificationWarning(message))
     if supply.regression.endogenous:
         doubts.append(
             IdentificationWarning(

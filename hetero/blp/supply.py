@@ -17,8 +17,9 @@ from hetero.data.positions import OWNERSHIP, by_position
 from hetero.data.tables import Tables
 from hetero.errors import DataError, ModelError, listing
 from hetero.files.columns import complete, identifiers, numbers
+from hetero.inference.second_step import spans_constant
 from hetero.model.curves import Curve
-from hetero.model.formula import term_columns, with_numbered_columns
+from hetero.model.formula import parse, term_columns, with_numbered_columns
 from hetero.model.formula_columns import evaluate
 from hetero.model.identification import identified_columns, redundant
 from hetero.model.instrument_columns import without_first_levels
@@ -69,6 +70,7 @@ class CostRegression:
         kept = identified_columns(gram, columns, [False] * len(gram), "of costs is zero everywhere. Remove it.")
         self.names, self.scale = [columns[own].name for own in kept], np.sqrt(np.diag(gram)[kept] / len(rows))
         self.terms = evaluated.values[:, kept] / self.scale
+        self.has_constant = spans_constant(self.terms)
         is_exogenous = np.array([not _QUANTITIES & set(term_columns(columns[own].term)) for own in kept])
         self.endogenous = list(np.array(self.names)[~is_exogenous])
         excluded = _excluded(model.cost_instruments, products)
@@ -95,6 +97,8 @@ def _excluded(formula: str | None, products: pd.DataFrame) -> pd.DataFrame:
     if formula is None:
         return pd.DataFrame(index=range(len(products)), dtype=float)
     spelt = with_numbered_columns(formula, products.columns, "cost_instruments")
+    if moved := _QUANTITIES & set(parse(spelt, "cost_instruments").columns):
+        raise ModelError(f"cost_instruments cannot use {listing(moved)}, which the cost shocks move. Remove it.")
     evaluated = evaluate(spelt, products, "cost_instruments")
     kept = without_first_levels(evaluated)
     return pd.DataFrame(evaluated.values[:, kept], columns=[evaluated.columns[own].name for own in kept])

@@ -16,7 +16,7 @@ from hetero.estimators.core.make_fit import assemble
 from hetero.estimators.core.problem import Problem
 from hetero.estimators.core.second_step_shift import unsettled
 from hetero.estimators.core.solution import Solution
-from hetero.model.model import Model
+from hetero.model.model import Model, only_for_shares
 from hetero.results.fit import Fit
 
 _NO_HISTORIES = (
@@ -73,6 +73,8 @@ class PanelEstimator(BaseEstimator):
 
     def _check(self, problem: Problem) -> None:
         """Raises if the options do not suit the problem. It must be quick."""
+        if parts := only_for_shares(problem.encoding.model):
+            raise ModelError(f"The model has {parts}, which only method 'blp' serves. Use that, or remove them.")
         if self._needs_random_terms and not len(problem.random):
             raise ModelError(f"Method '{self.name}' needs a random term. List some in random, or use 'logit'.")
         if self._needs_random_terms and problem.mean_utilities is not None and has_no_histories(problem.tables):

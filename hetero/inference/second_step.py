@@ -40,7 +40,7 @@ class SecondStep:
         names, free = np.array(encoding.terms), np.isnan(encoding.fixed_values[: len(encoding.terms)])
         self.priced = encoding.priced[free[encoding.priced] & (encoding.model.instruments is not None)]
         """The endogenous terms."""
-        self.has_constant = bool(self._groupings.size) or _spans_constant(self._terms[:, free])
+        self.has_constant = bool(self._groupings.size) or spans_constant(self._terms[:, free])
 
         within, excluded = self.within(self._terms), self.within(instruments.values)
         self.absorbed = _vanished(within, self._terms) & free
@@ -176,13 +176,13 @@ def _residuals(regressors: Array, columns: Array) -> Array:
     return columns - regressors @ np.linalg.lstsq(regressors, columns, rcond=None)[0]
 
 
-def _spans_constant(regressors: Array) -> bool:
+def spans_constant(regressors: Array) -> bool:
     ones = np.ones((len(regressors), 1))
     return bool(_vanished(_residuals(regressors, ones), ones)[0])
 
 
 def _with_constant(regressors: Array) -> Array:
-    return regressors if _spans_constant(regressors) else np.pad(regressors, ((0, 0), (0, 1)), constant_values=1.0)
+    return regressors if spans_constant(regressors) else np.pad(regressors, ((0, 0), (0, 1)), constant_values=1.0)
 
 
 def _require_terms_present(terms: Array, names: tuple[str, ...]) -> None:

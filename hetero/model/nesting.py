@@ -44,7 +44,9 @@ class Nesting(NamedTuple):
                 raise ModelError(f"rho must map each of the nests {listing(self.labels, 20)} to a number.")
             values = [list(dict(rho).values())[own] for own in position]
         for value in values:
-            if isinstance(value, bool) or not isinstance(value, Real) or not 0 <= float(value) < 1:
+            if isinstance(value, bool) or not isinstance(value, Real):
+                raise ModelError(f"rho must be a number, a mapping by nest or, for BLP, 'each', not {rho!r}.")
+            if not 0 <= float(value) < 1:
                 raise ModelError(
                     f"The nesting parameter rho must be at least 0 and below 1, not {value!r}. It is the correlation "
                     "within a nest: one less the scale that some programs report."

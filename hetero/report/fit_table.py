@@ -15,6 +15,7 @@ from hetero.results.answers.statistics import BIASED
 from hetero.results.fit import Fit
 from hetero.results.method_names import BIAS_FOOTNOTE, BIAS_MARK, real_name
 
+_BESIDE_TASTES = "^(rho($|:)|(log )?cost:|pi: Intercept,|market size$)"  # parameters of BLP
 _STATISTICS = {
     "log_likelihood": ("Log likelihood", 1),
     "n_parameters": ("Parameters", 0),
@@ -51,12 +52,13 @@ def table(fits: Fit | Iterable[Fit] | Mapping[str, Fit] | Comparison, *, title: 
     named = _named(fits)
     own = list(named.values())
     rows = [["", *(f"{name}{BIAS_MARK * (fit.method in BIASED)} " for name, fit in named.items())]]
-    terms = list(dict.fromkeys(term for fit in own for term in fit.coefficients.index))
     sections = {
         "Mean": [fit.coefficients[["estimate", "std_error"]] for fit in own],
         "Random spread": [fit._spreads[["random", "random_std_error"]] for fit in own],
+        "Other parameters": [fit.parameters.filter(regex=_BESIDE_TASTES, axis=0) for fit in own],
     }
     for heading, parts in sections.items():
+        terms = list(dict.fromkeys(term for part in parts for term in part.index))
         values, errors = np.stack([part.reindex(terms).to_numpy() for part in parts]).T
         shown = [row for row in range(len(terms)) if not np.isnan(values[row]).all()]
         rows += [[heading]] * bool(shown)

@@ -8,6 +8,7 @@ from numpy.testing import assert_allclose
 
 import hetero
 from hetero import micro
+from hetero.runs.registry import ESTIMATORS
 from tests.blp import industry
 from tests.helpers import quiet
 
@@ -204,8 +205,9 @@ def test_errors(data, options, model, message):
 def test_the_likelihood_of_a_panel_refuses_nests(fit):
     simulation = hetero.simulate("endogenous", seed=0, products=6, markets=12)
     model = hetero.Model("1 + price", price="price", instruments="cost_shifter + I(cost_shifter**2)", nests="tuna")
-    with pytest.raises(hetero.ModelError, match="only method 'blp' serves"):
-        hetero.Logit().fit(model, simulation.panel)
+    for name in set(ESTIMATORS) - {"blp"}:
+        with pytest.raises(hetero.ModelError, match="only method 'blp' serves"):
+            ESTIMATORS[name]().fit(hetero.Model("1 + price", "1", nests="tuna"), simulation.panel)
     with pytest.raises(hetero.ModelError, match="Aggregate.from_panel"):
         hetero.BLP().fit(model, simulation.panel)
     of_shares = quiet(hetero.BLP().fit, model, hetero.Aggregate.from_panel(simulation.panel))

@@ -1,3 +1,5 @@
+import dataclasses
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -127,6 +129,22 @@ def test_too_few_cost_instruments(data):
     assert "counterfactuals hold each product's" in doubts(quiet(hetero.BLP().fit, scale, data))
 
 
+def test_costs_without_a_constant_are_flagged(data):
+    assert "costs has no constant" in doubts(quiet(hetero.BLP().fit, industry.model(costs="size + wage"), data))
+
+
+def test_a_table_for_a_paper_has_the_costs(data):
+    fit = quiet(hetero.BLP().fit, MODEL, data)
+    assert f"{fit.parameters.loc['cost: wage', 'estimate']:.3f}" in str(hetero.table(fit)).partition("cost: wage")[2]
+
+
+def test_it_takes_part_in_a_comparison_of_models():
+    simulation = hetero.simulate("endogenous", seed=1, products=6, markets=20)
+    joint = dataclasses.replace(simulation.model, costs="1 + size + cost_shifter", cost_instruments="tuna")
+    models, methods = {"joint": joint, "demand": simulation.model}, {"joint": "blp", "demand": "logit"}
+    assert quiet(hetero.compare, models, simulation.panel, methods, progress=False).table["score"].count() == 2
+
+
 def test_firms_are_needed():
     products, agents = industry.tables()
     with pytest.raises(hetero.DataError, match="who sells what"):
@@ -143,6 +161,8 @@ def test_firms_are_needed():
         ({}, {"cost_instruments": "ads"}, "need a formula of marginal cost"),
         ({}, {"costs": "1 + prices"}, "cannot use 'prices'"),
         ({}, {"costs": "1 + wage", "cost_instruments": "wage"}, "their own instruments"),
+        ({}, {"costs": "1", "cost_instruments": "shares"}, "cannot use 'shares'"),
+        ({"sigma": [0, 1]}, {"costs": "1", "fixed": {"prices": 0}}, "No marginal costs make these prices optimal"),
         ({"beta": {"size": 1}}, {}, "needs no start value"),
         ({"beta": {"1": 0}}, {}, "no effect on anyone"),
         ({"beta": {"price": 0}}, {}, "not a term of utility"),

@@ -19,7 +19,7 @@ from hetero.likelihood.maximize import GAIN_TOLERANCE, Bounds, Objective, Optimu
 from hetero.model.design import build_design
 from hetero.model.encoding import NEVER_VARIES, Encoding, learn_encoding
 from hetero.model.identification import require_independent
-from hetero.model.model import Model, only_for_shares
+from hetero.model.model import Model
 from hetero.model.spelling import named_as_in
 
 TermBounds = Mapping[str, tuple[float | None, float | None]]
@@ -34,8 +34,6 @@ class Problem:
     def __init__(self, model: Model, panel: Panel, frame: Array | None = None) -> None:
         """For `frame`, see `MeanUtilities`."""
         panel = Panel(named_as_in(model, tables_of(panel)))
-        if parts := only_for_shares(model):
-            raise ModelError(f"The model has {parts}, which only method 'blp' serves. Use that, or remove them.")
         observed = None if model.instruments is None else observed_shares(tables_of(panel))
         self.panel, self.tables = panel, tables_of(panel) if observed is None else observed.tables
         self.encoding, values = learn_encoding(model, self.tables)

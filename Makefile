@@ -6,6 +6,7 @@ unexport PYTHONDONTWRITEBYTECODE
 ELECTRICITY_FILE = $(or $(ELECTRICITY),$(error Give the data: make $@ ELECTRICITY=electricity_long.csv))
 CAMERA_FILE = $(or $(CAMERA),$(error Give the data: make $@ CAMERA=camera_long.csv))
 SWISSMETRO_FILE = $(or $(SWISSMETRO),$(error Give the data: make $@ SWISSMETRO=swissmetro.dat))
+FIRMS_FOLDER = $(or $(FIRMS),$(error Give the folder that docs/production.md describes: make $@ FIRMS=data))
 
 .PHONY: demo test test-lowest lint bench tables
 
@@ -38,6 +39,7 @@ bench: .venv/.bench
 	$(BIN)/python experiments/benchmark_inversion.py
 	$(BIN)/python experiments/benchmark_scale.py
 	$(BIN)/python experiments/benchmark_kilts.py
+	$(BIN)/python experiments/benchmark_production.py $(FIRMS_FOLDER)/chile.csv
 
 tables: .venv/.tables
 	$(BIN)/python experiments/ma_tables.py
@@ -55,6 +57,8 @@ tables: .venv/.tables
 	$(BIN)/python experiments/micro_moments.py
 	$(BIN)/python experiments/soda_tax.py
 	$(BIN)/python experiments/endogenous_prices.py
+	$(BIN)/python experiments/production_designs.py
+	$(BIN)/python experiments/production_real.py $(FIRMS_FOLDER)
 
 # The tools for tests and for lint come in one install, because resolving the dependencies takes most of its time.
 EXTRAS_dev := [test,lint]

@@ -7,7 +7,7 @@ from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
-    from hetero import datasets, instruments, micro
+    from hetero import datasets, instruments, micro, production
     from hetero.blp.estimator import BLP
     from hetero.comparison.bootstrap import bootstrap
     from hetero.comparison.compare import Comparison, compare
@@ -85,13 +85,15 @@ _HOMES = {
     "table": "report.fit_table",
 }
 
-__all__ = [*_HOMES, "datasets", "instruments", "micro"]
+_MODULES = ("datasets", "instruments", "micro", "production")
+
+__all__ = [*_HOMES, *_MODULES]
 
 
 def __getattr__(name: str) -> Any:
     if name == "__version__":
         return import_module("importlib.metadata").version("hetero")
-    if name in ("datasets", "instruments", "micro"):
+    if name in _MODULES:
         return import_module(f"hetero.{name}")
     if name not in _HOMES:
         raise AttributeError(f"module 'hetero' has no attribute '{name}'")

@@ -16,6 +16,7 @@ from hetero.cli.montecarlo import montecarlo
 from hetero.cli.nielsen import nielsen
 from hetero.cli.output import remember, say
 from hetero.cli.predict import predict
+from hetero.cli.production import production
 from hetero.cli.shares import shares
 from hetero.cli.simulate import simulate
 from hetero.errors import DataError, HeteroWarning, ModelError, spelling_flags
@@ -23,7 +24,7 @@ from hetero.errors import DataError, HeteroWarning, ModelError, spelling_flags
 app = typer.Typer(
     no_args_is_help=True, add_completion=False, pretty_exceptions_enable=False, rich_markup_mode="markdown"
 )
-for function in (compare, fit, shares, predict, counterfactual, nielsen, simulate, montecarlo):
+for function in (compare, fit, shares, predict, counterfactual, nielsen, simulate, montecarlo, production):
     app.command()(function)
 
 

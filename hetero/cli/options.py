@@ -128,7 +128,9 @@ def _tunes_a_method(value: object) -> bool:
 
 # Keys that a study file may also give in a richer form than a command line can.
 _RICHER: dict[str, tuple[type, ...]] = {
-    **dict.fromkeys(["methods", "tastes"], (list,)),
+    **dict.fromkeys(
+        ["methods", "tastes", "free", "state", "controls", "near", "bins", "means", "sums", "terms"], (list,)
+    ),
     "alternatives": (list, dict),
     "outside": (str,),
     **dict.fromkeys(["demographics", "bounds", "fixed", "reference", "scenarios", "flavours"], (dict,)),

@@ -1,0 +1,114 @@
+"""`fit`."""
+
+from collections.abc import Sequence
+from typing import Any
+
+from threadpoolctl import threadpool_limits
+
+from hetero.errors import DataError, DataWarning, HeteroWarning, ModelError, require_count, setting, suggestion, warn_of
+from hetero.files.columns import as_list
+from hetero.files.frames import as_frame
+from hetero.production.abito import Abito, AbitoIteration
+from hetero.production.bootstrap import Resampling
+from hetero.production.columns import FirmTable, Roles
+from hetero.production.industry import doubts, estimate, require_enough, require_variation
+from hetero.production.methods import ACF, FirmEffects, LeastSquares, LevinsohnPetrin, Method, OlleyPakes, Tuning
+from hetero.production.result import ProductionFit
+
+METHODS: dict[str, type[Method]] = {
+    "ols": LeastSquares,
+    "fe": FirmEffects,
+    "op": OlleyPakes,
+    "lp": LevinsohnPetrin,
+    "acf": ACF,
+    "abito": Abito,
+    "abito-iteration": AbitoIteration,
+}
+_FEWEST_DRAWS = 20
+
+
+def fit(
+    frame: Any,
+    *,
+    firm: str,
+    year: str,
+    output: str,
+    free: str | Sequence[str],
+    state: str | Sequence[str],
+    proxy: str | None = None,
+    method: str = "acf",
+    investment: str | None = None,
+    controls: str | Sequence[str] = (),
+    industry: str | None = None,
+    take_logs: bool = False,
+    degree: int = 2,
+    markov_degree: int = 3,
+    near: Sequence[float] | None = None,
+    bootstrap: int = 200,
+    seed: int = 0,
+    workers: int | None = None,
+) -> ProductionFit:
+    """A Cobb-Douglas function for value added, from a table with one row for each firm and year.
+
+    Output, inputs and proxy are natural logs, unless `take_logs`. `free` inputs may answer to this year's productivity,
+    and `state` inputs were set the year before. `method` is "ols", "fe", "op", "lp", "acf", "abito" or
+    "abito-iteration". Olley-Pakes takes `investment` as its proxy, if that is given.
+
+    Numeric `controls` get coefficients; text, categoricals and the year get an effect for each value. Each `industry`
+    has a function of its own. `degree` and `markov_degree` are those of the first stage and of productivity's process.
+    Of several roots, the one `near` some elasticities is taken. `bootstrap` draws of firms give the standard errors.
+    """
+    kind = method_named(method)
+    proxy = (investment or proxy) if method == "op" else proxy
+    if kind.lags and proxy is None:
+        wanted = setting("investment") if method == "op" else f"{setting('proxy')}, such as materials"
+        raise ModelError(f"{kind.title} needs a column for {wanted}. Without one, use 'ols' or 'fe'.")
+    _check_counts(degree=degree, markov_degree=markov_degree, bootstrap=bootstrap, seed=seed, workers=workers)
+    free, state, controls = (tuple(as_list(own)) if own is not None else () for own in (free, state, controls))
+    roles = Roles(firm, year, output, free, state, proxy if kind.lags else None, controls, industry, take_logs)
+    table = FirmTable(as_frame(frame, firm, year, industry, *roles.logged, *controls), roles)
+    tuning = Tuning(degree, markov_degree, None if near is None else tuple(map(float, as_list(near))))
+    with threadpool_limits(1):  # the products are thin, and the bootstrap has threads of its own
+        result = _by_industry(method, table, tuning, Resampling(bootstrap, seed, workers))
+    warn_of(result.warnings)
+    return result
+
+
+def method_named(name: str) -> type[Method]:
+    if name not in METHODS:
+        raise ModelError(f"There is no method '{name}' for production functions. {suggestion(name, METHODS)}")
+    return METHODS[name]
+
+
+def _check_counts(**counts: int | None) -> None:
+    for name, count in counts.items():
+        if count is not None or name != "workers":
+            require_count(setting(name), count, 0 if name in ("bootstrap", "seed") else 1)
+    if 0 < (counts["bootstrap"] or 0) < _FEWEST_DRAWS:
+        raise ModelError(f"{setting('bootstrap')} needs at least {_FEWEST_DRAWS} draws, or 0 for no standard errors.")
+    for name in ("degree", "markov_degree"):
+        if (counts[name] or 0) > 5:
+            raise ModelError(f"{setting(name)} can be at most 5.")
+
+
+def _by_industry(method: str, table: FirmTable, tuning: Tuning, resampling: Resampling) -> ProductionFit:
+    kind, roles = METHODS[method], table.roles
+    estimates, found, left_out = [], list[HeteroWarning](table.doubts), dict(table.left_out)
+    for number, industry in enumerate(table.by_industry()):
+        subject = kind.title + f" in industry '{industry.label}'" * (roles.industry is not None)
+        try:
+            require_enough(kind, industry.sample, tuning)
+            require_variation(kind, industry.sample, [*table.terms, str(roles.proxy)])
+        except DataError as error:
+            if len(table.labels) == 1:
+                raise
+            left_out[f"no estimate for industry '{industry.label}'"] = len(industry.rows)
+            found.append(
+                DataWarning(f"Industry '{industry.label}' and its {len(industry.rows):,} rows are left out. {error}")
+            )
+            continue
+        estimates.append(own := estimate(kind, industry, tuning, resampling, number))
+        found += [type(doubt)(f"{subject}: {doubt}") for doubt in doubts(kind, own, roles.inputs, tuning)]
+    if not estimates:
+        raise DataError(f"No industry can be estimated. {found[-1]}")
+    return ProductionFit(method, kind, table, estimates, resampling, left_out, found)

@@ -1,0 +1,175 @@
+"""One method on one industry: the checks before, the estimate, and the doubts after."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import numpy as np
+
+from hetero.arrays import Array
+from hetero.errors import (
+    ConvergenceWarning,
+    DataError,
+    HeteroWarning,
+    IdentificationWarning,
+    ModelError,
+    listing,
+    setting,
+)
+from hetero.production.algebra import factors, whitened
+from hetero.production.bootstrap import Resampling
+from hetero.production.columns import Industry
+from hetero.production.methods import Method, Tuning
+from hetero.production.roots import Solutions, margins
+from hetero.production.sample import Sample, absorbed
+
+_FEWEST_FIRMS = 10
+_ROWS_PER_COEFFICIENT = 3
+_WEAK = 10.0  # the usual rule for a first-stage F
+_NEAR_ZERO = 0.05
+_LITTLE_VARIATION = 0.01
+_MANY_DRAWS = 0.05
+_FALSE_ROOT = " This may be the false root, at which free inputs take all and states nothing."
+
+
+@dataclass(frozen=True)
+class Estimate:
+    """Coefficients are in the data's units."""
+
+    label: object
+    number: int  # among the industries, for the bootstrap's seed
+    rows: Array
+    firms: Array
+    n_used: int
+    found: Solutions
+    chosen: int
+    diagnostics: list[dict[str, float]]  # of each solution
+    shock: Array
+    draws: Array
+    failed_draws: int
+
+    @property
+    def point(self) -> Array:
+        return self.found.points[self.chosen]
+
+    @property
+    def converged(self) -> bool:
+        return bool(self.found.converged[self.chosen])
+
+    @property
+    def n_firms(self) -> int:
+        return int(self.firms[-1]) + 1
+
+
+def is_weak(own: Estimate) -> bool:
+    figures = own.diagnostics[own.chosen]
+    return figures.get("strength", np.inf) < _WEAK or figures.get("free_variation", 1) < _LITTLE_VARIATION
+
+
+def require_enough(kind: type[Method], sample: Sample, tuning: Tuning) -> None:
+    rows, size = sample.with_lags(kind.lags_for(sample)), len(sample.regressors)
+    n_firms = np.count_nonzero(np.bincount(sample.firms[rows]))
+    needed = _ROWS_PER_COEFFICIENT * (len(factors(size + 1, tuning.degree)) if kind.lags else size + 1)
+    if n_firms < _FEWEST_FIRMS or len(rows) < needed:
+        which = f" that end {kind.lags_for(sample) + 1} consecutive years" * bool(kind.lags)
+        way_out = "Check the years, or choose a method that needs fewer" if kind.lags else "Add firms"
+        raise DataError(
+            f"{kind.title} needs at least {needed} rows{which}, of {_FEWEST_FIRMS} firms. There are {len(rows):,}, of "
+            f"{n_firms:,}. {way_out}."
+        )
+
+
+def require_variation(kind: type[Method], sample: Sample, names: list[str]) -> None:
+    """`names` are those of the regressors and any proxy."""
+    values = absorbed(sample.values[1:], sample.categories)
+    within = (
+        absorbed(sample.regressors, np.vstack([sample.firms, sample.categories])) if kind.ignores_firm_levels else ()
+    )
+    for own, scope in ((values, ""), (within, " within firms")):
+        if len(own) and len(whitened(np.asarray(own))[0]) < len(own):
+            first = next(n for n in range(len(own)) if len(whitened(np.asarray(own[: n + 1]))[0]) <= n)
+            raise DataError(
+                f"Column '{names[first]}' does not vary{scope} apart from the other inputs and controls, so "
+                f"{kind.title} cannot use it. Leave it out, or choose another."
+            )
+
+
+def estimate(kind: type[Method], industry: Industry, tuning: Tuning, resampling: Resampling, number: int) -> Estimate:
+    sample = industry.sample
+    if tuning.near is not None and len(tuning.near) != sample.n_inputs:
+        raise ModelError(f"{setting('near')} needs {sample.n_inputs} elasticities: the free inputs', then the states'.")
+    method = kind(sample, tuning)
+    found = method.solutions()
+    chosen, diagnostics, shock = method.choice(found), list(map(method.diagnostics, found.points)), method.shock
+    del method  # its arrays would sit beside those of the draws
+    draws, converged = np.empty((0, len(industry.scale))), np.empty(0, dtype=bool)
+    if found.converged[chosen]:
+        draws, converged = resampling.run(kind, sample, tuning, found.points[chosen], number)
+    return Estimate(
+        label=industry.label,
+        number=number,
+        rows=industry.rows,
+        firms=sample.firms,
+        n_used=len(sample.with_lags(kind.lags_for(sample))),
+        found=Solutions(found.points / industry.scale, found.objectives, found.converged),
+        chosen=chosen,
+        diagnostics=diagnostics,
+        shock=shock,
+        draws=draws / industry.scale,
+        failed_draws=int((~converged).sum()),
+    )
+
+
+def doubts(kind: type[Method], own: Estimate, inputs: list[str], tuning: Tuning) -> Iterator[HeteroWarning]:
+    if not own.converged:
+        yield ConvergenceWarning(
+            "NOT CONVERGED. No solution of its equations was found, so the figures are no estimates. "
+            f"Try another method, or {setting('markov_degree', 1)}."
+        )
+        return
+    figures, elasticities = own.diagnostics[own.chosen], own.found.points[:, : len(inputs)]
+    if figures.get("strength", np.inf) < _WEAK:
+        yield IdentificationWarning(
+            f"The instruments are weak (F = {figures['strength']:.1f}, under {_WEAK:g}), so the estimates may be "
+            "biased and their intervals too short."
+        )
+    if figures.get("free_variation", 1) < _LITTLE_VARIATION:
+        yield IdentificationWarning(
+            "The state inputs and the proxy all but determine the free inputs, whose elasticities are then not "
+            f"identified. Use {setting('method', 'acf')}."
+        )
+    if figures.get("overidentification_p", 1) < 0.01:
+        yield IdentificationWarning(
+            f"The data reject its instruments (Hansen's test: p = {figures['overidentification_p']:.1g}). Productivity "
+            "may not be a firm effect plus a linear process, or inputs' growth may depend on the firm effect."
+        )
+    if kind.lags:
+        yield from _doubts_of_place(kind, elasticities, own.chosen, inputs, tuning)
+    if own.failed_draws > _MANY_DRAWS * len(own.draws):
+        yield ConvergenceWarning(
+            f"{own.failed_draws} of {len(own.draws)} bootstrap draws have no solution near the estimate, and enter the "
+            "standard errors where their search stopped. The solution is fragile."
+        )
+
+
+def _doubts_of_place(
+    kind: type[Method], elasticities: Array, chosen: int, inputs: list[str], tuning: Tuning
+) -> Iterator[HeteroWarning]:
+    margin = margins(elasticities)
+    if margin[chosen] < _NEAR_ZERO:
+        edge = [name for name, own in zip(inputs, elasticities[chosen], strict=True) if not _NEAR_ZERO < own < 0.95]
+        yield IdentificationWarning(
+            f"The elasticity of {listing(edge)} is not well between 0 and 1."
+            + (
+                _FALSE_ROOT
+                if kind.has_false_roots
+                else " The proxy may not reveal productivity as this method assumes."
+            )
+        )
+    rivals = [number for number in np.flatnonzero(margin >= _NEAR_ZERO) if number != chosen]
+    if kind.has_false_roots and rivals and tuning.near is None:
+        rival = elasticities[rivals[0]].round(2).tolist()
+        points = " and ".join(f"({', '.join(f'{one:.2f}' for one in elasticities[own])})" for own in rivals[:3])
+        yield IdentificationWarning(
+            f"Its equations are also solved by the plausible elasticities {points}. The data do not choose among "
+            f"solutions, and the intervals are for one alone. Pick another with {setting('near', rival)}."
+        )

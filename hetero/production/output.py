@@ -1,0 +1,65 @@
+"""A comparison and its weather effects as the command's tables, text and figures."""
+
+import warnings
+from typing import TYPE_CHECKING
+
+import pandas as pd
+
+from hetero.errors import DataError, DataWarning
+from hetero.files.text_tables import aligned, figure
+from hetero.production.comparison import ProductionComparison
+from hetero.production.result import HEADS
+from hetero.production.weather import WeatherEffects
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+
+def tables(result: ProductionComparison, effects: dict[str, WeatherEffects]) -> dict[str, pd.DataFrame]:
+    def by_method(parts: dict[str, pd.DataFrame]) -> pd.DataFrame:
+        marked = {name: own.assign(converged=result.fits[name].converged) for name, own in parts.items()}
+        return pd.concat(marked, names=["method"])
+
+    fits, keys = result.fits, [result._source.roles.firm, result._source.roles.year]
+    found = {
+        "coefficients": result.table,
+        "roots": pd.concat({name: own.roots for name, own in fits.items()}, names=["method"]),
+        "rows": pd.concat({name: own.rows for name, own in fits.items()}, names=["method"]).to_frame(),
+        "firm_effects_test": result.firm_effects_test,
+        "productivity": by_method({name: own.productivity.set_index(keys) for name, own in fits.items()}),
+    }
+    if effects:
+        found["weather_effects"] = by_method({name: own.coefficients for name, own in effects.items()})
+    try:
+        if projections := {name: own.project().to_frame().T for name, own in effects.items() if len(own._future)}:
+            found["projections"] = by_method(projections).droplevel(1)
+    except DataError as error:
+        warnings.warn(f"There is no projection. {error}", DataWarning, stacklevel=2)
+    return found
+
+
+def _featured(effects: dict[str, WeatherEffects]) -> WeatherEffects:
+    """Of the last method that converged, which in the default order assumes the least."""
+    return max(reversed(effects.values()), key=lambda own: own._fit.converged)
+
+
+def text(result: ProductionComparison, effects: dict[str, WeatherEffects], found: dict[str, pd.DataFrame]) -> str:
+    parts = [(next(iter(result.fits.values())) if len(result.fits) == 1 else result).summary()]
+    if effects:
+        parts.append(_featured(effects).summary())
+    if "projections" in found:
+        lines = [["Productivity in the future climate, %", *HEADS]]
+        for name, row in found["projections"].iterrows():
+            title = result.fits[str(name)]._title(row["converged"])
+            lines.append([title, *(figure(own, "z.2f") for own in row.iloc[:4])])
+        parts.append(aligned(lines))
+    return "\n\n".join(parts)
+
+
+def figures(result: ProductionComparison, effects: dict[str, WeatherEffects]) -> dict[str, "Figure"]:
+    drawn = {"weather": _featured(effects).figure()} if effects and _featured(effects)._bins else {}
+    try:
+        drawn["quartiles"] = result.figure()
+    except DataError as error:
+        warnings.warn(f"There is no figure of productivity. {error}", DataWarning, stacklevel=2)
+    return drawn

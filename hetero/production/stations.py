@@ -1,0 +1,193 @@
+"""From stations' daily readings to each place's yearly weather."""
+
+import calendar
+import warnings
+from collections.abc import Iterator, Sequence
+from itertools import pairwise
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from sklearn.metrics.pairwise import haversine_distances
+
+from hetero.arrays import Array
+from hetero.errors import DataError, DataWarning, ModelError, listing, setting
+from hetero.files.columns import as_list, complete, numbers, require_columns, require_unique, where
+from hetero.files.frames import as_frame
+from hetero.production.columns import with_gaps
+
+BINS = (-12.0, -7.0, -1.0, 4.0, 10.0, 16.0, 21.0, 27.0, 32.0)  # Celsius, near the chapter's steps of 10 Fahrenheit
+BIN_PREFIX = "days "
+_EARTH = 6371.0  # km
+_NEAREST = 0.01  # km; a station at the place itself all but decides
+_SLOTS = 12 * 31  # a year's days, in any calendar
+_FEWEST_DAYS, _FULL_YEAR = 330, 358  # a 360-day calendar shares 358 days with ours
+_BLOCK = 2000  # places at a time
+_POSITION = ("latitude", "longitude")
+
+
+def bin_names(edges: Sequence[float]) -> list[str]:
+    inner = [f"{low:g} to {high:g}" for low, high in pairwise(edges)]
+    return [BIN_PREFIX + own for own in (f"under {edges[0]:g}", *inner, f"from {edges[-1]:g}")]
+
+
+def yearly_weather(
+    readings: Any,
+    places: Any,
+    *,
+    place: str = "place",
+    climate_model: Any = None,
+    bins: Sequence[float] = BINS,
+    means: str | Sequence[str] = (),
+    sums: str | Sequence[str] = (),
+    radius: float = 200.0,
+    model_radius: float = 300.0,
+) -> pd.DataFrame:
+    """By place and year, the days in each bin of temperature, and yearly `means` and `sums` of further columns.
+
+    `readings` has `latitude`, `longitude`, `date` and `temperature`. `places` has its id, `latitude` and `longitude`. A
+    place's day is the mean of the readings within `radius` km, weighted by inverse distance. A `climate_model` has the
+    columns of `readings`. Its other years are shifted by each day's bias in the shared ones, and marked `projected`.
+    """
+    edges, means, sums = np.array(as_list(bins), dtype=float), as_list(means), as_list(sums)
+    if not len(edges) or not (np.diff(edges) > 0).all():
+        raise ModelError(f"{setting('bins')} must be rising temperatures, such as {BINS}.")
+    places = as_frame(places, place, *_POSITION)
+    require_columns(places, "places", place, *_POSITION)
+    require_unique(places, "places", [place])
+    variables = ["temperature", *means, *sums]
+    observed = _Network(readings, "readings", variables, "radius", radius)
+    model = (
+        None
+        if climate_model is None
+        else _Network(climate_model, "climate model", variables, "model_radius", model_radius)
+    )
+    tables = [
+        _yearly(daily, year, edges, means, sums).assign(
+            **{place: block[place].to_numpy()}, year=year, projected=is_model
+        )
+        for block in (places.iloc[start : start + _BLOCK] for start in range(0, len(places), _BLOCK))
+        for year, is_model, daily in _days(block, place, observed, model)
+    ]
+    table = _without_thin_years(pd.concat(tables, ignore_index=True), place)
+    names = bin_names(list(edges))
+    if table[[names[0], names[-1]]].sum().max() > table[names].to_numpy().sum() / 2:
+        message = f"Most days lie outside the bins. If temperatures are not in Celsius, give {setting('bins')}."
+        warnings.warn(message, DataWarning, stacklevel=2)
+    return table[[place, "year", "projected", *names, *means, *sums]].reset_index(drop=True)
+
+
+def _radians(frame: pd.DataFrame) -> Array:
+    latitude, longitude = (numbers(frame[name]) for name in _POSITION)
+    if (bad := np.abs(latitude) > 90).any():
+        raise DataError(
+            f"The latitude is {latitude[bad][0]:g} in {where(frame['latitude'], bad)}. Give degrees, from -90 to 90."
+        )
+    return np.radians(np.column_stack([latitude, longitude]))
+
+
+def _years_and_slots(dates: pd.Series) -> tuple[Array, Array]:
+    """Read as text, since a climate model's year may have a 30th of February."""
+    codes, distinct = pd.factorize(complete(dates))
+    parts = pd.Series(distinct.astype(str)).str.extract(r"^(\d{4})-?(0[1-9]|1[0-2])-?(0[1-9]|[12]\d|3[01])(?!\d)")
+    if (bad := parts[0].isna().to_numpy()[codes]).any():
+        raise DataError(
+            f"Column 'date' holds '{dates[bad].iloc[0]}' in {where(dates, bad)}. Write dates as 2001-12-31."
+        )
+    year, month, day = parts.astype(int).to_numpy().T
+    return year[codes], (31 * (month - 1) + day - 1)[codes]
+
+
+class _Network:
+    """Stations, or a climate model's grid. Each is known by its position."""
+
+    def __init__(self, frame: Any, name: str, variables: list[str], option: str, radius: float) -> None:
+        frame = as_frame(frame, "date", *_POSITION, *variables)
+        require_columns(frame, name, "date", *_POSITION, *variables)
+        self._name, self._option, self._radius = name, option, radius
+        self._stations, positions = pd.MultiIndex.from_arrays(_radians(frame).T).factorize()
+        self._positions = np.array(positions.to_list())
+        self._years, self._slots = _years_and_slots(frame["date"])
+        if (
+            again := pd.Index((self._years * _SLOTS + self._slots) * len(positions) + self._stations).duplicated()
+        ).any():
+            raise DataError(
+                f"The {name} table repeats a position and day in {where(frame['date'], again)}. Keep one row for each."
+            )
+        self._values = np.stack([with_gaps(frame[own]) for own in variables])
+        if (coded := np.abs(self._values[0]) > 400).any():
+            raise DataError(
+                f"The {name} table has the temperature {self._values[0][coded][0]:g} in {where(frame['date'], coded)}. "
+                "If that is a code for a missing reading, blank those cells."
+            )
+        self.years = np.unique(self._years).tolist()
+
+    def weights(self, places: pd.DataFrame, place: str) -> Array:
+        distances = _EARTH * haversine_distances(_radians(places), self._positions)
+        if (far := distances.min(axis=1) > self._radius).any():
+            raise DataError(
+                f"The {self._name} table has nothing within {self._radius:g} km of {place} "
+                f"{listing(places[place][far])}. Remove such places, or raise {setting(self._option)} to "
+                f"{np.ceil(distances.min(axis=1).max()):.0f}."
+            )
+        return (distances <= self._radius) / np.maximum(distances, _NEAREST)
+
+    def daily(self, weights: Array, year: int) -> Array:
+        """Variables by places by days, from the stations that reported on each."""
+        rows = self._years == year
+        values = np.full((len(self._values), len(self._positions), _SLOTS), np.nan)
+        values[:, self._stations[rows], self._slots[rows]] = self._values[:, rows]
+        return _ratio(weights @ np.nan_to_num(values), weights @ np.isfinite(values))
+
+
+def _ratio(totals: Array, counts: Array) -> Array:
+    return totals / np.where(counts > 0, counts, np.nan)
+
+
+def _days(
+    places: pd.DataFrame, place: str, observed: _Network, model: _Network | None
+) -> Iterator[tuple[int, bool, Array]]:
+    weights = observed.weights(places, place)
+    for year in observed.years:
+        yield year, False, observed.daily(weights, year)
+    if model is None:
+        return
+    shared = [year for year in model.years if year in observed.years]
+    if len(shared) in (0, len(model.years)):
+        raise DataError(
+            "The climate model needs years that the readings have, to correct its bias, and later ones. Add them."
+        )
+    model_weights, totals, counts = model.weights(places, place), np.zeros(1), np.zeros(1)
+    for year in shared:
+        gaps = observed.daily(weights, year) - model.daily(model_weights, year)
+        totals, counts = totals + np.nan_to_num(gaps), counts + np.isfinite(gaps)
+    for year in model.years:
+        if year not in shared:
+            yield year, True, model.daily(model_weights, year) + _ratio(totals, counts)
+
+
+def _yearly(daily: Array, year: int, edges: Array, means: list[str], sums: list[str]) -> pd.DataFrame:
+    """Counts and sums are scaled up to the whole year."""
+    length, known = 365 + calendar.isleap(year), np.isfinite(daily).sum(axis=2)
+    below = np.stack([(daily[0] < edge).sum(axis=1) for edge in (-np.inf, *edges, np.inf)])
+    table = pd.DataFrame(_ratio(length * np.diff(below, axis=0), known[0]).T, columns=bin_names(list(edges)))
+    for name, average in zip([*means, *sums], _ratio(np.nansum(daily, axis=2), known)[1:], strict=True):
+        table[name] = average * (length if name in sums else 1)
+    return table.assign(known=known.min(axis=0))
+
+
+def _without_thin_years(table: pd.DataFrame, place: str) -> pd.DataFrame:
+    is_thin = table["known"] < _FEWEST_DAYS
+    if is_thin.all():
+        raise DataError(
+            f"No place has readings for {_FEWEST_DAYS} days of a year. Give daily readings, for whole years."
+        )
+    for flagged, fate in (
+        (is_thin, f"have readings for under {_FEWEST_DAYS} days, and are left out"),
+        (~is_thin & (table["known"] < _FULL_YEAR), "lack over a week of readings, and are scaled up to a whole year"),
+    ):
+        if flagged.any():
+            first = table[flagged].iloc[0]
+            message = f"{flagged.sum():,} place-years, such as {place} '{first[place]}' in {first['year']}, {fate}."
+            warnings.warn(message, DataWarning, stacklevel=3)
+    return table[~is_thin]

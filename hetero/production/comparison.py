@@ -124,13 +124,13 @@ class ProductionComparison:
         tests = self.firm_effects_test
         if tests.empty:
             return ""
-        differ = tests["p_value"] < 0.05
+        differ, lowest = tests["p_value"] < 0.05, tests["p_value"].min()
         if self._source.roles.industry is not None:
             text = f"ACF and Abito differ, at the 5% level, in {differ.sum()} of {len(tests)} industries."
         elif differ.all():
-            text = f"ACF and Abito differ (p = {tests['p_value'].item():.2g}), as they would if firms differ for good."
+            text = f"ACF and Abito differ (p = {lowest:.2g}). Firm effects would cause that, as would a poor proxy."
         else:
-            text = f"ACF and Abito cannot be told apart (p = {tests['p_value'].item():.2g})."
+            text = f"ACF and Abito cannot be told apart (p = {lowest:.2g})."
         return text + " Weak instruments make this test a rough guide." * bool(tests["weak"].any())
 
     def summary(self) -> str:

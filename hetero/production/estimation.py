@@ -1,17 +1,28 @@
 """`fit`."""
 
-from collections.abc import Sequence
+from collections import defaultdict
+from collections.abc import Iterator, Sequence
 from typing import Any
 
 from threadpoolctl import threadpool_limits
 
-from hetero.errors import DataError, DataWarning, HeteroWarning, ModelError, require_count, setting, suggestion, warn_of
+from hetero.errors import (
+    DataError,
+    DataWarning,
+    HeteroWarning,
+    ModelError,
+    listing,
+    require_count,
+    setting,
+    suggestion,
+    warn_of,
+)
 from hetero.files.columns import as_list
 from hetero.files.frames import as_frame
 from hetero.production.abito import Abito, AbitoIteration
 from hetero.production.bootstrap import Resampling
 from hetero.production.columns import FirmTable, Roles
-from hetero.production.industry import doubts, estimate, require_enough, require_variation
+from hetero.production.industry import Estimate, doubts, estimate, require_enough, require_variation
 from hetero.production.methods import ACF, FirmEffects, LeastSquares, LevinsohnPetrin, Method, OlleyPakes, Tuning
 from hetero.production.result import ProductionFit
 
@@ -95,7 +106,6 @@ def _by_industry(method: str, table: FirmTable, tuning: Tuning, resampling: Resa
     kind, roles = METHODS[method], table.roles
     estimates, found, left_out = [], list[HeteroWarning](table.doubts), dict(table.left_out)
     for number, industry in enumerate(table.by_industry()):
-        subject = kind.title + f" in industry '{industry.label}'" * (roles.industry is not None)
         try:
             require_enough(kind, industry.sample, tuning)
             require_variation(kind, industry.sample, [*table.terms, str(roles.proxy)])
@@ -107,8 +117,21 @@ def _by_industry(method: str, table: FirmTable, tuning: Tuning, resampling: Resa
                 DataWarning(f"Industry '{industry.label}' and its {len(industry.rows):,} rows are left out. {error}")
             )
             continue
-        estimates.append(own := estimate(kind, industry, tuning, resampling, number))
-        found += [type(doubt)(f"{subject}: {doubt}") for doubt in doubts(kind, own, roles.inputs, tuning)]
+        estimates.append(estimate(kind, industry, tuning, resampling, number))
     if not estimates:
         raise DataError(f"No industry can be estimated. {found[-1]}")
+    found += _gathered(kind, estimates, roles, tuning)
     return ProductionFit(method, kind, table, estimates, resampling, left_out, found)
+
+
+def _gathered(kind: type[Method], estimates: list[Estimate], roles: Roles, tuning: Tuning) -> Iterator[HeteroWarning]:
+    """Each kind of doubt once, with all the industries that raise it."""
+    by_topic: dict[str, dict[object, HeteroWarning]] = defaultdict(dict)
+    for own in estimates:
+        for topic, doubt in doubts(kind, own, roles.inputs, tuning):
+            by_topic[topic][own.label] = doubt
+    for alike in by_topic.values():
+        label, first = next(iter(alike.items()))
+        place = f" in industry '{label}'" * (roles.industry is not None)
+        others = f" The same goes for {listing(list(alike)[1:], len(alike))}." * (len(alike) > 1)
+        yield type(first)(f"{kind.title}{place}: {first}{others}")

@@ -28,7 +28,7 @@ _WEAK = 10.0  # the usual rule for a first-stage F
 _NEAR_ZERO = 0.05
 _LITTLE_VARIATION = 0.01
 _MANY_DRAWS = 0.05
-_FALSE_ROOT = " This may be the false root, at which free inputs take all and states nothing."
+_FALSE_ROOT = "This may be the false root, at which free inputs take all and states nothing."
 
 
 @dataclass(frozen=True)
@@ -119,57 +119,61 @@ def estimate(kind: type[Method], industry: Industry, tuning: Tuning, resampling:
     )
 
 
-def doubts(kind: type[Method], own: Estimate, inputs: list[str], tuning: Tuning) -> Iterator[HeteroWarning]:
+def doubts(kind: type[Method], own: Estimate, inputs: list[str], tuning: Tuning) -> Iterator[tuple[str, HeteroWarning]]:
+    """Each with its topic."""
     if not own.converged:
-        yield ConvergenceWarning(
+        message = (
             "NOT CONVERGED. No solution of its equations was found, so the figures are no estimates. "
             f"Try another method, or {setting('markov_degree', 1)}."
         )
+        yield "no solution", ConvergenceWarning(message)
         return
-    figures, elasticities = own.diagnostics[own.chosen], own.found.points[:, : len(inputs)]
+    found = _doubts_of_instruments(own.diagnostics[own.chosen])
+    if kind.lags:
+        found |= _doubts_of_root(kind, own.found.points[:, : len(inputs)], own.chosen, inputs, tuning)
+    yield from ((topic, IdentificationWarning(message)) for topic, message in found.items())
+    if own.failed_draws > _MANY_DRAWS * len(own.draws):
+        message = (
+            f"{own.failed_draws} of {len(own.draws)} bootstrap draws have no solution near the estimate, and enter the "
+            "standard errors where their search stopped. The solution is fragile."
+        )
+        yield "fragile", ConvergenceWarning(message)
+
+
+def _doubts_of_instruments(figures: dict[str, float]) -> dict[str, str]:
+    found = {}
     if figures.get("strength", np.inf) < _WEAK:
-        yield IdentificationWarning(
+        found["weak"] = (
             f"The instruments are weak (F = {figures['strength']:.1f}, under {_WEAK:g}), so the estimates may be "
             "biased and their intervals too short."
         )
     if figures.get("free_variation", 1) < _LITTLE_VARIATION:
-        yield IdentificationWarning(
+        found["collinear"] = (
             "The state inputs and the proxy all but determine the free inputs, whose elasticities are then not "
             f"identified. Use {setting('method', 'acf')}."
         )
     if figures.get("overidentification_p", 1) < 0.01:
-        yield IdentificationWarning(
+        found["rejected"] = (
             f"The data reject its instruments (Hansen's test: p = {figures['overidentification_p']:.1g}). Productivity "
             "may not be a firm effect plus a linear process, or inputs' growth may depend on the firm effect."
         )
-    if kind.lags:
-        yield from _doubts_of_place(kind, elasticities, own.chosen, inputs, tuning)
-    if own.failed_draws > _MANY_DRAWS * len(own.draws):
-        yield ConvergenceWarning(
-            f"{own.failed_draws} of {len(own.draws)} bootstrap draws have no solution near the estimate, and enter the "
-            "standard errors where their search stopped. The solution is fragile."
-        )
+    return found
 
 
-def _doubts_of_place(
+def _doubts_of_root(
     kind: type[Method], elasticities: Array, chosen: int, inputs: list[str], tuning: Tuning
-) -> Iterator[HeteroWarning]:
-    margin = margins(elasticities)
+) -> dict[str, str]:
+    found, margin = {}, margins(elasticities)
     if margin[chosen] < _NEAR_ZERO:
-        edge = [name for name, own in zip(inputs, elasticities[chosen], strict=True) if not _NEAR_ZERO < own < 0.95]
-        yield IdentificationWarning(
-            f"The elasticity of {listing(edge)} is not well between 0 and 1."
-            + (
-                _FALSE_ROOT
-                if kind.has_false_roots
-                else " The proxy may not reveal productivity as this method assumes."
-            )
-        )
+        edge = np.array(inputs, dtype=object)[margins(elasticities[chosen, :, None]) < _NEAR_ZERO]
+        cause = _FALSE_ROOT if kind.has_false_roots else "The proxy may not reveal productivity as this method assumes."
+        found["edge"] = f"The elasticity of {listing(edge)} is not well between 0 and 1. {cause}"
     rivals = [number for number in np.flatnonzero(margin >= _NEAR_ZERO) if number != chosen]
     if kind.has_false_roots and rivals and tuning.near is None:
-        rival = elasticities[rivals[0]].round(2).tolist()
         points = " and ".join(f"({', '.join(f'{one:.2f}' for one in elasticities[own])})" for own in rivals[:3])
-        yield IdentificationWarning(
+        advice = setting("near", elasticities[rivals[0]].round(2).tolist())
+        found["rivals"] = (
             f"Its equations are also solved by the plausible elasticities {points}. The data do not choose among "
-            f"solutions, and the intervals are for one alone. Pick another with {setting('near', rival)}."
+            f"solutions, and the intervals are for one alone. Pick another with {advice}."
         )
+    return found

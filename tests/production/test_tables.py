@@ -63,6 +63,12 @@ def test_each_industry_is_fitted_as_if_alone():
     assert "Industry metal" in fit.summary()
 
 
+def test_a_doubt_of_several_industries_is_given_once():
+    fit = fitted(simulated(1).eval("sector = firm % 3"), "lp", industry="sector")
+    assert len(fit.warnings) == 1
+    assert "in industry '0'" in str(fit.warnings[0]) and "same goes for '1', '2'" in str(fit.warnings[0])
+
+
 def test_year_effects_absorb_common_shocks():
     frame = simulated(1, 1000)
     shocked = frame.eval("output = output + sin(year)")

@@ -27,6 +27,7 @@ if TYPE_CHECKING:
 class CompareOptions(ScenarioOptions):
     holdout: option(float, "Share of each consumer's last occasions to score. Default: 0.2.", "Methods") = None
     folds: option(int, "Cross-validate in this many folds, for known and for new consumers.", "Methods") = None
+    scheduler: option(str, "Address of a Dask scheduler for the held-out fits.", "Methods") = None
 
 
 @command(CompareOptions, DATA_ARGUMENT, several_models=True)
@@ -41,7 +42,14 @@ def compare(source: str | None, options: CompareOptions) -> None:
     is_brief = is_demo(source, options) and scenarios is None
     scenarios = MERGER if is_brief else scenarios
     run_comparison(
-        loader(source, options), options, holdout, scenarios, source=source, folds=options.folds, is_brief=is_brief
+        loader(source, options),
+        options,
+        holdout,
+        scenarios,
+        source=source,
+        folds=options.folds,
+        scheduler=options.scheduler,
+        is_brief=is_brief,
     )
 
 
@@ -57,6 +65,7 @@ def run_comparison(
     *,
     source: str | None = None,
     folds: int | None = None,
+    scheduler: str | None = None,
     only_price: bool = False,
     is_brief: bool = False,
     waiting: dict[str, Path] | None = None,
@@ -83,7 +92,13 @@ def run_comparison(
     if scenarios is not None:
         check_scenarios(model, panel, scenarios, options)
     result = comparison.compare(
-        model, panel, methods, holdout=holdout, folds=1 if folds is None else folds, seed=options.seed or 0
+        model,
+        panel,
+        methods,
+        holdout=holdout,
+        folds=1 if folds is None else folds,
+        seed=options.seed or 0,
+        scheduler=scheduler,
     )
     out = options.out
     if result._interrupted and out is not None and any((out / name).exists() for name in RESULT_FILES):

@@ -28,6 +28,7 @@ class FitOptions(PanelOptions):
     bootstrap: option(
         int, "Standard errors from this many bootstrap fits instead. For blp, those of scenarios.", "Methods"
     ) = None
+    scheduler: option(str, "Address of a Dask scheduler for those fits.", "Methods") = None
     elasticities: option(str, "Also give the whole panel's elasticities to this attribute.", "Output") = None
     group: option(str, "Product column, such as the brand, by which those pool the products.", "Output") = None
     wtp: option(bool, "Also give the distribution of willingness to pay.", "Output", "--wtp") = None
@@ -51,6 +52,8 @@ def fit(source: str | None, options: FitOptions) -> None:
 
     if options.covariance is not None and options.bootstrap is not None:
         raise ModelError("Give --covariance or --bootstrap, not both.")
+    if options.scheduler is not None and options.bootstrap is None:
+        raise ModelError("--scheduler runs the fits of --bootstrap. Add that, or leave it out.")
     if options.covariance not in (None, *COVARIANCES):
         raise ModelError(
             f"There is no covariance '{options.covariance}'. {suggestion(options.covariance, COVARIANCES)}"
@@ -68,7 +71,7 @@ def fit(source: str | None, options: FitOptions) -> None:
     if options.covariance is not None:
         result = result.with_covariance(options.covariance)
     if options.bootstrap is not None:
-        result = bootstrap(result, replications=options.bootstrap, seed=options.seed or 0)
+        result = bootstrap(result, replications=options.bootstrap, seed=options.seed or 0, scheduler=options.scheduler)
     tables, parts = _answers(result, options)
     heading = text.heading(origin, model, panel)
     shown, summary = (

@@ -124,6 +124,7 @@ def nielsen(source: str | None, options: NielsenOptions) -> None:
         holdout,
         scenarios,
         folds=options.folds,
+        scheduler=options.scheduler,
         waiting=saved if waits else None,
     )
 

@@ -98,7 +98,9 @@ def _read_study(path: Path, annotations: dict[str, Any], given: dict[str, Any], 
     def checked(key: str, value: Any) -> Any:
         return _checked(key, value, get_args(get_args(annotations[key.replace("-", "_")])[0])[0], path)
 
-    known = [name for name in annotations if name not in ("set", "json")]
+    # A study's scheduler is for its Monte Carlo runs. Other commands must still work when that cluster is down.
+    flags_only = ("set", "json") if "replications" in annotations else ("set", "json", "scheduler")
+    known = [name for name in annotations if name not in flags_only]
     values: dict[str, Any] = {"tuning": {}, "study": path}
     for key, value in study.items():
         name = key.replace("-", "_")

@@ -18,18 +18,25 @@ from hetero.progress import showing_progress, task
 from hetero.results.bayes_fit import BayesFit
 from hetero.results.fit import Fit
 from hetero.runs.methods import fit_quietly
-from hetero.runs.workers import on_this_machine, replication_seed
+from hetero.runs.workers import distributed, replication_seed, require_one_place
 
 _FEWEST = 10
 
 
 def bootstrap(
-    fit: Fit, *, replications: int = 200, seed: int = 0, workers: int | None = None, progress: bool = True
+    fit: Fit,
+    *,
+    replications: int = 200,
+    seed: int = 0,
+    workers: int | None = None,
+    scheduler: str | None = None,
+    progress: bool = True,
 ) -> Fit:
     """The same estimates, with the standard errors of `coefficients` from refitting to reweighted consumers.
 
     Every replication repeats the whole method, so the errors include those of classification and of automatic tuning.
-    They do not correct a bias. `workers` processes (default: one per core) give the same result as one.
+    They do not correct a bias. They run on `workers` processes (default: one per core) or on the Dask cluster at
+    `scheduler`, with the same result.
 
     For `BLP` it is parametric, and serves counterfactuals: their tables then solve the markets again at `replications`
     normal draws of the estimates, and give percentile intervals.
@@ -46,13 +53,12 @@ def bootstrap(
         )
     if fit._estimator is None:
         raise ModelError("This fit was saved without its estimator, which is not one of ours. Fit it again.")
-    if workers is not None:
-        require_count("workers", workers)
+    require_one_place(workers, scheduler)
     encoding, tables = fit._tastes.encoding, fit._panel._tables
     panel = fit._panel if fit.model.instruments is None else Panel(without_copied_shares(tables))
     work, found = partial(_refit, fit._estimator, fit.model, panel, list(fit.coefficients.index), seed), {}
     with showing_progress(progress), task("bootstrap", replications) as advance:
-        for number, outcome in on_this_machine(work, list(range(replications)), workers):
+        for number, outcome in distributed(work, list(range(replications)), workers, scheduler):
             found[number] = outcome
             advance()
     outcomes = [found[number] for number in range(replications)]

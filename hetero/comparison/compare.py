@@ -1,6 +1,6 @@
 """Every model and method on one panel, ranked by how well it predicts choices that it has not seen."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import partial
 from typing import Any
@@ -17,7 +17,7 @@ from hetero.comparison.scores import PREFIXES, STATISTICS, Scored, gaps_to_best,
 from hetero.comparison.splits import Question, Split, folds_of_consumers, make_splits
 from hetero.comparison.verdict import Elasticities, verdict
 from hetero.compute.clock import working_seconds
-from hetero.compute.threads import thread_count
+from hetero.compute.threads import serial, thread_count
 from hetero.data.panel import Panel
 from hetero.errors import HeteroWarning, ModelError, naming_model, warn_of
 from hetero.model.model import Model
@@ -26,8 +26,11 @@ from hetero.results.fit import Fit
 from hetero.runs.backlog import Backlog
 from hetero.runs.methods import Method, as_error, describe_failure, fit_quietly, option_faults
 from hetero.runs.registry import ESTIMATORS
+from hetero.runs.workers import on_cluster
 
 _STATUS = ["converged", "seconds", "warnings", "error"]
+Job = Callable[[], Scored | str]
+
 _SLOW = 2.0  # seconds of fitting, after which helpers are worth their start
 _MOST_HELPERS = 3
 _SMALL_PANEL = 5000  # consumers; larger ones keep the threads busy, and copies of them cost memory
@@ -130,6 +133,7 @@ def compare(
     holdout: float = 0.2,
     folds: int = 1,
     seed: int = 0,
+    scheduler: str | None = None,
     progress: bool = True,
 ) -> Comparison:
     """Fits each method twice: to the whole panel for its estimates, and to earlier choices alone for its score.
@@ -140,6 +144,7 @@ def compare(
     Two or more `folds` cross-validate. The held-out occasions are then scored in that many steps, each by a fit to all
     before it, and as many groups of consumers are each scored as new ones, by a fit to the others.
     A cross-section has no later choices, so it is scored on new consumers alone, by default in 1 / `holdout` folds.
+    With the address of a Dask `scheduler`, the fits behind the scores run on its cluster, before the others.
     A method that fails is reported in the table and by a warning, and the others go on. Ctrl-C ends the comparison
     early, with the methods that have finished.
 
@@ -161,7 +166,7 @@ def compare(
     splits, doubts = make_splits(usable, holdout, folds, seed)
     doubts += [HeteroWarning(f"{label} is left out. {why}") for own in usable for label, why in own.left_out.items()]
     with showing_progress(progress):
-        if interrupted := _run(usable, splits, outcomes):
+        if interrupted := _run(usable, splits, outcomes, scheduler):
             doubts.append(
                 HeteroWarning("The comparison was interrupted. It keeps the fits and scores that had finished.")
             )
@@ -211,7 +216,9 @@ def _shared_warnings(outcomes: list[_Outcome]) -> dict[str, HeteroWarning]:
     return {str(doubt): doubt for outcome in outcomes for doubt in outcome.warnings if str(doubt) in common}
 
 
-def _run(candidates: list[Candidate], splits: dict[str, list[Split]], outcomes: dict[str, _Outcome]) -> bool:
+def _run(
+    candidates: list[Candidate], splits: dict[str, list[Split]], outcomes: dict[str, _Outcome], scheduler: str | None
+) -> bool:
     """Fills in the `outcomes` that have no error yet, and says whether it was interrupted."""
     owners = {label: own for own in candidates for label in own.methods if not outcomes[label].error}
     methods, panel = {label: own.methods[label] for label, own in owners.items()}, candidates[0].panel
@@ -219,8 +226,9 @@ def _run(candidates: list[Candidate], splits: dict[str, list[Split]], outcomes: 
     jobs = [partial(score_on, methods[label], owners[label].model, split) for label, split in cases]
     # A user's own estimator may keep state, which another process would not share.
     portable = [type(methods[label]) in ESTIMATORS.values() for label, _ in cases]
+    done = {} if scheduler is None else _on_cluster(jobs, portable, scheduler)
     started, results, interrupted = working_seconds(), {}, False
-    with Backlog(jobs, portable) as backlog, task("comparing methods", len(methods) + len(jobs)) as advance:
+    with Backlog(jobs, portable, done) as backlog, task("comparing methods", len(methods) + len(jobs)) as advance:
 
         def step() -> None:
             advance()
@@ -246,6 +254,20 @@ def _run(candidates: list[Candidate], splits: dict[str, list[Split]], outcomes: 
         for number in own if set(own) <= set(results) else []:
             _record(results[number], cases[number][1], panel.n_consumers, outcome)
     return interrupted
+
+
+def _on_cluster(jobs: Sequence[Job], portable: list[bool], scheduler: str) -> dict[int, Scored | str]:
+    numbers, done = [number for number, can_move in enumerate(portable) if can_move], {}
+    with task("held-out fits on the cluster", len(numbers)) as advance:
+        for number, result in on_cluster(partial(_numbered_job, jobs), numbers, scheduler):
+            done[number] = result
+            advance()
+    return done
+
+
+def _numbered_job(jobs: Sequence[Job], number: int) -> tuple[int, Scored | str]:
+    with serial():
+        return number, jobs[number]()
 
 
 def _fit(method: Method, model: Model, panel: Panel, outcome: _Outcome) -> None:

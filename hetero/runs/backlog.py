@@ -21,9 +21,11 @@ Result = TypeVar("Result")
 class Backlog(Generic[Result]):
     """A context manager. A job gives the same result wherever it runs, so one that a helper drops is done here."""
 
-    def __init__(self, jobs: Sequence[Callable[[], Result]], portable: Sequence[bool]) -> None:
-        self._jobs, self._results = jobs, dict[int, Result]()
-        self._waiting = deque(number for number, can_move in enumerate(portable) if can_move)
+    def __init__(
+        self, jobs: Sequence[Callable[[], Result]], portable: Sequence[bool], done: dict[int, Result] | None = None
+    ) -> None:
+        self._jobs, self._results = jobs, dict(done or {})
+        self._waiting = deque(own for own, can_move in enumerate(portable) if can_move and own not in self._results)
         self._pool: Any = None
         self._feeders: list[Thread] = []
 

@@ -11,16 +11,29 @@ from joblib import Parallel, delayed, parallel_config
 from hetero.compute.allowance import usable_cores
 from hetero.compute.memory import Crowded, most_processes, share_of, within
 from hetero.compute.threads import thread_count
-from hetero.errors import ModelError, setting
+from hetero.errors import ModelError, require_count, setting
 
 Result = TypeVar("Result")
 
 _CONNECTION_SECONDS = 10
-_DIED = "A worker died, perhaps for lack of memory. Stored replications are safe: run again, with fewer workers."
+_DIED = "A worker died, perhaps for lack of memory. Any stored replications are safe: run again, with fewer workers."
 
 
 class _NoRoom(MemoryError):
     """`Crowded`, in a form that Dask carries back."""
+
+
+def require_one_place(workers: int | None, scheduler: str | None) -> None:
+    if workers is not None:
+        require_count("workers", workers)
+        if scheduler is not None:
+            raise ModelError("Give workers (this machine) or scheduler (a Dask cluster), not both.")
+
+
+def distributed(
+    work: Callable[[int], Result], numbers: list[int], workers: int | None, scheduler: str | None
+) -> Iterator[Result]:
+    return on_this_machine(work, numbers, workers) if scheduler is None else on_cluster(work, numbers, scheduler)
 
 
 def on_this_machine(work: Callable[[int], Result], numbers: list[int], workers: int | None) -> Iterator[Result]:

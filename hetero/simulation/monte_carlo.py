@@ -28,7 +28,7 @@ from hetero.progress import showing_progress, task
 from hetero.results.fit import Fit
 from hetero.runs.methods import Defaults, Method, Methods, StatedMethods, as_error, labelled_methods, option_faults
 from hetero.runs.registry import DEFAULT_METHODS
-from hetero.runs.workers import on_cluster, on_this_machine, replication_seed
+from hetero.runs.workers import distributed, replication_seed, require_one_place
 from hetero.simulation.accuracy import accuracy_table
 from hetero.simulation.replication import ORACLE, replicate
 from hetero.simulation.run_folder import DOUBTS, SCHEMA, Store
@@ -149,10 +149,7 @@ def montecarlo(
     """
     require_count("replications", replications)
     require_count("seed", seed, 0)
-    if workers is not None:
-        require_count("workers", workers)
-        if scheduler is not None:
-            raise ModelError("Give workers (this machine) or scheduler (a Dask cluster), not both.")
+    require_one_place(workers, scheduler)
     truth, store = make_truth(experiment, settings), None if out is None else Store(Path(out))
     trial = truth.simulate(np.random.default_rng(replication_seed(seed, 0)))
     labelled = _labelled(Defaults() if methods is None else methods, trial.model, store)
@@ -172,7 +169,7 @@ def montecarlo(
         finished = {number: store.read(number, design) for number in store.finished() if number < replications}
     if missing := [number for number in range(replications) if number not in finished]:
         work = partial(replicate, truth, labelled, seed)
-        results = on_this_machine(work, missing, workers) if scheduler is None else on_cluster(work, missing, scheduler)
+        results = distributed(work, missing, workers, scheduler)
         with showing_progress(progress), task("replications", len(missing)) as advance:
             for rows in results:
                 number = rows[0]["replication"]

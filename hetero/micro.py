@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 from scipy.linalg import block_diag
-from scipy.stats import chi2
+from scipy.special import chdtrc
 
 from hetero.blp.fit import GMMFit
 from hetero.blp.kept_search import Fitted
@@ -84,7 +84,7 @@ def compatibility(fit: Fit, moments: Any) -> Compatibility:
     repeated = used is not None and set(used["observed"].items()) & set(table["observed"].items())
     if repeated or set(fitted.surveys) & set(setting.surveys):
         raise ModelError("The fit has used this survey. Fit without it, or read the J test in fit.second_step.")
-    return Compatibility(statistic, len(table), float(chi2.sf(statistic, len(table))), table)
+    return Compatibility(statistic, len(table), float(chdtrc(len(table), statistic)), table)
 
 
 def _fitted(fit: Fit) -> Fitted:

@@ -1,7 +1,7 @@
 """The covariance of GMM estimates, and the test of the overidentifying restrictions."""
 
 import numpy as np
-from scipy.stats import chi2
+from scipy.special import chdtrc
 
 from hetero.arrays import Array
 from hetero.blp.criterion import Criterion, inverse_root
@@ -78,7 +78,7 @@ class Inference:
         slopes = self._efficient_root @ self._jacobian[:, free]
         slopes /= np.maximum(np.linalg.norm(slopes, axis=0), 1e-300)
         left = moments - slopes @ np.linalg.lstsq(slopes, moments, rcond=1e-9)[0]
-        return float(left @ left), surplus, float(chi2.sf(left @ left, surplus))
+        return float(left @ left), surplus, float(chdtrc(surplus, left @ left))
 
     def move_under(self, other: Criterion) -> float:
         """How many standard errors the estimates would move, at most, under another integration rule."""

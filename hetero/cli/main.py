@@ -1,5 +1,7 @@
 """The `hetero` command."""
 
+import atexit
+import gc
 import io
 import sys
 import warnings
@@ -48,9 +50,17 @@ def _show_warning(shown: set[str], message: Warning | str, *_: Any, **__: Any) -
     shown.add(str(message))
 
 
+def _collect_less_garbage() -> None:
+    """Python would search the libraries' objects again and again as they load, and at exit: a fifth of a short run."""
+    gc.set_threshold(50_000)
+    atexit.register(gc.freeze)
+
+
 def main(arguments: list[str] | None = None) -> None:
     if isinstance(sys.stdout, io.TextIOWrapper):
         sys.stdout.reconfigure(errors="backslashreplace")  # a console that lacks a character must not lose the results
+    if arguments is None:
+        _collect_less_garbage()
     remember(sys.argv[1:] if arguments is None else arguments)
     with warnings.catch_warnings(), spelling_flags():
         warnings.simplefilter("always", HeteroWarning)

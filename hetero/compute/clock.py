@@ -3,8 +3,12 @@
 import threading
 import time
 from contextlib import ExitStack
+from functools import cache
+from importlib import import_module
+from types import ModuleType
 
 from numba.core import event
+from numba.core.compiler_lock import global_compiler_lock
 
 from hetero.progress import task
 
@@ -43,3 +47,10 @@ def compiling_seconds() -> float:
 
 def working_seconds() -> float:
     return time.perf_counter() - compiling_seconds()
+
+
+@cache
+def late_import(name: str) -> ModuleType:
+    """For a slow library that a plain logit does not need. The lock stops the clock, and keeps other threads out."""
+    with global_compiler_lock:
+        return import_module(name)

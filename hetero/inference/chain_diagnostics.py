@@ -7,9 +7,9 @@ import numpy as np
 import pandas as pd
 from scipy import fft
 from scipy.special import ndtri
-from scipy.stats import rankdata
 
 from hetero.arrays import Array
+from hetero.compute.clock import late_import
 
 _TAILS = (0.05, 0.95)
 
@@ -25,7 +25,7 @@ def diagnose(draws: Array, names: list[str]) -> pd.DataFrame:
 
 
 def _normal_scores(draws: Array) -> Array:
-    ranks = rankdata(draws.reshape(-1, draws.shape[2]), axis=0)
+    ranks = late_import("scipy.stats").rankdata(draws.reshape(-1, draws.shape[2]), axis=0)
     return ndtri((ranks - 3 / 8) / (len(ranks) + 1 / 4)).reshape(draws.shape)
 
 

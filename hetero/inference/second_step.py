@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 import pyhdfe
-from scipy.stats import chi2
+from scipy.special import chdtrc
 
 from hetero.arrays import Array, sums_by
 from hetero.errors import ModelError, listing
@@ -139,7 +139,7 @@ class SecondStep:
         moments = scores.sum(axis=0)
         statistic = float(moments @ np.linalg.lstsq(scores.T @ scores, moments, rcond=None)[0])
         statistic *= self.shrinkage
-        return statistic, surplus, float(chi2.sf(statistic, surplus))
+        return statistic, surplus, float(chdtrc(surplus, statistic))
 
     def covariance_of_noise(self, variances: Array, market: Array, market_variances: Array) -> Array:
         """The part of a regression's covariance that is due to independent noise in each row and in each market."""

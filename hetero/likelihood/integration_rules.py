@@ -5,9 +5,9 @@ from typing import NamedTuple
 
 import numpy as np
 from scipy import special
-from scipy.stats import qmc
 
 from hetero.arrays import Array
+from hetero.compute.clock import late_import
 
 HALF_WIDTH = {"uniform": np.sqrt(3), "triangular": np.sqrt(6)}
 
@@ -19,7 +19,7 @@ class Rule(NamedTuple):
 
 def sobol(count: int, dimensions: int, seed: int | np.random.Generator) -> Array:
     """Scrambled Sobol points strictly inside the unit cube."""
-    engine = qmc.Sobol(dimensions, rng=np.random.default_rng(seed))
+    engine = late_import("scipy.stats.qmc").Sobol(dimensions, rng=np.random.default_rng(seed))
     return engine.random_base2(max(int(count) - 1, 1).bit_length())[:count] + 2.0**-31
 
 

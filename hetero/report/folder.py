@@ -8,10 +8,7 @@ from pathlib import Path
 import pandas as pd
 
 from hetero.files.writing import prepare_file, write_text
-from hetero.report.figures import save_figure
-from hetero.report.perceptual_map import has_factors, perceptual_map
 from hetero.report.spreadsheets import as_inert_text
-from hetero.report.taste_figures import taste_distributions
 from hetero.results.fit import Fit
 from hetero.simulation.monte_carlo import MonteCarlo
 from hetero.simulation.truth import Simulation
@@ -47,6 +44,11 @@ def write_table(path: Path, table: pd.DataFrame, overwrite: bool) -> None:
 
 def write_results(folder: Path, summary: str, fits: dict[str, Fit], tables: dict[str, pd.DataFrame]) -> None:
     """Writes the fits' own tables, and the further `tables`, by name."""
+    # Here, so that a command that writes no folder does not wait for Matplotlib.
+    from hetero.report.figures import save_figure
+    from hetero.report.perceptual_map import has_factors, perceptual_map
+    from hetero.report.taste_figures import taste_distributions
+
     write_text(folder / "summary.txt", summary + "\n")
     tables = dict(tables)
     if fits:

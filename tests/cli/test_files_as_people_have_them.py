@@ -138,7 +138,9 @@ def test_an_unwritable_folder_is_found_before_any_fit(run, clean, monkeypatch):
 
 
 def test_overwrite_spares_inputs_and_says_what_it_removes(run, estimates, clean, monkeypatch, without_drawing):
-    monkeypatch.setattr("hetero.report.folder.taste_distributions", lambda _: hetero.report.figures.picture(1, 1))
+    monkeypatch.setattr(
+        "hetero.report.taste_figures.taste_distributions", lambda _: hetero.report.figures.picture(1, 1)
+    )
     FRAME.to_csv("scenarios.csv", index=False)
     FRAME.to_csv("clean.csv.zip", index=False)
     assert estimates("clean.csv.zip", *LONG, *MODEL) == clean
@@ -155,7 +157,9 @@ def test_overwrite_spares_inputs_and_says_what_it_removes(run, estimates, clean,
 
 
 def test_a_full_disk_or_ctrl_c_leaves_earlier_results_whole(run, clean, monkeypatch, without_drawing):
-    monkeypatch.setattr("hetero.report.folder.taste_distributions", lambda _: hetero.report.figures.picture(1, 1))
+    monkeypatch.setattr(
+        "hetero.report.taste_figures.taste_distributions", lambda _: hetero.report.figures.picture(1, 1)
+    )
     assert run(*COMPARE, "--methods", "logit", "--holdout", 0)[0] == 0
     before, calls, sync = contents("results"), [], os.fsync
 

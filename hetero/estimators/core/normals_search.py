@@ -4,9 +4,9 @@ from functools import partial
 from typing import NamedTuple
 
 import numpy as np
-from sklearn.cluster import KMeans
 
 from hetero.arrays import Array, sums_by
+from hetero.compute.clock import late_import
 from hetero.estimators.core.own_search import Found, OwnSearch
 from hetero.estimators.core.pilot import canonical_order
 from hetero.estimators.core.problem import Problem
@@ -90,7 +90,8 @@ class NormalsSearch:
         """From k-means on the consumers' posterior means."""
         weights, (means, within, _) = self._problem.design.weights, self._search.index_moments(earlier.found)
         order = canonical_order(means, weights)
-        clusters = KMeans(count, n_init=4, random_state=self._seed).fit(means[order], sample_weight=weights[order])
+        kmeans = late_import("sklearn.cluster").KMeans(count, n_init=4, random_state=self._seed)
+        clusters = kmeans.fit(means[order], sample_weight=weights[order])
         shares = sums_by(clusters.labels_, weights[order, None], count)[:, 0] + 1
         gaps = means[order] - clusters.cluster_centers_[clusters.labels_]
         covariances = np.tile(within + gaps.T @ (weights[order, None] * gaps) / weights.sum(), (count, 1, 1))

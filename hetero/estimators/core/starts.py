@@ -4,10 +4,9 @@ from collections.abc import Callable, Sequence
 from typing import TypeVar
 
 import numpy as np
-from sklearn import config_context
-from sklearn.cluster import kmeans_plusplus
 
 from hetero.arrays import Array
+from hetero.compute.clock import late_import
 from hetero.compute.threads import in_parallel
 from hetero.estimators.core.pilot import canonical_order
 from hetero.likelihood.maximize import Bounds, Optimum
@@ -49,8 +48,8 @@ def best_of_starts(
 def spread_out(tastes: Array, weights: Array, count: int, generator: np.random.Generator) -> Array:
     """`count` start values among the rows of `tastes`, by k-means++."""
     order, seed = canonical_order(tastes, weights), int(generator.integers(2**31))
-    with config_context(assume_finite=True, skip_parameter_validation=True):
-        seeds, _ = kmeans_plusplus(
+    with late_import("sklearn").config_context(assume_finite=True, skip_parameter_validation=True):
+        seeds, _ = late_import("sklearn.cluster").kmeans_plusplus(
             tastes[order], count, sample_weight=weights[order], random_state=seed, n_local_trials=2
         )
     return seeds + generator.normal(scale=0.02, size=seeds.shape)  # equal start values would never part

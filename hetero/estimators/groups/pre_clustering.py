@@ -5,10 +5,10 @@ from functools import cache
 from typing import ClassVar
 
 import numpy as np
-from sklearn.cluster import KMeans
 from threadpoolctl import ThreadpoolController
 
 from hetero.arrays import Array, segment_ids
+from hetero.compute.clock import late_import
 from hetero.errors import ModelError, suggestion
 from hetero.estimators.core.pilot import canonical_order
 from hetero.estimators.core.problem import Problem
@@ -56,8 +56,9 @@ class PreClustering(GroupedEstimator):
         order = canonical_order(attributes, design.weights)
         # Identical consumers cannot be parted; the groups that stay empty are reported.
         count = min(groups.partitions[0].groups, len(np.unique(features[order].round(9), axis=0)))
+        cluster = late_import("sklearn.cluster")  # first, so that the controller finds its OpenMP
         with _controller().limit(limits=1, user_api="openmp"):
-            kmeans = KMeans(
+            kmeans = cluster.KMeans(
                 count, n_init=self.starts, max_iter=self.max_iterations, tol=0, random_state=self.seed % 2**32
             )
             membership = kmeans.fit(features[order], sample_weight=design.weights[order]).predict(features)

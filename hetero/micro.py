@@ -15,9 +15,9 @@ from scipy.special import chdtrc
 from hetero.blp.fit import GMMFit
 from hetero.blp.kept_search import Fitted
 from hetero.blp.moments.from_panel import from_panel
+from hetero.blp.moments.optimal import score_moments
+from hetero.blp.moments.selection import Selection, selected
 from hetero.blp.moments.surveys import Moment, Penetration, Survey, as_moments, covariance, mean
-from hetero.blp.optimal_moments import score_moments
-from hetero.blp.selection import Selection, selected
 from hetero.compute.threads import single_threaded_blas
 from hetero.errors import ModelError
 from hetero.results.fit import Fit

@@ -13,9 +13,9 @@ import pandas as pd
 
 from hetero.arrays import Array
 from hetero.blp.kept_search import Fitted
+from hetero.blp.moments.optimal import scores_as_moments
 from hetero.blp.moments.survey_predictions import SurveyMoments
 from hetero.blp.moments.surveys import Moment
-from hetero.blp.optimal_moments import scores_as_moments
 from hetero.errors import ModelError, require_count, suggestion
 
 _MOST_SUBSETS = 20_000

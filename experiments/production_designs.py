@@ -84,7 +84,7 @@ def write_elasticities(rows):
     lines = [["", "Labour", "Capital", "Published", "Coverage", "Warned", "Converged"]]
     for design in DESIGNS:
         rejected = rows.loc[rows["design"] == design, "rejected"].mean()
-        lines.append([f"{design}: the test tells ACF from Abito in {rejected:.0%}"])
+        lines.append([f"{design}: the test rejects ACF in {rejected:.0%}"])
         for method, own in table.loc[design].iterrows():
             cells = [f"{own[name]:z.3f} ({own[f'{name} spread']:.3f})" for name in inputs]
             cells.append(", ".join(f"{one:.3f}" for one in PUBLISHED.get((design, method), ())))

@@ -33,10 +33,12 @@ class Abito(TimingMethod):
 
     def __init__(self, sample: Sample, tuning: Tuning) -> None:
         super().__init__(sample, tuning)
+        self._instruments = whitened(self.changes())[0]
+        self._now, self._before = (self.lag(years) @ self._instruments.T / len(self.rows) for years in (0, 1))
+
+    def changes(self) -> Array:
         now, before, earlier, earliest = map(self.lag, range(4))
-        changes = [(now - before)[1 + sample.n_free :], before - earlier, earlier - earliest]
-        self._instruments = whitened(np.concatenate(changes))[0]
-        self._now, self._before = (own @ self._instruments.T / len(self.rows) for own in (now, before))
+        return np.concatenate([(now - before)[1 + self.sample.n_free :], before - earlier, earlier - earliest])
 
     def problem(self, start: Array | None = None) -> Equations:
         return Equations(_moments, (self._now, self._before))

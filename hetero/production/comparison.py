@@ -7,12 +7,13 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
-from scipy.special import fdtrc
+from threadpoolctl import threadpool_limits
 
 from hetero.errors import DataError, DataWarning, HeteroWarning, ModelError, listing, setting, warn_of
 from hetero.files import text_tables
 from hetero.files.columns import as_list
 from hetero.production.estimation import fit, method_named
+from hetero.production.firm_effects_test import wald_test
 from hetero.production.industry import Estimate, is_weak
 from hetero.production.result import ProductionFit, with_rule
 
@@ -50,16 +51,6 @@ def compare(frame: Any, methods: Sequence[str] | None = None, **options: Any) ->
     return comparison
 
 
-def _wald_test(acf: Estimate, abito: Estimate, n_inputs: int) -> dict[str, Any]:
-    """Both fits resampled the same firms, so the draws give the covariance of their difference."""
-    gap, draws = (acf.point - abito.point)[:n_inputs], (acf.draws - abito.draws)[:, :n_inputs]
-    statistic = gap @ np.linalg.solve(np.cov(draws.T), gap)
-    degrees = min(len(draws), acf.n_firms) - 1
-    # Hotelling's distribution allows for the noise in that covariance.
-    p_value = fdtrc(n_inputs, degrees - n_inputs + 1, statistic * (degrees - n_inputs + 1) / (degrees * n_inputs))
-    return {"statistic": statistic, "degrees": n_inputs, "p_value": p_value, "weak": is_weak(acf) or is_weak(abito)}
-
-
 def _cell(estimate: float, error: float, is_control: bool) -> str:
     decimals = text_tables.decimals_for(np.array([estimate if np.isnan(error) else 10 * error])) if is_control else 3
     return f"{estimate:z.{decimals}f}" if np.isnan(error) else text_tables.with_error(estimate, error, decimals)
@@ -83,16 +74,17 @@ class ProductionComparison:
 
     @cached_property
     def firm_effects_test(self) -> pd.DataFrame:
-        """By industry, the Wald test that ACF and Abito agree, as they do without firm effects.
+        """By industry, the Wald test of ACF's estimates against Abito's instruments, which firm effects make fail.
 
-        It has no row unless both converged and have bootstrap draws. Where `weak`, its p value is a rough guide.
+        It needs both methods, and bootstrap draws of ACF. Where ACF is `weak`, its p value is a rough guide.
         """
-        acf, abito = (self._by_label(name) for name in ("acf", "abito"))
-        tests = {
-            label: _wald_test(own, abito[label], len(self._source.roles.inputs))
-            for label, own in acf.items()
-            if label in abito and len(own.draws) and len(abito[label].draws)
-        }
+        acf, abito, tests = self._by_label("acf"), self._by_label("abito"), {}
+        with threadpool_limits(1):
+            for industry in self.fits["acf"]._table.by_industry() if acf and abito else ():
+                if industry.label in acf and industry.label in abito:
+                    fit = self.fits["acf"]
+                    if test := wald_test(acf[industry.label], industry, fit._tuning, fit._resampling):
+                        tests[industry.label] = test
         columns = ["statistic", "degrees", "p_value", "weak"]
         return pd.DataFrame(list(tests.values()), pd.Index(list(tests), name="industry"), columns)
 
@@ -126,12 +118,11 @@ class ProductionComparison:
             return ""
         differ, lowest = tests["p_value"] < 0.05, tests["p_value"].min()
         if self._source.roles.industry is not None:
-            text = f"ACF and Abito differ, at the 5% level, in {differ.sum()} of {len(tests)} industries."
-        elif differ.all():
-            text = f"ACF and Abito differ (p = {lowest:.2g}). Firm effects would cause that, as would a poor proxy."
+            text = f"Abito's instruments reject ACF, at the 5% level, in {differ.sum()} of {len(tests)} industries."
         else:
-            text = f"ACF and Abito cannot be told apart (p = {lowest:.2g})."
-        return text + " Weak instruments make this test a rough guide." * bool(tests["weak"].any())
+            text = f"Abito's instruments {'reject' if differ.all() else 'do not reject'} ACF (p = {lowest:.2g})."
+        text += " Firm effects would cause that, as would a poor proxy." * bool(differ.any())
+        return text + " ACF's weak instruments make this test a rough guide." * bool(tests["weak"].any())
 
     def summary(self) -> str:
         roots = with_rule([note for own in self.fits.values() for note in own._root_notes()])

@@ -121,7 +121,7 @@ def _by_industry(method: str, table: FirmTable, tuning: Tuning, resampling: Resa
     if not estimates:
         raise DataError(f"No industry can be estimated. {found[-1]}")
     found += _gathered(kind, estimates, roles, tuning)
-    return ProductionFit(method, kind, table, estimates, resampling, left_out, found)
+    return ProductionFit(method, kind, table, estimates, tuning, resampling, left_out, found)
 
 
 def _gathered(kind: type[Method], estimates: list[Estimate], roles: Roles, tuning: Tuning) -> Iterator[HeteroWarning]:

@@ -13,7 +13,7 @@ from hetero.files.text_tables import aligned, decimals_for, figure
 from hetero.production.bootstrap import Resampling
 from hetero.production.columns import FirmTable
 from hetero.production.industry import Estimate
-from hetero.production.methods import Method
+from hetero.production.methods import Method, Tuning
 
 
 def with_intervals(estimate: Array, error: Array, degrees: int, index: pd.Index) -> pd.DataFrame:
@@ -45,6 +45,7 @@ class ProductionFit:
         kind: type[Method],
         table: FirmTable,
         estimates: list[Estimate],
+        tuning: Tuning,
         resampling: Resampling,
         left_out: dict[str, int],
         warnings: list[HeteroWarning],
@@ -52,7 +53,7 @@ class ProductionFit:
         self.method, self.warnings = method, warnings
         self.converged = all(own.converged for own in estimates)
         self._kind, self._table, self._estimates = kind, table, estimates
-        self._resampling, self._left_out = resampling, left_out
+        self._tuning, self._resampling, self._left_out = tuning, resampling, left_out
 
     def _stacked(self, tables: Iterable[pd.DataFrame]) -> pd.DataFrame:
         if self._table.roles.industry is None:

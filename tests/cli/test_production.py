@@ -20,7 +20,7 @@ def plants():
 
 def test_without_a_file_it_runs_on_simulated_firms(run):
     code, out, _ = run("production", "--bootstrap", 20, "--out", "results")
-    assert code == 0 and out.startswith("Simulated firms") and "ACF and Abito differ" in out
+    assert code == 0 and out.startswith("Simulated firms") and "instruments reject ACF" in out
     assert len(out.splitlines()) <= 50
     assert (pd.read_csv("results/projections.csv")["upper"] < 0).all()
     assert {"quartiles.png", "weather.png", "productivity.csv"} <= {path.name for path in Path("results").iterdir()}

@@ -49,11 +49,19 @@ def test_draws_without_a_root_are_counted():
     assert "of 50 bootstrap draws have no solution near the estimate" in doubts(fit)
 
 
-@pytest.mark.parametrize(("firm_effects", "verdict"), [(0.0, "cannot be told apart"), (0.3, "differ (p")])
-def test_acf_and_abito_differ_only_under_firm_effects(firm_effects, verdict):
+@pytest.mark.parametrize(("firm_effects", "verdict"), [(0.0, "do not reject ACF"), (0.3, "instruments reject ACF")])
+def test_acf_is_rejected_only_under_firm_effects(firm_effects, verdict):
     result = production.compare(simulated(4, 2000, firm_effects), ["acf", "abito"], **ROLES, bootstrap=50)
     assert verdict in result.verdict
     assert (result.firm_effects_test["p_value"].item() < 0.05) == bool(firm_effects)
+
+
+def test_the_test_holds_where_abito_is_weak_in_any_units_of_a_control():
+    frame = simulated(1).eval("age = sin(firm * year)")
+    options = ROLES | {"methods": ["acf", "abito"], "controls": "age", "bootstrap": 30}
+    tests = [production.compare(own, **options).firm_effects_test for own in (frame, frame.eval("age = age * 1000"))]
+    pd.testing.assert_frame_equal(*tests, rtol=1e-4)
+    assert tests[0]["degrees"].item() == 10 and tests[0]["p_value"].item() > 0.05
 
 
 def test_a_comparison_has_what_the_columns_and_years_allow():

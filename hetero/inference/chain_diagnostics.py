@@ -5,7 +5,6 @@ Draws are (chains, draws, quantities). ArviZ computes the same, but is too heavy
 
 import numpy as np
 import pandas as pd
-from scipy import fft
 from scipy.special import ndtri
 
 from hetero.arrays import Array
@@ -44,6 +43,7 @@ def _r_hat(draws: Array) -> Array:
 def _effective(draws: Array) -> Array:
     """Autocorrelations are summed in pairs for as long as those are positive, each at most the last (Geyer, 1992)."""
     chains, length, _ = draws.shape
+    fft = late_import("scipy.fft")
     spectrum = np.abs(fft.rfft(draws - draws.mean(axis=1, keepdims=True), 2 * length, axis=1)) ** 2
     within, total = _variances(draws)
     correlations = 1 - (within - fft.irfft(spectrum.mean(axis=0), axis=0)[:length] / length) / total

@@ -8,9 +8,9 @@ from typing import NamedTuple
 
 import numpy as np
 from scipy.linalg import cholesky, solve_triangular
-from scipy.optimize import nnls
 
 from hetero.arrays import Array
+from hetero.compute.clock import late_import
 
 EXACT = 1e-10  # log likelihood per consumer
 _MOST_ROUNDS = 200
@@ -77,7 +77,7 @@ def _newton(ratios: Array, weights: Array, shares: Array) -> Array:
     root = cholesky(curvature * np.outer(scale, scale) + _RIDGE * np.eye(len(scale)), check_finite=False)
     slopes = weights @ ratios - 1
     target = root @ (shares / scale) + solve_triangular(root, slopes * scale, trans="T", check_finite=False)
-    step = nnls(root, target, maxiter=50 * len(scale))[0] * scale - shares
+    step = late_import("scipy.optimize").nnls(root, target, maxiter=50 * len(scale))[0] * scale - shares
     change, length = ratios @ step, 1.0
     while length > 1e-9:
         is_safe = (length * change).min() > -0.999

@@ -9,6 +9,7 @@ import pandas as pd
 from hetero.arrays import Array
 from hetero.errors import DataError, DataWarning, HeteroWarning, ModelError, listing, setting, suggestion
 from hetero.files.columns import complete, identifiers, numbers, positions_in, require_columns, require_unique, where
+from hetero.files.labels import spelling_doubts
 from hetero.production.sample import Sample, runs_and_starts
 
 _LARGEST_LOG = 60.0
@@ -77,6 +78,8 @@ class FirmTable:
             is_known = frame[roles.industry].notna().to_numpy()
             self.industries[~is_known] = -1
             self.industries[is_known], self.labels = identifiers(frame[roles.industry][is_known])
+        for name in filter(None, (roles.firm, roles.industry, *self.absorbed)):
+            self.doubts += map(DataWarning, spelling_doubts(name, pd.Index(list(frame[name].dropna().unique()))))
         self.left_out, self._is_complete = self._incomplete_rows()
 
     def _refuse_repeats(self) -> None:

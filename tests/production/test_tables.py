@@ -69,6 +69,13 @@ def test_a_doubt_of_several_industries_is_given_once():
     assert "in industry '0'" in str(fit.warnings[0]) and "same goes for '1', '2'" in str(fit.warnings[0])
 
 
+@pytest.mark.parametrize("role", ["controls", "industry"])
+def test_two_spellings_of_a_label_are_warned_of(role):
+    frame = simulated().assign(region=lambda own: np.array(["north", "North", "south"])[own["firm"] % 3])
+    with pytest.warns(DataWarning, match="'region' has.*differ only in letter case"):
+        production.fit(frame, **ROLES, method="ols", bootstrap=0, **{role: "region"})
+
+
 def test_year_effects_absorb_common_shocks():
     frame = simulated(1, 1000)
     shocked = frame.eval("output = output + sin(year)")

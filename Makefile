@@ -14,7 +14,7 @@ demo: .venv/.base
 	$(BIN)/hetero compare --out results/demo --overwrite
 
 test: .venv/.dev
-	$(BIN)/pytest -q -n 2
+	$(BIN)/pytest -q -n 2 --dist worksteal
 
 # With each dependency at the lowest version that pyproject.toml allows, and the test tools at the newest that suit those.
 test-lowest: .venv/.base

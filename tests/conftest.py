@@ -1,10 +1,20 @@
+import gc
+
 import pytest
 from hypothesis import settings
+from threadpoolctl import threadpool_limits
 
 from hetero.cli.main import main
 
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=15, database=None)
 settings.load_profile("seeded")
+
+
+def pytest_collection_finish():
+    threadpool_limits(1, "blas")  # the two workers have the cores, and further threads would only spin
+    # Or the garbage collector would search the libraries' objects again and again.
+    gc.freeze()
+    gc.set_threshold(50_000)
 
 
 @pytest.fixture

@@ -6,7 +6,7 @@ from numpy.testing import assert_allclose
 
 import hetero
 from hetero import micro
-from hetero.blp import selection
+from hetero.blp.moments import selection
 from tests.helpers import quiet
 
 SIMULATION = hetero.simulate("micro", seed=0, markets=20, consumers=150, occasions=200)

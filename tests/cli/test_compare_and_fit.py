@@ -43,10 +43,12 @@ def folder(tmp_path, monkeypatch):
     return tmp_path
 
 
-def test_the_default_compares_every_method_on_the_embedded_panel(run, tmp_path):
+def test_the_default_compares_every_method(run, tmp_path):
     quick = ["parametric.draws=256", "fg.points=9", "css.groups=3", "hs.types=3", "npmle.smoothing=0.5"]
     quick += ["correlated.draws=256", "hb.components=1"]
-    code, out, said = run("compare", "--out", tmp_path, *(part for own in quick for part in ("--set", own)))
+    assert run("simulate", 4, "--consumers", 150, "--markets", 20, "--out", "data")[0] == 0
+    tuning = [part for own in quick for part in ("--set", own)]
+    code, out, said = run("compare", "data/study.toml", "--out", tmp_path, *tuning)
     table = pd.read_csv(tmp_path / "comparison.csv", index_col="method")
     assert code == 0
     assert said.strip().endswith("report.html")

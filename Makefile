@@ -53,6 +53,7 @@ tables: .venv/.tables
 	$(BIN)/python experiments/many_terms.py $(CAMERA_FILE)
 	$(BIN)/python experiments/swissmetro.py $(SWISSMETRO_FILE)
 	$(BIN)/python experiments/counterfactuals.py
+	$(BIN)/python experiments/intervals.py
 	$(BIN)/python experiments/share_data.py
 	$(BIN)/python experiments/micro_moments.py
 	$(BIN)/python experiments/soda_tax.py

@@ -7,7 +7,6 @@ import hetero
 from hetero.files.text_tables import with_error
 
 REPLICATIONS = 100
-MANY_REPLICATIONS = 400
 DESIGNS = {
     "Four types, 50 choices each (experiment 1)": (1, 50),
     "Normal tastes, 50 choices each (experiment 4)": (4, 50),
@@ -60,22 +59,6 @@ def write_accuracy():
     write_table("defaults", "", "Accuracy with automatic tuning", table, rows, note)
 
 
-def write_coverage():
-    """A hundred replications measure a coverage only to 2.5 points, so NPMLE continues on the same seeds."""
-    frames, rows = {}, [["", "Price bias", "S.D.", "Coverage"]]
-    for number in (4, 5):
-        out = runs_folder() / f"npmle-{number}"
-        result = hetero.montecarlo(number, "npmle", replications=MANY_REPLICATIONS, seed=number, out=out)
-        own = frames[number] = result.table.loc[("price", "npmle")]
-        coverage = f"{own['coverage']:.1%} ({own['coverage_se']:.1%})"
-        rows.append(
-            [f"Experiment {number}", with_error(own["mean_bias"], own["mean_bias_se"], 4), f"{own['sd']:.4f}", coverage]
-        )
-    note = f"Simulated data, {MANY_REPLICATIONS} replications; Monte Carlo standard errors in parentheses."
-    table = pd.DataFrame(frames).T.rename_axis("experiment")
-    write_table("npmle_coverage", "", "NPMLE's 95% intervals for the price coefficient", table, rows, note)
-
-
 def counts(design, seed):
     simulation = hetero.simulate(1, seed=seed, markets=design)
     for label, true in TRUE_COUNTS.items():
@@ -94,4 +77,3 @@ def write_counts():
 if __name__ == "__main__":
     write_counts()
     write_accuracy()
-    write_coverage()

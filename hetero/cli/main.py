@@ -51,7 +51,7 @@ def _show_warning(shown: set[str], message: Warning | str, *_: Any, **__: Any) -
 
 
 def _collect_less_garbage() -> None:
-    """Python would search the libraries' objects again and again as they load, and at exit: a fifth of a short run."""
+    """Python would search the libraries' objects again and again as they load, and at exit."""
     gc.set_threshold(50_000)
     atexit.register(gc.freeze)
 

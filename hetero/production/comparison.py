@@ -79,12 +79,15 @@ class ProductionComparison:
         It needs both methods, and bootstrap draws of ACF. Where ACF is `weak`, its p value is a rough guide.
         """
         acf, abito, tests = self._by_label("acf"), self._by_label("abito"), {}
-        with threadpool_limits(1):
-            for industry in self.fits["acf"]._table.by_industry() if acf and abito else ():
-                if industry.label in acf and industry.label in abito:
-                    fit = self.fits["acf"]
-                    if test := wald_test(acf[industry.label], industry, fit._tuning, fit._resampling):
-                        tests[industry.label] = test
+        if shared := acf.keys() & abito.keys():
+            source = self.fits["acf"]
+            with threadpool_limits(1):
+                tests = {
+                    own.label: wald_test(acf[own.label], own, source._tuning, source._resampling)
+                    for own in source._table.by_industry()
+                    if own.label in shared
+                }
+        tests = {label: test for label, test in tests.items() if test is not None}
         columns = ["statistic", "degrees", "p_value", "weak"]
         return pd.DataFrame(list(tests.values()), pd.Index(list(tests), name="industry"), columns)
 

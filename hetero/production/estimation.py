@@ -74,7 +74,7 @@ def fit(
     if kind.lags and proxy is None:
         wanted = setting("investment") if method == "op" else f"{setting('proxy')}, such as materials"
         raise ModelError(f"{kind.title} needs a column for {wanted}. Without one, use 'ols' or 'fe'.")
-    _check_counts(degree=degree, markov_degree=markov_degree, bootstrap=bootstrap, seed=seed, workers=workers)
+    _check_counts(degree, markov_degree, bootstrap, seed, workers)
     free, state, controls = (tuple(as_list(own)) if own is not None else () for own in (free, state, controls))
     roles = Roles(firm, year, output, free, state, proxy if kind.lags else None, controls, industry, take_logs)
     table = FirmTable(as_frame(frame, firm, year, industry, *roles.logged, *controls), roles)
@@ -91,15 +91,17 @@ def method_named(name: str) -> type[Method]:
     return METHODS[name]
 
 
-def _check_counts(**counts: int | None) -> None:
-    for name, count in counts.items():
-        if count is not None or name != "workers":
-            require_count(setting(name), count, 0 if name in ("bootstrap", "seed") else 1)
-    if 0 < (counts["bootstrap"] or 0) < _FEWEST_DRAWS:
-        raise ModelError(f"{setting('bootstrap')} needs at least {_FEWEST_DRAWS} draws, or 0 for no standard errors.")
-    for name in ("degree", "markov_degree"):
-        if (counts[name] or 0) > 5:
+def _check_counts(degree: int, markov_degree: int, bootstrap: int, seed: int, workers: int | None) -> None:
+    for name, count in (("degree", degree), ("markov_degree", markov_degree)):
+        require_count(setting(name), count, 1)
+        if count > 5:
             raise ModelError(f"{setting(name)} can be at most 5.")
+    require_count(setting("bootstrap"), bootstrap, 0)
+    if 0 < bootstrap < _FEWEST_DRAWS:
+        raise ModelError(f"{setting('bootstrap')} needs at least {_FEWEST_DRAWS} draws, or 0 for no standard errors.")
+    require_count(setting("seed"), seed, 0)
+    if workers is not None:
+        require_count(setting("workers"), workers, 1)
 
 
 def _by_industry(method: str, table: FirmTable, tuning: Tuning, resampling: Resampling) -> ProductionFit:

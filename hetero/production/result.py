@@ -101,9 +101,8 @@ class ProductionFit:
     @cached_property
     def rows(self) -> pd.Series:
         """What became of the table's rows. The counts sum to its length."""
-        n_used, n_rows = (
-            sum(counts) for counts in zip(*((own.n_used, len(own.rows)) for own in self._estimates), strict=True)
-        )
+        n_used = sum(own.n_used for own in self._estimates)
+        n_rows = sum(len(own.rows) for own in self._estimates)
         counts = {"used": n_used} | {"first stage and lags only": n_rows - n_used} | self._left_out
         return pd.Series({reason: count for reason, count in counts.items() if count}, name="rows").rename_axis("fate")
 

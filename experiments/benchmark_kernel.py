@@ -12,6 +12,7 @@ from timing import REPEATS, in_a_new_process, timed
 import hetero
 from hetero.compute.compiled import exp, kernel
 from hetero.compute.hardware import describe_machine
+from hetero.compute.lanes import WIDTH, load, store
 from hetero.compute.threads import serial, single_threaded_blas, thread_count
 from hetero.estimators.core.problem import Problem
 from hetero.likelihood import posterior, shared_kernels, visit_kernels
@@ -24,8 +25,8 @@ PASSES = 20_000
 @kernel
 def exponentials(values, out):
     for _ in range(PASSES):
-        for m in range(len(values)):
-            out[m] = exp(values[m])
+        for tile in range(len(values) // WIDTH):
+            store(out, tile, exp(load(values, tile)))
 
 
 def best(work):

@@ -1,4 +1,7 @@
-"""How kernels are compiled, and an exponential and a logarithm that vectorise (numba's need Intel's SVML to)."""
+"""How kernels are compiled, and an exponential and a logarithm that vectorise (numba's need Intel's SVML to).
+
+Both take a float or `lanes.Lanes`.
+"""
 
 import math
 from collections.abc import Callable
@@ -6,6 +9,7 @@ from contextlib import suppress
 from typing import Any, TypeVar, cast
 
 import numpy as np
+from llvmlite import ir
 from numba import njit, types
 from numba.extending import intrinsic
 
@@ -33,15 +37,34 @@ step = _compiler(fastmath={"contract"}, _nrt=False, no_cpython_wrapper=True)
 reduction = _compiler(fastmath={"contract", "reassoc"}, _nrt=False, no_cpython_wrapper=True)
 
 
+def _constants(real: Any) -> tuple[Any, ...]:
+    """For a float or a vector of them: the integer type of the same shape, and makers of constants of both types."""
+    count = getattr(real, "count", None)
+    bits = ir.IntType(64) if count is None else ir.VectorType(ir.IntType(64), count)
+    return bits, *(lambda value, kind=kind: kind(value if count is None else [value] * count) for kind in (bits, real))
+
+
+@intrinsic
+def _held(_: Any, number: Any) -> Any:
+    """Within [-708, 708]. NaN stays."""
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        value, real = arguments[0], _constants(arguments[0].type)[2]
+        value = builder.select(builder.fcmp_ordered("<", value, real(-708.0)), real(-708.0), value)
+        return builder.select(builder.fcmp_ordered(">", value, real(708.0)), real(708.0), value)
+
+    return number(number), generate
+
+
 @intrinsic
 def _power_of_two(_: Any, shifted_exponent: Any) -> Any:
     """2**k from k + _ROUNDER, whose lowest bits hold k + 1023."""
 
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        bits = builder.bitcast(arguments[0], context.get_value_type(types.int64))
-        return builder.bitcast(builder.shl(bits, bits.type(52)), context.get_value_type(types.float64))
+        bits, whole, _ = _constants(arguments[0].type)
+        return builder.bitcast(builder.shl(builder.bitcast(arguments[0], bits), whole(52)), arguments[0].type)
 
-    return types.float64(types.float64), generate
+    return shifted_exponent(shifted_exponent), generate
 
 
 _ROUNDER = 1.5 * 2.0**52 + 1023
@@ -53,8 +76,7 @@ _C = tuple(1 / math.factorial(power) for power in range(14))
 @_compiler(fastmath={"contract"}, forceinline=True)
 def exp(x: float) -> float:
     """exp(x) to two units in the last place. Arguments are held within [-708, 708], so it is never 0 or infinite."""
-    x = -708.0 if x < -708.0 else x
-    x = 708.0 if x > 708.0 else x
+    x = _held(x)  # type: ignore[call-arg]
     shifted = x * _LOG2_E + _ROUNDER
     k = shifted - _ROUNDER
     r = (x - k * _LN2_HIGH) - k * _LN2_LOW
@@ -70,15 +92,15 @@ def _split(_: Any, number: Any) -> Any:
     """k and m with number = m 2**k and m between the roots of a half and of two, for a positive normal number."""
 
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        whole, real = context.get_value_type(types.int64), context.get_value_type(types.float64)
-        bits = builder.bitcast(arguments[0], whole)
+        floats, (integers, whole, real) = arguments[0].type, _constants(arguments[0].type)
+        bits = builder.bitcast(arguments[0], integers)
         biased = builder.lshr(builder.add(bits, whole(_ONE_BITS - _ROOT_HALF_BITS)), whole(52))
         mantissa = builder.add(builder.sub(bits, builder.shl(biased, whole(52))), whole(_ONE_BITS))
         # Written into the lowest bits of 2**52, since few processors convert whole numbers in vectors.
-        exponent = builder.fsub(builder.bitcast(builder.or_(biased, whole(1075 << 52)), real), real(2.0**52 + 1023))
-        return context.make_tuple(builder, signature.return_type, [exponent, builder.bitcast(mantissa, real)])
+        exponent = builder.fsub(builder.bitcast(builder.or_(biased, whole(1075 << 52)), floats), real(2.0**52 + 1023))
+        return context.make_tuple(builder, signature.return_type, [exponent, builder.bitcast(mantissa, floats)])
 
-    return types.UniTuple(types.float64, 2)(types.float64), generate
+    return types.UniTuple(number, 2)(number), generate
 
 
 _ONE_BITS, _ROOT_HALF_BITS = 0x3FF0000000000000, 0x3FE6A09E667F3BCD

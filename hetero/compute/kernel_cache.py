@@ -12,7 +12,8 @@ from typing import Any
 
 from numba.core.caching import FunctionCache
 
-_OPTIONS = Path(__file__).with_name("compiled.py")  # with which every kernel is compiled
+# The options with which every kernel is compiled, and instructions that are not compiled functions.
+_BASICS = [Path(__file__).with_name(name) for name in ("compiled.py", "lanes.py")]
 
 
 class KernelCache(FunctionCache):
@@ -37,7 +38,7 @@ def fingerprint(kernel: FunctionType) -> str:
             elif isinstance(value, int | float | tuple):
                 constants.append(repr(value))
     digest = hashlib.sha256(" ".join(constants).encode())
-    for path in sorted({_OPTIONS, *(Path(inspect.getfile(function)) for function in functions)}):
+    for path in sorted({*_BASICS, *(Path(inspect.getfile(function)) for function in functions)}):
         digest.update(path.read_bytes() if path.is_file() else b"")
     return digest.hexdigest()
 

@@ -1,6 +1,7 @@
-"""Kernels that walk through each consumer's visits. Types are innermost and contiguous, so their loops vectorise.
+"""Kernels that walk through each consumer's visits, a stretch of them under a tile of types at a time.
 
-`types` is (Q, M) here. Attributes are differenced against a chosen row, which then needs no exponential.
+Both stay in the processor's first cache. Attributes are differenced against a chosen row, which then needs no
+exponential.
 """
 
 from typing import NamedTuple
@@ -8,193 +9,254 @@ from typing import NamedTuple
 import numpy as np
 
 from hetero.arrays import Array
-from hetero.compute.compiled import dot, exp, kernel, step
+from hetero.compute.compiled import exp, kernel, log, step
+from hetero.compute.lanes import WIDTH, Lanes, add_to, any_above, larger, load, read, repeated, store, summed
 from hetero.model.design import Design
 
 _HUGE = 2.0**330
-_LOG_HUGE = 330 * np.log(2.0)
+_ROWS = 128  # of a stretch, unless one choice set has more
 TINY_PROBABILITY = 1e-300
 
 
-class Workspace(NamedTuple):
-    """One visit at a time. Row 0 is the first chosen row; the set's first row takes its place."""
+def tiled(types: Array) -> Array:
+    """(tiles, Q, WIDTH) from (M, Q). The last type fills the last tile."""
+    places = np.minimum(np.arange(-(-len(types) // WIDTH) * WIDTH), len(types) - 1)
+    return np.ascontiguousarray(types[places].reshape(-1, WIDTH, types.shape[1]).transpose(0, 2, 1))
 
-    differences: Array  # (J, Q)
-    levels: Array  # (J,) differences in the rows' effects
-    odds: Array  # (J, M) exp(utility - shift)
-    total: Array  # (M,)
-    shift: Array  # (M,) set only when utilities would overflow
-    means: Array  # (Q, M) expected differences
+
+class Stretch(NamedTuple):
+    """Room for V visits with R rows. A visit begins with its first chosen row; the set's first row takes its place."""
+
     varies: Array  # (Q,) whether the types differ in this coefficient
+    starts: Array  # (V + 1,) into the rows
+    differences: Array  # (R, Q)
+    levels: Array  # (R,) the part of utility that all types share
+    times: Array  # (R,) that it was chosen
+    is_chosen: Array  # (R,) which a record of weight zero is too
+    row_lengths: Array  # (R,)
+    row_entries: Array  # (R, Q) the coefficients that vary, and whose difference is not zero
+    column_lengths: Array  # (Q,)
+    column_entries: Array  # (Q, R) the rows whose difference is not zero
+    odds: Array  # (R, WIDTH)
+    totals: Array  # (V, WIDTH) of the odds
 
-
-def workspace(design: Design, types: Array) -> Workspace:
-    width, (n_coefficients, n_types) = np.diff(design.set_starts).max(), types.shape
-    return Workspace(
-        np.zeros((width, n_coefficients)),
-        np.zeros(width),
-        np.empty((width, n_types)),
-        np.empty(n_types),
-        np.empty(n_types),
-        np.empty((n_coefficients, n_types)),
-        (types != types[:, :1]).any(axis=1),
-    )
-
-
-@step
-def _place(row: int, base: int, first: int) -> int:
-    """Where a row of the set sits in the workspace."""
-    return 0 if row == base else (base - first if row == first else row - first)
-
-
-@step
-def _utilities(
-    types: Array, offsets: Array, differences: Array, level: float, varies: Array, i: int, j: int, out: Array
-) -> None:
-    for q in range(len(varies)):
-        level += differences[j, q] * (offsets[i, q] + (0.0 if varies[q] else types[q, 0]))
-    for m in range(types.shape[1]):
-        out[j, m] = level
-    for q in range(len(varies)):
-        difference = differences[j, q]
-        if varies[q] and difference != 0.0:
-            for m in range(types.shape[1]):
-                out[j, m] += difference * types[q, m]
+    @classmethod
+    def of(cls, design: Design, types: Array) -> "Stretch":
+        rows, size = max(np.diff(design.set_starts).max(), _ROWS), types.shape[1]
+        return cls(
+            (types != types[0]).any(axis=0),
+            np.zeros(rows + 1, np.uint64),
+            np.empty((rows, size)),
+            np.empty(rows),
+            np.empty(rows),
+            np.empty(rows, np.bool_),
+            np.empty(rows, np.uint64),
+            np.empty((rows, size), np.uint32),
+            np.empty(size, np.uint64),
+            np.empty((size, rows), np.uint32),
+            np.empty((rows, WIDTH)),
+            np.empty((rows, WIDTH)),
+        )
 
 
 @step
-def _visit(design: Design, types: Array, offsets: Array, i: int, visit: int, work: Workspace) -> tuple[int, bool]:
-    """Fills differences, odds and total. Returns the number of rows, and whether `shift` was needed."""
-    differences, odds, total, shift = work.differences, work.odds, work.total, work.shift
-    first = design.set_starts[design.visit_set[visit]]
-    size = design.set_starts[design.visit_set[visit] + 1] - first
-    base = design.choice_row[design.choice_starts[visit]]
-    n_types = types.shape[1]
-    for m in range(n_types):
-        odds[0, m] = 1.0
-        total[m] = 1.0
-    for j in range(1, size):
-        row = first if first + j == base else first + j
-        for q in range(types.shape[0]):
-            k = design.coefficient_term[q]
-            gap = design.attributes[row, k] - design.attributes[base, k]
-            differences[j, q] = gap * design.traits[i, design.coefficient_trait[q]]
-        work.levels[j] = design.effects[row] - design.effects[base]
-        _utilities(types, offsets, differences, work.levels[j], work.varies, i, j, odds)
-        for m in range(n_types):
-            value = exp(odds[j, m])
-            odds[j, m] = value
-            total[m] += value
-    overflows = 0
-    for m in range(n_types):
-        overflows += total[m] > _HUGE
-    if overflows == 0:
-        return size, False
-
-    for j in range(size):
-        _utilities(types, offsets, differences, work.levels[j], work.varies, i, j, odds)
-    for m in range(n_types):
-        shift[m], total[m] = 0.0, 0.0
-        for j in range(size):
-            shift[m] = max(shift[m], odds[j, m])
-        for j in range(size):
-            odds[j, m] = np.exp(odds[j, m] - shift[m])
-            total[m] += odds[j, m]
-    return size, True
+def _place(design: Design, visit: int, choice: int, start: int) -> int:
+    """Of a chosen row, if its visit's rows begin at `start`."""
+    first, base = design.set_starts[design.visit_set[visit]], design.choice_row[design.choice_starts[visit]]
+    row = design.choice_row[choice]
+    return int(np.int64(start)) + (0 if row == base else (base - first if row == first else row - first))
 
 
 @step
-def _probabilities_and_means(size: int, work: Workspace) -> None:
-    """Turns odds into probabilities, and fills means."""
-    differences, odds, total, means = work.differences, work.odds, work.total, work.means
-    n_coefficients, n_types = means.shape
-    for m in range(n_types):
-        total[m] = 1.0 / total[m]
-    for j in range(size):
-        for m in range(n_types):
-            odds[j, m] *= total[m]
-    for q in range(n_coefficients):
-        for m in range(n_types):
-            means[q, m] = 0.0
-        for j in range(1, size):
-            difference = differences[j, q]
-            if difference != 0.0:
-                for m in range(n_types):
-                    means[q, m] += difference * odds[j, m]
+def _lay_out(design: Design, types: Array, offsets: Array, i: int, first_visit: int, work: Stretch) -> int:
+    """As many of consumer i's visits from this one on as there is room for. Returns the first that is left."""
+    for q in range(len(work.varies)):
+        work.column_lengths[q] = 0
+    r = n_visits = 0
+    for visit in range(first_visit, design.visit_starts[i + 1]):
+        first, last = design.set_starts[design.visit_set[visit]], design.set_starts[design.visit_set[visit] + 1]
+        if r + last - first > len(work.levels):
+            break
+        base = design.choice_row[design.choice_starts[visit]]
+        for own in range(first, last):
+            row = base if own == first else (first if own == base else own)
+            level, length = design.effects[row] - design.effects[base], 0
+            for q in range(len(work.varies)):
+                k = design.coefficient_term[q]
+                gap = design.attributes[row, k] - design.attributes[base, k]
+                work.differences[r, q] = difference = gap * design.traits[i, design.coefficient_trait[q]]
+                if difference != 0.0:
+                    level += difference * (offsets[i, q] + (0.0 if work.varies[q] else types[0, q, 0]))
+                    work.row_entries[r, length], work.column_entries[q, work.column_lengths[q]] = q, r
+                    length += work.varies[q]
+                    work.column_lengths[q] += np.uint64(1)
+            work.levels[r], work.row_lengths[r] = level, length
+            work.times[r], work.is_chosen[r] = 0.0, False
+            r += 1
+        for choice in range(design.choice_starts[visit], design.choice_starts[visit + 1]):
+            place = _place(design, visit, choice, work.starts[n_visits])
+            work.times[place] += design.choice_count[choice]
+            work.is_chosen[place] = True
+        n_visits += 1
+        work.starts[n_visits] = r
+    return first_visit + n_visits
+
+
+@step
+def _utility(tile: Array, r: int, work: Stretch) -> Lanes:
+    utility = repeated(work.levels[r])
+    for entry in range(work.row_lengths[r]):
+        q = work.row_entries[r, entry]
+        utility += work.differences[r, q] * load(tile, q)
+    return utility
+
+
+@step
+def _odds(tile: Array, counts: Array, work: Stretch) -> Lanes:
+    """Fills the odds and totals. Returns the sum, over the choices, of what was taken from utility against overflow."""
+    shifts, rows = repeated(0.0), work.starts
+    for r in range(rows[len(counts)]):
+        store(work.odds, r, _utility(tile, r, work))
+    for v in range(len(counts)):
+        total = repeated(1.0)
+        store(work.odds, rows[v], total)
+        for r in range(rows[v] + np.uint64(1), rows[v + 1]):
+            odds = exp(load(work.odds, r))
+            store(work.odds, r, odds)
+            total += odds
+        if any_above(total, _HUGE):
+            shift, total = repeated(0.0), repeated(0.0)
+            for r in range(rows[v], rows[v + 1]):
+                shift = larger(shift, _utility(tile, r, work))
+            for r in range(rows[v], rows[v + 1]):
+                store(work.odds, r, exp(_utility(tile, r, work) - shift))
+                total += load(work.odds, r)
+            shifts += counts[v] * shift
+        store(work.totals, v, total)
+    return shifts
+
+
+@step
+def _scale(work: Stretch, v: int, factor: Lanes) -> None:
+    for r in range(work.starts[v], work.starts[v + 1]):
+        store(work.odds, r, factor * load(work.odds, r))
+
+
+@step
+def _column_sum(work: Stretch, q: int) -> Lanes:
+    """Of the differences times whatever `odds` now holds."""
+    total = repeated(0.0)
+    for entry in range(work.column_lengths[q]):
+        r = work.column_entries[q, entry]
+        total += work.differences[r, q] * load(work.odds, r)
+    return total
+
+
+@step
+def _log_totals(counts: Array, work: Stretch) -> Lanes:
+    """Single choices share one logarithm, which is taken before their product overflows."""
+    logs, product = repeated(0.0), repeated(1.0)
+    for v in range(len(counts)):
+        if counts[v] != 1.0:
+            logs += counts[v] * log(load(work.totals, v))
+        else:
+            product *= load(work.totals, v)
+            if any_above(product, _HUGE):
+                logs, product = logs + log(product), repeated(1.0)
+    return logs + log(product)
+
+
+@step
+def _probabilities_and_means(work: Stretch, n_visits: int, means: Array) -> None:
+    """Turns odds into probabilities, and fills the (Q, V, WIDTH) expected differences."""
+    for v in range(n_visits):
+        _scale(work, v, 1.0 / load(work.totals, v))
+    for q in range(len(means)):
+        entry = np.uint64(0)
+        for v in range(n_visits):
+            mean = repeated(0.0)
+            while entry < work.column_lengths[q] and work.column_entries[q, entry] < work.starts[v + 1]:
+                r = work.column_entries[q, entry]
+                mean += work.differences[r, q] * load(work.odds, r)
+                entry += np.uint64(1)
+            store(means[q], v, mean)
+
+
+@step
+def _sum_chosen(work: Stretch, n_visits: int, chosen: Array) -> float:
+    """Fills the (Q,) sums of the chosen rows' differences, and returns that of their levels."""
+    level = 0.0
+    for q in range(len(chosen)):
+        chosen[q] = 0.0
+    for v in range(n_visits):
+        for r in range(work.starts[v] + np.uint64(1), work.starts[v + 1]):
+            if work.times[r]:
+                level += work.times[r] * work.levels[r]
+                for q in range(len(chosen)):
+                    chosen[q] += work.times[r] * work.differences[r, q]
+    return level
 
 
 @kernel
-def likelihood(design: Design, types: Array, offsets: Array, work: Workspace, logs: Array, scores: Array) -> None:
+def likelihood(design: Design, types: Array, offsets: Array, work: Stretch, logs: Array, scores: Array) -> None:
     """Adds log likelihoods to `logs` (N, M) and, unless it is empty, their gradients to `scores` (N, Q, M)."""
-    n_coefficients, n_types = types.shape
-    differences, odds, total = work.differences, work.odds, work.total
-    product, chosen = np.empty(n_types), np.empty(n_coefficients)
+    chosen = np.empty(len(work.varies))
     for i in range(len(logs)):
-        product.fill(1.0)
-        chosen.fill(0.0)
-        chosen_level = 0.0
-        for visit in range(design.visit_starts[i], design.visit_starts[i + 1]):
-            size, shifted = _visit(design, types, offsets, i, visit, work)
-            count = design.visit_count[visit]
-            if count == 1.0 and not shifted:
-                # One logarithm per consumer, not per visit; the running product is rescaled before it overflows.
-                for m in range(n_types):
-                    value = product[m] * total[m]
-                    product[m] = value * (1.0 / _HUGE if value > _HUGE else 1.0)
-                    logs[i, m] -= _LOG_HUGE if value > _HUGE else 0.0
-            else:
-                for m in range(n_types):
-                    logs[i, m] -= count * (np.log(total[m]) + (work.shift[m] if shifted else 0.0))
-            first, base = design.set_starts[design.visit_set[visit]], design.choice_row[design.choice_starts[visit]]
-            for choice in range(design.choice_starts[visit] + 1, design.choice_starts[visit + 1]):
-                j = _place(design.choice_row[choice], base, first)
-                chosen_level += design.choice_count[choice] * work.levels[j]
-                for q in range(n_coefficients):
-                    chosen[q] += design.choice_count[choice] * differences[j, q]
-            if len(scores):
-                for m in range(n_types):
-                    total[m] = count / total[m]
-                for j in range(1, size):
-                    for q in range(n_coefficients):
-                        difference = differences[j, q]
-                        if difference != 0.0:
-                            for m in range(n_types):
-                                scores[i, q, m] -= difference * odds[j, m] * total[m]
-        for m in range(n_types):
-            logs[i, m] += chosen_level - np.log(product[m])
-        for q in range(n_coefficients):
-            if chosen[q] != 0.0:
-                for m in range(n_types):
-                    logs[i, m] += chosen[q] * (types[q, m] + offsets[i, q])
-                if len(scores):
-                    for m in range(n_types):
-                        scores[i, q, m] += chosen[q]
+        first = design.visit_starts[i]
+        while first < design.visit_starts[i + 1]:
+            counts = design.visit_count[first : _lay_out(design, types, offsets, i, first, work)]
+            _add_likelihood(types, counts, work, chosen, i, logs, scores)
+            first += len(counts)
+
+
+@step
+def _add_likelihood(
+    types: Array, counts: Array, work: Stretch, chosen: Array, i: int, logs: Array, scores: Array
+) -> None:
+    level = _sum_chosen(work, len(counts), chosen)
+    for t in range(len(types)):
+        own = level - _odds(types[t], counts, work)
+        for q in range(len(chosen)):
+            if work.varies[q] and chosen[q] != 0.0:
+                own += chosen[q] * load(types[t], q)
+        add_to(logs[i], t, own - _log_totals(counts, work))
+        if len(scores):
+            for v in range(len(counts)):
+                _scale(work, v, counts[v] / load(work.totals, v))
+            for q in range(len(chosen)):
+                add_to(scores[i, q], t, chosen[q] - _column_sum(work, q))
 
 
 @kernel
-def information(design: Design, types: Array, offsets: Array, work: Workspace, weights: Array, out: Array) -> None:
+def information(design: Design, types: Array, offsets: Array, work: Stretch, weights: Array, out: Array) -> None:
     """Adds minus the Hessians, summed with `weights` (N, M), to the lower triangle of `out` (Q, Q, M)."""
-    n_coefficients, n_types = types.shape
-    differences, odds, means = work.differences, work.odds, work.means
+    means = np.empty((len(work.varies), len(work.levels), WIDTH))
     for i in range(len(weights)):
-        for visit in range(design.visit_starts[i], design.visit_starts[i + 1]):
-            size, _ = _visit(design, types, offsets, i, visit, work)
-            _probabilities_and_means(size, work)
-            count = design.visit_count[visit]
-            for q in range(n_coefficients):
-                for r in range(q + 1):
-                    for m in range(n_types):
-                        out[q, r, m] -= count * weights[i, m] * means[q, m] * means[r, m]
-            for j in range(1, size):
-                for m in range(n_types):
-                    odds[j, m] *= count * weights[i, m]
-                for q in range(n_coefficients):
-                    if differences[j, q] != 0.0:
-                        for r in range(q + 1):
-                            pair = differences[j, q] * differences[j, r]
-                            if pair != 0.0:
-                                for m in range(n_types):
-                                    out[q, r, m] += pair * odds[j, m]
+        first = design.visit_starts[i]
+        while first < design.visit_starts[i + 1]:
+            counts = design.visit_count[first : _lay_out(design, types, offsets, i, first, work)]
+            _add_information(types, counts, work, weights[i], means, out)
+            first += len(counts)
+
+
+@step
+def _add_information(types: Array, counts: Array, work: Stretch, weights: Array, means: Array, out: Array) -> None:
+    for t in range(len(types)):
+        _odds(types[t], counts, work)
+        _probabilities_and_means(work, len(counts), means)
+        for v in range(len(counts)):
+            if counts[v] != 1.0:
+                _scale(work, v, repeated(counts[v]))
+        weight = read(weights, t)
+        for q in range(len(out)):
+            for s in range(q + 1):
+                squares, of_means = repeated(0.0), repeated(0.0)
+                for entry in range(work.column_lengths[q]):
+                    r = work.column_entries[q, entry]
+                    squares += (work.differences[r, q] * work.differences[r, s]) * load(work.odds, r)
+                for v in range(len(counts)):
+                    of_means += counts[v] * load(means[q], v) * load(means[s], v)
+                add_to(out[q, s], t, weight * (squares - of_means))
 
 
 @kernel
@@ -202,28 +264,57 @@ def predictive(
     design: Design,
     types: Array,
     offsets: Array,
-    work: Workspace,
+    work: Stretch,
     posterior: Array,
     probabilities: Array,
     credit: Array,
     slopes: Array,
 ) -> None:
     """Each record's probability under `posterior`; unless they are empty, also `Predictive.credit` and `slopes`."""
-    n_coefficients, n_types = types.shape
-    odds, part = work.odds, np.empty(n_types)
+    rows, size = len(work.levels), len(work.varies) if len(credit) else 0
+    parts, sums = np.empty((rows, len(types), WIDTH)), np.empty((rows, size + 1, WIDTH))
+    means = np.empty((size, rows, WIDTH))
     for i in range(len(posterior)):
-        for visit in range(design.visit_starts[i], design.visit_starts[i + 1]):
-            size, _ = _visit(design, types, offsets, i, visit, work)
-            _probabilities_and_means(size, work)
-            first, base = design.set_starts[design.visit_set[visit]], design.choice_row[design.choice_starts[visit]]
-            for choice in range(design.choice_starts[visit], design.choice_starts[visit + 1]):
-                j = _place(design.choice_row[choice], base, first)
-                probabilities[choice] = max(dot(posterior[i], odds[j]), TINY_PROBABILITY)
-                if len(credit):
-                    count = design.choice_count[choice]
+        first = design.visit_starts[i]
+        while first < design.visit_starts[i + 1]:
+            counts = design.visit_count[first : _lay_out(design, types, offsets, i, first, work)]
+            _sum_over_types(types, counts, work, posterior[i], parts, sums, means)
+            for v in range(len(counts)):
+                for choice in range(design.choice_starts[first + v], design.choice_starts[first + v + 1]):
+                    r, count = _place(design, first + v, choice, work.starts[v]), design.choice_count[choice]
+                    probabilities[choice] = max(summed(load(sums[r], size)), TINY_PROBABILITY)
                     ratio = count / probabilities[choice]
-                    for m in range(n_types):
-                        part[m] = ratio * posterior[i, m] * odds[j, m]
-                        credit[i, m] += part[m]
-                    for q in range(n_coefficients):
-                        slopes[i, q] += count * work.differences[j, q] - dot(part, work.means[q])
+                    for q in range(size):
+                        slopes[i, q] += count * work.differences[r, q] - ratio * summed(load(sums[r], q))
+                    if size:
+                        _add_credit(credit[i], ratio, parts[r])
+            first += len(counts)
+
+
+@step
+def _sum_over_types(
+    types: Array, counts: Array, work: Stretch, posterior: Array, parts: Array, sums: Array, means: Array
+) -> None:
+    """For each chosen row: `parts` are posterior x probability, and `sums` theirs times each of `means`, then alone."""
+    size = len(means)
+    for r in range(work.starts[len(counts)]):
+        for q in range(size + 1 if work.is_chosen[r] else 0):
+            store(sums[r], q, repeated(0.0))
+    for t in range(len(types)):
+        _odds(types[t], counts, work)
+        weight = read(posterior, t)
+        _probabilities_and_means(work, len(counts), means)
+        for v in range(len(counts)):
+            for r in range(work.starts[v], work.starts[v + 1]):
+                if work.is_chosen[r]:
+                    part = weight * load(work.odds, r)
+                    store(parts[r], t, part)
+                    store(sums[r], size, load(sums[r], size) + part)
+                    for q in range(size):
+                        store(sums[r], q, load(sums[r], q) + part * load(means[q], v))
+
+
+@step
+def _add_credit(credit: Array, ratio: float, parts: Array) -> None:
+    for t in range(len(parts)):
+        add_to(credit, t, ratio * load(parts, t))

@@ -19,8 +19,7 @@ class IndividualEvaluation:
         padded = np.zeros(self._shape[:2])
         if offsets is not None:
             padded[:, : design.n_terms] = offsets
-        by_coefficient = np.array(types.T, order="C")
-        self._arguments = (design, by_coefficient, padded, visit_kernels.workspace(design, by_coefficient))
+        self._arguments = (design, visit_kernels.tiled(types), padded, visit_kernels.Stretch.of(design, types))
 
     def _run(self, with_scores: bool) -> tuple[Array, Array]:
         logs, scores = np.zeros(self._shape[::2]), np.zeros(self._shape if with_scores else (0, 0, 0))

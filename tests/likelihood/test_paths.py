@@ -54,7 +54,7 @@ class Case:
 
 
 @both_paths
-@given(seed=st.integers(0, 10**6), demographics=st.booleans(), outside=st.booleans(), n_types=st.integers(1, 19))
+@given(seed=st.integers(0, 10**6), demographics=st.booleans(), outside=st.booleans(), n_types=st.integers(1, 35))
 def test_log_likelihood_equals_the_transcription(shared, seed, demographics, outside, n_types):
     case = Case(shared, demographics, seed, n_types, outside=outside)
     assert_allclose(case.likelihood.log_likelihoods(case.types), case.expected_logs(), rtol=0, atol=1e-10)
@@ -99,6 +99,22 @@ def test_derivatives_match_finite_differences(shared, demographics, size):
     assert_allclose(gradient(origin), np.einsum("iqm,im->mq", scores, weights), atol=1e-10)
     information = case.summed(lambda block, at: at.information(weights[block.consumers]))
     assert_allclose(information, -helpers.central_differences(gradient, origin), atol=1e-6)
+
+
+@given(seed=st.integers(0, 10**6), n_types=st.integers(1, 50), markets=st.integers(1, 90))
+def test_the_paths_agree_over_several_tiles_and_stretches(seed, n_types, markets):
+    def derivatives(shared):
+        case = Case(shared, True, seed, n_types, markets=markets + 5)
+        weights, point = case.rng.random((9, n_types)), predictive_objective(case.likelihood, case.types, True)
+        return (
+            case.likelihood.gather(case.likelihood.map(lambda _, at: at.scores, case.types, "scores")),
+            case.summed(lambda block, at: at.information(weights[block.consumers])),
+            point.value,
+            point.scores,
+        )
+
+    for shared, individual in zip(derivatives(True), derivatives(False), strict=True):
+        assert_allclose(individual, shared, rtol=1e-9, atol=1e-8)
 
 
 @both_paths

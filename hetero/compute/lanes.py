@@ -1,0 +1,127 @@
+"""A number type for kernels: `WIDTH` floats that stay in vector registers, with arithmetic, `exp` and `log`.
+
+A loop over types that the compiler vectorises writes every step's result to memory. Lanes do not, and have no
+remainder loop to slow a small table of types.
+"""
+
+import operator
+from collections.abc import Callable
+from typing import Any
+
+from llvmlite import ir
+from numba import types
+from numba.extending import intrinsic, lower_builtin, models, register_model, type_callable
+
+from hetero.arrays import Array
+from hetero.compute.compiled import step
+
+WIDTH = 16
+
+Lanes = Any  # in annotations; it exists only in compiled code
+
+_VECTOR = ir.VectorType(ir.DoubleType(), WIDTH)
+_INDEX = ir.IntType(32)
+
+
+class _LanesType(types.Type):
+    pass
+
+
+_LANES = _LanesType("Lanes")
+register_model(_LanesType)(lambda manager, kind: models.PrimitiveModel(manager, kind, _VECTOR))
+
+
+def _as_vector(builder: Any, value: Any) -> Any:
+    if value.type == _VECTOR:
+        return value
+    first = builder.insert_element(_VECTOR(None), value, _INDEX(0))
+    return builder.shuffle_vector(first, first, ir.VectorType(_INDEX, WIDTH)(None))
+
+
+def _define(instruction: str, *operators: Callable[..., Any]) -> None:
+    pairs = [(_LANES, _LANES), (_LANES, types.float64), (types.float64, _LANES)]
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        return getattr(builder, instruction)(*(_as_vector(builder, own) for own in arguments), flags=["contract"])
+
+    for own in operators:
+        type_callable(own)(lambda context: lambda left, right: _LANES if (left, right) in pairs else None)
+        for pair in pairs:
+            lower_builtin(own, *pair)(generate)
+
+
+_define("fadd", operator.add, operator.iadd)
+_define("fsub", operator.sub, operator.isub)
+_define("fmul", operator.mul, operator.imul)
+_define("fdiv", operator.truediv)
+
+
+def _instruction(result: Any, emit: Callable[..., Any], arity: int) -> Any:
+    """A compiled function whose body `emit(builder, *arguments)` writes. An array comes as its data's address."""
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        values = [
+            context.make_array(kind)(context, builder, own).data if isinstance(kind, types.Array) else own
+            for kind, own in zip(signature.args, arguments, strict=True)
+        ]
+        emitted = emit(builder, *values)
+        return context.get_dummy_value() if result is types.none else emitted
+
+    def typed(*kinds: Any) -> Any:
+        if all(own.layout == "C" and own.dtype == types.float64 for own in kinds if isinstance(own, types.Array)):
+            return result(*(types.intp if isinstance(own, types.Integer) else own for own in kinds)), generate
+        return None
+
+    # Numba reads the number of arguments from the signature.
+    forms = [lambda _, a: typed(a), lambda _, a, b: typed(a, b), lambda _, a, b, c: typed(a, b, c)]
+    return intrinsic(forms[arity - 1])
+
+
+def _address(builder: Any, data: Any, tile: Any) -> Any:
+    return builder.bitcast(builder.gep(data, [builder.mul(tile, tile.type(WIDTH))]), _VECTOR.as_pointer())
+
+
+def _any_above(builder: Any, lanes: Any, limit: Any) -> Any:
+    flags = builder.bitcast(builder.fcmp_ordered(">", lanes, _as_vector(builder, limit)), ir.IntType(WIDTH))
+    return builder.icmp_unsigned("!=", flags, flags.type(0))
+
+
+def _summed(builder: Any, lanes: Any) -> Any:
+    while (half := lanes.type.count // 2) > 0:
+        masks = (ir.VectorType(_INDEX, half)(list(range(first, first + half))) for first in (0, half))
+        lanes = builder.fadd(*(builder.shuffle_vector(lanes, lanes, mask) for mask in masks))
+    return builder.extract_element(lanes, _INDEX(0))
+
+
+repeated = _instruction(_LANES, _as_vector, 1)
+larger = _instruction(_LANES, lambda builder, a, b: builder.select(builder.fcmp_ordered(">", a, b), a, b), 2)
+any_above = _instruction(types.boolean, _any_above, 2)
+summed = _instruction(types.float64, _summed, 1)
+# A tile is a run of `WIDTH` numbers, counted through the whole of a contiguous array.
+load = _instruction(_LANES, lambda builder, data, tile: builder.load(_address(builder, data, tile), align=8), 2)
+store = _instruction(
+    types.none, lambda builder, data, tile, lanes: builder.store(lanes, _address(builder, data, tile), align=8), 3
+)
+_lane = _instruction(types.float64, lambda builder, lanes, place: builder.extract_element(lanes, place), 2)
+_with_lane = _instruction(_LANES, lambda builder, lanes, place, value: builder.insert_element(lanes, value, place), 3)
+
+
+@step
+def read(row: Array, tile: int) -> Lanes:
+    """`load` for a row whose last tile may be short. The missing lanes are zero."""
+    if (tile + 1) * WIDTH <= len(row):
+        return load(row, tile)
+    lanes = repeated(0.0)
+    for place in range(len(row) - tile * WIDTH):
+        lanes = _with_lane(lanes, place, row[tile * WIDTH + place])
+    return lanes
+
+
+@step
+def add_to(row: Array, tile: int, lanes: Lanes) -> None:
+    """For a row whose last tile may be short."""
+    if (tile + 1) * WIDTH <= len(row):
+        store(row, tile, load(row, tile) + lanes)
+    else:
+        for place in range(len(row) - tile * WIDTH):
+            row[tile * WIDTH + place] += _lane(lanes, place)

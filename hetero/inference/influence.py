@@ -4,6 +4,7 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
+from scipy.special import stdtrit
 
 from hetero.arrays import Array
 from hetero.compute.threads import in_parallel
@@ -75,3 +76,16 @@ def clustered_errors(influence: Array, weights: Array) -> Array:
     if consumers < 2:
         return np.full(influence.shape[1], np.inf)
     return np.sqrt((influence**2).sum(axis=0) * consumers / (consumers - 1))
+
+
+def interval_margins(influence: Array, errors: Array, degrees: float) -> Array:
+    """(2, S) from the estimates to the ends of their 95% intervals, by Hall's (1992) transformation of the t statistic.
+
+    Where the (N, S) influences are skewed, a sample that lacks the rare large ones has both too small an estimate and
+    too small an error, so that a symmetric interval misses on one side. `errors` may include other sources.
+    """
+    with np.errstate(divide="ignore", invalid="ignore"):
+        skewness = np.nan_to_num(((influence / errors) ** 3).sum(axis=0), posinf=0.0, neginf=0.0)
+    target = np.array([[1.0], [-1.0]]) * stdtrit(degrees, 0.975) - skewness / 6
+    root = np.cbrt(1 + skewness * target)
+    return -errors * 3 * target / (root**2 + root + 1)  # which is 3 (root - 1) / skewness, also at zero

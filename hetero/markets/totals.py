@@ -5,12 +5,11 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from scipy.special import stdtrit
 
 from hetero.arrays import Array
 from hetero.errors import DataError, listing, suggestion
 from hetero.files.columns import complete, identifiers, positions_in
-from hetero.inference.influence import clustered_errors
+from hetero.inference.influence import clustered_errors, interval_margins
 from hetero.markets.accounts import OTHER_SUMS, Accounts, Ledger
 from hetero.markets.baseline import Baseline
 from hetero.markets.economy import Economy
@@ -90,12 +89,13 @@ class Totals:
         sampling = population.sampling()
         if isinstance(sampling, PosteriorDraws):
             return self._with_credible_intervals(table, sampling)
-        errors = np.full((2, len(table)), np.inf) if sampling is None else self._errors(sampling, base, after, change)
-        for name, error in zip(("change", "percent"), errors, strict=True):
-            error = np.where(table[name].isna(), np.nan, error)
-            margin = error * stdtrit(1 if sampling is None else sampling.degrees, 0.975)
-            table[f"{name}_std_error"] = error
-            table[f"{name}_lower"], table[f"{name}_upper"] = table[name] - margin, table[name] + margin
+        if sampling is None:
+            figures = np.outer([1, -1, 1], np.full(2 * len(table), np.inf))
+        else:
+            figures = self._errors_and_margins(sampling, base, after, change)
+        for name, (error, below, above) in zip(("change", "percent"), np.split(figures, 2, axis=1), strict=True):
+            table[f"{name}_std_error"] = np.where(table[name].isna(), np.nan, error)
+            table[f"{name}_lower"], table[f"{name}_upper"] = table[name] + below, table[name] + above
         return table
 
     def _with_credible_intervals(self, table: pd.DataFrame, draws: PosteriorDraws) -> pd.DataFrame:
@@ -114,8 +114,8 @@ class Totals:
                     table[f"{name}_{suffix}"] = np.where(table[name].isna(), np.nan, figure)
         return table
 
-    def _errors(self, sampling: Sampling, before: Array, after: Array, change: Array) -> Array:
-        """(2, rows) of the changes and the percentages, by the delta method."""
+    def _errors_and_margins(self, sampling: Sampling, before: Array, after: Array, change: Array) -> Array:
+        """(3, 2 x rows) of the changes and then the percentages, by the delta method."""
         baseline, occasions = self._baseline, (self._members * self._occasions[:, None])[:, self._group]
         influence, covariance = sum_influences(
             baseline.population, sampling, baseline.sites, self._accounts, self._members
@@ -129,9 +129,11 @@ class Totals:
         involved = np.abs(sampling.influence).sum(axis=1) + self._occasions
         values, vectors = np.linalg.eigh(np.nan_to_num(covariance))
         from_shocks = np.linalg.norm(effects((vectors * np.sqrt(np.maximum(values, 0))).T, 0.0), axis=0)
-        if not sampling.is_sample:
-            return from_shocks.reshape(2, -1)
-        return np.hypot(clustered_errors(effects(influence, occasions), involved), from_shocks).reshape(2, -1)
+        by_consumer, errors = np.zeros((0, len(from_shocks))), from_shocks
+        if sampling.is_sample:
+            by_consumer = effects(influence, occasions)
+            errors = np.hypot(clustered_errors(by_consumer, involved), from_shocks)
+        return np.vstack([errors, interval_margins(by_consumer, errors, sampling.degrees)])
 
 
 def _final_owners(after: Economy) -> dict[Any, Any]:

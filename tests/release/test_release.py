@@ -2,6 +2,7 @@
 
 import json
 
+import numpy as np
 import pytest
 
 import hetero
@@ -46,6 +47,11 @@ def test_every_released_flag_is_still_there():
     assert {flag: now.get(flag) for flag in released} == released
 
 
+def without_interval_ends(merger):
+    """The release's intervals were symmetric, and covered too rarely. Its estimates and standard errors stand."""
+    return np.delete(np.reshape(merger, (2, 11)), [6, 7, 9, 10], axis=1).ravel().tolist()
+
+
 @pytest.mark.parametrize("label", ANSWERS)
 def test_a_released_fit_gives_the_same_answers_also_when_saved_again(label):
     panel = None if label == "blp_aggregate" else hetero.load(record.HERE / "panel.zip")
@@ -55,7 +61,8 @@ def test_a_released_fit_gives_the_same_answers_also_when_saved_again(label):
         answers = quiet(record.answers, own, panel)
         del answers["summary"]  # whose layout is free, while its notes, tuning and warnings must last
         assert own.summary(verbose=True).endswith(ANSWERS[label]["summary"].rpartition("\n\n")[2].partition("\n")[2])
-        for name, found in answers.items():
+        expected = ANSWERS[label] | {"merger": without_interval_ends(ANSWERS[label]["merger"])}
+        for name, found in (answers | {"merger": without_interval_ends(answers["merger"])}).items():
             # Standard errors come from finite differences, which magnify another machine's rounding.
             tolerance = 1e-3 if name in ("merger", "projection", "outer product") else 1e-9
-            assert found == pytest.approx(ANSWERS[label][name], rel=tolerance, abs=1e-10, nan_ok=True), name
+            assert found == pytest.approx(expected[name], rel=tolerance, abs=1e-10, nan_ok=True), name

@@ -1,6 +1,6 @@
 """Every model and method on one panel, ranked by how well it predicts choices that it has not seen."""
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Mapping
 from dataclasses import dataclass, field
 from functools import partial
 from typing import Any
@@ -17,7 +17,7 @@ from hetero.comparison.scores import PREFIXES, STATISTICS, Scored, gaps_to_best,
 from hetero.comparison.splits import Question, Split, folds_of_consumers, make_splits
 from hetero.comparison.verdict import Elasticities, verdict
 from hetero.compute.clock import working_seconds
-from hetero.compute.threads import serial, thread_count
+from hetero.compute.threads import thread_count
 from hetero.data.panel import Panel
 from hetero.errors import HeteroWarning, ModelError, naming_model, warn_of
 from hetero.model.model import Model
@@ -26,10 +26,8 @@ from hetero.results.fit import Fit
 from hetero.runs.backlog import Backlog
 from hetero.runs.methods import Method, as_error, describe_failure, fit_quietly, option_faults
 from hetero.runs.registry import ESTIMATORS
-from hetero.runs.workers import on_cluster
 
 _STATUS = ["converged", "seconds", "warnings", "error"]
-Job = Callable[[], Scored | str]
 
 _SLOW = 2.0  # seconds of fitting, after which helpers are worth their start
 _MOST_HELPERS = 3
@@ -226,9 +224,11 @@ def _run(
     jobs = [partial(score_on, methods[label], owners[label].model, split) for label, split in cases]
     # A user's own estimator may keep state, which another process would not share.
     portable = [type(methods[label]) in ESTIMATORS.values() for label, _ in cases]
-    done = {} if scheduler is None else _on_cluster(jobs, portable, scheduler)
+    backlog = Backlog(jobs, portable)
+    if scheduler is not None:
+        backlog.send_to_cluster(scheduler)
     started, results, interrupted = working_seconds(), {}, False
-    with Backlog(jobs, portable, done) as backlog, task("comparing methods", len(methods) + len(jobs)) as advance:
+    with backlog, task("comparing methods", len(methods) + len(jobs)) as advance:
 
         def step() -> None:
             advance()
@@ -254,20 +254,6 @@ def _run(
         for number in own if set(own) <= set(results) else []:
             _record(results[number], cases[number][1], panel.n_consumers, outcome)
     return interrupted
-
-
-def _on_cluster(jobs: Sequence[Job], portable: list[bool], scheduler: str) -> dict[int, Scored | str]:
-    numbers, done = [number for number, can_move in enumerate(portable) if can_move], {}
-    with task("held-out fits on the cluster", len(numbers)) as advance:
-        for number, result in on_cluster(partial(_numbered_job, jobs), numbers, scheduler):
-            done[number] = result
-            advance()
-    return done
-
-
-def _numbered_job(jobs: Sequence[Job], number: int) -> tuple[int, Scored | str]:
-    with serial():
-        return number, jobs[number]()
 
 
 def _fit(method: Method, model: Model, panel: Panel, outcome: _Outcome) -> None:

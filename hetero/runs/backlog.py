@@ -7,6 +7,7 @@ import signal
 from collections import deque
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import suppress
+from functools import partial
 from threading import Thread
 from typing import Any, Generic, TypeVar
 
@@ -14,6 +15,8 @@ from joblib.externals.loky import ProcessPoolExecutor
 
 from hetero.compute.memory import Crowded, most_processes, share_of, within
 from hetero.compute.threads import serial
+from hetero.progress import task
+from hetero.runs.workers import on_cluster
 
 Result = TypeVar("Result")
 
@@ -21,11 +24,9 @@ Result = TypeVar("Result")
 class Backlog(Generic[Result]):
     """A context manager. A job gives the same result wherever it runs, so one that a helper drops is done here."""
 
-    def __init__(
-        self, jobs: Sequence[Callable[[], Result]], portable: Sequence[bool], done: dict[int, Result] | None = None
-    ) -> None:
-        self._jobs, self._results = jobs, dict(done or {})
-        self._waiting = deque(own for own, can_move in enumerate(portable) if can_move and own not in self._results)
+    def __init__(self, jobs: Sequence[Callable[[], Result]], portable: Sequence[bool]) -> None:
+        self._jobs, self._results = jobs, dict[int, Result]()
+        self._waiting = deque(own for own, can_move in enumerate(portable) if can_move)
         self._pool: Any = None
         self._feeders: list[Thread] = []
 
@@ -36,6 +37,14 @@ class Backlog(Generic[Result]):
         self._waiting.clear()
         if self._pool is not None:
             self._pool.shutdown(wait=True, kill_workers=True)
+
+    def send_to_cluster(self, scheduler: str) -> None:
+        """All portable jobs, and waits for them."""
+        with task("jobs on the cluster", len(self._waiting)) as advance:
+            for number, result in on_cluster(partial(_numbered, self._jobs), list(self._waiting), scheduler):
+                self._results[number] = result
+                self._waiting.remove(number)
+                advance()
 
     def call_helpers(self, most: int) -> None:
         """Only the first call counts. Starting takes seconds, so it pays only if several jobs wait for each helper."""
@@ -55,17 +64,18 @@ class Backlog(Generic[Result]):
         return dict(self._results)
 
     def _feed(self, memory: float) -> None:
+        """From the end, where the slow methods are, so that nobody is left waiting for a long last job."""
         with suppress(Exception, Crowded):  # nothing waits any more, or the helper has died or lacks the memory
             while True:
-                number = self._waiting.popleft()
+                number = self._waiting.pop()
                 self._results[number] = self._pool.submit(_alone, self._jobs[number], memory).result()
 
     def finish(self) -> Iterator[tuple[int, Result]]:
-        """Every job's number and result, in no fixed order. This process starts from the far end."""
+        """Every job's number and result, in no fixed order."""
         done = set()
         while True:
             try:
-                number = self._waiting.pop()
+                number = self._waiting.popleft()
             except IndexError:
                 break
             done.add(number)
@@ -84,3 +94,8 @@ def _ignore_interrupts() -> None:
 def _alone(job: Callable[[], Result], memory: float) -> Result:
     with serial(), within(memory):
         return job()
+
+
+def _numbered(jobs: Sequence[Callable[[], Result]], number: int) -> tuple[int, Result]:
+    with serial():
+        return number, jobs[number]()

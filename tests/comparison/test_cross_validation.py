@@ -70,12 +70,12 @@ def test_helpers_take_only_portable_jobs_and_one_that_dies_loses_none(tmp_path):
             os._exit(1)
         return os.getpid() == home
 
-    with Backlog([partial(job, number) for number in range(5)], [False, True, True, True, True]) as backlog:
+    with Backlog([partial(job, number) for number in range(5)], [True, True, True, True, False]) as backlog:
         backlog.call_helpers(1)
         deadline = time.monotonic() + 120
         while not (tmp_path / "died").exists() and time.monotonic() < deadline:
             time.sleep(0.05)
-        assert sorted(backlog.finish()) == [(0, True), (1, False), (2, True), (3, True), (4, True)]
+        assert sorted(backlog.finish()) == [(0, True), (1, True), (2, True), (3, False), (4, True)]
 
 
 def test_a_new_consumer_with_a_demographic_level_of_their_own_is_counted_and_not_scored():

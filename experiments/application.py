@@ -190,7 +190,8 @@ def full_model(category):
     # One failure shows the cause; the CSV file has them all.
     failures = [doubt for doubt in markets.warnings if "Failed" in str(doubt)]
     doubts = [doubt for doubt in markets.warnings if doubt not in failures[1:]]
-    category.table("2.5", "Welfare", markets.scenarios, counterfactuals.scenario_rows(markets.scenarios), doubts, note)
+    rows = counterfactuals.scenario_rows(markets.scenarios, {})  # in Ma's layout, which has no marks
+    category.table("2.5", "Welfare", markets.scenarios, rows, doubts, note)
 
     category.figure(["2.3"], taste_figures.against_demographics(fits, random, DEMOGRAPHICS))
     category.figure(["2.4"], taste_figures.taste_distributions(fits, [random]))

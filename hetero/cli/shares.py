@@ -32,6 +32,7 @@ def shares(source: str | None, options: SharesOptions) -> None:
     from hetero.files.text_tables import aligned, figure
     from hetero.report import records
     from hetero.report.folder import write_table
+    from hetero.results.method_names import bias_footnotes, bias_mark
 
     if options.fit is None or source is None:
         raise ModelError("Name a table of products and a saved fit, as in: hetero shares products.csv --fit fit.zip")
@@ -51,7 +52,7 @@ def shares(source: str | None, options: SharesOptions) -> None:
     if options.json:
         print(records.as_json(records.table_records({"shares": table}) | {"converged": fit.converged}))
         return
-    rows = [["" if fit.converged else "NOT CONVERGED", "share", "std. error", "95% from", "to"]]
+    rows = [["" if fit.converged else "NOT CONVERGED", "share" + bias_mark(fit), "std. error", "95% from", "to"]]
     for segment, own in table.groupby("segment", sort=False) if options.by else [(None, table)]:
         rows += [[str(segment)]] * (segment is not None)
         labels = own.index.get_level_values("product")
@@ -59,4 +60,4 @@ def shares(source: str | None, options: SharesOptions) -> None:
             [str(label), *(figure(one, ".1%") for one in row)]
             for label, row in zip(labels, own.to_numpy(), strict=True)
         ]
-    print(aligned(rows))
+    print("\n\n".join([aligned(rows), *bias_footnotes([fit])]))

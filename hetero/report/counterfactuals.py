@@ -11,6 +11,7 @@ from hetero.markets.accounts import BASKET
 from hetero.markets.totals import SURPLUS
 from hetero.report.text import paragraph
 from hetero.results.fit import Fit
+from hetero.results.method_names import bias_footnotes, bias_mark
 
 _MOST_ROWS = 15
 SCENARIO_REMARK = (
@@ -27,9 +28,9 @@ def elasticity_rows(table: pd.DataFrame, fits: dict[str, Fit]) -> Rows:
     return rows
 
 
-def scenario_rows(table: pd.DataFrame) -> Rows:
+def scenario_rows(table: pd.DataFrame, fits: dict[str, Fit]) -> Rows:
     methods = table.index.unique("method")
-    rows = [["", *(f"{method} " for method in methods)]]
+    rows = [["", *(f"{method}{bias_mark(fits.get(method))} " for method in methods)]]
     for scenario, own in table.groupby("scenario", sort=False):
         own = own.droplevel("scenario")
         status = own.groupby("method", sort=False)[["converged", "warnings", "error"]].first()
@@ -89,6 +90,7 @@ def counterfactual_text(
         parts = [title, aligned(own_elasticity_rows(results.elasticities, fits))]
     parts += map(paragraph, results.caveats)
     if results.scenarios is not None:
-        changes = laid_out(scenario_rows(results.scenarios))
-        parts += [f"Changes in {results.place}", changes, paragraph(SCENARIO_REMARK)]
+        changes = laid_out(scenario_rows(results.scenarios, fits))
+        remarks = [SCENARIO_REMARK, *bias_footnotes(fits.values())]
+        parts += [f"Changes in {results.place}", changes, "\n".join(map(paragraph, remarks))]
     return "\n\n".join(parts)

@@ -29,11 +29,10 @@ from hetero.report.matrix_figures import correlation_map, elasticity_map
 from hetero.report.summary import findings
 from hetero.report.taste_ranges import taste_ranges, willingness_rows, willingness_table
 from hetero.report.traces import traces
-from hetero.results.answers.statistics import BIASED
 from hetero.results.bayes_fit import BayesFit
 from hetero.results.fit import Fit
 from hetero.results.fit_summary import TUNING_KEY
-from hetero.results.method_names import BIAS_MARK, real_name
+from hetero.results.method_names import BIAS_MARK, bias_mark, real_name
 from hetero.results.projection import Projection
 
 _PACKAGES = ("hetero", "numpy", "scipy", "pandas", "numba", "scikit-learn", "formulaic", "pyhdfe")
@@ -168,8 +167,8 @@ class Report:
         return "\n".join(html([[corner, *map(self._name, labels)], *body]) for (corner, *labels), *body in parts)
 
     def _name(self, label: str) -> str:
-        fit = self._comparison.fits.get(label := label.strip())
-        return real_name(label) + BIAS_MARK * (label in BIASED if fit is None else fit.method in BIASED)
+        label = label.strip().removesuffix(BIAS_MARK)
+        return real_name(label) + bias_mark(self._comparison.fits.get(label))
 
     def _long(self, title: str, rows: Rows) -> str:
         """A table of many terms is folded away."""
@@ -226,7 +225,10 @@ class Report:
         sections["Elasticities"] += map(page.paragraph, markets.caveats)
         if markets.scenarios is not None:
             remark = page.paragraph(f"Changes in {markets.place}. {counterfactuals.SCENARIO_REMARK}")
-            sections["Scenarios"] = [remark, self._by_model(counterfactuals.scenario_rows(markets.scenarios))]
+            sections["Scenarios"] = [
+                remark,
+                self._by_model(counterfactuals.scenario_rows(markets.scenarios, self._comparison.fits)),
+            ]
         return sections
 
     def _reproduction(self) -> list[str]:

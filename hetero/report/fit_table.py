@@ -11,9 +11,8 @@ from hetero.errors import ModelError
 from hetero.files import text_tables
 from hetero.files.text_tables import Rows, cells, decimals_for, with_errors
 from hetero.report.text import paragraph
-from hetero.results.answers.statistics import BIASED
 from hetero.results.fit import Fit
-from hetero.results.method_names import BIAS_FOOTNOTE, BIAS_MARK, real_name
+from hetero.results.method_names import bias_footnotes, bias_mark, real_name
 
 _BESIDE_TASTES = "^(rho($|:)|(log )?cost:|pi: Intercept,|market size$)"  # parameters of BLP
 _STATISTICS = {
@@ -51,7 +50,7 @@ def table(fits: Fit | Iterable[Fit] | Mapping[str, Fit] | Comparison, *, title: 
     """Fits side by side: mean tastes, random spreads and statistics. A mapping gives the columns their names."""
     named = _named(fits)
     own = list(named.values())
-    rows = [["", *(f"{name}{BIAS_MARK * (fit.method in BIASED)} " for name, fit in named.items())]]
+    rows = [["", *(f"{name}{bias_mark(fit)} " for name, fit in named.items())]]
     sections = {
         "Mean": [fit.coefficients[["estimate", "std_error"]] for fit in own],
         "Random spread": [fit._spreads[["random", "random_std_error"]] for fit in own],
@@ -101,7 +100,7 @@ def _note(fits: dict[str, Fit], rows: Rows) -> str:
     notes += [note if len(kinds) == 1 else f"{', '.join(names)}: {note}" for note, names in kinds.items()]
     notes += ["A dash marks a figure that a model or method lacks."] * any("- " in row for row in rows)
     notes += [text_tables.UNDETERMINED] * any("(?)" in row for row in rows)
-    notes += [BIAS_FOOTNOTE] * any(fit.method in BIASED for fit in fits.values())
+    notes += bias_footnotes(fits.values())
     if warned := [name for name, fit in fits.items() if fit.warnings]:
         notes.append(f"See the warnings of {', '.join(warned)}.")
     return " ".join(notes)

@@ -11,9 +11,8 @@ from hetero.markets.totals import SURPLUS
 from hetero.model.model import Model
 from hetero.report import text
 from hetero.report.summary import scenario_findings
-from hetero.results.answers.statistics import BIASED
 from hetero.results.fit_summary import is_routine
-from hetero.results.method_names import BIAS_FOOTNOTE, BIAS_MARK, real_name
+from hetero.results.method_names import bias_footnotes, bias_mark, real_name
 
 _FEW_TERMS = 4  # that have room for their standard errors
 
@@ -50,13 +49,13 @@ def _is_news(note: str) -> bool:
 
 
 def footnotes(comparison: Comparison, rows: Rows) -> list[str]:
-    notes = [BIAS_FOOTNOTE] * any(fit.method in BIASED for fit in comparison.fits.values())
+    notes = bias_footnotes(comparison.fits.values())
     return notes + [UNDETERMINED] * any("(?)" in cell for row in rows for cell in row)
 
 
 def overview_rows(comparison: Comparison, markets: MarketResults | None, *, with_labels: bool) -> Rows:
     table, fits = comparison.table, comparison.fits
-    names = [real_name(own) + BIAS_MARK * (own in fits and fits[own].method in BIASED) for own in table.index]
+    names = [real_name(own) + bias_mark(fits.get(own)) for own in table.index]
     columns: Columns = {"": names} | ({"label": list(table.index)} if with_labels else {})
     for prefix, title, gap in (("", "held-out score", "gap to best"), ("new_", "new consumers", "their gap")):
         if (comparison._folds > 1) if prefix else comparison.held_out_choices:

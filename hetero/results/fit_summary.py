@@ -9,8 +9,7 @@ import pandas as pd
 
 from hetero.errors import setting
 from hetero.files.text_tables import UNDETERMINED, Rows, aligned, figure
-from hetero.results.answers.statistics import BIASED
-from hetero.results.method_names import BIAS_FOOTNOTE, BIAS_MARK, real_name
+from hetero.results.method_names import bias_footnotes, bias_mark, real_name
 
 TUNING_KEY = "Tuning tried these values, with their scores in brackets, and chose the starred ones."
 _MOST_PARAMETERS = 12
@@ -34,7 +33,7 @@ def is_routine(note: str) -> bool:
 def summary(fit: Any, verbose: bool) -> str:
     """Of a `Fit`, which imports this."""
     settings = ", ".join(f"{name}={value}" for name, value in fit.settings.items())
-    title = real_name(fit.method) + BIAS_MARK * (fit.method in BIASED) + f" ({settings})" * bool(settings)
+    title = real_name(fit.method) + bias_mark(fit) + f" ({settings})" * bool(settings)
     value = fit._value + ("" if fit.simulation_error is None else f" (simulation error {fit.simulation_error:.2f})")
     value += f", objective {fit.objective:,.3f}" if fit._response and fit.objective != fit.log_likelihood else ""
     figures = fit._likelihood_statistics
@@ -58,7 +57,7 @@ def summary(fit: Any, verbose: bool) -> str:
     lines += [f"\n{aligned(_rows(own))}" for own in shown]
 
     remarks = [fit._error_note, *[str(fit.second_step)] * (fit.second_step is not None)]
-    remarks += [BIAS_FOOTNOTE] * (fit.method in BIASED and not verbose)
+    remarks += bias_footnotes([fit]) * (not verbose)
     if any(np.isinf(own.select_dtypes("number")).any(axis=None) for own in shown):
         remarks.append(UNDETERMINED)
     if fit.method == "logit" and len(fit._tastes.encoding.random) and not verbose:

@@ -1,5 +1,6 @@
-"""The methods as people call them."""
+"""The methods as people call them, and the mark of those whose intervals cover too rarely."""
 
+from collections.abc import Iterable
 from typing import Any
 
 _NAMES = {
@@ -16,9 +17,10 @@ _NAMES = {
     "npmle": "NPMLE",
     "blp": "BLP",
 }
+BIASED = ("fg", "css", "kmeans", "precluster")  # whose errors leave out a bias that can be several times as large
 BIAS_MARK = "†"
-BIAS_FOOTNOTE = (
-    f"{BIAS_MARK} Can be biased by several standard errors, even with 50 choices per consumer. Compare NPMLE."
+_BIAS_FOOTNOTE = (
+    f"{BIAS_MARK} Can be biased by several standard errors, so its intervals cover too rarely. Compare NPMLE."
 )
 
 
@@ -26,3 +28,14 @@ def real_name(label: Any) -> str:
     """Of a comparison's row. A method's label of the user's own stays as it is."""
     model, _, method = str(label).rpartition("/")
     return _NAMES.get(method, method) + f" ({model})" * bool(model)
+
+
+def bias_mark(fit: Any) -> str:
+    """Of a `Fit`, which imports this, or of None. Logit has it if the model says that tastes vary."""
+    if fit is None:
+        return ""
+    return BIAS_MARK * (fit.method in BIASED or (fit.method == "logit" and len(fit._tastes.encoding.random) > 0))
+
+
+def bias_footnotes(fits: Iterable[Any]) -> list[str]:
+    return [_BIAS_FOOTNOTE] * any(map(bias_mark, fits))

@@ -33,6 +33,24 @@ def test_shares_of_a_table_of_products(run):
     assert run(*arguments, "--product", "mode", "--write", "offer.csv", "--overwrite")[0] == 1
 
 
+@pytest.mark.parametrize(
+    ("options", "is_marked"),
+    [
+        ([], False),
+        (["--random", "comfort"], True),
+        (["--random", "comfort", "--method", "hs", "--set", "hs.types=2"], False),
+        (["--random", "comfort", "--method", "precluster", "--set", "precluster.groups=2"], True),
+    ],
+)
+def test_a_method_that_covers_too_rarely_is_marked_wherever_its_errors_are(run, options, is_marked):
+    outputs = [
+        run(*FIT, *options, "--save", "fit.zip"),
+        run("shares", "offer.csv", "--fit", "fit.zip", "--product", "mode"),
+        run("counterfactual", "--fit", "fit.zip", "--firm", "product", "--remove", "bus"),
+    ]
+    assert [(code, out.count("†")) for code, out, _ in outputs] == [(0, 2 * is_marked)] * 3
+
+
 def test_elasticities_and_willingness_to_pay_beside_a_fit(run):
     code, out, _ = run(*FIT, "--elasticities", "fare", "--wtp", "--save", "fit.zip", "--out", "results")
     fit = hetero.load("fit.zip")

@@ -7,10 +7,10 @@ from scipy.special import stdtr
 
 from hetero.arrays import Array, segment_ids
 from hetero.data.tables import OUTSIDE, Tables
+from hetero.results.method_names import BIASED
 from hetero.results.response import LinearResponse, Response, SharedResponse
 from hetero.results.tastes import Tastes
 
-BIASED = ("fg", "css", "kmeans", "precluster")  # whose errors leave out a bias that can be several times as large
 _MAXIMUM_LIKELIHOOD = ("logit", "hs", "parametric")
 _INTEGRATED = (*_MAXIMUM_LIKELIHOOD, "fg", "npmle")  # the others' likelihood is given each consumer's fitted tastes
 _FEWEST_CHOICES = 5  # for each product, if the null model is to have constants

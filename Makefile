@@ -33,6 +33,7 @@ lint: .venv/.dev
 bench: .venv/.bench
 	$(BIN)/python experiments/benchmark.py $(ELECTRICITY_FILE)
 	$(BIN)/python experiments/benchmark_many_terms.py $(CAMERA_FILE)
+	$(BIN)/python experiments/benchmark_defaults.py $(SWISSMETRO_FILE)
 	$(BIN)/python experiments/bayes.py $(CAMERA_FILE)
 	$(BIN)/python experiments/benchmark_automobiles.py
 	$(BIN)/python experiments/benchmark_kernel.py

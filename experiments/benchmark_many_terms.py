@@ -81,16 +81,24 @@ def on_camera(path):
     return rows
 
 
+def own_choice_sets(consumers=1000):
+    """The simulation, and its long table."""
+    import hetero
+
+    simulation = hetero.simulate("conjoint", seed=0, consumers=consumers, tastes=ONE_NORMAL)
+    panel = simulation.panel
+    chosen = panel.choices.rename(columns={"product": "bought", "consumer": "id"})
+    frame = panel.products.merge(chosen, on="market").rename(columns={"product": "alt"})
+    frame = frame.assign(choice=1 * (frame["alt"] == frame["bought"]), chid=pd.factorize(frame["market"])[0])
+    return simulation, frame[["id", "chid", "alt", "choice", *simulation.tastes]].astype({"alt": int})
+
+
 def on_own_choice_sets():
     """Accuracy is the distance of the estimates from those with 4,096 own draws, in standard errors."""
     import hetero
 
-    simulation = hetero.simulate("conjoint", seed=0, consumers=1000, tastes=ONE_NORMAL)
+    simulation, frame = own_choice_sets()
     model, panel, terms = simulation.model, simulation.panel, list(simulation.tastes)
-    chosen = panel.choices.rename(columns={"product": "bought", "consumer": "id"})
-    frame = panel.products.merge(chosen, on="market").rename(columns={"product": "alt"})
-    frame = frame.assign(choice=1 * (frame["alt"] == frame["bought"]), chid=pd.factorize(frame["market"])[0])
-    frame = frame[["id", "chid", "alt", "choice", *terms]].astype({"alt": int})
     exact = hetero.Parametric(draws=4096).fit(model, panel).coefficients
     rows = {}
     for name, work, repeats in (

@@ -52,11 +52,10 @@ def measure(design, seed):
         sums = sum(scenario(market).table().loc[QUANTITIES] for market in true_markets)
         true = 100 * sums["change"] / sums["before"]
         for label, fit in fitted.items():
-            table = scenario(fit.markets(MARKETS)).table()
+            table = scenario(fit.markets(MARKETS)).table(intervals=False)
             for quantity, own in table.loc[QUANTITIES].iterrows():
                 row = {"scenario": name, "quantity": quantity, "method": label, "converged": fit.converged}
-                covered = own["percent_lower"] <= true[quantity] <= own["percent_upper"]
-                yield row | {"true": true[quantity], "error": own["percent"] - true[quantity], "covered": covered}
+                yield row | {"true": true[quantity], "error": own["percent"] - true[quantity]}
 
 
 def main():
@@ -70,24 +69,20 @@ def main():
             bias=("error", "mean"),
             bias_se=("error", "sem"),
             rmse=("error", lambda errors: np.sqrt((errors**2).mean())),
-            coverage=("covered", "mean"),
         )
     )
-    lines = [["", "Surplus: bias", "RMSE", "Coverage", "Profit: bias", "RMSE", "Coverage"]]
+    lines = [["", "Surplus: bias", "RMSE", "Profit: bias", "RMSE"]]
     for (design, scenario), part in table.groupby(["design", "scenario"], sort=False):
         true = part.groupby("quantity", sort=False)["true"].first()
         lines.append([f"{scenario}, {design}: surplus {true.iloc[0]:+.2f}%, profit {true.iloc[1]:+.2f}%"])
         for method, own in part.groupby("method", sort=False):
-            cells = [
-                [with_error(one.bias, one.bias_se, 2), f"{one.rmse:.2f}", f"{one.coverage:.0%}"]
-                for one in own.itertuples()
-            ]
+            cells = [[with_error(one.bias, one.bias_se, 2), f"{one.rmse:.2f}"] for one in own.itertuples()]
             lines.append([method, *cells[0], *cells[1]])
     note = (
         f"Simulated data, {REPLICATIONS} replications; {(~rows['converged']).sum() // 4} fits did not converge and are "
         f"left out. Headings give the mean true change over {len(MARKETS)} markets, in which three single-product "
         "firms merge or one enters. Errors are in percentage points, with Monte Carlo standard errors in parentheses. "
-        "Coverage is that of 95% intervals. Each method infers costs from the prices and solves for new ones."
+        "Each method infers costs from the prices and solves for new ones."
     )
     write_table("counterfactuals", "", "Mergers and new products against the truth", table, lines, note)
 

@@ -1,6 +1,8 @@
 """Whether the 95% intervals of mean tastes, an elasticity and a merger cover, and if not, whether bias is the cause."""
 
+from collections.abc import Callable
 from functools import partial
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -14,32 +16,86 @@ from hetero.simulation.designs.experiment_tastes import make_experiment
 
 REPLICATIONS = 400
 MARKETS, MERGING = [1, 2, 3], [1, 2, 4]
-METHODS = {
-    "NPMLE": hetero.NPMLE(),
-    "Parametric": hetero.Parametric(correlated=True),
-    "Heckman-Singer": hetero.HeckmanSinger(),
+BAYES_DRAWS, BOOTSTRAP_FITS = 300, 50
+QUANTITIES = {
+    "price": "Price",
+    "taste": "First taste",
+    "elasticity": "Elasticity",
+    "consumer surplus": "Merger: surplus",
+    "profit": "Merger: profit",
 }
 
 
-def experiment(number, markets, seed):
-    design = make_experiment(number, {})
+def bootstrapped(model, panel):
+    fit = hetero.Parametric().fit(model, panel)
+    return hetero.bootstrap(fit, replications=BOOTSTRAP_FITS, workers=1, progress=False)
+
+
+METHODS = {
+    "NPMLE": hetero.NPMLE().fit,
+    "Mixed logit": hetero.Parametric(correlated=True).fit,
+    "Mixed logit, bootstrap": bootstrapped,
+    "Hierarchical Bayes": hetero.HierarchicalBayes(components=1, draws=BAYES_DRAWS, progress=False).fit,
+    "Heckman-Singer": hetero.HeckmanSinger().fit,
+    "Fixed grid": hetero.FixedGrid().fit,
+    "CSS clustering": hetero.CSS().fit,
+    "Structural k-means": hetero.StructuralKMeans().fit,
+    "Pre-clustering": hetero.PreClustering().fit,
+    "Logit": hetero.Logit().fit,
+}
+
+
+def experiment(number, seed, **settings):
+    design = make_experiment(number, settings)
     tastes = pd.DataFrame(design.tastes_at(sobol(16384, design.uniforms_per_consumer, 0)), columns=design.attributes)
-    return hetero.simulate(number, seed=seed, markets=markets), tastes.assign(price=design.price_coefficient), "x1"
+    return hetero.simulate(number, seed=seed, **settings), tastes.assign(price=design.price_coefficient), "x1"
 
 
-def endogenous(seed):
-    sizes = {"consumers": 100, "markets": 20, "products": 6}
+def normal(terms, consumers, choices, seed):
+    tastes = [{"mean": np.resize([1.0, -1.0], terms), "covariance": 0.2 + 0.3 * np.eye(terms)}]
+    return experiment(4, seed, consumers=consumers, markets=choices, tastes=tastes)
+
+
+def two_segments(seed):
+    tastes = [
+        {"share": 0.6, "mean": [1, -1, 0.5], "covariance": 0.25},
+        {"share": 0.4, "mean": [-1, 0.5, 1.5], "covariance": 0.25},
+    ]
+    return experiment(4, seed, consumers=300, markets=12, tastes=tastes)
+
+
+def endogenous(seed, **sizes):
     simulation = hetero.simulate("endogenous", seed=seed, **sizes)
     return simulation, EndogenousTruth(**sizes).population[simulation.tastes.columns], "tuna"
 
 
-# Beside NPMLE stands the method whose shape is right.
-DESIGNS = {
-    "Four types, 50 choices": (partial(experiment, 1, 50), ["NPMLE", "Heckman-Singer"]),
-    "Normal tastes, 10 choices": (partial(experiment, 4, 10), ["NPMLE", "Parametric"]),
-    "Three normals, 50 choices": (partial(experiment, 5, 50), ["NPMLE"]),
-    "Endogenous prices": (endogenous, ["NPMLE", "Parametric"]),
-}
+class Design(NamedTuple):
+    title: str
+    make: Callable
+    methods: list[str]
+    quantities: int = len(QUANTITIES)  # the first so many
+
+
+NORMAL = ["NPMLE", "Mixed logit", "Hierarchical Bayes"]
+DESIGNS = [
+    Design("Four types: 2 terms, 1,000 x 50", partial(experiment, 1), ["NPMLE", "Heckman-Singer"], 3),
+    Design("Three normals: 2 terms, 1,000 x 50", partial(experiment, 5), ["NPMLE"], 3),
+    Design(
+        "Two segments: 3 terms, 300 x 12",
+        two_segments,
+        [name for name in METHODS if name not in ("Hierarchical Bayes", "Mixed logit, bootstrap")],
+    ),
+    Design("Normal: 1 term, 200 x 10", partial(normal, 1, 200, 10), ["Mixed logit", "Mixed logit, bootstrap"], 2),
+    Design("Normal: 2 terms, 200 x 10", partial(normal, 2, 200, 10), NORMAL),
+    Design("Normal: 5 terms, 200 x 10", partial(normal, 5, 200, 10), NORMAL),
+    Design("Normal: 5 terms, 100 x 50", partial(normal, 5, 100, 50), NORMAL[:2]),
+    Design("Instruments: 1 term, 100 x 200", partial(endogenous, consumers=100, markets=20, products=6), NORMAL[:2]),
+    Design(
+        "Instruments: 4 terms, 200 x 10",
+        partial(endogenous, consumers=200, markets=10, products=8, dimensions=4, occasions=1),
+        NORMAL[:2],
+    ),
+]
 
 
 def first_products_elasticity(offers, tastes):
@@ -52,42 +108,59 @@ def first_products_elasticity(offers, tastes):
     return changes / sales
 
 
-def measure(design, seed):
-    make, methods = DESIGNS[design]
-    simulation, tastes, taste = make(seed)
+def true_values(simulation, tastes, taste):
+    """In the order of QUANTITIES, each computed only if it is asked for. So are `intervals`."""
     offers = simulation.panel.products.set_index(["market", "product"])
+    yield from tastes[["price", taste]].mean()
+    yield first_products_elasticity(offers, tastes)
     sums = sum(hetero.Market(offers.loc[label], tastes).merge(MERGING).table() for label in MARKETS)
-    truth = {"price": tastes["price"].mean(), "taste": tastes[taste].mean()}
-    truth |= {"elasticity": first_products_elasticity(offers, tastes)}
-    truth |= (100 * sums["change"] / sums["before"])[["consumer surplus", "profit"]].to_dict()
-    for method in methods:
-        fit = METHODS[method].fit(simulation.model, simulation.panel)
-        merger = fit.markets(MARKETS).merge(MERGING).table()
-        merger = merger[["percent", "percent_std_error", "percent_lower", "percent_upper"]]
-        means = fit.coefficients[["estimate", "std_error", "lower", "upper"]]
-        found = [means.loc["price"], means.loc[taste], fit.elasticities(intervals=True).iloc[0]]
-        found += [merger.loc["consumer surplus"], merger.loc["profit"]]
-        for (quantity, true), (estimate, error, lower, upper) in zip(truth.items(), found, strict=True):
+    yield from (100 * sums["change"] / sums["before"])[["consumer surplus", "profit"]]
+
+
+def intervals(fit, taste):
+    yield from fit.coefficients.loc[["price", taste], ["estimate", "std_error", "lower", "upper"]].to_numpy()
+    yield fit.elasticities(intervals=True).iloc[0]
+    columns = ["percent", "percent_std_error", "percent_lower", "percent_upper"]
+    try:
+        yield from fit.markets(MARKETS).merge(MERGING).table().loc[["consumer surplus", "profit"], columns].to_numpy()
+    except hetero.ModelError:  # no equilibrium at these estimates
+        yield from np.full((2, len(columns)), np.nan)
+
+
+def measure(title, seed):
+    design = next(own for own in DESIGNS if own.title == title)
+    simulation, tastes, taste = design.make(seed)
+    truth = dict(zip(list(QUANTITIES)[: design.quantities], true_values(simulation, tastes, taste), strict=False))
+    for method in design.methods:
+        fit = METHODS[method](simulation.model, simulation.panel)
+        for (quantity, true), (estimate, error, lower, upper) in zip(
+            truth.items(), intervals(fit, taste), strict=False
+        ):
             row = {"method": method, "quantity": quantity, "converged": fit.converged}
             yield row | {"z": (estimate - true) / error, "covered": lower <= true <= upper}
 
 
 def main():
-    rows = replicated("coverage", measure, list(DESIGNS), REPLICATIONS)
-    groups = rows[rows["converged"]].groupby(["design", "method", "quantity"], sort=False)
+    rows = replicated("coverage", measure, [design.title for design in DESIGNS], REPLICATIONS)
+    is_short_chain = rows["method"] == "Hierarchical Bayes"
+    kept = rows[(rows["converged"] | is_short_chain) & rows["z"].notna()]
+    groups = kept.groupby(["design", "method", "quantity"], sort=False)
     table = groups.agg(coverage=("covered", "mean"), z_mean=("z", "mean"), z_sd=("z", "std"), fits=("z", "count"))
-    lines = [["", "Price", "First taste", "Elasticity", "Merger: surplus", "Merger: profit"]]
-    for design, (_, methods) in DESIGNS.items():
-        lines.append([design])
-        for method in methods:
-            own = table.xs((design, method)).itertuples()
-            lines.append([method, *(f"{one.coverage:.1%} ({one.z_mean:z.2f}, {one.z_sd:.2f})" for one in own)])
+    lines = [["", *QUANTITIES.values(), "Fewest fits"]]
+    for design in DESIGNS:
+        lines.append([design.title])
+        for method in design.methods:
+            own = table.xs((design.title, method))
+            cells = [f"{one.coverage:.1%} ({one.z_mean:z.2f}, {one.z_sd:.2f})" for one in own.itertuples()]
+            lines.append([method, *cells, *[""] * (len(QUANTITIES) - len(cells)), str(own["fits"].min())])
     note = (
-        f"Simulated data, {REPLICATIONS} replications; {(~rows['converged']).sum() // 5} fits did not converge and are "
-        "left out. Coverage of 95% intervals, with a Monte Carlo error of 1.1 points. In parentheses are the mean and "
-        "the standard deviation of the errors in units of their standard errors, which should be 0 and 1, within 0.05 "
-        "and 0.04. The elasticity is the first product's own, over the whole panel. Three firms merge in three "
-        "markets. Parametric has correlations. With endogenous prices there are 100 consumers, and otherwise 1,000."
+        f"Simulated data, {REPLICATIONS} replications. Coverage of 95% intervals, with a Monte Carlo error of 1.1 "
+        "points. In parentheses are the mean and the standard deviation of the errors in units of their standard "
+        "errors, which should be 0 and 1, within 0.05 and 0.04. Headings give the random terms, and consumers x "
+        "choices. The elasticity is the first product's own, over the whole panel. Three firms merge in three "
+        "markets, and the changes are percentages. The mixed logit has correlations, and the bootstrap "
+        f"{BOOTSTRAP_FITS} fits. Hierarchical Bayes has one normal, and counts with {BAYES_DRAWS} draws of each chain, "
+        "too few for its diagnostics. Other fits are left out if they did not converge, or gave no figure."
     )
     write_table("coverage", "", "The coverage of intervals", table, lines, note)
 

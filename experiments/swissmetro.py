@@ -71,11 +71,16 @@ def ours(fit):
     return fit.log_likelihood, np.array([100 * time, 100 * cost, train, -car]), spread
 
 
-def main(path):
+def read(path):
+    """The plain model, the panel, and xlogit's table."""
     survey = hetero.read_table(path).query("PURPOSE in (1, 3) and CHOICE != 0")
     layout = {"consumer": "ID", "choice": "CHOICE", "alternatives": MODES, "available": "AV"}
     panel, frame = hetero.Panel.from_wide(survey.assign(**paid_fares(survey)), **layout), for_xlogit(survey)
-    plain = hetero.Model("TT + CO + C(product)", price="CO", reference={"product": "SM"})
+    return hetero.Model("TT + CO + C(product)", price="CO", reference={"product": "SM"}), panel, frame
+
+
+def main(path):
+    plain, panel, frame = read(path)
     timed = replace(plain, random="TT")
     train, rail = (
         replace(plain, utility=f"{plain.utility} + {own}", random=own, fixed={own: 0}) for own in (TRAIN, RAIL)

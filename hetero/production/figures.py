@@ -1,11 +1,12 @@
 """Productivity by starting quartile, and the effects of weather."""
 
-import io
 
 import numpy as np
 import pandas as pd
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
+
+from hetero.files.picture import picture
 
 _QUARTILES = {
     4: ("top quarter", "#0072B2"),
@@ -15,19 +16,11 @@ _QUARTILES = {
 }
 
 
-class _Picture(Figure):
-    """Shows itself in a notebook, without pyplot."""
-
-    def _repr_png_(self) -> bytes:
-        self.savefig(buffer := io.BytesIO(), format="png", dpi=130)
-        return buffer.getvalue()
-
-
 def quartile_figure(medians: pd.DataFrame) -> Figure:
     methods = medians.index.unique("method")
     across = min(len(methods), 3)
     down = -(-len(methods) // across)
-    figure = _Picture(figsize=(1.9 + 2.7 * across, 0.8 + 2.3 * down), layout="constrained")
+    figure = picture(1.9 + 2.7 * across, 0.8 + 2.3 * down)
     axes = figure.subplots(down, across, sharey=True, squeeze=False).ravel()
     for axis in axes[len(methods) :]:
         axis.remove()
@@ -46,7 +39,7 @@ def quartile_figure(medians: pd.DataFrame) -> Figure:
 
 
 def effects_figure(effects: pd.DataFrame, title: str) -> Figure:
-    figure = _Picture(figsize=(7, 3.8), layout="constrained")
+    figure = picture(7, 3.8)
     axis, percent = figure.subplots(), 100 * effects
     places = np.arange(len(effects))
     axis.errorbar(

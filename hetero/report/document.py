@@ -20,11 +20,12 @@ from hetero.compute.hardware import describe_machine
 from hetero.compute.threads import single_threaded_blas
 from hetero.errors import DataError, DataWarning, ModelError, warn_of
 from hetero.files.column_names import name_in
+from hetero.files.picture import Picture
 from hetero.files.text_tables import Rows, html
 from hetero.files.writing import prepare_file, write_text
 from hetero.report import counterfactuals, page, screen, taste_figures, text
 from hetero.report.by_model import label_groups, table_parts
-from hetero.report.figures import Picture, held_out_gaps
+from hetero.report.figures import held_out_gaps
 from hetero.report.matrix_figures import correlation_map, elasticity_map
 from hetero.report.summary import findings
 from hetero.report.taste_ranges import taste_ranges, willingness_rows, willingness_table

@@ -1,6 +1,5 @@
 """What all figures share. A method has one colour throughout, from Okabe and Ito's colour-blind-safe set."""
 
-import io
 import textwrap
 from pathlib import Path
 
@@ -9,6 +8,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from hetero.comparison.compare import Comparison
+from hetero.files.picture import DPI, Picture, picture
 from hetero.files.writing import atomically
 from hetero.results.fit import Fit
 from hetero.results.method_names import real_name
@@ -25,21 +25,7 @@ _COLOURS = {
     "npmle": "#000000",
     "blp": "#B8A900",  # the set's yellow, darkened to show on white
 }
-_DPI = 130
 _TITLE_WIDTH = 18  # characters
-
-
-class Picture(Figure):
-    """A figure that shows itself in a notebook, without pyplot."""
-
-    def _repr_png_(self) -> bytes:
-        buffer = io.BytesIO()
-        self.savefig(buffer, format="png", dpi=_DPI)
-        return buffer.getvalue()
-
-
-def picture(width: float, height: float) -> Picture:
-    return Picture(figsize=(width, height), layout="constrained")
 
 
 def colour(method: str) -> str:
@@ -64,7 +50,7 @@ def plain(axis: Axes) -> None:
 
 def save_figure(figure: Figure, path: Path) -> None:
     with atomically(path) as scratch:
-        figure.savefig(scratch, format=path.suffix[1:], dpi=_DPI)
+        figure.savefig(scratch, format=path.suffix[1:], dpi=DPI)
 
 
 def held_out_gaps(comparison: Comparison) -> Picture:

@@ -4,7 +4,8 @@ import numpy as np
 import pandas as pd
 from matplotlib.colors import Normalize, SymLogNorm
 
-from hetero.report.figures import Picture, panel_title, picture
+from hetero.files.picture import Picture, picture
+from hetero.report.figures import panel_title
 from hetero.results.fit import Fit
 
 _MOST_NUMBERS = 7  # rows, up to which the cells have room for them

@@ -3,7 +3,8 @@
 import numpy as np
 
 from hetero.errors import ModelError
-from hetero.report.figures import Picture, colour, picture, plain
+from hetero.files.picture import Picture, picture
+from hetero.report.figures import colour, plain
 from hetero.results.fit import Fit
 
 

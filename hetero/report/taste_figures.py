@@ -11,10 +11,11 @@ from scipy import sparse
 from hetero.arrays import Array
 from hetero.data.panel import Panel
 from hetero.files.column_names import name_in
+from hetero.files.picture import Picture, picture
 from hetero.model.formula import parse
 from hetero.model.identification import redundant
 from hetero.model.model import Model, demographic_formulas
-from hetero.report.figures import Picture, colour, panel_title, picture, plain
+from hetero.report.figures import colour, panel_title, plain
 from hetero.results.fit import Fit
 
 MOST_TERMS = 12

@@ -6,8 +6,9 @@ import numpy as np
 import pandas as pd
 
 from hetero.errors import HeteroWarning, ModelError
+from hetero.files.picture import Picture, picture
 from hetero.files.text_tables import Rows, decimals_for, figure
-from hetero.report.figures import Picture, colour, labelled, picture, plain
+from hetero.report.figures import colour, labelled, plain
 from hetero.report.taste_figures import all_varying_terms, varying_terms
 from hetero.results.fit import Fit
 

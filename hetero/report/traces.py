@@ -1,6 +1,7 @@
 """The paths of a sampler's chains."""
 
-from hetero.report.figures import Picture, labelled, picture, plain
+from hetero.files.picture import Picture, picture
+from hetero.report.figures import labelled, plain
 from hetero.results.bayes_fit import BayesFit
 
 _MOST_SHOWN = 6

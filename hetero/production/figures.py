@@ -1,6 +1,5 @@
 """Productivity by starting quartile, and the effects of weather."""
 
-
 import numpy as np
 import pandas as pd
 from matplotlib.figure import Figure

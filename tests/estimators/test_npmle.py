@@ -115,6 +115,14 @@ def test_never_buyers_are_reported_and_bounds_settle_them():
     assert hetero.NPMLE(bounds={"tuna": (-6, None)}).fit(model, panel).types["tuna"].min() == pytest.approx(-6)
 
 
+def test_with_three_terms_and_short_histories_spreads_are_not_overstated():
+    tastes = [{"mean": [1, -1, 0.5], "covariance": 0.25}, {"mean": [-1, 0.5, 1.5], "covariance": 0.25}]
+    simulation = hetero.simulate(4, seed=0, consumers=300, markets=12, tastes=tastes)
+    fit = quiet(hetero.NPMLE().fit, simulation.model, simulation.panel)
+    assert fit.settings["components"] == 2
+    assert (fit.coefficients["spread"] / simulation.tastes.std()).drop("price").mean() == pytest.approx(1, abs=0.06)
+
+
 def test_five_random_terms():
     simulation = hetero.simulate(4, seed=0, consumers=100, markets=20, dimensions=5)
     fit = quiet(hetero.NPMLE().fit, simulation.model, simulation.panel)

@@ -11,7 +11,7 @@ from hetero.arrays import Array
 from hetero.errors import IdentificationWarning, ModelError, listing, require_count
 from hetero.estimators.base import Estimator
 from hetero.estimators.core.normals_search import NormalsSearch
-from hetero.estimators.core.own_search import FEWEST_TERMS, require_memory
+from hetero.estimators.core.own_search import require_memory
 from hetero.estimators.core.problem import Problem, TermBounds
 from hetero.estimators.core.solution import SharedSolution, Solution
 from hetero.estimators.grids.checks import coarseness_warnings, edge_warnings, sparseness_warnings
@@ -26,6 +26,7 @@ from hetero.likelihood.maximize import GAIN_TOLERANCE, Bounds, Optimum
 from hetero.likelihood.mixing_weights import EXACT
 from hetero.likelihood.posterior import bayes
 
+_MOST_GRID_TERMS = 2  # with three, the many free weights overstate spreads by up to a tenth, and inflate all else
 _MOST_ROUNDS = 12
 _WORTH_A_ROUND = 0.01  # log likelihood
 _SPIKY = 0.2
@@ -45,10 +46,10 @@ class NPMLE(Estimator):
     held-out consumers choose it, and 0 leaves the weights free. The grid widens and refines itself within `bounds`,
     unless `points`, `sobol_points` or `grid` state it as they do for `FixedGrid`.
 
-    With four or more random terms no grid is fine enough, and tastes are a mixture of `components` normals, integrated
-    with `draws` of each consumer's own. `shrinkage` pulls their covariances toward one diagonal matrix, as so many
-    further consumers would. All three are tuned by default. Stating any of them asks for the mixture, and stating
-    `smoothing` or a grid asks for the grid.
+    With three or more random terms a grid has too many weights. Tastes are then a mixture of `components` normals,
+    integrated with `draws` of each consumer's own. `shrinkage` pulls their covariances toward one diagonal matrix, as
+    so many further consumers would. All three are tuned by default. Stating any of them asks for the mixture, and
+    stating `smoothing` or a grid asks for the grid.
     """
 
     name: ClassVar[str] = "npmle"
@@ -74,7 +75,7 @@ class NPMLE(Estimator):
                 f"{of_grid[0]} describes a grid, and {of_normals[0]} a mixture of normals. Leave one of them unset."
             )
         holds_a_mean = bool(len(problem.held_means))
-        return bool(of_normals) or (not of_grid and (len(problem.random) >= FEWEST_TERMS or holds_a_mean))
+        return bool(of_normals) or (not of_grid and (len(problem.random) > _MOST_GRID_TERMS or holds_a_mean))
 
     def _can_hold(self, problem: Problem) -> Array:
         return problem.absorbed | self._uses_normals(problem)

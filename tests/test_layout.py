@@ -24,5 +24,5 @@ def test_no_folder_is_crowded():
 def test_a_plain_logit_loads_none_of_the_slow_libraries():
     script = "import atexit, sys; atexit.register(lambda: print(*sys.modules)); import hetero.cli.main as m; m.main()"
     done = subprocess.run([sys.executable, "-c", script, "fit"], capture_output=True, text=True, check=True)
-    assert "Logit: converged" in done.stdout
+    assert "Logit†: converged" in done.stdout
     assert {"matplotlib", "scipy.stats", "sklearn"} & set(done.stdout.split()) == set()

@@ -19,9 +19,7 @@ _NAMES = {
 }
 BIASED = ("fg", "css", "kmeans", "precluster")  # whose errors leave out a bias that can be several times as large
 BIAS_MARK = "†"
-_BIAS_FOOTNOTE = (
-    f"{BIAS_MARK} Can be biased by several standard errors, so its intervals cover too rarely. Compare NPMLE."
-)
+_BIAS_FOOTNOTE = f"{BIAS_MARK} Its intervals can cover far too rarely, because they leave out a bias. Compare NPMLE."
 
 
 def real_name(label: Any) -> str:
@@ -31,10 +29,14 @@ def real_name(label: Any) -> str:
 
 
 def bias_mark(fit: Any) -> str:
-    """Of a `Fit`, which imports this, or of None. Logit has it if the model says that tastes vary."""
+    """Of a `Fit`, which imports this, or of None.
+
+    Logit and a few latent classes have it if the model says that tastes vary: both then understate by how much.
+    """
     if fit is None:
         return ""
-    return BIAS_MARK * (fit.method in BIASED or (fit.method == "logit" and len(fit._tastes.encoding.random) > 0))
+    is_too_coarse = fit.method in ("logit", "hs") and len(fit._tastes.encoding.random) > 0
+    return BIAS_MARK * (fit.method in BIASED or is_too_coarse)
 
 
 def bias_footnotes(fits: Iterable[Any]) -> list[str]:

@@ -38,7 +38,8 @@ def test_shares_of_a_table_of_products(run):
     [
         ([], False),
         (["--random", "comfort"], True),
-        (["--random", "comfort", "--method", "hs", "--set", "hs.types=2"], False),
+        (["--random", "comfort", "--method", "parametric"], False),
+        (["--random", "comfort", "--method", "hs", "--set", "hs.types=2"], True),
         (["--random", "comfort", "--method", "precluster", "--set", "precluster.groups=2"], True),
     ],
 )

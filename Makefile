@@ -8,12 +8,15 @@ CAMERA_FILE = $(or $(CAMERA),$(error Give the data: make $@ CAMERA=camera_long.c
 SWISSMETRO_FILE = $(or $(SWISSMETRO),$(error Give the data: make $@ SWISSMETRO=swissmetro.dat))
 FIRMS_FOLDER = $(or $(FIRMS),$(error Give the folder that docs/production.md describes: make $@ FIRMS=data))
 
-.PHONY: demo test test-lowest lint bench tables
+.PHONY: demo test test-all test-lowest lint bench tables
 
 demo: .venv/.base
 	$(BIN)/hetero compare --out results/demo --overwrite
 
 test: .venv/.dev
+	$(BIN)/pytest -q -n 2 --dist worksteal -m "not slow"
+
+test-all: .venv/.dev
 	$(BIN)/pytest -q -n 2 --dist worksteal
 
 # With each dependency at the lowest version that pyproject.toml allows, and the test tools at the newest that suit those.

@@ -74,6 +74,7 @@ def test_the_automobiles_need_no_start_values():
     assert -60 < fit.coefficients.loc["prices:I(1 / income)", "estimate"] < -30
 
 
+@pytest.mark.slow
 def test_petrins_minivan():
     products, agents = automobiles.tables("PETRIN")
     fit = quiet(automobiles.our_petrin, products, agents)

@@ -74,7 +74,7 @@ def test_a_tiny_problem_equals_numerical_integration():
     assert_allclose(fit.tastes["size"], tastes, rtol=0.03, atol=0.03)
 
 
-@pytest.mark.parametrize("prior", [TIGHT, "bayesm"], ids=["ours", "bayesm"])
+@pytest.mark.parametrize("prior", [TIGHT, pytest.param("bayesm", marks=pytest.mark.slow)], ids=["ours", "bayesm"])
 def test_choices_that_say_nothing_leave_the_prior(prior, monkeypatch):
     """Every move then has to get its Jacobian and its prior exactly right."""
 
@@ -161,6 +161,7 @@ def test_weights_act_as_they_do_on_the_likelihood(panel):
     assert "pseudo-posterior" in fit.summary()
 
 
+@pytest.mark.slow
 def test_chains_mix_where_a_taste_does_not_vary():
     study = hetero.simulate(
         "conjoint", seed=0, consumers=150, tastes=[{"mean": [1, -1, 0.5], "covariance": [0.5, 0, 0]}]

@@ -23,9 +23,9 @@ def normal(people, rng):
 @pytest.mark.parametrize(
     ("estimator", "tastes", "markets"),
     [
-        (hetero.Logit(), normal, 8),
+        pytest.param(hetero.Logit(), normal, 8, marks=pytest.mark.slow),
         (hetero.Parametric(nodes=30), normal, 8),
-        (hetero.FixedGrid(points=15, bounds={"size": (-3, 4)}), normal, 8),
+        pytest.param(hetero.FixedGrid(points=15, bounds={"size": (-3, 4)}), normal, 8, marks=pytest.mark.slow),
         # With so short a history the errors come mostly from the pilot fit that places the grid.
         (hetero.FixedGrid(points=15), normal, 4),
         (hetero.HeckmanSinger(types=2, starts=1), two_types, 8),

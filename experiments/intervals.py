@@ -86,7 +86,7 @@ DESIGNS = [
         [name for name in METHODS if name not in ("Hierarchical Bayes", "Mixed logit, bootstrap")],
     ),
     Design("Normal: 1 term, 200 x 10", partial(normal, 1, 200, 10), ["Mixed logit", "Mixed logit, bootstrap"], 2),
-    Design("Normal: 2 terms, 200 x 10", partial(normal, 2, 200, 10), NORMAL),
+    Design("Normal: 2 terms, 1,000 x 10", partial(experiment, 4, markets=10), NORMAL[:2], 3),
     Design("Normal: 5 terms, 200 x 10", partial(normal, 5, 200, 10), NORMAL),
     Design("Normal: 5 terms, 100 x 50", partial(normal, 5, 100, 50), NORMAL[:2]),
     Design("Instruments: 1 term, 100 x 200", partial(endogenous, consumers=100, markets=20, products=6), NORMAL[:2]),

@@ -76,7 +76,7 @@ def test_default_methods_take_their_tuning(run, study, monkeypatch):
 
 
 def test_wide_tables_are_printed_model_by_model(run, study):
-    assert "plain/logit† plain/hs† tuna/logit" in " ".join(run("compare", study(), "--verbose")[1].split())
+    assert "plain/logit†   plain/hs†   tuna/logit" in run("compare", study(), "--verbose")[1]
     more = "[models.b]\n[models.c]\n[scenarios]\ndearer = {change_prices = {p0 = 2.5}}"
     code, printed, _ = run("counterfactual", study(SHARED + TABLES + more), "--verbose")
     assert code == 0

@@ -46,7 +46,9 @@ def test_each_method_gives_only_what_it_supports(estimator):
     assert found["aic"] == pytest.approx(2 * count - 2 * fit.log_likelihood, nan_ok=True)
     assert np.isnan(found["rho_squared"]) == (estimator.name in ("css", "kmeans", "precluster"))
     z = fit.coefficients["estimate"] / fit.coefficients["std_error"]
-    expected = 2 * t.sf(z.abs(), 149) * (np.nan if estimator.name in ("fg", "css", "kmeans", "precluster") else 1)
+    is_biased = estimator.name in ("fg", "css", "kmeans", "precluster")
+    assert ("†" in fit.summary()) == (is_biased or estimator.name in ("logit", "hs"))
+    expected = 2 * t.sf(z.abs(), 149) * (np.nan if is_biased else 1)
     assert fit.significance["p_value"].to_numpy() == pytest.approx(expected, nan_ok=True, abs=0)
 
 

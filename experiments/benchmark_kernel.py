@@ -53,7 +53,8 @@ def vector_widths(compiled):
 
 
 def main():
-    values, out = np.linspace(-5, 5, TYPES), np.empty(TYPES)
+    # Half a page apart: if a store and the next load share their place in a page, the rate can halve.
+    values, _, out = np.split(np.linspace(-5, 5, 5 * TYPES // 2), [TYPES, 3 * TYPES // 2])
     rate = PASSES * TYPES / best(lambda: exponentials(values, out))
     many = np.tile(values, 16)
     numpy_rate = 1000 * len(many) / best(lambda: [np.exp(many).size for _ in range(1000)])

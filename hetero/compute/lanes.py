@@ -1,4 +1,4 @@
-"""A number type for kernels: `WIDTH` floats that stay in vector registers, with arithmetic, `exp` and `log`.
+"""A number type for kernels: `WIDTH` or `NARROW` floats that stay in vector registers, with arithmetic.
 
 A loop over types that the compiler vectorises writes every step's result to memory. Lanes do not, and have no
 remainder loop to slow a small table of types.
@@ -6,6 +6,7 @@ remainder loop to slow a small table of types.
 
 import operator
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 from llvmlite import ir
@@ -15,38 +16,49 @@ from numba.extending import intrinsic, lower_builtin, models, register_model, ty
 from hetero.arrays import Array
 from hetero.compute.compiled import step
 
-WIDTH = 16
+WIDTH = 16  # for a table of types
+NARROW = 4  # for a sampler's chains
 
 Lanes = Any  # in annotations; it exists only in compiled code
 
-_VECTOR = ir.VectorType(ir.DoubleType(), WIDTH)
 _INDEX = ir.IntType(32)
 
 
 class _LanesType(types.Type):
-    pass
+    def __init__(self, width: int) -> None:
+        super().__init__(f"Lanes{width}")
+        self.width = width
 
 
-_LANES = _LanesType("Lanes")
-register_model(_LanesType)(lambda manager, kind: models.PrimitiveModel(manager, kind, _VECTOR))
+def _vector(width: int) -> Any:
+    return ir.VectorType(ir.DoubleType(), width)
 
 
-def _as_vector(builder: Any, value: Any) -> Any:
-    if value.type == _VECTOR:
+_WIDE, _NARROW = _LanesType(WIDTH), _LanesType(NARROW)
+register_model(_LanesType)(lambda manager, kind: models.PrimitiveModel(manager, kind, _vector(kind.width)))
+
+
+def _as_vector(builder: Any, value: Any, width: int) -> Any:
+    if isinstance(value.type, ir.VectorType):
         return value
-    first = builder.insert_element(_VECTOR(None), value, _INDEX(0))
-    return builder.shuffle_vector(first, first, ir.VectorType(_INDEX, WIDTH)(None))
+    first = builder.insert_element(_vector(width)(None), value, _INDEX(0))
+    return builder.shuffle_vector(first, first, ir.VectorType(_INDEX, width)(None))
 
 
 def _define(instruction: str, *operators: Callable[..., Any]) -> None:
-    pairs = [(_LANES, _LANES), (_LANES, types.float64), (types.float64, _LANES)]
+    results = {
+        pair: lanes
+        for lanes in (_WIDE, _NARROW)
+        for pair in [(lanes, lanes), (lanes, types.float64), (types.float64, lanes)]
+    }
 
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        return getattr(builder, instruction)(*(_as_vector(builder, own) for own in arguments), flags=["contract"])
+        vectors = (_as_vector(builder, own, signature.return_type.width) for own in arguments)
+        return getattr(builder, instruction)(*vectors, flags=["contract"])
 
     for own in operators:
-        type_callable(own)(lambda context: lambda left, right: _LANES if (left, right) in pairs else None)
-        for pair in pairs:
+        type_callable(own)(lambda context: lambda left, right: results.get((left, right)))
+        for pair in results:
             lower_builtin(own, *pair)(generate)
 
 
@@ -57,7 +69,10 @@ _define("fdiv", operator.truediv)
 
 
 def _instruction(result: Any, emit: Callable[..., Any], arity: int) -> Any:
-    """A compiled function whose body `emit(builder, *arguments)` writes. An array comes as its data's address."""
+    """A compiled function whose body `emit(builder, *arguments)` writes. An array comes as its data's address.
+
+    If `result` is None, it is of the first argument's type.
+    """
 
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
         values = [
@@ -69,7 +84,8 @@ def _instruction(result: Any, emit: Callable[..., Any], arity: int) -> Any:
 
     def typed(*kinds: Any) -> Any:
         if all(own.layout == "C" and own.dtype == types.float64 for own in kinds if isinstance(own, types.Array)):
-            return result(*(types.intp if isinstance(own, types.Integer) else own for own in kinds)), generate
+            arguments = (types.intp if isinstance(own, types.Integer) else own for own in kinds)
+            return (kinds[0] if result is None else result)(*arguments), generate
         return None
 
     # Numba reads the number of arguments from the signature.
@@ -77,12 +93,22 @@ def _instruction(result: Any, emit: Callable[..., Any], arity: int) -> Any:
     return intrinsic(forms[arity - 1])
 
 
-def _address(builder: Any, data: Any, tile: Any) -> Any:
-    return builder.bitcast(builder.gep(data, [builder.mul(tile, tile.type(WIDTH))]), _VECTOR.as_pointer())
+def _address(builder: Any, data: Any, tile: Any, width: int) -> Any:
+    """A tile is a run of `width` numbers, counted through the whole of a contiguous array."""
+    return builder.bitcast(builder.gep(data, [builder.mul(tile, tile.type(width))]), _vector(width).as_pointer())
+
+
+def _load(builder: Any, data: Any, tile: Any, width: int) -> Any:
+    return builder.load(_address(builder, data, tile, width), align=8)
+
+
+def _store(builder: Any, data: Any, tile: Any, lanes: Any) -> Any:
+    return builder.store(lanes, _address(builder, data, tile, lanes.type.count), align=8)
 
 
 def _any_above(builder: Any, lanes: Any, limit: Any) -> Any:
-    flags = builder.bitcast(builder.fcmp_ordered(">", lanes, _as_vector(builder, limit)), ir.IntType(WIDTH))
+    width = lanes.type.count
+    flags = builder.bitcast(builder.fcmp_ordered(">", lanes, _as_vector(builder, limit, width)), ir.IntType(width))
     return builder.icmp_unsigned("!=", flags, flags.type(0))
 
 
@@ -93,17 +119,16 @@ def _summed(builder: Any, lanes: Any) -> Any:
     return builder.extract_element(lanes, _INDEX(0))
 
 
-repeated = _instruction(_LANES, _as_vector, 1)
-larger = _instruction(_LANES, lambda builder, a, b: builder.select(builder.fcmp_ordered(">", a, b), a, b), 2)
+repeated = _instruction(_WIDE, partial(_as_vector, width=WIDTH), 1)
+repeated_narrow = _instruction(_NARROW, partial(_as_vector, width=NARROW), 1)
+load = _instruction(_WIDE, partial(_load, width=WIDTH), 2)
+load_narrow = _instruction(_NARROW, partial(_load, width=NARROW), 2)
+store = _instruction(types.none, _store, 3)
+larger = _instruction(None, lambda builder, a, b: builder.select(builder.fcmp_ordered(">", a, b), a, b), 2)
 any_above = _instruction(types.boolean, _any_above, 2)
 summed = _instruction(types.float64, _summed, 1)
-# A tile is a run of `WIDTH` numbers, counted through the whole of a contiguous array.
-load = _instruction(_LANES, lambda builder, data, tile: builder.load(_address(builder, data, tile), align=8), 2)
-store = _instruction(
-    types.none, lambda builder, data, tile, lanes: builder.store(lanes, _address(builder, data, tile), align=8), 3
-)
 _lane = _instruction(types.float64, lambda builder, lanes, place: builder.extract_element(lanes, place), 2)
-_with_lane = _instruction(_LANES, lambda builder, lanes, place, value: builder.insert_element(lanes, value, place), 3)
+_with_lane = _instruction(None, lambda builder, lanes, place, value: builder.insert_element(lanes, value, place), 3)
 
 
 @step

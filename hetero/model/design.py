@@ -132,7 +132,7 @@ def build_design(
         starts = starts + np.arange(len(starts))
         row = np.where(row == OUTSIDE, starts[records.market + 1] - 1, row + records.market)
     if effects is None:
-        market_set, place, rows, set_starts = _merge_choice_sets(values, starts)
+        market_set, place, rows, set_starts = _merge_choice_sets(values, starts, records)
     else:
         market_set, rows, set_starts = np.arange(len(starts) - 1), np.arange(len(values)), starts
         place = rows - starts[segment_ids(starts)]
@@ -159,7 +159,7 @@ def build_design(
     )
 
 
-def _merge_choice_sets(values: Array, starts: Array) -> tuple[Array, Array, Array, Array]:
+def _merge_choice_sets(values: Array, starts: Array, records: Records) -> tuple[Array, Array, Array, Array]:
     """Markets that offer the same attribute rows, in any order, become one choice set.
 
     Returns each market's set, each row's place in its set, and the rows and starts of the distinct sets.
@@ -172,5 +172,9 @@ def _merge_choice_sets(values: Array, starts: Array) -> tuple[Array, Array, Arra
     menus = np.full((len(starts) - 1, np.diff(starts).max()), -1)
     menus[market, place] = kind
     market_set, first_markets = distinct_rows(menus)
-    elements, set_starts = take_segments(starts, first_markets)
-    return market_set, place, order[elements], set_starts
+    # In the order of their first visitors, sets that nobody shares are read straight through memory.
+    first_visitor = np.full(len(first_markets), np.iinfo(np.int64).max)
+    np.minimum.at(first_visitor, market_set[records.market], records.consumer.astype(np.int64))
+    by_visitor = np.argsort(first_visitor, kind="stable")
+    elements, set_starts = take_segments(starts, first_markets[by_visitor])
+    return np.argsort(by_visitor)[market_set], place, order[elements], set_starts

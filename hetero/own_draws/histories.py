@@ -1,14 +1,16 @@
 """Consumers' choices, arranged to be evaluated at tastes that differ between them."""
 
 import numpy as np
+import pandas as pd
 from scipy import sparse
 
 from hetero.arrays import Array, distinct_rows, segment_ids, starts_of, take_segments
 from hetero.caching import cached_property
+from hetero.compute.lanes import NARROW
 from hetero.likelihood import assigned
 from hetero.model.design import Design
 from hetero.own_draws import kernels
-from hetero.own_draws.narrow_kernel import NARROW, narrow_logit
+from hetero.own_draws.narrow_kernel import narrow_logit
 
 _NOTHING = np.empty((0, 0, 0))
 
@@ -87,16 +89,18 @@ class Histories:
 
 def _menus(design: Design) -> kernels.Menus:
     item, first = distinct_rows(design.attributes)
-    items = sparse.csr_array(design.attributes[first])
     offer_starts = starts_of(np.diff(design.set_starts)[design.visit_set])
     place, seen = np.empty((2, offer_starts[-1]), dtype=np.uint32)
     seen_starts = kernels.list_items(design, item, place, seen)
+    # Numbered in the order in which the consumers meet them, items that nobody shares are read straight through memory.
+    seen, met = pd.factorize(seen[: seen_starts[-1]])
+    items = sparse.csr_array(design.attributes[first[met]])
     return kernels.Menus(
         items.indptr.astype(np.uint32),
         items.indices.astype(np.uint32),
         items.data,
         seen_starts,
-        seen[: seen_starts[-1]].copy(),
+        seen.astype(np.uint32),
         offer_starts,
         place,
     )

@@ -190,7 +190,7 @@ def full_model(category):
     # One failure shows the cause; the CSV file has them all.
     failures = [doubt for doubt in markets.warnings if "Failed" in str(doubt)]
     doubts = [doubt for doubt in markets.warnings if doubt not in failures[1:]]
-    rows = counterfactuals.scenario_rows(markets.scenarios, {})  # in Ma's layout, which has no marks
+    rows = counterfactuals.scenario_rows(markets.scenarios)
     category.table("2.5", "Welfare", markets.scenarios, rows, doubts, note)
 
     category.figure(["2.3"], taste_figures.against_demographics(fits, random, DEMOGRAPHICS))

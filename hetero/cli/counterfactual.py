@@ -58,6 +58,7 @@ def _of_saved_fit(path: Path, options: CounterfactualOptions, scenarios: dict[st
     from hetero.files.writing import prepare_folder
     from hetero.progress import showing_progress
     from hetero.report import records
+    from hetero.report.by_model import with_marks
     from hetero.report.counterfactuals import counterfactual_text
     from hetero.report.folder import RESULT_FILES, write_results
 
@@ -73,7 +74,7 @@ def _of_saved_fit(path: Path, options: CounterfactualOptions, scenarios: dict[st
     warn_of(doubts := [*fit._unconverged, *results.warnings])
     tables = {"elasticities": results.elasticities.assign(converged=fit.converged)}
     tables |= {} if results.scenarios is None else {"scenarios": results.scenarios}
-    shown = counterfactual_text(results, fits, aligned, True)
+    shown = counterfactual_text(results, fits, lambda rows: aligned(with_marks(rows, fits)), True)
     print(records.as_json(records.table_records(tables) | {"warnings": doubts}) if options.json else shown)
     if options.out is not None:
         with replacing_results(options.out, RESULT_FILES) as folder:

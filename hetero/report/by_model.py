@@ -1,11 +1,13 @@
 """Tables and figures with a column for each method, in one part for each model if they would be too wide."""
 
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 
 from hetero.comparison.candidates import SEPARATOR, model_of
 from hetero.comparison.compare import Comparison
 from hetero.files.text_tables import Rows
 from hetero.model.model import Model
+from hetero.results.fit import Fit
+from hetero.results.method_names import bias_mark
 
 MAIN = "(main)"  # stands for an empty label
 _MOST_SIDE_BY_SIDE = 6  # labels such as "brands/parametric" that fit across a page
@@ -22,19 +24,24 @@ def label_groups(comparison: Comparison, labels: Iterable[str]) -> dict[str, lis
     return groups if len(groups) < len(labels) else {"": labels}  # parts of one column would compare nothing
 
 
-def table_parts(comparison: Comparison, rows: Rows) -> list[Rows]:
+def with_marks(rows: Rows, fits: dict[str, Fit], name: Callable[[str], str] = str) -> Rows:
+    """The first of the `rows` holds the fits' labels. Each becomes its `name`, with any mark of a bias."""
+    (corner, *labels), *body = rows
+    return [[corner, *(f"{name(label)}{bias_mark(fits.get(label))} " for label in labels)], *body]
+
+
+def table_parts(comparison: Comparison, rows: Rows, name: Callable[[str], str] = str) -> list[Rows]:
     """The first of the `rows` holds the comparison's labels. A part has its model's label in the corner."""
     header, *body = rows
     groups = label_groups(comparison, header[1:])
     if "" in groups:
-        return [rows]
+        return [with_marks(rows, comparison.fits, name)]
     parts = []
     for model, labels in groups.items():
         columns = [0, *(header.index(label, 1) for label in labels)]
         own = [[row[column] for column in columns] if len(row) > 1 else row for row in body]
-        methods = [label.removeprefix(model + SEPARATOR) for label in labels]
-        parts.append([[f"model {model}", *methods], *_without_empty_sections(own)])
-    return parts
+        parts.append([[f"model {model}", *labels], *_without_empty_sections(own)])
+    return [with_marks(part, comparison.fits, lambda label: name(label.split(SEPARATOR, 1)[-1])) for part in parts]
 
 
 def _without_empty_sections(rows: Rows) -> Rows:

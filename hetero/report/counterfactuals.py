@@ -11,7 +11,7 @@ from hetero.markets.accounts import BASKET
 from hetero.markets.totals import SURPLUS
 from hetero.report.text import paragraph
 from hetero.results.fit import Fit
-from hetero.results.method_names import bias_footnotes, bias_mark
+from hetero.results.method_names import bias_footnotes
 
 _MOST_ROWS = 15
 SCENARIO_REMARK = (
@@ -28,9 +28,9 @@ def elasticity_rows(table: pd.DataFrame, fits: dict[str, Fit]) -> Rows:
     return rows
 
 
-def scenario_rows(table: pd.DataFrame, fits: dict[str, Fit]) -> Rows:
+def scenario_rows(table: pd.DataFrame) -> Rows:
     methods = table.index.unique("method")
-    rows = [["", *(f"{method}{bias_mark(fits.get(method))} " for method in methods)]]
+    rows = [["", *methods]]
     for scenario, own in table.groupby("scenario", sort=False):
         own = own.droplevel("scenario")
         status = own.groupby("method", sort=False)[["converged", "warnings", "error"]].first()
@@ -90,7 +90,7 @@ def counterfactual_text(
         parts = [title, aligned(own_elasticity_rows(results.elasticities, fits))]
     parts += map(paragraph, results.caveats)
     if results.scenarios is not None:
-        changes = laid_out(scenario_rows(results.scenarios, fits))
+        changes = laid_out(scenario_rows(results.scenarios))
         remarks = [SCENARIO_REMARK, *bias_footnotes(fits.values())]
         parts += [f"Changes in {results.place}", changes, "\n".join(map(paragraph, remarks))]
     return "\n\n".join(parts)

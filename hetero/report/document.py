@@ -33,7 +33,7 @@ from hetero.report.traces import traces
 from hetero.results.bayes_fit import BayesFit
 from hetero.results.fit import Fit
 from hetero.results.fit_summary import TUNING_KEY
-from hetero.results.method_names import BIAS_MARK, bias_mark, real_name
+from hetero.results.method_names import real_name
 from hetero.results.projection import Projection
 
 _PACKAGES = ("hetero", "numpy", "scipy", "pandas", "numba", "scikit-learn", "formulaic", "pyhdfe")
@@ -164,12 +164,7 @@ class Report:
         ]
 
     def _by_model(self, rows: Rows) -> str:
-        parts = table_parts(self._comparison, rows)
-        return "\n".join(html([[corner, *map(self._name, labels)], *body]) for (corner, *labels), *body in parts)
-
-    def _name(self, label: str) -> str:
-        label = label.strip().removesuffix(BIAS_MARK)
-        return real_name(label) + bias_mark(self._comparison.fits.get(label))
+        return "\n".join(map(html, table_parts(self._comparison, rows, real_name)))
 
     def _long(self, title: str, rows: Rows) -> str:
         """A table of many terms is folded away."""
@@ -226,10 +221,7 @@ class Report:
         sections["Elasticities"] += map(page.paragraph, markets.caveats)
         if markets.scenarios is not None:
             remark = page.paragraph(f"Changes in {markets.place}. {counterfactuals.SCENARIO_REMARK}")
-            sections["Scenarios"] = [
-                remark,
-                self._by_model(counterfactuals.scenario_rows(markets.scenarios, self._comparison.fits)),
-            ]
+            sections["Scenarios"] = [remark, self._by_model(counterfactuals.scenario_rows(markets.scenarios))]
         return sections
 
     def _reproduction(self) -> list[str]:

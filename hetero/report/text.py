@@ -15,7 +15,6 @@ from hetero.files.text_tables import Rows, aligned, cells, decimals_for
 from hetero.model.model import Model
 from hetero.report.by_model import MAIN, table_parts
 from hetero.results.fit import Fit
-from hetero.results.method_names import bias_mark
 
 WIDTH = 100
 _MOST_LEVELS = 12  # beyond this, the levels of categoricals are left to the files
@@ -84,7 +83,7 @@ def aligned_by_model(comparison: Comparison, rows: Rows) -> str:
 
 
 def header_row(comparison: Comparison) -> list[str]:
-    return ["", *(f"{label}{bias_mark(comparison.fits.get(label))} " for label in comparison.table.index)]
+    return ["", *comparison.table.index]
 
 
 def estimate_rows(comparison: Comparison, terms: list[str], *, with_errors: bool = True) -> tuple[Rows, list[str]]:

@@ -18,8 +18,8 @@ _NAMES = {
     "blp": "BLP",
 }
 BIASED = ("fg", "css", "kmeans", "precluster")  # whose errors leave out a bias that can be several times as large
-BIAS_MARK = "†"
-_BIAS_FOOTNOTE = f"{BIAS_MARK} Its intervals can cover far too rarely, because they leave out a bias. Compare NPMLE."
+_BIAS_MARK = "†"
+_BIAS_FOOTNOTE = f"{_BIAS_MARK} Its intervals can cover far too rarely, because they leave out a bias. Compare NPMLE."
 
 
 def real_name(label: Any) -> str:
@@ -36,7 +36,7 @@ def bias_mark(fit: Any) -> str:
     if fit is None:
         return ""
     is_too_coarse = fit.method in ("logit", "hs") and len(fit._tastes.encoding.random) > 0
-    return BIAS_MARK * (fit.method in BIASED or is_too_coarse)
+    return _BIAS_MARK * (fit.method in BIASED or is_too_coarse)
 
 
 def bias_footnotes(fits: Iterable[Any]) -> list[str]:

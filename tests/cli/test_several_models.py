@@ -85,6 +85,13 @@ def test_wide_tables_are_printed_model_by_model(run, study):
     assert [line for line in part.splitlines()[1:] if line[0] != " "] == ["price", "tuna"]
 
 
+def test_a_reports_tables_keep_their_marks_when_split_by_model(run, study):
+    assert run("compare", study(SHARED + TABLES + "[models.b]\n[models.c]"), "--out", "results")[0] == 0
+    page = Path("results/report.html").read_text(encoding="utf-8")
+    assert "<th>model b</th><th>Logit†</th><th>Heckman-Singer†</th>" in page
+    assert "<th>model tuna</th><th>Logit</th>" in page
+
+
 def test_a_top_level_model_that_is_not_compared_is_mentioned(run, study):
     assert "add an empty table" not in run("compare", study())[2]
     assert "add an empty table" in run("compare", study(SHARED + TABLES.replace("[models.plain]", "")))[2]

@@ -47,8 +47,10 @@ def test_every_released_flag_is_still_there():
     assert {flag: now.get(flag) for flag in released} == released
 
 
-def without_interval_ends(merger):
-    """The release's intervals were symmetric, and covered too rarely. Its estimates and standard errors stand."""
+def lasting_part(merger, label):
+    """The release's intervals from a panel were symmetric, and covered too rarely. All other figures stand."""
+    if label == "blp_aggregate":
+        return merger
     return np.delete(np.reshape(merger, (2, 11)), [6, 7, 9, 10], axis=1).ravel().tolist()
 
 
@@ -61,8 +63,8 @@ def test_a_released_fit_gives_the_same_answers_also_when_saved_again(label):
         answers = quiet(record.answers, own, panel)
         del answers["summary"]  # whose layout is free, while its notes, tuning and warnings must last
         assert own.summary(verbose=True).endswith(ANSWERS[label]["summary"].rpartition("\n\n")[2].partition("\n")[2])
-        expected = ANSWERS[label] | {"merger": without_interval_ends(ANSWERS[label]["merger"])}
-        for name, found in (answers | {"merger": without_interval_ends(answers["merger"])}).items():
+        expected = ANSWERS[label] | {"merger": lasting_part(ANSWERS[label]["merger"], label)}
+        for name, found in (answers | {"merger": lasting_part(answers["merger"], label)}).items():
             # Standard errors come from finite differences, which magnify another machine's rounding.
             tolerance = 1e-3 if name in ("merger", "projection", "outer product") else 1e-9
             assert found == pytest.approx(expected[name], rel=tolerance, abs=1e-10, nan_ok=True), name

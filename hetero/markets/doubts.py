@@ -4,6 +4,7 @@ import numpy as np
 
 from hetero.errors import HeteroWarning, IdentificationWarning, listing, percent
 from hetero.markets.economy import Economy
+from hetero.markets.population import Population, Sampling
 
 SIGN_REMEDY = (
     "Keep a random price coefficient negative with Model(bounds={'price': (None, -0.1)}), in your own units, and put "
@@ -11,6 +12,7 @@ SIGN_REMEDY = (
 )
 _NEAR_ZERO = 0.2  # of the mean price coefficient
 _DOMINANT = 0.5
+_ENOUGH_CONSUMERS = 300
 
 
 def why_no_surplus(economies: list[Economy]) -> str:
@@ -77,5 +79,20 @@ def surplus_doubts(before: list[Economy], after: list[Economy]) -> list[HeteroWa
         f"Most of the surplus belongs to the {percent(weights[few].sum() / weights.sum())} of consumers whose price "
         "coefficient is under a fifth of the mean, so the results depend on the tail of the distribution or on its "
         "bound. Try other bounds."
+    )
+    return [IdentificationWarning(message)]
+
+
+def coverage_doubts(population: Population) -> list[HeteroWarning]:
+    """Judged by the sample's size, since the samples that miss are those whose influences look tame."""
+    consumers, sampling = len(population.consumers), population.sampling and population.sampling()
+    is_sample = isinstance(sampling, Sampling) and sampling.is_sample
+    is_mixture = population.weights.nnz > consumers  # methods that assign groups have a mark of their own
+    if not (is_sample and population.matches_shares and is_mixture and consumers < _ENOUGH_CONSUMERS):
+        return []
+    message = (
+        "The intervals of the percentages can be too narrow: with instruments, they rest on the spread of tastes "
+        f"among only {consumers} consumers. In a simulation with 100, 95% intervals covered in 91%. Doubt the end "
+        "that shows the greater harm."
     )
     return [IdentificationWarning(message)]

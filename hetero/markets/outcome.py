@@ -139,17 +139,20 @@ class Outcome(Scenarios["Outcome[Market]"], Generic[Market]):
         occasions. If the tastes come from a fit, standard errors and 95% intervals follow. `by` adds the surplus of
         groups: it names a column of the consumers, or is a series of labels by consumer.
         """
-        table, doubts = self._with_doubts(by, intervals)
-        warn_of(doubts[len(self.warnings) :])
+        table, found = self._with_doubts(by, intervals)
+        warn_of(found[len(self.warnings) :])
         return table
 
     def _with_doubts(self, by: Any, intervals: bool) -> tuple[pd.DataFrame, tuple[HeteroWarning, ...]]:
         with single_threaded_blas:
             totals = Totals(self._baseline, self._baseline.economies, self._after, by)
-            if not intervals or not self._baseline.redrawn:
-                return totals.table(intervals), self.warnings
-            table, doubts = with_bootstrap_intervals(totals.table(False), self._baseline, self._trail.steps, by)
-        return table, (*self.warnings, *doubts)
+            if not intervals:
+                return totals.table(False), self.warnings
+            if self._baseline.redrawn:
+                table, found = with_bootstrap_intervals(totals.table(False), self._baseline, self._trail.steps, by)
+            else:
+                table, found = totals.table(True), doubts.coverage_doubts(self._baseline.population)
+        return table, (*self.warnings, *found)
 
     @property
     def market(self) -> Market:

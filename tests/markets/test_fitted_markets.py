@@ -63,6 +63,7 @@ def scenario(fit, costs):
     )
 
 
+@pytest.mark.filterwarnings("ignore:The intervals of the percentages")
 @pytest.mark.parametrize(
     ("estimator", "instruments", "own_shares", "costs"),
     [
@@ -101,6 +102,21 @@ def test_standard_errors_match_refitting_with_other_weights(
     for column, influence in (("change", on_change), ("percent", on_percent)):
         gaps = (slopes[column] - influence @ direction) / np.linalg.norm(influence, axis=1)
         assert_allclose(gaps[rows], 0, atol=0.05)
+
+
+def test_intervals_that_rest_on_few_consumers_tastes_are_doubted(panel):
+    def merger(estimator, model, own):
+        return helpers.quiet(helpers.quiet(estimator.fit, model, own).market(1).merge, [1, 2])
+
+    mixed = hetero.Parametric(nodes=9)
+    doubtful = merger(mixed, WITH_INSTRUMENTS, panel)
+    with pytest.warns(hetero.IdentificationWarning, match="among only 40 consumers"):
+        doubtful.table()
+    # Any other warning is an error.
+    doubtful.table(intervals=False)
+    merger(mixed, MODEL, panel).table()
+    merger(hetero.Logit(), WITH_INSTRUMENTS, panel).table()
+    merger(mixed, WITH_INSTRUMENTS, helpers.endogenous(dimensions=1, markets=10, consumers=300).panel).table()
 
 
 def test_the_second_steps_error_reaches_the_outcome(panel):

@@ -88,6 +88,7 @@ def test_a_loaded_fit_bootstraps_and_is_not_replaced_unasked():
 
 
 @pytest.mark.parametrize("name", ["fit_format_1", "blp_fit_format_1"])
+@pytest.mark.filterwarnings("ignore:The intervals of the percentages")
 def test_format_1_still_opens(name):
     fit, expected = hetero.load(HERE / f"{name}.zip"), json.loads((HERE / f"{name}.json").read_text())
     merger = quiet(fit.market(1).merge, [1, 2]).table().loc["consumer surplus", ["change", "change_std_error"]]

@@ -144,5 +144,6 @@ def _covers(coefficient: pd.Series, true_value: float) -> bool | None:
     error = coefficient.get("std_error", np.nan)
     if not error > 0:
         return None
-    margin = coefficient.get("upper", coefficient["estimate"] + _NORMAL_QUANTILE * error) - coefficient["estimate"]
-    return bool(abs(coefficient["estimate"] - true_value) <= margin)
+    estimate, margin = coefficient["estimate"], _NORMAL_QUANTILE * error
+    upper = coefficient.get("upper", estimate + margin)
+    return bool(coefficient.get("lower", 2 * estimate - upper) <= true_value <= upper)

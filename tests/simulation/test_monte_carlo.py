@@ -162,6 +162,18 @@ def test_a_users_estimator_and_its_failures():
     assert "too dear" in repr(result) and "did not converge" in repr(result)
 
 
+@pytest.mark.parametrize(("lower", "upper", "coverage"), [(-2.1, -1.4, 1), (-1.6, -0.5, 0)])
+def test_coverage_reads_both_ends_of_a_skewed_interval(lower, upper, coverage):
+    def fit(model, panel):
+        own = hetero.Logit().fit(model, panel)
+        return SimpleNamespace(
+            coefficients=own.coefficients.assign(estimate=-1.5, lower=lower, upper=upper), tastes=own.tastes
+        )
+
+    result = small({"mine": SimpleNamespace(fit=fit)})  # the true price coefficient is -2
+    assert result.table.loc[("price", "mine"), "coverage"] == coverage
+
+
 def test_a_fit_as_the_truth():
     estimator = hetero.HeckmanSinger(types=2, starts=1)
     fit = estimator.fit(hetero.Model("price + size + tuna", "size", price="price"), helpers.market_panel(consumers=200))

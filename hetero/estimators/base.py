@@ -88,9 +88,7 @@ class PanelEstimator(BaseEstimator):
     def _fault_of_fixed(self, problem: Problem) -> str:
         """Why it cannot hold the model's fixed coefficients, if it cannot."""
         names, fixed, is_random = np.array(problem.encoding.coefficient_names), problem.fixed, problem.is_random
-        restricted = np.zeros(problem.design.n_terms, dtype=bool)
-        restricted[problem.random] = self._restricted(problem)
-        if (stuck := fixed.flags & is_random & restricted[problem.design.coefficient_term]).any():
+        if (stuck := fixed.flags & is_random & self._restricted_terms(problem)[problem.design.coefficient_term]).any():
             return (
                 f"The tastes for {listing(names[stuck])} have bounds, a stated grid or a lognormal shape, so "
                 f"{setting('fixed')} cannot hold their mean. Remove one of the two."
@@ -109,6 +107,12 @@ class PanelEstimator(BaseEstimator):
         """For each random term, whether the options say where its tastes lie, and not only how they spread."""
         return False
 
+    def _restricted_terms(self, problem: Problem) -> Array:
+        """(K,) the same for every term."""
+        restricted = np.zeros(problem.design.n_terms, dtype=bool)
+        restricted[problem.random] = self._restricted(problem)
+        return restricted
+
 
 @dataclass(frozen=True, kw_only=True)
 class Estimator(PanelEstimator):
@@ -122,8 +126,7 @@ class Estimator(PanelEstimator):
             problem = Problem(model, panel)
             self._check(problem)
             problem.require_identified()
-            restricted = np.zeros(problem.design.n_terms, dtype=bool)
-            restricted[problem.random] = self._restricted(problem)
+            restricted = self._restricted_terms(problem)
             problem, solution = self._solve_in_frame(problem, restricted)
             if self._needs_histories and has_no_histories(problem.tables):
                 solution.warnings.append(IdentificationWarning(_NO_HISTORIES))

@@ -67,7 +67,7 @@ class Offers:
 
     def economy(self, label: object | None, demand: Demand) -> Economy:
         rows = demand.shelf.rows
-        ownership = None if self._ownership is None else _ownership(self._ownership, demand.labels)
+        ownership = _ownership(self._ownership, demand.labels)
         opt_out, costs = self.opt_out[rows], None if self._costs is None else self._costs[rows]
         owners = np.where(opt_out, None, self._owners[rows])  # type: ignore[call-overload]
         return Economy.observed(label, demand, self._prices[rows], owners, ownership, costs, opt_out)

@@ -9,7 +9,8 @@ from hetero.results.fit import Fit
 
 
 def has_factors(fit: Fit) -> bool:
-    return any(name.startswith("factor 1: ") for name in fit.parameters.index)
+    """A mixed logit's factors do not count: its parameters are correlations with them, and no positions."""
+    return fit.method == "blp" and any(name.startswith("factor 1: ") for name in fit.parameters.index)
 
 
 def perceptual_map(fit: Fit) -> Picture:

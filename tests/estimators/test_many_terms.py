@@ -96,6 +96,8 @@ def test_correlated_tastes_are_recovered(study, options):
     assert_allclose(fit.correlations, ONE_FACTOR / np.outer(spreads, spreads), atol=0.2)
     if "factors" in options:
         assert_allclose(fit.parameters["estimate"].abs(), np.abs(LOADINGS) / spreads, atol=0.15)
+        with pytest.raises(hetero.ModelError, match="needs a fit by hetero.BLP"):
+            hetero.perceptual_map(fit)
     else:
         assert fit.correlations.loc["x1", "x2"] == pytest.approx(fit.parameters.loc["correlation: x1, x2", "estimate"])
 
@@ -164,7 +166,7 @@ def test_npmle_finds_segments_and_comes_near_the_oracle():
 
 
 def test_npmle_keeps_one_component_for_one_normal(study, fit):
-    own = hetero.NPMLE().fit(study.model, study.panel)
+    own = hetero.NPMLE(seed=2**40).fit(study.model, study.panel)  # a seed beyond scikit-learn's
     assert own.settings["components"] == 1
     assert_allclose(own.correlations, fit.correlations, atol=0.15)
 

@@ -90,7 +90,7 @@ class NormalsSearch:
         """From k-means on the consumers' posterior means."""
         weights, (means, within, _) = self._problem.design.weights, self._search.index_moments(earlier.found)
         order = canonical_order(means, weights)
-        kmeans = late_import("sklearn.cluster").KMeans(count, n_init=4, random_state=self._seed)
+        kmeans = late_import("sklearn.cluster").KMeans(count, n_init=4, random_state=self._seed % 2**32)
         clusters = kmeans.fit(means[order], sample_weight=weights[order])
         shares = sums_by(clusters.labels_, weights[order, None], count)[:, 0] + 1
         gaps = means[order] - clusters.cluster_centers_[clusters.labels_]

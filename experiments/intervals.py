@@ -17,6 +17,7 @@ from hetero.simulation.designs.experiment_tastes import make_experiment
 REPLICATIONS = 400
 MARKETS, MERGING = [1, 2, 3], [1, 2, 4]
 BAYES_DRAWS, BOOTSTRAP_FITS = 300, 50
+SHORT_CHAINS = "Hierarchical Bayes, short chains"
 QUANTITIES = {
     "price": "Price",
     "taste": "First taste",
@@ -35,7 +36,8 @@ METHODS = {
     "NPMLE": hetero.NPMLE().fit,
     "Mixed logit": hetero.Parametric(correlated=True).fit,
     "Mixed logit, bootstrap": bootstrapped,
-    "Hierarchical Bayes": hetero.HierarchicalBayes(components=1, draws=BAYES_DRAWS, progress=False).fit,
+    "Hierarchical Bayes": hetero.HierarchicalBayes(progress=False).fit,
+    SHORT_CHAINS: hetero.HierarchicalBayes(components=1, draws=BAYES_DRAWS, progress=False).fit,
     "Heckman-Singer": hetero.HeckmanSinger().fit,
     "Fixed grid": hetero.FixedGrid().fit,
     "CSS clustering": hetero.CSS().fit,
@@ -76,24 +78,33 @@ class Design(NamedTuple):
     quantities: int = len(QUANTITIES)  # the first so many
 
 
-NORMAL = ["NPMLE", "Mixed logit", "Hierarchical Bayes"]
+SMOOTH = ["NPMLE", "Mixed logit"]
 DESIGNS = [
     Design("Four types: 2 terms, 1,000 x 50", partial(experiment, 1), ["NPMLE", "Heckman-Singer"], 3),
     Design("Three normals: 2 terms, 1,000 x 50", partial(experiment, 5), ["NPMLE"], 3),
     Design(
         "Two segments: 3 terms, 300 x 12",
         two_segments,
-        [name for name in METHODS if name not in ("Hierarchical Bayes", "Mixed logit, bootstrap")],
+        [*SMOOTH, "Heckman-Singer", "Fixed grid", "CSS clustering", "Structural k-means", "Pre-clustering", "Logit"],
     ),
-    Design("Normal: 1 term, 200 x 10", partial(normal, 1, 200, 10), ["Mixed logit", "Mixed logit, bootstrap"], 2),
-    Design("Normal: 2 terms, 1,000 x 10", partial(experiment, 4, markets=10), NORMAL[:2], 3),
-    Design("Normal: 5 terms, 200 x 10", partial(normal, 5, 200, 10), NORMAL),
-    Design("Normal: 5 terms, 100 x 50", partial(normal, 5, 100, 50), NORMAL[:2]),
-    Design("Instruments: 1 term, 100 x 200", partial(endogenous, consumers=100, markets=20, products=6), NORMAL[:2]),
+    Design(
+        "Normal: 1 term, 200 x 10",
+        partial(normal, 1, 200, 10),
+        ["Mixed logit", "Mixed logit, bootstrap", SHORT_CHAINS],
+        2,
+    ),
+    Design("Normal: 2 terms, 1,000 x 10", partial(experiment, 4, markets=10), SMOOTH, 3),
+    Design("Normal: 2 terms, 100 x 50", partial(normal, 2, 100, 50), [*SMOOTH, "Hierarchical Bayes"]),
+    Design("Normal: 5 terms, 200 x 10", partial(normal, 5, 200, 10), [*SMOOTH, SHORT_CHAINS]),
+    Design("Normal: 5 terms, 100 x 50", partial(normal, 5, 100, 50), [*SMOOTH, SHORT_CHAINS]),
+    Design("Instruments: 1 term, 100 x 200", partial(endogenous, consumers=100, markets=20, products=6), SMOOTH),
+    Design(
+        "Instruments: 1 term, 300 x 200", partial(endogenous, consumers=300, markets=20, products=6), ["Mixed logit"]
+    ),
     Design(
         "Instruments: 4 terms, 200 x 10",
         partial(endogenous, consumers=200, markets=10, products=8, dimensions=4, occasions=1),
-        NORMAL[:2],
+        SMOOTH,
     ),
 ]
 
@@ -142,15 +153,15 @@ def measure(title, seed):
 
 def main():
     rows = replicated("coverage", measure, [design.title for design in DESIGNS], REPLICATIONS)
-    is_short_chain = rows["method"] == "Hierarchical Bayes"
-    kept = rows[(rows["converged"] | is_short_chain) & rows["z"].notna()]
+    kept = rows[(rows["converged"] | (rows["method"] == SHORT_CHAINS)) & rows["z"].notna()]
     groups = kept.groupby(["design", "method", "quantity"], sort=False)
     table = groups.agg(coverage=("covered", "mean"), z_mean=("z", "mean"), z_sd=("z", "std"), fits=("z", "count"))
+    by_method = dict(list(table.groupby(["design", "method"])))
     lines = [["", *QUANTITIES.values(), "Fewest fits"]]
     for design in DESIGNS:
         lines.append([design.title])
         for method in design.methods:
-            own = table.xs((design.title, method))
+            own = by_method[design.title, method]
             cells = [f"{one.coverage:.1%} ({one.z_mean:z.2f}, {one.z_sd:.2f})" for one in own.itertuples()]
             lines.append([method, *cells, *[""] * (len(QUANTITIES) - len(cells)), str(own["fits"].min())])
     note = (
@@ -159,8 +170,8 @@ def main():
         "errors, which should be 0 and 1, within 0.05 and 0.04. Headings give the random terms, and consumers x "
         "choices. The elasticity is the first product's own, over the whole panel. Three firms merge in three "
         "markets, and the changes are percentages. The mixed logit has correlations, and the bootstrap "
-        f"{BOOTSTRAP_FITS} fits. Hierarchical Bayes has one normal, and counts with {BAYES_DRAWS} draws of each chain, "
-        "too few for its diagnostics. Other fits are left out if they did not converge, or gave no figure."
+        f"{BOOTSTRAP_FITS} fits. Short chains have one normal and {BAYES_DRAWS} draws each, and count although that is "
+        "too few for their diagnostics. Other fits are left out if they did not converge, or gave no figure."
     )
     write_table("coverage", "", "The coverage of intervals", table, lines, note)
 

@@ -3,11 +3,12 @@
 import os
 import re
 import tempfile
+from functools import partial
 from unittest import mock
 
 import numpy as np
 import pandas as pd
-from timing import REPEATS, in_a_new_process, timed
+from timing import in_a_new_process, timed
 
 import hetero
 from hetero.compute.compiled import exp, kernel
@@ -19,7 +20,7 @@ from hetero.likelihood import posterior, shared_kernels, visit_kernels
 from hetero.likelihood.blocks import Likelihood
 
 CONSUMERS, OCCASIONS, PRODUCTS, TERMS, TYPES = 1000, 20, 5, 4, 512
-PASSES = 20_000
+PASSES, ROUNDS = 20_000, 30
 
 
 @kernel
@@ -29,9 +30,14 @@ def exponentials(values, out):
             store(out, tile, exp(load(values, tile)))
 
 
-def best(work):
-    work()
-    return min(timed(work)[0] for _ in range(REPEATS))
+def best(*works):
+    """The least seconds of each. They take turns, so that a slow spell of the machine cannot fall on one alone."""
+    return np.min([[timed(work)[0] for work in works] for _ in range(ROUNDS)], axis=0)
+
+
+def alone(work):
+    with serial():
+        work()
 
 
 def own_choice_sets():
@@ -55,25 +61,20 @@ def vector_widths(compiled):
 def main():
     # Half a page apart: if a store and the next load share their place in a page, the rate can halve.
     values, _, out = np.split(np.linspace(-5, 5, 5 * TYPES // 2), [TYPES, 3 * TYPES // 2])
-    rate = PASSES * TYPES / best(lambda: exponentials(values, out))
-    many = np.tile(values, 16)
-    numpy_rate = 1000 * len(many) / best(lambda: [np.exp(many).size for _ in range(1000)])
-    print(f"  exponentials alone, one core: {rate / 1e6:,.0f} million a second (NumPy: {numpy_rate / 1e6:,.0f})")
-
-    design, types = own_choice_sets()
+    many, (design, types) = np.tile(values, 16), own_choice_sets()
     likelihood, count = Likelihood(design, shared=False), CONSUMERS * OCCASIONS * (PRODUCTS - 1) * TYPES
+    ours, numpys = best(partial(exponentials, values, out), lambda: [np.exp(many).size for _ in range(1000)])
+    rate, numpy_rate = PASSES * TYPES / ours, 1000 * len(many) / numpys
+    print(f"  exponentials alone, one core: {rate / 1e6:,.0f} million a second (NumPy: {numpy_rate / 1e6:,.0f})")
     with single_threaded_blas:
         for need, work in {
             "values": lambda: likelihood.log_likelihoods(types),
             "values and scores": lambda: likelihood.map(lambda _, at: at.scores.size, types, "scores"),
         }.items():
-            with serial():
-                alone = best(work)
-            print(
-                f"  visit kernel, {need}: {count / alone / 1e6:,.0f} million, {count / alone / rate:.0%} of that;",
-                end="",
-            )
-            print(f" {alone / best(work):.2f} times as fast on {thread_count()} cores")
+            pure, one, every = best(partial(exponentials, values, out), partial(alone, work), work)
+            share = count / one / (PASSES * TYPES / pure)
+            print(f"  visit kernel, {need}: {count / one / 1e6:,.0f} million, {share:.0%} of that;", end="")
+            print(f" {one / every:.2f} times as fast on {thread_count()} cores")
         posterior.bayes(Likelihood(design.take(np.arange(2)), shared=True).log_likelihoods(types[:8]), np.zeros((1, 8)))
     for compiled in (visit_kernels.likelihood, shared_kernels.exponentiate, posterior._normalise):
         print(f"  {compiled.__name__}: vector instructions by width {vector_widths(compiled)}")

@@ -4,11 +4,13 @@ A loop over types that the compiler vectorises writes every step's result to mem
 remainder loop to slow a small table of types.
 """
 
+import math
 import operator
 from collections.abc import Callable
 from functools import partial
 from typing import Any
 
+import numpy as np
 from llvmlite import ir
 from numba import types
 from numba.extending import intrinsic, lower_builtin, models, register_model, type_callable
@@ -22,6 +24,15 @@ NARROW = 4  # for a sampler's chains
 Lanes = Any  # in annotations; it exists only in compiled code
 
 _INDEX = ir.IntType(32)
+_CACHE_LINE = 64  # bytes
+
+
+def empty_tiles(*shape: int) -> Array:
+    """(*shape, WIDTH), starting on a cache line, since a vector that straddles two is slower to read and write."""
+    size = math.prod(shape) * WIDTH
+    room = np.empty(size + _CACHE_LINE)
+    start = -room.ctypes.data % _CACHE_LINE // room.itemsize
+    return room[start : start + size].reshape(*shape, WIDTH)
 
 
 class _LanesType(types.Type):

@@ -4,13 +4,26 @@ Both stay in the processor's first cache. Attributes are differenced against a c
 exponential.
 """
 
+import math
 from typing import NamedTuple
 
 import numpy as np
 
 from hetero.arrays import Array
 from hetero.compute.compiled import exp, kernel, log, step
-from hetero.compute.lanes import WIDTH, Lanes, add_to, any_above, larger, load, read, repeated, store, summed
+from hetero.compute.lanes import (
+    WIDTH,
+    Lanes,
+    add_to,
+    any_above,
+    empty_tiles,
+    larger,
+    load,
+    read,
+    repeated,
+    store,
+    summed,
+)
 from hetero.model.design import Design
 
 _HUGE = 2.0**330
@@ -20,8 +33,10 @@ TINY_PROBABILITY = 1e-300
 
 def tiled(types: Array) -> Array:
     """(tiles, Q, WIDTH) from (M, Q). The last type fills the last tile."""
-    places = np.minimum(np.arange(-(-len(types) // WIDTH) * WIDTH), len(types) - 1)
-    return np.ascontiguousarray(types[places].reshape(-1, WIDTH, types.shape[1]).transpose(0, 2, 1))
+    tiles = empty_tiles(math.ceil(len(types) / WIDTH), types.shape[1])
+    places = np.minimum(np.arange(len(tiles) * WIDTH), len(types) - 1)
+    tiles[:] = types[places].reshape(len(tiles), WIDTH, types.shape[1]).transpose(0, 2, 1)
+    return tiles
 
 
 class Stretch(NamedTuple):
@@ -54,8 +69,8 @@ class Stretch(NamedTuple):
             np.empty((rows, size), np.uint32),
             np.empty(size, np.uint64),
             np.empty((size, rows), np.uint32),
-            np.empty((rows, WIDTH)),
-            np.empty((rows, WIDTH)),
+            empty_tiles(rows),
+            empty_tiles(rows),
         )
 
 

@@ -154,7 +154,7 @@ def _arithmetic(operation: ast.AST, left: Dual, right: Dual) -> Dual:
         case ast.Pow():
             by_base = y * x ** (y - 1.0) * dx if np.any(dx) else 0.0
             return x**y, by_base + (x**y * np.log(x) * dy if np.any(dy) else 0.0)
-    return _STEPS[type(operation)](x, y), 0.0
+    return 1.0 * _STEPS[type(operation)](x, y), 0.0
 
 
 def _call(name: str, first: Dual, second: Dual | None = None) -> Dual:

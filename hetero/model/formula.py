@@ -6,14 +6,12 @@ import re
 from collections.abc import Iterable
 from contextlib import suppress
 from functools import lru_cache
-from itertools import accumulate, pairwise
+from itertools import accumulate
 from typing import Any, NamedTuple
 
-from formulaic import Formula
 from formulaic.errors import FormulaicError
 from formulaic.parser import DefaultFormulaParser
-from formulaic.parser.algos import tokenize
-from formulaic.parser.types import ASTNode, Factor, Term
+from formulaic.parser.types import ASTNode, Factor, Term, Token
 from formulaic.utils.code import sanitize_variable_names
 
 from hetero.errors import ModelError, suggestion
@@ -53,7 +51,7 @@ def _parsed(text: str, option: str) -> Parsed:
         raise ModelError(f"Cannot read the {option} formula '{text}': {reason}{hint}") from None
     if not terms or not all(isinstance(term, Term) for term in terms):
         raise ModelError(f"The {option} formula '{text}' must be a sum of terms, with no '~' or '|'.")
-    _refuse_silent_arithmetic(text, terms, option)
+    _refuse_silent_arithmetic(text, option)
     return Parsed(tuple(terms), *_read_columns(terms, option))
 
 
@@ -133,23 +131,42 @@ def _read_columns(terms: Iterable[Term], option: str) -> tuple[tuple[str, ...], 
     return tuple(dict.fromkeys(columns)), tuple(labels)
 
 
-def _refuse_silent_arithmetic(text: str, terms: Iterable[Term], option: str) -> None:
-    """In the formula language `x ** 2` is just `x`, and a number in an interaction is ignored."""
-    tokens = [token.token for token in tokenize(text)]
-    power = any(token in ("**", "^") and before != ")" for before, token in pairwise(tokens))
-    factors = [factor for term in terms for factor in term.factors]
-    if power or any(factor.eval_method is Factor.EvalMethod.LITERAL and factor.expr != "1" for factor in factors):
+def _refuse_silent_arithmetic(text: str, option: str) -> None:
+    if _hides_arithmetic(_PARSER.get_ast(text)):
         raise ModelError(f"In the {option} formula '{text}', put arithmetic inside I(), as in I(price ** 2).")
 
 
-def as_formula(parsed: Parsed) -> Formula:
-    return Formula(list(parsed.terms), _ordering="none")
+def _hides_arithmetic(node: Any) -> bool:
+    """In the formula language `x ** 2`, `(x - y) ** 2` and `x - 2` are just `x`."""
+    if isinstance(node, Token):
+        return node.kind is Token.Kind.VALUE and node.token not in ("0", "1")
+    if node.operator.symbol not in ("**", "^"):
+        return any(map(_hides_arithmetic, node.args))
+    crossed = [term for term in node.args[0].to_terms() if str(term) != "1"]
+    return len(crossed) < 2 or _hides_arithmetic(node.args[0])
 
 
 def syntax_tree(expression: str) -> tuple[ast.expr, dict[str, str]]:
     """With the columns' real names, where backticks made aliases necessary."""
     aliases: dict[str, str] = {}
     return ast.parse(sanitize_variable_names(expression, {}, aliases), mode="eval").body, aliases
+
+
+def counting_comparisons(expression: str) -> str:
+    """The same, with a comparison in a sum or under a minus as 1 or 0. NumPy would read those signs as or and not."""
+    tree, aliases = syntax_tree(expression)
+    sums = (node for node in ast.walk(tree) if isinstance(getattr(node, "op", None), ast.Add | ast.Sub | ast.USub))
+    counted = {node for own in sums for node in ast.walk(own) if isinstance(node, ast.Compare)}
+
+    class Counter(ast.NodeTransformer):
+        def visit_Compare(self, node: ast.Compare) -> ast.expr:
+            self.generic_visit(node)
+            return ast.BinOp(ast.Constant(1), ast.Mult(), node) if node in counted else node
+
+        def visit_Name(self, node: ast.Name) -> ast.expr:
+            return ast.Name(f"`{aliases[node.id]}`") if node.id in aliases else node
+
+    return ast.unparse(Counter().visit(tree)) if counted else expression
 
 
 class _ExpressionReader:

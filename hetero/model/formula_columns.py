@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
-from formulaic import model_matrix
+from formulaic import Formula, model_matrix
 from formulaic.errors import FormulaicError
 from formulaic.parser.types import Factor, Term
 
@@ -15,7 +15,7 @@ from hetero.arrays import Array
 from hetero.compute.memory import fits_in_memory, memory_limit
 from hetero.errors import DataError, ModelError, listing, setting, suggestion
 from hetero.files.columns import FLAGS, complete, flags, holds_durations, identifiers, numbers, positions_in, where
-from hetero.model.formula import NUMPY_FUNCTIONS, Parsed, as_formula, parse, term_columns
+from hetero.model.formula import NUMPY_FUNCTIONS, Parsed, counting_comparisons, parse, term_columns
 
 MOST_COLUMNS = 5000
 _COPIES = 6  # of the columns, while a fit is set up
@@ -94,10 +94,11 @@ def evaluate(
             for term in parsed.terms
         ]
         parsed = parsed._replace(terms=tuple(terms))
+    as_written = {Term(map(_as_computed, term.factors)): term for term in parsed.terms}
     try:
         with np.errstate(all="ignore"):
             matrix = model_matrix(
-                as_formula(parsed),
+                Formula(list(as_written), _ordering="none"),
                 pd.DataFrame(data, index=pd.RangeIndex(len(frame))),
                 context=_CONTEXT,
                 ensure_full_rank=False,
@@ -111,18 +112,32 @@ def evaluate(
     spec = matrix.model_spec
     categorical = {expr for expr, (kind, _) in spec.encoder_state.items() if kind is Factor.Kind.CATEGORICAL}
     columns = []
-    for term, positions in spec.term_indices.items():
-        factors = {factor.expr for factor in term.factors if factor.eval_method is not Factor.EvalMethod.LITERAL}
+    for computed, positions in spec.term_indices.items():
+        term = as_written[computed]
+        spelling = {
+            own.expr: written.expr
+            for own, written in zip(computed.factors, term.factors, strict=True)
+            if own.eval_method is not Factor.EvalMethod.LITERAL
+        }
+        numeric = frozenset(written for own, written in spelling.items() if own not in categorical)
         for position in positions:
             name = spec.column_names[position]
+            for own, written in spelling.items():
+                name = name.replace(own, written)
             bad = ~np.isfinite(values[:, position])
             if bad.any():
                 raise DataError(
                     f"The term '{name}' is not a finite number in {where(frame.iloc[:, 0], bad)}. "
                     "Change the term, or remove those records."
                 )
-            columns.append(Column(name, term, bool(factors & categorical), frozenset(factors - categorical)))
+            columns.append(Column(name, term, len(numeric) < len(spelling), numeric))
     return Evaluated(columns, values, categories)
+
+
+def _as_computed(factor: Factor) -> Factor:
+    if factor.eval_method is not Factor.EvalMethod.PYTHON:
+        return factor
+    return Factor(counting_comparisons(factor.expr), eval_method="python")
 
 
 def _require_room(parsed: Parsed, data: dict[str, Any], rows: int, option: str) -> None:

@@ -43,6 +43,38 @@ def test_functions_and_awkward_names():
     assert_allclose(written.coefficients, fit("a + b + c", change=computed).coefficients)
 
 
+@pytest.mark.parametrize(
+    ("term", "values"),
+    [
+        ("I((price > 1) + (size > 0))", lambda price, size: np.sum([price > 1, size > 0], axis=0)),
+        ("I((price > 1) - (`the size` > 0))", lambda price, size: np.where(price > 1, 1, 0) - np.where(size > 0, 1, 0)),
+        ("I(-(price > 2) * price)", lambda price, size: np.where(price > 2, -price, 0)),
+        (
+            "I(((price > 1) | (size > 0)) + (price > 2))",
+            lambda price, size: 1 - (price <= 1) * (size <= 0) + (price > 2),
+        ),
+    ],
+)
+def test_comparisons_count_as_one_or_zero(term, values):
+    def computed(offers):
+        return offers.assign(x=values(offers["price"], offers["size"]), **{"the size": offers["size"]})
+
+    written, expected = fit(f"price + {term}", change=computed, price="price"), fit("price + x", change=computed)
+    assert_allclose(written.coefficients, expected.coefficients)
+    assert list(written.coefficients.index) == ["price", term]
+    market, predicted = written.market("w0"), expected.predict(expected._panel).query("market == 'w0'")
+    assert_allclose(market.shares, predicted["probability"][:4])
+
+
+def test_a_sum_of_comparisons_can_be_a_category():
+    term = "C((price > 1) + (price > 2))"
+    assert list(fit(term).coefficients.index) == [f"{term}[{level}]" for level in range(3)]
+
+
+def test_a_power_of_a_sum_gives_its_interactions():
+    assert set(fit("(price + size)**2").coefficients.index) == {"price", "size", "price:size"}
+
+
 def test_demographics_equal_interactions_written_out():
     frame = helpers.long_table(*helpers.market_tables(tidy=True))
     panel = hetero.Panel.from_long(frame, **helpers.LONG, outside=True)
@@ -70,6 +102,10 @@ def test_demographics_equal_interactions_written_out():
         ("chosen ~ price", {}, "no '~'"),
         ("price + price**2", {}, r"inside I\(\)"),
         ("price + 2:size", {}, r"inside I\(\)"),
+        ("price + (price - 2)**2", {}, r"inside I\(\)"),
+        ("price + (price - size)**2", {}, r"inside I\(\)"),
+        ("price + (size - 1)^2", {}, r"inside I\(\)"),
+        ("price - 2", {}, r"inside I\(\)"),
         ("price +", {}, "Cannot read"),
         ("", {}, "sum of terms"),
     ],

@@ -11,7 +11,7 @@ from scipy import sparse
 
 from hetero.arrays import Array
 from hetero.errors import DataError, DataWarning, ModelError, listing
-from hetero.files.columns import numbers, require_columns
+from hetero.files.columns import as_text, numbers, require_columns
 from hetero.markets.offers import Offers
 from hetero.markets.population import Population, Site
 from hetero.model.curves import Terms
@@ -67,9 +67,12 @@ def stated_market(
 
 
 def by_product(products: pd.DataFrame) -> pd.DataFrame:
-    """Indexed by id, which is also the column `product`."""
-    if "product" in products and isinstance(products.index, pd.RangeIndex):
+    """Indexed by id, which is also the column `product`. Row numbers, even of a filtered table, give way to that."""
+    if "product" in products and products.index.name is None and pd.api.types.is_integer_dtype(products.index):
         products = products.set_index("product")
+    elif "product" in products and list(map(as_text, products["product"])) != list(map(as_text, products.index)):
+        message = "The table's index names the products, so its column 'product', which differs, is not used. Drop one."
+        warnings.warn(message, DataWarning, stacklevel=5)
     if products.index.has_duplicates:
         repeated = listing(products.index[products.index.duplicated()].unique())
         raise DataError(f"The products table lists {repeated} more than once. Keep one market's rows, one per product.")

@@ -9,7 +9,7 @@ import pandas as pd
 from scipy import sparse
 from scipy.linalg import solve_triangular
 
-from hetero.arrays import Array, take_segments, transposed
+from hetero.arrays import Array, distinct_rows, take_segments, transposed
 from hetero.caching import cached_property
 from hetero.compute.threads import in_parallel, single_threaded_blas
 from hetero.data.tables import Records, Tables
@@ -138,6 +138,13 @@ class OwnTastes(Tastes):
         points = generator.standard_normal((normals.dimensions, count))
         indices = normals.indices_at(self.parameters, points)[component, :, np.arange(count)]
         return normals.link.tastes(indices + self._index_shifts(tables)) / self.encoding.scale
+
+    def prior_means(self, tables: Tables) -> Array:
+        """Demographics may act before the link, and are then no mere shift."""
+        shifts, shares, link = self._index_shifts(tables), self.shares, self.normals.link
+        profile, members = distinct_rows(shifts)
+        means = [shares @ link.tastes(self._population.T + shift) for shift in shifts[members]]
+        return np.array(means)[profile] / self.encoding.scale
 
     def _each_known(self, function: Callable[[Array, Array, Array], None], among: Array) -> None:
         """Calls it on blocks of these fitted consumers, with their (n, K, R) tastes and (n, R) weights."""

@@ -78,6 +78,10 @@ class Tastes(ABC):
         passed = self.prior(tables).cumsum(axis=1)[:, :-1] < generator.random((len(tables.weights), 1))
         return self.type_tastes[passed.sum(axis=1)] + self.shifts(tables)
 
+    def prior_means(self, tables: Tables) -> Array:
+        """(N, K) what `draw` gives on average."""
+        return self.prior(tables) @ self.type_tastes + self.shifts(tables)
+
     def correlations(self) -> Array:
         """Of the random tastes at given demographics. NaN for one that does not vary."""
         covariance = self.covariance

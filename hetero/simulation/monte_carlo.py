@@ -152,6 +152,8 @@ def montecarlo(
     require_one_place(workers, scheduler)
     truth, store = make_truth(experiment, settings), None if out is None else Store(Path(out))
     trial = truth.simulate(np.random.default_rng(replication_seed(seed, 0)))
+    if trial.model.nests is not None:
+        raise ModelError("A run measures single consumers' tastes, which no fit with nests gives. Leave rho at zero.")
     labelled = _labelled(Defaults() if methods is None else methods, trial.model, store)
     if ORACLE in labelled:
         raise ModelError(f"The label '{ORACLE}' is taken by the row that every run has. Choose another.")

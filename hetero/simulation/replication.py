@@ -31,7 +31,7 @@ Row = dict[str, Any]
 
 
 def replicate(truth: Truth, methods: dict[str, Method], seed: int, replication: int) -> list[Row]:
-    """One row per method, then the oracle's. See `store.SCHEMA`."""
+    """One row per method, then the oracle's. See `run_folder.SCHEMA`."""
     with _one_per_process, serial(), single_threaded_blas:
         own_seed = replication_seed(seed, replication)
         simulation = truth.simulate(np.random.default_rng(own_seed))

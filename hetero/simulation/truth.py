@@ -37,7 +37,7 @@ class Truth(Protocol):
         """The model's term for each of those quantities."""
 
     def distribution(self, simulation: Simulation) -> Tastes:
-        """The true distribution as a table of types, for the oracle."""
+        """The true distribution, for the oracle."""
 
     def welfare(self, simulation: Simulation) -> Callable[[pd.DataFrame], Array] | None:
         """A function from rows of tastes to their gains from a new product, if the design has one.

@@ -6,7 +6,7 @@ from scipy.optimize import fsolve
 
 import hetero
 from hetero.simulation.simulate import make_truth
-from tests import helpers
+from tests import helpers, surveys
 
 
 def shares(attributes, prices, tastes):
@@ -106,3 +106,18 @@ def test_new_choices_from_a_fit(outside):
 def test_faulty_designs(experiment, settings, message):
     with pytest.raises(hetero.ModelError, match=message):
         hetero.simulate(experiment, seed=0, **settings)
+
+
+def test_a_fits_true_mean_is_that_of_its_draws_where_demographics_act_inside_a_bound():
+    rng, frame = np.random.default_rng(0), surveys.trips(people=100, each=10)
+    frame = surveys.with_choices(frame, (2 * (frame["income"] - 5)).clip(lower=0) * frame["comfort"], rng)
+    model = hetero.Model("fare + comfort", "comfort", demographics={"comfort": "income"}, bounds={"comfort": (0, None)})
+    fit = helpers.quiet(hetero.HierarchicalBayes(components=1, draws=20).fit, model, surveys.panel_of(frame))
+    truth = make_truth(fit, {})
+    drawn = np.mean([truth.tastes.draw(truth.tables, rng)[:, 1] for _ in range(400)])
+    assert truth.population_means()["first taste"] == pytest.approx(drawn, abs=0.02)
+
+
+def test_a_run_with_nests_is_refused_before_any_fit():
+    with pytest.raises(hetero.ModelError, match="Leave rho at zero"):
+        hetero.montecarlo("micro", ["blp"], rho=0.3, consumers=5, markets=3, replications=1)

@@ -47,8 +47,7 @@ class FitTruth:
         return ({"price": price} if price in encoding.terms else {}) | {"first taste": first}
 
     def population_means(self) -> dict[str, float]:
-        expected = self.tastes.prior(self.tables) @ self.tastes.type_tastes + self.tastes.shifts(self.tables)
-        means = np.average(expected, axis=0, weights=self.tables.weights)
+        means = np.average(self.tastes.prior_means(self.tables), axis=0, weights=self.tables.weights)
         return {quantity: means[self.tastes.encoding.terms.index(term)] for quantity, term in self.terms().items()}
 
     def distribution(self, simulation: Simulation) -> Tastes:

@@ -26,6 +26,7 @@ from hetero.model.encoding import Encoding, learn_encoding
 from hetero.model.formula import parse
 from hetero.model.model import Model, only_for_shares, product_demographics
 from hetero.model.spelling import named_as_in
+from hetero.model.term_options import order_doubts
 from hetero.results.fit import Fit
 
 _STARTS_FOR_FACTORS = 5
@@ -110,6 +111,7 @@ class BLP(BaseEstimator):
             if self.nodes or self.draws:
                 rule = Integration("nodes" if self.nodes else "draws", self.nodes or self.draws or 1, rule.dimensions)
             results = assemble(search, *search.run(rule, not (self.nodes or self.draws)), consumers)
+            results["warnings"] += order_doubts(search.setting.parameters.encoding, self)
             fit = GMMFit(method=self.name, seconds=working_seconds() - started, _estimator=self, **results)
         warn_of(fit.warnings)
         return fit

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 from hetero.blp.estimator import BLP
 from hetero.data.panel import Panel, tables_of
 from hetero.errors import ModelError, listing, naming_model, suggestion
-from hetero.estimators.core.data_doubts import has_no_histories
+from hetero.estimators.core.data_doubts import has_few_histories
 from hetero.estimators.core.problem import Problem
 from hetero.estimators.grids.checks import MOST_TERMS, too_sparse
 from hetero.estimators.grids.fixed_grid import FixedGrid
@@ -48,7 +48,7 @@ def default_methods(model: Model, panel: Panel) -> tuple[list[str], dict[str, st
     left_out = {FixedGrid.name: too_sparse(n_random)} if n_random > MOST_TERMS else {}
     if model.instruments is not None:
         left_out[HierarchicalBayes.name] = "It does not correct for endogenous prices."
-    if n_random and has_no_histories(tables_of(panel)):
+    if n_random and has_few_histories(tables_of(panel)):
         classifying = [name for name in names if getattr(make_estimator(name), "_needs_histories", False)]
         left_out |= dict.fromkeys(classifying, "It needs several choices by each consumer.")
     if n_random and model.fixed:

@@ -8,6 +8,7 @@ from scipy.special import chdtrc
 
 from hetero.errors import ApproximationWarning, IdentificationWarning, ModelError
 from hetero.model.encoding import from_origin
+from hetero.model.term_options import per_random_term
 from hetero.results.answers.statistics import is_weighted
 from hetero.results.fit import Fit
 from hetero.results.method_names import real_name
@@ -31,7 +32,7 @@ def likelihood_ratio(small: Fit, large: Fit) -> pd.Series:
     if degrees <= 0:
         raise ModelError("The second fit must have more parameters than the first. Give the smaller model first.")
     statistic = 2 * (large.log_likelihood / large._tables.weights[0] - small.log_likelihood / small._tables.weights[0])
-    noise = 2 * np.hypot(small.simulation_error or 0.0, large.simulation_error or 0.0)
+    noise = 2 * np.hypot(*((fit.simulation_error or 0.0) / fit._tables.weights[0] for fit in (small, large)))
     if statistic < -max(3 * noise, _ROUNDING):
         raise ModelError(
             f"The larger model fits worse, by {-statistic / 2:.3g} in log likelihood. So it does not contain the "
@@ -68,9 +69,21 @@ def _random(fit: Fit) -> set[str]:
     return set() if fit.method == "logit" else set(fit._tastes.encoding.random_names)
 
 
-def _shapes(fit: Fit, terms: set[str]) -> set[str]:
-    marks = (": mean of log", ": half-width")
-    return {term + mark for term in terms for mark in marks} & set(fit.parameters.index)
+def _shapes(fit: Fit, terms: set[str]) -> dict[str, str]:
+    """A bound or willingness-to-pay space makes a taste lognormal, though no option says so."""
+    encoding = fit._tastes.encoding
+    stated = per_random_term(encoding, "distributions", getattr(fit._estimator, "distributions", None), "normal")
+    return {
+        term: "lognormal" if f"{term}: mean of log" in fit.parameters.index else shape
+        for term, shape in zip(encoding.random_names, stated, strict=True)
+        if term in terms
+    }
+
+
+def _factors(fit: Fit) -> float:
+    """How many the tastes' covariance may have."""
+    is_full = any(name.startswith("correlation: ") for name in fit.parameters.index)
+    return np.inf if is_full else fit.settings.get("factors", 0)
 
 
 def _is_nested(small: Fit, large: Fit) -> bool:
@@ -91,4 +104,5 @@ def _is_nested(small: Fit, large: Fit) -> bool:
     random = _random(small)
     is_alike = not random or all(small.settings.get(own) == large.settings.get(own) for own in ("space", "panel"))
     is_alike &= random <= _random(large) and _shapes(small, random) == _shapes(large, random)
+    is_alike &= _factors(small) <= _factors(large)
     return is_alike and slopes[0] <= slopes[1] and bool(np.abs(left).max() < 1e-6)

@@ -11,19 +11,25 @@ from hetero.compute.clock import working_seconds
 from hetero.compute.threads import single_threaded_blas
 from hetero.data.panel import Panel
 from hetero.errors import IdentificationWarning, ModelError, listing, require_count, setting, warn_of
-from hetero.estimators.core.data_doubts import has_no_histories
+from hetero.estimators.core.data_doubts import has_few_histories, has_no_histories
 from hetero.estimators.core.make_fit import assemble
 from hetero.estimators.core.problem import Problem
 from hetero.estimators.core.second_step_shift import unsettled
 from hetero.estimators.core.solution import Solution
 from hetero.model.model import Model, only_for_shares
+from hetero.model.term_options import order_doubts
 from hetero.results.fit import Fit
 
-_NO_HISTORIES = (
-    "No consumer chooses more than once. This method then reads chance as taste, and overstates the spreads and the "
+_FEW_HISTORIES = (
+    "Most consumers choose only once. This method then reads chance as taste, and overstates the spreads and the "
     "coefficients. Use 'parametric' or 'npmle'."
 )
 _MOST_FRAMES = 12
+
+
+def refuse_share_parts(model: Model) -> None:
+    if parts := only_for_shares(model):
+        raise ModelError(f"The model has {parts}, which only method 'blp' serves. Use that, or remove them.")
 
 
 class _FrameSearch:
@@ -73,8 +79,7 @@ class PanelEstimator(BaseEstimator):
 
     def _check(self, problem: Problem) -> None:
         """Raises if the options do not suit the problem. It must be quick."""
-        if parts := only_for_shares(problem.encoding.model):
-            raise ModelError(f"The model has {parts}, which only method 'blp' serves. Use that, or remove them.")
+        refuse_share_parts(problem.encoding.model)
         if self._needs_random_terms and not len(problem.random):
             raise ModelError(f"Method '{self.name}' needs a random term. List some in random, or use 'logit'.")
         if self._needs_random_terms and problem.mean_utilities is not None and has_no_histories(problem.tables):
@@ -128,9 +133,10 @@ class Estimator(PanelEstimator):
             problem.require_identified()
             restricted = self._restricted_terms(problem)
             problem, solution = self._solve_in_frame(problem, restricted)
-            if self._needs_histories and has_no_histories(problem.tables):
-                solution.warnings.append(IdentificationWarning(_NO_HISTORIES))
+            if self._needs_histories and has_few_histories(problem.tables):
+                solution.warnings.append(IdentificationWarning(_FEW_HISTORIES))
             results = assemble(problem, solution, restricted)
+            results["warnings"] += order_doubts(problem.encoding, self)
             fit = Fit(method=self.name, seconds=working_seconds() - started, _estimator=self, **results)
         warn_of(fit.warnings)
         return fit

@@ -55,10 +55,8 @@ def _block_marginal(block: Block, table: Table, covariates: Array | None, second
     if not second_order:
         weighted = posterior * weights[:, None]
         by_slice = in_parallel(lambda n: evaluations[n].gradient(weighted[:, slices[n]]), range(len(slices)))
-        gradient = table.chain(np.hstack(by_slice))
-        if table.prior_jacobian is not None:
-            gradient += weights @ posterior @ table.prior_jacobian
-        return Point(value, gradient if shares is None else np.append(gradient, weights @ shares.scores()))
+        own_table = table._replace(log_prior=log_prior, covariates=covariates)
+        return Point(value, own_table.chain_with_prior(np.hstack(by_slice), weighted))
 
     def differentiate(position: int) -> tuple[Array, Array, Array, Array]:
         evaluation, evaluations[position] = evaluations[position], None  # its large arrays go once they are used

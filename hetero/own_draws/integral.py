@@ -66,8 +66,8 @@ class Integral:
         numbers = count * (len(normals.row) // 2 + 4 * (entries + features)) + 3 * (self._thinned + 3) * entries**2
         self._numbers_each = numbers
 
-    def redrawn(self, count: int, seed: int | None = None) -> "Integral":
-        return Integral(self.histories, self.normals, count, self.seed if seed is None else seed, self.modes)
+    def redrawn(self, count: int) -> "Integral":
+        return Integral(self.histories, self.normals, count, self.seed, self.modes)
 
     def with_effects(self, effects: Array) -> "Integral":
         histories = Histories(self.histories.design._replace(effects=effects), self.histories)

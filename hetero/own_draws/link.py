@@ -12,7 +12,7 @@ from scipy.special import expit, ndtr
 from hetero.arrays import Array
 from hetero.likelihood.integration_rules import HALF_WIDTH
 
-_LARGEST_LOG = 25.0
+LARGEST_LOG = 25.0
 _SHARPNESS = 8.0  # of the bend at a bound, per unit of utility
 
 
@@ -28,7 +28,7 @@ class Curve(NamedTuple):
     def __call__(self, index: Array) -> tuple[Array, Array, Array]:
         """The values, and their first and second derivatives."""
         if self.shape.endswith("lognormal"):
-            value = (1.0 if self.shape == "lognormal" else -1.0) * np.exp(np.minimum(index, _LARGEST_LOG))
+            value = (1.0 if self.shape == "lognormal" else -1.0) * np.exp(np.minimum(index, LARGEST_LOG))
             return value, value, value
         if self.shape == "bounded":
             return self._bounded(index)

@@ -6,7 +6,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import hetero
-from tests import helpers
+from tests import helpers, surveys
 from tests.helpers import quiet
 
 MODEL = hetero.Model("price + size + tuna", "price")
@@ -105,3 +105,10 @@ def test_independent_tastes_that_are_not(correlation):
     panel = helpers.market_panel(consumers=150, markets=40, tastes=normal, tidy=True)
     notes = quiet(hetero.Parametric(draws=256).fit, hetero.Model("price + size + tuna", "size + tuna"), panel).warnings
     assert any("show a negative correlation" in str(note) for note in notes) == bool(correlation)
+
+
+def test_a_few_repeat_choosers_do_not_make_a_cross_section_a_panel():
+    frame = surveys.trips(people=200, each=1)
+    panel = surveys.panel_of(frame.assign(person=frame["person"].clip(lower=5)).drop(columns="income"))
+    fit = helpers.quiet(hetero.PreClustering(groups=2).fit, hetero.Model("fare + comfort", "comfort"), panel)
+    assert "Most consumers choose only once" in str(fit.warnings)

@@ -153,3 +153,14 @@ def test_it_refuses_instruments():
     study = endogenous()
     with pytest.raises(ModelError, match="second step estimates tastes"):
         Parametric(space="wtp").fit(study.model, study.panel)
+
+
+def test_the_note_names_the_unit_of_the_parameters():
+    fit = Parametric(space="wtp").fit(Model("I(fare / 100) + comfort + car", price="fare"), PANEL)
+    assert "in units of 'I(fare / 100)'" in fit.summary()
+    assert fit.willingness_to_pay()["estimate"].to_numpy() == pytest.approx(100 * fit.parameters["estimate"])
+
+
+def test_nests_are_refused_without_random_terms_too():
+    with pytest.raises(ModelError, match="only method 'blp'"):
+        Parametric(space="wtp").fit(Model(UTILITY, price="fare", nests="car"), PANEL)

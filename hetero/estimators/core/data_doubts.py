@@ -26,7 +26,15 @@ def data_doubts(problem: Problem, *, has_random_tastes: bool) -> list[HeteroWarn
 
 
 def has_no_histories(tables: Tables) -> bool:
-    return bool(np.bincount(tables.records.consumer, tables.records.times).max() <= 1)
+    return not _chooses_again(tables).any()
+
+
+def has_few_histories(tables: Tables) -> bool:
+    return bool(np.average(_chooses_again(tables), weights=tables.weights) < 0.5)
+
+
+def _chooses_again(tables: Tables) -> Array:
+    return np.bincount(tables.records.consumer, tables.records.times) > 1
 
 
 def why_unbounded(problem: Problem, runaway: Array) -> str:

@@ -6,11 +6,11 @@ from typing import NamedTuple
 import numpy as np
 
 from hetero.arrays import Array, sums_by
-from hetero.compute.clock import late_import
 from hetero.estimators.core.own_search import Found, OwnSearch
-from hetero.estimators.core.pilot import canonical_order
+from hetero.estimators.core.pilot import START_SPREAD, canonical_order
 from hetero.estimators.core.problem import Problem
 from hetero.estimators.core.solution import OwnSolution
+from hetero.estimators.core.starts import k_means
 from hetero.estimators.core.tuning import Trial, trials
 from hetero.inference.population import Moments
 from hetero.likelihood.integration_rules import evenly_spaced
@@ -22,7 +22,6 @@ from hetero.progress import task
 
 _SHRINKAGES = (np.inf, 128.0, 16.0, 2.0)
 _FULL_SHRINKAGE = 1024.0  # stands in for infinity, beside a covariance with no correlations
-_START_SPREAD = 0.7
 _MOST_COMPONENTS = 12
 _FEWEST_MEMBERS = 30  # consumers for each component that tuning tries
 _CRITERION = "log likelihood less its optimism"
@@ -83,15 +82,15 @@ class NormalsSearch:
         """One normal with independent tastes. Any product-market effects stay where it leaves them."""
         problem, size = self._problem, len(self._problem.random)
         means = self._bounds.clip(problem.logit[problem.random])[None]
-        first = self._fit(problem.logit, np.ones(1), means, _START_SPREAD**2 * np.eye(size)[None], np.inf)
+        first = self._fit(problem.logit, np.ones(1), means, START_SPREAD**2 * np.eye(size)[None], np.inf)
         return self._judged(self._search.with_shares(first.found, first.penalty), first.penalty, np.inf)
 
     def _split(self, earlier: Candidate, count: int) -> Candidate:
         """From k-means on the consumers' posterior means."""
         weights, (means, within, _) = self._problem.design.weights, self._search.index_moments(earlier.found)
         order = canonical_order(means, weights)
-        kmeans = late_import("sklearn.cluster").KMeans(count, n_init=4, random_state=self._seed % 2**32)
-        clusters = kmeans.fit(means[order], sample_weight=weights[order])
+        with k_means(count, self._seed, n_init=4) as kmeans:
+            clusters = kmeans.fit(means[order], sample_weight=weights[order])
         shares = sums_by(clusters.labels_, weights[order, None], count)[:, 0] + 1
         gaps = means[order] - clusters.cluster_centers_[clusters.labels_]
         covariances = np.tile(within + gaps.T @ (weights[order, None] * gaps) / weights.sum(), (count, 1, 1))

@@ -15,7 +15,7 @@ from hetero.likelihood.maximize import Optimum
 from hetero.likelihood.posterior import bayes
 from hetero.own_draws.pattern import Pattern
 
-_START_SPREAD = 0.7
+START_SPREAD = 0.7
 _MOST_STEPS = 40
 _THOROUGH_DRAWS = (128, 256, 512, 1024)  # by dimension
 
@@ -35,7 +35,7 @@ def run_pilot(problem: Problem, *, thorough: bool = False) -> Pilot:
     """`thorough` is for a pilot that shapes the estimates themselves, and not merely where the search starts."""
     dimensions = len(problem.random)
     normal = Distribution(problem, ["normal"] * dimensions, Pattern.independent(dimensions))
-    start = normal.start(problem.logit, np.full(dimensions, _START_SPREAD))
+    start = normal.start(problem.logit, np.full(dimensions, START_SPREAD))
     integral: Integral = MovingPoints(normal, integration.draws(normal.shapes, min(16 << dimensions, 128), seed=0))
     optimum = integral.maximize(start, _MOST_STEPS, tolerance=0.5)
     if problem.mean_utilities is not None:

@@ -10,17 +10,18 @@ from hetero.arrays import Array
 from hetero.caching import cached_property
 from hetero.data.observed_shares import observed_shares
 from hetero.data.panel import Panel, tables_of
-from hetero.errors import ModelError, listing, require_count, suggestion
+from hetero.errors import ModelError, listing, require_count
 from hetero.estimators.core.fixed_coefficients import Fixed
 from hetero.estimators.core.mean_utilities import MeanUtilities, Precision, Search
 from hetero.inference.influence import invert_curvature
 from hetero.likelihood.blocks import Likelihood
 from hetero.likelihood.maximize import GAIN_TOLERANCE, Bounds, Objective, Optimum, maximize
 from hetero.model.design import build_design
-from hetero.model.encoding import NEVER_VARIES, Encoding, learn_encoding
+from hetero.model.encoding import NEVER_VARIES, learn_encoding
 from hetero.model.identification import require_independent
 from hetero.model.model import Model
 from hetero.model.spelling import named_as_in
+from hetero.model.term_options import per_random_term
 
 TermBounds = Mapping[str, tuple[float | None, float | None]]
 
@@ -248,24 +249,3 @@ class Problem:
         """Standardised tastes as rows of `Fit.parameters`."""
         names, scale = self.encoding.terms, self.encoding.scale
         return {f"{owner}: {names[term]}": taste / scale[term] for term, taste in zip(terms, tastes, strict=True)}
-
-
-def per_random_term(encoding: Encoding, option: str, value: Any, default: Any = None) -> list[Any]:
-    """One value for each random term, from a mapping by term, a list, or a single value."""
-    names = encoding.random_names
-    if isinstance(value, Mapping):
-        values = [default] * len(names)
-        for key, item in value.items():
-            name = "Intercept" if str(key) == "1" else key
-            # The name of a categorical term covers all of its levels.
-            matches = [index for index, own in enumerate(names) if own == name or own.startswith(f"{name}[")]
-            if not matches:
-                raise ModelError(f"{option} names '{key}', which is not a random term. {suggestion(key, names)}")
-            for index in matches:
-                values[index] = item
-        return values
-    if isinstance(value, list | tuple | np.ndarray):
-        if len(value) != len(names):
-            raise ModelError(f"{option} has {len(value)} values for the random terms {', '.join(names)}.")
-        return list(value)
-    return [default if value is None else value] * len(names)

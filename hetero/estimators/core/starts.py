@@ -1,9 +1,12 @@
 """Random restarts, for the methods whose objective has local optima."""
 
-from collections.abc import Callable, Sequence
-from typing import TypeVar
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
+from functools import cache
+from typing import Any, TypeVar
 
 import numpy as np
+from threadpoolctl import ThreadpoolController
 
 from hetero.arrays import Array
 from hetero.compute.clock import late_import
@@ -53,6 +56,19 @@ def spread_out(tastes: Array, weights: Array, count: int, generator: np.random.G
             tastes[order], count, sample_weight=weights[order], random_state=seed, n_local_trials=2
         )
     return seeds + generator.normal(scale=0.02, size=seeds.shape)  # equal start values would never part
+
+
+@contextmanager
+def k_means(count: int, seed: int, **options: Any) -> Iterator[Any]:
+    """Scikit-learn's, held to one thread, since the order of its sums would depend on their number."""
+    cluster = late_import("sklearn.cluster")  # first, so that the controller finds its OpenMP
+    with _controller().limit(limits=1, user_api="openmp"):
+        yield cluster.KMeans(count, random_state=seed % 2**32, **options)
+
+
+@cache
+def _controller() -> ThreadpoolController:
+    return ThreadpoolController()
 
 
 def stopped_at_limit(optimum: Optimum, bounds: Bounds, stated: Bounds) -> Array:

@@ -7,11 +7,11 @@ from hetero.caching import cached_property
 from hetero.estimators.core.problem import Problem
 from hetero.inference.population import Moments
 from hetero.likelihood.integration_rules import HALF_WIDTH
+from hetero.own_draws.link import LARGEST_LOG
 from hetero.own_draws.pattern import Pattern
 
 SHAPES = ("normal", "lognormal", "-lognormal", "uniform", "triangular")
 _SIGN = {"lognormal": 1.0, "-lognormal": -1.0}
-_LARGEST_LOG = 25.0
 
 
 class Distribution:
@@ -48,7 +48,7 @@ class Distribution:
 
     def types(self, parameters: Array, indices: Array) -> Array:
         types = np.tile(parameters[: self.problem.size], (len(indices), 1))
-        exponentials = self.origins + self.signs * np.exp(np.minimum(indices, _LARGEST_LOG))
+        exponentials = self.origins + self.signs * np.exp(np.minimum(indices, LARGEST_LOG))
         types[:, self.problem.random] = np.where(self.signs, exponentials, indices)
         return types
 

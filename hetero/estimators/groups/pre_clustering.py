@@ -1,18 +1,16 @@
 """K-means on summaries of the choices, then a logit for each group (Bonhomme, Lamadon and Manresa)."""
 
 from dataclasses import dataclass
-from functools import cache
 from typing import ClassVar
 
 import numpy as np
-from threadpoolctl import ThreadpoolController
 
 from hetero.arrays import Array, segment_ids
-from hetero.compute.clock import late_import
 from hetero.errors import ModelError, suggestion
 from hetero.estimators.core.pilot import canonical_order
 from hetero.estimators.core.problem import Problem
 from hetero.estimators.core.solution import Solution
+from hetero.estimators.core.starts import k_means
 from hetero.estimators.groups.base import GroupedEstimator
 from hetero.estimators.groups.reassignment import Clustering, Groups, Partition
 from hetero.model.design import Design
@@ -56,11 +54,7 @@ class PreClustering(GroupedEstimator):
         order = canonical_order(attributes, design.weights)
         # Identical consumers cannot be parted; the groups that stay empty are reported.
         count = min(groups.partitions[0].groups, len(np.unique(features[order].round(9), axis=0)))
-        cluster = late_import("sklearn.cluster")  # first, so that the controller finds its OpenMP
-        with _controller().limit(limits=1, user_api="openmp"):
-            kmeans = cluster.KMeans(
-                count, n_init=self.starts, max_iter=self.max_iterations, tol=0, random_state=self.seed % 2**32
-            )
+        with k_means(count, self.seed, n_init=self.starts, max_iter=self.max_iterations, tol=0) as kmeans:
             membership = kmeans.fit(features[order], sample_weight=design.weights[order]).predict(features)
         membership = membership.astype(np.int64)[:, None]
         start = groups.pack(problem.logit, [problem.logit[None, problem.random]])
@@ -72,11 +66,6 @@ class PreClustering(GroupedEstimator):
         solution = super()._solve(problem)
         solution.settings["moments"] = self.moments
         return solution
-
-
-@cache
-def _controller() -> ThreadpoolController:
-    return ThreadpoolController()
 
 
 def _relative_attributes(design: Design) -> Array:

@@ -8,17 +8,18 @@ import numpy as np
 
 from hetero.arrays import Array
 from hetero.errors import IdentificationWarning, ModelError, listing, require_count, suggestion
-from hetero.estimators.base import Estimator
+from hetero.estimators.base import Estimator, refuse_share_parts
 from hetero.estimators.core import own_search
 from hetero.estimators.core.integration_check import vanishing
 from hetero.estimators.core.own_search import OwnSearch
+from hetero.estimators.core.pilot import START_SPREAD
 from hetero.estimators.core.plain_logit import solve_logit
 from hetero.estimators.core.problem import Problem
 from hetero.estimators.core.solution import Solution
 from hetero.estimators.core.taste_distribution import SHAPES, Distribution
 from hetero.estimators.mixed.independence import OwnScores, independence_warnings, shared_scores
 from hetero.estimators.mixed.on_shared_points import SharedSearch
-from hetero.estimators.mixed.wtp_space import WtpDistribution, check_wtp, with_payments
+from hetero.estimators.mixed.wtp_space import WtpDistribution, check_wtp, price_term, with_payments
 from hetero.inference.population import Estimates
 from hetero.likelihood.integration_rules import HALF_WIDTH
 from hetero.own_draws.normals import Normals
@@ -27,10 +28,9 @@ from hetero.own_draws.penalty import Penalty
 
 _SPACES = ("preference", "wtp")
 _IN_WTP_SPACE = (
-    "The parameters give each term's willingness to pay, in units of price. The coefficients are the tastes in utility "
+    "The parameters give each term's willingness to pay, in units of '{}'. The coefficients are the tastes in utility "
     "that follow from them."
 )
-_START_SPREAD = 0.7
 _FIRST_SHRINKAGE = 4.0
 _MANY_VISITS = 2500  # with fewer, either way is quick
 _LITTLE_SHARED = 4  # visits to each choice set, below which shared points save little
@@ -106,7 +106,7 @@ class Parametric(Estimator):
             if self.nodes is not None or not self.panel:
                 raise ModelError("space='wtp' needs each consumer's own draws. Leave nodes unset, and panel True.")
             if not len(problem.random):
-                return
+                return refuse_share_parts(problem.encoding.model)
         super()._check(problem)
         for shape in self._shapes(problem):
             if shape not in SHAPES:
@@ -145,7 +145,7 @@ class Parametric(Estimator):
 
     def _solve(self, problem: Problem) -> Solution:
         if not len(problem.random):
-            return self._with_space(with_payments(problem, solve_logit(problem, self.max_iterations)))
+            return self._with_space(problem, with_payments(problem, solve_logit(problem, self.max_iterations)))
         if not self._prefers_own_draws(problem):
             search, is_open = self._shared_search(problem), self.draws is None and self.nodes is None and self.panel
             solution, estimates, check = search.solve()
@@ -154,17 +154,17 @@ class Parametric(Estimator):
                 if self.panel and not self.correlated:
                     solution.warnings += independence_warnings(problem, shared_scores(problem, solution))
                 return solution
-        return self._with_space(self._solve_with_own_draws(problem))
+        return self._with_space(problem, self._solve_with_own_draws(problem))
 
-    def _with_space(self, solution: Solution) -> Solution:
+    def _with_space(self, problem: Problem, solution: Solution) -> Solution:
         if self.space == "wtp":
             solution.settings["space"] = self.space
-            solution.notes.insert(0, _IN_WTP_SPACE)
+            solution.notes.insert(0, _IN_WTP_SPACE.format(problem.encoding.terms[price_term(problem)]))
         return solution
 
     def _solve_with_own_draws(self, problem: Problem) -> Solution:
         search, distribution = OwnSearch(problem, self.seed, self.max_iterations), self._distribution(problem)
-        start = distribution.start(problem.logit, np.full(len(problem.random), _START_SPREAD))
+        start = distribution.start(problem.logit, np.full(len(problem.random), START_SPREAD))
         found = search.rough(start, _barrier(distribution))
         if self.factors is not None:
             covariance = search.index_moments(found).by_component[0]

@@ -57,7 +57,7 @@ def check_wtp(problem: Problem, is_correlated: bool) -> None:
 
 
 def _details(problem: Problem, price: int, of_payments: Moments, population: Statistics) -> dict[str, float]:
-    """Rows of `Fit.parameters`, in units of price."""
+    """Rows of `Fit.parameters`, in units of the price term."""
     encoding, values = problem.encoding, population.statistics(of_payments._replace(details={}))
     values[: problem.size] /= encoding.coefficient_scale / encoding.scale[price]
     values[problem.size :] /= encoding.scale / encoding.scale[price]

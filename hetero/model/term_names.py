@@ -1,0 +1,28 @@
+"""Which coefficients the keys of a user's mapping name."""
+
+import re
+from collections.abc import Iterable, Mapping, Sequence
+from typing import Any
+
+from hetero.errors import ModelError, suggestion
+
+
+def by_name(stated: Mapping[str, Any], names: Sequence[str], default: Any) -> list[Any]:
+    """A value for each name. A categorical term's name covers the levels that are not named."""
+    values = {_plain(key): value for key, value in stated.items()}
+    return [values.get(_plain(own), values.get(_without_levels(own), default)) for own in names]
+
+
+def require_named(option: str, keys: Iterable[str], names: Sequence[str], kind: str) -> None:
+    known = {spelt(name) for name in names for spelt in (_plain, _without_levels)}
+    for key in keys:
+        if _plain(key) not in known:
+            raise ModelError(f"{option} names '{key}', which is {kind}. {suggestion(key, names)}")
+
+
+def _plain(name: object) -> str:
+    return "Intercept" if str(name).strip() == "1" else re.sub(r"[\s`]", "", str(name)).replace('"', "'")
+
+
+def _without_levels(name: str) -> str:
+    return re.sub(r"\[.*?\](?=:|$)", "", _plain(name))

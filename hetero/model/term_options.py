@@ -1,0 +1,39 @@
+"""Options that take a value for each random term."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from hetero.errors import HeteroWarning, ModelError, listing
+from hetero.model.encoding import Encoding
+from hetero.model.term_names import by_name, require_named
+
+_LISTS = (list, tuple, np.ndarray)
+
+
+def per_random_term(encoding: Encoding, option: str, value: Any, default: Any = None) -> list[Any]:
+    """From a mapping by term, a list in the order of utility, or a single value."""
+    names = encoding.random_names
+    if isinstance(value, Mapping):
+        require_named(option, value, names, "not a random term")
+        return by_name(value, names, default)
+    if isinstance(value, _LISTS):
+        if len(value) != len(names):
+            raise ModelError(f"{option} has {len(value)} values for the random terms {', '.join(names)}.")
+        return list(value)
+    return [default if value is None else value] * len(names)
+
+
+def order_doubts(encoding: Encoding, estimator: object) -> tuple[HeteroWarning, ...]:
+    """Of lists that would mean something else in the order of the formula `random`."""
+    doubts, places = [], np.argsort(encoding.random_as_written)
+    for option in ("distributions", "groups", "points"):
+        values = getattr(estimator, option, None)
+        if isinstance(values, _LISTS) and list(values) != [values[place] for place in places]:
+            message = (
+                f"The list of {option} was read in the order of utility, {listing(encoding.random_names)}, which is "
+                "not that of random. To leave no doubt, give a mapping by term."
+            )
+            doubts.append(HeteroWarning(message))
+    return tuple(doubts)

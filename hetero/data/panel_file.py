@@ -29,6 +29,7 @@ def write_tables(tables: Tables, path: Path) -> None:
     manifest = {"kind": "panel", "format": FORMAT, "outside": tagged(tables.outside), "notes": tables.notes}
     manifest |= {"doubts": tables.doubts, "unsold": tables.unsold, "shares_hold_choices": tables.shares_hold_choices}
     manifest |= {"has_consumer_ids": tables.has_consumer_ids, "has_product_ids": tables.has_product_ids}
+    manifest["sources"] = [[*key, column] for key, column in tables.sources.items()]
     manifest["tables"] = {name: own[1] for name, own in encoded.items()}
     write_archive(path, manifest, {f"{name}.parquet": own[0] for name, own in encoded.items()})
 
@@ -52,4 +53,5 @@ def read_tables(manifest: dict[str, Any], read: Callable[[str], bytes]) -> Table
         stages=frames["markets"]["stage"].to_numpy(copy=True) if "stage" in frames["markets"] else None,
         has_consumer_ids=manifest["format"] == 1 or manifest["has_consumer_ids"],
         has_product_ids=manifest["format"] == 1 or manifest["has_product_ids"],
+        sources={(attribute, product): column for attribute, product, column in manifest.get("sources", ())},
     )

@@ -48,7 +48,7 @@ class Tables:
     has_consumer_ids: bool = True  # or else they are the occasions', and identify nobody in another table
     has_product_ids: bool = True  # or else products are numbered within each occasion
     sources: Mapping[tuple[str, str], str] = field(default_factory=dict)  # a wide table's (attribute, product) columns
-    product_column: str = "product"  # the user's name for it. This and `sources` serve messages, and are not stored
+    product_column: str = "product"  # the user's name for it. It serves messages, and is not stored
 
     def __post_init__(self) -> None:
         if not self.weights.any():

@@ -19,8 +19,12 @@ def test_a_column_that_the_fit_had_is_not_taken_for_zero():
     table = surveys.wide(TRIPS).drop(columns="fare.walk")
     fit, new = saved_fit(MODEL, Panel.from_wide(table, choice="choice")), table.drop(columns="choice")
     assert len(fit.predict(Panel.from_wide(new, alternatives=surveys.MODES))) == 900
-    with pytest.raises(DataError, match="'car' has no column for 'comfort'.*list the others in alternatives"):
-        fit.predict(Panel.from_wide(new.drop(columns="comfort.car"), alternatives=surveys.MODES))
+    lacking = Panel.from_wide(new.drop(columns="comfort.car"), alternatives=surveys.MODES)
+    saved = Panel.from_wide(table.drop(columns="comfort.car"), choice="choice")
+    saved.save("panel.zip")
+    for panel in (lacking, hetero.load("panel.zip")):
+        with pytest.raises(DataError, match="'car' has no column for 'comfort'.*list the others in alternatives"):
+            fit.predict(panel)
 
 
 @pytest.mark.parametrize("outside", [False, True])

@@ -1,6 +1,7 @@
 """Small simulated tables, and the likelihood written out the slow, obvious way."""
 
 import warnings
+from functools import cache
 
 import numpy as np
 import pandas as pd
@@ -58,14 +59,17 @@ def long_table(offers, choices, people):
 
 def record_log_probabilities(panel, terms, tastes):
     """(choice records, types). `tastes(consumer id)` gives that consumer's (types, terms) coefficients."""
-    offers = dict(list(panel.products.groupby("market")))
-    logs = []
+    products, offers, logs, tastes = panel.products, {}, [], cache(tastes)
+    ids, values = products["product"].to_numpy(), products[terms].to_numpy(dtype=float)
+    for market, rows in products.groupby("market").indices.items():
+        offers[market] = list(ids[rows]), values[rows]
     for consumer, market, product, _ in panel.choices.itertuples(index=False):
-        labels, attributes = list(offers[market]["product"]), offers[market][terms].to_numpy(dtype=float)
+        labels, attributes = offers[market]
         if panel.outside is not None:
             labels, attributes = [*labels, panel.outside], np.vstack([attributes, np.zeros(len(terms))])
         utilities = attributes @ tastes(consumer).T
-        logs.append(utilities[labels.index(product)] - logsumexp(utilities, axis=0))
+        utilities -= utilities.max(axis=0)
+        logs.append(utilities[labels.index(product)] - np.log(np.exp(utilities).sum(axis=0)))
     return np.array(logs)
 
 

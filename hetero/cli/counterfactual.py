@@ -61,6 +61,7 @@ def _of_saved_fit(path: Path, options: CounterfactualOptions, scenarios: dict[st
     from hetero.report.by_model import with_marks
     from hetero.report.counterfactuals import counterfactual_text
     from hetero.report.folder import RESULT_FILES, write_results
+    from hetero.results.method_names import status_of
 
     fit = saved_fit(path)
     fits, stated = {fit.method: fit}, market_options(options)
@@ -71,11 +72,13 @@ def _of_saved_fit(path: Path, options: CounterfactualOptions, scenarios: dict[st
         stated["market"] = fit._tables.markets[-1]
     with showing_progress():
         results = market_results(fits, scenarios, **stated)
-    warn_of(doubts := [*fit._unconverged, *results.warnings])
+    warn_of(found := [*fit._unconverged, *results.warnings])
+    doubts = [*fit.warnings, *found]
     tables = {"elasticities": results.elasticities.assign(converged=fit.converged)}
     tables |= {} if results.scenarios is None else {"scenarios": results.scenarios}
     shown = counterfactual_text(results, fits, lambda rows: aligned(with_marks(rows, fits)), True)
-    print(records.as_json(records.table_records(tables) | {"warnings": doubts}) if options.json else shown)
+    record = records.table_records(tables) | status_of(fit) | {"warnings": doubts}
+    print(records.as_json(record) if options.json else shown)
     if options.out is not None:
         with replacing_results(options.out, RESULT_FILES) as folder:
             write_results(folder, with_warnings(shown, doubts), fits, tables)

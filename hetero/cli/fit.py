@@ -3,13 +3,13 @@
 
 from dataclasses import dataclass
 from pathlib import Path
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 from hetero.cli.data_files import SHARE_LAYOUTS
 from hetero.cli.inputs import DATA_ARGUMENT, PanelOptions, load_data, load_methods
 from hetero.cli.options import command, option, spare_inputs
 from hetero.cli.output import replacing_results, say
-from hetero.errors import ModelError, suggestion
+from hetero.errors import DataError, ModelError, suggestion
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -60,6 +60,7 @@ def fit(source: str | None, options: FitOptions) -> None:
         )
     label = options.method or ("blp" if options.layout in SHARE_LAYOUTS else "logit")
     estimator = load_methods([label], options, options.seed)[label]
+    _require_other_errors(estimator, options)
     model, panel, origin = load_data(source, options)
     spare_inputs(source, options, [options.save, *(options.out / name for name in RESULT_FILES if options.out)])
     if options.out is not None:
@@ -89,28 +90,48 @@ def fit(source: str | None, options: FitOptions) -> None:
             result.save(options.save, overwrite=True)
 
 
+def _require_other_errors(estimator: Any, options: FitOptions) -> None:
+    """Before the fit, which a later refusal would cost."""
+    if options.bootstrap is not None and estimator.name == "hb":
+        raise ModelError("The errors of 'hb' are the posterior's. Leave out --bootstrap, or use 'parametric'.")
+    if options.covariance is not None and estimator.name in ("hb", "blp"):
+        raise ModelError(f"Method '{estimator.name}' has one kind of standard errors. Leave out --covariance.")
+    if options.covariance not in (None, "consumer") and getattr(estimator, "jackknife", False):
+        raise ModelError("The jackknife has one kind of standard errors. Leave out --covariance.")
+
+
 def _answers(result: "Fit", options: FitOptions) -> tuple[dict[str, "pd.DataFrame"], list[str]]:
     """The tables that were asked for, and their text. One that cannot be had must not cost the fit."""
-    from hetero.files.text_tables import aligned, figure, with_error
-
     tables, parts = {}, []
-    try:
-        if options.elasticities is not None:
-            tables["elasticities"] = own = result.elasticities(
-                options.elasticities, group=options.group or "product", intervals=True
-            )
-            rows = [["", *map(str, own.index.unique(0))]]
-            for label, row in own[["estimate", "std_error"]].groupby(level=0, sort=False):
-                rows.append([str(label), *(with_error(value, error, 3) for value, error in row.to_numpy())])
-            parts += [f"Elasticity of each row's demand to each column's {options.elasticities}", aligned(rows)]
-        if options.wtp:
-            tables["willingness_to_pay"] = own = result.willingness_to_pay("distribution")
-            own = own.dropna(axis=1, how="all")
-            rows = [
-                [str(term), *(figure(one, ".4g").replace("?", "no limit") for one in row)]
-                for term, row in own.iterrows()
-            ]
-            parts += ["Willingness to pay, among consumers", aligned([["", *own], *rows])]
-    except ModelError as error:
-        say(f"Warning: {error}")
+    for name, is_asked, answer in (
+        ("elasticities", options.elasticities is not None, _elasticities),
+        ("willingness_to_pay", options.wtp, _willingness),
+    ):
+        if is_asked:
+            try:
+                tables[name], text = answer(result, options)
+                parts.append(text)
+            except (DataError, ModelError) as error:
+                say(f"Warning: {error}")
     return tables, parts
+
+
+def _elasticities(result: "Fit", options: FitOptions) -> tuple["pd.DataFrame", str]:
+    from hetero.files.text_tables import aligned, with_error
+
+    table = result.elasticities(options.elasticities, group=options.group or "product", intervals=True)
+    rows = [["", *map(str, table.index.unique(0))]]
+    for label, row in table[["estimate", "std_error"]].groupby(level=0, sort=False):
+        rows.append([str(label), *(with_error(value, error, 3) for value, error in row.to_numpy())])
+    title = f"Elasticity of each row's demand to each column's {options.elasticities}"
+    title += ", with the default standard errors" * (result._selected is not None)
+    return table, f"{title}\n\n{aligned(rows)}"
+
+
+def _willingness(result: "Fit", _: FitOptions) -> tuple["pd.DataFrame", str]:
+    from hetero.files.text_tables import aligned, amount
+
+    table = result.willingness_to_pay("distribution")
+    shown = table.dropna(axis=1, how="all")
+    rows = [[str(term), *(amount(own, ".4g") for own in row)] for term, row in shown.iterrows()]
+    return table, f"Willingness to pay, among consumers\n\n{aligned([['', *shown], *rows])}"

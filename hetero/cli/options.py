@@ -33,7 +33,7 @@ def option(kind: Any, help_text: str, panel: str | None = None, *names: str) -> 
 
 @dataclass(frozen=True, kw_only=True)
 class Options:
-    """None means not given. Every option but `set` and `json` can also be a key of a study file."""
+    """None means not given. Nearly every option can also be a key of a study file: see `_read_study`."""
 
     set: option(list[str], "Tune a method: css.groups=4. May be repeated.", "Methods") = None
     json: option(bool, "Print JSON in place of text.", "Output", "--json") = None

@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING
 from hetero.cli.data_files import DataOptions, read_data
 from hetero.cli.options import command, option, spare_inputs
 from hetero.cli.output import say
-from hetero.errors import ModelError
+from hetero.errors import ModelError, warn_of
 
 if TYPE_CHECKING:
     from hetero import Fit
@@ -24,10 +24,12 @@ class PredictOptions(DataOptions):
 
 
 def saved_fit(path: Path) -> "Fit":
+    """Whoever uses it may not have seen its warnings, so they are repeated."""
     from hetero import Fit, load
 
     if not isinstance(fit := load(path), Fit):
         raise ModelError(f"{path} is a saved panel, and no fit. Make one with hetero fit --save.")
+    warn_of(fit.warnings)
     return fit
 
 
@@ -54,8 +56,7 @@ def predict(source: str | None, options: PredictOptions) -> None:
         raise ModelError(f"This command predicts consumers' choices, and the {options.layout} layout has none.")
     for note in panel.notes:
         say(note)
-    table = fit.predict(panel)
-    fit._warn_unless_converged()
+    table = fit.predict(panel).assign(converged=fit.converged)
     table.insert(1, "occasion", [own[-1] if isinstance(own, tuple) else own for own in table.pop("market")])
     table = table if panel._tables.has_consumer_ids else table.drop(columns="consumer")
     if options.write is None:

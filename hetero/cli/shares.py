@@ -32,7 +32,7 @@ def shares(source: str | None, options: SharesOptions) -> None:
     from hetero.files.text_tables import aligned, figure
     from hetero.report import records
     from hetero.report.folder import write_table
-    from hetero.results.method_names import bias_footnotes, bias_mark
+    from hetero.results.method_names import bias_footnotes, bias_mark, status_of
 
     if options.fit is None or source is None:
         raise ModelError("Name a table of products and a saved fit, as in: hetero shares products.csv --fit fit.zip")
@@ -42,15 +42,16 @@ def shares(source: str | None, options: SharesOptions) -> None:
     require_columns(products, "products", options.product)
     if name not in products and "product" in fit._tastes.encoding.categories:
         raise DataError(f"The model tells products apart, so give the column of their names with {setting('product')}.")
-    products = (
-        products.set_index(name, drop=False) if name in products else products.set_axis(range(1, len(products) + 1))
-    )
+    if name in products:
+        products = products.set_index(name, drop=False).drop(columns="product", errors="ignore")
+    else:
+        products = products.set_axis(range(1, len(products) + 1))
     table = fit.shares(products, by=options.by, intervals=True)
     if options.write is not None:
-        write_table(options.write, table.assign(converged=fit.converged), bool(options.overwrite))
+        write_table(options.write, table.assign(**status_of(fit)), bool(options.overwrite))
         say(f"The shares are in {options.write}")
     if options.json:
-        print(records.as_json(records.table_records({"shares": table}) | {"converged": fit.converged}))
+        print(records.as_json(records.table_records({"shares": table}) | status_of(fit)))
         return
     rows = [["" if fit.converged else "NOT CONVERGED", "share" + bias_mark(fit), "std. error", "95% from", "to"]]
     for segment, own in table.groupby("segment", sort=False) if options.by else [(None, table)]:

@@ -17,6 +17,11 @@ def figure(value: float, form: str) -> str:
     return "-" if np.isnan(value) else "?" if np.isinf(value) else format(value, form)
 
 
+def amount(value: float, form: str) -> str:
+    """A `figure` for which infinity is an answer."""
+    return "-" * bool(value < 0) + "unlimited" if np.isinf(value) else figure(value, form)
+
+
 def with_error(value: float, error: float, decimals: int) -> str:
     return "-" if np.isnan(value) else f"{value:z.{decimals}f} ({figure(error, f'.{decimals}f')})"
 

@@ -9,7 +9,7 @@ from hetero.comparison.counterfactuals import MarketResults
 from hetero.files.text_tables import Rows, aligned, cells, decimals_for, with_errors
 from hetero.markets.accounts import BASKET
 from hetero.markets.totals import SURPLUS
-from hetero.report.text import paragraph
+from hetero.report.text import convergence_row, paragraph
 from hetero.results.fit import Fit
 from hetero.results.method_names import bias_footnotes
 
@@ -44,9 +44,7 @@ def scenario_rows(table: pd.DataFrame) -> Rows:
             else:
                 rows.append([label, *cells(values, digits)])
         if (status["error"] != "").any() or not status["converged"].all():
-            rows.append(
-                ["converged", *np.where(status["error"] != "", "FAILED ", np.where(status["converged"], "yes ", "NO "))]
-            )
+            rows.append(convergence_row(status))
         if status["warnings"].any():
             rows.append(["warnings", *(f"{count} " for count in status["warnings"])])
     return rows

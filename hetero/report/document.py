@@ -171,13 +171,20 @@ class Report:
         table, terms = self._by_model(rows), sum(len(row) == 1 for row in rows) or len(rows)
         return page.folded(title, table) if terms > _MOST_TERMS else page.paragraph(f"{title}:") + table
 
+    def _with_status(self, rows: Rows) -> Rows:
+        """With a last row that says which of the columns' fits did not converge, if there are any."""
+        converged = [self._comparison.fits[label].converged for label in rows[0][1:]]
+        if all(converged) or not rows[1:]:
+            return rows
+        return [*rows, ["converged", *("yes" if own else "NO" for own in converged)]]
+
     def _payments(self) -> list[str]:
         if self._willingness is None or self._willingness.empty:
             return []
-        rows = willingness_rows(self._willingness, text.shown_terms(self._comparison))
+        rows = self._with_status(willingness_rows(self._willingness, text.shown_terms(self._comparison)))
         remark = (
             "A dash for the mean says that it does not exist, because the price coefficient is normal or does not "
-            "deter everyone. Those whom it does not deter would pay without limit."
+            "deter everyone. Those whom it does not deter would pay an unlimited amount to have a term, or to avoid it."
         )
         lacks_mean = self._willingness["mean"].isna().any()
         table = self._long("Among consumers, in units of price for one unit of each term", rows)
@@ -206,9 +213,8 @@ class Report:
                 [str(term), *("-" if pd.isna(share) else f"{share:.0%}" for share in own)]
                 for term, own in shares.iterrows()
             ]
-            parts += [
-                self._long(f"Share of each taste's variance explained by {' and '.join(self._demographics)}", rows)
-            ]
+            title = f"Share of each taste's variance explained by {' and '.join(self._demographics)}"
+            parts.append(self._long(title, self._with_status(rows)))
         return parts
 
     def _market_sections(self) -> dict[str, list[str]]:
@@ -237,7 +243,7 @@ class Report:
         terms, header = text.shown_terms(comparison), text.header_row(comparison)
         estimates, estimate_remarks = text.estimate_rows(comparison, terms)
         # Under a heading, since a model's part of the table may lack the term above it.
-        status = [header, *estimates, ["performance"], text.convergence_row(comparison)]
+        status = [header, *estimates, ["performance"], text.convergence_row(comparison.table)]
         overview = screen.overview_rows(comparison, None, with_labels=True)
         remarks = [" ".join(text.score_remarks(comparison)), *screen.footnotes(comparison, overview + estimates)]
         paths = [f"{label}: {path}" for label, fit in comparison.fits.items() for path in fit._tuning_paths]

@@ -10,6 +10,7 @@ import pandas as pd
 from hetero.files.writing import prepare_file, write_text
 from hetero.report.spreadsheets import as_inert_text
 from hetero.results.fit import Fit
+from hetero.results.method_names import DOUBTFUL, bias_mark
 from hetero.simulation.monte_carlo import MonteCarlo
 from hetero.simulation.truth import Simulation
 
@@ -68,7 +69,15 @@ def write_results(folder: Path, summary: str, fits: dict[str, Fit], tables: dict
         if mapped := next(filter(has_factors, fits.values()), None):
             save_figure(perceptual_map(mapped), folder / "perceptual_map.png")
     for name, table in tables.items():
-        write_csv(folder / f"{name}.csv", as_inert_text(table, name in _BY_PRODUCT))
+        write_csv(folder / f"{name}.csv", as_inert_text(_with_marks(table, fits), name in _BY_PRODUCT))
+
+
+def _with_marks(table: pd.DataFrame, fits: dict[str, Fit]) -> pd.DataFrame:
+    """If it has standard errors. A table that names no methods is of the only fit."""
+    if not any("std_error" in str(name) for name in table):
+        return table
+    labels = table.index.get_level_values("method") if "method" in table.index.names else list(fits) * len(table)
+    return table.assign(**{DOUBTFUL: [bool(bias_mark(fits.get(label))) for label in labels]})
 
 
 def write_simulation(folder: Path, simulation: Simulation, heading: str, study_format: int) -> None:

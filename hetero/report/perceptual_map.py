@@ -26,8 +26,9 @@ def perceptual_map(fit: Fit) -> Picture:
         line(0, color="#BBBBBB", linewidth=0.8, zorder=0)
     yerr, xerr = (np.nan_to_num(1.96 * own["std_error"].to_numpy(), posinf=0.0) for own in (up, across))
     axis.errorbar(across["estimate"], up["estimate"], yerr, xerr, "o", color=colour(fit.method), elinewidth=0.9)
-    for term, x, y in zip(terms, across["estimate"], up["estimate"], strict=True):
-        brand = term.partition("[")[2].removesuffix("]")
+    is_vague = np.isinf(across["std_error"].to_numpy() + up["std_error"].to_numpy())
+    for term, x, y, vague in zip(terms, across["estimate"], up["estimate"], is_vague, strict=True):
+        brand = term.partition("[")[2].removesuffix("]") + " (not determined)" * bool(vague)
         axis.annotate(brand, (x, y), (5, 5), textcoords="offset points", fontsize=10, parse_math=False)
     axis.set_aspect("equal", "datalim")
     axis.margins(0.12)

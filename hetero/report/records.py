@@ -11,6 +11,7 @@ from hetero.comparison.candidates import model_of
 from hetero.comparison.compare import Comparison
 from hetero.model.model import Model
 from hetero.results.fit import Fit
+from hetero.results.method_names import status_of
 from hetero.simulation.monte_carlo import MonteCarlo
 
 
@@ -34,8 +35,10 @@ def _plain(value: Any) -> Any:
 
 
 def fit_record(fit: Fit) -> dict[str, Any]:
-    names = "method settings converged log_likelihood objective seconds coefficients parameters warnings notes"
-    record = {name: getattr(fit, name) for name in names.split()} | {"standard_errors": fit._error_note}
+    names = "method settings log_likelihood objective seconds coefficients parameters warnings notes"
+    record = (
+        {name: getattr(fit, name) for name in names.split()} | status_of(fit) | {"standard_errors": fit._error_note}
+    )
     record["coefficients"], record["statistics"] = fit.coefficients.join(fit.significance), fit._likelihood_statistics
     record["tuning"] = fit.tuning.to_dict("records")
     if fit.second_step is None:

@@ -55,13 +55,11 @@ def scenario_findings(comparison: Comparison, markets: MarketResults | None) -> 
         percents = (
             part["percent"].droplevel("scenario").unstack("quantity").reindex(methods, columns=[SURPLUS, "profit"])
         )
-        clauses = [
-            f"{quantity} {value_range(own.dropna(), '{:+z.2f}%')}"
-            for quantity, own in percents.items()
-            if own.notna().any()
-        ]
+        leading = percents.dropna(axis=1, how="all").iloc[:, :1]  # profit stands in where surplus is undefined
         unsolved = list(part.index[part["error"] != ""].unique("method"))
-        sentences = [f"The change in {clause}." for clause in clauses[:1]]
+        sentences = [
+            f"The change in {quantity} {value_range(own.dropna(), '{:+z.2f}%')}." for quantity, own in leading.items()
+        ]
         sentences += [f"There is no equilibrium under {joined(unsolved)}."] if unsolved else []
         found += [f"{name}, in {markets.place}. {' '.join(sentences)}"] * bool(sentences)
     return found

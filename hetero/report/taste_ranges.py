@@ -7,7 +7,7 @@ import pandas as pd
 
 from hetero.errors import HeteroWarning, ModelError
 from hetero.files.picture import Picture, picture
-from hetero.files.text_tables import Rows, decimals_for, figure
+from hetero.files.text_tables import Rows, amount, decimals_for
 from hetero.report.figures import colour, labelled, plain
 from hetero.report.taste_figures import all_varying_terms, varying_terms
 from hetero.results.fit import Fit
@@ -78,5 +78,5 @@ def willingness_rows(table: pd.DataFrame, terms: list[str]) -> Rows:
         rows.append([term])
         varies = (own["5%"] != own["95%"])[own["median"].notna()].any()
         for name in ["median", *["25%", "75%", "mean"] * bool(varies)]:
-            rows.append([name, *(figure(value, form).replace("?", "no limit") for value in own[name])])
+            rows.append([name, *(amount(value, form) for value in own[name])])
     return rows

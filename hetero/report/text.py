@@ -136,8 +136,8 @@ def score_remarks(comparison: Comparison) -> list[str]:
     return remarks
 
 
-def convergence_row(comparison: Comparison) -> list[str]:
-    table = comparison.table
+def convergence_row(table: pd.DataFrame) -> list[str]:
+    """Of a table with a row for each method."""
     return ["converged", *np.where(table["error"] != "", "FAILED ", np.where(table["converged"], "yes ", "NO "))]
 
 

@@ -130,11 +130,14 @@ class Fit:
         return pd.DataFrame(self._tastes.correlations(), names, names)
 
     @property
+    def _shown_estimates(self) -> Estimates:
+        return self._estimates if self._selected is None else self._selected.estimates
+
+    @property
     def covariance(self) -> pd.DataFrame:
         """Of the estimates in `coefficients`."""
         scale, names = self._tastes.encoding.coefficient_scale, self.coefficients.index
-        estimates = self._estimates if self._selected is None else self._selected.estimates
-        covariance = estimates.covariance[: len(names), : len(names)] / np.outer(scale, scale)
+        covariance = self._shown_estimates.covariance[: len(names), : len(names)] / np.outer(scale, scale)
         errors = self.coefficients["std_error"].to_numpy()
         unknown, fixed = np.isinf(errors), errors == 0
         covariance[fixed], covariance[:, fixed] = 0.0, 0.0
@@ -146,6 +149,7 @@ class Fit:
         """The same estimates with other standard errors.
 
         `kind` is "consumer" (the default of every fit), "hessian", or "outer-product" as in Ma (2021), appendix C.
+        Shares, elasticities and counterfactuals keep the default.
         """
         if not isinstance(self._response, LinearResponse):
             raise ModelError(
@@ -194,10 +198,9 @@ class Fit:
     @property
     def _spreads(self) -> pd.DataFrame:
         encoding, is_default = self._tastes.encoding, self._selected is None
-        estimates = self._estimates if self._selected is None else self._selected.estimates
         random = encoding.random[:0] if self.method == "logit" else encoding.random
         is_sampled = is_default and isinstance(self._response, LinearResponse)
-        return split_spreads(encoding, self._tables, self.coefficients, estimates, random, is_sampled)
+        return split_spreads(encoding, self._tables, self.coefficients, self._shown_estimates, random, is_sampled)
 
     def willingness_to_pay(self, kind: str = "ratio") -> pd.DataFrame:
         """By term, in units of the price column.
@@ -235,9 +238,9 @@ class Fit:
     def shares(self, products: Any, *, by: Any = None, intervals: bool = False) -> pd.Series | pd.DataFrame:
         """The consumers' shares among any products, and of the outside good if the model has one.
 
-        `products` is indexed by product, and holds the model's attributes. A column `like` lets a new product borrow a
-        fitted one's effect. `by` names a column of the consumers, or is a series of labels, and gives a column for each
-        segment. With `intervals`, each row has a `share`, its standard error and its 95% interval.
+        `products` holds the model's attributes, and ids as its index or a column `product`. A column `like` lets a new
+        product borrow a fitted one's effect. `by` names a column of the consumers, or is a series of labels, and gives
+        a column for each segment. With `intervals`, each row has a `share`, its standard error and its 95% interval.
         """
         warn_of(self._population.warnings)
         with single_threaded_blas:
@@ -322,6 +325,7 @@ class Fit:
         distribution, as do all if either panel has no consumer ids. `panel` needs no choices. With instruments, a new
         market's effects come from its `share` column if the fit's did, and are otherwise forecast.
         """
+        self._warn_unless_converged()
         tables, effects = named_as_in(self.model, tables_of(panel, needs_choices=False)), self._tastes.effects
         if effects is not None and len(inverted := effects.inverted_markets(tables)):
             message = (
@@ -335,6 +339,7 @@ class Fit:
 
     def score(self, panel: Panel) -> float:
         """The mean log of `predict`'s probability per choice, with consumer weights. Higher is better."""
+        self._warn_unless_converged()
         tables = made_comparable(named_as_in(self.model, tables_of(panel)), self._tables, self.model)
         logs, counts = self._tastes.log_scores(tables)
         return float(logs.sum() / counts.sum())

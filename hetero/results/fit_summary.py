@@ -56,8 +56,7 @@ def summary(fit: Any, verbose: bool) -> str:
     shown = [own for own in tables if own is not None and len(own)]
     lines += [f"\n{aligned(_rows(own))}" for own in shown]
 
-    remarks = [fit._error_note, *[str(fit.second_step)] * (fit.second_step is not None)]
-    remarks += bias_footnotes([fit]) * (not verbose)
+    remarks = [fit._error_note, *bias_footnotes([fit]), *[str(fit.second_step)] * (fit.second_step is not None)]
     if any(np.isinf(own.select_dtypes("number")).any(axis=None) for own in shown):
         remarks.append(UNDETERMINED)
     if fit.method == "logit" and len(fit._tastes.encoding.random) and not verbose:

@@ -18,6 +18,7 @@ _NAMES = {
     "blp": "BLP",
 }
 BIASED = ("fg", "css", "kmeans", "precluster")  # whose errors leave out a bias that can be several times as large
+DOUBTFUL = "doubtful_intervals"
 _BIAS_MARK = "†"
 _BIAS_FOOTNOTE = f"{_BIAS_MARK} Its intervals can cover far too rarely, because they leave out a bias. Compare NPMLE."
 
@@ -41,3 +42,8 @@ def bias_mark(fit: Any) -> str:
 
 def bias_footnotes(fits: Iterable[Any]) -> list[str]:
     return [_BIAS_FOOTNOTE] * any(map(bias_mark, fits))
+
+
+def status_of(fit: Any) -> dict[str, bool]:
+    """What files and JSON carry in place of the marks."""
+    return {"converged": fit.converged, DOUBTFUL: bool(bias_mark(fit))}

@@ -1,6 +1,7 @@
 """The share simulator, the further answers of `fit`, and the demo."""
 
 import json
+from dataclasses import replace
 
 import pandas as pd
 import pytest
@@ -50,6 +51,47 @@ def test_a_method_that_covers_too_rarely_is_marked_wherever_its_errors_are(run, 
         run("counterfactual", "--fit", "fit.zip", "--firm", "product", "--remove", "bus"),
     ]
     assert [(code, out.count("†")) for code, out, _ in outputs] == [(0, 2 * is_marked)] * 3
+    shares = ["shares", "offer.csv", "--fit", "fit.zip", "--product", "mode", "--json", "--write", "shares.csv"]
+    scenario = ["counterfactual", "--fit", "fit.zip", "--firm", "product", "--remove", "bus", "--json"]
+    marks = [json.loads(run(*own)[1])["doubtful_intervals"] for own in (shares, scenario)]
+    assert [*marks, *pd.read_csv("shares.csv")["doubtful_intervals"].unique()] == [is_marked] * 3
+
+
+def test_files_with_standard_errors_carry_the_mark(run, without_drawing):
+    run("compare", *FIT[1:], "--random", "comfort", "--methods", "logit,parametric", "--holdout", 0, "--out", "out")
+    for name in ("coefficients", "comparison"):
+        marks = pd.read_csv(f"out/{name}.csv").groupby("method")["doubtful_intervals"].mean()
+        assert marks.to_dict() == {"logit": 1, "parametric": 0}
+
+
+def test_a_saved_fits_warnings_are_repeated(run):
+    fit = hetero.Logit().fit(hetero.Model("fare + comfort", price="fare"), surveys.panel_of(surveys.trips()))
+    replace(fit, warnings=(hetero.IdentificationWarning("A planted doubt."),)).save("fit.zip")
+    for arguments in (
+        ["shares", "offer.csv"],
+        ["predict", "trips.csv", "--occasion", "trip", "--product", "mode"],
+        ["counterfactual", "--firm", "product", "--remove", "bus"],
+    ):
+        code, _, said = run(*arguments, "--fit", "fit.zip")
+        assert (code, said.count("A planted doubt.")) == (0, 1)
+
+
+def test_an_answer_that_fails_costs_neither_the_fit_nor_the_other_answer(run):
+    code, out, said = run(*FIT, "--elasticities", "fare", "--group", "brnd", "--wtp", "--save", "fit.zip")
+    assert code == 0 and "brnd" in said and "Willingness to pay" in out and hetero.load("fit.zip").converged
+
+
+@pytest.mark.parametrize(
+    "options",
+    [
+        ["--method", "hb", "--covariance", "hessian"],
+        ["--method", "hb", "--bootstrap", 20],
+        ["--method", "css", "--set", "css.jackknife=true", "--covariance", "hessian"],
+    ],
+)
+def test_errors_that_a_method_lacks_are_refused_before_the_fit(run, options):
+    code, _, said = run("fit", "absent.csv", *options)
+    assert code == 1 and "Leave out --" in " ".join(said.split())
 
 
 def test_elasticities_and_willingness_to_pay_beside_a_fit(run):

@@ -23,10 +23,10 @@ def panel(offers=OFFERS, choices=CHOICES, people=PEOPLE):
 def sound(estimator, data, model=MODEL):
     """A fit with no NaN, whose probabilities sum to one."""
     fit = quiet(estimator.fit, model, data)
-    predicted = fit.predict(data)
+    predicted = quiet(fit.predict, data)
     assert not any(own.isna().any(axis=None) for own in (fit.coefficients, fit.parameters, fit.tastes, predicted))
     assert_allclose(predicted.groupby(["consumer", "market"])["probability"].sum(), 1, rtol=1e-9)
-    assert np.isfinite([fit.log_likelihood, fit.score(data)]).all()
+    assert np.isfinite([fit.log_likelihood, quiet(fit.score, data)]).all()
     return fit
 
 

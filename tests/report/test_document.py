@@ -64,6 +64,8 @@ def test_the_page_is_complete_self_contained_and_keeps_names_as_text(panel):
         words in page.text
         for words in ("Seed 7", "HeckmanSinger(", "numba", "Willingness to pay", "early (NOT CONVERGED)")
     )
+    for title in ("Share of each taste's variance", "in units of price for one unit"):
+        assert "NO" in page.text.partition(title)[2][:1000].partition("converged")[2][:40]
     assert set(report.tables) == {
         "comparison",
         "coefficients",

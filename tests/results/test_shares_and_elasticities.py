@@ -162,3 +162,23 @@ def test_with_instruments_a_price_moves_shares_by_the_causal_coefficient():
     offer = offers[offers["market"] == offers["market"].iloc[0]].set_index("product")
     before, after = (np.log(fit.shares(offer.assign(price=offer["price"] + own))).to_numpy() for own in (0, 0.01))
     assert (after[0] - after[-1] - before[0] + before[-1]) / 0.01 == pytest.approx(fit.tastes["price"].mean(), rel=0.1)
+
+
+def test_a_filtered_or_sorted_table_keeps_its_products_ids():
+    numbered = TRIPS.assign(mode=TRIPS["mode"].map({"bus": 1, "car": 2, "walk": 3}))
+    fit = hetero.Logit().fit(Model("fare + C(product)"), surveys.panel_of(numbered))
+    table = pd.DataFrame({"product": [1, 2, 3], "fare": [1.0, 3.0, 2.0]})
+    part = table.sort_values("fare").iloc[[1, 2]].set_axis(pd.Index([2, 1]))
+    fare, *effects = fit.coefficients["estimate"]
+    assert fit.shares(part).to_dict() == pytest.approx(
+        dict(zip([3, 2], softmax([2 * fare + effects[1], 3 * fare + effects[0]]), strict=True))
+    )
+    with pytest.warns(DataWarning, match="its column 'product', which differs, is not used"):
+        fit.shares(part.rename_axis("id"))
+
+
+def test_predictions_of_an_unconverged_fit_say_so():
+    fit = quiet(hetero.Logit(max_iterations=1).fit, MODEL, PANEL)
+    for answer in (fit.predict, fit.score):
+        with pytest.warns(hetero.ConvergenceWarning, match="nothing computed from it"):
+            answer(PANEL)

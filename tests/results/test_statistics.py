@@ -1,5 +1,6 @@
 """Fit statistics, tests, and the table and summary that show them."""
 
+import warnings
 from dataclasses import replace
 
 import numpy as np
@@ -72,6 +73,30 @@ def test_the_likelihood_ratio():
             hetero.likelihood_ratio(*fits)
 
 
+@pytest.mark.parametrize(
+    ("small", "large"),
+    [({"correlated": True}, {}), ({"distributions": "uniform"}, {"distributions": "triangular"})],
+)
+def test_other_shapes_and_correlations_are_no_special_case(small, large):
+    model = Model("fare + comfort", "fare + comfort")
+    small = quiet(hetero.Parametric(nodes=8, **small).fit, model, PANEL)
+    large = quiet(hetero.Parametric(nodes=8, **large).fit, replace(model, utility="fare + comfort + C(product)"), PANEL)
+    with pytest.warns(IdentificationWarning, match="special case"):
+        hetero.likelihood_ratio(replace(small, log_likelihood=large.log_likelihood - 1), large)
+
+
+def test_the_likelihood_ratio_ignores_the_scale_of_the_weights():
+    def doubts(weight):
+        panel, small = surveys.panel_of(TRIPS.assign(w=weight), weight="w"), Model("fare + comfort")
+        fits = [hetero.Logit().fit(model, panel) for model in (small, Model("fare + comfort + C(product)"))]
+        with warnings.catch_warnings(record=True) as caught:
+            warnings.simplefilter("always")
+            hetero.likelihood_ratio(*(replace(fit, simulation_error=0.01 * weight) for fit in fits))
+        return [str(own.message) for own in caught]
+
+    assert doubts(1000.0) == doubts(1.0) == []
+
+
 def test_spread_from_demographics_is_not_shown_as_random():
     rng, rich = np.random.default_rng(1), TRIPS["income"] - 5
     frame = surveys.with_choices(
@@ -109,4 +134,5 @@ def test_a_summary_leaves_long_tables_and_standing_caveats_to_verbose():
     short, long = fit.summary(), fit.summary(verbose=True)
     assert "group 3: comfort" in long and "memberships as known" in long
     assert "group 3" not in short and "memberships" not in short and " inf " not in short + long
+    assert short.count("†") == long.count("†") == 2
     assert f"Not shown: {len(fit.parameters)} parameters" in short

@@ -25,6 +25,7 @@ _BLOCK_NUMBERS = 2_000_000  # largest working array of a block
 _SLICE_NUMBERS = 200_000
 _LEAST_SLICE = 32
 _BLOCK_WORK = 150_000  # about a millisecond; less is not worth a thread
+_HESSIAN_OVERHEAD = 4  # every block repeats a Hessian's algebra, so it needs this much more work
 _MOST_THREADED_BLOCKS = 32
 _KEPT_RECORDS = 5_000_000
 _CHOICES_PER_NUMBER = 32  # scored under one type in the time that a number of a working array takes
@@ -214,7 +215,8 @@ class Likelihood:
             count = _threaded_blocks(work, work // (2 * repeated))
             count = max(count, _power_of_two_above(numbers / max(_BLOCK_NUMBERS, 4 * repeated)))
         else:
-            count = _threaded_blocks(self._visited_rows * (n_types + 16), design.n_consumers)
+            work = self._visited_rows * (n_types + 16) // (_HESSIAN_OVERHEAD if need == "scores" else 1)
+            count = _threaded_blocks(work, design.n_consumers)
             count = max(count, _power_of_two_above(design.n_consumers * depth * n_types / _BLOCK_NUMBERS))
         count = min(count, design.n_consumers)
         return self._partition(shared, count)

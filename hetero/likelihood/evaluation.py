@@ -10,7 +10,8 @@ class Predictive(NamedTuple):
 
     probabilities: Array  # (C,)
     credit: Array  # (N, M) the consumer's choices, divided among the types in proportion to posterior x probability
-    slopes: Array  # (N, Q) weighted gradient of the log probabilities at fixed posteriors; one summed row if allowed
+    slopes: Array  # (N, Q) weighted gradient of the log probabilities at fixed posteriors, if asked for by consumer
+    by_type: Array  # (Q, M) the same, summed over consumers
 
 
 class Evaluation(Protocol):
@@ -33,4 +34,5 @@ class Evaluation(Protocol):
     def probabilities(self, posterior: Array) -> Array:
         """(C,) of each choice record, averaged over types."""
 
-    def predictive(self, posterior: Array, by_consumer: bool) -> Predictive: ...
+    def predictive(self, posterior: Array, by_consumer: bool, apart: Array) -> Predictive:
+        """`apart` lists the terms in which the types move apart. Of other rows of `by_type`, only the sums hold."""

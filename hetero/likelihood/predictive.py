@@ -7,29 +7,25 @@ from hetero.likelihood.blocks import Block, Likelihood
 from hetero.likelihood.evaluation import Evaluation
 from hetero.likelihood.maximize import Point
 from hetero.likelihood.posterior import bayes
+from hetero.likelihood.type_table import Table
 
 
-def predictive_objective(
-    likelihood: Likelihood, types: Array, with_scores: bool, log_prior: Array | None = None
-) -> Point:
-    """By default under a uniform prior. The gradient is for moving each of the Q coefficients in all types at once."""
-    prior = np.zeros((1, len(types))) if log_prior is None else log_prior
+def predictive_objective(likelihood: Likelihood, table: Table, with_scores: bool) -> Point:
+    """The gradient is in the table's parameters. The (N, Q) scores move a coefficient in all types at once."""
 
-    def part(block: Block, evaluation: Evaluation) -> tuple[float, Array]:
+    def part(block: Block, evaluation: Evaluation) -> tuple[float, Array, Array]:
         design = block.design
-        posterior = bayes(evaluation.log_likelihood, prior)[0]
-        scored = evaluation.predictive(posterior, with_scores)
+        posterior = bayes(evaluation.log_likelihood, table.log_prior)[0]
+        scored = evaluation.predictive(posterior, with_scores, table.random)
         value = (design.weights[design.choice_consumer] * design.choice_count) @ np.log(scored.probabilities)
         # The posterior moves too: d log posterior = score - its posterior mean, and credit is what multiplies it.
         pull = scored.credit - scored.credit.sum(axis=1, keepdims=True) * posterior
         pull *= design.weights[:, None]
-        if with_scores:
-            return value, scored.slopes + np.einsum("iqm,im->iq", evaluation.scores, pull)
-        return value, (scored.slopes.sum(axis=0) + evaluation.gradient(pull).sum(axis=1))[None]
+        gradient = table.chain_with_prior(scored.by_type + evaluation.gradient(pull), pull)
+        scores = scored.slopes + np.einsum("iqm,im->iq", evaluation.scores, pull) if with_scores else np.empty(0)
+        return value, gradient, scores
 
-    parts = likelihood.map(part, types, "scores" if with_scores else "gradient")
-    return Point(
-        sum(value for _, (value, _) in parts),
-        np.sum([slopes.sum(axis=0) for _, (_, slopes) in parts], axis=0),
-        scores=likelihood.gather([(block, slopes) for block, (_, slopes) in parts]) if with_scores else None,
-    )
+    blocks, parts = zip(*likelihood.map(part, table.types, "scores" if with_scores else "gradient"), strict=True)
+    values, gradients, scores = zip(*parts, strict=True)
+    by_consumer = likelihood.gather(list(zip(blocks, scores, strict=True))) if with_scores else None
+    return Point(sum(values), np.sum(gradients, axis=0), scores=by_consumer)

@@ -3,7 +3,7 @@
 import numpy as np
 
 from hetero.arrays import Array
-from hetero.compute.compiled import dot, exp, kernel, reduction
+from hetero.compute.compiled import dot, exp, kernel, reduction, step
 from hetero.likelihood.visit_kernels import TINY_PROBABILITY
 from hetero.model.design import Design
 
@@ -38,6 +38,12 @@ def _weigh(posterior: Array, reciprocals: Array, factors: Array, part: Array) ->
     return total
 
 
+@step
+def _add(target: Array, factor: float, part: Array) -> None:
+    for m in range(len(part)):
+        target[m] += factor * part[m]
+
+
 @kernel
 def predictive(
     design: Design,
@@ -49,11 +55,16 @@ def predictive(
     means: Array,
     posterior: Array,
     cell_credit: Array,
+    attributes: Array,
+    chosen: Array,
     probabilities: Array,
     credit: Array,
     expected: Array,
 ) -> None:
-    """Fills `probabilities`; credit by consumer and by cell unless `credit` is empty; `expected` unless `means` is."""
+    """Fills `probabilities`; credit by consumer and by cell unless `credit` is empty; `expected` unless `means` is.
+
+    `chosen` (L, M) sums the chosen rows' `attributes` (T * J, L) with the credit.
+    """
     _, n_profiles, width = profile_factors.shape
     part, visit_starts = np.empty(posterior.shape[1]), design.visit_starts
     # A few consumers go through their visits side by side, so that a set's factors are read from the cache.
@@ -74,8 +85,11 @@ def predictive(
                     probabilities[choice] = max(profile_factors[t, p, j] * total, TINY_PROBABILITY)
                     if len(credit):
                         ratio = design.choice_count[choice] * profile_factors[t, p, j] / probabilities[choice]
-                        for m in range(len(part)):
-                            credit[i, m] += ratio * part[m]
-                            cell_credit[t, p, m] += weight * ratio * part[m]
+                        _add(credit[i], ratio, part)
+                        _add(cell_credit[t, p], weight * ratio, part)
+                        for k in range(len(chosen)):
+                            value = attributes[padded_rows[choice], k]
+                            if value != 0.0:
+                                _add(chosen[k], weight * ratio * value, part)
                         for q in range(means.shape[1]):
                             expected[i, q] += weight * ratio * dot(part, means[t * n_profiles + p, q])

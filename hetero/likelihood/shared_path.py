@@ -203,23 +203,16 @@ class SharedEvaluation:
         return information
 
     def probabilities(self, posterior: Array) -> Array:
-        return self._score(posterior, with_credit=False, by_consumer=False)[0].probabilities
+        return self._score(posterior, with_credit=False, by_consumer=False, apart=np.empty(0, np.int64)).probabilities
 
-    def predictive(self, posterior: Array, by_consumer: bool) -> Predictive:
-        scored, cell_credit = self._score(posterior, True, by_consumer)
-        chosen = self._block.chosen * self._design.weights[:, None]
-        if by_consumer:
-            return scored._replace(slopes=chosen - scored.slopes)
-        return scored._replace(slopes=(chosen.sum(axis=0) - self._expected(cell_credit).sum(axis=1))[None])
+    def predictive(self, posterior: Array, by_consumer: bool, apart: Array) -> Predictive:
+        return self._score(posterior, True, by_consumer, apart)
 
-    def _score(self, posterior: Array, with_credit: bool, by_consumer: bool) -> tuple[Predictive, Array]:
+    def _score(self, posterior: Array, with_credit: bool, by_consumer: bool, apart: Array) -> Predictive:
         design = self._design
-        scored = Predictive(
-            np.empty(len(design.choice_row)),
-            np.zeros(posterior.shape if with_credit else (0, 0)),
-            np.zeros((design.n_consumers, design.n_coefficients)),
-        )
-        cell_credit = np.zeros_like(self._totals)
+        probabilities, expected = np.empty(len(design.choice_row)), np.zeros(self._block.chosen.shape)
+        credit, cell_credit = np.zeros(posterior.shape if with_credit else (0, 0)), np.zeros_like(self._totals)
+        chosen_by_type = np.zeros((len(apart), len(self._tastes)))
         shared_kernels.predictive(
             design,
             self._block.choice_rows,
@@ -230,6 +223,16 @@ class SharedEvaluation:
             self._means if by_consumer else np.empty((0, 0, 0)),
             np.ascontiguousarray(posterior),
             cell_credit,
-            *scored,
+            self._sets.attributes.take(apart, axis=1),
+            chosen_by_type,
+            probabilities,
+            credit,
+            expected,
         )
-        return scored, cell_credit
+        chosen, by_type = self._block.chosen * design.weights[:, None], np.empty((0, 0))
+        if with_credit:
+            by_type = np.zeros((design.n_coefficients, len(self._tastes)))
+            by_type[:, 0] = chosen.sum(axis=0)
+            by_type[apart] = chosen_by_type
+            by_type -= self._expected(cell_credit)
+        return Predictive(probabilities, credit, chosen - expected if by_consumer else np.empty((0, 0)), by_type)

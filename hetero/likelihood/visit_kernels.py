@@ -24,6 +24,7 @@ from hetero.compute.lanes import (
     store,
     summed,
 )
+from hetero.likelihood.evaluation import Predictive
 from hetero.model.design import Design
 
 _HUGE = 2.0**330
@@ -275,61 +276,72 @@ def _add_information(types: Array, counts: Array, work: Stretch, weights: Array,
 
 
 @kernel
-def predictive(
-    design: Design,
-    types: Array,
-    offsets: Array,
-    work: Stretch,
-    posterior: Array,
-    probabilities: Array,
-    credit: Array,
-    slopes: Array,
-) -> None:
-    """Each record's probability under `posterior`; unless they are empty, also `Predictive.credit` and `slopes`."""
-    rows, size = len(work.levels), len(work.varies) if len(credit) else 0
-    parts, sums = np.empty((rows, len(types), WIDTH)), np.empty((rows, size + 1, WIDTH))
-    means = np.empty((size, rows, WIDTH))
+def predictive(design: Design, types: Array, offsets: Array, work: Stretch, posterior: Array, out: Predictive) -> None:
+    """Fills `out`, or its probabilities alone if the rest is empty. The slopes by consumer lack the weights."""
+    rows, size = len(work.levels), len(out.by_type)
+    chances = np.empty((len(types) if size else 1, rows, WIDTH))
+    sums, ratios = np.empty((max(rows, size), WIDTH)), np.empty(rows)
     for i in range(len(posterior)):
         first = design.visit_starts[i]
         while first < design.visit_starts[i + 1]:
             counts = design.visit_count[first : _lay_out(design, types, offsets, i, first, work)]
-            _sum_over_types(types, counts, work, posterior[i], parts, sums, means)
+            _sum_over_types(types, counts, work, posterior[i], chances, sums)
+            ratios[:] = 0.0
             for v in range(len(counts)):
                 for choice in range(design.choice_starts[first + v], design.choice_starts[first + v + 1]):
-                    r, count = _place(design, first + v, choice, work.starts[v]), design.choice_count[choice]
-                    probabilities[choice] = max(summed(load(sums[r], size)), TINY_PROBABILITY)
-                    ratio = count / probabilities[choice]
-                    for q in range(size):
-                        slopes[i, q] += count * work.differences[r, q] - ratio * summed(load(sums[r], q))
-                    if size:
-                        _add_credit(credit[i], ratio, parts[r])
+                    r = _place(design, first + v, choice, work.starts[v])
+                    out.probabilities[choice] = max(summed(load(sums, r)), TINY_PROBABILITY)
+                    ratios[r] += design.choice_count[choice] / out.probabilities[choice]
+            if size:
+                _add_slopes(chances, ratios, len(counts), work, posterior[i], design.weights[i], i, sums, out)
             first += len(counts)
 
 
 @step
-def _sum_over_types(
-    types: Array, counts: Array, work: Stretch, posterior: Array, parts: Array, sums: Array, means: Array
-) -> None:
-    """For each chosen row: `parts` are posterior x probability, and `sums` theirs times each of `means`, then alone."""
-    size = len(means)
+def _sum_over_types(types: Array, counts: Array, work: Stretch, posterior: Array, chances: Array, sums: Array) -> None:
+    """Fills `sums` with each row's probabilities times the posterior. `chances` keeps every tile's, if it has room."""
     for r in range(work.starts[len(counts)]):
-        for q in range(size + 1 if work.is_chosen[r] else 0):
-            store(sums[r], q, repeated(0.0))
+        store(sums, r, repeated(0.0))
     for t in range(len(types)):
         _odds(types[t], counts, work)
-        weight = read(posterior, t)
-        _probabilities_and_means(work, len(counts), means)
+        weight, kept = read(posterior, t), chances[min(t, len(chances) - 1)]
         for v in range(len(counts)):
+            reciprocal = 1.0 / load(work.totals, v)
             for r in range(work.starts[v], work.starts[v + 1]):
+                store(kept, r, reciprocal * load(work.odds, r))
                 if work.is_chosen[r]:
-                    part = weight * load(work.odds, r)
-                    store(parts[r], t, part)
-                    store(sums[r], size, load(sums[r], size) + part)
-                    for q in range(size):
-                        store(sums[r], q, load(sums[r], q) + part * load(means[q], v))
+                    store(sums, r, load(sums, r) + weight * load(kept, r))
 
 
 @step
-def _add_credit(credit: Array, ratio: float, parts: Array) -> None:
-    for t in range(len(parts)):
-        add_to(credit, t, ratio * load(parts, t))
+def _add_slopes(
+    chances: Array,
+    ratios: Array,
+    n_visits: int,
+    work: Stretch,
+    posterior: Array,
+    weight: float,
+    i: int,
+    sums: Array,
+    out: Predictive,
+) -> None:
+    """`ratios` are each row's choices over its probability under the posterior. `sums` is room to work in."""
+    for q in range(len(out.by_type)):
+        store(sums, q, repeated(0.0))
+    for t in range(len(chances)):
+        own, share, credit = chances[t], read(posterior, t), repeated(0.0)
+        for v in range(n_visits):
+            of_visit = repeated(0.0)
+            for r in range(work.starts[v], work.starts[v + 1]):
+                if work.is_chosen[r]:
+                    of_visit += ratios[r] * load(own, r)
+            for r in range(work.starts[v], work.starts[v + 1]):
+                store(work.odds, r, (ratios[r] - of_visit) * load(own, r))
+            credit += of_visit
+        add_to(out.credit[i], t, share * credit)
+        for q in range(len(out.by_type)):
+            slope = share * _column_sum(work, q)
+            add_to(out.by_type[q], t, weight * slope)
+            store(sums, q, load(sums, q) + slope)
+    for q in range(len(out.by_type)):
+        out.slopes[i, q] += summed(load(sums, q))

@@ -47,15 +47,19 @@ class IndividualEvaluation:
         return from_lower_triangles(lower)
 
     def probabilities(self, posterior: Array) -> Array:
-        return self._score(posterior, 0).probabilities
+        return self._score(posterior, 0, 0).probabilities
 
-    def predictive(self, posterior: Array, by_consumer: bool) -> Predictive:
-        scored = self._score(posterior, self._shape[0])
+    def predictive(self, posterior: Array, by_consumer: bool, apart: Array) -> Predictive:
+        scored = self._score(posterior, *self._shape[:2])
         return scored._replace(slopes=scored.slopes * self._design.weights[:, None])
 
-    def _score(self, posterior: Array, rows: int) -> Predictive:
+    def _score(self, posterior: Array, n_consumers: int, n_coefficients: int) -> Predictive:
+        """With zeros, the probabilities alone."""
         scored = Predictive(
-            np.empty(len(self._design.choice_row)), np.zeros((rows, self._shape[2])), np.zeros((rows, self._shape[1]))
+            probabilities=np.empty(len(self._design.choice_row)),
+            credit=np.zeros((n_consumers, self._shape[2])),
+            slopes=np.zeros((n_consumers, n_coefficients)),
+            by_type=np.zeros((n_coefficients, self._shape[2])),
         )
-        visit_kernels.predictive(*self._arguments, np.ascontiguousarray(posterior), *scored)
+        visit_kernels.predictive(*self._arguments, np.ascontiguousarray(posterior), scored)
         return scored

@@ -14,7 +14,6 @@ import numpy as np
 from hetero.arrays import Array
 from hetero.compute.threads import in_parallel
 from hetero.likelihood import shared_kernels
-from hetero.likelihood.evaluation import Predictive
 from hetero.likelihood.maximize import DIFFERENCE_STEP, Bounds, Point, symmetrised
 from hetero.likelihood.posterior import bayes
 from hetero.likelihood.type_table import Table
@@ -122,7 +121,7 @@ class Profile:
             weighted = weights[:, None] * posterior
             return _Pull(weights * marginal_logs, weighted, weighted, factors.to_cells(weighted))
         design, panel = self._equations.design, state.panel
-        scored = Predictive(np.empty(len(design.choice_row)), np.zeros(state.weights.shape), np.zeros((0, 0)))
+        probabilities, credit = np.empty(len(design.choice_row)), np.zeros(state.weights.shape)
         cell_credit = np.zeros(panel.totals.shape)
         shared_kernels.predictive(
             design,
@@ -134,10 +133,14 @@ class Profile:
             np.empty((0, 0, 0)),
             np.array(state.weights),
             cell_credit,
-            *scored,
+            np.empty((0, 0)),
+            np.empty((0, 0)),
+            probabilities,
+            credit,
+            np.empty((0, 0)),
         )
-        logs = np.bincount(design.choice_consumer, design.choice_count * np.log(scored.probabilities), len(weights))
-        by_type = weights[:, None] * (scored.credit - scored.credit.sum(axis=1, keepdims=True) * state.weights)
+        logs = np.bincount(design.choice_consumer, design.choice_count * np.log(probabilities), len(weights))
+        by_type = weights[:, None] * (credit - credit.sum(axis=1, keepdims=True) * state.weights)
         # The grid moves as one, so it does not matter which type gets the chosen rows.
         chosen = by_type + weights[:, None] * state.weights
         return _Pull(weights * logs, by_type, chosen, factors.to_cells(by_type) + cell_credit)

@@ -167,7 +167,7 @@ def test_implicit_derivatives_match_differences(method, own_shares, demographics
     for shared in (True, False):
         likelihood, table = Likelihood(design._replace(effects=effects), shared=shared), table_of(at)
         if method == "fg":
-            expected = predictive_objective(likelihood, table.types, False).value
+            expected = predictive_objective(likelihood, table, False).value
         elif method == "css":
             expected = design.weights @ likelihood.log_likelihoods(table.types)[np.arange(14), table.assigned]
         elif method == "logit":

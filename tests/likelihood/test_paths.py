@@ -15,6 +15,7 @@ from hetero.estimators.core.problem import Problem
 from hetero.likelihood import blocks as core
 from hetero.likelihood.blocks import Likelihood
 from hetero.likelihood.predictive import predictive_objective
+from hetero.likelihood.type_table import Table
 from tests import helpers
 
 TERMS = ["price", "size", "tuna"]
@@ -34,6 +35,7 @@ class Case:
         self.raw = size * self.rng.normal(size=(n_types, problem.size))
         self.raw[:, 2:] = self.raw[0, 2:]
         self.types = self.raw * problem.encoding.coefficient_scale
+        self.table = Table.rigid(self.types, problem.size)
         self.scale, self.weights = problem.encoding.scale, problem.design.weights
         people = self.panel.consumers.set_index("consumer")
         self.traits = people[["income", "kids"]] - np.average(people[["income", "kids"]], 0, people["weight"])
@@ -105,11 +107,12 @@ def test_derivatives_match_finite_differences(shared, demographics, size):
 def test_the_paths_agree_over_several_tiles_and_stretches(seed, n_types, markets):
     def derivatives(shared):
         case = Case(shared, True, seed, n_types, markets=markets + 5)
-        weights, point = case.rng.random((9, n_types)), predictive_objective(case.likelihood, case.types, True)
+        weights, point = case.rng.random((9, n_types)), predictive_objective(case.likelihood, case.table, True)
         return (
             case.likelihood.gather(case.likelihood.map(lambda _, at: at.scores, case.types, "scores")),
             case.summed(lambda block, at: at.information(weights[block.consumers])),
             point.value,
+            point.gradient,
             point.scores,
         )
 
@@ -135,10 +138,28 @@ def test_fixed_grid_objective_is_equation_five(shared, demographics):
 
     origin = np.zeros(case.types.shape[1])
     numeric = helpers.central_differences(by_consumer, origin)
-    quick, full = (predictive_objective(case.likelihood, case.types, scores) for scores in (False, True))
+    quick, full = (predictive_objective(case.likelihood, case.table, scores) for scores in (False, True))
     assert_allclose([quick.value, full.value], by_consumer(origin).sum(), rtol=0, atol=1e-10)
     assert_allclose(quick.gradient, numeric.sum(axis=0), atol=1e-6)
     assert_allclose(full.scores, numeric, atol=1e-6)
+
+
+@both_paths
+@with_and_without
+def test_fixed_grid_gradient_follows_types_that_move_apart_and_their_prior(shared, demographics):
+    case = Case(shared, demographics, n_types=19)
+    size = case.types.shape[1] + 2
+    table = Table(
+        case.types,
+        random=np.arange(2),
+        jacobian=case.rng.normal(size=(2, 19, size)),
+        log_prior=case.rng.normal(size=(1, 19)),
+        prior_jacobian=case.rng.normal(size=(19, size)),
+    )
+    numeric = helpers.central_differences(
+        lambda step: predictive_objective(case.likelihood, table.moved(step), False).value, np.zeros(size)
+    )
+    assert_allclose(predictive_objective(case.likelihood, table, False).gradient, numeric, atol=1e-6)
 
 
 @with_and_without
@@ -160,13 +181,13 @@ def test_assigned_types_agree_with_the_transcription(demographics):
 @both_paths
 def test_blocks_and_threads_change_nothing(shared, monkeypatch):
     whole = Case(shared, True)
-    expected = predictive_objective(whole.likelihood, whole.types, True)
+    expected = predictive_objective(whole.likelihood, whole.table, True)
     monkeypatch.setattr(core, "_BLOCK_NUMBERS", 100)
     cut = Case(shared, True)
     assert len(cut.likelihood.map(lambda *_: None, cut.types, "scores")) > 2
-    threaded = predictive_objective(cut.likelihood, cut.types, True)
+    threaded = predictive_objective(cut.likelihood, cut.table, True)
     with serial():
-        assert predictive_objective(cut.likelihood, cut.types, True).value == threaded.value
+        assert predictive_objective(cut.likelihood, cut.table, True).value == threaded.value
     assert_allclose(threaded.scores, expected.scores, atol=1e-12)
 
 

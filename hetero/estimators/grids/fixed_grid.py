@@ -23,7 +23,7 @@ from hetero.estimators.grids.fixed_tilt import tilt_to_means
 from hetero.estimators.grids.points import Grid, check_grid, grid_shape, stated_grid
 from hetero.inference.influence import differences
 from hetero.inference.population import Moments
-from hetero.likelihood.maximize import Bounds, Objective, Optimum, Point, maximize, symmetrised
+from hetero.likelihood.maximize import Bounds, Objective, Optimum, Point, maximize
 from hetero.likelihood.posterior import bayes
 from hetero.likelihood.predictive import predictive_objective
 
@@ -101,11 +101,11 @@ class FixedGrid(Estimator):
         bounds.lower[layout.tilts] = bounds.upper[layout.tilts] = tilts
         start = np.pad(pilot.coefficients, extra)
         guess = np.pad(pilot.optimum.point.curvature[: problem.size, : problem.size], extra)
+        if problem.mean_utilities is None:
+            objective, steps = _objective(problem, layout, bounds.lower < bounds.upper), self.max_iterations
+            return maximize(objective, start, bounds, iterations=steps, refresh=steps + 1, guess=guess)
         corrected = self._coefficient_bounds(problem).lower < common.lower
         search = Search(layout.table, bounds, "predictive", np.pad(corrected, extra, constant_values=True))
-        if problem.mean_utilities is None:
-            objective, steps = _objective(problem, search), self.max_iterations
-            return maximize(objective, start, bounds, iterations=steps, refresh=steps + 1, guess=guess)
         rough = pilot.optimum._replace(parameters=start, point=pilot.optimum.point._replace(curvature=guess))
         return problem.match_shares(search, rough, self.max_iterations)
 
@@ -174,23 +174,19 @@ class FixedGrid(Estimator):
         return solution
 
 
-def _objective(problem: Problem, search: Search) -> Objective:
-    def first_order(parameters: Array, with_scores: bool) -> Point:
-        table = search.table_of(parameters)
-        point = predictive_objective(problem.likelihood, table.types, with_scores, table.log_prior)
-        extra = (0, len(parameters) - problem.size)
-        scores = None if point.scores is None else np.pad(point.scores, ((0, 0), extra))
-        return Point(point.value, np.pad(point.gradient, extra), scores=scores)
+def _objective(problem: Problem, layout: Layout, free: Array) -> Objective:
+    def gradient(parameters: Array) -> Array:
+        return predictive_objective(problem.likelihood, layout.movable_table(parameters), False).gradient
 
     def objective(parameters: Array, second_order: bool) -> Point:
-        point = first_order(parameters, second_order)
-        if not second_order:
+        table = layout.movable_table(parameters) if second_order else layout.table(parameters)
+        point = predictive_objective(problem.likelihood, table, second_order)
+        if point.scores is None:
             return point
-        # The Hessian is needed once, so it comes from differences of the analytic gradient.
-        varied = (search.bounds.lower < search.bounds.upper) | search.uncertain
-        hessian = differences(
-            lambda moved: first_order(moved, False).gradient, parameters, point.gradient, varied, threaded=True
-        )
-        return point._replace(curvature=symmetrised(-hessian.T, search.bounds))
+        # The Hessian is needed once, so it comes from differences of the analytic gradient. By its symmetry, steps in
+        # the free parameters also say how their optimum follows the others.
+        slopes = differences(gradient, parameters, point.gradient, free, threaded=True)
+        scores = np.pad(point.scores, ((0, 0), (0, len(parameters) - problem.size)))
+        return point._replace(curvature=-(slopes + slopes.T) / np.where(np.outer(free, free), 2, 1), scores=scores)
 
     return objective

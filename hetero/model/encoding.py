@@ -13,10 +13,10 @@ from hetero.files.labels import spelling_doubts
 from hetero.model import references
 from hetero.model.cell_faults import explained
 from hetero.model.fixed import require_known, stated_values
-from hetero.model.formula import parse, term_columns
+from hetero.model.formula import arithmetic_doubts, parse, term_columns
 from hetero.model.formula_columns import Column, Evaluated, evaluate
 from hetero.model.identification import Collinear, identified_beside_fixed
-from hetero.model.model import Model, demographic_formulas, random_terms
+from hetero.model.model import Model, demographic_formulas, formulas_of, random_terms
 from hetero.model.traits import Traits
 
 NEVER_VARIES = (
@@ -162,7 +162,7 @@ def _remarks_on_columns(
 ) -> dict[str, tuple[str, ...]]:
     uses = [(model.utility, evaluated.categories, tables.products)]
     uses += [(own.formula, own.categories, tables.consumers) for own in traits]
-    durations, doubts = [], []
+    durations, doubts = [], [doubt for formula in formulas_of(model) for doubt in arithmetic_doubts(formula)]
     for formula, categories, frame in uses:
         for name in parse(formula, "utility").columns:
             if name in categories:

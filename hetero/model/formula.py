@@ -6,15 +6,16 @@ import re
 from collections.abc import Iterable
 from contextlib import suppress
 from functools import lru_cache
-from itertools import accumulate
+from itertools import accumulate, pairwise
 from typing import Any, NamedTuple
 
 from formulaic.errors import FormulaicError
 from formulaic.parser import DefaultFormulaParser
+from formulaic.parser.algos import tokenize
 from formulaic.parser.types import ASTNode, Factor, Term, Token
 from formulaic.utils.code import sanitize_variable_names
 
-from hetero.errors import ModelError, suggestion
+from hetero.errors import ModelError, listing, suggestion
 
 NUMPY_FUNCTIONS = ("abs", "exp", "log", "log1p", "log2", "log10", "maximum", "minimum", "sqrt")
 MOST_NESTING = 30
@@ -51,7 +52,7 @@ def _parsed(text: str, option: str) -> Parsed:
         raise ModelError(f"Cannot read the {option} formula '{text}': {reason}{hint}") from None
     if not terms or not all(isinstance(term, Term) for term in terms):
         raise ModelError(f"The {option} formula '{text}' must be a sum of terms, with no '~' or '|'.")
-    _refuse_silent_arithmetic(text, option)
+    _refuse_silent_arithmetic(text, terms, option)
     return Parsed(tuple(terms), *_read_columns(terms, option))
 
 
@@ -131,13 +132,26 @@ def _read_columns(terms: Iterable[Term], option: str) -> tuple[tuple[str, ...], 
     return tuple(dict.fromkeys(columns)), tuple(labels)
 
 
-def _refuse_silent_arithmetic(text: str, option: str) -> None:
-    if _hides_arithmetic(_PARSER.get_ast(text)):
+def _refuse_silent_arithmetic(text: str, terms: Iterable[Term], option: str) -> None:
+    """In the formula language `x ** 2` is just `x`, and a number in an interaction is ignored."""
+    tokens = [token.token for token in tokenize(text)]
+    power = any(token in ("**", "^") and before != ")" for before, token in pairwise(tokens))
+    factors = [factor for term in terms for factor in term.factors]
+    if power or any(factor.eval_method is Factor.EvalMethod.LITERAL and factor.expr != "1" for factor in factors):
         raise ModelError(f"In the {option} formula '{text}', put arithmetic inside I(), as in I(price ** 2).")
 
 
+def arithmetic_doubts(text: str) -> list[str]:
+    """`(x - y) ** 2` and `x - 2` are just `x` too. They only warn, since stored fits may hold them."""
+    if not _hides_arithmetic(_PARSER.get_ast(text)):
+        return []
+    return [
+        f"The formula '{text}' does no arithmetic, and has only the terms {listing(parse(text, 'utility').terms)}. Put "
+        "arithmetic inside I(), as in I((price - 2) ** 2)."
+    ]
+
+
 def _hides_arithmetic(node: Any) -> bool:
-    """In the formula language `x ** 2`, `(x - y) ** 2` and `x - 2` are just `x`."""
     if isinstance(node, Token):
         return node.kind is Token.Kind.VALUE and node.token not in ("0", "1")
     if node.operator.symbol not in ("**", "^"):
@@ -152,11 +166,12 @@ def syntax_tree(expression: str) -> tuple[ast.expr, dict[str, str]]:
     return ast.parse(sanitize_variable_names(expression, {}, aliases), mode="eval").body, aliases
 
 
-def counting_comparisons(expression: str) -> str:
-    """The same, with a comparison in a sum or under a minus as 1 or 0. NumPy would read those signs as or and not."""
-    tree, aliases = syntax_tree(expression)
-    sums = (node for node in ast.walk(tree) if isinstance(getattr(node, "op", None), ast.Add | ast.Sub | ast.USub))
-    counted = {node for own in sums for node in ast.walk(own) if isinstance(node, ast.Compare)}
+def as_computed(factor: Factor) -> Factor:
+    """The same, with comparisons as 1 or 0 where NumPy would read a plus as 'or', or a minus as 'not'."""
+    if factor.eval_method is not Factor.EvalMethod.PYTHON:
+        return factor
+    tree, aliases = syntax_tree(factor.expr)
+    counted = {own for node in ast.walk(tree) if _may_be_logic(node) for own in _comparisons(node)}
 
     class Counter(ast.NodeTransformer):
         def visit_Compare(self, node: ast.Compare) -> ast.expr:
@@ -166,7 +181,18 @@ def counting_comparisons(expression: str) -> str:
         def visit_Name(self, node: ast.Name) -> ast.expr:
             return ast.Name(f"`{aliases[node.id]}`") if node.id in aliases else node
 
-    return ast.unparse(Counter().visit(tree)) if counted else expression
+    return Factor(ast.unparse(Counter().visit(tree)), eval_method="python") if counted else factor
+
+
+def _comparisons(node: ast.AST) -> list[ast.Compare]:
+    return [own for own in ast.walk(node) if isinstance(own, ast.Compare)]
+
+
+def _may_be_logic(node: ast.AST) -> bool:
+    match node:
+        case ast.BinOp(left=left, op=ast.Add() | ast.Sub(), right=right):
+            return bool(_comparisons(left) and _comparisons(right))
+    return isinstance(node, ast.UnaryOp) and isinstance(node.op, ast.USub)
 
 
 class _ExpressionReader:

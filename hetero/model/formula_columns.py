@@ -15,7 +15,7 @@ from hetero.arrays import Array
 from hetero.compute.memory import fits_in_memory, memory_limit
 from hetero.errors import DataError, ModelError, listing, setting, suggestion
 from hetero.files.columns import FLAGS, complete, flags, holds_durations, identifiers, numbers, positions_in, where
-from hetero.model.formula import NUMPY_FUNCTIONS, Parsed, counting_comparisons, parse, term_columns
+from hetero.model.formula import NUMPY_FUNCTIONS, Parsed, as_computed, parse, term_columns
 
 MOST_COLUMNS = 5000
 _COPIES = 6  # of the columns, while a fit is set up
@@ -94,7 +94,7 @@ def evaluate(
             for term in parsed.terms
         ]
         parsed = parsed._replace(terms=tuple(terms))
-    as_written = {Term(map(_as_computed, term.factors)): term for term in parsed.terms}
+    as_written = {Term(map(as_computed, term.factors)): term for term in parsed.terms}
     try:
         with np.errstate(all="ignore"):
             matrix = model_matrix(
@@ -132,12 +132,6 @@ def evaluate(
                 )
             columns.append(Column(name, term, len(numeric) < len(spelling), numeric))
     return Evaluated(columns, values, categories)
-
-
-def _as_computed(factor: Factor) -> Factor:
-    if factor.eval_method is not Factor.EvalMethod.PYTHON:
-        return factor
-    return Factor(counting_comparisons(factor.expr), eval_method="python")
 
 
 def _require_room(parsed: Parsed, data: dict[str, Any], rows: int, option: str) -> None:

@@ -136,6 +136,13 @@ def demographic_formulas(model: Model) -> dict[Term, str]:
     return formulas
 
 
+def formulas_of(model: Model) -> list[str]:
+    """Those that make columns, without any stars."""
+    starred = (model.instruments, model.costs, model.cost_instruments)
+    others = [with_numbered_columns(own, None, "") for own in starred if own is not None]
+    return list(dict.fromkeys([model.utility, *demographic_formulas(model).values(), *others]))
+
+
 def product_demographics(model: Model) -> list[str]:
     """The stems of the agents' numbered columns that enter utility."""
     stated = model.demographics.get("1") if isinstance(model.demographics, Mapping) else None

@@ -71,6 +71,14 @@ def test_a_sum_of_comparisons_can_be_a_category():
     assert list(fit(term).coefficients.index) == [f"{term}[{level}]" for level in range(3)]
 
 
+@pytest.mark.parametrize("utility", ["price + (price - 2)**2", "(price - size)**2", "(price - 1)^2", "price - 2"])
+def test_arithmetic_that_the_formula_language_drops_is_a_warning(utility):
+    with pytest.warns(hetero.DataWarning, match=r"has only the terms 'price'. Put arithmetic inside I\(\)"):
+        fit(utility)
+    with pytest.warns(hetero.DataWarning, match="has only the terms 'income'"):
+        fit("size", demographics=utility.replace("price", "income"))
+
+
 def test_a_power_of_a_sum_gives_its_interactions():
     assert set(fit("(price + size)**2").coefficients.index) == {"price", "size", "price:size"}
 
@@ -102,10 +110,6 @@ def test_demographics_equal_interactions_written_out():
         ("chosen ~ price", {}, "no '~'"),
         ("price + price**2", {}, r"inside I\(\)"),
         ("price + 2:size", {}, r"inside I\(\)"),
-        ("price + (price - 2)**2", {}, r"inside I\(\)"),
-        ("price + (price - size)**2", {}, r"inside I\(\)"),
-        ("price + (size - 1)^2", {}, r"inside I\(\)"),
-        ("price - 2", {}, r"inside I\(\)"),
         ("price +", {}, "Cannot read"),
         ("", {}, "sum of terms"),
     ],

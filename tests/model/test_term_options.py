@@ -23,6 +23,11 @@ def test_a_categoricals_name_covers_its_own_unnamed_levels(stated, expected):
     assert problem.per_random_term("groups", stated) == expected
 
 
+def test_a_categorical_that_is_random_only_in_an_interaction_stands_for_that():
+    problem = Problem(Model("comfort + C(product):fare", "comfort + C(product):fare"), PANEL)
+    assert problem.per_random_term("groups", {"C(product)": 2}) == [None, 2, 2, 2]
+
+
 def test_a_list_warns_only_where_its_order_is_in_doubt():
     straight, crossed = (Model("fare + comfort", random) for random in ("fare + comfort", "comfort + fare"))
     with pytest.warns(HeteroWarning, match="order of utility, 'fare', 'comfort'"):

@@ -98,6 +98,13 @@ def test_format_1_still_opens(name):
     assert fit.score(fit._panel) == pytest.approx(expected["score"])
 
 
+def test_a_format_1_fit_that_read_a_sum_as_logic_opens_and_says_so():
+    """Commit 568a0b6 fitted a logit of "(price - 2)**2 + I((price > 1) + (size > 0))", and saved it."""
+    with pytest.warns(hetero.DataWarning, match=r"'I\(\(price > 1\) \+ \(size > 0\)\)' joined by logic"):
+        fit = hetero.load(HERE / "logic_format_1.zip")
+    assert "Fit it again" in " ".join(fit.summary().split()) and len(fit.coefficients) == 2
+
+
 @pytest.fixture(params=[1, 2])
 def saved(request):
     """The same fit in each format."""

@@ -176,7 +176,8 @@ class Report:
         converged = [self._comparison.fits[label].converged for label in rows[0][1:]]
         if all(converged) or not rows[1:]:
             return rows
-        return [*rows, ["converged", *("yes" if own else "NO" for own in converged)]]
+        heading = [["performance"]] * any(len(row) == 1 for row in rows)
+        return [*rows, *heading, ["converged", *("yes" if own else "NO" for own in converged)]]
 
     def _payments(self) -> list[str]:
         if self._willingness is None or self._willingness.empty:

@@ -68,6 +68,7 @@ def test_the_automobiles_of_berry_levinsohn_and_pakes():
     assert_allclose(quiet(markets[0].costs), costs[: len(markets[0].prices)], rtol=1e-9)
 
 
+@pytest.mark.slow
 def test_the_automobiles_need_no_start_values():
     fit = quiet(automobiles.our_automobiles, *automobiles.tables("BLP"), sigma=None, pi=None)
     assert fit.converged and fit.second_step.mean_utilities["cost"].min() > 0

@@ -43,6 +43,7 @@ def folder(tmp_path, monkeypatch):
     return tmp_path
 
 
+@pytest.mark.slow
 def test_the_default_compares_every_method(run, tmp_path):
     quick = ["parametric.draws=256", "fg.points=9", "css.groups=3", "hs.types=3", "npmle.smoothing=0.5"]
     quick += ["correlated.draws=256", "hb.components=1"]

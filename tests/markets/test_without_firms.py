@@ -45,7 +45,7 @@ def test_stated_costs_give_profit_without_firms():
 
 @pytest.mark.filterwarnings("ignore:The implied marginal cost is negative")
 def test_an_opt_out_among_the_products_acts_as_an_outside_good():
-    frame = surveys.trips(modes=["bus", "car", "none"]).drop(columns="rank")
+    frame = surveys.trips(people=25, modes=["bus", "car", "none"]).drop(columns="rank")
     frame["firm"], model = frame["mode"], Model("fare + comfort", price="fare")
     listed, declared = (
         hetero.Logit().fit(model, surveys.panel_of(frame, outside=own)).markets().merge(["bus", "car"]).tax(0.1)

@@ -31,7 +31,7 @@ def methods(dimensions):
         "Structural k-means": hetero.StructuralKMeans(groups=5, starts=2),
         "Pre-clustering": hetero.PreClustering(groups=5, starts=2),
         "Heckman-Singer": hetero.HeckmanSinger(types=5, starts=2),
-        "Parametric": hetero.Parametric(draws=128 if dimensions > 1 else None),
+        "Parametric": hetero.Parametric(draws=512 if dimensions > 1 else None),
         "NPMLE": hetero.NPMLE(),
     }
 

@@ -172,6 +172,8 @@ def as_computed(factor: Factor) -> Factor:
         return factor
     tree, aliases = syntax_tree(factor.expr)
     counted = {own for node in ast.walk(tree) if _may_be_logic(node) for own in _comparisons(node)}
+    if not counted:
+        return factor
 
     class Counter(ast.NodeTransformer):
         def visit_Compare(self, node: ast.Compare) -> ast.expr:
@@ -181,7 +183,7 @@ def as_computed(factor: Factor) -> Factor:
         def visit_Name(self, node: ast.Name) -> ast.expr:
             return ast.Name(f"`{aliases[node.id]}`") if node.id in aliases else node
 
-    return Factor(ast.unparse(Counter().visit(tree)), eval_method="python") if counted else factor
+    return Factor(ast.unparse(Counter().visit(tree)), eval_method="python")
 
 
 def _comparisons(node: ast.AST) -> list[ast.Compare]:

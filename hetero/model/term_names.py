@@ -13,14 +13,14 @@ def by_name(stated: Mapping[str, Any], names: Sequence[str], default: Any) -> li
     return [values.get(_plain(own), values.get(_without_levels(own), default)) for own in names]
 
 
-def is_named(key: str, names: Sequence[str]) -> bool:
-    return any(_plain(key) in (_plain(own), _without_levels(own)) for own in names)
+def unknown_keys(keys: Iterable[str], names: Sequence[str]) -> list[str]:
+    known = {spelt(name) for name in names for spelt in (_plain, _without_levels)}
+    return [key for key in keys if _plain(key) not in known]
 
 
 def require_named(option: str, keys: Iterable[str], names: Sequence[str], kind: str) -> None:
-    for key in keys:
-        if not is_named(key, names):
-            raise ModelError(f"{option} names '{key}', which is {kind}. {suggestion(key, names)}")
+    for key in unknown_keys(keys, names):
+        raise ModelError(f"{option} names '{key}', which is {kind}. {suggestion(key, names)}")
 
 
 def _plain(name: object) -> str:

@@ -7,7 +7,7 @@ import numpy as np
 
 from hetero.errors import HeteroWarning, ModelError, listing
 from hetero.model.encoding import Encoding
-from hetero.model.term_names import by_name, is_named, require_named
+from hetero.model.term_names import by_name, require_named, unknown_keys
 
 _LISTS = (list, tuple, np.ndarray)
 
@@ -16,7 +16,7 @@ def per_random_term(encoding: Encoding, option: str, value: Any, default: Any = 
     """From a mapping by term, a list in the order of utility, or a single value."""
     names = encoding.random_names
     if isinstance(value, Mapping):
-        value = {own: item for key, item in value.items() for own in _meant(key, names)}
+        value = _with_interactions(value, names)
         require_named(option, value, names, "not a random term")
         return by_name(value, names, default)
     if isinstance(value, _LISTS):
@@ -26,9 +26,10 @@ def per_random_term(encoding: Encoding, option: str, value: Any, default: Any = 
     return [default if value is None else value] * len(names)
 
 
-def _meant(key: str, names: list[str]) -> list[str]:
+def _with_interactions(stated: Mapping[str, Any], names: list[str]) -> dict[str, Any]:
     """A categorical that is random only in interactions stands for those."""
-    return [key] if is_named(key, names) else [own for own in names if own.startswith(f"{key}[")] or [key]
+    meant = {key: [own for own in names if own.startswith(f"{key}[")] for key in unknown_keys(stated, names)}
+    return {own: value for key, value in stated.items() for own in meant.get(key) or [key]}
 
 
 def order_doubts(encoding: Encoding, estimator: object) -> tuple[HeteroWarning, ...]:

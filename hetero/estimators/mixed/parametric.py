@@ -106,7 +106,8 @@ class Parametric(Estimator):
             if self.nodes is not None or not self.panel:
                 raise ModelError("space='wtp' needs each consumer's own draws. Leave nodes unset, and panel True.")
             if not len(problem.random):
-                return refuse_share_parts(problem.encoding.model)
+                refuse_share_parts(problem.encoding.model)
+                return
         super()._check(problem)
         for shape in self._shapes(problem):
             if shape not in SHAPES:

@@ -116,7 +116,7 @@ def learn_encoding(model: Model, tables: Tables) -> tuple[Encoding, Array]:
     evaluated = _utility_columns(model, tables)
     _require_numeric_price(model, evaluated, tables.products)
     differences = from_origin(evaluated.values, tables.market_starts, tables.outside is not None)
-    gram, scale = _variation(differences, tables)
+    gram, scale = variation(differences, tables)
     _refuse_outliers(evaluated.columns, np.abs(differences) > _WIDEST_RANGE * scale, tables)
     random = random_terms(model)
     is_random = [column.term in random for column in evaluated.columns]
@@ -207,7 +207,7 @@ def from_origin(values: Array, starts: Array, has_outside: bool) -> Array:
     return values - np.repeat(np.minimum.reduceat(values, starts[:-1]), np.diff(starts), axis=0)
 
 
-def _variation(values: Array, tables: Tables) -> tuple[Array, Array]:
+def variation(values: Array, tables: Tables) -> tuple[Array, Array]:
     """Of attributes measured `from_origin`: their covariance within choice sets, and their typical size."""
     has_outside = tables.outside is not None
     records = tables.records

@@ -22,6 +22,7 @@ from hetero.inference.population import Estimates
 from hetero.markets.baseline import Baseline
 from hetero.markets.market import Market, Markets
 from hetero.markets.population import Population
+from hetero.model.combinations import require_determined
 from hetero.model.model import Model
 from hetero.model.spelling import named_as_in
 from hetero.results.answers import statistics, willingness
@@ -335,6 +336,7 @@ class Fit:
             warnings.warn(message, DataWarning, stacklevel=2)
         alternatives = tables.alternatives(tables.occasions())
         probabilities = self._tastes.probabilities(made_comparable(tables, self._tables, self.model), alternatives)
+        require_determined(self._tastes.encoding, self._tables, tables.products, tables.market_starts)
         return tables.labelled(alternatives).assign(probability=probabilities)
 
     def score(self, panel: Panel) -> float:
@@ -342,6 +344,7 @@ class Fit:
         self._warn_unless_converged()
         tables = made_comparable(named_as_in(self.model, tables_of(panel)), self._tables, self.model)
         logs, counts = self._tastes.log_scores(tables)
+        require_determined(self._tastes.encoding, self._tables, tables.products, tables.market_starts)
         return float(logs.sum() / counts.sum())
 
     def save(self, path: str | PathLike[str], *, overwrite: bool = False) -> None:

@@ -1,5 +1,6 @@
 """The markets of a fit by `BLP`. Each has agents of its own."""
 
+from contextlib import suppress
 from dataclasses import replace
 from functools import cache
 from typing import Any
@@ -10,7 +11,7 @@ from scipy import sparse
 from hetero.arrays import Array
 from hetero.blp.kept_search import Fitted
 from hetero.blp.supply import stated_ownership
-from hetero.errors import HeteroWarning
+from hetero.errors import DataError, HeteroWarning
 from hetero.markets.baseline import Baseline
 from hetero.markets.population import Population, Sampling, Site
 from hetero.results.fitted_markets import FittedOffers
@@ -79,8 +80,10 @@ def agents_markets(
     tables, own, agents, visits = setting.tables, setting.parameters, fitted.demand.agents, setting.visits
     shocks = fitted.mean_utilities[setting.rows.inside] - setting.terms @ fitted.linear
     offers = FittedOffers(setting.encoding, tables, positions, shocks, nesting=own.nesting, **options)
-    has_own_owners = setting.encoding.model.costs is not None and options["ownership"] is None
-    ownership = stated_ownership(tables) if has_own_owners and options["firm"] == "firm" else None
+    ownership = None
+    if options["ownership"] is None and options["firm"] == "firm":
+        with suppress(DataError):  # the fit has warned of columns that are no ownership matrix
+            ownership = stated_ownership(tables)
     size, first_own = fitted.demand.market_size(fitted.parameters), len(setting.encoding.terms) + len(own.rho_is_free)
     for place, market in enumerate(positions):
         here, present = visits.market == market, np.flatnonzero(agents.weights[market])

@@ -5,8 +5,10 @@ import pandas as pd
 
 from hetero.blp.inference import Inference
 from hetero.blp.search import Search
+from hetero.blp.setting import Setting
+from hetero.blp.supply import stated_ownership
 from hetero.data.positions import OWNERSHIP
-from hetero.errors import ConvergenceWarning, DataWarning, HeteroWarning, IdentificationWarning, listing
+from hetero.errors import ConvergenceWarning, DataError, DataWarning, HeteroWarning, IdentificationWarning, listing
 from hetero.likelihood.maximize import Optimum
 from hetero.likelihood.nests import LARGEST_RHO
 
@@ -74,14 +76,27 @@ def doubts_about(
     if own.encoding.model.bounds is not None:
         message = "Method 'blp' ignores the model's bounds. To keep a taste's sign, make its distribution lognormal."
         doubts.append(IdentificationWarning(message))
-    products = search.setting.tables.products
-    if "nesting_ids" in products and own.nesting is None:
+    return doubts + _unused_columns(search.setting) + _at_bounds(inference, optimum) + _about_costs(inference)
+
+
+def _unused_columns(setting: Setting) -> list[HeteroWarning]:
+    """Those that PyBLP would use without being asked."""
+    model, products, doubts = setting.encoding.model, setting.tables.products, list[HeteroWarning]()
+    if "nesting_ids" in products and model.nests is None:
         message = "PyBLP would nest by column 'nesting_ids', and this model has no nests. To do so, name it in nests."
         doubts.append(DataWarning(message))
-    if f"{OWNERSHIP}0" in products and inference.criterion.supply is None:
-        message = f"Without a formula of costs, the columns {OWNERSHIP}0, ... are not used. Markets go by 'firm'."
+    first = next((name for name in ("demand_instruments0", "demand_instruments") if name in products), None)
+    if first is not None and model.instruments is None:
+        message = (
+            f"PyBLP would instrument price with column '{first}', and this model takes price as exogenous. To use "
+            f"it, give the model its price and instruments='{first.replace('0', '*')}'."
+        )
         doubts.append(DataWarning(message))
-    return doubts + _at_bounds(inference, optimum) + _about_costs(inference)
+    try:
+        stated_ownership(setting.tables)
+    except DataError as error:
+        doubts.append(DataWarning(f"Markets go by 'firm', and not by the columns {OWNERSHIP}0, ... {error}"))
+    return doubts
 
 
 def _at_bounds(inference: Inference, optimum: Optimum) -> list[HeteroWarning]:

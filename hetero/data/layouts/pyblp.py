@@ -19,7 +19,11 @@ _OUR_NAMES = {
     "prices": "price",
     "weights": "weight",
 }
-_UNUSED = re.compile(r"availability[0-9]*")
+_UNUSED = {  # with what the fit does instead
+    "availability[0-9]*": "every agent can buy every product of their market",
+    "covariance_instruments[0-9]*": "no moment restricts the covariance of the demand and cost shocks",
+    "lag_indices": "the moments are those of the shocks, and not of their innovations over time",
+}
 
 
 def from_pyblp_columns(products: Any, agents: Any) -> tuple[pd.DataFrame, pd.DataFrame | None, list[DataWarning]]:
@@ -28,8 +32,15 @@ def from_pyblp_columns(products: Any, agents: Any) -> tuple[pd.DataFrame, pd.Dat
     if "product" not in products:
         products["product"] = np.arange(len(products))
     doubts, columns = [], [*products, *([] if agents is None else agents)]
-    if unused := [name for name in columns if _UNUSED.fullmatch(str(name))]:
-        doubts.append(DataWarning(f"Column {listing(unused, 3)} has a meaning in PyBLP, and none here."))
+    for pattern, instead in _UNUSED.items():
+        if unused := [name for name in columns if re.fullmatch(pattern, str(name))]:
+            message = (
+                f"Column {listing(unused, 3)} has a meaning in PyBLP, and none here: {instead}. So the estimates "
+                "differ from PyBLP's. If that is the model you want, drop the column."
+            )
+            doubts.append(DataWarning(message))
+    if agents is not None and "nodes" in agents and "nodes0" not in agents:
+        agents["nodes0"] = agents["nodes"]  # PyBLP needs no number on a single column
     if agents is not None and "weight" in agents:
         market, markets = identifiers(products["market"])
         home = locate(agents["market"], markets, "products")

@@ -1,4 +1,4 @@
-"""Programs written against the release keep working, and the fits that it saved open whole."""
+"""Programs written against a release keep working, and the fits that it saved open whole."""
 
 import json
 
@@ -9,8 +9,17 @@ import hetero
 from tests.helpers import quiet
 from tests.release import record
 
-ANSWERS = json.loads((record.HERE / "answers.json").read_text())
+RELEASES = ("568a0b6", "5ee5ab5")
 BY_POSITION = ("POSITIONAL_ONLY", "POSITIONAL_OR_KEYWORD")
+# Standard errors come from finite differences, which magnify another machine's rounding.
+WITH_ERRORS = ("merger", "projection", "outer product", "panel elasticities", "shares")
+
+
+def pinned(release, name):
+    return json.loads((record.HERE / release / f"{name}.json").read_text())
+
+
+ANSWERS = {(release, label): answers for release in RELEASES for label, answers in pinned(release, "answers").items()}
 
 
 def broken_calls(before, now):
@@ -35,36 +44,42 @@ def test_the_comparison_of_arguments_notices_each_kind_of_break():
     assert broken(lambda a, b=1, *, d: None) == ["c", "d"]
 
 
-def test_every_released_name_takes_its_released_arguments():
-    released, now = json.loads((record.HERE / "python.json").read_text()), record.python_interface()
+@pytest.mark.parametrize("release", RELEASES)
+def test_every_released_name_takes_its_released_arguments(release):
+    released, now = pinned(release, "python"), record.python_interface()
     assert sorted(set(released) - set(now)) == []
     broken = {name: broken_calls(before, now[name]) for name, before in released.items() if before is not None}
     assert {name: arguments for name, arguments in broken.items() if arguments} == {}
 
 
-def test_every_released_flag_is_still_there():
-    released, now = json.loads((record.HERE / "flags.json").read_text()), record.command_flags()
+@pytest.mark.parametrize("release", RELEASES)
+def test_every_released_flag_is_still_there(release):
+    released, now = pinned(release, "flags"), record.command_flags()
     assert {flag: now.get(flag) for flag in released} == released
 
 
-def lasting_part(merger, label):
-    """The release's intervals from a panel were symmetric, and covered too rarely. All other figures stand."""
-    if label == "blp_aggregate":
-        return merger
-    return np.delete(np.reshape(merger, (2, 11)), [6, 7, 9, 10], axis=1).ravel().tolist()
+def lasting_part(figures, release, label, name):
+    """The first release's intervals from a panel were symmetric, and covered too rarely."""
+    if (release, name) == ("568a0b6", "merger") and label != "blp_aggregate":
+        return np.delete(np.reshape(figures, (2, 11)), [6, 7, 9, 10], axis=1).ravel().tolist()
+    return figures
 
 
-@pytest.mark.parametrize("label", ANSWERS)
-def test_a_released_fit_gives_the_same_answers_also_when_saved_again(label):
-    panel = None if label == "blp_aggregate" else hetero.load(record.HERE / "panel.zip")
-    fit = hetero.load(record.HERE / "fits" / f"{label}.zip")
+@pytest.mark.parametrize(("release", "label"), ANSWERS)
+def test_a_released_fit_gives_the_same_answers_also_when_saved_again(release, label):
+    panel = record.panel_of(label, hetero.load(record.HERE / release / "panel.zip"))
+    fit = hetero.load(record.HERE / release / "fits" / f"{label}.zip")
+    released = {name: figures for name, figures in ANSWERS[release, label].items() if figures}
+    answers = quiet(record.answers, fit, panel)
+
+    # The summary's layout is free, while its notes, tuning and warnings must last.
+    remarks = released.pop("summary").rpartition("\n\n")[2].partition("\n")[2]
+    assert answers["summary"].endswith(remarks)
+    for name, figures in released.items():
+        found = lasting_part(answers[name], release, label, name)
+        expected = lasting_part(figures, release, label, name)
+        tolerance = 1e-3 if name in WITH_ERRORS else 1e-9
+        assert found == pytest.approx(expected, rel=tolerance, abs=1e-10, nan_ok=True), name
+
     fit.save("again.zip")
-    for own in (fit, hetero.load("again.zip")):
-        answers = quiet(record.answers, own, panel)
-        del answers["summary"]  # whose layout is free, while its notes, tuning and warnings must last
-        assert own.summary(verbose=True).endswith(ANSWERS[label]["summary"].rpartition("\n\n")[2].partition("\n")[2])
-        expected = ANSWERS[label] | {"merger": lasting_part(ANSWERS[label]["merger"], label)}
-        for name, found in (answers | {"merger": lasting_part(answers["merger"], label)}).items():
-            # Standard errors come from finite differences, which magnify another machine's rounding.
-            tolerance = 1e-3 if name in ("merger", "projection", "outer product") else 1e-9
-            assert found == pytest.approx(expected[name], rel=tolerance, abs=1e-10, nan_ok=True), name
+    np.testing.assert_equal(quiet(record.answers, hetero.load("again.zip"), panel), answers)

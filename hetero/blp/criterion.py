@@ -29,7 +29,8 @@ _APPROACHING_STEPS = 60
 _FIRST_RADIUS = 16.0
 _FAST_FALL = 0.8  # of the objective, left after a step
 _REFRESH = 12
-_LEAST_VARIANCE = 1e-10  # of the demand shocks, which simulated shares may lack altogether
+_FULL_LEVERAGE = 1 - 1e-9
+_LEAST_VARIANCE = 1e-10  # of the shocks, which simulated shares may lack altogether
 
 
 class Plan(NamedTuple):
@@ -43,6 +44,7 @@ class Plan(NamedTuple):
     builds_instruments: bool  # if there are too few
     has_supply: bool
     log_costs: bool
+    weights_as_pyblp: bool  # whose first step takes cost shocks in the data's unit of price
     initial_update: bool | None
     weighting: Any
     micro_covariance: Any
@@ -155,15 +157,24 @@ class Criterion:
     def plain_root(self) -> Array:
         return np.eye(self.size)[: self.n_aggregate]
 
+    @property
+    def updates_at_start(self) -> bool:
+        """With micro moments no weights are natural, so by default they are those at the start values."""
+        if self.plan.initial_update is not None:
+            return self.plan.initial_update
+        return bool(self.blocks) and self.plan.weighting is None
+
     def first_root(self, start: Array) -> Array:
-        """With micro moments no weights are natural, so by default they are those at the start."""
         plan, root = self.plan, self.plain_root
+        to_money = np.ones(self.size)
+        if self.supply is not None:
+            to_money[self.n_instruments : self.n_aggregate] = self.supply.unit
         if plan.weighting is not None:
-            root = weighting.stated_root(
-                plan.weighting, self.setting, [(own.instruments, own.basis) for own in self._sides]
-            )
-        updates = bool(self.blocks) and plan.weighting is None if plan.initial_update is None else plan.initial_update
-        return inverse_root(self.covariance(start, root, True)) if updates else root
+            sides = [(side.instruments, side.basis) for side in self._sides]
+            root = weighting.stated_root(plan.weighting, self.setting, sides) * to_money
+        elif plan.weights_as_pyblp:
+            root = root * to_money
+        return inverse_root(self.covariance(start, root, True)) if self.updates_at_start else root
 
     def covariance(self, parameters: Array, root: Array, is_first: bool = False) -> Array:
         """Of all moments."""
@@ -173,7 +184,10 @@ class Criterion:
             scores = np.hstack([scores, self.supply.regression.basis * self.cost_shocks(parameters, root)[:, None]])
         scores -= scores.mean(axis=0)
         scores = scores if step.n_clusters == len(scores) else sums_by(step.clusters, scores)
-        covariance = scores.T @ scores + np.diag(self._least_variances)
+        covariance = scores.T @ scores + _LEAST_VARIANCE * np.eye(self.n_aggregate)
+        shocks_by_side = [residuals] if self.supply is None else [residuals, self.cost_shocks(parameters, root)]
+        lone = zip(self._lone_directions, shocks_by_side, strict=True)
+        covariance += block_diag(*(directions @ directions.T * shocks.var() for directions, shocks in lone))
         if self.setting.observed.are_own:
             of_demand = slice(self.n_instruments)
             covariance[of_demand, of_demand] += self._through_returning_consumers(self.demand.inverted(parameters))
@@ -186,10 +200,17 @@ class Criterion:
             covariance = block_diag(covariance, *micro)
         return covariance + self._through_agents(parameters) if self.plan.resamples and not is_first else covariance
 
-    @property
-    def _least_variances(self) -> Array:
-        unit = 1.0 if self.supply is None or self.supply.in_logs else np.mean(self.supply.prices**2)
-        return _LEAST_VARIANCE * np.where(np.arange(self.n_aggregate) < self.n_instruments, 1.0, unit)
+    @cached_property
+    def _lone_directions(self) -> list[Array]:
+        """For each side, how its moments move with the shocks that a term of their own fits exactly.
+
+        A dummy for one row or cluster leaves no residual to show that shock's variance, so it gets the average one.
+        """
+        step = self.step
+        sides = [(step.basis, self.setting.terms[step.rows][:, self.linear])]
+        if self.supply is not None:
+            sides.append((self.supply.regression.basis, self.supply.regression.terms))
+        return [basis.T @ _within_one_cluster(terms, step.clusters) for basis, terms in sides]
 
     def _through_agents(self, parameters: Array) -> Array:
         """Simulation error: how the moments vary when the agents get exponential weights (Rubin, 1981)."""
@@ -310,6 +331,18 @@ class Criterion:
 
         bounds = self.setting.parameters.bounds
         return maximize(objective, near, bounds, iterations=iterations, refresh=_REFRESH, guess=guess)
+
+
+def _within_one_cluster(terms: Array, clusters: Array) -> Array:
+    """Orthonormal combinations of the terms, each of which is zero outside a single cluster."""
+    basis = np.linalg.qr(terms)[0]
+    leverage = np.bincount(clusters, (basis**2).sum(axis=1))
+    combinations = [np.empty((len(terms), 0))]
+    for cluster in np.flatnonzero(leverage > _FULL_LEVERAGE):
+        rows = basis[clusters == cluster]
+        shares, axes = np.linalg.eigh(rows.T @ rows)
+        combinations.append(basis @ axes[:, shares > _FULL_LEVERAGE])
+    return np.hstack(combinations)
 
 
 def inverse_root(covariance: Array) -> Array:

@@ -14,6 +14,8 @@ from hetero.likelihood.nests import LARGEST_RHO
 
 _MUCH_ABSORBED = 0.85
 _MANY_FLOORED = 0.1
+_WEAK = 10.0  # first-stage F
+_WIDEST_RHO = 0.9999
 _FAR = 3.0  # standard errors
 _AS_GOOD = 3.84  # the 5% point of a chi-squared
 
@@ -22,7 +24,7 @@ def doubts_about(
     search: Search, inference: Inference, optimum: Optimum, frames: dict[str, pd.DataFrame]
 ) -> list[HeteroWarning]:
     own, failure, doubts = search.setting.parameters, inference.criterion.failure, list[HeteroWarning]()
-    if not optimum.converged or optimum.runaway.any():
+    if not optimum.converged or (optimum.runaway & ~inference.is_idle).any():
         remedy = "Raise max_iterations or starts, state sigma and pi, add moments, or simplify the model."
         doubts.append(
             ConvergenceWarning(
@@ -30,18 +32,8 @@ def doubts_about(
                 + (remedy if failure is None else f"{search.describe(failure)} {remedy}")
             )
         )
-    arbitrary = np.isinf(frames["coefficients"][["std_error", "spread_std_error"]]).any(axis=1)
     if not inference.is_determined:
-        names = [*arbitrary.index[arbitrary]] or [
-            *frames["parameters"].index[np.isinf(frames["parameters"]["std_error"])]
-        ]
-        doubts.append(
-            IdentificationWarning(
-                f"The moments do not determine the mean, slope or spread of {listing(names)}, whose standard error is "
-                "infinite. Shares identify a spread only if choice sets differ between markets, and a slope only if "
-                "demographics do. Add micro moments, or fix it at zero."
-            )
-        )
+        doubts.append(_undetermined(frames))
     if len(inference.at_zero):
         doubts.append(
             IdentificationWarning(
@@ -76,7 +68,8 @@ def doubts_about(
     if own.encoding.model.bounds is not None:
         message = "Method 'blp' ignores the model's bounds. To keep a taste's sign, make its distribution lognormal."
         doubts.append(IdentificationWarning(message))
-    return doubts + _unused_columns(search.setting) + _at_bounds(inference, optimum) + _about_costs(inference)
+    doubts += _unused_columns(search.setting) + _weak_for_rho(inference)
+    return doubts + _at_bounds(inference, optimum) + _about_costs(inference)
 
 
 def _unused_columns(setting: Setting) -> list[HeteroWarning]:
@@ -99,19 +92,69 @@ def _unused_columns(setting: Setting) -> list[HeteroWarning]:
     return doubts
 
 
-def _at_bounds(inference: Inference, optimum: Optimum) -> list[HeteroWarning]:
-    own, doubts = inference.criterion.setting.parameters, list[HeteroWarning]()
-    held = np.setdiff1d(np.flatnonzero(optimum.held & ~own.is_pinned), inference.at_zero)
-    for position in held:
-        name, value = own.names[position], optimum.parameters[position] / own.units[position]
-        message = f"The estimate of '{name}' rests on its bound of {value:g}, where standard errors do not hold."
-        if name.startswith("rho") and not 0 < value < LARGEST_RHO:
-            message += (
-                " The moments call for a nesting parameter outside the range from 0 to 1, in which the model agrees "
-                "with utility maximisation. Try other nests, or instruments that move shares within them."
+def _undetermined(frames: dict[str, pd.DataFrame]) -> HeteroWarning:
+    coefficients, parameters = frames["coefficients"], frames["parameters"]
+    terms = list(coefficients.index[np.isinf(coefficients[["std_error", "spread_std_error"]]).any(axis=1)])
+    rows = list(parameters.index[np.isinf(parameters["std_error"])])
+    subjects = [f"the mean, slope or spread of {listing(terms)}"] if terms else []
+    subjects += [listing(rows)] if rows else []
+    message = f"The moments do not determine {', nor '.join(subjects)}, whose standard error is infinite."
+    if any(name.startswith("rho") for name in rows):
+        message += " rho needs an instrument that moves shares within nests, in a way that no fixed effect absorbs."
+    else:
+        message += " Shares identify a spread only if choice sets differ between markets, and a slope only if"
+        message += " demographics do."
+    return IdentificationWarning(f"{message} Add micro moments, or leave it out of the model.")
+
+
+def _weak_for_rho(inference: Inference) -> list[HeteroWarning]:
+    """The log share within the nest is an endogenous regressor. This is its F given price, if nothing else helps."""
+    criterion, step = inference.criterion, inference.criterion.step
+    parameters, doubts = criterion.setting.parameters, list[HeteroWarning]()
+    if parameters.nesting is None or criterion.blocks or criterion.supply is not None:
+        return doubts
+    terms = step.within(criterion.setting.terms[step.rows])[:, criterion.linear]
+    n_rows, n_instruments = step.basis.shape
+    for position in range(parameters.size)[parameters.rhos]:
+        if parameters.is_pinned[position] or inference.is_idle[position]:
+            continue
+        regressor = step.within(inference.gaps.utility_slopes[step.rows, position, None])[:, 0]
+        regressor = regressor - terms @ np.linalg.lstsq(step.basis.T @ terms, step.basis.T @ regressor, rcond=None)[0]
+        explained = step.basis @ (step.basis.T @ regressor)
+        signal = explained @ explained / (n_instruments - terms.shape[1])
+        noise = ((regressor - explained) ** 2).sum() / (step.shrinkage * n_rows - n_instruments)
+        if signal < _WEAK * noise:
+            message = (
+                f"The instruments are weak for '{parameters.names[position]}': the first-stage F is "
+                f"{signal / noise:.1f}, below {_WEAK:.0f}. Its estimate leans toward least squares, and its interval "
+                "cannot be trusted. Use fewer, which move shares within nests, such as the nest's number of products."
             )
+            doubts.append(IdentificationWarning(message))
+    return doubts
+
+
+def _at_bounds(inference: Inference, optimum: Optimum) -> list[HeteroWarning]:
+    parameters, doubts = inference.criterion.setting.parameters, list[HeteroWarning]()
+    held = np.setdiff1d(np.flatnonzero(optimum.held & ~parameters.is_pinned), inference.at_zero)
+    for position in held:
+        name, value = parameters.names[position], optimum.parameters[position] / parameters.units[position]
+        message = f"The estimate of '{name}' rests on its bound of {value:g}, where standard errors do not hold."
+        if name.startswith("rho"):
+            message += _beyond_the_bound(name, value, inference.unbounded()[position])
         doubts.append(IdentificationWarning(message))
     return doubts
+
+
+def _beyond_the_bound(name: str, bound: float, wanted: float) -> str:
+    if bound > 0 and 0 <= wanted < _WIDEST_RHO:
+        wider = {name: (0, _WIDEST_RHO)}
+        return f" The moments call for about {wanted:.4g}. To allow that, give BLP bounds={wider}."
+    if 0 < bound < LARGEST_RHO:  # a user's bound is too far from either end to tell what lies there
+        return " Widen it."
+    return (
+        " The moments call for a nesting parameter outside the range from 0 to 1, in which the model agrees with "
+        "utility maximisation. Try other nests, or instruments that move shares within them."
+    )
 
 
 def _about_costs(inference: Inference) -> list[HeteroWarning]:

@@ -142,6 +142,7 @@ class BLP(BaseEstimator):
             iterations=self.max_iterations,
             builds_instruments=panel is not None,
             has_supply=model.costs is not None,
+            weights_as_pyblp=data._is_from_pyblp,
             resamples=self.resamples or 0,
             **{name: getattr(self, name) for name in same},
         )

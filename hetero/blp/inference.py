@@ -8,11 +8,13 @@ from hetero.blp.criterion import Criterion, inverse_root
 from hetero.blp.kept_search import Fitted
 from hetero.blp.parameters import NEAR_ZERO
 from hetero.caching import cached_property
-from hetero.inference.influence import NEGLIGIBLE_LOADING, Linearised, differences, invert_curvature
+from hetero.inference.influence import NEGLIGIBLE_LOADING, Linearised, differences
 from hetero.inference.population import Estimates, Shift, Statistics
+from hetero.likelihood.maximize import scaled_spectrum
 from hetero.model.design import Design
 
 _LEAST_ERROR = 1e-3
+_IDLE = 1e-5  # utils by which a standardised parameter moves the typical shock
 
 
 class Inference:
@@ -34,7 +36,8 @@ class Inference:
         self.linear, self.residuals = criterion.coefficients(parameters, root), criterion.residuals(parameters, root)
         solved = criterion.solved(parameters, root)
         self.moments, self.gamma = gaps.values + criterion.by_linear @ solved, solved[criterion.linear.sum() :]
-        self.cost_shocks = None if criterion.supply is None else criterion.cost_shocks(parameters, root)
+        supply = criterion.supply
+        self.cost_shocks = None if supply is None else supply.unit * criterion.cost_shocks(parameters, root)
         self.moment_covariance = criterion.covariance(parameters, root)
         self._efficient_root = root if is_efficient else inverse_root(self.moment_covariance)
 
@@ -42,19 +45,45 @@ class Inference:
         self._free = np.concatenate([searched, criterion.linear, np.ones(len(self.gamma), dtype=bool)])
         self._jacobian = np.zeros((criterion.size, len(self._free)))
         self._jacobian[:, self._free] = np.hstack([gaps.slopes[:, searched], criterion.by_linear])
-        weighted = root @ self._jacobian
-        inverse, self._flat = invert_curvature(weighted.T @ weighted, self._free)
-        self._sensitivity = -inverse @ weighted.T @ root
-        own = np.zeros(inverse.shape)
+        determined, self._flat, self.is_idle = self._directions()
+        self._sensitivity = -determined @ np.linalg.pinv(root @ self._jacobian @ determined) @ root
+        of_effects = np.zeros((len(self._free), len(self._free)))
         if (absorbed := step.absorbed & setting.parameters.is_linear).any():
             kept, places = absorbed[step.absorbed], len(parameters) + np.flatnonzero(absorbed)
             unexplained = (gaps.mean_utilities - setting.terms @ self.linear)[step.rows]
             coefficients, covariance = step.among_effects(unexplained)
-            self.linear[absorbed], own[np.ix_(places, places)] = coefficients[kept], covariance[np.ix_(kept, kept)]
+            self.linear[absorbed] = coefficients[kept]
+            of_effects[np.ix_(places, places)] = covariance[np.ix_(kept, kept)]
             slopes = step.effects_reader[kept] @ np.hstack([gaps.utility_slopes, -setting.terms])[step.rows]
             slopes = np.pad(slopes, ((0, 0), (0, len(self.gamma))))
             self._sensitivity[places], self._flat[places] = slopes @ self._sensitivity, slopes @ self._flat
-        self.covariance = self._sensitivity @ self.moment_covariance @ self._sensitivity.T + own
+        self.covariance = self._sensitivity @ self.moment_covariance @ self._sensitivity.T + of_effects
+
+    def _directions(self) -> tuple[Array, Array, Array]:
+        """Of the full vector: those that move the moments, those that do not, and the parameters that move none.
+
+        The weights play no part. Under them, one very precise moment would make all the others look like nothing.
+        """
+        criterion, slopes = self.criterion, self._jacobian.copy()
+        typical = np.sqrt(len(criterion.step.rows))  # the length of a standardised term's column
+        micro = slopes[criterion.n_aggregate :]
+        errors = np.sqrt(np.diag(self.moment_covariance))[criterion.n_aggregate :]
+        micro /= np.maximum(errors, np.linalg.norm(micro, axis=1) / typical)[:, None]
+        lengths = np.linalg.norm(slopes, axis=0)
+        lengths[self.at_zero] /= NEAR_ZERO
+        is_idle = self._free & (lengths < _IDLE * typical)
+        is_idle[len(self.parameters) :] = False
+        slopes[:, is_idle] = 0.0
+        _, among_free, is_flat = scaled_spectrum((slopes.T @ slopes)[np.ix_(self._free, self._free)])
+        directions = np.zeros((len(self._free), len(is_flat)))
+        directions[self._free] = among_free
+        flat = directions[:, is_flat]
+        directions[is_idle] *= is_flat  # rounding would be blown up by their scale
+        return directions[:, ~is_flat], flat / np.linalg.norm(flat, axis=0), is_idle[: len(self.parameters)]
+
+    def unbounded(self) -> Array:
+        """The nonlinear parameters to which the moments would lead without any bounds, to first order."""
+        return self.parameters + (self._sensitivity @ self.moments)[: len(self.parameters)]
 
     @property
     def degrees(self) -> int:
@@ -119,6 +148,14 @@ class Inference:
             residuals=residuals,
         )
 
+    def _confounded_spreads(self) -> list[str]:
+        """A slope that is idle at zero spreads its taste to second order, so only the total spread is determined."""
+        parameters = self.criterion.setting.parameters
+        is_stationary = (self.is_idle & (np.abs(self.parameters) < NEAR_ZERO))[: parameters.n_entries]
+        terms = parameters.term[is_stationary & ~parameters.is_draw & (parameters.column > 0)]
+        entries = np.flatnonzero(parameters.is_draw & np.isin(parameters.term, terms))
+        return [parameters.names[entry] for entry in entries if not parameters.is_pinned[entry]]
+
     def estimates(self, design: Design) -> Estimates:
         """Means, slopes, spreads and the method's own parameters, by the delta method."""
         setting, population, size = self.criterion.setting, Statistics(design), len(self.parameters)
@@ -131,7 +168,7 @@ class Inference:
             found = own.details(full[:size], full[linear], self.is_signed)
             if supply is not None:
                 names = (f"{'log ' * supply.in_logs}cost: {name}" for name in supply.regression.names)
-                found |= dict(zip(names, full[linear.stop :] / supply.regression.scale, strict=True))
+                found |= dict(zip(names, full[linear.stop :] * supply.unit / supply.regression.scale, strict=True))
             return found | ({"market size": self.criterion.demand.market_size(full[:size])} if own.with_size else {})
 
         def statistics(full: Array) -> Array:
@@ -146,6 +183,7 @@ class Inference:
         covariance = jacobian @ self.covariance @ jacobian.T
         units = np.abs(jacobian).max(axis=1).clip(1e-300)
         undetermined = np.abs(jacobian @ self._flat).max(axis=1, initial=0.0) > NEGLIGIBLE_LOADING * units
+        undetermined[len(values) - len(names) :] |= np.isin(names, self._confounded_spreads())
         errors = np.sqrt(np.maximum(np.diag(covariance), 0.0))
         # For a spread at zero, the root of its square's standard error says how large it could be.
         reach = np.abs(jacobian[:, self.at_zero]).max(axis=1, initial=0.0)

@@ -12,7 +12,7 @@ from hetero.blp.optimal_instruments import optimal_columns, with_columns
 from hetero.blp.setting import Setting
 from hetero.blp.specification import Start
 from hetero.compute.threads import in_parallel
-from hetero.errors import ApproximationWarning, HeteroWarning, ModelError, listing
+from hetero.errors import ApproximationWarning, HeteroWarning, IdentificationWarning, ModelError, listing
 from hetero.estimators.core.tuning import Trial, trials
 from hetero.inference.second_step import SecondStep
 from hetero.likelihood.maximize import Optimum
@@ -54,9 +54,30 @@ class Search:
     def run(self, integration: Integration, refines: bool) -> tuple[Inference, Optimum]:
         try:
             criterion = self._identified(Criterion(self.setting, integration, self.step, self.plan))
-            return self._refined(criterion, self._more_starts(self._start(criterion)), refines)
+            starts = self._more_starts(self._start(criterion))
+            inference, optimum = self._refined(criterion, starts, refines)
+            self._check_unit_of_price(criterion, starts, inference)
+            return inference, optimum
         except InversionFailure as failure:
             raise ModelError(self.describe(failure)) from None
+
+    def _check_unit_of_price(self, criterion: Criterion, starts: list[Array], inference: Inference) -> None:
+        """Where PyBLP's weights depend on it, by estimating again with weights that do not."""
+        plan = self.plan
+        if not plan.weights_as_pyblp or not plan.has_supply or plan.log_costs:
+            return
+        if plan.weighting is not None or criterion.updates_at_start:
+            return
+        search = Search(self.setting, self.stated, plan._replace(weights_as_pyblp=False))
+        unit_free = Criterion(self.setting, inference.criterion.integration, criterion.step, search.plan)
+        reference, _ = search._estimated(unit_free, starts)
+        if (move := reference.distance(inference.parameters)) > _TOLERATED_MOVE:
+            message = (
+                "For PyBLP's tables the first step has PyBLP's weights, which with linear costs depend on the unit of "
+                f"price. Weights that do not would move the estimates by up to {move:.2g} standard errors. For those, "
+                "fit hetero.Aggregate(data.products, data.agents). With initial_update the unit does not matter either."
+            )
+            self.warnings.append(IdentificationWarning(message))
 
     def describe(self, failure: InversionFailure) -> str:
         return (
@@ -87,7 +108,6 @@ class Search:
 
     def _identified(self, criterion: Criterion) -> Criterion:
         own = self.setting.parameters
-        micro = criterion.size - criterion.n_aggregate
         of_spreads = own.is_draw | (own.column == 0)
         if self.plan.builds_instruments and criterion.n_instruments - criterion.linear.sum() < of_spreads.sum():
             start = self._plain_start(criterion)
@@ -100,13 +120,7 @@ class Search:
                 "at the start values."
             )
         if criterion.surplus < 0:
-            linear = criterion.by_linear.shape[1]
-            raise ModelError(
-                f"There are fewer moments than parameters: {criterion.n_aggregate} from the instruments and the "
-                f"exogenous terms, and {micro} micro moments, for {linear} linear and {own.size} nonlinear parameters. "
-                f"Add {-criterion.surplus} instrument(s), such as hetero.instruments.differentiation, or micro "
-                f"moments{', or cost_instruments' * bool(criterion.supply)}, or estimate fewer spreads and slopes."
-            )
+            raise ModelError(_too_few_moments(criterion))
         if self.step.n_clusters <= criterion.n_aggregate and (
             self.plan.steps > 1 or criterion.blocks or self.plan.initial_update
         ):
@@ -271,3 +285,23 @@ class Search:
         if refines:
             self.path += trials(rule.kind, "move on a finer rule, in standard errors", moves, rule.number)
         return inference, optimum
+
+
+def _too_few_moments(criterion: Criterion) -> str:
+    parameters, encoding = criterion.setting.parameters, criterion.setting.encoding
+    searched = ~parameters.is_pinned
+    message = (
+        f"There are fewer moments than parameters: {criterion.n_aggregate} from the instruments and the exogenous "
+        f"terms, and {criterion.size - criterion.n_aggregate} micro moments, for {criterion.by_linear.shape[1]} linear "
+        f"parameters and {listing(np.array(parameters.names)[searched])}. Add {-criterion.surplus} instrument(s) or "
+        "micro moment(s), or estimate less."
+    )
+    if searched[parameters.rhos].any():
+        message += " For rho, an instrument must move shares within nests, as the number of products in the nest does."
+    if searched[: parameters.n_entries][parameters.column > 0].any():
+        message += " For spreads and slopes, try hetero.instruments.differentiation."
+    if criterion.supply is not None:
+        message += " Those in cost_instruments count too."
+    if encoding.model.instruments is None and len(encoding.priced):
+        message += " With instruments, price needs one as well. To keep it exogenous, list a copy of its column."
+    return message

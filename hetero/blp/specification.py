@@ -175,8 +175,9 @@ def _root(encoding: Encoding, sigma: Any, correlated: bool) -> Array:
         spreads = dict(zip(encoding.random_names, per_random_term(encoding, "sigma", dict(sigma), np.nan), strict=True))
         _as_numbers("sigma", list(dict(sigma).values()))
         return np.diag([float(spreads[name]) for name in names])
-    if np.ndim(_as_numbers("sigma", sigma)) < 2 and np.size(sigma) == len(names):
-        sigma = np.diag(np.atleast_1d(sigma))
+    spreads_or_root = _as_numbers("sigma", sigma)
+    if spreads_or_root.shape in ((), (len(names),)):
+        sigma = spreads_or_root * np.eye(len(names))
     return _as_matrix("sigma", sigma, names, names)
 
 
@@ -216,6 +217,9 @@ def _slopes(encoding: Encoding, pi: Any) -> Array:
                     f"pi names '{name}', which is not an interaction of the model. {suggestion(name, names)}"
                 )
             slopes[trait[names.index(key)], term[names.index(key)]] = _as_numbers("pi", [value]).ravel()[0]
+        return slopes
+    if np.ndim(_as_numbers("pi", pi)) == 0:
+        slopes[trait, term] = pi
         return slopes
     rows, columns = list(dict.fromkeys([*encoding.random_as_written, *np.unique(term)])), list(dict.fromkeys(traits))
     matrix = _as_matrix("pi", pi, [encoding.terms[row] for row in rows], columns).copy()

@@ -33,7 +33,7 @@ class Costs(NamedTuple):
     """By product row."""
 
     levels: Array
-    values: Array  # those or their logs, which the regression explains
+    values: Array  # their logs, or those in the supply side's `unit`, which the regression explains
     slopes: Array  # (rows, D) of the values
 
 
@@ -110,6 +110,8 @@ class Supply:
         self.in_logs, self.regression = in_logs, CostRegression(setting, rows)
         self.prices, self._starts = numbers(tables.products[encoding.model.price]), tables.market_starts
         self.floor = FLOOR * float(np.median(np.abs(self.prices)))
+        self.unit = 1.0 if in_logs else max(float(self.prices.std()), self.floor)
+        """Of the explained costs. It puts their shocks on a par with demand's, whatever the currency."""
         # Products whose sellers have the same stakes share a row.
         self._sellers = [np.unique(matrix, axis=0, return_inverse=True) for matrix in _ownership(tables)]
         curve = Curve(fitted_terms(encoding), tables.products, encoding.model.price)
@@ -124,7 +126,7 @@ class Supply:
         markups = np.vstack(found)
         levels, slopes = self.prices - markups[:, 0], -markups[:, 1:]
         if not self.in_logs:
-            return Costs(levels, levels, slopes)
+            return Costs(levels, levels / self.unit, slopes / self.unit)
         kept = np.maximum(levels, self.floor)
         return Costs(levels, np.log(kept), slopes * ((levels > self.floor) / kept)[:, None])
 

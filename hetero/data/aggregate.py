@@ -33,6 +33,7 @@ class Aggregate:
     # Agents are the consumers of `_observed.tables`. Unless it is a panel's, they buy nothing.
     _observed: Observed
     _size_is_unknown = False  # then the shares are sales
+    _is_from_pyblp = False
 
     def __init__(self, products: pd.DataFrame, agents: pd.DataFrame | None = None) -> None:
         products = as_frame(products, *OF_PRODUCTS, "sales", "market_size")
@@ -43,9 +44,14 @@ class Aggregate:
 
     @classmethod
     def from_pyblp(cls, products: pd.DataFrame, agents: pd.DataFrame | None = None) -> Self:
-        """PyBLP's product and agent data, unchanged. Their columns keep their names, and gain ours beside them."""
+        """PyBLP's product and agent data, unchanged. Their columns keep their names, and gain ours beside them.
+
+        `BLP` then weights its first step as PyBLP does. With linear costs that depends on the unit of price, and the
+        fit warns where it matters.
+        """
         products, agents, doubts = from_pyblp_columns(products, agents)
         made = cls(products, agents)
+        made._is_from_pyblp = True
         made._observed.warnings.extend(doubts)
         warn_of(doubts)
         return made

@@ -1,5 +1,6 @@
 """Which nest each product is in, and the nesting parameters as a user states them."""
 
+import re
 from collections.abc import Mapping
 from numbers import Real
 from typing import Any, NamedTuple
@@ -9,7 +10,7 @@ import pandas as pd
 
 from hetero.arrays import Array
 from hetero.errors import DataError, ModelError, listing
-from hetero.files.columns import complete, identifiers, positions_in, require_columns
+from hetero.files.columns import identifiers, positions_in, require_columns, where
 
 
 class Nesting(NamedTuple):
@@ -19,13 +20,18 @@ class Nesting(NamedTuple):
 
     @classmethod
     def learn(cls, column: str, products: pd.DataFrame, is_common: bool) -> "Nesting":
-        require_columns(products, "products", column)
-        return cls(column, identifiers(complete(products[column]))[1], is_common)
+        parts = [part.strip() for part in re.split(r"[+*/:,>]", str(column))]
+        if column not in products and len(parts) > 1 and all(part in products for part in parts):
+            raise ModelError(
+                f"Nests have one level, so nests names one column, and not '{column}'. Choose one of {listing(parts)}, "
+                "or add a column that joins their labels. A random taste for the other also makes its products closer "
+                "substitutes."
+            )
+        return cls(column, _nests_of(products, column)[1], is_common)
 
     def codes(self, products: pd.DataFrame) -> Array:
         """Positions in `labels`. New nests are numbered on from there."""
-        require_columns(products, "products", self.column)
-        own, labels = identifiers(complete(products[self.column]))
+        codes, labels = _nests_of(products, self.column)
         position = positions_in(self.labels, labels)
         if (is_new := position < 0).any() and not self.is_common:
             raise DataError(
@@ -33,7 +39,7 @@ class Nesting(NamedTuple):
                 f"the nests {listing(self.labels)}."
             )
         position[is_new] = len(self.labels) + np.arange(is_new.sum())
-        return position[own].astype(np.int64)
+        return position[codes].astype(np.int64)
 
     def stated(self, rho: Any) -> Array:
         """By nest, from one number or a mapping."""
@@ -52,3 +58,13 @@ class Nesting(NamedTuple):
                     "within a nest: one less the scale that some programs report."
                 )
         return np.array(values, dtype=float)
+
+
+def _nests_of(products: pd.DataFrame, column: str) -> tuple[Array, pd.Index]:
+    require_columns(products, "products", column)
+    if (blank := products[column].isna().to_numpy()).any():
+        raise DataError(
+            f"Column '{column}' has no value in {where(products[column], blank)}. Fill it in. For a product that is in "
+            "no nest, use a label that no other product has."
+        )
+    return identifiers(products[column])

@@ -122,6 +122,13 @@ def test_bounds_hold_and_say_so(data):
     assert held.second_step.j_degrees == free.second_step.j_degrees + 1
 
 
+def test_one_number_starts_every_spread_and_slope(data):
+    model = industry.model(demographics={"prices + size": "income"})
+    short = hetero.BLP(sigma=0.5, pi=0.1)._search(model, data, None).stated.matrix
+    full = hetero.BLP(sigma=[0.5, 0.5], pi=[0.1, 0.1])._search(model, data, None).stated.matrix
+    assert_allclose(short, full)
+
+
 def test_entries_above_the_diagonal_are_ignored_with_a_note(data):
     full, lower = (quiet(hetero.BLP(sigma=[[0.5, own], [0.1, 0.8]]).fit, MODEL, data) for own in (9, 0))
     assert full.objective == lower.objective

@@ -52,6 +52,22 @@ def test_an_asymmetric_ownership_recovers_the_costs():
     assert wrong["omega"].std() > 3 * fit.second_step.mean_utilities["omega"].std()
 
 
+def test_ownership_columns_serve_a_merger_without_a_formula_of_costs():
+    products, agents = industry.tables(stake=0.9)
+    fit = hetero.BLP(steps=1).fit(industry.model(), hetero.Aggregate.from_pyblp(products, agents))
+    peer = industry.peer_at(fit, industry.peer_problem(products.fillna(0), agents))
+    offer, costs = products.query("market_ids == 2"), peer.compute_costs(market_id=2)
+    assert_allclose(fit.market(2).costs()[offer["product_ids"]], costs.ravel(), rtol=1e-8)
+    joins, stakes = offer["firm_ids"].to_numpy() > 0, offer.filter(like="ownership").dropna(axis=1).to_numpy()
+    prices = peer.compute_prices(ownership=np.maximum(stakes, np.outer(joins, joins)), costs=costs, market_id=2)
+    assert_allclose(fit.market(2).merge([1, 2]).prices[offer["product_ids"]], prices.ravel(), rtol=1e-7)
+
+    data = hetero.Aggregate.from_pyblp(products.drop(columns="ownership3"), agents)
+    with pytest.warns(hetero.DataWarning, match="Markets go by 'firm'.*no column 'ownership3'"):
+        by_firm = hetero.BLP(steps=1).fit(industry.model(), data).market(2).costs()
+    assert_allclose(by_firm, fit.market(2, firm="firm_ids").costs())
+
+
 @settings(max_examples=12, deadline=None, derandomize=True)
 @given(
     st.integers(0, 2**16), st.booleans(), st.booleans(), st.sampled_from(["normal", "anchored", "lognormal", "curved"])

@@ -88,3 +88,21 @@ def test_importance_sampling_weights_mean_what_they_do_in_pyblp():
     )
     peer = problem.solve(fit.parameters["estimate"].item(), method="1s", optimization=pyblp.Optimization("return"))
     assert_allclose(fit.coefficients["estimate"], np.ravel(peer.beta))
+
+
+@pytest.mark.parametrize("column", ["covariance_instruments0", "covariance_instruments", "lag_indices"])
+def test_pyblps_columns_that_would_change_the_moments_are_named(column):
+    products = markets.for_pyblp(PRODUCTS, AGENTS)[0]
+    with pytest.warns(hetero.DataWarning, match=f"'{column}' has a meaning in PyBLP, and none here: .*moment"):
+        hetero.Aggregate.from_pyblp(products.assign(**{column: 1}))
+
+
+def test_pyblps_instruments_are_not_passed_over_in_silence():
+    data = hetero.Aggregate.from_pyblp(markets.for_pyblp(PRODUCTS, AGENTS)[0])
+    with pytest.warns(hetero.DataWarning, match=r"price as exogenous.*instruments='demand_instruments\*'"):
+        hetero.BLP().fit(hetero.Model("1 + prices + size", price="prices"), data)
+
+
+def test_a_single_column_of_pyblps_nodes_needs_no_number():
+    products, agents = markets.for_pyblp(PRODUCTS, AGENTS.drop(columns="nodes1").rename(columns={"nodes0": "nodes"}))
+    assert_allclose(hetero.Aggregate.from_pyblp(products, agents).agents["nodes0"], AGENTS["nodes0"])

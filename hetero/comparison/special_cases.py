@@ -1,0 +1,158 @@
+"""Whether one fit's model is a special case of another's, on the same choices."""
+
+from typing import Any
+
+import numpy as np
+
+from hetero.arrays import Array, take_segments
+from hetero.errors import listing
+from hetero.model.term_options import per_random_term
+from hetero.results.fit import Fit
+
+_ROUNDING = 1e-6
+_VISITS_AT_ONCE = 5000
+
+
+def n_classes(fit: Fit) -> int:
+    return fit.settings["types"] if fit.method == "hs" else 1
+
+
+def random_terms(fit: Fit) -> set[str]:
+    """Logit and a single latent class ignore the model's."""
+    has_tastes = fit.method == "parametric" or n_classes(fit) > 1
+    return set(fit._tastes.encoding.random_names) if has_tastes else set()
+
+
+def why_not_nested(small: Fit, large: Fit) -> str | None:
+    """For two fits with the same number of latent classes."""
+    small_columns, large_columns = _utility_columns(small, large)
+    small_fixed, large_fixed = small._tastes.encoding.fixed_values, large._tastes.encoding.fixed_values
+    offset = small_columns @ np.nan_to_num(small_fixed) - large_columns @ np.nan_to_num(large_fixed)
+    wanted = np.column_stack([small_columns[:, np.isnan(small_fixed)], offset])
+    if not _spans(large_columns[:, np.isnan(large_fixed)], wanted):
+        return "the second's terms, demographics and fixed coefficients cannot reproduce the first's"
+    if not _spans(_share_covariates(large), _share_covariates(small)):
+        return "the second's formula of shares cannot reproduce the first's"
+    for term in sorted(random_terms(small)):
+        if term not in random_terms(large):
+            return f"'{term}' is random only in the first"
+        small_column = small_columns[:, [small._tastes.encoding.terms.index(term)]]
+        large_column = large_columns[:, [large._tastes.encoding.terms.index(term)]]
+        if not _spans(large_column, small_column):
+            return f"the random term '{term}' has other values in the second"
+        if small.method == "parametric" and _distribution(small, term) != _distribution(large, term):
+            return f"the taste for '{term}' has another distribution in the second"
+    if excluded := _tastes_out_of_range(small, large):
+        return f"the second's bounds or distributions rule out the first's taste for {listing(excluded)}"
+    if _factors(small) > _factors(large):
+        return "the first allows correlations that the second does not"
+    if random_terms(small) and small.settings.get("panel") != large.settings.get("panel"):
+        return "only one of them draws tastes anew for every choice"
+    price = _unit_of_tastes(large)
+    if _unit_of_tastes(small) != price and (random_terms(small) or _has_demographics(small, price)):
+        return "their tastes are in different spaces"
+    return None
+
+
+def terms_at_bounds(fit: Fit) -> list[str]:
+    """Those for which a stated bound holds back a latent class."""
+    terms, held = fit._tastes.encoding.terms, []
+    for term in sorted(random_terms(fit)) if fit.method == "hs" else []:
+        _, low, high = _distribution(fit, term)
+        if np.isclose(fit._tastes.type_tastes[:, [terms.index(term)]], [low, high]).any():
+            held.append(term)
+    return held
+
+
+def _spans(offered: Array, wanted: Array) -> bool:
+    left = wanted - offered @ np.linalg.lstsq(offered, wanted, rcond=None)[0]
+    return bool((np.linalg.norm(left, axis=0) < _ROUNDING * (1 + np.linalg.norm(wanted, axis=0))).all())
+
+
+def _utility_columns(small: Fit, large: Fit) -> list[Array]:
+    """For each fit, what each standardised coefficient multiplies in utility.
+
+    There would be a row for each alternative that each consumer saw. The triangle of a QR decomposition stands for
+    those rows, since its columns have the same linear relations.
+    """
+    tables, encodings = small._tables, [small._tastes.encoding, large._tastes.encoding]
+    attributes = [fit._tastes.encoding.attribute_values(fit._tables) for fit in (small, large)]
+    traits = [fit._tastes.encoding.trait_values(fit._tables) for fit in (small, large)]
+    visits = tables.occasions()
+    if not any(encoding.traits for encoding in encodings):  # then all consumers of a market have the same rows
+        visits = visits.take(np.unique(visits.market, return_index=True)[1])
+    sizes = [len(encoding.coefficient_term) for encoding in encodings]
+    triangle = np.empty((0, sum(sizes)))
+    for first in range(0, len(visits.market), _VISITS_AT_ONCE):
+        block = slice(first, first + _VISITS_AT_ONCE)
+        rows, starts = take_segments(tables.market_starts, visits.market[block])
+        consumers = np.repeat(visits.consumer[block], np.diff(starts))
+        first_rows = np.repeat(rows[starts[:-1]], np.diff(starts))
+        columns = []
+        for encoding, of_products, of_consumers in zip(encodings, attributes, traits, strict=True):
+            differences = of_products[rows] if encoding.has_outside else of_products[rows] - of_products[first_rows]
+            terms = (differences / encoding.scale)[:, encoding.coefficient_term]
+            columns.append(terms * of_consumers[consumers][:, encoding.coefficient_trait])
+        triangle = np.asarray(np.linalg.qr(np.vstack([triangle, np.hstack(columns)]), mode="r"))
+    return np.hsplit(triangle, sizes[:1])
+
+
+def _share_covariates(fit: Fit) -> Array:
+    """What the log odds of the latent classes depend on."""
+    constant = np.ones((len(fit._tables.consumers), 1))
+    share_model = getattr(fit._tastes, "share_model", None)
+    if share_model is None or n_classes(fit) == 1:
+        return constant
+    return np.hstack([constant, share_model.traits.values(fit._tables)])
+
+
+def _stated(fit: Fit, source: object, option: str, term: str) -> Any:
+    """What the model or the estimator says of a random term, if anything."""
+    encoding = fit._tastes.encoding
+    return per_random_term(encoding, option, getattr(source, option, None))[encoding.random_names.index(term)]
+
+
+def _distribution(fit: Fit, term: str) -> tuple[str, float, float]:
+    """The shape of a random taste, and its lowest and highest value."""
+    bounds = _stated(fit, fit._estimator, "bounds", term) or _stated(fit, fit.model, "bounds", term) or (None, None)
+    low = -np.inf if bounds[0] is None else bounds[0]
+    high = np.inf if bounds[1] is None else bounds[1]
+    shape = _stated(fit, fit._estimator, "distributions", term)
+    if f"{term}: mean of log" not in fit.parameters.index:
+        return shape or "normal", low, high
+    # A bound makes a taste lognormal, though no option says so. So does willingness-to-pay space, for price.
+    if np.isfinite(low) or np.isfinite(high):
+        return "lognormal", low, high
+    return ("lognormal", 0, np.inf) if shape == "lognormal" else ("lognormal", -np.inf, 0)
+
+
+def _tastes_out_of_range(small: Fit, large: Fit) -> list[str]:
+    """Bounds that the smaller fit's estimates obey do not affect the test."""
+    terms, excluded = small._tastes.encoding.terms, []
+    for term in sorted(random_terms(large)):
+        if small.method == "parametric" and term in random_terms(small):
+            continue  # the two distributions are the same
+        # In willingness-to-pay space the only possible bound is zero, and a payment has the sign of its taste.
+        tastes = small._tastes.type_tastes[:, terms.index(term)] if term in terms else np.zeros(1)
+        _, low, high = _distribution(large, term)
+        if tastes.min() < low - _ROUNDING or tastes.max() > high + _ROUNDING:
+            excluded.append(term)
+    return excluded
+
+
+def _factors(fit: Fit) -> float:
+    """How many the tastes' covariance may have."""
+    is_full = any(name.startswith("correlation: ") for name in fit.parameters.index)
+    return np.inf if is_full else fit.settings.get("factors", 0)
+
+
+def _unit_of_tastes(fit: Fit) -> str | None:
+    """The price term, if tastes vary in willingness-to-pay space."""
+    encoding = fit._tastes.encoding
+    return encoding.terms[encoding.priced[0]] if fit.settings.get("space") == "wtp" and random_terms(fit) else None
+
+
+def _has_demographics(fit: Fit, term: str | None) -> bool:
+    """Those of price would multiply every willingness to pay."""
+    encoding = fit._tastes.encoding
+    return any(encoding.terms[index] == term for index in encoding.coefficient_term[len(encoding.terms) :])

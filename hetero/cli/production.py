@@ -1,6 +1,9 @@
 # mypy: disable-error-code="valid-type"
 """`hetero production`."""
 
+import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -8,7 +11,7 @@ from typing import TYPE_CHECKING, Any
 from hetero.cli.data_files import FileOptions, read_file
 from hetero.cli.options import as_items, command, option, spare_inputs
 from hetero.cli.output import replacing_results, say, with_warnings
-from hetero.errors import ModelError, setting
+from hetero.errors import HeteroWarning, ModelError, setting
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -86,7 +89,9 @@ def production(source: str | None, options: ProductionOptions) -> None:
             spare_inputs(name, options, [options.out / own for own in _FILES])
         prepare_folder(options.out, _FILES, bool(options.overwrite))
     path = Path(source) if source is not None else options.data
-    heading, frame, columns, weather = _simulated(options) if path is None else _read(path, options)
+    doubts: list[HeteroWarning] = []
+    with _noting(doubts):
+        heading, frame, columns, weather = _simulated(options) if path is None else _read(path, options)
     methods = None if options.methods is None else as_items(options.methods)
     with showing_progress():
         result = compare(frame, methods, **columns, **_given(options, _TUNING))
@@ -96,7 +101,22 @@ def production(source: str | None, options: ProductionOptions) -> None:
             regression = _given(options, ("place", *_REGRESSION))
             effects = {name: WeatherEffects(fit, weather, **regression) for name, fit in result.fits.items()}
     finally:  # a fault in the weather must not cost the fits
-        _show(heading, result, effects, options)
+        _show(heading, result, effects, doubts, options)
+
+
+@contextmanager
+def _noting(doubts: list[HeteroWarning]) -> Iterator[None]:
+    """Warnings are shown as usual, and kept for the files and the JSON."""
+    show = warnings.showwarning
+
+    def show_and_keep(message: Warning | str, *details: Any, **named: Any) -> None:
+        show(message, *details, **named)
+        if isinstance(message, HeteroWarning):
+            doubts.append(message)
+
+    with warnings.catch_warnings():
+        warnings.showwarning = show_and_keep
+        yield
 
 
 def _given(options: ProductionOptions, names: tuple[str, ...]) -> dict[str, Any]:
@@ -158,14 +178,19 @@ def _weather(options: ProductionOptions) -> "pd.DataFrame | None":
 
 
 def _show(
-    heading: str, result: "ProductionComparison", effects: dict[str, "WeatherEffects"], options: ProductionOptions
+    heading: str,
+    result: "ProductionComparison",
+    effects: dict[str, "WeatherEffects"],
+    doubts: list[HeteroWarning],
+    options: ProductionOptions,
 ) -> None:
     from hetero.production import output
     from hetero.report import records
 
-    tables = output.tables(result, effects)
+    with _noting(doubts):
+        tables = output.tables(result, effects)
     text = "\n\n".join([heading, output.text(result, effects, tables)])
-    every = [*result.warnings, *(doubt for own in effects.values() for doubt in own.warnings)]
+    every = [*doubts, *result.warnings, *(doubt for own in effects.values() for doubt in own.warnings)]
     doubts = list({str(own): own for own in every}.values())
     if options.json:
         shown = records.table_records({name: own for name, own in tables.items() if name != "productivity"})

@@ -9,7 +9,8 @@ import pandas as pd
 from hetero.arrays import Array
 from hetero.errors import DataError, DataWarning, HeteroWarning, ModelError, listing, setting, suggestion
 from hetero.files.columns import complete, identifiers, numbers, positions_in, require_columns, require_unique, where
-from hetero.files.labels import spelling_doubts
+from hetero.files.labels import spelling_doubts, with_accents_merged
+from hetero.production.missing_codes import measurements
 from hetero.production.sample import Sample, runs_and_starts
 
 _LARGEST_LOG = 60.0
@@ -72,14 +73,14 @@ class FirmTable:
         self.absorbed = [name for name in roles.controls if name == roles.year or not _is_numeric(frame[name])]
         self.terms = [*roles.inputs, *(name for name in roles.controls if name not in self.absorbed)]
         self.columns = {name: self._logs(frame[name]) for name in roles.logged}
-        self.columns |= {name: with_gaps(frame[name]) for name in self.terms[len(roles.inputs) :]}
+        self.columns |= {name: self._numbers(frame[name]) for name in self.terms[len(roles.inputs) :]}
         self.industries, self.labels = np.zeros(len(frame), dtype=np.int64), pd.Index([WHOLE])
         if roles.industry is not None:
             is_known = frame[roles.industry].notna().to_numpy()
             self.industries[~is_known] = -1
             self.industries[is_known], self.labels = identifiers(frame[roles.industry][is_known])
         for name in filter(None, (roles.firm, roles.industry, *self.absorbed)):
-            self.doubts += map(DataWarning, spelling_doubts(name, pd.Index(list(frame[name].dropna().unique()))))
+            self.doubts += two_spellings(frame[name])
         self.left_out, self._is_complete = self._incomplete_rows()
 
     def _refuse_repeats(self) -> None:
@@ -88,22 +89,31 @@ class FirmTable:
             keys = pd.DataFrame({self.roles.firm: labels[self.firms], self.roles.year: self.years}, self.frame.index)
             require_unique(keys, "firm", list(keys))
 
+    def _numbers(self, column: pd.Series) -> Array:
+        values, doubts = measurements(column, "firm")
+        self.doubts += doubts
+        return values
+
     def _logs(self, column: pd.Series) -> Array:
         is_log_of_zero = column.isin([-np.inf]).to_numpy()
-        values = with_gaps(column.mask(is_log_of_zero))
+        values = self._numbers(column.mask(is_log_of_zero))
         if (bad := is_log_of_zero | (self.roles.take_logs & (values <= 0))).any():
             remedy = "Blank those cells, and their rows will be left out and counted"
-            is_level = self.roles.take_logs and (values < 0).any()
+            if self.roles.take_logs and (values < 0).any():
+                remedy += f". If the columns are logs already, drop {setting('take_logs')}"
             raise DataError(
                 f"Column '{column.name}' holds {column[bad].iloc[0]} in {where(column, bad)}, which "
                 f"{'has no log' if self.roles.take_logs else 'is not the log of a positive amount'}. {remedy}."
-                + f" If the columns are logs already, drop {setting('take_logs')}."
-                * bool(is_level)
             )
         if not self.roles.take_logs and (values > _LARGEST_LOG).any():
             raise DataError(
                 f"Column '{column.name}' reaches {np.nanmax(values):g}, too much for a natural log. If output, inputs "
                 f"and proxy are amounts, add {setting('take_logs', True)}."
+            )
+        if (tiny := values < -_LARGEST_LOG).any():
+            raise DataError(
+                f"Column '{column.name}' holds {values[tiny][0]:g} in {where(column, tiny)}, too little for a natural "
+                "log. If that is a code for a missing value, blank it."
             )
         return np.log(values) if self.roles.take_logs else values
 
@@ -143,7 +153,7 @@ class FirmTable:
             controls = values[1 + len(roles.inputs) : 1 + len(self.terms)]
             scale = np.where(np.ptp(controls, axis=1) > 0, controls.std(axis=1), 1.0)
             controls /= scale[:, None]
-            codes = [pd.factorize(self.frame[name].iloc[rows])[0] for name in self.absorbed]
+            codes = [identifiers(self.frame[name].iloc[rows])[0] for name in self.absorbed]
             sample = Sample(
                 values,
                 np.array(codes, dtype=np.int64).reshape(-1, len(rows)),
@@ -165,7 +175,6 @@ def _is_numeric(column: pd.Series) -> bool:
     )
 
 
-def with_gaps(column: pd.Series) -> Array:
-    values, is_known = np.full(len(column), np.nan), column.notna().to_numpy()
-    values[is_known] = numbers(column[is_known])
-    return values
+def two_spellings(column: pd.Series) -> list[DataWarning]:
+    labels = with_accents_merged(np.empty(0, dtype=np.int64), pd.Index(list(column.dropna().unique())))[1]
+    return list(map(DataWarning, spelling_doubts(str(column.name), labels)))

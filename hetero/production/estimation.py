@@ -72,8 +72,7 @@ def fit(
     kind = method_named(method)
     proxy = (investment or proxy) if method == "op" else proxy
     if kind.lags and proxy is None:
-        wanted = setting("investment") if method == "op" else f"{setting('proxy')}, such as materials"
-        raise ModelError(f"{kind.title} needs a column for {wanted}. Without one, use 'ols' or 'fe'.")
+        raise ModelError(_lack_of_proxy(method, investment))
     _check_counts(degree, markov_degree, bootstrap, seed, workers)
     free, state, controls = (tuple(as_list(own)) if own is not None else () for own in (free, state, controls))
     roles = Roles(firm, year, output, free, state, proxy if kind.lags else None, controls, industry, take_logs)
@@ -89,6 +88,15 @@ def method_named(name: str) -> type[Method]:
     if name not in METHODS:
         raise ModelError(f"There is no method '{name}' for production functions. {suggestion(name, METHODS)}")
     return METHODS[name]
+
+
+def _lack_of_proxy(method: str, investment: str | None) -> str:
+    if method == "op":
+        return f"Olley-Pakes needs a column for {setting('investment')}. Without one, use 'ols' or 'fe'."
+    need = f"{METHODS[method].title} needs a column for {setting('proxy')}, such as materials."
+    if investment is None:
+        return f"{need} Investment can serve too. With neither, use 'ols' or 'fe'."
+    return f"{need} For investment to serve, add {setting('proxy', investment)}, or use the method 'op'."
 
 
 def _check_counts(degree: int, markov_degree: int, bootstrap: int, seed: int, workers: int | None) -> None:

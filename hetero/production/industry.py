@@ -150,7 +150,7 @@ def _doubts_of_instruments(figures: dict[str, float]) -> dict[str, str]:
     if figures.get("free_variation", 1) < _LITTLE_VARIATION:
         found["collinear"] = (
             "The state inputs and the proxy all but determine the free inputs, whose elasticities are then not "
-            f"identified. Use {setting('method', 'acf')}."
+            "identified. Use the method 'acf'."
         )
     if figures.get("overidentification_p", 1) < 0.01:
         found["rejected"] = (

@@ -9,12 +9,13 @@ from typing import Any
 import numpy as np
 import pandas as pd
 from sklearn.metrics.pairwise import haversine_distances
+from sklearn.neighbors import BallTree
 
 from hetero.arrays import Array
-from hetero.errors import DataError, DataWarning, ModelError, listing, setting
+from hetero.errors import DataError, DataWarning, ModelError, listing, setting, warn_of
 from hetero.files.columns import as_list, complete, numbers, require_columns, require_unique, where
 from hetero.files.frames import as_frame
-from hetero.production.columns import with_gaps
+from hetero.production.missing_codes import measurements
 
 BINS = (-12.0, -7.0, -1.0, 4.0, 10.0, 16.0, 21.0, 27.0, 32.0)  # Celsius, near the chapter's steps of 10 Fahrenheit
 BIN_PREFIX = "days "
@@ -47,27 +48,31 @@ def yearly_weather(
 
     `readings` has `latitude`, `longitude`, `date` and `temperature`. `places` has its id, `latitude` and `longitude`. A
     place's day is the mean of the readings within `radius` km, weighted by inverse distance. A `climate_model` has the
-    columns of `readings`. Its other years are shifted by each day's bias in the shared ones, and marked `projected`.
+    columns of `readings`. Its later years are shifted by each day's bias in the shared ones, and marked `projected`.
+    Codes such as 99.99 and -9999 count as missing where they lie far from a column's other values, with a warning.
     """
     edges, means, sums = np.array(as_list(bins), dtype=float), as_list(means), as_list(sums)
     if not len(edges) or not (np.diff(edges) > 0).all():
         raise ModelError(f"{setting('bins')} must be rising temperatures, such as {BINS}.")
+    if both := [name for name in means if name in sums]:
+        raise ModelError(f"{listing(both)} is in both {setting('means')} and {setting('sums')}. Keep it in one.")
     places = as_frame(places, place, *_POSITION)
     require_columns(places, "places", place, *_POSITION)
     require_unique(places, "places", [place])
     variables = ["temperature", *means, *sums]
     observed = _Network(readings, "readings", variables, "radius", radius)
-    model = (
-        None
-        if climate_model is None
-        else _Network(climate_model, "climate model", variables, "model_radius", model_radius)
-    )
+    places = observed.within_reach(places, place)
+    model, future = None, []
+    if climate_model is not None:
+        model = _Network(climate_model, "climate model", variables, "model_radius", model_radius)
+        model.within_reach(places, place, needs_all=True)  # a projection is a mean over all firms
+        future = _future_years(observed.years, model.years)
     tables = [
         _yearly(daily, year, edges, means, sums).assign(
             **{place: block[place].to_numpy()}, year=year, projected=is_model
         )
         for block in (places.iloc[start : start + _BLOCK] for start in range(0, len(places), _BLOCK))
-        for year, is_model, daily in _days(block, place, observed, model)
+        for year, is_model, daily in _days(block, observed, model, future)
     ]
     table = _without_thin_years(pd.concat(tables, ignore_index=True), place)
     names = bin_names(list(edges))
@@ -79,10 +84,12 @@ def yearly_weather(
 
 def _radians(frame: pd.DataFrame) -> Array:
     latitude, longitude = (numbers(frame[name]) for name in _POSITION)
-    if (bad := np.abs(latitude) > 90).any():
-        raise DataError(
-            f"The latitude is {latitude[bad][0]:g} in {where(frame['latitude'], bad)}. Give degrees, from -90 to 90."
-        )
+    for name, degrees, limit in (("latitude", latitude, 90), ("longitude", longitude, 360)):
+        if (bad := np.abs(degrees) > limit).any():
+            raise DataError(
+                f"The {name} is {degrees[bad][0]:g} in {where(frame[name], bad)}. Give degrees, from -{limit} to "
+                f"{limit}, or remove the rows whose position is unknown."
+            )
     return np.radians(np.column_stack([latitude, longitude]))
 
 
@@ -114,22 +121,31 @@ class _Network:
             raise DataError(
                 f"The {name} table repeats a position and day in {where(frame['date'], again)}. Keep one row for each."
             )
-        self._values = np.stack([with_gaps(frame[own]) for own in variables])
+        columns = [measurements(frame[variable], name) for variable in variables]
+        self._values = np.stack([column.values for column in columns])
         if (coded := np.abs(self._values[0]) > 400).any():
             raise DataError(
                 f"The {name} table has the temperature {self._values[0][coded][0]:g} in {where(frame['date'], coded)}. "
                 "If that is a code for a missing reading, blank those cells."
             )
+        warn_of([doubt for column in columns for doubt in column.doubts], stacklevel=4)
         self.years = np.unique(self._years).tolist()
 
-    def weights(self, places: pd.DataFrame, place: str) -> Array:
+    def within_reach(self, places: pd.DataFrame, place: str, needs_all: bool = False) -> pd.DataFrame:
+        nearest = _EARTH * BallTree(self._positions, metric="haversine").query(_radians(places))[0][:, 0]
+        is_far = nearest > self._radius
+        if not is_far.any():
+            return places
+        names = listing(places[place][is_far])
+        fault = f"The {self._name} table has nothing within {self._radius:g} km of {place} {names}."
+        remedy = f"raise {setting(self._option)} to {np.ceil(nearest.max()):.0f}"
+        if needs_all or is_far.all():
+            raise DataError(f"{fault} Remove such places, or {remedy}.")
+        warnings.warn(f"{fault} Such places are left out. To keep them, {remedy}.", DataWarning, stacklevel=3)
+        return places[~is_far]
+
+    def weights(self, places: pd.DataFrame) -> Array:
         distances = _EARTH * haversine_distances(_radians(places), self._positions)
-        if (far := distances.min(axis=1) > self._radius).any():
-            raise DataError(
-                f"The {self._name} table has nothing within {self._radius:g} km of {place} "
-                f"{listing(places[place][far])}. Remove such places, or raise {setting(self._option)} to "
-                f"{np.ceil(distances.min(axis=1).max()):.0f}."
-            )
         return (distances <= self._radius) / np.maximum(distances, _NEAREST)
 
     def daily(self, weights: Array, year: int) -> Array:
@@ -144,26 +160,36 @@ def _ratio(totals: Array, counts: Array) -> Array:
     return totals / np.where(counts > 0, counts, np.nan)
 
 
+def _future_years(observed: list[int], modelled: list[int]) -> list[int]:
+    future = [year for year in modelled if year > observed[-1]]
+    if not future or not set(observed) & set(modelled):
+        raise DataError(
+            "The climate model needs years that the readings have, to correct its bias, and later ones. Add them."
+        )
+    if unused := [year for year in modelled if year not in (*observed, *future)]:
+        message = (
+            f"The climate model's years {listing(unused, 3)} are left out: they have no readings to correct its bias, "
+            f"and the future starts after the last readings, of {observed[-1]}."
+        )
+        warnings.warn(message, DataWarning, stacklevel=3)
+    return future
+
+
 def _days(
-    places: pd.DataFrame, place: str, observed: _Network, model: _Network | None
+    places: pd.DataFrame, observed: _Network, model: _Network | None, future: list[int]
 ) -> Iterator[tuple[int, bool, Array]]:
-    weights = observed.weights(places, place)
+    weights = observed.weights(places)
     for year in observed.years:
         yield year, False, observed.daily(weights, year)
     if model is None:
         return
     shared = [year for year in model.years if year in observed.years]
-    if len(shared) in (0, len(model.years)):
-        raise DataError(
-            "The climate model needs years that the readings have, to correct its bias, and later ones. Add them."
-        )
-    model_weights, totals, counts = model.weights(places, place), np.zeros(1), np.zeros(1)
+    model_weights, totals, counts = model.weights(places), np.zeros(1), np.zeros(1)
     for year in shared:
         gaps = observed.daily(weights, year) - model.daily(model_weights, year)
         totals, counts = totals + np.nan_to_num(gaps), counts + np.isfinite(gaps)
-    for year in model.years:
-        if year not in shared:
-            yield year, True, model.daily(model_weights, year) + _ratio(totals, counts)
+    for year in future:
+        yield year, True, model.daily(model_weights, year) + _ratio(totals, counts)
 
 
 def _yearly(daily: Array, year: int, edges: Array, means: list[str], sums: list[str]) -> pd.DataFrame:
@@ -173,14 +199,16 @@ def _yearly(daily: Array, year: int, edges: Array, means: list[str], sums: list[
     table = pd.DataFrame(_ratio(length * np.diff(below, axis=0), known[0]).T, columns=bin_names(list(edges)))
     for name, average in zip([*means, *sums], _ratio(np.nansum(daily, axis=2), known)[1:], strict=True):
         table[name] = average * (length if name in sums else 1)
-    return table.assign(known=known.min(axis=0))
+    variables = np.array(["temperature", *means, *sums], dtype=object)
+    return table.assign(known=known.min(axis=0), scarcest=variables[known.argmin(axis=0)])
 
 
 def _without_thin_years(table: pd.DataFrame, place: str) -> pd.DataFrame:
     is_thin = table["known"] < _FEWEST_DAYS
     if is_thin.all():
         raise DataError(
-            f"No place has readings for {_FEWEST_DAYS} days of a year. Give daily readings, for whole years."
+            f"No place has readings of {listing(table['scarcest'].unique())} for {_FEWEST_DAYS} days of a year. Give "
+            "daily readings, for whole years. Where a missing value means none, as of snow, write 0."
         )
     for flagged, fate in (
         (is_thin, f"have readings for under {_FEWEST_DAYS} days, and are left out"),
@@ -189,5 +217,6 @@ def _without_thin_years(table: pd.DataFrame, place: str) -> pd.DataFrame:
         if flagged.any():
             first = table[flagged].iloc[0]
             message = f"{flagged.sum():,} place-years, such as {place} '{first[place]}' in {first['year']}, {fate}."
-            warnings.warn(message, DataWarning, stacklevel=3)
+            gaps = f"The gaps are in {listing(table['scarcest'][flagged].unique())}."
+            warnings.warn(f"{message} {gaps}", DataWarning, stacklevel=3)
     return table[~is_thin]

@@ -21,7 +21,6 @@ from hetero.errors import (
 )
 from hetero.files.columns import (
     as_list,
-    complete,
     flags,
     identifiers,
     numbers,
@@ -32,8 +31,9 @@ from hetero.files.columns import (
 from hetero.files.frames import as_frame
 from hetero.files.text_tables import aligned
 from hetero.production.algebra import whitened
-from hetero.production.columns import calendar_years
+from hetero.production.columns import calendar_years, two_spellings
 from hetero.production.industry import is_weak
+from hetero.production.missing_codes import measurements
 from hetero.production.result import HEADS, ProductionFit, estimate_lines, with_intervals
 from hetero.production.sample import absorbed
 from hetero.production.stations import BIN_PREFIX
@@ -69,9 +69,11 @@ class WeatherEffects:
         table, roles = fit._table, fit._table.roles
         self._fit, self._place, self.warnings = fit, place, list[HeteroWarning]()
         weather = self._checked(weather)
-        projected = flags(weather["projected"]) if "projected" in weather else np.zeros(len(weather), bool)
-        self._future, past = weather[projected], weather[~projected]
-        self._choose_terms(past, terms, reference)
+        projected = _is_projected(weather)
+        self._choose_terms(weather[~projected], terms, reference)
+        past = self._without_codes(weather[~projected], self.warnings).dropna(subset=self._terms)
+        self._future = weather[projected]
+        self._observed_years = calendar_years(weather["year"][~projected])
         require_columns(table.frame, "firm", place)
         self._rows, matched = self._matched(past, table.rows_of(industry))
         self._past = past[np.isin(calendar_years(past["year"]), table.years[self._rows])]
@@ -104,8 +106,17 @@ class WeatherEffects:
         if not self._terms:
             raise DataError(f"The weather table has no column to regress on. Add some, or name {setting('terms')}.")
 
-    def _values(self, weather: pd.DataFrame) -> Array:
+    def _without_codes(self, weather: pd.DataFrame, doubts: list[HeteroWarning]) -> pd.DataFrame:
+        """Codes for missing values become blanks, which `doubts` is told of. 99 days in a bin are no code."""
         require_columns(weather, "weather", *self._terms)
+        weather = weather.copy()
+        for name in self._terms:
+            if name not in self._bins:
+                weather[name], found = measurements(weather[name], "weather")
+                doubts += found
+        return weather
+
+    def _values(self, weather: pd.DataFrame) -> Array:
         return np.stack([numbers(weather[name]) for name in self._terms])
 
     def _matched(self, past: pd.DataFrame, wanted: Array) -> tuple[Array, Array]:
@@ -121,7 +132,8 @@ class WeatherEffects:
         self.rows = pd.Series({reason: int(own.sum()) for reason, own in counts.items() if own.any()}, name="rows")
         if not kept.any():
             raise DataError(
-                f"No firm's '{self._place}' and year are in the weather table. Check that they are spelt alike."
+                f"No firm's '{self._place}' and year have a row of the weather table without blanks. Check that they "
+                "are spelt alike, and fill in the blanks."
             )
         if (unmatched := counts["no weather"]).any():
             examples = listing(table.frame[self._place][unmatched].unique(), 3)
@@ -134,7 +146,11 @@ class WeatherEffects:
         frame = self._fit._table.frame
         parts = [name] if name in frame else name.split(":")
         require_columns(frame, "firm", *parts)
-        return _crossed([pd.factorize(complete(frame[own].iloc[self._rows]))[0] for own in parts])
+        columns = [frame[part].iloc[self._rows] for part in parts]
+        for column in columns:
+            known = set(map(str, [*self._fit.warnings, *self.warnings]))
+            self.warnings += [doubt for doubt in two_spellings(column) if str(doubt) not in known]
+        return _crossed([identifiers(column)[0] for column in columns])
 
     def _estimate(self, values: Array) -> None:
         effects, clusters = (np.stack(list(map(self._groups, own))) for own in (self._absorb, self._cluster))
@@ -208,13 +224,14 @@ class WeatherEffects:
         """The change in firms' mean log productivity, as a percentage: `estimate`, `std_error`, `lower`, `upper`.
 
         Firms stay where they were first seen. A place goes from its mean weather in the panel's years to its mean in
-        `future`, by default the projected rows of the weather table. The climate is taken as given.
+        `future`, by default the projected rows of the weather table. If `future` has projected rows, only those count.
+        The climate is taken as given.
         """
         if future is None and self._future.empty:
             raise ModelError(
                 f"There is no future weather. Give a table of it, or build one with {setting('climate_model')}."
             )
-        future = self._future if future is None else self._checked(future)
+        future = self._scenario(self._future if future is None else self._checked(future))
         if unseen := [name for name in self._empty if name in future and future[name].any()]:
             raise DataError(
                 f"The future has {listing(unseen)} and the past has none, so their effect is unknown. Widen the bins."
@@ -228,6 +245,23 @@ class WeatherEffects:
         percent = 100 * np.expm1(logs)
         percent["std_error"] = 100 * np.exp(logs["estimate"]) * error
         return percent
+
+    def _scenario(self, weather: pd.DataFrame) -> pd.DataFrame:
+        """The rows that stand for the future. A table that has no later years is a what-if, and stays whole."""
+        if (projected := _is_projected(weather)).any():
+            weather = weather[projected]
+        doubts = list[HeteroWarning]()
+        years, last_observed = calendar_years(weather["year"]), self._observed_years.max()
+        span = f"The future weather runs from {years.min()} to {years.max()}"
+        if years.min() <= last_observed < years.max():
+            weather = weather[years > last_observed]
+            doubts.append(DataWarning(f"{span}. Its years up to {last_observed} are the past, and are left out."))
+        elif years.min() <= self._fit._table.years[self._rows].max() < years.max():
+            advice = "If only later ones are meant, give a table of those."
+            doubts.append(DataWarning(f"{span}, so its mean takes in the firms' years or earlier ones. {advice}"))
+        weather = self._without_codes(weather, doubts)
+        warn_of(doubts, stacklevel=4)
+        return weather
 
     def _mean_at(self, weather: pd.DataFrame, homes: pd.Series) -> Array:
         codes, labels = identifiers(weather[self._place])
@@ -254,6 +288,10 @@ class WeatherEffects:
         return "\n".join([head, aligned([["", *HEADS], *estimate_lines(self.coefficients)]), "", *notes])
 
     __repr__ = summary
+
+
+def _is_projected(weather: pd.DataFrame) -> Array:
+    return flags(weather["projected"]) if "projected" in weather else np.zeros(len(weather), dtype=bool)
 
 
 def _crossed(codes: Sequence[Array]) -> Array:

@@ -53,6 +53,17 @@ def test_weather_comes_from_readings_or_a_yearly_file(run):
         np.testing.assert_allclose(pd.DataFrame(json.loads(out)["weather_effects"])[expected.columns], expected)
 
 
+def test_warnings_of_the_readings_reach_the_results(run):
+    firms = production.simulate(firms=200, years=3, weather=True)
+    firms.readings.loc[0, "temperature"] = -99.9
+    for name, table in {"plants": firms.frame, "days": firms.readings, "places": firms.places}.items():
+        table.to_csv(f"{name}.csv", index=False)
+    flags = "--methods ols --bootstrap 0 --readings days.csv --places places.csv --json --out results"
+    _, out, err = run("production", "plants.csv", *COLUMNS, *flags.split())
+    for text in (out, err, Path("results/summary.txt").read_text()):
+        assert "holds -99.9 in line 2" in text
+
+
 @pytest.mark.parametrize(
     ("flags", "message"),
     [

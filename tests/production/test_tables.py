@@ -71,9 +71,32 @@ def test_a_doubt_of_several_industries_is_given_once():
 
 @pytest.mark.parametrize("role", ["controls", "industry"])
 def test_two_spellings_of_a_label_are_warned_of(role):
-    frame = simulated().assign(region=lambda own: np.array(["north", "North", "south"])[own["firm"] % 3])
-    with pytest.warns(DataWarning, match="'region' has.*differ only in letter case"):
-        production.fit(frame, **ROLES, method="ols", bootstrap=0, **{role: "region"})
+    frame = simulated().assign(sector=lambda rows: np.array(["Food", "Food.", "Metal"])[rows["firm"] % 3])
+    with pytest.warns(DataWarning, match="'sector' has 'Food.', 'Food', which differ only"):
+        production.fit(frame, **ROLES, method="ols", bootstrap=0, **{role: "sector"})
+
+
+def test_two_ways_to_write_an_accent_are_one_control():
+    frame = simulated()
+    mixed = frame.assign(sector=np.array(["caf\u00e9", "cafe\u0301", "metal"])[frame["firm"] % 3])
+    fit = production.fit(mixed, **ROLES, method="ols", bootstrap=0, controls="sector")
+    expected = estimates(frame.assign(sector=np.where(frame["firm"] % 3 < 2, "a", "b")), "ols", controls="sector")
+    np.testing.assert_allclose(fit.coefficients["estimate"], expected)
+
+
+@pytest.mark.parametrize("column", ["labour", "age"])
+def test_a_code_for_a_missing_value_leaves_out_its_row(column):
+    frame = simulated().eval("age = firm % 30")
+    frame.loc[3, column] = -9999
+    fit = fitted(frame, "ols", controls="age")
+    assert "-9999 in row 3" in str(fit.warnings[0]) and fit.rows[f"no value of '{column}'"] == 1
+    np.testing.assert_allclose(fit.coefficients["estimate"], estimates(frame.drop(index=3), "ols", controls="age"))
+
+
+def test_with_investment_alone_the_advice_names_both_ways_to_use_it():
+    with pytest.raises(ModelError, match="add proxy='investment', or use the method 'op'"):
+        fitted(simulated(), proxy=None)
+    assert fitted(simulated(), proxy="investment").converged and fitted(simulated(), "op", proxy=None).converged
 
 
 def test_year_effects_absorb_common_shocks():
@@ -97,6 +120,7 @@ def test_year_effects_absorb_common_shocks():
         ),
         (lambda own: own.assign(labour=own["labour"].astype(str).mask(own.index == 3, "n.a.")), {}, "labour.*n.a."),
         (lambda own: own.assign(firm=own["firm"].mask(own.index == 3)), {}, "'firm'.*row 3"),
+        (lambda rows: rows.assign(labour=rows["labour"].mask(rows.index == 3, -88)), {}, "-88 in row 3, too little"),
         (lambda own: own.assign(labour=np.nan), {}, "No row is complete.*'labour'"),
         (lambda own: own.assign(materials=own["labour"] * 2), {}, "'materials' does not vary apart"),
         (lambda own: own.assign(capital=own["firm"] / 100), {"method": "fe"}, "'capital' does not vary within firms"),

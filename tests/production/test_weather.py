@@ -17,7 +17,7 @@ def station(longitude, temperature, years=(2001,), **columns):
 
 def test_readings_are_weighted_by_inverse_distance_within_the_radius():
     near = station(0.5, np.where(np.arange(365) < 100, np.nan, 0.0), rain=1.0, wind=4.0)
-    readings = pd.concat([near, station(-1.5, 40.0, rain=5.0, wind=8.0), station(2.0, 99.0, rain=9.0, wind=9.0)])
+    readings = pd.concat([near, station(-1.5, 40.0, rain=5.0, wind=8.0), station(2.0, 50.0, rain=9.0, wind=9.0)])
     found = yearly_weather(readings, PLACES, bins=[9.9, 10.1, 40], sums="rain", means="wind").iloc[0, 3:]
     expected = {"days under 9.9": 0, "days 9.9 to 10.1": 265, "days 10.1 to 40": 0, "days from 40": 100}
     assert found.to_dict() == pytest.approx(expected | {"wind": 5, "rain": 2 * 365})
@@ -30,6 +30,72 @@ def test_a_model_of_360_days_is_corrected_for_its_bias_and_scaled_up():
     found = yearly_weather(station(0.1, 15.0), PLACES, climate_model=model).set_index("year")
     assert list(found["projected"]) == [False, True]
     assert found.loc[2001, "days 10 to 16"] == found.loc[2041, "days 21 to 27"] == 365
+
+
+def test_a_models_earlier_years_are_no_future():
+    readings = pd.concat([station(0.1, 15.0), station(0.1, 15.0, (2003,))])
+    with pytest.warns(DataWarning, match="years '2000', '2002' are left out"):
+        found = yearly_weather(readings, PLACES, climate_model=station(1.0, 12.0, (2000, 2004)))
+    assert found[["year", "projected"]].to_numpy().tolist() == [[2001, False], [2003, False], [2004, True]]
+    with pytest.raises(DataError, match="and later ones"):
+        yearly_weather(readings, PLACES, climate_model=station(1.0, 12.0, (2000, 2003)))
+
+
+def test_a_place_without_stations_does_not_block_the_others():
+    places = pd.DataFrame({"place": ["home", "island"], "latitude": 0.0, "longitude": [0.0, 3.0]})
+    with pytest.warns(DataWarning, match="'island'.*left out.*radius to 334"):
+        assert list(yearly_weather(station(0.0, 15.0), places)["place"]) == ["home"]
+    assert list(yearly_weather(station(0.0, 15.0), places, radius=334)["place"]) == ["home", "island"]
+
+
+def varied_station(years=(2001,)):
+    readings, rng = station(0.1, 0.0, years), np.random.default_rng(0)
+    size = len(readings)
+    return readings.assign(
+        temperature=rng.uniform(-50, 40, size), rain=rng.exponential(2, size), pressure=rng.normal(1000, 9, size)
+    )
+
+
+@pytest.mark.parametrize(
+    ("column", "code"),
+    [
+        *[("rain", code) for code in (99.99, np.float32(99.99), -9999, -9.99, 32767, 1e20)],
+        *[("temperature", code) for code in (-99.9, 99.9, 9999.9)],
+        *[("pressure", code) for code in (9999.9, -999)],
+    ],
+)
+@pytest.mark.parametrize("table", ["readings", "climate model"])
+def test_a_code_is_read_as_a_blank(table, column, code):
+    def weather_with(value):
+        tables = {"readings": varied_station(), "climate model": varied_station((2001, 2002))}
+        tables[table].loc[190:194, column] = float(value)
+        readings, model = tables.values()
+        return yearly_weather(readings, PLACES, climate_model=model, sums="rain", means="pressure")
+
+    with pytest.warns(DataWarning, match=f"'{column}' of the {table} table .* row 190 .and 4 more.*read as a code"):
+        found = weather_with(code)
+    pd.testing.assert_frame_equal(found, weather_with(np.nan))
+
+
+def test_real_readings_that_look_like_codes_stay():
+    readings = varied_station()
+    readings["humidity"] = np.linspace(60, 105, 365).clip(max=99.9)
+    readings.loc[:1, ["temperature", "pressure"]] = [[-9.9, 999.9], [-9.99, 999]]
+    found = yearly_weather(readings, PLACES, means=["pressure", "humidity"]).iloc[0]
+    assert found["days -12 to -7"] == readings["temperature"].between(-12, -7).sum()
+    assert list(found[["pressure", "humidity"]]) == pytest.approx(list(readings[["pressure", "humidity"]].mean()))
+
+
+@pytest.mark.parametrize("value", [99.9, 99.99 * 25.4])
+def test_a_value_that_may_be_a_code_stays_with_a_warning(value):
+    readings = station(0.1, 15.0, rain=np.append(np.linspace(0, 60, 363), [value, value]))
+    with pytest.warns(DataWarning, match="row 363.*used as it stands"):
+        assert yearly_weather(readings, PLACES, sums="rain")["rain"].item() == pytest.approx(readings["rain"].sum())
+
+
+def test_a_column_cannot_be_both_a_mean_and_a_sum():
+    with pytest.raises(ModelError, match="'rain' is in both"):
+        yearly_weather(varied_station(), PLACES, means="rain", sums="rain")
 
 
 def test_short_years_are_scaled_up_or_left_out_with_a_warning():
@@ -46,10 +112,11 @@ def test_short_years_are_scaled_up_or_left_out_with_a_warning():
     ("readings", "message"),
     [
         (station(3.0, 15.0), "nothing within 200 km of place 'home'.*radius to 334"),
-        (station(0.1, 9999.9), "code for a missing reading"),
+        (station(0.1, 5537.7), "code for a missing reading"),
+        (station(-999.9, 15.0), "longitude is -999.9 in row 0"),
         (pd.concat([station(0.1, 15.0)] * 2), "repeats a position and day"),
         (station(0.1, 15.0).assign(date="01/02/2001"), "Write dates as 2001-12-31"),
-        (station(0.1, 15.0).iloc[::30], "daily readings"),
+        (station(0.1, 15.0).iloc[::30], "readings of 'temperature' for 330 days"),
     ],
 )
 def test_bad_readings_get_named_errors(readings, message):
@@ -98,6 +165,37 @@ def test_known_effects_and_their_projection_are_recovered(simulation, weather, f
     assert projection["estimate"] == pytest.approx(100 * np.expm1(change @ found["estimate"]))
     assert projection["lower"] < 100 * np.expm1(change @ truth[found.index]) < projection["upper"] < 0
     np.testing.assert_allclose(effects.figure().axes[0].lines[0].get_ydata()[-1], 100 * found["estimate"].iloc[-1])
+
+
+def test_a_projection_does_not_average_in_the_past(weather, fit):
+    effects = WeatherEffects(fit, weather)
+    expected = pytest.approx(effects.project()["estimate"])
+    assert effects.project(weather)["estimate"] == expected
+    past, unmarked = weather.query("not projected"), weather.drop(columns="projected")
+    assert effects.project(past)["estimate"] == pytest.approx(0)
+    with pytest.warns(DataWarning, match="up to 2007 are the past"):
+        assert effects.project(unmarked)["estimate"] == expected
+    with_hindcast = pd.concat([past.assign(year=past["year"] - 20, projected=True), weather])
+    with pytest.warns(DataWarning, match="from 1978 to 2042"):
+        assert WeatherEffects(fit, with_hindcast).project()["estimate"] == expected
+    with pytest.warns(DataWarning, match="takes in the firms' years"):
+        WeatherEffects(fit, unmarked).project(unmarked)
+
+
+def test_a_code_in_yearly_weather_leaves_out_its_year(weather, fit):
+    past = weather.query("not projected")
+    summers = past[["place", "year"]].assign(summer=60 + past["days from 32"] / 4)
+    with pytest.warns(DataWarning, match="have no weather"):
+        expected = WeatherEffects(fit, summers.drop(index=0)).coefficients
+    summers.loc[0, "summer"] = -99.9
+    with pytest.warns(DataWarning, match="have no weather"), pytest.warns(DataWarning, match="-99.9 in row 0"):
+        pd.testing.assert_frame_equal(WeatherEffects(fit, summers).coefficients, expected)
+
+
+def test_two_spellings_of_an_absorbed_label_are_warned_of(simulation, weather):
+    frame = simulation.frame.assign(sector=np.where(simulation.frame["firm"] == 1, "Food.", "Food"))
+    with pytest.warns(DataWarning, match="'sector' has 'Food.', 'Food'"):
+        WeatherEffects(fitted(frame, "ols", bootstrap=20), weather, absorb=["firm", "sector:year"])
 
 
 def test_errors_carry_those_of_the_elasticities(simulation):

@@ -3,6 +3,7 @@
 The fits to a small panel spend much of their time in the interpreter, where threads wait for one another.
 """
 
+import os
 import signal
 from collections import deque
 from collections.abc import Callable, Iterator, Sequence
@@ -16,7 +17,7 @@ from joblib.externals.loky import ProcessPoolExecutor
 from hetero.compute.memory import Crowded, most_processes, share_of, within
 from hetero.compute.threads import serial
 from hetero.progress import task
-from hetero.runs.workers import on_cluster
+from hetero.runs.workers import end_with, on_cluster
 
 Result = TypeVar("Result")
 
@@ -51,7 +52,7 @@ class Backlog(Generic[Result]):
         helpers = min(most, len(self._waiting) // 3, most_processes() - 1)
         if helpers > 0 and self._pool is None:
             with suppress(OSError, NotImplementedError):  # some systems allow no further processes
-                self._pool = ProcessPoolExecutor(helpers, initializer=_ignore_interrupts)
+                self._pool = ProcessPoolExecutor(helpers, initializer=_start_helper, initargs=(os.getpid(),))
                 self._feeders = [
                     Thread(target=self._feed, args=[share_of(helpers + 1)], daemon=True) for _ in range(helpers)
                 ]
@@ -86,9 +87,10 @@ class Backlog(Generic[Result]):
             yield number, self._results[number] if number in self._results else self._jobs[number]()
 
 
-def _ignore_interrupts() -> None:
-    """Ctrl-C reaches every process of a terminal, and the main one ends the others."""
+def _start_helper(parent: int) -> None:
+    # Ctrl-C reaches every process of a terminal, and the main one ends the others.
     signal.signal(signal.SIGINT, signal.SIG_IGN)
+    end_with(parent)
 
 
 def _alone(job: Callable[[], Result], memory: float) -> Result:

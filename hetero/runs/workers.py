@@ -1,12 +1,18 @@
 """Where replications run: on this machine's cores through joblib, or on a Dask cluster."""
 
+import os
+import time
 from collections.abc import Callable, Iterator
 from concurrent.futures import BrokenExecutor
+from contextlib import suppress
 from functools import partial
-from typing import TypeVar
+from threading import Thread
+from typing import Any, TypeVar
 
 import numpy as np
+import psutil
 from joblib import Parallel, delayed, parallel_config
+from joblib.parallel import LokyBackend
 
 from hetero.compute.allowance import usable_cores
 from hetero.compute.memory import Crowded, most_processes, share_of, within
@@ -21,6 +27,25 @@ _DIED = "A worker died, perhaps for lack of memory. Any stored replications are 
 
 class _NoRoom(MemoryError):
     """`Crowded`, in a form that Dask carries back."""
+
+
+def end_with(parent: int) -> None:
+    """Run by each worker as it starts. A process that is killed cannot end its workers, so they watch it."""
+
+    def watch() -> None:
+        with suppress(psutil.NoSuchProcess):
+            while psutil.Process(parent).status() != psutil.STATUS_ZOMBIE:
+                time.sleep(0.2)
+        os._exit(1)
+
+    Thread(target=watch, daemon=True).start()
+
+
+class _Workers(LokyBackend):
+    """joblib takes an initializer as an option only from version 1.5."""
+
+    def configure(self, *arguments: Any, **options: Any) -> int:
+        return super().configure(*arguments, **options, initializer=end_with, initargs=(os.getpid(),))
 
 
 def require_one_place(workers: int | None, scheduler: str | None) -> None:
@@ -43,7 +68,7 @@ def on_this_machine(work: Callable[[int], Result], numbers: list[int], workers: 
         jobs = min(jobs, len(waiting))
         share = share_of(jobs)
         # Memory mapping would make large arrays read-only, for which numba would compile everything again.
-        with parallel_config("loky", inner_max_num_threads=max(thread_count() // jobs, 1)):
+        with parallel_config(_Workers(), inner_max_num_threads=max(thread_count() // jobs, 1)):
             parallel = Parallel(jobs, batch_size=1, max_nbytes=None, return_as="generator_unordered")
         try:
             for number, result in parallel(delayed(_numbered)(work, number, share) for number in list(waiting)):

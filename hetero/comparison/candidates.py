@@ -81,9 +81,10 @@ def labelled_models(models: Models) -> dict[str, Model]:
     return dict(models)
 
 
-def model_of(label: str) -> str:
+def model_of(label: str, models: Models) -> str:
     """Of a row among several models. The rows of one whose label is empty have no prefix."""
-    return label.partition(SEPARATOR)[0] if SEPARATOR in label else ""
+    prefix, separator, _ = label.partition(SEPARATOR)
+    return prefix if separator and isinstance(models, Mapping) and prefix in models else ""
 
 
 def make_candidates(models: Models, panel: Panel, methods: MethodsOfModels, seed: int) -> list[Candidate]:
@@ -95,6 +96,9 @@ def make_candidates(models: Models, panel: Panel, methods: MethodsOfModels, seed
             own, left_out = _estimators(model, spelt, stated[label], seed)
         prefix = label + SEPARATOR if label else ""
         rows = {prefix + name: method for name, method in own.items()}
+        for row in rows:
+            if (other := model_of(row, labelled)) != label:
+                raise ModelError(f"The method labelled '{row}' would pass for one of model '{other}'. Rename it.")
         reasons = {prefix + name: reason for name, reason in left_out.items() if name not in own}
         candidates.append(Candidate(label, model, spelt, rows, reasons))
     return candidates

@@ -20,7 +20,7 @@ def label_groups(comparison: Comparison, labels: Iterable[str]) -> dict[str, lis
         return {"": labels}
     groups: dict[str, list[str]] = {}
     for label in labels:
-        groups.setdefault(model_of(label) or MAIN, []).append(label)
+        groups.setdefault(model_of(label, comparison._model) or MAIN, []).append(label)
     return groups if len(groups) < len(labels) else {"": labels}  # parts of one column would compare nothing
 
 
@@ -41,7 +41,12 @@ def table_parts(comparison: Comparison, rows: Rows, name: Callable[[str], str] =
         columns = [0, *(header.index(label, 1) for label in labels)]
         own = [[row[column] for column in columns] if len(row) > 1 else row for row in body]
         parts.append([[f"model {model}", *labels], *_without_empty_sections(own)])
-    return [with_marks(part, comparison.fits, lambda label: name(label.split(SEPARATOR, 1)[-1])) for part in parts]
+
+    def without_model(label: str) -> str:
+        model = model_of(label, comparison._model)
+        return name(label.removeprefix(model + SEPARATOR) if model else label)
+
+    return [with_marks(part, comparison.fits, without_model) for part in parts]
 
 
 def _without_empty_sections(rows: Rows) -> Rows:

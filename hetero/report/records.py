@@ -55,7 +55,7 @@ def comparison_record(comparison: Comparison) -> dict[str, Any]:
     models = {}
     if not isinstance(comparison._model, Model):
         models["models"] = {label: vars(model) for label, model in comparison._model.items()}
-        methods = {label: {"model": model_of(label)} | own for label, own in methods.items()}
+        methods = {label: {"model": model_of(label, comparison._model)} | own for label, own in methods.items()}
     return models | {
         "methods": methods,
         "held_out_choices": comparison.held_out_choices,

@@ -22,7 +22,7 @@ def traces(label: str, fit: BayesFit) -> Picture:
         plain(axis)
     for axis in axes[len(worst) :]:
         axis.set_visible(False)
-    heading = labelled(f"{label}: the chains after warm-up, for the quantities that mixed worst", fit)
+    heading = f"The chains after warm-up, for the quantities that mixed worst: {labelled(label, fit)}"
     figure.suptitle(heading, fontsize=10, parse_math=False)
     figure.supxlabel("Kept draw", fontsize=9)
     return figure

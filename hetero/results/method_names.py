@@ -24,9 +24,11 @@ _BIAS_FOOTNOTE = f"{_BIAS_MARK} Its intervals can cover far too rarely, because 
 
 
 def real_name(label: Any) -> str:
-    """Of a comparison's row. A method's label of the user's own stays as it is."""
-    model, _, method = str(label).rpartition("/")
-    return _NAMES.get(method, method) + f" ({model})" * bool(model)
+    """Of a comparison's row. A label of the user's own stays as it is, since a slash may be part of it."""
+    model, _, method = str(label).partition("/")
+    if model and method in _NAMES:
+        return f"{_NAMES[method]} ({model})"
+    return _NAMES.get(str(label), str(label))
 
 
 def bias_mark(fit: Any) -> str:

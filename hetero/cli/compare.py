@@ -17,7 +17,7 @@ from hetero.cli.options import command, option, spare_inputs
 from hetero.cli.output import command_line, replacing_results, say, with_warnings
 from hetero.cli.scenarios import ScenarioOptions, check_scenarios, is_wanted, market_options, stated_scenarios
 from hetero.errors import DataError
-from hetero.files.writing import first_free, prepare_folder
+from hetero.files.writing import first_free, prepare_folder, taking_turns, write_text
 
 if TYPE_CHECKING:
     from hetero import Report
@@ -124,7 +124,7 @@ def run_comparison(
         if panel.sample_flow is not None:
             tables["sample_flow"] = panel.sample_flow
         arriving = waiting if waiting is not None and out == options.out else {}
-        with replacing_results(out, RESULT_FILES) as folder:
+        with replacing_results(out, RESULT_FILES, options.overwrite and not result._interrupted) as folder:
             write_results(folder, with_warnings(as_text(True), report._doubts), result.fits, tables)
             if options.report is not False:
                 report.save(folder / "report.html")
@@ -147,9 +147,12 @@ def run_comparison(
 
 def _save_here(report: "Report") -> None:
     """The printed results stand even if this fails."""
-    path = first_free(Path(), "hetero-report", ".html")
     try:
-        report.save(path)
+        prepare_folder(Path(), (), False)
+        page = report._html()
+        with taking_turns(Path()):
+            path = first_free(Path(), "hetero-report", ".html")
+            write_text(path, page)
     except (DataError, OSError) as error:
         say(f"Warning: There is no report. {error}")
     else:

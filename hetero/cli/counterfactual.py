@@ -80,7 +80,7 @@ def _of_saved_fit(path: Path, options: CounterfactualOptions, scenarios: dict[st
     record = records.table_records(tables) | status_of(fit) | {"warnings": doubts}
     print(records.as_json(record) if options.json else shown)
     if options.out is not None:
-        with replacing_results(options.out, RESULT_FILES) as folder:
+        with replacing_results(options.out, RESULT_FILES, options.overwrite) as folder:
             write_results(folder, with_warnings(shown, doubts), fits, tables)
         say(f"Results are in {options.out}")
     if results.scenarios is not None and (results.scenarios["error"] != "").any():

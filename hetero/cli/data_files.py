@@ -6,14 +6,16 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 from zipfile import is_zipfile
 
+from hetero.cli.fitted_levels import fitted_levels
 from hetero.cli.options import Options, as_pairs, option
 from hetero.errors import DataError, ModelError, setting, suggestion
 
 if TYPE_CHECKING:
     import pandas as pd
 
-    from hetero import Aggregate, Panel
+    from hetero import Aggregate, Fit, Panel
     from hetero.arrays import Array
+    from hetero.files.cells import Levels
 
 # For each layout: the options that it needs, and the others that it takes.
 _LAYOUTS = {
@@ -72,13 +74,20 @@ def refuse_file_options(options: DataOptions, reason: str) -> None:
             raise ModelError(f"{setting(name)} describes a data file, but {reason}.")
 
 
-def read_file(path: Path, options: FileOptions) -> "pd.DataFrame":
-    from hetero import read_table
+def read_file(
+    path: Path, options: FileOptions, levels: "Levels | None" = None, outside: object = None
+) -> "pd.DataFrame":
+    from hetero.files.column_names import folded
+    from hetero.files.reading import read_knowing
 
-    return read_table(path, **{name: getattr(options, name) for name in _SPELLING})
+    spelling = {name: getattr(options, name) for name in _SPELLING}
+    answers = [getattr(options, "choice", None), getattr(options, "product", None), "product"]
+    by_column = {} if outside is None else {folded(name): outside for name in answers}
+    return read_knowing(path, **spelling, levels=levels, outside=by_column)
 
 
-def read_data(path: Path, options: DataOptions, *, needs_choices: bool = True) -> "Panel | Aggregate":
+def read_data(path: Path, options: DataOptions, fit: "Fit | None" = None) -> "Panel | Aggregate":
+    """A table for a `fit` to predict needs no choices, and has that fit's levels."""
     from hetero import Aggregate, Panel, load
     from hetero.files.archive import is_archive
 
@@ -91,8 +100,12 @@ def read_data(path: Path, options: DataOptions, *, needs_choices: bool = True) -
     layout = options.layout or "long"
     numbers_rows = layout == "wide" and options.where is not None and options.occasion is None
     options = replace(options, occasion=_ROW) if numbers_rows else options
-    arguments = _arguments(layout, options, needs_choices)
-    frame = read_file(path, options)
+    levels = None if fit is None else fitted_levels(fit, options.product, options.consumer, is_wide=layout == "wide")
+    arguments = _arguments(layout, options, needs_choices=fit is None)
+    for name in ("products", "consumers", "agents"):
+        if name in arguments:
+            arguments[name] = read_file(Path(str(arguments[name])), options, levels)
+    frame = read_file(path, options, levels, arguments.get("outside"))
     frame, notes = _filtered(frame.assign(**{_ROW: range(len(frame))}) if numbers_rows else frame, options)
     if layout in SHARE_LAYOUTS:
         return (Aggregate if layout == "shares" else Aggregate.from_pyblp)(frame, **arguments)
@@ -123,8 +136,7 @@ def _arguments(layout: str, options: DataOptions, needs_choices: bool) -> dict[s
         given["outside"] = str(given["outside"]) if layout == "long" else given["outside"]  # where 1 means true
     if isinstance(given.get("alternatives"), str) and "=" in given["alternatives"]:
         given["alternatives"] = as_pairs("alternatives", given["alternatives"], "1=TRAIN,2=CAR")
-    files = {name: Path(str(given[name])) for name in ("products", "consumers", "agents") if name in given}
-    return given | {name: read_file(path, options) for name, path in files.items()}
+    return given
 
 
 def _filtered(frame: "pd.DataFrame", options: DataOptions) -> tuple["pd.DataFrame", list[str]]:

@@ -5,6 +5,8 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
+import typer
+
 from hetero.cli.data_files import SHARE_LAYOUTS
 from hetero.cli.inputs import DATA_ARGUMENT, PanelOptions, load_data, load_methods
 from hetero.cli.options import command, option, spare_inputs
@@ -44,7 +46,7 @@ def fit(source: str | None, options: FitOptions) -> None:
     --utility "pf + cl + loc" --random "pf + cl" --method hs --set hs.types=3
     """
     from hetero.comparison.bootstrap import bootstrap
-    from hetero.files.writing import prepare_file, prepare_folder
+    from hetero.files.writing import atomically, prepare_file, prepare_folder
     from hetero.progress import showing_progress, task
     from hetero.report import records, text
     from hetero.report.folder import RESULT_FILES, write_results
@@ -82,12 +84,16 @@ def fit(source: str | None, options: FitOptions) -> None:
     print(records.as_json(records.fit_record(result) | records.table_records(tables)) if options.json else shown)
     try:
         if options.out is not None:
-            with replacing_results(options.out, RESULT_FILES) as folder:
+            with replacing_results(options.out, RESULT_FILES, options.overwrite) as folder:
                 write_results(folder, summary, {label: result}, tables)
             say(f"Results are in {options.out}")
+    except (DataError, OSError) as error:
+        say(f"Error: {error}")  # here, since an error in saving would hide it
+        raise typer.Exit(1) from None
     finally:  # a failure of one output must not cost the other
         if options.save is not None:
-            result.save(options.save, overwrite=True)
+            with atomically(options.save, bool(options.overwrite)) as scratch:
+                result.save(scratch)
 
 
 def _require_other_errors(estimator: Any, options: FitOptions) -> None:

@@ -75,7 +75,7 @@ def nielsen(source: str | None, options: NielsenOptions) -> None:
     from hetero.comparison.counterfactuals import chosen_market
     from hetero.comparison.standard_scenarios import standard_scenarios
     from hetero.files.writing import prepare_folder
-    from hetero.report.folder import RESULT_FILES
+    from hetero.report.folder import RESULT_FILES, write_csv
 
     if (source is None) == (options.data is None):
         raise ModelError("Name the folder of Kilts files once: as the argument, or with --data.")
@@ -95,12 +95,13 @@ def nielsen(source: str | None, options: NielsenOptions) -> None:
     arguments = _reader_arguments(options)
     panel = read_kilts(source or options.data, **arguments)
     # Earlier results keep their own panel beside them until the new ones are whole.
-    waits = not options.panel_only and any((options.out / name).exists() for name in RESULT_FILES)
+    has_results = any((options.out / name).exists() for name in RESULT_FILES)
+    waits = has_results and bool(options.overwrite) and not options.panel_only
     saved = {name: options.out / ("next-" * waits + name) for name in (PANEL_FILE, _AUDIT_FILE)}
     assert panel.audit is not None
-    with replacing_results(options.out, () if waits else RESULT_FILES) as folder:
+    with replacing_results(options.out, () if waits else RESULT_FILES, options.overwrite) as folder:
         panel.save(folder / saved[PANEL_FILE].name)
-        panel.audit.to_csv(folder / saved[_AUDIT_FILE].name, index=False, lineterminator="\n")
+        write_csv(folder / saved[_AUDIT_FILE].name, panel.audit, index=False)
     say(
         f"The panel is saved as {saved[PANEL_FILE]}{f', and becomes {PANEL_FILE} with the results' * waits}. The other "
         f"commands take it in place of a data file. Check {saved[_AUDIT_FILE]} against a tabulation of your own."

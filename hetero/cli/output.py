@@ -22,12 +22,12 @@ def say(message: str) -> None:
 
 
 @contextmanager
-def replacing_results(folder: Path, names: Sequence[str]) -> Iterator[Path]:
+def replacing_results(folder: Path, names: Sequence[str], overwrite: bool | None = True) -> Iterator[Path]:
     """As `replacing`, and says which files went without a successor."""
     from hetero.files.writing import replacing
 
     earlier = [name for name in names if (folder / name).exists()]
-    with replacing(folder, names) as scratch:
+    with replacing(folder, names, bool(overwrite)) as scratch:
         yield scratch
     if removed := [name for name in earlier if not (folder / name).exists()]:
         say(f"Removed from {folder}, since they would pass for results of this run: {', '.join(removed)}")

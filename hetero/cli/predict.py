@@ -1,7 +1,6 @@
 # mypy: disable-error-code="valid-type"
 """`hetero predict`."""
 
-import sys
 from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import TYPE_CHECKING
@@ -40,7 +39,9 @@ def predict(source: str | None, options: PredictOptions) -> None:
     Example: hetero predict new.csv --fit fit.zip --occasion chid --product alt --write probabilities.csv
     """
     from hetero import Panel
-    from hetero.files.writing import atomically, prepare_file
+    from hetero.files.writing import prepare_file
+    from hetero.report.folder import write_csv
+    from hetero.report.spreadsheets import as_csv
 
     path = options.data if source is None else Path(source)
     if options.fit is None or path is None:
@@ -51,7 +52,7 @@ def predict(source: str | None, options: PredictOptions) -> None:
         prepare_file(options.write, bool(options.overwrite))
     if options.layout == "wide" and options.alternatives is None:
         options = replace(options, alternatives=list(fit._tables.products["product"].cat.categories))
-    panel = read_data(path, replace(options, choice=None, rank=None), needs_choices=False)
+    panel = read_data(path, replace(options, choice=None, rank=None), fit)
     if not isinstance(panel, Panel):
         raise ModelError(f"This command predicts consumers' choices, and the {options.layout} layout has none.")
     for note in panel.notes:
@@ -60,8 +61,7 @@ def predict(source: str | None, options: PredictOptions) -> None:
     table.insert(1, "occasion", [own[-1] if isinstance(own, tuple) else own for own in table.pop("market")])
     table = table if panel._tables.has_consumer_ids else table.drop(columns="consumer")
     if options.write is None:
-        table.to_csv(sys.stdout, index=False, lineterminator="\n")
+        print(as_csv(table, index=False), end="")
         return
-    with atomically(options.write) as scratch:
-        table.to_csv(scratch, index=False, lineterminator="\n")
+    write_csv(options.write, table, index=False, overwrite=bool(options.overwrite))
     say(f"The probabilities are in {options.write}")

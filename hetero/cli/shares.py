@@ -5,6 +5,7 @@ from dataclasses import dataclass
 from pathlib import Path
 
 from hetero.cli.data_files import FileOptions, read_file
+from hetero.cli.fitted_levels import fitted_levels
 from hetero.cli.options import command, option, spare_inputs
 from hetero.cli.output import say
 from hetero.cli.predict import saved_fit
@@ -30,15 +31,19 @@ def shares(source: str | None, options: SharesOptions) -> None:
     from hetero.files.column_names import with_names
     from hetero.files.columns import require_columns
     from hetero.files.text_tables import aligned, figure
+    from hetero.files.writing import prepare_file
     from hetero.report import records
-    from hetero.report.folder import write_table
+    from hetero.report.folder import write_csv
     from hetero.results.method_names import bias_footnotes, bias_mark, status_of
 
     if options.fit is None or source is None:
         raise ModelError("Name a table of products and a saved fit, as in: hetero shares products.csv --fit fit.zip")
     fit = saved_fit(options.fit)
     spare_inputs(source, options, [options.write])
-    products = with_names(read_file(Path(source), options), name := options.product or "product")
+    if options.write is not None:
+        prepare_file(options.write, bool(options.overwrite))
+    name = options.product or "product"
+    products = with_names(read_file(Path(source), options, fitted_levels(fit, name)), name)
     require_columns(products, "products", options.product)
     if name not in products and "product" in fit._tastes.encoding.categories:
         raise DataError(f"The model tells products apart, so give the column of their names with {setting('product')}.")
@@ -48,7 +53,7 @@ def shares(source: str | None, options: SharesOptions) -> None:
         products = products.set_axis(range(1, len(products) + 1))
     table = fit.shares(products, by=options.by, intervals=True)
     if options.write is not None:
-        write_table(options.write, table.assign(**status_of(fit)), bool(options.overwrite))
+        write_csv(options.write, table.assign(**status_of(fit)), with_digits=True, overwrite=bool(options.overwrite))
         say(f"The shares are in {options.write}")
     if options.json:
         print(records.as_json(records.table_records({"shares": table}) | status_of(fit)))

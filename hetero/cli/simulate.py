@@ -56,13 +56,13 @@ def _as_csv(source: str | None, options: SimulateOptions) -> tuple[str, str, dic
     experiment, settings, heading = load_design(source, options)
     result = simulation.simulate(experiment, seed=options.seed or 0, **settings)
     heading, panel = f"{heading.splitlines()[0]}, seed {options.seed or 0}", result.panel
-    with replacing(options.out, SIMULATION_FILES) as folder:
+    with replacing(options.out, SIMULATION_FILES, bool(options.overwrite)) as folder:
         write_simulation(folder, result, heading, STUDY_FORMAT)
     return heading, repr(panel), {"consumers": panel.n_consumers, "choices": panel.n_choices}, result.tastes
 
 
 def _as_kilts(source: str | None, options: SimulateOptions) -> tuple[str, str, dict[str, Any], "pd.DataFrame"]:
-    from hetero.files.writing import prepare_folder
+    from hetero.files.writing import prepare_folder, replacing
     from hetero.report.folder import write_csv, write_study
     from hetero.simulation import kilts_folder as kilts
     from hetero.simulation.designs.endogenous import NAME, EndogenousTruth
@@ -87,11 +87,13 @@ def _as_kilts(source: str | None, options: SimulateOptions) -> tuple[str, str, d
     if (options.out / kilts.ROOT).exists():
         raise ModelError(f"{options.out} already holds {kilts.ROOT}. Remove it yourself, or choose another folder.")
     prepare_folder(options.out, ("true_tastes.csv", "study.toml"), bool(options.overwrite))
+    (options.out / kilts.ROOT).mkdir()  # of two runs that got this far, one stops here
     tastes = kilts.write_kilts(options.out, truth, years, options.seed or 0)
     heading = f"Simulated Consumer Panel files, not Nielsen data, seed {options.seed or 0}"
     area = {"dma": kilts.DMA} if years[0] < kilts.FIRST_NEW_YEAR else {"counties": kilts.COUNTY}
     study = {"format": STUDY_FORMAT, "data": ".", "module": kilts.MODULE, **area, "flavours": kilts.FLAVOURS}
-    write_study(options.out, study | {"out": "results"}, f"{heading}. Run: hetero nielsen study.toml")
-    write_csv(options.out / "true_tastes.csv", tastes)
+    with replacing(options.out, (), bool(options.overwrite)) as folder:
+        write_study(folder, study | {"out": "results"}, f"{heading}. Run: hetero nielsen study.toml")
+        write_csv(folder / "true_tastes.csv", tastes)
     size = f"{truth.consumers:,} households in each of three areas, {truth.products:,} products, {truth.markets} weeks"
     return heading, size, {"consumers": truth.consumers}, tastes

@@ -20,6 +20,7 @@ from hetero.compute.clock import working_seconds
 from hetero.compute.threads import thread_count
 from hetero.data.panel import Panel
 from hetero.errors import HeteroWarning, ModelError, naming_model, warn_of
+from hetero.files.text_tables import NO_MATHEMATICS
 from hetero.model.model import Model
 from hetero.progress import showing_progress, task
 from hetero.results.fit import Fit
@@ -111,7 +112,7 @@ class Comparison:
         return self.table[self._scores + _STATUS].to_string()
 
     def _repr_html_(self) -> str:
-        return self.table[self._scores + _STATUS].to_html()
+        return self.table[self._scores + _STATUS].to_html(classes=NO_MATHEMATICS)
 
 
 @dataclass

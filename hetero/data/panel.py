@@ -139,7 +139,7 @@ class Panel:
 
     def save(self, path: str | PathLike[str], *, overwrite: bool = False) -> None:
         """Writes a file that `hetero.load` and the commands open, such as panel.zip."""
-        write_tables(self._tables, prepare_file(Path(path), overwrite))
+        write_tables(self._tables, prepare_file(Path(path), overwrite), overwrite)
 
     @property
     def n_consumers(self) -> int:

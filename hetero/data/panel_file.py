@@ -14,7 +14,7 @@ from hetero.files.archive import decode_frame, encode_frame, tagged, untagged, w
 FORMAT = 2  # the first had no rankings or audit, and always ids
 
 
-def write_tables(tables: Tables, path: Path) -> None:
+def write_tables(tables: Tables, path: Path, overwrite: bool) -> None:
     frames = {
         "products": tables.products,
         "markets": pd.DataFrame({"size": np.diff(tables.market_starts)}, tables.markets),
@@ -31,7 +31,7 @@ def write_tables(tables: Tables, path: Path) -> None:
     manifest |= {"has_consumer_ids": tables.has_consumer_ids, "has_product_ids": tables.has_product_ids}
     manifest["sources"] = [[*key, column] for key, column in tables.sources.items()]
     manifest["tables"] = {name: own[1] for name, own in encoded.items()}
-    write_archive(path, manifest, {f"{name}.parquet": own[0] for name, own in encoded.items()})
+    write_archive(path, manifest, {f"{name}.parquet": own[0] for name, own in encoded.items()}, overwrite)
 
 
 def read_tables(manifest: dict[str, Any], read: Callable[[str], bytes]) -> Tables:

@@ -19,6 +19,7 @@ import pandas as pd
 import pyarrow as pa
 
 from hetero.errors import DataError, ModelError
+from hetero.files.frames import EXACT_IN_FLOATS
 from hetero.files.reading import read_bytes
 from hetero.files.writing import atomically
 
@@ -45,8 +46,11 @@ def is_archive(path: Path) -> bool:
         return "manifest.json" in archive.namelist()
 
 
-def write_archive(path: Path, manifest: dict[str, Any], files: Mapping[str, bytes]) -> None:
-    with atomically(path) as scratch, zipfile.ZipFile(scratch, "w", zipfile.ZIP_DEFLATED, compresslevel=1) as archive:
+def write_archive(path: Path, manifest: dict[str, Any], files: Mapping[str, bytes], overwrite: bool = True) -> None:
+    with (
+        atomically(path, overwrite) as scratch,
+        zipfile.ZipFile(scratch, "w", zipfile.ZIP_DEFLATED, compresslevel=1) as archive,
+    ):
         archive.writestr("manifest.json", json.dumps(manifest))
         for name, content in files.items():
             archive.writestr(name, content)
@@ -154,12 +158,17 @@ def encode_frame(frame: pd.DataFrame) -> tuple[bytes, dict[str, Any]]:
 
 def decode_frame(content: bytes, layout: dict[str, Any]) -> pd.DataFrame:
     frame = pd.read_parquet(io.BytesIO(content))
-    for key, own in layout["coded"].items():
-        if "by_row" in own:
-            frame[key] = pd.Series([untagged(label) for label in own["labels"]], dtype=object)
+    for key, coding in layout["coded"].items():
+        values = [untagged(label) for label in coding["labels"]]
+        if "by_row" in coding:
+            frame[key] = pd.Series(values, dtype=object)
             continue
-        labels = pd.Index([untagged(label) for label in own["labels"]], tupleize_cols=False)
-        column = pd.Categorical.from_codes(frame[key], labels, own.get("ordered", False))
-        frame[key] = column if "ordered" in own else np.asarray(column)
+        labels = pd.Index(values, tupleize_cols=False)
+        # Beside a blank or a fraction, whole numbers would become floats, in which long ids merge.
+        becomes_float = labels.dtype.kind == "f" or ("ordered" not in coding and (frame[key] < 0).any())
+        if becomes_float and any(isinstance(value, int) and abs(value) > EXACT_IN_FLOATS for value in values):
+            labels = pd.Index(values, dtype=object, tupleize_cols=False)
+        column = pd.Categorical.from_codes(frame[key], labels, coding.get("ordered", False))
+        frame[key] = column if "ordered" in coding else np.asarray(column)
     index_name, *names = map(untagged, layout["names"])
     return frame.set_index(_INDEX).rename_axis([index_name]).set_axis(pd.Index(names, tupleize_cols=False), axis=1)

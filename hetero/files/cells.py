@@ -2,7 +2,9 @@
 
 import datetime
 import re
+from collections.abc import Callable, Collection
 from dataclasses import dataclass
+from functools import lru_cache
 
 import numpy as np
 import pandas as pd
@@ -11,6 +13,9 @@ from hetero.errors import DataError, setting, suggestion
 from hetero.files.columns import MISSING, as_text, where
 from hetero.files.dates import ORDERS, date_readings, usual_order
 
+Levels = Callable[[str], Collection[str]]  # of a column, by its name: the labels that a fit knows it to hold
+
+FORMULA = r"\s*[=+\-@]"  # how text begins that a spreadsheet runs, unless an apostrophe comes first
 _CURRENCY = r"(?:[A-Z]{0,2}\$|[€£¥₹₩₺₪₱]|kr\.?|Rs\.?|zł|Kč|USD|EUR|GBP|CHF|JPY|CNY|INR|CAD|AUD|SEK|NOK|DKK|PLN)"
 _GAPS = " \u00a0\u202f\u2009'\u2019"
 
@@ -90,6 +95,7 @@ class _Column:
 
     def as_it_is(self) -> pd.Series:
         labels = self._labels[self._labels != ""].infer_objects()
+        labels = labels if self.native else labels.map(unescaped)
         return self.expanded(
             pd.to_datetime(labels)
             if labels.map(lambda own: isinstance(own, datetime.date)).all() and len(labels)
@@ -101,6 +107,37 @@ class _Column:
         table = pd.DataFrame(readings)
         first = table.index[table.nunique(axis=1) > 1][0]
         return f"'{self._labels[first]}' in {where(self.cells, self._codes == first)}"
+
+
+def unescaped(text: str) -> str:
+    """Without the apostrophe that keeps a spreadsheet from running it, as in the files that the commands write."""
+    return text[1:] if re.match(f"'{FORMULA}[^']*$", text) else text
+
+
+def _as_levels(cells: pd.Series, levels: Collection[str]) -> pd.Series | None:
+    """As text, if a cell is one of the `levels` that would otherwise become something else, as 70% becomes 0.7."""
+    if not levels:
+        return None
+    codes, uniques = pd.factorize(cells)
+    labels = [_level_of(cell, levels) for cell in uniques]
+    if not any(label in levels and not re.fullmatch("0|[1-9][0-9]*", label) for label in labels):
+        return None
+    return pd.Series([label or None for label in labels]).iloc[codes].set_axis(cells.index)
+
+
+def _level_of(cell: object, levels: Collection[str]) -> str:
+    """A spreadsheet holds what was typed as 70% or TRUE by its value."""
+    text = unescaped(_as_written(cell)).removesuffix("T00:00:00")
+    if isinstance(cell, str) or text in levels:
+        return text
+    alike = [level for level in levels if level.lower() == text.lower() or _value(level) == cell]
+    return alike[0] if len(alike) == 1 else text
+
+
+@lru_cache(maxsize=1000)
+def _value(level: str) -> object:
+    readings = _number_readings(pd.Series([level]))
+    return _as_numbers(next(iter(readings.values()))).iloc[0] if readings else None
 
 
 def _native(cell: object) -> object:
@@ -154,14 +191,18 @@ def _settled(readings: dict[str, pd.Series], preferences: list[set[str]]) -> pd.
     return None
 
 
-def typed_columns(cells: pd.DataFrame, spelling: Spelling, delimiter: str | None) -> pd.DataFrame:
+def typed_columns(
+    cells: pd.DataFrame, spelling: Spelling, delimiter: str | None, levels: Levels | None = None
+) -> pd.DataFrame:
     """A column that can be read in two ways follows the file's other columns."""
     columns = {name: _Column(column, spelling) for name, column in cells.items()}
     marks = {mark for own in columns.values() if (mark := own.shown_mark)}
     orders = {order for own in columns.values() if len(own.dates) == 1 for order in own.dates}
     typed = {}
     for name, own in columns.items():
-        if own.numbers:
+        if levels is not None and (labels := _as_levels(own.cells, levels(name))) is not None:
+            typed[name] = labels
+        elif own.numbers:
             is_open = not spelling.decimal and _settled(own.numbers, []) is None
             stated = own.likely_marks(marks, delimiter) if is_open else {spelling.decimal or "."}
             if (written := _settled(own.numbers, [stated])) is None:

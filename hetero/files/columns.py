@@ -1,5 +1,6 @@
 """Checked access to the columns of a user's table."""
 
+import json
 import re
 import warnings
 from collections.abc import Iterable
@@ -9,10 +10,12 @@ import numpy as np
 import pandas as pd
 
 from hetero.arrays import Array
-from hetero.errors import DataError, DataWarning, listing, suggestion
+from hetero.errors import DataError, DataWarning, listing, setting, suggestion
+from hetero.files.column_names import folded
 from hetero.files.labels import composed, with_accents_merged
 
 MISSING = ("", "NA", "N/A", "n/a", "#N/A", "NaN", "nan", "NULL", "null", "None", ".", "-")
+USER_MISSING = "user_missing"  # in the `attrs` of an SPSS table: by column, the labels that were read as blanks
 FLAGS = {"1": True, "1.0": True, "true": True, "yes": True, "0": False, "0.0": False, "false": False, "no": False}
 
 
@@ -46,10 +49,45 @@ def complete(column: pd.Series) -> pd.Series:
     return column
 
 
+def user_missing(column: pd.Series) -> list[str]:
+    """What its blanks were in an SPSS file. A true blank among them is ""."""
+    by_column = json.loads(column.attrs.get(USER_MISSING, "{}"))
+    return next((labels for name, labels in by_column.items() if folded(name) == folded(column.name)), [])
+
+
+def blanks_are(column: pd.Series, outside: object) -> bool:
+    """File readers blank an outside good that is called None or NA, or that SPSS declares missing."""
+    return (isinstance(outside, str) and outside in MISSING) or user_missing(column) == [as_text(outside)]
+
+
+def opt_out_advice(column: pd.Series, outside: object) -> str:
+    """For blanks among products or choices. Removing the records of an opt-out would give another model."""
+    labels = user_missing(column)
+    if not labels:
+        return f"If that means no purchase, set {setting('outside', 'NA')}. " if outside is None else ""
+    declared = f"The file declares {listing(filter(None, labels))} missing."
+    if len(labels) == 1:
+        return f"{declared} If that means no purchase, set {setting('outside', labels[0])}. "
+    return (
+        f"{declared} If one means no purchase, keep it: name it with --outside-label or, in Python, read the file "
+        "with pyreadstat.read_sav(path, user_missing=True, apply_value_formats=True). "
+    )
+
+
+def require_answers(column: pd.Series, outside: object) -> pd.Series:
+    """As `complete`, for a column of products or choices."""
+    missing = column.isna().to_numpy()
+    if missing.any():
+        raise DataError(
+            f"Column '{column.name}' has no value in {where(column, missing)}. {opt_out_advice(column, outside)}"
+            "If it is unknown, fill it in, or remove those records."
+        )
+    return column
+
+
 def with_outside(choices: pd.Series, outside: object) -> pd.Series:
-    """File readers take an outside good called None or NA for a missing value."""
     missing = choices.isna().to_numpy()
-    if not (isinstance(outside, str) and outside in MISSING and missing.any()):
+    if not (missing.any() and blanks_are(choices, outside)):
         return choices
     message = f"Column '{choices.name}' has no value in {where(choices, missing)}, which counts as the outside good"
     warnings.warn(f"{message} '{outside}'.", DataWarning, stacklevel=4)

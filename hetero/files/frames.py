@@ -8,7 +8,7 @@ from pyarrow import compute
 
 from hetero.files.column_names import folded, with_names
 
-_EXACT_IN_FLOATS = 2**53
+EXACT_IN_FLOATS = 2**53
 
 
 def as_frame(table: Any, *wanted: object) -> Any:
@@ -42,6 +42,14 @@ def _as_objects(column: pd.Series) -> list[object]:
     return column.astype(object).where(column.notna(), None).tolist()
 
 
+def with_room_for_blanks(frame: pd.DataFrame) -> pd.DataFrame:
+    """A blank would turn a column of whole numbers into floats, in which long ids merge."""
+    long = [
+        name for name, column in frame.items() if column.dtype.kind in "iu" and (column.abs() > EXACT_IN_FLOATS).any()
+    ]
+    return frame.astype(dict.fromkeys(long, object)) if long else frame
+
+
 def from_arrow(table: pyarrow.Table) -> pd.DataFrame:
     """Large whole numbers keep their digits beside a null. A dictionary that declares no order is sorted."""
     for place, column in enumerate(table.columns):
@@ -52,7 +60,7 @@ def from_arrow(table: pyarrow.Table) -> pd.DataFrame:
         if list(frame.columns).count(name) != 1:
             continue
         if pyarrow.types.is_integer(column.type) and 0 < column.null_count < len(column):
-            if max(abs(own) for own in compute.min_max(column).as_py().values()) >= _EXACT_IN_FLOATS:
+            if max(abs(own) for own in compute.min_max(column).as_py().values()) >= EXACT_IN_FLOATS:
                 kind = pd.UInt64Dtype() if pyarrow.types.is_unsigned_integer(column.type) else pd.Int64Dtype()
                 frame[name] = kind.__from_arrow__(column)
         elif pyarrow.types.is_dictionary(column.type) and not (column.type.ordered or is_from_pandas):

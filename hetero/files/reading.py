@@ -7,7 +7,7 @@ import struct
 import warnings
 import zipfile
 import zlib
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from os import PathLike
 from pathlib import Path
@@ -17,7 +17,7 @@ import pandas as pd
 import pyarrow
 
 from hetero.errors import DataError, DataWarning, listing, require_count, setting, suggestion, warn_of
-from hetero.files.cells import Spelling, typed_columns
+from hetero.files.cells import Levels, Spelling, typed_columns, unescaped
 from hetero.files.columns import as_text
 from hetero.files.formats.arrow import is_arrow, read_arrow
 from hetero.files.formats.compression import unpacked
@@ -65,17 +65,32 @@ def read_table(
     "year-first", or "text" to leave them be. The rows of text and spreadsheets are labelled with their line numbers, so
     that messages can point to them.
     """
-    path = Path(path)
+    return read_knowing(Path(path), encoding, delimiter, decimal, dates, header_line, sheet)
+
+
+def read_knowing(
+    path: Path,
+    encoding: str | None,
+    delimiter: str | None,
+    decimal: str | None,
+    dates: str | None,
+    header_line: int | None,
+    sheet: str | None,
+    *,
+    levels: Levels | None = None,
+    outside: Mapping[object, object] | None = None,
+) -> pd.DataFrame:
+    """As `read_table`. A fit's `levels` stay text. The `outside` good, by column, stays if SPSS calls it missing."""
     spelling, content = Spelling(str(path), decimal, dates), b"" if path.is_dir() else read_bytes(path)
     if header_line is not None:
         require_count("header_line", header_line)
     with _reporting_damage(path):
         content = unpacked(content)
         refuse_other_formats(content, path)
-        if stored := _stored_with_types(content, path, encoding):
+        if stored := _stored_with_types(content, path, encoding, outside or {}):
             frame, doubts = stored
             frame = _named(frame, path)
-            warn_of(doubts)
+            warn_of(doubts, stacklevel=4)
             return frame
         cells = sheet_cells(content, sheet, header_line, path) if is_workbook(content) else None
     if cells is None:
@@ -84,18 +99,18 @@ def read_table(
         cells, delimiter = text_cells(text, delimiter, header_line, path)
     if cells.empty:
         raise DataError(f"{path} has no line {header_line}. Lower header_line.")
-    names, cells = cells.iloc[0].map(as_text), cells.iloc[1:]
+    names, cells = cells.iloc[0].map(as_text).map(unescaped), cells.iloc[1:]
     filled = cells != ""
     cells = cells.loc[filled.any(axis=1), filled.any() | (names != "")]
     cells.columns = [names[position] or f"column {position + 1}" for position in cells.columns]
     cells = _named(cells, path)
-    frame = typed_columns(cells, spelling, delimiter)
-    warn_of(rounded_in_cells(cells, frame, path))
+    frame = typed_columns(cells, spelling, delimiter, levels)
+    warn_of(rounded_in_cells(cells, frame, path), stacklevel=4)
     return frame
 
 
 def _stored_with_types(
-    content: bytes, path: Path, encoding: str | None
+    content: bytes, path: Path, encoding: str | None, outside: Mapping[object, object]
 ) -> tuple[pd.DataFrame, list[DataWarning]] | None:
     """The table and the doubts about it. None for text and workbooks, whose cells have yet to be given types."""
     if path.is_dir():
@@ -103,7 +118,7 @@ def _stored_with_types(
     elif is_arrow(content):
         frame, doubts = read_arrow(content), []
     elif kind := spss_or_sas_kind(content):
-        frame, doubts = read_spss_or_sas(content, kind, encoding, path)
+        frame, doubts = read_spss_or_sas(content, kind, encoding, path, outside)
     elif is_stata(content, path):
         return read_stata(content, path)  # which looks for lost digits before it widens its floats
     else:
@@ -148,7 +163,7 @@ def decode(content: bytes, path: Path, encoding: str | None = None) -> str:
             raise DataError(f"{fault} Save the file as UTF-8, or set {setting('encoding')}.") from None
         example = listing(re.findall(r"\w*[^\x00-\x7f]\w*", text)[:1])
         message = f"{fault} It is read as cp1252, which gives {example}. If that is wrong, set {setting('encoding')}."
-        warnings.warn(message, DataWarning, stacklevel=3)
+        warnings.warn(message, DataWarning, stacklevel=4)
     if "\0" in text:
         raise DataError(f"{path} is not text, nor a table in a format that hetero knows. Save it as CSV.")
     return re.sub(r"\r+\n|\r", "\n", text).rstrip("\x1a")

@@ -10,6 +10,7 @@ Rows = list[list[str]]
 _LATEX = {"\\": r"\textbackslash{}", "~": r"\textasciitilde{}", "^": r"\textasciicircum{}", "<": "$<$", ">": "$>$"}
 _LATEX |= {"|": r"\textbar{}", "[": "{[}", "*": "{*}"}  # after a line break, the last two would be its arguments
 _LATEX |= {"†": r"\dag{}"}
+NO_MATHEMATICS = "tex2jax_ignore mathjax_ignore"  # classes, without which a notebook typesets text between dollars
 UNDETERMINED = "? The data do not determine this standard error, nor the estimate beside it."
 
 
@@ -53,12 +54,15 @@ def aligned(rows: Rows, left: int = 1) -> str:
 
 
 def markdown(rows: Rows, title: str, note: str) -> str:
+    def text(cell: str) -> str:
+        return re.sub(r"([\\|*_<>\[\]`$~&])", r"\\\1", cell)
+
     def line(row: list[str]) -> str:
-        texts = [re.sub(r"([\\|*_<>\[\]`])", r"\\\1", cell) for cell in row]
+        texts = [text(cell).replace("\n", " ") for cell in row]
         return "| " + " | ".join(texts if len(row) > 1 else [f"**{texts[0]}**", *[""] * (len(rows[0]) - 1)]) + " |"
 
     rule = "|---|" + "--:|" * (len(rows[0]) - 1)
-    return "\n".join([f"# {title}", "", line(rows[0]), rule, *map(line, rows[1:]), "", note, ""])
+    return "\n".join([f"# {text(title)}", "", line(rows[0]), rule, *map(line, rows[1:]), "", text(note), ""])
 
 
 def html(rows: Rows) -> str:

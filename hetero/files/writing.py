@@ -5,35 +5,67 @@ import shutil
 import signal
 import tempfile
 import threading
+import time
 import uuid
 from collections.abc import Iterable, Iterator
-from contextlib import contextmanager
-from itertools import count
+from contextlib import contextmanager, suppress
+from itertools import chain, count
 from pathlib import Path
 
 from hetero.errors import DataError, listing, setting
 
+_LOCK = ".hetero-lock"
+_LONGEST_TURN = 10.0  # seconds; a turn is a few renames, so a lock that stays longer is a killed process's
+
 
 @contextmanager
-def atomically(path: Path) -> Iterator[Path]:
-    """Yields a scratch path, which becomes `path` once it is complete and on disk."""
-    scratch = path.with_name(f".{path.name}.{uuid.uuid4().hex}.partial")
+def taking_turns(folder: Path) -> Iterator[None]:
+    """Inside, no other run takes a name in `folder`. The lock is a folder: every file system makes one in one step."""
+    lock = folder / _LOCK
+    deadline = time.monotonic() + _LONGEST_TURN
+    while time.monotonic() < deadline:
+        try:
+            lock.mkdir()
+            break
+        except (FileExistsError, PermissionError):  # Windows gives the second while a lock is being removed
+            time.sleep(0.01)
+    try:
+        yield
+    finally:
+        with suppress(OSError):
+            lock.rmdir()
+
+
+@contextmanager
+def atomically(path: Path, overwrite: bool = True) -> Iterator[Path]:
+    """Yields a scratch path, which becomes `path` once it is complete and on disk.
+
+    Without `overwrite`, a file that has appeared since `prepare_file` stays, and the new one is kept beside it.
+    """
+    scratch = path.with_name(f".{uuid.uuid4().hex}.partial")
     try:
         yield scratch
         with scratch.open("rb+") as file:
             os.fsync(file.fileno())
-        scratch.replace(path)
+        if overwrite:
+            scratch.replace(path)
+            return
+        with taking_turns(path.parent):
+            kept = scratch.replace(first_free(path.parent, path.stem, path.suffix))
+        if kept != path:
+            raise DataError(f"Another run wrote {path} in the meantime, and that stays. The new file is {kept}.")
     except OSError as error:
-        raise OSError(error.errno, f"Cannot write {path}, which is as it was: {error.strerror or error}") from None
+        raise OSError(error.errno, f"Cannot write {path}, which is as it was: {_reason(error)}") from None
     finally:
         scratch.unlink(missing_ok=True)
 
 
 @contextmanager
-def replacing(folder: Path, names: Iterable[str]) -> Iterator[Path]:
+def replacing(folder: Path, names: Iterable[str], overwrite: bool = True) -> Iterator[Path]:
     """Yields a scratch folder. Once all its files are complete, they take the place of `names` in `folder`.
 
-    An earlier file that has no successor goes too, since it would pass for a result of this run.
+    An earlier file that has no successor goes too, since it would pass for a result of this run. Without
+    `overwrite`, files that have appeared since `prepare_folder` stay, and the new ones are kept in a subfolder.
     """
     with tempfile.TemporaryDirectory(".partial", ".", folder) as name:
         scratch = Path(name, "new")
@@ -42,14 +74,20 @@ def replacing(folder: Path, names: Iterable[str]) -> Iterator[Path]:
             yield scratch
         except OSError as error:
             raise OSError(error.errno, f"Cannot write to {folder}, which is as it was: {_reason(error)}") from None
-        with _uninterrupted():
-            _swap(scratch, folder, names)
+        with _uninterrupted(), taking_turns(folder):
+            _swap(scratch, folder, names, overwrite)
 
 
-def _swap(scratch: Path, folder: Path, names: Iterable[str]) -> None:
+def _swap(scratch: Path, folder: Path, names: Iterable[str], overwrite: bool) -> None:
     """All earlier files step aside before any new one comes, so that every move can be undone."""
     written, aside = sorted(path.name for path in scratch.iterdir()), first_free(folder, "earlier-run")
     earlier = [name for name in dict.fromkeys([*names, *written]) if os.path.lexists(folder / name)]
+    if earlier and not overwrite:
+        kept = scratch.replace(first_free(folder, "new-run"))
+        raise DataError(
+            f"Another run wrote {listing(earlier, 2)} to {folder} in the meantime, and those stay. The new results are "
+            f"in {kept}."
+        )
     moves = [(folder / name, aside / name) for name in earlier] + [(scratch / name, folder / name) for name in written]
     aside.mkdir()
     for done, (source, target) in enumerate(moves):
@@ -83,8 +121,8 @@ def _reason(error: OSError) -> str:
 
 
 def first_free(folder: Path, stem: str, suffix: str = "") -> Path:
-    names = (folder / f"{stem}{f'-{number}' * (number > 1)}{suffix}" for number in count(1))
-    return next(name for name in names if not name.exists())
+    numbered = (f"{stem}-{number}{suffix}" for number in count(2))
+    return next(folder / name for name in chain([stem + suffix], numbered) if not (folder / name).exists())
 
 
 @contextmanager
@@ -103,8 +141,8 @@ def _uninterrupted() -> Iterator[None]:
         raise KeyboardInterrupt
 
 
-def write_text(path: Path, text: str) -> None:
-    with atomically(path) as scratch:
+def write_text(path: Path, text: str, overwrite: bool = True) -> None:
+    with atomically(path, overwrite) as scratch:
         scratch.write_text(text, encoding="utf-8", newline="\n")
 
 
@@ -119,7 +157,7 @@ def prepare_folder(folder: Path, names: Iterable[str], overwrite: bool) -> None:
     """Finds out before the work starts whether these files can be written."""
     try:
         folder.mkdir(parents=True, exist_ok=True)
-        tempfile.TemporaryFile(dir=folder).close()
+        tempfile.TemporaryFile(prefix=".", dir=folder).close()
     except OSError as error:
         raise DataError(f"Cannot write to the folder {folder}: {error.strerror}. Choose another.") from None
     existing = [name for name in names if (folder / name).exists()]

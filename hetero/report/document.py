@@ -272,7 +272,7 @@ class Report:
         return page.document(self._title, sections)
 
     def save(self, path: str | PathLike[str], *, overwrite: bool = False) -> None:
-        write_text(prepare_file(Path(path), overwrite), self._html())
+        write_text(prepare_file(Path(path), overwrite), self._html(), overwrite)
 
     def _repr_html_(self) -> str:
         """In a frame, so that the page's style stays out of the notebook."""

@@ -40,7 +40,9 @@ class Table:
         return text_tables.latex(self._rows, self._title, self._note)
 
     def _repr_html_(self) -> str:
-        return f"{text_tables.html(self._rows)}<p>{escape(self._note)}</p>"
+        return (
+            f'<div class="{text_tables.NO_MATHEMATICS}">{text_tables.html(self._rows)}<p>{escape(self._note)}</p></div>'
+        )
 
     def __repr__(self) -> str:
         return f"{text_tables.aligned(self._rows)}\n\n{paragraph(self._note)}"

@@ -7,8 +7,8 @@ from pathlib import Path
 
 import pandas as pd
 
-from hetero.files.writing import prepare_file, write_text
-from hetero.report.spreadsheets import as_inert_text
+from hetero.files.writing import replacing, write_text
+from hetero.report.spreadsheets import as_csv
 from hetero.results.fit import Fit
 from hetero.results.method_names import DOUBTFUL, bias_mark
 from hetero.simulation.monte_carlo import MonteCarlo
@@ -33,14 +33,12 @@ RESULT_FILES = ("summary.txt", *(f"{name}.csv" for name in _TABLES), "tastes.png
 SIMULATION_FILES = ("products.csv", "choices.csv", "consumers.csv", "true_tastes.csv", "study.toml")
 
 
-def write_csv(path: Path, table: pd.DataFrame, index: bool = True) -> None:
-    text = table.to_csv(index=index, lineterminator="\n")
-    write_text(path, text if text.isascii() else "\ufeff" + text)  # Excel takes a file without the mark for a code page
-
-
-def write_table(path: Path, table: pd.DataFrame, overwrite: bool) -> None:
-    """One that is by product."""
-    write_csv(prepare_file(path, overwrite), as_inert_text(table, True))
+def write_csv(
+    path: Path, table: pd.DataFrame, index: bool = True, *, with_digits: bool = False, overwrite: bool = True
+) -> None:
+    text = as_csv(table, index, with_digits)
+    mark = "" if text.isascii() else "\ufeff"  # Excel takes a file without it for a code page
+    write_text(path, mark + text, overwrite)
 
 
 def write_results(folder: Path, summary: str, fits: dict[str, Fit], tables: dict[str, pd.DataFrame]) -> None:
@@ -69,7 +67,7 @@ def write_results(folder: Path, summary: str, fits: dict[str, Fit], tables: dict
         if mapped := next(filter(has_factors, fits.values()), None):
             save_figure(perceptual_map(mapped), folder / "perceptual_map.png")
     for name, table in tables.items():
-        write_csv(folder / f"{name}.csv", as_inert_text(_with_marks(table, fits), name in _BY_PRODUCT))
+        write_csv(folder / f"{name}.csv", _with_marks(table, fits), with_digits=name in _BY_PRODUCT)
 
 
 def _with_marks(table: pd.DataFrame, fits: dict[str, Fit]) -> pd.DataFrame:
@@ -111,6 +109,7 @@ def _toml(value: object) -> str:
 
 
 def write_monte_carlo(folder: Path, summary: str, result: MonteCarlo) -> None:
-    write_text(folder / "summary.txt", summary + "\n")
-    write_csv(folder / "table.csv", result.table)
-    write_csv(folder / "runs.csv", result.runs)
+    with replacing(folder, ()) as scratch:  # so that the three are of one run
+        write_text(scratch / "summary.txt", summary + "\n")
+        write_csv(scratch / "table.csv", result.table)
+        write_csv(scratch / "runs.csv", result.runs)

@@ -9,7 +9,7 @@ import pyarrow.parquet as pq
 
 from hetero.errors import DataError, listing
 from hetero.files.reading import read_bytes
-from hetero.files.writing import atomically, prepare_folder, write_text
+from hetero.files.writing import atomically, prepare_folder, taking_turns, write_text
 from hetero.runs.workers import replication_seed
 from hetero.simulation.replication import ORACLE
 
@@ -62,10 +62,12 @@ class Store:
     def open_for(self, manifest: dict[str, Any]) -> None:
         """Starts a run in an empty folder, or checks that the folder holds this very run."""
         prepare_folder(self._folder, (), overwrite=False)
-        if not (self._folder / _MANIFEST).exists():
-            if others := sorted(path.name for path in self._folder.iterdir() if not path.name.startswith(".")):
-                raise DataError(f"{self._folder} holds {listing(others)} but no Monte Carlo run. Use an empty folder.")
-            write_text(self._folder / _MANIFEST, json.dumps({"format": FORMAT} | manifest, indent=2) + "\n")
+        with taking_turns(self._folder):
+            names = sorted(path.name for path in self._folder.iterdir() if not path.name.startswith("."))
+            if not names:
+                write_text(self._folder / _MANIFEST, json.dumps({"format": FORMAT} | manifest, indent=2) + "\n")
+            elif _MANIFEST not in names:
+                raise DataError(f"{self._folder} holds {listing(names)} but no Monte Carlo run. Use an empty folder.")
         if differences := _differences(self.manifest(), manifest):
             raise DataError(f"{self._folder} holds a run that differs in {listing(differences)}. Use another folder.")
 

@@ -96,11 +96,40 @@ def test_an_opt_out_with_rows_only_where_it_was_chosen():
     assert estimates(panel_of(OPT_OUT[OPT_OUT["inside"]], **remedy), WITH_INTERCEPT[0]) == WITH_INTERCEPT[1]
 
 
-def test_an_opt_out_numbered_zero_is_not_taken_for_false_in_silence():
+def test_an_opt_out_may_be_numbered_zero():
     frame = OPT_OUT.drop(columns="rank").assign(mode=OPT_OUT["mode"].map({"none": 0, "bus": 1, "car": 2}))
-    with pytest.warns(DataWarning, match="is read as False") as caught:
-        panel_of(frame, outside=0)
-    assert estimates(panel_of(frame, **advised(caught[0].message, "outside")), WITH_INTERCEPT[0]) == WITH_INTERCEPT[1]
+    assert estimates(panel_of(frame, outside=0), WITH_INTERCEPT[0]) == WITH_INTERCEPT[1]
+    without_its_rows = named(frame)[frame["inside"]]
+    assert estimates(panel_of(without_its_rows, outside=0), WITH_INTERCEPT[0]) == WITH_INTERCEPT[1]
+    refusal(panel_of, without_its_rows, match="set outside='0'")
+
+
+def test_zero_stays_false_where_it_names_no_opt_out():
+    assert panel_of(TRIPS, outside=0).outside is None
+    numbered = TRIPS.assign(mode=TRIPS["mode"].map({"bus": 0, "car": 1, "walk": 2}))
+    with pytest.warns(DataWarning, match="is read as False"):
+        assert panel_of(numbered, outside=0).outside is None
+
+
+def test_an_occasion_for_each_row_is_named_as_the_fault():
+    frame = TRIPS.assign(row=range(len(TRIPS)))
+    for table, options in ((frame, {}), (named(frame), {}), (frame, {"choice": None, "rank": "rank"})):
+        error = refusal(panel_of, table, occasion="row", **options, match="Every occasion has one row")
+        assert "outside" not in str(error)
+    error = refusal(panel_of, frame, occasion="row", match="occasion='trip'")
+    assert estimates(panel_of(frame, **advised(error, "occasion"))) == logit(frame, TERMS)[0]
+    refusal(panel_of, OPT_OUT.assign(row=range(len(OPT_OUT))), occasion="row", outside="none", match="has one row")
+    for table in (frame, frame.drop(columns="trip")):
+        with pytest.warns(DataWarning, match="Every occasion has one row"):
+            panel_of(table, occasion="row", outside=True)
+    with pytest.warns(DataWarning, match="Every occasion has one row"):
+        panel_of(frame, occasion="row", choice=None)
+
+
+def test_offers_to_take_or_leave_raise_no_doubt():
+    bought = np.random.default_rng(0).random(len(TRIPS)) < 0.3
+    frame = TRIPS.assign(row=range(len(TRIPS)), chosen=bought)
+    assert panel_of(frame, occasion="row", outside=True)._tables.doubts == ()
 
 
 def named(frame):

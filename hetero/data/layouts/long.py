@@ -7,9 +7,16 @@ import numpy as np
 import pandas as pd
 
 from hetero.arrays import Array, first_of_each, starts_of, take_segments
+from hetero.data.layouts.lone_rows import lone_row_doubts
 from hetero.data.layouts.long_choices import Stages, chosen_rows, ranked_stages
-from hetero.data.layouts.long_rows import Columns, Rows
-from hetero.data.layouts.opt_out import opt_out_rows, outside_doubts, with_opt_out_named
+from hetero.data.layouts.long_rows import Columns, Rows, check_names
+from hetero.data.layouts.opt_out import (
+    opt_out_rows,
+    outside_doubts,
+    unknown_answer_doubts,
+    with_opt_out_named,
+    zero_is_a_label,
+)
 from hetero.data.layouts.purchases import NO_PURCHASE
 from hetero.data.tables import OUTSIDE, Records, Tables
 from hetero.errors import DataError, DataWarning, setting
@@ -27,9 +34,13 @@ def long_tables(frame: pd.DataFrame, columns: Columns, outside: object) -> Table
         columns = columns._replace(product="product")
     stages: Stages | None
     label: object
-    rows, doubts = Rows.of(with_opt_out_named(frame, columns.product, outside), columns), []
-    if outside is None or outside in (True, False):
-        if not isinstance(outside, bool | np.bool_ | None) and outside in rows.product_ids:
+    check_names(frame, columns)
+    rows = Rows.of(with_opt_out_named(frame, columns.product, outside), columns)
+    is_flag = isinstance(outside, bool | np.bool_ | None)
+    is_label = not is_flag and (zero_is_a_label(rows) if outside == 0 else outside != 1)
+    doubts = lone_row_doubts(rows, outside if is_label else bool(outside))
+    if not is_label:
+        if not is_flag and outside in rows.product_ids:
             named = setting("outside", as_text(outside))
             doubts.append(f"outside={outside} is read as {bool(outside)}. If that product is the opt-out, set {named}.")
         label, is_opt_out = NO_PURCHASE if outside else None, None
@@ -41,6 +52,8 @@ def long_tables(frame: pd.DataFrame, columns: Columns, outside: object) -> Table
         doubts += found
     else:
         stages = Stages.single(chosen_rows(rows, label, is_opt_out))
+    if label is not None and (is_opt_out is None or not is_opt_out.any()):
+        doubts += unknown_answer_doubts(rows, outside if is_label else True)
     return with_doubts(tables_from(rows, stages, label, is_opt_out), doubts, columns.product, columns.consumer)
 
 

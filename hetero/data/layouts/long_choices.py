@@ -10,7 +10,7 @@ from hetero.data.layouts.long_rows import Rows
 from hetero.data.layouts.opt_out import looks_like_opt_out
 from hetero.data.tables import OUTSIDE
 from hetero.errors import DataError, removal, setting, suggestion
-from hetero.files.columns import FLAGS, flags, numbers, positions_in, where, with_outside
+from hetero.files.columns import FLAGS, as_text, flags, numbers, positions_in, where, with_outside
 
 
 class Stages(NamedTuple):
@@ -88,8 +88,8 @@ def _named_rows(rows: Rows, column: pd.Series, outside: object | None) -> tuple[
         label = labels[own[rows.occasion[np.argmax(bad)]]]
         if positions_in(rows.product_ids, pd.Index([label]))[0] >= 0:
             remedy = "Add its row to that occasion, or remove the occasion."
-        elif looks_like_opt_out(label) and outside is None:
-            remedy = f"If that means no purchase, set {setting('outside', str(label))}."
+        elif (looks_like_opt_out(label) or label == 0) and outside is None:
+            remedy = f"If that means no purchase, set {setting('outside', as_text(label))}."
         elif rows.columns.product is None:
             remedy = f"Give the column of the products' names with {setting('product')}."
         else:

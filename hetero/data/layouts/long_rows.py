@@ -38,7 +38,6 @@ class Rows(NamedTuple):
     @classmethod
     def of(cls, frame: pd.DataFrame, columns: Columns) -> "Rows":
         """Without ids, each occasion has a consumer of its own, and its products are numbered from 1 as they come."""
-        _check_names(frame, columns)
         label, labels = identifiers(frame[columns.occasion])
         consumer, consumer_ids = (label, labels) if columns.consumer is None else identifiers(frame[columns.consumer])
         pairs, occasion = np.unique(consumer * len(labels) + label, return_inverse=True)
@@ -84,7 +83,7 @@ class Rows(NamedTuple):
         self.refuse(repeated, f"lists {self.columns.product} '{{product}}' again", remedy + self.restart_hint)
 
 
-def _check_names(frame: pd.DataFrame, columns: Columns) -> None:
+def check_names(frame: pd.DataFrame, columns: Columns) -> None:
     require_columns(frame, "choice", *columns)
     if columns.choice is not None and columns.rank is not None:
         raise DataError(f"Give {setting('choice')} or {setting('rank')}, not both.")

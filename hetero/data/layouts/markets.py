@@ -17,11 +17,13 @@ from hetero.files.columns import (
     locate,
     numbers,
     positions_in,
+    require_answers,
     require_columns,
     require_unique,
     where,
     with_outside,
 )
+from hetero.files.frames import with_room_for_blanks
 
 
 def market_tables(
@@ -89,7 +91,7 @@ def with_product_columns(tables: Tables, columns: pd.DataFrame) -> Tables:
         if not known.any():
             raise DataError(f"No {' and '.join(keys)} of the assigned table is in the panel. Check the ids' types.")
         added = added[known].set_axis(pd.MultiIndex.from_arrays([codes[known] for codes in given]))
-        added = added.reindex(pd.MultiIndex.from_arrays([own[name] for name in keys]))
+        added = with_room_for_blanks(added).reindex(pd.MultiIndex.from_arrays([own[name] for name in keys]))
     elif not columns.index.equals(pd.RangeIndex(len(tables.products))):
         raise DataError("The assigned table needs market and product ids, or else exactly the rows of panel.products.")
     return replace(tables, products=pd.concat([tables.products, added.set_axis(tables.products.index)], axis=1))
@@ -104,7 +106,7 @@ def _chosen_rows(
         else positions_in(pd.Index([outside]), pd.Index(choices["product"])) < 0
     )
     names = choices["product"][bought]
-    unknown = names[positions_in(product_ids, pd.Index(complete(names))) < 0]
+    unknown = names[positions_in(product_ids, pd.Index(require_answers(names, outside))) < 0]
     may_be_outside = outside is None and len(unknown) and (looks_like_opt_out(unknown.iloc[0]) or unknown.iloc[0] == 0)
     hint = f"If it means no purchase, set {setting('outside', as_text(unknown.iloc[0]))}." if may_be_outside else ""
     product = locate(names, product_ids, "products", hint)

@@ -9,7 +9,7 @@ from hetero.arrays import Array
 from hetero.data.layouts.long_rows import Rows
 from hetero.data.tables import OUTSIDE, Tables
 from hetero.errors import DataError, listing, setting, suggestion
-from hetero.files.columns import MISSING, as_text, positions_in, where
+from hetero.files.columns import as_text, blanks_are, positions_in, require_answers, user_missing, where
 
 _OPT_OUT = r"no(ne.*|thing|choice|purchase|buy|option)?|neither.*|optout|outside(good|option)?"
 
@@ -19,10 +19,47 @@ def looks_like_opt_out(label: object) -> bool:
 
 
 def with_opt_out_named(frame: pd.DataFrame, product: str | None, outside: object) -> pd.DataFrame:
-    """pandas reads a product called None or NA as a missing value."""
-    if not (isinstance(outside, str) and outside in MISSING and product in getattr(frame, "columns", ())):
+    """Where a file's reader has blanked it."""
+    if product is None:
         return frame
-    return frame.assign(**{str(product): frame[product].astype(object).fillna(outside)})
+    if blanks_are(frame[product], outside):
+        return frame.assign(**{product: frame[product].astype(object).fillna(outside)})
+    require_answers(frame[product], None if outside is False else outside)
+    return frame
+
+
+def zero_is_a_label(rows: Rows) -> bool:
+    """Whether `outside=0` can name an opt-out: rows without attributes, or an answer that is no product."""
+    is_zero = rows.product == positions_in(rows.product_ids, pd.Index([0]))[0]
+    if not is_zero.any():
+        if rows.columns.choice is None:
+            return False
+        answers = rows.frame[rows.columns.choice].map(as_text)
+        return bool((answers == "0").any() and (answers.groupby(rows.occasion).nunique() == 1).all())
+    for name, column in rows.frame.items():
+        is_row_id = column.dtype.kind in "iu" and column.is_unique
+        if name in rows.columns or is_row_id:
+            continue
+        values = column if column.dtype.kind == "f" else column.astype(str)  # lists cannot be counted
+        if values[is_zero].nunique() > 1 and (values.groupby(rows.occasion).nunique() > 1).any():
+            return False
+    return True
+
+
+def unknown_answer_doubts(rows: Rows, outside: object) -> list[str]:
+    """Without rows of the opt-out, a blank choice counts as no purchase, whatever an SPSS file had there."""
+    if rows.columns.choice is None:
+        return []
+    column = rows.frame[rows.columns.choice]
+    labels = user_missing(column)
+    is_blank = (rows.tally(column.notna().to_numpy()) == 0)[rows.occasion]
+    is_one_answer = len(labels) == 1 and (outside is True or blanks_are(column, outside))
+    if not labels or is_one_answer or not is_blank.any():
+        return []
+    return [
+        f"Column '{column.name}' has no value in {where(column, is_blank)}, which counts as no purchase. The file "
+        f"declares {listing(filter(None, labels))} missing. Remove the occasions whose answer is unknown."
+    ]
 
 
 def opt_out_rows(rows: Rows, label: object) -> tuple[Array, list[str]]:

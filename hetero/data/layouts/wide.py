@@ -16,6 +16,7 @@ from hetero.data.tables import OUTSIDE, Tables
 from hetero.errors import DataError, listing, setting, suggestion
 from hetero.files.column_names import folded
 from hetero.files.columns import flags, require_columns, require_unique, where
+from hetero.files.frames import with_room_for_blanks
 
 _ROW_ORDER = "occasion in row order"
 NO_LEVEL = "(none)"
@@ -51,6 +52,8 @@ def wide_tables(
         shared[_ROW_ORDER] = np.arange(len(frame))
     offered = _offered(frame, reading, products, available)
     pieces = [shared.assign(**_attributes(frame, reading, name, available)) for name in products.names]
+    if "firm" in reading.attributes:  # which is blank for a product without the column
+        pieces = [piece.assign(firm=with_room_for_blanks(piece[["firm"]])["firm"].array) for piece in pieces]
     ids = pd.Categorical.from_codes(np.repeat(np.arange(len(pieces)), len(frame)), products.ids, ordered=True)
     rows = Rows.of(pd.concat(pieces).assign(product=ids), Columns(occasion or _ROW_ORDER, consumer, "product"))
     rows = rows._replace(offered=offered.ravel(), columns=rows.columns._replace(weight=weight))

@@ -11,7 +11,7 @@ from hetero.data.layouts.opt_out import looks_like_opt_out
 from hetero.data.layouts.wide_columns import Reading, unmatched_groups
 from hetero.errors import DataError, listing, removal, setting, suggestion
 from hetero.files.column_names import folded
-from hetero.files.columns import as_text, complete, identifiers, where, with_outside
+from hetero.files.columns import as_text, identifiers, require_answers, where, with_outside
 from hetero.files.labels import composed
 
 
@@ -34,7 +34,7 @@ class Products(NamedTuple):
         codes, label = _codes(alternatives), None if outside is None else _text(outside)
         label, answers, declared = codes.get(label or "", label), None, []
         if column is not None:
-            which, values = identifiers(complete(with_outside(column, outside)), as_declared=True)
+            which, values = identifiers(require_answers(with_outside(column, outside), outside), as_declared=True)
             by_name = {folded(name): name for name in codes.values()} if isinstance(alternatives, Mapping) else {}
             declared = [codes.get(own) or by_name.get(folded(own), own) for own in map(_text, values)]
             answers = pd.Series(np.array(declared, dtype=object)[which], column.index, name=column.name)

@@ -1,7 +1,10 @@
 """Stata, SPSS and SAS files."""
 
 import io
+import json
 import re
+from collections.abc import Mapping
+from functools import partial
 from pathlib import Path
 from tempfile import TemporaryDirectory
 from typing import Any
@@ -11,6 +14,8 @@ import pandas as pd
 from pandas.io.stata import StataReader
 
 from hetero.errors import DataError, DataWarning, setting
+from hetero.files.column_names import folded
+from hetero.files.columns import USER_MISSING, as_text
 from hetero.files.formats.lost_digits import rounded_in_floats
 from hetero.files.formats.padding import is_text, without_padding
 from hetero.files.formats.value_labels import with_labels
@@ -52,16 +57,39 @@ def spss_or_sas_kind(content: bytes) -> str | None:
 
 
 def read_spss_or_sas(
-    content: bytes, kind: str, encoding: str | None, path: Path
+    content: bytes, kind: str, encoding: str | None, path: Path, outside: Mapping[object, object]
 ) -> tuple[pd.DataFrame, list[DataWarning]]:
-    """Values that SPSS declares missing come back missing."""
+    """Values that SPSS declares missing come back missing, apart from a column's `outside` good."""
     if kind == "xport":
         _require_one_whole_table(content, path)
     frame, notes = _parsed(content, kind, encoding, path)
+    blanked = _blank_user_missing(frame, notes, outside)
     for name, column in frame.items():  # both programs store every number as a float
         if column.dtype.kind == "f" and ((column.abs() < 2**53) & (column.round() == column)).all():
             frame[name] = column.astype(np.int64)
-    return with_labels(_with_clean_text(frame), notes.variable_value_labels, path)
+    frame, doubts = with_labels(_with_clean_text(frame), notes.variable_value_labels, path)
+    if blanked:
+        frame.attrs[USER_MISSING] = json.dumps(blanked)  # as text, which pandas need not copy at every step
+    return frame, doubts
+
+
+def _blank_user_missing(frame: pd.DataFrame, notes: Any, outside: Mapping[object, object]) -> dict[str, list[str]]:
+    """Changes `frame` and `notes`. By column, the labels that became blanks, and "" if it had blanks already."""
+    blanked = {}
+    for name, ranges in notes.missing_ranges.items():
+        column, labels = frame[name], notes.variable_value_labels.get(name, {})
+        texts = {code: labels.get(code, "").strip() or as_text(code) for code in sorted(column.dropna().unique())}
+        lost = {code: texts[code] for code in texts if any(ends["lo"] <= code <= ends["hi"] for ends in ranges)}
+        opt_out = as_text(outside[folded(name)]) if folded(name) in outside else None
+        for code in list(lost):
+            if opt_out in (texts[code], as_text(code)):
+                del lost[code]
+                # With a label for every code, the column holds the opt-out as the user spelt it.
+                notes.variable_value_labels[name] = texts | {code: opt_out}
+        if lost:
+            blanked[name] = [*lost.values(), ""] if column.isna().any() else list(lost.values())
+            frame[name] = column.mask(column.isin(lost))
+    return blanked
 
 
 def _parsed(content: bytes, kind: str, encoding: str | None, path: Path) -> tuple[pd.DataFrame, Any]:
@@ -76,6 +104,8 @@ def _parsed(content: bytes, kind: str, encoding: str | None, path: Path) -> tupl
     own_error = getattr(pyreadstat, "PyreadstatError", pyreadstat.ReadstatError)  # older releases do not export it
     # The file's own encoding goes first, as a byte-order mark does in text: the option may be meant for another file.
     attempts = [{}, {"encoding": encoding}] if encoding and kind != "por" else [{}]
+    if kind == "sav":
+        read = partial(read, user_missing=True)
     with TemporaryDirectory() as folder:
         copy = Path(folder, "table")  # older releases take only a path, and the content may have been unpacked
         copy.write_bytes(content)

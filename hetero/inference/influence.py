@@ -11,6 +11,7 @@ from hetero.compute.threads import in_parallel
 from hetero.likelihood.maximize import DIFFERENCE_STEP, Optimum, scaled_spectrum
 
 NEGLIGIBLE_LOADING = 1e-5
+VAST_VARIANCE = 1e6  # of a standardised parameter: the choices say nothing about it
 
 
 class Linearised(NamedTuple):
@@ -47,6 +48,14 @@ def invert_curvature(curvature: Array, free: Array) -> tuple[Array, Array]:
     directions[free] = among_free
     inverse = (directions[:, ~flat] / np.abs(eigenvalues[~flat])) @ directions[:, ~flat].T
     return inverse, directions[:, flat] / np.linalg.norm(directions[:, flat], axis=0)
+
+
+def classical_variances(curvature: Array, free: Array) -> Array:
+    """Vast for a parameter with next to no curvature, which `invert_curvature` overlooks on its unit diagonal."""
+    eigenvalues, directions = np.linalg.eigh(curvature[np.ix_(free, free)])
+    variances = np.zeros(len(free))
+    variances[free] = directions**2 @ (1 / np.maximum(np.abs(eigenvalues), 1e-12))
+    return variances
 
 
 def linearise(

@@ -58,9 +58,15 @@ class Estimates(NamedTuple):
     def values(self) -> Array:
         return self.linearised.values
 
-    def with_covariance(self, covariance: Array) -> "Estimates":
+    def with_covariance(self, covariance: Array, *, is_clustered: bool = True) -> "Estimates":
+        """Clustered errors need two consumers, and classical ones do not."""
         errors = np.sqrt(np.maximum(np.diag(covariance), 0))
-        return self._replace(covariance=covariance, errors=np.where(np.isinf(self.errors), np.inf, errors))
+        is_unknown = np.isinf(self.errors) if is_clustered else self.linearised.undetermined
+        return self._replace(covariance=covariance, errors=np.where(is_unknown, np.inf, errors))
+
+    def with_undetermined(self, flags: Array) -> "Estimates":
+        linearised = self.linearised._replace(undetermined=self.linearised.undetermined | flags)
+        return self._replace(linearised=linearised, errors=np.where(flags, np.inf, self.errors))
 
     def from_parameters(self, covariance: Array) -> Array:
         return self.linearised.jacobian @ covariance @ self.linearised.jacobian.T
@@ -108,7 +114,12 @@ def estimate_population(
         term = np.arange(len(errors)) - design.n_coefficients
         near_zero = (term >= 0) & (term < design.n_terms) & (linearised.values < 2 * model_errors)
         errors[near_zero] = np.maximum(errors, model_errors)[near_zero]
-    names, degrees = list(at_optimum.details), max(consumers - 1, 1)
+    names = list(at_optimum.details)
+    # One consumer has only classical errors, whose observations are the choices.
+    observations = consumers
+    if consumers == 1:
+        observations = int(design.choice_count[design.weights[design.choice_consumer] > 0].sum())
+    degrees = max(observations - 1, 1)
     return Estimates(
         linearised,
         covariance,

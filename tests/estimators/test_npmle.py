@@ -104,15 +104,19 @@ def test_the_grid_widens_to_reach_a_far_minority():
     assert fit.tastes.loc[far, "x1"].mean() == pytest.approx(4, abs=0.4)
 
 
-def test_never_buyers_are_reported_and_bounds_settle_them():
+@pytest.mark.parametrize(
+    ("count", "message"), [(4, "'tuna' moves by up to .* on a wider grid"), (30, "33% of the consumers avoided 'tuna'")]
+)
+def test_never_buyers_are_reported_and_bounds_settle_them(count, message):
     def tastes(people, rng):
-        return np.column_stack([np.tile([-1, 0.5], (90, 1)), np.where(np.arange(90) < 30, -40, rng.normal(1, 0.5, 90))])
+        tuna = np.where(np.arange(90) < count, -40, rng.normal(1, 0.5, 90))
+        return np.column_stack([np.tile([-1, 0.5], (90, 1)), tuna])
 
     panel = helpers.market_panel(consumers=90, markets=20, tidy=True, tastes=tastes)
     model = hetero.Model("price + size + tuna", "tuna")
-    with pytest.warns(hetero.IdentificationWarning, match="'tuna' moves by up to .* on a wider grid"):
+    with pytest.warns(hetero.IdentificationWarning, match=message):
         hetero.NPMLE().fit(model, panel)
-    assert hetero.NPMLE(bounds={"tuna": (-6, None)}).fit(model, panel).types["tuna"].min() == pytest.approx(-6)
+    assert hetero.NPMLE(bounds={"tuna": (-2, None)}).fit(model, panel).types["tuna"].min() == pytest.approx(-2)
 
 
 def test_with_three_terms_and_short_histories_spreads_are_not_overstated():

@@ -43,6 +43,18 @@ def test_a_plain_logit_is_the_same_in_both_spaces():
     )
 
 
+@pytest.mark.parametrize("distributions", [None, {"comfort": "lognormal"}])
+def test_the_sign_and_unit_of_the_price_term_do_not_matter(distributions):
+    panel, estimator = panel_of(TRIPS.query("person < 120")), Parametric(space="wtp", distributions=distributions)
+    plain, *others = (
+        estimator.fit(Model(f"{term} + comfort + car", f"{term} + comfort", price="fare", bounds=bounds), panel)
+        for term, bounds in [("fare", None), ("I(-fare)", None), ("I(-fare/100)", {"I(-fare/100)": (0, None)})]
+    )
+    for fit in others:
+        assert fit.log_likelihood == pytest.approx(plain.log_likelihood, abs=0.2)
+        assert fit.willingness_to_pay().to_numpy() == pytest.approx(plain.willingness_to_pay().to_numpy(), rel=0.05)
+
+
 def test_with_a_common_price_coefficient_it_matches_xlogit():
     peer, names = MixedLogit(), ["comfort", "car"]
     options = {"ids": TRIPS["trip"], "panels": TRIPS["person"], "randvars": {"comfort": "n"}, "n_draws": 300}

@@ -47,7 +47,19 @@ def test_errors_agree_with_the_jackknife(estimator, tastes, markets):
     assert_allclose(fit_without(None)[["std_error", "spread_std_error"]], jackknife, rtol=0.15, atol=1e-9)
 
 
-def test_few_consumers_are_a_warning():
-    with pytest.warns(hetero.IdentificationWarning, match="only 1 consumer"):
-        fit = hetero.Logit().fit(helpers.MODEL, helpers.market_panel(consumers=1, markets=60, tidy=True))
+def test_one_consumer_has_classical_errors_and_no_clustered_ones():
+    panel = helpers.market_panel(consumers=1, markets=60, tidy=True)
+    with pytest.warns(hetero.IdentificationWarning, match=r"only 1 consumer.*with_covariance\('hessian'\)"):
+        fit = hetero.Logit().fit(hetero.Model("price + size"), panel)
     assert np.isinf(fit.coefficients["std_error"]).all()
+
+    def gradient(tastes):
+        def value(at):
+            return helpers.consumer_log_likelihoods(panel, ["price", "size"], lambda _: at[None]).sum()
+
+        return helpers.central_differences(value, tastes, 1e-4)
+
+    hessian = helpers.central_differences(gradient, fit.coefficients["estimate"].to_numpy(), 1e-4)
+    classical = fit.with_covariance("hessian").coefficients
+    assert_allclose(classical["std_error"], np.sqrt(np.diag(np.linalg.inv(-hessian))), rtol=1e-4)
+    assert_allclose(classical["upper"] - classical["estimate"], 1.96 * classical["std_error"], rtol=0.03)

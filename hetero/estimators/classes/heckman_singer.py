@@ -8,15 +8,16 @@ import numpy as np
 
 from hetero.arrays import Array
 from hetero.compute.threads import in_parallel, serial
-from hetero.errors import IdentificationWarning
+from hetero.errors import HeteroWarning, IdentificationWarning
 from hetero.estimators.base import Estimator
 from hetero.estimators.classes.class_table import Classes
+from hetero.estimators.core.data_doubts import extreme_warnings
 from hetero.estimators.core.held_means import hold_means
 from hetero.estimators.core.mean_utilities import Search
 from hetero.estimators.core.pilot import pilot_of
 from hetero.estimators.core.problem import Problem, TermBounds
 from hetero.estimators.core.solution import SharedSolution
-from hetero.estimators.core.starts import best_of_starts, has_finite_tastes, note_stated_bounds, stopped_at_limit
+from hetero.estimators.core.starts import best_of_starts, has_finite_tastes, lost_at_limit, note_stated_bounds
 from hetero.estimators.core.tuning import (
     FEW,
     Trial,
@@ -142,7 +143,14 @@ class HeckmanSinger(Estimator):
                 break
 
         table = classes.table(optimum.parameters)
-        surplus = f"Only {classes.count} of the {asked} types are distinct and have members; the others were merged."
+        at_limit = lost_at_limit(classes.objective(em=True), optimum, search.bounds, classes.bounds(stated))
+        at_limit[classes.tastes.stop :] = False  # shares are determined even where their log odds are not
+        warnings: list[HeteroWarning] = []
+        if classes.count < (self.types or 0):
+            merged = f"Only {classes.count} of the {asked} types are distinct and have members; the others were merged."
+            warnings.append(IdentificationWarning(f"{merged} Ask for fewer types."))
+        if not (at_limit | optimum.runaway).any():
+            warnings += extreme_warnings(problem, self.bounds, "the number of types")
         return SharedSolution(
             optimum=optimum,
             moments=classes.moments,
@@ -150,12 +158,10 @@ class HeckmanSinger(Estimator):
             posterior=bayes(problem.likelihood.log_likelihoods(table.types), table.log_prior)[0],
             shares=classes.shares(table),
             share_model=None if traits is None else ShareModel(traits, classes.split(optimum.parameters)[2]),
-            at_limit=stopped_at_limit(optimum, classes.bounds(taste_bounds), classes.bounds(stated)),
+            at_limit=at_limit,
             settings={"types": classes.count, "starts": self.starts},
             notes=[_TOO_FEW_TYPES, note, *note_stated_bounds(optimum, classes.bounds(stated))],
-            warnings=[IdentificationWarning(f"{surplus} Ask for fewer types.")]
-            if classes.count < (self.types or 0)
-            else [],
+            warnings=warnings,
             tuning=path,
             tuning_warnings=single_group_warnings(
                 list(problem.encoding.random_names) * (not self.types and asked == 1), "types"

@@ -5,8 +5,9 @@ import numpy as np
 from hetero.arrays import Array
 from hetero.data.layouts.opt_out import outside_doubts
 from hetero.data.tables import OUTSIDE, Tables
-from hetero.errors import DataWarning, HeteroWarning, IdentificationWarning, removal, setting
-from hetero.estimators.core.problem import Problem
+from hetero.errors import DataWarning, HeteroWarning, IdentificationWarning, listing, removal, setting
+from hetero.estimators.core.problem import Problem, TermBounds
+from hetero.inference.extreme_consumers import Extreme, extreme_consumers
 from hetero.model.formula import term_columns
 
 
@@ -35,6 +36,47 @@ def has_few_histories(tables: Tables) -> bool:
 
 def _chooses_again(tables: Tables) -> Array:
     return np.bincount(tables.records.consumer, tables.records.times) > 1
+
+
+def find_extremes(problem: Problem, bounds: TermBounds | None) -> list[Extreme]:
+    """Without those that the plain logit has already, in which everyone takes part."""
+    found = extreme_consumers(problem.design, problem.random, problem.stated_bounds(bounds))
+    return [extreme for extreme in found if not problem.separated[extreme.term]]
+
+
+def who_is_extreme(problem: Problem, extremes: list[Extreme]) -> str:
+    """A sentence about the commonest kind. Those who never buy also choose the least of every other term."""
+    terms = problem.encoding.terms
+    extreme = next((extreme for extreme in extremes if terms[extreme.term] == "Intercept"), extremes[0])
+    name, is_lowest = terms[extreme.term], extreme.sign < 0
+    if name == "Intercept":
+        habit = "never bought" if is_lowest else "always bought"
+    elif np.isin(problem.design.attributes[:, extreme.term], (0, 1)).all():
+        habit = f"avoided '{name}' whenever they could" if is_lowest else f"chose '{name}' whenever they could"
+    else:
+        habit = f"always chose the lowest '{name}'" if is_lowest else f"always chose the highest '{name}'"
+    return f"{extreme.share:.0%} of the consumers {habit}, far more than chance explains."
+
+
+def extreme_warnings(problem: Problem, bounds: TermBounds | None, limit: str) -> list[HeteroWarning]:
+    """For a fit whose tastes are all finite. `limit` names what keeps them so."""
+    extremes = find_extremes(problem, bounds)
+    if not extremes:
+        return []
+    names = np.array(problem.encoding.terms)[silenced_tastes(problem, extremes)]
+    message = (
+        f"The mean or spread of {listing(names)} comes from {limit}: the data put no limit on some consumers' taste. "
+        f"{who_is_extreme(problem, extremes)} To describe the others, fit without them."
+    )
+    return [IdentificationWarning(message)]
+
+
+def silenced_tastes(problem: Problem, extremes: list[Extreme]) -> Array:
+    """(K,) the random terms for which some of these consumers could have any taste."""
+    silenced = np.zeros(problem.design.n_terms, dtype=bool)
+    for extreme in extremes:
+        silenced[problem.random] |= extreme.silenced[problem.random]
+    return silenced
 
 
 def why_unbounded(problem: Problem, runaway: Array) -> str:

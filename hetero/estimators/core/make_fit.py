@@ -8,12 +8,12 @@ from scipy import sparse
 
 from hetero.arrays import Array
 from hetero.errors import ConvergenceWarning, HeteroWarning, IdentificationWarning, listing, percent
-from hetero.estimators.core.data_doubts import data_doubts, why_unbounded
+from hetero.estimators.core.data_doubts import data_doubts, who_is_extreme, why_unbounded
 from hetero.estimators.core.problem import Problem
 from hetero.estimators.core.second_step_shift import conclude
 from hetero.estimators.core.solution import Solution
 from hetero.estimators.core.tuning import tuning_table
-from hetero.inference.population import estimate_population
+from hetero.inference.population import Estimates, estimate_population
 from hetero.results.estimate_tables import estimate_tables
 from hetero.results.tastes import Tastes
 
@@ -34,6 +34,7 @@ def assemble(problem: Problem, solution: Solution, restricted: Array) -> dict[st
         solution.spreads_are_parameters,
         shift,
     )
+    estimates = estimates.with_undetermined(_arbitrary(problem, solution, estimates))
     response = solution.response(problem, shift, second)
     if second is not None:
         estimates = estimates._replace(degrees=min(estimates.degrees, second.clusters - 1))
@@ -62,6 +63,14 @@ def assemble(problem: Problem, solution: Solution, restricted: Array) -> dict[st
         "_tables": problem.tables,
         "_response": response,
     }
+
+
+def _arbitrary(problem: Problem, solution: Solution, estimates: Estimates) -> Array:
+    """(S,) the statistics that the solution itself declares arbitrary."""
+    terms = np.broadcast_to(solution.arbitrary_terms, problem.design.n_terms)
+    interactions = np.zeros(problem.size - len(terms), dtype=bool)
+    details = np.array([name in solution.arbitrary_details for name in estimates.detail_names], dtype=bool)
+    return np.concatenate([terms, interactions, terms, details])
 
 
 def _broken_bounds(problem: Problem, own: Tastes) -> list[HeteroWarning]:
@@ -103,16 +112,20 @@ def _doubts(problem: Problem, solution: Solution, coefficients: pd.DataFrame) ->
     undetermined = np.isinf(coefficients[["std_error", "spread_std_error"]]).any(axis=1).to_numpy() & ~runaway
     weights = problem.design.weights
     if undetermined.any() and np.count_nonzero(weights) > 1:
+        cause = ", as when a group never buys a product. Use fewer groups or types, or set bounds."
+        if solution.extremes:
+            terms = listing(dict.fromkeys(problem.encoding.terms[extreme.term] for extreme in solution.extremes))
+            cause = f". {who_is_extreme(problem, solution.extremes)} Fit without them, or bound {terms} on both sides."
         doubts.append(
             IdentificationWarning(
                 f"The mean or spread of {listing(coefficients.index[undetermined])} is arbitrary, and its standard "
-                "error infinite: the data put no limit on some consumers' taste, as when a group never buys a product. "
-                "Use fewer groups or types, or set bounds."
+                f"error infinite: the data put no limit on some consumers' taste{cause}"
             )
         )
     consumers = round(weights.sum() ** 2 / (weights @ weights))
     if consumers < _FEW_CONSUMERS:
-        doubts.append(
-            IdentificationWarning(f"Standard errors are not reliable with only {consumers} consumer(s), given weights.")
-        )
+        message = f"Standard errors are not reliable with only {consumers} consumer(s), given weights."
+        if np.count_nonzero(weights) == 1:
+            message += " For classical ones, use the fit's with_covariance('hessian')."
+        doubts.append(IdentificationWarning(message))
     return doubts

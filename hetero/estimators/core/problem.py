@@ -13,7 +13,7 @@ from hetero.data.panel import Panel, tables_of
 from hetero.errors import ModelError, listing, require_count
 from hetero.estimators.core.fixed_coefficients import Fixed
 from hetero.estimators.core.mean_utilities import MeanUtilities, Precision, Search
-from hetero.inference.influence import invert_curvature
+from hetero.inference.influence import VAST_VARIANCE, classical_variances, invert_curvature
 from hetero.likelihood.blocks import Likelihood
 from hetero.likelihood.maximize import GAIN_TOLERANCE, Bounds, Objective, Optimum, maximize
 from hetero.model.design import build_design
@@ -132,6 +132,11 @@ class Problem:
             assert optimum.point.curvature is not None
             is_loose = (np.abs(invert_curvature(optimum.point.curvature, ~optimum.held)[1]) > 1e-3).any(axis=1)
             optimum = optimum._replace(runaway=optimum.runaway | (is_loose & is_huge[is_loose].any()))
+        if optimum.runaway.any():
+            # They take others with them, such as the slopes of a product that nobody chose.
+            assert optimum.point.curvature is not None
+            is_lost = classical_variances(optimum.point.curvature, ~optimum.held) > VAST_VARIANCE
+            optimum = optimum._replace(runaway=optimum.runaway | is_lost)
         return optimum._replace(point=self._pooled(True)(optimum.parameters, True)) if with_scores else optimum
 
     @cached_property
@@ -163,6 +168,7 @@ class Problem:
         information = self.logit_information
         drift = -np.linalg.lstsq(information[np.ix_(self.random, self.random)], information[self.random], rcond=None)[0]
         drift[:, self.random] = 0.0
+        drift[:, self.separated] = 0.0  # or the tastes would seem to depend on an infinite coefficient
         return drift
 
     @property

@@ -12,6 +12,7 @@ from hetero.errors import HeteroWarning
 from hetero.estimators.core.problem import Problem
 from hetero.estimators.core.second_step_shift import Conclusion
 from hetero.estimators.core.tuning import Trial
+from hetero.inference.extreme_consumers import Extreme
 from hetero.inference.population import Moments, Shift
 from hetero.likelihood.maximize import Optimum
 from hetero.likelihood.type_table import Scoring, Table
@@ -30,7 +31,11 @@ class Solution(ABC):
     log_likelihood: float | None = None  # if it is not the objective
     simulation_error: float | None = None  # of the log likelihood
     covariance: Array | None = None  # of the random tastes, if the types only approximate it
-    at_limit: Array | bool = False  # parameters stopped by a limit of our own making
+    at_limit: Array | bool = False  # parameters that only a limit of our own making settles
+    # Beside those: (K,) terms whose mean and spread the data leave open, such rows of the details, and who causes it.
+    arbitrary_terms: Array | bool = False
+    arbitrary_details: list[str] = field(default_factory=list)
+    extremes: list[Extreme] = field(default_factory=list)
     # By position, the parameters that were estimated beforehand, and the (N,) consumers' influence on each.
     first_step: dict[int, Array] = field(default_factory=dict)
     spreads_are_parameters: bool = False

@@ -12,12 +12,15 @@ from hetero.arrays import Array
 from hetero.compute.clock import late_import
 from hetero.compute.threads import in_parallel
 from hetero.estimators.core.pilot import canonical_order
-from hetero.likelihood.maximize import Bounds, Optimum
+from hetero.inference.influence import VAST_VARIANCE, classical_variances
+from hetero.likelihood.maximize import Bounds, Objective, Optimum, maximize
 from hetero.progress import task
 
 Found = TypeVar("Found")
 
 _SAME_OPTIMUM = 0.05
+_STEPS_BEYOND = 20
+_COLLAPSE = 3  # growth of a variance
 
 
 def best_of_starts(
@@ -75,6 +78,22 @@ def stopped_at_limit(optimum: Optimum, bounds: Bounds, stated: Bounds) -> Array:
     """Parameters held by one of our limits, rather than by a bound that the user stated."""
     at_lower = (optimum.parameters <= bounds.lower) & (bounds.lower > stated.lower)
     return optimum.held & (at_lower | ((optimum.parameters >= bounds.upper) & (bounds.upper < stated.upper)))
+
+
+def lost_at_limit(objective: Objective, optimum: Optimum, bounds: Bounds, stated: Bounds) -> Array:
+    """Parameters that our limits stopped, and those whose information vanishes as the search goes on beyond them.
+
+    A type that never buys says nothing about any taste, though only its intercept need be infinite.
+    """
+    stopped = stopped_at_limit(optimum, bounds, stated)
+    if not (stopped | optimum.runaway).any():
+        return stopped
+    here = objective(optimum.parameters, True).curvature
+    beyond = maximize(objective, optimum.parameters, stated, iterations=_STEPS_BEYOND).point.curvature
+    assert here is not None and beyond is not None
+    free = stated.lower < stated.upper
+    most = np.minimum(_COLLAPSE * classical_variances(here, free), VAST_VARIANCE)
+    return stopped | (classical_variances(beyond, free) > most)
 
 
 def has_finite_tastes(optimum: Optimum, bounds: Bounds, stated: Bounds, tastes: slice) -> bool:

@@ -30,6 +30,11 @@ class Distribution:
         self.signs = np.array([_SIGN.get(shape, 0.0) for shape in shapes])
         self.size = problem.size + len(self.rows)
 
+    @property
+    def taste_signs(self) -> Array:
+        """Of the lognormal tastes, away from their origins; zero for the others."""
+        return self.signs
+
     def start(self, coefficients: Array, spreads: Array) -> Array:
         """Independent tastes with about these means and spreads."""
         parameters = np.concatenate([coefficients, spreads, np.zeros(len(self.rows) - len(spreads))])

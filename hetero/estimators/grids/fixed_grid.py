@@ -12,6 +12,7 @@ from hetero.arrays import Array
 from hetero.errors import ModelError, suggestion
 from hetero.estimators.base import Estimator
 from hetero.estimators.core.absorbed_demographics import explain_absorbed, separate_effects
+from hetero.estimators.core.data_doubts import extreme_warnings
 from hetero.estimators.core.jackknife import check_jackknife, jackknife
 from hetero.estimators.core.mean_utilities import Search
 from hetero.estimators.core.pilot import Pilot, run_pilot
@@ -166,6 +167,7 @@ class FixedGrid(Estimator):
             correction.explain(problem, solution)
         if self.grid is None:
             solution.warnings += sparseness_warnings(problem)
+            solution.warnings += extreme_warnings(problem, self.bounds, "the grid's range")
         solution.warnings += edge_warnings(problem, table.types, posterior, layout.grid)
         solution.warnings += prior_warnings(problem, table.types, posterior, layout.grid)
         if self.grid is None:  # a stated grid may well be the true types

@@ -10,6 +10,7 @@ import numpy as np
 from hetero.arrays import Array
 from hetero.errors import IdentificationWarning, ModelError, listing, require_count
 from hetero.estimators.base import Estimator
+from hetero.estimators.core.data_doubts import find_extremes, silenced_tastes
 from hetero.estimators.core.normals_search import NormalsSearch
 from hetero.estimators.core.own_search import require_memory
 from hetero.estimators.core.problem import Problem, TermBounds
@@ -21,6 +22,7 @@ from hetero.estimators.grids.npmle_search import GridSearch
 from hetero.estimators.grids.npmle_support import Support
 from hetero.estimators.grids.npmle_weights import Mixing
 from hetero.estimators.grids.points import Grid, check_grid
+from hetero.inference.extreme_consumers import Extreme
 from hetero.inference.population import Moments, estimate_population
 from hetero.likelihood.maximize import GAIN_TOLERANCE, Bounds, Optimum
 from hetero.likelihood.mixing_weights import EXACT
@@ -106,14 +108,21 @@ class NPMLE(Estimator):
         return True if self.grid is not None else problem.is_bounded(self.bounds)
 
     def _solve(self, problem: Problem) -> Solution:
-        if not self._uses_normals(problem):
-            return self._solve_on_grid(problem)
-        search = NormalsSearch(problem, problem.stated_bounds(self.bounds), self.seed, self.max_iterations)
-        solution = search.solve(self.components, self.shrinkage, self.draws)
-        solution.notes.append(_SMALL_SPREADS)
+        extremes = find_extremes(problem, self.bounds) if self.grid is None else []
+        arbitrary = silenced_tastes(problem, extremes)
+        solution: Solution
+        if self._uses_normals(problem):
+            search = NormalsSearch(problem, problem.stated_bounds(self.bounds), self.seed, self.max_iterations)
+            solution = search.solve(self.components, self.shrinkage, self.draws)
+            solution.notes.append(_SMALL_SPREADS)
+            solution.arbitrary_details = _tastes_of_extreme_components(problem, solution, extremes)
+        else:
+            solution = self._solve_on_grid(problem, arbitrary[problem.random])
+        solution.extremes, solution.arbitrary_terms = extremes, arbitrary
         return solution
 
-    def _solve_on_grid(self, problem: Problem) -> SharedSolution:
+    def _solve_on_grid(self, problem: Problem, is_arbitrary: Array) -> SharedSolution:
+        """`is_arbitrary` flags the random terms that have a warning already."""
         search = GridSearch(problem, self.bounds, self.seed, self.max_iterations)
         if self.grid is None and self.points is None and self.sobol_points is None:
             search.adapt_grid(self.smoothing)
@@ -153,9 +162,8 @@ class NPMLE(Estimator):
             solution.warnings += edge_warnings(problem, table.types, posterior, mixing.grid.tastes)
         else:
             solution.notes += _bound_notes(problem, problem.stated_bounds(self.bounds), table.types, solution.shares)
-            solution.warnings += _rim_warnings(
-                problem, search.moves_if_wider(mixing, width, optimum.parameters[: problem.size]), solution
-            )
+            moves = search.moves_if_wider(mixing, width, optimum.parameters[: problem.size])
+            solution.warnings += _rim_warnings(problem, np.where(is_arbitrary, 0.0, moves), solution)
         if self.grid is None and search.region is None:  # spiky weights sharpen posteriors on any grid
             every_type = mixing.grid.types(optimum.parameters[: problem.size])
             solution.warnings += coarseness_warnings(problem, uniform_posterior(problem.likelihood, every_type)[0])
@@ -203,6 +211,21 @@ class NPMLE(Estimator):
                 weights = mixing.weights_at(coefficients)
                 return support, optimum, weights.value + weights.gap - optimum.point.value
             support = remaining
+
+
+def _tastes_of_extreme_components(problem: Problem, solution: Solution, extremes: list[Extreme]) -> list[str]:
+    """Rows of the fit's parameters. Each kind of extreme consumers is in the component that lies farthest their way."""
+    if not extremes or solution.settings["components"] == 1:
+        return []
+    terms = np.array(problem.encoding.terms)
+    details = solution.moments(solution.optimum.parameters, np.zeros(len(terms))).details
+    components = [f"component {number + 1}" for number in range(solution.settings["components"])]
+    rows = []
+    for extreme in extremes:
+        tastes = np.array([details[f"{component}: {terms[extreme.term]}"] for component in components])
+        farthest = components[np.argmax(extreme.sign * tastes)]
+        rows += [f"{farthest}: {name}" for name in terms[silenced_tastes(problem, [extreme])]]
+    return rows
 
 
 def _bound_notes(problem: Problem, bounds: Bounds, types: Array, shares: Array) -> list[str]:

@@ -11,12 +11,14 @@ import numpy as np
 from hetero.arrays import Array, distinct_rows, starts_of
 from hetero.errors import IdentificationWarning, listing
 from hetero.estimators.core.absorbed_demographics import explain_absorbed, separate_effects
+from hetero.estimators.core.data_doubts import extreme_warnings
 from hetero.estimators.core.held_means import OwnMeans, hold_means
 from hetero.estimators.core.mean_utilities import Search
 from hetero.estimators.core.pilot import Pilot, canonical_order
 from hetero.estimators.core.problem import Problem, TermBounds
 from hetero.estimators.core.solution import SharedSolution
-from hetero.estimators.core.starts import has_finite_tastes, note_stated_bounds, spread_out, stopped_at_limit
+from hetero.estimators.core.starts import has_finite_tastes, lost_at_limit, note_stated_bounds, spread_out
+from hetero.inference.extreme_consumers import silenced_terms
 from hetero.inference.population import Moments
 from hetero.likelihood.blocks import Likelihood
 from hetero.likelihood.integration_rules import full_grid
@@ -45,6 +47,7 @@ class Groups:
     ) -> None:
         self.problem, self.partitions, self._common, self._separate = problem, partitions, common, separate
         self._edges = problem.size + starts_of(np.array([part.groups * len(part.dimensions) for part in partitions]))
+        self._term_bounds = bounds
         self._taste_bounds, stated = problem.taste_bounds(bounds)
         self._bounds, self._stated = self._for_all_parameters(self._taste_bounds), self._for_all_parameters(stated)
 
@@ -209,6 +212,21 @@ class Groups:
             self.problem, objective, lambda at: OwnMeans(at[held], slopes), start, self._bounds, iterations
         )
 
+    def _terms_of_arbitrary_groups(self, parameters: Array, at_limit: Array, membership: Array) -> Array:
+        """(K,) under CSS, consumers with one infinite taste may fit every group of another term equally well."""
+        design = self.problem.design
+        arbitrary = np.zeros(design.n_terms, dtype=bool)
+        if len(self.partitions) == 1:
+            return arbitrary
+        for index, part in enumerate(self.partitions):
+            term = self.problem.random[part.dimensions[0]]
+            tastes = self._values(parameters, index)[:, 0]
+            for group in np.flatnonzero(self._values(at_limit, index)[:, 0]):
+                members = membership[:, index] == group
+                if design.weights[members].any():
+                    arbitrary |= silenced_terms(design, term, 1 if tastes[group] > 0 else -1, members)
+        return arbitrary & self.problem.is_random[: design.n_terms]
+
     def solution(self, found: Clustering, iterations: int) -> SharedSolution:
         problem, (optimum, membership) = self.problem, self.in_order(found)
         parameter, search = self._parameter(membership), self._search_for(membership)
@@ -231,18 +249,22 @@ class Groups:
             return Moments(tastes + shift, np.zeros((1, design.n_terms)), details)
 
         counts = [part.groups for part in self.partitions]
+        at_limit = lost_at_limit(self._objective(membership), optimum, self._bounds, self._stated)
         solution = SharedSolution(
             optimum=optimum,
             moments=moments,
             table=table,
             posterior=posterior,
             shares=problem.population_shares(posterior),
-            at_limit=stopped_at_limit(optimum, self._bounds, self._stated),
+            at_limit=at_limit,
+            arbitrary_terms=self._terms_of_arbitrary_groups(optimum.parameters, at_limit, membership),
         )
         if filled != counts:
             message = f"{sum(counts) - sum(filled)} of the {sum(counts)} groups stayed empty. Ask for fewer groups."
             solution.warnings.append(IdentificationWarning(message))
         solution.notes += note_stated_bounds(optimum, self._stated)
+        if not (at_limit | optimum.runaway).any():
+            solution.warnings += extreme_warnings(problem, self._term_bounds, "the number of groups")
         solution.warnings += _arbitrary_memberships(problem, self.partitions)
         explain_absorbed(problem, solution, self._separate)
         return solution

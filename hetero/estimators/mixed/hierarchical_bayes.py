@@ -23,7 +23,7 @@ from hetero.errors import (
     warn_of,
 )
 from hetero.estimators.base import PanelEstimator
-from hetero.estimators.core.data_doubts import data_doubts, why_unbounded
+from hetero.estimators.core.data_doubts import data_doubts, extreme_warnings, why_unbounded
 from hetero.estimators.core.normals_search import Candidate, NormalsSearch
 from hetero.estimators.core.problem import Problem
 from hetero.estimators.core.tuning import tuning_table
@@ -167,6 +167,7 @@ class HierarchicalBayes(PanelEstimator):
                     + why_unbounded(problem, problem.separated)
                 )
             )
+        doubts += extreme_warnings(problem, None, "the prior and the assumed distribution")
         return doubts + data_doubts(problem, has_random_tastes=True)
 
 

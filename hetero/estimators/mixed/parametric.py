@@ -10,6 +10,7 @@ from hetero.arrays import Array
 from hetero.errors import IdentificationWarning, ModelError, listing, require_count, suggestion
 from hetero.estimators.base import Estimator, refuse_share_parts
 from hetero.estimators.core import own_search
+from hetero.estimators.core.data_doubts import extreme_warnings
 from hetero.estimators.core.integration_check import vanishing
 from hetero.estimators.core.own_search import OwnSearch
 from hetero.estimators.core.pilot import START_SPREAD
@@ -19,7 +20,7 @@ from hetero.estimators.core.solution import Solution
 from hetero.estimators.core.taste_distribution import SHAPES, Distribution
 from hetero.estimators.mixed.independence import OwnScores, independence_warnings, shared_scores
 from hetero.estimators.mixed.on_shared_points import SharedSearch
-from hetero.estimators.mixed.wtp_space import WtpDistribution, check_wtp, price_term, with_payments
+from hetero.estimators.mixed.wtp_space import WtpDistribution, check_wtp, price_sign, price_term, with_payments
 from hetero.inference.population import Estimates
 from hetero.likelihood.integration_rules import HALF_WIDTH
 from hetero.own_draws.normals import Normals
@@ -31,6 +32,7 @@ _IN_WTP_SPACE = (
     "The parameters give each term's willingness to pay, in units of '{}'. The coefficients are the tastes in utility "
     "that follow from them."
 )
+_MIRRORED = {"lognormal": "-lognormal", "-lognormal": "lognormal"}
 _FIRST_SHRINKAGE = 4.0
 _MANY_VISITS = 2500  # with fewer, either way is quick
 _LITTLE_SHARED = 4  # visits to each choice set, below which shared points save little
@@ -65,6 +67,7 @@ class Parametric(Estimator):
     def _shapes(self, problem: Problem) -> list[str]:
         """A bound of the model's makes a taste lognormal away from that bound."""
         shapes, stated = problem.per_random_term("distributions", self.distributions), problem.stated_bounds(None)
+        is_negated = self.space == "wtp" and price_sign(problem) < 0
         for index, (name, low, high) in enumerate(
             zip(problem.encoding.random_names, *np.isfinite(stated), strict=True)
         ):
@@ -74,8 +77,12 @@ class Parametric(Estimator):
             if needed is not None and shapes[index] not in (None, needed):
                 raise ModelError(f"The model bounds '{name}', so its distribution must be '{needed}' or left unset.")
             is_scale = self.space == "wtp" and problem.random[index] in problem.encoding.priced
-            usual = "-lognormal" if is_scale else "normal"
-            shapes[index] = needed or (usual if shapes[index] is None else shapes[index])
+            usual = "normal"
+            if is_scale:
+                usual = "lognormal" if is_negated else "-lognormal"
+            shape = needed or (usual if shapes[index] is None else shapes[index])
+            # Payments are estimated in units of the price term, and stated in those of price.
+            shapes[index] = _MIRRORED.get(str(shape), shape) if is_negated and not is_scale else shape
         return shapes
 
     def _distribution(self, problem: Problem, pattern: Pattern | None = None) -> Distribution:
@@ -194,6 +201,7 @@ def _barrier(distribution: Distribution) -> Penalty:
 def _review(distribution: Distribution, estimates: Estimates, solution: Solution) -> None:
     problem, names = distribution.problem, np.array(distribution.problem.encoding.random_names)
     solution.covariance = distribution.covariance(solution.optimum.parameters)
+    solution.warnings += extreme_warnings(problem, None, "the assumed distribution")
     if (near_zero := vanishing(problem, estimates)).any():
         solution.notes.append(
             f"The spread of {listing(names[near_zero])} cannot be told from zero. Near that boundary its standard "
@@ -208,7 +216,7 @@ def _review(distribution: Distribution, estimates: Estimates, solution: Solution
                 "errors cannot be trusted. Use fewer random terms, factors, or correlated=False."
             )
         )
-    if (opposed := distribution.signs * (problem.logit[problem.random] - distribution.origins) < 0).any():
+    if (opposed := distribution.taste_signs * (problem.logit[problem.random] - distribution.origins) < 0).any():
         solution.warnings.append(
             IdentificationWarning(
                 f"The plain logit gives {listing(names[opposed])} the opposite sign to its distribution. "

@@ -14,12 +14,14 @@ from hetero.errors import ModelError, listing, setting
 from hetero.estimators.core.problem import Problem
 from hetero.estimators.core.solution import Solution
 from hetero.estimators.core.taste_distribution import Distribution
+from hetero.files.columns import numbers
 from hetero.inference.population import Moments, Statistics
 from hetero.likelihood.integration_rules import Rule, quadrature
 from hetero.results.estimate_tables import WTP, WTP_SPREAD
 
 _NODES = 48
 _LEAST_PRICE_COEFFICIENT = 0.02  # standardised, at the start
+_SAMPLE_ROWS = 1000
 
 
 def price_term(problem: Problem) -> int:
@@ -36,6 +38,22 @@ def price_term(problem: Problem) -> int:
             "use the fit's willingness_to_pay()."
         )
     return int(encoding.priced[0])
+
+
+def price_sign(problem: Problem) -> int:
+    """-1 if the price term falls as price rises, as I(-price) does.
+
+    Its coefficient is then positive, and a willingness to pay in its units has the opposite sign to the taste.
+    """
+    encoding, tables = problem.encoding, problem.tables
+    term, price = price_term(problem), str(encoding.model.price)
+    if price in encoding.categories:
+        return 1
+    products = tables.products.iloc[:_SAMPLE_ROWS]
+    prices = numbers(products[price])
+    dearer = products.assign(**{price: prices + 1e-6 * np.abs(prices)})
+    before, after = (encoding.attribute_values(replace(tables, products=rows))[:, term] for rows in (products, dearer))
+    return -1 if after.sum() < before.sum() else 1
 
 
 def check_wtp(problem: Problem, is_correlated: bool) -> None:
@@ -85,11 +103,17 @@ class WtpDistribution(Distribution):
     def price(self) -> int:  # type: ignore[override]
         return price_term(self.problem)
 
+    @property
+    def taste_signs(self) -> Array:
+        return np.where(self.problem.random == self.price, self.signs, price_sign(self.problem) * self.signs)
+
     def start(self, coefficients: Array, spreads: Array) -> Array:
-        size, is_price = max(-coefficients[self.price], _LEAST_PRICE_COEFFICIENT), self.problem.random == self.price
-        payments = np.where(self.problem.design.coefficient_term == self.price, coefficients, coefficients / size)
-        payments[self.price] = -size
-        return super().start(payments, np.where(is_price, size / 2, spreads / size))
+        sign = price_sign(self.problem)
+        size = max(-sign * coefficients[self.price], _LEAST_PRICE_COEFFICIENT)
+        is_price = self.problem.design.coefficient_term == self.price
+        payments = np.where(is_price, coefficients, coefficients / (sign * size))
+        payments[self.price] = -sign * size
+        return super().start(payments, np.where(self.problem.random == self.price, size / 2, spreads / size))
 
     @cached_property
     def _population(self) -> Statistics:

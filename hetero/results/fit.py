@@ -172,10 +172,12 @@ class Fit:
             with single_threaded_blas:
                 information = self._response.outer_product()
             covariance = estimates.from_parameters(invert_curvature(information, self._response.free)[0])
-        return self._with_errors(covariance, _ERROR_NOTES[kind])
+        return self._with_errors(covariance, _ERROR_NOTES[kind], is_clustered=False)
 
-    def _with_errors(self, covariance: Array | None, note: str) -> "Fit":
-        estimates = self._estimates if covariance is None else self._estimates.with_covariance(covariance)
+    def _with_errors(self, covariance: Array | None, note: str, *, is_clustered: bool = True) -> "Fit":
+        estimates = self._estimates
+        if covariance is not None:
+            estimates = estimates.with_covariance(covariance, is_clustered=is_clustered)
         tables: dict[str, Any] = estimate_tables(self._tastes.encoding, estimates)
         return replace(self, _selected=None if covariance is None else ChosenErrors(estimates, note), **tables)
 

@@ -14,7 +14,7 @@ from hetero.blp.supply import stated_ownership
 from hetero.errors import DataError, HeteroWarning
 from hetero.markets.baseline import Baseline
 from hetero.markets.population import Population, Sampling, Site
-from hetero.results.fitted_markets import FittedOffers
+from hetero.results.fitted_markets import FittedOffers, market_terms
 
 
 class _Tastes:
@@ -47,7 +47,7 @@ class _Tastes:
         return self._joined(of_terms, 1.0 * (np.arange(own.size) == direction))
 
 
-def _population(fitted: Fitted, positions: Array, doubts: tuple[HeteroWarning, ...]) -> Population:
+def agents_population(fitted: Fitted, positions: Array, doubts: tuple[HeteroWarning, ...]) -> Population:
     """A consumer's weights sum to one within every market that they visit."""
     setting, tastes = fitted.setting, _Tastes(fitted, positions)
     tables, own, agents, visits = setting.tables, setting.parameters, fitted.demand.agents, setting.visits
@@ -70,16 +70,18 @@ def _population(fitted: Fitted, positions: Array, doubts: tuple[HeteroWarning, .
         influence = np.zeros((len(tables.weights), len(growth)))
         return Sampling(influence, fitted.covariance, lambda own: (slopes(own), unmoved), fitted.degrees, False, growth)
 
-    return Population(tables.consumers, tastes.values, weights, doubts, cache(sampling), True, own.nesting)
+    terms = market_terms(setting.encoding, tables)
+    return Population(tables.consumers, tastes.values, weights, doubts, cache(sampling), True, own.nesting, terms)
 
 
 def agents_markets(
     fitted: Fitted, positions: Array, doubts: tuple[HeteroWarning, ...], is_many: bool, options: dict[str, Any]
 ) -> Baseline:
-    setting, population, sites = fitted.setting, _population(fitted, positions, doubts), []
+    setting, population, sites = fitted.setting, agents_population(fitted, positions, doubts), []
     tables, own, agents, visits = setting.tables, setting.parameters, fitted.demand.agents, setting.visits
     shocks = fitted.mean_utilities[setting.rows.inside] - setting.terms @ fitted.linear
-    offers = FittedOffers(setting.encoding, tables, positions, shocks, nesting=own.nesting, **options)
+    assert population.terms is not None
+    offers = FittedOffers(setting.encoding, population.terms, tables, positions, nesting=own.nesting, **options)
     ownership = None
     if options["ownership"] is None and options["firm"] == "firm":
         with suppress(DataError):  # the fit has warned of columns that are no ownership matrix
@@ -89,11 +91,11 @@ def agents_markets(
         here, present = visits.market == market, np.flatnonzero(agents.weights[market])
         mass = size * agents.occasions[market] * agents.weights[market, present]
         present += place * agents.weights.shape[1]
-        demand = offers.in_market(place, population.tastes[present], mass)
+        demand = offers.demand_at(place, shocks, population.tastes[present], mass)
         if own.pair_scales:
             demand = replace(demand, own_columns=first_own + np.arange(len(demand.xi)))
-        economy = offers.economy(tables.markets[market], demand)
+        economy = offers.economy_at(place, demand)
         economy = economy if ownership is None else replace(economy, ownership=ownership[market])
         occasions = size * np.bincount(visits.consumer[here], setting.occasions[here], len(tables.weights))
-        sites.append(Site(economy, present, occasions))
+        sites.append(Site(economy, present, occasions, place=place))
     return Baseline(population, sites, is_many=is_many)

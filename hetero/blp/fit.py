@@ -1,21 +1,25 @@
 """A `Fit` whose markets are made of agents, and whose standard errors are those of GMM."""
 
 from dataclasses import dataclass, replace
-from functools import partial
+from functools import cache, partial
 from typing import Any, ClassVar
 
 import numpy as np
 import pandas as pd
 
 from hetero.arrays import Array
-from hetero.blp.agents_markets import agents_markets
+from hetero.blp.agents_markets import agents_markets, agents_population
 from hetero.blp.kept_search import Fitted
 from hetero.caching import cached_property
 from hetero.errors import ModelError
 from hetero.markets.baseline import Baseline
 from hetero.markets.population import Population
+from hetero.results.agents import Combinations
 from hetero.results.fit import Fit
 from hetero.results.fitted_markets import market_positions
+from hetero.results.tastes import SharedTastes
+
+_NO_SPREAD = 1e-6
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
@@ -52,16 +56,60 @@ class GMMFit(Fit):
 
     @cached_property
     def _population(self) -> Population:
-        return self._all_markets.population
+        positions, doubts = market_positions(self._tables, None), tuple(self._unconverged)
 
-    def _markets(self, labels: Any, *, is_many: bool, **options: Any) -> Baseline:  # type: ignore[override]
+        @cache
+        def finer(level: int) -> Population | None:
+            fitted = self._fitted.at_level(level)
+            return None if fitted is None else agents_population(fitted, positions, doubts)
+
+        return replace(self._as_known(agents_population(self._fitted, positions, doubts)), finer=finer)
+
+    def _as_known(self, population: Population) -> Population:
+        """With how well the estimates know these agents, and what a panel's choices would add."""
+        encoding, price_error = self._tastes.encoding, 0.0
+        if len(encoding.priced):
+            price = self.coefficients.iloc[encoding.priced[0]]
+            price_error = min(price["std_error"] / max(abs(price["estimate"]), 1e-300), 1.0)
+        return replace(population, price_error=price_error, revealed=self._revealed)
+
+    @cached_property
+    def _revealed(self) -> Array | None:
+        if np.isnan(self.log_likelihood):  # there is no panel
+            return None
+        means = self._tastes.posterior_moments()[0] * self._tastes.encoding.scale
+        traits = self._tastes.encoding.trait_values(self._tables)
+        residuals = means - traits @ np.linalg.lstsq(traits, means, rcond=None)[0]
+        spreads = residuals.std(axis=0)
+        varies = spreads > _NO_SPREAD
+        return residuals[:, varies] / spreads[varies] if varies.any() else None
+
+    @cached_property
+    def _with_posteriors(self) -> Population:
+        if self._revealed is None:
+            return self._population
+        assert isinstance(self._tastes, SharedTastes)
+        cells = Combinations(self._tastes.encoding, self._tables, self._tastes.posterior)
+        return Population(self._tables.consumers, cells.tastes(self._tastes.types), cells.weights.tocsr())
+
+    def _markets(self, labels: Any, *, is_many: bool, **options: Any) -> Baseline:
         fitted, positions = self._fitted, market_positions(self._tables, labels)
 
-        def at(draw: Array) -> Baseline:
-            return agents_markets(fitted.moved_to(draw), positions, (), is_many, options)
+        def lay_out(level: int, places: list[int]) -> Baseline | None:
+            finer = fitted.at_level(level)
+            return None if finer is None else agents_markets(finer, positions[places], (), is_many, options)
 
-        redrawn = tuple(partial(at, draw) for draw in ([] if fitted.redraws is None else fitted.redraws))
-        return replace(agents_markets(fitted, positions, tuple(self._unconverged), is_many, options), redrawn=redrawn)
+        def at(draw: Array, places: list[int]) -> Baseline:
+            return agents_markets(fitted.moved_to(draw), positions[places], (), is_many, options)
+
+        baseline = agents_markets(fitted, positions, tuple(self._unconverged), is_many, options)
+        return replace(
+            baseline,
+            population=self._as_known(baseline.population),
+            redrawn=tuple(partial(at, draw) for draw in ([] if fitted.redraws is None else fitted.redraws)),
+            lay_out=lay_out,
+            fixed_agents=f"Fit again with more {fitted.integration.kind} than {fitted.integration.number}.",
+        ).accurate()
 
     def _with_redraws(self, count: int, seed: int) -> "GMMFit":
         """The parametric bootstrap."""

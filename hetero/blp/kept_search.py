@@ -2,8 +2,10 @@
 
 from dataclasses import dataclass, replace
 
+import numpy as np
+
 from hetero.arrays import Array
-from hetero.blp.agents import Integration
+from hetero.blp.agents import Integration, fits_memory
 from hetero.blp.demand import Demand, Shares
 from hetero.blp.moments.surveys import Survey
 from hetero.blp.parameters import Parameters
@@ -12,6 +14,9 @@ from hetero.caching import cached_property
 from hetero.data.observed_shares import Observed
 from hetero.markets.economy import NoEquilibrium
 from hetero.share_inversion.solver import InversionFailure
+
+_MOST_NUMBERS = 50_000_000
+_MOST_LEVELS = 3
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -45,6 +50,26 @@ class Fitted:
     @property
     def shares(self) -> Shares:
         return self.demand.at(self.parameters, self.mean_utilities)
+
+    @cached_property
+    def finer(self) -> "Fitted | None":
+        """The same estimates on the next finer rule. None if the agents are the user's, or that rule is too large."""
+        if self.integration.kind == "stated" or not self.integration.dimensions:
+            return None
+        rule = self.integration.finer()
+        if self.setting.numbers(rule) > _MOST_NUMBERS or not fits_memory(self.setting.numbers(rule)):
+            return None
+        finer = replace(self, integration=rule, points=self.setting.points(rule))
+        vars(finer).update(setting=self.setting)
+        try:
+            return finer.moved_to(np.concatenate([self.parameters, self.linear]))
+        except NoEquilibrium:
+            return None
+
+    def at_level(self, level: int) -> "Fitted | None":
+        if level == 0:
+            return self
+        return None if self.finer is None or level > _MOST_LEVELS else self.finer.at_level(level - 1)
 
     def moved_to(self, draw: Array) -> "Fitted":
         """With other estimates, and the mean utilities at which those give the observed shares."""

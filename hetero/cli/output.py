@@ -22,7 +22,7 @@ def say(message: str) -> None:
 
 
 @contextmanager
-def replacing_results(folder: Path, names: Sequence[str], overwrite: bool | None = True) -> Iterator[Path]:
+def replacing_results(folder: Path, names: Sequence[str], overwrite: bool | None) -> Iterator[Path]:
     """As `replacing`, and says which files went without a successor."""
     from hetero.files.writing import replacing
 

@@ -198,7 +198,7 @@ def _show(
     else:
         print(text)
     if options.out is not None:
-        _write(options.out, with_warnings(text, doubts), result, effects, tables)
+        _write(options.out, with_warnings(text, doubts), result, effects, tables, options.overwrite)
 
 
 def _write(
@@ -207,13 +207,14 @@ def _write(
     result: "ProductionComparison",
     effects: dict[str, "WeatherEffects"],
     tables: dict[str, "pd.DataFrame"],
+    overwrite: bool,
 ) -> None:
     from hetero.files.writing import write_text
     from hetero.production import output
     from hetero.report.figures import save_figure
     from hetero.report.folder import write_csv
 
-    with replacing_results(out, _FILES) as folder:
+    with replacing_results(out, _FILES, overwrite) as folder:
         write_text(folder / "summary.txt", text + "\n")
         write_text(folder / "table.tex", result.to_latex())
         for name, table in tables.items():

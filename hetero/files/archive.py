@@ -46,7 +46,7 @@ def is_archive(path: Path) -> bool:
         return "manifest.json" in archive.namelist()
 
 
-def write_archive(path: Path, manifest: dict[str, Any], files: Mapping[str, bytes], overwrite: bool = True) -> None:
+def write_archive(path: Path, manifest: dict[str, Any], files: Mapping[str, bytes], overwrite: bool) -> None:
     with (
         atomically(path, overwrite) as scratch,
         zipfile.ZipFile(scratch, "w", zipfile.ZIP_DEFLATED, compresslevel=1) as archive,

@@ -10,9 +10,11 @@ from typing import NamedTuple
 import numpy as np
 
 from hetero.arrays import Array
-from hetero.inference.influence import Linearised, differences, linearise
+from hetero.inference.influence import NEGLIGIBLE_LOADING, VAST_VARIANCE, Linearised, differences, linearise
 from hetero.likelihood.maximize import Optimum
 from hetero.model.design import Design
+
+_SINGULAR = 1e-12
 
 
 class Moments(NamedTuple):
@@ -67,6 +69,21 @@ class Estimates(NamedTuple):
     def with_undetermined(self, flags: Array) -> "Estimates":
         linearised = self.linearised._replace(undetermined=self.linearised.undetermined | flags)
         return self._replace(linearised=linearised, errors=np.where(flags, np.inf, self.errors))
+
+    def arbitrary_parameters(self) -> tuple[int, ...]:
+        """The positions of those that the data leave open, alone or in a combination."""
+        jacobian, inverse, undetermined = self.linearised[1:]
+        if not undetermined.any():
+            return ()
+        variances = np.diag(inverse)
+        is_estimated = variances > 0
+        is_open = (variances > VAST_VARIANCE) | ~(is_estimated | self.on_parameters.any(axis=0))
+        # A flat direction was left out of the inverse, which is singular there.
+        errors = np.sqrt(variances[is_estimated])
+        values, vectors = np.linalg.eigh(inverse[np.ix_(is_estimated, is_estimated)] / np.outer(errors, errors))
+        is_open[is_estimated] |= (np.abs(vectors[:, values < _SINGULAR]) > NEGLIGIBLE_LOADING).any(axis=1)
+        matters = (np.abs(jacobian[undetermined]) > NEGLIGIBLE_LOADING).any(axis=0)
+        return tuple(np.flatnonzero(is_open & matters).tolist())
 
     def from_parameters(self, covariance: Array) -> Array:
         return self.linearised.jacobian @ covariance @ self.linearised.jacobian.T

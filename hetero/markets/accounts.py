@@ -43,7 +43,7 @@ class Ledger:
 
     def _by_utility(self, slopes: Array | float) -> Array:
         choices = self.economy.choices
-        surplus = self._groups @ (choices.probabilities * slopes / -choices.slopes[0]).T
+        surplus = self._groups @ (choices.probabilities * slopes / choices.utility_of_money).T
         return np.vstack([surplus, self._per_unit @ choices.jacobian(slopes), np.zeros(len(self._basket))])
 
     def jacobians(self) -> tuple[Array, Array, Array]:

@@ -1,30 +1,35 @@
-"""The markets from which changes are measured, with their costs settled."""
+"""The markets from which changes are measured."""
 
-from collections.abc import Callable
-from dataclasses import dataclass
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
 from hetero.caching import cached_property
-from hetero.compute.threads import in_parallel, single_threaded_blas
-from hetero.errors import DataError, DataWarning, HeteroWarning, ModelError, setting
-from hetero.markets import doubts
-from hetero.markets.economy import Economy
+from hetero.compute.threads import single_threaded_blas
+from hetero.errors import DataError, HeteroWarning, ModelError, setting
+from hetero.markets.accuracy import Measures, Settled, checked_markets, market_measures, pooled, settle
 from hetero.markets.population import Population, Site
 
-_SAME_PRICE = 1e-6
+_MOST_NUMBERS = 20_000_000  # products x agents, over all the markets that are solved on finer agents
 
 
 @dataclass(frozen=True, eq=False)
 class Baseline:
-    """Markets as they are, which changes are measured from."""
+    """Markets as they are. A *place* is a market's position among those that the user asked for."""
 
     population: Population
     sites: list[Site]
     is_many: bool = False  # whether results are indexed by market as well
     inherited: tuple[HeteroWarning, ...] | None = None  # if these are an earlier outcome's markets: its warnings
     inherits_no_firms: bool = False
-    redrawn: tuple[Callable[[], "Baseline"], ...] = ()  # the same markets at a bootstrap's draws of the estimates
+    left_out: tuple[HeteroWarning, ...] = ()  # which name the markets that could not be solved
+    redrawn: tuple[Callable[[list[int]], "Baseline"], ...] = ()  # these places at a bootstrap's draws of the estimates
+    # For a continuum of tastes: see `accuracy`.
+    lay_out: Callable[[int, list[int]], "Baseline | None"] | None = None  # these places at a level, if it exists
+    level: int = 0
+    inexact: dict[str, HeteroWarning] = field(default_factory=dict)
+    fixed_agents: str = ""  # if the agents are part of the estimates, so that finer ones only check them: what to do
 
     def require_price(self) -> None:
         if self.sites[0].observed.demand.price is None:
@@ -42,43 +47,65 @@ class Baseline:
                 f"{setting('firm', 'owner')}.{otherwise}"
             )
 
-    def with_costs(self) -> list[Economy]:
-        observed = [site.observed for site in self.sites]
-        if not self.has_firms:
-            return [economy.without_supply() for economy in observed]
+    @property
+    def places(self) -> list[int]:
+        return [site.place for site in self.sites]
+
+    def at_level(self, level: int) -> "Baseline":
+        if level == self.level:
+            return self
+        assert self.lay_out is not None
+        other = self.lay_out(level, self.places)
+        assert other is not None
+        return replace(self, population=other.population, sites=other.sites, level=level)
+
+    def sites_at(self, level: int, numbers: Sequence[int]) -> Iterator[tuple[Population, Site]]:
+        """These of the `sites`, on the agents of that level. None come if it does not exist.
+
+        They are laid out one by one, to save memory, unless each market has agents of its own.
+        """
+        if level == self.level:
+            yield from ((self.population, self.sites[number]) for number in numbers)
+            return
+        places = [self.sites[number].place for number in numbers]
+        for together in [places] if self.fixed_agents else [[place] for place in places]:
+            other = None if self.lay_out is None else self.lay_out(level, together)
+            if other is None:
+                return
+            yield from ((other.population, site) for site in other.sites)
+
+    def checked(self, measure: Callable[[int, Site], Measures]) -> Settled:
+        """Judges a few evenly spaced markets. `measure` takes one's number, and that market on some level's agents."""
+        if self.lay_out is None:
+            return Settled(self.level, {})
+        numbers = checked_markets(len(self.sites))
+        agents_each = {}
+
+        def at(level: int) -> Measures | None:
+            parts = []
+            for number, (population, site) in zip(numbers, self.sites_at(level, numbers), strict=False):
+                agents_each[level] = population.agents_each
+                parts.append(measure(number, site))
+            return pooled(parts) if parts else None
+
+        def obstacle(level: int) -> str:
+            if self.fixed_agents:
+                return self.fixed_agents
+            if self.is_many and self.offers * agents_each[level] > _MOST_NUMBERS:
+                return "That concerns single markets more than totals. Name fewer markets, which then get more draws."
+            return ""
+
         with single_threaded_blas:
-            return in_parallel(Economy.with_inferred_costs if observed[0].costs is None else Economy.solved, observed)
+            return settle(at, self.level, obstacle)
 
     @cached_property
-    def _settled(self) -> tuple[list[Economy], list[HeteroWarning]]:
-        self.require_price()
-        observed = [site.observed for site in self.sites]
-        if self.inherited is not None:
-            return observed, list(self.inherited)
-        economies = self.with_costs()
-        if not self.has_firms:
-            return economies, []
-        if observed[0].costs is None:
-            with single_threaded_blas:
-                return economies, doubts.cost_doubts(economies)
-        found = doubts.optimum_doubts(economies, "earlier")
-        moves = [
-            np.abs(new.prices - old.prices).max() / np.abs(old.prices).mean()
-            for new, old in zip(economies, observed, strict=True)
-        ]
-        if max(moves) > _SAME_PRICE:
-            found.append(
-                DataWarning(
-                    f"At the given costs, equilibrium prices differ from the observed ones by up to {max(moves):.1%} "
-                    "of the mean price. Changes are measured from that equilibrium, not from the observed prices."
-                )
-            )
-        return economies, found
+    def offers(self) -> int:
+        """Products times customers, summed over the markets."""
+        return sum(len(site.observed.prices) * int(np.count_nonzero(site.occasions)) for site in self.sites)
 
-    @property
-    def economies(self) -> list[Economy]:
-        return self._settled[0]
-
-    @property
-    def warnings(self) -> list[HeteroWarning]:
-        return self._settled[1]
+    def accurate(self) -> "Baseline":
+        """On enough agents for the markets as they are."""
+        level, doubts = self.checked(
+            lambda _, site: market_measures(site.observed.choices, self.population.precision(site.occasions))
+        )
+        return replace(self.at_level(level), inexact=doubts)

@@ -9,9 +9,10 @@ import pandas as pd
 
 from hetero.arrays import Array
 from hetero.errors import DataError, ModelError, listing
-from hetero.markets.demand import Demand
-from hetero.markets.economy import Economy, Levy
+from hetero.markets.demand import Demand, Shelf
+from hetero.markets.economy import Economy, Levy, Unsolvable
 from hetero.markets.ids import finite
+from hetero.model.curves import Curve
 
 
 def _object(label: object) -> Array:
@@ -50,12 +51,12 @@ def transferred(economy: Economy, sold: Array, buyer: object) -> Economy:
     return replace(economy, owners=np.where(sold, _object(buyer), economy.owners), ownership=ownership)
 
 
-def _with_rows(economy: Economy, rows: Array, products: pd.DataFrame) -> Economy:
+def _with_rows(economy: Economy, rows: Array, demand: Demand) -> Economy:
     """Its arrays are new copies."""
     per_product = ("prices", "owners", "costs", "held", "opt_out", "cost_map", "xi_map", "price_map")
     return replace(
         economy,
-        demand=economy.demand.among(rows, products),
+        demand=demand,
         ownership=economy.profit_weights[np.ix_(rows, rows)],
         levies=tuple(levy._replace(rates=levy.rates[rows]) for levy in economy.levies),
         **{name: getattr(economy, name)[rows] for name in per_product},
@@ -63,10 +64,11 @@ def _with_rows(economy: Economy, rows: Array, products: pd.DataFrame) -> Economy
 
 
 def without(economy: Economy, removed: Array) -> Economy:
-    if removed.all():
-        raise ModelError(f"That would remove every product{economy.place}. Leave at least one.")
+    if removed.all() and not economy.demand.has_outside:
+        raise Unsolvable(f"That would remove every product{economy.place}, and there is no outside good to choose.")
     gone = zip(economy.demand.labels[removed], economy.owners[removed], strict=True)
-    smaller = _with_rows(economy, np.flatnonzero(~removed), economy.demand.products[~removed])
+    rows = np.flatnonzero(~removed)
+    smaller = _with_rows(economy, rows, economy.demand.take(rows))
     return replace(smaller, departed=(*economy.departed, *gone))
 
 
@@ -79,39 +81,61 @@ class Entrant(NamedTuple):
     xi: float | None
 
 
-def _with_entrants_row(demand: Demand, entrant: Entrant, price: float) -> pd.DataFrame:
-    products, used = demand.products, demand.attributes
+def _entrants_row(economy: Economy, entrant: Entrant) -> dict[str, Any]:
+    demand = economy.demand
+    brought = demand.terms.consumer_columns
     if entrant.like is not None:
-        row = products.iloc[entrant.like].to_dict()
-    elif demand.own_columns is not None:
+        row = demand.products.iloc[entrant.like].to_dict()
+    elif demand.own_columns is not None or (brought is not None and brought.by_product):
         raise ModelError("A demographic differs by product, so say whose the new product has, with like=.")
-    elif "product" in used:
+    elif "product" in demand.attributes:
         raise ModelError(
             "Utility has an effect for each product, so say which one the new product is like, with like=."
         )
     else:
-        row = {name: products[name].iloc[0] for name in ("product", "market") if name in products} | {
-            "firm": entrant.firm
-        }
-    row |= dict(entrant.attributes) | {demand.price: price}
-    if missing := [name for name in used if name not in row]:
+        row = {name: demand.products[name].iloc[0] for name in ("product", "market") if name in demand.products}
+        row["firm"] = entrant.firm
+    row |= dict(entrant.attributes) | {demand.price: _cost_and_price(economy, entrant)[1]}
+    known = (*row, *(() if brought is None else brought.names))
+    if missing := [name for name in demand.attributes if name not in known]:
         raise DataError(f"The new product needs a value for {listing(missing)}. Give it in attributes, or use like=.")
-    columns = {}
-    for name, column in products.items():
-        values = [*column, row.get(name)]
-        columns[name] = pd.Categorical(values) if isinstance(column.dtype, pd.CategoricalDtype) else values
-    return pd.DataFrame(columns, pd.Index([*demand.labels, entrant.product], name="product"))
+    return row
 
 
-def with_product(economy: Economy, entrant: Entrant) -> Economy:
+def entrants_terms(entrants: list[tuple[Economy, Entrant]]) -> tuple[Shelf, Curve]:
+    """One row for each market's entrant. Evaluating the formula is slow, so that is done once for all."""
+    demand, first = entrants[0][0].demand, entrants[0][1]
+    rows = [_entrants_row(economy, entrant) for economy, entrant in entrants]
+    table = pd.DataFrame(rows, pd.Index([first.product] * len(rows), name="product"))
+    curve = Curve(demand.terms, table, demand.price)
+    # Any product of its market tells whether the fit can compare the entrant with them.
+    rival = demand.products.iloc[:1]
+    demand.terms.require_determined(Shelf.of(rival).joined(Shelf.of(table)).products, len(table) + 1)
+    return Shelf.of(table), curve
+
+
+def _cost_weights(economy: Economy, entrant: Entrant) -> Array:
+    if isinstance(entrant.cost, np.ndarray):
+        return entrant.cost / entrant.cost.sum()
+    return np.zeros(len(economy.prices))
+
+
+def _cost_and_price(economy: Economy, entrant: Entrant) -> tuple[float, float]:
+    """Unless the price is stated, it is where the search for it starts."""
+    assert economy.costs is not None and economy.demand.price is not None
+    cost = entrant.cost
+    if isinstance(cost, np.ndarray):
+        cost = float(_cost_weights(economy, entrant) @ economy.costs)
+    guess = cost + np.median(economy.prices - economy.costs) if entrant.like is None else economy.prices[entrant.like]
+    return cost, finite(economy.demand.price, entrant.attributes.get(economy.demand.price, guess))
+
+
+def with_product(economy: Economy, entrant: Entrant, shelf: Shelf, curve: Curve) -> Economy:
+    """`shelf` and `curve` hold the entrant alone."""
     demand, size, like = economy.demand, len(economy.prices), entrant.like
-    assert economy.costs is not None and demand.price is not None
-    mix = entrant.cost / entrant.cost.sum() if isinstance(entrant.cost, np.ndarray) else np.zeros(size)
-    cost = mix @ economy.costs if isinstance(entrant.cost, np.ndarray) else entrant.cost
-    guess = cost + np.median(economy.prices - economy.costs) if like is None else economy.prices[like]
-    price = finite(demand.price, entrant.attributes.get(demand.price, guess))
-
-    grown = _with_rows(economy, np.append(np.arange(size), like or 0), _with_entrants_row(demand, entrant, price))
+    cost, price = _cost_and_price(economy, entrant)
+    mix = _cost_weights(economy, entrant)
+    grown = _with_rows(economy, np.append(np.arange(size), like or 0), demand.with_product(shelf, curve, like or 0))
     assert grown.costs is not None
     grown.prices[-1], grown.held[-1], grown.price_map[-1] = price, demand.price in entrant.attributes, 0.0
     grown.costs[-1], grown.cost_map[-1], grown.opt_out[-1] = cost, mix @ economy.cost_map, False

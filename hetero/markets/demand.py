@@ -1,5 +1,6 @@
 """One market's demand at any prices. Shapes: J products, A agents (taste vectors), K terms."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -14,18 +15,30 @@ from hetero.model.nesting import Nesting
 
 
 class Shelf:
-    """Some rows of a table of products. Cutting them out is slow, and most markets never need it."""
+    """A market's products. Making their table is slow, and most markets never need it."""
 
-    def __init__(self, table: pd.DataFrame, rows: slice = slice(None)) -> None:
-        self._table, self.rows = table, rows
+    def __init__(self, labels: pd.Index, make_table: Callable[[], pd.DataFrame]) -> None:
+        self.labels = labels
+        self._make_table = make_table
+
+    @classmethod
+    def of(cls, table: pd.DataFrame) -> "Shelf":
+        return cls(table.index, lambda: table)
 
     @cached_property
     def products(self) -> pd.DataFrame:
-        return self._table.iloc[self.rows]
+        return self._make_table()
 
-    @cached_property
-    def labels(self) -> pd.Index:
-        return self._table.index[self.rows]
+    def take(self, rows: slice | Array) -> "Shelf":
+        return Shelf(self.labels[rows], lambda: self.products.iloc[rows])
+
+    def joined(self, other: "Shelf") -> "Shelf":
+        def make_table() -> pd.DataFrame:
+            # A column that the other lacks, or leaves blank, must not decide the joined column's type.
+            return pd.concat([self.products, other.products.dropna(axis=1, how="all")]).set_axis(labels)
+
+        labels = pd.Index([*self.labels, *other.labels], name="product")
+        return Shelf(labels, make_table)
 
 
 @dataclass(frozen=True, eq=False)
@@ -44,6 +57,8 @@ class Demand:
     nesting: Nesting | None = None
     nest: Array | None = None  # (J,) codes
     own_columns: Array | None = None  # (J,) of `tastes`, with each agent's further utility from that product
+    profile: Array | None = None  # (A,) if consumers bring columns of their own: see `ConsumerColumns`
+    share_at_zero: float = 0.0  # of the population, whose price coefficient is piled up against a bound of zero
 
     @property
     def products(self) -> pd.DataFrame:
@@ -63,24 +78,37 @@ class Demand:
     def _fixed(self) -> Array:
         values = self.curve.values.copy()
         values[:, self.curve.moving] = 0.0
-        fixed = values @ self.tastes[:, : values.shape[1]].T + self.xi[:, None]
+        fixed = self.times_tastes(values, slice(values.shape[1])) + self.xi[:, None]
         return fixed if self.own_columns is None else fixed + self.tastes[:, self.own_columns].T
 
     @cached_property
     def nests(self) -> Nests | None:
-        if self.nesting is None or self.nest is None:
+        if self.nesting is None or self.nest is None or not len(self.nest):
             return None
         return fitted_nests(self.nesting, self.nest, self.tastes[0, len(self.terms.names) :])
 
-    def among(self, rows: Array, products: pd.DataFrame) -> "Demand":
-        """For other `products`, whose unobserved parts are those of `rows`."""
+    def times_tastes(self, values: Array, terms: slice | Array) -> Array:
+        """(J, A) from the values of these terms in the rows of a curve."""
+        return self.curve.times_tastes(values, self.tastes[:, terms], self.profile)
+
+    def take(self, rows: Array) -> "Demand":
         return replace(
             self,
-            shelf=Shelf(products),
+            shelf=self.shelf.take(rows),
             xi=self.xi[rows],
-            curve=Curve(self.terms, products, self.price),
-            nest=None if self.nesting is None else self.nesting.codes(products),
+            curve=self.curve.take(rows),
+            nest=None if self.nest is None else self.nest[rows],
             own_columns=None if self.own_columns is None else self.own_columns[rows],
+        )
+
+    def with_product(self, shelf: Shelf, curve: Curve, like: int) -> "Demand":
+        """And one more, whose unobserved parts are those of the product at position `like`."""
+        shelf = self.shelf.joined(shelf)
+        return replace(
+            self.take(np.append(np.arange(len(self.xi)), like)),
+            shelf=shelf,
+            curve=self.curve.joined(curve),
+            nest=None if self.nesting is None else self.nesting.codes(shelf.products),
         )
 
     def chances(self, utilities: Array) -> Array:
@@ -91,8 +119,7 @@ class Demand:
     def utility(self, prices: Array) -> tuple[Array, Array]:
         """(J, A) utilities and their derivatives in the own price."""
         values, slopes = self.curve(prices)
-        tastes = self.tastes[:, self.curve.moving].T
-        return self._fixed + values @ tastes, slopes @ tastes
+        return self._fixed + self.times_tastes(values, self.curve.moving), self.times_tastes(slopes, self.curve.moving)
 
 
 def fitted_nests(nesting: Nesting, codes: Array, rho: Array) -> Nests:
@@ -147,17 +174,23 @@ class Choices:
     @cached_property
     def is_linear_in_price(self) -> bool:
         """With one slope for all products, which is then the marginal utility of money."""
-        return self.demand.curve.common_slopes(self.prices) is not None
+        return not len(self.prices) or self.demand.curve.common_slopes(self.prices) is not None
+
+    @property
+    def utility_of_money(self) -> Array:
+        """(A,) if utility is linear in price. An empty market has no surplus, whatever it is."""
+        return -self.slopes[0] if len(self.prices) else np.ones(len(self.logsums))
 
     @cached_property
     def upward_share(self) -> float:
         """Of the consumers whom some price does not deter."""
         weights = self.demand.weights
-        return float(weights[(self.slopes >= 0).any(axis=0)].sum() / weights.sum())
+        among_agents = float(weights[(self.slopes >= 0).any(axis=0)].sum() / weights.sum())
+        return max(among_agents, self.demand.share_at_zero)
 
     @cached_property
     def surplus(self) -> Array:
         """(A,) in money per choice; NaN for all if it is undefined for any."""
         with np.errstate(all="ignore"):
             is_defined = self.is_linear_in_price and not self.upward_share
-        return self.logsums / -self.slopes[0] if is_defined else np.full(len(self.logsums), np.nan)
+        return self.logsums / self.utility_of_money if is_defined else np.full(len(self.logsums), np.nan)

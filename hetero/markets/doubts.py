@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from hetero.errors import HeteroWarning, IdentificationWarning, listing, percent
+from hetero.errors import DataWarning, HeteroWarning, IdentificationWarning, listing, percent
 from hetero.markets.economy import Economy
 from hetero.markets.population import Population, Sampling
 
@@ -12,7 +12,15 @@ SIGN_REMEDY = (
 )
 _NEAR_ZERO = 0.2  # of the mean price coefficient
 _DOMINANT = 0.5
+_SAME_PRICE = 1e-6
 _ENOUGH_CONSUMERS = 300
+
+
+def at_zero(share: float) -> str:
+    return (
+        f"{percent(share)} of the consumers have a price coefficient at its bound of zero, and would pay any amount. "
+        "Move that bound away from zero."
+    )
 
 
 def why_no_surplus(economies: list[Economy]) -> str:
@@ -23,6 +31,8 @@ def why_no_surplus(economies: list[Economy]) -> str:
                 "Surplus in money is undefined, because utility is not linear in price with one slope for all "
                 "products. Let price enter as a term of its own only."
             )
+    if share := max(economy.demand.share_at_zero for economy in economies):
+        return f"Surplus is undefined, because {at_zero(share)}"
     if share := max(economy.choices.upward_share for economy in economies):
         return (
             f"Surplus is undefined, because {percent(share)} of the consumers have a price coefficient of zero or "
@@ -40,8 +50,24 @@ def _somewhere(economies: list[Economy], flags: list[np.ndarray]) -> str:
     return f"product {listing(products)} in {len(hit)} markets"
 
 
-def cost_doubts(economies: list[Economy]) -> list[HeteroWarning]:
-    """For costs that were inferred from the prices."""
+def cost_doubts(observed: list[Economy], settled: list[Economy]) -> list[HeteroWarning]:
+    """Either costs were inferred from the observed prices, or prices were solved for at given costs."""
+    if observed[0].costs is None:
+        return _inferred_cost_doubts(settled)
+    doubts = optimum_doubts(settled, "earlier")
+    pairs = zip(settled, observed, strict=True)
+    move = max(np.abs(new.prices - old.prices).max() / np.abs(old.prices).mean() for new, old in pairs)
+    if move > _SAME_PRICE:
+        doubts.append(
+            DataWarning(
+                f"At the given costs, equilibrium prices differ from the observed ones by up to {move:.1%} "
+                "of the mean price. Changes are measured from that equilibrium, not from the observed prices."
+            )
+        )
+    return doubts
+
+
+def _inferred_cost_doubts(economies: list[Economy]) -> list[HeteroWarning]:
     doubts: list[HeteroWarning] = []
     if found := _somewhere(economies, [np.asarray(economy.costs) < 0 for economy in economies]):
         doubts.append(

@@ -17,7 +17,11 @@ _CURVATURE_STEP = 1e-5  # relative to the prices
 _OTHER_MARKUPS = (0.05, 0.15, 0.3, 0.6, 2, 4, 8, 15, 30)
 
 
-class NoEquilibrium(ModelError):
+class Unsolvable(ModelError):
+    """One market has no outcome, though others may."""
+
+
+class NoEquilibrium(Unsolvable):
     """The estimates are at fault, and not the question."""
 
 

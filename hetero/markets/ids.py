@@ -55,6 +55,10 @@ class Names:
     def _opt_outs(self) -> set[Any]:
         return {label for own in self._economies if own.opt_out.any() for label in own.demand.labels[own.opt_out]}
 
+    @property
+    def n_products(self) -> int:
+        return len(self._products)
+
     def products(self, ids: Any) -> list[Any]:
         return known_ids(_some(ids, "products"), self._products, "product", self._place)
 
@@ -87,11 +91,18 @@ class Names:
         if isinstance(amounts, Mapping | pd.Series):
             if products is not None:
                 raise ModelError(f"{option} is given by product already, so leave products unset.")
-            stated = {self.sold([name])[0]: finite(option, value) for name, value in amounts.items()}
+            given = {name: value for name, value in amounts.items() if not _is_blank(value)}
+            if not given:
+                raise ModelError(f"{option} has no number for any product. Give at least one.")
+            stated = {self.sold([name])[0]: finite(option, value) for name, value in given.items()}
         else:
             named = set(self._products) - self._opt_outs if products is None else self.sold(products)
             stated = dict.fromkeys(named, finite(option, amounts))
         return lambda economy: np.array([stated.get(label, np.nan) for label in economy.demand.labels.tolist()])
+
+
+def _is_blank(value: Any) -> bool:
+    return pd.api.types.is_scalar(value) and pd.isna(value)
 
 
 def _some(ids: Any, kind: str) -> list[Any]:

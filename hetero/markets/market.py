@@ -7,20 +7,21 @@ import pandas as pd
 
 from hetero.arrays import Array
 from hetero.errors import ModelError, percent, warn_of
-from hetero.files.columns import numbers
 from hetero.markets import changes, doubts
+from hetero.markets.accuracy import PAYMENTS, RESPONSES, SHARES, SURPLUS
 from hetero.markets.baseline import Baseline
+from hetero.markets.course import Course
 from hetero.markets.economy import Economy
 from hetero.markets.ids import Names, among, switch
 from hetero.markets.outcome import Outcome
-from hetero.markets.scenarios import Scenarios, Trail
+from hetero.markets.scenarios import Scenarios
 from hetero.markets.stated import stated_market
 from hetero.model.curves import Curve
 
 
 class _Unchanged(Scenarios[Outcome["Market"]]):
-    def _outcome(self, changed: list[Economy], after: list[Economy], trail: Trail) -> Outcome["Market"]:
-        return Outcome(self._baseline, changed, after, trail, Market._of)
+    def _outcome(self, course: Course) -> Outcome["Market"]:
+        return Outcome(course, Market._of)
 
 
 class Markets(_Unchanged):
@@ -39,8 +40,9 @@ class Market(_Unchanged):
     that is False.
 
     `ownership` is a matrix of the weight that the seller of each row's product puts on the profit of each column's;
-    by default the firm ids give it. `costs` are marginal costs, by product or as a column's name; by default they are
-    inferred. For a nested logit, `nests` names a column of the products, and `rho` is a number or a mapping by nest.
+    by default the firm ids give it. `costs` are marginal costs: by product, one for all, or a column's name. By
+    default they are inferred. For a nested logit, `nests` names a column of the products, and `rho` is a number or a
+    mapping by nest.
     """
 
     def __init__(
@@ -71,12 +73,17 @@ class Market(_Unchanged):
         self._baseline.require_price()
         return self._observed
 
+    def _warn_if_inexact(self, topic: str, stacklevel: int = 4) -> None:
+        if (doubt := self._baseline.inexact.get(topic)) is not None:
+            warn_of([doubt], stacklevel)
+
     def _with_costs(self) -> Economy:
         if (costs := self._priced().costs) is not None and not np.isnan(costs).any():
             return self._observed
         self._baseline.require_firms()
-        warn_of(self._baseline.warnings, stacklevel=4)
-        return self._baseline.economies[0]
+        self._warn_if_inexact(RESPONSES, stacklevel=5)
+        warn_of(self._course.warnings, stacklevel=4)
+        return self._course.before[0]
 
     def _series(self, values: Array, name: str) -> pd.Series:
         return pd.Series(values, self._observed.demand.labels, name=name, copy=True)
@@ -91,29 +98,32 @@ class Market(_Unchanged):
 
     @property
     def shares(self) -> pd.Series:
+        self._warn_if_inexact(SHARES)
         return self._series(self._observed.choices.quantities / self._observed.demand.weights.sum(), "share")
 
     def _slopes(self, attribute: str) -> tuple[Array, Array]:
-        """The attribute's values, and (J, A) the derivatives of utility in it."""
+        """(J, A) or (J, 1) the attribute's values, and (J, A) the derivatives of utility in it."""
         economy, demand = self._observed, self._observed.demand
         if attribute == demand.price:
-            return economy.prices, economy.choices.slopes
+            return economy.prices[:, None], economy.choices.slopes
         products = demand.products if demand.price is None else demand.products.assign(**{demand.price: economy.prices})
         curve = Curve(demand.terms, products, attribute)
-        values = numbers(products[attribute])
-        return values, curve(values)[1] @ demand.tastes[:, curve.moving].T
+        slopes = demand.times_tastes(curve(curve.amounts)[1], curve.moving)
+        return curve.for_agents(curve.amounts, demand.profile), slopes
 
     def elasticities(self, attribute: str | None = None) -> pd.DataFrame:
         """Row j, column k: the elasticity of product j's share to product k's price, or other `attribute`."""
         values, slopes = self._slopes(attribute or str(self._priced().demand.price))
         choices = self._observed.choices
-        return self._matrix(choices.jacobian(slopes) * values / choices.quantities[:, None])
+        self._warn_if_inexact(RESPONSES)
+        return self._matrix(choices.jacobian(slopes * values) / choices.quantities[:, None])
 
     def diversion(self, *, second_choice: bool = False) -> pd.DataFrame:
         """Row j, column k: the share of j's lost sales that go to k. The diagonal holds the outside good's share.
 
         Sales are lost to a small rise in j's price or, with `second_choice`, to its removal.
         """
+        self._warn_if_inexact(RESPONSES)
         if second_choice:
             return self._matrix(self._observed.choices.second_choice_diversion())
         return self._matrix(self._priced().choices.marginal_diversion())
@@ -121,11 +131,14 @@ class Market(_Unchanged):
     def willingness_to_pay(self, attribute: str) -> pd.Series:
         """By product: the consumers' mean of the rise in price that offsets a small rise in `attribute`, per unit."""
         choices, weights = self._priced().choices, self._observed.demand.weights
+        if share := choices.demand.share_at_zero:
+            raise ModelError(f"Willingness to pay is undefined, because {doubts.at_zero(share)}")
         if share := choices.upward_share:
             raise ModelError(
                 f"Willingness to pay is undefined, because {percent(share)} of the consumers have a price "
                 f"coefficient of zero or more. {doubts.SIGN_REMEDY}"
             )
+        self._warn_if_inexact(PAYMENTS)
         return self._series((self._slopes(attribute)[1] / -choices.slopes) @ weights / weights.sum(), attribute)
 
     def surplus(self) -> float:
@@ -135,6 +148,7 @@ class Market(_Unchanged):
             raise ModelError(reason)
         if not economy.demand.has_outside:
             raise ModelError("Without an outside good, surplus has no level. Use an outcome's surplus_change.")
+        self._warn_if_inexact(SURPLUS)
         warn_of(doubts.surplus_doubts([economy], [economy]))
         return float(np.average(economy.choices.surplus, weights=economy.demand.weights))
 
@@ -149,6 +163,7 @@ class Market(_Unchanged):
     def hhi(self, merging: Any = None) -> float:
         """The Herfindahl-Hirschman index of units sold, from 0 to 10,000, with the `merging` firms as one."""
         economy = self._observed
+        self._warn_if_inexact(SHARES)
         joining = among(economy.firms, [] if merging is None else Names([economy]).firms(merging))
         quantities = economy.choices.quantities * ~economy.opt_out
         sold = np.bincount(np.where(joining, 0, 1 + pd.factorize(economy.firms)[0]), quantities)

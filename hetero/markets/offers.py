@@ -1,6 +1,7 @@
 """The products of many markets, read once for all of them: their terms, prices, owners and costs."""
 
 from collections.abc import Mapping
+from numbers import Real
 from typing import Any
 
 import numpy as np
@@ -32,6 +33,7 @@ class Offers:
         nesting: Nesting | None = None,
     ) -> None:
         self._products, self._terms, self._price, self._ownership = products, terms, price, ownership
+        self._shelf = Shelf.of(products)
         self.curve = Curve(terms, products, price)
         self._prices = np.zeros(len(products)) if price is None else numbers(products[price])
         self._owners, self._stated_costs = _owners(products, firm), costs
@@ -41,7 +43,9 @@ class Offers:
     def find_opt_out(self, *, by_name_only: bool = False) -> None:
         """A product that stands for no purchase is always free, and has a name to match or no attributes at all."""
         codes, labels = pd.factorize(self._products.index)
-        is_free, is_blank = (np.bincount(codes, own) == 0 for own in (self._prices != 0, self.curve.values.any(axis=1)))
+        has_attributes = self.curve.values.any(axis=1).reshape(-1, len(codes)).any(axis=0)
+        is_free = np.bincount(codes, self._prices != 0) == 0
+        is_blank = np.bincount(codes, has_attributes) == 0
         for code in np.flatnonzero(is_free & (self._price is not None)):
             if looks_like_opt_out(labels[code]) or (is_blank[code] and not by_name_only):
                 self.opt_out |= codes == code
@@ -61,12 +65,11 @@ class Offers:
         return costs
 
     def demand(self, rows: slice, xi: Array, tastes: Array, weights: Array, **flags: Any) -> Demand:
-        shelf, curve = Shelf(self._products, rows), self.curve.take(rows)
+        shelf, curve = self._shelf.take(rows), self.curve.take(rows)
         nests: dict[str, Any] = {} if self._nest is None else {"nesting": self._nesting, "nest": self._nest[rows]}
         return Demand(shelf, self._terms, self._price, xi, tastes, weights, curve, **flags | nests)
 
-    def economy(self, label: object | None, demand: Demand) -> Economy:
-        rows = demand.shelf.rows
+    def economy(self, label: object | None, demand: Demand, rows: slice) -> Economy:
         ownership = _ownership(self._ownership, demand.labels)
         opt_out, costs = self.opt_out[rows], None if self._costs is None else self._costs[rows]
         owners = np.where(opt_out, None, self._owners[rows])  # type: ignore[call-overload]
@@ -93,8 +96,12 @@ def _read_costs(products: pd.DataFrame, costs: Any) -> Array:
     costs = pd.Series(costs) if isinstance(costs, Mapping) else costs
     if isinstance(costs, pd.Series):
         costs = costs.iloc[_positions(costs.index, products.index, "costs")]
+    if isinstance(costs, Real) and not isinstance(costs, bool):
+        costs = np.full(len(products), costs)
     if np.shape(costs) != (len(products),):
-        raise DataError(f"costs needs one number for each of the {len(products)} products, or a column's name.")
+        raise DataError(
+            f"costs needs one number for each of the {len(products)} products, one for all, or a column's name."
+        )
     return numbers(pd.Series(np.asarray(costs), products.index, name="costs"))
 
 

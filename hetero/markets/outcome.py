@@ -1,23 +1,29 @@
 """The public `Outcome`."""
 
 from collections.abc import Callable
+from functools import cache, reduce
 from typing import Any, Generic, TypeVar
 
 import numpy as np
 import pandas as pd
 
+from hetero.arrays import Array
 from hetero.caching import cached_property
 from hetero.compute.threads import single_threaded_blas
 from hetero.errors import DataWarning, HeteroWarning, ModelError, warn_of
-from hetero.markets import doubts
+from hetero.markets import accuracy, doubts
+from hetero.markets.accuracy import Measures, pooled, posterior_figures, settle
 from hetero.markets.baseline import Baseline
+from hetero.markets.course import Course
 from hetero.markets.economy import Economy
 from hetero.markets.ids import as_index
 from hetero.markets.redraws import with_bootstrap_intervals
-from hetero.markets.scenarios import Scenarios, Trail
-from hetero.markets.totals import SURPLUS, Totals
+from hetero.markets.scenarios import Scenarios
+from hetero.markets.totals import NO_HISTORIES, SURPLUS, Totals
 
 Market = TypeVar("Market")  # the class that makes outcomes, and so cannot be imported here
+
+_MOST_NUMBERS = 300_000_000  # products x agents, over all markets, that single consumers' figures are worth
 
 
 class Outcome(Scenarios["Outcome[Market]"], Generic[Market]):
@@ -27,28 +33,15 @@ class Outcome(Scenarios["Outcome[Market]"], Generic[Market]):
     product are indexed by market and product.
     """
 
-    def __init__(
-        self,
-        baseline: Baseline,
-        changed: list[Economy],
-        after: list[Economy],
-        trail: Trail,
-        as_market: Callable[[Baseline], Market],
-    ) -> None:
-        self._baseline, self._after, self._trail, self._as_market = baseline, after, trail, as_market
-        # Prices that were frozen for one step are free again in the next.
-        self._next = [own.continued(rules.held) for own, rules in zip(after, changed, strict=True)]
-        found = [*baseline.population.warnings, *baseline.warnings, *trail.warnings]
-        found += doubts.optimum_doubts(after, "new") + doubts.surplus_doubts(baseline.economies, after)
+    def __init__(self, course: Course, as_market: Callable[[Baseline], Market]) -> None:
+        self._course, self._baseline, self._as_market = course, course.baseline, as_market
+        found = course.all_warnings
+        found += doubts.optimum_doubts(course.after, "new") + doubts.surplus_doubts(course.before, course.after)
         self.warnings: tuple[HeteroWarning, ...] = tuple({str(doubt): doubt for doubt in found}.values())
         warn_of(self.warnings, stacklevel=6)
 
-    def _outcome(self, changed: list[Economy], after: list[Economy], trail: Trail) -> "Outcome[Market]":
-        return Outcome(self._baseline, changed, after, trail, self._as_market)
-
-    @property
-    def _economies(self) -> list[Economy]:
-        return self._next
+    def _outcome(self, course: Course) -> "Outcome[Market]":
+        return Outcome(course, self._as_market)
 
     def _by_product(self, earlier: list[Economy], later: list[Economy]) -> pd.DataFrame:
         table = _compared(earlier, later)
@@ -58,7 +51,7 @@ class Outcome(Scenarios["Outcome[Market]"], Generic[Market]):
 
     @cached_property
     def _products(self) -> pd.DataFrame:
-        return self._by_product(self._baseline.economies, self._after)
+        return self._by_product(self._course.before, self._course.after)
 
     @property
     def products(self) -> pd.DataFrame:
@@ -80,11 +73,11 @@ class Outcome(Scenarios["Outcome[Market]"], Generic[Market]):
     @property
     def pass_through(self) -> pd.Series:
         """Of the last tax, for the products that pay it: its rise in price over its rise in tax per unit."""
-        if self._trail.last_tax is None:
+        if (last_tax := self._course.last_tax) is None:
             raise ModelError("Pass-through needs a tax among the changes.")
-        table = self._by_product(*self._trail.last_tax)
+        table = self._by_product(*last_tax)
         price, tax = (table[f"{name}_after"] - table[f"{name}_before"] for name in ("price", "tax"))
-        pays = np.concatenate([economy.levies[-1].rates != 0 for economy in self._trail.last_tax[1]])
+        pays = np.concatenate([economy.levies[-1].rates != 0 for economy in last_tax[1]])
         return (price[pays] / tax[pays]).rename("pass_through")
 
     @cached_property
@@ -121,16 +114,44 @@ class Outcome(Scenarios["Outcome[Market]"], Generic[Market]):
     @property
     def consumers(self) -> pd.DataFrame:
         """Each consumer's (or stated type's) weighted `occasions`, and surplus per occasion with its change."""
-        population, sums = self._baseline.population, np.zeros((len(self._baseline.population.consumers), 3))
-        for site, before, after in zip(self._baseline.sites, self._baseline.economies, self._after, strict=True):
-            by_agent = np.column_stack([np.ones(len(site.agents)), before.choices.surplus, after.choices.surplus])
-            sums += site.occasions[:, None] * (population.weights[:, site.agents] @ by_agent)
-        table = pd.DataFrame(sums, population.consumers.index, ["occasions", "before", "after"])[sums[:, 0] > 0]
-        level, change = table["before"] / table["occasions"], (table["after"] - table["before"]) / table["occasions"]
-        level = level if self._after[0].demand.has_outside else level * np.nan
-        return table[["occasions"]].assign(
-            surplus_before=level, surplus_change=change, surplus_change_percent=100 * change / level
-        )
+        baseline = self._baseline
+        if baseline.population.revealed is not None:
+            raise ModelError(f"No consumer has figures of their own. {NO_HISTORIES}")
+        surplus = cache(self._surplus_by_consumer)
+        with single_threaded_blas:
+            level, inexact = settle(surplus, baseline.level)
+            measures = surplus(level)
+        assert measures is not None
+        warn_of(inexact.values())
+        before, change = measures[accuracy.SURPLUS].values.reshape(2, -1)
+        if not self._course.after[0].demand.has_outside:
+            before = before * np.nan
+        columns = {"occasions": self._occasions, "surplus_before": before, "surplus_change": change}
+        table = pd.DataFrame(columns, baseline.population.consumers.index)[self._occasions > 0]
+        return table.assign(surplus_change_percent=100 * table["surplus_change"] / table["surplus_before"])
+
+    def _surplus_by_consumer(self, level: int) -> Measures | None:
+        """Before, and then its change, on the agents of this level. One consumer needs more of them than a market."""
+        baseline = self._baseline
+        occasions = np.maximum(self._occasions, 1e-300)
+        weights, by_entry = None, np.zeros((2, 1))  # of those sparse weights
+        for number, (population, site) in enumerate(baseline.sites_at(level, range(len(baseline.sites)))):
+            if level > baseline.level + 1 and baseline.offers * population.agents_each > _MOST_NUMBERS:
+                return None
+            before, after = self._course.choices_of(number, site)
+            by_agent = np.zeros((2, len(population.tastes)))
+            by_agent[:, site.agents] = before.surplus, after.surplus - before.surplus
+            weights = population.weights
+            # Where each market has agents of its own, a consumer's weights sum to the number of markets.
+            part = site.occasions / occasions * weights.sum(axis=1)
+            by_entry = by_entry + by_agent[:, weights.indices] * np.repeat(part, np.diff(weights.indptr))
+        if weights is None:
+            return None
+        return pooled([{accuracy.SURPLUS: posterior_figures(weights, values)} for values in by_entry])
+
+    @cached_property
+    def _occasions(self) -> Array:
+        return reduce(np.add, (site.occasions for site in self._baseline.sites))
 
     def table(self, by: Any = None, *, intervals: bool = True) -> pd.DataFrame:
         """Surplus, profit in all and by firm, tax revenue, their total, purchases, and a price index.
@@ -145,14 +166,20 @@ class Outcome(Scenarios["Outcome[Market]"], Generic[Market]):
 
     def _with_doubts(self, by: Any, intervals: bool) -> tuple[pd.DataFrame, tuple[HeteroWarning, ...]]:
         with single_threaded_blas:
-            totals = Totals(self._baseline, self._baseline.economies, self._after, by)
+            totals = Totals(self._course, by)
+            table = totals.table()
             if not intervals:
-                return totals.table(False), self.warnings
+                return table, self.warnings
             if self._baseline.redrawn:
-                table, found = with_bootstrap_intervals(totals.table(False), self._baseline, self._trail.steps, by)
-            else:
-                table, found = totals.table(True), doubts.coverage_doubts(self._baseline.population)
-        return table, (*self.warnings, *found)
+                table, found = with_bootstrap_intervals(table, self._course, by)
+                return table, (*self.warnings, *found)
+            if self._baseline.level:  # only the first agents follow the estimates, and errors need no more
+                totals = Totals(self._on_first_agents, by)
+            return totals.with_intervals(table), (*self.warnings, *doubts.coverage_doubts(totals.population))
+
+    @cached_property
+    def _on_first_agents(self) -> Course:
+        return self._course.on(self._baseline.at_level(0), is_replay=True)
 
     @property
     def market(self) -> Market:
@@ -160,15 +187,18 @@ class Outcome(Scenarios["Outcome[Market]"], Generic[Market]):
         baseline = self._baseline
         if baseline.is_many:
             raise ModelError("This outcome covers several markets. Apply the changes to fit.market(label) instead.")
-        site = baseline.sites[0]._replace(observed=self._next[0], bought=None)
+        after, ready = self._course.after[0], self._course.ready[0]
+        site = baseline.sites[0]._replace(observed=ready, bought=None)
         inherited = self.warnings
-        if baseline.has_firms and (self._after[0].held & ~self._next[0].held).any():
+        if baseline.has_firms and (after.held & ~ready.held).any():
             message = (
                 "Firms have not responded to the earlier price change, so their response counts as part of the next."
             )
             inherited += (DataWarning(message),)
         population = baseline.population.without_errors()
-        return self._as_market(Baseline(population, [site], False, inherited, not baseline.has_firms))
+        return self._as_market(
+            Baseline(population, [site], False, inherited, not baseline.has_firms, inexact=baseline.inexact)
+        )
 
     def __repr__(self) -> str:
         shown = self._table[["before", "after", "change", "percent"]].rename_axis(None)

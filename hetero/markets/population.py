@@ -12,11 +12,14 @@ from hetero.arrays import Array
 from hetero.compute.threads import in_parallel
 from hetero.errors import HeteroWarning
 from hetero.markets.accounts import Accounts
+from hetero.markets.accuracy import Precision
 from hetero.markets.economy import Economy
+from hetero.model.curves import Terms
 from hetero.model.nesting import Nesting
 
 CREDIBLE = (0.025, 0.975)
 _STEP = 1e-6
+_FELT = 0.05  # standard errors, for one unit of utility
 _CROWDS_AT_ONCE = 64
 
 
@@ -29,11 +32,18 @@ class Sampling(NamedTuple):
     degrees: int
     is_sample: bool = True  # whether the consumers stand for others, or are the population
     share_growth: Array | None = None  # (D,) of all observed shares, if the market's size is estimated
+    arbitrary: tuple[int, ...] = ()  # directions that the data leave open
 
     @property
     def uncertain(self) -> list[int]:
         """The directions in which there is any error."""
-        return np.flatnonzero(self.influence.any(axis=0) | self.covariance.any(axis=0)).tolist()
+        with_errors = np.flatnonzero(self.influence.any(axis=0) | self.covariance.any(axis=0))
+        return sorted({*with_errors.tolist(), *self.arbitrary})
+
+
+def unless_arbitrary(errors: Array, slopes: Array) -> Array:
+    """The errors of figures with these (arbitrary directions, figures) slopes: infinite for those that feel any."""
+    return np.where((np.abs(slopes) > _FELT * errors).any(axis=0), np.inf, errors)
 
 
 class PosteriorDraws(NamedTuple):
@@ -56,6 +66,27 @@ class Population:
     sampling: Callable[[], Sampling | PosteriorDraws | None] | None = None  # on demand; None if errors are infinite
     matches_shares: bool = False
     nesting: Nesting | None = None
+    terms: Terms | None = None  # of a fit's utility, with any columns that consumers bring
+    profile: Array | None = None  # (A,) as in `Demand`
+    finer: Callable[[int], "Population | None"] | None = None  # at a level from 1 on, and without `sampling`
+    price_error: float | None = None  # relative, if the consumers are no sample and so tell nothing of precision
+    revealed: Array | None = None  # (N, D) standardised: what choices say of each one's tastes, if agents ignore it
+
+    def at_level(self, level: int) -> "Population | None":
+        """Of the first level's population: see `accuracy`."""
+        if level == 0:
+            return self
+        return None if self.finer is None else self.finer(level)
+
+    @property
+    def agents_each(self) -> float:
+        return len(self.tastes) / len(self.consumers)
+
+    def precision(self, occasions: Array) -> Precision:
+        """Of an average in which the consumers have these (N,) weights."""
+        if self.price_error is not None:
+            return Precision(np.inf, self.price_error)
+        return Precision(occasions.sum() ** 2 / (occasions @ occasions))
 
     def without_errors(self) -> "Population":
         return replace(self, sampling=None, matches_shares=False)
@@ -68,12 +99,13 @@ class Site(NamedTuple):
     agents: Array  # those who shop there, whom the economy's tastes and weights describe
     occasions: Array  # (N,) weighted
     bought: sparse.csr_array | None = None  # (N, J) weighted, if the market's shares are these consumers' own
+    place: int = 0  # see `Baseline`
 
 
 def sum_influences(
     population: Population, sampling: Sampling, sites: list[Site], accounts: list[Accounts], members: Array
 ) -> tuple[Array, Array]:
-    """Each consumer's influence (N, sums) on the accounts' sums over markets, and their covariance from elsewhere.
+    """Each consumer's influence (N, sums) on the accounts' sums over markets, and the sums' (D, sums) slopes.
 
     `members` (N, G) flags each group's consumers; the first group is everybody.
     """
@@ -96,7 +128,7 @@ def sum_influences(
             influence[:, first + n_groups : first + size // 2 - 1] += part[:, 1:]
         influence += np.outer(occasions / occasions.sum(), sum(own.of_prices_alone for own in crowd.accounts))
         influence -= equations
-    return influence + sampling.influence @ slopes, slopes.T @ sampling.covariance @ slopes
+    return influence + sampling.influence @ slopes, slopes
 
 
 class _Crowd(NamedTuple):

@@ -29,7 +29,7 @@ class Equilibrium(NamedTuple):
 
 def logit_choice(utilities: Array, has_outside: bool = True) -> tuple[Array, Array]:
     """Probabilities (..., J, M) beside an outside good of utility zero, and the log of their denominators (..., M)."""
-    shift = np.maximum(utilities.max(axis=-2, keepdims=True), 0.0 if has_outside else -np.inf)
+    shift = utilities.max(axis=-2, keepdims=True, initial=0.0 if has_outside else -np.inf)
     odds = np.exp(utilities - shift)
     total = odds.sum(axis=-2, keepdims=True) + (np.exp(-shift) if has_outside else 0.0)
     return odds / total, (shift + np.log(total))[..., 0, :]

@@ -10,31 +10,25 @@ from hetero.arrays import Array
 from hetero.compute.threads import in_parallel
 from hetero.errors import HeteroWarning, IdentificationWarning
 from hetero.markets.baseline import Baseline
+from hetero.markets.course import Course
 from hetero.markets.economy import NoEquilibrium
 from hetero.markets.population import CREDIBLE
-from hetero.markets.scenarios import Step
 from hetero.markets.totals import Totals
 
 _FIGURES = ["change", "percent"]
 
 
-def with_bootstrap_intervals(
-    table: pd.DataFrame, baseline: Baseline, steps: tuple[Step, ...], by: Any
-) -> tuple[pd.DataFrame, list[HeteroWarning]]:
+def with_bootstrap_intervals(table: pd.DataFrame, course: Course, by: Any) -> tuple[pd.DataFrame, list[HeteroWarning]]:
     """A draw in which a figure is undefined counts as beyond both ends of its interval."""
 
-    def figures(redraw: Callable[[], Baseline]) -> Array:
+    def figures(redraw: Callable[[list[int]], Baseline]) -> Array:
         try:
-            other = redraw()
-            before = other.with_costs()
-            after = [economy.continued(economy.held) for economy in before]
-            for step in steps:
-                after = list(map(step.after, after))
+            other = course.on(redraw(course.baseline.places), is_replay=True)
         except NoEquilibrium:
             return np.full((len(table), len(_FIGURES)), np.nan)
-        return Totals(other, before, after, by).table(False).reindex(table.index)[_FIGURES].to_numpy()
+        return Totals(other, by).table().reindex(table.index)[_FIGURES].to_numpy()
 
-    draws = np.array(in_parallel(figures, baseline.redrawn))
+    draws = np.array(in_parallel(figures, course.baseline.redrawn))
     is_lost = np.isnan(draws) & table[_FIGURES].notna().to_numpy()
     message = (
         f"In {is_lost.any(axis=(1, 2)).sum()} of the {len(draws)} bootstrap draws there is no equilibrium or no "

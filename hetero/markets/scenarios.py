@@ -2,15 +2,17 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Mapping
-from typing import Any, Generic, NamedTuple, Self, TypeVar
+from typing import Any, Generic, Self, TypeVar
 
 import numpy as np
 import pandas as pd
 
-from hetero.compute.threads import in_parallel, single_threaded_blas
+from hetero.caching import cached_property
+from hetero.compute.threads import single_threaded_blas
 from hetero.errors import DataWarning, HeteroWarning, ModelError, listing, suggestion
 from hetero.markets import changes
 from hetero.markets.baseline import Baseline
+from hetero.markets.course import Course, Step
 from hetero.markets.demand import Demand
 from hetero.markets.economy import Economy, Levy
 from hetero.markets.ids import Names, among, finite, switch
@@ -18,29 +20,10 @@ from hetero.markets.ids import Names, among, finite, switch
 Result = TypeVar("Result")
 
 
-class Step(NamedTuple):
-    change: Callable[[Economy], Economy]
-    solve: bool
-
-    def after(self, economy: Economy) -> Economy:
-        """Ready for a further one."""
-        changed = self.change(economy)
-        return (changed.solved() if self.solve else changed.frozen()).continued(changed.held)
-
-
-class Trail(NamedTuple):
-    """What a chain of changes remembers."""
-
-    warnings: tuple[HeteroWarning, ...] = ()
-    last_tax: tuple[list[Economy], list[Economy]] | None = None  # the markets just before and just after it
-    steps: tuple[Step, ...] = ()
-
-
 class Scenarios(ABC, Generic[Result]):
     """Each returns an `Outcome`, to which further changes can be applied. One id works in place of a list."""
 
     _baseline: Baseline
-    _trail: Trail = Trail()
 
     @classmethod
     def _of(cls, baseline: Baseline) -> Self:
@@ -48,27 +31,22 @@ class Scenarios(ABC, Generic[Result]):
         made._baseline = baseline
         return made
 
+    @cached_property
+    def _course(self) -> Course:
+        return Course.start(self._baseline)
+
     @property
     def _economies(self) -> list[Economy]:
-        return [economy.continued(economy.held) for economy in self._baseline.economies]
+        return self._course.ready
 
     @abstractmethod
-    def _outcome(self, changed: list[Economy], after: list[Economy], trail: Trail) -> Result: ...
+    def _outcome(self, course: Course) -> Result: ...
 
     def _apply(
         self, change: Callable[[Economy], Economy], *found: HeteroWarning, solve: bool = True, is_tax: bool = False
     ) -> Result:
         with single_threaded_blas:
-            earlier = self._economies
-            changed = [change(economy) for economy in earlier]
-            if solve and any(np.isnan(np.asarray(own.costs)).any() for own in changed):
-                raise ModelError("Firms cannot respond while a new product has no cost. Give it cost, or cost_like.")
-            after = in_parallel(Economy.solved, changed) if solve else [own.frozen() for own in changed]
-            if solve and all(economy.held.all() for economy in changed) and earlier[0].held.all():
-                found += (DataWarning("An earlier change_prices holds every price, so no firm can respond."),)
-            last_tax = (earlier, after) if is_tax else self._trail.last_tax
-            trail = Trail((*self._trail.warnings, *found), last_tax, (*self._trail.steps, Step(change, solve)))
-            return self._outcome(changed, after, trail)
+            return self._outcome(self._course.then(Step(change, solve, is_tax, found)).accurate())
 
     def merge(self, firms: Any, *, savings: float = 0.0, name: object | None = None) -> Result:
         """The firms become one, called `name` or else "A+B". `savings` is the share of their marginal costs saved."""
@@ -97,7 +75,10 @@ class Scenarios(ABC, Generic[Result]):
     def remove(self, products: Any, *, respond: bool = True) -> Result:
         """The products leave. The other prices stay as they are, unless firms `respond`."""
         solve = self._responds(respond)
-        removed = Names(self._economies).products(products)
+        names = Names(self._economies)
+        removed = names.products(products)
+        if len(removed) == names.n_products:
+            raise ModelError("That would remove every product. Leave at least one.")
         return self._apply(lambda economy: changes.without(economy, among(economy.demand.labels, removed)), solve=solve)
 
     def add_product(
@@ -135,11 +116,12 @@ class Scenarios(ABC, Generic[Result]):
         owner = names.firm_or_new(firm) if firm is not None else None if model else names.unused_firm("new firm")
 
         def can_enter(economy: Economy) -> bool:
-            return all(among(economy.demand.labels, ids).any() for ids in (model, peers) if ids)
-
-        def enter(economy: Economy) -> Economy:
             labels = economy.demand.labels
-            entrant = changes.Entrant(
+            return len(labels) > 0 and all(among(labels, ids).any() for ids in (model, peers) if ids)
+
+        def entrant_in(economy: Economy) -> changes.Entrant:
+            labels = economy.demand.labels
+            return changes.Entrant(
                 product,
                 attributes or {},
                 int(among(labels, model).argmax()) if model else None,
@@ -147,9 +129,19 @@ class Scenarios(ABC, Generic[Result]):
                 np.nan if lacks_cost else among(labels, peers) if cost is None else finite("cost", cost),
                 None if xi is None else finite("xi", xi),
             )
-            return changes.with_product(economy, entrant) if can_enter(economy) else economy
 
-        if closed := [economy.label for economy in economies if not can_enter(economy)]:
+        entered = [economy for economy in economies if can_enter(economy)]
+        if not entered:
+            raise ModelError("No market has both the product named in like and one of those in cost_like.")
+        shelf, curve = changes.entrants_terms([(economy, entrant_in(economy)) for economy in entered])
+        rows = {economy.label: slice(row, row + 1) for row, economy in enumerate(entered)}
+
+        def enter(economy: Economy) -> Economy:
+            if (row := rows.get(economy.label)) is None:
+                return economy
+            return changes.with_product(economy, entrant_in(economy), shelf.take(row), curve.take(row))
+
+        if closed := [economy.label for economy in economies if economy.label not in rows]:
             found.append(
                 DataWarning(
                     f"'{product}' does not enter market {listing(closed)}, which lacks the products that it copies."
@@ -200,4 +192,8 @@ def _check_attributes(demand: Demand, attributes: Any) -> list[HeteroWarning]:
         if name not in demand.products:
             raise ModelError(f"The products have no attribute '{name}'. {suggestion(name, demand.terms.attributes)}")
     message = f"Utility does not use the new product's {listing(idle)}, which can only serve a tax per unit of it."
-    return [DataWarning(message)] if idle else []
+    found: list[HeteroWarning] = [DataWarning(message)] if idle else []
+    brought = demand.terms.consumer_columns
+    if brought is not None and (unused := [name for name in attributes or {} if name in brought.names]):
+        found.append(DataWarning(f"Each consumer has their own {listing(unused)}, so the new product's is not used."))
+    return found

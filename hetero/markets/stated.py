@@ -15,6 +15,7 @@ from hetero.files.columns import as_text, numbers, require_columns
 from hetero.markets.offers import Offers
 from hetero.markets.population import Population, Site
 from hetero.model.curves import Terms
+from hetero.model.formula_columns import evaluate
 from hetero.model.nesting import Nesting
 
 
@@ -35,13 +36,16 @@ def stated_market(
         weights, tastes = tastes["type_share"] if weights is None else weights, tastes.drop(columns="type_share")
     shares = _type_shares(weights, tastes.index)
     names = tuple(str(name).replace("[T.", "[") for name in tastes)
-    terms = Terms(" + ".join(dict.fromkeys(_term(name, products) for name in names)), names)
+    formula = " + ".join(dict.fromkeys(_term(name, products) for name in names))
+    terms = Terms(formula, names, categories=_categories(formula, names, products))
     if price not in terms.attributes:
         raise ModelError(
             f"tastes has no column for '{price}'. Add the price coefficient, or name its column with price=."
         )
     values, agents = np.column_stack([numbers(tastes[name]) for name in tastes]), np.flatnonzero(shares)
-    xi = numbers(products["xi"]) if "xi" in products and "xi" not in names else np.zeros(len(products))
+    xi = np.zeros(len(products))
+    if "xi" not in names:
+        xi = with_stated_xi(xi, products)
     if (nests is None) != (rho is None):
         raise ModelError("A nested logit needs both nests, a column of the products, and rho. Give both, or neither.")
     nesting = None if nests is None else Nesting.learn(nests, products, not isinstance(rho, Mapping | pd.Series))
@@ -63,7 +67,7 @@ def stated_market(
             f"No product has the level {listing(absent)}, so that taste is not used.", DataWarning, stacklevel=3
         )
     population = Population(tastes.iloc[:, :0], values, sparse.eye_array(len(tastes), format="csr"))
-    return population, Site(offers.economy(None, demand), agents, shares)
+    return population, Site(offers.economy(None, demand, slice(None)), agents, shares)
 
 
 def by_product(products: pd.DataFrame) -> pd.DataFrame:
@@ -79,10 +83,26 @@ def by_product(products: pd.DataFrame) -> pd.DataFrame:
     return products.assign(product=pd.Categorical(products.index)).rename_axis("product")
 
 
+def with_stated_xi(default: Array, products: pd.DataFrame) -> Array:
+    """A product whose `xi` is blank keeps the default."""
+    xi = default.copy()
+    if "xi" in products:
+        is_stated = products["xi"].notna().to_numpy()
+        xi[is_stated] = numbers(products["xi"][is_stated])
+    return xi
+
+
 def _term(name: str, products: pd.DataFrame) -> str:
     if name in products:
         return f"`{name}`"
     return "1" if name in ("Intercept", "1") else re.sub(r"\[[^\]]*\]", "", name)
+
+
+def _categories(formula: str, names: tuple[str, ...], products: pd.DataFrame) -> frozenset[str]:
+    """A taste such as `wifi[No]` makes its column one of labels, however its values look in this table."""
+    with_levels = {name for term in names if term not in products for name in re.findall(r"([^:\[\]]+)\[", term)}
+    labelled = products.astype({name: "category" for name in with_levels if name in products})
+    return evaluate(formula, labelled, "utility").categories
 
 
 def _type_shares(weights: Any, types: pd.Index) -> Array:

@@ -5,27 +5,45 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from scipy.special import ndtr
 
 from hetero.arrays import Array
-from hetero.errors import DataError, listing, suggestion
+from hetero.caching import cached_property
+from hetero.errors import DataError, ModelError, listing, suggestion
 from hetero.files.columns import complete, identifiers, positions_in
 from hetero.inference.influence import clustered_errors, interval_margins
 from hetero.markets.accounts import OTHER_SUMS, Accounts, Ledger
-from hetero.markets.baseline import Baseline
+from hetero.markets.course import Course
 from hetero.markets.economy import Economy
 from hetero.markets.ids import as_index
-from hetero.markets.population import CREDIBLE, PosteriorDraws, Sampling, Site, sum_draws, sum_influences
+from hetero.markets.population import (
+    CREDIBLE,
+    Population,
+    PosteriorDraws,
+    Sampling,
+    Site,
+    sum_draws,
+    sum_influences,
+    unless_arbitrary,
+)
 
 SURPLUS = "consumer surplus"
+NO_HISTORIES = (
+    "The markets and shares of 'blp' know consumers by the model's demographics alone. Put what tells them apart among "
+    "those, or use a method for panels, such as 'parametric'."
+)
+_BY_CHANCE = 0.001
 
 
 class Totals:
     """Profit is grouped by who owns each product afterwards, so that a firm's before and after are comparable."""
 
-    def __init__(self, baseline: Baseline, before: list[Economy], after: list[Economy], by: Any) -> None:
+    def __init__(self, course: Course, by: Any) -> None:
+        baseline, before, after = course.baseline, course.before, course.after
+        self.population = baseline.population
         self._baseline, self._has_outside = baseline, after[0].demand.has_outside
         self._occasions = reduce(np.add, (site.occasions for site in baseline.sites))
-        groups, self._members = consumer_groups(baseline.population.consumers, self._occasions, by)
+        groups, self._members = consumer_groups(baseline.population, self._occasions, by)
         pairs = list(zip(before, after, strict=True))
         owners = [_final_owners(economy) for economy in after]
         self._firms = as_index(dict.fromkeys(owner for own in owners for owner in own.values() if owner is not None))
@@ -70,7 +88,9 @@ class Totals:
         )
         return before, after
 
-    def table(self, intervals: bool) -> pd.DataFrame:
+    @cached_property
+    def _figures(self) -> tuple[pd.DataFrame, Array, Array]:
+        """The table, and the sums before and after. Those before are missing where no percentage exists."""
         before, after = self._reported(np.sum([own.values for own in self._accounts], axis=0))
         occasions = (self._occasions @ self._members)[self._group]
         # Without an outside good, only changes in surplus mean anything.
@@ -82,17 +102,23 @@ class Totals:
             for side, own in (("before", before), ("after", after))
         }
         table = pd.DataFrame(levels | {"change": change, "percent": percent, "total": after - before}, self._names)
-        population = self._baseline.population
-        if not intervals or population.sampling is None:
-            return table
+        return table, base, after
 
+    def table(self) -> pd.DataFrame:
+        return self._figures[0].copy()
+
+    def with_intervals(self, table: pd.DataFrame) -> pd.DataFrame:
+        """Around the figures of `table`, which may come from finer agents than these."""
+        population = self._baseline.population
+        if population.sampling is None:
+            return table
         sampling = population.sampling()
         if isinstance(sampling, PosteriorDraws):
             return self._with_credible_intervals(table, sampling)
         if sampling is None:
             figures = np.outer([1, -1, 1], np.full(2 * len(table), np.inf))
         else:
-            figures = self._errors_and_margins(sampling, base, after, change)
+            figures = self._errors_and_margins(sampling)
         for name, (error, below, above) in zip(("change", "percent"), np.split(figures, 2, axis=1), strict=True):
             table[f"{name}_std_error"] = np.where(table[name].isna(), np.nan, error)
             table[f"{name}_lower"], table[f"{name}_upper"] = table[name] + below, table[name] + above
@@ -114,12 +140,12 @@ class Totals:
                     table[f"{name}_{suffix}"] = np.where(table[name].isna(), np.nan, figure)
         return table
 
-    def _errors_and_margins(self, sampling: Sampling, before: Array, after: Array, change: Array) -> Array:
+    def _errors_and_margins(self, sampling: Sampling) -> Array:
         """(3, 2 x rows) of the changes and then the percentages, by the delta method."""
+        table, before, after = self._figures
+        change = table["change"].to_numpy()
         baseline, occasions = self._baseline, (self._members * self._occasions[:, None])[:, self._group]
-        influence, covariance = sum_influences(
-            baseline.population, sampling, baseline.sites, self._accounts, self._members
-        )
+        influence, slopes = sum_influences(baseline.population, sampling, baseline.sites, self._accounts, self._members)
 
         def effects(on_sums: Array, on_occasions: Array | float) -> Array:
             earlier, later = self._reported(on_sums)
@@ -127,12 +153,13 @@ class Totals:
             return np.hstack([on_change, 100 * (later - earlier * after / before) / np.abs(before)])
 
         involved = np.abs(sampling.influence).sum(axis=1) + self._occasions
-        values, vectors = np.linalg.eigh(np.nan_to_num(covariance))
+        values, vectors = np.linalg.eigh(np.nan_to_num(slopes.T @ sampling.covariance @ slopes))
         from_shocks = np.linalg.norm(effects((vectors * np.sqrt(np.maximum(values, 0))).T, 0.0), axis=0)
         by_consumer, errors = np.zeros((0, len(from_shocks))), from_shocks
         if sampling.is_sample:
             by_consumer = effects(influence, occasions)
             errors = np.hypot(clustered_errors(by_consumer, involved), from_shocks)
+        errors = unless_arbitrary(errors, effects(slopes[list(sampling.arbitrary)], 0.0))
         return np.vstack([errors, interval_margins(by_consumer, errors, sampling.degrees)])
 
 
@@ -140,8 +167,9 @@ def _final_owners(after: Economy) -> dict[Any, Any]:
     return dict(after.departed) | dict(zip(after.demand.labels, after.owners, strict=True))
 
 
-def consumer_groups(consumers: pd.DataFrame, occasions: Array, by: Any) -> tuple[list[str], Array]:
+def consumer_groups(population: Population, occasions: Array, by: Any) -> tuple[list[str], Array]:
     """The groups' names, and (N, 1 + groups) flags of everybody and of their members."""
+    consumers = population.consumers
     everybody, present = np.ones((len(consumers), 1)), occasions > 0
     if by is None:
         return [], everybody
@@ -157,5 +185,17 @@ def consumer_groups(consumers: pd.DataFrame, occasions: Array, by: Any) -> tuple
     codes, labels = identifiers(complete(column))
     members = np.zeros((len(consumers), len(labels)))
     members[np.flatnonzero(present), codes] = 1.0
+    if population.revealed is not None:
+        _require_alike(population.revealed, members[:, members.sum(axis=0) < len(members)])
     prefix = "" if column.name is None else f"{column.name} "
     return [f"{prefix}{label}" for label in labels], np.hstack([everybody, members])
+
+
+def _require_alike(revealed: Array, members: Array) -> None:
+    """Agents that ignore the consumers' choices can stand for groups only if those choices show no difference."""
+    sizes = members.sum(axis=0)[:, None]
+    z = members.T @ revealed / np.sqrt(sizes * (1 - sizes / len(members)))
+    if z.size and 2 * ndtr(-np.abs(z).max()) * z.size < _BY_CHANCE:
+        raise ModelError(
+            f"These groups' choices show tastes that differ by more than demographics explain. {NO_HISTORIES}"
+        )

@@ -14,6 +14,7 @@ from formulaic.parser.types import Factor, Term
 from hetero.arrays import Array
 from hetero.errors import DataError, ModelError, listing, suggestion
 from hetero.files.columns import holds_durations, numbers
+from hetero.model.consumer_columns import ConsumerColumns
 from hetero.model.formula import function_name, parse, syntax_tree, term_columns
 from hetero.model.formula_columns import evaluate
 
@@ -48,20 +49,42 @@ class Terms:
     names: tuple[str, ...]
     seen: frozenset[str] | None = None
     categories: frozenset[str] | None = None
+    consumer_columns: ConsumerColumns | None = None
+    check_combinations: Callable[[pd.DataFrame, Array], None] | None = None  # of new products, with market starts
 
     @property
     def attributes(self) -> tuple[str, ...]:
         return parse(self.formula, "utility").columns
 
+    @property
+    def n_profiles(self) -> int:
+        return 1 if self.consumer_columns is None else self.consumer_columns.n_profiles
+
+    def for_each_profile(self, products: pd.DataFrame) -> pd.DataFrame:
+        if self.consumer_columns is None:
+            return products
+        return self.consumer_columns.beside(products, len(self.names))
+
+    def require_determined(self, products: pd.DataFrame, market_size: int) -> None:
+        """That the fitted data tell how these new products compare, within each market of so many rows."""
+        if self.check_combinations is not None:
+            rows = self.for_each_profile(products)
+            self.check_combinations(rows, np.arange(0, len(rows) + 1, market_size))
+
 
 class Curve:
-    """A column is the product of the factors that read `attribute`, and of the others, which are evaluated once."""
+    """A column is the product of the factors that read `attribute`, and of the others, which are evaluated once.
+
+    There is a row for each product or, if consumers bring columns of their own, for each profile and product.
+    """
 
     def __init__(self, terms: Terms, products: pd.DataFrame, attribute: str | None) -> None:
         parsed = parse(terms.formula, "utility")
+        products = terms.for_each_profile(products)
+        self.n_profiles = terms.n_profiles
         if attribute is not None and attribute not in parsed.columns:
             raise ModelError(f"Utility does not depend on '{attribute}'. {suggestion(attribute, parsed.columns)}")
-        if attribute in parsed.labels or (
+        if attribute in (*parsed.labels, *(terms.categories or ())) or (
             attribute in products
             and not (pd.api.types.is_numeric_dtype(products[attribute]) or holds_durations(products[attribute]))
         ):
@@ -92,20 +115,58 @@ class Curve:
             for name in term_columns(Term(factors))
         }
 
-    def take(self, rows: slice | Array) -> "Curve":
-        part = copy.copy(self)
-        part.values, part._rest = self.values[rows], self._rest[rows]
-        part._columns = {name: own[rows] for name, own in self._columns.items()}
-        return part
+    @property
+    def amounts(self) -> Array:
+        """Of the attribute, by row."""
+        assert self.attribute is not None
+        return self._columns[self.attribute]
+
+    def _by_profile(self, rows: Array) -> Array:
+        return rows.reshape(self.n_profiles, len(rows) // self.n_profiles, *rows.shape[1:])
+
+    def _remade(self, arrange: Callable[..., Array], *others: "Curve") -> "Curve":
+        """With `arrange` applied to each (profiles, products, ...) array, and to the same one of the others."""
+
+        def arranged(part: Callable[[Curve], Array]) -> Array:
+            found = arrange(*(self._by_profile(part(curve)) for curve in (self, *others)))
+            return found.reshape(found.shape[0] * found.shape[1], *found.shape[2:])
+
+        made = copy.copy(self)
+        made.values = arranged(lambda curve: curve.values)
+        made._rest = arranged(lambda curve: curve._rest)
+        made._columns = {name: arranged(lambda curve: curve._columns[name]) for name in self._columns}  # noqa: B023
+        return made
+
+    def take(self, products: slice | Array) -> "Curve":
+        return self._remade(lambda part: part[:, products])
+
+    def joined(self, other: "Curve") -> "Curve":
+        return self._remade(lambda first, second: np.concatenate([first, second], axis=1), other)
+
+    def for_agents(self, by_row: Array, profile: Array | None) -> Array:
+        """(J, A) of one value for each row, or (J, 1) if all agents have the same."""
+        return by_row[:, None] if profile is None else self._by_profile(by_row)[profile].T
+
+    def times_tastes(self, values: Array, tastes: Array, profile: Array | None) -> Array:
+        """(J, A) sums of (rows, L) values times the (A, L) tastes of agents with these profiles."""
+        if profile is None:
+            return values @ tastes.T
+        total = np.zeros((len(values) // self.n_profiles, len(tastes)))
+        for column, taste in zip(values.T, tastes.T, strict=True):
+            total += self.for_agents(column, profile) * taste
+        return total
 
     def common_slopes(self, amounts: Array) -> Array | None:
-        """(moving,) if the terms are linear in the attribute, with the same slopes for all products."""
+        """(profiles, moving) if the terms are linear in the attribute, with the same slopes for all products."""
         with np.errstate(all="ignore"):
-            slopes = np.vstack([self(own)[1] for own in (amounts, 0.5 * amounts, 3 * amounts)])
-            return slopes[0] if (np.abs(slopes - slopes[0]) <= 1e-12 * np.abs(slopes[0])).all() else None
+            slopes = np.hstack([self._by_profile(self(factor * amounts)[1]) for factor in (1, 0.5, 3)])
+            first = slopes[:, :1]
+            return first[:, 0] if (np.abs(slopes - first) <= 1e-12 * np.abs(first)).all() else None
 
     def __call__(self, amounts: Array) -> tuple[Array, Array]:
-        """(J, moving) values and derivatives when the attribute is `amounts`."""
+        """(rows, moving) values and derivatives when the attribute is `amounts`, by product or by row."""
+        if len(amounts) < len(self.values):
+            amounts = np.tile(amounts, self.n_profiles)
         known = {expr: self._dual(tree, aliases, amounts) for expr, (tree, aliases) in self._trees.items()}
         values, slopes = self._rest.copy(), np.zeros(self._rest.shape)
         for column, factors in enumerate(self._factors):

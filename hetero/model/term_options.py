@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from hetero.arrays import Array
 from hetero.errors import HeteroWarning, ModelError, listing
 from hetero.model.encoding import Encoding
 from hetero.model.term_names import by_name, require_named, unknown_keys
@@ -30,6 +31,27 @@ def _with_interactions(stated: Mapping[str, Any], names: list[str]) -> dict[str,
     """A categorical that is random only in interactions stands for those."""
     meant = {key: [own for own in names if own.startswith(f"{key}[")] for key in unknown_keys(stated, names)}
     return {own: value for key, value in stated.items() for own in meant.get(key) or [key]}
+
+
+def stated_bounds(encoding: Encoding, bounds: Any = None) -> tuple[Array, Array]:
+    """Lower and upper, standardised: a method's on the random terms, or else the model's. Open ends are infinite."""
+    if bounds is not None and not isinstance(bounds, Mapping):
+        raise ModelError(f"bounds must map terms to (low, high), such as {{'price': (-5, 0)}}, not {bounds!r}.")
+    ends = np.empty((2, len(encoding.random)))
+    of_model = per_random_term(encoding, "bounds", encoding.model.bounds, (None, None))
+    for index, pair in enumerate(per_random_term(encoding, "bounds", bounds)):
+        pair = of_model[index] if pair is None else pair
+        try:
+            low, high = pair
+            low, high = -np.inf if low is None else float(low), np.inf if high is None else float(high)
+        except (TypeError, ValueError):
+            low = high = np.nan
+        if not low < high:
+            name = encoding.random_names[index]
+            raise ModelError(f"bounds for '{name}' must be (low, high) with low below high, not {pair!r}.")
+        ends[:, index] = low, high
+    lower, upper = ends * encoding.scale[encoding.random]
+    return lower, upper
 
 
 def order_doubts(encoding: Encoding, estimator: object) -> tuple[HeteroWarning, ...]:

@@ -43,10 +43,15 @@ class Posterior(NamedTuple):
         assert total is not None
         return total
 
+    def moments(self, values: Callable[[Sample], Array]) -> tuple[Array, Array]:
+        """(n, L) means and variances of a sample's (n, L, R) values."""
+        mean = self.mean(lambda sample: sample.mean_of(values(sample)))
+        mean_square = self.mean(lambda sample: sample.mean_of(values(sample) ** 2))
+        return mean, np.maximum(mean_square - mean**2, 0.0)
+
     def taste_moments(self) -> tuple[Array, Array]:
-        """(n, K) means and variances, demographics included."""
-        mean = self.mean(lambda sample: sample.mean_of(sample.tastes))
-        return mean, np.maximum(self.mean(lambda sample: sample.mean_of(sample.tastes**2)) - mean**2, 0.0)
+        """Demographics included."""
+        return self.moments(lambda sample: sample.tastes)
 
 
 class Integral:

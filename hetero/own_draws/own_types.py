@@ -1,16 +1,21 @@
 """A few equally likely types for each consumer, taken from their draws, and how those move with the parameters."""
 
+from collections.abc import Callable
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 
 from hetero.arrays import Array, transposed
 from hetero.own_draws.integral import Integral, Posterior
+from hetero.own_draws.link import Link
 from hetero.own_draws.normals import Normals
-from hetero.own_draws.sample import resampled
+from hetero.own_draws.sample import Sample, resampled
 
 _IN_ALL = 8192
 _FEWEST, _MOST = 8, 256
+_BANDS = 32
+_MOST_STEPS, _LONGEST_STEP, _TINY_STEP = 30, 0.5, 1e-6
 
 
 def types_for_each(n_consumers: int) -> int:
@@ -78,44 +83,120 @@ class OwnTypes:
         return tastes, normals.log_shares(self._parameters + step)[own.component].mean(axis=1)
 
 
-def _thin(posterior: Posterior, normals: Normals, count: int) -> _Parts:
+def _order(sample: Sample) -> Array:
+    """(n, R) of the draws, along which the types are spaced evenly.
+
+    The sample's own order steadies derivatives. A curved taste comes first, in bands, so that its tails are reached.
+    """
+    link = sample.component.link
+    if not link.curves:
+        return sample.order
+    curve = next((curve for curve in link.curves if curve.term == link.price), link.curves[0])
+    ranks = sample.index[:, curve.entry].argsort(axis=1).argsort(axis=1)
+    bands = ranks * _BANDS // ranks.shape[1]
+    return np.lexsort((sample.order.argsort(axis=1), bands))
+
+
+def _chosen_draws(posterior: Posterior, count: int) -> tuple[Array, Array]:
+    """(n, count) the component and the draw of each equally likely type."""
     n_consumers, n_components = posterior.membership.shape
     n_draws = next(iter(posterior.samples.values()))[1].weights.shape[1]
     weights = np.zeros((n_consumers, n_components, n_draws))
     order = np.tile(np.arange(n_components * n_draws).reshape(n_components, -1), (n_consumers, 1, 1))
     for number, (some, sample) in posterior.samples.items():
         weights[some, number] = sample.weights * posterior.membership[some, number, None]
-        order[some, number] = number * n_draws + sample.order
+        order[some, number] = number * n_draws + _order(sample)
     kept = resampled(weights.reshape(n_consumers, -1), order.reshape(n_consumers, -1), count, posterior.consumers)
-    component, draw = np.divmod(kept, n_draws)
+    return np.divmod(kept, n_draws)
 
-    (entries, features), n_terms = normals.base.shape, normals.link.n_terms
-    widths: list[tuple[int, ...]] = [(count, width) for width in (n_terms, features, entries, entries)]
-    widths += [(count, 0 if normals.link.price is None else n_terms)]
-    widths += [(n_components, entries, width) for width in (entries, features)]
-    tastes, *others = (np.zeros((n_consumers, *width)) for width in widths)
-    parts = _Parts(tastes, *posterior.taste_moments(), component, *others)
-    lowest, highest = np.full((2, n_consumers, n_terms), [[[np.inf]], [[-np.inf]]])
+
+def _tastes_of(posterior: Posterior, link: Link, component: Array, draw: Array) -> Array:
+    """(n, count, K) of the chosen draws, with the means of all the draws and, unless they are curved, the variances.
+
+    So few draws of a given variance have thin tails, which would bias a ratio to a curved taste, such as surplus.
+    """
+    index = np.zeros((*draw.shape, len(link.term)))
     for number, (some, sample) in posterior.samples.items():
         member, place = np.nonzero(component[some] == number)
-        source, target = (member, slice(None), draw[some[member], place]), (some[member], place)
-        parts.tastes[target], parts.features[target] = sample.tastes[source], sample.features[source]
+        index[some[member], place] = sample.index[member, :, draw[some[member], place]]
+    straight = slice(link.n_terms)
+    index[:, :, straight] = matched(index, *posterior.moments(lambda sample: sample.index))[:, :, straight]
+    index = transposed(index).copy()
+
+    def taste_at(term: int, entry: int, values: Array) -> Array:
+        moved = index.copy()
+        moved[:, entry] = values
+        return link.tastes(moved)[:, term]
+
+    entries = {} if link.price is None else {term: term for term in range(link.n_terms)}
+    entries |= {curve.term: curve.entry for curve in link.curves}
+    if entries:
+        means = posterior.taste_moments()[0]
+        for term in sorted(entries, key=lambda term: term != link.price):  # which multiplies the others
+            entry = entries[term]
+            index[:, entry] = centred(partial(taste_at, term, entry), index[:, entry], means[:, term])
+    return transposed(link.tastes(index))
+
+
+def equally_likely_tastes(integral: Integral, parameters: Array, count: int) -> Array:
+    """(N, count, K) as in `OwnTypes`, without what their derivatives need."""
+
+    def of_block(posterior: Posterior) -> Array:
+        return _tastes_of(posterior, integral.normals.link, *_chosen_draws(posterior, count))
+
+    return integral.by_consumer(of_block, parameters)
+
+
+def _thin(posterior: Posterior, normals: Normals, count: int) -> _Parts:
+    n_consumers, n_components = posterior.membership.shape
+    n_entries, n_features = normals.base.shape
+    component, draw = _chosen_draws(posterior, count)
+    means, variances = posterior.taste_moments()
+    parts = _Parts(
+        tastes=_tastes_of(posterior, normals.link, component, draw),
+        means=means,
+        variances=variances,
+        component=component,
+        features=np.zeros((n_consumers, count, n_features)),
+        pull=np.zeros((n_consumers, count, n_entries)),
+        link_slopes=np.zeros((n_consumers, count, n_entries)),
+        values=np.zeros((n_consumers, count, 0 if normals.link.price is None else normals.link.n_terms)),
+        passed=np.zeros((n_consumers, n_components, n_entries, n_entries)),
+        squeeze=np.zeros((n_consumers, n_components, n_entries, n_features)),
+    )
+    for number, (some, sample) in posterior.samples.items():
+        member, place = np.nonzero(component[some] == number)
+        source = (member, slice(None), draw[some[member], place])
+        target = (some[member], place)
+        index = sample.index[source]
+        parts.features[target] = sample.features[source]
         parts.pull[target] = sample.pull[source]
-        index = sample.component.index_at(sample.z)[source]
         parts.link_slopes[target] = normals.link.slopes(index)
         parts.values[target] = normals.link.values(index)[:, : parts.values.shape[2]]
-        parts.passed[some, number], parts.squeeze[some, number] = sample.passed, sample.squeeze
-        lowest[some] = np.minimum(lowest[some], sample.tastes.min(axis=2))
-        highest[some] = np.maximum(highest[some], sample.tastes.max(axis=2))
-    curved = [curve.term for curve in normals.link.curves]
-    return parts._replace(tastes=matched(tastes, parts.means, parts.variances, curved, lowest, highest))
+        parts.passed[some, number] = sample.passed
+        parts.squeeze[some, number] = sample.squeeze
+    return parts
 
 
-def matched(tastes: Array, mean: Array, variance: Array, curved: list[int], lowest: Array, highest: Array) -> Array:
-    """With these means and variances. A `curved` taste may have bounds, so it only contracts toward an extreme draw."""
-    own = tastes.mean(axis=1)
-    stretch = np.sqrt(variance / np.maximum(tastes.var(axis=1), variance / 4 + 1e-300))
-    extreme = np.where(mean < own, lowest, highest)
-    contraction = np.divide(mean - extreme, own - extreme, out=np.ones(own.shape), where=own != extreme)
-    stretch[:, curved] = contraction[:, curved].clip(0, 1)
-    return mean[:, None] + stretch[:, None] * (tastes - own[:, None])
+def matched(indices: Array, mean: Array, variance: Array) -> Array:
+    """(n, count, E) draws, moved and stretched to these (n, E) means and variances."""
+    stretch = np.sqrt(variance / np.maximum(indices.var(axis=1), variance / 4 + 1e-300))
+    return mean[:, None] + stretch[:, None] * (indices - indices.mean(axis=1, keepdims=True))
+
+
+def centred(taste_at: Callable[[Array], Array], indices: Array, mean: Array) -> Array:
+    """(n, count) indices, moved until each row's tastes have this (n,) mean. So no taste can cross a bound.
+
+    The largest tastes move most. They cause most of the gap, and count least in a ratio to this taste.
+    """
+    ranks = np.abs(taste_at(indices)).argsort(axis=1).argsort(axis=1) + 1
+    mobility = (ranks / indices.shape[1]) ** 4
+    for _ in range(_MOST_STEPS):
+        now = taste_at(indices).mean(axis=1)
+        gap = np.where(np.abs(mean - now) > 1e-11 * (1 + np.abs(mean)), mean - now, 0.0)
+        if not gap.any():
+            break
+        slope = (taste_at(indices + _TINY_STEP * mobility).mean(axis=1) - now) / _TINY_STEP
+        step = np.divide(gap, slope, out=np.sign(gap), where=slope != 0)
+        indices = indices + step.clip(-_LONGEST_STEP, _LONGEST_STEP)[:, None] * mobility
+    return indices

@@ -42,8 +42,12 @@ class Sample:
         self.log_likelihood = marginal - np.log(points.n_draws)
 
     @cached_property
+    def index(self) -> Array:
+        return self.component.index_at(self.z)
+
+    @cached_property
     def tastes(self) -> Array:
-        return self.component.link.tastes(self.component.index_at(self.z))
+        return self.component.link.tastes(self.index)
 
     def mean_of(self, values: Array) -> Array:
         """(n, L) from (n, L, R)."""

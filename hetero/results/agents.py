@@ -29,8 +29,8 @@ def linearised(
 ) -> Sampling | None:
     """`slopes` are in one parameter: of the agents' tastes, and of the logs of the `weights`."""
     shift, (n_parameters, n_terms) = estimates.shift, estimates.shift.slopes.T.shape
-    if np.isinf(estimates.errors[: len(encoding.coefficient_term) + n_terms]).any():
-        return None
+    if (np.isinf(estimates.errors) & ~estimates.linearised.undetermined).any():
+        return None  # there is only one consumer
     shifts = np.hstack([shift.slopes, np.eye(n_terms)]).T / encoding.scale
 
     def along(direction: int) -> tuple[Array, sparse.csr_array]:
@@ -41,15 +41,17 @@ def linearised(
         return moves + shifts[direction], sparse.csr_array(entries, shape=weights.shape)
 
     influence = np.hstack([estimates.on_parameters, shift.influence])
-    return Sampling(influence, np.pad(shift.shock_covariance, (n_parameters, 0)), along, estimates.degrees)
+    covariance = np.pad(shift.shock_covariance, (n_parameters, 0))
+    return Sampling(influence, covariance, along, estimates.degrees, arbitrary=estimates.arbitrary_parameters())
 
 
 class Combinations:
     """Every combination of a consumer's demographics with a shared type that has weight for them."""
 
-    def __init__(self, encoding: Encoding, tables: Tables, posterior: Array) -> None:
+    def __init__(self, encoding: Encoding, tables: Tables, posterior: Array, brought: Array | int = 0) -> None:
+        """`brought` (N,) tells consumers apart by more than their demographics."""
         self._encoding, traits = encoding, encoding.trait_values(tables)
-        profile, members = distinct_rows(traits)
+        profile, members = distinct_rows(np.column_stack([traits, np.broadcast_to(brought, len(traits))]))
         weights = _without_tails(posterior)
         self.warnings: list[HeteroWarning] = []
         most = _MOST_NUMBERS // np.diff(tables.market_starts).max()

@@ -15,7 +15,9 @@ from hetero.errors import ModelError
 from hetero.inference.influence import clustered_errors
 from hetero.inference.population import Estimates
 from hetero.markets.population import CREDIBLE, PosteriorDraws
-from hetero.own_draws.own_types import matched, types_for_each
+from hetero.own_draws.link import Curve
+from hetero.own_draws.own_types import centred, matched, types_for_each
+from hetero.own_draws.sample import resampled
 from hetero.results.agents import Agents
 from hetero.results.answers.willingness import Money
 from hetero.results.fit import Fit
@@ -23,6 +25,13 @@ from hetero.results.own_tastes import FewTypes, OwnTastes
 from hetero.results.response import Response
 
 _NUMBERS_AT_ONCE = 1_000_000
+
+
+def _bent(curve: Curve, indices: Array, mean: Array) -> Array:
+    def taste_at(values: Array) -> Array:
+        return curve(values)[0]
+
+    return taste_at(centred(taste_at, indices, mean))
 
 
 @dataclass(frozen=True, eq=False)
@@ -51,16 +60,32 @@ class SampledTastes(OwnTastes):
             tastes[:, curve.term] = curve(tastes[:, curve.term])[0]
         return tastes
 
+    def _equally_likely(self, count: int) -> Array:
+        """(N, count, K) evenly spaced draws, as in `equally_likely_tastes`."""
+        random, curves = self.encoding.random, self.normals.link.curves
+        n_consumers, _, n_draws = self.indices.shape
+        if curves:
+            order = np.argsort(self.indices[:, np.argmax(random == curves[0].term)], axis=1)
+            draws = resampled(np.ones(order.shape), order, count, np.arange(n_consumers))
+        else:
+            draws = np.tile(np.linspace(0, n_draws - 1, count).astype(int), (n_consumers, 1))
+        drawn = np.repeat(self.means[:, None], count, axis=1)  # which a common taste keeps
+        drawn[:, :, random] = transposed(np.take_along_axis(self.indices, draws[:, None], axis=2))
+        tastes = drawn.copy()
+        tastes[:, :, random] = matched(drawn[:, :, random], self.means[:, random], self.variances[:, random])
+        for curve in curves:
+            tastes[:, :, curve.term] = _bent(curve, drawn[:, :, curve.term], self.means[:, curve.term])
+        return tastes
+
+    def _fresh_types(self, count: int, level: int) -> Array | None:
+        """The draws that were kept are all that there are."""
+        n_draws = len(self.coefficients)
+        return None if count // 4 >= n_draws else self._equally_likely(min(count, n_draws))
+
     @cached_property
     def few_types(self) -> FewTypes:
         count = min(types_for_each(len(self.means)), len(self.coefficients))
-        tastes = self.sampled(slice(None), np.linspace(0, len(self.coefficients) - 1, count).astype(int))
-        lowest, highest = np.minimum(tastes.min(axis=2), self.means), np.maximum(tastes.max(axis=2), self.means)
-        curved = [curve.term for curve in self.normals.link.curves]
-        tastes = matched(transposed(tastes), self.means, self.variances, curved, lowest, highest)
-        is_common = ~np.isin(np.arange(tastes.shape[2]), self.encoding.random)
-        tastes[:, :, is_common] = self.means[:, None, is_common]
-        return FewTypes(tastes, self.means, self.variances)
+        return FewTypes(self._equally_likely(count), self.means, self.variances)
 
     def _each_known(self, function: Callable[[Array, Array, Array], None], among: Array) -> None:
         count = len(self.coefficients)
@@ -97,7 +122,7 @@ class SampledResponse(Response):
         )
         return np.hypot(np.std(slopes, axis=0, ddof=1), from_sample.reshape(len(regression), -1))
 
-    def agents(self, estimates: Estimates) -> Agents:
+    def agents(self, estimates: Estimates, profile: Array) -> Agents:
         own, scale = self.tastes, self.tastes.encoding.scale
         count = own.few_types.tastes.shape[1]
 

@@ -3,6 +3,7 @@
 import html
 import warnings
 from dataclasses import dataclass, replace
+from functools import cache, partial
 from os import PathLike
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -29,13 +30,15 @@ from hetero.results.answers import statistics, willingness
 from hetero.results.answers.elasticities import PanelDemand
 from hetero.results.answers.shares import simulated_shares
 from hetero.results.answers.spreads import split_spreads
+from hetero.results.continuum import as_own_tastes
 from hetero.results.estimate_tables import estimate_tables
 from hetero.results.fit_summary import summary
-from hetero.results.fitted_markets import fitted_markets, fitted_population
+from hetero.results.fitted_markets import FittedMarkets
+from hetero.results.fitted_population import fitted_population
 from hetero.results.new_tables import made_comparable
 from hetero.results.own_tastes import OwnTastes
 from hetero.results.projection import Projection
-from hetero.results.response import LinearResponse, Response
+from hetero.results.response import LinearResponse, Response, SharedResponse
 from hetero.results.second_step import SecondStep
 from hetero.results.stored_form import write_fit
 from hetero.results.tastes import Tastes
@@ -219,9 +222,21 @@ class Fit:
         money = willingness.Money.of(self._tastes.encoding, self._tables)
         if kind == "ratio":
             return self._ratios(money)
-        return willingness.among_consumers(
-            money, self._tastes, self._tables, self._population, self._shape(money), kind
+        method_bounds = None if self._response is None else getattr(self._estimator, "bounds", None)
+        price = willingness.PriceTaste.of(money, self._shape(money), self._tastes, method_bounds)
+        points = cache(
+            partial(willingness.population_points, self._tastes, self._tables, self._population, self._continuum)
         )
+        with single_threaded_blas:
+            if kind == "distribution":
+                return willingness.distribution(price, points, self._population.precision(self._tables.weights))
+            first = points(0)
+            assert first is not None
+            return willingness.by_consumer(price, self._with_posteriors, first)
+
+    @property
+    def _with_posteriors(self) -> Population:
+        return self._population
 
     def _ratios(self, money: willingness.Money) -> pd.DataFrame:
         if self.settings.get("space") == "wtp":
@@ -300,9 +315,8 @@ class Fit:
         self._warn_unless_converged()
         return Markets._of(self._markets(labels, firm=firm, ownership=ownership, costs=costs, is_many=True))
 
-    def _markets(self, labels: Any, **options: Any) -> Baseline:
-        assert self._response is not None
-        return fitted_markets(self._response, self._population, labels, **options)
+    def _markets(self, labels: Any, *, is_many: bool, **options: Any) -> Baseline:
+        return FittedMarkets(self._tastes, self._tables, self._population, labels, **options).baseline(is_many=is_many)
 
     @property
     def _all_markets(self) -> Baseline:
@@ -311,7 +325,16 @@ class Fit:
     @cached_property
     def _population(self) -> Population:
         assert self._response is not None
-        return fitted_population(self._response, self._estimates, self._unconverged)
+        return fitted_population(self._response, self._estimates, self._continuum, self._unconverged)
+
+    @cached_property
+    def _continuum(self) -> OwnTastes | None:
+        """The distribution that the types stand for, unless they are that distribution."""
+        if isinstance(self._tastes, OwnTastes):
+            return self._tastes
+        if self.method == "parametric" and isinstance(self._response, SharedResponse) and len(self._tastes.types) > 1:
+            return as_own_tastes(self._response, self._estimates)
+        return None
 
     @property
     def _unconverged(self) -> list[HeteroWarning]:
@@ -351,7 +374,7 @@ class Fit:
 
     def save(self, path: str | PathLike[str], *, overwrite: bool = False) -> None:
         """Writes a file that `hetero.load` opens, such as fit.zip. It holds the data too."""
-        write_fit(self, prepare_file(Path(path), overwrite))
+        write_fit(self, prepare_file(Path(path), overwrite), overwrite)
 
     def summary(self, *, verbose: bool = False) -> str:
         """`verbose` adds long tables, the method's standing caveats, and the path of its tuning."""

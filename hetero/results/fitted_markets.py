@@ -2,8 +2,9 @@
 
 from collections.abc import Mapping
 from dataclasses import replace
-from functools import cache
-from typing import Any
+from functools import partial
+from numbers import Real
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -12,24 +13,31 @@ from scipy.special import softmax
 
 from hetero.arrays import Array, take_segments
 from hetero.data.tables import OUTSIDE, Tables
-from hetero.errors import DataError, HeteroWarning, ModelError, listing
+from hetero.errors import DataError, ModelError, listing
 from hetero.files.columns import as_list, positions_in
-from hetero.inference.population import Estimates
 from hetero.markets.baseline import Baseline
 from hetero.markets.demand import Demand
+from hetero.markets.economy import Economy
 from hetero.markets.ids import as_index
 from hetero.markets.offers import Offers
 from hetero.markets.population import Population, Site
+from hetero.model.combinations import require_determined
+from hetero.model.consumer_columns import ConsumerColumns
 from hetero.model.curves import Terms
 from hetero.model.encoding import Encoding
 from hetero.results.own_tastes import OwnTastes
-from hetero.results.response import Response
+from hetero.results.tastes import Tastes
 from hetero.share_inversion.equations import Prediction
 from hetero.share_inversion.factors import Exponentials, Probabilities
 from hetero.share_inversion.solver import InversionFailure, matched
 
 
 def market_positions(tables: Tables, labels: Any) -> Array:
+    if hasattr(labels, "columns"):
+        raise ModelError(
+            f"A market is named by its label, such as {listing(tables.markets[:1])}, and not by a table. For products "
+            "of your own, use fit.shares(table), or change a market with add_product, remove and change_prices."
+        )
     if labels is None:
         return np.arange(len(tables.markets)) if tables.stages is None else np.flatnonzero(tables.stages == 1)
     wanted = [labels] if isinstance(labels, tuple) and labels in list(tables.markets) else as_list(labels)
@@ -47,31 +55,46 @@ def fitted_terms(encoding: Encoding) -> Terms:
     return Terms(encoding.model.utility, encoding.terms, encoding.seen, encoding.categories)
 
 
-class FittedOffers(Offers):
-    """Those of some of a fit's markets. `shocks` are by row of all its products."""
+def market_terms(encoding: Encoding, tables: Tables, consumer_columns: ConsumerColumns | None = None) -> Terms:
+    """For products that every consumer faces, and that may be new."""
+    check = partial(require_determined, encoding, tables)
+    return replace(fitted_terms(encoding), consumer_columns=consumer_columns, check_combinations=check)
 
-    def __init__(self, encoding: Encoding, tables: Tables, markets: Array, shocks: Array, **options: Any) -> None:
+
+class FittedOffers(Offers):
+    """Those of some of a fit's markets."""
+
+    def __init__(self, encoding: Encoding, terms: Terms, tables: Tables, markets: Array, **options: Any) -> None:
         for option in ("ownership", "costs"):
-            if not isinstance(options[option], str | Mapping | pd.Series | pd.DataFrame | None):
+            if not isinstance(options[option], str | Real | Mapping | pd.Series | pd.DataFrame | None):
                 raise DataError(
                     f"A panel keeps its products in an order of its own, so label {option} by product with pandas."
                 )
-        rows, self._starts = take_segments(tables.market_starts, markets)
-        products, self._shocks = tables.products.iloc[rows], shocks[rows]
+        self._fitted_rows, self._starts = take_segments(tables.market_starts, markets)
+        self._labels = tables.markets[markets]
+        products = tables.products.iloc[self._fitted_rows]
         products = products.set_axis(pd.Index(np.asarray(products["product"]), name="product"))
-        super().__init__(products, fitted_terms(encoding), encoding.model.price, **options)
+        super().__init__(products, terms, encoding.model.price, **options)
         self._flags = {"has_outside": encoding.has_outside, "absorbs_effects": encoding.model.absorb is not None}
         if not encoding.has_outside:
             self.find_opt_out()
 
-    def in_market(self, place: int, tastes: Array, weights: Array) -> Demand:
-        rows = slice(self._starts[place], self._starts[place + 1])
-        return self.demand(rows, self._shocks[rows], tastes, weights, **self._flags)
+    def _rows(self, place: int) -> slice:
+        return slice(self._starts[place], self._starts[place + 1])
+
+    def demand_at(self, place: int, shocks: Array, tastes: Array, weights: Array, **options: Any) -> Demand:
+        """`shocks` are by row of all the fit's products."""
+        rows = self._rows(place)
+        return self.demand(rows, shocks[self._fitted_rows[rows]], tastes, weights, **self._flags, **options)
+
+    def economy_at(self, place: int, demand: Demand) -> Economy:
+        return self.economy(self._labels[place], demand, self._rows(place))
 
 
 def _reproducing(demand: Demand, shares: Array, label: object) -> Demand:
     """With the shocks at which these very agents have these shares. The fit's own are close."""
-    utilities, weights = demand.curve.values @ demand.tastes.T, demand.weights / demand.weights.sum()
+    utilities = demand.times_tastes(demand.curve.values, slice(None))
+    weights = demand.weights / demand.weights.sum()
     factors = Exponentials(np.ones((1, len(shares) + 1, 1)), softmax(np.pad(utilities, ((0, 1), (0, 0))), axis=0)[None])
     start, target = (np.append(own, 0.0)[None] for own in (demand.xi, shares))
     try:
@@ -83,18 +106,6 @@ def _reproducing(demand: Demand, shares: Array, label: object) -> Demand:
     return replace(demand, xi=found.mean_utilities[0, :-1])
 
 
-def fitted_population(response: Response, estimates: Estimates, doubts: list[HeteroWarning]) -> Population:
-    agents, is_matched = response.agents(estimates), response.tastes.effects is not None
-    return Population(
-        response.tables.consumers,
-        agents.tastes,
-        agents.weights.tocsr(),
-        (*doubts, *agents.warnings),
-        cache(agents.sampling),
-        is_matched,
-    )
-
-
 def occasion_counts(tables: Tables) -> sparse.csr_array:
     """(markets, consumers) weighted."""
     records = tables.records
@@ -102,39 +113,84 @@ def occasion_counts(tables: Tables) -> sparse.csr_array:
     return sparse.csr_array((counts, (records.market, records.consumer)), (len(tables.markets), len(tables.weights)))
 
 
-def fitted_markets(
-    response: Response, population: Population, labels: Any, *, is_many: bool, **options: Any
-) -> Baseline:
-    tables, effects = response.tables, response.tastes.effects
-    positions, occasions = market_positions(tables, labels), occasion_counts(tables)
-    totals = occasions.sum(axis=1)
-    if labels is None and tables.weighs_occasions:  # each market has one record
-        positions = positions[tables.records.times[positions] > 0]
-    if len(empty := positions[totals[positions] == 0]):
-        raise ModelError(
-            f"Every consumer in market {listing(tables.markets[empty])} has weight zero. Choose other markets."
-        )
-    shocks = np.zeros(len(tables.products)) if effects is None else effects.shocks
-    offers = FittedOffers(response.tastes.encoding, tables, positions, shocks, **options)
+class _Customers(NamedTuple):
+    occasions: Array  # (N,) weighted
+    agents: Array  # those who have any weight
+    tastes: Array
+    weights: Array
+    profile: Array | None
 
-    def customers(own: Array) -> tuple[Array, Array, Array, Array]:
-        weights = own @ population.weights
-        present = np.flatnonzero(weights)
-        return own, present, population.tastes[present], weights[present]
+    @classmethod
+    def of(cls, population: Population, occasions: Array) -> "_Customers":
+        weights = occasions @ population.weights
+        agents = np.flatnonzero(weights)
+        profile = None if population.profile is None else population.profile[agents]
+        return cls(occasions, agents, population.tastes[agents], weights[agents], profile)
 
-    # In a long or wide table each market has one visitor, and the whole panel stands in as its customers.
-    is_long, volumes = np.diff(occasions.indptr).max() == 1, occasions[market_positions(tables, None)].sum(axis=0)
-    everyone = cache(lambda total: customers(volumes * (total / volumes.sum())))
-    # A fit's few types stand for many draws, and so miss its shares a little.
-    shares = effects.shares if effects is not None and isinstance(response.tastes, OwnTastes) else None
-    purchases, sites = _purchases(tables) if effects is not None and effects.are_own else None, []
-    for place, (market, label) in enumerate(zip(positions, tables.markets[positions], strict=True)):
-        own, present, *agents = everyone(totals[market]) if is_long else customers(occasions[[market]].toarray()[0])
-        rows, demand = slice(*tables.market_starts[market : market + 2]), offers.in_market(place, *agents)
-        demand = demand if shares is None else _reproducing(demand, shares[rows], label)
-        bought = None if purchases is None else sparse.csr_array(purchases[:, rows])
-        sites.append(Site(offers.economy(label, demand), present, own, bought))
-    return Baseline(population, sites, is_many=is_many)
+
+class FittedMarkets:
+    """Lays out some of a fit's markets, on its agents at any level."""
+
+    def __init__(self, tastes: Tastes, tables: Tables, population: Population, labels: Any, **options: Any) -> None:
+        self._tastes, self._tables, self._population = tastes, tables, population
+        self._occasions = occasion_counts(tables)
+        self._totals = self._occasions.sum(axis=1)
+        self._positions = self._visited(labels)
+        assert population.terms is not None
+        if population.terms.consumer_columns is not None:
+            population.terms.consumer_columns.require_unambiguous()
+        self._offers = FittedOffers(tastes.encoding, population.terms, tables, self._positions, **options)
+        effects = tastes.effects
+        self._shocks = np.zeros(len(tables.products)) if effects is None else effects.shocks
+        self._shares = None if effects is None else effects.shares
+        self._purchases = _purchases(tables) if effects is not None and effects.are_own else None
+        # In a long or wide table each market has one visitor, and the whole panel stands in as its customers.
+        self._is_long = np.diff(self._occasions.indptr).max() == 1
+        self._volumes = self._occasions[market_positions(tables, None)].sum(axis=0)
+        self._whole_panel: dict[tuple[int, float], _Customers] = {}
+
+    def _visited(self, labels: Any) -> Array:
+        positions = market_positions(self._tables, labels)
+        is_empty = self._totals[positions] == 0
+        if labels is None:  # such markets add nothing to any total
+            return positions[~is_empty]
+        if is_empty.any():
+            named = listing(self._tables.markets[positions[is_empty]])
+            raise ModelError(f"Every consumer in market {named} has weight zero. Choose other markets.")
+        return positions
+
+    def baseline(self, *, is_many: bool) -> Baseline:
+        first = self.lay_out(0, list(range(len(self._positions))))
+        assert first is not None
+        if self._population.finer is None:
+            return replace(first, is_many=is_many)
+        return replace(first, is_many=is_many, lay_out=self.lay_out).accurate()
+
+    def lay_out(self, level: int, places: list[int]) -> Baseline | None:
+        population = self._population.at_level(level)
+        if population is None:
+            return None
+        return Baseline(population, [self._site(population, level, place) for place in places])
+
+    def _customers(self, population: Population, level: int, market: int) -> _Customers:
+        if not self._is_long:
+            return _Customers.of(population, self._occasions[[market]].toarray()[0])
+        total = self._totals[market]
+        if (level, total) not in self._whole_panel:
+            self._whole_panel[level, total] = _Customers.of(population, self._volumes * (total / self._volumes.sum()))
+        return self._whole_panel[level, total]
+
+    def _site(self, population: Population, level: int, place: int) -> Site:
+        market = self._positions[place]
+        rows = slice(*self._tables.market_starts[market : market + 2])
+        customers = self._customers(population, level, market)
+        options = {"profile": customers.profile, "share_at_zero": self._tastes.share_at_zero}
+        demand = self._offers.demand_at(place, self._shocks, customers.tastes, customers.weights, **options)
+        # The shares were matched on other draws than these agents, who therefore miss them a little.
+        if self._shares is not None and (level > 0 or isinstance(self._tastes, OwnTastes)):
+            demand = _reproducing(demand, self._shares[rows], self._tables.markets[market])
+        bought = None if self._purchases is None else sparse.csr_array(self._purchases[:, rows])
+        return Site(self._offers.economy_at(place, demand), customers.agents, customers.occasions, bought, place)
 
 
 def _purchases(tables: Tables) -> sparse.csc_array:

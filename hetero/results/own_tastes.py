@@ -19,7 +19,7 @@ from hetero.model.encoding import Encoding
 from hetero.own_draws.histories import Histories
 from hetero.own_draws.integral import Integral, Posterior
 from hetero.own_draws.normals import Normals
-from hetero.own_draws.own_types import OwnTypes
+from hetero.own_draws.own_types import OwnTypes, equally_likely_tastes, types_for_each
 from hetero.own_draws.sample import Sample
 from hetero.results.effects import Effects
 from hetero.results.tastes import Listing, Tastes
@@ -27,6 +27,16 @@ from hetero.results.tastes import Listing, Tastes
 _POPULATION_POINTS = 8192
 _FEWEST_POINTS = 256  # for each component
 _NUMBERS_AT_ONCE = 1_000_000
+_DRAWS_PER_TYPE = 4
+_MOST_TYPES = 1024  # for each consumer
+_MOST_NUMBERS = 20_000_000  # in a table of finer types
+_BEYOND_SHARED = 128  # types for each consumer, which are more accurate than the usual shared points
+
+
+def equal_weights(n_consumers: int, count: int) -> sparse.csr_array:
+    """(N, N count) on each consumer's types in turn."""
+    every = np.arange(count * n_consumers + 1)
+    return sparse.csr_array((np.full(len(every) - 1, 1 / count), every[:-1], every[::count]))
 
 
 class FewTypes(NamedTuple):
@@ -56,10 +66,14 @@ class OwnTastes(Tastes):
 
     @cached_property
     def _population(self) -> Array:
+        return self._population_at(0)
+
+    def _population_at(self, level: int) -> Array:
         """(E, M) indices: Sobol points in antithetic pairs, with exactly the normals' means and covariances."""
         normals = self.normals
         pairs = max(_POPULATION_POINTS // normals.n_components, _FEWEST_POINTS, 4 * normals.dimensions) // 2
-        halves = draws(["normal"] * normals.dimensions, pairs * normals.n_components, self.seed).points.T
+        pairs *= 4**level
+        halves = draws(["normal"] * normals.dimensions, pairs * normals.n_components, self.seed + level).points.T
         indices = []
         for number, half in enumerate(np.hsplit(halves, normals.n_components)):
             standard = solve_triangular(np.linalg.cholesky(half @ half.T / pairs), half, lower=True)
@@ -76,8 +90,26 @@ class OwnTastes(Tastes):
 
     @property
     def shares(self) -> Array:  # type: ignore[override]
-        each = self._population.shape[1] // self.normals.n_components
+        return self._shares_of(self._population)
+
+    def _shares_of(self, indices: Array) -> Array:
+        each = indices.shape[1] // self.normals.n_components
         return np.repeat(np.exp(self.normals.log_shares(self.parameters)) / each, each)
+
+    def finer_population(self, level: int) -> tuple[Array, Array] | None:
+        """As `type_tastes` and `shares`, on four times as many points for each level. None if they are too many."""
+        if level > 1 and self._population.size * 4**level > _MOST_NUMBERS:
+            return None
+        indices = self._population_at(level)
+        return self.normals.link.tastes(indices.T) / self.encoding.scale, self._shares_of(indices)
+
+    @cached_property
+    def share_at_zero(self) -> float:  # type: ignore[override]
+        for curve in self.normals.link.curves:
+            if curve.shape == "bounded" and list(self.encoding.priced) == [curve.term] and 0 in (curve.low, curve.high):
+                index = self._population[curve.entry]
+                return float(self.shares @ (index > 0 if curve.high == 0 else index < 0))
+        return 0.0
 
     def _index_shifts(self, tables: Tables) -> Array:
         return self.normals.demographic_shifts(self.parameters, self.encoding.trait_values(tables))
@@ -108,9 +140,29 @@ class OwnTastes(Tastes):
     @property
     def own_weights(self) -> sparse.csr_array:
         """(N, N r) on all consumers' own types in turn."""
-        count = self.few_types.tastes.shape[1]
-        every = np.arange(count * len(self.consumers) + 1)
-        return sparse.csr_array((np.full(len(every) - 1, 1 / count), every[:-1], every[::count]))
+        return equal_weights(*self.few_types.tastes.shape[:2])
+
+    def finer_types(self, level: int, *, is_own: bool) -> Array | None:
+        """(N, r, K) as `few_types`, four times as many for each level from 1 on. None if they are too many.
+
+        Unless these tastes are the fit's own, they check its shared points.
+        """
+        numbers_each = len(self.consumers) * len(self.encoding.terms)
+        count = 4 * types_for_each(len(self.consumers))
+        while not is_own and count < _BEYOND_SHARED and 4 * count * numbers_each <= _MOST_NUMBERS:
+            count *= 4
+        count *= 4 ** (level - 1)
+        if level > 1 and (count > _MOST_TYPES or count * numbers_each > _MOST_NUMBERS):
+            return None
+        return self._fresh_types(count, level)
+
+    def _fresh_types(self, count: int, level: int) -> Array | None:
+        # More draws than the fit's, since the error of weighting them has a part that other seeds would share.
+        n_draws = max(2 * self.draws, 2 ** int(np.ceil(np.log2(_DRAWS_PER_TYPE * count))))
+        histories = Histories(self.design(self.tables, self.tables.records))
+        integral = Integral(histories, self.normals, n_draws, self.seed + level)
+        with single_threaded_blas:
+            return equally_likely_tastes(integral, self.parameters, count)
 
     def listing(self) -> Listing:
         tastes = self.few_types.tastes / self.encoding.scale - self.shifts(self.tables)[:, None]

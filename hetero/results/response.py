@@ -31,7 +31,8 @@ class Response(ABC):
         """(L, K) of `regression` (L, N) times the consumers' tastes, in the data's units as the `residuals` are."""
 
     @abstractmethod
-    def agents(self, estimates: Estimates) -> Agents: ...
+    def agents(self, estimates: Estimates, profile: Array) -> Agents:
+        """No agent stands for consumers of more than one (N,) `profile`: see `ConsumerColumns`."""
 
 
 class LinearResponse(Response):
@@ -109,9 +110,9 @@ class SharedResponse(LinearResponse):
 
         return logs
 
-    def agents(self, estimates: Estimates) -> Agents:
+    def agents(self, estimates: Estimates, profile: Array) -> Agents:
         own, size = self.tastes, len(self.free)
-        cells = Combinations(own.encoding, self.tables, self._market_weights(self.table, own.posterior))
+        cells = Combinations(own.encoding, self.tables, self._market_weights(self.table, own.posterior), profile)
 
         @cache
         def design() -> Design:
@@ -173,7 +174,7 @@ class OwnResponse(LinearResponse):
 
         return logs
 
-    def agents(self, estimates: Estimates) -> Agents:
+    def agents(self, estimates: Estimates, profile: Array) -> Agents:
         types, scale = self.tastes.own_types, self.tastes.encoding.scale
         weights = self.tastes.own_weights.tocoo()
 

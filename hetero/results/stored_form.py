@@ -122,13 +122,13 @@ RECORDS: dict[str, dict[str, Field]] = {
 }
 
 
-def write_fit(fit: Any, path: Path) -> None:
+def write_fit(fit: Any, path: Path, overwrite: bool) -> None:
     record, packer = _recorded(fit, "fit", {}), Packer()
     # Row by row, since its values mix counts, fractions and tuples.
     record.fields["tuning"] = list(map(tuple, fit.tuning.to_numpy(dtype=object)))
     record.fields["estimator"] = None if fit._response is None else _name_and_options(fit._estimator)
     manifest = {"kind": "fit", "format": FORMAT, "written_by": version("hetero"), "fit": packer.pack(record)}
-    write_archive(path, manifest | {"objects": packer.objects}, packer.files)
+    write_archive(path, manifest | {"objects": packer.objects}, packer.files, overwrite)
 
 
 def _recorded(value: Any, kind: str | None, made: dict[int, Record]) -> Any:

@@ -50,6 +50,7 @@ class Tastes(ABC):
     consumers: pd.Index
     effects: Effects | None
     covariance: Array | None  # of the standardised random tastes, if the types only approximate it
+    share_at_zero: float = 0.0  # whose price coefficient is piled up near a bound of zero, which it never quite reaches
 
     @abstractmethod
     def listing(self) -> Listing: ...

@@ -46,7 +46,7 @@ def test_a_parameter_of_zero_is_the_logit(outside):
 
 def test_the_conditions_derivatives_equal_finite_differences():
     ownership = np.eye(5) + np.random.default_rng(0).random((5, 5)) * 0.3 * (1 - np.eye(5))
-    economy = market({"x": 0.3, "y": 0.7}, ownership=ownership).tax(0.2, products="a", ad_valorem=True)._after[0]
+    economy = market({"x": 0.3, "y": 0.7}, ownership=ownership).tax(0.2, products="a", ad_valorem=True)._course.after[0]
 
     def conditions(prices):
         moved = dataclasses.replace(economy, prices=prices)

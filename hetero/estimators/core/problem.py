@@ -21,7 +21,7 @@ from hetero.model.encoding import NEVER_VARIES, learn_encoding
 from hetero.model.identification import require_independent
 from hetero.model.model import Model
 from hetero.model.spelling import named_as_in
-from hetero.model.term_options import per_random_term
+from hetero.model.term_options import per_random_term, stated_bounds
 
 TermBounds = Mapping[str, tuple[float | None, float | None]]
 
@@ -197,22 +197,7 @@ class Problem:
 
     def stated_bounds(self, bounds: TermBounds | None) -> Bounds:
         """A method's bounds on the random terms, or else the model's, standardised; infinite where there is none."""
-        if bounds is not None and not isinstance(bounds, Mapping):
-            raise ModelError(f"bounds must map terms to (low, high), such as {{'price': (-5, 0)}}, not {bounds!r}.")
-        stated = Bounds.none(len(self.random))
-        of_model = self.per_random_term("bounds", self.encoding.model.bounds, (None, None))
-        for index, pair in enumerate(self.per_random_term("bounds", bounds)):
-            pair = of_model[index] if pair is None else pair
-            try:
-                low, high = pair
-                low, high = -np.inf if low is None else float(low), np.inf if high is None else float(high)
-            except (TypeError, ValueError):
-                low = high = np.nan
-            if not low < high:
-                name = self.encoding.random_names[index]
-                raise ModelError(f"bounds for '{name}' must be (low, high) with low below high, not {pair!r}.")
-            stated.lower[index], stated.upper[index] = np.array([low, high]) * self.encoding.scale[self.random[index]]
-        return stated
+        return Bounds(*stated_bounds(self.encoding, bounds))
 
     def is_bounded(self, bounds: TermBounds | None) -> Array:
         stated = self.stated_bounds(bounds)

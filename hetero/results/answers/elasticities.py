@@ -7,10 +7,12 @@ import pandas as pd
 
 from hetero.arrays import Array, take_segments
 from hetero.data.tables import Tables
-from hetero.errors import ModelError, setting
+from hetero.errors import ModelError, setting, warn_of
 from hetero.files.columns import identifiers, numbers, require_columns
+from hetero.markets.accuracy import RESPONSES, Measures, checked_markets, demand_measures, pooled, settle
 from hetero.markets.baseline import Baseline
 from hetero.markets.population import Population
+from hetero.markets.pricing import logit_choice
 from hetero.model.curves import Curve
 from hetero.model.encoding import Encoding
 from hetero.results.answers.demand_kernel import Rows
@@ -37,8 +39,9 @@ class PanelDemand:
         if attribute is None:
             raise ModelError(f"Name an attribute, or give the model its price column with {setting('price', '...')}.")
         require_columns(tables.products, "products", group)
-        self._population, self._tables, self._markets = population, tables, markets
+        self._population, self._markets = population, markets
         self._positions = market_positions(tables, None)
+        self._occasions = occasion_counts(tables)[self._positions]
         rows, starts = take_segments(tables.market_starts, self._positions)
         products = tables.products.iloc[rows]
         curve, (codes, labels) = Curve(fitted_terms(encoding), products, attribute), identifiers(products[group])
@@ -51,31 +54,60 @@ class PanelDemand:
         values, slopes = np.ascontiguousarray(curve.values), curve(self._amounts)[1]
         self._rows = Rows(starts, values, curve.moving, slopes, codes.astype(np.int64), encoding.has_outside)
 
-    def _sums(self, *, in_percent: bool) -> Sums:
-        slopes = self._rows.slopes * (self._amounts[:, None] if in_percent else 1.0)
-        rows = self._rows._replace(slopes=np.ascontiguousarray(slopes))
-        if self._population.matches_shares:
-            return MatchedSums(self._population, rows, self._markets().sites)
-        return OccasionSums(self._population, rows, occasion_counts(self._tables)[self._positions])
+    def _measures(self, level: int) -> Measures | None:
+        """In a few of the markets, with the whole panel as their customers."""
+        population = self._population.at_level(level)
+        if population is None:
+            return None
+        rows, volumes = self._rows, self._occasions.sum(axis=0)
+        weights, precision = volumes @ population.weights, self._population.precision(volumes)
+        parts = []
+        for market in checked_markets(len(self._positions)):
+            offered = slice(rows.starts[market], rows.starts[market + 1])
+            probabilities = logit_choice(rows.values[offered] @ population.tastes.T, rows.has_outside)[0]
+            slopes = rows.slopes[offered] @ population.tastes[:, rows.moving].T
+            parts.append(demand_measures(probabilities, slopes, weights, precision))
+        return pooled(parts)
+
+    def _sums(self, rows: Rows) -> tuple[Sums, Array]:
+        """On the agents who follow the estimates; and their values on enough agents."""
+        first = self._population
+        if first.matches_shares:
+            markets = self._markets()
+            inexact = markets.inexact
+            population = markets.population
+            values = MatchedSums(population, rows, markets.sites).at(population.tastes, population.weights)
+            rough = markets.at_level(0)
+            sums: Sums = MatchedSums(rough.population, rows, rough.sites)
+        else:
+            level, inexact = settle(self._measures)
+            settled = first.at_level(level)
+            assert settled is not None
+            sums = OccasionSums(first, rows, self._occasions)
+            values = sums.at(settled.tastes, settled.weights)
+        warn_of([inexact[RESPONSES]] if RESPONSES in inexact else [], stacklevel=6)
+        return sums, values
 
     def _matrices(self, sums: Array) -> Array:
         return sums.reshape(*sums.shape[:-1], len(self._labels), -1)
 
-    def _table(self, sums: Sums, statistic: Statistic, intervals: bool, columns: str) -> pd.DataFrame:
-        population, labels = self._population, self._labels
-        if intervals:
-            index = pd.MultiIndex.from_product([labels, labels.rename(columns)])
-            return pd.DataFrame(with_errors(population, sums, statistic), index)
+    def _table(self, statistic: Statistic, intervals: bool, columns: str, *, in_percent: bool) -> pd.DataFrame:
+        labels = self._labels
+        slopes = self._rows.slopes * (self._amounts[:, None] if in_percent else 1.0)
+        sums, values = self._sums(self._rows._replace(slopes=np.ascontiguousarray(slopes)))
         with np.errstate(divide="ignore", invalid="ignore"):
-            figures = statistic(sums.at(population.tastes, population.weights))
-        return pd.DataFrame(self._matrices(figures), labels, labels.rename(None))
+            figures = statistic(values)
+        if not intervals:
+            return pd.DataFrame(self._matrices(figures), labels, labels.rename(None))
+        index = pd.MultiIndex.from_product([labels, labels.rename(columns)])
+        return pd.DataFrame(with_errors(self._population, sums, statistic, figures), index)
 
     def elasticities(self, intervals: bool) -> pd.DataFrame:
         def statistic(sums: Array) -> Array:
             own = self._matrices(sums)
             return (own[..., :-1] / own[..., -1:]).reshape(*sums.shape[:-1], -1)
 
-        return self._table(self._sums(in_percent=True), statistic, intervals, "changed")
+        return self._table(statistic, intervals, "changed", in_percent=True)
 
     def diversion(self, intervals: bool) -> pd.DataFrame:
         same = np.eye(len(self._labels))
@@ -86,4 +118,4 @@ class PanelDemand:
             outside = same * (1 - ratios.sum(axis=-1, keepdims=True)) * self._rows.has_outside
             return (ratios + outside).reshape(*sums.shape[:-1], -1)
 
-        return self._table(self._sums(in_percent=False), statistic, intervals, "to")
+        return self._table(statistic, intervals, "to", in_percent=False)

@@ -9,7 +9,7 @@ from scipy.special import stdtrit
 
 from hetero.arrays import Array
 from hetero.compute.threads import in_parallel
-from hetero.markets.population import CREDIBLE, Population, PosteriorDraws, Sampling
+from hetero.markets.population import CREDIBLE, Population, PosteriorDraws, Sampling, unless_arbitrary
 
 _STEP, _TINY = 1e-6, 1e-30
 _NUMBERS_AT_ONCE = 10_000_000
@@ -29,24 +29,24 @@ class Sums(Protocol):
         """(S,) the derivative in a growth of all observed shares."""
 
 
-def with_errors(population: Population, sums: Sums, statistic: Statistic) -> dict[str, Array]:
-    """The columns `estimate`, `std_error`, `lower` and `upper`."""
-    at_estimates = sums.at(population.tastes, population.weights)
+def with_errors(population: Population, sums: Sums, statistic: Statistic, estimate: Array) -> dict[str, Array]:
+    """The columns `estimate`, `std_error`, `lower` and `upper`. The estimate may come from finer agents than these."""
     sampling = None if population.sampling is None else population.sampling()
     with np.errstate(divide="ignore", invalid="ignore"):  # a figure may be undefined
-        estimate = statistic(at_estimates)
         if isinstance(sampling, PosteriorDraws):
             draws = statistic(_posterior_sums(population, sampling, sums))
             error, (lower, upper) = draws.std(axis=0, ddof=1), np.quantile(draws, CREDIBLE, axis=0)
         elif sampling is None:
             error, lower, upper = (np.full(len(estimate), sign * np.inf) for sign in (1, -1, 1))
         else:
-            error = _delta_method(population, sampling, sums, statistic, at_estimates)
+            error = _delta_method(population, sampling, sums, statistic)
             lower, upper = (estimate + error * stdtrit(sampling.degrees, level) for level in CREDIBLE)
     return {"estimate": estimate, "std_error": error, "lower": lower, "upper": upper}
 
 
-def _delta_method(population: Population, sampling: Sampling, sums: Sums, statistic: Statistic, at: Array) -> Array:
+def _delta_method(population: Population, sampling: Sampling, sums: Sums, statistic: Statistic) -> Array:
+    at = sums.at(population.tastes, population.weights)
+
     def effect(changes: Array) -> Array:
         """To first order, by a step in the imaginary direction, which loses no digits."""
         return statistic(at + 1j * _TINY * changes).imag / _TINY
@@ -67,7 +67,7 @@ def _delta_method(population: Population, sampling: Sampling, sums: Sums, statis
         for some in (slice(first, min(first + size, count)) for first in range(0, count, size)):
             influence = effect(sums.by_consumer(some)) + sampling.influence[some, used] @ slopes
             variance += (influence**2).sum(axis=0) * (1 + 1 / sampling.degrees)
-    return np.sqrt(np.maximum(variance, 0))
+    return unless_arbitrary(np.sqrt(np.maximum(variance, 0)), slopes[np.isin(used, sampling.arbitrary)])
 
 
 def _posterior_sums(population: Population, draws: PosteriorDraws, sums: Sums) -> Array:

@@ -1,7 +1,8 @@
 """A fitted population's shares among any list of products."""
 
 import warnings
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import cache
 from typing import Any
 
 import numpy as np
@@ -11,18 +12,18 @@ from scipy.special import expit, logit
 
 from hetero.arrays import Array
 from hetero.data.tables import Tables
-from hetero.errors import DataError, DataWarning, ModelError, listing
+from hetero.errors import DataError, DataWarning, ModelError, listing, warn_of
 from hetero.files.columns import as_text, numbers, positions_in, require_columns
 from hetero.files.frames import as_frame
+from hetero.markets.accuracy import SHARES, Measures, pooled, settle
 from hetero.markets.demand import fitted_nests
 from hetero.markets.population import Population, PosteriorDraws
 from hetero.markets.pricing import logit_choice, nested_choice
-from hetero.markets.stated import by_product
+from hetero.markets.stated import by_product, with_stated_xi
 from hetero.markets.totals import consumer_groups
-from hetero.model.curves import Curve
+from hetero.model.curves import Curve, Terms
 from hetero.model.model import product_demographics
 from hetero.results.answers.intervals import with_errors
-from hetero.results.fitted_markets import fitted_terms
 from hetero.results.tastes import Tastes
 
 _FAR = 0.25  # of an attribute's fitted range
@@ -33,7 +34,7 @@ class _Buyers:
     """By segment, the weight of the consumers who would choose each alternative."""
 
     population: Population
-    values: Array  # (J, K)
+    curve: Curve
     xi: Array
     has_outside: bool
     members: Array  # (N, segments) weights
@@ -43,15 +44,15 @@ class _Buyers:
 
     def _mean(self, tastes: Array, weights: sparse.csr_array) -> Array:
         mass = self.members[:, 0] @ weights
-        return mass @ tastes[:, : self.values.shape[1]] / mass.sum()
+        return mass @ tastes[:, : self.curve.values.shape[1]] / mass.sum()
 
     def _probabilities(self, tastes: Array, weights: sparse.csr_array) -> Array:
         xi = self.xi
         if self.anchors is not None:
             fitted = self._mean(self.population.tastes, self.population.weights)
             xi = xi - self.anchors @ (self._mean(tastes, weights) - fitted)
-        size, nesting = self.values.shape[1], self.population.nesting
-        utilities = self.values @ tastes[:, :size].T + xi[:, None]
+        size, nesting = self.curve.values.shape[1], self.population.nesting
+        utilities = self.curve.times_tastes(self.curve.values, tastes[:, :size], self.population.profile) + xi[:, None]
         if nesting is None or self.nest is None:
             inside, logsums = logit_choice(utilities, self.has_outside)
         else:
@@ -66,42 +67,77 @@ class _Buyers:
         own = weights[consumers] @ self._probabilities(tastes, weights).T
         return (self.members[consumers, :, None] * own[:, None]).reshape(len(own), -1)
 
+    def figures(self, first: Population) -> Measures:
+        """The shares, segment by segment. `first` is the population at the first level."""
+        probabilities = self._probabilities(self.population.tastes, self.population.weights)
+        by_segment = [
+            {SHARES: first.precision(members).averages(probabilities, members @ self.population.weights)}
+            for members in self.members.T
+        ]
+        return pooled(by_segment)
+
 
 def simulated_shares(
     population: Population, own: Tastes, tables: Tables, products: Any, by: Any, intervals: bool
 ) -> pd.Series | pd.DataFrame:
     """See `Fit.shares`."""
-    encoding, terms = own.encoding, fitted_terms(own.encoding)
+    encoding, terms = own.encoding, population.terms
+    assert terms is not None
     if product_demographics(encoding.model):
         raise ModelError("A demographic differs by product, so products have shares only in a market. Use fit.market.")
     products = _inside_goods(as_frame(products, *(name for name in terms.attributes if name != "product")), tables)
     if "product" in terms.attributes:
         _require_effects(products, tables)
-    values = Curve(terms, products, None).values
-    _warn_of_extrapolation(products, tables, terms.attributes)
-    xi, anchors = (np.zeros(len(values)), None) if own.effects is None else _usual_effects(own, products)
-    xi = numbers(products["xi"]) if "xi" in products and "xi" not in terms.attributes else xi
-    segments, members = consumer_groups(population.consumers, tables.weights, by)
+    terms = _without_stated_columns(terms, products)
+    curve = Curve(terms, products, None)
+    terms.require_determined(products, len(products))
+    _warn_of_extrapolation(products, tables, tuple(name for name in terms.attributes if name in products))
+    xi, anchors = (np.zeros(len(products)), None) if own.effects is None else _usual_effects(own, products)
+    if "xi" not in terms.attributes:
+        xi = with_stated_xi(xi, products)
+    segments, members = consumer_groups(population, tables.weights, by)
     nest = None if population.nesting is None else population.nesting.codes(products)
-    buyers = _Buyers(population, values, xi, encoding.has_outside, members * tables.weights[:, None], anchors, nest)
+    buyers = _Buyers(population, curve, xi, encoding.has_outside, members * tables.weights[:, None], anchors, nest)
     labels = pd.Index([*products.index, *[tables.outside] * encoding.has_outside], name="product")
+    names = pd.Index(["all", *segments], name="segment")
+
+    @cache
+    def measure(level: int) -> Measures | None:
+        agents = population.at_level(level)
+        return None if agents is None else replace(buyers, population=agents).figures(population)
 
     def shares(sums: Array) -> Array:
         by_segment = sums.reshape(*sums.shape[:-1], -1, len(labels))
         return (by_segment / by_segment.sum(axis=-1, keepdims=True)).reshape(sums.shape)
 
-    names = pd.Index(["all", *segments], name="segment")
+    level, inexact = settle(measure)
+    warn_of(inexact.values(), stacklevel=4)
+    settled = measure(level)
+    assert settled is not None
+    estimate = settled[SHARES].values
     if not intervals:
-        table = pd.DataFrame(
-            shares(buyers.at(population.tastes, population.weights)).reshape(len(names), -1), names, labels
-        )
+        table = pd.DataFrame(estimate.reshape(len(names), -1), names, labels)
         return table.iloc[0].rename("share") if by is None else table.T
-    table = pd.DataFrame(with_errors(population, buyers, shares), pd.MultiIndex.from_product([names, labels]))
+    table = pd.DataFrame(with_errors(population, buyers, shares, estimate), pd.MultiIndex.from_product([names, labels]))
     assert population.sampling is not None
     if not isinstance(population.sampling(), PosteriorDraws):
         table[["lower", "upper"]] = _within_zero_and_one(table)
     table = table.rename(columns={"estimate": "share"})
     return table.droplevel("segment") if by is None else table
+
+
+def _without_stated_columns(terms: Terms, products: pd.DataFrame) -> Terms:
+    """A consumer's column that the table holds has that value for everybody."""
+    brought = terms.consumer_columns
+    if brought is None:
+        return terms
+    if stated := [name for name in brought.names if name in products]:
+        message = (
+            f"Every consumer gets the table's {listing(stated)}, which describes the consumer in the fitted data. To "
+            "let each have their own, remove that from the table."
+        )
+        warnings.warn(message, DataWarning, stacklevel=4)
+    return replace(terms, consumer_columns=brought.without(stated))
 
 
 def _within_zero_and_one(table: pd.DataFrame) -> Array:
@@ -169,9 +205,10 @@ def _usual_effects(own: Tastes, products: pd.DataFrame) -> tuple[Array, Array]:
     table = pd.DataFrame(np.column_stack([own.effects.shocks, own.encoding.attribute_values(fitted)]))
     means = table.groupby(np.asarray(fitted.products["product"])).mean()
     position = positions_in(means.index, pd.Index(np.asarray(products["product"])))
-    if (position < 0).any() and "xi" not in products:
+    is_guessed = (position < 0) & (products["xi"].isna().to_numpy() if "xi" in products else True)
+    if is_guessed.any():
         message = (
-            f"The fit does not know the unobserved quality of {listing(products.index[position < 0])}, and takes the "
+            f"The fit does not know the unobserved quality of {listing(products.index[is_guessed])}, and takes the "
             "average. Intervals leave out that guess. Name a similar product in a column 'like', or give a column 'xi'."
         )
         warnings.warn(message, DataWarning, stacklevel=4)

@@ -1,7 +1,9 @@
 """Willingness to pay: a taste over the marginal utility of money."""
 
 import warnings
-from typing import Literal, NamedTuple
+from collections.abc import Callable
+from functools import cache
+from typing import Any, Literal, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -9,20 +11,26 @@ from scipy import sparse
 
 from hetero.arrays import Array, segment_ids
 from hetero.data.tables import Tables
-from hetero.errors import IdentificationWarning, ModelError, listing, percent, setting
+from hetero.errors import HeteroWarning, IdentificationWarning, ModelError, listing, percent, setting, warn_of
 from hetero.files.columns import numbers
+from hetero.markets.accuracy import PAYMENTS, Figures, Measures, Precision, pooled, posterior_figures, settle
 from hetero.markets.population import Population
 from hetero.model.curves import Curve
 from hetero.model.encoding import Encoding
+from hetero.model.term_options import stated_bounds
 from hetero.results.estimate_tables import WTP, WTP_SPREAD, with_intervals
 from hetero.results.fitted_markets import fitted_terms
+from hetero.results.own_tastes import OwnTastes
 from hetero.results.tastes import Tastes
 
 QUANTILES = {"5%": 0.05, "25%": 0.25, "median": 0.5, "75%": 0.75, "95%": 0.95}
+_COLUMNS = ["mean", *QUANTILES]
+_DECIDED = 0.1  # of a figure, or of the interquartile range if that is larger
 _NEGLIGIBLE = 1e-9  # share of the consumers
 _REMEDY = "For a mean, keep the price coefficient from zero with the model's bounds, or use Parametric(space='wtp')."
 
 Shape = Literal["discrete", "continuous", "normal"]
+Points = tuple[Array, Array]  # (M, K) tastes and their (M,) shares
 
 
 class Money(NamedTuple):
@@ -39,12 +47,12 @@ class Money(NamedTuple):
                 f"Willingness to pay needs to know the price column. Give the model {setting('price', '...')}."
             )
         slopes = Curve(fitted_terms(encoding), tables.products, price).common_slopes(numbers(tables.products[price]))
-        if slopes is None or len(slopes) != 1:
+        if slopes is None or slopes.size != 1:
             raise ModelError(
                 f"Price enters through {listing(encoding.terms[term] for term in encoding.priced)}, so willingness to "
-                "pay differs between products. Use fit.market(label).willingness_to_pay(attribute)."
+                "pay differs between products or consumers. Use fit.market(label).willingness_to_pay(attribute)."
             )
-        return cls(encoding, int(encoding.priced[0]), float(slopes[0]))
+        return cls(encoding, int(encoding.priced[0]), float(slopes.item()))
 
     @property
     def name(self) -> str:
@@ -61,10 +69,50 @@ class Money(NamedTuple):
             others, worth, out=np.where(others > 0, np.inf, np.where(others < 0, -np.inf, 0.0)), where=worth > 0
         )
 
-    def why_no_mean(self, tastes: Array, shares: Array, is_normal: bool) -> str:
-        if (share := shares[self.slope * tastes[:, self.term] >= 0].sum() / shares.sum()) > _NEGLIGIBLE:
+
+class PriceTaste(NamedTuple):
+    """What the distribution of the price coefficient means for ratios to it."""
+
+    money: Money
+    shape: Shape
+    bound: float  # the one on the side of zero, in the data's units, or infinite
+    edge: float  # from here to the bound, a coefficient counts as piled up against it
+
+    @classmethod
+    def of(cls, money: Money, shape: Shape, tastes: Tastes, method_bounds: Any) -> "PriceTaste":
+        encoding = money.encoding
+        side = 1 if money.slope > 0 else 0
+        bound = np.inf
+        if money.term in encoding.random:
+            bound = stated_bounds(encoding, method_bounds)[side][list(encoding.random).index(money.term)]
+        edge = bound - np.sign(money.slope) * _NEGLIGIBLE
+        for curve in tastes.normals.link.curves if isinstance(tastes, OwnTastes) else ():
+            if curve.term == money.term and curve.shape == "bounded" and np.isfinite(bound):
+                edge = curve(np.array([bound]))[0][0]  # the bend is smooth, so nobody is quite at the bound
+        return cls(money, shape, bound / encoding.scale[money.term], edge / encoding.scale[money.term])
+
+    def is_piled(self, tastes: Array) -> Array:
+        return np.isfinite(self.bound) & (self.money.slope * (tastes[:, self.money.term] - self.edge) >= 0)
+
+    def payments(self, tastes: Array, piled_factor: float = 1.0) -> Array:
+        """With the coefficients that are piled up against the bound multiplied by a factor."""
+        tastes = tastes.copy()
+        tastes[self.is_piled(tastes), self.money.term] *= piled_factor if self.bound else 0.0
+        return self.money.payments(tastes)
+
+    def why_no_mean(self, tastes: Array, shares: Array) -> str:
+        """Empty if there is one."""
+        shares = shares / shares.sum()
+        if self.bound == 0 and (share := shares[self.is_piled(tastes)].sum()) > _NEGLIGIBLE:
+            return (
+                f"The price coefficient of {percent(share)} of the consumers is at its bound of zero, so willingness "
+                "to pay has no mean."
+            )
+        if (share := shares[self.money.slope * tastes[:, self.money.term] >= 0].sum()) > _NEGLIGIBLE:
             return f"Price does not deter {percent(share)} of the consumers, so willingness to pay has no mean."
-        return is_normal * "A normal price coefficient comes arbitrarily near zero, so willingness to pay has no mean."
+        if self.shape == "normal":
+            return "A normal price coefficient comes arbitrarily near zero, so willingness to pay has no mean."
+        return ""
 
 
 def ratio_of_means(money: Money, coefficients: pd.DataFrame, covariance: pd.DataFrame, degrees: int) -> pd.DataFrame:
@@ -93,39 +141,114 @@ def as_estimated(money: Money, parameters: pd.DataFrame, degrees: int) -> pd.Dat
     return pd.DataFrame(columns | dict(zip(["spread", "spread_std_error"], np.abs(spreads).T, strict=True)), terms)
 
 
-def among_consumers(
-    money: Money, own: Tastes, tables: Tables, population: Population, shape: Shape, kind: str
-) -> pd.DataFrame:
-    """The kinds "distribution" and "consumers"."""
-    tastes, shares = own.type_tastes, own.shares
-    of_agents = population.tastes[:, : len(own.encoding.terms)]
-    if own.encoding.traits or getattr(own, "share_model", None) is not None:
-        tastes, shares = of_agents, tables.weights / population.weights.sum(axis=1) @ population.weights
+def _pooled(population: Population, tables: Tables, n_terms: int) -> Points:
+    shares = tables.weights / population.weights.sum(axis=1) @ population.weights
     if (shares < 0).any():
         raise ModelError("Agents with negative weights have no quantiles. Use the kind 'ratio', or BLP's own nodes.")
-    if reason := money.why_no_mean(tastes, shares, shape == "normal"):
-        advice = "Use the median." if kind == "distribution" else "These are the consumers' medians."
-        warnings.warn(f"{reason} {advice} {_REMEDY}", IdentificationWarning, stacklevel=3)
-    if kind == "distribution":
-        return _distribution(money, tastes, shares, not reason, shape != "discrete")
-    values = _by_consumer(money, of_agents, population.weights, not reason)
-    return pd.DataFrame(values, population.consumers.index, money.others.rename(None))
+    return population.tastes[:, :n_terms], shares
 
 
-def _distribution(money: Money, tastes: Array, shares: Array, has_mean: bool, is_continuous: bool) -> pd.DataFrame:
-    payments, shares = money.payments(tastes[shares > 0]), shares[shares > 0] / shares.sum()
-    levels = np.array(list(QUANTILES.values()))
-    rows = [_quantiles(own, shares, levels, is_continuous) for own in payments.T]
-    table = pd.DataFrame(np.reshape(rows, (-1, len(levels))), money.others, list(QUANTILES))
-    table.insert(0, "mean", shares @ np.nan_to_num(payments, posinf=0, neginf=0) if has_mean else np.nan)
+def population_points(
+    tastes: Tastes, tables: Tables, population: Population, continuum: OwnTastes | None, level: int
+) -> Points | None:
+    """The population's tastes and their shares, at one level of accuracy."""
+    if not (tastes.encoding.traits or getattr(tastes, "share_model", None) is not None):
+        if level == 0:
+            return tastes.type_tastes, tastes.shares
+        if continuum is not None:
+            return continuum.finer_population(level)
+    agents = population.at_level(level)
+    return None if agents is None else _pooled(agents, tables, len(tastes.encoding.terms))
+
+
+def distribution(price: PriceTaste, points: Callable[[int], Points | None], precision: Precision) -> pd.DataFrame:
+    """The population's mean and quantiles."""
+
+    @cache
+    def measure(level: int) -> Measures | None:
+        found = points(level)
+        return None if found is None else {PAYMENTS: _summarised(price, *found, precision)}
+
+    level, inexact = settle(measure)
+    found, measures = points(level), measure(level)
+    assert found is not None and measures is not None
+    values = measures[PAYMENTS].values.reshape(len(price.money.others), len(_COLUMNS))
+    table = pd.DataFrame(values, price.money.others, _COLUMNS)
+    if reason := price.why_no_mean(*found):
+        warnings.warn(f"{reason} Use the median. {_REMEDY}", IdentificationWarning, stacklevel=3)
+    warn_of([*_bound_doubts(price, *found, table), *inexact.values()], stacklevel=4)
     return table
+
+
+def _summarised(price: PriceTaste, tastes: Array, shares: Array, precision: Precision, factor: float = 1.0) -> Figures:
+    """For each term in turn, the figures of `_COLUMNS`. `factor` is that of `PriceTaste.payments`."""
+    has_mean = not price.why_no_mean(tastes, shares)
+    payments = price.payments(tastes[shares > 0], factor).T
+    shares = shares[shares > 0] / shares.sum()
+    levels = np.array(list(QUANTILES.values()))
+    # A quantile's error is that of the share of consumers below it.
+    step = np.sqrt(levels * (1 - levels) / precision.consumers)
+    around = np.clip([levels, levels - step, levels + step], 0, 1)
+    values, errors = np.full((2, len(payments), len(_COLUMNS)), np.nan)
+    for term, paid in enumerate(payments):
+        quantiles, below, above = _quantiles(paid, shares, around, price.shape != "discrete")
+        values[term, 1:] = quantiles
+        with np.errstate(invalid="ignore"):  # quantiles may be infinite
+            errors[term, 1:] = np.fmax((above - below) / 2, precision.relative * np.abs(quantiles))
+    if has_mean:
+        values[:, 0], errors[:, 0] = precision.averages(np.nan_to_num(payments, posinf=0, neginf=0), shares)
+    return Figures(values.ravel(), errors.ravel())
+
+
+def _bound_doubts(price: PriceTaste, tastes: Array, shares: Array, table: pd.DataFrame) -> list[HeteroWarning]:
+    """A figure is the bound's if it is infinite, or would move much were the bound half as far from zero."""
+    share = shares[price.is_piled(tastes)].sum() / shares.sum()
+    if share <= _NEGLIGIBLE:
+        return []
+    halved = _summarised(price, tastes, shares, Precision(np.inf), factor=0.5).values.reshape(table.shape)
+    sizes = table.abs().clip(lower=(table["75%"] - table["25%"]), axis=0)
+    is_decided = np.isinf(table) | ((table - halved).abs() > _DECIDED * sizes)
+    if not is_decided.any(axis=None):
+        return []
+    message = (
+        f"The bound on the price coefficient, and not the data, decides {listing(table.columns[is_decided.any()])} of "
+        f"the willingness to pay for {listing(table.index[is_decided.any(axis=1)])}: {percent(share)} of the "
+        "consumers are at that bound. Try other bounds, or use Parametric(space='wtp')."
+    )
+    return [IdentificationWarning(message)]
+
+
+def by_consumer(price: PriceTaste, population: Population, points: Points) -> pd.DataFrame:
+    """Each one's posterior mean, or else their median. `points` are the population's, at the first level."""
+    n_terms = len(price.money.encoding.terms)
+    of_agents = (population.tastes[:, :n_terms], population.weights.sum(axis=0))
+    if reason := price.why_no_mean(*points) or price.why_no_mean(*of_agents):
+        warnings.warn(f"{reason} These are the consumers' medians. {_REMEDY}", IdentificationWarning, stacklevel=3)
+
+    @cache
+    def measure(level: int) -> Measures | None:
+        if (agents := population.at_level(level)) is None:
+            return None
+        payments = price.payments(agents.tastes[:, :n_terms])
+        summary = _posterior_median if reason else posterior_figures
+        return pooled([{PAYMENTS: summary(agents.weights, paid[agents.weights.indices])} for paid in payments.T])
+
+    others = price.money.others.rename(None)
+    if others.empty:
+        return pd.DataFrame(index=population.consumers.index, columns=others, dtype=float)
+    with np.errstate(invalid="ignore"):  # payments may be infinite
+        level, inexact = settle(measure)
+        measures = measure(level)
+    assert measures is not None
+    warn_of(inexact.values(), stacklevel=4)
+    return pd.DataFrame(measures[PAYMENTS].values.reshape(len(others), -1).T, population.consumers.index, others)
 
 
 def _quantiles(values: Array, shares: Array, levels: Array, is_continuous: bool) -> Array:
     """Points that stand for a continuum each have half of their mass on either side."""
     distinct, position = np.unique(values, return_inverse=True)
     mass = np.bincount(position, shares)
-    exact = distinct[np.searchsorted(np.cumsum(mass), levels - 1e-12)]
+    exact = distinct[np.searchsorted(np.cumsum(mass), levels - 1e-12).clip(max=len(mass) - 1)]
     if not is_continuous:
         return exact
     with np.errstate(invalid="ignore"):
@@ -133,15 +256,11 @@ def _quantiles(values: Array, shares: Array, levels: Array, is_continuous: bool)
     return np.where(np.isfinite(between), between, exact)
 
 
-def _by_consumer(money: Money, tastes: Array, weights: sparse.csr_array, has_mean: bool) -> Array:
-    """(N, others) the posterior means, or else the medians."""
-    payments = money.payments(tastes)
-    if has_mean:
-        return weights @ np.nan_to_num(payments, posinf=0, neginf=0) / weights.sum(axis=1)[:, None]
-    consumer, medians = segment_ids(weights.indptr), np.empty((weights.shape[0], payments.shape[1]))
-    shares = weights.data / weights.sum(axis=1)[consumer]
-    for column, own in enumerate(payments.T):
-        order = np.lexsort((own[weights.indices], consumer))
-        middle = np.searchsorted(np.cumsum(shares[order]), np.arange(len(medians)) + 0.5 - 1e-9)
-        medians[:, column] = own[weights.indices[order[middle]]]
-    return medians
+def _posterior_median(weights: sparse.csr_array, values: Array) -> Figures:
+    """As `posterior_figures`. The spread is half the distance between the quantiles that it has in a normal."""
+    consumer = segment_ids(weights.indptr)
+    order = np.lexsort((values, consumer))
+    cumulative = np.cumsum((weights.data / weights.sum(axis=1)[consumer])[order])
+    levels = np.arange(weights.shape[0]) + np.array([[0.16], [0.5], [0.84]])
+    below, median, above = values[order[np.searchsorted(cumulative, levels - 1e-9)]]
+    return Figures(median, np.nan_to_num((above - below) / 2, nan=np.inf))

@@ -1,0 +1,177 @@
+"""Whether the agents who stand for a continuum of tastes are enough for an answer.
+
+A fit can lay out its agents at several *levels*, each with about four times as many fresh draws as the last. An answer
+uses the first level that agrees with the next, to within 1% or a quarter of a standard error, or else it warns.
+"""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+from scipy import sparse
+
+from hetero.arrays import Array, segment_ids
+from hetero.errors import ApproximationWarning, HeteroWarning
+from hetero.markets.demand import Choices
+
+SHARES, RESPONSES, SURPLUS, PAYMENTS = "shares", "responses of demand", "surplus", "willingness to pay"
+
+_SHARE_OF_VALUE, _SHARE_OF_ERROR = 0.01, 0.25
+_MARGIN = 0.75  # of that tolerance, since the next level has some error too
+_MOST_FIGURES = 0.99  # among hundreds of figures, the largest gap says more about chance than about the agents
+_ROUNDING = 1e-12
+_CHECKED_MARKETS = 4
+
+
+class Figures(NamedTuple):
+    values: Array
+    errors: Array  # rough and rather too small, where true standard errors would cost more than the answer
+
+
+Measures = dict[str, Figures]  # by what they bear on, such as SHARES
+
+
+class Precision(NamedTuple):
+    """How well a fit can know an average over its consumers."""
+
+    consumers: float  # their effective number
+    relative: float = 0.0  # for a fit that has no sample of consumers: the relative error of its price coefficient
+
+    def figures(self, mean: Array, mean_square: Array) -> Figures:
+        """With the errors that they would have if each consumer's tastes had been seen."""
+        spread = np.sqrt(np.maximum(mean_square - mean**2, 0.0))
+        errors = np.maximum(spread / np.sqrt(self.consumers), self.relative * np.abs(mean))
+        return Figures(np.ravel(mean), np.ravel(errors))
+
+    def averages(self, by_agent: Array, weights: Array) -> Figures:
+        """Of (..., A) values."""
+        shares = weights / weights.sum()
+        return self.figures(by_agent @ shares, by_agent**2 @ shares)
+
+
+class Settled(NamedTuple):
+    level: int
+    doubts: dict[str, HeteroWarning]  # by what they bear on
+
+
+class _Gap(NamedTuple):
+    in_tolerances: float  # NaN if only the finer figures are undefined
+    relative: float
+
+
+def settle(
+    measure: Callable[[int], Measures | None],
+    level: int = 0,
+    obstacle: Callable[[int], str] = lambda level: "",
+) -> Settled:
+    """The first level from this one on that is accurate enough, or else the last that can be used.
+
+    `measure` gives None beyond the last level. If a level can only check, `obstacle` says what the user can do.
+    """
+    gaps: dict[str, _Gap] = {}
+    current, remedy = None, ""
+    while (finer := measure(level + 1)) is not None:
+        current = measure(level) if current is None else current
+        assert current is not None
+        gaps = {topic: _gap(current[topic], finer[topic]) for topic in current if topic in finer}
+        if not any(gap.in_tolerances > _MARGIN for gap in gaps.values()):
+            break
+        if remedy := obstacle(level + 1):
+            break
+        level, current = level + 1, finer
+        # Should no further level tell, four times the draws have halved the error.
+        gaps = {topic: _Gap(gap.in_tolerances / 2, gap.relative / 2) for topic, gap in gaps.items()}
+    doubts = {topic: _doubt(topic, gap, remedy) for topic, gap in gaps.items() if not gap.in_tolerances <= 1}
+    return Settled(level, doubts)
+
+
+def _gap(coarse: Figures, fine: Figures) -> _Gap:
+    is_given = np.isfinite(coarse.values)
+    if not is_given.any():
+        return _Gap(0.0, 0.0)
+    if np.isnan(fine.values[is_given]).any():
+        return _Gap(np.nan, np.nan)
+    # One extreme draw inflates an error as much as its figure, so the smaller one counts.
+    errors = np.minimum(coarse.errors, fine.errors)[is_given]
+    sizes = np.abs(coarse.values[is_given])
+    gaps = np.abs(coarse.values - fine.values)[is_given]
+    tolerances = np.maximum(_SHARE_OF_VALUE * sizes, _SHARE_OF_ERROR * errors) + _ROUNDING * sizes.max() + 1e-300
+    order = np.argsort(gaps / tolerances)
+    worst = order[int(np.ceil(_MOST_FIGURES * len(order))) - 1]
+    return _Gap(gaps[worst] / tolerances[worst], gaps[worst] / max(sizes[worst], tolerances[worst]))
+
+
+def _doubt(topic: str, gap: _Gap, remedy: str) -> HeteroWarning:
+    if np.isnan(gap.in_tolerances):
+        return ApproximationWarning(
+            f"With more draws of tastes, {topic} is undefined, because a few have a price coefficient of zero or "
+            "more. These figures leave out that tail. Keep the price coefficient negative with the model's bounds."
+        )
+    if not remedy and topic in (SURPLUS, PAYMENTS):
+        remedy = "Most of that comes from consumers who hardly mind price. Bound its coefficient further from zero."
+    return ApproximationWarning(
+        f"With more draws of tastes, the figures for {topic} move by up to {gap.relative:.1%}, which is not small "
+        f"beside their standard errors. {remedy or 'Use fewer random terms, or read no more digits than that.'}"
+    )
+
+
+def checked_markets(count: int) -> list[int]:
+    """A few evenly spaced ones among so many. They share their agents, so that further ones would tell little more."""
+    return np.unique(np.linspace(0, count - 1, _CHECKED_MARKETS).astype(int)).tolist()
+
+
+def pooled(parts: list[Measures]) -> Measures:
+    """Several markets' figures, to be judged together."""
+    topics = dict.fromkeys(topic for measures in parts for topic in measures)
+    together = {}
+    for topic in topics:
+        values, errors = zip(*(measures[topic] for measures in parts if topic in measures), strict=True)
+        together[topic] = Figures(np.concatenate(values), np.concatenate(errors))
+    return together
+
+
+def demand_measures(probabilities: Array, slopes: Array, weights: Array, precision: Precision) -> Measures:
+    """From (J, A) arrays: the averages of which shares, elasticities, diversion, costs and prices are functions."""
+    shares = weights / weights.sum()
+    moved = probabilities * slopes
+    mean = (probabilities * shares) @ moved.T
+    mean_square = (probabilities**2 * shares) @ (moved**2).T
+    to_own = moved * (1 - probabilities)
+    np.fill_diagonal(mean, to_own @ shares)
+    np.fill_diagonal(mean_square, to_own**2 @ shares)
+    return {SHARES: precision.averages(probabilities, weights), RESPONSES: precision.figures(mean, mean_square)}
+
+
+def market_measures(choices: Choices, precision: Precision) -> Measures:
+    demand = choices.demand
+    measures = demand_measures(choices.probabilities, choices.slopes, demand.weights, precision)
+    if demand.price is None or not len(choices.prices):
+        return measures
+    if demand.has_outside:
+        measures[SURPLUS] = precision.averages(choices.surplus, demand.weights)
+    tastes = demand.tastes[:, : len(demand.terms.names)]
+    payments = np.full(tastes.T.shape, np.nan) if choices.upward_share else tastes.T / choices.utility_of_money
+    measures[PAYMENTS] = precision.averages(payments, demand.weights)
+    return measures
+
+
+def change_measures(before: Choices, after: Choices, precision: Precision) -> Measures:
+    """Of the later market, and of the changes in surplus and in the shares of the products that stay."""
+    weights = before.demand.weights
+    earlier = before.demand.labels.get_indexer(after.demand.labels)
+    gains = after.probabilities[earlier >= 0] - before.probabilities[earlier[earlier >= 0]]
+    changes = {
+        SHARES: precision.averages(gains, weights),
+        SURPLUS: precision.averages(after.surplus - before.surplus, weights),
+    }
+    later = market_measures(after, precision)
+    later.pop(PAYMENTS, None)  # which no change affects
+    return pooled([later, changes])
+
+
+def posterior_figures(weights: sparse.csr_array, values: Array) -> Figures:
+    """Each consumer's mean of one value for each stored entry of `weights`, with its posterior spread as its error."""
+    consumer = segment_ids(weights.indptr)
+    shares = weights.data / weights.sum(axis=1)[consumer]
+    mean, mean_square = (np.bincount(consumer, shares * power, weights.shape[0]) for power in (values, values**2))
+    return Precision(1).figures(mean, mean_square)

@@ -1,0 +1,61 @@
+"""A fit's consumers as agents: those that follow the estimates, and finer ones for where these are too few."""
+
+from dataclasses import replace
+from functools import cache
+
+import numpy as np
+from scipy import sparse
+
+from hetero.arrays import Array
+from hetero.errors import HeteroWarning
+from hetero.inference.population import Estimates
+from hetero.markets.population import Population
+from hetero.model.consumer_columns import find_consumer_columns
+from hetero.results.fitted_markets import market_terms
+from hetero.results.own_tastes import OwnTastes, equal_weights
+from hetero.results.response import Response
+
+
+def fitted_population(
+    response: Response, estimates: Estimates, continuum: OwnTastes | None, doubts: list[HeteroWarning]
+) -> Population:
+    """`continuum` is the distribution that the fit's types stand for, unless they are that distribution."""
+    encoding, tables = response.tastes.encoding, response.tables
+    brought = find_consumer_columns(encoding, tables)
+    profile = np.zeros(len(tables.consumers), dtype=np.int64) if brought is None else brought.profile
+
+    def of_agents(weights: sparse.csr_array) -> Array | None:
+        if brought is None:
+            return None
+        entries = weights.tocoo()
+        profiles = np.zeros(weights.shape[1], dtype=np.int64)
+        profiles[entries.col] = profile[entries.row]
+        return profiles
+
+    agents = response.agents(estimates, profile)
+    weights = agents.weights.tocsr()
+    first = Population(
+        tables.consumers,
+        agents.tastes,
+        weights,
+        (*doubts, *agents.warnings),
+        cache(agents.sampling),
+        matches_shares=response.tastes.effects is not None,
+        terms=market_terms(encoding, tables, brought),
+        profile=of_agents(weights),
+    )
+    if continuum is None:
+        return first
+
+    @cache
+    def finer(level: int) -> Population | None:
+        tastes = continuum.finer_types(level, is_own=continuum is response.tastes)
+        if tastes is None:
+            return None
+        weights = equal_weights(*tastes.shape[:2])
+        tastes = tastes.reshape(-1, len(encoding.terms)) / encoding.scale
+        # Nothing is thinned here, so the first agents' warnings no longer hold.
+        changes = {"tastes": tastes, "weights": weights, "profile": of_agents(weights), "warnings": tuple(doubts)}
+        return replace(first, sampling=None, **changes)  # type: ignore[arg-type]
+
+    return replace(first, finer=finer)

@@ -15,8 +15,10 @@ from hetero.errors import ApproximationWarning, HeteroWarning
 from hetero.markets.demand import Choices
 
 SHARES, RESPONSES, SURPLUS, PAYMENTS = "shares", "responses of demand", "surplus", "willingness to pay"
+EACH_SURPLUS, EACH_PAYMENT = "single consumers' surplus", "single consumers' willingness to pay"
 
 _SHARE_OF_VALUE, _SHARE_OF_ERROR = 0.01, 0.25
+_SHARE_OF_OWN_EFFECT = 0.0005
 _MARGIN = 0.75  # of that tolerance, since the next level has some error too
 _MOST_FIGURES = 0.99  # among hundreds of figures, the largest gap says more about chance than about the agents
 _ROUNDING = 1e-12
@@ -92,10 +94,11 @@ def _gap(coarse: Figures, fine: Figures) -> _Gap:
     if np.isnan(fine.values[is_given]).any():
         return _Gap(np.nan, np.nan)
     # One extreme draw inflates an error as much as its figure, so the smaller one counts.
-    errors = np.minimum(coarse.errors, fine.errors)[is_given]
+    errors = np.fmin(coarse.errors, fine.errors)[is_given]
     sizes = np.abs(coarse.values[is_given])
-    gaps = np.abs(coarse.values - fine.values)[is_given]
-    tolerances = np.maximum(_SHARE_OF_VALUE * sizes, _SHARE_OF_ERROR * errors) + _ROUNDING * sizes.max() + 1e-300
+    gaps = np.abs(coarse.values[is_given] - fine.values[is_given])
+    tolerances = np.fmax(_SHARE_OF_VALUE * sizes, _SHARE_OF_ERROR * errors) + _ROUNDING * sizes.max() + 1e-300
+    tolerances = np.minimum(tolerances, 1e300)  # an infinite figure has an infinite error
     order = np.argsort(gaps / tolerances)
     worst = order[int(np.ceil(_MOST_FIGURES * len(order))) - 1]
     return _Gap(gaps[worst] / tolerances[worst], gaps[worst] / max(sizes[worst], tolerances[worst]))
@@ -107,10 +110,10 @@ def _doubt(topic: str, gap: _Gap, remedy: str) -> HeteroWarning:
             f"With more draws of tastes, {topic} is undefined, because a few have a price coefficient of zero or "
             "more. These figures leave out that tail. Keep the price coefficient negative with the model's bounds."
         )
-    if not remedy and topic in (SURPLUS, PAYMENTS):
+    if not remedy and topic not in (SHARES, RESPONSES):
         remedy = "Most of that comes from consumers who hardly mind price. Bound its coefficient further from zero."
     return ApproximationWarning(
-        f"With more draws of tastes, the figures for {topic} move by up to {gap.relative:.1%}, which is not small "
+        f"With more draws of tastes, some figures for {topic} move by {gap.relative:.1%}, which is not small "
         f"beside their standard errors. {remedy or 'Use fewer random terms, or read no more digits than that.'}"
     )
 
@@ -139,7 +142,12 @@ def demand_measures(probabilities: Array, slopes: Array, weights: Array, precisi
     to_own = moved * (1 - probabilities)
     np.fill_diagonal(mean, to_own @ shares)
     np.fill_diagonal(mean_square, to_own**2 @ shares)
-    return {SHARES: precision.averages(probabilities, weights), RESPONSES: precision.figures(mean, mean_square)}
+    # Between products that few consider together, a cross effect is next to nothing, and no draws would settle it.
+    own_effects = np.abs(np.diag(mean))
+    negligible = _SHARE_OF_OWN_EFFECT * np.minimum.outer(own_effects, own_effects).ravel()
+    values, errors = precision.figures(mean, mean_square)
+    responses = Figures(values, np.maximum(errors, negligible / _SHARE_OF_ERROR))
+    return {SHARES: precision.averages(probabilities, weights), RESPONSES: responses}
 
 
 def market_measures(choices: Choices, precision: Precision) -> Measures:

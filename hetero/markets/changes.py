@@ -164,6 +164,7 @@ def repriced(economy: Economy, amounts: Array, percent: bool) -> Economy:
     prices = economy.prices * factor + (0.0 if percent else amounts)
     with np.errstate(all="ignore"):
         values = economy.demand.curve(prices)[0]
-    if (bad := ~np.isfinite(values.sum(axis=1)) | (prices < np.minimum(economy.prices, 0))).any():
+    is_undefined = ~np.isfinite(values.sum(axis=1)).reshape(economy.demand.curve.n_profiles, len(prices)).all(axis=0)
+    if (bad := is_undefined | (prices < np.minimum(economy.prices, 0))).any():
         raise ModelError(f"The new price of {economy.named(bad)} is negative, or utility is not defined at it.")
     return replace(economy, prices=prices, held=economy.held | stated, price_map=economy.price_map * factor[:, None])

@@ -95,7 +95,7 @@ class Economy:
 
     @cached_property
     def kept(self) -> Array:
-        if (total := self._taxes(True)).min() <= -1:
+        if ((total := self._taxes(True)) <= -1).any():
             raise ModelError(f"An ad valorem rate must be above -1, and is not for {self.named(total <= -1)}.")
         return 1 / (1 + total)
 

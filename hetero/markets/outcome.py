@@ -11,8 +11,8 @@ from hetero.arrays import Array
 from hetero.caching import cached_property
 from hetero.compute.threads import single_threaded_blas
 from hetero.errors import DataWarning, HeteroWarning, ModelError, warn_of
-from hetero.markets import accuracy, doubts
-from hetero.markets.accuracy import Measures, pooled, posterior_figures, settle
+from hetero.markets import doubts
+from hetero.markets.accuracy import EACH_SURPLUS, Measures, pooled, posterior_figures, settle
 from hetero.markets.baseline import Baseline
 from hetero.markets.course import Course
 from hetero.markets.economy import Economy
@@ -123,7 +123,7 @@ class Outcome(Scenarios["Outcome[Market]"], Generic[Market]):
             measures = surplus(level)
         assert measures is not None
         warn_of(inexact.values())
-        before, change = measures[accuracy.SURPLUS].values.reshape(2, -1)
+        before, change = measures[EACH_SURPLUS].values.reshape(2, -1)
         if not self._course.after[0].demand.has_outside:
             before = before * np.nan
         columns = {"occasions": self._occasions, "surplus_before": before, "surplus_change": change}
@@ -147,7 +147,7 @@ class Outcome(Scenarios["Outcome[Market]"], Generic[Market]):
             by_entry = by_entry + by_agent[:, weights.indices] * np.repeat(part, np.diff(weights.indptr))
         if weights is None:
             return None
-        return pooled([{accuracy.SURPLUS: posterior_figures(weights, values)} for values in by_entry])
+        return pooled([{EACH_SURPLUS: posterior_figures(weights, values)} for values in by_entry])
 
     @cached_property
     def _occasions(self) -> Array:

@@ -33,7 +33,7 @@ from hetero.share_inversion.solver import InversionFailure, matched
 
 
 def market_positions(tables: Tables, labels: Any) -> Array:
-    if hasattr(labels, "columns"):
+    if any(hasattr(label, "columns") for label in [labels, *as_list(labels)]):
         raise ModelError(
             f"A market is named by its label, such as {listing(tables.markets[:1])}, and not by a table. For products "
             "of your own, use fit.shares(table), or change a market with add_product, remove and change_prices."

@@ -10,7 +10,7 @@ import pytest
 import hetero
 from hetero.files import writing
 from hetero.simulation.run_folder import Store
-from tests import surveys
+from tests import helpers, surveys
 
 RUNS = list("abcd")
 
@@ -107,3 +107,17 @@ def test_a_panel_that_is_overtaken_is_kept(monkeypatch):
     with pytest.raises(hetero.DataError, match=r"panel-2\.zip"):
         panel.save("panel.zip")
     assert Path("panel.zip").read_text() == "theirs" and hetero.load("panel-2.zip").n_choices == panel.n_choices
+
+
+def test_a_fit_does_not_replace_one_that_was_saved_while_it_was_being_written(monkeypatch):
+    fit = hetero.Logit().fit(helpers.MODEL, helpers.market_panel())
+
+    def found_free(path, overwrite):
+        path.write_text("the other run's")
+        return path
+
+    monkeypatch.setattr("hetero.results.fit.prepare_file", found_free)
+    with pytest.raises(hetero.DataError, match="fit-2.zip"):
+        fit.save("fit.zip")
+    assert Path("fit.zip").read_text() == "the other run's"
+    assert hetero.load("fit-2.zip").log_likelihood == fit.log_likelihood

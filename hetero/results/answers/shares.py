@@ -52,7 +52,10 @@ class _Buyers:
             fitted = self._mean(self.population.tastes, self.population.weights)
             xi = xi - self.anchors @ (self._mean(tastes, weights) - fitted)
         size, nesting = self.curve.values.shape[1], self.population.nesting
-        utilities = self.curve.times_tastes(self.curve.values, tastes[:, :size], self.population.profile) + xi[:, None]
+        profile = self.population.profile
+        if profile is not None:  # a posterior draw has one agent for each consumer, where the population has several
+            profile = profile[:: len(profile) // len(tastes)]
+        utilities = self.curve.times_tastes(self.curve.values, tastes[:, :size], profile) + xi[:, None]
         if nesting is None or self.nest is None:
             inside, logsums = logit_choice(utilities, self.has_outside)
         else:

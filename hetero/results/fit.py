@@ -224,9 +224,8 @@ class Fit:
             return self._ratios(money)
         method_bounds = None if self._response is None else getattr(self._estimator, "bounds", None)
         price = willingness.PriceTaste.of(money, self._shape(money), self._tastes, method_bounds)
-        points = cache(
-            partial(willingness.population_points, self._tastes, self._tables, self._population, self._continuum)
-        )
+        sources = (self.method, self._tastes, self._tables, self._population, self._continuum)
+        points = cache(partial(willingness.population_points, *sources))
         with single_threaded_blas:
             if kind == "distribution":
                 return willingness.distribution(price, points, self._population.precision(self._tables.weights))

@@ -97,11 +97,23 @@ class OwnTastes(Tastes):
         return np.repeat(np.exp(self.normals.log_shares(self.parameters)) / each, each)
 
     def finer_population(self, level: int) -> tuple[Array, Array] | None:
-        """As `type_tastes` and `shares`, on four times as many points for each level. None if they are too many."""
+        """Tastes and their shares, on four times as many points for each level. None if they are too many.
+
+        Each point has the demographics of one of the consumers.
+        """
         if level > 1 and self._population.size * 4**level > _MOST_NUMBERS:
             return None
         indices = self._population_at(level)
-        return self.normals.link.tastes(indices.T) / self.encoding.scale, self._shares_of(indices)
+        shifted = indices.T + self._drawn_shifts(indices.shape[1])
+        return self.normals.link.tastes(shifted) / self.encoding.scale, self._shares_of(indices)
+
+    def _drawn_shifts(self, count: int) -> Array:
+        """(count, E) of consumers drawn by their weights along the golden-ratio sequence, whatever their ids."""
+        shifts = self._index_shifts(self.tables)
+        order = np.lexsort(shifts.T)
+        cumulative = np.cumsum(self.tables.weights[order])
+        levels = np.arange(1, count + 1) * (np.sqrt(5) - 1) / 2 % 1
+        return shifts[order[np.searchsorted(cumulative, levels * cumulative[-1])]]
 
     @cached_property
     def share_at_zero(self) -> float:  # type: ignore[override]

@@ -43,7 +43,7 @@ class Spelling:
             raise DataError(f"There is no dates={self.dates!r}. {suggestion(self.dates, [*ORDERS, 'text'])}")
 
 
-class _Column:
+class _TypedColumn:
     """Its distinct values, and each way in which all of them can be read."""
 
     def __init__(self, cells: pd.Series, spelling: Spelling) -> None:
@@ -195,7 +195,7 @@ def typed_columns(
     cells: pd.DataFrame, spelling: Spelling, delimiter: str | None, levels: Levels | None = None
 ) -> pd.DataFrame:
     """A column that can be read in two ways follows the file's other columns."""
-    columns = {name: _Column(column, spelling) for name, column in cells.items()}
+    columns = {name: _TypedColumn(column, spelling) for name, column in cells.items()}
     marks = {mark for own in columns.values() if (mark := own.shown_mark)}
     orders = {order for own in columns.values() if len(own.dates) == 1 for order in own.dates}
     typed = {}

@@ -5,7 +5,7 @@ from html import escape
 
 import numpy as np
 
-Rows = list[list[str]]
+TextRows = list[list[str]]
 
 _LATEX = {"\\": r"\textbackslash{}", "~": r"\textasciitilde{}", "^": r"\textasciicircum{}", "<": "$<$", ">": "$>$"}
 _LATEX |= {"|": r"\textbar{}", "[": "{[}", "*": "{*}"}  # after a line break, the last two would be its arguments
@@ -41,7 +41,7 @@ def decimals_for(values: np.ndarray) -> int:
     return max(3, 2 - int(np.floor(np.log10(np.median(sizes))))) if len(sizes) else 3
 
 
-def aligned(rows: Rows, left: int = 1) -> str:
+def aligned(rows: TextRows, left: int = 1) -> str:
     """The first `left` columns are flush left."""
     full = [row for row in rows if len(row) > 1]
     widths = [max(map(len, column)) for column in zip(*full, strict=True)]
@@ -53,7 +53,7 @@ def aligned(rows: Rows, left: int = 1) -> str:
     return "\n".join(lines)
 
 
-def markdown(rows: Rows, title: str, note: str) -> str:
+def markdown(rows: TextRows, title: str, note: str) -> str:
     def text(cell: str) -> str:
         return re.sub(r"([\\|*_<>\[\]`$~&])", r"\\\1", cell)
 
@@ -65,7 +65,7 @@ def markdown(rows: Rows, title: str, note: str) -> str:
     return "\n".join([f"# {text(title)}", "", line(rows[0]), rule, *map(line, rows[1:]), "", text(note), ""])
 
 
-def html(rows: Rows) -> str:
+def html(rows: TextRows) -> str:
     def line(row: list[str]) -> str:
         first, *others = (escape(cell.strip()) for cell in row)
         if not others:
@@ -77,7 +77,7 @@ def html(rows: Rows) -> str:
     return f'<div class="scroll"><table>\n<thead><tr>{head}</tr></thead>\n<tbody>\n{body}\n</tbody></table></div>'
 
 
-def latex(rows: Rows, title: str, note: str) -> str:
+def latex(rows: TextRows, title: str, note: str) -> str:
     """A table environment that needs the booktabs and graphicx packages."""
     width = len(rows[0])
 

@@ -50,15 +50,15 @@ def present(path: Source, kinds: Kinds) -> dict[str, type]:
     return {name: kind for name, kind in kinds.items() if name in names}
 
 
-class Block:
+class Lines:
     """Some lines of a file. Columns stay bytes until they are asked for, so lines that are not kept cost little."""
 
     def __init__(self, path: Source, batch: pa.RecordBatch, lines: Array, is_malformed: bool = False) -> None:
         self._path, self._batch, self.lines, self.is_malformed = path, batch, lines, is_malformed
         self.has_odd_code = np.zeros(len(lines), dtype=bool)
 
-    def take(self, kept: Array) -> "Block":
-        return Block(self._path, self._batch.filter(kept), self.lines[kept])
+    def take(self, kept: Array) -> "Lines":
+        return Lines(self._path, self._batch.filter(kept), self.lines[kept])
 
     def text(self, name: str) -> pd.Categorical:
         coded = pc.dictionary_encode(self._batch.column(name))
@@ -112,7 +112,7 @@ def _decoded(raw: bytes) -> str:
         return raw.decode("latin-1").strip()
 
 
-def blocks(path: Source, columns: Sequence[str]) -> Iterator[Block]:
+def blocks(path: Source, columns: Sequence[str]) -> Iterator[Lines]:
     """Lines with too few or too many fields come in blocks of their own."""
     names, line = header(path), 2
     if missing := [name for name in columns if name not in names]:
@@ -133,12 +133,12 @@ def blocks(path: Source, columns: Sequence[str]) -> Iterator[Block]:
         while raw := file.read(_BLOCK_BYTES) + file.readline(_BLOCK_BYTES):
             try:
                 for batch in parsed(raw):
-                    yield Block(path, batch, np.arange(line, line + len(batch)))
+                    yield Lines(path, batch, np.arange(line, line + len(batch)))
                     line += len(batch)
             except pa.ArrowInvalid:
                 # Arrow's own handler of such lines fails on Latin-1 text.
                 for text, places, is_malformed in _sorted_lines(path, raw, len(names)):
-                    yield from (Block(path, batch, line + places, is_malformed) for batch in parsed(text))
+                    yield from (Lines(path, batch, line + places, is_malformed) for batch in parsed(text))
                 line += raw.count(b"\n")
 
 
@@ -166,7 +166,7 @@ class Read(NamedTuple):
     passed_over: Array  # the numbers of the lines that could not be read, and are not wanted
 
 
-def read(path: Source, kinds: Kinds, keep: Callable[[Block], Array] | None = None, keys: Sequence[str] = ()) -> Read:
+def read(path: Source, kinds: Kinds, keep: Callable[[Lines], Array] | None = None, keys: Sequence[str] = ()) -> Read:
     """The lines that `keep` flags. `keys` are further columns that it needs."""
     parts, count, passed_over = [], 0, [np.zeros(0, dtype=np.int64)]
     for block in blocks(path, list(dict.fromkeys([*kinds, *keys]))):

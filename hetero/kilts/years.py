@@ -68,7 +68,7 @@ class YearReader:
         self._products = cache(self._read_products)  # the old layout has one file for all years
         self.passed_over: dict[Source, Array] = {}
 
-    def read_file(self, path: Source, kinds: text.Kinds, keep: Callable[[text.Block], Array], *keys: str) -> text.Read:
+    def read_file(self, path: Source, kinds: text.Kinds, keep: Callable[[text.Lines], Array], *keys: str) -> text.Read:
         found = text.read(path, kinds, keep, keys)
         if len(found.passed_over):
             self.passed_over[path] = found.passed_over
@@ -82,7 +82,7 @@ class YearReader:
             names |= dict(zip(codes[first].tolist(), block.take(first).text(_MODULE[1]), strict=True))
         code = look_up("product module", self._module, names)
 
-        def is_wanted(block: text.Block) -> Array:
+        def is_wanted(block: text.Lines) -> Array:
             """A line without a code may still have the module's name."""
             codes = block.codes(_MODULE[0])
             wanted, uncoded = codes == code, codes < 0
@@ -110,7 +110,7 @@ class YearReader:
         """Where a line lacks its module or its multipack, the product file supplies them."""
         path, multi = self._folder.file("purchases", year), products.drop_duplicates("upc").set_index("upc")["multi"]
 
-        def is_wanted(block: text.Block) -> Array:
+        def is_wanted(block: text.Lines) -> Array:
             codes = block.codes("product_module_code_hms")
             wanted, unsure = codes == module, (codes < 0) | block.is_malformed
             if unsure.any():
@@ -147,7 +147,7 @@ class YearReader:
         """Codes are reused from year to year, so they are joined within one."""
         path = self._folder.file("trips", year)
 
-        def is_needed(block: text.Block) -> Array:
+        def is_needed(block: text.Lines) -> Array:
             of_module = text.among(block.codes("trip_code_uc"), wanted)
             return of_module | text.among(block.codes("household_code"), households)
 

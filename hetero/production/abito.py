@@ -8,7 +8,7 @@ from hetero.production.algebra import centred, instrument_strength, monomials, s
 from hetero.production.methods import ACF, TimingMethod, Tuning
 from hetero.production.proxy import directions
 from hetero.production.roots import Equations, Solutions
-from hetero.production.sample import Sample
+from hetero.production.sample import FirmYears
 
 _MOST_ITERATIONS = 300
 _TOLERANCE = 1e-7
@@ -31,7 +31,7 @@ class Abito(TimingMethod):
     lags = 3
     ignores_firm_levels = True
 
-    def __init__(self, sample: Sample, tuning: Tuning) -> None:
+    def __init__(self, sample: FirmYears, tuning: Tuning) -> None:
         super().__init__(sample, tuning)
         self._instruments = whitened(self.changes())[0]
         self._now, self._before = (self.lag(years) @ self._instruments.T / len(self.rows) for years in (0, 1))
@@ -71,12 +71,12 @@ class AbitoIteration(TimingMethod):
     lags = 4
     ignores_firm_levels = True
 
-    def __init__(self, sample: Sample, tuning: Tuning) -> None:
+    def __init__(self, sample: FirmYears, tuning: Tuning) -> None:
         super().__init__(sample, tuning)
         self._history = np.stack([centred(self.lag(years)) for years in range(self.lags_for(sample) + 1)])
 
     @classmethod
-    def lags_for(cls, sample: Sample) -> int:
+    def lags_for(cls, sample: FirmYears) -> int:
         """It takes a past change for each regressor, and one for last year's productivity."""
         return len(sample.regressors) + 2
 

@@ -8,9 +8,9 @@ import numpy as np
 from joblib import Parallel, cpu_count, delayed
 
 from hetero.arrays import Array
-from hetero.production.methods import Method, Tuning
+from hetero.production.methods import ProductionMethod, Tuning
 from hetero.production.roots import Equations, Solutions, solve
-from hetero.production.sample import Sample
+from hetero.production.sample import FirmYears
 from hetero.progress import task
 
 _WORTH_THREADS = 20_000  # rows; with fewer, threads only wait for the interpreter
@@ -30,7 +30,7 @@ class Resampling:
         return np.random.default_rng([self.seed, industry, draw]).integers(n_firms, size=n_firms)
 
     def run(
-        self, kind: type[Method], sample: Sample, tuning: Tuning, start: Array, industry: int
+        self, kind: type[ProductionMethod], sample: FirmYears, tuning: Tuning, start: Array, industry: int
     ) -> tuple[Array, Array]:
         """Each draw's coefficients, from a search that starts at the estimate, and whether it converged."""
 

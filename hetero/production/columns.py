@@ -11,7 +11,7 @@ from hetero.errors import DataError, DataWarning, HeteroWarning, ModelError, lis
 from hetero.files.columns import complete, identifiers, numbers, positions_in, require_columns, require_unique, where
 from hetero.files.labels import spelling_doubts, with_accents_merged
 from hetero.production.missing_codes import measurements
-from hetero.production.sample import Sample, runs_and_starts
+from hetero.production.sample import FirmYears, runs_and_starts
 
 _LARGEST_LOG = 60.0
 WHOLE = ""  # the industry's label if there is only one
@@ -49,7 +49,7 @@ class Roles:
 @dataclass(frozen=True)
 class Industry:
     label: object
-    sample: Sample
+    sample: FirmYears
     rows: Array  # the sample's, as positions in the user's table
     scale: Array  # of the regressors
 
@@ -154,7 +154,7 @@ class FirmTable:
             scale = np.where(np.ptp(controls, axis=1) > 0, controls.std(axis=1), 1.0)
             controls /= scale[:, None]
             codes = [identifiers(self.frame[name].iloc[rows])[0] for name in self.absorbed]
-            sample = Sample(
+            sample = FirmYears(
                 values,
                 np.array(codes, dtype=np.int64).reshape(-1, len(rows)),
                 *runs_and_starts(self.firms[rows], self.years[rows]),

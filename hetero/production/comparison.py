@@ -94,7 +94,7 @@ class ProductionComparison:
     def _by_label(self, method: str) -> dict[object, Estimate]:
         return {own.label: own for own in self.fits[method]._estimates} if method in self.fits else {}
 
-    def _lines(self) -> text_tables.Rows:
+    def _lines(self) -> text_tables.TextRows:
         lines = [["", *self._source.terms, "returns to scale", "rows"]]
         for label in self._source.labels:
             found = [(own, self._by_label(name).get(label)) for name, own in self.fits.items()]

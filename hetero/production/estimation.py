@@ -23,10 +23,18 @@ from hetero.production.abito import Abito, AbitoIteration
 from hetero.production.bootstrap import Resampling
 from hetero.production.columns import FirmTable, Roles
 from hetero.production.industry import Estimate, doubts, estimate, require_enough, require_variation
-from hetero.production.methods import ACF, FirmEffects, LeastSquares, LevinsohnPetrin, Method, OlleyPakes, Tuning
+from hetero.production.methods import (
+    ACF,
+    FirmEffects,
+    LeastSquares,
+    LevinsohnPetrin,
+    OlleyPakes,
+    ProductionMethod,
+    Tuning,
+)
 from hetero.production.result import ProductionFit
 
-METHODS: dict[str, type[Method]] = {
+METHODS: dict[str, type[ProductionMethod]] = {
     "ols": LeastSquares,
     "fe": FirmEffects,
     "op": OlleyPakes,
@@ -84,7 +92,7 @@ def fit(
     return result
 
 
-def method_named(name: str) -> type[Method]:
+def method_named(name: str) -> type[ProductionMethod]:
     if name not in METHODS:
         raise ModelError(f"There is no method '{name}' for production functions. {suggestion(name, METHODS)}")
     return METHODS[name]
@@ -134,7 +142,9 @@ def _by_industry(method: str, table: FirmTable, tuning: Tuning, resampling: Resa
     return ProductionFit(method, kind, table, estimates, tuning, resampling, left_out, found)
 
 
-def _gathered(kind: type[Method], estimates: list[Estimate], roles: Roles, tuning: Tuning) -> Iterator[HeteroWarning]:
+def _gathered(
+    kind: type[ProductionMethod], estimates: list[Estimate], roles: Roles, tuning: Tuning
+) -> Iterator[HeteroWarning]:
     """Each kind of doubt once, with all the industries that raise it."""
     by_topic: dict[str, dict[object, HeteroWarning]] = defaultdict(dict)
     for own in estimates:

@@ -17,12 +17,12 @@ from hetero.production.columns import Industry
 from hetero.production.industry import Estimate, is_weak
 from hetero.production.methods import Tuning
 from hetero.production.proxy import directions
-from hetero.production.sample import Sample
+from hetero.production.sample import FirmYears
 
 _SPARE_DRAWS = 5
 
 
-def _moments(sample: Sample, tuning: Tuning, point: Array) -> Array:
+def _moments(sample: FirmYears, tuning: Tuning, point: Array) -> Array:
     method, weights = Abito(sample, tuning), directions(point)
     now, before = weights @ method.lag(0), weights @ method.lag(1)
     powers = monomials(whitened(before[None])[0], tuning.markov_degree)

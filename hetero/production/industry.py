@@ -18,9 +18,9 @@ from hetero.errors import (
 from hetero.production.algebra import factors, whitened
 from hetero.production.bootstrap import Resampling
 from hetero.production.columns import Industry
-from hetero.production.methods import Method, Tuning
+from hetero.production.methods import ProductionMethod, Tuning
 from hetero.production.roots import Solutions, margins
-from hetero.production.sample import Sample, absorbed
+from hetero.production.sample import FirmYears, absorbed
 
 _FEWEST_FIRMS = 10
 _ROWS_PER_COEFFICIENT = 3
@@ -65,7 +65,7 @@ def is_weak(own: Estimate) -> bool:
     return figures.get("strength", np.inf) < _WEAK or figures.get("free_variation", 1) < _LITTLE_VARIATION
 
 
-def require_enough(kind: type[Method], sample: Sample, tuning: Tuning) -> None:
+def require_enough(kind: type[ProductionMethod], sample: FirmYears, tuning: Tuning) -> None:
     rows, size = sample.with_lags(kind.lags_for(sample)), len(sample.regressors)
     n_firms = np.count_nonzero(np.bincount(sample.firms[rows]))
     needed = _ROWS_PER_COEFFICIENT * (len(factors(size + 1, tuning.degree)) if kind.lags else size + 1)
@@ -78,7 +78,7 @@ def require_enough(kind: type[Method], sample: Sample, tuning: Tuning) -> None:
         )
 
 
-def require_variation(kind: type[Method], sample: Sample, names: list[str]) -> None:
+def require_variation(kind: type[ProductionMethod], sample: FirmYears, names: list[str]) -> None:
     """`names` are those of the regressors and any proxy."""
     values = absorbed(sample.values[1:], sample.categories)
     within = (
@@ -93,7 +93,9 @@ def require_variation(kind: type[Method], sample: Sample, names: list[str]) -> N
             )
 
 
-def estimate(kind: type[Method], industry: Industry, tuning: Tuning, resampling: Resampling, number: int) -> Estimate:
+def estimate(
+    kind: type[ProductionMethod], industry: Industry, tuning: Tuning, resampling: Resampling, number: int
+) -> Estimate:
     sample = industry.sample
     if tuning.near is not None and len(tuning.near) != sample.n_inputs:
         raise ModelError(f"{setting('near')} needs {sample.n_inputs} elasticities: the free inputs', then the states'.")
@@ -119,7 +121,9 @@ def estimate(kind: type[Method], industry: Industry, tuning: Tuning, resampling:
     )
 
 
-def doubts(kind: type[Method], own: Estimate, inputs: list[str], tuning: Tuning) -> Iterator[tuple[str, HeteroWarning]]:
+def doubts(
+    kind: type[ProductionMethod], own: Estimate, inputs: list[str], tuning: Tuning
+) -> Iterator[tuple[str, HeteroWarning]]:
     """Each with its topic."""
     if not own.converged:
         message = (
@@ -161,7 +165,7 @@ def _doubts_of_instruments(figures: dict[str, float]) -> dict[str, str]:
 
 
 def _doubts_of_root(
-    kind: type[Method], elasticities: Array, chosen: int, inputs: list[str], tuning: Tuning
+    kind: type[ProductionMethod], elasticities: Array, chosen: int, inputs: list[str], tuning: Tuning
 ) -> dict[str, str]:
     found, margin = {}, margins(elasticities)
     if margin[chosen] < _NEAR_ZERO:

@@ -9,7 +9,7 @@ from hetero.arrays import Array
 from hetero.production.algebra import instrument_strength, slopes, whitened
 from hetero.production.proxy import Innovation, directions, first_stage
 from hetero.production.roots import Equations, Solutions, margins, search
-from hetero.production.sample import Sample, absorbed
+from hetero.production.sample import FirmYears, absorbed
 
 
 @dataclass(frozen=True)
@@ -19,7 +19,7 @@ class Tuning:
     near: tuple[float, ...] | None = None
 
 
-class Method:
+class ProductionMethod:
     """A method, set up on a sample. Points are coefficients of all the sample's regressors."""
 
     title: ClassVar[str]
@@ -27,12 +27,12 @@ class Method:
     has_false_roots: ClassVar[bool] = False
     ignores_firm_levels: ClassVar[bool] = False
 
-    def __init__(self, sample: Sample, tuning: Tuning) -> None:
+    def __init__(self, sample: FirmYears, tuning: Tuning) -> None:
         self.sample, self.tuning = sample.net_of_categories(), tuning
         self.shock = np.full(len(sample.output), np.nan)  # the part of output that the firm did not foresee
 
     @classmethod
-    def lags_for(cls, sample: Sample) -> int:
+    def lags_for(cls, sample: FirmYears) -> int:
         return cls.lags
 
     def problem(self, start: Array | None = None) -> Equations | Solutions:
@@ -59,18 +59,18 @@ def _only(point: Array) -> Solutions:
     return Solutions(point[None], np.array([np.nan]), np.array([True]))
 
 
-class LeastSquares(Method):
+class LeastSquares(ProductionMethod):
     title = "Least squares"
 
     def problem(self, start: Array | None = None) -> Solutions:
         return _only(slopes(self.sample.regressors, self.sample.output))
 
 
-class FirmEffects(Method):
+class FirmEffects(ProductionMethod):
     title = "Firm effects"
     ignores_firm_levels = True
 
-    def __init__(self, sample: Sample, tuning: Tuning) -> None:
+    def __init__(self, sample: FirmYears, tuning: Tuning) -> None:
         super().__init__(sample, tuning)
         self._within = absorbed(sample.values, np.vstack([sample.firms, sample.categories]))
 
@@ -78,13 +78,13 @@ class FirmEffects(Method):
         return _only(slopes(self._within[1:], self._within[0]))
 
 
-class LevinsohnPetrin(Method):
+class LevinsohnPetrin(ProductionMethod):
     """The first stage gives the free inputs' elasticities. The others minimise the squares of innovation plus shock."""
 
     title = "Levinsohn-Petrin"
     lags = 1
 
-    def __init__(self, sample: Sample, tuning: Tuning) -> None:
+    def __init__(self, sample: FirmYears, tuning: Tuning) -> None:
         super().__init__(sample, tuning)
         sample, rows = self.sample, sample.with_lags(1)
         fitted, self._free = first_stage(sample, tuning.degree, sample.n_free)
@@ -114,12 +114,12 @@ class OlleyPakes(LevinsohnPetrin):
     title = "Olley-Pakes"
 
 
-class TimingMethod(Method):
+class TimingMethod(ProductionMethod):
     """The first stage only removes the shock. All elasticities come from when inputs are chosen."""
 
     has_false_roots = True
 
-    def __init__(self, sample: Sample, tuning: Tuning) -> None:
+    def __init__(self, sample: FirmYears, tuning: Tuning) -> None:
         super().__init__(sample, tuning)
         fitted = first_stage(self.sample, tuning.degree)[0]
         self.shock = self.sample.output - fitted
@@ -134,7 +134,7 @@ class ACF(TimingMethod):
     title = "ACF"
     lags = 1
 
-    def __init__(self, sample: Sample, tuning: Tuning) -> None:
+    def __init__(self, sample: FirmYears, tuning: Tuning) -> None:
         super().__init__(sample, tuning)
         now, before, split = self.lag(0), self.lag(1), 1 + sample.n_free
         self._instruments = whitened(np.concatenate([before[1:split], now[split:]]))[0]

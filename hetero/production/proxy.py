@@ -8,10 +8,10 @@ import numpy as np
 from hetero.arrays import Array
 from hetero.production.algebra import centred, chunks, factors, mean_products, monomials, solved, whitened
 from hetero.production.roots import Equations
-from hetero.production.sample import Sample
+from hetero.production.sample import FirmYears
 
 
-def first_stage(sample: Sample, degree: int, n_linear: int = 0) -> tuple[Array, Array]:
+def first_stage(sample: FirmYears, degree: int, n_linear: int = 0) -> tuple[Array, Array]:
     """Output's fit on a polynomial in regressors and proxy, and the slopes of the first `n_linear`, which stay out."""
     linear, flexible = centred(sample.values[1 : 1 + n_linear]), whitened(sample.values[1 + n_linear :])[0]
 

@@ -13,7 +13,7 @@ from hetero.files.text_tables import aligned, decimals_for, figure
 from hetero.production.bootstrap import Resampling
 from hetero.production.columns import FirmTable
 from hetero.production.industry import Estimate
-from hetero.production.methods import Method, Tuning
+from hetero.production.methods import ProductionMethod, Tuning
 
 
 def with_intervals(estimate: Array, error: Array, degrees: int, index: pd.Index) -> pd.DataFrame:
@@ -42,7 +42,7 @@ class ProductionFit:
     def __init__(
         self,
         method: str,
-        kind: type[Method],
+        kind: type[ProductionMethod],
         table: FirmTable,
         estimates: list[Estimate],
         tuning: Tuning,

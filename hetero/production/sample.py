@@ -19,7 +19,7 @@ def absorbed(values: Array, groupings: Array) -> Array:
 
 
 @dataclass(frozen=True)
-class Sample:
+class FirmYears:
     values: Array  # output, free inputs, state inputs, numeric controls in standard units, and any proxy
     categories: Array  # codes of the controls that are absorbed
     run: Array  # how many of the rows before are the same firm's consecutive years
@@ -53,10 +53,10 @@ class Sample:
         """The rows whose firm has so many years just before. Row r's lag j is then row r - j."""
         return np.flatnonzero(self.run >= count)
 
-    def net_of_categories(self) -> "Sample":
+    def net_of_categories(self) -> "FirmYears":
         return replace(self, values=absorbed(self.values, self.categories), categories=self.categories[:0])
 
-    def of_firms(self, firms: Array) -> "Sample":
+    def of_firms(self, firms: Array) -> "FirmYears":
         """A firm that is named twice becomes two firms."""
         rows, starts = take_segments(self.starts, firms)
         values, categories = self.values.take(rows, axis=1), self.categories.take(rows, axis=1)

@@ -35,7 +35,7 @@ _DESIGNS = {
 
 
 @dataclass(frozen=True)
-class Simulation:
+class SimulatedFirms:
     """`frame` has a row for each firm and year, in logs. The last four are None without weather."""
 
     frame: pd.DataFrame
@@ -55,7 +55,7 @@ def simulate(
     measurement_error: float = 0.0,
     weather: bool = False,
     seed: int = 0,
-) -> Simulation:
+) -> SimulatedFirms:
     """A panel of firms whose elasticities of labour and capital are 0.6 and 0.4.
 
     `firm_effects` is the standard deviation of permanent productivity. `measurement_error` is the variance of an error
@@ -77,12 +77,12 @@ def simulate(
     frame = pd.DataFrame(keys | {name: own.ravel() for name, own in columns.items()})
     elasticities = pd.Series({"labour": LABOUR, "capital": CAPITAL})
     if not weather:
-        return Simulation(frame, elasticities)
+        return SimulatedFirms(frame, elasticities)
     climate = Climate(calendar, generator)
     places = generator.integers(len(climate.places), size=firms)
     frame["place"] = climate.places["place"].to_numpy()[places].repeat(years)
     frame["output"] += climate.surprises()[places].ravel()
-    return Simulation(frame, elasticities, climate.readings, climate.model, climate.places, climate.effects)
+    return SimulatedFirms(frame, elasticities, climate.readings, climate.model, climate.places, climate.effects)
 
 
 def _histories(design: _Design, effects: Array, years: int, generator: np.random.Generator) -> dict[str, Array]:

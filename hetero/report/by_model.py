@@ -4,7 +4,7 @@ from collections.abc import Callable, Iterable
 
 from hetero.comparison.candidates import SEPARATOR, model_of
 from hetero.comparison.compare import Comparison
-from hetero.files.text_tables import Rows
+from hetero.files.text_tables import TextRows
 from hetero.model.model import Model
 from hetero.results.fit import Fit
 from hetero.results.method_names import bias_mark
@@ -24,13 +24,13 @@ def label_groups(comparison: Comparison, labels: Iterable[str]) -> dict[str, lis
     return groups if len(groups) < len(labels) else {"": labels}  # parts of one column would compare nothing
 
 
-def with_marks(rows: Rows, fits: dict[str, Fit], name: Callable[[str], str] = str) -> Rows:
+def with_marks(rows: TextRows, fits: dict[str, Fit], name: Callable[[str], str] = str) -> TextRows:
     """The first of the `rows` holds the fits' labels. Each becomes its `name`, with any mark of a bias."""
     (corner, *labels), *body = rows
     return [[corner, *(f"{name(label)}{bias_mark(fits.get(label))} " for label in labels)], *body]
 
 
-def table_parts(comparison: Comparison, rows: Rows, name: Callable[[str], str] = str) -> list[Rows]:
+def table_parts(comparison: Comparison, rows: TextRows, name: Callable[[str], str] = str) -> list[TextRows]:
     """The first of the `rows` holds the comparison's labels. A part has its model's label in the corner."""
     header, *body = rows
     groups = label_groups(comparison, header[1:])
@@ -49,9 +49,9 @@ def table_parts(comparison: Comparison, rows: Rows, name: Callable[[str], str] =
     return [with_marks(part, comparison.fits, without_model) for part in parts]
 
 
-def _without_empty_sections(rows: Rows) -> Rows:
+def _without_empty_sections(rows: TextRows) -> TextRows:
     """Such as that of a term which only other models have. In a table without headings, each row is a section."""
-    sections: list[Rows] = [[]]
+    sections: list[TextRows] = [[]]
     has_headings = any(len(row) == 1 for row in rows)
     for row in rows:
         if len(row) == 1 or not has_headings:

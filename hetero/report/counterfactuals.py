@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 from hetero.comparison.counterfactuals import MarketResults
-from hetero.files.text_tables import Rows, aligned, cells, decimals_for, with_errors
+from hetero.files.text_tables import TextRows, aligned, cells, decimals_for, with_errors
 from hetero.markets.accounts import BASKET
 from hetero.markets.totals import SURPLUS
 from hetero.report.text import convergence_row, paragraph
@@ -20,7 +20,7 @@ SCENARIO_REMARK = (
 )
 
 
-def elasticity_rows(table: pd.DataFrame, fits: dict[str, Fit]) -> Rows:
+def elasticity_rows(table: pd.DataFrame, fits: dict[str, Fit]) -> TextRows:
     rows = [["", *map(str, table.columns)]]
     for method, own in table.groupby("method", sort=False):
         rows.append([f"{method}{'' if fits[str(method)].converged else ' (NOT CONVERGED)'}"])
@@ -28,7 +28,7 @@ def elasticity_rows(table: pd.DataFrame, fits: dict[str, Fit]) -> Rows:
     return rows
 
 
-def scenario_rows(table: pd.DataFrame) -> Rows:
+def scenario_rows(table: pd.DataFrame) -> TextRows:
     methods = table.index.unique("method")
     rows = [["", *methods]]
     for scenario, own in table.groupby("scenario", sort=False):
@@ -70,7 +70,7 @@ def elasticity_title(results: MarketResults) -> str:
     return f"Elasticity of each row's share to each column's price, in {results.market}"
 
 
-def own_elasticity_rows(table: pd.DataFrame, fits: dict[str, Fit]) -> Rows:
+def own_elasticity_rows(table: pd.DataFrame, fits: dict[str, Fit]) -> TextRows:
     methods = {str(label): np.diag(own) for label, own in table.groupby("method", sort=False)}
     rows = [["", *(f"{label}{'' if fits[label].converged else ' (NOT CONVERGED)'} " for label in methods)]]
     return rows + [
@@ -80,7 +80,7 @@ def own_elasticity_rows(table: pd.DataFrame, fits: dict[str, Fit]) -> Rows:
 
 
 def counterfactual_text(
-    results: MarketResults, fits: dict[str, Fit], laid_out: Callable[[Rows], str], verbose: bool
+    results: MarketResults, fits: dict[str, Fit], laid_out: Callable[[TextRows], str], verbose: bool
 ) -> str:
     parts = [elasticity_title(results), aligned(elasticity_rows(results.elasticities, fits))]
     if not verbose and len(results.elasticities) > _MOST_ROWS:

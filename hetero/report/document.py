@@ -21,7 +21,7 @@ from hetero.compute.threads import single_threaded_blas
 from hetero.errors import DataError, DataWarning, ModelError, warn_of
 from hetero.files.column_names import name_in
 from hetero.files.picture import Picture
-from hetero.files.text_tables import Rows, html
+from hetero.files.text_tables import TextRows, html
 from hetero.files.writing import prepare_file, write_text
 from hetero.report import counterfactuals, page, screen, taste_figures, text
 from hetero.report.by_model import label_groups, table_parts
@@ -163,15 +163,15 @@ class Report:
             page.image(own, f"{description}: {name}") for name, own in self.figures.items() if name.startswith(prefix)
         ]
 
-    def _by_model(self, rows: Rows) -> str:
+    def _by_model(self, rows: TextRows) -> str:
         return "\n".join(map(html, table_parts(self._comparison, rows, real_name)))
 
-    def _long(self, title: str, rows: Rows) -> str:
+    def _long(self, title: str, rows: TextRows) -> str:
         """A table of many terms is folded away."""
         table, terms = self._by_model(rows), sum(len(row) == 1 for row in rows) or len(rows)
         return page.folded(title, table) if terms > _MOST_TERMS else page.paragraph(f"{title}:") + table
 
-    def _with_status(self, rows: Rows) -> Rows:
+    def _with_status(self, rows: TextRows) -> TextRows:
         """With a last row that says which of the columns' fits did not converge, if there are any."""
         converged = [self._comparison.fits[label].converged for label in rows[0][1:]]
         if all(converged) or not rows[1:]:
@@ -209,7 +209,7 @@ class Report:
         fits = self._comparison.fits if self._demographics else {}
         shares = pd.DataFrame({label: self._projection(fit).explained for label, fit in fits.items()})
         if len(shares):
-            rows: Rows = [["", *shares.columns]]
+            rows: TextRows = [["", *shares.columns]]
             rows += [
                 [str(term), *("-" if pd.isna(share) else f"{share:.0%}" for share in own)]
                 for term, own in shares.iterrows()

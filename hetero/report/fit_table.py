@@ -9,7 +9,7 @@ import numpy as np
 from hetero.comparison.compare import Comparison
 from hetero.errors import ModelError
 from hetero.files import text_tables
-from hetero.files.text_tables import Rows, cells, decimals_for, with_errors
+from hetero.files.text_tables import TextRows, cells, decimals_for, with_errors
 from hetero.report.text import paragraph
 from hetero.results.fit import Fit
 from hetero.results.method_names import bias_footnotes, bias_mark, real_name
@@ -28,7 +28,7 @@ _STATISTICS = {
 class Table:
     """Prints as text, and shows itself in a notebook."""
 
-    _rows: Rows
+    _rows: TextRows
     _title: str
     _note: str
 
@@ -94,7 +94,7 @@ def _named(fits: Fit | Iterable[Fit] | Mapping[str, Fit] | Comparison) -> dict[s
     return dict(zip(names, listed, strict=True))
 
 
-def _note(fits: dict[str, Fit], rows: Rows) -> str:
+def _note(fits: dict[str, Fit], rows: TextRows) -> str:
     kinds: dict[str, list[str]] = {}
     for name, fit in fits.items():
         kinds.setdefault(fit._error_note, []).append(name)

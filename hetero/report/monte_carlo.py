@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 from matplotlib.figure import Figure
 
-from hetero.files.text_tables import Rows, aligned, with_error
+from hetero.files.text_tables import TextRows, aligned, with_error
 from hetero.report.figures import colour
 from hetero.report.text import paragraph
 from hetero.simulation.monte_carlo import MonteCarlo
@@ -20,7 +20,7 @@ TITLES = {
 STATISTIC_NAMES = {"mean_bias": "Mean bias", "median_bias": "Median bias", "sd": "S.D.", "mse": "MSE"}
 
 
-def accuracy_rows(table: pd.DataFrame) -> Rows:
+def accuracy_rows(table: pd.DataFrame) -> TextRows:
     rows = [["", *STATISTIC_NAMES.values(), "95% coverage"]]
     for quantity, part in table.groupby("quantity", sort=False):
         rows.append([TITLES[quantity]])
@@ -30,7 +30,7 @@ def accuracy_rows(table: pd.DataFrame) -> Rows:
     return rows
 
 
-def run_rows(runs: pd.DataFrame) -> Rows:
+def run_rows(runs: pd.DataFrame) -> TextRows:
     rows = [["", "Failed", "Not converged", "Warned", "Seconds", "10th to 90th", "Compiling", "Peak MB"]]
     for method, own in runs.iterrows():
         counts = [f"{own[name]:.0f}" for name in ("failed", "not_converged", "warned")]

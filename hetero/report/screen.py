@@ -5,7 +5,7 @@ import numpy as np
 from hetero.comparison.compare import Comparison
 from hetero.comparison.counterfactuals import MarketResults
 from hetero.comparison.prices import price_columns
-from hetero.files.text_tables import UNDETERMINED, Rows, aligned, cells, decimals_for, with_error
+from hetero.files.text_tables import UNDETERMINED, TextRows, aligned, cells, decimals_for, with_error
 from hetero.markets.accounts import BASKET
 from hetero.markets.totals import SURPLUS
 from hetero.model.model import Model
@@ -48,12 +48,12 @@ def _is_news(note: str) -> bool:
     )
 
 
-def footnotes(comparison: Comparison, rows: Rows) -> list[str]:
+def footnotes(comparison: Comparison, rows: TextRows) -> list[str]:
     notes = bias_footnotes(comparison.fits.values())
     return notes + [UNDETERMINED] * any("(?)" in cell for row in rows for cell in row)
 
 
-def overview_rows(comparison: Comparison, markets: MarketResults | None, *, with_labels: bool) -> Rows:
+def overview_rows(comparison: Comparison, markets: MarketResults | None, *, with_labels: bool) -> TextRows:
     table, fits = comparison.table, comparison.fits
     names = [real_name(own) + bias_mark(fits.get(own)) for own in table.index]
     columns: Columns = {"": names} | ({"label": list(table.index)} if with_labels else {})

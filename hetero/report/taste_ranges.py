@@ -7,7 +7,7 @@ import pandas as pd
 
 from hetero.errors import HeteroWarning, ModelError
 from hetero.files.picture import Picture, picture
-from hetero.files.text_tables import Rows, amount, decimals_for
+from hetero.files.text_tables import TextRows, amount, decimals_for
 from hetero.report.figures import colour, labelled, plain
 from hetero.report.taste_figures import all_varying_terms, varying_terms
 from hetero.results.fit import Fit
@@ -69,7 +69,7 @@ def willingness_table(fits: dict[str, Fit]) -> pd.DataFrame | None:
     return pd.concat(tables, names=["method", "converged"]) if tables else None
 
 
-def willingness_rows(table: pd.DataFrame, terms: list[str]) -> Rows:
+def willingness_rows(table: pd.DataFrame, terms: list[str]) -> TextRows:
     table, labels = table.droplevel("converged"), list(table.index.unique("method"))
     rows = [["", *labels]]
     for term in (own for own in table.index.unique("term") if own in terms):

@@ -11,7 +11,7 @@ from hetero.comparison.compare import Comparison
 from hetero.data.aggregate import Aggregate
 from hetero.data.panel import Panel
 from hetero.files import text_tables
-from hetero.files.text_tables import Rows, aligned, cells, decimals_for
+from hetero.files.text_tables import TextRows, aligned, cells, decimals_for
 from hetero.model.model import Model
 from hetero.report.by_model import MAIN, table_parts
 from hetero.results.fit import Fit
@@ -78,7 +78,7 @@ def _range(low: float | None, high: float | None) -> str:
     return f"[{'-inf' if low is None else low}, {'inf' if high is None else high}]"
 
 
-def aligned_by_model(comparison: Comparison, rows: Rows) -> str:
+def aligned_by_model(comparison: Comparison, rows: TextRows) -> str:
     return "\n\n".join(map(aligned, table_parts(comparison, rows)))
 
 
@@ -86,13 +86,13 @@ def header_row(comparison: Comparison) -> list[str]:
     return ["", *comparison.table.index]
 
 
-def estimate_rows(comparison: Comparison, terms: list[str], *, with_errors: bool = True) -> tuple[Rows, list[str]]:
+def estimate_rows(comparison: Comparison, terms: list[str], *, with_errors: bool = True) -> tuple[TextRows, list[str]]:
     """And remarks on them. A spread is that of the random part of a taste."""
     labels, fits, rows = comparison.table.index, comparison.fits, []
     if not fits:
         return [], []
     spreads = pd.concat({label: fit._spreads for label, fit in fits.items()})
-    later: Rows = []
+    later: TextRows = []
     for term in terms:
         mean, mean_error = (comparison.table[f"{name}[{term}]"].to_numpy() for name in ("mean", "mean_std_error"))
         spread, spread_error, _ = spreads.reindex([(label, term) for label in labels]).to_numpy().T

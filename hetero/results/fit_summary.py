@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from hetero.errors import setting
-from hetero.files.text_tables import UNDETERMINED, Rows, aligned, figure
+from hetero.files.text_tables import UNDETERMINED, TextRows, aligned, figure
 from hetero.results.method_names import bias_footnotes, bias_mark, real_name
 
 TUNING_KEY = "Tuning tried these values, with their scores in brackets, and chose the starred ones."
@@ -69,7 +69,7 @@ def summary(fit: Any, verbose: bool) -> str:
     return "\n".join([*lines, "", *(textwrap.fill(remark, 100, subsequent_indent="  ") for remark in remarks)])
 
 
-def _rows(table: pd.DataFrame) -> Rows:
+def _rows(table: pd.DataFrame) -> TextRows:
     """Without the columns that hold nothing."""
     table = table.dropna(axis=1, how="all")
     columns = [

@@ -4,14 +4,14 @@ import numpy as np
 import pandas as pd
 
 from hetero.arrays import Array
-from hetero.data.layouts.long_rows import Rows
+from hetero.data.layouts.long_rows import LongRows
 from hetero.errors import DataError, setting
 from hetero.files.columns import FLAGS, positions_in
 
 _BEYOND_CHANCE = 8  # sets expected to hold several choices; that none does then has a chance of about exp(-8)
 
 
-def lone_row_doubts(rows: Rows, outside: object) -> list[str]:
+def lone_row_doubts(rows: LongRows, outside: object) -> list[str]:
     """`outside` is True, False or the opt-out's label. Where no choice can be read, this raises."""
     if not 1 < len(rows.frame) == rows.n_occasions:
         return []
@@ -31,7 +31,7 @@ def lone_row_doubts(rows: Rows, outside: object) -> list[str]:
     raise DataError(f"{fault} {remedy}")
 
 
-def _marks(rows: Rows) -> Array:
+def _marks(rows: LongRows) -> Array:
     """By row: whether it is marked, or named, as the choice."""
     if rows.columns.choice is None:
         return np.zeros(len(rows.frame), dtype=bool)
@@ -42,7 +42,7 @@ def _marks(rows: Rows) -> Array:
     return positions_in(rows.product_ids, pd.Index(answers)) == rows.product
 
 
-def _true_occasions(rows: Rows) -> tuple[object | None, bool]:
+def _true_occasions(rows: LongRows) -> tuple[object | None, bool]:
     """A column that parts the rows into sets with at most one choice, and whether anything does."""
     is_chosen = _marks(rows)
     person = rows.consumer if rows.columns.consumer else np.zeros(len(is_chosen), dtype=np.int64)

@@ -9,7 +9,7 @@ import pandas as pd
 from hetero.arrays import Array, first_of_each, starts_of, take_segments
 from hetero.data.layouts.lone_rows import lone_row_doubts
 from hetero.data.layouts.long_choices import Stages, chosen_rows, ranked_stages
-from hetero.data.layouts.long_rows import Columns, Rows, check_names
+from hetero.data.layouts.long_rows import Columns, LongRows, check_names
 from hetero.data.layouts.opt_out import (
     opt_out_rows,
     outside_doubts,
@@ -35,7 +35,7 @@ def long_tables(frame: pd.DataFrame, columns: Columns, outside: object) -> Table
     stages: Stages | None
     label: object
     check_names(frame, columns)
-    rows = Rows.of(with_opt_out_named(frame, columns.product, outside), columns)
+    rows = LongRows.of(with_opt_out_named(frame, columns.product, outside), columns)
     is_flag = isinstance(outside, bool | np.bool_ | None)
     is_label = not is_flag and (zero_is_a_label(rows) if outside == 0 else outside != 1)
     doubts = lone_row_doubts(rows, outside if is_label else bool(outside))
@@ -66,7 +66,7 @@ def with_doubts(tables: Tables, doubts: list[str], product: str | None, consumer
     return replace(tables, doubts=tuple(doubts))
 
 
-def tables_from(rows: Rows, stages: Stages | None, outside: object | None, is_opt_out: Array | None) -> Tables:
+def tables_from(rows: LongRows, stages: Stages | None, outside: object | None, is_opt_out: Array | None) -> Tables:
     """Each stage of each occasion is a market. Without `stages`, the tables have occasions but no choices."""
     frame, columns = rows.frame, rows.columns
     order = rows.order[(rows.offered if is_opt_out is None else rows.offered & ~is_opt_out)[rows.order]]
@@ -112,7 +112,7 @@ def tables_from(rows: Rows, stages: Stages | None, outside: object | None, is_op
     )
 
 
-def _market_labels(rows: Rows, stages: Stages) -> pd.Index:
+def _market_labels(rows: LongRows, stages: Stages) -> pd.Index:
     parts = [rows.occasion_ids[stages.occasion]]
     if rows.occasion_ids.has_duplicates:
         parts.insert(0, rows.consumer_ids[rows.occasion_consumer[stages.occasion]])
@@ -139,7 +139,7 @@ def _consumer_columns(frame: pd.DataFrame, consumer_code: Array, is_opt_out: Arr
     return frame.iloc[first][kept]
 
 
-def _weights(rows: Rows) -> tuple[Array, Array]:
+def _weights(rows: LongRows) -> tuple[Array, Array]:
     """Each consumer's mean weight, and each occasion's weight over that, so that no history counts as longer."""
     if rows.columns.weight is None:
         return np.ones(len(rows.consumer_ids)), np.ones(rows.n_occasions)

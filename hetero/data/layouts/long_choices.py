@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 from hetero.arrays import Array, starts_of
-from hetero.data.layouts.long_rows import Rows
+from hetero.data.layouts.long_rows import LongRows
 from hetero.data.layouts.opt_out import looks_like_opt_out
 from hetero.data.tables import OUTSIDE
 from hetero.errors import DataError, removal, setting, suggestion
@@ -26,7 +26,7 @@ class Stages(NamedTuple):
         return None if chosen is None else cls(np.arange(len(chosen)), np.ones(len(chosen), dtype=np.int64), chosen)
 
 
-def chosen_rows(rows: Rows, outside: object | None, is_opt_out: Array | None) -> Array | None:
+def chosen_rows(rows: LongRows, outside: object | None, is_opt_out: Array | None) -> Array | None:
     """By occasion. `is_opt_out` flags rows if `outside` is the user's own label."""
     if rows.columns.choice is None:
         return None
@@ -50,7 +50,7 @@ def chosen_rows(rows: Rows, outside: object | None, is_opt_out: Array | None) ->
     return chosen
 
 
-def _holds_names(rows: Rows, column: pd.Series) -> bool:
+def _holds_names(rows: LongRows, column: pd.Series) -> bool:
     """Products may be numbered 0 and 1. Then only a name is the same on all of an occasion's rows."""
     codes, values = pd.factorize(column)
     is_product = positions_in(rows.product_ids, pd.Index(values)) >= 0
@@ -62,19 +62,19 @@ def _holds_names(rows: Rows, column: pd.Series) -> bool:
     return bool(is_varied and (is_product.all() or not is_flag.any()) and _is_constant(rows, codes))
 
 
-def _is_constant(rows: Rows, codes: Array, mostly: bool = False) -> bool:
+def _is_constant(rows: LongRows, codes: Array, mostly: bool = False) -> bool:
     differs = (codes >= 0) & (codes != _by_occasion(rows, codes)[rows.occasion])
     return bool((rows.tally(differs) > 0).mean() <= 0.5 * mostly)
 
 
-def _by_occasion(rows: Rows, codes: Array) -> Array:
+def _by_occasion(rows: LongRows, codes: Array) -> Array:
     """One of each occasion's codes other than -1, if it has any."""
     found = np.full(rows.n_occasions, -1)
     np.maximum.at(found, rows.occasion, codes)
     return found
 
 
-def _named_rows(rows: Rows, column: pd.Series, outside: object | None) -> tuple[Array, Array]:
+def _named_rows(rows: LongRows, column: pd.Series, outside: object | None) -> tuple[Array, Array]:
     """The chosen rows, and the occasions that name an opt-out which has no row. One row of each may hold the name."""
     codes, values = pd.factorize(column)
     own, labels = _by_occasion(rows, codes), pd.Index(values)
@@ -98,7 +98,7 @@ def _named_rows(rows: Rows, column: pd.Series, outside: object | None) -> tuple[
     return is_chosen, declined
 
 
-def ranked_stages(rows: Rows, outside: object | None, is_opt_out: Array | None) -> tuple[Stages, list[str]]:
+def ranked_stages(rows: LongRows, outside: object | None, is_opt_out: Array | None) -> tuple[Stages, list[str]]:
     """The exploded logit (Beggs, Cardell and Hausman, 1981), and any doubts. Unranked rows are the worst."""
     if outside is not None and (is_opt_out is None or not is_opt_out.any()):
         raise DataError(
@@ -123,7 +123,7 @@ def ranked_stages(rows: Rows, outside: object | None, is_opt_out: Array | None) 
     return Stages(rows.occasion[chosen], place[chosen].astype(np.int64), chosen, place), doubts
 
 
-def _places(rows: Rows) -> Array:
+def _places(rows: LongRows) -> Array:
     """By row: 1 for the best of its occasion, 2 for the next, and infinity if it is unranked or tied for last."""
     assert rows.columns.rank is not None
     column, ranks = rows.frame[rows.columns.rank], np.full(len(rows.frame), np.inf)

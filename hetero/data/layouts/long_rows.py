@@ -22,7 +22,7 @@ class Columns(NamedTuple):
     weight: str | None = None
 
 
-class Rows(NamedTuple):
+class LongRows(NamedTuple):
     frame: pd.DataFrame
     columns: Columns
     consumer: Array  # by row, into the ids
@@ -36,7 +36,7 @@ class Rows(NamedTuple):
     occasion_consumer: Array
 
     @classmethod
-    def of(cls, frame: pd.DataFrame, columns: Columns) -> "Rows":
+    def of(cls, frame: pd.DataFrame, columns: Columns) -> "LongRows":
         """Without ids, each occasion has a consumer of its own, and its products are numbered from 1 as they come."""
         label, labels = identifiers(frame[columns.occasion])
         consumer, consumer_ids = (label, labels) if columns.consumer is None else identifiers(frame[columns.consumer])

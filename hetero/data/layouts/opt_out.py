@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 from hetero.arrays import Array
-from hetero.data.layouts.long_rows import Rows
+from hetero.data.layouts.long_rows import LongRows
 from hetero.data.tables import OUTSIDE, Tables
 from hetero.errors import DataError, listing, setting, suggestion
 from hetero.files.columns import as_text, blanks_are, positions_in, require_answers, user_missing, where
@@ -28,7 +28,7 @@ def with_opt_out_named(frame: pd.DataFrame, product: str | None, outside: object
     return frame
 
 
-def zero_is_a_label(rows: Rows) -> bool:
+def zero_is_a_label(rows: LongRows) -> bool:
     """Whether `outside=0` can name an opt-out: rows without attributes, or an answer that is no product."""
     is_zero = rows.product == positions_in(rows.product_ids, pd.Index([0]))[0]
     if not is_zero.any():
@@ -46,7 +46,7 @@ def zero_is_a_label(rows: Rows) -> bool:
     return True
 
 
-def unknown_answer_doubts(rows: Rows, outside: object) -> list[str]:
+def unknown_answer_doubts(rows: LongRows, outside: object) -> list[str]:
     """Without rows of the opt-out, a blank choice counts as no purchase, whatever an SPSS file had there."""
     if rows.columns.choice is None:
         return []
@@ -62,7 +62,7 @@ def unknown_answer_doubts(rows: Rows, outside: object) -> list[str]:
     ]
 
 
-def opt_out_rows(rows: Rows, label: object) -> tuple[Array, list[str]]:
+def opt_out_rows(rows: LongRows, label: object) -> tuple[Array, list[str]]:
     """Which rows are the opt-out's, and any doubts. It may have none, or rows only where it was chosen."""
     is_opt_out = rows.product == positions_in(rows.product_ids, pd.Index([label]))[0]
     answers = rows.frame[rows.columns.choice] if rows.columns.choice else pd.Series([], dtype=object)
@@ -83,7 +83,7 @@ def opt_out_rows(rows: Rows, label: object) -> tuple[Array, list[str]]:
     return is_opt_out, _ignored_values(rows, label, is_opt_out)
 
 
-def _ignored_values(rows: Rows, label: object, is_opt_out: Array) -> list[str]:
+def _ignored_values(rows: LongRows, label: object, is_opt_out: Array) -> list[str]:
     """A status quo with attributes of its own is a product. A constant value only moves the intercept."""
     sibling = np.zeros(rows.n_occasions, dtype=np.int64)
     sibling[rows.occasion[~is_opt_out]] = np.flatnonzero(~is_opt_out)

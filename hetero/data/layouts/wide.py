@@ -9,7 +9,7 @@ import pandas as pd
 from hetero.arrays import Array
 from hetero.data.layouts.long import tables_from, with_doubts
 from hetero.data.layouts.long_choices import Stages
-from hetero.data.layouts.long_rows import Columns, Rows
+from hetero.data.layouts.long_rows import Columns, LongRows
 from hetero.data.layouts.wide_columns import Reading, read_names
 from hetero.data.layouts.wide_products import Products
 from hetero.data.tables import OUTSIDE, Tables
@@ -55,7 +55,7 @@ def wide_tables(
     if "firm" in reading.attributes:  # which is blank for a product without the column
         pieces = [piece.assign(firm=with_room_for_blanks(piece[["firm"]])["firm"].array) for piece in pieces]
     ids = pd.Categorical.from_codes(np.repeat(np.arange(len(pieces)), len(frame)), products.ids, ordered=True)
-    rows = Rows.of(pd.concat(pieces).assign(product=ids), Columns(occasion or _ROW_ORDER, consumer, "product"))
+    rows = LongRows.of(pd.concat(pieces).assign(product=ids), Columns(occasion or _ROW_ORDER, consumer, "product"))
     rows = rows._replace(offered=offered.ravel(), columns=rows.columns._replace(weight=weight))
     tables = tables_from(rows, Stages.single(_chosen_rows(rows, products)), outside, None)
     sources = {(attribute, str(product)): name for name, (attribute, product) in reading.columns.items()}
@@ -63,7 +63,7 @@ def wide_tables(
     return with_doubts(tables, doubts + reading.doubts(), choice, consumer)
 
 
-def _chosen_rows(rows: Rows, products: Products) -> Array | None:
+def _chosen_rows(rows: LongRows, products: Products) -> Array | None:
     """The long table holds all occasions for the first product, then for the second, and so on."""
     if products.chosen is None:
         return None

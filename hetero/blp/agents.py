@@ -17,7 +17,7 @@ _AGENTS = 1024  # in a market, at first
 _ARRAYS = 12  # of markets x products x agents, alive at once
 
 
-class Rows:
+class ProductRows:
     """Between the rows of the products table and (T, J)."""
 
     def __init__(self, starts: Array, width: int | None = None) -> None:
@@ -84,7 +84,7 @@ class Integration(NamedTuple):
         return points.reshape(profiles, self.number, -1), np.full(self.number, 1 / self.number)
 
 
-class Agents:
+class PaddedAgents:
     """`traits` (T, P, columns) begin with a column of ones. `points` broadcast to (T, P, m, dimensions)."""
 
     def __init__(self, traits: Array, occasions: Array, points: Array, weights: Array) -> None:

@@ -12,7 +12,7 @@ from hetero.blp import weighting
 from hetero.blp.agents import Integration
 from hetero.blp.bends import Bends
 from hetero.blp.demand import Shares
-from hetero.blp.moments.choices import Choices
+from hetero.blp.moments.choices import AgentChoices
 from hetero.blp.setting import Setting
 from hetero.blp.supply import Costs, Supply
 from hetero.caching import cached_property
@@ -242,7 +242,7 @@ class Criterion:
             shape=(len(visits.market), len(basis)),
         )
         weights = np.tile(agents.point_weights, agents.shape[:2])
-        expected = Choices(shares, slice(None), agents.shape[1]).joint(weights)[..., 0] @ effects
+        expected = AgentChoices(shares, slice(None), agents.shape[1]).joint(weights)[..., 0] @ effects
         by_visit = counts @ effects[setting.rows.inside]
         by_visit -= setting.occasions[:, None] * expected[visits.market, setting.profiles.place]
         by_consumer = sums_by(visits.consumer, by_visit)

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from hetero.arrays import Array, transposed
-from hetero.blp.agents import Agents, Rows
+from hetero.blp.agents import PaddedAgents, ProductRows
 from hetero.blp.parameters import Parameters
 from hetero.caching import cached_property
 from hetero.likelihood.nests import NestedChoice, Nests
@@ -25,18 +25,24 @@ class Extras(NamedTuple):
     pairs: Array  # (any number, T, J, A) demographics that differ by product
 
 
-class Demand:
+class AggregateDemand:
     """`terms` (product rows, K) are standardised. If the market's size is a parameter, `shares` are sales."""
 
     def __init__(
-        self, rows: Rows, terms: Array, shares: Array, agents: Agents, parameters: Parameters, extras: Extras
+        self,
+        rows: ProductRows,
+        terms: Array,
+        shares: Array,
+        agents: PaddedAgents,
+        parameters: Parameters,
+        extras: Extras,
     ) -> None:
         self.rows, self.agents, self.parameters, self.extras = rows, agents, parameters, extras
         self.attributes = rows.padded(terms[:, parameters.varying])
         self._shares = rows.padded(shares)
         self._last: Shares | None = None
 
-    def fresh(self) -> "Demand":
+    def fresh(self) -> "AggregateDemand":
         other = copy.copy(self)
         other._last = None
         return other
@@ -128,7 +134,7 @@ class Demand:
 class Shares:
     """Demand at some parameters and mean utilities."""
 
-    def __init__(self, demand: Demand, parameters: Array, tastes: Array, prediction: Prediction) -> None:
+    def __init__(self, demand: AggregateDemand, parameters: Array, tastes: Array, prediction: Prediction) -> None:
         self.demand, self.parameters, self.tastes, self.prediction = demand, parameters, tastes, prediction
         self.mean_utilities = prediction.mean_utilities
 

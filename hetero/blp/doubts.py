@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 
 from hetero.blp.inference import Inference
-from hetero.blp.search import Search
+from hetero.blp.search import GMMSearch
 from hetero.blp.setting import Setting
 from hetero.blp.supply import stated_ownership
 from hetero.data.positions import OWNERSHIP
@@ -21,7 +21,7 @@ _AS_GOOD = 3.84  # the 5% point of a chi-squared
 
 
 def doubts_about(
-    search: Search, inference: Inference, optimum: Optimum, frames: dict[str, pd.DataFrame]
+    search: GMMSearch, inference: Inference, optimum: Optimum, frames: dict[str, pd.DataFrame]
 ) -> list[HeteroWarning]:
     own, failure, doubts = search.setting.parameters, inference.criterion.failure, list[HeteroWarning]()
     if not optimum.converged or (optimum.runaway & ~inference.is_idle).any():

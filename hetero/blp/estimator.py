@@ -13,7 +13,7 @@ from hetero.blp.fit import GMMFit
 from hetero.blp.make_fit import assemble
 from hetero.blp.moments.from_panel import from_panel
 from hetero.blp.moments.surveys import Moment, Penetration, as_moments
-from hetero.blp.search import Search
+from hetero.blp.search import GMMSearch
 from hetero.blp.setting import Setting
 from hetero.blp.specification import specify
 from hetero.compute.clock import working_seconds
@@ -116,7 +116,7 @@ class BLP(BaseEstimator):
         warn_of(fit.warnings)
         return fit
 
-    def _search(self, model: Model, data: Aggregate, panel: Panel | None) -> Search:
+    def _search(self, model: Model, data: Aggregate, panel: Panel | None) -> GMMSearch:
         _require_one_price(model, data._observed.tables.products)
         encoding, values = learn_encoding(model, data._observed.tables)
         self._check(model, data, panel)
@@ -146,7 +146,7 @@ class BLP(BaseEstimator):
             resamples=self.resamples or 0,
             **{name: getattr(self, name) for name in same},
         )
-        return Search(laid_out, stated, plan)
+        return GMMSearch(laid_out, stated, plan)
 
     def _check(self, model: Model, data: Aggregate, panel: Panel | None) -> None:
         if self.log_costs and model.costs is None:

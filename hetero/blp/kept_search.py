@@ -6,7 +6,7 @@ import numpy as np
 
 from hetero.arrays import Array
 from hetero.blp.agents import Integration, fits_memory
-from hetero.blp.demand import Demand, Shares
+from hetero.blp.demand import AggregateDemand, Shares
 from hetero.blp.moments.surveys import Survey
 from hetero.blp.parameters import Parameters
 from hetero.blp.setting import Setting
@@ -44,7 +44,7 @@ class Fitted:
         return Setting(self.observed, terms, self.specification, [], stated, self.seed, self.surveyed_columns)
 
     @cached_property
-    def demand(self) -> Demand:
+    def demand(self) -> AggregateDemand:
         return self.setting.demand(self.integration, self.points)
 
     @property

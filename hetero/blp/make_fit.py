@@ -9,7 +9,7 @@ import pandas as pd
 from hetero.arrays import Array
 from hetero.blp.doubts import doubts_about
 from hetero.blp.inference import Inference
-from hetero.blp.search import Search
+from hetero.blp.search import GMMSearch
 from hetero.data.panel import Panel
 from hetero.data.tables import Records, Tables
 from hetero.errors import ConvergenceWarning, DataWarning, ModelError
@@ -59,7 +59,7 @@ class ScaledTastes(SharedTastes):
         )
 
 
-def assemble(search: Search, inference: Inference, optimum: Optimum, panel: Panel | None) -> dict[str, Any]:
+def assemble(search: GMMSearch, inference: Inference, optimum: Optimum, panel: Panel | None) -> dict[str, Any]:
     setting, criterion = search.setting, inference.criterion
     tables, encoding = setting.tables, setting.encoding
     fitted = inference.fitted()
@@ -139,7 +139,7 @@ def _tastes(inference: Inference) -> SharedTastes:
     return ScaledTastes(*fields, log_slopes=multiplied) if multiplied.any() else SharedTastes(*fields)
 
 
-def _report(search: Search, inference: Inference, shocks: Array, mean_tastes: Array) -> SecondStep:
+def _report(search: GMMSearch, inference: Inference, shocks: Array, mean_tastes: Array) -> SecondStep:
     setting, criterion = search.setting, inference.criterion
     observed = setting.observed._replace(shares=criterion.demand.shares(inference.parameters)[setting.rows.inside])
     report = step_report(

@@ -4,7 +4,7 @@ import numpy as np
 
 from hetero.arrays import Array
 from hetero.blp.criterion import Criterion
-from hetero.blp.demand import Demand
+from hetero.blp.demand import AggregateDemand
 from hetero.inference.second_step import SecondStep
 from hetero.model.identification import redundant
 from hetero.model.instrument_columns import Instruments
@@ -21,7 +21,7 @@ def optimal_columns(criterion: Criterion, parameters: Array, root: Array) -> tup
         parameters, root
     )
     utilities[step.rows] -= criterion.residuals(parameters, root)
-    demand = Demand(
+    demand = AggregateDemand(
         setting.rows,
         terms,
         setting.observed.shares,

@@ -31,7 +31,7 @@ _MOST_AUTOMATIC_NUMBERS = 30_000_000
 
 
 @dataclass
-class Search:
+class GMMSearch:
     setting: Setting
     stated: Start
     plan: Plan
@@ -68,7 +68,7 @@ class Search:
             return
         if plan.weighting is not None or criterion.updates_at_start:
             return
-        search = Search(self.setting, self.stated, plan._replace(weights_as_pyblp=False))
+        search = GMMSearch(self.setting, self.stated, plan._replace(weights_as_pyblp=False))
         unit_free = Criterion(self.setting, inference.criterion.integration, criterion.step, search.plan)
         reference, _ = search._estimated(unit_free, starts)
         if (move := reference.distance(inference.parameters)) > _TOLERATED_MOVE:

@@ -9,11 +9,11 @@ import numpy as np
 import pandas as pd
 
 from hetero.arrays import Array, distinct_rows
-from hetero.blp.agents import Agents, Integration, Profiles, Rows, pair_values, require_memory
-from hetero.blp.demand import Demand, Extras
+from hetero.blp.agents import Integration, PaddedAgents, ProductRows, Profiles, pair_values, require_memory
+from hetero.blp.demand import AggregateDemand, Extras
 from hetero.blp.moments.expressions import Expression, Scene
 from hetero.blp.moments.purchase_sets import PurchaseSets
-from hetero.blp.moments.survey_predictions import Block, SurveyMoments
+from hetero.blp.moments.survey_predictions import MomentBlock, SurveyMoments
 from hetero.blp.moments.surveys import Moment, Penetration, Survey, as_part
 from hetero.blp.parameters import Parameters
 from hetero.caching import cached_property
@@ -40,7 +40,7 @@ class Setting:
         self.observed, self.encoding = observed, parameters.encoding
         self.tables = tables = self.observed.tables
         self.rows, self.visits, self.traits = (
-            Rows(tables.market_starts),
+            ProductRows(tables.market_starts),
             tables.occasions(),
             self.encoding.trait_values(tables),
         )
@@ -115,19 +115,19 @@ class Setting:
 
     def demand(
         self, integration: Integration, points: tuple[Array, Array] | None = None, occasions: Array | None = None
-    ) -> Demand:
+    ) -> AggregateDemand:
         """`occasions` (T, P) weight the profiles in place of their own."""
         occasions = self.profiles.occasions if occasions is None else occasions
-        agents = Agents(self.traits[self.members], occasions, *points or self.points(integration))
+        agents = PaddedAgents(self.traits[self.members], occasions, *points or self.points(integration))
         extras = Extras(self.nests, np.repeat(self._pairs, agents.shape[2], axis=3))
-        return Demand(self.rows, self.terms, self.observed.shares, agents, self.parameters, extras)
+        return AggregateDemand(self.rows, self.terms, self.observed.shares, agents, self.parameters, extras)
 
     def scene(self, markets: Any, has_second: bool) -> Scene:
         positions = np.sort(market_positions(self.tables, markets))
         return Scene(self.tables, self.rows, positions, self.members[positions], has_second)
 
-    def blocks(self, agents: Agents) -> list[Block]:
-        blocks: list[Block] = [
+    def blocks(self, agents: PaddedAgents) -> list[MomentBlock]:
+        blocks: list[MomentBlock] = [
             SurveyMoments(survey, moments, self.scene(survey.markets, bool(survey.second_choices)), agents)
             for survey, moments in self.surveys.items()
         ]

@@ -18,7 +18,7 @@ from hetero.data.tables import Tables
 from hetero.errors import DataError, ModelError, listing
 from hetero.files.columns import complete, identifiers, numbers
 from hetero.inference.second_step import spans_constant
-from hetero.model.curves import Curve
+from hetero.model.curves import TermCurve
 from hetero.model.formula import parse, term_columns, with_numbered_columns
 from hetero.model.formula_columns import evaluate
 from hetero.model.identification import identified_columns, redundant
@@ -114,7 +114,7 @@ class Supply:
         """Of the explained costs. It puts their shocks on a par with demand's, whatever the currency."""
         # Products whose sellers have the same stakes share a row.
         self._sellers = [np.unique(matrix, axis=0, return_inverse=True) for matrix in _ownership(tables)]
-        curve = Curve(fitted_terms(encoding), tables.products, encoding.model.price)
+        curve = TermCurve(fitted_terms(encoding), tables.products, encoding.model.price)
         by_price = np.zeros(setting.terms.shape)
         by_price[:, curve.moving] = curve(self.prices)[1] / encoding.scale[curve.moving]
         self._by_price = by_price[:, own.varying]

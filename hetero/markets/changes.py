@@ -12,7 +12,7 @@ from hetero.errors import DataError, ModelError, listing
 from hetero.markets.demand import Demand, Shelf
 from hetero.markets.economy import Economy, Levy, Unsolvable
 from hetero.markets.ids import finite
-from hetero.model.curves import Curve
+from hetero.model.curves import TermCurve
 
 
 def _object(label: object) -> Array:
@@ -102,12 +102,12 @@ def _entrants_row(economy: Economy, entrant: Entrant) -> dict[str, Any]:
     return row
 
 
-def entrants_terms(entrants: list[tuple[Economy, Entrant]]) -> tuple[Shelf, Curve]:
+def entrants_terms(entrants: list[tuple[Economy, Entrant]]) -> tuple[Shelf, TermCurve]:
     """One row for each market's entrant. Evaluating the formula is slow, so that is done once for all."""
     demand, first = entrants[0][0].demand, entrants[0][1]
     rows = [_entrants_row(economy, entrant) for economy, entrant in entrants]
     table = pd.DataFrame(rows, pd.Index([first.product] * len(rows), name="product"))
-    curve = Curve(demand.terms, table, demand.price)
+    curve = TermCurve(demand.terms, table, demand.price)
     # Any product of its market tells whether the fit can compare the entrant with them.
     rival = demand.products.iloc[:1]
     demand.terms.require_determined(Shelf.of(rival).joined(Shelf.of(table)).products, len(table) + 1)
@@ -130,7 +130,7 @@ def _cost_and_price(economy: Economy, entrant: Entrant) -> tuple[float, float]:
     return cost, finite(economy.demand.price, entrant.attributes.get(economy.demand.price, guess))
 
 
-def with_product(economy: Economy, entrant: Entrant, shelf: Shelf, curve: Curve) -> Economy:
+def with_product(economy: Economy, entrant: Entrant, shelf: Shelf, curve: TermCurve) -> Economy:
     """`shelf` and `curve` hold the entrant alone."""
     demand, size, like = economy.demand, len(economy.prices), entrant.like
     cost, price = _cost_and_price(economy, entrant)

@@ -10,7 +10,7 @@ from hetero.arrays import Array
 from hetero.caching import cached_property
 from hetero.likelihood.nests import NestedChoice, Nests
 from hetero.markets.pricing import logit_choice, nested_choice
-from hetero.model.curves import Curve, Terms
+from hetero.model.curves import TermCurve, Terms
 from hetero.model.nesting import Nesting
 
 
@@ -51,7 +51,7 @@ class Demand:
     xi: Array  # (J,)
     tastes: Array  # (A, K or more)
     weights: Array  # (A,) choice occasions
-    curve: Curve  # along price
+    curve: TermCurve  # along price
     has_outside: bool
     absorbs_effects: bool = False  # then xi holds fixed effects, and zero is no typical value of it
     nesting: Nesting | None = None
@@ -101,7 +101,7 @@ class Demand:
             own_columns=None if self.own_columns is None else self.own_columns[rows],
         )
 
-    def with_product(self, shelf: Shelf, curve: Curve, like: int) -> "Demand":
+    def with_product(self, shelf: Shelf, curve: TermCurve, like: int) -> "Demand":
         """And one more, whose unobserved parts are those of the product at position `like`."""
         shelf = self.shelf.joined(shelf)
         return replace(

@@ -16,7 +16,7 @@ from hetero.markets.ids import Names, among, switch
 from hetero.markets.outcome import Outcome
 from hetero.markets.scenarios import Scenarios
 from hetero.markets.stated import stated_market
-from hetero.model.curves import Curve
+from hetero.model.curves import TermCurve
 
 
 class _Unchanged(Scenarios[Outcome["Market"]]):
@@ -107,7 +107,7 @@ class Market(_Unchanged):
         if attribute == demand.price:
             return economy.prices[:, None], economy.choices.slopes
         products = demand.products if demand.price is None else demand.products.assign(**{demand.price: economy.prices})
-        curve = Curve(demand.terms, products, attribute)
+        curve = TermCurve(demand.terms, products, attribute)
         slopes = demand.times_tastes(curve(curve.amounts)[1], curve.moving)
         return curve.for_agents(curve.amounts, demand.profile), slopes
 

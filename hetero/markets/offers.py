@@ -15,7 +15,7 @@ from hetero.files.columns import numbers, positions_in, require_columns
 from hetero.markets.demand import Demand, Shelf
 from hetero.markets.economy import Economy
 from hetero.markets.ids import as_index
-from hetero.model.curves import Curve, Terms
+from hetero.model.curves import TermCurve, Terms
 from hetero.model.nesting import Nesting
 
 
@@ -34,7 +34,7 @@ class Offers:
     ) -> None:
         self._products, self._terms, self._price, self._ownership = products, terms, price, ownership
         self._shelf = Shelf.of(products)
-        self.curve = Curve(terms, products, price)
+        self.curve = TermCurve(terms, products, price)
         self._prices = np.zeros(len(products)) if price is None else numbers(products[price])
         self._owners, self._stated_costs = _owners(products, firm), costs
         self._nesting, self._nest = nesting, None if nesting is None else nesting.codes(products)

@@ -72,7 +72,7 @@ class Terms:
             self.check_combinations(rows, np.arange(0, len(rows) + 1, market_size))
 
 
-class Curve:
+class TermCurve:
     """A column is the product of the factors that read `attribute`, and of the others, which are evaluated once.
 
     There is a row for each product or, if consumers bring columns of their own, for each profile and product.
@@ -124,10 +124,10 @@ class Curve:
     def _by_profile(self, rows: Array) -> Array:
         return rows.reshape(self.n_profiles, len(rows) // self.n_profiles, *rows.shape[1:])
 
-    def _remade(self, arrange: Callable[..., Array], *others: "Curve") -> "Curve":
+    def _remade(self, arrange: Callable[..., Array], *others: "TermCurve") -> "TermCurve":
         """With `arrange` applied to each (profiles, products, ...) array, and to the same one of the others."""
 
-        def arranged(part: Callable[[Curve], Array]) -> Array:
+        def arranged(part: Callable[[TermCurve], Array]) -> Array:
             found = arrange(*(self._by_profile(part(curve)) for curve in (self, *others)))
             return found.reshape(found.shape[0] * found.shape[1], *found.shape[2:])
 
@@ -137,10 +137,10 @@ class Curve:
         made._columns = {name: arranged(lambda curve: curve._columns[name]) for name in self._columns}  # noqa: B023
         return made
 
-    def take(self, products: slice | Array) -> "Curve":
+    def take(self, products: slice | Array) -> "TermCurve":
         return self._remade(lambda part: part[:, products])
 
-    def joined(self, other: "Curve") -> "Curve":
+    def joined(self, other: "TermCurve") -> "TermCurve":
         return self._remade(lambda first, second: np.concatenate([first, second], axis=1), other)
 
     def for_agents(self, by_row: Array, profile: Array | None) -> Array:

@@ -109,13 +109,17 @@ class Prediction:
         return Blocks(self)
 
 
-class State(Prediction):
+class PanelPrediction(Prediction):
     """The equations at some mean utilities. `earlier` is a state with the same factors, which saves work."""
 
     factors: Factors
 
     def __init__(
-        self, equations: ShareEquations, factors: Factors, mean_utilities: Array, earlier: "State | None" = None
+        self,
+        equations: ShareEquations,
+        factors: Factors,
+        mean_utilities: Array,
+        earlier: "PanelPrediction | None" = None,
     ) -> None:
         self.equations, self.factors, self.mean_utilities = equations, factors, mean_utilities
         self.is_updating = equations.updating and len(factors.tastes) > 1

@@ -17,7 +17,7 @@ from hetero.likelihood import shared_kernels
 from hetero.likelihood.maximize import DIFFERENCE_STEP, Bounds, Point, symmetrised
 from hetero.likelihood.posterior import bayes
 from hetero.likelihood.type_table import Table
-from hetero.share_inversion.equations import ShareEquations, State
+from hetero.share_inversion.equations import PanelPrediction, ShareEquations
 from hetero.share_inversion.factors import Factors, Probabilities
 from hetero.share_inversion.solver import InversionFailure, invert
 
@@ -61,12 +61,12 @@ class Profile:
     ) -> None:
         self._equations, self._table_of, self._start, self._predictive = equations, table_of, start, predictive
         self._bounds, self._varied = bounds, varied
-        self._latest: tuple[Array, State, Array] | None = None
+        self._latest: tuple[Array, PanelPrediction, Array] | None = None
         self.failure: InversionFailure | None = None
         self.slopes = np.empty(0)
         """(parameters, T, J) derivatives of the mean utilities, from the last call for curvature."""
 
-    def solved(self, parameters: Array) -> tuple[State, Array]:
+    def solved(self, parameters: Array) -> tuple[PanelPrediction, Array]:
         """The equations at their solution, and the multipliers."""
         if self._latest is None or not np.array_equal(self._latest[0], parameters):
             state = invert(self._equations, self._table_of(parameters), self._start)
@@ -92,9 +92,11 @@ class Profile:
 
         def differences(position: int) -> tuple[Array, Array, Array, Array]:
             moved = parameters + DIFFERENCE_STEP * (np.arange(len(parameters)) == position)
-            unmatched = State(self._equations, self._equations.factors(self._table_of(moved)), state.mean_utilities)
+            unmatched = PanelPrediction(
+                self._equations, self._equations.factors(self._table_of(moved)), state.mean_utilities
+            )
             change = state.solve(state.counts - unmatched.counts, _SLOPE_TOLERANCE)
-            matched = State(self._equations, unmatched.factors, state.mean_utilities + change, unmatched)
+            matched = PanelPrediction(self._equations, unmatched.factors, state.mean_utilities + change, unmatched)
             values, by_parameter, by_row = (
                 (new - old) / DIFFERENCE_STEP
                 for new, old in zip(self._lagrangian(matched, multipliers), base, strict=True)
@@ -114,7 +116,7 @@ class Profile:
             raise InversionFailure(np.arange(len(multipliers)))
         return point._replace(curvature=symmetrised(-hessian, self._bounds), scores=scores.T)
 
-    def _pull(self, state: State) -> _Pull:
+    def _pull(self, state: PanelPrediction) -> _Pull:
         factors, weights = state.factors, self._equations.design.weights
         if not self._predictive:
             posterior, marginal_logs = bayes(state.factors.log_likelihood(state.panel), state.log_prior)
@@ -145,11 +147,11 @@ class Profile:
         chosen = by_type + weights[:, None] * state.weights
         return _Pull(weights * logs, by_type, chosen, factors.to_cells(by_type) + cell_credit)
 
-    def _by_row(self, state: State, mass: Array) -> Array:
+    def _by_row(self, state: PanelPrediction, mass: Array) -> Array:
         equations = self._equations
         return equations.without_level_transposed((equations.bought - state.panel.counts(mass)) * equations.inside)
 
-    def _lagrangian(self, state: State, multipliers: Array) -> _Lagrangian:
+    def _lagrangian(self, state: PanelPrediction, multipliers: Array) -> _Lagrangian:
         factors, pull = state.factors, self._pull(state)
         means = state.market.mean(multipliers)
         reweighting = state.reweighted(factors.to_consumers(means))
@@ -189,7 +191,7 @@ def _by_type(factors: Factors, chosen: Array, expected: Callable[[_Split], Array
     return by_type
 
 
-def influence_through_shares(state: State, readers: Array, by_type: Array | None = None) -> Array:
+def influence_through_shares(state: PanelPrediction, readers: Array, by_type: Array | None = None) -> Array:
     """(N, L) how each consumer moves `readers` (L, T, J) x mean utilities at fixed parameters.
 
     With `by_type` (M, L), the statistics also include its mean under the population's posteriors.

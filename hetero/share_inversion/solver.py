@@ -11,7 +11,7 @@ import numpy as np
 
 from hetero.arrays import Array
 from hetero.likelihood.type_table import Table
-from hetero.share_inversion.equations import Prediction, ShareEquations, State
+from hetero.share_inversion.equations import PanelPrediction, Prediction, ShareEquations
 
 TOLERANCE = 1e-12  # on the log shares, times one less any nesting parameter
 _MOST_ITERATIONS = 300
@@ -41,9 +41,9 @@ class InversionFailure(Exception):
         self.markets = markets
 
 
-def invert(equations: ShareEquations, table: Table, start: Array) -> State:
+def invert(equations: ShareEquations, table: Table, start: Array) -> PanelPrediction:
     with np.errstate(all="ignore"):
-        return matched(State(equations, equations.factors(table), start))
+        return matched(PanelPrediction(equations, equations.factors(table), start))
 
 
 def matched(state: Predicted) -> Predicted:

@@ -21,13 +21,13 @@ def remaining_choices(survey: Survey, scene: Scene) -> Array | None:
     return 1.0 * ((group[:, :, None] != group[:, None]) & exists[:, :, None] & exists[:, None])[:, None]
 
 
-def choices_of(shares: Shares, markets: Array | slice, profiles: int, remaining: Array | None) -> "Choices":
+def choices_of(shares: Shares, markets: Array | slice, profiles: int, remaining: Array | None) -> "AgentChoices":
     if remaining is None:
-        return Choices(shares, markets, profiles)
+        return AgentChoices(shares, markets, profiles)
     return (_Seconds if shares.nested is None else _NestedSeconds)(shares, markets, profiles, remaining)
 
 
-class Choices:
+class AgentChoices:
     """First choices. Arrays by agent are (T, P, J, m), for P profiles of m agents."""
 
     def __init__(self, shares: Shares, markets: Array | slice, profiles: int) -> None:
@@ -50,7 +50,7 @@ class Choices:
         return self._shares.chain(flat, self._markets)
 
 
-class _Seconds(Choices):
+class _Seconds(AgentChoices):
     def __init__(self, shares: Shares, markets: Array | slice, profiles: int, remaining: Array) -> None:
         super().__init__(shares, markets, profiles)
         self._remaining, self._left = remaining, np.maximum(remaining @ self._first, 1e-150)
@@ -64,7 +64,7 @@ class _Seconds(Choices):
         return self._chained(following + transposed(values) @ self._odds - self._remaining @ (self._odds * following))
 
 
-class _NestedSeconds(Choices):
+class _NestedSeconds(AgentChoices):
     """The chance of leaving a group for k is what k gains without that group (Conlon and Gortmaker, appendix B).
 
     Without it, the other nests' products are chosen 1 / `_left` times as often. Those of its own nest gain a further

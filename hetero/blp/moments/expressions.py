@@ -14,7 +14,7 @@ import numpy as np
 import pandas as pd
 
 from hetero.arrays import Array
-from hetero.blp.agents import Rows
+from hetero.blp.agents import ProductRows
 from hetero.data.tables import Tables
 from hetero.errors import DataError, ModelError, listing, suggestion
 from hetero.files.columns import complete, identifiers, numbers, positions_in
@@ -36,7 +36,7 @@ class Scene(NamedTuple):
     """Who could answer a survey, and what they could choose."""
 
     tables: Tables
-    rows: Rows
+    rows: ProductRows
     markets: Array
     members: Array  # (markets, P) a consumer of each profile
     has_second: bool
@@ -64,7 +64,7 @@ def times(left: Array, right: Array) -> Array:
         return np.where((left == 0) | (right == 0), 0.0, left * right)
 
 
-class _Column(NamedTuple):
+class _Operand(NamedTuple):
     values: pd.Series
     place: Callable[[Array], Array]
 
@@ -149,7 +149,7 @@ class Expression:
             )
         return first.place(1.0 * codes), code
 
-    def _column(self, node: ast.expr, scene: Scene) -> _Column | None:
+    def _column(self, node: ast.expr, scene: Scene) -> _Operand | None:
         match node:
             case ast.Name(id=name):
                 owner = None
@@ -162,16 +162,16 @@ class Expression:
             raise ModelError(f"'{self.text}' reads a second choice. Give its survey second_choices=True.")
         if name == "inside" and owner != "agent":
             ones = pd.Series(np.ones(len(products)), name=name)
-            return _Column(ones, lambda values: np.nan_to_num(scene.of_products(values, owner == "second")))
+            return _Operand(ones, lambda values: np.nan_to_num(scene.of_products(values, owner == "second")))
         of_product, of_agent = name in products and owner != "agent", name in agents and owner in (None, "agent")
         if name in products and (of_product or name == "market") and _describes_markets(products[name], scene):
             by_market = complete(products[name]).iloc[scene.tables.market_starts[:-1]]
-            return _Column(by_market, lambda values: values[scene.markets, None, None, None])
+            return _Operand(by_market, lambda values: values[scene.markets, None, None, None])
         if of_product and of_agent:
             raise ModelError(f"Both products and agents have a column '{name}'. Write first.{name} or agent.{name}.")
         if of_product:
-            return _Column(complete(products[name]), lambda values: scene.of_products(values, owner == "second"))
+            return _Operand(complete(products[name]), lambda values: scene.of_products(values, owner == "second"))
         if of_agent:
-            return _Column(complete(agents[name]), scene.of_agents)
+            return _Operand(complete(agents[name]), scene.of_agents)
         known = suggestion(name, [*products.columns, *agents.columns, "inside"])
         raise DataError(f"'{self.text}' needs a column {listing([name])} of the products or the agents. {known}")

@@ -6,8 +6,8 @@ import numpy as np
 import pandas as pd
 
 from hetero.arrays import Array
-from hetero.blp.agents import Agents, Integration, Profiles, Rows, require_memory
-from hetero.blp.demand import Demand, Extras
+from hetero.blp.agents import Integration, PaddedAgents, ProductRows, Profiles, require_memory
+from hetero.blp.demand import AggregateDemand, Extras
 from hetero.blp.kept_search import Fitted
 from hetero.blp.moments.choices import choices_of, remaining_choices
 from hetero.blp.moments.expressions import Expression, Scene
@@ -43,11 +43,11 @@ class Scores:
         require_memory(np.prod(shape) / 3, "Survey fewer markets, or use fewer distinct agents.")
         scores = np.empty(shape)
         for place, market in enumerate(markets):
-            agents = Agents(traits[[place]], np.ones((1, traits.shape[1])), *self._points)
+            agents = PaddedAgents(traits[[place]], np.ones((1, traits.shape[1])), *self._points)
             some = slice(*setting.tables.market_starts[market : market + 2])
-            rows = Rows(np.array([0, some.stop - some.start]), width)
+            rows = ProductRows(np.array([0, some.stop - some.start]), width)
             extras = Extras(None if setting.nests is None else setting.nests[[market]], np.empty((0, 1, 1, 1)))
-            demand = Demand(
+            demand = AggregateDemand(
                 rows, setting.terms[some], setting.observed.shares[some], agents, setting.parameters, extras
             )
             for direction, step in enumerate(_STEP * np.eye(len(self._at))):

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from hetero.arrays import Array, transposed
-from hetero.blp.agents import Agents
+from hetero.blp.agents import PaddedAgents
 from hetero.blp.demand import Shares
 from hetero.blp.moments.expressions import Scene
 from hetero.blp.moments.surveys import Penetration
@@ -38,11 +38,11 @@ def exact_sets(within: Array, *, adjoint: bool = False) -> Array:
 
 
 class PurchaseSets:
-    """See `Block`."""
+    """See `MomentBlock`."""
 
     sample_size = np.inf
 
-    def __init__(self, stated: Penetration, scene: Scene, agents: Agents, seed: int) -> None:
+    def __init__(self, stated: Penetration, scene: Scene, agents: PaddedAgents, seed: int) -> None:
         self._stated, self._markets, self._seed = stated, scene.markets, seed
         for own in (agents.columns[scene.markets], agents.weights[scene.markets]):
             if not np.allclose(own, own[0], 1e-9, 1e-12):

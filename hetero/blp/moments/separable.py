@@ -8,7 +8,7 @@ from typing import Self
 import numpy as np
 
 from hetero.arrays import Array, transposed
-from hetero.blp.agents import Agents
+from hetero.blp.agents import PaddedAgents
 from hetero.blp.demand import Shares
 from hetero.compute.threads import in_pieces
 
@@ -20,7 +20,7 @@ class Separable:
         self._by_agent, self._by_product, self._markets = by_agent, by_product, markets
 
     @classmethod
-    def of(cls, chance: Array, parts: list[Array], markets: Array, agents: Agents) -> Self | None:
+    def of(cls, chance: Array, parts: list[Array], markets: Array, agents: PaddedAgents) -> Self | None:
         """From arrays that broadcast to (T, P, J, 1). None if one of them does not factor."""
         by_agent, by_product, every = [], [], np.arange(len(markets))
         for part in (1.0, *parts):

@@ -6,9 +6,9 @@ from typing import NamedTuple, Protocol
 import numpy as np
 
 from hetero.arrays import Array
-from hetero.blp.agents import Agents, require_memory
+from hetero.blp.agents import PaddedAgents, require_memory
 from hetero.blp.demand import Shares
-from hetero.blp.moments.choices import Choices, choices_of, remaining_choices
+from hetero.blp.moments.choices import AgentChoices, choices_of, remaining_choices
 from hetero.blp.moments.expressions import Expression, Scene
 from hetero.blp.moments.separable import Separable
 from hetero.blp.moments.surveys import Moment, Survey, as_part
@@ -18,7 +18,7 @@ from hetero.model.identification import redundant
 _STEP = 1e-5
 
 
-class Block(Protocol):
+class MomentBlock(Protocol):
     """Moments whose sampling errors are independent of all others'."""
 
     names: list[str]
@@ -35,16 +35,16 @@ class Block(Protocol):
 
 
 class _Averages(NamedTuple):
-    choices: Choices
+    choices: AgentChoices
     mass: Array  # each answer's probability in the survey
     total: float
     means: Array  # of the parts
 
 
 class SurveyMoments:
-    """See `Block`."""
+    """See `MomentBlock`."""
 
-    def __init__(self, survey: Survey, moments: list[Moment], scene: Scene, agents: Agents) -> None:
+    def __init__(self, survey: Survey, moments: list[Moment], scene: Scene, agents: PaddedAgents) -> None:
         self._survey, self._moments, self._markets = survey, moments, scene.markets
         self.names = [f"{survey.name}: " * bool(survey.name) + str(moment.name) for moment in moments]
         self.observed, self.notes = np.array([float(moment.value) for moment in moments]), list[str]()

@@ -13,7 +13,7 @@ from hetero.markets.accuracy import RESPONSES, Measures, checked_markets, demand
 from hetero.markets.baseline import Baseline
 from hetero.markets.population import Population
 from hetero.markets.pricing import logit_choice
-from hetero.model.curves import Curve
+from hetero.model.curves import TermCurve
 from hetero.model.encoding import Encoding
 from hetero.results.answers.demand_kernel import Rows
 from hetero.results.answers.demand_sums import MatchedSums, OccasionSums
@@ -44,7 +44,7 @@ class PanelDemand:
         self._occasions = occasion_counts(tables)[self._positions]
         rows, starts = take_segments(tables.market_starts, self._positions)
         products = tables.products.iloc[rows]
-        curve, (codes, labels) = Curve(fitted_terms(encoding), products, attribute), identifiers(products[group])
+        curve, (codes, labels) = TermCurve(fitted_terms(encoding), products, attribute), identifiers(products[group])
         if len(labels) > _MOST_PRODUCTS:
             raise ModelError(
                 f"There are {len(labels):,} products, too many for one matrix. Pool them by a column, as in "

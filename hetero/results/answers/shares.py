@@ -21,7 +21,7 @@ from hetero.markets.population import Population, PosteriorDraws
 from hetero.markets.pricing import logit_choice, nested_choice
 from hetero.markets.stated import by_product, with_stated_xi
 from hetero.markets.totals import consumer_groups
-from hetero.model.curves import Curve, Terms
+from hetero.model.curves import TermCurve, Terms
 from hetero.model.model import product_demographics
 from hetero.results.answers.intervals import with_errors
 from hetero.results.tastes import Tastes
@@ -34,7 +34,7 @@ class _Buyers:
     """By segment, the weight of the consumers who would choose each alternative."""
 
     population: Population
-    curve: Curve
+    curve: TermCurve
     xi: Array
     has_outside: bool
     members: Array  # (N, segments) weights
@@ -92,7 +92,7 @@ def simulated_shares(
     if "product" in terms.attributes:
         _require_effects(products, tables)
     terms = _without_stated_columns(terms, products)
-    curve = Curve(terms, products, None)
+    curve = TermCurve(terms, products, None)
     terms.require_determined(products, len(products))
     _warn_of_extrapolation(products, tables, tuple(name for name in terms.attributes if name in products))
     xi, anchors = (np.zeros(len(products)), None) if own.effects is None else _usual_effects(own, products)

@@ -15,7 +15,7 @@ from hetero.errors import HeteroWarning, IdentificationWarning, ModelError, list
 from hetero.files.columns import numbers
 from hetero.markets.accuracy import PAYMENTS, Figures, Measures, Precision, pooled, posterior_figures, settle
 from hetero.markets.population import Population
-from hetero.model.curves import Curve
+from hetero.model.curves import TermCurve
 from hetero.model.encoding import Encoding
 from hetero.model.term_options import stated_bounds
 from hetero.results.agents import Combinations
@@ -49,7 +49,9 @@ class Money(NamedTuple):
             raise ModelError(
                 f"Willingness to pay needs to know the price column. Give the model {setting('price', '...')}."
             )
-        slopes = Curve(fitted_terms(encoding), tables.products, price).common_slopes(numbers(tables.products[price]))
+        slopes = TermCurve(fitted_terms(encoding), tables.products, price).common_slopes(
+            numbers(tables.products[price])
+        )
         if slopes is None or slopes.size != 1:
             raise ModelError(
                 f"Price enters through {listing(encoding.terms[term] for term in encoding.priced)}, so willingness to "

@@ -9,8 +9,9 @@ from runs import ROOT, replicated, write_table
 import hetero
 from hetero import micro
 from hetero.files.text_tables import with_error
+from hetero.likelihood.choice_rule import choose
 from hetero.likelihood.integration_rules import quadrature
-from hetero.markets.pricing import equilibrium, logit_choice
+from hetero.markets.pricing import equilibrium
 from hetero.report.figures import save_figure
 
 REPLICATIONS = 100
@@ -44,7 +45,7 @@ class Year:
 
             prices.append(equilibrium(utility, self.weights, cost, np.eye(len(BRANDS)), cost + 0.6).prices)
         self.prices = np.array(prices)
-        shares = np.array([logit_choice(own)[0] @ self.weights for own in self.utilities(self.nodes)])
+        shares = np.array([choose(own).probabilities @ self.weights for own in self.utilities(self.nodes)])
         week, brand = np.indices(shares.shape).reshape(2, -1)
         self.products = pd.DataFrame(
             {"market": week, "product": np.array(BRANDS)[brand], "sugar": SUGAR[brand]}

@@ -7,8 +7,8 @@ from runs import replicated, write_table
 import hetero
 from hetero import micro
 from hetero.files.text_tables import with_error
+from hetero.likelihood.choice_rule import choose
 from hetero.likelihood.integration_rules import quadrature
-from hetero.markets.pricing import logit_choice
 
 REPLICATIONS, QUARTERS, PRODUCTS, RESPONDENTS = 200, 40, 12, 300
 DIET = 1.0 * (np.arange(PRODUCTS) % 3 == 0)
@@ -30,7 +30,7 @@ def quarters(generator, rule):
         cost, xi = generator.normal(size=(2, PRODUCTS)) * [[0.1], [0.3]]
         offer = pd.DataFrame({"market": market, "product": range(PRODUCTS), "diet": DIET, "cost": cost, "xi": xi})
         offer = offer.assign(price=1.5 + cost + 0.1 * xi, z0=cost.sum() - cost, z1=DIET * (cost @ DIET), z2=cost @ DIET)
-        yield offer.assign(share=logit_choice(utilities(offer, tastes_at(rule.points)))[0] @ rule.weights)
+        yield offer.assign(share=choose(utilities(offer, tastes_at(rule.points))).probabilities @ rule.weights)
 
 
 def second_choices(generator, offer):

@@ -9,7 +9,7 @@ from hetero.arrays import Array, transposed
 from hetero.blp.agents import PaddedAgents, ProductRows
 from hetero.blp.parameters import Parameters
 from hetero.caching import cached_property
-from hetero.likelihood.nests import NestedChoice, Nests
+from hetero.likelihood.choice_rule import NestedChoice, Nests
 from hetero.likelihood.shared_kernels import exponentiate
 from hetero.share_inversion.equations import Prediction
 from hetero.share_inversion.factors import Exponentials, Probabilities

@@ -8,8 +8,7 @@ import pandas as pd
 
 from hetero.arrays import Array
 from hetero.caching import cached_property
-from hetero.likelihood.nests import NestedChoice, Nests
-from hetero.markets.pricing import logit_choice, nested_choice
+from hetero.likelihood.choice_rule import NestedChoice, Nests, choose
 from hetero.model.curves import TermCurve, Terms
 from hetero.model.nesting import Nesting
 
@@ -112,9 +111,7 @@ class Demand:
         )
 
     def chances(self, utilities: Array) -> Array:
-        if self.nests is None:
-            return logit_choice(utilities, self.has_outside)[0]
-        return nested_choice(utilities, self.nests, self.has_outside).probabilities
+        return choose(utilities, self.nests, has_outside=self.has_outside).probabilities
 
     def utility(self, prices: Array) -> tuple[Array, Array]:
         """(J, A) utilities and their derivatives in the own price."""
@@ -134,20 +131,15 @@ class Choices:
     def __init__(self, demand: Demand, prices: Array) -> None:
         self.demand, self.prices = demand, prices
         self.utilities, self.slopes = demand.utility(prices)
-        self.nested: NestedChoice | None = None
-        if demand.nests is None:
-            self.probabilities, self.logsums = logit_choice(self.utilities, demand.has_outside)
-        else:
-            self.nested = nested_choice(self.utilities, demand.nests, demand.has_outside)
-            self.probabilities, self.logsums = self.nested.probabilities, self.nested.logsums
+        self._choice = choose(self.utilities, demand.nests, has_outside=demand.has_outside)
+        self.nested = self._choice if isinstance(self._choice, NestedChoice) else None
+        self.probabilities = self._choice.probabilities
+        self.logsums = self._choice.logsums
         self.quantities = self.probabilities @ demand.weights
 
     def jacobian(self, slopes: Array | float) -> Array:
         """(J, J) quantity j's derivative in something of product k that moves its utilities by `slopes`."""
-        if self.nested is not None:
-            return self.nested.jacobian(self.demand.weights, slopes)
-        moved = self.probabilities * slopes
-        return np.diag(moved @ self.demand.weights) - (self.probabilities * self.demand.weights) @ moved.T
+        return self._choice.jacobian(self.demand.weights, slopes)
 
     def marginal_diversion(self) -> Array:
         """Row j: where the buyers go whom a higher price of j loses. The diagonal is the outside good."""

@@ -9,7 +9,7 @@ from hetero.arrays import Array
 from hetero.caching import cached_property
 from hetero.errors import DataError, ModelError, listing, setting
 from hetero.files.columns import numbers
-from hetero.likelihood.nests import NestedChoice
+from hetero.likelihood.choice_rule import NestedChoice
 from hetero.markets.demand import Choices, Demand
 from hetero.markets.pricing import equilibrium
 

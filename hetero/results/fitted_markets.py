@@ -9,12 +9,12 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 from scipy import sparse
-from scipy.special import softmax
 
 from hetero.arrays import Array, take_segments
 from hetero.data.tables import OUTSIDE, Tables
 from hetero.errors import DataError, ModelError, listing
 from hetero.files.columns import as_list, positions_in
+from hetero.likelihood.choice_rule import choose
 from hetero.markets.baseline import Baseline
 from hetero.markets.demand import Demand
 from hetero.markets.economy import Economy
@@ -95,7 +95,8 @@ def _reproducing(demand: Demand, shares: Array, label: object) -> Demand:
     """With the shocks at which these very agents have these shares. The fit's own are close."""
     utilities = demand.times_tastes(demand.curve.values, slice(None))
     weights = demand.weights / demand.weights.sum()
-    factors = Exponentials(np.ones((1, len(shares) + 1, 1)), softmax(np.pad(utilities, ((0, 1), (0, 0))), axis=0)[None])
+    with_outside = choose(np.pad(utilities, ((0, 1), (0, 0))), has_outside=False).probabilities
+    factors = Exponentials(np.ones((1, len(shares) + 1, 1)), with_outside[None])
     start, target = (np.append(own, 0.0)[None] for own in (demand.xi, shares))
     try:
         found = matched(Prediction(Probabilities(factors, start), weights[None, None], target, target > 0))

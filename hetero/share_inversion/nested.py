@@ -6,7 +6,7 @@ import numpy as np
 
 from hetero.arrays import Array
 from hetero.caching import cached_property
-from hetero.likelihood.nests import Nests
+from hetero.likelihood.choice_rule import Nests
 from hetero.share_inversion.equations import Blocks, Prediction
 
 

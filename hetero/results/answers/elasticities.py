@@ -9,10 +9,10 @@ from hetero.arrays import Array, take_segments
 from hetero.data.tables import Tables
 from hetero.errors import ModelError, setting, warn_of
 from hetero.files.columns import identifiers, numbers, require_columns
+from hetero.likelihood.choice_rule import choose
 from hetero.markets.accuracy import RESPONSES, Measures, checked_markets, demand_measures, pooled, settle
 from hetero.markets.baseline import Baseline
 from hetero.markets.population import Population
-from hetero.markets.pricing import logit_choice
 from hetero.model.curves import TermCurve
 from hetero.model.encoding import Encoding
 from hetero.results.answers.demand_kernel import Rows
@@ -64,7 +64,8 @@ class PanelDemand:
         parts = []
         for market in checked_markets(len(self._positions)):
             offered = slice(rows.starts[market], rows.starts[market + 1])
-            probabilities = logit_choice(rows.values[offered] @ population.tastes.T, rows.has_outside)[0]
+            utilities = rows.values[offered] @ population.tastes.T
+            probabilities = choose(utilities, has_outside=rows.has_outside).probabilities
             slopes = rows.slopes[offered] @ population.tastes[:, rows.moving].T
             parts.append(demand_measures(probabilities, slopes, weights, precision))
         return pooled(parts)

@@ -15,10 +15,10 @@ from hetero.data.tables import Tables
 from hetero.errors import DataError, DataWarning, ModelError, listing, warn_of
 from hetero.files.columns import as_text, numbers, positions_in, require_columns
 from hetero.files.frames import as_frame
+from hetero.likelihood.choice_rule import choose
 from hetero.markets.accuracy import SHARES, Measures, pooled, settle
 from hetero.markets.demand import fitted_nests
 from hetero.markets.population import Population, PosteriorDraws
-from hetero.markets.pricing import logit_choice, nested_choice
 from hetero.markets.stated import by_product, with_stated_xi
 from hetero.markets.totals import consumer_groups
 from hetero.model.curves import TermCurve, Terms
@@ -56,11 +56,9 @@ class _Buyers:
         if profile is not None:  # a posterior draw has one agent for each consumer, where the population has several
             profile = profile[:: len(profile) // len(tastes)]
         utilities = self.curve.times_tastes(self.curve.values, tastes[:, :size], profile) + xi[:, None]
-        if nesting is None or self.nest is None:
-            inside, logsums = logit_choice(utilities, self.has_outside)
-        else:
-            _, inside, _, logsums = nested_choice(utilities, fitted_nests(nesting, self.nest, tastes[0, size:]))
-        return np.vstack([inside, np.exp(-logsums)]) if self.has_outside else inside
+        nests = None if nesting is None or self.nest is None else fitted_nests(nesting, self.nest, tastes[0, size:])
+        choice = choose(utilities, nests, has_outside=self.has_outside)
+        return np.vstack([choice.probabilities, np.exp(-choice.logsums)]) if self.has_outside else choice.probabilities
 
     def at(self, tastes: Array, weights: sparse.csr_array) -> Array:
         return (self.members.T @ (weights @ self._probabilities(tastes, weights).T)).ravel()

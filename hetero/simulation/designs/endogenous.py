@@ -11,8 +11,9 @@ from hetero.arrays import Array
 from hetero.caching import cached_property
 from hetero.data.panel import Panel
 from hetero.errors import ModelError, require_count
+from hetero.likelihood.choice_rule import choose
 from hetero.likelihood.integration_rules import sobol
-from hetero.markets.pricing import equilibrium, logit_choice
+from hetero.markets.pricing import equilibrium
 from hetero.model.encoding import learn_encoding
 from hetero.model.model import Model
 from hetero.results.effects import Effects
@@ -125,7 +126,7 @@ class EndogenousTruth:
             found = equilibrium(utility, weights, costs[market], ownership, costs[market] - 1 / self.price_coefficient)
             if not found.converged:
                 raise ModelError("No equilibrium prices were found for this design. Use another price_coefficient.")
-            probabilities = logit_choice(utility(found.prices)[0])[0]
+            probabilities = choose(utility(found.prices)[0]).probabilities
             prices[market], shares[market] = found.prices, probabilities @ weights
             # The multinomial gives the last column, no purchase, whatever the others leave.
             counts[market] = generator.multinomial(self.occasions, np.pad(probabilities[:, sample].T, ((0, 0), (0, 1))))

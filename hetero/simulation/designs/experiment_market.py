@@ -10,8 +10,9 @@ import pandas as pd
 from hetero.arrays import Array, distinct_rows
 from hetero.data.panel import Panel
 from hetero.errors import ModelError
+from hetero.likelihood.choice_rule import choose
 from hetero.likelihood.integration_rules import sobol
-from hetero.markets.pricing import equilibrium, logit_choice
+from hetero.markets.pricing import equilibrium
 from hetero.model.encoding import learn_encoding
 from hetero.model.model import Model
 from hetero.results.tastes import SharedTastes
@@ -72,7 +73,7 @@ class ExperimentTruth:
         chosen = np.empty((design.markets, design.consumers), dtype=np.int64)
         for market in range(design.markets):
             utilities = attributes[market] @ tastes.T + design.price_coefficient * prices[market, :, None]
-            passed = (logit_choice(utilities)[0].cumsum(axis=0) < generator.random(design.consumers)).sum(axis=0)
+            passed = (choose(utilities).probabilities.cumsum(axis=0) < generator.random(design.consumers)).sum(axis=0)
             chosen[market] = np.where(passed == design.products, _NO_PURCHASE, passed + 1)
 
         market_id, product_id = (ids.ravel() + 1 for ids in np.indices(shape))
@@ -113,7 +114,7 @@ class ExperimentTruth:
         def gains(tastes: pd.DataFrame) -> Array:
             coefficients = tastes[terms].to_numpy(dtype=float).T
             change = sum(
-                logit_choice(new[:, :-1] @ coefficients)[1] - logit_choice(old[:, :-1] @ coefficients)[1]
+                choose(new[:, :-1] @ coefficients).logsums - choose(old[:, :-1] @ coefficients).logsums
                 for old, new in zip(offers, after, strict=True)
             )
             return change / np.where(coefficients[-1] < 0, -coefficients[-1], np.nan)

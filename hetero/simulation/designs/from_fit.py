@@ -11,6 +11,7 @@ from hetero.arrays import Array
 from hetero.data.panel import Panel
 from hetero.data.tables import Records, Tables
 from hetero.errors import DataError
+from hetero.likelihood.choice_rule import choose
 from hetero.results.tastes import Tastes
 from hetero.simulation.truth import Simulation
 
@@ -96,7 +97,7 @@ def _choose(
     place += place.max() + 1 - np.bincount(occasion)[occasion]
     utilities = np.full((len(occasions.times), place.max() + 1), -np.inf)
     utilities[occasion, place] = np.einsum("rk,rk->r", attributes[options.row], tastes[options.consumer])
-    odds = np.exp(utilities - utilities.max(axis=1, keepdims=True))
-    counts = generator.multinomial(occasions.times.astype(np.int64), odds / odds.sum(axis=1, keepdims=True))
+    probabilities = choose(utilities[:, :, None], has_outside=False).probabilities[:, :, 0]
+    counts = generator.multinomial(occasions.times.astype(np.int64), probabilities)
     times = counts[occasion, place].astype(float)
     return options._replace(times=times).take(times > 0)

@@ -10,9 +10,9 @@ from scipy.special import ndtri
 from hetero.arrays import Array
 from hetero.data.panel import Panel
 from hetero.errors import ModelError, require_count
+from hetero.likelihood.choice_rule import Nests, choose
 from hetero.likelihood.integration_rules import evenly_spaced
-from hetero.likelihood.nests import Nests
-from hetero.markets.pricing import equilibrium, logit_choice, nested_choice
+from hetero.markets.pricing import equilibrium
 from hetero.model.encoding import learn_encoding
 from hetero.model.model import Model
 from hetero.results.effects import Effects
@@ -85,8 +85,7 @@ class MicroTruth:
         return Nests(offer["nest"].to_numpy(), np.full(len(_NEST_CHANCES), self.rho)) if self.rho else None
 
     def chances(self, offer: pd.DataFrame, utilities: Array) -> Array:
-        nests = self.nests(offer)
-        return logit_choice(utilities)[0] if nests is None else nested_choice(utilities, nests).probabilities
+        return choose(utilities, self.nests(offer)).probabilities
 
     def _priced(self, offer: pd.DataFrame, tastes: Array) -> tuple[pd.DataFrame, Array]:
         """In equilibrium, with the (products, consumers) probabilities."""

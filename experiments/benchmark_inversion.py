@@ -14,8 +14,8 @@ from hetero.compute.threads import single_threaded_blas
 from hetero.estimators.core.problem import Problem
 from hetero.likelihood.integration_rules import evenly_spaced
 from hetero.likelihood.type_table import Table
-from hetero.share_inversion.equations import ShareEquations
-from hetero.share_inversion.solver import TOLERANCE, invert
+from hetero.share_inversion.equations import ShareEquations, invert
+from hetero.share_inversion.solver import TOLERANCE
 
 TYPES = 21
 

@@ -17,8 +17,8 @@ from hetero.likelihood.type_table import Table
 from hetero.model.design import build_design
 from hetero.model.encoding import Encoding
 from hetero.model.instrument_columns import absorbed_columns, group_labels
-from hetero.share_inversion.equations import ShareEquations
-from hetero.share_inversion.solver import InversionFailure, invert
+from hetero.share_inversion.equations import ShareEquations, invert
+from hetero.share_inversion.solver import InversionFailure
 
 
 @dataclass(frozen=True, eq=False)

@@ -18,10 +18,12 @@ from hetero.likelihood.shared_path import PaddedSets, SharedBlock
 from hetero.likelihood.type_table import Table
 from hetero.model.design import Design
 from hetero.share_inversion.factors import Exponentials, Factors, Probabilities
+from hetero.share_inversion.solver import Iterate, matched, newton_step
 
 _ENOUGH_PROFILES = 8  # with so many, they show the main patterns of substitution without the types
 _RIDGE = 1e-13
 _KRYLOV_STEPS = 60
+_HALVINGS = 3
 
 
 class ShareEquations:
@@ -71,7 +73,7 @@ class ShareEquations:
         return Factors(self.block, self.block.cells_for(np.column_stack([self.design.traits, table.assigned])), table)
 
 
-class Prediction:
+class Prediction(Iterate):
     """Choices at some mean utilities, when the (T, P, M) `mass` of consumers is fixed."""
 
     def __init__(self, market: Probabilities, mass: Array, target: Array, inside: Array) -> None:
@@ -82,15 +84,19 @@ class Prediction:
     def at(self, mean_utilities: Array) -> Self:
         return type(self)(Probabilities(self.factors, mean_utilities), self.mass, self.target, self.inside)
 
-    @cached_property
-    def gaps(self) -> Array:
-        """(T, J) log observed minus log predicted shares: the step of Berry's contraction."""
-        return np.log(np.divide(self.target, self.counts, out=np.ones(self.inside.shape), where=self.inside))
+    def safe_step(self) -> Array:
+        """Newton's, drawn back to the contraction in the markets where it would go uphill.
 
-    @property
-    def contraction(self) -> Array:
-        """A step that always brings the shares closer."""
-        return self.gaps
+        At fixed weights, each market's solution minimises its summed log denominators less target x mean utility.
+        """
+        contraction = self.contraction
+        step = newton_step(self.gaps, self.blocks, self.counts, contraction)
+        for halvings_left in range(_HALVINGS, -1, -1):
+            rising = ~(self.rise(step) <= (self.target * step).sum(axis=1))
+            if not rising.any():
+                break
+            step[rising] = (step + contraction)[rising] / 2 if halvings_left else contraction[rising]
+        return step
 
     def rise(self, step: Array) -> Array:
         """(T,) of the summed log denominators, after a step in the mean utilities."""
@@ -196,6 +202,12 @@ class PanelPrediction(Prediction):
         )
         solution, failure = gmres(operator, first.ravel(), rtol=tolerance, restart=_KRYLOV_STEPS, maxiter=5)
         return np.full(shape, np.nan) if failure else solution.reshape(shape)
+
+
+def invert(equations: ShareEquations, table: Table, start: Array) -> PanelPrediction:
+    """The equations at their solution for these types, found from the mean utilities `start`."""
+    with np.errstate(all="ignore"):
+        return matched(PanelPrediction(equations, equations.factors(table), start))
 
 
 class Blocks:

@@ -16,21 +16,30 @@ from hetero.own_draws.histories import Histories
 from hetero.own_draws.integral import Integral, Posterior
 from hetero.own_draws.own_types import OwnTypes
 from hetero.share_inversion.equations import ShareEquations
-from hetero.share_inversion.solver import Anderson, InversionFailure
+from hetero.share_inversion.solver import InversionFailure, Iterate
 
-_TOLERANCE = 1e-5  # on the log shares; their simulation error is far larger
-_MOST_ITERATIONS = 150
 _SOLVE_TOLERANCE = 1e-4
 _KRYLOV_STEPS = 40
 
 Side = Literal["market", "panel"]  # whose effects: those behind the shares, or those that the likelihood sees
 
 
-class OwnState:
-    """The equations at some parameters and mean utilities."""
+class OwnState(Iterate):
+    """The equations at some parameters and mean utilities.
+
+    Each evaluation passes over every consumer's draws, so there is no line search: acceleration starts at once, and
+    Berry's contraction takes one step if it goes wrong.
+    """
+
+    tolerance = 1e-5  # the shares' simulation error is far larger
+    most_iterations = 150
+    near = np.inf
+    setback = 2.0
 
     def __init__(self, equations: ShareEquations, integral: Integral, parameters: Array, mean_utilities: Array) -> None:
         self.equations, self.parameters, self.mean_utilities = equations, parameters, mean_utilities
+        self.target = equations.target
+        self.inside = equations.inside
         self.integral = integral.with_effects(equations.by_row(equations.seen_by_panel(mean_utilities)))
         self.market = Histories(equations.design._replace(effects=equations.by_row(mean_utilities)), integral.histories)
 
@@ -61,14 +70,9 @@ class OwnState:
         by_row = np.bincount(market.offer_rows, weights * self.expected, len(design.effects))
         return self.equations.sets.padded(by_row) * self.equations.inside
 
-    @cached_property
-    def gaps(self) -> Array:
-        inside = self.equations.inside
-        return np.log(np.divide(self.equations.target, self.counts, out=np.ones(inside.shape), where=inside))
-
     @property
-    def largest_gap(self) -> float:
-        return float(np.abs(self.gaps).max())
+    def blocks(self) -> "_Jacobian":
+        return _Jacobian(self)
 
     def consumer_gaps(self, multipliers: Array) -> Array:
         """(N, L) each consumer's predicted minus observed choices, summed over rows with (T, J, L) `multipliers`."""
@@ -81,25 +85,6 @@ class OwnState:
         else:
             observed = design.exposure() @ np.einsum("tj,tjl->tl", equations.stated_shares, multipliers)
         return design.weights[:, None] * (predicted - observed)
-
-
-def matched(state: OwnState) -> OwnState:
-    """By the shared solver's accelerated Newton steps. After one that goes wrong, Berry's contraction takes one."""
-    best, acceleration = state, None
-    with np.errstate(all="ignore"):
-        for _ in range(_MOST_ITERATIONS):
-            if state.largest_gap < _TOLERANCE:
-                return state
-            if acceleration is None:
-                best, acceleration = state, Anderson(_Jacobian(state))
-            if state.largest_gap < 2 * best.largest_gap:
-                best = min(best, state, key=lambda own: own.largest_gap)
-                state = state.at(acceleration.next(state))
-            elif np.isfinite(best.largest_gap):
-                state, acceleration = best.at(best.mean_utilities + best.gaps), None
-            else:
-                break
-    raise InversionFailure(np.flatnonzero(~(np.abs(best.gaps).max(axis=1) < _TOLERANCE)))
 
 
 class Linearisation(NamedTuple):

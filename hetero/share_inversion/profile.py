@@ -17,9 +17,9 @@ from hetero.likelihood import shared_kernels
 from hetero.likelihood.maximize import DIFFERENCE_STEP, Bounds, Point, symmetrised
 from hetero.likelihood.posterior import bayes
 from hetero.likelihood.type_table import Table
-from hetero.share_inversion.equations import PanelPrediction, ShareEquations
+from hetero.share_inversion.equations import PanelPrediction, ShareEquations, invert
 from hetero.share_inversion.factors import Factors, Probabilities
-from hetero.share_inversion.solver import InversionFailure, invert
+from hetero.share_inversion.solver import InversionFailure
 
 _SOLVE_TOLERANCE = 1e-8
 _SLOPE_TOLERANCE = 1e-6  # that of the differences

@@ -246,7 +246,7 @@ def test_a_stopped_search_and_a_failed_inversion_never_pass(monkeypatch):
     with pytest.warns(hetero.HeteroWarning) as caught:
         assert not hetero.BLP(max_iterations=1, steps=1, sigma=[3, 3], pi=[0, 2]).fit(MODEL, DATA).converged
     assert isinstance(caught[0].message, hetero.ConvergenceWarning)
-    monkeypatch.setattr(inversion, "_MOST_ITERATIONS", 2)
+    monkeypatch.setattr(inversion.Iterate, "most_iterations", 2)
     with pytest.raises(hetero.ModelError, match="inversion failed in market '0', '1'"):
         hetero.BLP().fit(MODEL, DATA)
 

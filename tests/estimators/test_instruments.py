@@ -10,6 +10,7 @@ from numpy.testing import assert_allclose
 import hetero
 from hetero.estimators.core import mean_utilities
 from hetero.share_inversion import solver as inversion
+from hetero.share_inversion.equations import invert
 from tests import helpers
 
 MODEL = hetero.Model("1 + price + tuna + size", "tuna", price="price", instruments="cost_shifter")
@@ -130,7 +131,7 @@ def test_without_the_panel_structure_the_objective_is_mas_equation_4():
 
 
 def test_a_failed_inversion_is_never_a_converged_fit(stated, monkeypatch):
-    monkeypatch.setattr(inversion, "_MOST_ITERATIONS", 2)
+    monkeypatch.setattr(inversion.Iterate, "most_iterations", 2)
     with pytest.raises(hetero.ModelError, match="share inversion failed in market '1', '2'"):
         hetero.CSS(groups=2).fit(MODEL, stated)
 
@@ -138,7 +139,7 @@ def test_a_failed_inversion_is_never_a_converged_fit(stated, monkeypatch):
         calls.append(table)
         if len(calls) > 1:
             raise inversion.InversionFailure(np.array([3]))
-        return inversion.invert(equations, table, start)
+        return invert(equations, table, start)
 
     monkeypatch.undo()
     monkeypatch.setattr("hetero.share_inversion.profile.invert", only_at_the_start)

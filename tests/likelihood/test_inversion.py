@@ -25,9 +25,9 @@ from hetero.likelihood.predictive import predictive_objective
 from hetero.likelihood.type_table import Table
 from hetero.model.traits import Traits
 from hetero.own_draws.pattern import Pattern
-from hetero.share_inversion.equations import ShareEquations
+from hetero.share_inversion.equations import ShareEquations, invert
 from hetero.share_inversion.profile import Profile, influence_through_shares
-from hetero.share_inversion.solver import InversionFailure, invert
+from hetero.share_inversion.solver import InversionFailure
 from tests import helpers
 
 MODEL = hetero.Model(

@@ -28,7 +28,7 @@ from hetero.share_inversion import own_equations
 from hetero.share_inversion.equations import ShareEquations
 from hetero.share_inversion.own_equations import OwnState
 from hetero.share_inversion.profile import Profile, influence_through_shares
-from hetero.share_inversion.solver import InversionFailure
+from hetero.share_inversion.solver import InversionFailure, matched
 
 Precision = Literal["rough", "exact"]
 
@@ -119,7 +119,7 @@ class MeanUtilities:
     def match_own(self, integral: Integral, parameters: Array) -> OwnState:
         """The mean utilities that reproduce the shares at these parameters, for consumers with draws of their own."""
         try:
-            state = own_equations.matched(OwnState(self._equations, integral, parameters, self._start))
+            state = matched(OwnState(self._equations, integral, parameters, self._start))
         except InversionFailure as failure:
             raise ModelError(self._describe(failure)) from None
         self._start = state.mean_utilities

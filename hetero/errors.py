@@ -61,7 +61,7 @@ def warn_of(found: Iterable[HeteroWarning], stacklevel: int = 3) -> None:
 
 def listing(items: Iterable[object], most: int = 6) -> str:
     """The first few items, quoted, and a count of the rest."""
-    names = [f"'{str(item).removesuffix(' 00:00:00')}'" for item in items]  # a date needs no midnight
+    names = [f"'{str(label).removesuffix(' 00:00:00')}'" for label in items]  # a date needs no midnight
     rest = f" and {len(names) - most} more" if len(names) > most else ""
     return ", ".join(names[:most]) + rest
 
@@ -72,7 +72,7 @@ def percent(share: float) -> str:
 
 def suggestion(name: object, known: Iterable[object]) -> str:
     """A sentence that offers the nearest known name, or else lists them."""
-    by_lowercase = {str(item).lower(): item for item in known}
+    by_lowercase = {str(candidate).lower(): candidate for candidate in known}
     near = difflib.get_close_matches(str(name).lower(), by_lowercase, n=1)
     if near:
         return f"Did you mean '{by_lowercase[near[0]]}'?"
@@ -110,9 +110,11 @@ def setting(option: str, value: object = None) -> str:
     if value is None or value is True:
         return flag
     if isinstance(value, Mapping):
-        value = [f"{key}={item}" for key, item in value.items()]
+        value = [f"{key}={entry}" for key, entry in value.items()]
     text = ",".join(map(str, value)) if isinstance(value, list) else str(value)
-    return f"{flag}{'-label' * (option == 'outside')} {shlex.quote(text)}"
+    if option == "outside":
+        flag = "--outside-label"
+    return f"{flag} {shlex.quote(text)}"
 
 
 def removal(column: object, value: object) -> str:

@@ -84,8 +84,9 @@ def run_comparison(
     from hetero.report.screen import comparison_text
 
     methods = load_compared_methods(options.methods, options)
-    model, panel, origin, *own_methods = load()
-    methods = own_methods[0] if own_methods else methods
+    model, panel, origin, *demo_methods = load()
+    if demo_methods:
+        (methods,) = demo_methods
     if options.out is not None:
         spare_inputs(source, options, [options.out / name for name in RESULT_FILES])
         prepare_folder(options.out, RESULT_FILES, bool(options.overwrite))
@@ -133,10 +134,9 @@ def run_comparison(
         for path in arriving.values():
             with suppress(OSError):  # a copy that Excel holds open can stay
                 path.unlink()
-        say(
-            f"Results are in {out}"
-            + f"\nThe report is {(out / 'report.html').resolve()}" * (options.report is not False)
-        )
+        say(f"Results are in {out}")
+        if options.report is not False:
+            say(f"The report is {(out / 'report.html').resolve()}")
     elif options.report is not False:
         _save_here(report)
     if result._interrupted:

@@ -64,7 +64,8 @@ def _of_saved_fit(path: Path, options: CounterfactualOptions, scenarios: dict[st
     from hetero.results.method_names import status_of
 
     fit = saved_fit(path)
-    fits, stated = {fit.method: fit}, market_options(options)
+    fits = {fit.method: fit}
+    stated = market_options(options)
     if options.out is not None:
         spare_inputs(str(path), options, [options.out / name for name in RESULT_FILES])
         prepare_folder(options.out, RESULT_FILES, bool(options.overwrite))

@@ -125,11 +125,12 @@ def _arguments(layout: str, options: DataOptions, needs_choices: bool) -> dict[s
     if "outside" in given and "outside_label" in optional and ("outside" not in optional or "outside_label" in given):
         raise ModelError("Name the outside good with --outside-label alone, as in --outside-label none.")
     for name in sorted(set(given) - {*needed, *optional}):
-        others = " or ".join(own for own, names in _LAYOUTS.items() if name in (*names[0], *names[1]))
+        others = " or ".join(other for other, (needs, takes) in _LAYOUTS.items() if name in (*needs, *takes))
         raise ModelError(f"{setting(name)} does not apply to the {layout} layout. Remove it, or set --layout {others}.")
-    needed += ("choice",) * (needs_choices and "choice" in optional and "rank" not in given)
+    if needs_choices and "choice" in optional and "rank" not in given:
+        needed += ("choice",)
     if missing := [setting(name) for name in needed if name not in given]:
-        wide = " If each row is a whole occasion, set --layout wide." * (layout == "long")
+        wide = " If each row is a whole occasion, set --layout wide." if layout == "long" else ""
         raise ModelError(f"The {layout} layout needs {', '.join(missing)}.{wide}")
     if "outside_label" in given:
         given["outside"] = given.pop("outside_label")

@@ -22,7 +22,7 @@ class Study(NamedTuple):
 
 def is_demo(source: str | None, options: ScenarioOptions) -> bool:
     stated = [getattr(options, name) for name in ("data", "methods", "set", *model_keys().values())]
-    return source is None and options.study is None and all(own is None for own in stated)
+    return source is None and options.study is None and all(value is None for value in stated)
 
 
 def demo(options: ScenarioOptions) -> Study:
@@ -32,7 +32,8 @@ def demo(options: ScenarioOptions) -> Study:
     """
     from hetero import HeckmanSinger, PreClustering, StructuralKMeans
 
-    (usual, panel, origin), seed = load_problem(None, options), options.seed or 0
+    usual, panel, origin = load_problem(None, options)
+    seed = options.seed or 0
     two = replace(usual, utility=f"{usual.utility} + store_brand", random="1 + store_brand", fixed={"store_brand": 0})
     # Tuned, these three find a group that never buys a store brand, and so has no finite taste.
     grouped = [

@@ -77,10 +77,12 @@ def fit(source: str | None, options: FitOptions) -> None:
         result = bootstrap(result, replications=options.bootstrap, seed=options.seed or 0, scheduler=options.scheduler)
     tables, parts = _answers(result, options)
     heading = text.heading(origin, model, panel)
-    shown, summary = (
-        text.with_heading(heading, "\n\n".join([result.summary(verbose=own), *parts]))
-        for own in (bool(options.verbose), True)
-    )
+
+    def as_text(verbose: bool) -> str:
+        return text.with_heading(heading, "\n\n".join([result.summary(verbose=verbose), *parts]))
+
+    shown = as_text(bool(options.verbose))
+    summary = as_text(verbose=True)
     print(records.as_json(records.fit_record(result) | records.table_records(tables)) if options.json else shown)
     try:
         if options.out is not None:
@@ -108,7 +110,8 @@ def _require_other_errors(estimator: Any, options: FitOptions) -> None:
 
 def _answers(result: "Fit", options: FitOptions) -> tuple[dict[str, "pd.DataFrame"], list[str]]:
     """The tables that were asked for, and their text. One that cannot be had must not cost the fit."""
-    tables, parts = {}, []
+    tables = {}
+    parts = []
     for name, is_asked, answer in (
         ("elasticities", options.elasticities is not None, _elasticities),
         ("willingness_to_pay", options.wtp, _willingness),
@@ -130,7 +133,8 @@ def _elasticities(result: "Fit", options: FitOptions) -> tuple["pd.DataFrame", s
     for label, row in table[["estimate", "std_error"]].groupby(level=0, sort=False):
         rows.append([str(label), *(with_error(value, error, 3) for value, error in row.to_numpy())])
     title = f"Elasticity of each row's demand to each column's {options.elasticities}"
-    title += ", with the default standard errors" * (result._selected is not None)
+    if result._selected is not None:
+        title += ", with the default standard errors"
     return table, f"{title}\n\n{aligned(rows)}"
 
 
@@ -139,5 +143,5 @@ def _willingness(result: "Fit", _: FitOptions) -> tuple["pd.DataFrame", str]:
 
     table = result.willingness_to_pay("distribution")
     shown = table.dropna(axis=1, how="all")
-    rows = [[str(term), *(amount(own, ".4g") for own in row)] for term, row in shown.iterrows()]
+    rows = [[str(term), *(amount(value, ".4g") for value in row)] for term, row in shown.iterrows()]
     return table, f"Willingness to pay, among consumers\n\n{aligned([['', *shown], *rows])}"

@@ -11,7 +11,8 @@ def fitted_levels(fit: "Fit", product: str | None, consumer: str | None = None, 
     """`product` and `consumer` are the new file's columns of ids."""
     from hetero.files.column_names import folded
 
-    tables, encoding = fit._tables, fit._tastes.encoding
+    tables = fit._tables
+    encoding = fit._tastes.encoding
     columns = {
         name: tables.products[name] for name in (*encoding.categories, fit.model.nests) if name in tables.products
     }

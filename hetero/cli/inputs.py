@@ -55,7 +55,7 @@ def load_model(options: PanelOptions, default: "Model | None") -> "Model":
     if isinstance(options.bounds, str):
         stated["bounds"] = toml_value(options.bounds)
     if isinstance(options.fixed, str):
-        stated["fixed"] = {key: _number(own) for key, own in as_pairs("fixed", options.fixed, "x=-1,z=0").items()}
+        stated["fixed"] = {key: _number(value) for key, value in as_pairs("fixed", options.fixed, "x=-1,z=0").items()}
     if isinstance(options.reference, str):
         stated["reference"] = as_pairs("reference", options.reference, "product=car")
     if options.utility is not None:
@@ -79,12 +79,12 @@ def load_models(options: PanelOptions, default: "Model | None") -> "Models":
         return load_model(options, default)
     models = {}
     for label, table in options.models.items():
-        own = replace(options, **{name: value for name, value in table.items() if name != "methods"})
+        model_options = replace(options, **{name: value for name, value in table.items() if name != "methods"})
         with naming_model(label):
-            if own.utility is None:
+            if model_options.utility is None:
                 raise ModelError('It needs a utility, as in utility = "price + size", in its table or at the top.')
             try:
-                models[label] = load_model(own, None)
+                models[label] = load_model(model_options, None)
             except ModelError as error:
                 raise ModelError(f"{error}{_inheritance(options, table)}") from None
     return models
@@ -134,7 +134,9 @@ def load_defaults(options: Options, also_run: str | None) -> "Defaults":
     from hetero.runs.registry import DEFAULT_METHODS
 
     tuning = _tuning(options, None)
-    return Defaults(_estimators([own for own in tuning if own != also_run or own in DEFAULT_METHODS], tuning, None))
+    return Defaults(
+        _estimators([label for label in tuning if label != also_run or label in DEFAULT_METHODS], tuning, None)
+    )
 
 
 def load_compared_methods(labels: str | list[str] | None, options: PanelOptions) -> "MethodsOfModels":
@@ -144,15 +146,15 @@ def load_compared_methods(labels: str | list[str] | None, options: PanelOptions)
     stated: dict[str, list[str] | None] = {}
     for model, table in (options.models or {"": {}}).items():
         with naming_model(model):
-            own = table.get("methods", labels)
-            stated[model] = None if own is None else _listed(own)
-    listed = [label for own in stated.values() for label in own or ()]
+            model_labels = table.get("methods", labels)
+            stated[model] = None if model_labels is None else _listed(model_labels)
+    listed = [label for model_labels in stated.values() for label in model_labels or ()]
     tuning = _tuning(options, None if None in stated.values() else listed)
     defaults = Defaults(_estimators(list(tuning), tuning, options.seed))
     methods: dict[str, dict[str, BaseEstimator] | Defaults] = {}
-    for model, own in stated.items():
+    for model, model_labels in stated.items():
         with naming_model(model):
-            methods[model] = defaults if own is None else _estimators(own, tuning, options.seed)
+            methods[model] = defaults if model_labels is None else _estimators(model_labels, tuning, options.seed)
     return methods if options.models else methods[""]
 
 
@@ -183,6 +185,6 @@ def _estimators(labels: list[str], tuning: dict[str, dict[str, Any]], seed: int 
 
     estimators = {}
     for label in dict.fromkeys([*labels, *tuning]):
-        own = dict(tuning.get(label, {}))
-        estimators[label] = make_estimator(str(own.pop("method", label)), own, seed)
+        settings = dict(tuning.get(label, {}))
+        estimators[label] = make_estimator(str(settings.pop("method", label)), settings, seed)
     return {label: estimators[label] for label in labels}

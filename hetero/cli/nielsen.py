@@ -16,7 +16,8 @@ from hetero.errors import ModelError, require_count
 if TYPE_CHECKING:
     from hetero import Model, Panel
 
-PANEL_FILE, _AUDIT_FILE = "panel.zip", "audit.csv"
+PANEL_FILE = "panel.zip"
+_AUDIT_FILE = "audit.csv"
 _METHODS = "logit,parametric,fg,css"
 _FOLDER_ARGUMENT = "The folder with the Kilts archives, unpacked or not, or a study file (.toml)."
 
@@ -86,7 +87,8 @@ def nielsen(source: str | None, options: NielsenOptions) -> None:
     load_compared_methods(options.methods, options)
     if options.utility is not None or options.models:
         labelled_models(load_models(options, None))
-    holdout, scenarios = 0.2 if options.holdout is None else options.holdout, stated_scenarios(options)
+    holdout = 0.2 if options.holdout is None else options.holdout
+    scenarios = stated_scenarios(options)
     require_count("folds", 1 if options.folds is None else options.folds)
     if not 0 <= holdout < 1:
         raise ModelError(f"holdout must lie between 0 and 1, not {holdout!r}.")
@@ -97,13 +99,15 @@ def nielsen(source: str | None, options: NielsenOptions) -> None:
     # Earlier results keep their own panel beside them until the new ones are whole.
     has_results = any((options.out / name).exists() for name in RESULT_FILES)
     waits = has_results and bool(options.overwrite) and not options.panel_only
-    saved = {name: options.out / ("next-" * waits + name) for name in (PANEL_FILE, _AUDIT_FILE)}
+    prefix = "next-" if waits else ""
+    saved = {name: options.out / (prefix + name) for name in (PANEL_FILE, _AUDIT_FILE)}
     assert panel.audit is not None
     with replacing_results(options.out, () if waits else RESULT_FILES, options.overwrite) as folder:
         panel.save(folder / saved[PANEL_FILE].name)
         write_csv(folder / saved[_AUDIT_FILE].name, panel.audit, index=False)
+    renaming = f", and becomes {PANEL_FILE} with the results" if waits else ""
     say(
-        f"The panel is saved as {saved[PANEL_FILE]}{f', and becomes {PANEL_FILE} with the results' * waits}. The other "
+        f"The panel is saved as {saved[PANEL_FILE]}{renaming}. The other "
         f"commands take it in place of a data file. Check {saved[_AUDIT_FILE]} against a tabulation of your own."
     )
     if options.panel_only:
@@ -114,7 +118,8 @@ def nielsen(source: str | None, options: NielsenOptions) -> None:
         summary = "\n".join([str(panel), *panel.notes, "", flow.to_string()])
         print(records.as_json({"sample_flow": flow.astype(float)}) if options.json else summary)
         return
-    models, tables = load_models(options, _mas_model(panel, list(arguments.get("flavours", {})))), panel._tables
+    models = load_models(options, _mas_model(panel, list(arguments.get("flavours", {}))))
+    tables = panel._tables
     if all(model.instruments is None for model in labelled_models(models).values()):
         say("Warning: Prices are taken as exogenous. To instrument them, name an area and give --instruments hausman.")
     if not scenarios:
@@ -131,13 +136,13 @@ def nielsen(source: str | None, options: NielsenOptions) -> None:
 
 
 def _reader_arguments(options: NielsenOptions) -> dict[str, Any]:
-    own = {entry.name for entry in fields(NielsenOptions)} - {entry.name for entry in fields(CompareOptions)}
-    names = (own | {"min_records", "seed"}) - {"panel_only"}
+    reader_options = {entry.name for entry in fields(NielsenOptions)} - {entry.name for entry in fields(CompareOptions)}
+    names = (reader_options | {"min_records", "seed"}) - {"panel_only"}
     arguments = {name: getattr(options, name) for name in names if getattr(options, name) is not None}
     for name in {"years", "dma", "scantrack", "counties"} & set(arguments):
         items = as_items(arguments[name])
         # A name may hold a comma.
-        is_name = isinstance(arguments[name], str) and not all(item.isdecimal() for item in items)
+        is_name = isinstance(arguments[name], str) and not all(part.isdecimal() for part in items)
         arguments[name] = arguments[name] if is_name else items
     if isinstance(options.flavours, str):
         arguments["flavours"] = toml_value(options.flavours)
@@ -150,14 +155,15 @@ def _mas_model(panel: "Panel", flavours: list[str]) -> "Model":
     """That of Ma's section 2.4 with an intercept, as far as these data allow. The first flavour is random."""
     from hetero import Model
 
-    offers, consumers = panel.products, panel.consumers
+    offers = panel.products
+    consumers = panel.consumers
     features = " + ".join(["price", *(name for name in ("size", *flavours) if offers[name].nunique() > 1)])
-    traits = " + ".join(name for name in ("income", "household_size") if consumers[name].nunique() > 1)
+    demographics = " + ".join(name for name in ("income", "household_size") if consumers[name].nunique() > 1)
     instruments = offers.filter(regex=r"^hausman$|_q\d+$").dropna(axis=1, how="all")
     return Model(
         f"1 + {features}",
         next((name for name in flavours if offers[name].nunique() > 1), "1"),
         price="price",
-        demographics={features: traits} if traits else None,
+        demographics={features: demographics} if demographics else None,
         instruments=" + ".join(instruments) or None,
     )

@@ -47,7 +47,7 @@ Parsed = TypeVar("Parsed", bound=Options)
 _REPEATABLE: dict[str, Callable[[list[str]], str]] = {
     "fixed": ", ".join,
     "reference": ", ".join,
-    "where": lambda parts: " and ".join(f"({own})" for own in parts) if len(parts) > 1 else parts[0],
+    "where": lambda parts: " and ".join(f"({condition})" for condition in parts) if len(parts) > 1 else parts[0],
 }
 
 
@@ -55,26 +55,29 @@ def command(
     kind: type[Parsed], argument: str, *, several_models: bool = False
 ) -> Callable[[Callable[[Any, Parsed], None]], Callable[..., None]]:
     """Makes a Typer command of a function of (the argument, options). An argument that ends in .toml is a study."""
-    own = [entry for entry in fields(kind) if entry.name not in _FROM_STUDY and entry.type is not None]
+    flag_fields = [entry for entry in fields(kind) if entry.name not in _FROM_STUDY and entry.type is not None]
 
     def decorate(run: Callable[[Any, Parsed], None]) -> Callable[..., None]:
         def invoke(source: str | None, **flags: Any) -> None:
-            values, given = {}, {name: value for name, value in flags.items() if value not in (None, [])}
+            values = {}
+            given = {name: value for name, value in flags.items() if value not in (None, [])}
             given |= {name: join(given[name]) for name, join in _REPEATABLE.items() if name in given}
             if source is not None and source.lower().endswith(".toml"):
-                annotations = {entry.name: entry.type for entry in own}
-                values, source = _read_study(Path(source), annotations, given, several_models), None
+                annotations = {entry.name: entry.type for entry in flag_fields}
+                values = _read_study(Path(source), annotations, given, several_models)
+                source = None
             run(source, kind(**values | given))
 
         keyword = inspect.Parameter.KEYWORD_ONLY
         annotation = Annotated[str | None, typer.Argument(help=argument, show_default=False, metavar="SOURCE")]
         parameters = [inspect.Parameter("source", keyword, default=None, annotation=annotation)]
         parameters += [
-            inspect.Parameter(entry.name, keyword, default=None, annotation=_flag_type(entry)) for entry in own
+            inspect.Parameter(entry.name, keyword, default=None, annotation=_flag_type(entry)) for entry in flag_fields
         ]
         invoke.__signature__ = inspect.Signature(parameters)  # type: ignore[attr-defined]
         invoke.__annotations__ = {parameter.name: parameter.annotation for parameter in parameters}
-        invoke.__name__, invoke.__doc__ = run.__name__, run.__doc__
+        invoke.__name__ = run.__name__
+        invoke.__doc__ = run.__doc__
         return invoke
 
     return decorate
@@ -162,7 +165,7 @@ def _checked(key: str, value: Any, kind: type, path: Path) -> Any:
 def spare_inputs(source: str | None, options: Options, outputs: Iterable[Path | None]) -> None:
     """Not even --overwrite replaces a file that the command reads."""
     named = (getattr(options, name, None) for name in ("study", "data", "products", "consumers", "agents", "fit"))
-    inputs = [Path(own) for own in (source, *named) if isinstance(own, str | Path) and Path(own).is_file()]
+    inputs = [Path(path) for path in (source, *named) if isinstance(path, str | Path) and Path(path).is_file()]
     for output in outputs:
         if output is not None and output.exists() and any(map(output.samefile, inputs)):
             raise DataError(f"{output} is an input of this command, and would be lost. Write to another place.")
@@ -170,27 +173,24 @@ def spare_inputs(source: str | None, options: Options, outputs: Iterable[Path | 
 
 def as_items(value: Any) -> list[Any]:
     """From a study file's list, or text with commas between."""
-    return (
-        [item.strip() for item in value.split(",")]
-        if isinstance(value, str)
-        else value
-        if isinstance(value, list)
-        else [value]
-    )
+    if isinstance(value, str):
+        return [part.strip() for part in value.split(",")]
+    return value if isinstance(value, list) else [value]
 
 
 def as_pairs(name: str, text: str, example: str) -> dict[str, Any]:
     """From "a=1,b=2", or a table as in TOML. A key may be a term, with commas and equals signs in its brackets."""
     if isinstance(table := toml_value(text), dict):
         return table
-    items, depth = [""], 0
+    items = [""]
+    depth = 0
     for letter in text:
         depth += (letter in "([") - (letter in ")]")
         if letter == "," and not depth:
             items.append("")
         else:
             items[-1] += letter
-    pairs = {key.strip(): value.strip() for key, _, value in (item.rpartition("=") for item in items)}
+    pairs = {key.strip(): value.strip() for key, _, value in (part.rpartition("=") for part in items)}
     if len(pairs) < len(items) or not all((*pairs, *pairs.values())):
         raise ModelError(f"--{name} takes pairs with commas between, each name once, as in {example}, not '{text}'.")
     return pairs

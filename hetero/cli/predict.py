@@ -58,7 +58,7 @@ def predict(source: str | None, options: PredictOptions) -> None:
     for note in panel.notes:
         say(note)
     table = fit.predict(panel).assign(converged=fit.converged)
-    table.insert(1, "occasion", [own[-1] if isinstance(own, tuple) else own for own in table.pop("market")])
+    table.insert(1, "occasion", [market[-1] if isinstance(market, tuple) else market for market in table.pop("market")])
     table = table if panel._tables.has_consumer_ids else table.drop(columns="consumer")
     if options.write is None:
         print(as_csv(table, index=False), end="")

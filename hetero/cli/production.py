@@ -23,7 +23,8 @@ _TUNING = ("degree", "markov_degree", "near", "bootstrap", "seed", "workers")
 _SIMULATED = {"firm": "firm", "year": "year", "output": "output", "free": "labour", "state": "capital"}
 _SIMULATED |= {"proxy": "materials", "investment": "investment"}
 _WEATHER_FILES = ("weather", "readings", "places", "climate_model")
-_STATIONS, _REGRESSION = ("bins", "means", "sums", "radius", "model_radius"), ("terms", "absorb", "cluster")
+_STATIONS = ("bins", "means", "sums", "radius", "model_radius")
+_REGRESSION = ("terms", "absorb", "cluster")
 _LISTS = ("free", "state", "controls", "means", "sums", *_REGRESSION)
 _TABLES = ("coefficients", "roots", "rows", "firm_effects_test", "productivity", "weather_effects", "projections")
 _FILES = (*(f"{name}.csv" for name in _TABLES), "summary.txt", "table.tex", "quartiles.png", "weather.png")
@@ -85,8 +86,8 @@ def production(source: str | None, options: ProductionOptions) -> None:
     for table in options.tuning:
         raise ModelError(f"{options.study} has the table [{table}], which this command does not use. Remove it.")
     if options.out is not None:
-        for name in (source, *(getattr(options, own) for own in _WEATHER_FILES)):
-            spare_inputs(name, options, [options.out / own for own in _FILES])
+        for name in (source, *(getattr(options, file_option) for file_option in _WEATHER_FILES)):
+            spare_inputs(name, options, [options.out / file_name for file_name in _FILES])
         prepare_folder(options.out, _FILES, bool(options.overwrite))
     path = Path(source) if source is not None else options.data
     doubts: list[HeteroWarning] = []
@@ -124,7 +125,7 @@ def _given(options: ProductionOptions, names: tuple[str, ...]) -> dict[str, Any]
     given |= {name: as_items(given[name]) for name in _LISTS if name in given}
     for name in {"near", "bins"} & set(given):
         try:
-            given[name] = [float(own) for own in as_items(given[name])]
+            given[name] = [float(number) for number in as_items(given[name])]
         except ValueError:
             raise ModelError(f"{setting(name)} takes numbers with commas between, not '{given[name]}'.") from None
     return given
@@ -141,10 +142,12 @@ def _simulated(options: ProductionOptions) -> tuple[str, "pd.DataFrame", dict[st
     _refuse(options, (*_COLUMNS, "where", "place", *_WEATHER_FILES), "describes your own data. Name its file too")
     design = 4 if options.design is None else options.design
     spread = 0.3 if options.firm_effects is None else options.firm_effects
-    own = simulate(design, firms=2000, firm_effects=spread, weather=True, seed=options.seed or 0)
-    weather = yearly_weather(own.readings, own.places, climate_model=own.climate_model, **_given(options, _STATIONS))
+    simulated = simulate(design, firms=2000, firm_effects=spread, weather=True, seed=options.seed or 0)
+    weather = yearly_weather(
+        simulated.readings, simulated.places, climate_model=simulated.climate_model, **_given(options, _STATIONS)
+    )
     heading = f"Simulated firms of design {design}, with firm effects of {spread:g}. True elasticities: 0.6 and 0.4."
-    return heading, own.frame, _SIMULATED, weather
+    return heading, simulated.frame, _SIMULATED, weather
 
 
 def _read(path: Path, options: ProductionOptions) -> tuple[str, "pd.DataFrame", dict[str, Any], "pd.DataFrame | None"]:
@@ -190,10 +193,10 @@ def _show(
     with _noting(doubts):
         tables = output.tables(result, effects)
     text = "\n\n".join([heading, output.text(result, effects, tables)])
-    every = [*doubts, *result.warnings, *(doubt for own in effects.values() for doubt in own.warnings)]
-    doubts = list({str(own): own for own in every}.values())
+    every = [*doubts, *result.warnings, *(doubt for regression in effects.values() for doubt in regression.warnings)]
+    doubts = list({str(doubt): doubt for doubt in every}.values())
     if options.json:
-        shown = records.table_records({name: own for name, own in tables.items() if name != "productivity"})
+        shown = records.table_records({name: table for name, table in tables.items() if name != "productivity"})
         print(records.as_json(shown | {"verdict": result.verdict, "warnings": doubts}))
     else:
         print(text)

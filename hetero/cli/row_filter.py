@@ -32,7 +32,9 @@ def kept_rows(frame: pd.DataFrame, condition: str) -> Array:
 
 class _Condition:
     def __init__(self, frame: pd.DataFrame, text: str) -> None:
-        self._frame, self._text, self._quoted = frame, text, dict[str, str]()
+        self._frame = frame
+        self._text = text
+        self._quoted = dict[str, str]()
         self._refusal = ModelError(
             f'Cannot read --where "{text[:200]}". It compares columns with values or with one another, as in '
             f'"{_EXAMPLE}". Put a name with spaces or signs in backticks.'
@@ -98,15 +100,15 @@ def _equal(column: pd.Series, other: Any) -> Array:
         return (column == other).fillna(False).to_numpy(dtype=bool)
     values = list(other) if isinstance(other, list | tuple | set) else [other]
     if column.dtype.kind == "M":
-        return column.isin(pd.to_datetime([str(own) for own in values])).to_numpy()
+        return column.isin(pd.to_datetime([str(value) for value in values])).to_numpy()
     if pd.api.types.is_numeric_dtype(column):
-        if any(isinstance(own, str) for own in values):
+        if any(isinstance(value, str) for value in values):
             raise TypeError
         return column.isin(values).to_numpy(dtype=bool)
     codes, labels = pd.factorize(column)
-    texts = [composed(as_text(own)) for own in labels]
-    for value in (own for own in values if composed(as_text(own)) not in texts):
+    texts = [composed(as_text(label)) for label in labels]
+    for value in (value for value in values if composed(as_text(value)) not in texts):
         # A misspelt label would keep every row, or none, without a word.
         raise DataError(f"--where names {value!r}, which '{column.name}' never holds. {suggestion(value, texts)}")
-    wanted = {composed(as_text(own)) for own in values}
-    return np.array([*(own in wanted for own in texts), False])[codes]
+    wanted = {composed(as_text(value)) for value in values}
+    return np.array([*(text in wanted for text in texts), False])[codes]

@@ -47,7 +47,7 @@ def stated_scenarios(options: ScenarioOptions) -> dict[str, Any]:
 
 
 def is_wanted(options: ScenarioOptions) -> bool:
-    return bool(stated_scenarios(options)) or any(own is not None for own in (options.market, options.show))
+    return bool(stated_scenarios(options)) or any(value is not None for value in (options.market, options.show))
 
 
 def market_options(options: ScenarioOptions) -> dict[str, Any]:

@@ -59,11 +59,12 @@ def shares(source: str | None, options: SharesOptions) -> None:
         print(records.as_json(records.table_records({"shares": table}) | status_of(fit)))
         return
     rows = [["" if fit.converged else "NOT CONVERGED", "share" + bias_mark(fit), "std. error", "95% from", "to"]]
-    for segment, own in table.groupby("segment", sort=False) if options.by else [(None, table)]:
-        rows += [[str(segment)]] * (segment is not None)
-        labels = own.index.get_level_values("product")
+    for segment, segment_table in table.groupby("segment", sort=False) if options.by else [(None, table)]:
+        if segment is not None:
+            rows.append([str(segment)])
+        labels = segment_table.index.get_level_values("product")
         rows += [
-            [str(label), *(figure(one, ".1%") for one in row)]
-            for label, row in zip(labels, own.to_numpy(), strict=True)
+            [str(label), *(figure(value, ".1%") for value in row)]
+            for label, row in zip(labels, segment_table.to_numpy(), strict=True)
         ]
     print("\n\n".join([aligned(rows), *bias_footnotes([fit])]))

@@ -55,7 +55,8 @@ def _as_csv(source: str | None, options: SimulateOptions) -> tuple[str, str, dic
     prepare_folder(options.out, SIMULATION_FILES, bool(options.overwrite))
     experiment, settings, heading = load_design(source, options)
     result = simulation.simulate(experiment, seed=options.seed or 0, **settings)
-    heading, panel = f"{heading.splitlines()[0]}, seed {options.seed or 0}", result.panel
+    heading = f"{heading.splitlines()[0]}, seed {options.seed or 0}"
+    panel = result.panel
     with replacing(options.out, SIMULATION_FILES, bool(options.overwrite)) as folder:
         write_simulation(folder, result, heading, STUDY_FORMAT)
     return heading, repr(panel), {"consumers": panel.n_consumers, "choices": panel.n_choices}, result.tastes

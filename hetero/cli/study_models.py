@@ -16,7 +16,7 @@ def model_keys() -> dict[str, str]:
     """For each argument of a model, its option. `--costs` is taken: it names a column of known costs."""
     from hetero.model.model import Model
 
-    return {own.name: "cost_formula" if own.name == "costs" else own.name for own in fields(Model)}
+    return {argument.name: "cost_formula" if argument.name == "costs" else argument.name for argument in fields(Model)}
 
 
 def holds_models(key: str, value: object) -> bool:
@@ -30,7 +30,8 @@ def model_tables(
     """Each model's own options, without those that the command line has `overridden`. An empty text becomes None."""
     if not isinstance(tables, dict) or not tables:
         raise ModelError(f"In {path}, {KEY} must hold a table for each model, such as {_EXAMPLE}.")
-    known, models = [*model_keys().values(), "methods"], {}
+    known = [*model_keys().values(), "methods"]
+    models = {}
     for label, table in tables.items():
         if not isinstance(table, dict):
             raise ModelError(

@@ -113,7 +113,8 @@ def _tables(products: pd.DataFrame, agents: pd.DataFrame | None) -> Tables:
         numbers(agents["weight"], nonnegative="nodes0" not in agents) if "weight" in agents else np.ones(len(agents))
     )
     if "market" in agents:
-        agent, home = np.arange(len(agents)), locate(agents["market"], markets, "products")
+        agent = np.arange(len(agents))
+        home = locate(agents["market"], markets, "products")
     else:
         agent, home = (ids.ravel() for ids in np.indices((len(agents), len(markets))))
     totals = np.bincount(home, weights[agent], len(markets))
@@ -145,7 +146,8 @@ def _market_sizes(products: pd.DataFrame, market: Array, markets: pd.Index) -> A
 
 
 def _shares(tables: Tables) -> Array:
-    products, market = tables.products, segment_ids(tables.market_starts)
+    products = tables.products
+    market = segment_ids(tables.market_starts)
     if "share" in products:
         return stated_shares(tables)
     if "sales" not in products:

@@ -24,7 +24,8 @@ class Observed(NamedTuple):
 def own_counts(tables: Tables) -> tuple[Array, Array]:
     """Weighted choices of each product row, and of the outside good in each market."""
     records = tables.records
-    weighted, bought = records.times * tables.weights[records.consumer], records.row != OUTSIDE
+    weighted = records.times * tables.weights[records.consumer]
+    bought = records.row != OUTSIDE
     return (
         np.bincount(records.row[bought], weighted[bought], len(tables.products)),
         np.bincount(records.market[~bought], weighted[~bought], len(tables.markets)),
@@ -32,7 +33,8 @@ def own_counts(tables: Tables) -> tuple[Array, Array]:
 
 
 def own_shares(tables: Tables) -> Array:
-    (bought, declined), market = own_counts(tables), segment_ids(tables.market_starts)
+    bought, declined = own_counts(tables)
+    market = segment_ids(tables.market_starts)
     return bought / np.maximum(np.bincount(market, bought) + declined, 1e-300)[market]
 
 
@@ -40,11 +42,13 @@ def without_copied_shares(tables: Tables) -> Tables:
     """Shares computed from the panel carry its sampling error, and its held-out choices, so they count as its own."""
     if "share" not in tables.products:
         return tables
-    stated, own, market = numbers(tables.products["share"]), own_shares(tables), segment_ids(tables.market_starts)
+    stated = numbers(tables.products["share"])
+    computed = own_shares(tables)
+    market = segment_ids(tables.market_starts)
     choices = np.bincount(tables.records.market, tables.records.times)[market]
-    misfit = np.mean(choices * (stated - own) ** 2 / np.maximum(np.maximum(stated, own), 1e-300))
-    if np.allclose(stated, own, 1e-3, 0) or (
-        len(own) >= _ENOUGH_ROWS and misfit < _COPY and not stated[own == 0].any()
+    misfit = np.mean(choices * (stated - computed) ** 2 / np.maximum(np.maximum(stated, computed), 1e-300))
+    if np.allclose(stated, computed, 1e-3, 0) or (
+        len(computed) >= _ENOUGH_ROWS and misfit < _COPY and not stated[computed == 0].any()
     ):
         return replace(tables, products=tables.products.drop(columns="share"), shares_hold_choices=False)
     return tables
@@ -65,7 +69,8 @@ def with_invertible_markets(tables: Tables) -> Tables:
 
 
 def stated_shares(tables: Tables) -> Array:
-    column, market = tables.products["share"], segment_ids(tables.market_starts)
+    column = tables.products["share"]
+    market = segment_ids(tables.market_starts)
     shares = numbers(column, nonnegative=True)
     if (zero := shares == 0).any():
         markets = listing(tables.markets[np.unique(market[zero])])
@@ -86,8 +91,10 @@ def observed_shares(tables: Tables, user: str = "instruments") -> Observed:
     _require_markets(tables, user)
     tables = without_copied_shares(tables)
     if "share" in tables.products:
-        return Observed(tables, stated_shares(tables), False, _selection(tables.unsold * tables.shares_hold_choices))
-    (bought, declined), market = own_counts(tables), segment_ids(tables.market_starts)
+        unsold = tables.unsold if tables.shares_hold_choices else 0.0
+        return Observed(tables, stated_shares(tables), False, _selection(unsold))
+    bought, declined = own_counts(tables)
+    market = segment_ids(tables.market_starts)
     if (declined == 0).any():
         raise DataError(
             f"Nobody chose the outside good in market {listing(tables.markets[declined == 0])}, so the shares there "
@@ -125,7 +132,8 @@ def _require_markets(tables: Tables, user: str) -> None:
 
 
 def _without_rows(tables: Tables, kept: Array) -> Tables:
-    records, sizes = tables.records, np.bincount(segment_ids(tables.market_starts), kept).astype(np.int64)
+    records = tables.records
+    sizes = np.bincount(segment_ids(tables.market_starts), kept).astype(np.int64)
     if (sizes == 0).any():
         raise DataError(
             f"Nobody bought anything in market {listing(tables.markets[sizes == 0])}, so every share there is zero. "

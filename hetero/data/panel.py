@@ -100,7 +100,8 @@ class Panel:
         `products`: market, product, attributes. `choices`: consumer, market, product, optional count.
         `consumers`: consumer, optional weight, demographics. `outside` is the product that means no purchase.
         """
-        products, consumers = as_frame(products, *OF_PRODUCTS), as_frame(consumers, *OF_CONSUMERS)
+        products = as_frame(products, *OF_PRODUCTS)
+        consumers = as_frame(consumers, *OF_CONSUMERS)
         choices = as_frame(choices, "consumer", "market", "product", "count")
         return cls(with_doubts(market_tables(products, choices, consumers, outside), [], "product", "consumer"))
 
@@ -131,9 +132,11 @@ class Panel:
         column `share` then still come from all of them.
         """
         rules = Rules(min_records, week_ends, sample, seed, pool_below, pool_by)
-        products, consumers = as_frame(products, *OF_PRODUCTS), as_frame(consumers, *OF_CONSUMERS)
+        products = as_frame(products, *OF_PRODUCTS)
+        consumers = as_frame(consumers, *OF_CONSUMERS)
         purchases, trips, elsewhere = (
-            as_frame(own, "consumer", "date", "product", "quantity", "spend") for own in (purchases, trips, elsewhere)
+            as_frame(records, "consumer", "date", "product", "quantity", "spend")
+            for records in (purchases, trips, elsewhere)
         )
         return cls(purchase_tables(purchases, products, consumers, rules, trips, elsewhere))
 
@@ -242,7 +245,7 @@ def _warn_if_out_of_time(tables: Tables) -> None:
     records = tables.records
     seen = np.unique(records.market[records.consumer == np.bincount(records.consumer).argmax()])
     seen, place = (seen, -1) if tables.stages is None else (seen[tables.stages[seen] == 1], -2)
-    labels = [own[place] if isinstance(own, tuple) else own for own in tables.markets[seen]]
+    labels = [market[place] if isinstance(market, tuple) else market for market in tables.markets[seen]]
     # Any other order than that of the text was stated by the user.
     if sorts_out_of_time(labels) and labels == list(identifiers(pd.Series(labels))[1]):
         message = f"Ids such as '{labels[0]}' do not sort by time, so the wrong occasions are held out."

@@ -22,7 +22,7 @@ def write_tables(tables: Tables, path: Path, overwrite: bool) -> None:
         "weights": pd.DataFrame({"weight": tables.weights}),
         "records": pd.DataFrame(tables.records._asdict()),
     }
-    frames |= {name: own for name in ("sample_flow", "audit") if (own := getattr(tables, name)) is not None}
+    frames |= {name: frame for name in ("sample_flow", "audit") if (frame := getattr(tables, name)) is not None}
     if tables.stages is not None:
         frames["markets"]["stage"] = tables.stages
     encoded = {name: encode_frame(frame) for name, frame in frames.items()}
@@ -30,12 +30,13 @@ def write_tables(tables: Tables, path: Path, overwrite: bool) -> None:
     manifest |= {"doubts": tables.doubts, "unsold": tables.unsold, "shares_hold_choices": tables.shares_hold_choices}
     manifest |= {"has_consumer_ids": tables.has_consumer_ids, "has_product_ids": tables.has_product_ids}
     manifest["sources"] = [[*key, column] for key, column in tables.sources.items()]
-    manifest["tables"] = {name: own[1] for name, own in encoded.items()}
-    write_archive(path, manifest, {f"{name}.parquet": own[0] for name, own in encoded.items()}, overwrite)
+    manifest["tables"] = {name: layout for name, (_, layout) in encoded.items()}
+    files = {f"{name}.parquet": content for name, (content, _) in encoded.items()}
+    write_archive(path, manifest, files, overwrite)
 
 
 def read_tables(manifest: dict[str, Any], read: Callable[[str], bytes]) -> Tables:
-    frames = {name: decode_frame(read(f"{name}.parquet"), own) for name, own in manifest["tables"].items()}
+    frames = {name: decode_frame(read(f"{name}.parquet"), layout) for name, layout in manifest["tables"].items()}
     return Tables(
         products=frames["products"],
         market_starts=starts_of(frames["markets"]["size"].to_numpy()),

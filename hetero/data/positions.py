@@ -16,7 +16,9 @@ OWNERSHIP = "ownership"
 def with_positions(products: pd.DataFrame, agents: pd.DataFrame | None) -> pd.DataFrame:
     """Products get sorted, so their order is kept in a column if any numbered ones may refer to it."""
     names = [str(name) for name in getattr(agents, "columns", ()) if name != "nodes0"]
-    is_needed = f"{OWNERSHIP}0" in getattr(products, "columns", ()) or any(re.fullmatch(r"\D+0", own) for own in names)
+    is_needed = f"{OWNERSHIP}0" in getattr(products, "columns", ()) or any(
+        re.fullmatch(r"\D+0", name) for name in names
+    )
     if not is_needed or POSITION in products or "market" not in products:
         return products
     return products.assign(**{POSITION: products.groupby("market", observed=True).cumcount().to_numpy()})

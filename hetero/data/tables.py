@@ -72,7 +72,8 @@ class Tables:
 
     def occasion_numbers(self) -> tuple[Array, Array]:
         """For each record: how many of its consumer's occasions came before, and how many there are in all."""
-        consumer, opens = self.records.consumer, self.records.opens_occasion()
+        consumer = self.records.consumer
+        opens = self.records.opens_occasion()
         if self.stages is not None:
             opens &= (self.stages[self.records.market] == 1) | (np.diff(consumer, prepend=-1) != 0)
         counts = np.bincount(consumer[opens])

@@ -132,22 +132,24 @@ def untagged(label: Any) -> Any:
 
 def encode_frame(frame: pd.DataFrame) -> tuple[bytes, dict[str, Any]]:
     columns = {_INDEX: frame.index.to_series()} | {str(position): frame[name] for position, name in enumerate(frame)}
-    stored, coded = {}, {}
+    stored = {}
+    coded = {}
     for key, column in columns.items():
         if isinstance(column.dtype, pd.CategoricalDtype):
-            stored[key], labels, kind = (
-                column.cat.codes.to_numpy(),
-                column.cat.categories,
-                {"ordered": column.cat.ordered},
-            )
+            stored[key] = column.cat.codes.to_numpy()
+            labels = column.cat.categories
+            kind = {"ordered": column.cat.ordered}
         elif column.dtype.kind in "biufMm" or isinstance(column.dtype, pd.PeriodDtype):
             stored[key] = column.array
             continue
         else:
             try:
-                (stored[key], labels), kind = pd.factorize(column), {}
+                stored[key], labels = pd.factorize(column)
+                kind = {}
             except TypeError:  # lists have no codes, so each row has its own label
-                stored[key], labels, kind = np.arange(len(column)), column, {"by_row": True}
+                stored[key] = np.arange(len(column))
+                labels = column
+                kind = {"by_row": True}
         try:
             coded[key] = {"labels": [tagged(label) for label in labels]} | kind
         except DataError as error:

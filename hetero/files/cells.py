@@ -47,10 +47,11 @@ class _TypedColumn:
     """Its distinct values, and each way in which all of them can be read."""
 
     def __init__(self, cells: pd.Series, spelling: Spelling) -> None:
-        self.cells, (self._codes, uniques) = cells, pd.factorize(cells)
-        kinds = {type(own) for own in uniques if own != ""} if cells.dtype == object else set()
+        self.cells = cells
+        self._codes, uniques = pd.factorize(cells)
+        kinds = {type(cell) for cell in uniques if cell != ""} if cells.dtype == object else set()
         self.native = bool(kinds) and str not in kinds
-        self._labels = pd.Series([_native(own) for own in uniques] if self.native else map(_as_written, uniques))
+        self._labels = pd.Series([_native(cell) for cell in uniques] if self.native else map(_as_written, uniques))
         values = self._labels[~self._labels.isin(MISSING)]
         # In a spreadsheet's column that also holds text, only the text has a spelling to read.
         exact = [code for code in values.index if type(uniques[code]) in (int, float)] if kinds else []
@@ -58,7 +59,7 @@ class _TypedColumn:
         is_open = not (self.native or values.empty)
         self.dates = date_readings(values) if is_open and not exact and spelling.dates != "text" else {}
         readings = _number_readings(self._text) if is_open and not self.dates else {}
-        self.numbers = {mark: own.reindex(values.index).fillna(values) for mark, own in readings.items()}
+        self.numbers = {mark: written.reindex(values.index).fillna(values) for mark, written in readings.items()}
 
     @property
     def shown_mark(self) -> str | None:
@@ -98,7 +99,7 @@ class _TypedColumn:
         labels = labels if self.native else labels.map(unescaped)
         return self.expanded(
             pd.to_datetime(labels)
-            if labels.map(lambda own: isinstance(own, datetime.date)).all() and len(labels)
+            if labels.map(lambda label: isinstance(label, datetime.date)).all() and len(labels)
             else labels
         )
 
@@ -186,7 +187,7 @@ def _settled(readings: dict[str, pd.Series], preferences: list[set[str]]) -> pd.
     """The reading that the first helpful preference leaves."""
     for allowed in [set(readings), *preferences]:
         left = [values for key, values in readings.items() if key in allowed]
-        if left and all(own.equals(left[0]) for own in left):
+        if left and all(reading.equals(left[0]) for reading in left):
             return left[0]
     return None
 
@@ -195,36 +196,37 @@ def typed_columns(
     cells: pd.DataFrame, spelling: Spelling, delimiter: str | None, levels: Levels | None = None
 ) -> pd.DataFrame:
     """A column that can be read in two ways follows the file's other columns."""
-    columns = {name: _TypedColumn(column, spelling) for name, column in cells.items()}
-    marks = {mark for own in columns.values() if (mark := own.shown_mark)}
-    orders = {order for own in columns.values() if len(own.dates) == 1 for order in own.dates}
+    columns = {name: _TypedColumn(written, spelling) for name, written in cells.items()}
+    marks = {mark for column in columns.values() if (mark := column.shown_mark)}
+    orders = {order for column in columns.values() if len(column.dates) == 1 for order in column.dates}
     typed = {}
-    for name, own in columns.items():
-        if levels is not None and (labels := _as_levels(own.cells, levels(name))) is not None:
+    for name, column in columns.items():
+        if levels is not None and (labels := _as_levels(column.cells, levels(name))) is not None:
             typed[name] = labels
-        elif own.numbers:
-            is_open = not spelling.decimal and _settled(own.numbers, []) is None
-            stated = own.likely_marks(marks, delimiter) if is_open else {spelling.decimal or "."}
-            if (written := _settled(own.numbers, [stated])) is None:
+        elif column.numbers:
+            is_open = not spelling.decimal and _settled(column.numbers, []) is None
+            stated = column.likely_marks(marks, delimiter) if is_open else {spelling.decimal or "."}
+            if (written := _settled(column.numbers, [stated])) is None:
                 raise DataError(
-                    f"Column '{name}' of {spelling.origin} holds {own.ambiguous(own.numbers)}, which may be a fraction "
-                    f"or a thousand. State the decimal mark, as in {setting('decimal', ',')}."
+                    f"Column '{name}' of {spelling.origin} holds {column.ambiguous(column.numbers)}, which may be a "
+                    f"fraction or a thousand. State the decimal mark, as in {setting('decimal', ',')}."
                 )
-            typed[name] = own.expanded(_as_numbers(written))
-        elif own.dates:
-            if spelling.dates not in (None, *own.dates):
+            typed[name] = column.expanded(_as_numbers(written))
+        elif column.dates:
+            if spelling.dates not in (None, *column.dates):
                 raise DataError(
-                    f"Column '{name}' of {spelling.origin} holds dates such as '{own.cells.max()}' that are "
-                    f"{' or '.join(own.dates)}, and not {spelling.dates}. Change {setting('dates')}, or leave it unset."
+                    f"Column '{name}' of {spelling.origin} holds dates such as '{column.cells.max()}' that are "
+                    f"{' or '.join(column.dates)}, and not {spelling.dates}. Change {setting('dates')}, or leave it "
+                    "unset."
                 )
-            likely = [{spelling.dates}] if spelling.dates else [orders, own.usual_orders]
-            if (days := _settled(own.dates, likely)) is None:
-                example = setting("dates", next(iter(own.dates)))
+            likely = [{spelling.dates}] if spelling.dates else [orders, column.usual_orders]
+            if (days := _settled(column.dates, likely)) is None:
+                example = setting("dates", next(iter(column.dates)))
                 raise DataError(
-                    f"Column '{name}' of {spelling.origin} holds {own.ambiguous(own.dates)}, which may be "
-                    f"{' or '.join(own.dates)}. State which, or 'text', as in {example}."
+                    f"Column '{name}' of {spelling.origin} holds {column.ambiguous(column.dates)}, which may be "
+                    f"{' or '.join(column.dates)}. State which, or 'text', as in {example}."
                 )
-            typed[name] = own.expanded(days)
+            typed[name] = column.expanded(days)
         else:
-            typed[name] = own.as_it_is()
+            typed[name] = column.as_it_is()
     return pd.DataFrame(typed, cells.index)

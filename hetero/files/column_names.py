@@ -30,15 +30,17 @@ def name_in(frame: pd.DataFrame, name: str) -> str:
 
 def numbered(frame: Any, stem: str) -> list[str]:
     """The table's columns stem0, stem1 and so on, spelt with that stem."""
-    names = (str(folded(own)) for own in getattr(frame, "columns", ()))
-    return [stem + own[len(stem) :] for own in names if re.fullmatch(rf"{re.escape(stem.casefold())}_?[0-9]+", own)]
+    names = (str(folded(column)) for column in getattr(frame, "columns", ()))
+    return [stem + name[len(stem) :] for name in names if re.fullmatch(rf"{re.escape(stem.casefold())}_?[0-9]+", name)]
 
 
 def matching_names(present: Iterable[object], wanted: Iterable[object]) -> dict[object, str]:
-    present, names = list(present), [name for name in wanted if isinstance(name, str)]
-    spare, renamed = [own for own in present if own not in names], {}
+    present = list(present)
+    names = [name for name in wanted if isinstance(name, str)]
+    spare = [column for column in present if column not in names]
+    renamed = {}
     for name in names:
-        near = [own for own in spare if folded(own) == folded(name)]
+        near = [column for column in spare if folded(column) == folded(name)]
         if name not in present and len(near) == 1:
             renamed[near[0]] = name
     return renamed

@@ -189,8 +189,9 @@ def positions_in(labels: pd.Index, ids: pd.Index) -> Array:
 
 def _matched_by_value(labels: pd.Index, ids: pd.Index, found: Array) -> Array:
     """A table of numbers has lost the zeros of 007 and 1.10."""
-    values, wanted = (own.map(_without_zeros) for own in (labels, ids))
-    shared, sought = values.duplicated(keep=False), wanted.duplicated(keep=False)
+    values, wanted = (texts.map(_without_zeros) for texts in (labels, ids))
+    shared = values.duplicated(keep=False)
+    sought = wanted.duplicated(keep=False)
     for texts, merged, doubtful, other in ((labels, values, shared, wanted), (ids, wanted, sought, values)):
         for value in merged[doubtful & merged.isin(other)]:
             if "." in value:

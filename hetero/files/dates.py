@@ -30,16 +30,18 @@ def date_readings(values: pd.Series) -> dict[str, pd.Series]:
     parts = values.str.extract(_DATE)
     if parts[0].isna().any():
         return {}
-    is_named, is_long = parts[[0, 1, 2]].apply(lambda own: own.str.isalpha()), parts[[0, 1, 2]].map(len) == 4
+    is_named = parts[[0, 1, 2]].apply(lambda part: part.str.isalpha())
+    is_long = parts[[0, 1, 2]].map(len) == 4
     is_long &= ~is_named
     # Codes such as 1-2-10 are no dates.
     is_padded = values.str.match(r"[0-9]{2}\W[0-9]{2}\W[0-9]{2}\b") | values.str.contains("/")
     if not (is_named.any(axis=1) | is_long.any(axis=1) | is_padded).all():
         return {}
     numbers = parts[[0, 1, 2]].map(_number)
-    hours = pd.to_numeric(parts[3]).fillna(0)
-    hours = hours.where(parts[6].isna(), hours % 12 + 12 * (parts[6] == "pm"))
-    seconds = 3600 * hours + 60 * pd.to_numeric(parts[4]).fillna(0) + pd.to_numeric(parts[5]).fillna(0)
+    hours, minutes, seconds = (pd.to_numeric(parts[group]).fillna(0) for group in (3, 4, 5))
+    am_or_pm = parts[6]
+    hours = hours.where(am_or_pm.isna(), hours % 12 + 12 * (am_or_pm == "pm"))
+    seconds = 3600 * hours + 60 * minutes + seconds
 
     def read(order: str) -> pd.Series:
         day, month, year = map(order.index, "dmy")
@@ -50,10 +52,10 @@ def date_readings(values: pd.Series) -> dict[str, pd.Series]:
 
     plain = {order: read(order) for order in ORDERS.values()}
     # Where a value shows its own order, it has that in every reading.
-    own = plain["ymd"].where(is_long[0]).fillna(plain["mdy"].where(is_named[0]))
+    evident = plain["ymd"].where(is_long[0]).fillna(plain["mdy"].where(is_named[0]))
     around_name = plain["dmy"].where(is_named[1])
     readings = {
-        name: own.fillna(around_name.where(is_long[2] | (order != "ymd"))).fillna(plain[order])
+        name: evident.fillna(around_name.where(is_long[2] | (order != "ymd"))).fillna(plain[order])
         for name, order in ORDERS.items()
     }
     return {name: days for name, days in readings.items() if days.notna().all()}
@@ -86,4 +88,4 @@ def usual_order(values: pd.Series, readings: dict[str, pd.Series]) -> set[str]:
 def sorts_out_of_time(labels: list[object]) -> bool:
     """Whether one holds a date that ends in its year, or all name a month or give a period before the year."""
     texts = [str(label).lower() if isinstance(label, str | float) else "" for label in labels]
-    return any(re.search(_YEAR_LAST, own) for own in texts) or all(re.search(_PERIOD_FIRST, own) for own in texts)
+    return any(re.search(_YEAR_LAST, text) for text in texts) or all(re.search(_PERIOD_FIRST, text) for text in texts)

@@ -55,12 +55,13 @@ def from_arrow(table: pyarrow.Table) -> pd.DataFrame:
     for place, column in enumerate(table.columns):
         if pyarrow.types.is_dictionary(column.type) and pyarrow.types.is_unsigned_integer(column.type.index_type):
             table = table.set_column(place, table.column_names[place], _plain_dictionary(column))
-    frame, is_from_pandas = table.to_pandas(), table.schema.pandas_metadata is not None
+    frame = table.to_pandas()
+    is_from_pandas = table.schema.pandas_metadata is not None
     for name, column in zip(table.column_names, table.columns, strict=True):
         if list(frame.columns).count(name) != 1:
             continue
         if pyarrow.types.is_integer(column.type) and 0 < column.null_count < len(column):
-            if max(abs(own) for own in compute.min_max(column).as_py().values()) >= EXACT_IN_FLOATS:
+            if max(abs(extreme) for extreme in compute.min_max(column).as_py().values()) >= EXACT_IN_FLOATS:
                 kind = pd.UInt64Dtype() if pyarrow.types.is_unsigned_integer(column.type) else pd.Int64Dtype()
                 frame[name] = kind.__from_arrow__(column)
         elif pyarrow.types.is_dictionary(column.type) and not (column.type.ordered or is_from_pandas):
@@ -74,8 +75,10 @@ def _plain_dictionary(column: pyarrow.ChunkedArray) -> pyarrow.ChunkedArray:
     labels = pyarrow.large_string() if pyarrow.types.is_string_view(labels) else labels
     chunks = [
         pyarrow.DictionaryArray.from_arrays(
-            own.indices.cast("int64"), pyarrow.array(own.dictionary.to_pylist(), labels), ordered=column.type.ordered
+            chunk.indices.cast("int64"),
+            pyarrow.array(chunk.dictionary.to_pylist(), labels),
+            ordered=column.type.ordered,
         )
-        for own in column.chunks
+        for chunk in column.chunks
     ]
     return pyarrow.chunked_array(chunks, pyarrow.dictionary("int64", labels, column.type.ordered))

@@ -81,7 +81,8 @@ def read_knowing(
     outside: Mapping[object, object] | None = None,
 ) -> pd.DataFrame:
     """As `read_table`. A fit's `levels` stay text. The `outside` good, by column, stays if SPSS calls it missing."""
-    spelling, content = Spelling(str(path), decimal, dates), b"" if path.is_dir() else read_bytes(path)
+    spelling = Spelling(str(path), decimal, dates)
+    content = b"" if path.is_dir() else read_bytes(path)
     if header_line is not None:
         require_count("header_line", header_line)
     with _reporting_damage(path):
@@ -99,7 +100,8 @@ def read_knowing(
         cells, delimiter = text_cells(text, delimiter, header_line, path)
     if cells.empty:
         raise DataError(f"{path} has no line {header_line}. Lower header_line.")
-    names, cells = cells.iloc[0].map(as_text).map(unescaped), cells.iloc[1:]
+    names = cells.iloc[0].map(as_text).map(unescaped)
+    cells = cells.iloc[1:]
     filled = cells != ""
     cells = cells.loc[filled.any(axis=1), filled.any() | (names != "")]
     cells.columns = [names[position] or f"column {position + 1}" for position in cells.columns]
@@ -116,7 +118,8 @@ def _stored_with_types(
     if path.is_dir():
         frame, doubts = read_folder(path)
     elif is_arrow(content):
-        frame, doubts = read_arrow(content), []
+        frame = read_arrow(content)
+        doubts = []
     elif kind := spss_or_sas_kind(content):
         frame, doubts = read_spss_or_sas(content, kind, encoding, path, outside)
     elif is_stata(content, path):
@@ -141,8 +144,10 @@ def read_bytes(path: Path) -> bytes:
         return path.read_bytes()
     except OSError as error:
         near = isinstance(error, FileNotFoundError) and path.parent.is_dir()
-        hint = suggestion(path.name, [own.name for own in path.parent.iterdir()]) if near else ""
-        raise DataError(f"Cannot read {path}: {error.strerror}. {hint * hint.startswith('Did')}".strip()) from None
+        hint = suggestion(path.name, [neighbour.name for neighbour in path.parent.iterdir()]) if near else ""
+        if not hint.startswith("Did"):  # a list of the folder's files would not help
+            hint = ""
+        raise DataError(f"Cannot read {path}: {error.strerror}. {hint}".strip()) from None
 
 
 def decode(content: bytes, path: Path, encoding: str | None = None) -> str:

@@ -15,12 +15,16 @@ UNDETERMINED = "? The data do not determine this standard error, nor the estimat
 
 
 def figure(value: float, form: str) -> str:
-    return "-" if np.isnan(value) else "?" if np.isinf(value) else format(value, form)
+    if np.isnan(value):
+        return "-"
+    return "?" if np.isinf(value) else format(value, form)
 
 
 def amount(value: float, form: str) -> str:
     """A `figure` for which infinity is an answer."""
-    return "-" * bool(value < 0) + "unlimited" if np.isinf(value) else figure(value, form)
+    if np.isinf(value):
+        return "-unlimited" if value < 0 else "unlimited"
+    return figure(value, form)
 
 
 def with_error(value: float, error: float, decimals: int) -> str:
@@ -45,10 +49,11 @@ def aligned(rows: TextRows, left: int = 1) -> str:
     """The first `left` columns are flush left."""
     full = [row for row in rows if len(row) > 1]
     widths = [max(map(len, column)) for column in zip(*full, strict=True)]
-    indent = "  " * (len(full) < len(rows))
+    has_headings = len(full) < len(rows)
+    indent = "  " if has_headings else ""
     lines = []
     for first, *others in rows:
-        padded = [own.ljust(widths[n]) if n < left else own.rjust(widths[n]) for n, own in enumerate(others, 1)]
+        padded = [cell.ljust(widths[n]) if n < left else cell.rjust(widths[n]) for n, cell in enumerate(others, 1)]
         lines.append("  ".join([indent + first.ljust(widths[0]), *padded]).rstrip() if others else first)
     return "\n".join(lines)
 

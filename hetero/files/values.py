@@ -11,7 +11,7 @@ import pandas as pd
 from hetero import errors
 from hetero.files.archive import decode_frame, encode_frame, tagged, untagged
 
-_WARNINGS = {name: own for name, own in vars(errors).items() if isinstance(own, type) and issubclass(own, Warning)}
+_WARNINGS = {name: kind for name, kind in vars(errors).items() if isinstance(kind, type) and issubclass(kind, Warning)}
 
 
 @dataclass(eq=False)
@@ -43,15 +43,15 @@ class Packer:
             return {"object": self._seen[id(value)][0]}
         if isinstance(value, Warning):
             return {
-                "warning": next(own.__name__ for own in type(value).__mro__ if own in _WARNINGS.values()),
+                "warning": next(kind.__name__ for kind in type(value).__mro__ if kind in _WARNINGS.values()),
                 "text": str(value),
             }
         if isinstance(value, Mapping | pd.Series):
-            return {"mapping": [[self.pack(key), self.pack(item)] for key, item in value.items()]}
+            return {"mapping": [[self.pack(key), self.pack(entry)] for key, entry in value.items()]}
         if isinstance(value, set | frozenset):
-            return {"set": [self.pack(item) for item in sorted(value, key=str)]}
+            return {"set": [self.pack(member) for member in sorted(value, key=str)]}
         if isinstance(value, list | range | tuple):
-            return {"items" if isinstance(value, tuple) else "list": [self.pack(item) for item in value]}
+            return {"items" if isinstance(value, tuple) else "list": [self.pack(element) for element in value]}
         return tagged(value)
 
     def _described(self, value: Any) -> dict[str, Any]:
@@ -71,7 +71,7 @@ class Packer:
                 "frame" if isinstance(value, pd.DataFrame) else "index": self._file("parquet", content),
                 "layout": layout,
             }
-        return {"class": value.kind, "fields": {name: self.pack(item) for name, item in value.fields.items()}}
+        return {"class": value.kind, "fields": {name: self.pack(field) for name, field in value.fields.items()}}
 
 
 def unpack(
@@ -83,12 +83,12 @@ def unpack(
     """`record` makes each record from its kind and fields."""
     objects: list[Any] = []
 
-    def made(own: Any) -> Any:
-        match own:
+    def made(packed: Any) -> Any:
+        match packed:
             case {"object": int(number)}:
                 return objects[number]
             case {"class": name, "fields": stated}:
-                return record(name, {key: made(item) for key, item in stated.items()})
+                return record(name, {key: made(field) for key, field in stated.items()})
             case {"array": name, "shape": shape}:
                 array = np.load(io.BytesIO(read(name)), allow_pickle=False)
                 return array if list(array.shape) == shape else np.broadcast_to(array, shape)
@@ -101,15 +101,15 @@ def unpack(
             case {"warning": name, "text": text}:
                 return _WARNINGS[name](text)
             case {"mapping": pairs}:
-                return {made(key): made(item) for key, item in pairs}
+                return {made(key): made(entry) for key, entry in pairs}
             case {"set": items}:
                 return frozenset(map(made, items))
             case {"items": items}:
                 return tuple(map(made, items))
             case {"list": items}:
                 return list(map(made, items))
-        return untagged(own)
+        return untagged(packed)
 
-    for own in described:
-        objects.append(made(own))
+    for description in described:
+        objects.append(made(description))
     return made(value)

@@ -80,7 +80,8 @@ def replacing(folder: Path, names: Iterable[str], overwrite: bool = True) -> Ite
 
 def _swap(scratch: Path, folder: Path, names: Iterable[str], overwrite: bool) -> None:
     """All earlier files step aside before any new one comes, so that every move can be undone."""
-    written, aside = sorted(path.name for path in scratch.iterdir()), first_free(folder, "earlier-run")
+    written = sorted(path.name for path in scratch.iterdir())
+    aside = first_free(folder, "earlier-run")
     earlier = [name for name in dict.fromkeys([*names, *written]) if os.path.lexists(folder / name)]
     if earlier and not overwrite:
         kept = scratch.replace(first_free(folder, "new-run"))

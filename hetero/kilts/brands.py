@@ -27,13 +27,15 @@ class Brands(NamedTuple):
             lines.loc[lines["is_listed"], ["year", "upc", "version", "brand"]].drop_duplicates().astype({"brand": str})
         )
         named = named[~named["brand"].isin(_DEFAULT_FIRMS)].sort_values(["year", "version"], kind="stable")
-        links, doubtful = dict[str, str](), []
+        links = dict[str, str]()
+        doubtful = []
         for year, now in named[named["year"] >= FIRST_NEW_YEAR].groupby("year"):
             before = named[named["year"] < year]
             latest = before.drop_duplicates("upc", keep="last")
             pairs = latest.merge(now, on="upc").groupby(["brand_x", "brand_y"]).size()
             shares = pairs / pairs.groupby(level=1).transform("sum")
-            known, current = set(before["brand"]), set(now["brand"])
+            known = set(before["brand"])
+            current = set(now["brand"])
             for (old, new), count in pairs.items():
                 first = links.get(old, old)
                 if shares[old, new] >= _MOST_OF_THE_UPCS and new not in known and old not in current:
@@ -41,7 +43,7 @@ class Brands(NamedTuple):
                 elif first != links.get(new, new):
                     doubtful.append((first, new, count))
         doubtful = [(old, links.get(new, new), count) for old, new, count in doubtful]
-        return cls(links, [own for own in doubtful if own[0] != own[1]])
+        return cls(links, [(old, new, count) for old, new, count in doubtful if old != new])
 
     def first_names(self, names: pd.Series) -> pd.Series:
         return names.map(lambda name: self.links.get(name, name))
@@ -50,8 +52,10 @@ class Brands(NamedTuple):
         self, names: pd.Series, brand_firms: BrandFirms | None
     ) -> tuple[pd.Series, pd.Series, list[str], list[str]]:
         """From their names in the files: their brands and firms, notes, and doubts."""
-        brands, doubts = self.first_names(names), []
-        firms, stated = brands.replace(_DEFAULT_FIRMS), pd.Series(None, names.index, dtype=object)
+        brands = self.first_names(names)
+        doubts = []
+        firms = brands.replace(_DEFAULT_FIRMS)
+        stated = pd.Series(None, names.index, dtype=object)
         if brand_firms is not None:
             # Any of a brand's names serves, but a product's own comes first.
             by_later_name = firms_of(pd.Series(list(self.links), list(self.links.values()), dtype=str), brand_firms)
@@ -61,7 +65,8 @@ class Brands(NamedTuple):
             if stated.isna().any():
                 doubts.append(f"brand_firms lacks {listing(brands[stated.isna()].unique())}, so each is its own firm.")
             firms = stated.where(stated.notna(), firms).astype(str)
-        sold, unsettled = set(brands), set(brands[stated.isna()])
+        sold = set(brands)
+        unsettled = set(brands[stated.isna()])
         open_pairs = [
             f"'{old}' to '{new}' ({count})"
             for old, new, count in self.doubtful
@@ -77,9 +82,10 @@ class Brands(NamedTuple):
         return brands, firms, [note] if renamed else [], doubts
 
 
-def _some(items: list[str]) -> str:
-    more = len(items) - _MOST_SHOWN
-    return ", ".join(items[:_MOST_SHOWN]) + f", and {more} more in the audit" * (more > 0)
+def _some(cases: list[str]) -> str:
+    shown = ", ".join(cases[:_MOST_SHOWN])
+    more = len(cases) - _MOST_SHOWN
+    return f"{shown}, and {more} more in the audit" if more > 0 else shown
 
 
 def firms_of(brands: pd.Series, brand_firms: BrandFirms) -> pd.Series:

@@ -29,35 +29,41 @@ class Flavours(NamedTuple):
 def read_flavours(folder: Folder, reader: YearReader, lines: pd.DataFrame) -> Flavours:
     """Each year's own. For a year that has hardly any: then Kilts' patch, and the nearest years that are not read."""
     sold = lines.loc[lines["known"] & lines["is_listed"], ["year", *_KEYS]].drop_duplicates()
-    upcs, notes, doubts = pd.Index(sold["upc"].unique()), [], []
+    upcs = pd.Index(sold["upc"].unique())
+    notes = []
+    doubts = []
     by_year = {year: _of_year(folder, reader, year, upcs) for year in lines["year"].unique().tolist()}
     texts = list(by_year.values())
     for year, products in sold.groupby("year"):
         if year != _BLANK_YEAR and 1 - len(_lacking(products, [by_year[year]])) / len(products) >= _THIN:
             continue
-        lacking, used = _lacking(products, texts), list[str]()
+        lacking = _lacking(products, texts)
+        used = list[str]()
         if len(lacking) and year == _BLANK_YEAR and (patch := folder.flavour_patch()) is not None:
             texts.append(_of_patch(patch, lacking))
-            used += [FLAVOUR_PATCH] * bool(len(texts[-1]))
-        era = {own for own in YEARS if (own < FIRST_NEW_YEAR) == (year < FIRST_NEW_YEAR)}
-        nearest = sorted(era - set(by_year), key=lambda own: (abs(own - year), own))
-        others = islice((own for own in nearest if folder.has("flavours", own)), _NEAREST_YEARS)
+            if len(texts[-1]):
+                used.append(FLAVOUR_PATCH)
+        era = {candidate for candidate in YEARS if (candidate < FIRST_NEW_YEAR) == (year < FIRST_NEW_YEAR)}
+        nearest = sorted(era - set(by_year), key=lambda candidate: (abs(candidate - year), candidate))
+        others = islice((candidate for candidate in nearest if folder.has("flavours", candidate)), _NEAREST_YEARS)
         while len(lacking := _lacking(products, texts)) and (other := next(others, None)):
             texts.append(_of_year(folder, reader, other, upcs).merge(lacking[_KEYS]))
-            used += [str(other)] * bool(len(texts[-1]))
+            if len(texts[-1]):
+                used.append(str(other))
         if used:
             notes.append(f"The flavour attributes that {year} lacks are taken from {listing(used)}.")
         if len(lacking):
+            or_patch = f"{FLAVOUR_PATCH} or " if year == _BLANK_YEAR else ""
             doubts.append(
                 f"For '{year}' there is no flavour attribute for {len(lacking):,} of {len(products):,} products. Those "
                 "that do not name a flavour in their description may wrongly count as not having it. Put "
-                f"{f'{FLAVOUR_PATCH} or ' * (year == _BLANK_YEAR)}the neighbouring years' archives in the folder."
+                f"{or_patch}the neighbouring years' archives in the folder."
             )
-    return Flavours([own for own in texts if len(own)], notes, doubts)
+    return Flavours([table for table in texts if len(table)], notes, doubts)
 
 
 def _lacking(products: pd.DataFrame, texts: list[pd.DataFrame]) -> pd.DataFrame:
-    known = pd.concat([own[_KEYS] for own in texts])
+    known = pd.concat([table[_KEYS] for table in texts])
     is_known = pd.MultiIndex.from_frame(products[_KEYS]).isin(pd.MultiIndex.from_frame(known))
     return products[~(is_known | (products["version"] == NO_VERSION) & products["upc"].isin(known["upc"]))]
 

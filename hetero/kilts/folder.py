@@ -29,12 +29,14 @@ class Folder:
     """A context manager. Unpacked files come first, and an archive is opened only for what they lack."""
 
     def __init__(self, root: Path) -> None:
-        self._root, self._base = root, root.resolve()
+        self._root = root
+        self._base = root.resolve()
         if root.is_dir():
             walk = sorted(os.walk(self._base, followlinks=True))
             paths = [Path(parent, name) for parent, _, names in walk for name in sorted(names)]
         elif root.is_file() and ARCHIVE_NAME.fullmatch(root.name):
-            paths, self._base = [self._base], self._base.parent
+            paths = [self._base]
+            self._base = self._base.parent
         else:
             raise DataError(f"{root} is not a folder. Give the one that holds the Kilts archives, unpacked or not.")
         self._unpacked = [Source(path) for path in paths if path.suffix.lower() in (".tsv", ".csv")]
@@ -53,12 +55,13 @@ class Folder:
     def years(self, wanted: Any) -> tuple[list[int], list[str]]:
         """The years to read, and notes. Someone who has unpacked some years means those."""
         unpacked = [year for year in YEARS if self._among(self._unpacked, "purchases", year)]
-        packed = {own.year for own in self._archives if own.year is not None}
+        packed = {archive.year for archive in self._archives if archive.year is not None}
         if wanted is None and unpacked:
             left = sorted(packed - set(unpacked))
             note = f"The archives of {listing(left, 30)} are not read, unless years names them."
             return unpacked, [note] if left else []
-        stated, known = [] if wanted is None else [as_text(year) for year in as_list(wanted)], packed | set(unpacked)
+        stated = [] if wanted is None else [as_text(year) for year in as_list(wanted)]
+        known = packed | set(unpacked)
         if not stated or not set(stated) <= set(map(str, known)):
             known |= {year for year in YEARS if year not in known and self.has("purchases", year)}
         if not known:
@@ -74,15 +77,15 @@ class Folder:
 
     @property
     def has_errata(self) -> bool:
-        paths = [*self._paths, *(own.path for archive in self._opened for own in archive.files)]
+        paths = [*self._paths, *(source.path for archive in self._opened for source in archive.files)]
         return any("revised_panelist_files" in str(path.relative_to(self._base)).lower() for path in paths)
 
     def _packed(self, year: int, is_master: bool = False) -> list[Source]:
         """The files of all archives that may hold one of this year."""
         archives = [
-            own
-            for own in self._archives
-            if own.year in (year, None) and (is_master or "master_files" not in own.path.name.lower())
+            archive
+            for archive in self._archives
+            if archive.year in (year, None) and (is_master or "master_files" not in archive.path.name.lower())
         ]
         self._opened.update(archives)
         return [source for archive in archives for source in archive.files]
@@ -90,13 +93,13 @@ class Folder:
     def _among(self, sources: list[Source], kind: str, year: int) -> list[Source]:
         name = _name(kind, year)
         found = [
-            own
-            for own in sources
-            if own.path.name.lower() == name
-            and (year < FIRST_NEW_YEAR or str(year) in own.path.parts[-3:])
-            and not any(map(_OTHER_FOLDERS.fullmatch, own.path.relative_to(self._base).parts))
+            source
+            for source in sources
+            if source.path.name.lower() == name
+            and (year < FIRST_NEW_YEAR or str(year) in source.path.parts[-3:])
+            and not any(map(_OTHER_FOLDERS.fullmatch, source.path.relative_to(self._base).parts))
         ]
-        return [own for own in found if own.path.parent.name.lower() == "latest"] or found
+        return [source for source in found if source.path.parent.name.lower() == "latest"] or found
 
     def _matches(self, kind: str, year: int) -> list[Source]:
         unpacked = self._among(self._unpacked, kind, year)
@@ -106,7 +109,8 @@ class Folder:
         return bool(self._matches(kind, year))
 
     def file(self, kind: str, year: int) -> Source:
-        found, name = self._matches(kind, year), _name(kind, year)
+        found = self._matches(kind, year)
+        name = _name(kind, year)
         if len(found) > 1:
             raise DataError(
                 f"There are several {name} for {year}: {listing(map(str, found))}. Give a folder that holds only one."
@@ -120,7 +124,7 @@ class Folder:
         """Holders find it among the open issues, or among the store data's documents."""
 
         def among(sources: list[Source]) -> Source | None:
-            return next((own for own in sources if own.path.name.lower() == FLAVOUR_PATCH.lower()), None)
+            return next((source for source in sources if source.path.name.lower() == FLAVOUR_PATCH.lower()), None)
 
         return among(self._unpacked) or among(self._packed(2010, is_master=True))
 

@@ -37,16 +37,23 @@ def gather(
     by_trips: bool,
     weighted: bool,
 ) -> Gathered:
-    (years, notes), columns = folder.years(years), ["income", "household_size", *["weight"] * weighted]
+    years, notes = folder.years(years)
+    columns = ["income", "household_size"]
+    if weighted:
+        columns.append("weight")
     # Small files and missing ones come first, so that their errors do not wait for the large ones.
     panelists = {year: read_households(folder, year, area, top_income) for year in years}
     for kind in ("trips", "products"):
         for year in years:
             folder.file(kind, year)
 
-    reader, parts, calendars, homes = YearReader(folder, module), {}, [], []
+    reader = YearReader(folder, module)
+    parts = {}
+    calendars = []
+    homes = []
     with task("reading panel years", len(years)) as advance:
-        for year, (households, _, _) in panelists.items():
+        for year in years:
+            households = panelists[year].households
             local = households.loc[households["in_area"], columns].dropna()
             part = reader.read(year, local.index)
             buyer = part.lines["consumer"]
@@ -56,28 +63,34 @@ def gather(
             calendars.append(part.trips if by_trips else _every_week(local.index, part.trips["date"]))
             homes.append(local)
             advance()
-    notes += [note for _, own, _ in panelists.values() for note in own]
-    lines = text.stacked([own.lines for own in parts.values()])
-    descriptions = [own.descriptions for own in parts.values()]
-    everyone, first, doubts = pd.concat(homes), parts[years[0]].module, _doubts(parts)
+    notes += [note for year in years for note in panelists[year].notes]
+    lines = text.stacked([part.lines for part in parts.values()])
+    descriptions = [part.descriptions for part in parts.values()]
+    everyone = pd.concat(homes)
+    first = parts[years[0]].module
+    doubts = _doubts(parts)
     if flavoured:
         flavours = read_flavours(folder, reader, lines)
-        descriptions, notes, doubts = descriptions + flavours.texts, notes + flavours.notes, doubts + flavours.doubts
+        descriptions = descriptions + flavours.texts
+        notes = notes + flavours.notes
+        doubts = doubts + flavours.doubts
     doubts += [
         f"{len(numbers):,} line(s) of {path}, from line {numbers[0]}, have a word for a code or the wrong number of "
         "fields. Nothing in them points to this module or area, so they are passed over."
         for path, numbers in reader.passed_over.items()
     ]
+    if folder.has_errata:
+        notes.append("The corrections in Revised_Panelist_Files are not applied.")
     return Gathered(
-        lines,
-        sum(part.lines_in_file for part in parts.values()),
-        sum(part.unreadable_lines for part in parts.values()),
-        text.stacked(descriptions),
-        everyone[~everyone.index.duplicated()].rename_axis("consumer").reset_index(),
-        pd.concat(calendars),
-        f"module {first.code} ({first.name}), {panelists[years[0]][2]}, {', '.join(map(str, years))}",
-        notes + ["The corrections in Revised_Panelist_Files are not applied."] * folder.has_errata,
-        doubts,
+        lines=lines,
+        lines_in_files=sum(part.lines_in_file for part in parts.values()),
+        unreadable_lines=sum(part.unreadable_lines for part in parts.values()),
+        descriptions=text.stacked(descriptions),
+        households=everyone[~everyone.index.duplicated()].rename_axis("consumer").reset_index(),
+        calendar=pd.concat(calendars),
+        title=f"module {first.code} ({first.name}), {panelists[years[0]].area_name}, {', '.join(map(str, years))}",
+        notes=notes,
+        doubts=doubts,
     )
 
 
@@ -88,16 +101,17 @@ def _every_week(households: pd.Index, dates: pd.Series) -> pd.DataFrame:
 
 
 def _doubts(parts: dict[int, Year]) -> list[str]:
-    doubts, modules = [], [part.module for part in parts.values()]
+    doubts = []
+    modules = [part.module for part in parts.values()]
     if empty := [year for year, part in parts.items() if not part.lines["known"].any()]:
         doubts.append(
             f"In {listing(empty)}, no household of the area bought in this module, so the panel lacks that year."
         )
-    if len(names := {f"{own.code} ({own.name.upper()})" for own in modules}) > 1:
+    if len(names := {f"{module.code} ({module.name.upper()})" for module in modules}) > 1:
         doubts.append(
             f"The module differs between the years: {listing(sorted(names))}. Check that they are the same goods."
         )
-    if not all(own.has_barcodes for own in modules):
+    if not all(module.has_barcodes for module in modules):
         doubts.append(
             f"Module {modules[0].code} is for goods without a barcode, which only some households report. The others "
             "count as never buying, and any weights are not the magnet factors that Kilts supplies for it."

@@ -57,10 +57,13 @@ def income_midpoints(year: int, top_income: float) -> dict[int, float]:
     return dict(zip(floors, [*middles, top_income * lower[-1] / 100], strict=True))
 
 
-def read_households(
-    folder: Folder, year: int, area: Area | None, top_income: float
-) -> tuple[pd.DataFrame, list[str], str]:
-    """Indexed by code, with `in_area`; notes; and the area's name."""
+class Panelists(NamedTuple):
+    households: pd.DataFrame  # indexed by code: income, household_size, weight and in_area
+    notes: list[str]
+    area_name: str
+
+
+def read_households(folder: Folder, year: int, area: Area | None, top_income: float) -> Panelists:
     path = folder.file("panelists", year)
     kinds = {"household_code": int, "projection_factor": float, "household_income": int, "household_size": int}
     table = text.read(path, kinds).table.set_index("household_code")
@@ -80,7 +83,7 @@ def read_households(
         "household_size": table["household_size"].where(table["household_size"] > 0),
         "weight": table["projection_factor"].where(table["projection_factor"] > 0),
     }
-    return pd.DataFrame(households).assign(in_area=in_area), notes, name
+    return Panelists(pd.DataFrame(households).assign(in_area=in_area), notes, name)
 
 
 def _counties(folder: Folder, year: int) -> pd.Series:
@@ -90,7 +93,9 @@ def _counties(folder: Folder, year: int) -> pd.Series:
 
 def _areas(folder: Folder, year: int, kind: str) -> tuple[pd.Series, dict[int, str]] | None:
     """Each line's area code, and the codes' names, if the year's file has them."""
-    path, code, name = folder.file("panelists", year), f"{kind}_code", f"{kind}_name"
+    path = folder.file("panelists", year)
+    code = f"{kind}_code"
+    name = f"{kind}_name"
     table = pd.DataFrame()
     if kinds := text.present(path, {code: int, name: str}):
         table = text.read(path, kinds).table
@@ -113,23 +118,28 @@ def _locate(folder: Folder, year: int, area: Area) -> tuple[Any, list[str], str]
             )
             look_up(f"county with panelists in {year} and the five-digit FIPS code", stray, known)
         empty = [f"{code:05d}" for code in wanted if code not in known]
-        notes = [f"County {listing(empty)} has no panelist in {year}."] * bool(empty)
+        notes = [f"County {listing(empty)} has no panelist in {year}."] if empty else []
         return counties.isin(wanted).to_numpy(), notes, f"county {listing(f'{code:05d}' for code in wanted)}"
 
     label = _KINDS[area.kind]
-    earlier = (own for own in range(year, 2003, -1) if own == year or folder.has("panelists", own))
-    source, found = next(((own, areas) for own in earlier if (areas := _areas(folder, own, area.kind))), (year, None))
+    earlier = (
+        candidate for candidate in range(year, 2003, -1) if candidate == year or folder.has("panelists", candidate)
+    )
+    source, found = next(
+        ((candidate, areas) for candidate in earlier if (areas := _areas(folder, candidate, area.kind))), (year, None)
+    )
     if found is None:
         raise DataError(
             f"The panelists of {year} have no {label}, as is so from 2021. Choose the area by counties, or put an "
             "earlier year beside it, from which its counties can be read."
         )
     codes, names = found
-    wanted = [look_up(label, own, names) for own in area.wanted]
+    wanted = [look_up(label, code_or_name, names) for code_or_name in area.wanted]
     name = f"{label} {listing(names[code] or code for code in wanted)}"
     if source == year:
         return codes.isin(wanted).to_numpy(), [], name
-    shares, counties = codes.isin(wanted).groupby(_counties(folder, source)).mean(), _counties(folder, year)
+    shares = codes.isin(wanted).groupby(_counties(folder, source)).mean()
+    counties = _counties(folder, year)
     note = f"For {year}, {name} is taken to be the counties in which most panelists of {source} belonged to it."
     if unplaced := (~counties.isin(shares.index)).sum():
         note += f" {unplaced:,} household(s) live in counties that had no panelist then, and count as outside it."

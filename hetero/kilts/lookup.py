@@ -18,8 +18,8 @@ def look_up(kind: str, wanted: object, names: Mapping[int, str]) -> int:
         return found[0]
 
     def nearness(code: int) -> tuple[float, float]:
-        own = str(code) if text.isdecimal() else spelt[code]
-        return sum(word in own for word in text.split()), difflib.SequenceMatcher(None, text, own).ratio()
+        candidate = str(code) if text.isdecimal() else spelt[code]
+        return sum(word in candidate for word in text.split()), difflib.SequenceMatcher(None, text, candidate).ratio()
 
     near = found or sorted(names, key=nearness, reverse=True)[:_MOST_OFFERED]
     offered = ", ".join(f"{code} ({names[code]})" if names[code] else str(code) for code in near)

@@ -22,7 +22,7 @@ def size_factors(units: pd.Series, size_unit: str | None) -> tuple[dict[str, flo
     counts = counts[counts > 0]
     chosen = counts.index[0] if size_unit is None else str(size_unit).strip().upper()
     families = [family for family in _FAMILIES if chosen in family] or [{chosen: 1.0}]
-    family = max(families, key=lambda own: counts[counts.index.isin(own)].sum())
+    family = max(families, key=lambda convertible: counts[counts.index.isin(convertible)].sum())
     found = ", ".join(f"{unit} in {count:,} lines" for unit, count in counts.items())
     if size_unit is None and not counts.index.isin(family).all():
         raise DataError(
@@ -36,7 +36,8 @@ def size_factors(units: pd.Series, size_unit: str | None) -> tuple[dict[str, flo
 
 def with_versions(lines: pd.DataFrame, descriptions: pd.DataFrame) -> tuple[pd.DataFrame, pd.DataFrame]:
     """From 2021 a UPC has no version. It continues the latest one that was sold before, if their sizes agree."""
-    is_new, size = lines["version"] == NO_VERSION, [name for name in ITEM if name != "version"]
+    is_new = lines["version"] == NO_VERSION
+    size = [name for name in ITEM if name != "version"]
     latest = lines.loc[~is_new, ITEM].drop_duplicates().sort_values("version").drop_duplicates("upc", keep="last")
     inherited = lines.loc[is_new, size].merge(latest, how="left")["version"].fillna(NO_VERSION).astype(int)
     lines = lines.copy()
@@ -48,9 +49,10 @@ def with_versions(lines: pd.DataFrame, descriptions: pd.DataFrame) -> tuple[pd.D
 
 def product_ids(items: pd.DataFrame) -> pd.Series:
     """Text that no spreadsheet takes for a number. Products that would share an id are numbered by their first sale."""
-    ids = "UPC " + items["upc"].map("{:012d}".format) + items["version"].map(lambda own: f" v{own}" * (own > 1))
+    versions = items["version"].map(lambda version: f" v{version}" if version > 1 else "")
+    ids = "UPC " + items["upc"].map("{:012d}".format) + versions
     rank = items["date"].groupby(ids).rank(method="first").astype(int)
-    return ids + rank.map(lambda own: f" ({own})" * (own > 1))
+    return ids + rank.map(lambda number: f" ({number})" if number > 1 else "")
 
 
 def flavour_patterns(flavours: Mapping[str, Any] | None) -> dict[str, str]:
@@ -72,5 +74,7 @@ def describe(items: pd.DataFrame, descriptions: pd.DataFrame, patterns: dict[str
     texts = descriptions.astype({"text": str}).drop_duplicates().groupby(["upc", "version"])["text"]
     keys = pd.MultiIndex.from_frame(items[["upc", "version"]])
     joined = texts.agg(" | ".join).reindex(keys, fill_value="")
-    flags = {name: [int(bool(re.search(own, words.upper()))) for words in joined] for name, own in patterns.items()}
+    flags = {
+        name: [int(bool(re.search(pattern, words.upper()))) for words in joined] for name, pattern in patterns.items()
+    }
     return pd.DataFrame({"description": texts.first().reindex(keys, fill_value="").to_numpy()} | flags, items.index)

@@ -65,7 +65,8 @@ def read_kilts(
         raise ModelError(
             f"{setting('top_income')} is in thousands of dollars, from 100 up, not {top_income!r}. Try 140."
         )
-    patterns, area = products.flavour_patterns(flavours), Area.of(dma=dma, scantrack=scantrack, counties=counties)
+    patterns = products.flavour_patterns(flavours)
+    area = Area.of(dma=dma, scantrack=scantrack, counties=counties)
     rules = Rules(min_records, "Saturday", sample, seed, pool_below, None if pool_below is None else list(patterns))
     if brand_firms is not None:
         firms_of(pd.Series([], dtype=str), brand_firms)  # a fault of that table should not wait for the files
@@ -73,7 +74,8 @@ def read_kilts(
         switches = {"flavoured": bool(patterns), "by_trips": weeks == "trips", "weighted": weighted}
         raw = gather(files, years, module, area, top_income, **switches)
 
-    flow, brands = SampleFlow("all purchase lines", raw.lines_in_files), Brands.linked(raw.lines)
+    flow = SampleFlow("all purchase lines", raw.lines_in_files)
+    brands = Brands.linked(raw.lines)
     lines = _usable_lines(raw, coupons == "subtract", flow)
     factors, size_unit = products.size_factors(lines["units"][lines["in_area"]], size_unit)
     lines = flow.keep(f"size cannot be given in {size_unit}", lines, lines["units"].isin(factors))
@@ -84,7 +86,8 @@ def read_kilts(
     lines["packages"] = lines["quantity"]
     lines["quantity"] = lines["quantity"] * (lines["multi"] if unit == "item" else 1)
     lines["free"] = lines["free"] * lines["quantity"]
-    (records, elsewhere), ids = _records(lines, flow), products.product_ids(items)
+    records, elsewhere = _records(lines, flow)
+    ids = products.product_ids(items)
 
     size = items["amount"] * items["units"].map(factors) * (items["multi"] if unit == "package" else 1)
     items = items.assign(product=ids, size=size).join(products.describe(items, descriptions, patterns))
@@ -95,7 +98,7 @@ def read_kilts(
     doubts = raw.doubts + doubts
     warn_of(map(DataWarning, doubts))
 
-    records, elsewhere = (own.assign(product=own["product"].map(ids)) for own in (records, elsewhere))
+    records, elsewhere = (table.assign(product=table["product"].map(ids)) for table in (records, elsewhere))
     others = elsewhere if elsewhere["product"].isin(offered["product"]).any() else None
     offered = offered.rename_axis(None)
     tables = purchase_tables(records, offered, raw.households, rules, raw.calendar, others, flow, records["free"])
@@ -122,7 +125,7 @@ def _usable_lines(raw: Gathered, subtract_coupons: bool, flow: SampleFlow) -> pd
     lines = flow.keep("household not in the panelists file", lines, lines["in_area"].notna())
     lines = lines.astype({"in_area": bool, "consumer": int})
     coupon = lines["coupon"].fillna(0)
-    spend = lines["paid"] - coupon * subtract_coupons
+    spend = lines["paid"] - coupon if subtract_coupons else lines["paid"]
     # Given away in a deal, or paid by coupon. A zero with neither is a price that is missing.
     is_free = (spend <= 0) & (lines["paid"] >= 0) & (lines["is_deal"] | (coupon > 0))
     lines = lines.assign(spend=spend.clip(lower=0), free=is_free, multi=lines["multi"].clip(lower=1))
@@ -139,7 +142,8 @@ def _usable_lines(raw: Gathered, subtract_coupons: bool, flow: SampleFlow) -> pd
 
 def _records(lines: pd.DataFrame, flow: SampleFlow) -> tuple[pd.DataFrame, pd.DataFrame]:
     """The area's, one for each trip and product, and the daily sums of all other areas."""
-    amounts, is_paid_elsewhere = ["quantity", "spend"], ~lines["in_area"] & (lines["free"] == 0)
+    amounts = ["quantity", "spend"]
+    is_paid_elsewhere = ~lines["in_area"] & (lines["free"] == 0)
     lines = lines[["consumer", "date", "trip", "product", *amounts, "free", "in_area", "known"]]
     elsewhere = lines[is_paid_elsewhere].groupby(["date", "product"], as_index=False)[amounts].sum()
     lines = flow.keep("household outside the area", lines, lines["in_area"])

@@ -63,7 +63,7 @@ class Archive:
         except (tarfile.TarError, OSError, EOFError) as error:
             reason = str(error).splitlines()[0][:100] if str(error) else type(error).__name__
             raise DataError(f"{self.path} is damaged or cut short ({reason}). Download it again.") from None
-        return [Source(self.path / own.name.lstrip("/"), self, own) for own in members if own.isfile()]
+        return [Source(self.path / member.name.lstrip("/"), self, member) for member in members if member.isfile()]
 
     def open(self, member: tarfile.TarInfo | None) -> IO[bytes]:
         assert member is not None

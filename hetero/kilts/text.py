@@ -16,7 +16,8 @@ from hetero.compute.threads import thread_count
 from hetero.errors import DataError, listing
 from hetero.kilts.sources import Source
 
-_BLOCK_BYTES, _PIECE_BYTES = 1 << 23, 1 << 20
+_BLOCK_BYTES = 1 << 23
+_PIECE_BYTES = 1 << 20
 _FIRST_LINES = 1000
 # Spellings follow the download date as well as the year.
 _ALIASES = {
@@ -54,7 +55,10 @@ class Lines:
     """Some lines of a file. Columns stay bytes until they are asked for, so lines that are not kept cost little."""
 
     def __init__(self, path: Source, batch: pa.RecordBatch, lines: Array, is_malformed: bool = False) -> None:
-        self._path, self._batch, self.lines, self.is_malformed = path, batch, lines, is_malformed
+        self._path = path
+        self._batch = batch
+        self.lines = lines
+        self.is_malformed = is_malformed
         self.has_odd_code = np.zeros(len(lines), dtype=bool)
 
     def take(self, kept: Array) -> "Lines":
@@ -71,9 +75,10 @@ class Lines:
         """A blank is -1 among whole numbers, and NaN among others."""
         values, bad = self._parsed(name, kind)
         if bad.any():
+            wanted = "a whole number" if kind is int else "a number"
             raise DataError(
                 f"Column '{name}' holds '{self.text(name)[np.argmax(bad)]}' in line {self.lines[bad][0]} of "
-                f"{self._path}, where a {'whole ' * (kind is int)}number is needed. Use the file as Kilts supplied it."
+                f"{self._path}, where {wanted} is needed. Use the file as Kilts supplied it."
             )
         return values
 
@@ -85,7 +90,8 @@ class Lines:
 
     def _parsed(self, name: str, kind: type) -> tuple[Array, Array]:
         blank, dtype = (-1, "int64") if kind is int else (np.nan, "float64")
-        text, none = self._batch.column(name).view(pa.string()), np.zeros(len(self.lines), dtype=bool)
+        text = self._batch.column(name).view(pa.string())
+        none = np.zeros(len(self.lines), dtype=bool)
         with suppress(pa.ArrowInvalid):  # most columns have no padding and no blank, which their start shows
             text[:_FIRST_LINES].cast(dtype)
             return text.cast(dtype).to_numpy(), none
@@ -114,7 +120,8 @@ def _decoded(raw: bytes) -> str:
 
 def blocks(path: Source, columns: Sequence[str]) -> Iterator[Lines]:
     """Lines with too few or too many fields come in blocks of their own."""
-    names, line = header(path), 2
+    names = header(path)
+    line = 2
     if missing := [name for name in columns if name not in names]:
         raise DataError(f"{path} has no column {listing(missing)}. It has {listing(names, 12)}.")
     if repeated := [name for name in columns if names.count(name) > 1]:
@@ -150,8 +157,10 @@ def _sorted_lines(path: Source, raw: bytes, width: int) -> list[tuple[bytes, Arr
         raise DataError(
             f"{path} is damaged or cut short: it ends in the middle of a line. Unpack or download it again."
         )
-    sound, malformed = np.flatnonzero(widths == width), np.flatnonzero((widths != width) & (widths > 0))
-    padding, guesses = [b""] * width, []
+    sound = np.flatnonzero(widths == width)
+    malformed = np.flatnonzero((widths != width) & (widths > 0))
+    padding = [b""] * width
+    guesses = []
     for fields in (lines[place].split(b"\t") for place in malformed):
         guesses += [b"\t".join((fields + padding)[:width]), b"\t".join((padding + fields)[-width:])]
     return [
@@ -168,7 +177,9 @@ class Read(NamedTuple):
 
 def read(path: Source, kinds: Kinds, keep: Callable[[Lines], Array] | None = None, keys: Sequence[str] = ()) -> Read:
     """The lines that `keep` flags. `keys` are further columns that it needs."""
-    parts, count, passed_over = [], 0, [np.zeros(0, dtype=np.int64)]
+    parts = []
+    count = 0
+    passed_over = [np.zeros(0, dtype=np.int64)]
     for block in blocks(path, list(dict.fromkeys([*kinds, *keys]))):
         kept = np.ones(len(block.lines), dtype=bool) if keep is None else keep(block)
         if not block.is_malformed:
@@ -180,7 +191,7 @@ def read(path: Source, kinds: Kinds, keep: Callable[[Lines], Array] | None = Non
                 f"{path} is damaged or cut short: line {block.lines[kept][0]} has too few or too many fields, and is "
                 "needed. Unpack or download it again, or mend that line."
             )
-        else:
+        else:  # a malformed line comes twice: see `_sorted_lines`
             passed_over.append(block.lines[::2])
             count += len(block.lines) // 2
     if not parts:
@@ -194,9 +205,9 @@ def stacked(parts: list[pd.DataFrame]) -> pd.DataFrame:
     return pd.DataFrame(
         {
             name: union([part[name] for part in parts])
-            if own.dtype == "category"
+            if column.dtype == "category"
             else np.concatenate([part[name] for part in parts])
-            for name, own in parts[0].items()
+            for name, column in parts[0].items()
         }
     )
 

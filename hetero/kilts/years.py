@@ -41,7 +41,8 @@ _OUR_NAMES = {
     "size1_units": "units",
     "brand_descr": "brand",
 }
-_WITHOUT_BARCODE, _THEIR_DEPARTMENT = (*range(445, 470), 750), 99
+_WITHOUT_BARCODE = (*range(445, 470), 750)
+_THEIR_DEPARTMENT = 99
 ITEM = ["upc", "version", "multi", "amount", "units"]  # what tells products apart
 NO_VERSION = 0  # from 2021
 
@@ -64,7 +65,8 @@ class Year(NamedTuple):
 
 class YearReader:
     def __init__(self, folder: Folder, module: object) -> None:
-        self._folder, self._module = folder, module
+        self._folder = folder
+        self._module = module
         self._products = cache(self._read_products)  # the old layout has one file for all years
         self.passed_over: dict[Source, Array] = {}
 
@@ -76,7 +78,7 @@ class YearReader:
 
     def _read_products(self, path: Source, is_new: bool) -> tuple[pd.DataFrame, Module]:
         names: dict[int, str] = {}
-        for block in (own for own in text.blocks(path, _MODULE) if not own.is_malformed):
+        for block in (lines for lines in text.blocks(path, _MODULE) if not lines.is_malformed):
             codes = block.codes(_MODULE[0])
             first = ~pd.Index(codes).duplicated() & (codes >= 0)
             names |= dict(zip(codes[first].tolist(), block.take(first).text(_MODULE[1]), strict=True))
@@ -85,7 +87,8 @@ class YearReader:
         def is_wanted(block: text.Lines) -> Array:
             """A line without a code may still have the module's name."""
             codes = block.codes(_MODULE[0])
-            wanted, uncoded = codes == code, codes < 0
+            wanted = codes == code
+            uncoded = codes < 0
             if names[code] and uncoded.any():
                 wanted[uncoded] = block.take(uncoded).text(_MODULE[1]) == names[code]
             return wanted
@@ -100,7 +103,8 @@ class YearReader:
     def _old_lines(self, year: int, products: pd.DataFrame) -> text.Read:
         if products.duplicated(["upc", "upc_ver_uc"]).any():
             raise DataError(f"{self._folder.file('products', year)} lists a UPC version twice. Keep one line for each.")
-        path, upcs = self._folder.file("purchases", year), pd.Index(products["upc"].unique())
+        path = self._folder.file("purchases", year)
+        upcs = pd.Index(products["upc"].unique())
         kinds = _LINE | {"upc_ver_uc": int} | text.present(path, _DEAL)
         found = self.read_file(path, kinds, lambda block: text.among(block.codes("upc"), upcs))
         lines = found.table.merge(products[[name for name in _OLD_PRODUCT if name != "upc_descr"]], how="left")
@@ -108,11 +112,13 @@ class YearReader:
 
     def _new_lines(self, year: int, products: pd.DataFrame, module: int) -> text.Read:
         """Where a line lacks its module or its multipack, the product file supplies them."""
-        path, multi = self._folder.file("purchases", year), products.drop_duplicates("upc").set_index("upc")["multi"]
+        path = self._folder.file("purchases", year)
+        multi = products.drop_duplicates("upc").set_index("upc")["multi"]
 
         def is_wanted(block: text.Lines) -> Array:
             codes = block.codes("product_module_code_hms")
-            wanted, unsure = codes == module, (codes < 0) | block.is_malformed
+            wanted = codes == module
+            unsure = (codes < 0) | block.is_malformed
             if unsure.any():
                 wanted[unsure] |= text.among(block.take(unsure).codes("upc"), multi.index)
             return wanted
@@ -140,8 +146,8 @@ class YearReader:
         lines = lines[[*ITEM, "brand", "trip", "quantity", "paid", "coupon", "is_deal", "is_listed"]]
         descriptions = products.rename(columns=_OUR_NAMES)[["upc", "version", "text"]]
         trips = self._trips(year, pd.Index(lines["trip"].unique()), households)
-        own_trips = trips.loc[text.among(trips["consumer"].to_numpy(), households), ["consumer", "date"]]
-        return Year(lines.merge(trips, how="left"), count, len(passed_over), descriptions, own_trips, module)
+        area_trips = trips.loc[text.among(trips["consumer"].to_numpy(), households), ["consumer", "date"]]
+        return Year(lines.merge(trips, how="left"), count, len(passed_over), descriptions, area_trips, module)
 
     def _trips(self, year: int, wanted: pd.Index, households: pd.Index) -> pd.DataFrame:
         """Codes are reused from year to year, so they are joined within one."""

@@ -44,7 +44,8 @@ class Abito(TimingMethod):
         return Equations(_moments, (self._now, self._before))
 
     def diagnostics(self, point: Array) -> dict[str, float]:
-        weights, before = directions(point[None]), self.lag(1)
+        weights = directions(point[None])
+        before = self.lag(1)
         persistence = _persistence(weights @ self._now, weights @ self._before).item()
         differenced = self.lag(0) - persistence * before
         regressors = np.concatenate([differenced[1:], weights @ before])
@@ -101,7 +102,8 @@ class AbitoIteration(TimingMethod):
     def problem(self, start: Array | None = None) -> Solutions:
         point = self._start() if start is None else start
         for _ in range(_MOST_ITERATIONS):
-            point, earlier = self._step(point), point
+            earlier = point
+            point = self._step(point)
             change = np.abs(point - earlier).max()
             if change < _TOLERANCE or np.abs(point).max() > _LOST:
                 break

@@ -22,8 +22,8 @@ def monomials(values: Array, degree: int) -> Array:
     with_constant = np.concatenate([np.ones_like(values[:1]), values])
     first, *others = factors(len(values), degree).T
     products = with_constant[first]
-    for own in others:
-        products *= with_constant[own]
+    for factor in others:
+        products *= with_constant[factor]
     return products
 
 
@@ -33,7 +33,7 @@ def chunks(size: int) -> list[slice]:
 
 
 def mean_products(variables: Callable[[slice], Array], size: int) -> Array:
-    return np.sum([own @ own.T for own in map(variables, chunks(size))], axis=0) / size
+    return np.sum([chunk @ chunk.T for chunk in map(variables, chunks(size))], axis=0) / size
 
 
 def centred(values: Array) -> Array:
@@ -66,7 +66,8 @@ def slopes(regressors: Array, target: Array) -> Array:
 def instrument_strength(regressors: Array, instruments: Array) -> float:
     """Cragg and Donald's statistic: the first-stage F of the worst-predicted combination of the regressors."""
     wanted, size = regressors.shape
-    regressors, instruments = whitened(regressors)[0], whitened(instruments)[0]
+    regressors = whitened(regressors)[0]
+    instruments = whitened(instruments)[0]
     if min(len(regressors), len(instruments)) < wanted:
         return 0.0
     explained = np.linalg.svd(regressors @ instruments.T / size, compute_uv=False)[-1] ** 2

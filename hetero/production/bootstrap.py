@@ -41,7 +41,8 @@ class Resampling:
         problems = Parallel(workers, backend="threading", return_as="generator")(
             map(delayed(problem), range(self.count))
         )
-        points, converged = np.empty((self.count, len(start))), np.empty(self.count, dtype=bool)
+        points = np.empty((self.count, len(start)))
+        converged = np.empty(self.count, dtype=bool)
         with task(f"{kind.title}: bootstrap", self.count) as advance:
             for draws, found in _solved(problems, start, advance):
                 points[draws], converged[draws] = found.points, found.converged
@@ -57,13 +58,13 @@ def _solved(
     def together(batch: dict[int, Equations]) -> tuple[list[int], Solutions]:
         return list(batch), solve(list(batch.values()), np.tile(start, (len(batch), 1)))
 
-    for draw, own in enumerate(problems):
+    for draw, problem in enumerate(problems):
         advance()
-        if isinstance(own, Solutions):
-            yield [draw], own
+        if isinstance(problem, Solutions):
+            yield [draw], problem
             continue
-        shapes = tuple(array.shape for array in own.arrays)
-        waiting[shapes][draw] = own
-        if len(waiting[shapes]) * sum(array.size for array in own.arrays) > _BATCH:
+        shapes = tuple(array.shape for array in problem.arrays)
+        waiting[shapes][draw] = problem
+        if len(waiting[shapes]) * sum(array.size for array in problem.arrays) > _BATCH:
             yield together(waiting.pop(shapes))
     yield from map(together, waiting.values())

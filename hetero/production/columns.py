@@ -66,15 +66,19 @@ def calendar_years(column: pd.Series) -> Array:
 class FirmTable:
     def __init__(self, frame: pd.DataFrame, roles: Roles) -> None:
         require_columns(frame, "firm", roles.firm, roles.year, roles.industry, *roles.logged, *roles.controls)
-        self.frame, self.roles, self.doubts = frame, roles, list[HeteroWarning]()
-        self.firms, self.years = identifiers(frame[roles.firm])[0], calendar_years(frame[roles.year])
+        self.frame = frame
+        self.roles = roles
+        self.doubts = list[HeteroWarning]()
+        self.firms = identifiers(frame[roles.firm])[0]
+        self.years = calendar_years(frame[roles.year])
         self._order = np.lexsort((self.years, self.firms))
         self._refuse_repeats()
         self.absorbed = [name for name in roles.controls if name == roles.year or not _is_numeric(frame[name])]
         self.terms = [*roles.inputs, *(name for name in roles.controls if name not in self.absorbed)]
         self.columns = {name: self._logs(frame[name]) for name in roles.logged}
         self.columns |= {name: self._numbers(frame[name]) for name in self.terms[len(roles.inputs) :]}
-        self.industries, self.labels = np.zeros(len(frame), dtype=np.int64), pd.Index([WHOLE])
+        self.industries = np.zeros(len(frame), dtype=np.int64)
+        self.labels = pd.Index([WHOLE])
         if roles.industry is not None:
             is_known = frame[roles.industry].notna().to_numpy()
             self.industries[~is_known] = -1
@@ -120,7 +124,8 @@ class FirmTable:
     def _incomplete_rows(self) -> tuple[dict[str, int], Array]:
         gaps = {name: np.isnan(values) for name, values in self.columns.items()}
         gaps |= {name: self.frame[name].isna().to_numpy() for name in (*self.absorbed, self.roles.industry) if name}
-        counts, is_complete = {}, np.ones(len(self.frame), dtype=bool)
+        counts = {}
+        is_complete = np.ones(len(self.frame), dtype=bool)
         for name, is_missing in gaps.items():
             if count := int((is_missing & is_complete).sum()):
                 counts[f"no value of '{name}'"] = count
@@ -144,7 +149,8 @@ class FirmTable:
         return self.industries == code
 
     def by_industry(self) -> Iterator[Industry]:
-        roles, kept = self.roles, self._order[self._is_complete[self._order]]
+        roles = self.roles
+        kept = self._order[self._is_complete[self._order]]
         names = [roles.output, *self.terms, *roles.logged[1 + len(roles.inputs) :]]
         for code, label in enumerate(self.labels):
             if not len(rows := kept[self.industries[kept] == code]):

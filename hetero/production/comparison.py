@@ -25,17 +25,17 @@ def compare(frame: Any, methods: Sequence[str] | None = None, **options: Any) ->
     """Several methods, with the options of `fit`. By default, all that the columns allow but the iteration."""
     if "method" in options:
         raise ModelError(f"A comparison takes {setting('methods')}, in the plural.")
-    allowed = [
-        "ols",
-        "fe",
-        *["op"] * bool(options.get("investment")),
-        *["lp", "acf", "abito"] * bool(options.get("proxy")),
-    ]
+    allowed = ["ols", "fe"]
+    if options.get("investment"):
+        allowed.append("op")
+    if options.get("proxy"):
+        allowed += ["lp", "acf", "abito"]
     names = allowed if methods is None else list(dict.fromkeys(as_list(methods)))
     titles = {name: method_named(name).title for name in names}
     if not names:
         raise ModelError(f"{setting('methods')} is empty. Name some, or leave it out.")
-    fits, errors = {}, {}
+    fits = {}
+    errors = {}
     for name in names:
         with warnings.catch_warnings():
             warnings.simplefilter("ignore", HeteroWarning)  # each is given once, below
@@ -59,7 +59,7 @@ def _cell(estimate: float, error: float, is_control: bool) -> str:
 class ProductionComparison:
     def __init__(self, fits: dict[str, ProductionFit], refusals: Sequence[HeteroWarning] = ()) -> None:
         self.fits = fits
-        found = [*refusals, *(doubt for own in fits.values() for doubt in own.warnings)]
+        found = [*refusals, *(doubt for fitted in fits.values() for doubt in fitted.warnings)]
         self.warnings = list({str(doubt): doubt for doubt in found}.values())
         self._source = next(iter(fits.values()))._table
 
@@ -67,8 +67,10 @@ class ProductionComparison:
     def table(self) -> pd.DataFrame:
         """The fits' coefficients, by method, and whether each converged."""
         tables = {
-            name: own._stacked(own._coefficients(one).assign(converged=one.converged) for one in own._estimates)
-            for name, own in self.fits.items()
+            name: fitted._stacked(
+                fitted._coefficients(estimate).assign(converged=estimate.converged) for estimate in fitted._estimates
+            )
+            for name, fitted in self.fits.items()
         }
         return pd.concat(tables, names=["method"])
 
@@ -78,57 +80,70 @@ class ProductionComparison:
 
         It needs both methods, and bootstrap draws of ACF. Where ACF is `weak`, its p value is a rough guide.
         """
-        acf, abito, tests = self._by_label("acf"), self._by_label("abito"), {}
+        acf = self._by_label("acf")
+        abito = self._by_label("abito")
+        tests = {}
         if shared := acf.keys() & abito.keys():
             source = self.fits["acf"]
             with threadpool_limits(1):
                 tests = {
-                    own.label: wald_test(acf[own.label], own, source._tuning, source._resampling)
-                    for own in source._table.by_industry()
-                    if own.label in shared
+                    industry.label: wald_test(acf[industry.label], industry, source._tuning, source._resampling)
+                    for industry in source._table.by_industry()
+                    if industry.label in shared
                 }
         tests = {label: test for label, test in tests.items() if test is not None}
         columns = ["statistic", "degrees", "p_value", "weak"]
         return pd.DataFrame(list(tests.values()), pd.Index(list(tests), name="industry"), columns)
 
     def _by_label(self, method: str) -> dict[object, Estimate]:
-        return {own.label: own for own in self.fits[method]._estimates} if method in self.fits else {}
+        return {estimate.label: estimate for estimate in self.fits[method]._estimates} if method in self.fits else {}
 
     def _lines(self) -> text_tables.TextRows:
         lines = [["", *self._source.terms, "returns to scale", "rows"]]
+        estimates = {name: self._by_label(name) for name in self.fits}
         for label in self._source.labels:
-            found = [(own, self._by_label(name).get(label)) for name, own in self.fits.items()]
-            if self._source.roles.industry is not None and any(one for _, one in found):
+            methods = [name for name in self.fits if label in estimates[name]]
+            if methods and self._source.roles.industry is not None:
                 lines.append([f"Industry {label}"])
-            for own, one in found:
-                if one is not None:
-                    values = pd.concat([own._coefficients(one), own._returns(one)]).iloc[:, :2].itertuples()
-                    cells = [_cell(value, error, term in self._source.roles.controls) for term, value, error in values]
-                    lines.append([own._title(one.converged) + "†" * is_weak(one), *cells, f"{one.n_used:,}"])
+            lines += [self._line(self.fits[name], estimates[name][label]) for name in methods]
         return lines
 
+    def _line(self, fitted: ProductionFit, estimate: Estimate) -> list[str]:
+        table = pd.concat([fitted._coefficients(estimate), fitted._returns(estimate)])
+        values = table[["estimate", "std_error"]].itertuples()
+        cells = [_cell(value, error, term in self._source.roles.controls) for term, value, error in values]
+        mark = "†" if is_weak(estimate) else ""
+        return [fitted._title(estimate.converged) + mark, *cells, f"{estimate.n_used:,}"]
+
     def _footnote(self) -> str:
-        count = next(iter(self.fits.values()))._resampling.count
-        errors = f"In parentheses: standard errors from {count} bootstrap draws of firms." * bool(count)
-        is_marked = any(is_weak(one) for own in self.fits.values() for one in own._estimates)
-        errors += f" With effects of {listing(self._source.absorbed)}." * bool(self._source.absorbed)
-        return (errors + " † Weakly identified." * is_marked).strip()
+        sentences = []
+        if count := next(iter(self.fits.values()))._resampling.count:
+            sentences.append(f"In parentheses: standard errors from {count} bootstrap draws of firms.")
+        if self._source.absorbed:
+            sentences.append(f"With effects of {listing(self._source.absorbed)}.")
+        if any(is_weak(estimate) for fitted in self.fits.values() for estimate in fitted._estimates):
+            sentences.append("† Weakly identified.")
+        return " ".join(sentences)
 
     @property
     def verdict(self) -> str:
         tests = self.firm_effects_test
         if tests.empty:
             return ""
-        differ, lowest = tests["p_value"] < 0.05, tests["p_value"].min()
+        differ = tests["p_value"] < 0.05
+        lowest = tests["p_value"].min()
         if self._source.roles.industry is not None:
             text = f"Abito's instruments reject ACF, at the 5% level, in {differ.sum()} of {len(tests)} industries."
         else:
             text = f"Abito's instruments {'reject' if differ.all() else 'do not reject'} ACF (p = {lowest:.2g})."
-        text += " Firm effects would cause that, as would a poor proxy." * bool(differ.any())
-        return text + " ACF's weak instruments make this test a rough guide." * bool(tests["weak"].any())
+        if differ.any():
+            text += " Firm effects would cause that, as would a poor proxy."
+        if tests["weak"].any():
+            text += " ACF's weak instruments make this test a rough guide."
+        return text
 
     def summary(self) -> str:
-        roots = with_rule([note for own in self.fits.values() for note in own._root_notes()])
+        roots = with_rule([note for fitted in self.fits.values() for note in fitted._root_notes()])
         parts = [self.verdict, text_tables.aligned(self._lines()), "\n".join([self._footnote(), *roots]).strip()]
         return "\n\n".join(filter(None, parts))
 
@@ -145,14 +160,14 @@ class ProductionComparison:
 
         Firms are ranked within their industry, and productivity is taken from its median in the first year.
         """
-        tables = {name: starting_quartiles(own, industry) for name, own in self.fits.items()}
+        tables = {name: starting_quartiles(fitted, industry) for name, fitted in self.fits.items()}
         return pd.concat(tables, names=["method"])
 
     def figure(self, industry: object = None) -> "Figure":
         """Of `quartiles`. Lines that stay apart are lasting differences between firms."""
         from hetero.production.figures import quartile_figure
 
-        titles = {name: own._title(own.converged) for name, own in self.fits.items()}
+        titles = {name: fitted._title(fitted.converged) for name, fitted in self.fits.items()}
         return quartile_figure(self.quartiles(industry).rename(titles, level="method"))
 
 

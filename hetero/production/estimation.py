@@ -82,7 +82,7 @@ def fit(
     if kind.lags and proxy is None:
         raise ModelError(_lack_of_proxy(method, investment))
     _check_counts(degree, markov_degree, bootstrap, seed, workers)
-    free, state, controls = (tuple(as_list(own)) if own is not None else () for own in (free, state, controls))
+    free, state, controls = (tuple(as_list(names)) if names is not None else () for names in (free, state, controls))
     roles = Roles(firm, year, output, free, state, proxy if kind.lags else None, controls, industry, take_logs)
     table = FirmTable(as_frame(frame, firm, year, industry, *roles.logged, *controls), roles)
     tuning = Tuning(degree, markov_degree, None if near is None else tuple(map(float, as_list(near))))
@@ -121,8 +121,11 @@ def _check_counts(degree: int, markov_degree: int, bootstrap: int, seed: int, wo
 
 
 def _by_industry(method: str, table: FirmTable, tuning: Tuning, resampling: Resampling) -> ProductionFit:
-    kind, roles = METHODS[method], table.roles
-    estimates, found, left_out = [], list[HeteroWarning](table.doubts), dict(table.left_out)
+    kind = METHODS[method]
+    roles = table.roles
+    estimates = []
+    found = list[HeteroWarning](table.doubts)
+    left_out = dict(table.left_out)
     for number, industry in enumerate(table.by_industry()):
         try:
             require_enough(kind, industry.sample, tuning)
@@ -147,11 +150,11 @@ def _gathered(
 ) -> Iterator[HeteroWarning]:
     """Each kind of doubt once, with all the industries that raise it."""
     by_topic: dict[str, dict[object, HeteroWarning]] = defaultdict(dict)
-    for own in estimates:
-        for topic, doubt in doubts(kind, own, roles.inputs, tuning):
-            by_topic[topic][own.label] = doubt
+    for result in estimates:
+        for topic, doubt in doubts(kind, result, roles.inputs, tuning):
+            by_topic[topic][result.label] = doubt
     for alike in by_topic.values():
         label, first = next(iter(alike.items()))
-        place = f" in industry '{label}'" * (roles.industry is not None)
-        others = f" The same goes for {listing(list(alike)[1:], len(alike))}." * (len(alike) > 1)
+        place = f" in industry '{label}'" if roles.industry is not None else ""
+        others = f" The same goes for {listing(list(alike)[1:], len(alike))}." if len(alike) > 1 else ""
         yield type(first)(f"{kind.title}{place}: {first}{others}")

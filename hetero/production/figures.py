@@ -39,7 +39,8 @@ def quartile_figure(medians: pd.DataFrame) -> Figure:
 
 def effects_figure(effects: pd.DataFrame, title: str) -> Figure:
     figure = picture(7, 3.8)
-    axis, percent = figure.subplots(), 100 * effects
+    axis = figure.subplots()
+    percent = 100 * effects
     places = np.arange(len(effects))
     axis.errorbar(
         places, percent["estimate"], percent["upper"] - percent["estimate"], marker="o", capsize=3, color="#0072B2"

@@ -23,7 +23,8 @@ _SPARE_DRAWS = 5
 
 
 def _moments(sample: FirmYears, tuning: Tuning, point: Array) -> Array:
-    method, weights = Abito(sample, tuning), directions(point)
+    method = Abito(sample, tuning)
+    weights = directions(point)
     now, before = weights @ method.lag(0), weights @ method.lag(1)
     powers = monomials(whitened(before[None])[0], tuning.markov_degree)
     innovation = now - solved(powers @ powers.T, powers @ now) @ powers

@@ -60,17 +60,18 @@ class Estimate:
         return int(self.firms[-1]) + 1
 
 
-def is_weak(own: Estimate) -> bool:
-    figures = own.diagnostics[own.chosen]
+def is_weak(result: Estimate) -> bool:
+    figures = result.diagnostics[result.chosen]
     return figures.get("strength", np.inf) < _WEAK or figures.get("free_variation", 1) < _LITTLE_VARIATION
 
 
 def require_enough(kind: type[ProductionMethod], sample: FirmYears, tuning: Tuning) -> None:
-    rows, size = sample.with_lags(kind.lags_for(sample)), len(sample.regressors)
+    rows = sample.with_lags(kind.lags_for(sample))
+    size = len(sample.regressors)
     n_firms = np.count_nonzero(np.bincount(sample.firms[rows]))
     needed = _ROWS_PER_COEFFICIENT * (len(factors(size + 1, tuning.degree)) if kind.lags else size + 1)
     if n_firms < _FEWEST_FIRMS or len(rows) < needed:
-        which = f" that end {kind.lags_for(sample) + 1} consecutive years" * bool(kind.lags)
+        which = f" that end {kind.lags_for(sample) + 1} consecutive years" if kind.lags else ""
         way_out = "Check the years, or choose a method that needs fewer" if kind.lags else "Add firms"
         raise DataError(
             f"{kind.title} needs at least {needed} rows{which}, of {_FEWEST_FIRMS} firms. There are {len(rows):,}, of "
@@ -84,9 +85,9 @@ def require_variation(kind: type[ProductionMethod], sample: FirmYears, names: li
     within = (
         absorbed(sample.regressors, np.vstack([sample.firms, sample.categories])) if kind.ignores_firm_levels else ()
     )
-    for own, scope in ((values, ""), (within, " within firms")):
-        if len(own) and len(whitened(np.asarray(own))[0]) < len(own):
-            first = next(n for n in range(len(own)) if len(whitened(np.asarray(own[: n + 1]))[0]) <= n)
+    for variables, scope in ((values, ""), (within, " within firms")):
+        if len(variables) and len(whitened(np.asarray(variables))[0]) < len(variables):
+            first = next(n for n in range(len(variables)) if len(whitened(np.asarray(variables[: n + 1]))[0]) <= n)
             raise DataError(
                 f"Column '{names[first]}' does not vary{scope} apart from the other inputs and controls, so "
                 f"{kind.title} cannot use it. Leave it out, or choose another."
@@ -101,9 +102,12 @@ def estimate(
         raise ModelError(f"{setting('near')} needs {sample.n_inputs} elasticities: the free inputs', then the states'.")
     method = kind(sample, tuning)
     found = method.solutions()
-    chosen, diagnostics, shock = method.choice(found), list(map(method.diagnostics, found.points)), method.shock
+    chosen = method.choice(found)
+    diagnostics = list(map(method.diagnostics, found.points))
+    shock = method.shock
     del method  # its arrays would sit beside those of the draws
-    draws, converged = np.empty((0, len(industry.scale))), np.empty(0, dtype=bool)
+    draws = np.empty((0, len(industry.scale)))
+    converged = np.empty(0, dtype=bool)
     if found.converged[chosen]:
         draws, converged = resampling.run(kind, sample, tuning, found.points[chosen], number)
     return Estimate(
@@ -122,24 +126,24 @@ def estimate(
 
 
 def doubts(
-    kind: type[ProductionMethod], own: Estimate, inputs: list[str], tuning: Tuning
+    kind: type[ProductionMethod], result: Estimate, inputs: list[str], tuning: Tuning
 ) -> Iterator[tuple[str, HeteroWarning]]:
     """Each with its topic."""
-    if not own.converged:
+    if not result.converged:
         message = (
             "NOT CONVERGED. No solution of its equations was found, so the figures are no estimates. "
             f"Try another method, or {setting('markov_degree', 1)}."
         )
         yield "no solution", ConvergenceWarning(message)
         return
-    found = _doubts_of_instruments(own.diagnostics[own.chosen])
+    found = _doubts_of_instruments(result.diagnostics[result.chosen])
     if kind.lags:
-        found |= _doubts_of_root(kind, own.found.points[:, : len(inputs)], own.chosen, inputs, tuning)
+        found |= _doubts_of_root(kind, result.found.points[:, : len(inputs)], result.chosen, inputs, tuning)
     yield from ((topic, IdentificationWarning(message)) for topic, message in found.items())
-    if own.failed_draws > _MANY_DRAWS * len(own.draws):
+    if result.failed_draws > _MANY_DRAWS * len(result.draws):
         message = (
-            f"{own.failed_draws} of {len(own.draws)} bootstrap draws have no solution near the estimate, and enter the "
-            "standard errors where their search stopped. The solution is fragile."
+            f"{result.failed_draws} of {len(result.draws)} bootstrap draws have no solution near the estimate, and "
+            "enter the standard errors where their search stopped. The solution is fragile."
         )
         yield "fragile", ConvergenceWarning(message)
 
@@ -167,14 +171,17 @@ def _doubts_of_instruments(figures: dict[str, float]) -> dict[str, str]:
 def _doubts_of_root(
     kind: type[ProductionMethod], elasticities: Array, chosen: int, inputs: list[str], tuning: Tuning
 ) -> dict[str, str]:
-    found, margin = {}, margins(elasticities)
+    found = {}
+    margin = margins(elasticities)
     if margin[chosen] < _NEAR_ZERO:
         edge = np.array(inputs, dtype=object)[margins(elasticities[chosen, :, None]) < _NEAR_ZERO]
         cause = _FALSE_ROOT if kind.has_false_roots else "The proxy may not reveal productivity as this method assumes."
         found["edge"] = f"The elasticity of {listing(edge)} is not well between 0 and 1. {cause}"
     rivals = [number for number in np.flatnonzero(margin >= _NEAR_ZERO) if number != chosen]
     if kind.has_false_roots and rivals and tuning.near is None:
-        points = " and ".join(f"({', '.join(f'{one:.2f}' for one in elasticities[own])})" for own in rivals[:3])
+        points = " and ".join(
+            f"({', '.join(f'{elasticity:.2f}' for elasticity in elasticities[rival])})" for rival in rivals[:3]
+        )
         advice = setting("near", elasticities[rivals[0]].round(2).tolist())
         found["rivals"] = (
             f"Its equations are also solved by the plausible elasticities {points}. The data do not choose among "

@@ -28,7 +28,8 @@ class ProductionMethod:
     ignores_firm_levels: ClassVar[bool] = False
 
     def __init__(self, sample: FirmYears, tuning: Tuning) -> None:
-        self.sample, self.tuning = sample.net_of_categories(), tuning
+        self.sample = sample.net_of_categories()
+        self.tuning = tuning
         self.shock = np.full(len(sample.output), np.nan)  # the part of output that the firm did not foresee
 
     @classmethod
@@ -86,7 +87,8 @@ class LevinsohnPetrin(ProductionMethod):
 
     def __init__(self, sample: FirmYears, tuning: Tuning) -> None:
         super().__init__(sample, tuning)
-        sample, rows = self.sample, sample.with_lags(1)
+        rows = sample.with_lags(1)
+        sample = self.sample  # net of the categories
         fitted, self._free = first_stage(sample, tuning.degree, sample.n_free)
         self.shock = sample.output - fitted
         free, others = np.split(sample.regressors, [sample.n_free])
@@ -103,10 +105,11 @@ class LevinsohnPetrin(ProductionMethod):
     def diagnostics(self, point: Array) -> dict[str, float]:
         """The share of the free inputs' variation that the polynomial leaves, which identifies their elasticities."""
         sample = self.sample
-        free, left = whitened(sample.regressors[: sample.n_free])[0], []
-        for own in free:
-            values = np.vstack([own, sample.values[1 + sample.n_free :]])
-            left.append(own - first_stage(replace(sample, values=values), self.tuning.degree)[0])
+        free = whitened(sample.regressors[: sample.n_free])[0]
+        left = []
+        for free_input in free:
+            values = np.vstack([free_input, sample.values[1 + sample.n_free :]])
+            left.append(free_input - first_stage(replace(sample, values=values), self.tuning.degree)[0])
         return {"free_variation": float(np.linalg.eigvalsh(np.atleast_2d(np.cov(left)))[0])}
 
 
@@ -123,7 +126,8 @@ class TimingMethod(ProductionMethod):
         super().__init__(sample, tuning)
         fitted = first_stage(self.sample, tuning.degree)[0]
         self.shock = self.sample.output - fitted
-        self.levels, self.rows = np.vstack([fitted, self.sample.regressors]), sample.with_lags(self.lags_for(sample))
+        self.levels = np.vstack([fitted, self.sample.regressors])
+        self.rows = sample.with_lags(self.lags_for(sample))
 
     def lag(self, years: int) -> Array:
         """Expected output and the regressors, so many years before."""
@@ -136,7 +140,9 @@ class ACF(TimingMethod):
 
     def __init__(self, sample: FirmYears, tuning: Tuning) -> None:
         super().__init__(sample, tuning)
-        now, before, split = self.lag(0), self.lag(1), 1 + sample.n_free
+        now = self.lag(0)
+        before = self.lag(1)
+        split = 1 + sample.n_free
         self._instruments = whitened(np.concatenate([before[1:split], now[split:]]))[0]
         self._innovation = Innovation(now, before, self._instruments, tuning.markov_degree)
         count = len(self._instruments)

@@ -25,7 +25,8 @@ class Measurements(NamedTuple):
 
 def measurements(column: pd.Series, table: str) -> Measurements:
     """A column's numbers. A code counts as missing only if it is far from the rest, since 999.9 is also a pressure."""
-    values, is_known = np.full(len(column), np.nan), column.notna().to_numpy()
+    values = np.full(len(column), np.nan)
+    is_known = column.notna().to_numpy()
     values[is_known] = numbers(column[is_known])
     is_fill = np.abs(values) >= _FILL_VALUE
     is_code = is_fill | np.isin(np.where(is_fill, 0, values).astype(np.float32), _CODES)

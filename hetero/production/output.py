@@ -17,21 +17,24 @@ if TYPE_CHECKING:
 
 def tables(result: ProductionComparison, effects: dict[str, WeatherEffects]) -> dict[str, pd.DataFrame]:
     def by_method(parts: dict[str, pd.DataFrame]) -> pd.DataFrame:
-        marked = {name: own.assign(converged=result.fits[name].converged) for name, own in parts.items()}
+        marked = {name: table.assign(converged=result.fits[name].converged) for name, table in parts.items()}
         return pd.concat(marked, names=["method"])
 
-    fits, keys = result.fits, [result._source.roles.firm, result._source.roles.year]
+    fits = result.fits
+    keys = [result._source.roles.firm, result._source.roles.year]
     found = {
         "coefficients": result.table,
-        "roots": pd.concat({name: own.roots for name, own in fits.items()}, names=["method"]),
-        "rows": pd.concat({name: own.rows for name, own in fits.items()}, names=["method"]).to_frame(),
+        "roots": pd.concat({name: fit.roots for name, fit in fits.items()}, names=["method"]),
+        "rows": pd.concat({name: fit.rows for name, fit in fits.items()}, names=["method"]).to_frame(),
         "firm_effects_test": result.firm_effects_test,
-        "productivity": by_method({name: own.productivity.set_index(keys) for name, own in fits.items()}),
+        "productivity": by_method({name: fit.productivity.set_index(keys) for name, fit in fits.items()}),
     }
     if effects:
-        found["weather_effects"] = by_method({name: own.coefficients for name, own in effects.items()})
+        found["weather_effects"] = by_method({name: regression.coefficients for name, regression in effects.items()})
     try:
-        if projections := {name: own.project().to_frame().T for name, own in effects.items() if len(own._future)}:
+        if projections := {
+            name: regression.project().to_frame().T for name, regression in effects.items() if len(regression._future)
+        }:
             found["projections"] = by_method(projections).droplevel(1)
     except DataError as error:
         warnings.warn(f"There is no projection. {error}", DataWarning, stacklevel=2)
@@ -40,7 +43,7 @@ def tables(result: ProductionComparison, effects: dict[str, WeatherEffects]) -> 
 
 def _featured(effects: dict[str, WeatherEffects]) -> WeatherEffects:
     """Of the last method that converged, which in the default order assumes the least."""
-    return max(reversed(effects.values()), key=lambda own: own._fit.converged)
+    return max(reversed(effects.values()), key=lambda regression: regression._fit.converged)
 
 
 def text(result: ProductionComparison, effects: dict[str, WeatherEffects], found: dict[str, pd.DataFrame]) -> str:
@@ -51,7 +54,7 @@ def text(result: ProductionComparison, effects: dict[str, WeatherEffects], found
         lines = [["Productivity in the future climate, %", *HEADS]]
         for name, row in found["projections"].iterrows():
             title = result.fits[str(name)]._title(row["converged"])
-            lines.append([title, *(figure(own, "z.2f") for own in row.iloc[:4])])
+            lines.append([title, *(figure(value, "z.2f") for value in row.iloc[:4])])
         parts.append(aligned(lines))
     return "\n\n".join(parts)
 

@@ -13,7 +13,8 @@ from hetero.production.sample import FirmYears
 
 def first_stage(sample: FirmYears, degree: int, n_linear: int = 0) -> tuple[Array, Array]:
     """Output's fit on a polynomial in regressors and proxy, and the slopes of the first `n_linear`, which stay out."""
-    linear, flexible = centred(sample.values[1 : 1 + n_linear]), whitened(sample.values[1 + n_linear :])[0]
+    linear = centred(sample.values[1 : 1 + n_linear])
+    flexible = whitened(sample.values[1 + n_linear :])[0]
 
     def variables(rows: slice) -> Array:
         return np.concatenate([linear[:, rows], monomials(flexible[:, rows], degree), sample.values[:1, rows]])
@@ -33,8 +34,8 @@ def directions(points: Array) -> Array:
 def _expansion(variables: int, degree: int) -> Array:
     """By power and monomial, the multinomial coefficients of a weighted sum's powers."""
     table = np.zeros((degree + 1, len(factors(variables, degree))))
-    for column, own in enumerate(factors(variables, degree)):
-        counts = np.bincount(own, minlength=2)[1:]
+    for column, monomial in enumerate(factors(variables, degree)):
+        counts = np.bincount(monomial, minlength=2)[1:]
         table[counts.sum(), column] = math.factorial(counts.sum()) / math.prod(map(math.factorial, counts))
     return table
 
@@ -65,7 +66,8 @@ class Innovation:
 
 def _residuals(points: Array, loadings: Array, products: Array, against: Array, offset: Array, table: Array) -> Array:
     """Points are samples by nudges by coefficients. The rest have a first axis of samples too."""
-    (count, size), current = table.shape[1:], directions(points)
+    count, size = table.shape[1:]
+    current = directions(points)
     lagged = current @ loadings
     lagged /= np.sqrt((lagged**2).sum(axis=2, keepdims=True))
     powers = table[0] * monomials(lagged.T, count - 1).T[:, :, None]

@@ -24,13 +24,17 @@ def with_intervals(estimate: Array, error: Array, degrees: int, index: pd.Index)
 
 def decimals(errors: Array) -> list[int]:
     """The same for all, but that no standard error is rounded to nothing."""
-    return [max(decimals_for(10 * errors), decimals_for(np.array([100 * own]))) for own in errors]
+    return [max(decimals_for(10 * errors), decimals_for(np.array([100 * error]))) for error in errors]
 
 
 def estimate_lines(table: pd.DataFrame) -> list[list[str]]:
     places = decimals(table["std_error"].fillna(table["estimate"].abs() / 10).to_numpy())
     rows = zip(table.index, table.to_numpy(), places, strict=True)
-    return [[str(term), *(figure(one, f"z.{count}f") for one in row)] for term, row, count in rows]
+    return [[str(term), *(figure(value, f"z.{count}f") for value in row)] for term, row, count in rows]
+
+
+def _marked(title: str, converged: bool) -> str:
+    return title if converged else f"{title} (NOT CONVERGED)"
 
 
 HEADS = ["estimate", "std. error", "95% from", "to"]
@@ -50,27 +54,32 @@ class ProductionFit:
         left_out: dict[str, int],
         warnings: list[HeteroWarning],
     ) -> None:
-        self.method, self.warnings = method, warnings
-        self.converged = all(own.converged for own in estimates)
-        self._kind, self._table, self._estimates = kind, table, estimates
-        self._tuning, self._resampling, self._left_out = tuning, resampling, left_out
+        self.method = method
+        self.warnings = warnings
+        self.converged = all(estimate.converged for estimate in estimates)
+        self._kind = kind
+        self._table = table
+        self._estimates = estimates
+        self._tuning = tuning
+        self._resampling = resampling
+        self._left_out = left_out
 
     def _stacked(self, tables: Iterable[pd.DataFrame]) -> pd.DataFrame:
         if self._table.roles.industry is None:
             return next(iter(tables))
-        return pd.concat(list(tables), keys=[own.label for own in self._estimates], names=["industry"])
+        return pd.concat(list(tables), keys=[estimate.label for estimate in self._estimates], names=["industry"])
 
-    def _combined(self, own: Estimate, weights: Array, names: list[str]) -> pd.DataFrame:
-        errors = (own.draws @ weights).std(axis=0, ddof=1) if len(own.draws) else np.full(len(names), np.nan)
-        degrees = min(own.n_firms, self._resampling.count) - 1
-        return with_intervals(own.point @ weights, errors, degrees, pd.Index(names, name="term"))
+    def _combined(self, estimate: Estimate, weights: Array, names: list[str]) -> pd.DataFrame:
+        errors = (estimate.draws @ weights).std(axis=0, ddof=1) if len(estimate.draws) else np.full(len(names), np.nan)
+        degrees = min(estimate.n_firms, self._resampling.count) - 1
+        return with_intervals(estimate.point @ weights, errors, degrees, pd.Index(names, name="term"))
 
-    def _coefficients(self, own: Estimate) -> pd.DataFrame:
-        return self._combined(own, np.eye(len(own.point)), self._table.terms)
+    def _coefficients(self, estimate: Estimate) -> pd.DataFrame:
+        return self._combined(estimate, np.eye(len(estimate.point)), self._table.terms)
 
-    def _returns(self, own: Estimate) -> pd.DataFrame:
-        is_input = np.arange(len(own.point)) < len(self._table.roles.inputs)
-        return self._combined(own, 1.0 * is_input[:, None], ["returns to scale"])
+    def _returns(self, estimate: Estimate) -> pd.DataFrame:
+        is_input = np.arange(len(estimate.point)) < len(self._table.roles.inputs)
+        return self._combined(estimate, 1.0 * is_input[:, None], ["returns to scale"])
 
     @cached_property
     def coefficients(self) -> pd.DataFrame:
@@ -86,13 +95,13 @@ class ProductionFit:
     def roots(self) -> pd.DataFrame:
         """Every solution that the search found, with its objective and diagnostics, and which one was `chosen`."""
 
-        def of_industry(own: Estimate) -> pd.DataFrame:
-            found = own.found
+        def of_industry(estimate: Estimate) -> pd.DataFrame:
+            found = estimate.found
             table = pd.concat(
-                [pd.DataFrame(found.points, columns=self._table.terms), pd.DataFrame(own.diagnostics)], axis=1
+                [pd.DataFrame(found.points, columns=self._table.terms), pd.DataFrame(estimate.diagnostics)], axis=1
             )
             table = table.assign(
-                objective=found.objectives, converged=found.converged, chosen=table.index == own.chosen
+                objective=found.objectives, converged=found.converged, chosen=table.index == estimate.chosen
             )
             return table.rename_axis("root")
 
@@ -101,8 +110,8 @@ class ProductionFit:
     @cached_property
     def rows(self) -> pd.Series:
         """What became of the table's rows. The counts sum to its length."""
-        n_used = sum(own.n_used for own in self._estimates)
-        n_rows = sum(len(own.rows) for own in self._estimates)
+        n_used = sum(estimate.n_used for estimate in self._estimates)
+        n_rows = sum(len(estimate.rows) for estimate in self._estimates)
         counts = {"used": n_used} | {"first stage and lags only": n_rows - n_used} | self._left_out
         return pd.Series({reason: count for reason, count in counts.items() if count}, name="rows").rename_axis("fate")
 
@@ -112,44 +121,50 @@ class ProductionFit:
 
         `tfp` is output less the inputs' contribution, and needs neither proxy nor lags. `omega` needs a proxy.
         """
-        table, roles = self._table, self._table.roles
+        table = self._table
+        roles = self._table.roles
         tfp, shock = np.full((2, len(table.frame)), np.nan)
-        for own in self._estimates:
-            rows = table.industries == table.labels.get_loc(own.label)
+        for estimate in self._estimates:
+            rows = table.industries == table.labels.get_loc(estimate.label)
             contribution = sum(
-                slope * table.columns[name][rows] for slope, name in zip(own.point, roles.inputs, strict=False)
+                slope * table.columns[name][rows] for slope, name in zip(estimate.point, roles.inputs, strict=False)
             )
-            tfp[rows], shock[own.rows] = table.columns[roles.output][rows] - contribution, own.shock
+            tfp[rows] = table.columns[roles.output][rows] - contribution
+            shock[estimate.rows] = estimate.shock
         keys = dict.fromkeys(name for name in (roles.firm, roles.year, roles.industry) if name is not None)
         return table.frame[list(keys)].assign(tfp=tfp, omega=tfp - shock)
 
     def _title(self, converged: bool = True) -> str:
-        return self._kind.title + " (NOT CONVERGED)" * (not converged)
+        return _marked(self._kind.title, converged)
 
     def _row_counts(self) -> str:
         return "Rows: " + "; ".join(f"{count:,} {reason}" for reason, count in self.rows.items()) + "."
 
     def _root_notes(self) -> list[str]:
         notes = []
-        for own in self._estimates:
-            others = np.delete(own.found.points[:, : len(self._table.roles.inputs)], own.chosen, axis=0)
+        for estimate in self._estimates:
+            others = np.delete(estimate.found.points[:, : len(self._table.roles.inputs)], estimate.chosen, axis=0)
             if self._kind.has_false_roots and len(others):
-                points = ", ".join(f"({', '.join(f'{one:z.2f}' for one in point)})" for point in others[:3])
-                place = f" in industry '{own.label}'" * (self._table.roles.industry is not None)
-                more = f" and {len(others) - 3} more" * (len(others) > 3)
+                points = ", ".join(
+                    f"({', '.join(f'{elasticity:z.2f}' for elasticity in point)})" for point in others[:3]
+                )
+                place = f" in industry '{estimate.label}'" if self._table.roles.industry is not None else ""
+                more = f" and {len(others) - 3} more" if len(others) > 3 else ""
                 notes.append(f"{self._kind.title}{place} is also solved by {points}{more}.")
         return notes
 
     def summary(self) -> str:
         lines = [["", *HEADS]]
-        for own in self._estimates:
+        for estimate in self._estimates:
             if self._table.roles.industry is not None:
-                lines.append([f"Industry {own.label}" + " (NOT CONVERGED)" * (not own.converged)])
-            coefficients, split = self._coefficients(own), len(self._table.roles.inputs)
-            lines += estimate_lines(pd.concat([coefficients[:split], self._returns(own)]))
+                lines.append([_marked(f"Industry {estimate.label}", estimate.converged)])
+            coefficients = self._coefficients(estimate)
+            split = len(self._table.roles.inputs)
+            lines += estimate_lines(pd.concat([coefficients[:split], self._returns(estimate)]))
             lines += [line for name in coefficients.index[split:] for line in estimate_lines(coefficients.loc[[name]])]
         head = f"{self._title(self.converged)}, for '{self._table.roles.output}'"
-        head += f", with effects of {listing(self._table.absorbed)}" * bool(self._table.absorbed)
+        if self._table.absorbed:
+            head += f", with effects of {listing(self._table.absorbed)}"
         return "\n".join([head, aligned(lines), "", self._row_counts(), *with_rule(self._root_notes())])
 
     __repr__ = summary

@@ -39,10 +39,10 @@ class Equations:
 def solve(systems: Sequence[Equations], starts: Array) -> Solutions:
     """One system from many starts, or many from one each. Starts have all coefficients, even the known."""
     first = systems[0]
-    stacks = [np.stack(own) for own in zip(*(system.arrays for system in systems), strict=True)]
+    stacks = [np.stack(arrays) for arrays in zip(*(system.arrays for system in systems), strict=True)]
 
     def residuals(points: Array, which: Array) -> Array:
-        return first.residuals(points, *(stacks if len(systems) == 1 else (own[which] for own in stacks)))
+        return first.residuals(points, *(stacks if len(systems) == 1 else (stack[which] for stack in stacks)))
 
     found = _descend(residuals, starts[:, len(first.known) :])
     known = np.broadcast_to([system.known for system in systems], (len(starts), len(first.known)))
@@ -52,14 +52,17 @@ def solve(systems: Sequence[Equations], starts: Array) -> Solutions:
 
 def _descend(residuals: Callable[[Array, Array], Array], starts: Array) -> Solutions:
     """Levenberg and Marquardt's steps from all starts at once, which costs little more than from one."""
-    points, size, active = starts.astype(float), starts.shape[1], np.arange(len(starts))
+    points = starts.astype(float)
+    size = starts.shape[1]
+    active = np.arange(len(starts))
 
     def linearised(at: Array) -> tuple[Array, Array]:
         values = residuals(at[:, None] + _NUDGE * np.eye(size + 1, size, -1), active)
         return values[:, 0], (values[:, 1:] - values[:, :1]) / _NUDGE
 
     values, slopes = linearised(points)
-    damping, converged = np.full(len(points), 1e-4), np.zeros(len(points), dtype=bool)
+    damping = np.full(len(points), 1e-4)
+    converged = np.zeros(len(points), dtype=bool)
     for _ in range(_MOST_STEPS):
         curvature = slopes[active] @ slopes[active].swapaxes(1, 2)
         ridge = damping[active] * np.trace(curvature, axis1=1, axis2=2) + 1e-300
@@ -70,7 +73,9 @@ def _descend(residuals: Callable[[Array, Array], Array], starts: Array) -> Solut
         new_values, new_slopes = linearised(trials)
         better = (new_values**2).sum(axis=1) < (values[active] ** 2).sum(axis=1)
         moved = active[better]
-        points[moved], values[moved], slopes[moved] = trials[better], new_values[better], new_slopes[better]
+        points[moved] = trials[better]
+        values[moved] = new_values[better]
+        slopes[moved] = new_slopes[better]
         damping[active] = np.maximum(damping[active] * np.where(better, 0.1, 20), 1e-14)
         converged[active] = lengths < _TOLERANCE
         active = active[~converged[active] & (np.abs(trials).max(axis=1) < _LOST)]
@@ -84,10 +89,11 @@ def search(system: Equations, size: int) -> Solutions:
     unknown = size - len(system.known)
     spread = qmc.Halton(unknown, scramble=False).random(_STARTS_PER_PARAMETER * unknown)
     found = solve([system], np.pad(_BOX[0] + (_BOX[1] - _BOX[0]) * spread, ((0, 0), (len(system.known), 0))))
-    order, kept = np.argsort(found.objectives), list[int]()
-    for own in order[found.converged[order]] if found.converged.any() else order[:1]:
-        if (np.abs(found.points[kept] - found.points[own]).max(axis=1) > _SAME).all():
-            kept.append(own)
+    order = np.argsort(found.objectives)
+    kept = list[int]()
+    for candidate in order[found.converged[order]] if found.converged.any() else order[:1]:
+        if (np.abs(found.points[kept] - found.points[candidate]).max(axis=1) > _SAME).all():
+            kept.append(candidate)
     return Solutions(found.points[kept], found.objectives[kept], found.converged[kept])
 
 

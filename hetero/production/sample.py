@@ -59,7 +59,8 @@ class FirmYears:
     def of_firms(self, firms: Array) -> "FirmYears":
         """A firm that is named twice becomes two firms."""
         rows, starts = take_segments(self.starts, firms)
-        values, categories = self.values.take(rows, axis=1), self.categories.take(rows, axis=1)
+        values = self.values.take(rows, axis=1)
+        categories = self.categories.take(rows, axis=1)
         return replace(self, values=values, categories=categories, run=self.run[rows], starts=starts)
 
 

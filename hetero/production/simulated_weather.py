@@ -7,10 +7,13 @@ from hetero.arrays import Array
 from hetero.production.stations import BINS, bin_names, yearly_weather
 
 _EFFECTS = (-0.003, -0.002, -0.001, -0.0005, 0.0, 0.0, 0.0, -0.001, -0.003, -0.006)  # of a day in each bin
-_PLACES, _STATIONS_ACROSS, _MODEL_ACROSS = 100, 6, 4
+_PLACES = 100
+_STATIONS_ACROSS = 6
+_MODEL_ACROSS = 4
 _SOUTH, _NORTH, _WEST, _EAST = 30.0, 40.0, 110.0, 120.0
 _FUTURE = (2040, 2041, 2042)
-_WARMING, _MODEL_BIAS = 2.0, -3.0
+_WARMING = 2.0
+_MODEL_BIAS = -3.0
 
 
 class Climate:

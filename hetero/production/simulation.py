@@ -10,10 +10,14 @@ from hetero.errors import ModelError, require_count, setting
 from hetero.production.simulated_weather import Climate
 
 LABOUR, CAPITAL = 0.6, 0.4
-_PERSISTENCE, _SPREAD, _SHOCK = 0.7, 0.3, 0.1  # of productivity; the unforeseen shock's spread
+_PERSISTENCE, _SPREAD = 0.7, 0.3  # of productivity
+_SHOCK = 0.1  # the unforeseen shock's spread
 _WAGE_PERSISTENCE = 0.3
-_DEPRECIATION, _DISCOUNT, _COST_SPREAD = 0.2, 0.95, 0.6
-_BURN_IN, _HORIZON = 90, 60
+_DEPRECIATION = 0.2
+_DISCOUNT = 0.95
+_COST_SPREAD = 0.6
+_BURN_IN = 90
+_HORIZON = 60
 _FIRST_YEAR = 1998
 
 
@@ -74,7 +78,7 @@ def simulate(
     columns["materials"] += np.sqrt(measurement_error * within) * generator.standard_normal((firms, years))
     calendar = _FIRST_YEAR + np.arange(years)
     keys = {"firm": np.repeat(np.arange(1, firms + 1), years), "year": np.tile(calendar, firms)}
-    frame = pd.DataFrame(keys | {name: own.ravel() for name, own in columns.items()})
+    frame = pd.DataFrame(keys | {name: values.ravel() for name, values in columns.items()})
     elasticities = pd.Series({"labour": LABOUR, "capital": CAPITAL})
     if not weather:
         return SimulatedFirms(frame, elasticities)
@@ -94,12 +98,17 @@ def _histories(design: _Design, effects: Array, years: int, generator: np.random
     def later(values: Array, persistence: float, spread: float) -> Array:
         return persistence * values + noise(spread * np.sqrt(1 - persistence**2))
 
-    passing, wage, costs = noise(_SPREAD), noise(design.wage_spread), noise(_COST_SPREAD)
-    capital, labour, kept = np.full(len(effects), -10.0), np.full(len(effects), -10.0), []
+    passing = noise(_SPREAD)
+    wage = noise(design.wage_spread)
+    costs = noise(_COST_SPREAD)
+    capital = np.full(len(effects), -10.0)
+    labour = np.full(len(effects), -10.0)
+    kept = []
     late = _PERSISTENCE**design.lead
     for period in range(_BURN_IN + years):
         early = later(passing, _PERSISTENCE ** (1 - design.lead), _SPREAD)
-        passing, wage = later(early, late, _SPREAD), later(wage, _WAGE_PERSISTENCE, design.wage_spread)
+        passing = later(early, late, _SPREAD)
+        wage = later(wage, _WAGE_PERSISTENCE, design.wage_spread)
         foreseen = effects + late * early + _SPREAD**2 * (1 - late**2) / 2
         best = (np.log(LABOUR) + foreseen - wage + CAPITAL * capital) / (1 - LABOUR)
         planned = best + design.labour_inertia * (labour - best)
@@ -114,16 +123,19 @@ def _histories(design: _Design, effects: Array, years: int, generator: np.random
             kept.append([output + noise(_SHOCK), labour, capital, materials, investment, productivity])
         capital = np.logaddexp(np.log(1 - _DEPRECIATION) + capital, investment)
     names = ("output", "labour", "capital", "materials", "investment", "true_productivity")
-    return {name: np.column_stack(own) for name, own in zip(names, zip(*kept, strict=True), strict=True)}
+    return {name: np.column_stack(by_year) for name, by_year in zip(names, zip(*kept, strict=True), strict=True)}
 
 
 def _worth_of_capital(design: _Design, passing: Array, wage: Array) -> Array:
     """The log of the discounted profits that one more unit is expected to bring. Returns to scale are constant."""
-    power, error = 1 / (1 - LABOUR), design.labour_error**2
+    power = 1 / (1 - LABOUR)
+    error = design.labour_error**2
     margin = LABOUR ** (LABOUR * power) * (np.exp(LABOUR**2 * error / 2) - LABOUR * np.exp(error / 2))
-    unseen, total = _SPREAD**2 * (1 - _PERSISTENCE ** (2 * design.lead)), np.zeros(len(passing))
+    unseen = _SPREAD**2 * (1 - _PERSISTENCE ** (2 * design.lead))
+    total = np.zeros(len(passing))
     for ahead in range(1, _HORIZON):
-        kept, wage_kept = _PERSISTENCE**ahead, _WAGE_PERSISTENCE**ahead
+        kept = _PERSISTENCE**ahead
+        wage_kept = _WAGE_PERSISTENCE**ahead
         mean = power * (kept * passing + unseen / 2 - LABOUR * wage_kept * wage)
         variance = _SPREAD**2 * (1 - kept**2) - unseen + (LABOUR * design.wage_spread) ** 2 * (1 - wage_kept**2)
         total += (_DISCOUNT * (1 - _DEPRECIATION)) ** (ahead - 1) * np.exp(mean + power**2 * variance / 2)

@@ -22,14 +22,15 @@ BIN_PREFIX = "days "
 _EARTH = 6371.0  # km
 _NEAREST = 0.01  # km; a station at the place itself all but decides
 _SLOTS = 12 * 31  # a year's days, in any calendar
-_FEWEST_DAYS, _FULL_YEAR = 330, 358  # a 360-day calendar shares 358 days with ours
+_FEWEST_DAYS = 330
+_FULL_YEAR = 358  # a 360-day calendar shares 358 days with ours
 _BLOCK = 2000  # places at a time
 _POSITION = ("latitude", "longitude")
 
 
 def bin_names(edges: Sequence[float]) -> list[str]:
     inner = [f"{low:g} to {high:g}" for low, high in pairwise(edges)]
-    return [BIN_PREFIX + own for own in (f"under {edges[0]:g}", *inner, f"from {edges[-1]:g}")]
+    return [BIN_PREFIX + span for span in (f"under {edges[0]:g}", *inner, f"from {edges[-1]:g}")]
 
 
 def yearly_weather(
@@ -51,7 +52,9 @@ def yearly_weather(
     columns of `readings`. Its later years are shifted by each day's bias in the shared ones, and marked `projected`.
     Codes such as 99.99 and -9999 count as missing where they lie far from a column's other values, with a warning.
     """
-    edges, means, sums = np.array(as_list(bins), dtype=float), as_list(means), as_list(sums)
+    edges = np.array(as_list(bins), dtype=float)
+    means = as_list(means)
+    sums = as_list(sums)
     if not len(edges) or not (np.diff(edges) > 0).all():
         raise ModelError(f"{setting('bins')} must be rising temperatures, such as {BINS}.")
     if both := [name for name in means if name in sums]:
@@ -62,7 +65,8 @@ def yearly_weather(
     variables = ["temperature", *means, *sums]
     observed = _Network(readings, "readings", variables, "radius", radius)
     places = observed.within_reach(places, place)
-    model, future = None, []
+    model = None
+    future = []
     if climate_model is not None:
         model = _Network(climate_model, "climate model", variables, "model_radius", model_radius)
         model.within_reach(places, place, needs_all=True)  # a projection is a mean over all firms
@@ -111,7 +115,9 @@ class _Network:
     def __init__(self, frame: Any, name: str, variables: list[str], option: str, radius: float) -> None:
         frame = as_frame(frame, "date", *_POSITION, *variables)
         require_columns(frame, name, "date", *_POSITION, *variables)
-        self._name, self._option, self._radius = name, option, radius
+        self._name = name
+        self._option = option
+        self._radius = radius
         self._stations, positions = pd.MultiIndex.from_arrays(_radians(frame).T).factorize()
         self._positions = np.array(positions.to_list())
         self._years, self._slots = _years_and_slots(frame["date"])
@@ -184,17 +190,21 @@ def _days(
     if model is None:
         return
     shared = [year for year in model.years if year in observed.years]
-    model_weights, totals, counts = model.weights(places), np.zeros(1), np.zeros(1)
+    model_weights = model.weights(places)
+    totals = np.zeros(1)
+    counts = np.zeros(1)
     for year in shared:
         gaps = observed.daily(weights, year) - model.daily(model_weights, year)
-        totals, counts = totals + np.nan_to_num(gaps), counts + np.isfinite(gaps)
+        totals = totals + np.nan_to_num(gaps)
+        counts = counts + np.isfinite(gaps)
     for year in future:
         yield year, True, model.daily(model_weights, year) + _ratio(totals, counts)
 
 
 def _yearly(daily: Array, year: int, edges: Array, means: list[str], sums: list[str]) -> pd.DataFrame:
     """Counts and sums are scaled up to the whole year."""
-    length, known = 365 + calendar.isleap(year), np.isfinite(daily).sum(axis=2)
+    length = 365 + calendar.isleap(year)
+    known = np.isfinite(daily).sum(axis=2)
     below = np.stack([(daily[0] < edge).sum(axis=1) for edge in (-np.inf, *edges, np.inf)])
     table = pd.DataFrame(_ratio(length * np.diff(below, axis=0), known[0]).T, columns=bin_names(list(edges)))
     for name, average in zip([*means, *sums], _ratio(np.nansum(daily, axis=2), known)[1:], strict=True):

@@ -66,8 +66,11 @@ class WeatherEffects:
         cluster: str | Sequence[str] | None = None,
         industry: object = None,
     ) -> None:
-        table, roles = fit._table, fit._table.roles
-        self._fit, self._place, self.warnings = fit, place, list[HeteroWarning]()
+        table = fit._table
+        roles = fit._table.roles
+        self._fit = fit
+        self._place = place
+        self.warnings = list[HeteroWarning]()
         weather = self._checked(weather)
         projected = _is_projected(weather)
         self._choose_terms(weather[~projected], terms, reference)
@@ -102,7 +105,8 @@ class WeatherEffects:
         self._bins = [name for name in names if str(name).startswith(BIN_PREFIX)]
         if reference is None and terms is None and self._bins:
             reference = _MILD if _MILD in names else past[self._bins].sum().idxmax()
-        self._reference, self._terms = reference, [name for name in names if name != reference]
+        self._reference = reference
+        self._terms = [name for name in names if name != reference]
         if not self._terms:
             raise DataError(f"The weather table has no column to regress on. Add some, or name {setting('terms')}.")
 
@@ -129,7 +133,9 @@ class WeatherEffects:
         has_tfp = self._fit.productivity["tfp"].notna().to_numpy()
         kept = wanted & has_tfp & (matched >= 0)
         counts = {"used": kept, "no productivity": wanted & ~has_tfp, "no weather": wanted & has_tfp & (matched < 0)}
-        self.rows = pd.Series({reason: int(own.sum()) for reason, own in counts.items() if own.any()}, name="rows")
+        self.rows = pd.Series(
+            {reason: int(flagged.sum()) for reason, flagged in counts.items() if flagged.any()}, name="rows"
+        )
         if not kept.any():
             raise DataError(
                 f"No firm's '{self._place}' and year have a row of the weather table without blanks. Check that they "
@@ -153,9 +159,10 @@ class WeatherEffects:
         return _crossed([identifiers(column)[0] for column in columns])
 
     def _estimate(self, values: Array) -> None:
-        effects, clusters = (np.stack(list(map(self._groups, own))) for own in (self._absorb, self._cluster))
+        effects = np.stack([self._groups(name) for name in self._absorb])
+        clusters = np.stack([self._groups(name) for name in self._cluster])
         if empty := [
-            name for name, own in zip(self._terms, values, strict=True) if name in self._bins and not own.any()
+            name for name, days in zip(self._terms, values, strict=True) if name in self._bins and not days.any()
         ]:
             values = values[~np.isin(self._terms, empty)]
             self._terms = [name for name in self._terms if name not in empty]
@@ -182,19 +189,21 @@ class WeatherEffects:
 
         The coefficients are linear in the elasticities. A draw moves them through those, and through its firms.
         """
-        fit, table = self._fit, self._fit._table
-        count, inputs = fit._resampling.count, table.roles.inputs
+        fit = self._fit
+        table = self._fit._table
+        count = fit._resampling.count
+        inputs = table.roles.inputs
         direct, carried = np.zeros((2, count, len(self._terms)))
-        for own in fit._estimates:
-            rows = table.industries[self._rows] == table.labels.get_loc(own.label)
-            if not len(own.draws) or not rows.any():
+        for estimate in fit._estimates:
+            rows = table.industries[self._rows] == table.labels.get_loc(estimate.label)
+            if not len(estimate.draws) or not rows.any():
                 continue
             loadings = projection[:, rows] @ np.column_stack([table.columns[name][self._rows[rows]] for name in inputs])
-            carried -= own.draws[:, : len(inputs)] @ loadings.T
+            carried -= estimate.draws[:, : len(inputs)] @ loadings.T
             by_firm = sums_by(table.firms[self._rows[rows]], influence[rows], table.firms.max() + 1)
-            by_firm = by_firm[table.firms[own.rows[first_of_each(own.firms)]]]
+            by_firm = by_firm[table.firms[estimate.rows[first_of_each(estimate.firms)]]]
             for draw in range(count):
-                direct[draw] += by_firm[fit._resampling.firms(own.number, draw, own.n_firms)].sum(axis=0)
+                direct[draw] += by_firm[fit._resampling.firms(estimate.number, draw, estimate.n_firms)].sum(axis=0)
         return np.cov((direct + carried).T) - np.cov(direct.T) if count else np.zeros(1)
 
     def _doubts(self, used: pd.DataFrame) -> Iterator[HeteroWarning]:
@@ -251,7 +260,8 @@ class WeatherEffects:
         if (projected := _is_projected(weather)).any():
             weather = weather[projected]
         doubts = list[HeteroWarning]()
-        years, last_observed = calendar_years(weather["year"]), self._observed_years.max()
+        years = calendar_years(weather["year"])
+        last_observed = self._observed_years.max()
         span = f"The future weather runs from {years.min()} to {years.max()}"
         if years.min() <= last_observed < years.max():
             weather = weather[years > last_observed]
@@ -283,8 +293,10 @@ class WeatherEffects:
     def summary(self) -> str:
         head = f"Weather and log productivity by {self._fit._title(self._fit.converged)}, in {self.rows['used']:,} rows"
         notes = [f"Absorbed: {listing(self._absorb)}. Clusters: {listing(self._cluster)}."]
-        notes += [f"Each day is in place of one of '{self._reference}'."] * (self._reference is not None)
-        notes += [f"No place had {listing(self._empty)}."] * bool(self._empty)
+        if self._reference is not None:
+            notes.append(f"Each day is in place of one of '{self._reference}'.")
+        if self._empty:
+            notes.append(f"No place had {listing(self._empty)}.")
         return "\n".join([head, aligned([["", *HEADS], *estimate_lines(self.coefficients)]), "", *notes])
 
     __repr__ = summary
@@ -296,8 +308,8 @@ def _is_projected(weather: pd.DataFrame) -> Array:
 
 def _crossed(codes: Sequence[Array]) -> Array:
     crossed = codes[0]
-    for own in codes[1:]:
-        crossed = pd.factorize(crossed * (own.max() + 1) + own)[0]
+    for further in codes[1:]:
+        crossed = pd.factorize(crossed * (further.max() + 1) + further)[0]
     return crossed
 
 
@@ -317,6 +329,11 @@ def _clustered(influence: Array, effects: Array, clusters: Array) -> Array:
         for subset in combinations(clusters, size):
             sums = sums_by(_crossed(subset), influence)
             total = total - (-1) ** size * sums.T @ sums
-    levels = [own.max() for own in effects if all(_crossed([own, one]).max() > own.max() for one in clusters)]
-    rows, groups = len(influence), clusters.max(axis=1).min() + 1
+    levels = [
+        effect.max()
+        for effect in effects
+        if all(_crossed([effect, cluster]).max() > effect.max() for cluster in clusters)
+    ]
+    rows = len(influence)
+    groups = clusters.max(axis=1).min() + 1
     return total * groups / (groups - 1) * (rows - 1) / (rows - influence.shape[1] - 1 - sum(levels))

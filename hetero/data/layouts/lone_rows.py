@@ -60,6 +60,7 @@ def _true_occasions(rows: LongRows) -> tuple[object | None, bool]:
 
 def _excludes(sets: Array, is_chosen: Array) -> bool:
     """Whether no set has two choices, although many would if each row were decided alone."""
-    sizes, rate = np.bincount(sets), is_chosen.mean()
+    sizes = np.bincount(sets)
+    rate = is_chosen.mean()
     chance_of_several = 1 - (1 - rate) ** sizes - sizes * rate * (1 - rate) ** (sizes - 1)
     return bool(np.bincount(sets, is_chosen).max() <= 1 and chance_of_several.sum() > _BEYOND_CHANCE)

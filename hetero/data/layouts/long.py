@@ -43,9 +43,11 @@ def long_tables(frame: pd.DataFrame, columns: Columns, outside: object) -> Table
         if not is_flag and outside in rows.product_ids:
             named = setting("outside", as_text(outside))
             doubts.append(f"outside={outside} is read as {bool(outside)}. If that product is the opt-out, set {named}.")
-        label, is_opt_out = NO_PURCHASE if outside else None, None
+        label = NO_PURCHASE if outside else None
+        is_opt_out = None
     else:
-        label, (is_opt_out, found) = outside, opt_out_rows(rows, outside)
+        label = outside
+        is_opt_out, found = opt_out_rows(rows, outside)
         doubts += found
     if columns.rank is not None:
         stages, found = ranked_stages(rows, label, is_opt_out)
@@ -68,7 +70,8 @@ def with_doubts(tables: Tables, doubts: list[str], product: str | None, consumer
 
 def tables_from(rows: LongRows, stages: Stages | None, outside: object | None, is_opt_out: Array | None) -> Tables:
     """Each stage of each occasion is a market. Without `stages`, the tables have occasions but no choices."""
-    frame, columns = rows.frame, rows.columns
+    frame = rows.frame
+    columns = rows.columns
     order = rows.order[(rows.offered if is_opt_out is None else rows.offered & ~is_opt_out)[rows.order]]
     sizes = np.bincount(rows.occasion[order], minlength=rows.n_occasions)
     if not sizes.all():
@@ -78,11 +81,14 @@ def tables_from(rows: LongRows, stages: Stages | None, outside: object | None, i
     known = stages or Stages.single(order[starts_of(sizes)[:-1]])
     assert known is not None
     places, starts = take_segments(starts_of(sizes), known.occasion)
-    source, market = order[places], np.repeat(np.arange(len(known.occasion)), np.diff(starts))
+    source = order[places]
+    market = np.repeat(np.arange(len(known.occasion)), np.diff(starts))
     if known.leaves_after is not None:
         remains = known.leaves_after[source] >= known.number[market]
-        source, market = source[remains], market[remains]
-    chosen_row, is_chosen = np.full(len(known.occasion), OUTSIDE), source == known.chosen[market]
+        source = source[remains]
+        market = market[remains]
+    chosen_row = np.full(len(known.occasion), OUTSIDE)
+    is_chosen = source == known.chosen[market]
     chosen_row[market[is_chosen]] = np.flatnonzero(is_chosen)
 
     answers = [name for name in (columns.choice, columns.rank) if name is not None]
@@ -102,7 +108,7 @@ def tables_from(rows: LongRows, stages: Stages | None, outside: object | None, i
             rows.occasion_consumer[known.occasion],
             np.arange(len(known.occasion)),
             chosen_row,
-            times[known.occasion] * (stages is not None),
+            np.zeros(len(known.occasion)) if stages is None else times[known.occasion],
         ),
         outside=outside,
         stages=None if known.leaves_after is None else known.number,
@@ -124,7 +130,8 @@ def _market_labels(rows: LongRows, stages: Stages) -> pd.Index:
 def _consumer_columns(frame: pd.DataFrame, consumer_code: Array, is_opt_out: Array | None) -> pd.DataFrame:
     """The columns that never change within a consumer, which can serve as demographics."""
     if is_opt_out is not None:  # such rows often leave them blank
-        frame, consumer_code = frame[~is_opt_out], consumer_code[~is_opt_out]
+        frame = frame[~is_opt_out]
+        consumer_code = consumer_code[~is_opt_out]
     first = first_of_each(consumer_code)
 
     def is_constant(column: pd.Series) -> bool:
@@ -135,7 +142,7 @@ def _consumer_columns(frame: pd.DataFrame, consumer_code: Array, is_opt_out: Arr
         return bool((codes == codes[first[consumer_code[: len(codes)]]]).all())
 
     # Most columns show in their first rows that they vary.
-    kept = [name for name, own in frame.items() if is_constant(own.iloc[:_FIRST_ROWS]) and is_constant(own)]
+    kept = [name for name, column in frame.items() if is_constant(column.iloc[:_FIRST_ROWS]) and is_constant(column)]
     return frame.iloc[first][kept]
 
 
@@ -143,7 +150,8 @@ def _weights(rows: LongRows) -> tuple[Array, Array]:
     """Each consumer's mean weight, and each occasion's weight over that, so that no history counts as longer."""
     if rows.columns.weight is None:
         return np.ones(len(rows.consumer_ids)), np.ones(rows.n_occasions)
-    column, consumer = rows.frame[rows.columns.weight], rows.occasion_consumer
+    column = rows.frame[rows.columns.weight]
+    consumer = rows.occasion_consumer
     values = numbers(column, nonnegative=True)
     by_occasion = values[first_of_each(rows.occasion)]
     if (changes := values != by_occasion[rows.occasion]).any():

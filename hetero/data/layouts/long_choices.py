@@ -30,11 +30,13 @@ def chosen_rows(rows: LongRows, outside: object | None, is_opt_out: Array | None
     """By occasion. `is_opt_out` flags rows if `outside` is the user's own label."""
     if rows.columns.choice is None:
         return None
-    column, named_outside = rows.frame[rows.columns.choice], None if is_opt_out is None else outside
+    column = rows.frame[rows.columns.choice]
+    named_outside = None if is_opt_out is None else outside
     if _holds_names(rows, column):
         is_chosen, declined = _named_rows(rows, with_outside(column, named_outside), named_outside)
     else:
-        is_chosen, declined = flags(column), np.zeros(rows.n_occasions, dtype=bool)
+        is_chosen = flags(column)
+        declined = np.zeros(rows.n_occasions, dtype=bool)
     remedy = f"Correct '{column.name}' or '{rows.columns.available}'."
     rows.refuse(is_chosen & ~rows.offered, "chose '{product}', which is marked unavailable", remedy)
     picks = rows.tally(is_chosen) + declined
@@ -64,7 +66,7 @@ def _holds_names(rows: LongRows, column: pd.Series) -> bool:
 
 def _is_constant(rows: LongRows, codes: Array, mostly: bool = False) -> bool:
     differs = (codes >= 0) & (codes != _by_occasion(rows, codes)[rows.occasion])
-    return bool((rows.tally(differs) > 0).mean() <= 0.5 * mostly)
+    return bool((rows.tally(differs) > 0).mean() <= (0.5 if mostly else 0))
 
 
 def _by_occasion(rows: LongRows, codes: Array) -> Array:
@@ -77,15 +79,16 @@ def _by_occasion(rows: LongRows, codes: Array) -> Array:
 def _named_rows(rows: LongRows, column: pd.Series, outside: object | None) -> tuple[Array, Array]:
     """The chosen rows, and the occasions that name an opt-out which has no row. One row of each may hold the name."""
     codes, values = pd.factorize(column)
-    own, labels = _by_occasion(rows, codes), pd.Index(values)
+    answer = _by_occasion(rows, codes)
+    labels = pd.Index(values)
     remedy = "Give all of its rows the name of the one product that was chosen." + rows.restart_hint
-    rows.refuse((codes >= 0) & (codes != own[rows.occasion]), f"names several products in '{column.name}'", remedy)
-    is_chosen = rows.product == np.append(positions_in(rows.product_ids, labels), -1)[own][rows.occasion]
+    rows.refuse((codes >= 0) & (codes != answer[rows.occasion]), f"names several products in '{column.name}'", remedy)
+    is_chosen = rows.product == np.append(positions_in(rows.product_ids, labels), -1)[answer][rows.occasion]
     is_outside = positions_in(pd.Index([outside]), labels) >= 0 if outside is not None else np.zeros(len(labels), bool)
-    unmatched = (own >= 0) & (rows.tally(is_chosen) == 0)
-    declined = unmatched & np.append(is_outside, False)[own]
+    unmatched = (answer >= 0) & (rows.tally(is_chosen) == 0)
+    declined = unmatched & np.append(is_outside, False)[answer]
     if (bad := (unmatched & ~declined)[rows.occasion]).any():
-        label = labels[own[rows.occasion[np.argmax(bad)]]]
+        label = labels[answer[rows.occasion[np.argmax(bad)]]]
         if positions_in(rows.product_ids, pd.Index([label]))[0] >= 0:
             remedy = "Add its row to that occasion, or remove the occasion."
         elif (looks_like_opt_out(label) or label == 0) and outside is None:
@@ -126,7 +129,8 @@ def ranked_stages(rows: LongRows, outside: object | None, is_opt_out: Array | No
 def _places(rows: LongRows) -> Array:
     """By row: 1 for the best of its occasion, 2 for the next, and infinity if it is unranked or tied for last."""
     assert rows.columns.rank is not None
-    column, ranks = rows.frame[rows.columns.rank], np.full(len(rows.frame), np.inf)
+    column = rows.frame[rows.columns.rank]
+    ranks = np.full(len(rows.frame), np.inf)
     is_given = column.notna().to_numpy() & rows.offered
     ranks[is_given] = numbers(column[is_given])
     if (low := ranks < 1).any():
@@ -140,7 +144,8 @@ def _places(rows: LongRows) -> Array:
     )
     order = np.flatnonzero(rows.offered)
     order = order[np.lexsort((ranks[order], rows.occasion[order]))]
-    occasion, place = rows.occasion[order], np.full(len(ranks), np.inf)
+    occasion = rows.occasion[order]
+    place = np.full(len(ranks), np.inf)
     worst = np.full(rows.n_occasions, -np.inf)
     np.maximum.at(worst, occasion, ranks[order])
     is_worst = ranks == worst[rows.occasion]

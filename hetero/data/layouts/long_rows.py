@@ -23,6 +23,8 @@ class Columns(NamedTuple):
 
 
 class LongRows(NamedTuple):
+    """A long table, with the codes of each row's consumer, occasion and product."""
+
     frame: pd.DataFrame
     columns: Columns
     consumer: Array  # by row, into the ids
@@ -48,8 +50,19 @@ class LongRows(NamedTuple):
         else:
             product, product_ids = identifiers(frame[columns.product], as_declared=True)
         offered = np.ones(len(frame), dtype=bool) if columns.available is None else flags(frame[columns.available])
-        ids = (consumer_ids, product_ids, labels[occasion_label], occasion_consumer)
-        rows = cls(frame, columns, consumer, occasion, product, offered, order_by(occasion, product), *ids)
+        rows = cls(
+            frame=frame,
+            columns=columns,
+            consumer=consumer,
+            occasion=occasion,
+            product=product,
+            offered=offered,
+            order=order_by(occasion, product),
+            consumer_ids=consumer_ids,
+            product_ids=product_ids,
+            occasion_ids=labels[occasion_label],
+            occasion_consumer=occasion_consumer,
+        )
         rows._refuse_repeats()
         return rows
 
@@ -65,7 +78,8 @@ class LongRows(NamedTuple):
         """`bad` flags rows. In `fault`, {product} stands for the first one's."""
         if bad.any():
             row = int(np.argmax(bad))
-            label, consumer = self.occasion_ids[self.occasion[row]], self.consumer_ids[self.consumer[row]]
+            label = self.occasion_ids[self.occasion[row]]
+            consumer = self.consumer_ids[self.consumer[row]]
             who = f"Consumer '{consumer}' on occasion" if self.columns.consumer else "Occasion"
             fault = fault.replace("{product}", str(self.product_ids[self.product[row]]))
             raise DataError(f"{who} '{label}' {fault}, in {where(self.frame.iloc[:, 0], bad)}. {remedy}")
@@ -73,8 +87,9 @@ class LongRows(NamedTuple):
     @property
     def restart_hint(self) -> str:
         """Occasions that restart for each person run together unless the persons are told apart."""
-        hint = f" If '{self.columns.occasion}' restarts for each person, give their ids with {setting('consumer')}."
-        return hint * (self.columns.consumer is None)
+        if self.columns.consumer is not None:
+            return ""
+        return f" If '{self.columns.occasion}' restarts for each person, give their ids with {setting('consumer')}."
 
     def _refuse_repeats(self) -> None:
         repeated = np.zeros(len(self.order), dtype=bool)
@@ -90,10 +105,10 @@ def check_names(frame: pd.DataFrame, columns: Columns) -> None:
     roles = {role: name for role, name in columns._asdict().items() if role not in ("available", "weight") and name}
     for role, name in roles.items():
         if (first := next(other for other in roles if roles[other] == name)) != role:
-            raise DataError(
-                f"{setting(first)} and {setting(role)} must name different columns, and both name '{name}'."
-                + f" If everyone chose once, leave {setting('consumer')} unset." * (role == "consumer")
-            )
+            message = f"{setting(first)} and {setting(role)} must name different columns, and both name '{name}'."
+            if role == "consumer":
+                message += f" If everyone chose once, leave {setting('consumer')} unset."
+            raise DataError(message)
     if columns.product not in (None, "product") and "product" in frame.columns:
         raise DataError(
             f"In formulas 'product' names the product id, here '{columns.product}'. Rename the column 'product'."

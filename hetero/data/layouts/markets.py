@@ -85,13 +85,13 @@ def with_product_columns(tables: Tables, columns: pd.DataFrame) -> Tables:
         require_unique(columns, "assigned", keys)
         products = tables.products["product"].cat
         labels = {"market": tables.markets, "product": products.categories}
-        own = {"market": segment_ids(tables.market_starts), "product": products.codes}
+        row_codes = {"market": segment_ids(tables.market_starts), "product": products.codes}
         given = [positions_in(labels[name], pd.Index(complete(columns[name]))) for name in keys]
         known = np.min(given, axis=0) >= 0
         if not known.any():
             raise DataError(f"No {' and '.join(keys)} of the assigned table is in the panel. Check the ids' types.")
         added = added[known].set_axis(pd.MultiIndex.from_arrays([codes[known] for codes in given]))
-        added = with_room_for_blanks(added).reindex(pd.MultiIndex.from_arrays([own[name] for name in keys]))
+        added = with_room_for_blanks(added).reindex(pd.MultiIndex.from_arrays([row_codes[name] for name in keys]))
     elif not columns.index.equals(pd.RangeIndex(len(tables.products))):
         raise DataError("The assigned table needs market and product ids, or else exactly the rows of panel.products.")
     return replace(tables, products=pd.concat([tables.products, added.set_axis(tables.products.index)], axis=1))

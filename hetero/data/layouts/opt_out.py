@@ -87,7 +87,8 @@ def _ignored_values(rows: LongRows, label: object, is_opt_out: Array) -> list[st
     """A status quo with attributes of its own is a product. A constant value only moves the intercept."""
     sibling = np.zeros(rows.n_occasions, dtype=np.int64)
     sibling[rows.occasion[~is_opt_out]] = np.flatnonzero(~is_opt_out)
-    names, first = list[object](), is_opt_out
+    names = list[object]()
+    first = is_opt_out
     for name, column in rows.frame.select_dtypes("number").items():
         values = column.to_numpy(dtype=float, na_value=0.0)
         is_own = is_opt_out & (values != 0) & (values != values[sibling[rows.occasion]])
@@ -120,7 +121,9 @@ def outside_doubts(tables: Tables) -> list[str]:
 def _without_attributes(products: pd.DataFrame) -> list[object]:
     """The products that are zero or blank in every numeric column that differs within some product and occasion."""
     numeric = products.select_dtypes("number").fillna(0)
-    lowest, highest = (numeric.groupby(products["product"].array, observed=True).agg(own) for own in ("min", "max"))
+    lowest, highest = (
+        numeric.groupby(products["product"].array, observed=True).agg(extreme) for extreme in ("min", "max")
+    )
     is_zero = (lowest == 0) & (highest == 0)
     telling = is_zero.loc[:, (lowest < highest).sum() == len(is_zero) - 1]
     return list(telling.index[telling.all(axis=1)]) if telling.shape[1] else []

@@ -14,8 +14,10 @@ def pool_rare(
 
     A pool's numeric attributes are its members' means by units sold. Others are kept where its members agree.
     """
-    # A pool has one owner.
-    by = list(dict.fromkeys([*["firm"] * ("firm" in products), *([] if by is None else as_list(by))]))
+    by = [] if by is None else as_list(by)
+    if "firm" in products:  # a pool has one owner
+        by = ["firm", *by]
+    by = list(dict.fromkeys(by))
     products = products.astype(dict.fromkeys(products.select_dtypes(bool), int))
     require_columns(products.reset_index(), "products", *by)
     sold = records.groupby("product")["count"].agg(["size", "sum"])
@@ -38,7 +40,9 @@ def pool_rare(
         return "mixed"
 
     members = products.loc[names.index].groupby(ids[names.index])
-    pools = pd.DataFrame.from_dict({name: {key: combined(own[key]) for key in own} for name, own in members}, "index")
+    pools = pd.DataFrame.from_dict(
+        {name: {key: combined(pool[key]) for key in pool} for name, pool in members}, "index"
+    )
     others = products.drop(names.index).set_axis(ids.drop(names.index))
     pooled = pd.concat([others, pools.reindex(list(members.groups))]).rename_axis("product")
     return ids, pooled, f"{len(names)} products with under {below} records are pooled into {len(members)}."

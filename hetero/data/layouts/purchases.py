@@ -63,7 +63,11 @@ def purchase_tables(
     require_columns(purchases, "purchases", "consumer", "date", "product", "quantity", "spend")
     require_columns(products, "products", "product")
     require_unique(products, "products", ["product"])
-    computed = {"price", "market", *["share"] * (rules.sample is not None), *["hausman"] * (elsewhere is not None)}
+    computed = {"price", "market"}
+    if rules.sample is not None:
+        computed.add("share")
+    if elsewhere is not None:
+        computed.add("hausman")
     for name in computed & set(products.columns):
         raise DataError(f"Column '{name}' is computed from the purchases. Rename it in the products table.")
     if consumers is not None:
@@ -76,10 +80,13 @@ def purchase_tables(
     flow = flow or SampleFlow("all records", len(records), records["consumer"].nunique())
     records = _select(records, consumers, rules.min_records, flow)
 
-    ids, notes = pd.Series(products.index, products.index), []
+    ids = pd.Series(products.index, products.index)
+    notes = []
     if rules.pool_below is not None:
         ids, products, note = pool_rare(records, products, rules.pool_below, rules.pool_by)
-        records, notes = records.assign(product=records["product"].map(ids)), [note] * bool(note)
+        records = records.assign(product=records["product"].map(ids))
+        if note:
+            notes.append(note)
     offers = _prices(records, "price")
     if records["free"].any():
         notes.append(
@@ -187,7 +194,7 @@ def _otherwise_spelt(dates: pd.Series, bad: np.ndarray) -> pd.Series:
     codes, texts = pd.factorize(dates.astype(str))
     readings = date_readings(pd.Series(texts))
     days = list(readings.values())
-    if days and all(own.equals(days[0]) for own in days):
+    if days and all(reading.equals(days[0]) for reading in days):
         return days[0].iloc[codes].set_axis(dates.index)
     doubt = f", which may be {' or '.join(readings)}" if days else ""
     raise DataError(
@@ -216,7 +223,8 @@ def _no_purchases(records: pd.DataFrame, trips: pd.DataFrame | None, week_ends: 
     if trips is not None:
         require_columns(trips, "trips", "consumer", "date")
         consumer = positions_in(weekly.index, pd.Index(complete(trips["consumer"])))
-        week, present = weekly.columns.get_indexer(_week_ending(trips["date"], week_ends)), weekly.to_numpy() > 0
+        week = weekly.columns.get_indexer(_week_ending(trips["date"], week_ends))
+        present = weekly.to_numpy() > 0
         known = (consumer >= 0) & (week >= 0)
         if not known.any():
             raise DataError("No trip is of a consumer and week of the purchases. Check the trips' ids and dates.")

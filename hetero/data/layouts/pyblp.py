@@ -31,7 +31,8 @@ def from_pyblp_columns(products: Any, agents: Any) -> tuple[pd.DataFrame, pd.Dat
     agents = None if agents is None else _renamed(agents, "agents", "market_ids")
     if "product" not in products:
         products["product"] = np.arange(len(products))
-    doubts, columns = [], [*products, *([] if agents is None else agents)]
+    doubts = []
+    columns = [*products, *([] if agents is None else agents)]
     for pattern, instead in _UNUSED.items():
         if unused := [name for name in columns if re.fullmatch(pattern, str(name))]:
             message = (
@@ -73,12 +74,16 @@ def _renamed(data: Any, table: str, *needed: str) -> pd.DataFrame:
 
 def _from_arrays(data: Any) -> Any:
     """PyBLP also takes record arrays and dictionaries, in which a matrix stands for numbered columns."""
-    names = data.dtype.names if isinstance(data, np.ndarray) else list(data) if isinstance(data, Mapping) else None
+    names = None
+    if isinstance(data, np.ndarray):
+        names = data.dtype.names
+    elif isinstance(data, Mapping):
+        names = tuple(data)
     if names is None:
         return data
     columns: dict[str, Any] = {}
-    for name in map(str, filter(lambda own: isinstance(own, str), names)):
+    for name in map(str, filter(lambda key: isinstance(key, str), names)):
         matrix = np.asarray(data[name]).reshape(len(data[name]), -1)
         is_single = matrix.shape[1] == 1 and not name.endswith(("nodes", "instruments"))
-        columns |= {name if is_single else f"{name}{number}": own for number, own in enumerate(matrix.T)}
+        columns |= {name if is_single else f"{name}{number}": column for number, column in enumerate(matrix.T)}
     return pd.DataFrame(columns).infer_objects()

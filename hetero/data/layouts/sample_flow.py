@@ -1,13 +1,22 @@
 """An account of every purchase record that a rule left out."""
 
+from typing import NamedTuple
+
 import pandas as pd
 
 from hetero.errors import DataError
 
 
+class _AfterRule(NamedTuple):
+    dropped: int
+    records: int  # that are left, as are the next two
+    consumers: int | None
+    free: int | None
+
+
 class SampleFlow:
     def __init__(self, first: str, records: int, consumers: int | None = None) -> None:
-        self._rows: dict[str, tuple[int, int, int | None, int | None]] = {first: (0, records, consumers, None)}
+        self._rows = {first: _AfterRule(0, records, consumers, None)}
         self._left = records
         self.counts_free = False
         """Whether the table shows how many of the records that are left hold units that cost nothing."""
@@ -16,7 +25,8 @@ class SampleFlow:
         """After the rule `reason`, so many are left."""
         if not records:
             raise DataError(f"No purchase is left after dropping records for this reason: {reason}.")
-        self._rows[reason], self._left = (self._left - records, records, consumers, free), records
+        self._rows[reason] = _AfterRule(self._left - records, records, consumers, free)
+        self._left = records
 
     def left(self, reason: str, records: pd.DataFrame) -> None:
         free = int((records["free"] > 0).sum()) if self.counts_free else None
@@ -29,10 +39,10 @@ class SampleFlow:
 
     @property
     def losses(self) -> str:
-        return ", ".join(f"{dropped} ({reason})" for reason, (dropped, *_) in self._rows.items() if dropped)
+        return ", ".join(f"{row.dropped} ({reason})" for reason, row in self._rows.items() if row.dropped)
 
     @property
     def table(self) -> pd.DataFrame:
-        table = pd.DataFrame.from_dict(self._rows, orient="index", columns=["dropped", "records", "consumers", "free"])
+        table = pd.DataFrame.from_dict(self._rows, orient="index", columns=list(_AfterRule._fields))
         table = table if self.counts_free else table.drop(columns="free")
         return table.astype("Int64") if table.isna().any(axis=None) else table

@@ -38,7 +38,9 @@ def wide_tables(
         require_unique(frame, "choice", [name for name in (consumer, occasion) if name is not None])
     if not isinstance(sep, str):
         raise DataError(f"sep must be text, such as '.' or '_', not {sep!r}.")
-    names = [own for own in frame.columns if isinstance(own, str) and own not in (consumer, choice, occasion, weight)]
+    names = [
+        name for name in frame.columns if isinstance(name, str) and name not in (consumer, choice, occasion, weight)
+    ]
     products = Products.of(None if choice is None else frame[choice], alternatives, outside)
     reading = read_names(names, products.names, sep, ("firm", available), infer=alternatives is None)
     reading = _without_outside(frame, names, reading, products.outside, available)
@@ -67,7 +69,8 @@ def _chosen_rows(rows: LongRows, products: Products) -> Array | None:
     """The long table holds all occasions for the first product, then for the second, and so on."""
     if products.chosen is None:
         return None
-    count, chosen = len(products.chosen), np.empty(len(products.chosen), dtype=np.int64)
+    count = len(products.chosen)
+    chosen = np.empty(len(products.chosen), dtype=np.int64)
     chosen[rows.occasion[:count]] = np.where(products.chosen < 0, OUTSIDE, products.chosen * count + np.arange(count))
     return chosen
 
@@ -117,8 +120,9 @@ def _without_outside(
     """Survey tools give the opt-out columns of zeros or blanks."""
     if label is None:
         return reading
-    inferred = tuple(own for own in reading.inferred if own != label)
-    reading = reading._replace(columns={name: own for name, own in reading.columns.items() if own[1] != label})
+    inferred = tuple(product for product in reading.inferred if product != label)
+    of_products = {name: owner for name, owner in reading.columns.items() if owner.product != label}
+    reading = reading._replace(columns=of_products)
     for name, (attribute, _) in reading.columns_of(label, names).items():
         column = frame[name]
         is_plain = flags(column) if attribute == available else (column.isna() | (column == 0)).to_numpy()
@@ -153,5 +157,5 @@ def _without_clashes(frame: pd.DataFrame, reading: Reading, products: Products) 
 def _repeats_the_chosen(frame: pd.DataFrame, name: str, owners: dict[str, str], products: Products) -> bool:
     if products.chosen is None:
         return False
-    picks = {own: products.chosen == products.names.index(product) for product, own in owners.items()}
-    return all((frame[name][rows] == frame[own][rows]).all() for own, rows in picks.items())
+    picks = {column: products.chosen == products.names.index(product) for product, column in owners.items()}
+    return all((frame[name][rows] == frame[column][rows]).all() for column, rows in picks.items())

@@ -12,10 +12,20 @@ _STEMS = ("alt", "alternative", "opt", "option", "choice", "concept", "product",
 _MISSPELT = 0.8  # similarity of two attributes' names
 _MOST_SHOWN = 12
 
-Owners = dict[str, tuple[str, str]]  # column to (attribute, product)
+
+class Owner(NamedTuple):
+    """What a column holds: one attribute of one product."""
+
+    attribute: str
+    product: str
+
+
+Owners = dict[str, Owner]  # by column
 
 
 class Style(NamedTuple):
+    """How a column's name joins an attribute and a product."""
+
     sep: str
     product_first: bool
     stem: str = ""  # that columns put before a product's number
@@ -45,10 +55,10 @@ class Style(NamedTuple):
         """Either part may contain the separator, so the longest product wins, and then the one spelt the same."""
         found = {}
         for name in names:
-            fitting = {own: attribute for own in products if (attribute := self.attribute(name, own))}
+            fitting = {product: attribute for product in products if (attribute := self.attribute(name, product))}
             if fitting:
-                product = max((len(own), self.affix(own) in name, own) for own in fitting)[2]
-                found[name] = fitting[product], product
+                _, _, product = max((len(candidate), self.affix(candidate) in name, candidate) for candidate in fitting)
+                found[name] = Owner(fitting[product], product)
         return found
 
 
@@ -57,6 +67,8 @@ def _plain(text: str) -> str:
 
 
 class Reading(NamedTuple):
+    """How a wide table's column names were understood."""
+
     style: Style
     columns: Owners
     inferred: tuple[str, ...] = ()  # products that only column names show
@@ -75,18 +87,26 @@ class Reading(NamedTuple):
         """The others keep their own names too, since `own_car` may as well describe the person."""
         shared = {attribute for attribute, owners in self.attributes.items() if len(owners) > 1}
         is_sure = bool(self.style.sep)
-        kept = [name for name, own in self.columns.items() if name in self.attributes or (is_sure and own[0] in shared)]
+        kept = [
+            name
+            for name, owner in self.columns.items()
+            if name in self.attributes or (is_sure and owner.attribute in shared)
+        ]
         return kept + list(self.repeats)
 
     def without(self, attribute: str) -> "Reading":
-        return self._replace(columns={name: own for name, own in self.columns.items() if own[0] != attribute})
+        return self._replace(
+            columns={name: owner for name, owner in self.columns.items() if owner.attribute != attribute}
+        )
 
     def columns_of(self, product: str, names: list[str]) -> Owners:
         return self.style.owners([name for name in names if name not in self.columns], [product])
 
     def strangers(self, names: list[str]) -> list[str]:
         """Further products that the other columns seem to name."""
-        shared = sorted((own for own, owners in self.attributes.items() if len(owners) > 1), key=len, reverse=True)
+        shared = sorted(
+            (attribute for attribute, owners in self.attributes.items() if len(owners) > 1), key=len, reverse=True
+        )
         return _products_in([name for name in names if name not in self.columns], shared, self.style)
 
     def description(self, products: list[str], available: str | None) -> str:
@@ -96,18 +116,20 @@ class Reading(NamedTuple):
         parts = []
         for attribute, owners in self.attributes.items():
             lacking = "available" if attribute == available else "0"
-            is_partial = len(owners) < len(products)
-            source = ", ".join(owners.values()) if is_partial else f"{next(iter(owners.values()))} and so on"
-            parts.append(f"{attribute} ({source}{f'; otherwise {lacking}' * is_partial})")
-        repeats = f" Left out, as repeating the chosen product's: {', '.join(self.repeats)}." * bool(self.repeats)
+            if len(owners) < len(products):
+                parts.append(f"{attribute} ({', '.join(owners.values())}; otherwise {lacking})")
+            else:
+                parts.append(f"{attribute} ({next(iter(owners.values()))} and so on)")
+        repeats = f" Left out, as repeating the chosen product's: {', '.join(self.repeats)}." if self.repeats else ""
         return f"{start}, and the attributes {_shortened(parts)}.{repeats}"
 
     def doubts(self) -> list[str]:
         """A misspelt column would leave its product with a zero."""
-        attributes, found = self.attributes, []
+        attributes = self.attributes
+        found = []
         for lone, owners in attributes.items():
-            lacking = [own for own, others in attributes.items() if len(others) > len(owners) == 1]
-            lacking = [own for own in lacking if not owners.keys() & attributes[own].keys()]
+            lacking = [attribute for attribute, others in attributes.items() if len(others) > len(owners) == 1]
+            lacking = [attribute for attribute in lacking if not owners.keys() & attributes[attribute].keys()]
             for near in difflib.get_close_matches(lone, lacking, 1, _MISSPELT):
                 ((product, name),) = owners.items()
                 found.append(
@@ -117,8 +139,9 @@ class Reading(NamedTuple):
         return found
 
 
-def _shortened(items: list[str]) -> str:
-    return ", ".join(items[:_MOST_SHOWN]) + f" and {len(items) - _MOST_SHOWN} more" * (len(items) > _MOST_SHOWN)
+def _shortened(names: list[str]) -> str:
+    shown = ", ".join(names[:_MOST_SHOWN])
+    return f"{shown} and {len(names) - _MOST_SHOWN} more" if len(names) > _MOST_SHOWN else shown
 
 
 def read_names(
@@ -133,11 +156,12 @@ def read_names(
     others = style._replace(product_first=not style.product_first).owners(
         [name for name in names if name not in columns and style.sep], products
     )
-    taken, counts = {folded(own[0]) for own in columns.values()}, Counter(folded(own[0]) for own in others.values())
+    taken = {folded(owner.attribute) for owner in columns.values()}
+    counts = Counter(folded(owner.attribute) for owner in others.values())
     for name, (attribute, product) in others.items():
         is_named = folded(attribute) in map(folded, spellings)
         if folded(attribute) not in taken and (counts[folded(attribute)] > 1 or is_named):
-            columns[name] = attribute, product
+            columns[name] = Owner(attribute, product)
     return Reading(style, _spelt_alike(columns, spellings), tuple(inferred))
 
 
@@ -160,7 +184,7 @@ def _best_style(names: list[str], products: list[str], sep: str) -> Style:
 
 def _other_styles(products: list[str], sep: str) -> Iterator[Style]:
     cut = len(word := products[0].rstrip("0123456789"))
-    is_numbered = all(own.startswith(word) and own[cut:].isdecimal() for own in products)
+    is_numbered = all(product.startswith(word) and product[cut:].isdecimal() for product in products)
     yield from (Style(gap + left, False, close=right) for gap in (" ", "") for left, right in ("[]", "()"))
     for mark in (sep, *SEPARATORS, ""):
         spellings = [("", 0)]
@@ -179,22 +203,27 @@ def _product_in(name: str, attribute: str, style: Style) -> str | None:
 
 
 def _products_in(names: list[str], attributes: list[str], style: Style) -> list[str]:
-    found = (next(filter(None, (_product_in(name, own, style) for own in attributes)), None) for name in names)
+    found = (
+        next(filter(None, (_product_in(name, attribute, style) for attribute in attributes)), None) for name in names
+    )
     return list(dict.fromkeys(filter(None, found)))
 
 
 def _unchosen_products(names: list[str], bought: list[str], style: Style) -> list[str]:
     """Further ones that have a column for an attribute which all the chosen ones with columns have."""
-    having = [{own for name in names if (own := style.attribute(name, product))} for product in bought]
+    having = [{attribute for name in names if (attribute := style.attribute(name, product))} for product in bought]
     attributes = sorted(set.intersection(*filter(None, having)) if any(having) else (), key=len, reverse=True)
-    labels = [bought[0][: style.cut] + own for own in _products_in(names, attributes, style)]
+    labels = [bought[0][: style.cut] + suffix for suffix in _products_in(names, attributes, style)]
     return [label for label in labels if folded(label) not in map(folded, bought)]
 
 
 def _spelt_alike(columns: Owners, spellings: tuple[str | None, ...]) -> Owners:
     """Each attribute in one way, unless a product has it in two."""
-    first = {folded(own): own for own in spellings if own is not None}
-    merged = {name: (first.setdefault(folded(own), own), product) for name, (own, product) in columns.items()}
+    first = {folded(spelling): spelling for spelling in spellings if spelling is not None}
+    merged = {
+        name: Owner(first.setdefault(folded(attribute), attribute), product)
+        for name, (attribute, product) in columns.items()
+    }
     return merged if len(set(merged.values())) == len(merged) else columns
 
 
@@ -205,8 +234,10 @@ def unmatched_groups(names: list[str], count: int) -> list[str]:
     """
     best: list[str] = []
     for sep in SEPARATORS:
-        for split in (str.partition, lambda name, mark: name.rpartition(mark)[::-1]):
-            pairs = [split(name, sep)[::2] for name in names if sep in name.strip(sep)]
+        joined = [name for name in names if sep in name.strip(sep)]
+        word_first = [(word, attribute) for word, _, attribute in (name.partition(sep) for name in joined)]
+        word_last = [(word, attribute) for attribute, _, word in (name.rpartition(sep) for name in joined)]
+        for pairs in (word_first, word_last):
             shared = Counter(attribute for _, attribute in pairs)
             words = Counter(word for word, attribute in pairs if shared[attribute] > 1)
             is_grid = len(words) > 1 and max(words.values()) > 1

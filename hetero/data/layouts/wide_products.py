@@ -31,14 +31,17 @@ class Products(NamedTuple):
         if isinstance(outside, bool):
             example = setting("outside", "none")
             raise DataError(f"In a wide table, name the answer that means no purchase, as in {example}.")
-        codes, label = _codes(alternatives), None if outside is None else _text(outside)
-        label, answers, declared = codes.get(label or "", label), None, []
+        codes = _codes(alternatives)
+        label = None if outside is None else _text(outside)
+        label = codes.get(label or "", label)
+        answers = None
+        declared = []
         if column is not None:
             which, values = identifiers(require_answers(with_outside(column, outside), outside), as_declared=True)
             by_name = {folded(name): name for name in codes.values()} if isinstance(alternatives, Mapping) else {}
-            declared = [codes.get(own) or by_name.get(folded(own), own) for own in map(_text, values)]
+            declared = [codes.get(answer) or by_name.get(folded(answer), answer) for answer in map(_text, values)]
             answers = pd.Series(np.array(declared, dtype=object)[which], column.index, name=column.name)
-        names = [own for own in dict.fromkeys(declared if alternatives is None else codes.values()) if own != label]
+        names = [name for name in dict.fromkeys(declared if alternatives is None else codes.values()) if name != label]
         if not names:
             source = "There is no choice" if column is None else f"Column '{column.name}' holds no purchase"
             raise DataError(f"{source} to tell the products by. List them in {setting('alternatives')}.")
@@ -55,8 +58,8 @@ class Products(NamedTuple):
 
     @property
     def ids(self) -> pd.Index:
-        are_numbers = self.is_numbered and all(own.isdecimal() and own == str(int(own)) for own in self.names)
-        return pd.Index([int(own) for own in self.names] if are_numbers else self.names)
+        are_numbers = self.is_numbered and all(name.isdecimal() and name == str(int(name)) for name in self.names)
+        return pd.Index([int(name) for name in self.names] if are_numbers else self.names)
 
     @property
     def chosen(self) -> Array | None:
@@ -93,12 +96,12 @@ class Products(NamedTuple):
         """Or else a table whose columns call the products otherwise would pass for one without attributes."""
         if not (words := unmatched_groups(names, len(self.names))):
             return
-        answers = [own for own in self.codes or self.names if own != "0" or len(self.names) <= len(words)]
+        answers = [answer for answer in self.codes or self.names if answer != "0" or len(self.names) <= len(words)]
         example = setting("alternatives", dict(zip(map(_as_typed, answers), words, strict=False)))
         raise DataError(
             f"The products are {listing(self.names)}, but the columns name {listing(words)}. Say which answer is "
             f"which, as in {example}, after checking that order. If no column is a product's attribute, confirm "
-            f"that with {setting('alternatives', [_as_typed(own) for own in self.codes or self.names])}."
+            f"that with {setting('alternatives', [_as_typed(answer) for answer in self.codes or self.names])}."
         )
 
     def _refuse_unlisted(self) -> None:
@@ -111,12 +114,12 @@ class Products(NamedTuple):
 
     def _remedies(self, label: str) -> str:
         may_be_outside = self.outside is None and (looks_like_opt_out(label) or label == "0")
-        outside = f"If it means no purchase, set {setting('outside', label)}. " * may_be_outside
+        outside = f"If it means no purchase, set {setting('outside', label)}. " if may_be_outside else ""
         return f"{outside}If the answer is unknown, {removal(self.column, _as_typed(label))}."
 
     def _check_bare(self, name: str, reading: Reading, names: list[str]) -> None:
         """A product without any column must be listed and chosen, and no columns may be left over."""
-        strangers = [own for own in (*reading.strangers(names), *reading.inferred) if own != self.outside]
+        strangers = [product for product in (*reading.strangers(names), *reading.inferred) if product != self.outside]
         example = reading.style.name(next(iter(reading.attributes)), name)
         is_chosen = self.answers is None or (self.answers == name).any()
         if self.is_listed and (strangers or not is_chosen) and not (is_chosen and looks_like_opt_out(name)):
@@ -126,8 +129,8 @@ class Products(NamedTuple):
             )
         if not self.is_listed:
             assert self.answers is not None
-            near = f"If the columns call it {listing(strangers)}, spell the two alike. " * bool(strangers)
-            listed = setting("alternatives", [_as_typed(own) for own in (*self.names, *reading.inferred)])
+            near = f"If the columns call it {listing(strangers)}, spell the two alike. " if strangers else ""
+            listed = setting("alternatives", [_as_typed(product) for product in (*self.names, *reading.inferred)])
             raise DataError(
                 f"Column '{self.column}' holds '{name}' in {where(self.answers, (self.answers == name).to_numpy())}, "
                 f"but there is no column like '{example}'. {near}{self._remedies(name)}"
@@ -150,10 +153,12 @@ def _codes(alternatives: Iterable[object] | Mapping[object, object] | None) -> d
         alternatives = alternatives.split(",")
     if not isinstance(alternatives, Iterable):
         raise DataError(f"alternatives must list the products or map codes to them, not {alternatives!r}.")
-    pairs = alternatives.items() if isinstance(alternatives, Mapping) else ((own, own) for own in alternatives)
+    pairs = (
+        alternatives.items() if isinstance(alternatives, Mapping) else ((product, product) for product in alternatives)
+    )
     return {_text(code).strip(): _text(name).strip() for code, name in pairs}
 
 
 def _in_order(names: list[str], declared: list[str]) -> list[str]:
-    first = [own for own in dict.fromkeys(declared) if own in names]
-    return first + [own for own in identifiers(pd.Series(names, dtype=object))[1] if own not in first]
+    first = [name for name in dict.fromkeys(declared) if name in names]
+    return first + [name for name in identifiers(pd.Series(names, dtype=object))[1] if name not in first]

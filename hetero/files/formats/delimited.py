@@ -18,7 +18,8 @@ _DELIMITERS = ",;\t|"
 def text_cells(text: str, delimiter: str | None, header_line: int | None, path: Path) -> tuple[pd.DataFrame, str]:
     """From the header on, with line numbers."""
     if hint := re.match(r'"?sep=(.)"?[ \t,;]*\n', text):  # Excel's
-        text, delimiter = "\n" + text[hint.end() :], delimiter or hint[1]
+        text = "\n" + text[hint.end() :]
+        delimiter = delimiter or hint[1]
     delimiter = "\t" if delimiter in ("tab", "\\t") else delimiter
     if delimiter is not None and len(delimiter) != 1:
         raise DataError(f"delimiter must be one character or 'tab', not {delimiter!r}.")
@@ -27,7 +28,8 @@ def text_cells(text: str, delimiter: str | None, header_line: int | None, path: 
 
     def split(mark: str) -> list[list[str]]:
         """By line. A row whose quotes hold line breaks is followed by empty ones."""
-        reader, rows = csv.reader(lines, delimiter=mark, skipinitialspace=mark != " "), []
+        reader = csv.reader(lines, delimiter=mark, skipinitialspace=mark != " ")
+        rows = []
         with suppress(csv.Error):  # an open quote has made a huge field, which is reported below
             for row in reader:
                 rows += [row]
@@ -38,15 +40,18 @@ def text_cells(text: str, delimiter: str | None, header_line: int | None, path: 
         """Decimal commas split the rows too, but not the header, and seldom all rows alike."""
         rows = split(mark)
         width = usual_width(rows)
-        return sum(len(row) == width for row in rows) * (width > 1), width
+        n_even = sum(len(row) == width for row in rows) if width > 1 else 0
+        return n_even, width
 
     delimiter = delimiter or max(_DELIMITERS, key=evenness)
     skipped = header_row(split(delimiter), path) if header_line is None else header_line - 1
+    # A stated header line is already the first of `lines`.
+    first_rows = split(delimiter)[skipped:] if header_line is None else split(delimiter)
     try:
         cells = pd.read_csv(
             io.StringIO(text.split("\n", skipped)[-1] if skipped <= text.count("\n") else ""),
             sep=delimiter,
-            names=range(max(map(len, split(delimiter)[skipped * (header_line is None) :]), default=1)),
+            names=range(max(map(len, first_rows), default=1)),
             index_col=False,
             dtype=str,
             keep_default_na=False,
@@ -55,11 +60,11 @@ def text_cells(text: str, delimiter: str | None, header_line: int | None, path: 
         )
     except pd.errors.ParserError as error:
         reason = re.sub(
-            r"(line|row) (\d+)", lambda own: f"line {int(own[2]) + skipped}", str(error).split("C error: ")[-1]
+            r"(line|row) (\d+)", lambda match: f"line {int(match[2]) + skipped}", str(error).split("C error: ")[-1]
         )
         raise DataError(f"{path} is not a table with {delimiter!r} between its columns: {reason.strip()}.") from None
     cells = cells.fillna("").set_axis(pd.RangeIndex(skipped + 1, skipped + 1 + len(cells), name="line"))
-    named = len(split(delimiter)[skipped * (header_line is None)]) if len(cells) else 0
+    named = len(first_rows[0]) if len(cells) else 0
     if len(cells) and skipped + len(cells) < text.count("\n") + (not text.endswith("\n")):
         cells = _with_line_breaks(cells, delimiter, named, path)
     cells = cells.apply(lambda column: column.str.strip())
@@ -73,7 +78,8 @@ def text_cells(text: str, delimiter: str | None, header_line: int | None, path: 
 
 def _with_line_breaks(cells: pd.DataFrame, delimiter: str, width: int, path: Path) -> pd.DataFrame:
     """Numbers the lines where cells span several. A cell with rows' worth of delimiters comes of a stray quote."""
-    breaks, marks = (cells.apply(lambda column, own=own: column.str.count(re.escape(own))) for own in ("\n", delimiter))
+    breaks = cells.apply(lambda column: column.str.count("\n"))
+    marks = cells.apply(lambda column: column.str.count(re.escape(delimiter)))
     further = breaks.sum(axis=1)
     lines = pd.Index(cells.index + further.cumsum() - further, name="line")
     swallows = ((breaks > 0) & (marks >= (width - 1) * (breaks - 0.5))).any(axis=1).to_numpy()

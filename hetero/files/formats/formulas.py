@@ -35,7 +35,8 @@ def uncomputed_formulas(content: bytes, sheet: str) -> list[Cell]:
 
 def cell_name(cell: Cell) -> str:
     """As a spreadsheet shows it, such as AB12."""
-    letters, rest = "", cell[1] + 1
+    letters = ""
+    rest = cell[1] + 1
     while rest:
         rest, letter = divmod(rest - 1, 26)
         letters = chr(ord("A") + letter) + letters
@@ -49,9 +50,9 @@ def _awaits_computation(settings: ElementTree.Element) -> bool:
 
 
 def _part_of(sheet: str, book: ElementTree.Element, links: ElementTree.Element) -> str:
-    entry = next(own for own in book.iterfind("{*}sheets/{*}sheet") if own.get("name") == sheet)
+    entry = next(element for element in book.iterfind("{*}sheets/{*}sheet") if element.get("name") == sheet)
     link = next(value for key, value in entry.items() if key.endswith("}id"))
-    target = next(own.attrib["Target"] for own in links if own.get("Id") == link)
+    target = next(relation.attrib["Target"] for relation in links if relation.get("Id") == link)
     return "xl/" + target.lower().removeprefix("/").removeprefix("xl/")
 
 
@@ -61,7 +62,8 @@ def _formula_results(cells: bytes) -> Iterator[tuple[Cell, str | None]]:
     for _, element in ElementTree.iterparse(io.BytesIO(cells)):
         if not element.tag.endswith("}row"):
             continue
-        row, column = int(element.get("r", row + 2)) - 1, -1
+        row = int(element.get("r", row + 2)) - 1
+        column = -1
         for cell in element:
             column = _column_of(cell.attrib["r"]) if "r" in cell.attrib else column + 1
             if cell.find("{*}f") is not None:

@@ -22,7 +22,8 @@ class Sheet:
     """`rows` are equally long, and hold a merged range's value in its first cell only."""
 
     def __init__(self, rows: list[list[Any]], ranges: Iterable[tuple[Cell, Cell]]) -> None:
-        self._rows, self._width = rows, len(rows[0])
+        self._rows = rows
+        self._width = len(rows[0])
         self._merges: dict[int, list[_Merge]] = defaultdict(list)  # by each row that they cover
         for (top, left), (bottom, right) in ranges:
             if top < len(rows) and left < self._width and rows[top][left] != "":
@@ -55,10 +56,10 @@ class Sheet:
                 for column in merge.columns:
                     is_new = row == merge.rows[0] and (is_group or column == merge.columns[0])
                     values[column] = merge.value if is_new else ""
-            for own, value in zip(parts, values, strict=True):
+            for column_parts, value in zip(parts, values, strict=True):
                 if value != "":
-                    own.append(as_text(value))
-        return ["_".join(own) for own in parts]
+                    column_parts.append(as_text(value))
+        return ["_".join(column_parts) for column_parts in parts]
 
     def data(self, header: range) -> list[list[Any]]:
         """The rows below it. Those that only enlarge cells stay empty, as do such columns. A note is not spread."""
@@ -108,7 +109,8 @@ class Sheet:
 
     def _names_groups(self, row: int) -> bool:
         """Whether it has merged cells over several names each, and is no title."""
-        groups, below = self._groups(row), self._filled(row + 1)
+        groups = self._groups(row)
+        below = self._filled(row + 1)
         if self._is_above_data(row) or not any(len(below.intersection(group.columns)) > 1 for group in groups):
             return False
         if len(groups) > 1 or self._is_needed_by_next(row):

@@ -41,7 +41,7 @@ def read_folder(folder: Path) -> tuple[pd.DataFrame, list[DataWarning]]:
 
 def _files(folder: Path) -> Iterator[Path]:
     """With part-2 before part-10, since the order of rows may be that of time."""
-    for entry in sorted(folder.iterdir(), key=lambda own: re.sub(r"[0-9]+", lambda run: run[0].zfill(20), own.name)):
+    for entry in sorted(folder.iterdir(), key=lambda path: re.sub(r"[0-9]+", lambda run: run[0].zfill(20), path.name)):
         if not re.fullmatch(_BOOKKEEPING, entry.name):
             yield from _files(entry) if entry.is_dir() else [entry]
 
@@ -86,15 +86,15 @@ def _read_part(file: Path) -> pyarrow.Table:
     except (pyarrow.ArrowException, OSError) as error:
         raise DataError(f"{file} is damaged: {error}") from None
     notes = table.schema.pandas_metadata or {}
-    names = {own.get("field_name"): own["name"] for own in notes.get("columns", [])}
+    names = {column.get("field_name"): column["name"] for column in notes.get("columns", [])}
     for level in notes.get("index_columns", []):
         if isinstance(level, dict):  # a range, of which only the ends are stored
-            name, values = (
-                level["name"],
-                pyarrow.chunked_array([np.arange(level["start"], level["stop"], level["step"])]),
-            )
+            name = level["name"]
+            values = pyarrow.chunked_array([np.arange(level["start"], level["stop"], level["step"])])
         elif level in table.column_names:
-            name, values, table = names.get(level), table[level], table.drop_columns([level])
+            name = names.get(level)
+            values = table[level]
+            table = table.drop_columns([level])
         else:
             continue
         # The range of a table that was split up after it was noted no longer says which row is which.
@@ -114,10 +114,10 @@ def _partition(file: Path) -> dict[str, str | None]:
 
 def _typed(values: list[str | None]) -> pyarrow.Array:
     """Numbers only if each would be written back as it stands, which 007 and 1.10 would not."""
-    written = {own for own in values if own is not None}
-    if all(re.fullmatch(r"0|-?[1-9][0-9]*", own) and abs(int(own)) < 2**63 for own in written):
-        return pyarrow.array([None if own is None else int(own) for own in values], pyarrow.int64())
-    decimals = [own for own in written if re.fullmatch(r"-?[0-9]+(\.[0-9]+)?", own)]
-    if len({float(own) for own in decimals if repr(float(own)) in (own, f"{own}.0")}) == len(written):
-        return pyarrow.array([None if own is None else float(own) for own in values], pyarrow.float64())
+    written = {value for value in values if value is not None}
+    if all(re.fullmatch(r"0|-?[1-9][0-9]*", text) and abs(int(text)) < 2**63 for text in written):
+        return pyarrow.array([None if value is None else int(value) for value in values], pyarrow.int64())
+    decimals = [text for text in written if re.fullmatch(r"-?[0-9]+(\.[0-9]+)?", text)]
+    if len({float(text) for text in decimals if repr(float(text)) in (text, f"{text}.0")}) == len(written):
+        return pyarrow.array([None if value is None else float(value) for value in values], pyarrow.float64())
     return pyarrow.array(values, pyarrow.string())

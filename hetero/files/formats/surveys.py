@@ -37,9 +37,14 @@ def is_stata(content: bytes, path: Path) -> bool:
 
 def read_stata(content: bytes, path: Path) -> tuple[pd.DataFrame, list[DataWarning]]:
     with StataReader(io.BytesIO(content), convert_categoricals=False) as reader:
-        frame, label_sets = reader.read(), reader.value_labels()
+        frame = reader.read()
+        label_sets = reader.value_labels()
         # pandas has no public way to tell which set of labels a column uses.
-        labels = {name: label_sets[own] for name, own in zip(frame, reader._lbllist, strict=True) if own in label_sets}
+        labels = {
+            name: label_sets[label_set]
+            for name, label_set in zip(frame, reader._lbllist, strict=True)
+            if label_set in label_sets
+        }
     rounded = rounded_in_floats(frame, path)
     for name, column in frame.items():
         if column.dtype == np.float32 and not (name in labels and column.abs().max() > 2**24):
@@ -77,7 +82,8 @@ def _blank_user_missing(frame: pd.DataFrame, notes: Any, outside: Mapping[object
     """Changes `frame` and `notes`. By column, the labels that became blanks, and "" if it had blanks already."""
     blanked = {}
     for name, ranges in notes.missing_ranges.items():
-        column, labels = frame[name], notes.variable_value_labels.get(name, {})
+        column = frame[name]
+        labels = notes.variable_value_labels.get(name, {})
         texts = {code: labels.get(code, "").strip() or as_text(code) for code in sorted(column.dropna().unique())}
         lost = {code: texts[code] for code in texts if any(ends["lo"] <= code <= ends["hi"] for ends in ranges)}
         opt_out = as_text(outside[folded(name)]) if folded(name) in outside else None
@@ -101,7 +107,7 @@ def _parsed(content: bytes, kind: str, encoding: str | None, path: Path) -> tupl
             'pip install ".[surveys]"'
         ) from None
     read = getattr(pyreadstat, f"read_{kind}")
-    own_error = getattr(pyreadstat, "PyreadstatError", pyreadstat.ReadstatError)  # older releases do not export it
+    reader_error = getattr(pyreadstat, "PyreadstatError", pyreadstat.ReadstatError)  # older releases do not export it
     # The file's own encoding goes first, as a byte-order mark does in text: the option may be meant for another file.
     attempts = [{}, {"encoding": encoding}] if encoding and kind != "por" else [{}]
     if kind == "sav":
@@ -112,7 +118,7 @@ def _parsed(content: bytes, kind: str, encoding: str | None, path: Path) -> tupl
         for options in attempts:
             try:
                 return read(str(copy), dates_as_pandas_datetime=True, **options)
-            except (UnicodeDecodeError, pyreadstat.ReadstatError, own_error) as error:
+            except (UnicodeDecodeError, pyreadstat.ReadstatError, reader_error) as error:
                 if not (isinstance(error, UnicodeDecodeError) or re.search("encoding|character set", str(error))):
                     raise DataError(f"{path} is damaged: {error}") from None
     way_out = (

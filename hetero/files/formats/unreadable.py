@@ -100,5 +100,6 @@ def refuse_markup(text: str, path: Path) -> None:
 def _refusal(path: Path, kind: str, advice: str) -> DataError:
     file = path
     if "{file}" in advice and path.suffix.lower() in (".gz", ".bz2", ".xz", ".zip"):
-        file, advice = path.with_suffix(""), f"Unpack it first. {advice}"
+        file = path.with_suffix("")
+        advice = f"Unpack it first. {advice}"
     return DataError(f"{path} is {kind}, which hetero cannot read. {advice.replace('{file}', file.as_posix())}")

@@ -18,7 +18,9 @@ def with_labels(
 ) -> tuple[pd.DataFrame, list[DataWarning]]:
     """A column becomes a category, in the order of its codes, if most of its values have labels and it is not 0/1."""
     frame = frame.copy(deep=False)
-    shared, unlabelled, left_as_codes = {}, {}, {}
+    shared = {}
+    unlabelled = {}
+    left_as_codes = {}
     for name, given in labels.items():
         codes = sorted(frame[name].dropna().unique().tolist())
         stripped = {code.strip() if isinstance(code, str) else code: label.strip() for code, label in given.items()}
@@ -66,4 +68,4 @@ def _distinct(labels: dict[Any, str]) -> dict[Any, str]:
 
 def _by_column(found: dict[str, list[str]]) -> str:
     """Every column, since the one that the model uses may be the last."""
-    return "; ".join(f"column '{name}' has {listing(own)}" for name, own in found.items())
+    return "; ".join(f"column '{name}' has {listing(codes)}" for name, codes in found.items())

@@ -49,7 +49,7 @@ def _chosen_sheet(
         if sheet is not None and sheet not in book.sheet_names:
             raise DataError(f"{path} has no sheet '{sheet}'. {suggestion(sheet, book.sheet_names)}")
         sheets = {name: book.get_sheet_by_name(name) for name in ([sheet] if sheet else book.sheet_names)}
-        filled = [name for name, own in sheets.items() if own.height]
+        filled = [name for name, candidate in sheets.items() if candidate.height]
         filled = filled or [name for name in sheets if uncomputed_formulas(content, name)]
         if len(filled) != 1:
             raise DataError(
@@ -58,12 +58,13 @@ def _chosen_sheet(
                 else f"{path} is empty."
             )
         chosen = sheets[filled[0]]
-        rows, merged = chosen.to_python(skip_empty_area=False), chosen.merged_cell_ranges or []
+        rows = chosen.to_python(skip_empty_area=False)
+        merged = chosen.merged_cell_ranges or []
     except PasswordError:
         raise DataError(f"{path} has a password. Save it without one.") from None
     except CalamineError as error:
         raise DataError(f"{path} is damaged, or is an archive and no workbook: {error}") from None
-    return filled[0], [[own.strip() if isinstance(own, str) else own for own in row] for row in rows], merged
+    return filled[0], [[cell.strip() if isinstance(cell, str) else cell for cell in row] for row in rows], merged
 
 
 def _with_stand_ins(rows: list[list[Any]], formulas: list[Cell]) -> list[list[Any]]:

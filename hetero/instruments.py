@@ -50,9 +50,9 @@ def rival_quantiles(
     names, values = _attributes(products, attributes, firm)
     found = np.full((len(products), len(names), len(quantiles)), np.nan)
     for rows, owner in _markets(products, firm):
-        for own in np.unique(owner):
-            if (owner != own).any():
-                found[rows[owner == own]] = np.quantile(values[rows[owner != own]], quantiles, axis=0).T
+        for seller in np.unique(owner):
+            if (owner != seller).any():
+                found[rows[owner == seller]] = np.quantile(values[rows[owner != seller]], quantiles, axis=0).T
     columns = [f"{name}_q{100 * quantile:g}".replace(".", "_") for name in names for quantile in quantiles]
     return pd.DataFrame(found.reshape(len(products), -1), products.index, columns)
 

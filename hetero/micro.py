@@ -56,23 +56,26 @@ def select(fit: Fit, candidates: Any, count: int, *, criterion: str = "r-squared
     "variance" minimises the Frobenius norm of the covariance that the moments alone would give.
     """
     moments = as_moments(candidates)
-    if not all(isinstance(own, Moment) for own in moments):
+    if not all(isinstance(moment, Moment) for moment in moments):
         raise ModelError("select chooses among a survey's moments. Remove the penetration data.")
     with single_threaded_blas:
-        return selected(_fitted(fit), [own for own in moments if isinstance(own, Moment)], count, criterion)
+        return selected(_fitted(fit), [moment for moment in moments if isinstance(moment, Moment)], count, criterion)
 
 
 def compatibility(fit: Fit, moments: Any) -> Compatibility:
     """A Wald test that moments which a fit by `BLP` did not use agree with it. It counts the fit's error too."""
-    fitted, moments = _fitted(fit), as_moments(moments)
+    fitted = _fitted(fit)
+    moments = as_moments(moments)
     setting = fitted.setting.with_moments(moments)
     if not moments:
         raise ModelError("There are no moments to test.")
     if not fitted.is_determined:
         raise ModelError("The fit does not determine every parameter, so it predicts nothing to test. Add moments.")
     with single_threaded_blas:
-        demand, size = setting.demand(fitted.integration), len(fitted.parameters)
-        blocks, shares = setting.blocks(demand.agents), demand.inverted(fitted.parameters, fitted.mean_utilities)
+        demand = setting.demand(fitted.integration)
+        size = len(fitted.parameters)
+        blocks = setting.blocks(demand.agents)
+        shares = demand.inverted(fitted.parameters, fitted.mean_utilities)
         errors = block_diag(*(block.covariance(shares, fitted.residuals) for block in blocks))
         predicted, slopes = map(np.concatenate, zip(*(block.predicted(shares) for block in blocks), strict=True))
     errors += slopes @ fitted.covariance[:size, :size] @ slopes.T

@@ -18,10 +18,11 @@ _ARRAYS = 12  # of markets x products x agents, alive at once
 
 
 class ProductRows:
-    """Between the rows of the products table and (T, J)."""
+    """Between the rows of the products table and T markets padded to J places, the first for the outside good."""
 
     def __init__(self, starts: Array, width: int | None = None) -> None:
-        self.sizes, self.market = np.diff(starts) + 1, segment_ids(starts)
+        self.sizes = np.diff(starts) + 1
+        self.market = segment_ids(starts)
         self.place = np.arange(len(self.market)) - starts[self.market] + 1
         places = np.arange(width or self.sizes.max())
         self.exists = places < self.sizes[:, None]
@@ -34,7 +35,7 @@ class ProductRows:
 
 
 class Profiles:
-    """Visits to markets, merged where their `keys` are equal."""
+    """Visits to markets, merged into one profile where their `keys` are equal."""
 
     def __init__(self, market: Array, keys: Array, weights: Array, n_markets: int) -> None:
         kind = distinct_rows(keys)[0]
@@ -85,12 +86,17 @@ class Integration(NamedTuple):
 
 
 class PaddedAgents:
-    """`traits` (T, P, columns) begin with a column of ones. `points` broadcast to (T, P, m, dimensions)."""
+    """Each market's A agents: P profiles of demographics, each at m points of the unobserved tastes.
+
+    `traits` (T, P, columns) are a column of ones and the standardised demographics. `points` broadcast to
+    (T, P, m, dimensions).
+    """
 
     def __init__(self, traits: Array, occasions: Array, points: Array, weights: Array) -> None:
         self.shape = (*occasions.shape, len(weights))
-        self.occasions, self.point_weights = occasions.sum(axis=1), weights
-        parts = (np.broadcast_to(own, (*self.shape, own.shape[-1])) for own in (traits[:, :, None], points))
+        self.occasions = occasions.sum(axis=1)
+        self.point_weights = weights
+        parts = (np.broadcast_to(part, (*self.shape, part.shape[-1])) for part in (traits[:, :, None], points))
         self.columns = np.concatenate(list(parts), axis=3).reshape(len(traits), -1, traits.shape[2] + points.shape[-1])
         """(T, A, traits + dimensions) of which tastes are functions."""
         self._profile_shares = occasions / np.maximum(self.occasions, 1e-300)[:, None]
@@ -103,10 +109,13 @@ class PaddedAgents:
 
 def pair_values(stem: str, tables: Tables) -> list[Array]:
     """For each market: (its visits, its products) of a demographic that differs by product."""
-    visits, starts = tables.occasions(), tables.market_starts
+    visits = tables.occasions()
+    starts = tables.market_starts
     return [
-        by_position(tables.consumers.iloc[visits.consumer[visits.market == market]], stem, tables.products.iloc[a:b])
-        for market, (a, b) in enumerate(pairwise(starts))
+        by_position(
+            tables.consumers.iloc[visits.consumer[visits.market == market]], stem, tables.products.iloc[first:last]
+        )
+        for market, (first, last) in enumerate(pairwise(starts))
     ]
 
 

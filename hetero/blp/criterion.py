@@ -10,8 +10,8 @@ from scipy.linalg import block_diag
 from hetero.arrays import Array, sums_by
 from hetero.blp import weighting
 from hetero.blp.agents import Integration
-from hetero.blp.bends import Bends
 from hetero.blp.demand import Shares
+from hetero.blp.moment_hessians import MomentHessians
 from hetero.blp.moments.choices import AgentChoices
 from hetero.blp.setting import Setting
 from hetero.blp.supply import Costs, Supply
@@ -68,29 +68,35 @@ class Criterion:
     """
 
     def __init__(self, setting: Setting, integration: Integration, step: SecondStep, plan: Plan) -> None:
-        self.setting, self.integration, self.step, self.plan, self.frac = setting, integration, step, plan, plan.frac
+        self.setting = setting
+        self.integration = integration
+        self.step = step
+        self.plan = plan
+        self.frac = plan.frac
         self.demand = setting.demand(integration)
         self.blocks = [] if self.frac else setting.blocks(self.demand.agents)
         self.supply = Supply(setting, step.rows, plan.log_costs) if plan.has_supply else None
         self.linear = step.regressed & setting.parameters.is_linear
         self._fixed = np.nan_to_num(setting.encoding.fixed_values[: len(self.linear)])
         self._sides: list[Any] = [step] if self.supply is None else [step, self.supply.regression]
-        self.n_instruments, self.n_aggregate = step.basis.shape[1], sum(own.basis.shape[1] for own in self._sides)
+        self.n_instruments = step.basis.shape[1]
+        self.n_aggregate = sum(side.basis.shape[1] for side in self._sides)
         self.size = self.n_aggregate + sum(len(block.names) for block in self.blocks)
         by_linear = -step.basis.T @ setting.terms[step.rows][:, self.linear]
         for regression in self._sides[1:]:
             by_linear = block_diag(by_linear, -regression.basis.T @ regression.terms)
         self.by_linear = np.pad(by_linear, ((0, self.size - self.n_aggregate), (0, 0)))
         """In the linear coefficients of utility, and then of costs."""
-        self._bends = Bends(self.size, setting.parameters.size)
+        self._hessians = MomentHessians(self.size, setting.parameters.size)
         self.failure: InversionFailure | None = None
         self._last: tuple[Array, Gaps] | None = None
 
     def fresh(self) -> "Criterion":
         """With no memory of its own, for another thread."""
         other = copy.copy(self)
-        other.demand, other._last = self.demand.fresh(), None
-        other._bends = Bends(self.size, self.setting.parameters.size)
+        other.demand = self.demand.fresh()
+        other._last = None
+        other._hessians = MomentHessians(self.size, self.setting.parameters.size)
         return other
 
     @property
@@ -110,21 +116,28 @@ class Criterion:
 
     def _gaps_of(self, shares: Shares) -> Gaps:
         costs = None if self.supply is None else self.supply.costs(shares)
-        return self._gaps(shares.mean_utilities, shares.slopes, costs, [own.predicted(shares) for own in self.blocks])
-
-    def _gaps(self, values: Array, slopes: Array, costs: Costs | None, micro: list[tuple[Array, Array]]) -> Gaps:
-        inside, rows = self.setting.rows.inside, self.step.rows
-        values, slopes = values[inside], slopes[inside]
-        explained = [(values - self.setting.terms @ self._fixed, slopes)]
-        explained += [] if costs is None else [(costs.values, costs.slopes)]
-        parts = [
-            (side.basis.T @ own[0][rows], side.basis.T @ own[1][rows])
-            for side, own in zip(self._sides, explained, strict=True)
-        ]
-        parts += [(own[0] - block.observed, own[1]) for own, block in zip(micro, self.blocks, strict=True)]
-        return Gaps(
-            np.concatenate([own[0] for own in parts]), np.vstack([own[1] for own in parts]), values, slopes, costs
+        return self._gaps(
+            shares.mean_utilities, shares.slopes, costs, [block.predicted(shares) for block in self.blocks]
         )
+
+    def _gaps(
+        self, mean_utilities: Array, utility_slopes: Array, costs: Costs | None, micro: list[tuple[Array, Array]]
+    ) -> Gaps:
+        """From padded mean utilities, and each block's predicted moments with their derivatives."""
+        mean_utilities = mean_utilities[self.setting.rows.inside]
+        utility_slopes = utility_slopes[self.setting.rows.inside]
+        outcomes = [(mean_utilities - self.setting.terms @ self._fixed, utility_slopes)]
+        if costs is not None:
+            outcomes.append((costs.values, costs.slopes))
+        values = []
+        slopes = []
+        for side, (outcome, outcome_slopes) in zip(self._sides, outcomes, strict=True):
+            values.append(side.basis.T @ outcome[self.step.rows])
+            slopes.append(side.basis.T @ outcome_slopes[self.step.rows])
+        for block, (predicted, predicted_slopes) in zip(self.blocks, micro, strict=True):
+            values.append(predicted - block.observed)
+            slopes.append(predicted_slopes)
+        return Gaps(np.concatenate(values), np.vstack(slopes), mean_utilities, utility_slopes, costs)
 
     def solved(self, parameters: Array, root: Array) -> Array:
         """The coefficients of `by_linear`."""
@@ -165,7 +178,8 @@ class Criterion:
         return bool(self.blocks) and self.plan.weighting is None
 
     def first_root(self, start: Array) -> Array:
-        plan, root = self.plan, self.plain_root
+        plan = self.plan
+        root = self.plain_root
         to_money = np.ones(self.size)
         if self.supply is not None:
             to_money[self.n_instruments : self.n_aggregate] = self.supply.unit
@@ -178,7 +192,8 @@ class Criterion:
 
     def covariance(self, parameters: Array, root: Array, is_first: bool = False) -> Array:
         """Of all moments."""
-        step, residuals = self.step, self.residuals(parameters, root)
+        step = self.step
+        residuals = self.residuals(parameters, root)
         scores = step.basis * residuals[:, None]
         if self.supply is not None:
             scores = np.hstack([scores, self.supply.regression.basis * self.cost_shocks(parameters, root)[:, None]])
@@ -194,9 +209,10 @@ class Criterion:
         if self.plan.micro_covariance is not None:
             covariance = block_diag(covariance, weighting.micro_covariance(self.plan.micro_covariance, self.setting))
         elif self.blocks:
-            shares, shocks = self.demand.inverted(parameters), np.zeros(len(self.setting.terms))
+            shares = self.demand.inverted(parameters)
+            shocks = np.zeros(len(self.setting.terms))
             shocks[step.rows] = residuals
-            micro = (own.covariance(shares, None if is_first else shocks) for own in self.blocks)
+            micro = (block.covariance(shares, None if is_first else shocks) for block in self.blocks)
             covariance = block_diag(covariance, *micro)
         return covariance + self._through_agents(parameters) if self.plan.resamples and not is_first else covariance
 
@@ -214,8 +230,11 @@ class Criterion:
 
     def _through_agents(self, parameters: Array) -> Array:
         """Simulation error: how the moments vary when the agents get exponential weights (Rubin, 1981)."""
-        setting, guess = self.setting, self.demand.inverted(parameters).mean_utilities
-        generator, totals, moments = np.random.default_rng(setting.seed), self.demand.agents.occasions, []
+        setting = self.setting
+        guess = self.demand.inverted(parameters).mean_utilities
+        generator = np.random.default_rng(setting.seed)
+        totals = self.demand.agents.occasions
+        moments = []
         for _ in range(self.plan.resamples):
             factors = generator.exponential(size=len(setting.tables.weights))[setting.visits.consumer]
             occasions = np.zeros(setting.members.shape)
@@ -228,15 +247,16 @@ class Criterion:
 
     def _through_returning_consumers(self, shares: Shares) -> Array:
         """A panel's own shares err alike in all markets, because the same consumers are behind them."""
-        setting, agents, basis = (
-            self.setting,
-            self.demand.agents,
-            np.zeros((len(self.setting.terms), self.n_instruments)),
-        )
+        setting = self.setting
+        agents = self.demand.agents
+        basis = np.zeros((len(self.setting.terms), self.n_instruments))
         basis[self.step.rows] = self.step.basis
         effects = shares.prediction.blocks.solve_each(setting.rows.padded(basis)) / agents.occasions[:, None, None]
-        tables, records, visits = setting.tables, setting.tables.records, setting.visits
-        bought, visit = records.row != OUTSIDE, np.cumsum(records.opens_occasion()) - 1
+        tables = setting.tables
+        records = setting.tables.records
+        visits = setting.visits
+        bought = records.row != OUTSIDE
+        visit = np.cumsum(records.opens_occasion()) - 1
         counts = sparse.csr_array(
             ((records.times * tables.weights[records.consumer])[bought], (visit[bought], records.row[bought])),
             shape=(len(visits.market), len(basis)),
@@ -268,22 +288,30 @@ class Criterion:
             return Point(-np.inf, np.zeros(size), np.eye(size))
         if not (np.isfinite(gaps.values).all() and np.isfinite(gaps.slopes).all()):
             return Point(-np.inf, np.zeros(size), np.eye(size))
-        misses, slopes = root @ gaps.values, root @ gaps.slopes
+        misses = root @ gaps.values
+        slopes = root @ gaps.slopes
         gradient = -slopes.T @ misses
-        return Point(-0.5 * float(misses @ misses), gradient, slopes.T @ slopes + self._bend(parameters, gradient))
+        return Point(
+            -0.5 * float(misses @ misses),
+            gradient,
+            slopes.T @ slopes + self._curvature_of_spreads(parameters, gradient),
+        )
 
-    def _bend(self, parameters: Array, gradient: Array) -> Array:
+    def _curvature_of_spreads(self, parameters: Array, gradient: Array) -> Array:
         """Under symmetric draws, shares follow a spread's square. This adds the curvature that comes of that."""
-        own = self.setting.parameters
+        specification = self.setting.parameters
         if self.integration.kind == "stated":
-            return np.zeros((own.size, own.size))
-        matrix = own.matrix(parameters)
-        pulls = -(matrix * own.matrix(gradient)).sum(axis=1) / np.maximum((matrix**2).sum(axis=1), 1e-24)
-        return np.diag(own.extended(np.maximum(pulls[own.column], 0.0) * own.is_draw, 0.0))
+            return np.zeros((specification.size, specification.size))
+        matrix = specification.matrix(parameters)
+        pulls = -(matrix * specification.matrix(gradient)).sum(axis=1) / np.maximum((matrix**2).sum(axis=1), 1e-24)
+        return np.diag(
+            specification.extended(np.maximum(pulls[specification.column], 0.0) * specification.is_draw, 0.0)
+        )
 
     def descend(self, start: Array, root: Array, iterations: int, held: Array | bool = False) -> Optimum:
         """Gauss-Newton steps, which get near a minimum quickly."""
-        root, bounds = self._solved_out(root), Bounds(*np.where(held, start, self.setting.parameters.bounds))
+        root = self._solved_out(root)
+        bounds = Bounds(*np.where(held, start, self.setting.parameters.bounds))
         steps = min(iterations, _GAUSS_NEWTON_STEPS)
         return maximize(lambda at, _: self._point(at, root), start, bounds, iterations=steps, tolerance=_ROUGH_GAIN)
 
@@ -292,22 +320,29 @@ class Criterion:
 
         Steps are measured by how far they move the moments (Marquardt, 1963). It gives the end and its curvature.
         """
-        solved_out, best, bounds = self._solved_out(root), -np.inf, self.setting.parameters.bounds
+        solved_out = self._solved_out(root)
+        best = -np.inf
+        bounds = self.setting.parameters.bounds
         units = 1 / np.maximum(np.linalg.norm(solved_out @ self.gaps(start).slopes, axis=0), 1.0)
         units = np.exp2(np.round(np.log2(np.nan_to_num(units, nan=1.0).clip(1e-9))))  # so that bounds stay exact
 
         def objective(scaled: Array, _: bool) -> Point:
             nonlocal best
-            value, gradient, curvature, _scores = self._point(parameters := scaled * units, solved_out)
+            parameters = scaled * units
+            value, gradient, curvature, _scores = self._point(parameters, solved_out)
             if np.isfinite(value):
-                gaps, is_fast, best = self.gaps(parameters), value > _FAST_FALL * best, max(best, value)
-                self._bends.learn(parameters, gaps.slopes, units)
+                gaps = self.gaps(parameters)
+                is_fast = value > _FAST_FALL * best
+                best = max(best, value)
+                self._hessians.learn(parameters, gaps.slopes, units)
                 if not is_fast:
-                    slopes, misses = solved_out @ gaps.slopes, solved_out @ gaps.values
-                    curvature = slopes.T @ slopes + self._bends.summed(solved_out.T @ misses)
+                    slopes = solved_out @ gaps.slopes
+                    misses = solved_out @ gaps.values
+                    curvature = slopes.T @ slopes + self._hessians.summed(solved_out.T @ misses)
             return Point(value, gradient * units, curvature * np.outer(units, units))
 
-        steps, bounds = min(iterations, _APPROACHING_STEPS), Bounds(bounds.lower / units, bounds.upper / units)
+        steps = min(iterations, _APPROACHING_STEPS)
+        bounds = Bounds(bounds.lower / units, bounds.upper / units)
         found = maximize(
             objective, start / units, bounds, iterations=steps, tolerance=GAIN_TOLERANCE / 10, radius=_FIRST_RADIUS
         )
@@ -316,7 +351,8 @@ class Criterion:
     def minimize(self, start: Array, root: Array, iterations: int) -> Optimum:
         """Convergence is judged on Gauss and Newton's curvature or, where that doubts it, on the exact one."""
         near, guess = self._approach(start, root, iterations)
-        root, everything = self._solved_out(root), np.ones(len(start), bool)
+        root = self._solved_out(root)
+        everything = np.ones(len(start), bool)
 
         def objective(parameters: Array, second_order: bool) -> Point:
             point = self._point(parameters, root)
@@ -326,8 +362,8 @@ class Criterion:
             inverse, flat = invert_curvature(point.curvature, everything)
             if not flat.size and point.gradient @ inverse @ point.gradient < GAIN_TOLERANCE:
                 return point
-            bends = differences(lambda at: self._point(at, root).gradient, parameters, point.gradient, everything)
-            return point._replace(curvature=-(bends + bends.T) / 2)
+            hessian = differences(lambda at: self._point(at, root).gradient, parameters, point.gradient, everything)
+            return point._replace(curvature=-(hessian + hessian.T) / 2)
 
         bounds = self.setting.parameters.bounds
         return maximize(objective, near, bounds, iterations=iterations, refresh=_REFRESH, guess=guess)

@@ -1,4 +1,7 @@
-"""Mean utilities as a function of the nonlinear parameters, with their derivatives."""
+"""Mean utilities as a function of the nonlinear parameters, with their derivatives.
+
+Shapes: T markets, J padded products, A agents, K terms, V of them whose tastes vary, D nonlinear parameters.
+"""
 
 import copy
 from typing import NamedTuple
@@ -37,7 +40,10 @@ class AggregateDemand:
         parameters: Parameters,
         extras: Extras,
     ) -> None:
-        self.rows, self.agents, self.parameters, self.extras = rows, agents, parameters, extras
+        self.rows = rows
+        self.agents = agents
+        self.parameters = parameters
+        self.extras = extras
         self.attributes = rows.padded(terms[:, parameters.varying])
         self._shares = rows.padded(shares)
         self._last: Shares | None = None
@@ -62,7 +68,8 @@ class AggregateDemand:
 
     def logit(self, parameters: Array) -> Array:
         """The mean utilities if tastes did not differ (Berry, 1994)."""
-        shares, inside = self.shares(parameters), self.rows.inside
+        shares = self.shares(parameters)
+        inside = self.rows.inside
         odds = np.log(np.where(inside, shares / (1 - shares.sum(axis=1, keepdims=True)), 1.0))
         if (nests := self.nests(parameters)) is None:
             return odds
@@ -75,7 +82,8 @@ class AggregateDemand:
 
     def inverted(self, parameters: Array, guess: Array | None = None) -> "Shares":
         """Starts from `guess`, or from the last solution, moved to first order. Raises `InversionFailure`."""
-        last, tastes = self._last, self.parameters.tastes(parameters, self.agents.columns)
+        last = self._last
+        tastes = self.parameters.tastes(parameters, self.agents.columns)
         if last is not None and np.array_equal(last.parameters, parameters):
             return last
         with np.errstate(all="ignore"):
@@ -105,7 +113,8 @@ class AggregateDemand:
         for slope, values in zip(parameters[self.parameters.pairs], self.extras.pairs, strict=True):
             odds += slope * values
         if (nests := self.nests(parameters)) is not None:
-            weights, shares = self.agents.weights, self.shares(parameters)
+            weights = self.agents.weights
+            shares = self.shares(parameters)
             return NestedPrediction(nests, odds, mean_utilities, weights, shares, self.rows.inside)
         exponentiate(odds, self.rows.sizes)
         market = Probabilities(Exponentials(np.ones((*odds.shape[:2], 1)), odds), mean_utilities)
@@ -114,18 +123,23 @@ class AggregateDemand:
 
     def approximated(self, parameters: Array) -> tuple[Array, Array]:
         """FRAC: the mean utilities and their slopes, to second order in the spread of tastes (Salanié and Wolak)."""
-        own, weights, attributes = self.parameters, self.agents.weights[:, :, None], self.attributes
-        tastes, shares = own.tastes(parameters, self.agents.columns), self.shares(parameters)
+        specification = self.parameters
+        weights = self.agents.weights[:, :, None]
+        attributes = self.attributes
+        tastes = specification.tastes(parameters, self.agents.columns)
+        shares = self.shares(parameters)
         mean = (weights * tastes).sum(axis=1, keepdims=True)
-        gaps, moves = transposed(weights * (tastes - mean)), own.slopes(tastes, self.agents.columns)
+        gaps = transposed(weights * (tastes - mean))
+        moves = specification.slopes(tastes, self.agents.columns)
         bought = shares[:, None] @ attributes
         spread = attributes @ (gaps @ tastes)
         values = self.logit(parameters) - (attributes * mean + spread * (attributes / 2 - bought)).sum(axis=2)
-        with_moves, moved = gaps @ moves, attributes[:, :, own.place]
-        slopes = (attributes @ with_moves) * bought[:, :, own.place] - moved * (
+        with_moves = gaps @ moves
+        moved = attributes[:, :, specification.place]
+        slopes = (attributes @ with_moves) * bought[:, :, specification.place] - moved * (
             transposed(weights) @ moves + (attributes - bought) @ with_moves
         )
-        if own.with_size:
+        if specification.with_size:
             by_size = self.rows.inside / (1 - shares.sum(axis=1, keepdims=True)) + (spread * bought).sum(axis=2)
             slopes = np.dstack([slopes, by_size * self.share_growth(parameters)])
         return values, slopes
@@ -135,7 +149,10 @@ class Shares:
     """Demand at some parameters and mean utilities."""
 
     def __init__(self, demand: AggregateDemand, parameters: Array, tastes: Array, prediction: Prediction) -> None:
-        self.demand, self.parameters, self.tastes, self.prediction = demand, parameters, tastes, prediction
+        self.demand = demand
+        self.parameters = parameters
+        self.tastes = tastes
+        self.prediction = prediction
         self.mean_utilities = prediction.mean_utilities
 
     def with_mean_utilities(self, mean_utilities: Array) -> "Shares":
@@ -153,7 +170,8 @@ class Shares:
     @cached_property
     def other_moves(self) -> list[Array]:
         """(T, J, A) of utilities, for each parameter between the entries and the market's size."""
-        moves, nested = list(self.demand.extras.pairs), self.nested
+        moves = list(self.demand.extras.pairs)
+        nested = self.nested
         if nested is not None:
             flags = np.pad(self.demand.parameters.by_rho, ((0, 1), (0, 0)))[nested.nests.codes]
             moves += list(np.moveaxis(flags, 2, 0)[..., None] * nested.as_rho)
@@ -161,7 +179,8 @@ class Shares:
 
     def _response(self, moves: Array, markets: Array | slice = slice(None)) -> Array:
         """(markets, J, A) of the probabilities, when utilities move. As a matrix, it is symmetric."""
-        probabilities, nested = self.probabilities[markets], self.nested
+        probabilities = self.probabilities[markets]
+        nested = self.nested
         if nested is None:
             growth = moves - np.einsum("tja,tja->ta", moves, probabilities)[:, None]
         else:
@@ -177,17 +196,20 @@ class Shares:
     @cached_property
     def slopes(self) -> Array:
         """(T, J, D) of the mean utilities that keep the shares matched, by the implicit function theorem."""
-        demand, probabilities, weights = self.demand, self.probabilities, self.demand.agents.weights[:, :, None]
-        place, weighted = demand.parameters.place, self.taste_slopes * weights
+        demand = self.demand
+        probabilities = self.probabilities
+        weights = self.demand.agents.weights[:, :, None]
+        place = demand.parameters.place
+        weighted = self.taste_slopes * weights
         if self.nested is None:
             chosen = self.mean_attributes[:, :, place]
             parts = [probabilities @ (weighted * chosen) - demand.attributes[:, :, place] * (probabilities @ weighted)]
         else:
-            moves = (
-                demand.attributes[:, :, own, None] * self.taste_slopes[:, None, :, n] for n, own in enumerate(place)
-            )
-            parts = [np.zeros((*probabilities.shape[:2], 0)), *(-self._response(own) @ weights for own in moves)]
-        parts += [-self._response(own) @ weights for own in self.other_moves]
+            parts = [np.zeros((*probabilities.shape[:2], 0))]
+            for entry, term in enumerate(place):
+                moves = demand.attributes[:, :, term, None] * self.taste_slopes[:, None, :, entry]
+                parts.append(-self._response(moves) @ weights)
+        parts += [-self._response(moves) @ weights for moves in self.other_moves]
         if demand.parameters.with_size:
             parts.append(self.prediction.counts * demand.share_growth(self.parameters))
         return self.prediction.blocks.solve_each(np.dstack(parts))
@@ -203,11 +225,15 @@ class Shares:
 
     def chain(self, by_probability: Array, markets: Array | slice) -> Array:
         """(D,) the gradient of a weighted sum over agents, from each one's (markets, J, A) derivatives."""
-        demand, own, by_utility = self.demand, self.demand.parameters, self._response(by_probability, markets)
+        demand = self.demand
+        specification = self.demand.parameters
+        by_utility = self._response(by_probability, markets)
         weights = demand.agents.weights[markets, :, None]
         by_taste = (transposed(by_utility) @ demand.attributes[markets]) * weights
         gradient = np.einsum("tj,tjd->d", (by_utility @ weights)[:, :, 0], self.slopes[markets])
-        gradient[: own.n_entries] += np.einsum("tad,tad->d", by_taste[:, :, own.place], self.taste_slopes[markets])
-        for position, moves in enumerate(self.other_moves, own.n_entries):
+        gradient[: specification.n_entries] += np.einsum(
+            "tad,tad->d", by_taste[:, :, specification.place], self.taste_slopes[markets]
+        )
+        for position, moves in enumerate(self.other_moves, specification.n_entries):
             gradient[position] += ((by_utility * moves[markets]) @ weights).sum()
         return gradient

@@ -21,9 +21,11 @@ _AS_GOOD = 3.84  # the 5% point of a chi-squared
 
 
 def doubts_about(
-    search: GMMSearch, inference: Inference, optimum: Optimum, frames: dict[str, pd.DataFrame]
+    search: GMMSearch, inference: Inference, optimum: Optimum, estimate_tables: dict[str, pd.DataFrame]
 ) -> list[HeteroWarning]:
-    own, failure, doubts = search.setting.parameters, inference.criterion.failure, list[HeteroWarning]()
+    parameters = search.setting.parameters
+    failure = inference.criterion.failure
+    doubts = list[HeteroWarning]()
     if not optimum.converged or (optimum.runaway & ~inference.is_idle).any():
         remedy = "Raise max_iterations or starts, state sigma and pi, add moments, or simplify the model."
         doubts.append(
@@ -33,11 +35,12 @@ def doubts_about(
             )
         )
     if not inference.is_determined:
-        doubts.append(_undetermined(frames))
+        doubts.append(_undetermined(estimate_tables))
     if len(inference.at_zero):
+        terms = np.array(parameters.encoding.terms)[parameters.term[inference.at_zero]]
         doubts.append(
             IdentificationWarning(
-                f"The independent spread of {listing(np.array(own.encoding.terms)[own.term[inference.at_zero]])} "
+                f"The independent spread of {listing(terms)} "
                 "is estimated at zero, the edge of its range, where standard errors are only a rough guide. The "
                 "taste may not vary, or the moments may say little about it."
             )
@@ -58,14 +61,14 @@ def doubts_about(
                 "Cluster by the absorbed groups."
             )
         )
-    if own.draws is not None:
+    if parameters.draws is not None:
         doubts.append(
             DataWarning(
                 "The agents' nodes are not standard normal. Means and spreads use their actual mean and covariance, "
                 "and otherwise treat them as normal; markets use them as they are."
             )
         )
-    if own.encoding.model.bounds is not None:
+    if parameters.encoding.model.bounds is not None:
         message = "Method 'blp' ignores the model's bounds. To keep a taste's sign, make its distribution lognormal."
         doubts.append(IdentificationWarning(message))
     doubts += _unused_columns(search.setting) + _weak_for_rho(inference)
@@ -74,7 +77,9 @@ def doubts_about(
 
 def _unused_columns(setting: Setting) -> list[HeteroWarning]:
     """Those that PyBLP would use without being asked."""
-    model, products, doubts = setting.encoding.model, setting.tables.products, list[HeteroWarning]()
+    model = setting.encoding.model
+    products = setting.tables.products
+    doubts = list[HeteroWarning]()
     if "nesting_ids" in products and model.nests is None:
         message = "PyBLP would nest by column 'nesting_ids', and this model has no nests. To do so, name it in nests."
         doubts.append(DataWarning(message))
@@ -92,8 +97,9 @@ def _unused_columns(setting: Setting) -> list[HeteroWarning]:
     return doubts
 
 
-def _undetermined(frames: dict[str, pd.DataFrame]) -> HeteroWarning:
-    coefficients, parameters = frames["coefficients"], frames["parameters"]
+def _undetermined(estimate_tables: dict[str, pd.DataFrame]) -> HeteroWarning:
+    coefficients = estimate_tables["coefficients"]
+    parameters = estimate_tables["parameters"]
     terms = list(coefficients.index[np.isinf(coefficients[["std_error", "spread_std_error"]]).any(axis=1)])
     rows = list(parameters.index[np.isinf(parameters["std_error"])])
     subjects = [f"the mean, slope or spread of {listing(terms)}"] if terms else []
@@ -109,8 +115,10 @@ def _undetermined(frames: dict[str, pd.DataFrame]) -> HeteroWarning:
 
 def _weak_for_rho(inference: Inference) -> list[HeteroWarning]:
     """The log share within the nest is an endogenous regressor. This is its F given price, if nothing else helps."""
-    criterion, step = inference.criterion, inference.criterion.step
-    parameters, doubts = criterion.setting.parameters, list[HeteroWarning]()
+    criterion = inference.criterion
+    step = inference.criterion.step
+    parameters = criterion.setting.parameters
+    doubts = list[HeteroWarning]()
     if parameters.nesting is None or criterion.blocks or criterion.supply is not None:
         return doubts
     terms = step.within(criterion.setting.terms[step.rows])[:, criterion.linear]
@@ -134,10 +142,12 @@ def _weak_for_rho(inference: Inference) -> list[HeteroWarning]:
 
 
 def _at_bounds(inference: Inference, optimum: Optimum) -> list[HeteroWarning]:
-    parameters, doubts = inference.criterion.setting.parameters, list[HeteroWarning]()
+    parameters = inference.criterion.setting.parameters
+    doubts = list[HeteroWarning]()
     held = np.setdiff1d(np.flatnonzero(optimum.held & ~parameters.is_pinned), inference.at_zero)
     for position in held:
-        name, value = parameters.names[position], optimum.parameters[position] / parameters.units[position]
+        name = parameters.names[position]
+        value = optimum.parameters[position] / parameters.units[position]
         message = f"The estimate of '{name}' rests on its bound of {value:g}, where standard errors do not hold."
         if name.startswith("rho"):
             message += _beyond_the_bound(name, value, inference.unbounded()[position])
@@ -158,17 +168,24 @@ def _beyond_the_bound(name: str, bound: float, wanted: float) -> str:
 
 
 def _about_costs(inference: Inference) -> list[HeteroWarning]:
-    supply, costs, doubts = inference.criterion.supply, inference.gaps.costs, list[HeteroWarning]()
+    supply = inference.criterion.supply
+    costs = inference.gaps.costs
+    doubts = list[HeteroWarning]()
     if supply is None or costs is None:
         return doubts
     if (low := costs.levels <= (supply.floor if supply.in_logs else 0.0)).any():
-        tables, rows = inference.criterion.setting.tables, inference.criterion.setting.rows
-        effect = f", so their logarithm is taken of {supply.floor:.2g}, which distorts every estimate" * supply.in_logs
+        tables = inference.criterion.setting.tables
+        rows = inference.criterion.setting.rows
+        effect = ""
+        alternative = ""
+        if supply.in_logs:
+            effect = f", so their logarithm is taken of {supply.floor:.2g}, which distorts every estimate"
+            alternative = ", or use linear costs"
         doubts.append(
             IdentificationWarning(
                 f"{low.sum():,} of the {len(low):,} implied marginal costs are negative or nil, in market "
                 f"{listing(tables.markets[np.unique(rows.market[low])])}{effect}. Demand is too inelastic for those "
-                f"prices. Check the firm ids and the instruments{', or use linear costs' * supply.in_logs}."
+                f"prices. Check the firm ids and the instruments{alternative}."
             )
         )
     if supply.in_logs and low.mean() > _MANY_FLOORED:

@@ -21,21 +21,22 @@ class Inference:
     """The full vector holds the D nonlinear parameters, the K linear coefficients, and those of any costs."""
 
     def __init__(self, criterion: Criterion, parameters: Array, root: Array, is_efficient: bool) -> None:
-        setting, step = criterion.setting, criterion.step
-        self.criterion, self.objective, self.is_signed = (
-            criterion,
-            criterion.value(parameters, root),
-            criterion.integration.kind == "stated",
-        )
+        setting = criterion.setting
+        step = criterion.step
+        self.criterion = criterion
+        self.objective = criterion.value(parameters, root)
+        self.is_signed = criterion.integration.kind == "stated"
         # Shares do not move with a spread of zero, but they do with its square, which a spread just above zero shows.
-        self.at_zero = setting.parameters.collapsed(parameters)[: 0 if self.is_signed else None]
-        self.at_zero = self.at_zero[~setting.parameters.is_pinned[self.at_zero]]
+        collapsed = np.empty(0, dtype=np.int64) if self.is_signed else setting.parameters.collapsed(parameters)
+        self.at_zero = collapsed[~setting.parameters.is_pinned[collapsed]]
         self.parameters = parameters = parameters.copy()
         parameters[self.at_zero] = NEAR_ZERO
         self.gaps = gaps = criterion.gaps(parameters)
-        self.linear, self.residuals = criterion.coefficients(parameters, root), criterion.residuals(parameters, root)
+        self.linear = criterion.coefficients(parameters, root)
+        self.residuals = criterion.residuals(parameters, root)
         solved = criterion.solved(parameters, root)
-        self.moments, self.gamma = gaps.values + criterion.by_linear @ solved, solved[criterion.linear.sum() :]
+        self.moments = gaps.values + criterion.by_linear @ solved
+        self.gamma = solved[criterion.linear.sum() :]
         supply = criterion.supply
         self.cost_shocks = None if supply is None else supply.unit * criterion.cost_shocks(parameters, root)
         self.moment_covariance = criterion.covariance(parameters, root)
@@ -49,14 +50,16 @@ class Inference:
         self._sensitivity = -determined @ np.linalg.pinv(root @ self._jacobian @ determined) @ root
         of_effects = np.zeros((len(self._free), len(self._free)))
         if (absorbed := step.absorbed & setting.parameters.is_linear).any():
-            kept, places = absorbed[step.absorbed], len(parameters) + np.flatnonzero(absorbed)
+            kept = absorbed[step.absorbed]
+            places = len(parameters) + np.flatnonzero(absorbed)
             unexplained = (gaps.mean_utilities - setting.terms @ self.linear)[step.rows]
             coefficients, covariance = step.among_effects(unexplained)
             self.linear[absorbed] = coefficients[kept]
             of_effects[np.ix_(places, places)] = covariance[np.ix_(kept, kept)]
             slopes = step.effects_reader[kept] @ np.hstack([gaps.utility_slopes, -setting.terms])[step.rows]
             slopes = np.pad(slopes, ((0, 0), (0, len(self.gamma))))
-            self._sensitivity[places], self._flat[places] = slopes @ self._sensitivity, slopes @ self._flat
+            self._sensitivity[places] = slopes @ self._sensitivity
+            self._flat[places] = slopes @ self._flat
         self.covariance = self._sensitivity @ self.moment_covariance @ self._sensitivity.T + of_effects
 
     def _directions(self) -> tuple[Array, Array, Array]:
@@ -64,7 +67,8 @@ class Inference:
 
         The weights play no part. Under them, one very precise moment would make all the others look like nothing.
         """
-        criterion, slopes = self.criterion, self._jacobian.copy()
+        criterion = self.criterion
+        slopes = self._jacobian.copy()
         typical = np.sqrt(len(criterion.step.rows))  # the length of a standardised term's column
         micro = slopes[criterion.n_aggregate :]
         errors = np.sqrt(np.diag(self.moment_covariance))[criterion.n_aggregate :]
@@ -87,9 +91,12 @@ class Inference:
 
     @property
     def degrees(self) -> int:
-        criterion, tables = self.criterion, self.criterion.setting.tables
+        criterion = self.criterion
+        tables = self.criterion.setting.tables
         sizes = [criterion.step.n_clusters, *(block.sample_size for block in criterion.blocks)]
-        return max(int(min(sizes + [np.count_nonzero(tables.weights)] * criterion.setting.observed.are_own)) - 1, 1)
+        if criterion.setting.observed.are_own:
+            sizes.append(np.count_nonzero(tables.weights))
+        return max(int(min(sizes)) - 1, 1)
 
     @property
     def is_determined(self) -> bool:
@@ -127,7 +134,8 @@ class Inference:
         return self.criterion.value(parameters, self._efficient_root)
 
     def fitted(self) -> Fitted:
-        criterion, setting = self.criterion, self.criterion.setting
+        criterion = self.criterion
+        setting = self.criterion.setting
         residuals = np.zeros(len(setting.terms))
         residuals[criterion.step.rows] = self.residuals
         of_demand = slice(len(self.parameters) + len(self.linear))
@@ -158,27 +166,38 @@ class Inference:
 
     def estimates(self, design: Design) -> Estimates:
         """Means, slopes, spreads and the method's own parameters, by the delta method."""
-        setting, population, size = self.criterion.setting, Statistics(design), len(self.parameters)
-        own, encoding = setting.parameters, setting.encoding
-        term, trait = encoding.coefficient_term, encoding.coefficient_trait
-        is_slope = (trait > 0) & (own.signs[term] == 0)
-        linear, supply = slice(size, size + len(self.linear)), self.criterion.supply
+        setting = self.criterion.setting
+        population = Statistics(design)
+        size = len(self.parameters)
+        specification = setting.parameters
+        encoding = setting.encoding
+        term = encoding.coefficient_term
+        trait = encoding.coefficient_trait
+        is_slope = (trait > 0) & (specification.signs[term] == 0)
+        linear = slice(size, size + len(self.linear))
+        supply = self.criterion.supply
 
         def details(full: Array) -> dict[str, float]:
-            found = own.details(full[:size], full[linear], self.is_signed)
+            found = specification.details(full[:size], full[linear], self.is_signed)
             if supply is not None:
-                names = (f"{'log ' * supply.in_logs}cost: {name}" for name in supply.regression.names)
+                family = "log cost" if supply.in_logs else "cost"
+                names = (f"{family}: {name}" for name in supply.regression.names)
                 found |= dict(zip(names, full[linear.stop :] * supply.unit / supply.regression.scale, strict=True))
-            return found | ({"market size": self.criterion.demand.market_size(full[:size])} if own.with_size else {})
+            if specification.with_size:
+                found["market size"] = self.criterion.demand.market_size(full[:size])
+            return found
 
         def statistics(full: Array) -> Array:
-            moments = own.moments(full[:size], full[linear], design.traits)
+            moments = specification.moments(full[:size], full[linear], design.traits)
             values = population.statistics(moments._replace(details=details(full)))
-            values[: len(term)][is_slope] = own.matrix(full[:size])[trait, term][is_slope]  # so that zeros are exact
+            values[: len(term)][is_slope] = specification.matrix(full[:size])[trait, term][
+                is_slope
+            ]  # so that zeros are exact
             return values
 
         full = np.concatenate([self.parameters, self.linear, self.gamma])
-        values, names = statistics(full), list(details(full))
+        values = statistics(full)
+        names = list(details(full))
         jacobian = differences(statistics, full, values, np.ones(len(full), dtype=bool))
         covariance = jacobian @ self.covariance @ jacobian.T
         units = np.abs(jacobian).max(axis=1).clip(1e-300)
@@ -190,9 +209,7 @@ class Inference:
         at_zero = (np.abs(values) < 2 * NEAR_ZERO * reach) & (np.arange(len(values)) >= len(term))
         errors[at_zero] = np.sqrt(2 * np.abs(values) * errors)[at_zero]
         values[at_zero] = 0.0
-        nothing, linearised = (
-            np.empty((design.n_consumers, 0)),
-            Linearised(values, jacobian, self.covariance, undetermined),
-        )
+        nothing = np.empty((design.n_consumers, 0))
+        linearised = Linearised(values, jacobian, self.covariance, undetermined)
         errors[undetermined] = np.inf
         return Estimates(linearised, covariance, errors, names, self.degrees, nothing, Shift.none(design, 0), nothing)

@@ -39,7 +39,8 @@ class Fitted:
 
     @cached_property
     def setting(self) -> Setting:
-        encoding, stated = self.specification.encoding, self.integration.kind == "stated"
+        encoding = self.specification.encoding
+        stated = self.integration.kind == "stated"
         terms = encoding.attribute_values(self.observed.tables) / encoding.scale
         return Setting(self.observed, terms, self.specification, [], stated, self.seed, self.surveyed_columns)
 
@@ -73,7 +74,8 @@ class Fitted:
 
     def moved_to(self, draw: Array) -> "Fitted":
         """With other estimates, and the mean utilities at which those give the observed shares."""
-        parameters, linear = draw[: len(self.parameters)], draw[len(self.parameters) :]
+        parameters = draw[: len(self.parameters)]
+        linear = draw[len(self.parameters) :]
         try:
             found = self.demand.fresh().inverted(parameters)
         except InversionFailure:

@@ -12,8 +12,11 @@ from hetero.model.instrument_columns import Instruments
 
 def optimal_columns(criterion: Criterion, parameters: Array, root: Array) -> tuple[Array, Array]:
     """For the rows with instruments: what those predict of the price terms, and the (rows, D) slopes there."""
-    setting, step, priced = criterion.setting, criterion.step, criterion.step.priced
-    terms, where = setting.terms.copy(), np.ix_(step.rows, priced)
+    setting = criterion.setting
+    step = criterion.step
+    priced = criterion.step.priced
+    terms = setting.terms.copy()
+    where = np.ix_(step.rows, priced)
     if len(priced):
         within = step.within(terms[where])
         terms[where] += step.basis @ (step.basis.T @ within) - within
@@ -34,12 +37,15 @@ def optimal_columns(criterion: Criterion, parameters: Array, root: Array) -> tup
 
 def with_columns(criterion: Criterion, instruments: Instruments, columns: Array) -> SecondStep:
     """The step whose excluded instruments are those of `columns` that the earlier ones and the terms do not span."""
-    step, terms = criterion.step, criterion.setting.terms
+    step = criterion.step
+    terms = criterion.setting.terms
     exogenous = terms[step.rows][:, np.setdiff1d(np.flatnonzero(step.regressed), step.priced)]
     whole = np.hstack([exogenous, columns])
     within = step.within(whole)
     within *= (within**2).sum(axis=0) > 1e-9 * (whole**2).sum(axis=0)
     spanned = redundant(within.T @ within, list(range(whole.shape[1])))
-    kept = [own for own in range(columns.shape[1]) if own + exogenous.shape[1] not in spanned]
-    built = instruments._replace(names=tuple(f"built instrument {own + 1}" for own in kept), values=columns[:, kept])
+    kept = [column for column in range(columns.shape[1]) if column + exogenous.shape[1] not in spanned]
+    built = instruments._replace(
+        names=tuple(f"built instrument {column + 1}" for column in kept), values=columns[:, kept]
+    )
     return SecondStep(terms, criterion.setting.encoding, built)

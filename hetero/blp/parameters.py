@@ -39,9 +39,12 @@ class Parameters:
     limits: tuple[Array, Array] | None = None
 
     def __post_init__(self) -> None:
-        encoding, free, signs = self.encoding, self.free, self.signs
+        encoding = self.encoding
+        free = self.free
+        signs = self.signs
         self.n_traits = 1 + sum(len(traits.names) for traits in encoding.traits)
-        self.shape, (self.column, self.term) = free.shape, np.nonzero(free)
+        self.shape = free.shape
+        self.column, self.term = np.nonzero(free)
         self.n_entries = len(self.term)
         by_nest = np.eye(len(self.rho_is_free))[:, list(np.flatnonzero(self.rho_is_free))]
         is_common = self.nesting is not None and self.nesting.is_common and by_nest.size
@@ -53,7 +56,7 @@ class Parameters:
         self.is_anchored = np.isin(np.arange(len(signs)), self.without_beta)
         self.is_linear = ~free[0] & ~self.is_anchored
         """(K,) the terms whose coefficient a regression gives."""
-        centres = np.concatenate([[0.0], *(own.centre / own.scale for own in encoding.traits)])
+        centres = np.concatenate([[0.0], *(traits.centre / traits.scale for traits in encoding.traits)])
         self.centres = np.pad(centres, (0, self.dimensions))
         """(columns,) what standardising took off each."""
         self._offsets = self.centres[self.column] * self.is_anchored[self.term]
@@ -108,13 +111,15 @@ class Parameters:
 
     def tastes(self, parameters: Array, columns: Array) -> Array:
         """(..., V) without the linear coefficients."""
-        tastes, signs = columns @ self.matrix(parameters)[:, self.varying], self.signs[self.varying]
+        tastes = columns @ self.matrix(parameters)[:, self.varying]
+        signs = self.signs[self.varying]
         tastes[..., signs != 0] = signs[signs != 0] * np.exp(np.minimum(tastes[..., signs != 0], _LARGEST_LOG))
         return tastes
 
     def slopes(self, tastes: Array, columns: Array) -> Array:
         """(..., entries) how each entry moves the taste that it belongs to."""
-        slopes, is_log = columns[..., self.column] + self._offsets, self.signs[self.term] != 0
+        slopes = columns[..., self.column] + self._offsets
+        is_log = self.signs[self.term] != 0
         slopes[..., is_log] *= tastes[..., self.place[is_log]]
         return slopes
 
@@ -123,7 +128,9 @@ class Parameters:
         """For each draw, the position of its entry on the diagonal, whose sign is arbitrary."""
         order = {term: rank for rank, term in enumerate(self.encoding.random_as_written)}
         entries = (np.flatnonzero(self.column == column) for column in range(self.n_traits, self.shape[0]))
-        return np.array([min(own, key=lambda entry: order[self.term[entry]]) for own in entries], dtype=np.int64)
+        return np.array(
+            [min(of_draw, key=lambda entry: order[self.term[entry]]) for of_draw in entries], dtype=np.int64
+        )
 
     def aligned(self, parameters: Array, reference: Array) -> Array:
         """The same distribution of tastes, with each draw's sign chosen to agree with `reference`."""
@@ -136,7 +143,8 @@ class Parameters:
 
     def exchanged(self, parameters: Array) -> list[Array]:
         """For each pair of brands, the map on which they have each other's direction and their own distance."""
-        maps, brands = [], np.flatnonzero(self.free[-self.factors])
+        maps = []
+        brands = np.flatnonzero(self.free[-self.factors])
         for pair in map(list, combinations(brands, 2)):
             matrix = self.matrix(parameters)
             loadings = matrix[-self.factors :]
@@ -154,34 +162,42 @@ class Parameters:
         """Of the tastes of consumers with these (N, traits), in closed form. `linear` (K,) are the coefficients."""
         slopes, root = np.split(self.matrix(parameters), [self.n_traits])
         centre, spread = self.draw_moments
-        index, variance, is_log = traits @ slopes + centre @ root, ((spread @ root) ** 2).sum(axis=0), self.signs != 0
+        index = traits @ slopes + centre @ root
+        variance = ((spread @ root) ** 2).sum(axis=0)
+        is_log = self.signs != 0
         mean = np.where(is_log, self.signs * np.exp(np.minimum(index + variance / 2, 100)), linear + index)
         return Moments(mean, np.where(is_log, mean**2 * np.expm1(np.minimum(variance, 100)), variance), {})
 
     @cached_property
     def names(self) -> list[str]:
-        terms, traits = self.encoding.terms, [name for own in self.encoding.traits for name in own.names]
-        first_factor, diagonal, names = self.shape[0] - self.factors, self.term[self.leading], []
+        terms = self.encoding.terms
+        traits = self.encoding.trait_names
+        first_factor = self.shape[0] - self.factors
+        diagonal = self.term[self.leading]
+        names = []
         for column, term in zip(self.column, self.term, strict=True):
             if column >= first_factor:
                 names.append(f"factor {column - first_factor + 1}: {terms[term]}")
             elif column >= self.n_traits:
                 other = diagonal[column - self.n_traits]
-                names.append(f"sigma: {terms[term]}" + f", {terms[other]}" * bool(term != other))
+                names.append(f"sigma: {terms[term]}" if term == other else f"sigma: {terms[term]}, {terms[other]}")
             elif column:
                 names.append(f"pi: {terms[term]}, {traits[column - 1]}")
             else:
                 names.append(f"{'mu' if self.signs[term] else 'beta'}: {terms[term]}")
         names += [f"pi: Intercept, {name}" for name in self.pair_scales]
         if self.nesting is not None:
-            each = [f"rho: {label}" for label in self.nesting.labels[list(self.rho_is_free)]]
-            names += ["rho"] * bool(each) if self.nesting.is_common else each
-        return names + ["market size"] * self.with_size
+            by_nest = [f"rho: {label}" for label in self.nesting.labels[list(self.rho_is_free)]]
+            names += ["rho"] if by_nest and self.nesting.is_common else by_nest
+        if self.with_size:
+            names.append("market size")
+        return names
 
     def details(self, parameters: Array, linear: Array, signed: bool) -> dict[str, float]:
         """Rows of `Fit.parameters`. Unless `signed`, the draws are symmetric, and the diagonal is made positive."""
-        encoding, matrix = self.encoding, self.matrix(parameters if signed else self.upright(parameters)) / self.scale
-        centre = np.concatenate([[], *(own.centre for own in encoding.traits)])
+        encoding = self.encoding
+        matrix = self.matrix(parameters if signed else self.upright(parameters)) / self.scale
+        centre = np.concatenate([[], *(traits.centre for traits in encoding.traits)])
         matrix[0] += np.where(self.signs, -np.log(encoding.scale), linear / encoding.scale)
         matrix[0] -= centre @ matrix[1 : self.n_traits]  # at demographics of zero
         is_moved = (self.column > 0) & (~self.is_draw | (self.draws is not None))

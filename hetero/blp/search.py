@@ -21,7 +21,8 @@ from hetero.share_inversion.solver import InversionFailure
 
 _PLAIN_SPREAD = 0.5
 _LEAST_START = 0.2
-_STEEPER, _MOST_STEEPENINGS = 1.5, 12
+_STEEPER = 1.5
+_MOST_STEEPENINGS = 12
 _SAME_MINIMUM = 0.1
 _EXCHANGES_PER_START = 3
 _ROUNDS_OF_EXCHANGES = 3
@@ -41,7 +42,8 @@ class GMMSearch:
     rivals: list[Array] = field(default_factory=list)  # other minima
 
     def __post_init__(self) -> None:
-        encoding, self._has_exchanged = self.setting.encoding, False
+        encoding = self.setting.encoding
+        self._has_exchanged = False
         self.instruments = read_instruments(encoding.model, self.setting.tables.products)
         self.step = SecondStep(self.setting.terms, encoding, self.instruments)
         self.notes += self.stated.notes
@@ -87,28 +89,31 @@ class GMMSearch:
 
     def _plain_start(self, criterion: Criterion, spread: float = _PLAIN_SPREAD) -> Array:
         """The stated values. Elsewhere, modest independent spreads around the plain logit's tastes."""
-        own, (stated, rest, _) = self.setting.parameters, self.stated
+        parameters = self.setting.parameters
+        stated = self.stated.matrix
+        rest = self.stated.rest
         plain = np.zeros(stated.shape)
-        leading, first_factor = own.leading, len(plain) - own.factors
-        plain[own.column[leading], own.term[leading]] = spread
-        if own.factors:
+        leading = parameters.leading
+        first_factor = len(plain) - parameters.factors
+        plain[parameters.column[leading], parameters.term[leading]] = spread
+        if parameters.factors:
             # Brands start spread over a quarter circle or more, since equal positions would never part.
             brands = np.flatnonzero(np.isnan(stated[first_factor]))
-            angles = np.outer(np.arange(own.factors), np.pi * (np.arange(len(brands)) + 0.5) / len(brands))
+            angles = np.outer(np.arange(parameters.factors), np.pi * (np.arange(len(brands)) + 0.5) / len(brands))
             plain[first_factor:, brands] = 2 * spread * np.cos(angles)
-        means = self.step.reader @ criterion.demand.logit(own.vector(plain, rest))[self.setting.rows.inside]
-        plain[0] = np.where(own.signs, np.log(np.maximum(own.signs * means, 0.1)), means)
-        for term in own.without_beta:  # its slopes must make up a typical agent's taste
-            slopes = np.flatnonzero(own.free[: own.n_traits, term])
-            columns = self.setting.traits[:, slopes] + own.centres[slopes]
+        means = self.step.reader @ criterion.demand.logit(parameters.vector(plain, rest))[self.setting.rows.inside]
+        plain[0] = np.where(parameters.signs, np.log(np.maximum(parameters.signs * means, 0.1)), means)
+        for term in parameters.without_beta:  # its slopes must make up a typical agent's taste
+            slopes = np.flatnonzero(parameters.free[: parameters.n_traits, term])
+            columns = self.setting.traits[:, slopes] + parameters.centres[slopes]
             is_set = np.abs(columns) > 1e-9
             typical = np.array([np.median(values[flags]) for values, flags in zip(columns.T, is_set.T, strict=True)])
             plain[slopes, term] = means[term] * typical / (typical**2 + 1e-6) / max(is_set.sum(axis=1).mean(), 1.0)
-        return own.bounds.clip(own.vector(np.where(np.isnan(stated), plain, stated), rest))
+        return parameters.bounds.clip(parameters.vector(np.where(np.isnan(stated), plain, stated), rest))
 
     def _identified(self, criterion: Criterion) -> Criterion:
-        own = self.setting.parameters
-        of_spreads = own.is_draw | (own.column == 0)
+        parameters = self.setting.parameters
+        of_spreads = parameters.is_draw | (parameters.column == 0)
         if self.plan.builds_instruments and criterion.n_instruments - criterion.linear.sum() < of_spreads.sum():
             start = self._plain_start(criterion)
             slopes = optimal_columns(criterion, start, criterion.plain_root)[1]
@@ -132,47 +137,51 @@ class GMMSearch:
 
     def _start(self, criterion: Criterion) -> Array:
         """For what is not stated: with a supply side, demand's own estimates. Otherwise FRAC's, if they fit well."""
-        own, plain = self.setting.parameters, self._plain_start(criterion)
-        is_open = np.isnan(own.vector(self.stated.matrix, 0.0))
+        parameters = self.setting.parameters
+        plain = self._plain_start(criterion)
+        is_open = np.isnan(parameters.vector(self.stated.matrix, 0.0))
         if self.plan.frac or not is_open.any():
             return plain
         quick = self.plan._replace(has_supply=False, initial_update=None, weighting=None)
         if criterion.supply is not None:
             alone = Criterion(self.setting, criterion.integration, criterion.step, quick)
-            found = (
-                plain
-                if alone.surplus < 0
-                else self._descended(alone, plain, own.extended(is_open[: own.n_entries], True))
-            )
+            if alone.surplus < 0:
+                return self._with_positive_costs(criterion, plain)
+            found = self._descended(alone, plain, parameters.extended(is_open[: parameters.n_entries], True))
             return self._with_positive_costs(criterion, found)
-        if own.nesting is not None or own.pair_scales:
+        if parameters.nesting is not None or parameters.pair_scales:
             return plain
         quick = quick._replace(frac=True, micro_covariance=None)
         frac = Criterion(self.setting, criterion.integration, criterion.step, quick)
         room = frac.n_instruments - frac.by_linear.shape[1]
         if is_open.sum() > room:
-            is_open[: own.n_entries] &= own.is_draw | (own.column == 0)
+            is_open[: parameters.n_entries] &= parameters.is_draw | (parameters.column == 0)
         if not 0 < is_open.sum() <= room:
             return plain
-        found, root = self._descended(frac, plain, is_open), criterion.first_root(plain)
+        found = self._descended(frac, plain, is_open)
+        root = criterion.first_root(plain)
         return min((plain, found), key=lambda start: criterion.value(start, root))
 
     def _descended(self, criterion: Criterion, start: Array, is_open: Array) -> Array:
-        own = self.setting.parameters
+        parameters = self.setting.parameters
         found = criterion.descend(start, criterion.first_root(start), self.plan.iterations, ~is_open).parameters.copy()
         # A spread of zero is a stationary point, which no search would leave.
-        leading = own.leading[is_open[own.leading]]
+        leading = parameters.leading[is_open[parameters.leading]]
         found[leading] = np.copysign(np.maximum(np.abs(found[leading]), _LEAST_START), found[leading])
-        return own.bounds.clip(found)
+        return parameters.bounds.clip(found)
 
     def _with_positive_costs(self, criterion: Criterion, start: Array) -> Array:
         """With demand that falls, and so steeply that costs are positive. The search rarely finds its way there."""
-        own, supply = self.setting.parameters, criterion.supply
-        is_open = np.isnan(own.vector(self.stated.matrix, 0.0))
-        of_price = is_open & own.extended(np.isin(own.term, own.encoding.priced) & ~own.is_draw, False)
+        parameters = self.setting.parameters
+        supply = criterion.supply
+        is_open = np.isnan(parameters.vector(self.stated.matrix, 0.0))
+        of_price = is_open & parameters.extended(
+            np.isin(parameters.term, parameters.encoding.priced) & ~parameters.is_draw, False
+        )
         if supply is None or not of_price.any():
             return start
-        is_log, is_constant = own.extended(own.signs[own.term] != 0, False), own.extended(own.column == 0, False)
+        is_log = parameters.extended(parameters.signs[parameters.term] != 0, False)
+        is_constant = parameters.extended(parameters.column == 0, False)
         for attempt in range(_MOST_STEEPENINGS):
             try:
                 costs = criterion.gaps(start).costs
@@ -182,7 +191,7 @@ class GMMSearch:
                 break
             rises = attempt == 0 and np.median(costs.levels - supply.prices) > 0
             steeper = np.where(is_log, start + np.log(_STEEPER) * is_constant, (-1 if rises else _STEEPER) * start)
-            start = own.bounds.clip(np.where(of_price, steeper, start))
+            start = parameters.bounds.clip(np.where(of_price, steeper, start))
         return start
 
     def _more_starts(self, start: Array) -> list[Array]:
@@ -191,8 +200,8 @@ class GMMSearch:
         others = start + moves * np.maximum(np.abs(start) / 2, _PLAIN_SPREAD)
         return [start, *self.setting.parameters.bounds.clip(others)]
 
-    def _differ(self, own: Array, other: Array) -> bool:
-        return bool(np.abs(self.setting.parameters.aligned(own, other) - other).max(initial=0.0) > _SAME_MINIMUM)
+    def _differ(self, minimum: Array, other: Array) -> bool:
+        return bool(np.abs(self.setting.parameters.aligned(minimum, other) - other).max(initial=0.0) > _SAME_MINIMUM)
 
     def _minima(self, criterion: Criterion, starts: list[Array], root: Array) -> list[Array]:
         """The distinct ones that these starts lead to, the best first."""
@@ -200,18 +209,20 @@ class GMMSearch:
         def descend(start: Array) -> Optimum:
             return criterion.fresh().descend(start, root, self.plan.iterations)
 
-        found = sorted(in_parallel(descend, starts), key=lambda own: -round(own.point.value, 2))
         distinct = list[Array]()
-        for own in (own.parameters for own in found if np.isfinite(own.point.value)):
-            distinct += [own] * all(self._differ(own, other) for other in distinct)
+        for optimum in sorted(in_parallel(descend, starts), key=lambda optimum: -round(optimum.point.value, 2)):
+            if np.isfinite(optimum.point.value) and all(self._differ(optimum.parameters, other) for other in distinct):
+                distinct.append(optimum.parameters)
         return distinct or starts
 
     def _with_brands_exchanged(self, criterion: Criterion, minima: list[Array], root: Array) -> list[Array]:
         """Penetration says how far out each brand lies, but little of which go together. Random starts miss that."""
-        generator, self._has_exchanged = np.random.default_rng(self.setting.seed), True
+        generator = np.random.default_rng(self.setting.seed)
+        self._has_exchanged = True
         for _ in range(_ROUNDS_OF_EXCHANGES):
-            best, maps = minima[0], self.setting.parameters.exchanged(minima[0])
-            some = [maps[own] for own in generator.permutation(len(maps))[: _EXCHANGES_PER_START * self.plan.starts]]
+            best = minima[0]
+            maps = self.setting.parameters.exchanged(minima[0])
+            some = [maps[pair] for pair in generator.permutation(len(maps))[: _EXCHANGES_PER_START * self.plan.starts]]
             minima = self._minima(criterion, [*minima, *some], root)[: self.plan.starts]
             if not self._differ(minima[0], best):
                 break
@@ -228,7 +239,7 @@ class GMMSearch:
         return criterion.minimize(starts[0], root, self.plan.iterations)
 
     def _next_starts(self, optimum: Optimum) -> list[Array]:
-        return [self._off_zero(own) for own in (optimum.parameters, *self.rivals)]
+        return [self._off_zero(minimum) for minimum in (optimum.parameters, *self.rivals)]
 
     def _steps(self, criterion: Criterion, starts: list[Array]) -> tuple[Array, Optimum]:
         """The last weights and optimum."""
@@ -249,8 +260,8 @@ class GMMSearch:
         if self.plan.optimal_instruments:
             starts = self._next_starts(optimum)
             columns = np.hstack(optimal_columns(criterion, starts[0], root))
-            for own in (columns, np.hstack([columns, self.instruments.values])):
-                step = with_columns(criterion, self.instruments, own)
+            for excluded in (columns, np.hstack([columns, self.instruments.values])):
+                step = with_columns(criterion, self.instruments, excluded)
                 criterion = Criterion(self.setting, criterion.integration, step, self.plan)
                 if criterion.surplus >= 0:
                     break
@@ -278,7 +289,8 @@ class GMMSearch:
                     f"With {rule.kind}={finer.number} in place of {rule.number}, estimates would move by up to "
                     f"{moves[rule.number]:.2g} standard errors. Raise {rule.kind}."
                 )
-                self.warnings += [ApproximationWarning(message)] * (moves[rule.number] > 2 * _TOLERATED_MOVE)
+                if moves[rule.number] > 2 * _TOLERATED_MOVE:
+                    self.warnings.append(ApproximationWarning(message))
                 break
             criterion = Criterion(self.setting, finer, criterion.step, self.plan)
             starts = self._next_starts(optimum)
@@ -288,7 +300,8 @@ class GMMSearch:
 
 
 def _too_few_moments(criterion: Criterion) -> str:
-    parameters, encoding = criterion.setting.parameters, criterion.setting.encoding
+    parameters = criterion.setting.parameters
+    encoding = criterion.setting.encoding
     searched = ~parameters.is_pinned
     message = (
         f"There are fewer moments than parameters: {criterion.n_aggregate} from the instruments and the exogenous "

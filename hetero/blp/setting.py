@@ -24,7 +24,10 @@ from hetero.results.fitted_markets import market_positions
 
 
 class Setting:
-    """`terms` (product rows, K) are standardised. With `own_nodes`, the agents' draws are used if they have any."""
+    """`terms` (product rows, K) are standardised.
+
+    With `uses_stated_nodes`, the agents' draws are used if they have any.
+    """
 
     def __init__(
         self,
@@ -32,19 +35,21 @@ class Setting:
         terms: Array,
         parameters: Parameters,
         moments: list[Moment | Penetration],
-        own_nodes: bool,
+        uses_stated_nodes: bool,
         seed: int,
         columns: Iterable[str] = (),
     ) -> None:
-        self.terms, self.parameters, self.moments, self.seed = terms, parameters, moments, seed
-        self.observed, self.encoding = observed, parameters.encoding
+        self.terms = terms
+        self.parameters = parameters
+        self.moments = moments
+        self.seed = seed
+        self.observed = observed
+        self.encoding = parameters.encoding
         self.tables = tables = self.observed.tables
-        self.rows, self.visits, self.traits = (
-            ProductRows(tables.market_starts),
-            tables.occasions(),
-            self.encoding.trait_values(tables),
-        )
-        self.nodes = _stated_nodes(tables.consumers, parameters.dimensions) if own_nodes else None
+        self.rows = ProductRows(tables.market_starts)
+        self.visits = tables.occasions()
+        self.traits = self.encoding.trait_values(tables)
+        self.nodes = _stated_nodes(tables.consumers, parameters.dimensions) if uses_stated_nodes else None
         if self.nodes is not None:
             self.parameters = replace(parameters, draws=_unless_standard(self.nodes, tables.weights))
         self.columns = sorted({*columns, *self._surveyed_columns} & set(tables.consumers.columns))
@@ -105,7 +110,8 @@ class Setting:
     @cached_property
     def _pairs(self) -> Array:
         """(demographics that differ by product, T, J, P) standardised."""
-        scales, visits = self.parameters.pair_scales, self.visits
+        scales = self.parameters.pair_scales
+        visits = self.visits
         pairs = np.zeros((len(scales), *self.rows.inside.shape, self.members.shape[1]))
         for number, (stem, scale) in enumerate(scales.items()):
             for market, values in enumerate(pair_values(stem, self.tables)):
@@ -131,8 +137,10 @@ class Setting:
             SurveyMoments(survey, moments, self.scene(survey.markets, bool(survey.second_choices)), agents)
             for survey, moments in self.surveys.items()
         ]
-        sets = (own for own in self.moments if isinstance(own, Penetration))
-        return blocks + [PurchaseSets(own, self.scene(own.markets, False), agents, self.seed) for own in sets]
+        for moment in self.moments:
+            if isinstance(moment, Penetration):
+                blocks.append(PurchaseSets(moment, self.scene(moment.markets, False), agents, self.seed))
+        return blocks
 
 
 def _unless_standard(nodes: Array, weights: Array) -> tuple[Array, Array] | None:

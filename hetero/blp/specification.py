@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping
 from dataclasses import replace
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 import pandas as pd
@@ -22,6 +22,27 @@ _PLAIN_RHO = 0.5
 _PLAIN_SIZE = 1.0  # log odds of buying nothing
 
 
+class TasteOptions(Protocol):
+    """The options of `BLP` that say which parameters there are."""
+
+    @property
+    def sigma(self) -> Any: ...
+    @property
+    def pi(self) -> Any: ...
+    @property
+    def beta(self) -> Any: ...
+    @property
+    def rho(self) -> Any: ...
+    @property
+    def correlated(self) -> bool: ...
+    @property
+    def factors(self) -> int | None: ...
+    @property
+    def distributions(self) -> Any: ...
+    @property
+    def bounds(self) -> Any: ...
+
+
 class Start(NamedTuple):
     """Standardised."""
 
@@ -30,9 +51,11 @@ class Start(NamedTuple):
     notes: list[str]
 
 
-def specify(encoding: Encoding, tables: Tables, options: Any, with_size: bool) -> tuple[Parameters, Start]:
-    """`options` is the `BLP`, which imports this."""
-    signs, factors, notes = _signs(encoding, options.distributions), options.factors or 0, list[str]()
+def specify(encoding: Encoding, tables: Tables, options: TasteOptions, with_size: bool) -> tuple[Parameters, Start]:
+    """`with_size` says that the market's size is estimated too."""
+    signs = _signs(encoding, options.distributions)
+    factors = options.factors or 0
+    notes = list[str]()
     if sum([options.sigma is not None, options.correlated, factors > 0]) > 1:
         raise ModelError("sigma, correlated and factors each say which covariances are estimated. Give one of them.")
     root = _factor_root(encoding, factors) if factors else _root(encoding, options.sigma, options.correlated)
@@ -48,14 +71,18 @@ def specify(encoding: Encoding, tables: Tables, options: Any, with_size: bool) -
     beta, without_beta = _beta(encoding, options.beta, signs, np.count_nonzero(np.vstack([slopes, by_draw]), axis=0))
     stated = np.vstack([beta, slopes, by_draw])
     nesting, rho = _nesting(encoding.model.nests, tables.products, options.rho)
-    own = Parameters(
+    parameters = Parameters(
         encoding, stated != 0, signs, with_size, factors, None, without_beta, scales, nesting, tuple(map(bool, rho))
     )
-    stated = stated * own.scale
-    stated[0] += own.free[0] * (own.centres @ np.nan_to_num(stated))  # beta is stated at demographics of zero
-    rest = [pair_starts[name] * scales[name] for name in scales] + [*rho[rho > 0][: own.by_rho.shape[1]]]
-    start = Start(stated, np.array(rest + [_PLAIN_SIZE] * with_size), notes)
-    return replace(own, limits=_limits(own, options.bounds)), start
+    stated = stated * parameters.scale
+    stated[0] += parameters.free[0] * (
+        parameters.centres @ np.nan_to_num(stated)
+    )  # beta is stated at demographics of zero
+    rest = [pair_starts[name] * scales[name] for name in scales] + [*rho[rho > 0][: parameters.by_rho.shape[1]]]
+    if with_size:
+        rest.append(_PLAIN_SIZE)
+    start = Start(stated, np.array(rest), notes)
+    return replace(parameters, limits=_limits(parameters, options.bounds)), start
 
 
 def _signs(encoding: Encoding, distributions: Any) -> Array:
@@ -76,13 +103,16 @@ def _beta(encoding: Encoding, beta: Any, signs: Array, varies: Array) -> tuple[A
     """
     if not isinstance(beta, Mapping | pd.Series | None):
         raise ModelError(f"beta must map terms to values, such as {{'price': 0}}, not {beta!r}.")
-    names, is_fixed = list(encoding.terms), ~np.isnan(encoding.fixed_values[: len(signs)])
+    names = list(encoding.terms)
+    is_fixed = ~np.isnan(encoding.fixed_values[: len(signs)])
     moves_costs = np.isin(np.arange(len(signs)), encoding.priced) & (encoding.model.costs is not None)
-    stated, zeros = np.where((signs != 0) | (moves_costs & ~is_fixed), np.nan, 0.0), []
+    stated = np.where((signs != 0) | (moves_costs & ~is_fixed), np.nan, 0.0)
+    zeros = []
     for name, value in dict({} if beta is None else beta).items():
         if (key := "Intercept" if name == "1" else name) not in names:
             raise ModelError(f"beta names '{name}', which is not a term of utility. {suggestion(name, names)}")
-        term, number = names.index(key), _as_numbers("beta", [value]).ravel()[0]
+        term = names.index(key)
+        number = _as_numbers("beta", [value]).ravel()[0]
         if signs[term] or is_fixed[term]:
             raise ModelError(f"The taste for '{name}' is lognormal or fixed, so it has no beta. Remove one of the two.")
         if not number and not varies[term]:
@@ -93,7 +123,8 @@ def _beta(encoding: Encoding, beta: Any, signs: Array, varies: Array) -> tuple[A
                 "leaves the taste to its demographics. To hold a mean taste at a value, use the model's fixed."
             )
         stated[term] = number
-        zeros += [term] * (not number)
+        if not number:
+            zeros.append(term)
     return stated, tuple(zeros)
 
 
@@ -108,7 +139,7 @@ def _without_pairs(pi: Any, names: list[str]) -> tuple[Any, dict[str, float]]:
 
 
 def _typical_size(name: str, tables: Tables) -> float:
-    values = np.concatenate([own.ravel() for own in pair_values(name, tables)])
+    values = np.concatenate([of_market.ravel() for of_market in pair_values(name, tables)])
     if not np.ptp(values):
         raise ModelError(f"The demographic '{name}' is the same for every agent and product. Remove it.")
     return float(values.std())
@@ -133,32 +164,34 @@ def _nesting(column: str | None, products: pd.DataFrame, rho: Any) -> tuple[Nest
     return nesting, starts
 
 
-def _limits(own: Parameters, bounds: Any) -> tuple[Array, Array] | None:
+def _limits(parameters: Parameters, bounds: Any) -> tuple[Array, Array] | None:
     """A key is a parameter's name, or the word with which several begin."""
-    if bounds is None and own.nesting is None:
+    if bounds is None and parameters.nesting is None:
         return None
     if not isinstance(bounds, Mapping | None):
         raise ModelError(f"bounds must map parameters to (low, high), such as {{'sigma': (0, None)}}, not {bounds!r}.")
-    limits, names = np.tile([[-np.inf], [np.inf]], own.size), own.names
-    limits[:, own.rhos] = [[0.0], [LARGEST_RHO]]
+    limits = np.tile([[-np.inf], [np.inf]], parameters.size)
+    names = parameters.names
+    limits[:, parameters.rhos] = [[0.0], [LARGEST_RHO]]
     keys = [{name, name.partition(":")[0], name.removeprefix("pi: ").replace(", ", ":")} for name in names]
     keys = [set() if name.startswith(("beta", "mu", "market")) else key for name, key in zip(names, keys, strict=True)]
-    for key, pair in sorted((bounds or {}).items(), key=lambda item: ":" in str(item[0])):  # families first
+    for key, pair in sorted((bounds or {}).items(), key=lambda entry: ":" in str(entry[0])):  # families first
         if not (flags := np.array([key in known for known in keys], dtype=bool)).any():
             known = [name for name, some in zip(names, keys, strict=True) if some]
             raise ModelError(f"BLP's bounds name '{key}', which is no sigma, pi or rho. {suggestion(key, known)}")
         low, high = _range(key, pair)
         if str(key).startswith("rho"):
-            low, high = 0.0 if low == -np.inf else low, LARGEST_RHO if high == np.inf else high
+            low = 0.0 if low == -np.inf else low
+            high = LARGEST_RHO if high == np.inf else high
             if not 0 <= low <= high < 1:
                 raise ModelError(f"The nesting parameter rho must be at least 0 and below 1. Narrow the bounds {pair}.")
-        limits[:, flags] = np.outer([low, high], own.units[flags])
+        limits[:, flags] = np.outer([low, high], parameters.units[flags])
     return limits[0], limits[1]
 
 
 def _range(key: object, pair: Any) -> tuple[float, float]:
     try:
-        low, high = (float(side if own is None else own) for own, side in zip(pair, (-np.inf, np.inf), strict=True))
+        low, high = (float(side if end is None else end) for end, side in zip(pair, (-np.inf, np.inf), strict=True))
     except (TypeError, ValueError):
         low = high = np.nan
     if not low <= high:
@@ -202,9 +235,12 @@ def _factor_root(encoding: Encoding, factors: int) -> Array:
 
 def _slopes(encoding: Encoding, pi: Any) -> Array:
     """(demographic columns, K)."""
-    traits, size = [name for own in encoding.traits for name in own.names], len(encoding.terms)
-    term, trait = encoding.coefficient_term[size:], encoding.coefficient_trait[size:] - 1
-    slopes, names = np.zeros((len(traits), size)), encoding.coefficient_names[size:]
+    traits = encoding.trait_names
+    size = len(encoding.terms)
+    term = encoding.coefficient_term[size:]
+    trait = encoding.coefficient_trait[size:] - 1
+    slopes = np.zeros((len(traits), size))
+    names = encoding.coefficient_names[size:]
     slopes[trait, term] = np.nan
     if pi is None:
         return slopes
@@ -221,11 +257,13 @@ def _slopes(encoding: Encoding, pi: Any) -> Array:
     if np.ndim(_as_numbers("pi", pi)) == 0:
         slopes[trait, term] = pi
         return slopes
-    rows, columns = list(dict.fromkeys([*encoding.random_as_written, *np.unique(term)])), list(dict.fromkeys(traits))
+    rows = list(dict.fromkeys([*encoding.random_as_written, *np.unique(term)]))
+    columns = list(dict.fromkeys(traits))
     matrix = _as_matrix("pi", pi, [encoding.terms[row] for row in rows], columns).copy()
-    for own, position in zip(term, trait, strict=True):
-        entry = rows.index(own), columns.index(traits[position])
-        slopes[position, own], matrix[entry] = matrix[entry], 0.0
+    for of_term, position in zip(term, trait, strict=True):
+        entry = rows.index(of_term), columns.index(traits[position])
+        slopes[position, of_term] = matrix[entry]
+        matrix[entry] = 0.0  # so that only the entries without a slope remain
     for row, column in zip(*np.nonzero(matrix), strict=True):
         raise ModelError(
             f"pi is not zero for '{encoding.terms[rows[row]]}:{columns[column]}', which the model's demographics lack. "

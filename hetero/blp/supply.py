@@ -42,13 +42,13 @@ def stated_ownership(tables: Tables) -> list[Array] | None:
     if f"{OWNERSHIP}0" not in tables.products:
         return None
     offers = [tables.products.iloc[first:last] for first, last in pairwise(tables.market_starts)]
-    matrices = [by_position(own, OWNERSHIP, own) for own in offers]
-    if bad := [label for label, own in zip(tables.markets, matrices, strict=True) if (np.diag(own) <= 0).any()]:
+    matrices = [by_position(offer, OWNERSHIP, offer) for offer in offers]
+    if bad := [label for label, matrix in zip(tables.markets, matrices, strict=True) if (np.diag(matrix) <= 0).any()]:
         raise DataError(
             f"In market {listing(bad)}, a product's seller puts no positive weight on its own profit. Column "
             f"{OWNERSHIP}0 must refer to the market's first row, {OWNERSHIP}1 to its second, and so on."
         )
-    return [own / np.diag(own)[:, None] for own in matrices]
+    return [matrix / np.diag(matrix)[:, None] for matrix in matrices]
 
 
 def _ownership(tables: Tables) -> list[Array]:
@@ -57,21 +57,24 @@ def _ownership(tables: Tables) -> list[Array]:
     if "firm" not in tables.products:
         raise DataError("A supply side needs to know who sells what. Give the products a column 'firm'.")
     firms = np.split(identifiers(complete(tables.products["firm"]))[0], tables.market_starts[1:-1])
-    return [1.0 * (own[:, None] == own) for own in firms]
+    return [1.0 * (firm[:, None] == firm) for firm in firms]
 
 
 class CostRegression:
     """On the `rows` that have the demand side's instruments. `terms` are divided by `scale`."""
 
     def __init__(self, setting: Setting, rows: Array) -> None:
-        model, products = setting.encoding.model, setting.tables.products.iloc[rows]
+        model = setting.encoding.model
+        products = setting.tables.products.iloc[rows]
         evaluated = evaluate(with_numbered_columns(str(model.costs), products.columns, "costs"), products, "costs")
-        gram, columns = evaluated.values.T @ evaluated.values, evaluated.columns
+        gram = evaluated.values.T @ evaluated.values
+        columns = evaluated.columns
         kept = identified_columns(gram, columns, [False] * len(gram), "of costs is zero everywhere. Remove it.")
-        self.names, self.scale = [columns[own].name for own in kept], np.sqrt(np.diag(gram)[kept] / len(rows))
+        self.names = [columns[position].name for position in kept]
+        self.scale = np.sqrt(np.diag(gram)[kept] / len(rows))
         self.terms = evaluated.values[:, kept] / self.scale
         self.has_constant = spans_constant(self.terms)
-        is_exogenous = np.array([not _QUANTITIES & set(term_columns(columns[own].term)) for own in kept])
+        is_exogenous = np.array([not _QUANTITIES & set(term_columns(columns[position].term)) for position in kept])
         self.endogenous = list(np.array(self.names)[~is_exogenous])
         excluded = _excluded(model.cost_instruments, products)
         self.n_excluded = excluded.shape[1]
@@ -85,7 +88,7 @@ class CostRegression:
         names = [*excluded, *np.array(self.names)[is_exogenous]]
         order = [*range(self.n_excluded, len(names)), *range(self.n_excluded)]
         for column, others in redundant(self.instruments.T @ self.instruments, order).items():
-            cause = f"is collinear with {listing(names[own] for own in others)}" if others else "is zero everywhere"
+            cause = f"is collinear with {listing(names[other] for other in others)}" if others else "is zero everywhere"
             raise ModelError(
                 f"The cost instrument '{names[column]}' {cause}. Remove it: the terms of costs are their own "
                 "instruments."
@@ -101,14 +104,18 @@ def _excluded(formula: str | None, products: pd.DataFrame) -> pd.DataFrame:
         raise ModelError(f"cost_instruments cannot use {listing(moved)}, which the cost shocks move. Remove it.")
     evaluated = evaluate(spelt, products, "cost_instruments")
     kept = without_first_levels(evaluated)
-    return pd.DataFrame(evaluated.values[:, kept], columns=[evaluated.columns[own].name for own in kept])
+    return pd.DataFrame(evaluated.values[:, kept], columns=[evaluated.columns[position].name for position in kept])
 
 
 class Supply:
     def __init__(self, setting: Setting, rows: Array, in_logs: bool) -> None:
-        tables, encoding, own = setting.tables, setting.encoding, setting.parameters
-        self.in_logs, self.regression = in_logs, CostRegression(setting, rows)
-        self.prices, self._starts = numbers(tables.products[encoding.model.price]), tables.market_starts
+        tables = setting.tables
+        encoding = setting.encoding
+        specification = setting.parameters
+        self.in_logs = in_logs
+        self.regression = CostRegression(setting, rows)
+        self.prices = numbers(tables.products[encoding.model.price])
+        self._starts = tables.market_starts
         self.floor = FLOOR * float(np.median(np.abs(self.prices)))
         self.unit = 1.0 if in_logs else max(float(self.prices.std()), self.floor)
         """Of the explained costs. It puts their shocks on a par with demand's, whatever the currency."""
@@ -117,14 +124,17 @@ class Supply:
         curve = TermCurve(fitted_terms(encoding), tables.products, encoding.model.price)
         by_price = np.zeros(setting.terms.shape)
         by_price[:, curve.moving] = curve(self.prices)[1] / encoding.scale[curve.moving]
-        self._by_price = by_price[:, own.varying]
+        self._by_price = by_price[:, specification.varying]
         self._fixed_slope = by_price @ np.nan_to_num(encoding.fixed_values[: len(encoding.terms)])
 
     def costs(self, shares: Shares) -> Costs:
         shares.prepare()
-        found = in_pieces(lambda own: self._markups(shares, own), len(self._sellers), shares.probabilities[0].size)
+        found = in_pieces(
+            lambda market: self._markups(shares, market), len(self._sellers), shares.probabilities[0].size
+        )
         markups = np.vstack(found)
-        levels, slopes = self.prices - markups[:, 0], -markups[:, 1:]
+        levels = self.prices - markups[:, 0]
+        slopes = -markups[:, 1:]
         if not self.in_logs:
             return Costs(levels, levels / self.unit, slopes / self.unit)
         kept = np.maximum(levels, self.floor)
@@ -132,10 +142,16 @@ class Supply:
 
     def _markups(self, shares: Shares, market: int) -> Array:
         """(J, 1 + D) with their derivatives, by the implicit function theorem."""
-        demand, own, rows = shares.demand, shares.demand.parameters, slice(*self._starts[market : market + 2])
-        inside, (stakes, seller) = slice(1, 1 + rows.stop - rows.start), self._sellers[market]
-        chances, weights, seller = shares.probabilities[market, inside], demand.agents.weights[market], seller.ravel()
-        by_price, taste_moves = self._by_price[rows], shares.taste_slopes[market]
+        demand = shares.demand
+        specification = shares.demand.parameters
+        rows = slice(*self._starts[market : market + 2])
+        inside = slice(1, 1 + rows.stop - rows.start)
+        stakes, seller = self._sellers[market]
+        chances = shares.probabilities[market, inside]
+        weights = demand.agents.weights[market]
+        seller = seller.ravel()
+        by_price = self._by_price[rows]
+        taste_moves = shares.taste_slopes[market]
         sensitive = by_price @ np.ascontiguousarray(shares.tastes[market].T)
         buyers = _buyers(shares, market, inside, sensitive)
         solve = _solver(by_markups(buyers, self._fixed_slope[rows], weights, stakes[seller]))
@@ -144,24 +160,30 @@ class Supply:
 
         moves = Moves(
             np.ascontiguousarray(shares.slopes[market, inside].T),
-            np.ascontiguousarray(demand.attributes[market, inside][:, own.place].T),
+            np.ascontiguousarray(demand.attributes[market, inside][:, specification.place].T),
             np.ascontiguousarray(taste_moves.T),
-            np.array([one[market, inside] for one in shares.other_moves]).reshape(-1, *chances.shape),
+            np.array([move[market, inside] for move in shares.other_moves]).reshape(-1, *chances.shape),
         )
         slopes, margins, by_sharpness = condition_slopes(buyers, moves, stakes * markups, seller, markups)
-        slopes[:, : own.n_entries] += by_price[:, own.place] * (margins @ (taste_moves * weights[:, None]))
-        if own.nesting is not None:
-            slopes[:, own.rhos] += (by_sharpness * buyers.sharpness**2)[:, None] * own.by_rho[buyers.nest]
-        if own.with_size:
+        slopes[:, : specification.n_entries] += by_price[:, specification.place] * (
+            margins @ (taste_moves * weights[:, None])
+        )
+        if specification.nesting is not None:
+            slopes[:, specification.rhos] += (by_sharpness * buyers.sharpness**2)[:, None] * specification.by_rho[
+                buyers.nest
+            ]
+        if specification.with_size:
             slopes[:, -1] += quantities * demand.share_growth(shares.parameters)
         return np.column_stack([markups, solve(slopes)])
 
 
 def _buyers(shares: Shares, market: int, inside: slice, sensitive: Array) -> Buyers:
-    chances, nested = shares.probabilities[market, inside], shares.nested
+    chances = shares.probabilities[market, inside]
+    nested = shares.nested
     if nested is None:
         return Buyers(chances, sensitive, False, chances, np.zeros(len(chances), np.int64), np.ones(len(chances)))
-    codes, sharpness = nested.nests.codes[market, inside], nested.nests.sharpness[market, inside]
+    codes = nested.nests.codes[market, inside]
+    sharpness = nested.nests.sharpness[market, inside]
     return Buyers(chances, sensitive, True, nested.within[market, inside], codes, sharpness)
 
 

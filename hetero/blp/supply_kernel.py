@@ -39,15 +39,17 @@ def by_markups(buyers: Buyers, common_slopes: Array, weights: Array, ownership: 
     chances, sensitive, is_nested, within, nest, sharpness = buyers
     matrix = np.zeros(ownership.shape)
     for j in range(len(chances)):
-        own, chance, common = sensitive[j], chances[j], common_slopes[j]
-        for i in range(len(own)):
-            own[i] = (own[i] + common) * chance[i] * weights[i]
+        of_product = sensitive[j]
+        chance = chances[j]
+        common = common_slopes[j]
+        for i in range(len(of_product)):
+            of_product[i] = (of_product[i] + common) * chance[i] * weights[i]
         for k in range(len(chances)):
             if ownership[j, k] != 0:
-                matrix[j, k] = ownership[j, k] * dot(own, chances[k])
+                matrix[j, k] = ownership[j, k] * dot(of_product, chances[k])
                 if is_nested and nest[j] == nest[k]:
-                    matrix[j, k] += ownership[j, k] * (sharpness[j] - 1) * dot(own, within[k])
-        matrix[j, j] -= sharpness[j] * own.sum()
+                    matrix[j, k] += ownership[j, k] * (sharpness[j] - 1) * dot(of_product, within[k])
+        matrix[j, j] -= sharpness[j] * of_product.sum()
     return matrix
 
 
@@ -60,18 +62,19 @@ def condition_slopes(
     Gives the (J, D) slopes through utilities, the (J, A) chances times gaps, and the (J,) slopes in the sharpness.
     """
     chances, sensitive, is_nested, within, nest, sharpness = buyers
-    (size, n_agents), n_sellers, n_nests = chances.shape, len(stakes), nest.max() + 1
-    earned, earned_in = np.zeros((n_sellers, n_agents)), np.zeros((n_nests * is_nested, n_sellers, n_agents))
+    size, n_agents = chances.shape
+    n_sellers = len(stakes)
+    n_nests = nest.max() + 1
+    earned = np.zeros((n_sellers, n_agents))
+    earned_in = np.zeros((n_nests if is_nested else 0, n_sellers, n_agents))
     for j in range(size):
         _credit(stakes, j, chances[j], earned)
         if is_nested:
             _credit(stakes, j, within[j], earned_in[nest[j]])
-    parts, margins, by_sharpness, row = (
-        np.empty(chances.shape),
-        np.empty(chances.shape),
-        np.zeros(size),
-        np.empty(n_agents),
-    )
+    parts = np.empty(chances.shape)
+    margins = np.empty(chances.shape)
+    by_sharpness = np.zeros(size)
+    row = np.empty(n_agents)
     for j in range(size):
         for i in range(n_agents):
             row[i] = sharpness[j] * markups[j] - earned[seller[j], i]
@@ -80,12 +83,18 @@ def condition_slopes(
                 row[i] -= (sharpness[j] - 1) * earned_in[nest[j], seller[j], i]
             by_sharpness[j] = markups[j] * sensitive[j].sum() - dot(sensitive[j], earned_in[nest[j], seller[j]])
         for i in range(n_agents):
-            parts[j, i], margins[j, i] = sensitive[j, i] * row[i], chances[j, i] * row[i]
+            parts[j, i] = sensitive[j, i] * row[i]
+            margins[j, i] = chances[j, i] * row[i]
 
-    slopes, move = np.empty((size, len(moves.means))), np.empty(n_agents)
-    mean, mean_in = np.empty(n_agents), np.empty((n_nests, n_agents))
+    slopes = np.empty((size, len(moves.means)))
+    move = np.empty(n_agents)
+    mean = np.empty(n_agents)
+    mean_in = np.empty((n_nests, n_agents))
     for d in range(len(moves.means)):
-        mean[:], mean_in[:], earned[:], earned_in[:] = 0.0, 0.0, 0.0, 0.0
+        mean[:] = 0.0
+        mean_in[:] = 0.0
+        earned[:] = 0.0
+        earned_in[:] = 0.0
         for j in range(size):
             _utility_move(moves, d, j, move)
             _add_products(mean, chances[j], move)
@@ -96,7 +105,8 @@ def condition_slopes(
             if is_nested:
                 for i in range(n_agents):
                     growth = sharpness[j] * (move[i] - mean_in[nest[j], i])
-                    row[i], move[i] = within[j, i] * growth, growth + mean_in[nest[j], i]
+                    row[i] = within[j, i] * growth
+                    move[i] = growth + mean_in[nest[j], i]
                 _credit(stakes, j, row, earned_in[nest[j]])
             slopes[j, d] = _grow(move, mean, chances[j], parts[j], row)
             _credit(stakes, j, row, earned)
@@ -109,9 +119,11 @@ def condition_slopes(
 
 @step
 def _utility_move(moves: Moves, d: int, j: int, move: Array) -> None:
-    common, other = moves.means[d, j], d - len(moves.tastes)
+    common = moves.means[d, j]
+    other = d - len(moves.tastes)
     if other < 0:
-        attribute, tastes = moves.attributes[d, j], moves.tastes[d]
+        attribute = moves.attributes[d, j]
+        tastes = moves.tastes[d]
         for i in range(len(move)):
             move[i] = common + attribute * tastes[i]
     elif other < len(moves.others):
@@ -141,7 +153,8 @@ def _grow(move: Array, mean: Array, chances: Array, parts: Array, changes: Array
 @step
 def _credit(stakes: Array, j: int, sales: Array, earned: Array) -> None:
     for seller in range(len(stakes)):
-        stake, own = stakes[seller, j], earned[seller]
+        stake = stakes[seller, j]
+        of_seller = earned[seller]
         if stake != 0:
             for i in range(len(sales)):
-                own[i] += stake * sales[i]
+                of_seller[i] += stake * sales[i]

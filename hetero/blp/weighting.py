@@ -45,6 +45,8 @@ def stated_root(value: Any, setting: Setting, sides: list[tuple[Array, Array]]) 
     instruments times shocks, and then the micro moments' observed less their predicted values."""
     count = len(sides[0][0])
     averages = [instruments.T @ basis / count for instruments, basis in sides]
-    to_means = block_diag(*averages, *[-_as_listed("weighting", setting)] * bool(setting.moments))
+    if setting.moments:
+        averages.append(-_as_listed("weighting", setting))
+    to_means = block_diag(*averages)
     rows = "each excluded instrument and exogenous term of demand, then the same of costs, then each micro moment"
     return np.sqrt(count) * np.linalg.cholesky(_definite("weighting", value, len(to_means), rows)).T @ to_means

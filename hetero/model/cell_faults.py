@@ -14,20 +14,22 @@ def explained(error: DataError, formula: str, tables: Tables, categories: frozen
     """`error` came from evaluating the formula, which knows neither products nor a wide table's columns."""
     products = tables.products
     names = [name for name in parse(formula, "utility").columns if name in products]
-    for name in (own for own in names if f"'{own}' has no value" in str(error)):
-        return _missing_value(products[name], tables) or error
+    for name in names:
+        if f"'{name}' has no value" in str(error):
+            return _missing_value(products[name], tables) or error
     for (attribute, product), source in tables.sources.items():
         if attribute in names and f"'{attribute}'" in str(error):
-            own = products.loc[(products["product"].map(as_text) == product).to_numpy(), [attribute]]
+            of_product = products.loc[(products["product"].map(as_text) == product).to_numpy(), [attribute]]
             try:
-                evaluate(f"`{attribute}`", own, "utility", categories=categories or frozenset())
+                evaluate(f"`{attribute}`", of_product, "utility", categories=categories or frozenset())
             except DataError as again:
                 return DataError(str(again).replace(f"'{attribute}'", f"'{source}'", 1))
     return error
 
 
 def _missing_value(column: pd.Series, tables: Tables) -> DataError | None:
-    missing, ids = column.isna().to_numpy(), tables.products["product"]
+    missing = column.isna().to_numpy()
+    ids = tables.products["product"]
     product = ids[missing].iloc[0]
     is_own = (ids == product).to_numpy()
     name = tables.sources.get((str(column.name), as_text(product)))

@@ -88,13 +88,17 @@ def find_consumer_columns(encoding: Encoding, tables: Tables) -> ConsumerColumns
     fitted = tables.products
     if tables.stages is not None:  # later ranks repeat their occasion's rows
         is_first = tables.stages[market] == 1
-        fitted, market = fitted[is_first], market[is_first]
+        fitted = fitted[is_first]
+        market = market[is_first]
     consumer = visitor[market]
     product = fitted["product"].cat.codes.to_numpy()
     n_products = len(fitted["product"].cat.categories)
     pair = pd.factorize(consumer * n_products + product)[0]
 
-    codes, personal, by_product, ambiguous = {}, [], [], []
+    codes = {}
+    personal = []
+    by_product = []
+    ambiguous = []
     for name in parse(encoding.model.utility, "utility").columns:
         values = codes[name] = pd.factorize(fitted[name])[0]
         if name == encoding.model.price or _is_constant(values, product):

@@ -168,7 +168,8 @@ class TermCurve:
         if len(amounts) < len(self.values):
             amounts = np.tile(amounts, self.n_profiles)
         known = {expr: self._dual(tree, aliases, amounts) for expr, (tree, aliases) in self._trees.items()}
-        values, slopes = self._rest.copy(), np.zeros(self._rest.shape)
+        values = self._rest.copy()
+        slopes = np.zeros(self._rest.shape)
         for column, factors in enumerate(self._factors):
             for value, slope in (known[factor.expr] for factor in factors):
                 slopes[:, column] = slopes[:, column] * value + values[:, column] * slope
@@ -202,7 +203,8 @@ def _tree(factor: Factor) -> tuple[ast.expr, dict[str, str]]:
 
 
 def _arithmetic(operation: ast.AST, left: Dual, right: Dual) -> Dual:
-    (x, dx), (y, dy) = left, right
+    x, dx = left
+    y, dy = right
     match operation:
         case ast.Add():
             return x + y, dx + dy
@@ -223,7 +225,9 @@ def _call(name: str, first: Dual, second: Dual | None = None) -> Dual:
         raise ModelError("Utility has a category that is computed from this attribute, so it has no derivative in it.")
     if name == "I":
         return first
+    x, dx = first
     if second is None:
-        return getattr(np, name)(first[0]), _DERIVATIVES[name](first[0]) * first[1] if np.any(first[1]) else 0.0
-    value = getattr(np, name)(first[0], second[0])
-    return value, np.where(value == first[0], first[1], second[1])
+        return getattr(np, name)(x), _DERIVATIVES[name](x) * dx if np.any(dx) else 0.0
+    y, dy = second
+    value = getattr(np, name)(x, y)  # the larger or the smaller of the two
+    return value, np.where(value == x, dx, dy)

@@ -92,7 +92,8 @@ class Design(NamedTuple):
 
     def keep(self, records: Array) -> "Design":
         """With only the flagged ones among the panel's choice records. Every consumer and choice set stays."""
-        kept, visit = records[self.choice_record], segment_ids(self.choice_starts)
+        kept = records[self.choice_record]
+        visit = segment_ids(self.choice_starts)
         sizes = np.bincount(visit[kept], minlength=len(self.visit_set))
         return self._replace(
             visit_starts=starts_of(np.bincount(segment_ids(self.visit_starts)[sizes > 0], minlength=self.n_consumers)),
@@ -106,12 +107,13 @@ class Design(NamedTuple):
 
     def by_choice(self) -> "Design":
         """Every choice record as a consumer of its own, who chooses once and is weighted by the record's count."""
-        owner, each = self.choice_consumer, np.arange(len(self.choice_row) + 1)
+        owner = self.choice_consumer
+        one_each = np.arange(len(self.choice_row) + 1)
         return self._replace(
-            visit_starts=each,
+            visit_starts=one_each,
             visit_set=self.visit_set[segment_ids(self.choice_starts)],
             visit_count=np.ones(len(owner)),
-            choice_starts=each,
+            choice_starts=one_each,
             choice_count=np.ones(len(owner)),
             weights=self.weights[owner] * self.choice_count,
             traits=self.traits[owner],
@@ -125,7 +127,8 @@ def build_design(
 
     With `effects`, one for each of those rows, every market stays a set of its own: its rows, then the outside good.
     """
-    starts, row = tables.market_starts, records.row
+    starts = tables.market_starts
+    row = records.row
     if encoding.has_outside:
         values = np.insert(values, starts[1:], 0.0, axis=0)
         effects = None if effects is None else np.insert(effects, starts[1:], 0.0)
@@ -134,12 +137,15 @@ def build_design(
     if effects is None:
         market_set, place, rows, set_starts = _merge_choice_sets(values, starts, records)
     else:
-        market_set, rows, set_starts = np.arange(len(starts) - 1), np.arange(len(values)), starts
+        market_set = np.arange(len(starts) - 1)
+        rows = np.arange(len(values))
+        set_starts = starts
         place = rows - starts[segment_ids(starts)]
 
     choice_set = market_set[records.market]
     order = np.lexsort((place[row], choice_set, records.consumer))
-    consumer, choice_set = records.consumer[order], choice_set[order]
+    consumer = records.consumer[order]
+    choice_set = choice_set[order]
     visits = np.flatnonzero((np.diff(consumer, prepend=-1) != 0) | (np.diff(choice_set, prepend=-1) != 0))
     return Design(
         attributes=np.ascontiguousarray(from_origin(values[rows], set_starts, encoding.has_outside) / encoding.scale),

@@ -12,11 +12,11 @@ from hetero.files.columns import holds_durations, identifiers, where
 from hetero.files.labels import spelling_doubts
 from hetero.model import references
 from hetero.model.cell_faults import explained
-from hetero.model.fixed import require_known, stated_values
 from hetero.model.formula import arithmetic_doubts, parse, term_columns
 from hetero.model.formula_columns import Column, Evaluated, evaluate
 from hetero.model.identification import Collinear, identified_beside_fixed
 from hetero.model.model import Model, demographic_formulas, formulas_of, random_terms
+from hetero.model.term_names import require_known, stated_values
 from hetero.model.traits import Traits
 
 NEVER_VARIES = (
@@ -40,7 +40,7 @@ class Encoding:
     random: Array  # indices of the random terms
     random_as_written: Array  # the same, in the order of the formula `random`
     priced: Array  # indices of the terms that read the price column
-    traits: tuple[Traits, ...]
+    traits: tuple[Traits, ...]  # the coded demographics, one for each distinct formula
     coefficient_term: Array  # (Q,)
     coefficient_trait: Array  # (Q,) column of `trait_values`
     has_outside: bool
@@ -50,6 +50,11 @@ class Encoding:
     @property
     def random_names(self) -> list[str]:
         return [self.terms[term] for term in self.random]
+
+    @property
+    def trait_names(self) -> list[str]:
+        """Of the columns of `trait_values`, after the first."""
+        return [name for traits in self.traits for name in traits.names]
 
     @property
     def notes(self) -> list[str]:
@@ -68,7 +73,7 @@ class Encoding:
 
     @property
     def coefficient_names(self) -> list[str]:
-        suffixes = ["", *(f":{name}" for traits in self.traits for name in traits.names)]
+        suffixes = ["", *(f":{name}" for name in self.trait_names)]
         pairs = zip(self.coefficient_term, self.coefficient_trait, strict=True)
         return [self.terms[term] + suffixes[trait] for term, trait in pairs]
 
@@ -98,8 +103,8 @@ class Encoding:
         return self.evaluated(tables).unseen(self.seen)
 
     def consumers_with_new_levels(self, tables: Tables) -> dict[str, Array]:
-        unseen = (own.evaluated(tables).unseen(own.seen) for own in self.traits)
-        return {name: consumers for own in unseen for name, consumers in own.items()}
+        unseen = (traits.evaluated(tables).unseen(traits.seen) for traits in self.traits)
+        return {name: consumers for by_level in unseen for name, consumers in by_level.items()}
 
 
 def _utility_columns(model: Model, tables: Tables, categories: frozenset[str] | None = None) -> Evaluated:
@@ -152,8 +157,8 @@ def learn_encoding(model: Model, tables: Tables) -> tuple[Encoding, Array]:
     )
     require_known(model.fixed, encoding.coefficient_names)
     stated = references.by_column(model.reference)
-    references.require_categorical(stated, evaluated.categories.union(*(own.categories for own in traits)))
-    references.require_dropped(stated, [own for own in columns if own.is_level], model.fixed)
+    references.require_categorical(stated, evaluated.categories.union(*(coded.categories for coded in traits)))
+    references.require_dropped(stated, [column for column in columns if column.is_level], model.fixed)
     return encoding, evaluated.values[:, kept]
 
 
@@ -161,20 +166,23 @@ def _remarks_on_columns(
     model: Model, tables: Tables, evaluated: Evaluated, traits: tuple[Traits, ...]
 ) -> dict[str, tuple[str, ...]]:
     uses = [(model.utility, evaluated.categories, tables.products)]
-    uses += [(own.formula, own.categories, tables.consumers) for own in traits]
-    durations, doubts = [], [doubt for formula in formulas_of(model) for doubt in arithmetic_doubts(formula)]
-    for formula, categories, frame in uses:
+    uses += [(coded.formula, coded.categories, tables.consumers) for coded in traits]
+    durations = []
+    doubts = [doubt for formula in formulas_of(model) for doubt in arithmetic_doubts(formula)]
+    for formula, categories, table in uses:
         for name in parse(formula, "utility").columns:
             if name in categories:
-                doubts += spelling_doubts(tables.named(name), identifiers(frame[name])[1])
-            elif holds_durations(frame[name]):
+                doubts += spelling_doubts(tables.named(name), identifiers(table[name])[1])
+            elif holds_durations(table[name]):
                 durations.append(name)
     return {"durations": tuple(dict.fromkeys(durations)), "doubts": tuple(dict.fromkeys(doubts))}
 
 
 def _as_error_component(error: Collinear, evaluated: Evaluated, is_random: list[bool]) -> ModelError:
     """A random term beside constants that reproduce it is usually meant to have a mean of zero."""
-    involved = [(own, flag) for own, flag in zip(evaluated.columns, is_random, strict=True) if own.name in error.names]
+    involved = [
+        (column, flag) for column, flag in zip(evaluated.columns, is_random, strict=True) if column.name in error.names
+    ]
     for column, flag in involved:
         if flag and not column.is_level and any(other.is_level for other, _ in involved):
             return ModelError(f"{error} Or, for an error component, set {setting('fixed', {column.name: 0})}.")
@@ -214,7 +222,8 @@ def variation(values: Array, tables: Tables) -> tuple[Array, Array]:
     occasions = np.bincount(records.market, records.times * tables.weights[records.consumer], len(tables.markets))
     market = segment_ids(tables.market_starts)
     means = sums_by(market, values, len(occasions)) / (np.diff(tables.market_starts) + has_outside)[:, None]
-    centred, by_row = values - means.take(market, axis=0), occasions[market]
+    centred = values - means.take(market, axis=0)
+    by_row = occasions[market]
     gram = centred.T @ (by_row[:, None] * centred) + has_outside * means.T @ (occasions[:, None] * means)
     return gram, np.array([_typical_size(column, by_row) for column in np.abs(values).T])
 
@@ -243,8 +252,11 @@ def _interactions(
 ) -> tuple[tuple[Traits, ...], list[tuple[int, int]]]:
     formulas = demographic_formulas(model)
     stated = references.by_column(model.reference)
-    traits = {own: Traits.learn(own, tables, "demographics", stated) for own in dict.fromkeys(formulas.values())}
-    positions, first = {}, 1
+    traits = {
+        formula: Traits.learn(formula, tables, "demographics", stated) for formula in dict.fromkeys(formulas.values())
+    }
+    positions = {}
+    first = 1
     for formula, coded in traits.items():
         positions[formula] = range(first, first + len(coded.names))
         first += len(coded.names)

@@ -48,7 +48,7 @@ def _parsed(text: str, option: str) -> Parsed:
         terms = terms.root if terms._has_root and not terms._has_structure else None
     except (FormulaicError, SyntaxError, ValueError, RecursionError) as error:
         reason = str(error).splitlines()[0]
-        hint = " Put a name with spaces or signs in backticks: `unit price`." * ("operator" in reason.lower())
+        hint = " Put a name with spaces or signs in backticks: `unit price`." if "operator" in reason.lower() else ""
         raise ModelError(f"Cannot read the {option} formula '{text}': {reason}{hint}") from None
     if not terms or not all(isinstance(term, Term) for term in terms):
         raise ModelError(f"The {option} formula '{text}' must be a sum of terms, with no '~' or '|'.")
@@ -59,7 +59,7 @@ def _parsed(text: str, option: str) -> Parsed:
 def _require_modest(text: str, option: str) -> None:
     """Before the formula is expanded, which could take hours."""
     brackets = re.findall(r"[][(){}]", re.sub(r"`[^`]*`|'[^']*'|\"[^\"]*\"", "", text))
-    if (depth := max(accumulate(1 if own in "([{" else -1 for own in brackets), default=0)) > MOST_NESTING:
+    if (depth := max(accumulate(1 if bracket in "([{" else -1 for bracket in brackets), default=0)) > MOST_NESTING:
         raise ModelError(
             f"The {option} formula nests {depth:,} levels of brackets, and the limit is {MOST_NESTING}. Compute the "
             "inner part as a column first."
@@ -82,10 +82,15 @@ def _require_modest(text: str, option: str) -> None:
 def _most_terms(node: Any) -> float:
     if not isinstance(node, ASTNode):
         return 1.0
-    counts, symbol = [_most_terms(own) for own in node.args], node.operator.symbol
+    counts = [_most_terms(operand) for operand in node.args]
+    symbol = node.operator.symbol
     if symbol in ("**", "^"):
         return min(counts[0], 1e6) ** min(float(getattr(node.args[1], "token", 1)), 50)
-    return math.prod(counts) * (symbol in (":", "*")) + sum(counts) * (symbol != ":")
+    if symbol == ":":
+        return math.prod(counts)
+    if symbol == "*":
+        return math.prod(counts) + sum(counts)
+    return sum(counts)
 
 
 def with_numbered_columns(text: str, columns: Iterable[object] | None, option: str) -> str:
@@ -94,7 +99,7 @@ def with_numbered_columns(text: str, columns: Iterable[object] | None, option: s
     def spelt(match: re.Match[str]) -> str:
         if columns is None:
             return match[1]
-        names = [own for own in map(str, columns) if re.fullmatch(rf"{re.escape(match[1])}_?[0-9]+", own, re.I)]
+        names = [name for name in map(str, columns) if re.fullmatch(rf"{re.escape(match[1])}_?[0-9]+", name, re.I)]
         if not names:
             raise ModelError(
                 f"'{match[0]}' in {option} stands for numbered columns such as '{match[1]}0', and the products have "
@@ -171,7 +176,7 @@ def as_computed(factor: Factor) -> Factor:
     if factor.eval_method is not Factor.EvalMethod.PYTHON:
         return factor
     tree, aliases = syntax_tree(factor.expr)
-    counted = {own for node in ast.walk(tree) if _may_be_logic(node) for own in _comparisons(node)}
+    counted = {comparison for node in ast.walk(tree) if _may_be_logic(node) for comparison in _comparisons(node)}
     if not counted:
         return factor
 
@@ -187,7 +192,7 @@ def as_computed(factor: Factor) -> Factor:
 
 
 def _comparisons(node: ast.AST) -> list[ast.Compare]:
-    return [own for own in ast.walk(node) if isinstance(own, ast.Compare)]
+    return [part for part in ast.walk(node) if isinstance(part, ast.Compare)]
 
 
 def _may_be_logic(node: ast.AST) -> bool:

@@ -53,17 +53,17 @@ class Evaluated(NamedTuple):
     def nonzero_names(self) -> frozenset[str]:
         return frozenset(self.unseen(frozenset()))
 
-    def require_seen(self, seen: frozenset[str], frame: pd.DataFrame) -> None:
+    def require_seen(self, seen: frozenset[str], table: pd.DataFrame) -> None:
         for name, rows in self.unseen(seen).items():
             raise DataError(
-                f"The level '{name}' in {where(frame.iloc[:, 0], rows)} was not in the data that the model was fitted "
+                f"The level '{name}' in {where(table.iloc[:, 0], rows)} was not in the data that the model was fitted "
                 "to, so it has no coefficient. Remove those records, or refit with them."
             )
 
 
 def evaluate(
     formula: str,
-    frame: pd.DataFrame,
+    table: pd.DataFrame,
     option: str,
     hint: str = "",
     *,
@@ -77,29 +77,29 @@ def evaluate(
     """
     parsed = parse(formula, option)
     for name in parsed.columns:
-        if name not in frame.columns:
-            raise DataError(f"The {option} formula needs a column '{name}'. {suggestion(name, frame.columns)} {hint}")
+        if name not in table.columns:
+            raise DataError(f"The {option} formula needs a column '{name}'. {suggestion(name, table.columns)} {hint}")
     if categories is None:
-        categories = frozenset(name for name in parsed.columns if name in parsed.labels or _holds_labels(frame[name]))
+        categories = frozenset(name for name in parsed.columns if name in parsed.labels or _holds_labels(table[name]))
     data: dict[str, Any] = {
-        name: _as_labels(frame[name], (first or {}).get(name)) if name in categories else _as_amounts(frame[name])
+        name: _as_labels(table[name], (first or {}).get(name)) if name in categories else _as_amounts(table[name])
         for name in parsed.columns
     }
-    _require_room(parsed, data, len(frame), option)
+    _require_room(parsed, data, len(table), option)
     if ones_for is not None:
-        replaced = {own.expr for term in parsed.terms for own in term.factors if ones_for in term_columns(Term([own]))}
-        data |= dict.fromkeys(replaced, np.ones(len(frame)))
-        terms = [
-            Term([Factor(own.expr, eval_method="lookup") if own.expr in replaced else own for own in term.factors])
-            for term in parsed.terms
-        ]
+        replaced = {
+            factor.expr for term in parsed.terms for factor in term.factors if ones_for in term_columns(Term([factor]))
+        }
+        data |= dict.fromkeys(replaced, np.ones(len(table)))
+        lookups = {expression: Factor(expression, eval_method="lookup") for expression in replaced}
+        terms = [Term([lookups.get(factor.expr, factor) for factor in term.factors]) for term in parsed.terms]
         parsed = parsed._replace(terms=tuple(terms))
     as_written = {Term(map(as_computed, term.factors)): term for term in parsed.terms}
     try:
         with np.errstate(all="ignore"):
             matrix = model_matrix(
                 Formula(list(as_written), _ordering="none"),
-                pd.DataFrame(data, index=pd.RangeIndex(len(frame))),
+                pd.DataFrame(data, index=pd.RangeIndex(len(table))),
                 context=_CONTEXT,
                 ensure_full_rank=False,
                 na_action="ignore",
@@ -115,19 +115,19 @@ def evaluate(
     for computed, positions in spec.term_indices.items():
         term = as_written[computed]
         spelling = {
-            own.expr: written.expr
-            for own, written in zip(computed.factors, term.factors, strict=True)
-            if own.eval_method is not Factor.EvalMethod.LITERAL
+            factor.expr: written.expr
+            for factor, written in zip(computed.factors, term.factors, strict=True)
+            if factor.eval_method is not Factor.EvalMethod.LITERAL
         }
-        numeric = frozenset(written for own, written in spelling.items() if own not in categorical)
+        numeric = frozenset(written for expression, written in spelling.items() if expression not in categorical)
         for position in positions:
             name = spec.column_names[position]
-            for own, written in spelling.items():
-                name = name.replace(own, written)
+            for expression, written in spelling.items():
+                name = name.replace(expression, written)
             bad = ~np.isfinite(values[:, position])
             if bad.any():
                 raise DataError(
-                    f"The term '{name}' is not a finite number in {where(frame.iloc[:, 0], bad)}. "
+                    f"The term '{name}' is not a finite number in {where(table.iloc[:, 0], bad)}. "
                     "Change the term, or remove those records."
                 )
             columns.append(Column(name, term, len(numeric) < len(spelling), numeric))
@@ -135,9 +135,10 @@ def evaluate(
 
 
 def _require_room(parsed: Parsed, data: dict[str, Any], rows: int, option: str) -> None:
-    levels = {name: len(own.categories) for name, own in data.items() if isinstance(own, pd.Categorical)}
+    levels = {name: len(column.categories) for name, column in data.items() if isinstance(column, pd.Categorical)}
     widths = {term: _width(term, levels) for term in parsed.terms}
-    total, widest = sum(widths.values()), max(widths, key=widths.__getitem__)
+    total = sum(widths.values())
+    widest = max(widths, key=widths.__getitem__)
     needed = 8 * _COPIES * rows * total
     if total > MOST_COLUMNS or not fits_in_memory(needed):
         raise ModelError(
@@ -149,14 +150,21 @@ def _require_room(parsed: Parsed, data: dict[str, Any], rows: int, option: str) 
 
 def _width(term: Term, levels: dict[str, int]) -> int:
     """A categorical that is only compared with a label makes one column."""
-    whole = (own for own in term.factors if own.eval_method is Factor.EvalMethod.LOOKUP or own.expr.startswith("C("))
+    whole = (
+        factor
+        for factor in term.factors
+        if factor.eval_method is Factor.EvalMethod.LOOKUP or factor.expr.startswith("C(")
+    )
     return math.prod(
-        levels.get(name, 1) for own in whole if not re.search("[=<>]", own.expr) for name in term_columns(Term([own]))
+        levels.get(name, 1)
+        for factor in whole
+        if not re.search("[=<>]", factor.expr)
+        for name in term_columns(Term([factor]))
     )
 
 
 def _holds_flags(column: pd.Series) -> bool:
-    return all(str(own).strip().lower() in FLAGS for own in complete(column).unique())
+    return all(str(value).strip().lower() in FLAGS for value in complete(column).unique())
 
 
 def _holds_labels(column: pd.Series) -> bool:
@@ -194,7 +202,7 @@ def _as_amounts(column: pd.Series) -> Array:
 def _as_labels(column: pd.Series, first: object | None) -> pd.Categorical:
     codes, labels = identifiers(column, as_declared=True)
     if labels.dtype.kind == "f":  # so that level 1 has one name, with or without 1.5 beside it
-        labels = pd.Index([int(own) if own.is_integer() else own for own in labels], dtype=object)
+        labels = pd.Index([int(label) if label.is_integer() else label for label in labels], dtype=object)
     levels = pd.Categorical.from_codes(codes, labels)
     if first is None:
         return levels

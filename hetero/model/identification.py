@@ -45,7 +45,7 @@ def require_independent(gram: Array, names: list[str], constant: str) -> None:
             f"The term '{names[column]}' is collinear with {listing(names[other] for other in others)}, so the data "
             "cannot tell their coefficients apart. Remove one of them."
         )
-        error.names = tuple(names[own] for own in (column, *others))
+        error.names = tuple(names[position] for position in (column, *others))
         raise error
 
 
@@ -57,7 +57,10 @@ def identified_beside_fixed(
     for index in np.flatnonzero(is_fixed):
         require_independent(gram[np.ix_([index], [index])], [columns[index].name], constant)
     kept = identified_columns(
-        gram[np.ix_(free, free)], [columns[own] for own in free], [preferred[own] for own in free], constant
+        gram[np.ix_(free, free)],
+        [columns[position] for position in free],
+        [preferred[position] for position in free],
+        constant,
     )
     return sorted([*free[kept], *np.flatnonzero(is_fixed)])
 

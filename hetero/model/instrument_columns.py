@@ -51,7 +51,11 @@ def read_instruments(model: Model, products: pd.DataFrame) -> Instruments:
 def without_first_levels(evaluated: Evaluated) -> list[int]:
     """The columns to keep, if each categorical's first level is its reference."""
     terms = [column.term for column in evaluated.columns]
-    return [index for index, own in enumerate(evaluated.columns) if not own.is_level or terms.index(own.term) < index]
+    return [
+        index
+        for index, column in enumerate(evaluated.columns)
+        if not column.is_level or terms.index(column.term) < index
+    ]
 
 
 def absorbed_columns(model: Model) -> list[tuple[str, ...]]:

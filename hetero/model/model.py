@@ -139,7 +139,7 @@ def demographic_formulas(model: Model) -> dict[Term, str]:
 def formulas_of(model: Model) -> list[str]:
     """Those that make columns, without any stars."""
     starred = (model.instruments, model.costs, model.cost_instruments)
-    others = [with_numbered_columns(own, None, "") for own in starred if own is not None]
+    others = [with_numbered_columns(formula, None, "") for formula in starred if formula is not None]
     return list(dict.fromkeys([model.utility, *demographic_formulas(model).values(), *others]))
 
 

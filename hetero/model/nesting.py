@@ -48,7 +48,7 @@ class Nesting(NamedTuple):
             position = positions_in(pd.Index(list(rho.keys())), self.labels)
             if (position < 0).any() or len(rho) != len(self.labels):
                 raise ModelError(f"rho must map each of the nests {listing(self.labels, 20)} to a number.")
-            values = [list(dict(rho).values())[own] for own in position]
+            values = [list(dict(rho).values())[index] for index in position]
         for value in values:
             if isinstance(value, bool) or not isinstance(value, Real):
                 raise ModelError(f"rho must be a number, a mapping by nest or, for BLP, 'each', not {rho!r}.")

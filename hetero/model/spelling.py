@@ -12,16 +12,14 @@ from hetero.model.model import Model, demographic_formulas
 def named_as_in(model: Model, tables: Tables) -> Tables:
     if not isinstance(model, Model):
         raise ModelError(f"The first argument must be a hetero.Model, not {type(model).__name__}.")
-    numbered = [own for own in (model.instruments, model.costs, model.cost_instruments) if own is not None]
-    formulas = [own for own in (model.utility, model.absorb, model.cluster) if own is not None]
-    formulas += [with_numbered_columns(own, None, "instruments") for own in numbered]
-    of_products = [name for own in formulas for name in parse(own, "utility").columns]
+    numbered = [formula for formula in (model.instruments, model.costs, model.cost_instruments) if formula is not None]
+    formulas = [formula for formula in (model.utility, model.absorb, model.cluster) if formula is not None]
+    formulas += [with_numbered_columns(formula, None, "instruments") for formula in numbered]
+    of_products = [name for formula in formulas for name in parse(formula, "utility").columns]
     of_consumers = [
-        name for own in set(demographic_formulas(model).values()) for name in parse(own, "demographics").columns
+        name for formula in set(demographic_formulas(model).values()) for name in parse(formula, "demographics").columns
     ]
-    products, consumers = (
-        with_names(tables.products, "product", model.nests, *of_products),
-        with_names(tables.consumers, *of_consumers),
-    )
+    products = with_names(tables.products, "product", model.nests, *of_products)
+    consumers = with_names(tables.consumers, *of_consumers)
     same = products is tables.products and consumers is tables.consumers
     return tables if same else replace(tables, products=products, consumers=consumers)

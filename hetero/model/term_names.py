@@ -1,16 +1,19 @@
-"""Which coefficients the keys of a user's mapping name."""
+"""Which coefficients the keys of a user's mapping name, and the values at which a model's `fixed` holds them."""
 
 import re
 from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
-from hetero.errors import ModelError, suggestion
+import numpy as np
+
+from hetero.arrays import Array
+from hetero.errors import ModelError, setting, suggestion
 
 
 def by_name(stated: Mapping[str, Any], names: Sequence[str], default: Any) -> list[Any]:
     """A value for each name. A categorical term's name covers the levels that are not named."""
     values = {_plain(key): value for key, value in stated.items()}
-    return [values.get(_plain(own), values.get(_without_levels(own), default)) for own in names]
+    return [values.get(_plain(name), values.get(_without_levels(name), default)) for name in names]
 
 
 def unknown_keys(keys: Iterable[str], names: Sequence[str]) -> list[str]:
@@ -21,6 +24,15 @@ def unknown_keys(keys: Iterable[str], names: Sequence[str]) -> list[str]:
 def require_named(option: str, keys: Iterable[str], names: Sequence[str], kind: str) -> None:
     for key in unknown_keys(keys, names):
         raise ModelError(f"{option} names '{key}', which is {kind}. {suggestion(key, names)}")
+
+
+def stated_values(fixed: Mapping[str, float] | None, names: Sequence[str]) -> Array:
+    """By name, and NaN where none is stated."""
+    return np.array(by_name(fixed or {}, names, np.nan), dtype=float)
+
+
+def require_known(fixed: Mapping[str, float] | None, names: Sequence[str]) -> None:
+    require_named(setting("fixed"), fixed or {}, names, "no coefficient")
 
 
 def _plain(name: object) -> str:

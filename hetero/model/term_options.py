@@ -29,8 +29,8 @@ def per_random_term(encoding: Encoding, option: str, value: Any, default: Any = 
 
 def _with_interactions(stated: Mapping[str, Any], names: list[str]) -> dict[str, Any]:
     """A categorical that is random only in interactions stands for those."""
-    meant = {key: [own for own in names if own.startswith(f"{key}[")] for key in unknown_keys(stated, names)}
-    return {own: value for key, value in stated.items() for own in meant.get(key) or [key]}
+    meant = {key: [name for name in names if name.startswith(f"{key}[")] for key in unknown_keys(stated, names)}
+    return {name: value for key, value in stated.items() for name in meant.get(key) or [key]}
 
 
 def stated_bounds(encoding: Encoding, bounds: Any = None) -> tuple[Array, Array]:
@@ -43,7 +43,8 @@ def stated_bounds(encoding: Encoding, bounds: Any = None) -> tuple[Array, Array]
         pair = of_model[index] if pair is None else pair
         try:
             low, high = pair
-            low, high = -np.inf if low is None else float(low), np.inf if high is None else float(high)
+            low = -np.inf if low is None else float(low)
+            high = np.inf if high is None else float(high)
         except (TypeError, ValueError):
             low = high = np.nan
         if not low < high:
@@ -56,7 +57,8 @@ def stated_bounds(encoding: Encoding, bounds: Any = None) -> tuple[Array, Array]
 
 def order_doubts(encoding: Encoding, estimator: object) -> tuple[HeteroWarning, ...]:
     """Of lists that would mean something else in the order of the formula `random`."""
-    doubts, places = [], np.argsort(encoding.random_as_written)
+    doubts = []
+    places = np.argsort(encoding.random_as_written)
     for option in ("distributions", "groups", "points"):
         values = getattr(estimator, option, None)
         if isinstance(values, _LISTS) and list(values) != [values[place] for place in places]:

@@ -1,4 +1,4 @@
-"""Consumers' demographics as standardised columns."""
+"""Consumers' demographics as standardised columns. Throughout the package, such a column is called a *trait*."""
 
 from collections.abc import Mapping
 from dataclasses import dataclass
@@ -36,7 +36,8 @@ class Traits:
         constant = f"of {option} is the same for every consumer. Remove it."
         kept = identified_columns(gram, evaluated.columns, [False] * len(gram), constant)
         names = tuple(evaluated.columns[index].name for index in kept)
-        centre, scale = (origin + centre)[kept], np.sqrt(np.diag(gram))[kept]
+        centre = (origin + centre)[kept]
+        scale = np.sqrt(np.diag(gram))[kept]
         return cls(formula, names, evaluated.nonzero_names, evaluated.categories, centre, scale)
 
     def evaluated(self, tables: Tables) -> Evaluated:

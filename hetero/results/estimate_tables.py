@@ -7,7 +7,7 @@ from scipy.special import stdtrit
 from hetero.arrays import Array
 from hetero.inference.population import Estimates
 from hetero.model.encoding import Encoding
-from hetero.model.fixed import stated_values
+from hetero.model.term_names import stated_values
 
 WTP, WTP_SPREAD = "willingness to pay: ", "spread of willingness to pay: "  # rows of a fit's parameters
 

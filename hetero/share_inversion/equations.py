@@ -6,7 +6,7 @@ posteriors, and the likelihood, see the mean utilities with their level along ev
 The Jacobian is then one block for each market plus a coupling of low rank, and is applied without being formed.
 """
 
-from typing import Self
+from typing import NamedTuple, Self
 
 import numpy as np
 from scipy.sparse.linalg import LinearOperator, gmres
@@ -33,7 +33,9 @@ class ShareEquations:
     """
 
     def __init__(self, design: Design, shares: Array | None, *, updating: bool = True) -> None:
-        self.design, self.updating, self.sets = design, updating, PaddedSets(design)
+        self.design = design
+        self.updating = updating
+        self.sets = PaddedSets(design)
         self.block = SharedBlock(design, self.sets)
         self.inside = np.arange(self.sets.width) < self.sets.sizes[:, None] - 1
         self.anchor = self.sets.padded(design.effects)
@@ -45,7 +47,8 @@ class ShareEquations:
     @cached_property
     def _level_reader(self) -> Array:
         """(K, T * J) a regression on the terms, weighted by the plain logit's information."""
-        terms, target = self.sets.attributes.reshape(*self.inside.shape, -1), self.target[:, :, None]
+        terms = self.sets.attributes.reshape(*self.inside.shape, -1)
+        target = self.target[:, :, None]
         means = (target * terms).sum(axis=1, keepdims=True) / self.occasions[:, :, None]
         weighted = (target * (terms - means)).reshape(self.sets.attributes.shape)
         return np.linalg.solve(weighted.T @ self.sets.attributes, weighted.T)
@@ -78,8 +81,12 @@ class Prediction(Iterate):
 
     def __init__(self, market: Probabilities, mass: Array, target: Array, inside: Array) -> None:
         self.factors: Exponentials = market.factors
-        self.market, self.mean_utilities, self.mass = market, market.mean_utilities, mass
-        self.target, self.inside, self.counts = target, inside, market.counts(mass) * inside
+        self.market = market
+        self.mean_utilities = market.mean_utilities
+        self.mass = mass
+        self.target = target
+        self.inside = inside
+        self.counts = market.counts(mass) * inside
 
     def at(self, mean_utilities: Array) -> Self:
         return type(self)(Probabilities(self.factors, mean_utilities), self.mass, self.target, self.inside)
@@ -115,6 +122,13 @@ class Prediction(Iterate):
         return Blocks(self)
 
 
+class _Origin(NamedTuple):
+    """At the mean utilities from which an inversion started."""
+
+    log_odds: Array  # (N, M) of each history under each type, against its likeliest type
+    reciprocals: Array  # (T, P, M) of the logit's denominators
+
+
 class PanelPrediction(Prediction):
     """The equations at some mean utilities. `earlier` is a state with the same factors, which saves work."""
 
@@ -127,12 +141,14 @@ class PanelPrediction(Prediction):
         mean_utilities: Array,
         earlier: "PanelPrediction | None" = None,
     ) -> None:
-        self.equations, self.factors, self.mean_utilities = equations, factors, mean_utilities
+        self.equations = equations
+        self.factors = factors
+        self.mean_utilities = mean_utilities
         self.is_updating = equations.updating and len(factors.tastes) > 1
         if self.is_updating:
-            self._origin: tuple[Array, Array] = self._log_odds() if earlier is None else earlier._origin
+            self._origin: _Origin = self._as_origin() if earlier is None else earlier._origin
             # Measured from one origin, rounding stays below the tolerance however long the histories are.
-            logs = self._origin[0] - factors.to_consumers(np.log(self.panel.totals * self._origin[1]))
+            logs = self._origin.log_odds - factors.to_consumers(np.log(self.panel.totals * self._origin.reciprocals))
             self.weights = bayes(logs, self.log_prior)[0]
         else:
             self.weights = np.broadcast_to(np.exp(self.log_prior), (equations.design.n_consumers, len(factors.tastes)))
@@ -154,9 +170,9 @@ class PanelPrediction(Prediction):
         """The probabilities behind the likelihood and the posteriors."""
         return Probabilities(self.factors, self.equations.seen_by_panel(self.mean_utilities))
 
-    def _log_odds(self) -> tuple[Array, Array]:
+    def _as_origin(self) -> _Origin:
         logs = self.factors.log_likelihood(self.panel)
-        return logs - logs.max(axis=1, keepdims=True), self.panel.reciprocals
+        return _Origin(logs - logs.max(axis=1, keepdims=True), self.panel.reciprocals)
 
     def reweighted(self, by_type: Array) -> Array:
         """(N, M) how the weighted weights on the types change when their logarithms rise by `by_type`."""
@@ -191,7 +207,8 @@ class PanelPrediction(Prediction):
 
     def solve(self, counts: Array, tolerance: float, *, transposed: bool = False, negligible: float = 0.0) -> Array:
         """The change in the mean utilities that moves predicted choices by `counts`. NaN if none is found."""
-        shape, first = counts.shape, self.blocks.solve(counts * self.equations.inside)
+        shape = counts.shape
+        first = self.blocks.solve(counts * self.equations.inside)
         if (self.blocks.are_exact and not self.is_updating) or np.abs(first).max() <= negligible:
             return first
         product = self.transposed_times if transposed else self.jacobian_times
@@ -217,9 +234,11 @@ class Blocks:
         _, n_profiles, n_types = state.mass.shape
         self.are_exact = min(n_profiles, n_types) == 1
         if n_profiles >= min(n_types, _ENOUGH_PROFILES):
-            columns, sizes = state.market.counts_by_profile(state.mass), state.mass.sum(axis=2)
+            columns = state.market.counts_by_profile(state.mass)
+            sizes = state.mass.sum(axis=2)
         else:
-            columns, sizes = state.market.counts_by_type(state.mass), state.mass.sum(axis=1)
+            columns = state.market.counts_by_type(state.mass)
+            sizes = state.mass.sum(axis=1)
         inside = state.inside
         self._scale = np.divide(1.0, np.sqrt(state.counts), out=np.zeros(inside.shape), where=inside)[:, :, None]
         columns *= self._scale

@@ -14,7 +14,8 @@ from hetero.likelihood.type_table import Table
 
 class Exponentials:
     def __init__(self, by_profile: Array, by_type: Array) -> None:
-        self.by_profile, self.by_type = by_profile, by_type
+        self.by_profile = by_profile
+        self.by_type = by_type
         self._fewer_profiles = by_profile.shape[2] <= by_type.shape[2]
 
     def summed(self, values: Array) -> Array:
@@ -35,10 +36,14 @@ class Factors(Exponentials):
 
     def __init__(self, block: SharedBlock, cells: Cells, table: Table) -> None:
         design = block.design
-        self.block, self.cells, self.table = block, cells, table
-        self.tastes, self.moves = table.types[:, : design.n_terms], design.demographic_shifts(table.types[0])
+        self.block = block
+        self.cells = cells
+        self.table = table
+        self.tastes = table.types[:, : design.n_terms]
+        self.moves = design.demographic_shifts(table.types[0])
         if table.assigned is not None:
-            self.tastes, self.moves = np.zeros((1, design.n_terms)), self.moves + self.tastes[table.assigned]
+            self.moves = self.moves + self.tastes[table.assigned]
+            self.tastes = np.zeros((1, design.n_terms))
         by_type, type_shift = block.sets.factors(self.tastes)
         by_profile, profile_shift = block.sets.factors(self.moves[cells.members])
         self.shift = profile_shift[:, :, None] + type_shift[:, None, :]
@@ -63,7 +68,8 @@ class Probabilities:
     """At mean utilities (T, J). `mass` is always a number of choices by cell and type."""
 
     def __init__(self, factors: Exponentials, mean_utilities: Array) -> None:
-        self.factors, self.mean_utilities = factors, mean_utilities
+        self.factors = factors
+        self.mean_utilities = mean_utilities
         self.odds = np.exp(mean_utilities)
         self.totals = factors.summed(self.odds)
 

@@ -16,8 +16,12 @@ class NestedPrediction(Prediction):
     def __init__(
         self, nests: Nests, utilities: Array, mean_utilities: Array, weights: Array, target: Array, inside: Array
     ) -> None:
-        self._utilities, self.weights, self.target, self.inside = utilities, weights, target, inside
-        self.mean_utilities, self.choice = mean_utilities, nests.choice(utilities + mean_utilities[:, :, None])
+        self._utilities = utilities
+        self.weights = weights
+        self.target = target
+        self.inside = inside
+        self.mean_utilities = mean_utilities
+        self.choice = nests.choice(utilities + mean_utilities[:, :, None])
         # A sharp nest can leave a product with no buyer at all, far from the solution.
         self.counts = np.maximum((self.choice.probabilities @ weights[:, :, None])[:, :, 0], 1e-300) * inside
 
@@ -44,7 +48,9 @@ class NestedPrediction(Prediction):
 
 class _NestedBlocks(Blocks):
     def __init__(self, state: NestedPrediction) -> None:
-        inside, self.are_exact, self._columns = state.inside, True, None
+        inside = state.inside
+        self.are_exact = True
+        self._columns = None
         self._scale = np.divide(1.0, np.sqrt(state.counts), out=np.zeros(inside.shape), where=inside)[:, :, None]
         scaled = state.choice.jacobian(state.weights) * self._scale * np.swapaxes(self._scale, 1, 2)
         self._inverse = np.linalg.inv(scaled + np.where(inside, 1e-13, 1.0)[:, None] * np.eye(inside.shape[1]))

@@ -37,7 +37,9 @@ class OwnState(Iterate):
     setback = 2.0
 
     def __init__(self, equations: ShareEquations, integral: Integral, parameters: Array, mean_utilities: Array) -> None:
-        self.equations, self.parameters, self.mean_utilities = equations, parameters, mean_utilities
+        self.equations = equations
+        self.parameters = parameters
+        self.mean_utilities = mean_utilities
         self.target = equations.target
         self.inside = equations.inside
         self.integral = integral.with_effects(equations.by_row(equations.seen_by_panel(mean_utilities)))
@@ -49,14 +51,13 @@ class OwnState(Iterate):
     @cached_property
     def expected(self) -> Array:
         """(offers,) each consumer's expected choices, before their weight."""
-        market, expected = self.market, np.zeros(self.market.offer_starts[-1])
+        market = self.market
+        expected = np.zeros(self.market.offer_starts[-1])
 
         def add(posterior: Posterior) -> None:
             for number, (some, sample) in posterior.samples.items():
-                consumers, weights = (
-                    posterior.consumers[some],
-                    sample.weights * posterior.membership[some, number, None],
-                )
+                consumers = posterior.consumers[some]
+                weights = sample.weights * posterior.membership[some, number, None]
                 offers = take_segments(market.offer_starts, consumers)[0]
                 expected[offers] += market.probabilities(consumers, sample.tastes, weights)
 
@@ -65,7 +66,8 @@ class OwnState(Iterate):
 
     @cached_property
     def counts(self) -> Array:
-        market, design = self.market, self.equations.design
+        market = self.market
+        design = self.equations.design
         weights = np.repeat(design.weights, np.diff(market.offer_starts))
         by_row = np.bincount(market.offer_rows, weights * self.expected, len(design.effects))
         return self.equations.sets.padded(by_row) * self.equations.inside
@@ -76,8 +78,10 @@ class OwnState(Iterate):
 
     def consumer_gaps(self, multipliers: Array) -> Array:
         """(N, L) each consumer's predicted minus observed choices, summed over rows with (T, J, L) `multipliers`."""
-        equations, market = self.equations, self.market
-        design, by_row = equations.design, multipliers.reshape(-1, multipliers.shape[2])[equations.sets.padded_row]
+        equations = self.equations
+        market = self.market
+        design = equations.design
+        by_row = multipliers.reshape(-1, multipliers.shape[2])[equations.sets.padded_row]
         entries = (self.expected, market.offer_rows, market.offer_starts)
         predicted = sparse.csr_array(entries, shape=(design.n_consumers, len(by_row))) @ by_row
         if equations.stated_shares is None:
@@ -102,9 +106,13 @@ def linearise(state: OwnState, point: Point, readers: Array) -> Linearisation:
     consumers, so the two sets of equations give each one's influence by the implicit function theorem.
     """
     assert point.curvature is not None and point.scores is not None
-    jacobian, equations, size = _Jacobian(state), state.equations, len(state.parameters)
+    jacobian = _Jacobian(state)
+    equations = state.equations
+    size = len(state.parameters)
     # The likelihood's slope in an effect is the choices made less those expected, whence its cross derivatives.
-    crossed = [equations.without_level_transposed(own) for own in np.moveaxis(jacobian.in_parameters("panel"), 2, 0)]
+    crossed = [
+        equations.without_level_transposed(column) for column in np.moveaxis(jacobian.in_parameters("panel"), 2, 0)
+    ]
     multipliers = jacobian.solve_transposed(np.stack([*crossed, *readers], axis=2))
     slopes = -np.tensordot(multipliers, jacobian.in_parameters("market"), ((0, 1), (0, 1)))
     influence = -state.consumer_gaps(multipliers * jacobian.thinning[:, :, None])
@@ -132,30 +140,36 @@ class _Jacobian:
     """The equations' derivatives, on each consumer's own types."""
 
     def __init__(self, state: OwnState) -> None:
-        self._state, self._equations = state, state.equations
+        self._state = state
+        self._equations = state.equations
         self._types = OwnTypes(state.integral, state.parameters)
         self._known: dict[Side, list[_Visits]] = {}
         inside = self._equations.inside
-        blocks, counts = np.zeros((*inside.shape, inside.shape[1])), np.zeros(inside.shape)
-        for own in self._visits("market"):
-            blocks[own.markets] -= own.weight * own.counts @ transposed(own.probabilities)
-            counts[own.markets] += own.weight * own.counts.sum(axis=2)
+        blocks = np.zeros((*inside.shape, inside.shape[1]))
+        counts = np.zeros(inside.shape)
+        for visits in self._visits("market"):
+            blocks[visits.markets] -= visits.weight * visits.counts @ transposed(visits.probabilities)
+            counts[visits.markets] += visits.weight * visits.counts.sum(axis=2)
         self._inverse = np.linalg.inv(blocks + (counts * (1 + 1e-12) + ~inside)[:, :, None] * np.eye(inside.shape[1]))
         self.thinning = np.divide(counts, state.counts, out=np.zeros(inside.shape), where=inside)
         """(T, J) the own types' expected choices over those of all the draws."""
 
     def _visits(self, side: Side) -> list[_Visits]:
         histories = self._state.market if side == "market" else self._state.integral.histories
-        design, sets, types = histories.design, self._equations.sets, self._types
+        design = histories.design
+        sets = self._equations.sets
+        types = self._types
 
         def visits(consumer: int) -> _Visits:
-            own = slice(*design.visit_starts[consumer : consumer + 2])
-            markets = design.visit_set[own]
+            of_consumer = slice(*design.visit_starts[consumer : consumer + 2])
+            markets = design.visit_set[of_consumer]
             padded = np.zeros((len(markets), sets.width, types.count))
             offered = np.arange(sets.width) < sets.sizes[markets, None]
             padded[offered] = histories.probabilities(np.array([consumer]), types.tastes[consumer].T[None])
             padded *= self._equations.inside[markets, :, None]
-            return _Visits(markets, padded, design.visit_count[own, None, None], design.weights[consumer] / types.count)
+            return _Visits(
+                markets, padded, design.visit_count[of_consumer, None, None], design.weights[consumer] / types.count
+            )
 
         if side not in self._known:
             self._known[side] = [visits(consumer) for consumer in range(design.n_consumers)]
@@ -170,13 +184,14 @@ class _Jacobian:
         everything = np.arange(len(self._state.parameters))
         attributes = self._equations.sets.attributes.reshape(*self._equations.inside.shape, -1)
         slopes = np.zeros((*self._equations.inside.shape, len(everything)))
-        for consumer, own in enumerate(self._visits(side)):
+        for consumer, visits in enumerate(self._visits(side)):
             moves, growth = (part[0] for part in self._types.slopes(slice(consumer, consumer + 1), everything))
-            offered, counts = attributes[own.markets], own.weight * own.counts
-            mean_attributes = (transposed(own.probabilities) @ offered).transpose(1, 0, 2)
+            offered = attributes[visits.markets]
+            counts = visits.weight * visits.counts
+            mean_attributes = (transposed(visits.probabilities) @ offered).transpose(1, 0, 2)
             by_type = growth - (mean_attributes @ transposed(moves)).transpose(1, 0, 2)
             by_term = np.tensordot(counts[..., None] * offered[:, :, None, :], moves, ((2, 3), (0, 2)))
-            slopes[own.markets] += counts @ by_type + by_term
+            slopes[visits.markets] += counts @ by_type + by_term
         return slopes
 
     def _through_posteriors(self, multipliers: Array) -> Array:
@@ -185,7 +200,9 @@ class _Jacobian:
         for market, panel in zip(self._visits("market"), self._visits("panel"), strict=True):
             by_type = np.tensordot(market.counts, multipliers[market.markets], ((0, 1), (0, 1)))
             product[market.markets] += np.tensordot(panel.counts, market.weight * (by_type - by_type.mean(axis=0)), 1)
-        return np.stack([self._equations.without_level_transposed(own) for own in np.moveaxis(product, 2, 0)], axis=2)
+        return np.stack(
+            [self._equations.without_level_transposed(column) for column in np.moveaxis(product, 2, 0)], axis=2
+        )
 
     def solve_transposed(self, slopes: Array) -> Array:
         """For (T, J, L) right-hand sides at once."""

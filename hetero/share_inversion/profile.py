@@ -37,6 +37,12 @@ class _Pull(NamedTuple):
     mass: Array  # (T, P, M) on the log denominators
 
 
+class _Solved(NamedTuple):
+    parameters: Array
+    state: PanelPrediction
+    multipliers: Array
+
+
 class _Lagrangian(NamedTuple):
     values: Array  # (N,)
     by_parameter: Array
@@ -59,23 +65,28 @@ class Profile:
         *,
         predictive: bool = False,
     ) -> None:
-        self._equations, self._table_of, self._start, self._predictive = equations, table_of, start, predictive
-        self._bounds, self._varied = bounds, varied
-        self._latest: tuple[Array, PanelPrediction, Array] | None = None
+        self._equations = equations
+        self._table_of = table_of
+        self._start = start
+        self._predictive = predictive
+        self._bounds = bounds
+        self._varied = varied
+        self._latest: _Solved | None = None
         self.failure: InversionFailure | None = None
         self.slopes = np.empty(0)
         """(parameters, T, J) derivatives of the mean utilities, from the last call for curvature."""
 
     def solved(self, parameters: Array) -> tuple[PanelPrediction, Array]:
         """The equations at their solution, and the multipliers."""
-        if self._latest is None or not np.array_equal(self._latest[0], parameters):
+        if self._latest is None or not np.array_equal(self._latest.parameters, parameters):
             state = invert(self._equations, self._table_of(parameters), self._start)
             slopes = self._by_row(state, self._pull(state).mass)
             multipliers = state.solve(slopes, _SOLVE_TOLERANCE, transposed=True)
             if not np.isfinite(multipliers).all():
                 raise InversionFailure(np.arange(len(slopes)))
-            self._latest, self._start = (parameters.copy(), state, multipliers), state.mean_utilities
-        return self._latest[1:]
+            self._latest = _Solved(parameters.copy(), state, multipliers)
+            self._start = state.mean_utilities
+        return self._latest.state, self._latest.multipliers
 
     def __call__(self, parameters: Array, second_order: bool) -> Point:
         try:
@@ -105,9 +116,11 @@ class Profile:
             scores = values - state.consumer_gaps(moves)
             return change / DIFFERENCE_STEP, scores, by_parameter, by_row
 
-        size, varied = len(parameters), np.flatnonzero(self._varied).tolist()
+        size = len(parameters)
+        varied = np.flatnonzero(self._varied).tolist()
         self.slopes = np.zeros((size, *multipliers.shape))
-        hessian, scores = np.zeros((size, size)), np.zeros((size, len(base.values)))
+        hessian = np.zeros((size, size))
+        scores = np.zeros((size, len(base.values)))
         by_row = np.zeros_like(self.slopes)
         for position, parts in zip(varied, in_parallel(differences, varied), strict=True):
             self.slopes[position], scores[position], hessian[position], by_row[position] = parts
@@ -117,13 +130,16 @@ class Profile:
         return point._replace(curvature=symmetrised(-hessian, self._bounds), scores=scores.T)
 
     def _pull(self, state: PanelPrediction) -> _Pull:
-        factors, weights = state.factors, self._equations.design.weights
+        factors = state.factors
+        weights = self._equations.design.weights
         if not self._predictive:
             posterior, marginal_logs = bayes(state.factors.log_likelihood(state.panel), state.log_prior)
             weighted = weights[:, None] * posterior
             return _Pull(weights * marginal_logs, weighted, weighted, factors.to_cells(weighted))
-        design, panel = self._equations.design, state.panel
-        probabilities, credit = np.empty(len(design.choice_row)), np.zeros(state.weights.shape)
+        design = self._equations.design
+        panel = state.panel
+        probabilities = np.empty(len(design.choice_row))
+        credit = np.zeros(state.weights.shape)
         cell_credit = np.zeros(panel.totals.shape)
         shared_kernels.predictive(
             design,
@@ -152,12 +168,16 @@ class Profile:
         return equations.without_level_transposed((equations.bought - state.panel.counts(mass)) * equations.inside)
 
     def _lagrangian(self, state: PanelPrediction, multipliers: Array) -> _Lagrangian:
-        factors, pull = state.factors, self._pull(state)
+        factors = state.factors
+        pull = self._pull(state)
         means = state.market.mean(multipliers)
         reweighting = state.reweighted(factors.to_consumers(means))
-        chosen, panel_mass, market_mass = pull.chosen, pull.mass, state.mass * means
+        chosen = pull.chosen
+        panel_mass = pull.mass
+        market_mass = state.mass * means
         if state.is_updating:
-            chosen, panel_mass = chosen - reweighting, panel_mass - factors.to_cells(reweighting)
+            chosen = chosen - reweighting
+            panel_mass = panel_mass - factors.to_cells(reweighting)
         by_row = self._by_row(state, panel_mass) + state.market.counts(market_mass) * self._equations.inside
         by_row -= multipliers * state.counts
 
@@ -175,8 +195,11 @@ class Profile:
 
 def _by_type(factors: Factors, chosen: Array, expected: Callable[[_Split], Array]) -> Array:
     """(Q, M) slopes in the types. Where only their sum over types matters, the first type gets it all."""
-    design, table, members = factors.block.design, factors.table, factors.cells.members
-    by_type, n_terms = np.zeros(table.types.shape[::-1]), design.n_terms
+    design = factors.block.design
+    table = factors.table
+    members = factors.cells.members
+    by_type = np.zeros(table.types.shape[::-1])
+    n_terms = design.n_terms
     types_move_apart = table.assigned is None and len(table.random) > 0
     if types_move_apart:
         by_type[:n_terms] = factors.block.chosen_terms.T @ chosen - expected(Probabilities.counts_by_type)
@@ -186,8 +209,10 @@ def _by_type(factors: Factors, chosen: Array, expected: Callable[[_Split], Array
         by_coefficient = (design.multipliers[members] * by_profile[:, design.coefficient_term]).sum(axis=0)
         by_type[n_terms:, 0] = by_coefficient[n_terms:]
         if not types_move_apart:
-            own_type = np.zeros(len(members), dtype=np.int64) if table.assigned is None else table.assigned[members]
-            np.add.at(by_type[:n_terms].T, own_type, by_profile)
+            assigned_type = (
+                np.zeros(len(members), dtype=np.int64) if table.assigned is None else table.assigned[members]
+            )
+            np.add.at(by_type[:n_terms].T, assigned_type, by_profile)
     return by_type
 
 

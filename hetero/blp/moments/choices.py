@@ -14,7 +14,8 @@ def remaining_choices(survey: Survey, scene: Scene) -> Array | None:
     """(T, 1, J, J) flags of what can be chosen second after each first choice."""
     if survey.second_choices is False:
         return None
-    products, exists = scene.tables.products, scene.rows.exists[scene.markets]
+    products = scene.tables.products
+    exists = scene.rows.exists[scene.markets]
     column = "product" if survey.second_choices is True else survey.second_choices
     require_columns(products, "products", column)
     group = scene.rows.padded(identifiers(products[column])[0], -1)[scene.markets]
@@ -31,7 +32,9 @@ class AgentChoices:
     """First choices. Arrays by agent are (T, P, J, m), for P profiles of m agents."""
 
     def __init__(self, shares: Shares, markets: Array | slice, profiles: int) -> None:
-        self._shares, self._markets, probabilities = shares, markets, shares.probabilities[markets]
+        self._shares = shares
+        self._markets = markets
+        probabilities = shares.probabilities[markets]
         self._first = probabilities.reshape(*probabilities.shape[:2], profiles, -1).transpose(0, 2, 1, 3)
 
     def _by_profile(self, weights: Array) -> Array:
@@ -53,7 +56,8 @@ class AgentChoices:
 class _Seconds(AgentChoices):
     def __init__(self, shares: Shares, markets: Array | slice, profiles: int, remaining: Array) -> None:
         super().__init__(shares, markets, profiles)
-        self._remaining, self._left = remaining, np.maximum(remaining @ self._first, 1e-150)
+        self._remaining = remaining
+        self._left = np.maximum(remaining @ self._first, 1e-150)
         self._odds = self._first / self._left
 
     def joint(self, weights: Array) -> Array:
@@ -75,7 +79,8 @@ class _NestedSeconds(AgentChoices):
         super().__init__(shares, markets, profiles)
         assert shares.nested is not None
         nests = shares.nested.nests
-        self._codes, together = nests.codes[markets], nests.together[markets, None]
+        self._codes = nests.codes[markets]
+        together = nests.together[markets, None]
         exists = (self._codes >= 0)[:, None, :, None]
         self._removed = (1 - remaining) * exists * transposed(exists)
         if (self._removed * ~together).any():
@@ -83,26 +88,37 @@ class _NestedSeconds(AgentChoices):
                 "With nests, the products that a second choice removes together must share a nest. Set "
                 "second_choices=True, or name a column whose groups lie within the nests."
             )
-        self._near, self._far = remaining * together, remaining * ~together
-        self._gone, self._rest = (np.maximum(own @ self._first, 1e-150) for own in (self._removed, self._near))
+        self._near = remaining * together
+        self._far = remaining * ~together
+        self._gone = np.maximum(self._removed @ self._first, 1e-150)
+        self._rest = np.maximum(self._near @ self._first, 1e-150)
         self._has_rest = self._near.any(axis=3, keepdims=True)
         self._rho = nests.rho[self._codes][:, None, :, None] * self._has_rest
         self._log_loss = np.log1p(self._gone / self._rest)
         further = np.expm1(self._rho * self._log_loss)
-        self._boost, self._left = 1 + further, np.maximum(self._far @ self._first + self._rest * (1 + further), 1e-150)
+        self._boost = 1 + further
+        self._left = np.maximum(self._far @ self._first + self._rest * (1 + further), 1e-150)
         # The gains for each unit of the group's probability, written so that a tiny one loses no digits.
         self._to_far = (1 - self._rest * further / self._gone) / self._left
         self._to_near = self._to_far + further / self._gone / self._left
 
     def joint(self, weights: Array) -> Array:
         seconds = transposed(self._first) * self._by_profile(weights)
-        far, near = ((self._first * own) @ seconds for own in (self._to_far, self._to_near))
+        far = (self._first * self._to_far) @ seconds
+        near = (self._first * self._to_near) @ seconds
         return far * self._far + near * self._near
 
     def gradient(self, values: Array) -> Array:
-        first, gone, rest, boost, left = self._first, self._gone, self._rest, self._boost, self._left
-        of_far, of_near = values * self._far, values * self._near
-        far, near, part = of_far @ first, of_near @ first, first / gone
+        first = self._first
+        gone = self._gone
+        rest = self._rest
+        boost = self._boost
+        left = self._left
+        of_far = values * self._far
+        of_near = values * self._near
+        far = of_far @ first
+        near = of_near @ first
+        part = first / gone
         expected = self._to_far * far + self._to_near * near
         by_left = -part * (far + boost * near) / left**2
         by_log_boost = (part * near / left + by_left * rest) * boost

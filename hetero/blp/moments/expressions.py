@@ -71,7 +71,8 @@ class _Operand(NamedTuple):
 
 def _describes_markets(column: pd.Series, scene: Scene) -> bool:
     """Such as the year or the city, which hold for those who buy nothing too."""
-    codes, starts = pd.factorize(column)[0], scene.tables.market_starts[:-1]
+    codes = pd.factorize(column)[0]
+    starts = scene.tables.market_starts[:-1]
     is_constant = np.array_equal(codes, codes[starts][scene.rows.market]) and len(starts) < len(codes)
     return column.name == "market" or (is_constant and column.name not in scene.tables.consumers)
 
@@ -97,11 +98,11 @@ class Expression:
             return self._value(self._tree, scene) + np.zeros((1, 1, 1, 1))
 
     def _value(self, node: ast.expr, scene: Scene) -> Any:
-        def value(own: ast.expr) -> Any:
-            return self._value(own, scene)
+        def value(part: ast.expr) -> Any:
+            return self._value(part, scene)
 
-        def truth(own: ast.expr) -> Array:
-            return np.abs(value(own)) > 0
+        def truth(part: ast.expr) -> Array:
+            return np.abs(value(part)) > 0
 
         if (column := self._column(node, scene)) is not None:
             try:
@@ -134,7 +135,8 @@ class Expression:
 
     def _labels(self, left: ast.expr, right: ast.expr, scene: Scene) -> tuple[Any, Any] | None:
         """Codes, if a column is compared with text, or with itself in the other choice."""
-        first, second = self._column(left, scene), self._column(right, scene)
+        first = self._column(left, scene)
+        second = self._column(right, scene)
         if first is None:
             return None if second is None else self._labels(right, left, scene)
         codes, labels = identifiers(first.values)
@@ -157,13 +159,16 @@ class Expression:
                 pass
             case _:
                 return None
-        name, products, agents = self._aliases.get(name, name), scene.tables.products, scene.tables.consumers
+        name = self._aliases.get(name, name)
+        products = scene.tables.products
+        agents = scene.tables.consumers
         if owner == "second" and not scene.has_second:
             raise ModelError(f"'{self.text}' reads a second choice. Give its survey second_choices=True.")
         if name == "inside" and owner != "agent":
             ones = pd.Series(np.ones(len(products)), name=name)
             return _Operand(ones, lambda values: np.nan_to_num(scene.of_products(values, owner == "second")))
-        of_product, of_agent = name in products and owner != "agent", name in agents and owner in (None, "agent")
+        of_product = name in products and owner != "agent"
+        of_agent = name in agents and owner in (None, "agent")
         if name in products and (of_product or name == "market") and _describes_markets(products[name], scene):
             by_market = complete(products[name]).iloc[scene.tables.market_starts[:-1]]
             return _Operand(by_market, lambda values: values[scene.markets, None, None, None])

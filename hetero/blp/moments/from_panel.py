@@ -32,7 +32,8 @@ class _Product:
         return parse(self.demographics, "demographics").columns
 
     def factors(self, tables: Tables) -> tuple[Array, Array]:
-        by_row, by_consumer = np.ones(len(tables.products)), np.ones(len(tables.consumers))
+        by_row = np.ones(len(tables.products))
+        by_consumer = np.ones(len(tables.consumers))
         if self.term is not None:
             by_row = evaluate(self.utility, tables.products, "utility").select((self.term,))[:, 0]
         if self.trait is not None:
@@ -55,8 +56,10 @@ def from_panel(model: Model, panel: Panel) -> list[Moment]:
     sampling error is clustered by consumer. The shares that they go with must include the panel's markets.
     """
     tables = named_as_in(model, tables_of(panel))
-    encoding, records = learn_encoding(model, tables)[0], tables.records.take(tables.records.row != OUTSIDE)
-    size, traits = len(encoding.terms), [(own.formula, name) for own in encoding.traits for name in own.names]
+    encoding = learn_encoding(model, tables)[0]
+    records = tables.records.take(tables.records.row != OUTSIDE)
+    size = len(encoding.terms)
+    traits = [(coded.formula, name) for coded in encoding.traits for name in coded.names]
     if not traits:
         raise ModelError("These moments identify the slopes on demographics, and the model has none. Add some.")
     weights = records.times * tables.weights[records.consumer]
@@ -67,17 +70,24 @@ def from_panel(model: Model, panel: Panel) -> list[Moment]:
     survey = Survey(max(round(records.times.sum()), 1), weight="inside", markets=list(tables.markets), name="panel")
     moments = []
     for term, trait in zip(encoding.coefficient_term[size:], encoding.coefficient_trait[size:], strict=True):
-        attribute, (formula, demographic) = encoding.terms[term], traits[trait - 1]
+        attribute = encoding.terms[term]
+        formula, demographic = traits[trait - 1]
         pairs = [(attribute, demographic), (attribute, None), (None, demographic)]
         parts = [_Product(model.utility, first, formula, second) for first, second in pairs]
         by_row, by_consumer = parts[0].factors(tables)
-        first, second = by_row[records.row], by_consumer[records.consumer]
+        first = by_row[records.row]
+        second = by_consumer[records.consumer]
         values = np.array([first * second, first, second])
         means = values @ weights
         if attribute == "Intercept":
-            name, parts, function, value, slopes = f"mean({demographic})", parts[2:], None, means[2], np.eye(3)[2]
+            name = f"mean({demographic})"
+            function = None
+            parts = parts[-1:]  # the demographic alone
+            value = means[-1]
+            slopes = np.array([0.0, 0.0, 1.0])
         else:
-            name, function = f"covariance({attribute}, {demographic})", centred_product
+            name = f"covariance({attribute}, {demographic})"
+            function = centred_product
             value, slopes = with_gradient(centred_product, means, np.abs(values) @ weights)
         influence = np.bincount(records.consumer, weights * (slopes @ (values - means[:, None])), len(tables.weights))
         influence = influence[np.unique(records.consumer[weights > 0])] * np.sqrt(buyers / (buyers - 1))

@@ -26,17 +26,23 @@ class Scores:
     def __init__(self, fitted: Fitted, survey: Survey) -> None:
         if fitted.specification.pair_scales:
             raise ModelError("Scores are not offered for demographics that differ by product. Use micro.mean.")
-        self._survey, self._at = survey, fitted.parameters
-        self.setting, shares = fitted.setting, fitted.shares
-        self._mean_utilities, self._slopes = shares.mean_utilities, shares.slopes
-        rule, first = fitted.integration, Integration.first(self.setting.parameters.dimensions, 1)
-        rule = rule if rule.kind == "nodes" else first if first.kind == "nodes" else first._replace(number=_DRAWS)
+        self._survey = survey
+        self._at = fitted.parameters
+        self.setting = fitted.setting
+        shares = fitted.shares
+        self._mean_utilities = shares.mean_utilities
+        self._slopes = shares.slopes
+        rule = fitted.integration
+        first = Integration.first(self.setting.parameters.dimensions, 1)
+        if rule.kind != "nodes":
+            rule = first if first.kind == "nodes" else first._replace(number=_DRAWS)
         self._points = rule.points(1, self.setting.seed)
         self._last: tuple[Scene, Array] | None = None
 
     def of(self, traits: Array, markets: Array) -> Array:
         """(D, markets, P, J, J or 1) for the (markets, P, traits)."""
-        setting, width = self.setting, self.setting.rows.inside.shape[1]
+        setting = self.setting
+        width = self.setting.rows.inside.shape[1]
         scene = Scene(setting.tables, setting.rows, markets, np.empty(0), False)
         remaining = remaining_choices(self._survey, scene)
         shape = (len(self._at), *traits.shape[:2], width, 1 if remaining is None else width)
@@ -62,11 +68,12 @@ class Scores:
         return scores * setting.parameters.units[:, None, None, None, None]
 
     def on(self, scene: Scene) -> Array:
-        own = self.setting.tables
-        same = np.array_equal(scene.tables.market_starts, own.market_starts) and scene.tables.markets.equals(
-            own.markets
-        )
-        if not same or not np.array_equal(scene.tables.products["product"], own.products["product"]):
+        fitted_on = self.setting.tables
+        if not (
+            np.array_equal(scene.tables.market_starts, fitted_on.market_starts)
+            and scene.tables.markets.equals(fitted_on.markets)
+            and np.array_equal(scene.tables.products["product"], fitted_on.products["product"])
+        ):
             raise ModelError("These scores belong to other markets and products. Compute them from a fit to these.")
         if (
             self._last is None
@@ -85,14 +92,15 @@ class _Score:
     @property
     def columns(self) -> tuple[str, ...]:
         traits = self.scores.setting.encoding.traits
-        return tuple(name for own in traits for name in parse(own.formula, "demographics").columns)
+        return tuple(name for coded in traits for name in parse(coded.formula, "demographics").columns)
 
     def on(self, scene: Scene) -> Array:
         return self.scores.on(scene)[self.direction]
 
 
 def score_moments(fitted: Fitted, survey: Survey, answers: pd.DataFrame, outside: object) -> list[Moment]:
-    setting, has_second = fitted.setting, bool(survey.second_choices)
+    setting = fitted.setting
+    has_second = bool(survey.second_choices)
     require_columns(answers, "answers", "market", "product", "second" if has_second else None)
     counts = numbers(answers["count"], nonnegative=True) if "count" in answers else np.ones(len(answers))
     if round(counts.sum()) != survey.observations:
@@ -111,7 +119,7 @@ def score_moments(fitted: Fitted, survey: Survey, answers: pd.DataFrame, outside
     keys = [pd.factorize(answers[name])[0] for name in weight.columns if name in respondents.consumers]
     alike = Profiles(slot, np.column_stack([slot, *keys]), counts, len(scene.markets))
     chances = weight.on(scene._replace(tables=respondents, members=alike.visit))
-    places = (own * (size > 1) for own, size in zip((slot, alike.place, first, second), chances.shape, strict=True))
+    places = (index * (size > 1) for index, size in zip((slot, alike.place, first, second), chances.shape, strict=True))
     if (unasked := ~(chances[tuple(places)] > 0)).any():
         raise DataError(
             f"The survey's weight '{survey.weight}' rules out the answer in {where(answers['market'], unasked)}. "
@@ -119,7 +127,8 @@ def score_moments(fitted: Fitted, survey: Survey, answers: pd.DataFrame, outside
         )
 
     traits = setting.encoding.trait_values(replace(setting.tables, consumers=answers))
-    profiles, scores = Profiles(slot, traits, counts, len(scene.markets)), Scores(fitted, survey)
+    profiles = Profiles(slot, traits, counts, len(scene.markets))
+    scores = Scores(fitted, survey)
     observed = scores.of(traits[profiles.visit], scene.markets)[:, slot, profiles.place, first, second]
     return list(_as_moments(scores, survey, observed @ counts / counts.sum()).values())
 
@@ -130,13 +139,13 @@ def scores_as_moments(fitted: Fitted, survey: Survey) -> dict[str, Moment]:
 
 
 def _as_moments(scores: Scores, survey: Survey, means: Array) -> dict[str, Moment]:
-    own = scores.setting.parameters
-    if not survey.second_choices and own.n_traits == 1:
+    parameters = scores.setting.parameters
+    if not survey.second_choices and parameters.n_traits == 1:
         raise ModelError("First choices without demographics say no more than the shares. Add either to the survey.")
     return {
         name: Moment(f"score({name})", survey, float(means[direction]), [_Score(scores, direction)])
-        for direction, name in enumerate(own.names)
-        if own.informs_surveys[direction]
+        for direction, name in enumerate(parameters.names)
+        if parameters.informs_surveys[direction]
     }
 
 

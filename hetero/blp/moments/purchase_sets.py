@@ -4,7 +4,7 @@ A set of brands is the number whose bits flag them. The chance of buying only wi
 and inclusion and exclusion turn those into the chance of buying exactly a set. Every moment is linear in them.
 """
 
-from typing import Any
+from typing import NamedTuple
 
 import numpy as np
 
@@ -30,11 +30,17 @@ _BY_REDRAWS = (
 
 def exact_sets(within: Array, *, adjoint: bool = False) -> Array:
     """(..., sets) from the chances of staying within each set to those of buying all of it and nothing else."""
-    exact, (smaller, larger) = within.astype(float), (1, 0) if adjoint else (0, 1)
+    exact = within.astype(float)
+    smaller, larger = (1, 0) if adjoint else (0, 1)
     for bit in range(within.shape[-1].bit_length() - 1):
         halves = exact.reshape(*within.shape[:-1], -1, 2, 2**bit)
         halves[..., larger, :] -= halves[..., smaller, :]
     return exact
+
+
+class _Reported(NamedTuple):
+    share: float  # of households
+    sets: Array  # nonzero for the sets of brands whose buyers count toward it
 
 
 class PurchaseSets:
@@ -43,9 +49,11 @@ class PurchaseSets:
     sample_size = np.inf
 
     def __init__(self, stated: Penetration, scene: Scene, agents: PaddedAgents, seed: int) -> None:
-        self._stated, self._markets, self._seed = stated, scene.markets, seed
-        for own in (agents.columns[scene.markets], agents.weights[scene.markets]):
-            if not np.allclose(own, own[0], 1e-9, 1e-12):
+        self._stated = stated
+        self._markets = scene.markets
+        self._seed = seed
+        for by_market in (agents.columns[scene.markets], agents.weights[scene.markets]):
+            if not np.allclose(by_market, by_market[0], 1e-9, 1e-12):
                 raise ModelError(
                     "Penetration follows the same households through its markets, but the agents differ between them. "
                     "Give agents without a column 'market', or one Penetration for each city's markets."
@@ -64,28 +72,29 @@ class PurchaseSets:
         bits = np.arange(2 ** len(brands))[:, None] >> np.arange(len(brands)) & 1
         self._sets = np.column_stack([np.ones(len(bits)), bits])  # the outside good is in all
 
-        found: dict[str, Any] = (
-            {} if stated.category is None else {"penetration: category": (stated.category, bits.any(axis=1))}
-        )
-        for (label, share), position in zip(
-            (named := dict(stated.brands or {})).items(), positions_in(brands, as_index(named)), strict=True
-        ):
+        found: dict[str, _Reported] = {}
+        if stated.category is not None:
+            found["penetration: category"] = _Reported(stated.category, bits.any(axis=1))
+        named = dict(stated.brands or {})
+        for (label, share), position in zip(named.items(), positions_in(brands, as_index(named)), strict=True):
             if position < 0:
                 raise ModelError(f"Penetration names '{label}', which is no {stated.by}. {suggestion(label, brands)}")
-            found[f"penetration: {label}"] = share, bits[:, position]
+            found[f"penetration: {label}"] = _Reported(share, bits[:, position])
         if len(stated.set_sizes or ()) > len(brands) + 1:
             raise ModelError(f"set_sizes goes beyond the {len(brands)} brands of column '{stated.by}'. Shorten it.")
         for size, share in enumerate(stated.set_sizes or ()):
-            found[f"set size: {size}"] = share, bits.sum(axis=1) == size
-        features = np.array([own[1] for own in found.values()], dtype=float)
+            found[f"set size: {size}"] = _Reported(share, bits.sum(axis=1) == size)
+        features = np.array([moment.sets for moment in found.values()], dtype=float)
         implied = redundant(np.atleast_2d(np.cov(features)), list(range(len(features))))
         kept = [position for position in range(len(found)) if position not in implied]
-        self.names, self._features = [list(found)[position] for position in kept], features[kept]
-        self.observed = np.array([float(found[name][0]) for name in self.names])
+        self.names = [list(found)[position] for position in kept]
+        self._features = features[kept]
+        self.observed = np.array([float(found[name].share) for name in self.names])
         self.notes: list[str] = []
         self.warnings: list[HeteroWarning] = [IdentificationWarning(_BY_REDRAWS)] if stated.households is None else []
         if implied:
-            self.notes.append(f"The other moments imply {listing(list(found)[own] for own in implied)}, left out here.")
+            left_out = listing(list(found)[position] for position in implied)
+            self.notes.append(f"The other moments imply {left_out}, left out here.")
         coefficients = exact_sets(self._features, adjoint=True)
         self._needed = np.flatnonzero(coefficients.any(axis=0))
         self._coefficients = coefficients[:, self._needed]
@@ -100,19 +109,25 @@ class PurchaseSets:
         return once, once.prod(axis=0) ** self._stated.occasions
 
     def _population(self, shares: Shares, sets: Array) -> Array:
-        by_brand, weights = self._members @ shares.probabilities[self._markets], shares.demand.agents.weights
+        by_brand = self._members @ shares.probabilities[self._markets]
+        weights = shares.demand.agents.weights
         parts = (self._within(by_brand, sets[piece])[1] for piece in self._pieces(shares, sets))
         return np.concatenate([part @ weights[self._markets[0]] for part in parts])
 
     def predicted(self, shares: Shares) -> tuple[Array, Array]:
-        by_brand, weights = self._members @ shares.probabilities[self._markets], shares.demand.agents.weights
-        values, slopes = np.zeros(len(self.names)), np.zeros((len(self.names), *by_brand.shape))
+        by_brand = self._members @ shares.probabilities[self._markets]
+        weights = shares.demand.agents.weights
+        values = np.zeros(len(self.names))
+        slopes = np.zeros((len(self.names), *by_brand.shape))
         for piece in self._pieces(shares, self._needed):
-            sets, coefficients = self._needed[piece], self._coefficients[:, piece]
+            sets = self._needed[piece]
+            coefficients = self._coefficients[:, piece]
             once, always = self._within(by_brand, sets)
             values += coefficients @ always @ weights[self._markets[0]]
             slopes += (coefficients[:, None] * self._sets[sets].T)[:, None] @ (self._stated.occasions * always / once)
-        return values, np.array([shares.chain(transposed(self._members) @ own, self._markets) for own in slopes])
+        return values, np.array(
+            [shares.chain(transposed(self._members) @ of_moment, self._markets) for of_moment in slopes]
+        )
 
     def covariance(self, shares: Shares, residuals: Array | None) -> Array:
         households = self._stated.households
@@ -128,7 +143,9 @@ class PurchaseSets:
         return redrawn + ((centred * chances) @ centred.T + np.eye(len(centred)) / households) / households
 
     def _from_redraws(self, shares: Shares, residuals: Array) -> Array:
-        generator, rows, values = np.random.default_rng(self._seed), shares.demand.rows, []
+        generator = np.random.default_rng(self._seed)
+        rows = shares.demand.rows
+        values = []
         for _ in range(_REDRAWS):
             change = rows.padded(generator.choice(residuals, len(residuals)) - residuals)
             redrawn = shares.with_mean_utilities(shares.mean_utilities + change)

@@ -39,9 +39,10 @@ def selected(fitted: Fitted, candidates: list[Moment], count: int, criterion: st
     require_count("count", count)
     if criterion not in _CRITERIA:
         raise ModelError(f"There is no criterion '{criterion}'. {suggestion(criterion, _CRITERIA)}")
-    if count > len(candidates) or len({own.survey for own in candidates}) > 1:
+    if count > len(candidates) or len({moment.survey for moment in candidates}) > 1:
         raise ModelError(f"Give at least count={count} candidates, all of one survey.")
-    scores, size = scores_as_moments(fitted, candidates[0].survey), len(candidates)
+    scores = scores_as_moments(fitted, candidates[0].survey)
+    size = len(candidates)
     if criterion == "variance" and count < len(scores):
         raise ModelError(f"The variance of {len(scores)} parameters needs as many moments. Raise count.")
     setting = fitted.setting.with_moments([*candidates, *scores.values()])
@@ -62,9 +63,10 @@ def selected(fitted: Fitted, candidates: list[Moment], count: int, criterion: st
         inverse = np.linalg.inv(information(subset) + 1e-12 * np.eye(len(scores)))
         return float(np.linalg.norm(inverse / np.outer(spreads[size:], spreads[size:])))
 
-    best, names = _best_subset(size, count, loss), pd.Index(list(scores), name="parameter")
+    best = _best_subset(size, count, loss)
+    names = pd.Index(list(scores), name="parameter")
     return Selection(
-        [candidates[own] for own in best],
+        [candidates[position] for position in best],
         pd.Series(np.diag(information(best)), names, name="explained"),
         pd.DataFrame(correlations[:size, size:], pd.Index(block.names[:size], name="moment"), names),
     )
@@ -76,9 +78,11 @@ def _best_subset(size: int, count: int, loss: Callable[[tuple[int, ...]], float]
         return min(combinations(range(size), count), key=loss)
     best: tuple[int, ...] = ()
     while len(best) < count:
-        best = min(((*best, own) for own in range(size) if own not in best), key=loss)
+        best = min(((*best, added) for added in range(size) if added not in best), key=loss)
     while True:
-        others = [(*kept, own) for kept in combinations(best, count - 1) for own in range(size) if own not in best]
+        others = [
+            (*kept, added) for kept in combinations(best, count - 1) for added in range(size) if added not in best
+        ]
         if loss(rival := min(others, key=loss)) >= loss(best):
             return tuple(sorted(best))
         best = rival

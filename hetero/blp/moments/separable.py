@@ -17,17 +17,22 @@ class Separable:
     """`by_agent` (T, A, Q) and `by_product` (T, J, Q) include the chance of being asked, which is the first of Q."""
 
     def __init__(self, by_agent: Array, by_product: Array, markets: Array) -> None:
-        self._by_agent, self._by_product, self._markets = by_agent, by_product, markets
+        self._by_agent = by_agent
+        self._by_product = by_product
+        self._markets = markets
 
     @classmethod
     def of(cls, chance: Array, parts: list[Array], markets: Array, agents: PaddedAgents) -> Self | None:
         """From arrays that broadcast to (T, P, J, 1). None if one of them does not factor."""
-        by_agent, by_product, every = [], [], np.arange(len(markets))
+        by_agent = []
+        by_product = []
+        every = np.arange(len(markets))
         for part in (1.0, *parts):
             values = (chance * part)[..., 0]
             profile, product = np.divmod(np.abs(values).reshape(len(values), -1).argmax(axis=1), values.shape[2])
             largest = values[every, profile, product, None]
-            left, right = values[every, :, product], values[every, profile] / np.where(largest == 0, 1.0, largest)
+            left = values[every, :, product]
+            right = values[every, profile] / np.where(largest == 0, 1.0, largest)
             if (np.abs(left[:, :, None] * right[:, None] - values) > 1e-14 * np.abs(values)).any():
                 return None
             by_agent.append(np.repeat(left, agents.weights.shape[1] // left.shape[1], axis=1))
@@ -36,12 +41,19 @@ class Separable:
 
     def averages(self, shares: Shares) -> tuple[Array, Array, Array]:
         """The parts' means, the means of their sizes, and the former's (parts, D) derivatives."""
-        demand, place = shares.demand, shares.demand.parameters.place
-        every = shares.probabilities, shares.slopes, shares.taste_slopes, shares.mean_attributes, demand.attributes
+        demand = shares.demand
+        place = shares.demand.parameters.place
+        shares.prepare()
+        mean_attributes = shares.mean_attributes
 
         def of_market(slot: int) -> Array:
-            market, by_product = self._markets[slot], self._by_product[slot]
-            probabilities, slopes, moves, chosen, attributes = (own[market] for own in every)
+            market = self._markets[slot]
+            by_product = self._by_product[slot]
+            probabilities = shares.probabilities[market]
+            slopes = shares.slopes[market]
+            moves = shares.taste_slopes[market]
+            chosen = mean_attributes[market]
+            attributes = demand.attributes[market]
             weighted = self._by_agent[slot] * demand.agents.weights[market, :, None]
             by_agent = (probabilities.T @ by_product) * weighted
             by_row = (probabilities @ weighted) * by_product

@@ -45,9 +45,12 @@ class SurveyMoments:
     """See `MomentBlock`."""
 
     def __init__(self, survey: Survey, moments: list[Moment], scene: Scene, agents: PaddedAgents) -> None:
-        self._survey, self._moments, self._markets = survey, moments, scene.markets
-        self.names = [f"{survey.name}: " * bool(survey.name) + str(moment.name) for moment in moments]
-        self.observed, self.notes = np.array([float(moment.value) for moment in moments]), list[str]()
+        self._survey = survey
+        self._moments = moments
+        self._markets = scene.markets
+        self.names = [f"{survey.name}: {moment.name}" if survey.name else str(moment.name) for moment in moments]
+        self.observed = np.array([float(moment.value) for moment in moments])
+        self.notes = list[str]()
         self.warnings: list[HeteroWarning] = []
         influences = [moment._influence for moment in moments if moment._influence is not None]
         if 0 < len(influences) < len(moments):
@@ -69,7 +72,7 @@ class SurveyMoments:
             values = as_part(key).on(scene)
             require_memory(np.broadcast(values, chance).size * (1 + len(keys) / 8), "Survey fewer markets or agents.")
             self._values.append(_finite(values, chance > 0, f"Moment '{names[key]}'"))
-        self._profiles = max(own.shape[1] for own in (chance, *self._values))
+        self._profiles = max(factor.shape[1] for factor in (chance, *self._values))
         self._separable = None
         if self._remaining is None:
             self._separable = Separable.of(self._chance, self._values, scene.markets, agents)
@@ -79,23 +82,27 @@ class SurveyMoments:
         mass = choices.joint(shares.demand.agents.weights[self._markets]) * self._chance
         total = float(mass.sum())
         mass /= total
-        return _Averages(choices, mass, total, np.array([(mass * own).sum() for own in self._values]))
+        return _Averages(choices, mass, total, np.array([(mass * part).sum() for part in self._values]))
 
     def _linearised(self, averages: _Averages, number: int) -> tuple[float, Array]:
         """A moment's value, and each answer's influence on it."""
-        positions, function = self._positions[number], self._moments[number].function
-        means, values = averages.means[positions], [self._values[position] for position in positions]
+        positions = self._positions[number]
+        function = self._moments[number].function
+        means = averages.means[positions]
+        values = [self._values[position] for position in positions]
         if function is None:
             return means[0], values[0] - means[0]
-        sizes = [float((averages.mass * np.abs(own)).sum()) for own in values]
+        sizes = [float((averages.mass * np.abs(part)).sum()) for part in values]
         value, slopes = with_gradient(function, means, np.array(sizes))
         slopes = np.where(np.isfinite(slopes), slopes, np.nan)
-        return value, sum(slope * own for slope, own in zip(slopes, values, strict=True)) - slopes @ means
+        return value, sum(slope * part for slope, part in zip(slopes, values, strict=True)) - slopes @ means
 
     def predicted(self, shares: Shares) -> tuple[Array, Array]:
         if self._separable is not None and shares.nested is None and not shares.other_moves:
             return self._from_means(*self._separable.averages(shares))
-        averages, values, slopes = self._averages(shares), [], []
+        averages = self._averages(shares)
+        values = []
+        slopes = []
         for number in range(len(self._moments)):
             value, influence = self._linearised(averages, number)
             values.append(value)
@@ -103,36 +110,44 @@ class SurveyMoments:
         return np.array(values), np.array(slopes)
 
     def _from_means(self, means: Array, sizes: Array, slopes: Array) -> tuple[Array, Array]:
-        values, by_mean = np.empty(len(self.names)), np.zeros((len(self.names), len(means)))
+        values = np.empty(len(self.names))
+        by_mean = np.zeros((len(self.names), len(means)))
         for number, (moment, positions) in enumerate(zip(self._moments, self._positions, strict=True)):
             if moment.function is None:
-                values[number], own = means[positions[0]], np.ones(1)
+                values[number] = means[positions[0]]
+                gradient = np.ones(1)
             else:
-                values[number], own = with_gradient(moment.function, means[positions], sizes[positions])
-            np.add.at(by_mean[number], positions, own)
+                values[number], gradient = with_gradient(moment.function, means[positions], sizes[positions])
+            np.add.at(by_mean[number], positions, gradient)
         return values, by_mean @ slopes
 
     def sampling_covariance(self, shares: Shares) -> Array:
         """Which may be singular."""
         averages = self._averages(shares)
-        values, influences = zip(*(self._linearised(averages, own) for own in range(len(self.names))), strict=True)
+        values, influences = zip(
+            *(self._linearised(averages, number) for number in range(len(self.names))), strict=True
+        )
         if not np.isfinite(values).all():
             raise ModelError(
                 f"Moment {listing(np.array(self.names)[~np.isfinite(values)])} is not a number, as when nobody in the "
                 "survey meets its condition. Change or remove it."
             )
-        root, signs = np.sqrt(np.abs(averages.mass)), np.sign(averages.mass).ravel()  # agents' weights may be negative
-        rooted = np.array([(own * root).ravel() for own in influences])
+        root = np.sqrt(np.abs(averages.mass))
+        signs = np.sign(averages.mass).ravel()  # agents' weights may be negative
+        rooted = np.array([(influence * root).ravel() for influence in influences])
         covariance = (rooted * signs if signs.min() < 0 else rooted) @ rooted.T / self._survey.observations
         constant = np.diag(covariance) * self._survey.observations <= 1e-18 * np.square(values)
-        covariance[constant], covariance[:, constant] = 0.0, 0.0
+        covariance[constant] = 0.0
+        covariance[:, constant] = 0.0
         return covariance if self._influence is None else self._influence @ self._influence.T
 
     def covariance(self, shares: Shares, residuals: Array | None) -> Array:
         covariance = self.sampling_covariance(shares)
         for moment, others in redundant(covariance, list(range(len(covariance)))).items():
             cause = (
-                f"follows from {listing(self.names[own] for own in others)}" if others else "is the same for everyone"
+                f"follows from {listing(self.names[other] for other in others)}"
+                if others
+                else "is the same for everyone"
             )
             raise ModelError(f"In its survey, moment '{self.names[moment]}' {cause}, so it adds nothing. Remove it.")
         return covariance

@@ -87,10 +87,10 @@ def centred_product(both: float, first: float, second: float, share: float = 1.0
 
 
 def _among(expressions: list[str], given: str | None) -> list[str]:
-    for own in [*expressions[::-1], "1" if given is None else given]:
-        Expression(own)  # so that an error quotes what the user wrote
+    for expression in [*expressions[::-1], "1" if given is None else given]:
+        Expression(expression)  # so that an error quotes what the user wrote
     chosen = f"(not not ({given}))"
-    return expressions if given is None else [*(f"{chosen} * ({own})" for own in expressions), chosen]
+    return expressions if given is None else [*(f"{chosen} * ({expression})" for expression in expressions), chosen]
 
 
 def mean(survey: Survey, expression: str, value: float, *, given: str | None = None) -> Moment:
@@ -135,10 +135,13 @@ class Penetration:
         ):
             raise ModelError("set_sizes must list the shares for 0, 1, 2, ... brands, in that order and with no gap.")
         sizes = self.set_sizes.values() if isinstance(self.set_sizes, Mapping) else self.set_sizes
-        brands, sizes = {} if self.brands is None else dict(self.brands), () if sizes is None else tuple(as_list(sizes))
+        sizes = () if sizes is None else tuple(as_list(sizes))
+        brands = {} if self.brands is None else dict(self.brands)
         object.__setattr__(self, "brands", brands)
         object.__setattr__(self, "set_sizes", sizes)
-        shares = [*[self.category] * (self.category is not None), *brands.values(), *sizes]
+        shares = [*brands.values(), *sizes]
+        if self.category is not None:
+            shares.insert(0, self.category)
         if not shares:
             raise ModelError("Penetration needs at least one of category, brands and set_sizes.")
         for share in shares:
@@ -159,7 +162,7 @@ def as_moments(stated: Any) -> list[Moment | Penetration]:
     if isinstance(stated, Mapping):
         return [_from_table(dict(stated))]
     if isinstance(stated, Iterable) and not isinstance(stated, str | bytes):
-        return [moment for own in stated for moment in as_moments(own)]
+        return [moment for member in stated for moment in as_moments(member)]
     raise ModelError(f"moments must list the moments of hetero.micro, not {stated!r}.")
 
 
@@ -176,7 +179,8 @@ def _from_table(table: dict[str, Any]) -> Moment | Penetration:
     if not {"mean", "covariance", "survey", "value"} & set(table):
         return made(Penetration, table)
     _require_keys(table, ["mean", "covariance", "survey", "value", "given"])
-    survey, expressions = made(Survey, table.get("survey")), as_list(table.get("covariance", []))
+    survey = made(Survey, table.get("survey"))
+    expressions = as_list(table.get("covariance", []))
     if "mean" in table and not expressions:
         return mean(survey, table["mean"], value, given=table.get("given"))
     if "mean" in table or len(expressions) != 2:

@@ -11,7 +11,9 @@ from hetero.arrays import Array
 _SHORTEST = 1e-7  # step, below which the change is rounding
 
 
-class Bends:
+class MomentHessians:
+    """Estimates of each moment's (D, D) Hessian in the parameters."""
+
     def __init__(self, n_moments: int, size: int) -> None:
         self._hessians = np.zeros((n_moments, size, size))
         self._last: tuple[Array, Array] | None = None
@@ -26,4 +28,5 @@ class Bends:
         self._last = parameters.copy(), slopes
 
     def summed(self, multipliers: Array) -> Array:
+        """(D, D) with a multiplier for each moment."""
         return np.tensordot(multipliers, self._hessians, 1)

@@ -13,7 +13,7 @@ from hetero.blp.kept_search import Fitted
 from hetero.blp.supply import stated_ownership
 from hetero.errors import DataError, HeteroWarning
 from hetero.markets.baseline import Baseline
-from hetero.markets.population import Population, Sampling, Site
+from hetero.markets.population import LocalMarket, Population, Sampling
 from hetero.results.fitted_markets import FittedOffers, market_terms
 
 
@@ -95,7 +95,7 @@ def agents_markets(
 ) -> Baseline:
     setting = fitted.setting
     population = agents_population(fitted, positions, doubts)
-    sites = []
+    local_markets = []
     tables = setting.tables
     specification = setting.parameters
     agents = fitted.demand.agents
@@ -118,9 +118,9 @@ def agents_markets(
         present += place * agents.weights.shape[1]
         demand = offers.demand_at(place, shocks, population.tastes[present], mass)
         if specification.pair_scales:
-            demand = replace(demand, own_columns=first_pair + np.arange(len(demand.xi)))
+            demand = replace(demand, utility_columns=first_pair + np.arange(len(demand.xi)))
         economy = offers.economy_at(place, demand)
         economy = economy if ownership is None else replace(economy, ownership=ownership[market])
         occasions = size * np.bincount(visits.consumer[here], setting.occasions[here], len(tables.weights))
-        sites.append(Site(economy, present, occasions, place=place))
-    return Baseline(population, sites, is_many=is_many)
+        local_markets.append(LocalMarket(economy, present, occasions, place=place))
+    return Baseline(population, local_markets, is_many=is_many)

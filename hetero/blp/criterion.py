@@ -19,7 +19,7 @@ from hetero.caching import cached_property
 from hetero.data.tables import OUTSIDE
 from hetero.errors import ModelError
 from hetero.inference.influence import differences, invert_curvature
-from hetero.inference.second_step import SecondStep
+from hetero.inference.second_step import TwoStageLeastSquares
 from hetero.likelihood.maximize import GAIN_TOLERANCE, Bounds, Optimum, Point, maximize
 from hetero.share_inversion.solver import InversionFailure
 
@@ -67,7 +67,7 @@ class Criterion:
     Weights are given by a `root`, whose product with the moments is the vector whose squares are summed.
     """
 
-    def __init__(self, setting: Setting, integration: Integration, step: SecondStep, plan: Plan) -> None:
+    def __init__(self, setting: Setting, integration: Integration, step: TwoStageLeastSquares, plan: Plan) -> None:
         self.setting = setting
         self.integration = integration
         self.step = step

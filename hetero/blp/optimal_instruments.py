@@ -5,7 +5,7 @@ import numpy as np
 from hetero.arrays import Array
 from hetero.blp.criterion import Criterion
 from hetero.blp.demand import AggregateDemand
-from hetero.inference.second_step import SecondStep
+from hetero.inference.second_step import TwoStageLeastSquares
 from hetero.model.identification import redundant
 from hetero.model.instrument_columns import Instruments
 
@@ -35,7 +35,7 @@ def optimal_columns(criterion: Criterion, parameters: Array, root: Array) -> tup
     return terms[where], demand.at(parameters, setting.rows.padded(utilities)).slopes[setting.rows.inside][step.rows]
 
 
-def with_columns(criterion: Criterion, instruments: Instruments, columns: Array) -> SecondStep:
+def with_columns(criterion: Criterion, instruments: Instruments, columns: Array) -> TwoStageLeastSquares:
     """The step whose excluded instruments are those of `columns` that the earlier ones and the terms do not span."""
     step = criterion.step
     terms = criterion.setting.terms
@@ -48,4 +48,4 @@ def with_columns(criterion: Criterion, instruments: Instruments, columns: Array)
     built = instruments._replace(
         names=tuple(f"built instrument {column + 1}" for column in kept), values=columns[:, kept]
     )
-    return SecondStep(terms, criterion.setting.encoding, built)
+    return TwoStageLeastSquares(terms, criterion.setting.encoding, built)

@@ -14,7 +14,7 @@ from hetero.blp.specification import Start
 from hetero.compute.threads import in_parallel
 from hetero.errors import ApproximationWarning, HeteroWarning, IdentificationWarning, ModelError, listing
 from hetero.estimators.core.tuning import Trial, trials
-from hetero.inference.second_step import SecondStep
+from hetero.inference.second_step import TwoStageLeastSquares
 from hetero.likelihood.maximize import Optimum
 from hetero.model.instrument_columns import read_instruments
 from hetero.share_inversion.solver import InversionFailure
@@ -45,7 +45,7 @@ class GMMSearch:
         encoding = self.setting.encoding
         self._has_exchanged = False
         self.instruments = read_instruments(encoding.model, self.setting.tables.products)
-        self.step = SecondStep(self.setting.terms, encoding, self.instruments)
+        self.step = TwoStageLeastSquares(self.setting.terms, encoding, self.instruments)
         self.notes += self.stated.notes
         if self.setting.parameters.factors:
             self.notes.append(

@@ -23,7 +23,7 @@ class Regression(NamedTuple):
     overidentification: tuple[float, int, float] | None  # Hansen's J, its degrees of freedom and p-value
 
 
-class SecondStep:
+class TwoStageLeastSquares:
     """Linear in the mean utilities: the coefficients are `reader` (K, rows) times them.
 
     A term that the fixed effects absorb gets its coefficient from a regression of those effects on it (Nevo, 2001).

@@ -13,7 +13,7 @@ from hetero.compute.compiled import dot, exp, kernel, step
 from hetero.model.design import Design
 
 
-class Rows(NamedTuple):
+class SparseAttributes(NamedTuple):
     """The nonzero attributes of each row. Unsigned indices spare numba its check for negative ones."""
 
     starts: Array
@@ -22,7 +22,7 @@ class Rows(NamedTuple):
     effect: Array
 
     @classmethod
-    def of(cls, design: Design) -> "Rows":
+    def of(cls, design: Design) -> "SparseAttributes":
         matrix = sparse.csr_array(design.attributes)
         return cls(matrix.indptr.astype(np.uint32), matrix.indices.astype(np.uint32), matrix.data, design.effects)
 
@@ -44,30 +44,34 @@ class Cohorts(NamedTuple):
 
 
 @step
-def _exponentiate(rows: Rows, set_starts: Array, visited: Array, tastes: Array, odds: Array, shifts: Array) -> None:
+def _exponentiate(
+    rows: SparseAttributes, set_starts: Array, visited: Array, tastes: Array, odds: Array, shifts: Array
+) -> None:
     """exp(utility - the set's largest) for the rows of all visited sets in turn, in one long loop."""
     filled = 0
     for position in range(len(visited)):
         first, last = set_starts[visited[position]], set_starts[visited[position] + 1]
-        own, largest = odds[filled : filled + last - first], -np.inf
-        starts, effects = rows.starts[first : last + 1], rows.effect[first:last]
-        for j in range(len(own)):
+        set_odds = odds[filled : filled + last - first]
+        largest = -np.inf
+        starts = rows.starts[first : last + 1]
+        effects = rows.effect[first:last]
+        for j in range(len(set_odds)):
             utility = effects[j]
             for entry in range(starts[j], starts[j + 1]):
                 utility += rows.value[entry] * tastes[rows.term[entry]]
-            own[j] = utility
+            set_odds[j] = utility
             largest = max(largest, utility)
-        for j in range(len(own)):
-            own[j] -= largest
+        for j in range(len(set_odds)):
+            set_odds[j] -= largest
         shifts[position] = largest
-        filled += len(own)
+        filled += len(set_odds)
     for row in range(filled):
         odds[row] = exp(odds[row])
 
 
 @step
 def _add_set(
-    rows: Rows, starts: Array, odds: Array, count: float, mean: Array, gradient: Array, information: Array
+    rows: SparseAttributes, starts: Array, odds: Array, count: float, mean: Array, gradient: Array, information: Array
 ) -> float:
     """Subtracts one set's expected attributes from `gradient` and adds their covariance. Returns the sum of `odds`."""
     total = 0.0
@@ -76,7 +80,8 @@ def _add_set(
     for j in range(len(odds)):
         expected = odds[j] * (count / total)
         for entry in range(starts[j], starts[j + 1]):
-            k, part = rows.term[entry], expected * rows.value[entry]
+            k = rows.term[entry]
+            part = expected * rows.value[entry]
             mean[k] += part
             for other in range(starts[j], entry + np.uint32(1)):
                 information[k, rows.term[other]] += part * rows.value[other]
@@ -91,16 +96,29 @@ def _add_set(
 
 @kernel
 def derivatives(
-    design: Design, rows: Rows, chosen: Array, cohorts: Cohorts, parameters: Array, slopes: Array, curvature: Array
+    design: Design,
+    rows: SparseAttributes,
+    chosen: Array,
+    cohorts: Cohorts,
+    parameters: Array,
+    slopes: Array,
+    curvature: Array,
 ) -> float:
     """The weighted log likelihood, but for the chosen rows' effects, which no parameter moves.
 
     Fills each cohort's gradient (U, Q), and adds minus the Hessian to `curvature`.
     """
-    n_sets, n_terms, term = len(design.set_starts) - 1, design.attributes.shape[1], design.coefficient_term
-    exposure, shifts, visited = np.zeros(n_sets), np.empty(n_sets), np.empty(n_sets, np.int64)
-    odds, multiplier = np.empty(len(design.attributes)), np.empty(len(term))
-    tastes, gradient, mean = np.empty(n_terms), np.empty(n_terms), np.zeros(n_terms)
+    n_sets = len(design.set_starts) - 1
+    n_terms = design.attributes.shape[1]
+    term = design.coefficient_term
+    exposure = np.zeros(n_sets)
+    shifts = np.empty(n_sets)
+    visited = np.empty(n_sets, np.int64)
+    odds = np.empty(len(design.attributes))
+    multiplier = np.empty(len(term))
+    tastes = np.empty(n_terms)
+    gradient = np.empty(n_terms)
+    mean = np.zeros(n_terms)
     information = np.empty((n_terms, n_terms))
     value = 0.0
     for u in range(len(cohorts.parameter)):
@@ -123,9 +141,9 @@ def derivatives(
                     visited[n_visited] = t
                     n_visited += 1
                 exposure[t] += design.weights[i] * design.visit_count[visit]
-        own = 0.0
+        cohort_value = 0.0
         for k in range(n_terms):
-            own += gradient[k] * tastes[k]
+            cohort_value += gradient[k] * tastes[k]
 
         _exponentiate(rows, design.set_starts, visited[:n_visited], tastes, odds, shifts)
         used = 0
@@ -134,9 +152,10 @@ def derivatives(
             first, last = design.set_starts[t], design.set_starts[t + 1]
             set_odds = odds[used : used + last - first]
             total = _add_set(rows, rows.starts[first : last + 1], set_odds, exposure[t], mean, gradient, information)
-            own -= exposure[t] * (shifts[position] + np.log(total))
-            used, exposure[t] = used + last - first, 0.0
-        value += own
+            cohort_value -= exposure[t] * (shifts[position] + np.log(total))
+            used = used + last - first
+            exposure[t] = 0.0
+        value += cohort_value
 
         for q in range(len(term)):
             slopes[u, q] = multiplier[q] * gradient[term[q]]
@@ -148,28 +167,43 @@ def derivatives(
 
 @kernel
 def each_consumer(
-    design: Design, rows: Rows, consumers: Array, tastes: Array, logs: Array, gradient: Array, information: Array
+    design: Design,
+    rows: SparseAttributes,
+    consumers: Array,
+    tastes: Array,
+    logs: Array,
+    gradient: Array,
+    information: Array,
 ) -> None:
     """At one row of `tastes` each. `logs` and `gradient` come in as the chosen rows' summed effects and attributes."""
     most_rows = most_visits = 0
     for i in consumers:
-        visited, n_rows = design.visit_set[design.visit_starts[i] : design.visit_starts[i + 1]], 0
+        visited = design.visit_set[design.visit_starts[i] : design.visit_starts[i + 1]]
+        n_rows = 0
         for t in visited:
             n_rows += design.set_starts[t + 1] - design.set_starts[t]
-        most_rows, most_visits = max(most_rows, n_rows), max(most_visits, len(visited))
-    odds, shifts, mean = np.empty(most_rows), np.empty(most_visits), np.zeros(tastes.shape[1])
+        most_rows = max(most_rows, n_rows)
+        most_visits = max(most_visits, len(visited))
+    odds = np.empty(most_rows)
+    shifts = np.empty(most_visits)
+    mean = np.zeros(tastes.shape[1])
     for n in range(len(consumers)):
-        first_visit, used = design.visit_starts[consumers[n]], 0
+        first_visit = design.visit_starts[consumers[n]]
+        used = 0
         visited = design.visit_set[first_visit : design.visit_starts[consumers[n] + 1]]
-        own_gradient, own_information = gradient[n], information[n]
-        logs[n] += dot(own_gradient, tastes[n])
+        consumer_gradient = gradient[n]
+        consumer_information = information[n]
+        logs[n] += dot(consumer_gradient, tastes[n])
         _exponentiate(rows, design.set_starts, visited, tastes[n], odds, shifts)
         for position in range(len(visited)):
             first, last = design.set_starts[visited[position]], design.set_starts[visited[position] + 1]
-            count, set_odds = design.visit_count[first_visit + position], odds[used : used + last - first]
-            total = _add_set(rows, rows.starts[first : last + 1], set_odds, count, mean, own_gradient, own_information)
+            count = design.visit_count[first_visit + position]
+            set_odds = odds[used : used + last - first]
+            total = _add_set(
+                rows, rows.starts[first : last + 1], set_odds, count, mean, consumer_gradient, consumer_information
+            )
             logs[n] -= count * (shifts[position] + np.log(total))
             used += last - first
         for k in range(len(mean)):
             for other in range(k):
-                own_information[other, k] = own_information[k, other]
+                consumer_information[other, k] = consumer_information[k, other]

@@ -143,8 +143,8 @@ class Likelihood:
         return float(self.design.weights @ (self.design.choices() @ self.design.effects))
 
     @cached_property
-    def _rows(self) -> assigned.Rows:
-        return assigned.Rows.of(self.design)
+    def _rows(self) -> assigned.SparseAttributes:
+        return assigned.SparseAttributes.of(self.design)
 
     def assigned_objective(self, group: Array, parameter: Array, *, with_scores: bool = False) -> Objective:
         """The objective when consumer i's coefficient q is `parameters[parameter[i, q]]`.

@@ -73,8 +73,8 @@ def _block_marginal(block: Block, table: Table, covariates: Array | None, second
     score_parts, curvatures, type_gradients, crosses = zip(*in_parallel(differentiate, range(len(slices))), strict=True)
     scores, curvature = np.sum(score_parts, axis=0), np.sum(curvatures, axis=0)
     type_gradient, mass = _for_all_types(np.hstack(type_gradients).T, live, table).T, weights @ posterior
-    if table.bend is not None:
-        curvature -= table.bend(type_gradient, mass)
+    if table.second_derivatives is not None:
+        curvature -= table.second_derivatives(type_gradient, mass)
     if (slopes := table.prior_jacobian) is not None:
         scores += posterior @ slopes
         mixed = slopes.T @ table.chain_each(type_gradient.T[:, None], slice(None))[:, 0]

@@ -21,7 +21,7 @@ class Table(NamedTuple):
     log_prior: Array  # (1, M), or (N, M) if it depends on demographics
     prior_jacobian: Array | None = None  # (M, P) of a log prior that moves with the parameters
     # For a nonlinear table: its second derivatives, summed with the (Q, M) gradient and (M,) mass of the types.
-    bend: Callable[[Array, Array], Array] | None = None
+    second_derivatives: Callable[[Array, Array], Array] | None = None
     covariates: Array | None = None  # (N, L) if the prior is `log_shares`, whose L x M coefficients follow the P
     assigned: Array | None = None  # (N,) each consumer's type, if it is given and not inferred by Bayes' rule
 

@@ -86,7 +86,7 @@ def _entrants_row(economy: Economy, entrant: Entrant) -> dict[str, Any]:
     brought = demand.terms.consumer_columns
     if entrant.like is not None:
         row = demand.products.iloc[entrant.like].to_dict()
-    elif demand.own_columns is not None or (brought is not None and brought.by_product):
+    elif demand.utility_columns is not None or (brought is not None and brought.by_product):
         raise ModelError("A demographic differs by product, so say whose the new product has, with like=.")
     elif "product" in demand.attributes:
         raise ModelError(

@@ -13,7 +13,7 @@ from hetero.markets.accuracy import PAYMENTS, Measures, change_measures
 from hetero.markets.baseline import Baseline
 from hetero.markets.demand import Choices
 from hetero.markets.economy import Economy, Unsolvable
-from hetero.markets.population import Site
+from hetero.markets.population import LocalMarket
 
 
 class Step(NamedTuple):
@@ -25,7 +25,7 @@ class Step(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class Course:
-    """Each list has one economy for each of the baseline's sites."""
+    """Each list has one economy for each of the baseline's markets."""
 
     baseline: Baseline
     before: list[Economy]  # with their costs settled
@@ -39,7 +39,7 @@ class Course:
     @classmethod
     def start(cls, baseline: Baseline, *, is_replay: bool = False) -> "Course":
         baseline.require_price()
-        observed = [site.observed for site in baseline.sites]
+        observed = [market.observed for market in baseline.markets]
         course = cls(baseline, observed, observed, observed, is_replay=is_replay)
         if baseline.inherited is not None:
             before, found = observed, list(baseline.inherited)
@@ -83,9 +83,9 @@ class Course:
     def accurate(self) -> "Course":
         """On enough agents for these changes."""
 
-        def measure(number: int, site: Site) -> Measures:
-            precision = self.baseline.population.precision(site.occasions)
-            return change_measures(*self.choices_of(number, site), precision)
+        def measure(number: int, market: LocalMarket) -> Measures:
+            precision = self.baseline.population.precision(market.occasions)
+            return change_measures(*self.choices_of(number, market), precision)
 
         level, inexact = self.baseline.checked(measure)
         course = self
@@ -93,9 +93,9 @@ class Course:
             course = self.on(self.baseline.at_level(level), is_replay=False)
         return replace(course, baseline=replace(course.baseline, inexact=self.baseline.inexact | inexact))
 
-    def choices_of(self, number: int, site: Site) -> tuple[Choices, Choices]:
-        """Before and after, at the prices found, of the agents of `site`: market `number` at any level."""
-        solved_on, other = self.baseline.sites[number].observed.demand, site.observed.demand
+    def choices_of(self, number: int, market: LocalMarket) -> tuple[Choices, Choices]:
+        """Before and after, at the prices found, of the agents of `market`: market `number` at any level."""
+        solved_on, other = self.baseline.markets[number].observed.demand, market.observed.demand
         if other is solved_on:
             return self.before[number].choices, self.after[number].choices
 
@@ -137,15 +137,15 @@ class Course:
         def kept(items: list) -> list:
             return [item for number, item in enumerate(items) if number not in failures]
 
-        sites = self.baseline.sites
-        occasions = np.array([site.occasions.sum() for site in sites])
+        markets = self.baseline.markets
+        occasions = np.array([market.occasions.sum() for market in markets])
         doubt = IdentificationWarning(
-            f"All figures leave out market {listing(sites[number].observed.label for number in failures)}, with "
+            f"All figures leave out market {listing(markets[number].observed.label for number in failures)}, with "
             f"{occasions[list(failures)].sum() / occasions.sum():.1%} of the occasions. {next(iter(failures.values()))}"
         )
         return replace(
             self,
-            baseline=replace(self.baseline, sites=kept(sites), left_out=(*self.baseline.left_out, doubt)),
+            baseline=replace(self.baseline, markets=kept(markets), left_out=(*self.baseline.left_out, doubt)),
             before=kept(self.before),
             after=kept(self.after),
             ready=kept(self.ready),

@@ -42,7 +42,7 @@ class Shelf:
 
 @dataclass(frozen=True, eq=False)
 class Demand:
-    """After the K terms, `tastes` holds whatever else the estimates move: each nest's rho, then `own_columns`."""
+    """After the K terms, `tastes` holds whatever else the estimates move: each nest's rho, then `utility_columns`."""
 
     shelf: Shelf
     terms: Terms
@@ -55,7 +55,7 @@ class Demand:
     absorbs_effects: bool = False  # then xi holds fixed effects, and zero is no typical value of it
     nesting: Nesting | None = None
     nest: Array | None = None  # (J,) codes
-    own_columns: Array | None = None  # (J,) of `tastes`, with each agent's further utility from that product
+    utility_columns: Array | None = None  # (J,) of `tastes`, with each agent's further utility from that product
     profile: Array | None = None  # (A,) if consumers bring columns of their own: see `ConsumerColumns`
     share_at_zero: float = 0.0  # of the population, whose price coefficient is piled up against a bound of zero
 
@@ -78,7 +78,7 @@ class Demand:
         values = self.curve.values.copy()
         values[:, self.curve.moving] = 0.0
         fixed = self.times_tastes(values, slice(values.shape[1])) + self.xi[:, None]
-        return fixed if self.own_columns is None else fixed + self.tastes[:, self.own_columns].T
+        return fixed if self.utility_columns is None else fixed + self.tastes[:, self.utility_columns].T
 
     @cached_property
     def nests(self) -> Nests | None:
@@ -97,7 +97,7 @@ class Demand:
             xi=self.xi[rows],
             curve=self.curve.take(rows),
             nest=None if self.nest is None else self.nest[rows],
-            own_columns=None if self.own_columns is None else self.own_columns[rows],
+            utility_columns=None if self.utility_columns is None else self.utility_columns[rows],
         )
 
     def with_product(self, shelf: Shelf, curve: TermCurve, like: int) -> "Demand":

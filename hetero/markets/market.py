@@ -28,7 +28,7 @@ class Markets(_Unchanged):
     """Several markets of a fit, to which a change applies at once. `fit.markets()` makes them."""
 
     def __repr__(self) -> str:
-        return f"Markets({len(self._baseline.sites)} markets)"
+        return f"Markets({len(self._baseline.markets)} markets)"
 
 
 class Market(_Unchanged):
@@ -60,14 +60,14 @@ class Market(_Unchanged):
         rho: Any = None,
     ) -> None:
         options = {"firm": firm, "ownership": ownership, "costs": costs}
-        population, site = stated_market(
+        population, market = stated_market(
             products, tastes, weights, price, switch("outside", outside), nests, rho, **options
         )
-        self._baseline = Baseline(population, [site])
+        self._baseline = Baseline(population, [market])
 
     @property
     def _observed(self) -> Economy:
-        return self._baseline.sites[0].observed
+        return self._baseline.markets[0].observed
 
     def _priced(self) -> Economy:
         self._baseline.require_price()

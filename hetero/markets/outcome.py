@@ -135,15 +135,15 @@ class Outcome(Scenarios["Outcome[Market]"], Generic[Market]):
         baseline = self._baseline
         occasions = np.maximum(self._occasions, 1e-300)
         weights, by_entry = None, np.zeros((2, 1))  # of those sparse weights
-        for number, (population, site) in enumerate(baseline.sites_at(level, range(len(baseline.sites)))):
+        for number, (population, market) in enumerate(baseline.markets_at(level, range(len(baseline.markets)))):
             if level > baseline.level + 1 and baseline.offers * population.agents_each > _MOST_NUMBERS:
                 return None
-            before, after = self._course.choices_of(number, site)
+            before, after = self._course.choices_of(number, market)
             by_agent = np.zeros((2, len(population.tastes)))
-            by_agent[:, site.agents] = before.surplus, after.surplus - before.surplus
+            by_agent[:, market.agents] = before.surplus, after.surplus - before.surplus
             weights = population.weights
             # Where each market has agents of its own, a consumer's weights sum to the number of markets.
-            part = site.occasions / occasions * weights.sum(axis=1)
+            part = market.occasions / occasions * weights.sum(axis=1)
             by_entry = by_entry + by_agent[:, weights.indices] * np.repeat(part, np.diff(weights.indptr))
         if weights is None:
             return None
@@ -151,7 +151,7 @@ class Outcome(Scenarios["Outcome[Market]"], Generic[Market]):
 
     @cached_property
     def _occasions(self) -> Array:
-        return reduce(np.add, (site.occasions for site in self._baseline.sites))
+        return reduce(np.add, (market.occasions for market in self._baseline.markets))
 
     def table(self, by: Any = None, *, intervals: bool = True) -> pd.DataFrame:
         """Surplus, profit in all and by firm, tax revenue, their total, purchases, and a price index.
@@ -188,7 +188,7 @@ class Outcome(Scenarios["Outcome[Market]"], Generic[Market]):
         if baseline.is_many:
             raise ModelError("This outcome covers several markets. Apply the changes to fit.market(label) instead.")
         after, ready = self._course.after[0], self._course.ready[0]
-        site = baseline.sites[0]._replace(observed=ready, bought=None)
+        market = baseline.markets[0]._replace(observed=ready, bought=None)
         inherited = self.warnings
         if baseline.has_firms and (after.held & ~ready.held).any():
             message = (
@@ -197,7 +197,7 @@ class Outcome(Scenarios["Outcome[Market]"], Generic[Market]):
             inherited += (DataWarning(message),)
         population = baseline.population.without_errors()
         return self._as_market(
-            Baseline(population, [site], False, inherited, not baseline.has_firms, inexact=baseline.inexact)
+            Baseline(population, [market], False, inherited, not baseline.has_firms, inexact=baseline.inexact)
         )
 
     def __repr__(self) -> str:

@@ -92,7 +92,7 @@ class Population:
         return replace(self, sampling=None, matches_shares=False)
 
 
-class Site(NamedTuple):
+class LocalMarket(NamedTuple):
     """One market of a population."""
 
     observed: Economy
@@ -103,7 +103,7 @@ class Site(NamedTuple):
 
 
 def sum_influences(
-    population: Population, sampling: Sampling, sites: list[Site], accounts: list[Accounts], members: Array
+    population: Population, sampling: Sampling, markets: list[LocalMarket], accounts: list[Accounts], members: Array
 ) -> tuple[Array, Array]:
     """Each consumer's influence (N, sums) on the accounts' sums over markets, and the sums' (D, sums) slopes.
 
@@ -111,17 +111,17 @@ def sum_influences(
     """
     used, size, n_groups = sampling.uncertain, len(accounts[0].values), members.shape[1]
     influence, slopes = np.zeros((len(members), size)), np.zeros((len(sampling.covariance), size))
-    crowds = _crowds(sites, accounts)
+    crowds = _crowds(markets, accounts)
     for first in range(0, len(crowds), _CROWDS_AT_ONCE):
         slopes[used] += _slopes(population, sampling, crowds[first : first + _CROWDS_AT_ONCE], members)
-    for site, own in zip(sites, accounts, strict=True):
+    for market, own in zip(markets, accounts, strict=True):
         if sampling.share_growth is not None:
-            slopes += np.outer(sampling.share_growth, own.share_multipliers @ site.observed.choices.quantities)
-        if site.bought is not None:
-            shares = site.observed.choices.quantities / site.occasions.sum()
-            influence += (site.bought.toarray() - np.outer(site.occasions, shares)) @ own.share_multipliers.T
+            slopes += np.outer(sampling.share_growth, own.share_multipliers @ market.observed.choices.quantities)
+        if market.bought is not None:
+            shares = market.observed.choices.quantities / market.occasions.sum()
+            influence += (market.bought.toarray() - np.outer(market.occasions, shares)) @ own.share_multipliers.T
     for crowd in crowds if sampling.is_sample else []:
-        occasions, weights = crowd.site.occasions, population.weights[:, crowd.site.agents]
+        occasions, weights = crowd.market.occasions, population.weights[:, crowd.market.agents]
         before, after, equations = (occasions[:, None] * (weights @ part.T) for part in crowd.by_agent())
         for first, part in ((0, before), (size // 2, after)):
             influence[:, first : first + n_groups] += members * part[:, :1]
@@ -134,7 +134,7 @@ def sum_influences(
 class _Crowd(NamedTuple):
     """Markets with the very same customers, as a long table's are. Their agents' parts add up."""
 
-    site: Site  # any of them
+    market: LocalMarket  # any of them
     accounts: list[Accounts]
 
     def by_agent(self, tastes: Array | None = None) -> tuple[Array, Array, Array]:
@@ -145,26 +145,26 @@ class _Crowd(NamedTuple):
         return before, after, equations
 
 
-def _crowds(sites: list[Site], accounts: list[Accounts]) -> list[_Crowd]:
+def _crowds(markets: list[LocalMarket], accounts: list[Accounts]) -> list[_Crowd]:
     crowds: dict[int, _Crowd] = {}
-    for site, own in zip(sites, accounts, strict=True):
-        crowds.setdefault(id(site.occasions), _Crowd(site, [])).accounts.append(own)
+    for market, own in zip(markets, accounts, strict=True):
+        crowds.setdefault(id(market.occasions), _Crowd(market, [])).accounts.append(own)
     return list(crowds.values())
 
 
 def _slopes(population: Population, sampling: Sampling, crowds: list[_Crowd], members: Array) -> Array:
     """(uncertain directions, sums) of the sums over these markets."""
-    occasions = [(members * crowd.site.occasions[:, None]).T for crowd in crowds]
-    groups = [(own @ population.weights)[:, crowd.site.agents] for crowd, own in zip(crowds, occasions, strict=True)]
+    occasions = [(members * crowd.market.occasions[:, None]).T for crowd in crowds]
+    groups = [(own @ population.weights)[:, crowd.market.agents] for crowd, own in zip(crowds, occasions, strict=True)]
     by_agent, size = [crowd.by_agent() for crowd in crowds], len(crowds[0].accounts[0].values)
 
     def along(direction: int) -> Array:
         (tastes, weights), slope = sampling.slopes(direction), np.zeros(size)
         for crowd, present, group, before in zip(crowds, occasions, groups, by_agent, strict=True):
-            site, total = crowd.site, crowd.accounts[0].total
-            slope += total(before, (present @ weights)[:, site.agents])
-            if (change := tastes[site.agents]).any():
-                after = crowd.by_agent(site.observed.demand.tastes + _STEP * change)
+            market, total = crowd.market, crowd.accounts[0].total
+            slope += total(before, (present @ weights)[:, market.agents])
+            if (change := tastes[market.agents]).any():
+                after = crowd.by_agent(market.observed.demand.tastes + _STEP * change)
                 slope += (total(after, group) - total(before, group)) / _STEP
         return slope
 
@@ -172,20 +172,20 @@ def _slopes(population: Population, sampling: Sampling, crowds: list[_Crowd], me
 
 
 def sum_draws(
-    draws: PosteriorDraws, sites: list[Site], accounts: list[Accounts], members: Array
+    draws: PosteriorDraws, markets: list[LocalMarket], accounts: list[Accounts], members: Array
 ) -> tuple[Array, Array]:
     """In J draws: the (J, sums) over markets, to first order in costs and prices, and the groups' (J, G) occasions.
 
     The consumers stand for others, so each draw also reweights them (Rubin's Bayesian bootstrap).
     """
-    everywhere = members * np.sum([site.occasions for site in sites], axis=0)[:, None]
+    everywhere = members * np.sum([market.occasions for market in markets], axis=0)[:, None]
 
     def of_batch(number: int) -> tuple[Array, Array]:
         tastes, sums = draws.batch(number), np.zeros((draws.each, len(accounts[0].values)))
         weights = np.random.default_rng([draws.seed, number]).exponential(size=(draws.each, len(members)))
-        for site, own in zip(sites, accounts, strict=True):
-            present = site.agents[:: draws.each] // draws.each
-            occasions, by_agent = (members * site.occasions[:, None])[present].T, own.by_agent(tastes[site.agents])
+        for market, own in zip(markets, accounts, strict=True):
+            present = market.agents[:: draws.each] // draws.each
+            occasions, by_agent = (members * market.occasions[:, None])[present].T, own.by_agent(tastes[market.agents])
             for draw, reweighted in enumerate(weights[:, None, present] * occasions):
                 before, after, equations = (part[:, draw :: draws.each] for part in by_agent)
                 sums[draw] += own.total((before, after, equations), reweighted)

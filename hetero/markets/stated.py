@@ -13,7 +13,7 @@ from hetero.arrays import Array
 from hetero.errors import DataError, DataWarning, ModelError, listing
 from hetero.files.columns import as_text, numbers, require_columns
 from hetero.markets.offers import Offers
-from hetero.markets.population import Population, Site
+from hetero.markets.population import LocalMarket, Population
 from hetero.model.curves import Terms
 from hetero.model.formula_columns import evaluate
 from hetero.model.nesting import Nesting
@@ -28,7 +28,7 @@ def stated_market(
     nests: str | None,
     rho: Any,
     **options: Any,
-) -> tuple[Population, Site]:
+) -> tuple[Population, LocalMarket]:
     require_columns(products, "products", price)
     require_columns(tastes, "tastes")
     products = by_product(products)
@@ -67,7 +67,7 @@ def stated_market(
             f"No product has the level {listing(absent)}, so that taste is not used.", DataWarning, stacklevel=3
         )
     population = Population(tastes.iloc[:, :0], values, sparse.eye_array(len(tastes), format="csr"))
-    return population, Site(offers.economy(None, demand, slice(None)), agents, shares)
+    return population, LocalMarket(offers.economy(None, demand, slice(None)), agents, shares)
 
 
 def by_product(products: pd.DataFrame) -> pd.DataFrame:

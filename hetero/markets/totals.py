@@ -18,10 +18,10 @@ from hetero.markets.economy import Economy
 from hetero.markets.ids import as_index
 from hetero.markets.population import (
     CREDIBLE,
+    LocalMarket,
     Population,
     PosteriorDraws,
     Sampling,
-    Site,
     sum_draws,
     sum_influences,
     unless_arbitrary,
@@ -42,14 +42,14 @@ class Totals:
         baseline, before, after = course.baseline, course.before, course.after
         self.population = baseline.population
         self._baseline, self._has_outside = baseline, after[0].demand.has_outside
-        self._occasions = reduce(np.add, (site.occasions for site in baseline.sites))
+        self._occasions = reduce(np.add, (market.occasions for market in baseline.markets))
         groups, self._members = consumer_groups(baseline.population, self._occasions, by)
         pairs = list(zip(before, after, strict=True))
         owners = [_final_owners(economy) for economy in after]
         self._firms = as_index(dict.fromkeys(owner for own in owners for owner in own.values() if owner is not None))
         self._firm_number, self._groups_of = {firm: n for n, firm in enumerate(self._firms)}, dict[int, Array]()
         self._accounts = [
-            self._account(site, pair, own) for site, pair, own in zip(baseline.sites, pairs, owners, strict=True)
+            self._account(market, pair, own) for market, pair, own in zip(baseline.markets, pairs, owners, strict=True)
         ]
         # Each reported row adds up some of a ledger's sums, and is divided by one group's occasions.
         n_groups, n_firms = self._members.shape[1], len(self._firms)
@@ -65,10 +65,12 @@ class Totals:
         self._names, self._rows = pd.Index(list(rows), name="quantity"), np.array(list(rows.values()))
         self._group = np.where(np.arange(len(rows)) < n_groups, np.arange(len(rows)), 0)
 
-    def _account(self, site: Site, pair: tuple[Economy, Economy], owners: dict[Any, Any]) -> Accounts:
+    def _account(self, market: LocalMarket, pair: tuple[Economy, Economy], owners: dict[Any, Any]) -> Accounts:
         population = self._baseline.population
-        if (crowd := id(site.occasions)) not in self._groups_of:  # a long table's markets have the same customers
-            self._groups_of[crowd] = ((self._members * site.occasions[:, None]).T @ population.weights)[:, site.agents]
+        if (crowd := id(market.occasions)) not in self._groups_of:  # a long table's markets have the same customers
+            self._groups_of[crowd] = ((self._members * market.occasions[:, None]).T @ population.weights)[
+                :, market.agents
+            ]
         groups, later = self._groups_of[crowd], set(pair[1].demand.labels.tolist())
         earlier = dict(zip(pair[0].demand.labels.tolist(), pair[0].choices.quantities, strict=True))
         ledgers = []
@@ -78,7 +80,7 @@ class Totals:
             sellers = np.vstack([np.ones(len(firm)), firm == np.arange(len(self._firms))[:, None]])
             basket = [earlier.get(label, 0.0) * (label in later) for label in labels]
             ledgers.append(Ledger(economy, groups, sellers, np.array(basket)))
-        return Accounts(site.observed, ledgers[0], ledgers[1], population.matches_shares)
+        return Accounts(market.observed, ledgers[0], ledgers[1], population.matches_shares)
 
     def _reported(self, sums: Array) -> tuple[Array, Array]:
         """(..., rows) before and after, from (..., sums). An undefined surplus spoils only the rows that it is in."""
@@ -126,7 +128,7 @@ class Totals:
 
     def _with_credible_intervals(self, table: pd.DataFrame, draws: PosteriorDraws) -> pd.DataFrame:
         """A figure that some draw leaves undefined, as surplus is if price does not deter, has no finite interval."""
-        sums, occasions = sum_draws(draws, self._baseline.sites, self._accounts, self._members)
+        sums, occasions = sum_draws(draws, self._baseline.markets, self._accounts, self._members)
         before, after = self._reported(sums)
         with np.errstate(divide="ignore", invalid="ignore"):
             by_draw = {
@@ -145,7 +147,9 @@ class Totals:
         table, before, after = self._figures
         change = table["change"].to_numpy()
         baseline, occasions = self._baseline, (self._members * self._occasions[:, None])[:, self._group]
-        influence, slopes = sum_influences(baseline.population, sampling, baseline.sites, self._accounts, self._members)
+        influence, slopes = sum_influences(
+            baseline.population, sampling, baseline.markets, self._accounts, self._members
+        )
 
         def effects(on_sums: Array, on_occasions: Array | float) -> Array:
             earlier, later = self._reported(on_sums)

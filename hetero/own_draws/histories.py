@@ -22,7 +22,7 @@ class Histories:
         """`like` has the same design but for its effects, which saves work."""
         self.design = design
         if like is None:
-            self._rows, self._chosen = assigned.Rows.of(design), design.chosen_attributes()
+            self._rows, self._chosen = assigned.SparseAttributes.of(design), design.chosen_attributes()
             self._menus = _menus(design)
         else:
             self._rows, self._chosen = like._rows._replace(effect=design.effects), like._chosen

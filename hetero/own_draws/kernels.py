@@ -29,14 +29,16 @@ class Menus(NamedTuple):
 @kernel
 def list_items(design: Design, item: Array, place: Array, seen: Array) -> Array:
     """Fills `place` and `seen`, given each row's `item`. Returns the starts of `seen`."""
-    starts, position = np.zeros(len(design.weights) + 1, np.int64), np.full(len(item), -1)
+    starts = np.zeros(len(design.weights) + 1, np.int64)
+    position = np.full(len(item), -1)
     n_offers = n_seen = 0
     for i in range(len(design.weights)):
         for visit in range(design.visit_starts[i], design.visit_starts[i + 1]):
             t = design.visit_set[visit]
             for row in range(design.set_starts[t], design.set_starts[t + 1]):
                 if position[item[row]] < starts[i]:
-                    position[item[row]], seen[n_seen] = n_seen, item[row]
+                    position[item[row]] = n_seen
+                    seen[n_seen] = item[row]
                     n_seen += 1
                 place[n_offers] = position[item[row]] - starts[i]
                 n_offers += 1
@@ -50,15 +52,16 @@ def _utilities(menus: Menus, seen: Array, tastes: Array, first: int, utilities: 
     for r in range(len(top)):
         top[r] = -np.inf
     for u in range(len(seen)):
-        own = utilities[u]
+        utility = utilities[u]
         for r in range(len(top)):
-            own[r] = 0.0
+            utility[r] = 0.0
         for entry in range(menus.entry_starts[seen[u]], menus.entry_starts[seen[u] + np.uint32(1)]):
-            value, taste = menus.value[entry], tastes[menus.term[entry], first:]
+            value = menus.value[entry]
+            taste = tastes[menus.term[entry], first:]
             for r in range(len(top)):
-                own[r] += value * taste[r]
+                utility[r] += value * taste[r]
         for r in range(len(top)):
-            top[r] = own[r] if own[r] > top[r] else top[r]
+            top[r] = utility[r] if utility[r] > top[r] else top[r]
 
 
 @step
@@ -73,9 +76,10 @@ def _sum_odds(place: Array, row_odds: Array, odds: Array, total: Array) -> bool:
     for r in range(len(total)):
         total[r] = 0.0
     for j in range(len(place)):
-        factor, own = row_odds[j], odds[place[j]]
+        factor = row_odds[j]
+        item_odds = odds[place[j]]
         for r in range(len(total)):
-            total[r] += factor * own[r]
+            total[r] += factor * item_odds[r]
     tiny = 0
     for r in range(len(total)):
         tiny += total[r] < SMALLEST_TOTAL
@@ -93,9 +97,11 @@ def _largest(place: Array, utilities: Array, shift: Array) -> None:
 @step
 def _add_expected(place: Array, row_odds: Array, count: float, odds: Array, reciprocal: Array, expected: Array) -> None:
     for j in range(len(place)):
-        factor, own, target = count * row_odds[j], odds[place[j]], expected[place[j]]
+        factor = count * row_odds[j]
+        item_odds = odds[place[j]]
+        target = expected[place[j]]
         for r in range(len(reciprocal)):
-            target[r] += factor * own[r] * reciprocal[r]
+            target[r] += factor * item_odds[r] * reciprocal[r]
 
 
 @step
@@ -116,13 +122,14 @@ def _add_probabilities(
 @step
 def _subtract_expected(menus: Menus, seen: Array, expected: Array, first: int, width: int, gradient: Array) -> None:
     for u in range(len(seen)):
-        own = expected[u]
+        item_expected = expected[u]
         for entry in range(menus.entry_starts[seen[u]], menus.entry_starts[seen[u] + np.uint32(1)]):
-            value, target = menus.value[entry], gradient[menus.term[entry], first:]
+            value = menus.value[entry]
+            target = gradient[menus.term[entry], first:]
             for r in range(width):
-                target[r] -= value * own[r]
+                target[r] -= value * item_expected[r]
         for r in range(width):
-            own[r] = 0.0
+            item_expected[r] = 0.0
 
 
 @step
@@ -151,28 +158,38 @@ def logit(
 
     `row_odds` are the exponentials of the rows' effects. See `Histories` for the shapes.
     """
-    n_draws, most_seen = tastes.shape[2], 0
+    n_draws = tastes.shape[2]
+    most_seen = 0
     for i in consumers:
         most_seen = max(most_seen, menus.seen_starts[i + 1] - menus.seen_starts[i])
     shape = (most_seen, min(n_draws, _DRAWS_AT_ONCE))
-    utilities, odds, expected, scratch = np.empty(shape), np.empty(shape), np.zeros(shape), np.empty((3, shape[1]))
+    utilities = np.empty(shape)
+    odds = np.empty(shape)
+    expected = np.zeros(shape)
+    scratch = np.empty((3, shape[1]))
     first_offer = 0
     for n in range(len(consumers)):
         i = consumers[n]
-        seen, offers = menus.seen[menus.seen_starts[i] : menus.seen_starts[i + 1]], menus.offer_starts
+        seen = menus.seen[menus.seen_starts[i] : menus.seen_starts[i + 1]]
+        offers = menus.offer_starts
         _add_chosen(chosen[n], tastes[n], logs[n])
         for k in range(chosen.shape[1] if len(gradient) else 0):
             gradient[n, k].fill(chosen[n, k])
         for first in range(0, n_draws, _DRAWS_AT_ONCE):
             width = min(n_draws - first, _DRAWS_AT_ONCE)
-            top, set_top, total, own_logs = scratch[0, :width], scratch[1, :width], scratch[2, :width], logs[n, first:]
-            own_weights = weights[n, first:] if len(weights) else total[:0]
+            top = scratch[0, :width]
+            set_top = scratch[1, :width]
+            total = scratch[2, :width]
+            draw_logs = logs[n, first:]
+            draw_weights = weights[n, first:] if len(weights) else total[:0]
             _utilities(menus, seen, tastes[n], first, utilities, top)
             for u in range(len(seen)):
                 _exponentiate(utilities[u], top, odds[u])
             for visit in range(design.visit_starts[i], design.visit_starts[i + 1]):
-                place, count = menus.place[offers[visit] : offers[visit + 1]], design.visit_count[visit]
-                factors, shift = row_odds[design.set_starts[design.visit_set[visit]] :], top
+                place = menus.place[offers[visit] : offers[visit + 1]]
+                count = design.visit_count[visit]
+                factors = row_odds[design.set_starts[design.visit_set[visit]] :]
+                shift = top
                 is_near_top = _sum_odds(place, factors, odds, total)
                 if not is_near_top:  # all of this set lies far below an item of another, so it needs its own shift
                     shift = set_top
@@ -181,14 +198,14 @@ def logit(
                         _exponentiate(utilities[u], shift, odds[u])
                     _sum_odds(place, factors, odds, total)
                 for r in range(width):
-                    own_logs[r] -= count * (log(total[r]) + shift[r])
+                    draw_logs[r] -= count * (log(total[r]) + shift[r])
                 for r in range(width):
                     total[r] = 1.0 / total[r]
                 if len(gradient):
                     _add_expected(place, factors, count, odds, total, expected)
                 if len(probabilities):
                     out = probabilities[first_offer + offers[visit] - offers[design.visit_starts[i]] :]
-                    _add_probabilities(place, factors, odds, total, own_weights, first, out)
+                    _add_probabilities(place, factors, odds, total, draw_weights, first, out)
                 if not is_near_top:
                     for u in place:
                         _exponentiate(utilities[u], top, odds[u])

@@ -28,14 +28,19 @@ def narrow_logit(
     for i in consumers:
         most_seen = max(most_seen, menus.seen_starts[i + 1] - menus.seen_starts[i])
         most_visits = max(most_visits, design.visit_starts[i + 1] - design.visit_starts[i])
-    odds, expected, totals = np.empty(most_seen * NARROW), np.empty(most_seen * NARROW), np.empty(most_visits * NARROW)
-    n_terms, zero = chosen.shape[1], repeated_narrow(0.0)
+    odds = np.empty(most_seen * NARROW)
+    expected = np.empty(most_seen * NARROW)
+    totals = np.empty(most_visits * NARROW)
+    n_terms = chosen.shape[1]
+    zero = repeated_narrow(0.0)
     for n in range(len(consumers)):
-        i, first = consumers[n], np.uint64(n * n_terms)
+        i = consumers[n]
+        first = np.uint64(n * n_terms)
         seen = menus.seen[menus.seen_starts[i] : menus.seen_starts[i + 1]]
-        top, own_logs = repeated_narrow(-np.inf), zero
+        top = repeated_narrow(-np.inf)
+        draw_logs = zero
         for k in range(n_terms):
-            own_logs += chosen[n, k] * load_narrow(tastes, first + np.uint64(k))
+            draw_logs += chosen[n, k] * load_narrow(tastes, first + np.uint64(k))
             store(gradient, first + np.uint64(k), repeated_narrow(chosen[n, k]))
         for u in range(len(seen)):
             utility = zero
@@ -46,10 +51,12 @@ def narrow_logit(
         for u in range(len(seen)):
             store(odds, u, exp(load_narrow(odds, u) - top))
             store(expected, u, zero)
-        first_visit, n_visits = design.visit_starts[i], design.visit_starts[i + 1] - design.visit_starts[i]
+        first_visit = design.visit_starts[i]
+        n_visits = design.visit_starts[i + 1] - design.visit_starts[i]
         for v in range(n_visits):
             offers = menus.place[menus.offer_starts[first_visit + v] : menus.offer_starts[first_visit + v + 1]]
-            factors, total = row_odds[design.set_starts[design.visit_set[first_visit + v]] :], zero
+            factors = row_odds[design.set_starts[design.visit_set[first_visit + v]] :]
+            total = zero
             for j in range(len(offers)):
                 total += factors[j] * load_narrow(odds, offers[j])
             if any_above(zero - total, -SMALLEST_TOTAL):
@@ -59,8 +66,8 @@ def narrow_logit(
             for j in range(len(offers)):
                 store(expected, offers[j], load_narrow(expected, offers[j]) + factors[j] * share)
         for v in range(n_visits):
-            own_logs -= design.visit_count[first_visit + v] * (log(load_narrow(totals, v)) + top)
-        store(logs, n, own_logs)
+            draw_logs -= design.visit_count[first_visit + v] * (log(load_narrow(totals, v)) + top)
+        store(logs, n, draw_logs)
         for u in range(len(seen)):
             mass = load_narrow(expected, u) * load_narrow(odds, u)
             for entry in range(menus.entry_starts[seen[u]], menus.entry_starts[seen[u] + np.uint32(1)]):

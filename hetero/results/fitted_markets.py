@@ -20,7 +20,7 @@ from hetero.markets.demand import Demand
 from hetero.markets.economy import Economy
 from hetero.markets.ids import as_index
 from hetero.markets.offers import Offers
-from hetero.markets.population import Population, Site
+from hetero.markets.population import LocalMarket, Population
 from hetero.model.combinations import require_determined
 from hetero.model.consumer_columns import ConsumerColumns
 from hetero.model.curves import Terms
@@ -171,7 +171,7 @@ class FittedMarkets:
         population = self._population.at_level(level)
         if population is None:
             return None
-        return Baseline(population, [self._site(population, level, place) for place in places])
+        return Baseline(population, [self._local_market(population, level, place) for place in places])
 
     def _customers(self, population: Population, level: int, market: int) -> _Customers:
         if not self._is_long:
@@ -181,7 +181,7 @@ class FittedMarkets:
             self._whole_panel[level, total] = _Customers.of(population, self._volumes * (total / self._volumes.sum()))
         return self._whole_panel[level, total]
 
-    def _site(self, population: Population, level: int, place: int) -> Site:
+    def _local_market(self, population: Population, level: int, place: int) -> LocalMarket:
         market = self._positions[place]
         rows = slice(*self._tables.market_starts[market : market + 2])
         customers = self._customers(population, level, market)
@@ -191,7 +191,7 @@ class FittedMarkets:
         if self._shares is not None and (level > 0 or isinstance(self._tastes, OwnTastes)):
             demand = _reproducing(demand, self._shares[rows], self._tables.markets[market])
         bought = None if self._purchases is None else sparse.csr_array(self._purchases[:, rows])
-        return Site(self._offers.economy_at(place, demand), customers.agents, customers.occasions, bought, place)
+        return LocalMarket(self._offers.economy_at(place, demand), customers.agents, customers.occasions, bought, place)
 
 
 def _purchases(tables: Tables) -> sparse.csc_array:

@@ -17,7 +17,7 @@ from hetero.data.tables import OUTSIDE
 from hetero.errors import ModelError, listing
 from hetero.estimators.core.fixed_coefficients import Fixed
 from hetero.inference.population import Shift
-from hetero.inference.second_step import Regression, SecondStep
+from hetero.inference.second_step import Regression, TwoStageLeastSquares
 from hetero.likelihood.maximize import Bounds, Optimum, Point, maximize
 from hetero.likelihood.type_table import Scoring, Table
 from hetero.model.design import Design, build_design
@@ -58,7 +58,7 @@ class MeanUtilities:
         self.observed, tables = observed, observed.tables
         self.terms, self._market = values / encoding.scale, segment_ids(tables.market_starts)
         self.instruments = read_instruments(encoding.model, tables.products)
-        self.second_step = SecondStep(self.terms, encoding, self.instruments)
+        self.second_step = TwoStageLeastSquares(self.terms, encoding, self.instruments)
         logit = np.log(observed.shares) - np.log1p(-np.bincount(self._market, observed.shares))[self._market]
         known = np.nan_to_num(encoding.fixed_values[: len(encoding.terms)])
         level = known + self.second_step.reader @ (logit - self.terms @ known) + (0.0 if frame is None else frame)

@@ -18,7 +18,7 @@ _FEW_CLUSTERS = 20
 def step_report(
     observed: Observed,
     encoding: Encoding,
-    step: second_step.SecondStep,
+    step: second_step.TwoStageLeastSquares,
     shocks: Array,
     residuals: Array,
     overidentification: tuple[float, int, float] | None,
@@ -52,7 +52,9 @@ def absorbed_notes(encoding: Encoding, absorbed: Array) -> list[str]:
     return [note] if absorbed.any() else []
 
 
-def instrument_doubts(encoding: Encoding, step: second_step.SecondStep, report: SecondStep) -> list[HeteroWarning]:
+def instrument_doubts(
+    encoding: Encoding, step: second_step.TwoStageLeastSquares, report: SecondStep
+) -> list[HeteroWarning]:
     doubts: list[HeteroWarning] = []
     rows = len(report.mean_utilities)
     if missing := rows - report.observations:

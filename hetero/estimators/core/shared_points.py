@@ -45,7 +45,7 @@ class Integral(ABC):
             slopes = type_gradient[random[exponential], :, None] * of_index[exponential]
             return jacobian[exponential].reshape(-1, distribution.size).T @ slopes.reshape(-1, distribution.size)
 
-        return Table(types, random, jacobian, log_weights[None], bend=bend)
+        return Table(types, random, jacobian, log_weights[None], second_derivatives=bend)
 
     def objective(self, parameters: Array, second_order: bool) -> Point:
         return marginal(self.distribution.problem.likelihood, self.table(parameters), second_order)
@@ -156,10 +156,10 @@ class MovingWeights(Integral):
                 change = self._log_weights(parameters + move)[1] - self._log_weights(parameters - move)[1]
                 second[position] = mass @ change / (2 * step)
             second -= self._drift.T @ second[problem.random]  # a drift of the points is a shift of the mean, reversed
-            assert table.bend is not None
-            return (second + second.T) / 2 + table.bend(type_gradient, mass)
+            assert table.second_derivatives is not None
+            return (second + second.T) / 2 + table.second_derivatives(type_gradient, mass)
 
-        return table._replace(prior_jacobian=slopes, bend=bend)
+        return table._replace(prior_jacobian=slopes, second_derivatives=bend)
 
     @property
     def _spreads(self) -> Array:

@@ -67,7 +67,7 @@ class SharedSolution(Solution):
     share_model: ShareModel | None = None
 
     def response(self, problem: Problem, shift: Shift | None, second: Conclusion | None) -> Response:
-        table = self.table._replace(bend=None)
+        table = self.table._replace(second_derivatives=None)
         if shift is not None:
             table = table._replace(types=problem.shifted(table.types, shift.value))
         tastes = SharedTastes(

@@ -10,7 +10,7 @@ from hetero.compute.compiled import dot, exp, kernel
 _AGENTS_AT_ONCE = 256
 
 
-class Rows(NamedTuple):
+class ProductRows(NamedTuple):
     """The products of all markets."""
 
     starts: Array  # (markets + 1,)
@@ -32,28 +32,32 @@ class Visits(NamedTuple):
 
 @kernel
 def add_demand(
-    rows: Rows, visits: Visits, starts: Array, agents: Array, mass: Array, tastes: Array, sums: Array
+    rows: ProductRows, visits: Visits, starts: Array, agents: Array, mass: Array, tastes: Array, sums: Array
 ) -> None:
     """`sums` (slots, P, P + 1): product j's derivatives in each k's attribute, then its quantity.
 
-    `starts`, `agents` and `mass` are a sparse matrix of weights.
+    `starts`, `agents` and `mass` are a sparse matrix of weights. This is `choice_rule.logit` and its `jacobian`, on a
+    few agents at a time, so that no array of products by agents leaves the cache.
     """
-    widest, n_terms = np.diff(rows.starts).max(), tastes.shape[1]
-    own, shares, moved = (
-        np.empty((n_terms, _AGENTS_AT_ONCE)),
-        np.empty((widest, _AGENTS_AT_ONCE)),
-        np.empty(_AGENTS_AT_ONCE),
-    )
-    top, total, gathered = np.empty(_AGENTS_AT_ONCE), np.empty(_AGENTS_AT_ONCE), -1
+    widest = np.diff(rows.starts).max()
+    n_terms = tastes.shape[1]
+    gathered_tastes = np.empty((n_terms, _AGENTS_AT_ONCE))
+    shares = np.empty((widest, _AGENTS_AT_ONCE))
+    moved = np.empty(_AGENTS_AT_ONCE)
+    top = np.empty(_AGENTS_AT_ONCE)
+    total = np.empty(_AGENTS_AT_ONCE)
+    gathered = -1
     for v in range(len(visits.market)):
-        first, who = rows.starts[visits.market[v]], visits.who[v]
-        size, out = rows.starts[visits.market[v] + 1] - first, sums[visits.slot[v]]
+        first = rows.starts[visits.market[v]]
+        who = visits.who[v]
+        size = rows.starts[visits.market[v] + 1] - first
+        out = sums[visits.slot[v]]
         for start in range(starts[who], starts[who + 1], _AGENTS_AT_ONCE):
             n = min(_AGENTS_AT_ONCE, starts[who + 1] - start)
             if start != gathered:
                 for a in range(n):
                     for k in range(n_terms):
-                        own[k, a] = tastes[agents[start + a], k]
+                        gathered_tastes[k, a] = tastes[agents[start + a], k]
                 gathered = start
             top[:n] = 0.0 if rows.has_outside else -np.inf
             for j in range(size):
@@ -62,7 +66,7 @@ def add_demand(
                     value = rows.values[first + j, k]
                     if value != 0.0:
                         for a in range(n):
-                            shares[j, a] += value * own[k, a]
+                            shares[j, a] += value * gathered_tastes[k, a]
                 for a in range(n):
                     top[a] = max(top[a], shares[j, a])
             total[:n] = 0.0
@@ -76,13 +80,16 @@ def add_demand(
             for j in range(size):
                 for a in range(n):
                     shares[j, a] /= total[a]
-            weights, count = mass[start : start + n], visits.times[v]
+            weights = mass[start : start + n]
+            count = visits.times[v]
             for j in range(size):
-                moved[:n], column = 0.0, rows.product[first + j]
+                moved[:n] = 0.0
+                column = rows.product[first + j]
                 for m in range(len(rows.moving)):
-                    slope, k = rows.slopes[first + j, m], rows.moving[m]
+                    slope = rows.slopes[first + j, m]
+                    k = rows.moving[m]
                     for a in range(n):
-                        moved[a] += slope * own[k, a] * shares[j, a]
+                        moved[a] += slope * gathered_tastes[k, a] * shares[j, a]
                 out[column, -1] += count * dot(weights, shares[j, :n])
                 out[column, column] += count * dot(weights, moved[:n])
                 for a in range(n):

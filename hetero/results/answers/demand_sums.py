@@ -9,8 +9,8 @@ from hetero.arrays import Array
 from hetero.caching import cached_property
 from hetero.compute.threads import in_parallel
 from hetero.markets.demand import Choices
-from hetero.markets.population import Population, Site
-from hetero.results.answers.demand_kernel import Rows, Visits, add_demand
+from hetero.markets.population import LocalMarket, Population
+from hetero.results.answers.demand_kernel import ProductRows, Visits, add_demand
 
 _PIECES = 4
 _WORTH_THREADS = 500_000  # visits x agents
@@ -23,7 +23,7 @@ class OccasionSums:
 
     by_share_growth = 0.0
 
-    def __init__(self, population: Population, rows: Rows, occasions: sparse.csr_array) -> None:
+    def __init__(self, population: Population, rows: ProductRows, occasions: sparse.csr_array) -> None:
         self._population, self._rows, self._occasions = population, rows, occasions
         self._by_consumer, self._size = sparse.csr_array(occasions.T), int(rows.product.max()) + 1
 
@@ -59,8 +59,8 @@ class OccasionSums:
 
 
 class _MatchedMarket:
-    def __init__(self, site: Site, slopes: Array, moving: Array, product: Array, size: int) -> None:
-        self.site, self._slopes, self._moving = site, slopes, moving
+    def __init__(self, market: LocalMarket, slopes: Array, moving: Array, product: Array, size: int) -> None:
+        self.market, self._slopes, self._moving = market, slopes, moving
         codes, place = np.unique(product, return_inverse=True)
         self._merging = np.eye(len(codes))[:, place]  # several rows may be one product
         self.cells = (codes[:, None] * (size + 1) + np.append(codes, size)).ravel()
@@ -73,64 +73,64 @@ class _MatchedMarket:
         return (self._merging @ np.column_stack([jacobian, choices.quantities])).ravel()
 
     def choices(self, **changes: Array) -> Choices:
-        return Choices(replace(self.site.observed.demand, **changes), self.site.observed.prices)  # type: ignore[arg-type]
+        return Choices(replace(self.market.observed.demand, **changes), self.market.observed.prices)  # type: ignore[arg-type]
 
     @cached_property
     def by_quantity(self) -> Array:
         """(J, cells) the sums' derivatives when the shocks move so that one product alone sells more."""
-        xi, observed = self.site.observed.demand.xi, self.site.observed.choices
+        xi, observed = self.market.observed.demand.xi, self.market.observed.choices
         moved = np.array([self.sums(self.choices(xi=xi + step)) for step in _STEP * np.eye(len(xi))])
         return np.linalg.solve(observed.jacobian(1.0).T, (moved - self.sums(observed)) / _STEP)
 
     @property
     def shares(self) -> Array:
-        return self.site.observed.choices.quantities / self.site.observed.demand.weights.sum()
+        return self.market.observed.choices.quantities / self.market.observed.demand.weights.sum()
 
     def by_consumer(self, weights: sparse.csr_array, consumers: slice) -> Array:
-        choices, occasions = self.site.observed.choices, self.site.occasions[consumers, None]
-        own = sparse.csr_array(weights[consumers][:, self.site.agents] * occasions)
+        choices, occasions = self.market.observed.choices, self.market.occasions[consumers, None]
+        own = sparse.csr_array(weights[consumers][:, self.market.agents] * occasions)
         shares = self._merging @ choices.probabilities
         moved = self._merging @ (choices.probabilities * self._utility_slopes(choices))
         by_column = [own @ ((np.eye(len(shares))[:, [k]] - shares) * moved[k]).T for k in range(len(moved))]
         direct = np.stack([*by_column, own @ shares.T], axis=2).reshape(len(occasions), -1)
-        matched = occasions * self.shares if self.site.bought is None else self.site.bought[consumers].toarray()
-        return direct + (matched - own @ choices.probabilities.T) @ self.by_quantity
+        bought = occasions * self.shares if self.market.bought is None else self.market.bought[consumers].toarray()
+        return direct + (bought - own @ choices.probabilities.T) @ self.by_quantity
 
 
 class MatchedSums:
     """For a fit whose demand shocks reproduce each market's shares, whatever the tastes are."""
 
-    def __init__(self, population: Population, rows: Rows, sites: list[Site]) -> None:
+    def __init__(self, population: Population, rows: ProductRows, markets: list[LocalMarket]) -> None:
         self._population, self._size = population, int(rows.product.max()) + 1
-        spans = (slice(*rows.starts[market : market + 2]) for market in range(len(sites)))
+        spans = (slice(*rows.starts[market : market + 2]) for market in range(len(markets)))
         self._markets = [
-            _MatchedMarket(site, rows.slopes[own], rows.moving, rows.product[own], self._size)
-            for site, own in zip(sites, spans, strict=True)
+            _MatchedMarket(market, rows.slopes[own], rows.moving, rows.product[own], self._size)
+            for market, own in zip(markets, spans, strict=True)
         ]
 
     def _added(self, parts: list[Array]) -> Array:
         sums = np.zeros((*parts[0].shape[:-1], self._size * (self._size + 1)))
-        for market, part in zip(self._markets, parts, strict=True):
-            sums[..., market.cells] += part
+        for matched, part in zip(self._markets, parts, strict=True):
+            sums[..., matched.cells] += part
         return sums
 
     def at(self, tastes: Array, weights: sparse.csr_array) -> Array:
-        def of(market: _MatchedMarket) -> Array:
-            site = market.site
+        def of(matched: _MatchedMarket) -> Array:
+            market = matched.market
             if tastes is self._population.tastes:
-                return market.sums(site.observed.choices)
-            choices = market.choices(tastes=tastes[site.agents], weights=(site.occasions @ weights)[site.agents])
-            excess = choices.quantities - market.shares * choices.demand.weights.sum()
-            return market.sums(choices) - excess @ market.by_quantity
+                return matched.sums(market.observed.choices)
+            choices = matched.choices(tastes=tastes[market.agents], weights=(market.occasions @ weights)[market.agents])
+            excess = choices.quantities - matched.shares * choices.demand.weights.sum()
+            return matched.sums(choices) - excess @ matched.by_quantity
 
-        return self._added([of(market) for market in self._markets])
+        return self._added([of(matched) for matched in self._markets])
 
     def by_consumer(self, consumers: slice) -> Array:
         sums = np.zeros((consumers.stop - consumers.start, self._size * (self._size + 1)))
-        for market in self._markets:
-            sums[:, market.cells] += market.by_consumer(self._population.weights, consumers)
+        for matched in self._markets:
+            sums[:, matched.cells] += matched.by_consumer(self._population.weights, consumers)
         return sums
 
     @property
     def by_share_growth(self) -> Array:
-        return self._added([own.site.observed.choices.quantities @ own.by_quantity for own in self._markets])
+        return self._added([own.market.observed.choices.quantities @ own.by_quantity for own in self._markets])

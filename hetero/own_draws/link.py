@@ -12,6 +12,8 @@ from scipy.special import expit, ndtr
 from hetero.arrays import Array
 from hetero.likelihood.integration_rules import HALF_WIDTH
 
+LOGNORMAL_SIGN = {"lognormal": 1.0, "-lognormal": -1.0}
+SHAPES = ("normal", *LOGNORMAL_SIGN, *HALF_WIDTH)  # those that a user can ask for
 LARGEST_LOG = 25.0
 _SHARPNESS = 8.0  # of the bend at a bound, per unit of utility
 
@@ -27,8 +29,8 @@ class Curve(NamedTuple):
 
     def __call__(self, index: Array) -> tuple[Array, Array, Array]:
         """The values, and their first and second derivatives."""
-        if self.shape.endswith("lognormal"):
-            value = (1.0 if self.shape == "lognormal" else -1.0) * np.exp(np.minimum(index, LARGEST_LOG))
+        if self.shape in LOGNORMAL_SIGN:
+            value = LOGNORMAL_SIGN[self.shape] * np.exp(np.minimum(index, LARGEST_LOG))
             return value, value, value
         if self.shape == "bounded":
             return self._bounded(index)

@@ -36,16 +36,19 @@ class Integral(ABC):
 
     def _table(self, parameters: Array, indices: Array, of_index: Array, log_weights: Array) -> Table:
         """`of_index` (random terms, M, P) holds the derivatives of the points' `indices`."""
-        distribution, random = self.distribution, self.distribution.problem.random
-        types, exponential = distribution.types(parameters, indices), distribution.signs != 0
-        jacobian = of_index * np.where(exponential, types[:, random] - distribution.origins, 1.0).T[:, :, None]
+        distribution = self.distribution
+        random = distribution.problem.random
+        first, second = distribution.taste_derivatives(indices)
+        is_curved = distribution.signs != 0
 
-        def bend(type_gradient: Array, _: Array) -> Array:
-            """The exponential is its own second derivative."""
-            slopes = type_gradient[random[exponential], :, None] * of_index[exponential]
-            return jacobian[exponential].reshape(-1, distribution.size).T @ slopes.reshape(-1, distribution.size)
+        def second_derivatives(type_gradient: Array, _: Array) -> Array:
+            """The indices are linear in the parameters, so only the curves have second derivatives."""
+            weights = type_gradient[random[is_curved]] * second[is_curved]
+            slopes = of_index[is_curved].reshape(-1, distribution.size)
+            return slopes.T @ (weights.reshape(-1, 1) * slopes)
 
-        return Table(types, random, jacobian, log_weights[None], second_derivatives=bend)
+        types = distribution.types(parameters, indices)
+        return Table(types, random, of_index * first[:, :, None], log_weights[None], second_derivatives=second_derivatives)
 
     def objective(self, parameters: Array, second_order: bool) -> Point:
         return marginal(self.distribution.problem.likelihood, self.table(parameters), second_order)
@@ -114,8 +117,8 @@ class MovingWeights(Integral):
         """(random terms, P) `Problem.drift` of the indices."""
         distribution, problem = self.distribution, self.distribution.problem
         drift = np.pad(problem.drift, ((0, 0), (0, distribution.size - problem.size)))
-        typical = distribution.types(self.anchor, self.anchor[None, problem.random])[0, problem.random]
-        return drift / np.where(distribution.signs, typical - distribution.origins, 1.0)[:, None]
+        typical_slopes, _ = distribution.taste_derivatives(self.anchor[None, problem.random])
+        return drift / typical_slopes
 
     @cached_property
     def _placed(self) -> Array:
@@ -148,7 +151,7 @@ class MovingWeights(Integral):
         of_index = np.broadcast_to(self._drift[:, None], (len(problem.random), len(logs), size))
         table = self._table(parameters, self._indices(parameters), of_index, logs)
 
-        def bend(type_gradient: Array, mass: Array) -> Array:
+        def second_derivatives(type_gradient: Array, mass: Array) -> Array:
             """Differences of the analytic slopes; they involve no data, so they are cheap and precise."""
             second, step = np.zeros((size, size)), 1e-5 * self._spreads.min()
             for position in (*problem.random, *range(problem.size, size)):
@@ -159,7 +162,7 @@ class MovingWeights(Integral):
             assert table.second_derivatives is not None
             return (second + second.T) / 2 + table.second_derivatives(type_gradient, mass)
 
-        return table._replace(prior_jacobian=slopes, second_derivatives=bend)
+        return table._replace(prior_jacobian=slopes, second_derivatives=second_derivatives)
 
     @property
     def _spreads(self) -> Array:

@@ -17,13 +17,13 @@ from hetero.estimators.core.pilot import START_SPREAD
 from hetero.estimators.core.plain_logit import solve_logit
 from hetero.estimators.core.problem import Problem
 from hetero.estimators.core.solution import Solution
-from hetero.estimators.core.taste_distribution import SHAPES, Distribution
+from hetero.estimators.core.taste_distribution import Distribution
 from hetero.estimators.mixed.independence import OwnScores, independence_warnings, shared_scores
 from hetero.estimators.mixed.on_shared_points import SharedSearch
 from hetero.estimators.mixed.wtp_space import WtpDistribution, check_wtp, price_sign, price_term, with_payments
 from hetero.inference.population import Estimates
 from hetero.likelihood.integration_rules import HALF_WIDTH
-from hetero.own_draws.normals import Normals
+from hetero.own_draws.link import LOGNORMAL_SIGN, SHAPES
 from hetero.own_draws.pattern import Pattern, most_factors
 from hetero.own_draws.penalty import Penalty
 
@@ -87,10 +87,9 @@ class Parametric(Estimator):
 
     def _distribution(self, problem: Problem, pattern: Pattern | None = None) -> Distribution:
         """Factors get their pattern from a first fit, in which tastes are independent."""
-        lower, upper = np.nan_to_num(problem.stated_bounds(None), posinf=0, neginf=0)
         default = Pattern.correlated if self.correlated and self.factors is None else Pattern.independent
         kind = WtpDistribution if self.space == "wtp" else Distribution
-        return kind(problem, self._shapes(problem), pattern or default(len(problem.random)), lower + upper)
+        return kind(problem, self._shapes(problem), pattern or default(len(problem.random)))
 
     def _shared_search(self, problem: Problem) -> SharedSearch:
         options = (self.draws, self.nodes, self.panel, self.seed, self.max_iterations)
@@ -149,7 +148,7 @@ class Parametric(Estimator):
             )
 
     def _restricted(self, problem: Problem) -> Array:
-        return np.array([str(shape).endswith("lognormal") for shape in self._shapes(problem)], dtype=bool)
+        return np.array([str(shape) in LOGNORMAL_SIGN for shape in self._shapes(problem)], dtype=bool)
 
     def _solve(self, problem: Problem) -> Solution:
         if not len(problem.random):
@@ -192,10 +191,7 @@ class Parametric(Estimator):
 
 def _barrier(distribution: Distribution) -> Penalty:
     """For the first search alone. A covariance that turns singular on the way can trap it far below the optimum."""
-    problem, pattern = distribution.problem, distribution.pattern
-    normals = Normals.of(problem.design, problem.random, distribution.shapes, problem.stated_bounds(None), pattern)
-    normals = normals._replace(link=normals.link._replace(price=distribution.price))
-    return Penalty(normals, pattern, problem.random, _FIRST_SHRINKAGE)
+    return Penalty(distribution.normals, distribution.pattern, distribution.problem.random, _FIRST_SHRINKAGE)
 
 
 def _review(distribution: Distribution, estimates: Estimates, solution: Solution) -> None:

@@ -1,6 +1,28 @@
 """Fit and compare models of taste heterogeneity on panels of consumer choices.
 
+One `Model`, one `Panel`, any estimator. Every `Fit` answers the same questions.
+
+Data
+    `Panel` for consumers' choices, `Aggregate` for market shares, `read_table`, `read_kilts`, `datasets`.
+Estimators
+    `Logit`, `FixedGrid`, `CSS`, `StructuralKMeans`, `PreClustering`, `HeckmanSinger`, `NPMLE`, `Parametric`,
+    `HierarchicalBayes`, and `BLP` with its `micro` moments and `instruments`.
+Results
+    `Fit`, `Market`, `Outcome`, `table`, `Report`, `perceptual_map`, `load`.
+Comparing methods
+    `compare`, `bootstrap`, `likelihood_ratio`, `simulate`, `montecarlo`.
+Firms
+    `production`.
+
 Names load on first use, so that the command line can answer without importing numba.
+
+Examples
+--------
+>>> import hetero
+>>> panel = hetero.datasets.soft_drinks()
+>>> fit = hetero.Logit().fit(hetero.Model("1 + price + store_brand", price="price"), panel)
+>>> fit.coefficients["estimate"].round(1).to_dict()
+{'Intercept': -3.3, 'price': -1.7, 'store_brand': -1.6}
 """
 
 from importlib import import_module

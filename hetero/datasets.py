@@ -1,4 +1,11 @@
-"""Real data that ships with the package."""
+"""Real data that ships with the package.
+
+Examples
+--------
+>>> import hetero
+>>> hetero.datasets.soft_drinks().n_consumers
+257
+"""
 
 from importlib.resources import files
 
@@ -13,9 +20,18 @@ __all__ = ["soft_drinks", "soft_drinks_model"]
 def soft_drinks() -> Panel:
     """A year of households' two-litre soft-drink purchases, from 84.51°'s Complete Journey data, as weekly markets.
 
-    Products have `price` (dollars per bottle), `firm`, `store_brand` and `other_price`: an instrument, the price that
-    households outside this panel paid that week, if any did. Consumers have `income` (thousands of dollars) and
-    `household_size`.
+    Returns
+    -------
+    Panel
+        Products have `price` (dollars per bottle), `firm`, `store_brand` and `other_price`: an instrument, the price
+        that households outside this panel paid that week, if any did. Consumers have `income` (thousands of dollars)
+        and `household_size`.
+
+    Examples
+    --------
+    >>> import hetero
+    >>> hetero.datasets.soft_drinks()
+    Panel(257 consumers, 89,232 choices, 50 products, an outside good)
     """
     purchases, products, consumers = map(_soft_drinks_table, ("purchases", "products", "consumers"))
     panel = Panel.from_purchases(
@@ -30,5 +46,17 @@ def _soft_drinks_table(name: str, parse_dates: list[str] | None = None) -> pd.Da
 
 
 def soft_drinks_model() -> Model:
-    """The model that `hetero compare` fits to `soft_drinks()` when it is given no data."""
+    """The model that `hetero compare` fits to `soft_drinks()` when it is given no data.
+
+    Returns
+    -------
+    Model
+        An effect for each product, with a random intercept and a random price coefficient.
+
+    Examples
+    --------
+    >>> import hetero
+    >>> hetero.datasets.soft_drinks_model().utility
+    '1 + price + C(product)'
+    """
     return Model("1 + price + C(product)", random="1 + price", price="price")

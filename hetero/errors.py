@@ -11,31 +11,118 @@ _spelling = {"flags": False}
 
 
 class DataError(ValueError):
-    """The data cannot be used as given."""
+    """The data cannot be used as given. The message says where the fault is, and what to do.
+
+    Examples
+    --------
+    >>> import hetero
+    >>> try:
+    ...     hetero.read_table("absent.csv")
+    ... except hetero.DataError as error:
+    ...     print(str(error).partition(":")[0])
+    Cannot read absent.csv
+    """
 
 
 class ModelError(ValueError):
-    """The model or an option cannot be used, or not on these data."""
+    """The model or an option cannot be used, or not on these data.
+
+    Examples
+    --------
+    >>> import hetero
+    >>> try:
+    ...     hetero.production.simulate(design=7)
+    ... except hetero.ModelError as error:
+    ...     print(error)
+    design must be 1, 2, 3 or 4, not 7.
+    """
 
 
 class HeteroWarning(UserWarning):
-    """Base class of every doubt that the package raises."""
+    """Base class of every doubt that the package raises. A fit keeps its doubts in `warnings`.
+
+    Examples
+    --------
+    To stop at any doubt:
+
+    >>> import warnings
+    >>> import hetero
+    >>> with warnings.catch_warnings():
+    ...     warnings.simplefilter("error", hetero.HeteroWarning)
+    ...     panel = hetero.datasets.soft_drinks()
+    """
 
 
 class DataWarning(HeteroWarning):
-    """Part of the data was left out, or looks wrong."""
+    """Part of the data was left out, or looks wrong.
+
+    Examples
+    --------
+    >>> import warnings
+    >>> import pandas as pd
+    >>> import hetero
+    >>> products = pd.DataFrame({"market": [1, 2], "product": "a", "price": [1.0, 1.2]})
+    >>> choices = pd.DataFrame({"consumer": [1], "market": [1], "product": ["a"]})
+    >>> with warnings.catch_warnings(record=True) as caught:
+    ...     warnings.simplefilter("always", hetero.DataWarning)
+    ...     panel = hetero.Panel.from_markets(products, choices)
+    >>> print(caught[0].message)
+    1 of the markets have no choices and are left out: '2'.
+    """
 
 
 class ConvergenceWarning(HeteroWarning):
-    """The search stopped short of an optimum."""
+    """The search stopped short of an optimum.
+
+    Examples
+    --------
+    To make that an error:
+
+    >>> import warnings
+    >>> import hetero
+    >>> with warnings.catch_warnings():
+    ...     warnings.simplefilter("error", hetero.ConvergenceWarning)
+    ...     fit = hetero.Logit().fit(hetero.Model("1 + price"), hetero.datasets.soft_drinks())
+    >>> fit.converged
+    True
+    """
 
 
 class IdentificationWarning(HeteroWarning):
-    """The data do not determine some of the reported numbers."""
+    """The data do not determine some of the reported numbers.
+
+    Examples
+    --------
+    Abito's instruments are weak in the first simulated design:
+
+    >>> import warnings
+    >>> import hetero
+    >>> firms = hetero.production.simulate(1, firms=200).frame
+    >>> columns = dict(firm="firm", year="year", output="output", free="labour", state="capital", proxy="materials")
+    >>> with warnings.catch_warnings():
+    ...     warnings.simplefilter("ignore", hetero.IdentificationWarning)
+    ...     fit = hetero.production.fit(firms, **columns, method="abito", bootstrap=0)
+    >>> any(isinstance(doubt, hetero.IdentificationWarning) for doubt in fit.warnings)
+    True
+    """
 
 
 class ApproximationWarning(HeteroWarning):
-    """A grid or a set of draws is too narrow or too coarse."""
+    """A grid or a set of draws is too narrow or too coarse.
+
+    Examples
+    --------
+    To silence it in a rough first run, whose fit still lists it in `warnings`:
+
+    >>> import warnings
+    >>> import hetero
+    >>> model = hetero.Model("1 + price", random="price")
+    >>> with warnings.catch_warnings():
+    ...     warnings.simplefilter("ignore", hetero.ApproximationWarning)
+    ...     fit = hetero.FixedGrid(points=3).fit(model, hetero.datasets.soft_drinks())
+    >>> any(isinstance(doubt, hetero.ApproximationWarning) for doubt in fit.warnings)
+    True
+    """
 
 
 def about(subject: str, error: DataError | ModelError) -> DataError | ModelError:

@@ -24,10 +24,22 @@ from hetero.files.frames import as_frame
 class Aggregate:
     """Market shares, and the demographics of the consumers behind them. Validated once and immutable.
 
-    `products`: market, product, attributes, and either `share` (of all choice occasions) or `sales`. `market_size`
-    gives a market's choice occasions; without it, `sales` need penetration data, from which `BLP` estimates it.
-    `agents`: demographics, and optionally `weight`, `market`, and draws of the unobserved tastes as `nodes0`, `nodes1`
-    and so on. Without `market`, the same agents are in every market.
+    Parameters
+    ----------
+    products : table
+        `market`, `product`, attributes, and either `share` (of all choice occasions) or `sales`. `market_size` gives a
+        market's choice occasions; without it, `sales` need penetration data, from which `BLP` estimates it.
+    agents : table, optional
+        Demographics, and optionally `weight`, `market`, and draws of the unobserved tastes as `nodes0`, `nodes1` and so
+        on. Without `market`, the same agents are in every market.
+
+    Examples
+    --------
+    >>> import pandas as pd
+    >>> import hetero
+    >>> products = pd.DataFrame({"market": 1, "product": ["a", "b"], "sales": [20, 30], "market_size": 100})
+    >>> hetero.Aggregate(products).products["share"].tolist()
+    [0.2, 0.3]
     """
 
     # Agents are the consumers of `_observed.tables`. Unless it is a panel's, they buy nothing.
@@ -44,10 +56,29 @@ class Aggregate:
 
     @classmethod
     def from_pyblp(cls, products: pd.DataFrame, agents: pd.DataFrame | None = None) -> Self:
-        """PyBLP's product and agent data, unchanged. Their columns keep their names, and gain ours beside them.
+        """Take PyBLP's product and agent data, unchanged.
 
         `BLP` then weights its first step as PyBLP does. With linear costs that depends on the unit of price, and the
         fit warns where it matters.
+
+        Parameters
+        ----------
+        products : table, record array or mapping
+            With `market_ids` and `shares`.
+        agents : table, record array or mapping, optional
+            With `market_ids`, and any `weights`, `nodes` and demographics.
+
+        Returns
+        -------
+        Aggregate
+            The columns keep their names, and gain ours beside them.
+
+        Examples
+        --------
+        >>> import hetero
+        >>> products = {"market_ids": [1, 1], "shares": [0.2, 0.3], "prices": [1.0, 1.5]}
+        >>> hetero.Aggregate.from_pyblp(products).products["price"].tolist()
+        [1.0, 1.5]
         """
         products, agents, doubts = from_pyblp_columns(products, agents)
         made = cls(products, agents)
@@ -58,7 +89,24 @@ class Aggregate:
 
     @classmethod
     def from_panel(cls, panel: Panel) -> Self:
-        """A market panel's shares, or its column `share`, with each market's customers as its agents."""
+        """Take a market panel's shares, or its column `share`, with each market's customers as its agents.
+
+        Parameters
+        ----------
+        panel : Panel
+            It needs an outside good, and markets that several consumers share.
+
+        Returns
+        -------
+        Aggregate
+            If the shares are the panel's own, without the products that nobody bought in a market.
+
+        Examples
+        --------
+        >>> import hetero
+        >>> hetero.Aggregate.from_panel(hetero.datasets.soft_drinks())
+        Aggregate(52 markets, 50 products, 2,019 shares)
+        """
         made = object.__new__(cls)
         made._observed = observed_shares(tables_of(panel), "Market shares")
         return made
@@ -81,7 +129,26 @@ class Aggregate:
         return agents.iloc[np.argsort(visits.market, kind="stable")].reset_index(drop=True)
 
     def assign(self, columns: pd.DataFrame) -> Self:
-        """With further product columns, such as instruments. See `Panel.assign`."""
+        """Add product columns, such as instruments.
+
+        Parameters
+        ----------
+        columns : table
+            Matched as in `Panel.assign`. It cannot set `share`, `sales` or `market_size`.
+
+        Returns
+        -------
+        Aggregate
+            A new one.
+
+        Examples
+        --------
+        >>> import pandas as pd
+        >>> import hetero
+        >>> data = hetero.Aggregate(pd.DataFrame({"market": [1, 2], "product": "a", "share": [0.2, 0.3]}))
+        >>> data.assign(pd.DataFrame({"market": [1, 2], "wage": [9.0, 9.5]})).products["wage"].tolist()
+        [9.0, 9.5]
+        """
         if clash := [name for name in ("share", "sales", "market_size") if name in getattr(columns, "columns", ())]:
             raise DataError(f"The column {listing(clash)} defines the shares. Build a new Aggregate to set it.")
         return self._on(with_product_columns(self._observed.tables, as_frame(columns, *OF_PRODUCTS)))

@@ -29,7 +29,33 @@ from hetero.files.writing import prepare_file
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Panel:
-    """Consumers' repeated choices, validated once and immutable. Build one with a `from_` constructor."""
+    """Consumers' repeated choices, validated once and immutable.
+
+    Build one with `from_long`, `from_wide`, `from_markets` or `from_purchases`, or open a saved one with `hetero.load`.
+    The same data in any layout give the same fit.
+
+    Attributes
+    ----------
+    products, choices, consumers : pandas.DataFrame
+        Copies of the three tables of `from_markets`, whatever the layout was.
+    n_consumers, n_markets, n_choices : number
+        The panel's size.
+    outside : object or None
+        The label of no purchase.
+    notes : tuple of str
+        How the data were understood.
+    sample_flow, audit : pandas.DataFrame or None
+        For purchase records: what was left out, and totals to check.
+
+    Examples
+    --------
+    >>> import hetero
+    >>> panel = hetero.datasets.soft_drinks()
+    >>> panel.n_consumers, panel.n_markets
+    (257, 52)
+    >>> list(panel.choices)
+    ['consumer', 'market', 'product', 'count']
+    """
 
     _tables: Tables
 
@@ -51,13 +77,45 @@ class Panel:
         weight: str | None = None,
         outside: object = False,
     ) -> "Panel":
-        """One row per alternative, in a pandas, polars or Arrow table.
+        """Build a panel from a table with one row per alternative.
 
-        Occasion ids give the order of time, and may be global or restart for each consumer. Without `consumer`, each
-        occasion is another person's. Columns that are constant within a consumer are demographics.
-        `choice` marks the chosen row or names the chosen product. `rank` takes its place for rankings, where 1 is best.
-        With neither, the panel serves `Fit.predict` alone.
-        With `outside=True`, an occasion with no chosen row is a no-purchase; `outside="none"` names an opt-out's rows.
+        Parameters
+        ----------
+        frame : table
+            A pandas, polars or Arrow table. Columns that are constant within a consumer are demographics.
+        consumer : str, optional
+            Column of consumers' ids. Without it, each occasion is another person's.
+        occasion : str
+            Column of occasions' ids. They give the order of time, and may be global or restart for each consumer.
+        product : str, optional
+            Column of products' ids. By default a column `product`, or else numbers from 1 within each occasion.
+        choice : str, optional
+            Column that marks the chosen row or names the chosen product. With neither this nor `rank`, the panel serves
+            `Fit.predict` alone.
+        rank : str, optional
+            Column of ranks, in place of `choice`. 1 is best.
+        available : str, optional
+            A 0/1 column. Rows marked 0 leave the choice set.
+        weight : str, optional
+            Column of consumers' or occasions' sampling weights.
+        outside : bool or label, default False
+            With True, an occasion with no chosen row is a no-purchase. A label, such as "none", names an opt-out's
+            rows.
+
+        Returns
+        -------
+        Panel
+            Each occasion is a market.
+
+        Examples
+        --------
+        >>> import pandas as pd
+        >>> import hetero
+        >>> frame = pd.DataFrame(
+        ...     {"trip": [1, 1, 2, 2], "brand": list("abab"), "price": [1.0, 1.5, 1.2, 0.9], "chosen": [1, 0, 0, 1]}
+        ... )
+        >>> hetero.Panel.from_long(frame, occasion="trip", product="brand", choice="chosen")
+        Panel(2 consumers, 2 choices, 2 products, no outside good)
         """
         columns = Columns(occasion, consumer, product, choice, rank, available, weight)
         return cls(long_tables(as_frame(frame, *columns, "firm"), columns, outside))
@@ -76,12 +134,44 @@ class Panel:
         weight: str | None = None,
         outside: object | None = None,
     ) -> "Panel":
-        """One row per occasion, with columns such as `price.heinz`, `TRAIN_TT` or `price1`. See `notes` for the result.
+        """Build a panel from a table with one row per occasion.
 
-        Rows are in the order of time unless `occasion` names a column that gives it. `available` names a 0/1
-        attribute (`stocked` for `stocked.heinz`). `outside` is the value of `choice` that means no purchase.
-        `alternatives` lists the products, or maps the codes in `choice` to them; by default they are read from `choice`
-        and the column names. An attribute that a product has no column for is zero.
+        An attribute that a product has no column for is zero. `notes` tells how the columns were read.
+
+        Parameters
+        ----------
+        frame : table
+            A pandas, polars or Arrow table, with columns such as `price.heinz`, `TRAIN_TT` or `price1`.
+        consumer : str, optional
+            Column of consumers' ids. Without it, each row is another person's.
+        choice : str, optional
+            Column that names the chosen product. Without it, the panel serves `Fit.predict` alone.
+        sep : str, default "."
+            What joins attribute and product in a column's name. If it does not fit, another is detected.
+        alternatives : iterable or mapping, optional
+            Lists the products, or maps the codes in `choice` to them. By default they are read from `choice` and the
+            column names.
+        occasion : str, optional
+            Column that gives the order of time. By default the rows are in that order.
+        available : str, optional
+            A 0/1 attribute: "stocked" for `stocked.heinz`.
+        weight : str, optional
+            Column of consumers' or occasions' sampling weights.
+        outside : label, optional
+            The value of `choice` that means no purchase.
+
+        Returns
+        -------
+        Panel
+            Each occasion is a market.
+
+        Examples
+        --------
+        >>> import pandas as pd
+        >>> import hetero
+        >>> frame = pd.DataFrame({"price.a": [1.0, 1.2, 1.4], "price.b": [1.5, 0.9, 1.6], "bought": ["a", "b", "none"]})
+        >>> hetero.Panel.from_wide(frame, choice="bought", outside="none")
+        Panel(3 consumers, 3 choices, 2 products, an outside good)
         """
         frame = as_frame(frame, consumer, choice, occasion, weight)
         return cls(wide_tables(frame, consumer, choice, sep, alternatives, occasion, available, weight, outside))
@@ -95,10 +185,32 @@ class Panel:
         *,
         outside: object | None = None,
     ) -> "Panel":
-        """Everyone in a market faces the same products. Market ids give the order of time.
+        """Build a panel in which everyone in a market faces the same products.
 
-        `products`: market, product, attributes. `choices`: consumer, market, product, optional count.
-        `consumers`: consumer, optional weight, demographics. `outside` is the product that means no purchase.
+        Parameters
+        ----------
+        products : table
+            `market`, `product` and attributes. Market ids give the order of time.
+        choices : table
+            `consumer`, `market`, `product`, and optionally `count`.
+        consumers : table, optional
+            `consumer`, optionally `weight`, and demographics.
+        outside : label, optional
+            The product that means no purchase. It has no row in `products`.
+
+        Returns
+        -------
+        Panel
+            Without the consumers and markets that have no choices.
+
+        Examples
+        --------
+        >>> import pandas as pd
+        >>> import hetero
+        >>> products = pd.DataFrame({"market": 1, "product": ["a", "b"], "price": [1.0, 1.5]})
+        >>> choices = pd.DataFrame({"consumer": [1, 1, 2], "market": 1, "product": ["a", "none", "b"]})
+        >>> hetero.Panel.from_markets(products, choices, outside="none")
+        Panel(2 consumers, 3 choices, 2 products, an outside good)
         """
         products = as_frame(products, *OF_PRODUCTS)
         consumers = as_frame(consumers, *OF_CONSUMERS)
@@ -121,15 +233,53 @@ class Panel:
         sample: int | None = None,
         seed: int = 0,
     ) -> "Panel":
-        """Scanner records (consumer, date, product, quantity, spend) as weekly markets with an outside good.
+        """Build weekly markets, with an outside good, from scanner records.
 
         A week offers the products that someone bought in it, at `price` = spend per unit. Each unit is one choice,
         and every week a consumer makes as many choices as the most units that they ever bought in a week.
 
-        With `trips` (consumer, date), only weeks with a trip or a purchase count. `elsewhere` holds other areas'
-        records, whose prices become the instrument `hausman`. Products with fewer than `pool_below` records merge
-        within firms and the columns `pool_by`. `sample` keeps so many random consumers; products, prices and a
-        column `share` then still come from all of them.
+        Parameters
+        ----------
+        purchases : table
+            `consumer`, `date`, `product`, `quantity` and `spend`.
+        products : table
+            `product` and attributes, with one row for each.
+        consumers : table, optional
+            `consumer`, optionally `weight`, and demographics. Other consumers' records are dropped.
+        min_records : int, default 10
+            Consumers with fewer records are dropped.
+        week_ends : str, default "Saturday"
+            The last day of a week.
+        trips : table, optional
+            `consumer` and `date`. Then only weeks with a trip or a purchase count.
+        elsewhere : table, optional
+            Other areas' records, whose prices become the instrument `hausman`.
+        pool_below : int, optional
+            Products with fewer records than this merge within firms.
+        pool_by : str or sequence of str, optional
+            Further columns in which merged products must agree.
+        sample : int, optional
+            Keep so many random consumers. Products, prices and a column `share` then still come from all of them.
+        seed : int, default 0
+            Of that sample.
+
+        Returns
+        -------
+        Panel
+            Its `sample_flow` counts the records that each rule dropped.
+
+        Examples
+        --------
+        >>> import pandas as pd
+        >>> import hetero
+        >>> purchases = pd.DataFrame(
+        ...     {"consumer": 1, "date": ["2024-01-02", "2024-01-09"], "product": "a", "quantity": [2, 1], "spend": 3.0}
+        ... )
+        >>> panel = hetero.Panel.from_purchases(purchases, pd.DataFrame({"product": ["a"]}), min_records=1)
+        >>> panel.products["price"].tolist()
+        [1.5, 3.0]
+        >>> panel.n_choices
+        4
         """
         rules = Rules(min_records, week_ends, sample, seed, pool_below, pool_by)
         products = as_frame(products, *OF_PRODUCTS)
@@ -141,20 +291,37 @@ class Panel:
         return cls(purchase_tables(purchases, products, consumers, rules, trips, elsewhere))
 
     def save(self, path: str | PathLike[str], *, overwrite: bool = False) -> None:
-        """Writes a file that `hetero.load` and the commands open, such as panel.zip."""
+        """Write a file that `hetero.load` and the commands open.
+
+        Parameters
+        ----------
+        path : str or path
+            Such as "panel.zip".
+        overwrite : bool, default False
+            Whether to replace a file that exists.
+
+        Examples
+        --------
+        >>> import hetero
+        >>> hetero.datasets.soft_drinks().save("panel.zip", overwrite=True)
+        >>> hetero.load("panel.zip").n_consumers
+        257
+        """
         write_tables(self._tables, prepare_file(Path(path), overwrite), overwrite)
 
     @property
     def n_consumers(self) -> int:
+        """The number of consumers."""
         return len(self._tables.consumers)
 
     @property
     def n_markets(self) -> int:
-        """In a long or wide table every occasion is a market."""
+        """The number of markets. In a long or wide table every occasion is a market."""
         return len(self._tables.markets)
 
     @property
     def n_choices(self) -> float:
+        """The number of choices, those of the outside good included."""
         total = float(self._tables.records.times.sum())
         return round(total) if abs(total - round(total)) < 1e-9 * max(total, 1) else total
 
@@ -165,7 +332,7 @@ class Panel:
 
     @property
     def products(self) -> pd.DataFrame:
-        """A copy of the products table of `from_markets`, as are `choices` and `consumers`."""
+        """A copy of the products table of `from_markets`: `market`, `product` and attributes."""
         tables = self._tables
         attributes = tables.products.drop(columns=["market", "product"], errors="ignore").reset_index(drop=True)
         ids = {"market": tables.markets[segment_ids(tables.market_starts)], "product": tables.products["product"].array}
@@ -173,11 +340,13 @@ class Panel:
 
     @property
     def choices(self) -> pd.DataFrame:
+        """A copy of the choices table of `from_markets`: `consumer`, `market`, `product` and `count`."""
         records = self._tables.records.take(slice(None if self._tables.has_choices else 0))
         return self._tables.labelled(records).assign(count=records.times.copy())
 
     @property
     def consumers(self) -> pd.DataFrame:
+        """A copy of the consumers table of `from_markets`: `consumer`, demographics and `weight`."""
         consumers = self._tables.consumers.drop(columns="consumer", errors="ignore")
         return consumers.assign(weight=self._tables.weights.copy()).reset_index()
 
@@ -198,17 +367,50 @@ class Panel:
         return None if self._tables.audit is None else self._tables.audit.copy()
 
     def assign(self, columns: pd.DataFrame) -> "Panel":
-        """A panel with further product columns, such as instruments or `share`.
+        """Add product columns, such as instruments or `share`.
 
-        `columns` is matched by its `market` and `product` ids, or by one of the two; rows that it lacks get no value.
-        Without ids it must have the rows of `products` in their order.
+        Parameters
+        ----------
+        columns : table
+            Matched by its `market` and `product` ids, or by one of the two; rows that it lacks get no value. Without
+            ids it must have the rows of `products` in their order.
+
+        Returns
+        -------
+        Panel
+            A new panel.
+
+        Examples
+        --------
+        >>> import hetero
+        >>> panel = hetero.datasets.soft_drinks()
+        >>> litre_price = (panel.products["price"] / 2).to_frame("litre_price")
+        >>> "litre_price" in panel.assign(litre_price).products
+        True
         """
         return Panel(with_product_columns(self._tables, as_frame(columns, *OF_PRODUCTS)))
 
     def split(self, holdout: float = 0.2) -> tuple["Panel", "Panel"]:
-        """Each consumer's earlier occasions or markets, and the last `holdout` share of them.
+        """Split each consumer's history into its earlier and later occasions or markets.
 
         A consumer with two or more has at least one on each side; a consumer with one is only in the first panel.
+
+        Parameters
+        ----------
+        holdout : float, default 0.2
+            The share of each consumer's occasions that count as later.
+
+        Returns
+        -------
+        earlier, later : Panel
+            To fit on, and to score on.
+
+        Examples
+        --------
+        >>> import hetero
+        >>> earlier, later = hetero.datasets.soft_drinks().split(0.25)
+        >>> earlier.n_markets, later.n_markets
+        (39, 13)
         """
         later = later_blocks(tables_of(self), holdout, 1) == 0
         return Panel(self._tables.keep(~later)), Panel(self._tables.keep(later))

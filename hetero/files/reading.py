@@ -59,11 +59,39 @@ def read_table(
     header_line: int | None = None,
     sheet: str | None = None,
 ) -> pd.DataFrame:
-    """A table from a CSV, TSV, Excel, Parquet, Feather, Stata, SPSS or SAS file, or from a folder of Parquet files.
+    r"""Read a CSV, TSV, Excel, Parquet, Feather, Stata, SPSS or SAS file, or a folder of Parquet files.
 
-    The options settle what the file leaves ambiguous. `decimal` is "." or ",". `dates` is "day-first", "month-first",
-    "year-first", or "text" to leave them be. The rows of text and spreadsheets are labelled with their line numbers, so
-    that messages can point to them.
+    The format is told by the content. The options settle what the file leaves ambiguous, and are otherwise detected.
+
+    Parameters
+    ----------
+    path : str or path
+        The file, which may be compressed, or the folder.
+    encoding : str, optional
+        Of text that is not Unicode, such as "cp1250".
+    delimiter : str, optional
+        One character, or "tab".
+    decimal : {".", ","}, optional
+        The decimal mark.
+    dates : {"day-first", "month-first", "year-first", "text"}, optional
+        The order in which dates are written, or "text" to leave them be.
+    header_line : int, optional
+        The line with the column names, counted from 1.
+    sheet : str, optional
+        Of a workbook that has several.
+
+    Returns
+    -------
+    pandas.DataFrame
+        The rows of text and spreadsheets are labelled with their line numbers, so that messages can point to them.
+
+    Examples
+    --------
+    >>> from pathlib import Path
+    >>> import hetero
+    >>> _ = Path("prices.csv").write_text("product;price\n007;1,50\n012;2,25\n")
+    >>> hetero.read_table("prices.csv").to_dict("list")
+    {'product': ['007', '012'], 'price': [1.5, 2.25]}
     """
     return read_knowing(Path(path), encoding, delimiter, decimal, dates, header_line, sheet)
 

@@ -50,13 +50,70 @@ def read_kilts(
     seed: int = 0,
     progress: bool = True,
 ) -> Panel:
-    """Weekly markets for one product module and area, from the Kilts Center's Consumer Panel archives or folder.
+    r"""Read weekly markets for one product module and area from the Kilts Center's Consumer Panel.
 
     It was checked on simulated files only: compare `panel.sample_flow` and `panel.audit` with your own tabulation.
-    `module`, `dma` and `scantrack` take a code or a name, `counties` FIPS codes. `flavours` maps a column's name to
-    keywords. `brand_firms` maps brands to firms. A choice is one `unit`: an "item" of a multipack, or a "package".
-    `weeks="trips"` counts only the weeks in which a household reported a trip. `top_income` stands for incomes of 100
-    thousand dollars or more, in thousands. See `Panel.from_purchases` for the rest.
+
+    Parameters
+    ----------
+    folder : str or path
+        The folder with Kilts' archives, unpacked or not, or one archive.
+    module : int or str
+        The product module's code or name.
+    years : int or iterable of int, optional
+        Panel years. By default all in the folder or, if some are unpacked, those.
+    dma, scantrack : int, str or list, optional
+        The area, by code or name. Give one of these or `counties`; by default it is everywhere.
+    counties : int, str or list, optional
+        The area, by five-digit FIPS codes.
+    flavours : mapping, optional
+        From the name of a 0/1 column to its keywords.
+    brand_firms : mapping or pandas.DataFrame, optional
+        From brands to firms. By default each brand is a firm.
+    unit : {"item", "package"}, default "item"
+        What one choice is: an item of a multipack, or a package.
+    size_unit : str, optional
+        Such as "OZ". By default the module's commonest. Lines that cannot be converted to a stated one are dropped.
+    coupons : {"subtract", "ignore"}, default "subtract"
+        Whether coupons lower the price.
+    weighted : bool, default True
+        Whether to weight households by their projection factors.
+    top_income : float, default 125
+        Stands for incomes of 100 thousand dollars or more, in thousands.
+    weeks : {"all", "trips"}, default "all"
+        "trips" counts only the weeks in which a household reported a trip.
+    min_records, sample, pool_below, seed : int
+        As in `Panel.from_purchases`. Products are pooled by firm and flavours.
+    progress : bool, default True
+        Whether to show progress.
+
+    Returns
+    -------
+    Panel
+        Weeks end on Saturday.
+
+    Examples
+    --------
+    A folder with one household and one purchase:
+
+    >>> from pathlib import Path
+    >>> import pandas as pd
+    >>> import hetero
+    >>> item = dict(upc=1, upc_ver_uc=1)
+    >>> module = dict(product_module_code=1303, product_module_descr="CAT FOOD")
+    >>> size = dict(multi=1, size1_amount=3, size1_units="OZ")
+    >>> files = {
+    ...     "products": dict(**item, **module, **size, upc_descr="TUNA", brand_descr="FELIX"),
+    ...     "panelists_2019": dict(household_code=7, projection_factor=1, household_income=21, household_size=2),
+    ...     "trips_2019": dict(trip_code_uc=1, household_code=7, purchase_date="2019-01-02"),
+    ...     "purchases_2019": dict(**item, trip_code_uc=1, quantity=2, total_price_paid=1.5, coupon_value=0),
+    ... }
+    >>> Path("kilts").mkdir(exist_ok=True)
+    >>> for name, row in files.items():
+    ...     pd.DataFrame([row]).to_csv(f"kilts/{name}.tsv", sep="\t", index=False)
+    >>> panel = hetero.read_kilts("kilts", module=1303, min_records=1, progress=False)
+    >>> panel.products["price"].tolist()
+    [0.75]
     """
     for option, value in {"unit": unit, "coupons": coupons, "weeks": weeks}.items():
         if value not in _CHOICES[option]:

@@ -22,7 +22,31 @@ if TYPE_CHECKING:
 
 
 def compare(frame: Any, methods: Sequence[str] | None = None, **options: Any) -> "ProductionComparison":
-    """Several methods, with the options of `fit`. By default, all that the columns allow but the iteration."""
+    """Estimate a production function by several methods.
+
+    Parameters
+    ----------
+    frame : table
+        With one row for each firm and year.
+    methods : sequence of str, optional
+        Those of `fit`. By default, all that the columns allow but "abito-iteration".
+    **options
+        The other arguments of `fit`.
+
+    Returns
+    -------
+    ProductionComparison
+        The fits side by side.
+
+    Examples
+    --------
+    >>> import hetero
+    >>> firms = hetero.production.simulate(firms=300).frame
+    >>> columns = dict(firm="firm", year="year", output="output", free="labour", state="capital", proxy="materials")
+    >>> comparison = hetero.production.compare(firms, ["ols", "acf"], **columns, bootstrap=0)
+    >>> comparison.table["estimate"].xs("labour", level="term").round(1).to_dict()
+    {'ols': 0.9, 'acf': 0.6}
+    """
     if "method" in options:
         raise ModelError(f"A comparison takes {setting('methods')}, in the plural.")
     allowed = ["ols", "fe"]
@@ -57,6 +81,30 @@ def _cell(estimate: float, error: float, is_control: bool) -> str:
 
 
 class ProductionComparison:
+    """Several methods' production functions, as `hetero.production.compare` returns them.
+
+    Attributes
+    ----------
+    fits : dict of str to ProductionFit
+        By method.
+    table : pandas.DataFrame
+        Their coefficients.
+    firm_effects_test : pandas.DataFrame
+        The test of ACF against Abito.
+    verdict : str
+        That test in words.
+    warnings : list of HeteroWarning
+        The fits' doubts, each once, and the reason why any method was left out.
+
+    Examples
+    --------
+    >>> import hetero
+    >>> firms = hetero.production.simulate(firms=100).frame
+    >>> columns = dict(firm="firm", year="year", output="output", free="labour", state="capital")
+    >>> list(hetero.production.compare(firms, **columns, bootstrap=0).fits)
+    ['ols', 'fe']
+    """
+
     def __init__(self, fits: dict[str, ProductionFit], refusals: Sequence[HeteroWarning] = ()) -> None:
         self.fits = fits
         found = [*refusals, *(doubt for fitted in fits.values() for doubt in fitted.warnings)]
@@ -127,6 +175,7 @@ class ProductionComparison:
 
     @property
     def verdict(self) -> str:
+        """`firm_effects_test` in words, or an empty text if there is no test."""
         tests = self.firm_effects_test
         if tests.empty:
             return ""
@@ -143,6 +192,13 @@ class ProductionComparison:
         return text
 
     def summary(self) -> str:
+        """Lay out the verdict, the methods' estimates, and any other roots.
+
+        Returns
+        -------
+        str
+            The text that `print` shows.
+        """
         roots = with_rule([note for fitted in self.fits.values() for note in fitted._root_notes()])
         parts = [self.verdict, text_tables.aligned(self._lines()), "\n".join([self._footnote(), *roots]).strip()]
         return "\n\n".join(filter(None, parts))
@@ -150,21 +206,102 @@ class ProductionComparison:
     __repr__ = summary
 
     def to_markdown(self, title: str = "Production functions") -> str:
+        """Write the methods' estimates as a Markdown table.
+
+        Parameters
+        ----------
+        title : str, default "Production functions"
+            The heading.
+
+        Returns
+        -------
+        str
+            The heading, the table and its footnote.
+
+        Examples
+        --------
+        >>> import hetero
+        >>> firms = hetero.production.simulate(firms=100).frame
+        >>> columns = dict(firm="firm", year="year", output="output", free="labour", state="capital")
+        >>> comparison = hetero.production.compare(firms, **columns, bootstrap=0)
+        >>> comparison.to_markdown("Plants").splitlines()[0]
+        '# Plants'
+        """
         return text_tables.markdown(self._lines(), title, self._footnote())
 
     def to_latex(self, title: str = "Production functions") -> str:
+        """Write the methods' estimates as a LaTeX table.
+
+        Parameters
+        ----------
+        title : str, default "Production functions"
+            The caption.
+
+        Returns
+        -------
+        str
+            A table environment that needs the booktabs and graphicx packages.
+
+        Examples
+        --------
+        >>> import hetero
+        >>> firms = hetero.production.simulate(firms=100).frame
+        >>> columns = dict(firm="firm", year="year", output="output", free="labour", state="capital")
+        >>> comparison = hetero.production.compare(firms, **columns, bootstrap=0)
+        >>> "caption{Plants}" in comparison.to_latex("Plants")
+        True
+        """
         return text_tables.latex(self._lines(), title, self._footnote())
 
     def quartiles(self, industry: object = None) -> pd.DataFrame:
-        """By method and year, the median `tfp` of firms in each quartile of the first year's, among those in all years.
+        """Follow the firms in each quartile of the first year's productivity, among those seen in all years.
 
         Firms are ranked within their industry, and productivity is taken from its median in the first year.
+
+        Parameters
+        ----------
+        industry : label, optional
+            Only this industry's firms.
+
+        Returns
+        -------
+        pandas.DataFrame
+            The median `tfp` by method and year, with a column for each quartile.
+
+        Examples
+        --------
+        >>> import hetero
+        >>> firms = hetero.production.simulate(firms=100).frame
+        >>> columns = dict(firm="firm", year="year", output="output", free="labour", state="capital")
+        >>> comparison = hetero.production.compare(firms, **columns, bootstrap=0)
+        >>> comparison.quartiles().loc["fe", 1998].round(1).to_dict()
+        {1: -0.3, 2: -0.1, 3: 0.1, 4: 0.3}
         """
         tables = {name: starting_quartiles(fitted, industry) for name, fitted in self.fits.items()}
         return pd.concat(tables, names=["method"])
 
     def figure(self, industry: object = None) -> "Figure":
-        """Of `quartiles`. Lines that stay apart are lasting differences between firms."""
+        """Draw `quartiles`. Lines that stay apart are lasting differences between firms.
+
+        Parameters
+        ----------
+        industry : label, optional
+            Only this industry's firms.
+
+        Returns
+        -------
+        matplotlib.figure.Figure
+            With a plot for each method.
+
+        Examples
+        --------
+        >>> import hetero
+        >>> firms = hetero.production.simulate(firms=100).frame
+        >>> columns = dict(firm="firm", year="year", output="output", free="labour", state="capital")
+        >>> figure = hetero.production.compare(firms, **columns, bootstrap=0).figure()
+        >>> [axis.get_title() for axis in figure.axes]
+        ['Least squares', 'Firm effects']
+        """
         from hetero.production.figures import quartile_figure
 
         titles = {name: fitted._title(fitted.converged) for name, fitted in self.fits.items()}

@@ -67,15 +67,58 @@ def fit(
     seed: int = 0,
     workers: int | None = None,
 ) -> ProductionFit:
-    """A Cobb-Douglas function for value added, from a table with one row for each firm and year.
+    """Estimate a Cobb-Douglas function for value added.
 
-    Output, inputs and proxy are natural logs, unless `take_logs`. `free` inputs may answer to this year's productivity,
-    and `state` inputs were set the year before. `method` is "ols", "fe", "op", "lp", "acf", "abito" or
-    "abito-iteration". Olley-Pakes takes `investment` as its proxy, if that is given.
+    Parameters
+    ----------
+    frame : table
+        With one row for each firm and year. Output, inputs and proxy are natural logs, unless `take_logs`.
+    firm, year, output : str
+        The columns of firms' ids, calendar years and value added.
+    free : str or sequence of str
+        Inputs that may answer to this year's productivity, such as labour.
+    state : str or sequence of str
+        Inputs that were set the year before, such as capital.
+    proxy : str, optional
+        The column that reveals productivity, such as materials. "ols" and "fe" need none.
+    method : {"acf", "ols", "fe", "op", "lp", "abito", "abito-iteration"}, default "acf"
+        Ackerberg-Caves-Frazer, least squares, firm effects, Olley-Pakes, Levinsohn-Petrin, or Abito's estimator by GMM
+        or by iteration.
+    investment : str, optional
+        Olley-Pakes takes this column as its proxy, if it is given.
+    controls : str or sequence of str, optional
+        Numeric ones get coefficients. Text, categoricals and the year get an effect for each value.
+    industry : str, optional
+        Each value of this column has a function of its own.
+    take_logs : bool, default False
+        Whether output, inputs and proxy are amounts, and not yet logs.
+    degree : int, default 2
+        Of the first stage's polynomial.
+    markov_degree : int, default 3
+        Of productivity's process.
+    near : sequence of float, optional
+        Of several roots, take the one nearest to these elasticities: the free inputs', then the states'. By default,
+        the one farthest inside 0 and 1.
+    bootstrap : int, default 200
+        Draws of firms, which give the standard errors. With 0 there are none.
+    seed : int, default 0
+        Of those draws.
+    workers : int, optional
+        Threads for the draws. They change no result.
 
-    Numeric `controls` get coefficients; text, categoricals and the year get an effect for each value. Each `industry`
-    has a function of its own. `degree` and `markov_degree` are those of the first stage and of productivity's process.
-    Of several roots, the one `near` some elasticities is taken. `bootstrap` draws of firms give the standard errors.
+    Returns
+    -------
+    ProductionFit
+        The elasticities, and each firm's productivity.
+
+    Examples
+    --------
+    >>> import hetero
+    >>> firms = hetero.production.simulate(firms=300).frame
+    >>> columns = dict(firm="firm", year="year", output="output", free="labour", state="capital", proxy="materials")
+    >>> fit = hetero.production.fit(firms, **columns, method="acf", bootstrap=0)
+    >>> fit.coefficients["estimate"].round(1).to_dict()
+    {'labour': 0.6, 'capital': 0.4}
     """
     kind = method_named(method)
     proxy = (investment or proxy) if method == "op" else proxy

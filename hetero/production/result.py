@@ -41,7 +41,38 @@ HEADS = ["estimate", "std. error", "95% from", "to"]
 
 
 class ProductionFit:
-    """Tables have the industry as a first level of their index, if the fit has industries."""
+    """One method's production function, as `hetero.production.fit` returns it.
+
+    Tables have the industry as a first level of their index, if the fit has industries.
+
+    Attributes
+    ----------
+    method : str
+        Its name, such as "acf".
+    converged : bool
+        Whether a solution was found in every industry.
+    warnings : list of HeteroWarning
+        The doubts that the fit raised.
+    coefficients, returns_to_scale : pandas.DataFrame
+        Estimates, standard errors and 95% intervals.
+    productivity : pandas.DataFrame
+        For each row of the firms' table.
+    roots : pandas.DataFrame
+        Every solution that was found.
+    rows : pandas.Series
+        How many rows were used, and why the others were not.
+
+    Examples
+    --------
+    >>> import hetero
+    >>> firms = hetero.production.simulate(firms=300).frame
+    >>> columns = dict(firm="firm", year="year", output="output", free="labour", state="capital", proxy="materials")
+    >>> fit = hetero.production.fit(firms, **columns, bootstrap=0)
+    >>> fit.rows.to_dict()
+    {'used': 2700, 'first stage and lags only': 300}
+    >>> list(fit.productivity)
+    ['firm', 'year', 'tfp', 'omega']
+    """
 
     def __init__(
         self,
@@ -154,6 +185,13 @@ class ProductionFit:
         return notes
 
     def summary(self) -> str:
+        """Lay out the estimates, what became of the rows, and any other roots.
+
+        Returns
+        -------
+        str
+            The text that `print` shows.
+        """
         lines = [["", *HEADS]]
         for estimate in self._estimates:
             if self._table.roles.industry is not None:

@@ -60,10 +60,40 @@ def simulate(
     weather: bool = False,
     seed: int = 0,
 ) -> SimulatedFirms:
-    """A panel of firms whose elasticities of labour and capital are 0.6 and 0.4.
+    """Simulate a panel of firms whose elasticities of labour and capital are 0.6 and 0.4.
 
-    `firm_effects` is the standard deviation of permanent productivity. `measurement_error` is the variance of an error
-    in materials, over their variance within firms. With `weather`, hot and cold days lower output.
+    Parameters
+    ----------
+    design : {1, 2, 3, 4}, default 1
+        Why labour varies. 1 to 3 are those of Ackerberg, Caves and Frazer (2015): wages differ and it is chosen ahead,
+        firms err, or both. In 4 it adjusts slowly, which gives Abito's instruments some strength.
+    firms : int, default 1000
+        How many.
+    years : int, default 10
+        How many, from 1998.
+    firm_effects : float, default 0
+        The standard deviation of permanent productivity.
+    measurement_error : float, default 0
+        The variance of an error in materials, over their variance within firms.
+    weather : bool, default False
+        Whether firms have a `place`, where hot and cold days lower output.
+    seed : int, default 0
+        Of all the draws.
+
+    Returns
+    -------
+    SimulatedFirms
+        `frame` has a row for each firm and year, in logs, and `elasticities` the truth. With `weather` there are also
+        `readings`, `climate_model` and `places` for `yearly_weather`, and the true `weather_effects`.
+
+    Examples
+    --------
+    >>> import hetero
+    >>> firms = hetero.production.simulate(firms=50, years=4)
+    >>> len(firms.frame)
+    200
+    >>> firms.elasticities.to_dict()
+    {'labour': 0.6, 'capital': 0.4}
     """
     if design not in _DESIGNS:
         raise ModelError(f"{setting('design')} must be 1, 2, 3 or 4, not {design!r}.")

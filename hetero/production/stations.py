@@ -45,12 +45,45 @@ def yearly_weather(
     radius: float = 200.0,
     model_radius: float = 300.0,
 ) -> pd.DataFrame:
-    """By place and year, the days in each bin of temperature, and yearly `means` and `sums` of further columns.
+    """Turn stations' daily readings into each place's yearly weather.
 
-    `readings` has `latitude`, `longitude`, `date` and `temperature`. `places` has its id, `latitude` and `longitude`. A
-    place's day is the mean of the readings within `radius` km, weighted by inverse distance. A `climate_model` has the
-    columns of `readings`. Its later years are shifted by each day's bias in the shared ones, and marked `projected`.
-    Codes such as 99.99 and -9999 count as missing where they lie far from a column's other values, with a warning.
+    A place's day is the mean of the readings within `radius`, weighted by inverse distance. Codes such as 99.99 and
+    -9999 count as missing where they lie far from a column's other values, with a warning.
+
+    Parameters
+    ----------
+    readings : table
+        `latitude`, `longitude`, `date` and `temperature`.
+    places : table
+        The places' ids, `latitude` and `longitude`.
+    place : str, default "place"
+        The column of those ids.
+    climate_model : table, optional
+        With the columns of `readings`. Its later years are shifted by each day's bias in the shared ones, and marked
+        `projected`.
+    bins : sequence of float, optional
+        The edges of the bins of temperature. By default from -12 to 32 Celsius.
+    means, sums : str or sequence of str, optional
+        Further columns of `readings`, to average or to sum over the year.
+    radius : float, default 200
+        Within which stations count, in km.
+    model_radius : float, default 300
+        The same for the climate model's grid.
+
+    Returns
+    -------
+    pandas.DataFrame
+        A row for each place and year: `projected`, the days in each bin, and the `means` and `sums`.
+
+    Examples
+    --------
+    >>> import pandas as pd
+    >>> import hetero
+    >>> dates = pd.date_range("2001-01-01", "2001-12-31")
+    >>> readings = pd.DataFrame({"latitude": 40, "longitude": 116, "date": dates, "temperature": 2.5 * dates.month})
+    >>> places = pd.DataFrame({"place": ["Beijing"], "latitude": 39.9, "longitude": 116.4})
+    >>> hetero.production.yearly_weather(readings, places, bins=[9, 21]).filter(like="days").iloc[0].to_dict()
+    {'days under 9': 90.0, 'days 9 to 21': 153.0, 'days from 21': 122.0}
     """
     edges = np.array(as_list(bins), dtype=float)
     means = as_list(means)

@@ -49,9 +49,44 @@ _FEW_YEARS = 10  # place-years with a day in some bin
 class WeatherEffects:
     """The effects of weather on a fit's log productivity. Their errors include that of the fit's elasticities.
 
-    `weather` has a row for each `place` and year, as from `yearly_weather`. The `terms` are by default all its other
-    columns, less a `reference` bin. `absorb` and `cluster` name columns of the firms' table, and "a:b" is each pair of
-    values. By default firms and each industry's years are absorbed, and errors cluster by firm and by place-year.
+    Parameters
+    ----------
+    fit : ProductionFit
+        Of a table that has the column `place`.
+    weather : table
+        With a row for each place and year, as from `yearly_weather`.
+    place : str, default "place"
+        The column of places, in both tables.
+    terms : str or sequence of str, optional
+        The weather's columns to regress on. By default all the others, less the `reference`.
+    reference : str, optional
+        The bin that is left out. Without `terms`, it is by default "days 10 to 16", or else the fullest.
+    absorb : str or sequence of str, optional
+        Columns of the firms' table whose effects are taken out; "a:b" is each pair of values. By default firms, and
+        each industry's years.
+    cluster : str or sequence of str, optional
+        One or two such columns, by which errors cluster. By default firms and place-years.
+    industry : label, optional
+        Only this industry's firms.
+
+    Attributes
+    ----------
+    coefficients : pandas.DataFrame
+        By term: `estimate`, `std_error`, and a 95% interval from `lower` to `upper`.
+    rows : pandas.Series
+        How many of the firms' rows were used, and why the others were not.
+    warnings : list of HeteroWarning
+        The doubts that the regression raised.
+
+    Examples
+    --------
+    >>> import hetero
+    >>> firms = hetero.production.simulate(firms=300, years=4, weather=True)
+    >>> columns = dict(firm="firm", year="year", output="output", free="labour", state="capital")
+    >>> fit = hetero.production.fit(firms.frame, **columns, method="fe", bootstrap=20)
+    >>> weather = hetero.production.yearly_weather(firms.readings, firms.places, bins=[0, 27])
+    >>> hetero.production.WeatherEffects(fit, weather).coefficients["estimate"].round(3).to_dict()
+    {'days under 0': -0.002, 'days from 27': -0.003}
     """
 
     def __init__(
@@ -230,11 +265,33 @@ class WeatherEffects:
             )
 
     def project(self, future: Any = None) -> pd.Series:
-        """The change in firms' mean log productivity, as a percentage: `estimate`, `std_error`, `lower`, `upper`.
+        """Project the change in firms' mean log productivity under another climate, which is taken as given.
 
         Firms stay where they were first seen. A place goes from its mean weather in the panel's years to its mean in
-        `future`, by default the projected rows of the weather table. If `future` has projected rows, only those count.
-        The climate is taken as given.
+        `future`.
+
+        Parameters
+        ----------
+        future : table, optional
+            Weather by place and year. If it has `projected` rows, only those count. By default, the projected rows of
+            the weather table.
+
+        Returns
+        -------
+        pandas.Series
+            As a percentage: `estimate`, `std_error`, `lower` and `upper`.
+
+        Examples
+        --------
+        >>> import hetero
+        >>> firms = hetero.production.simulate(firms=300, years=4, weather=True)
+        >>> columns = dict(firm="firm", year="year", output="output", free="labour", state="capital")
+        >>> fit = hetero.production.fit(firms.frame, **columns, method="fe", bootstrap=20)
+        >>> weather = hetero.production.yearly_weather(firms.readings, firms.places, bins=[0, 27])
+        >>> warmer = firms.readings.assign(temperature=firms.readings["temperature"] + 2)
+        >>> future = hetero.production.yearly_weather(warmer, firms.places, bins=[0, 27])
+        >>> round(hetero.production.WeatherEffects(fit, weather).project(future)["estimate"])
+        -1
         """
         if future is None and self._future.empty:
             raise ModelError(
@@ -281,7 +338,13 @@ class WeatherEffects:
         return (sums_by(codes, self._values(weather).T) / np.bincount(codes)[:, None])[places].mean(axis=0)
 
     def figure(self) -> "Figure":
-        """The bins' effects, against the reference."""
+        """Draw the bins' effects, against the reference.
+
+        Returns
+        -------
+        matplotlib.figure.Figure
+            With 95% intervals.
+        """
         from hetero.production.figures import effects_figure
 
         if not self._bins:
@@ -291,6 +354,13 @@ class WeatherEffects:
         return effects_figure(effects, self._fit._title(self._fit.converged))
 
     def summary(self) -> str:
+        """Lay out the effects, with what was absorbed and clustered.
+
+        Returns
+        -------
+        str
+            The text that `print` shows.
+        """
         head = f"Weather and log productivity by {self._fit._title(self._fit.converged)}, in {self.rows['used']:,} rows"
         notes = [f"Absorbed: {listing(self._absorb)}. Clusters: {listing(self._cluster)}."]
         if self._reference is not None:

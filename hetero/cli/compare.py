@@ -114,7 +114,9 @@ def run_comparison(
     def as_text(verbose: bool) -> str:
         parts = [comparison_text(result, markets, verbose=verbose, only_price=only_price, with_scenario=is_brief)]
         if markets is not None and (verbose or not is_brief):
-            parts.append(counterfactual_text(markets, result.fits, partial(text.aligned_by_model, result), verbose))
+            parts.append(
+                counterfactual_text(markets, result._full_fits, partial(text.aligned_by_model, result), verbose)
+            )
         return text.with_heading(text.heading(origin, model, panel), "\n\n".join(parts))
 
     tables = {} if markets is None else report._market_tables
@@ -126,7 +128,7 @@ def run_comparison(
             tables["sample_flow"] = panel.sample_flow
         arriving = waiting if waiting is not None and out == options.out else {}
         with replacing_results(out, RESULT_FILES, options.overwrite and not result._interrupted) as folder:
-            write_results(folder, with_warnings(as_text(True), report._doubts), result.fits, tables)
+            write_results(folder, with_warnings(as_text(True), report._doubts), result._full_fits, tables)
             if options.report is not False:
                 report.save(folder / "report.html")
             for name, path in arriving.items():

@@ -5,8 +5,8 @@ from dataclasses import replace
 from functools import partial
 
 import numpy as np
+import pandas as pd
 
-from hetero.arrays import Array
 from hetero.blp.fit import GMMFit
 from hetero.compute.threads import serial
 from hetero.data.observed_shares import without_copied_shares
@@ -17,8 +17,8 @@ from hetero.model.model import Model
 from hetero.progress import showing_progress, task
 from hetero.results.bayes_fit import BayesFit
 from hetero.results.fit import Fit
-from hetero.runs.methods import fit_quietly
-from hetero.runs.workers import distributed, replication_seed, require_one_place
+from hetero.runs.methods import quietly
+from hetero.runs.runner import Runner, replication_seed, require_one_place
 
 _FEWEST = 10
 
@@ -54,11 +54,13 @@ def bootstrap(
     if fit._estimator is None:
         raise ModelError("This fit was saved without its estimator, which is not one of ours. Fit it again.")
     require_one_place(workers, scheduler)
-    encoding, tables = fit._tastes.encoding, fit._panel._tables
-    panel = fit._panel if fit.model.instruments is None else Panel(without_copied_shares(tables))
-    work, found = partial(_refit, fit._estimator, fit.model, panel, list(fit.coefficients.index), seed), {}
-    with showing_progress(progress), task("bootstrap", replications) as advance:
-        for number, outcome in distributed(work, list(range(replications)), workers, scheduler):
+    panel = fit._panel if fit.model.instruments is None else Panel(without_copied_shares(fit._panel._tables))
+    refit = partial(_refit, fit._estimator, fit.model, panel, list(fit.coefficients.index), seed)
+    jobs = {number: partial(refit, number) for number in range(replications)}
+    found = {}
+    with showing_progress(progress), task("bootstrap", replications) as advance, Runner(jobs) as runner:
+        runner.distribute(workers, scheduler)
+        for number, outcome in runner.finish():
             found[number] = outcome
             advance()
     outcomes = [found[number] for number in range(replications)]
@@ -69,14 +71,12 @@ def bootstrap(
             f"Only {len(kept)} of the {replications} bootstrap fits succeeded. The first fault: {faults[0]}"
         )
 
-    size, estimates = len(encoding.coefficient_term), fit._estimates
-    draws = np.array(
-        [
-            np.concatenate([own[0] * encoding.coefficient_scale, own[1, : len(encoding.terms)] * encoding.scale])
-            for own in kept
-        ]
-    )
-    count = size + len(encoding.terms)
+    encoding = fit._tastes.encoding
+    means = np.array([refitted["estimate"] for refitted in kept]) * encoding.coefficient_scale
+    spreads = np.array([refitted["spread"] for refitted in kept])[:, : len(encoding.terms)] * encoding.scale
+    draws = np.hstack([means, spreads])
+    count = draws.shape[1]
+    estimates = fit._estimates
     covariance = np.diag(np.where(np.isinf(estimates.errors), 0.0, estimates.errors) ** 2)
     # Reweighting consumers leaves the demand shocks as they are, so their part is added.
     shocks = estimates.from_shift(estimates.shift.shock_covariance)
@@ -95,7 +95,7 @@ def bootstrap(
 
 def _refit(
     estimator: Estimator, model: Model, panel: Panel, names: list[str], seed: int, number: int
-) -> tuple[int, Array | str]:
+) -> pd.DataFrame | str:
     """Means and spreads, or what went wrong.
 
     Exponential weights (Rubin, 1981) keep every consumer, so no product or category level drops out of the sample.
@@ -106,9 +106,9 @@ def _refit(
     )
     try:
         with serial():
-            fit = fit_quietly(estimator, model, Panel(replace(tables, weights=weights)))[0]
+            fit, _ = quietly(estimator.fit, model, Panel(replace(tables, weights=weights)))
     except (DataError, ModelError) as error:
-        return number, str(error)
+        return str(error)
     if not fit.converged:
-        return number, str(fit.warnings[0])
-    return number, fit.coefficients.loc[names, ["estimate", "spread"]].to_numpy().T
+        return str(fit.warnings[0])
+    return fit.coefficients.loc[names, ["estimate", "spread"]]

@@ -4,6 +4,8 @@ import difflib
 from collections.abc import Iterable, Iterator, Mapping
 from typing import Any, NamedTuple
 
+import numpy as np
+
 from hetero.blp.estimator import BLP
 from hetero.data.panel import Panel, tables_of
 from hetero.errors import ModelError, listing, naming_model, suggestion
@@ -14,10 +16,11 @@ from hetero.estimators.grids.fixed_grid import FixedGrid
 from hetero.estimators.mixed.hierarchical_bayes import HierarchicalBayes
 from hetero.estimators.mixed.parametric import Parametric
 from hetero.model.encoding import learn_encoding
+from hetero.model.formula import parse
 from hetero.model.model import Model
 from hetero.model.spelling import named_as_in
 from hetero.own_draws.pattern import factors_for
-from hetero.runs.methods import Defaults, Method, Methods, labelled_methods
+from hetero.runs.methods import Defaults, Method, Methods, is_outside, labelled_methods
 from hetero.runs.registry import DEFAULT_METHODS, METHOD_NAMES, make_estimator
 
 SEPARATOR = "/"  # between a model's label and a method's
@@ -37,7 +40,14 @@ class Candidate(NamedTuple):
 
     @property
     def reads_shares(self) -> bool:
-        return self.model.instruments is not None or any(isinstance(own, BLP) for own in self.methods.values())
+        """Whether a method may use a column `share` as market shares, which can hold the held-out choices."""
+        methods = self.methods.values()
+        if self.model.instruments is not None or any(isinstance(method, BLP) for method in methods):
+            return True
+        if "share" in parse(self.model.utility, "utility").columns or not any(map(is_outside, methods)):
+            return False
+        shares = self.panel._tables.products.get("share")
+        return shares is not None and shares.dtype.kind in "iuf" and bool(np.isfinite(shares).all())
 
 
 def default_methods(model: Model, panel: Panel) -> tuple[list[str], dict[str, str]]:

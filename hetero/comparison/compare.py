@@ -3,30 +3,29 @@
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
-from hetero.arrays import Array
 from hetero.caching import cached_property
-from hetero.comparison.candidates import Candidate, MethodsOfModels, Models, make_candidates
+from hetero.comparison.candidates import Candidate, MethodsOfModels, Models, labelled_models, make_candidates, model_of
 from hetero.comparison.counterfactuals import Scenario, elasticity_table, scenario_table
-from hetero.comparison.prices import price_caveats
-from hetero.comparison.scores import PREFIXES, STATISTICS, Scored, gaps_to_best, score_on
+from hetero.comparison.prices import predictor_caveats, price_caveats
+from hetero.comparison.scores import PREFIXES, STATISTICS, HeldOutFit, Scored, gaps_to_best, score_on
 from hetero.comparison.splits import Question, Split, folds_of_consumers, make_splits
 from hetero.comparison.verdict import Elasticities, verdict
 from hetero.compute.clock import working_seconds
 from hetero.compute.threads import thread_count
 from hetero.data.panel import Panel
-from hetero.errors import HeteroWarning, ModelError, naming_model, warn_of
+from hetero.errors import HeteroWarning, ModelError, listing, naming_model, warn_of
 from hetero.files.text_tables import NO_MATHEMATICS
 from hetero.model.model import Model
 from hetero.progress import showing_progress, task
 from hetero.results.fit import Fit
-from hetero.runs.backlog import Backlog
-from hetero.runs.methods import Method, as_error, describe_failure, fit_quietly, option_faults
+from hetero.runs.methods import Method, Predictor, as_error, describe_failure, is_outside, option_faults, run_fit
 from hetero.runs.registry import ESTIMATORS
+from hetero.runs.runner import Runner
 
 _STATUS = ["converged", "seconds", "warnings", "error"]
 
@@ -42,7 +41,7 @@ class Comparison:
     `error`, the number of `warnings`, and `mean[term]`, `spread[term]` and their standard errors. With `folds`,
     `new_score`, `new_gap` and `new_gap_std_error` are those of new consumers. With several models, a row's label is
     "model/method", and a term that a model lacks is NaN."""
-    fits: dict[str, Fit]
+    fits: dict[str, Any]
     """Fitted to the whole panel. A method that failed has none."""
     warnings: tuple[HeteroWarning, ...]
     held_out_choices: float
@@ -61,15 +60,24 @@ class Comparison:
     @cached_property
     def _verdict(self) -> list[str]:
         # A cross-section's scores are copies of those of new consumers.
-        return verdict(
-            self.table if self.held_out_choices else self.table.drop(columns=list(STATISTICS)),
-            self.fits,
-            self._elasticities,
-        )
+        table = self.table if self.held_out_choices else self.table.drop(columns=list(STATISTICS))
+        models = labelled_models(self._model)
+        model_by_row = {label: models[model_of(label, self._model)] for label in self.fits}
+        return verdict(table, model_by_row, self._full_fits, self._panel._tables.weights, self._elasticities)
+
+    @property
+    def _full_fits(self) -> dict[str, Fit]:
+        """Those that have tastes, and so answer more than `predict`."""
+        return {label: fit for label, fit in self.fits.items() if isinstance(fit, Fit)}
+
+    @property
+    def _predictors(self) -> list[str]:
+        """The labels of the others."""
+        return [label for label, fit in self.fits.items() if not isinstance(fit, Fit)]
 
     @cached_property
     def _elasticities(self) -> Elasticities:
-        return Elasticities.of(self.fits)
+        return Elasticities.of(self._full_fits)
 
     @property
     def _scores(self) -> list[str]:
@@ -81,7 +89,7 @@ class Comparison:
         Models that name no price are left out with a warning, here and in `counterfactuals`.
         """
         table = elasticity_table(self._fitted, market, products)
-        warn_of(map(HeteroWarning, price_caveats(self.fits)))
+        warn_of(map(HeteroWarning, price_caveats(self._full_fits) + predictor_caveats(self._predictors)))
         return table
 
     def counterfactuals(
@@ -99,14 +107,19 @@ class Comparison:
         `markets` and `options` are those of `Fit.markets`.
         """
         table, doubts = scenario_table(self._fitted, scenarios, markets, by, intervals, **options)
-        warn_of(doubts)
+        warn_of([*doubts, *map(HeteroWarning, predictor_caveats(self._predictors))])
         return table
 
     @property
     def _fitted(self) -> dict[str, Fit]:
         if not self.fits:
             raise ModelError("Every method failed, so there is no fit to compute from. See the table's column 'error'.")
-        return self.fits
+        if not self._full_fits:
+            raise ModelError(
+                f"No method has tastes to compute from, since {listing(self._predictors)} can only predict. To give a "
+                "method tastes, let its fit return Fit.from_types(...)."
+            )
+        return self._full_fits
 
     def __repr__(self) -> str:
         return self.table[self._scores + _STATUS].to_string()
@@ -116,12 +129,24 @@ class Comparison:
 
 
 @dataclass
-class _Outcome:
-    fit: Fit | None = None
-    sums: dict[Question, Array] = field(default_factory=dict)  # those of `Scored`, for every consumer
+class _MethodRecord:
+    """What is known so far of one row of the table."""
+
+    fit: Predictor | None = None  # to the whole panel
+    seconds: float = np.nan
+    scores: dict[Question, Scored] = field(default_factory=dict)  # of all the panel's consumers
     converged: bool = False
     error: str = ""
     warnings: list[HeteroWarning] = field(default_factory=list)
+
+
+class _Case(NamedTuple):
+    """One fit behind a held-out score."""
+
+    label: str
+    method: Method
+    model: Model
+    split: Split
 
 
 def compare(
@@ -151,32 +176,39 @@ def compare(
     unless it is a mapping with a model's label among its keys: that must give every model its methods, or None.
     The rows of a model whose label is empty get no prefix.
     """
-    candidates, faults = make_candidates(model, panel, methods, seed), dict[str, str]()
-    for own in candidates:
-        with naming_model(own.label):
-            faults |= option_faults(own.methods, own.model, own.panel)
-    outcomes = {label: _Outcome(error=faults.get(label, "")) for own in candidates for label in own.methods}
-    if len(faults) == len(outcomes):
+    candidates = make_candidates(model, panel, methods, seed)
+    faults: dict[str, str] = {}
+    for candidate in candidates:
+        with naming_model(candidate.label):
+            faults |= option_faults(candidate.methods, candidate.model, candidate.panel)
+    labels = [label for candidate in candidates for label in candidate.methods]
+    if len(faults) == len(labels):
         raise as_error(faults)
+    records = {label: _MethodRecord(error=faults.get(label, "")) for label in labels}
+
     # A model that no method can fit must not cost the others any held-out choices.
-    usable = [own for own in candidates if own.methods.keys() - faults.keys()]
-    if is_cross_section := holdout != 0 and panel._tables.is_cross_section:
-        holdout, folds = 0.0, folds_of_consumers(holdout, folds)
+    usable = [candidate for candidate in candidates if candidate.methods.keys() - faults.keys()]
+    is_cross_section = holdout != 0 and panel._tables.is_cross_section
+    if is_cross_section:
+        folds = folds_of_consumers(holdout, folds)
+        holdout = 0.0
     splits, doubts = make_splits(usable, holdout, folds, seed)
-    doubts += [HeteroWarning(f"{label} is left out. {why}") for own in usable for label, why in own.left_out.items()]
+    for candidate in usable:
+        doubts += [HeteroWarning(f"{label} is left out. {why}") for label, why in candidate.left_out.items()]
+
     with showing_progress(progress):
-        if interrupted := _run(usable, splits, outcomes, scheduler):
-            doubts.append(
-                HeteroWarning("The comparison was interrupted. It keeps the fits and scores that had finished.")
-            )
-    doubts += _labelled_warnings(candidates, outcomes)
+        interrupted = _run(usable, splits, records, scheduler)
+    if interrupted:
+        doubts.append(HeteroWarning("The comparison was interrupted. It keeps the fits and scores that had finished."))
+    doubts += _labelled_warnings(candidates, records)
     warn_of(doubts)
-    table = _table(outcomes, list(PREFIXES) if folds > 1 else ["known"])
+
+    table = _table(records, list(PREFIXES) if folds > 1 else ["known"])
     if is_cross_section:
         table[list(STATISTICS)] = table[[PREFIXES["new"] + name for name in STATISTICS]]
     return Comparison(
         table=table,
-        fits={label: outcome.fit for label, outcome in outcomes.items() if outcome.fit is not None},
+        fits={label: record.fit for label, record in records.items() if record.fit is not None},
         warnings=tuple(doubts),
         held_out_choices=sum(split.scored.n_choices for split in splits[usable[0].label] if split.question == "known"),
         _model=dict(model) if isinstance(model, Mapping) else model,
@@ -188,12 +220,12 @@ def compare(
     )
 
 
-def _labelled_warnings(candidates: list[Candidate], outcomes: dict[str, _Outcome]) -> list[HeteroWarning]:
+def _labelled_warnings(candidates: list[Candidate], records: dict[str, _MethodRecord]) -> list[HeteroWarning]:
     """What every method says, or every method of one model, is about the data or the model, and is said once."""
-    everywhere = _shared_warnings(list(outcomes.values()))
+    everywhere = _shared_warnings(list(records.values()))
     doubts = [type(doubt)(f"every method: {message}") for message, doubt in everywhere.items()]
     for candidate in candidates:
-        shared = _shared_warnings([outcomes[label] for label in candidate.methods])
+        shared = _shared_warnings([records[label] for label in candidate.methods])
         doubts += [
             type(doubt)(f"every method of {candidate.label}: {message}")
             for message, doubt in shared.items()
@@ -201,108 +233,125 @@ def _labelled_warnings(candidates: list[Candidate], outcomes: dict[str, _Outcome
         ]
         said = everywhere | shared
         for label in candidate.methods:
-            outcome = outcomes[label]
-            doubts += [type(doubt)(f"{label}: {doubt}") for doubt in outcome.warnings if str(doubt) not in said]
-            if outcome.error:
-                doubts.append(HeteroWarning(f"{label} failed: {outcome.error}"))
+            record = records[label]
+            doubts += [type(doubt)(f"{label}: {doubt}") for doubt in record.warnings if str(doubt) not in said]
+            if record.error:
+                doubts.append(HeteroWarning(f"{label} failed: {record.error}"))
     return doubts
 
 
-def _shared_warnings(outcomes: list[_Outcome]) -> dict[str, HeteroWarning]:
+def _shared_warnings(records: list[_MethodRecord]) -> dict[str, HeteroWarning]:
     """By message: those of all the fits, if there are several."""
-    messages = [{str(doubt) for doubt in outcome.warnings} for outcome in outcomes if outcome.fit is not None]
+    messages = [{str(doubt) for doubt in record.warnings} for record in records if record.fit is not None]
     common = set.intersection(*messages) if len(messages) > 1 else set()
-    return {str(doubt): doubt for outcome in outcomes for doubt in outcome.warnings if str(doubt) in common}
+    return {str(doubt): doubt for record in records for doubt in record.warnings if str(doubt) in common}
 
 
 def _run(
-    candidates: list[Candidate], splits: dict[str, list[Split]], outcomes: dict[str, _Outcome], scheduler: str | None
+    candidates: list[Candidate],
+    splits: dict[str, list[Split]],
+    records: dict[str, _MethodRecord],
+    scheduler: str | None,
 ) -> bool:
-    """Fills in the `outcomes` that have no error yet, and says whether it was interrupted."""
-    owners = {label: own for own in candidates for label in own.methods if not outcomes[label].error}
-    methods, panel = {label: own.methods[label] for label, own in owners.items()}, candidates[0].panel
-    cases = [(label, split) for label, own in owners.items() for split in splits[own.label]]
-    jobs = [partial(score_on, methods[label], owners[label].model, split) for label, split in cases]
-    # A user's own estimator may keep state, which another process would not share.
-    portable = [type(methods[label]) in ESTIMATORS.values() for label, _ in cases]
-    backlog = Backlog(jobs, portable)
-    if scheduler is not None:
-        backlog.send_to_cluster(scheduler)
-    started, results, interrupted = working_seconds(), {}, False
-    with backlog, task("comparing methods", len(methods) + len(jobs)) as advance:
+    """Fills in the `records` that have no error yet, and says whether it was interrupted."""
+    owners = {label: candidate for candidate in candidates for label in candidate.methods if not records[label].error}
+    cases = [
+        _Case(label, owner.methods[label], owner.model, split)
+        for label, owner in owners.items()
+        for split in splits[owner.label]
+    ]
+    jobs = {number: partial(score_on, case.method, case.model, case.split) for number, case in enumerate(cases)}
+    # Another process may be unable to import or unpickle a method that is not ours.
+    staying = {number for number, case in enumerate(cases) if type(case.method) not in ESTIMATORS.values()}
+    n_consumers = candidates[0].panel.n_consumers
+    started = working_seconds()
+    results: dict[int, HeldOutFit | str] = {}
+    interrupted = False
+    with Runner(jobs, staying) as runner, task("comparing methods", len(owners) + len(jobs)) as advance:
 
         def step() -> None:
             advance()
-            if working_seconds() - started > _SLOW and panel.n_consumers <= _SMALL_PANEL:
-                backlog.call_helpers(min(thread_count() - 1, _MOST_HELPERS))
+            if working_seconds() - started > _SLOW and n_consumers <= _SMALL_PANEL:
+                runner.call_helpers(min(thread_count() - 1, _MOST_HELPERS))
 
+        if scheduler is not None:
+            runner.distribute(scheduler=scheduler)
         try:
-            for label, method in methods.items():
+            for label, owner in owners.items():
                 with task(f"{label}: fitting"):
-                    _fit(method, owners[label].model, owners[label].panel, outcomes[label])
+                    _fit_whole_panel(owner.methods[label], owner.model, owner.panel, records[label])
                 step()
-            for number, result in backlog.finish():
+            for number, result in runner.finish():
                 results[number] = result
                 step()
         except KeyboardInterrupt:
-            if all(outcome.fit is None for outcome in outcomes.values()):
+            if all(record.fit is None for record in records.values()):
                 raise
-            interrupted, results = True, backlog.finished | results
-    for label, outcome in outcomes.items():
-        if outcome.fit is None and not outcome.error:
-            outcome.error = "Interrupted."
-        own = [number for number, case in enumerate(cases) if case[0] == label]
-        for number in own if set(own) <= set(results) else []:
-            _record(results[number], cases[number][1], panel.n_consumers, outcome)
+            interrupted = True
+            results |= runner.finished_elsewhere()
+
+    for label, record in records.items():
+        if record.fit is None and not record.error:
+            record.error = "Interrupted."
+        numbers = [number for number, case in enumerate(cases) if case.label == label]
+        if all(number in results for number in numbers):
+            for number in numbers:
+                _add_score(results[number], cases[number].split, n_consumers, record)
     return interrupted
 
 
-def _fit(method: Method, model: Model, panel: Panel, outcome: _Outcome) -> None:
+def _fit_whole_panel(method: Method, model: Model, panel: Panel, record: _MethodRecord) -> None:
     try:
-        fit = fit_quietly(method, model, panel)[0]
-        if not isinstance(fit, Fit):
-            raise ModelError(f"To be compared, a method's fit must return a hetero.Fit, not {type(fit).__name__}.")
-        outcome.fit, outcome.converged, outcome.warnings = fit, fit.converged, list(fit.warnings)
+        fit, converged, doubts, seconds = run_fit(method, model, panel)
+        if not isinstance(fit, Predictor):
+            raise ModelError(
+                "To be compared, a method's fit must return a hetero.Fit or another object with predict(panel), not "
+                f"{type(fit).__name__}."
+            )
     except Exception as error:
-        outcome.error = describe_failure(error)
+        record.error = describe_failure(error)
+        return
+    record.fit = fit
+    record.converged = converged
+    record.warnings = list(doubts)
+    # The Fit of an outside method does not know how long that method worked.
+    record.seconds = fit.seconds if isinstance(fit, Fit) and not is_outside(method) else seconds
 
 
-def _record(result: Scored | str, split: Split, n_consumers: int, outcome: _Outcome) -> None:
-    if outcome.error:
+def _add_score(result: HeldOutFit | str, split: Split, n_consumers: int, record: _MethodRecord) -> None:
+    if record.error:
         return
     if isinstance(result, str):
-        outcome.error, outcome.sums = f"No held-out score. {result}", {}
+        record.error = f"No held-out score. {result}"
+        record.scores = {}
         return
-    outcome.sums.setdefault(split.question, np.zeros((2, n_consumers)))[:, split.consumers] += result.sums
-    outcome.converged &= result.converged
-    reported = {type(doubt) for doubt in outcome.warnings}
-    outcome.warnings += [
+    totals = record.scores.setdefault(split.question, Scored(np.zeros(n_consumers), np.zeros(n_consumers)))
+    totals.logs[split.consumers] += result.scored.logs
+    totals.counts[split.consumers] += result.scored.counts
+    record.converged &= result.converged
+    reported = {type(doubt) for doubt in record.warnings}
+    record.warnings += [
         type(doubt)(f"In a fit behind the held-out score: {doubt}")
         for doubt in result.warnings
         if type(doubt) not in reported
     ]
 
 
-def _table(outcomes: dict[str, _Outcome], questions: list[Question]) -> pd.DataFrame:
-    converged, rows = {label: outcome.converged for label, outcome in outcomes.items()}, {}
-    statistics = {
-        question: gaps_to_best(
-            {label: own.sums[question] for label, own in outcomes.items() if question in own.sums}, converged
-        )
-        for question in questions
-    }
-    for label, outcome in outcomes.items():
-        row: dict[str, object] = {
-            PREFIXES[question] + name: value
-            for question in questions
-            for name, value in zip(STATISTICS, statistics[question].get(label, [np.nan] * 3), strict=True)
-        }
-        seconds = np.nan if outcome.fit is None else outcome.fit.seconds
-        row |= {"converged": outcome.converged, "seconds": seconds, "error": outcome.error}
-        row |= {"warnings": len(outcome.warnings)}
-        if outcome.fit is not None:
-            for term, own in outcome.fit.coefficients.iterrows():
-                row |= {f"mean[{term}]": own["estimate"], f"mean_std_error[{term}]": own["std_error"]}
-                row |= {f"spread[{term}]": own["spread"], f"spread_std_error[{term}]": own["spread_std_error"]}
-        rows[label] = row
+def _table(records: dict[str, _MethodRecord], questions: list[Question]) -> pd.DataFrame:
+    converged = {label: record.converged for label, record in records.items()}
+    rows: dict[str, dict[str, object]] = {label: {} for label in records}
+    for question in questions:
+        scores = {label: record.scores[question] for label, record in records.items() if question in record.scores}
+        statistics = gaps_to_best(scores, converged)
+        columns = [PREFIXES[question] + name for name in STATISTICS]
+        for label, row in rows.items():
+            row.update(zip(columns, statistics.get(label, [np.nan] * len(columns)), strict=True))
+    for label, record in records.items():
+        row = rows[label]
+        row |= {"converged": record.converged, "seconds": record.seconds, "error": record.error}
+        row |= {"warnings": len(record.warnings)}
+        if isinstance(record.fit, Fit):
+            for term, taste in record.fit.coefficients.iterrows():
+                row |= {f"mean[{term}]": taste["estimate"], f"mean_std_error[{term}]": taste["std_error"]}
+                row |= {f"spread[{term}]": taste["spread"], f"spread_std_error[{term}]": taste["spread_std_error"]}
     return pd.DataFrame.from_dict(rows, orient="index").rename_axis("method")

@@ -22,6 +22,14 @@ def price_columns(fits: Mapping[str, Fit]) -> list[str]:
     return list({folded(fit.model.price): fit.model.price for fit in fits.values() if fit.model.price}.values())
 
 
+def predictor_caveats(labels: list[str]) -> list[str]:
+    """About the methods that return no `Fit`, if there are any."""
+    if not labels:
+        return []
+    verb = "give" if len(labels) > 1 else "gives"
+    return [f"{', '.join(labels)} {verb} only predictions, and so no coefficients, elasticities or scenarios."]
+
+
 def price_caveats(fits: Mapping[str, Fit]) -> list[str]:
     """What a reader must know of figures that set the `priced_fits` side by side."""
     priced, columns, caveats = priced_fits(fits), price_columns(fits), []

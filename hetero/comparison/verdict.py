@@ -9,11 +9,13 @@ import numpy as np
 import pandas as pd
 from scipy.special import stdtrit
 
+from hetero.arrays import Array
 from hetero.comparison.counterfactuals import in_all, sales_by_product
-from hetero.comparison.prices import models_differ, price_caveats, priced_fits
+from hetero.comparison.prices import models_differ, predictor_caveats, price_caveats, priced_fits
 from hetero.comparison.scores import PREFIXES
 from hetero.comparison.splits import Question
 from hetero.errors import DataError, HeteroWarning, ModelError, listing, percent
+from hetero.model.model import Model
 from hetero.results.answers.willingness import Money
 from hetero.results.fit import Fit
 from hetero.results.method_names import real_name
@@ -84,25 +86,36 @@ def usable(table: pd.DataFrame) -> pd.DataFrame:
     return table[table["converged"] & (table["error"] == "")]
 
 
-def verdict(table: pd.DataFrame, fits: Mapping[str, Fit], elasticities: Elasticities) -> list[str]:
-    """Paragraphs. Methods that failed or did not converge are named first, and left out of the rest."""
-    found, failed, good = [], table["error"] != "", usable(table)
+def verdict(
+    table: pd.DataFrame,
+    models: Mapping[str, Model],
+    fits: Mapping[str, Fit],
+    weights: Array,
+    elasticities: Elasticities,
+) -> list[str]:
+    """Paragraphs. Methods that failed or did not converge are named first, and left out of the rest.
+
+    `models` are by row, `fits` lack the methods that only predict, and `weights` are the consumers'.
+    """
+    found = []
+    failed = table["error"] != ""
+    good = usable(table)
     for flagged, what in ((failed, "failed"), (~table["converged"] & ~failed, "did NOT converge")):
         if flagged.any():
             verb = "are" if flagged.sum() > 1 else "is"
             found.append(f"{joined(list(table.index[flagged]))} {what}, and {verb} left out here.")
-    weights = next((fit._panel._tables.weights for fit in fits.values()), np.ones(1))
     degrees = max(weights.sum() ** 2 / (weights @ weights) - 1, 1)
     rankings = {question: ranking for question in PREFIXES if (ranking := _rank(good, PREFIXES[question], degrees))}
     found += [_prediction(_TASKS[question], ranking) for question, ranking in rankings.items()]
-    if rankings and len({fits[label].model.instruments is None for label in good.index}) > 1:
+    if rankings and len({models[label].instruments is None for label in good.index}) > 1:
         found.append(_EFFECTS)
     if not rankings and len(table) > 1:
         found.append("The methods are not ranked, because fewer than two have a held-out score.")
-    if len(good) > 1:
+    with_tastes = {label: fits[label] for label in good.index if label in fits}
+    if len(with_tastes) > 1:
         leaders = [label for ranking in rankings.values() for label in ranking.leaders]
-        found += _consequences({label: fits[label] for label in good.index}, elasticities, leaders)
-    return found
+        found += _consequences(with_tastes, elasticities, leaders)
+    return found + predictor_caveats([label for label in good.index if label not in fits])
 
 
 def _rank(table: pd.DataFrame, prefix: str, degrees: float) -> Ranking | None:

@@ -36,7 +36,7 @@ def _pool(process: int, threads: int) -> ThreadPoolExecutor:
 
 
 def thread_count() -> int:
-    """NUMBA_NUM_THREADS, which joblib sets for its workers, or else the usable cores."""
+    """NUMBA_NUM_THREADS, which is set for workers, or else the usable cores."""
     if getattr(_local, "serial", False):
         return 1
     threads = int(numba.config.NUMBA_NUM_THREADS)  # type: ignore[attr-defined]

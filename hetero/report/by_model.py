@@ -35,7 +35,7 @@ def table_parts(comparison: Comparison, rows: TextRows, name: Callable[[str], st
     header, *body = rows
     groups = label_groups(comparison, header[1:])
     if "" in groups:
-        return [with_marks(rows, comparison.fits, name)]
+        return [with_marks(rows, comparison._full_fits, name)]
     parts = []
     for model, labels in groups.items():
         columns = [0, *(header.index(label, 1) for label in labels)]
@@ -46,7 +46,7 @@ def table_parts(comparison: Comparison, rows: TextRows, name: Callable[[str], st
         model = model_of(label, comparison._model)
         return name(label.removeprefix(model + SEPARATOR) if model else label)
 
-    return [with_marks(part, comparison.fits, without_model) for part in parts]
+    return [with_marks(part, comparison._full_fits, without_model) for part in parts]
 
 
 def _without_empty_sections(rows: TextRows) -> TextRows:

@@ -16,6 +16,7 @@ from hetero.caching import cached_property
 from hetero.comparison.candidates import labelled_models
 from hetero.comparison.compare import Comparison
 from hetero.comparison.counterfactuals import MarketResults, Scenario, market_results
+from hetero.comparison.prices import predictor_caveats
 from hetero.compute.hardware import describe_machine
 from hetero.compute.threads import single_threaded_blas
 from hetero.errors import DataError, DataWarning, ModelError, warn_of
@@ -42,10 +43,10 @@ _MOST_JOINT = 3  # tastes, taken in pairs
 
 
 def _lost_needed_fits(comparison: Comparison) -> bool:
-    """Whether every fit that could have had elasticities failed, which is no fault of what was asked for."""
-    if any(fit.model.price for fit in comparison.fits.values()):
+    """Whether every fit that could have had elasticities failed or only predicts: no fault of what was asked for."""
+    if any(fit.model.price for fit in comparison._full_fits.values()):
         return False
-    return not comparison.fits or any(model.price for model in labelled_models(comparison._model).values())
+    return not comparison._full_fits or any(model.price for model in labelled_models(comparison._model).values())
 
 
 class Report:
@@ -90,7 +91,7 @@ class Report:
         """Those that apply of: sample_flow, comparison, coefficients, projection, willingness_to_pay, elasticities
         and scenarios."""
         comparison, levels = self._comparison, ["method", "converged"]
-        fits = {(label, fit.converged): fit for label, fit in comparison.fits.items()}
+        fits = {(label, fit.converged): fit for label, fit in comparison._full_fits.items()}
         tables = {"sample_flow": comparison._panel.sample_flow, "comparison": comparison.table}
         if fits:
             tables["coefficients"] = pd.concat({key: fit.coefficients for key, fit in fits.items()}, names=levels)
@@ -107,13 +108,13 @@ class Report:
 
     @cached_property
     def _willingness(self) -> pd.DataFrame | None:
-        return willingness_table(self._comparison.fits)
+        return willingness_table(self._comparison._full_fits)
 
     @property
     def _market_tables(self) -> dict[str, pd.DataFrame]:
         if (markets := self._markets) is None:
             return {}
-        converged = [self._comparison.fits[label].converged for label, _ in markets.elasticities.index]
+        converged = [self._comparison._full_fits[label].converged for label, _ in markets.elasticities.index]
         tables = {"elasticities": markets.elasticities.assign(converged=converged)}
         return tables if markets.scenarios is None else tables | {"scenarios": markets.scenarios}
 
@@ -134,7 +135,7 @@ class Report:
     def figures(self) -> dict[str, Picture]:
         """Matplotlib figures: held_out, tastes, ranges, correlations, joint[a, b] for pairs of tastes, demographics[a],
         elasticities and traces[label]."""
-        comparison, fits, figures = self._comparison, self._comparison.fits, {}
+        comparison, fits, figures = self._comparison, self._comparison._full_fits, {}
         if comparison.table["gap"].count() > 1:
             figures["held_out"] = held_out_gaps(comparison)
         if not fits:
@@ -173,7 +174,7 @@ class Report:
 
     def _with_status(self, rows: TextRows) -> TextRows:
         """With a last row that says which of the columns' fits did not converge, if there are any."""
-        converged = [self._comparison.fits[label].converged for label in rows[0][1:]]
+        converged = [self._comparison._full_fits[label].converged for label in rows[0][1:]]
         if all(converged) or not rows[1:]:
             return rows
         heading = [["performance"]] * any(len(row) == 1 for row in rows)
@@ -206,7 +207,7 @@ class Report:
         parts += self._images("correlations", "Correlations of the tastes")
         parts += self._images("joint", "Joint distribution of two tastes")
         parts += self._images("demographics", "Consumers' tastes against their demographics")
-        fits = self._comparison.fits if self._demographics else {}
+        fits = self._comparison._full_fits if self._demographics else {}
         shares = pd.DataFrame({label: self._projection(fit).explained for label, fit in fits.items()})
         if len(shares):
             rows: TextRows = [["", *shares.columns]]
@@ -222,10 +223,12 @@ class Report:
         markets = self._markets
         if markets is None:
             return {"Elasticities": [page.paragraph(self._no_elasticities)]}
-        rows = counterfactuals.elasticity_rows(markets.elasticities, self._comparison.fits)
+        rows = counterfactuals.elasticity_rows(markets.elasticities, self._comparison._full_fits)
         sections = {"Elasticities": self._images("elasticities", "Heat map")}
         sections["Elasticities"].append(page.folded(counterfactuals.elasticity_title(markets), html(rows)))
-        sections["Elasticities"] += map(page.paragraph, markets.caveats)
+        sections["Elasticities"] += map(
+            page.paragraph, markets.caveats + predictor_caveats(self._comparison._predictors)
+        )
         if markets.scenarios is not None:
             remark = page.paragraph(f"Changes in {markets.place}. {counterfactuals.SCENARIO_REMARK}")
             sections["Scenarios"] = [remark, self._by_model(counterfactuals.scenario_rows(markets.scenarios))]
@@ -234,7 +237,11 @@ class Report:
     def _reproduction(self) -> list[str]:
         comparison = self._comparison
         lines = [f"Seed {comparison._seed}; held-out share {comparison._holdout:g}; folds {comparison._folds}."]
-        lines += [f"{label}: {fit._estimator!r}"[:600] for label, fit in comparison.fits.items()]
+        lines += [f"{label}: {fit._estimator!r}"[:600] for label, fit in comparison._full_fits.items()]
+        lines += [
+            f"{label}: an outside method, fitted as {type(comparison.fits[label]).__name__}"
+            for label in comparison._predictors
+        ]
         lines += [f"Python {platform.python_version()}, " + ", ".join(f"{name} {version(name)}" for name in _PACKAGES)]
         lines.append(f"Seconds include standard errors but not compiling, on: {describe_machine()}.")
         return [*[page.preformatted(self._command)] * bool(self._command), page.items(lines)]
@@ -245,9 +252,13 @@ class Report:
         estimates, estimate_remarks = text.estimate_rows(comparison, terms)
         # Under a heading, since a model's part of the table may lack the term above it.
         status = [header, *estimates, ["performance"], text.convergence_row(comparison.table)]
+        estimate_parts = [page.paragraph(caveat) for caveat in predictor_caveats(comparison._predictors)]
+        if comparison._full_fits or not comparison._predictors:
+            table = self._long("Means and random spreads, on the whole panel", status)
+            estimate_parts = [table, page.paragraph(" ".join(estimate_remarks)), *estimate_parts]
         overview = screen.overview_rows(comparison, None, with_labels=True)
         remarks = [" ".join(text.score_remarks(comparison)), *screen.footnotes(comparison, overview + estimates)]
-        paths = [f"{label}: {path}" for label, fit in comparison.fits.items() for path in fit._tuning_paths]
+        paths = [f"{label}: {path}" for label, fit in comparison._full_fits.items() for path in fit._tuning_paths]
         sections = {
             "Summary": [page.items(findings(comparison, self._markets, self._doubts))],
             "Methods": [
@@ -256,17 +267,14 @@ class Report:
                 *self._images("held_out", "Each method's gap to the best score"),
             ],
             "Data": self._data(),
-            "Estimates": [
-                self._long("Means and random spreads, on the whole panel", status),
-                page.paragraph(" ".join(estimate_remarks)),
-            ],
+            "Estimates": estimate_parts,
             "Tastes": self._tastes(),
             "Willingness to pay": self._payments(),
             **self._market_sections(),
             "Chains": self._images("traces", "The paths of the chains"),
             "Tuning": [page.paragraph(TUNING_KEY), page.items(paths)] if paths else [],
             "Warnings": [page.items(self._doubts, "warnings") if self._doubts else page.paragraph("None.")],
-            "Notes": [page.items(notes)] if (notes := text.method_remarks(comparison.fits)) else [],
+            "Notes": [page.items(notes)] if (notes := text.method_remarks(comparison._full_fits)) else [],
             "To reproduce": self._reproduction(),
         }
         return page.document(self._title, sections)

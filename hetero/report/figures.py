@@ -25,11 +25,12 @@ _COLOURS = {
     "npmle": "#000000",
     "blp": "#B8A900",  # the set's yellow, darkened to show on white
 }
+_OUTSIDE_COLOUR = "#8B6F47"
 _TITLE_WIDTH = 18  # characters
 
 
 def colour(method: str) -> str:
-    return _COLOURS.get(method, "#8B6F47")
+    return _COLOURS.get(method, _OUTSIDE_COLOUR)
 
 
 def labelled(label: str, fit: Fit) -> str:
@@ -57,12 +58,13 @@ def held_out_gaps(comparison: Comparison) -> Picture:
     table = comparison.table.dropna(subset="gap").sort_values("gap")
     figure = picture(6.5, 1.3 + 0.33 * len(table))
     axis = figure.subplots()
-    for row, (label, own) in enumerate(table.iterrows()):
-        margin = 1.96 * own["gap_std_error"] if np.isfinite(own["gap_std_error"]) else 0.0
-        axis.errorbar(
-            own["gap"], row, xerr=margin, marker="o", capsize=3, color=colour(comparison.fits[str(label)].method)
-        )
-    names = [real_name(label) + " (NOT CONVERGED)" * (not converged) for label, converged in table["converged"].items()]
+    fits = comparison._full_fits
+    names = []
+    for row, (label, scores) in enumerate(table.iterrows()):
+        margin = 1.96 * scores["gap_std_error"] if np.isfinite(scores["gap_std_error"]) else 0.0
+        ink = colour(fits[str(label)].method) if label in fits else _OUTSIDE_COLOUR
+        axis.errorbar(scores["gap"], row, xerr=margin, marker="o", capsize=3, color=ink)
+        names.append(real_name(label) if scores["converged"] else f"{real_name(label)} (NOT CONVERGED)")
     axis.set_yticks(range(len(table)), names, parse_math=False)
     axis.set_ylim(-0.6, len(table) - 0.4)
     axis.axvline(0, color="black", linewidth=0.8, linestyle="--")

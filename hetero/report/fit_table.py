@@ -7,6 +7,7 @@ from html import escape
 import numpy as np
 
 from hetero.comparison.compare import Comparison
+from hetero.comparison.prices import predictor_caveats
 from hetero.errors import ModelError
 from hetero.files import text_tables
 from hetero.files.text_tables import TextRows, cells, decimals_for, with_errors
@@ -25,7 +26,7 @@ _STATISTICS = {
 
 
 @dataclass(frozen=True, repr=False)
-class Table:
+class FitTable:
     """Prints as text, and shows itself in a notebook."""
 
     _rows: TextRows
@@ -48,7 +49,7 @@ class Table:
         return f"{text_tables.aligned(self._rows)}\n\n{paragraph(self._note)}"
 
 
-def table(fits: Fit | Iterable[Fit] | Mapping[str, Fit] | Comparison, *, title: str = "Estimates") -> Table:
+def table(fits: Fit | Iterable[Fit] | Mapping[str, Fit] | Comparison, *, title: str = "Estimates") -> FitTable:
     """Fits side by side: mean tastes, random spreads and statistics. A mapping gives the columns their names."""
     named = _named(fits)
     own = list(named.values())
@@ -79,7 +80,8 @@ def table(fits: Fit | Iterable[Fit] | Mapping[str, Fit] | Comparison, *, title: 
         rows += [["Consumers", *cells(counts[0], 0)], ["Choices", *cells(counts[1], 0)]]
     if not all(fit.converged for fit in own):
         rows.append(["Converged", *("yes " if fit.converged else "NO " for fit in own)])
-    return Table(rows, title, _note(named, rows))
+    left_out = predictor_caveats(fits._predictors) if isinstance(fits, Comparison) else []
+    return FitTable(rows, title, " ".join([_note(named, rows), *left_out]))
 
 
 def _named(fits: Fit | Iterable[Fit] | Mapping[str, Fit] | Comparison) -> dict[str, Fit]:

@@ -16,6 +16,7 @@ TITLES = {
     "welfare, trimmed": "Welfare gain per consumer, middle 90%",
     "welfare": "Welfare gain per consumer, untrimmed",
     "mean welfare": "Welfare gain, average over consumers",
+    "probabilities": "Choice probabilities, per occasion",
 }
 STATISTIC_NAMES = {"mean_bias": "Mean bias", "median_bias": "Median bias", "sd": "S.D.", "mse": "MSE"}
 
@@ -53,6 +54,8 @@ def monte_carlo_text(result: MonteCarlo) -> str:
         "its untrimmed MSE is the floor, up to integration error.",
         f"Seconds are the median for one fit on one core, without compiling, on: {result.hardware}.",
     ]
+    if "probabilities" in result.table.index:
+        remarks.append("A method that only predicts is measured by its choice probabilities alone.")
     return "\n\n".join(
         [aligned(accuracy_rows(result.table)), aligned(run_rows(result.runs)), "\n".join(map(paragraph, remarks))]
     )

@@ -9,6 +9,7 @@ import pandas as pd
 
 from hetero.comparison.candidates import model_of
 from hetero.comparison.compare import Comparison
+from hetero.comparison.prices import predictor_caveats
 from hetero.model.model import Model
 from hetero.results.fit import Fit
 from hetero.results.method_names import status_of
@@ -50,7 +51,11 @@ def fit_record(fit: Fit) -> dict[str, Any]:
 
 def comparison_record(comparison: Comparison) -> dict[str, Any]:
     overview = comparison.table[[*comparison._scores, "converged", "error"]].to_dict("index")
-    fits = {label: fit_record(fit) for label, fit in comparison.fits.items()}
+    fits = {label: fit_record(fit) for label, fit in comparison._full_fits.items()}
+    for label in comparison._predictors:
+        fits[label] = {"seconds": comparison.table.at[label, "seconds"], "notes": predictor_caveats([label])}
+    for label in comparison._full_fits:
+        fits[label]["seconds"] = comparison.table.at[label, "seconds"]  # an outside method's Fit does not know them
     methods = {str(label): fits.get(str(label), {}) | row for label, row in overview.items()}
     models = {}
     if not isinstance(comparison._model, Model):

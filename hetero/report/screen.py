@@ -24,7 +24,9 @@ def comparison_text(
 ) -> str:
     """`with_scenario` puts the one scenario into the methods' rows."""
     findings = [*comparison._verdict, *scenario_findings(comparison, markets)]
-    has_estimates = bool(comparison.fits) and (verbose or (isinstance(comparison._model, Model) and not only_price))
+    has_estimates = bool(comparison._full_fits) and (
+        verbose or (isinstance(comparison._model, Model) and not only_price)
+    )
     rows = overview_rows(comparison, markets if with_scenario else None, with_labels=has_estimates or not with_scenario)
     parts = ["\n".join(map(text.paragraph, findings)), aligned(rows, left=2 if "label" in rows[0] else 1)]
     remarks: list[str] = []
@@ -35,7 +37,9 @@ def comparison_text(
         rows = rows + estimates
         parts.append(text.aligned_by_model(comparison, [text.header_row(comparison), *estimates]))
     remarks = [" ".join([*text.score_remarks(comparison), *remarks]), *footnotes(comparison, rows)]
-    remarks += text.method_remarks(comparison.fits, (lambda _: True) if verbose else _is_news, with_tuning=verbose)
+    remarks += text.method_remarks(
+        comparison._full_fits, (lambda _: True) if verbose else _is_news, with_tuning=verbose
+    )
     return "\n\n".join(filter(None, [*parts, "\n".join(map(text.paragraph, filter(None, remarks)))]))
 
 
@@ -49,12 +53,12 @@ def _is_news(note: str) -> bool:
 
 
 def footnotes(comparison: Comparison, rows: TextRows) -> list[str]:
-    notes = bias_footnotes(comparison.fits.values())
+    notes = bias_footnotes(comparison._full_fits.values())
     return notes + [UNDETERMINED] * any("(?)" in cell for row in rows for cell in row)
 
 
 def overview_rows(comparison: Comparison, markets: MarketResults | None, *, with_labels: bool) -> TextRows:
-    table, fits = comparison.table, comparison.fits
+    table, fits = comparison.table, comparison._full_fits
     names = [real_name(own) + bias_mark(fits.get(own)) for own in table.index]
     columns: Columns = {"": names} | ({"label": list(table.index)} if with_labels else {})
     for prefix, title, gap in (("", "held-out score", "gap to best"), ("new_", "new consumers", "their gap")):
@@ -82,10 +86,10 @@ def overview_rows(comparison: Comparison, markets: MarketResults | None, *, with
 def _price_column(comparison: Comparison) -> Columns:
     """Where price has one coefficient, in the same units under every model."""
     figures = np.full((len(comparison.table), 2), np.nan)
-    terms = {tuple(text.price_terms(fit)) for fit in comparison.fits.values()} - {()}
-    if len(price_columns(comparison.fits)) != 1 or len(terms) != 1 or len(names := terms.pop()) != 1:
+    terms = {tuple(text.price_terms(fit)) for fit in comparison._full_fits.values()} - {()}
+    if len(price_columns(comparison._full_fits)) != 1 or len(terms) != 1 or len(names := terms.pop()) != 1:
         return {}
     for row, label in enumerate(comparison.table.index):
-        if label in comparison.fits and text.price_terms(comparison.fits[label]):
-            figures[row] = comparison.fits[label].coefficients.loc[names[0], ["estimate", "std_error"]]
+        if label in comparison._full_fits and text.price_terms(comparison._full_fits[label]):
+            figures[row] = comparison._full_fits[label].coefficients.loc[names[0], ["estimate", "std_error"]]
     return {f"mean of {names[0]}": [with_error(value, error, decimals_for(figures[:, 0])) for value, error in figures]}

@@ -15,7 +15,9 @@ from hetero.results.fit import Fit
 def findings(comparison: Comparison, markets: MarketResults | None, doubts: list[HeteroWarning]) -> list[str]:
     found, good = list(comparison._verdict), usable(comparison.table)
     if len(good):
-        found += _price_findings({label: comparison.fits[label] for label in good.index}, good)
+        found += _price_findings(
+            {label: comparison._full_fits[label] for label in good.index if label in comparison._full_fits}, good
+        )
         found += scenario_findings(comparison, markets)
     if doubts:
         count = "is 1 warning" if len(doubts) == 1 else f"are {len(doubts)} warnings"

@@ -35,7 +35,9 @@ def shown_terms(comparison: Comparison, *, only_price: bool = False, with_random
         return terms if len(levels) <= _MOST_LEVELS else [term for term in terms if term not in levels]
 
     return list(
-        dict.fromkeys(term for fit in comparison.fits.values() for term in (price_terms if only_price else of)(fit))
+        dict.fromkeys(
+            term for fit in comparison._full_fits.values() for term in (price_terms if only_price else of)(fit)
+        )
     )
 
 
@@ -88,7 +90,7 @@ def header_row(comparison: Comparison) -> list[str]:
 
 def estimate_rows(comparison: Comparison, terms: list[str], *, with_errors: bool = True) -> tuple[TextRows, list[str]]:
     """And remarks on them. A spread is that of the random part of a taste."""
-    labels, fits, rows = comparison.table.index, comparison.fits, []
+    labels, fits, rows = comparison.table.index, comparison._full_fits, []
     if not fits:
         return [], []
     spreads = pd.concat({label: fit._spreads for label, fit in fits.items()})

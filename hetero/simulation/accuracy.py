@@ -8,6 +8,7 @@ import pandas as pd
 
 from hetero.arrays import Array
 from hetero.inference.influence import clustered_errors
+from hetero.simulation.replication import PROBABILITY_ERROR
 
 STATISTICS = ("mean_bias", "median_bias", "sd", "mse", "coverage")
 COLUMNS = [name for statistic in STATISTICS for name in (statistic, f"{statistic}_se")]
@@ -17,23 +18,40 @@ _TRIMMED_SHARE = 0.05  # at each end
 def accuracy_table(rows: pd.DataFrame) -> pd.DataFrame:
     """By quantity and method, from the replications in which the method converged."""
     summaries: dict[tuple[str, object], dict[str, float]] = {}
-    for method, own in rows[rows["converged"]].groupby("method", sort=False):
-        found = {}
-        if own["price_error"].notna().all():
-            found["price"] = accuracy(own[["price_error"]].to_numpy(dtype=float)) | _coverage(own["price_covered"])
-        found["first taste"] = accuracy(np.stack(own["taste_errors"]))
-        mean_errors = own[["mean_taste_error"]].to_numpy(dtype=float)
-        found["mean first taste"] = accuracy(mean_errors) | _coverage(own["mean_taste_covered"])
-        if own["welfare_errors"].notna().any():
-            gains = np.stack(own["welfare_errors"].dropna())
-            found["welfare, trimmed"] = accuracy(gains, _TRIMMED_SHARE)
-            found["welfare"] = accuracy(gains)
-            found["mean welfare"] = accuracy(gains.mean(axis=1, keepdims=True))
+    for method, converged in rows[rows["converged"]].groupby("method", sort=False):
+        found = _taste_accuracy(converged.dropna(subset="taste_errors")) | _prediction_accuracy(converged)
         summaries |= {(quantity, method): row for quantity, row in found.items()}
-    quantities = dict.fromkeys(quantity for quantity, _ in summaries)
+    measured = dict.fromkeys(quantity for quantity, _ in summaries)
+    quantities = sorted(measured, key=lambda quantity: quantity == "probabilities")  # which come last
     index = pd.MultiIndex.from_product([quantities, rows["method"].unique()], names=["quantity", "method"])
     table = pd.DataFrame([summaries.get(key, {"replications": 0}) for key in index], index)
     return table.reindex(columns=[*COLUMNS, "replications"])
+
+
+def _taste_accuracy(rows: pd.DataFrame) -> dict[str, dict[str, float]]:
+    """By quantity, of one method. One that only predicts has no rows."""
+    if rows.empty:
+        return {}
+    found = {}
+    if rows["price_error"].notna().all():
+        found["price"] = accuracy(rows[["price_error"]].to_numpy(dtype=float)) | _coverage(rows["price_covered"])
+    found["first taste"] = accuracy(np.stack(rows["taste_errors"]))
+    mean_errors = rows[["mean_taste_error"]].to_numpy(dtype=float)
+    found["mean first taste"] = accuracy(mean_errors) | _coverage(rows["mean_taste_covered"])
+    if rows["welfare_errors"].notna().any():
+        gains = np.stack(rows["welfare_errors"].dropna())
+        found["welfare, trimmed"] = accuracy(gains, _TRIMMED_SHARE)
+        found["welfare"] = accuracy(gains)
+        found["mean welfare"] = accuracy(gains.mean(axis=1, keepdims=True))
+    return found
+
+
+def _prediction_accuracy(rows: pd.DataFrame) -> dict[str, dict[str, float]]:
+    """Only an MSE, because the errors of an occasion's probabilities sum to zero."""
+    if PROBABILITY_ERROR not in rows or rows[PROBABILITY_ERROR].isna().all():
+        return {}
+    squares = rows[[PROBABILITY_ERROR]].dropna().to_numpy(dtype=float)
+    return {"probabilities": {"replications": len(squares), "mse": squares.mean(), "mse_se": _standard_error(squares)}}
 
 
 def accuracy(errors: Array, trim: float = 0.0) -> dict[str, float]:

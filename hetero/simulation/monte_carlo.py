@@ -26,12 +26,21 @@ from hetero.model.encoding import learn_encoding
 from hetero.model.model import Model
 from hetero.progress import showing_progress, task
 from hetero.results.fit import Fit
-from hetero.runs.methods import Defaults, Method, Methods, StatedMethods, as_error, labelled_methods, option_faults
+from hetero.runs.methods import (
+    Defaults,
+    Method,
+    Methods,
+    StatedMethods,
+    as_error,
+    is_outside,
+    labelled_methods,
+    option_faults,
+)
 from hetero.runs.registry import DEFAULT_METHODS
-from hetero.runs.workers import distributed, replication_seed, require_one_place
+from hetero.runs.runner import Runner, can_travel, replication_seed, require_one_place
 from hetero.simulation.accuracy import accuracy_table
-from hetero.simulation.replication import ORACLE, replicate
-from hetero.simulation.run_folder import DOUBTS, SCHEMA, Store
+from hetero.simulation.replication import ORACLE, PROBABILITY_ERROR, replicate
+from hetero.simulation.run_folder import DOUBTS, SCHEMAS, Store
 from hetero.simulation.run_identity import plain
 from hetero.simulation.simulate import make_truth
 
@@ -150,7 +159,8 @@ def montecarlo(
     require_count("replications", replications)
     require_count("seed", seed, 0)
     require_one_place(workers, scheduler)
-    truth, store = make_truth(experiment, settings), None if out is None else Store(Path(out))
+    truth = make_truth(experiment, settings)
+    store = None if out is None else Store(Path(out))
     trial = truth.simulate(np.random.default_rng(replication_seed(seed, 0)))
     if trial.model.nests is not None:
         raise ModelError("A run measures single consumers' tastes, which no fit with nests gives. Leave rho at zero.")
@@ -165,20 +175,31 @@ def montecarlo(
         design[DOUBTS] = [str(doubt) for doubt in experiment.warnings]
         if learn_encoding(trial.model, trial.panel._tables)[0].terms != tuple(trial.tastes.columns):
             raise ModelError("panel lacks some category levels of the fit, so estimates could not be compared with it.")
+    version = 2 if any(map(is_outside, labelled.values())) else 1
     finished = {}
     if store is not None:
-        store.open_for(design)
+        store.open_for(design, version)
+        version = store.format()  # a run keeps the one that it began in
         finished = {number: store.read(number, design) for number in store.finished() if number < replications}
-    if missing := [number for number in range(replications) if number not in finished]:
-        work = partial(replicate, truth, labelled, seed)
-        results = distributed(work, missing, workers, scheduler)
-        with showing_progress(progress), task("replications", len(missing)) as advance:
-            for rows in results:
-                number = rows[0]["replication"]
-                finished[number] = pa.Table.from_pylist(rows, SCHEMA)
+    schema = SCHEMAS[version]
+    work = partial(replicate, truth, labelled, seed, with_predictions=PROBABILITY_ERROR in schema.names)
+    if jobs := {number: partial(work, number) for number in range(replications) if number not in finished}:
+        with showing_progress(progress), task("replications", len(jobs)) as advance, Runner(jobs) as runner:
+            if workers != 1 and _can_all_travel(labelled):
+                runner.distribute(workers, scheduler)
+            for number, rows in runner.finish():
+                finished[number] = pa.Table.from_pylist(rows, schema)
                 if store is not None:
                     store.write(number, finished[number])
                 advance()
     result = _assembled(design, [finished[number] for number in range(replications)])
     warn_of(result.warnings)
     return result
+
+
+def _can_all_travel(methods: dict[str, Method]) -> bool:
+    """To other processes. A warning says if they cannot."""
+    if stuck := [label for label, method in methods.items() if is_outside(method) and not can_travel(method)]:
+        message = f"Method {listing(stuck)} cannot be pickled, so the replications run one by one in this process."
+        warn_of([HeteroWarning(message)], stacklevel=4)
+    return not stuck

@@ -1,9 +1,9 @@
 """One replication: a simulated panel, every method's fit to it, and their errors."""
 
-import copy
 import threading
 import tracemalloc
 from collections.abc import Callable
+from functools import partial
 from importlib.metadata import version
 from typing import Any
 
@@ -11,18 +11,19 @@ import numpy as np
 import pandas as pd
 
 from hetero.arrays import Array
-from hetero.compute.clock import compiling_seconds, working_seconds
+from hetero.caching import cached_property
+from hetero.compute.clock import compiling_seconds
 from hetero.compute.hardware import describe_machine
 from hetero.compute.threads import serial, single_threaded_blas
-from hetero.data.tables import Tables
-from hetero.errors import ConvergenceWarning, HeteroWarning, ModelError
+from hetero.errors import ModelError
 from hetero.results.fit import Fit
-from hetero.results.tastes import Tastes
-from hetero.runs.methods import Method, describe_failure, fit_quietly
-from hetero.runs.workers import replication_seed
+from hetero.runs.methods import Fitted, Method, Predictor, describe_failure, run_fit
+from hetero.runs.predictions import predicted_probabilities
+from hetero.runs.runner import replication_seed
 from hetero.simulation.truth import Simulation, Truth
 
 ORACLE = "oracle"
+PROBABILITY_ERROR = "probability_squared_error"
 _NORMAL_QUANTILE = 1.959964
 # Timing, memory tracing and warning filters are all per process, and a Dask worker may have several threads.
 _one_per_process = threading.Lock()
@@ -30,17 +31,19 @@ _one_per_process = threading.Lock()
 Row = dict[str, Any]
 
 
-def replicate(truth: Truth, methods: dict[str, Method], seed: int, replication: int) -> list[Row]:
-    """One row per method, then the oracle's. See `run_folder.SCHEMA`."""
+def replicate(
+    truth: Truth, methods: dict[str, Method], seed: int, replication: int, *, with_predictions: bool = False
+) -> list[Row]:
+    """One row per method, then the oracle's. See `run_folder.SCHEMAS`."""
     with _one_per_process, serial(), single_threaded_blas:
-        own_seed = replication_seed(seed, replication)
-        simulation = truth.simulate(np.random.default_rng(own_seed))
-        judge = _Judge(truth, simulation)
+        panel_seed = replication_seed(seed, replication)
+        simulation = truth.simulate(np.random.default_rng(panel_seed))
+        judge = _Judge(truth, simulation, with_predictions)
         rows = {label: _run(method, simulation, judge, trace=replication == 0) for label, method in methods.items()}
-        rows[ORACLE] = judge.oracle_errors(truth.distribution(simulation), simulation.panel._tables)
+        rows[ORACLE] = judge.oracle_errors()
     shared = {
         "replication": replication,
-        "seed": own_seed,
+        "seed": panel_seed,
         "machine": describe_machine(),
         "version": version("hetero"),
     }
@@ -48,15 +51,12 @@ def replicate(truth: Truth, methods: dict[str, Method], seed: int, replication: 
 
 
 def _run(method: Method, simulation: Simulation, judge: "_Judge", trace: bool) -> Row:
-    def fit() -> tuple[Any, list[HeteroWarning]]:
-        # A copy, so that an estimator with state of its own starts every replication alike.
-        return fit_quietly(copy.deepcopy(method), simulation.model, simulation.panel)
-
+    fit = partial(run_fit, method, simulation.model, simulation.panel)
     try:
-        started, compiled = working_seconds(), compiling_seconds()
-        result, doubts = fit()
-        timing = {"seconds": working_seconds() - started, "compile_seconds": compiling_seconds() - compiled}
-        return judge.errors(result, doubts) | timing | ({"peak_bytes": _peak_bytes(fit)} if trace else {})
+        compiled = compiling_seconds()
+        fitted = fit()
+        timing = {"seconds": fitted.seconds, "compile_seconds": compiling_seconds() - compiled}
+        return judge.errors(fitted) | timing | ({"peak_bytes": _peak_bytes(fit)} if trace else {})
     except (MemoryError, OSError):
         raise  # the machine's fault and not the method's, so it must not be stored as a result
     except Exception as error:
@@ -76,61 +76,121 @@ def _peak_bytes(fit: Callable[[], object]) -> int | None:
 
 
 class _Judge:
-    """Measures a result against the truth. A result needs only `coefficients` and `tastes`, as a `Fit` has them."""
+    """Measures what a result has against the truth: `coefficients` and `tastes`, or `predict`, as a `Fit` has them."""
 
-    def __init__(self, truth: Truth, simulation: Simulation) -> None:
-        self._terms, self._means, self._tastes = truth.terms(), truth.population_means(), simulation.tastes
+    def __init__(self, truth: Truth, simulation: Simulation, with_predictions: bool) -> None:
+        self._terms = truth.terms()
+        self._means = truth.population_means()
+        self._tastes = simulation.tastes
+        self._tables = simulation.panel._tables
+        self._distribution = truth.distribution(simulation)
         self._gains = truth.welfare(simulation)
         self._true_gains = None if self._gains is None else self._gains(simulation.tastes)
+        self._with_predictions = with_predictions
 
-    def errors(self, result: Any, doubts: list[HeteroWarning]) -> Row:
-        stopped = any(isinstance(doubt, ConvergenceWarning) for doubt in doubts)
-        row: Row = {
-            "converged": bool(getattr(result, "converged", not stopped)),
-            "warnings": [str(warning) for warning in getattr(result, "warnings", doubts)],
-        }
-        if not row["converged"]:
+    def errors(self, fitted: Fitted) -> Row:
+        result = fitted.result
+        row: Row = {"converged": fitted.converged, "warnings": [str(doubt) for doubt in fitted.warnings]}
+        if not fitted.converged:
             return row
-        tastes, gains = result.tastes.loc[self._tastes.index], None
-        if self._gains is not None:
-            if isinstance(result, Fit):  # whose posterior may be too large for a frame
-                types, _, posterior = result._tastes.listing()
-                gains = posterior @ self._gains(pd.DataFrame(types, columns=tastes.columns))
-                gains = pd.Series(gains, result._tastes.consumers).loc[self._tastes.index].to_numpy()
-            elif hasattr(result, "types") and hasattr(result, "posterior"):
-                gains = result.posterior.loc[self._tastes.index].to_numpy() @ self._gains(result.types)
-            else:
-                gains = self._gains(tastes)
-            if np.isnan(gains).any():
-                row["warnings"].insert(0, "The price coefficient is not negative, so there is no welfare gain.")
-                gains = None
-        return row | self._measure(result.coefficients, tastes[self._terms["first taste"]].to_numpy(), gains)
+        can_predict = self._with_predictions and isinstance(result, Predictor)
+        if not _has_tastes(result):
+            if not can_predict:
+                raise _nothing_to_measure(result)
+            return row | {PROBABILITY_ERROR: self._probability_error(result)}
 
-    def oracle_errors(self, distribution: Tastes, tables: Tables) -> Row:
+        tastes = result.tastes.loc[self._tastes.index]
+        gains = self._estimated_gains(result, tastes)
+        if gains is not None and np.isnan(gains).any():
+            row["warnings"].insert(0, "The price coefficient is not negative, so there is no welfare gain.")
+            gains = None
+        row |= self._measure(result.coefficients, tastes[self._terms["first taste"]].to_numpy(), gains)
+        if can_predict:
+            try:
+                row[PROBABILITY_ERROR] = self._probability_error(result)
+            except Exception as error:  # its tastes still count
+                row["warnings"].append(f"Its predictions are not measured. {describe_failure(error)}")
+        return row
+
+    def _estimated_gains(self, result: Any, tastes: pd.DataFrame) -> Array | None:
+        """Each consumer's, from the new product: averaged over their posterior, or else at their `tastes`."""
+        if self._gains is None:
+            return None
+        if isinstance(result, Fit):  # whose posterior may be too large for a frame
+            types, _, posterior = result._tastes.listing()
+            gains = posterior @ self._gains(pd.DataFrame(types, columns=tastes.columns))
+            return pd.Series(gains, result._tastes.consumers).loc[self._tastes.index].to_numpy()
+        if hasattr(result, "types") and hasattr(result, "posterior"):
+            return result.posterior.loc[self._tastes.index].to_numpy() @ self._gains(result.types)
+        return self._gains(tastes)
+
+    def _probability_error(self, predictor: Predictor) -> float:
+        """The squared gaps to the true probabilities, summed over an occasion's alternatives, per occasion."""
+        gaps = predicted_probabilities(predictor, self._tables) - self._true_probabilities
+        return float(gaps @ gaps / self._tables.records.opens_occasion().sum())
+
+    @cached_property
+    def _true_probabilities(self) -> Array:
+        """Of every alternative on every occasion, at the consumer's true tastes."""
+        tables = self._tables
+        encoding = self._distribution.encoding
+        effects = self._distribution.effects
+        alternatives = tables.alternatives(tables.occasions())
+        # The outside good's row number, -1, picks the zeros at the end.
+        attributes = np.vstack([encoding.attribute_values(tables), np.zeros(len(encoding.terms))])
+        utilities = np.zeros(len(alternatives.row))
+        for values, term in zip(attributes.T, encoding.terms, strict=True):
+            utilities += values[alternatives.row] * self._tastes[term].to_numpy()[alternatives.consumer]
+        if effects is not None:
+            utilities += np.append(effects.shocks, 0.0)[alternatives.row]
+        opens = alternatives.opens_occasion()
+        occasion = np.cumsum(opens) - 1
+        return np.exp(utilities - np.logaddexp.reduceat(utilities, np.flatnonzero(opens))[occasion])
+
+    def oracle_errors(self) -> Row:
         """Posterior means under the true distribution, which no estimator can beat in mean squared error."""
         first = self._terms["first taste"]
+        terms = self._distribution.encoding.terms
 
         def measured(tastes: Array) -> Array:
-            types = pd.DataFrame(tastes, columns=distribution.encoding.terms)
+            types = pd.DataFrame(tastes, columns=terms)
             return np.column_stack([types[first], *([] if self._gains is None else [self._gains(types)])])
 
-        tastes, *gains = distribution.posterior_means(tables, measured).T
-        tastes = tastes + distribution.shifts(tables)[:, distribution.encoding.terms.index(first)]
+        tastes, *gains = self._distribution.posterior_means(self._tables, measured).T
+        tastes = tastes + self._distribution.shifts(self._tables)[:, terms.index(first)]
         known = pd.DataFrame({"estimate": {term: self._means[quantity] for quantity, term in self._terms.items()}})
         return {"converged": True} | self._measure(known, tastes, gains[0] if gains else None)
 
     def _measure(self, coefficients: pd.DataFrame, first_tastes: Array, gains: Array | None) -> Row:
         row: Row = {}
         for quantity, term in self._terms.items():
-            own, true_mean = coefficients.loc[term], self._means[quantity]
+            coefficient = coefficients.loc[term]
+            true_mean = self._means[quantity]
             prefix = "price" if quantity == "price" else "mean_taste"
-            row[f"{prefix}_error"] = _finite(own["estimate"] - true_mean, f"estimate for '{term}'").item()
-            row[f"{prefix}_covered"] = _covers(own, true_mean)
+            row[f"{prefix}_error"] = _finite(coefficient["estimate"] - true_mean, f"estimate for '{term}'").item()
+            row[f"{prefix}_covered"] = _covers(coefficient, true_mean)
         first = self._terms["first taste"]
         row["taste_errors"] = _finite(first_tastes - self._tastes[first].to_numpy(), f"taste for '{first}'")
         if gains is not None:
             row["welfare_errors"] = _finite(gains - self._true_gains, "welfare gain")
         return row
+
+
+def _has_tastes(result: object) -> bool:
+    return isinstance(result, Fit) or all(
+        isinstance(getattr(result, name, None), pd.DataFrame) for name in ("coefficients", "tastes")
+    )
+
+
+def _nothing_to_measure(result: object) -> ModelError:
+    if isinstance(result, Predictor):
+        return ModelError(
+            "It only predicts, and this run began in format 1, which has no place for that. Use a new folder."
+        )
+    return ModelError(
+        "A method's fit must return an object with predict(panel), or with the frames coefficients and tastes, not "
+        f"{type(result).__name__}."
+    )
 
 
 def _finite(values: Any, name: str) -> Array:
@@ -144,6 +204,6 @@ def _covers(coefficient: pd.Series, true_value: float) -> bool | None:
     error = coefficient.get("std_error", np.nan)
     if not error > 0:
         return None
-    estimate, margin = coefficient["estimate"], _NORMAL_QUANTILE * error
-    upper = coefficient.get("upper", estimate + margin)
+    estimate = coefficient["estimate"]
+    upper = coefficient.get("upper", estimate + _NORMAL_QUANTILE * error)
     return bool(coefficient.get("lower", 2 * estimate - upper) <= true_value <= upper)

@@ -10,11 +10,10 @@ import pyarrow.parquet as pq
 from hetero.errors import DataError, listing
 from hetero.files.reading import read_bytes
 from hetero.files.writing import atomically, prepare_folder, taking_turns, write_text
-from hetero.runs.workers import replication_seed
-from hetero.simulation.replication import ORACLE
+from hetero.runs.runner import replication_seed
+from hetero.simulation.replication import ORACLE, PROBABILITY_ERROR
 
-FORMAT = 1
-SCHEMA = pa.schema(
+_FORMAT_1 = pa.schema(
     {
         "replication": pa.int64(),
         "seed": pa.int64(),
@@ -34,8 +33,11 @@ SCHEMA = pa.schema(
         "machine": pa.string(),
         "version": pa.string(),
     },
-    metadata={"hetero_format": str(FORMAT)},
+    metadata={"hetero_format": "1"},
 )
+# Format 2 adds the error of predictions, which is measured only where an outside method takes part.
+_FORMAT_2 = _FORMAT_1.append(pa.field(PROBABILITY_ERROR, pa.float64())).with_metadata({"hetero_format": "2"})
+SCHEMAS = {1: _FORMAT_1, 2: _FORMAT_2}
 DOUBTS = "warnings of the truth"  # kept in the manifest, but no part of a run's identity
 _MANIFEST = "design.json"
 
@@ -45,27 +47,37 @@ class Store:
         self._folder = folder
 
     def manifest(self) -> dict[str, Any]:
+        _, manifest = self._format_and_manifest()
+        return manifest
+
+    def format(self) -> int:
+        version, _ = self._format_and_manifest()
+        return version
+
+    def _format_and_manifest(self) -> tuple[int, dict[str, Any]]:
         path = self._folder / _MANIFEST
         try:
             manifest = json.loads(read_bytes(path))
             version = manifest.pop("format")
         except (json.JSONDecodeError, UnicodeDecodeError, KeyError, AttributeError, TypeError):
             raise DataError(f"{path} is damaged, or is not from a Monte Carlo run. Use another folder.") from None
-        if version != FORMAT:
-            raise DataError(f"{path} has format {version!r}, and this hetero reads format {FORMAT}. Upgrade hetero.")
-        return manifest
+        if version not in list(SCHEMAS):
+            raise DataError(
+                f"{path} has format {version!r}, and this hetero reads formats up to {max(SCHEMAS)}. Upgrade hetero."
+            )
+        return version, manifest
 
     def methods(self) -> list[str] | None:
         """Their labels, if the folder holds a run."""
         return list(self.manifest().get("methods") or ()) if (self._folder / _MANIFEST).exists() else None
 
-    def open_for(self, manifest: dict[str, Any]) -> None:
-        """Starts a run in an empty folder, or checks that the folder holds this very run."""
+    def open_for(self, manifest: dict[str, Any], version: int = 1) -> None:
+        """Starts a run of this format in an empty folder, or checks that the folder holds this very run, in any."""
         prepare_folder(self._folder, (), overwrite=False)
         with taking_turns(self._folder):
             names = sorted(path.name for path in self._folder.iterdir() if not path.name.startswith("."))
             if not names:
-                write_text(self._folder / _MANIFEST, json.dumps({"format": FORMAT} | manifest, indent=2) + "\n")
+                write_text(self._folder / _MANIFEST, json.dumps({"format": version} | manifest, indent=2) + "\n")
             elif _MANIFEST not in names:
                 raise DataError(f"{self._folder} holds {listing(names)} but no Monte Carlo run. Use an empty folder.")
         if differences := _differences(self.manifest(), manifest):
@@ -88,9 +100,10 @@ class Store:
 
     def read(self, replication: int, manifest: dict[str, Any]) -> pa.Table:
         path = self._path(replication)
+        schema = SCHEMAS[self.format()]
         try:
             with pq.ParquetFile(path, page_checksum_verification=True) as file:
-                table = file.read().cast(SCHEMA)
+                table = file.read().cast(schema)
             expected = {
                 "replication": {replication},
                 "seed": {replication_seed(manifest["seed"], replication)},

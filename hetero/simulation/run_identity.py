@@ -53,5 +53,5 @@ def _contents(value: Any, depth: int) -> Any:
         }
     try:
         return name | {"state": value.__reduce_ex__(2)[1:3]}  # what pickle would keep
-    except TypeError:
+    except Exception:  # an object may refuse in any way
         return name

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 import hetero
-from hetero.runs.backlog import Backlog
+from hetero.runs.runner import Runner
 from tests import helpers
 from tests.helpers import MODEL
 
@@ -16,6 +16,9 @@ TWO_TYPES = hetero.HeckmanSinger(types=2, starts=1)
 class Spy:
     def __init__(self):
         self.fits = []
+
+    def __deepcopy__(self, _):
+        return self
 
     def fit(self, model, panel):
         self.fits.append((panel.choices, TWO_TYPES.fit(model, panel)))
@@ -70,12 +73,12 @@ def test_helpers_take_only_portable_jobs_and_one_that_dies_loses_none(tmp_path):
             os._exit(1)
         return os.getpid() == home
 
-    with Backlog([partial(job, number) for number in range(5)], [True, True, True, True, False]) as backlog:
-        backlog.call_helpers(1)
+    with Runner({number: partial(job, number) for number in range(5)}, staying={4}) as runner:
+        runner.call_helpers(1)
         deadline = time.monotonic() + 120
         while not (tmp_path / "died").exists() and time.monotonic() < deadline:
             time.sleep(0.05)
-        assert sorted(backlog.finish()) == [(0, True), (1, True), (2, True), (3, False), (4, True)]
+        assert sorted(runner.finish()) == [(0, True), (1, True), (2, True), (3, False), (4, True)]
 
 
 def test_a_new_consumer_with_a_demographic_level_of_their_own_is_counted_and_not_scored():

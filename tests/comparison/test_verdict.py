@@ -15,7 +15,13 @@ def test_ranking_allows_for_the_number_of_methods_and_leaves_out_failures():
         index=list("abcdef"),
     ).assign(score=lambda own: own["gap"] - 1, converged=[True] * 5 + [False])
     fit = hetero.Logit().fit(hetero.Model("size"), helpers.market_panel())
-    left_out, ranking, consequences = verdict(table, dict.fromkeys("abcdef", fit), Elasticities.of({}))
+    left_out, ranking, consequences = verdict(
+        table,
+        dict.fromkeys("abcdef", fit.model),
+        dict.fromkeys("abcdef", fit),
+        fit._panel._tables.weights,
+        Elasticities.of({}),
+    )
     assert left_out.startswith("f did NOT converge")
     assert ranking.startswith("a best predicts known consumers' later choices. b and c do as well, within the noise.")
     assert "The others score lower. That is beyond chance for d, but not for e," in ranking

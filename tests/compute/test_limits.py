@@ -3,13 +3,13 @@
 import os
 import subprocess
 import sys
+from functools import partial
 
 import pytest
 
 import hetero
 from hetero.compute import allowance, memory, threads
-from hetero.runs import workers
-from hetero.runs.backlog import Backlog
+from hetero.runs.runner import Runner
 from tests import helpers
 
 GB = 10**9
@@ -121,19 +121,25 @@ def needing_a_gigabyte(number=0):
     return number, memory.fits_in_memory(GB), os.getpid()
 
 
+def large_jobs(count, **place):
+    with Runner({number: partial(needing_a_gigabyte, number) for number in range(count)}) as runner:
+        runner.distribute(**place)
+        return [result for _, result in runner.finish()]
+
+
 def test_workers_share_the_memory_and_go_on_with_fewer(system):
     system({"SLURM_MEM_PER_NODE": "1907", "SLURM_CPUS_PER_TASK": "2"})
     with pytest.raises(hetero.ModelError, match="Each worker needs about 1.0 GB of memory, and has 1.0 GB to itself"):
-        list(workers.on_this_machine(needing_a_gigabyte, [0, 1, 2], 2))
-    found = list(workers.on_this_machine(needing_a_gigabyte, [0, 1, 2], None))
+        large_jobs(3, workers=2)
+    found = large_jobs(3)
     assert found == [(number, True, os.getpid()) for number in range(3)]
 
 
 def test_a_job_too_large_for_a_helper_is_done_at_home(system):
     system({"SLURM_MEM_PER_NODE": "1907"})
-    with Backlog([needing_a_gigabyte] * 3, [True] * 3) as backlog:
-        backlog.call_helpers(1)
-        assert dict(backlog.finish()) == dict.fromkeys(range(3), (0, True, os.getpid()))
+    with Runner(dict.fromkeys(range(3), needing_a_gigabyte)) as runner:
+        runner.call_helpers(1)
+        assert dict(runner.finish()) == dict.fromkeys(range(3), (0, True, os.getpid()))
 
 
 def test_dask_workers_keep_to_their_own_memory():
@@ -142,4 +148,4 @@ def test_dask_workers_keep_to_their_own_memory():
     options = {"n_workers": 1, "threads_per_worker": 16, "memory_limit": "16GB", "dashboard_address": None}
     refused = pytest.raises(hetero.ModelError, match="Each of Dask's threads needs about 1.0 GB")
     with LocalCluster(processes=False, **options) as cluster, refused:
-        list(workers.on_cluster(needing_a_gigabyte, [0], cluster.scheduler_address))
+        large_jobs(1, scheduler=cluster.scheduler_address)

@@ -11,14 +11,17 @@ import pytest
 
 JOB = """
 import os, pathlib, time
+from hetero.runs.runner import Runner
 
 def job(*_):
     pathlib.Path(f"{os.getpid()}.busy").touch()
     time.sleep(100)
+
+runner = Runner(dict.fromkeys(range(3), job))
 """
 RUNS = {
-    "replications": "from hetero.runs.workers import on_this_machine; list(on_this_machine(job, [0, 1], 2))",
-    "helpers": "from hetero.runs.backlog import Backlog; Backlog([job] * 3, [True] * 3).call_helpers(1); input()",
+    "replications": "runner.distribute(2); list(runner.finish())",
+    "helpers": "runner.call_helpers(1); input()",
 }
 
 

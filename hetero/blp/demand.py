@@ -12,7 +12,7 @@ from hetero.arrays import Array, transposed
 from hetero.blp.agents import PaddedAgents, ProductRows
 from hetero.blp.parameters import Parameters
 from hetero.caching import cached_property
-from hetero.likelihood.choice_rule import NestedChoice, Nests
+from hetero.likelihood.choice_rule import Choice, LogitChoice, NestedChoice, Nests
 from hetero.likelihood.shared_kernels import exponentiate
 from hetero.share_inversion.equations import Prediction
 from hetero.share_inversion.factors import Exponentials, Probabilities
@@ -177,17 +177,21 @@ class Shares:
             moves += list(np.moveaxis(flags, 2, 0)[..., None] * nested.as_rho)
         return moves
 
+    def _choice(self, markets: Array | slice) -> Choice:
+        """In these markets, for its derivatives. Those read no logsums."""
+        probabilities = self.probabilities[markets]
+        no_logsums = np.empty(0)
+        if self.nested is None:
+            return LogitChoice(probabilities, no_logsums)
+        nests = Nests(self.nested.nests.codes[markets], self.nested.nests.rho)
+        return NestedChoice(nests, probabilities, self.nested.within[markets], no_logsums)
+
     def _response(self, moves: Array, markets: Array | slice = slice(None)) -> Array:
         """(markets, J, A) of the probabilities, when utilities move. As a matrix, it is symmetric."""
-        probabilities = self.probabilities[markets]
-        nested = self.nested
-        if nested is None:
-            growth = moves - np.einsum("tja,tja->ta", moves, probabilities)[:, None]
-        else:
-            nests = Nests(nested.nests.codes[markets], nested.nests.rho)
-            growth = NestedChoice(nests, probabilities, nested.within[markets], nested.logsums[markets]).growth(moves)
-        growth *= probabilities
-        return growth
+        choice = self._choice(markets)
+        response = choice.growth(moves)
+        response *= choice.probabilities
+        return response
 
     @cached_property
     def taste_slopes(self) -> Array:

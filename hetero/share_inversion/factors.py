@@ -2,6 +2,8 @@
 
 exp(utility) = profile factor (T, J, P) x type factor (T, J, M) x exp(mean utility) (T, J). Only the last changes while
 shares are inverted. A cell is a market as one profile sees it; arrays by cell and type are (T, P, M).
+
+This is `choice_rule.logit`, rearranged for speed, and is tested against it.
 """
 
 import numpy as np

@@ -1,4 +1,7 @@
-"""The probabilities of a survey's answers: a first choice, and perhaps a second one without it."""
+"""The probabilities of a survey's answers: a first choice, and perhaps a second one without it.
+
+Second choices are in closed form, which saves applying the choice rule again for each first choice.
+"""
 
 import numpy as np
 

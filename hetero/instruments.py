@@ -1,6 +1,12 @@
 """Common instruments for price. Each takes a products table and returns columns to add to it.
 
-panel = panel.assign(hetero.instruments.rival_quantiles(panel.products, ["size"]))
+Examples
+--------
+>>> import hetero
+>>> panel = hetero.datasets.soft_drinks()
+>>> panel = panel.assign(hetero.instruments.differentiation(panel.products, "store_brand"))
+>>> "store_brand_rivals" in panel.products
+True
 """
 
 from collections.abc import Iterator, Sequence
@@ -18,10 +24,33 @@ _VERSIONS = ("local", "quadratic")
 
 
 def hausman(products: pd.DataFrame, *, period: str, price: str = "price", weight: str | None = None) -> pd.DataFrame:
-    """`hausman`: the mean price of the same product in the other markets of the same `period`; missing if none.
+    """The mean price of the same product in the other markets of the same period.
 
-    It is valid if costs are shared between those markets and demand shocks are not. `weight` names a column, such as
-    the quantity sold, that weights the mean.
+    It is valid if costs are shared between those markets and demand shocks are not.
+
+    Parameters
+    ----------
+    products : DataFrame
+        A row for each `market` and `product`.
+    period : str
+        The column that says which markets are of one period.
+    price : str, default "price"
+        The price column.
+    weight : str, optional
+        A column, such as the quantity sold, that weights the mean.
+
+    Returns
+    -------
+    DataFrame
+        The column `hausman`, on the index of `products`. It is missing where no other market has the product.
+
+    Examples
+    --------
+    >>> import pandas as pd
+    >>> import hetero
+    >>> products = pd.DataFrame({"market": [1, 2, 3], "product": "a", "week": 1, "price": [1.0, 2.0, 4.0]})
+    >>> hetero.instruments.hausman(products, period="week")["hausman"].tolist()
+    [3.0, 2.5, 1.5]
     """
     require_columns(products, "products", "market", "product", period, price, weight)
     weights = np.ones(len(products)) if weight is None else numbers(products[weight], nonnegative=True)
@@ -41,9 +70,31 @@ def rival_quantiles(
     quantiles: Sequence[float] = (0.25, 0.5, 0.75),
     firm: str | None = None,
 ) -> pd.DataFrame:
-    """`size_q25` and so on: quantiles of each attribute among a market's other products, as in Ma (2021).
+    """Quantiles of each attribute among a market's other products, as in Ma (2021).
 
-    With `firm`, the column of firm ids, only other firms' products count. A product with no rival gets no value.
+    Parameters
+    ----------
+    products : DataFrame
+        A row for each product in each `market`.
+    attributes : str or sequence of str
+        Numeric columns.
+    quantiles : sequence of float, default (0.25, 0.5, 0.75)
+        Between 0 and 1.
+    firm : str, optional
+        The column of firm ids. With it, only other firms' products count.
+
+    Returns
+    -------
+    DataFrame
+        The columns `size_q25` and so on, on the index of `products`. A product with no rival gets no value.
+
+    Examples
+    --------
+    >>> import pandas as pd
+    >>> import hetero
+    >>> products = pd.DataFrame({"market": 1, "product": ["a", "b", "c"], "size": [1.0, 2.0, 4.0]})
+    >>> hetero.instruments.rival_quantiles(products, "size", quantiles=[0.5])["size_q50"].tolist()
+    [3.0, 2.5, 1.5]
     """
     if not all(0 <= quantile <= 1 for quantile in quantiles):
         raise ModelError(f"quantiles must lie between 0 and 1, not {quantiles!r}.")
@@ -60,10 +111,32 @@ def rival_quantiles(
 def differentiation(
     products: pd.DataFrame, attributes: str | Sequence[str], *, version: str = "local", firm: str | None = None
 ) -> pd.DataFrame:
-    """How crowded each product's place is, by attribute (Gandhi and Houde, 2019): `size_rivals` and so on.
+    """How near other products lie to each one, by attribute (Gandhi and Houde, 2019).
 
-    "local" counts the products that are nearer than one standard deviation of all such distances, and "quadratic" sums
-    the squared distances. With `firm`, the firm's other products get columns of their own: `size_own`.
+    Parameters
+    ----------
+    products : DataFrame
+        A row for each product in each `market`.
+    attributes : str or sequence of str
+        Numeric columns.
+    version : {"local", "quadratic"}, default "local"
+        "local" counts the products that are nearer than one standard deviation of all such distances, and "quadratic"
+        sums the squared distances.
+    firm : str, optional
+        The column of firm ids. With it, the firm's other products get columns of their own: `size_own` and so on.
+
+    Returns
+    -------
+    DataFrame
+        The columns `size_rivals` and so on, on the index of `products`.
+
+    Examples
+    --------
+    >>> import pandas as pd
+    >>> import hetero
+    >>> products = pd.DataFrame({"market": 1, "product": ["a", "b", "c"], "size": [1.0, 2.0, 4.0]})
+    >>> hetero.instruments.differentiation(products, "size", version="quadratic")["size_rivals"].tolist()
+    [10.0, 5.0, 13.0]
     """
     if version not in _VERSIONS:
         raise ModelError(f"There is no version '{version}'. {suggestion(version, _VERSIONS)}")

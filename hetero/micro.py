@@ -1,7 +1,10 @@
 """Survey statistics for `BLP(moments=...)`, in the framework of Conlon and Gortmaker, and penetration data.
 
-survey = hetero.micro.Survey(2000, weight="inside")
-moments = [hetero.micro.covariance(survey, "price", "income", 0.012)]
+Examples
+--------
+>>> import hetero
+>>> survey = hetero.micro.Survey(2000, weight="inside")
+>>> estimator = hetero.BLP(moments=[hetero.micro.covariance(survey, "price", "income", 0.012)])
 """
 
 from dataclasses import dataclass
@@ -27,21 +30,58 @@ __all__ = ["Moment", "Penetration", "Survey", "compatibility", "covariance", "fr
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Compatibility:
+    """A Wald test of micro moments against a fit.
+
+    Attributes
+    ----------
+    statistic : float
+        Chi-squared if they agree.
+    degrees : int
+        Of freedom: the number of moments.
+    p_value : float
+        Small if they disagree.
+    table : DataFrame
+        By moment: `observed`, `predicted`, and the `std_error` of their difference.
+    """
+
     statistic: float
     degrees: int
     p_value: float
     table: pd.DataFrame
-    """By moment: `observed`, `predicted`, and the `std_error` of their difference."""
 
     def __repr__(self) -> str:
         return f"{self.table}\nWald({self.degrees}) = {self.statistic:.2f}, p = {self.p_value:.3g}"
 
 
 def scores(fit: Fit, survey: Survey, answers: pd.DataFrame, *, outside: object | None = None) -> list[Moment]:
-    """The moments that use all that a survey's single answers say, given a first `fit` by `BLP`.
+    """The moments that use all that a survey's single answers say, given a first fit.
 
-    `answers`: market, product, the model's demographics, optional count, and `second` for second choices. `outside` is
-    the product that means no purchase; by default a missing one does.
+    Parameters
+    ----------
+    fit : Fit
+        By `BLP`.
+    survey : Survey
+        Who was asked.
+    answers : DataFrame
+        `market`, `product`, the model's demographics, an optional `count`, and `second` for second choices.
+    outside : object, optional
+        The product that means no purchase. By default a missing one does.
+
+    Returns
+    -------
+    list of Moment
+        The mean score of each parameter that the answers inform, for `BLP(moments=...)`.
+
+    Examples
+    --------
+    >>> import hetero
+    >>> study = hetero.simulate("micro", seed=0, markets=10, consumers=50)
+    >>> shares = hetero.Aggregate.from_panel(study.panel)
+    >>> fit = hetero.BLP().fit(study.model, shares)
+    >>> answers = study.panel.choices.merge(study.panel.consumers, on="consumer")
+    >>> survey = hetero.micro.Survey(int(answers["count"].sum()))
+    >>> [moment.name for moment in hetero.micro.scores(fit, survey, answers, outside=0)]
+    ['score(pi: Intercept, income)', 'score(pi: x, income)']
     """
     if not isinstance(survey, Survey):
         raise ModelError(f"scores needs a hetero.micro.Survey, not {survey!r}.")
@@ -50,10 +90,36 @@ def scores(fit: Fit, survey: Survey, answers: pd.DataFrame, *, outside: object |
 
 
 def select(fit: Fit, candidates: Any, count: int, *, criterion: str = "r-squared") -> Selection:
-    """The `count` among a survey's candidate moments that say most about the parameters of a first `fit` by `BLP`.
+    """Choose the moments of a survey that say most about the parameters of a first fit.
 
-    Their values are not read. "r-squared" maximises the summed R-squared of the parameters' scores on the moments, and
-    "variance" minimises the Frobenius norm of the covariance that the moments alone would give.
+    Parameters
+    ----------
+    fit : Fit
+        By `BLP`.
+    candidates : list of Moment
+        All of one survey. Their values are not read.
+    count : int
+        How many to choose.
+    criterion : {"r-squared", "variance"}, default "r-squared"
+        "r-squared" maximises the summed R-squared of the parameters' scores on the moments, and "variance" minimises
+        the Frobenius norm of the covariance that the moments alone would give.
+
+    Returns
+    -------
+    Selection
+        The chosen `moments`, the share of each score that they have `explained`, and every candidate's `correlations`
+        with the scores.
+
+    Examples
+    --------
+    >>> import hetero
+    >>> study = hetero.simulate("micro", seed=0, markets=10, consumers=50)
+    >>> shares = hetero.Aggregate.from_panel(study.panel)
+    >>> fit = hetero.BLP().fit(study.model, shares)
+    >>> survey = hetero.micro.Survey(2000, weight="inside")
+    >>> candidates = [hetero.micro.mean(survey, expression, 0.0) for expression in ("price", "income")]
+    >>> hetero.micro.select(fit, candidates, 1).moments[0].name
+    'mean(income)'
     """
     moments = as_moments(candidates)
     if not all(isinstance(moment, Moment) for moment in moments):
@@ -63,7 +129,31 @@ def select(fit: Fit, candidates: Any, count: int, *, criterion: str = "r-squared
 
 
 def compatibility(fit: Fit, moments: Any) -> Compatibility:
-    """A Wald test that moments which a fit by `BLP` did not use agree with it. It counts the fit's error too."""
+    """A Wald test that moments which a fit did not use agree with it. It counts the fit's error too.
+
+    Parameters
+    ----------
+    fit : Fit
+        By `BLP`.
+    moments : Moment, Penetration or a list of them
+        Of surveys that the fit has not used.
+
+    Returns
+    -------
+    Compatibility
+        The `statistic`, its `degrees` of freedom and `p_value`, and a `table` of observed and predicted moments.
+
+    Examples
+    --------
+    >>> import hetero
+    >>> study = hetero.simulate("micro", seed=0, markets=10, consumers=50)
+    >>> shares = hetero.Aggregate.from_panel(study.panel)
+    >>> fit = hetero.BLP().fit(study.model, shares)
+    >>> survey = hetero.micro.Survey(2000, weight="inside")
+    >>> test = hetero.micro.compatibility(fit, hetero.micro.mean(survey, "income", 1.0))
+    >>> test.degrees, test.p_value > 0.05
+    (1, True)
+    """
     fitted = _fitted(fit)
     moments = as_moments(moments)
     setting = fitted.setting.with_moments(moments)

@@ -23,23 +23,47 @@ _STARRED = re.compile(r"(?:^|\+)\s*([^\W\d]\w*)\*\s*(?=\+|$)")
 class Model:
     """What utility depends on, and whose coefficients differ between consumers.
 
-    `utility` is a formula of product attributes; it has an intercept only where `1` is written. `random` lists the
-    terms whose tastes vary for unobserved reasons. `price` names the price column. `demographics` is a formula of
-    consumer columns to interact with every term, or a mapping from term to such a formula.
+    Parameters
+    ----------
+    utility : str
+        A formula of product attributes. It has an intercept only where `1` is written.
+    random : str, optional
+        The terms whose tastes vary for unobserved reasons.
+    price : str, optional
+        The name of the price column.
+    demographics : str or mapping, optional
+        A formula of consumer columns to interact with every term, or a mapping from term to such a formula. For `BLP`,
+        `{"1": "distance*"}` gives utility a demographic that differs by product: the agents' columns distance0,
+        distance1 and so on, in the order of each market's products.
+    instruments : str, optional
+        A formula of product columns that move price but not demand, in which "z*" stands for the numbered columns z0,
+        z1 and so on. It gives every product in every market its own effect, and takes mean tastes from a second step
+        by two-stage least squares.
+    absorb : str, optional
+        The fixed effects that the second step absorbs, such as "product + market".
+    cluster : str, optional
+        The column by which the second step's errors are clustered. By default they are robust.
+    bounds : mapping, optional
+        From random terms to the (low, high) range of their tastes, with None for an open side, in every method but
+        `BLP`.
+    fixed : mapping, optional
+        From coefficients to values at which they are held. For a random term, that is its mean.
+    reference : mapping, optional
+        From a categorical column to its reference level.
+    nests : str, optional
+        For `BLP`: the product column of a nested logit's nests.
+    costs : str, optional
+        For `BLP`: a formula of marginal cost, which adds the firms' pricing conditions to the moments.
+    cost_instruments : str, optional
+        For `BLP`: further columns that are unrelated to the cost shocks.
 
-    `instruments` is a formula of product columns that move price but not demand. It gives every product in every
-    market its own effect, and takes mean tastes from a second step by two-stage least squares. That step absorbs the
-    fixed effects in `absorb` ("product + market"), and its errors are robust, or clustered by the column `cluster`.
-    In `instruments`, "z*" stands for the numbered columns z0, z1 and so on.
-
-    `bounds` maps random terms to the (low, high) range of their tastes, with None for an open side, in every method.
-    `fixed` maps coefficients to values at which they are held; for a random term, that is its mean. `reference` maps a
-    categorical column to its reference level.
-
-    The rest is for `BLP`. `nests` names the product column of a nested logit's nests. `costs` is a formula of marginal
-    cost, which adds the firms' pricing conditions to the moments, and `cost_instruments` lists further columns that are
-    unrelated to the cost shocks. With `demographics={"1": "distance*"}`, utility has a demographic that differs by
-    product: the agents' columns distance0, distance1 and so on, in the order of each market's products.
+    Examples
+    --------
+    >>> import hetero
+    >>> model = hetero.Model("1 + price + store_brand", price="price", demographics={"price": "income"})
+    >>> fit = hetero.Logit().fit(model, hetero.datasets.soft_drinks())
+    >>> list(fit.coefficients.index)
+    ['Intercept', 'price', 'store_brand', 'price:income']
     """
 
     utility: str

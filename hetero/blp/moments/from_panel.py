@@ -53,7 +53,26 @@ def from_panel(model: Model, panel: Panel) -> list[Moment]:
     """One moment for each of the model's slopes on a demographic, from the purchases of a market panel.
 
     It is the covariance of the term with the demographic or, for the intercept, buyers' mean demographic. Their
-    sampling error is clustered by consumer. The shares that they go with must include the panel's markets.
+    sampling error is clustered by consumer.
+
+    Parameters
+    ----------
+    model : Model
+        With demographics.
+    panel : Panel
+        Of markets. The shares that the moments go with must include these markets.
+
+    Returns
+    -------
+    list of Moment
+        For `BLP(moments=...)`.
+
+    Examples
+    --------
+    >>> import hetero
+    >>> model = hetero.Model("1 + price", demographics="income")
+    >>> [moment.name for moment in hetero.micro.from_panel(model, hetero.datasets.soft_drinks())]
+    ['mean(income)', 'covariance(price, income)']
     """
     tables = named_as_in(model, tables_of(panel))
     encoding = learn_encoding(model, tables)[0]

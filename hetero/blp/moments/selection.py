@@ -24,11 +24,21 @@ _CRITERIA = ("r-squared", "variance")
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Selection:
+    """The best of a survey's candidate moments.
+
+    Attributes
+    ----------
+    moments : list of Moment
+        Those chosen.
+    explained : Series
+        By parameter, the R-squared of its score on those moments: the share of its information that they keep.
+    correlations : DataFrame
+        Of every candidate with every parameter's score.
+    """
+
     moments: list[Moment]
     explained: pd.Series
-    """By parameter: the R-squared of its score on those moments: the share of its information that they keep."""
     correlations: pd.DataFrame
-    """Of every candidate with every parameter's score."""
 
     def __repr__(self) -> str:
         chosen = "\n".join(f"  {moment.name}" for moment in self.moments)

@@ -19,11 +19,30 @@ _ROUNDING = 0.02  # of published shares
 
 @dataclass(frozen=True)
 class Survey:
-    """Independent choices, sampled from `markets` (default: all) in proportion to their sizes.
+    """Who was asked: independent choices, sampled from markets in proportion to their sizes.
 
-    `weight` is an expression for the chance of being sampled, such as "inside" for buyers only. With
-    `second_choices`, respondents also say what they would choose without their first choice or, if it names a column,
-    without all products that share its value. Equal surveys are one sample; give `name` to tell two apart.
+    Equal surveys are one sample.
+
+    Parameters
+    ----------
+    observations : int
+        The number of choices in the sample.
+    weight : str, default "1"
+        An expression for the chance of being sampled, such as "inside" for buyers only.
+    markets : label or list, optional
+        Those that were sampled. By default, all.
+    second_choices : bool or str, default False
+        Whether respondents also say what they would choose without their first choice or, if this names a column,
+        without all products that share its value.
+    name : str, default ""
+        Tells apart two surveys that are otherwise equal.
+
+    Examples
+    --------
+    >>> import hetero
+    >>> buyers = hetero.micro.Survey(2000, weight="inside", markets=[1, 2])
+    >>> buyers == hetero.micro.Survey(2000, weight="inside", markets=[1, 2], name="second wave")
+    False
     """
 
     observations: int
@@ -44,9 +63,28 @@ class Survey:
 
 @dataclass(frozen=True, eq=False)
 class Moment:
-    """The observed `value` of a smooth `function` of the survey's averages of some expressions, the `parts`.
+    """The observed value of a smooth function of a survey's averages.
 
-    The function takes one argument for each part. Without it, the moment is the average of a single part.
+    Parameters
+    ----------
+    name : str
+        Its label in tables and messages.
+    survey : Survey
+        Who was asked.
+    value : float
+        What the survey found.
+    parts : str or sequence of str
+        The expressions that are averaged.
+    function : callable, optional
+        Takes the average of each part as an argument. Without it, the moment is the average of a single part.
+
+    Examples
+    --------
+    >>> import hetero
+    >>> survey = hetero.micro.Survey(2000, weight="inside")
+    >>> moment = hetero.micro.Moment("unit price", survey, 0.4, ["price", "size"], lambda price, size: price / size)
+    >>> moment.parts
+    ('price', 'size')
     """
 
     name: str
@@ -94,25 +132,96 @@ def _among(expressions: list[str], given: str | None) -> list[str]:
 
 
 def mean(survey: Survey, expression: str, value: float, *, given: str | None = None) -> Moment:
-    """The average of an expression, among the respondents for whom `given` holds. That of a comparison is a share."""
+    """The average of an expression in a survey. That of a comparison is a share.
+
+    Parameters
+    ----------
+    survey : Survey
+        Who was asked.
+    expression : str
+        Of the columns of the respondent and of what they chose.
+    value : float
+        What the survey found.
+    given : str, optional
+        A condition. Only the respondents for whom it holds count.
+
+    Returns
+    -------
+    Moment
+        For `BLP(moments=...)`.
+
+    Examples
+    --------
+    >>> import hetero
+    >>> survey = hetero.micro.Survey(2000, weight="inside")
+    >>> hetero.micro.mean(survey, "income", 11.3, given="tuna == 1").name
+    'mean(income | tuna == 1)'
+    """
     name = f"mean({expression}{'' if given is None else f' | {given}'})"
     return Moment(name, survey, value, _among([expression], given), None if given is None else ratio)
 
 
 def covariance(survey: Survey, first: str, second: str, value: float, *, given: str | None = None) -> Moment:
-    """The covariance of two expressions, among the respondents for whom `given` holds."""
+    """The covariance of two expressions in a survey.
+
+    Parameters
+    ----------
+    survey : Survey
+        Who was asked.
+    first, second : str
+        Expressions of the columns of the respondent and of what they chose.
+    value : float
+        What the survey found.
+    given : str, optional
+        A condition. Only the respondents for whom it holds count.
+
+    Returns
+    -------
+    Moment
+        For `BLP(moments=...)`.
+
+    Examples
+    --------
+    >>> import hetero
+    >>> survey = hetero.micro.Survey(2000, weight="inside")
+    >>> hetero.micro.covariance(survey, "price", "income", 0.012).name
+    'covariance(price, income)'
+    """
     name = f"covariance({first}, {second}{'' if given is None else f' | {given}'})"
     return Moment(name, survey, value, _among([f"({first}) * ({second})", first, second], given), centred_product)
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class Penetration:
-    """What households bought over all of `markets` (default: all), which are periods with `occasions` choices each.
+    """What households bought over several periods, as moments for `BLP`.
 
-    `category` is the share who bought at all. `brands` maps values of the column `by` to the share who ever bought
-    them. `set_sizes` lists the shares who bought exactly 0, 1, 2, ... different brands, and may stop early.
-    The moments are weighted by the sampling error among the surveyed `households`. `redraw_shocks` adds how they vary
-    with the demand shocks, which alone is the weighting of Albuquerque and Bronnenberg.
+    It needs at least one of `category`, `brands` and `set_sizes`.
+
+    Parameters
+    ----------
+    households : int, optional
+        How many were surveyed. The moments are weighted by the sampling error among them.
+    category : float, optional
+        The share who bought at all.
+    brands : mapping, optional
+        From values of the column `by` to the share who ever bought them.
+    set_sizes : sequence of float, optional
+        The shares who bought exactly 0, 1, 2, ... different brands. It may stop early.
+    by : str, default "product"
+        The product column that names the brands.
+    markets : label or list, optional
+        The periods over which households were followed. By default, all markets.
+    occasions : int, default 1
+        A household's choices in each period.
+    redraw_shocks : bool, default False
+        Adds to the weighting how the moments vary with the demand shocks. Without `households`, that is the weighting
+        of Albuquerque and Bronnenberg.
+
+    Examples
+    --------
+    >>> import hetero
+    >>> bought = hetero.micro.Penetration(households=5000, brands={"A": 0.4, "B": 0.25}, set_sizes=[0.5, 0.35])
+    >>> estimator = hetero.BLP(factors=2, moments=bought)
     """
 
     households: int | None = None

@@ -14,6 +14,22 @@ BY_POSITION = ("POSITIONAL_ONLY", "POSITIONAL_OR_KEYWORD")
 # Standard errors come from finite differences, which magnify another machine's rounding.
 WITH_ERRORS = ("merger", "projection", "outer product", "panel elasticities", "shares")
 
+# Corrections of the second release, each with the share of a figure's size by which it may have moved.
+# A curved taste's few types had lost their tails, so they are drawn anew, and whatever is computed on them moves.
+ON_FEW_TYPES = dict.fromkeys(["elasticities", "merger prices", "panel elasticities", "shares", "projection"], 0.01)
+ON_FEW_TYPES |= {"merger": 0.05, "outer product": 0.07, "willingness consumers": 0.01, "types": None}
+# Willingness to pay rested on too few points. Under BLP, single consumers got the prior in place of their posterior.
+CORRECTED = {
+    "own_draws_lognormal": ON_FEW_TYPES,
+    "wtp_space": ON_FEW_TYPES,
+    "mixture": ON_FEW_TYPES,
+    "hb_mixture": {"types": None},
+    "parametric": {"willingness distribution": 0.15, "willingness consumers": 0.15},
+    "parametric_instruments": {"willingness consumers": 0.15},
+    "blp": {"willingness distribution": 0.1, "willingness consumers": None},
+    "blp_instruments": {"willingness consumers": 0.01},
+}
+
 
 def pinned(release, name):
     return json.loads((record.HERE / release / f"{name}.json").read_text())
@@ -75,11 +91,17 @@ def test_a_released_fit_gives_the_same_answers_also_when_saved_again(release, la
     # The summary's layout is free, while its notes, tuning and warnings must last.
     remarks = released.pop("summary").rpartition("\n\n")[2].partition("\n")[2]
     assert answers["summary"].endswith(remarks)
+    corrected = CORRECTED.get(label, {}) if release == "5ee5ab5" else {}
     for name, figures in released.items():
         found = lasting_part(answers[name], release, label, name)
         expected = lasting_part(figures, release, label, name)
-        tolerance = 1e-3 if name in WITH_ERRORS else 1e-9
-        assert found == pytest.approx(expected, rel=tolerance, abs=1e-10, nan_ok=True), name
+        if name not in corrected:
+            tolerance = 1e-3 if name in WITH_ERRORS else 1e-9
+            assert found == pytest.approx(expected, rel=tolerance, abs=1e-10, nan_ok=True), name
+        elif (move := corrected[name]) is not None:
+            assert found == pytest.approx(expected, rel=move, abs=move * np.nanmedian(np.abs(expected)), nan_ok=True), (
+                name
+            )
 
     fit.save("again.zip")
     np.testing.assert_equal(quiet(record.answers, hetero.load("again.zip"), panel), answers)

@@ -13,7 +13,16 @@ from hetero.arrays import Array, segment_ids
 from hetero.data.tables import Tables
 from hetero.errors import HeteroWarning, IdentificationWarning, ModelError, listing, percent, setting, warn_of
 from hetero.files.columns import numbers
-from hetero.markets.accuracy import PAYMENTS, Figures, Measures, Precision, pooled, posterior_figures, settle
+from hetero.markets.accuracy import (
+    EACH_PAYMENT,
+    PAYMENTS,
+    Figures,
+    Measures,
+    Precision,
+    pooled,
+    posterior_figures,
+    settle,
+)
 from hetero.markets.population import Population
 from hetero.model.curves import TermCurve
 from hetero.model.encoding import Encoding
@@ -217,8 +226,9 @@ def _bound_doubts(price: PriceTaste, tastes: Array, shares: Array, table: pd.Dat
     if share <= _NEGLIGIBLE:
         return []
     halved = _summarised(price, tastes, shares, Precision(np.inf), factor=0.5).values.reshape(table.shape)
-    sizes = table.abs().clip(lower=(table["75%"] - table["25%"]), axis=0)
-    is_decided = np.isinf(table) | ((table - halved).abs() > _DECIDED * sizes)
+    with np.errstate(invalid="ignore"):  # quantiles may be infinite
+        sizes = table.abs().clip(lower=(table["75%"] - table["25%"]), axis=0)
+        is_decided = np.isinf(table) | ((table - halved).abs() > _DECIDED * sizes)
     if not is_decided.any(axis=None):
         return []
     message = (
@@ -242,7 +252,7 @@ def by_consumer(price: PriceTaste, population: Population, points: Points) -> pd
             return None
         payments = price.payments(agents.tastes[:, :n_terms])
         summary = _posterior_median if reason else posterior_figures
-        return pooled([{PAYMENTS: summary(agents.weights, paid[agents.weights.indices])} for paid in payments.T])
+        return pooled([{EACH_PAYMENT: summary(agents.weights, paid[agents.weights.indices])} for paid in payments.T])
 
     others = price.money.others.rename(None)
     if others.empty:
@@ -252,7 +262,7 @@ def by_consumer(price: PriceTaste, population: Population, points: Points) -> pd
         measures = measure(level)
     assert measures is not None
     warn_of(inexact.values(), stacklevel=4)
-    return pd.DataFrame(measures[PAYMENTS].values.reshape(len(others), -1).T, population.consumers.index, others)
+    return pd.DataFrame(measures[EACH_PAYMENT].values.reshape(len(others), -1).T, population.consumers.index, others)
 
 
 def _quantiles(values: Array, shares: Array, levels: Array, is_continuous: bool) -> Array:

@@ -16,8 +16,8 @@ from timing import time_ours, timed
 
 import hetero
 from hetero.compute.hardware import describe_machine
-from hetero.results.method_names import real_name
 from hetero.runs.methods import labelled_methods
+from hetero.runs.registry import real_name
 
 
 def on_own_choice_sets():

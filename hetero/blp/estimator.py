@@ -10,23 +10,21 @@ from hetero.arrays import Array
 from hetero.blp.agents import Integration
 from hetero.blp.criterion import Plan
 from hetero.blp.fit import GMMFit
-from hetero.blp.make_fit import assemble
+from hetero.blp.make_fit import findings_of_gmm
 from hetero.blp.moments.from_panel import from_panel
 from hetero.blp.moments.surveys import Moment, Penetration, as_moments
 from hetero.blp.search import GMMSearch
 from hetero.blp.setting import Setting
 from hetero.blp.specification import specify
-from hetero.compute.clock import working_seconds
-from hetero.compute.threads import single_threaded_blas
 from hetero.data.aggregate import Aggregate
 from hetero.data.panel import Panel, tables_of
-from hetero.errors import DataError, ModelError, listing, require_count, setting, warn_of
+from hetero.errors import DataError, ModelError, listing, require_count, setting
 from hetero.estimators.base import BaseEstimator
 from hetero.model.encoding import Encoding, learn_encoding
 from hetero.model.formula import parse
 from hetero.model.model import Model, only_for_shares, product_demographics
 from hetero.model.spelling import named_as_in
-from hetero.model.term_options import order_doubts
+from hetero.results.contract import Findings, MethodInfo
 from hetero.results.fit import Fit
 
 _STARTS_FOR_FACTORS = 5
@@ -52,6 +50,16 @@ class BLP(BaseEstimator):
     """
 
     name: ClassVar[str] = "blp"
+    _info: ClassVar[MethodInfo] = MethodInfo(
+        title="BLP",
+        colour="#B8A900",  # the other colours' yellow, darkened to show on white
+        tastes="continuum",
+        errors="gmm",
+        bias="never",
+        needs_random_terms=False,
+        needs_shared_markets=True,
+    )
+    _fit_class: ClassVar[type[Fit]] = GMMFit
 
     steps: int = 2
     sigma: Any = None
@@ -95,26 +103,20 @@ class BLP(BaseEstimator):
         if self.frac and self.resamples:
             raise ModelError("FRAC simulates no shares, so it has no use for resamples. Remove one of the two.")
 
-    def fit(self, model: Model, panel: Aggregate | Panel) -> Fit:
-        """`panel` may also be an `Aggregate`."""
+    def _estimate(self, model: Model, panel: Aggregate | Panel) -> Findings:
         if not isinstance(panel, Aggregate | Panel):
             raise DataError(f"The data must be a hetero.Aggregate or a hetero.Panel, not {type(panel).__name__}.")
-        with single_threaded_blas:
-            started = working_seconds()
-            if isinstance(panel, Panel):
-                consumers = Panel(named_as_in(model, tables_of(panel)))
-                data = Aggregate.from_panel(consumers)
-            else:
-                consumers, data = None, panel._on(named_as_in(model, panel._observed.tables))
-            search = self._search(model, data, consumers)
-            rule = search.setting.first_integration()
-            if self.nodes or self.draws:
-                rule = Integration("nodes" if self.nodes else "draws", self.nodes or self.draws or 1, rule.dimensions)
-            results = assemble(search, *search.run(rule, not (self.nodes or self.draws)), consumers)
-            results["warnings"] += order_doubts(search.setting.parameters.encoding, self)
-            fit = GMMFit(method=self.name, seconds=working_seconds() - started, _estimator=self, **results)
-        warn_of(fit.warnings)
-        return fit
+        if isinstance(panel, Panel):
+            consumers = Panel(named_as_in(model, tables_of(panel)))
+            data = Aggregate.from_panel(consumers)
+        else:
+            consumers = None
+            data = panel._on(named_as_in(model, panel._observed.tables))
+        search = self._search(model, data, consumers)
+        rule = search.setting.first_integration()
+        if self.nodes or self.draws:
+            rule = Integration("nodes" if self.nodes else "draws", self.nodes or self.draws or 1, rule.dimensions)
+        return findings_of_gmm(search, *search.run(rule, not (self.nodes or self.draws)), consumers)
 
     def _search(self, model: Model, data: Aggregate, panel: Panel | None) -> GMMSearch:
         _require_one_price(model, data._observed.tables.products)

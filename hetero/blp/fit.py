@@ -14,6 +14,7 @@ from hetero.caching import cached_property
 from hetero.errors import ModelError
 from hetero.markets.baseline import Baseline
 from hetero.markets.population import Population
+from hetero.notes import Note
 from hetero.results.agents import Combinations
 from hetero.results.fit import Fit
 from hetero.results.fitted_markets import market_positions
@@ -22,7 +23,7 @@ from hetero.results.tastes import SharedTastes
 _NO_SPREAD = 1e-6
 
 
-@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
+@dataclass(frozen=True, eq=False, repr=False, init=False, kw_only=True)
 class GMMFit(Fit):
     stored_as: ClassVar[str] = "blp fit"
 
@@ -121,6 +122,13 @@ class GMMFit(Fit):
         draws = np.concatenate([fitted.parameters, fitted.linear]) + normal @ (vectors * np.sqrt(values.clip(0))).T
         size = len(fitted.parameters)
         draws[:, :size] = fitted.specification.bounds.clip(draws[:, :size])
-        note = f"Intervals of counterfactuals come from {count} draws of the estimates, with each market solved again."
-        notes = [own for own in self.notes if not own.startswith(note[:40])]
-        return replace(self, _fitted=replace(fitted, redraws=draws), notes=(*notes, note))
+        notes = list(self.notes)
+        if fitted.redraws is not None:
+            notes = [note for note in notes if note != _note_on_redraws(len(fitted.redraws))]
+        return replace(self, _fitted=replace(fitted, redraws=draws), notes=(*notes, _note_on_redraws(count)))
+
+
+def _note_on_redraws(count: int) -> Note:
+    return Note(
+        f"Intervals of counterfactuals come from {count} draws of the estimates, with each market solved again."
+    )

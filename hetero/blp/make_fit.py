@@ -1,4 +1,4 @@
-"""From GMM estimates to the fields of a `Fit`, with the doubts about them."""
+"""From GMM estimates to the findings of a fit, with the doubts about them."""
 
 from dataclasses import dataclass, replace
 from typing import Any, ClassVar
@@ -12,7 +12,7 @@ from hetero.blp.inference import Inference
 from hetero.blp.search import GMMSearch
 from hetero.data.panel import Panel
 from hetero.data.tables import Records, Tables
-from hetero.errors import ConvergenceWarning, DataWarning, ModelError
+from hetero.errors import DataWarning, ModelError
 from hetero.estimators.core.second_step_report import absorbed_notes, instrument_doubts, step_report
 from hetero.estimators.core.tuning import tuning_table
 from hetero.likelihood.blocks import Likelihood
@@ -20,6 +20,7 @@ from hetero.likelihood.integration_rules import Rule, draws, evenly_spaced
 from hetero.likelihood.maximize import Optimum
 from hetero.likelihood.posterior import bayes
 from hetero.model.design import Design, build_design
+from hetero.results.contract import Findings
 from hetero.results.effects import Effects
 from hetero.results.estimate_tables import estimate_tables
 from hetero.results.second_step import SecondStep
@@ -59,7 +60,7 @@ class ScaledTastes(SharedTastes):
         )
 
 
-def assemble(search: GMMSearch, inference: Inference, optimum: Optimum, panel: Panel | None) -> dict[str, Any]:
+def findings_of_gmm(search: GMMSearch, inference: Inference, optimum: Optimum, panel: Panel | None) -> Findings:
     setting, criterion = search.setting, inference.criterion
     tables, encoding = setting.tables, setting.encoding
     fitted = inference.fitted()
@@ -82,7 +83,6 @@ def assemble(search: GMMSearch, inference: Inference, optimum: Optimum, panel: P
     notes = [*[_FRAC] * criterion.frac, *[_POSTERIORS] * (panel is not None), *search.notes]
     notes += [note for block in criterion.blocks for note in block.notes]
     notes += absorbed_notes(encoding, search.step.absorbed & setting.parameters.is_linear)
-    notes += encoding.notes
     rule = criterion.integration
     settings: dict[str, Any] = {"steps": search.plan.steps} | ({"frac": True} if criterion.frac else {})
     settings |= {"starts": search.plan.starts} if search.plan.starts > 1 else {}
@@ -91,14 +91,19 @@ def assemble(search: GMMSearch, inference: Inference, optimum: Optimum, panel: P
     settings |= {"resamples": search.plan.resamples} if search.plan.resamples else {}
     if rule.dimensions:
         settings |= {"nodes": "the agents'"} if rule.kind == "stated" else {rule.kind: rule.number}
-    return frames | {
-        "settings": settings,
-        "tuning": tuning_table(search.path),
-        "log_likelihood": log_likelihood,
-        "objective": inference.objective,
-        "converged": not any(isinstance(doubt, ConvergenceWarning) for doubt in doubts),
-        "second_step": report,
-        "warnings": (
+    return Findings(
+        panel=panel or Panel(tables),
+        tables=tables,
+        tastes=tastes,
+        specification=setting.parameters.taste_specification,
+        estimates=estimates,
+        response=None,
+        log_likelihood=log_likelihood,
+        objective=inference.objective,
+        settings=settings,
+        tuning=tuning_table(search.path),
+        second_step=report,
+        warnings=(
             *doubts,
             *setting.observed.warnings,
             *map(DataWarning, encoding.doubts),
@@ -106,14 +111,9 @@ def assemble(search: GMMSearch, inference: Inference, optimum: Optimum, panel: P
             *search.warnings,
             *(doubt for block in criterion.blocks for doubt in block.warnings),
         ),
-        "notes": tuple(dict.fromkeys(notes)),
-        "_panel": panel or Panel(tables),
-        "_tables": tables,
-        "_tastes": tastes,
-        "_estimates": estimates,
-        "_response": None,
-        "_fitted": fitted,
-    }
+        notes=notes,
+        extras={"_fitted": fitted},
+    )
 
 
 def _tastes(inference: Inference) -> SharedTastes:

@@ -18,6 +18,7 @@ from hetero.inference.population import Moments
 from hetero.likelihood.maximize import Bounds
 from hetero.model.encoding import Encoding
 from hetero.model.nesting import Nesting
+from hetero.results.contract import TasteSpecification
 
 SIGNS = {"normal": 0.0, "lognormal": 1.0, "-lognormal": -1.0}
 NEAR_ZERO = 1e-3
@@ -167,6 +168,12 @@ class Parameters:
         is_log = self.signs != 0
         mean = np.where(is_log, self.signs * np.exp(np.minimum(index + variance / 2, 100)), linear + index)
         return Moments(mean, np.where(is_log, mean**2 * np.expm1(np.minimum(variance, 100)), variance), {})
+
+    @property
+    def taste_specification(self) -> TasteSpecification:
+        shape_of_sign = {0: "normal", 1: "lognormal", -1: "-lognormal"}
+        shapes = {self.encoding.terms[term]: shape_of_sign[int(self.signs[term])] for term in self.encoding.random}
+        return TasteSpecification(shapes=shapes, n_factors=self.factors)
 
     @cached_property
     def names(self) -> list[str]:

@@ -61,7 +61,7 @@ def _of_saved_fit(path: Path, options: CounterfactualOptions, scenarios: dict[st
     from hetero.report.by_model import with_marks
     from hetero.report.counterfactuals import counterfactual_text
     from hetero.report.folder import RESULT_FILES, write_results
-    from hetero.results.method_names import status_of
+    from hetero.results.marks import status_of
 
     fit = saved_fit(path)
     fits = {fit.method: fit}

@@ -100,9 +100,11 @@ def fit(source: str | None, options: FitOptions) -> None:
 
 def _require_other_errors(estimator: Any, options: FitOptions) -> None:
     """Before the fit, which a later refusal would cost."""
-    if options.bootstrap is not None and estimator.name == "hb":
-        raise ModelError("The errors of 'hb' are the posterior's. Leave out --bootstrap, or use 'parametric'.")
-    if options.covariance is not None and estimator.name in ("hb", "blp"):
+    if options.bootstrap is not None and estimator._info.errors == "posterior":
+        raise ModelError(
+            f"The errors of '{estimator.name}' are the posterior's. Leave out --bootstrap, or use 'parametric'."
+        )
+    if options.covariance is not None and estimator._info.errors != "clustered":
         raise ModelError(f"Method '{estimator.name}' has one kind of standard errors. Leave out --covariance.")
     if options.covariance not in (None, "consumer") and getattr(estimator, "jackknife", False):
         raise ModelError("The jackknife has one kind of standard errors. Leave out --covariance.")

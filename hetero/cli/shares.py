@@ -34,7 +34,7 @@ def shares(source: str | None, options: SharesOptions) -> None:
     from hetero.files.writing import prepare_file
     from hetero.report import records
     from hetero.report.folder import write_csv
-    from hetero.results.method_names import bias_footnotes, bias_mark, status_of
+    from hetero.results.marks import bias_footnotes, bias_mark, status_of
 
     if options.fit is None or source is None:
         raise ModelError("Name a table of products and a saved fit, as in: hetero shares products.csv --fit fit.zip")

@@ -13,7 +13,6 @@ from hetero.estimators.core.data_doubts import has_few_histories
 from hetero.estimators.core.problem import Problem
 from hetero.estimators.grids.checks import MOST_TERMS, too_sparse
 from hetero.estimators.grids.fixed_grid import FixedGrid
-from hetero.estimators.mixed.hierarchical_bayes import HierarchicalBayes
 from hetero.estimators.mixed.parametric import Parametric
 from hetero.model.encoding import learn_encoding
 from hetero.model.formula import parse
@@ -57,9 +56,10 @@ def default_methods(model: Model, panel: Panel) -> tuple[list[str], dict[str, st
         names.insert(names.index(Parametric.name) + 1, "factors" if factors_for(n_random) else "correlated")
     left_out = {FixedGrid.name: too_sparse(n_random)} if n_random > MOST_TERMS else {}
     if model.instruments is not None:
-        left_out[HierarchicalBayes.name] = "It does not correct for endogenous prices."
+        uncorrected = [name for name in names if not make_estimator(name)._info.takes_instruments]
+        left_out |= dict.fromkeys(uncorrected, "It does not correct for endogenous prices.")
     if n_random and has_few_histories(tables_of(panel)):
-        classifying = [name for name in names if getattr(make_estimator(name), "_needs_histories", False)]
+        classifying = [name for name in names if make_estimator(name)._info.needs_histories]
         left_out |= dict.fromkeys(classifying, "It needs several choices by each consumer.")
     if n_random and model.fixed:
         problem = Problem(model, panel)

@@ -11,7 +11,6 @@ from hetero.data.tables import Tables
 from hetero.errors import ApproximationWarning, IdentificationWarning, ModelError, listing
 from hetero.results.answers.statistics import is_weighted
 from hetero.results.fit import Fit
-from hetero.results.method_names import real_name
 
 _ROUNDING = 1e-4
 _OTHERWISE = "Compare held-out scores with hetero.compare."
@@ -57,7 +56,7 @@ def likelihood_ratio(small: Fit, large: Fit) -> pd.Series:
         warnings.warn(message, IdentificationWarning, stacklevel=2)
         return pd.Series({"statistic": max(statistic, 0.0), "degrees": degrees, "p_value": np.nan})
     p_value, *ends = chdtrc(degrees, np.maximum(statistic + noise * np.array([0, -2, 2]), 0))
-    if large.method == "parametric" and random_terms(large) - random_terms(small) and p_value > 0.01:
+    if large._specification.shapes and random_terms(large) - random_terms(small) and p_value > 0.01:
         message = "A spread of zero lies on a boundary, so the p value is too large: with one such spread, twofold."
         warnings.warn(message, ApproximationWarning, stacklevel=2)
     if held := terms_at_bounds(small) or terms_at_bounds(large):
@@ -79,7 +78,7 @@ def _require_testable(fit: Fit) -> None:
     if not isinstance(fit, Fit):
         raise ModelError(f"likelihood_ratio takes two fits, not {type(fit).__name__}.")
     if np.isnan(fit._likelihood_statistics["n_parameters"]):
-        subject = "A fit with instruments" if fit.model.instruments else real_name(fit.method)
+        subject = "A fit with instruments" if fit.model.instruments else fit._info.title
         raise ModelError(f"{subject} does not maximise a likelihood in a set number of parameters. {_OTHERWISE}")
     if is_weighted(fit._tables):
         raise ModelError("With unequal weights the statistic is not chi-squared. Use the fit's significance instead.")

@@ -14,12 +14,12 @@ _VISITS_AT_ONCE = 5000
 
 
 def n_classes(fit: Fit) -> int:
-    return fit.settings["types"] if fit.method == "hs" else 1
+    return fit._specification.n_classes
 
 
 def random_terms(fit: Fit) -> set[str]:
     """Logit and a single latent class ignore the model's."""
-    has_tastes = fit.method == "parametric" or n_classes(fit) > 1
+    has_tastes = bool(fit._specification.shapes) or n_classes(fit) > 1
     return set(fit._tastes.encoding.random_names) if has_tastes else set()
 
 
@@ -40,7 +40,7 @@ def why_not_nested(small: Fit, large: Fit) -> str | None:
         large_column = large_columns[:, [large._tastes.encoding.terms.index(term)]]
         if not _spans(large_column, small_column):
             return f"the random term '{term}' has other values in the second"
-        if small.method == "parametric" and _distribution(small, term) != _distribution(large, term):
+        if small._specification.shapes and _distribution(small, term) != _distribution(large, term):
             return f"the taste for '{term}' has another distribution in the second"
     if excluded := _tastes_out_of_range(small, large):
         return f"the second's bounds or distributions rule out the first's taste for {listing(excluded)}"
@@ -57,7 +57,7 @@ def why_not_nested(small: Fit, large: Fit) -> str | None:
 def terms_at_bounds(fit: Fit) -> list[str]:
     """Those for which a stated bound holds back a latent class."""
     terms, held = fit._tastes.encoding.terms, []
-    for term in sorted(random_terms(fit)) if fit.method == "hs" else []:
+    for term in sorted(random_terms(fit)) if n_classes(fit) > 1 else []:
         _, low, high = _distribution(fit, term)
         if np.isclose(fit._tastes.type_tastes[:, [terms.index(term)]], [low, high]).any():
             held.append(term)
@@ -117,10 +117,9 @@ def _distribution(fit: Fit, term: str) -> tuple[str, float, float]:
     bounds = _stated(fit, fit._estimator, "bounds", term) or _stated(fit, fit.model, "bounds", term) or (None, None)
     low = -np.inf if bounds[0] is None else bounds[0]
     high = np.inf if bounds[1] is None else bounds[1]
-    shape = _stated(fit, fit._estimator, "distributions", term)
-    if f"{term}: mean of log" not in fit.parameters.index:
-        return shape or "normal", low, high
-    # A bound makes a taste lognormal, though no option says so. So does willingness-to-pay space, for price.
+    shape = fit._specification.shapes.get(term, "normal")
+    if shape not in ("lognormal", "-lognormal"):
+        return shape, low, high
     if np.isfinite(low) or np.isfinite(high):
         return "lognormal", low, high
     return ("lognormal", 0, np.inf) if shape == "lognormal" else ("lognormal", -np.inf, 0)
@@ -130,7 +129,7 @@ def _tastes_out_of_range(small: Fit, large: Fit) -> list[str]:
     """Bounds that the smaller fit's estimates obey do not affect the test."""
     terms, excluded = small._tastes.encoding.terms, []
     for term in sorted(random_terms(large)):
-        if small.method == "parametric" and term in random_terms(small):
+        if term in small._specification.shapes:
             continue  # the two distributions are the same
         # In willingness-to-pay space the only possible bound is zero, and a payment has the sign of its taste.
         tastes = small._tastes.type_tastes[:, terms.index(term)] if term in terms else np.zeros(1)
@@ -142,8 +141,7 @@ def _tastes_out_of_range(small: Fit, large: Fit) -> list[str]:
 
 def _factors(fit: Fit) -> float:
     """How many the tastes' covariance may have."""
-    is_full = any(name.startswith("correlation: ") for name in fit.parameters.index)
-    return np.inf if is_full else fit.settings.get("factors", 0)
+    return np.inf if fit._specification.is_correlated else fit._specification.n_factors
 
 
 def _unit_of_tastes(fit: Fit) -> str | None:

@@ -18,7 +18,7 @@ from hetero.errors import DataError, HeteroWarning, ModelError, listing, percent
 from hetero.model.model import Model
 from hetero.results.answers.willingness import Money
 from hetero.results.fit import Fit
-from hetero.results.method_names import real_name
+from hetero.runs.registry import real_name
 
 _LEVEL = 0.05
 _MOST_NAMED = 3

@@ -12,12 +12,13 @@ from hetero.compute.threads import single_threaded_blas
 from hetero.data.panel import Panel
 from hetero.errors import IdentificationWarning, ModelError, listing, require_count, setting, warn_of
 from hetero.estimators.core.data_doubts import has_few_histories, has_no_histories
-from hetero.estimators.core.make_fit import assemble
+from hetero.estimators.core.make_fit import findings_of
 from hetero.estimators.core.problem import Problem
 from hetero.estimators.core.second_step_shift import unsettled
 from hetero.estimators.core.solution import Solution
 from hetero.model.model import Model, only_for_shares
 from hetero.model.term_options import order_doubts
+from hetero.results.contract import OTHER_COLOUR, Findings, MethodInfo
 from hetero.results.fit import Fit
 
 _FEW_HISTORIES = (
@@ -55,9 +56,19 @@ class _FrameSearch:
 
 @dataclass(frozen=True, kw_only=True)
 class BaseEstimator(ABC):
+    """A method states its `name` and its `_info`, and makes `Findings`, from which every fit is assembled alike."""
+
     name: ClassVar[str]
+    _info: ClassVar[MethodInfo]
+    _fit_class: ClassVar[type[Fit]] = Fit
 
     max_iterations: int = 500
+
+    def __init_subclass__(cls) -> None:
+        # A renamed subclass is the same kind of method, under a title of its own.
+        if "name" in vars(cls) and "_info" not in vars(cls):
+            inherited = getattr(cls, "_info", MethodInfo(title=cls.name))
+            cls._info = replace(inherited, title=cls.name, colour=OTHER_COLOUR)
 
     def __post_init__(self) -> None:
         for option in fields(self):
@@ -67,22 +78,30 @@ class BaseEstimator(ABC):
             elif option.type is bool and value not in (True, False):
                 raise ModelError(f"{option.name} must be True or False, not {value!r}.")
 
+    def fit(self, model: Model, panel: Panel) -> Fit:
+        started = working_seconds()
+        with single_threaded_blas:
+            findings = self._estimate(model, panel)
+        doubts = order_doubts(findings.tastes.encoding, self)
+        findings = replace(findings, warnings=(*findings.warnings, *doubts))
+        fit = self._fit_class._assemble(self.name, self._info, findings, working_seconds() - started, self)
+        warn_of(fit.warnings)
+        return fit
+
     @abstractmethod
-    def fit(self, model: Model, panel: Panel) -> Fit: ...
+    def _estimate(self, model: Model, panel: Panel) -> Findings: ...
 
 
 @dataclass(frozen=True, kw_only=True)
 class PanelEstimator(BaseEstimator):
     """One that works on the panel's likelihood."""
 
-    _needs_random_terms: ClassVar[bool] = True
-
     def _check(self, problem: Problem) -> None:
         """Raises if the options do not suit the problem. It must be quick."""
         refuse_share_parts(problem.encoding.model)
-        if self._needs_random_terms and not len(problem.random):
+        if self._info.needs_random_terms and not len(problem.random):
             raise ModelError(f"Method '{self.name}' needs a random term. List some in random, or use 'logit'.")
-        if self._needs_random_terms and problem.mean_utilities is not None and has_no_histories(problem.tables):
+        if self._info.needs_random_terms and problem.mean_utilities is not None and has_no_histories(problem.tables):
             raise ModelError(
                 "No consumer chooses more than once, so the product-market effects leave nothing from which to "
                 "estimate unobserved tastes. Use 'logit', or a panel with repeated choices."
@@ -123,23 +142,15 @@ class PanelEstimator(BaseEstimator):
 class Estimator(PanelEstimator):
     """One that maximises it, or something like it."""
 
-    _needs_histories: ClassVar[bool] = False
-
-    def fit(self, model: Model, panel: Panel) -> Fit:
-        with single_threaded_blas:
-            started = working_seconds()
-            problem = Problem(model, panel)
-            self._check(problem)
-            problem.require_identified()
-            restricted = self._restricted_terms(problem)
-            problem, solution = self._solve_in_frame(problem, restricted)
-            if self._needs_histories and has_few_histories(problem.tables):
-                solution.warnings.append(IdentificationWarning(_FEW_HISTORIES))
-            results = assemble(problem, solution, restricted)
-            results["warnings"] += order_doubts(problem.encoding, self)
-            fit = Fit(method=self.name, seconds=working_seconds() - started, _estimator=self, **results)
-        warn_of(fit.warnings)
-        return fit
+    def _estimate(self, model: Model, panel: Panel) -> Findings:
+        problem = Problem(model, panel)
+        self._check(problem)
+        problem.require_identified()
+        restricted = self._restricted_terms(problem)
+        problem, solution = self._solve_in_frame(problem, restricted)
+        if self._info.needs_histories and has_few_histories(problem.tables):
+            solution.warnings.append(IdentificationWarning(_FEW_HISTORIES))
+        return findings_of(problem, solution, restricted)
 
     def _solve_in_frame(self, problem: Problem, restricted: Array) -> tuple[Problem, Solution]:
         """A second step would shift restricted tastes out of place, so the frame moves until it leaves them be."""
@@ -154,7 +165,7 @@ class Estimator(PanelEstimator):
             problem = Problem(problem.encoding.model, problem.panel, frames.next(regression.coefficients))
             solution = tuned._solve(problem)  # tuning anew would make the shift jump
             solution.tuning, solution.tuning_warnings = first.tuning, first.tuning_warnings
-        if self._needs_random_terms:  # no search reaches a taste that is infinite even in the plain logit
+        if self._info.needs_random_terms:  # no search reaches a taste that is infinite even in the plain logit
             runaway = solution.optimum.runaway.copy()
             runaway[: problem.size] |= problem.separated
             solution.optimum = solution.optimum._replace(runaway=runaway)

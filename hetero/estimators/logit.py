@@ -7,10 +7,13 @@ from hetero.estimators.base import Estimator
 from hetero.estimators.core.plain_logit import solve_logit
 from hetero.estimators.core.problem import Problem
 from hetero.estimators.core.solution import SharedSolution
+from hetero.notes import Note
+from hetero.results.contract import MethodInfo
 
-_IGNORES_RANDOM_TERMS = (
+_IGNORES_RANDOM_TERMS = Note(
     "The random terms are treated as common. If tastes do vary, that biases the estimates, and their intervals cover "
-    "far too rarely. Compare 'npmle'."
+    "far too rarely. Compare 'npmle'.",
+    routine=True,
 )
 
 
@@ -19,7 +22,14 @@ class Logit(Estimator):
     """The baseline: tastes differ only with demographics, and the model's random terms are treated as common."""
 
     name: ClassVar[str] = "logit"
-    _needs_random_terms: ClassVar[bool] = False
+    _info: ClassVar[MethodInfo] = MethodInfo(
+        title="Logit",
+        colour="#777777",
+        tastes="common",
+        likelihood="maximised",
+        bias="if tastes vary",
+        needs_random_terms=False,
+    )
 
     def _solve(self, problem: Problem) -> SharedSolution:
         solution = solve_logit(problem, self.max_iterations)

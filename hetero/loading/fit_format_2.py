@@ -1,80 +1,38 @@
-"""Fit format 2, which `results/stored_form.py` describes. Only the classes named here can be made from a file."""
+"""Fit format 2, which held no description of the method, of the tastes' form or of the notes.
 
+Those are read from the method's name, the notes' wording and the labels of the parameters, as that release did.
+"""
+
+import re
 from collections.abc import Callable
+from dataclasses import replace
 from typing import Any
 
-from hetero.blp.agents import Integration
+import numpy as np
+
+from hetero.arrays import Array
 from hetero.blp.fit import GMMFit
-from hetero.blp.kept_search import Fitted
-from hetero.blp.make_fit import ScaledTastes
-from hetero.blp.moments.surveys import Survey
-from hetero.blp.parameters import Parameters
-from hetero.data.observed_shares import Observed
-from hetero.data.panel import Panel
-from hetero.data.tables import Records, Tables
-from hetero.estimators.core.tuning import Trial, tuning_table
 from hetero.files.values import Record, unpack
-from hetero.inference.influence import Linearised
-from hetero.inference.population import Estimates, Shift
-from hetero.likelihood.type_table import Table
-from hetero.model.encoding import Encoding
-from hetero.model.formula import parse
-from hetero.model.model import Model
-from hetero.model.nesting import Nesting
-from hetero.model.traits import Traits
-from hetero.own_draws.link import Curve, Link
+from hetero.inference.population import Estimates
+from hetero.likelihood.integration_rules import HALF_WIDTH
+from hetero.likelihood.maximize import Bounds
+from hetero.loading import fit_format_3
+from hetero.model.term_options import stated_bounds
+from hetero.notes import Note
 from hetero.own_draws.normals import Normals
-from hetero.results.bayes_fit import BayesFit, SampledResponse, SampledTastes
-from hetero.results.effects import Effects
-from hetero.results.fit import ChosenErrors, Fit
+from hetero.own_draws.pattern import Pattern
+from hetero.results.contract import MethodInfo, TasteSpecification
+from hetero.results.fit import Fit
 from hetero.results.own_tastes import OwnTastes
-from hetero.results.response import OwnResponse, SharedResponse
-from hetero.results.second_step import SecondStep
-from hetero.results.stored_form import RECORDS
-from hetero.results.tastes import SharedTastes, ShareModel
+from hetero.results.response import SharedResponse
 from hetero.runs.registry import ESTIMATORS
 
-
-def _traits(**values: Any) -> Traits:
-    parse(values["formula"], "demographics")  # refuses code, as `Model` does
-    return Traits(**values)
-
-
-_MAKERS: dict[str, Callable[..., Any]] = {
-    "fit": Fit,
-    "second step": SecondStep,
-    "panel": Panel,
-    "tables": Tables,
-    "choices": Records,
-    "model": Model,
-    "encoding": Encoding,
-    "traits": _traits,
-    "tastes": SharedTastes,
-    "own tastes": OwnTastes,
-    "normals": Normals,
-    "link": Link,
-    "curve": Curve,
-    "share model": ShareModel,
-    "effects": Effects,
-    "estimates": Estimates,
-    "linearised": Linearised,
-    "shift": Shift,
-    "chosen errors": ChosenErrors,
-    "response": SharedResponse,
-    "own response": OwnResponse,
-    "table": Table,
-    "bayes fit": BayesFit,
-    "sampled tastes": SampledTastes,
-    "sampled response": SampledResponse,
-    "blp fit": GMMFit,
-    "scaled tastes": ScaledTastes,
-    "blp search": Fitted,
-    "observed": Observed,
-    "blp parameters": Parameters,
-    "nesting": Nesting,
-    "survey": Survey,
-    "integration": Integration,
-}
+_ROUTINE = re.compile(
+    "The objective scores each choice|Standard errors take the memberships|Too few types bias|Noise in the choices"
+    "|The random terms are treated as common|No other weights on this grid|The chains agree|With [0-9,]+ (fresh|integr)"
+    "|[0-9,]+ of the grid's|[0-9]+ of [0-9]+ starts reached the best optimum found.$"
+)
+_MINOR = re.compile("Reference levels|Held fixed|.*starts reached")
 
 
 def read_fit(manifest: dict[str, Any], read: Callable[[str], bytes]) -> Fit:
@@ -82,21 +40,73 @@ def read_fit(manifest: dict[str, Any], read: Callable[[str], bytes]) -> Fit:
 
 
 def fit_from(record: Record) -> Fit:
-    fields = record.fields
-    fields["tuning"] = tuning_table([Trial(*row) for row in fields["tuning"]])
-    if fields["estimator"] is not None:
-        name, options = fields["estimator"]
-        fields["estimator"] = ESTIMATORS[name](**options)
-    return _made(record, {})
+    record.fields["method_info"] = record.fields["specification"] = None
+    fit = fit_format_3.fit_from(record)
+    notes = [Note(text, routine=bool(_ROUTINE.match(text)), minor=bool(_MINOR.match(text))) for text in fit.notes]
+    return replace(fit, notes=tuple(notes), _info=_info_of(fit), _specification=_specification_of(fit))
 
 
-def _made(value: Any, known: dict[Record, Any]) -> Any:
-    if type(value) in (list, tuple):
-        return type(value)(_made(item, known) for item in value)
-    if not isinstance(value, Record):
-        return value
-    if value not in known:
-        described = RECORDS[value.kind]
-        attributes = {own.attribute: _made(value.fields[name], known) for name, own in described.items()}
-        known[value] = _MAKERS[value.kind](**attributes)
-    return known[value]
+def _info_of(fit: Fit) -> MethodInfo:
+    """That release knew nothing of a subclass with a name of its own, and gave it no mark."""
+    if fit.method in ESTIMATORS:
+        return ESTIMATORS[fit.method]._info
+    tastes = "continuum" if isinstance(fit._tastes, OwnTastes) else "groups"
+    return MethodInfo(title=fit.method, tastes=tastes, bias="never")  # type: ignore[arg-type]
+
+
+def _specification_of(fit: Fit) -> TasteSpecification:
+    encoding, response = fit._tastes.encoding, fit._response
+    if isinstance(fit, GMMFit):
+        return fit._fitted.specification.taste_specification
+    if isinstance(fit._tastes, OwnTastes):
+        return TasteSpecification.of_normals(encoding, fit._tastes.normals)
+    assert isinstance(response, SharedResponse)
+    if fit.method == "hs":
+        assert response.table.covariates is not None
+        n_idle = len(encoding.random) + response.table.covariates.shape[1]
+        return TasteSpecification(n_classes=fit.settings["types"], n_idle_parameters=n_idle)
+    if fit.method == "parametric" and len(encoding.random):
+        normals, parameters = _distribution_of(response, fit._estimates)
+        return replace(TasteSpecification.of_normals(encoding, normals), normals=normals, parameters=parameters)
+    return TasteSpecification()
+
+
+def _distribution_of(response: SharedResponse, estimates: Estimates) -> tuple[Normals, Array]:
+    """From the reported estimates, since the fit kept its points and not the parameters that placed them."""
+    shared, tables = response.tastes, response.tables
+    encoding, design = shared.encoding, shared.design(tables, tables.records)
+    n_coefficients = design.n_coefficients
+    coefficients = estimates.values[:n_coefficients].copy()
+    spreads = estimates.values[n_coefficients : n_coefficients + design.n_terms]
+    details = dict(zip(estimates.detail_names, estimates.values[n_coefficients + design.n_terms :], strict=True))
+    explained = np.average(design.demographic_shifts(coefficients) ** 2, axis=0, weights=design.weights)
+    spreads = np.sqrt(np.maximum(spreads**2 - explained, 0.0))[encoding.random]
+
+    shapes, bounds = [], Bounds(*stated_bounds(encoding))
+    for index, (term, name) in enumerate(zip(encoding.random, encoding.random_names, strict=True)):
+        if f"{name}: mean of log" in details:
+            origin = np.nan_to_num([bounds.lower[index], bounds.upper[index]], posinf=0, neginf=0).sum()
+            shapes.append("lognormal" if coefficients[term] > origin else "-lognormal")
+            coefficients[term] = details[f"{name}: mean of log"] + np.log(encoding.scale[term])
+            spreads[index] = details[f"{name}: spread of log"]
+        elif f"{name}: half-width" in details:
+            width = details[f"{name}: half-width"] * encoding.scale[term]
+            shapes.append(min(HALF_WIDTH, key=lambda shape: abs(HALF_WIDTH[shape] * spreads[index] - width)))
+        else:
+            shapes.append("normal")
+
+    correlations = _correlations(encoding.random_names, details)
+    pattern = Pattern.independent(len(shapes)) if correlations is None else Pattern.correlated(len(shapes))
+    root = np.diag(spreads) if correlations is None else spreads[:, None] * np.linalg.cholesky(correlations)
+    normals = Normals.of(design, encoding.random, shapes, bounds, pattern)
+    parameters = np.concatenate([coefficients, root[pattern.rows, pattern.columns]])
+    return normals, parameters
+
+
+def _correlations(names: list[str], details: dict[str, float]) -> Array | None:
+    if not any(label.startswith("correlation: ") for label in details):
+        return None
+    correlations = np.eye(len(names)) * (1 + 1e-10)  # which keeps a singular matrix definite
+    for row, column in zip(*np.tril_indices(len(names), -1), strict=True):
+        correlations[row, column] = correlations[column, row] = details[f"correlation: {names[column]}, {names[row]}"]
+    return correlations

@@ -8,7 +8,7 @@ from typing import Any
 from hetero.data.panel import Panel
 from hetero.data.panel_file import read_tables
 from hetero.files.archive import Reader, read_archive
-from hetero.loading import fit_format_1, fit_format_2
+from hetero.loading import fit_format_1, fit_format_2, fit_format_3
 
 
 def _panel(manifest: dict[str, Any], read: Callable[[str], bytes]) -> Panel:
@@ -20,6 +20,7 @@ _READERS: dict[tuple[str, int], Reader] = {
     ("panel", 2): _panel,
     ("fit", 1): fit_format_1.read_fit,
     ("fit", 2): fit_format_2.read_fit,
+    ("fit", 3): fit_format_3.read_fit,
 }
 
 

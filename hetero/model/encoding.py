@@ -18,6 +18,7 @@ from hetero.model.identification import Collinear, identified_beside_fixed
 from hetero.model.model import Model, demographic_formulas, formulas_of, random_terms
 from hetero.model.term_names import require_known, stated_values
 from hetero.model.traits import Traits
+from hetero.notes import Note
 
 NEVER_VARIES = (
     "never varies within a choice set, so it cannot affect a choice. Remove it, or interact it with an attribute "
@@ -59,12 +60,16 @@ class Encoding:
     @property
     def notes(self) -> list[str]:
         fixed = np.array(self.coefficient_names)[~np.isnan(self.fixed_values)]
-        notes = {
-            "Reference levels, whose coefficient is zero": self.references,
-            "Held fixed, and treated as known": tuple(fixed),
-            "Durations, read in minutes": self.durations,
-        }
-        return [f"{title}: {', '.join(names)}." for title, names in notes.items() if names]
+        notes: list[str] = []
+        if self.references:
+            notes.append(
+                Note(f"Reference levels, whose coefficient is zero: {', '.join(self.references)}.", minor=True)
+            )
+        if len(fixed):
+            notes.append(Note(f"Held fixed, and treated as known: {', '.join(fixed)}.", minor=True))
+        if self.durations:
+            notes.append(f"Durations, read in minutes: {', '.join(self.durations)}.")
+        return notes
 
     @property
     def fixed_values(self) -> Array:

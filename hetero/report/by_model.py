@@ -7,7 +7,7 @@ from hetero.comparison.compare import Comparison
 from hetero.files.text_tables import TextRows
 from hetero.model.model import Model
 from hetero.results.fit import Fit
-from hetero.results.method_names import bias_mark
+from hetero.results.marks import bias_mark
 
 MAIN = "(main)"  # stands for an empty label
 _MOST_SIDE_BY_SIDE = 6  # labels such as "brands/parametric" that fit across a page

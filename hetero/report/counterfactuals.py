@@ -11,7 +11,7 @@ from hetero.markets.accounts import BASKET
 from hetero.markets.totals import SURPLUS
 from hetero.report.text import convergence_row, paragraph
 from hetero.results.fit import Fit
-from hetero.results.method_names import bias_footnotes
+from hetero.results.marks import bias_footnotes
 
 _MOST_ROWS = 15
 SCENARIO_REMARK = (

@@ -34,8 +34,8 @@ from hetero.report.traces import traces
 from hetero.results.bayes_fit import BayesFit
 from hetero.results.fit import Fit
 from hetero.results.fit_summary import TUNING_KEY
-from hetero.results.method_names import real_name
 from hetero.results.projection import Projection
+from hetero.runs.registry import real_name
 
 _PACKAGES = ("hetero", "numpy", "scipy", "pandas", "numba", "scikit-learn", "formulaic", "pyhdfe")
 _MOST_TERMS = 15

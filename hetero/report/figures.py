@@ -10,27 +10,11 @@ from matplotlib.figure import Figure
 from hetero.comparison.compare import Comparison
 from hetero.files.picture import DPI, Picture, picture
 from hetero.files.writing import atomically
+from hetero.results.contract import OTHER_COLOUR
 from hetero.results.fit import Fit
-from hetero.results.method_names import real_name
+from hetero.runs.registry import colour, real_name
 
-_COLOURS = {
-    "logit": "#777777",
-    "fg": "#0072B2",
-    "css": "#D55E00",
-    "kmeans": "#009E73",
-    "precluster": "#E69F00",
-    "hs": "#CC79A7",
-    "parametric": "#56B4E9",
-    "hb": "#7B3294",
-    "npmle": "#000000",
-    "blp": "#B8A900",  # the set's yellow, darkened to show on white
-}
-_OUTSIDE_COLOUR = "#8B6F47"
 _TITLE_WIDTH = 18  # characters
-
-
-def colour(method: str) -> str:
-    return _COLOURS.get(method, _OUTSIDE_COLOUR)
 
 
 def labelled(label: str, fit: Fit) -> str:
@@ -62,7 +46,7 @@ def held_out_gaps(comparison: Comparison) -> Picture:
     names = []
     for row, (label, scores) in enumerate(table.iterrows()):
         margin = 1.96 * scores["gap_std_error"] if np.isfinite(scores["gap_std_error"]) else 0.0
-        ink = colour(fits[str(label)].method) if label in fits else _OUTSIDE_COLOUR
+        ink = colour(fits[str(label)].method) if label in fits else OTHER_COLOUR
         axis.errorbar(scores["gap"], row, xerr=margin, marker="o", capsize=3, color=ink)
         names.append(real_name(label) if scores["converged"] else f"{real_name(label)} (NOT CONVERGED)")
     axis.set_yticks(range(len(table)), names, parse_math=False)

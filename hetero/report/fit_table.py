@@ -13,7 +13,8 @@ from hetero.files import text_tables
 from hetero.files.text_tables import TextRows, cells, decimals_for, with_errors
 from hetero.report.text import paragraph
 from hetero.results.fit import Fit
-from hetero.results.method_names import bias_footnotes, bias_mark, real_name
+from hetero.results.marks import bias_footnotes, bias_mark
+from hetero.runs.registry import real_name
 
 _BESIDE_TASTES = "^(rho($|:)|(log )?cost:|pi: Intercept,|market size$)"  # parameters of BLP
 _STATISTICS = {
@@ -90,7 +91,7 @@ def _named(fits: Fit | Iterable[Fit] | Mapping[str, Fit] | Comparison) -> dict[s
     listed = list(fits.values() if isinstance(fits, Mapping) else fits if isinstance(fits, Iterable) else [fits])
     if not listed or not all(isinstance(fit, Fit) for fit in listed):
         raise ModelError("table takes a fit, a list of fits, a mapping from names to fits, or a comparison.")
-    names = list(map(str, fits)) if isinstance(fits, Mapping) else [real_name(fit.method) for fit in listed]
+    names = list(map(str, fits)) if isinstance(fits, Mapping) else [fit._info.title for fit in listed]
     if len(set(names)) < len(names):
         names = [f"({number}) {name}" for number, name in enumerate(names, 1)]
     return dict(zip(names, listed, strict=True))

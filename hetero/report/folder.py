@@ -10,7 +10,7 @@ import pandas as pd
 from hetero.files.writing import replacing, write_text
 from hetero.report.spreadsheets import as_csv
 from hetero.results.fit import Fit
-from hetero.results.method_names import DOUBTFUL, bias_mark
+from hetero.results.marks import DOUBTFUL, bias_mark
 from hetero.simulation.monte_carlo import MonteCarlo
 from hetero.simulation.truth import Simulation
 

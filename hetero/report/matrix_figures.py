@@ -24,7 +24,7 @@ def elasticity_map(table: pd.DataFrame, fits: dict[str, Fit], title: str) -> Pic
 
 def correlation_map(fits: dict[str, Fit]) -> Picture | None:
     """Of the methods that estimate any."""
-    matrices = {label: fit.correlations for label, fit in fits.items() if fit.method != "logit"}
+    matrices = {label: fit.correlations for label, fit in fits.items() if fit._info.tastes != "common"}
     matrices = {label: own for label, own in matrices.items() if (np.abs(np.triu(own.fillna(0), 1)) > 1e-9).any()}
     title = "Correlations of the random tastes"
     return _heat_maps(matrices, fits, Normalize(-1, 1), title) if matrices else None

@@ -5,8 +5,8 @@ import pandas as pd
 from matplotlib.figure import Figure
 
 from hetero.files.text_tables import TextRows, aligned, with_error
-from hetero.report.figures import colour
 from hetero.report.text import paragraph
+from hetero.runs.registry import colour
 from hetero.simulation.monte_carlo import MonteCarlo
 
 TITLES = {

@@ -2,15 +2,17 @@
 
 import numpy as np
 
+from hetero.blp.fit import GMMFit
 from hetero.errors import ModelError
 from hetero.files.picture import Picture, picture
-from hetero.report.figures import colour, plain
+from hetero.report.figures import plain
 from hetero.results.fit import Fit
+from hetero.runs.registry import colour
 
 
 def has_factors(fit: Fit) -> bool:
     """A mixed logit's factors do not count: its parameters are correlations with them, and no positions."""
-    return fit.method == "blp" and any(name.startswith("factor 1: ") for name in fit.parameters.index)
+    return isinstance(fit, GMMFit) and fit._specification.n_factors > 0
 
 
 def perceptual_map(fit: Fit) -> Picture:
@@ -18,7 +20,7 @@ def perceptual_map(fit: Fit) -> Picture:
     if not isinstance(fit, Fit) or not has_factors(fit):
         raise ModelError("A perceptual map needs a fit by hetero.BLP(factors=2).")
     rows = fit.parameters
-    terms = [name.removeprefix("factor 1: ") for name in rows.index if name.startswith("factor 1: ")]
+    terms = [term for term in fit._tastes.encoding.terms if f"factor 1: {term}" in rows.index]
     across, up = (rows.reindex([f"factor {number}: {term}" for term in terms]).fillna(0.0) for number in (1, 2))
     figure = picture(6.0, 5.6)
     axis = figure.subplots()

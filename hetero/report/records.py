@@ -12,7 +12,7 @@ from hetero.comparison.compare import Comparison
 from hetero.comparison.prices import predictor_caveats
 from hetero.model.model import Model
 from hetero.results.fit import Fit
-from hetero.results.method_names import status_of
+from hetero.results.marks import status_of
 from hetero.simulation.monte_carlo import MonteCarlo
 
 

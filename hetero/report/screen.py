@@ -9,10 +9,11 @@ from hetero.files.text_tables import UNDETERMINED, TextRows, aligned, cells, dec
 from hetero.markets.accounts import BASKET
 from hetero.markets.totals import SURPLUS
 from hetero.model.model import Model
+from hetero.notes import as_note
 from hetero.report import text
 from hetero.report.summary import scenario_findings
-from hetero.results.fit_summary import is_routine
-from hetero.results.method_names import bias_footnotes, bias_mark, real_name
+from hetero.results.marks import bias_footnotes, bias_mark
+from hetero.runs.registry import real_name
 
 _FEW_TERMS = 4  # that have room for their standard errors
 
@@ -44,12 +45,7 @@ def comparison_text(
 
 
 def _is_news(note: str) -> bool:
-    """What the model says itself, and advice on single fits, is left to the report."""
-    return (
-        not is_routine(note)
-        and not note.startswith(("Reference levels", "Held fixed"))
-        and "starts reached" not in note
-    )
+    return not as_note(note).minor
 
 
 def footnotes(comparison: Comparison, rows: TextRows) -> list[str]:

@@ -15,14 +15,14 @@ from hetero.files.picture import Picture, picture
 from hetero.model.formula import parse
 from hetero.model.identification import redundant
 from hetero.model.model import Model, demographic_formulas
-from hetero.report.figures import colour, panel_title, plain
+from hetero.report.figures import panel_title, plain
 from hetero.results.fit import Fit
+from hetero.runs.registry import colour
 
 MOST_TERMS = 12
 _MOST_DEMOGRAPHICS = 3
 _BINS = 45
 _JOINT_BINS = 20
-_ON_GRIDS = ("fg", "npmle")
 _FEWEST_CELLS = 8  # fewer values are types, and no grid over a continuum
 _PER_ROW = 4
 _MOST_DOTS = 3000
@@ -119,7 +119,7 @@ def histograms(
 
 
 def _histogram(axis: Axes, fit: Fit, values: Array, shares: Array, edges: Array) -> None:
-    heights = bar_heights(values, shares, edges, on_grid=fit.method in _ON_GRIDS and "draws" not in fit.settings)
+    heights = bar_heights(values, shares, edges, on_grid=fit._info.tastes == "grid" and not fit._specification.shapes)
     axis.stairs(heights, edges, fill=True, color=colour(fit.method))
     axis.axvline(np.clip(values @ shares, edges[0], edges[-1]), color="black", linewidth=0.8, linestyle="--")
     axis.yaxis.set_major_formatter(PercentFormatter(1, decimals=0))

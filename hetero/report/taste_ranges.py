@@ -8,16 +8,17 @@ import pandas as pd
 from hetero.errors import HeteroWarning, ModelError
 from hetero.files.picture import Picture, picture
 from hetero.files.text_tables import TextRows, amount, decimals_for
-from hetero.report.figures import colour, labelled, plain
+from hetero.report.figures import labelled, plain
 from hetero.report.taste_figures import all_varying_terms, varying_terms
 from hetero.results.fit import Fit
+from hetero.runs.registry import colour
 
 _LEVELS = (0.05, 0.5, 0.95)
 
 
 def taste_ranges(fits: dict[str, Fit]) -> Picture:
     """The levels of one categorical share an axis."""
-    fits = {label: fit for label, fit in fits.items() if fit.method != "logit"} or fits
+    fits = {label: fit for label, fit in fits.items() if fit._info.tastes != "common"} or fits
     families: dict[str, list[str]] = {}
     for term in all_varying_terms(fits):
         families.setdefault(term.partition("[")[0], []).append(term)

@@ -134,7 +134,7 @@ class SampledResponse(Response):
         return Agents(own.few_types.tastes.reshape(-1, len(scale)) / scale, own.own_weights.tocoo(), lambda: draws, [])
 
 
-@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
+@dataclass(frozen=True, eq=False, repr=False, init=False, kw_only=True)
 class BayesFit(Fit):
     """Estimates are posterior means, standard errors are posterior standard deviations, and intervals are credible."""
 
@@ -158,18 +158,23 @@ class BayesFit(Fit):
         except ImportError:
             raise ModelError('to_arviz needs ArviZ. In the clone, run: pip install ".[arviz]"') from None
         values = self._draws.to_numpy().reshape(self.settings["chains"], -1, self._draws.shape[1])
-        parts = self._draws.columns.str.partition(": ")
-        kind, label = parts.get_level_values(0), parts.get_level_values(2)
-        dims = {"mean": ["coefficient"], "spread": ["term"], "correlation": ["pair"]}
-        dims = {name: own for name, own in dims.items() if name in kind}
-        groups: dict[str, Any] = {
-            "posterior": {name: values[:, :, kind == name] for name in dims},
-            "sample_stats": {"total_log_likelihood": values[:, :, -1]},
+        encoding = self._tastes.encoding
+        pairs = [f"{first}, {second}" for first in encoding.random_names for second in encoding.random_names]
+        variables = {
+            "mean": ("coefficient", encoding.coefficient_names),
+            "spread": ("term", list(encoding.terms)),
+            "correlation": ("pair", pairs),
         }
-        labels: dict[str, Any] = {
-            "dims": dims,
-            "coords": {own[0]: list(label[kind == name]) for name, own in dims.items()},
-        }
+        posterior = {}
+        labels: dict[str, Any] = {"dims": {}, "coords": {}}
+        for variable, (dimension, names) in variables.items():
+            named = {f"{variable}: {name}": name for name in names}
+            is_drawn = self._draws.columns.isin(named)
+            if is_drawn.any():
+                posterior[variable] = values[:, :, is_drawn]
+                labels["dims"][variable] = [dimension]
+                labels["coords"][dimension] = [named[column] for column in self._draws.columns[is_drawn]]
+        groups: dict[str, Any] = {"posterior": posterior, "sample_stats": {"total_log_likelihood": values[:, :, -1]}}
         is_old = arviz.__version__.startswith("0.")
         return arviz.from_dict(**groups, **labels) if is_old else arviz.from_dict(groups, **labels)
 

@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 from functools import cache, partial
 from os import PathLike
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 import pandas as pd
@@ -26,15 +26,17 @@ from hetero.markets.population import Population
 from hetero.model.combinations import require_determined
 from hetero.model.model import Model
 from hetero.model.spelling import named_as_in
+from hetero.notes import Note, as_note
 from hetero.results.answers import statistics, willingness
 from hetero.results.answers.elasticities import PanelDemand
 from hetero.results.answers.shares import simulated_shares
 from hetero.results.answers.spreads import split_spreads
-from hetero.results.continuum import as_own_tastes
+from hetero.results.contract import Findings, MethodInfo, TasteSpecification
 from hetero.results.estimate_tables import estimate_tables
-from hetero.results.fit_summary import summary
+from hetero.results.fit_summary import Summary, tuning_paths
 from hetero.results.fitted_markets import FittedMarkets
-from hetero.results.fitted_population import fitted_population
+from hetero.results.fitted_population import behind_shared_points, fitted_population
+from hetero.results.marks import bias_footnotes, bias_mark
 from hetero.results.new_tables import made_comparable
 from hetero.results.own_tastes import OwnTastes
 from hetero.results.projection import Projection
@@ -61,7 +63,7 @@ class ChosenErrors(NamedTuple):
     note: str
 
 
-@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
+@dataclass(frozen=True, eq=False, repr=False, init=False, kw_only=True)
 class Fit:
     """One method's estimates on one panel. Estimators make these; every method's fit answers the same questions."""
 
@@ -82,9 +84,11 @@ class Fit:
     converged: bool
     seconds: float
     warnings: tuple[HeteroWarning, ...]
-    notes: tuple[str, ...]
+    notes: tuple[Note, ...]
     second_step: SecondStep | None
     """For a model with instruments: the mean utilities, and the tests of the instruments."""
+    _info: MethodInfo
+    _specification: TasteSpecification
     _panel: Panel
     _tastes: Tastes
     _estimates: Estimates
@@ -92,6 +96,53 @@ class Fit:
     _response: Response | None  # of a fit to the likelihood
     _estimator: Any
     _selected: ChosenErrors | None = None
+
+    def __init__(self, **fields: Any) -> None:
+        """Not for users: an estimator's `fit`, `Fit.from_types` and `hetero.load` make fits."""
+        vars(self).update(fields)
+
+    @classmethod
+    def _assemble(cls, method: str, info: MethodInfo, findings: Findings, seconds: float, estimator: object) -> Self:
+        """Every new fit is made here."""
+        encoding = findings.tastes.encoding
+        tables = estimate_tables(encoding, findings.estimates)
+        if findings.intervals is not None:
+            tables["coefficients"][["lower", "upper"]] = findings.intervals
+        notes = dict.fromkeys(map(as_note, [*findings.notes, *encoding.notes]))
+        return cls(
+            method=method,
+            settings=findings.settings,
+            tuning=findings.tuning,
+            coefficients=tables["coefficients"],
+            parameters=tables["parameters"],
+            log_likelihood=findings.log_likelihood,
+            simulation_error=findings.simulation_error,
+            objective=findings.objective,
+            converged=not any(isinstance(doubt, ConvergenceWarning) for doubt in findings.warnings),
+            seconds=seconds,
+            warnings=tuple(findings.warnings),
+            notes=tuple(notes),
+            second_step=findings.second_step,
+            _info=info,
+            _specification=findings.specification,
+            _panel=findings.panel,
+            _tastes=findings.tastes,
+            _estimates=findings.estimates,
+            _tables=findings.tables,
+            _response=findings.response,
+            _estimator=estimator,
+            **findings.extras,
+        )
+
+    @property
+    def _ignores_random_terms(self) -> bool:
+        return self._info.tastes == "common" and len(self._tastes.encoding.random) > 0
+
+    @property
+    def _has_doubtful_intervals(self) -> bool:
+        if self._info.bias == "if tastes vary":
+            return len(self._tastes.encoding.random) > 0
+        return self._info.bias == "always"
 
     @property
     def model(self) -> Model:
@@ -187,7 +238,7 @@ class Fit:
     @property
     def significance(self) -> pd.DataFrame:
         """By term: `z` and the two-sided `p_value` of a mean of zero. NaN where the method supports no such test."""
-        return statistics.significance(self.method, self.coefficients, self._estimates.degrees)
+        return statistics.significance(self._info, self.coefficients, self._estimates.degrees)
 
     @property
     def statistics(self) -> pd.Series:
@@ -199,12 +250,12 @@ class Fit:
 
     @cached_property
     def _likelihood_statistics(self) -> dict[str, float]:
-        return statistics.likelihood_statistics(self.method, self.log_likelihood, self._response)
+        return statistics.likelihood_statistics(self._info, self._specification, self.log_likelihood, self._response)
 
     @property
     def _spreads(self) -> pd.DataFrame:
         encoding, is_default = self._tastes.encoding, self._selected is None
-        random = encoding.random[:0] if self.method == "logit" else encoding.random
+        random = encoding.random[:0] if self._ignores_random_terms else encoding.random
         is_sampled = is_default and isinstance(self._response, LinearResponse)
         return split_spreads(encoding, self._tables, self.coefficients, self._shown_estimates, random, is_sampled)
 
@@ -224,7 +275,7 @@ class Fit:
             return self._ratios(money)
         method_bounds = None if self._response is None else getattr(self._estimator, "bounds", None)
         price = willingness.PriceTaste.of(money, self._shape(money), self._tastes, method_bounds)
-        sources = (self.method, self._tastes, self._tables, self._population, self._continuum)
+        sources = (self._info, self._tastes, self._tables, self._population, self._continuum)
         points = cache(partial(willingness.population_points, *sources))
         with single_threaded_blas:
             if kind == "distribution":
@@ -244,13 +295,9 @@ class Fit:
 
     def _shape(self, money: willingness.Money) -> willingness.Shape:
         """Of the distribution of the price coefficient."""
-        own = self._tastes
-        if self.method not in ("parametric", "hb", "blp") and not isinstance(own, OwnTastes):
-            return "continuous" if self.method in ("fg", "npmle") else "discrete"
-        is_bent = isinstance(own, OwnTastes) and any(curve.term == money.term for curve in own.normals.link.curves)
-        marks = {f"{money.name}: mean of log", f"{money.name}: half-width", f"mu: {money.name}"}
-        is_normal = money.term in own.encoding.random and not is_bent and not marks & set(self.parameters.index)
-        return "normal" if is_normal else "continuous"
+        if self._specification.shapes.get(money.name) == "normal":
+            return "normal"
+        return "continuous" if self._info.tastes in ("grid", "continuum") else "discrete"
 
     def shares(self, products: Any, *, by: Any = None, intervals: bool = False) -> pd.Series | pd.DataFrame:
         """The consumers' shares among any products, and of the outside good if the model has one.
@@ -331,8 +378,9 @@ class Fit:
         """The distribution that the types stand for, unless they are that distribution."""
         if isinstance(self._tastes, OwnTastes):
             return self._tastes
-        if self.method == "parametric" and isinstance(self._response, SharedResponse) and len(self._tastes.types) > 1:
-            return as_own_tastes(self._response, self._estimates)
+        if self._specification.normals is not None:
+            assert isinstance(self._response, SharedResponse)
+            return behind_shared_points(self._response, self._specification)
         return None
 
     @property
@@ -377,7 +425,35 @@ class Fit:
 
     def summary(self, *, verbose: bool = False) -> str:
         """`verbose` adds long tables, the method's standing caveats, and the path of its tuning."""
-        return summary(self, verbose)
+        return self._summary.text(verbose)
+
+    @property
+    def _summary(self) -> Summary:
+        title = self._info.title + bias_mark(self)
+        if self.settings:
+            title += f" ({', '.join(f'{name}={value}' for name, value in self.settings.items())})"
+        value = self._value
+        if self.simulation_error is not None:
+            value += f" (simulation error {self.simulation_error:.2f})"
+        if self._response is not None and self.objective != self.log_likelihood:
+            value += f", objective {self.objective:,.3f}"
+        remarks = [self._error_note, *bias_footnotes([self])]
+        if self.second_step is not None:
+            remarks.append(str(self.second_step))
+        estimates, intervals = self.coefficients[["estimate", "std_error"]], self.coefficients[["lower", "upper"]]
+        return Summary(
+            heading=[f"{title}: {self._status} in {self.seconds:.2f} s", f"{self._extent}, {value}"],
+            statistics=self._likelihood_statistics,
+            coefficients=pd.concat([estimates, self.significance, intervals, self._spreads], axis=1),
+            parameters=self.parameters,
+            parameters_come_first=self._info.errors == "gmm",
+            moments=None if self.second_step is None else self.second_step.moments,
+            remarks=remarks,
+            ignores_random_terms=self._ignores_random_terms,
+            notes=self.notes,
+            tuning_paths=self._tuning_paths,
+            warnings=self.warnings,
+        )
 
     @property
     def _extent(self) -> str:
@@ -389,14 +465,7 @@ class Fit:
 
     @property
     def _tuning_paths(self) -> list[str]:
-        return [
-            f"{option}, by {criterion}: "
-            + ", ".join(
-                f"{row.value}{'*' * bool(row.chosen)} [{row.score:.{1 if abs(row.score) > 10 else 2}f}]"
-                for row in own.itertuples()
-            )
-            for (option, criterion), own in self.tuning.groupby(["option", "criterion"], sort=False)
-        ]
+        return tuning_paths(self.tuning)
 
     @property
     def _error_note(self) -> str:

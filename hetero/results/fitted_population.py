@@ -11,9 +11,23 @@ from hetero.errors import HeteroWarning
 from hetero.inference.population import Estimates
 from hetero.markets.population import Population
 from hetero.model.consumer_columns import find_consumer_columns
+from hetero.results.contract import TasteSpecification
 from hetero.results.fitted_markets import market_terms
 from hetero.results.own_tastes import OwnTastes, equal_weights
-from hetero.results.response import Response
+from hetero.results.response import Response, SharedResponse
+
+_DRAWS = 256
+
+
+def behind_shared_points(response: SharedResponse, specification: TasteSpecification) -> OwnTastes:
+    """The distribution that a parametric fit's shared points stand for."""
+    assert specification.normals is not None and specification.parameters is not None
+    tastes, tables = response.tastes, response.tables
+    if response.scoring == "each choice":  # tastes are drawn anew each time, so choices tell nothing of them
+        tables = replace(tables, records=tables.records._replace(times=np.zeros(len(tables.records.times))))
+    return OwnTastes(
+        tastes.encoding, specification.normals, specification.parameters, _DRAWS, 0, tables, tastes.effects
+    )
 
 
 def fitted_population(

@@ -12,7 +12,7 @@ from typing import Any, NamedTuple
 from hetero.files.archive import write_archive
 from hetero.files.values import Packer, Record
 
-FORMAT = 2
+FORMAT = 3
 
 
 class Field(NamedTuple):
@@ -27,7 +27,10 @@ def _same(names: str, **others: Field) -> dict[str, Field]:
 
 _FIT = _same(
     "method settings tuning coefficients parameters log_likelihood simulation_error objective converged seconds "
-    "warnings notes",
+    "warnings",
+    notes=Field("notes", "note"),
+    method_info=Field("_info", "method info"),
+    specification=Field("_specification", "specification"),
     second_step=Field("second_step", "second step"),
     panel=Field("_panel", "panel"),
     fitted_on=Field("_tables", "tables"),
@@ -55,6 +58,14 @@ _RESPONSE = _same("", tastes=Field("tastes", "tastes"), tables=Field("tables", "
 # Each kind of record, with its fields. A subclass that holds more names its own kind, in `stored_as`.
 RECORDS: dict[str, dict[str, Field]] = {
     "fit": _FIT,
+    "note": _same("text routine minor"),
+    "method info": _same(
+        "title colour tastes estimates_distribution likelihood errors bias needs_random_terms needs_histories "
+        "needs_shared_markets takes_instruments"
+    ),
+    "specification": _same(
+        "shapes is_correlated n_factors n_classes n_idle_parameters parameters", normals=Field("normals", "normals")
+    ),
     "second step": _same("mean_utilities shares observations first_stage_f j_statistic j_degrees j_p_value moments"),
     # The data and the model
     "panel": {"tables": Field("_tables", "tables")},

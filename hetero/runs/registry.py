@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping
 from dataclasses import fields
-from typing import Any
+from typing import Any, NamedTuple
 
 from hetero.blp.estimator import BLP
 from hetero.errors import ModelError, suggestion
@@ -17,6 +17,7 @@ from hetero.estimators.logit import Logit
 from hetero.estimators.mixed.hierarchical_bayes import HierarchicalBayes
 from hetero.estimators.mixed.parametric import Parametric
 from hetero.own_draws.pattern import DEFAULT_FACTORS
+from hetero.results.contract import OTHER_COLOUR
 
 ESTIMATORS: dict[str, type[BaseEstimator]] = {
     estimator.name: estimator
@@ -33,20 +34,45 @@ ESTIMATORS: dict[str, type[BaseEstimator]] = {
         BLP,
     )
 }
-# Names for a method with some options set.
-VARIANTS: dict[str, tuple[str, dict[str, Any]]] = {
-    "correlated": (Parametric.name, {"correlated": True}),
-    "factors": (Parametric.name, {"factors": DEFAULT_FACTORS}),
+
+
+class Variant(NamedTuple):
+    """A method with some options set, under a name of its own."""
+
+    method: str
+    options: dict[str, Any]
+    title: str
+
+
+VARIANTS = {
+    "correlated": Variant(Parametric.name, {"correlated": True}, "Correlated mixed logit"),
+    "factors": Variant(Parametric.name, {"factors": DEFAULT_FACTORS}, "Factor mixed logit"),
 }
 METHOD_NAMES = [*ESTIMATORS, *VARIANTS]
-DEFAULT_METHODS = [name for name in ESTIMATORS if name != BLP.name]  # which needs shared markets and an outside good
+DEFAULT_METHODS = [name for name, estimator in ESTIMATORS.items() if not estimator._info.needs_shared_markets]
+
+
+def real_name(label: object) -> str:
+    """The title of a comparison's row. A label of the user's own stays as it is, since a slash may be part of it."""
+    model, _, method = str(label).partition("/")
+    if model and method in METHOD_NAMES:
+        return f"{real_name(method)} ({model})"
+    if label in VARIANTS:
+        return VARIANTS[str(label)].title
+    return ESTIMATORS[str(label)]._info.title if label in ESTIMATORS else str(label)
+
+
+def colour(method: str) -> str:
+    return ESTIMATORS[method]._info.colour if method in ESTIMATORS else OTHER_COLOUR
 
 
 def make_estimator(name: str, options: Mapping[str, Any] | None = None, seed: int | None = None) -> BaseEstimator:
     """`seed` goes to a method that draws, unless `options` give it one."""
     if name not in METHOD_NAMES:
         raise ModelError(f"There is no method '{name}'. {suggestion(name, METHOD_NAMES)}")
-    name, preset = VARIANTS.get(name, (name, {}))
+    preset: dict[str, Any] = {}
+    if name in VARIANTS:
+        name, preset, _ = VARIANTS[name]
     known = [option.name for option in fields(ESTIMATORS[name])]
     options = ({"seed": seed} if seed is not None and "seed" in known else {}) | preset | dict(options or {})
     for option in options:

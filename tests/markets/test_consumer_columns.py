@@ -90,7 +90,9 @@ def test_surplus_divides_by_each_consumers_own_price_coefficient(table):
 
 def test_a_column_of_the_occasion_stays_the_markets(table):
     fit = fitted(table, "price + rain")
-    predicted = fit.predict(hetero.Panel.from_long(table, **IDS)).query("consumer == 0 and product in ['national', 'store']")
+    predicted = fit.predict(hetero.Panel.from_long(table, **IDS)).query(
+        "consumer == 0 and product in ['national', 'store']"
+    )
     shares = [fit.market((0, t)).shares for t in range(T)]
     assert_allclose(np.concatenate(shares), predicted["probability"])
 

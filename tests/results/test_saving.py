@@ -105,11 +105,12 @@ def test_a_format_1_fit_that_read_a_sum_as_logic_opens_and_says_so():
     assert "Fit it again" in " ".join(fit.summary().split()) and len(fit.coefficients) == 2
 
 
-@pytest.fixture(params=[1, 2])
+@pytest.fixture(params=[1, 2, 3])
 def saved(request):
-    """The same fit in each format."""
-    hetero.load(HERE / "fit_format_1.zip").save("fit_format_2.zip")
-    return {1: HERE / "fit_format_1.zip", 2: Path("fit_format_2.zip")}[request.param]
+    """A fit with demographics in each format."""
+    second_release = HERE.parent / "release" / "5ee5ab5" / "fits"
+    hetero.load(HERE / "fit_format_1.zip").save("fit_format_3.zip")
+    return {1: HERE / "fit_format_1.zip", 2: second_release / "logit.zip", 3: Path("fit_format_3.zip")}[request.param]
 
 
 def rewritten(path, change):
@@ -125,8 +126,8 @@ def test_truncated_and_newer_files_are_refused(saved):
         Path("cut.zip").write_bytes(content[:size])
         with pytest.raises(hetero.DataError, match="damaged"):
             hetero.load("cut.zip")
-    with pytest.raises(hetero.DataError, match="fit of format 3.*Upgrade"):
-        hetero.load(rewritten(saved, lambda _, own: re.sub(rb'"format": \d', b'"format": 3', own)))
+    with pytest.raises(hetero.DataError, match="fit of format 4.*Upgrade"):
+        hetero.load(rewritten(saved, lambda _, own: re.sub(rb'"format": \d', b'"format": 4', own)))
 
 
 @pytest.mark.parametrize("field", ["utility", "formula"])

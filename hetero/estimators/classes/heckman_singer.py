@@ -30,7 +30,10 @@ from hetero.estimators.core.tuning import (
 )
 from hetero.likelihood.maximize import Optimum, maximize
 from hetero.likelihood.posterior import bayes
+from hetero.likelihood.type_table import Table
 from hetero.model.traits import Traits
+from hetero.notes import Note
+from hetero.results.contract import MethodInfo, TasteSpecification
 from hetero.results.tastes import ShareModel
 
 _EM_STEPS = 3
@@ -38,7 +41,9 @@ _SCREENING_TOLERANCE = 1e-3
 _TUNING_TOLERANCE = 0.1
 _MANY_COMMON = 10
 _WORTH_THREADS = 20_000  # consumers x types x coefficients; on fewer, threads only queue for the interpreter
-_TOO_FEW_TYPES = "Too few types bias the estimates toward zero, and a BIC tends to choose few. Compare 'npmle'."
+_TOO_FEW_TYPES = Note(
+    "Too few types bias the estimates toward zero, and a BIC tends to choose few. Compare 'npmle'.", routine=True
+)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -51,6 +56,14 @@ class HeckmanSinger(Estimator):
     """
 
     name: ClassVar[str] = "hs"
+    _info: ClassVar[MethodInfo] = MethodInfo(
+        title="Heckman-Singer",
+        colour="#CC79A7",
+        tastes="classes",
+        estimates_distribution=True,
+        likelihood="maximised",
+        bias="if tastes vary",
+    )
 
     types: int | None = None
     starts: int = 10
@@ -159,6 +172,7 @@ class HeckmanSinger(Estimator):
             shares=classes.shares(table),
             share_model=None if traits is None else ShareModel(traits, classes.split(optimum.parameters)[2]),
             at_limit=at_limit,
+            specification=_specification(problem, table),
             settings={"types": classes.count, "starts": self.starts},
             notes=[_TOO_FEW_TYPES, note, *note_stated_bounds(optimum, classes.bounds(stated))],
             warnings=warnings,
@@ -168,3 +182,10 @@ class HeckmanSinger(Estimator):
             ),
             tuned={"types": classes.count},
         )
+
+
+def _specification(problem: Problem, table: Table) -> TasteSpecification:
+    """The random terms have no common coefficient, and the first class has no odds."""
+    assert table.covariates is not None
+    n_idle = len(problem.random) + table.covariates.shape[1]
+    return TasteSpecification(n_classes=len(table.types), n_idle_parameters=n_idle)

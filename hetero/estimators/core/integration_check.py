@@ -9,6 +9,7 @@ from hetero.errors import ApproximationWarning, ConvergenceWarning, listing
 from hetero.estimators.core.problem import Problem
 from hetero.estimators.core.solution import Solution
 from hetero.inference.population import Estimates
+from hetero.notes import Note
 
 _TOLERATED_SHIFT = 0.5  # standard errors
 _TOLERATED_STRETCH = 0.25  # relative change of a standard error
@@ -48,7 +49,7 @@ class Check(NamedTuple):
 
     def report(self, solution: Solution, option: str) -> None:
         if self.is_adequate:
-            solution.notes.append(self.finding)
+            solution.notes.append(Note(self.finding, routine=True))
             return
         concerns = f" That concerns the standard errors of {listing(self.stretched)}." * self.has_settled_estimates
         solution.warnings.append(ApproximationWarning(f"{self.finding}{concerns} Raise {option}."))

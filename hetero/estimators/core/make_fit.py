@@ -1,6 +1,4 @@
-"""From an estimator's solution to a `Fit`: the second step, the standard errors and the doubts."""
-
-from typing import Any
+"""From an estimator's solution to its findings: the second step, the standard errors and the doubts."""
 
 import numpy as np
 import pandas as pd
@@ -14,14 +12,15 @@ from hetero.estimators.core.second_step_shift import conclude
 from hetero.estimators.core.solution import Solution
 from hetero.estimators.core.tuning import tuning_table
 from hetero.inference.population import Estimates, estimate_population
+from hetero.results.contract import Findings
 from hetero.results.estimate_tables import estimate_tables
 from hetero.results.tastes import Tastes
 
 _FEW_CONSUMERS = 20
 
 
-def assemble(problem: Problem, solution: Solution, restricted: Array) -> dict[str, Any]:
-    """The fields of a `Fit`. `restricted` flags the terms whose tastes the second step must not move."""
+def findings_of(problem: Problem, solution: Solution, restricted: Array) -> Findings:
+    """`restricted` flags the terms whose tastes the second step must not move."""
     design, encoding, optimum = problem.design, problem.encoding, solution.optimum
     second = None if problem.mean_utilities is None else conclude(problem, restricted, solution.gaps(problem))
     shift = problem.fixed.closing_gaps(second and second.shift, design, solution.moments, optimum.parameters)
@@ -42,27 +41,26 @@ def assemble(problem: Problem, solution: Solution, restricted: Array) -> dict[st
     doubts = _doubts(problem, solution, tables["coefficients"]) + ([] if second is None else second.warnings)
     doubts += _broken_bounds(problem, response.tastes)
     doubts += data_doubts(problem, has_random_tastes=len(response.tastes.shares) > 1)
-    warnings = (*doubts, *solution.warnings, *solution.tuning_warnings)
     notes = solution.notes + ([] if second is None else second.notes)
-    notes += encoding.notes
+    # Inside a fit, weights average one.
     weight_scale = problem.tables.weights.mean()
     log_likelihood = optimum.point.value if solution.log_likelihood is None else solution.log_likelihood
-    return tables | {
-        "settings": solution.settings,
-        "tuning": tuning_table(solution.tuning),
-        "log_likelihood": float(log_likelihood * weight_scale),
-        "simulation_error": solution.simulation_error and float(solution.simulation_error * weight_scale),
-        "objective": float(optimum.point.value * weight_scale),
-        "converged": not any(isinstance(doubt, ConvergenceWarning) for doubt in (*doubts, *solution.warnings)),
-        "second_step": None if second is None else second.report_at(estimates.values[: design.n_terms]),
-        "warnings": warnings,
-        "notes": tuple(notes),
-        "_panel": problem.panel,
-        "_tastes": response.tastes,
-        "_estimates": estimates,
-        "_tables": problem.tables,
-        "_response": response,
-    }
+    return Findings(
+        panel=problem.panel,
+        tables=problem.tables,
+        tastes=response.tastes,
+        specification=solution.reported_specification(problem, shift),
+        estimates=estimates,
+        response=response,
+        log_likelihood=float(log_likelihood * weight_scale),
+        objective=float(optimum.point.value * weight_scale),
+        simulation_error=solution.simulation_error and float(solution.simulation_error * weight_scale),
+        settings=solution.settings,
+        tuning=tuning_table(solution.tuning),
+        second_step=None if second is None else second.report_at(estimates.values[: design.n_terms]),
+        warnings=(*doubts, *solution.warnings, *solution.tuning_warnings),
+        notes=notes,
+    )
 
 
 def _arbitrary(problem: Problem, solution: Solution, estimates: Estimates) -> Array:

@@ -2,7 +2,7 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -17,6 +17,8 @@ from hetero.inference.population import Moments, Shift
 from hetero.likelihood.maximize import Optimum
 from hetero.likelihood.type_table import Scoring, Table
 from hetero.own_draws.integral import Integral
+from hetero.own_draws.normals import Normals
+from hetero.results.contract import TasteSpecification
 from hetero.results.own_tastes import OwnTastes
 from hetero.results.response import OwnResponse, Response, SharedResponse
 from hetero.results.tastes import SharedTastes, ShareModel
@@ -39,6 +41,7 @@ class Solution(ABC):
     # By position, the parameters that were estimated beforehand, and the (N,) consumers' influence on each.
     first_step: dict[int, Array] = field(default_factory=dict)
     spreads_are_parameters: bool = False
+    specification: TasteSpecification = field(default_factory=TasteSpecification)
     settings: dict[str, Any] = field(default_factory=dict)
     tuning: list[Trial] = field(default_factory=list)
     tuning_warnings: list[HeteroWarning] = field(default_factory=list)
@@ -53,6 +56,9 @@ class Solution(ABC):
             return nothing
         return problem.fixed.gaps(problem.design, self.moments(self.optimum.parameters, nothing))
 
+    def reported_specification(self, problem: Problem, shift: Shift | None) -> TasteSpecification:
+        return self.specification
+
     @abstractmethod
     def response(self, problem: Problem, shift: Shift | None, second: Conclusion | None) -> Response:
         """With the tastes as they are reported, after any `shift`."""
@@ -65,6 +71,14 @@ class SharedSolution(Solution):
     shares: Array  # (M,)
     scoring: Scoring = "history"
     share_model: ShareModel | None = None
+    normals: Normals | None = None  # of a distribution that the table stands for, with the optimum's parameters
+
+    def reported_specification(self, problem: Problem, shift: Shift | None) -> TasteSpecification:
+        if self.normals is None:
+            return self.specification
+        normals = self.normals if shift is None else self.normals.shifted(shift.value)
+        specification = TasteSpecification.of_normals(problem.encoding, normals)
+        return replace(specification, normals=normals, parameters=self.optimum.parameters)
 
     def response(self, problem: Problem, shift: Shift | None, second: Conclusion | None) -> Response:
         table = self.table._replace(second_derivatives=None)
@@ -87,6 +101,9 @@ class SharedSolution(Solution):
 @dataclass(kw_only=True)
 class OwnSolution(Solution):
     integral: Integral  # the finest that was used
+
+    def reported_specification(self, problem: Problem, shift: Shift | None) -> TasteSpecification:
+        return TasteSpecification.of_normals(problem.encoding, self.integral.normals)
 
     def response(self, problem: Problem, shift: Shift | None, second: Conclusion | None) -> Response:
         integral = self.integral

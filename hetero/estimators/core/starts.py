@@ -14,6 +14,7 @@ from hetero.compute.threads import in_parallel
 from hetero.estimators.core.pilot import canonical_order
 from hetero.inference.influence import VAST_VARIANCE, classical_variances
 from hetero.likelihood.maximize import Bounds, Objective, Optimum, maximize
+from hetero.notes import Note
 from hetero.progress import task
 
 Found = TypeVar("Found")
@@ -48,7 +49,8 @@ def best_of_starts(
     best = next(found for found in results if value(found) > max(values) - 1e-6)
     reached = sum(other > max(values) - _SAME_OPTIMUM for other in values)
     advice = " A better one may exist: raise starts to look for it." if reached == 1 else ""
-    return best, f"{reached} of {len(results)} starts reached the best optimum found.{advice}"
+    text = f"{reached} of {len(results)} starts reached the best optimum found.{advice}"
+    return best, Note(text, routine=not advice, minor=True)
 
 
 def spread_out(tastes: Array, weights: Array, count: int, generator: np.random.Generator) -> Array:

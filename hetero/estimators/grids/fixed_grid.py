@@ -27,6 +27,8 @@ from hetero.inference.population import Moments
 from hetero.likelihood.maximize import Bounds, Objective, Optimum, Point, maximize
 from hetero.likelihood.posterior import bayes
 from hetero.likelihood.predictive import predictive_objective
+from hetero.notes import Note
+from hetero.results.contract import MethodInfo
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -40,7 +42,14 @@ class FixedGrid(Estimator):
     """
 
     name: ClassVar[str] = "fg"
-    _needs_histories: ClassVar[bool] = True
+    _info: ClassVar[MethodInfo] = MethodInfo(
+        title="Fixed grid",
+        colour="#0072B2",
+        tastes="grid",
+        likelihood="integrated",
+        bias="always",
+        needs_histories=True,
+    )
 
     points: int | Sequence[int] | Mapping[str, int] | None = None
     bounds: TermBounds | None = None
@@ -153,15 +162,21 @@ class FixedGrid(Estimator):
             tuning=layout.path,
             settings={"types": len(table.types)},
             notes=[
-                "The objective scores each choice with a posterior that has already seen it. Even with 50 choices per "
-                "consumer, this can bias the estimates by several standard errors. Compare 'npmle'."
+                Note(
+                    "The objective scores each choice with a posterior that has already seen it. Even with 50 choices per "
+                    "consumer, this can bias the estimates by several standard errors. Compare 'npmle'.",
+                    routine=True,
+                )
             ],
         )
         if self.fixed:
-            solution.notes.append(f"Held fixed, and treated as known: {', '.join(self.fixed)}.")
+            solution.notes.append(Note(f"Held fixed, and treated as known: {', '.join(self.fixed)}.", minor=True))
         if skipped := len(layout.grid) - len(table.types):
             solution.notes.append(
-                f"{skipped:,} of the grid's {len(layout.grid):,} points lie in gaps, and are skipped."
+                Note(
+                    f"{skipped:,} of the grid's {len(layout.grid):,} points lie in gaps, and are skipped.",
+                    routine=True,
+                )
             )
         if correction is not None:
             correction.explain(problem, solution)

@@ -27,15 +27,18 @@ from hetero.inference.population import Moments, estimate_population
 from hetero.likelihood.maximize import GAIN_TOLERANCE, Bounds, Optimum
 from hetero.likelihood.mixing_weights import EXACT
 from hetero.likelihood.posterior import bayes
+from hetero.notes import Note
+from hetero.results.contract import MethodInfo
 
 _MOST_GRID_TERMS = 2  # with three, the many free weights overstate spreads by up to a tenth, and inflate all else
 _MOST_ROUNDS = 12
 _WORTH_A_ROUND = 0.01  # log likelihood
 _SPIKY = 0.2
 _AT_BOUND = 0.05  # share of the consumers
-_SMALL_SPREADS = (
+_SMALL_SPREADS = Note(
     "Noise in the choices passes for differences in taste, so small spreads are overstated and cannot be tested "
-    "against zero."
+    "against zero.",
+    routine=True,
 )
 _TOLERATED_MOVE = 1.0  # standard errors
 
@@ -55,6 +58,14 @@ class NPMLE(Estimator):
     """
 
     name: ClassVar[str] = "npmle"
+    _info: ClassVar[MethodInfo] = MethodInfo(
+        title="NPMLE",
+        colour="#000000",
+        tastes="grid",
+        estimates_distribution=True,
+        likelihood="integrated",
+        bias="never",
+    )
 
     smoothing: float | None = None
     points: int | Sequence[int] | Mapping[str, int] | None = None
@@ -152,7 +163,10 @@ class NPMLE(Estimator):
             tuning=search.path,
             tuned={"smoothing": width},
             notes=[
-                f"No other weights on this grid add more than {max(gap, 1e-9):.1g} to the log likelihood.",
+                Note(
+                    f"No other weights on this grid add more than {max(gap, 1e-9):.1g} to the log likelihood.",
+                    routine=True,
+                ),
                 _SMALL_SPREADS,
             ],
         )

@@ -4,7 +4,6 @@ import math
 from abc import abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from typing import ClassVar
 
 from hetero.arrays import Array
 from hetero.estimators.base import Estimator
@@ -17,20 +16,20 @@ from hetero.estimators.groups.number_of_groups import Counts, choose_counts, fin
 from hetero.estimators.groups.reassignment import Clustering, Groups, Partition
 from hetero.likelihood.blocks import Likelihood
 from hetero.likelihood.maximize import Bounds, Optimum
+from hetero.notes import Note
 
 _TUNING_STARTS = 2
 _TUNING_RESTLESS = 0.03
-_BIAS = (
+_BIAS = Note(
     "Standard errors take the memberships as known. Even with 50 choices per consumer, misclassification or too few "
-    "groups can bias the estimates by several of them. Compare 'npmle'."
+    "groups can bias the estimates by several of them. Compare 'npmle'.",
+    routine=True,
 )
 
 
 @dataclass(frozen=True, kw_only=True)
 class GroupedEstimator(Estimator):
     """The options of all three clustering methods."""
-
-    _needs_histories: ClassVar[bool] = True
 
     starts: int = 5
     bounds: TermBounds | None = None

@@ -9,6 +9,7 @@ import numpy as np
 from hetero.estimators.core.problem import Problem
 from hetero.estimators.groups.base import GroupedEstimator
 from hetero.estimators.groups.reassignment import Partition
+from hetero.results.contract import MethodInfo
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -20,6 +21,9 @@ class CSS(GroupedEstimator):
     """
 
     name: ClassVar[str] = "css"
+    _info: ClassVar[MethodInfo] = MethodInfo(
+        title="CSS clustering", colour="#D55E00", tastes="groups", bias="always", needs_histories=True
+    )
 
     groups: int | Sequence[int] | Mapping[str, int] | None = None
 

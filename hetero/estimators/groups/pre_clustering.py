@@ -14,6 +14,7 @@ from hetero.estimators.core.starts import k_means
 from hetero.estimators.groups.base import GroupedEstimator
 from hetero.estimators.groups.reassignment import Clustering, Groups, Partition
 from hetero.model.design import Design
+from hetero.results.contract import MethodInfo
 
 _MOMENTS = ("attributes", "choices")
 
@@ -27,6 +28,9 @@ class PreClustering(GroupedEstimator):
     """
 
     name: ClassVar[str] = "precluster"
+    _info: ClassVar[MethodInfo] = MethodInfo(
+        title="Pre-clustering", colour="#E69F00", tastes="groups", bias="always", needs_histories=True
+    )
 
     groups: int | None = None
     moments: str = "attributes"

@@ -8,6 +8,7 @@ import numpy as np
 from hetero.estimators.core.problem import Problem
 from hetero.estimators.groups.base import GroupedEstimator
 from hetero.estimators.groups.reassignment import Partition
+from hetero.results.contract import MethodInfo
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -18,6 +19,9 @@ class StructuralKMeans(GroupedEstimator):
     """
 
     name: ClassVar[str] = "kmeans"
+    _info: ClassVar[MethodInfo] = MethodInfo(
+        title="Structural k-means", colour="#009E73", tastes="groups", bias="always", needs_histories=True
+    )
 
     groups: int | None = None
 

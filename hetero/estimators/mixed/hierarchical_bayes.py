@@ -1,16 +1,14 @@
 """Mixed logit by Markov chain Monte Carlo."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import ClassVar
 
 import numpy as np
 import pandas as pd
 
 from hetero.arrays import Array
-from hetero.compute.clock import working_seconds
 from hetero.compute.memory import require_room
-from hetero.compute.threads import single_threaded_blas
 from hetero.data.panel import Panel
 from hetero.errors import (
     ApproximationWarning,
@@ -20,7 +18,6 @@ from hetero.errors import (
     ModelError,
     listing,
     require_count,
-    warn_of,
 )
 from hetero.estimators.base import PanelEstimator
 from hetero.estimators.core.data_doubts import data_doubts, extreme_warnings, why_unbounded
@@ -28,15 +25,18 @@ from hetero.estimators.core.normals_search import Candidate, NormalsSearch
 from hetero.estimators.core.problem import Problem
 from hetero.estimators.core.tuning import tuning_table
 from hetero.estimators.mixed.bayes.chains import WARM_UP, Chains, dispersed_start
-from hetero.estimators.mixed.bayes.make_fit import assemble, named_draws
+from hetero.estimators.mixed.bayes.make_fit import findings_of_chains, named_draws
 from hetero.estimators.mixed.bayes.prior import Prior
 from hetero.estimators.mixed.bayes.record import Record
 from hetero.estimators.mixed.bayes.state import Target
 from hetero.inference.chain_diagnostics import diagnose
 from hetero.model.model import Model
+from hetero.notes import Note
 from hetero.own_draws.pattern import factors_for
 from hetero.progress import showing_progress, task
 from hetero.results.bayes_fit import BayesFit
+from hetero.results.contract import Findings, MethodInfo
+from hetero.results.fit import Fit
 
 NO_INSTRUMENTS = (
     "Method 'hb' does not correct for endogenous prices. Use 'npmle', 'parametric', 'hs', 'fg', 'css', 'kmeans', "
@@ -60,6 +60,16 @@ class HierarchicalBayes(PanelEstimator):
     """
 
     name: ClassVar[str] = "hb"
+    _info: ClassVar[MethodInfo] = MethodInfo(
+        title="Hierarchical Bayes",
+        colour="#7B3294",
+        tastes="continuum",
+        estimates_distribution=True,
+        errors="posterior",
+        bias="never",
+        takes_instruments=False,
+    )
+    _fit_class: ClassVar[type[Fit]] = BayesFit
 
     components: int | None = None
     draws: int | None = None
@@ -86,9 +96,9 @@ class HierarchicalBayes(PanelEstimator):
     def _restricted(self, problem: Problem) -> Array:
         return problem.is_bounded(None)
 
-    def fit(self, model: Model, panel: Panel) -> BayesFit:
-        with single_threaded_blas, showing_progress(self.progress):
-            started, problem = working_seconds(), Problem(model, panel)
+    def _estimate(self, model: Model, panel: Panel) -> Findings:
+        with showing_progress(self.progress):
+            problem = Problem(model, panel)
             self._check(problem)
             problem.require_identified()
             search = NormalsSearch(problem, problem.stated_bounds(None), self.seed, self.max_iterations)
@@ -108,20 +118,13 @@ class HierarchicalBayes(PanelEstimator):
                     (record, diagnostics), count = single, 1
                     tried = [own._replace(chosen=own.value == 1) for own in tried]
             doubts += self._doubts(problem, diagnostics, record.sweeps)
-            fit = BayesFit(
-                method=self.name,
+            return replace(
+                findings_of_chains(problem, target, record, diagnostics, self.seed),
                 settings={"components": count, "chains": self.chains, "draws": record.sweeps},
                 tuning=tuning_table(tried),
-                converged=not any(isinstance(doubt, ConvergenceWarning) for doubt in doubts),
-                warnings=tuple(doubts),
-                notes=(*_notes(problem, diagnostics), *problem.encoding.notes),
-                diagnostics=diagnostics,
-                **assemble(problem, target, record, self.seed),
-                seconds=working_seconds() - started,
-                _estimator=self,
+                warnings=doubts,
+                notes=_notes(problem, diagnostics),
             )
-        warn_of(fit.warnings)
-        return fit
 
     def _sample(
         self, problem: Problem, target: Target, search: NormalsSearch, start: Candidate
@@ -194,7 +197,9 @@ def _worst(diagnostics: pd.DataFrame) -> str:
 
 
 def _notes(problem: Problem, diagnostics: pd.DataFrame) -> list[str]:
-    notes = [] if _failing(diagnostics).any() else [f"The chains agree: {_worst(diagnostics)}."]
+    notes: list[str] = (
+        [] if _failing(diagnostics).any() else [Note(f"The chains agree: {_worst(diagnostics)}.", routine=True)]
+    )
     if np.ptp(problem.design.weights) > 1e-9:
         notes.append("With sampling weights this is a pseudo-posterior, whose intervals are approximate.")
     return notes

@@ -26,6 +26,7 @@ from hetero.likelihood.integration_rules import HALF_WIDTH
 from hetero.own_draws.link import LOGNORMAL_SIGN, SHAPES
 from hetero.own_draws.pattern import Pattern, most_factors
 from hetero.own_draws.penalty import Penalty
+from hetero.results.contract import MethodInfo
 
 _SPACES = ("preference", "wtp")
 _IN_WTP_SPACE = (
@@ -54,6 +55,14 @@ class Parametric(Estimator):
     """
 
     name: ClassVar[str] = "parametric"
+    _info: ClassVar[MethodInfo] = MethodInfo(
+        title="Mixed logit",
+        colour="#56B4E9",
+        tastes="continuum",
+        estimates_distribution=True,
+        likelihood="maximised",
+        bias="never",
+    )
 
     draws: int | None = None
     correlated: bool = False
@@ -157,6 +166,7 @@ class Parametric(Estimator):
             search, is_open = self._shared_search(problem), self.draws is None and self.nodes is None and self.panel
             solution, estimates, check = search.solve()
             if check.is_adequate or not is_open or not solution.optimum.converged:
+                solution.normals = _barrier(search.distribution).normals
                 _review(search.distribution, estimates, solution)
                 if self.panel and not self.correlated:
                     solution.warnings += independence_warnings(problem, shared_scores(problem, solution))

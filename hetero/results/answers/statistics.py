@@ -7,29 +7,29 @@ from scipy.special import stdtr
 
 from hetero.arrays import Array, segment_ids
 from hetero.data.tables import OUTSIDE, Tables
-from hetero.results.method_names import BIASED
-from hetero.results.response import LinearResponse, Response, SharedResponse
+from hetero.results.contract import MethodInfo, TasteSpecification
+from hetero.results.response import LinearResponse, Response
 from hetero.results.tastes import Tastes
 
-_MAXIMUM_LIKELIHOOD = ("logit", "hs", "parametric")
-_INTEGRATED = (*_MAXIMUM_LIKELIHOOD, "fg", "npmle")  # the others' likelihood is given each consumer's fitted tastes
 _FEWEST_CHOICES = 5  # for each product, if the null model is to have constants
 _MOST_STEPS = 5000
 
 
-def likelihood_statistics(method: str, log_likelihood: float, response: Response | None) -> dict[str, float]:
+def likelihood_statistics(
+    info: MethodInfo, specification: TasteSpecification, log_likelihood: float, response: Response | None
+) -> dict[str, float]:
     """All but the hit rate."""
     names = ("log_likelihood", "null_log_likelihood", "n_parameters", "aic", "bic", "rho_squared")
     figures = dict.fromkeys(names, np.nan)
-    if response is None or method not in _INTEGRATED:
+    if response is None or info.likelihood == "conditional":
         return figures
     tables, null = response.tables, null_log_likelihood(response.tables)
     figures |= {"log_likelihood": log_likelihood, "null_log_likelihood": null}
     if response.tastes.effects is not None:  # one for each product in each market, which no likelihood chose
         return figures
     figures["rho_squared"] = 1 - log_likelihood / null if null else np.nan
-    if method in _MAXIMUM_LIKELIHOOD:
-        figures["n_parameters"] = count = _parameter_count(method, response)
+    if info.likelihood == "maximised":
+        figures["n_parameters"] = count = _parameter_count(response) - specification.n_idle_parameters
         if not is_weighted(tables):
             deviance = -2 * log_likelihood / tables.weights[0]
             figures |= {"aic": deviance + 2 * count, "bic": deviance + np.log(tables.records.times.sum()) * count}
@@ -40,15 +40,10 @@ def is_weighted(tables: Tables) -> bool:
     return bool(np.ptp(tables.weights) > 0 or tables.weighs_occasions)
 
 
-def _parameter_count(method: str, response: Response) -> int:
+def _parameter_count(response: Response) -> int:
     assert isinstance(response, LinearResponse)
-    encoding = response.tastes.encoding
-    count = len(response.free) - int((~np.isnan(encoding.fixed_values)).sum())
-    if method != "hs":
-        return count
-    # The random terms have no common coefficient, and the first type no odds.
-    assert isinstance(response, SharedResponse) and response.table.covariates is not None
-    return count - len(encoding.random) - response.table.covariates.shape[1]
+    n_fixed = np.count_nonzero(~np.isnan(response.tastes.encoding.fixed_values))
+    return len(response.free) - int(n_fixed)
 
 
 def null_log_likelihood(tables: Tables) -> float:
@@ -82,8 +77,9 @@ def hit_rate(own: Tastes, tables: Tables) -> float:
     return float(np.average(hits, weights=records.times * tables.weights[records.consumer]))
 
 
-def significance(method: str, coefficients: pd.DataFrame, degrees: int) -> pd.DataFrame:
+def significance(info: MethodInfo, coefficients: pd.DataFrame, degrees: int) -> pd.DataFrame:
     errors: Array = coefficients["std_error"].to_numpy()
-    is_valid = (errors > 0) & np.isfinite(errors) & (method not in (*BIASED, "hb"))
+    has_tests = info.bias != "always" and info.errors != "posterior"
+    is_valid = (errors > 0) & np.isfinite(errors) & has_tests
     z = coefficients["estimate"].to_numpy() / np.where(is_valid, errors, np.nan)
     return pd.DataFrame({"z": z, "p_value": 2 * stdtr(degrees, -np.abs(z))}, coefficients.index)

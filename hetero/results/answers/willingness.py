@@ -28,6 +28,7 @@ from hetero.model.curves import TermCurve
 from hetero.model.encoding import Encoding
 from hetero.model.term_options import stated_bounds
 from hetero.results.agents import Combinations
+from hetero.results.contract import MethodInfo
 from hetero.results.estimate_tables import WTP, WTP_SPREAD, with_intervals
 from hetero.results.fitted_markets import fitted_terms
 from hetero.results.own_tastes import OwnTastes
@@ -37,8 +38,6 @@ QUANTILES = {"5%": 0.05, "25%": 0.25, "median": 0.5, "75%": 0.75, "95%": 0.95}
 _COLUMNS = ["mean", *QUANTILES]
 _DECIDED = 0.1  # of a figure, or of the interquartile range if that is larger
 _NEGLIGIBLE = 1e-9  # share of the consumers
-# In these, tastes at given demographics have an estimated distribution. In the others only posteriors describe them.
-_WITH_DISTRIBUTION = ("hs", "parametric", "npmle", "hb")
 _REMEDY = "For a mean, keep the price coefficient from zero with the model's bounds, or use Parametric(space='wtp')."
 
 Shape = Literal["discrete", "continuous", "normal"]
@@ -163,7 +162,7 @@ def _pooled(population: Population, tables: Tables, n_terms: int) -> Points:
 
 
 def population_points(
-    method: str, tastes: Tastes, tables: Tables, population: Population, continuum: OwnTastes | None, level: int
+    info: MethodInfo, tastes: Tastes, tables: Tables, population: Population, continuum: OwnTastes | None, level: int
 ) -> Points | None:
     """The population's tastes and their shares, at one level of accuracy."""
     if not (tastes.encoding.traits or getattr(tastes, "share_model", None) is not None):
@@ -171,7 +170,7 @@ def population_points(
             return tastes.type_tastes, tastes.shares
         if continuum is not None:
             return continuum.finer_population(level)
-    elif method in _WITH_DISTRIBUTION:
+    elif info.estimates_distribution:
         if continuum is not None:
             return continuum.finer_population(level)
         if level == 0:

@@ -1,12 +1,11 @@
-"""From the record of the chains to the fields of a fit."""
-
-from typing import Any
+"""From the record of the chains to the findings of a fit."""
 
 import numpy as np
 import pandas as pd
 
 from hetero.arrays import Array
 from hetero.estimators.core.problem import Problem
+from hetero.estimators.core.tuning import tuning_table
 from hetero.estimators.mixed.bayes.record import Record
 from hetero.estimators.mixed.bayes.state import State, Target
 from hetero.inference.influence import Linearised
@@ -15,19 +14,24 @@ from hetero.markets.population import CREDIBLE
 from hetero.own_draws.normals import Normals
 from hetero.own_draws.pattern import Pattern
 from hetero.results.bayes_fit import SampledResponse, SampledTastes
-from hetero.results.estimate_tables import estimate_tables
+from hetero.results.contract import Findings, TasteSpecification
 
 _POPULATION_STATES = 8  # of each chain, whose components together stand for new consumers
 _DRAWS = 128  # of the oracle, when such a fit serves as the truth
 
 
+def _correlation_names(problem: Problem, record: Record) -> list[str]:
+    random = problem.encoding.random_names
+    return [f"correlation: {random[column]}, {random[row]}" for row, column in zip(*record.pairs, strict=True)]
+
+
 def named_draws(problem: Problem, record: Record) -> tuple[Array, list[str]]:
     """(R, draws, quantities) in the data's units, without the spreads of tastes that cannot vary."""
-    encoding, random = problem.encoding, problem.encoding.random_names
+    encoding = problem.encoding
     varies = np.bincount(encoding.coefficient_term) > 1
     varies[problem.random] = True
     names = [f"mean: {name}" for name in encoding.coefficient_names] + [f"spread: {name}" for name in encoding.terms]
-    names += [f"correlation: {random[column]}, {random[row]}" for row, column in zip(*record.pairs, strict=True)]
+    names += _correlation_names(problem, record)
     units = [
         encoding.coefficient_scale,
         encoding.scale,
@@ -38,7 +42,9 @@ def named_draws(problem: Problem, record: Record) -> tuple[Array, list[str]]:
     return (record.statistics / np.concatenate(units))[:, :, kept], [[*names, "log likelihood"][own] for own in kept]
 
 
-def assemble(problem: Problem, target: Target, record: Record, seed: int) -> dict[str, Any]:
+def findings_of_chains(
+    problem: Problem, target: Target, record: Record, diagnostics: pd.DataFrame, seed: int
+) -> Findings:
     (draws, names), design = named_draws(problem, record), problem.design
     pooled = np.concatenate(record.statistics)[:, :-1]
     nothing, covariance = np.zeros((pooled.shape[1], 0)), np.cov(pooled.T)
@@ -46,25 +52,27 @@ def assemble(problem: Problem, target: Target, record: Record, seed: int) -> dic
         Linearised(pooled.mean(axis=0), nothing, np.zeros((0, 0)), np.zeros(len(nothing), dtype=bool)),
         covariance,
         np.sqrt(np.diag(covariance)),
-        [name for name in names if name.startswith("correlation: ")],
+        _correlation_names(problem, record),
         max(design.n_consumers - 1, 1),
         np.zeros((design.n_consumers, 0)),
         Shift.none(design, 0),
         np.zeros((len(nothing), design.n_terms)),
     )
-    tables, tastes = estimate_tables(problem.encoding, estimates), _tastes(problem, target, record, seed)
-    tables["coefficients"][["lower", "upper"]] = np.quantile(draws[:, :, : problem.size], CREDIBLE, axis=(0, 1)).T
-    return tables | {
-        "log_likelihood": float(draws[:, :, -1].mean()),
-        "objective": float(draws[:, :, -1].mean()),
-        "second_step": None,
-        "_panel": problem.panel,
-        "_tastes": tastes,
-        "_estimates": estimates,
-        "_tables": problem.tables,
-        "_response": SampledResponse(tastes, problem.tables),
-        "_draws": pd.DataFrame(np.concatenate(draws), columns=names),
-    }
+    tastes = _tastes(problem, target, record, seed)
+    log_likelihood = float(draws[:, :, -1].mean())
+    return Findings(
+        panel=problem.panel,
+        tables=problem.tables,
+        tastes=tastes,
+        specification=TasteSpecification.of_normals(problem.encoding, tastes.normals),
+        estimates=estimates,
+        response=SampledResponse(tastes, problem.tables),
+        log_likelihood=log_likelihood,
+        objective=log_likelihood,
+        tuning=tuning_table([]),
+        intervals=np.quantile(draws[:, :, : problem.size], CREDIBLE, axis=(0, 1)).T,
+        extras={"diagnostics": diagnostics, "_draws": pd.DataFrame(np.concatenate(draws), columns=names)},
+    )
 
 
 def _tastes(problem: Problem, target: Target, record: Record, seed: int) -> SampledTastes:

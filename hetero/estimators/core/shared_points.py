@@ -48,7 +48,9 @@ class Integral(ABC):
             return slopes.T @ (weights.reshape(-1, 1) * slopes)
 
         types = distribution.types(parameters, indices)
-        return Table(types, random, of_index * first[:, :, None], log_weights[None], second_derivatives=second_derivatives)
+        return Table(
+            types, random, of_index * first[:, :, None], log_weights[None], second_derivatives=second_derivatives
+        )
 
     def objective(self, parameters: Array, second_order: bool) -> Point:
         return marginal(self.distribution.problem.likelihood, self.table(parameters), second_order)

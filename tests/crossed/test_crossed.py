@@ -103,6 +103,7 @@ METHODS = {
 }
 
 SAVED_QUICKLY = ("hs", "own draws", "blp")  # the others' saving is in the slow part
+CHANGED_SLOWLY = ("fg", "npmle mixture", "wtp space")  # a near relative of each is in the quick part
 DOES_NOT_APPLY = {("blp", "tuna:income in a long table"): "A long table has no market shares."}
 # These must go on failing until they are mended, and then leave this table.
 KNOWN_FAULTS = {
@@ -212,7 +213,8 @@ def tolerances(name, reordered):
 def crossing():
     for change in CHANGES:
         for name in METHODS:
-            marks = [] if change == "all at once" else [pytest.mark.slow]
+            is_quick = change == "all at once" and name not in CHANGED_SLOWLY
+            marks = [] if is_quick else [pytest.mark.slow]
             if reason := DOES_NOT_APPLY.get((name, change)):
                 marks.append(pytest.mark.skip(reason=reason))
             if reason := KNOWN_FAULTS.get((name, change)):

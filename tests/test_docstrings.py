@@ -28,9 +28,9 @@ def public_objects():
             value = resolved(name)
         except AttributeError:  # a field without a default
             continue
-        if inspect.isclass(value) or inspect.isroutine(value):
-            if value.__module__ is not None and value.__module__.startswith("hetero"):
-                found.setdefault(getattr(value, "__func__", value), name)
+        is_ours = str(getattr(value, "__module__", "")).startswith("hetero")
+        if is_ours and (inspect.isclass(value) or inspect.isroutine(value)):
+            found.setdefault(getattr(value, "__func__", value), name)
     return {name: value for value, name in found.items()}
 
 

@@ -14,18 +14,22 @@ BY_POSITION = ("POSITIONAL_ONLY", "POSITIONAL_OR_KEYWORD")
 # Standard errors come from finite differences, which magnify another machine's rounding.
 WITH_ERRORS = ("merger", "projection", "outer product", "panel elasticities", "shares")
 
-# Corrections of the second release, each with the share of a figure's size by which it may have moved.
-# A curved taste's few types had lost their tails, so they are drawn anew, and whatever is computed on them moves.
-ON_FEW_TYPES = dict.fromkeys(["elasticities", "merger prices", "panel elasticities", "shares", "projection"], 0.01)
-ON_FEW_TYPES |= {"merger": 0.05, "outer product": 0.07, "willingness consumers": 0.01, "types": None}
-# Willingness to pay rested on too few points. Under BLP, single consumers got the prior in place of their posterior.
+# Corrections of the second release. Each figure has the share of its size by which it may have moved, or None if it
+# is now another quantity, which tests/crossed checks against brute force.
+# A curved taste's few types had lost their tails. They are drawn anew, and whatever is computed on them moves.
+ON_FEW_TYPES = dict.fromkeys(["elasticities", "merger prices", "panel elasticities", "shares"], 0.01)
+ON_FEW_TYPES |= {"merger": 0.05, "projection": 0.1, "outer product": 0.07, "willingness consumers": 0.03, "types": None}
+# With demographics, the distribution of willingness to pay was that of the posteriors, and not the estimated one.
+OF_THE_POPULATION = {"willingness distribution": None}
 CORRECTED = {
     "own_draws_lognormal": ON_FEW_TYPES,
     "wtp_space": ON_FEW_TYPES,
     "mixture": ON_FEW_TYPES,
-    "hb_mixture": {"types": None},
-    "parametric": {"willingness distribution": 0.15, "willingness consumers": 0.15},
-    "parametric_instruments": {"willingness consumers": 0.15},
+    "hb_mixture": dict.fromkeys(ON_FEW_TYPES, 0.001) | {"types": None},
+    **dict.fromkeys(["hs", "hs_instruments", "hs_shares", "npmle", "npmle_instruments"], OF_THE_POPULATION),
+    **dict.fromkeys(["own_draws", "hb"], OF_THE_POPULATION),
+    # Willingness to pay rested on too few points. Under BLP, single consumers got the prior and no posterior.
+    **dict.fromkeys(["parametric", "parametric_instruments"], OF_THE_POPULATION | {"willingness consumers": 0.15}),
     "blp": {"willingness distribution": 0.1, "willingness consumers": None},
     "blp_instruments": {"willingness consumers": 0.01},
 }

@@ -163,8 +163,8 @@ class FixedGrid(Estimator):
             settings={"types": len(table.types)},
             notes=[
                 Note(
-                    "The objective scores each choice with a posterior that has already seen it. Even with 50 choices per "
-                    "consumer, this can bias the estimates by several standard errors. Compare 'npmle'.",
+                    "The objective scores each choice with a posterior that has already seen it. Even with 50 choices "
+                    "per consumer, this can bias the estimates by several standard errors. Compare 'npmle'.",
                     routine=True,
                 )
             ],

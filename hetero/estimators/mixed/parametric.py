@@ -166,7 +166,7 @@ class Parametric(Estimator):
             search, is_open = self._shared_search(problem), self.draws is None and self.nodes is None and self.panel
             solution, estimates, check = search.solve()
             if check.is_adequate or not is_open or not solution.optimum.converged:
-                solution.normals = _barrier(search.distribution).normals
+                solution.normals = search.distribution.normals
                 _review(search.distribution, estimates, solution)
                 if self.panel and not self.correlated:
                     solution.warnings += independence_warnings(problem, shared_scores(problem, solution))

@@ -35,11 +35,36 @@ def bootstrap(
     """The same estimates, with the standard errors of `coefficients` from refitting to reweighted consumers.
 
     Every replication repeats the whole method, so the errors include those of classification and of automatic tuning.
-    They do not correct a bias. They run on `workers` processes (default: one per core) or on the Dask cluster at
-    `scheduler`, with the same result.
+    They do not correct a bias. For `BLP` it is parametric, and serves counterfactuals: their tables then solve the
+    markets again at `replications` normal draws of the estimates, and give percentile intervals.
 
-    For `BLP` it is parametric, and serves counterfactuals: their tables then solve the markets again at `replications`
-    normal draws of the estimates, and give percentile intervals.
+    Parameters
+    ----------
+    fit : Fit
+        By one of the package's estimators, other than `HierarchicalBayes`.
+    replications : int
+        At least 10.
+    seed : int
+        For the weights.
+    workers : int, optional
+        The number of processes, by default one per core. The result does not depend on it.
+    scheduler : str, optional
+        The address of a Dask scheduler, in place of `workers`.
+    progress : bool
+        Whether to show progress bars on a terminal.
+
+    Returns
+    -------
+    Fit
+
+    Examples
+    --------
+    >>> import hetero
+    >>> simulation = hetero.simulate(1, seed=0, consumers=50, markets=10)
+    >>> fit = hetero.Logit().fit(simulation.model, simulation.panel)
+    >>> again = hetero.bootstrap(fit, replications=10, workers=1)
+    >>> again.coefficients["estimate"].equals(fit.coefficients["estimate"])
+    True
     """
     if not isinstance(fit, Fit):
         raise ModelError(f"bootstrap takes a hetero.Fit, not {type(fit).__name__}.")

@@ -51,7 +51,9 @@ class Candidate(NamedTuple):
 
 def default_methods(model: Model, panel: Panel) -> tuple[list[str], dict[str, str]]:
     """Those of a model for which none were stated, and why any of the usual ones is left out."""
-    n_random, names = len(learn_encoding(model, tables_of(panel))[0].random), list(DEFAULT_METHODS)
+    encoding, _ = learn_encoding(model, tables_of(panel))
+    n_random = len(encoding.random)
+    names = list(DEFAULT_METHODS)
     if n_random > 1:
         names.insert(names.index(Parametric.name) + 1, "factors" if factors_for(n_random) else "correlated")
     left_out = {FixedGrid.name: too_sparse(n_random)} if n_random > MOST_TERMS else {}
@@ -98,18 +100,20 @@ def model_of(label: str, models: Models) -> str:
 
 
 def make_candidates(models: Models, panel: Panel, methods: MethodsOfModels, seed: int) -> list[Candidate]:
-    labelled, tables, candidates = labelled_models(models), tables_of(panel), []
+    labelled = labelled_models(models)
+    tables = tables_of(panel)
+    candidates = []
     stated = _methods_by_model(list(labelled), methods) if isinstance(models, Mapping) else {"": methods}
     for label, model in labelled.items():
         with naming_model(label):
             spelt = Panel(named_as_in(model, tables))
-            own, left_out = _estimators(model, spelt, stated[label], seed)
+            estimators, left_out = _estimators(model, spelt, stated[label], seed)
         prefix = label + SEPARATOR if label else ""
-        rows = {prefix + name: method for name, method in own.items()}
+        rows = {prefix + name: method for name, method in estimators.items()}
         for row in rows:
             if (other := model_of(row, labelled)) != label:
                 raise ModelError(f"The method labelled '{row}' would pass for one of model '{other}'. Rename it.")
-        reasons = {prefix + name: reason for name, reason in left_out.items() if name not in own}
+        reasons = {prefix + name: reason for name, reason in left_out.items() if name not in estimators}
         candidates.append(Candidate(label, model, spelt, rows, reasons))
     return candidates
 
@@ -147,7 +151,7 @@ def _methods_by_model(labels: list[str], methods: MethodsOfModels) -> dict[str, 
 
 def _is_meant_by_model(methods: Mapping[str, object], labels: list[str]) -> bool:
     """Also if the keys are all misspelt, so that this is said."""
-    if any(key in labels or not _is_one_method(own) for key, own in methods.items()):
+    if any(key in labels or not _is_one_method(stated) for key, stated in methods.items()):
         return True
     lowercase = [label.lower() for label in labels]
     return bool(methods) and all(

@@ -36,13 +36,34 @@ _SMALL_PANEL = 5000  # consumers; larger ones keep the threads busy, and copies 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
 class Comparison:
+    """Several methods on one panel, as `compare` returns them.
+
+    Attributes
+    ----------
+    table : pandas.DataFrame
+        One row per method: held-out `score`, its `gap` to the best with `gap_std_error`, `converged`, `seconds`, any
+        `error`, the number of `warnings`, and `mean[term]`, `spread[term]` and their standard errors. With `folds`,
+        `new_score`, `new_gap` and `new_gap_std_error` are those of new consumers. With several models, a row's label is
+        "model/method". A term that a model lacks is NaN, as are all terms of a method that only predicts.
+    fits : dict
+        By label, what each method returned for the whole panel: a `Fit`, or another object with `predict`. A method
+        that failed has none.
+    warnings : tuple of HeteroWarning
+        Those of all methods, under their labels.
+    held_out_choices : float
+        How many of known consumers' choices were scored.
+
+    Examples
+    --------
+    >>> import hetero
+    >>> simulation = hetero.simulate(1, seed=0, consumers=50, markets=10)
+    >>> comparison = hetero.compare(simulation.model, simulation.panel, ["logit"])
+    >>> list(comparison.fits), comparison.held_out_choices
+    (['logit'], 100)
+    """
+
     table: pd.DataFrame
-    """One row per method: held-out `score`, its `gap` to the best with `gap_std_error`, `converged`, `seconds`, any
-    `error`, the number of `warnings`, and `mean[term]`, `spread[term]` and their standard errors. With `folds`,
-    `new_score`, `new_gap` and `new_gap_std_error` are those of new consumers. With several models, a row's label is
-    "model/method", and a term that a model lacks is NaN."""
     fits: dict[str, Any]
-    """Fitted to the whole panel. A method that failed has none."""
     warnings: tuple[HeteroWarning, ...]
     held_out_choices: float
     _model: Models
@@ -84,9 +105,30 @@ class Comparison:
         return [prefix + name for prefix in PREFIXES.values() for name in STATISTICS if prefix + name in self.table]
 
     def elasticities(self, market: object | None = None, products: Any = None) -> pd.DataFrame:
-        """Each method's price elasticities in one market, or else over the whole panel, by default of five products.
+        """Each method's price elasticities.
 
-        Models that name no price are left out with a warning, here and in `counterfactuals`.
+        Models that name no price and methods that only predict are left out with a warning, here and in
+        `counterfactuals`.
+
+        Parameters
+        ----------
+        market : optional
+            A market's id. By default the elasticities are over the whole panel.
+        products : list, optional
+            By default the five largest.
+
+        Returns
+        -------
+        pandas.DataFrame
+            By method and product: the elasticity of its demand to the price of each column's product.
+
+        Examples
+        --------
+        >>> import hetero
+        >>> simulation = hetero.simulate(1, seed=0, consumers=50, markets=10)
+        >>> comparison = hetero.compare(simulation.model, simulation.panel, ["logit"])
+        >>> comparison.elasticities(products=[1, 2]).shape
+        (2, 2)
         """
         table = elasticity_table(self._fitted, market, products)
         warn_of(map(HeteroWarning, price_caveats(self._full_fits) + predictor_caveats(self._predictors)))
@@ -101,10 +143,34 @@ class Comparison:
         intervals: bool = True,
         **options: Any,
     ) -> pd.DataFrame:
-        """`Outcome.table` for every scenario and method, with `converged`, the number of `warnings` and any `error`.
+        """The same scenarios under every method.
 
-        A scenario is a function such as `lambda market: market.merge(["A", "B"])`, or steps as in a study file.
-        `markets` and `options` are those of `Fit.markets`.
+        Parameters
+        ----------
+        scenarios : mapping
+            By name: a function such as `lambda market: market.merge(["A", "B"])`, or steps as in a study file.
+        markets : list, optional
+            Their ids, as in `Fit.markets`. By default all.
+        by : optional
+            Segments of consumers, as in `Outcome.table`.
+        intervals : bool
+            Whether to give standard errors and intervals.
+        **options
+            Those of `Fit.markets`.
+
+        Returns
+        -------
+        pandas.DataFrame
+            `Outcome.table` for every scenario and method, with `converged`, the number of `warnings` and any `error`.
+
+        Examples
+        --------
+        >>> import hetero
+        >>> simulation = hetero.simulate("endogenous", seed=0, markets=20, products=6)
+        >>> comparison = hetero.compare(simulation.model, simulation.panel, ["logit"], holdout=0)
+        >>> changes = comparison.counterfactuals({"merger": {"merge": [1, 2]}}, markets=[1])
+        >>> bool(changes.loc[("merger", "logit", "profit"), "change"] > 0)
+        True
         """
         table, doubts = scenario_table(self._fitted, scenarios, markets, by, intervals, **options)
         warn_of([*doubts, *map(HeteroWarning, predictor_caveats(self._predictors))])
@@ -162,19 +228,45 @@ def compare(
 ) -> Comparison:
     """Fits each method twice: to the whole panel for its estimates, and to earlier choices alone for its score.
 
-    `methods` lists names or estimators, or maps labels to them; `seed` goes to those given by name. The default
-    is all but "blp", with a correlated mixed logit beside the independent one, and without "fg" if terms are many.
-    `holdout` is the share of each consumer's last occasions or markets that is scored; 0 skips scoring.
-    Two or more `folds` cross-validate. The held-out occasions are then scored in that many steps, each by a fit to all
-    before it, and as many groups of consumers are each scored as new ones, by a fit to the others.
-    A cross-section has no later choices, so it is scored on new consumers alone, by default in 1 / `holdout` folds.
-    With the address of a Dask `scheduler`, the fits behind the scores run on its cluster, before the others.
     A method that fails is reported in the table and by a warning, and the others go on. Ctrl-C ends the comparison
     early, with the methods that have finished.
 
-    `model` may map labels to several models, which are all scored on the same choices. `methods` then applies to each,
-    unless it is a mapping with a model's label among its keys: that must give every model its methods, or None.
-    The rows of a model whose label is empty get no prefix.
+    Parameters
+    ----------
+    model : Model or mapping
+        A mapping gives labels to several models, which are all scored on the same choices. The rows of a model whose
+        label is empty get no prefix.
+    panel : Panel
+        The choices.
+    methods : list or mapping, optional
+        Names or estimators, or a mapping from labels to them. An estimator is any object whose `fit(model, panel)`
+        returns an object with `predict(panel)`, in the form of `Fit.predict`. The default is all but "blp", with a
+        correlated mixed logit beside the independent one, and without "fg" if terms are many. They apply to every
+        model, unless a model's label is among the keys: the mapping must then give every model its methods, or None.
+    holdout : float
+        The share of each consumer's last occasions or markets that is scored; 0 skips scoring. A cross-section has no
+        later choices, so it is scored on new consumers alone, by default in 1 / `holdout` folds.
+    folds : int
+        Two or more cross-validate. The held-out occasions are then scored in that many steps, each by a fit to all
+        before it, and as many groups of consumers are each scored as new ones, by a fit to the others.
+    seed : int
+        For the folds, and for the methods that are given by name.
+    scheduler : str, optional
+        The address of a Dask scheduler, on whose cluster the package's own methods make the fits behind their scores.
+    progress : bool
+        Whether to show progress bars on a terminal.
+
+    Returns
+    -------
+    Comparison
+
+    Examples
+    --------
+    >>> import hetero
+    >>> simulation = hetero.simulate(1, seed=0, consumers=50, markets=10)
+    >>> methods = {"plain": "logit", "classes": hetero.HeckmanSinger(types=2, starts=1)}
+    >>> hetero.compare(simulation.model, simulation.panel, methods).table["score"].idxmax()
+    'classes'
     """
     candidates = make_candidates(model, panel, methods, seed)
     faults: dict[str, str] = {}

@@ -3,7 +3,6 @@
 import inspect
 import warnings
 from collections.abc import Callable, Iterable, Mapping, Sequence
-from functools import reduce
 from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
@@ -51,7 +50,14 @@ def as_function(name: str, scenario: Scenario) -> Callable[[Any], Outcome]:
         for key in set(options) - set(known):
             raise ModelError(f"In scenario '{name}', {actions[0]} has no option '{key}'. {suggestion(key, known)}")
         calls.append((actions[0], step[actions[0]], options))
-    return lambda market: reduce(lambda own, call: getattr(own, call[0])(call[1], **call[2]), calls, market)
+
+    def run(market: Any) -> Outcome:
+        outcome = market
+        for action, argument, options in calls:
+            outcome = getattr(outcome, action)(argument, **options)
+        return outcome
+
+    return run
 
 
 class MarketResults(NamedTuple):
@@ -84,8 +90,8 @@ def sales_by_product(tables: Tables) -> pd.Series:
 
 def in_all(sales: pd.Series, elasticities: Iterable[pd.DataFrame]) -> pd.Series:
     """Of the products that have a price in every fit. One with instruments lacks those that nobody bought."""
-    for own in elasticities:
-        sales = sales[sales.index.isin(own.index[np.diag(own) != 0])]
+    for matrix in elasticities:
+        sales = sales[sales.index.isin(matrix.index[np.diag(matrix) != 0])]
     return sales
 
 
@@ -101,7 +107,8 @@ def market_results(
 ) -> MarketResults:
     """See `Report`. `whole` holds any elasticities over the whole panel that are known already."""
     tables = next(iter(priced_fits(fits).values()))._tables
-    label, everywhere = tables.markets[chosen_market(tables, market)], _is_everywhere(tables, market)
+    label = tables.markets[chosen_market(tables, market)]
+    everywhere = _is_everywhere(tables, market)
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", ConvergenceWarning)  # whatever shows these marks the fits that did not converge
         elasticities = elasticity_table(fits, None if market is None or everywhere else label, products, whole)
@@ -125,7 +132,8 @@ def scenario_table(
     if not isinstance(scenarios, Mapping) or not scenarios:
         raise ModelError("scenarios must map names to scenarios, such as {'merger': {'merge': ['A', 'B']}}.")
     functions = {str(name): as_function(name, scenario) for name, scenario in scenarios.items()}
-    priced, parts = priced_fits(fits), {}
+    priced = priced_fits(fits)
+    parts = {}
     found: dict[tuple[type[HeteroWarning], str], list[tuple[str, str]]] = {}
     with task("scenarios", len(priced) * len(functions)) as advance, warnings.catch_warnings():
         warnings.simplefilter("ignore", HeteroWarning)  # an outcome keeps its own
@@ -136,9 +144,11 @@ def scenario_table(
                     outcome = function(place)
                     if not isinstance(outcome, Outcome):
                         raise ModelError(f"Scenario '{name}' must return an outcome, such as market.merge(...).")
-                    (table, doubts), error = outcome._with_doubts(by, intervals), ""
+                    table, doubts = outcome._with_doubts(by, intervals)
+                    error = ""
                 except NoEquilibrium as failure:
-                    table, error = pd.DataFrame(index=pd.Index(["profit"], name="quantity")), str(failure)
+                    table = pd.DataFrame(index=pd.Index(["profit"], name="quantity"))
+                    error = str(failure)
                     doubts = (HeteroWarning(f"Failed: {failure}"),)
                 except (DataError, ModelError) as fault:
                     if not models_differ(priced):
@@ -151,7 +161,8 @@ def scenario_table(
     ordered = {(name, label): parts[name, label] for name in functions for label in priced}
     labelled = [HeteroWarning(caveat) for caveat in price_caveats(fits)]
     for (kind, message), cases in found.items():
-        labels, names = (list(dict.fromkeys(own)) for own in zip(*cases, strict=True))
+        labels = list(dict.fromkeys(label for label, _ in cases))
+        names = list(dict.fromkeys(name for _, name in cases))
         where = "" if len(names) == len(functions) else f", in {listing(names)}"
         labelled.append(kind(f"{', '.join(labels)}{where}: {message}"))
     table = pd.concat(ordered, names=["scenario", "method"])
@@ -173,18 +184,17 @@ def elasticity_table(
         matrices = {
             label: whole[label] if whole and label in whole else fit.elasticities() for label, fit in fits.items()
         }
-        sales, place = sales_by_product(next(iter(fits.values()))._tables), ""
+        sales = sales_by_product(next(iter(fits.values()))._tables)
+        place = ""
     else:
         markets = {label: fit.market(market) for label, fit in fits.items()}
-        matrices = {label: own.elasticities() for label, own in markets.items()}
-        sales, place = (
-            next(iter(markets.values())).shares,
-            f" in market {listing([market])}, whose elasticities are shown",
-        )
+        matrices = {label: fitted_market.elasticities() for label, fitted_market in markets.items()}
+        sales = next(iter(markets.values())).shares
+        place = f" in market {listing([market])}, whose elasticities are shown"
     if products is None:
         shown = list(in_all(sales, matrices.values()).nlargest(_SHOWN_PRODUCTS).index)
     else:
-        shown = known_ids(products, max((own.index for own in matrices.values()), key=len), "product", place)
+        shown = known_ids(products, max((matrix.index for matrix in matrices.values()), key=len), "product", place)
     return pd.concat(
-        {label: own.reindex(index=shown, columns=shown) for label, own in matrices.items()}, names=["method"]
+        {label: matrix.reindex(index=shown, columns=shown) for label, matrix in matrices.items()}, names=["method"]
     )

@@ -29,6 +29,15 @@ def likelihood_ratio(small: Fit, large: Fit) -> pd.Series:
     pandas.Series
         The `statistic`, its `degrees` of freedom and the `p_value`. If the models are not nested, a warning says why
         and the p value is NaN.
+
+    Examples
+    --------
+    >>> import hetero
+    >>> simulation = hetero.simulate(1, seed=0, consumers=50, markets=10)
+    >>> small = hetero.Logit().fit(hetero.Model("x1 + price"), simulation.panel)
+    >>> large = hetero.Logit().fit(hetero.Model("x1 + x2 + price"), simulation.panel)
+    >>> hetero.likelihood_ratio(small, large)[["degrees", "p_value"]].round(2).tolist()
+    [1.0, 0.0]
     """
     for fit in (small, large):
         _require_testable(fit)
@@ -55,15 +64,15 @@ def likelihood_ratio(small: Fit, large: Fit) -> pd.Series:
         )
         warnings.warn(message, IdentificationWarning, stacklevel=2)
         return pd.Series({"statistic": max(statistic, 0.0), "degrees": degrees, "p_value": np.nan})
-    p_value, *ends = chdtrc(degrees, np.maximum(statistic + noise * np.array([0, -2, 2]), 0))
+    p_value, highest, lowest = chdtrc(degrees, np.maximum(statistic + noise * np.array([0, -2, 2]), 0))
     if large._specification.shapes and random_terms(large) - random_terms(small) and p_value > 0.01:
         message = "A spread of zero lies on a boundary, so the p value is too large: with one such spread, twofold."
         warnings.warn(message, ApproximationWarning, stacklevel=2)
     if held := terms_at_bounds(small) or terms_at_bounds(large):
         message = f"A class's taste for {listing(held)} is at its bound, so the p value is a rough guide. {_OTHERWISE}"
         warnings.warn(message, ApproximationWarning, stacklevel=2)
-    if ends[1] < 0.05 < ends[0]:
-        message = f"Simulation error leaves the p value between {ends[1]:.3f} and {ends[0]:.3f}. Raise draws."
+    if lowest < 0.05 < highest:
+        message = f"Simulation error leaves the p value between {lowest:.3f} and {highest:.3f}. Raise draws."
         warnings.warn(message, ApproximationWarning, stacklevel=2)
     return pd.Series({"statistic": max(statistic, 0.0), "degrees": degrees, "p_value": p_value})
 

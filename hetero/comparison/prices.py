@@ -32,7 +32,9 @@ def predictor_caveats(labels: list[str]) -> list[str]:
 
 def price_caveats(fits: Mapping[str, Fit]) -> list[str]:
     """What a reader must know of figures that set the `priced_fits` side by side."""
-    priced, columns, caveats = priced_fits(fits), price_columns(fits), []
+    priced = priced_fits(fits)
+    columns = price_columns(fits)
+    caveats = []
     if unpriced := [label for label in fits if label not in priced]:
         caveats.append(f"Elasticities and welfare leave out {', '.join(unpriced)}, whose model names no price.")
     if len(columns) > 1:

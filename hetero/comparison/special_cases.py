@@ -26,7 +26,8 @@ def random_terms(fit: Fit) -> set[str]:
 def why_not_nested(small: Fit, large: Fit) -> str | None:
     """For two fits with the same number of latent classes."""
     small_columns, large_columns = _utility_columns(small, large)
-    small_fixed, large_fixed = small._tastes.encoding.fixed_values, large._tastes.encoding.fixed_values
+    small_fixed = small._tastes.encoding.fixed_values
+    large_fixed = large._tastes.encoding.fixed_values
     offset = small_columns @ np.nan_to_num(small_fixed) - large_columns @ np.nan_to_num(large_fixed)
     wanted = np.column_stack([small_columns[:, np.isnan(small_fixed)], offset])
     if not _spans(large_columns[:, np.isnan(large_fixed)], wanted):
@@ -56,7 +57,8 @@ def why_not_nested(small: Fit, large: Fit) -> str | None:
 
 def terms_at_bounds(fit: Fit) -> list[str]:
     """Those for which a stated bound holds back a latent class."""
-    terms, held = fit._tastes.encoding.terms, []
+    terms = fit._tastes.encoding.terms
+    held = []
     for term in sorted(random_terms(fit)) if n_classes(fit) > 1 else []:
         _, low, high = _distribution(fit, term)
         if np.isclose(fit._tastes.type_tastes[:, [terms.index(term)]], [low, high]).any():
@@ -75,9 +77,10 @@ def _utility_columns(small: Fit, large: Fit) -> list[Array]:
     There would be a row for each alternative that each consumer saw. The triangle of a QR decomposition stands for
     those rows, since its columns have the same linear relations.
     """
-    tables, encodings = small._tables, [small._tastes.encoding, large._tastes.encoding]
+    tables = small._tables
+    encodings = [small._tastes.encoding, large._tastes.encoding]
     attributes = [fit._tastes.encoding.attribute_values(fit._tables) for fit in (small, large)]
-    traits = [fit._tastes.encoding.trait_values(fit._tables) for fit in (small, large)]
+    demographics = [fit._tastes.encoding.trait_values(fit._tables) for fit in (small, large)]
     visits = tables.occasions()
     if not any(encoding.traits for encoding in encodings):  # then all consumers of a market have the same rows
         visits = visits.take(np.unique(visits.market, return_index=True)[1])
@@ -89,7 +92,7 @@ def _utility_columns(small: Fit, large: Fit) -> list[Array]:
         consumers = np.repeat(visits.consumer[block], np.diff(starts))
         first_rows = np.repeat(rows[starts[:-1]], np.diff(starts))
         columns = []
-        for encoding, of_products, of_consumers in zip(encodings, attributes, traits, strict=True):
+        for encoding, of_products, of_consumers in zip(encodings, attributes, demographics, strict=True):
             differences = of_products[rows] if encoding.has_outside else of_products[rows] - of_products[first_rows]
             terms = (differences / encoding.scale)[:, encoding.coefficient_term]
             columns.append(terms * of_consumers[consumers][:, encoding.coefficient_trait])
@@ -127,7 +130,8 @@ def _distribution(fit: Fit, term: str) -> tuple[str, float, float]:
 
 def _tastes_out_of_range(small: Fit, large: Fit) -> list[str]:
     """Bounds that the smaller fit's estimates obey do not affect the test."""
-    terms, excluded = small._tastes.encoding.terms, []
+    terms = small._tastes.encoding.terms
+    excluded = []
     for term in sorted(random_terms(large)):
         if term in small._specification.shapes:
             continue  # the two distributions are the same

@@ -45,18 +45,26 @@ def make_splits(
     """By model. Each is fitted to what it can use, and all are scored on the choices that all can score."""
     # These differ in their columns alone, so a record has the same position in each.
     tables = {
-        own.label: without_leaking_shares(own.panel._tables) if own.reads_shares else own.panel._tables
-        for own in candidates
+        candidate.label: without_leaking_shares(candidate.panel._tables)
+        if candidate.reads_shares
+        else candidate.panel._tables
+        for candidate in candidates
     }
     whole = candidates[0].panel._tables
     parts = _parts(whole, holdout, folds, seed)
     splits: dict[str, list[Split]] = {label: [] for label in tables}
-    lost, levels = 0.0, dict[str, list[str]]()  # unknown ones, by model
+    lost = 0.0
+    levels: dict[str, list[str]] = {}  # unknown ones, by model
     for question, seen, scored in parts:
-        scorable, fitted, later = np.ones(scored.sum(), dtype=bool), {}, {}
-        for label, model, *_ in candidates:
+        scorable = np.ones(scored.sum(), dtype=bool)
+        fitted = {}
+        later = {}
+        for candidate in candidates:
+            label = candidate.label
+            model = candidate.model
             with naming_model(label):
-                fitted[label], later[label] = _fittable(model, tables[label].keep(seen)), tables[label].keep(scored)
+                fitted[label] = _fittable(model, tables[label].keep(seen))
+                later[label] = tables[label].keep(scored)
                 for level, involved in _new_levels(model, fitted[label], later[label], question).items():
                     scorable &= ~involved
                     levels.setdefault(label, []).append(level)
@@ -67,10 +75,10 @@ def make_splits(
             kept = later[label].keep(scorable)
             consumers = positions_in(whole.consumers.index, kept.consumers.index)
             splits[label].append(Split(question, fitted[label], Panel(kept), consumers))
-    names = dict.fromkeys(level for own in levels.values() for level in own)
+    names = dict.fromkeys(level for unknown in levels.values() for level in unknown)
     cause = f"involve {listing(names)}, which the fitted choices never do"
     culprits = f"model {listing(levels)}" if any(levels) else "the model"
-    for question in {part[0] for part in parts} - {split.question for split in splits[candidates[0].label]}:
+    for question in {asked for asked, _, _ in parts} - {split.question for split in splits[candidates[0].label]}:
         raise ModelError(f"All held-out occasions {cause}. Simplify {culprits}, or {_REMEDIES[question]}.")
     message = f"{lost:g} held-out choices are not scored: they {cause}."
     if len(candidates) > 1:
@@ -93,7 +101,7 @@ def _parts(tables: Tables, holdout: float, folds: int, seed: int) -> list[tuple[
     parts: list[tuple[Question, Array, Array]] = []
     if holdout != 0:
         block = later_blocks(tables, holdout, folds)
-        parts += [("known", block < own, block == own) for own in np.unique(block[block >= 0])]
+        parts += [("known", block < number, block == number) for number in np.unique(block[block >= 0])]
     if folds > 1:
         present = np.flatnonzero(tables.weights)
         if folds > len(present):
@@ -101,7 +109,8 @@ def _parts(tables: Tables, holdout: float, folds: int, seed: int) -> list[tuple[
         fold = np.full(len(tables.weights), -1)
         fold[np.random.default_rng(seed).permutation(present)] = np.arange(len(present)) % folds
         parts += [
-            ("new", fold[tables.records.consumer] != own, fold[tables.records.consumer] == own) for own in range(folds)
+            ("new", fold[tables.records.consumer] != number, fold[tables.records.consumer] == number)
+            for number in range(folds)
         ]
     return parts
 
@@ -117,8 +126,11 @@ def _new_levels(model: Model, fitted: Panel, later: Tables, question: Question) 
         encoding = Problem(model, fitted).encoding
     except (DataError, ModelError) as error:
         raise type(error)(f"Without the held-out choices: {error} Or {_REMEDIES[question]}.") from None
-    market, records = segment_ids(later.market_starts), later.records
+    market = segment_ids(later.market_starts)
+    records = later.records
     offered = {
         name: np.isin(records.market, market[rows]) for name, rows in encoding.rows_with_new_levels(later).items()
     }
-    return offered | {name: own[records.consumer] for name, own in encoding.consumers_with_new_levels(later).items()}
+    return offered | {
+        name: is_new[records.consumer] for name, is_new in encoding.consumers_with_new_levels(later).items()
+    }

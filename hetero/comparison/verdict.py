@@ -61,10 +61,11 @@ class Elasticities(NamedTuple):
     @property
     def average(self) -> pd.Series:
         """Of the own-price elasticities, weighted by sales."""
-        own = {label: pd.Series(np.diag(matrix), matrix.index) for label, matrix in self.matrices.items()}
-        return pd.Series(
-            {label: (one * self.sales).sum() / self.sales.sum() for label, one in own.items()}, dtype=float
-        )
+        totals = {
+            label: (pd.Series(np.diag(matrix), matrix.index) * self.sales).sum()
+            for label, matrix in self.matrices.items()
+        }
+        return pd.Series(totals, dtype=float) / self.sales.sum()
 
 
 def joined(labels: list[str]) -> str:
@@ -73,13 +74,13 @@ def joined(labels: list[str]) -> str:
 
 
 def value_range(values: pd.Series, template: str) -> str:
-    ends = values.idxmin(), values.idxmax()
-    low, high = (template.format(values[end]) for end in ends)
-    return (
-        f"is {low}"
-        if low == high
-        else f"ranges from {low} under {real_name(ends[0])} to {high} under {real_name(ends[1])}"
-    )
+    lowest = values.idxmin()
+    highest = values.idxmax()
+    low = template.format(values[lowest])
+    high = template.format(values[highest])
+    if low == high:
+        return f"is {low}"
+    return f"ranges from {low} under {real_name(lowest)} to {high} under {real_name(highest)}"
 
 
 def usable(table: pd.DataFrame) -> pd.DataFrame:
@@ -130,7 +131,9 @@ def _rank(table: pd.DataFrame, prefix: str, degrees: float) -> Ranking | None:
 
 
 def _prediction(task: str, ranking: Ranking) -> str:
-    (best, *close), behind, unsure = ranking
+    best, *close = ranking.leaders
+    behind = ranking.behind
+    unsure = ranking.unsure
     sentences = [f"{real_name(best)} best predicts {task}."]
     if close:
         sentences.append(f"{joined(close)} {'do' if close[1:] else 'does'} as well, within the noise.")
@@ -149,14 +152,15 @@ def _consequences(fits: Mapping[str, Fit], elasticities: Elasticities, leaders: 
     if all(fit.model.price is None for fit in fits.values()):
         reason = "no model names a price" if models_differ(fits) else "the model names no price"
         return [f"Elasticities are not compared, because {reason}."]
-    priced, choice = priced_fits(fits), "model or method" if models_differ(fits) else "method"
+    priced = priced_fits(fits)
+    choice = "model or method" if models_differ(fits) else "method"
     if len(priced) == 1:
         return [f"Elasticities are not compared, because only {joined(list(priced))} has a price."]
     if not elasticities.matrices:
         return [f"Elasticities are not compared. {elasticities.fault}"]
-    own = elasticities.average[list(priced)]
-    found = [_dependence("The average own-price elasticity", own, leaders, choice)]
-    found[0] += " It should be negative." * bool((own >= 0).any())
+    averages = elasticities.average[list(priced)]
+    finding = _dependence("The average own-price elasticity", averages, leaders, choice)
+    found = [f"{finding} It should be negative." if (averages >= 0).any() else finding]
     # Products that a table only numbers within each occasion are no rivals to name.
     if len(elasticities.sales) > 1 and all(fit._tables.has_product_ids for fit in priced.values()):
         largest, rival = elasticities.sales.index[:2]
@@ -170,7 +174,8 @@ def _undefined_surplus(fits: Mapping[str, Fit]) -> list[str]:
     shares = {}
     for label, fit in fits.items():
         with suppress(ModelError):  # price has no single coefficient
-            population, money = fit._population, Money.of(fit._tastes.encoding, fit._tables)
+            population = fit._population
+            money = Money.of(fit._tastes.encoding, fit._tables)
             undeterred = population.weights @ (money.slope * population.tastes[:, money.term] >= 0)
             shares[label] = np.average(undeterred / population.weights.sum(axis=1), weights=fit._tables.weights)
     if not (undefined := [label for label, share in shares.items() if share > 0]):
@@ -187,7 +192,8 @@ def _differ(values: pd.Series) -> bool:
 
 
 def _dependence(figure: str, values: pd.Series, leaders: list[str], choice: str) -> str:
-    sentence, leading = f"{figure} {value_range(values, '{:.3g}')}", values[values.index.isin(leaders)]
+    sentence = f"{figure} {value_range(values, '{:.3g}')}"
+    leading = values[values.index.isin(leaders)]
     if not _differ(values):
         return f"{sentence}: it hardly depends on the {choice}."
     if not 1 < len(leading) < len(values):

@@ -39,8 +39,8 @@ def table_parts(comparison: Comparison, rows: TextRows, name: Callable[[str], st
     parts = []
     for model, labels in groups.items():
         columns = [0, *(header.index(label, 1) for label in labels)]
-        own = [[row[column] for column in columns] if len(row) > 1 else row for row in body]
-        parts.append([[f"model {model}", *labels], *_without_empty_sections(own)])
+        part_body = [[row[column] for column in columns] if len(row) > 1 else row for row in body]
+        parts.append([[f"model {model}", *labels], *_without_empty_sections(part_body)])
 
     def without_model(label: str) -> str:
         model = model_of(label, comparison._model)
@@ -57,5 +57,5 @@ def _without_empty_sections(rows: TextRows) -> TextRows:
         if len(row) == 1 or not has_headings:
             sections.append([])
         sections[-1].append(row)
-    filled = (own for own in sections if any(cell.strip() != "-" for row in own for cell in row[1:]))
-    return [row for own in filled for row in own]
+    filled = (section for section in sections if any(cell.strip() != "-" for row in section for cell in row[1:]))
+    return [row for section in filled for row in section]

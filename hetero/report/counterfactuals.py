@@ -22,21 +22,21 @@ SCENARIO_REMARK = (
 
 def elasticity_rows(table: pd.DataFrame, fits: dict[str, Fit]) -> TextRows:
     rows = [["", *map(str, table.columns)]]
-    for method, own in table.groupby("method", sort=False):
+    for method, matrix in table.groupby("method", sort=False):
         rows.append([f"{method}{'' if fits[str(method)].converged else ' (NOT CONVERGED)'}"])
-        rows += [[str(product), *cells(values.to_numpy(), 4, "{}")] for (_, product), values in own.iterrows()]
+        rows += [[str(product), *cells(values.to_numpy(), 4, "{}")] for (_, product), values in matrix.iterrows()]
     return rows
 
 
 def scenario_rows(table: pd.DataFrame) -> TextRows:
     methods = table.index.unique("method")
     rows = [["", *methods]]
-    for scenario, own in table.groupby("scenario", sort=False):
-        own = own.droplevel("scenario")
-        status = own.groupby("method", sort=False)[["converged", "warnings", "error"]].first()
+    for scenario, changes in table.groupby("scenario", sort=False):
+        changes = changes.droplevel("scenario")
+        status = changes.groupby("method", sort=False)[["converged", "warnings", "error"]].first()
         rows.append([str(scenario)])
-        for label, quantity, column in _shown(own):
-            part = own.xs(quantity, level="quantity").reindex(methods)
+        for label, quantity, column in _shown(changes):
+            part = changes.xs(quantity, level="quantity").reindex(methods)
             values = part[column].to_numpy()
             digits = 2 if column == "percent" else decimals_for(part[column].to_numpy())
             if f"{column}_std_error" in part:
@@ -58,10 +58,10 @@ def _shown(scenario: pd.DataFrame) -> list[tuple[str, str, str]]:
     labels |= {BASKET: "prices", "purchases": "purchases", "tax revenue": "tax revenue"}
     shown = []
     for quantity in (name for name in labels if name in quantities):
-        own = scenario.xs(quantity, level="quantity")
-        if quantity != "tax revenue" and (own["percent"].notna().any() or own["change"].isna().all()):
+        changes = scenario.xs(quantity, level="quantity")
+        if quantity != "tax revenue" and (changes["percent"].notna().any() or changes["change"].isna().all()):
             shown.append((f"{labels[quantity]}, %", quantity, "percent"))
-        elif own["change"].fillna(0).any():
+        elif changes["change"].fillna(0).any():
             shown.append((labels[quantity], quantity, "change"))
     return shown
 
@@ -71,11 +71,11 @@ def elasticity_title(results: MarketResults) -> str:
 
 
 def own_elasticity_rows(table: pd.DataFrame, fits: dict[str, Fit]) -> TextRows:
-    methods = {str(label): np.diag(own) for label, own in table.groupby("method", sort=False)}
+    methods = {str(label): np.diag(matrix) for label, matrix in table.groupby("method", sort=False)}
     rows = [["", *(f"{label}{'' if fits[label].converged else ' (NOT CONVERGED)'} " for label in methods)]]
     return rows + [
-        [str(product), *cells(own, 3)]
-        for product, own in zip(table.columns, np.transpose(list(methods.values())), strict=True)
+        [str(product), *cells(by_method, 3)]
+        for product, by_method in zip(table.columns, np.transpose(list(methods.values())), strict=True)
     ]
 
 

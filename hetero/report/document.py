@@ -52,9 +52,31 @@ def _lost_needed_fits(comparison: Comparison) -> bool:
 class Report:
     """A comparison as one self-contained HTML page. It shows itself in a notebook, as do its `tables` and `figures`.
 
-    Elasticities, among the `products` (by default the five largest), are those of `market`, or else of the whole panel.
-    `scenarios` are those of `market`, by default the one with the most products, or of "all". For them, `by` and
-    further options, see `Comparison.counterfactuals`.
+    Parameters
+    ----------
+    comparison : Comparison
+        From `compare`.
+    scenarios : mapping, optional
+        As in `Comparison.counterfactuals`.
+    title : str
+        The page's heading.
+    market : optional
+        The id of the market for elasticities and scenarios, or "all". By default, elasticities are those of the whole
+        panel, and scenarios those of the market with the most products.
+    products : list, optional
+        Whose elasticities are shown, by default the five largest.
+    by : optional
+        As in `Comparison.counterfactuals`.
+    **options
+        The further ones of `Comparison.counterfactuals`.
+
+    Examples
+    --------
+    >>> import hetero
+    >>> simulation = hetero.simulate(1, seed=0, consumers=50, markets=10)
+    >>> comparison = hetero.compare(simulation.model, simulation.panel, ["logit"])
+    >>> hetero.Report(comparison, products=[1, 2]).tables["elasticities"].index.tolist()
+    [('logit', 1), ('logit', 2)]
     """
 
     def __init__(
@@ -70,7 +92,9 @@ class Report:
     ) -> None:
         if not isinstance(comparison, Comparison):
             raise ModelError(f"A report needs the result of hetero.compare, not {type(comparison).__name__}.")
-        self._comparison, self._title, self._command = comparison, title, ""
+        self._comparison = comparison
+        self._title = title
+        self._command = ""
         self._markets: MarketResults | None = None
         self._no_elasticities = ""
         is_asked = bool(scenarios) or market is not None or products is not None
@@ -90,7 +114,8 @@ class Report:
     def tables(self) -> dict[str, pd.DataFrame]:
         """Those that apply of: sample_flow, comparison, coefficients, projection, willingness_to_pay, elasticities
         and scenarios."""
-        comparison, levels = self._comparison, ["method", "converged"]
+        comparison = self._comparison
+        levels = ["method", "converged"]
         fits = {(label, fit.converged): fit for label, fit in comparison._full_fits.items()}
         tables = {"sample_flow": comparison._panel.sample_flow, "comparison": comparison.table}
         if fits:
@@ -135,14 +160,17 @@ class Report:
     def figures(self) -> dict[str, Picture]:
         """Matplotlib figures: held_out, tastes, ranges, correlations, joint[a, b] for pairs of tastes, demographics[a],
         elasticities and traces[label]."""
-        comparison, fits, figures = self._comparison, self._comparison._full_fits, {}
+        comparison = self._comparison
+        fits = comparison._full_fits
+        figures = {}
         if comparison.table["gap"].count() > 1:
             figures["held_out"] = held_out_gaps(comparison)
         if not fits:
             return figures
         figures["tastes"] = taste_figures.taste_distributions(fits)
         if len(terms := taste_figures.all_varying_terms(fits)) > taste_figures.MOST_TERMS:
-            figures["ranges"], terms = taste_ranges(fits), [term for term in terms if "[" not in term]
+            figures["ranges"] = taste_ranges(fits)
+            terms = [term for term in terms if "[" not in term]
         terms = terms[:_MOST_JOINT]
         if (correlations := correlation_map(fits)) is not None:
             figures["correlations"] = correlations
@@ -161,7 +189,9 @@ class Report:
 
     def _images(self, prefix: str, description: str) -> list[str]:
         return [
-            page.image(own, f"{description}: {name}") for name, own in self.figures.items() if name.startswith(prefix)
+            page.image(figure, f"{description}: {name}")
+            for name, figure in self.figures.items()
+            if name.startswith(prefix)
         ]
 
     def _by_model(self, rows: TextRows) -> str:
@@ -169,7 +199,8 @@ class Report:
 
     def _long(self, title: str, rows: TextRows) -> str:
         """A table of many terms is folded away."""
-        table, terms = self._by_model(rows), sum(len(row) == 1 for row in rows) or len(rows)
+        table = self._by_model(rows)
+        terms = sum(len(row) == 1 for row in rows) or len(rows)
         return page.folded(title, table) if terms > _MOST_TERMS else page.paragraph(f"{title}:") + table
 
     def _with_status(self, rows: TextRows) -> TextRows:
@@ -177,8 +208,8 @@ class Report:
         converged = [self._comparison._full_fits[label].converged for label in rows[0][1:]]
         if all(converged) or not rows[1:]:
             return rows
-        heading = [["performance"]] * any(len(row) == 1 for row in rows)
-        return [*rows, *heading, ["converged", *("yes" if own else "NO" for own in converged)]]
+        heading = [["performance"]] if any(len(row) == 1 for row in rows) else []
+        return [*rows, *heading, ["converged", *("yes" if is_converged else "NO" for is_converged in converged)]]
 
     def _payments(self) -> list[str]:
         if self._willingness is None or self._willingness.empty:
@@ -190,14 +221,19 @@ class Report:
         )
         lacks_mean = self._willingness["mean"].isna().any()
         table = self._long("Among consumers, in units of price for one unit of each term", rows)
-        return [table, *[page.paragraph(remark)] * bool(lacks_mean)] if rows[1:] else []
+        if not rows[1:]:
+            return []
+        return [table, page.paragraph(remark)] if lacks_mean else [table]
 
     def _data(self) -> list[str]:
-        comparison, flow = self._comparison, self._comparison._panel.sample_flow
+        comparison = self._comparison
+        flow = comparison._panel.sample_flow
         parts = [page.items(text.description(comparison._model, comparison._panel))]
         if flow is not None:
             counts = flow.astype(object).map(lambda count: "" if pd.isna(count) else f"{count:,}")
-            heads = ["Purchase records", "Dropped", "Left", "Consumers", *["With free units"] * ("free" in flow)]
+            heads = ["Purchase records", "Dropped", "Left", "Consumers"]
+            if "free" in flow:
+                heads.append("With free units")
             parts.append(html([heads, *counts.reset_index().to_numpy().tolist()]))
         return parts
 
@@ -212,8 +248,8 @@ class Report:
         if len(shares):
             rows: TextRows = [["", *shares.columns]]
             rows += [
-                [str(term), *("-" if pd.isna(share) else f"{share:.0%}" for share in own)]
-                for term, own in shares.iterrows()
+                [str(term), *("-" if pd.isna(share) else f"{share:.0%}" for share in by_method)]
+                for term, by_method in shares.iterrows()
             ]
             title = f"Share of each taste's variance explained by {' and '.join(self._demographics)}"
             parts.append(self._long(title, self._with_status(rows)))
@@ -244,11 +280,13 @@ class Report:
         ]
         lines += [f"Python {platform.python_version()}, " + ", ".join(f"{name} {version(name)}" for name in _PACKAGES)]
         lines.append(f"Seconds include standard errors but not compiling, on: {describe_machine()}.")
-        return [*[page.preformatted(self._command)] * bool(self._command), page.items(lines)]
+        command = [page.preformatted(self._command)] if self._command else []
+        return [*command, page.items(lines)]
 
     def _html(self) -> str:
         comparison = self._comparison
-        terms, header = text.shown_terms(comparison), text.header_row(comparison)
+        terms = text.shown_terms(comparison)
+        header = text.header_row(comparison)
         estimates, estimate_remarks = text.estimate_rows(comparison, terms)
         # Under a heading, since a model's part of the table may lack the term above it.
         status = [header, *estimates, ["performance"], text.convergence_row(comparison.table)]
@@ -280,6 +318,22 @@ class Report:
         return page.document(self._title, sections)
 
     def save(self, path: str | PathLike[str], *, overwrite: bool = False) -> None:
+        """Writes the page.
+
+        Parameters
+        ----------
+        path : str or path
+            Such as report.html.
+        overwrite : bool
+            Whether to replace a file that exists.
+
+        Examples
+        --------
+        >>> import hetero
+        >>> simulation = hetero.simulate(1, seed=0, consumers=50, markets=10)
+        >>> comparison = hetero.compare(simulation.model, simulation.panel, ["logit"])
+        >>> hetero.Report(comparison).save("report.html")
+        """
         write_text(prepare_file(Path(path), overwrite), self._html(), overwrite)
 
     def _repr_html_(self) -> str:

@@ -18,7 +18,7 @@ _TITLE_WIDTH = 18  # characters
 
 
 def labelled(label: str, fit: Fit) -> str:
-    return real_name(label) + "\nNOT CONVERGED" * (not fit.converged)
+    return real_name(label) if fit.converged else f"{real_name(label)}\nNOT CONVERGED"
 
 
 def panel_title(label: str, fit: Fit) -> str:

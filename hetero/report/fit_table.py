@@ -35,6 +35,7 @@ class FitTable:
     _note: str
 
     def to_markdown(self) -> str:
+        """The table with its title and notes."""
         return text_tables.markdown(self._rows, self._title, self._note)
 
     def to_latex(self) -> str:
@@ -51,36 +52,58 @@ class FitTable:
 
 
 def table(fits: Fit | Iterable[Fit] | Mapping[str, Fit] | Comparison, *, title: str = "Estimates") -> FitTable:
-    """Fits side by side: mean tastes, random spreads and statistics. A mapping gives the columns their names."""
+    """Fits side by side: mean tastes, random spreads and statistics.
+
+    Parameters
+    ----------
+    fits : Fit, list, mapping or Comparison
+        A mapping gives the columns their names.
+    title : str
+        The caption in Markdown and LaTeX.
+
+    Returns
+    -------
+    table
+        It prints as text, shows itself in a notebook, and has `to_markdown()` and `to_latex()`.
+
+    Examples
+    --------
+    >>> import hetero
+    >>> simulation = hetero.simulate(1, seed=0, consumers=50, markets=10)
+    >>> fit = hetero.Logit().fit(simulation.model, simulation.panel)
+    >>> "Baseline" in hetero.table({"Baseline": fit}).to_markdown()
+    True
+    """
     named = _named(fits)
-    own = list(named.values())
+    columns = list(named.values())
     rows = [["", *(f"{name}{bias_mark(fit)} " for name, fit in named.items())]]
     sections = {
-        "Mean": [fit.coefficients[["estimate", "std_error"]] for fit in own],
-        "Random spread": [fit._spreads[["random", "random_std_error"]] for fit in own],
-        "Other parameters": [fit.parameters.filter(regex=_BESIDE_TASTES, axis=0) for fit in own],
+        "Mean": [fit.coefficients[["estimate", "std_error"]] for fit in columns],
+        "Random spread": [fit._spreads[["random", "random_std_error"]] for fit in columns],
+        "Other parameters": [fit.parameters.filter(regex=_BESIDE_TASTES, axis=0) for fit in columns],
     }
     for heading, parts in sections.items():
         terms = list(dict.fromkeys(term for part in parts for term in part.index))
         values, errors = np.stack([part.reindex(terms).to_numpy() for part in parts]).T
         shown = [row for row in range(len(terms)) if not np.isnan(values[row]).all()]
-        rows += [[heading]] * bool(shown)
+        if shown:
+            rows.append([heading])
         for row in shown:
             rows += with_errors(terms[row], values[row], errors[row], decimals_for(values[row]))
     rows.append(["Fit"])
     for name, (label, decimals) in _STATISTICS.items():
-        if not np.isnan(values := np.array([fit._likelihood_statistics[name] for fit in own])).all():
+        if not np.isnan(values := np.array([fit._likelihood_statistics[name] for fit in columns])).all():
             rows.append([label, *cells(values, decimals)])
     counts = np.array(
         [
             (np.nan,) * 2 if np.isnan(fit.log_likelihood) else (fit._panel.n_consumers, fit._panel.n_choices)
-            for fit in own
+            for fit in columns
         ]
     ).T
     if not np.isnan(counts).all():
         rows += [["Consumers", *cells(counts[0], 0)], ["Choices", *cells(counts[1], 0)]]
-    if not all(fit.converged for fit in own):
-        rows.append(["Converged", *("yes " if fit.converged else "NO " for fit in own)])
+    if not all(fit.converged for fit in columns):
+        rows.append(["Converged", *("yes " if fit.converged else "NO " for fit in columns)])
     left_out = predictor_caveats(fits._predictors) if isinstance(fits, Comparison) else []
     return FitTable(rows, title, " ".join([_note(named, rows), *left_out]))
 
@@ -103,8 +126,10 @@ def _note(fits: dict[str, Fit], rows: TextRows) -> str:
         kinds.setdefault(fit._error_note, []).append(name)
     notes = ["Standard errors in parentheses."]
     notes += [note if len(kinds) == 1 else f"{', '.join(names)}: {note}" for note, names in kinds.items()]
-    notes += ["A dash marks a figure that a model or method lacks."] * any("- " in row for row in rows)
-    notes += [text_tables.UNDETERMINED] * any("(?)" in row for row in rows)
+    if any("- " in row for row in rows):
+        notes.append("A dash marks a figure that a model or method lacks.")
+    if any("(?)" in row for row in rows):
+        notes.append(text_tables.UNDETERMINED)
     notes += bias_footnotes(fits.values())
     if warned := [name for name, fit in fits.items() if fit.warnings]:
         notes.append(f"See the warnings of {', '.join(warned)}.")

@@ -51,7 +51,8 @@ def write_results(folder: Path, summary: str, fits: dict[str, Fit], tables: dict
     write_text(folder / "summary.txt", summary + "\n")
     tables = dict(tables)
     if fits:
-        keyed, levels = {(label, fit.converged): fit for label, fit in fits.items()}, ["method", "converged"]
+        keyed = {(label, fit.converged): fit for label, fit in fits.items()}
+        levels = ["method", "converged"]
         for name in ("coefficients", "parameters", "tuning", "types", "tastes"):
             tables[name] = pd.concat({key: getattr(fit, name) for key, fit in keyed.items()}, names=levels)
         tables["coefficients"] = tables["coefficients"].join(
@@ -61,7 +62,7 @@ def write_results(folder: Path, summary: str, fits: dict[str, Fit], tables: dict
         if steps := {key: fit.second_step.mean_utilities for key, fit in keyed.items() if fit.second_step}:
             tables["mean_utilities"] = pd.concat(steps, names=levels).droplevel(-1)
         moments = {key: fit.second_step.moments for key, fit in keyed.items() if fit.second_step}
-        if moments := {key: own for key, own in moments.items() if own is not None}:
+        if moments := {key: table for key, table in moments.items() if table is not None}:
             tables["moments"] = pd.concat(moments, names=levels)
         save_figure(taste_distributions(fits), folder / "tastes.png")
         if mapped := next(filter(has_factors, fits.values()), None):
@@ -79,7 +80,8 @@ def _with_marks(table: pd.DataFrame, fits: dict[str, Fit]) -> pd.DataFrame:
 
 
 def write_simulation(folder: Path, simulation: Simulation, heading: str, study_format: int) -> None:
-    panel, model = simulation.panel, simulation.model
+    panel = simulation.panel
+    model = simulation.model
     for name in ("products", "choices", "consumers"):
         write_csv(folder / f"{name}.csv", getattr(panel, name), index=False)
     write_csv(folder / "true_tastes.csv", simulation.tastes)
@@ -102,7 +104,7 @@ def write_study(folder: Path, study: Mapping[str, object], heading: str) -> None
 
 def _toml(value: object) -> str:
     if isinstance(value, dict):
-        return "{" + ", ".join(f"{_toml(key)} = {_toml(item)}" for key, item in value.items()) + "}"
+        return "{" + ", ".join(f"{_toml(key)} = {_toml(entry)}" for key, entry in value.items()) + "}"
     if isinstance(value, list):
         return f"[{', '.join(map(_toml, value))}]"
     return repr(value) if isinstance(value, float) else json.dumps(value, ensure_ascii=False)

@@ -15,7 +15,7 @@ _LONGEST_LABEL = 18
 
 def elasticity_map(table: pd.DataFrame, fits: dict[str, Fit], title: str) -> Picture:
     """Cross elasticities are far smaller than own ones, so the colours have a logarithmic scale."""
-    matrices = {str(label): own.droplevel("method") for label, own in table.groupby("method", sort=False)}
+    matrices = {str(label): matrix.droplevel("method") for label, matrix in table.groupby("method", sort=False)}
     sizes = np.abs(table.to_numpy())
     sizes = sizes[sizes > 0] if (sizes > 0).any() else np.ones(1)
     scale = SymLogNorm(max(np.quantile(sizes, 0.25), 1e-3 * sizes.max()), vmin=-sizes.max(), vmax=sizes.max())
@@ -25,7 +25,9 @@ def elasticity_map(table: pd.DataFrame, fits: dict[str, Fit], title: str) -> Pic
 def correlation_map(fits: dict[str, Fit]) -> Picture | None:
     """Of the methods that estimate any."""
     matrices = {label: fit.correlations for label, fit in fits.items() if fit._info.tastes != "common"}
-    matrices = {label: own for label, own in matrices.items() if (np.abs(np.triu(own.fillna(0), 1)) > 1e-9).any()}
+    matrices = {
+        label: matrix for label, matrix in matrices.items() if (np.abs(np.triu(matrix.fillna(0), 1)) > 1e-9).any()
+    }
     title = "Correlations of the random tastes"
     return _heat_maps(matrices, fits, Normalize(-1, 1), title) if matrices else None
 
@@ -33,18 +35,21 @@ def correlation_map(fits: dict[str, Fit]) -> Picture | None:
 def _heat_maps(matrices: dict[str, pd.DataFrame], fits: dict[str, Fit], scale: Normalize, title: str) -> Picture:
     size = max(map(len, matrices.values()))
     columns = min(len(matrices), 4 if size <= 3 else 3)
-    rows, side = -(-len(matrices) // columns), 2.0 if size <= 3 else 2.9
+    rows = -(-len(matrices) // columns)
+    side = 2.0 if size <= 3 else 2.9
     figure = picture(max(1.6 + side * columns, 6.5), 1.1 + (side + 0.2) * rows)
     axes = figure.subplots(rows, columns, squeeze=False).ravel()
-    is_alike = len({tuple(own.index) for own in matrices.values()}) == 1
+    is_alike = len({tuple(matrix.index) for matrix in matrices.values()}) == 1
     for place, (axis, (label, matrix)) in enumerate(zip(axes, matrices.items(), strict=False)):
-        values, names = matrix.to_numpy(dtype=float), [_short(own) for own in matrix.index]
+        values = matrix.to_numpy(dtype=float)
+        names = [_short(name) for name in matrix.index]
         image = axis.imshow(values, cmap="RdBu_r", norm=scale, interpolation="nearest")
         ticks = range(len(names)) if len(names) <= _MOST_LABELS else range(0, len(names), 5)
-        shown = [names[own] for own in ticks]
+        shown = [names[tick] for tick in ticks]
         axis.set_xticks(ticks, shown, rotation=45, ha="right", rotation_mode="anchor", parse_math=False)
         axis.set_yticks(ticks, shown, parse_math=False)
-        is_left, is_bottom = place % columns == 0, place + columns >= len(matrices)
+        is_left = place % columns == 0
+        is_bottom = place + columns >= len(matrices)
         axis.tick_params(
             labelsize=7, length=0, labelleft=is_left or not is_alike, labelbottom=is_bottom or not is_alike
         )

@@ -25,22 +25,22 @@ def accuracy_rows(table: pd.DataFrame) -> TextRows:
     rows = [["", *STATISTIC_NAMES.values(), "95% coverage"]]
     for quantity, part in table.groupby("quantity", sort=False):
         rows.append([TITLES[quantity]])
-        for (_, method), own in part.iterrows():
-            cells = [with_error(own[name], own[f"{name}_se"], 4) for name in STATISTIC_NAMES]
-            rows.append([method, *cells, with_error(own["coverage"], own["coverage_se"], 2)])
+        for (_, method), errors in part.iterrows():
+            cells = [with_error(errors[name], errors[f"{name}_se"], 4) for name in STATISTIC_NAMES]
+            rows.append([method, *cells, with_error(errors["coverage"], errors["coverage_se"], 2)])
     return rows
 
 
 def run_rows(runs: pd.DataFrame) -> TextRows:
     rows = [["", "Failed", "Not converged", "Warned", "Seconds", "10th to 90th", "Compiling", "Peak MB"]]
-    for method, own in runs.iterrows():
-        counts = [f"{own[name]:.0f}" for name in ("failed", "not_converged", "warned")]
-        spread = "{seconds_10th:.2f} to {seconds_90th:.2f}".format(**own)
+    for method, run in runs.iterrows():
+        counts = [f"{run[name]:.0f}" for name in ("failed", "not_converged", "warned")]
+        spread = "{seconds_10th:.2f} to {seconds_90th:.2f}".format(**run)
         times = [
-            f"{own['median_seconds']:.2f}",
+            f"{run['median_seconds']:.2f}",
             spread,
-            f"{own['compile_seconds']:.1f}",
-            f"{own['peak_megabytes']:.0f}",
+            f"{run['compile_seconds']:.1f}",
+            f"{run['peak_megabytes']:.0f}",
         ]
         rows.append([str(method), *counts, *("-" if "nan" in cell else cell for cell in times)])
     return rows
@@ -80,8 +80,10 @@ def sweep_figure(results: dict[int, MonteCarlo], axis_label: str, title: str, *,
             "linestyle": "--" if method == "oracle" else "-",
         }
         for axis, (quantity, statistic, _) in zip(axes, panels, strict=False):
-            own = table.xs((quantity, method), level=["quantity", "method"])
-            axis.errorbar(own.index, own[statistic], 2 * own[f"{statistic}_se"], label=method, linewidth=1.2, **style)
+            line = table.xs((quantity, method), level=["quantity", "method"])
+            axis.errorbar(
+                line.index, line[statistic], 2 * line[f"{statistic}_se"], label=method, linewidth=1.2, **style
+            )
         if method in seconds.index:
             axes[3].plot(seconds.columns, seconds.loc[method], linewidth=1.2, **style)
     for axis, heading in zip(axes, [*(panel[2] for panel in panels), "Seconds per fit on one core"], strict=True):

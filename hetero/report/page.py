@@ -46,7 +46,8 @@ def preformatted(text: str) -> str:
 
 
 def image(figure: Picture, description: str) -> str:
-    content, width = base64.b64encode(figure._repr_png_()).decode(), round(figure.get_figwidth() * _PIXELS_PER_INCH)
+    content = base64.b64encode(figure._repr_png_()).decode()
+    width = round(figure.get_figwidth() * _PIXELS_PER_INCH)
     return f'<img alt="{escape(description)}" width="{width}" src="data:image/png;base64,{content}">'
 
 

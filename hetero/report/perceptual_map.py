@@ -16,7 +16,22 @@ def has_factors(fit: Fit) -> bool:
 
 
 def perceptual_map(fit: Fit) -> Picture:
-    """Each brand at its loadings on the first two factors of a fit by `BLP(factors=...)`, as a Matplotlib figure."""
+    """Each brand at its loadings on the first two factors.
+
+    Parameters
+    ----------
+    fit : Fit
+        By `BLP(factors=...)`.
+
+    Returns
+    -------
+    matplotlib.figure.Figure
+
+    Examples
+    --------
+    >>> import hetero
+    EXAMPLE
+    """
     if not isinstance(fit, Fit) or not has_factors(fit):
         raise ModelError("A perceptual map needs a fit by hetero.BLP(factors=2).")
     rows = fit.parameters
@@ -26,16 +41,18 @@ def perceptual_map(fit: Fit) -> Picture:
     axis = figure.subplots()
     for line in (axis.axhline, axis.axvline):
         line(0, color="#BBBBBB", linewidth=0.8, zorder=0)
-    yerr, xerr = (np.nan_to_num(1.96 * own["std_error"].to_numpy(), posinf=0.0) for own in (up, across))
+    yerr, xerr = (np.nan_to_num(1.96 * loadings["std_error"].to_numpy(), posinf=0.0) for loadings in (up, across))
     axis.errorbar(across["estimate"], up["estimate"], yerr, xerr, "o", color=colour(fit.method), elinewidth=0.9)
     is_vague = np.isinf(across["std_error"].to_numpy() + up["std_error"].to_numpy())
     for term, x, y, vague in zip(terms, across["estimate"], up["estimate"], is_vague, strict=True):
-        brand = term.partition("[")[2].removesuffix("]") + " (not determined)" * bool(vague)
+        brand = term.partition("[")[2].removesuffix("]") + (" (not determined)" if vague else "")
         axis.annotate(brand, (x, y), (5, 5), textcoords="offset points", fontsize=10, parse_math=False)
     axis.set_aspect("equal", "datalim")
     axis.margins(0.12)
     axis.set(xlabel="factor 1", ylabel="factor 2")
-    status = " (see the fit's warnings)" * bool(fit.warnings) if fit.converged else " (NOT CONVERGED)"
+    status = " (see the fit's warnings)" if fit.warnings else ""
+    if not fit.converged:
+        status = " (NOT CONVERGED)"
     axis.set_title(
         f"Perceptual map, with 95% intervals{status}\nThe same households like brands that lie in one direction.\n"
         "The farther out a brand lies, the more tastes for it differ.",

@@ -25,9 +25,9 @@ def _plain(value: Any) -> Any:
     if isinstance(value, pd.DataFrame):
         return _plain(value.to_dict("index"))
     if isinstance(value, dict):
-        return {str(key): _plain(item) for key, item in value.items()}
+        return {str(key): _plain(entry) for key, entry in value.items()}
     if isinstance(value, list | tuple):
-        return [_plain(item) for item in value]
+        return [_plain(entry) for entry in value]
     if isinstance(value, np.generic):
         return _plain(value.item())
     if isinstance(value, Warning):
@@ -40,12 +40,13 @@ def fit_record(fit: Fit) -> dict[str, Any]:
     record = (
         {name: getattr(fit, name) for name in names.split()} | status_of(fit) | {"standard_errors": fit._error_note}
     )
-    record["coefficients"], record["statistics"] = fit.coefficients.join(fit.significance), fit._likelihood_statistics
+    record["coefficients"] = fit.coefficients.join(fit.significance)
+    record["statistics"] = fit._likelihood_statistics
     record["tuning"] = fit.tuning.to_dict("records")
     if fit.second_step is None:
         return record
     return record | {
-        "second_step": {name: own for name, own in vars(fit.second_step).items() if name != "mean_utilities"}
+        "second_step": {name: value for name, value in vars(fit.second_step).items() if name != "mean_utilities"}
     }
 
 
@@ -60,7 +61,7 @@ def comparison_record(comparison: Comparison) -> dict[str, Any]:
     models = {}
     if not isinstance(comparison._model, Model):
         models["models"] = {label: vars(model) for label, model in comparison._model.items()}
-        methods = {label: {"model": model_of(label, comparison._model)} | own for label, own in methods.items()}
+        methods = {label: {"model": model_of(label, comparison._model)} | record for label, record in methods.items()}
     return models | {
         "methods": methods,
         "held_out_choices": comparison.held_out_choices,

@@ -50,12 +50,15 @@ def _is_news(note: str) -> bool:
 
 def footnotes(comparison: Comparison, rows: TextRows) -> list[str]:
     notes = bias_footnotes(comparison._full_fits.values())
-    return notes + [UNDETERMINED] * any("(?)" in cell for row in rows for cell in row)
+    if any("(?)" in cell for row in rows for cell in row):
+        notes.append(UNDETERMINED)
+    return notes
 
 
 def overview_rows(comparison: Comparison, markets: MarketResults | None, *, with_labels: bool) -> TextRows:
-    table, fits = comparison.table, comparison._full_fits
-    names = [real_name(own) + bias_mark(fits.get(own)) for own in table.index]
+    table = comparison.table
+    fits = comparison._full_fits
+    names = [real_name(label) + bias_mark(fits.get(label)) for label in table.index]
     columns: Columns = {"": names} | ({"label": list(table.index)} if with_labels else {})
     for prefix, title, gap in (("", "held-out score", "gap to best"), ("new_", "new consumers", "their gap")):
         if (comparison._folds > 1) if prefix else comparison.held_out_choices:
@@ -65,8 +68,8 @@ def overview_rows(comparison: Comparison, markets: MarketResults | None, *, with
                 for value, error in table[[f"{prefix}gap", f"{prefix}gap_std_error"]].to_numpy()
             ]
     columns |= _price_column(comparison) if markets is None else {}
-    if len(own := comparison._elasticities.average):
-        columns["elasticity"] = cells(own.reindex(table.index).to_numpy(), 2, "{}")
+    if len(averages := comparison._elasticities.average):
+        columns["elasticity"] = cells(averages.reindex(table.index).to_numpy(), 2, "{}")
     if markets is not None and markets.scenarios is not None:
         changes = markets.scenarios.droplevel("scenario").reindex(columns=["percent", "percent_std_error"])
         for title, quantity in (("prices, %", BASKET), ("surplus, %", SURPLUS)):

@@ -13,7 +13,8 @@ from hetero.results.fit import Fit
 
 
 def findings(comparison: Comparison, markets: MarketResults | None, doubts: list[HeteroWarning]) -> list[str]:
-    found, good = list(comparison._verdict), usable(comparison.table)
+    found = list(comparison._verdict)
+    good = usable(comparison.table)
     if len(good):
         found += _price_findings(
             {label: comparison._full_fits[label] for label in good.index if label in comparison._full_fits}, good
@@ -52,7 +53,8 @@ def _instrumenting(fits: dict[str, Fit]) -> str:
 def scenario_findings(comparison: Comparison, markets: MarketResults | None) -> list[str]:
     if markets is None or markets.scenarios is None:
         return []
-    found, methods = [], usable(comparison.table).index
+    found = []
+    methods = usable(comparison.table).index
     for name, part in markets.scenarios.groupby("scenario", sort=False):
         percents = (
             part["percent"].droplevel("scenario").unstack("quantity").reindex(methods, columns=[SURPLUS, "profit"])
@@ -60,8 +62,10 @@ def scenario_findings(comparison: Comparison, markets: MarketResults | None) -> 
         leading = percents.dropna(axis=1, how="all").iloc[:, :1]  # profit stands in where surplus is undefined
         unsolved = list(part.index[part["error"] != ""].unique("method"))
         sentences = [
-            f"The change in {quantity} {value_range(own.dropna(), '{:+z.2f}%')}." for quantity, own in leading.items()
+            f"The change in {quantity} {value_range(changes.dropna(), '{:+z.2f}%')}."
+            for quantity, changes in leading.items()
         ]
         sentences += [f"There is no equilibrium under {joined(unsolved)}."] if unsolved else []
-        found += [f"{name}, in {markets.place}. {' '.join(sentences)}"] * bool(sentences)
+        if sentences:
+            found.append(f"{name}, in {markets.place}. {' '.join(sentences)}")
     return found

@@ -32,7 +32,7 @@ def varying_terms(fit: Fit) -> list[str]:
     """The random ones, then those that vary with demographics. Price comes first."""
     encoding = fit._tastes.encoding
     varying = dict.fromkeys([*encoding.random, *encoding.coefficient_term[len(encoding.terms) :]])
-    return [encoding.terms[term] for term in sorted(varying, key=lambda own: own not in encoding.priced)]
+    return [encoding.terms[term] for term in sorted(varying, key=lambda term: term not in encoding.priced)]
 
 
 def all_varying_terms(fits: dict[str, Fit]) -> list[str]:
@@ -45,7 +45,8 @@ def with_terms(fits: dict[str, Fit], *terms: str) -> dict[str, Fit]:
 
 def numeric_demographics(models: Iterable[Model], panel: Panel) -> list[str]:
     """The models' or, if they have none, the consumers' own: those that are complete numbers and not collinear."""
-    consumers, weights = panel._tables.consumers, panel._tables.weights
+    consumers = panel._tables.consumers
+    weights = panel._tables.weights
     formulas = [formula for model in models for formula in demographic_formulas(model).values()]
     used = [name_in(consumers, name) for formula in formulas for name in parse(formula, "demographics").columns]
     numeric = (
@@ -55,13 +56,13 @@ def numeric_demographics(models: Iterable[Model], panel: Panel) -> list[str]:
     )
     names = [
         name
-        for name, own in numeric.items()
+        for name, column in numeric.items()
         if isinstance(name, str)
         and "`" not in name
-        and np.isfinite(own).all()
-        and own[weights > 0].nunique() > 1
+        and np.isfinite(column).all()
+        and column[weights > 0].nunique() > 1
         # A column of ids or of the weights says nothing about people.
-        and not any(np.array_equal(own, other) for other in (weights, consumers.index))
+        and not any(np.array_equal(column, other) for other in (weights, consumers.index))
     ][: 2 * _MOST_DEMOGRAPHICS]
     if not names:
         return []
@@ -74,10 +75,12 @@ def taste_distributions(fits: dict[str, Fit], terms: list[str] | None = None) ->
     first_terms = list(dict.fromkeys(fit._tastes.encoding.terms[0] for fit in fits.values()))
     wanted = terms or all_varying_terms(fits) or first_terms
     # Beyond a page, the levels of categoricals are left to `taste_ranges`.
-    some = wanted if len(wanted) <= MOST_TERMS else ([own for own in wanted if "[" not in own] or wanted)[:MOST_TERMS]
+    some = (
+        wanted if len(wanted) <= MOST_TERMS else ([term for term in wanted if "[" not in term] or wanted)[:MOST_TERMS]
+    )
     marginals = {term: [_marginal(fit, term) for fit in fits.values()] for term in some}
-    shown = f" ({len(some)} of {len(wanted)} terms)" * (len(some) < len(wanted))
-    return histograms(fits, {f"taste for {term}": own for term, own in marginals.items()}, f"taste{shown}")
+    shown = f" ({len(some)} of {len(wanted)} terms)" if len(some) < len(wanted) else ""
+    return histograms(fits, {f"taste for {term}": by_method for term, by_method in marginals.items()}, f"taste{shown}")
 
 
 def _marginal(fit: Fit, term: str) -> tuple[Array, Array] | None:
@@ -92,12 +95,13 @@ def histograms(
 
     More than four wrap to a second band.
     """
-    bands, width = -(-len(columns) // _PER_ROW), min(len(columns), _PER_ROW)
+    bands = -(-len(columns) // _PER_ROW)
+    width = min(len(columns), _PER_ROW)
     figure = picture(max(1.2 + 2.5 * width, 6.5), 0.7 + bands * (0.5 + 1.0 * len(fits)))
     grid = figure.subplots(bands * len(fits), width, squeeze=False).reshape(bands, len(fits), width)
     places = grid.transpose(0, 2, 1).reshape(-1, len(fits))
     for axes, (label, marginals) in zip(places, columns.items(), strict=False):
-        edges = _bin_edges([own for own in marginals if own is not None])
+        edges = _bin_edges([marginal for marginal in marginals if marginal is not None])
         for axis, fit, marginal in zip(axes, fits.values(), marginals, strict=True):
             if marginal is None:
                 _mark_absent(axis, edges)
@@ -137,16 +141,19 @@ def bar_heights(values: Array, shares: Array, edges: Array, *, on_grid: bool) ->
     distinct, position = np.unique(np.round((values - edges[0]) / np.ptp(edges), 9), return_inverse=True)
     if not on_grid or len(distinct) < _FEWEST_CELLS:
         return np.histogram(np.clip(values, edges[0], edges[-1]), edges, weights=shares)[0]
-    inner, mass = np.linspace(0, 1, len(edges))[1:-1], np.bincount(position, shares)
+    inner = np.linspace(0, 1, len(edges))[1:-1]
+    mass = np.bincount(position, shares)
     below = np.clip((inner[:, None] - distinct) / np.diff(distinct).min() + 0.5, 0, 1) @ mass
     return np.diff(below, prepend=0, append=mass.sum())
 
 
 def _pair(fit: Fit, terms: list[str]) -> tuple[Array, Array]:
     """(points, 2) tastes of consumers in each of their likelier types, and the points' shares."""
-    own, tables = fit._tastes, fit._tables
-    columns = [own.encoding.terms.index(term) for term in terms]
-    shifts, (tastes, _, posterior) = own.shifts(tables)[:, columns], own.listing()
+    distribution = fit._tastes
+    tables = fit._tables
+    columns = [distribution.encoding.terms.index(term) for term in terms]
+    shifts = distribution.shifts(tables)[:, columns]
+    tastes, _, posterior = distribution.listing()
     if not shifts.any():
         return tastes[:, columns], tables.weights @ posterior / tables.weights.sum()
     if isinstance(posterior, np.ndarray):
@@ -170,16 +177,17 @@ def _panels(figure: Picture, rows: int, columns: int, count: int) -> list[Axes]:
 def joint_tastes(fits: dict[str, Fit], first: str, second: str) -> Picture:
     pairs = [_pair(fit, [first, second]) for fit in fits.values()]
     edges = [_bin_edges([(points[:, side], shares) for points, shares in pairs], _JOINT_BINS) for side in (0, 1)]
-    columns, rows = min(len(fits), _PER_ROW), -(-len(fits) // _PER_ROW)
+    columns = min(len(fits), _PER_ROW)
+    rows = -(-len(fits) // _PER_ROW)
     figure = picture(max(0.8 + 2.3 * columns, 6.5), 1.0 + 2.3 * rows)
     axes = _panels(figure, rows, columns, len(fits))
     for axis, (label, fit), (points, shares) in zip(axes, fits.items(), pairs, strict=True):
-        clipped = [np.clip(points[:, side], own[0], own[-1]) for side, own in enumerate(edges)]
+        clipped = [np.clip(points[:, side], ends[0], ends[-1]) for side, ends in enumerate(edges)]
         mass, *sums = (
-            np.histogramdd(np.column_stack(clipped), edges, weights=shares * own)[0] for own in (1.0, *clipped)
+            np.histogramdd(np.column_stack(clipped), edges, weights=shares * values)[0] for values in (1.0, *clipped)
         )
         seen = mass > 2e-4
-        across, up = (own[seen] / mass[seen] for own in sums)
+        across, up = (total[seen] / mass[seen] for total in sums)
         axis.scatter(across, up, 1500 * mass[seen], colour(fit.method), alpha=0.8, linewidths=0)
         axis.set_title(panel_title(label, fit), fontsize=10, parse_math=False)
     axes[0].set(xlim=edges[0][[0, -1]] + np.ptp(edges[0]) * np.array([-0.04, 0.04]))
@@ -200,7 +208,8 @@ def against_demographics(
     Each of the `bands` lists the methods that stand side by side. By default all do.
     """
     bands = bands or [list(fits)]
-    rows, width = len(bands) * len(demographics), max(map(len, bands))
+    rows = len(bands) * len(demographics)
+    width = max(map(len, bands))
     figure = picture(max(0.8 + 1.55 * width, 6.5), 1.0 + 2.0 * rows)
     grid = figure.subplots(rows, width, sharex="row", sharey=True, squeeze=False).reshape(len(bands), -1, width)
     for axes, labels in zip(grid, bands, strict=True):
@@ -216,7 +225,8 @@ def against_demographics(
 
 
 def _against_demographic(axis: Axes, fit: Fit, term: str, name: str) -> None:
-    tables, tastes = fit._tables, fit.tastes[term].to_numpy()
+    tables = fit._tables
+    tastes = fit.tastes[term].to_numpy()
     some = slice(None, None, -(-len(tastes) // _MOST_DOTS))
     values = pd.to_numeric(tables.consumers[name_in(tables.consumers, name)]).to_numpy(dtype=float)
     axis.scatter(values[some], tastes[some], 9, colour(fit.method), alpha=0.5, linewidths=0)

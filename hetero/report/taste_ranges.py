@@ -27,17 +27,16 @@ def taste_ranges(fits: dict[str, Fit]) -> Picture:
         for name, terms in families.items()
     }
     heights = [0.15 + len(terms) * (0.1 + 0.045 * len(having[name])) for name, terms in families.items()]
-    drawing, lines = picture(8.5, 1.4 + sum(heights) + 0.3 * len(heights)), {}
+    drawing = picture(8.5, 1.4 + sum(heights) + 0.3 * len(heights))
+    lines = {}
     axes = drawing.subplots(len(families), squeeze=False, height_ratios=heights)[:, 0]
     for axis, (name, terms) in zip(axes, families.items(), strict=True):
         for place, label in enumerate(having[name]):
             low, middle, high = np.array([_quantiles(fits[label], term) for term in terms]).T
-            rows, ink = (
-                np.arange(len(terms)) + 0.8 * ((place + 0.5) / len(having[name]) - 0.5),
-                colour(fits[label].method),
-            )
+            rows = np.arange(len(terms)) + 0.8 * ((place + 0.5) / len(having[name]) - 0.5)
+            ink = colour(fits[label].method)
             axis.hlines(rows, low, high, color=ink, linewidth=1.2)
-            marker = "osD^v"[[own for own in fits if fits[own].method == fits[label].method].index(label) % 5]
+            marker = "osD^v"[[other for other in fits if fits[other].method == fits[label].method].index(label) % 5]
             lines[label] = axis.plot(middle, rows, marker, markersize=3.5, color=ink)[0]
         axis.set_yticks(range(len(terms)), terms, parse_math=False)
         axis.set_ylim(len(terms) - 0.5, -0.5)
@@ -71,13 +70,14 @@ def willingness_table(fits: dict[str, Fit]) -> pd.DataFrame | None:
 
 
 def willingness_rows(table: pd.DataFrame, terms: list[str]) -> TextRows:
-    table, labels = table.droplevel("converged"), list(table.index.unique("method"))
+    table = table.droplevel("converged")
+    labels = list(table.index.unique("method"))
     rows = [["", *labels]]
-    for term in (own for own in table.index.unique("term") if own in terms):
-        own = table.xs(term, level="term").reindex(labels)
-        form = f"z.{max(decimals_for(own['median'].to_numpy()) - 1, 2)}f"
+    for term in (name for name in table.index.unique("term") if name in terms):
+        payments = table.xs(term, level="term").reindex(labels)
+        form = f"z.{max(decimals_for(payments['median'].to_numpy()) - 1, 2)}f"
         rows.append([term])
-        varies = (own["5%"] != own["95%"])[own["median"].notna()].any()
-        for name in ["median", *["25%", "75%", "mean"] * bool(varies)]:
-            rows.append([name, *(amount(value, form) for value in own[name])])
+        varies = (payments["5%"] != payments["95%"])[payments["median"].notna()].any()
+        for name in ["median", "25%", "75%", "mean"] if varies else ["median"]:
+            rows.append([name, *(amount(value, form) for value in payments[name])])
     return rows

@@ -30,7 +30,8 @@ def with_heading(heading: str, body: str) -> str:
 
 def shown_terms(comparison: Comparison, *, only_price: bool = False, with_random_levels: bool = True) -> list[str]:
     def of(fit: Fit) -> list[str]:
-        terms, random = list(fit.coefficients.index), fit._tastes.encoding.random_names
+        terms = list(fit.coefficients.index)
+        random = fit._tastes.encoding.random_names
         levels = [term for term in terms if "[" in term and not (with_random_levels and term in random)]
         return terms if len(levels) <= _MOST_LEVELS else [term for term in terms if term not in levels]
 
@@ -47,8 +48,12 @@ def price_terms(fit: Fit) -> list[str]:
 
 
 def _formulas(model: Model, *, with_price: bool) -> list[str]:
-    stated = {name: own for name, own in vars(model).items() if own is not None and (with_price or name != "price")}
-    return [f"{name}: {_spelt(name, own)}" for name, own in stated.items()]
+    stated = {
+        name: argument
+        for name, argument in vars(model).items()
+        if argument is not None and (with_price or name != "price")
+    }
+    return [f"{name}: {_spelt(name, argument)}" for name, argument in stated.items()]
 
 
 def description(model: Models, data: Panel | Aggregate) -> list[str]:
@@ -56,7 +61,8 @@ def description(model: Models, data: Panel | Aggregate) -> list[str]:
         formulas = _formulas(model, with_price=False)
     else:
         formulas = [
-            " | ".join([f"model {label or MAIN}", *_formulas(own, with_price=True)]) for label, own in model.items()
+            " | ".join([f"model {label or MAIN}", *_formulas(one_model, with_price=True)])
+            for label, one_model in model.items()
         ]
     notes = data._tables.notes if isinstance(data, Panel) else ()
     return [repr(data).partition("(")[2].removesuffix(")"), *notes, *formulas]
@@ -72,7 +78,8 @@ def _spelt(name: str, argument: object) -> str:
     if name in ("fixed", "reference"):
         return "; ".join(f"{key} = {value}" for key, value in argument.items())
     return "; ".join(
-        f"{own} on {term}" if isinstance(own, str) else f"{term} in {_range(*own)}" for term, own in argument.items()
+        f"{value} on {term}" if isinstance(value, str) else f"{term} in {_range(*value)}"
+        for term, value in argument.items()
     )
 
 
@@ -90,7 +97,9 @@ def header_row(comparison: Comparison) -> list[str]:
 
 def estimate_rows(comparison: Comparison, terms: list[str], *, with_errors: bool = True) -> tuple[TextRows, list[str]]:
     """And remarks on them. A spread is that of the random part of a taste."""
-    labels, fits, rows = comparison.table.index, comparison._full_fits, []
+    labels = comparison.table.index
+    fits = comparison._full_fits
+    rows: TextRows = []
     if not fits:
         return [], []
     spreads = pd.concat({label: fit._spreads for label, fit in fits.items()})
@@ -98,21 +107,34 @@ def estimate_rows(comparison: Comparison, terms: list[str], *, with_errors: bool
     for term in terms:
         mean, mean_error = (comparison.table[f"{name}[{term}]"].to_numpy() for name in ("mean", "mean_std_error"))
         spread, spread_error, _ = spreads.reindex([(label, term) for label in labels]).to_numpy().T
-        decimals, varies = decimals_for(mean), bool((spread > 0).any())
+        decimals = decimals_for(mean)
+        varies = bool((spread > 0).any())
         if with_errors:
             rows += [[term], *text_tables.with_errors("mean", mean, mean_error, decimals)]
-            rows += text_tables.with_errors("spread", spread, spread_error, decimals) * varies
+            if varies:
+                rows += text_tables.with_errors("spread", spread, spread_error, decimals)
         else:
             rows.append([term, *_marked(mean, mean_error, decimals - 1)])
-            later += [[term, *_marked(spread, spread_error, decimals - 1)]] * varies
-    rows = rows if with_errors else [["mean"], *rows, *[["spread"]] * bool(later), *later]
+            if varies:
+                later.append([term, *_marked(spread, spread_error, decimals - 1)])
+    if not with_errors:
+        rows.insert(0, ["mean"])
+    if later:
+        rows += [["spread"], *later]
     kinds: dict[str, list[str]] = {}
     for label, fit in fits.items():
         kinds.setdefault(fit._error_note, []).append(label)
     usual = max(kinds, key=lambda note: len(kinds[note]))
-    remarks = [usual, *(f"{', '.join(own)}: {note}" for note, own in kinds.items() if note != usual)] * with_errors
+    remarks = (
+        [usual, *(f"{', '.join(methods)}: {note}" for note, methods in kinds.items() if note != usual)]
+        if with_errors
+        else []
+    )
     hidden = {term for fit in fits.values() for term in fit.coefficients.index} - set(terms)
-    if missing := [*["standard errors"] * (not with_errors), *[f"{len(hidden)} further coefficients"] * bool(hidden)]:
+    missing = [] if with_errors else ["standard errors"]
+    if hidden:
+        missing.append(f"{len(hidden)} further coefficients")
+    if missing:
         remarks.append(f"--out writes the {' and '.join(missing)}.")
     return rows, remarks
 
@@ -124,7 +146,8 @@ def _marked(values: np.ndarray, errors: np.ndarray, decimals: int) -> list[str]:
 
 
 def score_remarks(comparison: Comparison) -> list[str]:
-    remarks, folds = [], comparison._folds
+    remarks = []
+    folds = comparison._folds
     if comparison.held_out_choices:
         source = "a fit that never saw them" if folds == 1 else f"up to {folds} steps, each fitted to all before it"
         remarks.append(
@@ -154,7 +177,8 @@ def method_remarks(
     ]
     about: dict[str, list[str]] = {}
     for label, fit in fits.items():
-        for note in [str(fit.second_step)] * (fit.second_step is not None) + list(filter(is_wanted, fit.notes)):
+        second_step = [] if fit.second_step is None else [str(fit.second_step)]
+        for note in [*second_step, *filter(is_wanted, fit.notes)]:
             about.setdefault(note, []).append(label)
     notes = [note if len(labels) == len(fits) else f"{', '.join(labels)}: {note}" for note, labels in about.items()]
-    return [f"Tuning: {'; '.join(tuning)}."] * bool(tuning) + notes
+    return [f"Tuning: {'; '.join(tuning)}.", *notes] if tuning else notes

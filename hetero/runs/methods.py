@@ -31,7 +31,7 @@ class Predictor(Protocol):
     def predict(self, panel: Panel) -> pd.DataFrame: ...
 
 
-class Fitted(NamedTuple):
+class MethodResult(NamedTuple):
     """What a method's `fit` returned, and what a study reports of it."""
 
     result: Any
@@ -82,7 +82,7 @@ def is_outside(method: Method) -> bool:
     return not isinstance(method, BaseEstimator)
 
 
-def run_fit(method: Method, model: Model, panel: Panel) -> Fitted:
+def run_fit(method: Method, model: Model, panel: Panel) -> MethodResult:
     """A result that does not say whether it converged, or what it warns of, is judged by the warnings on the way."""
     method = _fresh(method)
     started = working_seconds()
@@ -94,7 +94,7 @@ def run_fit(method: Method, model: Model, panel: Panel) -> Fitted:
         doubt if isinstance(doubt, HeteroWarning) else HeteroWarning(str(doubt))
         for doubt in ([stated] if isinstance(stated, str) else stated)
     ]
-    return Fitted(result, bool(getattr(result, "converged", not has_stopped)), tuple(doubts), seconds)
+    return MethodResult(result, bool(getattr(result, "converged", not has_stopped)), tuple(doubts), seconds)
 
 
 def _fresh(method: Method) -> Method:

@@ -104,7 +104,8 @@ def _checked(answer: object, tables: Tables) -> Array:
 def _rows(answer: pd.DataFrame, tables: Tables, alternatives: Records) -> Array:
     """The answer's row for each alternative. Rows about anything else are passed over."""
     asked = tables.labelled(alternatives)
-    asked_codes, answered_codes = [], []
+    asked_codes = []
+    answered_codes = []
     for name in _IDS:
         codes, ids = pd.factorize(asked[name].to_numpy(), use_na_sentinel=False)
         asked_codes.append(codes)

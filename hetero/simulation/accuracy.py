@@ -59,9 +59,11 @@ def accuracy(errors: Array, trim: float = 0.0) -> dict[str, float]:
     ordered = np.sort(errors, axis=None)
     cut = int(trim * errors.size)
     kept = ordered[cut : errors.size - cut]
-    mean, sd = kept.mean(), kept.std(ddof=min(len(kept) - 1, 1))
+    mean = kept.mean()
+    sd = kept.std(ddof=min(len(kept) - 1, 1))
     # A trimmed moment has the influence function of the winsorised one, over the share that is kept.
-    capped, kept_share = np.clip(errors, kept[0], kept[-1]), len(kept) / errors.size
+    capped = np.clip(errors, kept[0], kept[-1])
+    kept_share = len(kept) / errors.size
     median = np.median(ordered)
     # Woodruff's method: the error of the share below the median, mapped back through the quantiles.
     share_error = _standard_error(errors <= median)

@@ -15,7 +15,8 @@ from hetero.kilts.products import SIMULATED
 from hetero.simulation.designs.endogenous import EndogenousTruth
 from hetero.simulation.truth import Simulation
 
-MODULE, DMA = 1303, 501
+MODULE = 1303
+DMA = 501
 COUNTY = "36061"
 FLAVOURS = {"tuna": ["TUNA", "TN"], "chicken": ["CHICKEN", "CHKN"]}
 WEEKS = 52
@@ -43,12 +44,15 @@ def write_kilts(
     generator = np.random.default_rng(seed)
     first = truth.simulate(generator)
     areas = [first, *(truth.simulate(generator, like=first.panel.products) for _ in _AREAS[1:])]
-    households = pd.concat([_households(own, number, generator) for number, own in enumerate(areas)], ignore_index=True)
-    bought = pd.concat([_bought(own, number) for number, own in enumerate(areas)], ignore_index=True)
-    products, root = _products(first.panel.products), folder / ROOT / "HMS"
+    households = pd.concat(
+        [_households(area, number, generator) for number, area in enumerate(areas)], ignore_index=True
+    )
+    bought = pd.concat([_bought(area, number) for number, area in enumerate(areas)], ignore_index=True)
+    products = _products(first.panel.products)
+    root = folder / ROOT / "HMS"
     for position, year in enumerate(years):
-        own = bought[(bought["market"] - 1) // WEEKS == position]
-        _write_year(root, year, households, own, products, other_lines, generator)
+        of_year = bought[(bought["market"] - 1) // WEEKS == position]
+        _write_year(root, year, households, of_year, products, other_lines, generator)
     return first.tastes.set_axis(_code(0, first.tastes.index))
 
 
@@ -83,28 +87,29 @@ def _bought(simulation: Simulation, area: int) -> pd.DataFrame:
 
 def _products(offers: pd.DataFrame) -> pd.DataFrame:
     """Indexed by the simulation's product, with the quirks that readers of the real files report."""
-    own = offers.drop_duplicates("product").set_index("product")
-    flavour = np.select([own["tuna"] == 1, own["chicken"] == 1], ["TUNA", "CHICKEN"], "BEEF")
-    short, in_pounds = pd.Series(flavour).map({"TUNA": "TN", "CHICKEN": "CHKN", "BEEF": "BF"}), own.index % 5 == 0
+    offered = offers.drop_duplicates("product").set_index("product")
+    flavour = np.select([offered["tuna"] == 1, offered["chicken"] == 1], ["TUNA", "CHICKEN"], "BEEF")
+    short = pd.Series(flavour).map({"TUNA": "TN", "CHICKEN": "CHKN", "BEEF": "BF"})
+    in_pounds = offered.index % 5 == 0
     # Half of the flavours are only in the description, and half only in the extra attributes.
     table = pd.DataFrame(
         {
-            "upc_descr": [f'{SIMULATED} PÂTÉ 2" {name * (n % 2)}' for n, name in enumerate(short)],
-            "flavor_descr": np.where(np.arange(len(own)) % 2, "", flavour),
+            "upc_descr": [f'{SIMULATED} PÂTÉ 2" {name if number % 2 else ""}' for number, name in enumerate(short)],
+            "flavor_descr": np.where(np.arange(len(offered)) % 2, "", flavour),
             "product_module_code": MODULE,
-            "brand_descr": [f"BRAND {firm}" for firm in own["firm"]],
-            "multi": (own.index % 4 > 0).astype(int),
-            "size1_amount": np.where(in_pounds, own["size"] / 16, own["size"]).round(3),
+            "brand_descr": [f"BRAND {firm}" for firm in offered["firm"]],
+            "multi": (offered.index % 4 > 0).astype(int),
+            "size1_amount": np.where(in_pounds, offered["size"] / 16, offered["size"]).round(3),
             "size1_units": np.where(in_pounds, "PO ", "OZ "),
         },
-        own.index,
+        offered.index,
     )
     other = table.iloc[0].to_dict() | {
         "upc_descr": f"{SIMULATED} DRY",
         "product_module_code": 1306,
         "size1_units": "CT",
     }
-    table = pd.concat([table, pd.DataFrame(other, range(len(own) + 1, len(own) + 1 + _OTHER_PRODUCTS))])
+    table = pd.concat([table, pd.DataFrame(other, range(len(offered) + 1, len(offered) + 1 + _OTHER_PRODUCTS))])
     upcs = [f"{5_000_000_000 + number:012d}" for number in table.index]
     return table.assign(
         upc=upcs, upc_ver_uc=1 + (table.index % 7 == 0), product_module_descr=table["product_module_code"].map(_MODULES)
@@ -127,7 +132,8 @@ def _write_year(
     other_lines: int,
     generator: np.random.Generator,
 ) -> None:
-    is_new, annual = year >= FIRST_NEW_YEAR, root / str(year) / "Annual_Files"
+    is_new = year >= FIRST_NEW_YEAR
+    annual = root / str(year) / "Annual_Files"
     # Every household makes a trip each week, and then come the trips for the other module.
     further = other_lines // _LINES_PER_TRIP + 1
     week = np.append(np.tile(np.arange(WEEKS), len(households)), generator.integers(WEEKS, size=further))
@@ -144,22 +150,23 @@ def _write_year(
     }
 
     def lines(trip: Any, product: Any, quantity: Any, price: Any) -> pd.DataFrame:
-        own, coupon = products.loc[product].reset_index(drop=True), 0.25 * (generator.random(len(trip)) < 0.1)
-        table = pd.DataFrame({"trip_code_uc": trip, "upc": own["upc"], "quantity": quantity})
+        bought_products = products.loc[product].reset_index(drop=True)
+        coupon = 0.25 * (generator.random(len(trip)) < 0.1)
+        table = pd.DataFrame({"trip_code_uc": trip, "upc": bought_products["upc"], "quantity": quantity})
         table = table.assign(
             total_price_paid=(quantity * price + coupon).round(2), coupon_value=coupon, deal_flag_uc=(coupon > 0) * 1
         )
         if not is_new:
-            return table.assign(upc_ver_uc=own["upc_ver_uc"])
+            return table.assign(upc_ver_uc=bought_products["upc_ver_uc"])
         return table.assign(
             panel_year=year,
-            product_module_code_hms=own["product_module_code"],
-            brand_descr_hms=own["brand_descr"],
-            multi_hms=own["multi"],
-            size1_amount_hms=own["size1_amount"].map(
+            product_module_code_hms=bought_products["product_module_code"],
+            brand_descr_hms=bought_products["brand_descr"],
+            multi_hms=bought_products["multi"],
+            size1_amount_hms=bought_products["size1_amount"].map(
                 {size: f"{round(1000 * size):011d}" for size in products["size1_amount"]}
             ),
-            size1_unit_hms=own["size1_units"],
+            size1_unit_hms=bought_products["size1_units"],
         )
 
     def purchases() -> Iterator[pd.DataFrame]:

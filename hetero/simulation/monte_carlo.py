@@ -47,14 +47,46 @@ from hetero.simulation.simulate import make_truth
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
 class MonteCarlo:
+    """Methods' errors over many simulated panels, as `montecarlo` returns them.
+
+    Attributes
+    ----------
+    design : dict
+        The truth, the seed, the methods, and the model terms that are reported.
+    replications : pandas.DataFrame
+        One row per replication and method. `hetero.simulate` with a row's `seed` gives its panel again.
+
+    Examples
+    --------
+    >>> import hetero
+    >>> result = hetero.montecarlo(1, "logit", replications=2, workers=1, consumers=50, markets=10)
+    >>> result.replications["method"].tolist()
+    ['logit', 'oracle', 'logit', 'oracle']
+    """
+
     design: dict[str, Any]
-    """The truth, the seed, the methods, and the model terms that are reported."""
     replications: pd.DataFrame
-    """One row per replication and method. `hetero.simulate` with a row's `seed` gives its panel again."""
 
     @classmethod
     def load(cls, folder: str | PathLike[str]) -> "MonteCarlo":
-        """The replications that have finished in a run's folder."""
+        """The replications that have finished in a run's folder.
+
+        Parameters
+        ----------
+        folder : str or path
+            What `montecarlo` was given as `out`.
+
+        Returns
+        -------
+        MonteCarlo
+
+        Examples
+        --------
+        >>> import hetero
+        >>> result = hetero.montecarlo(1, "logit", replications=1, out="run", consumers=50, markets=10)
+        >>> hetero.MonteCarlo.load("run").table.equals(result.table)
+        True
+        """
         store = Store(Path(folder))
         design = store.manifest()
         if not store.finished():
@@ -93,22 +125,26 @@ class MonteCarlo:
 
     @property
     def hardware(self) -> str:
+        """The machines on which the replications ran."""
         return "; ".join(sorted(self.replications["machine"].unique()))
 
     @property
     def warnings(self) -> tuple[HeteroWarning, ...]:
+        """By method, how many replications failed, did not converge or warned, with the first message."""
         found = [
             HeteroWarning(f"In the fit that serves as the truth: {doubt}") for doubt in self.design.get(DOUBTS, [])
         ]
-        for method, own in self._with_status().groupby("method", sort=False):
-            failed, stopped, warned = own["failed"], own["not_converged"], own["warned"]
+        for method, rows in self._with_status().groupby("method", sort=False):
+            failed = rows["failed"]
+            stopped = rows["not_converged"]
+            warned = rows["warned"]
             if failed.any():
-                first = own.loc[failed, "error"].iloc[0]
+                first = rows.loc[failed, "error"].iloc[0]
                 found.append(HeteroWarning(f"{_share(method, failed)} failed and are left out. The first: {first}"))
             if stopped.any():
                 found.append(ConvergenceWarning(f"{_share(method, stopped)} did not converge and are left out."))
             if warned.any():
-                first = own.loc[warned, "warnings"].iloc[0][0]
+                first = rows.loc[warned, "warnings"].iloc[0][0]
                 found.append(HeteroWarning(f"{_share(method, warned)} warned, and are included. The first: {first}"))
         if self.replications["version"].nunique() > 1:
             versions = listing(self.replications["version"].unique())
@@ -152,9 +188,37 @@ def montecarlo(
 ) -> MonteCarlo:
     """Simulates many panels, fits every method to each, and measures the errors.
 
-    `experiment` and `settings` are those of `simulate`, and `methods` those of `compare`. With `out`, each replication
-    is stored there as it finishes, and a later call computes only the missing ones. Replications run on `workers`
-    processes (default: one per core) or on the Dask cluster at `scheduler`; the results are the same.
+    Parameters
+    ----------
+    experiment : int, str or Fit
+        As in `simulate`.
+    methods : list or mapping, optional
+        As in `compare`. If one is not the package's own, predictions are measured against the true probabilities too.
+    replications : int
+        The number of panels.
+    seed : int
+        From which each replication's is derived.
+    out : str or path, optional
+        A folder. Each replication is stored there as it finishes, and a later call computes only the missing ones.
+    workers : int, optional
+        The number of processes, by default one per core. The results do not depend on it.
+    scheduler : str, optional
+        The address of a Dask scheduler, in place of `workers`.
+    progress : bool
+        Whether to show progress bars on a terminal.
+    **settings
+        Those of `simulate`.
+
+    Returns
+    -------
+    MonteCarlo
+
+    Examples
+    --------
+    >>> import hetero
+    >>> result = hetero.montecarlo(1, "logit", replications=2, workers=1, consumers=50, markets=10)
+    >>> result.table.loc["first taste", "mse"].idxmin()
+    'oracle'
     """
     require_count("replications", replications)
     require_count("seed", seed, 0)

@@ -17,7 +17,7 @@ from hetero.compute.hardware import describe_machine
 from hetero.compute.threads import serial, single_threaded_blas
 from hetero.errors import ModelError
 from hetero.results.fit import Fit
-from hetero.runs.methods import Fitted, Method, Predictor, describe_failure, run_fit
+from hetero.runs.methods import Method, MethodResult, Predictor, describe_failure, run_fit
 from hetero.runs.predictions import predicted_probabilities
 from hetero.runs.runner import replication_seed
 from hetero.simulation.truth import Simulation, Truth
@@ -88,7 +88,7 @@ class _Judge:
         self._true_gains = None if self._gains is None else self._gains(simulation.tastes)
         self._with_predictions = with_predictions
 
-    def errors(self, fitted: Fitted) -> Row:
+    def errors(self, fitted: MethodResult) -> Row:
         result = fitted.result
         row: Row = {"converged": fitted.converged, "warnings": [str(doubt) for doubt in fitted.warnings]}
         if not fitted.converged:

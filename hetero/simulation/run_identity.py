@@ -20,9 +20,9 @@ def plain(value: Any, depth: int = 0) -> Any:
     if depth > _DEEPEST:
         return "..."
     if isinstance(value, Mapping):
-        return {str(key): plain(item, depth + 1) for key, item in value.items()}
+        return {str(key): plain(entry, depth + 1) for key, entry in value.items()}
     if isinstance(value, list | tuple | range):
-        return [plain(item, depth + 1) for item in value]
+        return [plain(entry, depth + 1) for entry in value]
     return plain(_contents(value, depth), depth + 1)
 
 
@@ -47,9 +47,9 @@ def _contents(value: Any, depth: int) -> Any:
         # Options at their default are left out, so that adding one breaks no stored run.
         options = ((option, getattr(value, option.name)) for option in fields(value))
         return name | {
-            option.name: own
-            for option, own in options
-            if option.default is MISSING or plain(own, depth + 1) != plain(option.default)
+            option.name: stated
+            for option, stated in options
+            if option.default is MISSING or plain(stated, depth + 1) != plain(option.default)
         }
     try:
         return name | {"state": value.__reduce_ex__(2)[1:3]}  # what pickle would keep

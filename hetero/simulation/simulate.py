@@ -46,19 +46,51 @@ def simulate(
 ) -> Simulation:
     """Simulates experiment 1 to 5 of Ma (2021), a named design, or new choices from a fit.
 
-    For an experiment, the other arguments replace his 1,000 consumers, 50 markets, 5 products, 2 random terms and price
-    coefficient of -2. `tastes` replaces his distribution by segments, each with a `share`, a `mean` and optionally a
-    `covariance`. For a fit, each consumer of `panel` (by default the fit's own) gets new tastes from the estimated
-    distribution, and chooses again on the same occasions.
+    Parameters
+    ----------
+    experiment : int, str or Fit
+        1 to 5 are Ma's, with 1,000 consumers, 50 markets, 5 products, 2 random terms and a price coefficient of -2.
 
-    "endogenous" has demand shocks, equilibrium prices and an instrument. Its defaults are 50 consumers, 52 markets, 200
-    products, 1 random term, 10 `occasions` per consumer and market, and `store_shares`: a column of exact shares.
+        "endogenous" has demand shocks, equilibrium prices and an instrument. Its defaults are 50 consumers, 52 markets,
+        200 products, 1 random term and 10 occasions.
 
-    "conjoint" gives each of 1,500 consumers 12 `occasions` of their own, with 4 products and a price coefficient of -1.
-    Its `tastes` are three normal segments in 10 random terms.
+        "conjoint" gives each of 1,500 consumers 12 occasions of their own, with 4 products and a price coefficient
+        of -1. Its tastes are three normal segments in 10 random terms.
 
-    "micro" is the design of Conlon and Gortmaker: 40 markets of 1,000 consumers each, whose tastes follow income and
-    who choose on 4 `occasions`. With `dimensions=1` the taste for x is random too, and `rho` adds three nests.
+        "micro" is the design of Conlon and Gortmaker: 40 markets of 1,000 consumers each, whose tastes follow income
+        and who choose on 4 occasions. With `dimensions=1` the taste for x is random too.
+
+        With a fit, each consumer gets new tastes from the estimated distribution, and chooses again on the same
+        occasions.
+    seed : int
+        For all draws.
+    consumers, markets, products : int, optional
+        Their numbers, in place of the design's.
+    dimensions : int, optional
+        The number of random terms.
+    price_coefficient : float, optional
+        Its mean.
+    tastes : list of mappings, optional
+        Segments in place of the design's distribution, each with a `share`, a `mean` and optionally a `covariance`.
+    panel : Panel, optional
+        For a fit: the consumers and occasions, by default the fit's own.
+    occasions : int, optional
+        For the named designs: choices per consumer and market, or in "conjoint" per consumer.
+    store_shares : bool, optional
+        For "endogenous": whether products have a column of exact shares, as they do by default.
+    rho : float, optional
+        For "micro": the nesting parameter of three nests.
+
+    Returns
+    -------
+    Simulation
+
+    Examples
+    --------
+    >>> import hetero
+    >>> simulation = hetero.simulate(1, seed=0, consumers=50, markets=10)
+    >>> simulation.panel
+    Panel(50 consumers, 500 choices, 5 products, an outside good)
     """
     require_count("seed", seed, 0)
     settings = {

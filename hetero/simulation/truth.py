@@ -15,7 +15,24 @@ from hetero.results.tastes import Tastes
 
 @dataclass(frozen=True, eq=False)
 class Simulation:
-    """A simulated `panel`, the `model` that made it, and each consumer's true `tastes`."""
+    """A simulated panel with its truth, as `simulate` returns it.
+
+    Attributes
+    ----------
+    panel : Panel
+        The choices.
+    model : Model
+        The model that made them.
+    tastes : pandas.DataFrame
+        Consumers x terms: the true tastes.
+
+    Examples
+    --------
+    >>> import hetero
+    >>> simulation = hetero.simulate(1, seed=0, consumers=50, markets=10)
+    >>> list(simulation.tastes.columns)
+    ['x1', 'x2', 'price']
+    """
 
     panel: Panel
     model: Model

@@ -48,7 +48,8 @@ class ConjointTruth:
     @classmethod
     def of(cls, settings: Mapping[str, Any]) -> "ConjointTruth":
         others = dict(settings)
-        dimensions, tastes = others.pop("dimensions", None), others.pop("tastes", None)
+        dimensions = others.pop("dimensions", None)
+        tastes = others.pop("tastes", None)
         if dimensions is not None:
             require_count("dimensions", dimensions)
         segments = read_segments(_three_segments(dimensions or _DIMENSIONS) if tastes is None else tastes)
@@ -79,12 +80,14 @@ class ConjointTruth:
         return shares, means, np.linalg.cholesky(covariances + 1e-11 * np.eye(means.shape[1]))
 
     def simulate(self, generator: np.random.Generator) -> Simulation:
-        (shares, means, roots), shape = self._normals(), (self.consumers, self.occasions, self.products)
+        shares, means, roots = self._normals()
+        shape = (self.consumers, self.occasions, self.products)
         segment = generator.choice(len(shares), self.consumers, p=shares)
         tastes = means[segment] + np.einsum(
             "ikl,il->ik", roots[segment], generator.standard_normal(means[segment].shape)
         )
-        attributes, prices = generator.standard_normal((*shape, means.shape[1])), generator.uniform(*_PRICES, shape)
+        attributes = generator.standard_normal((*shape, means.shape[1]))
+        prices = generator.uniform(*_PRICES, shape)
         utilities = np.einsum("itjk,ik->itj", attributes, tastes) + self.price_coefficient * prices
         chosen = (utilities + generator.gumbel(size=shape)).argmax(axis=2)
 
@@ -103,9 +106,12 @@ class ConjointTruth:
         return Simulation(panel, model, true_tastes.assign(price=float(self.price_coefficient)))
 
     def distribution(self, simulation: Simulation) -> OwnTastes:
-        (shares, means, roots), tables = self._normals(), simulation.panel._tables
+        shares, means, roots = self._normals()
+        tables = simulation.panel._tables
         encoding, values = learn_encoding(simulation.model, tables)
-        random, scale, pattern = encoding.random, encoding.scale, Pattern.correlated(means.shape[1])
+        random = encoding.random
+        scale = encoding.scale
+        pattern = Pattern.correlated(means.shape[1])
         design = build_design(encoding, values, tables, tables.records)
         normals = Normals.of(design, random, ["normal"] * len(random), Bounds.none(len(random)), pattern, len(shares))
         parameters = np.zeros(normals.size)

@@ -92,10 +92,12 @@ class EndogenousTruth:
 
     def _offers(self, generator: np.random.Generator, like: pd.DataFrame | None) -> pd.DataFrame:
         market, product = (ids.ravel() for ids in np.indices((self.markets, self.products)))
-        flavour, size = np.arange(self.products) % 3, generator.uniform(0.2, 1.8, self.products)
+        flavour = np.arange(self.products) % 3
+        size = generator.uniform(0.2, 1.8, self.products)
         shock, shifter, noise = generator.standard_normal((3, len(market)))
         if like is not None:
-            size, shifter = like["size"].to_numpy()[: self.products], like["cost_shifter"].to_numpy()
+            size = like["size"].to_numpy()[: self.products]
+            shifter = like["cost_shifter"].to_numpy()
         cost = 0.85 + 0.15 * size[product] + 0.2 * shifter + 0.1 * shock + 0.05 * noise
         firm = 1 + (product // 3 if self.products >= 3 * _FIRMS else product) % _FIRMS
         return pd.DataFrame({"market": market + 1, "product": product + 1, "firm": firm}).assign(
@@ -109,16 +111,19 @@ class EndogenousTruth:
 
     def simulate(self, generator: np.random.Generator, like: pd.DataFrame | None = None) -> Simulation:
         """With `like`, another simulation's products, this is another area with the same products and cost shifters."""
-        offers, tastes = self._offers(generator, like), self.population[_TERMS].to_numpy()
+        offers = self._offers(generator, like)
+        tastes = self.population[_TERMS].to_numpy()
         sample = generator.integers(_POPULATION, size=self.consumers)
         attributes = offers.assign(Intercept=1.0, price=0.0)[_TERMS].to_numpy(dtype=float)
-        firm, slopes = offers["firm"].to_numpy()[: self.products], tastes[:, _TERMS.index("price")]
+        firm = offers["firm"].to_numpy()[: self.products]
+        slopes = tastes[:, _TERMS.index("price")]
         costs, shocks = (offers[name].to_numpy().reshape(self.markets, -1) for name in ("cost", "xi"))
-        weights, ownership = np.full(_POPULATION, 1 / _POPULATION), (firm[:, None] == firm).astype(float)
+        weights = np.full(_POPULATION, 1 / _POPULATION)
+        ownership = (firm[:, None] == firm).astype(float)
         prices, shares = np.empty((2, *costs.shape))
         counts = np.empty((self.markets, self.consumers, self.products + 1), dtype=np.int64)
-        for market, own in enumerate(np.split(attributes, self.markets)):
-            quality = own @ tastes.T + shocks[market, :, None]
+        for market, market_attributes in enumerate(np.split(attributes, self.markets)):
+            quality = market_attributes @ tastes.T + shocks[market, :, None]
 
             def utility(prices: Array, quality: Array = quality) -> tuple[Array, Array]:
                 return quality + prices[:, None] * slopes, slopes
@@ -127,7 +132,8 @@ class EndogenousTruth:
             if not found.converged:
                 raise ModelError("No equilibrium prices were found for this design. Use another price_coefficient.")
             probabilities = choose(utility(found.prices)[0]).probabilities
-            prices[market], shares[market] = found.prices, probabilities @ weights
+            prices[market] = found.prices
+            shares[market] = probabilities @ weights
             # The multinomial gives the last column, no purchase, whatever the others leave.
             counts[market] = generator.multinomial(self.occasions, np.pad(probabilities[:, sample].T, ((0, 0), (0, 1))))
 

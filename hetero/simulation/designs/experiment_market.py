@@ -30,7 +30,8 @@ _ORACLE_POINTS = (1024, 4096, 16384, 32768)  # by dimension
 def bertrand_prices(attributes: Array, costs: Array, tastes: Array, price_coefficient: float) -> Array:
     """(markets, products) prices of single-product firms, given (markets, products, dimensions) attributes."""
     kind, first_of_kind = distinct_rows(tastes[:_PRICING_CONSUMERS])
-    types, weights = tastes[first_of_kind], np.bincount(kind) / len(kind)
+    types = tastes[first_of_kind]
+    weights = np.bincount(kind) / len(kind)
     prices = np.empty_like(costs)
     at_once = max(30_000 // (costs.shape[1] * len(types)), 1)  # markets whose arrays stay in the cache
     for first in range(0, len(costs), at_once):
@@ -63,9 +64,11 @@ class ExperimentTruth:
         return {"price": "price", "first taste": self.design.attributes[0]}
 
     def simulate(self, generator: np.random.Generator) -> Simulation:
-        design, shape = self.design, (self.design.markets, self.design.products)
-        common, own = generator.standard_normal((*shape, 1)), generator.standard_normal((*shape, design.dimensions))
-        attributes = np.sqrt(_ATTRIBUTE_CORRELATION) * common + np.sqrt(1 - _ATTRIBUTE_CORRELATION) * own
+        design = self.design
+        shape = (design.markets, design.products)
+        common = generator.standard_normal((*shape, 1))
+        specific = generator.standard_normal((*shape, design.dimensions))
+        attributes = np.sqrt(_ATTRIBUTE_CORRELATION) * common + np.sqrt(1 - _ATTRIBUTE_CORRELATION) * specific
         costs = _COST_PER_ATTRIBUTE * attributes.sum(axis=2) + generator.standard_normal(shape)
         tastes = design.tastes_at(generator.uniform(1e-300, 1, (design.consumers, design.uniforms_per_consumer)))
         prices = bertrand_prices(attributes, costs, tastes, design.price_coefficient)
@@ -103,7 +106,8 @@ class ExperimentTruth:
 
     def welfare(self, simulation: Simulation) -> Callable[[pd.DataFrame], Array]:
         """Prices after entry are solved once, under the true tastes. Gains are in money, summed over markets."""
-        design, terms = self.design, [*self.design.attributes, "price"]
+        design = self.design
+        terms = [*design.attributes, "price"]
         offers = simulation.panel.products[[*terms, "cost"]].to_numpy().reshape(design.markets, design.products, -1)
         entrant = np.resize(_NEW_PRODUCT, design.dimensions)
         entrant = np.tile([*entrant, np.nan, _COST_PER_ATTRIBUTE * entrant.sum()], (design.markets, 1, 1))

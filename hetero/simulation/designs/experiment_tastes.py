@@ -63,11 +63,13 @@ class Experiment:
 def read_segments(tastes: Sequence[Mapping[str, Any]]) -> tuple[Segment, ...]:
     if isinstance(tastes, Mapping):
         tastes = [tastes]
-    if not isinstance(tastes, list | tuple) or not tastes or not all(isinstance(item, Mapping) for item in tastes):
+    if not isinstance(tastes, list | tuple) or not tastes or not all(isinstance(stated, Mapping) for stated in tastes):
         raise ModelError(
             "tastes must be a list of segments, such as [{'share': 1, 'mean': [1, -1], 'covariance': 0.5}]."
         )
-    segments = [_segment(item, f"Segment {number} of tastes", 1 / len(tastes)) for number, item in enumerate(tastes, 1)]
+    segments = [
+        _segment(stated, f"Segment {number} of tastes", 1 / len(tastes)) for number, stated in enumerate(tastes, 1)
+    ]
     if len({len(segment.mean) for segment in segments}) > 1:
         raise ModelError("Every segment of tastes must have a mean of the same length.")
     total = sum(segment.share for segment in segments)
@@ -76,12 +78,13 @@ def read_segments(tastes: Sequence[Mapping[str, Any]]) -> tuple[Segment, ...]:
     return tuple(segment._replace(share=segment.share / total) for segment in segments)
 
 
-def _segment(item: Mapping[str, Any], label: str, default_share: float) -> Segment:
-    for key in set(item) - set(Segment._fields):
+def _segment(stated: Mapping[str, Any], label: str, default_share: float) -> Segment:
+    for key in set(stated) - set(Segment._fields):
         raise ModelError(f"{label} has the unknown key '{key}'. {suggestion(key, Segment._fields)}")
     try:
-        share, mean = float(item.get("share", default_share)), np.array(item["mean"], dtype=float, ndmin=1)
-        covariance = np.array(item.get("covariance", 0.0), dtype=float)
+        share = float(stated.get("share", default_share))
+        mean = np.array(stated["mean"], dtype=float, ndmin=1)
+        covariance = np.array(stated.get("covariance", 0.0), dtype=float)
         covariance = covariance if covariance.ndim == 2 else np.diag(np.broadcast_to(covariance, mean.shape))
         valid = (
             share > 0

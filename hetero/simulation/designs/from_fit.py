@@ -27,7 +27,9 @@ class FitTruth:
     tables: Tables
 
     def description(self) -> dict[str, Any]:
-        encoding, tables, digest = self.tastes.encoding, self.tables, hashlib.sha256()
+        encoding = self.tastes.encoding
+        tables = self.tables
+        digest = hashlib.sha256()
         occasions = tables.occasions()
         arrays = [self.tastes.type_tastes, self.tastes.prior(tables), self.tastes.shifts(tables), tables.weights]
         arrays += [encoding.attribute_values(tables), tables.market_starts]
@@ -58,7 +60,8 @@ class FitTruth:
         return None
 
     def simulate(self, generator: np.random.Generator) -> Simulation:
-        tables, encoding = self.tables, self.tastes.encoding
+        tables = self.tables
+        encoding = self.tastes.encoding
         occasions = tables.occasions()
         if (occasions.times % 1).any():
             raise DataError("Choices can be simulated only for whole numbers of occasions. Round the column 'count'.")

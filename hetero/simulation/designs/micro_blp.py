@@ -23,9 +23,12 @@ NAME = "micro"
 SETTINGS = ("consumers", "markets", "dimensions", "occasions", "rho")
 
 TERMS = ["Intercept", "x", "price"]
-BETA, PI, SIGMA = np.array([-6.0, 3.0, -3.0]), np.array([-0.1, 0.1, 0.0]), np.array([0.0, 0.5, 0.0])
+BETA = np.array([-6.0, 3.0, -3.0])
+PI = np.array([-0.1, 0.1, 0.0])
+SIGMA = np.array([0.0, 0.5, 0.0])
 # They do not print their incomes' parameters. These are ours, for incomes in 100,000 dollars.
-MEDIAN_INCOME, INCOME_SPREAD = 0.65, 0.9
+MEDIAN_INCOME = 0.65
+INCOME_SPREAD = 0.9
 _SHOCKS = [[0.2, 0.1], [0.1, 0.2]]  # covariance of demand's and cost's
 _NEST_CHANCES = [0.1, 0.3, 0.6]
 _NO_PURCHASE = 0
@@ -72,7 +75,8 @@ class MicroTruth:
         # A single choice set must have enough products to cluster by.
         sizes = generator.choice([3, 4, 5], 10 if self.same_products else generator.choice([2, 5, 10]))
         count = sizes.sum()
-        x, shifter = generator.uniform(2, 4, count), generator.random(count)
+        x = generator.uniform(2, 4, count)  # their name for the one attribute
+        shifter = generator.random(count)
         xi, omega = generator.multivariate_normal([0, 0], _SHOCKS, count).T
         offer = pd.DataFrame({"product": 1 + np.arange(count), "firm": 1 + np.repeat(np.arange(len(sizes)), sizes)})
         offer = offer.assign(x=x, cost_shifter=shifter, xi=xi, cost=2 + 0.1 * x + shifter + omega)
@@ -90,12 +94,15 @@ class MicroTruth:
     def _priced(self, offer: pd.DataFrame, tastes: Array) -> tuple[pd.DataFrame, Array]:
         """In equilibrium, with the (products, consumers) probabilities."""
         quality = offer[["xi"]].to_numpy() + tastes[:, 0] + np.outer(offer["x"], tastes[:, 1])
-        firm, costs, weights = offer["firm"].to_numpy(), offer["cost"].to_numpy(), np.full(len(tastes), 1 / len(tastes))
+        firm = offer["firm"].to_numpy()
+        costs = offer["cost"].to_numpy()
+        weights = np.full(len(tastes), 1 / len(tastes))
 
         def utility(prices: Array) -> tuple[Array, Array]:
             return quality + BETA[2] * prices[:, None], tastes[:, 2]
 
-        ownership, start = 1.0 * (firm[:, None] == firm), costs - 1 / BETA[2]
+        ownership = (firm[:, None] == firm).astype(float)
+        start = costs - 1 / BETA[2]
         found = equilibrium(utility, weights, costs, ownership, start, nests=self.nests(offer))
         if not found.converged:
             raise ModelError("No equilibrium prices were found for this design. Use another seed.")
@@ -103,12 +110,15 @@ class MicroTruth:
         return offer.assign(price=found.prices, share=chances @ weights), chances
 
     def simulate(self, generator: np.random.Generator) -> Simulation:
-        medians, first = generator.choice(self._medians, self.markets), self._offer(generator)
+        medians = generator.choice(self._medians, self.markets)
+        first = self._offer(generator)
         incomes = medians[:, None] * generator.lognormal(0, INCOME_SPREAD, (self.markets, self.consumers))
         normals = generator.standard_normal(incomes.shape) * self.dimensions
-        tastes, offers, choices = BETA + incomes[..., None] * PI + normals[..., None] * SIGMA, [], []
-        for market, own in enumerate(tastes):
-            offer, chances = self._priced(first if self.same_products else self._offer(generator), own)
+        tastes = BETA + incomes[..., None] * PI + normals[..., None] * SIGMA
+        offers = []
+        choices = []
+        for market, market_tastes in enumerate(tastes):
+            offer, chances = self._priced(first if self.same_products else self._offer(generator), market_tastes)
             offer = offer.assign(market=market + 1, median_income=medians[market])
             offers.append(offer.assign(**self._instruments(offer, incomes[market].mean())))
             counts = generator.multinomial(self.occasions, np.pad(chances.T, ((0, 0), (0, 1))))
@@ -138,14 +148,18 @@ class MicroTruth:
         """Those of Gandhi and Houde, and their products with the market's mean income."""
         x = offer["x"].to_numpy()
         isolation = ((x[:, None] - x) ** 2).sum(axis=1)
-        columns = [mean_income, mean_income * x, mean_income * isolation, *[isolation] * self.dimensions]
+        columns = [mean_income, mean_income * x, mean_income * isolation]
+        if self.dimensions:
+            columns.append(isolation)
         columns += [offer.groupby("nest")["x"].transform("size")] if self.rho else []
-        return {f"z{number}": own for number, own in enumerate(columns)}
+        return {f"z{number}": column for number, column in enumerate(columns)}
 
     def distribution(self, simulation: Simulation) -> SharedTastes:
         tables = simulation.panel._tables
-        encoding, rule = learn_encoding(simulation.model, tables)[0], evenly_spaced(64)
-        income, order = encoding.traits[0], [TERMS.index(name) for name in encoding.terms]
+        encoding, _ = learn_encoding(simulation.model, tables)
+        rule = evenly_spaced(64)
+        income = encoding.traits[0]
+        order = [TERMS.index(name) for name in encoding.terms]
         levels = (BETA + PI * income.centre + self.dimensions * rule.points * SIGMA)[:, order]
         slopes = (PI[order] * income.scale)[encoding.coefficient_term[len(order) :]]
         types = np.hstack([levels, np.tile(slopes, (len(levels), 1))]) * encoding.scale[encoding.coefficient_term]

@@ -18,11 +18,11 @@ from hetero.inference.population import Moments
 from hetero.likelihood.maximize import Bounds
 from hetero.model.encoding import Encoding
 from hetero.model.nesting import Nesting
+from hetero.own_draws.link import LOGNORMAL_SIGN, Curve
 from hetero.results.contract import TasteSpecification
 
-SIGNS = {"normal": 0.0, "lognormal": 1.0, "-lognormal": -1.0}
+SIGNS = {"normal": 0.0, **LOGNORMAL_SIGN}  # of the shapes that BLP offers
 NEAR_ZERO = 1e-3
-_LARGEST_LOG = 30.0
 
 
 @dataclass(eq=False)
@@ -62,6 +62,11 @@ class Parameters:
         """(columns,) what standardising took off each."""
         self._offsets = self.centres[self.column] * self.is_anchored[self.term]
         self.varying, self.place = np.unique(self.term, return_inverse=True)
+        """The V terms that have entries, and each entry's place among them."""
+        shape_of = {sign: shape for shape, sign in LOGNORMAL_SIGN.items()}
+        self._curves = [
+            Curve(shape_of[signs[term]], int(term), place) for place, term in enumerate(self.varying) if signs[term]
+        ]
         self.is_draw = self.column >= self.n_traits
         trait_scale = np.concatenate([[1.0], *(traits.scale for traits in encoding.traits), np.ones(self.dimensions)])
         self.scale = np.outer(trait_scale, np.where(signs, 1.0, encoding.scale))
@@ -113,15 +118,16 @@ class Parameters:
     def tastes(self, parameters: Array, columns: Array) -> Array:
         """(..., V) without the linear coefficients."""
         tastes = columns @ self.matrix(parameters)[:, self.varying]
-        signs = self.signs[self.varying]
-        tastes[..., signs != 0] = signs[signs != 0] * np.exp(np.minimum(tastes[..., signs != 0], _LARGEST_LOG))
+        for curve in self._curves:
+            values, _, _ = curve(tastes[..., curve.entry])
+            tastes[..., curve.entry] = values
         return tastes
 
     def slopes(self, tastes: Array, columns: Array) -> Array:
         """(..., entries) how each entry moves the taste that it belongs to."""
         slopes = columns[..., self.column] + self._offsets
         is_log = self.signs[self.term] != 0
-        slopes[..., is_log] *= tastes[..., self.place[is_log]]
+        slopes[..., is_log] *= tastes[..., self.place[is_log]]  # an exponential is its own derivative
         return slopes
 
     @cached_property

@@ -41,6 +41,7 @@ bench: .venv/.bench
 	$(BIN)/python experiments/benchmark_automobiles.py
 	$(BIN)/python experiments/benchmark_kernel.py
 	$(BIN)/python experiments/benchmark_inversion.py
+	$(BIN)/python experiments/benchmark_share_forms.py
 	$(BIN)/python experiments/benchmark_scale.py
 	$(BIN)/python experiments/benchmark_kilts.py
 	$(BIN)/python experiments/benchmark_production.py $(FIRMS_FOLDER)/chile.csv

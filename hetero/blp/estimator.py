@@ -32,21 +32,66 @@ _STARTS_FOR_FACTORS = 5
 
 @dataclass(frozen=True, kw_only=True, eq=False)
 class BLP(BaseEstimator):
-    """Normal or lognormal tastes from an `Aggregate`, or from a market `Panel`'s shares, by GMM in one or two `steps`.
+    """Normal or lognormal tastes from an `Aggregate`, or from a market `Panel`'s shares, by GMM.
 
-    `sigma`, the lower-triangular root of the tastes' covariance, and `pi`, their slopes on demographics, are start
-    values, and their zeros stay fixed. By default FRAC gives the start, and tastes are independent unless they are
-    `correlated` or brands load on `factors`. `frac=True` returns that quick approximation itself. `moments` lists
-    those of `hetero.micro`. `optimal_instruments` estimates again with instruments built from the first estimate.
-    Shares are integrated over the agents' own nodes, or else over Gauss `nodes` per term or `draws` per agent.
+    Parameters
+    ----------
+    max_iterations : int, default 500
+        Of each search.
+    steps : {1, 2}, default 2
+        The second step weights the moments by their inverse covariance at the first estimate.
+    sigma : float, array or mapping, optional
+        Start values of the lower-triangular root of the tastes' covariance. Its zeros stay fixed. By default FRAC
+        gives the start, and tastes are independent.
+    pi : float, array or mapping, optional
+        The same for the tastes' slopes on demographics.
+    correlated : bool, default False
+        Estimates all correlations between tastes.
+    factors : int, optional
+        The brands, which are the levels of the one random categorical, load on this many factors.
+    distributions : str or mapping, optional
+        "normal" (the default), "lognormal" or "-lognormal", for all random terms or by term.
+    moments : list, optional
+        Those of `hetero.micro`. For a panel, the default is `hetero.micro.from_panel`.
+    optimal_instruments : bool, default False
+        Estimates again, with instruments built from the first estimate.
+    frac : bool, default False
+        Returns FRAC, the quick approximation of Salanié and Wolak, itself.
+    nodes : int, optional
+        Gauss nodes per term. Without this or `draws`, shares are integrated over the agents' own nodes or, if they
+        have none, over a rule that is refined until the estimates settle.
+    draws : int, optional
+        Draws per agent, in place of `nodes`.
+    starts : int, optional
+        Of the search: by default 1, or 5 with `factors`.
+    seed : int, default 0
+        Of the draws, the further starts and the resamples.
+    rho : float, "each" or mapping, optional
+        Starts the parameter of the model's nests. "each", or a mapping by nest, gives every nest its own.
+    beta : mapping, optional
+        A zero, as in {"price": 0}, leaves a taste to its demographics. With a supply side, another value starts the
+        taste for price.
+    bounds : mapping, optional
+        From parameters, or all of "sigma", "pi" or "rho", to (low, high).
+    log_costs : bool, default False
+        Whether the model's formula of costs explains their logarithm.
+    weighting : array, optional
+        The first step's matrix.
+    initial_update : bool, optional
+        Weights the first step at the start values. That is the default with micro moments and no `weighting`.
+    micro_covariance : array, optional
+        Replaces the model's own covariance of the micro moments.
+    resamples : int, optional
+        So many resamples of the agents add their simulation error to the standard errors.
 
-    `rho` starts the parameter of the model's nests. "each", or a mapping by nest, gives every nest its own. A zero in
-    `beta`, as in {"price": 0}, leaves a taste to its demographics. `bounds` maps parameters, or all of "sigma", "pi" or
-    "rho", to (low, high). With `log_costs`, the model's formula of costs explains their logarithm.
-
-    `weighting` is the first step's matrix. With `initial_update`, or by default with micro moments, that step is
-    weighted at the start values. `micro_covariance` replaces the model's own covariance of the micro moments.
-    `resamples` of the agents add their simulation error to the standard errors.
+    Examples
+    --------
+    >>> import hetero
+    >>> study = hetero.simulate("micro", seed=0, markets=10, consumers=50)
+    >>> shares = hetero.Aggregate.from_panel(study.panel)
+    >>> fit = hetero.BLP().fit(study.model, shares)
+    >>> round(float(fit.coefficients.loc["price", "estimate"]))
+    -3
     """
 
     name: ClassVar[str] = "blp"
@@ -116,7 +161,8 @@ class BLP(BaseEstimator):
         rule = search.setting.first_integration()
         if self.nodes or self.draws:
             rule = Integration("nodes" if self.nodes else "draws", self.nodes or self.draws or 1, rule.dimensions)
-        return findings_of_gmm(search, *search.run(rule, not (self.nodes or self.draws)), consumers)
+        inference, optimum = search.run(rule, refines=not (self.nodes or self.draws))
+        return findings_of_gmm(search, inference, optimum, consumers)
 
     def _search(self, model: Model, data: Aggregate, panel: Panel | None) -> GMMSearch:
         _require_one_price(model, data._observed.tables.products)
@@ -138,7 +184,6 @@ class BLP(BaseEstimator):
         starts = self.starts or (_STARTS_FOR_FACTORS if self.factors else 1)
         if moments and self.initial_update is False and self.weighting is None:
             raise ModelError("Micro moments need weights in the first step. Give weighting, or allow initial_update.")
-        same = ("steps", "optimal_instruments", "frac", "log_costs", "initial_update", "weighting", "micro_covariance")
         plan = Plan(
             starts=starts,
             iterations=self.max_iterations,
@@ -146,7 +191,13 @@ class BLP(BaseEstimator):
             has_supply=model.costs is not None,
             weights_as_pyblp=data._is_from_pyblp,
             resamples=self.resamples or 0,
-            **{name: getattr(self, name) for name in same},
+            steps=self.steps,
+            optimal_instruments=self.optimal_instruments,
+            frac=self.frac,
+            log_costs=self.log_costs,
+            initial_update=self.initial_update,
+            weighting=self.weighting,
+            micro_covariance=self.micro_covariance,
         )
         return GMMSearch(laid_out, stated, plan)
 
@@ -180,7 +231,8 @@ def _require_one_price(model: Model, products: pd.DataFrame) -> None:
 
 
 def _check_fixed(encoding: Encoding, signs: Array) -> None:
-    names, is_fixed = np.array(encoding.coefficient_names), ~np.isnan(encoding.fixed_values)
+    names = np.array(encoding.coefficient_names)
+    is_fixed = ~np.isnan(encoding.fixed_values)
     if (slopes := is_fixed & (encoding.coefficient_trait > 0)).any():
         raise ModelError(
             f"Under 'blp', {setting('fixed')} holds mean tastes only. To hold {listing(names[slopes])} at zero, leave "

@@ -34,7 +34,8 @@ class GMMFit(Fit):
         """For a panel, as in any fit. For agents, the mean of each coefficient given their demographics."""
         if not np.isnan(self.log_likelihood):
             return super().tastes
-        fitted, setting = self._fitted, self._fitted.setting
+        fitted = self._fitted
+        setting = self._fitted.setting
         means = setting.parameters.moments(fitted.parameters, fitted.linear, setting.traits).mean
         return pd.DataFrame(
             means / setting.encoding.scale, setting.tables.consumers.index, list(setting.encoding.terms)
@@ -57,7 +58,8 @@ class GMMFit(Fit):
 
     @cached_property
     def _population(self) -> Population:
-        positions, doubts = market_positions(self._tables, None), tuple(self._unconverged)
+        positions = market_positions(self._tables, None)
+        doubts = tuple(self._unconverged)
 
         @cache
         def finer(level: int) -> Population | None:
@@ -68,7 +70,8 @@ class GMMFit(Fit):
 
     def _as_known(self, population: Population) -> Population:
         """With how well the estimates know these agents, and what a panel's choices would add."""
-        encoding, price_error = self._tastes.encoding, 0.0
+        encoding = self._tastes.encoding
+        price_error = 0.0
         if len(encoding.priced):
             price = self.coefficients.iloc[encoding.priced[0]]
             price_error = min(price["std_error"] / max(abs(price["estimate"]), 1e-300), 1.0)
@@ -94,7 +97,8 @@ class GMMFit(Fit):
         return Population(self._tables.consumers, cells.tastes(self._tastes.types), cells.weights.tocsr())
 
     def _markets(self, labels: Any, *, is_many: bool, **options: Any) -> Baseline:
-        fitted, positions = self._fitted, market_positions(self._tables, labels)
+        fitted = self._fitted
+        positions = market_positions(self._tables, labels)
 
         def lay_out(level: int, places: list[int]) -> Baseline | None:
             finer = fitted.at_level(level)

@@ -95,7 +95,7 @@ class Inference:
         tables = self.criterion.setting.tables
         sizes = [criterion.step.n_clusters, *(block.sample_size for block in criterion.blocks)]
         if criterion.setting.observed.are_own:
-            sizes.append(np.count_nonzero(tables.weights))
+            sizes.append(int(np.count_nonzero(tables.weights)))
         return max(int(min(sizes)) - 1, 1)
 
     @property

@@ -7,6 +7,8 @@ import numpy as np
 import pandas as pd
 
 from hetero.arrays import Array
+from hetero.blp.agents import Integration
+from hetero.blp.criterion import Plan
 from hetero.blp.doubts import doubts_about
 from hetero.blp.inference import Inference
 from hetero.blp.search import GMMSearch
@@ -61,13 +63,14 @@ class ScaledTastes(SharedTastes):
 
 
 def findings_of_gmm(search: GMMSearch, inference: Inference, optimum: Optimum, panel: Panel | None) -> Findings:
-    setting, criterion = search.setting, inference.criterion
-    tables, encoding = setting.tables, setting.encoding
+    setting = search.setting
+    criterion = inference.criterion
+    tables = setting.tables
+    encoding = setting.encoding
     fitted = inference.fitted()
     shocks = fitted.mean_utilities[setting.rows.inside] - setting.terms @ inference.linear
     design = build_design(encoding, setting.terms * encoding.scale, tables, tables.records, shocks)
     estimates = inference.estimates(design)
-    frames = estimate_tables(encoding, estimates)
     report = _report(search, inference, shocks, estimates.values[: design.n_terms])
 
     tastes = replace(
@@ -77,20 +80,18 @@ def findings_of_gmm(search: GMMSearch, inference: Inference, optimum: Optimum, p
     if panel is not None:
         logs = Likelihood(tastes.design(tables, tables.records)).log_likelihoods(tastes.types)
         posterior, logs = bayes(logs, np.log(tastes.shares)[None])
-        tastes, log_likelihood = replace(tastes, posterior=posterior), float(tables.weights @ logs)
+        tastes = replace(tastes, posterior=posterior)
+        log_likelihood = float(tables.weights @ logs)
 
-    doubts = doubts_about(search, inference, optimum, frames)
-    notes = [*[_FRAC] * criterion.frac, *[_POSTERIORS] * (panel is not None), *search.notes]
+    doubts = doubts_about(search, inference, optimum, estimate_tables(encoding, estimates))
+    notes = []
+    if criterion.frac:
+        notes.append(_FRAC)
+    if panel is not None:
+        notes.append(_POSTERIORS)
+    notes += search.notes
     notes += [note for block in criterion.blocks for note in block.notes]
     notes += absorbed_notes(encoding, search.step.absorbed & setting.parameters.is_linear)
-    rule = criterion.integration
-    settings: dict[str, Any] = {"steps": search.plan.steps} | ({"frac": True} if criterion.frac else {})
-    settings |= {"starts": search.plan.starts} if search.plan.starts > 1 else {}
-    settings |= {"optimal_instruments": True} if search.plan.optimal_instruments else {}
-    settings |= {"log_costs": True} if search.plan.log_costs else {}
-    settings |= {"resamples": search.plan.resamples} if search.plan.resamples else {}
-    if rule.dimensions:
-        settings |= {"nodes": "the agents'"} if rule.kind == "stated" else {rule.kind: rule.number}
     return Findings(
         panel=panel or Panel(tables),
         tables=tables,
@@ -100,7 +101,7 @@ def findings_of_gmm(search: GMMSearch, inference: Inference, optimum: Optimum, p
         response=None,
         log_likelihood=log_likelihood,
         objective=inference.objective,
-        settings=settings,
+        settings=_settings(search.plan, criterion.integration),
         tuning=tuning_table(search.path),
         second_step=report,
         warnings=(
@@ -116,31 +117,55 @@ def findings_of_gmm(search: GMMSearch, inference: Inference, optimum: Optimum, p
     )
 
 
+def _settings(plan: Plan, rule: Integration) -> dict[str, Any]:
+    """The steps, the other options that are not at their defaults, and the integration that was used."""
+    settings: dict[str, Any] = {"steps": plan.steps}
+    if plan.frac:
+        settings["frac"] = True
+    if plan.starts > 1:
+        settings["starts"] = plan.starts
+    if plan.optimal_instruments:
+        settings["optimal_instruments"] = True
+    if plan.log_costs:
+        settings["log_costs"] = True
+    if plan.resamples:
+        settings["resamples"] = plan.resamples
+    if rule.dimensions:
+        settings |= {"nodes": "the agents'"} if rule.kind == "stated" else {rule.kind: rule.number}
+    return settings
+
+
 def _tastes(inference: Inference) -> SharedTastes:
     """On many more points than shares need, since a long history picks out a narrow range of them."""
     setting = inference.criterion.setting
-    own, encoding, size = setting.parameters, setting.encoding, len(inference.linear)
-    rule = Rule(np.empty((1, 0)), np.ones(1))
-    if own.dimensions:
-        rule = (
-            evenly_spaced(_EVEN_TYPES)
-            if own.dimensions == 1
-            else draws(["normal"] * own.dimensions, _TYPES, setting.seed)
-        )
-    mean, root = own.draw_moments
-    average = np.tile(np.eye(own.n_traits)[0], (len(rule.points), 1))
-    slopes = own.matrix(inference.parameters)[: own.n_traits] * (np.arange(own.n_traits) > 0)[:, None]
-    added = (slopes * (own.signs == 0))[encoding.coefficient_trait, encoding.coefficient_term]
+    parameters = setting.parameters
+    encoding = setting.encoding
+    size = len(inference.linear)
+    if parameters.dimensions == 0:
+        rule = Rule(np.empty((1, 0)), np.ones(1))
+    elif parameters.dimensions == 1:
+        rule = evenly_spaced(_EVEN_TYPES)
+    else:
+        rule = draws(["normal"] * parameters.dimensions, _TYPES, setting.seed)
+    mean, root = parameters.draw_moments
+    average = np.tile(np.eye(parameters.n_traits)[0], (len(rule.points), 1))
+    slopes = (
+        parameters.matrix(inference.parameters)[: parameters.n_traits] * (np.arange(parameters.n_traits) > 0)[:, None]
+    )
+    added = (slopes * (parameters.signs == 0))[encoding.coefficient_trait, encoding.coefficient_term]
     types = np.tile(np.concatenate([inference.linear, added[size:]]), (len(average), 1))
-    types[:, own.varying] += own.tastes(inference.parameters, np.hstack([average, mean + rule.points @ root]))
+    types[:, parameters.varying] += parameters.tastes(
+        inference.parameters, np.hstack([average, mean + rule.points @ root])
+    )
     consumers = setting.tables.consumers.index
     fields = encoding, types, rule.weights, consumers, np.broadcast_to(rule.weights, (len(consumers), len(types)))
-    multiplied = slopes * (own.signs != 0)
+    multiplied = slopes * (parameters.signs != 0)
     return ScaledTastes(*fields, log_slopes=multiplied) if multiplied.any() else SharedTastes(*fields)
 
 
 def _report(search: GMMSearch, inference: Inference, shocks: Array, mean_tastes: Array) -> SecondStep:
-    setting, criterion = search.setting, inference.criterion
+    setting = search.setting
+    criterion = inference.criterion
     observed = setting.observed._replace(shares=criterion.demand.shares(inference.parameters)[setting.rows.inside])
     report = step_report(
         observed, setting.encoding, search.step, shocks, inference.residuals, inference.overidentification
@@ -152,7 +177,8 @@ def _report(search: GMMSearch, inference: Inference, shocks: Array, mean_tastes:
         report = replace(report, mean_utilities=report.mean_utilities.assign(cost=costs.levels, omega=cost_shocks))
     if not criterion.blocks:
         return report
-    values, micro = np.concatenate([block.observed for block in criterion.blocks]), slice(criterion.n_aggregate, None)
+    values = np.concatenate([block.observed for block in criterion.blocks])
+    micro = slice(criterion.n_aggregate, None)
     columns = {"observed": values, "predicted": values + inference.moments[micro]}
     names = pd.Index([name for block in criterion.blocks for name in block.names], name="moment")
     errors = np.sqrt(np.diag(inference.moment_covariance))[micro]

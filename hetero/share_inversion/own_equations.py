@@ -65,7 +65,7 @@ class OwnState(Iterate):
         return expected * market.offer_counts
 
     @cached_property
-    def counts(self) -> Array:
+    def counts(self) -> Array:  # type: ignore[override]  # mypy takes a cached property for read-only
         market = self.market
         design = self.equations.design
         weights = np.repeat(design.weights, np.diff(market.offer_starts))

@@ -74,7 +74,7 @@ class PurchaseSets:
 
         found: dict[str, _Reported] = {}
         if stated.category is not None:
-            found["penetration: category"] = _Reported(stated.category, bits.any(axis=1))
+            found["penetration: category"] = _Reported(stated.category, bits.sum(axis=1) > 0)
         named = dict(stated.brands or {})
         for (label, share), position in zip(named.items(), positions_in(brands, as_index(named)), strict=True):
             if position < 0:

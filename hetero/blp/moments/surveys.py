@@ -77,6 +77,8 @@ class Moment:
         The expressions that are averaged.
     function : callable, optional
         Takes the average of each part as an argument. Without it, the moment is the average of a single part.
+    _influence : array, optional
+        Each household's influence on the value, which `from_panel` sets. Leave it out.
 
     Examples
     --------
@@ -92,7 +94,7 @@ class Moment:
     value: float
     parts: str | Sequence[str | Part]
     function: Callable[..., float] | None = None
-    _influence: Array | None = field(default=None, repr=False, kw_only=True)  # of each household of a panel
+    _influence: Array | None = field(default=None, repr=False, kw_only=True)
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "parts", tuple(as_list(self.parts)))

@@ -76,6 +76,7 @@ def bootstrap(
         raise ModelError(
             f"The errors of '{fit.method}' are the posterior's. To bootstrap, use 'parametric' or 'npmle'."
         )
+    fit._require_errors("be bootstrapped")
     if fit._estimator is None:
         raise ModelError("This fit was saved without its estimator, which is not one of ours. Fit it again.")
     require_one_place(workers, scheduler)

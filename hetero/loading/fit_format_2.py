@@ -47,11 +47,14 @@ def fit_from(record: Record) -> Fit:
 
 
 def _info_of(fit: Fit) -> MethodInfo:
-    """That release knew nothing of a subclass with a name of its own, and gave it no mark."""
+    """Of a subclass with a name of its own, the file shows only what kind of types it has."""
     if fit.method in ESTIMATORS:
         return ESTIMATORS[fit.method]._info
-    tastes = "continuum" if isinstance(fit._tastes, OwnTastes) else "groups"
-    return MethodInfo(title=fit.method, tastes=tastes, bias="never")  # type: ignore[arg-type]
+    if isinstance(fit._response, SharedResponse) and fit._response.table.assigned is not None:
+        return MethodInfo(title=fit.method, tastes="groups", bias="always")
+    return MethodInfo(
+        title=fit.method, tastes="continuum" if isinstance(fit._tastes, OwnTastes) else "classes", bias="never"
+    )
 
 
 def _specification_of(fit: Fit) -> TasteSpecification:

@@ -29,6 +29,7 @@ from hetero.results.bayes_fit import BayesFit, SampledResponse, SampledTastes
 from hetero.results.contract import MethodInfo, TasteSpecification
 from hetero.results.effects import Effects
 from hetero.results.fit import ChosenErrors, Fit
+from hetero.results.given_types import GivenResponse
 from hetero.results.own_tastes import OwnTastes
 from hetero.results.response import OwnResponse, SharedResponse
 from hetero.results.second_step import SecondStep
@@ -66,6 +67,7 @@ _MAKERS: dict[str, Callable[..., Any]] = {
     "shift": Shift,
     "chosen errors": ChosenErrors,
     "response": SharedResponse,
+    "given response": GivenResponse,
     "own response": OwnResponse,
     "table": Table,
     "bayes fit": BayesFit,
@@ -102,6 +104,6 @@ def _made(value: Any, known: dict[Record, Any]) -> Any:
         return value
     if value not in known:
         described = RECORDS[value.kind]
-        attributes = {own.attribute: _made(value.fields[name], known) for name, own in described.items()}
+        attributes = {field.attribute: _made(value.fields[name], known) for name, field in described.items()}
         known[value] = _MAKERS[value.kind](**attributes)
     return known[value]

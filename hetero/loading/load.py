@@ -25,5 +25,21 @@ _READERS: dict[tuple[str, int], Reader] = {
 
 
 def load(path: str | PathLike[str]) -> Any:
-    """Opens what `Panel.save` or `Fit.save` wrote. No code in the file is run."""
+    """Opens what `Panel.save` or `Fit.save` wrote, in this or any earlier release. No code in the file is run.
+
+    Parameters
+    ----------
+    path : str or path
+
+    Returns
+    -------
+    Panel or Fit
+
+    Examples
+    --------
+    >>> import hetero
+    >>> hetero.datasets.soft_drinks().save("panel.zip")
+    >>> hetero.load("panel.zip").n_consumers
+    257
+    """
     return read_archive(Path(path), _READERS)

@@ -18,27 +18,42 @@ _MOST_NUMBERS = 8_000_000  # products x agents
 
 
 class Agents(NamedTuple):
+    """An agent is one vector of tastes. A consumer is a set of weights on the agents."""
+
     tastes: Array  # (A, K) in the data's units, demographics included
     weights: sparse.coo_array  # (N, A) each row sums to one
-    sampling: Callable[[], Sampling | PosteriorDraws | None]
+    sampling: Callable[[], Sampling | PosteriorDraws | None] | None  # as in `Population`
     warnings: list[HeteroWarning]
 
 
-def linearised(
-    weights: sparse.coo_array, slopes: Callable[[int], tuple[Array, Array]], encoding: Encoding, estimates: Estimates
+class AgentSlopes(NamedTuple):
+    """Derivatives in one parameter."""
+
+    tastes: Array  # (A, K)
+    log_weights: Array  # for each stored entry of the weights
+
+
+def delta_method_sampling(
+    weights: sparse.coo_array, slopes_in: Callable[[int], AgentSlopes], encoding: Encoding, estimates: Estimates
 ) -> Sampling | None:
-    """`slopes` are in one parameter: of the agents' tastes, and of the logs of the `weights`."""
-    shift, (n_parameters, n_terms) = estimates.shift, estimates.shift.slopes.T.shape
+    """How the errors of the estimates move the agents. None if all errors are infinite, as with one consumer.
+
+    The directions are the parameters, and then a second step's shift of each term.
+    """
     if (np.isinf(estimates.errors) & ~estimates.linearised.undetermined).any():
-        return None  # there is only one consumer
-    shifts = np.hstack([shift.slopes, np.eye(n_terms)]).T / encoding.scale
+        return None
+    shift = estimates.shift
+    n_terms, n_parameters = shift.slopes.shape
+    # (directions, K) how far the second step then moves everybody's tastes.
+    common_moves = np.vstack([shift.slopes.T, np.eye(n_terms)]) / encoding.scale
 
     def along(direction: int) -> tuple[Array, sparse.csr_array]:
         if direction >= n_parameters:
-            return np.broadcast_to(shifts[direction], (weights.shape[1], n_terms)), sparse.csr_array(weights.shape)
-        moves, growth = slopes(direction)
-        entries = (weights.data * growth, (weights.row, weights.col))
-        return moves + shifts[direction], sparse.csr_array(entries, shape=weights.shape)
+            unmoved_weights = sparse.csr_array(weights.shape)
+            return np.broadcast_to(common_moves[direction], (weights.shape[1], n_terms)), unmoved_weights
+        slopes = slopes_in(direction)
+        entries = (weights.data * slopes.log_weights, (weights.row, weights.col))
+        return slopes.tastes + common_moves[direction], sparse.csr_array(entries, shape=weights.shape)
 
     influence = np.hstack([estimates.on_parameters, shift.influence])
     covariance = np.pad(shift.shock_covariance, (n_parameters, 0))
@@ -50,24 +65,34 @@ class Combinations:
 
     def __init__(self, encoding: Encoding, tables: Tables, posterior: Array, brought: Array | int = 0) -> None:
         """`brought` (N,) tells consumers apart by more than their demographics."""
-        self._encoding, traits = encoding, encoding.trait_values(tables)
-        profile, members = distinct_rows(np.column_stack([traits, np.broadcast_to(brought, len(traits))]))
-        weights = _without_tails(posterior)
+        self._encoding = encoding
         self.warnings: list[HeteroWarning] = []
-        most = _MOST_NUMBERS // np.diff(tables.market_starts).max()
-        consumer, kind = weights.nonzero()
-        if len(members) > 1 and len(np.unique(profile[consumer] * weights.shape[1] + kind)) > most:
-            draws = max(most // len(weights), 1)
-            weights = _thinned(weights, draws)
+        traits = encoding.trait_values(tables)
+        # Consumers who are alike in all that share their agents.
+        profile, examples = distinct_rows(np.column_stack([traits, np.broadcast_to(brought, len(traits))]))
+        n_consumers, n_types = posterior.shape
+
+        def combinations(weights: Array) -> Array:
+            """A code for the profile and the type of each weight that is not zero."""
             consumer, kind = weights.nonzero()
+            return profile[consumer] * n_types + kind
+
+        weights = _without_tails(posterior)
+        most_agents = _MOST_NUMBERS // np.diff(tables.market_starts).max()
+        if len(examples) > 1 and len(np.unique(combinations(weights))) > most_agents:
+            draws = max(most_agents // n_consumers, 1)
+            weights = _thinned(weights, draws)
             message = (
                 f"To fit in memory, markets use {draws} draw(s) from each consumer's posterior, not all its types."
             )
             self.warnings.append(ApproximationWarning(message))
-        self.pairs = consumer, kind
-        codes, agent = np.unique(profile[consumer] * weights.shape[1] + kind, return_inverse=True)
-        self._traits, self._type = traits[members][codes // weights.shape[1]], codes % weights.shape[1]
-        self.weights = sparse.coo_array((weights[self.pairs], (consumer, agent)), shape=(len(weights), len(codes)))
+
+        self.pairs = weights.nonzero()
+        """The consumer and the type of each stored entry of `weights`."""
+        used, agent = np.unique(combinations(weights), return_inverse=True)
+        self._traits = traits[examples][used // n_types]
+        self._type = used % n_types
+        self.weights = sparse.coo_array((weights[self.pairs], (self.pairs[0], agent)), shape=(n_consumers, len(used)))
 
     def tastes(self, types: Array) -> Array:
         """(A, K) in the data's units."""

@@ -111,27 +111,32 @@ class SampledResponse(Response):
 
     def projection_errors(self, regression: Array, residuals: Array, estimates: Estimates) -> Array:
         """What the posterior leaves open about these consumers, and which consumers were sampled."""
-        own, scale = self.tastes, self.tastes.encoding.scale
+        scale = self.tastes.encoding.scale
         slopes = [
-            regression @ own.sampled(slice(None), slice(draw, draw + 1))[:, :, 0] / scale
-            for draw in range(len(own.coefficients))
+            regression @ self.tastes.sampled(slice(None), slice(draw, draw + 1))[:, :, 0] / scale
+            for draw in range(len(self.tastes.coefficients))
         ]
-        squares = residuals**2 + own.posterior_moments()[1]
+        squares = residuals**2 + self.tastes.posterior_moments()[1]
         from_sample = clustered_errors(
             (regression.T[:, :, None] * np.sqrt(squares)[:, None]).reshape(len(squares), -1), self.tables.weights
         )
         return np.hypot(np.std(slopes, axis=0, ddof=1), from_sample.reshape(len(regression), -1))
 
     def agents(self, estimates: Estimates, profile: Array) -> Agents:
-        own, scale = self.tastes, self.tastes.encoding.scale
-        count = own.few_types.tastes.shape[1]
+        scale = self.tastes.encoding.scale
+        count = self.tastes.few_types.tastes.shape[1]
 
         def batch(number: int) -> Array:
-            tastes = own.sampled(slice(None), slice(number * count, (number + 1) * count))
+            tastes = self.tastes.sampled(slice(None), slice(number * count, (number + 1) * count))
             return transposed(tastes).reshape(-1, len(scale)) / scale
 
-        draws = PosteriorDraws(batch, len(own.coefficients) // count, count, own.seed)
-        return Agents(own.few_types.tastes.reshape(-1, len(scale)) / scale, own.own_weights.tocoo(), lambda: draws, [])
+        draws = PosteriorDraws(batch, len(self.tastes.coefficients) // count, count, self.tastes.seed)
+        return Agents(
+            self.tastes.few_types.tastes.reshape(-1, len(scale)) / scale,
+            self.tastes.own_weights.tocoo(),
+            lambda: draws,
+            [],
+        )
 
 
 @dataclass(frozen=True, eq=False, repr=False, init=False, kw_only=True)

@@ -21,6 +21,7 @@ from hetero.results.second_step import SecondStep
 from hetero.results.tastes import Tastes
 
 OTHER_COLOUR = "#8B6F47"
+_TUNING_COLUMNS = ["option", "value", "criterion", "score", "chosen"]
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -83,7 +84,7 @@ class Findings:
     response: Response | None  # if the fit is to a panel's choices
     log_likelihood: float
     objective: float
-    tuning: pd.DataFrame
+    tuning: pd.DataFrame = field(default_factory=lambda: pd.DataFrame(columns=_TUNING_COLUMNS))
     settings: dict[str, Any] = field(default_factory=dict)
     simulation_error: float | None = None
     intervals: Array | None = None  # (coefficients, 2) if they do not follow from the standard errors

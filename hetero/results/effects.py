@@ -58,10 +58,10 @@ class Effects:
 
     def _locate(self, tables: Tables) -> tuple[Array, Array]:
         """The position of each market and each product row among the fitted ones, or -1."""
-        own, products = self.tables, self.tables.products["product"].cat
-        market = positions_in(own.markets, tables.markets)
+        products = self.tables.products["product"].cat
+        market = positions_in(self.tables.markets, tables.markets)
         product = positions_in(products.categories, pd.Index(np.asarray(tables.products["product"])))
-        fitted = pd.MultiIndex.from_arrays([segment_ids(own.market_starts), products.codes])
+        fitted = pd.MultiIndex.from_arrays([segment_ids(self.tables.market_starts), products.codes])
         wanted = pd.MultiIndex.from_arrays([market[segment_ids(tables.market_starts)], product])
         return market, fitted.get_indexer(wanted)
 
@@ -85,11 +85,11 @@ class Effects:
     def _inverted(
         self, tables: Tables, encoding: Encoding, values: Array, types: Array, weights: Array, start: Array
     ) -> Array:
-        own = self.tables
-        consumer, market = (ids.ravel() for ids in np.indices((len(own.consumers), len(tables.markets))))
-        volume = np.bincount(own.records.consumer, own.records.times)
+        fitted = self.tables
+        consumer, market = (ids.ravel() for ids in np.indices((len(fitted.consumers), len(tables.markets))))
+        volume = np.bincount(fitted.records.consumer, fitted.records.times)
         visits = Records(consumer, market, np.full(len(market), OUTSIDE), volume[consumer])
-        customers = replace(tables, consumers=own.consumers, weights=own.weights, records=visits)
+        customers = replace(tables, consumers=fitted.consumers, weights=fitted.weights, records=visits)
         shares = np.insert(stated_shares(tables), tables.market_starts[1:], 0.0)
         equations = ShareEquations(build_design(encoding, values, customers, visits, start), shares, updating=False)
         table = Table.rigid(types, 0)._replace(log_prior=np.log(np.maximum(weights, 1e-300)))

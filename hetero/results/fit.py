@@ -36,6 +36,7 @@ from hetero.results.estimate_tables import estimate_tables
 from hetero.results.fit_summary import Summary, tuning_paths
 from hetero.results.fitted_markets import FittedMarkets
 from hetero.results.fitted_population import behind_shared_points, fitted_population
+from hetero.results.given_types import GIVEN_TYPES, findings_of_types
 from hetero.results.marks import bias_footnotes, bias_mark
 from hetero.results.new_tables import made_comparable
 from hetero.results.own_tastes import OwnTastes
@@ -65,28 +66,58 @@ class ChosenErrors(NamedTuple):
 
 @dataclass(frozen=True, eq=False, repr=False, init=False, kw_only=True)
 class Fit:
-    """One method's estimates on one panel. Estimators make these; every method's fit answers the same questions."""
+    """One method's estimates on one panel. Every method's fit answers the same questions.
+
+    An estimator's `fit`, `Fit.from_types` and `hetero.load` make these.
+
+    Attributes
+    ----------
+    method : str
+        The method's name.
+    settings : dict
+        The tuning values used, including those that were chosen automatically.
+    tuning : DataFrame
+        Every `value` that was tried for an `option` left open, its `score` by a `criterion`, and which was `chosen`.
+    coefficients : DataFrame
+        By term: the population's mean taste with its standard error and 95% interval, and the spread of tastes.
+    parameters : DataFrame
+        The method's own parameters, such as group values or correlations, with standard errors.
+    log_likelihood : float
+    simulation_error : float or None
+        The standard deviation of `log_likelihood` over sets of draws, if consumers have draws of their own.
+    objective : float
+        What the method optimised. It cannot be compared between methods: use `score` on held-out choices.
+    converged : bool
+    seconds : float
+    warnings : tuple of HeteroWarning
+    notes : tuple of str
+    second_step : SecondStep or None
+        For a model with instruments: the mean utilities, and the tests of the instruments.
+
+    Examples
+    --------
+    >>> import hetero
+    >>> panel = hetero.datasets.soft_drinks()
+    >>> fit = hetero.Logit().fit(hetero.Model("1 + price + store_brand", price="price"), panel)
+    >>> fit.converged
+    True
+    >>> fit.coefficients["estimate"].round(1).to_dict()
+    {'Intercept': -3.3, 'price': -1.7, 'store_brand': -1.6}
+    """
 
     method: str
     settings: dict[str, Any]
-    """The tuning values used, including those that were chosen automatically."""
     tuning: pd.DataFrame
-    """Every `value` that was tried for an `option` left open, its `score` by a `criterion`, and which was `chosen`."""
     coefficients: pd.DataFrame
-    """By term: the population's mean taste with its standard error and 95% interval, and the spread of tastes."""
     parameters: pd.DataFrame
-    """The method's own parameters, such as group values or correlations, with standard errors."""
     log_likelihood: float
     simulation_error: float | None = None
-    """The standard deviation of `log_likelihood` over sets of draws, if consumers have draws of their own."""
     objective: float
-    """What the method optimised. It cannot be compared between methods: use `score` on held-out choices."""
     converged: bool
     seconds: float
     warnings: tuple[HeteroWarning, ...]
     notes: tuple[Note, ...]
     second_step: SecondStep | None
-    """For a model with instruments: the mean utilities, and the tests of the instruments."""
     _info: MethodInfo
     _specification: TasteSpecification
     _panel: Panel
@@ -100,6 +131,47 @@ class Fit:
     def __init__(self, **fields: Any) -> None:
         """Not for users: an estimator's `fit`, `Fit.from_types` and `hetero.load` make fits."""
         vars(self).update(fields)
+
+    @classmethod
+    def from_types(cls, model: Model, panel: Panel, types: Any, posterior: Any = None, shares: Any = None) -> "Fit":
+        """A fit from the types that another method found, with every answer that needs no standard error.
+
+        Parameters
+        ----------
+        model : Model
+            Without instruments or nests. The types may differ only in its random terms.
+        panel : Panel
+            The choices behind the types.
+        types : DataFrame
+            A row for each type, and a column for each coefficient under its name in `coefficients`, in the data's
+            units. With demographics, tastes are those at their mean, and each slope is the same for all types.
+        posterior : DataFrame or array, optional
+            Consumers x types, with rows that sum to one. A frame is indexed by the consumers' ids, and an array is in
+            the order of `panel.consumers`. By default it follows from the shares and the choices, by Bayes' rule.
+        shares : Series or array, optional
+            The types' shares of the population. By default a column `type_share` of `types`, or else the mean of
+            `posterior`, or else equal.
+
+        Returns
+        -------
+        Fit
+            Its standard errors are NaN.
+
+        Examples
+        --------
+        >>> import pandas as pd
+        >>> import hetero
+        >>> model = hetero.Model("1 + price", random="price", price="price")
+        >>> types = pd.DataFrame({"Intercept": -3.0, "price": [-1.0, -3.0]})
+        >>> fit = hetero.Fit.from_types(model, hetero.datasets.soft_drinks(), types, shares=[0.25, 0.75])
+        >>> fit.coefficients.loc["price", ["estimate", "spread"]].round(2).tolist()
+        [-2.5, 0.87]
+        """
+        with single_threaded_blas:
+            findings = findings_of_types(model, panel, types, posterior, shares)
+        fit = Fit._assemble("types", GIVEN_TYPES, findings, seconds=0.0, estimator=None)
+        warn_of(fit.warnings)
+        return fit
 
     @classmethod
     def _assemble(cls, method: str, info: MethodInfo, findings: Findings, seconds: float, estimator: object) -> Self:
@@ -146,14 +218,15 @@ class Fit:
 
     @property
     def model(self) -> Model:
+        """The model that was fitted."""
         return self._tastes.encoding.model
 
     @property
     def tastes(self) -> pd.DataFrame:
         """Consumers x terms: the posterior mean of each coefficient, demographics included."""
-        own = self._tastes
-        means = own.posterior_moments()[0] + own.shifts(self._panel._tables)
-        return pd.DataFrame(means, own.consumers, list(own.encoding.terms))
+        tastes = self._tastes
+        means, _ = tastes.posterior_moments()
+        return pd.DataFrame(means + tastes.shifts(self._panel._tables), tastes.consumers, list(tastes.encoding.terms))
 
     @property
     def types(self) -> pd.DataFrame:
@@ -161,7 +234,8 @@ class Fit:
 
         Where consumers have draws of their own, these are a few of each one's, consumer by consumer.
         """
-        terms, (tastes, shares, _) = self._tastes.encoding.terms, self._tastes.listing()
+        terms = self._tastes.encoding.terms
+        tastes, shares, _ = self._tastes.listing()
         types = pd.DataFrame(tastes, columns=terms)
         types.insert(len(terms), "type_share", shares, allow_duplicates=True)
         return types.rename_axis("type")
@@ -169,7 +243,8 @@ class Fit:
     @property
     def posterior(self) -> pd.DataFrame:
         """Consumers x types: each consumer's weights, given their choices. A very large one is sparse."""
-        weights, consumers = self._tastes.listing().posterior, self._tastes.consumers
+        weights = self._tastes.listing().posterior
+        consumers = self._tastes.consumers
         if isinstance(weights, np.ndarray):
             frame = pd.DataFrame(weights.copy(), consumers)
         elif np.prod(weights.shape) <= _MOST_DENSE:
@@ -191,7 +266,8 @@ class Fit:
     @property
     def covariance(self) -> pd.DataFrame:
         """Of the estimates in `coefficients`."""
-        scale, names = self._tastes.encoding.coefficient_scale, self.coefficients.index
+        scale = self._tastes.encoding.coefficient_scale
+        names = self.coefficients.index
         covariance = self._shown_estimates.covariance[: len(names), : len(names)] / np.outer(scale, scale)
         errors = self.coefficients["std_error"].to_numpy()
         unknown, fixed = np.isinf(errors), errors == 0
@@ -201,11 +277,27 @@ class Fit:
         return pd.DataFrame(covariance, names, names)
 
     def with_covariance(self, kind: str) -> "Fit":
-        """The same estimates with other standard errors.
+        """The same estimates with other standard errors. Shares, elasticities and counterfactuals keep the default.
 
-        `kind` is "consumer" (the default of every fit), "hessian", or "outer-product" as in Ma (2021), appendix C.
-        Shares, elasticities and counterfactuals keep the default.
+        Parameters
+        ----------
+        kind : {"consumer", "hessian", "outer-product"}
+            Clustered by consumer, as in every fit by default; classical; or as in Ma (2021), appendix C.
+
+        Returns
+        -------
+        Fit
+
+        Examples
+        --------
+        >>> import hetero
+        >>> panel = hetero.datasets.soft_drinks()
+        >>> fit = hetero.Logit().fit(hetero.Model("1 + price + store_brand", price="price"), panel)
+        >>> classical = fit.with_covariance("hessian")
+        >>> bool((classical.coefficients["std_error"] < fit.coefficients["std_error"]).all())
+        True
         """
+        self._require_errors("give another kind")
         if not isinstance(self._response, LinearResponse):
             raise ModelError(
                 f"Method '{self.method}' has one kind of standard errors. To cluster them, set the model's cluster."
@@ -227,6 +319,13 @@ class Fit:
                 information = self._response.outer_product()
             covariance = estimates.from_parameters(invert_curvature(information, self._response.free)[0])
         return self._with_errors(covariance, _ERROR_NOTES[kind], is_clustered=False)
+
+    def _require_errors(self, purpose: str) -> None:
+        if self._info.errors == "none":
+            raise ModelError(
+                f"A fit from given types has no standard errors, so it cannot {purpose}. To get some, repeat your "
+                "method on resamples of the consumers."
+            )
 
     def _with_errors(self, covariance: Array | None, note: str, *, is_clustered: bool = True) -> "Fit":
         estimates = self._estimates
@@ -254,18 +353,35 @@ class Fit:
 
     @property
     def _spreads(self) -> pd.DataFrame:
-        encoding, is_default = self._tastes.encoding, self._selected is None
+        encoding = self._tastes.encoding
         random = encoding.random[:0] if self._ignores_random_terms else encoding.random
-        is_sampled = is_default and isinstance(self._response, LinearResponse)
+        is_sampled = self._selected is None and isinstance(self._response, LinearResponse)
         return split_spreads(encoding, self._tables, self.coefficients, self._shown_estimates, random, is_sampled)
 
     def willingness_to_pay(self, kind: str = "ratio") -> pd.DataFrame:
-        """By term, in units of the price column.
+        """For one unit of each term, in units of the price column.
 
-        "ratio" is the mean taste over minus the mean price coefficient, with its standard error and 95% interval. A fit
-        in willingness-to-pay space gives its own estimates of the mean and the spread instead.
-        "distribution" is the population's mean and quantiles. "consumers" is each one's posterior mean.
         Where no mean exists, a warning says why, and consumers get their posterior median.
+
+        Parameters
+        ----------
+        kind : {"ratio", "distribution", "consumers"}
+            "ratio" is the mean taste over minus the mean price coefficient, with its standard error and 95% interval.
+            A fit in willingness-to-pay space gives its own estimates of the mean and the spread instead.
+            "distribution" is the population's mean and quantiles. "consumers" is each one's posterior mean.
+
+        Returns
+        -------
+        DataFrame
+            By term or, for "consumers", consumers x terms.
+
+        Examples
+        --------
+        >>> import hetero
+        >>> panel = hetero.datasets.soft_drinks()
+        >>> fit = hetero.Logit().fit(hetero.Model("1 + price + store_brand", price="price"), panel)
+        >>> fit.willingness_to_pay()["estimate"].round(1).to_dict()
+        {'Intercept': -2.0, 'store_brand': -1.0}
         """
         if kind not in _WILLINGNESS:
             raise ModelError(f"There is no kind '{kind}' of willingness to pay. {suggestion(kind, _WILLINGNESS)}")
@@ -302,10 +418,33 @@ class Fit:
     def shares(self, products: Any, *, by: Any = None, intervals: bool = False) -> pd.Series | pd.DataFrame:
         """The consumers' shares among any products, and of the outside good if the model has one.
 
-        `products` holds the model's attributes, and ids as its index or a column `product`. A column `like` lets a new
-        product borrow a fitted one's effect. `by` names a column of the consumers, or is a series of labels, and gives
-        a column for each segment. With `intervals`, each row has a `share`, its standard error and its 95% interval.
+        Parameters
+        ----------
+        products : DataFrame
+            The model's attributes, with ids as the index or in a column `product`. A column `like` lets a new product
+            borrow a fitted one's effect, and a column `xi` adds to utility.
+        by : str or Series, optional
+            A column of the consumers, or their labels. Each segment then gets its own shares.
+        intervals : bool
+            Whether each share gets a row with its standard error and 95% interval.
+
+        Returns
+        -------
+        Series or DataFrame
+            By product, with a column for each segment if there are any.
+
+        Examples
+        --------
+        >>> import hetero
+        >>> panel = hetero.datasets.soft_drinks()
+        >>> fit = hetero.Logit().fit(hetero.Model("1 + price + store_brand", price="price"), panel)
+        >>> import pandas as pd
+        >>> shelf = pd.DataFrame({"price": [1.5, 0.7], "store_brand": [0, 1]}, ["national", "own label"])
+        >>> fit.shares(shelf).round(3).to_dict()
+        {'national': 0.003, 'own label': 0.002, 'no purchase': 0.995}
         """
+        if intervals:
+            self._require_errors("give intervals")
         warn_of(self._population.warnings)
         with single_threaded_blas:
             return simulated_shares(self._population, self._tastes, self._tables, products, by, intervals)
@@ -313,31 +452,92 @@ class Fit:
     def elasticities(
         self, attribute: str | None = None, *, group: str = "product", intervals: bool = False
     ) -> pd.DataFrame:
-        """Row j, column k: of j's demand over the whole panel, to k's price or other `attribute` on every occasion.
+        """Of demand over the whole panel, to an attribute that rises by the same percentage on every occasion.
 
-        `group` names a column, such as the brand, that pools the products. With `intervals`, each pair has a row.
+        Parameters
+        ----------
+        attribute : str, optional
+            A numeric column that utility reads. By default the price.
+        group : str
+            A column, such as the brand, that pools the products.
+        intervals : bool
+            Whether each pair gets a row with its standard error and 95% interval.
+
+        Returns
+        -------
+        DataFrame
+            Row j, column k: of j's demand to k's attribute.
+
+        Examples
+        --------
+        >>> import hetero
+        >>> panel = hetero.datasets.soft_drinks()
+        >>> fit = hetero.Logit().fit(hetero.Model("1 + price + store_brand", price="price"), panel)
+        >>> round(float(fit.elasticities(group="firm").loc[103, 103]), 1)
+        -1.9
         """
         with single_threaded_blas:
-            return self._panel_demand(attribute, group).elasticities(intervals)
+            return self._panel_demand(attribute, group, intervals).elasticities(intervals)
 
     def diversion(
         self, attribute: str | None = None, *, group: str = "product", intervals: bool = False
     ) -> pd.DataFrame:
-        """Row j, column k: the share that k gains of what j loses over the whole panel, when j's price or other
-        `attribute` changes by the same small amount everywhere. The diagonal holds the outside good's share."""
-        with single_threaded_blas:
-            return self._panel_demand(attribute, group).diversion(intervals)
+        """Where lost sales go over the whole panel, when an attribute changes by the same small amount everywhere.
 
-    def _panel_demand(self, attribute: str | None, group: str) -> PanelDemand:
+        Parameters
+        ----------
+        attribute : str, optional
+            A numeric column that utility reads. By default the price.
+        group : str
+            A column, such as the brand, that pools the products.
+        intervals : bool
+            Whether each pair gets a row with its standard error and 95% interval.
+
+        Returns
+        -------
+        DataFrame
+            Row j, column k: the share that k gains of what j loses. The diagonal holds the outside good's share.
+
+        Examples
+        --------
+        >>> import hetero
+        >>> panel = hetero.datasets.soft_drinks()
+        >>> fit = hetero.Logit().fit(hetero.Model("1 + price + store_brand", price="price"), panel)
+        >>> round(float(fit.diversion(group="firm").loc[103].sum()), 6)
+        1.0
+        """
+        with single_threaded_blas:
+            return self._panel_demand(attribute, group, intervals).diversion(intervals)
+
+    def _panel_demand(self, attribute: str | None, group: str, intervals: bool) -> PanelDemand:
+        if intervals:
+            self._require_errors("give intervals")
         warn_of(self._population.warnings, stacklevel=4)
         encoding = self._tastes.encoding
         return PanelDemand(self._population, encoding, self._tables, lambda: self._all_markets, attribute, group)
 
     def projection(self, demographics: str | None = None) -> pd.DataFrame:
-        """By term whose taste varies: the slopes of `tastes` on a formula of demographics, by default the model's.
+        """The regression of `tastes` on demographics, with standard errors clustered by consumer.
 
-        `explained` is the share of the taste's variance that they account for. Standard errors are clustered by
-        consumer. With short histories, slopes on demographics that the model left out are shrunk toward zero.
+        With short histories, slopes on demographics that the model left out are shrunk toward zero.
+
+        Parameters
+        ----------
+        demographics : str, optional
+            A formula of the consumers' columns. By default the model's.
+
+        Returns
+        -------
+        DataFrame
+            By term whose taste varies: the slopes, their errors, and the share of its variance that is `explained`.
+
+        Examples
+        --------
+        >>> import hetero
+        >>> model = hetero.Model("1 + price", demographics={"price": "household_size"})
+        >>> fit = hetero.Logit().fit(model, hetero.datasets.soft_drinks())
+        >>> fit.projection()["explained"].round(6).to_dict()
+        {'price': 1.0}
         """
         if self._response is None:
             raise ModelError(f"Method '{self.method}' has its slopes on demographics among the coefficients.")
@@ -351,13 +551,63 @@ class Fit:
     def market(self, label: object, *, firm: str = "firm", ownership: Any = None, costs: Any = None) -> Market:
         """One of the panel's markets. Its customers are the consumers who chose there, with their posteriors.
 
-        In a long or wide table, where a market is one occasion, they are the whole panel. See `Market` for the options.
+        In a long or wide table, where a market is one occasion, they are the whole panel.
+
+        Parameters
+        ----------
+        label : object
+            The market's id or, where occasions are numbered within consumers, `(consumer, occasion)`.
+        firm : str
+            The products' column of firm ids.
+        ownership : DataFrame, optional
+            Labelled by product: the weight that the seller of each row puts on the profit of each column. By default
+            the firm ids give it.
+        costs : str, float, mapping or Series, optional
+            Marginal costs: a column's name, one for all, or by product. By default they are inferred from the prices.
+
+        Returns
+        -------
+        Market
+
+        Examples
+        --------
+        >>> import hetero
+        >>> panel = hetero.datasets.soft_drinks()
+        >>> fit = hetero.Logit().fit(hetero.Model("1 + price + store_brand", price="price"), panel)
+        >>> round(float(fit.market("2017-08-13").shares.sum()), 2)
+        0.22
         """
         self._warn_unless_converged()
         return Market._of(self._markets([label], firm=firm, ownership=ownership, costs=costs, is_many=False))
 
     def markets(self, labels: Any = None, *, firm: str = "firm", ownership: Any = None, costs: Any = None) -> Markets:
-        """Several of the panel's markets, by default all, for counterfactuals that are summed over them."""
+        """Several of the panel's markets, for counterfactuals that are summed over them.
+
+        Parameters
+        ----------
+        labels : list, optional
+            By default all.
+        firm : str
+            The products' column of firm ids.
+        ownership : DataFrame, optional
+            Labelled by product: the weight that the seller of each row puts on the profit of each column. By default
+            the firm ids give it.
+        costs : str, float, mapping or Series, optional
+            Marginal costs: a column's name, one for all, or by product. By default they are inferred from the prices.
+
+        Returns
+        -------
+        Markets
+            It offers the changes that a `Market` does.
+
+        Examples
+        --------
+        >>> import hetero
+        >>> panel = hetero.datasets.soft_drinks()
+        >>> fit = hetero.Logit().fit(hetero.Model("1 + price + store_brand", price="price"), panel)
+        >>> fit.markets(["2017-08-13", "2017-08-20"])
+        Markets(2 markets)
+        """
         self._warn_unless_converged()
         return Markets._of(self._markets(labels, firm=firm, ownership=ownership, costs=costs, is_many=True))
 
@@ -392,14 +642,33 @@ class Fit:
         warn_of(self._unconverged, stacklevel=4)
 
     def predict(self, panel: Panel) -> pd.DataFrame:
-        """The probability of every alternative on every occasion: consumer, market, product, probability.
+        """The probability of every alternative on every occasion.
 
         Consumers are matched by id. Known ones keep their posterior from estimation, and new ones get the population's
-        distribution, as do all if either panel has no consumer ids. `panel` needs no choices. With instruments, a new
-        market's effects come from its `share` column if the fit's did, and are otherwise forecast.
+        distribution, as do all if either panel has no consumer ids. With instruments, a new market's effects come from
+        its `share` column if the fit's did, and are otherwise forecast.
+
+        Parameters
+        ----------
+        panel : Panel
+            It needs no choices.
+
+        Returns
+        -------
+        DataFrame
+            With the columns `consumer`, `market`, `product` and `probability`.
+
+        Examples
+        --------
+        >>> import hetero
+        >>> panel = hetero.datasets.soft_drinks()
+        >>> fit = hetero.Logit().fit(hetero.Model("1 + price + store_brand", price="price"), panel)
+        >>> fit.predict(panel).columns.tolist()
+        ['consumer', 'market', 'product', 'probability']
         """
         self._warn_unless_converged()
-        tables, effects = named_as_in(self.model, tables_of(panel, needs_choices=False)), self._tastes.effects
+        tables = named_as_in(self.model, tables_of(panel, needs_choices=False))
+        effects = self._tastes.effects
         if effects is not None and len(inverted := effects.inverted_markets(tables)):
             message = (
                 f"Market {listing(inverted)} is new, so its predictions are made to reproduce its column 'share', "
@@ -412,7 +681,24 @@ class Fit:
         return tables.labelled(alternatives).assign(probability=probabilities)
 
     def score(self, panel: Panel) -> float:
-        """The mean log of `predict`'s probability per choice, with consumer weights. Higher is better."""
+        """The mean log of `predict`'s probability per choice, with consumer weights. Higher is better.
+
+        Parameters
+        ----------
+        panel : Panel
+            Usually choices that the fit has not seen.
+
+        Returns
+        -------
+        float
+
+        Examples
+        --------
+        >>> import hetero
+        >>> earlier, later = hetero.datasets.soft_drinks().split(0.2)
+        >>> round(hetero.Logit().fit(hetero.Model("1 + price"), earlier).score(later), 1)
+        -1.1
+        """
         self._warn_unless_converged()
         tables = made_comparable(named_as_in(self.model, tables_of(panel)), self._tables, self.model)
         logs, counts = self._tastes.log_scores(tables)
@@ -420,11 +706,47 @@ class Fit:
         return float(logs.sum() / counts.sum())
 
     def save(self, path: str | PathLike[str], *, overwrite: bool = False) -> None:
-        """Writes a file that `hetero.load` opens, such as fit.zip. It holds the data too."""
+        """Writes a file that `hetero.load` opens. It holds the data too.
+
+        Parameters
+        ----------
+        path : str or path
+            Such as "fit.zip".
+        overwrite : bool
+            Whether it may replace a file.
+
+        Examples
+        --------
+        >>> import hetero
+        >>> panel = hetero.datasets.soft_drinks()
+        >>> fit = hetero.Logit().fit(hetero.Model("1 + price + store_brand", price="price"), panel)
+        >>> fit.save("fit.zip")
+        >>> hetero.load("fit.zip").method
+        'logit'
+        """
         write_fit(self, prepare_file(Path(path), overwrite), overwrite)
 
     def summary(self, *, verbose: bool = False) -> str:
-        """`verbose` adds long tables, the method's standing caveats, and the path of its tuning."""
+        """The fit as text that fits a screen.
+
+        Parameters
+        ----------
+        verbose : bool
+            Adds long tables, the method's standing caveats, and the path of its tuning.
+
+        Returns
+        -------
+        str
+
+        Examples
+        --------
+        >>> import hetero
+        >>> panel = hetero.datasets.soft_drinks()
+        >>> fit = hetero.Logit().fit(hetero.Model("1 + price + store_brand", price="price"), panel)
+        >>> print(fit.summary())
+        Logit: converged in ...
+        Standard errors are clustered by consumer.
+        """
         return self._summary.text(verbose)
 
     @property
@@ -440,7 +762,8 @@ class Fit:
         remarks = [self._error_note, *bias_footnotes([self])]
         if self.second_step is not None:
             remarks.append(str(self.second_step))
-        estimates, intervals = self.coefficients[["estimate", "std_error"]], self.coefficients[["lower", "upper"]]
+        estimates = self.coefficients[["estimate", "std_error"]]
+        intervals = self.coefficients[["lower", "upper"]]
         return Summary(
             heading=[f"{title}: {self._status} in {self.seconds:.2f} s", f"{self._extent}, {value}"],
             statistics=self._likelihood_statistics,
@@ -471,6 +794,8 @@ class Fit:
     def _error_note(self) -> str:
         if self._selected is not None:
             return self._selected.note
+        if self._info.errors == "none":
+            return "The types were given, so there are no standard errors."
         if self.model.instruments is None:
             return "Standard errors are clustered by consumer."
         kind = "robust" if self.model.cluster is None else f"clustered by {self.model.cluster}"

@@ -97,7 +97,8 @@ def _reproducing(demand: Demand, shares: Array, label: object) -> Demand:
     weights = demand.weights / demand.weights.sum()
     with_outside = choose(np.pad(utilities, ((0, 1), (0, 0))), has_outside=False).probabilities
     factors = Exponentials(np.ones((1, len(shares) + 1, 1)), with_outside[None])
-    start, target = (np.append(own, 0.0)[None] for own in (demand.xi, shares))
+    start = np.append(demand.xi, 0.0)[None]
+    target = np.append(shares, 0.0)[None]
     try:
         found = matched(Prediction(Probabilities(factors, start), weights[None, None], target, target > 0))
     except InversionFailure:

@@ -53,7 +53,7 @@ def fitted_population(
         agents.tastes,
         weights,
         (*doubts, *agents.warnings),
-        cache(agents.sampling),
+        None if agents.sampling is None else cache(agents.sampling),
         matches_shares=response.tastes.effects is not None,
         terms=market_terms(encoding, tables, brought),
         profile=of_agents(weights),

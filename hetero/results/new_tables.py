@@ -12,14 +12,14 @@ from hetero.model.formula import parse
 from hetero.model.model import Model
 
 
-def made_comparable(new: Tables, own: Tables, model: Model) -> Tables:
+def made_comparable(new: Tables, fitted: Tables, model: Model) -> Tables:
     columns = parse(model.utility, "utility").columns
-    _require_same_outside(new, own)
-    if own.has_product_ids and not new.has_product_ids and "product" in columns:
+    _require_same_outside(new, fitted)
+    if fitted.has_product_ids and not new.has_product_ids and "product" in columns:
         raise DataError(f"The model tells products apart, so give the column of their ids with {setting('product')}.")
-    for attribute in {attribute for attribute, _ in new.sources} & set(columns) & set(own.products):
-        _require_columns(new, own, attribute)
-    if new.has_consumer_ids and own.has_consumer_ids:
+    for attribute in {attribute for attribute, _ in new.sources} & set(columns) & set(fitted.products):
+        _require_columns(new, fitted, attribute)
+    if new.has_consumer_ids and fitted.has_consumer_ids:
         return new
     # Without consumer ids, the first occasion of one table is not the person behind the first of another.
     return replace(new, consumers=new.consumers.rename(index="{} (new)".format))
@@ -29,10 +29,10 @@ def _products(tables: Tables, rows: pd.Series | slice = slice(None)) -> set[str]
     return set(map(as_text, tables.products["product"][rows].unique()))
 
 
-def _require_same_outside(new: Tables, own: Tables) -> None:
-    if own.outside is None:
+def _require_same_outside(new: Tables, fitted: Tables) -> None:
+    if fitted.outside is None:
         return
-    label = as_text(own.outside)
+    label = as_text(fitted.outside)
     is_product = label in _products(new)
     if is_product or new.outside is None:
         fault = "has it as a product" if is_product else "has none"
@@ -41,11 +41,11 @@ def _require_same_outside(new: Tables, own: Tables) -> None:
         )
 
 
-def _require_columns(new: Tables, own: Tables, attribute: str) -> None:
+def _require_columns(new: Tables, fitted: Tables, attribute: str) -> None:
     """A wide table's attribute is zero for a product that lacks the column."""
-    values = own.products[attribute]
+    values = fitted.products[attribute]
     zero = pd.Timedelta(0) if pd.api.types.is_timedelta64_dtype(values) else 0
-    had_it = _products(own, ~values.astype(object).isin([zero, NO_LEVEL]))
+    had_it = _products(fitted, ~values.astype(object).isin([zero, NO_LEVEL]))
     for product in sorted(had_it & _products(new)):
         if (attribute, product) not in new.sources:
             raise DataError(

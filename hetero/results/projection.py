@@ -19,13 +19,13 @@ class Projection:
         self._regression = np.linalg.solve(regressors.T @ (shares[:, None] * regressors), regressors.T * shares)
         means, variances = tastes.posterior_moments()
         # Measuring from one consumer first makes a common taste exactly constant.
-        own = means - means[0] + tastes.shifts(tables)
-        own = own - own[0] - shares @ (own - own[0])
-        self._slopes = self._regression @ own
-        self._residuals = own - regressors @ self._slopes
-        variance = shares @ (own**2 + variances)
+        centred = means - means[0] + tastes.shifts(tables)
+        centred = centred - centred[0] - shares @ (centred - centred[0])
+        self._slopes = self._regression @ centred
+        self._residuals = centred - regressors @ self._slopes
+        variance = shares @ (centred**2 + variances)
         self._varies = variance * tastes.encoding.scale**2 > 1e-20
-        explained = (shares @ (own - self._residuals) ** 2)[self._varies] / variance[self._varies]
+        explained = (shares @ (centred - self._residuals) ** 2)[self._varies] / variance[self._varies]
         self.explained = pd.Series(explained, pd.Index(tastes.encoding.terms, name="term")[self._varies])
 
     def table(self, response: Response, estimates: Estimates) -> pd.DataFrame:

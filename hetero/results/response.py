@@ -9,6 +9,7 @@ from typing import ClassVar
 import numpy as np
 
 from hetero.arrays import Array, transposed
+from hetero.caching import cached_property
 from hetero.data.tables import Tables
 from hetero.inference.influence import clustered_errors, differences
 from hetero.inference.population import Estimates
@@ -17,7 +18,7 @@ from hetero.likelihood.maximize import DIFFERENCE_STEP
 from hetero.likelihood.posterior import bayes
 from hetero.likelihood.type_table import Scoring, Table
 from hetero.model.design import Design
-from hetero.results.agents import Agents, Combinations, linearised
+from hetero.results.agents import Agents, AgentSlopes, Combinations, delta_method_sampling
 from hetero.results.own_tastes import OwnTastes
 from hetero.results.tastes import SharedTastes, Tastes
 
@@ -69,12 +70,18 @@ class LinearResponse(Response):
 
 @dataclass(frozen=True, eq=False)
 class SharedResponse(LinearResponse):
+    """For one table of types, on which each consumer has weights."""
+
     tastes: SharedTastes
     tables: Tables
     table: Table  # with the reported types
     scoring: Scoring
     free: Array
     effect_slopes: Array | None  # (parameters, product rows) of the effects that the likelihood sees
+
+    @cached_property
+    def _design(self) -> Design:
+        return self.tastes.design(self.tables, self.tables.records)
 
     def _at(self, design: Design, step: Array) -> tuple[Table, Likelihood, Array]:
         """The table, the likelihood and the posteriors after a step in the parameters. `design` is the fit's own."""
@@ -88,12 +95,12 @@ class SharedResponse(LinearResponse):
         return table, likelihood, bayes(likelihood.log_likelihoods(table.types), table.log_prior)[0]
 
     def _taste_slopes(self, regression: Array, varied: Array) -> Array:
-        design = self.tastes.design(self.tables, self.tables.records)
+        design = self._design
 
         def statistic(step: Array) -> Array:
             table, _, posterior = self._at(design, step)
-            own = posterior @ table.types[:, : design.n_terms] + design.demographic_shifts(table.types[0])
-            return (regression @ own).ravel()
+            tastes = posterior @ table.types[:, : design.n_terms] + design.demographic_shifts(table.types[0])
+            return (regression @ tastes).ravel()
 
         origin = np.zeros(len(varied))
         return differences(statistic, origin, statistic(origin), varied)
@@ -105,39 +112,53 @@ class SharedResponse(LinearResponse):
             table, likelihood, posterior = self._at(design, step)
             prior = np.broadcast_to(np.exp(table.log_prior), posterior.shape)
             weights = {"history": fitted, "predictive": posterior, "each choice": prior}[self.scoring]
-            types = (fitted * table.log_prior).sum(axis=1) * (self.scoring == "history")
-            return np.concatenate([np.log(likelihood.probabilities(table.types, weights)), types])
+            of_choices = np.log(likelihood.probabilities(table.types, weights))
+            of_types = np.zeros(len(fitted))
+            if self.scoring == "history":
+                of_types = (fitted * table.log_prior).sum(axis=1)
+            return np.concatenate([of_choices, of_types])
 
         return logs
 
     def agents(self, estimates: Estimates, profile: Array) -> Agents:
-        own, size = self.tastes, len(self.free)
-        cells = Combinations(own.encoding, self.tables, self._market_weights(self.table, own.posterior), profile)
+        """An agent is a type with some consumers' demographics. A parameter moves the types and their weights."""
+        encoding = self.tastes.encoding
+        cells = Combinations(encoding, self.tables, self._market_weights(self.table, self.tastes.posterior), profile)
 
-        @cache
-        def design() -> Design:
-            return own.design(self.tables, self.tables.records)
+        @cache  # each call takes a pass over all the choices
+        def weights_after_moving(parameter: int | None) -> Array:
+            table, _, posterior = self._at(self._design, DIFFERENCE_STEP * self._unit_step(parameter))
+            return self._market_weights(table, posterior)[cells.pairs]
 
-        def weights_at(step: Array) -> Array:
-            return self._market_weights(*self._at(design(), step)[::2])[cells.pairs]
+        def slopes_in(parameter: int) -> AgentSlopes:
+            # An agent's tastes are linear in the types, so the types' slopes give the agents'.
+            of_tastes = cells.tastes(self._type_slopes(parameter))
+            if self.table.assigned is not None:  # nobody changes group
+                return AgentSlopes(of_tastes, np.zeros(cells.weights.nnz))
+            growth = weights_after_moving(parameter) / weights_after_moving(None) - 1
+            return AgentSlopes(of_tastes, growth / DIFFERENCE_STEP)
 
-        origin = cache(lambda: weights_at(np.zeros(size)))
+        # Most answers need no errors, so those are set up only on demand.
+        sampling = partial(delta_method_sampling, cells.weights, slopes_in, encoding, estimates)
+        return Agents(cells.tastes(self.tastes.types), cells.weights, sampling, cells.warnings)
 
-        @cache
-        def growth(parameter: int) -> Array:
-            if self.table.assigned is not None:
-                return np.zeros(len(cells.pairs[0]))
-            return (weights_at(DIFFERENCE_STEP * (np.arange(size) == parameter)) / origin() - 1) / DIFFERENCE_STEP
+    def _unit_step(self, parameter: int | None) -> Array:
+        """In this parameter alone, or in none."""
+        step = np.zeros(len(self.free))
+        if parameter is not None:
+            step[parameter] = 1.0
+        return step
 
-        def slopes(parameter: int) -> tuple[Array, Array]:
-            still = self.table._replace(types=np.zeros(own.types.shape), covariates=None)
-            return cells.tastes(still.moved(1.0 * (np.arange(size) == parameter)).types), growth(parameter)
-
-        sampling = partial(linearised, cells.weights, slopes, own.encoding, estimates)
-        return Agents(cells.tastes(own.types), cells.weights, sampling, cells.warnings)
+    def _type_slopes(self, parameter: int) -> Array:
+        """(M, Q). The table moves linearly, so these are where a unit step takes types that are all zero."""
+        at_zero = self.table._replace(types=np.zeros(self.tastes.types.shape), covariates=None)
+        return at_zero.moved(self._unit_step(parameter)).types
 
     def _market_weights(self, table: Table, posterior: Array) -> Array:
-        return np.broadcast_to(np.exp(table.log_prior), posterior.shape) if self.scoring == "each choice" else posterior
+        """(N, M). If tastes are drawn anew for each choice, a history tells nothing, and everybody has the prior."""
+        if self.scoring == "each choice":
+            return np.broadcast_to(np.exp(table.log_prior), posterior.shape)
+        return posterior
 
 
 @dataclass(frozen=True, eq=False)
@@ -175,12 +196,13 @@ class OwnResponse(LinearResponse):
         return logs
 
     def agents(self, estimates: Estimates, profile: Array) -> Agents:
-        types, scale = self.tastes.own_types, self.tastes.encoding.scale
+        types = self.tastes.own_types
+        scale = self.tastes.encoding.scale
         weights = self.tastes.own_weights.tocoo()
 
-        def slopes(parameter: int) -> tuple[Array, Array]:
+        def slopes_in(parameter: int) -> AgentSlopes:
             moves, growth = self._slopes(parameter)
-            return moves.reshape(-1, len(scale)) / scale, growth.ravel()
+            return AgentSlopes(moves.reshape(-1, len(scale)) / scale, growth.ravel())
 
-        sampling = partial(linearised, weights, slopes, self.tastes.encoding, estimates)
+        sampling = partial(delta_method_sampling, weights, slopes_in, self.tastes.encoding, estimates)
         return Agents(types.tastes.reshape(-1, len(scale)) / scale, weights, sampling, [])

@@ -7,7 +7,9 @@ only its entry here changes. Storing anything else takes a new number, and a rea
 from dataclasses import fields
 from importlib.metadata import version
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Protocol
+
+import pandas as pd
 
 from hetero.files.archive import write_archive
 from hetero.files.values import Packer, Record
@@ -104,6 +106,7 @@ RECORDS: dict[str, dict[str, Field]] = {
     "shift": _same("value slopes influence covariance shock_covariance"),
     "chosen errors": _same("note", estimates=Field("estimates", "estimates")),
     "response": _RESPONSE | _same("scoring free effect_slopes", table=Field("table", "table")),
+    "given response": _RESPONSE,
     "own response": _RESPONSE | _same("free"),
     "table": _same("types random jacobian log_prior prior_jacobian covariates assigned"),
     # Hierarchical Bayes
@@ -133,8 +136,22 @@ RECORDS: dict[str, dict[str, Field]] = {
 }
 
 
-def write_fit(fit: Any, path: Path, overwrite: bool) -> None:
-    record, packer = _recorded(fit, "fit", {}), Packer()
+class Storable(Protocol):
+    """A `Fit`. Its other attributes are read by the names in `RECORDS`."""
+
+    @property
+    def tuning(self) -> pd.DataFrame: ...
+
+    @property
+    def _response(self) -> object: ...
+
+    @property
+    def _estimator(self) -> Any: ...
+
+
+def write_fit(fit: Storable, path: Path, overwrite: bool) -> None:
+    record = _recorded(fit, "fit", {})
+    packer = Packer()
     # Row by row, since its values mix counts, fractions and tuples.
     record.fields["tuning"] = list(map(tuple, fit.tuning.to_numpy(dtype=object)))
     record.fields["estimator"] = None if fit._response is None else _name_and_options(fit._estimator)
@@ -149,7 +166,9 @@ def _recorded(value: Any, kind: str | None, made: dict[int, Record]) -> Any:
         return type(value)(_recorded(item, kind, made) for item in value)
     if id(value) not in made:
         kind = getattr(value, "stored_as", kind)
-        stored = {name: _recorded(getattr(value, own.attribute), own.kind, made) for name, own in RECORDS[kind].items()}
+        stored = {}
+        for name, field in RECORDS[kind].items():
+            stored[name] = _recorded(getattr(value, field.attribute), field.kind, made)
         made[id(value)] = Record(kind, stored)
     return made[id(value)]
 

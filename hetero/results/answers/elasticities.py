@@ -105,8 +105,8 @@ class PanelDemand:
 
     def elasticities(self, intervals: bool) -> pd.DataFrame:
         def statistic(sums: Array) -> Array:
-            own = self._matrices(sums)
-            return (own[..., :-1] / own[..., -1:]).reshape(*sums.shape[:-1], -1)
+            matrices = self._matrices(sums)
+            return (matrices[..., :-1] / matrices[..., -1:]).reshape(*sums.shape[:-1], -1)
 
         return self._table(statistic, intervals, "changed", in_percent=True)
 

@@ -78,8 +78,8 @@ def _posterior_sums(population: Population, draws: PosteriorDraws, sums: Sums) -
         tastes, generator = draws.batch(number), np.random.default_rng([draws.seed, number])
         weights = generator.exponential(size=(draws.each, count))
         return [
-            sums.at(tastes[draw :: draws.each], sparse.diags_array(own, format="csr"))
-            for draw, own in enumerate(weights)
+            sums.at(tastes[draw :: draws.each], sparse.diags_array(of_consumers, format="csr"))
+            for draw, of_consumers in enumerate(weights)
         ]
 
     return np.vstack(in_parallel(of_batch, range(draws.n_batches)))

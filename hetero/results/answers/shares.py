@@ -65,8 +65,8 @@ class _Buyers:
 
     def by_consumer(self, consumers: slice) -> Array:
         tastes, weights = self.population.tastes, self.population.weights
-        own = weights[consumers] @ self._probabilities(tastes, weights).T
-        return (self.members[consumers, :, None] * own[:, None]).reshape(len(own), -1)
+        chances = weights[consumers] @ self._probabilities(tastes, weights).T
+        return (self.members[consumers, :, None] * chances[:, None]).reshape(len(chances), -1)
 
     def figures(self, first: Population) -> Measures:
         """The shares, segment by segment. `first` is the population at the first level."""
@@ -79,10 +79,11 @@ class _Buyers:
 
 
 def simulated_shares(
-    population: Population, own: Tastes, tables: Tables, products: Any, by: Any, intervals: bool
+    population: Population, tastes: Tastes, tables: Tables, products: Any, by: Any, intervals: bool
 ) -> pd.Series | pd.DataFrame:
     """See `Fit.shares`."""
-    encoding, terms = own.encoding, population.terms
+    encoding = tastes.encoding
+    terms = population.terms
     assert terms is not None
     if product_demographics(encoding.model):
         raise ModelError("A demographic differs by product, so products have shares only in a market. Use fit.market.")
@@ -93,13 +94,14 @@ def simulated_shares(
     curve = TermCurve(terms, products, None)
     terms.require_determined(products, len(products))
     _warn_of_extrapolation(products, tables, tuple(name for name in terms.attributes if name in products))
-    xi, anchors = (np.zeros(len(products)), None) if own.effects is None else _usual_effects(own, products)
+    xi, anchors = (np.zeros(len(products)), None) if tastes.effects is None else _usual_effects(tastes, products)
     if "xi" not in terms.attributes:
         xi = with_stated_xi(xi, products)
     segments, members = consumer_groups(population, tables.weights, by)
     nest = None if population.nesting is None else population.nesting.codes(products)
     buyers = _Buyers(population, curve, xi, encoding.has_outside, members * tables.weights[:, None], anchors, nest)
-    labels = pd.Index([*products.index, *[tables.outside] * encoding.has_outside], name="product")
+    outside = [tables.outside] if encoding.has_outside else []
+    labels = pd.Index([*products.index, *outside], name="product")
     names = pd.Index(["all", *segments], name="segment")
 
     @cache
@@ -184,7 +186,7 @@ def _borrowed(products: pd.DataFrame, ids: list[Any], known: pd.Index) -> pd.Cat
 def _warn_of_extrapolation(products: pd.DataFrame, tables: Tables, attributes: tuple[str, ...]) -> None:
     """Most often the two tables differ in their units."""
     for name in attributes:
-        if not all(pd.api.types.is_numeric_dtype(own[name]) for own in (products, tables.products)):
+        if not all(pd.api.types.is_numeric_dtype(table[name]) for table in (products, tables.products)):
             continue
         fitted, stated = numbers(tables.products[name]), numbers(products[name])
         low, high = fitted.min(), fitted.max()
@@ -196,14 +198,14 @@ def _warn_of_extrapolation(products: pd.DataFrame, tables: Tables, attributes: t
             warnings.warn(message, DataWarning, stacklevel=4)
 
 
-def _usual_effects(own: Tastes, products: pd.DataFrame) -> tuple[Array, Array]:
+def _usual_effects(tastes: Tastes, products: pd.DataFrame) -> tuple[Array, Array]:
     """With instruments: each product's mean shock over the markets, and its mean attributes. A new one gets everyone's.
 
     A forecast from the attributes would let a price move demand through its correlation with the shock.
     """
-    assert own.effects is not None
-    fitted = own.effects.tables
-    table = pd.DataFrame(np.column_stack([own.effects.shocks, own.encoding.attribute_values(fitted)]))
+    assert tastes.effects is not None
+    fitted = tastes.effects.tables
+    table = pd.DataFrame(np.column_stack([tastes.effects.shocks, tastes.encoding.attribute_values(fitted)]))
     means = table.groupby(np.asarray(fitted.products["product"])).mean()
     position = positions_in(means.index, pd.Index(np.asarray(products["product"])))
     is_guessed = (position < 0) & (products["xi"].isna().to_numpy() if "xi" in products else True)

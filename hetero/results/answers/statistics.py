@@ -65,10 +65,10 @@ def null_log_likelihood(tables: Tables) -> float:
     return float(value)
 
 
-def hit_rate(own: Tastes, tables: Tables) -> float:
+def hit_rate(tastes: Tastes, tables: Tables) -> float:
     """Alternatives that tie for the highest probability share the hit."""
     occasions, records = tables.occasions(), tables.records
-    probabilities = own.probabilities(tables, tables.alternatives(occasions))
+    probabilities = tastes.probabilities(tables, tables.alternatives(occasions))
     sizes = np.diff(tables.market_starts)[occasions.market] + (tables.outside is not None)
     starts, occasion = np.cumsum(sizes) - sizes, np.cumsum(records.opens_occasion()) - 1
     is_top = probabilities >= np.repeat(np.maximum.reduceat(probabilities, starts), sizes) * (1 - 1e-12)

@@ -129,19 +129,23 @@ class PriceTaste(NamedTuple):
 
 
 def ratio_of_means(money: Money, coefficients: pd.DataFrame, covariance: pd.DataFrame, degrees: int) -> pd.DataFrame:
-    own, others = coefficients.loc[money.name], money.others
-    if not max(money.slope * own["lower"], money.slope * own["upper"]) < 0:
+    price = coefficients.loc[money.name]
+    others = money.others
+    has_errors = not np.isnan(price["std_error"])
+    highest = price[["lower", "upper"]] if has_errors else price[["estimate"]]
+    if not (money.slope * highest).max() < 0:
         message = (
-            f"The mean price coefficient ({money.slope * own['estimate']:.3g}) is not clearly negative, so ratios "
+            f"The mean price coefficient ({money.slope * price['estimate']:.3g}) is not clearly negative, so ratios "
             "to it and their intervals mean little."
         )
         warnings.warn(message, IdentificationWarning, stacklevel=4)
-    ratios = -coefficients.loc[others, "estimate"].to_numpy() / own["estimate"]
+    ratios = -coefficients.loc[others, "estimate"].to_numpy() / price["estimate"]
     variances = np.diag(covariance.loc[others, others]) + 2 * ratios * covariance.loc[others, money.name].to_numpy()
-    errors = np.sqrt(np.maximum(variances + ratios**2 * own["std_error"] ** 2, 0)) / abs(own["estimate"] * money.slope)
-    return pd.DataFrame(
-        with_intervals(ratios / money.slope, np.where(np.isnan(errors), np.inf, errors), degrees), others
-    )
+    variances = variances + ratios**2 * price["std_error"] ** 2
+    errors = np.sqrt(np.maximum(variances, 0)) / abs(price["estimate"] * money.slope)
+    if has_errors:  # an infinite error leaves its covariances undefined
+        errors = np.where(np.isnan(errors), np.inf, errors)
+    return pd.DataFrame(with_intervals(ratios / money.slope, errors, degrees), others)
 
 
 def as_estimated(money: Money, parameters: pd.DataFrame, degrees: int) -> pd.DataFrame:

@@ -5,7 +5,6 @@ import pandas as pd
 
 from hetero.arrays import Array
 from hetero.estimators.core.problem import Problem
-from hetero.estimators.core.tuning import tuning_table
 from hetero.estimators.mixed.bayes.record import Record
 from hetero.estimators.mixed.bayes.state import State, Target
 from hetero.inference.influence import Linearised
@@ -69,7 +68,6 @@ def findings_of_chains(
         response=SampledResponse(tastes, problem.tables),
         log_likelihood=log_likelihood,
         objective=log_likelihood,
-        tuning=tuning_table([]),
         intervals=np.quantile(draws[:, :, : problem.size], CREDIBLE, axis=(0, 1)).T,
         extras={"diagnostics": diagnostics, "_draws": pd.DataFrame(np.concatenate(draws), columns=names)},
     )

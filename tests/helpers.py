@@ -1,6 +1,7 @@
 """Small simulated tables, and the likelihood written out the slow, obvious way."""
 
 import warnings
+from contextlib import contextmanager
 from functools import cache
 
 import numpy as np
@@ -11,6 +12,28 @@ import hetero
 
 LONG = {"consumer": "consumer", "occasion": "market", "product": "product", "choice": "chosen"}
 MODEL = hetero.Model("price + size + tuna", "price + size", price="price")
+
+# Warnings that many tests meet, for `expecting`.
+COARSE_GRID = "grid is coarser than the data"
+GRID_EDGE = "edge of the grid"
+FEW_POINTS = r"With .* in place of \d+, estimates would move"
+UNIFORM_PRIOR = "hardly change the uniform prior"
+EMPTY_GROUPS = "groups stayed empty"
+ARBITRARY_MOMENTS = "mean or spread of .* is arbitrary"
+SHORT_HALVES = "halves are too short for the jackknife"
+CORRELATED_TASTES = "taken as independent"
+ZERO_SPREAD = "spread of .* is estimated at zero"
+ON_A_BOUND = "rests on its bound"
+FEW_CONSUMERS = r"not reliable with only \d+ consumer"
+STOPPED_EARLY = "search stopped before it reached an optimum"
+UNMIXED_CHAINS = "chains have not mixed"
+NO_FINITE_ESTIMATE = "has no finite estimate|choices put no limit on the coefficient"
+NOT_CONVERGED = "did not converge, so nothing computed from it"
+WEAK_INSTRUMENTS = "instruments are weak"
+OVERIDENTIFIED = "(instruments|moments) disagree"
+NEGATIVE_COSTS = "marginal cost is negative"
+NARROW_INTERVALS = "intervals of the percentages can be too narrow"
+NEW_MARKET = "is new, so its predictions"
 
 
 def market_tables(seed=0, consumers=40, markets=8, products=4, outside=True, tastes=None, tidy=False):
@@ -84,6 +107,18 @@ def central_differences(function, point, step=1e-5):
     """The last axis runs over the entries of `point`."""
     moves = step * np.eye(len(point))
     return np.stack([(function(point + move) - function(point - move)) / (2 * step) for move in moves], axis=-1)
+
+
+@contextmanager
+def expecting(*patterns):
+    """Lets our warnings pass if their text contains one of the patterns. Any other is still an error.
+
+    It also decorates a test. To assert that a warning is given, use `pytest.warns`.
+    """
+    with warnings.catch_warnings():
+        for pattern in patterns:
+            warnings.filterwarnings("ignore", f"(?s).*({pattern})", hetero.HeteroWarning)
+        yield
 
 
 def quiet(work, *arguments, **options):

@@ -9,7 +9,7 @@ from numpy.testing import assert_allclose
 import hetero
 from hetero import micro
 from tests.blp import markets
-from tests.helpers import quiet
+from tests.helpers import expecting
 
 pyblp.options.verbose = False
 TIGHT = {"iteration": pyblp.Iteration("squarem", {"atol": 1e-14}), "check_optimality": "gradient"}
@@ -79,7 +79,8 @@ def test_nevos_cereal():
 @pytest.mark.parametrize("cluster", [None, "clustering_ids"])
 def test_two_steps_and_the_j_test(simulated, cluster):
     data, problem, _ = simulated
-    fit = quiet(hetero.BLP(**START).fit, dataclasses.replace(MODEL, cluster=cluster), data)
+    with expecting("only 14 clusters"):
+        fit = hetero.BLP(**START).fit(dataclasses.replace(MODEL, cluster=cluster), data)
     kind = "clustered" if cluster else "robust"
     peer = problem.solve(**START, W_type=kind, se_type=kind, **SEARCH)
     assert_same(fit, peer)
@@ -138,7 +139,7 @@ def test_demographic_and_second_choice_moments(simulated):
         micro.covariance(switchers, "size", "second.size", values[2]),
         micro.mean(buyers, "income", values[3], given="size > 0"),
     ]
-    fit = quiet(hetero.BLP(**START, moments=moments).fit, MODEL, data)
+    fit = hetero.BLP(**START, moments=moments).fit(MODEL, data)
 
     one = pyblp.MicroDataset("first", len(first), lambda t, p, a: np.ones((a.size, p.size)))
     two = pyblp.MicroDataset(

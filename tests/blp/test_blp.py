@@ -15,7 +15,7 @@ from hetero.share_inversion import solver as inversion
 from tests import helpers
 from tests.blp import markets
 from tests.blp.markets import MODEL, PLAIN
-from tests.helpers import quiet
+from tests.helpers import OVERIDENTIFIED, ZERO_SPREAD, expecting
 
 TABLES = markets.tables()
 DATA = hetero.Aggregate(*TABLES)
@@ -65,7 +65,7 @@ def test_frac_is_two_stage_least_squares_on_the_artificial_regressor():
         frame[["price", "artificial"]],
         frame.filter(regex=r"z\d"),
     ).fit(cov_type="robust")
-    own = quiet(hetero.BLP(frac=True, steps=1).fit, PLAIN, hetero.Aggregate(SMOOTH)).coefficients
+    own = hetero.BLP(frac=True, steps=1).fit(PLAIN, hetero.Aggregate(SMOOTH)).coefficients
     assert_allclose(own["estimate"], regression.params[["one", "price", "size"]], rtol=1e-5)
     assert_allclose(own["std_error"], regression.std_errors[["one", "price", "size"]], rtol=1e-5)
     spread, error = own.loc["size", ["spread", "spread_std_error"]]
@@ -105,6 +105,7 @@ def test_every_derivative_matches_differences(frac):
 
 @settings(max_examples=4)
 @given(seed=st.integers(0, 99), unit=st.sampled_from([0.01, 1000.0]))
+@expecting(OVERIDENTIFIED, ZERO_SPREAD)
 def test_row_order_ids_and_units_leave_the_fit_unchanged(fit, seed, unit):
     products, agents = (
         own.sample(frac=1, random_state=seed).assign(market=lambda t: "m" + t["market"].astype(str)) for own in TABLES
@@ -120,7 +121,7 @@ def test_row_order_ids_and_units_leave_the_fit_unchanged(fit, seed, unit):
 def test_an_agents_weight_of_two_is_a_duplicate_and_zero_an_absence():
     agents = TABLES[1].assign(weight=np.arange(len(TABLES[1])) % 3)
     repeated = agents.loc[agents.index.repeat(agents["weight"])].drop(columns="weight")
-    first, second = (quiet(hetero.BLP().fit, MODEL, hetero.Aggregate(TABLES[0], own)) for own in (agents, repeated))
+    first, second = (hetero.BLP().fit(MODEL, hetero.Aggregate(TABLES[0], own)) for own in (agents, repeated))
     assert_allclose(first.coefficients, second.coefficients, atol=1e-6)
 
 
@@ -128,10 +129,11 @@ def test_minute_shares_a_lone_product_and_an_offset_attribute():
     products = SMOOTH.query("market > 0 or product == 0").copy()
     products["share"] *= np.where(products["market"] == 1, 1e-200, 1.0)
     model = dataclasses.replace(PLAIN, utility="1 + price + size", absorb="market")
-    fit, other = (
-        quiet(hetero.BLP(steps=1).fit, model, hetero.Aggregate(products.assign(price=price))).coefficients
-        for price in (products["price"], 100 * products["price"] + 1e6)
-    )
+    with expecting("fixed effects use up"):
+        fit, other = (
+            hetero.BLP(steps=1).fit(model, hetero.Aggregate(products.assign(price=price))).coefficients
+            for price in (products["price"], 100 * products["price"] + 1e6)
+        )
     assert abs(fit.loc["price", "estimate"] + 1.5) < 3 * fit.loc["price", "std_error"] < 0.2
     assert_allclose(100 * other.loc["price"], fit.loc["price"], rtol=1e-4)
 
@@ -155,16 +157,16 @@ def test_many_absorbed_effects_warn_unless_they_are_the_clusters():
 def test_start_values_may_be_labelled_and_follow_the_order_of_random(fit):
     labelled = hetero.BLP(sigma={"size": 0.9, "price": 0}, pi={"size:income": 0.5}).fit
     reordered = dataclasses.replace(MODEL, random="size + price")
-    first, second = quiet(labelled, MODEL, DATA), quiet(hetero.BLP(sigma=[0.9, 0], pi=[0.5, 0]).fit, reordered, DATA)
+    first, second = labelled(MODEL, DATA), hetero.BLP(sigma=[0.9, 0], pi=[0.5, 0]).fit(reordered, DATA)
     assert first.coefficients.loc["price", "spread"] == 0 < fit.coefficients.loc["price", "spread"]
     assert_allclose(first.coefficients, second.coefficients, atol=1e-6)
 
 
 def test_absorbed_effects_equal_dummies():
     absorbed, dummies = (
-        quiet(hetero.BLP(steps=1).fit, dataclasses.replace(MODEL, **own), DATA).coefficients.loc[
-            ["price", "size", "size:income"]
-        ]
+        hetero.BLP(steps=1)
+        .fit(dataclasses.replace(MODEL, **own), DATA)
+        .coefficients.loc[["price", "size", "size:income"]]
         for own in ({"absorb": "product"}, {"utility": "price + size + C(product)"})
     )
     assert_allclose(absorbed, dummies, rtol=1e-5)

@@ -9,7 +9,7 @@ import hetero
 from hetero import micro
 from tests.blp import markets
 from tests.blp.markets import MODEL
-from tests.helpers import quiet
+from tests.helpers import OVERIDENTIFIED, expecting
 
 PRODUCTS, AGENTS = markets.tables()
 DATA = hetero.Aggregate(PRODUCTS, AGENTS)
@@ -98,7 +98,8 @@ def test_what_describes_a_market_holds_for_those_who_buy_nothing():
 def test_tested_moments_keep_the_fits_agents_apart():
     data = hetero.Aggregate(PRODUCTS, pd.DataFrame({"age": np.arange(64.0)}))
     used = micro.mean(micro.Survey(9), "age * inside", 10)
-    fit = quiet(hetero.BLP(draws=2, moments=used, steps=1).fit, markets.PLAIN, data)
+    with expecting(OVERIDENTIFIED):
+        fit = hetero.BLP(draws=2, moments=used, steps=1).fit(markets.PLAIN, data)
     plain, by_age = (
         micro.compatibility(fit, micro.mean(EVERYONE, f"inside * second.inside + {own}", 0.1))
         for own in ("0", "0 * age")
@@ -108,10 +109,11 @@ def test_tested_moments_keep_the_fits_agents_apart():
 
 def test_a_table_describes_the_same_moment():
     table = {"mean": "income", "given": "inside", "value": 1.4, "survey": {"observations": 900}}
-    stated, built = (
-        quiet(hetero.BLP(moments=[own]).fit, MODEL, DATA)
-        for own in (table, micro.mean(micro.Survey(900), "income", 1.4, given="inside"))
-    )
+    with expecting(OVERIDENTIFIED):
+        stated, built = (
+            hetero.BLP(moments=[own]).fit(MODEL, DATA)
+            for own in (table, micro.mean(micro.Survey(900), "income", 1.4, given="inside"))
+        )
     assert stated.objective == built.objective
     with pytest.raises(hetero.ModelError, match="no key 'vaule'. Did you mean 'value'"):
         hetero.BLP(moments=[{"mean": "income", "vaule": 1}])

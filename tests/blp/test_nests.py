@@ -10,7 +10,7 @@ import hetero
 from hetero import micro
 from hetero.runs.registry import ESTIMATORS
 from tests.blp import industry
-from tests.helpers import quiet
+from tests.helpers import ON_A_BOUND, OVERIDENTIFIED, WEAK_INSTRUMENTS, expecting
 
 MODEL = industry.model(nests="nest")
 RHO = (0.3, 0.6)
@@ -28,7 +28,7 @@ def data(tables):
 
 @pytest.fixture(scope="module")
 def fit(data):
-    return quiet(hetero.BLP(steps=1, rho="each").fit, MODEL, data)
+    return hetero.BLP(steps=1, rho="each").fit(MODEL, data)
 
 
 @pytest.fixture(scope="module")
@@ -43,18 +43,19 @@ def test_one_parameter_for_each_nest(fit, peer):
 
 
 def test_one_parameter_for_all(data, tables):
-    fit = quiet(hetero.BLP(steps=1).fit, MODEL, data)
+    fit = hetero.BLP(steps=1).fit(MODEL, data)
     industry.assert_same_optimum(fit, industry.peer_at(fit, industry.peer_problem(*tables, nests=True)))
 
 
 def test_a_parameter_of_zero_gives_the_fit_without_nests(data):
-    nested, plain = (
-        quiet(estimator.fit, model, data)
-        for estimator, model in ((hetero.BLP(rho=0), MODEL), (hetero.BLP(), industry.model()))
-    )
+    with expecting(OVERIDENTIFIED):
+        nested, plain = (
+            estimator.fit(model, data)
+            for estimator, model in ((hetero.BLP(rho=0), MODEL), (hetero.BLP(), industry.model()))
+        )
     assert nested.objective == pytest.approx(plain.objective, rel=1e-6)
     assert_allclose(nested.coefficients, plain.coefficients, rtol=1e-4, atol=1e-6)
-    tables = [quiet(own.market(1).merge, [0, 1]).table() for own in (nested, plain)]
+    tables = [own.market(1).merge([0, 1]).table() for own in (nested, plain)]
     assert_allclose(*tables, rtol=1e-3, atol=1e-8)
 
 
@@ -111,7 +112,7 @@ def test_first_and_second_choice_moments(data, tables):
     buyers = micro.Survey(500, weight="inside")
     switchers = micro.Survey(500, weight="inside", second_choices=True, name="two")
     moments = [micro.mean(buyers, "income", 1.2), micro.mean(switchers, "nest == second.nest", 0.3)]
-    fit = quiet(hetero.BLP(rho="each", moments=moments, steps=1, weighting=np.eye(11)).fit, MODEL, data)
+    fit = hetero.BLP(rho="each", moments=moments, steps=1, weighting=np.eye(11)).fit(MODEL, data)
 
     one = pyblp.MicroDataset("first", 500, lambda t, p, a: np.ones((a.size, p.size)))
     two = pyblp.MicroDataset("second", 500, lambda t, p, a: np.ones((a.size, p.size, 1 + p.size)))
@@ -133,7 +134,8 @@ def test_a_second_choice_without_a_whole_group_equals_simulated_rankings(tables)
     """The nested shocks are a Gumbel within the nest plus a positive stable one for it (Cardell, 1997)."""
     products = tables[0].assign(group=lambda own: own["nest"] * 2 + own["product_ids"] % 2)
     model = hetero.Model("1 + prices + size", price="prices", instruments="demand_instruments*", nests="nest")
-    fit = quiet(hetero.BLP(bounds={"rho": (0.6, 0.6)}).fit, model, hetero.Aggregate.from_pyblp(products))
+    with expecting(OVERIDENTIFIED):
+        fit = hetero.BLP(bounds={"rho": (0.6, 0.6)}).fit(model, hetero.Aggregate.from_pyblp(products))
     offer = products.query("market_ids == 2").set_index("product_ids").sort_index()
     means = fit.second_step.mean_utilities.query("market == 2")["mean_utility"].to_numpy()
     rng, scale, count = np.random.default_rng(0), 0.4, 200_000
@@ -180,7 +182,8 @@ def test_a_saved_fit_gives_the_same_merger(fit, tmp_path):
 
 def test_a_parameter_that_leaves_its_range_is_flagged():
     products, agents = industry.tables((-0.5, -0.5))
-    fit = quiet(hetero.BLP().fit, MODEL, hetero.Aggregate.from_pyblp(products, agents))
+    with expecting(ON_A_BOUND):
+        fit = hetero.BLP().fit(MODEL, hetero.Aggregate.from_pyblp(products, agents))
     assert fit.converged and fit.parameters.loc["rho", "estimate"] == 0
     assert any("nesting parameter outside the range" in str(own) for own in fit.warnings)
 
@@ -210,11 +213,13 @@ def test_the_likelihood_of_a_panel_refuses_nests(fit):
             ESTIMATORS[name]().fit(hetero.Model("1 + price", "1", nests="tuna"), simulation.panel)
     with pytest.raises(hetero.ModelError, match="Aggregate.from_panel"):
         hetero.BLP().fit(model, simulation.panel)
-    of_shares = quiet(hetero.BLP().fit, model, hetero.Aggregate.from_panel(simulation.panel))
+    with expecting(WEAK_INSTRUMENTS):
+        of_shares = hetero.BLP().fit(model, hetero.Aggregate.from_panel(simulation.panel))
     with pytest.raises(hetero.ModelError, match="predicts markets"):
         of_shares.predict(simulation.panel)
 
 
 def test_pyblps_column_of_nests_is_not_passed_over_in_silence(tables):
     data = hetero.Aggregate.from_pyblp(tables[0].rename(columns={"nest": "nesting_ids"}), tables[1])
-    assert any("PyBLP would nest" in str(own) for own in quiet(hetero.BLP().fit, industry.model(), data).warnings)
+    with expecting("PyBLP would nest", OVERIDENTIFIED):
+        assert any("PyBLP would nest" in str(own) for own in hetero.BLP().fit(industry.model(), data).warnings)

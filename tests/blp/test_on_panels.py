@@ -8,7 +8,7 @@ from scipy.special import logsumexp
 import hetero
 from hetero import micro
 from tests import helpers
-from tests.helpers import quiet
+from tests.helpers import ZERO_SPREAD, expecting
 
 SIMULATION = helpers.endogenous(dimensions=1, consumers=60, markets=20)
 MODEL, PANEL = SIMULATION.model, SIMULATION.panel
@@ -20,16 +20,16 @@ def test_a_panel_gives_the_estimates_of_its_shares():
     sales = choices.groupby(["market", "product"])["count"].sum() / choices.groupby("market")["count"].sum()
     products = PANEL.products.drop(columns="share")
     by_hand = hetero.Aggregate(products.merge(sales.rename("share").reset_index()))
-    own, expected = (
-        quiet(hetero.BLP(steps=1).fit, PLAIN, data) for data in (helpers.rebuilt(PANEL, products), by_hand)
-    )
+    with expecting(ZERO_SPREAD):
+        own, expected = (hetero.BLP(steps=1).fit(PLAIN, data) for data in (helpers.rebuilt(PANEL, products), by_hand))
     assert_allclose(own.coefficients[["estimate", "spread"]], expected.coefficients[["estimate", "spread"]], atol=1e-6)
     # The same households are behind every week's shares.
     assert (own.coefficients["std_error"] >= 0.999 * expected.coefficients["std_error"]).all()
 
 
 def test_tastes_and_the_likelihood_are_those_of_the_estimated_distribution():
-    fit = quiet(hetero.BLP(sigma=[1.0], steps=1).fit, PLAIN, PANEL)
+    with expecting(ZERO_SPREAD):
+        fit = hetero.BLP(sigma=[1.0], steps=1).fit(PLAIN, PANEL)
     terms = list(fit.tastes.columns)
     panel = PANEL.assign(
         fit.second_step.mean_utilities[["market", "product"]].assign(
@@ -55,15 +55,17 @@ def test_the_usual_moments_are_the_purchases_covariances_with_clustered_errors()
     moments = micro.from_panel(model, PANEL)
     assert_allclose([own.value for own in moments], statistics(bought))
     left_out = np.array([statistics(bought[bought["consumer"] != own]) for own in bought["consumer"].unique()])
-    table = quiet(hetero.BLP().fit, model, PANEL).second_step.moments
+    with expecting(ZERO_SPREAD):
+        table = hetero.BLP().fit(model, PANEL).second_step.moments
     assert_allclose(table["std_error"], left_out.std(axis=0) * np.sqrt(len(left_out) - 1), rtol=0.06)
 
 
 def test_it_takes_its_place_in_a_comparison_and_its_report(tmp_path):
-    result = quiet(hetero.compare, MODEL, PANEL, ["logit", "blp"], progress=False)
+    with expecting(ZERO_SPREAD):
+        result = hetero.compare(MODEL, PANEL, ["logit", "blp"], progress=False)
     assert result.table["converged"].all() and result.table["score"].notna().all()
     assert abs(result.table.loc["blp", "mean[price]"] + 2) < 2.5 * result.table.loc["blp", "mean_std_error[price]"]
-    report = quiet(hetero.Report, result, {"Merger": {"merge": [1, 2]}})
+    report = hetero.Report(result, {"Merger": {"merge": [1, 2]}})
     assert report.tables["scenarios"].loc[("Merger", "blp", "consumer surplus"), "percent"] < 0
     assert list(report.tables["projection"].index.unique("method")) == ["logit"]
     assert "approximate optimal ones were added" in report._html()
@@ -71,7 +73,8 @@ def test_it_takes_its_place_in_a_comparison_and_its_report(tmp_path):
 
 def test_it_takes_its_place_in_a_monte_carlo_run(tmp_path):
     options = {"replications": 2, "consumers": 400, "markets": 30, "workers": 1, "progress": False, "out": tmp_path}
-    table = quiet(hetero.montecarlo, 4, "blp", **options).table
+    with expecting("Nobody in the panel bought"):
+        table = hetero.montecarlo(4, "blp", **options).table
     assert table.loc[("price", "blp"), "replications"] == 2
     assert abs(table.loc[("price", "blp"), "mean_bias"]) < 0.3
 

@@ -11,7 +11,7 @@ from numpy.testing import assert_allclose
 import hetero
 from hetero import micro
 from tests.blp import industry
-from tests.helpers import quiet
+from tests.helpers import ON_A_BOUND, OVERIDENTIFIED, expecting
 
 MODEL = industry.model()
 BUYERS, ALL = micro.Survey(500, weight="inside"), micro.Survey(400)
@@ -41,7 +41,7 @@ def their_moments():
 def test_a_demographic_that_differs_by_product(tmp_path):
     products, agents = industry.tables(distance=-1.0)
     model = industry.model(demographics={"size": "income", "1": "distance*"})
-    fit = quiet(hetero.BLP(steps=1).fit, model, hetero.Aggregate.from_pyblp(products, agents))
+    fit = hetero.BLP(steps=1).fit(model, hetero.Aggregate.from_pyblp(products, agents))
     own, (slope, error) = fit.parameters["estimate"], fit.parameters.loc["pi: Intercept, distance"]
     assert abs(slope + 1) < 3 * error < 0.6
 
@@ -78,7 +78,7 @@ def test_nodes_with_negative_weights():
         tastes = [-2.5 + 0.3 * own["nodes0"], 0.5 + 0.5 * own["income"] + 0.6 * own["nodes1"]]
         odds = np.exp(1.5 + offer[["xi"]].to_numpy() + offer[["prices", "size"]].to_numpy() @ tastes)
         products.loc[offer.index, "shares"] = odds / (1 + odds.sum(axis=0)) @ own["weights"]
-    fit = quiet(hetero.BLP(steps=1).fit, MODEL, hetero.Aggregate.from_pyblp(products, agents))
+    fit = hetero.BLP(steps=1).fit(MODEL, hetero.Aggregate.from_pyblp(products, agents))
     peer = industry.peer_at(fit, industry.peer_problem(products, agents))
     industry.assert_same_optimum(fit, peer)
     bought = np.concatenate([peer.compute_probabilities(market_id=own).sum(axis=0) for own in range(20)])
@@ -97,7 +97,8 @@ def test_a_stated_weighting_matrix_and_covariance_of_micro_moments(data):
     weighting, covariance = (np.cov(rng.normal(size=(size, 40))) for size in (18, 3))
     weighting[:15, 15:] = weighting[15:, :15] = 0  # PyBLP's regression would leave these out
     estimator = hetero.BLP(steps=1, moments=MOMENTS, weighting=weighting, micro_covariance=covariance / 300)
-    fit = quiet(estimator.fit, industry.model(**industry.SUPPLY), data)
+    with expecting(OVERIDENTIFIED):
+        fit = estimator.fit(industry.model(**industry.SUPPLY), data)
     problem = industry.peer_problem(*industry.tables(), costs="linear")
     stated = {"W": weighting, "initial_update": False, "micro_sample_covariances": covariance / 300}
     industry.assert_same_optimum(fit, industry.peer_at(fit, problem, micro_moments=their_moments(), **stated))
@@ -105,19 +106,21 @@ def test_a_stated_weighting_matrix_and_covariance_of_micro_moments(data):
 
 def test_the_initial_update_weights_at_the_start(data):
     start = {"sigma": np.diag([0.5, 0.8]), "pi": [[0], [0.4]]}
-    fit = quiet(hetero.BLP(steps=1, initial_update=True, **start).fit, MODEL, data)
+    fit = hetero.BLP(steps=1, initial_update=True, **start).fit(MODEL, data)
     problem = industry.peer_problem(*industry.tables())
     weights = problem.solve(**start, method="1s", **industry.STAY).updated_W
     industry.assert_same_optimum(fit, industry.peer_at(fit, problem, W=weights))
 
 
 def test_bounds_hold_and_say_so(data):
-    free = quiet(hetero.BLP(steps=1).fit, MODEL, data)
-    bounded = quiet(hetero.BLP(steps=1, bounds={"sigma": (0, None), "size:income": (None, 0.3)}).fit, MODEL, data)
+    free = hetero.BLP(steps=1).fit(MODEL, data)
+    with expecting(ON_A_BOUND):
+        bounded = hetero.BLP(steps=1, bounds={"sigma": (0, None), "size:income": (None, 0.3)}).fit(MODEL, data)
     assert bounded.converged and free.coefficients.loc["size:income", "estimate"] > 0.35
     assert bounded.coefficients.loc["size:income", "estimate"] == pytest.approx(0.3)
     assert any("'pi: size, income' rests on its bound of 0.3" in str(own) for own in bounded.warnings)
-    held = quiet(hetero.BLP(steps=1, bounds={"pi": (0.3, 0.3)}).fit, MODEL, data)
+    with expecting(OVERIDENTIFIED):
+        held = hetero.BLP(steps=1, bounds={"pi": (0.3, 0.3)}).fit(MODEL, data)
     assert held.objective == pytest.approx(bounded.objective) and held.objective > free.objective
     assert held.second_step.j_degrees == free.second_step.j_degrees + 1
 
@@ -130,7 +133,7 @@ def test_one_number_starts_every_spread_and_slope(data):
 
 
 def test_entries_above_the_diagonal_are_ignored_with_a_note(data):
-    full, lower = (quiet(hetero.BLP(sigma=[[0.5, own], [0.1, 0.8]]).fit, MODEL, data) for own in (9, 0))
+    full, lower = (hetero.BLP(sigma=[[0.5, own], [0.1, 0.8]]).fit(MODEL, data) for own in (9, 0))
     assert full.objective == lower.objective
     assert "above the diagonal" in " ".join(set(full.notes) - set(lower.notes))
 
@@ -151,7 +154,7 @@ def test_resampled_agents_add_the_error_of_drawing_them():
     def slope(seed, **options):
         agents = pd.DataFrame({"income": np.random.default_rng(seed).normal(size=200)})
         moment = micro.covariance(micro.Survey(10**8, weight="inside"), "size", "income", 0.3)
-        fit = quiet(hetero.BLP(moments=moment, **options).fit, model, hetero.Aggregate(products, agents))
+        fit = hetero.BLP(moments=moment, **options).fit(model, hetero.Aggregate(products, agents))
         return fit.coefficients.loc["size:income", ["estimate", "std_error"]]
 
     spread = np.std([slope(seed).iloc[0] for seed in range(40)], ddof=1)
@@ -161,7 +164,7 @@ def test_resampled_agents_add_the_error_of_drawing_them():
 
 def test_the_bootstrap_of_a_counterfactual_agrees_with_the_delta_method(tmp_path):
     tables = industry.tables((0.3, 0.6), shocks=0.01)
-    fit = quiet(hetero.BLP(rho="each").fit, industry.model(nests="nest"), hetero.Aggregate.from_pyblp(*tables))
+    fit = hetero.BLP(rho="each").fit(industry.model(nests="nest"), hetero.Aggregate.from_pyblp(*tables))
     hetero.bootstrap(fit, replications=150, seed=1).save(tmp_path / "fit.zip")
     plain, drawn = (
         own.market(2).merge([0, 1]).remove(2).table().loc[["consumer surplus", "profit"]]
@@ -175,7 +178,7 @@ def test_the_bootstrap_of_a_counterfactual_agrees_with_the_delta_method(tmp_path
 
 
 def test_draws_in_which_price_does_not_deter_open_the_interval(data):
-    fit = quiet(hetero.BLP().fit, MODEL, data)
+    fit = hetero.BLP().fit(MODEL, data)
     vague = dataclasses.replace(fit, _fitted=dataclasses.replace(fit._fitted, covariance=2500 * fit._fitted.covariance))
     outcome = hetero.bootstrap(vague, replications=20).market(2).merge([0, 1])
     with pytest.warns(hetero.IdentificationWarning, match="of the 20 bootstrap draws"):

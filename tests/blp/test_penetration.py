@@ -10,7 +10,7 @@ from hetero.blp.criterion import Criterion
 from tests.blp import markets
 from tests.blp.markets import BRANDS, LOADINGS
 from tests.blp.test_blp import delta_method
-from tests.helpers import quiet
+from tests.helpers import FEW_POINTS, expecting
 
 PRODUCTS, REPORTED = markets.brand_weeks(seed=2)
 
@@ -65,13 +65,11 @@ def test_the_search_tries_maps_on_which_two_brands_change_directions(fit):
 
 
 def test_intervals_of_a_merger_carry_the_error_of_the_size(fit):
-    table = quiet(fit.market(3).merge, [0, 1]).table()
+    table = fit.market(3).merge([0, 1]).table()
     assert table.loc["purchases", "total"] / table.loc["purchases", "change"] == pytest.approx(
         fit.parameters["estimate"].iloc[-1]
     )
-    assert table.loc["consumer surplus", "change_std_error"] == pytest.approx(
-        quiet(delta_method, fit, [3], [0, 1]), rel=1e-3
-    )
+    assert table.loc["consumer surplus", "change_std_error"] == pytest.approx(delta_method(fit, [3], [0, 1]), rel=1e-3)
 
 
 def test_the_perceptual_map_puts_each_brand_at_its_loadings(fit):
@@ -82,7 +80,8 @@ def test_the_perceptual_map_puts_each_brand_at_its_loadings(fit):
 
 def test_without_the_surveys_size_moments_are_weighted_by_redrawn_shocks(fit):
     stated = micro.Penetration(**REPORTED | {"households": None, "redraw_shocks": True})
-    other = quiet(hetero.BLP(factors=2, moments=stated, starts=1, nodes=9).fit, fit.model, hetero.Aggregate(PRODUCTS))
+    with expecting(FEW_POINTS, "Redrawn demand shocks"):
+        other = hetero.BLP(factors=2, moments=stated, starts=1, nodes=9).fit(fit.model, hetero.Aggregate(PRODUCTS))
     assert other.converged
     assert other.parameters["estimate"].iloc[-1] == pytest.approx(5000, rel=0.1)
     assert any("Redrawn demand shocks" in str(doubt) for doubt in other.warnings)

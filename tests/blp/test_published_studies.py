@@ -6,7 +6,7 @@ from numpy.testing import assert_allclose
 
 import hetero
 from experiments import automobiles
-from tests.helpers import quiet
+from tests.helpers import OVERIDENTIFIED, expecting
 
 
 @pytest.mark.parametrize(
@@ -21,7 +21,8 @@ def test_nevos_nested_logits(nests, steps, objective, price, rho):
     products = automobiles.tables("NEVO")[0].assign(everything=1)
     products["demand_instruments20"] = products.groupby(["market_ids", nests])["shares"].transform("size")
     model = hetero.Model("prices", price="prices", instruments="demand_instruments*", nests=nests)
-    fit = quiet(hetero.BLP(rho=0.7, steps=steps).fit, model, hetero.Aggregate.from_pyblp(products))
+    with expecting(OVERIDENTIFIED, "second step has no constant"):
+        fit = hetero.BLP(rho=0.7, steps=steps).fit(model, hetero.Aggregate.from_pyblp(products))
     assert fit.converged
     assert fit.objective == pytest.approx(objective, abs=1e-5)
     assert_allclose(fit.coefficients.loc["prices", ["estimate", "std_error"]], price, atol=2e-6)
@@ -33,7 +34,8 @@ def test_nevos_nested_logit_with_random_tastes_at_held_values():
         "1 + prices", "1 + prices", price="prices", instruments="demand_instruments*", absorb="product", nests="mushy"
     )
     held = {"rho": (0.5, 0.5), "sigma: Intercept": (0.5, 0.5), "sigma: prices": (2, 2)}
-    fit = quiet(hetero.BLP(steps=1, bounds=held).fit, model, hetero.Aggregate.from_pyblp(*automobiles.tables("NEVO")))
+    with expecting(OVERIDENTIFIED):
+        fit = hetero.BLP(steps=1, bounds=held).fit(model, hetero.Aggregate.from_pyblp(*automobiles.tables("NEVO")))
     assert fit.objective == pytest.approx(175.396487, abs=1e-5)
     assert fit.coefficients.loc["prices", "estimate"] == pytest.approx(-16.6662, abs=1e-4)
     assert_allclose(fit.parameters, [[0.5, 0], [2, 0], [0.5, 0]])
@@ -45,7 +47,8 @@ def rows(fit, start):
 
 def test_the_automobiles_of_berry_levinsohn_and_pakes():
     products, agents = automobiles.tables("BLP")
-    fit = quiet(automobiles.our_automobiles, products, agents)
+    with expecting("nodes are not standard normal", "agents' weights sum to", OVERIDENTIFIED):
+        fit = automobiles.our_automobiles(products, agents)
     assert fit.converged
     assert fit.objective == pytest.approx(497.3357, abs=1e-4)
     slope = fit.coefficients.loc["prices:I(1 / income)", ["estimate", "std_error"]]
@@ -65,12 +68,12 @@ def test_the_automobiles_of_berry_levinsohn_and_pakes():
     assert np.concatenate([np.diag(own.elasticities()) for own in markets]).mean() == pytest.approx(-3.9276, abs=1e-4)
     costs = fit.second_step.mean_utilities["cost"]
     assert (1 - costs / products["prices"]).mean() == pytest.approx(0.3165, abs=1e-4)
-    assert_allclose(quiet(markets[0].costs), costs[: len(markets[0].prices)], rtol=1e-9)
+    assert_allclose(markets[0].costs(), costs[: len(markets[0].prices)], rtol=1e-9)
 
 
 @pytest.mark.slow
 def test_the_automobiles_need_no_start_values():
-    fit = quiet(automobiles.our_automobiles, *automobiles.tables("BLP"), sigma=None, pi=None)
+    fit = automobiles.our_automobiles(*automobiles.tables("BLP"), sigma=None, pi=None)
     assert fit.converged and fit.second_step.mean_utilities["cost"].min() > 0
     assert -60 < fit.coefficients.loc["prices:I(1 / income)", "estimate"] < -30
 
@@ -78,7 +81,7 @@ def test_the_automobiles_need_no_start_values():
 @pytest.mark.slow
 def test_petrins_minivan():
     products, agents = automobiles.tables("PETRIN")
-    fit = quiet(automobiles.our_petrin, products, agents)
+    fit = automobiles.our_petrin(products, agents)
     assert fit.converged
     assert fit.objective == pytest.approx(182.7197, abs=5e-4)
     sigma = [[0.0298, 0.1153, -0.0917, -1.3273, -0.1645, 1.6194], [0.5323, 0.8114, 0.6092, 1.0918, 0.2188, 0.3681]]

@@ -7,7 +7,7 @@ from numpy.testing import assert_allclose
 import hetero
 from hetero import micro
 from hetero.blp.moments import selection
-from tests.helpers import quiet
+from tests.helpers import OVERIDENTIFIED, expecting
 
 SIMULATION = hetero.simulate("micro", seed=0, markets=20, consumers=150, occasions=200)
 PANEL = SIMULATION.panel
@@ -23,7 +23,7 @@ def fit():
         micro.mean(SURVEY, own, np.average(ANSWERS.eval(own), weights=ANSWERS["count"]))
         for own in ("income", "income * x")
     ]
-    return quiet(hetero.BLP(moments=moments).fit, SIMULATION.model, hetero.Aggregate.from_panel(PANEL))
+    return hetero.BLP(moments=moments).fit(SIMULATION.model, hetero.Aggregate.from_panel(PANEL))
 
 
 def test_the_design_is_in_equilibrium_and_blp_recovers_it(fit):
@@ -38,7 +38,8 @@ def test_the_design_is_in_equilibrium_and_blp_recovers_it(fit):
 
 def test_the_design_serves_a_monte_carlo_run():
     sizes = {"markets": 12, "consumers": 30, "occasions": 30, "dimensions": 1}
-    run = quiet(hetero.montecarlo, "micro", ["logit"], replications=2, workers=1, progress=False, **sizes)
+    with expecting(OVERIDENTIFIED):
+        run = hetero.montecarlo("micro", ["logit"], replications=2, workers=1, progress=False, **sizes)
     assert run.table.loc[("price", "logit"), "mse"] < 0.25
 
 

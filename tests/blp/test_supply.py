@@ -11,7 +11,7 @@ import hetero
 from hetero import micro
 from hetero.blp.criterion import Criterion
 from tests.blp import industry
-from tests.helpers import quiet
+from tests.helpers import expecting
 
 MODEL = industry.model(**industry.SUPPLY)
 
@@ -29,7 +29,8 @@ def doubts(fit):
 def test_estimates_and_errors_equal_pyblps(kind, nests, stake):
     tables = industry.tables((0.3, 0.6) if nests else (0.0, 0.0), stake)
     estimator = hetero.BLP(steps=1, log_costs=kind == "log", rho="each" if nests else None)
-    fit = quiet(estimator.fit, industry.model(nests=nests, **industry.SUPPLY), hetero.Aggregate.from_pyblp(*tables))
+    with expecting("first step has PyBLP's weights"):
+        fit = estimator.fit(industry.model(nests=nests, **industry.SUPPLY), hetero.Aggregate.from_pyblp(*tables))
     peer = industry.peer_at(fit, industry.peer_problem(tables[0].fillna(0), tables[1], bool(nests), kind))
     industry.assert_same_optimum(fit, peer)
     found = fit.second_step.mean_utilities.set_index(["market", "product"])
@@ -39,7 +40,7 @@ def test_estimates_and_errors_equal_pyblps(kind, nests, stake):
 
 def test_an_asymmetric_ownership_recovers_the_costs():
     products, agents = industry.tables(stake=0.9, markets=40, shocks=0.01)
-    fit = quiet(hetero.BLP().fit, MODEL, hetero.Aggregate.from_pyblp(products, agents))
+    fit = hetero.BLP().fit(MODEL, hetero.Aggregate.from_pyblp(products, agents))
     found = fit.parameters.filter(like="cost", axis=0)
     assert (np.abs(found["estimate"] - industry.GAMMA) < 3 * found["std_error"]).all()
     assert found["std_error"].max() < 0.01
@@ -48,7 +49,7 @@ def test_an_asymmetric_ownership_recovers_the_costs():
     assert_allclose(fit.market(4).costs(), fit.second_step.mean_utilities.query("market == 4")["cost"], rtol=1e-9)
 
     by_firm = hetero.Aggregate.from_pyblp(products.drop(columns=products.filter(like="ownership").columns), agents)
-    wrong = quiet(hetero.BLP().fit, MODEL, by_firm).second_step.mean_utilities
+    wrong = hetero.BLP().fit(MODEL, by_firm).second_step.mean_utilities
     assert wrong["omega"].std() > 3 * fit.second_step.mean_utilities["omega"].std()
 
 
@@ -110,12 +111,12 @@ def test_the_gradient_in_an_estimated_market_size():
 
 def test_a_plain_logit_with_a_supply_side_needs_no_start(data):
     model = hetero.Model("1 + prices + size", price="prices", instruments="wage", **industry.SUPPLY)
-    fit = quiet(hetero.BLP(optimal_instruments=True).fit, model, data)
+    fit = hetero.BLP(optimal_instruments=True).fit(model, data)
     assert fit.converged and -3 < fit.coefficients.loc["prices", "estimate"] < -1
 
 
 def test_it_saves(data, tmp_path):
-    fit = quiet(hetero.BLP().fit, MODEL, data)
+    fit = hetero.BLP().fit(MODEL, data)
     fit.save(tmp_path / "fit.zip")
     again = hetero.load(tmp_path / "fit.zip")
     assert again.model == MODEL and again.summary() == fit.summary()
@@ -127,30 +128,32 @@ def test_negative_costs_are_flagged(in_logs):
     products, agents = industry.tables()
     data = hetero.Aggregate.from_pyblp(products.assign(prices=products["prices"] - 1), agents)
     model = industry.model(fixed={"prices": -2.5}, **industry.SUPPLY)
-    fit = quiet(hetero.BLP(log_costs=in_logs).fit, model, data)
+    with expecting("negative or nil", "Costs on that floor"):
+        fit = hetero.BLP(log_costs=in_logs).fit(model, data)
     found = doubts(fit)
     assert fit.converged != in_logs
     assert "implied marginal costs are negative" in found and ("their logarithm" in found) == in_logs
 
 
 def test_too_few_cost_instruments(data):
-    fit = quiet(hetero.BLP().fit, industry.model(costs="1 + size + wage"), data)
+    with expecting("too few cost instruments"):
+        fit = hetero.BLP().fit(industry.model(costs="1 + size + wage"), data)
     assert "too few cost instruments" in doubts(fit)
-    assert_allclose(
-        fit.coefficients, quiet(hetero.BLP().fit, industry.model(), data).coefficients, rtol=1e-3, atol=1e-5
-    )
+    assert_allclose(fit.coefficients, hetero.BLP().fit(industry.model(), data).coefficients, rtol=1e-3, atol=1e-5)
     with pytest.raises(hetero.ModelError, match="too few cost instruments: cost shocks move 'log.shares.'"):
         hetero.BLP().fit(industry.model(costs="1 + log(shares)"), data)
     scale = industry.model(costs="1 + wage + log(shares)", cost_instruments="supply_instruments*")
-    assert "counterfactuals hold each product's" in doubts(quiet(hetero.BLP().fit, scale, data))
+    with expecting("first step has PyBLP's weights", "Marginal cost depends on"):
+        assert "counterfactuals hold each product's" in doubts(hetero.BLP().fit(scale, data))
 
 
 def test_costs_without_a_constant_are_flagged(data):
-    assert "costs has no constant" in doubts(quiet(hetero.BLP().fit, industry.model(costs="size + wage"), data))
+    with expecting("costs has no constant", "too few cost instruments"):
+        assert "costs has no constant" in doubts(hetero.BLP().fit(industry.model(costs="size + wage"), data))
 
 
 def test_a_table_for_a_paper_has_the_costs(data):
-    fit = quiet(hetero.BLP().fit, MODEL, data)
+    fit = hetero.BLP().fit(MODEL, data)
     assert f"{fit.parameters.loc['cost: wage', 'estimate']:.3f}" in str(hetero.table(fit)).partition("cost: wage")[2]
 
 
@@ -158,7 +161,7 @@ def test_it_takes_part_in_a_comparison_of_models():
     simulation = hetero.simulate("endogenous", seed=1, products=6, markets=20)
     joint = dataclasses.replace(simulation.model, costs="1 + size + cost_shifter", cost_instruments="tuna")
     models, methods = {"joint": joint, "demand": simulation.model}, {"joint": "blp", "demand": "logit"}
-    assert quiet(hetero.compare, models, simulation.panel, methods, progress=False).table["score"].count() == 2
+    assert hetero.compare(models, simulation.panel, methods, progress=False).table["score"].count() == 2
 
 
 def test_firms_are_needed():

@@ -1,7 +1,5 @@
 """No column's unit may matter, except under the first-step weights that PyBLP's tables ask for."""
 
-import warnings
-
 import numpy as np
 import pandas as pd
 import pytest
@@ -10,6 +8,7 @@ from numpy.testing import assert_allclose
 import hetero
 from hetero import micro
 from tests.blp import industry
+from tests.helpers import OVERIDENTIFIED, expecting
 
 MODEL = hetero.Model("1 + prices + size", "size", nests="nest", **industry.ROLES | industry.SUPPLY)
 OTHER_UNITS = {"prices": 1e5, "size": 1e-4, "wage": 1e6, "income": 1e4}
@@ -31,8 +30,7 @@ def our_data(units):
 
 def fitted(estimator, data):
     """The model leaves out the spread of the taste for price, and uses the wrong nodes, which the J test may notice."""
-    with warnings.catch_warnings():
-        warnings.filterwarnings("ignore", "The (instruments|moments) disagree")
+    with expecting(OVERIDENTIFIED):
         return estimator.fit(MODEL, data)
 
 

@@ -92,7 +92,7 @@ def test_a_method_without_an_equilibrium_fails_alone():
     simulation = helpers.endogenous()
     model = hetero.Model("1 + price + tuna", "price", price="price")
     methods = {"logit": "logit", "upward": hetero.FixedGrid(grid={"price": [0.5, 1.0]})}
-    result = helpers.quiet(hetero.compare, model, simulation.panel, methods, holdout=0, progress=False)
+    result = hetero.compare(model, simulation.panel, methods, holdout=0, progress=False)
     with pytest.warns(hetero.HeteroWarning) as caught:
         table = result.counterfactuals({"merger": lambda market: market.merge([1, 2])}, 1)
     assert str(caught[-1].message).startswith("upward: Failed: Demand does not fall")

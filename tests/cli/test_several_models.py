@@ -53,7 +53,7 @@ def test_a_study_gives_what_python_does(run, study, panel):
     code, printed, _ = run("compare", study(), "--json", "--out", "results")
     models = {"plain": hetero.Model("price + size", "price"), "tuna": hetero.Model("price + tuna")}
     methods = {"plain": ["logit", hetero.HeckmanSinger(types=2)], "tuna": "logit"}
-    expected, record = helpers.quiet(hetero.compare, models, panel, methods).table["score"], json.loads(printed)
+    expected, record = hetero.compare(models, panel, methods).table["score"], json.loads(printed)
     assert code == 0
     assert {label: own["score"] for label, own in record["methods"].items()} == pytest.approx(expected.to_dict())
     assert [own["model"] for own in record["methods"].values()] == ["plain", "plain", "tuna"]

@@ -6,7 +6,7 @@ import pytest
 import hetero
 from hetero import micro
 from tests.blp import industry, markets
-from tests.helpers import quiet
+from tests.helpers import OVERIDENTIFIED, expecting
 
 MODEL = ["--utility", "1 + prices + size", "--random", "prices + size", "--price", "prices"]
 
@@ -18,7 +18,8 @@ def test_pyblp_files_give_the_fit_of_python(run):
     data = ["products.csv", "--layout", "pyblp", "--agents", "agents.csv", "--instruments", "demand_instruments*"]
     code, out, _ = run("fit", *data, *MODEL, "--set", "blp.sigma=[0.5, 1]", "--set", "blp.steps=1", "--json")
     model = hetero.Model(*MODEL[1:4:2], price="prices", instruments="demand_instruments*")
-    fit = quiet(hetero.BLP(sigma=[0.5, 1], steps=1).fit, model, hetero.Aggregate.from_pyblp(products, agents))
+    with expecting(OVERIDENTIFIED):
+        fit = hetero.BLP(sigma=[0.5, 1], steps=1).fit(model, hetero.Aggregate.from_pyblp(products, agents))
     assert code == 0
     assert json.loads(out)["objective"] == pytest.approx(fit.objective)
     for command, message in [(["compare"], "Use hetero fit"), (["fit", "--method", "css"], "Only BLP")]:

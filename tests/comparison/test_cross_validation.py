@@ -50,8 +50,8 @@ def test_both_questions_are_scored_by_fits_that_never_saw_the_answers():
 
 def test_new_consumers_alone_and_with_instruments():
     simulation = helpers.endogenous(dimensions=1, store_shares=False, occasions=20)
-    table = helpers.quiet(hetero.compare, simulation.model, simulation.panel, "logit", holdout=0, folds=2).table
-    in_sample = helpers.quiet(hetero.Logit().fit, simulation.model, simulation.panel).score(simulation.panel)
+    table = hetero.compare(simulation.model, simulation.panel, "logit", holdout=0, folds=2).table
+    in_sample = hetero.Logit().fit(simulation.model, simulation.panel).score(simulation.panel)
     assert np.isnan(table.loc["logit", "score"])
     assert in_sample - 0.1 < table.loc["logit", "new_score"] < in_sample
 

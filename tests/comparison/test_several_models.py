@@ -5,7 +5,7 @@ import pytest
 import hetero
 from hetero.comparison import candidates
 from tests import helpers
-from tests.helpers import MODEL, quiet
+from tests.helpers import MODEL, NEGATIVE_COSTS, expecting
 
 TWO_TYPES = hetero.HeckmanSinger(types=2, starts=2)
 MODELS = {"small": hetero.Model("price + tuna", "price", price="price"), "full": MODEL}
@@ -20,9 +20,9 @@ def panel():
 
 
 def assert_rows_are_those_of_single_models(models, panel, methods, **options):
-    together = quiet(hetero.compare, models, panel, methods, **options)
+    together = hetero.compare(models, panel, methods, **options)
     for label, model in models.items():
-        alone = quiet(hetero.compare, model, panel, methods[label] if isinstance(methods, dict) else methods, **options)
+        alone = hetero.compare(model, panel, methods[label] if isinstance(methods, dict) else methods, **options)
         assert (alone.table["error"] == "").all()
         expected = alone.table.drop(columns=["seconds", *alone.table.filter(like="gap")])
         rows = together.table.loc[[f"{label}/{method}" for method in expected.index]]
@@ -50,7 +50,7 @@ def test_models_with_and_without_instruments(store_shares):
     models = {"iv": simulation.model, "exogenous": hetero.Model(simulation.model.utility, price="price")}
     result = assert_rows_are_those_of_single_models(models, simulation.panel, "logit", folds=2)
     assert "do not tell whether price is endogenous" in result.verdict
-    assert "instrumented under Logit (iv)," in " ".join(repr(quiet(hetero.Report, result)).split())
+    assert "instrumented under Logit (iv)," in " ".join(repr(hetero.Report(result)).split())
 
 
 def test_gaps_are_paired_across_models(panel):
@@ -146,21 +146,23 @@ def test_markets_are_each_fits_own_and_leave_out_a_model_without_price(panel):
         alone = hetero.compare(model, panel, "logit", holdout=0)
         own = elasticities.loc[f"{label}/logit"]
         pd.testing.assert_frame_equal(own, alone.fits["logit"].market("w0").elasticities(), check_like=True)
-        pd.testing.assert_frame_equal(
-            scenarios.xs(f"{label}/logit", level="method"),
-            quiet(alone.counterfactuals, SCENARIOS, ["w0"]).xs("logit", level="method"),
-        )
+        with expecting(NEGATIVE_COSTS):
+            pd.testing.assert_frame_equal(
+                scenarios.xs(f"{label}/logit", level="method"),
+                alone.counterfactuals(SCENARIOS, ["w0"]).xs("logit", level="method"),
+            )
 
 
 def test_a_report_outlives_the_only_model_with_a_price(panel):
     methods = {"unpriced": "logit", "full": hetero.CSS(groups=999)}
-    result = quiet(hetero.compare, {"unpriced": UNPRICED, "full": MODEL}, panel, methods)
+    with expecting("css failed"):
+        result = hetero.compare({"unpriced": UNPRICED, "full": MODEL}, panel, methods)
     assert "CSS clustering (full) failed" in repr(hetero.Report(result, SCENARIOS))
 
 
 def test_figures_and_tables_of_models_whose_terms_differ(panel, tmp_path):
     models = {"unpriced": UNPRICED, "rich": hetero.Model("price + size", "size", demographics={"price": "Income"})}
-    report = quiet(hetero.Report, quiet(hetero.compare, models | MODELS, panel, ["logit", TWO_TYPES]))
+    report = hetero.Report(hetero.compare(models | MODELS, panel, ["logit", TWO_TYPES]))
     absent = [text for axis in report.figures["tastes"].axes for text in axis.texts]
     assert [text.get_text() for text in absent] == ["not in this model"] * 4  # unpriced's price, and small's size
 

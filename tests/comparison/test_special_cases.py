@@ -1,6 +1,5 @@
 """`likelihood_ratio` gives a p value only to nested models."""
 
-import warnings
 from dataclasses import replace
 
 import numpy as np
@@ -10,6 +9,7 @@ from scipy.stats import chi2
 import hetero
 from hetero import ApproximationWarning, HeckmanSinger, IdentificationWarning, Logit, Model, ModelError, Parametric
 from tests import surveys
+from tests.helpers import NO_FINITE_ESTIMATE, expecting
 
 TRIPS = surveys.trips(people=150, each=8, spread=1.0)
 TRIPS[["a", "b", "c"]] = np.random.default_rng(1).normal(size=(150, 3))[TRIPS["person"]]
@@ -27,10 +27,7 @@ def normal(**options):
 
 
 def fitted(estimator, model, panel=PANEL, **changes):
-    """Many of these models are wrong on purpose, and their fits say so."""
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore", hetero.HeteroWarning)
-        return estimator.fit(replace(model, **changes), panel)
+    return estimator.fit(replace(model, **changes), panel)
 
 
 def by_fare(estimator, model, **changes):
@@ -76,7 +73,8 @@ NESTED = {
 
 @pytest.mark.parametrize("reason", NOT_NESTED)
 def test_models_that_are_not_nested_get_no_p_value(reason):
-    small, large = NOT_NESTED[reason]()
+    with expecting("opposite sign", NO_FINITE_ESTIMATE):  # some of these models are wrong on purpose
+        small, large = NOT_NESTED[reason]()
     # Otherwise some pairs would be refused before their models are compared.
     small, large = replace(small, log_likelihood=large.log_likelihood - 1), replace(large, converged=True)
     with pytest.warns(IdentificationWarning, match=f"not nested: [^.]*{reason}"):
@@ -96,9 +94,8 @@ def test_a_class_at_its_bound_is_warned_of():
         hetero.likelihood_ratio(small, fitted(classes(), LARGE))
 
 
+@expecting("Nobody chose the outside good")
 def test_an_outside_good_makes_other_choices():
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore", hetero.DataWarning)  # nobody chooses it
-        with_outside = surveys.panel_of(TRIPS, outside=True)
+    with_outside = surveys.panel_of(TRIPS, outside=True)
     with pytest.raises(ModelError, match="different choices"):
         hetero.likelihood_ratio(fitted(Logit(), SMALL, with_outside), fitted(Logit(), LARGE))

@@ -36,7 +36,7 @@ def test_elasticities_depend_on_the_method_only_if_tastes_vary():
     assert text.endswith("it depends on the method, but those that predict best agree within 10%.")
 
     alike = hetero.simulate(1, seed=0, consumers=200, markets=30, tastes={"mean": [1, -1]})
-    text = helpers.quiet(hetero.compare, alike.model, alike.panel, ["logit", hetero.Parametric(draws=64)]).verdict
+    text = hetero.compare(alike.model, alike.panel, ["logit", hetero.Parametric(draws=64)]).verdict
     assert text.count("hardly depends on the method") == 2
 
 
@@ -60,6 +60,6 @@ def test_the_figures_are_the_logits_closed_forms():
 def test_consumers_whom_price_does_not_deter_are_counted():
     grid = hetero.FixedGrid(grid={"price": [0.1, -1, -2]})
     methods, model = {"logit": "logit", "tail": grid}, hetero.Model("price + size + tuna", "price", price="price")
-    result = helpers.quiet(hetero.compare, model, helpers.market_panel(), methods, holdout=0)
+    result = hetero.compare(model, helpers.market_panel(), methods, holdout=0)
     share = result.fits["tail"].types.query("price > 0")["type_share"].sum()
     assert f"Surplus is undefined under tail: price does not deter up to {share:.2%}" in result.verdict

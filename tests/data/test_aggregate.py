@@ -7,6 +7,7 @@ from numpy.testing import assert_allclose
 import hetero
 from tests import helpers
 from tests.blp import markets
+from tests.helpers import expecting
 
 PRODUCTS, AGENTS = markets.tables(markets=6, people=5)
 SALES = PRODUCTS.rename(columns={"share": "sales"})
@@ -77,7 +78,8 @@ def test_pyblp_tables_in_any_of_its_forms():
         hetero.Aggregate.from_pyblp(products.assign(price=1.0))
 
 
-@pytest.mark.filterwarnings("ignore::hetero.HeteroWarning", "ignore::UserWarning")
+@pytest.mark.filterwarnings("ignore:Integration weights in the following markets")  # PyBLP's
+@expecting("agents' weights sum to")
 def test_importance_sampling_weights_mean_what_they_do_in_pyblp():
     products, agents = markets.for_pyblp(PRODUCTS, AGENTS.assign(weight=0.8 * AGENTS["weight"]))
     model = hetero.Model("1 + prices + size", "size", price="prices", instruments="demand_instruments*")

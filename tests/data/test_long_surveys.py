@@ -13,7 +13,7 @@ from hypothesis import strategies as st
 import hetero
 from hetero import DataError, DataWarning, Panel
 from tests import surveys
-from tests.helpers import by_name, quiet, small_estimators
+from tests.helpers import FEW_CONSUMERS, FEW_POINTS, UNIFORM_PRIOR, by_name, expecting, small_estimators
 from tests.surveys import IDS, MODEL, advised, estimates, logit, panel_of
 
 TRIPS = surveys.trips()
@@ -58,7 +58,8 @@ def test_a_second_outside_good_is_warned_of_by_the_panel_and_the_fit(label):
     frame = OPT_OUT.drop(columns="rank").replace({"mode": {"none": label}})
     with pytest.warns(DataWarning, match="Nobody chose the outside good") as caught:
         panel = panel_of(frame, outside=True)
-    assert str(caught[0].message) in map(str, quiet(hetero.Logit().fit, MODEL, panel).warnings)
+    with expecting("Nobody chose the outside good"):
+        assert str(caught[0].message) in map(str, hetero.Logit().fit(MODEL, panel).warnings)
     remedy = advised(caught[0].message, "outside")
     assert estimates(panel_of(frame, **remedy), WITH_INTERCEPT[0]) == WITH_INTERCEPT[1]
 
@@ -165,6 +166,7 @@ def exploded(frame, stages):
 
 
 @given(st.integers(0, 99), st.integers(1, 4), st.sampled_from([np.nan, 9]))
+@expecting(FEW_CONSUMERS, FEW_POINTS)
 def test_rankings_are_the_exploded_logit(seed, stages, unranked):
     frame = surveys.trips(seed, people=20, modes=list("abcd"))
     answers = frame.assign(rank=frame["rank"].where(frame["rank"] <= stages, unranked)).sample(
@@ -222,7 +224,8 @@ def test_what_was_chosen_on_an_occasion_of_no_weight_changes_nothing(estimator):
     frame = surveys.trips(each=8, spread=1.0).assign(weight=lambda own: (own["trip"] % 8 != 2) * 1.0)
     other = frame.assign(chosen=frame["chosen"].where(frame["weight"] > 0, frame["rank"] // 3))
     model = hetero.Model("fare + comfort", "comfort")
-    fit, same = (quiet(estimator.fit, model, panel_of(own, weight="weight")) for own in (frame, other))
+    with expecting("occasions have different weights"):
+        fit, same = (estimator.fit(model, panel_of(own, weight="weight")) for own in (frame, other))
     assert fit.converged and fit.log_likelihood == pytest.approx(same.log_likelihood)
     assert any("occasions have different weights" in str(own) for own in fit.warnings)
 
@@ -266,7 +269,7 @@ def test_new_tables_need_no_choices():
 @pytest.mark.parametrize("estimator", [hetero.HeckmanSinger(types=2), hetero.NPMLE(components=1)])
 def test_an_occasions_number_identifies_nobody(estimator):
     frame = surveys.trips(spread=1.5)
-    fit = quiet(estimator.fit, hetero.Model("fare + comfort", "comfort"), panel_of(frame))
+    fit = estimator.fit(hetero.Model("fare + comfort", "comfort"), panel_of(frame))
     first = frame[frame["trip"] < 3].drop(columns="chosen")
     anonymous, strangers, known = (
         fit.predict(Panel.from_long(own, occasion="trip", product="mode", consumer=consumer))["probability"].to_numpy()
@@ -278,8 +281,8 @@ def test_an_occasions_number_identifies_nobody(estimator):
 
 def test_a_cross_section_is_compared_on_new_consumers():
     panel, model = panel_of(TRIPS, consumer=None), hetero.Model("fare + comfort", "comfort")
-    result = quiet(hetero.compare, model, panel, ["logit", "parametric"])
-    stated = quiet(hetero.compare, model, panel, ["logit", "parametric"], holdout=0, folds=5)
+    result = hetero.compare(model, panel, ["logit", "parametric"])
+    stated = hetero.compare(model, panel, ["logit", "parametric"], holdout=0, folds=5)
     assert list(result.table["score"]) == list(result.table["new_score"]) == list(stated.table["new_score"])
     assert "new consumers" in result.verdict and "known consumers" not in result.verdict
 
@@ -316,5 +319,6 @@ def test_two_spellings_are_named_and_two_forms_of_an_accent_are_one():
 
 @pytest.mark.parametrize("estimator", [hetero.FixedGrid(), hetero.CSS(groups=2), hetero.Parametric()], ids=by_name)
 def test_methods_that_need_histories_warn_on_a_cross_section(estimator):
-    fit = quiet(estimator.fit, hetero.Model("fare + comfort", "comfort"), panel_of(TRIPS, consumer=None))
+    with expecting("choose only once", UNIFORM_PRIOR):
+        fit = estimator.fit(hetero.Model("fare + comfort", "comfort"), panel_of(TRIPS, consumer=None))
     assert any("reads chance as taste" in str(own) for own in fit.warnings) == (estimator.name != "parametric")

@@ -3,7 +3,7 @@ import pytest
 
 import hetero
 from hetero.data.observed_shares import without_leaking_shares
-from tests import helpers
+from tests.helpers import expecting
 
 # 6 January 2024 is a Saturday.
 PURCHASES = pd.DataFrame(
@@ -66,7 +66,8 @@ def test_the_embedded_panel_has_a_downward_sloping_demand():
 
 
 def build(purchases=PURCHASES, products=PRODUCTS, **options):
-    return helpers.quiet(hetero.Panel.from_purchases, purchases, products, min_records=1, **options)
+    with expecting("has no trip", "Purchase records left out"):
+        return hetero.Panel.from_purchases(purchases, products, min_records=1, **options)
 
 
 def test_only_weeks_with_a_trip_or_a_purchase_count():

@@ -21,14 +21,15 @@ from hetero.estimators.mixed.bayes import state
 from hetero.inference.chain_diagnostics import diagnose
 from hetero.own_draws.histories import Histories
 from tests import helpers
-from tests.helpers import quiet
+from tests.helpers import NEGATIVE_COSTS, NO_FINITE_ESTIMATE, UNMIXED_CHAINS, expecting
 
 MODEL = hetero.Model("price + size + tuna", "price + size", price="price", bounds={"price": (None, -0.05)})
 TIGHT = {"mean_spread": 1.0, "spread_scale": 1.0}
 
 
 def sample(model, panel, **options):
-    return quiet(hetero.HierarchicalBayes(**{"components": 1} | options).fit, model, panel)
+    with expecting(UNMIXED_CHAINS):
+        return hetero.HierarchicalBayes(**{"components": 1} | options).fit(model, panel)
 
 
 @pytest.fixture(scope="module")
@@ -48,7 +49,8 @@ def fit(panel):
 
 @pytest.fixture(scope="module")
 def by_likelihood(fit, panel):
-    return quiet(hetero.NPMLE(components=1, shrinkage=2).fit, fit.model, panel)
+    with expecting("outside the model's bounds"):
+        return hetero.NPMLE(components=1, shrinkage=2).fit(fit.model, panel)
 
 
 def test_a_tiny_problem_equals_numerical_integration():
@@ -75,6 +77,7 @@ def test_a_tiny_problem_equals_numerical_integration():
 
 
 @pytest.mark.parametrize("prior", [TIGHT, pytest.param("bayesm", marks=pytest.mark.slow)], ids=["ours", "bayesm"])
+@expecting(NO_FINITE_ESTIMATE)
 def test_choices_that_say_nothing_leave_the_prior(prior, monkeypatch):
     """Every move then has to get its Jacobian and its prior exactly right."""
 
@@ -132,9 +135,8 @@ def test_the_posterior_is_near_the_likelihood_of_a_large_panel(fit, by_likelihoo
 
 
 def test_a_merger_has_intervals_from_the_draws(fit, by_likelihood):
-    ours, theirs = (
-        quiet(lambda own: own.markets().merge(["p0", "p1"]).table(by="kids"), own) for own in (fit, by_likelihood)
-    )
+    with expecting(NEGATIVE_COSTS):
+        ours, theirs = (own.markets().merge(["p0", "p1"]).table(by="kids") for own in (fit, by_likelihood))
     rows = ["consumer surplus", "consumer surplus: kids 1", "profit", "price of the earlier basket"]
     columns = ["change", "change_std_error", "percent_lower", "percent_upper"]
     assert_allclose(ours.loc[rows, columns], theirs.loc[rows, columns], rtol=0.3)
@@ -153,7 +155,7 @@ def test_a_bound_holds_demographics_too(panel):
 def test_weights_act_as_they_do_on_the_likelihood(panel):
     likes = hetero.Parametric().fit(MODEL, panel).tastes["size"].to_numpy()
     weighted = helpers.rebuilt(panel, consumers=panel.consumers.assign(weight=np.where(likes > 0.5, 4.0, 1.0)))
-    fit, reference = sample(MODEL, weighted), quiet(hetero.Parametric(correlated=True).fit, MODEL, weighted)
+    fit, reference = sample(MODEL, weighted), hetero.Parametric(correlated=True).fit(MODEL, weighted)
     own, other = fit.coefficients.loc["size"], reference.coefficients.loc["size"]
     assert other["estimate"] > likes.mean() + 4 * other["std_error"]
     assert own["estimate"] == pytest.approx(other["estimate"], abs=0.4 * other["std_error"])
@@ -216,14 +218,16 @@ def test_a_saved_fit_answers_alike_and_exports_to_arviz(fit, panel, tmp_path):
     loaded = hetero.load(tmp_path / "fit.zip")
     assert loaded.summary() == fit.summary()
     for answer in (lambda own: own.predict(panel), lambda own: own.market("w0").merge(["p0", "p1"]).table()):
-        pd.testing.assert_frame_equal(quiet(answer, loaded), quiet(answer, fit))
+        with expecting(NEGATIVE_COSTS):
+            pd.testing.assert_frame_equal(answer(loaded), answer(fit))
     exported = arviz.rhat(loaded.to_arviz())
     assert exported["spread"].sel(term="size").item() == pytest.approx(fit.diagnostics.loc["spread: size", "r_hat"])
 
 
 def test_the_report_shows_the_chains(panel):
-    result = quiet(hetero.compare, MODEL, panel, [hetero.HierarchicalBayes(components=1, draws=20)], holdout=0)
-    report = quiet(hetero.Report, result)
+    with expecting(UNMIXED_CHAINS):
+        result = hetero.compare(MODEL, panel, [hetero.HierarchicalBayes(components=1, draws=20)], holdout=0)
+    report = hetero.Report(result)
     assert "NOT CONVERGED" in report.figures["traces[hb]"].get_suptitle()
     assert "The paths of the chains" in report._html()
 
@@ -233,7 +237,8 @@ def test_instruments_are_refused_and_defaults_leave_it_out(monkeypatch):
     with pytest.raises(hetero.ModelError, match=r"endogenous prices\. Use 'npmle'"):
         hetero.HierarchicalBayes().fit(market.model, market.panel)
     monkeypatch.setattr("hetero.comparison.candidates.DEFAULT_METHODS", ["logit", "hb"])
-    result = quiet(hetero.compare, market.model, market.panel, holdout=0)
+    with expecting("hb is left out"):
+        result = hetero.compare(market.model, market.panel, holdout=0)
     assert list(result.fits) == ["logit"]
     assert "hb is left out" in str(result.warnings[0])
 
@@ -241,9 +246,9 @@ def test_instruments_are_refused_and_defaults_leave_it_out(monkeypatch):
 def test_a_monte_carlo_run_that_began_without_it_goes_on_without_it(tmp_path, monkeypatch):
     options = {"consumers": 30, "markets": 8, "dimensions": 1, "workers": 1}
     monkeypatch.setattr("hetero.simulation.monte_carlo.DEFAULT_METHODS", ["logit", "hb"])
-    quiet(hetero.montecarlo, 4, "logit", replications=1, out=tmp_path / "old", **options)
+    hetero.montecarlo(4, "logit", replications=1, out=tmp_path / "old", **options)
     for folder, methods in (("old", ["logit"]), ("new", ["logit", "hb"])):
-        quiet(hetero.montecarlo, 4, replications=1, out=tmp_path / folder, **options)
+        hetero.montecarlo(4, replications=1, out=tmp_path / folder, **options)
         assert list(json.loads((tmp_path / folder / "design.json").read_text())["methods"]) == methods
 
 

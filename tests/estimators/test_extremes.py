@@ -7,7 +7,7 @@ from numpy.testing import assert_allclose
 
 import hetero
 from tests import helpers
-from tests.helpers import quiet
+from tests.helpers import COARSE_GRID, EMPTY_GROUPS, NO_FINITE_ESTIMATE, NOT_CONVERGED, UNIFORM_PRIOR, expecting
 
 every_estimator = pytest.mark.parametrize("estimator", helpers.small_estimators(), ids=helpers.by_name)
 MODEL = hetero.Model("price + size + tuna", "size", price="price")
@@ -22,11 +22,12 @@ def panel(offers=OFFERS, choices=CHOICES, people=PEOPLE):
 
 def sound(estimator, data, model=MODEL):
     """A fit with no NaN, whose probabilities sum to one."""
-    fit = quiet(estimator.fit, model, data)
-    predicted = quiet(fit.predict, data)
+    with expecting(COARSE_GRID):
+        fit = estimator.fit(model, data)
+    predicted = fit.predict(data)
     assert not any(own.isna().any(axis=None) for own in (fit.coefficients, fit.parameters, fit.tastes, predicted))
     assert_allclose(predicted.groupby(["consumer", "market"])["probability"].sum(), 1, rtol=1e-9)
-    assert np.isfinite([fit.log_likelihood, quiet(fit.score, data)]).all()
+    assert np.isfinite([fit.log_likelihood, fit.score(data)]).all()
     return fit
 
 
@@ -45,7 +46,7 @@ def test_utilities_of_several_hundred(estimator):
     """Without an outside good, what all of a market's products share cannot matter."""
     choices, lift = CHOICES.query("product != 'none'"), 300 * OFFERS["market"].str[1:].astype(int)
     fit, other = (
-        sound(estimator, quiet(hetero.Panel.from_markets, offers, choices))
+        sound(estimator, hetero.Panel.from_markets(offers, choices))
         for offers in (OFFERS, OFFERS.assign(price=OFFERS["price"] + lift, size=OFFERS["size"] - lift))
     )
     assert other.converged
@@ -92,6 +93,7 @@ def test_an_occasion_with_a_single_alternative_says_nothing(estimator):
 
 @every_estimator
 @pytest.mark.parametrize("case", ["nobody chose it", "it decides"])
+@expecting(NO_FINITE_ESTIMATE, NOT_CONVERGED)
 def test_a_coefficient_with_no_finite_estimate_is_named(estimator, case):
     marked = (OFFERS["product"] == "p3") & ((OFFERS["market"] == "w0") | (case == "nobody chose it"))
     choices = CHOICES.query("product != 'p3'")
@@ -106,6 +108,7 @@ def test_a_coefficient_with_no_finite_estimate_is_named(estimator, case):
 
 
 @every_estimator
+@expecting(NO_FINITE_ESTIMATE, UNIFORM_PRIOR, EMPTY_GROUPS, NOT_CONVERGED)
 def test_choices_that_price_predicts_perfectly(estimator):
     cheapest = OFFERS.loc[OFFERS.groupby("market")["price"].idxmin(), ["market", "product"]]
     data = hetero.Panel.from_markets(OFFERS, cheapest.merge(PEOPLE[["consumer"]], how="cross"))

@@ -7,7 +7,7 @@ from numpy.testing import assert_allclose
 
 import hetero
 from tests import helpers, surveys
-from tests.helpers import quiet
+from tests.helpers import CORRELATED_TASTES, EMPTY_GROUPS, GRID_EDGE, NO_FINITE_ESTIMATE, UNIFORM_PRIOR, expecting
 
 MODEL = hetero.Model("price + size + tuna", "price")
 
@@ -54,7 +54,8 @@ def test_a_coarse_grid_is_refined_or_reported():
 def test_a_random_taste_for_a_product_that_nobody_chose(estimator):
     offers, choices, people = helpers.market_tables(markets=12, tidy=True)
     panel = hetero.Panel.from_markets(offers, choices.query("product != 'p3'"), people, outside="none")
-    fit = quiet(estimator.fit, hetero.Model("price + I(product == 'p3')", "I(product == 'p3')"), panel)
+    with expecting(NO_FINITE_ESTIMATE, GRID_EDGE, UNIFORM_PRIOR, EMPTY_GROUPS):
+        fit = estimator.fit(hetero.Model("price + I(product == 'p3')", "I(product == 'p3')"), panel)
     assert fit.warnings
     assert np.isinf(fit.coefficients["std_error"].iloc[1])
 
@@ -70,7 +71,7 @@ def test_a_prohibitive_price_is_an_absent_product(estimator):
         options = {"bounds": {"price": (-3, -0.1)}} if estimator.name == "fg" else {"distributions": "-lognormal"}
         estimator = type(estimator)(**options)
     fit, other = (
-        quiet(estimator.fit, MODEL, hetero.Panel.from_markets(table, choices, people, outside="none"))
+        estimator.fit(MODEL, hetero.Panel.from_markets(table, choices, people, outside="none"))
         for table in (offers, pd.concat([offers, absent]))
     )
     assert other.converged
@@ -92,7 +93,8 @@ def test_one_weight_that_dwarfs_the_rest():
 
 
 def test_a_lognormal_of_the_wrong_sign():
-    fit = quiet(hetero.Parametric(distributions="lognormal", draws=32).fit, MODEL, helpers.market_panel())
+    with expecting(NO_FINITE_ESTIMATE, "opposite sign"):
+        fit = hetero.Parametric(distributions="lognormal", draws=32).fit(MODEL, helpers.market_panel())
     assert "'-lognormal' always negative" in str(fit.warnings[-1])
 
 
@@ -103,12 +105,14 @@ def test_independent_tastes_that_are_not(correlation):
         return np.column_stack([np.full(len(people), -1.0), pair])
 
     panel = helpers.market_panel(consumers=150, markets=40, tastes=normal, tidy=True)
-    notes = quiet(hetero.Parametric(draws=256).fit, hetero.Model("price + size + tuna", "size + tuna"), panel).warnings
+    with expecting(CORRELATED_TASTES):
+        notes = hetero.Parametric(draws=256).fit(hetero.Model("price + size + tuna", "size + tuna"), panel).warnings
     assert any("show a negative correlation" in str(note) for note in notes) == bool(correlation)
 
 
 def test_a_few_repeat_choosers_do_not_make_a_cross_section_a_panel():
     frame = surveys.trips(people=200, each=1)
     panel = surveys.panel_of(frame.assign(person=frame["person"].clip(lower=5)).drop(columns="income"))
-    fit = helpers.quiet(hetero.PreClustering(groups=2).fit, hetero.Model("fare + comfort", "comfort"), panel)
+    with expecting("choose only once"):
+        fit = hetero.PreClustering(groups=2).fit(hetero.Model("fare + comfort", "comfort"), panel)
     assert "Most consumers choose only once" in str(fit.warnings)

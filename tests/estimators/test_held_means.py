@@ -10,7 +10,7 @@ from scipy.special import expit, logsumexp
 import hetero
 from hetero import Model
 from tests import helpers, surveys
-from tests.helpers import by_name, quiet
+from tests.helpers import by_name
 
 TRIPS = surveys.trips(people=150, each=8, spread=1.0)
 PANEL = surveys.panel_of(TRIPS)
@@ -27,7 +27,7 @@ def history_logs(fare, comfort):
 
 @pytest.mark.parametrize("estimator", METHODS, ids=by_name)
 def test_the_mean_is_held_also_after_saving(estimator):
-    quiet(estimator.fit, replace(FREE, fixed={"comfort": 0.7}), PANEL).save("fit.zip")
+    estimator.fit(replace(FREE, fixed={"comfort": 0.7}), PANEL).save("fit.zip")
     fit = hetero.load("fit.zip")
     assert fit.converged
     assert np.average(fit.types["comfort"], weights=fit.types["type_share"]) == pytest.approx(0.7, abs=1e-6)
@@ -36,8 +36,8 @@ def test_the_mean_is_held_also_after_saving(estimator):
 
 @pytest.mark.parametrize("estimator", METHODS, ids=by_name)
 def test_held_at_its_estimate_it_changes_no_estimate_and_conditions_the_errors(estimator):
-    free = quiet(estimator.fit, FREE, PANEL)
-    held = quiet(estimator.fit, replace(FREE, fixed={"comfort": free.coefficients.loc["comfort", "estimate"]}), PANEL)
+    free = estimator.fit(FREE, PANEL)
+    held = estimator.fit(replace(FREE, fixed={"comfort": free.coefficients.loc["comfort", "estimate"]}), PANEL)
     columns, near = ["estimate", "spread"], 0.08 if estimator.name == "fg" else 0.01  # its grid centres on the mean
     assert held.coefficients[columns].to_numpy() == pytest.approx(free.coefficients[columns].to_numpy(), abs=near)
     (own, both), (_, other) = free.covariance.to_numpy()
@@ -57,7 +57,7 @@ def test_two_classes_equal_a_direct_search_with_one_taste_solved_out():
 
 
 def test_two_groups_equal_a_direct_search_at_their_memberships():
-    fit = quiet(hetero.StructuralKMeans(groups=2).fit, replace(FREE, fixed={"comfort": 0.7}), PANEL)
+    fit = hetero.StructuralKMeans(groups=2).fit(replace(FREE, fixed={"comfort": 0.7}), PANEL)
     centred = fit.posterior[0].to_numpy() - fit.posterior[0].mean()
     direct = minimize(lambda own: -history_logs(own[0], 0.7 + own[1] * centred).sum(), [-1, 0])
     assert fit.log_likelihood == pytest.approx(-direct.fun, abs=1e-4)

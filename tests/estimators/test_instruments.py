@@ -12,6 +12,7 @@ from hetero.estimators.core import mean_utilities
 from hetero.share_inversion import solver as inversion
 from hetero.share_inversion.equations import invert
 from tests import helpers
+from tests.helpers import ARBITRARY_MOMENTS, COARSE_GRID, FEW_POINTS, expecting
 
 MODEL = hetero.Model("1 + price + tuna + size", "tuna", price="price", instruments="cost_shifter")
 every_estimator = pytest.mark.parametrize("estimator", helpers.small_estimators(), ids=helpers.by_name)
@@ -30,7 +31,8 @@ def stated():
 @every_estimator
 def test_tastes_do_not_depend_on_the_starting_mean_utilities(estimator, panel, monkeypatch):
     """Neither on where the inversion starts, nor on the level that it holds."""
-    usual = helpers.quiet(estimator.fit, MODEL, panel)
+    with expecting(COARSE_GRID):
+        usual = estimator.fit(MODEL, panel)
     build = mean_utilities.MeanUtilities.__init__
 
     def displaced(self, observed, encoding, values, frame):
@@ -38,7 +40,8 @@ def test_tastes_do_not_depend_on_the_starting_mean_utilities(estimator, panel, m
         self._start = self._equations.inside * np.random.default_rng(0).normal(1, 1, self._start.shape)
 
     monkeypatch.setattr(mean_utilities.MeanUtilities, "__init__", displaced)
-    other = helpers.quiet(estimator.fit, MODEL, panel)
+    with expecting(COARSE_GRID):
+        other = estimator.fit(MODEL, panel)
     assert usual.converged
     assert other.converged
     assert_allclose(other.tastes, usual.tastes, atol=1e-5)
@@ -80,10 +83,10 @@ def test_with_own_shares_the_fit_is_the_maximum_over_all_effects(estimator):
 def test_consumers_part_of_the_errors_matches_refitting_with_other_weights(estimator, panel):
     """A directional derivative of the whole method, against the influences behind its standard errors."""
     model = dataclasses.replace(MODEL, demographics={"price": "income"})
-    fit = helpers.quiet(estimator.fit, model, panel)
+    fit = estimator.fit(model, panel)
     direction, step = np.random.default_rng(0).normal(size=panel.n_consumers), 0.02
     up, down = (
-        helpers.quiet(estimator.fit, model, helpers.rebuilt(panel, consumers=panel.consumers.assign(weight=1 + move)))
+        estimator.fit(model, helpers.rebuilt(panel, consumers=panel.consumers.assign(weight=1 + move)))
         for move in (step * direction, -step * direction)
     )
     slopes = (up.coefficients["estimate"] - down.coefficients["estimate"]) / (2 * step)
@@ -102,7 +105,7 @@ def test_consumers_part_of_the_errors_matches_refitting_with_other_weights(estim
     ids=helpers.by_name,
 )
 def test_the_second_step_does_not_carry_tastes_past_a_restriction(estimator, stated):
-    fit = helpers.quiet(estimator.fit, MODEL, stated)
+    fit = estimator.fit(MODEL, stated)
     table = fit.second_step.mean_utilities.merge(stated.products[["market", "product", "tuna", "size", "cost_shifter"]])
     assert fit.converged
     assert -0.1 < fit.types["tuna"].max() <= 0
@@ -118,7 +121,8 @@ def test_a_restriction_that_the_second_step_contradicts_is_not_converged(stated)
 def test_without_the_panel_structure_the_objective_is_mas_equation_4():
     stated = helpers.endogenous(dimensions=1, markets=4).panel
     model = dataclasses.replace(MODEL, instruments=None)
-    fit = helpers.quiet(hetero.Parametric(panel=False, nodes=9).fit, model, stated)
+    with expecting(FEW_POINTS, ARBITRARY_MOMENTS):
+        fit = hetero.Parametric(panel=False, nodes=9).fit(model, stated)
     terms, panel = ["price", "tuna", "size", "one"], stated.assign(stated.products[[]].assign(one=1.0))
     types = fit.types.rename(columns={"Intercept": "one"})
     logs = helpers.record_log_probabilities(panel, terms, lambda _: types[terms].to_numpy())
@@ -127,7 +131,7 @@ def test_without_the_panel_structure_the_objective_is_mas_equation_4():
     with pytest.raises(hetero.ModelError, match="panel=False and no demographics"):
         hetero.Parametric(panel=False).fit(MODEL, stated)
     model = dataclasses.replace(MODEL, demographics={"tuna": "income"})
-    assert helpers.quiet(hetero.Parametric(panel=False, nodes=9).fit, model, stated).converged
+    assert hetero.Parametric(panel=False, nodes=9).fit(model, stated).converged
 
 
 def test_a_failed_inversion_is_never_a_converged_fit(stated, monkeypatch):

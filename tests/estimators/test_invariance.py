@@ -10,11 +10,34 @@ from scipy.special import logsumexp
 
 import hetero
 from tests import helpers
-from tests.helpers import LONG, MODEL, quiet
+from tests.helpers import (
+    ARBITRARY_MOMENTS,
+    COARSE_GRID,
+    CORRELATED_TASTES,
+    EMPTY_GROUPS,
+    FEW_CONSUMERS,
+    FEW_POINTS,
+    GRID_EDGE,
+    LONG,
+    MODEL,
+    UNIFORM_PRIOR,
+    expecting,
+)
 
 every_estimator = pytest.mark.parametrize("estimator", helpers.small_estimators(), ids=helpers.by_name)
 seeds = given(seed=st.integers(0, 10**6))
 few = settings(max_examples=4)
+# What a small random panel can give rise to.
+BY_CHANCE = (
+    ARBITRARY_MOMENTS,
+    COARSE_GRID,
+    CORRELATED_TASTES,
+    EMPTY_GROUPS,
+    FEW_POINTS,
+    GRID_EDGE,
+    UNIFORM_PRIOR,
+    "on a wider grid",
+)
 
 
 def from_markets(*tables):
@@ -31,7 +54,7 @@ def assert_same(fit, other):
 def test_layout_and_row_order(estimator):
     tables = helpers.market_tables(markets=12)
     model = hetero.Model(MODEL.utility, MODEL.random, demographics={"price + tuna": "income"})
-    fit = quiet(estimator.fit, model, from_markets(*tables))
+    fit = estimator.fit(model, from_markets(*tables))
     long = helpers.long_table(*tables).sample(frac=1, random_state=1)
     keys = ["consumer", "market", "income", "weight"]
     wide = long.assign(stocked=1).pivot(index=keys, columns="product", values=["price", "size", "tuna", "stocked"])
@@ -46,7 +69,7 @@ def test_layout_and_row_order(estimator):
             wide, consumer="consumer", choice="bought", available="stocked", weight="weight", outside="none"
         ),
     ):
-        other = quiet(estimator.fit, model, panel)
+        other = estimator.fit(model, panel)
         assert_same(fit, other)
         pd.testing.assert_frame_equal(other.tastes, fit.tastes, atol=1e-5)
 
@@ -54,6 +77,7 @@ def test_layout_and_row_order(estimator):
 @every_estimator
 @few
 @seeds
+@expecting(*BY_CHANCE)
 def test_ids_and_row_order(estimator, seed):
     offers, choices, people = helpers.market_tables(seed, markets=12)
     new_id = dict(zip(people["consumer"], np.random.default_rng(seed).permutation(len(people)), strict=True))
@@ -62,18 +86,19 @@ def test_ids_and_row_order(estimator, seed):
     renamed = [
         table.replace({"product": new_product}).sample(frac=1, random_state=seed) for table in (offers, *renamed)
     ]
-    fit = quiet(estimator.fit, MODEL, from_markets(offers, choices, people))
-    assert_same(fit, quiet(estimator.fit, MODEL, from_markets(*renamed)))
+    fit = estimator.fit(MODEL, from_markets(offers, choices, people))
+    assert_same(fit, estimator.fit(MODEL, from_markets(*renamed)))
 
 
 @every_estimator
 @few
 @seeds
+@expecting(*BY_CHANCE)
 def test_units(estimator, seed):
     offers, choices, people = helpers.market_tables(seed, markets=12, outside=False)
-    fit = quiet(estimator.fit, MODEL, hetero.Panel.from_markets(offers, choices, people))
+    fit = estimator.fit(MODEL, hetero.Panel.from_markets(offers, choices, people))
     rescaled = offers.assign(price=offers["price"] * 100 + 1e6, size=offers["size"] / 1e4)
-    other = quiet(estimator.fit, MODEL, hetero.Panel.from_markets(rescaled, choices, people))
+    other = estimator.fit(MODEL, hetero.Panel.from_markets(rescaled, choices, people))
     assert other.log_likelihood == pytest.approx(fit.log_likelihood, abs=1e-4)
     assert_allclose(other.coefficients.mul([100, 1e-4, 1], axis=0), fit.coefficients, rtol=1e-4, atol=1e-5)
 
@@ -91,8 +116,9 @@ def test_a_weight_of_two_is_a_duplicated_consumer(estimator):
         )
         for table in (choices, people)
     ]
-    fit = quiet(estimator.fit, MODEL, from_markets(offers, choices, doubled))
-    other = quiet(estimator.fit, MODEL, from_markets(offers, *twins))
+    with expecting(FEW_POINTS):
+        fit = estimator.fit(MODEL, from_markets(offers, choices, doubled))
+        other = estimator.fit(MODEL, from_markets(offers, *twins))
     assert other.log_likelihood == pytest.approx(fit.log_likelihood, abs=1e-7)
     assert_allclose(other.coefficients["estimate"], fit.coefficients["estimate"], atol=1e-5)
 
@@ -104,7 +130,8 @@ def test_weights_count_consumers_in_the_likelihood_and_probabilities_sum_to_one(
     offers, choices, people = helpers.market_tables(seed, consumers=12, markets=4)
     weights = np.random.default_rng(seed).integers(1, 3, len(people))
     panel = from_markets(offers, choices, people.assign(weight=weights))
-    fit = quiet(estimator.fit, MODEL, panel)
+    with expecting(FEW_CONSUMERS, *BY_CHANCE):
+        fit = estimator.fit(MODEL, panel)
     assert_allclose(fit.predict(panel).groupby(["consumer", "market"])["probability"].sum(), 1)
     logs = helpers.consumer_log_likelihoods(panel, list(fit.tastes), lambda _: fit.types[list(fit.tastes)].to_numpy())
     prior = fit.posterior.to_numpy() if "groups" in fit.settings else fit.types["type_share"].to_numpy()
@@ -117,7 +144,7 @@ def test_weights_count_consumers_in_the_likelihood_and_probabilities_sum_to_one(
 def test_a_weight_of_zero_is_an_absent_consumer(estimator):
     offers, choices, people = helpers.market_tables(markets=12)
     weightless = people.assign(weight=people["weight"].where(people.index >= 4, 0.0))
-    fit = quiet(estimator.fit, MODEL, from_markets(offers, choices, weightless))
+    fit = estimator.fit(MODEL, from_markets(offers, choices, weightless))
     present = choices[choices["consumer"].isin(people["consumer"][4:])]
-    assert_same(fit, quiet(estimator.fit, MODEL, from_markets(offers, present, people[4:])))
+    assert_same(fit, estimator.fit(MODEL, from_markets(offers, present, people[4:])))
     assert len(fit.tastes) == len(people)

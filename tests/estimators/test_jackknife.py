@@ -6,7 +6,7 @@ from numpy.testing import assert_allclose
 
 import hetero
 from tests import helpers
-from tests.helpers import quiet
+from tests.helpers import SHORT_HALVES, expecting
 
 MODEL = hetero.Model("price + size + tuna", "size", price="price")
 GRID = hetero.FixedGrid(grid={"size": np.linspace(-3, 4, 15)})
@@ -25,8 +25,9 @@ def test_it_is_twice_the_whole_less_the_mean_of_the_halves(estimator):
     odd = offers["market"].unique()[1::2]
     halves = [[table[table["market"].isin(odd) == side] for table in (offers, choices)] for side in (False, True)]
     panel, *parts = (hetero.Panel.from_markets(*own, people, outside="none") for own in ([offers, choices], *halves))
-    whole, first, second = (quiet(estimator.fit, MODEL, own).coefficients["estimate"] for own in (panel, *parts))
-    fit = quiet(corrected(estimator).fit, MODEL, panel)
+    whole, first, second = (estimator.fit(MODEL, own).coefficients["estimate"] for own in (panel, *parts))
+    with expecting(SHORT_HALVES):
+        fit = corrected(estimator).fit(MODEL, panel)
     expected = (2 * whole - (first + second) / 2)[COMMON]
     assert fit.converged
     assert_allclose(fit.coefficients.loc[COMMON, "estimate"], expected, atol=1e-5)
@@ -38,19 +39,21 @@ def test_it_is_twice_the_whole_less_the_mean_of_the_halves(estimator):
 )
 def test_it_removes_most_of_the_bias(estimator):
     simulation = hetero.simulate(4, seed=0, consumers=3000, markets=16, dimensions=1)
-    before, after = (
-        quiet(own.fit, simulation.model, simulation.panel).coefficients.loc["price", "estimate"] + 2
-        for own in (estimator, corrected(estimator))
-    )
+    with expecting(SHORT_HALVES):
+        before, after = (
+            own.fit(simulation.model, simulation.panel).coefficients.loc["price", "estimate"] + 2
+            for own in (estimator, corrected(estimator))
+        )
     assert abs(after) < 0.5 * abs(before)
 
 
 def test_unless_groups_are_stated_it_corrects_a_fit_with_many_and_tastes_keep_the_tuned_number():
     simulation = hetero.simulate(4, seed=0, consumers=200, markets=10, dimensions=1)
-    tuned, many = (
-        quiet(hetero.CSS(groups=groups, starts=1, jackknife=True).fit, simulation.model, simulation.panel)
-        for groups in (None, 15)
-    )
+    with expecting(SHORT_HALVES):
+        tuned, many = (
+            hetero.CSS(groups=groups, starts=1, jackknife=True).fit(simulation.model, simulation.panel)
+            for groups in (None, 15)
+        )
     assert tuned.settings["groups"] < 8
     assert tuned.coefficients.loc["price", "estimate"] == pytest.approx(many.coefficients.loc["price", "estimate"])
 
@@ -61,7 +64,8 @@ def test_its_errors_follow_the_consumers_weights():
 
     def fit(weights):
         panel = hetero.Panel.from_markets(offers, choices, people.assign(weight=weights), outside="none")
-        return quiet(corrected(GRID).fit, MODEL, panel).coefficients
+        with expecting(SHORT_HALVES):
+            return corrected(GRID).fit(MODEL, panel).coefficients
 
     base = fit(1.0)
     influence = np.array([(fit(1 + 0.01 * unit) - base)[["estimate", "spread"]] / 0.01 for unit in np.eye(24)])

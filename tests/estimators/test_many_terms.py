@@ -11,7 +11,7 @@ import hetero
 from hetero.estimators.core import own_search
 from hetero.simulation.simulate import make_truth
 from tests import helpers
-from tests.helpers import quiet
+from tests.helpers import COARSE_GRID, CORRELATED_TASTES, NARROW_INTERVALS, NEW_MARKET, expecting
 
 LOADINGS = np.array([1.0, 0.8, -0.8, 0.6, 0.0])
 ONE_FACTOR = np.outer(LOADINGS, LOADINGS) + 0.36 * np.eye(5)
@@ -46,10 +46,10 @@ def both_ways(request):
     people = simulation.panel.consumers.assign(weight=np.linspace(0.5, 2, 80))
     panel, shapes = helpers.rebuilt(simulation.panel, consumers=people), {"price": "-lognormal"}
     options = {"distributions": shapes} if request.param == "demographics" else {"correlated": True}
-    shared = quiet(hetero.Parametric(nodes=40, **options).fit, model, panel)
+    shared = hetero.Parametric(nodes=40, **options).fit(model, panel)
     with pytest.MonkeyPatch.context() as patch:
         patch.setattr(own_search, "FEWEST_TERMS", 2)
-        own = quiet(hetero.Parametric(draws=512, **options).fit, model, panel)
+        own = hetero.Parametric(draws=512, **options).fit(model, panel)
     assert own.settings["own_draws"]
     return own, shared, panel
 
@@ -75,12 +75,14 @@ def test_own_draws_give_the_predictions_of_quadrature(both_ways):
         panel, products, choices.replace({"market": {1: 99}}), people.assign(income=people["income"] + 1)
     )
     for asked in (panel, other):  # the second has new consumers, a new market and changed demographics
-        assert_allclose(*(quiet(fit.predict, asked)["probability"] for fit in (own, shared)), atol=4e-3)
+        with expecting(NEW_MARKET):
+            assert_allclose(*(fit.predict(asked)["probability"] for fit in (own, shared)), atol=4e-3)
 
 
 def test_own_draws_give_the_mergers_of_quadrature(both_ways):
     rows, columns = ["consumer surplus", "profit"], ["change", "change_std_error"]
-    own, shared = (quiet(lambda fit: fit.markets([1, 2, 3]).merge([1, 2, 3]).table(), fit) for fit in both_ways[:2])
+    with expecting(NARROW_INTERVALS, "Surplus is undefined"):
+        own, shared = (fit.markets([1, 2, 3]).merge([1, 2, 3]).table() for fit in both_ways[:2])
     rows = shared.loc[rows].dropna(subset="change").index  # at the furthest nodes, price may not deter
     assert_allclose(own.loc[rows, columns], shared.loc[rows, columns], rtol=0.04)
     if (second_step := both_ways[0].second_step) is not None:
@@ -104,7 +106,8 @@ def test_correlated_tastes_are_recovered(study, options):
 
 def test_the_simulation_error_is_the_spread_over_seeds():
     study = conjoint(consumers=60)
-    fits = [quiet(hetero.Parametric(seed=seed).fit, study.model, study.panel) for seed in range(25)]
+    with expecting(CORRELATED_TASTES):
+        fits = [hetero.Parametric(seed=seed).fit(study.model, study.panel) for seed in range(25)]
     stated = np.mean([fit.simulation_error for fit in fits])
     assert 0.5 * stated < np.std([fit.log_likelihood for fit in fits], ddof=1) < 1.5 * stated
     assert f"(simulation error {fits[0].simulation_error:.2f})" in fits[0].summary()
@@ -174,7 +177,7 @@ def test_npmle_keeps_one_component_for_one_normal(study, fit):
 def test_npmle_with_instruments_demographics_and_a_bound():
     simulation = helpers.endogenous(consumers=100, markets=25, products=8, dimensions=4)
     model = dataclasses.replace(simulation.model, bounds={"price": (None, 0)})
-    fit = quiet(hetero.NPMLE().fit, model, simulation.panel)
+    fit = hetero.NPMLE().fit(model, simulation.panel)
     assert fit.converged
     assert fit.coefficients.loc["price", "lower"] < -2 < fit.coefficients.loc["price", "upper"]
     assert np.corrcoef(fit.tastes["tuna"], simulation.tastes["tuna"])[0, 1] > 0.9
@@ -191,11 +194,13 @@ def test_the_conjoint_design_runs_in_a_monte_carlo_study():
 def test_a_default_comparison_adds_correlations_and_leaves_out_the_grid(monkeypatch):
     monkeypatch.setattr("hetero.comparison.candidates.DEFAULT_METHODS", ["logit", "fg", "parametric"])
     simulation = hetero.simulate("conjoint", seed=0, consumers=150, dimensions=7)
-    result = quiet(hetero.compare, simulation.model, simulation.panel, progress=False)
+    with expecting("No grid can cover", CORRELATED_TASTES):
+        result = hetero.compare(simulation.model, simulation.panel, progress=False)
     assert list(result.table.index) == ["logit", "parametric", "correlated"]
     assert result.table["score"].idxmax() == "correlated"
     assert "fg is left out. No grid can cover 7 random terms" in str(result.warnings[0])
-    named = quiet(hetero.FixedGrid(sobol_points=64).fit, simulation.model, simulation.panel)
+    with expecting("No grid can cover", COARSE_GRID):
+        named = hetero.FixedGrid(sobol_points=64).fit(simulation.model, simulation.panel)
     assert "No grid can cover 7 random terms" in named.summary()
 
 

@@ -10,7 +10,7 @@ from scipy.special import logsumexp, softmax
 
 import hetero
 from tests import helpers
-from tests.helpers import MODEL, quiet
+from tests.helpers import CORRELATED_TASTES, FEW_POINTS, MODEL, NO_FINITE_ESTIMATE, expecting
 
 TERMS = ["price", "size", "tuna"]
 
@@ -34,7 +34,8 @@ def weights(panel):
     ids=helpers.by_name,
 )
 def test_mixtures_report_their_own_likelihood_and_posterior(panel, estimator):
-    fit = quiet(estimator.fit, MODEL, panel)
+    with expecting(FEW_POINTS):
+        fit = estimator.fit(MODEL, panel)
     joint = logs_under(panel, fit.types[TERMS]) + np.log(fit.types["type_share"].to_numpy())
     assert fit.log_likelihood == pytest.approx(weights(panel) @ logsumexp(joint, axis=1), abs=1e-9)
     assert_allclose(fit.posterior, softmax(joint, axis=1), atol=1e-10)
@@ -43,7 +44,7 @@ def test_mixtures_report_their_own_likelihood_and_posterior(panel, estimator):
 
 @pytest.mark.parametrize("groups", [(3, 2), (20, 20)], ids=["joint", "one term at a time"])
 def test_no_css_consumer_gains_by_changing_one_membership(panel, groups):
-    fit = quiet(hetero.CSS(groups=groups, starts=1).fit, MODEL, panel)
+    fit = hetero.CSS(groups=groups, starts=1).fit(MODEL, panel)
     own = helpers.consumer_log_likelihoods(panel, TERMS, lambda i: fit.tastes.loc[[i]].to_numpy())
     assert fit.converged
     assert fit.objective == pytest.approx(weights(panel) @ own[:, 0], abs=1e-9)
@@ -63,7 +64,7 @@ def test_kmeans_groups_are_separate_logits_when_every_term_is_random(panel):
     assert_allclose(fit.posterior.to_numpy().argmax(axis=1), logs_under(panel, fit.types[TERMS]).argmax(axis=1))
     members = fit.posterior.index[fit.posterior[0] == 1]
     choices, people = (table[table["consumer"].isin(members)] for table in (panel.choices, panel.consumers))
-    alone = quiet(hetero.Logit().fit, model, hetero.Panel.from_markets(panel.products, choices, people, outside="none"))
+    alone = hetero.Logit().fit(model, hetero.Panel.from_markets(panel.products, choices, people, outside="none"))
     assert_allclose(fit.types.loc[0, TERMS], alone.coefficients["estimate"], atol=1e-5)
 
 
@@ -104,20 +105,23 @@ def test_too_few_draws_are_reported_and_the_default_turns_to_own_draws():
     with pytest.warns(hetero.ApproximationWarning, match="Raise draws"):
         hetero.Parametric(draws=8).fit(simulation.model, simulation.panel)
     simulation = hetero.simulate(5, seed=0, consumers=100, markets=200, dimensions=3)
-    assert quiet(hetero.Parametric().fit, simulation.model, simulation.panel).settings["own_draws"]
+    with expecting(CORRELATED_TASTES):
+        assert hetero.Parametric().fit(simulation.model, simulation.panel).settings["own_draws"]
 
 
 def test_a_fit_whose_check_fails_grossly_has_not_converged():
     """Long histories make the objective bumpy on few shared points."""
     simulation = hetero.simulate(5, seed=0, consumers=100, markets=300)
-    fit = quiet(hetero.Parametric(draws=64, distributions="uniform").fit, simulation.model, simulation.panel)
+    with expecting(FEW_POINTS, "far too coarse"):
+        fit = hetero.Parametric(draws=64, distributions="uniform").fit(simulation.model, simulation.panel)
     assert not fit.converged
     assert "far too coarse" in str(fit.warnings[0])
 
 
 def test_long_histories_give_the_same_estimates_whatever_the_draws():
     simulation = hetero.simulate(4, seed=0, consumers=300, markets=300)
-    fits = [quiet(hetero.Parametric(draws=400, seed=seed).fit, simulation.model, simulation.panel) for seed in range(3)]
+    with expecting(CORRELATED_TASTES):
+        fits = [hetero.Parametric(draws=400, seed=seed).fit(simulation.model, simulation.panel) for seed in range(3)]
     for fit in fits:
         assert_allclose(fit.coefficients["estimate"][:2], simulation.tastes.mean()[:2], atol=0.025)
         # Tastes are all but observed, so the mean's error is that of a sample average.
@@ -176,7 +180,8 @@ def test_stopping_early_is_never_called_convergence(panel, estimator):
 def test_a_product_that_nobody_chose(estimator):
     offers, choices, people = helpers.market_tables(markets=12, tidy=True)
     panel = hetero.Panel.from_markets(offers, choices.query("product != 'p3'"), people, outside="none")
-    fit = quiet(estimator.fit, hetero.Model("price + size + C(product)", "size"), panel)
+    with expecting(NO_FINITE_ESTIMATE):
+        fit = estimator.fit(hetero.Model("price + size + C(product)", "size"), panel)
     assert not fit.converged
     assert "'C(product)[p3]' has no finite estimate" in str(fit.warnings[0])
     assert np.isinf(fit.coefficients.loc["C(product)[p3]", "std_error"])

@@ -12,7 +12,7 @@ from hetero.estimators.core.problem import Problem
 from hetero.estimators.grids.npmle_support import MovingGrid, Support
 from hetero.likelihood.mixture import marginal
 from tests import helpers
-from tests.helpers import quiet
+from tests.helpers import COARSE_GRID, GRID_EDGE, NO_FINITE_ESTIMATE, expecting
 
 TERMS = ["price", "size", "tuna"]
 ONE_RANDOM = hetero.Model("price + size + tuna", "size", price="price")
@@ -31,7 +31,7 @@ def assert_little_less_precise(fit, right, columns):
 
 def test_on_a_stated_grid_it_maximises_the_transcribed_likelihood():
     panel, sizes = helpers.market_panel(consumers=25, markets=6), np.linspace(-1.5, 2.5, 6)
-    fit = quiet(hetero.NPMLE(grid={"size": sizes}, smoothing=0).fit, ONE_RANDOM, panel)
+    fit = hetero.NPMLE(grid={"size": sizes}, smoothing=0).fit(ONE_RANDOM, panel)
     weights = panel.consumers["weight"].to_numpy()
 
     def logs(price, tuna):
@@ -122,14 +122,14 @@ def test_never_buyers_are_reported_and_bounds_settle_them(count, message):
 def test_with_three_terms_and_short_histories_spreads_are_not_overstated():
     tastes = [{"mean": [1, -1, 0.5], "covariance": 0.25}, {"mean": [-1, 0.5, 1.5], "covariance": 0.25}]
     simulation = hetero.simulate(4, seed=0, consumers=300, markets=12, tastes=tastes)
-    fit = quiet(hetero.NPMLE().fit, simulation.model, simulation.panel)
+    fit = hetero.NPMLE().fit(simulation.model, simulation.panel)
     assert fit.settings["components"] == 2
     assert (fit.coefficients["spread"] / simulation.tastes.std()).drop("price").mean() == pytest.approx(1, abs=0.06)
 
 
 def test_five_random_terms():
     simulation = hetero.simulate(4, seed=0, consumers=100, markets=20, dimensions=5)
-    fit = quiet(hetero.NPMLE().fit, simulation.model, simulation.panel)
+    fit = hetero.NPMLE().fit(simulation.model, simulation.panel)
     gaps = (fit.coefficients["estimate"] - pd.Series([1, -1, 1, -1, 1, -2], fit.coefficients.index)).abs()
     assert fit.converged
     assert (gaps < 3 * fit.coefficients["std_error"]).all()
@@ -154,16 +154,18 @@ def test_a_taste_for_a_product_that_nobody_chose_is_infinite():
     offers, choices, people = helpers.market_tables()
     offers = pd.concat([offers.assign(shunned=0), offers.query("product == 'p0'").assign(product="p9", shunned=1)])
     panel = hetero.Panel.from_markets(offers, choices, people, outside="none")
-    fit = quiet(hetero.NPMLE(points=21).fit, hetero.Model("price + shunned", "shunned"), panel)
+    with expecting(GRID_EDGE, NO_FINITE_ESTIMATE):
+        fit = hetero.NPMLE(points=21).fit(hetero.Model("price + shunned", "shunned"), panel)
     assert not fit.converged
     assert fit.coefficients.loc["shunned", "std_error"] == np.inf
 
 
 def test_a_coarse_grid_a_binding_bound_and_slopes_between_spikes_are_reported():
     panel = helpers.market_panel(consumers=60, markets=12)
-    fit = quiet(hetero.NPMLE(points=3, bounds={"size": (-9, 9)}).fit, ONE_RANDOM, panel)
+    with expecting(COARSE_GRID):
+        fit = hetero.NPMLE(points=3, bounds={"size": (-9, 9)}).fit(ONE_RANDOM, panel)
     assert any("coarser than the data" in str(doubt) for doubt in fit.warnings)
-    fit = quiet(hetero.NPMLE(bounds={"size": (1.0, None)}).fit, ONE_RANDOM, panel)
+    fit = hetero.NPMLE(bounds={"size": (1.0, None)}).fit(ONE_RANDOM, panel)
     assert any("held at a stated bound" in note for note in fit.notes)
     with pytest.warns(hetero.IdentificationWarning, match="'size:income' takes the places of the types as known"):
         hetero.NPMLE(smoothing=0).fit(dataclasses.replace(ONE_RANDOM, demographics={"size": "income"}), panel)

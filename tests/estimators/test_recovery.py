@@ -7,7 +7,7 @@ from numpy.testing import assert_allclose
 
 import hetero
 from tests import helpers
-from tests.helpers import quiet
+from tests.helpers import expecting
 
 
 @pytest.fixture(scope="module")
@@ -92,7 +92,8 @@ def test_slopes_on_demographics(estimator):
     panel = helpers.market_panel(consumers=300, markets=150, tastes=tastes)
     model = hetero.Model("price + size + tuna", "price", demographics={"price": "I(kids > 0)", "tuna": "income"})
     finer = {"fg": hetero.FixedGrid(), "css": hetero.CSS(groups=3, starts=2)}
-    table = quiet(finer.get(estimator.name, estimator).fit, model, panel).coefficients
+    with expecting("places of the types as known"):
+        table = finer.get(estimator.name, estimator).fit(model, panel).coefficients
     assert table.loc["price:I(kids > 0)", "estimate"] == pytest.approx(0.5, abs=0.1)
     assert table.loc["tuna:income", "estimate"] == pytest.approx(0.2, abs=0.04)
 

@@ -5,7 +5,7 @@ from numpy.testing import assert_allclose
 
 import hetero
 from tests import helpers
-from tests.helpers import MODEL, quiet
+from tests.helpers import MODEL
 
 
 @pytest.fixture(scope="module")
@@ -41,7 +41,7 @@ def test_css_tunes_each_term_and_keeps_what_is_stated():
 def test_the_scores_are_the_bic_and_the_likelihood_of_every_fourth_occasion():
     panel = helpers.market_panel(markets=8, tidy=True)
     logit = hetero.Logit().fit(MODEL, panel)
-    first = quiet(hetero.HeckmanSinger(starts=1).fit, MODEL, panel).tuning.iloc[0]
+    first = hetero.HeckmanSinger(starts=1).fit(MODEL, panel).tuning.iloc[0]
     assert first["score"] == pytest.approx(-2 * logit.log_likelihood + 3 * np.log(40), abs=0.2)
 
     is_held = panel.choices["market"].isin(["w2", "w6"])
@@ -49,7 +49,7 @@ def test_the_scores_are_the_bic_and_the_likelihood_of_every_fourth_occasion():
         helpers.rebuilt(panel, panel.products.merge(own[["market"]].drop_duplicates()), own)
         for own in (panel.choices[~is_held], panel.choices[is_held])
     )
-    first = quiet(hetero.StructuralKMeans().fit, MODEL, panel).tuning.iloc[0]
+    first = hetero.StructuralKMeans().fit(MODEL, panel).tuning.iloc[0]
     assert first["score"] == pytest.approx(hetero.Logit().fit(MODEL, seen).score(held) * held.n_choices)
 
 
@@ -79,6 +79,6 @@ def test_skipping_the_gaps_leaves_the_fixed_grids_estimates_as_they_are():
 
 def test_tuning_with_instruments_and_bounds_is_done_once():
     simulation = helpers.endogenous(dimensions=1, occasions=20)
-    fit = quiet(hetero.CSS(starts=1, bounds={"tuna": (-5, 5)}).fit, simulation.model, simulation.panel)
+    fit = hetero.CSS(starts=1, bounds={"tuna": (-5, 5)}).fit(simulation.model, simulation.panel)
     assert fit.converged
     assert fit.tuning.query("chosen")["value"].item() == fit.settings["groups"] > 1

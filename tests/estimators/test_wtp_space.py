@@ -11,7 +11,7 @@ import hetero
 from hetero import Model, ModelError, Parametric
 from hetero.own_draws.link import Curve, Link
 from tests import surveys
-from tests.helpers import central_differences, endogenous, quiet
+from tests.helpers import central_differences, endogenous
 from tests.surveys import panel_of
 
 
@@ -55,6 +55,7 @@ def test_the_sign_and_unit_of_the_price_term_do_not_matter(distributions):
         assert fit.willingness_to_pay().to_numpy() == pytest.approx(plain.willingness_to_pay().to_numpy(), rel=0.05)
 
 
+@pytest.mark.filterwarnings("ignore:scipy.optimize. The `disp` and `iprint` options")  # xlogit's use of them
 def test_with_a_common_price_coefficient_it_matches_xlogit():
     peer, names = MixedLogit(), ["comfort", "car"]
     options = {"ids": TRIPS["trip"], "panels": TRIPS["person"], "randvars": {"comfort": "n"}, "n_draws": 300}
@@ -108,7 +109,7 @@ def test_with_a_random_price_coefficient_it_equals_quadrature(scaled):
 )
 def test_the_coefficients_are_the_moments_of_the_tastes(options, demographics):
     model = Model(UTILITY, "fare + comfort", price="fare", demographics=demographics)
-    fit = quiet(Parametric(space="wtp", **options).fit, model, PANEL)
+    fit = Parametric(space="wtp", **options).fit(model, PANEL)
     drawn = np.vstack([fit._tastes.draw(fit._tables, np.random.default_rng(seed)) for seed in range(300)])
     assert fit.coefficients["estimate"].to_numpy()[:3] == pytest.approx(drawn.mean(axis=0), rel=0.01)
     assert fit.coefficients["spread"].to_numpy()[:3] == pytest.approx(drawn.std(axis=0), rel=0.03)

@@ -38,9 +38,7 @@ def test_errors_agree_with_the_jackknife(estimator, tastes, markets):
 
     def fit_without(consumer):
         kept = (table[table["consumer"] != consumer] for table in (choices, people))
-        return helpers.quiet(
-            estimator.fit, MODEL, hetero.Panel.from_markets(offers, *kept, outside="none")
-        ).coefficients
+        return estimator.fit(MODEL, hetero.Panel.from_markets(offers, *kept, outside="none")).coefficients
 
     refits = np.array([fit_without(consumer)[["estimate", "spread"]] for consumer in people["consumer"]])
     jackknife = refits.std(axis=0) * np.sqrt(CONSUMERS - 1)

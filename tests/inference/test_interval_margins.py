@@ -8,7 +8,7 @@ from scipy import stats
 
 import hetero
 from hetero.inference.influence import clustered_errors, interval_margins
-from tests.helpers import quiet
+from tests.helpers import NEGATIVE_COSTS, expecting
 
 
 @given(seed=st.integers(0, 10**6), count=st.integers(3, 200), power=st.sampled_from([1, 2, 3, 6]))
@@ -41,5 +41,6 @@ def test_a_mergers_interval_is_longer_on_the_side_of_its_few_heavy_losers():
     tastes = [{"share": 0.9, "mean": [0.0]}, {"share": 0.1, "mean": [4.0]}]
     simulation = hetero.simulate(4, seed=0, consumers=100, markets=20, tastes=tastes)
     fit = hetero.HeckmanSinger(types=2, starts=1).fit(simulation.model, simulation.panel)
-    row = quiet(lambda: fit.markets([1, 2, 3]).merge([1, 2, 3, 4]).table()).loc["consumer surplus"]
+    with expecting(NEGATIVE_COSTS):
+        row = fit.markets([1, 2, 3]).merge([1, 2, 3, 4]).table().loc["consumer surplus"]
     assert row["change"] - row["change_lower"] > 1.2 * (row["change_upper"] - row["change"]) > 0

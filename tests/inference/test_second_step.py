@@ -11,6 +11,7 @@ from scipy.stats import chi2
 
 import hetero
 from tests import helpers
+from tests.helpers import COARSE_GRID, WEAK_INSTRUMENTS, expecting
 
 TERMS = ["price", "x"]
 
@@ -72,7 +73,8 @@ def test_every_methods_mean_tastes_are_the_slopes_of_its_mean_utilities(panel, e
         demographics={"price": "income"},
         instruments="cost_shifter + cost_shifter:x + third",
     )
-    fit = helpers.quiet(estimator.fit, model, panel)
+    with expecting(WEAK_INSTRUMENTS, COARSE_GRID):
+        fit = estimator.fit(model, panel)
     table = regression_table(fit, panel)
     table = table.assign(**{"price:x": table["price"] * table["x"], "both": table["cost_shifter"] * table["x"]})
     columns = [

@@ -8,7 +8,7 @@ from numpy.testing import assert_allclose
 
 import hetero
 from hetero.kilts import text
-from tests.helpers import quiet
+from tests.helpers import FEW_CONSUMERS, expecting
 from tests.kilts.typed_files import NEW, OLD, ONE, PACK, TWO, counts, read, write
 
 PURCHASES, NEW_PURCHASES = "2019/Annual_Files/purchases_2019.tsv", "2021/Annual_Files/purchase.tsv"
@@ -39,6 +39,7 @@ def firms(panel):
 @pytest.mark.parametrize(
     "brand_firms, firm", [(None, "FRISKIES"), ({"friskies": "Nestle"}, "Nestle"), ({"PURINA FRSK": "Nestle"}, "Nestle")]
 )
+@expecting("brand_firms lacks")
 def test_a_renamed_brand_stays_one_firm(brand_firms, firm):
     write(OLD)
     write(plus(NEW, NEW_PURCHASES, sold_in_2021(1234500009, "FRISKIES")), ("|FRISKIES|", "|PURINA FRSK|"))
@@ -48,6 +49,7 @@ def test_a_renamed_brand_stays_one_firm(brand_firms, firm):
     assert panel.audit.set_index("brand").loc["PURINA FRSK", "linked_to"] == "FRISKIES"
 
 
+@expecting("UPCs moved between brands")
 def test_two_brands_under_one_new_name_are_reported_and_settled_by_brand_firms():
     write(OLD, ("|CTL BR|", "|FANCY FEAST|"))
     later = plus(NEW, NEW_PURCHASES, sold_in_2021(1234500009, "PURINA"))
@@ -60,6 +62,7 @@ def test_two_brands_under_one_new_name_are_reported_and_settled_by_brand_firms()
     assert set(firms(panel).values()) == {"Nestle"} and "rival firms" not in said(panel)
 
 
+@expecting("UPCs moved between brands")
 def test_a_name_is_not_linked_to_one_that_lives_on():
     write(OLD)
     write(
@@ -86,7 +89,8 @@ def test_a_free_line_is_a_purchase_that_sets_no_price(free):
     assert flow.loc["quantity or price missing or not positive", ["dropped", "free"]].tolist() == [1, 3]
     assert flow["free"].iloc[-1] == 2
     assert re.search(r"2 record\(s\) hold units that were free.* 1 product-week", said(panel))
-    compared = quiet(hetero.compare, hetero.Model("price"), panel, "logit", holdout=0, progress=False)
+    with expecting(FEW_CONSUMERS):
+        compared = hetero.compare(hetero.Model("price"), panel, "logit", holdout=0, progress=False)
     assert "With free units" in hetero.Report(compared)._html()
 
 
@@ -118,6 +122,7 @@ def test_with_coupons_ignored_a_line_paid_by_coupon_has_its_price():
         ("2019/Annual_Files/trips_2019.tsv", "3000000077|13"),
     ],
 )
+@expecting(r"line\(s\) of")
 def test_odd_lines_of_other_modules_are_counted_and_passed_over(name, line, block_bytes, monkeypatch):
     write(OLD | NEW)
     expected = read()
@@ -178,6 +183,7 @@ PATCH = "OpenIssues_SupplementFiles/ExtraAttributes_FlavorCode/Latest_Flavor_201
 DESCRIBED = {"flavours": {"tuna": "TN"}}
 
 
+@expecting("no flavour attribute")
 def test_a_year_with_blank_flavours_is_warned_of():
     in_year(2010, BLANK)
     assert re.search(
@@ -201,6 +207,7 @@ def test_the_patch_gives_2010_its_flavours(patch):
     assert "taken from 'Latest_Flavor_2010.csv'" in said(panel) and "no flavour attribute" not in said(panel)
 
 
+@expecting("no flavour attribute")
 def test_years_that_are_not_read_lend_their_flavours():
     in_year(2010, BLANK)
     in_year(2011)
@@ -213,6 +220,7 @@ def test_years_that_are_not_read_lend_their_flavours():
 @pytest.mark.parametrize(
     "module, department, expected", [(469, 1, True), (1303, 99, True), (470, 1, False), (1303, "", False)]
 )
+@expecting("without a barcode")
 def test_goods_without_barcodes(module, department, expected):
     write(
         OLD,

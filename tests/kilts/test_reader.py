@@ -5,7 +5,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import hetero
-from tests import helpers
+from tests.helpers import FEW_CONSUMERS, expecting
 from tests.kilts.typed_files import NEW, OLD, ONE, PACK, TWO, counts, read, write
 
 
@@ -134,9 +134,8 @@ def test_a_brand_without_a_firm_is_reported():
     with pytest.warns(hetero.DataWarning) as caught:
         panel = hetero.read_kilts("kilts", module=1303, min_records=1, brand_firms=table, progress=False)
     assert "brand_firms lacks 'CTL BR'" in str(caught[0].message)
-    report = hetero.Report(
-        helpers.quiet(hetero.compare, hetero.Model("price"), panel, "logit", holdout=0, progress=False)
-    )
+    with expecting(FEW_CONSUMERS):
+        report = hetero.Report(hetero.compare(hetero.Model("price"), panel, "logit", holdout=0, progress=False))
     assert "brand_firms lacks" in report._html()
     assert set(panel.products["firm"]) == {"Purina", "CTL BR"}
     assert "hausman" not in panel.products
@@ -161,6 +160,7 @@ def test_a_upc_from_2021_continues_its_latest_version_if_the_size_agrees(size, e
         (("|FLAVOR|", "|FORM|"), "For '2021' there is no flavour attribute"),
     ],
 )
+@expecting("no flavour attribute", "no household of the area", "module differs")
 def test_a_doubtful_year_is_reported(edit, message):
     write(OLD)
     write(NEW, edit)

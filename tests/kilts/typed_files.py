@@ -6,7 +6,7 @@ Trips: 1 and 2 are in the week that ends on Saturday 5 January 2019, and 3 is on
 from pathlib import Path
 
 import hetero
-from tests import helpers
+from tests.helpers import expecting
 
 OLD = {
     "Master_Files/Latest/products.tsv": """
@@ -91,7 +91,8 @@ def write(files, *edits, line_end="\n"):
 def read(**options):
     defaults = {"module": 1303, "flavours": FLAVOURS, "min_records": 1, "progress": False}
     area = {} if {"dma", "scantrack", "counties"} & set(options) else {"dma": 501}
-    return helpers.quiet(hetero.read_kilts, "kilts", **defaults | area | options)
+    with expecting("Purchase records left out"):
+        return hetero.read_kilts("kilts", **defaults | area | options)
 
 
 def counts(panel):

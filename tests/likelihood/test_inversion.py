@@ -29,6 +29,7 @@ from hetero.share_inversion.equations import ShareEquations, invert
 from hetero.share_inversion.profile import Profile, influence_through_shares
 from hetero.share_inversion.solver import InversionFailure
 from tests import helpers
+from tests.helpers import FEW_POINTS, expecting
 
 MODEL = hetero.Model(
     "price + size + tuna", "price + size", price="price", demographics={"price": "income"}, instruments="cost"
@@ -77,9 +78,10 @@ def pyblp_mean_utilities(fit, panel, terms):
     return solved.delta.ravel()
 
 
-@pytest.mark.filterwarnings("ignore")
+@pytest.mark.filterwarnings("ignore:The model may be under-identified")  # PyBLP's
 @pytest.mark.parametrize("store_shares", [True, False])
 @pytest.mark.parametrize("estimator", helpers.small_estimators(), ids=helpers.by_name)
+@expecting(FEW_POINTS)
 def test_mean_utilities_equal_pyblps(estimator, store_shares):
     simulation = helpers.endogenous(consumers=24, markets=6, store_shares=store_shares)
     weights = np.random.default_rng(0).uniform(0.5, 2, 24)

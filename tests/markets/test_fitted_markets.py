@@ -9,6 +9,7 @@ from numpy.testing import assert_allclose
 
 import hetero
 from tests import helpers
+from tests.helpers import COARSE_GRID, FEW_POINTS, GRID_EDGE, NEGATIVE_COSTS, NOT_CONVERGED, STOPPED_EARLY, expecting
 
 MODEL = hetero.Model("1 + price + tuna", "tuna", price="price", demographics={"price": "income"})
 WITH_INSTRUMENTS = dataclasses.replace(MODEL, instruments="cost_shifter")
@@ -22,18 +23,21 @@ def panel():
 
 @pytest.mark.parametrize("estimator", helpers.small_estimators(), ids=helpers.by_name)
 def test_a_market_has_the_predicted_shares_or_with_instruments_the_observed_ones(estimator, panel):
-    fit = helpers.quiet(estimator.fit, MODEL, panel)
+    with expecting(COARSE_GRID):
+        fit = estimator.fit(MODEL, panel)
     predicted = fit.predict(panel).query("market == 3 and product > 0").groupby("product")["probability"].mean()
     assert_allclose(fit.market(3).shares, predicted, rtol=1e-9)
-    matched = helpers.quiet(estimator.fit, WITH_INSTRUMENTS, panel).market("3")
+    with expecting(COARSE_GRID):
+        matched = estimator.fit(WITH_INSTRUMENTS, panel).market("3")
     assert_allclose(matched.shares, panel.products.query("market == 3")["share"], rtol=1e-9)
 
 
 def test_a_fits_types_make_the_same_market_by_hand():
     simulation = hetero.simulate(1, seed=0, consumers=100, markets=10)
-    fit = helpers.quiet(hetero.CSS(groups=2, starts=1).fit, simulation.model, simulation.panel)
+    fit = hetero.CSS(groups=2, starts=1).fit(simulation.model, simulation.panel)
     by_hand = hetero.Market(simulation.panel.products.query("market == 2").set_index("product"), fit.types)
-    ours, theirs = (helpers.quiet(market.merge, [1, 2]) for market in (fit.market(2), by_hand))
+    with expecting(NEGATIVE_COSTS):
+        ours, theirs = (market.merge([1, 2]) for market in (fit.market(2), by_hand))
     assert_allclose(ours.table()[["change", "percent"]], theirs.table()[["change", "percent"]], atol=1e-10)
     assert "change_std_error" not in theirs.table()
 
@@ -84,10 +88,9 @@ def test_standard_errors_match_refitting_with_other_weights(
 
     def table(move, intervals):
         weighted = helpers.rebuilt(panel, products, consumers=panel.consumers.assign(weight=1 + move))
-        fit = helpers.quiet(estimator.fit, WITH_INSTRUMENTS if instruments else MODEL, weighted)
-        return helpers.quiet(scenario, fit, costs).table(
-            panel.consumers.set_index("consumer")["income"] > 10, intervals=intervals
-        )
+        fit = estimator.fit(WITH_INSTRUMENTS if instruments else MODEL, weighted)
+        with expecting(NEGATIVE_COSTS, "At the given costs"):
+            return scenario(fit, costs).table(panel.consumers.set_index("consumer")["income"] > 10, intervals=intervals)
 
     def spy(influence, weights):
         seen.append(influence)
@@ -106,7 +109,8 @@ def test_standard_errors_match_refitting_with_other_weights(
 
 def test_intervals_that_rest_on_few_consumers_tastes_are_doubted(panel):
     def merger(estimator, model, own):
-        return helpers.quiet(helpers.quiet(estimator.fit, model, own).market(1).merge, [1, 2])
+        with expecting(NEGATIVE_COSTS, FEW_POINTS):
+            return estimator.fit(model, own).market(1).merge([1, 2])
 
     mixed = hetero.Parametric(nodes=9)
     doubtful = merger(mixed, WITH_INSTRUMENTS, panel)
@@ -132,15 +136,17 @@ def test_the_models_bounds_keep_a_sign_in_every_method(estimator):
     panel = helpers.market_panel(
         consumers=80, markets=30, tastes=lambda people, rng: rng.normal([-0.8, 0.5, 0.4], [0.9, 0.3, 0], (80, 3))
     )
-    fit = helpers.quiet(estimator.fit, dataclasses.replace(helpers.MODEL, bounds={"price": (None, -0.2)}), panel)
+    with expecting(GRID_EDGE, FEW_POINTS):
+        fit = estimator.fit(dataclasses.replace(helpers.MODEL, bounds={"price": (None, -0.2)}), panel)
     assert fit.converged
     assert fit.types["price"].max() <= -0.2 + 1e-12
-    assert helpers.quiet(fit.market("w1").surplus) > 0
+    with expecting("Most of the surplus"):
+        assert fit.market("w1").surplus() > 0
     if estimator.name == "parametric":
         centre, spread = fit.parameters["estimate"]
         assert fit.coefficients.loc["price", "estimate"] == pytest.approx(-0.2 - np.exp(centre + spread**2 / 2))
         with pytest.raises(hetero.ModelError, match="Surplus is undefined"):
-            helpers.quiet(estimator.fit, helpers.MODEL, panel).market("w1").surplus()
+            estimator.fit(helpers.MODEL, panel).market("w1").surplus()
 
 
 def test_bounds_that_cannot_be_kept_are_reported(panel):
@@ -159,13 +165,15 @@ def test_a_long_table_without_an_outside_good():
     market = fit.market(("h3", "w2-0"))
     assert market.shares.sum() == pytest.approx(1)
     assert_allclose(market.diversion().sum(axis=1), 1)
-    prices = helpers.quiet(fit.markets([("h3", "w2-0"), ("h4", "w2-0")]).change_prices, 0.25).prices
+    with expecting(NEGATIVE_COSTS):
+        prices = fit.markets([("h3", "w2-0"), ("h4", "w2-0")]).change_prices(0.25).prices
     assert list(prices.reset_index()["market"].unique()) == [("h3", "w2-0"), ("h4", "w2-0")]
-    outcome = helpers.quiet(market.change_prices, 0.25)
+    with expecting(NEGATIVE_COSTS):
+        outcome = market.change_prices(0.25)
     assert outcome.surplus_change == pytest.approx(-0.25)
     assert np.isnan(outcome.surplus_change_percent)
     with pytest.raises(hetero.ModelError, match="Without an outside good, a firm with no rival"):
-        helpers.quiet(market.merge, ["p0", "p1", "p2", "p3"])
+        market.merge(["p0", "p1", "p2", "p3"])
 
 
 def test_many_agents_are_thinned_with_a_warning(panel, monkeypatch):
@@ -179,12 +187,14 @@ def test_many_agents_are_thinned_with_a_warning(panel, monkeypatch):
 
 
 def test_an_unconverged_fit_and_an_unknown_market_are_named(panel):
-    fit = helpers.quiet(hetero.Logit(max_iterations=2).fit, MODEL, panel)
+    with expecting(STOPPED_EARLY):
+        fit = hetero.Logit(max_iterations=2).fit(MODEL, panel)
     with pytest.warns(hetero.ConvergenceWarning, match="did not converge"):
         market = fit.market(1)
-    assert "did not converge" in repr(helpers.quiet(market.change_prices, 0))
-    with pytest.raises(hetero.ModelError, match="no market '77'"):
-        helpers.quiet(fit.market, 77)
+    with expecting(NOT_CONVERGED, "Surplus is undefined", NEGATIVE_COSTS, "do not maximise"):
+        assert "did not converge" in repr(market.change_prices(0))
+    with pytest.raises(hetero.ModelError, match="no market '77'"), expecting(NOT_CONVERGED):
+        fit.market(77)
 
 
 def test_an_entrant_shares_its_markets_absorbed_effect(panel):

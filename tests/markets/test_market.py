@@ -10,6 +10,7 @@ from numpy.testing import assert_allclose
 
 import hetero
 from tests import helpers
+from tests.helpers import NEGATIVE_COSTS, expecting
 
 LABELS = list("abcdef")
 
@@ -84,7 +85,8 @@ def test_it_equals_pyblp(asymmetric, extra):
     ownership[joining, -1] = 0.3 * asymmetric  # the merged firm has A's stake in C
     lower = costs * np.where(joining, 0.95, 1.0)[:, None]
     prices = peer.compute_prices(ownership=ownership, costs=lower, iteration=pyblp.Iteration("simple", {"atol": 1e-13}))
-    outcome = helpers.quiet(market.merge, ["A", "B"], savings=0.05)
+    with expecting("Surplus in money is undefined"):
+        outcome = market.merge(["A", "B"], savings=0.05)
     shares = peer.compute_shares(prices)
     assert_allclose(outcome.prices, prices.ravel(), **close)
     assert_allclose(outcome.shares, shares.ravel(), **close)
@@ -140,13 +142,14 @@ def assert_nobody_gains_from_another_price(
 
 @settings(max_examples=15, deadline=None, derandomize=True)
 @given(st.integers(0, 10**6))
+@expecting(NEGATIVE_COSTS, "Most of the surplus")
 def test_first_order_conditions_hold_after_every_change(seed):
     products, tastes, weights = tables(seed)
     market = hetero.Market(products, tastes, weights)
     offers = pd.concat([products, pd.DataFrame({"size": 1.7, "xi": 1.5}, ["new"])])
 
     def check(change, **taxes):
-        outcome = helpers.quiet(change)
+        outcome = change()
         assert_nobody_gains_from_another_price(outcome, offers, tastes, weights, **taxes)
         return outcome
 
@@ -191,7 +194,8 @@ def test_taxes_are_accounted_for():
     assert table["total welfare"] == pytest.approx(outcome.surplus_change + outcome.profit_change + outcome.tax_revenue)
     assert table[["profit: A", "profit: B", "profit: C"]].sum() == pytest.approx(outcome.profit_change)
     # A tax per unit is a rise in marginal cost, but for who gets the money.
-    dearer = helpers.quiet(hetero.Market(products, tastes, weights, costs=market.costs() + 0.3).merge, "A")
+    with expecting("At the given costs"):
+        dearer = hetero.Market(products, tastes, weights, costs=market.costs() + 0.3).merge("A")
     assert_allclose(market.tax(0.3).prices, dearer.prices)
     assert "equilibrium prices differ from the observed ones" in str(dearer.warnings[0])
 
@@ -257,7 +261,7 @@ def test_consumers_whom_price_does_not_deter_are_counted():
 
     tastes.loc[2] = [0.01, 0]
     with pytest.raises(hetero.ModelError, match="price of product '[abc]'.* runs off.*does not deter 2.00%"):
-        helpers.quiet(hetero.Market(products, tastes, [0.5, 0.48, 0.02]).merge, ["A", "B", "C"])
+        hetero.Market(products, tastes, [0.5, 0.48, 0.02]).merge(["A", "B", "C"])
     with pytest.raises(hetero.ModelError, match="Demand does not fall with the price of product 'a'"):
         hetero.Market(products, tastes.abs()).costs()
 

@@ -11,7 +11,7 @@ import hetero
 from hetero import Model, ModelError
 from hetero.comparison.candidates import default_methods
 from tests import helpers, surveys
-from tests.helpers import by_name, quiet
+from tests.helpers import ARBITRARY_MOMENTS, COARSE_GRID, NO_FINITE_ESTIMATE, UNMIXED_CHAINS, by_name, expecting
 from tests.surveys import advised, estimates, logit, panel_of
 
 TRIPS = surveys.trips(people=150, each=8, spread=1.0)
@@ -47,7 +47,8 @@ def test_a_fixed_coefficient_is_an_offset():
 def test_every_method_holds_common_coefficients_also_after_saving(estimator):
     fixed = {"fare": -1.5, "fare:income": 0.1}
     model = Model("fare + comfort + C(product)", "comfort", price="fare", demographics={"fare": "income"}, fixed=fixed)
-    quiet(estimator.fit, model, PANEL).save("fit.zip")
+    with expecting(COARSE_GRID, UNMIXED_CHAINS):
+        estimator.fit(model, PANEL).save("fit.zip")
     fit, income = hetero.load("fit.zip"), PANEL.consumers["income"].to_numpy()
     assert fit.converged or estimator.name == "hb"
     assert fit.model.fixed == fixed
@@ -67,9 +68,11 @@ def test_fixing_a_coefficient_at_its_estimate_changes_nothing_and_elsewhere_cost
 
 @pytest.mark.parametrize("estimator", [*EVERY[:-1], hetero.HierarchicalBayes(draws=200, progress=False)], ids=by_name)
 def test_an_error_component_beside_constants_under_every_method(estimator):
-    fit = quiet(estimator.fit, COMPONENT, panel_of(NESTED))
+    with expecting("on a wider grid", UNMIXED_CHAINS):
+        fit = estimator.fit(COMPONENT, panel_of(NESTED))
     # The same model, in which the component's mean takes the place of one constant.
-    twin = quiet(estimator.fit, Model(f"fare + comfort + I(product == 'walk') + {TRANSIT}", TRANSIT), panel_of(NESTED))
+    with expecting("on a wider grid"):
+        twin = estimator.fit(Model(f"fare + comfort + I(product == 'walk') + {TRANSIT}", TRANSIT), panel_of(NESTED))
     found, expected = fit.coefficients, twin.coefficients.loc[TRANSIT]
     assert fit.converged or estimator.name == "hb"
     assert list(found.loc[TRANSIT, ["estimate", "std_error"]]) == [0, 0]
@@ -99,7 +102,8 @@ def test_a_random_term_beside_constants_is_pointed_to_fixed():
 
 @pytest.mark.parametrize("estimator", [hetero.Parametric(), hetero.NPMLE(), *WITH_OWN_DRAWS], ids=by_name)
 def test_a_mean_that_the_data_dispute_is_held(estimator):
-    fit = quiet(estimator.fit, Model("fare + comfort", "comfort", fixed={"comfort": 0}), PANEL)
+    with expecting(UNMIXED_CHAINS):
+        fit = estimator.fit(Model("fare + comfort", "comfort", fixed={"comfort": 0}), PANEL)
     population = fit._tastes
     assert population.shares @ population.type_tastes[:, 1] == pytest.approx(0, abs=1e-6)
     # Around zero, tastes with mean 1 and spread 1 have a spread of the root of two.
@@ -123,7 +127,7 @@ def test_what_a_method_cannot_hold_is_refused_and_the_method_left_out():
 def test_with_instruments_a_fixed_term_is_an_offset_in_the_regression(estimator):
     study = helpers.endogenous()
     model = Model("1 + price + tuna + size", price="price", instruments=study.model.instruments, fixed={"price": -1.0})
-    fit, products = quiet(estimator.fit, model, study.panel), study.panel.products
+    fit, products = estimator.fit(model, study.panel), study.panel.products
     table = fit.second_step.mean_utilities.merge(
         products.drop(columns="share", errors="ignore"), on=["market", "product"]
     )
@@ -138,8 +142,9 @@ def test_with_instruments_a_fixed_term_is_an_offset_in_the_regression(estimator)
 @pytest.mark.parametrize("estimator", helpers.small_estimators()[1:], ids=by_name)
 def test_with_instruments_every_method_holds_a_random_mean(estimator):
     study = helpers.endogenous()
-    free = quiet(estimator.fit, study.model, study.panel).coefficients
-    fit = quiet(estimator.fit, replace(study.model, fixed={"tuna": 0.25}), study.panel)
+    with expecting(COARSE_GRID):
+        free = estimator.fit(study.model, study.panel).coefficients
+        fit = estimator.fit(replace(study.model, fixed={"tuna": 0.25}), study.panel)
     assert np.average(fit.types["tuna"], weights=fit.types["type_share"]) == pytest.approx(0.25, abs=0.02)
     assert list(fit.coefficients.loc["tuna", ["estimate", "std_error"]]) == [0.25, 0]
     assert fit.coefficients["spread"].to_numpy() == pytest.approx(free["spread"].to_numpy(), rel=0.02)
@@ -189,6 +194,7 @@ def test_a_reference_for_demographics_and_one_that_is_not_needed():
 @pytest.mark.parametrize("estimator", EVERY, ids=by_name)
 def test_a_reference_that_nobody_chose_is_named(estimator):
     frame = surveys.with_choices(TRIPS, TRIPS["comfort"] - 99 * (TRIPS["mode"] == "bus"), np.random.default_rng(0))
-    fit = quiet(estimator.fit, Model("fare + comfort + C(product)", "comfort"), panel_of(frame[frame["person"] < 50]))
+    with expecting(NO_FINITE_ESTIMATE, ARBITRARY_MOMENTS, UNMIXED_CHAINS):
+        fit = estimator.fit(Model("fare + comfort + C(product)", "comfort"), panel_of(frame[frame["person"] < 50]))
     assert not fit.converged
     assert any("nobody chose 'bus', the reference level" in str(own) for own in fit.warnings)

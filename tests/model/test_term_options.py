@@ -6,6 +6,7 @@ import hetero
 from hetero import HeteroWarning, Model
 from hetero.estimators.core.problem import Problem
 from tests import helpers, surveys
+from tests.helpers import FEW_POINTS, ZERO_SPREAD, expecting
 
 PANEL = surveys.panel_of(surveys.trips(people=80, each=8, spread=1.0))
 
@@ -34,11 +35,12 @@ def test_a_list_warns_only_where_its_order_is_in_doubt():
         fit = hetero.CSS(groups=[1, 2], starts=1).fit(crossed, PANEL)
     assert fit.types.nunique()[["fare", "comfort"]].tolist() == [1, 2]
     for model, groups in [(straight, [1, 2]), (crossed, [2, 2]), (crossed, {"comfort": 2, "fare": 1})]:
-        assert "order" not in str(helpers.quiet(hetero.CSS(groups=groups, starts=1).fit, model, PANEL).warnings)
+        assert "order" not in str(hetero.CSS(groups=groups, starts=1).fit(model, PANEL).warnings)
 
 
 def test_blp_warns_too():
     simulation = helpers.endogenous(consumers=200)
     model = Model("1 + price + size + tuna", "tuna + price", price="price", instruments="cost_shifter")
     estimator = hetero.BLP(distributions=["-lognormal", "normal"], nodes=3, max_iterations=2)
-    assert "order of utility" in str(helpers.quiet(estimator.fit, model, simulation.panel).warnings)
+    with expecting(FEW_POINTS, "order of utility", ZERO_SPREAD):
+        assert "order of utility" in str(estimator.fit(model, simulation.panel).warnings)

@@ -4,9 +4,8 @@ import pytest
 from linearmodels import PooledOLS
 
 from hetero import DataWarning, ModelError, production
+from tests.helpers import WEAK_INSTRUMENTS, expecting
 from tests.production.firms import INPUTS, ROLES, doubts, estimates, fitted, ragged, simulated
-
-pytestmark = pytest.mark.filterwarnings("ignore::hetero.IdentificationWarning")
 
 
 def test_the_bootstrap_is_seeded_and_leaves_the_estimates_alone():
@@ -29,6 +28,7 @@ def test_errors_of_least_squares_are_clustered_by_firm():
 
 
 @pytest.mark.parametrize("method", ["fe", "lp", "acf", "abito"])
+@expecting(WEAK_INSTRUMENTS, "not well between 0 and 1")
 def test_a_draw_is_a_fit_to_resampled_firms_with_new_ids(method):
     frame = ragged(4, 1000)
     fit = fitted(frame, method, bootstrap=20)
@@ -38,12 +38,14 @@ def test_a_draw_is_a_fit_to_resampled_firms_with_new_ids(method):
 
 
 @pytest.mark.parametrize("method", ["ols", "lp", "acf", "abito"])
+@expecting(WEAK_INSTRUMENTS)
 def test_draws_may_lack_a_rare_control(method):
     frame = simulated(2).assign(rare=lambda own: 1.0 * ((own["firm"] == 1) & (own["year"] == 2003)))
     errors = fitted(frame, method, controls="rare", bootstrap=20).coefficients["std_error"]
     assert (errors > 0).all()
 
 
+@expecting(WEAK_INSTRUMENTS, "no solution near")
 def test_draws_without_a_root_are_counted():
     fit = fitted(simulated(2, 15).query("year < 2002"), bootstrap=50)
     assert "of 50 bootstrap draws have no solution near the estimate" in doubts(fit)
@@ -56,6 +58,7 @@ def test_acf_is_rejected_only_under_firm_effects(firm_effects, verdict):
     assert (result.firm_effects_test["p_value"].item() < 0.05) == bool(firm_effects)
 
 
+@expecting(WEAK_INSTRUMENTS)
 def test_the_test_holds_where_abito_is_weak_in_any_units_of_a_control():
     frame = simulated(1).eval("age = sin(firm * year)")
     options = ROLES | {"methods": ["acf", "abito"], "controls": "age", "bootstrap": 30}

@@ -8,6 +8,7 @@ import pytest
 import hetero
 from hetero.files import text_tables as tables
 from tests import helpers
+from tests.helpers import FEW_POINTS, NEGATIVE_COSTS, NOT_CONVERGED, STOPPED_EARLY, expecting
 
 HOSTILE = "<img src=x onerror=alert(1)> $\\frac & 50%"
 
@@ -45,10 +46,10 @@ def test_the_page_is_complete_self_contained_and_keeps_names_as_text(panel):
         "early": hetero.Logit(max_iterations=1),
         "bad": hetero.CSS(groups=99),
     }
-    comparison = helpers.quiet(hetero.compare, MODEL, panel, methods, seed=7, progress=False)
-    report = helpers.quiet(
-        hetero.Report, comparison, {HOSTILE: {"merge": [1, 2]}}, title=HOSTILE, products=[HOSTILE, "007"]
-    )
+    with expecting(STOPPED_EARLY, "bad failed"):
+        comparison = hetero.compare(MODEL, panel, methods, seed=7, progress=False)
+    with expecting(NOT_CONVERGED, NEGATIVE_COSTS):
+        report = hetero.Report(comparison, {HOSTILE: {"merge": [1, 2]}}, title=HOSTILE, products=[HOSTILE, "007"])
     report.save("page.html")
     page = Page(Path("page.html").read_text("utf-8"))
     assert not page.tags & {"script", "b", "hs"}
@@ -122,9 +123,8 @@ def test_the_summary_flags_a_demand_that_rises_with_price():
 def test_every_random_term_is_drawn_and_price_comes_first():
     study = hetero.simulate("conjoint", seed=0, consumers=40, dimensions=13)
     model = hetero.Model(study.model.utility, study.model.utility, price="price")
-    comparison = helpers.quiet(
-        hetero.compare, model, study.panel, hetero.Parametric(draws=16), holdout=0, progress=False
-    )
+    with expecting(FEW_POINTS):
+        comparison = hetero.compare(model, study.panel, hetero.Parametric(draws=16), holdout=0, progress=False)
     figures = hetero.Report(comparison).figures
     assert figures["tastes"].axes[0].get_xlabel() == "taste for price"
     drawn = {label.get_text() for axis in figures["ranges"].axes for label in axis.get_yticklabels()}

@@ -4,13 +4,15 @@ import pytest
 import hetero
 from hetero.report.taste_figures import bar_heights, taste_distributions
 from tests import helpers
+from tests.helpers import STOPPED_EARLY, expecting
 
 
 def test_histograms_hold_every_consumer_and_centre_on_the_mean():
     model = hetero.Model("price + size", "size", demographics={"price": "income"})
     panel = helpers.market_panel()
     fits = {"early": hetero.Logit(max_iterations=1), "hs": hetero.HeckmanSinger(types=2)}
-    fits = {label: helpers.quiet(estimator.fit, model, panel) for label, estimator in fits.items()}
+    with expecting(STOPPED_EARLY):
+        fits = {label: estimator.fit(model, panel) for label, estimator in fits.items()}
     axes = taste_distributions(fits).axes
     assert axes[0].get_ylabel() == "early\nNOT CONVERGED"
     for axis, term in zip(axes[2:], ["size", "price"], strict=True):

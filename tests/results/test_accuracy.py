@@ -12,6 +12,7 @@ from scipy.stats import norm, qmc
 import hetero
 from hetero.markets.accuracy import SHARES, Figures, settle
 from tests import helpers
+from tests.helpers import OVERIDENTIFIED, expecting
 
 TERMS = ["Intercept", "price", "x1", "x2", "x3"]
 MODEL = hetero.Model("1 + price + x1 + x2 + x3", random="price + x1 + x2 + x3", price="price")
@@ -124,7 +125,7 @@ def test_a_bound_that_decides_willingness_to_pay_is_named(estimator):
     model = MODEL if estimator.points is None else dataclasses.replace(MODEL, random="price")
 
     def bounded_at(bound):
-        return helpers.quiet(estimator.fit, dataclasses.replace(model, bounds={"price": (None, bound)}), panel)
+        return estimator.fit(dataclasses.replace(model, bounds={"price": (None, bound)}), panel)
 
     at_zero = bounded_at(0)
     with pytest.warns(hetero.IdentificationWarning) as found:
@@ -185,7 +186,7 @@ def endogenous():
 @pytest.fixture(scope="module")
 def blp(endogenous):
     model = hetero.Model("1 + price + size + tuna", random="tuna", price="price", instruments="cost_shifter")
-    return helpers.quiet(hetero.BLP(sigma=[1.0], bounds={"sigma": (1, 1)}).fit, model, endogenous)
+    return hetero.BLP(sigma=[1.0], bounds={"sigma": (1, 1)}).fit(model, endogenous)
 
 
 def test_blp_on_a_panel_gives_willingness_to_pay_by_the_posteriors(blp):
@@ -210,7 +211,8 @@ def test_blp_names_a_rule_that_is_too_coarse_for_its_markets(endogenous):
 
     def market(nodes):
         estimator = hetero.BLP(sigma=[1.5], bounds={"sigma": (1.5, 1.5)}, distributions="-lognormal", nodes=nodes)
-        return helpers.quiet(estimator.fit, model, endogenous).market(3)
+        with expecting(OVERIDENTIFIED):
+            return estimator.fit(model, endogenous).market(3)
 
     with pytest.warns(hetero.ApproximationWarning, match="Fit again with more nodes than 2"):
         market(2).willingness_to_pay("tuna")

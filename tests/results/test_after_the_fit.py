@@ -9,6 +9,7 @@ from scipy.special import softmax
 
 import hetero
 from tests import helpers
+from tests.helpers import COARSE_GRID, NEW_MARKET, expecting
 
 MODEL = hetero.Model("1 + price + tuna", "tuna", price="price", instruments="cost_shifter")
 
@@ -38,7 +39,8 @@ def test_hessian_and_outer_product_errors_of_a_logit_follow_their_formulas():
 @pytest.mark.parametrize("estimator", helpers.small_estimators(), ids=helpers.by_name)
 def test_mas_recipe_leaves_out_the_second_steps_error(estimator):
     simulation = helpers.endogenous(dimensions=1)
-    fit = helpers.quiet(estimator.fit, simulation.model, simulation.panel)
+    with expecting(COARSE_GRID):
+        fit = estimator.fit(simulation.model, simulation.panel)
     default, hessian, recipe = (
         fit.with_covariance(kind).coefficients["std_error"] for kind in ("consumer", "hessian", "outer-product")
     )
@@ -106,9 +108,8 @@ def test_held_out_choices_enter_neither_shares_nor_posteriors(shares):
     panel = helpers.endogenous(dimensions=1, occasions=20, store_shares=shares == "stated").panel
     estimator = hetero.HeckmanSinger(types=2, starts=1)
     earlier, later = panel.split(0.25)
-    probabilities = helpers.quiet(estimator.fit(MODEL, earlier).predict, later).set_index(
-        ["consumer", "market", "product"]
-    )
+    with expecting(NEW_MARKET):
+        probabilities = estimator.fit(MODEL, earlier).predict(later).set_index(["consumer", "market", "product"])
     choices = panel.choices
     changed = (choices["market"] > 9) & (choices["product"] == 1)
     choices.loc[changed, "count"] *= 5
@@ -132,10 +133,10 @@ def test_new_markets_get_their_effects_from_stated_shares_or_a_forecast():
     with pytest.warns(hetero.DataWarning, match="Market '16', '17', '18', '19', '20' is new.*whatever its prices"):
         fit.predict(later)
     unstated = helpers.rebuilt(later, later.products.drop(columns="share"))
-    informed, forecast = (
-        helpers.quiet(fit.predict, own).groupby(["market", "product"])["probability"].mean()
-        for own in (later, unstated)
-    )
+    with expecting(NEW_MARKET):
+        informed, forecast = (
+            fit.predict(own).groupby(["market", "product"])["probability"].mean() for own in (later, unstated)
+        )
     assert (
         np.corrcoef(informed[stated.index], stated)[0, 1]
         > 0.99

@@ -5,14 +5,14 @@ from numpy.testing import assert_allclose
 
 import hetero
 from tests import helpers
-from tests.helpers import MODEL, quiet
+from tests.helpers import MODEL
 
 TERMS = ["price", "size", "tuna"]
 
 
 @pytest.mark.parametrize("estimator", helpers.small_estimators(), ids=helpers.by_name)
 def test_predictions_for_known_and_new_consumers(estimator):
-    fit = quiet(estimator.fit, MODEL, helpers.market_panel(consumers=30))
+    fit = estimator.fit(MODEL, helpers.market_panel(consumers=30))
     later = helpers.market_panel(seed=1, consumers=36, markets=3)
     choices, types = later.choices, fit.types
     weights = fit.posterior.reindex(choices["consumer"]).fillna(types["type_share"]).to_numpy()

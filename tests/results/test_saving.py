@@ -14,7 +14,7 @@ import hetero
 from hetero import micro
 from tests import helpers
 from tests.blp import markets
-from tests.helpers import quiet
+from tests.helpers import COARSE_GRID, NEGATIVE_COSTS, OVERIDENTIFIED, ZERO_SPREAD, expecting
 
 HERE = Path(__file__).parent
 OFFERS, CHOICES, PEOPLE = helpers.market_tables(consumers=30, markets=6)
@@ -34,18 +34,20 @@ def assert_same(fit, other, panel, market, firms):
         assert_frame_equal(getattr(other, name), getattr(fit, name), check_exact=True, check_index_type=False)
     answers = [lambda own: own.market(market).merge(firms).table(), lambda own: own.willingness_to_pay()]
     for answer in answers + [lambda own: own.predict(panel)] * (panel is not None):
-        assert_frame_equal(quiet(answer, other), quiet(answer, fit), rtol=1e-9)
+        with expecting(NEGATIVE_COSTS):
+            assert_frame_equal(answer(other), answer(fit), rtol=1e-9)
 
 
 @pytest.mark.parametrize(
     "estimator", [*helpers.small_estimators(), hetero.HeckmanSinger(shares="kids", starts=1)], ids=helpers.by_name
 )
 def test_every_method_comes_back_whole(estimator):
-    fit = quiet(estimator.fit, MODEL, PANEL)
+    with expecting(COARSE_GRID):
+        fit = estimator.fit(MODEL, PANEL)
     other = reloaded(fit)
     assert_same(fit, other, helpers.market_panel(seed=1, markets=2), "w1", ["p0", "p1"])
     assert other._estimator == estimator
-    assert_frame_equal(quiet(other.projection, "kids"), quiet(fit.projection, "kids"))
+    assert_frame_equal(other.projection("kids"), fit.projection("kids"))
     assert_frame_equal(
         other.with_covariance("outer-product").coefficients, fit.with_covariance("outer-product").coefficients
     )
@@ -54,7 +56,8 @@ def test_every_method_comes_back_whole(estimator):
 @pytest.mark.parametrize("estimator", [hetero.CSS(groups=2, starts=1), hetero.BLP()], ids=helpers.by_name)
 def test_instruments_and_chosen_errors_come_back(estimator):
     simulation = helpers.endogenous(dimensions=1)
-    fit = quiet(estimator.fit, simulation.model, simulation.panel)
+    with expecting(ZERO_SPREAD):
+        fit = estimator.fit(simulation.model, simulation.panel)
     fit = fit if estimator.name == "blp" else fit.with_covariance("hessian")
     other = reloaded(fit)
     assert_same(fit, other, simulation.panel, 3, [1, 2])
@@ -65,11 +68,11 @@ def test_a_fit_to_shares_comes_back_without_its_moments_code():
     survey = micro.Survey(500, weight="inside")
     moment = micro.Moment("log income", survey, 0.3, ["income"], lambda mean: np.log(mean))
     model = dataclasses.replace(markets.MODEL, demographics={"price": "income"})
-    fit = quiet(
-        hetero.BLP(moments=moment, distributions={"price": "-lognormal"}).fit,
-        model,
-        hetero.Aggregate(*markets.tables()),
-    )
+    with expecting(OVERIDENTIFIED):
+        fit = hetero.BLP(moments=moment, distributions={"price": "-lognormal"}).fit(
+            model,
+            hetero.Aggregate(*markets.tables()),
+        )
     other, new = reloaded(fit), micro.mean(micro.Survey(90), "inside", 0.3)
     assert_same(fit, other, None, 2, [0, 1])
     assert micro.compatibility(other, new).statistic == pytest.approx(micro.compatibility(fit, new).statistic)
@@ -78,10 +81,8 @@ def test_a_fit_to_shares_comes_back_without_its_moments_code():
 
 
 def test_a_loaded_fit_bootstraps_and_is_not_replaced_unasked():
-    fit = quiet(hetero.FixedGrid(grid=pd.DataFrame({"size": [-1.0, 0.5, 2.0]})).fit, MODEL, PANEL)
-    first, second = (
-        quiet(hetero.bootstrap, own, replications=10, workers=1, progress=False) for own in (fit, reloaded(fit))
-    )
+    fit = hetero.FixedGrid(grid=pd.DataFrame({"size": [-1.0, 0.5, 2.0]})).fit(MODEL, PANEL)
+    first, second = (hetero.bootstrap(own, replications=10, workers=1, progress=False) for own in (fit, reloaded(fit)))
     assert_frame_equal(first.coefficients, second.coefficients)
     with pytest.raises(hetero.DataError, match="overwrite=True"):
         fit.save("fit.zip")
@@ -91,7 +92,7 @@ def test_a_loaded_fit_bootstraps_and_is_not_replaced_unasked():
 @pytest.mark.filterwarnings("ignore:The intervals of the percentages")
 def test_format_1_still_opens(name):
     fit, expected = hetero.load(HERE / f"{name}.zip"), json.loads((HERE / f"{name}.json").read_text())
-    merger = quiet(fit.market(1).merge, [1, 2]).table().loc["consumer surplus", ["change", "change_std_error"]]
+    merger = fit.market(1).merge([1, 2]).table().loc["consumer surplus", ["change", "change_std_error"]]
     *figures, error = expected["figures"]
     assert [*fit.coefficients.loc["price", ["estimate", "std_error"]], merger["change"]] == pytest.approx(figures)
     assert merger["change_std_error"] == pytest.approx(error, rel=1e-3)  # finite differences magnify rounding

@@ -10,7 +10,7 @@ from scipy.special import softmax
 import hetero
 from hetero import DataError, DataWarning, Model, ModelError
 from tests import helpers, surveys
-from tests.helpers import by_name, quiet
+from tests.helpers import NOT_CONVERGED, STOPPED_EARLY, UNMIXED_CHAINS, by_name, expecting
 
 TRIPS = surveys.trips(people=80, each=6, spread=1.0)
 TRIPS["area"] = np.where(TRIPS["person"] % 3, "town", "country")
@@ -34,7 +34,7 @@ def test_logit_shares_and_their_errors_have_closed_forms():
 
 @pytest.mark.parametrize("estimator", MIXTURES, ids=by_name)
 def test_shares_by_segment_are_sums_over_consumers_and_types(estimator):
-    fit = quiet(estimator.fit, MODEL, PANEL)
+    fit = estimator.fit(MODEL, PANEL)
     own = fit.posterior @ softmax(fit.types[list(OFFER)].to_numpy() @ OFFER.to_numpy().T, axis=1)
     expected = np.vstack([own.mean(), own.groupby(PANEL.consumers["area"].to_numpy()).mean()]).T
     found = fit.shares(OFFER, by="area")
@@ -71,7 +71,7 @@ def by_prediction(fit, panel_at, products, step=1e-6):
 def test_elasticities_equal_differences_of_predictions_in_shared_markets(estimator):
     panel = helpers.market_panel()
     fit, offers = (
-        quiet(estimator.fit, Model("log(price) + size", "size", price="price", demographics="income"), panel),
+        estimator.fit(Model("log(price) + size", "size", price="price", demographics="income"), panel),
         panel.products,
     )
 
@@ -123,21 +123,23 @@ def test_errors_equal_the_infinitesimal_jackknife():
         return fit.shares(OFFER, by="area", **options), fit.elasticities("comfort", **options), fit.diversion(**options)
 
     def flat(own):
-        shares, *others = answers(quiet(estimator.fit, MODEL, own))
+        shares, *others = answers(estimator.fit(MODEL, own))
         return np.concatenate([shares.T.to_numpy().ravel(), *(table.to_numpy().ravel() for table in others)])
 
     influence = (np.array([flat(reweighted(panel, own, 0.01)) for own in range(30)]) - flat(panel)) / 0.01
-    errors = np.concatenate([own["std_error"] for own in answers(quiet(estimator.fit, MODEL, panel), intervals=True)])
+    errors = np.concatenate([own["std_error"] for own in answers(estimator.fit(MODEL, panel), intervals=True)])
     assert errors == pytest.approx(np.sqrt((influence**2).sum(axis=0) * 30 / 29), rel=0.02, abs=1e-8)
 
 
 def test_credible_intervals_are_near_the_delta_methods():
-    fits = [
-        quiet(own.fit, MODEL, PANEL)
-        for own in (hetero.Parametric(), hetero.HierarchicalBayes(components=1, draws=300, progress=False))
-    ]
+    with expecting(UNMIXED_CHAINS):
+        fits = [
+            own.fit(MODEL, PANEL)
+            for own in (hetero.Parametric(), hetero.HierarchicalBayes(components=1, draws=300, progress=False))
+        ]
     for answer in (lambda fit: fit.shares(OFFER, intervals=True), lambda fit: fit.elasticities(intervals=True)):
-        classical, bayesian = (quiet(answer, fit).to_numpy() for fit in fits)
+        with expecting(NOT_CONVERGED):
+            classical, bayesian = (answer(fit).to_numpy() for fit in fits)
         assert bayesian[:, 0] == pytest.approx(classical[:, 0], rel=0.06)
         assert bayesian[:, 1] == pytest.approx(classical[:, 1], rel=0.3)
 
@@ -146,7 +148,7 @@ def test_credible_intervals_are_near_the_delta_methods():
 def test_with_instruments_the_panels_elasticities_average_the_markets(estimator):
     study = helpers.endogenous()
     model = replace(study.model, random=None, demographics=None) if estimator.name == "blp" else study.model
-    fit = quiet(estimator.fit, model, study.panel)
+    fit = estimator.fit(model, study.panel)
     markets = [fit.market(label) for label in study.panel.products["market"].unique()]
     slopes = pd.concat([own.elasticities().mul(own.shares, axis=0) for own in markets]).groupby(level=0).sum()
     expected = slopes.div(pd.concat([own.shares for own in markets]).groupby(level=0).sum(), axis=0)
@@ -158,7 +160,7 @@ def test_with_instruments_the_panels_elasticities_average_the_markets(estimator)
 
 def test_with_instruments_a_price_moves_shares_by_the_causal_coefficient():
     study = helpers.endogenous()
-    fit, offers = quiet(hetero.Logit().fit, study.model, study.panel), study.panel.products
+    fit, offers = hetero.Logit().fit(study.model, study.panel), study.panel.products
     offer = offers[offers["market"] == offers["market"].iloc[0]].set_index("product")
     before, after = (np.log(fit.shares(offer.assign(price=offer["price"] + own))).to_numpy() for own in (0, 0.01))
     assert (after[0] - after[-1] - before[0] + before[-1]) / 0.01 == pytest.approx(fit.tastes["price"].mean(), rel=0.1)
@@ -178,7 +180,8 @@ def test_a_filtered_or_sorted_table_keeps_its_products_ids():
 
 
 def test_predictions_of_an_unconverged_fit_say_so():
-    fit = quiet(hetero.Logit(max_iterations=1).fit, MODEL, PANEL)
+    with expecting(STOPPED_EARLY):
+        fit = hetero.Logit(max_iterations=1).fit(MODEL, PANEL)
     for answer in (fit.predict, fit.score):
         with pytest.warns(hetero.ConvergenceWarning, match="nothing computed from it"):
             answer(PANEL)

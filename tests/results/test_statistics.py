@@ -12,7 +12,7 @@ from scipy.stats import chi2, t
 import hetero
 from hetero import IdentificationWarning, Model, ModelError
 from tests import helpers, surveys
-from tests.helpers import by_name, quiet
+from tests.helpers import ARBITRARY_MOMENTS, STOPPED_EARLY, by_name, expecting
 
 TRIPS = surveys.trips(people=150, each=8, spread=1.0)
 PANEL = surveys.panel_of(TRIPS)
@@ -41,7 +41,7 @@ def test_the_null_model_is_a_logit_of_constants_also_on_ragged_markets_with_weig
 
 @pytest.mark.parametrize("estimator", helpers.small_estimators(), ids=by_name)
 def test_each_method_gives_only_what_it_supports(estimator):
-    fit = quiet(estimator.fit, MODEL, PANEL)
+    fit = estimator.fit(MODEL, PANEL)
     found, count = fit.statistics, {"logit": 2, "parametric": 3, "hs": 4}.get(estimator.name, np.nan)
     assert found["n_parameters"] == pytest.approx(count, nan_ok=True)
     assert found["aic"] == pytest.approx(2 * count - 2 * fit.log_likelihood, nan_ok=True)
@@ -79,8 +79,9 @@ def test_the_likelihood_ratio():
 )
 def test_other_shapes_and_correlations_are_no_special_case(small, large):
     model = Model("fare + comfort", "fare + comfort")
-    small = quiet(hetero.Parametric(nodes=8, **small).fit, model, PANEL)
-    large = quiet(hetero.Parametric(nodes=8, **large).fit, replace(model, utility="fare + comfort + C(product)"), PANEL)
+    with expecting("covariance matrix is singular"):
+        small = hetero.Parametric(nodes=8, **small).fit(model, PANEL)
+    large = hetero.Parametric(nodes=8, **large).fit(replace(model, utility="fare + comfort + C(product)"), PANEL)
     with pytest.warns(IdentificationWarning, match="special case"):
         hetero.likelihood_ratio(replace(small, log_likelihood=large.log_likelihood - 1), large)
 
@@ -119,7 +120,8 @@ def test_spread_from_demographics_is_not_shown_as_random():
 
 def test_the_table_in_three_formats():
     fits = [hetero.Logit().fit(MODEL, PANEL), hetero.CSS(groups=2).fit(MODEL, PANEL)]
-    table = hetero.table([*fits, quiet(hetero.Parametric(max_iterations=1).fit, MODEL, PANEL)], title="50% off")
+    with expecting(STOPPED_EARLY):
+        table = hetero.table([*fits, hetero.Parametric(max_iterations=1).fit(MODEL, PANEL)], title="50% off")
     estimate, error = fits[0].coefficients.loc["comfort"].iloc[:2]
     for text in (str(table), table.to_markdown(), table.to_latex(), table._repr_html_()):
         assert all(own in text for own in (f"{estimate:.3f}", f"({error:.3f})", "CSS clustering", "Converged", "NO"))
@@ -130,7 +132,8 @@ def test_the_table_in_three_formats():
 
 
 def test_a_summary_leaves_long_tables_and_standing_caveats_to_verbose():
-    fit = quiet(hetero.StructuralKMeans(groups=14).fit, MODEL, PANEL)
+    with expecting(ARBITRARY_MOMENTS):
+        fit = hetero.StructuralKMeans(groups=14).fit(MODEL, PANEL)
     short, long = fit.summary(), fit.summary(verbose=True)
     assert "group 3: comfort" in long and "memberships as known" in long
     assert "group 3" not in short and "memberships" not in short and " inf " not in short + long

@@ -7,7 +7,6 @@ from scipy.stats import norm
 import hetero
 from hetero import IdentificationWarning, Model
 from tests import helpers, surveys
-from tests.helpers import quiet
 
 PANEL = surveys.panel_of(surveys.trips(people=150, each=8, spread=1.0))
 MODEL = Model("fare + comfort", "comfort", price="fare")
@@ -37,7 +36,7 @@ def test_classes_have_quantiles_at_their_types():
 
 def test_a_normal_price_coefficient_leaves_the_median_and_a_lognormal_one_the_mean_too():
     panel, model = helpers.market_panel(consumers=150), Model("price + tuna", "price", price="price")
-    fit = quiet(hetero.Parametric().fit, model, panel)
+    fit = hetero.Parametric().fit(model, panel)
     with pytest.warns(IdentificationWarning, match="has no mean. Use the median"):
         table = fit.willingness_to_pay("distribution").loc["tuna"]
     assert np.isnan(table["mean"])
@@ -45,7 +44,7 @@ def test_a_normal_price_coefficient_leaves_the_median_and_a_lognormal_one_the_me
     with pytest.warns(IdentificationWarning, match="consumers' medians"):
         own = fit.willingness_to_pay("consumers")["tuna"]
     assert own.median() == pytest.approx((-fit.tastes["tuna"] / fit.tastes["price"]).median(), rel=0.05)
-    fit = quiet(hetero.Parametric(distributions="-lognormal").fit, model, panel)
+    fit = hetero.Parametric(distributions="-lognormal").fit(model, panel)
     centre, spread = fit.parameters["estimate"]
     expected = fit.coefficients.loc["tuna", "estimate"] * np.exp(-centre + spread**2 / 2)
     assert fit.willingness_to_pay("distribution").loc["tuna", "mean"] == pytest.approx(expected, rel=1e-3)

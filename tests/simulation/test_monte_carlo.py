@@ -18,7 +18,7 @@ from scipy.special import softmax
 
 import hetero
 from tests import helpers
-from tests.helpers import quiet
+from tests.helpers import STOPPED_EARLY, expecting
 
 SMALL = {"consumers": 60, "markets": 15}
 METHODS = ["logit", hetero.HeckmanSinger(types=2, starts=2)]
@@ -26,7 +26,7 @@ FIXTURE = Path(__file__).parent / "run_format_1"
 
 
 def small(methods=METHODS, **options):
-    return quiet(hetero.montecarlo, 4, methods, **{"replications": 4, "workers": 1} | SMALL | options)
+    return hetero.montecarlo(4, methods, **{"replications": 4, "workers": 1} | SMALL | options)
 
 
 def assert_same(result, other):
@@ -124,7 +124,7 @@ def test_a_run_in_format_1_opens_and_continues(tmp_path):
     expected = pd.read_csv(FIXTURE / "table.csv", index_col=[0, 1])
     pd.testing.assert_frame_equal(stored.table[expected.columns], expected, check_dtype=False)
     shutil.copytree(FIXTURE, tmp_path / "run")
-    longer = quiet(hetero.montecarlo, 4, "logit", replications=3, consumers=20, markets=10, out=tmp_path / "run")
+    longer = hetero.montecarlo(4, "logit", replications=3, consumers=20, markets=10, out=tmp_path / "run")
     pd.testing.assert_frame_equal(longer.replications[:4], stored.replications)
     assert longer.table["replications"].eq(3).all()
 
@@ -218,6 +218,7 @@ def wrapper(max_iterations):
     return {"mine": SimpleNamespace(fit=partial(estimate, max_iterations=max_iterations))}
 
 
+@expecting("replications did not converge")
 def test_a_wrapper_is_known_by_its_settings_and_cannot_hide_a_failure_to_converge(tmp_path):
     assert small(wrapper(1), out=tmp_path).runs.loc["mine", "not_converged"] == 4
     assert small(wrapper(1), out=tmp_path, replications=5).runs.loc["mine", "not_converged"] == 5
@@ -243,12 +244,14 @@ def test_a_replication_from_another_run_is_refused(tmp_path):
         hetero.MonteCarlo.load(tmp_path / "0")
 
 
+@expecting(STOPPED_EARLY)
 def test_a_doubtful_truth_stays_marked(tmp_path):
-    fit = quiet(hetero.Logit(max_iterations=1).fit, helpers.MODEL, helpers.market_panel())
-    quiet(hetero.montecarlo, fit, "logit", replications=1, out=tmp_path)
+    fit = hetero.Logit(max_iterations=1).fit(helpers.MODEL, helpers.market_panel())
+    hetero.montecarlo(fit, "logit", replications=1, out=tmp_path)
     assert "serves as the truth: The search stopped" in repr(hetero.MonteCarlo.load(tmp_path))
 
 
+@expecting("The first: The price coefficient")
 def test_a_wrong_signed_price_coefficient_counts_everywhere_but_in_welfare():
     result = small("logit", replications=12, price_coefficient=-0.01, consumers=30, markets=2, products=2)
     errors = result.replications.query("method == 'logit'")["price_error"]

@@ -7,6 +7,7 @@ from scipy.optimize import fsolve
 import hetero
 from hetero.simulation.simulate import make_truth
 from tests import helpers, surveys
+from tests.helpers import UNMIXED_CHAINS, expecting
 
 
 def shares(attributes, prices, tastes):
@@ -112,7 +113,8 @@ def test_a_fits_true_mean_is_that_of_its_draws_where_demographics_act_inside_a_b
     rng, frame = np.random.default_rng(0), surveys.trips(people=100, each=10)
     frame = surveys.with_choices(frame, (2 * (frame["income"] - 5)).clip(lower=0) * frame["comfort"], rng)
     model = hetero.Model("fare + comfort", "comfort", demographics={"comfort": "income"}, bounds={"comfort": (0, None)})
-    fit = helpers.quiet(hetero.HierarchicalBayes(components=1, draws=20).fit, model, surveys.panel_of(frame))
+    with expecting(UNMIXED_CHAINS):
+        fit = hetero.HierarchicalBayes(components=1, draws=20).fit(model, surveys.panel_of(frame))
     truth = make_truth(fit, {})
     drawn = np.mean([truth.tastes.draw(truth.tables, rng)[:, 1] for _ in range(400)])
     assert truth.population_means()["first taste"] == pytest.approx(drawn, abs=0.02)

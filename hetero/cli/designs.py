@@ -51,8 +51,8 @@ def load_design(source: str | None, options: DesignOptions) -> tuple["int | str 
         for name in ("experiment", "markets", "dimensions", "price_coefficient", "tastes", *_NOT_OF_EXPERIMENTS):
             if getattr(options, name) is not None:
                 raise ModelError(f"{setting(name)} applies to experiments, not to --truth. Remove one of them.")
-        own_tuning = [setting for setting in options.set or [] if setting.startswith(f"{options.truth}.")]
-        estimator = load_methods([options.truth], replace(options, set=own_tuning), seed=None)[options.truth]
+        truth_tuning = [assignment for assignment in options.set or [] if assignment.startswith(f"{options.truth}.")]
+        estimator = load_methods([options.truth], replace(options, set=truth_tuning), seed=None)[options.truth]
         model, panel, origin = load_problem(source, options)
         heading = text.heading(origin, model, panel)
         with showing_progress(), task(f"{options.truth}: fitting the truth"):

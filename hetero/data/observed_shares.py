@@ -15,6 +15,8 @@ _ENOUGH_ROWS = 20  # to tell that from chance
 
 
 class Observed(NamedTuple):
+    """Shares to be matched. `are_own` says that they were counted from the panel's choices, and not stated."""
+
     tables: Tables  # without the products whose share is zero
     shares: Array  # by row of its products table
     are_own: bool

@@ -4,7 +4,6 @@ import html
 import textwrap
 import warnings
 from collections.abc import Iterable, Mapping, Sequence
-from dataclasses import dataclass
 from os import PathLike
 from pathlib import Path
 
@@ -27,7 +26,6 @@ from hetero.files.frames import as_frame
 from hetero.files.writing import prepare_file
 
 
-@dataclass(frozen=True, eq=False, repr=False)
 class Panel:
     """Consumers' repeated choices, validated once and immutable.
 
@@ -57,11 +55,14 @@ class Panel:
     ['consumer', 'market', 'product', 'count']
     """
 
-    _tables: Tables
+    __slots__ = ("__weakref__", "_tables")
 
-    def __post_init__(self) -> None:
-        if not isinstance(self._tables, Tables):
+    def __init__(self, *args: Tables) -> None:
+        """Build a panel with a `from_` constructor instead."""
+        # The package passes its one `Tables`, which has no name here so that `help` offers users no argument.
+        if len(args) != 1 or not isinstance(args[0], Tables):
             raise DataError("Build a Panel with Panel.from_long, from_wide, from_markets or from_purchases.")
+        self._tables = args[0]
 
     @classmethod
     def from_long(
@@ -429,7 +430,8 @@ class Panel:
         return f"{self.n_choices:,} choices{rankings}"
 
     def _repr_html_(self) -> str:
-        return f"<pre>{html.escape(chr(10).join([repr(self), *map(textwrap.fill, self.notes)]))}</pre>"
+        text = "\n".join([repr(self), *map(textwrap.fill, self.notes)])
+        return f"<pre>{html.escape(text)}</pre>"
 
 
 def later_blocks(tables: Tables, holdout: float, blocks: int) -> Array:
@@ -446,7 +448,10 @@ def later_blocks(tables: Tables, holdout: float, blocks: int) -> Array:
 def _warn_if_out_of_time(tables: Tables) -> None:
     records = tables.records
     seen = np.unique(records.market[records.consumer == np.bincount(records.consumer).argmax()])
-    seen, place = (seen, -1) if tables.stages is None else (seen[tables.stages[seen] == 1], -2)
+    place = -1  # of the occasion's id, in a market's label that has several parts
+    if tables.stages is not None:  # then the stage comes last
+        seen = seen[tables.stages[seen] == 1]
+        place = -2
     labels = [market[place] if isinstance(market, tuple) else market for market in tables.markets[seen]]
     # Any other order than that of the text was stated by the user.
     if sorts_out_of_time(labels) and labels == list(identifiers(pd.Series(labels))[1]):

@@ -31,6 +31,8 @@ class Records(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class Tables:
+    """A panel's contents. Each market is a run of rows of `products`, from its entry in `market_starts`."""
+
     products: pd.DataFrame  # sorted by market and product; the index keeps the source's row labels for messages
     market_starts: Array
     markets: pd.Index

@@ -62,12 +62,13 @@ def read_archive(path: Path, readers: Mapping[tuple[str, int], Reader]) -> Any:
     try:
         with zipfile.ZipFile(io.BytesIO(content)) as archive:
             manifest = json.loads(archive.read("manifest.json"))
-            if (found := (manifest["kind"], manifest["format"])) not in readers:
-                known = " and ".join(f"{kind}s of format {number}" for kind, number in readers)
+            kind, version = manifest["kind"], manifest["format"]
+            if (kind, version) not in readers:
+                known = " and ".join(f"{name}s of format {number}" for name, number in readers)
                 raise DataError(
-                    f"{path} holds a {found[0]} of format {found[1]!r}, and this hetero reads {known}. Upgrade hetero."
+                    f"{path} holds a {kind} of format {version!r}, and this hetero reads {known}. Upgrade hetero."
                 )
-            return readers[found](manifest, archive.read)
+            return readers[kind, version](manifest, archive.read)
     except DataError:
         raise
     except ModelError as error:

@@ -17,6 +17,8 @@ BrandFirms: TypeAlias = Mapping[str, Any] | pd.DataFrame
 
 
 class Brands(NamedTuple):
+    """Which brand names continue which, as the UPCs that bore them show."""
+
     links: dict[str, str]  # each later name, with the first name of its brand
     doubtful: list[tuple[str, str, int]]  # an earlier brand, a later one, and the number of UPCs that bore both
 

@@ -64,6 +64,8 @@ class Year(NamedTuple):
 
 
 class YearReader:
+    """Reads one module year by year, and remembers the unreadable lines that it passed over."""
+
     def __init__(self, folder: Folder, module: object) -> None:
         self._folder = folder
         self._module = module

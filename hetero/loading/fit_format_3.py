@@ -49,7 +49,7 @@ _MAKERS: dict[str, Callable[..., Any]] = {
     "method info": MethodInfo,
     "specification": TasteSpecification,
     "second step": SecondStep,
-    "panel": Panel,
+    "panel": lambda _tables: Panel(_tables),
     "tables": Tables,
     "choices": Records,
     "model": Model,

@@ -19,6 +19,8 @@ WHOLE = ""  # the industry's label if there is only one
 
 @dataclass(frozen=True)
 class Roles:
+    """Which of the user's columns is what."""
+
     firm: str
     year: str
     output: str
@@ -48,6 +50,8 @@ class Roles:
 
 @dataclass(frozen=True)
 class Industry:
+    """The complete rows of one industry, ready for a method."""
+
     label: object
     sample: FirmYears
     rows: Array  # the sample's, as positions in the user's table
@@ -64,6 +68,8 @@ def calendar_years(column: pd.Series) -> Array:
 
 
 class FirmTable:
+    """The user's table, checked: its columns as logs and codes, and the rows that lack a value."""
+
     def __init__(self, frame: pd.DataFrame, roles: Roles) -> None:
         require_columns(frame, "firm", roles.firm, roles.year, roles.industry, *roles.logged, *roles.controls)
         self.frame = frame

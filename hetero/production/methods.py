@@ -14,6 +14,8 @@ from hetero.production.sample import FirmYears, absorbed
 
 @dataclass(frozen=True)
 class Tuning:
+    """The options of `fit` that the methods read."""
+
     degree: int = 2
     markov_degree: int = 3
     near: tuple[float, ...] | None = None

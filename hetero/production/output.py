@@ -54,7 +54,9 @@ def text(result: ProductionComparison, effects: dict[str, WeatherEffects], found
         lines = [["Productivity in the future climate, %", *HEADS]]
         for name, row in found["projections"].iterrows():
             title = result.fits[str(name)]._title(row["converged"])
-            lines.append([title, *(figure(value, "z.2f") for value in row.iloc[:4])])
+            lines.append(
+                [title, *(figure(value, "z.2f") for value in row[["estimate", "std_error", "lower", "upper"]])]
+            )
         parts.append(aligned(lines))
     return "\n\n".join(parts)
 

@@ -21,6 +21,8 @@ _EXACT = 1e-14  # the objective at a root, where equations are correlations
 
 @dataclass(frozen=True)
 class Solutions:
+    """Where searches ended, with a row for each."""
+
     points: Array
     objectives: Array
     converged: Array

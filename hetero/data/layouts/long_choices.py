@@ -83,7 +83,8 @@ def _named_rows(rows: LongRows, column: pd.Series, outside: object | None) -> tu
     labels = pd.Index(values)
     remedy = "Give all of its rows the name of the one product that was chosen." + rows.restart_hint
     rows.refuse((codes >= 0) & (codes != answer[rows.occasion]), f"names several products in '{column.name}'", remedy)
-    is_chosen = rows.product == np.append(positions_in(rows.product_ids, labels), -1)[answer][rows.occasion]
+    named_product = np.append(positions_in(rows.product_ids, labels), -1)[answer]  # a blank answer has the code -1
+    is_chosen = rows.product == named_product[rows.occasion]
     is_outside = positions_in(pd.Index([outside]), labels) >= 0 if outside is not None else np.zeros(len(labels), bool)
     unmatched = (answer >= 0) & (rows.tally(is_chosen) == 0)
     declined = unmatched & np.append(is_outside, False)[answer]

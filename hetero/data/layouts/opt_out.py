@@ -91,10 +91,10 @@ def _ignored_values(rows: LongRows, label: object, is_opt_out: Array) -> list[st
     first = is_opt_out
     for name, column in rows.frame.select_dtypes("number").items():
         values = column.to_numpy(dtype=float, na_value=0.0)
-        is_own = is_opt_out & (values != 0) & (values != values[sibling[rows.occasion]])
+        stands_apart = is_opt_out & (values != 0) & (values != values[sibling[rows.occasion]])
         is_row_id = column.dtype.kind in "iu" and column.is_unique
-        if name not in rows.columns and not is_row_id and is_own.any() and np.ptp(values[is_opt_out]) > 0:
-            first = first if names else is_own
+        if name not in rows.columns and not is_row_id and stands_apart.any() and np.ptp(values[is_opt_out]) > 0:
+            first = first if names else stands_apart
             names.append(name)
     message = (
         f"The opt-out '{label}' has values of its own in {listing(names)}, as in {where(rows.frame.iloc[:, 0], first)}"

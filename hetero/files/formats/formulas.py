@@ -29,18 +29,19 @@ def uncomputed_formulas(content: bytes, sheet: str) -> list[Cell]:
     if any(map(_awaits_computation, book.iterfind("{*}calcPr"))):
         # Its writer may have put in zeros until then. Among other results, a 0 is real.
         computed_columns = {column for (_, column), result in results.items() if result not in (None, "", "0")}
-        uncomputed |= {cell for cell in results if cell[1] not in computed_columns}
+        uncomputed |= {(row, column) for row, column in results if column not in computed_columns}
     return sorted(uncomputed)
 
 
 def cell_name(cell: Cell) -> str:
     """As a spreadsheet shows it, such as AB12."""
+    row, column = cell
     letters = ""
-    rest = cell[1] + 1
+    rest = column + 1
     while rest:
         rest, letter = divmod(rest - 1, 26)
         letters = chr(ord("A") + letter) + letters
-    return f"{letters}{cell[0] + 1}"
+    return f"{letters}{row + 1}"
 
 
 def _awaits_computation(settings: ElementTree.Element) -> bool:

@@ -102,9 +102,9 @@ def _parsed(content: bytes, kind: str, encoding: str | None, path: Path) -> tupl
     try:
         import pyreadstat
     except ImportError:
+        program, _ = _KINDS[kind]
         raise DataError(
-            f"{path} is a file of {_KINDS[kind][0]}, which needs pyreadstat. In the clone, run: "
-            'pip install ".[surveys]"'
+            f'{path} is a file of {program}, which needs pyreadstat. In the clone, run: pip install ".[surveys]"'
         ) from None
     read = getattr(pyreadstat, f"read_{kind}")
     reader_error = getattr(pyreadstat, "PyreadstatError", pyreadstat.ReadstatError)  # older releases do not export it

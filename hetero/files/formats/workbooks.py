@@ -27,7 +27,7 @@ def sheet_cells(content: bytes, sheet: str | None, header_line: int | None, path
         return pd.DataFrame()
     grid = Sheet(rows, merged)
     header = grid.header(header_line, path)
-    if in_table := [cell for cell in uncomputed if cell[0] >= header.start]:
+    if in_table := [(row, column) for row, column in uncomputed if row >= header.start]:
         others = f" (and {len(in_table) - 1} more)" if len(in_table) > 1 else ""
         raise DataError(
             f"Cell {cell_name(in_table[0])}{others} of sheet '{name}' in {path} holds a formula that was never "

@@ -1,8 +1,13 @@
-"""The likelihood of a panel: picks the path, cuts the consumers into blocks and runs them on threads."""
+"""The likelihood of a panel: picks the path, cuts the consumers into blocks and runs them on threads.
+
+A *profile* is a distinct row of demographics, and a *cell* is a choice set as one profile sees it. The shared path
+works cell by cell, and the visit path consumer by consumer. Memory is counted in the *numbers* of a working array, and
+*work* in about the time that one such number takes.
+"""
 
 from collections.abc import Callable
 from itertools import pairwise
-from typing import Literal, TypeVar
+from typing import Literal, NamedTuple, TypeVar
 
 import numpy as np
 
@@ -19,17 +24,24 @@ from hetero.likelihood.visit_path import IndividualEvaluation
 from hetero.model.design import Design
 
 Result = TypeVar("Result")
+# The most that is asked of an evaluation: log likelihoods, their summed gradient, or also each consumer's.
 Need = Literal["values", "gradient", "scores"]
 
 _BLOCK_NUMBERS = 2_000_000  # largest working array of a block
-_SLICE_NUMBERS = 200_000
-_LEAST_SLICE = 32
+_SLICE_NUMBERS = 200_000  # of a slice of the types, so that it stays near the processor's cache
+_LEAST_SLICE = 32  # types
 _BLOCK_WORK = 150_000  # about a millisecond; less is not worth a thread
 _HESSIAN_OVERHEAD = 4  # every block repeats a Hessian's algebra, so it needs this much more work
 _MOST_THREADED_BLOCKS = 32
-_KEPT_RECORDS = 5_000_000
+_KEPT_RECORDS = 5_000_000  # choice records, in all the partitions that are kept for later
+_VISIT_OVERHEAD = 16  # laying out a visit costs as much as so many types
 _CHOICES_PER_NUMBER = 32  # scored under one type in the time that a number of a working array takes
 _TIE = 1e-9  # log likelihood
+
+
+class _BlockCounts(NamedTuple):
+    for_memory: int  # with fewer blocks, their arrays would be too large
+    for_threads: int  # so many are worth a thread each
 
 
 class Block:
@@ -66,17 +78,18 @@ class Likelihood:
     """
 
     def __init__(self, design: Design, *, shared: bool | None = None, dense: bool = False) -> None:
-        self.design, self._dense = design, dense
+        self.design = design
+        self._dense = dense
         self._forced = shared
         self._profile, members = distinct_rows(design.traits)
         self._n_profiles = len(members)
         sizes = np.diff(design.set_starts)
-        self._visited_rows = int(sizes[design.visit_set].sum())
-        self._padded_rows = design.n_sets * int(sizes.max())
+        self._visited_rows = int(sizes[design.visit_set].sum())  # what the visit path goes through
+        self._padded_rows = design.n_sets * int(sizes.max())  # and the shared path
         self._partitions: dict[tuple[bool, int], list[Block]] = {}
 
-    def _shares_work(self, n_types: int, n_profiles: int) -> bool:
-        """Whether the shared path is the faster. Costs are per row, in units of one type in the visit kernel."""
+    def _shared_path_is_faster(self, n_types: int, n_profiles: int) -> bool:
+        """Costs are per row, in units of one type in the visit kernel."""
         if self._forced is not None:
             return self._forced
         shared = self._padded_rows * (5 * n_types + n_profiles * (4 + n_types / 5))
@@ -105,8 +118,8 @@ class Likelihood:
         logs = np.empty((self.design.n_consumers, len(types)))
 
         def run(block: Block) -> None:
-            def fill(own: slice) -> None:
-                logs[block.consumers, own] = block.evaluate(types[own], offsets, "values").log_likelihood
+            def fill(some_types: slice) -> None:
+                logs[block.consumers, some_types] = block.evaluate(types[some_types], offsets, "values").log_likelihood
 
             in_parallel(fill, block.slices(len(types)))
 
@@ -117,9 +130,11 @@ class Likelihood:
         """(N,) the type that explains each consumer's choices best. Ties stay with the `current` one."""
 
         def run(block: Block) -> tuple[Block, Array]:
-            logs, own = block.evaluate(types, offsets, "values").log_likelihood, current[block.consumers]
-            best, everyone = logs.argmax(axis=1), np.arange(len(logs))
-            return block, np.where(logs[everyone, best] > logs[everyone, own] + _TIE, best, own)
+            logs = block.evaluate(types, offsets, "values").log_likelihood
+            present = current[block.consumers]
+            best = logs.argmax(axis=1)
+            everyone = np.arange(len(logs))
+            return block, np.where(logs[everyone, best] > logs[everyone, present] + _TIE, best, present)
 
         return self.gather(in_parallel(run, self._blocks_for_values(types, offsets)))
 
@@ -129,8 +144,12 @@ class Likelihood:
 
     def probabilities(self, types: Array, posterior: Array) -> Array:
         """Of every choice record, in the panel's order, with each consumer's types weighted by `posterior`."""
+
+        def of_block(block: Block, evaluation: Evaluation) -> Array:
+            return evaluation.probabilities(posterior[block.consumers])
+
         probabilities = np.empty(len(self.design.choice_row))
-        for block, part in self.map(lambda block, at: at.probabilities(posterior[block.consumers]), types, "values"):
+        for block, part in self.map(of_block, types, "values"):
             probabilities[block.design.choice_record] = part
         return probabilities
 
@@ -159,16 +178,20 @@ class Likelihood:
         work = min(n_cohorts * len(design.attributes), self._visited_rows) * (8 + design.n_terms // 4)
         edges = np.linspace(0, n_cohorts, _threaded_blocks(work, n_cohorts) + 1).astype(int)
         pieces = [cohorts.between(first, last) for first, last in pairwise(edges)]
-        rows, chosen, constant = self._rows, self.chosen, self._chosen_effects
+        rows = self._rows
+        chosen = self.chosen
+        constant = self._chosen_effects
 
         def objective(parameters: Array, _: bool) -> Point:
             def run(piece: assigned.Cohorts) -> tuple[float, Array, Array]:
-                slopes, curvature = np.empty(piece.parameter.shape), np.zeros((len(parameters), len(parameters)))
+                slopes = np.empty(piece.parameter.shape)
+                curvature = np.zeros((len(parameters), len(parameters)))
                 value = assigned.derivatives(design, rows, chosen, piece, parameters, slopes, curvature)
                 return value, slopes, curvature
 
             values, parts, curvatures = zip(*in_parallel(run, pieces), strict=True)
-            slopes, scores = np.concatenate(parts), None
+            slopes = np.concatenate(parts)
+            scores = None
             if with_scores:
                 scores = np.zeros((design.n_consumers, len(parameters)))
                 np.add.at(scores, (everyone[:, None], parameter), slopes)
@@ -180,11 +203,12 @@ class Likelihood:
     def _bytes(self, n_types: int) -> int:
         design = self.design
         per_type = 3 * design.n_consumers + 6 * design.n_coefficients**2
-        if self._shares_work(min(n_types, 10**9), self._n_profiles):
+        if self._shared_path_is_faster(min(n_types, 10**9), self._n_profiles):
             per_type += 4 * self._padded_rows + 6 * design.n_sets * design.n_coefficients
         if self._dense:
             per_type += 10 * (self._padded_rows + design.n_sets * self._n_profiles + design.n_consumers)
-        return 8 * (per_type * n_types + 10 * self._dense * self._padded_rows * self._n_profiles)
+        for_all_types = 10 * self._padded_rows * self._n_profiles if self._dense else 0
+        return 8 * (per_type * n_types + for_all_types)
 
     def fits_memory(self, n_types: int) -> bool:
         return fits_in_memory(self._bytes(n_types))
@@ -200,36 +224,73 @@ class Likelihood:
     def blocks(
         self, n_types: int, need: Need, n_profiles: int | None = None, *, in_slices: bool = False
     ) -> list[Block]:
-        """Enough to bound the memory and feed the threads. `in_slices` says that the caller uses `Block.slices`."""
-        design, n_profiles = self.design, n_profiles or self._n_profiles
-        shared = self._shares_work(n_types, n_profiles)
-        depth = 1 if need == "values" or (shared and need == "gradient") else design.n_coefficients
+        """The consumers in blocks, which can be evaluated at `n_types` types independently of one another.
+
+        There are enough blocks to keep each one's arrays small, and more if the work is worth threads. Their number
+        does not depend on the cores, so sums are taken in the same order on every machine.
+
+        `n_profiles` replaces the design's, if offsets to tastes set more consumers apart. `in_slices` says that the
+        caller takes the types a few at a time, by `Block.slices`.
+        """
+        n_profiles = n_profiles or self._n_profiles
+        shared = self._shared_path_is_faster(n_types, n_profiles)
         if shared:
-            per_row = max(n_types, depth * min(n_types, _LEAST_SLICE)) if in_slices else n_types * depth
-            numbers = (design.n_consumers + design.n_sets * n_profiles) * per_row + self._padded_rows * max(
-                n_profiles, min(n_profiles, n_types) * depth
-            )
-            # Every block repeats the type factors, so a block must have more to do than that.
-            repeated = self._padded_rows * n_types
-            work = numbers + (0 if in_slices else len(design.choice_row) * n_types // _CHOICES_PER_NUMBER)
-            count = _threaded_blocks(work, work // (2 * repeated))
-            count = max(count, _power_of_two_above(numbers / max(_BLOCK_NUMBERS, 4 * repeated)))
+            wanted = self._shared_path_blocks(n_types, need, n_profiles, in_slices)
         else:
-            work = self._visited_rows * (n_types + 16) // (_HESSIAN_OVERHEAD if need == "scores" else 1)
-            count = _threaded_blocks(work, design.n_consumers)
-            count = max(count, _power_of_two_above(design.n_consumers * depth * n_types / _BLOCK_NUMBERS))
-        count = min(count, design.n_consumers)
-        return self._partition(shared, count)
+            wanted = self._visit_path_blocks(n_types, need)
+        count = max(wanted.for_memory, wanted.for_threads)
+        return self._partition(shared, min(count, self.design.n_consumers))
+
+    def _shared_path_blocks(self, n_types: int, need: Need, n_profiles: int, in_slices: bool) -> _BlockCounts:
+        design = self.design
+        # Only scores hold a number for each coefficient. A summed gradient comes from matrix products.
+        per_type = design.n_coefficients if need == "scores" else 1
+        types_at_once = min(n_types, _LEAST_SLICE) if in_slices else n_types
+        # All types' log likelihoods, or the scores of the types at hand.
+        per_consumer_or_cell = max(n_types, per_type * types_at_once)
+        # The profiles' factors, or the attributes times the smaller of the two factors.
+        per_row = max(n_profiles, per_type * min(n_profiles, n_types))
+        n_cells = design.n_sets * n_profiles
+        numbers = (design.n_consumers + n_cells) * per_consumer_or_cell + self._padded_rows * per_row
+
+        work = numbers
+        if not in_slices:  # such a caller may score every choice as well
+            work += len(design.choice_row) * n_types // _CHOICES_PER_NUMBER
+        # Every block computes the types' factors anew, so it must have a few times as much to do as that.
+        type_factors = self._padded_rows * n_types
+        return _BlockCounts(
+            for_memory=_power_of_two_above(numbers / max(_BLOCK_NUMBERS, 4 * type_factors)),
+            for_threads=_threaded_blocks(work, most=work // (2 * type_factors)),
+        )
+
+    def _visit_path_blocks(self, n_types: int, need: Need) -> _BlockCounts:
+        design = self.design
+        # This path forms every consumer's scores even for a summed gradient.
+        per_type = 1 if need == "values" else design.n_coefficients
+        numbers = design.n_consumers * per_type * n_types
+        work = self._visited_rows * (n_types + _VISIT_OVERHEAD)
+        if need == "scores":
+            work //= _HESSIAN_OVERHEAD
+        return _BlockCounts(
+            for_memory=_power_of_two_above(numbers / _BLOCK_NUMBERS),
+            for_threads=_threaded_blocks(work, most=design.n_consumers),
+        )
 
     def _partition(self, shared: bool, count: int) -> list[Block]:
-        """Each is a copy of the panel, so a large one keeps only those that it used last."""
-        known = dict(self._partitions)  # other threads may be reading it
-        blocks = known.pop((shared, count), None)
-        earlier = list(known.items())[-max(_KEPT_RECORDS // max(len(self.design.choice_row), 1), 1) :]
+        """`count` blocks, in which consumers of one profile lie together.
+
+        Partitions are kept for the next call. Each is a copy of the panel, so a large one keeps only the latest.
+        """
+        others = dict(self._partitions)  # a copy, because other threads may be reading it
+        blocks = others.pop((shared, count), None)
         if blocks is None:
-            parts = np.array_split(np.argsort(self._profile, kind="stable"), count)
-            blocks = [Block(self.design, part, self._sets if shared else None) for part in parts]
-        self._partitions = dict([*earlier, ((shared, count), blocks)])
+            by_profile = np.argsort(self._profile, kind="stable")
+            sets = self._sets if shared else None
+            blocks = [Block(self.design, consumers, sets) for consumers in np.array_split(by_profile, count)]
+        n_records = max(len(self.design.choice_row), 1)
+        n_kept = max(_KEPT_RECORDS // n_records, 1)
+        latest = dict(list(others.items())[-n_kept:])
+        self._partitions = latest | {(shared, count): blocks}
         return blocks
 
 
@@ -238,5 +299,6 @@ def _power_of_two_above(number: float) -> int:
 
 
 def _threaded_blocks(work: int, most: int) -> int:
-    """A power of two, so that blocks divide evenly among common numbers of cores."""
-    return 1 << (max(min(work // _BLOCK_WORK, most, _MOST_THREADED_BLOCKS), 1).bit_length() - 1)
+    """Rounded down to a power of two, so that blocks divide evenly among common numbers of cores."""
+    count = max(min(work // _BLOCK_WORK, most, _MOST_THREADED_BLOCKS), 1)
+    return 1 << (count.bit_length() - 1)

@@ -1,11 +1,21 @@
-"""The sums that an outcome reports, and their derivatives through the markets' equilibrium conditions.
+"""The sums that an outcome reports for one market, and each agent's part in them.
 
-A market's unknowns (xi if shares are matched, costs or else the earlier prices, and the later prices) solve equations
-that are sums over agents. With multipliers on those equations, each agent's part of a reported sum includes its effect
-on the unknowns. Derivatives in tastes and in weights then need no new equilibrium.
+An agent is a vector of tastes, and stands for some choice occasions. Surplus and profit are sums over agents. They also
+depend on *unknowns*: xi if shares are matched, costs or else the earlier prices, and the later prices. Those solve
+*equations*, the shares and the firms' first-order conditions, which are sums over agents too.
+
+So a change in an agent's tastes or weight moves a sum directly, and again through the unknowns. By the implicit
+function theorem, the second effect is minus `multipliers` times the change in the equations, where
+
+    multipliers = d sums / d unknowns  x  inverse(d equations / d unknowns).
+
+With those, standard errors need no new equilibrium. Shapes: J products, A agents, F firms, and G groups of consumers,
+of which the first is everybody.
 """
 
+from collections.abc import Callable
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 
@@ -15,128 +25,243 @@ from hetero.markets.demand import Choices
 from hetero.markets.economy import Economy
 
 BASKET = "price of the earlier basket"
-OTHER_SUMS = ("tax revenue", "purchases", BASKET)
+
+
+class SumPositions:
+    """Where each of one economy's sums lies in a vector of them."""
+
+    def __init__(self, n_groups: int, n_firms: int) -> None:
+        self.surplus = slice(0, n_groups)  # of everybody, and then of each further group
+        self.profit = slice(n_groups, n_groups + 1 + n_firms)  # of all firms, and then of each
+        self.tax_revenue = self.profit.stop
+        self.purchases = self.tax_revenue + 1
+        self.basket_price = self.purchases + 1
+        self.size = self.basket_price + 1
+        self.from_sales = slice(self.profit.start, self.basket_price)  # those that are linear in quantities
+
+
+class LedgerParts(NamedTuple):
+    """What one choice occasion of each agent adds to one economy's sums, at fixed unknowns."""
+
+    surplus: Array  # (A,)
+    from_sales: Array  # (sums from sales, A)
+
+
+class AgentParts(NamedTuple):
+    """What one choice occasion of each agent adds to a market's sums, before and after a change."""
+
+    before: LedgerParts
+    after: LedgerParts
+    through_unknowns: Array  # (sums before and after, A)
+
+    @staticmethod
+    def combined(function: Callable[..., Array], *parts: "AgentParts") -> "AgentParts":
+        """Field by field: `function` takes one array from each of the `parts`. The agents are its last axis."""
+        return AgentParts(
+            LedgerParts(*map(function, *(part.before for part in parts))),
+            LedgerParts(*map(function, *(part.after for part in parts))),
+            function(*(part.through_unknowns for part in parts)),
+        )
+
+
+class _Jacobians(NamedTuple):
+    """Of some sums or equations, with one column for each product."""
+
+    by_xi: Array
+    by_cost: Array
+    by_price: Array
 
 
 class Ledger:
-    """One economy's sums: surplus of G groups, profit of F firms, then `OTHER_SUMS`."""
+    """One economy's sums.
+
+    `groups` (G, A) are choice occasions. `sellers` (1 + F, J) flags all products, and then each firm's. `basket` (J,)
+    holds the fixed quantities of the price index.
+    """
 
     def __init__(self, economy: Economy, groups: Array, sellers: Array, basket: Array) -> None:
-        """`groups` (G, A) are choice occasions, `sellers` (F, J) flags, and `basket` (J,) fixed quantities."""
-        self.economy, self._groups, self._sellers, self._basket = economy, groups, sellers, basket
+        self.economy = economy
+        self.positions = SumPositions(len(groups), len(sellers) - 1)
+        self._groups = groups
+        self._sellers = sellers
+        self._basket = basket
+        # What one unit sold adds to each of the sums from sales.
         self._per_unit = np.vstack([sellers * economy.margins, economy.tax_per_unit, ~economy.opt_out])
 
-    def by_agent(self, choices: Choices) -> Array:
-        """(1 + F + 2, A) surplus, and the sums that are linear in quantities."""
-        return np.vstack([choices.surplus, self._per_unit @ choices.probabilities])
+    def by_agent(self, choices: Choices) -> LedgerParts:
+        return LedgerParts(choices.surplus, self._per_unit @ choices.probabilities)
 
-    def sums(self, by_agent: Array, groups: Array | None = None) -> Array:
-        """The first group is everybody."""
-        groups = self._groups if groups is None else groups
-        return np.concatenate([groups @ by_agent[0], by_agent[1:] @ groups[0], [0.0]])
+    def add_up(self, parts: LedgerParts, groups: Array) -> Array:
+        """The sums over the (G, A) occasions in `groups`, with zero for the basket's price."""
+        everybody = groups[0]
+        sums = np.zeros(self.positions.size)
+        sums[self.positions.surplus] = groups @ parts.surplus
+        sums[self.positions.from_sales] = parts.from_sales @ everybody
+        return sums
+
+    @cached_property
+    def of_prices_alone(self) -> Array:
+        """The basket's price, in which no agent has a part, with zero for the other sums."""
+        sums = np.zeros(self.positions.size)
+        sums[self.positions.basket_price] = self._basket @ self.economy.prices
+        return sums
 
     @cached_property
     def values(self) -> Array:
-        values = self.sums(self.by_agent(self.economy.choices))
-        values[-1] = self._basket @ self.economy.prices
-        return values
+        return self.add_up(self.by_agent(self.economy.choices), self._groups) + self.of_prices_alone
 
-    def _by_utility(self, slopes: Array | float) -> Array:
-        choices = self.economy.choices
-        surplus = self._groups @ (choices.probabilities * slopes / choices.utility_of_money).T
-        return np.vstack([surplus, self._per_unit @ choices.jacobian(slopes), np.zeros(len(self._basket))])
-
-    def jacobians(self) -> tuple[Array, Array, Array]:
-        """(sums, J) in xi, costs and prices."""
-        economy, first = self.economy, len(self._groups)
-        quantities, firms = economy.choices.quantities, slice(first, first + len(self._sellers))
+    def jacobians(self) -> _Jacobians:
+        economy = self.economy
+        positions = self.positions
+        quantities = economy.choices.quantities
         with np.errstate(divide="ignore", invalid="ignore"):  # surplus may be undefined
-            by_xi, by_price = self._by_utility(1.0), self._by_utility(economy.choices.slopes)
+            by_xi = self._through_choices(1.0)
+            by_price = self._through_choices(economy.choices.slopes)
+        # Costs and prices also change what the units already sold bring in.
         by_cost = np.zeros(by_xi.shape)
-        by_cost[firms] = -self._sellers * quantities
-        by_price[firms] += self._sellers * quantities * economy.kept
-        by_price[-3] += quantities * (1 - economy.kept)
-        by_price[-1] = self._basket
-        return by_xi, by_cost, by_price
+        by_cost[positions.profit] = -self._sellers * quantities
+        by_price[positions.profit] += self._sellers * quantities * economy.kept
+        by_price[positions.tax_revenue] += quantities * (1 - economy.kept)
+        by_price[positions.basket_price] = self._basket
+        return _Jacobians(by_xi, by_cost, by_price)
+
+    def _through_choices(self, slopes: Array | float) -> Array:
+        """(sums, J) derivatives in something of each product that moves its utilities by `slopes`."""
+        choices = self.economy.choices
+        jacobian = np.zeros((self.positions.size, len(self._basket)))
+        jacobian[self.positions.surplus] = self._groups @ (choices.probabilities * slopes / choices.utility_of_money).T
+        jacobian[self.positions.from_sales] = self._per_unit @ choices.jacobian(slopes)
+        return jacobian
+
+
+class _Stage(NamedTuple):
+    """An economy on the way from before to after, with the (J, unknowns) derivatives of what it is made from."""
+
+    economy: Economy
+    observed_xi: Array
+    observed_costs: Array
+    prices: Array
+
+    def by_unknowns(self, jacobians: _Jacobians) -> Array:
+        """The chain rule."""
+        through_xi = jacobians.by_xi @ self.economy.xi_map @ self.observed_xi
+        through_costs = jacobians.by_cost @ self.economy.cost_map @ self.observed_costs
+        return through_xi + through_costs + jacobians.by_price @ self.prices
+
+
+class _Multipliers(NamedTuple):
+    """Each is (sums, equations)."""
+
+    on_shares: Array
+    on_conditions: list[Array]  # by economy: the first-order conditions of the prices that are not held
 
 
 class Accounts:
-    """One market's sums before and after a change, in one vector."""
+    """One market's sums in one vector: first those before a change, and then those after it."""
 
     def __init__(self, observed: Economy, before: Ledger, after: Ledger, matches_shares: bool) -> None:
-        self._observed, self._ledgers, self._matches_shares = observed, (before, after), matches_shares
+        self.positions = before.positions  # within either half
+        self._observed = observed
+        self._before = before
+        self._after = after
+        self._matches_shares = matches_shares
+        self._infers_costs = observed.costs is None
 
     @property
     def values(self) -> Array:
-        return np.concatenate([ledger.values for ledger in self._ledgers])
+        return np.concatenate([self._before.values, self._after.values])
 
     @property
     def of_prices_alone(self) -> Array:
         """The sums that `total` leaves out, because no agent has a part in them; zero for the others."""
-        return np.concatenate([np.append(np.zeros(len(own.values) - 1), own.values[-1]) for own in self._ledgers])
-
-    @cached_property
-    def _stages(self) -> list[Economy]:
-        """Before, the equilibria on the way from which a held price was taken, and after."""
-        before, stages = self._ledgers[0].economy, [self._ledgers[1].economy]
-        while stages[0].held.any() and (parent := stages[0].parent) is not None and parent is not before:
-            stages.insert(0, parent)
-        return [before, *stages]
-
-    @cached_property
-    def _multipliers(self) -> list[Array]:
-        """(sums, equations) on the shares, then on each stage's first-order conditions."""
-        size, stages = len(self._observed.prices), self._stages
-        # The unknowns: xi if shares are matched, costs or else the earlier prices, then each later stage's free prices.
-        sizes = [size * self._matches_shares, *(int((~stage.held).sum()) for stage in stages)]
-        if not sum(sizes):
-            return [np.zeros((len(self.values), 0))] * len(sizes)
-        on_xi, on_first, *on_later = np.split(np.eye(sum(sizes)), np.cumsum(sizes)[:-1])
-        on_first = np.eye(size)[:, ~stages[0].held] @ on_first
-        on_xi = on_xi if self._matches_shares else 0 * on_first
-        on_costs, *on_prices = (on_first, 0 * on_first) if self._observed.costs is None else (0 * on_first, on_first)
-        for stage, free in zip(stages[1:], on_later, strict=True):
-            on_prices.append(stage.price_map @ on_prices[-1] if stage.held.any() else np.empty(free.shape))
-            on_prices[-1][~stage.held] = free
-
-        def chained(position: int, by_xi: Array, by_cost: Array, by_price: Array) -> Array:
-            stage = stages[position]
-            return by_xi @ stage.xi_map @ on_xi + by_cost @ stage.cost_map @ on_costs + by_price @ on_prices[position]
-
-        equations = [self._observed.choices.jacobian(1.0)[: sizes[0]] @ on_xi]
-        for position, own in enumerate(stages):
-            if not own.held.all():
-                slopes = own.conditions_by_xi, own.conditions_by_cost, own.conditions_by_price
-                equations.append(chained(position, *slopes)[~own.held])
-        sums = np.vstack([chained(0, *self._ledgers[0].jacobians()), chained(-1, *self._ledgers[1].jacobians())])
-        multipliers = np.linalg.solve(np.vstack(equations).T, np.nan_to_num(sums, posinf=0, neginf=0).T).T
-        return np.split(multipliers, np.cumsum(sizes)[:-1], axis=1)
+        return np.concatenate([self._before.of_prices_alone, self._after.of_prices_alone])
 
     @property
     def share_multipliers(self) -> Array:
-        return self._multipliers[0]
+        """(sums, J) how the sums move with the quantities that xi has to reproduce."""
+        return self._multipliers.on_shares
 
-    def by_agent(self, tastes: Array | None = None) -> tuple[Array, Array, Array]:
-        """At other `tastes`, but with the unknowns as they are: both ledgers' parts, and (sums, A) the equations'."""
+    def by_agent(self, tastes: Array | None = None) -> AgentParts:
+        """At the agents' own tastes, or at other `tastes` with the unknowns as they are."""
 
-        def choices(economy: Economy) -> Choices:
-            return (
-                economy.choices if tastes is None else Choices(replace(economy.demand, tastes=tastes), economy.prices)
-            )
+        def choices_in(economy: Economy) -> Choices:
+            if tastes is None:
+                return economy.choices
+            return Choices(replace(economy.demand, tastes=tastes), economy.prices)
 
-        on_shares, *on_conditions = self._multipliers
-        own = [choices(stage) for stage in self._stages]
-        equations = np.zeros((len(on_shares), len(self._observed.demand.weights)))
-        for multipliers, stage, chosen in zip(on_conditions, self._stages, own, strict=True):
+        observed = self._observed
+        on_shares, on_conditions = self._multipliers
+        choices = [choices_in(economy) for economy in self._economies]
+        through_unknowns = np.zeros((len(on_shares), len(observed.demand.weights)))
+        for multipliers, economy, chosen in zip(on_conditions, self._economies, choices, strict=True):
             if multipliers.size:
-                equations += multipliers @ stage.conditions(chosen)[~stage.held]
+                through_unknowns -= multipliers @ economy.conditions(chosen)[~economy.held]
         if self._matches_shares:
-            at_observed = own[0] if self._observed.costs is None else choices(self._observed)
-            shares = self._observed.choices.quantities / self._observed.demand.weights.sum()
-            equations = equations + on_shares @ (at_observed.probabilities - shares[:, None])
-        return self._ledgers[0].by_agent(own[0]), self._ledgers[1].by_agent(own[-1]), equations
+            # Inferred costs leave the earlier prices as they were observed.
+            at_observed_prices = choices[0] if self._infers_costs else choices_in(observed)
+            shares = observed.choices.quantities / observed.demand.weights.sum()
+            through_unknowns -= on_shares @ (at_observed_prices.probabilities - shares[:, None])
+        return AgentParts(self._before.by_agent(choices[0]), self._after.by_agent(choices[-1]), through_unknowns)
 
-    def total(self, by_agent: tuple[Array, Array, Array], groups: Array) -> Array:
-        """The sums, to first order in the unknowns, when the (G, A) `groups` weight the agents."""
-        direct = [ledger.sums(own, groups) for ledger, own in zip(self._ledgers, by_agent, strict=False)]
-        return np.concatenate(direct) - by_agent[2] @ groups[0]
+    def total(self, parts: AgentParts, groups: Array) -> Array:
+        """The sums, to first order in the unknowns, when the agents have the (G, A) occasions in `groups`."""
+        everybody = groups[0]
+        direct = np.concatenate([self._before.add_up(parts.before, groups), self._after.add_up(parts.after, groups)])
+        return direct + parts.through_unknowns @ everybody
+
+    @cached_property
+    def _economies(self) -> list[Economy]:
+        """Before, the equilibria on the way from which a held price was taken, and after."""
+        before = self._before.economy
+        later = [self._after.economy]
+        while later[0].held.any() and (parent := later[0].parent) is not None and parent is not before:
+            later.insert(0, parent)
+        return [before, *later]
+
+    @cached_property
+    def _multipliers(self) -> _Multipliers:
+        # Unknowns and equations pair off: an xi with its share, and a cost or a free price with its condition.
+        n_shares = len(self._observed.prices) if self._matches_shares else 0
+        counts = [n_shares, *(int((~economy.held).sum()) for economy in self._economies)]
+        if not sum(counts):
+            nothing = np.zeros((len(self.values), 0))
+            return _Multipliers(nothing, [nothing] * len(self._economies))
+        stages = self._stages(counts)
+        first, last = stages[0], stages[-1]
+
+        equations = []
+        if self._matches_shares:
+            equations.append(self._observed.choices.jacobian(1.0) @ first.observed_xi)
+        for stage in stages:
+            economy = stage.economy
+            if not economy.held.all():
+                conditions = _Jacobians(
+                    economy.conditions_by_xi, economy.conditions_by_cost, economy.conditions_by_price
+                )
+                equations.append(stage.by_unknowns(conditions)[~economy.held])
+
+        sums = np.vstack([first.by_unknowns(self._before.jacobians()), last.by_unknowns(self._after.jacobians())])
+        sums = np.nan_to_num(sums, posinf=0, neginf=0)  # an undefined surplus must not spoil the other sums
+        multipliers = np.linalg.solve(np.vstack(equations).T, sums.T).T
+        on_shares, *on_conditions = np.split(multipliers, np.cumsum(counts)[:-1], axis=1)
+        return _Multipliers(on_shares, on_conditions)
+
+    def _stages(self, counts: list[int]) -> list[_Stage]:
+        """`counts` has the number of unknowns in xi, and then in each of the `_economies`."""
+        before, *later = self._economies
+        # An unknown's derivative in all the unknowns is its row of the identity.
+        xi_rows, before_rows, *later_rows = np.split(np.eye(sum(counts)), np.cumsum(counts)[:-1])
+        known = np.zeros((len(before.prices), sum(counts)))
+        solved_before = known.copy()
+        solved_before[~before.held] = before_rows
+
+        xi = xi_rows if self._matches_shares else known
+        costs = solved_before if self._infers_costs else known
+        prices = known if self._infers_costs else solved_before
+        stages = [_Stage(before, xi, costs, prices)]
+        for economy, rows in zip(later, later_rows, strict=True):
+            # A held price follows those of the stage before it.
+            prices = economy.price_map @ prices if economy.held.any() else np.empty(rows.shape)
+            prices[~economy.held] = rows
+            stages.append(_Stage(economy, xi, costs, prices))
+        return stages

@@ -17,9 +17,10 @@ from hetero.markets.baseline import Baseline
 from hetero.markets.course import Course
 from hetero.markets.economy import Economy
 from hetero.markets.ids import as_index
+from hetero.markets.population import NO_HISTORIES
 from hetero.markets.redraws import with_bootstrap_intervals
 from hetero.markets.scenarios import Scenarios
-from hetero.markets.totals import NO_HISTORIES, SURPLUS, Totals
+from hetero.markets.totals import SURPLUS, Totals
 
 Market = TypeVar("Market")  # the class that makes outcomes, and so cannot be imported here
 

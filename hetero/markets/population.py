@@ -1,26 +1,29 @@
-"""Who shops in some markets, and how a fit's sampling error moves them."""
+"""Who shops in some markets: consumers, the agents who stand for their tastes, and the error in both."""
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 from scipy import sparse
+from scipy.special import ndtr
 
 from hetero.arrays import Array
-from hetero.compute.threads import in_parallel
-from hetero.errors import HeteroWarning
-from hetero.markets.accounts import Accounts
+from hetero.errors import DataError, HeteroWarning, ModelError, listing, suggestion
+from hetero.files.columns import complete, identifiers, positions_in
 from hetero.markets.accuracy import Precision
 from hetero.markets.economy import Economy
 from hetero.model.curves import Terms
 from hetero.model.nesting import Nesting
 
 CREDIBLE = (0.025, 0.975)
-_STEP = 1e-6
 _FELT = 0.05  # standard errors, for one unit of utility
-_CROWDS_AT_ONCE = 64
+NO_HISTORIES = (
+    "The markets and shares of 'blp' know consumers by the model's demographics alone. Put what tells them apart among "
+    "those, or use a method for panels, such as 'parametric'."
+)
+_BY_CHANCE = 0.001
 
 
 class Sampling(NamedTuple):
@@ -57,7 +60,10 @@ class PosteriorDraws(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class Population:
-    """Consumers and their weights on A agents. With tastes that a user states, each type is a consumer."""
+    """N consumers and their weights on A agents, each of which is a vector of tastes.
+
+    With tastes that a user states, each type is a consumer.
+    """
 
     consumers: pd.DataFrame
     tastes: Array  # (A, K or more) as in `Demand`: in the data's units, demographics included
@@ -93,104 +99,50 @@ class Population:
 
 
 class LocalMarket(NamedTuple):
-    """One market of a population."""
+    """One market as it was observed, and who of the population shops there."""
 
     observed: Economy
-    agents: Array  # those who shop there, whom the economy's tastes and weights describe
-    occasions: Array  # (N,) weighted
+    agents: Array  # positions in the population of those whom the economy's tastes and weights describe
+    occasions: Array  # (N,) each consumer's choice occasions there, weighted
     bought: sparse.csr_array | None = None  # (N, J) weighted, if the market's shares are these consumers' own
     place: int = 0  # see `Baseline`
 
-
-def sum_influences(
-    population: Population, sampling: Sampling, markets: list[LocalMarket], accounts: list[Accounts], members: Array
-) -> tuple[Array, Array]:
-    """Each consumer's influence (N, sums) on the accounts' sums over markets, and the sums' (D, sums) slopes.
-
-    `members` (N, G) flags each group's consumers; the first group is everybody.
-    """
-    used, size, n_groups = sampling.uncertain, len(accounts[0].values), members.shape[1]
-    influence, slopes = np.zeros((len(members), size)), np.zeros((len(sampling.covariance), size))
-    crowds = _crowds(markets, accounts)
-    for first in range(0, len(crowds), _CROWDS_AT_ONCE):
-        slopes[used] += _slopes(population, sampling, crowds[first : first + _CROWDS_AT_ONCE], members)
-    for market, own in zip(markets, accounts, strict=True):
-        if sampling.share_growth is not None:
-            slopes += np.outer(sampling.share_growth, own.share_multipliers @ market.observed.choices.quantities)
-        if market.bought is not None:
-            shares = market.observed.choices.quantities / market.occasions.sum()
-            influence += (market.bought.toarray() - np.outer(market.occasions, shares)) @ own.share_multipliers.T
-    for crowd in crowds if sampling.is_sample else []:
-        occasions, weights = crowd.market.occasions, population.weights[:, crowd.market.agents]
-        before, after, equations = (occasions[:, None] * (weights @ part.T) for part in crowd.by_agent())
-        for first, part in ((0, before), (size // 2, after)):
-            influence[:, first : first + n_groups] += members * part[:, :1]
-            influence[:, first + n_groups : first + size // 2 - 1] += part[:, 1:]
-        influence += np.outer(occasions / occasions.sum(), sum(own.of_prices_alone for own in crowd.accounts))
-        influence -= equations
-    return influence + sampling.influence @ slopes, slopes
+    @property
+    def customers_key(self) -> int:
+        """Equal for markets with the very same customers, which share one array of occasions."""
+        return id(self.occasions)
 
 
-class _Crowd(NamedTuple):
-    """Markets with the very same customers, as a long table's are. Their agents' parts add up."""
-
-    market: LocalMarket  # any of them
-    accounts: list[Accounts]
-
-    def by_agent(self, tastes: Array | None = None) -> tuple[Array, Array, Array]:
-        before, after, equations = self.accounts[0].by_agent(tastes)
-        for own in self.accounts[1:]:
-            more = own.by_agent(tastes)
-            before, after, equations = before + more[0], after + more[1], equations + more[2]
-        return before, after, equations
-
-
-def _crowds(markets: list[LocalMarket], accounts: list[Accounts]) -> list[_Crowd]:
-    crowds: dict[int, _Crowd] = {}
-    for market, own in zip(markets, accounts, strict=True):
-        crowds.setdefault(id(market.occasions), _Crowd(market, [])).accounts.append(own)
-    return list(crowds.values())
-
-
-def _slopes(population: Population, sampling: Sampling, crowds: list[_Crowd], members: Array) -> Array:
-    """(uncertain directions, sums) of the sums over these markets."""
-    occasions = [(members * crowd.market.occasions[:, None]).T for crowd in crowds]
-    groups = [(own @ population.weights)[:, crowd.market.agents] for crowd, own in zip(crowds, occasions, strict=True)]
-    by_agent, size = [crowd.by_agent() for crowd in crowds], len(crowds[0].accounts[0].values)
-
-    def along(direction: int) -> Array:
-        (tastes, weights), slope = sampling.slopes(direction), np.zeros(size)
-        for crowd, present, group, before in zip(crowds, occasions, groups, by_agent, strict=True):
-            market, total = crowd.market, crowd.accounts[0].total
-            slope += total(before, (present @ weights)[:, market.agents])
-            if (change := tastes[market.agents]).any():
-                after = crowd.by_agent(market.observed.demand.tastes + _STEP * change)
-                slope += (total(after, group) - total(before, group)) / _STEP
-        return slope
-
-    return np.reshape(in_parallel(along, sampling.uncertain), (-1, size))
+def consumer_groups(population: Population, occasions: Array, by: Any) -> tuple[list[str], Array]:
+    """The groups' names, and (N, 1 + groups) flags of everybody and of their members."""
+    consumers = population.consumers
+    everybody = np.ones((len(consumers), 1))
+    present = occasions > 0
+    if by is None:
+        return [], everybody
+    if isinstance(by, pd.Series):
+        position = positions_in(by.index, consumers.index[present]) if by.index.is_unique else np.full(1, -1)
+        if (position < 0).any():
+            raise DataError(f"by needs one label for each consumer, such as {listing(consumers.index[present], 3)}.")
+        column = by.iloc[position]
+    elif isinstance(by, str) and by in consumers:
+        column = consumers[by][present]
+    else:
+        raise DataError(f"by={by!r} is neither a series nor a column of the consumers. {suggestion(by, consumers)}")
+    codes, labels = identifiers(complete(column))
+    members = np.zeros((len(consumers), len(labels)))
+    members[np.flatnonzero(present), codes] = 1.0
+    if population.revealed is not None:
+        _require_alike(population.revealed, members[:, members.sum(axis=0) < len(members)])
+    prefix = "" if column.name is None else f"{column.name} "
+    return [f"{prefix}{label}" for label in labels], np.hstack([everybody, members])
 
 
-def sum_draws(
-    draws: PosteriorDraws, markets: list[LocalMarket], accounts: list[Accounts], members: Array
-) -> tuple[Array, Array]:
-    """In J draws: the (J, sums) over markets, to first order in costs and prices, and the groups' (J, G) occasions.
-
-    The consumers stand for others, so each draw also reweights them (Rubin's Bayesian bootstrap).
-    """
-    everywhere = members * np.sum([market.occasions for market in markets], axis=0)[:, None]
-
-    def of_batch(number: int) -> tuple[Array, Array]:
-        tastes, sums = draws.batch(number), np.zeros((draws.each, len(accounts[0].values)))
-        weights = np.random.default_rng([draws.seed, number]).exponential(size=(draws.each, len(members)))
-        for market, own in zip(markets, accounts, strict=True):
-            present = market.agents[:: draws.each] // draws.each
-            occasions, by_agent = (members * market.occasions[:, None])[present].T, own.by_agent(tastes[market.agents])
-            for draw, reweighted in enumerate(weights[:, None, present] * occasions):
-                before, after, equations = (part[:, draw :: draws.each] for part in by_agent)
-                sums[draw] += own.total((before, after, equations), reweighted)
-            sums += np.outer(weights[:, present] @ occasions[0] / occasions[0].sum(), own.of_prices_alone)
-        return sums, weights @ everywhere
-
-    sums, occasions = zip(*in_parallel(of_batch, range(draws.n_batches)), strict=True)
-    return np.vstack(sums), np.vstack(occasions)
+def _require_alike(revealed: Array, members: Array) -> None:
+    """Agents that ignore the consumers' choices can stand for groups only if those choices show no difference."""
+    sizes = members.sum(axis=0)[:, None]
+    z = members.T @ revealed / np.sqrt(sizes * (1 - sizes / len(members)))
+    if z.size and 2 * ndtr(-np.abs(z).max()) * z.size < _BY_CHANCE:
+        raise ModelError(
+            f"These groups' choices show tastes that differ by more than demographics explain. {NO_HISTORIES}"
+        )

@@ -1,205 +1,201 @@
-"""An outcome's sums over markets, as a table with standard errors."""
+"""An outcome's table: the markets' sums added up, per choice occasion, with standard errors and intervals."""
 
 from functools import reduce
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
-from scipy.special import ndtr
 
 from hetero.arrays import Array
 from hetero.caching import cached_property
-from hetero.errors import DataError, ModelError, listing, suggestion
-from hetero.files.columns import complete, identifiers, positions_in
 from hetero.inference.influence import clustered_errors, interval_margins
-from hetero.markets.accounts import OTHER_SUMS, Accounts, Ledger
+from hetero.markets.accounts import BASKET, Accounts, Ledger, SumPositions
 from hetero.markets.course import Course
 from hetero.markets.economy import Economy
 from hetero.markets.ids import as_index
-from hetero.markets.population import (
-    CREDIBLE,
-    LocalMarket,
-    Population,
-    PosteriorDraws,
-    Sampling,
-    sum_draws,
-    sum_influences,
-    unless_arbitrary,
-)
+from hetero.markets.population import CREDIBLE, PosteriorDraws, Sampling, consumer_groups, unless_arbitrary
+from hetero.markets.sampling_error import sum_draws, sum_influences
 
 SURPLUS = "consumer surplus"
-NO_HISTORIES = (
-    "The markets and shares of 'blp' know consumers by the model's demographics alone. Put what tells them apart among "
-    "those, or use a method for panels, such as 'parametric'."
-)
-_BY_CHANCE = 0.001
+
+
+class _TableRows(NamedTuple):
+    """Each row of the table adds up some of a ledger's sums, and is divided by one group's occasions."""
+
+    names: pd.Index
+    added: Array  # (rows, sums) flags
+    group: Array  # (rows,) zero is everybody
+    has_surplus: Array  # (rows,)
+
+    @classmethod
+    def of(cls, positions: SumPositions, groups: list[str], firms: pd.Index, knows_costs: bool) -> "_TableRows":
+        unit = np.eye(positions.size)
+        surplus, *surplus_by_group = unit[positions.surplus]
+        profit, *profit_by_firm = unit[positions.profit]
+        tax_revenue = unit[positions.tax_revenue]
+
+        rows = {SURPLUS: surplus}
+        rows |= {f"{SURPLUS}: {group}": row for group, row in zip(groups, surplus_by_group, strict=True)}
+        if knows_costs:
+            rows["profit"] = profit
+            rows |= {f"profit: {firm}": row for firm, row in zip(firms, profit_by_firm, strict=True)}
+        rows["tax revenue"] = tax_revenue
+        if knows_costs:
+            rows["total welfare"] = surplus + profit + tax_revenue
+        rows["purchases"] = unit[positions.purchases]
+        rows[BASKET] = unit[positions.basket_price]
+
+        added = np.array(list(rows.values()))
+        of_group = added[:, positions.surplus]
+        return cls(pd.Index(list(rows), name="quantity"), added, of_group.argmax(axis=1), of_group.any(axis=1))
+
+    def before_and_after(self, sums: Array) -> tuple[Array, Array]:
+        """(..., rows) each, from the (..., sums) of `Accounts`. An undefined sum spoils only the rows that it is in."""
+        before, after = (
+            np.where(np.isnan(half) @ (self.added.T != 0), np.nan, np.nan_to_num(half) @ self.added.T)
+            for half in np.split(sums, 2, axis=-1)
+        )
+        return before, after
+
+
+class _PointEstimates(NamedTuple):
+    table: pd.DataFrame
+    base: Array  # (rows,) the sums before, but missing where no percentage exists
+    after: Array  # (rows,) the sums after
 
 
 class Totals:
     """Profit is grouped by who owns each product afterwards, so that a firm's before and after are comparable."""
 
     def __init__(self, course: Course, by: Any) -> None:
-        baseline, before, after = course.baseline, course.before, course.after
-        self.population = baseline.population
-        self._baseline, self._has_outside = baseline, after[0].demand.has_outside
-        self._occasions = reduce(np.add, (market.occasions for market in baseline.markets))
-        groups, self._members = consumer_groups(baseline.population, self._occasions, by)
-        pairs = list(zip(before, after, strict=True))
-        owners = [_final_owners(economy) for economy in after]
-        self._firms = as_index(dict.fromkeys(owner for own in owners for owner in own.values() if owner is not None))
-        self._firm_number, self._groups_of = {firm: n for n, firm in enumerate(self._firms)}, dict[int, Array]()
-        self._accounts = [
-            self._account(market, pair, own) for market, pair, own in zip(baseline.markets, pairs, owners, strict=True)
-        ]
-        # Each reported row adds up some of a ledger's sums, and is divided by one group's occasions.
-        n_groups, n_firms = self._members.shape[1], len(self._firms)
-        unit = np.eye(n_groups + 1 + n_firms + len(OTHER_SUMS))
-        rows = {SURPLUS: unit[0]} | {f"{SURPLUS}: {group}": unit[1 + n] for n, group in enumerate(groups)}
-        rows |= {"profit": unit[n_groups]} | {
-            f"profit: {firm}": unit[n_groups + 1 + n] for n, firm in enumerate(self._firms)
-        }
-        rows |= {OTHER_SUMS[0]: unit[-3], "total welfare": unit[0] + unit[n_groups] + unit[-3]}
-        rows |= dict(zip(OTHER_SUMS[1:], unit[-2:], strict=True))
-        if any(np.isnan(np.asarray(economy.costs)).any() for economy in after):
-            rows = {name: row for name, row in rows.items() if not row[n_groups : n_groups + 1 + n_firms].any()}
-        self._names, self._rows = pd.Index(list(rows), name="quantity"), np.array(list(rows.values()))
-        self._group = np.where(np.arange(len(rows)) < n_groups, np.arange(len(rows)), 0)
+        self.population = course.baseline.population
+        self._markets = course.baseline.markets
+        self._has_outside = course.after[0].demand.has_outside
+        self._occasions = reduce(np.add, (market.occasions for market in self._markets))
+        groups, self._members = consumer_groups(self.population, self._occasions, by)
 
-    def _account(self, market: LocalMarket, pair: tuple[Economy, Economy], owners: dict[Any, Any]) -> Accounts:
-        population = self._baseline.population
-        if (crowd := id(market.occasions)) not in self._groups_of:  # a long table's markets have the same customers
-            self._groups_of[crowd] = ((self._members * market.occasions[:, None]).T @ population.weights)[
-                :, market.agents
-            ]
-        groups, later = self._groups_of[crowd], set(pair[1].demand.labels.tolist())
-        earlier = dict(zip(pair[0].demand.labels.tolist(), pair[0].choices.quantities, strict=True))
-        ledgers = []
-        for economy in pair:
-            labels = economy.demand.labels.tolist()
-            firm = np.array([self._firm_number.get(owners[label], -1) for label in labels])
-            sellers = np.vstack([np.ones(len(firm)), firm == np.arange(len(self._firms))[:, None]])
-            basket = [earlier.get(label, 0.0) * (label in later) for label in labels]
-            ledgers.append(Ledger(economy, groups, sellers, np.array(basket)))
-        return Accounts(market.observed, ledgers[0], ledgers[1], population.matches_shares)
+        owners = [_final_owners(economy) for economy in course.after]
+        firms = dict.fromkeys(firm for in_market in owners for firm in in_market.values() if firm is not None)
+        self._accounts = self._open_accounts(course, owners, {firm: number for number, firm in enumerate(firms)})
+        knows_costs = not any(np.isnan(np.asarray(economy.costs)).any() for economy in course.after)
+        self._rows = _TableRows.of(self._accounts[0].positions, groups, as_index(firms), knows_costs)
 
-    def _reported(self, sums: Array) -> tuple[Array, Array]:
-        """(..., rows) before and after, from (..., sums). An undefined surplus spoils only the rows that it is in."""
-        before, after = (
-            np.where(np.isnan(half) @ (self._rows.T != 0), np.nan, np.nan_to_num(half) @ self._rows.T)
-            for half in np.split(sums, 2, axis=-1)
-        )
-        return before, after
+    def _open_accounts(self, course: Course, owners: list[dict], firm_numbers: dict[Any, int]) -> list[Accounts]:
+        """One for each market. `owners` has each market's firm by product."""
+        accounts = []
+        groups_of: dict[int, Array] = {}  # (G, A) occasions, which markets with the same customers share
+        for market, before, after, owner_of in zip(self._markets, course.before, course.after, owners, strict=True):
+            if market.customers_key not in groups_of:
+                by_consumer = (self._members * market.occasions[:, None]).T
+                groups_of[market.customers_key] = (by_consumer @ self.population.weights)[:, market.agents]
+            basket = _earlier_basket(before, after)
+            ledgers = []
+            for economy in (before, after):
+                products = economy.demand.labels.tolist()
+                firm = np.array([firm_numbers.get(owner_of[product], -1) for product in products])
+                sellers = np.vstack([np.ones(len(products)), firm == np.arange(len(firm_numbers))[:, None]])
+                quantities = np.array([basket.get(product, 0.0) for product in products])
+                ledgers.append(Ledger(economy, groups_of[market.customers_key], sellers, quantities))
+            accounts.append(Accounts(market.observed, ledgers[0], ledgers[1], self.population.matches_shares))
+        return accounts
 
     @cached_property
-    def _figures(self) -> tuple[pd.DataFrame, Array, Array]:
-        """The table, and the sums before and after. Those before are missing where no percentage exists."""
-        before, after = self._reported(np.sum([own.values for own in self._accounts], axis=0))
-        occasions = (self._occasions @ self._members)[self._group]
+    def _estimates(self) -> _PointEstimates:
+        before, after = self._rows.before_and_after(np.sum([accounts.values for accounts in self._accounts], axis=0))
+        occasions = (self._occasions @ self._members)[self._rows.group]
         # Without an outside good, only changes in surplus mean anything.
-        is_arbitrary = (self._rows[:, : self._members.shape[1]].any(axis=1)) & (not self._has_outside)
-        base = np.where((before == 0) | is_arbitrary, np.nan, before)
-        change, percent = (after - before) / occasions, 100 * (after - before) / np.abs(base)
-        levels = {
-            side: np.where(is_arbitrary, np.nan, own / occasions)
-            for side, own in (("before", before), ("after", after))
+        has_no_level = self._rows.has_surplus & (not self._has_outside)
+        base = np.where((before == 0) | has_no_level, np.nan, before)
+        columns = {
+            "before": np.where(has_no_level, np.nan, before / occasions),
+            "after": np.where(has_no_level, np.nan, after / occasions),
+            "change": (after - before) / occasions,
+            "percent": 100 * (after - before) / np.abs(base),
+            "total": after - before,
         }
-        table = pd.DataFrame(levels | {"change": change, "percent": percent, "total": after - before}, self._names)
-        return table, base, after
+        return _PointEstimates(pd.DataFrame(columns, self._rows.names), base, after)
 
     def table(self) -> pd.DataFrame:
-        return self._figures[0].copy()
+        return self._estimates.table.copy()
 
     def with_intervals(self, table: pd.DataFrame) -> pd.DataFrame:
         """Around the figures of `table`, which may come from finer agents than these."""
-        population = self._baseline.population
-        if population.sampling is None:
+        if self.population.sampling is None:
             return table
-        sampling = population.sampling()
+        sampling = self.population.sampling()
         if isinstance(sampling, PosteriorDraws):
-            return self._with_credible_intervals(table, sampling)
-        if sampling is None:
-            figures = np.outer([1, -1, 1], np.full(2 * len(table), np.inf))
+            self._add_credible_intervals(table, sampling)
+        elif sampling is None:
+            for name in ("change", "percent"):
+                _add_interval(table, name, np.inf, -np.inf, np.inf)
         else:
-            figures = self._errors_and_margins(sampling)
-        for name, (error, below, above) in zip(("change", "percent"), np.split(figures, 2, axis=1), strict=True):
-            table[f"{name}_std_error"] = np.where(table[name].isna(), np.nan, error)
-            table[f"{name}_lower"], table[f"{name}_upper"] = table[name] + below, table[name] + above
+            self._add_confidence_intervals(table, sampling)
         return table
 
-    def _with_credible_intervals(self, table: pd.DataFrame, draws: PosteriorDraws) -> pd.DataFrame:
+    def _add_credible_intervals(self, table: pd.DataFrame, draws: PosteriorDraws) -> None:
         """A figure that some draw leaves undefined, as surplus is if price does not deter, has no finite interval."""
-        sums, occasions = sum_draws(draws, self._baseline.markets, self._accounts, self._members)
-        before, after = self._reported(sums)
+        sums, occasions = sum_draws(draws, self._markets, self._accounts, self._members)
+        before, after = self._rows.before_and_after(sums)
         with np.errstate(divide="ignore", invalid="ignore"):
-            by_draw = {
-                "change": (after - before) / occasions[:, self._group],
+            figures = {
+                "change": (after - before) / occasions[:, self._rows.group],
                 "percent": 100 * (after - before) / np.abs(before),
             }
-            for name, own in by_draw.items():
-                figures = (own.std(axis=0, ddof=1), *np.quantile(own, CREDIBLE, axis=0))
-                for suffix, figure, sign in zip(("std_error", "lower", "upper"), figures, (1, -1, 1), strict=True):
-                    figure = np.where(np.isnan(figure), sign * np.inf, figure)
-                    table[f"{name}_{suffix}"] = np.where(table[name].isna(), np.nan, figure)
-        return table
+            for name, by_draw in figures.items():
+                error = by_draw.std(axis=0, ddof=1)
+                lower, upper = np.quantile(by_draw, CREDIBLE, axis=0)
+                error[np.isnan(error)] = np.inf
+                lower[np.isnan(lower)] = -np.inf
+                upper[np.isnan(upper)] = np.inf
+                _add_interval(table, name, error, lower, upper)
 
-    def _errors_and_margins(self, sampling: Sampling) -> Array:
-        """(3, 2 x rows) of the changes and then the percentages, by the delta method."""
-        table, before, after = self._figures
-        change = table["change"].to_numpy()
-        baseline, occasions = self._baseline, (self._members * self._occasions[:, None])[:, self._group]
-        influence, slopes = sum_influences(
-            baseline.population, sampling, baseline.markets, self._accounts, self._members
-        )
+    def _add_confidence_intervals(self, table: pd.DataFrame, sampling: Sampling) -> None:
+        """By the delta method. The error has two independent sources: the sample of consumers, and demand shocks."""
+        estimates = self._estimates
+        change = estimates.table["change"].to_numpy()
+        occasions = (self._members * self._occasions[:, None])[:, self._rows.group]
+        influence, slopes = sum_influences(self.population, sampling, self._markets, self._accounts, self._members)
 
         def effects(on_sums: Array, on_occasions: Array | float) -> Array:
-            earlier, later = self._reported(on_sums)
-            on_change = (later - earlier - change * on_occasions) / occasions.sum(axis=0)
-            return np.hstack([on_change, 100 * (later - earlier * after / before) / np.abs(before)])
+            """Of small moves in the sums and the occasions: on all rows' changes, and then on their percentages."""
+            on_before, on_after = self._rows.before_and_after(on_sums)
+            on_change = (on_after - on_before - change * on_occasions) / occasions.sum(axis=0)
+            on_percent = 100 * (on_after - on_before * estimates.after / estimates.base) / np.abs(estimates.base)
+            return np.hstack([on_change, on_percent])
 
-        involved = np.abs(sampling.influence).sum(axis=1) + self._occasions
-        values, vectors = np.linalg.eigh(np.nan_to_num(slopes.T @ sampling.covariance @ slopes))
-        from_shocks = np.linalg.norm(effects((vectors * np.sqrt(np.maximum(values, 0))).T, 0.0), axis=0)
-        by_consumer, errors = np.zeros((0, len(from_shocks))), from_shocks
+        # Independent moves of the sums, whose squares add up to the covariance that the shocks cause.
+        variances, directions = np.linalg.eigh(np.nan_to_num(slopes.T @ sampling.covariance @ slopes))
+        shocks = (directions * np.sqrt(np.maximum(variances, 0))).T
+        errors = np.linalg.norm(effects(shocks, 0.0), axis=0)
+        by_consumer = np.zeros((0, len(errors)))
         if sampling.is_sample:
             by_consumer = effects(influence, occasions)
-            errors = np.hypot(clustered_errors(by_consumer, involved), from_shocks)
+            takes_part = np.abs(sampling.influence).sum(axis=1) + self._occasions  # zero for a consumer who does not
+            errors = np.hypot(clustered_errors(by_consumer, takes_part), errors)
         errors = unless_arbitrary(errors, effects(slopes[list(sampling.arbitrary)], 0.0))
-        return np.vstack([errors, interval_margins(by_consumer, errors, sampling.degrees)])
+        below, above = interval_margins(by_consumer, errors, sampling.degrees)
+
+        for name, columns in (("change", slice(len(change))), ("percent", slice(len(change), None))):
+            figure = table[name].to_numpy()
+            _add_interval(table, name, errors[columns], figure + below[columns], figure + above[columns])
 
 
 def _final_owners(after: Economy) -> dict[Any, Any]:
+    """By product, those that were removed included."""
     return dict(after.departed) | dict(zip(after.demand.labels, after.owners, strict=True))
 
 
-def consumer_groups(population: Population, occasions: Array, by: Any) -> tuple[list[str], Array]:
-    """The groups' names, and (N, 1 + groups) flags of everybody and of their members."""
-    consumers = population.consumers
-    everybody, present = np.ones((len(consumers), 1)), occasions > 0
-    if by is None:
-        return [], everybody
-    if isinstance(by, pd.Series):
-        position = positions_in(by.index, consumers.index[present]) if by.index.is_unique else np.full(1, -1)
-        if (position < 0).any():
-            raise DataError(f"by needs one label for each consumer, such as {listing(consumers.index[present], 3)}.")
-        column = by.iloc[position]
-    elif isinstance(by, str) and by in consumers:
-        column = consumers[by][present]
-    else:
-        raise DataError(f"by={by!r} is neither a series nor a column of the consumers. {suggestion(by, consumers)}")
-    codes, labels = identifiers(complete(column))
-    members = np.zeros((len(consumers), len(labels)))
-    members[np.flatnonzero(present), codes] = 1.0
-    if population.revealed is not None:
-        _require_alike(population.revealed, members[:, members.sum(axis=0) < len(members)])
-    prefix = "" if column.name is None else f"{column.name} "
-    return [f"{prefix}{label}" for label in labels], np.hstack([everybody, members])
+def _earlier_basket(before: Economy, after: Economy) -> dict[Any, float]:
+    """The earlier quantities of the products that stay."""
+    staying = set(after.demand.labels.tolist())
+    sold = zip(before.demand.labels.tolist(), before.choices.quantities, strict=True)
+    return {product: quantity for product, quantity in sold if product in staying}
 
 
-def _require_alike(revealed: Array, members: Array) -> None:
-    """Agents that ignore the consumers' choices can stand for groups only if those choices show no difference."""
-    sizes = members.sum(axis=0)[:, None]
-    z = members.T @ revealed / np.sqrt(sizes * (1 - sizes / len(members)))
-    if z.size and 2 * ndtr(-np.abs(z).max()) * z.size < _BY_CHANCE:
-        raise ModelError(
-            f"These groups' choices show tastes that differ by more than demographics explain. {NO_HISTORIES}"
-        )
+def _add_interval(
+    table: pd.DataFrame, name: str, error: Array | float, lower: Array | float, upper: Array | float
+) -> None:
+    """Beside the column `name`, and missing where it is."""
+    is_missing = table[name].isna()
+    for suffix, values in (("std_error", error), ("lower", lower), ("upper", upper)):
+        table[f"{name}_{suffix}"] = np.where(is_missing, np.nan, values)

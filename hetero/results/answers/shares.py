@@ -18,9 +18,8 @@ from hetero.files.frames import as_frame
 from hetero.likelihood.choice_rule import choose
 from hetero.markets.accuracy import SHARES, Measures, pooled, settle
 from hetero.markets.demand import fitted_nests
-from hetero.markets.population import Population, PosteriorDraws
+from hetero.markets.population import Population, PosteriorDraws, consumer_groups
 from hetero.markets.stated import by_product, with_stated_xi
-from hetero.markets.totals import consumer_groups
 from hetero.model.curves import TermCurve, Terms
 from hetero.model.model import product_demographics
 from hetero.results.answers.intervals import with_errors

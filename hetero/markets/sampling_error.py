@@ -1,0 +1,179 @@
+"""How a fit's sampling error reaches the sums that an outcome reports: by the delta method, or by posterior draws.
+
+Shapes: N consumers, A agents, G groups of consumers, D directions of error in the estimates. The sums are those of
+`Accounts`, before and after, added over the markets. `members` (N, G) flags each group's consumers, and the first group
+is everybody.
+"""
+
+from functools import partial, reduce
+from typing import NamedTuple
+
+import numpy as np
+
+from hetero.arrays import Array
+from hetero.compute.threads import in_parallel
+from hetero.markets.accounts import Accounts, AgentParts
+from hetero.markets.population import LocalMarket, Population, PosteriorDraws, Sampling
+
+_STEP = 1e-6
+_CUSTOMER_BASES_AT_ONCE = 64  # bounds the memory that their agents' parts take
+
+
+class SumInfluences(NamedTuple):
+    by_consumer: Array  # (N, sums) each consumer's influence, by every route
+    slopes: Array  # (D, sums) derivatives in the estimates
+
+
+class _CustomerBase(NamedTuple):
+    """The customers of one market, or of several that have the very same ones, as a long table's markets do."""
+
+    occasions: Array  # (N,) in each one of those markets
+    agents: Array  # their positions in the population
+    tastes: Array  # of those agents
+    accounts: list[Accounts]  # one for each market
+
+    def by_agent(self, tastes: Array | None = None) -> AgentParts:
+        """Added over the markets, so that the costly sums over consumers are taken only once."""
+        by_market = (accounts.by_agent(tastes) for accounts in self.accounts)
+        return reduce(partial(AgentParts.combined, np.add), by_market)
+
+    def total(self, parts: AgentParts, groups: Array) -> Array:
+        return self.accounts[0].total(parts, groups)  # all markets add up their agents alike
+
+
+def sum_influences(
+    population: Population, sampling: Sampling, markets: list[LocalMarket], accounts: list[Accounts], members: Array
+) -> SumInfluences:
+    """To first order, what each consumer's being in the sample does to the sums. There are three routes.
+
+    1. Their choices move the estimates, which move all agents' tastes and weights.
+    2. Their purchases are part of the observed shares, if those are the panel's own, and xi reproduces the shares.
+    3. They are customers themselves, with surplus and purchases that the sums count.
+    """
+    customer_bases = _customer_bases(markets, accounts)
+    n_sums = len(accounts[0].values)
+
+    slopes = np.zeros((len(sampling.covariance), n_sums))
+    uncertain = sampling.uncertain
+    for first in range(0, len(customer_bases), _CUSTOMER_BASES_AT_ONCE):
+        batch = customer_bases[first : first + _CUSTOMER_BASES_AT_ONCE]
+        slopes[uncertain] += _slopes_through_agents(population, sampling, batch, members)
+    if sampling.share_growth is not None:  # an estimate of the market's size scales all observed shares
+        for market, market_accounts in zip(markets, accounts, strict=True):
+            by_share_growth = market_accounts.share_multipliers @ market.observed.choices.quantities
+            slopes += np.outer(sampling.share_growth, by_share_growth)
+    influence = sampling.influence @ slopes
+
+    for market, market_accounts in zip(markets, accounts, strict=True):
+        if market.bought is not None:
+            shares = market.observed.choices.quantities / market.occasions.sum()
+            beyond_average = market.bought.toarray() - np.outer(market.occasions, shares)
+            influence += beyond_average @ market_accounts.share_multipliers.T
+
+    if sampling.is_sample:
+        for customers in customer_bases:
+            _add_influence_as_customers(influence, population, customers, members)
+    return SumInfluences(influence, slopes)
+
+
+def _customer_bases(markets: list[LocalMarket], accounts: list[Accounts]) -> list[_CustomerBase]:
+    bases: dict[int, _CustomerBase] = {}
+    for market, market_accounts in zip(markets, accounts, strict=True):
+        if market.customers_key not in bases:
+            tastes = market.observed.demand.tastes
+            bases[market.customers_key] = _CustomerBase(market.occasions, market.agents, tastes, [])
+        bases[market.customers_key].accounts.append(market_accounts)
+    return list(bases.values())
+
+
+class _AtEstimates(NamedTuple):
+    """What the derivatives in every direction start from."""
+
+    customers: _CustomerBase
+    by_consumer: Array  # (G, N) occasions
+    by_agent: Array  # (G, A) occasions
+    parts: AgentParts
+
+
+def _slopes_through_agents(
+    population: Population, sampling: Sampling, customer_bases: list[_CustomerBase], members: Array
+) -> Array:
+    """(uncertain directions, sums) as the estimates move the weights and the tastes of these markets' agents."""
+    n_sums = len(customer_bases[0].accounts[0].values)
+    at_estimates = []
+    for customers in customer_bases:
+        by_consumer = (members * customers.occasions[:, None]).T
+        by_agent = (by_consumer @ population.weights)[:, customers.agents]
+        at_estimates.append(_AtEstimates(customers, by_consumer, by_agent, customers.by_agent()))
+
+    def along(direction: int) -> Array:
+        taste_slopes, weight_slopes = sampling.slopes(direction)
+        slope = np.zeros(n_sums)
+        for customers, by_consumer, by_agent, parts in at_estimates:
+            # The sums are linear in the weights. Tastes take a small step.
+            slope += customers.total(parts, (by_consumer @ weight_slopes)[:, customers.agents])
+            taste_change = taste_slopes[customers.agents]
+            if taste_change.any():
+                moved = customers.by_agent(customers.tastes + _STEP * taste_change)
+                slope += (customers.total(moved, by_agent) - customers.total(parts, by_agent)) / _STEP
+        return slope
+
+    return np.reshape(in_parallel(along, sampling.uncertain), (-1, n_sums))
+
+
+def _add_influence_as_customers(
+    influence: Array, population: Population, customers: _CustomerBase, members: Array
+) -> None:
+    """Adds each consumer's own part of the sums to the (N, sums) `influence`."""
+    occasions = customers.occasions
+    weights = population.weights[:, customers.agents]
+    positions = customers.accounts[0].positions
+
+    def by_consumer(by_agent: Array) -> Array:
+        """(..., N) from (..., A): the mean over each consumer's agents, times their occasions."""
+        return (weights @ by_agent.T).T * occasions
+
+    parts = AgentParts.combined(by_consumer, customers.by_agent())
+    on_before, on_after = np.split(influence, 2, axis=1)  # views
+    for on_sums, direct in ((on_before, parts.before), (on_after, parts.after)):
+        on_sums[:, positions.surplus] += members * direct.surplus[:, None]
+        on_sums[:, positions.from_sales] += direct.from_sales.T
+    influence += parts.through_unknowns.T
+    # The basket's price grows with the number of occasions, whoever has them.
+    of_prices_alone = sum(accounts.of_prices_alone for accounts in customers.accounts)
+    influence += np.outer(occasions / occasions.sum(), of_prices_alone)
+
+
+class SumDraws(NamedTuple):
+    sums: Array  # (draws, sums) to first order in costs and prices
+    occasions: Array  # (draws, G)
+
+
+def sum_draws(draws: PosteriorDraws, markets: list[LocalMarket], accounts: list[Accounts], members: Array) -> SumDraws:
+    """The sums in each draw from the posterior.
+
+    The consumers stand for others, so each draw also reweights them (Rubin's Bayesian bootstrap).
+    """
+    n_sums = len(accounts[0].values)
+    in_all_markets = members * np.sum([market.occasions for market in markets], axis=0)[:, None]
+
+    def in_draw(draw: int, by_agent: Array) -> Array:
+        """The agents take the draws in turn, consumer by consumer."""
+        return by_agent[..., draw :: draws.each]
+
+    def of_batch(number: int) -> SumDraws:
+        tastes = draws.batch(number)
+        weights = np.random.default_rng([draws.seed, number]).exponential(size=(draws.each, len(members)))
+        sums = np.zeros((draws.each, n_sums))
+        for market, market_accounts in zip(markets, accounts, strict=True):
+            customers = in_draw(0, market.agents) // draws.each
+            occasions = (members * market.occasions[:, None])[customers].T
+            parts = market_accounts.by_agent(tastes[market.agents])
+            for draw, reweighted in enumerate(weights[:, None, customers] * occasions):
+                sums[draw] += market_accounts.total(AgentParts.combined(partial(in_draw, draw), parts), reweighted)
+            everybody = occasions[0]
+            sums += np.outer(weights[:, customers] @ everybody / everybody.sum(), market_accounts.of_prices_alone)
+        return SumDraws(sums, weights @ in_all_markets)
+
+    sums, occasions = zip(*in_parallel(of_batch, range(draws.n_batches)), strict=True)
+    return SumDraws(np.vstack(sums), np.vstack(occasions))

@@ -14,7 +14,7 @@ from hetero.errors import IdentificationWarning, ModelError, listing, require_co
 from hetero.estimators.core.data_doubts import has_few_histories, has_no_histories
 from hetero.estimators.core.make_fit import findings_of
 from hetero.estimators.core.problem import Problem
-from hetero.estimators.core.second_step_shift import unsettled
+from hetero.estimators.core.second_step_shift import AnchorSearch, unsettled
 from hetero.estimators.core.solution import Solution
 from hetero.model.model import Model, only_for_shares
 from hetero.model.term_options import order_doubts
@@ -25,33 +25,12 @@ _FEW_HISTORIES = (
     "Most consumers choose only once. This method then reads chance as taste, and overstates the spreads and the "
     "coefficients. Use 'parametric' or 'npmle'."
 )
-_MOST_FRAMES = 12
+_MOST_ANCHORS = 12
 
 
 def refuse_share_parts(model: Model) -> None:
     if parts := only_for_shares(model):
         raise ModelError(f"The model has {parts}, which only method 'blp' serves. Use that, or remove them.")
-
-
-class _FrameSearch:
-    """The secant method, term by term, for the frame in which the second step's shift is zero."""
-
-    def __init__(self, restricted: Array) -> None:
-        self._restricted = restricted
-        self._frame, self._step, self._last = np.zeros((3, len(restricted)))
-        self._bracket: dict[bool, Array] = {}
-
-    def next(self, shift: Array) -> Array:
-        # Tastes that are held at a bound make the slope less than one.
-        slope = np.divide(self._last - shift, self._step, out=np.ones(len(shift)), where=self._step != 0)
-        frame = self._frame + self._restricted * shift / np.clip(slope, 0.1, 2.0)
-        if self._restricted.sum() == 1:  # a coarse grid makes the shift a staircase, on which secants can cycle
-            self._bracket[shift[self._restricted][0] > 0] = self._frame
-            ends = list(self._bracket.values())
-            if len(ends) == 2 and (frame - ends[0]) @ (frame - ends[1]) >= 0:
-                frame = (ends[0] + ends[1]) / 2
-        self._frame, self._step, self._last = frame, frame - self._frame, shift
-        return frame
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -111,24 +90,28 @@ class PanelEstimator(BaseEstimator):
 
     def _fault_of_fixed(self, problem: Problem) -> str:
         """Why it cannot hold the model's fixed coefficients, if it cannot."""
-        names, fixed, is_random = np.array(problem.encoding.coefficient_names), problem.fixed, problem.is_random
-        if (stuck := fixed.flags & is_random & self._restricted_terms(problem)[problem.design.coefficient_term]).any():
+        names = np.array(problem.encoding.coefficient_names)
+        fixed_and_random = problem.fixed.flags & problem.is_random
+        stuck = fixed_and_random & self._restricted_terms(problem)[problem.design.coefficient_term]
+        if stuck.any():
             return (
                 f"The tastes for {listing(names[stuck])} have bounds, a stated grid or a lognormal shape, so "
                 f"{setting('fixed')} cannot hold their mean. Remove one of the two."
             )
-        stuck = fixed.flags & is_random & ~fixed.movable & ~self._can_hold(problem)
-        return (
-            f"Under method '{self.name}' the coefficient of {listing(names[stuck])} is a result and no parameter, so "
-            f"{setting('fixed')} cannot hold it. Use 'parametric', 'hb', or 'npmle' without a grid."
-        ) * bool(stuck.any())
+        stuck = fixed_and_random & ~problem.fixed.movable & ~self._can_hold(problem)
+        if stuck.any():
+            return (
+                f"Under method '{self.name}' the coefficient of {listing(names[stuck])} is a result and no parameter, "
+                f"so {setting('fixed')} cannot hold it. Use 'parametric', 'hb', or 'npmle' without a grid."
+            )
+        return ""
 
     def _can_hold(self, problem: Problem) -> Array:
         """(Q,) which of the random terms' means and slopes on demographics the method can hold at a value."""
         return np.ones(problem.size, dtype=bool)
 
     def _restricted(self, problem: Problem) -> Array | bool:
-        """For each random term, whether the options say where its tastes lie, and not only how they spread."""
+        """For each random term, whether the options say where its tastes lie, as bounds or a stated grid do."""
         return False
 
     def _restricted_terms(self, problem: Problem) -> Array:
@@ -146,31 +129,37 @@ class Estimator(PanelEstimator):
         problem = Problem(model, panel)
         self._check(problem)
         problem.require_identified()
+        solution = self._solve(problem)
         restricted = self._restricted_terms(problem)
-        problem, solution = self._solve_in_frame(problem, restricted)
+        if problem.mean_utilities is not None and restricted.any():
+            solution = self._solve_until_unshifted(solution, restricted)
+        if self._info.needs_random_terms:  # no search reaches a taste that is infinite even in the plain logit
+            solution.flag_infinite(solution.problem.separated)
         if self._info.needs_histories and has_few_histories(problem.tables):
             solution.warnings.append(IdentificationWarning(_FEW_HISTORIES))
-        return findings_of(problem, solution, restricted)
-
-    def _solve_in_frame(self, problem: Problem, restricted: Array) -> tuple[Problem, Solution]:
-        """A second step would shift restricted tastes out of place, so the frame moves until it leaves them be."""
-        solution = self._solve(problem)
-        frames, first, tuned = _FrameSearch(restricted), solution, replace(self, **solution.tuned)
-        for _ in range(_MOST_FRAMES):
-            if problem.mean_utilities is None:
-                break
-            regression = problem.mean_utilities.regress(solution.gaps(problem))
-            if not unsettled(regression, restricted).any():
-                break
-            problem = Problem(problem.encoding.model, problem.panel, frames.next(regression.coefficients))
-            solution = tuned._solve(problem)  # tuning anew would make the shift jump
-            solution.tuning, solution.tuning_warnings = first.tuning, first.tuning_warnings
-        if self._info.needs_random_terms:  # no search reaches a taste that is infinite even in the plain logit
-            runaway = solution.optimum.runaway.copy()
-            runaway[: problem.size] |= problem.separated
-            solution.optimum = solution.optimum._replace(runaway=runaway)
-        return problem, solution
+        return findings_of(solution, restricted)
 
     @abstractmethod
     def _solve(self, problem: Problem) -> Solution:
-        """With instruments, it must end by passing its optimum through `problem.match_shares`."""
+        """The method itself. It ends with `problem.match_shares`, whose problem and optimum go into the solution."""
+
+    def _solve_until_unshifted(self, first: Solution, restricted: Array) -> Solution:
+        """With instruments, the second step shifts all tastes after the search, past any bounds or off a stated grid.
+
+        So for the `restricted` terms the shift goes in before the search instead, by moving the anchor of the
+        product-market effects (see `MeanUtilities`). That is repeated until no shift is left to make afterwards.
+        """
+        tuned = replace(self, **first.tuned)  # tuning anew would make the shift jump
+        anchors = AnchorSearch(restricted)
+        solution = first
+        for _ in range(_MOST_ANCHORS):
+            problem = solution.problem
+            assert problem.mean_utilities is not None
+            second_step = problem.mean_utilities.regress(solution.gaps())
+            if not unsettled(second_step, restricted).any():
+                break
+            anchor_shift = anchors.next(remaining=second_step.coefficients)
+            solution = tuned._solve(Problem(problem.encoding.model, problem.panel, anchor_shift))
+        solution.tuning = first.tuning
+        solution.tuning_warnings = first.tuning_warnings
+        return solution

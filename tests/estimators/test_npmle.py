@@ -54,7 +54,7 @@ def test_on_a_stated_grid_it_maximises_the_transcribed_likelihood():
 def test_the_derivatives_in_coefficients_weights_and_probes_match_differences():
     model = dataclasses.replace(helpers.MODEL, demographics={"price + tuna": "income"})
     problem, rng = Problem(model, helpers.market_panel(consumers=15)), np.random.default_rng(0)
-    grid = MovingGrid(problem, rng.normal(size=(30, 2)), np.zeros(problem.size), problem.drift)
+    grid = MovingGrid(problem, rng.normal(size=(30, 2)), np.zeros(problem.size), problem.pooled.drift)
     support = Support.of(grid, np.arange(30), rng.dirichlet(np.ones(30), 3).T, np.array([0.5, 0.3, 0.2])).with_probes()
     at = support.start(rng.normal(scale=0.2, size=problem.size))
     at[problem.size :] += 0.02

@@ -4,6 +4,7 @@ from numpy.testing import assert_allclose
 
 import hetero
 from hetero.estimators.classes.class_table import Classes
+from hetero.estimators.core.options import taste_bounds
 from hetero.estimators.core.problem import Problem
 from hetero.estimators.core.shared_points import MovingPoints, MovingWeights
 from hetero.estimators.core.taste_distribution import Distribution
@@ -69,7 +70,7 @@ def test_latent_class_derivatives(problem, shares):
 @pytest.mark.parametrize("em", [True, False])
 def test_the_likelihood_never_falls(problem, em):
     classes = Classes(problem, 3, None)
-    bounds = classes.bounds(problem.taste_bounds(None)[0])
+    bounds = classes.bounds(taste_bounds(problem, None).searched)
     start = np.random.default_rng(2).normal(scale=3, size=13)
     values = [maximize(classes.objective(em), start, bounds, iterations=steps).point.value for steps in range(12)]
     assert np.diff(values).min() > -1e-9

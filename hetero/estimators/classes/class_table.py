@@ -1,65 +1,79 @@
 """Latent classes as a table of types."""
 
+from typing import NamedTuple
+
 import numpy as np
 
 from hetero.arrays import Array
-from hetero.estimators.core.held_means import OwnMeans
+from hetero.estimators.core.held_means import ConsumerMeans
 from hetero.estimators.core.pilot import Pilot, canonical_order
 from hetero.estimators.core.problem import Problem
 from hetero.estimators.core.starts import spread_out
+from hetero.estimators.core.type_summaries import named_tastes, population_mean, shifted, taste_moments
 from hetero.inference.population import Moments
 from hetero.likelihood.maximize import Bounds, Objective, Point
 from hetero.likelihood.mixture import marginal
 from hetero.likelihood.posterior import log_shares
 from hetero.likelihood.type_table import Table
 from hetero.model.traits import Traits
+from hetero.results.tastes import ShareModel
 
 _FEWEST_MEMBERS = 0.01
 _SAME_TASTE = 5e-3
 _SHARE_LIMIT = 25.0  # on the log odds of a type
 
 
-class Classes:
-    """Parameters: the Q coefficients, each type's random tastes, then the shares' log odds against the first type."""
+class ClassParameters(NamedTuple):
+    """Views of the parts of a vector of parameters."""
 
-    def __init__(self, problem: Problem, count: int, traits: Traits | None) -> None:
-        self._problem, self.count, self._traits = problem, count, traits
-        columns = [] if traits is None else [traits.values(problem.tables)]
+    coefficients: Array  # (Q,)
+    tastes: Array  # (types, random terms)
+    log_odds: Array  # (1 + demographics, types) against the first type
+
+
+class Classes:
+    """`count` latent classes, whose shares may depend on `demographics`. `ClassParameters` lists the parameters."""
+
+    def __init__(self, problem: Problem, count: int, demographics: Traits | None) -> None:
+        self.problem = problem
+        self.count = count
+        self._demographics = demographics
+        columns = [] if demographics is None else [demographics.values(problem.tables)]
         self._covariates = np.column_stack([np.ones(problem.design.n_consumers), *columns])
-        size, dimensions = problem.size, len(problem.random)
-        self._edges = [size, size + count * dimensions]
-        self._jacobian = np.zeros((dimensions, count, self._edges[1]))
-        self._jacobian[np.arange(dimensions), :, problem.random] = 1.0
-        own_type, own_term = np.divmod(np.arange(count * dimensions), dimensions)
-        self._jacobian[own_term, own_type, np.arange(*self._edges)] = 1.0
+        n_random = len(problem.random)
+        self.tastes = slice(problem.size, problem.size + count * n_random)  # their place among the parameters
+        # A type's taste is the term's coefficient plus that type's parameter.
+        self._jacobian = np.zeros((n_random, count, self.tastes.stop))
+        self._jacobian[np.arange(n_random), :, problem.random] = 1.0
+        of_type, of_term = np.divmod(np.arange(count * n_random), n_random)
+        self._jacobian[of_term, of_type, np.arange(self.tastes.start, self.tastes.stop)] = 1.0
 
     def on(self, problem: Problem) -> "Classes":
-        return Classes(problem, self.count, self._traits)
+        return Classes(problem, self.count, self._demographics)
 
-    def split(self, parameters: Array) -> tuple[Array, Array, Array]:
-        first, last = self._edges
-        return (
-            parameters[:first],
-            parameters[first:last].reshape(self.count, -1),
-            parameters[last:].reshape(-1, self.count),
+    def split(self, parameters: Array) -> ClassParameters:
+        return ClassParameters(
+            parameters[: self.tastes.start],
+            parameters[self.tastes].reshape(self.count, -1),
+            parameters[self.tastes.stop :].reshape(-1, self.count),
         )
 
     def bounds(self, tastes: Bounds) -> Bounds:
         limit = np.tile(np.where(np.arange(self.count) > 0, _SHARE_LIMIT, 0.0), self._covariates.shape[1])
-        common = self._problem.common_bounds(without_absorbed=False)
+        common = self.problem.common_bounds(without_absorbed=False)
         return Bounds(
             np.concatenate([common.lower, np.tile(tastes.lower, self.count), -limit]),
             np.concatenate([common.upper, np.tile(tastes.upper, self.count), limit]),
         )
 
     def start(self, pilot: Pilot, generator: np.random.Generator) -> Array:
-        tastes = spread_out(pilot.tastes, self._problem.design.weights, self.count, generator)
+        tastes = spread_out(pilot.tastes, self.problem.design.weights, self.count, generator)
         return np.concatenate([pilot.coefficients, tastes.ravel(), np.zeros(self._covariates.shape[1] * self.count)])
 
     def grown(self, fewer: int, parameters: Array, pilot: Pilot, generator: np.random.Generator) -> Array:
         """A start that adds types to the optimum with `fewer`, at consumers whose tastes are far from its types."""
-        coefficients, tastes, log_odds = Classes(self._problem, fewer, self._traits).split(parameters)
-        weights = self._problem.design.weights
+        coefficients, tastes, log_odds = Classes(self.problem, fewer, self._demographics).split(parameters)
+        weights = self.problem.design.weights
         order = canonical_order(pilot.tastes, weights)
         candidates = pilot.tastes[order]
         for _ in range(self.count - fewer):
@@ -71,70 +85,74 @@ class Classes:
         return np.concatenate([coefficients, tastes.ravel(), np.hstack([log_odds, added]).ravel()])
 
     @property
-    def tastes(self) -> slice:
-        return slice(*self._edges)
-
-    @property
-    def n_own_parameters(self) -> int:
-        return self.count * len(self._problem.random) + (self.count - 1) * self._covariates.shape[1]
+    def n_estimated(self) -> int:
+        """The number of parameters, for the BIC."""
+        n_random = len(self.problem.random)
+        n_common = self.problem.size - n_random
+        return n_common + self.count * n_random + (self.count - 1) * self._covariates.shape[1]
 
     def tidied(self, parameters: Array) -> tuple["Classes", Array]:
         """Without empty types, equal ones merged, and the largest first, so that labels do not depend on the start."""
         coefficients, tastes, log_odds = self.split(parameters)
         shares = self.shares(self.table(parameters))
-        live = np.flatnonzero(shares * self._problem.design.n_consumers > _FEWEST_MEMBERS)
+        live = np.flatnonzero(shares * self.problem.design.n_consumers > _FEWEST_MEMBERS)
         twin = (np.abs(tastes[live, None] - tastes[live]).max(axis=2) < _SAME_TASTE).argmax(axis=1)
         merged = np.bincount(live[twin], shares[live], self.count)
         kept = np.argsort(-merged, kind="stable")[: np.count_nonzero(merged)]
         log_odds = log_odds[:, kept]
         log_odds[0] += np.log(merged[kept] / shares[kept])
         parameters = np.concatenate([coefficients, tastes[kept].ravel(), (log_odds - log_odds[:, :1]).ravel()])
-        return Classes(self._problem, len(kept), self._traits), parameters
+        return Classes(self.problem, len(kept), self._demographics), parameters
 
     def table(self, parameters: Array) -> Table:
         coefficients, tastes, log_odds = self.split(parameters)
         types = np.tile(coefficients, (self.count, 1))
-        types[:, self._problem.random] += tastes
-        covariates = self._covariates[:1] if self._traits is None else self._covariates
+        types[:, self.problem.random] += tastes
+        covariates = self._covariates[:1] if self._demographics is None else self._covariates
         log_prior = log_shares(log_odds, covariates)
-        return Table(types, self._problem.random, self._jacobian, log_prior, covariates=self._covariates)
+        return Table(types, self.problem.random, self._jacobian, log_prior, covariates=self._covariates)
 
     def shares(self, table: Table) -> Array:
         prior = np.exp(table.log_prior)
-        return prior[0] if len(prior) == 1 else self._problem.population_shares(prior)
+        return prior[0] if len(prior) == 1 else population_mean(self.problem, prior)
+
+    def share_model(self, parameters: Array) -> ShareModel | None:
+        return None if self._demographics is None else ShareModel(self._demographics, self.split(parameters).log_odds)
 
     def objective(self, em: bool = False) -> Objective:
         def objective(parameters: Array, second_order: bool) -> Point:
-            return marginal(self._problem.likelihood, self.table(parameters), second_order, em=em)
+            return marginal(self.problem.likelihood, self.table(parameters), second_order, em=em)
 
         return objective
 
-    def own_means(self, parameters: Array) -> OwnMeans:
-        problem, table = self._problem, self.table(parameters)
+    def consumer_means(self, parameters: Array) -> ConsumerMeans:
+        problem, table = self.problem, self.table(parameters)
         prior = np.broadcast_to(np.exp(table.log_prior), (problem.design.n_consumers, self.count))
         tastes = table.types[:, problem.held_means]
         means = prior @ tastes
         by_tastes = np.einsum("im,cmp->icp", prior, self._jacobian[np.isin(problem.random, problem.held_means)])
         by_odds = np.einsum("il,im,icm->iclm", self._covariates, prior, tastes.T - means[:, :, None])
-        return OwnMeans(means, np.concatenate([by_tastes, by_odds.reshape(*means.shape, -1)], axis=2))
+        return ConsumerMeans(means, np.concatenate([by_tastes, by_odds.reshape(*means.shape, -1)], axis=2))
 
     def at_held_means(self, parameters: Array) -> Array:
         """With all types moved alike. From the free optimum, a search would rather send one small type far off."""
-        problem, moved = self._problem, parameters.copy()
-        means = problem.population_shares(self.own_means(parameters).values)
+        problem, moved = self.problem, parameters.copy()
+        means = population_mean(problem, self.consumer_means(parameters).values)
         is_held = np.isin(problem.random, problem.held_means)
-        self.split(moved)[1][:, is_held] += problem.fixed.values[problem.held_means] - means
+        self.split(moved).tastes[:, is_held] += problem.fixed.values[problem.held_means] - means
         return moved
 
     def moments(self, parameters: Array, shift: Array) -> Moments:
-        problem, table = self._problem, self.table(parameters)
-        table = table._replace(types=problem.shifted(table.types, shift))
+        problem, table = self.problem, self.table(parameters)
+        table = table._replace(types=shifted(table.types, shift))
         details = {}
-        log_odds = self.split(parameters)[2]
+        log_odds = self.split(parameters).log_odds
         for index, share in enumerate(self.shares(table)):
             details[f"type {index}: share"] = share
-            details |= problem.named_tastes(f"type {index}", problem.random, table.types[index, problem.random])
-            if self._traits is not None and index > 0:
-                for name, slope in zip(self._traits.names, log_odds[1:, index] / self._traits.scale, strict=True):
+            details |= named_tastes(problem, f"type {index}", problem.random, table.types[index, problem.random])
+            if self._demographics is not None and index > 0:
+                for name, slope in zip(
+                    self._demographics.names, log_odds[1:, index] / self._demographics.scale, strict=True
+                ):
                     details[f"type {index}: log odds per {name}"] = slope
-        return Moments(*problem.taste_moments(table.types, np.exp(table.log_prior)), details)
+        return Moments(*taste_moments(problem, table.types, np.exp(table.log_prior)), details)

@@ -2,7 +2,7 @@
 
 from contextlib import nullcontext
 from dataclasses import dataclass
-from typing import ClassVar
+from typing import ClassVar, NamedTuple
 
 import numpy as np
 
@@ -14,7 +14,8 @@ from hetero.estimators.classes.class_table import Classes
 from hetero.estimators.core.data_doubts import extreme_warnings
 from hetero.estimators.core.held_means import hold_means
 from hetero.estimators.core.mean_utilities import Search
-from hetero.estimators.core.pilot import pilot_of
+from hetero.estimators.core.options import group_count, is_bounded, taste_bounds
+from hetero.estimators.core.pilot import Pilot, run_pilot
 from hetero.estimators.core.problem import Problem, TermBounds
 from hetero.estimators.core.solution import SharedSolution
 from hetero.estimators.core.starts import best_of_starts, has_finite_tastes, lost_at_limit, note_stated_bounds
@@ -28,13 +29,12 @@ from hetero.estimators.core.tuning import (
     single_group_warnings,
     trials,
 )
-from hetero.likelihood.maximize import Optimum, maximize
+from hetero.likelihood.maximize import Bounds, Optimum, maximize
 from hetero.likelihood.posterior import bayes
 from hetero.likelihood.type_table import Table
 from hetero.model.traits import Traits
 from hetero.notes import Note
 from hetero.results.contract import MethodInfo, TasteSpecification
-from hetero.results.tastes import ShareModel
 
 _EM_STEPS = 3
 _SCREENING_TOLERANCE = 1e-3
@@ -44,6 +44,15 @@ _WORTH_THREADS = 20_000  # consumers x types x coefficients; on fewer, threads o
 _TOO_FEW_TYPES = Note(
     "Too few types bias the estimates toward zero, and a BIC tends to choose few. Compare 'npmle'.", routine=True
 )
+
+
+class _TypeCount(NamedTuple):
+    """How many types to fit, and what tuning learnt on the way. A stated number leaves the rest empty."""
+
+    count: int
+    optima: dict[int, Array]  # rough parameters, for each number that was tried
+    path: list[Trial]
+    warnings: list[HeteroWarning]
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -73,113 +82,168 @@ class HeckmanSinger(Estimator):
 
     def _check(self, problem: Problem) -> None:
         super()._check(problem)
-        count = problem.group_count("types", self.types)
+        count = group_count(problem, "types", self.types)
         problem.likelihood.require_memory(count * (1 + count * len(problem.random) // problem.size), "Use fewer types.")
         problem.stated_bounds(self.bounds)
-        self._traits(problem)
+        self._share_demographics(problem)
 
     def _can_hold(self, problem: Problem) -> Array:
         return ~problem.absorbed | (self.shares is None)
 
     def _restricted(self, problem: Problem) -> Array:
-        return problem.is_bounded(self.bounds)
+        return is_bounded(problem, self.bounds)
 
-    def _traits(self, problem: Problem) -> Traits | None:
+    def _share_demographics(self, problem: Problem) -> Traits | None:
         return None if self.shares is None else Traits.learn(self.shares, problem.tables, "shares")
 
-    def _ascend(self, problem: Problem, classes: Classes, start: Array, tolerance: float) -> Optimum:
-        """EM steps are safe far from an optimum; Newton's, on the observed information, finish in a few more."""
-        tastes, steps = problem.taste_bounds(self.bounds)[0], self.max_iterations
-        if problem.design.n_terms - len(problem.random) < _MANY_COMMON:
-            start = maximize(
-                classes.objective(em=True), start, classes.bounds(tastes), iterations=min(_EM_STEPS, steps)
-            )[0]
-        else:  # the types take most of the steps, which are far cheaper while many product effects stand still
-            smaller, positions = problem.with_plain_terms_fixed(start)
-            own, start, few = np.r_[positions, problem.size : len(start)], start.copy(), classes.on(smaller)
-            for em, most in ((True, min(_EM_STEPS, steps)), (False, steps)):
-                start[own] = maximize(
-                    few.objective(em), start[own], few.bounds(tastes), iterations=most, tolerance=tolerance
-                )[0]
-        return maximize(classes.objective(), start, classes.bounds(tastes), iterations=steps, tolerance=tolerance)
+    def _solve(self, problem: Problem) -> SharedSolution:
+        """Settles the number of types, climbs roughly from several starts, and takes the best to the exact optimum."""
+        problem, pilot = run_pilot(problem)
+        demographics = self._share_demographics(problem)
+        if self.types is None:
+            chosen = self._tune(problem, pilot, demographics)
+        else:
+            chosen = _TypeCount(int(self.types), optima={}, path=[], warnings=[])
+        classes = Classes(problem, chosen.count, demographics)
+        rough, note_on_starts = self._best_of_starts(classes, pilot, chosen.optima)
+        classes, optimum = self._finish(classes, rough.parameters)
+        solution = self._solution(classes, optimum, note_on_starts)
+        solution.tuning = chosen.path
+        solution.tuning_warnings = chosen.warnings
+        return solution
 
-    def _tune(self, problem: Problem, traits: Traits | None) -> tuple[int, dict[int, Array], list[Trial]]:
-        """The number of types with the best BIC, and every number's parameters. Each fit grows from the one before."""
-        pilot, weights, found = pilot_of(problem), problem.design.weights, dict[int, Array]()
-        consumers, generator = np.count_nonzero(weights), np.random.default_rng(self.seed)
+    def _tune(self, problem: Problem, pilot: Pilot, demographics: Traits | None) -> _TypeCount:
+        """The number of types with the best BIC. Each fit grows from the one before."""
+        weights = problem.design.weights
+        n_consumers = np.count_nonzero(weights)
+        generator = np.random.default_rng(self.seed)
+        optima: dict[int, Array] = {}
 
         def minus_bic(count: int) -> float:
-            classes = Classes(problem, count, traits)
-            starts = [classes.start(pilot, generator)] if count <= FEW else []
-            starts += [classes.grown(max(found), found[max(found)], pilot, generator)] if found else []
-            optima = in_parallel(lambda start: self._ascend(problem, classes, start, _TUNING_TOLERANCE), starts)
-            best = optima[best_of({position: own.point.value for position, own in enumerate(optima)})]
-            found[count], size = best.parameters, classes.n_own_parameters + problem.size - len(problem.random)
-            return 2 * best.point.value * consumers / weights.sum() - size * np.log(consumers)
+            classes = Classes(problem, count, demographics)
+            starts = []
+            if count <= FEW:
+                starts.append(classes.start(pilot, generator))
+            if optima:
+                fewer = max(optima)
+                starts.append(classes.grown(fewer, optima[fewer], pilot, generator))
+            ends = in_parallel(lambda start: self._ascend(classes, start, _TUNING_TOLERANCE), starts)
+            best = ends[best_of({position: end.point.value for position, end in enumerate(ends)})]
+            optima[count] = best.parameters
+            return 2 * best.point.value * n_consumers / weights.sum() - classes.n_estimated * np.log(n_consumers)
 
         def is_finite(count: int) -> bool:
-            classes, parameters = Classes(problem, count, traits).tidied(found[count])
-            bounds, stated = map(classes.bounds, problem.taste_bounds(self.bounds))
-            optimum = maximize(classes.objective(), parameters, bounds, iterations=self.max_iterations)
+            classes, start = Classes(problem, count, demographics).tidied(optima[count])
+            bounds, stated = self._parameter_bounds(classes)
+            optimum = maximize(classes.objective(), start, bounds, iterations=self.max_iterations)
             return has_finite_tastes(optimum, bounds, stated, classes.tastes)
 
         scores = climb(automatic_counts(weights), minus_bic)
         count = nearly_best_finite(scores, best_of(scores), is_finite)
-        return count, found, trials("types", "BIC", {own: -score for own, score in scores.items()}, count)
+        path = trials("types", "BIC", {tried: -score for tried, score in scores.items()}, count)
+        without_spread = problem.encoding.random_names if count == 1 else []
+        return _TypeCount(count, optima, path, single_group_warnings(without_spread, "types"))
 
-    def _solve(self, problem: Problem) -> SharedSolution:
-        traits, pilot = self._traits(problem), pilot_of(problem)
-        asked, found, path = (int(self.types), {}, []) if self.types else self._tune(problem, traits)
-        classes, (taste_bounds, stated) = Classes(problem, asked, traits), problem.taste_bounds(self.bounds)
-        fewer = max((count for count in found if FEW <= count < asked), default=0)
+    def _best_of_starts(self, classes: Classes, pilot: Pilot, tuned: dict[int, Array]) -> tuple[Optimum, str]:
+        """The best rough optimum, and a note on how many starts found it. `tuned` holds tuning's parameters."""
+        # Among many types, a start from nothing seldom matches one that grows from an optimum with fewer.
+        fewer = max((count for count in tuned if FEW <= count < classes.count), default=None)
 
         def from_random_start(generator: np.random.Generator) -> Optimum:
-            # Among many types, a start from nothing seldom matches one that grows from tuning's last optimum.
-            start = classes.grown(fewer, found[fewer], pilot, generator) if fewer else classes.start(pilot, generator)
-            return self._ascend(problem, classes, start, _SCREENING_TOLERANCE)
+            if fewer is None:
+                start = classes.start(pilot, generator)
+            else:
+                start = classes.grown(fewer, tuned[fewer], pilot, generator)
+            return self._ascend(classes, start, _SCREENING_TOLERANCE)
 
-        tuned = [self._ascend(problem, classes, found[asked], _SCREENING_TOLERANCE)] if found else []
-        with serial() if problem.design.n_consumers * asked * problem.size < _WORTH_THREADS else nullcontext():
-            optimum, note = best_of_starts(
-                self.name, from_random_start, lambda own: own.point.value, self.starts, self.seed, tuned
+        from_tuning = [self._ascend(classes, tuned[classes.count], _SCREENING_TOLERANCE)] if tuned else []
+        work = classes.problem.design.n_consumers * classes.count * classes.problem.size
+        with serial() if work < _WORTH_THREADS else nullcontext():
+            return best_of_starts(
+                self.name, from_random_start, lambda end: end.point.value, self.starts, self.seed, from_tuning
             )
-        # Equal or empty types leave the Hessian singular, which would spoil the standard errors.
-        while True:
-            classes, start = classes.tidied(optimum.parameters)
-            search = Search(classes.table, classes.bounds(taste_bounds))
-            optimum = maximize(classes.objective(), start, search.bounds, iterations=self.max_iterations)
-            optimum = problem.match_shares(search, optimum, self.max_iterations)
-            if len(problem.held_means):
-                start, steps = classes.at_held_means(optimum.parameters), self.max_iterations
-                optimum = hold_means(problem, classes.objective(), classes.own_means, start, search.bounds, steps)
-            if classes.tidied(optimum.parameters)[0].count == classes.count:
-                break
 
+    def _ascend(self, classes: Classes, start: Array, tolerance: float) -> Optimum:
+        """EM steps are safe far from an optimum; Newton's, on the observed information, finish in a few more."""
+        problem = classes.problem
+        tastes = taste_bounds(problem, self.bounds).searched
+        em_steps = min(_EM_STEPS, self.max_iterations)
+
+        def newton(of: Classes, parameters: Array) -> Optimum:
+            bounds = of.bounds(tastes)
+            return maximize(of.objective(), parameters, bounds, iterations=self.max_iterations, tolerance=tolerance)
+
+        if problem.design.n_terms - len(problem.random) < _MANY_COMMON:
+            after_em = maximize(classes.objective(em=True), start, classes.bounds(tastes), iterations=em_steps)
+            return newton(classes, after_em.parameters)
+
+        # The types take most of the steps, which are far cheaper while many product effects stand still.
+        smaller_problem, varying = problem.with_plain_terms_fixed(start)
+        smaller = classes.on(smaller_problem)
+        moving = np.concatenate([varying, np.arange(problem.size, len(start))])
+        after_em = maximize(
+            smaller.objective(em=True), start[moving], smaller.bounds(tastes), iterations=em_steps, tolerance=tolerance
+        )
+        start = start.copy()
+        start[moving] = newton(smaller, after_em.parameters).parameters
+        return newton(classes, start)
+
+    def _finish(self, classes: Classes, parameters: Array) -> tuple[Classes, Optimum]:
+        """The exact optimum. Equal or empty types would leave its Hessian singular, so they go until none is left."""
+        classes, start = classes.tidied(parameters)
+        while True:
+            classes, optimum = self._exact_optimum(classes, start)
+            remaining, start = classes.tidied(optimum.parameters)
+            if remaining.count == classes.count:
+                return classes, optimum
+            classes = remaining
+
+    def _exact_optimum(self, classes: Classes, start: Array) -> tuple[Classes, Optimum]:
+        """With the shares matched, and any fixed means held. The classes come back at the matching effects."""
+        steps = self.max_iterations
+        bounds, _ = self._parameter_bounds(classes)
+        optimum = maximize(classes.objective(), start, bounds, iterations=steps)
+        problem, optimum = classes.problem.match_shares(Search(classes.table, bounds), optimum, steps)
+        classes = classes.on(problem)
+        if len(problem.held_means):
+            start = classes.at_held_means(optimum.parameters)
+            optimum = hold_means(problem, classes.objective(), classes.consumer_means, start, bounds, steps)
+        return classes, optimum
+
+    def _parameter_bounds(self, classes: Classes) -> tuple[Bounds, Bounds]:
+        """Those of the search, and the same without our own limits on tastes."""
+        tastes = taste_bounds(classes.problem, self.bounds)
+        return classes.bounds(tastes.searched), classes.bounds(tastes.stated)
+
+    def _solution(self, classes: Classes, optimum: Optimum, note_on_starts: str) -> SharedSolution:
+        problem = classes.problem
         table = classes.table(optimum.parameters)
-        at_limit = lost_at_limit(classes.objective(em=True), optimum, search.bounds, classes.bounds(stated))
+        posterior, _ = bayes(problem.likelihood.log_likelihoods(table.types), table.log_prior)
+        bounds, stated = self._parameter_bounds(classes)
+        at_limit = lost_at_limit(classes.objective(em=True), optimum, bounds, stated)
         at_limit[classes.tastes.stop :] = False  # shares are determined even where their log odds are not
         warnings: list[HeteroWarning] = []
-        if classes.count < (self.types or 0):
-            merged = f"Only {classes.count} of the {asked} types are distinct and have members; the others were merged."
-            warnings.append(IdentificationWarning(f"{merged} Ask for fewer types."))
+        if self.types is not None and classes.count < self.types:
+            message = (
+                f"Only {classes.count} of the {self.types} types are distinct and have members; the others were "
+                "merged. Ask for fewer types."
+            )
+            warnings.append(IdentificationWarning(message))
         if not (at_limit | optimum.runaway).any():
             warnings += extreme_warnings(problem, self.bounds, "the number of types")
         return SharedSolution(
+            problem=problem,
             optimum=optimum,
             moments=classes.moments,
             table=table,
-            posterior=bayes(problem.likelihood.log_likelihoods(table.types), table.log_prior)[0],
+            posterior=posterior,
             shares=classes.shares(table),
-            share_model=None if traits is None else ShareModel(traits, classes.split(optimum.parameters)[2]),
+            share_model=classes.share_model(optimum.parameters),
             at_limit=at_limit,
             specification=_specification(problem, table),
             settings={"types": classes.count, "starts": self.starts},
-            notes=[_TOO_FEW_TYPES, note, *note_stated_bounds(optimum, classes.bounds(stated))],
+            notes=[_TOO_FEW_TYPES, note_on_starts, *note_stated_bounds(optimum, stated)],
             warnings=warnings,
-            tuning=path,
-            tuning_warnings=single_group_warnings(
-                list(problem.encoding.random_names) * (not self.types and asked == 1), "types"
-            ),
             tuned={"types": classes.count},
         )
 

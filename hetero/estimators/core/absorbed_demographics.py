@@ -16,7 +16,7 @@ def separate_effects(problem: Problem, coefficients: Array, separate: bool) -> d
 
 
 def explain_absorbed(problem: Problem, solution: Solution, separate: bool) -> None:
-    names = [name for name, own in zip(problem.encoding.coefficient_names, problem.absorbed, strict=True) if own]
+    names = [problem.encoding.coefficient_names[position] for position in problem.absorbed.nonzero()[0]]
     if not names:
         return
     solution.notes.append(

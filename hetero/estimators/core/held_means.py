@@ -15,7 +15,7 @@ _MOST_ROUNDS = 30
 _RIGID = 1e4  # times the first penalty: stiff enough that standard errors are those of the exact constraint
 
 
-class OwnMeans(NamedTuple):
+class ConsumerMeans(NamedTuple):
     """Each consumer's expected taste for the C held terms, at average demographics."""
 
     values: Array  # (N, C)
@@ -25,7 +25,7 @@ class OwnMeans(NamedTuple):
 def hold_means(
     problem: Problem,
     objective: Objective,
-    means: Callable[[Array], OwnMeans],
+    means: Callable[[Array], ConsumerMeans],
     start: Array,
     bounds: Bounds,
     iterations: int,
@@ -39,18 +39,18 @@ def hold_means(
 
     def lagrangian(multipliers: Array, penalty: float, rigidity: float) -> Objective:
         def at(parameters: Array, second_order: bool) -> Point:
-            point, own = objective(parameters, second_order), means(parameters)
-            gaps, slopes = shares @ own.values - targets, np.tensordot(shares, own.slopes, 1)
+            point, by_consumer = objective(parameters, second_order), means(parameters)
+            gaps, slopes = shares @ by_consumer.values - targets, np.tensordot(shares, by_consumer.slopes, 1)
             pull = multipliers + penalty * gaps
             value, gradient = point.value - (multipliers + pull) @ gaps / 2, point.gradient - pull @ slopes
             if not second_order:
                 return Point(value, gradient)
             assert point.curvature is not None and point.scores is not None
             everything = np.ones(len(parameters), dtype=bool)
-            bend = differences(lambda moved: pull @ mean_slopes(moved), parameters, pull @ slopes, everything)
-            curvature = point.curvature + rigidity * slopes.T @ slopes + (bend + bend.T) / 2
+            of_constraint = differences(lambda moved: pull @ mean_slopes(moved), parameters, pull @ slopes, everything)
+            curvature = point.curvature + rigidity * slopes.T @ slopes + (of_constraint + of_constraint.T) / 2
             # The constraint is a sample mean, so each consumer has a part in it.
-            parts = pull @ own.slopes + rigidity * (own.values - shares @ own.values) @ slopes
+            parts = pull @ by_consumer.slopes + rigidity * (by_consumer.values - shares @ by_consumer.values) @ slopes
             return Point(value, gradient, curvature, point.scores - shares[:, None] * parts)
 
         return at

@@ -32,10 +32,9 @@ class Correction(NamedTuple):
 
     def explain(self, problem: Problem, solution: Solution) -> None:
         names, size = np.array(problem.encoding.coefficient_names), problem.size
-        runaway = solution.optimum.runaway.copy()
-        runaway[:size] |= self.whole.runaway[:size]
+        solution.flag_infinite(self.whole.runaway[:size])
         converged = solution.optimum.converged and self.whole.converged
-        solution.optimum = solution.optimum._replace(converged=converged, runaway=runaway)
+        solution.optimum = solution.optimum._replace(converged=converged)
         solution.first_step |= {
             int(position): self.influence[:, position] for position in np.flatnonzero(self.corrected)
         }
@@ -85,15 +84,17 @@ def jackknife(problem: Problem, bounds: Bounds, whole: Optimum, fit: Callable[[P
     """The halves take alternate occasions, so both see the same products and seasons. A lone occasion is in both."""
     number, count = problem.tables.occasion_numbers()
     optima = [whole, *(fit(problem.on((number % 2 == half) | (count == 1))) for half in (0, 1))]
-    linearised = [linearise(lambda parameters: parameters[: problem.size], own, own.runaway) for own in optima]
+    linearised = [
+        linearise(lambda parameters: parameters[: problem.size], optimum, optimum.runaway) for optimum in optima
+    ]
     corrected = _correctable(problem, bounds)
-    left_alone = corrected & np.any([own.undetermined for own in linearised], axis=0)
+    left_alone = corrected & np.any([estimate.undetermined for estimate in linearised], axis=0)
     factors = np.where(left_alone, [[1.0], [0.0], [0.0]], [[2.0], [-0.5], [-0.5]])
     coefficients, influence = np.zeros(problem.size), np.zeros((problem.design.n_consumers, problem.size))
-    for factor, optimum, own in zip(factors, optima, linearised, strict=True):
+    for factor, optimum, estimate in zip(factors, optima, linearised, strict=True):
         assert optimum.point.scores is not None
-        coefficients += factor * own.values
-        influence += factor * (optimum.point.scores @ own.response.T)
+        coefficients += factor * estimate.values
+        influence += factor * (optimum.point.scores @ estimate.response.T)
     return Correction(
         corrected, coefficients, influence, whole, optima[1].converged and optima[2].converged, left_alone
     )

@@ -19,10 +19,11 @@ from hetero.results.tastes import Tastes
 _FEW_CONSUMERS = 20
 
 
-def findings_of(problem: Problem, solution: Solution, restricted: Array) -> Findings:
+def findings_of(solution: Solution, restricted: Array) -> Findings:
     """`restricted` flags the terms whose tastes the second step must not move."""
+    problem = solution.problem
     design, encoding, optimum = problem.design, problem.encoding, solution.optimum
-    second = None if problem.mean_utilities is None else conclude(problem, restricted, solution.gaps(problem))
+    second = None if problem.mean_utilities is None else conclude(problem, restricted, solution.gaps())
     shift = problem.fixed.closing_gaps(second and second.shift, design, solution.moments, optimum.parameters)
     estimates = estimate_population(
         design,
@@ -34,7 +35,7 @@ def findings_of(problem: Problem, solution: Solution, restricted: Array) -> Find
         shift,
     )
     estimates = estimates.with_undetermined(_arbitrary(problem, solution, estimates))
-    response = solution.response(problem, shift, second)
+    response = solution.response(shift, second)
     if second is not None:
         estimates = estimates._replace(degrees=min(estimates.degrees, second.clusters - 1))
     tables = estimate_tables(encoding, estimates)
@@ -49,7 +50,7 @@ def findings_of(problem: Problem, solution: Solution, restricted: Array) -> Find
         panel=problem.panel,
         tables=problem.tables,
         tastes=response.tastes,
-        specification=solution.reported_specification(problem, shift),
+        specification=solution.reported_specification(shift),
         estimates=estimates,
         response=response,
         log_likelihood=float(log_likelihood * weight_scale),
@@ -71,12 +72,13 @@ def _arbitrary(problem: Problem, solution: Solution, estimates: Estimates) -> Ar
     return np.concatenate([terms, interactions, terms, details])
 
 
-def _broken_bounds(problem: Problem, own: Tastes) -> list[HeteroWarning]:
+def _broken_bounds(problem: Problem, reported: Tastes) -> list[HeteroWarning]:
     """Demographics add to a type's taste, and the plain logit and a stated grid know no bounds."""
     if problem.encoding.model.bounds is None:
         return []
     stated, found, scale = problem.stated_bounds(None), [], problem.encoding.scale
-    shifts, (types, _, posterior) = own.shifts(problem.tables), own.listing()
+    shifts = reported.shifts(problem.tables)
+    types, _, posterior = reported.listing()
     likely = sparse.coo_array(posterior)
     shares = likely.data * problem.design.weights[likely.row] / problem.design.weights.sum()
     for name, term, low, high in zip(problem.encoding.random_names, problem.random, *stated, strict=True):

@@ -1,10 +1,12 @@
 """The product-market effects of a model with instruments, while it is being estimated.
 
-Estimators work in a frame: the effects' level along every term is that of an anchor, and the coefficients are free as
-they are without instruments. The second step then says how far all tastes must shift. The first anchor is the plain
-logit's demand shocks, so shifts are small.
+Choices cannot tell a rise in everybody's taste for a term from a rise of the effects along that term. So the search
+holds the effects' level along every term at that of an anchor, and the coefficients are free as they are without
+instruments. The second step then says how far all tastes must shift. The first anchor is the plain logit's demand
+shocks, so shifts are small.
 """
 
+import copy
 from collections.abc import Callable
 from typing import Literal, NamedTuple
 
@@ -44,7 +46,7 @@ class Search(NamedTuple):
 
 
 class Matched(NamedTuple):
-    """The outcome of the last search."""
+    """Mean utilities that reproduce the shares, and the parameters at which they do."""
 
     mean_utilities: Array  # (T, J)
     parameters: Array
@@ -53,25 +55,49 @@ class Matched(NamedTuple):
 
 
 class MeanUtilities:
-    def __init__(self, observed: Observed, encoding: Encoding, values: Array, frame: Array | None) -> None:
-        """`frame` (K,) moves the anchor, and so raises the estimators' coefficients by that much."""
-        self.observed, tables = observed, observed.tables
-        self.terms, self._market = values / encoding.scale, segment_ids(tables.market_starts)
+    """It never changes: each way to match the shares returns a new one, from which the next inversion starts."""
+
+    def __init__(self, observed: Observed, encoding: Encoding, values: Array, anchor_shift: Array | None) -> None:
+        """`anchor_shift` (K,) moves the anchor, and so raises the estimators' coefficients by that much."""
+        tables = observed.tables
+        self.observed = observed
+        self.terms = values / encoding.scale
+        self._market = segment_ids(tables.market_starts)
         self.instruments = read_instruments(encoding.model, tables.products)
         self.second_step = TwoStageLeastSquares(self.terms, encoding, self.instruments)
-        logit = np.log(observed.shares) - np.log1p(-np.bincount(self._market, observed.shares))[self._market]
+        log_odds = np.log(observed.shares) - np.log1p(-np.bincount(self._market, observed.shares))[self._market]
         known = np.nan_to_num(encoding.fixed_values[: len(encoding.terms)])
-        level = known + self.second_step.reader @ (logit - self.terms @ known) + (0.0 if frame is None else frame)
-        self.design = build_design(encoding, values, tables, tables.records, logit - self.terms @ level)
-        self.fixed = Fixed.among_terms(encoding, self.design)
-        self.fixed = self.fixed.with_second_step(encoding, self.second_step.reader, self.terms)
-        self._equations = self._equations_for(self.design, True)
+        level = known + self.second_step.reader @ (log_odds - self.terms @ known)
+        if anchor_shift is not None:
+            level = level + anchor_shift
+        self.design = build_design(encoding, values, tables, tables.records, log_odds - self.terms @ level)
+        fixed = Fixed.among_terms(encoding, self.design)
+        self.fixed = fixed.with_second_step(encoding, self.second_step.reader, self.terms)
+        self._equations = self._equations_for(self.design, updating=True)
         self._start = self._equations.anchor
         self._matched: Matched | None = None
-        self.trouble = ""
-        """What went wrong with an inversion during the last search, if anything did."""
+        self.trouble = ""  # what went wrong with an inversion in the search that led here, if anything did
 
-    def _equations_for(self, design: Design, updating: bool) -> ShareEquations:
+    def _at(self, match: Matched, trouble: str = "") -> "MeanUtilities":
+        moved = copy.copy(self)
+        moved._start = match.mean_utilities
+        moved._matched = match
+        moved.trouble = trouble
+        return moved
+
+    def require_demographics_within_markets(self, encoding: Encoding) -> None:
+        exposure = self.design.exposure().T * self.design.weights
+        demographics = self.design.traits[:, 1:]
+        between = ((exposure @ demographics) ** 2 / exposure.sum(axis=1)[:, None]).sum(axis=0)
+        is_same = between > (1 - 1e-9) * (exposure @ demographics**2).sum(axis=0)
+        if is_same.any():
+            names = np.array([name for formula in encoding.traits for name in formula.names])[is_same]
+            raise ModelError(
+                f"The demographic {listing(names)} is the same for all consumers of a market, so the product-market "
+                "effects absorb it. Make it a column of the products, and interact it in utility."
+            )
+
+    def _equations_for(self, design: Design, *, updating: bool) -> ShareEquations:
         shares = np.insert(self.observed.shares, self.observed.tables.market_starts[1:], 0.0)
         return ShareEquations(design, None if self.observed.are_own else shares, updating=updating)
 
@@ -81,11 +107,14 @@ class MeanUtilities:
         return self._matched
 
     def maximize(
-        self, search: Search, start: Array, guess: Array, iterations: int, tolerance: float, precision: Precision
-    ) -> Optimum:
-        """`guess` approximates the curvature. A rough search never computes the exact one, nor scores."""
-        each_choice = search.scoring == "each choice"
-        equations = self._equations_for(self.design.by_choice(), False) if each_choice else self._equations
+        self, search: Search, start: Optimum, iterations: int, tolerance: float, precision: Precision
+    ) -> tuple["MeanUtilities", Optimum]:
+        """With the shares matched at every step. A rough search keeps the curvature of `start`, and has no scores."""
+        guess = start.point.curvature
+        assert guess is not None
+        equations = self._equations
+        if search.scoring == "each choice":
+            equations = self._equations_for(self.design.by_choice(), updating=False)
         lower, upper = search.bounds
         for_errors = Bounds(np.where(search.probed, -np.inf, lower), upper)
         varied = (for_errors.lower < upper) | search.uncertain
@@ -100,40 +129,43 @@ class MeanUtilities:
 
         try:
             optimum = maximize(
-                objective, start, search.bounds, iterations=iterations, tolerance=tolerance, refresh=25, guess=guess
+                objective,
+                start.parameters,
+                search.bounds,
+                iterations=iterations,
+                tolerance=tolerance,
+                refresh=25,
+                guess=guess,
             )
             state = profile.solved(optimum.parameters)[0]
         except InversionFailure as failure:
             raise ModelError(self._describe(failure)) from None
-        self.trouble = "" if profile.failure is None else self._describe(profile.failure)
+        trouble = "" if profile.failure is None else self._describe(profile.failure)
 
         def shift_slopes() -> tuple[Array, Array]:
             # The fixed grid's mean taste is the mean of the posteriors, which move with the effects.
             influence = influence_through_shares(state, self._readers, state.factors.tastes if predictive else None)
             return self.second_step.reader @ self._inside(profile.slopes).T, self._by_consumer(influence, search)
 
-        self._start = state.mean_utilities
-        self._matched = Matched(state.mean_utilities, optimum.parameters, profile.slopes, shift_slopes)
-        return optimum
+        match = Matched(state.mean_utilities, optimum.parameters, profile.slopes, shift_slopes)
+        return self._at(match, trouble), optimum
 
-    def match_own(self, integral: Integral, parameters: Array) -> OwnState:
+    def match_own(self, integral: Integral, parameters: Array) -> tuple["MeanUtilities", OwnState]:
         """The mean utilities that reproduce the shares at these parameters, for consumers with draws of their own."""
         try:
             state = matched(OwnState(self._equations, integral, parameters, self._start))
         except InversionFailure as failure:
             raise ModelError(self._describe(failure)) from None
-        self._start = state.mean_utilities
-        self._matched = Matched(state.mean_utilities, parameters, np.empty(0), None)
-        return state
+        return self._at(Matched(state.mean_utilities, parameters, np.empty(0), None), self.trouble), state
 
-    def linearise_own(self, state: OwnState, point: Point) -> Point:
+    def linearise_own(self, state: OwnState, point: Point) -> tuple["MeanUtilities", Point]:
         """From the likelihood's point at the fixed effects of `state` to one that allows for their estimation."""
         try:
-            point, *of_shift = own_equations.linearise(state, point, self._readers)
+            point, slopes, influence = own_equations.linearise(state, point, self._readers)
         except InversionFailure as failure:
             raise ModelError(self._describe(failure)) from None
-        self._matched = Matched(state.mean_utilities, state.parameters, np.empty(0), lambda: (of_shift[0], of_shift[1]))
-        return point
+        match = Matched(state.mean_utilities, state.parameters, np.empty(0), lambda: (slopes, influence))
+        return self._at(match, self.trouble), point
 
     @property
     def _readers(self) -> Array:
@@ -155,7 +187,7 @@ class MeanUtilities:
         return padded[..., self._equations.inside]
 
     def design_at(self, parameters: Array | None = None) -> Design:
-        """With the effects that the likelihood sees at the last optimum or, to first order, at `parameters`."""
+        """With the effects that the likelihood sees at the optimum or, to first order, at `parameters`."""
         mean_utilities, optimum, slopes, _ = self.matched
         effects = self._equations.seen_by_panel(mean_utilities)
         if parameters is not None:
@@ -164,7 +196,7 @@ class MeanUtilities:
 
     @property
     def values(self) -> Array:
-        """By row of the products table, in the estimator's frame."""
+        """By row of the products table, before the second step's shift."""
         return self._inside(self.matched.mean_utilities)
 
     @property
@@ -196,7 +228,8 @@ class MeanUtilities:
         """The panel's own shares put choice noise into the residuals, and consumers' influence counts it already."""
         if not self.observed.are_own or not covariance.any():
             return covariance
-        tables, records = self.observed.tables, self.observed.tables.records
+        tables = self.observed.tables
+        records = tables.records
         weights = tables.weights[records.consumer]
         cell = np.where(records.row == OUTSIDE, len(self._market) + records.market, records.row)
         variances = np.bincount(cell, weights**2 * records.times) / np.bincount(cell, weights * records.times) ** 2

@@ -12,6 +12,7 @@ from hetero.estimators.core.problem import Problem
 from hetero.estimators.core.solution import OwnSolution
 from hetero.estimators.core.starts import k_means
 from hetero.estimators.core.tuning import Trial, trials
+from hetero.estimators.core.type_summaries import named_tastes
 from hetero.inference.population import Moments
 from hetero.likelihood.integration_rules import evenly_spaced
 from hetero.likelihood.maximize import Bounds
@@ -44,7 +45,7 @@ class NormalsSearch:
         self._problem, self._bounds, self._seed = problem, bounds, seed
         self._search = OwnSearch(problem, seed, iterations)
         self._independent = Pattern.independent(len(problem.random))
-        self._shapes = ["bounded" if own.any() else "normal" for own in np.isfinite(bounds).T]
+        self._shapes = ["bounded" if has_bound.any() else "normal" for has_bound in np.isfinite(bounds).T]
 
     def solve(self, components: int | None, shrinkage: float | None, draws: int | None) -> OwnSolution:
         best, path = self.tune(components, _SHRINKAGES if shrinkage is None else (shrinkage,))
@@ -65,13 +66,13 @@ class NormalsSearch:
             best, by_count = single, {}
             ladder: dict[float, float] = {}
             for count in counts:
-                own = self._down_the_ladder(single if count == 1 else self._split(best, count), shrinkages)
-                candidate = max(own.values(), key=lambda one: one.score)
+                by_shrinkage = self._down_the_ladder(single if count == 1 else self._split(best, count), shrinkages)
+                candidate = max(by_shrinkage.values(), key=lambda tried: tried.score)
                 by_count[count], gains = candidate.score, candidate.worth - best.worth
                 advance()
                 if ladder and not gains.sum() > np.linalg.norm(gains - gains.mean() * self._problem.design.weights):
                     break
-                best, ladder = candidate, {value: one.score for value, one in own.items()}
+                best, ladder = candidate, {value: tried.score for value, tried in by_shrinkage.items()}
         path = trials("components", _CRITERION, by_count, best.penalty.normals.n_components)
         return best, path + trials("shrinkage", _CRITERION, ladder, best.shrinkage)
 
@@ -87,7 +88,8 @@ class NormalsSearch:
 
     def _split(self, earlier: Candidate, count: int) -> Candidate:
         """From k-means on the consumers' posterior means."""
-        weights, (means, within, _) = self._problem.design.weights, self._search.index_moments(earlier.found)
+        weights = self._problem.design.weights
+        means, within, _ = self._search.index_moments(earlier.found)
         order = canonical_order(means, weights)
         with k_means(count, self._seed, n_init=4) as kmeans:
             clusters = kmeans.fit(means[order], sample_weight=weights[order])
@@ -126,7 +128,7 @@ class NormalsSearch:
         normals = Normals.of(problem.design, problem.random, self._shapes, self._bounds, pattern, len(shares))
         start = np.zeros(normals.size)
         start[: problem.size], start[normals.position[:, problem.random]] = coefficients[: problem.size], means
-        start[normals.position[:, problem.size :]] = [pattern.cells_near(own) for own in covariances]
+        start[normals.position[:, problem.size :]] = [pattern.cells_near(covariance) for covariance in covariances]
         start[normals.odds] = np.log(shares[1:] / shares[0])
         penalty = Penalty(normals, pattern, problem.random, shrinkage if np.isfinite(shrinkage) else _FULL_SHRINKAGE)
         return self._judged(self._search.rough(start, penalty), penalty, shrinkage)
@@ -152,8 +154,9 @@ def _moments(problem: Problem, normals: Normals, parameters: Array, shift: Array
     centres, details = centres[:, :n_terms] + shift, {}
     gaps = centres - centres[0]  # a common taste stays exactly constant
     variance = shares @ (variances[:, :n_terms] + (gaps - shares @ gaps) ** 2)
-    for number in range(len(shares) if len(shares) > 1 else 0):
-        details[f"component {number + 1}: share"] = shares[number]
-        details |= problem.named_tastes(f"component {number + 1}", problem.random, centres[number, problem.random])
+    if len(shares) > 1:
+        for number, (share, centre) in enumerate(zip(shares, centres, strict=True), 1):
+            details[f"component {number}: share"] = share
+            details |= named_tastes(problem, f"component {number}", problem.random, centre[problem.random])
     mean = centres[0] + shares @ gaps + problem.design.demographic_shifts(parameters[: problem.size])
     return Moments(mean, variance[None], details)

@@ -53,12 +53,15 @@ class IndexMoments(NamedTuple):
 
 @dataclass(eq=False)
 class OwnSearch:
+    """With instruments, it goes on at the product-market effects that `with_shares` last found."""
+
     problem: Problem
     seed: int
     iterations: int
 
     def __post_init__(self) -> None:
         self._histories = Histories(self.problem.likelihood.design)
+        self._effects = self.problem.mean_utilities
 
     def rough(self, start: Array, penalty: Penalty, near: Found | None = None) -> Found:
         """At fixed product-market effects. `near` has as many components and dimensions, and lends its modes."""
@@ -75,18 +78,19 @@ class OwnSearch:
 
     def with_shares(self, found: Found, penalty: Penalty | None, tolerance: float = _SEARCH_TOLERANCE) -> Found:
         """Where the parameters are best at effects that reproduce the shares. Later searches keep those effects."""
-        if self.problem.mean_utilities is None:
+        if self._effects is None:
             return found
         for _ in range(_MOST_ROUNDS):
-            earlier, guess = found.parameters, found.peak.optimum.point.curvature
-            state = self.problem.mean_utilities.match_own(found.integral, earlier)
-            peak = self._climb(state.integral, earlier, penalty, tolerance, guess)
-            found, self._histories = Found(state.integral, peak, state), state.integral.histories
+            earlier = found.parameters
+            self._effects, state = self._effects.match_own(found.integral, earlier)
+            self._histories = state.integral.histories
+            peak = self._climb(state.integral, earlier, penalty, tolerance, found.peak.optimum.point.curvature)
+            found = Found(state.integral, peak, state)
             if np.array_equal(found.parameters, earlier):
                 return found
             if not peak.optimum.converged:
                 break
-        state = self.problem.mean_utilities.match_own(found.integral, found.parameters)
+        self._effects, state = self._effects.match_own(found.integral, found.parameters)
         return Found(state.integral, peak._replace(optimum=peak.optimum._replace(converged=False)), state)
 
     def index_moments(self, found: Found) -> IndexMoments:
@@ -99,10 +103,8 @@ class OwnSearch:
             means = np.zeros((len(posterior.consumers), len(rows)))
             products = np.zeros((len(roots), 1 + len(rows), 1 + len(rows)))
             for number, (some, sample) in posterior.samples.items():
-                index, membership = (
-                    centres[number, :, None] + roots[number] @ sample.z,
-                    posterior.membership[some, number],
-                )
+                index = centres[number, :, None] + roots[number] @ sample.z
+                membership = posterior.membership[some, number]
                 means[some] += membership[:, None] * sample.mean_of(index)
                 index = np.insert(index, 0, 1.0, axis=1)
                 mass = sample.weights * (membership * weights[posterior.consumers[some]])[:, None]
@@ -140,9 +142,10 @@ class OwnSearch:
         if draws is None:
             solution.tuning = trials("draws", "standard errors moved by finer draws", shifts, found.integral.count)
         check.report(solution, "draws")
-        if self.problem.mean_utilities is not None:
+        if self._effects is not None:
             assert found.shares is not None
-            point = self.problem.mean_utilities.linearise_own(found.shares, solution.optimum.point)
+            effects, point = self._effects.linearise_own(found.shares, solution.optimum.point)
+            solution.problem = self.problem.at_effects(effects)
             solution.optimum = solution.optimum._replace(point=point)
         return solution, estimates
 
@@ -157,11 +160,13 @@ class OwnSearch:
 
         They are four times as many, so a fifth of the variance of any difference between the two sets is theirs.
         """
-        problem, (optimum, coarse, coarse_logs), weights = self.problem, found.peak, self._histories.design.weights
-        finer, theirs = found.integral.redrawn(_CHECK_FACTOR * found.integral.count), 1 / (1 + _CHECK_FACTOR)
+        problem = self.problem
+        optimum, coarse, coarse_logs = found.peak
+        weights = self._histories.design.weights
+        finer, finer_share = found.integral.redrawn(_CHECK_FACTOR * found.integral.count), 1 / (1 + _CHECK_FACTOR)
         fine, logs = finer.evaluate(optimum.parameters, True, also)
         assert fine.curvature is not None and fine.scores is not None and coarse.scores is not None
-        variances, noise = theirs * (logs - coarse_logs) ** 2, fine.curvature - coarse.curvature
+        variances, noise = finer_share * (logs - coarse_logs) ** 2, fine.curvature - coarse.curvature
         # The log of an average lies below the log of what it estimates, by half its variance.
         fine = fine._replace(value=fine.value + float(weights @ variances) / 2)
         # No search reaches a taste that is infinite even in the plain logit.
@@ -171,16 +176,21 @@ class OwnSearch:
             point = steadied(
                 penalised(point, optimum.parameters, penalty), weights, ~optimum.held, np.sqrt(share) * noise
             )
-            own = optimum._replace(point=point)
-            return OwnSolution(optimum=own, moments=moments, integral=finer, spreads_are_parameters=True)
+            return OwnSolution(
+                problem=problem,
+                optimum=optimum._replace(point=point),
+                moments=moments,
+                integral=finer,
+                spreads_are_parameters=True,
+            )
 
-        solution, rougher = at(fine, theirs), at(coarse, 1 - theirs)
+        solution, rougher = at(fine, finer_share), at(coarse, 1 - finer_share)
         solution.log_likelihood, solution.simulation_error = fine.value, float(np.sqrt(weights**2 @ variances))
         reported, other = (
-            estimate_population(problem.design, own.optimum, moments, optimum.runaway, spreads_are_parameters=True)
-            for own in (solution, rougher)
+            estimate_population(problem.design, version.optimum, moments, optimum.runaway, spreads_are_parameters=True)
+            for version in (solution, rougher)
         )
-        stretches = np.expm1(np.sqrt(theirs) * np.abs(np.log(np.maximum(error_ratios(other, reported), 1e-300))))
+        stretches = np.expm1(np.sqrt(finer_share) * np.abs(np.log(np.maximum(error_ratios(other, reported), 1e-300))))
         check = Check.of(problem, reported, fine.scores - coarse.scores, stretches)
         finding = (
             f"With {finer.count:,} fresh draws for each consumer in place of {found.integral.count:,}, estimates would "
@@ -193,6 +203,6 @@ class OwnSearch:
 def require_memory(problem: Problem, draws: int, components: int = 1) -> None:
     """Each thread holds the draws of at least one consumer."""
     n_terms, n_random = problem.design.n_terms, len(problem.random)
-    each = components * (problem.size + n_random**2 // 2 + 8 * (n_terms + n_random))
-    needed = 8.0 * _CHECK_FACTOR * draws * each * thread_count()
+    numbers_per_draw = components * (problem.size + n_random**2 // 2 + 8 * (n_terms + n_random))
+    needed = 8.0 * _CHECK_FACTOR * draws * numbers_per_draw * thread_count()
     require_room(f"{draws:,} draws for each consumer would need", needed, "Use fewer draws.")

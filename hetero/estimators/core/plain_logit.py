@@ -15,14 +15,15 @@ def solve_logit(problem: Problem, iterations: int) -> SharedSolution:
     search = Search(
         lambda coefficients: Table.rigid(coefficients[None], problem.size), problem.fixed.bounds(problem.size)
     )
-    optimum = problem.fit_logit(iterations, with_scores=True)
-    optimum = problem.match_shares(search, optimum, iterations)
+    optimum = problem.pooled.fit(iterations, with_scores=True)
+    problem, optimum = problem.match_shares(search, optimum, iterations)
 
     def moments(coefficients: Array, shift: Array) -> Moments:
         tastes = coefficients[: design.n_terms] + shift + design.demographic_shifts(coefficients)
         return Moments(tastes, np.zeros((1, design.n_terms)), {})
 
     return SharedSolution(
+        problem=problem,
         optimum=optimum,
         moments=moments,
         table=search.table_of(optimum.parameters),

@@ -38,19 +38,56 @@ def unsettled(regression: Regression, restricted: Array) -> Array:
     return restricted & (np.abs(regression.coefficients) > _SETTLED * np.sqrt(np.diag(regression.covariance)) + 1e-6)
 
 
+class AnchorSearch:
+    """The secant method, term by term, for the shift of the anchor that leaves the second step none to make."""
+
+    def __init__(self, restricted: Array) -> None:
+        self._restricted = restricted
+        self._anchor: Array = np.zeros(len(restricted))
+        self._last_step: Array = np.zeros(len(restricted))
+        self._last_remaining: Array = np.zeros(len(restricted))
+        self._bracket: dict[bool, Array] = {}  # the latest anchors that fell short (True) and went too far (False)
+
+    def next(self, remaining: Array) -> Array:
+        """The (K,) shift to try, given what the second step would still add at the last one."""
+        # Tastes that are held at a bound make the slope less than one.
+        fall = self._last_remaining - remaining
+        slope = np.divide(fall, self._last_step, out=np.ones(len(fall)), where=self._last_step != 0)
+        anchor = self._anchor + np.where(self._restricted, remaining / np.clip(slope, 0.1, 2.0), 0.0)
+        if self._restricted.sum() == 1:  # a coarse grid makes the shift a staircase, on which secants can cycle
+            self._bracket[remaining[self._restricted][0] > 0] = self._anchor
+            anchor = self._within_bracket(anchor)
+        self._last_step = anchor - self._anchor
+        self._last_remaining = remaining
+        self._anchor = anchor
+        return anchor
+
+    def _within_bracket(self, anchor: Array) -> Array:
+        if len(self._bracket) < 2:
+            return anchor
+        short, beyond = self._bracket[True], self._bracket[False]
+        is_outside = (anchor - short) @ (anchor - beyond) >= 0
+        return (short + beyond) / 2 if is_outside else anchor
+
+
 def conclude(problem: Problem, restricted: Array, gaps: Array) -> Conclusion:
     """`gaps` are those of the fixed terms."""
-    own = problem.mean_utilities
-    assert own is not None
-    regression, names = own.regress(gaps), np.array(problem.encoding.terms)
-    shift = own.shift(regression)._replace(value=np.where(restricted, 0.0, regression.coefficients))
-    shocks = own.values - own.terms @ shift.value
+    mean_utilities = problem.mean_utilities
+    assert mean_utilities is not None
+    regression, names = mean_utilities.regress(gaps), np.array(problem.encoding.terms)
+    shift = mean_utilities.shift(regression)._replace(value=np.where(restricted, 0.0, regression.coefficients))
+    shocks = mean_utilities.values - mean_utilities.terms @ shift.value
     report = step_report(
-        own.observed, problem.encoding, own.second_step, shocks, regression.residuals, regression.overidentification
+        mean_utilities.observed,
+        problem.encoding,
+        mean_utilities.second_step,
+        shocks,
+        regression.residuals,
+        regression.overidentification,
     )
     warnings: list[HeteroWarning] = [
-        *own.observed.warnings,
-        *instrument_doubts(problem.encoding, own.second_step, report),
+        *mean_utilities.observed.warnings,
+        *instrument_doubts(problem.encoding, mean_utilities.second_step, report),
     ]
     notes = []
     if (moving := unsettled(regression, restricted)).any():
@@ -67,8 +104,15 @@ def conclude(problem: Problem, restricted: Array, gaps: Array) -> Conclusion:
             f"The second step's error moves the tastes for {listing(names[restricted])} as a whole, even where a bound "
             "or the grid would stop them, so their standard errors are approximate."
         )
-    notes += absorbed_notes(problem.encoding, own.second_step.absorbed)
-    effects = Effects(problem.tables, shocks, own.observed.are_own, own.panel_gap)
+    notes += absorbed_notes(problem.encoding, mean_utilities.second_step.absorbed)
+    effects = Effects(problem.tables, shocks, mean_utilities.observed.are_own, mean_utilities.panel_gap)
     return Conclusion(
-        shift, effects, own.panel_slopes(), report, own.second_step.n_clusters, warnings, notes, own.terms
+        shift,
+        effects,
+        mean_utilities.panel_slopes(),
+        report,
+        mean_utilities.second_step.n_clusters,
+        warnings,
+        notes,
+        mean_utilities.terms,
     )

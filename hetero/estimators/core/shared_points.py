@@ -25,7 +25,9 @@ _NEAR_ANCHOR = 0.2  # spreads
 
 
 @dataclass(frozen=True, eq=False)
-class Integral(ABC):
+class SharedIntegral(ABC):
+    """The likelihood, integrated over `distribution` on points that all consumers share."""
+
     scoring: ClassVar[Scoring] = "history"
 
     distribution: Distribution
@@ -68,12 +70,13 @@ class Integral(ABC):
 
 
 @dataclass(frozen=True, eq=False)
-class MovingPoints(Integral):
+class MovingPoints(SharedIntegral):
     """The usual simulated likelihood: the parameters move the points, and the weights stay."""
 
     def table(self, parameters: Array) -> Table:
         distribution, problem = self.distribution, self.distribution.problem
-        points, spreads = self.rule.points, np.arange(problem.size, distribution.size)
+        points = self.rule.points
+        spreads = np.arange(problem.size, distribution.size)
         of_index = np.zeros((len(problem.random), len(points), distribution.size))
         of_index[np.arange(len(problem.random)), :, problem.random] = 1.0
         of_index[distribution.rows, :, spreads] = points.T[distribution.columns]
@@ -105,7 +108,7 @@ class EachChoice(MovingPoints):
 
 
 @dataclass(frozen=True, eq=False)
-class MovingWeights(Integral):
+class MovingWeights(SharedIntegral):
     """Importance sampling for normal indices: the points stay where `anchor` put them, and the weights move.
 
     A long history fits only the point nearest to the consumer's tastes. Moving points then make the objective bumpy,
@@ -116,9 +119,9 @@ class MovingWeights(Integral):
 
     @cached_property
     def _drift(self) -> Array:
-        """(random terms, P) `Problem.drift` of the indices."""
+        """(random terms, P) how the points' indices give way to the coefficients: see `PooledLogit.drift`."""
         distribution, problem = self.distribution, self.distribution.problem
-        drift = np.pad(problem.drift, ((0, 0), (0, distribution.size - problem.size)))
+        drift = np.pad(problem.pooled.drift, ((0, 0), (0, distribution.size - problem.size)))
         typical_slopes, _ = distribution.taste_derivatives(self.anchor[None, problem.random])
         return drift / typical_slopes
 
@@ -196,7 +199,7 @@ class MovingWeights(Integral):
 
 def fit_distribution(
     distribution: Distribution, rule: Rule, start: Array, iterations: int, tolerance: float = GAIN_TOLERANCE
-) -> tuple[Integral, Optimum]:
+) -> tuple[SharedIntegral, Optimum]:
     """Moves the weights if histories are long enough to pin down every taste, and the points otherwise."""
     points = MovingPoints(distribution, rule)
     if not set(distribution.shapes) & set(HALF_WIDTH) and points.posterior_width(start) < _NARROW_POSTERIOR:

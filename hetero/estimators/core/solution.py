@@ -12,6 +12,7 @@ from hetero.errors import HeteroWarning
 from hetero.estimators.core.problem import Problem
 from hetero.estimators.core.second_step_shift import Conclusion
 from hetero.estimators.core.tuning import Trial
+from hetero.estimators.core.type_summaries import shifted
 from hetero.inference.extreme_consumers import Extreme
 from hetero.inference.population import Moments, Shift
 from hetero.likelihood.maximize import Optimum
@@ -28,6 +29,7 @@ from hetero.results.tastes import SharedTastes, ShareModel
 class Solution(ABC):
     """In standardised units, and with weights that average one."""
 
+    problem: Problem  # with instruments, at the product-market effects of the optimum
     optimum: Optimum  # its point holds curvature and scores
     moments: Callable[[Array, Array], Moments]  # of the parameters, and a (K,) shift of all consumers' tastes
     log_likelihood: float | None = None  # if it is not the objective
@@ -49,18 +51,25 @@ class Solution(ABC):
     warnings: list[HeteroWarning] = field(default_factory=list)
     notes: list[str] = field(default_factory=list)
 
-    def gaps(self, problem: Problem) -> Array:
+    def flag_infinite(self, coefficients: Array) -> None:
+        """Adds these (Q,) flags to the parameters that have no finite estimate."""
+        runaway = self.optimum.runaway.copy()
+        runaway[: len(coefficients)] |= coefficients
+        self.optimum = self.optimum._replace(runaway=runaway)
+
+    def gaps(self) -> Array:
         """(K,) how far the tastes must still move for the model's fixed coefficients to hold."""
+        problem = self.problem
         nothing = np.zeros(problem.design.n_terms)
         if not problem.fixed.moves.any():
             return nothing
         return problem.fixed.gaps(problem.design, self.moments(self.optimum.parameters, nothing))
 
-    def reported_specification(self, problem: Problem, shift: Shift | None) -> TasteSpecification:
+    def reported_specification(self, shift: Shift | None) -> TasteSpecification:
         return self.specification
 
     @abstractmethod
-    def response(self, problem: Problem, shift: Shift | None, second: Conclusion | None) -> Response:
+    def response(self, shift: Shift | None, second: Conclusion | None) -> Response:
         """With the tastes as they are reported, after any `shift`."""
 
 
@@ -73,17 +82,18 @@ class SharedSolution(Solution):
     share_model: ShareModel | None = None
     normals: Normals | None = None  # of a distribution that the table stands for, with the optimum's parameters
 
-    def reported_specification(self, problem: Problem, shift: Shift | None) -> TasteSpecification:
+    def reported_specification(self, shift: Shift | None) -> TasteSpecification:
         if self.normals is None:
             return self.specification
         normals = self.normals if shift is None else self.normals.shifted(shift.value)
-        specification = TasteSpecification.of_normals(problem.encoding, normals)
+        specification = TasteSpecification.of_normals(self.problem.encoding, normals)
         return replace(specification, normals=normals, parameters=self.optimum.parameters)
 
-    def response(self, problem: Problem, shift: Shift | None, second: Conclusion | None) -> Response:
+    def response(self, shift: Shift | None, second: Conclusion | None) -> Response:
+        problem = self.problem
         table = self.table._replace(second_derivatives=None)
         if shift is not None:
-            table = table._replace(types=problem.shifted(table.types, shift.value))
+            table = table._replace(types=shifted(table.types, shift.value))
         tastes = SharedTastes(
             problem.encoding,
             table.types,
@@ -102,10 +112,11 @@ class SharedSolution(Solution):
 class OwnSolution(Solution):
     integral: Integral  # the finest that was used
 
-    def reported_specification(self, problem: Problem, shift: Shift | None) -> TasteSpecification:
-        return TasteSpecification.of_normals(problem.encoding, self.integral.normals)
+    def reported_specification(self, shift: Shift | None) -> TasteSpecification:
+        return TasteSpecification.of_normals(self.problem.encoding, self.integral.normals)
 
-    def response(self, problem: Problem, shift: Shift | None, second: Conclusion | None) -> Response:
+    def response(self, shift: Shift | None, second: Conclusion | None) -> Response:
+        problem = self.problem
         integral = self.integral
         tastes = OwnTastes(
             problem.encoding,

@@ -28,6 +28,9 @@ class Distribution:
         self.signs = np.array([LOGNORMAL_SIGN.get(shape, 0.0) for shape in shapes])
         self.size = problem.size + len(self.rows)
 
+    def on(self, problem: Problem) -> "Distribution":
+        return type(self)(problem, self.shapes, self.pattern)
+
     @cached_property
     def normals(self) -> Normals:
         """The map from these parameters and a standard normal z to tastes."""
@@ -131,7 +134,8 @@ class Distribution:
 
     def _dependence(self, factor: Array) -> list[float]:
         """The indices' correlations with the factors, or else with one another."""
-        rows, columns = self.rows[len(factor) :], self.columns[len(factor) :]
+        rows = self.rows[len(factor) :]
+        columns = self.columns[len(factor) :]
         unit = factor / np.maximum(np.linalg.norm(factor, axis=1, keepdims=True), 1e-150)
         return list((unit if self.pattern.n_factors else unit @ unit.T)[rows, columns])
 

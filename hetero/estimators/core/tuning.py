@@ -55,7 +55,8 @@ def nearly_best_finite(scores: dict[Value, float], best: Value, is_finite: Calla
     """`best`, unless it gives some group an infinite taste and a value that gains nearly as much does not."""
     first = next(iter(scores.values()))
     near = [value for value, score in scores.items() if score - first >= _NEARLY * (scores[best] - first)]
-    return next((value for value in [best, *sorted(near, key=lambda own: -scores[own])] if is_finite(value)), best)
+    near.sort(key=lambda value: -scores[value])
+    return next((value for value in [best, *near] if is_finite(value)), best)
 
 
 def trials(option: str, criterion: str, scores: dict[Any, float], chosen: Any) -> list[Trial]:

@@ -5,6 +5,7 @@ import numpy as np
 from hetero.arrays import Array
 from hetero.errors import ApproximationWarning, HeteroWarning, IdentificationWarning, listing
 from hetero.estimators.core.problem import Problem
+from hetero.estimators.core.type_summaries import population_mean, taste_moments
 from hetero.likelihood.blocks import Block
 from hetero.likelihood.evaluation import Evaluation
 
@@ -42,7 +43,7 @@ def coarseness_warnings(problem: Problem, posterior: Array) -> list[Approximatio
 
 
 def prior_warnings(problem: Problem, types: Array, posterior: Array, grid: Array) -> list[IdentificationWarning]:
-    variances = problem.taste_moments(types, posterior)[1][:, problem.random]
+    variances = taste_moments(problem, types, posterior)[1][:, problem.random]
     left = np.average(variances, axis=0, weights=problem.design.weights)
     names = np.array(problem.encoding.random_names)[left > _UNINFORMED * grid.var(axis=0) + 1e-20]
     message = (
@@ -61,7 +62,7 @@ def edge_warnings(problem: Problem, types: Array, posterior: Array, grid: Array)
     low, high = grid.min(axis=0), grid.max(axis=0)
     band = (high - low) * min(0.5 / len(grid) ** (1 / len(low)), 0.1)
     edges = {"lower": (tastes <= low + band, low, -1), "upper": (tastes >= high - band, high, 1)}
-    shares = problem.population_shares(posterior)
+    shares = population_mean(problem, posterior)
     if all((shares @ at_edge).max() <= _EDGE_MASS for at_edge, _, _ in edges.values()):
         return []
 

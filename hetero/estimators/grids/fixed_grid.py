@@ -2,7 +2,6 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
-from functools import partial
 from numbers import Real
 from typing import ClassVar
 
@@ -15,15 +14,18 @@ from hetero.estimators.core.absorbed_demographics import explain_absorbed, separ
 from hetero.estimators.core.data_doubts import extreme_warnings
 from hetero.estimators.core.jackknife import check_jackknife, jackknife
 from hetero.estimators.core.mean_utilities import Search
+from hetero.estimators.core.options import is_bounded
 from hetero.estimators.core.pilot import Pilot, run_pilot
 from hetero.estimators.core.problem import Problem, TermBounds
 from hetero.estimators.core.solution import SharedSolution
+from hetero.estimators.core.type_summaries import population_mean, shifted, taste_moments
 from hetero.estimators.grids.checks import coarseness_warnings, edge_warnings, prior_warnings, sparseness_warnings
 from hetero.estimators.grids.fixed_layout import Layout
 from hetero.estimators.grids.fixed_tilt import tilt_to_means
 from hetero.estimators.grids.points import Grid, check_grid, grid_shape, stated_grid
 from hetero.inference.influence import differences
 from hetero.inference.population import Moments
+from hetero.likelihood.blocks import Likelihood
 from hetero.likelihood.maximize import Bounds, Objective, Optimum, Point, maximize
 from hetero.likelihood.posterior import bayes
 from hetero.likelihood.predictive import predictive_objective
@@ -71,7 +73,7 @@ class FixedGrid(Estimator):
         return ~problem.absorbed
 
     def _restricted(self, problem: Problem) -> Array | bool:
-        return True if self.grid is not None else problem.is_bounded(self.bounds)
+        return True if self.grid is not None else is_bounded(problem, self.bounds)
 
     def _coefficient_bounds(self, problem: Problem) -> Bounds:
         bounds = problem.common_bounds(without_absorbed=not self.separate_demographics)
@@ -92,7 +94,7 @@ class FixedGrid(Estimator):
 
     def _lay_out(self, problem: Problem, bounds: Bounds) -> tuple[Layout, Pilot]:
         stated = problem.stated_bounds(self.bounds)
-        pilot = run_pilot(problem, thorough=self.grid is None and not np.isfinite(stated).all())
+        problem, pilot = run_pilot(problem, thorough=self.grid is None and not np.isfinite(stated).all())
         if self.grid is not None:
             return Layout(problem, stated_grid(problem, self.grid)), pilot
         shape, start = grid_shape(problem, self.points, self.sobol_points), bounds.clip(pilot.coefficients)
@@ -104,7 +106,7 @@ class FixedGrid(Estimator):
 
     def _maximize(
         self, problem: Problem, layout: Layout, pilot: Pilot, common: Bounds, tilts: Array | float = 0.0
-    ) -> Optimum:
+    ) -> tuple[Problem, Optimum]:
         extra = (0, len(problem.held_means) + layout.n_ends)
         assert pilot.optimum.point.curvature is not None
         bounds = Bounds(np.pad(common.lower, extra), np.pad(common.upper, extra))
@@ -113,18 +115,20 @@ class FixedGrid(Estimator):
         guess = np.pad(pilot.optimum.point.curvature[: problem.size, : problem.size], extra)
         if problem.mean_utilities is None:
             objective, steps = _objective(problem, layout, bounds.lower < bounds.upper), self.max_iterations
-            return maximize(objective, start, bounds, iterations=steps, refresh=steps + 1, guess=guess)
+            return problem, maximize(objective, start, bounds, iterations=steps, refresh=steps + 1, guess=guess)
         corrected = self._coefficient_bounds(problem).lower < common.lower
         search = Search(layout.table, bounds, "predictive", np.pad(corrected, extra, constant_values=True))
         rough = pilot.optimum._replace(parameters=start, point=pilot.optimum.point._replace(curvature=guess))
         return problem.match_shares(search, rough, self.max_iterations)
 
-    def _fit_layout(self, problem: Problem, layout: Layout, pilot: Pilot, common: Bounds) -> tuple[Layout, Optimum]:
+    def _fit_layout(self, layout: Layout, pilot: Pilot, common: Bounds) -> tuple[Layout, Optimum]:
         """Skipped points return if the optimum turns out to need them."""
-        if len(problem.held_means):
-            return tilt_to_means(layout, partial(self._maximize, problem, layout, pilot, common))
+        problem = layout.problem
+        if len(problem.held_means):  # never with instruments, where the second step holds them
+            return tilt_to_means(layout, lambda tilts: self._maximize(problem, layout, pilot, common, tilts)[1])
         while True:
-            optimum = self._maximize(problem, layout, pilot, common)
+            problem, optimum = self._maximize(problem, layout, pilot, common)
+            layout = replace(layout, problem=problem)
             if not layout.misses_mass(optimum.parameters[: problem.size]):
                 return layout, optimum
             pilot = pilot._replace(coefficients=optimum.parameters[: problem.size])
@@ -133,29 +137,32 @@ class FixedGrid(Estimator):
     def _solve(self, problem: Problem) -> SharedSolution:
         bounds, correction = self._coefficient_bounds(problem), None
         layout, pilot = self._lay_out(problem, bounds)
-        layout, optimum = self._fit_layout(problem, layout, pilot, bounds)
+        layout, optimum = self._fit_layout(layout, pilot, bounds)
         if self.jackknife:
             every_point = replace(layout, kept=slice(None))  # shorter histories have wider posteriors
             correction = jackknife(
-                problem, bounds, optimum, lambda half: self._maximize(half, every_point, pilot, bounds)
+                problem, bounds, optimum, lambda half: self._maximize(half, every_point, pilot, bounds)[1]
             )
-            layout, optimum = self._fit_layout(problem, layout, pilot, correction.held_in(bounds))
+            layout, optimum = self._fit_layout(layout, pilot, correction.held_in(bounds))
+        problem = layout.problem
         table = layout.movable_table(optimum.parameters)
         posterior, marginal_logs = bayes(problem.likelihood.log_likelihoods(table.types), table.log_prior)
 
         def moments(parameters: Array, shift: Array) -> Moments:
-            own, weights = layout.table(parameters), posterior
+            moved = layout.table(parameters)
+            weights = posterior
             if (parameters != optimum.parameters).any():
-                weights = bayes(problem.likelihood_near(parameters).log_likelihoods(own.types), own.log_prior)[0]
+                weights, _ = bayes(_likelihood_near(problem, parameters).log_likelihoods(moved.types), moved.log_prior)
             details = separate_effects(problem, parameters[: problem.size], self.separate_demographics)
-            return Moments(*problem.taste_moments(problem.shifted(own.types, shift), weights), details)
+            return Moments(*taste_moments(problem, shifted(moved.types, shift), weights), details)
 
         solution = SharedSolution(
+            problem=problem,
             optimum=optimum,
             moments=moments,
             table=table,
             posterior=posterior,
-            shares=problem.population_shares(posterior),
+            shares=population_mean(problem, posterior),
             scoring="predictive",
             log_likelihood=float(problem.design.weights @ marginal_logs),
             first_step=layout.influence | layout.tilt_influence,
@@ -189,6 +196,13 @@ class FixedGrid(Estimator):
             solution.warnings += coarseness_warnings(problem, posterior)
         explain_absorbed(problem, solution, self.separate_demographics)
         return solution
+
+
+def _likelihood_near(problem: Problem, parameters: Array) -> Likelihood:
+    """With any effects that match the shares at `parameters`, which must be close to the problem's optimum."""
+    if problem.mean_utilities is None:
+        return problem.likelihood
+    return Likelihood(problem.mean_utilities.design_at(parameters))
 
 
 def _objective(problem: Problem, layout: Layout, free: Array) -> Objective:

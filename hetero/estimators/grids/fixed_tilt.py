@@ -23,7 +23,7 @@ def tilt_to_means(layout: Layout, maximize_at: Callable[[Array], Optimum]) -> tu
     problem, tilts = layout.problem, layout.tilts
     shares = problem.design.weights / problem.design.weights.sum()
 
-    def own_gaps(parameters: Array) -> Array:
+    def consumer_gaps(parameters: Array) -> Array:
         table = layout.table(parameters)
         posterior = bayes(problem.likelihood.log_likelihoods(table.types), table.log_prior)[0]
         return posterior @ table.types[:, problem.held_means] - problem.fixed.values[problem.held_means]
@@ -31,10 +31,12 @@ def tilt_to_means(layout: Layout, maximize_at: Callable[[Array], Optimum]) -> tu
     values = np.zeros(len(problem.held_means))
     for _ in range(_MOST_STEPS):
         optimum = maximize_at(values)
-        parameters, (_, _, curvature, scores) = optimum[:2]
+        parameters = optimum.parameters
+        curvature = optimum.point.curvature
+        scores = optimum.point.scores
         assert curvature is not None and scores is not None
-        gaps, everything = own_gaps(parameters), np.ones(len(parameters), dtype=bool)
-        direct = differences(lambda moved: shares @ own_gaps(moved), parameters, shares @ gaps, everything)
+        gaps, everything = consumer_gaps(parameters), np.ones(len(parameters), dtype=bool)
+        direct = differences(lambda moved: shares @ consumer_gaps(moved), parameters, shares @ gaps, everything)
         response = direct @ invert_curvature(curvature, ~optimum.held)[0]
         total = direct - response @ curvature  # with the free parameters following
         inverse = np.linalg.pinv(total[:, tilts])
@@ -42,6 +44,6 @@ def tilt_to_means(layout: Layout, maximize_at: Callable[[Array], Optimum]) -> tu
             break
         values = values - (inverse @ (shares @ gaps)).clip(-1, 1)
     on_means = shares[:, None] * gaps + scores @ response.T
-    on_means += sum(np.outer(own, total[:, end]) for end, own in layout.influence.items())
+    on_means += sum(np.outer(influence, total[:, end]) for end, influence in layout.influence.items())
     tilt_influence = dict(enumerate(-inverse @ on_means.T, tilts.start))
     return replace(layout, tilt_influence=tilt_influence), optimum._replace(converged=optimum.converged and is_met)

@@ -3,7 +3,7 @@
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from numbers import Real
-from typing import ClassVar
+from typing import ClassVar, NamedTuple
 
 import numpy as np
 
@@ -12,9 +12,12 @@ from hetero.errors import IdentificationWarning, ModelError, listing, require_co
 from hetero.estimators.base import Estimator
 from hetero.estimators.core.data_doubts import find_extremes, silenced_tastes
 from hetero.estimators.core.normals_search import NormalsSearch
+from hetero.estimators.core.options import group_count, is_bounded
 from hetero.estimators.core.own_search import require_memory
+from hetero.estimators.core.pilot import run_pilot
 from hetero.estimators.core.problem import Problem, TermBounds
 from hetero.estimators.core.solution import SharedSolution, Solution
+from hetero.estimators.core.type_summaries import shifted, taste_moments
 from hetero.estimators.grids.checks import coarseness_warnings, edge_warnings, sparseness_warnings
 from hetero.estimators.grids.fixed_layout import uniform_posterior
 from hetero.estimators.grids.npmle_region import fewest_points
@@ -41,6 +44,13 @@ _SMALL_SPREADS = Note(
     routine=True,
 )
 _TOLERATED_MOVE = 1.0  # standard errors
+
+
+class _GridOptimum(NamedTuple):
+    mixing: Mixing  # its grid's problem has the product-market effects of the optimum
+    support: Support
+    optimum: Optimum  # in all of the support's parameters
+    gap: float  # how much other weights could add to the log likelihood
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -95,7 +105,7 @@ class NPMLE(Estimator):
 
     def _check_normals(self, problem: Problem) -> None:
         problem.stated_bounds(self.bounds)
-        components = problem.group_count("components", self.components)
+        components = group_count(problem, "components", self.components)
         is_number = isinstance(self.shrinkage, Real) and not isinstance(self.shrinkage, bool)
         if self.shrinkage is not None and not (is_number and self.shrinkage >= 1):
             raise ModelError(f"shrinkage must be a number from 1 up, or left unset, not {self.shrinkage!r}.")
@@ -116,7 +126,7 @@ class NPMLE(Estimator):
             problem.likelihood.require_memory(2 * fewest_points(len(problem.random)), "State fewer points.")
 
     def _restricted(self, problem: Problem) -> Array | bool:
-        return True if self.grid is not None else problem.is_bounded(self.bounds)
+        return True if self.grid is not None else is_bounded(problem, self.bounds)
 
     def _solve(self, problem: Problem) -> Solution:
         extremes = find_extremes(problem, self.bounds) if self.grid is None else []
@@ -134,14 +144,16 @@ class NPMLE(Estimator):
 
     def _solve_on_grid(self, problem: Problem, is_arbitrary: Array) -> SharedSolution:
         """`is_arbitrary` flags the random terms that have a warning already."""
-        search = GridSearch(problem, self.bounds, self.seed, self.max_iterations)
+        problem, pilot = run_pilot(problem)
+        search = GridSearch(problem, pilot, self.bounds, self.seed, self.max_iterations)
         if self.grid is None and self.points is None and self.sobol_points is None:
             search.adapt_grid(self.smoothing)
         else:
             search.state_grid(self.grid, self.points, self.sobol_points, self.smoothing)
         width = search.choose_width() if self.smoothing is None else float(self.smoothing)
         mixing = search.mixing(width)
-        support, optimum, gap = self._maximize(problem, mixing, search.coefficients, search.curvature)
+        mixing, support, optimum, gap = self._maximize(mixing, search.coefficients, search.curvature)
+        problem = mixing.grid.problem
         # No grid reaches a taste that is infinite even in the plain logit.
         separated = np.pad(problem.separated, (0, len(optimum.parameters) - problem.size))
         optimum, table = optimum._replace(runaway=optimum.runaway | separated), support.table(optimum.parameters)
@@ -151,9 +163,10 @@ class NPMLE(Estimator):
             # The random terms' places hold zeros. Adding them ties each mean to the place that may be flagged infinite.
             moved, shift = support.table(parameters), shift.copy()
             shift[problem.random] += parameters[problem.random]
-            return Moments(*problem.taste_moments(problem.shifted(moved.types, shift), np.exp(moved.log_prior)), {})
+            return Moments(*taste_moments(problem, shifted(moved.types, shift), np.exp(moved.log_prior)), {})
 
         solution = SharedSolution(
+            problem=problem,
             optimum=optimum._replace(held=optimum.held & ~support.search.probed),
             moments=moments,
             table=table,
@@ -192,39 +205,48 @@ class NPMLE(Estimator):
             solution.warnings.append(IdentificationWarning(message))
         return solution
 
-    def _maximize(self, problem: Problem, mixing: Mixing, start: Array, guess: Array) -> tuple[Support, Optimum, float]:
-        """The optimum in all parameters, and how much other weights could add to it."""
+    def _maximize(self, mixing: Mixing, start: Array, guess: Array) -> _GridOptimum:
+        problem = mixing.grid.problem
         if problem.mean_utilities is not None:
-            return self._match_shares(problem, mixing, start)
+            return self._match_shares(mixing, start)
         common = mixing.maximize(start, guess, self.max_iterations, GAIN_TOLERANCE)
         weights = mixing.weights_at(common.parameters)
         support = mixing.support(weights.shares).with_probes()
         converged = common.converged and weights.gap <= 10 * EXACT * problem.design.weights.sum()
         runaway = np.pad(common.runaway, (0, len(support.bounds.lower) - problem.size))
-        return support, support.evaluated(common.parameters)._replace(converged=converged, runaway=runaway), weights.gap
+        optimum = support.evaluated(common.parameters)._replace(converged=converged, runaway=runaway)
+        return _GridOptimum(mixing, support, optimum, weights.gap)
 
-    def _match_shares(self, problem: Problem, mixing: Mixing, coefficients: Array) -> tuple[Support, Optimum, float]:
+    def _match_shares(self, mixing: Mixing, coefficients: Array) -> _GridOptimum:
         """The convex problem picks components at fixed effects; their weights then move with the effects."""
-        weights, best = mixing.weights_at(coefficients), -np.inf
+        problem = mixing.grid.problem
+        weights = mixing.weights_at(coefficients)
+        to_beat = -np.inf
         for _ in range(_MOST_ROUNDS):
             trial = mixing.support(weights.shares)
-            rough = problem.match_shares(
-                trial.search, trial.evaluated(coefficients), self.max_iterations, 1e-4, "rough"
-            )
-            if rough.point.value < best:
+            start = trial.evaluated(coefficients)
+            problem, rough = problem.match_shares(trial.search, start, self.max_iterations, 1e-4, "rough")
+            mixing = mixing.on(problem)
+            if rough.point.value < to_beat:
                 break
-            support, coefficients = trial.at(rough.parameters), trial.split(rough.parameters)[0]
-            best, weights = rough.point.value + _WORTH_A_ROUND, mixing.weights_at(coefficients)
-            if weights.value < best:
+            support = trial.at(rough.parameters)
+            coefficients = rough.parameters[: problem.size]
+            to_beat = rough.point.value + _WORTH_A_ROUND
+            weights = mixing.weights_at(coefficients)
+            if weights.value < to_beat:
                 break
-        while True:
-            support = support.with_probes()
-            optimum = problem.match_shares(support.search, support.evaluated(coefficients), self.max_iterations)
-            coefficients, remaining = support.split(optimum.parameters)[0], support.at(optimum.parameters)
+        while True:  # until no component's weight vanishes
+            support = support.on(problem).with_probes()
+            start = support.evaluated(coefficients)
+            problem, optimum = problem.match_shares(support.search, start, self.max_iterations)
+            coefficients = optimum.parameters[: problem.size]
+            remaining = support.at(optimum.parameters)
             if len(remaining.roots) == len(support.roots):
-                weights = mixing.weights_at(coefficients)
-                return support, optimum, weights.value + weights.gap - optimum.point.value
+                break
             support = remaining
+        mixing = mixing.on(problem)
+        weights = mixing.weights_at(coefficients)
+        return _GridOptimum(mixing, support.on(problem), optimum, weights.value + weights.gap - optimum.point.value)
 
 
 def _tastes_of_extreme_components(problem: Problem, solution: Solution, extremes: list[Extreme]) -> list[str]:

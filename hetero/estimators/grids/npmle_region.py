@@ -30,7 +30,7 @@ _LEAST_WITHIN = 1e-3
 _NORMAL_STEPS = 10
 
 
-class Points(NamedTuple):
+class GridPoints(NamedTuple):
     tastes: Array  # (M, random terms)
     log_volumes: Array  # (M,) of the space that each point stands for
 
@@ -46,14 +46,14 @@ class Normal(NamedTuple):
     @classmethod
     def from_pilot(cls, problem: Problem, pilot: Pilot, bounds: Bounds) -> "Normal":
         spreads = np.minimum(np.maximum(pilot.spreads, _LEAST_PILOT_SPREAD), (bounds.upper - bounds.lower) / 2)
-        information = problem.logit_information[np.ix_(problem.random, problem.random)] / problem.design.weights.sum()
+        information = problem.pooled.information[np.ix_(problem.random, problem.random)] / problem.design.weights.sum()
         within = np.linalg.inv(information + np.diag(spreads**-2.0))
         return cls(bounds.clip(pilot.coefficients[problem.random]), np.diag(spreads**2), within)
 
     def standardised(self, tastes: Array) -> Array:
         return solve_triangular(np.linalg.cholesky(self.covariance), (tastes - self.mean).T, lower=True).T
 
-    def refitted(self, points: Points, logs: Array, weights: Array) -> "Normal":
+    def refitted(self, points: GridPoints, logs: Array, weights: Array) -> "Normal":
         """By maximum likelihood on the points, whose (N, M) log likelihoods are `logs`."""
         standard, total = self.standardised(points.tastes), weights.sum()
         moments, base = first_two_powers(standard), points.log_volumes - 0.5 * (standard**2).sum(axis=1)
@@ -111,20 +111,22 @@ class Region(NamedTuple):
         shortfall = _by_dimension(_POINTS_PER_POSTERIOR, self._dimensions) / self.normal.resolution
         return self._scaled(math.ceil(2.4 * shortfall) / 2) if shortfall > 1 else self
 
-    def points(self) -> Points:
+    def points(self) -> GridPoints:
         points = self._lattice() if self._dimensions <= MOST_LATTICE_TERMS else self._sobol()
         inside = (self.bounds.clip(points.tastes) == points.tastes).all(axis=1)
-        return Points(points.tastes[inside], points.log_volumes[inside])
+        return GridPoints(points.tastes[inside], points.log_volumes[inside])
 
-    def _sobol(self) -> Points:
+    def _sobol(self) -> GridPoints:
         standard = ndtri(sobol(self.size, self._dimensions, self.seed))
         standard[0] = 0.0  # whatever the bounds are, one point lies within them
         root = np.linalg.cholesky(self.normal.covariance) * self.reach / _SOBOL_REACH
-        return Points(self.normal.mean + standard @ root.T, 0.5 * (standard**2).sum(axis=1))
+        return GridPoints(self.normal.mean + standard @ root.T, 0.5 * (standard**2).sum(axis=1))
 
-    def _lattice(self) -> Points:
+    def _lattice(self) -> GridPoints:
         """Its axes follow the posteriors, which are often narrow ridges. With bounds, it starts on them instead."""
-        normal, (lower, upper), dimensions = self.normal, self.bounds, self._dimensions
+        normal = self.normal
+        lower, upper = self.bounds
+        dimensions = self._dimensions
         origin = np.where(np.isfinite(upper), upper, np.where(np.isfinite(lower), lower, normal.mean))
         if np.isfinite(self.bounds).any():
             basis = np.diag(np.diag(np.linalg.inv(normal.within)) ** -0.5)
@@ -142,7 +144,7 @@ class Region(NamedTuple):
         ]
         tastes = origin + full_grid(axes) @ basis.T
         tastes = tastes[self._distances(tastes) <= self.reach * (1 + 1e-9)]
-        return Points(tastes, np.zeros(len(tastes)))
+        return GridPoints(tastes, np.zeros(len(tastes)))
 
     def _distances(self, tastes: Array) -> Array:
         return np.linalg.norm(self.normal.standardised(tastes), axis=1)

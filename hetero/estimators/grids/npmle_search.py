@@ -5,10 +5,10 @@ from dataclasses import replace
 import numpy as np
 
 from hetero.arrays import Array
-from hetero.estimators.core.pilot import canonical_order, run_pilot
+from hetero.estimators.core.pilot import Pilot, canonical_order
 from hetero.estimators.core.problem import Problem, TermBounds
 from hetero.estimators.core.tuning import Trial, best_of, trials
-from hetero.estimators.grids.npmle_region import MOST_LATTICE_TERMS, Normal, Points, Region
+from hetero.estimators.grids.npmle_region import MOST_LATTICE_TERMS, GridPoints, Normal, Region
 from hetero.estimators.grids.npmle_smoothing import (
     FOLDS,
     ROUGH,
@@ -36,11 +36,11 @@ _ON_THE_RIM = 0.5  # consumers
 class GridSearch:
     """Each step leaves its result in `points`, `normal` and `coefficients`, and its record in `path`."""
 
-    points: Points
+    points: GridPoints
 
-    def __init__(self, problem: Problem, bounds: TermBounds | None, seed: int, iterations: int) -> None:
+    def __init__(self, problem: Problem, pilot: Pilot, bounds: TermBounds | None, seed: int, iterations: int) -> None:
         self._problem, self._seed, self._iterations = problem, seed, iterations
-        self._bounds, self._pilot = problem.stated_bounds(bounds), run_pilot(problem)
+        self._bounds, self._pilot = problem.stated_bounds(bounds), pilot
         self.normal = Normal.from_pilot(problem, self._pilot, self._bounds)
         self.coefficients = problem.common_bounds(without_absorbed=False).clip(self._pilot.coefficients)
         self._anchor = self.coefficients
@@ -58,10 +58,10 @@ class GridSearch:
         curvature = ((vectors * np.abs(values)) @ vectors.T)[np.ix_(order, order)]
         return solved_out(curvature, problem.size, np.ones(len(order), dtype=bool))
 
-    def _grid(self, points: Points) -> MovingGrid:
+    def _grid(self, points: GridPoints) -> MovingGrid:
         return MovingGrid(self._problem, points.tastes, self._anchor, self._drift)
 
-    def _mixing(self, points: Points, width: float) -> Mixing:
+    def _mixing(self, points: GridPoints, width: float) -> Mixing:
         grid = self._grid(points)
         likelihoods = relative_likelihoods(grid.logs(self.coefficients))[0]
         return Mixing(grid, bumps(points, self.normal, width, likelihoods, self._problem.design.weights > 0))
@@ -73,7 +73,7 @@ class GridSearch:
     def _improve_coefficients(self, width: float | None) -> tuple[Mixing, float]:
         """At `width`, or else at a moderate one, which is returned."""
         if width is None:
-            width = min(usable_widths(self.points, self.normal), key=lambda own: abs(own - _TRIAL_WIDTH))
+            width = min(usable_widths(self.points, self.normal), key=lambda usable: abs(usable - _TRIAL_WIDTH))
         mixing = self._mixing(self.points, width)
         self.coefficients = mixing.maximize(self.coefficients, self.curvature, self._iterations, _ROUGH_GAIN).parameters
         return mixing, width
@@ -85,13 +85,15 @@ class GridSearch:
             tastes = stretched(unit, automatic_range(problem, self._pilot.optimum.parameters, self._bounds, False))
         else:
             tastes = stated_grid(problem, grid)
-        self.points = Points(tastes, np.zeros(len(tastes)))
+        self.points = GridPoints(tastes, np.zeros(len(tastes)))
         self._refit_normal()
         if width is None:
             self._improve_coefficients(None)
 
     def adapt_grid(self, width: float | None) -> None:
-        self._drift = self._problem.drift * (np.isinf(self._bounds.lower) & np.isinf(self._bounds.upper))[:, None]
+        self._drift = (
+            self._problem.pooled.drift * (np.isinf(self._bounds.lower) & np.isinf(self._bounds.upper))[:, None]
+        )
         self.region = self._refined(Region.around(self.normal, self._bounds, self._seed))
         self._widen(self.region, *self._improve_coefficients(width))
 
@@ -137,12 +139,15 @@ class GridSearch:
 
     def moves_if_wider(self, mixing: Mixing, width: float, coefficients: Array) -> Array:
         """(2, random terms) how far the means and spreads would follow the rim."""
-        self.coefficients, region = coefficients, self.region
+        self._problem = mixing.grid.problem  # at the estimate's product-market effects
+        self.coefficients = coefficients
+        region = self.region
         if region is None or not self._reaches_rim(region, mixing):
             return np.zeros((2, len(self._drift)))
 
-        def summary(own: Mixing) -> Array:
-            prior, tastes = own.prior(own.weights_at(coefficients, 1e-6).shares), own.grid.tastes
+        def summary(mixture: Mixing) -> Array:
+            prior = mixture.prior(mixture.weights_at(coefficients, 1e-6).shares)
+            tastes = mixture.grid.tastes
             return np.array([prior @ tastes, np.sqrt(prior @ (tastes - prior @ tastes) ** 2)])
 
         return summary(self._mixing(self._affordable(region.wider(), region).points(), width)) - summary(mixing)

@@ -5,7 +5,7 @@ import numpy as np
 from hetero.arrays import Array, distinct_rows
 from hetero.compute.threads import in_parallel
 from hetero.estimators.core.tuning import climb
-from hetero.estimators.grids.npmle_region import MOST_LATTICE_TERMS, Normal, Points
+from hetero.estimators.grids.npmle_region import MOST_LATTICE_TERMS, GridPoints, Normal
 from hetero.likelihood.mixing_weights import best_weights
 from hetero.likelihood.posterior import bayes
 
@@ -19,7 +19,7 @@ _MOST_SCATTERED_CENTRES = 512
 _NEGLIGIBLE = 1e-80  # products of smaller numbers become subnormal, and slow
 
 
-def bumps(points: Points, normal: Normal, width: float, likelihoods: Array, counted: Array) -> Array | None:
+def bumps(points: GridPoints, normal: Normal, width: float, likelihoods: Array, counted: Array) -> Array | None:
     """(C, M) distributions on the points. None stands for a single point each, which is a width of zero.
 
     No bump is centred in a gap, where the (N, M) `likelihoods` of all `counted` consumers are far below their best.
@@ -36,7 +36,7 @@ def bumps(points: Points, normal: Normal, width: float, likelihoods: Array, coun
     return _normal_weights(points, standard, centres, width)
 
 
-def _normal_weights(points: Points, standard: Array, centres: Array, width: float) -> Array:
+def _normal_weights(points: GridPoints, standard: Array, centres: Array, width: float) -> Array:
     log_base = points.log_volumes - 0.5 * (standard**2).sum(axis=1) / width**2
     weights = bayes(centres @ standard.T / width**2, log_base[None])[0]
     weights[weights < _NEGLIGIBLE] = 0.0
@@ -52,7 +52,7 @@ def _occupied_cells(standard: Array, spacing: float) -> Array:
         spacing *= 1.1
 
 
-def usable_widths(points: Points, normal: Normal) -> list[float]:
+def usable_widths(points: GridPoints, normal: Normal) -> list[float]:
     """The widths at which a bump spreads over several points, widest first, and then zero."""
     standard, dimensions = normal.standardised(points.tastes), len(normal.mean)
     central = (_normal_weights(points, standard, np.zeros((1, dimensions)), width) for width in WIDTHS)
@@ -75,7 +75,7 @@ def smoothed(likelihoods: Array, shapes: Array | None) -> Array:
     return np.add(whole, _NEGLIGIBLE**2, out=whole)
 
 
-def held_out_scores(logs: Array, points: Points, normal: Normal, weights: Array, fold: Array) -> dict[float, float]:
+def held_out_scores(logs: Array, points: GridPoints, normal: Normal, weights: Array, fold: Array) -> dict[float, float]:
     """By width: the log likelihood of each fold's consumers under the distribution that the others give."""
     likelihoods, scales = relative_likelihoods(logs)
 
@@ -83,10 +83,10 @@ def held_out_scores(logs: Array, points: Points, normal: Normal, weights: Array,
         components = smoothed(likelihoods, bumps(points, normal, width, likelihoods, fold >= 0))
         start = best_weights(components, weights, tolerance=100 * ROUGH).shares
 
-        def held_out(own: int) -> float:
-            shares = best_weights(components, weights * (fold != own), start, ROUGH).shares
+        def held_out(left_out: int) -> float:
+            shares = best_weights(components, weights * (fold != left_out), start, ROUGH).shares
             mixed = shares[shares > 0] @ components[shares > 0]
-            return float(weights[fold == own] @ np.log(mixed[fold == own] + _NEGLIGIBLE**2))
+            return float(weights[fold == left_out] @ np.log(mixed[fold == left_out] + _NEGLIGIBLE**2))
 
         return sum(in_parallel(held_out, range(fold.max() + 1))) + float(weights @ scales)
 

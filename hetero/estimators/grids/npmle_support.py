@@ -20,7 +20,7 @@ _NEW_DIRECTION = 0.3  # the share of a probe's variance that the weights must le
 
 @dataclass(frozen=True, eq=False)
 class MovingGrid:
-    """Points that give way to the common coefficients, by `drift`. See `Problem.drift`."""
+    """Points that give way to the common coefficients, at the slopes `drift`: see `PooledLogit.drift`."""
 
     problem: Problem
     tastes: Array  # (M, random terms) at `anchor`
@@ -53,6 +53,9 @@ class Support:
     def of(cls, grid: MovingGrid, points: Array, shapes: Array, shares: Array) -> "Support":
         kept = shapes @ shares > _NO_MASS
         return cls(grid, points[kept], shapes[kept], np.sqrt(shares), np.empty((kept.sum(), 0)))
+
+    def on(self, problem: Problem) -> "Support":
+        return replace(self, grid=replace(self.grid, problem=problem))
 
     def at(self, parameters: Array) -> "Support":
         """With the weights of `parameters`, and without the components whose weight has vanished."""
@@ -96,20 +99,22 @@ class Support:
         return Search(self.table, self.bounds, probed=np.arange(size) >= size - self.probes.shape[1])
 
     def table(self, parameters: Array) -> Table:
-        problem, (coefficients, roots, tilts) = self.grid.problem, self.split(parameters)
+        problem = self.grid.problem
+        coefficients, roots, tilts = self.split(parameters)
         mixed, tilted = self.shapes @ roots**2 + 1e-300, 1 + self.probes @ tilts
         prior = mixed * tilted / (mixed @ tilted)
         by_root, by_tilt = 2 * self.shapes * roots / mixed[:, None], self.probes / tilted[:, None]
         slopes = np.hstack([np.zeros((len(prior), problem.size)), by_root, by_tilt])
         mean, jacobian = prior @ slopes, np.pad(self.grid.drift, ((0, 0), (0, len(parameters) - problem.size)))
 
-        def bend(_: Array, mass: Array) -> Array:
-            expected, (_, first, second) = mass.sum() * prior, self.split(np.arange(len(parameters)))
-            bends = mass.sum() * np.outer(mean, mean) - slopes.T @ (mass[:, None] * slopes)
-            bends[first, first] += 2 * ((mass - expected) / mixed) @ self.shapes
-            bends[np.ix_(first, second)] += by_root.T @ ((mass - expected)[:, None] * by_tilt)
-            bends[np.ix_(second, first)] = bends[np.ix_(first, second)].T
-            return bends
+        def second_derivatives(_: Array, mass: Array) -> Array:
+            expected = mass.sum() * prior
+            _, first, second = self.split(np.arange(len(parameters)))
+            hessian = mass.sum() * np.outer(mean, mean) - slopes.T @ (mass[:, None] * slopes)
+            hessian[first, first] += 2 * ((mass - expected) / mixed) @ self.shapes
+            hessian[np.ix_(first, second)] += by_root.T @ ((mass - expected)[:, None] * by_tilt)
+            hessian[np.ix_(second, first)] = hessian[np.ix_(first, second)].T
+            return hessian
 
         return Table(
             self.grid.types(coefficients, self.points),
@@ -117,7 +122,7 @@ class Support:
             np.broadcast_to(jacobian[:, None], (len(jacobian), len(prior), len(parameters))),
             np.log(prior)[None],
             slopes - mean,
-            bend,
+            second_derivatives,
         )
 
 

@@ -1,16 +1,24 @@
 """A mixture of fixed components on a grid: its weights at any common coefficients, and the best of those."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
+from typing import NamedTuple
 
 import numpy as np
 
 from hetero.arrays import Array
+from hetero.estimators.core.problem import Problem
 from hetero.estimators.grids.npmle_smoothing import relative_likelihoods, smoothed
 from hetero.estimators.grids.npmle_support import MovingGrid, Support
 from hetero.inference.influence import invert_curvature
 from hetero.likelihood.maximize import CHEAP_HESSIAN, Optimum, Point, maximize
 from hetero.likelihood.mixing_weights import EXACT, Weights, best_weights
 from hetero.likelihood.mixture import marginal
+
+
+class _Solved(NamedTuple):
+    coefficients: Array
+    tolerance: float
+    weights: Weights
 
 
 @dataclass(eq=False)
@@ -20,17 +28,21 @@ class Mixing:
     grid: MovingGrid
     shapes: Array | None
     shares: Array | None = None  # the last solution, from which the next starts
-    _solved: tuple[Array, object, float, Weights] | None = field(default=None, init=False)
+    _solved: _Solved | None = field(default=None, init=False)
+
+    def on(self, problem: Problem) -> "Mixing":
+        return Mixing(replace(self.grid, problem=problem), self.shapes, self.shares)
 
     def weights_at(self, coefficients: Array, tolerance: float = EXACT) -> Weights:
-        problem, last = self.grid.problem, self._solved
-        if last and np.array_equal(last[0], coefficients) and last[1] is problem.likelihood and last[2] <= tolerance:
-            return last[3]
+        problem = self.grid.problem
+        last = self._solved
+        if last and np.array_equal(last.coefficients, coefficients) and last.tolerance <= tolerance:
+            return last.weights
         likelihoods, scales = relative_likelihoods(self.grid.logs(coefficients))
         likelihoods = smoothed(likelihoods, self.shapes)  # under the same name, which frees the first
         found = best_weights(likelihoods, problem.design.weights, self.shares, tolerance)
         found = found._replace(value=found.value + float(problem.design.weights @ scales))
-        self.shares, self._solved = found.shares, (coefficients.copy(), problem.likelihood, tolerance, found)
+        self.shares, self._solved = found.shares, _Solved(coefficients.copy(), tolerance, found)
         return found
 
     def prior(self, shares: Array) -> Array:

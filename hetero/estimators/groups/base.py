@@ -4,11 +4,13 @@ import math
 from abc import abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from typing import ClassVar, NamedTuple
 
 from hetero.arrays import Array
 from hetero.estimators.base import Estimator
-from hetero.estimators.core.jackknife import check_jackknife, jackknife
-from hetero.estimators.core.pilot import pilot_of
+from hetero.estimators.core.jackknife import Correction, check_jackknife, jackknife
+from hetero.estimators.core.options import is_bounded
+from hetero.estimators.core.pilot import Pilot, run_pilot
 from hetero.estimators.core.problem import Problem, TermBounds
 from hetero.estimators.core.solution import Solution
 from hetero.estimators.core.starts import best_of_starts
@@ -27,9 +29,17 @@ _BIAS = Note(
 )
 
 
+class Clustered(NamedTuple):
+    groups: Groups  # with instruments, at the product-market effects where the search ended
+    best: Clustering
+    notes: list[str]  # on the search
+
+
 @dataclass(frozen=True, kw_only=True)
 class GroupedEstimator(Estimator):
     """The options of all three clustering methods."""
+
+    _starts_from_pilot: ClassVar[bool] = True
 
     starts: int = 5
     bounds: TermBounds | None = None
@@ -53,7 +63,7 @@ class GroupedEstimator(Estimator):
         return ~problem.absorbed
 
     def _restricted(self, problem: Problem) -> Array:
-        return problem.is_bounded(self.bounds)
+        return is_bounded(problem, self.bounds)
 
     def _common(self, problem: Problem) -> Bounds:
         return problem.common_bounds(without_absorbed=not self.separate_demographics)
@@ -64,9 +74,16 @@ class GroupedEstimator(Estimator):
         ]
         return Groups(problem, partitions, common or self._common(problem), self.bounds, self.separate_demographics)
 
-    def _cluster(self, groups: Groups, restless: float = 0.0) -> tuple[Clustering, list[str]]:
-        """The best memberships and parameters, and notes on the search. For `restless`, see `Groups.search`."""
-        problem, pilot = groups.problem, pilot_of(groups.problem)
+    def _pilot(self, problem: Problem) -> tuple[Problem, Pilot | None]:
+        """A method that needs no start values runs it only for the product-market effects at which to tune."""
+        is_tuned = not all(part.groups for part in self._partitions(problem))
+        if self._starts_from_pilot or (is_tuned and problem.mean_utilities is not None):
+            return run_pilot(problem)
+        return problem, None
+
+    def _cluster(self, groups: Groups, pilot: Pilot | None, restless: float = 0.0) -> Clustered:
+        """The best memberships and parameters. For `restless`, see `Groups.search`."""
+        assert pilot is not None
         best, note = best_of_starts(
             self.name,
             lambda generator: groups.search(pilot, generator, self.max_iterations, restless),
@@ -74,40 +91,44 @@ class GroupedEstimator(Estimator):
             self.starts,
             self.seed,
         )
-        if problem.mean_utilities is None:
-            return best, [note]
-        best = groups.alternate_with_shares(best, self.max_iterations)
-        misplaced = groups.misplaced(best)
-        remark = f"{misplaced} consumer(s) would fit another group better, but moving them fits worse once the shares"
-        return best, [note, *[f"{remark} are matched again."] * bool(misplaced)]
+        notes = [note]
+        if groups.problem.mean_utilities is not None:
+            groups, best = groups.alternate_with_shares(best, self.max_iterations)
+            if misplaced := groups.misplaced(best):
+                notes.append(
+                    f"{misplaced} consumer(s) would fit another group better, but moving them fits worse once the "
+                    "shares are matched again."
+                )
+        return Clustered(groups, best, notes)
 
     def _scorer(self, training: Problem) -> Callable[[Counts, Likelihood], tuple[float, bool]]:
         quick = replace(self, starts=min(self.starts, _TUNING_STARTS))
+        training, pilot = self._pilot(training)
 
         def score(counts: Counts, test: Likelihood) -> tuple[float, bool]:
-            groups = self._groups(training, counts)
-            found = quick._cluster(groups, _TUNING_RESTLESS)[0]
-            return groups.log_likelihood(found, test), groups.is_finite(found)
+            groups, best, _ = quick._cluster(self._groups(training, counts), pilot, _TUNING_RESTLESS)
+            return groups.log_likelihood(best, test), groups.is_finite(best)
 
         return score
 
-    def _optimum(self, problem: Problem, counts: Counts) -> Optimum:
-        groups = self._groups(problem, counts)
-        return groups.in_order(self._cluster(groups)[0]).optimum
+    def _jackknife(self, problem: Problem, pilot: Pilot | None, counts: Counts) -> Correction:
+        def optimum(part: Problem, pilot_of_part: Pilot | None) -> Optimum:
+            groups, best, _ = self._cluster(self._groups(part, counts), pilot_of_part)
+            return groups.in_order(best).optimum
+
+        whole = optimum(problem, pilot)
+        return jackknife(problem, self._common(problem), whole, lambda half: optimum(*self._pilot(half)))
 
     def _solve(self, problem: Problem) -> Solution:
-        if problem.mean_utilities is not None and not all(part.groups for part in self._partitions(problem)):
-            pilot_of(problem)  # tuning runs at the product-market effects that this leaves
+        problem, pilot = self._pilot(problem)
         counts, path, doubts = choose_counts(problem, self._partitions(problem), self._scorer)
-        common, correction = self._common(problem), None
+        common = self._common(problem)
+        correction = None
         if self.jackknife:
             fine = fine_counts(problem, self._partitions(problem), counts)
-            correction = jackknife(
-                problem, common, self._optimum(problem, fine), lambda half: self._optimum(half, fine)
-            )
+            correction = self._jackknife(problem, pilot, fine)
             common = correction.held_in(common)
-        groups = self._groups(problem, counts, common)
-        best, notes = self._cluster(groups)
+        groups, best, notes = self._cluster(self._groups(problem, counts, common), pilot)
         solution = groups.solution(best, self.max_iterations)
         shown = shown_counts(counts)
         solution.tuning, solution.tuned = path, {"groups": shown if isinstance(shown, int) else list(shown)}

@@ -6,6 +6,7 @@ from typing import ClassVar
 
 import numpy as np
 
+from hetero.estimators.core.options import group_count
 from hetero.estimators.core.problem import Problem
 from hetero.estimators.groups.base import GroupedEstimator
 from hetero.estimators.groups.reassignment import Partition
@@ -29,4 +30,4 @@ class CSS(GroupedEstimator):
 
     def _partitions(self, problem: Problem) -> list[Partition]:
         counts = problem.per_random_term("groups", self.groups)
-        return [Partition(np.array([term]), problem.group_count("groups", count)) for term, count in enumerate(counts)]
+        return [Partition(np.array([term]), group_count(problem, "groups", count)) for term, count in enumerate(counts)]

@@ -7,11 +7,12 @@ import numpy as np
 
 from hetero.arrays import Array, segment_ids
 from hetero.errors import ModelError, suggestion
-from hetero.estimators.core.pilot import canonical_order
+from hetero.estimators.core.options import group_count
+from hetero.estimators.core.pilot import Pilot, canonical_order
 from hetero.estimators.core.problem import Problem
 from hetero.estimators.core.solution import Solution
 from hetero.estimators.core.starts import k_means
-from hetero.estimators.groups.base import GroupedEstimator
+from hetero.estimators.groups.base import Clustered, GroupedEstimator
 from hetero.estimators.groups.reassignment import Clustering, Groups, Partition
 from hetero.model.design import Design
 from hetero.results.contract import MethodInfo
@@ -32,11 +33,13 @@ class PreClustering(GroupedEstimator):
         title="Pre-clustering", colour="#E69F00", tastes="groups", bias="always", needs_histories=True
     )
 
+    _starts_from_pilot: ClassVar[bool] = False
+
     groups: int | None = None
     moments: str = "attributes"
 
     def _partitions(self, problem: Problem) -> list[Partition]:
-        return [Partition(np.arange(len(problem.random)), problem.group_count("groups", self.groups))]
+        return [Partition(np.arange(len(problem.random)), group_count(problem, "groups", self.groups))]
 
     def _check(self, problem: Problem) -> None:
         super()._check(problem)
@@ -51,7 +54,7 @@ class PreClustering(GroupedEstimator):
                 )
             problem.likelihood.require_memory(len(design.attributes), "Use moments='attributes'.")
 
-    def _cluster(self, groups: Groups, restless: float = 0.0) -> tuple[Clustering, list[str]]:
+    def _cluster(self, groups: Groups, pilot: Pilot | None, restless: float = 0.0) -> Clustered:
         problem, design = groups.problem, groups.problem.design
         attributes = _relative_attributes(design)[:, problem.random]
         features = _choice_shares(design) if self.moments == "choices" else _standardised(attributes, design.weights)
@@ -64,7 +67,7 @@ class PreClustering(GroupedEstimator):
         start = groups.pack(problem.logit, [problem.logit[None, problem.random]])
         optimum = groups.update(start, membership, self.max_iterations)
         converged = optimum.converged and kmeans.n_iter_ < self.max_iterations
-        return Clustering(optimum._replace(converged=converged), membership), []
+        return Clustered(groups, Clustering(optimum._replace(converged=converged), membership), [])
 
     def _solve(self, problem: Problem) -> Solution:
         solution = super()._solve(problem)

@@ -3,6 +3,7 @@
 K-means has one partition that covers them all. CSS has one for each.
 """
 
+import copy
 import math
 from typing import NamedTuple
 
@@ -12,12 +13,14 @@ from hetero.arrays import Array, distinct_rows, starts_of
 from hetero.errors import IdentificationWarning, listing
 from hetero.estimators.core.absorbed_demographics import explain_absorbed, separate_effects
 from hetero.estimators.core.data_doubts import extreme_warnings
-from hetero.estimators.core.held_means import OwnMeans, hold_means
+from hetero.estimators.core.held_means import ConsumerMeans, hold_means
 from hetero.estimators.core.mean_utilities import Search
+from hetero.estimators.core.options import taste_bounds
 from hetero.estimators.core.pilot import Pilot, canonical_order
 from hetero.estimators.core.problem import Problem, TermBounds
 from hetero.estimators.core.solution import SharedSolution
 from hetero.estimators.core.starts import has_finite_tastes, lost_at_limit, note_stated_bounds, spread_out
+from hetero.estimators.core.type_summaries import named_tastes, population_mean
 from hetero.inference.extreme_consumers import silenced_terms
 from hetero.inference.population import Moments
 from hetero.likelihood.blocks import Likelihood
@@ -48,15 +51,20 @@ class Groups:
         self.problem, self.partitions, self._common, self._separate = problem, partitions, common, separate
         self._edges = problem.size + starts_of(np.array([part.groups * len(part.dimensions) for part in partitions]))
         self._term_bounds = bounds
-        self._taste_bounds, stated = problem.taste_bounds(bounds)
-        self._bounds, self._stated = self._for_all_parameters(self._taste_bounds), self._for_all_parameters(stated)
+        self._taste_bounds, stated = taste_bounds(problem, bounds)
+        self._bounds = self._for_all_parameters(self._taste_bounds)
+        self._stated = self._for_all_parameters(stated)
+
+    def on(self, problem: Problem) -> "Groups":
+        """The same groups, at other product-market effects."""
+        moved = copy.copy(self)
+        moved.problem = problem
+        return moved
 
     def _for_all_parameters(self, tastes: Bounds) -> Bounds:
         return Bounds(
-            *(
-                self.pack(first, [own[None] for _ in self.partitions])
-                for first, own in zip(self._common, tastes, strict=True)
-            )
+            self.pack(self._common.lower, [tastes.lower[None] for _ in self.partitions]),
+            self.pack(self._common.upper, [tastes.upper[None] for _ in self.partitions]),
         )
 
     def pack(self, coefficients: Array, tastes: list[Array]) -> Array:
@@ -75,8 +83,8 @@ class Groups:
         """(rows, Q) which parameter each coefficient is, for each row of memberships."""
         parameter = np.tile(np.arange(self.problem.size), (len(membership), 1))
         for index, part in enumerate(self.partitions):
-            own = self._values(np.arange(self._edges[-1]), index)
-            parameter[:, self.problem.random[part.dimensions]] = own[membership[:, index]]
+            positions = self._values(np.arange(self._edges[-1]), index)
+            parameter[:, self.problem.random[part.dimensions]] = positions[membership[:, index]]
         return parameter
 
     def _objective(self, membership: Array, with_scores: bool = False, on: Likelihood | None = None) -> Objective:
@@ -159,31 +167,38 @@ class Groups:
         return Clustering(self.update(parameters, membership, 1)._replace(converged=False), membership)
 
     def _search_for(self, membership: Array) -> Search:
-        combinations, own_type = np.unique(membership, axis=0, return_inverse=True)
+        combinations, type_of_consumer = np.unique(membership, axis=0, return_inverse=True)
         parameter, random = self._parameter(combinations), self.problem.random
         jacobian = (parameter[:, random].T[:, :, None] == np.arange(self._edges[-1])).astype(float)
         uniform = np.full((1, len(combinations)), -np.log(len(combinations)))
         return Search(
-            lambda parameters: Table(parameters[parameter], random, jacobian, uniform, assigned=own_type.ravel()),
+            lambda parameters: Table(
+                parameters[parameter], random, jacobian, uniform, assigned=type_of_consumer.ravel()
+            ),
             self._bounds,
         )
 
-    def alternate_with_shares(self, found: Clustering, iterations: int) -> Clustering:
+    def alternate_with_shares(self, found: Clustering, iterations: int) -> tuple["Groups", Clustering]:
         """Ma's algorithm 3: match the shares at fixed memberships, then reassign at fixed effects.
 
         With the panel's own shares each round raises the objective. With others it need not, and then the search ends.
+        The groups come back at the effects of the last round.
         """
-        best, (optimum, membership) = None, found
+        groups = self
+        optimum, membership = found
+        best = None
         for _ in range(iterations):
-            optimum = self.problem.match_shares(self._search_for(membership), optimum, iterations, 1e-4, "rough")
+            search = groups._search_for(membership)
+            problem, optimum = groups.problem.match_shares(search, optimum, iterations, 1e-4, "rough")
+            groups = groups.on(problem)
             if best is not None and optimum.point.value <= best.optimum.point.value:
-                return best
+                return groups, best
             best = Clustering(optimum._replace(converged=optimum.converged and found.optimum.converged), membership)
-            membership = self._assign(optimum.parameters, membership)
+            membership = groups._assign(optimum.parameters, membership)
             if np.array_equal(membership, best.membership):
-                return best
-            optimum = self.update(optimum.parameters, membership, iterations)
-        return Clustering(optimum._replace(converged=False), membership)
+                return groups, best
+            optimum = groups.update(optimum.parameters, membership, iterations)
+        return groups, Clustering(optimum._replace(converged=False), membership)
 
     def misplaced(self, found: Clustering) -> int:
         return int((self._assign(found.optimum.parameters, found.membership) != found.membership).any(axis=1).sum())
@@ -209,7 +224,7 @@ class Groups:
         slopes = (held[:, :, None] == np.arange(len(start))).astype(float)
         objective = self._objective(membership, with_scores=True)
         return hold_means(
-            self.problem, objective, lambda at: OwnMeans(at[held], slopes), start, self._bounds, iterations
+            self.problem, objective, lambda at: ConsumerMeans(at[held], slopes), start, self._bounds, iterations
         )
 
     def _terms_of_arbitrary_groups(self, parameters: Array, at_limit: Array, membership: Array) -> Array:
@@ -228,13 +243,19 @@ class Groups:
         return arbitrary & self.problem.is_random[: design.n_terms]
 
     def solution(self, found: Clustering, iterations: int) -> SharedSolution:
-        problem, (optimum, membership) = self.problem, self.in_order(found)
-        parameter, search = self._parameter(membership), self._search_for(membership)
-        optimum = problem.match_shares(search, optimum, iterations)
+        """The exact optimum at these memberships, with the shares matched and any fixed means held."""
+        optimum, membership = self.in_order(found)
+        problem, optimum = self.problem.match_shares(self._search_for(membership), optimum, iterations)
+        groups = self.on(problem)
         if len(problem.held_means):
-            optimum = self._with_held_means(optimum.parameters, membership, iterations)
+            optimum = groups._with_held_means(optimum.parameters, membership, iterations)
         optimum = optimum._replace(converged=optimum.converged and found.optimum.converged)
-        table = search.table_of(optimum.parameters)
+        return groups._solution_at(optimum, membership)
+
+    def _solution_at(self, optimum: Optimum, membership: Array) -> SharedSolution:
+        problem = self.problem
+        parameter = self._parameter(membership)
+        table = self._search_for(membership).table_of(optimum.parameters)
         posterior = np.zeros((len(membership), len(table.types)))
         posterior[np.arange(len(membership)), table.assigned] = 1.0
         filled = [part.groups - len(self._empty(membership, index)) for index, part in enumerate(self.partitions)]
@@ -244,18 +265,19 @@ class Groups:
             for index, part in enumerate(self.partitions):
                 for group, values in enumerate(self._values(parameters, index)[: filled[index]]):
                     terms = problem.random[part.dimensions]
-                    details |= problem.named_tastes(f"group {group}", terms, values + shift[terms])
+                    details |= named_tastes(problem, f"group {group}", terms, values + shift[terms])
             tastes = parameters[parameter[:, : design.n_terms]] + design.demographic_shifts(parameters[: problem.size])
             return Moments(tastes + shift, np.zeros((1, design.n_terms)), details)
 
         counts = [part.groups for part in self.partitions]
         at_limit = lost_at_limit(self._objective(membership), optimum, self._bounds, self._stated)
         solution = SharedSolution(
+            problem=problem,
             optimum=optimum,
             moments=moments,
             table=table,
             posterior=posterior,
-            shares=problem.population_shares(posterior),
+            shares=population_mean(problem, posterior),
             at_limit=at_limit,
             arbitrary_terms=self._terms_of_arbitrary_groups(optimum.parameters, at_limit, membership),
         )

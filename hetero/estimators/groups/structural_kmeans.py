@@ -5,6 +5,7 @@ from typing import ClassVar
 
 import numpy as np
 
+from hetero.estimators.core.options import group_count
 from hetero.estimators.core.problem import Problem
 from hetero.estimators.groups.base import GroupedEstimator
 from hetero.estimators.groups.reassignment import Partition
@@ -26,4 +27,4 @@ class StructuralKMeans(GroupedEstimator):
     groups: int | None = None
 
     def _partitions(self, problem: Problem) -> list[Partition]:
-        return [Partition(np.arange(len(problem.random)), problem.group_count("groups", self.groups))]
+        return [Partition(np.arange(len(problem.random)), group_count(problem, "groups", self.groups))]

@@ -22,6 +22,7 @@ from hetero.errors import (
 from hetero.estimators.base import PanelEstimator
 from hetero.estimators.core.data_doubts import data_doubts, extreme_warnings, why_unbounded
 from hetero.estimators.core.normals_search import Candidate, NormalsSearch
+from hetero.estimators.core.options import group_count, is_bounded
 from hetero.estimators.core.problem import Problem
 from hetero.estimators.core.tuning import tuning_table
 from hetero.estimators.mixed.bayes.chains import WARM_UP, Chains, dispersed_start
@@ -83,7 +84,7 @@ class HierarchicalBayes(PanelEstimator):
         if problem.mean_utilities is not None:
             raise ModelError(NO_INSTRUMENTS)
         super()._check(problem)
-        components = max(problem.group_count("components", self.components), 1)
+        components = max(group_count(problem, "components", self.components), 1)
         require_count("max_draws", self.max_draws, _FEWEST_DRAWS)
         if self.draws is not None:
             require_count("draws", self.draws, _FEWEST_DRAWS)
@@ -94,7 +95,7 @@ class HierarchicalBayes(PanelEstimator):
         require_room("The chains would need", 8.0 * each * design.n_consumers, "Use fewer chains or terms.")
 
     def _restricted(self, problem: Problem) -> Array:
-        return problem.is_bounded(None)
+        return is_bounded(problem, None)
 
     def _estimate(self, model: Model, panel: Panel) -> Findings:
         with showing_progress(self.progress):

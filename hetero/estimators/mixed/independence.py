@@ -54,7 +54,7 @@ def independence_warnings(problem: Problem, scores: Array) -> list[HeteroWarning
     if not rejected.any():
         return []
     strongest = int(np.abs(statistics).argmax())
-    second, first = (names[own[strongest]] for own in np.tril_indices(len(names), -1))
+    second, first = (names[members[strongest]] for members in np.tril_indices(len(names), -1))
     others = f", as do those for {rejected.sum() - 1} other pair(s)" if rejected.sum() > 1 else ""
     message = (
         f"The tastes for '{first}' and '{second}' are taken as independent, but the choices show a "

@@ -9,7 +9,8 @@ from hetero.arrays import Array
 from hetero.estimators.core.integration_check import Check, error_ratios
 from hetero.estimators.core.mean_utilities import Search
 from hetero.estimators.core.pilot import run_pilot
-from hetero.estimators.core.shared_points import EachChoice, Integral, MovingWeights, fit_distribution
+from hetero.estimators.core.problem import Problem
+from hetero.estimators.core.shared_points import EachChoice, MovingWeights, SharedIntegral, fit_distribution
 from hetero.estimators.core.solution import SharedSolution
 from hetero.estimators.core.taste_distribution import Distribution
 from hetero.estimators.core.tuning import trials
@@ -85,9 +86,9 @@ class SharedSearch:
                 return
             rule = finer
 
-    def _integrate(self, parameters: Array) -> tuple[Integral, Optimum, Check, dict[int, float]]:
+    def _integrate(self, parameters: Array) -> tuple[SharedIntegral, Optimum, Check, dict[int, float]]:
         """The optimum with the first rule that is fine enough, or else with the last."""
-        integral: Integral
+        integral: SharedIntegral
         shifts = {}
         for rule, finer in self._rules():
             if self.panel:
@@ -102,15 +103,18 @@ class SharedSearch:
                 break
         return integral, optimum, check, shifts
 
+    def _on(self, problem: Problem) -> "SharedSearch":
+        return replace(self, distribution=self.distribution.on(problem))
+
     def solve(self) -> tuple[SharedSolution, Estimates, Check]:
         """The estimates are those before any second step."""
-        distribution, problem = self.distribution, self.distribution.problem
-        pilot = run_pilot(problem)
+        distribution = self.distribution
+        problem, pilot = run_pilot(distribution.problem)
         parameters = distribution.start(pilot.coefficients, np.maximum(pilot.spreads, 0.05))
         for _ in range(_MOST_ROUNDS):
-            integral, optimum, check, shifts = self._integrate(parameters)
+            integral, optimum, check, shifts = self._on(problem)._integrate(parameters)
             search = Search(integral.table, integral.bounds, integral.scoring)
-            optimum = problem.match_shares(search, optimum, self.iterations)
+            problem, optimum = problem.match_shares(search, optimum, self.iterations)
             parameters = optimum.parameters
             if not integral.is_out_of_reach(optimum):  # or else matching the shares has led beyond the points
                 break
@@ -120,6 +124,7 @@ class SharedSearch:
         table = integral.table(parameters)
         option, count = ("draws", len(table.types)) if self.nodes is None else ("nodes", self.nodes)
         solution = SharedSolution(
+            problem=problem,
             optimum=optimum,
             moments=distribution.moments,
             table=table,
@@ -140,7 +145,7 @@ class SharedSearch:
         design, moments = self.distribution.problem.design, self.distribution.moments
         return estimate_population(design, optimum, moments, optimum.runaway, spreads_are_parameters=True)
 
-    def _refined(self, integral: Integral, parameters: Array, finer: Rule) -> Point:
+    def _refined(self, integral: SharedIntegral, parameters: Array, finer: Rule) -> Point:
         """More draws reach hardly farther. So consumers whose choices put them in the tails get wider points."""
         likelihood = self.distribution.problem.likelihood
         point = replace(integral, rule=finer).objective(parameters, True)
@@ -151,20 +156,20 @@ class SharedSearch:
         outliers = np.flatnonzero(posterior @ radii > 2 * self._is_normal.sum() + 4)  # where wide points are denser
         if not len(outliers):
             return point
-        theirs = Likelihood(likelihood.design.take(outliers))
+        of_outliers = Likelihood(likelihood.design.take(outliers))
         rules = finer, widened(finer, np.where(self._is_normal, _TAIL_WIDENING, 1.0))
-        narrow, wide = (marginal(theirs, replace(integral, rule=own).table(parameters), True) for own in rules)
+        narrow, wide = (marginal(of_outliers, replace(integral, rule=rule).table(parameters), True) for rule in rules)
         assert point.scores is not None and wide.scores is not None
         assert point.curvature is not None and wide.curvature is not None
         point.scores[outliers], curvature = wide.scores, point.curvature + wide.curvature - narrow.curvature
         return point._replace(value=point.value + wide.value - narrow.value, curvature=curvature)
 
-    def _check(self, integral: Integral, optimum: Optimum, finer: Rule) -> Check:
+    def _check(self, integral: SharedIntegral, optimum: Optimum, finer: Rule) -> Check:
         problem, point = self.distribution.problem, optimum.point
-        refined, own = self._refined(integral, optimum.parameters, finer), self._estimates(optimum)
+        refined, reported = self._refined(integral, optimum.parameters, finer), self._estimates(optimum)
         assert point.scores is not None and refined.scores is not None
-        stretches = np.abs(error_ratios(self._estimates(optimum._replace(point=refined)), own) - 1)
-        check = Check.of(problem, own, refined.scores - point.scores, stretches)
+        stretches = np.abs(error_ratios(self._estimates(optimum._replace(point=refined)), reported) - 1)
+        check = Check.of(problem, reported, refined.scores - point.scores, stretches)
         change = (refined.value - point.value) * problem.tables.weights.mean()
         finding = (
             f"With {len(finer.weights):,} integration points in place of {len(integral.rule.weights):,}, estimates "

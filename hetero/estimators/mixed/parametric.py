@@ -171,6 +171,7 @@ class Parametric(Estimator):
                 if self.panel and not self.correlated:
                     solution.warnings += independence_warnings(problem, shared_scores(problem, solution))
                 return solution
+            problem = solution.problem  # with instruments, its effects are the better start
         return self._with_space(problem, self._solve_with_own_draws(problem))
 
     def _with_space(self, problem: Problem, solution: Solution) -> Solution:

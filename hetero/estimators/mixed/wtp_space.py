@@ -80,8 +80,9 @@ def _details(problem: Problem, price: int, of_payments: Moments, population: Sta
     values[: problem.size] /= encoding.coefficient_scale / encoding.scale[price]
     values[problem.size :] /= encoding.scale / encoding.scale[price]
     names, terms = encoding.coefficient_names, problem.design.coefficient_term
-    means = {WTP + names[own]: values[own] for own in np.flatnonzero(terms != price)}
-    return means | {WTP_SPREAD + names[own]: values[problem.size + own] for own in problem.random if own != price}
+    means = {WTP + names[position]: values[position] for position in np.flatnonzero(terms != price)}
+    spreads = {WTP_SPREAD + names[term]: values[problem.size + term] for term in problem.random if term != price}
+    return means | spreads
 
 
 def with_payments(problem: Problem, of_logit: Solution) -> Solution:

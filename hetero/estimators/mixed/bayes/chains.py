@@ -23,7 +23,7 @@ class Chains:
     def __init__(self, target: Target, state: State, generator: np.random.Generator) -> None:
         self.target, self.state, self._generator = target, state, generator
         self._shapes = Proposals(target, Snapshot.of(target, state), len(state.shares))
-        self._own_stride, self._joint_stride = moves.Stride(target.design.n_consumers), moves.Stride(1)
+        self._consumer_stride, self._joint_stride = moves.Stride(target.design.n_consumers), moves.Stride(1)
 
     def warm_up(self, advance: Callable[[], None]) -> None:
         for _ in range(_SETTLING):
@@ -40,7 +40,9 @@ class Chains:
 
     def _sweep_consumers(self, rate: float) -> None:
         target, state, generator = self.target, self.state, self._generator
-        self._own_stride.adapt(moves.move_consumers(target, state, self._shapes, self._own_stride, generator), rate)
+        self._consumer_stride.adapt(
+            moves.move_consumers(target, state, self._shapes, self._consumer_stride, generator), rate
+        )
         moves.jump_components(target, state, self._shapes, generator)
         conjugate.draw_labels(target, state, generator)
 
@@ -80,7 +82,7 @@ def dispersed_start(
     shifts = target.shifts(coefficients)
     state = State(
         coefficients,
-        np.exp([normals.log_shares(own) for own in parameters]),
+        np.exp([normals.log_shares(of_chain) for of_chain in parameters]),
         parameters[:, normals.position[:, random]],
         np.linalg.inv(covariances),
         np.einsum("rcdd->rd", covariances) if scatter is None else np.tile(scatter, (chains, 1)),

@@ -14,7 +14,7 @@ def draw_labels(target: Target, state: State, generator: np.random.Generator) ->
 
 
 def draw_population(target: Target, state: State, generator: np.random.Generator) -> None:
-    prior, own = target.prior, _without_demographics(target, state)
+    prior, indices = target.prior, _without_demographics(target, state)
     n_components, n_random = state.means.shape[1:]
     members = (state.labels.T[:, None] == np.arange(n_components)[:, None]) * target.weights  # (R, C, N)
     counts = members.sum(axis=2)
@@ -22,10 +22,10 @@ def draw_population(target: Target, state: State, generator: np.random.Generator
     state.shares = gammas / gammas.sum(axis=1, keepdims=True)
 
     information = (counts + prior.anchor)[:, :, None, None] * state.precisions + np.diag(prior.precision[target.random])
-    pull = state.precisions @ (members @ own)[..., None]
+    pull = state.precisions @ (members @ indices)[..., None]
     state.means = _normal(information, pull, target.fixed[target.random], generator)
 
-    gaps = own[:, None] - state.means[:, :, None]
+    gaps = indices[:, None] - state.means[:, :, None]
     squares = transposed(gaps * members[..., None]) @ gaps + state.scatter[:, None, None] * np.eye(n_random)
     squares += prior.anchor * state.means[..., None] * state.means[:, :, None]
     state.precisions = _wishart(squares, prior.degrees + counts + (prior.anchor > 0), generator)
@@ -41,9 +41,11 @@ def _draw_slopes(target: Target, state: State, members: Array, generator: np.ran
     if not len(slopes):
         return
     term = (design.coefficient_term[slopes, None] == target.random).argmax(axis=1)
-    trait = design.coefficient_trait[slopes]
+    demographic = design.coefficient_trait[slopes]
     products = (members[:, :, None] * design.traits.T) @ design.traits
-    information = (state.precisions[:, :, term[:, None], term] * products[:, :, trait[:, None], trait]).sum(axis=1)
+    information = (state.precisions[:, :, term[:, None], term] * products[:, :, demographic[:, None], demographic]).sum(
+        axis=1
+    )
     pull = np.zeros(state.consumers.gradient.shape)
     pull[:, target.places] = state.pull(state.consumers.indices - state.of_labels(state.means))
     information += np.diag(target.prior.precision[slopes])

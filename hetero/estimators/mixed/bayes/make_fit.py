@@ -30,7 +30,7 @@ def named_draws(problem: Problem, record: Record) -> tuple[Array, list[str]]:
     varies = np.bincount(encoding.coefficient_term) > 1
     varies[problem.random] = True
     names = [f"mean: {name}" for name in encoding.coefficient_names] + [f"spread: {name}" for name in encoding.terms]
-    names += _correlation_names(problem, record)
+    names += [*_correlation_names(problem, record), "log likelihood"]
     units = [
         encoding.coefficient_scale,
         encoding.scale,
@@ -38,13 +38,15 @@ def named_draws(problem: Problem, record: Record) -> tuple[Array, list[str]]:
         np.array([1 / problem.tables.weights.mean()]),
     ]
     kept = np.flatnonzero(np.pad(varies, (problem.size, len(record.pairs[0]) + 1), constant_values=True))
-    return (record.statistics / np.concatenate(units))[:, :, kept], [[*names, "log likelihood"][own] for own in kept]
+    draws = record.statistics / np.concatenate(units)
+    return draws[:, :, kept], [names[position] for position in kept]
 
 
 def findings_of_chains(
     problem: Problem, target: Target, record: Record, diagnostics: pd.DataFrame, seed: int
 ) -> Findings:
-    (draws, names), design = named_draws(problem, record), problem.design
+    design = problem.design
+    draws, names = named_draws(problem, record)
     pooled = np.concatenate(record.statistics)[:, :-1]
     nothing, covariance = np.zeros((pooled.shape[1], 0)), np.cov(pooled.T)
     estimates = Estimates(
@@ -74,7 +76,8 @@ def findings_of_chains(
 
 
 def _tastes(problem: Problem, target: Target, record: Record, seed: int) -> SampledTastes:
-    states, (means, variances) = record.states, record.taste_moments
+    states = record.states
+    means, variances = record.taste_moments
     indices = np.concatenate([state.consumers.indices for state in states], axis=2)
     coefficients = np.concatenate([state.coefficients for state in states])
     covariance = None if target.curves else record.correlations

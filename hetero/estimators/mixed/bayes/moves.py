@@ -67,11 +67,11 @@ def move_consumers(
     centres = shifts[:, target.places] + state.of_labels(state.means)
     narrowing = shapes.narrowing(state)
 
-    def place(own: Evaluated) -> _Place:
-        gaps = own.indices - centres
+    def place(consumers: Evaluated) -> _Place:
+        gaps = consumers.indices - centres
         pull = state.pull(gaps)
-        slope = shapes.roots_transposed @ (narrowing * (own.gradient[:, target.places] - pull))
-        return _Place(own.logs - _products(gaps, pull) / 2, slope, own)
+        slope = shapes.roots_transposed @ (narrowing * (consumers.gradient[:, target.places] - pull))
+        return _Place(consumers.logs - _products(gaps, pull) / 2, slope, consumers)
 
     def at(moved: Array) -> _Place:
         return place(target.likelihood(start.indices + narrowing * (shapes.roots @ moved), shifts))
@@ -90,10 +90,10 @@ def jump_components(target: Target, state: State, shapes: Proposals, generator: 
     means, new_means = state.of_labels(state.means), state.of_labels(state.means, labels)
     end = target.likelihood(start.indices + shapes.follows[:, :, target.random] @ (new_means - means), shifts)
 
-    def height(own: Evaluated, own_means: Array, own_labels: Array) -> Array:
-        gaps = own.indices - shifts[:, target.places] - own_means
-        distance = _products(gaps, state.pull(gaps, own_labels))
-        return own.logs + state.of_labels(heights, own_labels) - distance / 2
+    def height(consumers: Evaluated, component_means: Array, components: Array) -> Array:
+        gaps = consumers.indices - shifts[:, target.places] - component_means
+        distance = _products(gaps, state.pull(gaps, components))
+        return consumers.logs + state.of_labels(heights, components) - distance / 2
 
     gain = height(end, new_means, labels) - height(start, means, state.labels)
     accepted = gain > -generator.exponential(size=gain.shape)
@@ -118,18 +118,18 @@ def move_population(
         displacement = shapes.population_root @ moved[0]
         steps, stretches = displacement[:size], displacement[size:]
         added, rests = target.shifts(steps.T), first_rests * np.exp(shapes.powers * stretches)
-        own = known or target.likelihood(pivots + shapes.follows @ added + rests, shifts + added)
-        gaps = (own.indices - centres - added[:, random]) * np.exp(-stretches)
+        consumers = known or target.likelihood(pivots + shapes.follows @ added + rests, shifts + added)
+        gaps = (consumers.indices - centres - added[:, random]) * np.exp(-stretches)
         pull = state.pull(gaps)
         distances, pull = target.summed(gaps * pull), pull * np.exp(-stretches)
-        by_index, by_shift = own.gradient[:, random] - pull, own.gradient.copy()
+        by_index, by_shift = consumers.gradient[:, random] - pull, consumers.gradient.copy()
         by_shift[:, random] = pull
         by_shift += shapes.follows_transposed @ by_index
         by_stretch = target.summed(shapes.powers * by_index * rests) + distances + volumes
         prior, slopes = _log_prior(target, state, steps.T, stretches.T)
-        height = target.weights @ own.logs + (volumes * stretches - distances / 2).sum(axis=0) + prior
+        height = target.weights @ consumers.logs + (volumes * stretches - distances / 2).sum(axis=0) + prior
         slope = shapes.population_root.T @ (np.vstack([target.chained(by_shift).T, by_stretch]) + slopes.T)
-        return _Place(height[None], slope[None], own)
+        return _Place(height[None], slope[None], consumers)
 
     origin = np.zeros((1, shapes.population_root.shape[1], len(state.shares)))
     chances, accepted, moved, end = _hamiltonian(at, at(origin, start), stride, generator)

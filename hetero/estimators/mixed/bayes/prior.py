@@ -42,7 +42,7 @@ class Prior(NamedTuple):
             least = 1 if name == "degrees" else 1e-3
             if not isinstance(value, Real) or isinstance(value, bool) or not least <= value <= 1e6:
                 raise ModelError(f"The prior's {name} must be a number from {least:g} to 1e6, not {value!r}.")
-        own = DEFAULTS | dict(stated or {})
-        precision = np.full(len(encoding.coefficient_term), own["mean_spread"] ** -2.0)
-        rate = 1 / (2 * own["degrees"] * own["spread_scale"] ** 2)
-        return cls(precision, 0.0, own["degrees"] + n_random - 1, None, rate, own["concentration"])
+        settings = DEFAULTS | dict(stated or {})
+        precision = np.full(len(encoding.coefficient_term), settings["mean_spread"] ** -2.0)
+        rate = 1 / (2 * settings["degrees"] * settings["spread_scale"] ** 2)
+        return cls(precision, 0.0, settings["degrees"] + n_random - 1, None, rate, settings["concentration"])

@@ -26,8 +26,8 @@ class Snapshot(NamedTuple):
         slopes, everyone = np.broadcast_to(slopes, tastes.shape), np.arange(len(tastes))
         information, precision, chains = 0.0, 0.0, tastes.shape[2]
         for chain in range(chains):
-            own = target.histories.curvature(everyone, tastes[:, :, chain])[2]
-            information += own * slopes[:, :, None, chain] * slopes[:, None, :, chain] / chains
+            by_taste = target.histories.curvature(everyone, tastes[:, :, chain])[2]
+            information += by_taste * slopes[:, :, None, chain] * slopes[:, None, :, chain] / chains
             precision += state.precisions[chain, state.labels[:, chain]] / chains
         centres = shifts[:, target.random] + state.of_labels(state.means)
         overall = target.shifts(state.with_means(target.random))

@@ -12,7 +12,7 @@ from hetero.inference.population import Moments, Statistics
 from hetero.likelihood.integration_rules import quadrature
 from hetero.own_draws.pattern import factors_for
 
-Item = TypeVar("Item")
+Draw = TypeVar("Draw")
 
 _MOST_STATISTICS = 2000  # draws of each chain
 _NUMBERS_KEPT = 4_000_000  # of the consumers' random tastes
@@ -20,25 +20,25 @@ _FEWEST_STATES, _MOST_STATES = 48, 1000  # of all chains together
 _NODES = quadrature(["normal"], 48)
 
 
-class Thinned(Generic[Item]):
-    """Evenly spaced items of a series whose length is not known in advance. It holds at most twice `most`."""
+class Thinned(Generic[Draw]):
+    """Evenly spaced draws of a series whose length is not known in advance. It holds at most twice `most`."""
 
     def __init__(self, most: int) -> None:
         self._most, self._seen, self.spacing = most, 0, 1
-        self.items: list[Item] = []
+        self.draws: list[Draw] = []
 
     def wants_next(self) -> bool:
         self._seen += 1
         return (self._seen - 1) % self.spacing == 0
 
-    def add(self, item: Item) -> None:
-        self.items.append(item)
-        if len(self.items) > 2 * self._most:
-            self.items, self.spacing = self.items[::2], 2 * self.spacing
+    def add(self, draw: Draw) -> None:
+        self.draws.append(draw)
+        if len(self.draws) > 2 * self._most:
+            self.draws, self.spacing = self.draws[::2], 2 * self.spacing
 
-    def at_most(self) -> list[Item]:
-        places = np.linspace(0, len(self.items) - 1, min(self._most, len(self.items)))
-        return [self.items[place] for place in places.round().astype(int)]
+    def at_most(self) -> list[Draw]:
+        places = np.linspace(0, len(self.draws) - 1, min(self._most, len(self.draws)))
+        return [self.draws[place] for place in places.round().astype(int)]
 
 
 class Record:
@@ -83,8 +83,8 @@ class Record:
         mean[:, random] += shares @ means
         variance[:, random] = shares @ (variances + (means - shares @ means) ** 2)
         for curve in self._target.curves:
-            own, weights = int(np.argmax(random == curve.term)), np.outer(shares, _NODES.weights).ravel()
-            points = means[:, own, None] + np.sqrt(variances[:, own, None]) * _NODES.points.T
+            position, weights = int(np.argmax(random == curve.term)), np.outer(shares, _NODES.weights).ravel()
+            points = means[:, position, None] + np.sqrt(variances[:, position, None]) * _NODES.points.T
             levels, level = np.unique(shifts[:, curve.term, chain], return_inverse=True)
             values = curve(levels[:, None] + points.ravel())[0]
             mean[:, curve.term] = (values @ weights)[level]
@@ -94,7 +94,7 @@ class Record:
     @property
     def statistics(self) -> Array:
         """(R, draws, S)."""
-        return np.stack(self._statistics.items, axis=1)
+        return np.stack(self._statistics.draws, axis=1)
 
     @property
     def states(self) -> list[State]:

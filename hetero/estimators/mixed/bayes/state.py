@@ -83,8 +83,11 @@ class Evaluated(NamedTuple):
 
     def or_else(self, accepted: Array, earlier: "Evaluated") -> "Evaluated":
         """`accepted` is (N, R) or (1, R)."""
-        flags = (accepted[:, None], accepted, accepted[:, None])
-        return Evaluated(*(np.where(*own) for own in zip(flags, self, earlier, strict=True)))
+        return Evaluated(
+            indices=np.where(accepted[:, None], self.indices, earlier.indices),
+            logs=np.where(accepted, self.logs, earlier.logs),
+            gradient=np.where(accepted[:, None], self.gradient, earlier.gradient),
+        )
 
 
 @dataclass
@@ -109,8 +112,8 @@ class State:
         products = np.ascontiguousarray(gaps.transpose(2, 0, 1))[:, None] @ self.precisions
         if products.shape[1] == 1:
             return np.ascontiguousarray(products[:, 0].transpose(1, 2, 0))
-        own = self.labels if labels is None else labels
-        return products[np.arange(len(products)), own, np.arange(len(own))[:, None]].transpose(0, 2, 1)
+        component = self.labels if labels is None else labels
+        return products[np.arange(len(products)), component, np.arange(len(component))[:, None]].transpose(0, 2, 1)
 
     def with_means(self, random: Array | slice) -> Array:
         """(R, Q) the coefficients, with the population's mean indices in their places."""

@@ -55,8 +55,8 @@ def _add_deviations(
     gaps = (start.indices - shifts[:, target.places] - state.of_labels(state.means))[:, sources].transpose(2, 0, 1)
     root = np.linalg.cholesky(quadratic + transposed(gaps) @ (shapes.information[:, term, None] * gaps))
 
-    def standardised_slope(own: Evaluated, multiples: Array) -> Array:
-        of_choices = transposed(gaps) @ (own.gradient[:, target.random[term]].T * target.weights)[..., None]
+    def standardised_slope(consumers: Evaluated, multiples: Array) -> Array:
+        of_choices = transposed(gaps) @ (consumers.gradient[:, target.random[term]].T * target.weights)[..., None]
         return np.linalg.solve(root, of_choices + linear - quadratic @ multiples)
 
     noise, indices = generator.standard_normal(linear.shape), start.indices.copy()

@@ -10,7 +10,7 @@ from hetero.compute.compiled import dot, exp, kernel
 _AGENTS_AT_ONCE = 256
 
 
-class ProductRows(NamedTuple):
+class OfferedProducts(NamedTuple):
     """The products of all markets."""
 
     starts: Array  # (markets + 1,)
@@ -32,7 +32,7 @@ class Visits(NamedTuple):
 
 @kernel
 def add_demand(
-    rows: ProductRows, visits: Visits, starts: Array, agents: Array, mass: Array, tastes: Array, sums: Array
+    rows: OfferedProducts, visits: Visits, starts: Array, agents: Array, mass: Array, tastes: Array, sums: Array
 ) -> None:
     """`sums` (slots, P, P + 1): product j's derivatives in each k's attribute, then its quantity.
 

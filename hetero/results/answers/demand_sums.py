@@ -10,7 +10,7 @@ from hetero.caching import cached_property
 from hetero.compute.threads import in_parallel
 from hetero.markets.demand import Choices
 from hetero.markets.population import LocalMarket, Population
-from hetero.results.answers.demand_kernel import ProductRows, Visits, add_demand
+from hetero.results.answers.demand_kernel import OfferedProducts, Visits, add_demand
 
 _PIECES = 4
 _WORTH_THREADS = 500_000  # visits x agents
@@ -23,7 +23,7 @@ class OccasionSums:
 
     by_share_growth = 0.0
 
-    def __init__(self, population: Population, rows: ProductRows, occasions: sparse.csr_array) -> None:
+    def __init__(self, population: Population, rows: OfferedProducts, occasions: sparse.csr_array) -> None:
         self._population, self._rows, self._occasions = population, rows, occasions
         self._by_consumer, self._size = sparse.csr_array(occasions.T), int(rows.product.max()) + 1
 
@@ -100,7 +100,7 @@ class _MatchedMarket:
 class MatchedSums:
     """For a fit whose demand shocks reproduce each market's shares, whatever the tastes are."""
 
-    def __init__(self, population: Population, rows: ProductRows, markets: list[LocalMarket]) -> None:
+    def __init__(self, population: Population, rows: OfferedProducts, markets: list[LocalMarket]) -> None:
         self._population, self._size = population, int(rows.product.max()) + 1
         spans = (slice(*rows.starts[market : market + 2]) for market in range(len(markets)))
         self._markets = [

@@ -15,7 +15,7 @@ from hetero.markets.baseline import Baseline
 from hetero.markets.population import Population
 from hetero.model.curves import TermCurve
 from hetero.model.encoding import Encoding
-from hetero.results.answers.demand_kernel import ProductRows
+from hetero.results.answers.demand_kernel import OfferedProducts
 from hetero.results.answers.demand_sums import MatchedSums, OccasionSums
 from hetero.results.answers.intervals import Statistic, Sums, with_errors
 from hetero.results.fitted_markets import fitted_terms, market_positions, occasion_counts
@@ -52,7 +52,7 @@ class PanelDemand:
             )
         self._amounts, self._labels = numbers(products[attribute]), labels.rename(group)
         values, slopes = np.ascontiguousarray(curve.values), curve(self._amounts)[1]
-        self._rows = ProductRows(starts, values, curve.moving, slopes, codes.astype(np.int64), encoding.has_outside)
+        self._rows = OfferedProducts(starts, values, curve.moving, slopes, codes.astype(np.int64), encoding.has_outside)
 
     def _measures(self, level: int) -> Measures | None:
         """In a few of the markets, with the whole panel as their customers."""
@@ -70,7 +70,7 @@ class PanelDemand:
             parts.append(demand_measures(probabilities, slopes, weights, precision))
         return pooled(parts)
 
-    def _sums(self, rows: ProductRows) -> tuple[Sums, Array]:
+    def _sums(self, rows: OfferedProducts) -> tuple[Sums, Array]:
         """On the agents who follow the estimates; and their values on enough agents."""
         first = self._population
         if first.matches_shares:

@@ -30,9 +30,9 @@ def _normal_scores(draws: Array) -> Array:
 
 def _variances(draws: Array) -> tuple[Array, Array]:
     """Within the chains, and the estimate of the posterior's that also counts how the chains differ."""
-    return draws.var(axis=1, ddof=1).mean(axis=0), draws.var(axis=1).mean(axis=0) + draws.mean(axis=1).var(
-        axis=0, ddof=1
-    )
+    within = draws.var(axis=1, ddof=1).mean(axis=0)
+    between = draws.mean(axis=1).var(axis=0, ddof=1)
+    return within, draws.var(axis=1).mean(axis=0) + between
 
 
 def _r_hat(draws: Array) -> Array:

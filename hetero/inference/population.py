@@ -72,7 +72,7 @@ class Estimates(NamedTuple):
 
     def arbitrary_parameters(self) -> tuple[int, ...]:
         """The positions of those that the data leave open, alone or in a combination."""
-        jacobian, inverse, undetermined = self.linearised[1:]
+        _, jacobian, inverse, undetermined = self.linearised
         if not undetermined.any():
             return ()
         variances = np.diag(inverse)
@@ -102,12 +102,14 @@ def estimate_population(
     second_step: Shift | None = None,
 ) -> Estimates:
     """See `Solution` for the arguments."""
-    population, (parameters, point) = Statistics(design), optimum[:2]
+    population = Statistics(design)
+    parameters = optimum.parameters
+    point = optimum.point
     assert point.scores is not None and point.curvature is not None
     shift = second_step or Shift.none(design, len(parameters))
     earlier, on_earlier = np.zeros(len(parameters), dtype=bool), np.zeros(point.scores.shape)
-    for position, own in (first_step or {}).items():
-        earlier[position], on_earlier[:, position] = True, own
+    for position, on_position in (first_step or {}).items():
+        earlier[position], on_earlier[:, position] = True, on_position
 
     def statistics(moved: Array, more: Array | float = 0.0) -> Array:
         return population.statistics(moments(moved, shift.value + shift.slopes @ (moved - parameters) + more))
@@ -159,10 +161,10 @@ class Statistics:
         self._shares = design.weights / design.weights.sum()
         self._regression = np.empty((design.n_consumers, design.n_coefficients))
         for term in range(design.n_terms):
-            own = design.coefficient_term == term
-            regressors = self._multipliers[:, own]
+            of_term = design.coefficient_term == term
+            regressors = self._multipliers[:, of_term]
             weighted = regressors * self._shares[:, None]
-            self._regression[:, own] = np.linalg.solve(regressors.T @ weighted, weighted.T).T
+            self._regression[:, of_term] = np.linalg.solve(regressors.T @ weighted, weighted.T).T
 
     def _tastes(self, moments: Moments) -> Array:
         return np.broadcast_to(moments.mean, (self._design.n_consumers, self._design.n_terms))

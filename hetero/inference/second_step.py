@@ -89,16 +89,16 @@ class TwoStageLeastSquares:
 
     def _first_stage(self, endogenous: Array, exogenous: Array, excluded: Array) -> Array:
         """Robust and classical F of each price term, given the others (Sanderson and Windmeijer, 2016)."""
-        endogenous, excluded = (_residuals(exogenous, own) for own in (endogenous, excluded))
+        endogenous, excluded = (_residuals(exogenous, columns) for columns in (endogenous, excluded))
         basis, statistics = np.linalg.qr(excluded)[0], []
         for position in range(endogenous.shape[1]):
-            own, others = endogenous[:, position], np.delete(endogenous, position, axis=1)
-            own = own - others @ np.linalg.lstsq(basis.T @ others, basis.T @ own, rcond=None)[0]
-            slopes = basis.T @ own
-            noise = own - basis @ slopes
+            regressor, others = endogenous[:, position], np.delete(endogenous, position, axis=1)
+            regressor = regressor - others @ np.linalg.lstsq(basis.T @ others, basis.T @ regressor, rcond=None)[0]
+            slopes = basis.T @ regressor
+            noise = regressor - basis @ slopes
             meat = self._meat(basis * noise[:, None], self.basis.shape[1])
-            variance = (noise @ noise + 1e-30 * (own @ own)) / (self._degrees - self.basis.shape[1])
-            wald = slopes @ np.linalg.solve(meat + 1e-30 * (own @ own) * np.eye(len(meat)), slopes)
+            variance = (noise @ noise + 1e-30 * (regressor @ regressor)) / (self._degrees - self.basis.shape[1])
+            wald = slopes @ np.linalg.solve(meat + 1e-30 * (regressor @ regressor) * np.eye(len(meat)), slopes)
             statistics.append(np.array([wald, slopes @ slopes / variance]) / (excluded.shape[1] - others.shape[1]))
         return np.array(statistics).reshape(-1, 2)
 
@@ -219,8 +219,12 @@ def _require_identified(
     exogenous = [term for term in kept if term not in priced]
     for kind, order in (("term", kept), ("instrument", exogenous + list(range(len(names), len(labels))))):
         for column, others in redundant(gram, order).items():
-            partners = [labels[other] for other in others] + ["the fixed effects"] * bool(instruments.groupings.size)
-            raise ModelError(
+            partners = [labels[other] for other in others]
+            if instruments.groupings.size:
+                partners.append("the fixed effects")
+            message = (
                 f"In the second step, the {kind} '{labels[column]}' is collinear with {listing(partners)}. Remove it."
-                + " The terms of utility other than price are their own instruments." * (kind == "instrument")
             )
+            if kind == "instrument":
+                message += " The terms of utility other than price are their own instruments."
+            raise ModelError(message)

@@ -139,9 +139,9 @@ def demand_measures(probabilities: Array, slopes: Array, weights: Array, precisi
     moved = probabilities * slopes
     mean = (probabilities * shares) @ moved.T
     mean_square = (probabilities**2 * shares) @ (moved**2).T
-    to_own = moved * (1 - probabilities)
-    np.fill_diagonal(mean, to_own @ shares)
-    np.fill_diagonal(mean_square, to_own**2 @ shares)
+    own_price_effects = moved * (1 - probabilities)
+    np.fill_diagonal(mean, own_price_effects @ shares)
+    np.fill_diagonal(mean_square, own_price_effects**2 @ shares)
     # Between products that few consider together, a cross effect is next to nothing, and no draws would settle it.
     own_effects = np.abs(np.diag(mean))
     negligible = _SHARE_OF_OWN_EFFECT * np.minimum.outer(own_effects, own_effects).ravel()

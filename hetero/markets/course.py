@@ -134,8 +134,8 @@ class Course:
         return self._without(failures), solved
 
     def _without(self, failures: dict[int, Unsolvable]) -> "Course":
-        def kept(items: list) -> list:
-            return [item for number, item in enumerate(items) if number not in failures]
+        def kept(by_market: list) -> list:
+            return [entry for number, entry in enumerate(by_market) if number not in failures]
 
         markets = self.baseline.markets
         occasions = np.array([market.occasions.sum() for market in markets])

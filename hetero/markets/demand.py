@@ -149,19 +149,18 @@ class Choices:
     def second_choice_diversion(self) -> Array:
         """Row j: where its buyers go if it is removed."""
         gained = np.empty((len(self.prices), len(self.prices)))
-        for product, own in enumerate(self.probabilities):
+        for product, bought in enumerate(self.probabilities):
             others = self.utilities.copy()
             others[product] = -np.inf
             without = self.demand.chances(others)
             # The logit's second choice does not depend on the first, and its form keeps the digits of a tiny share.
-            gained[product] = (
-                without * own if self.nested is None else without - self.probabilities
-            ) @ self.demand.weights
+            by_agent = without * bought if self.nested is None else without - self.probabilities
+            gained[product] = by_agent @ self.demand.weights
         return self._with_outside(gained / self.quantities[:, None])
 
     def _with_outside(self, ratios: Array) -> Array:
         np.fill_diagonal(ratios, 0.0)
-        return ratios + np.diag(1 - ratios.sum(axis=1)) * self.demand.has_outside
+        return ratios + np.diag(1 - ratios.sum(axis=1)) if self.demand.has_outside else ratios
 
     @cached_property
     def is_linear_in_price(self) -> bool:

@@ -43,10 +43,10 @@ def why_no_surplus(economies: list[Economy]) -> str:
 
 def _somewhere(economies: list[Economy], flags: list[np.ndarray]) -> str:
     """Names the flagged products, and the market if there is just one."""
-    hit = [(economy, own) for economy, own in zip(economies, flags, strict=True) if own.any()]
+    hit = [(economy, flagged) for economy, flagged in zip(economies, flags, strict=True) if flagged.any()]
     if len(hit) < 2:
-        return "".join(economy.named(own) for economy, own in hit)
-    products = dict.fromkeys(label for economy, own in hit for label in economy.demand.labels[own])
+        return "".join(economy.named(flagged) for economy, flagged in hit)
+    products = dict.fromkeys(label for economy, flagged in hit for label in economy.demand.labels[flagged])
     return f"product {listing(products)} in {len(hit)} markets"
 
 
@@ -93,9 +93,9 @@ def optimum_doubts(economies: list[Economy], which: str) -> list[HeteroWarning]:
 def surplus_doubts(before: list[Economy], after: list[Economy]) -> list[HeteroWarning]:
     if reason := why_no_surplus(before + after):
         return [IdentificationWarning(reason)]
-    weights = np.concatenate([own.demand.weights for own in before])
-    slopes = np.concatenate([own.choices.slopes[0] for own in before])
-    levels = np.array([np.concatenate([own.choices.surplus for own in side]) for side in (before, after)])
+    weights = np.concatenate([economy.demand.weights for economy in before])
+    slopes = np.concatenate([economy.choices.slopes[0] for economy in before])
+    levels = np.array([np.concatenate([economy.choices.surplus for economy in side]) for side in (before, after)])
     # Without an outside good the levels are arbitrary, so the change is examined.
     sizes = weights * np.abs(levels if before[0].demand.has_outside else np.diff(levels, axis=0))
     few = slopes > _NEAR_ZERO * np.average(slopes, weights=weights)

@@ -219,9 +219,9 @@ class Economy:
         found += (
             closeness * sharpness * ((sensitive * in_nest) @ moved_within.T - (sensitive @ moved_within.T) * stakes)
         )
-        for own in (nests.codes == code for code in np.unique(nests.codes)):
-            earned = stakes[:, own] @ nested.probabilities[own]
-            found[:, own] += (sensitive * earned) @ moved_within[own].T * (sharpness[own] - 1)
+        for members in (nests.codes == code for code in np.unique(nests.codes)):
+            earned = stakes[:, members] @ nested.probabilities[members]
+            found[:, members] += (sensitive * earned) @ moved_within[members].T * (sharpness[members] - 1)
         return found
 
     def _conditions_by_utility(self, slopes: Array | float) -> Array:
@@ -241,11 +241,11 @@ class Economy:
     def conditions_by_price(self) -> Array:
         """(J, J) the Jacobian of the summed conditions. Its block for one firm is the Hessian of that firm's profit."""
         choices, step = self.choices, _CURVATURE_STEP * np.where(self.prices == 0, 1.0, np.abs(self.prices))
-        bend = (self.demand.utility(self.prices + step)[1] - self.demand.utility(self.prices - step)[1]) / (
-            2 * step[:, None]
-        )
-        own = (choices.probabilities * bend * self._gaps(choices)) @ self.demand.weights
-        return self._conditions_by_utility(choices.slopes) + self._by_margin + np.diag(own)
+        _, slopes_above = self.demand.utility(self.prices + step)
+        _, slopes_below = self.demand.utility(self.prices - step)
+        second_derivatives = (slopes_above - slopes_below) / (2 * step[:, None])
+        through_slopes = (choices.probabilities * second_derivatives * self._gaps(choices)) @ self.demand.weights
+        return self._conditions_by_utility(choices.slopes) + self._by_margin + np.diag(through_slopes)
 
     @property
     def conditions_by_xi(self) -> Array:
@@ -263,9 +263,9 @@ class Economy:
         sellers = np.unique(jointly & ~self.held & ~self.held[:, None], axis=0)
         sellers = sellers[sellers.any(axis=1)]
         flagged = self._gains_elsewhere(sellers)
-        for seller, own in enumerate(sellers):
-            hessian = (self.kept[:, None] * self.conditions_by_price)[np.ix_(own, own)]
-            scale = np.sqrt(np.maximum(self.choices.quantities[own], 1e-300))
+        for seller, products in enumerate(sellers):
+            hessian = (self.kept[:, None] * self.conditions_by_price)[np.ix_(products, products)]
+            scale = np.sqrt(np.maximum(self.choices.quantities[products], 1e-300))
             values = np.linalg.eigvalsh((hessian + hessian.T) / np.outer(scale, scale))
             flagged[seller] |= values[-1] > 1e-8 * abs(values[0])
         return flagged @ sellers
@@ -282,11 +282,14 @@ class Economy:
             with np.errstate(all="ignore"):  # utility may be undefined there
                 utilities = self.demand.utility(self._gross_costs + factor * (self.prices - self._gross_costs))[0]
                 if choices.nested is None:
+                    # The logit's odds against the present total give every seller's deviation in one product.
                     odds = np.nan_to_num(np.exp(utilities - choices.logsums))
                     profits = (from_others + factor * (stakes * sellers) @ odds) / (left + sellers @ odds) @ weights
                 else:
-                    alone = (np.where(own[:, None], utilities, choices.utilities) for own in sellers)
-                    sold = np.array([self.demand.chances(own) @ weights for own in alone]).reshape(sellers.shape)
+                    alone = (np.where(its_products[:, None], utilities, choices.utilities) for its_products in sellers)
+                    sold = np.array([self.demand.chances(deviation) @ weights for deviation in alone]).reshape(
+                        sellers.shape
+                    )
                     profits = (stakes * np.where(sellers, factor, 1.0) * sold).sum(axis=1)
                 gains |= profits > now + 1e-6 * np.abs(now)
         return gains

@@ -32,7 +32,7 @@ def switch(option: str, value: Any) -> bool:
 
 def known_ids(ids: Any, known: Iterable[Any], kind: str, place: str = "") -> list[Any]:
     """The ids as `known` spells them, without repeats."""
-    wanted, labels = [one_id(kind, own) for own in as_list(ids)], as_index(dict.fromkeys(known))
+    wanted, labels = [one_id(kind, label) for label in as_list(ids)], as_index(dict.fromkeys(known))
     positions = positions_in(labels, as_index(wanted))
     for name, position in zip(wanted, positions, strict=True):
         if position < 0:
@@ -49,11 +49,16 @@ class Names:
 
     @cached_property
     def _products(self) -> list[Any]:
-        return list(dict.fromkeys(label for own in self._economies for label in own.demand.labels.tolist()))
+        return list(dict.fromkeys(label for economy in self._economies for label in economy.demand.labels.tolist()))
 
     @cached_property
     def _opt_outs(self) -> set[Any]:
-        return {label for own in self._economies if own.opt_out.any() for label in own.demand.labels[own.opt_out]}
+        return {
+            label
+            for economy in self._economies
+            if economy.opt_out.any()
+            for label in economy.demand.labels[economy.opt_out]
+        }
 
     @property
     def n_products(self) -> int:
@@ -78,12 +83,12 @@ class Names:
         )
 
     def firm_or_new(self, firm: object) -> Any:
-        known = as_index(dict.fromkeys(own for economy in self._economies for own in economy.owners))
+        known = as_index(dict.fromkeys(owner for economy in self._economies for owner in economy.owners))
         position = positions_in(known, as_index([one_id("firm", firm)]))[0]
         return firm if position < 0 else known[position]
 
     def unused_firm(self, stem: str) -> str:
-        taken = {str(own) for economy in self._economies for own in economy.owners}
+        taken = {str(owner) for economy in self._economies for owner in economy.owners}
         return next(name for name in (stem, *(f"{stem} {n}" for n in range(2, len(taken) + 3))) if name not in taken)
 
     def amounts(self, option: str, amounts: Any, products: Any = None) -> Callable[[Economy], Array]:

@@ -25,7 +25,18 @@ class _Unchanged(Scenarios[Outcome["Market"]]):
 
 
 class Markets(_Unchanged):
-    """Several markets of a fit, to which a change applies at once. `fit.markets()` makes them."""
+    """Several markets of a fit, to which a change applies at once.
+
+    `fit.markets()` makes them. They offer the changes that a `Market` does: `merge`, `divest`, `remove`, `add_product`,
+    `tax` and `change_prices`.
+
+    Examples
+    --------
+    >>> import hetero
+    >>> simulation = hetero.simulate(1, seed=0, consumers=100, markets=10)
+    >>> hetero.Logit().fit(simulation.model, simulation.panel).markets()
+    Markets(10 markets)
+    """
 
     def __repr__(self) -> str:
         return f"Markets({len(self._baseline.markets)} markets)"
@@ -34,15 +45,45 @@ class Markets(_Unchanged):
 class Market(_Unchanged):
     """One market, from `fit.market(label)` or from tastes that you know.
 
-    `products` is indexed by product, and holds the attributes, the firm ids and optionally `xi`, the rest of mean
-    utility. `tastes` has one row per type and one column per attribute, or per term such as "log(price)" or
-    "Intercept". `weights` are the types' shares, equal by default. There is an `outside` good of utility zero, unless
-    that is False.
+    Parameters
+    ----------
+    products : DataFrame
+        Indexed by product. It holds the attributes, the firm ids and optionally `xi`, the rest of mean utility.
+    tastes : DataFrame
+        One row per type, and one column per attribute, or per term such as "log(price)" or "Intercept".
+    weights : array-like, optional
+        The types' shares, equal by default.
+    price : str, default "price"
+        The products' column of prices.
+    firm : str, default "firm"
+        Their column of firm ids.
+    ownership : DataFrame or array-like, optional
+        A matrix of the weight that the seller of each row's product puts on the profit of each column's. By default
+        the firm ids give it.
+    costs : mapping, array-like, float or str, optional
+        Marginal costs: by product, one for all, or a column's name. By default they are inferred.
+    outside : bool, default True
+        Whether there is an outside good, of utility zero.
+    nests : str, optional
+        For a nested logit: a column of the products.
+    rho : float or mapping, optional
+        For a nested logit: one number, or a mapping by nest.
 
-    `ownership` is a matrix of the weight that the seller of each row's product puts on the profit of each column's;
-    by default the firm ids give it. `costs` are marginal costs: by product, one for all, or a column's name. By
-    default they are inferred. For a nested logit, `nests` names a column of the products, and `rho` is a number or a
-    mapping by nest.
+    Attributes
+    ----------
+    prices, shares : Series
+        By product.
+
+    Examples
+    --------
+    >>> import pandas as pd
+    >>> import hetero
+    >>> products = pd.DataFrame({"product": list("abc"), "firm": list("ABC"), "price": [2, 2, 3]})
+    >>> market = hetero.Market(products, pd.DataFrame({"Intercept": [2], "price": [-1]}))
+    >>> market.shares.round(3).tolist()
+    [0.297, 0.297, 0.109]
+    >>> market.costs().round(2).tolist()
+    [0.58, 0.58, 1.88]
     """
 
     def __init__(
@@ -94,10 +135,12 @@ class Market(_Unchanged):
 
     @property
     def prices(self) -> pd.Series:
+        """By product."""
         return self._series(self._priced().prices, "price")
 
     @property
     def shares(self) -> pd.Series:
+        """By product, of all choice occasions."""
         self._warn_if_inexact(SHARES)
         return self._series(self._observed.choices.quantities / self._observed.demand.weights.sum(), "share")
 
@@ -112,16 +155,53 @@ class Market(_Unchanged):
         return curve.for_agents(curve.amounts, demand.profile), slopes
 
     def elasticities(self, attribute: str | None = None) -> pd.DataFrame:
-        """Row j, column k: the elasticity of product j's share to product k's price, or other `attribute`."""
+        """The elasticities of the products' shares.
+
+        Parameters
+        ----------
+        attribute : str, optional
+            The column that changes. By default it is the price.
+
+        Returns
+        -------
+        DataFrame
+            Row j, column k: the elasticity of product j's share to product k's attribute.
+
+        Examples
+        --------
+        >>> import pandas as pd
+        >>> import hetero
+        >>> products = pd.DataFrame({"product": list("abc"), "firm": list("ABC"), "price": [2, 2, 3]})
+        >>> market = hetero.Market(products, pd.DataFrame({"Intercept": [2], "price": [-1]}))
+        >>> market.elasticities().loc["a"].round(2).tolist()
+        [-1.41, 0.59, 0.33]
+        """
         values, slopes = self._slopes(attribute or str(self._priced().demand.price))
         choices = self._observed.choices
         self._warn_if_inexact(RESPONSES)
         return self._matrix(choices.jacobian(slopes * values) / choices.quantities[:, None])
 
     def diversion(self, *, second_choice: bool = False) -> pd.DataFrame:
-        """Row j, column k: the share of j's lost sales that go to k. The diagonal holds the outside good's share.
+        """Where each product's lost sales go.
 
-        Sales are lost to a small rise in j's price or, with `second_choice`, to its removal.
+        Parameters
+        ----------
+        second_choice : bool, default False
+            Whether sales are lost to the product's removal, and not to a small rise in its price.
+
+        Returns
+        -------
+        DataFrame
+            Row j, column k: the share of j's lost sales that go to k. The diagonal holds the outside good's share.
+
+        Examples
+        --------
+        >>> import pandas as pd
+        >>> import hetero
+        >>> products = pd.DataFrame({"product": list("abc"), "firm": list("ABC"), "price": [2, 2, 3]})
+        >>> market = hetero.Market(products, pd.DataFrame({"Intercept": [2], "price": [-1]}))
+        >>> market.diversion().loc["a"].round(2).tolist()
+        [0.42, 0.42, 0.16]
         """
         self._warn_if_inexact(RESPONSES)
         if second_choice:
@@ -129,7 +209,27 @@ class Market(_Unchanged):
         return self._matrix(self._priced().choices.marginal_diversion())
 
     def willingness_to_pay(self, attribute: str) -> pd.Series:
-        """By product: the consumers' mean of the rise in price that offsets a small rise in `attribute`, per unit."""
+        """The consumers' mean of the rise in price that offsets a small rise in an attribute, per unit.
+
+        Parameters
+        ----------
+        attribute : str
+            A column of the products that utility uses.
+
+        Returns
+        -------
+        Series
+            By product, in money.
+
+        Examples
+        --------
+        >>> import pandas as pd
+        >>> import hetero
+        >>> products = pd.DataFrame({"product": list("abc"), "firm": list("ABC"), "price": [2, 2, 3], "size": 1})
+        >>> market = hetero.Market(products, pd.DataFrame({"Intercept": [2], "price": [-1], "size": [0.5]}))
+        >>> market.willingness_to_pay("size").round(2).tolist()
+        [0.5, 0.5, 0.5]
+        """
         choices, weights = self._priced().choices, self._observed.demand.weights
         if share := choices.demand.share_at_zero:
             raise ModelError(f"Willingness to pay is undefined, because {doubts.at_zero(share)}")
@@ -142,7 +242,13 @@ class Market(_Unchanged):
         return self._series((self._slopes(attribute)[1] / -choices.slopes) @ weights / weights.sum(), attribute)
 
     def surplus(self) -> float:
-        """Expected consumer surplus over not buying, in money per choice occasion."""
+        """Expected consumer surplus over not buying.
+
+        Returns
+        -------
+        float
+            In money per choice occasion.
+        """
         economy = self._priced()
         if reason := doubts.why_no_surplus([economy]):
             raise ModelError(reason)
@@ -153,15 +259,47 @@ class Market(_Unchanged):
         return float(np.average(economy.choices.surplus, weights=economy.demand.weights))
 
     def costs(self) -> pd.Series:
-        """Marginal costs: those given, or else those at which the prices are a Bertrand-Nash equilibrium."""
+        """Marginal costs: those given, or else those at which the prices are a Bertrand-Nash equilibrium.
+
+        Returns
+        -------
+        Series
+            By product.
+        """
         return self._series(np.asarray(self._with_costs().costs), "cost")
 
     def markups(self) -> pd.Series:
-        """Price less marginal cost and tax, in money."""
+        """Price less marginal cost and tax.
+
+        Returns
+        -------
+        Series
+            By product, in money.
+        """
         return self._series(self._with_costs().margins, "markup")
 
     def hhi(self, merging: Any = None) -> float:
-        """The Herfindahl-Hirschman index of units sold, from 0 to 10,000, with the `merging` firms as one."""
+        """The Herfindahl-Hirschman index of units sold.
+
+        Parameters
+        ----------
+        merging : list of ids, optional
+            Firms that count as one.
+
+        Returns
+        -------
+        float
+            From 0 to 10,000.
+
+        Examples
+        --------
+        >>> import pandas as pd
+        >>> import hetero
+        >>> products = pd.DataFrame({"product": list("abc"), "firm": list("ABC"), "price": [2, 2, 3]})
+        >>> market = hetero.Market(products, pd.DataFrame({"Intercept": [2], "price": [-1]}))
+        >>> round(market.hhi()), round(market.hhi(["A", "B"]))
+        (3808, 7376)
+        """
         economy = self._observed
         self._warn_if_inexact(SHARES)
         joining = among(economy.firms, [] if merging is None else Names([economy]).firms(merging))
@@ -170,8 +308,30 @@ class Market(_Unchanged):
         return float(1e4 * ((sold / sold.sum()) ** 2).sum())
 
     def upward_pricing_pressure(self, firms: Any, *, savings: float = 0.0) -> pd.DataFrame:
-        """By product of the merging firms: `upp`, the profit on sales diverted to the partners less the cost saved,
-        per unit lost, and `guppi`, that profit as a share of the price."""
+        """A merger's pressure on prices, before any price has moved.
+
+        Parameters
+        ----------
+        firms : list of ids
+            The firms that merge.
+        savings : float, default 0
+            The share of their marginal costs that is saved.
+
+        Returns
+        -------
+        DataFrame
+            By product of those firms: `upp`, the profit on sales diverted to the partners less the cost saved, per unit
+            lost, and `guppi`, that profit as a share of the price.
+
+        Examples
+        --------
+        >>> import pandas as pd
+        >>> import hetero
+        >>> products = pd.DataFrame({"product": list("abc"), "firm": list("ABC"), "price": [2, 2, 3]})
+        >>> market = hetero.Market(products, pd.DataFrame({"Intercept": [2], "price": [-1]}))
+        >>> market.upward_pricing_pressure(["A", "B"])["guppi"].round(2).tolist()
+        [0.3, 0.3]
+        """
         economy = self._with_costs()
         joining = among(economy.firms, Names([economy]).firms(firms))
         after = changes.merged(economy, joining, None, savings)

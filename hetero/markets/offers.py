@@ -83,9 +83,9 @@ def _owners(products: pd.DataFrame, firm: str) -> Array:
         return np.full(len(products), None)
     codes, labels = pd.factorize(products[firm])
     names = np.full(len(labels) + 1, None)  # the last is for a missing one
-    for code, own in enumerate(labels.tolist()):
-        if str(own).strip():
-            names[code] = int(own) if isinstance(own, float) and own.is_integer() else own
+    for code, label in enumerate(labels.tolist()):
+        if str(label).strip():
+            names[code] = int(label) if isinstance(label, float) and label.is_integer() else label
     return names[codes]
 
 
@@ -107,9 +107,8 @@ def _read_costs(products: pd.DataFrame, costs: Any) -> Array:
 
 def _positions(labels: pd.Index, products: pd.Index, option: str) -> Array:
     if isinstance(labels, pd.RangeIndex) and not labels.equals(products):
-        raise DataError(
-            f"{option} is indexed by row numbers. Index it by product" + ", or name its column." * (option == "costs")
-        )
+        alternative = ", or name its column." if option == "costs" else ""
+        raise DataError(f"{option} is indexed by row numbers. Index it by product{alternative}")
     if labels.has_duplicates:
         raise DataError(f"{option} lists product {listing(labels[labels.duplicated()].unique())} more than once.")
     positions = positions_in(as_index(labels), as_index(products))

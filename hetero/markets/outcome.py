@@ -30,8 +30,34 @@ _MOST_NUMBERS = 300_000_000  # products x agents, over all markets, that single 
 class Outcome(Scenarios["Outcome[Market]"], Generic[Market]):
     """Markets after one or more changes, measured from where they were before the first.
 
-    Money is per choice occasion. With several markets it is their average, weighted by occasions, and results by
-    product are indexed by market and product.
+    A change such as `Market.merge` makes it, and further changes can be applied to it. Money is per choice occasion.
+    With several markets it is their average, weighted by occasions, and results by product are indexed by market and
+    product.
+
+    Attributes
+    ----------
+    prices, shares, pass_through : Series
+        By product, after the changes.
+    products, consumers : DataFrame
+        Each one's figures, and how they change.
+    surplus_change, surplus_change_percent, profit_change, profit_change_percent, tax_revenue : float
+        The main figures of `table`.
+    market : Market
+        The market after the changes.
+    warnings : tuple of HeteroWarning
+        What can make these figures wrong or undefined.
+
+    Examples
+    --------
+    >>> import pandas as pd
+    >>> import hetero
+    >>> products = pd.DataFrame({"product": list("abc"), "firm": list("ABC"), "price": [2, 2, 3]})
+    >>> market = hetero.Market(products, pd.DataFrame({"Intercept": [2], "price": [-1]}))
+    >>> outcome = market.merge(["A", "B"])
+    >>> outcome.prices.round(2).tolist()
+    [2.49, 2.49, 3.04]
+    >>> round(outcome.surplus_change, 3)
+    -0.265
     """
 
     def __init__(self, course: Course, as_market: Callable[[Baseline], Market]) -> None:
@@ -48,7 +74,9 @@ class Outcome(Scenarios["Outcome[Market]"], Generic[Market]):
         table = _compared(earlier, later)
         if not self._baseline.is_many:
             return table.droplevel("market")
-        return table.set_axis(table.index.set_levels([as_index(own.label for own in later).infer_objects()], level=[0]))
+        return table.set_axis(
+            table.index.set_levels([as_index(economy.label for economy in later).infer_objects()], level=[0])
+        )
 
     @cached_property
     def _products(self) -> pd.DataFrame:
@@ -64,11 +92,12 @@ class Outcome(Scenarios["Outcome[Market]"], Generic[Market]):
 
     @property
     def prices(self) -> pd.Series:
-        """Including taxes."""
+        """By product, after the changes and including taxes."""
         return self._sold("price")
 
     @property
     def shares(self) -> pd.Series:
+        """By product, after the changes."""
         return self._sold("share")
 
     @property
@@ -87,19 +116,22 @@ class Outcome(Scenarios["Outcome[Market]"], Generic[Market]):
 
     @property
     def surplus_change(self) -> float:
+        """Of consumer surplus, in money per choice occasion."""
         return float(self._table.loc[SURPLUS, "change"])
 
     @property
     def surplus_change_percent(self) -> float:
+        """Of consumer surplus. Missing without an outside good, since surplus then has no level."""
         return float(self._table.loc[SURPLUS, "percent"])
 
     @property
     def profit_change(self) -> float:
-        """Of all firms together."""
+        """Of all firms together, in money per choice occasion."""
         return self._profit("change")
 
     @property
     def profit_change_percent(self) -> float:
+        """Of all firms together."""
         return self._profit("percent")
 
     def _profit(self, column: str) -> float:
@@ -135,7 +167,8 @@ class Outcome(Scenarios["Outcome[Market]"], Generic[Market]):
         """Before, and then its change, on the agents of this level. One consumer needs more of them than a market."""
         baseline = self._baseline
         occasions = np.maximum(self._occasions, 1e-300)
-        weights, by_entry = None, np.zeros((2, 1))  # of those sparse weights
+        weights = None
+        by_entry = np.zeros((2, 1))  # of those sparse weights
         for number, (population, market) in enumerate(baseline.markets_at(level, range(len(baseline.markets)))):
             if level > baseline.level + 1 and baseline.offers * population.agents_each > _MOST_NUMBERS:
                 return None
@@ -157,9 +190,28 @@ class Outcome(Scenarios["Outcome[Market]"], Generic[Market]):
     def table(self, by: Any = None, *, intervals: bool = True) -> pd.DataFrame:
         """Surplus, profit in all and by firm, tax revenue, their total, purchases, and a price index.
 
-        Each has `before`, `after` and `change` per choice occasion, `percent`, and the `total` change over all
-        occasions. If the tastes come from a fit, standard errors and 95% intervals follow. `by` adds the surplus of
-        groups: it names a column of the consumers, or is a series of labels by consumer.
+        Parameters
+        ----------
+        by : str or Series, optional
+            Adds the surplus of groups. It names a column of the consumers, or is a series of labels by consumer.
+        intervals : bool, default True
+            Whether standard errors and 95% intervals follow, if the tastes come from a fit.
+
+        Returns
+        -------
+        DataFrame
+            By quantity: `before`, `after` and `change` per choice occasion, `percent`, and the `total` change over all
+            occasions.
+
+        Examples
+        --------
+        >>> import pandas as pd
+        >>> import hetero
+        >>> products = pd.DataFrame({"product": list("abc"), "firm": list("ABC"), "price": [2, 2, 3]})
+        >>> market = hetero.Market(products, pd.DataFrame({"Intercept": [2], "price": [-1]}))
+        >>> table = market.merge(["A", "B"]).table()
+        >>> table.loc[["consumer surplus", "profit", "total welfare"], "change"].round(3).tolist()
+        [-0.265, 0.1, -0.165]
         """
         table, found = self._with_doubts(by, intervals)
         warn_of(found[len(self.warnings) :])
@@ -211,18 +263,20 @@ def _compared(earlier: list[Economy], later: list[Economy]) -> pd.DataFrame:
     """By the market's position, and product."""
 
     def stacked(economies: list[Economy]) -> pd.DataFrame:
-        shares = np.concatenate([own.choices.quantities / own.demand.weights.sum() for own in economies])
+        shares = np.concatenate([economy.choices.quantities / economy.demand.weights.sum() for economy in economies])
         firm, price, cost, tax, margin = (
-            np.concatenate([getattr(own, name) for own in economies])
+            np.concatenate([getattr(economy, name) for economy in economies])
             for name in ("owners", "prices", "costs", "tax_per_unit", "margins")
         )
-        keys = [(market, label) for market, own in enumerate(economies) for label in own.demand.labels.tolist()]
+        keys = [(market, label) for market, economy in enumerate(economies) for label in economy.demand.labels.tolist()]
         columns = {"firm": firm, "price": price, "share": shares, "cost": cost, "tax": tax, "profit": shares * margin}
         return pd.DataFrame(columns, as_index(keys))
 
     sides = {"before": stacked(earlier), "after": stacked(later)}
     keys = sorted(dict.fromkeys([*sides["before"].index, *sides["after"].index]), key=lambda key: key[0])
-    sides = {side: own.reindex(as_index(keys)) for side, own in sides.items()}
-    table = pd.DataFrame({f"{name}_{side}": own[name] for name in sides["before"] for side, own in sides.items()})
+    sides = {side: figures.reindex(as_index(keys)) for side, figures in sides.items()}
+    table = pd.DataFrame(
+        {f"{name}_{side}": figures[name] for name in sides["before"] for side, figures in sides.items()}
+    )
     levels = [[key[0] for key in keys], as_index(key[1] for key in keys).infer_objects()]
     return table.set_axis(pd.MultiIndex.from_arrays(levels, names=["market", "product"]))

@@ -49,19 +49,68 @@ class Scenarios(ABC, Generic[Result]):
             return self._outcome(self._course.then(Step(change, solve, is_tax, found)).accurate())
 
     def merge(self, firms: Any, *, savings: float = 0.0, name: object | None = None) -> Result:
-        """The firms become one, called `name` or else "A+B". `savings` is the share of their marginal costs saved."""
+        """Merge firms, and let all firms set new prices.
+
+        Parameters
+        ----------
+        firms : id or list of ids
+            The firms that become one.
+        savings : float, default 0
+            The share of their marginal costs that is saved.
+        name : id, optional
+            Of the new firm. By default it joins theirs, as in "A+B".
+
+        Returns
+        -------
+        Outcome
+            To which further changes can be applied.
+
+        Examples
+        --------
+        >>> import pandas as pd
+        >>> import hetero
+        >>> products = pd.DataFrame({"product": list("abc"), "firm": list("ABC"), "price": [2, 2, 3]})
+        >>> market = hetero.Market(products, pd.DataFrame({"Intercept": [2], "price": [-1]}))
+        >>> market.merge(["A", "B"], savings=0.1).prices.round(2).tolist()
+        [2.46, 2.46, 3.03]
+        """
         self._baseline.require_firms()
         economies = self._economies
         names = Names(economies)
         firms = names.firms(firms)
         if name is None:
             name = firms[0] if len(firms) == 1 else names.unused_firm("+".join(map(str, firms)))
-        elif any((among(own.firms, [names.firm_or_new(name)]) & ~among(own.firms, firms)).any() for own in economies):
+        elif any(
+            (among(economy.firms, [names.firm_or_new(name)]) & ~among(economy.firms, firms)).any()
+            for economy in economies
+        ):
             raise ModelError(f"name='{name}' is a firm that does not take part in the merger. Choose another.")
         return self._apply(lambda economy: changes.merged(economy, among(economy.firms, firms), name, savings))
 
     def divest(self, products: Any, *, to: object | None = None) -> Result:
-        """The products pass to the firm `to`, which may be a new one, as it is by default."""
+        """Pass products to another firm, and let all firms set new prices.
+
+        Parameters
+        ----------
+        products : id or list of ids
+            The products that are sold.
+        to : id, optional
+            The buyer. It may be a new firm, as it is by default.
+
+        Returns
+        -------
+        Outcome
+            To which further changes can be applied.
+
+        Examples
+        --------
+        >>> import pandas as pd
+        >>> import hetero
+        >>> products = pd.DataFrame({"product": list("abc"), "firm": list("ABC"), "price": [2, 2, 3]})
+        >>> market = hetero.Market(products, pd.DataFrame({"Intercept": [2], "price": [-1]}))
+        >>> market.merge(["A", "B"]).divest("b").prices.round(2).tolist()
+        [2.0, 2.0, 3.0]
+        """
         self._baseline.require_firms()
         names = Names(self._economies)
         sold, buyer = names.sold(products), names.unused_firm("new firm") if to is None else names.firm_or_new(to)
@@ -73,7 +122,29 @@ class Scenarios(ABC, Generic[Result]):
         return respond
 
     def remove(self, products: Any, *, respond: bool = True) -> Result:
-        """The products leave. The other prices stay as they are, unless firms `respond`."""
+        """Take products off the market.
+
+        Parameters
+        ----------
+        products : id or list of ids
+            The products that leave.
+        respond : bool, default True
+            Whether firms set new prices. If not, the other prices stay as they are.
+
+        Returns
+        -------
+        Outcome
+            To which further changes can be applied.
+
+        Examples
+        --------
+        >>> import pandas as pd
+        >>> import hetero
+        >>> products = pd.DataFrame({"product": list("abc"), "firm": list("ABC"), "price": [2, 2, 3]})
+        >>> market = hetero.Market(products, pd.DataFrame({"Intercept": [2], "price": [-1]}))
+        >>> market.remove("c", respond=False).shares.round(3).tolist()
+        [0.333, 0.333]
+        """
         solve = self._responds(respond)
         names = Names(self._economies)
         removed = names.products(products)
@@ -93,11 +164,40 @@ class Scenarios(ABC, Generic[Result]):
         xi: float | None = None,
         respond: bool = True,
     ) -> Result:
-        """A new product, with the attributes, firm, cost and xi of the product `like` unless they are given.
+        """Bring a new product to the market.
 
-        Without `like`, it belongs to a new firm, and its xi is zero or, with absorbed effects, the market's mean.
-        `cost_like` lists products whose mean marginal cost it has. A price among the `attributes` is held.
-        With `respond=False` no other price moves, and no firms or costs are needed.
+        Parameters
+        ----------
+        product : id
+            Of the new product.
+        attributes : mapping, optional
+            Its values, by column. A price among them is held.
+        like : id, optional
+            A product whose attributes, firm, cost and xi it has, unless they are given.
+        firm : id, optional
+            Its seller. Without this and `like`, it belongs to a new firm.
+        cost : float, optional
+            Its marginal cost.
+        cost_like : id or list of ids, optional
+            In place of `cost`: products whose mean marginal cost it has.
+        xi : float, optional
+            The rest of its mean utility. Without this and `like`, zero or, with absorbed effects, the market's mean.
+        respond : bool, default True
+            Whether firms set new prices. If not, no other price moves, and no firms or costs are needed.
+
+        Returns
+        -------
+        Outcome
+            To which further changes can be applied.
+
+        Examples
+        --------
+        >>> import pandas as pd
+        >>> import hetero
+        >>> products = pd.DataFrame({"product": list("abc"), "firm": list("ABC"), "price": [2, 2, 3]})
+        >>> market = hetero.Market(products, pd.DataFrame({"Intercept": [2], "price": [-1]}))
+        >>> market.add_product("d", like="a", firm="D").prices.round(2).tolist()
+        [1.89, 1.89, 2.96, 1.89]
         """
         economies, solve = self._economies, self._responds(respond)
         names, found = Names(economies), _check_attributes(economies[0].demand, attributes)
@@ -150,10 +250,32 @@ class Scenarios(ABC, Generic[Result]):
         return self._apply(enter, *found, solve=solve)
 
     def tax(self, amounts: Any, *, products: Any = None, per: str | None = None, ad_valorem: bool = False) -> Result:
-        """A tax that sellers pay, and that the new prices include. A negative one is a subsidy. Taxes add up.
+        """Levy a tax that sellers pay, and that the new prices include. Taxes add up.
 
-        `amounts` maps products to money per unit sold, or is one amount for `products` (by default all). `per` names a
-        column, such as litres, that multiplies it. With `ad_valorem`, amounts are rates on the price before tax.
+        Parameters
+        ----------
+        amounts : float or mapping
+            Money per unit sold: by product, or one amount for `products`. A negative one is a subsidy.
+        products : id or list of ids, optional
+            Those that pay a single amount. By default all do.
+        per : str, optional
+            A column of the products, such as litres, that multiplies the amount.
+        ad_valorem : bool, default False
+            Whether the amounts are rates on the price before tax.
+
+        Returns
+        -------
+        Outcome
+            To which further changes can be applied.
+
+        Examples
+        --------
+        >>> import pandas as pd
+        >>> import hetero
+        >>> products = pd.DataFrame({"product": list("abc"), "firm": list("ABC"), "price": [2, 2, 3]})
+        >>> market = hetero.Market(products, pd.DataFrame({"Intercept": [2], "price": [-1]}))
+        >>> market.tax(0.5, products="a").pass_through.round(2).tolist()
+        [0.75]
         """
         self._baseline.require_firms(" If buyers bear the whole tax, use change_prices.")
         economies = self._economies
@@ -172,9 +294,32 @@ class Scenarios(ABC, Generic[Result]):
     def change_prices(
         self, amounts: Any, *, products: Any = None, percent: bool = False, respond: bool = False
     ) -> Result:
-        """Adds money, or a `percent`, to prices: by a mapping from product, or one amount for `products` (or all).
+        """Add to some prices, which are then held, in later changes too.
 
-        Those prices are then held, in later changes too. The others stay as they are, unless firms `respond`.
+        Parameters
+        ----------
+        amounts : float or mapping
+            What is added: by product, or one amount for `products`.
+        products : id or list of ids, optional
+            Those whose price changes by a single amount. By default all do.
+        percent : bool, default False
+            Whether the amounts are percentages, and not money.
+        respond : bool, default False
+            Whether firms set the other prices anew. If not, those stay as they are.
+
+        Returns
+        -------
+        Outcome
+            To which further changes can be applied.
+
+        Examples
+        --------
+        >>> import pandas as pd
+        >>> import hetero
+        >>> products = pd.DataFrame({"product": list("abc"), "firm": list("ABC"), "price": [2, 2, 3]})
+        >>> market = hetero.Market(products, pd.DataFrame({"Intercept": [2], "price": [-1]}))
+        >>> market.change_prices({"a": 10}, percent=True).shares.round(3).tolist()
+        [0.257, 0.314, 0.115]
         """
         amounts_in, percent = Names(self._economies).amounts("amounts", amounts, products), switch("percent", percent)
         return self._apply(

@@ -61,7 +61,9 @@ def stated_market(
         warnings.warn(message, DataWarning, stacklevel=3)
     demand = offers.demand(slice(None), xi, values[agents], shares[agents], has_outside=has_outside)
     if absent := [
-        name for name, own in zip(names, demand.curve.values.T, strict=True) if name.endswith("]") and not own.any()
+        name
+        for name, column in zip(names, demand.curve.values.T, strict=True)
+        if name.endswith("]") and not column.any()
     ]:
         warnings.warn(
             f"No product has the level {listing(absent)}, so that taste is not used.", DataWarning, stacklevel=3

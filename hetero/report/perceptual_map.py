@@ -30,7 +30,21 @@ def perceptual_map(fit: Fit) -> Picture:
     Examples
     --------
     >>> import hetero
-    EXAMPLE
+    >>> import numpy as np
+    >>> import pandas as pd
+    >>> generator = np.random.default_rng(0)
+    >>> prices = generator.uniform(1, 3, (60, 3))  # weeks x brands
+    >>> tastes = np.array([[1.4, 0.0], [0.8, 1.0], [-0.9, 0.6]]) @ generator.normal(size=(2, 2000))
+    >>> odds = np.exp((generator.normal(2, 0.01, prices.shape) - 2 * prices)[:, :, None] + tastes)
+    >>> shares = (odds / (1 + odds.sum(axis=1, keepdims=True))).mean(axis=2)
+    >>> week, brand = np.indices(prices.shape).reshape(2, -1)
+    >>> products = pd.DataFrame({"market": week, "product": brand, "price": prices.ravel(), "share": shares.ravel()})
+    >>> for first, second in np.ndindex(3, 3):  # each brand's share follows each brand's price
+    ...     products[f"z{first}{second}"] = (brand == first) * np.exp(-prices[week, second])
+    >>> model = hetero.Model("price + C(product)", "C(product)", price="price", instruments="z*")
+    >>> fit = hetero.BLP(factors=2, starts=1).fit(model, hetero.Aggregate(products))
+    >>> [label.get_text() for label in hetero.perceptual_map(fit).axes[0].texts]
+    ['0', '1', '2']
     """
     if not isinstance(fit, Fit) or not has_factors(fit):
         raise ModelError("A perceptual map needs a fit by hetero.BLP(factors=2).")

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -32,7 +33,7 @@ def predicted_probabilities(predictor: Predictor, tables: Tables) -> Array:
     probabilities = np.empty(len(alternatives.row))
     for stage, is_in_stage in _stages(tables, alternatives):
         answer, _ = quietly(predictor.predict, _without_choices(stage))
-        probabilities[is_in_stage] = _checked(answer, stage)
+        probabilities[is_in_stage] = _checked(_as_frame(answer), stage)
     return probabilities
 
 
@@ -70,8 +71,8 @@ def _without_choices(tables: Tables) -> Panel:
     return _Unanswered(replace(tables, records=blank, sample_flow=None, audit=None))
 
 
-def _checked(answer: object, tables: Tables) -> Array:
-    """The answer's probabilities in the order of the alternatives. Its rows may have any order."""
+def _as_frame(answer: Any) -> pd.DataFrame:
+    """With the ids and the probabilities as columns."""
     if not isinstance(answer, pd.DataFrame):
         raise ModelError(f"predict must return {_FORM}, not {type(answer).__name__}.")
     if set(_IDS) & set(answer.index.names) - set(answer.columns):
@@ -81,7 +82,11 @@ def _checked(answer: object, tables: Tables) -> Array:
             raise ModelError(f"predict must return {_FORM}, but it has {count or 'no'} columns '{name}'.")
     if answer["probability"].dtype.kind not in "biuf":
         raise ModelError(f"predict's column 'probability' must hold numbers, not {answer['probability'].dtype}.")
+    return answer
 
+
+def _checked(answer: pd.DataFrame, tables: Tables) -> Array:
+    """The answer's probabilities in the order of the alternatives. Its rows may have any order."""
     alternatives = tables.alternatives(tables.occasions())
     probabilities = answer["probability"].to_numpy(dtype=float, na_value=np.nan)[_rows(answer, tables, alternatives)]
     if (is_invalid := ~((probabilities >= 0) & (probabilities <= 1 + _ROUNDING))).any():

@@ -58,6 +58,35 @@ class BaseEstimator(ABC):
                 raise ModelError(f"{option.name} must be True or False, not {value!r}.")
 
     def fit(self, model: Model, panel: Panel) -> Fit:
+        """Estimates the model on the panel.
+
+        Parameters
+        ----------
+        model : Model
+            The utility, and which tastes vary.
+        panel : Panel
+            The consumers' choices. `BLP` also takes an `Aggregate` of market shares.
+
+        Returns
+        -------
+        Fit
+            The estimates, and every answer that follows from them. Its doubts are also raised as warnings. That of
+            `HierarchicalBayes` also has the draws and their diagnostics.
+
+        Raises
+        ------
+        ModelError
+            If the model, the panel and the method's options do not suit one another.
+
+        Examples
+        --------
+        >>> import hetero
+        >>> simulated = hetero.simulate("endogenous", seed=0, consumers=60, markets=20, products=4, dimensions=1)
+        >>> model = hetero.Model("1 + price + size + tuna", random="tuna")
+        >>> fit = hetero.Logit().fit(model, simulated.panel)
+        >>> fit.coefficients.index.tolist()
+        ['Intercept', 'price', 'size', 'tuna']
+        """
         started = working_seconds()
         with single_threaded_blas:
             findings = self._estimate(model, panel)

@@ -19,7 +19,22 @@ _IGNORES_RANDOM_TERMS = Note(
 
 @dataclass(frozen=True, kw_only=True)
 class Logit(Estimator):
-    """The baseline: tastes differ only with demographics, and the model's random terms are treated as common."""
+    """The baseline: tastes differ only with demographics, and the model's random terms are treated as common.
+
+    Parameters
+    ----------
+    max_iterations : int, default 500
+        The most steps that one search may take.
+
+    Examples
+    --------
+    >>> import hetero
+    >>> simulated = hetero.simulate("endogenous", seed=0, consumers=60, markets=20, products=4, dimensions=1)
+    >>> model = hetero.Model("1 + price + size + tuna", random="tuna")
+    >>> fit = hetero.Logit().fit(model, simulated.panel)
+    >>> fit.converged, len(fit.types)
+    (True, 1)
+    """
 
     name: ClassVar[str] = "logit"
     _info: ClassVar[MethodInfo] = MethodInfo(

@@ -8,7 +8,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import hetero
-from hetero.estimators.core import own_search
+from hetero.estimators.core.integration import own_search
 from hetero.simulation.simulate import make_truth
 from tests import helpers
 from tests.helpers import COARSE_GRID, CORRELATED_TASTES, NARROW_INTERVALS, NEW_MARKET, expecting

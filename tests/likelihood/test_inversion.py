@@ -13,9 +13,9 @@ from scipy.special import softmax
 
 import hetero
 from hetero.estimators.classes.class_table import Classes
+from hetero.estimators.core.integration.shared_points import MovingPoints, MovingWeights
+from hetero.estimators.core.integration.taste_distribution import Distribution
 from hetero.estimators.core.problem import Problem
-from hetero.estimators.core.shared_points import MovingPoints, MovingWeights
-from hetero.estimators.core.taste_distribution import Distribution
 from hetero.estimators.groups.reassignment import Groups, Partition
 from hetero.likelihood import integration_rules as integration
 from hetero.likelihood.blocks import Likelihood

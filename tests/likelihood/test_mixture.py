@@ -4,10 +4,10 @@ from numpy.testing import assert_allclose
 
 import hetero
 from hetero.estimators.classes.class_table import Classes
+from hetero.estimators.core.integration.shared_points import MovingPoints, MovingWeights
+from hetero.estimators.core.integration.taste_distribution import Distribution
 from hetero.estimators.core.options import taste_bounds
 from hetero.estimators.core.problem import Problem
-from hetero.estimators.core.shared_points import MovingPoints, MovingWeights
-from hetero.estimators.core.taste_distribution import Distribution
 from hetero.likelihood import blocks as core
 from hetero.likelihood import integration_rules as integration
 from hetero.likelihood.blocks import Likelihood

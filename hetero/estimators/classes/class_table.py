@@ -126,7 +126,8 @@ class Classes:
         return objective
 
     def consumer_means(self, parameters: Array) -> ConsumerMeans:
-        problem, table = self.problem, self.table(parameters)
+        problem = self.problem
+        table = self.table(parameters)
         prior = np.broadcast_to(np.exp(table.log_prior), (problem.design.n_consumers, self.count))
         tastes = table.types[:, problem.held_means]
         means = prior @ tastes
@@ -136,14 +137,16 @@ class Classes:
 
     def at_held_means(self, parameters: Array) -> Array:
         """With all types moved alike. From the free optimum, a search would rather send one small type far off."""
-        problem, moved = self.problem, parameters.copy()
+        problem = self.problem
+        moved = parameters.copy()
         means = population_mean(problem, self.consumer_means(parameters).values)
         is_held = np.isin(problem.random, problem.held_means)
         self.split(moved).tastes[:, is_held] += problem.fixed.values[problem.held_means] - means
         return moved
 
     def moments(self, parameters: Array, shift: Array) -> Moments:
-        problem, table = self.problem, self.table(parameters)
+        problem = self.problem
+        table = self.table(parameters)
         table = table._replace(types=shifted(table.types, shift))
         details = {}
         log_odds = self.split(parameters).log_odds

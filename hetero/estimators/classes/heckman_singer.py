@@ -59,9 +59,29 @@ class _TypeCount(NamedTuple):
 class HeckmanSinger(Estimator):
     """Latent classes by accelerated EM, with the common coefficients estimated jointly.
 
-    The number of `types` is by default the one with the best BIC. `shares` is a formula of demographics on which the
-    types' shares depend. `bounds` maps a random term to the (low, high) range of its tastes. The best of `starts`
-    random starts is kept.
+    Parameters
+    ----------
+    types : int, optional
+        The number of classes. By default the one with the best BIC.
+    starts : int, default 10
+        The best of so many random starts is kept.
+    shares : str, optional
+        A formula of demographics on which the types' shares depend.
+    bounds : mapping, optional
+        From a random term to the (low, high) range of its tastes, with None for an open side. By default the model's.
+    seed : int, default 0
+        Fixes the random starts.
+    max_iterations : int, default 500
+        The most steps that one search may take.
+
+    Examples
+    --------
+    >>> import hetero
+    >>> simulated = hetero.simulate("endogenous", seed=0, consumers=60, markets=20, products=4, dimensions=1)
+    >>> model = hetero.Model("1 + price + size + tuna", random="tuna")
+    >>> fit = hetero.HeckmanSinger(types=2, starts=2).fit(model, simulated.panel)
+    >>> fit.types["type_share"].round(1).tolist()
+    [0.8, 0.2]
     """
 
     name: ClassVar[str] = "hs"

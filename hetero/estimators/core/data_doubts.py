@@ -12,7 +12,8 @@ from hetero.model.formula import term_columns
 
 
 def data_doubts(problem: Problem, *, has_random_tastes: bool) -> list[HeteroWarning]:
-    tables, doubts = problem.tables, list[HeteroWarning](map(DataWarning, problem.encoding.doubts))
+    tables = problem.tables
+    doubts = list[HeteroWarning](map(DataWarning, problem.encoding.doubts))
     if tables.outside is not None and problem.mean_utilities is None and (tables.records.row != OUTSIDE).all():
         doubts += map(DataWarning, outside_doubts(tables))
     if has_random_tastes and tables.weighs_occasions:
@@ -48,7 +49,8 @@ def who_is_extreme(problem: Problem, extremes: list[Extreme]) -> str:
     """A sentence about the commonest kind. Those who never buy also choose the least of every other term."""
     terms = problem.encoding.terms
     extreme = next((extreme for extreme in extremes if terms[extreme.term] == "Intercept"), extremes[0])
-    name, is_lowest = terms[extreme.term], extreme.sign < 0
+    name = terms[extreme.term]
+    is_lowest = extreme.sign < 0
     if name == "Intercept":
         habit = "never bought" if is_lowest else "always bought"
     elif np.isin(problem.design.attributes[:, extreme.term], (0, 1)).all():
@@ -81,7 +83,9 @@ def silenced_tastes(problem: Problem, extremes: list[Extreme]) -> Array:
 
 def why_unbounded(problem: Problem, runaway: Array) -> str:
     """The end of a sentence about (Q,) coefficients without a finite estimate, and the way out."""
-    tables, encoding, evaluated = problem.tables, problem.encoding, problem.encoding.evaluated(problem.tables)
+    tables = problem.tables
+    encoding = problem.encoding
+    evaluated = problem.encoding.evaluated(problem.tables)
     records = tables.records.take(tables.records.times * tables.weights[tables.records.consumer] > 0)
     was_chosen = evaluated.values[records.row[records.row != OUTSIDE]].any(axis=0)
     suspects = [*np.array(encoding.coefficient_names)[runaway], *encoding.references]

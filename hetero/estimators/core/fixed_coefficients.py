@@ -53,7 +53,8 @@ class Fixed(NamedTuple):
 
     def bounds(self, size: int, positions: Array | None = None) -> Bounds:
         """On `size` parameters. The coefficients are the first, or have these (components, Q) positions."""
-        bounds, places = Bounds.none(size), np.arange(len(self.values)) if positions is None else positions
+        bounds = Bounds.none(size)
+        places = np.arange(len(self.values)) if positions is None else positions
         for side in bounds:
             side[places[..., self.pinned]] = self.values[self.pinned]
         return bounds
@@ -69,9 +70,12 @@ class Fixed(NamedTuple):
         """A second step's shift, if there is one, and the moves that keep the means at their values."""
         if not self.moves.any():
             return shift
-        shift, nothing = shift or Shift.none(design, len(parameters)), np.zeros(design.n_terms)
-        population, at_optimum = Statistics(design), moments(parameters, nothing)
-        gaps, varied = self.gaps(design, at_optimum), np.ones(len(parameters), dtype=bool)
+        shift = shift or Shift.none(design, len(parameters))
+        nothing = np.zeros(design.n_terms)
+        population = Statistics(design)
+        at_optimum = moments(parameters, nothing)
+        gaps = self.gaps(design, at_optimum)
+        varied = np.ones(len(parameters), dtype=bool)
         slopes = differences(lambda moved: self.gaps(design, moments(moved, nothing)), parameters, gaps, varied)
         of_sample = population.influence(at_optimum, population.statistics(at_optimum))[:, : design.n_terms]
         return shift._replace(
@@ -88,9 +92,11 @@ def _harmless_moves(design: Design, is_fixed: Array) -> Array:
         return moves
     sets = segment_ids(design.set_starts)
     centred = design.attributes - (sums_by(sets, design.attributes) / np.diff(design.set_starts)[:, None])[sets]
-    free, fixed = centred[:, ~is_fixed], centred[:, is_fixed]
+    free = centred[:, ~is_fixed]
+    fixed = centred[:, is_fixed]
     loadings = np.linalg.lstsq(free, fixed, rcond=None)[0].round(12)
     is_reproduced = ((fixed - free @ loadings) ** 2).sum(axis=0) < _REPRODUCED * (fixed**2).sum(axis=0)
-    moves[np.ix_(is_fixed, ~is_fixed)], moves[is_fixed, is_fixed] = -loadings.T, 1.0
+    moves[np.ix_(is_fixed, ~is_fixed)] = -loadings.T
+    moves[is_fixed, is_fixed] = 1.0
     moves[is_fixed] *= is_reproduced[:, None]
     return moves

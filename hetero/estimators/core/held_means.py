@@ -31,7 +31,8 @@ def hold_means(
     iterations: int,
 ) -> Optimum:
     """The optimum at which the population's means are the model's `fixed` values."""
-    design, targets = problem.design, problem.fixed.values[problem.held_means]
+    design = problem.design
+    targets = problem.fixed.values[problem.held_means]
     shares = design.weights / design.weights.sum()
 
     def mean_slopes(parameters: Array) -> Array:
@@ -39,10 +40,13 @@ def hold_means(
 
     def lagrangian(multipliers: Array, penalty: float, rigidity: float) -> Objective:
         def at(parameters: Array, second_order: bool) -> Point:
-            point, by_consumer = objective(parameters, second_order), means(parameters)
-            gaps, slopes = shares @ by_consumer.values - targets, np.tensordot(shares, by_consumer.slopes, 1)
+            point = objective(parameters, second_order)
+            by_consumer = means(parameters)
+            gaps = shares @ by_consumer.values - targets
+            slopes = np.tensordot(shares, by_consumer.slopes, 1)
             pull = multipliers + penalty * gaps
-            value, gradient = point.value - (multipliers + pull) @ gaps / 2, point.gradient - pull @ slopes
+            value = point.value - (multipliers + pull) @ gaps / 2
+            gradient = point.gradient - pull @ slopes
             if not second_order:
                 return Point(value, gradient)
             assert point.curvature is not None and point.scores is not None
@@ -56,13 +60,17 @@ def hold_means(
         return at
 
     first = penalty = float(design.weights[design.choice_consumer] @ design.choice_count)
-    multipliers, last_gap = np.zeros(len(targets)), np.inf
+    multipliers = np.zeros(len(targets))
+    last_gap = np.inf
     for _ in range(_MOST_ROUNDS):
         optimum = maximize(lagrangian(multipliers, penalty, penalty), start, bounds, iterations=iterations)
-        start, gaps = optimum.parameters, shares @ means(optimum.parameters).values - targets
-        multipliers, gap = multipliers + penalty * gaps, np.abs(gaps).max()
+        start = optimum.parameters
+        gaps = shares @ means(optimum.parameters).values - targets
+        multipliers = multipliers + penalty * gaps
+        gap = np.abs(gaps).max()
         if gap < _MET or penalty > _RIGID**2 * first:
             break
-        penalty, last_gap = penalty * (10 if gap > last_gap / 10 else 1), gap
+        penalty = penalty * (10 if gap > last_gap / 10 else 1)
+        last_gap = gap
     point = lagrangian(multipliers, 0.0, max(penalty, _RIGID * first))(start, True)
     return optimum._replace(point=point, converged=optimum.converged and gap < _MET)

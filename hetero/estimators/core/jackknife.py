@@ -31,7 +31,8 @@ class Correction(NamedTuple):
         return Bounds(*(np.where(self.corrected, self.coefficients, side) for side in bounds))
 
     def explain(self, problem: Problem, solution: Solution) -> None:
-        names, size = np.array(problem.encoding.coefficient_names), problem.size
+        names = np.array(problem.encoding.coefficient_names)
+        size = problem.size
         solution.flag_infinite(self.whole.runaway[:size])
         converged = solution.optimum.converged and self.whole.converged
         solution.optimum = solution.optimum._replace(converged=converged)
@@ -83,18 +84,19 @@ def check_jackknife(problem: Problem, bounds: Bounds) -> None:
 def jackknife(problem: Problem, bounds: Bounds, whole: Optimum, fit: Callable[[Problem], Optimum]) -> Correction:
     """The halves take alternate occasions, so both see the same products and seasons. A lone occasion is in both."""
     number, count = problem.tables.occasion_numbers()
-    optima = [whole, *(fit(problem.on((number % 2 == half) | (count == 1))) for half in (0, 1))]
+    halves = [fit(problem.on((number % 2 == half) | (count == 1))) for half in (0, 1)]
+    optima = [whole, *halves]
     linearised = [
         linearise(lambda parameters: parameters[: problem.size], optimum, optimum.runaway) for optimum in optima
     ]
     corrected = _correctable(problem, bounds)
     left_alone = corrected & np.any([estimate.undetermined for estimate in linearised], axis=0)
     factors = np.where(left_alone, [[1.0], [0.0], [0.0]], [[2.0], [-0.5], [-0.5]])
-    coefficients, influence = np.zeros(problem.size), np.zeros((problem.design.n_consumers, problem.size))
+    coefficients = np.zeros(problem.size)
+    influence = np.zeros((problem.design.n_consumers, problem.size))
     for factor, optimum, estimate in zip(factors, optima, linearised, strict=True):
         assert optimum.point.scores is not None
         coefficients += factor * estimate.values
         influence += factor * (optimum.point.scores @ estimate.response.T)
-    return Correction(
-        corrected, coefficients, influence, whole, optima[1].converged and optima[2].converged, left_alone
-    )
+    halves_converged = all(half.converged for half in halves)
+    return Correction(corrected, coefficients, influence, whole, halves_converged, left_alone)

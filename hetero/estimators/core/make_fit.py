@@ -22,7 +22,9 @@ _FEW_CONSUMERS = 20
 def findings_of(solution: Solution, restricted: Array) -> Findings:
     """`restricted` flags the terms whose tastes the second step must not move."""
     problem = solution.problem
-    design, encoding, optimum = problem.design, problem.encoding, solution.optimum
+    design = problem.design
+    encoding = problem.encoding
+    optimum = solution.optimum
     second = None if problem.mean_utilities is None else conclude(problem, restricted, solution.gaps())
     shift = problem.fixed.closing_gaps(second and second.shift, design, solution.moments, optimum.parameters)
     estimates = estimate_population(
@@ -76,7 +78,9 @@ def _broken_bounds(problem: Problem, reported: Tastes) -> list[HeteroWarning]:
     """Demographics add to a type's taste, and the plain logit and a stated grid know no bounds."""
     if problem.encoding.model.bounds is None:
         return []
-    stated, found, scale = problem.stated_bounds(None), [], problem.encoding.scale
+    stated = problem.stated_bounds(None)
+    found = []
+    scale = problem.encoding.scale
     shifts = reported.shifts(problem.tables)
     types, _, posterior = reported.listing()
     likely = sparse.coo_array(posterior)

@@ -5,10 +5,10 @@ from typing import NamedTuple
 import numpy as np
 
 from hetero.arrays import Array
+from hetero.estimators.core.integration.shared_points import MovingPoints, SharedIntegral, fit_distribution
+from hetero.estimators.core.integration.taste_distribution import Distribution
 from hetero.estimators.core.mean_utilities import Search
 from hetero.estimators.core.problem import Problem
-from hetero.estimators.core.shared_points import MovingPoints, SharedIntegral, fit_distribution
-from hetero.estimators.core.taste_distribution import Distribution
 from hetero.likelihood import integration_rules as integration
 from hetero.likelihood.maximize import Optimum
 from hetero.likelihood.posterior import bayes

@@ -24,7 +24,8 @@ def step_report(
     overidentification: tuple[float, int, float] | None,
 ) -> SecondStep:
     """Without the column `mean_utility`. `residuals` are those of the rows with instruments."""
-    tables, by_row = observed.tables, np.full(len(shocks), np.nan)
+    tables = observed.tables
+    by_row = np.full(len(shocks), np.nan)
     by_row[step.rows] = residuals
     ids = {
         "market": tables.markets[segment_ids(tables.market_starts)],
@@ -89,9 +90,11 @@ def instrument_doubts(
             )
         )
     if report.j_p_value is not None and report.j_p_value < _REJECTED:
-        subject, fault = "instruments", f"related to the demand{' or cost' * bool(encoding.model.costs)} shocks"
+        subject = "instruments"
+        fault = "related to the demand or cost shocks" if encoding.model.costs else "related to the demand shocks"
         if report.moments is not None:
-            subject, fault = "moments", f"measured on other consumers or {fault}"
+            subject = "moments"
+            fault = f"measured on other consumers or {fault}"
         doubts.append(
             IdentificationWarning(
                 f"The {subject} disagree (overidentification p = {report.j_p_value:.2g}): some may be {fault}, or the "

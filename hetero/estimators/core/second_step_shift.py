@@ -65,7 +65,8 @@ class AnchorSearch:
     def _within_bracket(self, anchor: Array) -> Array:
         if len(self._bracket) < 2:
             return anchor
-        short, beyond = self._bracket[True], self._bracket[False]
+        short = self._bracket[True]
+        beyond = self._bracket[False]
         is_outside = (anchor - short) @ (anchor - beyond) >= 0
         return (short + beyond) / 2 if is_outside else anchor
 
@@ -74,7 +75,8 @@ def conclude(problem: Problem, restricted: Array, gaps: Array) -> Conclusion:
     """`gaps` are those of the fixed terms."""
     mean_utilities = problem.mean_utilities
     assert mean_utilities is not None
-    regression, names = mean_utilities.regress(gaps), np.array(problem.encoding.terms)
+    regression = mean_utilities.regress(gaps)
+    names = np.array(problem.encoding.terms)
     shift = mean_utilities.shift(regression)._replace(value=np.where(restricted, 0.0, regression.coefficients))
     shocks = mean_utilities.values - mean_utilities.terms @ shift.value
     report = step_report(

@@ -55,7 +55,8 @@ def best_of_starts(
 
 def spread_out(tastes: Array, weights: Array, count: int, generator: np.random.Generator) -> Array:
     """`count` start values among the rows of `tastes`, by k-means++."""
-    order, seed = canonical_order(tastes, weights), int(generator.integers(2**31))
+    order = canonical_order(tastes, weights)
+    seed = int(generator.integers(2**31))
     with late_import("sklearn").config_context(assume_finite=True, skip_parameter_validation=True):
         seeds, _ = late_import("sklearn.cluster").kmeans_plusplus(
             tastes[order], count, sample_weight=weights[order], random_state=seed, n_local_trials=2
@@ -105,4 +106,6 @@ def has_finite_tastes(optimum: Optimum, bounds: Bounds, stated: Bounds, tastes: 
 def note_stated_bounds(optimum: Optimum, stated: Bounds) -> list[str]:
     at_bound = (optimum.parameters <= stated.lower) | (optimum.parameters >= stated.upper)
     count = np.count_nonzero(at_bound & (stated.lower < stated.upper))
-    return [f"{count} taste(s) are held at a stated bound, and standard errors treat them as known."] * bool(count)
+    if not count:
+        return []
+    return [f"{count} taste(s) are held at a stated bound, and standard errors treat them as known."]

@@ -58,8 +58,10 @@ def edge_warnings(problem: Problem, types: Array, posterior: Array, grid: Array)
 
     `grid` (points, random terms) may have more points than the `types`, which are those with mass.
     """
-    tastes, weights = types[:, problem.random], problem.design.weights
-    low, high = grid.min(axis=0), grid.max(axis=0)
+    tastes = types[:, problem.random]
+    weights = problem.design.weights
+    low = grid.min(axis=0)
+    high = grid.max(axis=0)
     band = (high - low) * min(0.5 / len(grid) ** (1 / len(low)), 0.1)
     edges = {"lower": (tastes <= low + band, low, -1), "upper": (tastes >= high - band, high, 1)}
     shares = population_mean(problem, posterior)
@@ -74,7 +76,8 @@ def edge_warnings(problem: Problem, types: Array, posterior: Array, grid: Array)
     found = []
     for position, (side, (at_edge, values, _)) in enumerate(edges.items()):
         for index, name in enumerate(problem.encoding.random_names):
-            mass, pull = shares @ at_edge[:, index], outward[:, position, index]
+            mass = shares @ at_edge[:, index]
+            pull = outward[:, position, index]
             if mass > _EDGE_MASS and pull.sum() > _OUTWARD_PULL * np.linalg.norm(pull):
                 value = values[index] / problem.encoding.scale[problem.random[index]]
                 found.append(

@@ -37,10 +37,38 @@ from hetero.results.contract import MethodInfo
 class FixedGrid(Estimator):
     """Types are fixed on a grid, and each consumer has a posterior over them under a uniform prior.
 
-    The grid has `points` per random term, or `sobol_points` in all, between `bounds` (term to low, high); a pilot fit
-    sets whatever is left open. Or give `grid`: a frame of types, or a mapping from term to values.
-    `fixed` maps common coefficients to values at which they are held, and `jackknife` corrects the others for the
-    bias of short histories.
+    A pilot fit sets whatever the options leave open about the grid.
+
+    Parameters
+    ----------
+    points : int, sequence or mapping, optional
+        Points of a full grid along each random term: one number, one for each term, or a mapping from term to number.
+    bounds : mapping, optional
+        From a random term to the (low, high) ends of the grid, with None for an open side. By default the model's.
+    grid : DataFrame or mapping, optional
+        The types in full: a frame with a row for each, or a mapping from term to values, which are crossed.
+    sobol_points : int, optional
+        The size of a low-discrepancy set, in place of a full grid.
+    fixed : mapping, optional
+        From common coefficients to values at which they are held.
+    separate_demographics : bool, default False
+        Also estimate the random terms' slopes on demographics apart from the unobserved taste, as Ma (2021) does. Those
+        are not identified, and the fit warns of it.
+    jackknife : bool, default False
+        Correct the common coefficients for the bias of short histories, by the half-panel jackknife.
+    seed : int, default 0
+        Fixes the Sobol points.
+    max_iterations : int, default 500
+        The most steps that one search may take.
+
+    Examples
+    --------
+    >>> import hetero
+    >>> simulated = hetero.simulate("endogenous", seed=0, consumers=60, markets=20, products=4, dimensions=1)
+    >>> model = hetero.Model("1 + price + size + tuna", random="tuna")
+    >>> fit = hetero.FixedGrid(points=21).fit(model, simulated.panel)
+    >>> len(fit.types)
+    21
     """
 
     name: ClassVar[str] = "fg"
@@ -97,7 +125,8 @@ class FixedGrid(Estimator):
         problem, pilot = run_pilot(problem, thorough=self.grid is None and not np.isfinite(stated).all())
         if self.grid is not None:
             return Layout(problem, stated_grid(problem, self.grid)), pilot
-        shape, start = grid_shape(problem, self.points, self.sobol_points), bounds.clip(pilot.coefficients)
+        shape = grid_shape(problem, self.points, self.sobol_points)
+        start = bounds.clip(pilot.coefficients)
         is_open = self.points is None and self.sobol_points is None
         layout = Layout.from_pilot(
             problem, pilot, shape, stated, start if is_open else None, not self.separate_demographics, self.seed
@@ -114,7 +143,8 @@ class FixedGrid(Estimator):
         start = np.pad(pilot.coefficients, extra)
         guess = np.pad(pilot.optimum.point.curvature[: problem.size, : problem.size], extra)
         if problem.mean_utilities is None:
-            objective, steps = _objective(problem, layout, bounds.lower < bounds.upper), self.max_iterations
+            objective = _objective(problem, layout, bounds.lower < bounds.upper)
+            steps = self.max_iterations
             return problem, maximize(objective, start, bounds, iterations=steps, refresh=steps + 1, guess=guess)
         corrected = self._coefficient_bounds(problem).lower < common.lower
         search = Search(layout.table, bounds, "predictive", np.pad(corrected, extra, constant_values=True))
@@ -135,7 +165,8 @@ class FixedGrid(Estimator):
             layout = layout.without_gaps(pilot.coefficients)
 
     def _solve(self, problem: Problem) -> SharedSolution:
-        bounds, correction = self._coefficient_bounds(problem), None
+        bounds = self._coefficient_bounds(problem)
+        correction = None
         layout, pilot = self._lay_out(problem, bounds)
         layout, optimum = self._fit_layout(layout, pilot, bounds)
         if self.jackknife:

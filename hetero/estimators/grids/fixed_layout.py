@@ -50,7 +50,8 @@ class Layout:
     ) -> "Layout":
         """Given `coefficients`, the spacing of a full grid halves while it is too coarse at them."""
         ends = partial(automatic_range, problem, stated=stated, with_demographics=with_demographics)
-        extent, peaks = ends(pilot.optimum.parameters), {}
+        extent = ends(pilot.optimum.parameters)
+        peaks = {}
         while True:
             unit = unit_grid(shape, len(problem.random), seed)
             if coefficients is None or not isinstance(shape, list):
@@ -104,7 +105,8 @@ class Layout:
 
     def movable_table(self, parameters: Array) -> Table:
         """With the derivatives in the ends, which the search does not need."""
-        table, random = self.table(parameters), self.problem.random
+        table = self.table(parameters)
+        random = self.problem.random
         jacobian = np.zeros((len(random), len(table.types), len(parameters)))
         for end, displacement in enumerate(np.eye(self.n_ends)):
             assert self.unit is not None

@@ -20,7 +20,8 @@ _MOST_STEPS = 50
 
 def tilt_to_means(layout: Layout, maximize_at: Callable[[Array], Optimum]) -> tuple[Layout, Optimum]:
     """Newton's method on the tilts. `maximize_at` finds the other parameters at given ones."""
-    problem, tilts = layout.problem, layout.tilts
+    problem = layout.problem
+    tilts = layout.tilts
     shares = problem.design.weights / problem.design.weights.sum()
 
     def consumer_gaps(parameters: Array) -> Array:
@@ -35,7 +36,8 @@ def tilt_to_means(layout: Layout, maximize_at: Callable[[Array], Optimum]) -> tu
         curvature = optimum.point.curvature
         scores = optimum.point.scores
         assert curvature is not None and scores is not None
-        gaps, everything = consumer_gaps(parameters), np.ones(len(parameters), dtype=bool)
+        gaps = consumer_gaps(parameters)
+        everything = np.ones(len(parameters), dtype=bool)
         direct = differences(lambda moved: shares @ consumer_gaps(moved), parameters, shares @ gaps, everything)
         response = direct @ invert_curvature(curvature, ~optimum.held)[0]
         total = direct - response @ curvature  # with the free parameters following

@@ -11,9 +11,9 @@ from hetero.arrays import Array
 from hetero.errors import IdentificationWarning, ModelError, listing, require_count
 from hetero.estimators.base import Estimator
 from hetero.estimators.core.data_doubts import find_extremes, silenced_tastes
-from hetero.estimators.core.normals_search import NormalsSearch
+from hetero.estimators.core.integration.normals_search import NormalsSearch
+from hetero.estimators.core.integration.own_search import require_memory
 from hetero.estimators.core.options import group_count, is_bounded
-from hetero.estimators.core.own_search import require_memory
 from hetero.estimators.core.pilot import run_pilot
 from hetero.estimators.core.problem import Problem, TermBounds
 from hetero.estimators.core.solution import SharedSolution, Solution
@@ -57,14 +57,42 @@ class _GridOptimum(NamedTuple):
 class NPMLE(Estimator):
     """Types lie on a grid, and their weights are estimated with the common coefficients by maximum likelihood.
 
-    The weights are a mixture of normal bumps, whose width `smoothing` is a share of the population's spread; by default
-    held-out consumers choose it, and 0 leaves the weights free. The grid widens and refines itself within `bounds`,
-    unless `points`, `sobol_points` or `grid` state it as they do for `FixedGrid`.
+    The grid widens and refines itself within `bounds`, unless `points`, `sobol_points` or `grid` state it. With three
+    or more random terms a grid has too many weights, and tastes are a mixture of normals. Stating `components`,
+    `shrinkage` or `draws` asks for the mixture, and stating `smoothing` or a grid asks for the grid.
 
-    With three or more random terms a grid has too many weights. Tastes are then a mixture of `components` normals,
-    integrated with `draws` of each consumer's own. `shrinkage` pulls their covariances toward one diagonal matrix, as
-    so many further consumers would. All three are tuned by default. Stating any of them asks for the mixture, and
-    stating `smoothing` or a grid asks for the grid.
+    Parameters
+    ----------
+    smoothing : float, optional
+        The weights are a mixture of normal bumps, whose width is this share of the population's spread. By default
+        held-out consumers choose it, and 0 leaves the weights free.
+    points : int, sequence or mapping, optional
+        Points of a full grid along each random term: one number, one for each term, or a mapping from term to number.
+    bounds : mapping, optional
+        From a random term to the (low, high) range of its tastes, with None for an open side. By default the model's.
+    grid : DataFrame or mapping, optional
+        The types in full: a frame with a row for each, or a mapping from term to values, which are crossed.
+    sobol_points : int, optional
+        The size of a low-discrepancy set, in place of a full grid.
+    components : int, optional
+        The number of normals in the mixture. Tuned by default.
+    shrinkage : float, optional
+        Pulls the normals' covariances toward one diagonal matrix, as so many further consumers would. Tuned by default.
+    draws : int, optional
+        How many draws of their own each consumer has, to integrate the mixture. Tuned by default.
+    seed : int, default 0
+        Fixes the draws, the Sobol points and the held-out consumers.
+    max_iterations : int, default 500
+        The most steps that one search may take.
+
+    Examples
+    --------
+    >>> import hetero
+    >>> simulated = hetero.simulate("endogenous", seed=0, consumers=60, markets=20, products=4, dimensions=1)
+    >>> model = hetero.Model("1 + price + size + tuna", random="tuna")
+    >>> fit = hetero.NPMLE(smoothing=0.5).fit(model, simulated.panel)
+    >>> fit.converged, fit.settings["smoothing"]
+    (True, 0.5)
     """
 
     name: ClassVar[str] = "npmle"
@@ -139,7 +167,8 @@ class NPMLE(Estimator):
             solution.arbitrary_details = _tastes_of_extreme_components(problem, solution, extremes)
         else:
             solution = self._solve_on_grid(problem, arbitrary[problem.random])
-        solution.extremes, solution.arbitrary_terms = extremes, arbitrary
+        solution.extremes = extremes
+        solution.arbitrary_terms = arbitrary
         return solution
 
     def _solve_on_grid(self, problem: Problem, is_arbitrary: Array) -> SharedSolution:
@@ -156,12 +185,14 @@ class NPMLE(Estimator):
         problem = mixing.grid.problem
         # No grid reaches a taste that is infinite even in the plain logit.
         separated = np.pad(problem.separated, (0, len(optimum.parameters) - problem.size))
-        optimum, table = optimum._replace(runaway=optimum.runaway | separated), support.table(optimum.parameters)
+        optimum = optimum._replace(runaway=optimum.runaway | separated)
+        table = support.table(optimum.parameters)
         posterior = bayes(problem.likelihood.log_likelihoods(table.types), table.log_prior, overwrite=True)[0]
 
         def moments(parameters: Array, shift: Array) -> Moments:
             # The random terms' places hold zeros. Adding them ties each mean to the place that may be flagged infinite.
-            moved, shift = support.table(parameters), shift.copy()
+            moved = support.table(parameters)
+            shift = shift.copy()
             shift[problem.random] += parameters[problem.random]
             return Moments(*taste_moments(problem, shifted(moved.types, shift), np.exp(moved.log_prior)), {})
 

@@ -55,14 +55,17 @@ class Normal(NamedTuple):
 
     def refitted(self, points: GridPoints, logs: Array, weights: Array) -> "Normal":
         """By maximum likelihood on the points, whose (N, M) log likelihoods are `logs`."""
-        standard, total = self.standardised(points.tastes), weights.sum()
-        moments, base = first_two_powers(standard), points.log_volumes - 0.5 * (standard**2).sum(axis=1)
+        standard = self.standardised(points.tastes)
+        total = weights.sum()
+        moments = first_two_powers(standard)
+        base = points.log_volumes - 0.5 * (standard**2).sum(axis=1)
 
         def objective(tilt: Array, _: bool) -> Point:
             log_prior = log_softmax(base + moments @ tilt)
             posterior, marginal_logs = bayes(logs, log_prior[None])
             centred = moments - np.exp(log_prior) @ moments
-            excess, means = total * np.exp(log_prior) - weights @ posterior, posterior @ centred
+            excess = total * np.exp(log_prior) - weights @ posterior
+            means = posterior @ centred
             curvature = centred.T @ (excess[:, None] * centred) + means.T @ (weights[:, None] * means)
             return Point(float(weights @ marginal_logs), weights @ means, curvature)
 
@@ -71,11 +74,13 @@ class Normal(NamedTuple):
             objective, np.zeros(size), Bounds.none(size), iterations=_NORMAL_STEPS, tolerance=0.05
         ).parameters
         posterior = bayes(logs, (base + moments @ tilt)[None])[0]
-        shares, root = weights @ posterior / total, np.linalg.cholesky(self.covariance)
+        shares = weights @ posterior / total
+        root = np.linalg.cholesky(self.covariance)
         gaps = standard - shares @ standard
         # A grid cannot measure a spread far below its spacing, so the next one shrinks by a limited step.
         variances, axes = np.linalg.eigh(gaps.T @ (shares[:, None] * gaps))
-        covariance, means = (axes * np.maximum(variances, _MOST_SHRINKING)) @ axes.T, posterior @ gaps
+        covariance = (axes * np.maximum(variances, _MOST_SHRINKING)) @ axes.T
+        means = posterior @ gaps
         within = covariance - means.T @ (weights[:, None] * means) / total + _LEAST_WITHIN * covariance
         floor = _LEAST_SPREAD**2 * np.eye(len(root))
         resolution = total / float(weights @ np.einsum("im,im->i", posterior, posterior))

@@ -39,8 +39,11 @@ class GridSearch:
     points: GridPoints
 
     def __init__(self, problem: Problem, pilot: Pilot, bounds: TermBounds | None, seed: int, iterations: int) -> None:
-        self._problem, self._seed, self._iterations = problem, seed, iterations
-        self._bounds, self._pilot = problem.stated_bounds(bounds), pilot
+        self._problem = problem
+        self._seed = seed
+        self._iterations = iterations
+        self._bounds = problem.stated_bounds(bounds)
+        self._pilot = pilot
         self.normal = Normal.from_pilot(problem, self._pilot, self._bounds)
         self.coefficients = problem.common_bounds(without_absorbed=False).clip(self._pilot.coefficients)
         self._anchor = self.coefficients
@@ -51,7 +54,8 @@ class GridSearch:
 
     def _pilot_curvature(self) -> Array:
         """In the common coefficients, when the mean tastes adjust to them."""
-        problem, random = self._problem, self._problem.random
+        problem = self._problem
+        random = self._problem.random
         assert self._pilot.optimum.point.curvature is not None
         values, vectors = np.linalg.eigh(self._pilot.optimum.point.curvature[: problem.size, : problem.size])
         order = np.concatenate([np.arange(problem.size), random])
@@ -101,7 +105,8 @@ class GridSearch:
         """Laid again around the normal that fits best on it, until that stays and the posteriors are resolved."""
         resolutions = {}
         for layouts in range(1, _MOST_LAYOUTS + 1):
-            self.points, before = region.points(), self.normal
+            self.points = region.points()
+            before = self.normal
             self._refit_normal()
             resolutions[len(self.points.tastes)] = self.normal.resolution
             following = self._affordable(region._replace(normal=self.normal).finer(), region)
@@ -125,7 +130,8 @@ class GridSearch:
             wider = self._affordable(region.wider(), region)
             points = wider.points()
             mixing = self._mixing(points, width)
-            before, weights = weights, mixing.weights_at(self.coefficients, ROUGH)
+            before = weights
+            weights = mixing.weights_at(self.coefficients, ROUGH)
             values[round(wider.reach, 1)] = weights.value
             if weights.value < before.value + _WORTH_WIDENING:
                 break
@@ -171,18 +177,21 @@ class GridSearch:
 
     def _around_atoms(self, mixing: Mixing) -> Mixing:
         """Without smoothing the weights gather on a few points, so the grid gains ever closer ones around those."""
-        dimensions, weights = len(self._problem.random), mixing.weights_at(self.coefficients, ROUGH)
+        dimensions = len(self._problem.random)
+        weights = mixing.weights_at(self.coefficients, ROUGH)
         steps = np.vstack([np.eye(dimensions), -np.eye(dimensions)])
         if dimensions <= MOST_LATTICE_TERMS:
             steps = full_grid([np.arange(-1.0, 2)] * dimensions)
         steps = steps[steps.any(axis=1)] @ np.linalg.cholesky(self.normal.within).T
         values = {len(self.points.tastes): weights.value}
         for _ in range(_MOST_HALVINGS):
-            steps, atoms = steps / 2, mixing.grid.tastes[weights.shares > 0]
+            steps = steps / 2
+            atoms = mixing.grid.tastes[weights.shares > 0]
             near = np.unique(self._bounds.clip((atoms[:, None] + steps).reshape(-1, dimensions)), axis=0)
             tastes = np.vstack([self.points.tastes, atoms, near])
             start = np.pad(weights.shares[weights.shares > 0], (len(self.points.tastes), len(near)))
-            mixing, before = Mixing(replace(mixing.grid, tastes=tastes), None, start), weights.value
+            mixing = Mixing(replace(mixing.grid, tastes=tastes), None, start)
+            before = weights.value
             self.coefficients = mixing.maximize(
                 self.coefficients, self.curvature, self._iterations, _ROUGH_GAIN
             ).parameters

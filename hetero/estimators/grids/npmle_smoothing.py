@@ -54,7 +54,8 @@ def _occupied_cells(standard: Array, spacing: float) -> Array:
 
 def usable_widths(points: GridPoints, normal: Normal) -> list[float]:
     """The widths at which a bump spreads over several points, widest first, and then zero."""
-    standard, dimensions = normal.standardised(points.tastes), len(normal.mean)
+    standard = normal.standardised(points.tastes)
+    dimensions = len(normal.mean)
     central = (_normal_weights(points, standard, np.zeros((1, dimensions)), width) for width in WIDTHS)
     enough = 2.2 ** min(dimensions, MOST_LATTICE_TERMS)
     return [*(width for width, bump in zip(WIDTHS, central, strict=True) if enough * (bump**2).sum() <= 1), 0.0]
@@ -69,7 +70,8 @@ def smoothed(likelihoods: Array, shapes: Array | None) -> Array:
     """(C, N) each consumer's likelihood under each bump."""
     if shapes is None:
         return np.ascontiguousarray(likelihoods.T)
-    whole, pieces = np.empty((len(shapes), len(likelihoods))), 2 if likelihoods.size * len(shapes) > 1e7 else 1
+    whole = np.empty((len(shapes), len(likelihoods)))
+    pieces = 2 if likelihoods.size * len(shapes) > 1e7 else 1
     parts = zip(np.array_split(shapes, pieces), np.array_split(whole, pieces), strict=True)
     in_parallel(lambda part: np.matmul(part[0], likelihoods.T, out=part[1]), list(parts))
     return np.add(whole, _NEGLIGIBLE**2, out=whole)

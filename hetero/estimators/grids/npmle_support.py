@@ -64,7 +64,8 @@ class Support:
         return Support.of(self.grid, self.points, self.shapes[:, used], shares[used] / shares[used].sum())
 
     def with_probes(self) -> "Support":
-        prior, support = self.shapes @ self.roots**2, self
+        prior = self.shapes @ self.roots**2
+        support = self
         if self.grid.tastes.shape[1] > MOST_LATTICE_TERMS:
             # In many dimensions, weights and probes together span directions in which no consumer was seen, and give
             # standard errors several times too large. So the mixture becomes a single component.
@@ -73,7 +74,8 @@ class Support:
 
     def evaluated(self, coefficients: Array) -> Optimum:
         """With curvature and scores, and with any product-market effects fixed."""
-        parameters, held = self.start(coefficients), self.bounds.lower == self.bounds.upper
+        parameters = self.start(coefficients)
+        held = self.bounds.lower == self.bounds.upper
         point = marginal(self.grid.problem.likelihood, self.table(parameters), True)
         return Optimum(parameters, point, False, held, np.zeros(len(held), dtype=bool))
 
@@ -87,7 +89,8 @@ class Support:
     def bounds(self) -> Bounds:
         """The weights have no scale of their own, so the largest is held."""
         largest = np.arange(len(self.roots)) == self.roots.argmax()
-        common, probes = self.grid.problem.common_bounds(without_absorbed=False), np.zeros(self.probes.shape[1])
+        common = self.grid.problem.common_bounds(without_absorbed=False)
+        probes = np.zeros(self.probes.shape[1])
         return Bounds(
             np.concatenate([common.lower, np.where(largest, self.roots, -np.inf), probes]),
             np.concatenate([common.upper, np.where(largest, self.roots, np.inf), probes]),
@@ -101,11 +104,14 @@ class Support:
     def table(self, parameters: Array) -> Table:
         problem = self.grid.problem
         coefficients, roots, tilts = self.split(parameters)
-        mixed, tilted = self.shapes @ roots**2 + 1e-300, 1 + self.probes @ tilts
+        mixed = self.shapes @ roots**2 + 1e-300
+        tilted = 1 + self.probes @ tilts
         prior = mixed * tilted / (mixed @ tilted)
-        by_root, by_tilt = 2 * self.shapes * roots / mixed[:, None], self.probes / tilted[:, None]
+        by_root = 2 * self.shapes * roots / mixed[:, None]
+        by_tilt = self.probes / tilted[:, None]
         slopes = np.hstack([np.zeros((len(prior), problem.size)), by_root, by_tilt])
-        mean, jacobian = prior @ slopes, np.pad(self.grid.drift, ((0, 0), (0, len(parameters) - problem.size)))
+        mean = prior @ slopes
+        jacobian = np.pad(self.grid.drift, ((0, 0), (0, len(parameters) - problem.size)))
 
         def second_derivatives(_: Array, mass: Array) -> Array:
             expected = mass.sum() * prior
@@ -132,7 +138,8 @@ def _probes(tastes: Array, shapes: Array, prior: Array) -> Array:
     The data also chose where the bumps lie and what shape they have, so standard errors let the distribution vary in
     these directions too. With a single bump they would otherwise be zero.
     """
-    moments, root = first_two_powers(tastes - prior @ tastes), np.sqrt(prior)[:, None]
+    moments = first_two_powers(tastes - prior @ tastes)
+    root = np.sqrt(prior)[:, None]
     directions, sizes, _ = np.linalg.svd(root * (moments - prior @ moments), full_matrices=False)
     directions = directions[:, sizes > 1e-8]
     reachable = np.linalg.qr(shapes / root)[0]

@@ -15,7 +15,7 @@ from hetero.likelihood.mixing_weights import EXACT, Weights, best_weights
 from hetero.likelihood.mixture import marginal
 
 
-class _Solved(NamedTuple):
+class _LastWeights(NamedTuple):
     coefficients: Array
     tolerance: float
     weights: Weights
@@ -28,7 +28,7 @@ class Mixing:
     grid: MovingGrid
     shapes: Array | None
     shares: Array | None = None  # the last solution, from which the next starts
-    _solved: _Solved | None = field(default=None, init=False)
+    _solved: _LastWeights | None = field(default=None, init=False)
 
     def on(self, problem: Problem) -> "Mixing":
         return Mixing(replace(self.grid, problem=problem), self.shapes, self.shares)
@@ -42,7 +42,8 @@ class Mixing:
         likelihoods = smoothed(likelihoods, self.shapes)  # under the same name, which frees the first
         found = best_weights(likelihoods, problem.design.weights, self.shares, tolerance)
         found = found._replace(value=found.value + float(problem.design.weights @ scales))
-        self.shares, self._solved = found.shares, _Solved(coefficients.copy(), tolerance, found)
+        self.shares = found.shares
+        self._solved = _LastWeights(coefficients.copy(), tolerance, found)
         return found
 
     def prior(self, shares: Array) -> Array:
@@ -56,7 +57,8 @@ class Mixing:
 
     def maximize(self, start: Array, guess: Array, iterations: int, tolerance: float) -> Optimum:
         """Over the common coefficients, with the weights solved out. `guess` approximates that curvature."""
-        problem, is_rough = self.grid.problem, tolerance > 1e-3
+        problem = self.grid.problem
+        is_rough = tolerance > 1e-3
 
         def objective(coefficients: Array, second_order: bool) -> Point:
             found = self.weights_at(coefficients, 1e-6 if is_rough else EXACT)

@@ -90,7 +90,8 @@ def automatic_range(problem: Problem, pilot: Array, stated: Bounds, with_demogra
     if with_demographics:
         shifts = problem.design.demographic_shifts(coefficients)[:, problem.random]
         variances += np.average(shifts**2, axis=0, weights=problem.design.weights)
-    centre, reach = stated.clip(coefficients[problem.random]), _SPREADS_EACH_WAY * np.sqrt(variances)
+    centre = stated.clip(coefficients[problem.random])
+    reach = _SPREADS_EACH_WAY * np.sqrt(variances)
     ends = np.concatenate(stated)
     return np.where(np.isfinite(ends), ends, np.concatenate([centre - reach, centre + reach]))
 

@@ -131,7 +131,8 @@ class GroupedEstimator(Estimator):
         groups, best, notes = self._cluster(self._groups(problem, counts, common), pilot)
         solution = groups.solution(best, self.max_iterations)
         shown = shown_counts(counts)
-        solution.tuning, solution.tuned = path, {"groups": shown if isinstance(shown, int) else list(shown)}
+        solution.tuning = path
+        solution.tuned = {"groups": shown if isinstance(shown, int) else list(shown)}
         solution.settings = solution.tuned | {"starts": self.starts}
         solution.notes = [_BIAS, *solution.notes, *notes]
         solution.tuning_warnings = doubts

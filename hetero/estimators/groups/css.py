@@ -17,8 +17,33 @@ from hetero.results.contract import MethodInfo
 class CSS(GroupedEstimator):
     """Each consumer belongs to one group for each random term, so rare combinations borrow from common ones.
 
-    `groups` is a number for every random term, a list with one for each, or a mapping from term to number.
-    `bounds` maps a random term to the (low, high) range of its tastes. The best of `starts` random starts is kept.
+    Parameters
+    ----------
+    groups : int, sequence or mapping, optional
+        A number for every random term, a list with one for each, or a mapping from term to number. By default those
+        that best predict held-out occasions.
+    starts : int, default 5
+        The best of so many random starts is kept.
+    bounds : mapping, optional
+        From a random term to the (low, high) range of its tastes, with None for an open side. By default the model's.
+    separate_demographics : bool, default False
+        Also estimate the random terms' slopes on demographics apart from the unobserved taste, as Ma (2021) does. Those
+        are not identified, and the fit warns of it.
+    jackknife : bool, default False
+        Correct the common coefficients for the bias of short histories, by the half-panel jackknife.
+    seed : int, default 0
+        Fixes the random starts.
+    max_iterations : int, default 500
+        The most steps that one search may take.
+
+    Examples
+    --------
+    >>> import hetero
+    >>> simulated = hetero.simulate("endogenous", seed=0, consumers=60, markets=20, products=4, dimensions=1)
+    >>> model = hetero.Model("1 + price + size + tuna", random="tuna")
+    >>> fit = hetero.CSS(groups=2, starts=2).fit(model, simulated.panel)
+    >>> fit.tastes["tuna"].nunique()
+    2
     """
 
     name: ClassVar[str] = "css"

@@ -48,7 +48,8 @@ def choose_counts(problem: Problem, stated: list[Partition], scorer: Scorer) -> 
     open_ones = [index for index, part in enumerate(stated) if not part.groups]
     if not open_ones:
         return Choice(tuple(part.groups for part in stated), [], [])
-    ladder, records = automatic_counts(problem.design.weights), problem.tables.records
+    ladder = automatic_counts(problem.design.weights)
+    records = problem.tables.records
     number, occasions = problem.tables.occasion_numbers()
     held_out = (number % _EVERY == np.minimum(_EVERY // 2, occasions - 1)) & (occasions > 1)
     if not problem.design.weights[records.consumer[held_out]].any():
@@ -58,8 +59,10 @@ def choose_counts(problem: Problem, stated: list[Partition], scorer: Scorer) -> 
         )
         return Choice(tuple(part.groups or count for part in stated), [], [IdentificationWarning(message)])
 
-    fit, test = scorer(problem.on(~held_out)), Likelihood(problem.likelihood.design.keep(held_out))
-    scores, is_finite = {}, {}
+    fit = scorer(problem.on(~held_out))
+    test = Likelihood(problem.likelihood.design.keep(held_out))
+    scores = {}
+    is_finite = {}
 
     @cache
     def score(counts: Counts) -> float:

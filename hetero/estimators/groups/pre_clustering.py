@@ -22,10 +22,37 @@ _MOMENTS = ("attributes", "choices")
 
 @dataclass(frozen=True, kw_only=True)
 class PreClustering(GroupedEstimator):
-    """Consumers are sorted into `groups` groups once, without the model, and each group's tastes are then estimated.
+    """Consumers are sorted into groups once, without the model, and each group's tastes are then estimated.
 
-    `moments="attributes"` clusters on the random terms of what each consumer chose, relative to what was on offer.
-    `moments="choices"` clusters on the choices themselves, and needs consumers who face the same markets.
+    Parameters
+    ----------
+    groups : int, optional
+        The number of groups. By default the one that best predicts held-out occasions.
+    moments : {"attributes", "choices"}, default "attributes"
+        What to cluster on. "attributes" takes the random terms of what each consumer chose, relative to what was on
+        offer. "choices" takes the choices themselves, and needs consumers who face the same markets.
+    starts : int, default 5
+        The best of so many random starts is kept.
+    bounds : mapping, optional
+        From a random term to the (low, high) range of its tastes, with None for an open side. By default the model's.
+    separate_demographics : bool, default False
+        Also estimate the random terms' slopes on demographics apart from the unobserved taste, as Ma (2021) does. Those
+        are not identified, and the fit warns of it.
+    jackknife : bool, default False
+        Correct the common coefficients for the bias of short histories, by the half-panel jackknife.
+    seed : int, default 0
+        Fixes the random starts.
+    max_iterations : int, default 500
+        The most steps that one search may take.
+
+    Examples
+    --------
+    >>> import hetero
+    >>> simulated = hetero.simulate("endogenous", seed=0, consumers=60, markets=20, products=4, dimensions=1)
+    >>> model = hetero.Model("1 + price + size + tuna", random="tuna")
+    >>> fit = hetero.PreClustering(groups=2).fit(model, simulated.panel)
+    >>> len(fit.types)
+    2
     """
 
     name: ClassVar[str] = "precluster"
@@ -55,7 +82,8 @@ class PreClustering(GroupedEstimator):
             problem.likelihood.require_memory(len(design.attributes), "Use moments='attributes'.")
 
     def _cluster(self, groups: Groups, pilot: Pilot | None, restless: float = 0.0) -> Clustered:
-        problem, design = groups.problem, groups.problem.design
+        problem = groups.problem
+        design = groups.problem.design
         attributes = _relative_attributes(design)[:, problem.random]
         features = _choice_shares(design) if self.moments == "choices" else _standardised(attributes, design.weights)
         order = canonical_order(attributes, design.weights)

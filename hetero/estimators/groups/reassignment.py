@@ -48,7 +48,10 @@ class Groups:
     def __init__(
         self, problem: Problem, partitions: list[Partition], common: Bounds, bounds: TermBounds | None, separate: bool
     ) -> None:
-        self.problem, self.partitions, self._common, self._separate = problem, partitions, common, separate
+        self.problem = problem
+        self.partitions = partitions
+        self._common = common
+        self._separate = separate
         self._edges = problem.size + starts_of(np.array([part.groups * len(part.dimensions) for part in partitions]))
         self._term_bounds = bounds
         self._taste_bounds, stated = taste_bounds(problem, bounds)
@@ -104,7 +107,8 @@ class Groups:
         return maximize(self._objective(membership), parameters, self._bounds, iterations=iterations)
 
     def _assign(self, parameters: Array, membership: Array) -> Array:
-        problem, counts = self.problem, [part.groups for part in self.partitions]
+        problem = self.problem
+        counts = [part.groups for part in self.partitions]
         if len(counts) == 1 or math.prod(counts) <= _MOST_JOINT_TYPES:
             combinations = full_grid([np.arange(count) for count in counts])
             current = np.ravel_multi_index(tuple(membership.T), counts)
@@ -139,14 +143,18 @@ class Groups:
             membership[:, index] = ((tastes[:, None, part.dimensions] - seeds) ** 2).sum(axis=2).argmin(axis=1)
         parameters = self._bounds.clip(parameters)
         donors = canonical_order(tastes, weights)
-        reseeds_left, optimum = _MOST_RESEEDS, None
-        last_value, last_parameters = -np.inf, parameters
+        reseeds_left = _MOST_RESEEDS
+        optimum = None
+        last_value = -np.inf
+        last_parameters = parameters
         for _ in range(iterations):
             moved = self._assign(parameters, membership)
             empty = [(index, group) for index in range(len(self.partitions)) for group in self._empty(moved, index)]
             stable = bool((moved != membership).any(axis=1).mean() <= restless)
             if empty and reseeds_left:
-                reseeds_left, stable, parameters = reseeds_left - 1, False, parameters.copy()
+                reseeds_left = reseeds_left - 1
+                stable = False
+                parameters = parameters.copy()
                 for index, group in empty:
                     donor = tastes[generator.choice(donors), self.partitions[index].dimensions]
                     self._values(parameters, index)[group] = donor + generator.normal(scale=0.1, size=len(donor))
@@ -156,19 +164,25 @@ class Groups:
                 return Clustering(optimum, membership)
             point = self._objective(moved)(parameters, True)
             if point.value < last_value:  # the last step overshot
-                parameters, moved, stable = last_parameters, membership, True
+                parameters = last_parameters
+                moved = membership
+                stable = True
             if stable:
                 optimum = self.update(parameters, moved, iterations)
-                last_value, parameters = -np.inf, optimum.parameters
+                last_value = -np.inf
+                parameters = optimum.parameters
             else:  # one step is enough while memberships still change
-                last_value, last_parameters, optimum = point.value, parameters, None
+                last_value = point.value
+                last_parameters = parameters
+                optimum = None
                 parameters = newton_step(point, parameters, self._bounds)
             membership = moved
         return Clustering(self.update(parameters, membership, 1)._replace(converged=False), membership)
 
     def _search_for(self, membership: Array) -> Search:
         combinations, type_of_consumer = np.unique(membership, axis=0, return_inverse=True)
-        parameter, random = self._parameter(combinations), self.problem.random
+        parameter = self._parameter(combinations)
+        random = self.problem.random
         jacobian = (parameter[:, random].T[:, :, None] == np.arange(self._edges[-1])).astype(float)
         uniform = np.full((1, len(combinations)), -np.log(len(combinations)))
         return Search(
@@ -205,7 +219,8 @@ class Groups:
 
     def in_order(self, found: Clustering) -> Clustering:
         """Groups relabelled by their first taste, so that labels do not depend on the start."""
-        optimum, membership = found.optimum, found.membership.copy()
+        optimum = found.optimum
+        membership = found.membership.copy()
         source = np.arange(self._edges[-1])
         for index in range(len(self.partitions)):
             first_taste = self._values(optimum.parameters, index)[:, 0].copy()
@@ -261,7 +276,8 @@ class Groups:
         filled = [part.groups - len(self._empty(membership, index)) for index, part in enumerate(self.partitions)]
 
         def moments(parameters: Array, shift: Array) -> Moments:
-            design, details = problem.design, separate_effects(problem, parameters[: problem.size], self._separate)
+            design = problem.design
+            details = separate_effects(problem, parameters[: problem.size], self._separate)
             for index, part in enumerate(self.partitions):
                 for group, values in enumerate(self._values(parameters, index)[: filled[index]]):
                     terms = problem.random[part.dimensions]
@@ -293,8 +309,10 @@ class Groups:
 
 
 def _arbitrary_memberships(problem: Problem, partitions: list[Partition]) -> list[IdentificationWarning]:
-    design, found = problem.design, []
-    values, starts = design.attributes[:, problem.random], design.set_starts[:-1]
+    design = problem.design
+    found = []
+    values = design.attributes[:, problem.random]
+    starts = design.set_starts[:-1]
     varies = np.maximum.reduceat(values, starts) > np.minimum.reduceat(values, starts)
     informed = design.exposure() @ varies.astype(float) > 0
     for part in partitions:

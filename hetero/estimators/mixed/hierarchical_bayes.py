@@ -21,14 +21,14 @@ from hetero.errors import (
 )
 from hetero.estimators.base import PanelEstimator
 from hetero.estimators.core.data_doubts import data_doubts, extreme_warnings, why_unbounded
-from hetero.estimators.core.normals_search import Candidate, NormalsSearch
+from hetero.estimators.core.integration.normals_search import JudgedMixture, NormalsSearch
 from hetero.estimators.core.options import group_count, is_bounded
 from hetero.estimators.core.problem import Problem
 from hetero.estimators.core.tuning import tuning_table
 from hetero.estimators.mixed.bayes.chains import WARM_UP, Chains, dispersed_start
 from hetero.estimators.mixed.bayes.make_fit import findings_of_chains, named_draws
 from hetero.estimators.mixed.bayes.prior import Prior
-from hetero.estimators.mixed.bayes.record import Record
+from hetero.estimators.mixed.bayes.record import ChainRecord
 from hetero.estimators.mixed.bayes.state import Target
 from hetero.inference.chain_diagnostics import diagnose
 from hetero.model.model import Model
@@ -53,11 +53,37 @@ _START_SHRINKAGE = 16.0
 
 @dataclass(frozen=True, kw_only=True)
 class HierarchicalBayes(PanelEstimator):
-    """Tastes are a mixture of `components` normals, by default as many as predict left-out consumers best.
+    """Mixed logit by Markov chain Monte Carlo, with tastes that are a mixture of normals.
 
-    Each of the `chains` warms up, and then takes `draws` draws. By default they go on until R-hat and the effective
-    sample sizes pass, or up to `max_draws`. `prior` is "bayesm" for that package's, or changes some of "mean_spread",
-    "spread_scale", "degrees" and "concentration". `progress` shows a bar on a terminal.
+    Parameters
+    ----------
+    components : int, optional
+        The number of normals. By default as many as predict left-out consumers best.
+    draws : int, optional
+        How many each chain takes after its warm-up. By default they go on until R-hat and the effective sample sizes
+        pass.
+    chains : int, default 4
+        The number of chains.
+    max_draws : int, default 4000
+        Where each chain stops at the latest, if `draws` is unset.
+    prior : str or mapping, optional
+        "bayesm" for that package's, or a mapping that changes some of "mean_spread", "spread_scale", "degrees" and
+        "concentration".
+    progress : bool, default True
+        Show a bar on a terminal.
+    seed : int, default 0
+        Fixes the chains' starts and moves.
+    max_iterations : int, default 500
+        The most steps of the search for the chains' start.
+
+    Examples
+    --------
+    >>> import hetero
+    >>> simulated = hetero.simulate("endogenous", seed=0, consumers=60, markets=20, products=4, dimensions=1)
+    >>> model = hetero.Model("1 + price + size + tuna", random="tuna")
+    >>> fit = hetero.HierarchicalBayes(components=1, progress=False).fit(model, simulated.panel)
+    >>> fit.coefficients.loc["tuna", ["estimate", "spread"]].round().tolist()
+    [-1.0, 1.0]
     """
 
     name: ClassVar[str] = "hb"
@@ -89,10 +115,13 @@ class HierarchicalBayes(PanelEstimator):
         if self.draws is not None:
             require_count("draws", self.draws, _FEWEST_DRAWS)
         Prior.of(self.prior, problem.encoding)
-        design, n_random = problem.design, len(problem.random)
+        design = problem.design
+        n_random = len(problem.random)
         of_proposals = 8 * design.n_terms * (design.n_coefficients + n_random)
-        each = of_proposals + self.chains * (20 + 3 * components) * design.n_terms
-        require_room("The chains would need", 8.0 * each * design.n_consumers, "Use fewer chains or terms.")
+        numbers_per_consumer = of_proposals + self.chains * (20 + 3 * components) * design.n_terms
+        require_room(
+            "The chains would need", 8.0 * numbers_per_consumer * design.n_consumers, "Use fewer chains or terms."
+        )
 
     def _restricted(self, problem: Problem) -> Array:
         return is_bounded(problem, None)
@@ -102,40 +131,49 @@ class HierarchicalBayes(PanelEstimator):
             problem = Problem(model, panel)
             self._check(problem)
             problem.require_identified()
-            search = NormalsSearch(problem, problem.stated_bounds(None), self.seed, self.max_iterations)
-            is_wide = factors_for(len(problem.random)) > 0  # too many terms to tell components by a full covariance
-            components, shrinkage = (self.components or 1, np.inf) if is_wide else (self.components, _START_SHRINKAGE)
-            start, path = search.tune(components, (shrinkage,))
-            tried = [own for own in path if own.option == "components" and components is None]
-            target = Target(problem, Prior.of(self.prior, problem.encoding))
-            record, diagnostics = self._sample(problem, target, search, start)
-            count = len(start.found.integral.normals.position)
-            doubts = []
-            if count > 1 and self.components is None and self.draws is None and _failing(diagnostics).any():
-                # Chains of a mixture can stay in different modes for longer than anyone would wait.
-                single = self._sample(problem, target, search, search.tune(1, (shrinkage,))[0])
-                if not _failing(single[1]).any():
-                    doubts.append(_fewer_components(count, diagnostics))
-                    (record, diagnostics), count = single, 1
-                    tried = [own._replace(chosen=own.value == 1) for own in tried]
-            doubts += self._doubts(problem, diagnostics, record.sweeps)
-            return replace(
-                findings_of_chains(problem, target, record, diagnostics, self.seed),
-                settings={"components": count, "chains": self.chains, "draws": record.sweeps},
-                tuning=tuning_table(tried),
-                warnings=doubts,
-                notes=_notes(problem, diagnostics),
-            )
+            return self._find_posterior(problem)
+
+    def _find_posterior(self, problem: Problem) -> Findings:
+        """A penalised likelihood chooses the number of components and the start, and the chains go on from there."""
+        search = NormalsSearch(problem, problem.stated_bounds(None), self.seed, self.max_iterations)
+        is_wide = factors_for(len(problem.random)) > 0  # too many terms to tell components by a full covariance
+        components = (self.components or 1) if is_wide else self.components
+        shrinkage = np.inf if is_wide else _START_SHRINKAGE
+        start, path = search.tune(components, (shrinkage,))
+        tried = [trial for trial in path if trial.option == "components"] if components is None else []
+        target = Target(problem, Prior.of(self.prior, problem.encoding))
+        record, diagnostics = self._sample(problem, target, search, start)
+        count = start.found.integral.normals.n_components
+        doubts = []
+        if count > 1 and self.components is None and self.draws is None and _failing(diagnostics).any():
+            # Chains of a mixture can stay in different modes for longer than anyone would wait.
+            single_start, _ = search.tune(1, (shrinkage,))
+            single_record, single_diagnostics = self._sample(problem, target, search, single_start)
+            if not _failing(single_diagnostics).any():
+                doubts.append(_fewer_components(count, diagnostics))
+                record = single_record
+                diagnostics = single_diagnostics
+                count = 1
+                tried = [trial._replace(chosen=trial.value == 1) for trial in tried]
+        doubts += self._doubts(problem, diagnostics, record.sweeps)
+        return replace(
+            findings_of_chains(problem, target, record, diagnostics, self.seed),
+            settings={"components": count, "chains": self.chains, "draws": record.sweeps},
+            tuning=tuning_table(tried),
+            warnings=doubts,
+            notes=_notes(problem, diagnostics),
+        )
 
     def _sample(
-        self, problem: Problem, target: Target, search: NormalsSearch, start: Candidate
-    ) -> tuple[Record, pd.DataFrame]:
+        self, problem: Problem, target: Target, search: NormalsSearch, start: JudgedMixture
+    ) -> tuple[ChainRecord, pd.DataFrame]:
         generator = np.random.default_rng(self.seed)
         state = dispersed_start(target, start, search.mean_indices(start), self.chains, generator)
         chains = Chains(target, state, generator)
         with task("hb: warming up", WARM_UP) as advance:
             chains.warm_up(advance)
-        record, wanted = Record(problem, chains.target, self.chains), self.draws or min(_FIRST_DRAWS, self.max_draws)
+        record = ChainRecord(problem, chains.target, self.chains)
+        wanted = self.draws or min(_FIRST_DRAWS, self.max_draws)
         while True:
             with task(f"hb: sampling to {wanted:,} draws", wanted - record.sweeps) as advance:
                 while record.sweeps < wanted:
@@ -144,7 +182,7 @@ class HierarchicalBayes(PanelEstimator):
                     advance()
             draws, names = named_draws(problem, record)
             sampled = np.setdiff1d(np.arange(len(names)), np.flatnonzero(problem.fixed.flags))
-            diagnostics = diagnose(draws[:, :, sampled], [names[own] for own in sampled])
+            diagnostics = diagnose(draws[:, :, sampled], [names[position] for position in sampled])
             needed = _needed(diagnostics, wanted)
             is_hopeless = wanted >= _FAIR_TRIAL and needed > _HOPELESS * self.max_draws
             if self.draws is not None or wanted >= self.max_draws or is_hopeless or not _failing(diagnostics).any():

@@ -30,7 +30,8 @@ class OwnScores:
 
     def __init__(self, problem: Problem, normals: Normals) -> None:
         self._later, self._earlier = np.tril_indices(len(problem.random), -1)
-        self._normals, self._columns = normals, normals.n_traits + np.arange(len(problem.random))
+        self._normals = normals
+        self._columns = normals.n_traits + np.arange(len(problem.random))
         self.values = np.zeros((problem.design.n_consumers, len(self._later)))
 
     def __call__(self, posterior: Posterior) -> None:
@@ -46,7 +47,8 @@ class OwnScores:
 
 def independence_warnings(problem: Problem, scores: Array) -> list[HeteroWarning]:
     """Sums are divided by the root of their own squares, so a few extreme consumers cannot make one significant."""
-    weights, names = problem.design.weights, problem.encoding.random_names
+    weights = problem.design.weights
+    names = problem.encoding.random_names
     sums = weights @ scores
     statistics = sums / np.sqrt(weights**2 @ scores**2 + 1e-300)
     statistics[np.abs(sums) < _WORTH_A_WARNING * (weights @ scores**2)] = 0.0

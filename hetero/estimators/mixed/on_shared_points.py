@@ -6,13 +6,13 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from hetero.arrays import Array
-from hetero.estimators.core.integration_check import Check, error_ratios
+from hetero.estimators.core.integration.check import Check, error_ratios
+from hetero.estimators.core.integration.shared_points import EachChoice, MovingWeights, SharedIntegral, fit_distribution
+from hetero.estimators.core.integration.taste_distribution import Distribution
 from hetero.estimators.core.mean_utilities import Search
 from hetero.estimators.core.pilot import run_pilot
 from hetero.estimators.core.problem import Problem
-from hetero.estimators.core.shared_points import EachChoice, MovingWeights, SharedIntegral, fit_distribution
 from hetero.estimators.core.solution import SharedSolution
-from hetero.estimators.core.taste_distribution import Distribution
 from hetero.estimators.core.tuning import trials
 from hetero.inference.population import Estimates, estimate_population
 from hetero.likelihood.blocks import Likelihood
@@ -71,7 +71,8 @@ class SharedSearch:
 
     def _rules(self) -> Iterator[tuple[Rule, Rule]]:
         """Rules to try in turn, each with a finer one to check it against."""
-        shapes, generator = self.distribution.shapes, np.random.default_rng(self.seed)
+        shapes = self.distribution.shapes
+        generator = np.random.default_rng(self.seed)
         if self.nodes is not None:
             yield quadrature(shapes, self.nodes), quadrature(shapes, self._finer_nodes)
             return
@@ -96,7 +97,8 @@ class SharedSearch:
             else:
                 integral = EachChoice(self.distribution, rule)
                 optimum = integral.maximize(parameters, self.iterations)
-            parameters, check = optimum.parameters, self._check(integral, optimum, finer)
+            parameters = optimum.parameters
+            check = self._check(integral, optimum, finer)
             shifts[len(rule.weights)] = check.shift
             is_exact = check.shift <= _EVEN_SHIFT and abs(check.change) <= _EVEN_CHANGE
             if check.is_adequate and (is_exact or not self._is_even):
@@ -142,7 +144,8 @@ class SharedSearch:
         return solution, self._estimates(optimum), check
 
     def _estimates(self, optimum: Optimum) -> Estimates:
-        design, moments = self.distribution.problem.design, self.distribution.moments
+        design = self.distribution.problem.design
+        moments = self.distribution.moments
         return estimate_population(design, optimum, moments, optimum.runaway, spreads_are_parameters=True)
 
     def _refined(self, integral: SharedIntegral, parameters: Array, finer: Rule) -> Point:
@@ -151,7 +154,8 @@ class SharedSearch:
         point = replace(integral, rule=finer).objective(parameters, True)
         if self.nodes is not None or not self.panel:
             return point
-        table, radii = integral.table(parameters), (integral.rule.points[:, self._is_normal] ** 2).sum(axis=1)
+        table = integral.table(parameters)
+        radii = (integral.rule.points[:, self._is_normal] ** 2).sum(axis=1)
         posterior = bayes(likelihood.log_likelihoods(table.types), table.log_prior)[0]
         outliers = np.flatnonzero(posterior @ radii > 2 * self._is_normal.sum() + 4)  # where wide points are denser
         if not len(outliers):
@@ -161,12 +165,15 @@ class SharedSearch:
         narrow, wide = (marginal(of_outliers, replace(integral, rule=rule).table(parameters), True) for rule in rules)
         assert point.scores is not None and wide.scores is not None
         assert point.curvature is not None and wide.curvature is not None
-        point.scores[outliers], curvature = wide.scores, point.curvature + wide.curvature - narrow.curvature
+        point.scores[outliers] = wide.scores
+        curvature = point.curvature + wide.curvature - narrow.curvature
         return point._replace(value=point.value + wide.value - narrow.value, curvature=curvature)
 
     def _check(self, integral: SharedIntegral, optimum: Optimum, finer: Rule) -> Check:
-        problem, point = self.distribution.problem, optimum.point
-        refined, reported = self._refined(integral, optimum.parameters, finer), self._estimates(optimum)
+        problem = self.distribution.problem
+        point = optimum.point
+        refined = self._refined(integral, optimum.parameters, finer)
+        reported = self._estimates(optimum)
         assert point.scores is not None and refined.scores is not None
         stretches = np.abs(error_ratios(self._estimates(optimum._replace(point=refined)), reported) - 1)
         check = Check.of(problem, reported, refined.scores - point.scores, stretches)

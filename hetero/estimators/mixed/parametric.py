@@ -9,15 +9,15 @@ import numpy as np
 from hetero.arrays import Array
 from hetero.errors import IdentificationWarning, ModelError, listing, require_count, suggestion
 from hetero.estimators.base import Estimator, refuse_share_parts
-from hetero.estimators.core import own_search
 from hetero.estimators.core.data_doubts import extreme_warnings
-from hetero.estimators.core.integration_check import vanishing
-from hetero.estimators.core.own_search import OwnSearch
+from hetero.estimators.core.integration import own_search
+from hetero.estimators.core.integration.check import vanishing
+from hetero.estimators.core.integration.own_search import OwnSearch
+from hetero.estimators.core.integration.taste_distribution import Distribution
 from hetero.estimators.core.pilot import START_SPREAD
 from hetero.estimators.core.plain_logit import solve_logit
 from hetero.estimators.core.problem import Problem
 from hetero.estimators.core.solution import Solution
-from hetero.estimators.core.taste_distribution import Distribution
 from hetero.estimators.mixed.independence import OwnScores, independence_warnings, shared_scores
 from hetero.estimators.mixed.on_shared_points import SharedSearch
 from hetero.estimators.mixed.wtp_space import WtpDistribution, check_wtp, price_sign, price_term, with_payments
@@ -43,15 +43,41 @@ _LITTLE_SHARED = 4  # visits to each choice set, below which shared points save 
 class Parametric(Estimator):
     """Mixed logit by maximum simulated likelihood. Each consumer keeps their tastes across choices.
 
-    `distributions` is one shape, or a mapping from random term to shape: "normal" (the default), "lognormal",
-    "-lognormal" (always negative), "uniform" or "triangular". `correlated` estimates the covariances of normal and
-    lognormal tastes; with `factors`, the covariance is so many common factors plus a diagonal.
-    With few random terms, all consumers share `draws` scrambled Sobol points, or quadrature with `nodes` per term.
-    With four or more, each consumer has `draws` of their own, around their posterior. If neither option is given, the
-    cheaper way is taken, and the points grow in number until their error is small beside the standard errors.
-    A taste that the model bounds on one side is that bound plus or minus a lognormal.
-    `panel=False` draws tastes anew for every choice, as Ma (2021) does in chapter 2, and so ignores the histories.
-    With `space="wtp"`, the distributions are those of the price coefficient and of each term's willingness to pay.
+    If neither `draws` nor `nodes` is given, the cheaper way to integrate is taken, and the points grow in number until
+    their error is small beside the standard errors. A taste that the model bounds on one side is that bound plus or
+    minus a lognormal.
+
+    Parameters
+    ----------
+    draws : int, optional
+        With few random terms, the number of scrambled Sobol points that all consumers share. With four or more, each
+        consumer has so many of their own, around their posterior.
+    correlated : bool, default False
+        Estimate the covariances of normal and lognormal tastes.
+    factors : int, optional
+        Make the covariance so many common factors plus a diagonal.
+    distributions : str or mapping, optional
+        One shape, or a mapping from random term to shape: "normal" (the default), "lognormal", "-lognormal" (always
+        negative), "uniform" or "triangular".
+    nodes : int, optional
+        Integrate by quadrature in place of draws, with so many nodes per term.
+    panel : bool, default True
+        False draws tastes anew for every choice, as Ma (2021) does in chapter 2, and so ignores the histories.
+    space : {"preference", "wtp"}, default "preference"
+        With "wtp", the distributions are those of the price coefficient and of each term's willingness to pay.
+    seed : int, default 0
+        Fixes the draws.
+    max_iterations : int, default 500
+        The most steps that one search may take.
+
+    Examples
+    --------
+    >>> import hetero
+    >>> simulated = hetero.simulate("endogenous", seed=0, consumers=60, markets=20, products=4, dimensions=1)
+    >>> model = hetero.Model("1 + price + size + tuna", random="tuna")
+    >>> fit = hetero.Parametric().fit(model, simulated.panel)
+    >>> fit.coefficients.loc["tuna", ["estimate", "spread"]].round(1).tolist()
+    [-0.7, 0.9]
     """
 
     name: ClassVar[str] = "parametric"
@@ -75,7 +101,8 @@ class Parametric(Estimator):
 
     def _shapes(self, problem: Problem) -> list[str]:
         """A bound of the model's makes a taste lognormal away from that bound."""
-        shapes, stated = problem.per_random_term("distributions", self.distributions), problem.stated_bounds(None)
+        shapes = problem.per_random_term("distributions", self.distributions)
+        stated = problem.stated_bounds(None)
         is_negated = self.space == "wtp" and price_sign(problem) < 0
         for index, (name, low, high) in enumerate(
             zip(problem.encoding.random_names, *np.isfinite(stated), strict=True)
@@ -101,13 +128,14 @@ class Parametric(Estimator):
         return kind(problem, self._shapes(problem), pattern or default(len(problem.random)))
 
     def _shared_search(self, problem: Problem) -> SharedSearch:
-        options = (self.draws, self.nodes, self.panel, self.seed, self.max_iterations)
-        return SharedSearch(self._distribution(problem), *options)
+        distribution = self._distribution(problem)
+        return SharedSearch(distribution, self.draws, self.nodes, self.panel, self.seed, self.max_iterations)
 
     def _prefers_own_draws(self, problem: Problem) -> bool:
         if self.nodes is not None or not self.panel:
             return False
-        design, n_random = problem.design, len(problem.random)
+        design = problem.design
+        n_random = len(problem.random)
         if self.factors is not None or self.space == "wtp" or n_random >= own_search.FEWEST_TERMS:
             return True
         visits = len(design.visit_set)
@@ -163,7 +191,8 @@ class Parametric(Estimator):
         if not len(problem.random):
             return self._with_space(problem, with_payments(problem, solve_logit(problem, self.max_iterations)))
         if not self._prefers_own_draws(problem):
-            search, is_open = self._shared_search(problem), self.draws is None and self.nodes is None and self.panel
+            search = self._shared_search(problem)
+            is_open = self.draws is None and self.nodes is None and self.panel
             solution, estimates, check = search.solve()
             if check.is_adequate or not is_open or not solution.optimum.converged:
                 solution.normals = search.distribution.normals
@@ -181,7 +210,8 @@ class Parametric(Estimator):
         return solution
 
     def _solve_with_own_draws(self, problem: Problem) -> Solution:
-        search, distribution = OwnSearch(problem, self.seed, self.max_iterations), self._distribution(problem)
+        search = OwnSearch(problem, self.seed, self.max_iterations)
+        distribution = self._distribution(problem)
         start = distribution.start(problem.logit, np.full(len(problem.random), START_SPREAD))
         found = search.rough(start, _barrier(distribution))
         if self.factors is not None:
@@ -206,7 +236,8 @@ def _barrier(distribution: Distribution) -> Penalty:
 
 
 def _review(distribution: Distribution, estimates: Estimates, solution: Solution) -> None:
-    problem, names = distribution.problem, np.array(distribution.problem.encoding.random_names)
+    problem = distribution.problem
+    names = np.array(distribution.problem.encoding.random_names)
     solution.covariance = distribution.covariance(solution.optimum.parameters)
     solution.warnings += extreme_warnings(problem, None, "the assumed distribution")
     if (near_zero := vanishing(problem, estimates)).any():
@@ -214,7 +245,8 @@ def _review(distribution: Distribution, estimates: Estimates, solution: Solution
             f"The spread of {listing(names[near_zero])} cannot be told from zero. Near that boundary its standard "
             "error is only a rough guide."
         )
-    factor, pattern = distribution.factor(solution.optimum.parameters), distribution.pattern
+    factor = distribution.factor(solution.optimum.parameters)
+    pattern = distribution.pattern
     singular = (np.diag(factor) ** 2 < 1e-3 * (factor**2).sum(axis=1)).any()
     if not pattern.is_independent and not pattern.n_factors and (singular or near_zero.any()):
         solution.warnings.append(

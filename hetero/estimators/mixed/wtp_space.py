@@ -11,9 +11,9 @@ import numpy as np
 from hetero.arrays import Array
 from hetero.caching import cached_property
 from hetero.errors import ModelError, listing, setting
+from hetero.estimators.core.integration.taste_distribution import Distribution
 from hetero.estimators.core.problem import Problem
 from hetero.estimators.core.solution import Solution
-from hetero.estimators.core.taste_distribution import Distribution
 from hetero.files.columns import numbers
 from hetero.inference.population import Moments, Statistics
 from hetero.likelihood.integration_rules import Rule, quadrature
@@ -45,8 +45,10 @@ def price_sign(problem: Problem) -> int:
 
     Its coefficient is then positive, and a willingness to pay in its units has the opposite sign to the taste.
     """
-    encoding, tables = problem.encoding, problem.tables
-    term, price = price_term(problem), str(encoding.model.price)
+    encoding = problem.encoding
+    tables = problem.tables
+    term = price_term(problem)
+    price = str(encoding.model.price)
     if price in encoding.categories:
         return 1
     products = tables.products.iloc[:_SAMPLE_ROWS]
@@ -57,7 +59,8 @@ def price_sign(problem: Problem) -> int:
 
 
 def check_wtp(problem: Problem, is_correlated: bool) -> None:
-    price, names = price_term(problem), np.array(problem.encoding.coefficient_names)
+    price = price_term(problem)
+    names = np.array(problem.encoding.coefficient_names)
     is_price = problem.design.coefficient_term == price
     if is_price.sum() > 1 and not len(problem.random):
         raise ModelError("With demographics on price, space='wtp' needs a random term. Add one, or leave space unset.")
@@ -76,10 +79,12 @@ def check_wtp(problem: Problem, is_correlated: bool) -> None:
 
 def _details(problem: Problem, price: int, of_payments: Moments, population: Statistics) -> dict[str, float]:
     """Rows of `Fit.parameters`, in units of the price term."""
-    encoding, values = problem.encoding, population.statistics(of_payments._replace(details={}))
+    encoding = problem.encoding
+    values = population.statistics(of_payments._replace(details={}))
     values[: problem.size] /= encoding.coefficient_scale / encoding.scale[price]
     values[problem.size :] /= encoding.scale / encoding.scale[price]
-    names, terms = encoding.coefficient_names, problem.design.coefficient_term
+    names = encoding.coefficient_names
+    terms = problem.design.coefficient_term
     means = {WTP + names[position]: values[position] for position in np.flatnonzero(terms != price)}
     spreads = {WTP_SPREAD + names[term]: values[problem.size + term] for term in problem.random if term != price}
     return means | spreads
@@ -87,7 +92,8 @@ def _details(problem: Problem, price: int, of_payments: Moments, population: Sta
 
 def with_payments(problem: Problem, of_logit: Solution) -> Solution:
     """Without random terms, the two spaces hold the same model."""
-    price, population = price_term(problem), Statistics(problem.design)
+    price = price_term(problem)
+    population = Statistics(problem.design)
 
     def moments(parameters: Array, shift: Array) -> Moments:
         tastes = of_logit.moments(parameters, shift)
@@ -128,11 +134,15 @@ class WtpDistribution(Distribution):
 
     def _given_price(self, parameters: Array) -> tuple[Array, Array]:
         """(nodes, K) the means and variances at each node of the rule, at average demographics."""
-        random, factor = self.problem.random, self.factor(parameters)
-        covariance, is_price = factor @ factor.T, random == self.price
+        random = self.problem.random
+        factor = self.factor(parameters)
+        covariance = factor @ factor.T
+        is_price = random == self.price
         slopes = covariance[is_price].sum(axis=0) / np.sqrt(covariance[is_price, is_price].sum() + 1e-300)
-        index, left = parameters[random] + self._rule.points * slopes, np.maximum(np.diag(covariance) - slopes**2, 0)
-        size, is_log = np.exp(np.minimum(index + left / 2, 100)), self.signs != 0
+        index = parameters[random] + self._rule.points * slopes
+        left = np.maximum(np.diag(covariance) - slopes**2, 0)
+        size = np.exp(np.minimum(index + left / 2, 100))
+        is_log = self.signs != 0
         means = np.tile(parameters[: self.problem.design.n_terms], (len(index), 1))
         variances = np.zeros(means.shape)
         means[:, random] = np.where(is_log, self.origins + self.signs * size, index)
@@ -140,8 +150,11 @@ class WtpDistribution(Distribution):
         return means, variances
 
     def moments(self, parameters: Array, shift: Array) -> Moments:
-        problem, price, payments = self.problem, self.price, super().moments(parameters, 0 * shift)
-        (means, variances), weights = self._given_price(parameters), self._rule.weights
+        problem = self.problem
+        price = self.price
+        payments = super().moments(parameters, 0 * shift)
+        (means, variances) = self._given_price(parameters)
+        weights = self._rule.weights
         shifts = problem.design.demographic_shifts(parameters[: problem.size])
         # With a for the price coefficient and w for a payment, E[a^i w^j], as polynomials in the demographics' shifts.
         by_price = (means[:, price] + shifts[:, price, None]) * weights
@@ -150,9 +163,11 @@ class WtpDistribution(Distribution):
         second = by_price @ (means**2 + variances) + shifts * (
             2 * by_price @ means + shifts * by_price.sum(axis=1)[:, None]
         )
-        mean, variance = -first, np.maximum(second - first**2, 0.0)
+        mean = -first
+        variance = np.maximum(second - first**2, 0.0)
         variance[:, ~self._varies] = 0.0
-        mean[:, price], variance[:, price] = payments.mean[:, price], payments.variance[0, price]
+        mean[:, price] = payments.mean[:, price]
+        variance[:, price] = payments.variance[0, price]
         details = _details(problem, price, payments, self._population) | self._in_units_of_price(payments.details)
         return Moments(mean + shift, variance, details)
 
@@ -163,7 +178,8 @@ class WtpDistribution(Distribution):
         )
 
     def _in_units_of_price(self, details: dict[str, float]) -> dict[str, float]:
-        unit, details = self.problem.encoding.scale[self.price], dict(details)
+        unit = self.problem.encoding.scale[self.price]
+        details = dict(details)
         for name in set(self.problem.encoding.random_names) - {self.problem.encoding.terms[self.price]}:
             if (key := f"{name}: mean of log") in details:
                 details[key] += np.log(unit)

@@ -5,10 +5,10 @@ from collections.abc import Callable
 import numpy as np
 
 from hetero.arrays import Array, transposed
-from hetero.estimators.core.normals_search import Candidate
+from hetero.estimators.core.integration.normals_search import JudgedMixture
 from hetero.estimators.mixed.bayes import conjugate, moves, vague_terms
 from hetero.estimators.mixed.bayes.proposals import Proposals, Snapshot
-from hetero.estimators.mixed.bayes.state import State, Target
+from hetero.estimators.mixed.bayes.state import ChainState, Target
 
 _WINDOWS = (20, 30, 60, 40)  # of the warm-up; all but the last end with new proposals
 WARM_UP = sum(_WINDOWS)
@@ -20,16 +20,20 @@ _FURTHEST = 1.0  # standardised, for a parameter that the fit leaves vague
 
 
 class Chains:
-    def __init__(self, target: Target, state: State, generator: np.random.Generator) -> None:
-        self.target, self.state, self._generator = target, state, generator
+    def __init__(self, target: Target, state: ChainState, generator: np.random.Generator) -> None:
+        self.target = target
+        self.state = state
+        self._generator = generator
         self._shapes = Proposals(target, Snapshot.of(target, state), len(state.shares))
-        self._consumer_stride, self._joint_stride = moves.Stride(target.design.n_consumers), moves.Stride(1)
+        self._consumer_stride = moves.Stride(target.design.n_consumers)
+        self._joint_stride = moves.Stride(1)
 
     def warm_up(self, advance: Callable[[], None]) -> None:
         for _ in range(_SETTLING):
             self._sweep_consumers(rate=1.0)
         for number, length in enumerate(_WINDOWS, 1):
-            seen, is_last = Snapshot.of(self.target, self.state), number == len(_WINDOWS)
+            seen = Snapshot.of(self.target, self.state)
+            is_last = number == len(_WINDOWS)
             for sweep in range(1, length + 1):
                 self.sweep(rate=2 / (sweep + 3) ** 0.6)
                 if sweep % _SNAPSHOT_EVERY == 0 and not is_last:
@@ -39,7 +43,9 @@ class Chains:
                 self._shapes = Proposals(self.target, seen, len(self.state.shares))
 
     def _sweep_consumers(self, rate: float) -> None:
-        target, state, generator = self.target, self.state, self._generator
+        target = self.target
+        state = self.state
+        generator = self._generator
         self._consumer_stride.adapt(
             moves.move_consumers(target, state, self._shapes, self._consumer_stride, generator), rate
         )
@@ -54,7 +60,9 @@ class Chains:
 
     def sweep(self, rate: float = 0.0) -> None:
         """`rate` is that at which the steps' lengths adapt."""
-        target, state, generator = self.target, self.state, self._generator
+        target = self.target
+        state = self.state
+        generator = self._generator
         for _ in range(self._rounds):
             self._sweep_consumers(rate)
             conjugate.draw_population(target, state, generator)
@@ -65,13 +73,17 @@ class Chains:
 
 
 def dispersed_start(
-    target: Target, fitted: Candidate, indices: Array, chains: int, generator: np.random.Generator
-) -> State:
+    target: Target, fitted: JudgedMixture, indices: Array, chains: int, generator: np.random.Generator
+) -> ChainState:
     """Around a fit by penalised likelihood, whose consumers have these (N, D) mean `indices`."""
-    normals, pattern, random = fitted.penalty.normals, fitted.penalty.pattern, target.random
-    size, curvature = target.design.n_coefficients, fitted.found.peak.optimum.point.curvature
+    normals = fitted.penalty.normals
+    pattern = fitted.penalty.pattern
+    random = target.random
+    size = target.design.n_coefficients
+    curvature = fitted.found.peak.optimum.point.curvature
     assert curvature is not None
-    free, parameters = ~fitted.found.peak.optimum.held, np.tile(fitted.found.parameters, (chains, 1))
+    free = ~fitted.found.peak.optimum.held
+    parameters = np.tile(fitted.found.parameters, (chains, 1))
     root = np.linalg.cholesky(curvature[np.ix_(free, free)] / _DISPERSION**2 + np.eye(free.sum()) / _FURTHEST**2)
     parameters[:, free] += np.linalg.solve(root.T, generator.standard_normal((len(root), chains))).T
     roots = pattern.root(parameters[:, normals.position[:, size:]])
@@ -80,7 +92,7 @@ def dispersed_start(
     coefficients[:, random] = 0.0
     scatter = target.prior.scatter
     shifts = target.shifts(coefficients)
-    state = State(
+    state = ChainState(
         coefficients,
         np.exp([normals.log_shares(of_chain) for of_chain in parameters]),
         parameters[:, normals.position[:, random]],

@@ -3,18 +3,19 @@
 import numpy as np
 
 from hetero.arrays import Array, transposed
-from hetero.estimators.mixed.bayes.state import State, Target
+from hetero.estimators.mixed.bayes.state import ChainState, Target
 
 
-def draw_labels(target: Target, state: State, generator: np.random.Generator) -> None:
+def draw_labels(target: Target, state: ChainState, generator: np.random.Generator) -> None:
     if state.shares.shape[1] > 1:
         gaps = _without_demographics(target, state)[:, None] - state.means[:, :, None]
         logs = state.log_heights[:, :, None] - np.einsum("rcnd,rcnd->rcn", gaps @ state.precisions, gaps) / 2
         state.labels = (logs + generator.gumbel(size=logs.shape)).argmax(axis=1).T
 
 
-def draw_population(target: Target, state: State, generator: np.random.Generator) -> None:
-    prior, indices = target.prior, _without_demographics(target, state)
+def draw_population(target: Target, state: ChainState, generator: np.random.Generator) -> None:
+    prior = target.prior
+    indices = _without_demographics(target, state)
     n_components, n_random = state.means.shape[1:]
     members = (state.labels.T[:, None] == np.arange(n_components)[:, None]) * target.weights  # (R, C, N)
     counts = members.sum(axis=2)
@@ -35,9 +36,10 @@ def draw_population(target: Target, state: State, generator: np.random.Generator
     _draw_slopes(target, state, members, generator)
 
 
-def _draw_slopes(target: Target, state: State, members: Array, generator: np.random.Generator) -> None:
+def _draw_slopes(target: Target, state: ChainState, members: Array, generator: np.random.Generator) -> None:
     """Of the random terms on demographics."""
-    design, slopes = target.design, target.slopes
+    design = target.design
+    slopes = target.slopes
     if not len(slopes):
         return
     term = (design.coefficient_term[slopes, None] == target.random).argmax(axis=1)
@@ -54,7 +56,7 @@ def _draw_slopes(target: Target, state: State, members: Array, generator: np.ran
     )
 
 
-def _without_demographics(target: Target, state: State) -> Array:
+def _without_demographics(target: Target, state: ChainState) -> Array:
     """(R, N, D)."""
     indices = state.consumers.indices - target.shifts(state.coefficients)[:, target.places]
     return np.ascontiguousarray(indices.transpose(2, 0, 1))
@@ -63,7 +65,8 @@ def _without_demographics(target: Target, state: State) -> Array:
 def _normal(information: Array, pull: Array, fixed: Array, generator: np.random.Generator) -> Array:
     """With these precision matrices, and means that solve `information` x = `pull` (..., 1), given the `fixed` ones."""
     if not (free := np.isnan(fixed)).all():
-        drawn, rows = np.broadcast_to(fixed, pull.shape[:-1]).copy(), information[..., free, :]
+        drawn = np.broadcast_to(fixed, pull.shape[:-1]).copy()
+        rows = information[..., free, :]
         rest = pull[..., free, :] - rows @ np.nan_to_num(fixed)[:, None]
         drawn[..., free] = _normal(rows[..., free], rest, fixed[free], generator)
         return drawn

@@ -5,8 +5,8 @@ import pandas as pd
 
 from hetero.arrays import Array
 from hetero.estimators.core.problem import Problem
-from hetero.estimators.mixed.bayes.record import Record
-from hetero.estimators.mixed.bayes.state import State, Target
+from hetero.estimators.mixed.bayes.record import ChainRecord
+from hetero.estimators.mixed.bayes.state import ChainState, Target
 from hetero.inference.influence import Linearised
 from hetero.inference.population import Estimates, Shift
 from hetero.markets.population import CREDIBLE
@@ -19,12 +19,12 @@ _POPULATION_STATES = 8  # of each chain, whose components together stand for new
 _DRAWS = 128  # of the oracle, when such a fit serves as the truth
 
 
-def _correlation_names(problem: Problem, record: Record) -> list[str]:
+def _correlation_names(problem: Problem, record: ChainRecord) -> list[str]:
     random = problem.encoding.random_names
     return [f"correlation: {random[column]}, {random[row]}" for row, column in zip(*record.pairs, strict=True)]
 
 
-def named_draws(problem: Problem, record: Record) -> tuple[Array, list[str]]:
+def named_draws(problem: Problem, record: ChainRecord) -> tuple[Array, list[str]]:
     """(R, draws, quantities) in the data's units, without the spreads of tastes that cannot vary."""
     encoding = problem.encoding
     varies = np.bincount(encoding.coefficient_term) > 1
@@ -43,12 +43,13 @@ def named_draws(problem: Problem, record: Record) -> tuple[Array, list[str]]:
 
 
 def findings_of_chains(
-    problem: Problem, target: Target, record: Record, diagnostics: pd.DataFrame, seed: int
+    problem: Problem, target: Target, record: ChainRecord, diagnostics: pd.DataFrame, seed: int
 ) -> Findings:
     design = problem.design
     draws, names = named_draws(problem, record)
     pooled = np.concatenate(record.statistics)[:, :-1]
-    nothing, covariance = np.zeros((pooled.shape[1], 0)), np.cov(pooled.T)
+    nothing = np.zeros((pooled.shape[1], 0))
+    covariance = np.cov(pooled.T)
     estimates = Estimates(
         Linearised(pooled.mean(axis=0), nothing, np.zeros((0, 0)), np.zeros(len(nothing), dtype=bool)),
         covariance,
@@ -75,7 +76,7 @@ def findings_of_chains(
     )
 
 
-def _tastes(problem: Problem, target: Target, record: Record, seed: int) -> SampledTastes:
+def _tastes(problem: Problem, target: Target, record: ChainRecord, seed: int) -> SampledTastes:
     states = record.states
     means, variances = record.taste_moments
     indices = np.concatenate([state.consumers.indices for state in states], axis=2)
@@ -98,14 +99,16 @@ def _tastes(problem: Problem, target: Target, record: Record, seed: int) -> Samp
     )
 
 
-def _population(problem: Problem, target: Target, states: list[State]) -> tuple[Normals, Array]:
+def _population(problem: Problem, target: Target, states: list[ChainState]) -> tuple[Normals, Array]:
     """The components of several states as one mixture, moved to the mean of all the states."""
-    random, overall = problem.random, np.mean([state.with_means(problem.random) for state in states], axis=(0, 1))
+    random = problem.random
+    overall = np.mean([state.with_means(problem.random) for state in states], axis=(0, 1))
     few = states[:: -(-len(states) // _POPULATION_STATES)]
     shares = np.concatenate([state.shares.ravel() for state in few]) + 1e-300
     means = np.concatenate([state.means.reshape(-1, len(random)) for state in few])
     precisions = np.concatenate([state.precisions.reshape(-1, len(random), len(random)) for state in few])
-    bounded, pattern = [curve.term for curve in target.curves], Pattern.correlated(len(random))
+    bounded = [curve.term for curve in target.curves]
+    pattern = Pattern.correlated(len(random))
     shapes = ["bounded" if term in bounded else "normal" for term in random]
     normals = Normals.of(problem.design, random, shapes, problem.stated_bounds(None), pattern, len(shares))
     normals = normals.with_demographics_inside()

@@ -7,7 +7,7 @@ import numpy as np
 
 from hetero.arrays import Array
 from hetero.estimators.mixed.bayes.proposals import Proposals
-from hetero.estimators.mixed.bayes.state import Evaluated, State, Target
+from hetero.estimators.mixed.bayes.state import ChainState, ConsumerState, Target
 
 _PATH = 1.5  # in the posterior's standard deviations: a quarter of an orbit
 _MOST_LEAPS = 8
@@ -34,7 +34,7 @@ class Stride:
 class _Place(NamedTuple):
     height: Array  # (count, R) the log density
     slope: Array  # (count, dimensions, R) in standardised coordinates
-    consumers: Evaluated
+    consumers: ConsumerState
 
 
 def _products(left: Array, right: Array) -> Array:
@@ -43,11 +43,14 @@ def _products(left: Array, right: Array) -> Array:
 
 def _hamiltonian(
     at: Callable[[Array], _Place], start: _Place, stride: Stride, generator: np.random.Generator
-) -> tuple[Array, Array, Array, Evaluated]:
+) -> tuple[Array, Array, Array, ConsumerState]:
     """The chance of acceptance, whether it was accepted, and the standardised displacement that was proposed."""
-    lengths, momentum = stride.lengths(start.height.shape[1], generator), generator.standard_normal(start.slope.shape)
+    lengths = stride.lengths(start.height.shape[1], generator)
+    momentum = generator.standard_normal(start.slope.shape)
     lengths = lengths.repeat(momentum.shape[1], axis=1)  # NumPy is slow to broadcast over so few chains
-    place, moved, energy = start, np.zeros(momentum.shape), _products(momentum, momentum) / 2 - start.height
+    place = start
+    moved = np.zeros(momentum.shape)
+    energy = _products(momentum, momentum) / 2 - start.height
     with np.errstate(all="ignore"):  # a path that diverges is rejected
         for leap in range(stride.leaps):
             momentum += lengths * place.slope * (1.0 if leap else 0.5)
@@ -60,14 +63,15 @@ def _hamiltonian(
 
 
 def move_consumers(
-    target: Target, state: State, shapes: Proposals, stride: Stride, generator: np.random.Generator
+    target: Target, state: ChainState, shapes: Proposals, stride: Stride, generator: np.random.Generator
 ) -> Array:
     """Returns the (N, R) chances of acceptance."""
-    shifts, start = target.shifts(state.coefficients), state.consumers
+    shifts = target.shifts(state.coefficients)
+    start = state.consumers
     centres = shifts[:, target.places] + state.of_labels(state.means)
     narrowing = shapes.narrowing(state)
 
-    def place(consumers: Evaluated) -> _Place:
+    def place(consumers: ConsumerState) -> _Place:
         gaps = consumers.indices - centres
         pull = state.pull(gaps)
         slope = shapes.roots_transposed @ (narrowing * (consumers.gradient[:, target.places] - pull))
@@ -81,48 +85,58 @@ def move_consumers(
     return chances
 
 
-def jump_components(target: Target, state: State, shapes: Proposals, generator: np.random.Generator) -> None:
+def jump_components(target: Target, state: ChainState, shapes: Proposals, generator: np.random.Generator) -> None:
     """A label and an index together. One at a time, neither would cross the gap between two distinct segments."""
     if (n_components := state.shares.shape[1]) == 1:
         return
-    shifts, start, heights = target.shifts(state.coefficients), state.consumers, state.log_heights
+    shifts = target.shifts(state.coefficients)
+    start = state.consumers
+    heights = state.log_heights
     labels = (state.labels + generator.integers(1, n_components, state.labels.shape)) % n_components
-    means, new_means = state.of_labels(state.means), state.of_labels(state.means, labels)
+    means = state.of_labels(state.means)
+    new_means = state.of_labels(state.means, labels)
     end = target.likelihood(start.indices + shapes.follows[:, :, target.random] @ (new_means - means), shifts)
 
-    def height(consumers: Evaluated, component_means: Array, components: Array) -> Array:
+    def height(consumers: ConsumerState, component_means: Array, components: Array) -> Array:
         gaps = consumers.indices - shifts[:, target.places] - component_means
         distance = _products(gaps, state.pull(gaps, components))
         return consumers.logs + state.of_labels(heights, components) - distance / 2
 
     gain = height(end, new_means, labels) - height(start, means, state.labels)
     accepted = gain > -generator.exponential(size=gain.shape)
-    state.consumers, state.labels = end.or_else(accepted, start), np.where(accepted, labels, state.labels)
+    state.consumers = end.or_else(accepted, start)
+    state.labels = np.where(accepted, labels, state.labels)
 
 
 def move_population(
-    target: Target, state: State, shapes: Proposals, stride: Stride, generator: np.random.Generator
+    target: Target, state: ChainState, shapes: Proposals, stride: Stride, generator: np.random.Generator
 ) -> Array:
     """Shifts the coefficients and every component's means, and stretches the spreads, while the consumers follow.
 
     The conjugate steps hold the consumers still, and so crawl wherever their choices say little (Yu and Meng, 2011).
     """
-    random, size, start = target.places, target.design.n_coefficients, state.consumers
+    random = target.places
+    size = target.design.n_coefficients
+    start = state.consumers
     shifts = target.shifts(state.coefficients)
     centres = shifts[:, random] + state.of_labels(state.means)
     pivots = np.where(shapes.is_tied, centres, shapes.pivots + shapes.follows @ target.shifts(state.with_means(random)))
     first_rests = start.indices - pivots
     volumes = target.summed(shapes.powers - 1)  # the Jacobian's slopes, less the normals'
 
-    def at(moved: Array, known: Evaluated | None = None) -> _Place:
+    def at(moved: Array, known: ConsumerState | None = None) -> _Place:
         displacement = shapes.population_root @ moved[0]
-        steps, stretches = displacement[:size], displacement[size:]
-        added, rests = target.shifts(steps.T), first_rests * np.exp(shapes.powers * stretches)
+        steps = displacement[:size]
+        stretches = displacement[size:]
+        added = target.shifts(steps.T)
+        rests = first_rests * np.exp(shapes.powers * stretches)
         consumers = known or target.likelihood(pivots + shapes.follows @ added + rests, shifts + added)
         gaps = (consumers.indices - centres - added[:, random]) * np.exp(-stretches)
         pull = state.pull(gaps)
-        distances, pull = target.summed(gaps * pull), pull * np.exp(-stretches)
-        by_index, by_shift = consumers.gradient[:, random] - pull, consumers.gradient.copy()
+        distances = target.summed(gaps * pull)
+        pull = pull * np.exp(-stretches)
+        by_index = consumers.gradient[:, random] - pull
+        by_shift = consumers.gradient.copy()
         by_shift[:, random] = pull
         by_shift += shapes.follows_transposed @ by_index
         by_stretch = target.summed(shapes.powers * by_index * rests) + distances + volumes
@@ -134,7 +148,8 @@ def move_population(
     origin = np.zeros((1, shapes.population_root.shape[1], len(state.shares)))
     chances, accepted, moved, end = _hamiltonian(at, at(origin, start), stride, generator)
     steps, stretches = np.split((shapes.population_root @ np.where(accepted, moved[0], 0.0)).T, [size], axis=1)
-    state.consumers, state.means = end.or_else(accepted, start), state.means + steps[:, None, random]
+    state.consumers = end.or_else(accepted, start)
+    state.means = state.means + steps[:, None, random]
     steps[:, random] = 0.0
     state.coefficients = state.coefficients + steps
     state.precisions = state.precisions * np.exp(-stretches[:, None, None, :] - stretches[:, None, :, None])
@@ -143,10 +158,13 @@ def move_population(
     return chances
 
 
-def _log_prior(target: Target, state: State, steps: Array, stretches: Array) -> tuple[Array, Array]:
+def _log_prior(target: Target, state: ChainState, steps: Array, stretches: Array) -> tuple[Array, Array]:
     """(R,) after the move, with its Jacobian, and the (R, Q + D) slopes. An estimated scatter stretches too."""
-    prior, random, n_components = target.prior, target.places, state.shares.shape[1]
-    others, means = state.coefficients + steps, state.means + steps[:, None, random]
+    prior = target.prior
+    random = target.places
+    n_components = state.shares.shape[1]
+    others = state.coefficients + steps
+    means = state.means + steps[:, None, random]
     others[:, random] = 0.0
     shrunk = means * np.exp(-stretches)[:, None]
     pull = prior.anchor * (state.precisions @ shrunk[..., None])[..., 0]
@@ -154,9 +172,12 @@ def _log_prior(target: Target, state: State, steps: Array, stretches: Array) -> 
     by_step = -others * prior.precision
     by_step[:, random] = -(means * prior.precision[random] + pull * np.exp(-stretches)[:, None]).sum(axis=1)
     if prior.scatter is None:
-        power, growing, falling = 1.0, prior.scatter_rate * state.scatter * np.exp(2 * stretches), np.zeros(1)
+        power = 1.0
+        growing = prior.scatter_rate * state.scatter * np.exp(2 * stretches)
+        falling = np.zeros(1)
     else:
-        power, growing = -n_components * prior.degrees, np.zeros(1)
+        power = -n_components * prior.degrees
+        growing = np.zeros(1)
         falling = state.scatter * np.einsum("rcdd->rd", state.precisions) * np.exp(-2 * stretches) / 2
     power -= n_components * (prior.anchor > 0)
     value += (power * stretches - growing - falling).sum(axis=1)

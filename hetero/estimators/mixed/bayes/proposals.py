@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from hetero.arrays import Array, transposed
-from hetero.estimators.mixed.bayes.state import State, Target
+from hetero.estimators.mixed.bayes.state import ChainState, Target
 
 _VAGUE, _TIED = 0.7, 0.85  # the population's share in the precision of a consumer's posterior
 
@@ -20,11 +20,15 @@ class Snapshot(NamedTuple):
     shifts: Array  # (N, K) the population's
 
     @classmethod
-    def of(cls, target: Target, state: State) -> "Snapshot":
-        shifts, indices = target.shifts(state.coefficients), state.consumers.indices
+    def of(cls, target: Target, state: ChainState) -> "Snapshot":
+        shifts = target.shifts(state.coefficients)
+        indices = state.consumers.indices
         tastes, slopes = target.tastes(indices, shifts)
-        slopes, everyone = np.broadcast_to(slopes, tastes.shape), np.arange(len(tastes))
-        information, precision, chains = 0.0, 0.0, tastes.shape[2]
+        slopes = np.broadcast_to(slopes, tastes.shape)
+        everyone = np.arange(len(tastes))
+        information = 0.0
+        precision = 0.0
+        chains = tastes.shape[2]
         for chain in range(chains):
             by_taste = target.histories.curvature(everyone, tastes[:, :, chain])[2]
             information += by_taste * slopes[:, :, None, chain] * slopes[:, None, :, chain] / chains
@@ -67,7 +71,7 @@ class Proposals:
         self.population_root = np.zeros((len(moving), moving.sum()))
         self.population_root[moving] = np.linalg.inv(np.linalg.cholesky(information[np.ix_(moving, moving)])).T
 
-    def narrowing(self, state: State) -> Array:
+    def narrowing(self, state: ChainState) -> Array:
         """(N, D, R) each posterior's spread under the chains' present precisions, over that behind `roots`.
 
         Without it, a chain whose spread nears zero would have all its consumers' moves rejected, and stay there.
@@ -77,8 +81,12 @@ class Proposals:
 
     def _information(self, target: Target, seen: Snapshot, covariance: Array) -> Array:
         """(Q + D, Q + D) about the coefficients and the log spreads, when the consumers follow."""
-        design, random, powers = target.design, target.random, self.powers[:, :, 0]
-        size, n_random, gaps = design.n_coefficients, len(random), seen.indices - seen.centres
+        design = target.design
+        random = target.random
+        powers = self.powers[:, :, 0]
+        size = design.n_coefficients
+        n_random = len(random)
+        gaps = seen.indices - seen.centres
         shifts = np.zeros((*seen.shifts.shape, size + n_random))
         shifts[:, design.coefficient_term, np.arange(size)] = design.multipliers
         indices = self.follows @ shifts
@@ -87,7 +95,8 @@ class Proposals:
         )
         standardised = indices - shifts[:, random]
         standardised[:, np.arange(n_random), size + np.arange(n_random)] -= gaps
-        shifts[:, random], weights = indices, target.weights[:, None, None]
+        shifts[:, random] = indices
+        weights = target.weights[:, None, None]
         information = np.tensordot(weights * shifts, seen.information @ shifts, ((0, 1), (0, 1)))
         information += np.tensordot(weights * standardised, seen.precision @ standardised, ((0, 1), (0, 1)))
         # The posteriors' own spread adds to what the spreads move.

@@ -7,7 +7,7 @@ import numpy as np
 
 from hetero.arrays import Array
 from hetero.estimators.core.problem import Problem
-from hetero.estimators.mixed.bayes.state import State, Target
+from hetero.estimators.mixed.bayes.state import ChainState, Target
 from hetero.inference.population import Moments, Statistics
 from hetero.likelihood.integration_rules import quadrature
 from hetero.own_draws.pattern import factors_for
@@ -24,7 +24,9 @@ class Thinned(Generic[Draw]):
     """Evenly spaced draws of a series whose length is not known in advance. It holds at most twice `most`."""
 
     def __init__(self, most: int) -> None:
-        self._most, self._seen, self.spacing = most, 0, 1
+        self._most = most
+        self._seen = 0
+        self.spacing = 1
         self.draws: list[Draw] = []
 
     def wants_next(self) -> bool:
@@ -34,29 +36,33 @@ class Thinned(Generic[Draw]):
     def add(self, draw: Draw) -> None:
         self.draws.append(draw)
         if len(self.draws) > 2 * self._most:
-            self.draws, self.spacing = self.draws[::2], 2 * self.spacing
+            self.draws = self.draws[::2]
+            self.spacing = 2 * self.spacing
 
     def at_most(self) -> list[Draw]:
         places = np.linspace(0, len(self.draws) - 1, min(self._most, len(self.draws)))
         return [self.draws[place] for place in places.round().astype(int)]
 
 
-class Record:
+class ChainRecord:
     """Statistics are standardised: the Q coefficients, the K spreads, any correlations, then the log likelihood."""
 
     def __init__(self, problem: Problem, target: Target, chains: int) -> None:
-        self._target, self._population, n_random = target, Statistics(problem.design), len(problem.random)
+        self._target = target
+        self._population = Statistics(problem.design)
+        n_random = len(problem.random)
         self.pairs = np.tril_indices(0 if factors_for(n_random) else n_random, -1)
         states = np.clip(_NUMBERS_KEPT // (problem.design.n_consumers * n_random), _FEWEST_STATES, _MOST_STATES)
         self._statistics: Thinned[Array] = Thinned(_MOST_STATISTICS // 2)
-        self._states: Thinned[State] = Thinned(max(int(states) // chains, 2))
+        self._states: Thinned[ChainState] = Thinned(max(int(states) // chains, 2))
         self.sweeps = 0
         self._taste_sums = np.zeros((2, problem.design.n_consumers, problem.design.n_terms))
         self._correlation_sums = np.zeros((n_random, n_random))
 
-    def add(self, state: State) -> None:
+    def add(self, state: ChainState) -> None:
         shifts = self._target.shifts(state.coefficients)
-        tastes, correlations = self._target.tastes(state.consumers.indices, shifts)[0], _correlations(state)
+        tastes = self._target.tastes(state.consumers.indices, shifts)[0]
+        correlations = _correlations(state)
         self.sweeps += 1
         self._taste_sums[0] += tastes @ np.full(tastes.shape[2], 1 / tastes.shape[2])
         self._taste_sums[1] += np.einsum("nkr,nkr->nk", tastes, tastes) / tastes.shape[2]
@@ -75,15 +81,19 @@ class Record:
             )
             self._states.add(kept)
 
-    def _moments(self, state: State, shifts: Array, chain: int) -> Moments:
+    def _moments(self, state: ChainState, shifts: Array, chain: int) -> Moments:
         """Of each consumer's tastes, given only their demographics."""
-        random, shares, means = self._target.random, state.shares[chain], state.means[chain]
+        random = self._target.random
+        shares = state.shares[chain]
+        means = state.means[chain]
         variances = np.einsum("cdd->cd", np.linalg.inv(state.precisions[chain]))
-        mean, variance = shifts[:, :, chain].copy(), np.zeros(shifts.shape[:2])
+        mean = shifts[:, :, chain].copy()
+        variance = np.zeros(shifts.shape[:2])
         mean[:, random] += shares @ means
         variance[:, random] = shares @ (variances + (means - shares @ means) ** 2)
         for curve in self._target.curves:
-            position, weights = int(np.argmax(random == curve.term)), np.outer(shares, _NODES.weights).ravel()
+            position = int(np.argmax(random == curve.term))
+            weights = np.outer(shares, _NODES.weights).ravel()
             points = means[:, position, None] + np.sqrt(variances[:, position, None]) * _NODES.points.T
             levels, level = np.unique(shifts[:, curve.term, chain], return_inverse=True)
             values = curve(levels[:, None] + points.ravel())[0]
@@ -97,7 +107,7 @@ class Record:
         return np.stack(self._statistics.draws, axis=1)
 
     @property
-    def states(self) -> list[State]:
+    def states(self) -> list[ChainState]:
         return self._states.at_most()
 
     @property
@@ -111,7 +121,7 @@ class Record:
         return self._correlation_sums / self.sweeps
 
 
-def _correlations(state: State) -> Array:
+def _correlations(state: ChainState) -> Array:
     """(R, D, D) of the indices, in the whole population."""
     gaps = state.means - np.einsum("rc,rcd->rd", state.shares, state.means)[:, None]
     covariances = np.einsum(

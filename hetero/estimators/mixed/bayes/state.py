@@ -20,10 +20,13 @@ class Target:
     """The posterior to be sampled."""
 
     def __init__(self, problem: Problem, prior: Prior) -> None:
-        self.design, self.prior, self.random = problem.design, prior, problem.random
+        self.design = problem.design
+        self.prior = prior
+        self.random = problem.random
         self.places = as_run(problem.random)
         """The same as `random`, but quicker to index with."""
-        self.histories, weights = Histories(problem.design), problem.design.weights
+        self.histories = Histories(problem.design)
+        weights = problem.design.weights
         self.weights = weights * weights.sum() / (weights @ weights)
         """They sum to Kish's effective number of consumers."""
         self.curves = [
@@ -35,7 +38,8 @@ class Target:
         """(Q,) NaN for the coefficients that are sampled."""
         self.slopes = np.flatnonzero(problem.absorbed)
         """The coefficients of random terms on demographics."""
-        offers, count = int(self.histories.offer_starts[-1]), len(weights)
+        offers = int(self.histories.offer_starts[-1])
+        count = len(weights)
         blocks = 1 if offers < _WORTH_THREADS else 2 * -(-offers // (2 * _OFFERS_AT_ONCE))
         self._blocks = np.array_split(np.arange(count), min(blocks, count))
 
@@ -67,23 +71,23 @@ class Target:
             tastes[:, curve.term], slopes[:, curve.term], _ = curve(tastes[:, curve.term])
         return tastes, slopes
 
-    def likelihood(self, index: Array, shifts: Array) -> "Evaluated":
+    def likelihood(self, index: Array, shifts: Array) -> "ConsumerState":
         tastes, slopes = self.tastes(index, shifts)
         parts = in_parallel(lambda block: self.histories.logs(block, tastes[block[0] : block[-1] + 1]), self._blocks)
         logs, gradient = (np.concatenate(part) for part in zip(*parts, strict=True))
-        return Evaluated(index, logs, gradient * slopes)
+        return ConsumerState(index, logs, gradient * slopes)
 
 
-class Evaluated(NamedTuple):
+class ConsumerState(NamedTuple):
     """The consumers' indices, and their likelihoods there."""
 
     indices: Array  # (N, D, R) demographics included
     logs: Array  # (N, R)
     gradient: Array  # (N, K, R)
 
-    def or_else(self, accepted: Array, earlier: "Evaluated") -> "Evaluated":
+    def or_else(self, accepted: Array, earlier: "ConsumerState") -> "ConsumerState":
         """`accepted` is (N, R) or (1, R)."""
-        return Evaluated(
+        return ConsumerState(
             indices=np.where(accepted[:, None], self.indices, earlier.indices),
             logs=np.where(accepted, self.logs, earlier.logs),
             gradient=np.where(accepted[:, None], self.gradient, earlier.gradient),
@@ -91,14 +95,14 @@ class Evaluated(NamedTuple):
 
 
 @dataclass
-class State:
+class ChainState:
     coefficients: Array  # (R, Q) zero at the random terms' own places
     shares: Array  # (R, C)
     means: Array  # (R, C, D)
     precisions: Array  # (R, C, D, D)
     scatter: Array  # (R, D)
     labels: Array  # (N, R) each consumer's component
-    consumers: Evaluated
+    consumers: ConsumerState
 
     def of_labels(self, by_component: Array, labels: Array | None = None) -> Array:
         """(N, R) from (R, C), or (N, D, R) from (R, C, D). With one component, one row stands for every consumer."""

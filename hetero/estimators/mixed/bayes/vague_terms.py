@@ -7,15 +7,17 @@ import numpy as np
 
 from hetero.arrays import Array, transposed
 from hetero.estimators.mixed.bayes.proposals import Proposals
-from hetero.estimators.mixed.bayes.state import Evaluated, State, Target
+from hetero.estimators.mixed.bayes.state import ChainState, ConsumerState, Target
 
 
-def shear(target: Target, state: State, shapes: Proposals, generator: np.random.Generator) -> None:
+def shear(target: Target, state: ChainState, shapes: Proposals, generator: np.random.Generator) -> None:
     """Changes one such term's regression on the others."""
     if not len(shapes.vague) or len(target.random) == 1:
         return
-    term, unit = generator.choice(shapes.vague), np.eye(len(target.random))
-    others, anchored = np.flatnonzero(1 - unit[term]), state.means[..., None] * state.means[:, :, None]
+    term = generator.choice(shapes.vague)
+    unit = np.eye(len(target.random))
+    others = np.flatnonzero(1 - unit[term])
+    anchored = state.means[..., None] * state.means[:, :, None]
     scatter = state.scatter[:, None, None] * unit + target.prior.anchor * anchored
     linear = np.einsum("rcd,rcde->re", state.precisions[:, :, term], scatter)[:, others, None]
     quadratic = np.einsum("rc,rcde->rde", state.precisions[:, :, term, term], scatter)[:, others[:, None], others]
@@ -24,7 +26,7 @@ def shear(target: Target, state: State, shapes: Proposals, generator: np.random.
     state.precisions = transposed(undoing) @ state.precisions @ undoing
 
 
-def rescale(target: Target, state: State, shapes: Proposals, generator: np.random.Generator) -> None:
+def rescale(target: Target, state: ChainState, shapes: Proposals, generator: np.random.Generator) -> None:
     """Multiplies one spread that may be zero, even by a negative number. In logarithms, zero is a long way off."""
     if not len(shapes.vague) or target.prior.scatter is not None:
         return
@@ -40,7 +42,7 @@ def rescale(target: Target, state: State, shapes: Proposals, generator: np.rando
 
 def _add_deviations(
     target: Target,
-    state: State,
+    state: ChainState,
     shapes: Proposals,
     term: int,
     sources: Array,
@@ -51,15 +53,18 @@ def _add_deviations(
 
     The log prior is linear in the multiples, less half a quadratic. The proposal is a Newton step plus noise.
     """
-    (linear, quadratic), start, shifts = log_prior, state.consumers, target.shifts(state.coefficients)
+    linear, quadratic = log_prior
+    start = state.consumers
+    shifts = target.shifts(state.coefficients)
     gaps = (start.indices - shifts[:, target.places] - state.of_labels(state.means))[:, sources].transpose(2, 0, 1)
     root = np.linalg.cholesky(quadratic + transposed(gaps) @ (shapes.information[:, term, None] * gaps))
 
-    def standardised_slope(consumers: Evaluated, multiples: Array) -> Array:
+    def standardised_slope(consumers: ConsumerState, multiples: Array) -> Array:
         of_choices = transposed(gaps) @ (consumers.gradient[:, target.random[term]].T * target.weights)[..., None]
         return np.linalg.solve(root, of_choices + linear - quadratic @ multiples)
 
-    noise, indices = generator.standard_normal(linear.shape), start.indices.copy()
+    noise = generator.standard_normal(linear.shape)
+    indices = start.indices.copy()
     step = standardised_slope(start, 0 * linear) + noise
     multiples = np.linalg.solve(transposed(root), step)
     indices[:, term] += (gaps @ multiples)[:, :, 0].T

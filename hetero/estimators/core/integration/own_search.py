@@ -9,7 +9,7 @@ import numpy as np
 from hetero.arrays import Array
 from hetero.compute.memory import require_room
 from hetero.compute.threads import thread_count
-from hetero.estimators.core.integration_check import Check, error_ratios
+from hetero.estimators.core.integration.check import Check, error_ratios
 from hetero.estimators.core.problem import Problem
 from hetero.estimators.core.solution import OwnSolution
 from hetero.estimators.core.tuning import trials
@@ -94,10 +94,13 @@ class OwnSearch:
         return Found(state.integral, peak._replace(optimum=peak.optimum._replace(converged=False)), state)
 
     def index_moments(self, found: Found) -> IndexMoments:
-        normals, design = found.integral.normals, self._histories.design
-        rows, weights = normals.row[self.problem.random], design.weights / design.weights.sum()
+        normals = found.integral.normals
+        design = self._histories.design
+        rows = normals.row[self.problem.random]
+        weights = design.weights / design.weights.sum()
         matrices = normals.matrices(found.parameters)[:, rows]
-        centres, roots = matrices[:, :, 0], matrices[:, :, normals.n_traits :]
+        centres = matrices[:, :, 0]
+        roots = matrices[:, :, normals.n_traits :]
 
         def sums(posterior: Posterior) -> tuple[Array, Array]:
             means = np.zeros((len(posterior.consumers), len(rows)))
@@ -112,7 +115,8 @@ class OwnSearch:
             return means, products
 
         blocks, parts = zip(*found.integral.map(sums, found.parameters), strict=True)
-        means, products = np.vstack(blocks), np.sum(parts, axis=0)
+        means = np.vstack(blocks)
+        products = np.sum(parts, axis=0)
         within = products.sum(axis=0)[1:, 1:] - means.T @ (weights[:, None] * means)
         products /= products[:, :1, :1] + 1e-300
         return IndexMoments(means, within, products[:, 1:, 1:] - products[:, 1:, :1] * products[:, :1, 1:])
@@ -133,7 +137,8 @@ class OwnSearch:
             found = Found(integral, self._climb(integral, found.parameters, penalty, _TOLERANCE))
             found = self.with_shares(found, penalty, _TOLERANCE)
             solution, estimates, check = self._checked(found, penalty, moments, also)
-            shifts[count], count = check.shift, count * _CHECK_FACTOR
+            shifts[count] = check.shift
+            count = count * _CHECK_FACTOR
             is_cheap = count * _CHECK_FACTOR * self._histories.offer_starts[-1] <= _CHEAP_CHECK
             is_final = check.is_adequate or (check.has_settled_estimates and not is_cheap)
             if is_final or draws is not None or count > _MOST_DRAWS or not solution.optimum.converged:
@@ -163,10 +168,12 @@ class OwnSearch:
         problem = self.problem
         optimum, coarse, coarse_logs = found.peak
         weights = self._histories.design.weights
-        finer, finer_share = found.integral.redrawn(_CHECK_FACTOR * found.integral.count), 1 / (1 + _CHECK_FACTOR)
+        finer = found.integral.redrawn(_CHECK_FACTOR * found.integral.count)
+        finer_share = 1 / (1 + _CHECK_FACTOR)
         fine, logs = finer.evaluate(optimum.parameters, True, also)
         assert fine.curvature is not None and fine.scores is not None and coarse.scores is not None
-        variances, noise = finer_share * (logs - coarse_logs) ** 2, fine.curvature - coarse.curvature
+        variances = finer_share * (logs - coarse_logs) ** 2
+        noise = fine.curvature - coarse.curvature
         # The log of an average lies below the log of what it estimates, by half its variance.
         fine = fine._replace(value=fine.value + float(weights @ variances) / 2)
         # No search reaches a taste that is infinite even in the plain logit.
@@ -184,8 +191,10 @@ class OwnSearch:
                 spreads_are_parameters=True,
             )
 
-        solution, rougher = at(fine, finer_share), at(coarse, 1 - finer_share)
-        solution.log_likelihood, solution.simulation_error = fine.value, float(np.sqrt(weights**2 @ variances))
+        solution = at(fine, finer_share)
+        rougher = at(coarse, 1 - finer_share)
+        solution.log_likelihood = fine.value
+        solution.simulation_error = float(np.sqrt(weights**2 @ variances))
         reported, other = (
             estimate_population(problem.design, version.optimum, moments, optimum.runaway, spreads_are_parameters=True)
             for version in (solution, rougher)
@@ -202,7 +211,8 @@ class OwnSearch:
 
 def require_memory(problem: Problem, draws: int, components: int = 1) -> None:
     """Each thread holds the draws of at least one consumer."""
-    n_terms, n_random = problem.design.n_terms, len(problem.random)
+    n_terms = problem.design.n_terms
+    n_random = len(problem.random)
     numbers_per_draw = components * (problem.size + n_random**2 // 2 + 8 * (n_terms + n_random))
     needed = 8.0 * _CHECK_FACTOR * draws * numbers_per_draw * thread_count()
     require_room(f"{draws:,} draws for each consumer would need", needed, "Use fewer draws.")

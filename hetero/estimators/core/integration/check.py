@@ -51,7 +51,9 @@ class Check(NamedTuple):
         if self.is_adequate:
             solution.notes.append(Note(self.finding, routine=True))
             return
-        concerns = f" That concerns the standard errors of {listing(self.stretched)}." * self.has_settled_estimates
+        concerns = ""
+        if self.has_settled_estimates:
+            concerns = f" That concerns the standard errors of {listing(self.stretched)}."
         solution.warnings.append(ApproximationWarning(f"{self.finding}{concerns} Raise {option}."))
         if not max(self.shift, self.stretch) <= _GROSS:
             message = f"The integral over tastes is far too coarse, so these are not estimates. Raise {option}."

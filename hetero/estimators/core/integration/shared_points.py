@@ -10,7 +10,7 @@ from scipy.special import log_softmax
 
 from hetero.arrays import Array, sums_by
 from hetero.caching import cached_property
-from hetero.estimators.core.taste_distribution import Distribution
+from hetero.estimators.core.integration.taste_distribution import Distribution
 from hetero.likelihood.blocks import Likelihood
 from hetero.likelihood.integration_rules import HALF_WIDTH, Rule
 from hetero.likelihood.maximize import CHEAP_HESSIAN, GAIN_TOLERANCE, Bounds, Optimum, Point, maximize
@@ -74,7 +74,8 @@ class MovingPoints(SharedIntegral):
     """The usual simulated likelihood: the parameters move the points, and the weights stay."""
 
     def table(self, parameters: Array) -> Table:
-        distribution, problem = self.distribution, self.distribution.problem
+        distribution = self.distribution
+        problem = self.distribution.problem
         points = self.rule.points
         spreads = np.arange(problem.size, distribution.size)
         of_index = np.zeros((len(problem.random), len(points), distribution.size))
@@ -84,9 +85,12 @@ class MovingPoints(SharedIntegral):
 
     def posterior_width(self, parameters: Array) -> float:
         """The share of the population's variance that remains in a posterior, in the direction where it is largest."""
-        problem, table, points = self.distribution.problem, self.table(parameters), self.rule.points
+        problem = self.distribution.problem
+        table = self.table(parameters)
+        points = self.rule.points
         posterior = bayes(problem.likelihood.log_likelihoods(table.types), table.log_prior)[0]
-        means, weights = posterior @ points, problem.design.weights / problem.design.weights.sum()
+        means = posterior @ points
+        weights = problem.design.weights / problem.design.weights.sum()
         within = points.T @ ((weights @ posterior)[:, None] * points) - means.T @ (weights[:, None] * means)
         return float(np.linalg.eigvalsh(within)[-1])
 
@@ -120,7 +124,8 @@ class MovingWeights(SharedIntegral):
     @cached_property
     def _drift(self) -> Array:
         """(random terms, P) how the points' indices give way to the coefficients: see `PooledLogit.drift`."""
-        distribution, problem = self.distribution, self.distribution.problem
+        distribution = self.distribution
+        problem = self.distribution.problem
         drift = np.pad(problem.pooled.drift, ((0, 0), (0, distribution.size - problem.size)))
         typical_slopes, _ = distribution.taste_derivatives(self.anchor[None, problem.random])
         return drift / typical_slopes
@@ -139,7 +144,8 @@ class MovingWeights(SharedIntegral):
 
     def _log_weights(self, parameters: Array) -> tuple[Array, Array]:
         """(M,) and their (M, P) derivatives."""
-        distribution, problem = self.distribution, self.distribution.problem
+        distribution = self.distribution
+        problem = self.distribution.problem
         factor = distribution.factor(parameters)
         gaps = self._indices(parameters) - parameters[problem.random]
         standard = solve_triangular(factor, gaps.T, lower=True, check_finite=False)
@@ -151,14 +157,16 @@ class MovingWeights(SharedIntegral):
         return logs, slopes - np.exp(logs) @ slopes
 
     def table(self, parameters: Array) -> Table:
-        problem, size = self.distribution.problem, self.distribution.size
+        problem = self.distribution.problem
+        size = self.distribution.size
         logs, slopes = self._log_weights(parameters)
         of_index = np.broadcast_to(self._drift[:, None], (len(problem.random), len(logs), size))
         table = self._table(parameters, self._indices(parameters), of_index, logs)
 
         def second_derivatives(type_gradient: Array, mass: Array) -> Array:
             """Differences of the analytic slopes; they involve no data, so they are cheap and precise."""
-            second, step = np.zeros((size, size)), 1e-5 * self._spreads.min()
+            second = np.zeros((size, size))
+            step = 1e-5 * self._spreads.min()
             for position in (*problem.random, *range(problem.size, size)):
                 move = step * (np.arange(size) == position)
                 change = self._log_weights(parameters + move)[1] - self._log_weights(parameters - move)[1]
@@ -175,9 +183,11 @@ class MovingWeights(SharedIntegral):
 
     @cached_property
     def _reach(self) -> Array:
-        distribution, problem = self.distribution, self.distribution.problem
+        distribution = self.distribution
+        problem = self.distribution.problem
         reach = np.full(distribution.size, np.inf)
-        reach[problem.random], reach[problem.size :] = 2 * self._spreads, self._spreads[distribution.rows] / 2
+        reach[problem.random] = 2 * self._spreads
+        reach[problem.size :] = self._spreads[distribution.rows] / 2
         return reach
 
     @property

@@ -1,0 +1,1 @@
+"""Integrals over a distribution of tastes, on shared points or on own draws, and the check of their accuracy."""

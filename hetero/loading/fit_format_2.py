@@ -58,7 +58,8 @@ def _info_of(fit: Fit) -> MethodInfo:
 
 
 def _specification_of(fit: Fit) -> TasteSpecification:
-    encoding, response = fit._tastes.encoding, fit._response
+    encoding = fit._tastes.encoding
+    response = fit._response
     if isinstance(fit, GMMFit):
         return fit._fitted.specification.taste_specification
     if isinstance(fit._tastes, OwnTastes):
@@ -76,8 +77,10 @@ def _specification_of(fit: Fit) -> TasteSpecification:
 
 def _distribution_of(response: SharedResponse, estimates: Estimates) -> tuple[Normals, Array]:
     """From the reported estimates, since the fit kept its points and not the parameters that placed them."""
-    shared, tables = response.tastes, response.tables
-    encoding, design = shared.encoding, shared.design(tables, tables.records)
+    shared = response.tastes
+    tables = response.tables
+    encoding = shared.encoding
+    design = shared.design(tables, tables.records)
     n_coefficients = design.n_coefficients
     coefficients = estimates.values[:n_coefficients].copy()
     spreads = estimates.values[n_coefficients : n_coefficients + design.n_terms]
@@ -85,7 +88,8 @@ def _distribution_of(response: SharedResponse, estimates: Estimates) -> tuple[No
     explained = np.average(design.demographic_shifts(coefficients) ** 2, axis=0, weights=design.weights)
     spreads = np.sqrt(np.maximum(spreads**2 - explained, 0.0))[encoding.random]
 
-    shapes, bounds = [], Bounds(*stated_bounds(encoding))
+    shapes = []
+    bounds = Bounds(*stated_bounds(encoding))
     for index, (term, name) in enumerate(zip(encoding.random, encoding.random_names, strict=True)):
         if f"{name}: mean of log" in details:
             origin = np.nan_to_num([bounds.lower[index], bounds.upper[index]], posinf=0, neginf=0).sum()

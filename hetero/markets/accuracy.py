@@ -20,7 +20,8 @@ EACH_SURPLUS, EACH_PAYMENT = "single consumers' surplus", "single consumers' wil
 _SHARE_OF_VALUE, _SHARE_OF_ERROR = 0.01, 0.25
 _SHARE_OF_OWN_EFFECT = 0.0005
 _MARGIN = 0.75  # of that tolerance, since the next level has some error too
-_MOST_FIGURES = 0.99  # among hundreds of figures, the largest gap says more about chance than about the agents
+# Among hundreds of figures the largest gaps are partly chance. So the last hundredth may be twice as large.
+_MOST_FIGURES, _RARE_MISS = 0.99, 2.0
 _ROUNDING = 1e-12
 _CHECKED_MARKETS = 4
 
@@ -99,9 +100,13 @@ def _gap(coarse: Figures, fine: Figures) -> _Gap:
     gaps = np.abs(coarse.values[is_given] - fine.values[is_given])
     tolerances = np.fmax(_SHARE_OF_VALUE * sizes, _SHARE_OF_ERROR * errors) + _ROUNDING * sizes.max() + 1e-300
     tolerances = np.minimum(tolerances, 1e300)  # an infinite figure has an infinite error
-    order = np.argsort(gaps / tolerances)
-    worst = order[int(np.ceil(_MOST_FIGURES * len(order))) - 1]
-    return _Gap(gaps[worst] / tolerances[worst], gaps[worst] / max(sizes[worst], tolerances[worst]))
+    misses = gaps / tolerances
+    order = np.argsort(misses)
+    worst = order[-1]
+    nearly_worst = order[int(np.ceil(_MOST_FIGURES * len(order))) - 1]
+    if misses[nearly_worst] < misses[worst] / _RARE_MISS:
+        return _Gap(misses[worst] / _RARE_MISS, gaps[worst] / max(sizes[worst], tolerances[worst]))
+    return _Gap(misses[nearly_worst], gaps[nearly_worst] / max(sizes[nearly_worst], tolerances[nearly_worst]))
 
 
 def _doubt(topic: str, gap: _Gap, remedy: str) -> HeteroWarning:

@@ -51,7 +51,8 @@ class SampledTastes(OwnTastes):
 
     def sampled(self, consumers: Array | slice, draws: Array | slice) -> Array:
         """(n, K, draws) standardised tastes, demographics included."""
-        encoding, coefficients = self.encoding, self.coefficients[draws]
+        encoding = self.encoding
+        coefficients = self.coefficients[draws]
         table = np.zeros((self._traits.shape[1], len(encoding.terms), len(coefficients)))
         table[encoding.coefficient_trait, encoding.coefficient_term] = coefficients.T
         tastes = np.tensordot(self._traits[consumers], table, 1)
@@ -62,7 +63,8 @@ class SampledTastes(OwnTastes):
 
     def _equally_likely(self, count: int) -> Array:
         """(N, count, K) evenly spaced draws, as in `equally_likely_tastes`."""
-        random, curves = self.encoding.random, self.normals.link.curves
+        random = self.encoding.random
+        curves = self.normals.link.curves
         n_consumers, _, n_draws = self.indices.shape
         if curves:
             order = np.argsort(self.indices[:, np.argmax(random == curves[0].term)], axis=1)

@@ -19,12 +19,14 @@ def with_intervals(estimate: Array, error: Array, degrees: int) -> dict[str, Arr
 
 def estimate_tables(encoding: Encoding, estimates: Estimates) -> dict[str, pd.DataFrame]:
     """`Fit.coefficients` and `Fit.parameters`."""
-    size, n_terms = len(encoding.coefficient_term), len(encoding.terms)
+    size = len(encoding.coefficient_term)
+    n_terms = len(encoding.terms)
     means, spreads, details = np.split(np.stack([estimates.values, estimates.errors]), [size, size + n_terms], axis=1)
     estimate, error = means / encoding.coefficient_scale
     stated = stated_values(encoding.model.fixed, encoding.coefficient_names)
     is_held = np.isclose(means[0], encoding.fixed_values, rtol=0, atol=1e-6)  # it differs by rounding alone
-    estimate, error = np.where(is_held, stated, estimate), np.where(is_held, 0.0, error)
+    estimate = np.where(is_held, stated, estimate)
+    error = np.where(is_held, 0.0, error)
     spread, spread_error = np.pad(spreads / encoding.scale, ((0, 0), (0, size - n_terms)))
     columns = with_intervals(estimate, error, estimates.degrees) | {"spread": spread, "spread_std_error": spread_error}
     names = pd.Index(estimates.detail_names, name="parameter")

@@ -270,7 +270,8 @@ class Fit:
         names = self.coefficients.index
         covariance = self._shown_estimates.covariance[: len(names), : len(names)] / np.outer(scale, scale)
         errors = self.coefficients["std_error"].to_numpy()
-        unknown, fixed = np.isinf(errors), errors == 0
+        unknown = np.isinf(errors)
+        fixed = errors == 0
         covariance[fixed], covariance[:, fixed] = 0.0, 0.0
         covariance[unknown], covariance[:, unknown] = np.nan, np.nan
         covariance[unknown, unknown] = np.inf

@@ -134,7 +134,9 @@ class FittedMarkets:
     """Lays out some of a fit's markets, on its agents at any level."""
 
     def __init__(self, tastes: Tastes, tables: Tables, population: Population, labels: Any, **options: Any) -> None:
-        self._tastes, self._tables, self._population = tastes, tables, population
+        self._tastes = tastes
+        self._tables = tables
+        self._population = population
         self._occasions = occasion_counts(tables)
         self._totals = self._occasions.sum(axis=1)
         self._positions = self._visited(labels)

@@ -22,7 +22,8 @@ _DRAWS = 256
 def behind_shared_points(response: SharedResponse, specification: TasteSpecification) -> OwnTastes:
     """The distribution that a parametric fit's shared points stand for."""
     assert specification.normals is not None and specification.parameters is not None
-    tastes, tables = response.tastes, response.tables
+    tastes = response.tastes
+    tables = response.tables
     if response.scoring == "each choice":  # tastes are drawn anew each time, so choices tell nothing of them
         tables = replace(tables, records=tables.records._replace(times=np.zeros(len(tables.records.times))))
     return OwnTastes(
@@ -34,7 +35,8 @@ def fitted_population(
     response: Response, estimates: Estimates, continuum: OwnTastes | None, doubts: list[HeteroWarning]
 ) -> Population:
     """`continuum` is the distribution that the fit's types stand for, unless they are that distribution."""
-    encoding, tables = response.tastes.encoding, response.tables
+    encoding = response.tastes.encoding
+    tables = response.tables
     brought = find_consumer_columns(encoding, tables)
     profile = np.zeros(len(tables.consumers), dtype=np.int64) if brought is None else brought.profile
 

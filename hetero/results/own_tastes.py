@@ -82,7 +82,8 @@ class OwnTastes(Tastes):
 
     @cached_property
     def types(self) -> Array:  # type: ignore[override]
-        encoding, tastes = self.encoding, self.normals.link.tastes(self._population.T)
+        encoding = self.encoding
+        tastes = self.normals.link.tastes(self._population.T)
         coefficients = self.normals.matrices(self.parameters)[0, encoding.coefficient_term, encoding.coefficient_trait]
         if self.normals.link.price is not None:  # demographics multiply one another, so no slope stands for them
             coefficients = np.zeros(len(coefficients))
@@ -182,22 +183,26 @@ class OwnTastes(Tastes):
         return Listing(tastes.reshape(len(shares), -1), shares, self.own_weights)
 
     def posterior_moments(self) -> tuple[Array, Array]:
-        (_, means, variances), scale = self.few_types, self.encoding.scale
-        means, price = means / scale - self.shifts(self.tables), self.normals.link.price
+        _, means, variances = self.few_types
+        scale = self.encoding.scale
+        means = means / scale - self.shifts(self.tables)
+        price = self.normals.link.price
         is_common = ~np.isin(np.arange(len(scale)), self.encoding.random) & (price is None)
         means[:, is_common] = means[0, is_common]  # exactly
         return means, ~is_common * variances / scale**2
 
     def _customers(self) -> tuple[Array, Array]:
         """Pooled, each consumer by their number of choices, and with their demographics already in their types."""
-        tastes, records = self.few_types.tastes, self.tables.records
+        tastes = self.few_types.tastes
+        records = self.tables.records
         volume = self.tables.weights * np.bincount(records.consumer, records.times)
         types = np.zeros((tastes[:, :, 0].size, len(self.encoding.coefficient_term)))
         types[:, : tastes.shape[2]] = tastes.reshape(len(types), -1)
         return types, (volume / volume.sum() @ self.own_weights)[None]
 
     def draw(self, tables: Tables, generator: np.random.Generator) -> Array:
-        normals, count = self.normals, len(tables.weights)
+        normals = self.normals
+        count = len(tables.weights)
         component = generator.choice(normals.n_components, count, p=np.exp(normals.log_shares(self.parameters)))
         points = generator.standard_normal((normals.dimensions, count))
         indices = normals.indices_at(self.parameters, points)[component, :, np.arange(count)]
@@ -205,7 +210,9 @@ class OwnTastes(Tastes):
 
     def prior_means(self, tables: Tables) -> Array:
         """Demographics may act before the link, and are then no mere shift."""
-        shifts, shares, link = self._index_shifts(tables), self.shares, self.normals.link
+        shifts = self._index_shifts(tables)
+        shares = self.shares
+        link = self.normals.link
         profile, members = distinct_rows(shifts)
         means = [shares @ link.tastes(self._population.T + shift) for shift in shifts[members]]
         return np.array(means)[profile] / self.encoding.scale
@@ -222,11 +229,10 @@ class OwnTastes(Tastes):
         self._integral(self.tables).map(run, self.parameters, among)
 
     def probabilities(self, tables: Tables, records: Records) -> Array:
-        offered, position = (
-            Histories(self.design(tables, records)),
-            positions_in(self.consumers, tables.consumers.index),
-        )
-        known, new = np.flatnonzero(position >= 0), np.flatnonzero(position < 0)
+        offered = Histories(self.design(tables, records))
+        position = positions_in(self.consumers, tables.consumers.index)
+        known = np.flatnonzero(position >= 0)
+        new = np.flatnonzero(position < 0)
         place = np.zeros(len(self.consumers), dtype=np.int64)
         place[position[known]] = known
         moved = self._value_shifts(tables)[place] - self._value_shifts(self.tables)  # demographics may have changed
@@ -247,12 +253,14 @@ class OwnTastes(Tastes):
             if len(known):
                 self._each_known(add_known, np.sort(position[known]))
             if len(new):
-                index_shifts, pieces = self._index_shifts(tables), len(new) * self._population.size // _NUMBERS_AT_ONCE
+                index_shifts = self._index_shifts(tables)
+                pieces = len(new) * self._population.size // _NUMBERS_AT_ONCE
                 in_parallel(add_new, np.array_split(new, min(pieces + 1, len(new))))
         return probabilities[offered.chosen_offers]
 
     def posterior_means(self, tables: Tables, function: Callable[[Array], Array]) -> Array:
-        shifts, scale = self.shifts(tables), self.encoding.scale
+        shifts = self.shifts(tables)
+        scale = self.encoding.scale
 
         def mean(sample: Sample) -> Array:
             tastes = transposed(sample.tastes) / scale - shifts[sample.component.consumers, None]

@@ -14,7 +14,8 @@ from hetero.results.tastes import Tastes
 class Projection:
     def __init__(self, tastes: Tastes, tables: Tables, formula: str) -> None:
         self._tastes = tastes
-        self._traits, shares = Traits.learn(formula, tables, "demographics"), tables.weights / tables.weights.sum()
+        self._traits = Traits.learn(formula, tables, "demographics")
+        shares = tables.weights / tables.weights.sum()
         regressors = self._traits.values(tables)  # centred
         self._regression = np.linalg.solve(regressors.T @ (shares[:, None] * regressors), regressors.T * shares)
         means, variances = tastes.posterior_moments()

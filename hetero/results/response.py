@@ -60,7 +60,8 @@ class LinearResponse(Response):
 
         Where a likelihood of whole histories estimates the types' shares, a consumer's type counts as one more choice.
         """
-        records, origin = self.tables.records, np.zeros(len(self.free))
+        records = self.tables.records
+        origin = np.zeros(len(self.free))
         design = self.tastes.design(self.tables, records)
         logs = self._choice_logs(design)
         scores = differences(logs, origin, logs(origin), self.free)
@@ -185,7 +186,8 @@ class OwnResponse(LinearResponse):
 
     def _choice_logs(self, design: Design) -> Callable[[Array], Array]:
         types = self.tastes.own_types
-        histories, everyone = types.histories, np.arange(design.n_consumers)
+        histories = types.histories
+        everyone = np.arange(design.n_consumers)
         weights = np.full((len(everyone), types.count), 1 / types.count)
 
         def logs(step: Array) -> Array:

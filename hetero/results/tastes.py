@@ -100,7 +100,8 @@ class Tastes(ABC):
     def shifts(self, tables: Tables) -> Array:
         """(N, K) in the data's units: how far demographics move each consumer's tastes."""
         encoding = self.encoding
-        term, trait = encoding.coefficient_term, encoding.coefficient_trait
+        term = encoding.coefficient_term
+        trait = encoding.coefficient_trait
         return demographic_shifts(encoding.trait_values(tables), term, trait, self.types[0]) / encoding.scale
 
     def marginal(self, term: int, tables: Tables) -> tuple[Array, Array]:
@@ -119,7 +120,8 @@ class Tastes(ABC):
                 "With nests, or demographics that differ by product, a fit predicts markets and not single consumers' "
                 "choices. Fit hetero.Aggregate.from_panel(panel), and use its markets."
             )
-        encoding, values = self.encoding, self.encoding.attribute_values(tables)
+        encoding = self.encoding
+        values = self.encoding.attribute_values(tables)
         effects = None if self.effects is None else self.effects.on(tables, encoding, values, self._customers)
         return build_design(encoding, values, tables, records, effects)
 
@@ -176,7 +178,9 @@ class SharedTastes(Tastes):
             return Likelihood(self.design(tables, records)).probabilities(self.types, self.weights(tables))
 
     def posterior_means(self, tables: Tables, function: Callable[[Array], Array]) -> Array:
-        design, by_type, means = self.design(tables, tables.records), function(self.type_tastes), []
+        design = self.design(tables, tables.records)
+        by_type = function(self.type_tastes)
+        means = []
         prior = self.shares[None] if self.share_model is None else self.prior(tables)
         pieces = min(-(-design.n_consumers * len(self.types) // _POSTERIOR_AT_ONCE), design.n_consumers)
         with single_threaded_blas, np.errstate(divide="ignore"):

@@ -39,19 +39,23 @@ class PanelDemand:
         if attribute is None:
             raise ModelError(f"Name an attribute, or give the model its price column with {setting('price', '...')}.")
         require_columns(tables.products, "products", group)
-        self._population, self._markets = population, markets
+        self._population = population
+        self._markets = markets
         self._positions = market_positions(tables, None)
         self._occasions = occasion_counts(tables)[self._positions]
         rows, starts = take_segments(tables.market_starts, self._positions)
         products = tables.products.iloc[rows]
-        curve, (codes, labels) = TermCurve(fitted_terms(encoding), products, attribute), identifiers(products[group])
+        curve = TermCurve(fitted_terms(encoding), products, attribute)
+        codes, labels = identifiers(products[group])
         if len(labels) > _MOST_PRODUCTS:
             raise ModelError(
                 f"There are {len(labels):,} products, too many for one matrix. Pool them by a column, as in "
                 f"{setting('group', 'brand')}."
             )
-        self._amounts, self._labels = numbers(products[attribute]), labels.rename(group)
-        values, slopes = np.ascontiguousarray(curve.values), curve(self._amounts)[1]
+        self._amounts = numbers(products[attribute])
+        self._labels = labels.rename(group)
+        values = np.ascontiguousarray(curve.values)
+        slopes = curve(self._amounts)[1]
         self._rows = OfferedProducts(starts, values, curve.moving, slopes, codes.astype(np.int64), encoding.has_outside)
 
     def _measures(self, level: int) -> Measures | None:
@@ -59,8 +63,10 @@ class PanelDemand:
         population = self._population.at_level(level)
         if population is None:
             return None
-        rows, volumes = self._rows, self._occasions.sum(axis=0)
-        weights, precision = volumes @ population.weights, self._population.precision(volumes)
+        rows = self._rows
+        volumes = self._occasions.sum(axis=0)
+        weights = volumes @ population.weights
+        precision = self._population.precision(volumes)
         parts = []
         for market in checked_markets(len(self._positions)):
             offered = slice(rows.starts[market], rows.starts[market + 1])

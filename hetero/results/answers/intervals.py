@@ -11,7 +11,8 @@ from hetero.arrays import Array
 from hetero.compute.threads import in_parallel
 from hetero.markets.population import CREDIBLE, Population, PosteriorDraws, Sampling, unless_arbitrary
 
-_STEP, _TINY = 1e-6, 1e-30
+_STEP = 1e-6
+_TINY = 1e-30
 _NUMBERS_AT_ONCE = 10_000_000
 
 Statistic = Callable[[Array], Array]  # (..., sums) to (..., figures), by arithmetic that complex numbers can follow
@@ -35,7 +36,8 @@ def with_errors(population: Population, sums: Sums, statistic: Statistic, estima
     with np.errstate(divide="ignore", invalid="ignore"):  # a figure may be undefined
         if isinstance(sampling, PosteriorDraws):
             draws = statistic(_posterior_sums(population, sampling, sums))
-            error, (lower, upper) = draws.std(axis=0, ddof=1), np.quantile(draws, CREDIBLE, axis=0)
+            error = draws.std(axis=0, ddof=1)
+            lower, upper = np.quantile(draws, CREDIBLE, axis=0)
         elif sampling is None:
             error, lower, upper = (np.full(len(estimate), sign * np.inf) for sign in (1, -1, 1))
         else:
@@ -63,7 +65,8 @@ def _delta_method(population: Population, sampling: Sampling, sums: Sums, statis
     slopes = effect(np.reshape(in_parallel(along, used), (len(used), len(at))))
     variance = ((sampling.covariance[np.ix_(used, used)] @ slopes) * slopes).sum(axis=0)
     if sampling.is_sample:
-        count, size = len(sampling.influence), max(_NUMBERS_AT_ONCE // len(at), 1)
+        count = len(sampling.influence)
+        size = max(_NUMBERS_AT_ONCE // len(at), 1)
         for some in (slice(first, min(first + size, count)) for first in range(0, count, size)):
             influence = effect(sums.by_consumer(some)) + sampling.influence[some, used] @ slopes
             variance += (influence**2).sum(axis=0) * (1 + 1 / sampling.degrees)
@@ -75,7 +78,8 @@ def _posterior_sums(population: Population, draws: PosteriorDraws, sums: Sums) -
     count = population.weights.shape[0]
 
     def of_batch(number: int) -> list[Array]:
-        tastes, generator = draws.batch(number), np.random.default_rng([draws.seed, number])
+        tastes = draws.batch(number)
+        generator = np.random.default_rng([draws.seed, number])
         weights = generator.exponential(size=(draws.each, count))
         return [
             sums.at(tastes[draw :: draws.each], sparse.diags_array(of_consumers, format="csr"))

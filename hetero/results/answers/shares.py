@@ -50,7 +50,8 @@ class _Buyers:
         if self.anchors is not None:
             fitted = self._mean(self.population.tastes, self.population.weights)
             xi = xi - self.anchors @ (self._mean(tastes, weights) - fitted)
-        size, nesting = self.curve.values.shape[1], self.population.nesting
+        size = self.curve.values.shape[1]
+        nesting = self.population.nesting
         profile = self.population.profile
         if profile is not None:  # a posterior draw has one agent for each consumer, where the population has several
             profile = profile[:: len(profile) // len(tastes)]
@@ -63,7 +64,8 @@ class _Buyers:
         return (self.members.T @ (weights @ self._probabilities(tastes, weights).T)).ravel()
 
     def by_consumer(self, consumers: slice) -> Array:
-        tastes, weights = self.population.tastes, self.population.weights
+        tastes = self.population.tastes
+        weights = self.population.weights
         chances = weights[consumers] @ self._probabilities(tastes, weights).T
         return (self.members[consumers, :, None] * chances[:, None]).reshape(len(chances), -1)
 
@@ -187,8 +189,10 @@ def _warn_of_extrapolation(products: pd.DataFrame, tables: Tables, attributes: t
     for name in attributes:
         if not all(pd.api.types.is_numeric_dtype(table[name]) for table in (products, tables.products)):
             continue
-        fitted, stated = numbers(tables.products[name]), numbers(products[name])
-        low, high = fitted.min(), fitted.max()
+        fitted = numbers(tables.products[name])
+        stated = numbers(products[name])
+        low = fitted.min()
+        high = fitted.max()
         if (far := np.maximum(low - stated, stated - high) > _FAR * (high - low)).any():
             message = (
                 f"Product {listing(products.index[far])} has a '{name}' of {stated[far][0]:g}, far outside the fitted "

@@ -21,7 +21,8 @@ def split_spreads(
 
     `has_sampled_traits` says that the errors of the whole spreads include that of the demographics' variance.
     """
-    size, shares = len(coefficients), tables.weights / tables.weights.sum()
+    size = len(coefficients)
+    shares = tables.weights / tables.weights.sum()
     table = np.full((size, 3), np.nan)
     table[random, :2] = coefficients[["spread", "spread_std_error"]].to_numpy()[random]
     traits = encoding.trait_values(tables)
@@ -29,11 +30,14 @@ def split_spreads(
         slopes = np.flatnonzero((encoding.coefficient_term == term) & (encoding.coefficient_trait > 0))
         columns = traits[:, encoding.coefficient_trait[slopes]]
         shifts = columns @ estimates.values[slopes]
-        explained, whole, scale = shares @ shifts**2, estimates.values[size + term], encoding.scale[term]
+        explained = shares @ shifts**2
+        whole = estimates.values[size + term]
+        scale = encoding.scale[term]
         table[term, 2] = np.sqrt(explained) / scale
         if term not in random:
             continue
-        rest, involved = np.sqrt(max(whole**2 - explained, 0.0)), np.append(slopes, size + term)
+        rest = np.sqrt(max(whole**2 - explained, 0.0))
+        involved = np.append(slopes, size + term)
         gradient = 2 * np.append(-(shares * shifts) @ columns, whole)
         variance = gradient @ estimates.covariance[np.ix_(involved, involved)] @ gradient
         variance -= has_sampled_traits * ((shares * (shifts**2 - explained)) ** 2).sum()

@@ -23,7 +23,8 @@ def likelihood_statistics(
     figures = dict.fromkeys(names, np.nan)
     if response is None or info.likelihood == "conditional":
         return figures
-    tables, null = response.tables, null_log_likelihood(response.tables)
+    tables = response.tables
+    null = null_log_likelihood(response.tables)
     figures |= {"log_likelihood": log_likelihood, "null_log_likelihood": null}
     if response.tastes.effects is not None:  # one for each product in each market, which no likelihood chose
         return figures
@@ -48,17 +49,22 @@ def _parameter_count(response: Response) -> int:
 
 def null_log_likelihood(tables: Tables) -> float:
     """Of a logit with a constant for each product and nothing else, by Zermelo's iteration."""
-    records, codes = tables.records, tables.products["product"].cat.codes.to_numpy()
-    counts, size = records.times * tables.weights[records.consumer], int(codes.max()) + 1
+    records = tables.records
+    codes = tables.products["product"].cat.codes.to_numpy()
+    counts = records.times * tables.weights[records.consumer]
+    size = int(codes.max()) + 1
     offered = sparse.csr_array((np.ones(len(codes)), (segment_ids(tables.market_starts), codes)))
     offered = sparse.hstack([offered, np.full((offered.shape[0], 1), float(tables.outside is not None))], format="csr")
     occasions = np.bincount(records.market, counts, offered.shape[0])
     chosen = np.bincount(np.where(records.row == OUTSIDE, size, codes[records.row]), counts, size + 1)
-    offered, occasions = offered[occasions > 0], occasions[occasions > 0]
-    odds, value = np.ones(size + 1), -np.inf
+    offered = offered[occasions > 0]
+    occasions = occasions[occasions > 0]
+    odds = np.ones(size + 1)
+    value = -np.inf
     for _ in range(_MOST_STEPS):
         totals = offered @ odds
-        last, value = value, chosen[chosen > 0] @ np.log(odds[chosen > 0]) - occasions @ np.log(totals)
+        last = value
+        value = chosen[chosen > 0] @ np.log(odds[chosen > 0]) - occasions @ np.log(totals)
         if value - last <= 1e-13 * abs(value) or records.times.sum() < _FEWEST_CHOICES * size:
             break
         odds = chosen / np.maximum(occasions / totals @ offered, 1e-300)
@@ -67,10 +73,12 @@ def null_log_likelihood(tables: Tables) -> float:
 
 def hit_rate(tastes: Tastes, tables: Tables) -> float:
     """Alternatives that tie for the highest probability share the hit."""
-    occasions, records = tables.occasions(), tables.records
+    occasions = tables.occasions()
+    records = tables.records
     probabilities = tastes.probabilities(tables, tables.alternatives(occasions))
     sizes = np.diff(tables.market_starts)[occasions.market] + (tables.outside is not None)
-    starts, occasion = np.cumsum(sizes) - sizes, np.cumsum(records.opens_occasion()) - 1
+    starts = np.cumsum(sizes) - sizes
+    occasion = np.cumsum(records.opens_occasion()) - 1
     is_top = probabilities >= np.repeat(np.maximum.reduceat(probabilities, starts), sizes) * (1 - 1e-12)
     place = np.where(records.row == OUTSIDE, sizes[occasion] - 1, records.row - tables.market_starts[records.market])
     hits = is_top[starts[occasion] + place] / np.add.reduceat(is_top.astype(int), starts)[occasion]

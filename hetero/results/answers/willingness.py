@@ -77,7 +77,8 @@ class Money(NamedTuple):
 
     def payments(self, tastes: Array) -> Array:
         """(A, others). Whoever does not mind price would pay any amount for what they like."""
-        worth, others = -self.slope * tastes[:, [self.term]], np.delete(tastes, self.term, axis=1)
+        worth = -self.slope * tastes[:, [self.term]]
+        others = np.delete(tastes, self.term, axis=1)
         return np.divide(
             others, worth, out=np.where(others > 0, np.inf, np.where(others < 0, -np.inf, 0.0)), where=worth > 0
         )
@@ -193,7 +194,8 @@ def distribution(price: PriceTaste, points: Callable[[int], Points | None], prec
         return None if found is None else {PAYMENTS: _summarised(price, *found, precision)}
 
     level, inexact = settle(measure)
-    found, measures = points(level), measure(level)
+    found = points(level)
+    measures = measure(level)
     assert found is not None and measures is not None
     values = measures[PAYMENTS].values.reshape(len(price.money.others), len(_COLUMNS))
     table = pd.DataFrame(values, price.money.others, _COLUMNS)

@@ -74,6 +74,12 @@ class Integral:
     def redrawn(self, count: int) -> "Integral":
         return Integral(self.histories, self.normals, count, self.seed, self.modes)
 
+    def widened(self, factor: float) -> "Integral":
+        """Wider proposals waste draws, but leave none of them a huge weight in a tail that the usual ones miss."""
+        wider = self.redrawn(self.count)
+        wider._points = self._points._replace(widening=factor)
+        return wider
+
     def with_effects(self, effects: Array) -> "Integral":
         histories = Histories(self.histories.design._replace(effects=effects), self.histories)
         return Integral(histories, self.normals, self.count, self.seed, self.modes)

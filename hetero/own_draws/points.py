@@ -16,6 +16,7 @@ _LEVELS = 2**14  # of one coordinate: few enough for a table of quantiles to sta
 class Points(NamedTuple):
     levels: Array  # (D, R / 2)
     shifts: Array  # (N, D) to be combined with the levels bit by bit, which keeps a Sobol net a net
+    widening: float = 1.0  # of every proposal
 
     @classmethod
     def of(cls, n_consumers: int, dimensions: int, count: int, seed: int) -> "Points":
@@ -33,6 +34,8 @@ class Points(NamedTuple):
         """
         values = np.empty((*scale.shape, self.n_draws))
         log_density = np.empty((len(consumers), self.n_draws))
+        scale = self.widening * scale
+        skew = self.widening * skew
         _fill(self.levels, self.shifts[consumers], _quantiles(), scale, skew, values, log_density)
         return values, log_density
 

@@ -28,6 +28,7 @@ _POPULATION_POINTS = 8192
 _FEWEST_POINTS = 256  # for each component
 _NUMBERS_AT_ONCE = 1_000_000
 _DRAWS_PER_TYPE = 4
+_WIDENING, _MOST_WIDENING = 2.5, 0.8
 _MOST_TYPES = 1024  # for each consumer
 _MOST_NUMBERS = 20_000_000  # in a table of finer types
 _BEYOND_SHARED = 128  # types for each consumer, which are more accurate than the usual shared points
@@ -174,6 +175,8 @@ class OwnTastes(Tastes):
         n_draws = max(2 * self.draws, 2 ** int(np.ceil(np.log2(_DRAWS_PER_TYPE * count))))
         histories = Histories(self.design(self.tables, self.tables.records))
         integral = Integral(histories, self.normals, n_draws, self.seed + level)
+        # Ratios depend on tails that the likelihood does not. The cost of reaching them compounds with the dimensions.
+        integral = integral.widened(1 + min(_MOST_WIDENING, _WIDENING / self.normals.dimensions))
         with single_threaded_blas:
             return equally_likely_tastes(integral, self.parameters, count)
 

@@ -108,7 +108,6 @@ DOES_NOT_APPLY = {("blp", "tuna:income in a long table"): "A long table has no m
 # These must go on failing until they are mended, and then leave this table.
 KNOWN_FAULTS = {
     ("fg", "order of the formula"): "The error of the spread of size more than doubles, with the pilot's draws.",
-    ("wtp space", "order of the formula"): "One consumer's payment misses its exact value, and nothing warns.",
 }
 
 # Tolerances, in standard errors.

@@ -17,6 +17,18 @@ from hetero.markets.demand import Choices
 SHARES, RESPONSES, SURPLUS, PAYMENTS = "shares", "responses of demand", "surplus", "willingness to pay"
 EACH_SURPLUS, EACH_PAYMENT = "single consumers' surplus", "single consumers' willingness to pay"
 
+_REMEDIES = {
+    **dict.fromkeys([SHARES, RESPONSES], "Use fewer random terms, or read no more digits than that."),
+    **dict.fromkeys(
+        [SURPLUS, PAYMENTS],
+        "Most of that comes from consumers who hardly mind price. Bound its coefficient further from zero.",
+    ),
+    **dict.fromkeys(
+        [EACH_SURPLUS, EACH_PAYMENT],
+        "That concerns a few consumers whose posteriors have long tails. Report groups of consumers in their place.",
+    ),
+}
+
 _SHARE_OF_VALUE, _SHARE_OF_ERROR = 0.01, 0.25
 _SHARE_OF_OWN_EFFECT = 0.0005
 _MARGIN = 0.75  # of that tolerance, since the next level has some error too
@@ -57,11 +69,6 @@ class Settled(NamedTuple):
     doubts: dict[str, HeteroWarning]  # by what they bear on
 
 
-class _Gap(NamedTuple):
-    in_tolerances: float  # NaN if only the finer figures are undefined
-    relative: float
-
-
 def settle(
     measure: Callable[[int], Measures | None],
     level: int = 0,
@@ -71,29 +78,30 @@ def settle(
 
     `measure` gives None beyond the last level. If a level can only check, `obstacle` says what the user can do.
     """
-    gaps: dict[str, _Gap] = {}
+    gaps: dict[str, float] = {}
     current, remedy = None, ""
     while (finer := measure(level + 1)) is not None:
         current = measure(level) if current is None else current
         assert current is not None
         gaps = {topic: _gap(current[topic], finer[topic]) for topic in current if topic in finer}
-        if not any(gap.in_tolerances > _MARGIN for gap in gaps.values()):
+        if not any(gap > _MARGIN for gap in gaps.values()):
             break
         if remedy := obstacle(level + 1):
             break
         level, current = level + 1, finer
         # Should no further level tell, four times the draws have halved the error.
-        gaps = {topic: _Gap(gap.in_tolerances / 2, gap.relative / 2) for topic, gap in gaps.items()}
-    doubts = {topic: _doubt(topic, gap, remedy) for topic, gap in gaps.items() if not gap.in_tolerances <= 1}
+        gaps = {topic: gap / 2 for topic, gap in gaps.items()}
+    doubts = {topic: _doubt(topic, gap, remedy) for topic, gap in gaps.items() if not gap <= 1}
     return Settled(level, doubts)
 
 
-def _gap(coarse: Figures, fine: Figures) -> _Gap:
+def _gap(coarse: Figures, fine: Figures) -> float:
+    """In tolerances. NaN if only the finer figures are undefined."""
     is_given = np.isfinite(coarse.values)
     if not is_given.any():
-        return _Gap(0.0, 0.0)
+        return 0.0
     if np.isnan(fine.values[is_given]).any():
-        return _Gap(np.nan, np.nan)
+        return np.nan
     # One extreme draw inflates an error as much as its figure, so the smaller one counts.
     errors = np.fmin(coarse.errors, fine.errors)[is_given]
     sizes = np.abs(coarse.values[is_given])
@@ -101,25 +109,18 @@ def _gap(coarse: Figures, fine: Figures) -> _Gap:
     tolerances = np.fmax(_SHARE_OF_VALUE * sizes, _SHARE_OF_ERROR * errors) + _ROUNDING * sizes.max() + 1e-300
     tolerances = np.minimum(tolerances, 1e300)  # an infinite figure has an infinite error
     misses = gaps / tolerances
-    order = np.argsort(misses)
-    worst = order[-1]
-    nearly_worst = order[int(np.ceil(_MOST_FIGURES * len(order))) - 1]
-    if misses[nearly_worst] < misses[worst] / _RARE_MISS:
-        return _Gap(misses[worst] / _RARE_MISS, gaps[worst] / max(sizes[worst], tolerances[worst]))
-    return _Gap(misses[nearly_worst], gaps[nearly_worst] / max(sizes[nearly_worst], tolerances[nearly_worst]))
+    return float(max(np.quantile(misses, _MOST_FIGURES, method="inverted_cdf"), misses.max() / _RARE_MISS))
 
 
-def _doubt(topic: str, gap: _Gap, remedy: str) -> HeteroWarning:
-    if np.isnan(gap.in_tolerances):
+def _doubt(topic: str, gap: float, remedy: str) -> HeteroWarning:
+    if np.isnan(gap):
         return ApproximationWarning(
             f"With more draws of tastes, {topic} is undefined, because a few have a price coefficient of zero or "
             "more. These figures leave out that tail. Keep the price coefficient negative with the model's bounds."
         )
-    if not remedy and topic not in (SHARES, RESPONSES):
-        remedy = "Most of that comes from consumers who hardly mind price. Bound its coefficient further from zero."
     return ApproximationWarning(
-        f"With more draws of tastes, some figures for {topic} move by {gap.relative:.1%}, which is not small "
-        f"beside their standard errors. {remedy or 'Use fewer random terms, or read no more digits than that.'}"
+        f"With more draws of tastes, some figures for {topic} move by {gap:.1f} times their tolerance, which is 1% or "
+        f"a quarter of a standard error. {remedy or _REMEDIES[topic]}"
     )
 
 

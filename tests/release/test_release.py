@@ -15,7 +15,7 @@ BY_POSITION = ("POSITIONAL_ONLY", "POSITIONAL_OR_KEYWORD")
 WITH_ERRORS = ("merger", "projection", "outer product", "panel elasticities", "shares")
 
 # Corrections of the second release. Each figure has the share of its size by which it may have moved, or None if it
-# is now another quantity, which tests/crossed checks against brute force.
+# was far off or is now another quantity. tests/crossed checks those against brute force.
 # A curved taste's few types had lost their tails. They are drawn anew, and whatever is computed on them moves.
 ON_FEW_TYPES = dict.fromkeys(["elasticities", "merger prices", "panel elasticities", "shares"], 0.01)
 ON_FEW_TYPES |= {"merger": 0.05, "projection": 0.1, "outer product": 0.07, "willingness consumers": 0.03, "types": None}
@@ -29,7 +29,7 @@ CORRECTED = {
     **dict.fromkeys(["hs", "hs_instruments", "hs_shares", "npmle", "npmle_instruments"], OF_THE_POPULATION),
     **dict.fromkeys(["own_draws", "hb"], OF_THE_POPULATION),
     # Willingness to pay rested on too few points. Under BLP, single consumers got the prior and no posterior.
-    **dict.fromkeys(["parametric", "parametric_instruments"], OF_THE_POPULATION | {"willingness consumers": 0.15}),
+    **dict.fromkeys(["parametric", "parametric_instruments"], OF_THE_POPULATION | {"willingness consumers": None}),
     "blp": {"willingness distribution": 0.1, "willingness consumers": None},
     "blp_instruments": {"willingness consumers": 0.01},
 }

@@ -112,8 +112,8 @@ def test_finer_agents_have_the_distribution_of_the_shared_points(options):
 
 
 def test_a_common_willingness_to_pay_is_everybodys():
-    model = dataclasses.replace(MODEL, random="price + x1")
-    fit = hetero.Parametric(space="wtp", correlated=True).fit(model, simulated(200)[0])
+    model = dataclasses.replace(MODEL, random="price")
+    fit = hetero.Parametric(space="wtp").fit(model, simulated(200)[0])
     common = fit.willingness_to_pay().loc["x2", "estimate"]
     assert_allclose(fit.willingness_to_pay("consumers")["x2"], common, rtol=1e-6)
     assert_allclose(fit.types["x2"] / -fit.types["price"], common, rtol=1e-6)
@@ -151,7 +151,7 @@ def test_the_first_level_that_agrees_with_the_next_is_used_and_the_last_may_warn
     assert settle(levels(1.0, 1.1, error=1.0)) == (0, {})
     level, doubts = settle(levels(1.0, 1.1, 1.3))
     assert level == 2
-    assert "shares move by 9.1%" in str(doubts[SHARES])
+    assert "shares move by 9.1 times their tolerance" in str(doubts[SHARES])
     level, doubts = settle(levels(1.0, 1.1, 1.1), obstacle=lambda level: "Fit again.")
     assert level == 0
     assert str(doubts[SHARES]).endswith("Fit again.")

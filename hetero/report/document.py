@@ -273,11 +273,11 @@ class Report:
     def _reproduction(self) -> list[str]:
         comparison = self._comparison
         lines = [f"Seed {comparison._seed}; held-out share {comparison._holdout:g}; folds {comparison._folds}."]
-        lines += [f"{label}: {fit._estimator!r}"[:600] for label, fit in comparison._full_fits.items()]
-        lines += [
-            f"{label}: an outside method, fitted as {type(comparison.fits[label]).__name__}"
-            for label in comparison._predictors
-        ]
+        for label, fit in comparison.fits.items():
+            estimator = fit._estimator if isinstance(fit, Fit) else None
+            lines.append(
+                f"{label}: a method from outside hetero" if estimator is None else f"{label}: {estimator!r}"[:600]
+            )
         lines += [f"Python {platform.python_version()}, " + ", ".join(f"{name} {version(name)}" for name in _PACKAGES)]
         lines.append(f"Seconds include standard errors but not compiling, on: {describe_machine()}.")
         command = [page.preformatted(self._command)] if self._command else []

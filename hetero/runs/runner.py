@@ -163,11 +163,12 @@ class Runner(Generic[Result]):
         self._pool = _pool_of(count)
         if self._pool is not None:
             memory = share_of(count + 1 if self._are_helpers else count)
-            for _ in range(count):
+            # A worker's next job is on its way while it works. A helper's is not, since this process may be free first.
+            for _ in range(count if self._are_helpers else 2 * count):
                 self._hand_out(self._pool, memory)
 
     def _hand_out(self, pool: Any, memory: float) -> None:
-        """Gives a worker one job, and the next when that has succeeded."""
+        """Gives the pool one job, and another when that has succeeded."""
         with self._lock:
             if pool is not self._pool or not self._waiting:
                 return

@@ -1,8 +1,11 @@
 """Methods from outside the package, written with public names alone."""
 
 import json
+import re
 import sys
 import threading
+import time
+from pathlib import Path
 from types import SimpleNamespace
 
 import numpy as np
@@ -36,6 +39,16 @@ class Popularity:
         rows = alternatives(panel)
         odds = rows["product"].map(self.sales).fillna(0) + 1
         return rows.assign(probability=odds / odds.groupby([rows["consumer"], rows["market"]]).transform("sum"))
+
+
+class TrueTypes:
+    """The four types of experiment 1, with their true shares."""
+
+    TYPES = pd.DataFrame({"x1": [2.0, 0.0, 2.0, 0.0], "x2": [0.0, 0.0, -2.0, -2.0], "price": -2.0})
+
+    def fit(self, model, panel):
+        time.sleep(0.01)
+        return hetero.Fit.from_types(model, panel, self.TYPES, shares=[0.2, 0.3, 0.4, 0.1])
 
 
 class Altered:
@@ -81,6 +94,41 @@ def test_what_it_cannot_answer_is_left_out_with_a_note(comparison):
     assert record["seconds"] > 0 > record["score"]
     assert "coefficients" not in record
     assert "popular" in comparison_text(comparison, None, verbose=True, only_price=False, with_scenario=False)
+
+
+def test_outside_methods_go_through_compare_and_the_report(simulation):
+    methods = {"given": TrueTypes(), "popular": Popularity(), "logit": "logit"}
+    result = hetero.compare(simulation.model, simulation.panel, methods)
+    row = result.table.loc["given"]
+    assert row["gap"] == 0
+    assert row["seconds"] >= 0.01
+    assert row[["mean[x1]", "mean[price]"]].tolist() == pytest.approx([1.2, -2])
+    assert row.filter(like="std_error[").isna().all()
+
+    with pytest.warns(hetero.IdentificationWarning, match="cost is negative"):
+        report = hetero.Report(result, MERGER)
+    merger = report.tables["scenarios"].xs(("merger", "profit"), level=["scenario", "quantity"])
+    assert merger["change"].notna().to_dict() == {"given": True, "logit": True}
+    assert merger["change_std_error"].notna().to_dict() == {"given": False, "logit": True}
+    assert list(report.tables["elasticities"].index.unique("method")) == ["given", "logit"]
+    assert [axis.get_ylabel() for axis in report.figures["tastes"].axes[::2]] == ["given", "Logit"]
+    assert {label.get_text() for label in report.figures["held_out"].axes[0].get_yticklabels()} >= {"given", "popular"}
+    report.save("report.html")
+    text = re.sub("<[^>]*>", " ", Path("report.html").read_text("utf-8"))
+    assert "popular gives only predictions" in text
+    assert not re.search(r"\b(nan|inf)\b", text, re.IGNORECASE)
+    with pytest.raises(hetero.ModelError, match="cannot be bootstrapped"):
+        hetero.bootstrap(result.fits["given"])
+
+
+def test_outside_methods_go_through_monte_carlo():
+    methods = {"given": TrueTypes(), "popular": Popularity(), "logit": "logit"}
+    table = hetero.montecarlo(1, methods, replications=2, workers=1, **SMALL).table
+    tastes = table.loc["first taste", "mse"]
+    assert tastes["given"] == pytest.approx(tastes["oracle"], rel=0.01)
+    assert np.isnan(tastes["popular"])
+    assert table.loc["price", "coverage"].dropna().index.tolist() == ["logit"]
+    assert table.loc["probabilities", "mse"].dropna().sort_values().index.tolist() == ["given", "logit", "popular"]
 
 
 def test_with_no_other_method_there_is_still_a_report(simulation):

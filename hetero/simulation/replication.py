@@ -1,5 +1,6 @@
 """One replication: a simulated panel, every method's fit to it, and their errors."""
 
+import errno
 import threading
 import tracemalloc
 from collections.abc import Callable
@@ -17,7 +18,7 @@ from hetero.compute.hardware import describe_machine
 from hetero.compute.threads import serial, single_threaded_blas
 from hetero.errors import ModelError
 from hetero.results.fit import Fit
-from hetero.runs.methods import Method, MethodResult, Predictor, describe_failure, run_fit
+from hetero.runs.methods import Method, MethodResult, Predictor, describe_failure, is_outside, run_fit
 from hetero.runs.predictions import predicted_probabilities
 from hetero.runs.runner import replication_seed
 from hetero.simulation.truth import Simulation, Truth
@@ -25,6 +26,7 @@ from hetero.simulation.truth import Simulation, Truth
 ORACLE = "oracle"
 PROBABILITY_ERROR = "probability_squared_error"
 _NORMAL_QUANTILE = 1.959964
+_SHORTAGES = (errno.ENOMEM, errno.ENOSPC, errno.EMFILE, errno.ENFILE, errno.EAGAIN)
 # Timing, memory tracing and warning filters are all per process, and a Dask worker may have several threads.
 _one_per_process = threading.Lock()
 
@@ -57,10 +59,17 @@ def _run(method: Method, simulation: Simulation, judge: "_Judge", trace: bool) -
         fitted = fit()
         timing = {"seconds": fitted.seconds, "compile_seconds": compiling_seconds() - compiled}
         return judge.errors(fitted) | timing | ({"peak_bytes": _peak_bytes(fit)} if trace else {})
-    except (MemoryError, OSError):
-        raise  # the machine's fault and not the method's, so it must not be stored as a result
     except Exception as error:
+        if _is_fault_of_machine(error, method):
+            raise  # it must not be stored as the method's result
         return {"error": describe_failure(error)}
+
+
+def _is_fault_of_machine(error: Exception, method: Method) -> bool:
+    """An outside method may open files or run programs, and fail at that by its own fault."""
+    if isinstance(error, OSError):
+        return not is_outside(method) or error.errno in _SHORTAGES
+    return isinstance(error, MemoryError)
 
 
 def _peak_bytes(fit: Callable[[], object]) -> int | None:
@@ -108,6 +117,8 @@ class _Judge:
         if can_predict:
             try:
                 row[PROBABILITY_ERROR] = self._probability_error(result)
+            except MemoryError:
+                raise
             except Exception as error:  # its tastes still count
                 row["warnings"].append(f"Its predictions are not measured. {describe_failure(error)}")
         return row

@@ -15,6 +15,7 @@ from scipy.special import softmax
 
 import hetero
 from hetero.report import records
+from hetero.report.folder import write_results
 from hetero.report.screen import comparison_text
 
 SMALL = {"consumers": 40, "markets": 10}
@@ -129,6 +130,25 @@ def test_outside_methods_go_through_monte_carlo():
     assert np.isnan(tastes["popular"])
     assert table.loc["price", "coverage"].dropna().index.tolist() == ["logit"]
     assert table.loc["probabilities", "mse"].dropna().sort_values().index.tolist() == ["given", "logit", "popular"]
+
+
+def test_a_failing_method_costs_no_other_its_replications():
+    methods = {
+        "reader": SimpleNamespace(fit=lambda model, panel: Path("missing.csv").read_text()),
+        "halved": Altered(lambda rows: rows.assign(probability=rows["probability"] / 2)),
+        "logit": "logit",
+    }
+    with pytest.warns(match="reader: .* FileNotFoundError"), pytest.warns(match="halved: .* sum to 0.5"):
+        result = hetero.montecarlo(1, methods, replications=2, workers=1, **SMALL)
+    assert result.runs["failed"].tolist() == [2, 2, 0]
+
+
+def test_its_row_of_the_files_is_blank_where_it_has_no_answer(comparison, tmp_path):
+    write_results(tmp_path, "", comparison._full_fits, {"comparison": comparison.table})
+    row = pd.read_csv(tmp_path / "comparison.csv", index_col="method").loc["popular"]
+    assert row["score"] < 0
+    assert np.isnan(row["mean[price]"])
+    assert set(pd.read_csv(tmp_path / "coefficients.csv")["method"]) == {"logit"}
 
 
 def test_with_no_other_method_there_is_still_a_report(simulation):

@@ -16,9 +16,9 @@ def _control_groups(controller: str) -> Iterator[Path]:
     for line in _words(_ROOT / "proc/self/cgroup"):
         controllers, _, name = line.partition(":")[2].partition(":")
         if not controllers or controller in controllers.split(","):
-            own = Path(name.lstrip("/"))
+            group = Path(name.lstrip("/"))
             # A container sees its own group at the top, under whatever name the host has for it.
-            yield from (_ROOT / "sys/fs/cgroup" / controllers / part for part in (own, *own.parents))
+            yield from (_ROOT / "sys/fs/cgroup" / controllers / part for part in (group, *group.parents))
 
 
 def _words(path: Path) -> list[str]:
@@ -51,7 +51,7 @@ def slurm_memory() -> float:
 @cache
 def core_quota() -> float:
     """Cached, since every parallel step of a fit asks."""
-    limits = [_number(os.environ.get(f"SLURM_CPUS_{own}", "")) for own in ("PER_TASK", "ON_NODE")]
+    limits = [_number(os.environ.get(f"SLURM_CPUS_{scope}", "")) for scope in ("PER_TASK", "ON_NODE")]
     for group in _control_groups("cpu"):
         words = _words(group / "cpu.max") or _words(group / "cpu.cfs_quota_us") + _words(group / "cpu.cfs_period_us")
         if len(words) == 2:

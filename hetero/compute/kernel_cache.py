@@ -30,7 +30,8 @@ class KernelCache(FunctionCache):
 
 def fingerprint(kernel: FunctionType) -> str:
     """Of the files of all compiled functions that it reaches, and of the constants that they read."""
-    functions, constants = [kernel], []
+    functions = [kernel]
+    constants = []
     for function in functions:  # which grows on the way
         for value in _globals_used(function):
             if isinstance(called := getattr(value, "py_func", None), FunctionType) and called not in functions:

@@ -45,7 +45,8 @@ def _vector(width: int) -> Any:
     return ir.VectorType(ir.DoubleType(), width)
 
 
-_WIDE, _NARROW = _LanesType(WIDTH), _LanesType(NARROW)
+_WIDE = _LanesType(WIDTH)
+_NARROW = _LanesType(NARROW)
 register_model(_LanesType)(lambda manager, kind: models.PrimitiveModel(manager, kind, _vector(kind.width)))
 
 
@@ -64,13 +65,13 @@ def _define(instruction: str, *operators: Callable[..., Any]) -> None:
     }
 
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        vectors = (_as_vector(builder, own, signature.return_type.width) for own in arguments)
+        vectors = (_as_vector(builder, operand, signature.return_type.width) for operand in arguments)
         return getattr(builder, instruction)(*vectors, flags=["contract"])
 
-    for own in operators:
-        type_callable(own)(lambda context: lambda left, right: results.get((left, right)))
+    for operation in operators:
+        type_callable(operation)(lambda context: lambda left, right: results.get((left, right)))
         for pair in results:
-            lower_builtin(own, *pair)(generate)
+            lower_builtin(operation, *pair)(generate)
 
 
 _define("fadd", operator.add, operator.iadd)
@@ -87,15 +88,15 @@ def _instruction(result: Any, emit: Callable[..., Any], arity: int) -> Any:
 
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
         values = [
-            context.make_array(kind)(context, builder, own).data if isinstance(kind, types.Array) else own
-            for kind, own in zip(signature.args, arguments, strict=True)
+            context.make_array(kind)(context, builder, argument).data if isinstance(kind, types.Array) else argument
+            for kind, argument in zip(signature.args, arguments, strict=True)
         ]
         emitted = emit(builder, *values)
         return context.get_dummy_value() if result is types.none else emitted
 
     def typed(*kinds: Any) -> Any:
-        if all(own.layout == "C" and own.dtype == types.float64 for own in kinds if isinstance(own, types.Array)):
-            arguments = (types.intp if isinstance(own, types.Integer) else own for own in kinds)
+        if all(kind.layout == "C" and kind.dtype == types.float64 for kind in kinds if isinstance(kind, types.Array)):
+            arguments = (types.intp if isinstance(kind, types.Integer) else kind for kind in kinds)
             return (kinds[0] if result is None else result)(*arguments), generate
         return None
 

@@ -44,7 +44,7 @@ def _address_space() -> float:
 
 def _tightest() -> tuple[str, float]:
     limits = _pooled_limits() | {"ulimit leaves this process": _address_space()}
-    return min(limits.items(), key=lambda own: own[1])
+    return min(limits.items(), key=lambda limit: limit[1])
 
 
 def memory_limit() -> str:

@@ -43,10 +43,10 @@ def thread_count() -> int:
     return threads if "NUMBA_NUM_THREADS" in os.environ else math.ceil(min(threads, core_quota()))
 
 
-def in_parallel(function: Callable[[Item], Result], items: Sequence[Item]) -> list[Result]:
-    if len(items) == 1 or thread_count() == 1:
-        return [function(item) for item in items]
-    return list(_pool(os.getpid(), thread_count()).map(function, items))
+def in_parallel(function: Callable[[Item], Result], tasks: Sequence[Item]) -> list[Result]:
+    if len(tasks) == 1 or thread_count() == 1:
+        return [function(task) for task in tasks]
+    return list(_pool(os.getpid(), thread_count()).map(function, tasks))
 
 
 def in_pieces(function: Callable[[int], Result], count: int, numbers: int) -> list[Result]:

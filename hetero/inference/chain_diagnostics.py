@@ -16,7 +16,8 @@ _TAILS = (0.05, 0.95)
 def diagnose(draws: Array, names: list[str]) -> pd.DataFrame:
     half = draws.shape[1] // 2
     split = np.concatenate([draws[:, :half], draws[:, -half:]])
-    bulk, folded = _normal_scores(split), _normal_scores(np.abs(split - np.median(split, axis=(0, 1))))
+    bulk = _normal_scores(split)
+    folded = _normal_scores(np.abs(split - np.median(split, axis=(0, 1))))
     with np.errstate(divide="ignore", invalid="ignore"):  # a chain that never moves gives NaN, which fails every test
         tails = [_effective(1.0 * (split <= cut)) for cut in np.quantile(draws, _TAILS, axis=(0, 1))]
         columns = {"r_hat": np.maximum(_r_hat(bulk), _r_hat(folded)), "ess_bulk": _effective(bulk)}

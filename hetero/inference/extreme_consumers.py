@@ -82,7 +82,8 @@ def _excess(choices: Array, exceptions: Array, shares: Array) -> tuple[float, fl
     cell, first = distinct_rows(np.column_stack([choices, exceptions]))
     n_consumers = 1 / (shares @ shares)  # given the weights
     counts = np.bincount(cell, shares) * n_consumers
-    choices, exceptions = choices[first], exceptions[first]
+    choices = choices[first]
+    exceptions = exceptions[first]
 
     def loss(parameters: Array) -> float:
         alpha, beta = np.exp(parameters[:2])

@@ -32,7 +32,8 @@ def differences(
     function: Callable[[Array], Array], at: Array, value: Array, varied: Array, *, threaded: bool = False
 ) -> Array:
     """(S, len(at)) derivatives in the flagged entries. They are one-sided, because a spread has a kink at zero."""
-    jacobian, positions = np.zeros((len(value), len(at))), np.flatnonzero(varied).tolist()
+    jacobian = np.zeros((len(value), len(at)))
+    positions = np.flatnonzero(varied).tolist()
     moved = [at + DIFFERENCE_STEP * (np.arange(len(at)) == position) for position in positions]
     for position, changed in zip(
         positions, in_parallel(function, moved) if threaded else map(function, moved), strict=True

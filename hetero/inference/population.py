@@ -107,9 +107,11 @@ def estimate_population(
     point = optimum.point
     assert point.scores is not None and point.curvature is not None
     shift = second_step or Shift.none(design, len(parameters))
-    earlier, on_earlier = np.zeros(len(parameters), dtype=bool), np.zeros(point.scores.shape)
+    earlier = np.zeros(len(parameters), dtype=bool)
+    on_earlier = np.zeros(point.scores.shape)
     for position, on_position in (first_step or {}).items():
-        earlier[position], on_earlier[:, position] = True, on_position
+        earlier[position] = True
+        on_earlier[:, position] = on_position
 
     def statistics(moved: Array, more: Array | float = 0.0) -> Array:
         return population.statistics(moments(moved, shift.value + shift.slopes @ (moved - parameters) + more))

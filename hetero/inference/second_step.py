@@ -31,18 +31,21 @@ class TwoStageLeastSquares:
     """
 
     def __init__(self, terms: Array, encoding: Encoding, instruments: Instruments) -> None:
-        self.rows, self._groupings = instruments.rows, instruments.groupings
+        self.rows = instruments.rows
+        self._groupings = instruments.groupings
         self._terms = terms[self.rows]
         self.clusters = np.arange(len(self.rows)) if instruments.clusters is None else instruments.clusters
         self.n_clusters = int(self.clusters.max()) + 1
         self.within, absorbed_degrees = _absorber(instruments)
         self._degrees = len(self.rows) - absorbed_degrees
-        names, free = np.array(encoding.terms), np.isnan(encoding.fixed_values[: len(encoding.terms)])
+        names = np.array(encoding.terms)
+        free = np.isnan(encoding.fixed_values[: len(encoding.terms)])
         self.priced = encoding.priced[free[encoding.priced] & (encoding.model.instruments is not None)]
         """The endogenous terms."""
         self.has_constant = bool(self._groupings.size) or spans_constant(self._terms[:, free])
 
-        within, excluded = self.within(self._terms), self.within(instruments.values)
+        within = self.within(self._terms)
+        excluded = self.within(instruments.values)
         self.absorbed = _vanished(within, self._terms) & free
         self.regressed = free & ~self.absorbed
         _require_terms_present(self._terms[:, free], tuple(names[free]))
@@ -84,15 +87,18 @@ class TwoStageLeastSquares:
 
     def _meat(self, scores: Array, n_regressors: int) -> Array:
         """The covariance of summed (rows, L) scores, with the usual small-sample factor."""
-        summed, clusters = sums_by(self.clusters, scores), self.n_clusters
+        summed = sums_by(self.clusters, scores)
+        clusters = self.n_clusters
         return summed.T @ summed * (clusters / (clusters - 1)) * (len(scores) - 1) / (self._degrees - n_regressors)
 
     def _first_stage(self, endogenous: Array, exogenous: Array, excluded: Array) -> Array:
         """Robust and classical F of each price term, given the others (Sanderson and Windmeijer, 2016)."""
         endogenous, excluded = (_residuals(exogenous, columns) for columns in (endogenous, excluded))
-        basis, statistics = np.linalg.qr(excluded)[0], []
+        basis = np.linalg.qr(excluded)[0]
+        statistics = []
         for position in range(endogenous.shape[1]):
-            regressor, others = endogenous[:, position], np.delete(endogenous, position, axis=1)
+            regressor = endogenous[:, position]
+            others = np.delete(endogenous, position, axis=1)
             regressor = regressor - others @ np.linalg.lstsq(basis.T @ others, basis.T @ regressor, rcond=None)[0]
             slopes = basis.T @ regressor
             noise = regressor - basis @ slopes
@@ -103,7 +109,8 @@ class TwoStageLeastSquares:
         return np.array(statistics).reshape(-1, 2)
 
     def regress(self, mean_utilities: Array) -> Regression:
-        coefficients, reader = self.reader @ mean_utilities, self.reader[:, self.rows]
+        coefficients = self.reader @ mean_utilities
+        reader = self.reader[:, self.rows]
         unexplained = mean_utilities[self.rows] - self._terms @ coefficients
         residuals = self.within(unexplained[:, None])[:, 0]
         covariance = self._meat(reader.T * residuals[:, None], self._regressors.shape[1])
@@ -113,14 +120,16 @@ class TwoStageLeastSquares:
 
     def among_effects(self, unexplained: Array) -> tuple[Array, Array]:
         """For what the other terms leave of the mean utilities: the absorbed terms' coefficients and covariance."""
-        coefficients, residuals = self.effects_reader @ unexplained, self.within(unexplained[:, None])[:, 0]
+        coefficients = self.effects_reader @ unexplained
+        residuals = self.within(unexplained[:, None])[:, 0]
         effects = unexplained - residuals - self._terms[:, self.absorbed] @ coefficients
         noise = self._meat(self.effects_reader.T * residuals[:, None], self._regressors.shape[1])
         return coefficients, noise + self._between_groups(effects)
 
     def _between_groups(self, effects: Array) -> Array:
         """The absorbed terms' covariance from the spread of the fixed effects, by leaving out one group at a time."""
-        reader, covariance = np.linalg.pinv(self._among_effects).T, 0.0
+        reader = np.linalg.pinv(self._among_effects).T
+        covariance = 0.0
         leverage = (reader * self._among_effects).sum(axis=1)
         for codes in self._groupings.T:
             scores = sums_by(codes, reader[:, : self.absorbed.sum()] * (effects - effects.mean())[:, None])
@@ -143,7 +152,8 @@ class TwoStageLeastSquares:
 
     def covariance_of_noise(self, variances: Array, market: Array, market_variances: Array) -> Array:
         """The part of a regression's covariance that is due to independent noise in each row and in each market."""
-        reader, market = self.reader[:, self.rows].T, market[self.rows]
+        reader = self.reader[:, self.rows].T
+        market = market[self.rows]
         _, first, together = np.unique(market * self.n_clusters + self.clusters, return_index=True, return_inverse=True)
         summed = sums_by(together, reader)
         by_market = summed.T @ (market_variances[market[first], None] * summed)
@@ -214,8 +224,10 @@ def _require_identified(
             f"{len(priced)} instruments, and there are {len(instruments.names)}. Add some, such as products of an "
             "instrument with the other factor."
         )
-    columns, labels = np.hstack([within, excluded]), [*names, *instruments.names]
-    gram, kept = columns.T @ columns, np.flatnonzero(regressed).tolist()
+    columns = np.hstack([within, excluded])
+    labels = [*names, *instruments.names]
+    gram = columns.T @ columns
+    kept = np.flatnonzero(regressed).tolist()
     exogenous = [term for term in kept if term not in priced]
     for kind, order in (("term", kept), ("instrument", exogenous + list(range(len(names), len(labels))))):
         for column, others in redundant(gram, order).items():

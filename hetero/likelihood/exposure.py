@@ -23,7 +23,8 @@ class Exposure:
         if is_dense and reused:
             schedule, first = distinct_rows(self._rows)
             if _CONSUMERS_PER_SCHEDULE * len(first) <= n_consumers:
-                self._rows, self._schedule = self._rows[first], schedule
+                self._rows = self._rows[first]
+                self._schedule = schedule
                 self._members = sparse.csr_array((np.ones(len(schedule)), (schedule, np.arange(len(schedule)))))
 
     def to_consumers(self, by_cell: Array) -> Array:

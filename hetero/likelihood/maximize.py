@@ -80,7 +80,9 @@ def maximize(
     point = objective(parameters, guess is None)
     curvature = point.curvature if guess is None else guess
     assert curvature is not None
-    age, steps, local = 0, 0, None
+    age = 0
+    steps = 0
+    local = None
     while True:
         gradient = point.gradient
         held = bounds.hold(parameters, gradient)
@@ -90,7 +92,10 @@ def maximize(
             if point.curvature is None:
                 point = objective(parameters, True)
                 assert point.curvature is not None
-                curvature, age, radius, local = point.curvature, 0, max(radius, 0.1), None
+                curvature = point.curvature
+                age = 0
+                radius = max(radius, 0.1)
+                local = None
                 continue
             runaway = np.zeros(len(parameters), dtype=bool)
             runaway[~held] = converged & (np.abs(local.newton) > _RUNAWAY_STEP)
@@ -110,7 +115,8 @@ def maximize(
             continue
         trial = objective(trial_parameters, age + 1 >= refresh)
         # Near the top, changes drown in rounding; the allowance lets the gradient finish the job.
-        rounding, gain = _ROUNDING * (1 + abs(point.value)), trial.value - point.value
+        rounding = _ROUNDING * (1 + abs(point.value))
+        gain = trial.value - point.value
         if predicted < noise and gain > -noise:
             gain = 0.5 * (gradient + trial.gradient) @ step
         ratio = (gain + rounding) / (predicted + rounding)
@@ -120,16 +126,21 @@ def maximize(
             radius = min(max(radius, 2 * length), 1e3)
         if ratio > 1e-4:
             if trial.curvature is None:
-                curvature, age = _bfgs(curvature, step, gradient - trial.gradient, age == 0), age + 1
+                curvature = _bfgs(curvature, step, gradient - trial.gradient, age == 0)
+                age = age + 1
             else:
-                curvature, age = trial.curvature, 0
-            parameters, point, local = trial_parameters, trial, None
+                curvature = trial.curvature
+                age = 0
+            parameters = trial_parameters
+            point = trial
+            local = None
 
 
 def newton_step(point: Point, parameters: Array, bounds: Bounds) -> Array:
     """The parameters after one short step, for a caller that will itself check that it went up."""
     assert point.curvature is not None
-    free, moved = ~bounds.hold(parameters, point.gradient), parameters.copy()
+    free = ~bounds.hold(parameters, point.gradient)
+    moved = parameters.copy()
     if free.any():
         moved[free] += _LocalModel(point.gradient[free], point.curvature[np.ix_(free, free)]).step(_FIRST_RADIUS)
     return bounds.clip(moved)
@@ -166,8 +177,11 @@ class _LocalModel:
     """The quadratic approximation at one point."""
 
     def __init__(self, gradient: Array, curvature: Array) -> None:
-        self._gradient, self._curvature = gradient, curvature
-        self.newton, self.gain, self._concave = np.zeros(0), 0.0, True
+        self._gradient = gradient
+        self._curvature = curvature
+        self.newton = np.zeros(0)
+        self.gain = 0.0
+        self._concave = True
         if not len(gradient):
             return
         factor, self.newton, failure = dposv(curvature, gradient)
@@ -175,7 +189,8 @@ class _LocalModel:
             self.gain = 0.5 * float(gradient @ self.newton)
             return
         if failure and self._spectrum[0][0] < -max(_SADDLE, _FLAT * np.abs(np.diag(curvature)).max()):
-            self.gain, self._concave = np.inf, False  # plainly a saddle, which spares the second decomposition
+            self.gain = np.inf  # plainly a saddle, which spares the second decomposition
+            self._concave = False
             return
         values, directions, flat = scaled_spectrum(curvature)
         slopes = directions.T @ gradient

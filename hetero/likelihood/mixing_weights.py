@@ -30,28 +30,30 @@ def best_weights(likelihoods: Array, weights: Array, start: Array | None = None,
 
     The gap follows from Jensen's inequality: it is the total weight times the log of the largest mean likelihood ratio.
     """
-    total, present = weights.sum(), np.flatnonzero(weights)
+    total = weights.sum()
+    present = np.flatnonzero(weights)
     likelihoods = likelihoods if len(present) == len(weights) else likelihoods.take(present, axis=1)
     weights = weights[present] / total
     shares = _covering(likelihoods, start)
     for rounds in range(_MOST_ROUNDS + 1):
         support = np.flatnonzero(shares)
-        own = likelihoods[support]
+        in_use = likelihoods[support]
         # An EM step rescues at once a consumer whose likelihood is tiny, which Newton steps would only double.
-        shares[support] *= own @ (weights / (shares[support] @ own))
-        mixed = shares[support] @ own
+        shares[support] *= in_use @ (weights / (shares[support] @ in_use))
+        mixed = shares[support] @ in_use
         pulls = likelihoods @ (weights / mixed)
         gap = max(float(np.log(pulls.max())), 0.0)
         if gap <= tolerance or rounds == _MOST_ROUNDS:
             break
-        working = np.union1d(support, _entrants(likelihoods, own / mixed, weights / mixed, pulls))
+        working = np.union1d(support, _entrants(likelihoods, in_use / mixed, weights / mixed, pulls))
         shares[working] = _newton(likelihoods[working].T / mixed[:, None], weights, shares[working])
     return Weights(shares, float(total * weights @ np.log(mixed)), float(total * gap))
 
 
 def _covering(likelihoods: Array, start: Array | None) -> Array:
     """Shares under which no consumer is nearly impossible."""
-    shares, best = np.zeros(len(likelihoods)) if start is None else start.copy(), likelihoods.max(axis=0)
+    shares = np.zeros(len(likelihoods)) if start is None else start.copy()
+    best = likelihoods.max(axis=0)
     reached = likelihoods[shares > 0].max(axis=0, initial=0.0) / best
     while reached.min() < (_COVERED if start is None else _COVERED / len(best)):
         component = likelihoods[:, reached.argmin()].argmax()
@@ -78,7 +80,8 @@ def _newton(ratios: Array, weights: Array, shares: Array) -> Array:
     slopes = weights @ ratios - 1
     target = root @ (shares / scale) + solve_triangular(root, slopes * scale, trans="T", check_finite=False)
     step = late_import("scipy.optimize").nnls(root, target, maxiter=50 * len(scale))[0] * scale - shares
-    change, length = ratios @ step, 1.0
+    change = ratios @ step
+    length = 1.0
     while length > 1e-9:
         is_safe = (length * change).min() > -0.999
         gain = weights @ np.log1p(length * change) - length * step.sum() if is_safe else -np.inf

@@ -27,8 +27,8 @@ def marginal(likelihood: Likelihood, table: Table, second_order: bool, *, em: bo
     blocks = likelihood.blocks(len(table.types), "scores" if second_order else "gradient", in_slices=True)
 
     def run(block: Block) -> Point:
-        own = None if table.covariates is None else table.covariates[block.consumers]
-        return _block_marginal(block, table, own, second_order, em)
+        covariates = None if table.covariates is None else table.covariates[block.consumers]
+        return _block_marginal(block, table, covariates, second_order, em)
 
     values, gradients, curvatures, scores = zip(*in_parallel(run, blocks), strict=True)
     total = Point(sum(values), np.sum(gradients, axis=0))
@@ -42,8 +42,8 @@ def _block_marginal(block: Block, table: Table, covariates: Array | None, second
     weights = block.design.weights
     slices: Sequence[slice | Array] = block.slices(len(table.types))
 
-    def evaluate(own: slice | Array) -> tuple[Evaluation, Array]:
-        evaluation = block.evaluate(table.types[own], None, "gradient")
+    def evaluate(some_types: slice | Array) -> tuple[Evaluation, Array]:
+        evaluation = block.evaluate(table.types[some_types], None, "gradient")
         return evaluation, evaluation.log_likelihood
 
     evaluations, logs = map(list, zip(*in_parallel(evaluate, slices), strict=True))
@@ -55,24 +55,28 @@ def _block_marginal(block: Block, table: Table, covariates: Array | None, second
     if not second_order:
         weighted = posterior * weights[:, None]
         by_slice = in_parallel(lambda n: evaluations[n].gradient(weighted[:, slices[n]]), range(len(slices)))
-        own_table = table._replace(log_prior=log_prior, covariates=covariates)
-        return Point(value, own_table.chain_with_prior(np.hstack(by_slice), weighted))
+        block_table = table._replace(log_prior=log_prior, covariates=covariates)
+        return Point(value, block_table.chain_with_prior(np.hstack(by_slice), weighted))
 
     def differentiate(position: int) -> tuple[Array, Array, Array, Array]:
-        evaluation, evaluations[position] = evaluations[position], None  # its large arrays go once they are used
-        own = slices[position]
-        evaluation = evaluation or block.evaluate(table.types[own], None, "scores")
-        return _slice_terms(evaluation, table, own, weights, np.ascontiguousarray(posterior[:, own]), covariates, em)
+        evaluation = evaluations[position]
+        evaluations[position] = None  # its large arrays go once they are used
+        some_types = slices[position]
+        evaluation = evaluation or block.evaluate(table.types[some_types], None, "scores")
+        their_posterior = np.ascontiguousarray(posterior[:, some_types])
+        return _slice_terms(evaluation, table, some_types, weights, their_posterior, covariates, em)
 
     live = np.flatnonzero(posterior.max(axis=0) > _NO_WEIGHT)
     if len(slices) > 1 and len(live) < _WORTH_SKIPPING * len(table.types):
-        slices = [live[own] for own in block.slices(len(live))]
+        slices = [live[run] for run in block.slices(len(live))]
         evaluations = [None] * len(slices)
     else:
         live = np.arange(len(table.types))
     score_parts, curvatures, type_gradients, crosses = zip(*in_parallel(differentiate, range(len(slices))), strict=True)
-    scores, curvature = np.sum(score_parts, axis=0), np.sum(curvatures, axis=0)
-    type_gradient, mass = _for_all_types(np.hstack(type_gradients).T, live, table).T, weights @ posterior
+    scores = np.sum(score_parts, axis=0)
+    curvature = np.sum(curvatures, axis=0)
+    type_gradient = _for_all_types(np.hstack(type_gradients).T, live, table).T
+    mass = weights @ posterior
     if table.second_derivatives is not None:
         curvature -= table.second_derivatives(type_gradient, mass)
     if (slopes := table.prior_jacobian) is not None:
@@ -103,7 +107,7 @@ def _for_all_types(by_type: Array, live: Array, table: Table) -> Array:
 def _slice_terms(
     evaluation: Evaluation,
     table: Table,
-    own: slice | Array,
+    some_types: slice | Array,
     weights: Array,
     posterior: Array,
     covariates: Array | None,
@@ -117,10 +121,10 @@ def _slice_terms(
     information = evaluation.information(posterior * weights[:, None])
     if not em:
         information -= from_lower_triangles(products)
-    curvature = table.chain(table.chain_each(information, own).transpose(2, 1, 0), own)
+    curvature = table.chain(table.chain_each(information, some_types).transpose(2, 1, 0), some_types)
     totals = weights[None] if covariates is None else covariates.T * weights  # the first covariate is the constant
     summed = (totals @ parts.reshape(n_consumers, -1)).reshape(-1, n_coefficients, n_types)
-    return table.chain(parts, own), curvature, summed[0], table.chain_each(summed.transpose(2, 0, 1), own)
+    return table.chain(parts, some_types), curvature, summed[0], table.chain_each(summed.transpose(2, 0, 1), some_types)
 
 
 class _Shares(NamedTuple):
@@ -138,9 +142,10 @@ class _Shares(NamedTuple):
     def covariance(self, probabilities: Array, weights: Array) -> Array:
         """Of the covariates times the type indicator, when types have these probabilities."""
         spread = self.spread(probabilities)
-        n_covariates, n_types = self.covariates.shape[1], probabilities.shape[1]
-        own = ((self.covariates * weights[:, None]).T @ spread).reshape(n_covariates, n_covariates, n_types)
-        diagonal = np.einsum("klm,mn->kmln", own, np.eye(n_types)).reshape(spread.shape[1], -1)
+        n_covariates = self.covariates.shape[1]
+        n_types = probabilities.shape[1]
+        by_type = ((self.covariates * weights[:, None]).T @ spread).reshape(n_covariates, n_covariates, n_types)
+        diagonal = np.einsum("klm,mn->kmln", by_type, np.eye(n_types)).reshape(spread.shape[1], -1)
         return diagonal - spread.T @ (weights[:, None] * spread)
 
 

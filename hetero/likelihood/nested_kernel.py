@@ -12,10 +12,15 @@ def fill_nested_choice(
 ) -> None:
     """From (T, J, A) utilities. A row whose code is negative is padding, and is left as it is."""
     n_markets, width, n_agents = utilities.shape
-    best, sums = np.empty((len(rho), n_agents)), np.empty((len(rho), n_agents))
-    top, total = np.empty(n_agents), np.empty(n_agents)
+    best = np.empty((len(rho), n_agents))
+    sums = np.empty((len(rho), n_agents))
+    top = np.empty(n_agents)
+    total = np.empty(n_agents)
     for t in range(n_markets):
-        best[:], sums[:], top[:], total[:] = -np.inf, 0.0, -np.inf, 0.0
+        best[:] = -np.inf
+        sums[:] = 0.0
+        top[:] = -np.inf
+        total[:] = 0.0
         for j in range(width):
             h = codes[t, j]
             if h >= 0:

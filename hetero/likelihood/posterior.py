@@ -42,7 +42,8 @@ def _normalise(logs: Array, log_prior: Array, posterior: Array, marginal: Array)
 def bayes(logs: Array, log_prior: Array, *, overwrite: bool = False) -> tuple[Array, Array]:
     """Posterior weights (N, M), and each consumer's marginal log likelihood. `overwrite` reuses the logs' memory."""
     logs = np.ascontiguousarray(logs)
-    posterior, marginal = logs if overwrite else np.empty(logs.shape), np.empty(len(logs))
+    posterior = logs if overwrite else np.empty(logs.shape)
+    marginal = np.empty(len(logs))
     _normalise(logs, np.ascontiguousarray(log_prior), posterior, marginal)
     return posterior, marginal
 

@@ -66,7 +66,8 @@ def predictive(
     `chosen` (L, M) sums the chosen rows' `attributes` (T * J, L) with the credit.
     """
     _, n_profiles, width = profile_factors.shape
-    part, visit_starts = np.empty(posterior.shape[1]), design.visit_starts
+    part = np.empty(posterior.shape[1])
+    visit_starts = design.visit_starts
     # A few consumers go through their visits side by side, so that a set's factors are read from the cache.
     for first in range(0, len(posterior), _SIDE_BY_SIDE):
         last = min(first + _SIDE_BY_SIDE, len(posterior))
@@ -78,7 +79,9 @@ def predictive(
                 visit = visit_starts[i] + position
                 if visit >= visit_starts[i + 1]:
                     continue
-                t, p, weight = design.visit_set[visit], profile[i], design.weights[i]
+                t = design.visit_set[visit]
+                p = profile[i]
+                weight = design.weights[i]
                 for choice in range(design.choice_starts[visit], design.choice_starts[visit + 1]):
                     j = padded_rows[choice] - t * width
                     total = _weigh(posterior[i], reciprocals[t, p], type_factors[t, j], part)

@@ -1,8 +1,8 @@
 """The path for shared choice sets: sufficient statistics and matrix products.
 
-Consumers with the same demographics form a profile (P of them), and a choice set seen by a profile is a cell. Since
-exp(utility) = profile factor x type factor, the denominators of a set are one (P x J)(J x M) product. Sets are padded
-to a common width J with rows whose factors are zero.
+Consumers with the same demographics (`traits`) form a profile (P of them), and a choice set seen by a profile is a
+cell. Since exp(utility) = profile factor x type factor, the denominators of a set are one (P x J)(J x M) product. Sets
+are padded to a common width J with rows whose factors are zero.
 """
 
 from typing import NamedTuple
@@ -39,7 +39,8 @@ class PaddedSets:
 
     def factors(self, tastes: Array, effects: Array | None = None) -> tuple[Array, Array]:
         """exp(utility - shift) as (T, J, len(tastes)), and the shift, which is each set's largest utility."""
-        attributes, varies = self.attributes, (tastes != tastes[0]).any(axis=0)
+        attributes = self.attributes
+        varies = (tastes != tastes[0]).any(axis=0)
         if len(tastes) > _FEW_TYPES and 4 * varies.sum() < len(varies):
             # Product effects are common to all types, and act as one attribute with a taste of one.
             attributes = np.column_stack([attributes[:, varies], attributes @ (tastes[0] * ~varies)])
@@ -70,7 +71,8 @@ class SharedBlock:
     """The statistics of a block of consumers that do not depend on tastes."""
 
     def __init__(self, design: Design, sets: PaddedSets) -> None:
-        self.design, self.sets = design, sets
+        self.design = design
+        self.sets = sets
         self.chosen_terms = design.chosen_attributes()
         self.chosen = self.chosen_terms[:, design.coefficient_term] * design.multipliers
         self.chosen_effects = None if sets.effects is None else design.choices() @ design.effects
@@ -101,7 +103,8 @@ class SharedEvaluation:
 
     def __init__(self, block: SharedBlock, types: Array, offsets: Array | None) -> None:
         design = self._design = block.design
-        self._block, self._sets = block, block.sets
+        self._block = block
+        self._sets = block.sets
         self._tastes = types[:, : design.n_terms]
         self._cells = block.cells if offsets is None else block.cells_for(np.hstack([design.traits, offsets]))
         self._traits = design.traits[self._cells.members]
@@ -141,7 +144,8 @@ class SharedEvaluation:
     @cached_property
     def _means(self) -> Array:
         """(T * P, Q, M) expected value of what each coefficient multiplies."""
-        design, (n_sets, n_profiles, n_types) = self._design, self._totals.shape
+        design = self._design
+        n_sets, n_profiles, n_types = self._totals.shape
         width = self._sets.width
         attributes = self._sets.attributes.reshape(n_sets, width, -1)
         # The attributes join whichever factor is smaller.
@@ -178,9 +182,9 @@ class SharedEvaluation:
         design = self._design
         expected = np.empty((design.n_coefficients, len(self._tastes)))
         for trait in np.unique(design.coefficient_trait):
-            own = design.coefficient_trait == trait
+            coefficients = design.coefficient_trait == trait
             row_weights = self._row_weights(cell_weights, self._traits[:, trait])
-            expected[own] = self._sets.attributes[:, design.coefficient_term[own]].T @ row_weights
+            expected[coefficients] = self._sets.attributes[:, design.coefficient_term[coefficients]].T @ row_weights
         return expected
 
     def gradient(self, weights: Array) -> Array:
@@ -210,8 +214,10 @@ class SharedEvaluation:
 
     def _score(self, posterior: Array, with_credit: bool, by_consumer: bool, apart: Array) -> Predictive:
         design = self._design
-        probabilities, expected = np.empty(len(design.choice_row)), np.zeros(self._block.chosen.shape)
-        credit, cell_credit = np.zeros(posterior.shape if with_credit else (0, 0)), np.zeros_like(self._totals)
+        probabilities = np.empty(len(design.choice_row))
+        expected = np.zeros(self._block.chosen.shape)
+        credit = np.zeros(posterior.shape if with_credit else (0, 0))
+        cell_credit = np.zeros_like(self._totals)
         chosen_by_type = np.zeros((len(apart), len(self._tastes)))
         shared_kernels.predictive(
             design,
@@ -229,7 +235,8 @@ class SharedEvaluation:
             credit,
             expected,
         )
-        chosen, by_type = self._block.chosen * design.weights[:, None], np.empty((0, 0))
+        chosen = self._block.chosen * design.weights[:, None]
+        by_type = np.empty((0, 0))
         if with_credit:
             by_type = np.zeros((design.n_coefficients, len(self._tastes)))
             by_type[:, 0] = chosen.sum(axis=0)

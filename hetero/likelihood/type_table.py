@@ -31,10 +31,11 @@ class Table(NamedTuple):
         uniform = np.full((1, len(types)), -np.log(len(types)))
         return cls(types, np.empty(0, dtype=np.int64), np.empty((0, len(types), n_parameters)), uniform)
 
-    def chain(self, by_type: Array, own: slice | Array = slice(None)) -> Array:
-        """(..., P) from (..., Q, M) derivatives in the types, summed over the types in `own`."""
-        jacobian = self.jacobian[:, own]
-        n_coefficients, leading = self.types.shape[1], by_type.shape[:-2]
+    def chain(self, by_type: Array, some_types: slice | Array = slice(None)) -> Array:
+        """(..., P) from (..., Q, M) derivatives in the types, summed over `some_types`."""
+        jacobian = self.jacobian[:, some_types]
+        n_coefficients = self.types.shape[1]
+        leading = by_type.shape[:-2]
         random_rows = by_type[..., as_run(self.random), :]
         chained = random_rows.reshape(*leading, -1) @ jacobian.reshape(-1, jacobian.shape[2])
         if len(self.random) < n_coefficients:
@@ -43,9 +44,9 @@ class Table(NamedTuple):
             chained[..., :n_coefficients] += common
         return chained
 
-    def chain_each(self, by_type: Array, own: slice | Array) -> Array:
+    def chain_each(self, by_type: Array, some_types: slice | Array) -> Array:
         """(M, L, P) from (M, L, Q), without the sum over types."""
-        chained = by_type[:, :, self.random] @ self.jacobian[:, own].transpose(1, 0, 2)
+        chained = by_type[:, :, self.random] @ self.jacobian[:, some_types].transpose(1, 0, 2)
         common = np.ones(self.types.shape[1])
         common[self.random] = 0.0
         chained[:, :, : len(common)] += by_type * common
@@ -63,10 +64,10 @@ class Table(NamedTuple):
 
     def moved(self, step: Array) -> "Table":
         """The types and the prior, to first order, after a step in the parameters."""
-        own, odds = np.split(step, [self.jacobian.shape[2]])
-        types = self.types + own[: self.types.shape[1]]
-        types[:, self.random] = self.types[:, self.random] + (self.jacobian @ own).T
-        log_prior = self.log_prior if self.prior_jacobian is None else self.log_prior + self.prior_jacobian @ own
+        in_types, odds = np.split(step, [self.jacobian.shape[2]])
+        types = self.types + in_types[: self.types.shape[1]]
+        types[:, self.random] = self.types[:, self.random] + (self.jacobian @ in_types).T
+        log_prior = self.log_prior if self.prior_jacobian is None else self.log_prior + self.prior_jacobian @ in_types
         if self.covariates is not None:
             covariates = self.covariates[: len(log_prior)]
             log_prior = log_shares(odds.reshape(-1, len(types)), covariates, log_prior)

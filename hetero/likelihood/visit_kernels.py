@@ -58,7 +58,8 @@ class Stretch(NamedTuple):
 
     @classmethod
     def of(cls, design: Design, types: Array) -> "Stretch":
-        rows, size = max(np.diff(design.set_starts).max(), _ROWS), types.shape[1]
+        rows = max(np.diff(design.set_starts).max(), _ROWS)
+        size = types.shape[1]
         return cls(
             (types != types[0]).any(axis=0),
             np.zeros(rows + 1, np.uint64),
@@ -78,7 +79,8 @@ class Stretch(NamedTuple):
 @step
 def _place(design: Design, visit: int, choice: int, start: int) -> int:
     """Of a chosen row, if its visit's rows begin at `start`."""
-    first, base = design.set_starts[design.visit_set[visit]], design.choice_row[design.choice_starts[visit]]
+    first = design.set_starts[design.visit_set[visit]]
+    base = design.choice_row[design.choice_starts[visit]]
     row = design.choice_row[choice]
     return int(np.int64(start)) + (0 if row == base else (base - first if row == first else row - first))
 
@@ -94,20 +96,24 @@ def _lay_out(design: Design, types: Array, offsets: Array, i: int, first_visit: 
         if r + last - first > len(work.levels):
             break
         base = design.choice_row[design.choice_starts[visit]]
-        for own in range(first, last):
-            row = base if own == first else (first if own == base else own)
-            level, length = design.effects[row] - design.effects[base], 0
+        for position in range(first, last):
+            row = base if position == first else (first if position == base else position)
+            level = design.effects[row] - design.effects[base]
+            length = 0
             for q in range(len(work.varies)):
                 k = design.coefficient_term[q]
                 gap = design.attributes[row, k] - design.attributes[base, k]
                 work.differences[r, q] = difference = gap * design.traits[i, design.coefficient_trait[q]]
                 if difference != 0.0:
                     level += difference * (offsets[i, q] + (0.0 if work.varies[q] else types[0, q, 0]))
-                    work.row_entries[r, length], work.column_entries[q, work.column_lengths[q]] = q, r
+                    work.row_entries[r, length] = q
+                    work.column_entries[q, work.column_lengths[q]] = r
                     length += work.varies[q]
                     work.column_lengths[q] += np.uint64(1)
-            work.levels[r], work.row_lengths[r] = level, length
-            work.times[r], work.is_chosen[r] = 0.0, False
+            work.levels[r] = level
+            work.row_lengths[r] = length
+            work.times[r] = 0.0
+            work.is_chosen[r] = False
             r += 1
         for choice in range(design.choice_starts[visit], design.choice_starts[visit + 1]):
             place = _place(design, visit, choice, work.starts[n_visits])
@@ -130,7 +136,8 @@ def _utility(tile: Array, r: int, work: Stretch) -> Lanes:
 @step
 def _odds(tile: Array, counts: Array, work: Stretch) -> Lanes:
     """Fills the odds and totals. Returns the sum, over the choices, of what was taken from utility against overflow."""
-    shifts, rows = repeated(0.0), work.starts
+    shifts = repeated(0.0)
+    rows = work.starts
     for r in range(rows[len(counts)]):
         store(work.odds, r, _utility(tile, r, work))
     for v in range(len(counts)):
@@ -141,7 +148,8 @@ def _odds(tile: Array, counts: Array, work: Stretch) -> Lanes:
             store(work.odds, r, odds)
             total += odds
         if any_above(total, _HUGE):
-            shift, total = repeated(0.0), repeated(0.0)
+            shift = repeated(0.0)
+            total = repeated(0.0)
             for r in range(rows[v], rows[v + 1]):
                 shift = larger(shift, _utility(tile, r, work))
             for r in range(rows[v], rows[v + 1]):
@@ -171,14 +179,16 @@ def _column_sum(work: Stretch, q: int) -> Lanes:
 @step
 def _log_totals(counts: Array, work: Stretch) -> Lanes:
     """Single choices share one logarithm, which is taken before their product overflows."""
-    logs, product = repeated(0.0), repeated(1.0)
+    logs = repeated(0.0)
+    product = repeated(1.0)
     for v in range(len(counts)):
         if counts[v] != 1.0:
             logs += counts[v] * log(load(work.totals, v))
         else:
             product *= load(work.totals, v)
             if any_above(product, _HUGE):
-                logs, product = logs + log(product), repeated(1.0)
+                logs = logs + log(product)
+                product = repeated(1.0)
     return logs + log(product)
 
 
@@ -231,11 +241,11 @@ def _add_likelihood(
 ) -> None:
     level = _sum_chosen(work, len(counts), chosen)
     for t in range(len(types)):
-        own = level - _odds(types[t], counts, work)
+        chosen_utility = level - _odds(types[t], counts, work)
         for q in range(len(chosen)):
             if work.varies[q] and chosen[q] != 0.0:
-                own += chosen[q] * load(types[t], q)
-        add_to(logs[i], t, own - _log_totals(counts, work))
+                chosen_utility += chosen[q] * load(types[t], q)
+        add_to(logs[i], t, chosen_utility - _log_totals(counts, work))
         if len(scores):
             for v in range(len(counts)):
                 _scale(work, v, counts[v] / load(work.totals, v))
@@ -266,7 +276,8 @@ def _add_information(types: Array, counts: Array, work: Stretch, weights: Array,
         weight = read(weights, t)
         for q in range(len(out)):
             for s in range(q + 1):
-                squares, of_means = repeated(0.0), repeated(0.0)
+                squares = repeated(0.0)
+                of_means = repeated(0.0)
                 for entry in range(work.column_lengths[q]):
                     r = work.column_entries[q, entry]
                     squares += (work.differences[r, q] * work.differences[r, s]) * load(work.odds, r)
@@ -278,9 +289,11 @@ def _add_information(types: Array, counts: Array, work: Stretch, weights: Array,
 @kernel
 def predictive(design: Design, types: Array, offsets: Array, work: Stretch, posterior: Array, out: Predictive) -> None:
     """Fills `out`, or its probabilities alone if the rest is empty. The slopes by consumer lack the weights."""
-    rows, size = len(work.levels), len(out.by_type)
+    rows = len(work.levels)
+    size = len(out.by_type)
     chances = np.empty((len(types) if size else 1, rows, WIDTH))
-    sums, ratios = np.empty((max(rows, size), WIDTH)), np.empty(rows)
+    sums = np.empty((max(rows, size), WIDTH))
+    ratios = np.empty(rows)
     for i in range(len(posterior)):
         first = design.visit_starts[i]
         while first < design.visit_starts[i + 1]:
@@ -304,7 +317,8 @@ def _sum_over_types(types: Array, counts: Array, work: Stretch, posterior: Array
         store(sums, r, repeated(0.0))
     for t in range(len(types)):
         _odds(types[t], counts, work)
-        weight, kept = read(posterior, t), chances[min(t, len(chances) - 1)]
+        weight = read(posterior, t)
+        kept = chances[min(t, len(chances) - 1)]
         for v in range(len(counts)):
             reciprocal = 1.0 / load(work.totals, v)
             for r in range(work.starts[v], work.starts[v + 1]):
@@ -329,14 +343,16 @@ def _add_slopes(
     for q in range(len(out.by_type)):
         store(sums, q, repeated(0.0))
     for t in range(len(chances)):
-        own, share, credit = chances[t], read(posterior, t), repeated(0.0)
+        tile_chances = chances[t]
+        share = read(posterior, t)
+        credit = repeated(0.0)
         for v in range(n_visits):
             of_visit = repeated(0.0)
             for r in range(work.starts[v], work.starts[v + 1]):
                 if work.is_chosen[r]:
-                    of_visit += ratios[r] * load(own, r)
+                    of_visit += ratios[r] * load(tile_chances, r)
             for r in range(work.starts[v], work.starts[v + 1]):
-                store(work.odds, r, (ratios[r] - of_visit) * load(own, r))
+                store(work.odds, r, (ratios[r] - of_visit) * load(tile_chances, r))
             credit += of_visit
         add_to(out.credit[i], t, share * credit)
         for q in range(len(out.by_type)):

@@ -22,7 +22,9 @@ class IndividualEvaluation:
         self._arguments = (design, visit_kernels.tiled(types), padded, visit_kernels.Stretch.of(design, types))
 
     def _run(self, with_scores: bool) -> tuple[Array, Array]:
-        logs, scores = np.zeros(self._shape[::2]), np.zeros(self._shape if with_scores else (0, 0, 0))
+        n_consumers, _, n_types = self._shape
+        logs = np.zeros((n_consumers, n_types))
+        scores = np.zeros(self._shape if with_scores else (0, 0, 0))
         visit_kernels.likelihood(*self._arguments, logs, scores)
         return logs, scores
 
@@ -50,7 +52,7 @@ class IndividualEvaluation:
         return self._score(posterior, 0, 0).probabilities
 
     def predictive(self, posterior: Array, by_consumer: bool, apart: Array) -> Predictive:
-        scored = self._score(posterior, *self._shape[:2])
+        scored = self._score(posterior, self._design.n_consumers, self._design.n_coefficients)
         return scored._replace(slopes=scored.slopes * self._design.weights[:, None])
 
     def _score(self, posterior: Array, n_consumers: int, n_coefficients: int) -> Predictive:

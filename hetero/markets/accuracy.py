@@ -14,8 +14,12 @@ from hetero.arrays import Array, segment_ids
 from hetero.errors import ApproximationWarning, HeteroWarning
 from hetero.markets.demand import Choices
 
-SHARES, RESPONSES, SURPLUS, PAYMENTS = "shares", "responses of demand", "surplus", "willingness to pay"
-EACH_SURPLUS, EACH_PAYMENT = "single consumers' surplus", "single consumers' willingness to pay"
+SHARES = "shares"
+RESPONSES = "responses of demand"
+SURPLUS = "surplus"
+PAYMENTS = "willingness to pay"
+EACH_SURPLUS = "single consumers' surplus"
+EACH_PAYMENT = "single consumers' willingness to pay"
 
 _REMEDIES = {
     **dict.fromkeys([SHARES, RESPONSES], "Use fewer random terms, or read no more digits than that."),
@@ -29,11 +33,13 @@ _REMEDIES = {
     ),
 }
 
-_SHARE_OF_VALUE, _SHARE_OF_ERROR = 0.01, 0.25
+_SHARE_OF_VALUE = 0.01
+_SHARE_OF_ERROR = 0.25
 _SHARE_OF_OWN_EFFECT = 0.0005
 _MARGIN = 0.75  # of that tolerance, since the next level has some error too
 # Among hundreds of figures the largest gaps are partly chance. So the last hundredth may be twice as large.
-_MOST_FIGURES, _RARE_MISS = 0.99, 2.0
+_MOST_FIGURES = 0.99
+_RARE_MISS = 2.0
 _ROUNDING = 1e-12
 _CHECKED_MARKETS = 4
 
@@ -79,7 +85,8 @@ def settle(
     `measure` gives None beyond the last level. If a level can only check, `obstacle` says what the user can do.
     """
     gaps: dict[str, float] = {}
-    current, remedy = None, ""
+    current = None
+    remedy = ""
     while (finer := measure(level + 1)) is not None:
         current = measure(level) if current is None else current
         assert current is not None
@@ -88,7 +95,8 @@ def settle(
             break
         if remedy := obstacle(level + 1):
             break
-        level, current = level + 1, finer
+        level = level + 1
+        current = finer
         # Should no further level tell, four times the draws have halved the error.
         gaps = {topic: gap / 2 for topic, gap in gaps.items()}
     doubts = {topic: _doubt(topic, gap, remedy) for topic, gap in gaps.items() if not gap <= 1}

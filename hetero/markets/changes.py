@@ -43,8 +43,10 @@ def merged(economy: Economy, joining: Array, name: object, savings: float) -> Ec
 
 def transferred(economy: Economy, sold: Array, buyer: object) -> Economy:
     """The products take on the buyer's stakes in other firms, and others' in the buyer; a new firm has none."""
-    ownership, is_buyers = economy.profit_weights.copy(), economy.owners == _object(buyer)
-    sold, theirs = sold & ~is_buyers, np.flatnonzero(is_buyers)
+    ownership = economy.profit_weights.copy()
+    is_buyers = economy.owners == _object(buyer)
+    sold = sold & ~is_buyers
+    theirs = np.flatnonzero(is_buyers)
     ownership[sold] = ownership[theirs[0]] if len(theirs) else 0.0
     ownership[:, sold] = ownership[:, theirs[:1]] if len(theirs) else 0.0
     ownership[np.ix_(sold, sold)] = 1.0
@@ -104,7 +106,8 @@ def _entrants_row(economy: Economy, entrant: Entrant) -> dict[str, Any]:
 
 def entrants_terms(entrants: list[tuple[Economy, Entrant]]) -> tuple[Shelf, TermCurve]:
     """One row for each market's entrant. Evaluating the formula is slow, so that is done once for all."""
-    demand, first = entrants[0][0].demand, entrants[0][1]
+    demand = entrants[0][0].demand
+    first = entrants[0][1]
     rows = [_entrants_row(economy, entrant) for economy, entrant in entrants]
     table = pd.DataFrame(rows, pd.Index([first.product] * len(rows), name="product"))
     curve = TermCurve(demand.terms, table, demand.price)
@@ -132,17 +135,25 @@ def _cost_and_price(economy: Economy, entrant: Entrant) -> tuple[float, float]:
 
 def with_product(economy: Economy, entrant: Entrant, shelf: Shelf, curve: TermCurve) -> Economy:
     """`shelf` and `curve` hold the entrant alone."""
-    demand, size, like = economy.demand, len(economy.prices), entrant.like
+    demand = economy.demand
+    size = len(economy.prices)
+    like = entrant.like
     cost, price = _cost_and_price(economy, entrant)
     mix = _cost_weights(economy, entrant)
     grown = _with_rows(economy, np.append(np.arange(size), like or 0), demand.with_product(shelf, curve, like or 0))
     assert grown.costs is not None
-    grown.prices[-1], grown.held[-1], grown.price_map[-1] = price, demand.price in entrant.attributes, 0.0
-    grown.costs[-1], grown.cost_map[-1], grown.opt_out[-1] = cost, mix @ economy.cost_map, False
+    grown.prices[-1] = price
+    grown.held[-1] = demand.price in entrant.attributes
+    grown.price_map[-1] = 0.0
+    grown.costs[-1] = cost
+    grown.cost_map[-1] = mix @ economy.cost_map
+    grown.opt_out[-1] = False
     if entrant.xi is not None or (like is None and not demand.absorbs_effects):
-        grown.demand.xi[-1], grown.xi_map[-1] = entrant.xi or 0.0, 0.0
+        grown.demand.xi[-1] = entrant.xi or 0.0
+        grown.xi_map[-1] = 0.0
     elif like is None:
-        grown.demand.xi[-1], grown.xi_map[-1] = demand.xi.mean(), economy.xi_map.mean(axis=0)
+        grown.demand.xi[-1] = demand.xi.mean()
+        grown.xi_map[-1] = economy.xi_map.mean(axis=0)
     if like is None:
         for levy in grown.levies:
             levy.rates[-1] = levy.general or 0.0
@@ -159,7 +170,8 @@ def taxed(economy: Economy, levy: Levy) -> Economy:
 
 def repriced(economy: Economy, amounts: Array, percent: bool) -> Economy:
     """NaN leaves a price as it is."""
-    stated, amounts = ~np.isnan(amounts), np.nan_to_num(amounts)
+    stated = ~np.isnan(amounts)
+    amounts = np.nan_to_num(amounts)
     factor = 1 + amounts / 100 if percent else np.ones(len(amounts))
     prices = economy.prices * factor + (0.0 if percent else amounts)
     with np.errstate(all="ignore"):

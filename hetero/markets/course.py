@@ -42,9 +42,11 @@ class Course:
         observed = [market.observed for market in baseline.markets]
         course = cls(baseline, observed, observed, observed, is_replay=is_replay)
         if baseline.inherited is not None:
-            before, found = observed, list(baseline.inherited)
+            before = observed
+            found = list(baseline.inherited)
         elif not baseline.has_firms:
-            before, found = [economy.without_supply() for economy in observed], []
+            before = [economy.without_supply() for economy in observed]
+            found = []
         else:
             settle_costs = Economy.with_inferred_costs if observed[0].costs is None else Economy.solved
             course, before = course._where_possible(settle_costs, observed, threaded=True)
@@ -55,7 +57,8 @@ class Course:
 
     def then(self, step: Step) -> "Course":
         course, changed = self._where_possible(step.change, self.ready, threaded=False)
-        course, found = replace(course, after=changed), step.warnings
+        course = replace(course, after=changed)
+        found = step.warnings
         if not step.firms_respond:
             after = [economy.frozen() for economy in changed]
         elif any(np.isnan(np.asarray(economy.costs)).any() for economy in changed):
@@ -95,7 +98,8 @@ class Course:
 
     def choices_of(self, number: int, market: LocalMarket) -> tuple[Choices, Choices]:
         """Before and after, at the prices found, of the agents of `market`: market `number` at any level."""
-        solved_on, other = self.baseline.markets[number].observed.demand, market.observed.demand
+        solved_on = self.baseline.markets[number].observed.demand
+        other = market.observed.demand
         if other is solved_on:
             return self.before[number].choices, self.after[number].choices
 

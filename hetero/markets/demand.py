@@ -129,7 +129,8 @@ class Choices:
     """Demand at some prices. Quantities are numbers of choices."""
 
     def __init__(self, demand: Demand, prices: Array) -> None:
-        self.demand, self.prices = demand, prices
+        self.demand = demand
+        self.prices = prices
         self.utilities, self.slopes = demand.utility(prices)
         self._choice = choose(self.utilities, demand.nests, has_outside=demand.has_outside)
         self.nested = self._choice if isinstance(self._choice, NestedChoice) else None

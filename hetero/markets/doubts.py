@@ -111,7 +111,8 @@ def surplus_doubts(before: list[Economy], after: list[Economy]) -> list[HeteroWa
 
 def coverage_doubts(population: Population) -> list[HeteroWarning]:
     """Judged by the sample's size, since the samples that miss are those whose influences look tame."""
-    consumers, sampling = len(population.consumers), population.sampling and population.sampling()
+    consumers = len(population.consumers)
+    sampling = population.sampling and population.sampling()
     is_sample = isinstance(sampling, Sampling) and sampling.is_sample
     is_mixture = population.weights.nnz > consumers  # methods that assign groups have a mark of their own
     if not (is_sample and population.matches_shares and is_mixture and consumers < _ENOUGH_CONSUMERS):

@@ -147,8 +147,10 @@ class Economy:
 
     def with_inferred_costs(self) -> "Economy":
         """The costs at which the untaxed prices satisfy the first-order conditions."""
-        sold, own_slopes = ~self.opt_out, np.diag(self._by_margin)
-        by_margin, costs = self._by_margin[np.ix_(sold, sold)], self.prices.copy()
+        sold = ~self.opt_out
+        own_slopes = np.diag(self._by_margin)
+        by_margin = self._by_margin[np.ix_(sold, sold)]
+        costs = self.prices.copy()
         if (rising := ~(own_slopes < 0) & sold).any():
             raise NoEquilibrium(
                 f"Demand does not fall with the price of {self.named(rising)}, so no cost makes that price optimal. "
@@ -208,11 +210,17 @@ class Economy:
         return choices.probabilities * (1 + choices.slopes * self._gaps(choices))
 
     def _nested_conditions_by_utility(self, nested: NestedChoice, slopes: Array | float) -> Array:
-        choices, weights, nests = self.choices, self.demand.weights, nested.nests
-        stakes, sharpness = self._weights_net_of_tax * (self.prices - self._gross_costs), nests.sharpness
-        moved, moved_within = nested.probabilities * slopes, nested.within * slopes
-        conditions, sensitive = self.conditions(choices) * weights, nested.probabilities * choices.slopes * weights
-        closeness, in_nest = (sharpness - 1)[:, None] * nests.together, (stakes * nests.together) @ nested.within
+        choices = self.choices
+        weights = self.demand.weights
+        nests = nested.nests
+        stakes = self._weights_net_of_tax * (self.prices - self._gross_costs)
+        sharpness = nests.sharpness
+        moved = nested.probabilities * slopes
+        moved_within = nested.within * slopes
+        conditions = self.conditions(choices) * weights
+        sensitive = nested.probabilities * choices.slopes * weights
+        closeness = (sharpness - 1)[:, None] * nests.together
+        in_nest = (stakes * nests.together) @ nested.within
         found = np.diag(sharpness * (conditions * slopes).sum(axis=1)) - closeness * (conditions @ moved_within.T)
         found += (sensitive * (stakes @ nested.probabilities) - conditions) @ moved.T
         found -= (sensitive @ moved.T) * stakes * sharpness
@@ -227,8 +235,11 @@ class Economy:
     def _conditions_by_utility(self, slopes: Array | float) -> Array:
         if self.choices.nested is not None:
             return self._nested_conditions_by_utility(self.choices.nested, slopes)
-        choices, weights, margins = self.choices, self.demand.weights, self.prices - self._gross_costs
-        moved, sensitive = choices.probabilities * slopes, choices.probabilities * choices.slopes * weights
+        choices = self.choices
+        weights = self.demand.weights
+        margins = self.prices - self._gross_costs
+        moved = choices.probabilities * slopes
+        sensitive = choices.probabilities * choices.slopes * weights
         conditions = self.conditions(choices) * weights
         recaptured = sensitive * (margins[:, None] - self._gaps(choices))
         return (
@@ -240,7 +251,8 @@ class Economy:
     @cached_property
     def conditions_by_price(self) -> Array:
         """(J, J) the Jacobian of the summed conditions. Its block for one firm is the Hessian of that firm's profit."""
-        choices, step = self.choices, _CURVATURE_STEP * np.where(self.prices == 0, 1.0, np.abs(self.prices))
+        choices = self.choices
+        step = _CURVATURE_STEP * np.where(self.prices == 0, 1.0, np.abs(self.prices))
         _, slopes_above = self.demand.utility(self.prices + step)
         _, slopes_below = self.demand.utility(self.prices - step)
         second_derivatives = (slopes_above - slopes_below) / (2 * step[:, None])
@@ -272,11 +284,14 @@ class Economy:
 
     def _gains_elsewhere(self, sellers: Array) -> Array:
         """With mixed tastes, profit can have a second peak at which only the least price-sensitive buy."""
-        choices, weights, gains = self.choices, self.demand.weights, np.zeros(len(sellers), dtype=bool)
+        choices = self.choices
+        weights = self.demand.weights
+        gains = np.zeros(len(sellers), dtype=bool)
         if choices.upward_share:  # then every seller does, which is reported with its cause
             return gains
         stakes = self.profit_weights[sellers.argmax(axis=1)] * self.margins
-        now, from_others = stakes @ choices.quantities, (stakes * ~sellers) @ choices.probabilities
+        now = stakes @ choices.quantities
+        from_others = (stakes * ~sellers) @ choices.probabilities
         left = np.maximum(1 - sellers @ choices.probabilities, 0.0)
         for factor in _OTHER_MARKUPS:
             with np.errstate(all="ignore"):  # utility may be undefined there

@@ -32,7 +32,8 @@ def switch(option: str, value: Any) -> bool:
 
 def known_ids(ids: Any, known: Iterable[Any], kind: str, place: str = "") -> list[Any]:
     """The ids as `known` spells them, without repeats."""
-    wanted, labels = [one_id(kind, label) for label in as_list(ids)], as_index(dict.fromkeys(known))
+    wanted = [one_id(kind, label) for label in as_list(ids)]
+    labels = as_index(dict.fromkeys(known))
     positions = positions_in(labels, as_index(wanted))
     for name, position in zip(wanted, positions, strict=True):
         if position < 0:

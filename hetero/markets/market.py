@@ -146,7 +146,8 @@ class Market(_Unchanged):
 
     def _slopes(self, attribute: str) -> tuple[Array, Array]:
         """(J, A) or (J, 1) the attribute's values, and (J, A) the derivatives of utility in it."""
-        economy, demand = self._observed, self._observed.demand
+        economy = self._observed
+        demand = self._observed.demand
         if attribute == demand.price:
             return economy.prices[:, None], economy.choices.slopes
         products = demand.products if demand.price is None else demand.products.assign(**{demand.price: economy.prices})
@@ -230,7 +231,8 @@ class Market(_Unchanged):
         >>> market.willingness_to_pay("size").round(2).tolist()
         [0.5, 0.5, 0.5]
         """
-        choices, weights = self._priced().choices, self._observed.demand.weights
+        choices = self._priced().choices
+        weights = self._observed.demand.weights
         if share := choices.demand.share_at_zero:
             raise ModelError(f"Willingness to pay is undefined, because {doubts.at_zero(share)}")
         if share := choices.upward_share:

@@ -32,12 +32,17 @@ class Offers:
         costs: Any,
         nesting: Nesting | None = None,
     ) -> None:
-        self._products, self._terms, self._price, self._ownership = products, terms, price, ownership
+        self._products = products
+        self._terms = terms
+        self._price = price
+        self._ownership = ownership
         self._shelf = Shelf.of(products)
         self.curve = TermCurve(terms, products, price)
         self._prices = np.zeros(len(products)) if price is None else numbers(products[price])
-        self._owners, self._stated_costs = _owners(products, firm), costs
-        self._nesting, self._nest = nesting, None if nesting is None else nesting.codes(products)
+        self._owners = _owners(products, firm)
+        self._stated_costs = costs
+        self._nesting = nesting
+        self._nest = None if nesting is None else nesting.codes(products)
         self.opt_out = np.zeros(len(products), dtype=bool)
 
     def find_opt_out(self, *, by_name_only: bool = False) -> None:
@@ -54,7 +59,8 @@ class Offers:
     def _costs(self) -> Array | None:
         if self._stated_costs is None:
             return None
-        costs, sold = np.zeros(len(self.opt_out)), ~self.opt_out
+        costs = np.zeros(len(self.opt_out))
+        sold = ~self.opt_out
         is_listed = not isinstance(self._stated_costs, str | Mapping | pd.Series)
         stated = (
             np.asarray(self._stated_costs)[sold]
@@ -65,13 +71,15 @@ class Offers:
         return costs
 
     def demand(self, rows: slice, xi: Array, tastes: Array, weights: Array, **flags: Any) -> Demand:
-        shelf, curve = self._shelf.take(rows), self.curve.take(rows)
+        shelf = self._shelf.take(rows)
+        curve = self.curve.take(rows)
         nests: dict[str, Any] = {} if self._nest is None else {"nesting": self._nesting, "nest": self._nest[rows]}
         return Demand(shelf, self._terms, self._price, xi, tastes, weights, curve, **flags | nests)
 
     def economy(self, label: object | None, demand: Demand, rows: slice) -> Economy:
         ownership = _ownership(self._ownership, demand.labels)
-        opt_out, costs = self.opt_out[rows], None if self._costs is None else self._costs[rows]
+        opt_out = self.opt_out[rows]
+        costs = None if self._costs is None else self._costs[rows]
         owners = np.where(opt_out, None, self._owners[rows])  # type: ignore[call-overload]
         return Economy.observed(label, demand, self._prices[rows], owners, ownership, costs, opt_out)
 

@@ -61,7 +61,9 @@ class Outcome(Scenarios["Outcome[Market]"], Generic[Market]):
     """
 
     def __init__(self, course: Course, as_market: Callable[[Baseline], Market]) -> None:
-        self._course, self._baseline, self._as_market = course, course.baseline, as_market
+        self._course = course
+        self._baseline = course.baseline
+        self._as_market = as_market
         found = course.all_warnings
         found += doubts.optimum_doubts(course.after, "new") + doubts.surplus_doubts(course.before, course.after)
         self.warnings: tuple[HeteroWarning, ...] = tuple({str(doubt): doubt for doubt in found}.values())
@@ -240,7 +242,8 @@ class Outcome(Scenarios["Outcome[Market]"], Generic[Market]):
         baseline = self._baseline
         if baseline.is_many:
             raise ModelError("This outcome covers several markets. Apply the changes to fit.market(label) instead.")
-        after, ready = self._course.after[0], self._course.ready[0]
+        after = self._course.after[0]
+        ready = self._course.ready[0]
         market = baseline.markets[0]._replace(observed=ready, bought=None)
         inherited = self.warnings
         if baseline.has_firms and (after.held & ~ready.held).any():

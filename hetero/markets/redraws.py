@@ -35,7 +35,8 @@ def with_bootstrap_intervals(table: pd.DataFrame, course: Course, by: Any) -> tu
         "surplus, as when price does not deter. They widen the intervals, and the standard errors leave them out."
     )
     for number, name in enumerate(_FIGURES):
-        by_draw, is_given = pd.DataFrame(draws[:, :, number], columns=table.index), table[name].notna()
+        by_draw = pd.DataFrame(draws[:, :, number], columns=table.index)
+        is_given = table[name].notna()
         table[f"{name}_std_error"] = by_draw.std().fillna(np.inf).where(is_given)
         table[f"{name}_lower"] = by_draw.fillna(-np.inf).quantile(CREDIBLE[0], interpolation="lower").where(is_given)
         table[f"{name}_upper"] = by_draw.fillna(np.inf).quantile(CREDIBLE[1], interpolation="higher").where(is_given)

@@ -113,7 +113,8 @@ class Scenarios(ABC, Generic[Result]):
         """
         self._baseline.require_firms()
         names = Names(self._economies)
-        sold, buyer = names.sold(products), names.unused_firm("new firm") if to is None else names.firm_or_new(to)
+        sold = names.sold(products)
+        buyer = names.unused_firm("new firm") if to is None else names.firm_or_new(to)
         return self._apply(lambda economy: changes.transferred(economy, among(economy.demand.labels, sold), buyer))
 
     def _responds(self, respond: bool) -> bool:
@@ -199,8 +200,10 @@ class Scenarios(ABC, Generic[Result]):
         >>> market.add_product("d", like="a", firm="D").prices.round(2).tolist()
         [1.89, 1.89, 2.96, 1.89]
         """
-        economies, solve = self._economies, self._responds(respond)
-        names, found = Names(economies), _check_attributes(economies[0].demand, attributes)
+        economies = self._economies
+        solve = self._responds(respond)
+        names = Names(economies)
+        found = _check_attributes(economies[0].demand, attributes)
         if names.has_product(product):
             raise ModelError(f"There is a product '{product}' already. Give the new one another id.")
         if not solve and like is None and economies[0].demand.price not in (attributes or {}):
@@ -279,7 +282,8 @@ class Scenarios(ABC, Generic[Result]):
         """
         self._baseline.require_firms(" If buyers bear the whole tax, use change_prices.")
         economies = self._economies
-        amounts_in, demand = Names(economies).amounts("amounts", amounts, products), economies[0].demand
+        amounts_in = Names(economies).amounts("amounts", amounts, products)
+        demand = economies[0].demand
         if per is not None and per == demand.price:
             raise ModelError(f"A tax per '{per}' is ad valorem. Write ad_valorem=True in place of per.")
         if per is not None and per not in list(demand.products):
@@ -321,7 +325,8 @@ class Scenarios(ABC, Generic[Result]):
         >>> market.change_prices({"a": 10}, percent=True).shares.round(3).tolist()
         [0.257, 0.314, 0.115]
         """
-        amounts_in, percent = Names(self._economies).amounts("amounts", amounts, products), switch("percent", percent)
+        amounts_in = Names(self._economies).amounts("amounts", amounts, products)
+        percent = switch("percent", percent)
         return self._apply(
             lambda economy: changes.repriced(economy, amounts_in(economy), percent), solve=self._responds(respond)
         )

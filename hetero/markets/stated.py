@@ -33,7 +33,8 @@ def stated_market(
     require_columns(tastes, "tastes")
     products = by_product(products)
     if "type_share" in tastes:  # as in a fit's `types`
-        weights, tastes = tastes["type_share"] if weights is None else weights, tastes.drop(columns="type_share")
+        weights = tastes["type_share"] if weights is None else weights
+        tastes = tastes.drop(columns="type_share")
     shares = _type_shares(weights, tastes.index)
     names = tuple(str(name).replace("[T.", "[") for name in tastes)
     formula = " + ".join(dict.fromkeys(_term(name, products) for name in names))
@@ -42,7 +43,8 @@ def stated_market(
         raise ModelError(
             f"tastes has no column for '{price}'. Add the price coefficient, or name its column with price=."
         )
-    values, agents = np.column_stack([numbers(tastes[name]) for name in tastes]), np.flatnonzero(shares)
+    values = np.column_stack([numbers(tastes[name]) for name in tastes])
+    agents = np.flatnonzero(shares)
     xi = np.zeros(len(products))
     if "xi" not in names:
         xi = with_stated_xi(xi, products)

@@ -32,7 +32,8 @@ def steadied(point: Point, weights: Array, free: Array, noise: Array | None = No
     if point.curvature is None:
         return point
     assert point.scores is not None
-    block, curvature = np.ix_(free, free), point.curvature.copy()
+    block = np.ix_(free, free)
+    curvature = point.curvature.copy()
     values, vectors = np.linalg.eigh(curvature[block])
     along = (point.scores[np.ix_(weights > 0, free)] / weights[weights > 0, None]) @ vectors
     floor = _FLOOR * weights[weights > 0] @ (along - weights[weights > 0] @ along / weights.sum()) ** 2
@@ -62,7 +63,8 @@ def climb(
     pins: Bounds | None = None,
 ) -> Peak:
     """`guess` stands in for the first curvature."""
-    weights, pins = integral.histories.design.weights, pins or Bounds.none(len(start))
+    weights = integral.histories.design.weights
+    pins = pins or Bounds.none(len(start))
     last: dict[bytes, tuple[Point, Array]] = {}
 
     def objective(parameters: Array, second_order: bool) -> Point:

@@ -22,12 +22,15 @@ class Histories:
         """`like` has the same design but for its effects, which saves work."""
         self.design = design
         if like is None:
-            self._rows, self._chosen = assigned.SparseAttributes.of(design), design.chosen_attributes()
+            self._rows = assigned.SparseAttributes.of(design)
+            self._chosen = design.chosen_attributes()
             self._menus = _menus(design)
         else:
-            self._rows, self._chosen = like._rows._replace(effect=design.effects), like._chosen
+            self._rows = like._rows._replace(effect=design.effects)
+            self._chosen = like._chosen
             self._menus = like._menus
-        self._chosen_effects, self._odds = design.choices() @ design.effects, np.exp(design.effects)
+        self._chosen_effects = design.choices() @ design.effects
+        self._odds = np.exp(design.effects)
 
     @cached_property
     def offer_starts(self) -> Array:
@@ -46,13 +49,15 @@ class Histories:
     @cached_property
     def chosen_offers(self) -> Array:
         """By choice record, in the panel's order."""
-        design, visit = self.design, segment_ids(self.design.choice_starts)
+        design = self.design
+        visit = segment_ids(self.design.choice_starts)
         offers = self._menus.offer_starts[visit] + design.choice_row - design.set_starts[design.visit_set[visit]]
         return offers[np.argsort(design.choice_record)]
 
     def _run(self, consumers: Array, tastes: Array, gradient: Array, weights: Array, probabilities: Array) -> Array:
         logs = np.empty((len(consumers), tastes.shape[2]))
-        tastes, chosen = np.ascontiguousarray(tastes), self._chosen[consumers]
+        tastes = np.ascontiguousarray(tastes)
+        chosen = self._chosen[consumers]
         kernels.logit(
             self.design, self._menus, self._odds, consumers, chosen, tastes, logs, gradient, weights, probabilities
         )
@@ -62,8 +67,10 @@ class Histories:
         """(n, R) log likelihoods of whole histories, and their (n, K, R) gradients."""
         gradient = np.empty(tastes.shape)
         if tastes.shape[2] == NARROW:
-            logs, own = np.empty((len(consumers), NARROW)), (self._chosen[consumers], np.ascontiguousarray(tastes))
-            if narrow_logit(self.design, self._menus, self._odds, consumers, *own, logs, gradient):
+            logs = np.empty((len(consumers), NARROW))
+            chosen = self._chosen[consumers]
+            tastes = np.ascontiguousarray(tastes)
+            if narrow_logit(self.design, self._menus, self._odds, consumers, chosen, tastes, logs, gradient):
                 return logs + self._chosen_effects[consumers, None], gradient
         return self._run(consumers, tastes, gradient, np.empty((0, 0)), np.empty((0, 0))), gradient
 
@@ -71,16 +78,17 @@ class Histories:
         """These consumers' offers in turn: (offers, R) at each draw, or (offers,) summed with (n, R) `weights`."""
         offers = int((self.offer_starts[consumers + 1] - self.offer_starts[consumers]).sum())
         if weights is None:
-            each = np.zeros((offers, tastes.shape[2]))
-            self._run(consumers, tastes, _NOTHING, np.empty((0, 0)), each)
-            return each
+            by_draw = np.zeros((offers, tastes.shape[2]))
+            self._run(consumers, tastes, _NOTHING, np.empty((0, 0)), by_draw)
+            return by_draw
         summed = np.zeros((offers, 1))
         self._run(consumers, tastes, _NOTHING, np.ascontiguousarray(weights), summed)
         return summed[:, 0]
 
     def curvature(self, consumers: Array, tastes: Array) -> tuple[Array, Array, Array]:
         """At one (n, K) taste each: log likelihoods, gradients, and (n, K, K) minus the Hessians."""
-        logs, gradient = self._chosen_effects[consumers], self._chosen[consumers]
+        logs = self._chosen_effects[consumers]
+        gradient = self._chosen[consumers]
         information = np.zeros((*tastes.shape, tastes.shape[1]))
         tastes = np.ascontiguousarray(tastes)
         assigned.each_consumer(self.design, self._rows, consumers, tastes, logs, gradient, information)

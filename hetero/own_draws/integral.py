@@ -37,9 +37,9 @@ class Posterior(NamedTuple):
         """Over the components, of a function with one row for each of a sample's consumers."""
         total = None
         for component, (some, sample) in self.samples.items():
-            own = function(sample)
-            total = np.zeros((len(self.consumers), *own.shape[1:])) if total is None else total
-            total[some] += (own.T * self.membership[some, component]).T
+            values = function(sample)
+            total = np.zeros((len(self.consumers), *values.shape[1:])) if total is None else total
+            total[some] += (values.T * self.membership[some, component]).T
         assert total is not None
         return total
 
@@ -60,7 +60,10 @@ class Integral:
     def __init__(
         self, histories: Histories, normals: Normals, count: int, seed: int, modes: Array | None = None
     ) -> None:
-        self.histories, self.normals, self.count, self.seed = histories, normals, count, seed
+        self.histories = histories
+        self.normals = normals
+        self.count = count
+        self.seed = seed
         n_consumers = histories.design.n_consumers
         self._points = Points.of(n_consumers, normals.dimensions, count, seed)
         self.modes = (
@@ -88,12 +91,14 @@ class Integral:
         self, function: Callable[[Posterior], Result], parameters: Array, among: Array | None = None
     ) -> list[Result]:
         """On blocks of the consumers `among`, by default all, in their order."""
-        matrices, log_shares = self.normals.matrices(parameters), self.normals.log_shares(parameters)
+        matrices = self.normals.matrices(parameters)
+        log_shares = self.normals.log_shares(parameters)
         return in_parallel(lambda block: function(self._posterior(block, matrices, log_shares)), self._blocks(among))
 
     def total(self, function: Callable[[Posterior], Array], parameters: Array) -> Array:
         """The sum over all blocks. Each thread adds up a run of them, so that their results are never all held."""
-        matrices, log_shares = self.normals.matrices(parameters), self.normals.log_shares(parameters)
+        matrices = self.normals.matrices(parameters)
+        log_shares = self.normals.log_shares(parameters)
         blocks = self._blocks(None)
 
         def add_up(run: list[Array]) -> Array:
@@ -110,19 +115,24 @@ class Integral:
         return np.concatenate(self.map(function, parameters))
 
     def _posterior(self, consumers: Array, matrices: Array, log_shares: Array) -> Posterior:
-        normals, traits = self.normals, self.histories.design.traits[consumers]
+        normals = self.normals
+        traits = self.histories.design.traits[consumers]
         components = [
             Component(self.histories, normals.link, consumers, traits @ by_trait.T, np.ascontiguousarray(loadings))
             for by_trait, loadings in (np.hsplit(matrix, [normals.n_traits]) for matrix in matrices)
         ]
-        modes = [find_mode(own, start[consumers]) for own, start in zip(components, self.modes, strict=True)]
+        modes = [
+            find_mode(component, start[consumers]) for component, start in zip(components, self.modes, strict=True)
+        ]
         self.modes[:, consumers] = [mode.z for mode in modes]
         rough = np.column_stack([mode.height + mode.log_volume for mode in modes]) + log_shares  # Laplace's
-        logs, samples = np.full(rough.shape, -np.inf), {}
+        logs = np.full(rough.shape, -np.inf)
+        samples = {}
         for number, is_near in enumerate(~(rough < rough.max(axis=1, keepdims=True) - _REMOTE).T):
             if len(some := np.flatnonzero(is_near)):
                 sample = Sample(normals, components[number].of(some), modes[number].of(some), self._points)
-                logs[some, number], samples[number] = sample.log_likelihood, (some, sample)
+                logs[some, number] = sample.log_likelihood
+                samples[number] = (some, sample)
         membership, marginal = bayes(logs, log_shares[None])
         return Posterior(consumers, marginal, membership, samples)
 
@@ -133,9 +143,12 @@ class Integral:
 
         `also` sees every block, which spares a pass.
         """
-        normals, weights = self.normals, self.histories.design.weights
-        odds_slopes, odds = normals.odds_slopes(parameters), normals.odds
-        scores, logs = np.zeros((len(weights), normals.size)), np.empty(len(weights))
+        normals = self.normals
+        weights = self.histories.design.weights
+        odds_slopes = normals.odds_slopes(parameters)
+        odds = normals.odds
+        scores = np.zeros((len(weights), normals.size))
+        logs = np.empty(len(weights))
 
         def run(posterior: Posterior) -> Array:
             curvature = np.zeros((normals.size, normals.size) if second_order else 0)
@@ -143,15 +156,18 @@ class Integral:
             if also is not None:
                 also(posterior)
             for component, (some, sample) in posterior.samples.items():
-                own, position = np.zeros((len(some), normals.size)), normals.position[component]
-                own[:, position], own[:, odds] = sample.scores[:, normals.row, normals.column], odds_slopes[component]
-                consumers, membership = posterior.consumers[some], posterior.membership[some, component]
-                scores[consumers] += membership[:, None] * own
+                given_component = np.zeros((len(some), normals.size))
+                position = normals.position[component]
+                given_component[:, position] = sample.scores[:, normals.row, normals.column]
+                given_component[:, odds] = odds_slopes[component]
+                consumers = posterior.consumers[some]
+                membership = posterior.membership[some, component]
+                scores[consumers] += membership[:, None] * given_component
                 if second_order:
                     mass = weights[consumers] * membership
                     curvature[np.ix_(position, position)] += sample.curvature(mass, self._thinned)
                     if normals.n_components > 1:
-                        curvature -= own.T @ (mass[:, None] * own)
+                        curvature -= given_component.T @ (mass[:, None] * given_component)
             return curvature
 
         curvature = self.total(run, parameters)

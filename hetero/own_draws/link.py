@@ -15,7 +15,7 @@ from hetero.likelihood.integration_rules import HALF_WIDTH
 LOGNORMAL_SIGN = {"lognormal": 1.0, "-lognormal": -1.0}
 SHAPES = ("normal", *LOGNORMAL_SIGN, *HALF_WIDTH)  # those that a user can ask for
 LARGEST_LOG = 25.0
-_SHARPNESS = 8.0  # of the bend at a bound, per unit of utility
+_SHARPNESS = 8.0  # of the rounded corner at a bound, per unit of utility
 
 
 class Curve(NamedTuple):
@@ -34,23 +34,28 @@ class Curve(NamedTuple):
             return value, value, value
         if self.shape == "bounded":
             return self._bounded(index)
-        width, density = HALF_WIDTH[self.shape], np.exp(-0.5 * index**2) / np.sqrt(2 * np.pi)
+        width = HALF_WIDTH[self.shape]
+        density = np.exp(-0.5 * index**2) / np.sqrt(2 * np.pi)
         if self.shape == "uniform":
             return width * (2 * ndtr(index) - 1), 2 * width * density, -2 * width * index * density
-        root, side = np.sqrt(2 * ndtr(-np.abs(index)) + 1e-200), np.sign(index)
+        root = np.sqrt(2 * ndtr(-np.abs(index)) + 1e-200)
+        side = np.sign(index)
         slope = width * density / root
         return width * side * (1 - root), slope, slope * (side * density / root**2 - index)
 
     def _bounded(self, index: Array) -> tuple[Array, Array, Array]:
-        value, slope, bend = np.clip(index, self.low, self.high), np.full(index.shape, 1.0), np.zeros(index.shape)
+        value = np.clip(index, self.low, self.high)
+        slope = np.full(index.shape, 1.0)
+        second_derivative = np.zeros(index.shape)
         sharpness = max(_SHARPNESS, _SHARPNESS / (self.high - self.low))
         for bound, side in ((self.low, 1.0), (self.high, -1.0)):
             if np.isfinite(bound):
                 inside = sharpness * side * (index - bound)
                 held = expit(-inside)
                 value += side * np.log1p(np.exp(-np.abs(inside))) / sharpness
-                slope, bend = slope - held, bend + side * sharpness * held * (1 - held)
-        return value, slope, bend
+                slope = slope - held
+                second_derivative = second_derivative + side * sharpness * held * (1 - held)
+        return value, slope, second_derivative
 
 
 class Link(NamedTuple):
@@ -66,7 +71,7 @@ class Link(NamedTuple):
     @property
     def term(self) -> Array:
         """(E,) whose taste each entry moves."""
-        further = [curve.term for curve in self.curves for _ in range(1 + (curve.shape in HALF_WIDTH))]
+        further = [curve.term for curve in self.curves for _ in range(2 if curve.shape in HALF_WIDTH else 1)]
         return np.array([*range(self.n_terms), *further])
 
     def tastes(self, index: Array) -> Array:
@@ -96,7 +101,8 @@ class Link(NamedTuple):
 
     def _by_value(self, values: Array, by_taste: Array) -> Array:
         """The transpose of `moved_tastes`."""
-        slopes, products = self.multiplied(by_taste, values), values * by_taste
+        slopes = self.multiplied(by_taste, values)
+        products = values * by_taste
         slopes[:, self.price] -= products.sum(axis=1) - products[:, self.price]
         return slopes
 
@@ -128,15 +134,18 @@ class Link(NamedTuple):
             by_taste, gradient = self._information_by_value(self.values(index), by_taste, gradient)
         if not self.curves:
             return by_taste
-        slopes, term = self.slopes(index), self.term
+        slopes = self.slopes(index)
+        term = self.term
         information = by_taste[:, term[:, None], term] * slopes[:, :, None] * slopes[:, None, :]
         if gradient is None:
             return information
         for curve in self.curves:
-            (_, slope, bend), own, pull = curve(index[:, curve.entry]), curve.entry, gradient[:, curve.term]
-            information[:, own, own] -= pull * bend * _multiplier(curve, index)
+            _, slope, second_derivative = curve(index[:, curve.entry])
+            entry = curve.entry
+            pull = gradient[:, curve.term]
+            information[:, entry, entry] -= pull * second_derivative * _multiplier(curve, index)
             if curve.shape in HALF_WIDTH:
-                information[:, [own, own + 1], [own + 1, own]] -= (pull * slope)[:, None]
+                information[:, [entry, entry + 1], [entry + 1, entry]] -= (pull * slope)[:, None]
         return information
 
     def _information_by_value(

@@ -35,9 +35,12 @@ class Normals(NamedTuple):
 
         A lognormal taste starts from its bound, if it has one.
         """
-        n_traits, curves, entries = design.traits.shape[1], [], design.n_terms
+        n_traits = design.traits.shape[1]
+        curves = []
+        entries = design.n_terms
         base = np.zeros((design.n_terms + 2 * len(random), n_traits + pattern.shape[1]))
-        coefficient_row, cell_row = design.coefficient_term.copy(), random[pattern.rows]
+        coefficient_row = design.coefficient_term.copy()
+        cell_row = random[pattern.rows]
         # Factors come first in z. Given them, posteriors are nearly independent, which the proposals make use of.
         cell_column = n_traits + (pattern.columns + pattern.n_factors) % pattern.shape[1]
         for number, (term, shape, low, high) in enumerate(zip(random, shapes, *bounds, strict=True)):
@@ -46,16 +49,20 @@ class Normals(NamedTuple):
             curves.append(Curve(shape, int(term), entries, float(low), float(high)))
             if shape in HALF_WIDTH:
                 base[entries, cell_column[number]] = 1.0
-                cell_row[number], cell_column[number] = entries + 1, 0
+                cell_row[number] = entries + 1
+                cell_column[number] = 0
             else:
                 coefficient_row[term] = cell_row[pattern.rows == number] = entries
             if shape.endswith("lognormal"):
                 base[term, 0] = np.nan_to_num([low, high], posinf=0, neginf=0).sum()
-            entries += 1 + (shape in HALF_WIDTH)
-        row, column = np.append(coefficient_row, cell_row), np.append(design.coefficient_trait, cell_column)
+            entries += 2 if shape in HALF_WIDTH else 1
+        row = np.append(coefficient_row, cell_row)
+        column = np.append(design.coefficient_trait, cell_column)
         position = np.tile(np.arange(len(row)), (components, 1))
-        own = np.append(random, np.arange(design.n_coefficients, len(row)))
-        position[1:, own] = len(row) + np.arange((components - 1) * len(own)).reshape(-1, len(own))
+        per_component = np.append(random, np.arange(design.n_coefficients, len(row)))
+        position[1:, per_component] = len(row) + np.arange((components - 1) * len(per_component)).reshape(
+            -1, len(per_component)
+        )
         return cls(Link(design.n_terms, tuple(curves)), base[:entries], n_traits, row, column, position)
 
     @property

@@ -13,9 +13,12 @@ from hetero.own_draws.normals import Normals
 from hetero.own_draws.sample import Sample, resampled
 
 _IN_ALL = 8192
-_FEWEST, _MOST = 8, 256
+_FEWEST = 8
+_MOST = 256
 _BANDS = 32
-_MOST_STEPS, _LONGEST_STEP, _TINY_STEP = 30, 0.5, 1e-6
+_MOST_STEPS = 30
+_LONGEST_STEP = 0.5
+_TINY_STEP = 1e-6
 
 
 def types_for_each(n_consumers: int) -> int:
@@ -39,29 +42,37 @@ class OwnTypes:
     """Tastes are standardised, and include demographics. See `Sample` for how they move."""
 
     def __init__(self, integral: Integral, parameters: Array) -> None:
-        self.histories, self._normals, self._parameters = integral.histories, integral.normals, parameters
+        self.histories = integral.histories
+        self._normals = integral.normals
+        self._parameters = parameters
         self.count = types_for_each(integral.histories.design.n_consumers)
         blocks = integral.map(lambda posterior: _thin(posterior, integral.normals, self.count), parameters)
         self._parts = _Parts(*(np.concatenate(part) for part in zip(*blocks, strict=True)))
-        self.tastes, self.means, self.variances = self._parts[:3]
+        self.tastes = self._parts.tastes
+        self.means = self._parts.means
+        self.variances = self._parts.variances
 
     def slopes(self, consumers: slice, parameters: Array) -> tuple[Array, Array]:
         """In p of the parameters: of the (n, r, p, K) tastes, and of the (n, r, p) logs of their weights."""
-        normals, own = self._normals, _Parts(*(part[consumers] for part in self._parts))
+        normals = self._normals
+        parts = _Parts(*(part[consumers] for part in self._parts))
         is_cell = normals.position[:, :, None] == parameters
-        cell, takes_part = is_cell.argmax(axis=1)[own.component], is_cell.any(axis=1)[own.component]
-        row, column = normals.row[cell], normals.column[cell]
-        consumer, component = np.arange(len(cell))[:, None, None], own.component[:, :, None]
-        feature = np.take_along_axis(own.features, column, 2) * takes_part
-        moves = own.passed[consumer, component, :, row] * feature[..., None]
+        cell = is_cell.argmax(axis=1)[parts.component]
+        takes_part = is_cell.any(axis=1)[parts.component]
+        row = normals.row[cell]
+        column = normals.column[cell]
+        consumer = np.arange(len(cell))[:, None, None]
+        component = parts.component[:, :, None]
+        feature = np.take_along_axis(parts.features, column, 2) * takes_part
+        moves = parts.passed[consumer, component, :, row] * feature[..., None]
         if normals.link.curves:
-            moves = (moves * own.link_slopes[:, :, None]) @ np.eye(normals.link.n_terms)[normals.link.term]
+            moves = (moves * parts.link_slopes[:, :, None]) @ np.eye(normals.link.n_terms)[normals.link.term]
         if normals.link.price is not None:
-            moves = normals.link.moved_tastes(own.values.swapaxes(1, 2)[:, :, :, None], np.moveaxis(moves, 3, 1))
+            moves = normals.link.moved_tastes(parts.values.swapaxes(1, 2)[:, :, :, None], np.moveaxis(moves, 3, 1))
             moves = np.moveaxis(moves, 1, 3)
-        growth = np.take_along_axis(own.pull, row, 2) * feature
-        growth -= own.squeeze[consumer, component, row, column] * takes_part
-        growth += self._share_slopes[:, parameters][own.component]
+        growth = np.take_along_axis(parts.pull, row, 2) * feature
+        growth -= parts.squeeze[consumer, component, row, column] * takes_part
+        growth += self._share_slopes[:, parameters][parts.component]
         return moves, growth - growth.mean(axis=1, keepdims=True)
 
     @property
@@ -71,16 +82,17 @@ class OwnTypes:
 
     def at_fixed_z(self, step: Array) -> tuple[Array, Array]:
         """The tastes after a step in the parameters, and each consumer's (N,) mean log share of their components."""
-        normals, own = self._normals, self._parts
+        normals = self._normals
+        parts = self._parts
 
         def tastes_at(parameters: Array) -> Array:
-            index = np.zeros(own.pull.shape)
+            index = np.zeros(parts.pull.shape)
             for number, matrix in enumerate(normals.matrices(parameters)):
-                index[own.component == number] = own.features[own.component == number] @ matrix.T
+                index[parts.component == number] = parts.features[parts.component == number] @ matrix.T
             return transposed(normals.link.tastes(transposed(index)))
 
         tastes = self.tastes + tastes_at(self._parameters + step) - tastes_at(self._parameters)
-        return tastes, normals.log_shares(self._parameters + step)[own.component].mean(axis=1)
+        return tastes, normals.log_shares(self._parameters + step)[parts.component].mean(axis=1)
 
 
 def _order(sample: Sample) -> Array:

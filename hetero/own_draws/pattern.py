@@ -67,8 +67,8 @@ class Pattern(NamedTuple):
         loadings = _principal_factors(covariance, self.n_factors)
         anchors = np.argsort(np.bincount(self.rows), kind="stable")[: self.n_factors]
         loadings = loadings @ np.linalg.qr(loadings[anchors].T)[0]
-        own = np.sqrt(_left_over(covariance, loadings))
-        return np.hstack([np.diag(own), loadings])[self.rows, self.columns]
+        unique_spreads = np.sqrt(_left_over(covariance, loadings))
+        return np.hstack([np.diag(unique_spreads), loadings])[self.rows, self.columns]
 
 
 def factors_for(n_random: int) -> int:
@@ -84,9 +84,9 @@ def most_factors(n_random: int) -> int:
 def _principal_factors(covariance: Array, count: int) -> Array:
     loadings = np.zeros((len(covariance), count))
     for _ in range(_FACTOR_ROUNDS):
-        own = np.sqrt(_left_over(covariance, loadings))
-        values, vectors = np.linalg.eigh(covariance / np.outer(own, own))
-        loadings = (own[:, None] * vectors * np.sqrt(np.maximum(values - 1, 0.05)))[:, : -count - 1 : -1]
+        unique_spreads = np.sqrt(_left_over(covariance, loadings))
+        values, vectors = np.linalg.eigh(covariance / np.outer(unique_spreads, unique_spreads))
+        loadings = (unique_spreads[:, None] * vectors * np.sqrt(np.maximum(values - 1, 0.05)))[:, : -count - 1 : -1]
     return loadings
 
 

@@ -28,7 +28,8 @@ class Penalty(NamedTuple):
     shrinkage: float
 
     def __call__(self, parameters: Array) -> Point:
-        gradient, curvature = np.zeros(len(parameters)), np.zeros((len(parameters), len(parameters)))
+        gradient = np.zeros(len(parameters))
+        curvature = np.zeros((len(parameters), len(parameters)))
         parts = (self._add_volumes, self._add_target, self._add_ceiling, self._add_means, self._add_shares)
         return Point(sum(add(parameters, gradient, curvature) for add in parts), gradient, curvature)
 
@@ -43,25 +44,30 @@ class Penalty(NamedTuple):
         return self._cells[:, : len(self.random)].ravel()
 
     def _add_volumes(self, parameters: Array, gradient: Array, curvature: Array) -> float:
-        (rows, columns), weight = self.pattern, self.shrinkage + 1
+        rows, columns = self.pattern
+        weight = self.shrinkage + 1
         roots = self.pattern.root(parameters[self._cells])
         covariances = roots @ transposed(roots) + _FLOOR * np.eye(roots.shape[1])
         for cells, root, precision in zip(self._cells, roots, np.linalg.inv(covariances), strict=True):
             slopes = precision @ root
-            crossed, spare = slopes[np.ix_(rows, columns)], np.eye(root.shape[1]) - root.T @ slopes
+            crossed = slopes[np.ix_(rows, columns)]
+            spare = np.eye(root.shape[1]) - root.T @ slopes
             gradient[cells] += weight * slopes[rows, columns]
-            bend = precision[np.ix_(rows, rows)] * spare[np.ix_(columns, columns)] - crossed * crossed.T
-            curvature[np.ix_(cells, cells)] -= weight * bend
+            hessian = precision[np.ix_(rows, rows)] * spare[np.ix_(columns, columns)] - crossed * crossed.T
+            curvature[np.ix_(cells, cells)] -= weight * hessian
         return weight / 2 * float(np.linalg.slogdet(covariances)[1].sum())
 
     def _add_target(self, parameters: Array, gradient: Array, curvature: Array) -> float:
-        count, cells = len(self._cells), self._cells.ravel()
+        count = len(self._cells)
+        cells = self._cells.ravel()
         rows = np.tile(self.pattern.rows, count)
         variances = np.bincount(rows, parameters[cells] ** 2) / count + _FLOOR
         slopes = parameters[cells] / variances[rows]
         gradient[cells] -= self.shrinkage * slopes
-        bend = np.diag(1 / variances[rows]) - 2 / count * np.outer(slopes, slopes) * (rows[:, None] == rows)
-        curvature[np.ix_(cells, cells)] += self.shrinkage * bend
+        second_derivatives = np.diag(1 / variances[rows]) - 2 / count * np.outer(slopes, slopes) * (
+            rows[:, None] == rows
+        )
+        curvature[np.ix_(cells, cells)] += self.shrinkage * second_derivatives
         return -self.shrinkage * count / 2 * float(np.log(variances).sum())
 
     def _add_ceiling(self, parameters: Array, gradient: Array, curvature: Array) -> float:
@@ -81,7 +87,8 @@ class Penalty(NamedTuple):
         return -0.5 * float((parameters[means] * pull).sum())
 
     def _add_shares(self, parameters: Array, gradient: Array, curvature: Array) -> float:
-        logs, slopes = self.normals.log_shares(parameters), self.normals.odds_slopes(parameters)
+        logs = self.normals.log_shares(parameters)
+        slopes = self.normals.odds_slopes(parameters)
         odds = self.normals.odds
         gradient[odds] += _PRIOR_MEMBERS * slopes.sum(axis=0)
         curvature[odds, odds] += _PRIOR_MEMBERS * len(logs) * slopes.T @ (np.exp(logs)[:, None] * slopes)

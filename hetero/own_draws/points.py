@@ -64,15 +64,17 @@ def _skew(values: Array, scale: float, skew: float, squares: Array, stretch: Arr
 def _fill(
     levels: Array, shifts: Array, quantiles: Array, scale: Array, skew: Array, values: Array, log_density: Array
 ) -> None:
-    half, stretch = levels.shape[1], np.empty(values.shape[2])
+    half = levels.shape[1]
+    stretch = np.empty(values.shape[2])
     for n in range(len(values)):
         stretch.fill(1.0)
         log_density[n].fill(0.0)
         for d in range(len(levels)):
-            own, shift = values[n, d], shifts[n, d]
+            coordinates = values[n, d]
+            shift = shifts[n, d]
             for r in range(half):
-                own[r] = quantiles[levels[d, r] ^ shift]
-                own[half + r] = -own[r]
-            _skew(own, scale[n, d], skew[n, d], log_density[n], stretch)
+                coordinates[r] = quantiles[levels[d, r] ^ shift]
+                coordinates[half + r] = -coordinates[r]
+            _skew(coordinates, scale[n, d], skew[n, d], log_density[n], stretch)
         for r in range(len(stretch)):
             log_density[n, r] -= log(stretch[r])

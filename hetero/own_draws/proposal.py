@@ -56,12 +56,14 @@ class Mode(NamedTuple):
 
 def find_mode(component: Component, start: Array) -> Mode:
     """By Newton steps, each halved until it goes up."""
-    link, loadings, (count, dimensions) = component.link, component.loadings, start.shape
-    z, step, height = start.copy(), np.zeros(start.shape), np.full(count, -np.inf)
-    information, covariance = (
-        np.zeros((count, len(loadings), len(loadings))),
-        np.tile(np.eye(dimensions), (count, 1, 1)),
-    )
+    link = component.link
+    loadings = component.loadings
+    count, dimensions = start.shape
+    z = start.copy()
+    step = np.zeros(start.shape)
+    height = np.full(count, -np.inf)
+    information = np.zeros((count, len(loadings), len(loadings)))
+    covariance = np.tile(np.eye(dimensions), (count, 1, 1))
     moving = np.arange(count)
     for _ in range(_MOST_STEPS):
         trial = z[moving] + step[moving]
@@ -69,12 +71,16 @@ def find_mode(component: Component, start: Array) -> Mode:
         logs, gradient, by_taste = component.histories.curvature(component.consumers[moving], link.tastes(index))
         logs -= 0.5 * (trial**2).sum(axis=1)
         rose = logs > height[moving] - 1e-9
-        fell, moving = moving[~rose], moving[rose]
+        fell = moving[~rose]
+        moving = moving[rose]
         step[fell] /= 2
-        own = link.information(index[rose], by_taste[rose])
+        by_index = link.information(index[rose], by_taste[rose])
         slope = link.gradient(index[rose], gradient[rose]) @ loadings - trial[rose]
-        inverse = _inverse(loadings.T @ own @ loadings)
-        z[moving], height[moving], information[moving], covariance[moving] = trial[rose], logs[rose], own, inverse
+        inverse = _inverse(loadings.T @ by_index @ loadings)
+        z[moving] = trial[rose]
+        height[moving] = logs[rose]
+        information[moving] = by_index
+        covariance[moving] = inverse
         step[moving] = np.einsum("nde,ne->nd", inverse, slope)
         gain = 0.5 * np.einsum("nd,nd->n", step[moving], slope)
         arrived = moving[gain < _NEAR_MODE]

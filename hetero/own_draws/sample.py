@@ -35,7 +35,9 @@ def resampled(weights: Array, order: Array, count: int, consumers: Array) -> Arr
 
 class Sample:
     def __init__(self, normals: Normals, component: Component, mode: Mode, points: Points) -> None:
-        self._normals, self.component, self._mode = normals, component, mode
+        self._normals = normals
+        self.component = component
+        self._mode = mode
         self.z, log_density = draw(component, mode, points)
         logs, self._gradient = component.at(self.z)
         self.weights, marginal = bayes(logs - log_density, np.zeros((1, points.n_draws)), overwrite=True)
@@ -107,7 +109,10 @@ class Sample:
 
         The logit's own Hessian is costly, and varies little, so it is taken at `thinned` draws for each consumer.
         """
-        normals, component, recoil, passed = self._normals, self.component, self.recoil, self.passed
+        normals = self._normals
+        component = self.component
+        recoil = self.recoil
+        passed = self.passed
         kept = resampled(self.weights, self.order, thinned, component.consumers)
         features = np.take_along_axis(self.features, kept[:, None], 2)
         by_draw = transposed(passed)[:, None] @ self._information(features[:, normals.n_traits :]) @ passed[:, None]
@@ -127,14 +132,17 @@ class Sample:
 
     def _information(self, z: Array) -> Array:
         """(n, draws, E, E)."""
-        component, (count, _, draws) = self.component, z.shape
+        component = self.component
+        count, _, draws = z.shape
         index = transposed(component.index_at(z)).reshape(count * draws, -1)
-        tastes, consumers = component.link.tastes(index), np.repeat(component.consumers, draws)
+        tastes = component.link.tastes(index)
+        consumers = np.repeat(component.consumers, draws)
         _, gradient, by_taste = component.histories.curvature(consumers, tastes)
         return component.link.information(index, by_taste, gradient).reshape(count, draws, *index.shape[1:] * 2)
 
     def _score_variance(self, weights: Array) -> Array:
-        row, column = self._normals.row, self._normals.column
+        row = self._normals.row
+        column = self._normals.column
         deviations = np.empty(
             (len(row), self.weights.size), dtype=np.float32
         )  # simulation error is far above its rounding
@@ -163,20 +171,25 @@ def _add_draw(
         for q in range(len(row)):
             work[e, q] = departure[e, row[q]] * features[column[q]]
     for p in range(len(row)):
-        factor, own, target = weight * features[column[p]], work[row[p]], lower[p]
+        factor = weight * features[column[p]]
+        products = work[row[p]]
+        target = lower[p]
         for q in range(p + 1):
-            target[q] += factor * own[q]
+            target[q] += factor * products[q]
 
 
 @kernel
 def _add_terms(terms: _Terms, weights: Array, row: Array, column: Array, lower: Array) -> None:
     information, moments, gradient, squeeze, departures, features = terms
-    work, thinned = np.empty((information.shape[1], len(row))), features.shape[1]
+    work = np.empty((information.shape[1], len(row)))
+    thinned = features.shape[1]
     for n in range(len(weights)):
         for p in range(len(row)):
-            e, f = row[p], column[p]
+            e = row[p]
+            f = column[p]
             for q in range(p + 1):
-                g, h = row[q], column[q]
+                g = row[q]
+                h = column[q]
                 mixed = gradient[n, e, h] * squeeze[n, g, f] + gradient[n, g, f] * squeeze[n, e, h]
                 lower[p, q] += weights[n] * (information[n, e, g] * moments[n, f, h] + mixed)
         for r in range(thinned):
@@ -190,7 +203,10 @@ def _fill_deviations(
     n_draws = roots.shape[1]
     for n in range(len(roots)):
         for p in range(len(row)):
-            left, right, mean = pull[n, row[p]], features[n, column[p]], means[n, row[p], column[p]]
-            target, root = deviations[p, n * n_draws :], roots[n]
+            left = pull[n, row[p]]
+            right = features[n, column[p]]
+            mean = means[n, row[p], column[p]]
+            target = deviations[p, n * n_draws :]
+            root = roots[n]
             for r in range(n_draws):
                 target[r] = (left[r] * right[r] - mean) * root[r]

@@ -1,6 +1,7 @@
 """A whole panel's demand and its derivatives, in the layout of `add_demand`, for `with_errors`."""
 
 from dataclasses import replace
+from itertools import pairwise
 
 import numpy as np
 from scipy import sparse
@@ -24,17 +25,22 @@ class OccasionSums:
     by_share_growth = 0.0
 
     def __init__(self, population: Population, rows: OfferedProducts, occasions: sparse.csr_array) -> None:
-        self._population, self._rows, self._occasions = population, rows, occasions
-        self._by_consumer, self._size = sparse.csr_array(occasions.T), int(rows.product.max()) + 1
+        self._population = population
+        self._rows = rows
+        self._occasions = occasions
+        self._by_consumer = sparse.csr_array(occasions.T)
+        self._size = int(rows.product.max()) + 1
 
     def _visits(self, consumers: slice, *, apart: bool) -> Visits:
-        own = self._by_consumer[consumers].tocoo()
-        row = own.row.astype(np.int64)
-        return Visits(own.col.astype(np.int64), row + consumers.start, own.data, row * apart)
+        occasions = self._by_consumer[consumers].tocoo()
+        row = occasions.row.astype(np.int64)
+        slot = row if apart else np.zeros_like(row)
+        return Visits(occasions.col.astype(np.int64), row + consumers.start, occasions.data, slot)
 
     def _run(self, visits: Visits, tastes: Array, weights: sparse.csr_array, slots: int = 1) -> Array:
-        sums, tastes = np.zeros((slots, self._size, self._size + 1)), np.ascontiguousarray(tastes)
-        starts, agents = (own.astype(np.int64, copy=False) for own in (weights.indptr, weights.indices))
+        sums = np.zeros((slots, self._size, self._size + 1))
+        tastes = np.ascontiguousarray(tastes)
+        starts, agents = (indices.astype(np.int64, copy=False) for indices in (weights.indptr, weights.indices))
         add_demand(self._rows, visits, starts, agents, weights.data, tastes, sums)
         return sums.reshape(slots, -1)
 
@@ -46,21 +52,26 @@ class OccasionSums:
         else:
             visits = self._visits(slice(0, weights.shape[0]), apart=False)
         pieces = _PIECES if len(visits.who) * weights.nnz > _WORTH_THREADS * weights.shape[0] else 1
-        parts = [Visits(*own) for own in zip(*(np.array_split(column, pieces) for column in visits), strict=True)]
+        parts = [
+            Visits(*columns) for columns in zip(*(np.array_split(column, pieces) for column in visits), strict=True)
+        ]
         return np.sum(in_parallel(lambda some: self._run(some, tastes, weights)[0], parts), axis=0)
 
     def by_consumer(self, consumers: slice) -> Array:
         def run(some: slice) -> Array:
-            tastes, weights = self._population.tastes, self._population.weights
+            tastes = self._population.tastes
+            weights = self._population.weights
             return self._run(self._visits(some, apart=True), tastes, weights, some.stop - some.start)
 
         edges = np.unique(np.linspace(consumers.start, consumers.stop, _PIECES + 1).astype(int))
-        return np.vstack(in_parallel(run, [slice(*edges[own : own + 2]) for own in range(len(edges) - 1)]))
+        return np.vstack(in_parallel(run, [slice(first, last) for first, last in pairwise(edges)]))
 
 
 class _MatchedMarket:
     def __init__(self, market: LocalMarket, slopes: Array, moving: Array, product: Array, size: int) -> None:
-        self.market, self._slopes, self._moving = market, slopes, moving
+        self.market = market
+        self._slopes = slopes
+        self._moving = moving
         codes, place = np.unique(product, return_inverse=True)
         self._merging = np.eye(len(codes))[:, place]  # several rows may be one product
         self.cells = (codes[:, None] * (size + 1) + np.append(codes, size)).ravel()
@@ -78,7 +89,8 @@ class _MatchedMarket:
     @cached_property
     def by_quantity(self) -> Array:
         """(J, cells) the sums' derivatives when the shocks move so that one product alone sells more."""
-        xi, observed = self.market.observed.demand.xi, self.market.observed.choices
+        xi = self.market.observed.demand.xi
+        observed = self.market.observed.choices
         moved = np.array([self.sums(self.choices(xi=xi + step)) for step in _STEP * np.eye(len(xi))])
         return np.linalg.solve(observed.jacobian(1.0).T, (moved - self.sums(observed)) / _STEP)
 
@@ -87,25 +99,27 @@ class _MatchedMarket:
         return self.market.observed.choices.quantities / self.market.observed.demand.weights.sum()
 
     def by_consumer(self, weights: sparse.csr_array, consumers: slice) -> Array:
-        choices, occasions = self.market.observed.choices, self.market.occasions[consumers, None]
-        own = sparse.csr_array(weights[consumers][:, self.market.agents] * occasions)
+        choices = self.market.observed.choices
+        occasions = self.market.occasions[consumers, None]
+        by_agent = sparse.csr_array(weights[consumers][:, self.market.agents] * occasions)
         shares = self._merging @ choices.probabilities
         moved = self._merging @ (choices.probabilities * self._utility_slopes(choices))
-        by_column = [own @ ((np.eye(len(shares))[:, [k]] - shares) * moved[k]).T for k in range(len(moved))]
-        direct = np.stack([*by_column, own @ shares.T], axis=2).reshape(len(occasions), -1)
+        by_column = [by_agent @ ((np.eye(len(shares))[:, [k]] - shares) * moved[k]).T for k in range(len(moved))]
+        direct = np.stack([*by_column, by_agent @ shares.T], axis=2).reshape(len(occasions), -1)
         bought = occasions * self.shares if self.market.bought is None else self.market.bought[consumers].toarray()
-        return direct + (bought - own @ choices.probabilities.T) @ self.by_quantity
+        return direct + (bought - by_agent @ choices.probabilities.T) @ self.by_quantity
 
 
 class MatchedSums:
     """For a fit whose demand shocks reproduce each market's shares, whatever the tastes are."""
 
     def __init__(self, population: Population, rows: OfferedProducts, markets: list[LocalMarket]) -> None:
-        self._population, self._size = population, int(rows.product.max()) + 1
-        spans = (slice(*rows.starts[market : market + 2]) for market in range(len(markets)))
+        self._population = population
+        self._size = int(rows.product.max()) + 1
+        spans = (slice(first, last) for first, last in pairwise(rows.starts))
         self._markets = [
-            _MatchedMarket(market, rows.slopes[own], rows.moving, rows.product[own], self._size)
-            for market, own in zip(markets, spans, strict=True)
+            _MatchedMarket(market, rows.slopes[span], rows.moving, rows.product[span], self._size)
+            for market, span in zip(markets, spans, strict=True)
         ]
 
     def _added(self, parts: list[Array]) -> Array:
@@ -133,4 +147,6 @@ class MatchedSums:
 
     @property
     def by_share_growth(self) -> Array:
-        return self._added([own.market.observed.choices.quantities @ own.by_quantity for own in self._markets])
+        return self._added(
+            [matched.market.observed.choices.quantities @ matched.by_quantity for matched in self._markets]
+        )

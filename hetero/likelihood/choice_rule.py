@@ -128,7 +128,7 @@ def nested_logit(utilities: Array, nests: Nests, *, has_outside: bool = True) ->
         members = np.where((nests.codes == code)[..., None], utilities / (1 - rho), -np.inf)
         with np.errstate(invalid="ignore"):  # a market may offer nothing of this nest
             in_nest = logit(members, has_outside=False)
-        is_empty = np.isneginf(members).all(axis=-2)
+        is_empty = members.max(axis=-2) == -np.inf
         within += np.where(is_empty[..., None, :], 0.0, in_nest.probabilities)
         inclusive_values.append(np.where(is_empty, -np.inf, (1 - rho) * in_nest.logsums))
     among_nests = logit(np.stack(inclusive_values, axis=-2), has_outside=has_outside)

@@ -47,7 +47,8 @@ class _TableRows(NamedTuple):
 
         added = np.array(list(rows.values()))
         of_group = added[:, positions.surplus]
-        return cls(pd.Index(list(rows), name="quantity"), added, of_group.argmax(axis=1), of_group.any(axis=1))
+        has_surplus = of_group.sum(axis=1) > 0
+        return cls(pd.Index(list(rows), name="quantity"), added, of_group.argmax(axis=1), has_surplus)
 
     def before_and_after(self, sums: Array) -> tuple[Array, Array]:
         """(..., rows) each, from the (..., sums) of `Accounts`. An undefined sum spoils only the rows that it is in."""

@@ -49,7 +49,7 @@ _TOO_FEW_TYPES = Note(
 class _TypeCount(NamedTuple):
     """How many types to fit, and what tuning learnt on the way. A stated number leaves the rest empty."""
 
-    count: int
+    n_types: int
     optima: dict[int, Array]  # rough parameters, for each number that was tried
     path: list[Trial]
     warnings: list[HeteroWarning]
@@ -124,7 +124,7 @@ class HeckmanSinger(Estimator):
             chosen = self._tune(problem, pilot, demographics)
         else:
             chosen = _TypeCount(int(self.types), optima={}, path=[], warnings=[])
-        classes = Classes(problem, chosen.count, demographics)
+        classes = Classes(problem, chosen.n_types, demographics)
         rough, note_on_starts = self._best_of_starts(classes, pilot, chosen.optima)
         classes, optimum = self._finish(classes, rough.parameters)
         solution = self._solution(classes, optimum, note_on_starts)

@@ -25,8 +25,10 @@ def findings_of(solution: Solution, restricted: Array) -> Findings:
     design = problem.design
     encoding = problem.encoding
     optimum = solution.optimum
+    # With instruments, the second step regresses the mean utilities on the terms, which shifts all tastes.
     second = None if problem.mean_utilities is None else conclude(problem, restricted, solution.gaps())
-    shift = problem.fixed.closing_gaps(second and second.shift, design, solution.moments, optimum.parameters)
+    second_shift = None if second is None else second.shift
+    shift = problem.fixed.closing_gaps(second_shift, design, solution.moments, optimum.parameters)
     estimates = estimate_population(
         design,
         optimum,
@@ -38,13 +40,14 @@ def findings_of(solution: Solution, restricted: Array) -> Findings:
     )
     estimates = estimates.with_undetermined(_arbitrary(problem, solution, estimates))
     response = solution.response(shift, second)
+    doubts = _doubts(problem, solution, estimate_tables(encoding, estimates)["coefficients"])
+    notes = list(solution.notes)
     if second is not None:
         estimates = estimates._replace(degrees=min(estimates.degrees, second.clusters - 1))
-    tables = estimate_tables(encoding, estimates)
-    doubts = _doubts(problem, solution, tables["coefficients"]) + ([] if second is None else second.warnings)
+        doubts += second.warnings
+        notes += second.notes
     doubts += _broken_bounds(problem, response.tastes)
     doubts += data_doubts(problem, has_random_tastes=len(response.tastes.shares) > 1)
-    notes = solution.notes + ([] if second is None else second.notes)
     # Inside a fit, weights average one.
     weight_scale = problem.tables.weights.mean()
     log_likelihood = optimum.point.value if solution.log_likelihood is None else solution.log_likelihood

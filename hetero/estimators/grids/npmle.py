@@ -214,16 +214,27 @@ class NPMLE(Estimator):
                 _SMALL_SPREADS,
             ],
         )
+        self._review_grid(solution, search, mixing, width, is_arbitrary)
+        return solution
+
+    def _review_grid(
+        self, solution: SharedSolution, search: GridSearch, mixing: Mixing, width: float, is_arbitrary: Array
+    ) -> None:
+        """Adds to the solution any signs that the grid, and not the data, decided it."""
+        problem = solution.problem
+        types = solution.table.types
+        posterior = solution.posterior
+        coefficients = solution.optimum.parameters[: problem.size]
         if self.grid is None:
             solution.warnings += sparseness_warnings(problem)
         if search.region is None:
-            solution.warnings += edge_warnings(problem, table.types, posterior, mixing.grid.tastes)
+            solution.warnings += edge_warnings(problem, types, posterior, mixing.grid.tastes)
         else:
-            solution.notes += _bound_notes(problem, problem.stated_bounds(self.bounds), table.types, solution.shares)
-            moves = search.moves_if_wider(mixing, width, optimum.parameters[: problem.size])
+            solution.notes += _bound_notes(problem, problem.stated_bounds(self.bounds), types, solution.shares)
+            moves = search.moves_if_wider(mixing, width, coefficients)
             solution.warnings += _rim_warnings(problem, np.where(is_arbitrary, 0.0, moves), solution)
         if self.grid is None and search.region is None:  # spiky weights sharpen posteriors on any grid
-            every_type = mixing.grid.types(optimum.parameters[: problem.size])
+            every_type = mixing.grid.types(coefficients)
             solution.warnings += coarseness_warnings(problem, uniform_posterior(problem.likelihood, every_type)[0])
         elif self.grid is None and width > 0:
             solution.warnings += coarseness_warnings(problem, posterior)
@@ -234,7 +245,6 @@ class NPMLE(Estimator):
                 "can be half of what it should be. Raise smoothing, or use hetero.bootstrap."
             )
             solution.warnings.append(IdentificationWarning(message))
-        return solution
 
     def _maximize(self, mixing: Mixing, start: Array, guess: Array) -> _GridOptimum:
         problem = mixing.grid.problem

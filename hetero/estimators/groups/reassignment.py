@@ -128,21 +128,34 @@ class Groups:
         sizes = np.bincount(membership[:, index], self.problem.design.weights, self.partitions[index].groups)
         return np.flatnonzero(sizes == 0)
 
+    def _random_start(self, coefficients: Array, tastes: Array, generator: np.random.Generator) -> tuple[Array, Array]:
+        """Parameters that spread the groups over the consumers' `tastes`, and each consumer's nearest groups."""
+        parameters = self.pack(coefficients, [tastes[:1]] * len(self.partitions))
+        membership = np.empty((len(tastes), len(self.partitions)), dtype=np.int64)
+        for index, part in enumerate(self.partitions):
+            seeds = spread_out(tastes[:, part.dimensions], self.problem.design.weights, part.groups, generator)
+            self._values(parameters, index)[:] = seeds
+            membership[:, index] = ((tastes[:, None, part.dimensions] - seeds) ** 2).sum(axis=2).argmin(axis=1)
+        return self._bounds.clip(parameters), membership
+
+    def _reseeded(
+        self, parameters: Array, empty: list[tuple[int, int]], tastes: Array, generator: np.random.Generator
+    ) -> Array:
+        """With each `empty` (partition, group) moved near the taste of a random consumer."""
+        donors = canonical_order(tastes, self.problem.design.weights)
+        parameters = parameters.copy()
+        for index, group in empty:
+            donor = tastes[generator.choice(donors), self.partitions[index].dimensions]
+            self._values(parameters, index)[group] = donor + generator.normal(scale=0.1, size=len(donor))
+        return self._bounds.clip(parameters)
+
     def search(self, pilot: Pilot, generator: np.random.Generator, iterations: int, restless: float) -> Clustering:
         """Alternates assignment and update from one random start. A step that lowers the objective is undone.
 
         It ends when no more than the share `restless` of the consumers would still move.
         """
-        weights = self.problem.design.weights
         tastes = self._taste_bounds.clip(pilot.tastes if self._separate else pilot.total_tastes)
-        parameters = self.pack(pilot.coefficients, [tastes[:1]] * len(self.partitions))
-        membership = np.empty((len(tastes), len(self.partitions)), dtype=np.int64)
-        for index, part in enumerate(self.partitions):
-            seeds = spread_out(tastes[:, part.dimensions], weights, part.groups, generator)
-            self._values(parameters, index)[:] = seeds
-            membership[:, index] = ((tastes[:, None, part.dimensions] - seeds) ** 2).sum(axis=2).argmin(axis=1)
-        parameters = self._bounds.clip(parameters)
-        donors = canonical_order(tastes, weights)
+        parameters, membership = self._random_start(pilot.coefficients, tastes, generator)
         reseeds_left = _MOST_RESEEDS
         optimum = None
         last_value = -np.inf
@@ -152,13 +165,9 @@ class Groups:
             empty = [(index, group) for index in range(len(self.partitions)) for group in self._empty(moved, index)]
             stable = bool((moved != membership).any(axis=1).mean() <= restless)
             if empty and reseeds_left:
-                reseeds_left = reseeds_left - 1
+                reseeds_left -= 1
                 stable = False
-                parameters = parameters.copy()
-                for index, group in empty:
-                    donor = tastes[generator.choice(donors), self.partitions[index].dimensions]
-                    self._values(parameters, index)[group] = donor + generator.normal(scale=0.1, size=len(donor))
-                parameters = self._bounds.clip(parameters)
+                parameters = self._reseeded(parameters, empty, tastes, generator)
                 moved = self._assign(parameters, moved)
             if stable and optimum is not None:
                 return Clustering(optimum, membership)

@@ -121,12 +121,6 @@ def expecting(*patterns):
         yield
 
 
-def quiet(work, *arguments, **options):
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore", hetero.HeteroWarning)
-        return work(*arguments, **options)
-
-
 def small_estimators():
     return [
         hetero.Logit(),

@@ -35,7 +35,7 @@ def doubts_about(
             )
         )
     if not inference.is_determined:
-        doubts.append(_undetermined(estimate_tables))
+        doubts.append(_undetermined(estimate_tables, parameters.names[parameters.rhos]))
     if len(inference.at_zero):
         terms = np.array(parameters.encoding.terms)[parameters.term[inference.at_zero]]
         doubts.append(
@@ -97,7 +97,7 @@ def _unused_columns(setting: Setting) -> list[HeteroWarning]:
     return doubts
 
 
-def _undetermined(estimate_tables: dict[str, pd.DataFrame]) -> HeteroWarning:
+def _undetermined(estimate_tables: dict[str, pd.DataFrame], rho_names: list[str]) -> HeteroWarning:
     coefficients = estimate_tables["coefficients"]
     parameters = estimate_tables["parameters"]
     terms = list(coefficients.index[np.isinf(coefficients[["std_error", "spread_std_error"]]).any(axis=1)])
@@ -105,7 +105,7 @@ def _undetermined(estimate_tables: dict[str, pd.DataFrame]) -> HeteroWarning:
     subjects = [f"the mean, slope or spread of {listing(terms)}"] if terms else []
     subjects += [listing(rows)] if rows else []
     message = f"The moments do not determine {', nor '.join(subjects)}, whose standard error is infinite."
-    if any(name.startswith("rho") for name in rows):
+    if set(rows) & set(rho_names):
         message += " rho needs an instrument that moves shares within nests, in a way that no fixed effect absorbs."
     else:
         message += " Shares identify a spread only if choice sets differ between markets, and a slope only if"
@@ -149,7 +149,7 @@ def _at_bounds(inference: Inference, optimum: Optimum) -> list[HeteroWarning]:
         name = parameters.names[position]
         value = optimum.parameters[position] / parameters.units[position]
         message = f"The estimate of '{name}' rests on its bound of {value:g}, where standard errors do not hold."
-        if name.startswith("rho"):
+        if name in parameters.names[parameters.rhos]:
             message += _beyond_the_bound(name, value, inference.unbounded()[position])
         doubts.append(IdentificationWarning(message))
     return doubts

@@ -36,7 +36,7 @@ from hetero.runs.methods import (
     labelled_methods,
     option_faults,
 )
-from hetero.runs.registry import DEFAULT_METHODS
+from hetero.runs.registry import DEFAULT_METHODS, ESTIMATORS
 from hetero.runs.runner import Runner, can_travel, replication_seed, require_one_place
 from hetero.simulation.accuracy import accuracy_table
 from hetero.simulation.replication import ORACLE, PROBABILITY_ERROR, replicate
@@ -165,12 +165,15 @@ def _assembled(design: dict[str, Any], tables: list[pa.Table]) -> MonteCarlo:
 
 
 def _labelled(methods: StatedMethods | Defaults, model: Model, store: Store | None) -> dict[str, Method]:
-    """By default without "hb" where it cannot serve, and in a stored run that began without it."""
+    """By default, those that can serve the model."""
     if not isinstance(methods, Defaults):
         return labelled_methods(methods)
+    names = DEFAULT_METHODS
+    if model.instruments is not None:
+        names = [name for name in names if ESTIMATORS[name]._info.takes_instruments]
     stored = None if store is None else store.methods()
-    has_bayes = model.instruments is None and (stored is None or HierarchicalBayes.name in stored)
-    names = [name for name in DEFAULT_METHODS if has_bayes or name != HierarchicalBayes.name]
+    if stored is not None and HierarchicalBayes.name not in stored:  # a run of the first release goes on
+        names = [name for name in names if name != HierarchicalBayes.name]
     return labelled_methods(names) | dict(methods.tuned)
 
 

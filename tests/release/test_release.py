@@ -6,13 +6,14 @@ import numpy as np
 import pytest
 
 import hetero
-from tests.helpers import quiet
+from tests import helpers
 from tests.release import record
 
 RELEASES = ("568a0b6", "5ee5ab5")
 BY_POSITION = ("POSITIONAL_ONLY", "POSITIONAL_OR_KEYWORD")
 # Standard errors come from finite differences, which magnify another machine's rounding.
 WITH_ERRORS = ("merger", "projection", "outer product", "panel elasticities", "shares")
+ON_PAYMENTS = "willingness to pay has no mean|bound on the price coefficient.* decides|is not clearly negative"
 
 # Corrections of the second release. Each figure has the share of its size by which it may have moved, or None if it
 # was far off or is now another quantity. tests/crossed checks those against brute force.
@@ -86,11 +87,12 @@ def lasting_part(figures, release, label, name):
 
 
 @pytest.mark.parametrize(("release", "label"), ANSWERS)
+@helpers.expecting(helpers.NOT_CONVERGED, helpers.NARROW_INTERVALS, ON_PAYMENTS)
 def test_a_released_fit_gives_the_same_answers_also_when_saved_again(release, label):
     panel = record.panel_of(label, hetero.load(record.HERE / release / "panel.zip"))
     fit = hetero.load(record.HERE / release / "fits" / f"{label}.zip")
     released = {name: figures for name, figures in ANSWERS[release, label].items() if figures}
-    answers = quiet(record.answers, fit, panel)
+    answers = record.answers(fit, panel)
 
     # The summary's layout is free, while its notes, tuning and warnings must last.
     remarks = released.pop("summary").rpartition("\n\n")[2].partition("\n")[2]
@@ -108,4 +110,4 @@ def test_a_released_fit_gives_the_same_answers_also_when_saved_again(release, la
             )
 
     fit.save("again.zip")
-    np.testing.assert_equal(quiet(record.answers, hetero.load("again.zip"), panel), answers)
+    np.testing.assert_equal(record.answers(hetero.load("again.zip"), panel), answers)

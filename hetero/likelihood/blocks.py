@@ -89,7 +89,7 @@ class Likelihood:
         self._partitions: dict[tuple[bool, int], list[Block]] = {}
 
     def _shared_path_is_faster(self, n_types: int, n_profiles: int) -> bool:
-        """Costs are per row, in units of one type in the visit kernel."""
+        """Costs are per row, in units of one type in the visit kernel. The constants affect only time."""
         if self._forced is not None:
             return self._forced
         shared = self._padded_rows * (5 * n_types + n_profiles * (4 + n_types / 5))
@@ -229,8 +229,9 @@ class Likelihood:
         There are enough blocks to keep each one's arrays small, and more if the work is worth threads. Their number
         does not depend on the cores, so sums are taken in the same order on every machine.
 
-        `n_profiles` replaces the design's, if offsets to tastes set more consumers apart. `in_slices` says that the
-        caller takes the types a few at a time, by `Block.slices`.
+        A profile is a group of consumers with the same demographics. A caller that adds something to each consumer's
+        tastes splits those groups, and gives the new `n_profiles`. `in_slices` says that the caller takes the types a
+        few at a time, by `Block.slices`.
         """
         n_profiles = n_profiles or self._n_profiles
         shared = self._shared_path_is_faster(n_types, n_profiles)
@@ -254,7 +255,7 @@ class Likelihood:
         numbers = (design.n_consumers + n_cells) * per_consumer_or_cell + self._padded_rows * per_row
 
         work = numbers
-        if not in_slices:  # such a caller may score every choice as well
+        if not in_slices:  # callers that take all types at once may also compute every choice's probability
             work += len(design.choice_row) * n_types // _CHOICES_PER_NUMBER
         # Every block computes the types' factors anew, so it must have a few times as much to do as that.
         type_factors = self._padded_rows * n_types
@@ -279,7 +280,7 @@ class Likelihood:
     def _partition(self, shared: bool, count: int) -> list[Block]:
         """`count` blocks, in which consumers of one profile lie together.
 
-        Partitions are kept for the next call. Each is a copy of the panel, so a large one keeps only the latest.
+        Partitions are kept for the next call. Each is a copy of the panel, so a large one keeps just the last two.
         """
         others = dict(self._partitions)  # a copy, because other threads may be reading it
         blocks = others.pop((shared, count), None)

@@ -46,14 +46,18 @@ def sum_influences(
 ) -> SumInfluences:
     """To first order, what each consumer's being in the sample does to the sums. There are three routes.
 
-    1. Their choices move the estimates, which move all agents' tastes and weights.
+    1. Their choices move the estimates, which move all agents' tastes and weights, and any estimated market size.
     2. Their purchases are part of the observed shares, if those are the panel's own, and xi reproduces the shares.
-    3. They are customers themselves, with surplus and purchases that the sums count.
+    3. They are customers themselves, with surplus and purchases that the sums count, if they are a sample.
+
+    The third part is not centred. `Totals` does that, when it turns the sums into ratios.
     """
     customer_bases = _customer_bases(markets, accounts)
     n_sums = len(accounts[0].values)
 
-    slopes = np.zeros((len(sampling.covariance), n_sums))
+    # Route 1. `share_multipliers` are the sums' derivatives, through xi, in the quantities that xi reproduces.
+    n_directions = sampling.influence.shape[1]
+    slopes = np.zeros((n_directions, n_sums))
     uncertain = sampling.uncertain
     for first in range(0, len(customer_bases), _CUSTOMER_BASES_AT_ONCE):
         batch = customer_bases[first : first + _CUSTOMER_BASES_AT_ONCE]
@@ -64,12 +68,14 @@ def sum_influences(
             slopes += np.outer(sampling.share_growth, by_share_growth)
     influence = sampling.influence @ slopes
 
+    # Route 2.
     for market, market_accounts in zip(markets, accounts, strict=True):
-        if market.bought is not None:
+        if market.bought is not None:  # the shares are the panel's own
             shares = market.observed.choices.quantities / market.occasions.sum()
             beyond_average = market.bought.toarray() - np.outer(market.occasions, shares)
             influence += beyond_average @ market_accounts.share_multipliers.T
 
+    # Route 3.
     if sampling.is_sample:
         for customers in customer_bases:
             _add_influence_as_customers(influence, population, customers, members)

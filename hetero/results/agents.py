@@ -63,13 +63,13 @@ def delta_method_sampling(
 class Combinations:
     """Every combination of a consumer's demographics with a shared type that has weight for them."""
 
-    def __init__(self, encoding: Encoding, tables: Tables, posterior: Array, brought: Array | int = 0) -> None:
-        """`brought` (N,) tells consumers apart by more than their demographics."""
+    def __init__(self, encoding: Encoding, tables: Tables, posterior: Array, column_group: Array | int = 0) -> None:
+        """`column_group` (N,) tells consumers apart by more than their demographics."""
         self._encoding = encoding
         self.warnings: list[HeteroWarning] = []
         traits = encoding.trait_values(tables)
         # Consumers who are alike in all that share their agents.
-        profile, examples = distinct_rows(np.column_stack([traits, np.broadcast_to(brought, len(traits))]))
+        profile, examples = distinct_rows(np.column_stack([traits, np.broadcast_to(column_group, len(traits))]))
         n_consumers, n_types = posterior.shape
 
         def combinations(weights: Array) -> Array:

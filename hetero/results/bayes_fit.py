@@ -124,7 +124,7 @@ class SampledResponse(Response):
         )
         return np.hypot(np.std(slopes, axis=0, ddof=1), from_sample.reshape(len(regression), -1))
 
-    def agents(self, estimates: Estimates, profile: Array) -> Agents:
+    def agents(self, estimates: Estimates, column_group: Array) -> Agents:
         scale = self.tastes.encoding.scale
         count = self.tastes.few_types.tastes.shape[1]
 

@@ -41,8 +41,8 @@ class GivenResponse(Response):
     def projection_errors(self, regression: Array, residuals: Array, estimates: Estimates) -> Array:
         return np.full((len(regression), residuals.shape[1]), np.nan)
 
-    def agents(self, estimates: Estimates, profile: Array) -> Agents:
-        cells = Combinations(self.tastes.encoding, self.tables, self.tastes.posterior, profile)
+    def agents(self, estimates: Estimates, column_group: Array) -> Agents:
+        cells = Combinations(self.tastes.encoding, self.tables, self.tastes.posterior, column_group)
         return Agents(cells.tastes(self.tastes.types), cells.weights, None, cells.warnings)
 
 

@@ -24,6 +24,8 @@ from hetero.results.tastes import SharedTastes, Tastes
 
 
 class Response(ABC):
+    """How a fit's tastes respond to its parameters, and not how demand responds to prices."""
+
     tastes: Tastes
     tables: Tables  # what the estimator saw
 
@@ -32,8 +34,8 @@ class Response(ABC):
         """(L, K) of `regression` (L, N) times the consumers' tastes, in the data's units as the `residuals` are."""
 
     @abstractmethod
-    def agents(self, estimates: Estimates, profile: Array) -> Agents:
-        """No agent stands for consumers of more than one (N,) `profile`: see `ConsumerColumns`."""
+    def agents(self, estimates: Estimates, column_group: Array) -> Agents:
+        """`column_group` (N,) is equal for consumers who bring the same columns of their own. No agent serves two."""
 
 
 class LinearResponse(Response):
@@ -121,27 +123,31 @@ class SharedResponse(LinearResponse):
 
         return logs
 
-    def agents(self, estimates: Estimates, profile: Array) -> Agents:
-        """An agent is a type with some consumers' demographics. A parameter moves the types and their weights."""
+    def agents(self, estimates: Estimates, column_group: Array) -> Agents:
+        """One agent for each type, set of demographics and column group that go together with any weight."""
         encoding = self.tastes.encoding
-        cells = Combinations(encoding, self.tables, self._market_weights(self.table, self.tastes.posterior), profile)
+        combinations = Combinations(
+            encoding, self.tables, self._market_weights(self.table, self.tastes.posterior), column_group
+        )
 
         @cache  # each call takes a pass over all the choices
         def weights_after_moving(parameter: int | None) -> Array:
+            """One for each stored entry of the agents' weights. With None, they are those at the estimates."""
             table, _, posterior = self._at(self._design, DIFFERENCE_STEP * self._unit_step(parameter))
-            return self._market_weights(table, posterior)[cells.pairs]
+            return self._market_weights(table, posterior)[combinations.pairs]
 
         def slopes_in(parameter: int) -> AgentSlopes:
             # An agent's tastes are linear in the types, so the types' slopes give the agents'.
-            of_tastes = cells.tastes(self._type_slopes(parameter))
+            of_tastes = combinations.tastes(self._type_slopes(parameter))
             if self.table.assigned is not None:  # nobody changes group
-                return AgentSlopes(of_tastes, np.zeros(cells.weights.nnz))
-            growth = weights_after_moving(parameter) / weights_after_moving(None) - 1
-            return AgentSlopes(of_tastes, growth / DIFFERENCE_STEP)
+                return AgentSlopes(of_tastes, np.zeros(combinations.weights.nnz))
+            at_estimates = weights_after_moving(None)
+            growth = weights_after_moving(parameter) / at_estimates - 1
+            return AgentSlopes(of_tastes, log_weights=growth / DIFFERENCE_STEP)
 
         # Most answers need no errors, so those are set up only on demand.
-        sampling = partial(delta_method_sampling, cells.weights, slopes_in, encoding, estimates)
-        return Agents(cells.tastes(self.tastes.types), cells.weights, sampling, cells.warnings)
+        sampling = partial(delta_method_sampling, combinations.weights, slopes_in, encoding, estimates)
+        return Agents(combinations.tastes(self.tastes.types), combinations.weights, sampling, combinations.warnings)
 
     def _unit_step(self, parameter: int | None) -> Array:
         """In this parameter alone, or in none."""
@@ -197,7 +203,7 @@ class OwnResponse(LinearResponse):
 
         return logs
 
-    def agents(self, estimates: Estimates, profile: Array) -> Agents:
+    def agents(self, estimates: Estimates, column_group: Array) -> Agents:
         types = self.tastes.own_types
         scale = self.tastes.encoding.scale
         weights = self.tastes.own_weights.tocoo()

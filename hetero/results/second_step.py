@@ -29,7 +29,8 @@ class SecondStep:
         origin = "the panel's own shares" if self.shares == "panel" else "the column 'share'"
         strength = ", ".join(f"{value:,.1f} for {term}" for term, value in self.first_stage_f.items())
         text = f"Second step: {self.observations:,} mean utilities from {origin}."
-        text += f" First-stage F: {strength}." * bool(strength)
+        if strength:
+            text += f" First-stage F: {strength}."
         if self.j_statistic is None:
             return text
         return f"{text} Overidentification: J({self.j_degrees}) = {self.j_statistic:.2f}, p = {self.j_p_value:.3f}."

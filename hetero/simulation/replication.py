@@ -17,6 +17,7 @@ from hetero.compute.clock import compiling_seconds
 from hetero.compute.hardware import describe_machine
 from hetero.compute.threads import serial, single_threaded_blas
 from hetero.errors import ModelError
+from hetero.likelihood.choice_rule import choose
 from hetero.results.fit import Fit
 from hetero.runs.methods import Method, MethodResult, Predictor, describe_failure, is_outside, run_fit
 from hetero.runs.predictions import predicted_probabilities
@@ -156,7 +157,10 @@ class _Judge:
             utilities += np.append(effects.shocks, 0.0)[alternatives.row]
         opens = alternatives.opens_occasion()
         occasion = np.cumsum(opens) - 1
-        return np.exp(utilities - np.logaddexp.reduceat(utilities, np.flatnonzero(opens))[occasion])
+        place = np.arange(len(occasion)) - np.flatnonzero(opens)[occasion]
+        padded = np.full((place.max() + 1, occasion[-1] + 1), -np.inf)
+        padded[place, occasion] = utilities
+        return choose(padded, has_outside=False).probabilities[place, occasion]
 
     def oracle_errors(self) -> Row:
         """Posterior means under the true distribution, which no estimator can beat in mean squared error."""

@@ -57,7 +57,7 @@ class _TypeCount(NamedTuple):
 
 @dataclass(frozen=True, kw_only=True)
 class HeckmanSinger(Estimator):
-    """Latent classes by accelerated EM, with the common coefficients estimated jointly.
+    """Latent classes, by a few EM steps and then Newton's, with the common coefficients estimated jointly.
 
     Parameters
     ----------
@@ -118,15 +118,15 @@ class HeckmanSinger(Estimator):
 
     def _solve(self, problem: Problem) -> SharedSolution:
         """Settles the number of types, climbs roughly from several starts, and takes the best to the exact optimum."""
-        problem, pilot = run_pilot(problem)
-        demographics = self._share_demographics(problem)
+        problem, pilot = run_pilot(problem)  # a rough normal mixed logit, for starts. It also moves any effects
+        demographics = self._share_demographics(problem)  # on which the classes' shares depend
         if self.types is None:
             chosen = self._tune(problem, pilot, demographics)
         else:
             chosen = _TypeCount(int(self.types), optima={}, path=[], warnings=[])
         classes = Classes(problem, chosen.n_types, demographics)
         rough, note_on_starts = self._best_of_starts(classes, pilot, chosen.optima)
-        classes, optimum = self._finish(classes, rough.parameters)
+        classes, optimum = self._finish(classes, rough.parameters)  # matches market shares, and may drop types
         solution = self._solution(classes, optimum, note_on_starts)
         solution.tuning = chosen.path
         solution.tuning_warnings = chosen.warnings
@@ -219,7 +219,10 @@ class HeckmanSinger(Estimator):
             classes = remaining
 
     def _exact_optimum(self, classes: Classes, start: Array) -> tuple[Classes, Optimum]:
-        """With the shares matched, and any fixed means held. The classes come back at the matching effects."""
+        """With the market shares matched, or any fixed means held. The classes come back at the matching effects.
+
+        The two never meet: with instruments, a fixed mean restricts nothing.
+        """
         steps = self.max_iterations
         bounds, _ = self._parameter_bounds(classes)
         optimum = maximize(classes.objective(), start, bounds, iterations=steps)

@@ -93,7 +93,7 @@ def why_unbounded(problem: Problem, runaway: Array) -> str:
         name, *others = term_columns(column.term) or [""]
         if column.is_level and column.name in suspects and not is_chosen and not others:
             level = tables.products[name].iloc[np.argmax(values != 0)]
-            role = ", the reference level" * (column.name in encoding.references)
+            role = ", the reference level" if column.name in encoding.references else ""
             if name not in ("product", tables.product_column):
                 remedy = f"Pool it with another level, or {removal(name, level)}"
             elif tables.sources:

@@ -30,10 +30,12 @@ class Problem:
     slopes on demographics. Every estimator's parameters begin with them.
 
     With instruments, each product in each market also has an effect on utility, and `likelihood` holds those effects
-    fixed. A method finds its optimum at them, and then calls `match_shares`.
+    constant. A method finds its optimum at them, and then calls `match_shares`. Only `likelihood.design` has the
+    current effects: `design` keeps the first.
     """
 
-    mean_utilities: MeanUtilities | None  # the product-market effects; None without instruments
+    # What solves for the effects, from BLP's mean utilities. None without instruments, or if the effects are frozen.
+    mean_utilities: MeanUtilities | None
 
     def __init__(self, model: Model, panel: Panel, anchor_shift: Array | None = None) -> None:
         """`anchor_shift` matters only with instruments: see `MeanUtilities`."""
@@ -77,7 +79,10 @@ class Problem:
         tolerance: float = GAIN_TOLERANCE,
         precision: Precision = "exact",
     ) -> tuple["Problem", Optimum]:
-        """Searches on from an `optimum` at fixed effects, while the effects move so as to reproduce the shares.
+        """Searches on from an `optimum` at constant effects, now moving them so as to reproduce the market shares.
+
+        `search` is the method's objective: its table of types as a function of the parameters, and their bounds.
+        `precision` says how closely the shares must be met.
 
         Returns the problem at the effects where that ends, and the optimum there. Without instruments there are no
         effects, and both come back as they are.
@@ -92,7 +97,7 @@ class Problem:
         return self._with(mean_utilities=matched, likelihood=Likelihood(matched.design_at(), dense=True))
 
     def on(self, records: Array) -> "Problem":
-        """The same consumers with only the flagged choice records. Any product-market effects stay as they are."""
+        """The same consumers with only the flagged choice records. Any effects are frozen, and no longer matched."""
         design = self.likelihood.design.keep(records)
         return self._with(design=design, likelihood=Likelihood(design), mean_utilities=None)
 

@@ -181,7 +181,7 @@ class Report:
             if any(set(pair) <= set(taste_figures.varying_terms(fit)) for fit in fits.values()):
                 with_both = taste_figures.with_terms(fits, *pair)
                 figures[f"joint[{', '.join(pair)}]"] = taste_figures.joint_tastes(with_both, *pair)
-        for term in terms[:2] * bool(self._demographics):
+        for term in terms[:2] if self._demographics else []:
             bands = list(label_groups(comparison, taste_figures.with_terms(fits, term)).values())
             figures[f"demographics[{term}]"] = taste_figures.against_demographics(fits, term, self._demographics, bands)
         bayesian = {label: fit for label, fit in fits.items() if isinstance(fit, BayesFit)}

@@ -229,9 +229,9 @@ class Likelihood:
         There are enough blocks to keep each one's arrays small, and more if the work is worth threads. Their number
         does not depend on the cores, so sums are taken in the same order on every machine.
 
-        A profile is a group of consumers with the same demographics. A caller that adds something to each consumer's
-        tastes splits those groups, and gives the new `n_profiles`. `in_slices` says that the caller takes the types a
-        few at a time, by `Block.slices`.
+        A profile is a group of consumers with the same demographics. Offsets to single consumers' tastes split those
+        groups, and `n_profiles` is then the new count. `in_slices` says that the caller takes the types a few at a
+        time, by `Block.slices`. Blocks are cached, and hold the consumers in the order of their profiles.
         """
         n_profiles = n_profiles or self._n_profiles
         shared = self._shared_path_is_faster(n_types, n_profiles)

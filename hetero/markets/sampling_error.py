@@ -48,22 +48,23 @@ def sum_influences(
 
     1. Their choices move the estimates, which move all agents' tastes and weights, and any estimated market size.
     2. Their purchases are part of the observed shares, if those are the panel's own, and xi reproduces the shares.
-    3. They are customers themselves, with surplus and purchases that the sums count, if they are a sample.
+    3. They are customers themselves, with surplus and purchases that the sums count, if they stand for others.
 
     The third part is not centred. `Totals` does that, when it turns the sums into ratios.
     """
     customer_bases = _customer_bases(markets, accounts)
     n_sums = len(accounts[0].values)
 
-    # Route 1. `share_multipliers` are the sums' derivatives, through xi, in the quantities that xi reproduces.
+    # Route 1. A direction is one estimate, whose error moves the agents.
     n_directions = sampling.influence.shape[1]
     slopes = np.zeros((n_directions, n_sums))
-    uncertain = sampling.uncertain
+    uncertain = sampling.uncertain  # the positions of those that have any error
     for first in range(0, len(customer_bases), _CUSTOMER_BASES_AT_ONCE):
         batch = customer_bases[first : first + _CUSTOMER_BASES_AT_ONCE]
         slopes[uncertain] += _slopes_through_agents(population, sampling, batch, members)
     if sampling.share_growth is not None:  # an estimate of the market's size scales all observed shares
         for market, market_accounts in zip(markets, accounts, strict=True):
+            # The multipliers (sums, products) are the sums' derivatives in the observed quantities, through xi.
             by_share_growth = market_accounts.share_multipliers @ market.observed.choices.quantities
             slopes += np.outer(sampling.share_growth, by_share_growth)
     influence = sampling.influence @ slopes

@@ -35,7 +35,7 @@ class Response(ABC):
 
     @abstractmethod
     def agents(self, estimates: Estimates, column_group: Array) -> Agents:
-        """`column_group` (N,) is equal for consumers who bring the same columns of their own. No agent serves two."""
+        """Consumers share a (N,) `column_group` if columns such as their distances are equal. No agent spans two."""
 
 
 class LinearResponse(Response):
@@ -124,7 +124,10 @@ class SharedResponse(LinearResponse):
         return logs
 
     def agents(self, estimates: Estimates, column_group: Array) -> Agents:
-        """One agent for each type, set of demographics and column group that go together with any weight."""
+        """One agent for each (type, demographics, column group) on which some consumer has a positive weight.
+
+        `Combinations` lists those, and gives their tastes and the consumers' sparse (N, agents) weights on them.
+        """
         encoding = self.tastes.encoding
         combinations = Combinations(
             encoding, self.tables, self._market_weights(self.table, self.tastes.posterior), column_group
@@ -132,7 +135,7 @@ class SharedResponse(LinearResponse):
 
         @cache  # each call takes a pass over all the choices
         def weights_after_moving(parameter: int | None) -> Array:
-            """One for each stored entry of the agents' weights. With None, they are those at the estimates."""
+            """The nonzero entries of those weights, in their order. With None, they are those at the estimates."""
             table, _, posterior = self._at(self._design, DIFFERENCE_STEP * self._unit_step(parameter))
             return self._market_weights(table, posterior)[combinations.pairs]
 

@@ -118,13 +118,14 @@ class HeckmanSinger(Estimator):
 
     def _solve(self, problem: Problem) -> SharedSolution:
         """Settles the number of types, climbs roughly from several starts, and takes the best to the exact optimum."""
-        problem, pilot = run_pilot(problem)  # a rough normal mixed logit, for starts. It also moves any effects
+        # A rough normal mixed logit gives the starts. With instruments, the problem comes back at its effects.
+        problem, pilot = run_pilot(problem)
         demographics = self._share_demographics(problem)  # on which the classes' shares depend
         if self.types is None:
             chosen = self._tune(problem, pilot, demographics)
         else:
             chosen = _TypeCount(int(self.types), optima={}, path=[], warnings=[])
-        classes = Classes(problem, chosen.n_types, demographics)
+        classes = Classes(problem, chosen.n_types, demographics)  # the parameters' layout, and the objective
         rough, note_on_starts = self._best_of_starts(classes, pilot, chosen.optima)
         classes, optimum = self._finish(classes, rough.parameters)  # matches market shares, and may drop types
         solution = self._solution(classes, optimum, note_on_starts)

@@ -30,15 +30,15 @@ class Problem:
     slopes on demographics. Every estimator's parameters begin with them.
 
     With instruments, each product in each market also has an effect on utility, and `likelihood` holds those effects
-    constant. A method finds its optimum at them, and then calls `match_shares`. Only `likelihood.design` has the
-    current effects: `design` keeps the first.
+    constant. A method finds its optimum at them, and then calls `match_shares`. That updates `likelihood.design`,
+    and leaves `design` as it is.
     """
 
-    # What solves for the effects, from BLP's mean utilities. None without instruments, or if the effects are frozen.
+    # Solves for the effects (BLP's mean utilities). None without instruments, or if the effects are frozen.
     mean_utilities: MeanUtilities | None
 
     def __init__(self, model: Model, panel: Panel, anchor_shift: Array | None = None) -> None:
-        """`anchor_shift` matters only with instruments: see `MeanUtilities`."""
+        """With instruments, `anchor_shift` (K,) applies the second step's shift in advance, so that bounds hold."""
         self.panel = Panel(named_as_in(model, tables_of(panel)))
         observed = None if model.instruments is None else observed_shares(tables_of(self.panel))
         self.tables = tables_of(self.panel) if observed is None else observed.tables

@@ -8,16 +8,23 @@ CAMERA_FILE = $(or $(CAMERA),$(error Give the data: make $@ CAMERA=camera_long.c
 SWISSMETRO_FILE = $(or $(SWISSMETRO),$(error Give the data: make $@ SWISSMETRO=swissmetro.dat))
 FIRMS_FOLDER = $(or $(FIRMS),$(error Give the folder that docs/production.md describes: make $@ FIRMS=data))
 
-.PHONY: demo test test-all test-lowest lint bench tables
+.PHONY: demo test test-slow test-all test-lowest lint bench tables
 
 demo: .venv/.base
 	$(BIN)/hetero compare --out results/demo --overwrite
 
+# Each worker takes a long run of neighbouring tests. So a module's fits are made once, and the two workers seldom
+# need a kernel at the same moment: one compiles it, and the other finds it in the cache.
+PYTEST := $(BIN)/pytest -q -n 2 --dist worksteal
+
 test: .venv/.dev
-	$(BIN)/pytest -q -n 2 --dist worksteal -m "not slow"
+	$(PYTEST) -m "not slow"
+
+test-slow: .venv/.dev
+	$(PYTEST) -m slow
 
 test-all: .venv/.dev
-	$(BIN)/pytest -q -n 2 --dist worksteal
+	$(PYTEST)
 
 # With each dependency at the lowest version that pyproject.toml allows, and the test tools at the newest that suit those.
 test-lowest: .venv/.base

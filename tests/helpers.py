@@ -30,6 +30,7 @@ UNMIXED_CHAINS = "chains have not mixed"
 NO_FINITE_ESTIMATE = "has no finite estimate|choices put no limit on the coefficient"
 NOT_CONVERGED = "did not converge, so nothing computed from it"
 WEAK_INSTRUMENTS = "instruments are weak"
+IMPLAUSIBLE_ELASTICITY = "not well between 0 and 1"
 OVERIDENTIFIED = "(instruments|moments) disagree"
 NEGATIVE_COSTS = "marginal cost is negative"
 NARROW_INTERVALS = "intervals of the percentages can be too narrow"
@@ -55,10 +56,13 @@ def market_tables(seed=0, consumers=40, markets=8, products=4, outside=True, tas
         }
     )
     betas = rng.normal([-1, 0.5, 0.4], [0.5, 0.8, 0], (consumers, 3)) if tastes is None else tastes(people, rng)
+    ids = offers["product"].to_numpy()
+    attributes = offers[["price", "size", "tuna"]].to_numpy()
+    rows_of = offers.groupby("market").indices
     records = []
-    for position, (market, offer) in enumerate(offers.groupby("market", sort=False)):
-        labels = [*offer["product"], *["none"] * outside]
-        utilities = np.pad(betas @ offer[["price", "size", "tuna"]].to_numpy().T, ((0, 0), (0, int(outside))))
+    for position, market in enumerate(offers["market"].unique()):
+        labels = [*ids[rows_of[market]], *["none"] * outside]
+        utilities = np.pad(betas @ attributes[rows_of[market]].T, ((0, 0), (0, int(outside))))
         probabilities = np.exp(utilities - logsumexp(utilities, axis=1, keepdims=True))
         occasions = np.ones(consumers, int) if tidy else rng.integers(position == 0, 4, consumers)
         counts = rng.multinomial(occasions, probabilities)

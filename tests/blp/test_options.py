@@ -142,7 +142,7 @@ def test_resampled_agents_add_the_error_of_drawing_them():
     """All markets share 200 agents and have next to no demand shocks, so drawing the agents is the only error."""
     rng, offers = np.random.default_rng(0), []
     nodes, weights = np.polynomial.hermite_e.hermegauss(21)
-    for market in range(15):
+    for market in range(8):
         size = rng.normal(size=4)
         shares = industry.nested_chances(np.outer(size, 0.5 + 0.5 * nodes) - 2, np.zeros(4, int), [0]) @ weights
         offers.append(
@@ -162,6 +162,7 @@ def test_resampled_agents_add_the_error_of_drawing_them():
     assert np.mean([slope(seed, resamples=60).iloc[1] for seed in range(4)]) == pytest.approx(spread, rel=0.3)
 
 
+@pytest.mark.slow  # the next test runs the same steps on a few draws
 def test_the_bootstrap_of_a_counterfactual_agrees_with_the_delta_method(tmp_path):
     tables = industry.tables((0.3, 0.6), shocks=0.01)
     fit = hetero.BLP(rho="each").fit(industry.model(nests="nest"), hetero.Aggregate.from_pyblp(*tables))

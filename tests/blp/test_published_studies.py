@@ -6,7 +6,7 @@ from numpy.testing import assert_allclose
 
 import hetero
 from experiments import automobiles
-from tests.helpers import OVERIDENTIFIED, expecting
+from tests.helpers import OVERIDENTIFIED, WEAK_INSTRUMENTS, expecting
 
 
 @pytest.mark.parametrize(
@@ -73,7 +73,8 @@ def test_the_automobiles_of_berry_levinsohn_and_pakes():
 
 @pytest.mark.slow
 def test_the_automobiles_need_no_start_values():
-    fit = automobiles.our_automobiles(*automobiles.tables("BLP"), sigma=None, pi=None)
+    with expecting("nodes are not standard normal", "agents' weights sum to", OVERIDENTIFIED):
+        fit = automobiles.our_automobiles(*automobiles.tables("BLP"), sigma=None, pi=None)
     assert fit.converged and fit.second_step.mean_utilities["cost"].min() > 0
     assert -60 < fit.coefficients.loc["prices:I(1 / income)", "estimate"] < -30
 
@@ -81,7 +82,8 @@ def test_the_automobiles_need_no_start_values():
 @pytest.mark.slow
 def test_petrins_minivan():
     products, agents = automobiles.tables("PETRIN")
-    fit = automobiles.our_petrin(products, agents)
+    with expecting("nodes are not standard normal", WEAK_INSTRUMENTS, OVERIDENTIFIED):
+        fit = automobiles.our_petrin(products, agents)
     assert fit.converged
     assert fit.objective == pytest.approx(182.7197, abs=5e-4)
     sigma = [[0.0298, 0.1153, -0.0917, -1.3273, -0.1645, 1.6194], [0.5323, 0.8114, 0.6092, 1.0918, 0.2188, 0.3681]]

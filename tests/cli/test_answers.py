@@ -104,6 +104,7 @@ def test_elasticities_and_willingness_to_pay_beside_a_fit(run):
     assert pd.read_csv("results/coefficients.csv")["z"].to_numpy() == pytest.approx(fit.significance["z"])
 
 
+@pytest.mark.slow
 def test_the_demo_fits_a_screen_and_has_surplus_under_every_method(run, without_drawing):
     code, out, said = run("compare", "--holdout", 0, "--no-report")
     rows = [line for line in out.splitlines() if line.count("(") >= 2 and line.split()[-1].replace(".", "").isdecimal()]

@@ -41,13 +41,16 @@ def test_a_study_file_with_penetration_data(run, tmp_path):
         out = "results"
         [blp]
         factors = 2
+        starts = 1
         [[blp.moments]]
         households = 20000
         brands = {{{brands}}}
         set_sizes = {reported["set_sizes"].tolist()}
     """)
     code, out, _ = run("fit", "study.toml")
-    fit = hetero.BLP(factors=2, moments=micro.Penetration(**reported)).fit(markets.BRANDS, hetero.Aggregate(products))
+    fit = hetero.BLP(factors=2, starts=1, moments=micro.Penetration(**reported)).fit(
+        markets.BRANDS, hetero.Aggregate(products)
+    )
     assert code == 0
     assert f"GMM objective {fit.objective:.4f}" in out and "penetration: A" in out
     assert (tmp_path / "results" / "perceptual_map.png").exists()

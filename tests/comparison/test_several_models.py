@@ -32,7 +32,11 @@ def assert_rows_are_those_of_single_models(models, panel, methods, **options):
     return together
 
 
-@pytest.mark.parametrize("options", [{}, {"holdout": 0}, {"folds": 2, "seed": 3}, {"holdout": 0, "folds": 2}], ids=str)
+@pytest.mark.parametrize(
+    "options",
+    [{}, {"holdout": 0}, pytest.param({"folds": 2, "seed": 3}, marks=pytest.mark.slow), {"holdout": 0, "folds": 2}],
+    ids=str,
+)
 def test_each_row_is_that_of_its_model_alone(panel, options):
     result = assert_rows_are_those_of_single_models(MODELS, panel, ["logit", TWO_TYPES], **options)
     assert list(result.table.index) == list(result.fits) == ["small/logit", "small/hs", "full/logit", "full/hs"]

@@ -53,6 +53,12 @@ def by_likelihood(fit, panel):
         return hetero.NPMLE(components=1, shrinkage=2).fit(fit.model, panel)
 
 
+@pytest.fixture
+def short_warm_up(monkeypatch):
+    """For tests that do not need the chains to mix."""
+    monkeypatch.setattr("hetero.estimators.mixed.bayes.chains._WINDOWS", (5, 5, 5))
+
+
 def test_a_tiny_problem_equals_numerical_integration():
     panel, model = helpers.market_panel(consumers=6, markets=4, tidy=True), hetero.Model("price + size", "size")
     scale, prices, sizes = Problem(model, panel).encoding.scale, np.linspace(-2, 2, 41), np.linspace(-60, 60, 2401)
@@ -69,7 +75,7 @@ def test_a_tiny_problem_equals_numerical_integration():
     deviation = np.sqrt((values**2 * posterior).sum(axis=(1, 2)) - expected**2)
     tastes = ((histories * sizes) @ normals / marginals * posterior).sum(axis=(1, 2)) / scale[1]
 
-    fit = sample(model, panel, prior=TIGHT, draws=3000)
+    fit = sample(model, panel, prior=TIGHT, chains=40, draws=400)  # on so few consumers, further chains cost little
     draws = fit.draws[["mean: price", "mean: size", "spread: size"]]
     assert (np.abs(draws.mean() - expected) < 0.06 * deviation).all()
     assert_allclose(draws.std(), deviation, rtol=0.05)
@@ -92,7 +98,7 @@ def test_choices_that_say_nothing_leave_the_prior(prior, monkeypatch):
     model = hetero.Model("price + size + tuna", "price + size", demographics={"size": "income"})
     panel, count = helpers.market_panel(consumers=4, markets=2, tidy=True), 100_000
     encoding, rng = Problem(model, panel).encoding, np.random.default_rng(0)
-    draws = sample(model, panel, components=2, prior=prior, draws=2000).draws
+    draws = sample(model, panel, components=2, prior=prior, chains=20, draws=400).draws
     if prior == "bayesm":  # a diagonal entry of an inverse Wishart is an inverse chi-square
         variances = 5 / rng.chisquare(4, (count, 2))
         means, shares, units = rng.normal(0, np.sqrt(100 * variances)), rng.dirichlet([5, 5], count), np.full(4, 0.1)
@@ -136,7 +142,9 @@ def test_the_posterior_is_near_the_likelihood_of_a_large_panel(fit, by_likelihoo
 
 def test_a_merger_has_intervals_from_the_draws(fit, by_likelihood):
     with expecting(NEGATIVE_COSTS):
-        ours, theirs = (own.markets().merge(["p0", "p1"]).table(by="kids") for own in (fit, by_likelihood))
+        ours, theirs = (
+            own.markets(["w0", "w1", "w2"]).merge(["p0", "p1"]).table(by="kids") for own in (fit, by_likelihood)
+        )
     rows = ["consumer surplus", "consumer surplus: kids 1", "profit", "price of the earlier basket"]
     columns = ["change", "change_std_error", "percent_lower", "percent_upper"]
     assert_allclose(ours.loc[rows, columns], theirs.loc[rows, columns], rtol=0.3)
@@ -155,7 +163,7 @@ def test_a_bound_holds_demographics_too(panel):
 def test_weights_act_as_they_do_on_the_likelihood(panel):
     likes = hetero.Parametric().fit(MODEL, panel).tastes["size"].to_numpy()
     weighted = helpers.rebuilt(panel, consumers=panel.consumers.assign(weight=np.where(likes > 0.5, 4.0, 1.0)))
-    fit, reference = sample(MODEL, weighted), hetero.Parametric(correlated=True).fit(MODEL, weighted)
+    fit, reference = sample(MODEL, weighted, draws=250), hetero.Parametric(correlated=True).fit(MODEL, weighted)
     own, other = fit.coefficients.loc["size"], reference.coefficients.loc["size"]
     assert other["estimate"] > likes.mean() + 4 * other["std_error"]
     assert own["estimate"] == pytest.approx(other["estimate"], abs=0.4 * other["std_error"])
@@ -173,6 +181,7 @@ def test_chains_mix_where_a_taste_does_not_vary():
     assert fit.coefficients.loc[["x2", "x3"], "spread"].max() < 0.25
 
 
+@pytest.mark.slow
 def test_segments_are_found():
     tastes = [{"share": share, "mean": [mean] * 4, "covariance": 0.1} for share, mean in ((0.6, 1), (0.4, -1))]
     study = hetero.simulate("conjoint", seed=0, consumers=250, occasions=6, tastes=tastes)
@@ -182,6 +191,7 @@ def test_segments_are_found():
     assert errors[0] < 0.7 * errors[1]
 
 
+@pytest.mark.usefixtures("short_warm_up")
 def test_a_tuned_mixture_that_does_not_mix_gives_way_to_one_normal(monkeypatch):
     tastes = [{"share": 0.5, "mean": [mean] * 2, "covariance": 0.1} for mean in (1.5, -1.5)]
     study, verdicts = hetero.simulate("conjoint", seed=0, consumers=150, occasions=8, tastes=tastes), iter([2.0, 1.0])
@@ -198,6 +208,7 @@ def test_a_tuned_mixture_that_does_not_mix_gives_way_to_one_normal(monkeypatch):
     pd.testing.assert_frame_equal(fit.coefficients, single.coefficients)
 
 
+@pytest.mark.usefixtures("short_warm_up")
 def test_results_depend_on_the_seed_and_not_on_the_threads(panel, monkeypatch):
     monkeypatch.setattr(state, "_WORTH_THREADS", 0)
     first = sample(MODEL, panel, draws=20)
@@ -206,6 +217,7 @@ def test_results_depend_on_the_seed_and_not_on_the_threads(panel, monkeypatch):
     assert not sample(MODEL, panel, draws=20, seed=1).draws.equals(first.draws)
 
 
+@pytest.mark.usefixtures("short_warm_up")
 def test_short_chains_have_not_converged(panel):
     with pytest.warns(hetero.ConvergenceWarning, match="have not mixed .* Raise max_draws"):
         fit = hetero.HierarchicalBayes(components=1, chains=2, max_draws=30).fit(MODEL, panel)
@@ -224,6 +236,7 @@ def test_a_saved_fit_answers_alike_and_exports_to_arviz(fit, panel, tmp_path):
     assert exported["spread"].sel(term="size").item() == pytest.approx(fit.diagnostics.loc["spread: size", "r_hat"])
 
 
+@pytest.mark.usefixtures("short_warm_up")
 def test_the_report_shows_the_chains(panel):
     with expecting(UNMIXED_CHAINS):
         result = hetero.compare(MODEL, panel, [hetero.HierarchicalBayes(components=1, draws=20)], holdout=0)
@@ -246,6 +259,7 @@ def test_instruments_are_refused_and_defaults_leave_it_out(monkeypatch):
 def test_a_monte_carlo_run_that_began_without_it_goes_on_without_it(tmp_path, monkeypatch):
     options = {"consumers": 30, "markets": 8, "dimensions": 1, "workers": 1}
     monkeypatch.setattr("hetero.simulation.monte_carlo.DEFAULT_METHODS", ["logit", "hb"])
+    monkeypatch.setattr(hetero.HierarchicalBayes, "fit", lambda _, model, panel: hetero.Logit().fit(model, panel))
     hetero.montecarlo(4, "logit", replications=1, out=tmp_path / "old", **options)
     for folder, methods in (("old", ["logit"]), ("new", ["logit", "hb"])):
         hetero.montecarlo(4, replications=1, out=tmp_path / folder, **options)

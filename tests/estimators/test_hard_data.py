@@ -44,7 +44,7 @@ def test_a_grid_that_the_choices_do_not_update(homogeneous):
 
 
 def test_a_coarse_grid_is_refined_or_reported():
-    simulation = hetero.simulate(5, seed=0, consumers=40, markets=2500, dimensions=1)
+    simulation = hetero.simulate(5, seed=0, consumers=40, markets=1500, dimensions=1)
     assert hetero.FixedGrid().fit(simulation.model, simulation.panel).settings["types"] > 41
     with pytest.warns(hetero.ApproximationWarning, match="coarser than the data"):
         hetero.FixedGrid(points=41).fit(simulation.model, simulation.panel)

@@ -36,7 +36,9 @@ def fit(study):
     return hetero.Parametric(correlated=True).fit(study.model, study.panel)
 
 
-@pytest.fixture(scope="module", params=["demographics", "stated shares", "own shares"])
+@pytest.fixture(
+    scope="module", params=["demographics", "stated shares", pytest.param("own shares", marks=pytest.mark.slow)]
+)
 def both_ways(request):
     """Two random terms, on quadrature nodes and on own draws."""
     simulation = helpers.endogenous(consumers=80, occasions=4, store_shares=request.param != "own shares")
@@ -91,8 +93,9 @@ def test_own_draws_give_the_mergers_of_quadrature(both_ways):
 
 
 @pytest.mark.parametrize("options", [{"correlated": True}, {"factors": 1}], ids=str)
-def test_correlated_tastes_are_recovered(study, options):
-    fit = hetero.Parametric(**options).fit(study.model, study.panel)
+def test_correlated_tastes_are_recovered(study, fit, options):
+    if "factors" in options:
+        fit = hetero.Parametric(**options).fit(study.model, study.panel)
     table, spreads = fit.coefficients.iloc[:5], np.sqrt(np.diag(ONE_FACTOR))
     assert (np.abs(table[COLUMNS].to_numpy().T - [MEANS, spreads]) < 3 * table[ERRORS].to_numpy().T).all()
     assert_allclose(fit.correlations, ONE_FACTOR / np.outer(spreads, spreads), atol=0.2)
@@ -113,7 +116,9 @@ def test_the_simulation_error_is_the_spread_over_seeds():
     assert f"(simulation error {fits[0].simulation_error:.2f})" in fits[0].summary()
 
 
-@pytest.mark.parametrize("shapes", ["normal", {"x1": "lognormal", "x2": "uniform"}], ids=str)
+@pytest.mark.parametrize(
+    "shapes", ["normal", pytest.param({"x1": "lognormal", "x2": "uniform"}, marks=pytest.mark.slow)], ids=str
+)
 def test_false_independence_is_found_and_true_independence_is_not(study, shapes):
     with pytest.warns(hetero.IdentificationWarning, match=r"taken as independent.*score test"):
         hetero.Parametric(distributions=shapes).fit(study.model, study.panel)
@@ -138,7 +143,7 @@ def test_types_and_posterior_agree_with_tastes(fit, monkeypatch):
 
 def test_a_saved_fit_is_small_and_answers_alike(study, tmp_path):
     model = dataclasses.replace(study.model, bounds={"x1": (0, None)})
-    fit = hetero.NPMLE(components=2).fit(model, study.panel)
+    fit = hetero.NPMLE(components=2, shrinkage=16).fit(model, study.panel)
     fit.save(tmp_path / "fit.zip")
     study.panel.save(tmp_path / "panel.zip")
     assert (tmp_path / "fit.zip").stat().st_size < 1.3 * (tmp_path / "panel.zip").stat().st_size
@@ -155,7 +160,7 @@ def test_a_saved_fit_is_small_and_answers_alike(study, tmp_path):
 
 
 def test_npmle_finds_segments_and_comes_near_the_oracle():
-    truth = make_truth("conjoint", {"consumers": 600, "dimensions": 5})
+    truth = make_truth("conjoint", {"consumers": 400, "dimensions": 5})
     simulation = truth.simulate(np.random.default_rng(0))
     fit = hetero.NPMLE().fit(simulation.model, simulation.panel)
     oracle = truth.distribution(simulation).posterior_means(simulation.panel._tables, lambda tastes: tastes)

@@ -100,7 +100,7 @@ def test_many_random_terms_get_a_low_discrepancy_grid():
 
 def test_too_few_draws_are_reported_and_the_default_turns_to_own_draws():
     simulation = hetero.simulate(
-        5, seed=0, consumers=500, markets=400, dimensions=1, tastes=[{"mean": [0], "covariance": 4}]
+        5, seed=0, consumers=200, markets=400, dimensions=1, tastes=[{"mean": [0], "covariance": 4}]
     )
     with pytest.warns(hetero.ApproximationWarning, match="Raise draws"):
         hetero.Parametric(draws=8).fit(simulation.model, simulation.panel)

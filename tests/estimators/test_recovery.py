@@ -1,5 +1,7 @@
 """Each method finds tastes that are known."""
 
+from functools import cache
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -81,15 +83,21 @@ def test_other_shapes(shape):
     assert by_quadrature.log_likelihood == pytest.approx(fit.log_likelihood, abs=0.5)
 
 
-@pytest.mark.parametrize("estimator", helpers.small_estimators()[1:], ids=helpers.by_name)
-def test_slopes_on_demographics(estimator):
+@cache
+def with_slopes(whole_incomes):
     def tastes(people, rng):
-        if estimator.name in ("fg", "parametric"):  # their time grows with types times distinct incomes
+        if whole_incomes:
             people["income"] = people["income"].round()
         price = -1.5 + 0.5 * people["kids"].clip(upper=1) + rng.choice([0, 0.5], len(people))
         return np.column_stack([price, np.full(len(people), 0.5), 0.2 * people["income"] - 0.6])
 
-    panel = helpers.market_panel(consumers=300, markets=150, tastes=tastes)
+    return helpers.market_panel(consumers=300, markets=150, tastes=tastes)
+
+
+@pytest.mark.parametrize("estimator", helpers.small_estimators()[1:], ids=helpers.by_name)
+def test_slopes_on_demographics(estimator):
+    # The time of these three grows with types times distinct incomes.
+    panel = with_slopes(whole_incomes=estimator.name in ("fg", "parametric", "npmle"))
     model = hetero.Model("price + size + tuna", "price", demographics={"price": "I(kids > 0)", "tuna": "income"})
     finer = {"fg": hetero.FixedGrid(), "css": hetero.CSS(groups=3, starts=2)}
     with expecting("places of the types as known"):

@@ -56,6 +56,7 @@ def test_the_sign_and_unit_of_the_price_term_do_not_matter(distributions):
 
 
 @pytest.mark.filterwarnings("ignore:scipy.optimize. The `disp` and `iprint` options")  # xlogit's use of them
+@pytest.mark.slow
 def test_with_a_common_price_coefficient_it_matches_xlogit():
     peer, names = MixedLogit(), ["comfort", "car"]
     options = {"ids": TRIPS["trip"], "panels": TRIPS["person"], "randvars": {"comfort": "n"}, "n_draws": 300}
@@ -78,8 +79,11 @@ def likelihood_by_quadrature(point):
     )
     tastes = np.array([-scale, scale * payment, scale * car])
     utilities = ((TRIPS[["fare", "comfort", "car"]] / [100, 1, 1]).to_numpy() @ tastes).reshape(400, 10, 3, -1)
-    logs = (utilities - logsumexp(utilities, axis=2, keepdims=True)) * TRIPS["chosen"].to_numpy().reshape(400, 10, 3, 1)
-    logs = logs.sum(axis=(1, 2)) + np.log(np.outer(weights, weights).ravel() / weights.sum() ** 2)
+    utilities -= utilities.max(axis=2, keepdims=True)
+    chosen = utilities[TRIPS["chosen"].to_numpy().reshape(400, 10, 3) == 1].reshape(400, 10, -1)
+    logs = (chosen - np.log(np.exp(utilities).sum(axis=2))).sum(axis=1) + np.log(
+        np.outer(weights, weights).ravel() / weights.sum() ** 2
+    )
     marginal = logsumexp(logs, axis=1)
     return marginal, np.exp(logs - marginal[:, None]) @ tastes.T
 

@@ -20,15 +20,16 @@ def normal(people, rng):
     return rng.normal([-1, 0.5, 0.4], [0, 0.8, 0], (len(people), 3)) + np.outer(people["kids"], [0.3, 0.3, 0])
 
 
+# The slow cases have quick counterparts, which refit with other weights along one direction.
 @pytest.mark.parametrize(
     ("estimator", "tastes", "markets"),
     [
         pytest.param(hetero.Logit(), normal, 8, marks=pytest.mark.slow),
-        (hetero.Parametric(nodes=30), normal, 8),
+        pytest.param(hetero.Parametric(nodes=30), normal, 8, marks=pytest.mark.slow),
         pytest.param(hetero.FixedGrid(points=15, bounds={"size": (-3, 4)}), normal, 8, marks=pytest.mark.slow),
         # With so short a history the errors come mostly from the pilot fit that places the grid.
         (hetero.FixedGrid(points=15), normal, 4),
-        (hetero.HeckmanSinger(types=2, starts=1), two_types, 8),
+        pytest.param(hetero.HeckmanSinger(types=2, starts=1), two_types, 8, marks=pytest.mark.slow),
         (hetero.CSS(groups=2, starts=1), two_types, 25),
     ],
     ids=["logit", "parametric", "stated grid", "automatic grid", "hs", "css"],

@@ -1,5 +1,6 @@
 """What holders report of the real files: renamed brands, free lines, odd lines, and years without flavours."""
 
+import contextlib
 import re
 from pathlib import Path
 
@@ -107,6 +108,13 @@ def test_with_coupons_ignored_a_line_paid_by_coupon_has_its_price():
     assert read().products["price"][0] == pytest.approx(1.50 / 3)
 
 
+@pytest.fixture(scope="module")
+def without_odd_lines(tmp_path_factory):
+    with contextlib.chdir(tmp_path_factory.mktemp("plain")):
+        write(OLD | NEW)
+        return read()
+
+
 @pytest.mark.parametrize("block_bytes", [64, 1 << 20])
 @pytest.mark.parametrize(
     "name, line",
@@ -123,9 +131,11 @@ def test_with_coupons_ignored_a_line_paid_by_coupon_has_its_price():
     ],
 )
 @expecting(r"line\(s\) of")
-def test_odd_lines_of_other_modules_are_counted_and_passed_over(name, line, block_bytes, monkeypatch):
+def test_odd_lines_of_other_modules_are_counted_and_passed_over(
+    without_odd_lines, name, line, block_bytes, monkeypatch
+):
     write(OLD | NEW)
-    expected = read()
+    expected = without_odd_lines
     monkeypatch.setattr(text, "_BLOCK_BYTES", 2 * block_bytes)
     header, first, rest = (OLD | NEW)[name][1:].split("\n", 2)
     write({name: f"\n{header}\n{first}\n{line}\n{rest}"}, line_end="\r\n")

@@ -79,7 +79,7 @@ def pyblp_mean_utilities(fit, panel, terms):
 
 
 @pytest.mark.filterwarnings("ignore:The model may be under-identified")  # PyBLP's
-@pytest.mark.parametrize("store_shares", [True, False])
+@pytest.mark.parametrize("store_shares", [pytest.param(True, marks=pytest.mark.slow), False])
 @pytest.mark.parametrize("estimator", helpers.small_estimators(), ids=helpers.by_name)
 @expecting(FEW_POINTS)
 def test_mean_utilities_equal_pyblps(estimator, store_shares):

@@ -66,7 +66,11 @@ def test_fixing_a_coefficient_at_its_estimate_changes_nothing_and_elsewhere_cost
     assert free.log_likelihood - moved.log_likelihood == pytest.approx(2, rel=0.3)
 
 
-@pytest.mark.parametrize("estimator", [*EVERY[:-1], hetero.HierarchicalBayes(draws=200, progress=False)], ids=by_name)
+@pytest.mark.parametrize(
+    "estimator",
+    [*EVERY[:-1], pytest.param(hetero.HierarchicalBayes(draws=200, progress=False), marks=pytest.mark.slow)],
+    ids=by_name,
+)
 def test_an_error_component_beside_constants_under_every_method(estimator):
     with expecting("on a wider grid", UNMIXED_CHAINS):
         fit = estimator.fit(COMPONENT, panel_of(NESTED))

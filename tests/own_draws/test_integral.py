@@ -78,7 +78,9 @@ def by_quadrature(problem, case):
     return integral
 
 
-@pytest.mark.parametrize("case", CASES)
+@pytest.mark.parametrize(
+    "case", ["correlated", "lognormal", "compact", pytest.param("mixture", marks=pytest.mark.slow)]
+)
 def test_the_integral_and_its_derivatives_equal_quadrature(problem, case):
     (normals, parameters), exact, weights = (
         population(problem, case),

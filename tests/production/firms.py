@@ -1,12 +1,11 @@
 """Simulated firms, and the methods' equations written out row by row."""
 
-import warnings
 from functools import cache
 
 import numpy as np
 from sklearn.preprocessing import PolynomialFeatures
 
-from hetero import HeteroWarning, production
+from hetero import production
 
 ROLES = {"firm": "firm", "year": "year", "output": "output", "free": "labour", "state": "capital"}
 ROLES |= {"proxy": "materials", "investment": "investment"}
@@ -28,9 +27,7 @@ def ragged(design=1, firms=300):
 
 
 def fitted(frame, method="acf", **options):
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore", HeteroWarning)
-        return production.fit(frame, method=method, **ROLES | {"bootstrap": 0} | options)
+    return production.fit(frame, method=method, **ROLES | {"bootstrap": 0} | options)
 
 
 def estimates(frame, method="acf", **options):

@@ -4,7 +4,7 @@ import pytest
 from linearmodels import PooledOLS
 
 from hetero import DataWarning, ModelError, production
-from tests.helpers import WEAK_INSTRUMENTS, expecting
+from tests.helpers import IMPLAUSIBLE_ELASTICITY, WEAK_INSTRUMENTS, expecting
 from tests.production.firms import INPUTS, ROLES, doubts, estimates, fitted, ragged, simulated
 
 
@@ -28,7 +28,7 @@ def test_errors_of_least_squares_are_clustered_by_firm():
 
 
 @pytest.mark.parametrize("method", ["fe", "lp", "acf", "abito"])
-@expecting(WEAK_INSTRUMENTS, "not well between 0 and 1")
+@expecting(WEAK_INSTRUMENTS, IMPLAUSIBLE_ELASTICITY)
 def test_a_draw_is_a_fit_to_resampled_firms_with_new_ids(method):
     frame = ragged(4, 1000)
     fit = fitted(frame, method, bootstrap=20)

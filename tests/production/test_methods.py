@@ -7,6 +7,7 @@ from linearmodels import IV2SLS, PanelOLS, PooledOLS
 from scipy.optimize import minimize, minimize_scalar
 
 from hetero import ConvergenceWarning, IdentificationWarning, production
+from tests.helpers import IMPLAUSIBLE_ELASTICITY, WEAK_INSTRUMENTS, expecting
 from tests.production.firms import (
     INPUTS,
     ROLES,
@@ -35,6 +36,7 @@ def test_the_baselines_equal_linearmodels():
 
 
 @pytest.mark.parametrize(("method", "proxy"), [("lp", "materials"), ("op", "investment")])
+@expecting(IMPLAUSIBLE_ELASTICITY)
 def test_the_two_step_methods_equal_their_formulas(method, proxy):
     frame = ragged(2)
     regressors = np.column_stack([frame["labour"], polynomial(frame[["capital", proxy]], 2)])
@@ -91,6 +93,7 @@ def test_the_false_root_is_reported_and_warned_of_when_chosen():
     np.testing.assert_allclose(false.coefficients["estimate"], other[0])
 
 
+@expecting(IMPLAUSIBLE_ELASTICITY, "all but determine the free inputs")
 def test_levinsohn_petrin_warns_where_it_fails():
     assert "not well between 0 and 1" in doubts(fitted(simulated(1), "lp"))
     assert not fitted(simulated(2), "lp").warnings
@@ -121,6 +124,7 @@ def test_firm_effects_bias_acf_and_not_abito():
     assert not fit.warnings
 
 
+@expecting(WEAK_INSTRUMENTS, "data reject its instruments")
 def test_abito_says_when_its_instruments_are_weak_or_rejected():
     assert "instruments are weak" in doubts(fitted(simulated(1, 1000, 0.3), "abito"))
     frame = simulated(4, 2000)
@@ -167,6 +171,7 @@ def test_an_iteration_that_fails_says_so_everywhere():
 
 
 @given(st.sampled_from(["fe", "lp", "acf", "abito"]), st.lists(st.floats(-10, 10), min_size=4, max_size=4))
+@expecting(IMPLAUSIBLE_ELASTICITY, WEAK_INSTRUMENTS)
 def test_units_do_not_matter(method, shifts):
     frame = simulated(4)
     before = estimates(frame, method)
@@ -174,6 +179,7 @@ def test_units_do_not_matter(method, shifts):
     np.testing.assert_allclose(estimates(frame, method), before, atol=1e-4)
 
 
+@expecting("8 have no value of 'materials'")
 def test_productivity_is_for_every_row_in_the_tables_order():
     frame = ragged().assign(materials=lambda own: own["materials"].mask(own["firm"] == 1))
     fit = fitted(frame)

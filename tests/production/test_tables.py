@@ -6,6 +6,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from hetero import DataError, DataWarning, ModelError, production
+from tests.helpers import IMPLAUSIBLE_ELASTICITY, WEAK_INSTRUMENTS, expecting
 from tests.production.firms import INPUTS, ROLES, estimates, fitted, ragged, simulated, with_lags
 
 LOGS = ["output", *INPUTS, "materials"]
@@ -29,6 +30,7 @@ def test_the_form_of_the_table_does_not_matter(recast):
 
 
 @given(st.integers(0, 1000), st.floats(0.6, 1), st.sampled_from([("acf", 1), ("abito", 3)]))
+@expecting(IMPLAUSIBLE_ELASTICITY, WEAK_INSTRUMENTS, "7 have no value of 'capital'", "also solved by")
 def test_lags_go_by_calendar_year_and_every_row_is_counted(seed, kept, method):
     frame = simulated().sample(frac=kept, random_state=seed)
     frame.loc[frame.index[:7], "capital"] = np.nan
@@ -63,6 +65,7 @@ def test_each_industry_is_fitted_as_if_alone():
     assert "Industry metal" in fit.summary()
 
 
+@expecting(IMPLAUSIBLE_ELASTICITY)
 def test_a_doubt_of_several_industries_is_given_once():
     fit = fitted(simulated(1).eval("sector = firm % 3"), "lp", industry="sector")
     assert len(fit.warnings) == 1
@@ -85,6 +88,7 @@ def test_two_ways_to_write_an_accent_are_one_control():
 
 
 @pytest.mark.parametrize("column", ["labour", "age"])
+@expecting("1 have no value of", "read as a code for a missing value")
 def test_a_code_for_a_missing_value_leaves_out_its_row(column):
     frame = simulated().eval("age = firm % 30")
     frame.loc[3, column] = -9999
@@ -93,6 +97,7 @@ def test_a_code_for_a_missing_value_leaves_out_its_row(column):
     np.testing.assert_allclose(fit.coefficients["estimate"], estimates(frame.drop(index=3), "ols", controls="age"))
 
 
+@expecting(IMPLAUSIBLE_ELASTICITY)
 def test_with_investment_alone_the_advice_names_both_ways_to_use_it():
     with pytest.raises(ModelError, match="add proxy='investment', or use the method 'op'"):
         fitted(simulated(), proxy=None)

@@ -36,7 +36,9 @@ def test_hessian_and_outer_product_errors_of_a_logit_follow_their_formulas():
         fit.with_covariance("hesian")
 
 
-@pytest.mark.parametrize("estimator", helpers.small_estimators(), ids=helpers.by_name)
+@pytest.mark.parametrize(
+    "estimator", [*helpers.small_estimators()[:-1], hetero.NPMLE(points=11, smoothing=0.5)], ids=helpers.by_name
+)
 def test_mas_recipe_leaves_out_the_second_steps_error(estimator):
     simulation = helpers.endogenous(dimensions=1)
     with expecting(COARSE_GRID):

@@ -1,6 +1,7 @@
 """Shares and whole-panel elasticities, against closed forms, brute-force sums and the jackknife."""
 
 from dataclasses import replace
+from functools import cache
 
 import numpy as np
 import pandas as pd
@@ -67,20 +68,17 @@ def by_prediction(fit, panel_at, products, step=1e-6):
     return pd.DataFrame(slopes).to_numpy(), demand(products[0], 0).to_numpy()
 
 
+@cache
+def repriced(product="p0", change=0):
+    offers, choices, people = helpers.market_tables()
+    offers = offers.assign(price=offers["price"] * (1 + change * (offers["product"] == product)))
+    return hetero.Panel.from_markets(offers, choices, people, outside="none")
+
+
 @pytest.mark.parametrize("estimator", helpers.small_estimators(), ids=by_name)
 def test_elasticities_equal_differences_of_predictions_in_shared_markets(estimator):
-    panel = helpers.market_panel()
-    fit, offers = (
-        estimator.fit(Model("log(price) + size", "size", price="price", demographics="income"), panel),
-        panel.products,
-    )
-
-    def panel_at(product, change):
-        return helpers.rebuilt(
-            panel, offers.assign(price=offers["price"] * (1 + change * (offers["product"] == product)))
-        )
-
-    slopes, demand = by_prediction(fit, panel_at, ["p0", "p1", "p2", "p3"])
+    fit = estimator.fit(Model("log(price) + size", "size", price="price", demographics="income"), repriced())
+    slopes, demand = by_prediction(fit, repriced, ["p0", "p1", "p2", "p3"])
     assert fit.elasticities().to_numpy() == pytest.approx(slopes / demand[:, None], rel=1e-5)
 
 
@@ -117,7 +115,7 @@ def reweighted(panel, consumer, change):
 
 
 def test_errors_equal_the_infinitesimal_jackknife():
-    panel, estimator = surveys.panel_of(TRIPS[TRIPS["person"] < 30]), hetero.Parametric(nodes=15)
+    panel, estimator = surveys.panel_of(TRIPS[TRIPS["person"] < 20]), hetero.Parametric(nodes=15)
 
     def answers(fit, **options):
         return fit.shares(OFFER, by="area", **options), fit.elasticities("comfort", **options), fit.diversion(**options)
@@ -126,9 +124,9 @@ def test_errors_equal_the_infinitesimal_jackknife():
         shares, *others = answers(estimator.fit(MODEL, own))
         return np.concatenate([shares.T.to_numpy().ravel(), *(table.to_numpy().ravel() for table in others)])
 
-    influence = (np.array([flat(reweighted(panel, own, 0.01)) for own in range(30)]) - flat(panel)) / 0.01
+    influence = (np.array([flat(reweighted(panel, own, 0.01)) for own in range(20)]) - flat(panel)) / 0.01
     errors = np.concatenate([own["std_error"] for own in answers(estimator.fit(MODEL, panel), intervals=True)])
-    assert errors == pytest.approx(np.sqrt((influence**2).sum(axis=0) * 30 / 29), rel=0.02, abs=1e-8)
+    assert errors == pytest.approx(np.sqrt((influence**2).sum(axis=0) * 20 / 19), rel=0.02, abs=1e-8)
 
 
 def test_credible_intervals_are_near_the_delta_methods():

@@ -64,6 +64,7 @@ def test_the_oracle_is_bayes_rule_with_the_true_shares():
     np.testing.assert_allclose(row["taste_errors"], expected, atol=2e-3)
 
 
+@pytest.mark.slow  # quick tests compare bootstraps across workers and on a cluster
 def test_one_worker_two_workers_and_dask_agree():
     alone = small()
     assert_same(alone, small(workers=2))
@@ -73,6 +74,7 @@ def test_one_worker_two_workers_and_dask_agree():
 
 
 @pytest.mark.skipif(os.name != "posix", reason="kills a process group")
+@pytest.mark.slow  # quick tests resume runs that ended in order
 def test_a_killed_run_resumes_with_nothing_lost_or_repeated(tmp_path, run):
     arguments = shlex.split("montecarlo 4 --consumers 60 --markets 15 --methods logit,hs --replications 16")
     arguments += ["--set", "hs.types=2", "--set", "hs.starts=2", "--out"]

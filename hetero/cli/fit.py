@@ -10,7 +10,7 @@ import typer
 from hetero.cli.data_files import SHARE_LAYOUTS
 from hetero.cli.inputs import DATA_ARGUMENT, PanelOptions, load_data, load_methods
 from hetero.cli.options import command, option, spare_inputs
-from hetero.cli.output import replacing_results, say
+from hetero.cli.output import replacing_results, say, show
 from hetero.errors import DataError, ModelError, suggestion
 
 if TYPE_CHECKING:
@@ -83,7 +83,7 @@ def fit(source: str | None, options: FitOptions) -> None:
 
     shown = as_text(bool(options.verbose))
     summary = as_text(verbose=True)
-    print(records.as_json(records.fit_record(result) | records.table_records(tables)) if options.json else shown)
+    show(records.as_json(records.fit_record(result) | records.table_records(tables)) if options.json else shown)
     try:
         if options.out is not None:
             with replacing_results(options.out, RESULT_FILES, options.overwrite) as folder:

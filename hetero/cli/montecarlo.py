@@ -9,7 +9,7 @@ import typer
 from hetero.cli.designs import DESIGN_ARGUMENT, DesignOptions, load_design
 from hetero.cli.inputs import METHODS_HELP, load_defaults, load_methods
 from hetero.cli.options import command, option
-from hetero.cli.output import say, with_warnings
+from hetero.cli.output import say, show, with_warnings
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -50,7 +50,7 @@ def montecarlo(source: str | None, options: MonteCarloOptions) -> None:
         **settings,
     )
     summary = text.with_heading(heading, monte_carlo_text(result))
-    print(records.as_json(records.monte_carlo_record(result)) if options.json else summary)
+    show(records.as_json(records.monte_carlo_record(result)) if options.json else summary)
     if options.out is not None:
         write_monte_carlo(options.out, with_warnings(summary, result.warnings), result)
         say(f"Results are in {options.out}")

@@ -9,7 +9,7 @@ from hetero.cli.compare import CompareOptions, run_comparison
 from hetero.cli.data_files import read_file
 from hetero.cli.inputs import load_compared_methods, load_models
 from hetero.cli.options import as_items, command, option, toml_value
-from hetero.cli.output import replacing_results, say
+from hetero.cli.output import replacing_results, say, show
 from hetero.cli.scenarios import stated_scenarios
 from hetero.errors import ModelError, require_count
 
@@ -116,7 +116,7 @@ def nielsen(source: str | None, options: NielsenOptions) -> None:
         flow = panel.sample_flow
         assert flow is not None
         summary = "\n".join([str(panel), *panel.notes, "", flow.to_string()])
-        print(records.as_json({"sample_flow": flow.astype(float)}) if options.json else summary)
+        show(records.as_json({"sample_flow": flow.astype(float)}) if options.json else summary)
         return
     models = load_models(options, _mas_model(panel, list(arguments.get("flavours", {}))))
     tables = panel._tables

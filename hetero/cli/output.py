@@ -1,5 +1,6 @@
 """Results go to standard output, and everything else to standard error."""
 
+import os
 import shlex
 import sys
 from collections.abc import Iterable, Iterator, Sequence
@@ -15,6 +16,14 @@ def remember(arguments: list[str]) -> None:
 
 def command_line() -> str:
     return shlex.join(["hetero", *_arguments])
+
+
+def show(text: str) -> None:
+    """A reader that has gone, as `head` does, must not cost the files that are still to be written."""
+    try:
+        print(text, flush=True)
+    except BrokenPipeError:
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
 
 
 def say(message: str) -> None:

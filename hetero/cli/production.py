@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING, Any
 
 from hetero.cli.data_files import FileOptions, read_file
 from hetero.cli.options import as_items, command, option, spare_inputs
-from hetero.cli.output import replacing_results, say, with_warnings
+from hetero.cli.output import replacing_results, say, show, with_warnings
 from hetero.errors import HeteroWarning, ModelError, setting
 
 if TYPE_CHECKING:
@@ -108,10 +108,10 @@ def production(source: str | None, options: ProductionOptions) -> None:
 @contextmanager
 def _noting(doubts: list[HeteroWarning]) -> Iterator[None]:
     """Warnings are shown as usual, and kept for the files and the JSON."""
-    show = warnings.showwarning
+    show_warning = warnings.showwarning
 
     def show_and_keep(message: Warning | str, *details: Any, **named: Any) -> None:
-        show(message, *details, **named)
+        show_warning(message, *details, **named)
         if isinstance(message, HeteroWarning):
             doubts.append(message)
 
@@ -197,9 +197,9 @@ def _show(
     doubts = list({str(doubt): doubt for doubt in every}.values())
     if options.json:
         shown = records.table_records({name: table for name, table in tables.items() if name != "productivity"})
-        print(records.as_json(shown | {"verdict": result.verdict, "warnings": doubts}))
+        show(records.as_json(shown | {"verdict": result.verdict, "warnings": doubts}))
     else:
-        print(text)
+        show(text)
     if options.out is not None:
         _write(options.out, with_warnings(text, doubts), result, effects, tables, options.overwrite)
 

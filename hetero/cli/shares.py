@@ -7,7 +7,7 @@ from pathlib import Path
 from hetero.cli.data_files import FileOptions, read_file
 from hetero.cli.fitted_levels import fitted_levels
 from hetero.cli.options import command, option, spare_inputs
-from hetero.cli.output import say
+from hetero.cli.output import say, show
 from hetero.cli.predict import saved_fit
 from hetero.errors import DataError, ModelError, setting
 
@@ -56,7 +56,7 @@ def shares(source: str | None, options: SharesOptions) -> None:
         write_csv(options.write, table.assign(**status_of(fit)), with_digits=True, overwrite=bool(options.overwrite))
         say(f"The shares are in {options.write}")
     if options.json:
-        print(records.as_json(records.table_records({"shares": table}) | status_of(fit)))
+        show(records.as_json(records.table_records({"shares": table}) | status_of(fit)))
         return
     rows = [["" if fit.converged else "NOT CONVERGED", "share" + bias_mark(fit), "std. error", "95% from", "to"]]
     for segment, segment_table in table.groupby("segment", sort=False) if options.by else [(None, table)]:
@@ -67,4 +67,4 @@ def shares(source: str | None, options: SharesOptions) -> None:
             [str(label), *(figure(value, ".1%") for value in row)]
             for label, row in zip(labels, segment_table.to_numpy(), strict=True)
         ]
-    print("\n\n".join([aligned(rows), *bias_footnotes([fit])]))
+    show("\n\n".join([aligned(rows), *bias_footnotes([fit])]))

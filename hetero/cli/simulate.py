@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any
 from hetero.cli.designs import DESIGN_ARGUMENT, DesignOptions, load_design
 from hetero.cli.inputs import load_defaults
 from hetero.cli.options import STUDY_FORMAT, as_items, command, option, spare_inputs
-from hetero.cli.output import say
+from hetero.cli.output import say, show
 from hetero.errors import ModelError
 
 if TYPE_CHECKING:
@@ -40,9 +40,10 @@ def simulate(source: str | None, options: SimulateOptions) -> None:
     heading, size, counts, tastes = (_as_kilts if options.format == "kilts" else _as_csv)(source, options)
     tastes = tastes.agg(["mean", "std"]).T.rename(columns={"std": "spread"})
     if options.json:
-        print(records.as_json(counts | {"true_tastes": tastes}))
+        show(records.as_json(counts | {"true_tastes": tastes}))
     else:
-        print(text.paragraph(heading), size, "", "True tastes", tastes.round(3).to_string(), sep="\n")
+        lines = [text.paragraph(heading), size, "", "True tastes", tastes.round(3).to_string()]
+        show("\n".join(lines))
     say(f"The files are in {options.out}")
 
 

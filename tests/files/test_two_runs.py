@@ -1,5 +1,7 @@
 """Of two runs that found the same name free, neither replaces the other's results or loses its own."""
 
+import subprocess
+import sys
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 from threading import Barrier
@@ -121,3 +123,11 @@ def test_a_fit_does_not_replace_one_that_was_saved_while_it_was_being_written(mo
         fit.save("fit.zip")
     assert Path("fit.zip").read_text() == "the other run's"
     assert hetero.load("fit-2.zip").log_likelihood == fit.log_likelihood
+
+
+def test_a_reader_that_has_gone_does_not_cost_the_fit():
+    command = [sys.executable, "-m", "hetero", "fit", "--utility", "price", "--save", "fit.zip"]
+    with subprocess.Popen(command, stdout=subprocess.PIPE) as process:
+        process.stdout.close()
+    assert process.returncode == 0
+    assert hetero.load("fit.zip").converged

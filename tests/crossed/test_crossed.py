@@ -105,10 +105,6 @@ METHODS = {
 SAVED_QUICKLY = ("hs", "own draws", "blp")  # the others' saving is in the slow part
 CHANGED_SLOWLY = ("fg", "npmle mixture", "wtp space")  # a near relative of each is in the quick part
 DOES_NOT_APPLY = {("blp", "tuna:income in a long table"): "A long table has no market shares."}
-# These must go on failing until they are mended, and then leave this table.
-KNOWN_FAULTS = {
-    ("fg", "order of the formula"): "The error of the spread of size more than doubles, with the pilot's draws.",
-}
 
 # Tolerances, in standard errors.
 OPTIMISER = 1e-4
@@ -216,8 +212,6 @@ def crossing():
             marks = [] if is_quick else [pytest.mark.slow]
             if reason := DOES_NOT_APPLY.get((name, change)):
                 marks.append(pytest.mark.skip(reason=reason))
-            if reason := KNOWN_FAULTS.get((name, change)):
-                marks.append(pytest.mark.xfail(reason=reason, raises=AssertionError, strict=True))
             yield pytest.param(name, change, marks=marks, id=f"{name}: {change}")
 
 

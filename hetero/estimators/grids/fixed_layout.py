@@ -13,7 +13,6 @@ from hetero.estimators.core.problem import Problem
 from hetero.estimators.core.tuning import Trial, trials
 from hetero.estimators.grids.checks import is_coarse, peak_weight
 from hetero.estimators.grids.points import automatic_range, stretched, unit_grid
-from hetero.inference.influence import influence_on
 from hetero.likelihood.blocks import Likelihood
 from hetero.likelihood.maximize import Bounds
 from hetero.likelihood.posterior import bayes
@@ -65,7 +64,7 @@ class Layout:
         if np.isfinite(stated).all():
             return cls(problem, stretched(unit, extent), path=path)
         # With short histories the uniform prior carries much of the answer, so the pilot's error is part of ours.
-        influence = dict(enumerate(influence_on(ends, pilot.optimum).T, problem.size + len(problem.held_means)))
+        influence = dict(enumerate(pilot.influence_on(ends).T, problem.size + len(problem.held_means)))
         return cls(problem, stretched(unit, extent), unit, influence, path)
 
     @property

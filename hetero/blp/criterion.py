@@ -256,7 +256,7 @@ class Criterion:
         records = setting.tables.records
         visits = setting.visits
         bought = records.row != OUTSIDE
-        visit = np.cumsum(records.opens_occasion()) - 1
+        visit = records.occasion_numbers()
         counts = sparse.csr_array(
             ((records.times * tables.weights[records.consumer])[bought], (visit[bought], records.row[bought])),
             shape=(len(visits.market), len(basis)),

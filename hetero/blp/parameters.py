@@ -22,6 +22,7 @@ from hetero.own_draws.link import LOGNORMAL_SIGN, Curve
 from hetero.results.contract import TasteSpecification
 
 SIGNS = {"normal": 0.0, **LOGNORMAL_SIGN}  # of the shapes that BLP offers
+_SHAPE_OF_SIGN = {sign: shape for shape, sign in SIGNS.items()}
 NEAR_ZERO = 1e-3
 
 
@@ -63,9 +64,10 @@ class Parameters:
         self._offsets = self.centres[self.column] * self.is_anchored[self.term]
         self.varying, self.place = np.unique(self.term, return_inverse=True)
         """The V terms that have entries, and each entry's place among them."""
-        shape_of = {sign: shape for shape, sign in LOGNORMAL_SIGN.items()}
         self._curves = [
-            Curve(shape_of[signs[term]], int(term), place) for place, term in enumerate(self.varying) if signs[term]
+            Curve(_SHAPE_OF_SIGN[signs[term]], int(term), place)
+            for place, term in enumerate(self.varying)
+            if signs[term]
         ]
         self.is_draw = self.column >= self.n_traits
         trait_scale = np.concatenate([[1.0], *(traits.scale for traits in encoding.traits), np.ones(self.dimensions)])
@@ -177,8 +179,7 @@ class Parameters:
 
     @property
     def taste_specification(self) -> TasteSpecification:
-        shape_of_sign = {0: "normal", 1: "lognormal", -1: "-lognormal"}
-        shapes = {self.encoding.terms[term]: shape_of_sign[int(self.signs[term])] for term in self.encoding.random}
+        shapes = {self.encoding.terms[term]: _SHAPE_OF_SIGN[self.signs[term]] for term in self.encoding.random}
         return TasteSpecification(shapes=shapes, n_factors=self.factors)
 
     @cached_property

@@ -28,6 +28,10 @@ class Records(NamedTuple):
         """Whether each record is its consumer's first in its market."""
         return (np.diff(self.consumer, prepend=-1) != 0) | (np.diff(self.market, prepend=-1) != 0)
 
+    def occasion_numbers(self) -> Array:
+        """Each record's occasion, counted from zero."""
+        return np.cumsum(self.opens_occasion()) - 1
+
 
 @dataclass(frozen=True, eq=False)
 class Tables:

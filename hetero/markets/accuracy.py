@@ -5,6 +5,7 @@ uses the first level that agrees with the next, to within 1% or a quarter of a s
 """
 
 from collections.abc import Callable
+from functools import cache
 from typing import NamedTuple
 
 import numpy as np
@@ -101,6 +102,15 @@ def settle(
         gaps = {topic: gap / 2 for topic, gap in gaps.items()}
     doubts = {topic: _doubt(topic, gap, remedy) for topic, gap in gaps.items() if not gap <= 1}
     return Settled(level, doubts)
+
+
+def settled_measures(measure: Callable[[int], Measures | None], level: int = 0) -> tuple[Measures, Settled]:
+    """For measures that are themselves the answer: those at the level where `settle` ends, computed once."""
+    measure = cache(measure)
+    settled = settle(measure, level)
+    measures = measure(settled.level)
+    assert measures is not None
+    return measures, settled
 
 
 def _gap(coarse: Figures, fine: Figures) -> float:

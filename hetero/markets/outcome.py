@@ -1,7 +1,7 @@
 """The public `Outcome`."""
 
 from collections.abc import Callable
-from functools import cache, reduce
+from functools import reduce
 from typing import Any, Generic, TypeVar
 
 import numpy as np
@@ -12,7 +12,7 @@ from hetero.caching import cached_property
 from hetero.compute.threads import single_threaded_blas
 from hetero.errors import DataWarning, HeteroWarning, ModelError, warn_of
 from hetero.markets import doubts
-from hetero.markets.accuracy import EACH_SURPLUS, Measures, pooled, posterior_figures, settle
+from hetero.markets.accuracy import EACH_SURPLUS, Measures, pooled, posterior_figures, settled_measures
 from hetero.markets.baseline import Baseline
 from hetero.markets.course import Course
 from hetero.markets.economy import Economy
@@ -152,12 +152,9 @@ class Outcome(Scenarios["Outcome[Market]"], Generic[Market]):
         baseline = self._baseline
         if baseline.population.revealed is not None:
             raise ModelError(f"No consumer has figures of their own. {NO_HISTORIES}")
-        surplus = cache(self._surplus_by_consumer)
         with single_threaded_blas:
-            level, inexact = settle(surplus, baseline.level)
-            measures = surplus(level)
-        assert measures is not None
-        warn_of(inexact.values())
+            measures, settled = settled_measures(self._surplus_by_consumer, baseline.level)
+        warn_of(settled.doubts.values())
         before, change = measures[EACH_SURPLUS].values.reshape(2, -1)
         if not self._course.after[0].demand.has_outside:
             before = before * np.nan

@@ -94,7 +94,7 @@ def _checked(answer: pd.DataFrame, tables: Tables) -> Array:
             f"predict gave {probabilities[is_invalid][0]:g} for {_first(tables, alternatives, is_invalid)}. A "
             "probability must lie between 0 and 1."
         )
-    occasion = np.cumsum(alternatives.opens_occasion()) - 1
+    occasion = alternatives.occasion_numbers()
     sums = np.bincount(occasion, probabilities)[occasion]
     if (is_off := np.abs(sums - 1) > _ROUNDING).any():
         consumer, market, _ = _first_ids(tables, alternatives, is_off)

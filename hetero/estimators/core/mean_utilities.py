@@ -32,7 +32,7 @@ from hetero.share_inversion.own_equations import OwnState
 from hetero.share_inversion.profile import Profile, influence_through_shares
 from hetero.share_inversion.solver import InversionFailure, matched
 
-Precision = Literal["rough", "exact"]
+SharePrecision = Literal["rough", "exact"]
 
 
 class Search(NamedTuple):
@@ -107,7 +107,7 @@ class MeanUtilities:
         return self._matched
 
     def maximize(
-        self, search: Search, start: Optimum, iterations: int, tolerance: float, precision: Precision
+        self, search: Search, start: Optimum, iterations: int, tolerance: float, precision: SharePrecision
     ) -> tuple["MeanUtilities", Optimum]:
         """With the shares matched at every step. A rough search keeps the curvature of `start`, and has no scores."""
         guess = start.point.curvature

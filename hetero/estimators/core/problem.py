@@ -10,7 +10,7 @@ from hetero.arrays import Array
 from hetero.data.observed_shares import observed_shares
 from hetero.data.panel import Panel, tables_of
 from hetero.estimators.core.fixed_coefficients import Fixed
-from hetero.estimators.core.mean_utilities import MeanUtilities, Precision, Search
+from hetero.estimators.core.mean_utilities import MeanUtilities, Search, SharePrecision
 from hetero.estimators.core.pooled_logit import PooledLogit
 from hetero.likelihood.blocks import Likelihood
 from hetero.likelihood.maximize import GAIN_TOLERANCE, Bounds, Optimum
@@ -77,7 +77,7 @@ class Problem:
         optimum: Optimum,
         iterations: int,
         tolerance: float = GAIN_TOLERANCE,
-        precision: Precision = "exact",
+        precision: SharePrecision = "exact",
     ) -> tuple["Problem", Optimum]:
         """Searches on from an `optimum` at constant effects, now moving them so as to reproduce the market shares.
 

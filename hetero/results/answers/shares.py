@@ -2,7 +2,6 @@
 
 import warnings
 from dataclasses import dataclass, replace
-from functools import cache
 from typing import Any
 
 import numpy as np
@@ -16,7 +15,7 @@ from hetero.errors import DataError, DataWarning, ModelError, listing, warn_of
 from hetero.files.columns import as_text, numbers, positions_in, require_columns
 from hetero.files.frames import as_frame
 from hetero.likelihood.choice_rule import choose
-from hetero.markets.accuracy import SHARES, Measures, pooled, settle
+from hetero.markets.accuracy import SHARES, Measures, pooled, settled_measures
 from hetero.markets.demand import fitted_nests
 from hetero.markets.population import Population, PosteriorDraws, consumer_groups
 from hetero.markets.stated import by_product, with_stated_xi
@@ -105,7 +104,6 @@ def simulated_shares(
     labels = pd.Index([*products.index, *outside], name="product")
     names = pd.Index(["all", *segments], name="segment")
 
-    @cache
     def measure(level: int) -> Measures | None:
         agents = population.at_level(level)
         return None if agents is None else replace(buyers, population=agents).figures(population)
@@ -114,11 +112,9 @@ def simulated_shares(
         by_segment = sums.reshape(*sums.shape[:-1], -1, len(labels))
         return (by_segment / by_segment.sum(axis=-1, keepdims=True)).reshape(sums.shape)
 
-    level, inexact = settle(measure)
-    warn_of(inexact.values(), stacklevel=4)
-    settled = measure(level)
-    assert settled is not None
-    estimate = settled[SHARES].values
+    measures, settled = settled_measures(measure)
+    warn_of(settled.doubts.values(), stacklevel=4)
+    estimate = measures[SHARES].values
     if not intervals:
         table = pd.DataFrame(estimate.reshape(len(names), -1), names, labels)
         return table.iloc[0].rename("share") if by is None else table.T

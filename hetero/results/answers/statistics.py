@@ -78,7 +78,7 @@ def hit_rate(tastes: Tastes, tables: Tables) -> float:
     probabilities = tastes.probabilities(tables, tables.alternatives(occasions))
     sizes = np.diff(tables.market_starts)[occasions.market] + (tables.outside is not None)
     starts = np.cumsum(sizes) - sizes
-    occasion = np.cumsum(records.opens_occasion()) - 1
+    occasion = records.occasion_numbers()
     is_top = probabilities >= np.repeat(np.maximum.reduceat(probabilities, starts), sizes) * (1 - 1e-12)
     place = np.where(records.row == OUTSIDE, sizes[occasion] - 1, records.row - tables.market_starts[records.market])
     hits = is_top[starts[occasion] + place] / np.add.reduceat(is_top.astype(int), starts)[occasion]

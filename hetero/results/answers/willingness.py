@@ -2,7 +2,6 @@
 
 import warnings
 from collections.abc import Callable
-from functools import cache
 from typing import Any, Literal, NamedTuple
 
 import numpy as np
@@ -21,7 +20,7 @@ from hetero.markets.accuracy import (
     Precision,
     pooled,
     posterior_figures,
-    settle,
+    settled_measures,
 )
 from hetero.markets.population import Population
 from hetero.model.curves import TermCurve
@@ -188,20 +187,18 @@ def population_points(
 def distribution(price: PriceTaste, points: Callable[[int], Points | None], precision: Precision) -> pd.DataFrame:
     """The population's mean and quantiles."""
 
-    @cache
     def measure(level: int) -> Measures | None:
         found = points(level)
         return None if found is None else {PAYMENTS: _summarised(price, *found, precision)}
 
-    level, inexact = settle(measure)
-    found = points(level)
-    measures = measure(level)
-    assert found is not None and measures is not None
+    measures, settled = settled_measures(measure)
+    found = points(settled.level)
+    assert found is not None
     values = measures[PAYMENTS].values.reshape(len(price.money.others), len(_COLUMNS))
     table = pd.DataFrame(values, price.money.others, _COLUMNS)
     if reason := price.why_no_mean(*found):
         warnings.warn(f"{reason} Use the median. {_REMEDY}", IdentificationWarning, stacklevel=3)
-    warn_of([*_bound_doubts(price, *found, table), *inexact.values()], stacklevel=4)
+    warn_of([*_bound_doubts(price, *found, table), *settled.doubts.values()], stacklevel=4)
     return table
 
 
@@ -251,7 +248,6 @@ def by_consumer(price: PriceTaste, population: Population, points: Points) -> pd
     if reason := price.why_no_mean(*points) or price.why_no_mean(*of_agents):
         warnings.warn(f"{reason} These are the consumers' medians. {_REMEDY}", IdentificationWarning, stacklevel=3)
 
-    @cache
     def measure(level: int) -> Measures | None:
         if (agents := population.at_level(level)) is None:
             return None
@@ -263,10 +259,8 @@ def by_consumer(price: PriceTaste, population: Population, points: Points) -> pd
     if others.empty:
         return pd.DataFrame(index=population.consumers.index, columns=others, dtype=float)
     with np.errstate(invalid="ignore"):  # payments may be infinite
-        level, inexact = settle(measure)
-        measures = measure(level)
-    assert measures is not None
-    warn_of(inexact.values(), stacklevel=4)
+        measures, settled = settled_measures(measure)
+    warn_of(settled.doubts.values(), stacklevel=4)
     return pd.DataFrame(measures[EACH_PAYMENT].values.reshape(len(others), -1).T, population.consumers.index, others)
 
 

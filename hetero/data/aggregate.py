@@ -99,7 +99,7 @@ class Aggregate:
         Returns
         -------
         Aggregate
-            If the shares are the panel's own, without the products that nobody bought in a market.
+            Where the shares are computed from the panel's choices, a market omits the products that nobody bought.
 
         Examples
         --------

@@ -47,7 +47,7 @@ def fit_from(record: Record) -> Fit:
 
 
 def _info_of(fit: Fit) -> MethodInfo:
-    """Of a subclass with a name of its own, the file shows only what kind of types it has."""
+    """Format 2 has only the method's name. For a renamed subclass, the rest is inferred from the stored types."""
     if fit.method in ESTIMATORS:
         return ESTIMATORS[fit.method]._info
     if isinstance(fit._response, SharedResponse) and fit._response.table.assigned is not None:

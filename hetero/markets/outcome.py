@@ -175,7 +175,7 @@ class Outcome(Scenarios["Outcome[Market]"], Generic[Market]):
             by_agent = np.zeros((2, len(population.tastes)))
             by_agent[:, market.agents] = before.surplus, after.surplus - before.surplus
             weights = population.weights
-            # Where each market has agents of its own, a consumer's weights sum to the number of markets.
+            # BLP's agents differ by market, so a consumer's weights sum to the number of markets and not to one.
             part = market.occasions / occasions * weights.sum(axis=1)
             by_entry = by_entry + by_agent[:, weights.indices] * np.repeat(part, np.diff(weights.indptr))
         if weights is None:

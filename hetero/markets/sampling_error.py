@@ -44,15 +44,18 @@ class _CustomerBase(NamedTuple):
 def sum_influences(
     population: Population, sampling: Sampling, markets: list[LocalMarket], accounts: list[Accounts], members: Array
 ) -> SumInfluences:
-    """To first order, what each consumer's being in the sample does to the sums. There are three routes.
+    """To first order, what each consumer's being in the sample does to the sums.
+
+    The sums are those of `Accounts.values`, added over markets: surplus, profit and so on, before and after a change.
+    `members` (N, groups) flags the consumers of each group whose surplus is reported. There are three routes.
 
     1. Their choices move the estimates, which move all agents' tastes and weights, and any estimated market size.
-    2. Their purchases are part of the observed shares, if those are the panel's own, and xi reproduces the shares.
-    3. They are customers themselves, with surplus and purchases that the sums count, if they stand for others.
+    2. If the observed shares are computed from the panel, their purchases move those, and so the demand shocks (xi).
+    3. If the panel is a sample of a population, their surplus and purchases as customers are sampled too.
 
     The third part is not centred. `Totals` does that, when it turns the sums into ratios.
     """
-    customer_bases = _customer_bases(markets, accounts)
+    customer_bases = _customer_bases(markets, accounts)  # markets with the same customers are handled together
     n_sums = len(accounts[0].values)
 
     # Route 1. A direction is one estimate, whose error moves the agents.
@@ -73,6 +76,7 @@ def sum_influences(
     for market, market_accounts in zip(markets, accounts, strict=True):
         if market.bought is not None:  # the shares are the panel's own
             shares = market.observed.choices.quantities / market.occasions.sum()
+            # (N, products) purchases, less those expected at the market's shares.
             beyond_average = market.bought.toarray() - np.outer(market.occasions, shares)
             influence += beyond_average @ market_accounts.share_multipliers.T
 

@@ -75,7 +75,8 @@ class Terms:
 class TermCurve:
     """A column is the product of the factors that read `attribute`, and of the others, which are evaluated once.
 
-    There is a row for each product or, if consumers bring columns of their own, for each profile and product.
+    There is a row for each product. If utility reads consumers' columns, such as income, those rows repeat for each
+    profile: a group of consumers with the same values in them.
     """
 
     def __init__(self, terms: Terms, products: pd.DataFrame, attribute: str | None) -> None:

@@ -36,7 +36,7 @@ def market_positions(tables: Tables, labels: Any) -> Array:
     if any(hasattr(label, "columns") for label in [labels, *as_list(labels)]):
         raise ModelError(
             f"A market is named by its label, such as {listing(tables.markets[:1])}, and not by a table. For products "
-            "of your own, use fit.shares(table), or change a market with add_product, remove and change_prices."
+            "of your own, use fit.shares(table). To change a market, use add_product, remove or change_prices."
         )
     if labels is None:
         return np.arange(len(tables.markets)) if tables.stages is None else np.flatnonzero(tables.stages == 1)

@@ -159,7 +159,7 @@ class OwnTastes(Tastes):
     def finer_types(self, level: int, *, is_own: bool) -> Array | None:
         """(N, r, K) as `few_types`, four times as many for each level from 1 on. None if they are too many.
 
-        Unless these tastes are the fit's own, they check its shared points.
+        `is_own` is false for a fit on shared points. Its first level starts with more types, so as to be finer.
         """
         numbers_each = len(self.consumers) * len(self.encoding.terms)
         count = 4 * types_for_each(len(self.consumers))

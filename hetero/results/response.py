@@ -126,7 +126,8 @@ class SharedResponse(LinearResponse):
     def agents(self, estimates: Estimates, column_group: Array) -> Agents:
         """One agent for each (type, demographics, column group) on which some consumer has a positive weight.
 
-        `Combinations` lists those, and gives their tastes and the consumers' sparse (N, agents) weights on them.
+        `column_group` (N,) is the same for consumers with equal values in utility's consumer columns, such as income.
+        `Combinations` lists the agents, and gives their tastes and the consumers' sparse (N, agents) weights on them.
         """
         encoding = self.tastes.encoding
         combinations = Combinations(
@@ -135,7 +136,7 @@ class SharedResponse(LinearResponse):
 
         @cache  # each call takes a pass over all the choices
         def weights_after_moving(parameter: int | None) -> Array:
-            """The nonzero entries of those weights, in their order. With None, they are those at the estimates."""
+            """The stored entries of `combinations.weights` after a small step in `parameter`, or none for None."""
             table, _, posterior = self._at(self._design, DIFFERENCE_STEP * self._unit_step(parameter))
             return self._market_weights(table, posterior)[combinations.pairs]
 
@@ -144,7 +145,7 @@ class SharedResponse(LinearResponse):
             of_tastes = combinations.tastes(self._type_slopes(parameter))
             if self.table.assigned is not None:  # nobody changes group
                 return AgentSlopes(of_tastes, np.zeros(combinations.weights.nnz))
-            at_estimates = weights_after_moving(None)
+            at_estimates = weights_after_moving(None)  # by the same route, so that rounding cancels
             growth = weights_after_moving(parameter) / at_estimates - 1
             return AgentSlopes(of_tastes, log_weights=growth / DIFFERENCE_STEP)
 

@@ -196,7 +196,7 @@ def montecarlo(
     experiment : int, str or Fit
         As in `simulate`.
     methods : list or mapping, optional
-        As in `compare`. If one is not the package's own, predictions are measured against the true probabilities too.
+        As in `compare`. With an outside method, all predictions are also measured against the true probabilities.
     replications : int
         The number of panels.
     seed : int

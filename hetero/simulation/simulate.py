@@ -54,7 +54,7 @@ def simulate(
         "endogenous" has demand shocks, equilibrium prices and an instrument. Its defaults are 50 consumers, 52 markets,
         200 products, 1 random term and 10 occasions.
 
-        "conjoint" gives each of 1,500 consumers 12 occasions of their own, with 4 products and a price coefficient
+        "conjoint" has 1,500 consumers, each with 12 unshared choice sets of 4 products, and a price coefficient
         of -1. Its tastes are three normal segments in 10 random terms.
 
         "micro" is the design of Conlon and Gortmaker: 40 markets of 1,000 consumers each, whose tastes follow income

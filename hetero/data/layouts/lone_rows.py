@@ -27,7 +27,7 @@ def lone_row_doubts(rows: LongRows, outside: object) -> list[str]:
     if rows.columns.choice is None and rows.columns.rank is None:
         return [f"{fault} {remedy}"]
     if not is_grouped and not is_named and 0 < _marks(rows).mean() < 1:
-        remedy += f" Only if each row is an offer of its own, to take or leave, set {setting('outside', True)}."
+        remedy += f" Only if each row is a separate offer, to take or leave, set {setting('outside', True)}."
     raise DataError(f"{fault} {remedy}")
 
 

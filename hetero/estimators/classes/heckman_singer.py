@@ -118,7 +118,7 @@ class HeckmanSinger(Estimator):
 
     def _solve(self, problem: Problem) -> SharedSolution:
         """Settles the number of types, climbs roughly from several starts, and takes the best to the exact optimum."""
-        # A rough normal mixed logit gives the starts. With instruments, the problem comes back at its effects.
+        # A rough normal mixed logit gives the starts. With instruments, `problem` takes on that pilot's effects.
         problem, pilot = run_pilot(problem)
         demographics = self._share_demographics(problem)  # on which the classes' shares depend
         if self.types is None:

@@ -30,15 +30,16 @@ class Problem:
     slopes on demographics. Every estimator's parameters begin with them.
 
     With instruments, each product in each market also has an effect on utility, and `likelihood` holds those effects
-    constant. A method finds its optimum at them, and then calls `match_shares`. That updates `likelihood.design`,
-    and leaves `design` as it is.
+    constant. A method finds its optimum at them, and then calls `match_shares`. In the problem that comes back,
+    `likelihood.design` has the new effects, and `design` still has the first ones.
     """
 
     # Solves for the effects (BLP's mean utilities). None without instruments, or if the effects are frozen.
     mean_utilities: MeanUtilities | None
 
     def __init__(self, model: Model, panel: Panel, anchor_shift: Array | None = None) -> None:
-        """With instruments, `anchor_shift` (K,) applies the second step's shift in advance, so that bounds hold."""
+        """With instruments, a regression after the search shifts the mean tastes. `anchor_shift` (K,) makes that shift
+        beforehand, so that bounds on tastes apply to the final values."""
         self.panel = Panel(named_as_in(model, tables_of(panel)))
         observed = None if model.instruments is None else observed_shares(tables_of(self.panel))
         self.tables = tables_of(self.panel) if observed is None else observed.tables
@@ -54,7 +55,7 @@ class Problem:
         self.random = self.encoding.random  # the positions of the random terms
         self.size = self.design.n_coefficients
         self.likelihood = Likelihood(self.design, dense=observed is not None)
-        # Derived problems share this one, since a part of the choices may not identify every coefficient.
+        # Derived problems reuse this logit, since a part of the choices may not identify every coefficient.
         self.pooled = PooledLogit(self.likelihood, self.fixed, self.random)
 
     def require_identified(self) -> None:
@@ -107,7 +108,7 @@ class Problem:
         Also returns the positions of its coefficients among the Q. Its `encoding` still describes the whole model.
         """
         design = self.likelihood.design
-        varies = np.bincount(design.coefficient_term) > 1  # with demographics
+        varies = np.bincount(design.coefficient_term) > 1  # a term's further coefficients are slopes on demographics
         varies[self.random] = True
         renumbered = np.cumsum(varies) - 1
         positions = np.flatnonzero(varies[design.coefficient_term])
@@ -146,16 +147,16 @@ class Problem:
 
     @property
     def absorbed(self) -> Array:
-        """(Q,) flags the random terms' demographic interactions, which free memberships cannot tell from the taste."""
+        """(Q,) flags the random terms' slopes on demographics, which a freely chosen type for each consumer absorbs."""
         return self.is_random & (self.design.coefficient_trait > 0)
 
     @property
     def held_means(self) -> Array:
-        """The random terms whose fixed mean is a true restriction."""
+        """The random terms whose mean the user fixed, unless a shift that changes no choice can meet that value."""
         return self.random[(self.fixed.flags & ~self.fixed.movable)[self.random]]
 
     def common_bounds(self, *, without_absorbed: bool) -> Bounds:
-        """For methods whose types carry the random terms: their places among the Q coefficients stay at zero."""
+        """For methods whose types include the random terms' means, which must then be zero among the Q coefficients."""
         at_zero = self.absorbed if without_absorbed else np.zeros(self.size, dtype=bool)
         at_zero[self.random] = True
         lower, upper = self.fixed.bounds(self.size)

@@ -50,8 +50,8 @@ class Parametric(Estimator):
     Parameters
     ----------
     draws : int, optional
-        With few random terms, the number of scrambled Sobol points that all consumers share. With four or more, each
-        consumer has so many of their own, around their posterior.
+        With few random terms, the number of scrambled Sobol points that all consumers share. With four or more, the
+        number of draws for each consumer, which are placed around that consumer's posterior.
     correlated : bool, default False
         Estimate the covariances of normal and lognormal tastes.
     factors : int, optional

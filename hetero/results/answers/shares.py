@@ -134,7 +134,7 @@ def _without_stated_columns(terms: Terms, products: pd.DataFrame) -> Terms:
     if stated := [name for name in brought.names if name in products]:
         message = (
             f"Every consumer gets the table's {listing(stated)}, which describes the consumer in the fitted data. To "
-            "let each have their own, remove that from the table."
+            "use each consumer's fitted value, remove that column from the table."
         )
         warnings.warn(message, DataWarning, stacklevel=4)
     return replace(terms, consumer_columns=brought.without(stated))

@@ -79,7 +79,7 @@ def agents_population(fitted: Fitted, positions: Array, doubts: tuple[HeteroWarn
             return None
         growth = np.zeros(len(fitted.covariance))
         growth[specification.size - 1] = (
-            fitted.demand.share_growth(fitted.parameters) if specification.with_size else 0.0
+            fitted.demand.log_share_slopes(fitted.parameters) if specification.with_size else 0.0
         )
         influence = np.zeros((len(tables.weights), len(growth)))
         return Sampling(influence, fitted.covariance, derivatives, fitted.degrees, False, growth)

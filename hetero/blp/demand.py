@@ -59,7 +59,7 @@ class AggregateDemand:
             return 1.0
         return float(self._shares.sum(axis=1).max() * (1 + np.exp(np.clip(parameters[-1], -30, 30))))
 
-    def share_growth(self, parameters: Array) -> float:
+    def log_share_slopes(self, parameters: Array) -> float:
         """The derivative of the log shares in that parameter."""
         return float(self._shares.sum(axis=1).max() / self.market_size(parameters) - 1)
 
@@ -141,7 +141,7 @@ class AggregateDemand:
         )
         if specification.with_size:
             by_size = self.rows.inside / (1 - shares.sum(axis=1, keepdims=True)) + (spread * bought).sum(axis=2)
-            slopes = np.dstack([slopes, by_size * self.share_growth(parameters)])
+            slopes = np.dstack([slopes, by_size * self.log_share_slopes(parameters)])
         return values, slopes
 
 
@@ -215,7 +215,7 @@ class Shares:
                 parts.append(-self._response(moves) @ weights)
         parts += [-self._response(moves) @ weights for moves in self.other_moves]
         if demand.parameters.with_size:
-            parts.append(self.prediction.counts * demand.share_growth(self.parameters))
+            parts.append(self.prediction.counts * demand.log_share_slopes(self.parameters))
         return self.prediction.blocks.solve_each(np.dstack(parts))
 
     @cached_property

@@ -173,7 +173,7 @@ class Supply:
                 buyers.nest
             ]
         if specification.with_size:
-            slopes[:, -1] += quantities * demand.share_growth(shares.parameters)
+            slopes[:, -1] += quantities * demand.log_share_slopes(shares.parameters)
         return np.column_stack([markups, solve(slopes)])
 
 

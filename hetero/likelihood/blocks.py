@@ -234,13 +234,13 @@ class Likelihood:
         time, by `Block.slices`. Blocks are cached, and hold the consumers in the order of their profiles.
         """
         n_profiles = n_profiles or self._n_profiles
-        shared = self._shared_path_is_faster(n_types, n_profiles)
-        if shared:
+        use_shared_path = self._shared_path_is_faster(n_types, n_profiles)
+        if use_shared_path:
             wanted = self._shared_path_blocks(n_types, need, n_profiles, in_slices)
         else:
             wanted = self._visit_path_blocks(n_types, need)
         count = max(wanted.for_memory, wanted.for_threads)
-        return self._partition(shared, min(count, self.design.n_consumers))
+        return self._partition(use_shared_path, min(count, self.design.n_consumers))
 
     def _shared_path_blocks(self, n_types: int, need: Need, n_profiles: int, in_slices: bool) -> _BlockCounts:
         design = self.design

@@ -34,7 +34,7 @@ class Sampling(NamedTuple):
     slopes: Callable[[int], tuple[Array, sparse.csr_array]]  # in one direction: of (A, K) tastes and (N, A) weights
     degrees: int
     is_sample: bool = True  # whether the consumers stand for others, or are the population
-    share_growth: Array | None = None  # (D,) of all observed shares, if the market's size is estimated
+    log_share_slopes: Array | None = None  # (D,) of all observed shares, if the market's size is estimated
     arbitrary: tuple[int, ...] = ()  # directions that the data leave open
 
     @property

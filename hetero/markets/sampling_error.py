@@ -65,11 +65,11 @@ def sum_influences(
     for first in range(0, len(customer_bases), _CUSTOMER_BASES_AT_ONCE):
         batch = customer_bases[first : first + _CUSTOMER_BASES_AT_ONCE]
         slopes[uncertain] += _slopes_through_agents(population, sampling, batch, members)
-    if sampling.share_growth is not None:  # an estimate of the market's size scales all observed shares
+    if sampling.log_share_slopes is not None:  # an estimate of the market's size scales all observed shares
         for market, market_accounts in zip(markets, accounts, strict=True):
             # The multipliers (sums, products) are the sums' derivatives in the observed quantities, through xi.
-            by_share_growth = market_accounts.share_multipliers @ market.observed.choices.quantities
-            slopes += np.outer(sampling.share_growth, by_share_growth)
+            by_log_shares = market_accounts.share_multipliers @ market.observed.choices.quantities
+            slopes += np.outer(sampling.log_share_slopes, by_log_shares)
     influence = sampling.influence @ slopes
 
     # Route 2.

@@ -29,8 +29,8 @@ class Agents(NamedTuple):
 class AgentSlopes(NamedTuple):
     """Derivatives in one parameter."""
 
-    tastes: Array  # (A, K)
-    log_weights: Array  # for each stored entry of the weights
+    of_tastes: Array  # (A, K)
+    of_log_weights: Array  # for each stored entry of the weights
 
 
 def delta_method_sampling(
@@ -52,8 +52,8 @@ def delta_method_sampling(
             unmoved_weights = sparse.csr_array(weights.shape)
             return np.broadcast_to(common_moves[direction], (weights.shape[1], n_terms)), unmoved_weights
         slopes = slopes_in(direction)
-        entries = (weights.data * slopes.log_weights, (weights.row, weights.col))
-        return slopes.tastes + common_moves[direction], sparse.csr_array(entries, shape=weights.shape)
+        entries = (weights.data * slopes.of_log_weights, (weights.row, weights.col))
+        return slopes.of_tastes + common_moves[direction], sparse.csr_array(entries, shape=weights.shape)
 
     influence = np.hstack([estimates.on_parameters, shift.influence])
     covariance = np.pad(shift.shock_covariance, (n_parameters, 0))

@@ -86,7 +86,7 @@ class SharedResponse(LinearResponse):
     def _design(self) -> Design:
         return self.tastes.design(self.tables, self.tables.records)
 
-    def _at(self, design: Design, step: Array) -> tuple[Table, Likelihood, Array]:
+    def _after_step(self, design: Design, step: Array) -> tuple[Table, Likelihood, Array]:
         """The table, the likelihood and the posteriors after a step in the parameters. `design` is the fit's own."""
         table = self.table.moved(step)
         if self.effect_slopes is not None:
@@ -101,7 +101,7 @@ class SharedResponse(LinearResponse):
         design = self._design
 
         def statistic(step: Array) -> Array:
-            table, _, posterior = self._at(design, step)
+            table, _, posterior = self._after_step(design, step)
             tastes = posterior @ table.types[:, : design.n_terms] + design.demographic_shifts(table.types[0])
             return (regression @ tastes).ravel()
 
@@ -112,7 +112,7 @@ class SharedResponse(LinearResponse):
         fitted = self.tastes.posterior
 
         def logs(step: Array) -> Array:
-            table, likelihood, posterior = self._at(design, step)
+            table, likelihood, posterior = self._after_step(design, step)
             prior = np.broadcast_to(np.exp(table.log_prior), posterior.shape)
             weights = {"history": fitted, "predictive": posterior, "each choice": prior}[self.scoring]
             of_choices = np.log(likelihood.probabilities(table.types, weights))
@@ -128,17 +128,20 @@ class SharedResponse(LinearResponse):
 
         `column_group` (N,) is the same for consumers with equal values in utility's consumer columns, such as income.
         `Combinations` lists the agents, and gives their tastes and the consumers' sparse (N, agents) weights on them.
+
+        For standard errors, the result also says how a parameter moves the agents. It moves their tastes, through the
+        types. And it moves the weights, since other types would explain each consumer's history differently.
         """
         encoding = self.tastes.encoding
         combinations = Combinations(
-            encoding, self.tables, self._market_weights(self.table, self.tastes.posterior), column_group
+            encoding, self.tables, self._type_weights(self.table, self.tastes.posterior), column_group
         )
 
         @cache  # each call takes a pass over all the choices
         def weights_after_moving(parameter: int | None) -> Array:
             """The stored entries of `combinations.weights` after a small step in `parameter`, or none for None."""
-            table, _, posterior = self._at(self._design, DIFFERENCE_STEP * self._unit_step(parameter))
-            return self._market_weights(table, posterior)[combinations.pairs]
+            table, _, posterior = self._after_step(self._design, DIFFERENCE_STEP * self._unit_step(parameter))
+            return self._type_weights(table, posterior)[combinations.pairs]
 
         def slopes_in(parameter: int) -> AgentSlopes:
             # An agent's tastes are linear in the types, so the types' slopes give the agents'.
@@ -147,7 +150,7 @@ class SharedResponse(LinearResponse):
                 return AgentSlopes(of_tastes, np.zeros(combinations.weights.nnz))
             at_estimates = weights_after_moving(None)  # by the same route, so that rounding cancels
             growth = weights_after_moving(parameter) / at_estimates - 1
-            return AgentSlopes(of_tastes, log_weights=growth / DIFFERENCE_STEP)
+            return AgentSlopes(of_tastes, of_log_weights=growth / DIFFERENCE_STEP)
 
         # Most answers need no errors, so those are set up only on demand.
         sampling = partial(delta_method_sampling, combinations.weights, slopes_in, encoding, estimates)
@@ -165,8 +168,11 @@ class SharedResponse(LinearResponse):
         at_zero = self.table._replace(types=np.zeros(self.tastes.types.shape), covariates=None)
         return at_zero.moved(self._unit_step(parameter)).types
 
-    def _market_weights(self, table: Table, posterior: Array) -> Array:
-        """(N, M). If tastes are drawn anew for each choice, a history tells nothing, and everybody has the prior."""
+    def _type_weights(self, table: Table, posterior: Array) -> Array:
+        """(N, M) each consumer's weights on the types in a market: usually their posterior.
+
+        But if tastes are drawn anew for each choice, a history tells nothing, and everybody has the prior.
+        """
         if self.scoring == "each choice":
             return np.broadcast_to(np.exp(table.log_prior), posterior.shape)
         return posterior

@@ -100,7 +100,7 @@ def searches(problem):
     groups = Groups(
         problem,
         [Partition(np.array([term]), 2) for term in (0, 1)],
-        problem.common_bounds(without_absorbed=False),
+        problem.common_bounds(pin_absorbed=False),
         None,
         True,
     )

@@ -60,7 +60,7 @@ class Classes:
 
     def bounds(self, tastes: Bounds) -> Bounds:
         limit = np.tile(np.where(np.arange(self.count) > 0, _SHARE_LIMIT, 0.0), self._covariates.shape[1])
-        common = self.problem.common_bounds(without_absorbed=False)
+        common = self.problem.common_bounds(pin_absorbed=False)
         return Bounds(
             np.concatenate([common.lower, np.tile(tastes.lower, self.count), -limit]),
             np.concatenate([common.upper, np.tile(tastes.upper, self.count), limit]),

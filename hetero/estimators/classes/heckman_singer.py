@@ -105,7 +105,7 @@ class HeckmanSinger(Estimator):
         count = group_count(problem, "types", self.types)
         problem.likelihood.require_memory(count * (1 + count * len(problem.random) // problem.size), "Use fewer types.")
         problem.stated_bounds(self.bounds)
-        self._share_demographics(problem)
+        self._membership_demographics(problem)
 
     def _can_hold(self, problem: Problem) -> Array:
         return ~problem.absorbed | (self.shares is None)
@@ -113,14 +113,14 @@ class HeckmanSinger(Estimator):
     def _restricted(self, problem: Problem) -> Array:
         return is_bounded(problem, self.bounds)
 
-    def _share_demographics(self, problem: Problem) -> Traits | None:
+    def _membership_demographics(self, problem: Problem) -> Traits | None:
         return None if self.shares is None else Traits.learn(self.shares, problem.tables, "shares")
 
     def _solve(self, problem: Problem) -> SharedSolution:
         """Settles the number of types, climbs roughly from several starts, and takes the best to the exact optimum."""
         # A rough normal mixed logit gives the starts. With instruments, `problem` takes on that pilot's effects.
         problem, pilot = run_pilot(problem)
-        demographics = self._share_demographics(problem)  # on which the classes' shares depend
+        demographics = self._membership_demographics(problem)  # on which the classes' shares depend
         if self.types is None:
             chosen = self._tune(problem, pilot, demographics)
         else:

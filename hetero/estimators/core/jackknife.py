@@ -84,7 +84,7 @@ def check_jackknife(problem: Problem, bounds: Bounds) -> None:
 def jackknife(problem: Problem, bounds: Bounds, whole: Optimum, fit: Callable[[Problem], Optimum]) -> Correction:
     """The halves take alternate occasions, so both see the same products and seasons. A lone occasion is in both."""
     number, count = problem.tables.occasion_numbers()
-    halves = [fit(problem.on((number % 2 == half) | (count == 1))) for half in (0, 1)]
+    halves = [fit(problem.with_records((number % 2 == half) | (count == 1))) for half in (0, 1)]
     optima = [whole, *halves]
     linearised = [
         linearise(lambda parameters: parameters[: problem.size], optimum, optimum.runaway) for optimum in optima

@@ -29,9 +29,12 @@ class Problem:
     There are N consumers and K terms. The Q = `size` standardised coefficients are those of the terms, and then their
     slopes on demographics. Every estimator's parameters begin with them.
 
-    With instruments, each product in each market also has an effect on utility, and `likelihood` holds those effects
-    constant. A method finds its optimum at them, and then calls `match_shares`. In the problem that comes back,
-    `likelihood.design` has the new effects, and `design` still has the first ones.
+    With instruments, each product in each market also has an *effect* on utility, and a fit has three steps:
+
+    1. The method finds its optimum while `likelihood` holds the effects at their starting values.
+    2. `match_shares` goes on from there, moving the effects so that predicted market shares equal the observed ones.
+       It returns a problem whose `likelihood` has the final effects. Use `design` for sizes, and not for effects.
+    3. A regression of the effects on the terms, the *second step*, corrects the mean tastes (`second_step_shift.py`).
     """
 
     # Solves for the effects (BLP's mean utilities). None without instruments, or if the effects are frozen.
@@ -97,7 +100,7 @@ class Problem:
         """With the likelihood at these product-market effects."""
         return self._with(mean_utilities=matched, likelihood=Likelihood(matched.design_at(), dense=True))
 
-    def on(self, records: Array) -> "Problem":
+    def with_records(self, records: Array) -> "Problem":
         """The same consumers with only the flagged choice records. Any effects are frozen, and no longer matched."""
         design = self.likelihood.design.keep(records)
         return self._with(design=design, likelihood=Likelihood(design), mean_utilities=None)
@@ -119,12 +122,13 @@ class Problem:
             coefficient_term=renumbered[design.coefficient_term[positions]],
             coefficient_trait=design.coefficient_trait[positions],
         )
+        no_moves = np.zeros((0, 0))  # the whole problem moves fixed means to their values, once the search is over
         smaller = self._with(
             design=design,
             likelihood=Likelihood(design),
             random=renumbered[self.random],
             size=len(positions),
-            fixed=Fixed(self.fixed.values[positions], self.fixed.pinned[positions], np.zeros((0, 0))),
+            fixed=Fixed(self.fixed.values[positions], self.fixed.pinned[positions], no_moves),
         )
         return smaller, positions
 
@@ -155,9 +159,12 @@ class Problem:
         """The random terms whose mean the user fixed, unless a shift that changes no choice can meet that value."""
         return self.random[(self.fixed.flags & ~self.fixed.movable)[self.random]]
 
-    def common_bounds(self, *, without_absorbed: bool) -> Bounds:
-        """For methods whose types include the random terms' means, which must then be zero among the Q coefficients."""
-        at_zero = self.absorbed if without_absorbed else np.zeros(self.size, dtype=bool)
+    def common_bounds(self, *, pin_absorbed: bool) -> Bounds:
+        """For methods whose types include the random terms' means, which must then be zero among the Q coefficients.
+
+        With `pin_absorbed`, so are the `absorbed` slopes.
+        """
+        at_zero = self.absorbed if pin_absorbed else np.zeros(self.size, dtype=bool)
         at_zero[self.random] = True
         lower, upper = self.fixed.bounds(self.size)
         return Bounds(np.where(at_zero, 0.0, lower), np.where(at_zero, 0.0, upper))

@@ -104,7 +104,7 @@ class FixedGrid(Estimator):
         return True if self.grid is not None else is_bounded(problem, self.bounds)
 
     def _coefficient_bounds(self, problem: Problem) -> Bounds:
-        bounds = problem.common_bounds(without_absorbed=not self.separate_demographics)
+        bounds = problem.common_bounds(pin_absorbed=not self.separate_demographics)
         names = problem.encoding.coefficient_names
         common = [name for name, upper in zip(names, bounds.upper, strict=True) if upper == np.inf]
         if self.fixed is not None and not isinstance(self.fixed, Mapping):

@@ -45,7 +45,7 @@ class GridSearch:
         self._bounds = problem.stated_bounds(bounds)
         self._pilot = pilot
         self.normal = Normal.from_pilot(problem, self._pilot, self._bounds)
-        self.coefficients = problem.common_bounds(without_absorbed=False).clip(self._pilot.coefficients)
+        self.coefficients = problem.common_bounds(pin_absorbed=False).clip(self._pilot.coefficients)
         self._anchor = self.coefficients
         self._drift: Array = np.zeros((len(problem.random), problem.size))
         self.curvature = self._pilot_curvature()

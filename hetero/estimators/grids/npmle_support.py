@@ -89,7 +89,7 @@ class Support:
     def bounds(self) -> Bounds:
         """The weights have no scale of their own, so the largest is held."""
         largest = np.arange(len(self.roots)) == self.roots.argmax()
-        common = self.grid.problem.common_bounds(without_absorbed=False)
+        common = self.grid.problem.common_bounds(pin_absorbed=False)
         probes = np.zeros(self.probes.shape[1])
         return Bounds(
             np.concatenate([common.lower, np.where(largest, self.roots, -np.inf), probes]),

@@ -73,7 +73,7 @@ class Mixing:
             return Point(found.value, point.gradient[: problem.size], curvature)
 
         refresh = 1 if problem.size <= CHEAP_HESSIAN and not is_rough else 50
-        bounds = problem.common_bounds(without_absorbed=False)
+        bounds = problem.common_bounds(pin_absorbed=False)
         return maximize(
             objective, start, bounds, iterations=iterations, tolerance=tolerance, refresh=refresh, guess=guess
         )

@@ -66,7 +66,7 @@ class GroupedEstimator(Estimator):
         return is_bounded(problem, self.bounds)
 
     def _common(self, problem: Problem) -> Bounds:
-        return problem.common_bounds(without_absorbed=not self.separate_demographics)
+        return problem.common_bounds(pin_absorbed=not self.separate_demographics)
 
     def _groups(self, problem: Problem, counts: Counts, common: Bounds | None = None) -> Groups:
         partitions = [

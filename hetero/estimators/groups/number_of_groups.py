@@ -59,7 +59,7 @@ def choose_counts(problem: Problem, stated: list[Partition], scorer: Scorer) -> 
         )
         return Choice(tuple(part.groups or count for part in stated), [], [IdentificationWarning(message)])
 
-    fit = scorer(problem.on(~held_out))
+    fit = scorer(problem.with_records(~held_out))
     test = Likelihood(problem.likelihood.design.keep(held_out))
     scores = {}
     is_finite = {}

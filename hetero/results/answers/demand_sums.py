@@ -22,7 +22,7 @@ _STEP = 1e-6
 class OccasionSums:
     """Each consumer on their own occasions. `occasions` is (markets, consumers)."""
 
-    by_share_growth = 0.0
+    by_log_shares = 0.0
 
     def __init__(self, population: Population, rows: OfferedProducts, occasions: sparse.csr_array) -> None:
         self._population = population
@@ -146,7 +146,7 @@ class MatchedSums:
         return sums
 
     @property
-    def by_share_growth(self) -> Array:
+    def by_log_shares(self) -> Array:
         return self._added(
             [matched.market.observed.choices.quantities @ matched.by_quantity for matched in self._markets]
         )

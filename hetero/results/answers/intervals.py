@@ -26,7 +26,7 @@ class Sums(Protocol):
         """(n, S) their parts at the estimates."""
 
     @property
-    def by_share_growth(self) -> Array | float:
+    def by_log_shares(self) -> Array | float:
         """(S,) the derivative in a growth of all observed shares."""
 
 
@@ -58,7 +58,9 @@ def _delta_method(population: Population, sampling: Sampling, sums: Sums, statis
         moved = population.weights + _STEP * weights if weights.nnz else population.weights
         slope = (sums.at(population.tastes + _STEP * tastes, moved) - at) / _STEP
         return (
-            slope if sampling.share_growth is None else slope + sampling.share_growth[direction] * sums.by_share_growth
+            slope
+            if sampling.log_share_slopes is None
+            else slope + sampling.log_share_slopes[direction] * sums.by_log_shares
         )
 
     used = sampling.uncertain

@@ -38,7 +38,7 @@ class _Buyers:
     members: Array  # (N, segments) weights
     anchors: Array | None  # (J, K) attributes at which a product's mean utility stays when mean tastes move
     nest: Array | None  # (J,) codes
-    by_share_growth = 0.0
+    by_log_shares = 0.0
 
     def _mean(self, tastes: Array, weights: sparse.csr_array) -> Array:
         mass = self.members[:, 0] @ weights

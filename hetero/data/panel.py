@@ -13,7 +13,7 @@ import pandas as pd
 from hetero.arrays import Array, segment_ids
 from hetero.data.layouts.long import long_tables, with_doubts
 from hetero.data.layouts.long_rows import Columns
-from hetero.data.layouts.markets import market_tables, with_product_columns
+from hetero.data.layouts.markets import UNITS, market_tables, with_product_columns
 from hetero.data.layouts.purchases import Rules, purchase_tables
 from hetero.data.layouts.wide import wide_tables
 from hetero.data.panel_file import write_tables
@@ -193,7 +193,7 @@ class Panel:
         products : table
             `market`, `product` and attributes. Market ids give the order of time.
         choices : table
-            `consumer`, `market`, `product`, and optionally `count`.
+            `consumer`, `market`, `product`, and optionally `count` and `units_per_choice`, the packs bought each time.
         consumers : table, optional
             `consumer`, optionally `weight`, and demographics.
         outside : label, optional
@@ -233,6 +233,8 @@ class Panel:
         pool_by: str | Sequence[str] | None = None,
         sample: int | None = None,
         seed: int = 0,
+        count: str | None = None,
+        store: str | None = None,
     ) -> "Panel":
         """Build weekly markets, with an outside good, from scanner records.
 
@@ -263,6 +265,10 @@ class Panel:
             Keep so many random consumers. Products, prices and a column `share` then still come from all of them.
         seed : int, default 0
             Of that sample.
+        count : {"units", "decisions"}, optional
+            What one choice is. A decision is a product bought on a trip, and a trip without one is a no-purchase.
+        store : str, optional
+            Column of `purchases` and `trips`. Each store's week is then a market.
 
         Returns
         -------
@@ -282,11 +288,11 @@ class Panel:
         >>> panel.n_choices
         4
         """
-        rules = Rules(min_records, week_ends, sample, seed, pool_below, pool_by)
+        rules = Rules(min_records, week_ends, sample, seed, pool_below, pool_by, count, store)
         products = as_frame(products, *OF_PRODUCTS)
         consumers = as_frame(consumers, *OF_CONSUMERS)
         purchases, trips, elsewhere = (
-            as_frame(records, "consumer", "date", "product", "quantity", "spend")
+            as_frame(records, "consumer", "date", "product", "quantity", "spend", store)
             for records in (purchases, trips, elsewhere)
         )
         return cls(purchase_tables(purchases, products, consumers, rules, trips, elsewhere))
@@ -341,9 +347,10 @@ class Panel:
 
     @property
     def choices(self) -> pd.DataFrame:
-        """A copy of the choices table of `from_markets`: `consumer`, `market`, `product` and `count`."""
+        """A copy of the choices table of `from_markets`: `consumer`, `market`, `product`, `count` and any units."""
         records = self._tables.records.take(slice(None if self._tables.has_choices else 0))
-        return self._tables.labelled(records).assign(count=records.times.copy())
+        choices = self._tables.labelled(records).assign(count=records.times.copy())
+        return choices if records.units is None else choices.assign(**{UNITS: records.units.copy()})
 
     @property
     def consumers(self) -> pd.DataFrame:

@@ -11,7 +11,7 @@ from hetero.arrays import starts_of
 from hetero.data.tables import Records, Tables
 from hetero.files.archive import decode_frame, encode_frame, tagged, untagged, write_archive
 
-FORMAT = 2  # the first had no rankings or audit, and always ids
+FORMAT = 3  # the second had no units; the first also had no rankings or audit, and always ids
 
 
 def write_tables(tables: Tables, path: Path, overwrite: bool) -> None:
@@ -20,7 +20,9 @@ def write_tables(tables: Tables, path: Path, overwrite: bool) -> None:
         "markets": pd.DataFrame({"size": np.diff(tables.market_starts)}, tables.markets),
         "consumers": tables.consumers,
         "weights": pd.DataFrame({"weight": tables.weights}),
-        "records": pd.DataFrame(tables.records._asdict()),
+        "records": pd.DataFrame(
+            {name: column for name, column in tables.records._asdict().items() if column is not None}
+        ),
     }
     frames |= {name: frame for name in ("sample_flow", "audit") if (frame := getattr(tables, name)) is not None}
     if tables.stages is not None:
@@ -43,7 +45,7 @@ def read_tables(manifest: dict[str, Any], read: Callable[[str], bytes]) -> Table
         markets=frames["markets"].index,
         consumers=frames["consumers"],
         weights=frames["weights"]["weight"].to_numpy(copy=True),
-        records=Records(*(frames["records"][name].to_numpy(copy=True) for name in Records._fields)),
+        records=Records(**{str(name): column.to_numpy(copy=True) for name, column in frames["records"].items()}),
         outside=untagged(manifest["outside"]),
         notes=tuple(manifest["notes"]),
         doubts=tuple(manifest["doubts"]),

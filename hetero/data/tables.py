@@ -11,6 +11,7 @@ from hetero.arrays import Array, read_only, take_segments
 from hetero.errors import DataError
 
 OUTSIDE = -1
+PACK_SIZE = "pack_size"  # a column of the products, which counts only beside `Records.units`
 
 
 class Records(NamedTuple):
@@ -20,9 +21,12 @@ class Records(NamedTuple):
     market: Array
     row: Array  # of the products table, or OUTSIDE
     times: Array
+    # Packs bought at each of those times, on average, and 0 for OUTSIDE. None if every choice is of one unit.
+    units: Array | None = None
 
     def take(self, kept: Array | slice) -> "Records":
-        return Records(*(column[kept] for column in self))
+        units = None if self.units is None else self.units[kept]
+        return Records(self.consumer[kept], self.market[kept], self.row[kept], self.times[kept], units)
 
     def opens_occasion(self) -> Array:
         """Whether each record is its consumer's first in its market."""
@@ -60,7 +64,8 @@ class Tables:
         if not self.weights.any():
             raise DataError("Every consumer's weight is zero. Give some a positive weight.")
         for array in (self.market_starts, self.weights, *self.records):
-            read_only(array)
+            if array is not None:
+                read_only(array)
 
     def named(self, column: str) -> str:
         return self.product_column if column == "product" else column
@@ -75,6 +80,27 @@ class Tables:
         """Whether the counts are occasions' weights, relative to their consumer's."""
         times = self.records.times
         return len(times) == len(self.markets) and bool((times % 1).any() or (times == 0).any())
+
+    def consumer_units(self) -> Array:
+        """By consumer: packs to a purchase, on average. One who bought nothing gets the mean of all purchases.
+
+        A choice of row j by consumer i has the volume `consumer_units()[i] * pack_sizes()[j]`, whatever the price is.
+        That volume times the price is money spent.
+        """
+        records = self.records
+        purchases = records.times * (records.row != OUTSIDE)
+        if records.units is None or not purchases.any():
+            return np.ones(len(self.consumers))
+        counts = np.bincount(records.consumer, purchases, len(self.consumers))
+        totals = np.bincount(records.consumer, purchases * records.units, len(self.consumers))
+        overall = np.full(len(counts), totals.sum() / counts.sum())
+        return np.divide(totals, counts, out=overall, where=counts > 0)
+
+    def pack_sizes(self) -> Array:
+        """By row of `products`: what one pack holds, in the unit that the price is quoted in."""
+        if self.records.units is None or PACK_SIZE not in self.products:
+            return np.ones(len(self.products))
+        return self.products[PACK_SIZE].to_numpy(dtype=float)
 
     def occasion_numbers(self) -> tuple[Array, Array]:
         """For each record: how many of its consumer's occasions came before, and how many there are in all."""
@@ -96,6 +122,7 @@ class Tables:
         markets, market = np.unique(records.market, return_inverse=True)
         rows, starts = take_segments(self.market_starts, markets)
         moved = records.row + starts[market] - self.market_starts[records.market]
+        row = np.where(records.row == OUTSIDE, OUTSIDE, moved)
         return replace(
             self,
             products=self.products.iloc[rows],
@@ -103,14 +130,15 @@ class Tables:
             markets=self.markets[markets],
             consumers=self.consumers.iloc[consumers],
             weights=self.weights[consumers],
-            records=Records(consumer, market, np.where(records.row == OUTSIDE, OUTSIDE, moved), records.times),
+            records=records._replace(consumer=consumer, market=market, row=row),
             stages=None if self.stages is None else self.stages[markets],
         )
 
     def occasions(self) -> Records:
         """One record for each consumer's visit to a market, with the number of choices made there."""
         opens = self.records.opens_occasion()
-        return self.records.take(opens)._replace(times=np.add.reduceat(self.records.times, np.flatnonzero(opens)))
+        times = np.add.reduceat(self.records.times, np.flatnonzero(opens))
+        return self.records.take(opens)._replace(times=times, units=None)
 
     def alternatives(self, occasions: Records) -> Records:
         """One record for every alternative of these occasions, chosen or not."""

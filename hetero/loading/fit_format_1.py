@@ -69,4 +69,4 @@ def _upgraded(kind: str, fields: dict[str, Any]) -> Any:
         return kind.removeprefix("estimator "), fields
     names = _RENAMED.get(kind, {})
     kept = {names.get(name, name): value for name, value in fields.items() if name != _UNUSED.get(kind)}
-    return Record(_KINDS.get(kind, kind), kept | _ADDED.get(kind, {}))
+    return fit_format_2.upgraded(_KINDS.get(kind, kind), kept | _ADDED.get(kind, {}))

@@ -33,10 +33,16 @@ _ROUTINE = re.compile(
     "|[0-9,]+ of the grid's|[0-9]+ of [0-9]+ starts reached the best optimum found.$"
 )
 _MINOR = re.compile("Reference levels|Held fixed|.*starts reached")
+_ADDED: dict[str, dict[str, Any]] = {"choices": {"units": None}}
 
 
 def read_fit(manifest: dict[str, Any], read: Callable[[str], bytes]) -> Fit:
-    return fit_from(unpack(manifest["fit"], manifest["objects"], read, Record))
+    return fit_from(unpack(manifest["fit"], manifest["objects"], read, upgraded))
+
+
+def upgraded(kind: str, fields: dict[str, Any]) -> Record:
+    """With the fields that format 3 added."""
+    return Record(kind, fields | _ADDED.get(kind, {}))
 
 
 def fit_from(record: Record) -> Fit:

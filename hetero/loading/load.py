@@ -18,6 +18,7 @@ def _panel(manifest: dict[str, Any], read: Callable[[str], bytes]) -> Panel:
 _READERS: dict[tuple[str, int], Reader] = {
     ("panel", 1): _panel,
     ("panel", 2): _panel,
+    ("panel", 3): _panel,
     ("fit", 1): fit_format_1.read_fit,
     ("fit", 2): fit_format_2.read_fit,
     ("fit", 3): fit_format_3.read_fit,

@@ -76,7 +76,7 @@ RECORDS: dict[str, dict[str, Field]] = {
         "audit stages has_consumer_ids has_product_ids",
         choices=Field("records", "choices"),
     ),
-    "choices": _same("consumer market row times"),
+    "choices": _same("consumer market row times units"),
     "model": _same(
         "utility random price demographics instruments absorb cluster bounds fixed reference nests costs "
         "cost_instruments"

@@ -67,6 +67,6 @@ def test_damaged_and_newer_files_are_named():
         with pytest.raises(hetero.DataError, match="damaged"):
             hetero.load("damaged.zip")
     with zipfile.ZipFile("newer.zip", "w") as archive:
-        archive.writestr("manifest.json", '{"kind": "panel", "format": 3}')
-    with pytest.raises(hetero.DataError, match="format 3.*Upgrade"):
+        archive.writestr("manifest.json", '{"kind": "panel", "format": 4}')
+    with pytest.raises(hetero.DataError, match="format 4.*Upgrade"):
         hetero.load("newer.zip")

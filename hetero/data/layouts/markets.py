@@ -8,7 +8,7 @@ import pandas as pd
 
 from hetero.arrays import Array, order_by, segment_ids, starts_of
 from hetero.data.layouts.opt_out import looks_like_opt_out
-from hetero.data.tables import OUTSIDE, Records, Tables
+from hetero.data.tables import OUTSIDE, PACK_SIZE, Records, Tables
 from hetero.errors import DataError, DataWarning, listing, setting
 from hetero.files.columns import (
     as_text,
@@ -24,6 +24,8 @@ from hetero.files.columns import (
     with_outside,
 )
 from hetero.files.frames import with_room_for_blanks
+
+UNITS = "units_per_choice"  # a column of the choices
 
 
 def market_tables(
@@ -59,6 +61,10 @@ def market_tables(
         row=_chosen_rows(choices, market, product_ids, offered, outside),
         times=numbers(choices["count"], nonnegative=True) if "count" in choices else np.ones(len(choices)),
     )
+    if UNITS in choices:
+        records = records._replace(units=_units(choices, records.row != OUTSIDE))
+        if PACK_SIZE in products:
+            positive(products[PACK_SIZE])
     records = records.take(np.lexsort((records.row, records.market, records.consumer)))
     if not records.times.any():
         raise DataError("Column 'count' is zero in every row, so there are no choices.")
@@ -95,6 +101,19 @@ def with_product_columns(tables: Tables, columns: pd.DataFrame) -> Tables:
     elif not columns.index.equals(pd.RangeIndex(len(tables.products))):
         raise DataError("The assigned table needs market and product ids, or else exactly the rows of panel.products.")
     return replace(tables, products=pd.concat([tables.products, added.set_axis(tables.products.index)], axis=1))
+
+
+def positive(column: pd.Series) -> Array:
+    values = numbers(column)
+    if (values <= 0).any():
+        raise DataError(f"Column '{column.name}' must be positive, and is not in {where(column, values <= 0)}.")
+    return values
+
+
+def _units(choices: pd.DataFrame, bought: Array) -> Array:
+    units = np.zeros(len(choices))
+    units[bought] = positive(choices[UNITS][bought])
+    return units
 
 
 def _chosen_rows(

@@ -1,4 +1,4 @@
-"""Scanner records to weekly markets, by the rules of Ma (2021), section 2.2.1."""
+"""Scanner records to weekly markets, by default under the rules of Ma (2021), section 2.2.1."""
 
 import warnings
 from collections.abc import Sequence
@@ -7,26 +7,17 @@ from dataclasses import dataclass, replace
 import numpy as np
 import pandas as pd
 
-from hetero.data.layouts.markets import market_tables
+from hetero.data.layouts.decisions import NO_PURCHASE, TRIP, decisions
+from hetero.data.layouts.markets import market_tables, positive
 from hetero.data.layouts.pooling import pool_rare
 from hetero.data.layouts.sample_flow import SampleFlow
+from hetero.data.layouts.weeks import MARKET, dated, market_ids, partial_weeks
 from hetero.data.observed_shares import own_shares
-from hetero.data.tables import Tables
-from hetero.errors import DataError, DataWarning, ModelError, listing, require_count, suggestion, warn_of
-from hetero.files.columns import (
-    complete,
-    identifiers,
-    locate,
-    numbers,
-    positions_in,
-    require_columns,
-    require_unique,
-    where,
-)
-from hetero.files.dates import date_readings
+from hetero.data.tables import PACK_SIZE, Tables
+from hetero.errors import DataError, DataWarning, ModelError, listing, require_count, setting, suggestion, warn_of
+from hetero.files.columns import complete, identifiers, locate, numbers, positions_in, require_columns, require_unique
 
-NO_PURCHASE = "no purchase"
-_WEEKDAYS = ["Monday", "Tuesday", "Wednesday", "Thursday", "Friday", "Saturday", "Sunday"]
+_COUNTS = ("units", "decisions")
 
 
 @dataclass(frozen=True)
@@ -39,6 +30,8 @@ class Rules:
     seed: int
     pool_below: int | None
     pool_by: str | Sequence[str] | None
+    count: str | None = None
+    store: str | None = None
 
     def __post_init__(self) -> None:
         require_count("seed", self.seed, 0)
@@ -47,6 +40,13 @@ class Rules:
                 require_count(option, getattr(self, option))
         if self.pool_by is not None and self.pool_below is None:
             raise ModelError("pool_by says how to pool, so give pool_below as well.")
+        if self.count is not None and self.count not in _COUNTS:
+            raise ModelError(f"{setting('count', self.count)} is not known. {suggestion(self.count, _COUNTS)}")
+        if self.store is not None and self.count != "decisions":
+            raise ModelError(
+                f"Markets by store need {setting('count', 'decisions')}: when units are counted, a week's no-purchases "
+                "belong to no store."
+            )
 
 
 def purchase_tables(
@@ -60,23 +60,19 @@ def purchase_tables(
     free: pd.Series | None = None,
 ) -> Tables:
     """`flow` is the account of any earlier rules. `free` has each record's units that cost nothing and set no price."""
-    require_columns(purchases, "purchases", "consumer", "date", "product", "quantity", "spend")
-    require_columns(products, "products", "product")
-    require_unique(products, "products", ["product"])
-    computed = {"price", "market"}
-    if rules.sample is not None:
-        computed.add("share")
-    if elsewhere is not None:
-        computed.add("hausman")
-    for name in computed & set(products.columns):
-        raise DataError(f"Column '{name}' is computed from the purchases. Rename it in the products table.")
+    require_columns(purchases, "purchases", "consumer", "date", "product", "quantity", "spend", rules.store)
+    products = _by_id(products, rules, elsewhere is not None)
     if consumers is not None:
         require_columns(consumers, "consumers", "consumer")
-    codes, product_ids = identifiers(products["product"])
-    products = products.drop(columns="product").set_axis(product_ids[codes].rename("product"))
-    records = _weekly(purchases, rules.week_ends).assign(consumer=complete(purchases["consumer"]).to_numpy())
-    records["product"] = product_ids[locate(records["product"], product_ids, "products")]
+    packs = pd.Series(1.0, products.index)
+    if rules.count == "decisions" and PACK_SIZE in products:
+        packs[:] = products[PACK_SIZE]
+    stores = None if rules.store is None else identifiers(purchases[rules.store])[1]
+    records = _weekly(purchases, rules.week_ends, rules.store)
+    records["consumer"] = complete(purchases["consumer"]).to_numpy()
+    records["product"] = products.index[locate(records["product"], products.index, "products")]
     records["free"] = 0 if free is None else free
+    records["volume"] = (records["count"] - records["free"]) * packs[records["product"]].to_numpy()  # that was paid for
     flow = flow or SampleFlow("all records", len(records), records["consumer"].nunique())
     records = _select(records, consumers, rules.min_records, flow)
 
@@ -87,6 +83,14 @@ def purchase_tables(
         records = records.assign(product=records["product"].map(ids))
         if note:
             notes.append(note)
+    visits = None if trips is None else _visits(trips, records, rules, stores)
+    if rules.count == "decisions":
+        choices, counted, doubts = decisions(records, visits)
+        notes += counted
+    else:
+        choices = _units_as_choices(records, visits)
+        doubts = _unmatched(records, trips)
+
     offers = _prices(records, "price")
     if records["free"].any():
         notes.append(
@@ -95,19 +99,17 @@ def purchase_tables(
             "of the product's nearest week."
         )
         offers = _with_nearest_prices(offers)
-    offers = offers.merge(products.reset_index(), on="product")
-    if elsewhere is not None:
-        offers = offers.merge(_prices_elsewhere(elsewhere, ids, rules.week_ends), how="left", on=["market", "product"])
-    choices = pd.concat(
-        [records.drop(columns=["spend", "free"]), _no_purchases(records, trips, rules.week_ends)], ignore_index=True
-    )
+    choices, left_out = _where_offered(choices, offers)
+    notes += left_out
+    others = None if elsewhere is None else _prices_elsewhere(elsewhere, ids, packs, rules.week_ends)
+    offers = _described(offers, products, others, rules.store is not None)
     if consumers is not None:
         consumers = consumers[_is_among(consumers, records)]
+    choices = choices.assign(market=market_ids(choices, rules.store is not None))
     tables = market_tables(offers, choices, consumers, NO_PURCHASE)
     if rules.sample is not None:
         tables = _sampled(tables, records, rules.sample, rules.seed, flow)
 
-    doubts = _unmatched(records, trips)
     if elsewhere is not None and offers["hausman"].isna().all():
         doubts.append("No record of elsewhere is of a product and week of the panel, so 'hausman' is always missing.")
     warn_of(map(DataWarning, doubts), stacklevel=4)
@@ -119,7 +121,26 @@ def purchase_tables(
             f"Nobody bought in {unsold:.0%} of product-weeks, which therefore count as not on offer. "
             "If they were on the shelf, this pulls the price coefficient toward zero."
         )
+    notes += partial_weeks(records if visits is None or rules.count != "decisions" else pd.concat([records, visits]))
     return replace(tables, sample_flow=flow.table, unsold=unsold, notes=tuple(notes), doubts=tuple(doubts))
+
+
+def _by_id(products: pd.DataFrame, rules: Rules, has_elsewhere: bool) -> pd.DataFrame:
+    require_columns(products, "products", "product")
+    require_unique(products, "products", ["product"])
+    computed = {"price", "market"}
+    if rules.sample is not None:
+        computed.add("share")
+    if rules.store is not None:
+        computed |= {"week", "store"}
+    if has_elsewhere:
+        computed.add("hausman")
+    for name in computed & set(products.columns):
+        raise DataError(f"Column '{name}' is computed from the purchases. Rename it in the products table.")
+    if rules.count == "decisions" and PACK_SIZE in products:
+        products = products.assign(**{PACK_SIZE: positive(products[PACK_SIZE])})
+    codes, ids = identifiers(products["product"])
+    return products.drop(columns="product").set_axis(ids[codes].rename("product"))
 
 
 def _unmatched(records: pd.DataFrame, trips: pd.DataFrame | None) -> list[str]:
@@ -131,33 +152,72 @@ def _unmatched(records: pd.DataFrame, trips: pd.DataFrame | None) -> list[str]:
     ]
 
 
-def _weekly(purchases: pd.DataFrame, week_ends: str) -> pd.DataFrame:
-    columns = {
-        "market": _week_ending(purchases["date"], week_ends),
-        "product": complete(purchases["product"]).to_numpy(),
-        "count": numbers(purchases["quantity"]),
-        "spend": numbers(purchases["spend"]),
-    }
-    return pd.DataFrame(columns, purchases.index)
+def _weekly(purchases: pd.DataFrame, week_ends: str, store: str | None = None) -> pd.DataFrame:
+    return dated(purchases, week_ends, store).assign(
+        product=complete(purchases["product"]).to_numpy(),
+        count=numbers(purchases["quantity"]),
+        spend=numbers(purchases["spend"]),
+    )
+
+
+def _visits(trips: pd.DataFrame, records: pd.DataFrame, rules: Rules, stores: pd.Index | None) -> pd.DataFrame:
+    """The distinct trips of the records' consumers, from their first week to their last."""
+    require_columns(trips, "trips", "consumer", "date", rules.store)
+    consumers = pd.Index(records["consumer"].unique())
+    position = positions_in(consumers, pd.Index(complete(trips["consumer"])))
+    visits = dated(trips, rules.week_ends, rules.store, stores).assign(consumer=consumers[position])
+    visits = visits[(position >= 0) & visits["week"].between(records["week"].min(), records["week"].max())]
+    if visits.empty:
+        raise DataError("No trip is of a consumer and week of the purchases. Check the trips' ids and dates.")
+    return visits[TRIP].astype(records[["day", "week"]].dtypes).drop_duplicates(ignore_index=True)
 
 
 def _prices(records: pd.DataFrame, name: str) -> pd.DataFrame:
-    sums = records.groupby(["market", "product"], as_index=False)[["spend", "count", "free"]].sum()
-    paid_units = (sums["count"] - sums["free"]).where(sums["spend"] > 0)
-    return sums[["market", "product"]].assign(**{name: sums["spend"] / paid_units})
+    sums = records.groupby([*MARKET, "product"], as_index=False)[["spend", "volume"]].sum()
+    return sums[[*MARKET, "product"]].assign(**{name: sums["spend"] / sums["volume"].where(sums["spend"] > 0)})
 
 
 def _with_nearest_prices(offers: pd.DataFrame) -> pd.DataFrame:
-    """Of two weeks that are equally near, the earlier."""
-    return pd.merge_asof(offers.drop(columns="price"), offers.dropna(), on="market", by="product", direction="nearest")
+    """At the same store if it has one. Of two weeks that are equally near, the earlier."""
+    for keys in (["store", "product"], ["product"]):
+        known = offers.dropna()[["week", *keys, "price"]]
+        nearest = pd.merge_asof(offers[["week", *keys]], known, on="week", by=keys, direction="nearest")
+        offers = offers.assign(price=offers["price"].fillna(nearest["price"]))
+    return offers
 
 
-def _prices_elsewhere(elsewhere: pd.DataFrame, ids: pd.Series, week_ends: str) -> pd.DataFrame:
+def _where_offered(choices: pd.DataFrame, offers: pd.DataFrame) -> tuple[pd.DataFrame, list[str]]:
+    """A trip to an empty shelf is no choice."""
+    has_offer = pd.MultiIndex.from_frame(choices[MARKET]).isin(pd.MultiIndex.from_frame(offers[MARKET]))
+    if has_offer.all():
+        return choices, []
+    declined = choices["count"][choices["product"] == NO_PURCHASE].sum()
+    note = (
+        f"{choices['count'][~has_offer].sum():,} of the {declined:,} no-purchases are left out, because nothing is "
+        "known to have been on offer there in that week."
+    )
+    return choices[has_offer], [note]
+
+
+def _described(
+    offers: pd.DataFrame, products: pd.DataFrame, others: pd.DataFrame | None, has_stores: bool
+) -> pd.DataFrame:
+    """With their markets' ids, their products' attributes, and the `others`' prices."""
+    columns = ["market", "product", "price", *MARKET] if has_stores else ["market", "product", "price"]
+    described = offers.assign(market=market_ids(offers, has_stores))[columns]
+    described = described.merge(products.reset_index(), how="left", on="product")
+    if others is not None:
+        described["hausman"] = offers.merge(others, how="left", on=["week", "product"])["hausman"]
+    return described
+
+
+def _prices_elsewhere(elsewhere: pd.DataFrame, ids: pd.Series, packs: pd.Series, week_ends: str) -> pd.DataFrame:
     require_columns(elsewhere, "elsewhere", "date", "product", "quantity", "spend")
     records = _weekly(elsewhere, week_ends)
     position = positions_in(ids.index, pd.Index(records["product"]))
     usable = (position >= 0) & (records["count"] > 0) & (records["spend"] > 0)
-    return _prices(records.assign(product=ids.to_numpy()[position], free=0)[usable], "hausman")
+    records = records.assign(product=ids.to_numpy()[position], volume=records["count"] * packs.to_numpy()[position])
+    return _prices(records[usable], "hausman").drop(columns="store")
 
 
 def _sampled(tables: Tables, records: pd.DataFrame, size: int, seed: int, flow: SampleFlow) -> Tables:
@@ -178,31 +238,6 @@ def _is_among(table: pd.DataFrame, other: pd.DataFrame) -> pd.Series:
     return pd.Series(positions_in(known, pd.Index(table["consumer"])) >= 0, table.index)
 
 
-def _week_ending(dates: pd.Series, weekday: str) -> np.ndarray:
-    if weekday not in _WEEKDAYS:
-        raise DataError(f"week_ends='{weekday}' is not a weekday. {suggestion(weekday, _WEEKDAYS)}")
-    parsed = complete(dates)
-    if not pd.api.types.is_datetime64_any_dtype(parsed):
-        parsed = pd.to_datetime(dates.astype(str), format="ISO8601", errors="coerce")
-        if (bad := parsed.isna().to_numpy()).any():
-            parsed = _otherwise_spelt(dates, bad)
-    days = parsed.dt.tz_localize(None).dt.normalize()
-    return (days + pd.to_timedelta((_WEEKDAYS.index(weekday) - days.dt.day_of_week) % 7, unit="D")).to_numpy()
-
-
-def _otherwise_spelt(dates: pd.Series, bad: np.ndarray) -> pd.Series:
-    codes, texts = pd.factorize(dates.astype(str))
-    readings = date_readings(pd.Series(texts))
-    days = list(readings.values())
-    if days and all(reading.equals(days[0]) for reading in days):
-        return days[0].iloc[codes].set_axis(dates.index)
-    doubt = f", which may be {' or '.join(readings)}" if days else ""
-    raise DataError(
-        f"Column 'date' holds '{dates[bad].iloc[0]}' in {where(dates, bad)}{doubt}. Write dates as 2024-01-31, or read "
-        "the file with hetero.read_table and its option dates."
-    )
-
-
 def _select(records: pd.DataFrame, consumers: pd.DataFrame | None, min_records: int, flow: SampleFlow) -> pd.DataFrame:
     is_purchase = (records["count"] > 0) & ((records["spend"] > 0) | (records["free"] > 0))
     records = flow.keep("quantity or spend not positive", records, is_purchase)
@@ -216,18 +251,15 @@ def _select(records: pd.DataFrame, consumers: pd.DataFrame | None, min_records: 
     return records
 
 
-def _no_purchases(records: pd.DataFrame, trips: pd.DataFrame | None, week_ends: str) -> pd.DataFrame:
+def _units_as_choices(records: pd.DataFrame, visits: pd.DataFrame | None) -> pd.DataFrame:
     """Every week, a consumer has as many occasions as the most units that they ever bought in one week."""
-    weekly = records.groupby(["consumer", "market"])["count"].sum().unstack(fill_value=0)
+    weekly = records.groupby(["consumer", "week"])["count"].sum().unstack(fill_value=0)
     unused = weekly.rsub(weekly.max(axis=1), axis=0)
-    if trips is not None:
-        require_columns(trips, "trips", "consumer", "date")
-        consumer = positions_in(weekly.index, pd.Index(complete(trips["consumer"])))
-        week = weekly.columns.get_indexer(_week_ending(trips["date"], week_ends))
+    if visits is not None:
+        consumer = weekly.index.get_indexer(pd.Index(visits["consumer"]))
+        week = weekly.columns.get_indexer(pd.Index(visits["week"]))
         present = weekly.to_numpy() > 0
-        known = (consumer >= 0) & (week >= 0)
-        if not known.any():
-            raise DataError("No trip is of a consumer and week of the purchases. Check the trips' ids and dates.")
-        present[consumer[known], week[known]] = True
+        present[consumer[week >= 0], week[week >= 0]] = True
         unused *= present
-    return unused.stack().rename("count").reset_index().assign(product=NO_PURCHASE)
+    declined = unused.stack().rename("count").reset_index().assign(store="", product=NO_PURCHASE)
+    return pd.concat([records[list(declined)], declined], ignore_index=True)

@@ -9,7 +9,7 @@ import pandas as pd
 
 from hetero.arrays import Array
 from hetero.data.panel import Panel
-from hetero.data.tables import Records, Tables
+from hetero.data.tables import OUTSIDE, Records, Tables
 from hetero.errors import DataError
 from hetero.likelihood.choice_rule import choose
 from hetero.results.tastes import Tastes
@@ -73,7 +73,9 @@ class FitTruth:
             _choose(tables, occasions.take(slice(first, first + at_once)), attributes, tastes, generator)
             for first in range(0, len(occasions.times), at_once)
         ]
-        records = Records(*(np.concatenate(column) for column in zip(*parts, strict=True)))
+        records = Records(*(np.concatenate(column) for column in zip(*parts, strict=True) if column[0] is not None))
+        if tables.records.units is not None:
+            records = records._replace(units=tables.consumer_units()[records.consumer] * (records.row != OUTSIDE))
         panel = Panel(
             replace(
                 tables,

@@ -9,8 +9,8 @@ from hetero.blp.setting import Setting
 from hetero.blp.supply import stated_ownership
 from hetero.data.positions import OWNERSHIP
 from hetero.errors import ConvergenceWarning, DataError, DataWarning, HeteroWarning, IdentificationWarning, listing
-from hetero.likelihood.choice_rule import LARGEST_RHO
 from hetero.likelihood.maximize import Optimum
+from hetero.model.nesting import LARGEST_RHO
 
 _MUCH_ABSORBED = 0.85
 _MANY_FLOORED = 0.1

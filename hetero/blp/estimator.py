@@ -166,7 +166,7 @@ class BLP(BaseEstimator):
 
     def _search(self, model: Model, data: Aggregate, panel: Panel | None) -> GMMSearch:
         _require_one_price(model, data._observed.tables.products)
-        encoding, values = learn_encoding(model, data._observed.tables)
+        encoding, values = learn_encoding(model, data._observed.tables, with_rule=False)
         self._check(model, data, panel)
         parameters, stated = specify(encoding, data._observed.tables, self, data._size_is_unknown)
         _check_fixed(encoding, parameters.signs)
@@ -202,9 +202,12 @@ class BLP(BaseEstimator):
         return GMMSearch(laid_out, stated, plan)
 
     def _check(self, model: Model, data: Aggregate, panel: Panel | None) -> None:
+        if model.scale is not None:
+            raise ModelError("Method 'blp' has one scale for everybody. Remove the model's scale.")
         if self.log_costs and model.costs is None:
             raise ModelError("log_costs needs a formula of costs in the model. Add one, or remove log_costs.")
-        if (parts := only_for_shares(model)) and self.frac:
+        parts = only_for_shares(model) if model.nests is None else "nests"
+        if parts and self.frac:
             raise ModelError(f"FRAC does not approximate a model with {parts}. Remove frac.")
         if panel is not None and (model.nests is not None or product_demographics(model)):
             raise ModelError(

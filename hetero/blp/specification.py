@@ -12,10 +12,9 @@ from hetero.blp.agents import pair_values
 from hetero.blp.parameters import SIGNS, Parameters
 from hetero.data.tables import Tables
 from hetero.errors import ModelError, listing, suggestion
-from hetero.likelihood.choice_rule import LARGEST_RHO
 from hetero.model.encoding import Encoding
 from hetero.model.model import product_demographics
-from hetero.model.nesting import Nesting
+from hetero.model.nesting import LARGEST_RHO, Nesting
 from hetero.model.term_options import per_random_term
 
 _PLAIN_RHO = 0.5

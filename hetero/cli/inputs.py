@@ -37,7 +37,8 @@ class PanelOptions(DataOptions):
     bounds: option(str, 'Range of random tastes in every method, as in "{price=[-inf, -0.1]}".', "Model") = None
     fixed: option(str, "Coefficients, or random terms' means, to hold at values, as in x=-1,z=0.", "Model") = None
     reference: option(str, "Reference levels of categoricals, as in product=car.", "Model") = None
-    nests: option(str, "For blp: the product column of a nested logit's nests.", "Model") = None
+    nests: option(str, "The product column of nests: C(column) for a rho each, 1 for one nest of all.", "Model") = None
+    scale: option(str, "Formula for the log of utility's scale, in occasions' or consumers' columns.", "Model") = None
     cost_formula: option(str, "For blp: a formula of marginal cost, which adds a supply side.", "Model") = None
     cost_instruments: option(str, "Formula of further product columns that are unrelated to cost shocks.", "Model") = (
         None

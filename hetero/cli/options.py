@@ -23,7 +23,7 @@ _RUN_KEYS = (
     *("market", "merge", "divest", "remove", "tax", "scenarios", "firm", "costs", "by", "show", "report"),
     *("verbose", "elasticities", "group", "wtp"),
     *("utility", "random", "price", "instruments", "absorb", "cluster", "seed", "out", "fit", "write"),
-    *("demographics", "bounds", "fixed", "reference", "nests", "cost_formula", "cost_instruments"),
+    *("demographics", "bounds", "fixed", "reference", "nests", "scale", "cost_formula", "cost_instruments"),
 )
 
 

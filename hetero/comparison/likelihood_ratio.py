@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 from scipy.special import chdtrc
 
-from hetero.comparison.special_cases import n_classes, random_terms, terms_at_bounds, why_not_nested
+from hetero.comparison.special_cases import frees_rho, n_classes, random_terms, terms_at_bounds, why_not_nested
 from hetero.data.tables import Tables
 from hetero.errors import ApproximationWarning, IdentificationWarning, ModelError, listing
 from hetero.results.answers.statistics import is_weighted
@@ -67,6 +67,9 @@ def likelihood_ratio(small: Fit, large: Fit) -> pd.Series:
     p_value, highest, lowest = chdtrc(degrees, np.maximum(statistic + noise * np.array([0, -2, 2]), 0))
     if large._specification.shapes and random_terms(large) - random_terms(small) and p_value > 0.01:
         message = "A spread of zero lies on a boundary, so the p value is too large: with one such spread, twofold."
+        warnings.warn(message, ApproximationWarning, stacklevel=2)
+    if frees_rho(small, large) and p_value > 0.01:
+        message = "A rho of zero lies on a boundary, so the p value is too large: with one such rho, twofold."
         warnings.warn(message, ApproximationWarning, stacklevel=2)
     if held := terms_at_bounds(small) or terms_at_bounds(large):
         message = f"A class's taste for {listing(held)} is at its bound, so the p value is a rough guide. {_OTHERWISE}"

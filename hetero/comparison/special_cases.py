@@ -6,6 +6,7 @@ import numpy as np
 
 from hetero.arrays import Array, take_segments
 from hetero.errors import listing
+from hetero.model.rule import ALONE
 from hetero.model.term_options import per_random_term
 from hetero.results.fit import Fit
 
@@ -26,12 +27,12 @@ def random_terms(fit: Fit) -> set[str]:
 def why_not_nested(small: Fit, large: Fit) -> str | None:
     """For two fits with the same number of latent classes."""
     small_columns, large_columns = _utility_columns(small, large)
-    small_fixed = small._tastes.encoding.fixed_values
-    large_fixed = large._tastes.encoding.fixed_values
-    offset = small_columns @ np.nan_to_num(small_fixed) - large_columns @ np.nan_to_num(large_fixed)
-    wanted = np.column_stack([small_columns[:, np.isnan(small_fixed)], offset])
-    if not _spans(large_columns[:, np.isnan(large_fixed)], wanted):
+    if not _reproduces(small, large, small_columns, large_columns):
         return "the second's terms, demographics and fixed coefficients cannot reproduce the first's"
+    if not _has_same_nests(small, large) or not _reproduces(small, large, _rho_columns(small), _rho_columns(large)):
+        return "the second's nests cannot reproduce the first's"
+    if not _reproduces(small, large, _scale_columns(small), _scale_columns(large)):
+        return "the second's scale cannot reproduce the first's"
     if not _spans(_share_covariates(large), _share_covariates(small)):
         return "the second's formula of shares cannot reproduce the first's"
     for term in sorted(random_terms(small)):
@@ -64,6 +65,63 @@ def terms_at_bounds(fit: Fit) -> list[str]:
         if np.isclose(fit._tastes.type_tastes[:, [terms.index(term)]], [low, high]).any():
             held.append(term)
     return held
+
+
+def frees_rho(small: Fit, large: Fit) -> bool:
+    """Whether the larger model estimates a rho that is zero in the smaller."""
+    small_fixed = small._tastes.encoding.fixed_values
+    is_nested = _rho_columns(small)[:, small_fixed != 0].any(axis=1)
+    is_estimated = _rho_columns(large)[:, np.isnan(large._tastes.encoding.fixed_values)].any(axis=1)
+    return bool((is_estimated & ~is_nested).any())
+
+
+def _reproduces(small: Fit, large: Fit, small_columns: Array, large_columns: Array) -> bool:
+    """Whether the larger fit's coefficients can give every sum of columns that the smaller one's can."""
+    small_fixed = small._tastes.encoding.fixed_values
+    large_fixed = large._tastes.encoding.fixed_values
+    offset = small_columns @ np.nan_to_num(small_fixed) - large_columns @ np.nan_to_num(large_fixed)
+    wanted = np.column_stack([small_columns[:, np.isnan(small_fixed)], offset])
+    return _spans(large_columns[:, np.isnan(large_fixed)], wanted)
+
+
+def _nests(fit: Fit) -> Array:
+    """By product row."""
+    rule = fit._tastes.encoding.rule
+    return np.full(len(fit._tables.products), ALONE) if rule is None else rule.nests_of(fit._tables.products)[0]
+
+
+def _has_same_nests(small: Fit, large: Fit) -> bool:
+    """Each of the smaller model's nests is also one of the larger's, with no other members."""
+    small_nests = _nests(small)
+    large_nests = _nests(large)
+    for nest in np.setdiff1d(small_nests, ALONE):
+        members = small_nests == nest
+        if not np.array_equal(members, large_nests == large_nests[members][0]):
+            return False
+    return True
+
+
+def _rho_columns(fit: Fit) -> Array:
+    """(product rows, Q) flags each row's rho."""
+    encoding = fit._tastes.encoding
+    columns = np.zeros((len(fit._tables.products), len(encoding.coefficient_term)))
+    if encoding.rule is not None:
+        nest, rho_of_nest = encoding.rule.nests_of(fit._tables.products)
+        rows = np.flatnonzero(nest != ALONE)
+        columns[rows, encoding.rhos[rho_of_nest[nest[rows]]]] = 1.0
+    return columns
+
+
+def _scale_columns(fit: Fit) -> Array:
+    """(occasions, Q) what each standardised coefficient multiplies in the log scale."""
+    encoding = fit._tastes.encoding
+    visits = fit._tables.occasions()
+    if encoding.rule is None:
+        return np.zeros((len(visits.market), len(encoding.coefficient_term)))
+    by_term = encoding.rule.scale_values(fit._tables)
+    by_term = np.pad(by_term, ((0, 0), (len(encoding.terms) - by_term.shape[1], 0)))
+    traits = encoding.trait_values(fit._tables)
+    return by_term[visits.market][:, encoding.coefficient_term] * traits[visits.consumer][:, encoding.coefficient_trait]
 
 
 def _spans(offered: Array, wanted: Array) -> bool:

@@ -27,12 +27,12 @@ _INDEX = ir.IntType(32)
 _CACHE_LINE = 64  # bytes
 
 
-def empty_tiles(*shape: int) -> Array:
-    """(*shape, WIDTH), starting on a cache line, since a vector that straddles two is slower to read and write."""
-    size = math.prod(shape) * WIDTH
+def empty_tiles(*shape: int, width: int = WIDTH) -> Array:
+    """(*shape, width), starting on a cache line, since a vector that straddles two is slower to read and write."""
+    size = math.prod(shape) * width
     room = np.empty(size + _CACHE_LINE)
     start = -room.ctypes.data % _CACHE_LINE // room.itemsize
-    return room[start : start + size].reshape(*shape, WIDTH)
+    return room[start : start + size].reshape(*shape, width)
 
 
 class _LanesType(types.Type):
@@ -135,6 +135,8 @@ repeated = _instruction(_WIDE, partial(_as_vector, width=WIDTH), 1)
 repeated_narrow = _instruction(_NARROW, partial(_as_vector, width=NARROW), 1)
 load = _instruction(_WIDE, partial(_load, width=WIDTH), 2)
 load_narrow = _instruction(_NARROW, partial(_load, width=NARROW), 2)
+# As many lanes as the first argument has, so that one step serves both widths.
+load_like = _instruction(None, lambda builder, like, data, tile: _load(builder, data, tile, like.type.count), 3)
 store = _instruction(types.none, _store, 3)
 larger = _instruction(None, lambda builder, a, b: builder.select(builder.fcmp_ordered(">", a, b), a, b), 2)
 any_above = _instruction(types.boolean, _any_above, 2)

@@ -187,8 +187,8 @@ class Statistics:
         design = self._design
         coefficients, spreads = np.split(statistics[: design.n_coefficients + design.n_terms], [design.n_coefficients])
         gaps = self._tastes(moments) - moments.mean[0]
-        residuals = (gaps - self._shares @ gaps - design.demographic_shifts(coefficients))[:, design.coefficient_term]
-        on_coefficients = self._regression * residuals
+        residuals = gaps - design.demographic_shifts(coefficients)
+        on_coefficients = self._regression * (residuals - self._shares @ residuals)[:, design.coefficient_term]
         # The mean also moves with the sample's demographics.
         on_coefficients[:, : design.n_terms] = self._shares[:, None] * (gaps - self._shares @ gaps)
         on_variances = self._shares[:, None] * (self._squared_deviations(moments) - spreads**2)

@@ -10,6 +10,7 @@ from scipy import sparse
 
 from hetero.arrays import Array
 from hetero.compute.compiled import dot, exp, kernel, step
+from hetero.likelihood.maximize import Point
 from hetero.model.design import Design
 
 
@@ -41,6 +42,15 @@ class Cohorts(NamedTuple):
 
     def between(self, first: int, last: int) -> "Cohorts":
         return Cohorts(self.starts[first : last + 1], self.members, self.parameter[first:last])
+
+    def point(self, value: float, slopes: Array, curvature: Array, with_scores: bool) -> Point:
+        """From the cohorts' (U, Q) slopes. With scores, each consumer must be a cohort."""
+        gradient = np.bincount(self.parameter.ravel(), slopes.ravel(), len(curvature))
+        if not with_scores:
+            return Point(value, gradient, curvature)
+        scores = np.zeros((len(slopes), len(curvature)))
+        np.add.at(scores, (np.arange(len(slopes))[:, None], self.parameter), slopes)
+        return Point(value, gradient, curvature, scores)
 
 
 @step

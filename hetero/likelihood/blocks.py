@@ -19,6 +19,7 @@ from hetero.errors import ModelError
 from hetero.likelihood import assigned
 from hetero.likelihood.evaluation import Evaluation
 from hetero.likelihood.maximize import Objective, Point
+from hetero.likelihood.rule_path import RuleEvaluation, RuleHistories, cohorts_objective
 from hetero.likelihood.shared_path import PaddedSets, SharedBlock, SharedEvaluation
 from hetero.likelihood.visit_path import IndividualEvaluation
 from hetero.model.design import Design
@@ -68,7 +69,13 @@ class Block:
             evaluation = SharedEvaluation(self._shared, types, offsets)
             if evaluation.is_accurate:
                 return evaluation
+        if self.design.rule is not None:
+            return RuleEvaluation(self._histories, types, offsets, with_scores=need != "values")
         return IndividualEvaluation(self.design, types, offsets, with_scores=need != "values")
+
+    @cached_property
+    def _histories(self) -> RuleHistories:
+        return RuleHistories(self.design)
 
 
 class Likelihood:
@@ -90,6 +97,8 @@ class Likelihood:
 
     def _shared_path_is_faster(self, n_types: int, n_profiles: int) -> bool:
         """Costs are per row, in units of one type in the visit kernel. The constants affect only time."""
+        if self.design.rule is not None:
+            return False
         if self._forced is not None:
             return self._forced
         shared = self._padded_rows * (5 * n_types + n_profiles * (4 + n_types / 5))
@@ -174,6 +183,8 @@ class Likelihood:
         everyone = np.arange(design.n_consumers)
         pooled = not with_scores and 2 * len(design.attributes) < self._visited_rows
         cohorts = assigned.Cohorts.of(group * self._n_profiles + self._profile if pooled else everyone, parameter)
+        if design.rule is not None:
+            return cohorts_objective(design, cohorts, with_scores)
         n_cohorts = len(cohorts.parameter)
         work = min(n_cohorts * len(design.attributes), self._visited_rows) * (8 + design.n_terms // 4)
         edges = np.linspace(0, n_cohorts, _threaded_blocks(work, n_cohorts) + 1).astype(int)
@@ -190,13 +201,8 @@ class Likelihood:
                 return value, slopes, curvature
 
             values, parts, curvatures = zip(*in_parallel(run, pieces), strict=True)
-            slopes = np.concatenate(parts)
-            scores = None
-            if with_scores:
-                scores = np.zeros((design.n_consumers, len(parameters)))
-                np.add.at(scores, (everyone[:, None], parameter), slopes)
-            gradient = np.bincount(cohorts.parameter.ravel(), slopes.ravel(), len(parameters))
-            return Point(constant + sum(values), gradient, sum(curvatures[1:], curvatures[0]), scores)
+            curvature = sum(curvatures[1:], curvatures[0])
+            return cohorts.point(constant + sum(values), np.concatenate(parts), curvature, with_scores)
 
         return objective
 
@@ -229,27 +235,27 @@ class Likelihood:
         There are enough blocks to keep each one's arrays small, and more if the work is worth threads. Their number
         does not depend on the cores, so sums are taken in the same order on every machine.
 
-        A profile is a group of consumers with the same demographics. Offsets to single consumers' tastes split those
-        groups, and `n_profiles` is then the new count. `in_slices` says that the caller takes the types a few at a
-        time, by `Block.slices`. Blocks are cached, and hold the consumers in the order of their profiles.
+        A profile is a group of consumers with the same demographics. A caller who adds an offset to each consumer's
+        tastes splits those groups, and gives the new count in `n_profiles`. `in_slices` says that the caller takes the
+        types a few at a time, by `Block.slices`. Blocks are cached, and hold the consumers in the order of profiles.
         """
         n_profiles = n_profiles or self._n_profiles
         use_shared_path = self._shared_path_is_faster(n_types, n_profiles)
         if use_shared_path:
-            wanted = self._shared_path_blocks(n_types, need, n_profiles, in_slices)
+            wanted = self._shared_path_counts(n_types, need, n_profiles, in_slices)
         else:
-            wanted = self._visit_path_blocks(n_types, need)
+            wanted = self._visit_path_counts(n_types, need)
         count = max(wanted.for_memory, wanted.for_threads)
         return self._partition(use_shared_path, min(count, self.design.n_consumers))
 
-    def _shared_path_blocks(self, n_types: int, need: Need, n_profiles: int, in_slices: bool) -> _BlockCounts:
+    def _shared_path_counts(self, n_types: int, need: Need, n_profiles: int, in_slices: bool) -> _BlockCounts:
         design = self.design
         # Only scores hold a number for each coefficient. A summed gradient comes from matrix products.
         per_type = design.n_coefficients if need == "scores" else 1
         types_at_once = min(n_types, _LEAST_SLICE) if in_slices else n_types
         # All types' log likelihoods, or the scores of the types at hand.
         per_consumer_or_cell = max(n_types, per_type * types_at_once)
-        # The profiles' factors, or the attributes times the smaller of the two factors.
+        # exp(utility) is a profile's factor times a type's. A row holds the former, or attributes times the smaller.
         per_row = max(n_profiles, per_type * min(n_profiles, n_types))
         n_cells = design.n_sets * n_profiles
         numbers = (design.n_consumers + n_cells) * per_consumer_or_cell + self._padded_rows * per_row
@@ -264,7 +270,7 @@ class Likelihood:
             for_threads=_threaded_blocks(work, most=work // (2 * type_factors)),
         )
 
-    def _visit_path_blocks(self, n_types: int, need: Need) -> _BlockCounts:
+    def _visit_path_counts(self, n_types: int, need: Need) -> _BlockCounts:
         design = self.design
         # This path forms every consumer's scores even for a summed gradient.
         per_type = 1 if need == "values" else design.n_coefficients

@@ -15,8 +15,6 @@ from hetero.arrays import Array, transposed
 from hetero.caching import cached_property
 from hetero.likelihood.nested_kernel import fill_nested_choice
 
-LARGEST_RHO = 0.99
-
 
 class Nests:
     """`codes` (..., J) are positions in `rho`, and negative for padding.

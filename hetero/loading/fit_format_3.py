@@ -21,6 +21,7 @@ from hetero.model.encoding import Encoding
 from hetero.model.formula import parse
 from hetero.model.model import Model
 from hetero.model.nesting import Nesting
+from hetero.model.rule import Rule
 from hetero.model.traits import Traits
 from hetero.notes import Note
 from hetero.own_draws.link import Curve, Link
@@ -54,6 +55,7 @@ _MAKERS: dict[str, Callable[..., Any]] = {
     "choices": Records,
     "model": Model,
     "encoding": Encoding,
+    "rule": Rule,
     "traits": _traits,
     "tastes": SharedTastes,
     "own tastes": OwnTastes,

@@ -71,7 +71,7 @@ class Demand:
     @property
     def attributes(self) -> tuple[str, ...]:
         """The columns on which choices depend."""
-        return (*self.terms.attributes, *([] if self.nesting is None else [self.nesting.column]))
+        return (*self.terms.attributes, *(() if self.nesting is None else self.nesting.columns))
 
     @cached_property
     def _fixed(self) -> Array:

@@ -5,9 +5,10 @@ from typing import NamedTuple
 import numpy as np
 from scipy import sparse
 
-from hetero.arrays import Array, distinct_rows, order_by, segment_ids, starts_of, take_segments
+from hetero.arrays import Array, distinct_rows, first_of_each, order_by, segment_ids, starts_of, take_segments
 from hetero.data.tables import OUTSIDE, Records, Tables
 from hetero.model.encoding import Encoding, demographic_shifts, from_origin
+from hetero.model.rule import ALONE, RuleArrays
 
 
 class Design(NamedTuple):
@@ -31,6 +32,7 @@ class Design(NamedTuple):
     traits: Array  # (N, 1 + demographic columns); the first column is all ones
     coefficient_term: Array  # (Q,) coefficient q multiplies attributes[:, coefficient_term[q]] ...
     coefficient_trait: Array  # (Q,) ... times traits[:, coefficient_trait[q]]
+    rule: RuleArrays | None = None  # nests and a scale, without which choices follow the plain logit
 
     @property
     def n_consumers(self) -> int:
@@ -49,6 +51,11 @@ class Design(NamedTuple):
         return len(self.coefficient_term)
 
     @property
+    def is_rule(self) -> Array:
+        """(Q,) flags the coefficients of nests and of the scale."""
+        return self.coefficient_term >= self.n_terms - (0 if self.rule is None else self.rule.n_terms)
+
+    @property
     def choice_consumer(self) -> Array:
         return segment_ids(self.choice_starts[self.visit_starts])
 
@@ -65,6 +72,12 @@ class Design(NamedTuple):
         """(N, R) how often each consumer chose each row."""
         entries = (self.choice_count, self.choice_row, self.choice_starts[self.visit_starts])
         return sparse.csr_array(entries, shape=(self.n_consumers, len(self.attributes)))
+
+    def chosen_offers(self) -> Array:
+        """(C,) each record's position among the rows of all visits' choice sets, laid end to end."""
+        visit = segment_ids(self.choice_starts)
+        offer_starts = starts_of(np.diff(self.set_starts)[self.visit_set])
+        return offer_starts[visit] + self.choice_row - self.set_starts[self.visit_set[visit]]
 
     def exposure(self) -> sparse.csr_array:
         """(N, T) how many choices each consumer made in each set."""
@@ -105,6 +118,27 @@ class Design(NamedTuple):
             choice_record=self.choice_record[kept],
         )
 
+    def pooled(self, members: Array, starts: Array) -> "Design":
+        """Each run of `members` as one consumer, with all their weighted choices and the first one's traits."""
+        n_pools = len(starts) - 1
+        pools = sparse.csr_array((self.weights[members], members, starts), shape=(n_pools, self.n_consumers))
+        choices = pools @ self.choices()
+        choices.sort_indices()
+        pool = segment_ids(choices.indptr)
+        choice_set = segment_ids(self.set_starts)[choices.indices]
+        visits = np.flatnonzero((np.diff(pool, prepend=-1) != 0) | (np.diff(choice_set, prepend=-1) != 0))
+        return self._replace(
+            visit_starts=starts_of(np.bincount(pool[visits], minlength=n_pools)),
+            visit_set=choice_set[visits],
+            visit_count=np.add.reduceat(choices.data, visits),
+            choice_starts=np.append(visits, choices.nnz),
+            choice_row=choices.indices.astype(np.int64),
+            choice_count=choices.data,
+            choice_record=np.arange(choices.nnz),
+            weights=np.ones(n_pools),
+            traits=self.traits[members[starts[:-1]]],
+        )
+
     def by_choice(self) -> "Design":
         """Every choice record as a consumer of its own, who chooses once and is weighted by the record's count."""
         owner = self.choice_consumer
@@ -129,18 +163,23 @@ def build_design(
     """
     starts = tables.market_starts
     row = records.row
+    rule = _rule_by_market(encoding, tables)
     if encoding.has_outside:
         values = np.insert(values, starts[1:], 0.0, axis=0)
         effects = None if effects is None else np.insert(effects, starts[1:], 0.0)
         starts = starts + np.arange(len(starts))
         row = np.where(row == OUTSIDE, starts[records.market + 1] - 1, row + records.market)
     if effects is None:
-        market_set, place, rows, set_starts = _merge_choice_sets(values, starts, records)
+        # Rows are alike only if they are in the same nest and under the same scale.
+        keys = values if rule is None else np.column_stack([values, rule.nest, rule.scale_values[segment_ids(starts)]])
+        market_set, place, rows, set_starts = _merge_choice_sets(keys, starts, records)
     else:
         market_set = np.arange(len(starts) - 1)
         rows = np.arange(len(values))
         set_starts = starts
         place = rows - starts[segment_ids(starts)]
+    if rule is not None:
+        rule = rule._replace(nest=rule.nest[rows], scale_values=rule.scale_values[first_of_each(market_set)])
 
     choice_set = market_set[records.market]
     order = np.lexsort((place[row], choice_set, records.consumer))
@@ -162,7 +201,19 @@ def build_design(
         traits=encoding.trait_values(tables),
         coefficient_term=encoding.coefficient_term.copy(),
         coefficient_trait=encoding.coefficient_trait.copy(),
+        rule=rule,
     )
+
+
+def _rule_by_market(encoding: Encoding, tables: Tables) -> RuleArrays | None:
+    """Before any markets are merged. Each one's rows end with any outside good."""
+    rule = encoding.rule
+    if rule is None:
+        return None
+    nest, rho_of_nest = rule.nests_of(tables.products)
+    if encoding.has_outside:
+        nest = np.insert(nest, tables.market_starts[1:], ALONE)
+    return RuleArrays(len(rule.names), nest, rho_of_nest, rule.scale_values(tables))
 
 
 def _merge_choice_sets(values: Array, starts: Array, records: Records) -> tuple[Array, Array, Array, Array]:

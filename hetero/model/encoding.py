@@ -1,6 +1,6 @@
 """What a model's formulas mean on the panel that it was fitted to, so that other panels are coded alike."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import pandas as pd
@@ -16,6 +16,8 @@ from hetero.model.formula import arithmetic_doubts, parse, term_columns
 from hetero.model.formula_columns import Column, Evaluated, evaluate
 from hetero.model.identification import Collinear, identified_beside_fixed
 from hetero.model.model import Model, demographic_formulas, formulas_of, random_terms
+from hetero.model.nesting import LARGEST_RHO
+from hetero.model.rule import Rule, learn_rule
 from hetero.model.term_names import require_known, stated_values
 from hetero.model.traits import Traits
 from hetero.notes import Note
@@ -30,7 +32,10 @@ _UTILITY_HINT = "Columns of a consumers table enter through demographics."
 
 @dataclass(frozen=True, eq=False)
 class Encoding:
-    """The model's coefficients: K terms, then each term's interactions with demographics, Q in all."""
+    """The model's coefficients: K terms, then each term's interactions with demographics, Q in all.
+
+    With a `rule`, its parameters are the last of the terms, after `utility_terms`.
+    """
 
     model: Model
     terms: tuple[str, ...]
@@ -45,8 +50,30 @@ class Encoding:
     coefficient_term: Array  # (Q,)
     coefficient_trait: Array  # (Q,) column of `trait_values`
     has_outside: bool
+    rule: Rule | None = None  # nests and a scale. `BLP` keeps its nests elsewhere
     durations: tuple[str, ...] = ()  # columns. This and `doubts` go into a fit's notes and warnings, and are not stored
     doubts: tuple[str, ...] = ()
+
+    @property
+    def utility_terms(self) -> tuple[str, ...]:
+        return self.terms if self.rule is None else self.terms[: -len(self.rule.names)]
+
+    @property
+    def is_utility(self) -> Array:
+        """(Q,) flags the coefficients that are not the rule's."""
+        return self.coefficient_term < len(self.utility_terms)
+
+    @property
+    def rhos(self) -> Array:
+        """The positions of the nesting parameters, among the terms and so among the coefficients."""
+        return len(self.utility_terms) + np.arange(0 if self.rule is None else len(self.rule.rho_names))
+
+    @property
+    def is_placeholder(self) -> Array:
+        """(Q,) flags the constant of the log scale, which stays at zero and is never shown."""
+        flags = np.zeros(len(self.coefficient_term), dtype=bool)
+        flags[len(self.terms) - 1] = self.rule is not None and self.rule.consumer_scale is not None
+        return flags
 
     @property
     def random_names(self) -> list[str]:
@@ -59,7 +86,7 @@ class Encoding:
 
     @property
     def notes(self) -> list[str]:
-        fixed = np.array(self.coefficient_names)[~np.isnan(self.fixed_values)]
+        fixed = np.array(self.coefficient_names)[~np.isnan(self.fixed_values) & ~self.is_placeholder]
         notes: list[str] = []
         if self.references:
             notes.append(
@@ -74,13 +101,17 @@ class Encoding:
     @property
     def fixed_values(self) -> Array:
         """(Q,) standardised; NaN for the coefficients that are estimated."""
-        return stated_values(self.model.fixed, self.coefficient_names) * self.coefficient_scale
+        stated = stated_values(self.model.fixed, self.coefficient_names) * self.coefficient_scale
+        return np.where(self.is_placeholder, 0.0, stated)
 
     @property
     def coefficient_names(self) -> list[str]:
-        suffixes = ["", *(f":{name}" for name in self.trait_names)]
-        pairs = zip(self.coefficient_term, self.coefficient_trait, strict=True)
-        return [self.terms[term] + suffixes[trait] for term, trait in pairs]
+        trait_names = self.trait_names
+        names = []
+        for term, trait, is_utility in zip(self.coefficient_term, self.coefficient_trait, self.is_utility, strict=True):
+            joint = ":" if is_utility else ": "
+            names.append(self.terms[term] + joint + trait_names[trait - 1] if trait else self.terms[term])
+        return names
 
     @property
     def coefficient_scale(self) -> Array:
@@ -96,13 +127,16 @@ class Encoding:
         return _utility_columns(self.model, tables, self.categories)
 
     def attribute_values(self, tables: Tables) -> Array:
-        """Product rows x terms, in the data's units."""
+        """Product rows x terms, in the data's units. The rule's terms are zero."""
         if self.has_outside != (tables.outside is not None):
             remedy = f"Give both the same {setting('outside')}."
             raise DataError("One of the two panels has an outside good and the other has none. " + remedy)
         evaluated = self.evaluated(tables)
         evaluated.require_seen(self.seen, tables.products)
-        return evaluated.select(self.terms)
+        return self._padded(evaluated.select(self.utility_terms))
+
+    def _padded(self, values: Array) -> Array:
+        return values if self.rule is None else np.pad(values, ((0, 0), (0, len(self.rule.names))))
 
     def rows_with_new_levels(self, tables: Tables) -> dict[str, Array]:
         return self.evaluated(tables).unseen(self.seen)
@@ -121,7 +155,7 @@ def _utility_columns(model: Model, tables: Tables, categories: frozenset[str] | 
         raise explained(error, model.utility, tables, categories) from None
 
 
-def learn_encoding(model: Model, tables: Tables) -> tuple[Encoding, Array]:
+def learn_encoding(model: Model, tables: Tables, *, with_rule: bool = True) -> tuple[Encoding, Array]:
     """The encoding, and the attribute values that it gives on this panel."""
     evaluated = _utility_columns(model, tables)
     _require_numeric_price(model, evaluated, tables.products)
@@ -160,11 +194,48 @@ def learn_encoding(model: Model, tables: Tables) -> tuple[Encoding, Array]:
         has_outside=tables.outside is not None,
         **_remarks_on_columns(model, tables, evaluated, traits),
     )
+    if with_rule and (rule := learn_rule(model, tables)) is not None:
+        encoding = _with_rule(encoding, rule)
+        if rule.occasion_scale is not None:
+            traits = (*traits, rule.occasion_scale)
     require_known(model.fixed, encoding.coefficient_names)
     stated = references.by_column(model.reference)
-    references.require_categorical(stated, evaluated.categories.union(*(coded.categories for coded in traits)))
+    categories = evaluated.categories.union(*(coded.categories for coded in (*encoding.traits, *traits)))
+    references.require_categorical(stated, categories)
     references.require_dropped(stated, [column for column in columns if column.is_level], model.fixed)
-    return encoding, evaluated.values[:, kept]
+    return encoding, encoding._padded(evaluated.values[:, kept])
+
+
+def _with_rule(encoding: Encoding, rule: Rule) -> Encoding:
+    """The rule's terms follow those of utility, and its slopes on consumers' columns follow all other coefficients."""
+    if taken := [name for name in rule.names if name in encoding.terms]:
+        raise ModelError(f"The term {listing(taken)} has the name of a parameter of the model. Rename its column.")
+    n_utility = len(encoding.terms)
+    n_terms = n_utility + len(rule.names)
+    term = np.concatenate([np.arange(n_terms), encoding.coefficient_term[n_utility:]])
+    trait = np.concatenate([np.zeros(n_terms, dtype=np.int64), encoding.coefficient_trait[n_utility:]])
+    traits = encoding.traits
+    if rule.consumer_scale is not None:
+        n_columns = len(rule.consumer_scale.names)
+        term = np.append(term, np.full(n_columns, n_terms - 1))
+        trait = np.append(trait, 1 + len(encoding.trait_names) + np.arange(n_columns))
+        traits = (*traits, rule.consumer_scale)
+    extended = replace(
+        encoding,
+        terms=(*encoding.terms, *rule.names),
+        scale=np.append(encoding.scale, rule.units),
+        traits=traits,
+        coefficient_term=term,
+        coefficient_trait=trait,
+        rule=rule,
+    )
+    for name, value in zip(rule.rho_names, extended.fixed_values[extended.rhos], strict=True):
+        if value < 0 or value > LARGEST_RHO:
+            raise ModelError(
+                f"{setting('fixed')} must hold '{name}' between 0 and {LARGEST_RHO}, not at {value:g}. It is the "
+                "correlation within a nest: one less the scale that some programs report."
+            )
+    return extended
 
 
 def _remarks_on_columns(

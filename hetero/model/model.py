@@ -47,11 +47,17 @@ class Model:
         From random terms to the (low, high) range of their tastes, with None for an open side, in every method but
         `BLP`.
     fixed : mapping, optional
-        From coefficients to values at which they are held. For a random term, that is its mean.
+        From coefficients to values at which they are held. For a random term, that is its mean. It also holds the
+        parameters of `nests` and `scale`, as in `{"rho": 0.5}`.
     reference : mapping, optional
         From a categorical column to its reference level.
     nests : str, optional
-        For `BLP`: the product column of a nested logit's nests.
+        The product column of a nested logit's nests, which share one `rho`. "C(column)" gives each nest its own.
+        "1" is one nest of all products, apart from the outside good. An expression such as "I(product == 'bus')" may
+        stand for the column.
+    scale : str, optional
+        A formula for the log of the factor that multiplies utility, in columns of the occasions or the consumers. The
+        factor is one at the reference levels. In rankings, `stage` is 1 for the best, 2 for the next, and so on.
     costs : str, optional
         For `BLP`: a formula of marginal cost, which adds the firms' pricing conditions to the moments.
     cost_instruments : str, optional
@@ -78,6 +84,7 @@ class Model:
     fixed: Mapping[str, float] | None = field(default=None, hash=False)
     reference: Mapping[str, object] | None = field(default=None, hash=False)
     nests: str | None = None
+    scale: str | None = None
     costs: str | None = None
     cost_instruments: str | None = None
 
@@ -103,6 +110,19 @@ class Model:
         _check_supply(self)
         if not isinstance(self.nests, str | None):
             raise ModelError(f"nests must name a column of the products, not {self.nests!r}.")
+        _check_scale(self)
+
+
+def _check_scale(model: Model) -> None:
+    if model.scale is None:
+        return
+    if model.price in parse(model.scale, "scale").columns:
+        raise ModelError(f"scale cannot use '{model.price}', since demand would then not fall with it. Remove it.")
+    if model.instruments is not None:
+        raise ModelError(
+            f"The share inversion behind {setting('instruments')} takes one scale for everybody. Remove "
+            f"{setting('scale')}, or the instruments."
+        )
 
 
 def _check_supply(model: Model) -> None:
@@ -120,7 +140,7 @@ def _check_supply(model: Model) -> None:
 
 def only_for_shares(model: Model) -> str:
     """What the model has that no likelihood of a panel serves, if anything."""
-    parts = {"nests": model.nests, "a formula of costs": model.costs}
+    parts = {"a formula of costs": model.costs}
     parts["demographics that differ by product"] = " ".join(product_demographics(model))
     return " and ".join(name for name, stated in parts.items() if stated)
 

@@ -7,6 +7,7 @@ from hetero.errors import ModelError
 from hetero.files.column_names import with_names
 from hetero.model.formula import parse, with_numbered_columns
 from hetero.model.model import Model, demographic_formulas
+from hetero.model.nesting import nest_columns
 
 
 def named_as_in(model: Model, tables: Tables) -> Tables:
@@ -19,7 +20,12 @@ def named_as_in(model: Model, tables: Tables) -> Tables:
     of_consumers = [
         name for formula in set(demographic_formulas(model).values()) for name in parse(formula, "demographics").columns
     ]
-    products = with_names(tables.products, "product", model.nests, *of_products)
+    if model.nests is not None:
+        of_products += nest_columns(model.nests)
+    if model.scale is not None:  # its columns may be in either table
+        of_products += parse(model.scale, "scale").columns
+        of_consumers += parse(model.scale, "scale").columns
+    products = with_names(tables.products, "product", *of_products)
     consumers = with_names(tables.consumers, *of_consumers)
     same = products is tables.products and consumers is tables.consumers
     return tables if same else replace(tables, products=products, consumers=consumers)

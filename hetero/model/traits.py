@@ -4,6 +4,7 @@ from collections.abc import Mapping
 from dataclasses import dataclass
 
 import numpy as np
+import pandas as pd
 
 from hetero.arrays import Array
 from hetero.data.tables import Tables
@@ -26,14 +27,27 @@ class Traits:
 
     @classmethod
     def learn(cls, formula: str, tables: Tables, option: str, first: Mapping[str, object] | None = None) -> "Traits":
-        evaluated = evaluate(formula, tables.consumers, option, _HINT, first=first)
-        shares = tables.weights / tables.weights.sum()
+        return cls.of_table(formula, tables.consumers, tables.weights, option, "consumer", first)
+
+    @classmethod
+    def of_table(
+        cls,
+        formula: str,
+        table: pd.DataFrame,
+        weights: Array,
+        option: str,
+        unit: str,
+        first: Mapping[str, object] | None = None,
+    ) -> "Traits":
+        """`unit` says in messages what a row of the table is."""
+        evaluated = evaluate(formula, table, option, _HINT, first=first)
+        shares = weights / weights.sum()
         # Measuring from one consumer first makes a constant column exactly zero.
         origin = evaluated.values[shares.argmax()]
         centre = shares @ (evaluated.values - origin)
         centred = evaluated.values - origin - centre
         gram = centred.T @ (shares[:, None] * centred)
-        constant = f"of {option} is the same for every consumer. Remove it."
+        constant = f"of {option} is the same for every {unit}. Remove it."
         kept = identified_columns(gram, evaluated.columns, [False] * len(gram), constant)
         names = tuple(evaluated.columns[index].name for index in kept)
         centre = (origin + centre)[kept]
@@ -44,6 +58,9 @@ class Traits:
         return evaluate(self.formula, tables.consumers, "demographics", _HINT, categories=self.categories)
 
     def values(self, tables: Tables) -> Array:
-        evaluated = self.evaluated(tables)
-        evaluated.require_seen(self.seen, tables.consumers)
+        return self.values_in(tables.consumers)
+
+    def values_in(self, table: pd.DataFrame) -> Array:
+        evaluated = evaluate(self.formula, table, "demographics", _HINT, categories=self.categories)
+        evaluated.require_seen(self.seen, table)
         return (evaluated.select(self.names) - self.centre) / self.scale

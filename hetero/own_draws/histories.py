@@ -1,13 +1,14 @@
 """Consumers' choices, arranged to be evaluated at tastes that differ between them."""
 
 import numpy as np
-import pandas as pd
 from scipy import sparse
 
-from hetero.arrays import Array, distinct_rows, segment_ids, starts_of, take_segments
+from hetero.arrays import Array, starts_of, take_segments
 from hetero.caching import cached_property
 from hetero.compute.lanes import NARROW
 from hetero.likelihood import assigned
+from hetero.likelihood.items import items_met
+from hetero.likelihood.rule_path import RuleHistories
 from hetero.model.design import Design
 from hetero.own_draws import kernels
 from hetero.own_draws.narrow_kernel import narrow_logit
@@ -21,6 +22,9 @@ class Histories:
     def __init__(self, design: Design, like: "Histories | None" = None) -> None:
         """`like` has the same design but for its effects, which saves work."""
         self.design = design
+        self._ruled = None if design.rule is None else RuleHistories(design)
+        if self._ruled is not None:
+            return
         if like is None:
             self._rows = assigned.SparseAttributes.of(design)
             self._chosen = design.chosen_attributes()
@@ -35,7 +39,11 @@ class Histories:
     @cached_property
     def offer_starts(self) -> Array:
         """(N + 1,) into the offers."""
-        return self._menus.offer_starts[self.design.visit_starts]
+        return starts_of(self._visit_sizes)[self.design.visit_starts]
+
+    @cached_property
+    def _visit_sizes(self) -> Array:
+        return np.diff(self.design.set_starts)[self.design.visit_set]
 
     @cached_property
     def offer_rows(self) -> Array:
@@ -44,15 +52,12 @@ class Histories:
     @cached_property
     def offer_counts(self) -> Array:
         """How many choices were made on each offer's visit."""
-        return np.repeat(self.design.visit_count, np.diff(self._menus.offer_starts))
+        return np.repeat(self.design.visit_count, self._visit_sizes)
 
     @cached_property
     def chosen_offers(self) -> Array:
         """By choice record, in the panel's order."""
-        design = self.design
-        visit = segment_ids(self.design.choice_starts)
-        offers = self._menus.offer_starts[visit] + design.choice_row - design.set_starts[design.visit_set[visit]]
-        return offers[np.argsort(design.choice_record)]
+        return self.design.chosen_offers()[np.argsort(self.design.choice_record)]
 
     def _run(self, consumers: Array, tastes: Array, gradient: Array, weights: Array, probabilities: Array) -> Array:
         logs = np.empty((len(consumers), tastes.shape[2]))
@@ -65,6 +70,9 @@ class Histories:
 
     def logs(self, consumers: Array, tastes: Array) -> tuple[Array, Array]:
         """(n, R) log likelihoods of whole histories, and their (n, K, R) gradients."""
+        if self._ruled is not None:
+            results = self._ruled.run(consumers, tastes, gradient=True)
+            return results.logs, results.gradient
         gradient = np.empty(tastes.shape)
         if tastes.shape[2] == NARROW:
             logs = np.empty((len(consumers), NARROW))
@@ -76,6 +84,9 @@ class Histories:
 
     def probabilities(self, consumers: Array, tastes: Array, weights: Array | None = None) -> Array:
         """These consumers' offers in turn: (offers, R) at each draw, or (offers,) summed with (n, R) `weights`."""
+        if self._ruled is not None:
+            by_offer = self._ruled.run(consumers, tastes, probabilities=True, weights=weights).probabilities
+            return by_offer if weights is None else by_offer[:, 0]
         offers = int((self.offer_starts[consumers + 1] - self.offer_starts[consumers]).sum())
         if weights is None:
             by_draw = np.zeros((offers, tastes.shape[2]))
@@ -87,6 +98,8 @@ class Histories:
 
     def curvature(self, consumers: Array, tastes: Array) -> tuple[Array, Array, Array]:
         """At one (n, K) taste each: log likelihoods, gradients, and (n, K, K) minus the Hessians."""
+        if self._ruled is not None:
+            return self._ruled.curvature(consumers, tastes)
         logs = self._chosen_effects[consumers]
         gradient = self._chosen[consumers]
         information = np.zeros((*tastes.shape, tastes.shape[1]))
@@ -96,19 +109,14 @@ class Histories:
 
 
 def _menus(design: Design) -> kernels.Menus:
-    item, first = distinct_rows(design.attributes)
-    offer_starts = starts_of(np.diff(design.set_starts)[design.visit_set])
-    place, seen = np.empty((2, offer_starts[-1]), dtype=np.uint32)
-    seen_starts = kernels.list_items(design, item, place, seen)
-    # Numbered in the order in which the consumers meet them, items that nobody shares are read straight through memory.
-    seen, met = pd.factorize(seen[: seen_starts[-1]])
-    items = sparse.csr_array(design.attributes[first[met]])
+    items = items_met(design, design.attributes)
+    attributes = sparse.csr_array(design.attributes[items.rows])
     return kernels.Menus(
-        items.indptr.astype(np.uint32),
-        items.indices.astype(np.uint32),
-        items.data,
-        seen_starts,
-        seen.astype(np.uint32),
-        offer_starts,
-        place,
+        attributes.indptr.astype(np.uint32),
+        attributes.indices.astype(np.uint32),
+        attributes.data,
+        items.seen_starts,
+        items.seen,
+        items.offer_starts,
+        items.place,
     )

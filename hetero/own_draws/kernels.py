@@ -26,26 +26,6 @@ class Menus(NamedTuple):
     place: Array  # of each offer's item, among those that its consumer meets
 
 
-@kernel
-def list_items(design: Design, item: Array, place: Array, seen: Array) -> Array:
-    """Fills `place` and `seen`, given each row's `item`. Returns the starts of `seen`."""
-    starts = np.zeros(len(design.weights) + 1, np.int64)
-    position = np.full(len(item), -1)
-    n_offers = n_seen = 0
-    for i in range(len(design.weights)):
-        for visit in range(design.visit_starts[i], design.visit_starts[i + 1]):
-            t = design.visit_set[visit]
-            for row in range(design.set_starts[t], design.set_starts[t + 1]):
-                if position[item[row]] < starts[i]:
-                    position[item[row]] = n_seen
-                    seen[n_seen] = item[row]
-                    n_seen += 1
-                place[n_offers] = position[item[row]] - starts[i]
-                n_offers += 1
-        starts[i + 1] = n_seen
-    return starts
-
-
 @step
 def _utilities(menus: Menus, seen: Array, tastes: Array, first: int, utilities: Array, top: Array) -> None:
     """Of the items `seen`, at the draws from `first` on, and each draw's largest."""

@@ -16,7 +16,7 @@ from hetero.results.fit import Fit
 from hetero.results.marks import bias_footnotes, bias_mark
 from hetero.runs.registry import real_name
 
-_BESIDE_TASTES = "^(rho($|:)|(log )?cost:|pi: Intercept,|market size$)"  # parameters of BLP
+_BESIDE_TASTES = "^(rho($|:)|scale:|(log )?cost:|pi: Intercept,|market size$)"  # parameters of the rule and of BLP
 _STATISTICS = {
     "log_likelihood": ("Log likelihood", 1),
     "n_parameters": ("Parameters", 0),

@@ -24,7 +24,7 @@ from hetero.markets.baseline import Baseline
 from hetero.markets.market import Market, Markets
 from hetero.markets.population import Population
 from hetero.model.combinations import require_determined
-from hetero.model.model import Model
+from hetero.model.model import Model, demographic_formulas
 from hetero.model.spelling import named_as_in
 from hetero.notes import Note, as_note
 from hetero.results.answers import statistics, willingness
@@ -32,7 +32,7 @@ from hetero.results.answers.elasticities import PanelDemand
 from hetero.results.answers.shares import simulated_shares
 from hetero.results.answers.spreads import split_spreads
 from hetero.results.contract import Findings, MethodInfo, TasteSpecification
-from hetero.results.estimate_tables import estimate_tables
+from hetero.results.estimate_tables import estimate_tables, n_rule_rows
 from hetero.results.fit_summary import Summary, tuning_paths
 from hetero.results.fitted_markets import FittedMarkets
 from hetero.results.fitted_population import behind_shared_points, fitted_population
@@ -81,7 +81,7 @@ class Fit:
     coefficients : DataFrame
         By term: the population's mean taste with its standard error and 95% interval, and the spread of tastes.
     parameters : DataFrame
-        The method's own parameters, such as group values or correlations, with standard errors.
+        Any `rho` and scale, then the method's own parameters, such as group values or correlations, with their errors.
     log_likelihood : float
     simulation_error : float or None
         The standard deviation of `log_likelihood` over sets of draws, if consumers have draws of their own.
@@ -139,12 +139,13 @@ class Fit:
         Parameters
         ----------
         model : Model
-            Without instruments or nests. The types may differ only in its random terms.
+            Without instruments. The types may differ only in its random terms.
         panel : Panel
             The choices behind the types.
         types : DataFrame
             A row for each type, and a column for each coefficient under its name in `coefficients`, in the data's
             units. With demographics, tastes are those at their mean, and each slope is the same for all types.
+            So are the parameters of nests and of a scale, under their names in `parameters`, unless they are fixed.
         posterior : DataFrame or array, optional
             Consumers x types, with rows that sum to one. A frame is indexed by the consumers' ids, and an array is in
             the order of `panel.consumers`. By default it follows from the shares and the choices, by Bayes' rule.
@@ -179,7 +180,7 @@ class Fit:
         encoding = findings.tastes.encoding
         tables = estimate_tables(encoding, findings.estimates)
         if findings.intervals is not None:
-            tables["coefficients"][["lower", "upper"]] = findings.intervals
+            tables["coefficients"][["lower", "upper"]] = findings.intervals[encoding.is_utility]
         notes = dict.fromkeys(map(as_note, [*findings.notes, *encoding.notes]))
         return cls(
             method=method,
@@ -226,18 +227,20 @@ class Fit:
         """Consumers x terms: the posterior mean of each coefficient, demographics included."""
         tastes = self._tastes
         means, _ = tastes.posterior_moments()
-        return pd.DataFrame(means + tastes.shifts(self._panel._tables), tastes.consumers, list(tastes.encoding.terms))
+        terms = list(tastes.encoding.utility_terms)
+        return pd.DataFrame((means + tastes.shifts(self._panel._tables))[:, : len(terms)], tastes.consumers, terms)
 
     @property
     def types(self) -> pd.DataFrame:
         """The estimated distribution: each type's tastes at average demographics, and its `type_share`.
 
-        Where consumers have draws of their own, these are a few of each one's, consumer by consumer.
+        Where consumers have draws of their own, these are a few of each one's, consumer by consumer. With nests, `rho`
+        is a column too, and so is each slope of the log scale on a column of the occasions.
         """
-        terms = self._tastes.encoding.terms
+        encoding = self._tastes.encoding
         tastes, shares, _ = self._tastes.listing()
-        types = pd.DataFrame(tastes, columns=terms)
-        types.insert(len(terms), "type_share", shares, allow_duplicates=True)
+        types = pd.DataFrame(tastes, columns=encoding.terms).loc[:, ~encoding.is_placeholder[: len(encoding.terms)]]
+        types.insert(types.shape[1], "type_share", shares, allow_duplicates=True)
         return types.rename_axis("type")
 
     @property
@@ -266,9 +269,11 @@ class Fit:
     @property
     def covariance(self) -> pd.DataFrame:
         """Of the estimates in `coefficients`."""
-        scale = self._tastes.encoding.coefficient_scale
+        encoding = self._tastes.encoding
+        shown = np.flatnonzero(encoding.is_utility)
+        scale = encoding.coefficient_scale[shown]
         names = self.coefficients.index
-        covariance = self._shown_estimates.covariance[: len(names), : len(names)] / np.outer(scale, scale)
+        covariance = self._shown_estimates.covariance[np.ix_(shown, shown)] / np.outer(scale, scale)
         errors = self.coefficients["std_error"].to_numpy()
         unknown = np.isinf(errors)
         fixed = errors == 0
@@ -357,7 +362,7 @@ class Fit:
         encoding = self._tastes.encoding
         random = encoding.random[:0] if self._ignores_random_terms else encoding.random
         is_sampled = self._selected is None and isinstance(self._response, LinearResponse)
-        return split_spreads(encoding, self._tables, self.coefficients, self._shown_estimates, random, is_sampled)
+        return split_spreads(encoding, self._tables, self._shown_estimates, random, is_sampled)
 
     def willingness_to_pay(self, kind: str = "ratio") -> pd.DataFrame:
         """For one unit of each term, in units of the price column.
@@ -542,7 +547,7 @@ class Fit:
         """
         if self._response is None:
             raise ModelError(f"Method '{self.method}' has its slopes on demographics among the coefficients.")
-        formula = demographics or " + ".join(traits.formula for traits in self._tastes.encoding.traits)
+        formula = demographics or " + ".join(dict.fromkeys(demographic_formulas(self.model).values()))
         if not formula:
             raise ModelError("The model has no demographics. Name some, as in fit.projection('income + size').")
         self._warn_unless_converged()
@@ -770,6 +775,7 @@ class Fit:
             statistics=self._likelihood_statistics,
             coefficients=pd.concat([estimates, self.significance, intervals, self._spreads], axis=1),
             parameters=self.parameters,
+            n_rule_parameters=n_rule_rows(self._tastes.encoding),
             parameters_come_first=self._info.errors == "gmm",
             moments=None if self.second_step is None else self.second_step.moments,
             remarks=remarks,

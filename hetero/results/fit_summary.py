@@ -40,6 +40,7 @@ class Summary:
     statistics: Mapping[str, float]
     coefficients: pd.DataFrame
     parameters: pd.DataFrame
+    n_rule_parameters: int  # the first ones, of nests and a scale, which are always shown
     parameters_come_first: bool  # they are what was estimated, and are shown however many they are
     moments: pd.DataFrame | None
     remarks: list[str]  # on the standard errors
@@ -73,9 +74,10 @@ class Summary:
         if not verbose and len(coefficients) > _MOST_ROWS and is_level.any() and not is_level.all():
             coefficients = coefficients[~is_level]
             hidden.append(f"{is_level.sum()} category levels")
-        if not verbose and len(parameters) > _MOST_PARAMETERS and not self.parameters_come_first:
-            hidden.append(f"{len(parameters)} parameters of the method")
-            parameters = parameters.iloc[:0]
+        n_of_method = len(parameters) - self.n_rule_parameters
+        if not verbose and n_of_method > _MOST_PARAMETERS and not self.parameters_come_first:
+            hidden.append(f"{n_of_method} parameters of the method")
+            parameters = parameters.iloc[: self.n_rule_parameters]
         tables = [table for table in (coefficients, parameters, self.moments) if table is not None and len(table)]
         return tables, hidden
 

@@ -20,6 +20,7 @@ from hetero.model.design import Design, build_design
 from hetero.model.encoding import Encoding, learn_encoding
 from hetero.model.model import Model, only_for_shares
 from hetero.model.spelling import named_as_in
+from hetero.model.term_names import stated_values
 from hetero.results.agents import Agents, Combinations
 from hetero.results.contract import Findings, MethodInfo, TasteSpecification
 from hetero.results.response import Response
@@ -104,6 +105,10 @@ def _coefficients(types: pd.DataFrame, encoding: Encoding) -> Array:
     """(M, Q) in the data's units."""
     require_columns(types, "types")
     names = encoding.coefficient_names
+    known = stated_values(encoding.model.fixed, names)
+    known[encoding.is_placeholder] = 0.0
+    is_known = ~encoding.is_utility & ~np.isnan(known)
+    types = types.assign(**{names[q]: known[q] for q in np.flatnonzero(is_known) if names[q] not in types})
     if missing := [name for name in names if name not in types]:
         raise DataError(f"types has no column {listing(missing)}. Give it one for each of {listing(names, 20)}.")
     if unknown := [name for name in types if name not in (*names, "type_share")]:
@@ -112,6 +117,9 @@ def _coefficients(types: pd.DataFrame, encoding: Encoding) -> Array:
             "subtract it from the other levels first."
         )
     values = np.column_stack([numbers(types[name]) for name in names])
+    rhos = values[:, encoding.rhos]
+    if (rhos < 0).any() or (rhos >= 1).any():
+        raise DataError("In types, the nesting parameter rho must be at least 0 and below 1.")
     varies = ~np.isclose(values, values[0], rtol=1e-9, atol=0).all(axis=0)
     varies[encoding.random] = False
     if varies.any():

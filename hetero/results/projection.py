@@ -26,6 +26,7 @@ class Projection:
         self._residuals = centred - regressors @ self._slopes
         variance = shares @ (centred**2 + variances)
         self._varies = variance * tastes.encoding.scale**2 > 1e-20
+        self._varies[len(tastes.encoding.utility_terms) :] = False
         explained = (shares @ (centred - self._residuals) ** 2)[self._varies] / variance[self._varies]
         self.explained = pd.Series(explained, pd.Index(tastes.encoding.terms, name="term")[self._varies])
 

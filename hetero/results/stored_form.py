@@ -78,7 +78,7 @@ RECORDS: dict[str, dict[str, Field]] = {
     ),
     "choices": _same("consumer market row times units"),
     "model": _same(
-        "utility random price demographics instruments absorb cluster bounds fixed reference nests costs "
+        "utility random price demographics instruments absorb cluster bounds fixed reference nests scale costs "
         "cost_instruments"
     ),
     "encoding": _same(
@@ -86,6 +86,13 @@ RECORDS: dict[str, dict[str, Field]] = {
         "has_outside",
         model=Field("model", "model"),
         traits=Field("traits", "traits"),
+        rule=Field("rule", "rule"),
+    ),
+    "rule": _same(
+        "rho_of_nest",
+        nesting=Field("nesting", "nesting"),
+        occasion_scale=Field("occasion_scale", "traits"),
+        consumer_scale=Field("consumer_scale", "traits"),
     ),
     "traits": _same("formula names seen categories centre scale"),
     # The distribution of tastes

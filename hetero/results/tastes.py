@@ -115,10 +115,11 @@ class Tastes(ABC):
         return np.outer(np.bincount(group, weights), self.shares)
 
     def design(self, tables: Tables, records: Records) -> Design:
-        if self.encoding.model.nests is not None or product_demographics(self.encoding.model):
+        model = self.encoding.model
+        if (model.nests is not None and self.encoding.rule is None) or product_demographics(model):
             raise ModelError(
-                "With nests, or demographics that differ by product, a fit predicts markets and not single consumers' "
-                "choices. Fit hetero.Aggregate.from_panel(panel), and use its markets."
+                "With nests, or demographics that differ by product, a fit by 'blp' predicts markets and not single "
+                "consumers' choices. Fit hetero.Aggregate.from_panel(panel), and use its markets."
             )
         encoding = self.encoding
         values = self.encoding.attribute_values(tables)

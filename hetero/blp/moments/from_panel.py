@@ -75,7 +75,7 @@ def from_panel(model: Model, panel: Panel) -> list[Moment]:
     ['mean(income)', 'covariance(price, income)']
     """
     tables = named_as_in(model, tables_of(panel))
-    encoding = learn_encoding(model, tables)[0]
+    encoding = learn_encoding(model, tables, with_rule=False)[0]
     records = tables.records.take(tables.records.row != OUTSIDE)
     size = len(encoding.terms)
     traits = [(coded.formula, name) for coded in encoding.traits for name in coded.names]

@@ -199,7 +199,7 @@ class HeckmanSinger(Estimator):
             return newton(classes, after_em.parameters)
 
         # The types take most of the steps, which are far cheaper while many product effects stand still.
-        smaller_problem, varying = problem.with_plain_terms_fixed(start)
+        smaller_problem, varying = problem.with_common_terms_frozen(start)
         smaller = classes.on(smaller_problem)
         moving = np.concatenate([varying, np.arange(problem.size, len(start))])
         after_em = maximize(

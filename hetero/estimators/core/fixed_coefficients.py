@@ -17,6 +17,7 @@ from hetero.inference.population import Moments, Shift, Statistics
 from hetero.likelihood.maximize import Bounds
 from hetero.model.design import Design
 from hetero.model.encoding import Encoding
+from hetero.model.nesting import LARGEST_RHO
 
 _REPRODUCED = 1e-9  # share of a term's variance that the others may leave
 
@@ -25,11 +26,13 @@ class Fixed(NamedTuple):
     values: Array  # (Q,) standardised; NaN for those that are estimated
     pinned: Array  # (Q,) flags
     moves: Array  # (K, K) row k raises term k's mean by one and changes no choice; zero if there is no such move
+    rhos: Array  # the positions of the nesting parameters, which stay between zero and `LARGEST_RHO`
 
     @classmethod
     def among_terms(cls, encoding: Encoding, design: Design) -> "Fixed":
         values = encoding.fixed_values
-        return cls(values, ~np.isnan(values), _harmless_moves(design, ~np.isnan(values[: design.n_terms])))
+        moves = _harmless_moves(design, ~np.isnan(values[: design.n_terms]))
+        return cls(values, ~np.isnan(values), moves, encoding.rhos)
 
     def with_second_step(self, encoding: Encoding, reader: Array, terms: Array) -> "Fixed":
         """The product-market effects make up for any move. `reader` is the second step's, and `terms` its rows."""
@@ -40,7 +43,12 @@ class Fixed(NamedTuple):
             )
         is_fixed = self.pinned[: len(reader)]
         moves = (np.eye(len(reader)) - reader @ terms).T * is_fixed[:, None]
-        return Fixed(self.values, self.pinned & (np.arange(len(self.pinned)) >= len(reader)), moves)
+        return self._replace(pinned=self.pinned & (np.arange(len(self.pinned)) >= len(reader)), moves=moves)
+
+    def among(self, positions: Array) -> "Fixed":
+        """For a problem with only these coefficients. It makes no moves: the whole problem does, after the search."""
+        rhos = np.flatnonzero(np.isin(positions, self.rhos))
+        return Fixed(self.values[positions], self.pinned[positions], np.zeros((0, 0)), rhos)
 
     @property
     def flags(self) -> Array:
@@ -55,6 +63,8 @@ class Fixed(NamedTuple):
         """On `size` parameters. The coefficients are the first, or have these (components, Q) positions."""
         bounds = Bounds.none(size)
         places = np.arange(len(self.values)) if positions is None else positions
+        bounds.lower[places[..., self.rhos]] = 0.0
+        bounds.upper[places[..., self.rhos]] = LARGEST_RHO
         for side in bounds:
             side[places[..., self.pinned]] = self.values[self.pinned]
         return bounds

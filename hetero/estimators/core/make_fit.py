@@ -8,12 +8,13 @@ from hetero.arrays import Array
 from hetero.errors import ConvergenceWarning, HeteroWarning, IdentificationWarning, listing, percent
 from hetero.estimators.core.data_doubts import data_doubts, who_is_extreme, why_unbounded
 from hetero.estimators.core.problem import Problem
+from hetero.estimators.core.rule_doubts import rule_doubts, unbounded_scale
 from hetero.estimators.core.second_step_shift import conclude
 from hetero.estimators.core.solution import Solution
 from hetero.estimators.core.tuning import tuning_table
 from hetero.inference.population import Estimates, estimate_population
 from hetero.results.contract import Findings
-from hetero.results.estimate_tables import estimate_tables
+from hetero.results.estimate_tables import coefficient_table
 from hetero.results.tastes import Tastes
 
 _FEW_CONSUMERS = 20
@@ -40,7 +41,7 @@ def findings_of(solution: Solution, restricted: Array) -> Findings:
     )
     estimates = estimates.with_undetermined(_arbitrary(problem, solution, estimates))
     response = solution.response(shift, second)
-    doubts = _doubts(problem, solution, estimate_tables(encoding, estimates)["coefficients"])
+    doubts = _doubts(problem, solution, coefficient_table(encoding, estimates))
     notes = list(solution.notes)
     if second is not None:
         estimates = estimates._replace(degrees=min(estimates.degrees, second.clusters - 1))
@@ -100,7 +101,9 @@ def _broken_bounds(problem: Problem, reported: Tastes) -> list[HeteroWarning]:
 
 def _doubts(problem: Problem, solution: Solution, coefficients: pd.DataFrame) -> list[HeteroWarning]:
     doubts: list[HeteroWarning] = []
-    runaway = solution.optimum.runaway[: problem.size]
+    is_utility = problem.encoding.is_utility
+    runaway = solution.optimum.runaway[: problem.size].copy()
+    runaway[problem.encoding.rhos] = False  # it has bounds. Where the objective is level, it is not identified
     if not solution.optimum.converged:
         trouble = "" if problem.mean_utilities is None else problem.mean_utilities.trouble
         doubts.append(
@@ -109,6 +112,8 @@ def _doubts(problem: Problem, solution: Solution, coefficients: pd.DataFrame) ->
                 + (trouble or "Raise max_iterations, or simplify the model.")
             )
         )
+    elif (runaway & ~is_utility).any():
+        doubts.append(unbounded_scale(coefficients.index[runaway & ~is_utility]))
     elif runaway.any():
         doubts.append(
             ConvergenceWarning(
@@ -116,7 +121,9 @@ def _doubts(problem: Problem, solution: Solution, coefficients: pd.DataFrame) ->
                 + why_unbounded(problem, runaway)
             )
         )
+    doubts += rule_doubts(problem.encoding, coefficients)
     undetermined = np.isinf(coefficients[["std_error", "spread_std_error"]]).any(axis=1).to_numpy() & ~runaway
+    undetermined &= is_utility
     weights = problem.design.weights
     if undetermined.any() and np.count_nonzero(weights) > 1:
         cause = ", as when a group never buys a product. Use fewer groups or types, or set bounds."

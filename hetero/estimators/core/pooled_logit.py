@@ -7,7 +7,7 @@ from hetero.caching import cached_property
 from hetero.estimators.core.fixed_coefficients import Fixed
 from hetero.inference.influence import VAST_VARIANCE, classical_variances, invert_curvature
 from hetero.likelihood.blocks import Likelihood
-from hetero.likelihood.maximize import Objective, Optimum, maximize
+from hetero.likelihood.maximize import Bounds, Objective, Optimum, maximize
 from hetero.model.encoding import NEVER_VARIES, Encoding
 from hetero.model.identification import require_independent
 
@@ -23,6 +23,7 @@ class PooledLogit:
         self._fixed = fixed
         self._random = random
         self._size = likelihood.design.n_coefficients
+        self._is_rule = likelihood.design.is_rule
 
     def _objective(self, *, with_scores: bool) -> Objective:
         one_group = np.zeros(self._likelihood.design.n_consumers, dtype=np.int64)
@@ -31,7 +32,13 @@ class PooledLogit:
 
     def fit(self, iterations: int, *, with_scores: bool) -> Optimum:
         bounds = self._fixed.bounds(self._size)
-        optimum = maximize(self._objective(with_scores=False), np.zeros(self._size), bounds, iterations=iterations)
+        objective = self._objective(with_scores=False)
+        start = np.zeros(self._size)
+        if self._is_rule.any():  # while utility is zero, the choices say nothing of its scale
+            start = bounds.clip(start)
+            plain = Bounds(*(np.where(self._is_rule, start, side) for side in bounds))
+            start = maximize(objective, start, plain, iterations=iterations).parameters
+        optimum = maximize(objective, start, bounds, iterations=iterations)
         optimum = optimum._replace(runaway=_without_finite_estimate(optimum))
         if with_scores:
             return optimum._replace(point=self._objective(with_scores=True)(optimum.parameters, True))
@@ -62,7 +69,7 @@ class PooledLogit:
     def require_independent_coefficients(self, encoding: Encoding) -> None:
         curvature = self._objective(with_scores=False)(np.zeros(self._size), True).curvature
         assert curvature is not None
-        free = ~self._fixed.flags
+        free = ~self._fixed.flags & ~self._is_rule
         names = np.array(encoding.coefficient_names)
         require_independent(curvature[np.ix_(free, free)], list(names[free]), NEVER_VARIES)
 

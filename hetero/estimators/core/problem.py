@@ -35,14 +35,18 @@ class Problem:
     2. `match_shares` goes on from there, moving the effects so that predicted market shares equal the observed ones.
        It returns a problem whose `likelihood` has the final effects. Use `design` for sizes, and not for effects.
     3. A regression of the effects on the terms, the *second step*, corrects the mean tastes (`second_step_shift.py`).
+
+    A coefficient that the model holds `fixed` is *pinned* during the search. But if other terms or the effects can make
+    up for it, it is *movable*: the search leaves it free, and it is moved to its value afterwards.
     """
 
-    # Solves for the effects (BLP's mean utilities). None without instruments, or if the effects are frozen.
+    # Solves for the effects: BLP's mean utilities, less what the coefficients already give. None without instruments,
+    # or if the effects are frozen.
     mean_utilities: MeanUtilities | None
 
     def __init__(self, model: Model, panel: Panel, anchor_shift: Array | None = None) -> None:
-        """With instruments, a regression after the search shifts the mean tastes. `anchor_shift` (K,) makes that shift
-        beforehand, so that bounds on tastes apply to the final values."""
+        """With instruments, a regression after the search shifts the mean tastes. When an estimator fits again so that
+        its bounds hold for the final tastes, it gives that (K,) shift beforehand, as `anchor_shift`."""
         self.panel = Panel(named_as_in(model, tables_of(panel)))
         observed = None if model.instruments is None else observed_shares(tables_of(self.panel))
         self.tables = tables_of(self.panel) if observed is None else observed.tables
@@ -105,14 +109,16 @@ class Problem:
         design = self.likelihood.design.keep(records)
         return self._with(design=design, likelihood=Likelihood(design), mean_utilities=None)
 
-    def with_plain_terms_fixed(self, coefficients: Array) -> tuple["Problem", Array]:
+    def with_common_terms_frozen(self, coefficients: Array) -> tuple["Problem", Array]:
         """A smaller problem, in which the terms that are the same for everybody stay at their `coefficients`.
 
-        Also returns the positions of its coefficients among the Q. Its `encoding` still describes the whole model.
+        Also returns the positions of its coefficients among the Q. Its `encoding`, `logit` and `separated` still
+        describe the whole model.
         """
         design = self.likelihood.design
         varies = np.bincount(design.coefficient_term) > 1  # a term's further coefficients are slopes on demographics
         varies[self.random] = True
+        varies[len(self.encoding.utility_terms) :] = True  # nests and a scale do not act through the effects
         renumbered = np.cumsum(varies) - 1
         positions = np.flatnonzero(varies[design.coefficient_term])
         held = np.where(varies, 0.0, coefficients[: design.n_terms])
@@ -122,13 +128,12 @@ class Problem:
             coefficient_term=renumbered[design.coefficient_term[positions]],
             coefficient_trait=design.coefficient_trait[positions],
         )
-        no_moves = np.zeros((0, 0))  # the whole problem moves fixed means to their values, once the search is over
         smaller = self._with(
             design=design,
             likelihood=Likelihood(design),
             random=renumbered[self.random],
             size=len(positions),
-            fixed=Fixed(self.fixed.values[positions], self.fixed.pinned[positions], no_moves),
+            fixed=self.fixed.among(positions),
         )
         return smaller, positions
 
@@ -156,7 +161,7 @@ class Problem:
 
     @property
     def held_means(self) -> Array:
-        """The random terms whose mean the user fixed, unless a shift that changes no choice can meet that value."""
+        """The random terms whose mean is fixed and not movable, so that the search itself must hold it."""
         return self.random[(self.fixed.flags & ~self.fixed.movable)[self.random]]
 
     def common_bounds(self, *, pin_absorbed: bool) -> Bounds:

@@ -32,6 +32,10 @@ def price_term(problem: Problem) -> int:
     if len(encoding.priced) > 1:
         names = listing(encoding.terms[term] for term in encoding.priced)
         raise ModelError(f"space='wtp' needs price to enter through one term, and it enters through {names}. Keep one.")
+    if encoding.rule is not None:
+        raise ModelError(
+            "space='wtp' takes neither nests nor a scale. Leave space unset, and use the fit's willingness_to_pay()."
+        )
     if problem.mean_utilities is not None:
         raise ModelError(
             "With instruments the second step estimates tastes, so space='wtp' does not apply. Leave space unset, and "

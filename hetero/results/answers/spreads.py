@@ -7,12 +7,12 @@ from hetero.arrays import Array
 from hetero.data.tables import Tables
 from hetero.inference.population import Estimates
 from hetero.model.encoding import Encoding
+from hetero.results.estimate_tables import coefficient_table
 
 
 def split_spreads(
     encoding: Encoding,
     tables: Tables,
-    coefficients: pd.DataFrame,
     estimates: Estimates,
     random: Array,
     has_sampled_traits: bool,
@@ -21,6 +21,7 @@ def split_spreads(
 
     `has_sampled_traits` says that the errors of the whole spreads include that of the demographics' variance.
     """
+    coefficients = coefficient_table(encoding, estimates)
     size = len(coefficients)
     shares = tables.weights / tables.weights.sum()
     table = np.full((size, 3), np.nan)
@@ -43,4 +44,4 @@ def split_spreads(
         variance -= has_sampled_traits * ((shares * (shifts**2 - explained)) ** 2).sum()
         is_known = np.isfinite(estimates.errors[involved]).all() and variance > 0 and rest > 1e-6
         table[term, :2] = rest / scale, np.sqrt(variance) / (2 * rest * scale) if is_known else np.nan
-    return pd.DataFrame(table, coefficients.index, ["random", "random_std_error", "demographic"])
+    return pd.DataFrame(table, coefficients.index, ["random", "random_std_error", "demographic"])[encoding.is_utility]

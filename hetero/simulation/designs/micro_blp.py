@@ -156,7 +156,7 @@ class MicroTruth:
 
     def distribution(self, simulation: Simulation) -> SharedTastes:
         tables = simulation.panel._tables
-        encoding, _ = learn_encoding(simulation.model, tables)
+        encoding, _ = learn_encoding(simulation.model, tables, with_rule=False)
         rule = evenly_spaced(64)
         income = encoding.traits[0]
         order = [TERMS.index(name) for name in encoding.terms]

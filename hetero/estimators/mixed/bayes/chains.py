@@ -16,6 +16,7 @@ _SETTLING = 10  # sweeps of the consumers alone
 _SNAPSHOT_EVERY = 5
 _ROUNDS = 3  # of the consumers' and the conjugate steps in one sweep, where those do most of the mixing
 _DISPERSION = 2.0  # standard errors by which the starts differ from the fit behind them
+_LARGEST_FIRST_RHO = 0.95
 _FURTHEST = 1.0  # standardised, for a parameter that the fit leaves vague
 
 
@@ -90,6 +91,7 @@ def dispersed_start(
     covariances = roots @ transposed(roots) + 0.01 * np.eye(len(random))
     coefficients = parameters[:, :size].copy()
     coefficients[:, random] = 0.0
+    coefficients[:, target.rhos] = np.minimum(np.abs(coefficients[:, target.rhos]), _LARGEST_FIRST_RHO)
     scatter = target.prior.scatter
     shifts = target.shifts(coefficients)
     state = ChainState(

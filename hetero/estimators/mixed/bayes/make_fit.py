@@ -29,6 +29,7 @@ def named_draws(problem: Problem, record: ChainRecord) -> tuple[Array, list[str]
     encoding = problem.encoding
     varies = np.bincount(encoding.coefficient_term) > 1
     varies[problem.random] = True
+    varies &= encoding.is_utility[: len(varies)]
     names = [f"mean: {name}" for name in encoding.coefficient_names] + [f"spread: {name}" for name in encoding.terms]
     names += [*_correlation_names(problem, record), "log likelihood"]
     units = [

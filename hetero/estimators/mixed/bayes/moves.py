@@ -8,10 +8,12 @@ import numpy as np
 from hetero.arrays import Array
 from hetero.estimators.mixed.bayes.proposals import Proposals
 from hetero.estimators.mixed.bayes.state import ChainState, ConsumerState, Target
+from hetero.model.nesting import LARGEST_RHO
 
 _PATH = 1.5  # in the posterior's standard deviations: a quarter of an orbit
 _MOST_LEAPS = 8
 _ACCEPTED = 0.75
+_MOST_BOUNCES = 20
 
 
 class Stride:
@@ -37,12 +39,42 @@ class _Place(NamedTuple):
     consumers: ConsumerState
 
 
+class _Walls(NamedTuple):
+    """A displacement x is allowed where `slack` + `normals` x is nowhere negative."""
+
+    normals: Array  # (walls, dimensions)
+    slack: Array  # (walls, R)
+
+    def bounce(self, moved: Array, momentum: Array, lengths: Array) -> None:
+        """One step of each chain, in place on (dimensions, R), which is reflected like a ball (Neal, 2011)."""
+        for chain, remaining in enumerate(lengths):
+            position = moved[:, chain]
+            velocity = momentum[:, chain]
+            for _ in range(_MOST_BOUNCES):
+                speeds = self.normals @ velocity
+                distances = np.maximum(self.slack[:, chain] + self.normals @ position, 0.0)
+                times = np.where(speeds < 0, distances / -speeds, np.inf)
+                wall = times.argmin()
+                position += min(times[wall], remaining) * velocity
+                if not times[wall] < remaining:
+                    break
+                remaining -= times[wall]
+                normal = self.normals[wall]
+                velocity -= 2 * speeds[wall] / (normal @ normal) * normal
+            else:
+                velocity[:] = np.nan  # which rejects the path
+
+
 def _products(left: Array, right: Array) -> Array:
     return np.einsum("ndr,ndr->nr", left, right)
 
 
 def _hamiltonian(
-    at: Callable[[Array], _Place], start: _Place, stride: Stride, generator: np.random.Generator
+    at: Callable[[Array], _Place],
+    start: _Place,
+    stride: Stride,
+    generator: np.random.Generator,
+    walls: _Walls | None = None,
 ) -> tuple[Array, Array, Array, ConsumerState]:
     """The chance of acceptance, whether it was accepted, and the standardised displacement that was proposed."""
     lengths = stride.lengths(start.height.shape[1], generator)
@@ -54,7 +86,10 @@ def _hamiltonian(
     with np.errstate(all="ignore"):  # a path that diverges is rejected
         for leap in range(stride.leaps):
             momentum += lengths * place.slope * (1.0 if leap else 0.5)
-            moved += lengths * momentum
+            if walls is None:
+                moved += lengths * momentum
+            else:
+                walls.bounce(moved[0], momentum[0], lengths[0, 0])
             place = at(moved)
         momentum += lengths * place.slope / 2
         change = energy - _products(momentum, momentum) / 2 + place.height
@@ -146,7 +181,8 @@ def move_population(
         return _Place(height[None], slope[None], consumers)
 
     origin = np.zeros((1, shapes.population_root.shape[1], len(state.shares)))
-    chances, accepted, moved, end = _hamiltonian(at, at(origin, start), stride, generator)
+    walls = _walls_of_rho(target, state, shapes)
+    chances, accepted, moved, end = _hamiltonian(at, at(origin, start), stride, generator, walls)
     steps, stretches = np.split((shapes.population_root @ np.where(accepted, moved[0], 0.0)).T, [size], axis=1)
     state.consumers = end.or_else(accepted, start)
     state.means = state.means + steps[:, None, random]
@@ -156,6 +192,14 @@ def move_population(
     if target.prior.scatter is None:
         state.scatter = state.scatter * np.exp(2 * stretches)
     return chances
+
+
+def _walls_of_rho(target: Target, state: ChainState, shapes: Proposals) -> _Walls | None:
+    if not len(target.rhos):
+        return None
+    normals = shapes.population_root[target.rhos]
+    rho = state.coefficients[:, target.rhos].T
+    return _Walls(np.vstack([normals, -normals]), np.vstack([rho, LARGEST_RHO - rho]))
 
 
 def _log_prior(target: Target, state: ChainState, steps: Array, stretches: Array) -> tuple[Array, Array]:

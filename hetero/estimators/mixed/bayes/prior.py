@@ -33,6 +33,7 @@ class Prior(NamedTuple):
         if stated == BAYESM:  # that package's defaults, which are in the data's units
             precision = 0.01 / encoding.coefficient_scale**2
             precision[encoding.random] = 0.0
+            precision[encoding.rhos] = 0.0
             return cls(precision, 0.01, n_random + 3, (n_random + 3) * encoding.scale[encoding.random] ** 2, 0.0, 5.0)
         if stated is not None and not isinstance(stated, Mapping):
             raise ModelError(f"prior must be '{BAYESM}' or a mapping, such as {{'spread_scale': 1}}, not {stated!r}.")
@@ -44,5 +45,6 @@ class Prior(NamedTuple):
                 raise ModelError(f"The prior's {name} must be a number from {least:g} to 1e6, not {value!r}.")
         settings = DEFAULTS | dict(stated or {})
         precision = np.full(len(encoding.coefficient_term), settings["mean_spread"] ** -2.0)
+        precision[encoding.rhos] = 0.0  # uniform between its bounds
         rate = 1 / (2 * settings["degrees"] * settings["spread_scale"] ** 2)
         return cls(precision, 0.0, settings["degrees"] + n_random - 1, None, rate, settings["concentration"])

@@ -7,6 +7,7 @@ import numpy as np
 from hetero.arrays import Array, transposed
 from hetero.estimators.mixed.bayes.state import ChainState, Target
 
+_UNIFORM_PRECISION = 12.0  # of rho's prior, which keeps its steps short where the choices say nothing
 _VAGUE, _TIED = 0.7, 0.85  # the population's share in the precision of a consumer's posterior
 
 
@@ -104,6 +105,7 @@ class Proposals:
         resisting += seen.precision * (1 - powers[:, :, None]) * (1 - powers[:, None])
         information[size:, size:] += (weights * resisting * covariance).sum(axis=0)
         held = 2 * target.prior.degrees if target.prior.scatter is not None else 1.0
+        information[target.rhos, target.rhos] += _UNIFORM_PRECISION
         return information + np.diag(
             np.append(target.prior.precision + 1e-4, held + target.weights @ (1 - powers) ** 2)
         )

@@ -36,6 +36,8 @@ class Target:
         ]
         self.fixed = problem.fixed.values
         """(Q,) NaN for the coefficients that are sampled."""
+        self.rhos = problem.fixed.rhos[np.isnan(self.fixed[problem.fixed.rhos])]
+        """The nesting parameters that are sampled."""
         self.slopes = np.flatnonzero(problem.absorbed)
         """The coefficients of random terms on demographics."""
         offers = int(self.histories.offer_starts[-1])

@@ -1,0 +1,206 @@
+"""The choice rule's own parameters: the nests' `rho`, and the slopes of the log of utility's scale.
+
+They are coded as further terms after those of utility, with attributes of zero. So every estimator treats them as it
+does any coefficient that all consumers share, and only the likelihood and the markets know what they mean.
+
+The log scale is a sum of two parts. Each column of the occasions has a term of its own. The consumers' columns are
+demographics of one last term, whose own coefficient stays at zero.
+"""
+
+from dataclasses import dataclass, replace
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+from formulaic.parser.types import Term
+
+from hetero.arrays import Array, segment_ids
+from hetero.data.tables import Tables
+from hetero.errors import DataError, ModelError, listing, setting, suggestion
+from hetero.files.columns import where
+from hetero.model import references
+from hetero.model.formula import parse, term_columns
+from hetero.model.model import Model
+from hetero.model.nesting import Nesting
+from hetero.model.traits import Traits
+
+LOG_SCALE = "log scale"
+ALONE = -1  # in place of a nest, or of its rho
+STAGE = "stage"  # in a scale formula: 1 for a ranking's best, 2 for the next
+
+
+class RuleArrays(NamedTuple):
+    """The rule in a `Design`. Its terms are the last of the K: first those of rho, then G of the log scale."""
+
+    n_terms: int
+    nest: Array  # (R,) of each row, or ALONE: for the outside good, and where the nest has no rho
+    rho_of_nest: Array  # (nests,) the position of each one's rho among the rule's terms
+    scale_values: Array  # (T, G) what each of the log scale's terms multiplies in each choice set
+
+    @property
+    def has_scale(self) -> bool:
+        return self.scale_values.shape[1] > 0
+
+
+@dataclass(frozen=True, eq=False)
+class Rule:
+    nesting: Nesting | None
+    rho_of_nest: Array  # by label of the nests: a position in `rho_names`, or ALONE if it never has two products
+    occasion_scale: Traits | None
+    consumer_scale: Traits | None
+
+    @property
+    def rho_names(self) -> list[str]:
+        if self.nesting is None:
+            return []
+        if self.nesting.is_common:
+            return ["rho"]
+        return [f"rho: {label}" for label in self.nesting.labels[self.rho_of_nest != ALONE]]
+
+    @property
+    def scale_names(self) -> list[str]:
+        names = [] if self.occasion_scale is None else [f"{LOG_SCALE}: {name}" for name in self.occasion_scale.names]
+        if self.consumer_scale is not None:
+            names.append(LOG_SCALE)
+        return names
+
+    @property
+    def names(self) -> list[str]:
+        """Of its terms."""
+        return self.rho_names + self.scale_names
+
+    @property
+    def units(self) -> Array:
+        """By term, as in `Encoding.scale`."""
+        units = np.ones(len(self.names))
+        if self.occasion_scale is not None:
+            first = len(self.rho_names)
+            units[first : first + len(self.occasion_scale.names)] = self.occasion_scale.scale
+        return units
+
+    def nests_of(self, products: pd.DataFrame) -> tuple[Array, Array]:
+        """Each row's nest or ALONE, and the position of each nest's rho. A new nest has the common one."""
+        if self.nesting is None:
+            return np.full(len(products), ALONE), self.rho_of_nest
+        nest = self.nesting.codes(products)
+        n_new = max(nest.max(initial=0) + 1 - len(self.rho_of_nest), 0)
+        rho_of_nest = np.pad(self.rho_of_nest, (0, n_new))
+        return np.where(rho_of_nest[nest] == ALONE, ALONE, nest), rho_of_nest
+
+    def scale_values(self, tables: Tables) -> Array:
+        """(markets, G) standardised: what each of `scale_names` multiplies."""
+        columns = [np.zeros((len(tables.markets), 0))]
+        if self.occasion_scale is not None:
+            columns.append(self.occasion_scale.values_in(_occasions(self.occasion_scale.formula, tables)))
+        if self.consumer_scale is not None:
+            columns.append(np.ones((len(tables.markets), 1)))
+        return np.hstack(columns)
+
+
+def learn_rule(model: Model, tables: Tables) -> Rule | None:
+    """None for the plain logit."""
+    if model.nests is None and model.scale is None:
+        return None
+    nesting = None
+    rho_of_nest = np.empty(0, dtype=np.int64)
+    if model.nests is not None:
+        nesting = Nesting.learn(model.nests, tables.products, is_common=True)
+        rho_of_nest = _rho_of_nests(nesting, tables)
+    if model.scale is None:
+        return Rule(nesting, rho_of_nest, None, None)
+    return Rule(nesting, rho_of_nest, *_scale_columns(model, model.scale, tables))
+
+
+def _rho_of_nests(nesting: Nesting, tables: Tables) -> Array:
+    n_nests = len(nesting.labels)
+    market = segment_ids(tables.market_starts)
+    pairs, sizes = np.unique(market * n_nests + nesting.codes(tables.products), return_counts=True)
+    has_rivals = np.bincount(pairs[sizes > 1] % n_nests, minlength=n_nests) > 0
+    if not has_rivals.any():
+        raise ModelError(
+            f"No nest of {setting('nests', nesting.column)} ever has two products on offer together, so rho has no "
+            "effect. Use wider nests."
+        )
+    if tables.outside is None and len(pairs) == len(tables.markets):
+        raise ModelError(
+            f"Under {setting('nests', nesting.column)} every choice is within one nest, so rho is not identified: it "
+            f"would only rescale the coefficients. Name the alternative of buying nothing in {setting('outside')}, or "
+            "use narrower nests."
+        )
+    if nesting.is_common:
+        return np.zeros(n_nests, dtype=np.int64)
+    return np.where(has_rivals, np.cumsum(has_rivals) - 1, ALONE)
+
+
+def _scale_columns(model: Model, formula: str, tables: Tables) -> tuple[Traits | None, Traits | None]:
+    """Those of the occasions, and those of the consumers."""
+    of_occasions = []
+    of_consumers = []
+    for term in parse(formula, "scale").terms:
+        if _describes_consumers(term, tables):
+            of_consumers.append(_spelt(term))
+        else:
+            of_occasions.append(_spelt(term))
+    first = references.by_column(model.reference)
+    occasion_scale = consumer_scale = None
+    if of_occasions:
+        text = " + ".join(of_occasions)
+        records = tables.records
+        weights = np.bincount(records.market, records.times * tables.weights[records.consumer], len(tables.markets))
+        occasion_scale = _from_zero(
+            Traits.of_table(text, _occasions(text, tables), weights, "scale", "occasion", first)
+        )
+    if of_consumers:
+        consumer_scale = _from_zero(Traits.learn(" + ".join(of_consumers), tables, "scale", first))
+    return occasion_scale, consumer_scale
+
+
+def _describes_consumers(term: Term, tables: Tables) -> bool:
+    columns = term_columns(term)
+    if not columns:
+        raise ModelError(f"{setting('scale')} takes no constant, since utility's coefficients are one. Remove the 1.")
+    if all(name in tables.consumers for name in columns):
+        return True
+    for name in columns:
+        if name in tables.consumers and name not in tables.products:
+            raise ModelError(
+                f"The scale term '{term}' joins the consumers' column '{name}' with one of the occasions. Use the two "
+                "as separate terms."
+            )
+    return False
+
+
+def _spelt(term: Term) -> str:
+    """As a formula."""
+    is_lookup = [factor.eval_method is factor.EvalMethod.LOOKUP for factor in term.factors]
+    factors = zip(term.factors, is_lookup, strict=True)
+    return ":".join(f"`{factor.expr}`" if needs_quotes else factor.expr for factor, needs_quotes in factors)
+
+
+def _from_zero(traits: Traits) -> Traits:
+    """Not centred, so that the scale is one at the reference levels."""
+    return replace(traits, centre=np.zeros(len(traits.names)))
+
+
+def _occasions(formula: str, tables: Tables) -> pd.DataFrame:
+    """A row for each market, with the columns that a scale formula reads."""
+    products = tables.products
+    first_rows = tables.market_starts[:-1]
+    occasions = products.iloc[first_rows]
+    for name in parse(formula, "scale").columns:
+        if name == STAGE and name not in products:
+            # Any other choice is the best of what was on offer.
+            occasions = occasions.assign(**{STAGE: 1 if tables.stages is None else tables.stages})
+            continue
+        if name not in products:
+            raise DataError(
+                f"The scale formula needs a column '{name}'. {suggestion(name, [*products, *tables.consumers])}"
+            )
+        codes = pd.factorize(products[name])[0]
+        differs = codes != np.repeat(codes[first_rows], np.diff(tables.market_starts))
+        if differs.any():
+            raise DataError(
+                f"The scale is the same for all products of an occasion, but column {listing([name])} differs among "
+                f"them, as in {where(products[name], differs)}. Use a column of the occasions or of the consumers."
+            )
+    return occasions

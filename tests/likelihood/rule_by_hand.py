@@ -1,0 +1,74 @@
+"""The nested logit with a scale, written out the slow, obvious way."""
+
+import numpy as np
+import pandas as pd
+from scipy.special import logsumexp
+
+import hetero
+from tests.helpers import market_tables
+
+NESTS = {"p0": "a", "p1": "b", "p2": "a", "p3": "b", "p4": "a", "p5": "c"}
+
+
+def nested_panel(outside=True, **options):
+    """Ragged markets with counts and weights. Nest c has one product, and some markets lack a nest."""
+    offers, choices, people = market_tables(outside=outside, **{"products": 6, "consumers": 12, "markets": 5} | options)
+    offers = offers.assign(nest=offers["product"].map(NESTS), late=offers["market"].str[1:].astype(int) % 3)
+    offers.loc[offers["market"] == "w0", "nest"] = "a"
+    return hetero.Panel.from_markets(offers, choices, people, outside="none" if outside else None)
+
+
+def log_probabilities(utilities, nests, rho):
+    """(alternatives, types) from the same. `rho` maps some nests to their parameter."""
+    logs = np.empty(utilities.shape)
+    inclusive = {}
+    for nest in set(nests):
+        members = np.array(nests) == nest
+        softness = 1 - rho.get(nest, 0.0)
+        logsum = logsumexp(utilities[members] / softness, axis=0)
+        inclusive[nest] = softness * logsum
+        logs[members] = utilities[members] / softness - logsum + inclusive[nest]
+    return logs - logsumexp(list(inclusive.values()), axis=0)
+
+
+def history_logs(panel, terms, tastes, nest_column, rho, scale=lambda consumer, offers: 1.0):
+    """(consumers, types). `tastes(consumer's row)` is (types, terms), and `scale` also takes the market's rows."""
+    people = panel.consumers.set_index("consumer")
+    markets = dict(list(panel.products.groupby("market", observed=True)))
+    totals = {}
+    for (consumer, market), records in panel.choices.groupby(["consumer", "market"], observed=True):
+        offers = markets[market]
+        person = people.loc[consumer]
+        utilities = scale(person, offers) * offers[terms].to_numpy(dtype=float) @ tastes(person).T
+        labels = list(offers["product"])
+        nests = ["all"] * len(labels) if nest_column is None else list(offers[nest_column])
+        if panel.outside is not None:
+            utilities = np.vstack([utilities, np.zeros(utilities.shape[1])])
+            labels.append(panel.outside)
+            nests.append("outside")
+        logs = log_probabilities(utilities, nests, rho)
+        chosen = [labels.index(product) for product in records["product"]]
+        totals[consumer] = totals.get(consumer, 0.0) + records["count"].to_numpy() @ logs[chosen]
+    return np.array([totals[consumer] for consumer in people.index])
+
+
+def simulated_panel(seed=0, consumers=150, markets=20, rho=0.5, spread=0.6, scale=1.0):
+    """Four products in one nest. The taste for `size` is normal, and consumers of group 1 have this scale."""
+    rng = np.random.default_rng(seed)
+    offers = pd.DataFrame([(t, j) for t in range(markets) for j in "ABCD"], columns=["market", "product"])
+    offers["price"] = rng.uniform(0.5, 1.5, len(offers)) + rng.uniform(0, 1.5, markets).repeat(4)
+    offers["size"] = np.tile([-1.0, -0.3, 0.3, 1.0], markets)
+    offers["firm"] = offers["product"]
+    offers["pair"] = np.tile(["small", "small", "large", "large"], markets)
+    people = pd.DataFrame({"consumer": range(consumers), "group": np.arange(consumers) % 2})
+    for_size = rng.normal(0.3, spread, consumers)
+    scales = np.where(people["group"] == 1, scale, 1.0)
+    records = []
+    for market, rows in offers.groupby("market"):
+        utilities = 1.5 - 1.2 * rows[["price"]].to_numpy() + rows[["size"]].to_numpy() * for_size
+        utilities = np.vstack([utilities, np.zeros(consumers)]) * scales
+        chances = np.exp(log_probabilities(utilities, ["in"] * 4 + ["out"], {"in": rho}))
+        chosen = (chances.cumsum(axis=0)[:-1] < rng.random(consumers)).sum(axis=0)
+        labels = np.array([*"ABCD", "none"])[chosen]
+        records.append(pd.DataFrame({"consumer": people["consumer"], "market": market, "product": labels}))
+    return hetero.Panel.from_markets(offers, pd.concat(records), people, outside="none")

@@ -83,7 +83,9 @@ def likelihood_ratio(small: Fit, large: Fit) -> pd.Series:
 def _have_same_choices(first: Tables, second: Tables) -> bool:
     if (first.outside is None) != (second.outside is None):
         return False
-    return all(map(np.array_equal, (first.market_starts, *first.records), (second.market_starts, *second.records)))
+    names = ("consumer", "market", "row", "times")
+    same_records = all(np.array_equal(getattr(first.records, name), getattr(second.records, name)) for name in names)
+    return same_records and np.array_equal(first.market_starts, second.market_starts)
 
 
 def _require_testable(fit: Fit) -> None:

@@ -19,6 +19,7 @@ from hetero.errors import ModelError
 from hetero.likelihood import assigned
 from hetero.likelihood.evaluation import Evaluation
 from hetero.likelihood.maximize import Objective, Point
+from hetero.likelihood.nested_path import NestedBlock, NestedEvaluation, NestedSets
 from hetero.likelihood.rule_path import RuleEvaluation, RuleHistories, cohorts_objective
 from hetero.likelihood.shared_path import PaddedSets, SharedBlock, SharedEvaluation
 from hetero.likelihood.visit_path import IndividualEvaluation
@@ -48,29 +49,38 @@ class _BlockCounts(NamedTuple):
 class Block:
     """Some consumers' part of the likelihood."""
 
-    def __init__(self, design: Design, consumers: Array, sets: PaddedSets | None) -> None:
+    def __init__(self, design: Design, consumers: Array, sets: PaddedSets | NestedSets | None) -> None:
         self.consumers = consumers
         self.design = design.take(consumers)
-        self._shared = None if sets is None else SharedBlock(self.design, sets)
+        self._shared: SharedBlock | NestedBlock | None = None
+        if isinstance(sets, PaddedSets):
+            self._shared = SharedBlock(self.design, sets)
+        elif isinstance(sets, NestedSets):
+            self._shared = NestedBlock(self.design, sets)
 
     def slices(self, n_types: int) -> list[slice]:
         """The types in even runs whose arrays stay near the processor's cache."""
         if self._shared is None:
             return [slice(None)]
         design = self.design
-        cells = self._shared.cells.exposure.n_cells
+        cells = self._shared.cells.exposure.n_cells * _n_groups(design)
         per_type = (design.n_consumers + cells) * design.n_coefficients + len(design.attributes)
         count = min(_power_of_two_above(per_type * n_types / _SLICE_NUMBERS), n_types // _LEAST_SLICE or 1)
         return [slice(n_types * part // count, n_types * (part + 1) // count) for part in range(count)]
 
     def evaluate(self, types: Array, offsets: Array | None, need: Need) -> Evaluation:
         offsets = None if offsets is None else offsets[self.consumers]
-        if self._shared is not None:
+        if isinstance(self._shared, SharedBlock):
             evaluation = SharedEvaluation(self._shared, types, offsets)
             if evaluation.is_accurate:
                 return evaluation
+        if isinstance(self._shared, NestedBlock):
+            nested = NestedEvaluation(self._shared, types, offsets)
+            if nested.is_accurate:
+                return nested
         if self.design.rule is not None:
-            return RuleEvaluation(self._histories, types, offsets, with_scores=need != "values")
+            histories = self._shared.histories if isinstance(self._shared, NestedBlock) else self._histories
+            return RuleEvaluation(histories, types, offsets, with_scores=need != "values")
         return IndividualEvaluation(self.design, types, offsets, with_scores=need != "values")
 
     @cached_property
@@ -97,7 +107,7 @@ class Likelihood:
 
     def _shared_path_is_faster(self, n_types: int, n_profiles: int) -> bool:
         """Costs are per row, in units of one type in the visit kernel. The constants affect only time."""
-        if self.design.rule is not None:
+        if self.design.rule is not None and self.design.rule.has_scale:  # exp(utility) then has no factors
             return False
         if self._forced is not None:
             return self._forced
@@ -105,8 +115,8 @@ class Likelihood:
         return shared < self._visited_rows * (n_types + 20)
 
     @cached_property
-    def _sets(self) -> PaddedSets:
-        return PaddedSets(self.design)
+    def _sets(self) -> PaddedSets | NestedSets:
+        return PaddedSets(self.design) if self.design.rule is None else NestedSets(self.design)
 
     def map(
         self, function: Callable[[Block, Evaluation], Result], types: Array, need: Need
@@ -210,7 +220,7 @@ class Likelihood:
         design = self.design
         per_type = 3 * design.n_consumers + 6 * design.n_coefficients**2
         if self._shared_path_is_faster(min(n_types, 10**9), self._n_profiles):
-            per_type += 4 * self._padded_rows + 6 * design.n_sets * design.n_coefficients
+            per_type += 4 * self._padded_rows + 6 * design.n_sets * _n_groups(design) * design.n_coefficients
         if self._dense:
             per_type += 10 * (self._padded_rows + design.n_sets * self._n_profiles + design.n_consumers)
         for_all_types = 10 * self._padded_rows * self._n_profiles if self._dense else 0
@@ -257,7 +267,7 @@ class Likelihood:
         per_consumer_or_cell = max(n_types, per_type * types_at_once)
         # exp(utility) is a profile's factor times a type's. A row holds the former, or attributes times the smaller.
         per_row = max(n_profiles, per_type * min(n_profiles, n_types))
-        n_cells = design.n_sets * n_profiles
+        n_cells = design.n_sets * n_profiles * _n_groups(design)
         numbers = (design.n_consumers + n_cells) * per_consumer_or_cell + self._padded_rows * per_row
 
         work = numbers
@@ -299,6 +309,11 @@ class Likelihood:
         latest = dict(list(others.items())[-n_kept:])
         self._partitions = latest | {(shared, count): blocks}
         return blocks
+
+
+def _n_groups(design: Design) -> int:
+    """On the shared path, each nest has cells of its own."""
+    return 1 if design.rule is None else len(design.rule.rho_of_nest)
 
 
 def _power_of_two_above(number: float) -> int:

@@ -3,7 +3,7 @@
 import numpy as np
 
 from hetero.arrays import Array
-from hetero.compute.compiled import dot, exp, kernel, reduction, step
+from hetero.compute.compiled import dot, exp, kernel, log, reduction, step
 from hetero.likelihood.visit_kernels import TINY_PROBABILITY
 from hetero.model.design import Design
 
@@ -27,6 +27,47 @@ def exponentiate(utilities: Array, sizes: Array) -> Array:
                 for m in range(n_types):
                     utilities[t, j, m] = 0.0
     return largest
+
+
+@kernel
+def among_nests(inclusive: Array) -> Array:
+    """In place on (groups, cells, M): from inclusive values to the groups' shares. Returns the (cells, M) logsums."""
+    n_groups, n_cells, n_types = inclusive.shape
+    logsums = np.full((n_cells, n_types), -np.inf)
+    total = np.empty(n_types)
+    for cell in range(n_cells):
+        top = logsums[cell]
+        total[:] = 0.0
+        for g in range(n_groups):
+            values = inclusive[g, cell]
+            for m in range(n_types):
+                top[m] = values[m] if values[m] > top[m] else top[m]
+        for g in range(n_groups):
+            values = inclusive[g, cell]
+            for m in range(n_types):
+                gap = values[m] - top[m]
+                values[m] = 0.0 if gap < -700.0 else exp(gap)
+                total[m] += values[m]
+        for m in range(n_types):
+            top[m] += log(total[m])
+            total[m] = 1.0 / total[m]
+        for g in range(n_groups):
+            values = inclusive[g, cell]
+            for m in range(n_types):
+                values[m] *= total[m]
+    return logsums
+
+
+@kernel
+def nest_or_nothing(inclusive: Array) -> Array:
+    """`among_nests` for one nest beside an outside good, whose share is left out. That takes one exponential."""
+    values = inclusive.reshape(-1)
+    logsums = np.empty(len(values))
+    for n in range(len(values)):
+        odds = exp(-abs(values[n]))
+        logsums[n] = (values[n] if values[n] > 0.0 else 0.0) + log(1.0 + odds)
+        values[n] = (1.0 if values[n] > 0.0 else odds) / (1.0 + odds)
+    return logsums.reshape(inclusive.shape[1:])
 
 
 @reduction

@@ -76,15 +76,22 @@ class SharedBlock:
         self.chosen_terms = design.chosen_attributes()
         self.chosen = self.chosen_terms[:, design.coefficient_term] * design.multipliers
         self.chosen_effects = None if sets.effects is None else design.choices() @ design.effects
-        self.cells = self.cells_for(design.traits, reused=True)
+
+    @cached_property
+    def cells(self) -> Cells:
+        return self.cells_for(self.design.traits, reused=True)
 
     def cells_for(self, keys: Array, *, reused: bool = False) -> Cells:
-        design = self.design
         profile, members = distinct_rows(keys)
-        cell = design.visit_set * len(members) + np.repeat(profile, np.diff(design.visit_starts))
-        shape = (design.n_consumers, design.n_sets * len(members))
-        counts = sparse.csr_array((design.visit_count, cell, design.visit_starts), shape=shape)
-        return Cells(profile, members, Exposure(counts, reused=reused))
+        return Cells(profile, members, Exposure(self.cell_counts(profile), reused=reused))
+
+    def cell_counts(self, profile: Array) -> sparse.csr_array:
+        """(N, T * P) how many choices each consumer made in each cell."""
+        design = self.design
+        n_profiles = int(profile.max()) + 1
+        cell = design.visit_set * n_profiles + np.repeat(profile, np.diff(design.visit_starts))
+        shape = (design.n_consumers, design.n_sets * n_profiles)
+        return sparse.csr_array((design.visit_count, cell, design.visit_starts), shape=shape)
 
     @cached_property
     def choices(self) -> sparse.csr_array:
@@ -98,43 +105,180 @@ class SharedBlock:
         return self.sets.padded_row[self.design.choice_row]
 
 
-class SharedEvaluation:
-    """See `Evaluation`. `offsets` (N, K) are added to each consumer's tastes."""
+class CellLogit:
+    """The logit in every cell, under each of the (M, K) `tastes`.
 
-    def __init__(self, block: SharedBlock, types: Array, offsets: Array | None) -> None:
-        design = self._design = block.design
-        self._block = block
-        self._sets = block.sets
-        self._tastes = types[:, : design.n_terms]
-        self._cells = block.cells if offsets is None else block.cells_for(np.hstack([design.traits, offsets]))
-        self._traits = design.traits[self._cells.members]
-        self._type_factors, shift = self._sets.factors(self._tastes, self._sets.effects)  # (T, J, M)
+    The profiles have these (P, columns) `traits`. Their (P, K) `moves` are added to the tastes.
+    """
+
+    def __init__(self, sets: PaddedSets, design: Design, tastes: Array, traits: Array, moves: Array | None) -> None:
+        self._sets = sets
+        self._design = design
+        self._n_types = len(tastes)
+        self._traits = traits
+        self._has_moves = moves is not None
+        self.type_factors, shift = sets.factors(tastes, sets.effects)  # (T, J, M)
         self._shift = shift[:, None, :]
-        self._moves = None
-        if offsets is None and design.n_coefficients == design.n_terms:
-            self._profile_factors = np.ones((design.n_sets, 1, self._sets.width))
+        if moves is None:
+            self.profile_factors = np.ones((design.n_sets, 1, sets.width))
         else:
-            self._moves = design.demographic_shifts(types[0]) + (0.0 if offsets is None else offsets)
-            factors, shift = self._sets.factors(self._moves[self._cells.members])
-            self._profile_factors = np.ascontiguousarray(factors.transpose(0, 2, 1))  # (T, P, J)
+            factors, shift = sets.factors(moves)
+            self.profile_factors = np.ascontiguousarray(factors.transpose(0, 2, 1))  # (T, P, J)
             self._shift = self._shift + shift[:, :, None]
-        self._totals = self._profile_factors @ self._type_factors  # (T, P, M)
+        self._totals = self.profile_factors @ self.type_factors  # (T, P, M)
 
     @property
     def is_accurate(self) -> bool:
         """False if the two factors peak at different products by so much that their product nears underflow."""
-        return self._moves is None or bool(self._totals.min() > _SMALLEST_TOTAL)
+        return not self._has_moves or bool(self._totals.min() > _SMALLEST_TOTAL)
 
     @cached_property
-    def _reciprocals(self) -> Array:
+    def reciprocals(self) -> Array:
         return 1.0 / self._totals
+
+    def logsums(self) -> Array:
+        """(T * P, M)."""
+        logsums = np.log(self._totals)
+        logsums += self._shift
+        return logsums.reshape(-1, self._n_types)
+
+    def means(self) -> Array:
+        """(T * P, Q, M) expected value of what each coefficient multiplies."""
+        design = self._design
+        n_sets, n_profiles, n_types = self._totals.shape
+        width = self._sets.width
+        attributes = self._sets.attributes.reshape(n_sets, width, -1)
+        # The attributes join whichever factor is smaller.
+        if n_profiles <= n_types:
+            left = self.profile_factors[:, :, None, :] * attributes.transpose(0, 2, 1)[:, None]
+            means = left.reshape(n_sets, -1, width) @ self.type_factors
+        else:
+            right = attributes[:, :, :, None] * self.type_factors[:, :, None, :]
+            means = self.profile_factors @ right.reshape(n_sets, width, -1)
+        means = means.reshape(n_sets, n_profiles, design.n_terms, n_types)
+        means *= self.reciprocals[:, :, None]
+        if design.n_coefficients > design.n_terms:
+            means = means[:, :, design.coefficient_term]
+            means *= self._traits[:, design.coefficient_trait, None]
+        return means.reshape(n_sets * n_profiles, design.n_coefficients, n_types)
+
+    def _row_weights(self, cell_weights: Array, by_profile: Array) -> Array:
+        """(T * J, M) choice probabilities, summed over profiles with `cell_weights` times `by_profile`."""
+        ratios = cell_weights.reshape(self._totals.shape) * self.reciprocals
+        if not self._has_moves:
+            return (self.type_factors * ratios).reshape(-1, self._n_types)
+        summed = (self.profile_factors * by_profile[:, None]).transpose(0, 2, 1) @ ratios
+        summed *= self.type_factors
+        return summed.reshape(-1, self._n_types)
+
+    def expected(self, cell_weights: Array) -> Array:
+        """(Q, M) `means` summed with `cell_weights`, without forming them."""
+        design = self._design
+        expected = np.empty((design.n_coefficients, self._n_types))
+        for trait in np.unique(design.coefficient_trait):
+            coefficients = design.coefficient_trait == trait
+            row_weights = self._row_weights(cell_weights, self._traits[:, trait])
+            expected[coefficients] = self._sets.attributes[:, design.coefficient_term[coefficients]].T @ row_weights
+        return expected
+
+    def add_products(self, cell_weights: Array, out: Array) -> None:
+        """Adds to (M, Q, Q) the expected product of what two coefficients multiply, summed with `cell_weights`."""
+        design = self._design
+        terms = design.coefficient_term
+        traits = np.unique(design.coefficient_trait)
+        for position, first in enumerate(traits):
+            for second in traits[position:]:
+                row_weights = self._row_weights(cell_weights, self._traits[:, first] * self._traits[:, second])
+                moments = (self._sets.products @ row_weights).T.reshape(-1, design.n_terms, design.n_terms)
+                for left, right in {(first, second), (second, first)}:
+                    rows, columns = np.ix_(design.coefficient_trait == left, design.coefficient_trait == right)
+                    out[:, rows, columns] += moments[:, terms[rows], terms[columns]]
+
+
+def outer_sums(means: Array, cell_weights: Array) -> Array:
+    """(M, Q, Q) the outer products of (cells, Q, M) means, summed with `cell_weights`."""
+    by_type = np.ascontiguousarray(means.transpose(2, 1, 0))
+    return (by_type * cell_weights.T[:, None, :]) @ by_type.transpose(0, 2, 1)
+
+
+def taste_moves(design: Design, types: Array, offsets: Array | None) -> Array | None:
+    """(N, K) what demographics and offsets add to each consumer's tastes. None if there are neither."""
+    if offsets is None and design.n_coefficients == design.n_terms:
+        return None
+    return design.demographic_shifts(types[0]) + (0.0 if offsets is None else offsets)
+
+
+class Credited(NamedTuple):
+    """See `Predictive`."""
+
+    probabilities: Array  # (C,)
+    credit: Array  # (N, M)
+    cell_credit: Array  # (T * P, M) weighted
+    chosen: Array  # (Q, M) what the coefficients multiply in the chosen rows, summed with the weighted credit
+    expected: Array  # (N, Q) the cells' means, summed likewise
+
+
+def credit_choices(
+    block: SharedBlock,
+    profile: Array,
+    factors: tuple[Array, Array, Array],
+    posterior: Array,
+    apart: Array | None,
+    means: Array | None = None,
+) -> Credited:
+    """A probability is the product of three `factors`: the profile's, the type's and the cell's.
+
+    Without `apart`, which is as in `Evaluation.predictive`, only the probabilities are filled in.
+    """
+    design = block.design
+    n_types = posterior.shape[1]
+    rows = np.empty(0, np.int64) if apart is None else apart
+    probabilities = np.empty(len(design.choice_row))
+    credit = np.zeros((0, 0) if apart is None else posterior.shape)
+    cell_credit = np.zeros_like(factors[2])
+    chosen_apart = np.zeros((len(rows), n_types))
+    expected = np.zeros(block.chosen.shape)
+    shared_kernels.predictive(
+        design,
+        block.choice_rows,
+        profile,
+        *factors,
+        np.empty((0, 0, 0)) if means is None else means,
+        np.ascontiguousarray(posterior),
+        cell_credit,
+        block.sets.attributes.take(rows, axis=1),
+        chosen_apart,
+        probabilities,
+        credit,
+        expected,
+    )
+    chosen = np.zeros((design.n_coefficients, n_types))
+    chosen[:, 0] = (block.chosen * design.weights[:, None]).sum(axis=0)
+    chosen[rows] = chosen_apart
+    return Credited(probabilities, credit, cell_credit.reshape(-1, n_types), chosen, expected)
+
+
+class SharedEvaluation:
+    """See `Evaluation`. `offsets` (N, K) are added to each consumer's tastes."""
+
+    def __init__(self, block: SharedBlock, types: Array, offsets: Array | None) -> None:
+        design = block.design
+        self._block = block
+        self._tastes = types[:, : design.n_terms]
+        self._cells = block.cells if offsets is None else block.cells_for(np.hstack([design.traits, offsets]))
+        self._moves = taste_moves(design, types, offsets)
+        members = self._cells.members
+        by_profile = None if self._moves is None else self._moves[members]
+        self._logit = CellLogit(block.sets, design, self._tastes, design.traits[members], by_profile)
+
+    @property
+    def is_accurate(self) -> bool:
+        return self._logit.is_accurate
 
     @cached_property
     def log_likelihood(self) -> Array:
-        logsums = np.log(self._totals)
-        logsums += self._shift
         logs = self._block.chosen_terms @ self._tastes.T
-        logs -= self._cells.exposure.to_consumers(logsums.reshape(-1, len(self._tastes)))
+        logs -= self._cells.exposure.to_consumers(self._logit.logsums())
         if self._moves is not None:
             logs += (self._block.chosen_terms * self._moves).sum(axis=1, keepdims=True)
         if self._block.chosen_effects is not None:
@@ -143,24 +287,7 @@ class SharedEvaluation:
 
     @cached_property
     def _means(self) -> Array:
-        """(T * P, Q, M) expected value of what each coefficient multiplies."""
-        design = self._design
-        n_sets, n_profiles, n_types = self._totals.shape
-        width = self._sets.width
-        attributes = self._sets.attributes.reshape(n_sets, width, -1)
-        # The attributes join whichever factor is smaller.
-        if n_profiles <= n_types:
-            left = self._profile_factors[:, :, None, :] * attributes.transpose(0, 2, 1)[:, None]
-            means = left.reshape(n_sets, -1, width) @ self._type_factors
-        else:
-            right = attributes[:, :, :, None] * self._type_factors[:, :, None, :]
-            means = self._profile_factors @ right.reshape(n_sets, width, -1)
-        means = means.reshape(n_sets, n_profiles, design.n_terms, n_types)
-        means *= self._reciprocals[:, :, None]
-        if design.n_coefficients > design.n_terms:
-            means = means[:, :, design.coefficient_term]
-            means *= self._traits[:, design.coefficient_trait, None]
-        return means.reshape(n_sets * n_profiles, design.n_coefficients, n_types)
+        return self._logit.means()
 
     @cached_property
     def scores(self) -> Array:
@@ -168,78 +295,26 @@ class SharedEvaluation:
         scores = expected.reshape(-1, *self._means.shape[1:])
         return np.subtract(self._block.chosen[:, :, None], scores, out=scores)
 
-    def _row_weights(self, cell_weights: Array, by_profile: Array) -> Array:
-        """(T * J, M) choice probabilities, summed over profiles with `cell_weights` times `by_profile`."""
-        ratios = cell_weights.reshape(self._totals.shape) * self._reciprocals
-        if self._moves is None:
-            return (self._type_factors * ratios).reshape(-1, len(self._tastes))
-        summed = (self._profile_factors * by_profile[:, None]).transpose(0, 2, 1) @ ratios
-        summed *= self._type_factors
-        return summed.reshape(-1, len(self._tastes))
-
-    def _expected(self, cell_weights: Array) -> Array:
-        """(Q, M) `_means` summed with `cell_weights`, without forming them."""
-        design = self._design
-        expected = np.empty((design.n_coefficients, len(self._tastes)))
-        for trait in np.unique(design.coefficient_trait):
-            coefficients = design.coefficient_trait == trait
-            row_weights = self._row_weights(cell_weights, self._traits[:, trait])
-            expected[coefficients] = self._sets.attributes[:, design.coefficient_term[coefficients]].T @ row_weights
-        return expected
-
     def gradient(self, weights: Array) -> Array:
-        return self._block.chosen.T @ weights - self._expected(self._cells.exposure.to_cells(weights))
+        return self._block.chosen.T @ weights - self._logit.expected(self._cells.exposure.to_cells(weights))
 
     def information(self, weights: Array) -> Array:
-        design = self._design
         cell_weights = self._cells.exposure.to_cells(weights)
-        by_type = np.ascontiguousarray(self._means.transpose(2, 1, 0))
-        information = -((by_type * cell_weights.T[:, None, :]) @ by_type.transpose(0, 2, 1))
-        traits = np.unique(design.coefficient_trait)
-        for position, first in enumerate(traits):
-            for second in traits[position:]:
-                row_weights = self._row_weights(cell_weights, self._traits[:, first] * self._traits[:, second])
-                moments = (self._sets.products @ row_weights).T.reshape(-1, design.n_terms, design.n_terms)
-                for left, right in {(first, second), (second, first)}:
-                    rows, columns = np.ix_(design.coefficient_trait == left, design.coefficient_trait == right)
-                    terms = design.coefficient_term
-                    information[:, rows, columns] += moments[:, terms[rows], terms[columns]]
+        information = -outer_sums(self._means, cell_weights)
+        self._logit.add_products(cell_weights, information)
         return information
 
     def probabilities(self, posterior: Array) -> Array:
-        return self._score(posterior, with_credit=False, by_consumer=False, apart=np.empty(0, np.int64)).probabilities
+        return self._credit(posterior, None, None).probabilities
 
     def predictive(self, posterior: Array, by_consumer: bool, apart: Array) -> Predictive:
-        return self._score(posterior, True, by_consumer, apart)
+        credited = self._credit(posterior, apart, self._means if by_consumer else None)
+        slopes = np.empty((0, 0))
+        if by_consumer:
+            slopes = self._block.chosen * self._block.design.weights[:, None] - credited.expected
+        by_type = credited.chosen - self._logit.expected(credited.cell_credit)
+        return Predictive(credited.probabilities, credited.credit, slopes, by_type)
 
-    def _score(self, posterior: Array, with_credit: bool, by_consumer: bool, apart: Array) -> Predictive:
-        design = self._design
-        probabilities = np.empty(len(design.choice_row))
-        expected = np.zeros(self._block.chosen.shape)
-        credit = np.zeros(posterior.shape if with_credit else (0, 0))
-        cell_credit = np.zeros_like(self._totals)
-        chosen_by_type = np.zeros((len(apart), len(self._tastes)))
-        shared_kernels.predictive(
-            design,
-            self._block.choice_rows,
-            self._cells.profile,
-            self._profile_factors,
-            self._type_factors,
-            self._reciprocals,
-            self._means if by_consumer else np.empty((0, 0, 0)),
-            np.ascontiguousarray(posterior),
-            cell_credit,
-            self._sets.attributes.take(apart, axis=1),
-            chosen_by_type,
-            probabilities,
-            credit,
-            expected,
-        )
-        chosen = self._block.chosen * design.weights[:, None]
-        by_type = np.empty((0, 0))
-        if with_credit:
-            by_type = np.zeros((design.n_coefficients, len(self._tastes)))
-            by_type[:, 0] = chosen.sum(axis=0)
-            by_type[apart] = chosen_by_type
-            by_type -= self._expected(cell_credit)
-        return Predictive(probabilities, credit, chosen - expected if by_consumer else np.empty((0, 0)), by_type)
+    def _credit(self, posterior: Array, apart: Array | None, means: Array | None) -> Credited:
+        factors = (self._logit.profile_factors, self._logit.type_factors, self._logit.reciprocals)
+        return credit_choices(self._block, self._cells.profile, factors, posterior, apart, means)

@@ -192,6 +192,7 @@ def learn_encoding(model: Model, tables: Tables, *, with_rule: bool = True) -> t
         coefficient_term=coefficients[:, 0].copy(),
         coefficient_trait=coefficients[:, 1].copy(),
         has_outside=tables.outside is not None,
+        rule=None,
         **_remarks_on_columns(model, tables, evaluated, traits),
     )
     if with_rule and (rule := learn_rule(model, tables)) is not None:

@@ -16,7 +16,7 @@ from scipy.linalg import eigh
 from hetero.arrays import Array, segment_ids, sums_by
 from hetero.data.observed_shares import Observed
 from hetero.data.tables import OUTSIDE
-from hetero.errors import ModelError, listing
+from hetero.errors import ModelError, listing, setting
 from hetero.estimators.core.fixed_coefficients import Fixed
 from hetero.inference.population import Shift
 from hetero.inference.second_step import Regression, TwoStageLeastSquares
@@ -59,6 +59,11 @@ class MeanUtilities:
 
     def __init__(self, observed: Observed, encoding: Encoding, values: Array, anchor_shift: Array | None) -> None:
         """`anchor_shift` (K,) moves the anchor, and so raises the estimators' coefficients by that much."""
+        if encoding.rule is not None:
+            raise ModelError(
+                f"Only method 'blp' takes {setting('nests')} together with {setting('instruments')}. Use that, or "
+                "remove one of the two."
+            )
         tables = observed.tables
         self.observed = observed
         self.terms = values / encoding.scale

@@ -57,4 +57,6 @@ def wet_cat_food():
     purchases = purchases[purchases["product"].isin(products["product"])]
     elsewhere = purchases[~purchases["consumer"].isin(consumers["consumer"])]
     products = products[["product", "firm", "size", "gourmet", "store_brand"]]
-    return hetero.Panel.from_purchases(purchases, products, consumers, week_ends="Sunday", elsewhere=elsewhere)
+    return hetero.Panel.from_purchases(
+        purchases, products, consumers, week_ends="Sunday", elsewhere=elsewhere, count="units", shelf="sold"
+    )

@@ -34,9 +34,10 @@ def soft_drinks() -> Panel:
     Panel(257 consumers, 89,232 choices, 50 products, an outside good)
     """
     purchases, products, consumers = map(_soft_drinks_table, ("purchases", "products", "consumers"))
+    # Households were selected before.
     panel = Panel.from_purchases(
-        purchases, products, consumers, min_records=1, week_ends="Sunday"
-    )  # households were selected before
+        purchases, products, consumers, min_records=1, week_ends="Sunday", count="units", shelf="sold"
+    )
     return panel.assign(_soft_drinks_table("other_prices", parse_dates=["market"]))
 
 

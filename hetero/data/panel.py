@@ -235,6 +235,7 @@ class Panel:
         seed: int = 0,
         count: str | None = None,
         store: str | None = None,
+        shelf: str | pd.DataFrame | None = None,
     ) -> "Panel":
         """Build weekly markets, with an outside good, from scanner records.
 
@@ -288,7 +289,8 @@ class Panel:
         >>> panel.n_choices
         4
         """
-        rules = Rules(min_records, week_ends, sample, seed, pool_below, pool_by, count, store)
+        shelf = shelf if isinstance(shelf, str) else as_frame(shelf, "date", "product", "price", store)
+        rules = Rules(min_records, week_ends, sample, seed, pool_below, pool_by, count, store, shelf)
         products = as_frame(products, *OF_PRODUCTS)
         consumers = as_frame(consumers, *OF_CONSUMERS)
         purchases, trips, elsewhere = (

@@ -7,10 +7,11 @@ from dataclasses import dataclass, replace
 import numpy as np
 import pandas as pd
 
-from hetero.data.layouts.decisions import NO_PURCHASE, TRIP, decisions
+from hetero.data.layouts import shelf
+from hetero.data.layouts.counting import NO_PURCHASE, TRIP, decisions, doubts_of_units, units_as_choices
 from hetero.data.layouts.markets import market_tables, positive
 from hetero.data.layouts.pooling import pool_rare
-from hetero.data.layouts.sample_flow import SampleFlow
+from hetero.data.layouts.sample_flow import Remarks, SampleFlow
 from hetero.data.layouts.weeks import MARKET, dated, market_ids, partial_weeks
 from hetero.data.observed_shares import own_shares
 from hetero.data.tables import PACK_SIZE, Tables
@@ -18,6 +19,7 @@ from hetero.errors import DataError, DataWarning, ModelError, listing, require_c
 from hetero.files.columns import complete, identifiers, locate, numbers, positions_in, require_columns, require_unique
 
 _COUNTS = ("units", "decisions")
+SHELVES = ("sold", "carried")
 
 
 @dataclass(frozen=True)
@@ -32,6 +34,7 @@ class Rules:
     pool_by: str | Sequence[str] | None
     count: str | None = None
     store: str | None = None
+    shelf: str | pd.DataFrame | None = None
 
     def __post_init__(self) -> None:
         require_count("seed", self.seed, 0)
@@ -42,6 +45,12 @@ class Rules:
             raise ModelError("pool_by says how to pool, so give pool_below as well.")
         if self.count is not None and self.count not in _COUNTS:
             raise ModelError(f"{setting('count', self.count)} is not known. {suggestion(self.count, _COUNTS)}")
+        if isinstance(self.shelf, str) and self.shelf not in SHELVES:
+            raise ModelError(
+                f"{setting('shelf', self.shelf)} is not known. {suggestion(self.shelf, SHELVES)} Or give a table."
+            )
+        if self.shelf is not None and not isinstance(self.shelf, str):
+            require_columns(self.shelf, "shelf", "date", "product", "price", self.store)
         if self.store is not None and self.count != "decisions":
             raise ModelError(
                 f"Markets by store need {setting('count', 'decisions')}: when units are counted, a week's no-purchases "
@@ -68,54 +77,57 @@ def purchase_tables(
     if rules.count == "decisions" and PACK_SIZE in products:
         packs[:] = products[PACK_SIZE]
     stores = None if rules.store is None else identifiers(purchases[rules.store])[1]
-    records = _weekly(purchases, rules.week_ends, rules.store)
-    records["consumer"] = complete(purchases["consumer"]).to_numpy()
-    records["product"] = products.index[locate(records["product"], products.index, "products")]
-    records["free"] = 0 if free is None else free
-    records["volume"] = (records["count"] - records["free"]) * packs[records["product"]].to_numpy()  # that was paid for
+    records = _records(purchases, packs, rules, free)
     flow = flow or SampleFlow("all records", len(records), records["consumer"].nunique())
     records = _select(records, consumers, rules.min_records, flow)
+    visits = None if trips is None else _visits(trips, records, rules, stores)
 
-    ids = pd.Series(products.index, products.index)
-    notes = []
+    remarks = Remarks([], [])
+    ids = pd.Series(products.index, products.index)  # of each product, or of its pool
     if rules.pool_below is not None:
         ids, products, note = pool_rare(records, products, rules.pool_below, rules.pool_by)
-        records = records.assign(product=records["product"].map(ids))
         if note:
-            notes.append(note)
-    visits = None if trips is None else _visits(trips, records, rules, stores)
+            remarks.notes.append(note)
     if rules.count == "decisions":
-        choices, counted, doubts = decisions(records, visits)
-        notes += counted
+        choices = decisions(records, visits, remarks)
     else:
-        choices = _units_as_choices(records, visits)
-        doubts = _unmatched(records, trips)
+        choices = units_as_choices(records, visits)
+        remarks.doubts.extend(_unmatched(records, trips))
+    if rules.count is None:
+        remarks.doubts.extend(doubts_of_units(records))
 
-    offers = _prices(records, "price")
-    if records["free"].any():
-        notes.append(
-            f"{(records['free'] > 0).sum():,} record(s) hold units that were free. They count as purchases, and not in "
-            f"the week's price. {offers['price'].isna().sum():,} product-week(s) with no other purchase take the price "
-            "of the product's nearest week."
-        )
-        offers = _with_nearest_prices(offers)
-    choices, left_out = _where_offered(choices, offers)
-    notes += left_out
+    fills_shelf = isinstance(rules.shelf, pd.DataFrame) or rules.shelf == "carried"
+    if fills_shelf:
+        offers = _paid_prices(records, remarks)
+        if isinstance(rules.shelf, pd.DataFrame):
+            offers = shelf.from_table(offers, choices, _listed(rules.shelf, packs, rules, stores), remarks)
+        else:
+            offers = shelf.by_rule(offers, choices, rules.seed, remarks)
+        offers = shelf.pooled(offers, records, ids)
+    else:
+        offers = _paid_prices(records.assign(product=records["product"].map(ids)), remarks)
+    if rules.shelf is None:
+        remarks.doubts.extend(shelf.doubts_of_unsold(offers, choices))
+    choices = _where_offered(choices, offers, remarks)
+
+    has_stores = rules.store is not None
     others = None if elsewhere is None else _prices_elsewhere(elsewhere, ids, packs, rules.week_ends)
-    offers = _described(offers, products, others, rules.store is not None)
+    offers = _described(offers, products, others, has_stores)
+    chosen = choices["product"].map(ids.astype(object)).fillna(NO_PURCHASE)
+    choices = choices.assign(market=market_ids(choices, has_stores), product=chosen)
     if consumers is not None:
         consumers = consumers[_is_among(consumers, records)]
-    choices = choices.assign(market=market_ids(choices, rules.store is not None))
     tables = market_tables(offers, choices, consumers, NO_PURCHASE)
     if rules.sample is not None:
         tables = _sampled(tables, records, rules.sample, rules.seed, flow)
 
+    notes, doubts = remarks
     if elsewhere is not None and offers["hausman"].isna().all():
         doubts.append("No record of elsewhere is of a product and week of the panel, so 'hausman' is always missing.")
     warn_of(map(DataWarning, doubts), stacklevel=4)
     if flow.losses:
         warnings.warn(f"Purchase records left out: {flow.losses}. See panel.sample_flow.", DataWarning, stacklevel=3)
-    unsold = 1 - len(offers) / (offers["market"].nunique() * offers["product"].nunique())
+    unsold = 0.0 if fills_shelf else 1 - len(offers) / (offers["market"].nunique() * offers["product"].nunique())
     if unsold >= 0.01:
         notes.append(
             f"Nobody bought in {unsold:.0%} of product-weeks, which therefore count as not on offer. "
@@ -152,6 +164,25 @@ def _unmatched(records: pd.DataFrame, trips: pd.DataFrame | None) -> list[str]:
     ]
 
 
+def _records(purchases: pd.DataFrame, packs: pd.Series, rules: Rules, free: pd.Series | None) -> pd.DataFrame:
+    """`count` is in packs, and `volume` is what was paid for, in the unit of the price."""
+    records = _weekly(purchases, rules.week_ends, rules.store)
+    records["consumer"] = complete(purchases["consumer"]).to_numpy()
+    position = locate(records["product"], packs.index, "products")
+    records["product"] = packs.index[position]
+    records["free"] = 0 if free is None else free
+    records["volume"] = (records["count"] - records["free"]) * packs.to_numpy()[position]
+    return records
+
+
+def _listed(table: pd.DataFrame, packs: pd.Series, rules: Rules, stores: pd.Index | None) -> pd.DataFrame:
+    """The shelf table's rows for products of the products table."""
+    position = positions_in(packs.index, pd.Index(complete(table["product"])))
+    prices = positive(table["price"]) / packs.to_numpy()[position]
+    rows = dated(table, rules.week_ends, rules.store, stores).assign(product=packs.index[position], price=prices)
+    return rows[position >= 0]
+
+
 def _weekly(purchases: pd.DataFrame, week_ends: str, store: str | None = None) -> pd.DataFrame:
     return dated(purchases, week_ends, store).assign(
         product=complete(purchases["product"]).to_numpy(),
@@ -177,6 +208,18 @@ def _prices(records: pd.DataFrame, name: str) -> pd.DataFrame:
     return sums[[*MARKET, "product"]].assign(**{name: sums["spend"] / sums["volume"].where(sums["spend"] > 0)})
 
 
+def _paid_prices(records: pd.DataFrame, remarks: Remarks) -> pd.DataFrame:
+    offers = _prices(records, "price")
+    if not records["free"].any():
+        return offers
+    remarks.notes.append(
+        f"{(records['free'] > 0).sum():,} record(s) hold units that were free. They count as purchases, and not in "
+        f"the week's price. {offers['price'].isna().sum():,} product-week(s) with no other purchase take the price "
+        "of the product's nearest week."
+    )
+    return _with_nearest_prices(offers)
+
+
 def _with_nearest_prices(offers: pd.DataFrame) -> pd.DataFrame:
     """At the same store if it has one. Of two weeks that are equally near, the earlier."""
     for keys in (["store", "product"], ["product"]):
@@ -186,17 +229,17 @@ def _with_nearest_prices(offers: pd.DataFrame) -> pd.DataFrame:
     return offers
 
 
-def _where_offered(choices: pd.DataFrame, offers: pd.DataFrame) -> tuple[pd.DataFrame, list[str]]:
+def _where_offered(choices: pd.DataFrame, offers: pd.DataFrame, remarks: Remarks) -> pd.DataFrame:
     """A trip to an empty shelf is no choice."""
     has_offer = pd.MultiIndex.from_frame(choices[MARKET]).isin(pd.MultiIndex.from_frame(offers[MARKET]))
     if has_offer.all():
-        return choices, []
+        return choices
     declined = choices["count"][choices["product"] == NO_PURCHASE].sum()
-    note = (
+    remarks.notes.append(
         f"{choices['count'][~has_offer].sum():,} of the {declined:,} no-purchases are left out, because nothing is "
         "known to have been on offer there in that week."
     )
-    return choices[has_offer], [note]
+    return choices[has_offer]
 
 
 def _described(
@@ -249,17 +292,3 @@ def _select(records: pd.DataFrame, consumers: pd.DataFrame | None, min_records: 
         has_price = records.groupby("product")["spend"].transform("sum") > 0
         records = flow.keep("free, of a product that nobody paid for", records, has_price)
     return records
-
-
-def _units_as_choices(records: pd.DataFrame, visits: pd.DataFrame | None) -> pd.DataFrame:
-    """Every week, a consumer has as many occasions as the most units that they ever bought in one week."""
-    weekly = records.groupby(["consumer", "week"])["count"].sum().unstack(fill_value=0)
-    unused = weekly.rsub(weekly.max(axis=1), axis=0)
-    if visits is not None:
-        consumer = weekly.index.get_indexer(pd.Index(visits["consumer"]))
-        week = weekly.columns.get_indexer(pd.Index(visits["week"]))
-        present = weekly.to_numpy() > 0
-        present[consumer[week >= 0], week[week >= 0]] = True
-        unused *= present
-    declined = unused.stack().rename("count").reset_index().assign(store="", product=NO_PURCHASE)
-    return pd.concat([records[list(declined)], declined], ignore_index=True)

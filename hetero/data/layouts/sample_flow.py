@@ -7,6 +7,18 @@ import pandas as pd
 from hetero.errors import DataError
 
 
+class Remarks(NamedTuple):
+    """What the rules found to say, as `Tables` keeps it. Each rule adds its own."""
+
+    notes: list[str]
+    doubts: list[str]
+
+
+def are_many(flags: pd.Series) -> bool:
+    """Whether so many purchases or offers break one of Ma's rules that it deserves a warning."""
+    return bool(flags.mean() >= 0.2 and flags.sum() >= 100)
+
+
 class _AfterRule(NamedTuple):
     dropped: int
     records: int  # that are left, as are the next two

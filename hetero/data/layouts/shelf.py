@@ -1,0 +1,120 @@
+"""What was on offer in each market: only what sold, what its store carried, or what the user's table lists.
+
+Offers are tables of `week`, `store`, `product` and `price`.
+"""
+
+import numpy as np
+import pandas as pd
+
+from hetero.data.layouts.sample_flow import Remarks, are_many
+from hetero.data.layouts.unseen_prices import fill_prices
+from hetero.data.layouts.weeks import MARKET
+from hetero.errors import DataError, setting
+
+OFFER = [*MARKET, "product"]
+_MANY_DRAWN = 0.2  # of the shelf's prices
+_OTHER_UNIT = 1.5  # a factor between paid and listed prices that coupons do not explain
+
+
+def carried(sold: pd.DataFrame, choices: pd.DataFrame) -> pd.DataFrame:
+    """A store carries what it ever sold, from the first week in which any store sold that product to the last.
+
+    There is a row for each market that had `shoppers`, with a price where the product sold.
+    """
+    markets = choices.groupby(MARKET)["consumer"].nunique().rename("shoppers").reset_index()
+    lives = sold.groupby("product")["week"].agg(["min", "max"]).reset_index()
+    shelf = sold[["store", "product"]].drop_duplicates().merge(lives, on="product").merge(markets, on="store")
+    shelf = shelf[shelf["week"].between(shelf["min"], shelf["max"])]
+    return shelf[[*OFFER, "shoppers"]].merge(sold, how="left", on=OFFER)
+
+
+def doubts_of_unsold(sold: pd.DataFrame, choices: pd.DataFrame) -> list[str]:
+    unsold = carried(sold, choices)["price"].isna()
+    if not are_many(unsold):
+        return []
+    return [
+        f"Between its first sale and its last, a product finds no buyer in {unsold.mean():.0%} of the markets, and "
+        "there it counts as not on offer. That pulls the price coefficient toward zero. Set "
+        f"{setting('shelf', 'carried')} or give a table of prices, or set {setting('shelf', 'sold')} to keep Ma's rule."
+    ]
+
+
+def by_rule(sold: pd.DataFrame, choices: pd.DataFrame, seed: int, remarks: Remarks) -> pd.DataFrame:
+    buyers = choices.groupby(OFFER, sort=False)["consumer"].nunique().rename("buyers").reset_index()
+    shelf = carried(sold, choices).merge(buyers, how="left", on=OFFER).fillna({"buyers": 0})
+    filled = fill_prices(shelf, seed)
+    n_filled = len(shelf) - len(sold)
+    n_drawn = filled.is_drawn.sum()
+    note = (
+        "A store is taken to carry what it ever sold, between that product's first and last sale anywhere. That fills "
+        f"in {n_filled:,} of the {len(shelf):,} offers ({n_filled / len(shelf):.0%})."
+    )
+    if n_filled > n_drawn:
+        note += f" Stores share their prices, so {n_filled - n_drawn:,} have that week's price at other stores."
+    if n_drawn:
+        note += (
+            f" {n_drawn:,} have a price drawn from the product's nearest ones, weighted by their odds of finding no "
+            f"buyer at an elasticity of {filled.elasticity:.2f} (standard error {filled.std_error:.2f})."
+        )
+    remarks.notes.append(note)
+    # A product that seldom sells says little about the price coefficient, whatever its prices are.
+    drawn = np.average(filled.is_drawn, weights=shelf.groupby("product")["buyers"].transform("mean"))
+    if drawn >= _MANY_DRAWN:
+        remarks.doubts.append(
+            f"{drawn:.0%} of the shelf's prices, weighted by the products' sales, were never seen. They are drawn at "
+            f"an elasticity of {filled.elasticity:.2f} (standard error {filled.std_error:.2f}), and a fit takes them "
+            "as known, so the price coefficient's standard error is too small. Use more households if you can, or "
+            f"give {setting('shelf')} a table of prices."
+        )
+    return shelf[OFFER].assign(price=filled.prices)
+
+
+def from_table(sold: pd.DataFrame, choices: pd.DataFrame, rows: pd.DataFrame, remarks: Remarks) -> pd.DataFrame:
+    """The table's price holds even where another was paid, since others could not have had that buyer's coupon."""
+    rows = rows[rows["product"].isin(sold["product"])].merge(choices[MARKET].drop_duplicates(), on=MARKET)
+    if rows.empty:
+        raise DataError(
+            "No row of the shelf table is of a product and market of the purchases. Check its ids and dates."
+        )
+    listed = rows.groupby(OFFER, as_index=False)["price"].mean()
+    offers = listed.merge(sold, how="outer", on=OFFER, suffixes=("", "_paid"))
+    n_filled = len(offers) - len(sold)
+    remarks.notes.append(
+        f"Of the shelf table, {len(rows):,} rows are of a market with shoppers and a product that somebody bought. "
+        f"They fill in {n_filled:,} of the {len(offers):,} offers ({n_filled / len(offers):.0%})."
+    )
+    unlisted = offers[offers["price"].isna()]
+    if len(unlisted):
+        first = unlisted.iloc[0]
+        place = f" at store {first['store']}" if first["store"] else ""
+        remarks.doubts.append(
+            f"The shelf table lacks {len(unlisted):,} of the {len(sold):,} offers that sold, such as product "
+            f"'{first['product']}'{place} in the week ending {first['week']:%Y-%m-%d}. They have the price that was "
+            "paid. Whatever else it lacks counts as not on offer, so add those rows, or leave out the stores and "
+            "weeks that it does not cover."
+        )
+    ratio = (offers["price_paid"] / offers["price"]).median()
+    if abs(np.log(ratio)) > np.log(_OTHER_UNIT):
+        remarks.doubts.append(
+            f"Buyers typically paid {ratio:.3g} times the shelf table's price. It should be the price of one pack, in "
+            "the currency of the purchases."
+        )
+    return offers[OFFER].assign(price=offers["price"].fillna(offers["price_paid"]))
+
+
+def pooled(offers: pd.DataFrame, records: pd.DataFrame, ids: pd.Series) -> pd.DataFrame:
+    """Under the products' `ids`. A pool's price is an index, so that it does not move with who is on the shelf.
+
+    It is the pool's mean price, times the mean of its members' prices relative to their own. Means are by volume sold.
+    """
+    if ids.is_unique:
+        return offers.assign(product=offers["product"].map(ids))
+    sales = records.groupby("product")[["spend", "volume"]].sum()
+    member = sales.loc[offers["product"]].set_axis(offers.index)
+    costs = offers.assign(
+        product=offers["product"].map(ids), now=offers["price"] * member["volume"], usual=member["spend"]
+    )
+    sums = costs.groupby(OFFER, as_index=False)[["now", "usual"]].sum()
+    pools = sales.groupby(ids).sum()
+    mean_prices = sums["product"].map(pools["spend"] / pools["volume"])
+    return sums[OFFER].assign(price=mean_prices * sums["now"] / sums["usual"])

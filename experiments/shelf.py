@@ -9,7 +9,7 @@ from runs import replicated, write_table
 import hetero
 from hetero.files.text_tables import with_error
 
-REPLICATIONS = 20
+REPLICATIONS = 40
 PRICE_COEFFICIENT = -1.0
 WEEKS = 52
 PRODUCTS = 40

@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any
 from zipfile import is_zipfile
 
 from hetero.cli.fitted_levels import fitted_levels
-from hetero.cli.options import Options, as_pairs, option
+from hetero.cli.options import SHELF_RULES, Options, as_pairs, option
 from hetero.errors import DataError, ModelError, setting, suggestion
 
 if TYPE_CHECKING:
@@ -25,7 +25,10 @@ _LAYOUTS = {
     ),
     "wide": ((), ("consumer", "choice", "sep", "alternatives", "occasion", "available", "weight", "outside_label")),
     "markets": (("products",), ("consumers", "outside_label")),
-    "purchases": (("products",), ("consumers", "min_records", "week_ends")),
+    "purchases": (
+        ("products",),
+        ("consumers", "min_records", "week_ends", "pool_below", "count", "trips", "store", "shelf"),
+    ),
     "shares": ((), ("agents",)),
     "pyblp": ((), ("agents",)),
 }
@@ -66,6 +69,11 @@ class DataOptions(FileOptions):
     agents: option(Path, "File of agents' demographics, weights and draws (shares, pyblp).", "Data") = None
     min_records: option(int, "Fewest records that a consumer needs (purchases). Default: 10.", "Data") = None
     week_ends: option(str, "Last day of a week (purchases). Default: Saturday.", "Data") = None
+    pool_below: option(int, "Pool the products with fewer records than this (purchases).", "Data") = None
+    count: option(str, "What one choice is: units, as in Ma, or decisions (purchases).", "Data") = None
+    trips: option(Path, "File of all trips, with or without a purchase (purchases).", "Data") = None
+    store: option(str, "Column of stores, for markets by store and week (purchases).", "Data") = None
+    shelf: option(str, "What was on offer: sold, as in Ma, carried, or a file of prices (purchases).", "Data") = None
 
 
 def refuse_file_options(options: DataOptions, reason: str) -> None:
@@ -86,6 +94,17 @@ def read_file(
     return read_knowing(path, **spelling, levels=levels, outside=by_column)
 
 
+def read_shelf(options: DataOptions, levels: "Levels | None" = None) -> "str | pd.DataFrame":
+    """A rule's name, or the table in a file."""
+    if options.shelf in SHELF_RULES:
+        return str(options.shelf)
+    if not Path(options.shelf).exists():
+        raise DataError(
+            f"{setting('shelf', str(options.shelf))} is neither sold nor carried, and there is no such file."
+        )
+    return read_file(Path(options.shelf), options, levels)
+
+
 def read_data(path: Path, options: DataOptions, fit: "Fit | None" = None) -> "Panel | Aggregate":
     """A table for a `fit` to predict needs no choices, and has that fit's levels."""
     from hetero import Aggregate, Panel, load
@@ -102,9 +121,11 @@ def read_data(path: Path, options: DataOptions, fit: "Fit | None" = None) -> "Pa
     options = replace(options, occasion=_ROW) if numbers_rows else options
     levels = None if fit is None else fitted_levels(fit, options.product, options.consumer, is_wide=layout == "wide")
     arguments = _arguments(layout, options, needs_choices=fit is None)
-    for name in ("products", "consumers", "agents"):
+    for name in ("products", "consumers", "agents", "trips"):
         if name in arguments:
             arguments[name] = read_file(Path(str(arguments[name])), options, levels)
+    if "shelf" in arguments:
+        arguments["shelf"] = read_shelf(options, levels)
     frame = read_file(path, options, levels, arguments.get("outside"))
     frame, notes = _filtered(frame.assign(**{_ROW: range(len(frame))}) if numbers_rows else frame, options)
     if layout in SHARE_LAYOUTS:

@@ -6,7 +6,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from hetero.cli.compare import CompareOptions, run_comparison
-from hetero.cli.data_files import read_file
+from hetero.cli.data_files import read_file, read_shelf
 from hetero.cli.inputs import load_compared_methods, load_models
 from hetero.cli.options import as_items, command, option, toml_value
 from hetero.cli.output import replacing_results, say, show
@@ -32,7 +32,7 @@ class NielsenOptions(CompareOptions):
     counties: option(str, "Or five-digit county FIPS codes.", "Data") = None
     flavours: option(str, "Keywords of each flavour, as in \"{tuna=['TUNA', 'TN']}\".", "Data") = None
     brand_firms: option(Path, "File with the columns brand and firm. Default: each brand is a firm.", "Data") = None
-    unit: option(str, "What one choice is: item (the default) or package.", "Data") = None
+    unit: option(str, "What prices are of, and one unit is: item (the default) or package.", "Data") = None
     size_unit: option(str, "Unit of size, such as OZ. Lines that cannot be converted are dropped.", "Data") = None
     coupons: option(str, "subtract (the default) or ignore.", "Data") = None
     weighted: option(bool, "Use the projection factors. Default: yes.", "Data", "--weighted/--no-weighted") = None
@@ -41,6 +41,9 @@ class NielsenOptions(CompareOptions):
     min_records: option(int, "Fewest records that a household needs. Default: 10.", "Data") = None
     sample: option(int, "Estimate on so many random households. Default: all.", "Data") = None
     pool_below: option(int, "Pool the products with fewer records than this.", "Data") = None
+    count: option(str, "What one choice is: units, as in Ma, or decisions.", "Data") = None
+    store: option(str, "Markets by week and retailer_code or store_code_uc. Needs --count decisions.", "Data") = None
+    shelf: option(str, "What was on offer: sold, as in Ma, carried, or a file of prices.", "Data") = None
     panel_only: option(bool, "Save the panel and its audit, and stop.", "Output", "--panel-only") = None
     methods: option(str, f"Any of the methods of compare. Default: {_METHODS}.", "Methods") = None
     # The folder takes the place of these.
@@ -60,6 +63,7 @@ class NielsenOptions(CompareOptions):
     products: None = None
     consumers: None = None
     week_ends: None = None
+    trips: None = None
     agents: None = None
 
 
@@ -137,7 +141,7 @@ def nielsen(source: str | None, options: NielsenOptions) -> None:
 
 def _reader_arguments(options: NielsenOptions) -> dict[str, Any]:
     reader_options = {entry.name for entry in fields(NielsenOptions)} - {entry.name for entry in fields(CompareOptions)}
-    names = (reader_options | {"min_records", "seed"}) - {"panel_only"}
+    names = (reader_options | {"min_records", "seed", "pool_below", "count", "store"}) - {"panel_only"}
     arguments = {name: getattr(options, name) for name in names if getattr(options, name) is not None}
     for name in {"years", "dma", "scantrack", "counties"} & set(arguments):
         items = as_items(arguments[name])
@@ -148,6 +152,8 @@ def _reader_arguments(options: NielsenOptions) -> dict[str, Any]:
         arguments["flavours"] = toml_value(options.flavours)
     if options.brand_firms is not None:
         arguments["brand_firms"] = read_file(options.brand_firms, options)
+    if options.shelf is not None:
+        arguments["shelf"] = read_shelf(options)
     return arguments
 
 

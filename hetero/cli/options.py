@@ -15,6 +15,7 @@ from hetero.cli import study_models
 from hetero.errors import DataError, ModelError, suggestion
 
 STUDY_FORMAT = 1
+SHELF_RULES = ("sold", "carried")  # any other shelf is a file
 _FROM_STUDY = ("tuning", "models", "study")  # fields of `Options` that are no flags
 # Keys that only some commands use. The others pass over them, so that one study file serves all.
 _RUN_KEYS = (
@@ -155,7 +156,8 @@ _WANTED = {
 def _checked(key: str, value: Any, kind: type, path: Path) -> Any:
     if get_args(kind):  # an option that a command line may repeat
         return [_checked(key, value, get_args(kind)[0], path)]
-    if (kind is Path or key in ("consumers", "products")) and isinstance(value, str):
+    is_path = kind is Path or key in ("consumers", "products") or (key == "shelf" and value not in SHELF_RULES)
+    if is_path and isinstance(value, str):
         return path.parent / value
     if type(value) in (kind, *_RICHER.get(key.replace("-", "_"), ())) or (kind is float and type(value) is int):
         return value
@@ -164,7 +166,8 @@ def _checked(key: str, value: Any, kind: type, path: Path) -> Any:
 
 def spare_inputs(source: str | None, options: Options, outputs: Iterable[Path | None]) -> None:
     """Not even --overwrite replaces a file that the command reads."""
-    named = (getattr(options, name, None) for name in ("study", "data", "products", "consumers", "agents", "fit"))
+    names = ("study", "data", "products", "consumers", "agents", "trips", "shelf", "fit")
+    named = (getattr(options, name, None) for name in names)
     inputs = [Path(path) for path in (source, *named) if isinstance(path, str | Path) and Path(path).is_file()]
     for output in outputs:
         if output is not None and output.exists() and any(map(output.samefile, inputs)):

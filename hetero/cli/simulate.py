@@ -94,6 +94,7 @@ def _as_kilts(source: str | None, options: SimulateOptions) -> tuple[str, str, d
     heading = f"Simulated Consumer Panel files, not Nielsen data, seed {options.seed or 0}"
     area = {"dma": kilts.DMA} if years[0] < kilts.FIRST_NEW_YEAR else {"counties": kilts.COUNTY}
     study = {"format": STUDY_FORMAT, "data": ".", "module": kilts.MODULE, **area, "flavours": kilts.FLAVOURS}
+    study["count"] = "units"  # here they are independent choices
     with replacing(options.out, (), bool(options.overwrite)) as folder:
         write_study(folder, study | {"out": "results"}, f"{heading}. Run: hetero nielsen study.toml")
         write_csv(folder / "true_tastes.csv", tastes)

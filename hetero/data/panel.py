@@ -239,15 +239,17 @@ class Panel:
     ) -> "Panel":
         """Build weekly markets, with an outside good, from scanner records.
 
-        A week offers the products that someone bought in it, at `price` = spend per unit. Each unit is one choice,
-        and every week a consumer makes as many choices as the most units that they ever bought in a week.
+        By default, as in Ma (2021), a week offers the products that someone bought in it, at `price` = spend per unit.
+        Each unit is one choice, and every week a consumer makes as many choices as the most units that they ever bought
+        in a week. Where those rules mislead, a warning says so, unless `count` and `shelf` ask for them.
 
         Parameters
         ----------
         purchases : table
             `consumer`, `date`, `product`, `quantity` and `spend`.
         products : table
-            `product` and attributes, with one row for each.
+            `product` and attributes, with one row for each. If decisions are counted, a column `pack_size` says what
+            one of `quantity` holds, such as 12 ounces, and `price` is then by the ounce.
         consumers : table, optional
             `consumer`, optionally `weight`, and demographics. Other consumers' records are dropped.
         min_records : int, default 10
@@ -255,7 +257,8 @@ class Panel:
         week_ends : str, default "Saturday"
             The last day of a week.
         trips : table, optional
-            `consumer` and `date`. Then only weeks with a trip or a purchase count.
+            `consumer` and `date` of all trips, with or without a purchase; rows may repeat. If units are counted, only
+            weeks with a trip or a purchase then count.
         elsewhere : table, optional
             Other areas' records, whose prices become the instrument `hausman`.
         pool_below : int, optional
@@ -265,16 +268,20 @@ class Panel:
         sample : int, optional
             Keep so many random consumers. Products, prices and a column `share` then still come from all of them.
         seed : int, default 0
-            Of that sample.
+            Of that sample, and of the prices that `shelf="carried"` draws.
         count : {"units", "decisions"}, optional
             What one choice is. A decision is a product bought on a trip, and a trip without one is a no-purchase.
+            Without `trips`, a week without one is. The packs of a decision are taken not to respond to price.
         store : str, optional
-            Column of `purchases` and `trips`. Each store's week is then a market.
+            Column of `purchases`, `trips` and `shelf`. Each store's week is then a market. It needs decisions.
+        shelf : {"sold", "carried"} or table, optional
+            What was on offer: what sold in the market; what its store ever sold, between that product's first and last
+            sale anywhere; or a table of `date`, `product` and the `price` of a pack.
 
         Returns
         -------
         Panel
-            Its `sample_flow` counts the records that each rule dropped.
+            Its `sample_flow` counts the records that each rule dropped, and its `notes` what was filled in.
 
         Examples
         --------

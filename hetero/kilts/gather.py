@@ -20,7 +20,7 @@ class Gathered(NamedTuple):
     unreadable_lines: int
     descriptions: pd.DataFrame
     households: pd.DataFrame  # of the area, as of their first year in it
-    calendar: pd.DataFrame  # consumer and date
+    calendar: pd.DataFrame  # consumer, date and any store
     title: str
     notes: list[str]
     doubts: list[str]
@@ -36,6 +36,7 @@ def gather(
     flavoured: bool,
     by_trips: bool,
     weighted: bool,
+    store: str | None,
 ) -> Gathered:
     years, notes = folder.years(years)
     columns = ["income", "household_size"]
@@ -47,7 +48,7 @@ def gather(
         for year in years:
             folder.file(kind, year)
 
-    reader = YearReader(folder, module)
+    reader = YearReader(folder, module, store)
     parts = {}
     calendars = []
     homes = []

@@ -13,7 +13,10 @@ import pandas as pd
 from hetero.data.layouts.purchases import Rules, purchase_tables
 from hetero.data.layouts.sample_flow import SampleFlow
 from hetero.data.panel import Panel
+from hetero.data.tables import PACK_SIZE
 from hetero.errors import DataError, DataWarning, ModelError, listing, setting, suggestion, warn_of
+from hetero.files.columns import numbers
+from hetero.files.frames import as_frame
 from hetero.instruments import rival_quantiles
 from hetero.kilts import products
 from hetero.kilts.audit import audit
@@ -21,7 +24,7 @@ from hetero.kilts.brands import Brands, firms_of
 from hetero.kilts.folder import Folder
 from hetero.kilts.gather import Gathered, gather
 from hetero.kilts.households import TOP_INCOME, Area
-from hetero.kilts.years import ITEM
+from hetero.kilts.years import ITEM, STORES
 from hetero.model.identification import redundant
 from hetero.progress import showing_progress
 
@@ -48,6 +51,9 @@ def read_kilts(
     sample: int | None = None,
     pool_below: int | None = None,
     seed: int = 0,
+    count: str | None = None,
+    store: str | None = None,
+    shelf: str | pd.DataFrame | None = None,
     progress: bool = True,
 ) -> Panel:
     r"""Read weekly markets for one product module and area from the Kilts Center's Consumer Panel.
@@ -71,7 +77,7 @@ def read_kilts(
     brand_firms : mapping or pandas.DataFrame, optional
         From brands to firms. By default each brand is a firm.
     unit : {"item", "package"}, default "item"
-        What one choice is: an item of a multipack, or a package.
+        What prices and sizes are of, and by default one choice: an item of a multipack, or a package.
     size_unit : str, optional
         Such as "OZ". By default the module's commonest. Lines that cannot be converted to a stated one are dropped.
     coupons : {"subtract", "ignore"}, default "subtract"
@@ -81,9 +87,15 @@ def read_kilts(
     top_income : float, default 125
         Stands for incomes of 100 thousand dollars or more, in thousands.
     weeks : {"all", "trips"}, default "all"
-        "trips" counts only the weeks in which a household reported a trip.
+        "trips" counts only the weeks in which a household reported a trip. Decisions always go by trips.
     min_records, sample, pool_below, seed : int
         As in `Panel.from_purchases`. Products are pooled by firm and flavours.
+    count : {"units", "decisions"}, optional
+        As in `Panel.from_purchases`. The no-purchases of decisions come from the trips file.
+    store : {"retailer_code", "store_code_uc"}, optional
+        The column of the trips file whose weeks are the markets. It needs `count="decisions"`.
+    shelf : {"sold", "carried"} or table, optional
+        As in `Panel.from_purchases`. A table has the panel's product ids, and prices by the package.
     progress : bool, default True
         Whether to show progress.
 
@@ -124,12 +136,17 @@ def read_kilts(
         )
     patterns = products.flavour_patterns(flavours)
     area = Area.of(dma=dma, scantrack=scantrack, counties=counties)
-    rules = Rules(min_records, "Saturday", sample, seed, pool_below, None if pool_below is None else list(patterns))
+    if store is not None and store not in STORES:
+        raise ModelError(f"{setting('store', store)} is not known. {suggestion(store, STORES)}")
+    shelf = shelf if isinstance(shelf, str) else as_frame(shelf, "date", "product", "price", store)
+    pool_by = None if pool_below is None else list(patterns)
+    rules = Rules(min_records, "Saturday", sample, seed, pool_below, pool_by, count, store, shelf)
+    by_decisions = count == "decisions"
     if brand_firms is not None:
         firms_of(pd.Series([], dtype=str), brand_firms)  # a fault of that table should not wait for the files
     with showing_progress(progress), Folder(Path(folder)) as files:
-        switches = {"flavoured": bool(patterns), "by_trips": weeks == "trips", "weighted": weighted}
-        raw = gather(files, years, module, area, top_income, **switches)
+        switches = {"flavoured": bool(patterns), "by_trips": weeks == "trips" or by_decisions, "weighted": weighted}
+        raw = gather(files, years, module, area, top_income, store=store, **switches)
 
     flow = SampleFlow("all purchase lines", raw.lines_in_files)
     brands = Brands.linked(raw.lines)
@@ -142,8 +159,8 @@ def read_kilts(
     items = items.astype({"units": str, "brand": str})
     lines["packages"] = lines["quantity"]
     lines["quantity"] = lines["quantity"] * (lines["multi"] if unit == "item" else 1)
-    lines["free"] = lines["free"] * lines["quantity"]
-    records, elsewhere = _records(lines, flow)
+    counted = lines["packages" if by_decisions else "quantity"]
+    records, elsewhere = _records(lines.assign(quantity=counted, free=lines["free"] * counted), flow)
     ids = products.product_ids(items)
 
     size = items["amount"] * items["units"].map(factors) * (items["multi"] if unit == "package" else 1)
@@ -152,17 +169,25 @@ def read_kilts(
     _require_flavours(offered, patterns)
     names, firms, links, doubts = brands.of_products(offered["brand"], brand_firms)
     offered = offered.assign(brand=names, firm=firms)[["brand", "product", "firm", "size", "description", *patterns]]
+    items_per_package = items["multi"] if unit == "item" else pd.Series(1, items.index)
+    if by_decisions:
+        offered[PACK_SIZE] = items_per_package
+    elif isinstance(shelf, pd.DataFrame):  # its prices must be of what `quantity` counts
+        divisors = shelf["product"].map(items_per_package.set_axis(ids)).astype(float).fillna(1)
+        rules = replace(rules, shelf=shelf.assign(price=numbers(shelf["price"]) / divisors))
     doubts = raw.doubts + doubts
     warn_of(map(DataWarning, doubts))
 
     records, elsewhere = (table.assign(product=table["product"].map(ids)) for table in (records, elsewhere))
     others = elsewhere if elsewhere["product"].isin(offered["product"]).any() else None
     offered = offered.rename_axis(None)
-    tables = purchase_tables(records, offered, raw.households, rules, raw.calendar, others, flow, records["free"])
+    records, trips = (table.rename(columns={"store": store}) for table in (records, raw.calendar))
+    tables = purchase_tables(records, offered, raw.households, rules, trips, others, flow, records["free"])
     is_simulated = offered["description"].str.startswith(products.SIMULATED).all()
+    lead = "Price" if by_decisions else f"A choice is one {unit}, price"
     notes = (
         f"{'Simulated files, not Nielsen data' if is_simulated else 'Consumer Panel'}: {raw.title}.",
-        f"A choice is one {unit}, price is dollars per {unit}, size is in {size_unit}, and income in thousands.",
+        f"{lead} is dollars per {unit}, size is in {size_unit}, and income in thousands.",
     )
     tables = replace(
         tables,
@@ -201,11 +226,12 @@ def _records(lines: pd.DataFrame, flow: SampleFlow) -> tuple[pd.DataFrame, pd.Da
     """The area's, one for each trip and product, and the daily sums of all other areas."""
     amounts = ["quantity", "spend"]
     is_paid_elsewhere = ~lines["in_area"] & (lines["free"] == 0)
-    lines = lines[["consumer", "date", "trip", "product", *amounts, "free", "in_area", "known"]]
+    keys = [name for name in ("consumer", "date", "trip", "store", "product") if name in lines]
+    lines = lines[[*keys, *amounts, "free", "in_area", "known"]]
     elsewhere = lines[is_paid_elsewhere].groupby(["date", "product"], as_index=False)[amounts].sum()
     lines = flow.keep("household outside the area", lines, lines["in_area"])
     lines = flow.keep("income, size or weight missing", lines, lines["known"])
-    records = lines.groupby(["consumer", "date", "trip", "product"], as_index=False)[[*amounts, "free"]].sum()
+    records = lines.groupby(keys, as_index=False)[[*amounts, "free"]].sum()
     flow.left("added to another line of the same trip and product", records)
     return records, elsewhere
 

@@ -44,6 +44,7 @@ _OUR_NAMES = {
 _WITHOUT_BARCODE = (*range(445, 470), 750)
 _THEIR_DEPARTMENT = 99
 ITEM = ["upc", "version", "multi", "amount", "units"]  # what tells products apart
+STORES = ("retailer_code", "store_code_uc")  # the columns of a trips file that can tell markets apart
 NO_VERSION = 0  # from 2021
 
 
@@ -54,21 +55,22 @@ class Module(NamedTuple):
 
 
 class Year(NamedTuple):
-    # ITEM, brand, trip, quantity, paid, coupon, is_deal, is_listed, and consumer and date where the trip is known
+    # ITEM, brand, trip, quantity, paid, coupon, is_deal, is_listed, and if the trip is known, its columns
     lines: pd.DataFrame
     lines_in_file: int
     unreadable_lines: int  # of those
     descriptions: pd.DataFrame  # upc, version, text
-    trips: pd.DataFrame  # consumer and date, of the households that were asked for
+    trips: pd.DataFrame  # consumer, date and any store, of the households that were asked for
     module: Module
 
 
 class YearReader:
     """Reads one module year by year, and remembers the unreadable lines that it passed over."""
 
-    def __init__(self, folder: Folder, module: object) -> None:
+    def __init__(self, folder: Folder, module: object, store: str | None) -> None:
         self._folder = folder
         self._module = module
+        self._store = store
         self._products = cache(self._read_products)  # the old layout has one file for all years
         self.passed_over: dict[Source, Array] = {}
 
@@ -148,7 +150,7 @@ class YearReader:
         lines = lines[[*ITEM, "brand", "trip", "quantity", "paid", "coupon", "is_deal", "is_listed"]]
         descriptions = products.rename(columns=_OUR_NAMES)[["upc", "version", "text"]]
         trips = self._trips(year, pd.Index(lines["trip"].unique()), households)
-        area_trips = trips.loc[text.among(trips["consumer"].to_numpy(), households), ["consumer", "date"]]
+        area_trips = trips[text.among(trips["consumer"].to_numpy(), households)].drop(columns="trip")
         return Year(lines.merge(trips, how="left"), count, len(passed_over), descriptions, area_trips, module)
 
     def _trips(self, year: int, wanted: pd.Index, households: pd.Index) -> pd.DataFrame:
@@ -160,7 +162,11 @@ class YearReader:
             return of_module | text.among(block.codes("household_code"), households)
 
         kinds = {"trip_code_uc": int, "household_code": int, "purchase_date": str}
-        trips = self.read_file(path, kinds, is_needed).table.set_axis(["trip", "consumer", "date"], axis=1)
+        places = {} if self._store is None else {"retailer_code": int, self._store: int}
+        table = self.read_file(path, kinds | places, is_needed).table
+        trips = table[list(kinds)].set_axis(["trip", "consumer", "date"], axis=1)
+        if self._store is not None:
+            trips["store"] = _store_names(table)
         written = trips["date"].cat.categories
         days = pd.to_datetime(written, format="ISO8601", errors="coerce")
         if days.isna().any():
@@ -170,3 +176,11 @@ class YearReader:
         if (repeated := trips["trip"].duplicated()).any():
             raise DataError(f"{path} lists trip {listing(trips['trip'][repeated], 3)} twice. Keep one line for each.")
         return trips.assign(date=days[trips["date"].cat.codes])
+
+
+def _store_names(trips: pd.DataFrame) -> pd.Series:
+    """A retailer's code, or a store's. Most stores have none, and those of one retailer then count as one store."""
+    retailers = trips["retailer_code"].astype(str)
+    if "store_code_uc" not in trips:
+        return retailers
+    return trips["store_code_uc"].astype(str).where(trips["store_code_uc"] > 0, "retailer " + retailers)

@@ -19,7 +19,7 @@ from hetero.errors import DataError, DataWarning, ModelError, listing, require_c
 from hetero.files.columns import complete, identifiers, locate, numbers, positions_in, require_columns, require_unique
 
 _COUNTS = ("units", "decisions")
-SHELVES = ("sold", "carried")
+_SHELVES = ("sold", "carried")
 
 
 @dataclass(frozen=True)
@@ -45,9 +45,9 @@ class Rules:
             raise ModelError("pool_by says how to pool, so give pool_below as well.")
         if self.count is not None and self.count not in _COUNTS:
             raise ModelError(f"{setting('count', self.count)} is not known. {suggestion(self.count, _COUNTS)}")
-        if isinstance(self.shelf, str) and self.shelf not in SHELVES:
+        if isinstance(self.shelf, str) and self.shelf not in _SHELVES:
             raise ModelError(
-                f"{setting('shelf', self.shelf)} is not known. {suggestion(self.shelf, SHELVES)} Or give a table."
+                f"{setting('shelf', self.shelf)} is not known. {suggestion(self.shelf, _SHELVES)} Or give a table."
             )
         if self.shelf is not None and not isinstance(self.shelf, str):
             require_columns(self.shelf, "shelf", "date", "product", "price", self.store)

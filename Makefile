@@ -48,6 +48,7 @@ bench: .venv/.bench
 	$(BIN)/python experiments/benchmark_automobiles.py
 	$(BIN)/python experiments/benchmark_kernel.py
 	$(BIN)/python experiments/benchmark_choice_rule.py
+	$(BIN)/python experiments/benchmark_nests.py
 	$(BIN)/python experiments/benchmark_inversion.py
 	$(BIN)/python experiments/benchmark_share_forms.py
 	$(BIN)/python experiments/benchmark_scale.py

@@ -73,18 +73,21 @@ class Request(NamedTuple):
 
 
 class Room(NamedTuple):
-    """Working arrays, whose last axis has the lanes."""
+    """Working arrays. From `tastes` on, their last axis has the lanes."""
 
+    varies: Array  # by term: whether the consumer's types differ in it
+    level: Array  # by item: the part of its utility from the other terms
+    varying_starts: Array  # by item, into `varying`
+    varying: Array  # the items' entries for terms that vary
+    move_terms: Array  # of `moves`
     tastes: Array  # by term
     gradient: Array
     group_mean: Array  # of the moves
     visit_mean: Array
-    moves: Array  # one row's that are not zero ...
-    move_terms: Array  # ... and their terms, without lanes
+    moves: Array  # one row's that are not zero
     information: Array  # by pair of terms
     sharpness: Array  # by nest
     softness: Array  # 1 - rho
-    top: Array  # the largest h v among its items
     utility: Array  # by item
     scale: Array
     item_odds: Array
@@ -99,24 +102,46 @@ class Room(NamedTuple):
 
 
 @step
+def _split_items(menus: RuleMenus, request: Request, n: int, room: Room) -> None:
+    """Tastes that are the same in all of a consumer's types give each item a `level`, once for all tiles."""
+    tastes = request.tastes[n if len(request.tastes) > 1 else 0]
+    for k in range(len(tastes)):
+        room.varies[k] = False
+        for m in range(tastes.shape[1]):
+            room.varies[k] |= tastes[k, m] != tastes[k, 0]
+    i = request.consumers[n]
+    count = 0
+    for u, item in enumerate(menus.seen[menus.seen_starts[i] : menus.seen_starts[i + 1]]):
+        level = menus.effect[item]
+        for entry in range(menus.entry_starts[item], menus.entry_starts[item + np.uint32(1)]):
+            k = menus.term[entry]
+            if room.varies[k]:
+                room.varying[count] = entry
+                count += 1
+            else:
+                level += menus.value[entry] * (tastes[k, 0] + request.shifts[n, k])
+        room.level[u] = level
+        room.varying_starts[u + 1] = count
+
+
+@step
 def _read_items(zero: Lanes, menus: RuleMenus, seen: Array, room: Room) -> None:
     """Fills the nests' and the items' arrays."""
     for nest in range(len(menus.rho_term)):
         softness = 1.0 - load_like(zero, room.tastes, menus.rho_term[nest])
         store(room.softness, nest, softness)
         store(room.sharpness, nest, 1.0 / softness)
-        store(room.top, nest, zero - np.inf)
     n_scales = menus.scale_values.shape[1]
     scale = zero + 1.0
     scale_row = -1
     for u in range(len(seen)):
-        item = seen[u]
-        utility = zero + menus.effect[item]
-        for entry in range(menus.entry_starts[item], menus.entry_starts[item + np.uint32(1)]):
+        utility = zero + room.level[u]
+        for position in range(room.varying_starts[u], room.varying_starts[u + 1]):
+            entry = room.varying[position]
             utility += menus.value[entry] * load_like(zero, room.tastes, menus.term[entry])
         if n_scales:
-            if menus.item_scale[item] != scale_row:
-                scale_row = menus.item_scale[item]
+            if menus.item_scale[seen[u]] != scale_row:
+                scale_row = menus.item_scale[seen[u]]
                 log_scale = zero
                 for g in range(n_scales):
                     slope = load_like(zero, room.tastes, len(room.tastes) - n_scales + g)
@@ -125,16 +150,10 @@ def _read_items(zero: Lanes, menus: RuleMenus, seen: Array, room: Room) -> None:
             utility *= scale
             store(room.scale, u, scale)
         store(room.utility, u, utility)
-        store(room.residual, u, zero)
-        nest = menus.item_nest[item]
-        if nest != ALONE:
-            sharpened = utility * load_like(zero, room.sharpness, nest)
-            store(room.item_odds, u, sharpened)
-            store(room.top, nest, larger(load_like(zero, room.top, nest), sharpened))
     for u in range(len(seen)):
         nest = menus.item_nest[seen[u]]
         if nest != ALONE:
-            store(room.item_odds, u, exp(load_like(zero, room.item_odds, u) - load_like(zero, room.top, nest)))
+            store(room.item_odds, u, exp(load_like(zero, room.utility, u) * load_like(zero, room.sharpness, nest)))
 
 
 @step
@@ -148,13 +167,13 @@ def _within_nests(zero: Lanes, menus: RuleMenus, first_group: int, n_groups: int
         if nest == ALONE:
             store(room.inclusive, g, load_like(zero, room.utility, place[first]))
             continue
-        shift = load_like(zero, room.top, nest)
+        shift = zero
         total = zero
         for j in range(first, last):
             odds = load_like(zero, room.item_odds, place[j])
             store(room.odds, j, odds)
             total += odds
-        if any_above(zero - total, -_TINY):  # these rows lie far below an item of another visit
+        if any_above(total, 1 / _TINY) or any_above(zero - total, -_TINY):
             sharpness = load_like(zero, room.sharpness, nest)
             shift = zero - np.inf
             total = zero
@@ -260,23 +279,37 @@ def _list_moves(zero: Lanes, menus: RuleMenus, item: int, u: int, by_rho: Lanes,
 
 
 @step
-def _add_items(zero: Lanes, menus: RuleMenus, seen: Array, with_information: bool, room: Room) -> None:
-    """Their residuals times their moves, to the gradient. Under a scale, utility has second derivatives too."""
-    n_terms = len(room.tastes)
+def _add_items(zero: Lanes, menus: RuleMenus, seen: Array, room: Room) -> None:
+    """Their residuals times their moves, to the gradient."""
     n_scales = menus.scale_values.shape[1]
     for u in range(len(seen)):
         item = seen[u]
         residual = load_like(zero, room.residual, u)
+        times_utility = residual * load_like(zero, room.utility, u)
         nest = menus.item_nest[item]
-        sharpened = zero if nest == ALONE else load_like(zero, room.sharpness, nest) * load_like(zero, room.utility, u)
-        for move in range(_list_moves(zero, menus, item, u, sharpened, room)):
+        if nest != ALONE:
+            _add(room.gradient, menus.rho_term[nest], times_utility * load_like(zero, room.sharpness, nest))
+        for g in range(n_scales):
+            value = menus.scale_values[menus.item_scale[item], g]
+            _add(room.gradient, len(room.tastes) - n_scales + g, value * times_utility)
+        if n_scales:
+            residual *= load_like(zero, room.scale, u)
+        for entry in range(menus.entry_starts[item], menus.entry_starts[item + np.uint32(1)]):
+            _add(room.gradient, menus.term[entry], menus.value[entry] * residual)
+
+
+@step
+def _add_curved_utility(zero: Lanes, menus: RuleMenus, seen: Array, room: Room) -> None:
+    """Under a scale, utility has second derivatives: the scale's values times its moves, but for rho's."""
+    n_terms = len(room.tastes)
+    n_scales = menus.scale_values.shape[1]
+    for u in range(len(seen)):
+        for move in range(_list_moves(zero, menus, seen[u], u, zero, room)):
             k = room.move_terms[move]
-            part = residual * load_like(zero, room.moves, move)
-            _add(room.gradient, k, part)
-            if with_information and (nest == ALONE or k != menus.rho_term[nest]):
-                for g in range(max(k - (n_terms - n_scales), 0), n_scales):
-                    value = menus.scale_values[menus.item_scale[item], g]
-                    _add(room.information, (n_terms - n_scales + g) * n_terms + k, -value * part)
+            part = load_like(zero, room.residual, u) * load_like(zero, room.moves, move)
+            for g in range(max(k - (n_terms - n_scales), 0), n_scales):
+                value = menus.scale_values[menus.item_scale[seen[u]], g]
+                _add(room.information, (n_terms - n_scales + g) * n_terms + k, -value * part)
 
 
 @step
@@ -378,6 +411,8 @@ def _run_tile(zero: Lanes, menus: RuleMenus, request: Request, n: int, first_typ
     with_gradient = with_information or len(request.gradient) > 0
     for k in range(len(room.tastes)):
         store(room.gradient, k, zero)
+    for u in range(len(seen) if with_gradient else 0):
+        store(room.residual, u, zero)
     for pair in range(len(room.information) if with_information else 0):
         store(room.information, pair, zero)
     _read_items(zero, menus, seen, room)
@@ -413,7 +448,8 @@ def _run_tile(zero: Lanes, menus: RuleMenus, request: Request, n: int, first_typ
             if nest != ALONE:
                 logs += count * _log_within(zero, nest, g, place[j], room)
                 count *= load_like(zero, room.sharpness, nest)
-            _add(room.residual, place[j], count)
+            if with_gradient:
+                _add(room.residual, place[j], count)
         counts += visit_count
 
         if with_gradient:
@@ -425,7 +461,9 @@ def _run_tile(zero: Lanes, menus: RuleMenus, request: Request, n: int, first_typ
             first_offer = menus.offer_starts[visit] - menus.offer_starts[menus.visit_starts[i]]
             _write_probabilities(zero, menus, visit, weights, first_type, out[first_offer:], room)
     if with_gradient:
-        _add_items(zero, menus, seen, with_information, room)
+        _add_items(zero, menus, seen, room)
+    if with_information and menus.scale_values.shape[1]:
+        _add_curved_utility(zero, menus, seen, room)
     store(room.result, 0, counts if len(request.ratios) else logs - log(product))
 
 
@@ -456,6 +494,7 @@ def _run(zero: Lanes, menus: RuleMenus, request: Request, room: Room) -> None:
     first_offer = 0
     for n in range(len(request.consumers)):
         tastes = request.tastes[n if len(request.tastes) > 1 else 0]
+        _split_items(menus, request, n, room)
         for first_type in range(0, all_types, width):
             n_types = min(width, all_types - first_type)
             for k in range(n_terms):

@@ -99,13 +99,20 @@ class RuleHistories:
     def _room(self, width: int, with_information: bool) -> Room:
         n_terms = self.design.n_terms
         sizes = dict.fromkeys(["tastes", "gradient", "group_mean", "visit_mean", "moves"], n_terms)
-        sizes |= dict.fromkeys(["sharpness", "softness", "top"], len(self._menus.rho_term))
+        sizes |= dict.fromkeys(["sharpness", "softness"], len(self._menus.rho_term))
         sizes |= dict.fromkeys(["utility", "scale", "item_odds", "residual"], self._most_seen)
         sizes |= dict.fromkeys(["odds", "logsum", "total", "inclusive", "share", "chosen"], self._most_rows)
         sizes |= {"information": n_terms**2 if with_information else 0, "result": 1}
         tiles = empty_tiles(sum(sizes.values()), width=width)
         parts = np.split(tiles, np.cumsum(list(sizes.values()))[:-1])
-        return Room(move_terms=np.empty(n_terms, dtype=np.int64), **dict(zip(sizes, parts, strict=True)))
+        return Room(
+            varies=np.empty(n_terms, dtype=bool),
+            level=np.empty(self._most_seen),
+            varying_starts=np.zeros(self._most_seen + 1, dtype=np.uint64),
+            varying=np.empty(self._most_seen * n_terms, dtype=np.uint32),
+            move_terms=np.empty(n_terms, dtype=np.int64),
+            **dict(zip(sizes, parts, strict=True)),
+        )
 
 
 def _menus(design: Design) -> RuleMenus:

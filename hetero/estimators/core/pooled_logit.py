@@ -7,7 +7,7 @@ from hetero.caching import cached_property
 from hetero.estimators.core.fixed_coefficients import Fixed
 from hetero.inference.influence import VAST_VARIANCE, classical_variances, invert_curvature
 from hetero.likelihood.blocks import Likelihood
-from hetero.likelihood.maximize import Bounds, Objective, Optimum, maximize
+from hetero.likelihood.maximize import Objective, Optimum, maximize
 from hetero.model.encoding import NEVER_VARIES, Encoding
 from hetero.model.identification import require_independent
 
@@ -30,15 +30,20 @@ class PooledLogit:
         parameter = one_group[:, None] + np.arange(self._size)
         return self._likelihood.assigned_objective(one_group, parameter, with_scores=with_scores)
 
+    def _start(self, iterations: int) -> Array:
+        """Nests and a scale start from the logit, since the choices say nothing of a scale while utility is zero."""
+        design = self._likelihood.design
+        if design.rule is None:
+            return np.zeros(self._size)
+        fixed = self._fixed
+        values = np.where(self._is_rule & ~fixed.pinned, 0.0, fixed.values)
+        without_rule = fixed._replace(values=values, pinned=fixed.pinned | self._is_rule)
+        plain = PooledLogit(Likelihood(design._replace(rule=None)), without_rule, self._random)
+        return plain.fit(iterations, with_scores=False).parameters
+
     def fit(self, iterations: int, *, with_scores: bool) -> Optimum:
         bounds = self._fixed.bounds(self._size)
-        objective = self._objective(with_scores=False)
-        start = np.zeros(self._size)
-        if self._is_rule.any():  # while utility is zero, the choices say nothing of its scale
-            start = bounds.clip(start)
-            plain = Bounds(*(np.where(self._is_rule, start, side) for side in bounds))
-            start = maximize(objective, start, plain, iterations=iterations).parameters
-        optimum = maximize(objective, start, bounds, iterations=iterations)
+        optimum = maximize(self._objective(with_scores=False), self._start(iterations), bounds, iterations=iterations)
         optimum = optimum._replace(runaway=_without_finite_estimate(optimum))
         if with_scores:
             return optimum._replace(point=self._objective(with_scores=True)(optimum.parameters, True))

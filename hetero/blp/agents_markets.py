@@ -13,6 +13,7 @@ from hetero.blp.kept_search import Fitted
 from hetero.blp.supply import stated_ownership
 from hetero.errors import DataError, HeteroWarning
 from hetero.markets.baseline import Baseline
+from hetero.markets.market_rule import MarketRule
 from hetero.markets.population import LocalMarket, Population, Sampling
 from hetero.results.fitted_markets import FittedOffers, market_terms
 
@@ -85,9 +86,8 @@ def agents_population(fitted: Fitted, positions: Array, doubts: tuple[HeteroWarn
         return Sampling(influence, fitted.covariance, derivatives, fitted.degrees, False, growth)
 
     terms = market_terms(setting.encoding, tables)
-    return Population(
-        tables.consumers, tastes.values, weights, doubts, cache(sampling), True, specification.nesting, terms
-    )
+    rule = MarketRule.of_nests(specification.nesting, len(terms.names))
+    return Population(tables.consumers, tastes.values, weights, doubts, cache(sampling), True, rule, terms)
 
 
 def agents_markets(
@@ -102,9 +102,7 @@ def agents_markets(
     visits = setting.visits
     shocks = fitted.mean_utilities[setting.rows.inside] - setting.terms @ fitted.linear
     assert population.terms is not None
-    offers = FittedOffers(
-        setting.encoding, population.terms, tables, positions, nesting=specification.nesting, **options
-    )
+    offers = FittedOffers(setting.encoding, population.terms, tables, positions, rule=population.rule, **options)
     ownership = None
     if options["ownership"] is None and options["firm"] == "firm":
         with suppress(DataError):  # the fit has warned of columns that are no ownership matrix

@@ -10,12 +10,14 @@ if TYPE_CHECKING:
 def fitted_levels(fit: "Fit", product: str | None, consumer: str | None = None, *, is_wide: bool = False) -> "Levels":
     """`product` and `consumer` are the new file's columns of ids."""
     from hetero.files.column_names import folded
+    from hetero.model.nesting import nest_columns
 
     tables = fit._tables
     encoding = fit._tastes.encoding
-    columns = {
-        name: tables.products[name] for name in (*encoding.categories, fit.model.nests) if name in tables.products
-    }
+    labelled = [*encoding.categories, *(() if fit.model.nests is None else nest_columns(fit.model.nests))]
+    if encoding.rule is not None:
+        labelled += encoding.rule.occasion_columns
+    columns = {name: tables.products[name] for name in labelled if name in tables.products}
     for traits in encoding.traits:
         columns |= {name: tables.consumers[name] for name in traits.categories if name in tables.consumers}
     columns |= dict.fromkeys([product or "product", "like"], tables.products["product"])

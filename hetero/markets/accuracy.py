@@ -181,8 +181,8 @@ def market_measures(choices: Choices, precision: Precision) -> Measures:
         return measures
     if demand.has_outside:
         measures[SURPLUS] = precision.averages(choices.surplus, demand.weights)
-    tastes = demand.tastes[:, : len(demand.terms.names)]
-    payments = np.full(tastes.T.shape, np.nan) if choices.upward_share else tastes.T / choices.utility_of_money
+    tastes = demand.scaled(demand.tastes[:, : len(demand.terms.names)].T)
+    payments = np.full(tastes.shape, np.nan) if choices.upward_share else tastes / choices.utility_of_money
     measures[PAYMENTS] = precision.averages(payments, demand.weights)
     return measures
 

@@ -1,16 +1,16 @@
 """One market's demand at any prices. Shapes: J products, A agents (taste vectors), K terms."""
 
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 import pandas as pd
 
 from hetero.arrays import Array
 from hetero.caching import cached_property
-from hetero.likelihood.choice_rule import NestedChoice, Nests, choose
+from hetero.likelihood.choice_rule import NestedChoice, Nests
+from hetero.markets.market_rule import MarketRule, agents_choice
 from hetero.model.curves import TermCurve, Terms
-from hetero.model.nesting import Nesting
 
 
 class Shelf:
@@ -42,7 +42,7 @@ class Shelf:
 
 @dataclass(frozen=True, eq=False)
 class Demand:
-    """After the K terms, `tastes` holds whatever else the estimates move: each nest's rho, then `utility_columns`."""
+    """After the K terms, `tastes` holds whatever else the estimates move: the `rule`, then `utility_columns`."""
 
     shelf: Shelf
     terms: Terms
@@ -53,8 +53,7 @@ class Demand:
     curve: TermCurve  # along price
     has_outside: bool
     absorbs_effects: bool = False  # then xi holds fixed effects, and zero is no typical value of it
-    nesting: Nesting | None = None
-    nest: Array | None = None  # (J,) codes
+    rule: MarketRule = field(default_factory=MarketRule)
     utility_columns: Array | None = None  # (J,) of `tastes`, with each agent's further utility from that product
     profile: Array | None = None  # (A,) if consumers bring columns of their own: see `ConsumerColumns`
     share_at_zero: float = 0.0  # of the population, whose price coefficient is piled up against a bound of zero
@@ -71,24 +70,30 @@ class Demand:
     @property
     def attributes(self) -> tuple[str, ...]:
         """The columns on which choices depend."""
-        return (*self.terms.attributes, *(() if self.nesting is None else self.nesting.columns))
+        return (*self.terms.attributes, *self.rule.columns)
 
     @cached_property
     def _fixed(self) -> Array:
         values = self.curve.values.copy()
         values[:, self.curve.moving] = 0.0
-        fixed = self.times_tastes(values, slice(values.shape[1])) + self.xi[:, None]
+        fixed = self.times_tastes(values, slice(values.shape[1])) + self.scaled(self.xi[:, None])
         return fixed if self.utility_columns is None else fixed + self.tastes[:, self.utility_columns].T
 
     @cached_property
     def nests(self) -> Nests | None:
-        if self.nesting is None or self.nest is None or not len(self.nest):
-            return None
-        return fitted_nests(self.nesting, self.nest, self.tastes[0, len(self.terms.names) :])
+        return self.rule.nests(self.tastes)
+
+    @cached_property
+    def _scales(self) -> Array | None:
+        return self.rule.scales(self.tastes)
+
+    def scaled(self, by_agent: Array) -> Array:
+        """(..., A) times each agent's scale of utility."""
+        return by_agent if self._scales is None else by_agent * self._scales
 
     def times_tastes(self, values: Array, terms: slice | Array) -> Array:
-        """(J, A) from the values of these terms in the rows of a curve."""
-        return self.curve.times_tastes(values, self.tastes[:, terms], self.profile)
+        """(J, A) utility from the values of these terms in the rows of a curve."""
+        return self.scaled(self.curve.times_tastes(values, self.tastes[:, terms], self.profile))
 
     def take(self, rows: Array) -> "Demand":
         return replace(
@@ -96,7 +101,7 @@ class Demand:
             shelf=self.shelf.take(rows),
             xi=self.xi[rows],
             curve=self.curve.take(rows),
-            nest=None if self.nest is None else self.nest[rows],
+            rule=self.rule.take(rows),
             utility_columns=None if self.utility_columns is None else self.utility_columns[rows],
         )
 
@@ -107,22 +112,16 @@ class Demand:
             self.take(np.append(np.arange(len(self.xi)), like)),
             shelf=shelf,
             curve=self.curve.joined(curve),
-            nest=None if self.nesting is None else self.nesting.codes(shelf.products),
+            rule=self.rule if self.rule.nesting is None else self.rule.among_new(shelf.products),
         )
 
     def chances(self, utilities: Array) -> Array:
-        return choose(utilities, self.nests, has_outside=self.has_outside).probabilities
+        return agents_choice(utilities, self.nests, self.has_outside).probabilities
 
     def utility(self, prices: Array) -> tuple[Array, Array]:
         """(J, A) utilities and their derivatives in the own price."""
         values, slopes = self.curve(prices)
         return self._fixed + self.times_tastes(values, self.curve.moving), self.times_tastes(slopes, self.curve.moving)
-
-
-def fitted_nests(nesting: Nesting, codes: Array, rho: Array) -> Nests:
-    """`rho` begins with those of the known nests. A new nest has the common one."""
-    known = len(nesting.labels)
-    return Nests(codes, np.pad(rho[:known], (0, max(codes.max() + 1 - known, 0)), mode="edge"))
 
 
 class Choices:
@@ -132,7 +131,7 @@ class Choices:
         self.demand = demand
         self.prices = prices
         self.utilities, self.slopes = demand.utility(prices)
-        self._choice = choose(self.utilities, demand.nests, has_outside=demand.has_outside)
+        self._choice = agents_choice(self.utilities, demand.nests, demand.has_outside)
         self.nested = self._choice if isinstance(self._choice, NestedChoice) else None
         self.probabilities = self._choice.probabilities
         self.logsums = self._choice.logsums
@@ -141,6 +140,10 @@ class Choices:
     def jacobian(self, slopes: Array | float) -> Array:
         """(J, J) quantity j's derivative in something of product k that moves its utilities by `slopes`."""
         return self._choice.jacobian(self.demand.weights, slopes)
+
+    def moves(self, in_utility: Array) -> Array:
+        """(J, A) of the probabilities, to first order."""
+        return self.probabilities * self._choice.growth(in_utility)
 
     def marginal_diversion(self) -> Array:
         """Row j: where the buyers go whom a higher price of j loses. The diagonal is the outside good."""

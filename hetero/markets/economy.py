@@ -203,7 +203,8 @@ class Economy:
         if (nested := choices.nested) is None:
             return gaps
         in_nest = (stakes * nested.nests.together) @ nested.within
-        return gaps + (nested.nests.sharpness - 1)[:, None] * (margins[:, None] - in_nest)
+        sharpness = nested.nests.sharpness.reshape(len(margins), -1)  # in a posterior's draws it differs by agent
+        return gaps + (sharpness - 1) * (margins[:, None] - in_nest)
 
     def conditions(self, choices: Choices) -> Array:
         """(J, A) each agent's part of the first-order conditions."""

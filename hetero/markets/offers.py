@@ -15,8 +15,8 @@ from hetero.files.columns import numbers, positions_in, require_columns
 from hetero.markets.demand import Demand, Shelf
 from hetero.markets.economy import Economy
 from hetero.markets.ids import as_index
+from hetero.markets.market_rule import MarketRule
 from hetero.model.curves import TermCurve, Terms
-from hetero.model.nesting import Nesting
 
 
 class Offers:
@@ -30,7 +30,7 @@ class Offers:
         firm: str,
         ownership: Any,
         costs: Any,
-        nesting: Nesting | None = None,
+        rule: MarketRule,
     ) -> None:
         self._products = products
         self._terms = terms
@@ -41,8 +41,7 @@ class Offers:
         self._prices = np.zeros(len(products)) if price is None else numbers(products[price])
         self._owners = _owners(products, firm)
         self._stated_costs = costs
-        self._nesting = nesting
-        self._nest = None if nesting is None else nesting.codes(products)
+        self._rule = rule.among(products)
         self.opt_out = np.zeros(len(products), dtype=bool)
 
     def find_opt_out(self, *, by_name_only: bool = False) -> None:
@@ -73,8 +72,7 @@ class Offers:
     def demand(self, rows: slice, xi: Array, tastes: Array, weights: Array, **flags: Any) -> Demand:
         shelf = self._shelf.take(rows)
         curve = self.curve.take(rows)
-        nests: dict[str, Any] = {} if self._nest is None else {"nesting": self._nesting, "nest": self._nest[rows]}
-        return Demand(shelf, self._terms, self._price, xi, tastes, weights, curve, **flags | nests)
+        return Demand(shelf, self._terms, self._price, xi, tastes, weights, curve, rule=self._rule.take(rows), **flags)
 
     def economy(self, label: object | None, demand: Demand, rows: slice) -> Economy:
         ownership = _ownership(self._ownership, demand.labels)

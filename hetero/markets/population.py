@@ -1,7 +1,7 @@
 """Who shops in some markets: consumers, the agents who stand for their tastes, and the error in both."""
 
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -14,8 +14,8 @@ from hetero.errors import DataError, HeteroWarning, ModelError, listing, suggest
 from hetero.files.columns import complete, identifiers, positions_in
 from hetero.markets.accuracy import Precision
 from hetero.markets.economy import Economy
+from hetero.markets.market_rule import MarketRule
 from hetero.model.curves import Terms
-from hetero.model.nesting import Nesting
 
 CREDIBLE = (0.025, 0.975)
 _FELT = 0.05  # standard errors, for one unit of utility
@@ -71,7 +71,7 @@ class Population:
     warnings: tuple[HeteroWarning, ...] = ()  # that hold for everything computed from them
     sampling: Callable[[], Sampling | PosteriorDraws | None] | None = None  # on demand; None if errors are infinite
     matches_shares: bool = False
-    nesting: Nesting | None = None
+    rule: MarketRule = field(default_factory=MarketRule)
     terms: Terms | None = None  # of a fit's utility, with any columns that consumers bring
     profile: Array | None = None  # (A,) as in `Demand`
     finer: Callable[[int], "Population | None"] | None = None  # at a level from 1 on, and without `sampling`

@@ -12,6 +12,7 @@ from scipy import sparse
 from hetero.arrays import Array
 from hetero.errors import DataError, DataWarning, ModelError, listing
 from hetero.files.columns import as_text, numbers, require_columns
+from hetero.markets.market_rule import MarketRule
 from hetero.markets.offers import Offers
 from hetero.markets.population import LocalMarket, Population
 from hetero.model.curves import Terms
@@ -53,7 +54,7 @@ def stated_market(
     nesting = None if nests is None else Nesting.learn(nests, products, not isinstance(rho, Mapping | pd.Series))
     if nesting is not None:
         values = np.hstack([values, np.tile(nesting.stated(rho), (len(values), 1))])
-    offers = Offers(products, terms, price, nesting=nesting, **options)
+    offers = Offers(products, terms, price, rule=MarketRule.of_nests(nesting, len(names)), **options)
     offers.find_opt_out(by_name_only=True)
     if has_outside and offers.opt_out.any():
         message = (

@@ -25,7 +25,7 @@ def require_determined(encoding: Encoding, fitted: Tables, products: pd.DataFram
     """
     if len(encoding.references) <= _ordinary_references(encoding):
         return
-    names = (*encoding.terms, *encoding.references)
+    names = (*encoding.utility_terms, *encoding.references)
     relations = _relations(encoding, fitted)
     evaluated = evaluate(encoding.model.utility, products, "utility", categories=encoding.categories)
     evaluated.require_seen(encoding.seen, products)
@@ -61,7 +61,7 @@ def _ordinary_references(encoding: Encoding) -> int:
     n_categoricals = sum(_is_categorical(term, encoding.categories) for term in terms)
     if encoding.has_outside and "Intercept" not in encoding.terms:
         n_categoricals -= 1  # one of them stands in for the intercept
-    n_fixed = np.count_nonzero(~np.isnan(encoding.fixed_values))  # each may serve as a reference
+    n_fixed = np.count_nonzero(~np.isnan(encoding.fixed_values) & encoding.is_utility)  # each may serve as a reference
     return max(n_categoricals - int(n_fixed), 0)
 
 
@@ -72,8 +72,8 @@ def _is_categorical(term: Term, categories: frozenset[str]) -> bool:
 
 def _relations(encoding: Encoding, fitted: Tables) -> Array:
     """(terms + references, references) weights of the sums of columns that never vary within a fitted choice set."""
-    names = (*encoding.terms, *encoding.references)
-    n_terms = len(encoding.terms)
+    names = (*encoding.utility_terms, *encoding.references)
+    n_terms = len(encoding.utility_terms)
     evaluated = encoding.evaluated(fitted)
     differences = from_origin(evaluated.select(names), fitted.market_starts, encoding.has_outside)
     gram, _ = variation(differences, fitted)

@@ -51,6 +51,7 @@ class Terms:
     categories: frozenset[str] | None = None
     consumer_columns: ConsumerColumns | None = None
     check_combinations: Callable[[pd.DataFrame, Array], None] | None = None  # of new products, with market starts
+    rule_columns: tuple[str, ...] = ()  # that a panel's nests or scale read
 
     @property
     def attributes(self) -> tuple[str, ...]:
@@ -83,6 +84,11 @@ class TermCurve:
         parsed = parse(terms.formula, "utility")
         products = terms.for_each_profile(products)
         self.n_profiles = terms.n_profiles
+        if attribute in terms.rule_columns:
+            raise ModelError(
+                f"The model's nests or scale read '{attribute}', so a change in it is more than one in utility. Use "
+                "another attribute, or compare the fit's predictions at two values of this one."
+            )
         if attribute is not None and attribute not in parsed.columns:
             raise ModelError(f"Utility does not depend on '{attribute}'. {suggestion(attribute, parsed.columns)}")
         if attribute in (*parsed.labels, *(terms.categories or ())) or (

@@ -20,6 +20,7 @@ from hetero.errors import DataError, ModelError, listing, setting, suggestion
 from hetero.files.columns import where
 from hetero.model import references
 from hetero.model.formula import parse, term_columns
+from hetero.model.formula_columns import evaluate
 from hetero.model.model import Model
 from hetero.model.nesting import Nesting
 from hetero.model.traits import Traits
@@ -78,6 +79,18 @@ class Rule:
             units[first : first + len(self.occasion_scale.names)] = self.occasion_scale.scale
         return units
 
+    @property
+    def occasion_columns(self) -> tuple[str, ...]:
+        """Those that the scale reads from a table of products."""
+        return () if self.occasion_scale is None else parse(self.occasion_scale.formula, "scale").columns
+
+    @property
+    def columns(self) -> tuple[str, ...]:
+        """All that the nests and the scale read."""
+        of_nests = () if self.nesting is None else self.nesting.columns
+        of_consumers = () if self.consumer_scale is None else parse(self.consumer_scale.formula, "scale").columns
+        return (*of_nests, *self.occasion_columns, *of_consumers)
+
     def nests_of(self, products: pd.DataFrame) -> tuple[Array, Array]:
         """Each row's nest or ALONE, and the position of each nest's rho. A new nest has the common one."""
         if self.nesting is None:
@@ -95,6 +108,16 @@ class Rule:
         if self.consumer_scale is not None:
             columns.append(np.ones((len(tables.markets), 1)))
         return np.hstack(columns)
+
+    def scale_terms_of(self, names: list[str], fitted: Tables) -> list[int]:
+        """The positions in `scale_names` of the terms that read any of these columns of the occasions."""
+        coded = self.occasion_scale
+        assert coded is not None
+        columns = evaluate(
+            coded.formula, _occasions(coded.formula, fitted), "scale", categories=coded.categories
+        ).columns
+        reading = {column.name for column in columns if set(term_columns(column.term)) & set(names)}
+        return [position for position, name in enumerate(coded.names) if name in reading]
 
 
 def learn_rule(model: Model, tables: Tables) -> Rule | None:

@@ -428,7 +428,8 @@ class Fit:
         ----------
         products : DataFrame
             The model's attributes, with ids as the index or in a column `product`. A column `like` lets a new product
-            borrow a fitted one's effect, and a column `xi` adds to utility.
+            borrow a fitted one's effect, and a column `xi` adds to utility. Nests need their column. Each consumer has
+            their own scale, and an occasion's column of the scale is at its reference level unless the table has it.
         by : str or Series, optional
             A column of the consumers, or their labels. Each segment then gets its own shares.
         intervals : bool

@@ -14,7 +14,7 @@ from hetero.arrays import Array, take_segments
 from hetero.data.tables import OUTSIDE, Tables
 from hetero.errors import DataError, ModelError, listing
 from hetero.files.columns import as_list, positions_in
-from hetero.likelihood.choice_rule import choose
+from hetero.likelihood.choice_rule import Nests, choose
 from hetero.markets.baseline import Baseline
 from hetero.markets.demand import Demand
 from hetero.markets.economy import Economy
@@ -29,6 +29,7 @@ from hetero.results.own_tastes import OwnTastes
 from hetero.results.tastes import Tastes
 from hetero.share_inversion.equations import Prediction
 from hetero.share_inversion.factors import Exponentials, Probabilities
+from hetero.share_inversion.nested import NestedPrediction
 from hetero.share_inversion.solver import InversionFailure, matched
 
 
@@ -52,7 +53,15 @@ def market_positions(tables: Tables, labels: Any) -> Array:
 
 
 def fitted_terms(encoding: Encoding) -> Terms:
-    return Terms(encoding.model.utility, encoding.terms, encoding.seen, encoding.categories)
+    terms = Terms(encoding.model.utility, encoding.utility_terms, encoding.seen, encoding.categories)
+    return terms if encoding.rule is None else replace(terms, rule_columns=encoding.rule.columns)
+
+
+def scale_values(encoding: Encoding, tables: Tables) -> Array:
+    """(markets, G) in the data's units: what the agents' last tastes multiply in the log scale."""
+    if (rule := encoding.rule) is None:
+        return np.zeros((len(tables.markets), 0))
+    return rule.scale_values(tables) * rule.units[len(rule.rho_names) :]
 
 
 def market_terms(encoding: Encoding, tables: Tables, consumer_columns: ConsumerColumns | None = None) -> Terms:
@@ -72,6 +81,7 @@ class FittedOffers(Offers):
                 )
         self._fitted_rows, self._starts = take_segments(tables.market_starts, markets)
         self._labels = tables.markets[markets]
+        self._scale_values = scale_values(encoding, tables)[markets]
         products = tables.products.iloc[self._fitted_rows]
         products = products.set_axis(pd.Index(np.asarray(products["product"]), name="product"))
         super().__init__(products, terms, encoding.model.price, **options)
@@ -85,7 +95,8 @@ class FittedOffers(Offers):
     def demand_at(self, place: int, shocks: Array, tastes: Array, weights: Array, **options: Any) -> Demand:
         """`shocks` are by row of all the fit's products."""
         rows = self._rows(place)
-        return self.demand(rows, shocks[self._fitted_rows[rows]], tastes, weights, **self._flags, **options)
+        demand = self.demand(rows, shocks[self._fitted_rows[rows]], tastes, weights, **self._flags, **options)
+        return replace(demand, rule=demand.rule.scaled(self._scale_values[place]))
 
     def economy_at(self, place: int, demand: Demand) -> Economy:
         return self.economy(self._labels[place], demand, self._rows(place))
@@ -93,14 +104,21 @@ class FittedOffers(Offers):
 
 def _reproducing(demand: Demand, shares: Array, label: object) -> Demand:
     """With the shocks at which these very agents have these shares. The fit's own are close."""
-    utilities = demand.times_tastes(demand.curve.values, slice(None))
+    utilities = demand.times_tastes(demand.curve.values, slice(len(demand.terms.names)))
+    utilities = np.pad(utilities, ((0, 1), (0, 0)))  # the outside good
     weights = demand.weights / demand.weights.sum()
-    with_outside = choose(np.pad(utilities, ((0, 1), (0, 0))), has_outside=False).probabilities
-    factors = Exponentials(np.ones((1, len(shares) + 1, 1)), with_outside[None])
     start = np.append(demand.xi, 0.0)[None]
     target = np.append(shares, 0.0)[None]
+    if (nests := demand.nests) is None:
+        factors = Exponentials(
+            np.ones((1, len(utilities), 1)), choose(utilities, has_outside=False).probabilities[None]
+        )
+        prediction = Prediction(Probabilities(factors, start), weights[None, None], target, target > 0)
+    else:
+        with_outside = Nests(np.append(nests.codes, len(nests.rho))[None], np.append(nests.rho, 0.0))
+        prediction = NestedPrediction(with_outside, utilities[None], start, weights[None], target, target > 0)
     try:
-        found = matched(Prediction(Probabilities(factors, start), weights[None, None], target, target > 0))
+        found = matched(prediction)
     except InversionFailure:
         raise DataError(
             f"The share inversion failed in market {listing([label])}. Check its shares and attributes for outliers."
@@ -143,13 +161,17 @@ class FittedMarkets:
         assert population.terms is not None
         if population.terms.consumer_columns is not None:
             population.terms.consumer_columns.require_unambiguous()
-        self._offers = FittedOffers(tastes.encoding, population.terms, tables, self._positions, **options)
+        self._offers = FittedOffers(
+            tastes.encoding, population.terms, tables, self._positions, rule=population.rule, **options
+        )
         effects = tastes.effects
         self._shocks = np.zeros(len(tables.products)) if effects is None else effects.shocks
         self._shares = None if effects is None else effects.shares
         self._purchases = _purchases(tables) if effects is not None and effects.are_own else None
         # In a long or wide table each market has one visitor, and the whole panel stands in as its customers.
         self._is_long = np.diff(self._occasions.indptr).max() == 1
+        if self._is_long:
+            _require_shared_scale(tastes.encoding, tables)
         self._volumes = self._occasions[market_positions(tables, None)].sum(axis=0)
         self._whole_panel: dict[tuple[int, float], _Customers] = {}
 
@@ -195,6 +217,16 @@ class FittedMarkets:
             demand = _reproducing(demand, self._shares[rows], self._tables.markets[market])
         bought = None if self._purchases is None else sparse.csr_array(self._purchases[:, rows])
         return LocalMarket(self._offers.economy_at(place, demand), customers.agents, customers.occasions, bought, place)
+
+
+def _require_shared_scale(encoding: Encoding, tables: Tables) -> None:
+    """An occasion's part of the scale holds for all who stand in as its customers."""
+    columns = () if encoding.rule is None else encoding.rule.occasion_columns
+    if personal := [name for name in columns if name in tables.consumers]:
+        raise ModelError(
+            f"The scale joins the consumers' column {listing(personal)} with one of the occasions, so a market's other "
+            "customers have no scale there. Use the two as separate terms, or use fit.elasticities."
+        )
 
 
 def _purchases(tables: Tables) -> sparse.csc_array:

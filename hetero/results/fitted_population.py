@@ -9,6 +9,7 @@ from scipy import sparse
 from hetero.arrays import Array
 from hetero.errors import HeteroWarning
 from hetero.inference.population import Estimates
+from hetero.markets.market_rule import MarketRule
 from hetero.markets.population import Population
 from hetero.model.consumer_columns import find_consumer_columns
 from hetero.results.contract import TasteSpecification
@@ -57,6 +58,7 @@ def fitted_population(
         (*doubts, *agents.warnings),
         None if agents.sampling is None else cache(agents.sampling),
         matches_shares=response.tastes.effects is not None,
+        rule=MarketRule.of_panel(encoding),
         terms=market_terms(encoding, tables, brought),
         profile=of_agents(weights),
     )

@@ -10,10 +10,13 @@ from hetero.errors import DataError, setting
 from hetero.files.columns import as_text
 from hetero.model.formula import parse
 from hetero.model.model import Model
+from hetero.model.nesting import nest_columns
 
 
 def made_comparable(new: Tables, fitted: Tables, model: Model) -> Tables:
     columns = parse(model.utility, "utility").columns
+    if model.nests is not None:
+        columns += nest_columns(model.nests)
     _require_same_outside(new, fitted)
     if fitted.has_product_ids and not new.has_product_ids and "product" in columns:
         raise DataError(f"The model tells products apart, so give the column of their ids with {setting('product')}.")

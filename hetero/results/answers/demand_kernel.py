@@ -6,6 +6,8 @@ import numpy as np
 
 from hetero.arrays import Array
 from hetero.compute.compiled import dot, exp, kernel
+from hetero.likelihood.nested_kernel import fill_nested_choice
+from hetero.model.rule import ALONE
 
 _AGENTS_AT_ONCE = 256
 
@@ -19,6 +21,10 @@ class OfferedProducts(NamedTuple):
     slopes: Array  # (R, moving) their derivatives in it
     product: Array  # (R,) codes, below P
     has_outside: bool
+    # As in `MarketRule`, and empty for the plain logit.
+    nest: Array = np.zeros(0, dtype=np.int64)  # (R,)
+    rho_columns: Array = np.zeros(0, dtype=np.int64)
+    scale_values: Array = np.zeros((0, 0))  # (markets, G)
 
 
 class Visits(NamedTuple):
@@ -31,17 +37,59 @@ class Visits(NamedTuple):
 
 
 @kernel
+def _to_logit_shares(shares: Array, top: Array, total: Array, size: int, n: int, has_outside: bool) -> None:
+    """In place of the utilities of `size` products and n agents, whose largest are in `top`."""
+    total[:n] = 0.0
+    if has_outside:
+        for a in range(n):
+            total[a] = exp(-top[a])
+    for j in range(size):
+        for a in range(n):
+            shares[j, a] = exp(shares[j, a] - top[a])
+            total[a] += shares[j, a]
+    for j in range(size):
+        for a in range(n):
+            shares[j, a] /= total[a]
+
+
+@kernel
+def _to_nested_shares(shares: Array, within: Array, nest: Array, rho: Array, n: int, has_outside: bool) -> None:
+    """In place of the utilities of these products and n agents. The outside good has the last nest."""
+    size = len(nest)
+    codes = np.full((1, size + 1), len(rho) - 1 if has_outside else -1)
+    utilities = np.zeros((1, size + 1, n))
+    for j in range(size):
+        codes[0, j] = nest[j]
+        for a in range(n):
+            utilities[0, j, a] = shares[j, a]
+    overall = np.empty(utilities.shape)
+    in_nest = np.empty(utilities.shape)
+    fill_nested_choice(utilities, codes, rho, overall, in_nest, np.empty((1, n)))
+    for j in range(size):
+        for a in range(n):
+            shares[j, a] = overall[0, j, a]
+            within[j, a] = in_nest[0, j, a]
+
+
+@kernel
 def add_demand(
     rows: OfferedProducts, visits: Visits, starts: Array, agents: Array, mass: Array, tastes: Array, sums: Array
 ) -> None:
     """`sums` (slots, P, P + 1): product j's derivatives in each k's attribute, then its quantity.
 
-    `starts`, `agents` and `mass` are a sparse matrix of weights. This is `choice_rule.logit` and its `jacobian`, on a
-    few agents at a time, so that no array of products by agents leaves the cache.
+    `starts`, `agents` and `mass` are a sparse matrix of weights. This is `choice_rule.choose` and its `jacobian`, on a
+    few agents at a time, so that no array of products by agents leaves the cache. All agents have the same rho.
     """
     widest = np.diff(rows.starts).max()
-    n_terms = tastes.shape[1]
+    n_terms = rows.values.shape[1]
+    n_scales = rows.scale_values.shape[1]
+    has_nests = len(rows.nest) > 0
+    rho = np.zeros(len(rows.rho_columns) + 1)  # the last is the outside good's
+    for nest, rho_column in enumerate(rows.rho_columns):
+        if rho_column != ALONE:
+            rho[nest] = tastes[0, rho_column]
     gathered_tastes = np.empty((n_terms, _AGENTS_AT_ONCE))
+    within = np.empty((widest, _AGENTS_AT_ONCE))
     shares = np.empty((widest, _AGENTS_AT_ONCE))
     moved = np.empty(_AGENTS_AT_ONCE)
     top = np.empty(_AGENTS_AT_ONCE)
@@ -54,10 +102,12 @@ def add_demand(
         out = sums[visits.slot[v]]
         for start in range(starts[who], starts[who + 1], _AGENTS_AT_ONCE):
             n = min(_AGENTS_AT_ONCE, starts[who + 1] - start)
-            if start != gathered:
+            if start != gathered or n_scales:
                 for a in range(n):
+                    own = tastes[agents[start + a]]
+                    scale = exp(dot(own[-n_scales:], rows.scale_values[visits.market[v]])) if n_scales else 1.0
                     for k in range(n_terms):
-                        gathered_tastes[k, a] = tastes[agents[start + a], k]
+                        gathered_tastes[k, a] = scale * own[k]
                 gathered = start
             top[:n] = 0.0 if rows.has_outside else -np.inf
             for j in range(size):
@@ -69,17 +119,10 @@ def add_demand(
                             shares[j, a] += value * gathered_tastes[k, a]
                 for a in range(n):
                     top[a] = max(top[a], shares[j, a])
-            total[:n] = 0.0
-            if rows.has_outside:
-                for a in range(n):
-                    total[a] = exp(-top[a])
-            for j in range(size):
-                for a in range(n):
-                    shares[j, a] = exp(shares[j, a] - top[a])
-                    total[a] += shares[j, a]
-            for j in range(size):
-                for a in range(n):
-                    shares[j, a] /= total[a]
+            if has_nests:
+                _to_nested_shares(shares, within, rows.nest[first : first + size], rho, n, rows.has_outside)
+            else:
+                _to_logit_shares(shares, top, total, size, n, rows.has_outside)
             weights = mass[start : start + n]
             count = visits.times[v]
             for j in range(size):
@@ -91,8 +134,12 @@ def add_demand(
                     for a in range(n):
                         moved[a] += slope * gathered_tastes[k, a] * shares[j, a]
                 out[column, -1] += count * dot(weights, shares[j, :n])
-                out[column, column] += count * dot(weights, moved[:n])
+                sharpness = 1 / (1 - rho[rows.nest[first + j]]) if has_nests else 1.0
+                out[column, column] += count * sharpness * dot(weights, moved[:n])
                 for a in range(n):
                     moved[a] *= weights[a]
                 for other in range(size):
-                    out[rows.product[first + other], column] -= count * dot(moved[:n], shares[other, :n])
+                    lost = dot(moved[:n], shares[other, :n])
+                    if has_nests and rows.nest[first + other] == rows.nest[first + j]:
+                        lost += (sharpness - 1) * dot(moved[:n], within[other, :n])
+                    out[rows.product[first + other], column] -= count * lost

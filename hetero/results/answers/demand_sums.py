@@ -103,8 +103,8 @@ class _MatchedMarket:
         occasions = self.market.occasions[consumers, None]
         by_agent = sparse.csr_array(weights[consumers][:, self.market.agents] * occasions)
         shares = self._merging @ choices.probabilities
-        moved = self._merging @ (choices.probabilities * self._utility_slopes(choices))
-        by_column = [by_agent @ ((np.eye(len(shares))[:, [k]] - shares) * moved[k]).T for k in range(len(moved))]
+        slopes = self._utility_slopes(choices)
+        by_column = [by_agent @ (self._merging @ choices.moves(slopes * rows[:, None])).T for rows in self._merging]
         direct = np.stack([*by_column, by_agent @ shares.T], axis=2).reshape(len(occasions), -1)
         bought = occasions * self.shares if self.market.bought is None else self.market.bought[consumers].toarray()
         return direct + (bought - by_agent @ choices.probabilities.T) @ self.by_quantity

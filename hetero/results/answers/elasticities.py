@@ -9,16 +9,16 @@ from hetero.arrays import Array, take_segments
 from hetero.data.tables import Tables
 from hetero.errors import ModelError, setting, warn_of
 from hetero.files.columns import identifiers, numbers, require_columns
-from hetero.likelihood.choice_rule import choose
 from hetero.markets.accuracy import RESPONSES, Measures, checked_markets, demand_measures, pooled, settle
 from hetero.markets.baseline import Baseline
+from hetero.markets.market_rule import agents_choice
 from hetero.markets.population import Population
 from hetero.model.curves import TermCurve
 from hetero.model.encoding import Encoding
 from hetero.results.answers.demand_kernel import OfferedProducts
 from hetero.results.answers.demand_sums import MatchedSums, OccasionSums
 from hetero.results.answers.intervals import Statistic, Sums, with_errors
-from hetero.results.fitted_markets import fitted_terms, market_positions, occasion_counts
+from hetero.results.fitted_markets import fitted_terms, market_positions, occasion_counts, scale_values
 
 _MOST_PRODUCTS = 2500
 
@@ -56,7 +56,18 @@ class PanelDemand:
         self._labels = labels.rename(group)
         values = np.ascontiguousarray(curve.values)
         slopes = curve(self._amounts)[1]
-        self._rows = OfferedProducts(starts, values, curve.moving, slopes, codes.astype(np.int64), encoding.has_outside)
+        self._rule = population.rule.among(products)
+        self._rows = OfferedProducts(
+            starts,
+            values,
+            curve.moving,
+            slopes,
+            codes.astype(np.int64),
+            encoding.has_outside,
+            self._rule.nest,
+            self._rule.rho_columns,
+            np.ascontiguousarray(scale_values(encoding, tables)[self._positions]),
+        )
 
     def _measures(self, level: int) -> Measures | None:
         """In a few of the markets, with the whole panel as their customers."""
@@ -70,9 +81,13 @@ class PanelDemand:
         parts = []
         for market in checked_markets(len(self._positions)):
             offered = slice(rows.starts[market], rows.starts[market + 1])
-            utilities = rows.values[offered] @ population.tastes.T
-            probabilities = choose(utilities, has_outside=rows.has_outside).probabilities
-            slopes = rows.slopes[offered] @ population.tastes[:, rows.moving].T
+            rule = self._rule.take(offered).scaled(rows.scale_values[market])
+            tastes = population.tastes[:, : rows.values.shape[1]]
+            if (scales := rule.scales(population.tastes)) is not None:
+                tastes = tastes * scales[:, None]
+            choice = agents_choice(rows.values[offered] @ tastes.T, rule.nests(population.tastes), rows.has_outside)
+            probabilities = choice.probabilities
+            slopes = rows.slopes[offered] @ tastes[:, rows.moving].T
             parts.append(demand_measures(probabilities, slopes, weights, precision))
         return pooled(parts)
 

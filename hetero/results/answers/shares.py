@@ -14,14 +14,15 @@ from hetero.data.tables import Tables
 from hetero.errors import DataError, DataWarning, ModelError, listing, warn_of
 from hetero.files.columns import as_text, numbers, positions_in, require_columns
 from hetero.files.frames import as_frame
-from hetero.likelihood.choice_rule import choose
 from hetero.markets.accuracy import SHARES, Measures, pooled, settled_measures
-from hetero.markets.demand import fitted_nests
+from hetero.markets.market_rule import MarketRule, agents_choice
 from hetero.markets.population import Population, PosteriorDraws, consumer_groups
 from hetero.markets.stated import by_product, with_stated_xi
 from hetero.model.curves import TermCurve, Terms
+from hetero.model.encoding import Encoding
 from hetero.model.model import product_demographics
 from hetero.results.answers.intervals import with_errors
+from hetero.results.fitted_markets import scale_values
 from hetero.results.tastes import Tastes
 
 _FAR = 0.25  # of an attribute's fitted range
@@ -37,7 +38,7 @@ class _Buyers:
     has_outside: bool
     members: Array  # (N, segments) weights
     anchors: Array | None  # (J, K) attributes at which a product's mean utility stays when mean tastes move
-    nest: Array | None  # (J,) codes
+    rule: MarketRule
     by_log_shares = 0.0
 
     def _mean(self, tastes: Array, weights: sparse.csr_array) -> Array:
@@ -50,13 +51,13 @@ class _Buyers:
             fitted = self._mean(self.population.tastes, self.population.weights)
             xi = xi - self.anchors @ (self._mean(tastes, weights) - fitted)
         size = self.curve.values.shape[1]
-        nesting = self.population.nesting
         profile = self.population.profile
         if profile is not None:  # a posterior draw has one agent for each consumer, where the population has several
             profile = profile[:: len(profile) // len(tastes)]
         utilities = self.curve.times_tastes(self.curve.values, tastes[:, :size], profile) + xi[:, None]
-        nests = None if nesting is None or self.nest is None else fitted_nests(nesting, self.nest, tastes[0, size:])
-        choice = choose(utilities, nests, has_outside=self.has_outside)
+        if (scales := self.rule.scales(tastes)) is not None:
+            utilities *= scales
+        choice = agents_choice(utilities, self.rule.nests(tastes), self.has_outside)
         return np.vstack([choice.probabilities, np.exp(-choice.logsums)]) if self.has_outside else choice.probabilities
 
     def at(self, tastes: Array, weights: sparse.csr_array) -> Array:
@@ -87,7 +88,8 @@ def simulated_shares(
     assert terms is not None
     if product_demographics(encoding.model):
         raise ModelError("A demographic differs by product, so products have shares only in a market. Use fit.market.")
-    products = _inside_goods(as_frame(products, *(name for name in terms.attributes if name != "product")), tables)
+    columns = [name for name in (*terms.attributes, *terms.rule_columns) if name != "product"]
+    products = _inside_goods(as_frame(products, *columns), tables)
     if "product" in terms.attributes:
         _require_effects(products, tables)
     terms = _without_stated_columns(terms, products)
@@ -98,8 +100,8 @@ def simulated_shares(
     if "xi" not in terms.attributes:
         xi = with_stated_xi(xi, products)
     segments, members = consumer_groups(population, tables.weights, by)
-    nest = None if population.nesting is None else population.nesting.codes(products)
-    buyers = _Buyers(population, curve, xi, encoding.has_outside, members * tables.weights[:, None], anchors, nest)
+    rule = population.rule.among_new(products).scaled(_stated_scale_values(encoding, tables, products))
+    buyers = _Buyers(population, curve, xi, encoding.has_outside, members * tables.weights[:, None], anchors, rule)
     outside = [tables.outside] if encoding.has_outside else []
     labels = pd.Index([*products.index, *outside], name="product")
     names = pd.Index(["all", *segments], name="segment")
@@ -138,6 +140,30 @@ def _without_stated_columns(terms: Terms, products: pd.DataFrame) -> Terms:
         )
         warnings.warn(message, DataWarning, stacklevel=4)
     return replace(terms, consumer_columns=brought.without(stated))
+
+
+def _stated_scale_values(encoding: Encoding, tables: Tables, products: pd.DataFrame) -> Array:
+    """(G,) as in `MarketRule`. A term of the scale is zero if the table lacks one of its columns."""
+    fitted = scale_values(encoding, tables)
+    rule = encoding.rule
+    if rule is None or rule.occasion_scale is None:
+        return fitted[0]
+    # A ranking's `stage` is no column of the fitted table, and is 1 for any other choice.
+    lacking = [name for name in rule.occasion_columns if name not in products and name in tables.products]
+    filled = products.assign(**{name: tables.products[name].iloc[0] for name in lacking})
+    starts = np.array([0, len(products)])
+    market = replace(tables, products=filled, market_starts=starts, markets=tables.markets[:1], stages=None)
+    values = scale_values(encoding, market)[0]
+
+    unstated = rule.scale_terms_of(lacking, tables)
+    values[unstated] = 0.0
+    if fitted[:, unstated].any(axis=1).all():
+        message = (
+            f"The table lacks {listing(lacking)}, so the scale's terms in it count as zero, as on no fitted occasion. "
+            "Add that column, with one value for all products."
+        )
+        warnings.warn(message, DataWarning, stacklevel=4)
+    return values
 
 
 def _within_zero_and_one(table: pd.DataFrame) -> Array:
@@ -204,7 +230,8 @@ def _usual_effects(tastes: Tastes, products: pd.DataFrame) -> tuple[Array, Array
     """
     assert tastes.effects is not None
     fitted = tastes.effects.tables
-    table = pd.DataFrame(np.column_stack([tastes.effects.shocks, tastes.encoding.attribute_values(fitted)]))
+    attributes = tastes.encoding.attribute_values(fitted)[:, : len(tastes.encoding.utility_terms)]
+    table = pd.DataFrame(np.column_stack([tastes.effects.shocks, attributes]))
     means = table.groupby(np.asarray(fitted.products["product"])).mean()
     position = positions_in(means.index, pd.Index(np.asarray(products["product"])))
     is_guessed = (position < 0) & (products["xi"].isna().to_numpy() if "xi" in products else True)

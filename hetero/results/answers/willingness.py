@@ -72,12 +72,12 @@ class Money(NamedTuple):
 
     @property
     def others(self) -> pd.Index:
-        return pd.Index(self.encoding.terms, name="term").delete(self.term)
+        return pd.Index(self.encoding.utility_terms, name="term").delete(self.term)
 
     def payments(self, tastes: Array) -> Array:
         """(A, others). Whoever does not mind price would pay any amount for what they like."""
         worth = -self.slope * tastes[:, [self.term]]
-        others = np.delete(tastes, self.term, axis=1)
+        others = np.delete(tastes[:, : len(self.encoding.utility_terms)], self.term, axis=1)
         return np.divide(
             others, worth, out=np.where(others > 0, np.inf, np.where(others < 0, -np.inf, 0.0)), where=worth > 0
         )

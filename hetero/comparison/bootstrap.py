@@ -16,6 +16,7 @@ from hetero.estimators.base import Estimator
 from hetero.model.model import Model
 from hetero.progress import showing_progress, task
 from hetero.results.bayes_fit import BayesFit
+from hetero.results.estimate_tables import coefficient_table
 from hetero.results.fit import Fit
 from hetero.runs.methods import quietly
 from hetero.runs.runner import Runner, replication_seed, require_one_place
@@ -81,7 +82,7 @@ def bootstrap(
         raise ModelError("This fit was saved without its estimator, which is not one of ours. Fit it again.")
     require_one_place(workers, scheduler)
     panel = fit._panel if fit.model.instruments is None else Panel(without_copied_shares(fit._panel._tables))
-    refit = partial(_refit, fit._estimator, fit.model, panel, list(fit.coefficients.index), seed)
+    refit = partial(_refit, fit._estimator, fit.model, panel, fit._tastes.encoding.coefficient_names, seed)
     jobs = {number: partial(refit, number) for number in range(replications)}
     found = {}
     with showing_progress(progress), task("bootstrap", replications) as advance, Runner(jobs) as runner:
@@ -137,4 +138,4 @@ def _refit(
         return str(error)
     if not fit.converged:
         return str(fit.warnings[0])
-    return fit.coefficients.loc[names, ["estimate", "spread"]]
+    return coefficient_table(fit._tastes.encoding, fit._estimates).loc[names, ["estimate", "spread"]]

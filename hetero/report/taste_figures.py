@@ -31,7 +31,8 @@ _MOST_DOTS = 3000
 def varying_terms(fit: Fit) -> list[str]:
     """The random ones, then those that vary with demographics. Price comes first."""
     encoding = fit._tastes.encoding
-    varying = dict.fromkeys([*encoding.random, *encoding.coefficient_term[len(encoding.terms) :]])
+    is_slope = encoding.coefficient_trait > 0
+    varying = dict.fromkeys([*encoding.random, *encoding.coefficient_term[encoding.is_utility & is_slope]])
     return [encoding.terms[term] for term in sorted(varying, key=lambda term: term not in encoding.priced)]
 
 

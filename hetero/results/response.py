@@ -124,10 +124,11 @@ class SharedResponse(LinearResponse):
         return logs
 
     def agents(self, estimates: Estimates, column_group: Array) -> Agents:
-        """One agent for each (type, demographics, column group) on which some consumer has a positive weight.
+        """One agent for each (type, demographics, column group) on which some consumer has a weight that matters.
 
-        `column_group` (N,) is the same for consumers with equal values in utility's consumer columns, such as income.
+        `column_group` (N,) is the same for consumers with equal values in utility's own columns, such as distances.
         `Combinations` lists the agents, and gives their tastes and the consumers' sparse (N, agents) weights on them.
+        It drops negligible tails, and thins the posteriors, with a warning, if they would not fit in memory.
 
         For standard errors, the result also says how a parameter moves the agents. It moves their tastes, through the
         types. And it moves the weights, since other types would explain each consumer's history differently.
@@ -139,7 +140,7 @@ class SharedResponse(LinearResponse):
 
         @cache  # each call takes a pass over all the choices
         def weights_after_moving(parameter: int | None) -> Array:
-            """The stored entries of `combinations.weights` after a small step in `parameter`, or none for None."""
+            """Where `combinations.weights` has entries, the weights after a small step. None takes no step."""
             table, _, posterior = self._after_step(self._design, DIFFERENCE_STEP * self._unit_step(parameter))
             return self._type_weights(table, posterior)[combinations.pairs]
 
@@ -149,8 +150,8 @@ class SharedResponse(LinearResponse):
             if self.table.assigned is not None:  # nobody changes group
                 return AgentSlopes(of_tastes, np.zeros(combinations.weights.nnz))
             at_estimates = weights_after_moving(None)  # by the same route, so that rounding cancels
-            growth = weights_after_moving(parameter) / at_estimates - 1
-            return AgentSlopes(of_tastes, of_log_weights=growth / DIFFERENCE_STEP)
+            relative_change = weights_after_moving(parameter) / at_estimates - 1
+            return AgentSlopes(of_tastes, of_log_weights=relative_change / DIFFERENCE_STEP)
 
         # Most answers need no errors, so those are set up only on demand.
         sampling = partial(delta_method_sampling, combinations.weights, slopes_in, encoding, estimates)

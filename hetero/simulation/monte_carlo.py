@@ -229,8 +229,10 @@ def montecarlo(
     truth = make_truth(experiment, settings)
     store = None if out is None else Store(Path(out))
     trial = truth.simulate(np.random.default_rng(replication_seed(seed, 0)))
-    if trial.model.nests is not None:
-        raise ModelError("A run measures single consumers' tastes, which no fit with nests gives. Leave rho at zero.")
+    if trial.model.nests is not None and not isinstance(experiment, Fit):
+        raise ModelError(
+            "This design has no oracle under nests. Leave rho at zero, or give a fit with nests as the truth."
+        )
     labelled = _labelled(Defaults() if methods is None else methods, trial.model, store)
     if ORACLE in labelled:
         raise ModelError(f"The label '{ORACLE}' is taken by the row that every run has. Choose another.")

@@ -17,11 +17,11 @@ from hetero.compute.clock import compiling_seconds
 from hetero.compute.hardware import describe_machine
 from hetero.compute.threads import serial, single_threaded_blas
 from hetero.errors import ModelError
-from hetero.likelihood.choice_rule import choose
 from hetero.results.fit import Fit
 from hetero.runs.methods import Method, MethodResult, Predictor, describe_failure, is_outside, run_fit
 from hetero.runs.predictions import predicted_probabilities
 from hetero.runs.runner import replication_seed
+from hetero.simulation.true_choices import TrueChoices
 from hetero.simulation.truth import Simulation, Truth
 
 ORACLE = "oracle"
@@ -147,20 +147,10 @@ class _Judge:
         tables = self._tables
         encoding = self._distribution.encoding
         effects = self._distribution.effects
-        alternatives = tables.alternatives(tables.occasions())
-        # The outside good's row number, -1, picks the zeros at the end.
-        attributes = np.vstack([encoding.attribute_values(tables), np.zeros(len(encoding.terms))])
-        utilities = np.zeros(len(alternatives.row))
-        for values, term in zip(attributes.T, encoding.terms, strict=True):
-            utilities += values[alternatives.row] * self._tastes[term].to_numpy()[alternatives.consumer]
-        if effects is not None:
-            utilities += np.append(effects.shocks, 0.0)[alternatives.row]
-        opens = alternatives.opens_occasion()
-        occasion = np.cumsum(opens) - 1
-        place = np.arange(len(occasion)) - np.flatnonzero(opens)[occasion]
-        padded = np.full((place.max() + 1, occasion[-1] + 1), -np.inf)
-        padded[place, occasion] = utilities
-        return choose(padded, has_outside=False).probabilities[place, occasion]
+        tastes = self._tastes[list(encoding.terms)].to_numpy()
+        truth = TrueChoices(encoding, tables, tastes, None if effects is None else effects.shocks)
+        probabilities, places = truth.probabilities(tables.alternatives(tables.occasions()))
+        return probabilities[places]
 
     def oracle_errors(self) -> Row:
         """Posterior means under the true distribution, which no estimator can beat in mean squared error."""

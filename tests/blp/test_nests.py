@@ -8,7 +8,6 @@ from numpy.testing import assert_allclose
 
 import hetero
 from hetero import micro
-from hetero.runs.registry import ESTIMATORS
 from tests.blp import industry
 from tests.helpers import ON_A_BOUND, OVERIDENTIFIED, WEAK_INSTRUMENTS, expecting
 
@@ -205,12 +204,9 @@ def test_errors(data, options, model, message):
         hetero.BLP(**options).fit(model, data)
 
 
-def test_the_likelihood_of_a_panel_refuses_nests(fit):
+def test_blp_with_nests_predicts_no_single_consumer(fit):
     simulation = hetero.simulate("endogenous", seed=0, products=6, markets=12)
     model = hetero.Model("1 + price", price="price", instruments="cost_shifter + I(cost_shifter**2)", nests="tuna")
-    for name in set(ESTIMATORS) - {"blp"}:
-        with pytest.raises(hetero.ModelError, match="only method 'blp' serves"):
-            ESTIMATORS[name]().fit(hetero.Model("1 + price", "1", nests="tuna"), simulation.panel)
     with pytest.raises(hetero.ModelError, match="Aggregate.from_panel"):
         hetero.BLP().fit(model, simulation.panel)
     with expecting(WEAK_INSTRUMENTS):

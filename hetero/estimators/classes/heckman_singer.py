@@ -51,7 +51,7 @@ class _TypeCount(NamedTuple):
 
     n_types: int
     optima: dict[int, Array]  # rough parameters, for each number that was tried
-    path: list[Trial]
+    trials: list[Trial]
     warnings: list[HeteroWarning]
 
 
@@ -122,19 +122,22 @@ class HeckmanSinger(Estimator):
         problem, pilot = run_pilot(problem)
         demographics = self._membership_demographics(problem)  # on which the classes' shares depend
         if self.types is None:
-            chosen = self._tune(problem, pilot, demographics)
+            count = self._tune(problem, pilot, demographics)
         else:
-            chosen = _TypeCount(int(self.types), optima={}, path=[], warnings=[])
-        classes = Classes(problem, chosen.n_types, demographics)  # the parameters' layout, and the objective
-        rough, note_on_starts = self._best_of_starts(classes, pilot, chosen.optima)
-        classes, optimum = self._finish(classes, rough.parameters)  # matches market shares, and may drop types
+            count = _TypeCount(int(self.types), optima={}, trials=[], warnings=[])
+        classes = Classes(problem, count.n_types, demographics)  # the parameters' layout, and the objective
+        rough, note_on_starts = self._best_of_starts(classes, pilot, count.optima)
+        classes, optimum = self._refine_and_merge(classes, rough.parameters)  # and matches any market shares
         solution = self._solution(classes, optimum, note_on_starts)
-        solution.tuning = chosen.path
-        solution.tuning_warnings = chosen.warnings
+        solution.tuning = count.trials
+        solution.tuning_warnings = count.warnings
         return solution
 
     def _tune(self, problem: Problem, pilot: Pilot, demographics: Traits | None) -> _TypeCount:
-        """The number of types with the best BIC. Each fit grows from the one before."""
+        """The number of types with the best BIC, or nearly the best if that avoids infinite tastes.
+
+        Each fit grows from the one before.
+        """
         weights = problem.design.weights
         n_consumers = np.count_nonzero(weights)
         generator = np.random.default_rng(self.seed)
@@ -209,7 +212,7 @@ class HeckmanSinger(Estimator):
         start[moving] = newton(smaller, after_em.parameters).parameters
         return newton(classes, start)
 
-    def _finish(self, classes: Classes, parameters: Array) -> tuple[Classes, Optimum]:
+    def _refine_and_merge(self, classes: Classes, parameters: Array) -> tuple[Classes, Optimum]:
         """The exact optimum. Equal or empty types would leave its Hessian singular, so they go until none is left."""
         classes, start = classes.tidied(parameters)
         while True:

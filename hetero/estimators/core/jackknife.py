@@ -99,4 +99,5 @@ def jackknife(problem: Problem, bounds: Bounds, whole: Optimum, fit: Callable[[P
         coefficients += factor * estimate.values
         influence += factor * (optimum.point.scores @ estimate.response.T)
     halves_converged = all(half.converged for half in halves)
+    coefficients = bounds.clip(coefficients)  # a rho must stay in its range
     return Correction(corrected, coefficients, influence, whole, halves_converged, left_alone)

@@ -25,6 +25,8 @@ def findings_of(solution: Solution, restricted: Array) -> Findings:
     problem = solution.problem
     design = problem.design
     encoding = problem.encoding
+    if problem.mean_utilities is None:
+        solution.release_rhos()
     optimum = solution.optimum
     # With instruments, the second step regresses the mean utilities on the terms, which shifts all tastes.
     second = None if problem.mean_utilities is None else conclude(problem, restricted, solution.gaps())
@@ -123,7 +125,8 @@ def _doubts(problem: Problem, solution: Solution, coefficients: pd.DataFrame) ->
         )
     doubts += rule_doubts(problem.encoding, coefficients)
     undetermined = np.isinf(coefficients[["std_error", "spread_std_error"]]).any(axis=1).to_numpy() & ~runaway
-    undetermined &= is_utility
+    if undetermined[~is_utility].any():  # which has been said, and is the cause of any others
+        undetermined[:] = False
     weights = problem.design.weights
     if undetermined.any() and np.count_nonzero(weights) > 1:
         cause = ", as when a group never buys a product. Use fewer groups or types, or set bounds."

@@ -44,7 +44,9 @@ class PooledLogit:
     def fit(self, iterations: int, *, with_scores: bool) -> Optimum:
         bounds = self._fixed.bounds(self._size)
         optimum = maximize(self._objective(with_scores=False), self._start(iterations), bounds, iterations=iterations)
-        optimum = optimum._replace(runaway=_without_finite_estimate(optimum))
+        runaway = _without_finite_estimate(optimum).copy()
+        runaway[self._fixed.rhos] = False  # they have bounds
+        optimum = optimum._replace(runaway=runaway)
         if with_scores:
             return optimum._replace(point=self._objective(with_scores=True)(optimum.parameters, True))
         return optimum

@@ -31,22 +31,22 @@ def rule_doubts(encoding: Encoding, coefficients: pd.DataFrame) -> list[HeteroWa
 
 
 def _doubt_of_rho(name: str, estimate: float, error: float) -> str:
+    if error > _VAGUE_RHO:
+        return (
+            f"'{name}' is not identified: these data allow about any value from 0 to 1, and substitution depends on "
+            "it. It takes prices or assortments that vary within the nest from one occasion to another. Try wider "
+            f"nests, or several values, as in {setting('fixed', {name: 0.5})}."
+        )
     if estimate < _AT_BOUND:
         return (
-            f"'{name}' is at its bound of 0, so it has no standard error, and the others treat it as known. These "
-            "products are no closer substitutes than the logit makes them. Remove the nests, or try others."
+            f"'{name}' is at its bound of 0, where intervals are only approximate. These products are no closer "
+            "substitutes than the logit makes them. Remove the nests, or try others."
         )
     if estimate > LARGEST_RHO - _AT_BOUND:
         return (
-            f"'{name}' is at its bound of {LARGEST_RHO}, so it has no standard error, and the others treat it as "
-            "known. What is on offer in the nest hardly changes how often it is chosen, so substitution out of it, and "
-            f"with that a merger's effect, comes from the bound. Try other nests, or values in {setting('fixed')}."
-        )
-    if error > _VAGUE_RHO:
-        return (
-            f"'{name}' is not identified: these data allow any value from 0 to 1, and substitution depends on it. It "
-            "takes prices or assortments that vary within the nest from one occasion to another. Try wider nests, or "
-            f"several values, as in {setting('fixed', {name: 0.5})}."
+            f"'{name}' is at its bound of {LARGEST_RHO}, where intervals are only approximate. What is on offer in the "
+            "nest hardly changes how often it is chosen, so substitution out of it, and with that a merger's effect, "
+            f"comes from the bound. Try other nests, or several values, as in {setting('fixed', {name: 0.9})}."
         )
     return ""
 

@@ -57,6 +57,15 @@ class Solution(ABC):
         runaway[: len(coefficients)] |= coefficients
         self.optimum = self.optimum._replace(runaway=runaway)
 
+    def release_rhos(self) -> None:
+        """An estimated rho that rests on a bound is not thereby known, so standard errors must carry its own."""
+        problem = self.problem
+        held = self.optimum.held.copy()
+        for rho in problem.fixed.rhos:
+            if not problem.fixed.flags[rho] and rho not in self.first_step:
+                held[rho] = False
+        self.optimum = self.optimum._replace(held=held)
+
     def gaps(self) -> Array:
         """(K,) how far the tastes must still move for the model's fixed coefficients to hold."""
         problem = self.problem

@@ -24,6 +24,7 @@ from hetero.estimators.core.data_doubts import data_doubts, extreme_warnings, wh
 from hetero.estimators.core.integration.normals_search import JudgedMixture, NormalsSearch
 from hetero.estimators.core.options import group_count, is_bounded
 from hetero.estimators.core.problem import Problem
+from hetero.estimators.core.rule_doubts import rule_doubts
 from hetero.estimators.core.tuning import tuning_table
 from hetero.estimators.mixed.bayes.chains import WARM_UP, Chains, dispersed_start
 from hetero.estimators.mixed.bayes.make_fit import findings_of_chains, named_draws
@@ -37,6 +38,7 @@ from hetero.own_draws.pattern import factors_for
 from hetero.progress import showing_progress, task
 from hetero.results.bayes_fit import BayesFit
 from hetero.results.contract import Findings, MethodInfo
+from hetero.results.estimate_tables import coefficient_table
 from hetero.results.fit import Fit
 
 NO_INSTRUMENTS = (
@@ -156,8 +158,10 @@ class HierarchicalBayes(PanelEstimator):
                 count = 1
                 tried = [trial._replace(chosen=trial.value == 1) for trial in tried]
         doubts += self._doubts(problem, diagnostics, record.sweeps)
+        findings = findings_of_chains(problem, target, record, diagnostics, self.seed)
+        doubts += rule_doubts(problem.encoding, coefficient_table(problem.encoding, findings.estimates))
         return replace(
-            findings_of_chains(problem, target, record, diagnostics, self.seed),
+            findings,
             settings={"components": count, "chains": self.chains, "draws": record.sweeps},
             tuning=tuning_table(tried),
             warnings=doubts,

@@ -7,12 +7,11 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from hetero.arrays import Array
 from hetero.data.panel import Panel
 from hetero.data.tables import OUTSIDE, Records, Tables
 from hetero.errors import DataError
-from hetero.likelihood.choice_rule import choose
 from hetero.results.tastes import Tastes
+from hetero.simulation.true_choices import TrueChoices
 from hetero.simulation.truth import Simulation
 
 _NUMBERS_AT_ONCE = 4_000_000
@@ -33,12 +32,16 @@ class FitTruth:
         occasions = tables.occasions()
         arrays = [self.tastes.type_tastes, self.tastes.prior(tables), self.tastes.shifts(tables), tables.weights]
         arrays += [encoding.attribute_values(tables), tables.market_starts]
+        if encoding.rule is not None:
+            arrays += [encoding.rule.nests_of(tables.products)[0], encoding.rule.scale_values(tables)]
         for array in (*arrays, occasions.consumer, occasions.market, occasions.times):
             digest.update(np.ascontiguousarray(array, dtype="<f4").tobytes())
         digest.update(tables.consumers.to_csv(lineterminator="\n").encode())  # a method may use further columns
         # Stored runs are recognised by exactly these keys.
         model = {name: getattr(encoding.model, name) for name in ("utility", "random", "price", "demographics")}
-        model |= {} if encoding.model.bounds is None else {"bounds": encoding.model.bounds}
+        for name in ("bounds", "nests", "scale"):
+            if getattr(encoding.model, name) is not None:
+                model[name] = getattr(encoding.model, name)
         return {"truth": self.method, "model": model, "estimates and panel": digest.hexdigest()[:16]}
 
     def terms(self) -> dict[str, str]:
@@ -66,11 +69,10 @@ class FitTruth:
         if (occasions.times % 1).any():
             raise DataError("Choices can be simulated only for whole numbers of occasions. Round the column 'count'.")
         tastes = self.tastes.draw(tables, generator)
-        # The outside good's row number, -1, picks the zeros at the end.
-        attributes = np.vstack([encoding.attribute_values(tables), np.zeros(len(encoding.terms))])
+        truth = TrueChoices(encoding, tables, tastes)
         at_once = max(_NUMBERS_AT_ONCE // (np.diff(tables.market_starts).max() * len(encoding.terms)), 1)
         parts = [
-            _choose(tables, occasions.take(slice(first, first + at_once)), attributes, tastes, generator)
+            _choose(tables, occasions.take(slice(first, first + at_once)), truth, generator)
             for first in range(0, len(occasions.times), at_once)
         ]
         records = Records(*(np.concatenate(column) for column in zip(*parts, strict=True) if column[0] is not None))
@@ -91,18 +93,9 @@ class FitTruth:
         return Simulation(panel, encoding.model, pd.DataFrame(tastes, tables.consumers.index, list(encoding.terms)))
 
 
-def _choose(
-    tables: Tables, occasions: Records, attributes: Array, tastes: Array, generator: np.random.Generator
-) -> Records:
+def _choose(tables: Tables, occasions: Records, truth: TrueChoices, generator: np.random.Generator) -> Records:
     options = tables.alternatives(occasions)
-    opens = options.opens_occasion()
-    occasion = np.cumsum(opens) - 1
-    place = np.arange(len(opens)) - np.flatnonzero(opens)[occasion]
-    # Padding comes first, because NumPy gives whatever rounding leaves over to the last column.
-    place += place.max() + 1 - np.bincount(occasion)[occasion]
-    utilities = np.full((len(occasions.times), place.max() + 1), -np.inf)
-    utilities[occasion, place] = np.einsum("rk,rk->r", attributes[options.row], tastes[options.consumer])
-    probabilities = choose(utilities[:, :, None], has_outside=False).probabilities[:, :, 0]
-    counts = generator.multinomial(occasions.times.astype(np.int64), probabilities)
-    times = counts[occasion, place].astype(float)
+    # Padding comes first, which matters because NumPy gives whatever rounding leaves over to the last column.
+    probabilities, places = truth.probabilities(options)
+    times = generator.multinomial(occasions.times.astype(np.int64), probabilities)[places].astype(float)
     return options._replace(times=times).take(times > 0)

@@ -17,6 +17,19 @@ import hetero
 MODES, DRAWS = {1: "TRAIN", 2: "SM", 3: "CAR"}, 1000
 RAIL, TRAIN = "I(product != 'CAR')", "I(product == 'TRAIN')"
 TERMS = ["time", "cost", "train", "rail"]
+# The model's options, the row of its parameter, and the published log likelihood and estimates.
+BIOGEME = {
+    "Train and car in one nest": (
+        {"nests": "I(product == 'SM')"},
+        "rho",
+        [-5236.900, 0.5132, -0.8987, -0.8567, -0.5119, -0.1672],
+    ),
+    "A scale where GROUP is 3": (
+        {"scale": "C(GROUP)"},
+        "scale: C(GROUP)[3]",
+        [-4976.691, 4.178, -0.3744, -0.3573, -0.4471, -0.0153],
+    ),
+}
 
 
 def for_xlogit(survey):
@@ -109,6 +122,27 @@ def main(path):
         "package's estimates, on 721 evenly spaced points that reach nine spreads from the mean."
     )
     write_table("swissmetro", "", "Transport models beside xlogit", table.rename_axis(["model", "package"]), rows, note)
+    beside_biogeme(plain, panel)
+
+
+def beside_biogeme(plain, panel):
+    figures = {}
+    for name, (options, parameter, published) in BIOGEME.items():
+        fit = hetero.Logit().fit(replace(plain, **options), panel)
+        time, cost, train, car = fit.coefficients["estimate"]
+        found = [fit.log_likelihood, fit.parameters.loc[parameter, "estimate"], 100 * time, 100 * cost, train, car]
+        figures[name, "hetero"] = found
+        figures[name, "Biogeme"] = published
+    table = pd.DataFrame(figures, ["log_likelihood", "rho_or_scale", "time", "cost", "train", "car"]).T
+    print(table.to_string())
+    rows = [["", "", "Log likelihood", "rho or scale", "Time", "Cost", "Train", "Car"]]
+    rows += [[*label, *(f"{figure:.3f}" for figure in row)] for label, row in table.iterrows()]
+    note = (
+        "The Swissmetro survey (Bierlaire, Axhausen and Abay, 2001), with time and cost in hundreds of minutes and "
+        "francs. Biogeme's are the values that it publishes for its examples; rho is one less the reciprocal of its mu."
+    )
+    frame = table.rename_axis(["model", "package"])
+    write_table("swissmetro_nests", "", "A nest and a scale beside Biogeme", frame, rows, note)
 
 
 def paid_fares(survey):

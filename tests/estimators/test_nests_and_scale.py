@@ -192,7 +192,7 @@ def test_comparisons_runs_and_the_bootstrap_take_a_rule(tmp_path):
     models = {"logit": hetero.Model(UTILITY, "size", price="price"), "nested": SCALED}
     comparison = hetero.compare(models, panel, ["npmle"])
     assert "nested" in str(comparison.table["score"].idxmax())
-    comparison.to_html(tmp_path / "report.html")
+    hetero.Report(comparison).save(tmp_path / "report.html")
     assert "rho" in (tmp_path / "report.html").read_text(encoding="utf-8")
     run = hetero.montecarlo(hetero.Parametric().fit(SCALED, panel), "parametric", replications=2, workers=1)
     errors = run.table.loc["first taste", "mse"]

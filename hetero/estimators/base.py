@@ -160,8 +160,8 @@ class Estimator(PanelEstimator):
         problem.require_identified()
         solution = self._solve(problem)
         restricted = self._restricted_terms(problem)
-        if problem.mean_utilities is not None and restricted.any():
-            solution = self._solve_until_unshifted(solution, restricted)
+        if problem.mean_utilities is not None:
+            solution = self._solve_until_unshifted(solution, restricted | problem.mean_utilities.is_estimated_rho)
         if self._info.needs_random_terms:  # no search reaches a taste that is infinite even in the plain logit
             solution.flag_infinite(solution.problem.separated)
         if self._info.needs_histories and has_few_histories(problem.tables):
@@ -177,9 +177,13 @@ class Estimator(PanelEstimator):
 
         So for the `restricted` terms the shift goes in before the search instead, by moving the anchor of the
         product-market effects (see `MeanUtilities`). That is repeated until no shift is left to make afterwards.
+        A nesting parameter that the second step estimates is found in the same way.
         """
+        assert first.problem.mean_utilities is not None
+        if not restricted.any():
+            return first
         tuned = replace(self, **first.tuned)  # tuning anew would make the shift jump
-        anchors = AnchorSearch(restricted)
+        anchors = AnchorSearch(restricted, first.problem.mean_utilities.shift_limits)
         solution = first
         for _ in range(_MOST_ANCHORS):
             problem = solution.problem

@@ -10,7 +10,14 @@ from typing import NamedTuple
 import numpy as np
 
 from hetero.arrays import Array
-from hetero.inference.influence import NEGLIGIBLE_LOADING, VAST_VARIANCE, Linearised, differences, linearise
+from hetero.inference.influence import (
+    NEGLIGIBLE_LOADING,
+    VAST_VARIANCE,
+    Linearised,
+    differences,
+    invert_curvature,
+    linearise,
+)
 from hetero.likelihood.maximize import Optimum
 from hetero.model.design import Design
 
@@ -33,6 +40,7 @@ class Shift(NamedTuple):
     influence: Array  # (N, K) of each consumer, at fixed parameters
     covariance: Array  # of the regression, with the mean utilities taken as data
     shock_covariance: Array  # the part of it that `influence` does not repeat
+    on_parameters: Array | None = None  # (parameters, K) how they follow an error in it; see `through_parameters`
 
     @classmethod
     def none(cls, design: Design, n_parameters: int) -> "Shift":
@@ -41,6 +49,25 @@ class Shift(NamedTuple):
         return cls(
             np.zeros(size), np.zeros((size, n_parameters)), np.zeros((design.n_consumers, size)), nothing, nothing
         )
+
+    def through_parameters(self, rhos: Array, optimum: Optimum) -> "Shift":
+        """For nesting parameters that were pinned where the shift has nothing to add to them.
+
+        An error in their shift is undone by moving them, and the other parameters' optimum moves along.
+        """
+        if not len(rhos):
+            return self
+        curvature = optimum.point.curvature
+        assert curvature is not None
+        by_rho = np.eye(len(curvature))[:, rhos] - invert_curvature(curvature, ~optimum.held)[0] @ curvature[:, rhos]
+        on_parameters = np.zeros(self.slopes.T.shape)
+        on_parameters[:, rhos] = -by_rho @ np.linalg.inv(self.slopes[rhos] @ by_rho)
+        return self._replace(on_parameters=on_parameters)
+
+    @property
+    def followers(self) -> Array:
+        """`on_parameters`, with zeros if no parameter follows."""
+        return np.zeros(self.slopes.T.shape) if self.on_parameters is None else self.on_parameters
 
 
 class Estimates(NamedTuple):
@@ -86,7 +113,10 @@ class Estimates(NamedTuple):
         return tuple(np.flatnonzero(is_open & matters).tolist())
 
     def from_parameters(self, covariance: Array) -> Array:
-        return self.linearised.jacobian @ covariance @ self.linearised.jacobian.T
+        jacobian = self.linearised.jacobian
+        if self.shift.on_parameters is not None:
+            jacobian = jacobian + jacobian @ self.shift.on_parameters @ self.shift.slopes
+        return jacobian @ covariance @ jacobian.T
 
     def from_shift(self, covariance: Array) -> Array:
         return self.by_shift @ covariance @ self.by_shift.T
@@ -116,11 +146,13 @@ def estimate_population(
     def statistics(moved: Array, more: Array | float = 0.0) -> Array:
         return population.statistics(moments(moved, shift.value + shift.slopes @ (moved - parameters) + more))
 
-    linearised = linearise(statistics, optimum, unbounded, earlier)
+    linearised = linearise(statistics, optimum, unbounded, earlier | shift.followers.any(axis=1))
     shifting = np.full(design.n_terms, second_step is not None)
     by_shift = differences(partial(statistics, parameters), np.zeros(design.n_terms), linearised.values, shifting)
     on_parameters = (point.scores - on_earlier[:, earlier] @ point.curvature[earlier]) @ linearised.inverse + on_earlier
+    on_parameters += (on_parameters @ shift.slopes.T + shift.influence) @ shift.followers.T
     influence = on_parameters @ linearised.jacobian.T + shift.influence @ by_shift.T
+    by_shift += linearised.jacobian @ shift.followers
     at_optimum = moments(parameters, shift.value)
     direct = population.influence(at_optimum, linearised.values)
     influence[:, : direct.shape[1]] += direct

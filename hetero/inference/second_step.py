@@ -1,6 +1,6 @@
 """The second step: two-stage least squares of mean utilities on the terms, with fixed effects absorbed."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from typing import NamedTuple
 
 import numpy as np
@@ -8,12 +8,16 @@ import pyhdfe
 from scipy.special import chdtrc
 
 from hetero.arrays import Array, sums_by
-from hetero.errors import ModelError, listing
+from hetero.errors import ModelError, listing, setting
 from hetero.model.encoding import Encoding
 from hetero.model.identification import redundant
 from hetero.model.instrument_columns import Instruments
 
 _ABSORBED = 1e-10  # share of a column's sum of squares that the fixed effects leave
+_ADD_INSTRUMENT = (
+    "Add an instrument that moves shares within nests, such as the number of the nest's other products, or the sum of "
+    "their cost shifters"
+)
 
 
 class Regression(NamedTuple):
@@ -27,10 +31,11 @@ class TwoStageLeastSquares:
     """Linear in the mean utilities: the coefficients are `reader` (K, rows) times them.
 
     A term that the fixed effects absorb gets its coefficient from a regression of those effects on it (Nevo, 2001).
-    The model's fixed terms take no part: their share of the mean utilities must be subtracted first.
+    The model's fixed terms take no part: their share of the mean utilities must be subtracted first. Nor do those that
+    are flagged as `held`. The column of a rho is the log of the share within the nest (Berry, 1994).
     """
 
-    def __init__(self, terms: Array, encoding: Encoding, instruments: Instruments) -> None:
+    def __init__(self, terms: Array, encoding: Encoding, instruments: Instruments, held: Array | bool = False) -> None:
         self.rows = instruments.rows
         self._groupings = instruments.groupings
         self._terms = terms[self.rows]
@@ -39,30 +44,34 @@ class TwoStageLeastSquares:
         self.within, absorbed_degrees = _absorber(instruments)
         self._degrees = len(self.rows) - absorbed_degrees
         names = np.array(encoding.terms)
-        free = np.isnan(encoding.fixed_values[: len(encoding.terms)])
+        free = np.isnan(encoding.fixed_values[: len(encoding.terms)]) & np.logical_not(held)
         self.priced = encoding.priced[free[encoding.priced] & (encoding.model.instruments is not None)]
-        """The endogenous terms."""
+        self.rhos = encoding.rhos[free[encoding.rhos]]
+        self.endogenous = np.concatenate([self.priced, self.rhos])
         self.has_constant = bool(self._groupings.size) or spans_constant(self._terms[:, free])
 
         within = self.within(self._terms)
         excluded = self.within(instruments.values)
         self.absorbed = _vanished(within, self._terms) & free
         self.regressed = free & ~self.absorbed
+        _require_rhos_identified(within, self.regressed, names, self.rhos, len(instruments.names) - len(self.priced))
         _require_terms_present(self._terms[:, free], tuple(names[free]))
-        _require_identified(within, excluded, self.regressed, encoding.terms, self.priced, instruments)
+        _require_identified(within, excluded, self.regressed, encoding.terms, self.endogenous, instruments)
         self._regressors = within[:, self.regressed]
-        is_priced = np.isin(np.flatnonzero(self.regressed), self.priced)
-        exogenous = self._regressors[:, ~is_priced]
+        is_endogenous = np.isin(np.flatnonzero(self.regressed), self.endogenous)
+        exogenous = self._regressors[:, ~is_endogenous]
         if self._degrees <= exogenous.shape[1] + excluded.shape[1] or self.n_clusters <= excluded.shape[1]:
             raise ModelError(
                 f"The second step has {len(self.rows)} product-markets in {self.n_clusters} cluster(s), too few for "
                 "its instruments and fixed effects. Use fewer of them, or smaller clusters."
             )
-        self.instruments = np.hstack([excluded, exogenous * encoding.scale[self.regressed][~is_priced]])
+        self.instruments = np.hstack([excluded, exogenous * encoding.scale[self.regressed][~is_endogenous]])
         """In the data's units, without the fixed effects."""
         self.basis = np.linalg.qr(np.hstack([exogenous, excluded]))[0]
         fitted = self.basis @ (self.basis.T @ self._regressors)
-        if redundant(fitted.T @ fitted, list(range(fitted.shape[1]))):
+        if unmoved := redundant(fitted.T @ fitted, list(range(fitted.shape[1]))):
+            if (first := np.flatnonzero(self.regressed)[min(unmoved)]) in self.rhos:
+                raise rho_error(names[[first]], "The instruments move shares within nests only as they move price.")
             raise ModelError(f"The instruments {listing(instruments.names)} do not move price at all. Use others.")
 
         reader = np.zeros(self._terms.shape[::-1])
@@ -73,7 +82,8 @@ class TwoStageLeastSquares:
             reader[self.absorbed] = rest - rest @ self._terms[:, self.regressed] @ reader[self.regressed]
         self.reader = np.zeros(terms.shape[::-1])
         self.reader[:, self.rows] = reader
-        self.robust_f, self.classical_f = self._first_stage(self._regressors[:, is_priced], exogenous, excluded).T
+        strengths = self._first_stage(self._regressors[:, is_endogenous], exogenous, excluded)
+        self.robust_f, self.classical_f = strengths.T
 
     @property
     def shrinkage(self) -> float:
@@ -92,7 +102,7 @@ class TwoStageLeastSquares:
         return summed.T @ summed * (clusters / (clusters - 1)) * (len(scores) - 1) / (self._degrees - n_regressors)
 
     def _first_stage(self, endogenous: Array, exogenous: Array, excluded: Array) -> Array:
-        """Robust and classical F of each price term, given the others (Sanderson and Windmeijer, 2016)."""
+        """Robust and classical F of each endogenous term, given the others (Sanderson and Windmeijer, 2016)."""
         endogenous, excluded = (_residuals(exogenous, columns) for columns in (endogenous, excluded))
         basis = np.linalg.qr(excluded)[0]
         statistics = []
@@ -195,6 +205,29 @@ def _with_constant(regressors: Array) -> Array:
     return regressors if spans_constant(regressors) else np.pad(regressors, ((0, 0), (0, 1)), constant_values=1.0)
 
 
+def ways_to_rho(names: Iterable[str], first: str = _ADD_INSTRUMENT) -> str:
+    """What to do if the second step cannot estimate these nesting parameters well."""
+    held = setting("fixed", {str(name): 0.5 for name in names})
+    return f"{first}. Or try several values, as in {held}."
+
+
+def rho_error(names: Array, cause: str, remedy: str = _ADD_INSTRUMENT) -> ModelError:
+    problem = f"With instruments the second step estimates {listing(names)}, and here it cannot."
+    return ModelError(f"{problem} {cause} {ways_to_rho(names, remedy)}")
+
+
+def _require_rhos_identified(within: Array, regressed: Array, names: Array, rhos: Array, n_spare: int) -> None:
+    """`n_spare` instruments are left when each price term has one."""
+    if not len(rhos):
+        return
+    if (missing := len(rhos) - n_spare) > 0:
+        raise rho_error(names[rhos], f"Each rho needs an instrument beside those of price, which takes {missing} more.")
+    explained = redundant(within.T @ within, np.flatnonzero(regressed).tolist())
+    if lost := [rho for rho in rhos if rho in explained or not regressed[rho]]:
+        cause = "The terms and fixed effects leave no variation in the shares within nests."
+        raise rho_error(names[lost], cause, "Use fewer of those")
+
+
 def _require_terms_present(terms: Array, names: tuple[str, ...]) -> None:
     if lost := redundant(terms.T @ terms, list(range(len(names)))):
         raise ModelError(
@@ -207,6 +240,7 @@ def _require_terms_present(terms: Array, names: tuple[str, ...]) -> None:
 def _require_identified(
     within: Array, excluded: Array, regressed: Array, names: tuple[str, ...], priced: Array, instruments: Instruments
 ) -> None:
+    """`priced` are the endogenous terms. What concerns only a rho among them was checked before."""
     if not regressed[priced].all():
         raise ModelError(
             f"The fixed effects absorb {listing(names[term] for term in priced if not regressed[term])}, which leaves "

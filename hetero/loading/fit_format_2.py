@@ -33,7 +33,12 @@ _ROUTINE = re.compile(
     "|[0-9,]+ of the grid's|[0-9]+ of [0-9]+ starts reached the best optimum found.$"
 )
 _MINOR = re.compile("Reference levels|Held fixed|.*starts reached")
-_ADDED: dict[str, dict[str, Any]] = {"choices": {"units": None}, "model": {"scale": None}, "encoding": {"rule": None}}
+_ADDED: dict[str, dict[str, Any]] = {
+    "choices": {"units": None},
+    "model": {"scale": None},
+    "encoding": {"rule": None},
+    "shift": {"on_parameters": None},
+}
 
 
 def read_fit(manifest: dict[str, Any], read: Callable[[str], bytes]) -> Fit:

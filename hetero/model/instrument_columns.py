@@ -5,12 +5,15 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from hetero.arrays import Array
+from hetero.arrays import Array, segment_ids
+from hetero.data.tables import Tables
 from hetero.errors import DataError, listing, suggestion
 from hetero.files.columns import complete, identifiers
+from hetero.model.encoding import Encoding
 from hetero.model.formula import grouping_columns, parse, with_numbered_columns
 from hetero.model.formula_columns import Evaluated, evaluate
 from hetero.model.model import Model
+from hetero.model.rule import ALONE
 
 _HINT = "It must be a column of the products table; see hetero.instruments and Panel.assign."
 
@@ -23,6 +26,29 @@ class Instruments(NamedTuple):
     values: Array
     groupings: Array  # (rows, fixed effects) codes
     clusters: Array | None  # codes
+
+
+class MarketNests(NamedTuple):
+    """Which product rows share a nest and a market. One that is in no nest is a group of its own."""
+
+    group: Array  # (product rows,) codes
+    has_rho: Array  # (product rows, K) flags the term of the row's rho
+
+    @classmethod
+    def of(cls, encoding: Encoding, tables: Tables) -> "MarketNests":
+        rows = np.arange(len(tables.products))
+        has_rho = np.zeros((len(rows), len(encoding.terms)), dtype=bool)
+        if encoding.rule is None:
+            return cls(rows, has_rho)
+        nest, rho_of_nest = encoding.rule.nests_of(tables.products)
+        is_nested = nest != ALONE
+        has_rho[is_nested, encoding.rhos[rho_of_nest[nest[is_nested]]]] = True
+        in_market = segment_ids(tables.market_starts) * len(rho_of_nest) + nest
+        return cls(pd.factorize(np.where(is_nested, in_market, -1 - rows))[0], has_rho)
+
+    def totals(self, values: Array) -> Array:
+        """By product row, over its group."""
+        return np.bincount(self.group, values)[self.group]
 
 
 def read_instruments(model: Model, products: pd.DataFrame) -> Instruments:

@@ -56,7 +56,8 @@ def delta_method_sampling(
         return slopes.of_tastes + common_moves[direction], sparse.csr_array(entries, shape=weights.shape)
 
     influence = np.hstack([estimates.on_parameters, shift.influence])
-    covariance = np.pad(shift.shock_covariance, (n_parameters, 0))
+    by_shock = np.vstack([shift.followers, np.eye(n_terms)])
+    covariance = by_shock @ shift.shock_covariance @ by_shock.T
     return Sampling(influence, covariance, along, estimates.degrees, arbitrary=estimates.arbitrary_parameters())
 
 

@@ -16,7 +16,7 @@ from hetero.files.columns import positions_in
 from hetero.likelihood.type_table import Table
 from hetero.model.design import build_design
 from hetero.model.encoding import Encoding
-from hetero.model.instrument_columns import absorbed_columns, group_labels
+from hetero.model.instrument_columns import MarketNests, absorbed_columns, group_labels
 from hetero.share_inversion.equations import ShareEquations, invert
 from hetero.share_inversion.solver import InversionFailure
 
@@ -38,7 +38,8 @@ class Effects:
         market, rows = self._locate(tables)
         shocks = self.shocks[rows]
         if (rows < 0).any():
-            shocks[rows < 0] = self._forecast(tables, encoding, values)[rows < 0]
+            means = np.zeros(len(encoding.terms)) if encoding.rule is None else customers()[0][0, : len(encoding.terms)]
+            shocks[rows < 0] = self._forecast(tables, encoding, values, means)[rows < 0]
         if len(self.inverted_markets(tables)):
             new = (market < 0)[segment_ids(tables.market_starts)]
             shocks[new] = self._inverted(tables, encoding, values, *customers(), shocks)[new]
@@ -65,8 +66,11 @@ class Effects:
         wanted = pd.MultiIndex.from_arrays([market[segment_ids(tables.market_starts)], product])
         return market, fitted.get_indexer(wanted)
 
-    def _forecast(self, tables: Tables, encoding: Encoding, values: Array) -> Array:
-        """Least squares on the terms and the fixed effects. An endogenous price says something about its shock."""
+    def _forecast(self, tables: Tables, encoding: Encoding, values: Array, tastes: Array) -> Array:
+        """Least squares on the terms and the fixed effects. An endogenous price says something about its shock.
+
+        Of the (K,) `tastes`, only the nesting parameters count.
+        """
         fitted = [sparse.csr_array(encoding.attribute_values(self.tables) / encoding.scale)]
         known_groups = []
         for columns in absorbed_columns(encoding.model):
@@ -80,7 +84,13 @@ class Effects:
         for effects, (group, codes) in zip(by_group, known_groups, strict=True):
             forecast += np.where(group >= 0, effects[group], effects[codes].mean())
         # Shares are convex in a shock, so its spread raises their expectation (Duan, 1983).
-        return forecast + np.log(np.exp(self.shocks - regressors @ slopes).mean())
+        # Within a nest they are more so, and what counts is the nest's inclusive value of the residuals.
+        nests = MarketNests.of(encoding, self.tables)
+        softness = 1 - nests.has_rho @ tastes
+        sharpened = pd.Series((self.shocks - regressors @ slopes) / softness)
+        largest = sharpened.groupby(nests.group).transform("max")
+        mean_odds = np.exp(sharpened - largest).groupby(nests.group).transform("mean")
+        return forecast + np.log(np.exp(softness * (largest + np.log(mean_odds))).mean())
 
     def _inverted(
         self, tables: Tables, encoding: Encoding, values: Array, types: Array, weights: Array, start: Array

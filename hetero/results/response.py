@@ -44,10 +44,17 @@ class LinearResponse(Response):
     free: Array  # the parameters that the objective determined
 
     def projection_errors(self, regression: Array, residuals: Array, estimates: Estimates) -> Array:
-        jacobian = self._taste_slopes(regression, np.abs(estimates.on_parameters).sum(axis=0) > 0)
+        shift = estimates.shift
+        has_error = np.abs(np.vstack([estimates.on_parameters, shift.followers.T])).sum(axis=0) > 0
+        jacobian = self._taste_slopes(regression, has_error)
         influence = (estimates.on_parameters @ jacobian.T).reshape(len(residuals), len(regression), -1)
         influence = influence / self.tastes.encoding.scale + regression.T[:, :, None] * residuals[:, None, :]
-        return clustered_errors(influence.reshape(len(residuals), -1), self.tables.weights).reshape(len(regression), -1)
+        errors = clustered_errors(influence.reshape(len(residuals), -1), self.tables.weights)
+        # The second step's error in rho stretches all differences in taste.
+        by_shock = jacobian @ shift.followers
+        from_shocks = np.sqrt(np.abs((by_shock @ shift.shock_covariance * by_shock).sum(axis=1)))
+        shape = (len(regression), -1)
+        return np.hypot(errors.reshape(shape), from_shocks.reshape(shape) / self.tastes.encoding.scale)
 
     @abstractmethod
     def _taste_slopes(self, regression: Array, varied: Array) -> Array:

@@ -17,7 +17,8 @@ class SecondStep:
     """Where they came from: "panel" or "column"."""
     observations: int
     first_stage_f: dict[str, float]
-    """For each term that involves price: the F statistic of the instruments, robust or clustered like the errors."""
+    """For each term that involves price, and under a panel method for each estimated `rho`: the F statistic of the
+    instruments, robust or clustered like the errors."""
     j_statistic: float | None
     """Hansen's test of the overidentifying restrictions, if there are more moments than parameters."""
     j_degrees: int | None

@@ -110,7 +110,7 @@ RECORDS: dict[str, dict[str, Field]] = {
         shift=Field("shift", "shift"),
     ),
     "linearised": _same("values jacobian inverse undetermined"),
-    "shift": _same("value slopes influence covariance shock_covariance"),
+    "shift": _same("value slopes influence covariance shock_covariance on_parameters"),
     "chosen errors": _same("note", estimates=Field("estimates", "estimates")),
     "response": _RESPONSE | _same("scoring free effect_slopes", table=Field("table", "table")),
     "given response": _RESPONSE,

@@ -17,11 +17,11 @@ from hetero.likelihood.posterior import bayes
 from hetero.likelihood.shared_path import PaddedSets, SharedBlock
 from hetero.likelihood.type_table import Table
 from hetero.model.design import Design
+from hetero.share_inversion.blocks import Blocks, merged_blocks
 from hetero.share_inversion.factors import Exponentials, Factors, Probabilities
+from hetero.share_inversion.nested_factors import Groups, NestedFactors
 from hetero.share_inversion.solver import Iterate, matched, newton_step
 
-_ENOUGH_PROFILES = 8  # with so many, they show the main patterns of substitution without the types
-_RIDGE = 1e-13
 _KRYLOV_STEPS = 60
 _HALVINGS = 3
 
@@ -37,6 +37,7 @@ class ShareEquations:
         self.updating = updating
         self.sets = PaddedSets(design)
         self.block = SharedBlock(design, self.sets)
+        self.groups = None if design.rule is None else Groups(design, self.sets)
         self.inside = np.arange(self.sets.width) < self.sets.sizes[:, None] - 1
         self.anchor = self.sets.padded(design.effects)
         self.bought = (design.weights @ self.block.choices).reshape(self.inside.shape) * self.inside
@@ -51,7 +52,8 @@ class ShareEquations:
         target = self.target[:, :, None]
         means = (target * terms).sum(axis=1, keepdims=True) / self.occasions[:, :, None]
         weighted = (target * (terms - means)).reshape(self.sets.attributes.shape)
-        return np.linalg.solve(weighted.T @ self.sets.attributes, weighted.T)
+        is_rho = self.design.is_rule[: self.design.n_terms]  # whose attributes are zero, and so is their level
+        return np.linalg.solve(weighted.T @ self.sets.attributes + np.diag(is_rho), weighted.T)
 
     def level(self, change: Array) -> Array:
         """(K,) how far a change in the mean utilities goes along each term."""
@@ -71,9 +73,7 @@ class ShareEquations:
         return padded.ravel()[self.sets.padded_row]
 
     def factors(self, table: Table) -> Factors:
-        if table.assigned is None:
-            return Factors(self.block, self.block.cells, table)
-        return Factors(self.block, self.block.cells_for(np.column_stack([self.design.traits, table.assigned])), table)
+        return Factors(self.block, table) if self.groups is None else NestedFactors(self.groups, table)
 
 
 class Prediction(Iterate):
@@ -89,7 +89,12 @@ class Prediction(Iterate):
         self.counts = market.counts(mass) * inside
 
     def at(self, mean_utilities: Array) -> Self:
-        return type(self)(Probabilities(self.factors, mean_utilities), self.mass, self.target, self.inside)
+        return type(self)(self.factors.at(mean_utilities), self.mass, self.target, self.inside)
+
+    @property
+    def contraction(self) -> Array:
+        """Under nests it is damped, as by Grigolon and Verboven (2014)."""
+        return self.gaps / self.factors.sharpness
 
     def safe_step(self) -> Array:
         """Newton's, drawn back to the contraction in the markets where it would go uphill.
@@ -107,8 +112,7 @@ class Prediction(Iterate):
 
     def rise(self, step: Array) -> Array:
         """(T,) of the summed log denominators, after a step in the mean utilities."""
-        ratios = self.factors.summed(np.exp(self.mean_utilities + step)) * self.market.reciprocals
-        return np.einsum("tpm,tpm->t", self.mass, np.log(ratios))
+        return self.market.rise(self.mass, step)
 
     @property
     def probabilities(self) -> Array:
@@ -118,15 +122,15 @@ class Prediction(Iterate):
         return probabilities
 
     @cached_property
-    def blocks(self) -> "Blocks":
-        return Blocks(self)
+    def blocks(self) -> Blocks:
+        return merged_blocks(self.market, self.mass, self.counts, self.inside)
 
 
 class _Origin(NamedTuple):
     """At the mean utilities from which an inversion started."""
 
     log_odds: Array  # (N, M) of each history under each type, against its likeliest type
-    reciprocals: Array  # (T, P, M) of the logit's denominators
+    reciprocals: Array  # (T, P, M) of the denominators
 
 
 class PanelPrediction(Prediction):
@@ -148,15 +152,16 @@ class PanelPrediction(Prediction):
         if self.is_updating:
             self._origin: _Origin = self._as_origin() if earlier is None else earlier._origin
             # Measured from one origin, rounding stays below the tolerance however long the histories are.
-            logs = self._origin.log_odds - factors.to_consumers(np.log(self.panel.totals * self._origin.reciprocals))
-            self.weights = bayes(logs, self.log_prior)[0]
+            fall = factors.to_consumers(np.log(self.panel.denominators * self._origin.reciprocals))
+            self.weights = bayes(self._origin.log_odds - fall, self.log_prior)[0]
         else:
             self.weights = np.broadcast_to(np.exp(self.log_prior), (equations.design.n_consumers, len(factors.tastes)))
         if earlier is None or self.is_updating:
-            mass = factors.to_cells(equations.design.weights[:, None] * self.weights)
+            self._made: Array = factors.to_cells(equations.design.weights[:, None] * self.weights)
         else:
-            mass = earlier.mass
-        super().__init__(Probabilities(factors, mean_utilities), mass, equations.target, equations.inside)
+            self._made = earlier._made
+        market = factors.at(mean_utilities)
+        super().__init__(market, market.expected(self._made), equations.target, equations.inside)
 
     def at(self, mean_utilities: Array) -> Self:
         return type(self)(self.equations, self.factors, mean_utilities, self)
@@ -168,21 +173,30 @@ class PanelPrediction(Prediction):
     @cached_property
     def panel(self) -> Probabilities:
         """The probabilities behind the likelihood and the posteriors."""
-        return Probabilities(self.factors, self.equations.seen_by_panel(self.mean_utilities))
+        return self.factors.at(self.equations.seen_by_panel(self.mean_utilities))
 
     def _as_origin(self) -> _Origin:
         logs = self.factors.log_likelihood(self.panel)
-        return _Origin(logs - logs.max(axis=1, keepdims=True), self.panel.reciprocals)
+        return _Origin(logs - logs.max(axis=1, keepdims=True), self.panel.to_probabilities)
 
     def reweighted(self, by_type: Array) -> Array:
         """(N, M) how the weighted weights on the types change when their logarithms rise by `by_type`."""
         centred = by_type - np.einsum("im,im->i", self.weights, by_type)[:, None]
         return self.equations.design.weights[:, None] * self.weights * centred
 
+    def by_history(self, means: Array) -> Array:
+        """(N, M) the market's `mean` of some values, summed over each consumer's choice occasions."""
+        return self.factors.to_consumers(self.market.overall(means))
+
+    def through_posteriors(self, by_type: Array) -> Array:
+        """(T, J) minus the slopes, in the mean utilities, of the consumers' weighted posterior means of `by_type`."""
+        pull = self.panel.pull(self.factors.to_cells(self.reweighted(by_type)))
+        return self.equations.without_level_transposed(self.factors.sharpness * self.panel.counts(pull))
+
     def consumer_gaps(self, multipliers: Array) -> Array:
         """(N,) each consumer's part of predicted minus observed choices, summed over rows with `multipliers`."""
         equations = self.equations
-        predicted = np.einsum("im,im->i", self.weights, self.factors.to_consumers(self.market.mean(multipliers)))
+        predicted = np.einsum("im,im->i", self.weights, self.by_history(self.market.mean(multipliers)))
         if equations.stated_shares is None:
             observed = equations.block.choices @ multipliers.ravel()
         else:
@@ -191,18 +205,18 @@ class PanelPrediction(Prediction):
 
     def jacobian_times(self, change: Array) -> Array:
         """How the predicted choices respond to a change in the mean utilities."""
-        mass = self.mass * self.market.mean(change)
+        mass = self.mass * self.market.drag(change)
         if self.is_updating:
-            logsums = self.factors.to_consumers(self.panel.mean(self.equations.without_level(change)))
-            mass += self.factors.to_cells(self.reweighted(logsums))
-        return (self.counts * change - self.market.counts(mass)) * self.equations.inside
+            logsums = self.factors.to_consumers(self.panel.drag(self.equations.without_level(change)))
+            mass += self.market.expected(self.factors.to_cells(self.reweighted(logsums)))
+        return (self.factors.sharpness * self.counts * change - self.market.counts(mass)) * self.equations.inside
 
     def transposed_times(self, multipliers: Array) -> Array:
         means = self.market.mean(multipliers)
-        product = self.counts * multipliers - self.market.counts(self.mass * means)
+        product = self.counts * multipliers - self.market.counts(self.market.pull(self.mass * means))
+        product *= self.factors.sharpness
         if self.is_updating:
-            mass = self.factors.to_cells(self.reweighted(self.factors.to_consumers(means)))
-            product -= self.equations.without_level_transposed(self.panel.counts(mass))
+            product -= self.through_posteriors(self.by_history(means))
         return product * self.equations.inside
 
     def solve(self, counts: Array, tolerance: float, *, transposed: bool = False, negligible: float = 0.0) -> Array:
@@ -225,37 +239,3 @@ def invert(equations: ShareEquations, table: Table, start: Array) -> PanelPredic
     """The equations at their solution for these types, found from the mean utilities `start`."""
     with np.errstate(all="ignore"):
         return matched(PanelPrediction(equations, equations.factors(table), start))
-
-
-class Blocks:
-    """Each market's block of the Jacobian, as diag(counts) - V V' with types merged in each profile, or the reverse."""
-
-    def __init__(self, state: Prediction) -> None:
-        _, n_profiles, n_types = state.mass.shape
-        self.are_exact = min(n_profiles, n_types) == 1
-        if n_profiles >= min(n_types, _ENOUGH_PROFILES):
-            columns = state.market.counts_by_profile(state.mass)
-            sizes = state.mass.sum(axis=2)
-        else:
-            columns = state.market.counts_by_type(state.mass)
-            sizes = state.mass.sum(axis=1)
-        inside = state.inside
-        self._scale = np.divide(1.0, np.sqrt(state.counts), out=np.zeros(inside.shape), where=inside)[:, :, None]
-        columns *= self._scale
-        columns /= np.sqrt(np.maximum(np.abs(sizes), 1e-100))[:, None, :]
-        # Some quadrature rules have negative weights.
-        self._rows = np.swapaxes(columns * np.sign(sizes)[:, None, :] if (sizes < 0).any() else columns, 1, 2)
-        # Woodbury's identity, if there are fewer columns than rows.
-        self._columns = columns if columns.shape[2] < columns.shape[1] else None
-        gram = columns @ self._rows if self._columns is None else self._rows @ columns
-        self._inverse = np.linalg.inv((1 + _RIDGE) * np.eye(gram.shape[1]) - gram)
-
-    def solve(self, counts: Array) -> Array:
-        return self.solve_each(counts[:, :, None])[:, :, 0]
-
-    def solve_each(self, counts: Array) -> Array:
-        """For (T, J, any number) right-hand sides."""
-        scaled = self._scale * counts
-        if self._columns is None:
-            return self._scale * (self._inverse @ scaled)
-        return self._scale * (scaled + self._columns @ (self._inverse @ (self._rows @ scaled)))

@@ -10,15 +10,20 @@ import numpy as np
 
 from hetero.arrays import Array, transposed
 from hetero.caching import cached_property
-from hetero.likelihood.shared_path import Cells, SharedBlock
+from hetero.likelihood.shared_path import SharedBlock
 from hetero.likelihood.type_table import Table
 
 
 class Exponentials:
+    sharpness: Array | float = 1.0  # (T, J) under nests
+
     def __init__(self, by_profile: Array, by_type: Array) -> None:
         self.by_profile = by_profile
         self.by_type = by_type
         self._fewer_profiles = by_profile.shape[2] <= by_type.shape[2]
+
+    def at(self, mean_utilities: Array) -> "Probabilities":
+        return Probabilities(self, mean_utilities)
 
     def summed(self, values: Array) -> Array:
         """(T, P, M) the sum over a market's rows of both factors times `values` (T, J)."""
@@ -36,18 +41,19 @@ class Exponentials:
 class Factors(Exponentials):
     """Types that are assigned become part of the consumers' profiles, which leaves a single type of zeros."""
 
-    def __init__(self, block: SharedBlock, cells: Cells, table: Table) -> None:
+    def __init__(self, block: SharedBlock, table: Table, effects: Array | None = None) -> None:
         design = block.design
         self.block = block
-        self.cells = cells
+        self.cells = block.cells
         self.table = table
         self.tastes = table.types[:, : design.n_terms]
         self.moves = design.demographic_shifts(table.types[0])
         if table.assigned is not None:
+            self.cells = block.cells_for(np.column_stack([design.traits, table.assigned]))
             self.moves = self.moves + self.tastes[table.assigned]
             self.tastes = np.zeros((1, design.n_terms))
-        by_type, type_shift = block.sets.factors(self.tastes)
-        by_profile, profile_shift = block.sets.factors(self.moves[cells.members])
+        by_type, type_shift = block.sets.factors(self.tastes, effects)
+        by_profile, profile_shift = block.sets.factors(self.moves[self.cells.members])
         self.shift = profile_shift[:, :, None] + type_shift[:, None, :]
         super().__init__(by_profile, by_type)
 
@@ -58,16 +64,27 @@ class Factors(Exponentials):
     def to_cells(self, by_consumer: Array) -> Array:
         return self.cells.exposure.to_cells(by_consumer).reshape(self.shift.shape)
 
+    def laid_out(self, values: Array) -> Array:
+        """(T, J) values by the rows of `block`."""
+        return values
+
     def log_likelihood(self, at: "Probabilities") -> Array:
         """(N, M) of each consumer's whole history under each type."""
+        return self._histories(np.log(at.totals) + self.shift, at.mean_utilities)
+
+    def _histories(self, log_denominators: Array, mean_utilities: Array) -> Array:
         block = self.block
-        logs = block.chosen_terms @ self.tastes.T - self.to_consumers(np.log(at.totals) + self.shift)
-        chosen = block.choices @ at.mean_utilities.ravel() + (block.chosen_terms * self.moves).sum(axis=1)
+        logs = block.chosen_terms @ self.tastes.T - self.to_consumers(log_denominators)
+        chosen = block.choices @ mean_utilities.ravel() + (block.chosen_terms * self.moves).sum(axis=1)
         return logs + chosen[:, None]
 
 
 class Probabilities:
-    """At mean utilities (T, J). `mass` is always a number of choices by cell and type."""
+    """At mean utilities (T, J). `mass` and `made` are always numbers of choices by cell and type.
+
+    Under nests a market has several cells, one for each nest. `expected`, `overall` and `pull` then pass between them,
+    and here they have nothing to do.
+    """
 
     def __init__(self, factors: Exponentials, mean_utilities: Array) -> None:
         self.factors = factors
@@ -78,6 +95,38 @@ class Probabilities:
     @cached_property
     def reciprocals(self) -> Array:
         return 1.0 / self.totals
+
+    @property
+    def denominators(self) -> Array:
+        """(T, P, M) a row's probability is its factors times its odds, over these."""
+        return self.totals
+
+    @property
+    def to_probabilities(self) -> Array:
+        """One over the `denominators`."""
+        return self.reciprocals
+
+    def expected(self, made: Array) -> Array:
+        """The choices that were `made` in each market, divided among its cells as the model predicts."""
+        return made
+
+    def overall(self, means: Array) -> Array:
+        """Means over the whole market, from those within its cells."""
+        return means
+
+    def pull(self, made: Array) -> Array:
+        """The slope of these choices' log probabilities in a row's utility is sharpness x (its choices - `counts` of
+        this)."""
+        return made
+
+    def drag(self, change: Array) -> Array:
+        """(T, P, M) a `change` (T, J) in utility moves a row's log probability by sharpness x its own, less this."""
+        return self.mean(change)
+
+    def rise(self, mass: Array, step: Array) -> Array:
+        """(T,) of the summed logsums, after a step in the mean utilities."""
+        ratios = self.factors.summed(np.exp(self.mean_utilities + step)) * self.reciprocals
+        return np.einsum("tpm,tpm->t", mass, np.log(ratios))
 
     def mean(self, values: Array) -> Array:
         """(T, P, M) the expected value, over the row that is chosen, of `values` (T, J)."""

@@ -7,7 +7,8 @@ import numpy as np
 from hetero.arrays import Array
 from hetero.caching import cached_property
 from hetero.likelihood.choice_rule import Nests
-from hetero.share_inversion.equations import Blocks, Prediction
+from hetero.share_inversion.blocks import Blocks, NestedBlocks
+from hetero.share_inversion.equations import Prediction
 
 
 class NestedPrediction(Prediction):
@@ -43,14 +44,4 @@ class NestedPrediction(Prediction):
 
     @cached_property
     def blocks(self) -> Blocks:
-        return _NestedBlocks(self)
-
-
-class _NestedBlocks(Blocks):
-    def __init__(self, state: NestedPrediction) -> None:
-        inside = state.inside
-        self.are_exact = True
-        self._columns = None
-        self._scale = np.divide(1.0, np.sqrt(state.counts), out=np.zeros(inside.shape), where=inside)[:, :, None]
-        scaled = state.choice.jacobian(state.weights) * self._scale * np.swapaxes(self._scale, 1, 2)
-        self._inverse = np.linalg.inv(scaled + np.where(inside, 1e-13, 1.0)[:, None] * np.eye(inside.shape[1]))
+        return NestedBlocks(self.choice, self.weights, self.counts, self.inside, are_exact=True)

@@ -11,6 +11,7 @@ from scipy.sparse.linalg import LinearOperator, gmres
 
 from hetero.arrays import Array, take_segments, transposed
 from hetero.caching import cached_property
+from hetero.likelihood.choice_rule import LogitChoice, NestedChoice, Nests
 from hetero.likelihood.maximize import Point
 from hetero.own_draws.histories import Histories
 from hetero.own_draws.integral import Integral, Posterior
@@ -47,6 +48,15 @@ class OwnState(Iterate):
 
     def at(self, mean_utilities: Array) -> "OwnState":
         return OwnState(self.equations, self.integral, self.parameters, mean_utilities)
+
+    @cached_property
+    def nests(self) -> Nests | None:
+        groups = self.equations.groups
+        return None if groups is None else groups.nests(self.parameters)
+
+    @property
+    def contraction(self) -> Array:
+        return self.gaps if self.nests is None else self.gaps / self.nests.sharpness
 
     @cached_property
     def expected(self) -> Array:
@@ -117,7 +127,11 @@ def linearise(state: OwnState, point: Point, readers: Array) -> Linearisation:
     slopes = -np.tensordot(multipliers, jacobian.in_parameters("market"), ((0, 1), (0, 1)))
     influence = -state.consumer_gaps(multipliers * jacobian.thinning[:, :, None])
     curvature = point.curvature + slopes[:size]
-    on_parameters = (point.scores - influence[:, :size]) @ np.linalg.pinv(curvature).T
+    # The likelihood says little or nothing of rho, which the second step estimates.
+    searched = ~np.isin(np.arange(size), np.flatnonzero(equations.design.is_rule))
+    inverse = np.linalg.pinv(curvature * np.outer(searched, searched))
+    on_parameters = (point.scores - influence[:, :size]) @ inverse.T
+    curvature[~searched] = curvature[:, ~searched].T
     curvature = (curvature + curvature.T) / 2
     point = point._replace(curvature=curvature, scores=on_parameters @ curvature)
     return Linearisation(point, slopes[size:], influence[:, size:])
@@ -130,10 +144,26 @@ class _Visits(NamedTuple):
     probabilities: Array  # (V, J, r) of the inside rows
     times: Array  # (V, 1, 1) choices made
     weight: float  # of each own type
+    nested: NestedChoice | None = None
+    chosen: Array = np.empty(0)  # (V, J, 1) under nests, how often each inside row was
 
     @property
     def counts(self) -> Array:
         return self.times * self.probabilities
+
+    @property
+    def jacobian(self) -> Array:
+        """(V, J, J) of the weighted counts in the effects."""
+        choice = LogitChoice(self.probabilities, np.empty(0)) if self.nested is None else self.nested
+        return choice.jacobian(np.broadcast_to(self.weight * self.times[:, 0], self.probabilities[:, 0].shape))
+
+    @property
+    def drag(self) -> Array:
+        """(V, J, r) the history's log likelihood has the slope sharpness x choices in an effect, less this."""
+        if self.nested is None:
+            return self.counts
+        nests = self.nested.nests
+        return self.counts + (nests.sharpness[:, :, None] - 1) * nests.totals(self.chosen) * self.nested.within
 
 
 class _Jacobian:
@@ -148,9 +178,9 @@ class _Jacobian:
         blocks = np.zeros((*inside.shape, inside.shape[1]))
         counts = np.zeros(inside.shape)
         for visits in self._visits("market"):
-            blocks[visits.markets] -= visits.weight * visits.counts @ transposed(visits.probabilities)
+            blocks[visits.markets] += visits.jacobian
             counts[visits.markets] += visits.weight * visits.counts.sum(axis=2)
-        self._inverse = np.linalg.inv(blocks + (counts * (1 + 1e-12) + ~inside)[:, :, None] * np.eye(inside.shape[1]))
+        self._inverse = np.linalg.inv(blocks + (counts * 1e-12 + ~inside)[:, :, None] * np.eye(inside.shape[1]))
         self.thinning = np.divide(counts, state.counts, out=np.zeros(inside.shape), where=inside)
         """(T, J) the own types' expected choices over those of all the draws."""
 
@@ -167,9 +197,14 @@ class _Jacobian:
             offered = np.arange(sets.width) < sets.sizes[markets, None]
             padded[offered] = histories.probabilities(np.array([consumer]), types.tastes[consumer].T[None])
             padded *= self._equations.inside[markets, :, None]
-            return _Visits(
-                markets, padded, design.visit_count[of_consumer, None, None], design.weights[consumer] / types.count
-            )
+            times = design.visit_count[of_consumer, None, None]
+            plain = _Visits(markets, padded, times, design.weights[consumer] / types.count)
+            if (everywhere := self._state.nests) is None:
+                return plain
+            nests = Nests(everywhere.codes[markets], everywhere.rho)
+            within = padded / np.maximum(nests.totals(padded), 1e-300)
+            chosen = self._equations.block.choices[[consumer]].toarray().reshape(-1, sets.width, 1)[markets]
+            return plain._replace(nested=NestedChoice(nests, padded, within, np.empty(0)), chosen=chosen)
 
         if side not in self._known:
             self._known[side] = [visits(consumer) for consumer in range(design.n_consumers)]
@@ -180,13 +215,16 @@ class _Jacobian:
         return (self._inverse @ (counts * self.thinning)[:, :, None])[:, :, 0]
 
     def in_parameters(self, side: Side) -> Array:
-        """(T, J, P) of the expected choices."""
+        """(T, J, P) of the expected choices or, for the panel, minus the likelihood's slopes in the effects."""
         everything = np.arange(len(self._state.parameters))
         attributes = self._equations.sets.attributes.reshape(*self._equations.inside.shape, -1)
         slopes = np.zeros((*self._equations.inside.shape, len(everything)))
         for consumer, visits in enumerate(self._visits(side)):
             moves, growth = (part[0] for part in self._types.slopes(slice(consumer, consumer + 1), everything))
             offered = attributes[visits.markets]
+            if visits.nested is not None:
+                slopes[visits.markets] += visits.weight * self._nested_slopes(visits, side, offered, moves, growth)
+                continue
             counts = visits.weight * visits.counts
             mean_attributes = (transposed(visits.probabilities) @ offered).transpose(1, 0, 2)
             by_type = growth - (mean_attributes @ transposed(moves)).transpose(1, 0, 2)
@@ -194,12 +232,32 @@ class _Jacobian:
             slopes[visits.markets] += counts @ by_type + by_term
         return slopes
 
+    def _nested_slopes(self, visits: _Visits, side: Side, offered: Array, moves: Array, growth: Array) -> Array:
+        """(V, J, P) one consumer's part of `in_parameters`, from their types' (r, P, K) `moves` and (r, P) `growth`."""
+        choice = visits.nested
+        groups = self._equations.groups
+        assert choice is not None and groups is not None
+        nests = choice.nests
+        sharpness = nests.sharpness[:, :, None]
+        # (P, V, J, 1) which is the same for all types.
+        of_rho = groups.rho_of(moves[0])[:, nests.codes, None]
+        utilities = offered @ moves.transpose(1, 2, 0)[:, None] + of_rho * choice.as_rho  # (P, V, J, r)
+        growth = growth.T[:, None, None]
+        slopes = visits.counts * (choice.growth(utilities) + growth)
+        if side == "market":
+            return np.moveaxis(slopes.sum(axis=3), 0, 2)
+        in_nest = nests.totals(visits.chosen) * choice.within
+        of_within = sharpness * (utilities - nests.totals(choice.within * utilities))
+        slopes += (sharpness - 1) * in_nest * (of_within + growth)
+        slopes += of_rho * sharpness**2 * (in_nest - visits.chosen)
+        return np.moveaxis(slopes.sum(axis=3), 0, 2)
+
     def _through_posteriors(self, multipliers: Array) -> Array:
         """(T, J, L) the transposed Jacobian's coupling of markets, times these, with its sign reversed."""
         product = np.zeros(multipliers.shape)
         for market, panel in zip(self._visits("market"), self._visits("panel"), strict=True):
             by_type = np.tensordot(market.counts, multipliers[market.markets], ((0, 1), (0, 1)))
-            product[market.markets] += np.tensordot(panel.counts, market.weight * (by_type - by_type.mean(axis=0)), 1)
+            product[market.markets] += np.tensordot(panel.drag, market.weight * (by_type - by_type.mean(axis=0)), 1)
         return np.stack(
             [self._equations.without_level_transposed(column) for column in np.moveaxis(product, 2, 0)], axis=2
         )

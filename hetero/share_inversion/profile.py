@@ -4,6 +4,8 @@ With share equations C(parameters, mean utilities) = 0 and an objective F, the m
 utilities). The Lagrangian F - u'C then has the profile's gradient, and each consumer's part of it is the derivative
 of the profile in that consumer's weight. So differences of the Lagrangian along the solution give both the Hessian and
 the consumers' scores.
+
+A nesting parameter must be pinned. Its gradient is not formed, but differences still give its row of the Hessian.
 """
 
 from collections.abc import Callable
@@ -80,7 +82,7 @@ class Profile:
         """The equations at their solution, and the multipliers."""
         if self._latest is None or not np.array_equal(self._latest.parameters, parameters):
             state = invert(self._equations, self._table_of(parameters), self._start)
-            slopes = self._by_row(state, self._pull(state).mass)
+            slopes = self._by_row(state, state.panel.pull(self._pull(state).mass))
             multipliers = state.solve(slopes, _SOLVE_TOLERANCE, transposed=True)
             if not np.isfinite(multipliers).all():
                 raise InversionFailure(np.arange(len(slopes)))
@@ -136,7 +138,7 @@ class Profile:
             posterior, marginal_logs = bayes(state.factors.log_likelihood(state.panel), state.log_prior)
             weighted = weights[:, None] * posterior
             return _Pull(weights * marginal_logs, weighted, weighted, factors.to_cells(weighted))
-        design = self._equations.design
+        design = factors.block.design
         panel = state.panel
         probabilities = np.empty(len(design.choice_row))
         credit = np.zeros(state.weights.shape)
@@ -147,7 +149,7 @@ class Profile:
             factors.cells.profile,
             np.ascontiguousarray((factors.by_profile * panel.odds[:, :, None]).transpose(0, 2, 1)),
             factors.by_type,
-            panel.reciprocals,
+            panel.to_probabilities,
             np.empty((0, 0, 0)),
             np.array(state.weights),
             cell_credit,
@@ -165,26 +167,29 @@ class Profile:
 
     def _by_row(self, state: PanelPrediction, mass: Array) -> Array:
         equations = self._equations
-        return equations.without_level_transposed((equations.bought - state.panel.counts(mass)) * equations.inside)
+        slopes = state.factors.sharpness * (equations.bought - state.panel.counts(mass))
+        return equations.without_level_transposed(slopes * equations.inside)
 
     def _lagrangian(self, state: PanelPrediction, multipliers: Array) -> _Lagrangian:
         factors = state.factors
         pull = self._pull(state)
         means = state.market.mean(multipliers)
-        reweighting = state.reweighted(factors.to_consumers(means))
+        reweighting = state.reweighted(state.by_history(means))
         chosen = pull.chosen
         panel_mass = pull.mass
-        market_mass = state.mass * means
+        market_mass = state.market.pull(state.mass * means)
         if state.is_updating:
             chosen = chosen - reweighting
             panel_mass = panel_mass - factors.to_cells(reweighting)
-        by_row = self._by_row(state, panel_mass) + state.market.counts(market_mass) * self._equations.inside
-        by_row -= multipliers * state.counts
+        panel_mass = state.panel.pull(panel_mass)
+        by_row = self._by_row(state, panel_mass)
+        by_row += factors.sharpness * state.market.counts(market_mass) * self._equations.inside
+        by_row -= factors.sharpness * multipliers * state.counts
 
         def expected(counts_by: _Split) -> Array:
             """(K, types or profiles) the Lagrangian's slopes through the denominators and the shares."""
             counts = counts_by(state.market, state.mass)
-            counts *= multipliers[:, :, None]
+            counts *= factors.laid_out(multipliers)[:, :, None]
             counts += counts_by(state.panel, panel_mass)
             counts -= counts_by(state.market, market_mass)
             return factors.block.sets.attributes.T @ counts.reshape(-1, counts.shape[2])
@@ -226,8 +231,7 @@ def influence_through_shares(state: PanelPrediction, readers: Array, by_type: Ar
         slopes = readers[position]
         if by_type is not None and state.is_updating:
             values = np.broadcast_to(by_type[:, position] / state.equations.design.weights.sum(), state.weights.shape)
-            mass = state.factors.to_cells(state.reweighted(values))
-            slopes = slopes - state.equations.without_level_transposed(state.panel.counts(mass))
+            slopes = slopes - state.through_posteriors(values)
         return -state.consumer_gaps(state.solve(slopes, _SOLVE_TOLERANCE, transposed=True))
 
     return np.column_stack(in_parallel(influence, range(len(readers))))

@@ -6,7 +6,8 @@ from scipy.linalg.lapack import dgetrf, dgetrs
 from hetero.arrays import Array
 from hetero.caching import cached_property
 from hetero.compute.threads import in_pieces
-from hetero.share_inversion.equations import Blocks, Prediction
+from hetero.share_inversion.blocks import Blocks
+from hetero.share_inversion.equations import Prediction
 
 WIDE = 40  # products, and agents
 

@@ -164,8 +164,3 @@ def test_single_choices_cannot_show_unobserved_tastes():
     panel = helpers.endogenous(consumers=300, markets=1, occasions=1).panel
     with pytest.raises(hetero.ModelError, match="No consumer chooses more than once"):
         hetero.HeckmanSinger().fit(MODEL, panel)
-
-
-def test_nests_are_refused(stated):
-    with pytest.raises(hetero.ModelError, match="takes nests together with instruments"):
-        hetero.Logit().fit(dataclasses.replace(MODEL, nests="1"), stated)

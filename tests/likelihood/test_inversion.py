@@ -30,10 +30,13 @@ from hetero.share_inversion.profile import Profile, influence_through_shares
 from hetero.share_inversion.solver import InversionFailure
 from tests import helpers
 from tests.helpers import FEW_POINTS, expecting
+from tests.likelihood.rule_by_hand import log_probabilities
 
 MODEL = hetero.Model(
     "price + size + tuna", "price + size", price="price", demographics={"price": "income"}, instruments="cost"
 )
+NESTS = {"nests": "C(nest)", "fixed": {"rho: a": 0.5, "rho: b": 0.3}}
+ONE_NEST = {"nests": "1", "fixed": {"rho": 0.5}}
 
 
 def ragged_problem(model=MODEL, consumers=14):
@@ -43,6 +46,8 @@ def ragged_problem(model=MODEL, consumers=14):
     offers = offers.assign(
         cost=offers["price"] + rng.normal(size=len(offers)), share=rng.uniform(0.02, 0.15, len(offers))
     )
+    offers["nest"] = offers["product"].map({"p0": "a", "p1": "b", "p2": "a", "p3": "b", "p4": "alone"})
+    offers.loc[(offers["market"] == "w0") & (offers["nest"] == "b"), "nest"] = "a"  # so that one market lacks a nest
     offers = offers.merge(choices[["market", "product"]].drop_duplicates())
     return Problem(model, hetero.Panel.from_markets(offers, choices, people, outside="none"))
 
@@ -117,23 +122,31 @@ def searches(problem):
 
 
 @pytest.mark.parametrize(
-    ("own_shares", "demographics"),
-    [(True, MODEL.demographics), (False, MODEL.demographics), (False, None)],
-    ids=["own shares", "stated shares", "no demographics"],
+    ("own_shares", "changes"),
+    [
+        (True, {}),
+        (False, {}),
+        (False, {"demographics": None}),
+        (False, NESTS),
+        pytest.param(True, ONE_NEST | {"demographics": None}, marks=pytest.mark.slow),
+    ],
+    ids=["own shares", "stated shares", "no demographics", "nests", "one nest"],
 )
 @pytest.mark.parametrize("method", ["logit", "fg", "css", "hs", "points", "each choice", "weights"])
-def test_implicit_derivatives_match_differences(method, own_shares, demographics):
-    problem = ragged_problem(dataclasses.replace(MODEL, demographics=demographics))
+def test_implicit_derivatives_match_differences(method, own_shares, changes):
+    problem = ragged_problem(dataclasses.replace(MODEL, **changes))
     table_of, size = searches(problem)[method]
     design = problem.design.by_choice() if method == "each choice" else problem.design
     at = 0.45 + np.random.default_rng(1).normal(scale=0.1, size=size)
+    free = ~np.isin(np.arange(size), problem.encoding.rhos)  # a rho is pinned, and has no gradient
+    bounds = Bounds(np.where(free, -np.inf, at), np.where(free, np.inf, at))
 
     def profile(weights=design.weights):
         shares = None if own_shares else padded_shares(problem)
         equations = ShareEquations(design._replace(weights=weights), shares, updating=method != "each choice")
         equations._level_reader = reader if reader is not None else equations._level_reader
         everything = np.ones(size, dtype=bool)
-        return Profile(equations, table_of, equations.anchor, Bounds.none(size), everything, predictive=method == "fg")
+        return Profile(equations, table_of, equations.anchor, bounds, everything, predictive=method == "fg")
 
     reader = None
     base = profile()
@@ -153,15 +166,15 @@ def test_implicit_derivatives_match_differences(method, own_shares, demographics
         )
 
     by_parameter = helpers.central_differences(outcomes, at)
-    assert_allclose(point.gradient, by_parameter[0], atol=1e-5)
-    assert_allclose(point.curvature, -by_parameter[1 : size + 1], atol=2e-4, rtol=1e-4)
+    assert_allclose(point.gradient[free], by_parameter[0, free], atol=1e-5)
+    assert_allclose(point.curvature[free], -by_parameter[1 : size + 1][free], atol=2e-4, rtol=1e-4)
     assert_allclose(base.slopes.reshape(size, -1), by_parameter[size + 2 :].T, atol=1e-5, rtol=1e-5)
     by_weight = helpers.central_differences(
         lambda change: outcomes(at, design.weights * (1 + np.pad(change, (0, design.n_consumers - 3)))),
         np.zeros(3),
         1e-4,
     )
-    assert_allclose(point.scores[:3], by_weight[1 : size + 1].T, atol=2e-4, rtol=2e-4)
+    assert_allclose(point.scores[:3, free], by_weight[1 : size + 1][free].T, atol=2e-4, rtol=2e-4)
     assert_allclose(influence_through_shares(state, readers, by_type)[:3, 0], by_weight[size + 1], atol=1e-6)
 
     # The objective is the ordinary one, at the effects that the panel sees.
@@ -199,6 +212,28 @@ def test_any_start_reproduces_any_shares(seed, inside, spread, start):
         probabilities = softmax(tastes @ design.attributes[rows].T + state.mean_utilities[market, : len(rows)], axis=2)
         predicted = np.average(probabilities.mean(axis=1), axis=0, weights=exposure[:, market])
         assert_allclose(predicted[:-1], shares[rows][:-1], rtol=1e-11)
+
+
+@settings(max_examples=15, deadline=None, derandomize=True)
+@given(st.integers(0, 10**6), st.sampled_from([0.3, 0.999]), st.sampled_from([0.0, 0.6, 0.99]), st.floats(-10, 10))
+def test_any_start_reproduces_any_shares_under_nests(seed, inside, rho, start):
+    problem, rng = ragged_problem(dataclasses.replace(MODEL, **NESTS)), np.random.default_rng(seed)
+    design, starts = problem.design, problem.design.set_starts
+    shares = np.concatenate([[*inside * rng.dirichlet(np.ones(size - 1)), 0] for size in np.diff(starts)])
+    types = np.column_stack([rng.normal(scale=2, size=(11, 3)), np.tile([rho, 0.3, 0.3], (11, 1))])
+    types[:, [0, 1, 2, 5]] *= 1 - rho  # or choices within the nest would be all but certain
+    equations = ShareEquations(design, shares, updating=False)
+    noise = (1 - rho) * rng.normal(size=equations.inside.shape)
+    state = invert(equations, Table.rigid(types, 0), equations.inside * (start + noise))
+
+    exposure = design.exposure().toarray() * design.weights[:, None]
+    tastes = (types[:, :5] + design.demographic_shifts(types[0])[:, None]).reshape(-1, 5)
+    for market, rows in enumerate(np.split(np.arange(starts[-1]), starts[1:-1])):
+        utilities = design.attributes[rows] @ tastes.T + state.mean_utilities[market, : len(rows), None]
+        nests = [*problem.tables.products["nest"].to_numpy()[rows[:-1] - market], "outside"]
+        probabilities = np.exp(log_probabilities(utilities, nests, {"a": rho, "b": 0.3}))
+        predicted = np.average(probabilities, axis=1, weights=exposure[:, market].repeat(11))
+        assert_allclose(predicted[:-1], shares[rows][:-1], rtol=1e-9)
 
 
 def test_a_failure_names_its_markets():

@@ -34,16 +34,21 @@ class Fixed(NamedTuple):
         moves = _harmless_moves(design, ~np.isnan(values[: design.n_terms]))
         return cls(values, ~np.isnan(values), moves, encoding.rhos)
 
-    def with_second_step(self, encoding: Encoding, reader: Array, terms: Array) -> "Fixed":
-        """The product-market effects make up for any move. `reader` is the second step's, and `terms` its rows."""
+    def with_second_step(self, encoding: Encoding, reader: Array, terms: Array, rho: Array) -> "Fixed":
+        """The product-market effects make up for any move. `reader` is the second step's, and `terms` its rows.
+
+        They cannot make up for a nesting parameter, so the search holds those at `rho`.
+        """
         if (tied := self.moves.any(axis=1)).any():
             raise ModelError(
                 f"With instruments, the fixed term {listing(np.array(encoding.terms)[tied])} must not be collinear "
                 f"with others. Move the categorical from utility to {setting('absorb')}."
             )
-        is_fixed = self.pinned[: len(reader)]
-        moves = (np.eye(len(reader)) - reader @ terms).T * is_fixed[:, None]
-        return self._replace(pinned=self.pinned & (np.arange(len(self.pinned)) >= len(reader)), moves=moves)
+        values = self.values.copy()
+        values[self.rhos] = rho
+        is_movable = self.pinned & (np.arange(len(values)) < len(encoding.utility_terms))
+        moves = (np.eye(len(reader)) - reader @ terms).T * is_movable[: len(reader), None]
+        return self._replace(values=values, pinned=~np.isnan(values) & ~is_movable, moves=moves)
 
     def among(self, positions: Array) -> "Fixed":
         """For a problem with only these coefficients. It makes no moves: the whole problem does, after the search."""

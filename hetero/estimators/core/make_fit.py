@@ -32,6 +32,8 @@ def findings_of(solution: Solution, restricted: Array) -> Findings:
     second = None if problem.mean_utilities is None else conclude(problem, restricted, solution.gaps())
     second_shift = None if second is None else second.shift
     shift = problem.fixed.closing_gaps(second_shift, design, solution.moments, optimum.parameters)
+    if shift is not None and problem.mean_utilities is not None:
+        shift = shift.through_parameters(problem.mean_utilities.second_step.rhos, optimum)
     estimates = estimate_population(
         design,
         optimum,

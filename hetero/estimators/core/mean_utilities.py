@@ -4,6 +4,9 @@ Choices cannot tell a rise in everybody's taste for a term from a rise of the ef
 holds the effects' level along every term at that of an anchor, and the coefficients are free as they are without
 instruments. The second step then says how far all tastes must shift. The first anchor is the plain logit's demand
 shocks, so shifts are small.
+
+With so many effects, choices say nothing about a nesting parameter either, or only through the shape of the tastes. So
+the search holds rho too, and the second step says how far it must move. That takes a new search.
 """
 
 import copy
@@ -16,15 +19,16 @@ from scipy.linalg import eigh
 from hetero.arrays import Array, segment_ids, sums_by
 from hetero.data.observed_shares import Observed
 from hetero.data.tables import OUTSIDE
-from hetero.errors import ModelError, listing, setting
+from hetero.errors import ModelError, listing
 from hetero.estimators.core.fixed_coefficients import Fixed
 from hetero.inference.population import Shift
-from hetero.inference.second_step import Regression, TwoStageLeastSquares
+from hetero.inference.second_step import Regression, TwoStageLeastSquares, rho_error
 from hetero.likelihood.maximize import Bounds, Optimum, Point, maximize
 from hetero.likelihood.type_table import Scoring, Table
 from hetero.model.design import Design, build_design
 from hetero.model.encoding import Encoding
-from hetero.model.instrument_columns import read_instruments
+from hetero.model.instrument_columns import MarketNests, read_instruments
+from hetero.model.nesting import LARGEST_RHO
 from hetero.own_draws.integral import Integral
 from hetero.share_inversion import own_equations
 from hetero.share_inversion.equations import ShareEquations
@@ -33,6 +37,7 @@ from hetero.share_inversion.profile import Profile, influence_through_shares
 from hetero.share_inversion.solver import InversionFailure, matched
 
 SharePrecision = Literal["rough", "exact"]
+_SAME_RHO = 1e-8
 
 
 class Search(NamedTuple):
@@ -58,30 +63,59 @@ class MeanUtilities:
     """It never changes: each way to match the shares returns a new one, from which the next inversion starts."""
 
     def __init__(self, observed: Observed, encoding: Encoding, values: Array, anchor_shift: Array | None) -> None:
-        """`anchor_shift` (K,) moves the anchor, and so raises the estimators' coefficients by that much."""
-        if encoding.rule is not None:
-            raise ModelError(
-                f"Only method 'blp' takes {setting('nests')} together with {setting('instruments')}. Use that, or "
-                "remove one of the two."
-            )
+        """`anchor_shift` (K,) moves the anchor, and so raises the estimators' coefficients by that much.
+
+        A rho that it takes past a bound stays at the bound, and the second step then treats it as known.
+        """
         tables = observed.tables
         self.observed = observed
         self.terms = values / encoding.scale
         self._market = segment_ids(tables.market_starts)
         self.instruments = read_instruments(encoding.model, tables.products)
-        self.second_step = TwoStageLeastSquares(self.terms, encoding, self.instruments)
+        self._nests = MarketNests.of(encoding, tables)
+        within_nests = np.log(observed.shares / self._nests.totals(observed.shares))
+        self._regressors = self.terms + self._nests.has_rho * within_nests[:, None]
+        self.second_step = TwoStageLeastSquares(self._regressors, encoding, self.instruments)
+        self.stated_step = self.second_step
+        """With every rho that the model leaves free, since weak instruments may be what took one to its bound."""
         log_odds = np.log(observed.shares) - np.log1p(-np.bincount(self._market, observed.shares))[self._market]
-        known = np.nan_to_num(encoding.fixed_values[: len(encoding.terms)])
-        level = known + self.second_step.reader @ (log_odds - self.terms @ known)
-        if anchor_shift is not None:
-            level = level + anchor_shift
-        self.design = build_design(encoding, values, tables, tables.records, log_odds - self.terms @ level)
+        level = self._plain_coefficients(encoding, log_odds)
+        limits = Bounds.none(len(level))
+        limits.lower[encoding.rhos] = 0.0
+        limits.upper[encoding.rhos] = LARGEST_RHO
+        self.shift_limits = Bounds(limits.lower - level, limits.upper - level)
+        """Of the `anchor_shift` that keeps every rho within its bounds."""
+        wanted = level if anchor_shift is None else level + anchor_shift
+        self._level = limits.clip(wanted)
+        if (is_beyond := np.abs(wanted - self._level) > _SAME_RHO).any():
+            self.second_step = TwoStageLeastSquares(self._regressors, encoding, self.instruments, held=is_beyond)
+        self.design = build_design(encoding, values, tables, tables.records, log_odds - self._regressors @ self._level)
         fixed = Fixed.among_terms(encoding, self.design)
-        self.fixed = fixed.with_second_step(encoding, self.second_step.reader, self.terms)
+        self.fixed = fixed.with_second_step(encoding, self.second_step.reader, self.terms, self._level[encoding.rhos])
         self._equations = self._equations_for(self.design, updating=True)
         self._start = self._equations.anchor
         self._matched: Matched | None = None
         self.trouble = ""  # what went wrong with an inversion in the search that led here, if anything did
+
+    def _plain_coefficients(self, encoding: Encoding, log_odds: Array) -> Array:
+        """(K,) if tastes did not differ (Berry, 1994), with every rho within its bounds."""
+        step = self.second_step
+        known = np.nan_to_num(encoding.fixed_values[: len(encoding.terms)])
+        coefficients = known + step.reader @ (log_odds - self._regressors @ known)
+        rho = coefficients[step.rhos]
+        if (is_one := np.abs(rho - 1) < _SAME_RHO).any():  # the regression is then an identity
+            cause = "The fixed effects or terms absorb how often each nest is chosen in each market."
+            raise rho_error(np.array(encoding.terms)[step.rhos[is_one]], cause, "Remove the markets' effects")
+        if np.array_equal(rho, rho.clip(0.0, LARGEST_RHO)):
+            return coefficients
+        known[step.rhos] = rho.clip(0.0, LARGEST_RHO)
+        step = TwoStageLeastSquares(self._regressors, encoding, self.instruments, held=self.is_estimated_rho)
+        return known + step.reader @ (log_odds - self._regressors @ known)
+
+    @property
+    def is_estimated_rho(self) -> Array:
+        """(K,) flags those that the second step estimates."""
+        return np.isin(np.arange(self.terms.shape[1]), self.second_step.rhos)
 
     def _at(self, match: Matched, trouble: str = "") -> "MeanUtilities":
         moved = copy.copy(self)
@@ -123,6 +157,7 @@ class MeanUtilities:
         lower, upper = search.bounds
         for_errors = Bounds(np.where(search.probed, -np.inf, lower), upper)
         varied = (for_errors.lower < upper) | search.uncertain
+        varied[self.second_step.rhos] = True
         predictive = search.scoring == "predictive"
         profile = Profile(equations, search.table_of, self._start, for_errors, varied, predictive=predictive)
 
@@ -239,7 +274,13 @@ class MeanUtilities:
         cell = np.where(records.row == OUTSIDE, len(self._market) + records.market, records.row)
         variances = np.bincount(cell, weights**2 * records.times) / np.bincount(cell, weights * records.times) ** 2
         by_row, by_market = np.split(variances, [len(self._market)])
-        noise = self.second_step.covariance_of_noise(by_row, self._market, by_market)
+        softness = 1 - self._nests.has_rho @ self._level
+        noise = self.second_step.covariance_of_noise(softness**2 * by_row, self._market, by_market)
+        if (softness < 1).any():  # a part of each row's noise is then that of its nest's share
+            group = self._nests.group
+            within = self.observed.shares / self._nests.totals(self.observed.shares)
+            by_nest = np.bincount(group, (1 - softness**2) * within**2 * by_row)
+            noise += self.second_step.covariance_of_noise(np.zeros(len(group)), group, by_nest)
         # In the coordinates where the noise is white, no direction may be left with a negative variance.
         ratios, vectors = eigh(covariance, noise + 1e-12 * np.diag(np.diag(noise)) + np.diag(np.diag(noise) == 0))
         root = np.linalg.inv(vectors)

@@ -37,7 +37,7 @@ def step_report(
         shares="panel" if observed.are_own else "column",
         observations=len(step.rows),
         first_stage_f={
-            encoding.terms[term]: float(value) for term, value in zip(step.priced, step.robust_f, strict=False)
+            encoding.terms[term]: float(value) for term, value in zip(step.endogenous, step.robust_f, strict=False)
         },
         j_statistic=statistic,
         j_degrees=degrees,
@@ -68,10 +68,12 @@ def instrument_doubts(
     # A robust F alone can be fooled by a rare instrument, whose few residuals are near zero.
     for term, value in zip(report.first_stage_f, np.minimum(step.robust_f, step.classical_f), strict=True):
         if value < _WEAK:
+            is_rho = encoding.terms.index(term) in step.rhos
+            remedy = second_step.ways_to_rho([term]) if is_rho else "Find stronger ones."
             doubts.append(
                 IdentificationWarning(
                     f"The instruments are weak for '{term}': the first-stage F is {value:.1f}, below {_WEAK:.0f}. Its "
-                    "estimate leans toward least squares, and its interval cannot be trusted. Find stronger ones."
+                    f"estimate leans toward least squares, and its interval cannot be trusted. {remedy}"
                 )
             )
     if not step.has_constant and encoding.model.instruments is not None:

@@ -10,7 +10,8 @@ from hetero.errors import ConvergenceWarning, HeteroWarning, listing
 from hetero.estimators.core.problem import Problem
 from hetero.estimators.core.second_step_report import absorbed_notes, instrument_doubts, step_report
 from hetero.inference.population import Shift
-from hetero.inference.second_step import Regression
+from hetero.inference.second_step import Regression, ways_to_rho
+from hetero.likelihood.maximize import Bounds
 from hetero.results.effects import Effects
 from hetero.results.second_step import SecondStep
 
@@ -41,8 +42,10 @@ def unsettled(regression: Regression, restricted: Array) -> Array:
 class AnchorSearch:
     """The secant method, term by term, for the shift of the anchor that leaves the second step none to make."""
 
-    def __init__(self, restricted: Array) -> None:
+    def __init__(self, restricted: Array, limits: Bounds) -> None:
+        """The anchor stops at its `limits`, and passes one only if the second step pushes on from there."""
         self._restricted = restricted
+        self._limits = limits
         self._anchor: Array = np.zeros(len(restricted))
         self._last_step: Array = np.zeros(len(restricted))
         self._last_remaining: Array = np.zeros(len(restricted))
@@ -57,6 +60,9 @@ class AnchorSearch:
         if self._restricted.sum() == 1:  # a coarse grid makes the shift a staircase, on which secants can cycle
             self._bracket[remaining[self._restricted][0] > 0] = self._anchor
             anchor = self._within_bracket(anchor)
+        lower, upper = self._limits
+        room = Bounds(np.where(self._anchor > lower, lower, -np.inf), np.where(self._anchor < upper, upper, np.inf))
+        anchor = room.clip(anchor)
         self._last_step = anchor - self._anchor
         self._last_remaining = remaining
         self._anchor = anchor
@@ -77,21 +83,25 @@ def conclude(problem: Problem, restricted: Array, gaps: Array) -> Conclusion:
     assert mean_utilities is not None
     regression = mean_utilities.regress(gaps)
     names = np.array(problem.encoding.terms)
-    shift = mean_utilities.shift(regression)._replace(value=np.where(restricted, 0.0, regression.coefficients))
+    is_rho = mean_utilities.is_estimated_rho
+    shift = mean_utilities.shift(regression)._replace(value=np.where(restricted | is_rho, 0.0, regression.coefficients))
     shocks = mean_utilities.values - mean_utilities.terms @ shift.value
     report = step_report(
         mean_utilities.observed,
         problem.encoding,
-        mean_utilities.second_step,
+        mean_utilities.stated_step,
         shocks,
         regression.residuals,
         regression.overidentification,
     )
     warnings: list[HeteroWarning] = [
         *mean_utilities.observed.warnings,
-        *instrument_doubts(problem.encoding, mean_utilities.second_step, report),
+        *instrument_doubts(problem.encoding, mean_utilities.stated_step, report),
     ]
     notes = []
+    if (moving := unsettled(regression, is_rho)).any():
+        message = f"No value of {listing(names[moving])} was found that the second step confirms, so these are not "
+        warnings.insert(0, ConvergenceWarning(f"{message}estimates. {ways_to_rho(names[moving])}"))
     if (moving := unsettled(regression, restricted)).any():
         warnings.insert(
             0,

@@ -68,6 +68,7 @@ tables: .venv/.tables
 	$(BIN)/python experiments/swissmetro.py $(SWISSMETRO_FILE)
 	$(BIN)/python experiments/counterfactuals.py
 	$(BIN)/python experiments/intervals.py
+	$(BIN)/python experiments/decisions.py
 	$(BIN)/python experiments/share_data.py
 	$(BIN)/python experiments/micro_moments.py
 	$(BIN)/python experiments/soda_tax.py

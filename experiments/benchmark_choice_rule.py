@@ -27,7 +27,7 @@ ROUNDS = 7
 IN_CACHE = 50_000  # utilities that the plain rule takes at once, so that memory does not slow it
 
 
-def panel_design(n_consumers, *, shared):
+def panel_design(n_consumers, *, shared, nests=None):
     """With `shared`, everybody sees the same choice sets, and a demographic moves one taste."""
     generator = np.random.default_rng(0)
     terms = [f"x{term}" for term in range(TERMS)]
@@ -37,10 +37,10 @@ def panel_design(n_consumers, *, shared):
         attributes = attributes[occasion * PRODUCTS + product]
     chosen = generator.integers(PRODUCTS, size=(n_consumers, OCCASIONS))[consumer, occasion]
     frame = pd.DataFrame(attributes, columns=terms).assign(
-        id=consumer, chid=occasion, alt=product, choice=product == chosen, income=consumer % PROFILES
+        id=consumer, chid=occasion, alt=product, choice=product == chosen, income=consumer % PROFILES, nest=product % 2
     )
     panel = hetero.Panel.from_long(frame, consumer="id", occasion="chid", product="alt", choice="choice")
-    model = hetero.Model(" + ".join(terms), demographics={"x0": "income"} if shared else None)
+    model = hetero.Model(" + ".join(terms), demographics={"x0": "income"} if shared else None, nests=nests)
     return Problem(model, panel).design
 
 
@@ -126,6 +126,29 @@ def nested(size):
     return partial(run, choose), partial(run, nested_logit)
 
 
+def nested_path(size, *, shared):
+    """Two nests, with one rho. Rows are sorted within their sets, so each set has its own codes."""
+    design = panel_design(size, shared=shared, nests="nest")
+    types = np.random.default_rng(1).standard_normal((size, design.n_coefficients))
+    types[:, TERMS:] = 0.5
+    likelihood = Likelihood(design, shared=shared)
+    sets = design.attributes.reshape(-1, PRODUCTS, TERMS + 1)
+    codes = design.rule.nest.reshape(-1, PRODUCTS)
+    shifts = design.demographic_shifts(types[0])
+    visited = design.visit_set.reshape(size, OCCASIONS)
+    chosen = design.choice_row.reshape(size, OCCASIONS) % PRODUCTS
+
+    def plain():
+        logs = np.empty((size, len(types)))
+        for consumer, some_sets in enumerate(visited):
+            utilities = sets[some_sets] @ (types[:, : TERMS + 1] + shifts[consumer]).T
+            choice = nested_logit(utilities, Nests(codes[some_sets], np.full(2, 0.5)), has_outside=False)
+            logs[consumer] = np.log(choice.probabilities[np.arange(OCCASIONS), chosen[consumer]]).sum(axis=0)
+        return [logs]
+
+    return lambda: [likelihood.log_likelihoods(types)], plain
+
+
 def inversion(size):
     """One step: the factors stay as they are while the mean utilities move."""
     generator = np.random.default_rng(1)
@@ -184,6 +207,8 @@ CASES = {
     "likelihood/visit_kernels.py": ("Each consumer's own choice sets", visit_path),
     "likelihood/assigned.py": ("One taste each, with its Hessian", one_taste_each),
     "likelihood/nested_kernel.py": ("Nested logit", nested),
+    "likelihood/nested_path.py": ("Nests on shared choice sets", partial(nested_path, shared=True)),
+    "likelihood/rule_kernel.py": ("Nests on own choice sets", partial(nested_path, shared=False)),
     "own_draws/kernels.py": ("128 own draws, with gradients", partial(own_draws, n_draws=128)),
     "own_draws/narrow_kernel.py": ("Four chains, with gradients", partial(own_draws, n_draws=NARROW)),
     "share_inversion/factors.py": ("Shares at new mean utilities", inversion),

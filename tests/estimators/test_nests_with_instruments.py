@@ -222,7 +222,8 @@ def test_a_rho_below_zero_rests_on_its_bound_and_gives_the_logit():
             fit = hetero.Logit().fit(MODEL, panel)
         logit = hetero.Logit().fit(dataclasses.replace(MODEL, nests=None), panel)
     assert fit.converged
-    assert_allclose(fit.coefficients, logit.coefficients, atol=1e-5)
+    assert_allclose(fit.coefficients["estimate"], logit.coefficients["estimate"], atol=1e-5)
+    assert fit.parameters.loc["rho", "std_error"] > 0.02
 
 
 def test_a_search_for_rho_that_stops_short_is_not_converged(panel, monkeypatch):

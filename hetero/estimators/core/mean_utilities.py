@@ -65,7 +65,7 @@ class MeanUtilities:
     def __init__(self, observed: Observed, encoding: Encoding, values: Array, anchor_shift: Array | None) -> None:
         """`anchor_shift` (K,) moves the anchor, and so raises the estimators' coefficients by that much.
 
-        A rho that it takes past a bound stays at the bound, and the second step then treats it as known.
+        A rho that it takes past a bound stays at the bound, and the second step then leaves it there.
         """
         tables = observed.tables
         self.observed = observed
@@ -76,8 +76,6 @@ class MeanUtilities:
         within_nests = np.log(observed.shares / self._nests.totals(observed.shares))
         self._regressors = self.terms + self._nests.has_rho * within_nests[:, None]
         self.second_step = TwoStageLeastSquares(self._regressors, encoding, self.instruments)
-        self.stated_step = self.second_step
-        """With every rho that the model leaves free, since weak instruments may be what took one to its bound."""
         log_odds = np.log(observed.shares) - np.log1p(-np.bincount(self._market, observed.shares))[self._market]
         level = self._plain_coefficients(encoding, log_odds)
         limits = Bounds.none(len(level))
@@ -87,8 +85,9 @@ class MeanUtilities:
         """Of the `anchor_shift` that keeps every rho within its bounds."""
         wanted = level if anchor_shift is None else level + anchor_shift
         self._level = limits.clip(wanted)
+        self._at_bounds = None
         if (is_beyond := np.abs(wanted - self._level) > _SAME_RHO).any():
-            self.second_step = TwoStageLeastSquares(self._regressors, encoding, self.instruments, held=is_beyond)
+            self._at_bounds = TwoStageLeastSquares(self._regressors, encoding, self.instruments, held=is_beyond)
         self.design = build_design(encoding, values, tables, tables.records, log_odds - self._regressors @ self._level)
         fixed = Fixed.among_terms(encoding, self.design)
         self.fixed = fixed.with_second_step(encoding, self.second_step.reader, self.terms, self._level[encoding.rhos])
@@ -250,7 +249,11 @@ class MeanUtilities:
 
     def regress(self, gaps: Array) -> Regression:
         """`gaps` (K,) are the shifts that bring the fixed terms to their values."""
-        regression = self.second_step.regress(self.values - self.terms @ gaps)
+        outcome = self.values - self.terms @ gaps
+        regression = self.second_step.regress(outcome)
+        if self._at_bounds is not None:  # a rho that rests on a bound is not thereby known, so the covariance stays
+            bounded = self._at_bounds.regress(outcome)
+            regression = regression._replace(coefficients=bounded.coefficients, residuals=bounded.residuals)
         return regression._replace(coefficients=regression.coefficients + gaps)
 
     def shift(self, regression: Regression) -> Shift:

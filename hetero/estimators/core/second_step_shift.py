@@ -89,14 +89,14 @@ def conclude(problem: Problem, restricted: Array, gaps: Array) -> Conclusion:
     report = step_report(
         mean_utilities.observed,
         problem.encoding,
-        mean_utilities.stated_step,
+        mean_utilities.second_step,
         shocks,
         regression.residuals,
         regression.overidentification,
     )
     warnings: list[HeteroWarning] = [
         *mean_utilities.observed.warnings,
-        *instrument_doubts(problem.encoding, mean_utilities.stated_step, report),
+        *instrument_doubts(problem.encoding, mean_utilities.second_step, report),
     ]
     notes = []
     if (moving := unsettled(regression, is_rho)).any():

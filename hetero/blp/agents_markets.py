@@ -15,7 +15,7 @@ from hetero.errors import DataError, HeteroWarning
 from hetero.markets.baseline import Baseline
 from hetero.markets.market_rule import MarketRule
 from hetero.markets.population import LocalMarket, Population, Sampling
-from hetero.results.fitted_markets import FittedOffers, market_terms
+from hetero.results.fitted_markets import FittedOffers, counted_units, market_terms
 
 
 class _Tastes:
@@ -108,17 +108,20 @@ def agents_markets(
         with suppress(DataError):  # the fit has warned of columns that are no ownership matrix
             ownership = stated_ownership(tables)
     size = fitted.demand.market_size(fitted.parameters)
+    units = counted_units(tables)
     first_pair = len(setting.encoding.terms) + len(specification.rho_is_free)
     for place, market in enumerate(positions):
         here = visits.market == market
         present = np.flatnonzero(agents.weights[market])
         mass = size * agents.occasions[market] * agents.weights[market, present]
         present += place * agents.weights.shape[1]
+        occasions = size * np.bincount(visits.consumer[here], setting.occasions[here], len(tables.weights))
         demand = offers.demand_at(place, shocks, population.tastes[present], mass)
+        if units is not None:
+            demand = replace(demand, weights=((occasions * units) @ population.weights)[present], decisions=mass)
         if specification.pair_scales:
             demand = replace(demand, utility_columns=first_pair + np.arange(len(demand.xi)))
         economy = offers.economy_at(place, demand)
         economy = economy if ownership is None else replace(economy, ownership=ownership[market])
-        occasions = size * np.bincount(visits.consumer[here], setting.occasions[here], len(tables.weights))
-        local_markets.append(LocalMarket(economy, present, occasions, place=place))
+        local_markets.append(LocalMarket(economy, present, occasions, place=place, units=units))
     return Baseline(population, local_markets, is_many=is_many)

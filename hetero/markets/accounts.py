@@ -11,6 +11,8 @@ function theorem, the second effect is minus `multipliers` times the change in t
 
 With those, standard errors need no new equilibrium. Shapes: J products, A agents, F firms, and G groups of consumers,
 of which the first is everybody.
+
+Where a decision buys several packs, an agent counts by packs in all of this but the shares, which are of decisions.
 """
 
 from collections.abc import Callable
@@ -23,8 +25,10 @@ from hetero.arrays import Array
 from hetero.caching import cached_property
 from hetero.markets.demand import Choices
 from hetero.markets.economy import Economy
+from hetero.markets.surplus import has_one_logsum, surplus_after
 
 BASKET = "price of the earlier basket"
+_STEP = 1e-6
 
 
 class SumPositions:
@@ -53,6 +57,7 @@ class AgentParts(NamedTuple):
     before: LedgerParts
     after: LedgerParts
     through_unknowns: Array  # (sums before and after, A)
+    through_shares: Array  # that part of it, if it counts by decisions and the rest by packs. Otherwise it has no rows
 
     @staticmethod
     def combined(function: Callable[..., Array], *parts: "AgentParts") -> "AgentParts":
@@ -61,6 +66,7 @@ class AgentParts(NamedTuple):
             LedgerParts(*map(function, *(part.before for part in parts))),
             LedgerParts(*map(function, *(part.after for part in parts))),
             function(*(part.through_unknowns for part in parts)),
+            function(*(part.through_shares for part in parts)),
         )
 
 
@@ -75,27 +81,34 @@ class _Jacobians(NamedTuple):
 class Ledger:
     """One economy's sums.
 
-    `groups` (G, A) are choice occasions. `sellers` (1 + F, J) flags all products, and then each firm's. `basket` (J,)
-    holds the fixed quantities of the price index.
+    Surplus is measured from the `earlier` economy. `groups` (G, A) are packs. `sellers` (1 + F, J) flags all products,
+    and then each firm's. `basket` (J,) holds the fixed volumes of the price index.
     """
 
-    def __init__(self, economy: Economy, groups: Array, sellers: Array, basket: Array) -> None:
+    def __init__(self, economy: Economy, earlier: Economy, groups: Array, sellers: Array, basket: Array) -> None:
         self.economy = economy
+        self._earlier = earlier
         self.positions = SumPositions(len(groups), len(sellers) - 1)
         self._groups = groups
         self._sellers = sellers
         self._basket = basket
-        # What one unit sold adds to each of the sums from sales.
-        self._per_unit = np.vstack([sellers * economy.margins, economy.tax_per_unit, ~economy.opt_out])
+        # What one pack sold adds to each of the sums from sales.
+        self._per_unit = (
+            np.vstack([sellers * economy.margins, economy.tax_per_unit, ~economy.opt_out]) * economy.demand.sizes
+        )
 
-    def by_agent(self, choices: Choices) -> LedgerParts:
-        return LedgerParts(choices.surplus, self._per_unit @ choices.probabilities)
+    def by_agent(self, choices: Choices, earlier: Choices) -> LedgerParts:
+        return LedgerParts(surplus_after(earlier, choices), self._per_unit @ choices.probabilities)
+
+    def surplus(self, choices: Choices, earlier: Choices) -> Array:
+        """(G,) if these were the choices."""
+        return self._groups @ surplus_after(earlier, choices)
 
     def add_up(self, parts: LedgerParts, groups: Array) -> Array:
-        """The sums over the (G, A) occasions in `groups`, with zero for the basket's price."""
+        """The sums over `groups`, which are as in `Accounts.total`, with zero for the basket's price."""
         everybody = groups[0]
         sums = np.zeros(self.positions.size)
-        sums[self.positions.surplus] = groups @ parts.surplus
+        sums[self.positions.surplus] = groups[self.positions.surplus] @ parts.surplus
         sums[self.positions.from_sales] = parts.from_sales @ everybody
         return sums
 
@@ -108,12 +121,13 @@ class Ledger:
 
     @cached_property
     def values(self) -> Array:
-        return self.add_up(self.by_agent(self.economy.choices), self._groups) + self.of_prices_alone
+        parts = self.by_agent(self.economy.choices, self._earlier.choices)
+        return self.add_up(parts, self._groups) + self.of_prices_alone
 
     def jacobians(self) -> _Jacobians:
         economy = self.economy
         positions = self.positions
-        quantities = economy.choices.quantities
+        quantities = economy.choices.volumes
         with np.errstate(divide="ignore", invalid="ignore"):  # surplus may be undefined
             by_xi = self._through_choices(1.0)
             by_price = self._through_choices(economy.choices.slopes)
@@ -141,6 +155,15 @@ class _Stage(NamedTuple):
     observed_xi: Array
     observed_costs: Array
     prices: Array
+
+    def choices_after(self, steps: Array) -> Choices:
+        """After these steps in the unknowns."""
+        economy = self.economy
+        xi_moves = economy.xi_map @ (self.observed_xi @ steps)
+        price_moves = self.prices @ steps
+        if not (xi_moves.any() or price_moves.any()):
+            return economy.choices
+        return Choices(replace(economy.demand, xi=economy.demand.xi + xi_moves), economy.prices + price_moves)
 
     def by_unknowns(self, jacobians: _Jacobians) -> Array:
         """The chain rule."""
@@ -178,7 +201,7 @@ class Accounts:
 
     @property
     def share_multipliers(self) -> Array:
-        """(sums, J) how the sums move with the quantities that xi has to reproduce."""
+        """(sums, J) how the sums move with the decisions that xi has to reproduce."""
         return self._multipliers.on_shares
 
     def by_agent(self, tastes: Array | None = None) -> AgentParts:
@@ -196,18 +219,24 @@ class Accounts:
         for multipliers, economy, chosen in zip(on_conditions, self._economies, choices, strict=True):
             if multipliers.size:
                 through_unknowns -= multipliers @ economy.conditions(chosen)[~economy.held]
+        through_shares = through_unknowns[:0]
         if self._matches_shares:
             # Inferred costs leave the earlier prices as they were observed.
             at_observed_prices = choices[0] if self._infers_costs else choices_in(observed)
-            shares = observed.choices.quantities / observed.demand.weights.sum()
-            through_unknowns -= on_shares @ (at_observed_prices.probabilities - shares[:, None])
-        return AgentParts(self._before.by_agent(choices[0]), self._after.by_agent(choices[-1]), through_unknowns)
+            excess = on_shares @ (at_observed_prices.probabilities - observed.choices.shares[:, None])
+            if observed.demand.decisions is None:
+                through_unknowns -= excess
+            else:
+                through_shares = -excess
+        before = self._before.by_agent(choices[0], choices[0])
+        return AgentParts(before, self._after.by_agent(choices[-1], choices[0]), through_unknowns, through_shares)
 
     def total(self, parts: AgentParts, groups: Array) -> Array:
-        """The sums, to first order in the unknowns, when the agents have the (G, A) occasions in `groups`."""
+        """The sums, to first order in the unknowns, when `groups` holds the agents' `LocalMarket.loads`."""
         everybody = groups[0]
         direct = np.concatenate([self._before.add_up(parts.before, groups), self._after.add_up(parts.after, groups)])
-        return direct + parts.through_unknowns @ everybody
+        sums = direct + parts.through_unknowns @ everybody
+        return sums + parts.through_shares @ groups[-1] if len(parts.through_shares) else sums
 
     @cached_property
     def _economies(self) -> list[Economy]:
@@ -231,7 +260,7 @@ class Accounts:
 
         equations = []
         if self._matches_shares:
-            equations.append(self._observed.choices.jacobian(1.0) @ first.observed_xi)
+            equations.append(self._observed.choices.decisions_by_xi() @ first.observed_xi)
         for stage in stages:
             economy = stage.economy
             if not economy.held.all():
@@ -241,10 +270,25 @@ class Accounts:
                 equations.append(stage.by_unknowns(conditions)[~economy.held])
 
         sums = np.vstack([first.by_unknowns(self._before.jacobians()), last.by_unknowns(self._after.jacobians())])
+        if not has_one_logsum(first.economy.choices, last.economy.choices) and first.economy.choices.is_linear_in_price:
+            self._difference_surplus(sums, first, last)
         sums = np.nan_to_num(sums, posinf=0, neginf=0)  # an undefined surplus must not spoil the other sums
         multipliers = np.linalg.solve(np.vstack(equations).T, sums.T).T
         on_shares, *on_conditions = np.split(multipliers, np.cumsum(counts)[:-1], axis=1)
         return _Multipliers(on_shares, on_conditions)
+
+    def _difference_surplus(self, sums: Array, first: _Stage, last: _Stage) -> None:
+        """Mends its rows of the (sums, unknowns) derivatives, where it is no logsum over one utility of money."""
+
+        def surplus(steps: Array) -> Array:
+            earlier = first.choices_after(steps)
+            return np.array(
+                [self._before.surplus(earlier, earlier), self._after.surplus(last.choices_after(steps), earlier)]
+            )
+
+        by_side = sums.reshape(2, self.positions.size, -1)  # a view
+        for unknown, steps in enumerate(_STEP * np.eye(sums.shape[1])):
+            by_side[:, self.positions.surplus, unknown] = (surplus(steps) - surplus(-steps)) / (2 * _STEP)
 
     def _stages(self, counts: list[int]) -> list[_Stage]:
         """`counts` has the number of unknowns in xi, and then in each of the `_economies`."""

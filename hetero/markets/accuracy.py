@@ -14,6 +14,7 @@ from scipy import sparse
 from hetero.arrays import Array, segment_ids
 from hetero.errors import ApproximationWarning, HeteroWarning
 from hetero.markets.demand import Choices
+from hetero.markets.surplus import surplus_after
 
 SHARES = "shares"
 RESPONSES = "responses of demand"
@@ -182,7 +183,7 @@ def market_measures(choices: Choices, precision: Precision) -> Measures:
     if demand.has_outside:
         measures[SURPLUS] = precision.averages(choices.surplus, demand.weights)
     tastes = demand.scaled(demand.tastes[:, : len(demand.terms.names)].T)
-    payments = np.full(tastes.shape, np.nan) if choices.upward_share else tastes / choices.utility_of_money
+    payments = np.full(tastes.shape, np.nan) if choices.upward_share else tastes / -choices.slopes[0]
     measures[PAYMENTS] = precision.averages(payments, demand.weights)
     return measures
 
@@ -194,7 +195,7 @@ def change_measures(before: Choices, after: Choices, precision: Precision) -> Me
     gains = after.probabilities[earlier >= 0] - before.probabilities[earlier[earlier >= 0]]
     changes = {
         SHARES: precision.averages(gains, weights),
-        SURPLUS: precision.averages(after.surplus - before.surplus, weights),
+        SURPLUS: precision.averages(surplus_after(before, after) - before.surplus, weights),
     }
     later = market_measures(after, precision)
     later.pop(PAYMENTS, None)  # which no change affects

@@ -105,7 +105,8 @@ class Course:
 
         def moved(economy: Economy) -> Choices:
             xi = economy.demand.xi + economy.xi_map @ (other.xi - solved_on.xi)
-            demand = replace(economy.demand, xi=xi, tastes=other.tastes, weights=other.weights, profile=other.profile)
+            demand = replace(economy.demand, xi=xi, tastes=other.tastes, profile=other.profile)
+            demand = replace(demand, weights=other.weights, decisions=other.decisions)
             return Choices(demand, economy.prices)
 
         return moved(self.before[number]), moved(self.after[number])

@@ -1,4 +1,8 @@
-"""One market's demand at any prices. Shapes: J products, A agents (taste vectors), K terms."""
+"""One market's demand at any prices. Shapes: J products, A agents (taste vectors), K terms.
+
+A *decision* for a product buys some packs of it, however high its price is. Packs times their size are *volume*, which
+is in the unit that prices, costs and taxes are quoted in. In most data the three are the same.
+"""
 
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
@@ -8,6 +12,9 @@ import pandas as pd
 
 from hetero.arrays import Array
 from hetero.caching import cached_property
+from hetero.data.layouts.markets import positive
+from hetero.data.tables import PACK_SIZE
+from hetero.errors import ModelError
 from hetero.likelihood.choice_rule import NestedChoice, Nests
 from hetero.markets.market_rule import MarketRule, agents_choice
 from hetero.model.curves import TermCurve, Terms
@@ -49,7 +56,7 @@ class Demand:
     price: str | None
     xi: Array  # (J,)
     tastes: Array  # (A, K or more)
-    weights: Array  # (A,) choice occasions
+    weights: Array  # (A,) choice occasions, times the packs that a decision buys
     curve: TermCurve  # along price
     has_outside: bool
     absorbs_effects: bool = False  # then xi holds fixed effects, and zero is no typical value of it
@@ -57,6 +64,16 @@ class Demand:
     utility_columns: Array | None = None  # (J,) of `tastes`, with each agent's further utility from that product
     profile: Array | None = None  # (A,) if consumers bring columns of their own: see `ConsumerColumns`
     share_at_zero: float = 0.0  # of the population, whose price coefficient is piled up against a bound of zero
+    decisions: Array | None = None  # (A,) the choice occasions alone, if the data count packs
+    pack_sizes: Array | None = None  # (J,)
+
+    @property
+    def occasions(self) -> Array:
+        return self.weights if self.decisions is None else self.decisions
+
+    @property
+    def sizes(self) -> Array:
+        return np.ones(len(self.xi)) if self.pack_sizes is None else self.pack_sizes
 
     @property
     def products(self) -> pd.DataFrame:
@@ -69,8 +86,8 @@ class Demand:
 
     @property
     def attributes(self) -> tuple[str, ...]:
-        """The columns on which choices depend."""
-        return (*self.terms.attributes, *self.rule.columns)
+        """The columns on which demand depends."""
+        return (*self.terms.attributes, *self.rule.columns, *(() if self.pack_sizes is None else (PACK_SIZE,)))
 
     @cached_property
     def _fixed(self) -> Array:
@@ -102,6 +119,7 @@ class Demand:
             xi=self.xi[rows],
             curve=self.curve.take(rows),
             rule=self.rule.take(rows),
+            pack_sizes=None if self.pack_sizes is None else self.pack_sizes[rows],
             utility_columns=None if self.utility_columns is None else self.utility_columns[rows],
         )
 
@@ -113,6 +131,7 @@ class Demand:
             shelf=shelf,
             curve=self.curve.joined(curve),
             rule=self.rule if self.rule.nesting is None else self.rule.among_new(shelf.products),
+            pack_sizes=None if self.pack_sizes is None else positive(shelf.products[PACK_SIZE]),
         )
 
     def chances(self, utilities: Array) -> Array:
@@ -124,8 +143,16 @@ class Demand:
         return self._fixed + self.times_tastes(values, self.curve.moving), self.times_tastes(slopes, self.curve.moving)
 
 
+def refuse_pack_size(attribute: str, pack_sizes: Array | None) -> None:
+    if attribute == PACK_SIZE and pack_sizes is not None:
+        raise ModelError(
+            f"'{PACK_SIZE}' also turns packs into volume, so a change in it is more than one in utility. For its "
+            "effect on choices alone, put a copy of that column in utility."
+        )
+
+
 class Choices:
-    """Demand at some prices. Quantities are numbers of choices."""
+    """Demand at some prices. Quantities are numbers of packs."""
 
     def __init__(self, demand: Demand, prices: Array) -> None:
         self.demand = demand
@@ -137,6 +164,23 @@ class Choices:
         self.logsums = self._choice.logsums
         self.quantities = self.probabilities @ demand.weights
 
+    @property
+    def volumes(self) -> Array:
+        return self.quantities * self.demand.sizes
+
+    @cached_property
+    def decisions(self) -> Array:
+        return self.probabilities @ self.demand.occasions
+
+    @property
+    def shares(self) -> Array:
+        """Of the choice occasions."""
+        return self.decisions / self.demand.occasions.sum()
+
+    def decisions_by_xi(self) -> Array:
+        """(J, J) as `jacobian`."""
+        return self._choice.jacobian(self.demand.occasions, self.demand.scaled(np.ones(1)))
+
     def jacobian(self, slopes: Array | float) -> Array:
         """(J, J) quantity j's derivative in something of product k that moves its utilities by `slopes`."""
         return self._choice.jacobian(self.demand.weights, slopes)
@@ -146,12 +190,12 @@ class Choices:
         return self.probabilities * self._choice.growth(in_utility)
 
     def marginal_diversion(self) -> Array:
-        """Row j: where the buyers go whom a higher price of j loses. The diagonal is the outside good."""
+        """Row j: where the volume goes that a higher price of j loses. The diagonal is the outside good."""
         jacobian = self.jacobian(self.slopes).T
         return self._with_outside(-jacobian / np.diag(jacobian)[:, None])
 
     def second_choice_diversion(self) -> Array:
-        """Row j: where its buyers go if it is removed."""
+        """Row j: where its volume goes if it is removed."""
         gained = np.empty((len(self.prices), len(self.prices)))
         for product, bought in enumerate(self.probabilities):
             others = self.utilities.copy()
@@ -163,29 +207,46 @@ class Choices:
         return self._with_outside(gained / self.quantities[:, None])
 
     def _with_outside(self, ratios: Array) -> Array:
+        """From ratios of packs."""
+        ratios = ratios * self.demand.sizes / self.demand.sizes[:, None]
         np.fill_diagonal(ratios, 0.0)
         return ratios + np.diag(1 - ratios.sum(axis=1)) if self.demand.has_outside else ratios
 
     @cached_property
+    def has_one_utility_of_money(self) -> bool:
+        """Whether utility is linear in the price of a pack, with one slope for all products."""
+        return not len(self.prices) or self.demand.curve.common_slopes(self.prices, self.demand.pack_sizes) is not None
+
+    @cached_property
     def is_linear_in_price(self) -> bool:
-        """With one slope for all products, which is then the marginal utility of money."""
-        return not len(self.prices) or self.demand.curve.common_slopes(self.prices) is not None
+        """With one slope for all products, in the price of a pack or else of a unit of volume."""
+        return self.has_one_utility_of_money or self.demand.curve.common_slopes(self.prices) is not None
 
     @property
     def utility_of_money(self) -> Array:
-        """(A,) if utility is linear in price. An empty market has no surplus, whatever it is."""
-        return -self.slopes[0] if len(self.prices) else np.ones(len(self.logsums))
+        """(A,), or (J, A) if it differs by product. An empty market has no surplus, whatever it is."""
+        if not len(self.prices):
+            return np.ones(len(self.logsums))
+        if self.demand.pack_sizes is None or self.has_one_utility_of_money:
+            return -self.slopes[0] / self.demand.sizes[0]
+        return -self.slopes / self.demand.pack_sizes[:, None]
 
     @cached_property
     def upward_share(self) -> float:
         """Of the consumers whom some price does not deter."""
-        weights = self.demand.weights
+        weights = self.demand.occasions
         among_agents = float(weights[(self.slopes >= 0).any(axis=0)].sum() / weights.sum())
         return max(among_agents, self.demand.share_at_zero)
 
     @cached_property
     def surplus(self) -> Array:
-        """(A,) in money per choice; NaN for all if it is undefined for any."""
+        """(A,) in money, for each pack that a decision buys; NaN for all if it is undefined for any."""
         with np.errstate(all="ignore"):
             is_defined = self.is_linear_in_price and not self.upward_share
-        return self.logsums / self.utility_of_money if is_defined else np.full(len(self.logsums), np.nan)
+        if not is_defined:
+            return np.full(len(self.logsums), np.nan)
+        if self.has_one_utility_of_money:
+            return self.logsums / self.utility_of_money
+        # The gain over an empty market, as `surplus_after` has it.
+        worth = (self.probabilities / self.utility_of_money).sum(axis=0)
+        return self.logsums * worth / np.maximum(self.probabilities.sum(axis=0), 1e-300)

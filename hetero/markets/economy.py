@@ -125,8 +125,13 @@ class Economy:
 
     @cached_property
     def _weights_net_of_tax(self) -> Array:
-        """With these and `_gross_costs`, a taxed market has the first-order conditions of an untaxed one."""
-        return self.profit_weights * self.kept / self.kept[:, None]
+        """With these and `_gross_costs`, the first-order conditions are those of untaxed packs of one size."""
+        return self.profit_weights * self._kept_of_pack / self._kept_of_pack[:, None]
+
+    @property
+    def _kept_of_pack(self) -> Array:
+        """What a pack brings its seller when the price rises by one."""
+        return self.kept * self.demand.sizes
 
     @cached_property
     def _gross_costs(self) -> Array:
@@ -277,7 +282,7 @@ class Economy:
         sellers = sellers[sellers.any(axis=1)]
         flagged = self._gains_elsewhere(sellers)
         for seller, products in enumerate(sellers):
-            hessian = (self.kept[:, None] * self.conditions_by_price)[np.ix_(products, products)]
+            hessian = (self._kept_of_pack[:, None] * self.conditions_by_price)[np.ix_(products, products)]
             scale = np.sqrt(np.maximum(self.choices.quantities[products], 1e-300))
             values = np.linalg.eigvalsh((hessian + hessian.T) / np.outer(scale, scale))
             flagged[seller] |= values[-1] > 1e-8 * abs(values[0])
@@ -290,7 +295,7 @@ class Economy:
         gains = np.zeros(len(sellers), dtype=bool)
         if choices.upward_share:  # then every seller does, which is reported with its cause
             return gains
-        stakes = self.profit_weights[sellers.argmax(axis=1)] * self.margins
+        stakes = self.profit_weights[sellers.argmax(axis=1)] * self.margins * self.demand.sizes
         now = stakes @ choices.quantities
         from_others = (stakes * ~sellers) @ choices.probabilities
         left = np.maximum(1 - sellers @ choices.probabilities, 0.0)

@@ -11,6 +11,7 @@ from hetero.markets import changes, doubts
 from hetero.markets.accuracy import PAYMENTS, RESPONSES, SHARES, SURPLUS
 from hetero.markets.baseline import Baseline
 from hetero.markets.course import Course
+from hetero.markets.demand import refuse_pack_size
 from hetero.markets.economy import Economy
 from hetero.markets.ids import Names, among, switch
 from hetero.markets.outcome import Outcome
@@ -140,9 +141,9 @@ class Market(_Unchanged):
 
     @property
     def shares(self) -> pd.Series:
-        """By product, of all choice occasions."""
+        """By product, of all choice occasions, however much each one buys."""
         self._warn_if_inexact(SHARES)
-        return self._series(self._observed.choices.quantities / self._observed.demand.weights.sum(), "share")
+        return self._series(self._observed.choices.shares, "share")
 
     def _slopes(self, attribute: str) -> tuple[Array, Array]:
         """(J, A) or (J, 1) the attribute's values, and (J, A) the derivatives of utility in it."""
@@ -156,7 +157,7 @@ class Market(_Unchanged):
         return curve.for_agents(curve.amounts, demand.profile), slopes
 
     def elasticities(self, attribute: str | None = None) -> pd.DataFrame:
-        """The elasticities of the products' shares.
+        """The elasticities of the products' sales.
 
         Parameters
         ----------
@@ -166,7 +167,7 @@ class Market(_Unchanged):
         Returns
         -------
         DataFrame
-            Row j, column k: the elasticity of product j's share to product k's attribute.
+            Row j, column k: the elasticity of product j's sales to product k's attribute.
 
         Examples
         --------
@@ -177,7 +178,9 @@ class Market(_Unchanged):
         >>> market.elasticities().loc["a"].round(2).tolist()
         [-1.41, 0.59, 0.33]
         """
-        values, slopes = self._slopes(attribute or str(self._priced().demand.price))
+        attribute = attribute or str(self._priced().demand.price)
+        refuse_pack_size(attribute, self._observed.demand.pack_sizes)
+        values, slopes = self._slopes(attribute)
         choices = self._observed.choices
         self._warn_if_inexact(RESPONSES)
         return self._matrix(choices.jacobian(slopes * values) / choices.quantities[:, None])
@@ -232,7 +235,7 @@ class Market(_Unchanged):
         [0.5, 0.5, 0.5]
         """
         choices = self._priced().choices
-        weights = self._observed.demand.weights
+        weights = self._observed.demand.occasions
         if share := choices.demand.share_at_zero:
             raise ModelError(f"Willingness to pay is undefined, because {doubts.at_zero(share)}")
         if share := choices.upward_share:
@@ -258,7 +261,9 @@ class Market(_Unchanged):
             raise ModelError("Without an outside good, surplus has no level. Use an outcome's surplus_change.")
         self._warn_if_inexact(SURPLUS)
         warn_of(doubts.surplus_doubts([economy], [economy]))
-        return float(np.average(economy.choices.surplus, weights=economy.demand.weights))
+        demand = economy.demand
+        packs = demand.weights.sum() / demand.occasions.sum()
+        return float(packs * np.average(economy.choices.surplus, weights=demand.weights))
 
     def costs(self) -> pd.Series:
         """Marginal costs: those given, or else those at which the prices are a Bertrand-Nash equilibrium.
@@ -305,7 +310,7 @@ class Market(_Unchanged):
         economy = self._observed
         self._warn_if_inexact(SHARES)
         joining = among(economy.firms, [] if merging is None else Names([economy]).firms(merging))
-        quantities = economy.choices.quantities * ~economy.opt_out
+        quantities = economy.choices.volumes * ~economy.opt_out
         sold = np.bincount(np.where(joining, 0, 1 + pd.factorize(economy.firms)[0]), quantities)
         return float(1e4 * ((sold / sold.sum()) ** 2).sum())
 

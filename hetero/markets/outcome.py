@@ -20,6 +20,7 @@ from hetero.markets.ids import as_index
 from hetero.markets.population import NO_HISTORIES
 from hetero.markets.redraws import with_bootstrap_intervals
 from hetero.markets.scenarios import Scenarios
+from hetero.markets.surplus import surplus_after
 from hetero.markets.totals import SURPLUS, Totals
 
 Market = TypeVar("Market")  # the class that makes outcomes, and so cannot be imported here
@@ -86,7 +87,10 @@ class Outcome(Scenarios["Outcome[Market]"], Generic[Market]):
 
     @property
     def products(self) -> pd.DataFrame:
-        """By product, `_before` and `_after`: firm, price, share, cost, tax and profit. Missing if not sold."""
+        """By product, `_before` and `_after`: firm, price, share, cost, tax and profit. Missing if not sold.
+
+        Shares are of decisions. If the panel counts the packs behind them, `volume` is per choice occasion.
+        """
         return self._products.copy()
 
     def _sold(self, column: str) -> pd.Series:
@@ -173,10 +177,10 @@ class Outcome(Scenarios["Outcome[Market]"], Generic[Market]):
                 return None
             before, after = self._course.choices_of(number, market)
             by_agent = np.zeros((2, len(population.tastes)))
-            by_agent[:, market.agents] = before.surplus, after.surplus - before.surplus
+            by_agent[:, market.agents] = before.surplus, surplus_after(before, after) - before.surplus
             weights = population.weights
             # BLP's agents differ by market, so a consumer's weights sum to the number of markets and not to one.
-            part = market.occasions / occasions * weights.sum(axis=1)
+            part = market.packs / occasions * weights.sum(axis=1)
             by_entry = by_entry + by_agent[:, weights.indices] * np.repeat(part, np.diff(weights.indptr))
         if weights is None:
             return None
@@ -263,13 +267,16 @@ def _compared(earlier: list[Economy], later: list[Economy]) -> pd.DataFrame:
     """By the market's position, and product."""
 
     def stacked(economies: list[Economy]) -> pd.DataFrame:
-        shares = np.concatenate([economy.choices.quantities / economy.demand.weights.sum() for economy in economies])
+        shares = np.concatenate([economy.choices.shares for economy in economies])
+        volumes = np.concatenate([economy.choices.volumes / economy.demand.occasions.sum() for economy in economies])
         firm, price, cost, tax, margin = (
             np.concatenate([getattr(economy, name) for economy in economies])
             for name in ("owners", "prices", "costs", "tax_per_unit", "margins")
         )
         keys = [(market, label) for market, economy in enumerate(economies) for label in economy.demand.labels.tolist()]
-        columns = {"firm": firm, "price": price, "share": shares, "cost": cost, "tax": tax, "profit": shares * margin}
+        columns = {"firm": firm, "price": price, "share": shares, "cost": cost, "tax": tax, "profit": volumes * margin}
+        if economies[0].demand.decisions is not None:
+            columns["volume"] = volumes
         return pd.DataFrame(columns, as_index(keys))
 
     sides = {"before": stacked(earlier), "after": stacked(later)}

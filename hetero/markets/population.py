@@ -106,6 +106,17 @@ class LocalMarket(NamedTuple):
     occasions: Array  # (N,) each consumer's choice occasions there, weighted
     bought: sparse.csr_array | None = None  # (N, J) weighted, if the market's shares are these consumers' own
     place: int = 0  # see `Baseline`
+    units: Array | None = None  # (N,) the packs that each one's decisions buy, if the data count them
+
+    @property
+    def packs(self) -> Array:
+        """(N,) what each consumer would buy by always buying."""
+        return self.occasions if self.units is None else self.occasions * self.units
+
+    def loads(self, members: Array) -> Array:
+        """From (N, G) flags, a row with the `packs` of each group. With units, a last one has everybody's occasions."""
+        by_group = (members * self.packs[:, None]).T
+        return by_group if self.units is None else np.vstack([by_group, self.occasions])
 
     @property
     def customers_key(self) -> int:

@@ -27,9 +27,7 @@ class SumInfluences(NamedTuple):
 class _CustomerBase(NamedTuple):
     """The customers of one market, or of several that have the very same ones, as a long table's markets do."""
 
-    occasions: Array  # (N,) in each one of those markets
-    agents: Array  # their positions in the population
-    tastes: Array  # of those agents
+    market: LocalMarket  # the first of those
     accounts: list[Accounts]  # one for each market
 
     def by_agent(self, tastes: Array | None = None) -> AgentParts:
@@ -68,14 +66,14 @@ def sum_influences(
     if sampling.log_share_slopes is not None:  # an estimate of the market's size scales all observed shares
         for market, market_accounts in zip(markets, accounts, strict=True):
             # The multipliers (sums, products) are the sums' derivatives in the observed quantities, through xi.
-            by_log_shares = market_accounts.share_multipliers @ market.observed.choices.quantities
+            by_log_shares = market_accounts.share_multipliers @ market.observed.choices.decisions
             slopes += np.outer(sampling.log_share_slopes, by_log_shares)
     influence = sampling.influence @ slopes
 
     # Route 2.
     for market, market_accounts in zip(markets, accounts, strict=True):
         if market.bought is not None:  # the shares are the panel's own
-            shares = market.observed.choices.quantities / market.occasions.sum()
+            shares = market.observed.choices.decisions / market.occasions.sum()
             # (N, products) purchases, less those expected at the market's shares.
             beyond_average = market.bought.toarray() - np.outer(market.occasions, shares)
             influence += beyond_average @ market_accounts.share_multipliers.T
@@ -91,8 +89,7 @@ def _customer_bases(markets: list[LocalMarket], accounts: list[Accounts]) -> lis
     bases: dict[int, _CustomerBase] = {}
     for market, market_accounts in zip(markets, accounts, strict=True):
         if market.customers_key not in bases:
-            tastes = market.observed.demand.tastes
-            bases[market.customers_key] = _CustomerBase(market.occasions, market.agents, tastes, [])
+            bases[market.customers_key] = _CustomerBase(market, [])
         bases[market.customers_key].accounts.append(market_accounts)
     return list(bases.values())
 
@@ -101,8 +98,8 @@ class _AtEstimates(NamedTuple):
     """What the derivatives in every direction start from."""
 
     customers: _CustomerBase
-    by_consumer: Array  # (G, N) occasions
-    by_agent: Array  # (G, A) occasions
+    by_consumer: Array  # as in `LocalMarket.loads`
+    by_agent: Array  # the same
     parts: AgentParts
 
 
@@ -113,19 +110,20 @@ def _slopes_through_agents(
     n_sums = len(customer_bases[0].accounts[0].values)
     at_estimates = []
     for customers in customer_bases:
-        by_consumer = (members * customers.occasions[:, None]).T
-        by_agent = (by_consumer @ population.weights)[:, customers.agents]
+        by_consumer = customers.market.loads(members)
+        by_agent = (by_consumer @ population.weights)[:, customers.market.agents]
         at_estimates.append(_AtEstimates(customers, by_consumer, by_agent, customers.by_agent()))
 
     def along(direction: int) -> Array:
         taste_slopes, weight_slopes = sampling.slopes(direction)
         slope = np.zeros(n_sums)
         for customers, by_consumer, by_agent, parts in at_estimates:
+            market = customers.market
             # The sums are linear in the weights. Tastes take a small step.
-            slope += customers.total(parts, (by_consumer @ weight_slopes)[:, customers.agents])
-            taste_change = taste_slopes[customers.agents]
+            slope += customers.total(parts, (by_consumer @ weight_slopes)[:, market.agents])
+            taste_change = taste_slopes[market.agents]
             if taste_change.any():
-                moved = customers.by_agent(customers.tastes + _STEP * taste_change)
+                moved = customers.by_agent(market.observed.demand.tastes + _STEP * taste_change)
                 slope += (customers.total(moved, by_agent) - customers.total(parts, by_agent)) / _STEP
         return slope
 
@@ -136,13 +134,14 @@ def _add_influence_as_customers(
     influence: Array, population: Population, customers: _CustomerBase, members: Array
 ) -> None:
     """Adds each consumer's own part of the sums to the (N, sums) `influence`."""
-    occasions = customers.occasions
-    weights = population.weights[:, customers.agents]
+    market = customers.market
+    packs = market.packs
+    weights = population.weights[:, market.agents]
     positions = customers.accounts[0].positions
 
     def by_consumer(by_agent: Array) -> Array:
-        """(..., N) from (..., A): the mean over each consumer's agents, times their occasions."""
-        return (weights @ by_agent.T).T * occasions
+        """(..., N) from (..., A): the mean over each consumer's agents, times their packs."""
+        return (weights @ by_agent.T).T * packs
 
     parts = AgentParts.combined(by_consumer, customers.by_agent())
     on_before, on_after = np.split(influence, 2, axis=1)  # views
@@ -150,9 +149,11 @@ def _add_influence_as_customers(
         on_sums[:, positions.surplus] += members * direct.surplus[:, None]
         on_sums[:, positions.from_sales] += direct.from_sales.T
     influence += parts.through_unknowns.T
-    # The basket's price grows with the number of occasions, whoever has them.
+    if len(parts.through_shares):
+        influence += (parts.through_shares / market.units).T
+    # The basket's price grows with the number of packs, whoever has them.
     of_prices_alone = sum(accounts.of_prices_alone for accounts in customers.accounts)
-    influence += np.outer(occasions / occasions.sum(), of_prices_alone)
+    influence += np.outer(packs / packs.sum(), of_prices_alone)
 
 
 class SumDraws(NamedTuple):
@@ -178,11 +179,11 @@ def sum_draws(draws: PosteriorDraws, markets: list[LocalMarket], accounts: list[
         sums = np.zeros((draws.each, n_sums))
         for market, market_accounts in zip(markets, accounts, strict=True):
             customers = in_draw(0, market.agents) // draws.each
-            occasions = (members * market.occasions[:, None])[customers].T
+            loads = market.loads(members).T[customers].T
             parts = market_accounts.by_agent(tastes[market.agents])
-            for draw, reweighted in enumerate(weights[:, None, customers] * occasions):
+            for draw, reweighted in enumerate(weights[:, None, customers] * loads):
                 sums[draw] += market_accounts.total(AgentParts.combined(partial(in_draw, draw), parts), reweighted)
-            everybody = occasions[0]
+            everybody = loads[0]
             sums += np.outer(weights[:, customers] @ everybody / everybody.sum(), market_accounts.of_prices_alone)
         return SumDraws(sums, weights @ in_all_markets)
 

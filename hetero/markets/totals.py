@@ -84,10 +84,10 @@ class Totals:
     def _open_accounts(self, course: Course, owners: list[dict], firm_numbers: dict[Any, int]) -> list[Accounts]:
         """One for each market. `owners` has each market's firm by product."""
         accounts = []
-        groups_of: dict[int, Array] = {}  # (G, A) occasions, which markets with the same customers share
+        groups_of: dict[int, Array] = {}  # (G, A) packs, which markets with the same customers share
         for market, before, after, owner_of in zip(self._markets, course.before, course.after, owners, strict=True):
             if market.customers_key not in groups_of:
-                by_consumer = (self._members * market.occasions[:, None]).T
+                by_consumer = (self._members * market.packs[:, None]).T
                 groups_of[market.customers_key] = (by_consumer @ self.population.weights)[:, market.agents]
             basket = _earlier_basket(before, after)
             ledgers = []
@@ -96,7 +96,7 @@ class Totals:
                 firm = np.array([firm_numbers.get(owner_of[product], -1) for product in products])
                 sellers = np.vstack([np.ones(len(products)), firm == np.arange(len(firm_numbers))[:, None]])
                 quantities = np.array([basket.get(product, 0.0) for product in products])
-                ledgers.append(Ledger(economy, groups_of[market.customers_key], sellers, quantities))
+                ledgers.append(Ledger(economy, before, groups_of[market.customers_key], sellers, quantities))
             accounts.append(Accounts(market.observed, ledgers[0], ledgers[1], self.population.matches_shares))
         return accounts
 
@@ -189,7 +189,7 @@ def _final_owners(after: Economy) -> dict[Any, Any]:
 def _earlier_basket(before: Economy, after: Economy) -> dict[Any, float]:
     """The earlier quantities of the products that stay."""
     staying = set(after.demand.labels.tolist())
-    sold = zip(before.demand.labels.tolist(), before.choices.quantities, strict=True)
+    sold = zip(before.demand.labels.tolist(), before.choices.volumes, strict=True)
     return {product: quantity for product, quantity in sold if product in staying}
 
 

@@ -163,10 +163,14 @@ class TermCurve:
             total += self.for_agents(column, profile) * taste
         return total
 
-    def common_slopes(self, amounts: Array) -> Array | None:
-        """(profiles, moving) if the terms are linear in the attribute, with the same slopes for all products."""
+    def common_slopes(self, amounts: Array, per: Array | None = None) -> Array | None:
+        """(profiles, moving) if the terms are linear in the attribute, with the same slopes for all products.
+
+        With `per`, each product's slopes are first divided by its entry there.
+        """
+        divisors = 1.0 if per is None else per[:, None]
         with np.errstate(all="ignore"):
-            slopes = np.hstack([self._by_profile(self(factor * amounts)[1]) for factor in (1, 0.5, 3)])
+            slopes = np.hstack([self._by_profile(self(factor * amounts)[1]) / divisors for factor in (1, 0.5, 3)])
             first = slopes[:, :1]
             return first[:, 0] if (np.abs(slopes - first) <= 1e-12 * np.abs(first)).all() else None
 

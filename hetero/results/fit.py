@@ -424,6 +424,8 @@ class Fit:
     def shares(self, products: Any, *, by: Any = None, intervals: bool = False) -> pd.Series | pd.DataFrame:
         """The consumers' shares among any products, and of the outside good if the model has one.
 
+        They are shares of decisions, however much each one buys.
+
         Parameters
         ----------
         products : DataFrame
@@ -461,6 +463,8 @@ class Fit:
     ) -> pd.DataFrame:
         """Of demand over the whole panel, to an attribute that rises by the same percentage on every occasion.
 
+        Demand is in volume, if the panel counts the packs behind its decisions.
+
         Parameters
         ----------
         attribute : str, optional
@@ -490,6 +494,8 @@ class Fit:
         self, attribute: str | None = None, *, group: str = "product", intervals: bool = False
     ) -> pd.DataFrame:
         """Where lost sales go over the whole panel, when an attribute changes by the same small amount everywhere.
+
+        Sales are in volume, if the panel counts the packs behind its decisions.
 
         Parameters
         ----------

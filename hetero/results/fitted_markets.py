@@ -11,7 +11,7 @@ import pandas as pd
 from scipy import sparse
 
 from hetero.arrays import Array, take_segments
-from hetero.data.tables import OUTSIDE, Tables
+from hetero.data.tables import OUTSIDE, PACK_SIZE, Tables
 from hetero.errors import DataError, ModelError, listing
 from hetero.files.columns import as_list, positions_in
 from hetero.likelihood.choice_rule import Nests, choose
@@ -64,6 +64,16 @@ def scale_values(encoding: Encoding, tables: Tables) -> Array:
     return rule.scale_values(tables) * rule.units[len(rule.rho_names) :]
 
 
+def counted_units(tables: Tables) -> Array | None:
+    """By consumer, unless every choice is of one unit."""
+    return None if tables.records.units is None else tables.consumer_units()
+
+
+def counted_sizes(tables: Tables) -> Array | None:
+    """By product row, if packs have sizes."""
+    return None if tables.records.units is None or PACK_SIZE not in tables.products else tables.pack_sizes()
+
+
 def market_terms(encoding: Encoding, tables: Tables, consumer_columns: ConsumerColumns | None = None) -> Terms:
     """For products that every consumer faces, and that may be new."""
     check = partial(require_determined, encoding, tables)
@@ -82,6 +92,7 @@ class FittedOffers(Offers):
         self._fitted_rows, self._starts = take_segments(tables.market_starts, markets)
         self._labels = tables.markets[markets]
         self._scale_values = scale_values(encoding, tables)[markets]
+        self._pack_sizes = counted_sizes(tables)
         products = tables.products.iloc[self._fitted_rows]
         products = products.set_axis(pd.Index(np.asarray(products["product"]), name="product"))
         super().__init__(products, terms, encoding.model.price, **options)
@@ -95,7 +106,9 @@ class FittedOffers(Offers):
     def demand_at(self, place: int, shocks: Array, tastes: Array, weights: Array, **options: Any) -> Demand:
         """`shocks` are by row of all the fit's products."""
         rows = self._rows(place)
-        demand = self.demand(rows, shocks[self._fitted_rows[rows]], tastes, weights, **self._flags, **options)
+        fitted_rows = self._fitted_rows[rows]
+        sizes = None if self._pack_sizes is None else self._pack_sizes[fitted_rows]
+        demand = self.demand(rows, shocks[fitted_rows], tastes, weights, pack_sizes=sizes, **self._flags, **options)
         return replace(demand, rule=demand.rule.scaled(self._scale_values[place]))
 
     def economy_at(self, place: int, demand: Demand) -> Economy:
@@ -106,7 +119,7 @@ def _reproducing(demand: Demand, shares: Array, label: object) -> Demand:
     """With the shocks at which these very agents have these shares. The fit's own are close."""
     utilities = demand.times_tastes(demand.curve.values, slice(len(demand.terms.names)))
     utilities = np.pad(utilities, ((0, 1), (0, 0)))  # the outside good
-    weights = demand.weights / demand.weights.sum()
+    weights = demand.occasions / demand.occasions.sum()
     start = np.append(demand.xi, 0.0)[None]
     target = np.append(shares, 0.0)[None]
     if (nests := demand.nests) is None:
@@ -137,15 +150,19 @@ class _Customers(NamedTuple):
     occasions: Array  # (N,) weighted
     agents: Array  # those who have any weight
     tastes: Array
-    weights: Array
+    weights: Array  # this and the rest as in `Demand`
+    decisions: Array | None
     profile: Array | None
 
     @classmethod
-    def of(cls, population: Population, occasions: Array) -> "_Customers":
+    def of(cls, population: Population, occasions: Array, units: Array | None) -> "_Customers":
         weights = occasions @ population.weights
         agents = np.flatnonzero(weights)
         profile = None if population.profile is None else population.profile[agents]
-        return cls(occasions, agents, population.tastes[agents], weights[agents], profile)
+        if units is None:
+            return cls(occasions, agents, population.tastes[agents], weights[agents], None, profile)
+        packs = (occasions * units) @ population.weights
+        return cls(occasions, agents, population.tastes[agents], packs[agents], weights[agents], profile)
 
 
 class FittedMarkets:
@@ -156,6 +173,7 @@ class FittedMarkets:
         self._tables = tables
         self._population = population
         self._occasions = occasion_counts(tables)
+        self._units = counted_units(tables)
         self._totals = self._occasions.sum(axis=1)
         self._positions = self._visited(labels)
         assert population.terms is not None
@@ -172,7 +190,7 @@ class FittedMarkets:
         self._is_long = np.diff(self._occasions.indptr).max() == 1
         if self._is_long:
             _require_shared_scale(tastes.encoding, tables)
-        self._volumes = self._occasions[market_positions(tables, None)].sum(axis=0)
+        self._visits = self._occasions[market_positions(tables, None)].sum(axis=0)
         self._whole_panel: dict[tuple[int, float], _Customers] = {}
 
     def _visited(self, labels: Any) -> Array:
@@ -200,23 +218,29 @@ class FittedMarkets:
 
     def _customers(self, population: Population, level: int, market: int) -> _Customers:
         if not self._is_long:
-            return _Customers.of(population, self._occasions[[market]].toarray()[0])
+            return _Customers.of(population, self._occasions[[market]].toarray()[0], self._units)
         total = self._totals[market]
         if (level, total) not in self._whole_panel:
-            self._whole_panel[level, total] = _Customers.of(population, self._volumes * (total / self._volumes.sum()))
+            occasions = self._visits * (total / self._visits.sum())
+            self._whole_panel[level, total] = _Customers.of(population, occasions, self._units)
         return self._whole_panel[level, total]
 
     def _local_market(self, population: Population, level: int, place: int) -> LocalMarket:
         market = self._positions[place]
         rows = slice(*self._tables.market_starts[market : market + 2])
         customers = self._customers(population, level, market)
-        options = {"profile": customers.profile, "share_at_zero": self._tastes.share_at_zero}
+        options = {
+            "profile": customers.profile,
+            "decisions": customers.decisions,
+            "share_at_zero": self._tastes.share_at_zero,
+        }
         demand = self._offers.demand_at(place, self._shocks, customers.tastes, customers.weights, **options)
         # The shares were matched on other draws than these agents, who therefore miss them a little.
         if self._shares is not None and (level > 0 or isinstance(self._tastes, OwnTastes)):
             demand = _reproducing(demand, self._shares[rows], self._tables.markets[market])
         bought = None if self._purchases is None else sparse.csr_array(self._purchases[:, rows])
-        return LocalMarket(self._offers.economy_at(place, demand), customers.agents, customers.occasions, bought, place)
+        economy = self._offers.economy_at(place, demand)
+        return LocalMarket(economy, customers.agents, customers.occasions, bought, place, self._units)
 
 
 def _require_shared_scale(encoding: Encoding, tables: Tables) -> None:

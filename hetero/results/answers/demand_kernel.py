@@ -25,6 +25,7 @@ class OfferedProducts(NamedTuple):
     nest: Array = np.zeros(0, dtype=np.int64)  # (R,)
     rho_columns: Array = np.zeros(0, dtype=np.int64)
     scale_values: Array = np.zeros((0, 0))  # (markets, G)
+    pack_sizes: Array = np.zeros(0)  # (R,) or else they are all one
 
 
 class Visits(NamedTuple):
@@ -75,7 +76,7 @@ def _to_nested_shares(shares: Array, within: Array, nest: Array, rho: Array, n: 
 def add_demand(
     rows: OfferedProducts, visits: Visits, starts: Array, agents: Array, mass: Array, tastes: Array, sums: Array
 ) -> None:
-    """`sums` (slots, P, P + 1): product j's derivatives in each k's attribute, then its quantity.
+    """`sums` (slots, P, P + 1): product j's derivatives in each k's attribute, then its volume.
 
     `starts`, `agents` and `mass` are a sparse matrix of weights. This is `choice_rule.choose` and its `jacobian`, on a
     few agents at a time, so that no array of products by agents leaves the cache. All agents have the same rho.
@@ -83,6 +84,7 @@ def add_demand(
     widest = np.diff(rows.starts).max()
     n_terms = rows.values.shape[1]
     n_scales = rows.scale_values.shape[1]
+    sizes = rows.pack_sizes if len(rows.pack_sizes) else np.ones(len(rows.product))
     has_nests = len(rows.nest) > 0
     rho = np.zeros(len(rows.rho_columns) + 1)  # the last is the outside good's
     for nest, rho_column in enumerate(rows.rho_columns):
@@ -133,13 +135,13 @@ def add_demand(
                     k = rows.moving[m]
                     for a in range(n):
                         moved[a] += slope * gathered_tastes[k, a] * shares[j, a]
-                out[column, -1] += count * dot(weights, shares[j, :n])
+                out[column, -1] += count * sizes[first + j] * dot(weights, shares[j, :n])
                 sharpness = 1 / (1 - rho[rows.nest[first + j]]) if has_nests else 1.0
-                out[column, column] += count * sharpness * dot(weights, moved[:n])
+                out[column, column] += count * sizes[first + j] * sharpness * dot(weights, moved[:n])
                 for a in range(n):
                     moved[a] *= weights[a]
                 for other in range(size):
                     lost = dot(moved[:n], shares[other, :n])
                     if has_nests and rows.nest[first + other] == rows.nest[first + j]:
                         lost += (sharpness - 1) * dot(moved[:n], within[other, :n])
-                    out[rows.product[first + other], column] -= count * lost
+                    out[rows.product[first + other], column] -= count * sizes[first + other] * lost

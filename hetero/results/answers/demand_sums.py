@@ -74,6 +74,7 @@ class _MatchedMarket:
         self._moving = moving
         codes, place = np.unique(product, return_inverse=True)
         self._merging = np.eye(len(codes))[:, place]  # several rows may be one product
+        self._volume = self._merging * market.observed.demand.sizes
         self.cells = (codes[:, None] * (size + 1) + np.append(codes, size)).ravel()
 
     def _utility_slopes(self, choices: Choices) -> Array:
@@ -81,31 +82,33 @@ class _MatchedMarket:
 
     def sums(self, choices: Choices) -> Array:
         jacobian = choices.jacobian(self._utility_slopes(choices)) @ self._merging.T
-        return (self._merging @ np.column_stack([jacobian, choices.quantities])).ravel()
+        return (self._volume @ np.column_stack([jacobian, choices.quantities])).ravel()
 
-    def choices(self, **changes: Array) -> Choices:
+    def choices(self, **changes: Array | None) -> Choices:
         return Choices(replace(self.market.observed.demand, **changes), self.market.observed.prices)  # type: ignore[arg-type]
 
     @cached_property
     def by_quantity(self) -> Array:
-        """(J, cells) the sums' derivatives when the shocks move so that one product alone sells more."""
+        """(J, cells) the sums' derivatives when the shocks move so that one product alone is chosen more often."""
         xi = self.market.observed.demand.xi
         observed = self.market.observed.choices
         moved = np.array([self.sums(self.choices(xi=xi + step)) for step in _STEP * np.eye(len(xi))])
-        return np.linalg.solve(observed.jacobian(1.0).T, (moved - self.sums(observed)) / _STEP)
+        return np.linalg.solve(observed.decisions_by_xi().T, (moved - self.sums(observed)) / _STEP)
 
     @property
     def shares(self) -> Array:
-        return self.market.observed.choices.quantities / self.market.observed.demand.weights.sum()
+        return self.market.observed.choices.shares
 
     def by_consumer(self, weights: sparse.csr_array, consumers: slice) -> Array:
         choices = self.market.observed.choices
         occasions = self.market.occasions[consumers, None]
         by_agent = sparse.csr_array(weights[consumers][:, self.market.agents] * occasions)
-        shares = self._merging @ choices.probabilities
+        volumes = self._volume @ choices.probabilities
         slopes = self._utility_slopes(choices)
-        by_column = [by_agent @ (self._merging @ choices.moves(slopes * rows[:, None])).T for rows in self._merging]
-        direct = np.stack([*by_column, by_agent @ shares.T], axis=2).reshape(len(occasions), -1)
+        by_column = [by_agent @ (self._volume @ choices.moves(slopes * rows[:, None])).T for rows in self._merging]
+        direct = np.stack([*by_column, by_agent @ volumes.T], axis=2).reshape(len(occasions), -1)
+        if self.market.units is not None:
+            direct *= self.market.units[consumers, None]
         bought = occasions * self.shares if self.market.bought is None else self.market.bought[consumers].toarray()
         return direct + (bought - by_agent @ choices.probabilities.T) @ self.by_quantity
 
@@ -133,8 +136,10 @@ class MatchedSums:
             market = matched.market
             if tastes is self._population.tastes:
                 return matched.sums(market.observed.choices)
-            choices = matched.choices(tastes=tastes[market.agents], weights=(market.occasions @ weights)[market.agents])
-            excess = choices.quantities - matched.shares * choices.demand.weights.sum()
+            packs = (market.packs @ weights)[market.agents]
+            decisions = None if market.units is None else (market.occasions @ weights)[market.agents]
+            choices = matched.choices(tastes=tastes[market.agents], weights=packs, decisions=decisions)
+            excess = choices.decisions - matched.shares * choices.demand.occasions.sum()
             return matched.sums(choices) - excess @ matched.by_quantity
 
         return self._added([of(matched) for matched in self._markets])
@@ -148,5 +153,5 @@ class MatchedSums:
     @property
     def by_log_shares(self) -> Array:
         return self._added(
-            [matched.market.observed.choices.quantities @ matched.by_quantity for matched in self._markets]
+            [matched.market.observed.choices.decisions @ matched.by_quantity for matched in self._markets]
         )

@@ -4,6 +4,7 @@ from collections.abc import Callable
 
 import numpy as np
 import pandas as pd
+from scipy import sparse
 
 from hetero.arrays import Array, take_segments
 from hetero.data.tables import Tables
@@ -11,6 +12,7 @@ from hetero.errors import ModelError, setting, warn_of
 from hetero.files.columns import identifiers, numbers, require_columns
 from hetero.markets.accuracy import RESPONSES, Measures, checked_markets, demand_measures, pooled, settle
 from hetero.markets.baseline import Baseline
+from hetero.markets.demand import refuse_pack_size
 from hetero.markets.market_rule import agents_choice
 from hetero.markets.population import Population
 from hetero.model.curves import TermCurve
@@ -18,13 +20,20 @@ from hetero.model.encoding import Encoding
 from hetero.results.answers.demand_kernel import OfferedProducts
 from hetero.results.answers.demand_sums import MatchedSums, OccasionSums
 from hetero.results.answers.intervals import Statistic, Sums, with_errors
-from hetero.results.fitted_markets import fitted_terms, market_positions, occasion_counts, scale_values
+from hetero.results.fitted_markets import (
+    counted_sizes,
+    counted_units,
+    fitted_terms,
+    market_positions,
+    occasion_counts,
+    scale_values,
+)
 
 _MOST_PRODUCTS = 2500
 
 
 class PanelDemand:
-    """How each product's total demand answers to one attribute. `group` names the column that tells products apart."""
+    """How each product's total volume answers to one attribute. `group` names the column that tells products apart."""
 
     def __init__(
         self,
@@ -39,10 +48,13 @@ class PanelDemand:
         if attribute is None:
             raise ModelError(f"Name an attribute, or give the model its price column with {setting('price', '...')}.")
         require_columns(tables.products, "products", group)
+        refuse_pack_size(attribute, counted_sizes(tables))
         self._population = population
         self._markets = markets
         self._positions = market_positions(tables, None)
         self._occasions = occasion_counts(tables)[self._positions]
+        if (units := counted_units(tables)) is not None:  # then an occasion counts once for each pack
+            self._occasions = sparse.csr_array(self._occasions * units)
         rows, starts = take_segments(tables.market_starts, self._positions)
         products = tables.products.iloc[rows]
         curve = TermCurve(fitted_terms(encoding), products, attribute)
@@ -67,6 +79,7 @@ class PanelDemand:
             self._rule.nest,
             self._rule.rho_columns,
             np.ascontiguousarray(scale_values(encoding, tables)[self._positions]),
+            tables.pack_sizes()[rows],
         )
 
     def _measures(self, level: int) -> Measures | None:

@@ -65,7 +65,8 @@ class Block:
         design = self.design
         cells = self._shared.cells.exposure.n_cells * _n_groups(design)
         per_type = (design.n_consumers + cells) * design.n_coefficients + len(design.attributes)
-        count = min(_power_of_two_above(per_type * n_types / _SLICE_NUMBERS), n_types // _LEAST_SLICE or 1)
+        least = _LEAST_SLICE if design.rule is None else 2 * _LEAST_SLICE  # nests take more steps for each slice
+        count = min(_power_of_two_above(per_type * n_types / _SLICE_NUMBERS), n_types // least or 1)
         return [slice(n_types * part // count, n_types * (part + 1) // count) for part in range(count)]
 
     def evaluate(self, types: Array, offsets: Array | None, need: Need) -> Evaluation:
@@ -184,6 +185,12 @@ class Likelihood:
     def _rows(self) -> assigned.SparseAttributes:
         return assigned.SparseAttributes.of(self.design)
 
+    @cached_property
+    def _each_alone(self) -> RuleHistories:
+        """With each consumer's choices weighted."""
+        n_consumers = self.design.n_consumers
+        return RuleHistories(self.design.pooled(np.arange(n_consumers), np.arange(n_consumers + 1)))
+
     def assigned_objective(self, group: Array, parameter: Array, *, with_scores: bool = False) -> Objective:
         """The objective when consumer i's coefficient q is `parameters[parameter[i, q]]`.
 
@@ -194,7 +201,8 @@ class Likelihood:
         pooled = not with_scores and 2 * len(design.attributes) < self._visited_rows
         cohorts = assigned.Cohorts.of(group * self._n_profiles + self._profile if pooled else everyone, parameter)
         if design.rule is not None:
-            return cohorts_objective(design, cohorts, with_scores)
+            histories = RuleHistories(design.pooled(cohorts.members, cohorts.starts)) if pooled else self._each_alone
+            return cohorts_objective(histories, cohorts, with_scores)
         n_cohorts = len(cohorts.parameter)
         work = min(n_cohorts * len(design.attributes), self._visited_rows) * (8 + design.n_terms // 4)
         edges = np.linspace(0, n_cohorts, _threaded_blocks(work, n_cohorts) + 1).astype(int)

@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import sparse
 
-from hetero.arrays import Array, segment_ids, starts_of
+from hetero.arrays import Array, segment_ids, starts_of, transposed
 from hetero.caching import cached_property
 from hetero.likelihood import shared_kernels
 from hetero.likelihood.evaluation import Predictive
@@ -107,14 +107,14 @@ class NestedBlock:
         self.sets = sets
         self.whole = SharedBlock(design, sets.whole)
         self.parts = [group.block(design) for group in sets.groups]
-        self.chosen = np.stack([part.chosen for part in self.parts], axis=1)  # (N, groups, Q)
+        self.chosen = np.stack([part.chosen for part in self.parts])  # (groups, N, Q)
         self.cells = self.whole.cells
-        self.in_nests = self.exposure_in_nests(self.cells.profile, reused=True)
+        self.in_nests = self.exposure_in_nests(self.cells.profile)
 
-    def exposure_in_nests(self, profile: Array, *, reused: bool = False) -> Exposure:
-        """To the cells of one group after another."""
+    def exposure_in_nests(self, profile: Array) -> Exposure:
+        """To the cells of one group after another. Consumers who share a schedule still differ in their choices."""
         counts = sparse.hstack([part.cell_counts(profile) for part in self.parts], format="csr")
-        return Exposure(counts, reused=reused)
+        return Exposure(counts, reused=False)
 
     @cached_property
     def outside(self) -> SharedBlock | None:
@@ -182,13 +182,13 @@ class NestedEvaluation:
     @cached_property
     def _sharpened_chosen(self) -> Array:
         """(N, Q) with the effects in the places of the rhos."""
-        return np.einsum("igq,g->iq", self._block.chosen, self._sharpness)
+        return np.einsum("g,giq->iq", self._sharpness, self._block.chosen)
 
     @cached_property
     def log_likelihood(self) -> Array:
         logs = self._sharpened_chosen @ self._tastes.T
-        excess = self._logsums * (1 - 1 / self._sharpness)[:, None, None]
-        logs -= self._in_nests.to_consumers(excess.reshape(-1, len(self._types)))
+        by_cell = self._logsums * (1 / self._sharpness - 1)[:, None, None]
+        logs += self._in_nests.to_consumers(by_cell.reshape(-1, len(self._types)))
         logs -= self._cells.exposure.to_consumers(self._among_nests[1])
         if self._offsets is not None:
             logs += (self._sharpened_chosen[:, : self._offsets.shape[1]] * self._offsets).sum(axis=1, keepdims=True)
@@ -233,15 +233,14 @@ class NestedEvaluation:
         chosen = self._sharpened_chosen.copy()
         chosen[:, self._block.sets.rhos] = 0.0
         scores += chosen[:, :, None]
-        for rho in self._block.sets.rhos:
-            has_rho = np.array([group.rho == rho for group in self._groups])
-            scores[:, rho] += np.einsum("igq,g->iq", self._block.chosen, has_rho * self._sharpness**2) @ self._tastes.T
+        for g, group in enumerate(self._groups):
+            if group.rho is not None:
+                scores[:, group.rho] += self._block.chosen[g] @ (self._sharpness[g] ** 2 * self._tastes.T)
         return scores
 
     def _counts(self, weights: Array) -> tuple[Array, Array, Array]:
         """Summed with `weights`: the (groups, Q, M) chosen rows, (groups, cells, M) n_g, and (cells, M) n."""
-        n_consumers, n_groups, _ = self._block.chosen.shape
-        chosen = (self._block.chosen.reshape(n_consumers, -1).T @ weights).reshape(n_groups, -1, weights.shape[1])
+        chosen = transposed(self._block.chosen) @ weights
         in_nests = self._in_nests.to_cells(weights).reshape(self._logsums.shape)
         return chosen, in_nests, self._cells.exposure.to_cells(weights)
 

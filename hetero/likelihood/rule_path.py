@@ -1,6 +1,5 @@
 """The path for nests and a scale that is valid for any panel. It lays a design out for `rule_kernel`."""
 
-from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
@@ -13,7 +12,7 @@ from hetero.compute.threads import in_parallel
 from hetero.likelihood import assigned
 from hetero.likelihood.evaluation import Predictive
 from hetero.likelihood.items import items_met
-from hetero.likelihood.maximize import Point
+from hetero.likelihood.maximize import Objective, Point
 from hetero.likelihood.rule_kernel import Request, Room, RuleMenus, run_narrow, run_wide
 from hetero.likelihood.visit_kernels import TINY_PROBABILITY
 from hetero.model.design import Design
@@ -211,13 +210,12 @@ class RuleEvaluation:
         )
 
 
-def cohorts_objective(design: Design, cohorts: assigned.Cohorts, with_scores: bool) -> Callable[[Array, bool], Point]:
-    """See `Likelihood.assigned_objective`. With scores, each consumer must be a cohort."""
-    pooled = design.pooled(cohorts.members, cohorts.starts)
-    histories = RuleHistories(pooled)
-    multipliers = pooled.multipliers
+def cohorts_objective(histories: RuleHistories, cohorts: assigned.Cohorts, with_scores: bool) -> Objective:
+    """See `Likelihood.assigned_objective`. In `histories`, each cohort is pooled into one consumer."""
+    design = histories.design
+    multipliers = design.multipliers
     to_terms = np.eye(design.n_terms)[design.coefficient_term]
-    n_cohorts = pooled.n_consumers
+    n_cohorts = design.n_consumers
     n_pieces = -(-n_cohorts * design.n_coefficients**2 // _NUMBERS_AT_ONCE)
     if histories.offer_starts[-1] > _WORTH_THREADS:
         n_pieces = max(n_pieces, 8)

@@ -92,7 +92,9 @@ def measure(name, seed):
         )
         price = hetero.Logit().fit(MODEL, panel).coefficients.loc["price"]
         error = price["estimate"] - PRICE_COEFFICIENT
-        yield {"shelf": label, "unsold": unsold, "error": error, "covered": abs(error) < 1.96 * price["std_error"]}
+        covered = abs(error) < 1.96 * price["std_error"]
+        warned = any("are guesses" in doubt for doubt in panel._tables.doubts)
+        yield {"shelf": label, "unsold": unsold, "error": error, "covered": covered, "warned": warned}
 
 
 def main():
@@ -103,21 +105,23 @@ def main():
         bias_se=("error", "sem"),
         spread=("error", "std"),
         coverage=("covered", "mean"),
+        warned=("warned", "mean"),
     )
     table["removed"] = 1 - table["bias"].abs() / table["bias"].abs().groupby("design").transform("first")
-    lines = [["Design", "Unsold", "Shelf", "Bias", "Removed", "Standard deviation", "Coverage"]]
+    lines = [["Design", "Unsold", "Shelf", "Bias", "Removed", "Standard deviation", "Coverage", "Warned"]]
     for (design, shelf), own in table.iterrows():
         first = [design, f"{own.unsold:.0%}"] if shelf == "Sold" else ["", ""]
         removed = "" if shelf == "Sold" else f"{own.removed:.0%}"
         bias = with_error(own.bias, own.bias_se, 2)
-        lines.append([*first, shelf, bias, removed, f"{own.spread:.2f}", f"{own.coverage:.0%}"])
+        warned = f"{own.warned:.0%}" if shelf == "Carried" else ""
+        lines.append([*first, shelf, bias, removed, f"{own.spread:.2f}", f"{own.coverage:.0%}", warned])
     note = (
         f"Simulated data, {REPLICATIONS} replications of {WEEKS} weeks and {PRODUCTS} products, fitted by a logit with "
         f"an effect for each product. The price coefficient is {PRICE_COEFFICIENT:g}; Monte Carlo standard errors are "
         "in parentheses. A quarter of the weeks have a promotion, regular prices rise once, and products enter and "
         "leave. Unsold is the share of the true shelf's offers that nobody bought. Regular prices is the true shelf "
         "with each store's highest seen price in unsold weeks. Removed is the share of the first row's bias that is "
-        "gone. Coverage is that of the 95% interval."
+        "gone. Coverage is that of the 95% interval, and Warned is how often the rule said that it is too narrow."
     )
     write_table("shelf", "", "The price coefficient when most of the shelf goes unsold", table, lines, note)
 

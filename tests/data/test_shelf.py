@@ -13,7 +13,7 @@ import hetero
 from hetero.data.layouts.unseen_prices import _odds_of_no_buyer
 from tests.helpers import expecting
 
-DRAWN = "were never seen"
+GUESSED = "are guesses"
 WEEKS = pd.date_range("2024-01-06", periods=4, freq="7D")
 PURCHASES = pd.DataFrame(
     [(0, "north", "a", 2.0), (3, "north", "a", 2.0), (1, "north", "b", 6.0), (2, "south", "b", 6.0)],
@@ -42,7 +42,7 @@ def experiment(monkeypatch):
 
 
 def test_a_store_carries_what_it_ever_sold_while_the_product_sells_anywhere():
-    with pytest.warns(hetero.DataWarning, match=f"50% of the shelf's prices.*{DRAWN}"):
+    with pytest.warns(hetero.DataWarning, match=f"50% of the shelf's prices.*{GUESSED}"):
         panel = build("carried")
     of_a = {(week, "north", "a"): 2.0 for week in range(4)}
     assert offers(panel) == of_a | {(week, store, "b"): 3.0 for week in (1, 2) for store in ("north", "south")}
@@ -119,14 +119,14 @@ def test_mas_shelf_warns_of_many_unsold_weeks_unless_it_was_asked_for(experiment
     with pytest.warns(hetero.DataWarning, match="finds no buyer in 5.% of the markets.*shelf='carried'"):
         default = build(None, **tables, count="units", store=None)
     pd.testing.assert_frame_equal(default.products, build("sold", **tables, count="units", store=None).products)
-    with expecting(DRAWN):
+    with expecting(GUESSED):
         filled = build("carried", **tables, count="units", store=None)
     pd.testing.assert_frame_equal(default.choices, filled.choices)
     assert len(filled.products) > 2 * len(default.products)
 
 
 @pytest.mark.parametrize("design", ["Six stores of a chain", "Six rival stores"])
-@expecting(DRAWN, "no finite estimate")
+@expecting(GUESSED, "no finite estimate")
 def test_a_filled_shelf_removes_three_quarters_of_the_bias(experiment, design):
     rows = pd.DataFrame(experiment.measure(design, 0)).set_index("shelf")
     assert rows["unsold"].min() > 0.5

@@ -57,7 +57,7 @@ def test_a_shelf_table_has_prices_by_the_package(count):
 
 def test_a_carried_shelf_spans_both_layouts():
     write(OLD | TRIPS | NEW)
-    with expecting("were never seen"):
+    with expecting("are guesses"):
         panel = read(count="decisions", shelf="carried")
     assert (panel.products["product"] == PACK).sum() == panel.n_markets == 3
 

@@ -12,7 +12,7 @@ from hetero.data.layouts.weeks import MARKET
 from hetero.errors import DataError, setting
 
 OFFER = [*MARKET, "product"]
-_MANY_DRAWN = 0.2  # of the shelf's prices
+_MANY_GUESSED = 0.15  # of the shelf's prices
 _OTHER_UNIT = 1.5  # a factor between paid and listed prices that coupons do not explain
 
 
@@ -50,21 +50,24 @@ def by_rule(sold: pd.DataFrame, choices: pd.DataFrame, seed: int, remarks: Remar
         f"in {n_filled:,} of the {len(shelf):,} offers ({n_filled / len(shelf):.0%})."
     )
     if n_filled > n_drawn:
-        note += f" Stores share their prices, so {n_filled - n_drawn:,} have that week's price at other stores."
+        note += (
+            f" Stores' prices move together (correlation {filled.correlation:.2f}), so {n_filled - n_drawn:,} have "
+            "that week's price at other stores."
+        )
     if n_drawn:
         note += (
             f" {n_drawn:,} have a price drawn from the product's nearest ones, weighted by their odds of finding no "
             f"buyer at an elasticity of {filled.elasticity:.2f} (standard error {filled.std_error:.2f})."
         )
     remarks.notes.append(note)
-    # A product that seldom sells says little about the price coefficient, whatever its prices are.
-    drawn = np.average(filled.is_drawn, weights=shelf.groupby("product")["buyers"].transform("mean"))
-    if drawn >= _MANY_DRAWN:
+    # Another store's price is a guess as far as stores differ. A product that seldom sells matters little to a fit.
+    guesses = np.where(filled.is_drawn, 1.0, shelf["price"].isna() * (1 - filled.correlation))
+    guessed = np.average(guesses, weights=shelf.groupby("product")["buyers"].transform("mean"))
+    if guessed >= _MANY_GUESSED:
         remarks.doubts.append(
-            f"{drawn:.0%} of the shelf's prices, weighted by the products' sales, were never seen. They are drawn at "
-            f"an elasticity of {filled.elasticity:.2f} (standard error {filled.std_error:.2f}), and a fit takes them "
-            "as known, so the price coefficient's standard error is too small. Use more households if you can, or "
-            f"give {setting('shelf')} a table of prices."
+            f"About {guessed:.0%} of the shelf's prices, weighted by the products' sales, are guesses: see the "
+            "panel's notes. A fit takes them as known, so the price coefficient's interval is too narrow. Use more "
+            f"households if you can, or give {setting('shelf')} a table of prices."
         )
     return shelf[OFFER].assign(price=filled.prices)
 

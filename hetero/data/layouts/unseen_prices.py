@@ -22,6 +22,7 @@ _ELASTICITY_PRIOR = 5.0  # a standard deviation around zero, which matters only 
 class Filled(NamedTuple):
     prices: Array
     is_drawn: Array  # and not seen at any store
+    correlation: float  # of prices between stores
     elasticity: float  # of the number of buyers, behind the draws
     std_error: float
 
@@ -31,7 +32,8 @@ def fill_prices(shelf: pd.DataFrame, seed: int) -> Filled:
     shelf = shelf.assign(product=pd.factorize(shelf["product"])[0], log_price=np.log(shelf["price"]))
     levels = _store_levels(shelf.dropna())[shelf["store"]].to_numpy()
     shelf["log_price"] -= levels
-    keys = ["product", "week"] if _stores_share_prices(shelf.dropna()) else ["product", "week", "store"]
+    correlation = _correlation_between_stores(shelf.dropna())
+    keys = ["product", "week"] if correlation >= _SHARED else ["product", "week", "store"]
     groups = shelf.groupby(keys)
     # One row for each price that was set, sorted by product and week.
     posted = groups.agg({"log_price": "median", "buyers": "sum", "shoppers": "sum"}).reset_index()
@@ -44,7 +46,7 @@ def fill_prices(shelf: pd.DataFrame, seed: int) -> Filled:
     ]
     row = groups.ngroup().to_numpy()
     prices = shelf["price"].fillna(pd.Series(np.exp(log_prices[row] + levels), shelf.index))
-    return Filled(prices.to_numpy(), is_unseen[row], elasticity, std_error)
+    return Filled(prices.to_numpy(), is_unseen[row], correlation, elasticity, std_error)
 
 
 def _store_levels(sold: pd.DataFrame) -> pd.Series:
@@ -61,12 +63,12 @@ def _store_levels(sold: pd.DataFrame) -> pd.Series:
     return pd.Series(levels, names)
 
 
-def _stores_share_prices(sold: pd.DataFrame) -> bool:
-    """Whether a product's price moves alike at different stores, as within one chain."""
+def _correlation_between_stores(sold: pd.DataFrame) -> float:
+    """Of a product's price in the same week. It is near one within a chain, and zero if the data cannot tell."""
     own = sold["log_price"] - sold.groupby("product")["log_price"].transform("mean")
     other = own.groupby([sold["product"], sold["week"]]).shift()
     pairs = pd.DataFrame({"own": own, "other": other}).dropna()
-    return len(pairs) >= _FEWEST_PAIRS and not pairs.corr().to_numpy()[0, 1] < _SHARED  # constant prices give NaN
+    return float(pairs.corr(min_periods=_FEWEST_PAIRS).fillna(0).to_numpy()[0, 1])
 
 
 def _odds_of_no_buyer(seen: pd.DataFrame) -> tuple[Array, float, float]:

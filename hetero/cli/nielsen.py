@@ -122,7 +122,9 @@ def nielsen(source: str | None, options: NielsenOptions) -> None:
         summary = "\n".join([str(panel), *panel.notes, "", flow.to_string()])
         show(records.as_json({"sample_flow": flow.astype(float)}) if options.json else summary)
         return
-    models = load_models(options, _mas_model(panel, list(arguments.get("flavours", {}))))
+    # Instruments invert shares, which would drop every offer that did not sell: a filled shelf, or most of a store's.
+    instrumented = options.store is None and options.shelf in (None, "sold")
+    models = load_models(options, _mas_model(panel, list(arguments.get("flavours", {})), instrumented))
     tables = panel._tables
     if all(model.instruments is None for model in labelled_models(models).values()):
         say("Warning: Prices are taken as exogenous. To instrument them, name an area and give --instruments hausman.")
@@ -157,7 +159,7 @@ def _reader_arguments(options: NielsenOptions) -> dict[str, Any]:
     return arguments
 
 
-def _mas_model(panel: "Panel", flavours: list[str]) -> "Model":
+def _mas_model(panel: "Panel", flavours: list[str], instrumented: bool) -> "Model":
     """That of Ma's section 2.4 with an intercept, as far as these data allow. The first flavour is random."""
     from hetero import Model
 
@@ -171,5 +173,5 @@ def _mas_model(panel: "Panel", flavours: list[str]) -> "Model":
         next((name for name in flavours if offers[name].nunique() > 1), "1"),
         price="price",
         demographics={features: demographics} if demographics else None,
-        instruments=" + ".join(instruments) or None,
+        instruments=" + ".join(instruments) if instrumented and len(instruments.columns) else None,
     )

@@ -93,7 +93,11 @@ def observed_shares(tables: Tables, user: str = "instruments") -> Observed:
     _require_markets(tables, user)
     tables = without_copied_shares(tables)
     if "share" in tables.products:
-        unsold = tables.unsold if tables.shares_hold_choices else 0.0
+        unsold = 0.0
+        if tables.shares_hold_choices:  # on a filled shelf, some of these are zero
+            sold = numbers(tables.products["share"]) > 0
+            unsold = 1 - sold.mean() * (1 - tables.unsold)
+            tables = tables if sold.all() else _without_rows(tables, sold)
         return Observed(tables, stated_shares(tables), False, _selection(unsold))
     bought, declined = own_counts(tables)
     market = segment_ids(tables.market_starts)

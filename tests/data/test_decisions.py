@@ -50,17 +50,19 @@ def test_a_product_bought_on_a_trip_is_one_choice_and_a_trip_without_any_is_a_no
     np.testing.assert_allclose(panel._tables.consumer_units(), [8 / 3, 1.5])
 
 
-@pytest.mark.parametrize("options", [{}, {"store": "shop"}, {"pool_below": 9}])
+@pytest.mark.parametrize("options", [{}, {"store": "shop"}])
 def test_price_times_volume_is_what_was_spent(options):
     tables = build(**options)._tables
     bought = tables.records.take(tables.records.row >= 0)
     value = (tables.products["price"].to_numpy() * tables.pack_sizes())[bought.row]
-    spent = (bought.times * bought.units * value).sum()
-    # A pool has one pack size, so there it is the volume that adds up.
-    if "pool_below" in options:
-        assert (bought.times * bought.units * tables.pack_sizes()[bought.row]).sum() == pytest.approx(26)
-    else:
-        assert spent == pytest.approx(PURCHASES["spend"].sum())
+    assert (bought.times * bought.units) @ value == pytest.approx(PURCHASES["spend"].sum())
+
+
+def test_pooling_keeps_the_decisions_and_their_total_volume():
+    tables = build(pool_below=9)._tables
+    bought = tables.records.take(tables.records.row >= 0)
+    assert bought.times.sum() == 5
+    assert (bought.times * bought.units) @ tables.pack_sizes()[bought.row] == pytest.approx(26)
 
 
 def test_units_survive_splitting_saving_and_the_three_tables(tmp_path):

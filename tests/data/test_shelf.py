@@ -104,6 +104,7 @@ def test_the_elasticity_behind_the_draws_maximises_the_truncated_poisson_likelih
     assert _odds_of_no_buyer(seen)[1] == pytest.approx(minimize(loss, np.array([-4.0, -4.0, 0.0])).x[2], abs=1e-4)
 
 
+@expecting(GUESSED)
 def test_stores_of_one_chain_lend_each_other_their_prices(experiment):
     purchases, trips, true = experiment.simulate(experiment.Design(3, 150, 1.0), 0)
     panel = build("carried", purchases, pd.DataFrame({"product": range(40)}), trips)
@@ -132,3 +133,13 @@ def test_a_filled_shelf_removes_three_quarters_of_the_bias(experiment, design):
     assert rows["unsold"].min() > 0.5
     assert rows.loc["Sold", "error"] > 0.5
     assert rows.loc[["Carried", "True table"], "error"].abs().max() < rows.loc["Sold", "error"] / 4
+
+
+def test_instruments_leave_out_the_filled_offers_of_a_sample_with_a_warning(experiment):
+    purchases, trips, true = experiment.simulate(experiment.DESIGNS["One store"], 0)
+    with expecting("not in the random sample"):
+        panel = build(true, purchases, pd.DataFrame({"product": range(40)}), trips, sample=50)
+    panel = panel.assign(panel.products[["price"]].set_axis(["cost"], axis=1) ** 2)
+    with pytest.warns(hetero.DataWarning, match="Nobody in the panel bought in 6.*% of the product-markets"):
+        fit = hetero.Logit().fit(hetero.Model("1 + price", price="price", instruments="cost"), panel)
+    assert fit.second_step.observations == (panel.products["share"] > 0).sum()

@@ -107,7 +107,7 @@ def purchase_tables(
     else:
         offers = _paid_prices(records.assign(product=records["product"].map(ids)), remarks)
     if rules.shelf is None:
-        remarks.doubts.extend(shelf.doubts_of_unsold(offers, choices))
+        remarks.doubts.extend(shelf.doubts_of_unsold(records, choices))
     choices = _where_offered(choices, offers, remarks)
 
     has_stores = rules.store is not None

@@ -19,7 +19,7 @@ _OTHER_UNIT = 1.5  # a factor between paid and listed prices that coupons do not
 def carried(sold: pd.DataFrame, choices: pd.DataFrame) -> pd.DataFrame:
     """A store carries what it ever sold, from the first week in which any store sold that product to the last.
 
-    There is a row for each market that had `shoppers`, with a price where the product sold.
+    There is a row for each market that had `shoppers`, with the columns of `sold` where the product did.
     """
     markets = choices.groupby(MARKET)["consumer"].nunique().rename("shoppers").reset_index()
     lives = sold.groupby("product")["week"].agg(["min", "max"]).reset_index()
@@ -28,8 +28,10 @@ def carried(sold: pd.DataFrame, choices: pd.DataFrame) -> pd.DataFrame:
     return shelf[[*OFFER, "shoppers"]].merge(sold, how="left", on=OFFER)
 
 
-def doubts_of_unsold(sold: pd.DataFrame, choices: pd.DataFrame) -> list[str]:
-    unsold = carried(sold, choices)["price"].isna()
+def doubts_of_unsold(records: pd.DataFrame, choices: pd.DataFrame) -> list[str]:
+    """Before any pooling, since a pool's price is that of the members that sold."""
+    sold = records.groupby(OFFER, as_index=False)["count"].sum()
+    unsold = carried(sold, choices)["count"].isna()
     if not are_many(unsold):
         return []
     return [

@@ -38,6 +38,14 @@ class Visits(NamedTuple):
 
 
 @kernel
+def _scale(gathered_tastes: Array, tastes: Array, agents: Array, scale_values: Array) -> None:
+    for a, agent in enumerate(agents):
+        scale = exp(dot(tastes[agent, -len(scale_values) :], scale_values))
+        for k in range(len(gathered_tastes)):
+            gathered_tastes[k, a] *= scale
+
+
+@kernel
 def _to_logit_shares(shares: Array, top: Array, total: Array, size: int, n: int, has_outside: bool) -> None:
     """In place of the utilities of `size` products and n agents, whose largest are in `top`."""
     total[:n] = 0.0
@@ -106,11 +114,11 @@ def add_demand(
             n = min(_AGENTS_AT_ONCE, starts[who + 1] - start)
             if start != gathered or n_scales:
                 for a in range(n):
-                    own = tastes[agents[start + a]]
-                    scale = exp(dot(own[-n_scales:], rows.scale_values[visits.market[v]])) if n_scales else 1.0
                     for k in range(n_terms):
-                        gathered_tastes[k, a] = scale * own[k]
+                        gathered_tastes[k, a] = tastes[agents[start + a], k]
                 gathered = start
+            if n_scales:
+                _scale(gathered_tastes, tastes, agents[start : start + n], rows.scale_values[visits.market[v]])
             top[:n] = 0.0 if rows.has_outside else -np.inf
             for j in range(size):
                 shares[j, :n] = 0.0
@@ -142,6 +150,8 @@ def add_demand(
                     moved[a] *= weights[a]
                 for other in range(size):
                     lost = dot(moved[:n], shares[other, :n])
-                    if has_nests and rows.nest[first + other] == rows.nest[first + j]:
-                        lost += (sharpness - 1) * dot(moved[:n], within[other, :n])
                     out[rows.product[first + other], column] -= count * sizes[first + other] * lost
+                for other in range(size if has_nests else 0):
+                    if rows.nest[first + other] == rows.nest[first + j]:
+                        lost = (sharpness - 1) * dot(moved[:n], within[other, :n])
+                        out[rows.product[first + other], column] -= count * sizes[first + other] * lost

@@ -226,3 +226,23 @@ def test_a_change_that_must_not_matter(name, change):
     of_values, of_errors = tolerances(name, reordered)
     assert_within(found["value"], expected["value"], of_values)
     assert_within(found["error"], expected["error"].dropna(), of_errors)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("name", ["logit", "hs", "own draws"])
+def test_nests_and_a_scale_survive_all_changes_at_once_and_saving(name, tmp_path):
+    """The study has no nests, so rho is held. The long table makes `segment` a column of the products too."""
+
+    def fitted(writing):
+        rule = {"nests": "tuna", "fixed": {"rho": 0.3}, "scale": "C(segment)"}
+        model = replace(writing.model(METHODS[name].random), **rule, reference={"segment": writing.label("poor")})
+        return METHODS[name].estimator(writing).fit(model, writing.panel())
+
+    expected = answers(fitted(PLAIN), PLAIN)
+    writing = replace(ALL_AT_ONCE, income_in_utility=False)
+    fitted(writing).save(tmp_path / "fit.zip")
+    found = answers(hetero.load(tmp_path / "fit.zip"), writing)
+    of_values, of_errors = tolerances(name, ANYTHING)
+    assert_within(found["value"], expected["value"], of_values)
+    assert_within(found["error"], expected["error"].dropna(), of_errors)
+    assert (expected["value"] - plain_answers(name)["value"]).abs()["merger's price rises"].max() > 0.005

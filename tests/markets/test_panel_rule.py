@@ -10,6 +10,7 @@ from numpy.testing import assert_allclose
 from typer.testing import CliRunner
 
 import hetero
+from experiments.nested_markets import nested_markets
 from hetero.cli.main import app
 from hetero.markets.demand import Choices
 from tests import helpers
@@ -195,6 +196,7 @@ def test_what_the_rule_cannot_answer_is_refused_or_doubted():
     with pytest.raises(hetero.DataError, match="'pair'"):
         fitted(hetero.Logit(), BY_PAIR).shares(SHELF.drop(columns="pair"))
     lone = fitted(hetero.Logit(), replace(MODEL, nests="C(I(product == 'A'))", scale="I(late + 1)"))
+    assert_follows_predictions(lone, 1e-7)
     with pytest.raises(hetero.DataError, match="Nest '1' never had two products"):
         lone.market(3).add_product("E", like="A", respond=False)
     with pytest.warns(hetero.DataWarning, match="lacks 'late'.*on no fitted occasion"):
@@ -235,3 +237,31 @@ def test_the_commands_keep_labels_of_nests_and_scale_that_look_like_numbers(tmp_
         result = CliRunner().invoke(app, ["counterfactual", *saved, "--merge", "A,B"])
     assert result.exit_code == 0
     assert "merge A, B" in result.output
+
+
+INSTRUMENTED = hetero.Model("1 + price + size", price="price", instruments="cost + rivals + rival_costs", nests="nest")
+
+
+@expecting(NEGATIVE_COSTS)
+def test_with_instruments_a_merger_and_its_errors_are_those_of_blp():
+    data = nested_markets(2, consumers=40, markets=40, products=6, occasions=3)
+    fits = (
+        hetero.Logit().fit(INSTRUMENTED, data),
+        hetero.BLP(steps=1).fit(INSTRUMENTED, hetero.Aggregate.from_panel(data)),
+    )
+    ours, theirs = (fit.markets([2, 3]).merge([0, 1]).table().loc[["consumer surplus", "profit"]] for fit in fits)
+    assert_allclose(ours["change"], theirs["change"], rtol=1e-4)
+    assert_allclose(ours["change_std_error"], theirs["change_std_error"], rtol=0.03)
+    assert_allclose(*(fit.elasticities(intervals=True)[["estimate", "std_error"]] for fit in fits), rtol=0.03)
+    shelf = data.products.query("market == 2").drop(columns="xi")
+    assert_allclose(*(fit.shares(shelf) for fit in fits), rtol=1e-4)
+
+
+@pytest.mark.slow
+def test_with_instruments_finer_agents_reproduce_the_shares_under_the_nests():
+    data = nested_markets(2, consumers=40, markets=25, products=6, occasions=3)
+    fit = hetero.Parametric(nodes=80).fit(replace(INSTRUMENTED, random="size"), data)
+    first = fit.market(3)._baseline.at_level(0)
+    for baseline in (first, first.at_level(1)):
+        assert_allclose(baseline.markets[0].observed.choices.shares, data.products.query("market == 3")["share"])
+    assert_allclose(*(own.markets[0].observed.demand.xi for own in (first, first.at_level(1))), atol=0.02)

@@ -9,6 +9,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import hetero
+from experiments.nested_markets import nested_markets
 from tests import helpers
 from tests.helpers import NARROW_INTERVALS, NEGATIVE_COSTS, central_differences, expecting, rebuilt
 from tests.likelihood.rule_by_hand import log_probabilities, simulated_panel
@@ -169,25 +170,27 @@ def test_a_price_for_volume_and_one_for_the_pack_describe_one_market():
 
 @cache
 def endogenous_panel():
-    panel = helpers.endogenous(dimensions=1, markets=10, occasions=12, products=4).panel
-    panel = rebuilt(panel, panel.products.drop(columns="share"))
-    units = 1 + np.arange(panel.consumers["consumer"].max() + 1) % 3
-    choices = panel.choices.assign(units_per_choice=units[panel.choices["consumer"]])
-    sizes = np.array(SIZES)[pd.factorize(panel.products["product"])[0]]
-    return rebuilt(panel, panel.products.assign(pack_size=sizes), choices)
+    panel = nested_markets(0, consumers=24, markets=25, products=6, occasions=40, store_shares=False)
+    panel = rebuilt(panel, panel.products.assign(marginal_cost=0.6 * panel.products["price"]))
+    return with_volume(panel, UNITS[:24], (*SIZES, 1.0, 2.0))
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize(("instruments", "costs"), [(None, None), ("cost_shifter", "cost")])
-@expecting(NEGATIVE_COSTS, "At the given costs", NARROW_INTERVALS)
-def test_standard_errors_match_refitting_with_other_weights(instruments, costs, monkeypatch):
+@pytest.mark.parametrize(
+    ("options", "costs"),
+    [({}, None), ({"instruments": "cost"}, "marginal_cost"), ({"instruments": "cost + rivals", "nests": "nest"}, None)],
+    ids=["plain", "instruments and costs", "instruments and nests"],
+)
+@expecting(NEGATIVE_COSTS, "At the given costs", NARROW_INTERVALS, helpers.FEW_CONSUMERS, helpers.WEAK_INSTRUMENTS)
+def test_standard_errors_match_refitting_with_other_weights(options, costs, monkeypatch):
+    monkeypatch.setattr("hetero.estimators.core.second_step_shift._SETTLED", 1e-6)
     panel = endogenous_panel()
-    model = hetero.Model("1 + price + tuna", price="price", demographics={"price": "income"}, instruments=instruments)
+    model = hetero.Model("1 + price + size", price="price", demographics={"price": "income"}, **options)
     influences = []
 
     def answers(weights, intervals=False):
         fit = hetero.Logit().fit(model, rebuilt(panel, consumers=panel.consumers.assign(weight=weights)))
-        table = fit.markets([2, 3], costs=costs).merge([1, 2]).remove(3).table(intervals=intervals)
+        table = fit.markets([2, 3], costs=costs).merge([0, 1]).remove(3).table(intervals=intervals)
         if intervals:
             return fit, table
         return np.concatenate([table["change"], table["percent"], fit.diversion().to_numpy().ravel()])
@@ -201,13 +204,13 @@ def test_standard_errors_match_refitting_with_other_weights(instruments, costs, 
     base = answers(1.0)
     slopes = np.array([(answers(1 + step) - base) / 0.01 for step in 0.01 * np.eye(panel.n_consumers)])
     of_table, of_diversion = np.split(slopes, [2 * len(table)], axis=1)
-    # The basket's quantities count as given, there is no tax, and firm 3 loses all its profit.
-    compared = np.tile(~table.index.isin(["price of the earlier basket", "tax revenue", "profit: 3"]), 2)
+    # The basket's quantities count as given, and there is no tax.
+    compared = np.tile(~table.index.isin(["price of the earlier basket", "tax revenue"]), 2)
     gaps = np.linalg.norm((influences[0] - of_table)[:, compared], axis=0)
     assert_allclose(gaps / np.linalg.norm(of_table[:, compared], axis=0), 0, atol=0.03)
     sampling = fit._population.sampling()
     sampling.covariance[:] = 0.0  # that of the demand shocks, which no weight moves
-    errors = np.linalg.norm(of_diversion, axis=0) * np.sqrt(40 / 39)
+    errors = np.linalg.norm(of_diversion, axis=0) * np.sqrt(24 / 23)
     assert_allclose(fit.diversion(intervals=True)["std_error"], errors, rtol=0.03)
 
 
@@ -224,12 +227,12 @@ def test_every_kind_of_fit_counts_volume_after_saving(estimator, tmp_path):
         rebuilt(whole, choices=whole.choices.drop(columns="units_per_choice")),
         rebuilt(whole, whole.products.assign(pack_size=0.5), whole.choices.assign(units_per_choice=6.0)),
     ]
-    instruments = None if estimator.name == "hb" else "cost_shifter"
-    random = None if estimator.name == "blp" else "tuna"
+    instruments = None if estimator.name == "hb" else "cost"
+    random = None if estimator.name == "blp" else "size"
     tables = []
     for number, panel in enumerate(panels):
-        model = hetero.Model("1 + price + tuna", random, price="price", instruments=instruments)
+        model = hetero.Model("1 + price + size", random, price="price", instruments=instruments)
         estimator.fit(model, panel).save(tmp_path / f"{number}.zip")
-        tables.append(hetero.load(tmp_path / f"{number}.zip").market(3).merge([1, 2]).table())
+        tables.append(hetero.load(tmp_path / f"{number}.zip").market(3).merge([0, 1]).table())
     columns = ["before", "change", "total", "change_std_error"]
     assert_allclose(tables[1][columns], 3 * tables[0][columns], rtol=1e-3, atol=1e-9)

@@ -13,7 +13,7 @@ from hetero.blp.kept_search import Fitted
 from hetero.blp.supply import stated_ownership
 from hetero.errors import DataError, HeteroWarning
 from hetero.markets.baseline import Baseline
-from hetero.markets.market_rule import MarketRule
+from hetero.markets.demand import MarketRule
 from hetero.markets.population import LocalMarket, Population, Sampling
 from hetero.results.fitted_markets import FittedOffers, counted_units, market_terms
 

@@ -12,10 +12,9 @@ from hetero.caching import cached_property
 from hetero.data.layouts.opt_out import looks_like_opt_out
 from hetero.errors import DataError, listing
 from hetero.files.columns import numbers, positions_in, require_columns
-from hetero.markets.demand import Demand, Shelf
+from hetero.markets.demand import Demand, MarketRule, Shelf
 from hetero.markets.economy import Economy
 from hetero.markets.ids import as_index
-from hetero.markets.market_rule import MarketRule
 from hetero.model.curves import TermCurve, Terms
 
 

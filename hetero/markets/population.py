@@ -13,8 +13,8 @@ from hetero.arrays import Array
 from hetero.errors import DataError, HeteroWarning, ModelError, listing, suggestion
 from hetero.files.columns import complete, identifiers, positions_in
 from hetero.markets.accuracy import Precision
+from hetero.markets.demand import MarketRule
 from hetero.markets.economy import Economy
-from hetero.markets.market_rule import MarketRule
 from hetero.model.curves import Terms
 
 CREDIBLE = (0.025, 0.975)

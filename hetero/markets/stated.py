@@ -12,7 +12,7 @@ from scipy import sparse
 from hetero.arrays import Array
 from hetero.errors import DataError, DataWarning, ModelError, listing
 from hetero.files.columns import as_text, numbers, require_columns
-from hetero.markets.market_rule import MarketRule
+from hetero.markets.demand import MarketRule
 from hetero.markets.offers import Offers
 from hetero.markets.population import LocalMarket, Population
 from hetero.model.curves import Terms

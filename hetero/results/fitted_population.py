@@ -9,7 +9,7 @@ from scipy import sparse
 from hetero.arrays import Array
 from hetero.errors import HeteroWarning
 from hetero.inference.population import Estimates
-from hetero.markets.market_rule import MarketRule
+from hetero.markets.demand import MarketRule
 from hetero.markets.population import Population
 from hetero.model.consumer_columns import find_consumer_columns
 from hetero.results.contract import TasteSpecification

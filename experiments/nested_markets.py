@@ -14,6 +14,22 @@ SPREAD = 0.5  # of the taste for size
 _POPULATION = 1024
 
 
+def population():
+    """A fixed list of households, so that shares are exact for it: their income, and their tastes."""
+    points = sobol(_POPULATION, 2, 0)
+    income = np.floor(3 * points[:, 0]) - 1
+    tastes = np.tile(list(MEANS.values()), (_POPULATION, 1))
+    tastes[:, 1] += INCOME_SLOPE * income
+    tastes[:, 2] += SPREAD * ndtri(points[:, 1])
+    return income, tastes
+
+
+def true_market(panel, label, rho):
+    products = panel.products[panel.products["market"] == label]
+    tastes = pd.DataFrame(population()[1], columns=list(MEANS))
+    return hetero.Market(products[["product", "firm", "nest", "price", "size", "xi"]], tastes, nests="nest", rho=rho)
+
+
 def nested_markets(seed, consumers=100, markets=40, products=8, occasions=10, rho=(0.5, 0.5), store_shares=True):
     """Products take turns among as many nests as there are `rho`, and a fifth of them are missing from a market.
 
@@ -30,11 +46,7 @@ def nested_markets(seed, consumers=100, markets=40, products=8, occasions=10, rh
     in_nest = offers.groupby(["market", "nest"])["cost"]
     offers = offers.assign(rivals=in_nest.transform("size") - 1, rival_costs=in_nest.transform("sum") - offers["cost"])
 
-    points = sobol(_POPULATION, 2, 0)
-    income = np.floor(3 * points[:, 0]) - 1
-    tastes = np.tile(list(MEANS.values()), (_POPULATION, 1))
-    tastes[:, 1] += INCOME_SLOPE * income
-    tastes[:, 2] += SPREAD * ndtri(points[:, 1])
+    income, tastes = population()
     sample = generator.integers(_POPULATION, size=consumers)
     shares = []
     choices = []

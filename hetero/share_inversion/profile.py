@@ -74,6 +74,7 @@ class Profile:
         self._bounds = bounds
         self._varied = varied
         self._latest: _Solved | None = None
+        self._found: dict[bytes, Array] = {}  # by parameters, since a search may return from a rejected step
         self.failure: InversionFailure | None = None
         self.slopes = np.empty(0)
         """(parameters, T, J) derivatives of the mean utilities, from the last call for curvature."""
@@ -81,13 +82,14 @@ class Profile:
     def solved(self, parameters: Array) -> tuple[PanelPrediction, Array]:
         """The equations at their solution, and the multipliers."""
         if self._latest is None or not np.array_equal(self._latest.parameters, parameters):
-            state = invert(self._equations, self._table_of(parameters), self._start)
+            start = self._found.get(parameters.tobytes(), self._start)
+            state = invert(self._equations, self._table_of(parameters), start)
             slopes = self._by_row(state, state.panel.pull(self._pull(state).mass))
             multipliers = state.solve(slopes, _SOLVE_TOLERANCE, transposed=True)
             if not np.isfinite(multipliers).all():
                 raise InversionFailure(np.arange(len(slopes)))
             self._latest = _Solved(parameters.copy(), state, multipliers)
-            self._start = state.mean_utilities
+            self._start = self._found[parameters.tobytes()] = state.mean_utilities
         return self._latest.state, self._latest.multipliers
 
     def __call__(self, parameters: Array, second_order: bool) -> Point:

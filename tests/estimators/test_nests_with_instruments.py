@@ -76,11 +76,8 @@ def test_a_rho_for_each_nest_with_fixed_effects_is_blps():
     assert_allclose(ours.parameters["std_error"], theirs.parameters["std_error"], rtol=0.02)
 
 
-@pytest.mark.parametrize(
-    "estimator",
-    [one if one.name == "css" else pytest.param(one, marks=slow) for one in helpers.small_estimators()],
-    ids=helpers.by_name,
-)
+@slow
+@pytest.mark.parametrize("estimator", helpers.small_estimators(), ids=helpers.by_name)
 @expecting(COARSE_GRID, FEW_POINTS, "instruments disagree")  # as they should, without the nests
 def test_every_estimator_finds_rho_and_at_zero_is_the_logit(estimator, panel):
     fit = estimator.fit(MODEL, panel)
@@ -107,7 +104,7 @@ def test_the_estimate_is_the_rho_at_which_the_second_step_is_content(fit, panel)
     assert abs(left) < 0.02 * rho["std_error"]
 
 
-@pytest.mark.parametrize("fixed", [None, {"size": 0.3}], ids=["free", "a fixed term"])
+@pytest.mark.parametrize("fixed", [pytest.param(None, marks=slow), {"size": 0.3}], ids=["free", "a fixed term"])
 @pytest.mark.parametrize("store_shares", [True, pytest.param(False, marks=slow)])
 def test_consumers_part_of_the_errors_matches_refitting(store_shares, fixed, settled):
     panel = nested_markets(0, **SMALL, occasions=30, store_shares=store_shares)
@@ -156,6 +153,7 @@ def test_own_draws_give_the_estimates_of_quadrature(monkeypatch):
     assert_allclose(fit._estimates.by_shift[:9], on_nodes._estimates.by_shift[:9], atol=0.02)
 
 
+@slow
 def test_a_bound_on_tastes_and_rho_are_found_together(panel):
     estimator = hetero.HeckmanSinger(types=2, starts=1, bounds={"size": (-2, 0.4)})
     fit = estimator.fit(MODEL, panel)
@@ -182,6 +180,14 @@ def test_new_markets_reproduce_their_shares_or_are_forecast(panel):
         at_zero = hetero.Logit().fit(dataclasses.replace(MODEL, fixed={"rho": 0}), early)
         logit = hetero.Logit().fit(dataclasses.replace(MODEL, nests=None), early)
     assert_allclose(at_zero.predict(unknown)["probability"], logit.predict(unknown)["probability"], rtol=1e-6)
+
+
+@expecting("marginal cost is negative")
+def test_a_mergers_figures_and_errors_are_blps(panel):
+    fits = hetero.Logit().fit(PLAIN, panel), hetero.BLP(steps=1).fit(PLAIN, hetero.Aggregate.from_panel(panel))
+    ours, theirs = (fit.market(0).merge([0, 1]).table().drop("tax revenue") for fit in fits)
+    assert_allclose(ours["percent"], theirs["percent"], rtol=1e-5)
+    assert_allclose(ours["percent_std_error"], theirs["percent_std_error"], rtol=0.03)
 
 
 def test_a_saved_fit_keeps_the_error_in_rho(fit, tmp_path):

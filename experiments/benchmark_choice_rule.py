@@ -206,7 +206,7 @@ CASES = {
     "likelihood/shared_path.py": ("Shared choice sets, with demographics", shared_path),
     "likelihood/visit_kernels.py": ("Each consumer's own choice sets", visit_path),
     "likelihood/assigned.py": ("One taste each, with its Hessian", one_taste_each),
-    "likelihood/nested_kernel.py": ("Nested logit", nested),
+    "likelihood/choice_rule.py": ("Nested logit", nested),
     "likelihood/nested_path.py": ("Nests on shared choice sets", partial(nested_path, shared=True)),
     "likelihood/rule_kernel.py": ("Nests on own choice sets", partial(nested_path, shared=False)),
     "own_draws/kernels.py": ("128 own draws, with gradients", partial(own_draws, n_draws=128)),

@@ -6,9 +6,10 @@ python experiments/decisions.py [FOLDER]
 import numpy as np
 import pandas as pd
 from runs import replicated, write_table
-from scipy.special import logsumexp, ndtri
+from scipy import special
 
 import hetero
+from hetero.likelihood.integration_rules import sobol
 from hetero.markets.accounts import BASKET
 
 HOUSEHOLDS, WEEKS = 300, 52
@@ -17,26 +18,33 @@ PRODUCTS = pd.DataFrame({"product": list("ABCDEF"), "firm": list("ABCDEF"), "swe
 MERGING = ["A", "B"]
 DATES = pd.date_range("2024-01-06", periods=WEEKS, freq="7D")
 MODEL = hetero.Model("1 + price + sweet", "sweet", price="price", nests="1")
+SEGMENTS = hetero.Model("1 + price + sweet", "1 + price", price="price", nests="1", bounds={"price": (None, -0.1)})
 LOGIT = hetero.Model("1 + price + sweet", "sweet", price="price")
 COVERAGE_REPLICATIONS, COUNTING_REPLICATIONS = 300, 30
 UNITS = (1, 2, 4)
 
 
 def tastes_at(quantiles, shape):
-    """For sweetness. The two segments have the same mean and spread as the normal."""
+    """From two columns of quantiles. One segment buys seldom and minds prices less, and the other is the reverse."""
     if shape == "normal":
-        return MEAN + SPREAD * ndtri(quantiles)
-    segment, within = np.divmod(2 * quantiles, 1)
-    return MEAN + SPREAD * (np.sqrt(0.84) * (2 * segment - 1) + 0.4 * ndtri(within))
+        return pd.DataFrame(
+            {"Intercept": INTERCEPT, "price": PRICE, "sweet": MEAN + SPREAD * special.ndtri(quantiles[:, 0])}
+        )
+    segment, within = np.divmod(2 * quantiles[:, 0], 1)
+    side = 2 * segment - 1
+    intercept = INTERCEPT + 1.2 * side + 0.4 * special.ndtri(within)
+    return pd.DataFrame(
+        {"Intercept": intercept, "price": PRICE - 0.3 * side + 0.4 * (quantiles[:, 1] - 0.5), "sweet": MEAN}
+    )
 
 
 def simulate(mean_units, shape, seed):
     """Purchases, trips and the shelf, and the first week's true market. Everybody shops once a week."""
     generator = np.random.default_rng([seed, mean_units, shape == "normal"])
     prices = generator.uniform(1.7, 2.3, (WEEKS, len(PRODUCTS))) + generator.uniform(-0.4, 0.4, (WEEKS, 1))
-    for_sweet = tastes_at(generator.random(HOUSEHOLDS), shape)
-    utilities = INTERCEPT + PRICE * prices + np.outer(for_sweet, PRODUCTS["sweet"])[:, None]
-    inclusive = (1 - RHO) * logsumexp(utilities / (1 - RHO), axis=2)
+    intercept, for_price, for_sweet = tastes_at(generator.random((HOUSEHOLDS, 2)), shape).to_numpy().T[:, :, None, None]
+    utilities = intercept + for_price * prices + for_sweet * PRODUCTS["sweet"].to_numpy()
+    inclusive = (1 - RHO) * special.logsumexp(utilities / (1 - RHO), axis=2)
     household, week = np.nonzero(inclusive + generator.logistic(size=inclusive.shape) > 0)
     within = utilities[household, week] / (1 - RHO)
     product = (within + generator.gumbel(size=within.shape)).argmax(axis=1)
@@ -46,8 +54,7 @@ def simulate(mean_units, shape, seed):
     purchases["spend"] = quantity * prices[week, product]
     trips = pd.DataFrame({"consumer": np.repeat(range(HOUSEHOLDS), WEEKS), "date": np.tile(DATES, HOUSEHOLDS)})
 
-    population = pd.DataFrame({"sweet": tastes_at((np.arange(2000) + 0.5) / 2000, shape)})
-    population = population.assign(Intercept=INTERCEPT, price=PRICE)
+    population = tastes_at(sobol(4096, 2, 0), shape)
     market = hetero.Market(PRODUCTS.assign(price=prices[0]), population, nests="1", rho=RHO)
     shelf = PRODUCTS[["product"]].merge(pd.DataFrame({"date": DATES}), how="cross").assign(price=prices.T.ravel())
     return {"purchases": purchases, "trips": trips, "shelf": shelf}, market
@@ -104,7 +111,7 @@ def coverage(design, seed):
     panel = panel_of(records, "decisions")
     true_changes = truth.merge(MERGING).table()["percent"]
     for estimator in [hetero.NPMLE(), hetero.Parametric()] if shape == "normal" else [hetero.NPMLE()]:
-        fit = estimator.fit(MODEL, panel)
+        fit = estimator.fit(MODEL if shape == "normal" else SEGMENTS, panel)
         row = {"shape": shape, "method": type(estimator).__name__, "converged": fit.converged}
         rho, error = fit.parameters.loc["rho"]
         yield row | {"quantity": "rho", "z": (rho - RHO) / error, "covered": abs(rho - RHO) < 1.96 * error}
@@ -154,7 +161,8 @@ def coverage_table():
         lines.append([shape, method, *cells, str(part["fits"].min())])
     note = (
         f"{setting()} Purchases count as decisions. Normal tastes have {COVERAGE_REPLICATIONS} replications each with "
-        "one, two and four units on average, and two segments as many with two. Coverage of 95% intervals among the "
+        "one, two and four units on average, and as many with two have two segments, which differ in how often they "
+        "buy and how they mind prices. Coverage of 95% intervals among the "
         "fits that converged. In parentheses are the mean and the standard deviation of the errors in units of their "
         "standard errors. The merger's changes are percentages."
     )

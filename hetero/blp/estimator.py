@@ -204,6 +204,11 @@ class BLP(BaseEstimator):
     def _check(self, model: Model, data: Aggregate, panel: Panel | None) -> None:
         if model.scale is not None:
             raise ModelError("Method 'blp' has one scale for everybody. Remove the model's scale.")
+        if model.costs is not None and data._observed.tables.records.units is not None:
+            raise ModelError(
+                "The supply side takes every choice as one unit, and this panel counts decisions. Remove the formula "
+                "of costs, or give market shares by volume in an Aggregate."
+            )
         if self.log_costs and model.costs is None:
             raise ModelError("log_costs needs a formula of costs in the model. Add one, or remove log_costs.")
         parts = only_for_shares(model) if model.nests is None else "nests"

@@ -25,6 +25,7 @@ from tests.likelihood.rule_by_hand import history_logs, log_probabilities, neste
 UTILITY = "1 + price + size"
 NESTED = hetero.Model(UTILITY, "size", price="price", nests="1")
 SCALED = hetero.Model(UTILITY, "size", price="price", nests="1", scale="C(group)")
+RIGID_GRID = "rescales tastes, which this grid cannot follow"
 PANEL = cache(simulated_panel)
 
 
@@ -39,7 +40,7 @@ def assert_near(row, truth):
 
 
 @pytest.mark.parametrize("estimator", small_estimators(), ids=by_name)
-@expecting(COARSE_GRID, GRID_EDGE)
+@expecting(COARSE_GRID, GRID_EDGE, RIGID_GRID)
 def test_every_estimator_finds_rho_and_the_scale(estimator):
     panel = PANEL(scale=1.6, spread=0.4)
     fit = estimator.fit(SCALED, panel)
@@ -98,6 +99,18 @@ def test_a_rho_of_zero_gives_the_logits_results(estimator):
     assert nested.log_likelihood == pytest.approx(plain.log_likelihood, abs=1e-6)
     pd.testing.assert_frame_equal(nested.coefficients, plain.coefficients, rtol=1e-4, atol=1e-6)
     assert nested.parameters.loc["rho"].tolist() == [0.0, 0.0]
+
+
+def test_the_grid_of_the_npmle_stretches_with_rho():
+    """Choices within the nest fix tastes over 1 - rho. A rigid grid takes that for knowledge of rho."""
+    panel = PANEL(consumers=200, markets=30, two_segments=True)
+    classes = hetero.HeckmanSinger(types=2).fit(NESTED, panel).parameters.loc["rho"]
+    for bounds in (None, {"size": (None, 3)}, {"size": (-2, 2)}):
+        rho = hetero.NPMLE(bounds=bounds).fit(NESTED, panel).parameters.loc["rho"]
+        assert rho["estimate"] == pytest.approx(classes["estimate"], abs=0.5 * classes["std_error"])
+        assert rho["std_error"] == pytest.approx(classes["std_error"], rel=0.2)
+    with pytest.warns(hetero.ApproximationWarning, match=RIGID_GRID):
+        hetero.NPMLE(grid={"size": np.linspace(-2, 2, 41)}).fit(NESTED, panel)
 
 
 def test_errors_of_rho_and_the_scale_are_the_sandwich_of_the_formula():

@@ -52,7 +52,7 @@ def history_logs(panel, terms, tastes, nest_column, rho, scale=lambda consumer, 
     return np.array([totals[consumer] for consumer in people.index])
 
 
-def simulated_panel(seed=0, consumers=150, markets=20, rho=0.5, spread=0.6, scale=1.0):
+def simulated_panel(seed=0, consumers=150, markets=20, rho=0.5, spread=0.6, scale=1.0, two_segments=False):
     """Four products in one nest. The taste for `size` is normal, and consumers of group 1 have this scale."""
     rng = np.random.default_rng(seed)
     offers = pd.DataFrame([(t, j) for t in range(markets) for j in "ABCD"], columns=["market", "product"])
@@ -62,6 +62,8 @@ def simulated_panel(seed=0, consumers=150, markets=20, rho=0.5, spread=0.6, scal
     offers["pair"] = np.tile(["small", "small", "large", "large"], markets)
     people = pd.DataFrame({"consumer": range(consumers), "group": np.arange(consumers) % 2})
     for_size = rng.normal(0.3, spread, consumers)
+    if two_segments:
+        for_size = 0.3 + spread * np.sign(for_size - 0.3)
     scales = np.where(people["group"] == 1, scale, 1.0)
     records = []
     for market, rows in offers.groupby("market"):

@@ -26,6 +26,16 @@ def sparseness_warnings(problem: Problem) -> list[HeteroWarning]:
     return [ApproximationWarning(f"{too_sparse(count)} {advice}")] if count > MOST_TERMS else []
 
 
+def rigidity_warnings(problem: Problem) -> list[HeteroWarning]:
+    """For a grid whose points stay where they are while nests or a scale are estimated: see `Stretch`."""
+    names = np.array(problem.encoding.coefficient_names)[problem.design.is_rule & ~problem.fixed.flags]
+    message = (
+        f"{listing(names)} rescales tastes, which this grid cannot follow. So the grid helps to decide its estimate, "
+        "and its standard error can be many times too small. Use 'npmle' without a grid, or 'hs'."
+    )
+    return [ApproximationWarning(message)] if len(names) else []
+
+
 def peak_weight(problem: Problem, posterior: Array) -> float:
     return float(np.average(posterior.max(axis=1), weights=problem.design.weights))
 

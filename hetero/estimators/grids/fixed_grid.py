@@ -19,7 +19,13 @@ from hetero.estimators.core.pilot import Pilot, run_pilot
 from hetero.estimators.core.problem import Problem, TermBounds
 from hetero.estimators.core.solution import SharedSolution
 from hetero.estimators.core.type_summaries import population_mean, shifted, taste_moments
-from hetero.estimators.grids.checks import coarseness_warnings, edge_warnings, prior_warnings, sparseness_warnings
+from hetero.estimators.grids.checks import (
+    coarseness_warnings,
+    edge_warnings,
+    prior_warnings,
+    rigidity_warnings,
+    sparseness_warnings,
+)
 from hetero.estimators.grids.fixed_layout import Layout
 from hetero.estimators.grids.fixed_tilt import tilt_to_means
 from hetero.estimators.grids.points import Grid, check_grid, grid_shape, stated_grid
@@ -223,6 +229,7 @@ class FixedGrid(Estimator):
             solution.warnings += extreme_warnings(problem, self.bounds, "the grid's range")
         solution.warnings += edge_warnings(problem, table.types, posterior, layout.grid)
         solution.warnings += prior_warnings(problem, table.types, posterior, layout.grid)
+        solution.warnings += rigidity_warnings(problem)
         if self.grid is None:  # a stated grid may well be the true types
             solution.warnings += coarseness_warnings(problem, posterior)
         explain_absorbed(problem, solution, self.separate_demographics)

@@ -18,10 +18,11 @@ from hetero.estimators.core.pilot import run_pilot
 from hetero.estimators.core.problem import Problem, TermBounds
 from hetero.estimators.core.solution import SharedSolution, Solution
 from hetero.estimators.core.type_summaries import shifted, taste_moments
-from hetero.estimators.grids.checks import coarseness_warnings, edge_warnings, sparseness_warnings
+from hetero.estimators.grids.checks import coarseness_warnings, edge_warnings, rigidity_warnings, sparseness_warnings
 from hetero.estimators.grids.fixed_layout import uniform_posterior
 from hetero.estimators.grids.npmle_region import fewest_points
 from hetero.estimators.grids.npmle_search import GridSearch
+from hetero.estimators.grids.npmle_stretch import without_excess_curvature
 from hetero.estimators.grids.npmle_support import Support
 from hetero.estimators.grids.npmle_weights import Mixing
 from hetero.estimators.grids.points import Grid, check_grid
@@ -180,7 +181,8 @@ class NPMLE(Estimator):
         else:
             search.state_grid(self.grid, self.points, self.sobol_points, self.smoothing)
         width = search.choose_width() if self.smoothing is None else float(self.smoothing)
-        mixing = search.mixing(width)
+        laid_out = search.mixing(width)
+        mixing = laid_out.restretched(search.coefficients)
         mixing, support, optimum, gap = self._maximize(mixing, search.coefficients, search.curvature)
         problem = mixing.grid.problem
         # No grid reaches a taste that is infinite even in the plain logit.
@@ -196,9 +198,12 @@ class NPMLE(Estimator):
             shift[problem.random] += parameters[problem.random]
             return Moments(*taste_moments(problem, shifted(moved.types, shift), np.exp(moved.log_prior)), {})
 
+        optimum = optimum._replace(held=optimum.held & ~support.search.probed)
+        if mixing.grid.stretch is not None and problem.mean_utilities is None:
+            optimum = without_excess_curvature(problem, optimum)
         solution = SharedSolution(
             problem=problem,
-            optimum=optimum._replace(held=optimum.held & ~support.search.probed),
+            optimum=optimum,
             moments=moments,
             table=table,
             posterior=posterior,
@@ -214,6 +219,8 @@ class NPMLE(Estimator):
                 _SMALL_SPREADS,
             ],
         )
+        if mixing.grid.stretch is not None:  # the search's region describes the grid as it was laid out
+            mixing = laid_out.on(problem)
         self._review_grid(solution, search, mixing, width, is_arbitrary)
         return solution
 
@@ -227,6 +234,8 @@ class NPMLE(Estimator):
         coefficients = solution.optimum.parameters[: problem.size]
         if self.grid is None:
             solution.warnings += sparseness_warnings(problem)
+        else:
+            solution.warnings += rigidity_warnings(problem)
         if search.region is None:
             solution.warnings += edge_warnings(problem, types, posterior, mixing.grid.tastes)
         else:

@@ -17,6 +17,7 @@ from hetero.estimators.grids.npmle_smoothing import (
     relative_likelihoods,
     usable_widths,
 )
+from hetero.estimators.grids.npmle_stretch import Stretch
 from hetero.estimators.grids.npmle_support import MovingGrid
 from hetero.estimators.grids.npmle_weights import Mixing, solved_out
 from hetero.estimators.grids.points import Grid, automatic_range, grid_shape, stated_grid, stretched, unit_grid
@@ -48,6 +49,7 @@ class GridSearch:
         self.coefficients = problem.common_bounds(pin_absorbed=False).clip(self._pilot.coefficients)
         self._anchor = self.coefficients
         self._drift: Array = np.zeros((len(problem.random), problem.size))
+        self._stretch: Stretch | None = None
         self.curvature = self._pilot_curvature()
         self.region: Region | None = None
         self.path: list[Trial] = []
@@ -63,7 +65,14 @@ class GridSearch:
         return solved_out(curvature, problem.size, np.ones(len(order), dtype=bool))
 
     def _grid(self, points: GridPoints) -> MovingGrid:
-        return MovingGrid(self._problem, points.tastes, self._anchor, self._drift)
+        return MovingGrid(self._problem, points.tastes, self._anchor, self._drift, self._stretch)
+
+    def _give_way_to_rule(self) -> None:
+        design = self._problem.design
+        if design.rule is not None:
+            self._drift = self._drift * ~design.is_rule
+            table = self._pilot.integral.table(self._pilot.optimum.parameters)
+            self._stretch = Stretch.of(self._problem, table, self._bounds, self._drift)
 
     def _mixing(self, points: GridPoints, width: float) -> Mixing:
         grid = self._grid(points)
@@ -87,6 +96,7 @@ class GridSearch:
         if grid is None:
             unit = unit_grid(grid_shape(problem, points, sobol_points), len(problem.random), self._seed)
             tastes = stretched(unit, automatic_range(problem, self._pilot.optimum.parameters, self._bounds, False))
+            self._give_way_to_rule()
         else:
             tastes = stated_grid(problem, grid)
         self.points = GridPoints(tastes, np.zeros(len(tastes)))
@@ -95,9 +105,9 @@ class GridSearch:
             self._improve_coefficients(None)
 
     def adapt_grid(self, width: float | None) -> None:
-        self._drift = (
-            self._problem.pooled.drift * (np.isinf(self._bounds.lower) & np.isinf(self._bounds.upper))[:, None]
-        )
+        is_free = np.isinf(self._bounds.lower) & np.isinf(self._bounds.upper)
+        self._drift = self._problem.pooled.drift * is_free[:, None]
+        self._give_way_to_rule()
         self.region = self._refined(Region.around(self.normal, self._bounds, self._seed))
         self._widen(self.region, *self._improve_coefficients(width))
 
@@ -153,7 +163,7 @@ class GridSearch:
 
         def summary(mixture: Mixing) -> Array:
             prior = mixture.prior(mixture.weights_at(coefficients, 1e-6).shares)
-            tastes = mixture.grid.tastes
+            tastes = mixture.grid.types(coefficients)[:, self._problem.random]
             return np.array([prior @ tastes, np.sqrt(prior @ (tastes - prior @ tastes) ** 2)])
 
         return summary(self._mixing(self._affordable(region.wider(), region).points(), width)) - summary(mixing)

@@ -9,6 +9,7 @@ from hetero.caching import cached_property
 from hetero.estimators.core.mean_utilities import Search
 from hetero.estimators.core.problem import Problem
 from hetero.estimators.grids.npmle_region import MOST_LATTICE_TERMS, first_two_powers
+from hetero.estimators.grids.npmle_stretch import Stretch
 from hetero.likelihood.maximize import Bounds, Optimum
 from hetero.likelihood.mixture import marginal
 from hetero.likelihood.type_table import Table
@@ -20,16 +21,23 @@ _NEW_DIRECTION = 0.3  # the share of a probe's variance that the weights must le
 
 @dataclass(frozen=True, eq=False)
 class MovingGrid:
-    """Points that give way to the common coefficients, at the slopes `drift`: see `PooledLogit.drift`."""
+    """Points that give way to the common coefficients. See `PooledLogit.drift`, and `Stretch`."""
 
     problem: Problem
     tastes: Array  # (M, random terms) at `anchor`
     anchor: Array  # (Q,)
     drift: Array  # (random terms, Q)
+    stretch: Stretch | None = None
+
+    def slopes(self, some: Array | slice) -> Array:
+        """(random terms, points or 1, Q) of the points in the coefficients."""
+        if self.stretch is None:
+            return self.drift[:, None]
+        return self.drift[:, None] + self.stretch.slopes(self.tastes[some])
 
     def types(self, coefficients: Array, some: Array | slice = slice(None)) -> Array:
         types = np.tile(coefficients, (len(self.tastes[some]), 1))
-        types[:, self.problem.random] = self.tastes[some] + self.drift @ (coefficients - self.anchor)
+        types[:, self.problem.random] = self.tastes[some] + (self.slopes(some) @ (coefficients - self.anchor)).T
         return types
 
     def logs(self, coefficients: Array) -> Array:
@@ -111,7 +119,7 @@ class Support:
         by_tilt = self.probes / tilted[:, None]
         slopes = np.hstack([np.zeros((len(prior), problem.size)), by_root, by_tilt])
         mean = prior @ slopes
-        jacobian = np.pad(self.grid.drift, ((0, 0), (0, len(parameters) - problem.size)))
+        jacobian = np.pad(self.grid.slopes(self.points), ((0, 0), (0, 0), (0, len(parameters) - problem.size)))
 
         def second_derivatives(_: Array, mass: Array) -> Array:
             expected = mass.sum() * prior
@@ -125,7 +133,7 @@ class Support:
         return Table(
             self.grid.types(coefficients, self.points),
             problem.random,
-            np.broadcast_to(jacobian[:, None], (len(jacobian), len(prior), len(parameters))),
+            np.broadcast_to(jacobian, (len(jacobian), len(prior), len(parameters))),
             np.log(prior)[None],
             slopes - mean,
             second_derivatives,

@@ -8,6 +8,7 @@ import numpy as np
 from hetero.arrays import Array
 from hetero.estimators.core.problem import Problem
 from hetero.estimators.grids.npmle_smoothing import relative_likelihoods, smoothed
+from hetero.estimators.grids.npmle_stretch import Stretch
 from hetero.estimators.grids.npmle_support import MovingGrid, Support
 from hetero.inference.influence import invert_curvature
 from hetero.likelihood.maximize import CHEAP_HESSIAN, Optimum, Point, maximize
@@ -32,6 +33,16 @@ class Mixing:
 
     def on(self, problem: Problem) -> "Mixing":
         return Mixing(replace(self.grid, problem=problem), self.shapes, self.shares)
+
+    def restretched(self, coefficients: Array) -> "Mixing":
+        """The same at these coefficients, with a stretch that suits its own distribution and not the pilot's."""
+        grid = self.grid
+        if grid.stretch is None:
+            return self
+        support = self.support(self.weights_at(coefficients).shares)
+        stretch = Stretch.of(grid.problem, support.table(support.start(coefficients)), grid.stretch.bounds, grid.drift)
+        tastes = grid.stretch.bounds.clip(grid.types(coefficients)[:, grid.problem.random])
+        return Mixing(replace(grid, tastes=tastes, anchor=coefficients, stretch=stretch), self.shapes, self.shares)
 
     def weights_at(self, coefficients: Array, tolerance: float = EXACT) -> Weights:
         problem = self.grid.problem

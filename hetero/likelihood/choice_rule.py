@@ -51,7 +51,7 @@ class Nests:
         probabilities = np.zeros(batch.shape)
         within = np.zeros(batch.shape)
         logsums = np.empty((len(batch), n_agents))
-        _fill_nested_choice(batch, codes, self.rho, probabilities, within, logsums)
+        fill_nested_choice(batch, codes, self.rho, probabilities, within, logsums)
         shape = utilities.shape
         return NestedChoice(self, probabilities.reshape(shape), within.reshape(shape), logsums.reshape(*markets, -1))
 
@@ -146,7 +146,7 @@ def _nested_logit_by_kernel(utilities: Array, nests: Nests, has_outside: bool) -
 
 
 @kernel
-def _fill_nested_choice(
+def fill_nested_choice(
     utilities: Array, codes: Array, rho: Array, probabilities: Array, within: Array, logsums: Array
 ) -> None:
     """`nested_logit` in one pass over (T, J, A) utilities. A row whose code is negative is padding, and is left."""

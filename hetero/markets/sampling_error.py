@@ -51,12 +51,15 @@ def sum_influences(
     2. If the observed shares are computed from the panel, their purchases move those, and so the demand shocks (xi).
     3. If the panel is a sample of a population, their surplus and purchases as customers are sampled too.
 
+    `Accounts` already includes how xi, costs and prices respond, by the implicit function theorem. The slopes in the
+    estimates are returned as well, since `Totals` adds the error from demand shocks with them.
+
     The third part is not centred. `Totals` does that, when it turns the sums into ratios.
     """
     customer_bases = _customer_bases(markets, accounts)  # markets with the same customers are handled together
     n_sums = len(accounts[0].values)
 
-    # Route 1. A direction is one estimate, whose error moves the agents.
+    # Route 1. A direction is a parameter, or the second step's shift of one term. Its error moves the agents.
     n_directions = sampling.influence.shape[1]
     slopes = np.zeros((n_directions, n_sums))
     uncertain = sampling.uncertain  # the positions of those that have any error

@@ -67,7 +67,7 @@ def _shown(scenario: pd.DataFrame) -> list[tuple[str, str, str]]:
 
 
 def elasticity_title(results: MarketResults) -> str:
-    return f"Elasticity of each row's share to each column's price, in {results.market}"
+    return f"Elasticity of each row's sales to each column's price, in {results.market}"
 
 
 def own_elasticity_rows(table: pd.DataFrame, fits: dict[str, Fit]) -> TextRows:

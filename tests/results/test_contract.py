@@ -119,7 +119,7 @@ def test_answers_that_need_errors_are_refused(panel):
         ({"posterior": pd.DataFrame([[1, 0]], ["h0"])}, "no row for consumer 'h1'"),
         ({"model": replace(MODEL, fixed={"tuna": 0})}, "fixes 'tuna'"),
         ({"model": replace(MODEL, instruments="size")}, "instruments"),
-        ({"model": replace(MODEL, nests="tuna")}, "nests"),
+        ({"model": replace(MODEL, nests="tuna")}, "no column .rho."),
     ],
 )
 def test_faulty_types_are_named(changes, message, panel):

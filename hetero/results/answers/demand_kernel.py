@@ -6,7 +6,7 @@ import numpy as np
 
 from hetero.arrays import Array
 from hetero.compute.compiled import dot, exp, kernel
-from hetero.likelihood.nested_kernel import fill_nested_choice
+from hetero.likelihood.choice_rule import fill_nested_choice
 from hetero.model.rule import ALONE
 
 _AGENTS_AT_ONCE = 256

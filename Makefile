@@ -69,6 +69,7 @@ tables: .venv/.tables
 	$(BIN)/python experiments/counterfactuals.py
 	$(BIN)/python experiments/intervals.py
 	$(BIN)/python experiments/decisions.py
+	$(BIN)/python experiments/conventions.py
 	$(BIN)/python experiments/share_data.py
 	$(BIN)/python experiments/micro_moments.py
 	$(BIN)/python experiments/soda_tax.py

@@ -4,6 +4,7 @@ from pathlib import Path
 import pytest
 
 import hetero
+from tests.helpers import expecting
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
@@ -18,6 +19,16 @@ def test_python_examples_run(page, tmp_path, monkeypatch):
     for example in re.findall(r"```python\n(.*?)```", page.read_text("utf-8"), re.DOTALL):
         exec(example, names)
     assert names["hetero"] is hetero
+
+
+@pytest.mark.slow
+@expecting("[Dd]ropped", "takes filled prices|guess")
+def test_the_study_of_raw_purchases_gives_the_manuals_figure():
+    """Its example is marked `py`, which keeps it out of the quick test."""
+    (example,) = re.findall(r"```py\n(.*?)```", (ROOT / "docs" / "studies.md").read_text("utf-8"), re.DOTALL)
+    names = {}
+    exec(example, names)
+    assert names["fit"].parameters.loc["rho"].round(2).tolist() == [0.47, 0.14]
 
 
 def test_links_lead_somewhere():

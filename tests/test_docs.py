@@ -22,7 +22,7 @@ def test_python_examples_run(page, tmp_path, monkeypatch):
 
 
 @pytest.mark.slow
-@expecting("[Dd]ropped", "takes filled prices|guess")
+@expecting("Purchase records left out", "filled|guess")
 def test_the_study_of_raw_purchases_gives_the_manuals_figure():
     """Its example is marked `py`, which keeps it out of the quick test."""
     (example,) = re.findall(r"```py\n(.*?)```", (ROOT / "docs" / "studies.md").read_text("utf-8"), re.DOTALL)

@@ -74,6 +74,7 @@ tables: .venv/.tables
 	$(BIN)/python experiments/micro_moments.py
 	$(BIN)/python experiments/soda_tax.py
 	$(BIN)/python experiments/endogenous_prices.py
+	$(BIN)/python experiments/nests_with_instruments.py
 	$(BIN)/python experiments/shelf.py
 	$(BIN)/python experiments/production_designs.py
 	$(BIN)/python experiments/production_real.py $(FIRMS_FOLDER)

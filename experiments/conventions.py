@@ -83,7 +83,7 @@ def main():
             [row.Index, f"{row.choices:,.0f}", price, rho, f"{row.diversion:.0f}", f"{row.price_rise:.1f}", basket]
         )
     note = (
-        "Cold cereal in 84.51°'s Complete Journey data, by NPMLE with an effect for each product and a random intercept. "
+        "Cold cereal in 84.51°'s Complete Journey data, by NPMLE with product effects and a random intercept. "
         f"Manufacturers {MERGING[0]} and {MERGING[1]} merge in the week to {WEEK}. Diversion and the rise in their "
         "prices are means over their products, weighted by shares. Standard errors are in parentheses."
     )

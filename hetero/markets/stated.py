@@ -18,6 +18,7 @@ from hetero.markets.population import LocalMarket, Population
 from hetero.model.curves import Terms
 from hetero.model.formula_columns import evaluate
 from hetero.model.nesting import Nesting
+from hetero.model.rule import LOG_SCALE
 
 
 def stated_market(
@@ -36,6 +37,7 @@ def stated_market(
     if "type_share" in tastes:  # as in a fit's `types`
         weights = tastes["type_share"] if weights is None else weights
         tastes = tastes.drop(columns="type_share")
+    tastes, rho = _without_rule(tastes, products, rho)
     shares = _type_shares(weights, tastes.index)
     names = tuple(str(name).replace("[T.", "[") for name in tastes)
     formula = " + ".join(dict.fromkeys(_term(name, products) for name in names))
@@ -73,6 +75,18 @@ def stated_market(
         )
     population = Population(tastes.iloc[:, :0], values, sparse.eye_array(len(tastes), format="csr"))
     return population, LocalMarket(offers.economy(None, demand, slice(None)), agents, shares)
+
+
+def _without_rule(tastes: pd.DataFrame, products: pd.DataFrame, rho: Any) -> tuple[pd.DataFrame, Any]:
+    """A fit's `types` end with the parameters of its nests and scale. They give `rho`, unless that is stated."""
+    others = [str(name) for name in tastes if name not in products]
+    if scales := [name for name in others if name.startswith(LOG_SCALE)]:
+        raise ModelError(f"A stated market has no scale, and tastes has {listing(scales)}. Use the fit's own markets.")
+    rhos = [name for name in others if name == "rho" or name.startswith("rho: ")]
+    if rhos and rho is None:
+        first = tastes.iloc[0]
+        rho = first["rho"] if "rho" in rhos else {name.removeprefix("rho: "): first[name] for name in rhos}
+    return tastes.drop(columns=rhos), rho
 
 
 def by_product(products: pd.DataFrame) -> pd.DataFrame:

@@ -94,6 +94,9 @@ class Encoding:
             )
         if len(fixed):
             notes.append(Note(f"Held fixed, and treated as known: {', '.join(fixed)}.", minor=True))
+        if self.rule is not None and self.rule.centres:
+            places = ", ".join(f"{name} = {centre:.4g}" for name, centre in self.rule.centres.items())
+            notes.append(f"The coefficients are those at a scale of one, which holds at the mean: {places}.")
         if self.durations:
             notes.append(f"Durations, read in minutes: {', '.join(self.durations)}.")
         return notes
@@ -121,7 +124,11 @@ class Encoding:
 
     def trait_values(self, tables: Tables) -> Array:
         """Consumers x (1 + demographic columns); the first column is all ones."""
-        return np.column_stack([np.ones(len(tables.consumers)), *(traits.values(tables) for traits in self.traits)])
+        columns = [np.ones(len(tables.consumers))]
+        for traits in self.traits:
+            is_scale = self.rule is not None and traits is self.rule.consumer_scale
+            columns.append(traits.values_in(tables.consumers, "scale" if is_scale else "demographics"))
+        return np.column_stack(columns)
 
     def evaluated(self, tables: Tables) -> Evaluated:
         return _utility_columns(self.model, tables, self.categories)
@@ -139,7 +146,8 @@ class Encoding:
         return values if self.rule is None else np.pad(values, ((0, 0), (0, len(self.rule.names))))
 
     def rows_with_new_levels(self, tables: Tables) -> dict[str, Array]:
-        return self.evaluated(tables).unseen(self.seen)
+        of_rule = {} if self.rule is None else self.rule.unknown_rows(tables)
+        return self.evaluated(tables).unseen(self.seen) | of_rule
 
     def consumers_with_new_levels(self, tables: Tables) -> dict[str, Array]:
         unseen = (traits.evaluated(tables).unseen(traits.seen) for traits in self.traits)

@@ -57,7 +57,8 @@ class Model:
         stand for the column.
     scale : str, optional
         A formula for the log of the factor that multiplies utility, in columns of the occasions or the consumers. The
-        factor is one at the reference levels. In rankings, `stage` is 1 for the best, 2 for the next, and so on.
+        factor is one at the reference levels, and at the mean of a number that never gets to zero. In rankings, `stage`
+        is 1 for the best, 2 for the next, and so on.
     costs : str, optional
         For `BLP`: a formula of marginal cost, which adds the firms' pricing conditions to the moments.
     cost_instruments : str, optional

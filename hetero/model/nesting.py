@@ -99,7 +99,7 @@ def _nests_of(products: pd.DataFrame, column: str) -> tuple[Array, pd.Index]:
         if values.shape[1] > 1:
             raise ModelError(f"nests takes one expression, such as I(product == 'bus'), and not '{column}'.")
         codes, numbers = pd.factorize(values[:, 0], sort=True)
-        return codes, pd.Index([f"{number:g}" for number in numbers])
+        return codes, pd.Index([f"{column.strip()} is {number:g}" for number in numbers])
     require_columns(products, "products", column)
     if (blank := products[column].isna().to_numpy()).any():
         raise DataError(

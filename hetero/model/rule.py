@@ -91,6 +91,26 @@ class Rule:
         of_consumers = () if self.consumer_scale is None else parse(self.consumer_scale.formula, "scale").columns
         return (*of_nests, *self.occasion_columns, *of_consumers)
 
+    @property
+    def centres(self) -> dict[str, float]:
+        """The columns of the scale that are measured from their mean."""
+        coded = [traits for traits in (self.occasion_scale, self.consumer_scale) if traits is not None]
+        pairs = [pair for traits in coded for pair in zip(traits.names, traits.centre, strict=True)]
+        return {name: centre for name, centre in pairs if centre}
+
+    def unknown_rows(self, tables: Tables) -> dict[str, Array]:
+        """For each nest or level of the occasions that has no parameter: flags of the product rows that have it."""
+        unknown = {}
+        if self.nesting is not None and not self.nesting.is_common:
+            nest = self.nesting._replace(is_common=True).codes(tables.products)
+            if (is_new := nest >= len(self.rho_of_nest)).any():
+                unknown[f"a new nest in {self.nesting.column}"] = is_new
+        if (coded := self.occasion_scale) is not None:
+            occasions = _occasions(coded.formula, tables)
+            unseen = evaluate(coded.formula, occasions, "scale", categories=coded.categories).unseen(coded.seen)
+            unknown |= {name: np.repeat(flags, np.diff(tables.market_starts)) for name, flags in unseen.items()}
+        return unknown
+
     def nests_of(self, products: pd.DataFrame) -> tuple[Array, Array]:
         """Each row's nest or ALONE, and the position of each nest's rho. A new nest has the common one."""
         if self.nesting is None:
@@ -127,6 +147,12 @@ def learn_rule(model: Model, tables: Tables) -> Rule | None:
     nesting = None
     rho_of_nest = np.empty(0, dtype=np.int64)
     if model.nests is not None:
+        if tables.stages is not None and tables.stages.max() > 1:
+            raise ModelError(
+                "A ranking is a series of independent choices only under the logit, so nests would bias every "
+                f"estimate. Keep just the first choices, with {setting('choice')} in place of {setting('rank')}. Or "
+                "give the nests random tastes in their place."
+            )
         nesting = Nesting.learn(model.nests, tables.products, is_common=True)
         rho_of_nest = _rho_of_nests(nesting, tables)
     if model.scale is None:
@@ -170,11 +196,10 @@ def _scale_columns(model: Model, formula: str, tables: Tables) -> tuple[Traits |
         text = " + ".join(of_occasions)
         records = tables.records
         weights = np.bincount(records.market, records.times * tables.weights[records.consumer], len(tables.markets))
-        occasion_scale = _from_zero(
-            Traits.of_table(text, _occasions(text, tables), weights, "scale", "occasion", first)
-        )
+        occasions = _occasions(text, tables)
+        occasion_scale = _from_zero(Traits.of_table(text, occasions, weights, "scale", "occasion", first), occasions)
     if of_consumers:
-        consumer_scale = _from_zero(Traits.learn(" + ".join(of_consumers), tables, "scale", first))
+        consumer_scale = _from_zero(Traits.learn(" + ".join(of_consumers), tables, "scale", first), tables.consumers)
     return occasion_scale, consumer_scale
 
 
@@ -200,9 +225,12 @@ def _spelt(term: Term) -> str:
     return ":".join(f"`{factor.expr}`" if needs_quotes else factor.expr for factor, needs_quotes in factors)
 
 
-def _from_zero(traits: Traits) -> Traits:
-    """Not centred, so that the scale is one at the reference levels."""
-    return replace(traits, centre=np.zeros(len(traits.names)))
+def _from_zero(traits: Traits, table: pd.DataFrame) -> Traits:
+    """The scale is one at the reference levels, and at zero. A column that never gets to zero stays centred."""
+    values = traits.values_in(table) * traits.scale + traits.centre
+    rounding = 1e-9 * traits.scale
+    reaches_zero = (values.min(axis=0) <= rounding) & (values.max(axis=0) >= -rounding)
+    return replace(traits, centre=np.where(reaches_zero, 0.0, traits.centre))
 
 
 def _occasions(formula: str, tables: Tables) -> pd.DataFrame:

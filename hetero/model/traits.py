@@ -60,7 +60,7 @@ class Traits:
     def values(self, tables: Tables) -> Array:
         return self.values_in(tables.consumers)
 
-    def values_in(self, table: pd.DataFrame) -> Array:
-        evaluated = evaluate(self.formula, table, "demographics", _HINT, categories=self.categories)
+    def values_in(self, table: pd.DataFrame, option: str = "demographics") -> Array:
+        evaluated = evaluate(self.formula, table, option, _HINT, categories=self.categories)
         evaluated.require_seen(self.seen, table)
         return (evaluated.select(self.names) - self.centre) / self.scale

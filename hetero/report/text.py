@@ -13,7 +13,9 @@ from hetero.data.panel import Panel
 from hetero.files import text_tables
 from hetero.files.text_tables import TextRows, aligned, cells, decimals_for
 from hetero.model.model import Model
+from hetero.model.rule import LOG_SCALE
 from hetero.report.by_model import MAIN, table_parts
+from hetero.results.estimate_tables import n_rule_rows
 from hetero.results.fit import Fit
 
 WIDTH = 100
@@ -121,6 +123,7 @@ def estimate_rows(comparison: Comparison, terms: list[str], *, with_errors: bool
         rows.insert(0, ["mean"])
     if later:
         rows += [["spread"], *later]
+    rows += _rule_rows(comparison, with_errors)
     kinds: dict[str, list[str]] = {}
     for label, fit in fits.items():
         kinds.setdefault(fit._error_note, []).append(label)
@@ -137,6 +140,22 @@ def estimate_rows(comparison: Comparison, terms: list[str], *, with_errors: bool
     if missing:
         remarks.append(f"--out writes the {' and '.join(missing)}.")
     return rows, remarks
+
+
+def _rule_rows(comparison: Comparison, with_errors: bool) -> TextRows:
+    """Each rho, and each factor of the scale."""
+    tables = {}
+    for label, fit in comparison._full_fits.items():
+        of_rule = fit.parameters.iloc[: n_rule_rows(fit._tastes.encoding)]
+        tables[label] = of_rule.loc[[name for name in of_rule.index if not name.startswith(LOG_SCALE)]]
+    rows: TextRows = []
+    for name in dict.fromkeys(name for table in tables.values() for name in table.index):
+        estimate, error = pd.concat(tables).reindex([(label, name) for label in comparison.table.index]).to_numpy().T
+        if with_errors:
+            rows += text_tables.with_errors(name, estimate, error, 3)
+        else:
+            rows.append([name, *_marked(estimate, error, 2)])
+    return [["nests and scale"], *rows] if rows else []
 
 
 def _marked(values: np.ndarray, errors: np.ndarray, decimals: int) -> list[str]:

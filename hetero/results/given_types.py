@@ -110,7 +110,8 @@ def _coefficients(types: pd.DataFrame, encoding: Encoding) -> Array:
     is_known = ~encoding.is_utility & ~np.isnan(known)
     types = types.assign(**{names[q]: known[q] for q in np.flatnonzero(is_known) if names[q] not in types})
     if missing := [name for name in names if name not in types]:
-        raise DataError(f"types has no column {listing(missing)}. Give it one for each of {listing(names, 20)}.")
+        wanted = listing(np.array(names)[~is_known], 20)
+        raise DataError(f"types has no column {listing(missing)}. Give it one for each of {wanted}.")
     if unknown := [name for name in types if name not in (*names, "type_share")]:
         raise DataError(
             f"types has a column {listing(unknown)}, which the model lacks. Remove it. If it is a reference level, "

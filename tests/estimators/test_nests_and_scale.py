@@ -9,6 +9,7 @@ from typer.testing import CliRunner
 
 import hetero
 from hetero.cli.main import app
+from hetero.report.text import estimate_rows
 from tests.helpers import (
     COARSE_GRID,
     GRID_EDGE,
@@ -164,6 +165,38 @@ def test_later_ranks_have_a_scale_of_their_own():
     fit = hetero.Logit().fit(hetero.Model("x", scale="I(stage > 1)"), panel)
     assert_near(fit.coefficients.loc["x"], 1.0)
     assert_near(fit.parameters.loc["scale: I(stage > 1)"], 0.4)
+    with pytest.raises(hetero.ModelError, match="ranking .* nests would bias"):
+        hetero.Logit().fit(hetero.Model("x", nests="I(x > 0)"), panel)
+
+
+def test_a_number_far_from_zero_has_a_scale_of_one_at_its_mean():
+    panel = PANEL(scale=1.6, spread=0.0)
+    panel = rebuilt(panel, consumers=panel.consumers.assign(born=1980 + panel.consumers["group"]))
+    fit = hetero.Logit().fit(hetero.Model(UTILITY, nests="1", scale="born"), panel)
+    factor = logit_fit().parameters.loc["scale: C(group)[1]", "estimate"]
+    assert fit.parameters.loc["scale: born", "estimate"] == pytest.approx(factor, rel=1e-5)
+    np.testing.assert_allclose(fit.coefficients["estimate"], logit_fit().coefficients["estimate"] * factor**0.5, 1e-4)
+    assert "at the mean: born = 1980" in fit.summary()
+
+
+def test_a_fits_types_make_a_stated_market():
+    fit = logit_fit(NESTED)
+    products = PANEL().products.query("market == 0")
+    stated = hetero.Market(products, fit.types, nests="1")
+    np.testing.assert_allclose(stated.diversion(), fit.market(0).diversion())
+    with pytest.raises(hetero.ModelError, match="needs both nests"):
+        hetero.Market(products, fit.types)
+
+
+def test_a_comparison_shows_the_rule_and_skips_levels_that_it_has_not_seen():
+    panel = PANEL(spread=0.0)
+    panel = rebuilt(panel, products=panel.products.assign(wave=np.minimum(panel.products["market"] // 9, 2)))
+    with pytest.warns(hetero.DataWarning, match=r"C\(wave\)\[2\]"):
+        comparison = hetero.compare(hetero.Model(UTILITY, nests="1", scale="C(wave)"), panel, ["logit"])
+    assert np.isfinite(comparison.table["score"]).all()
+    rows = {row[0].strip(): row[1:] for row in estimate_rows(comparison, ["price"])[0]}
+    for name in ("rho", "scale: C(wave)[1]"):
+        assert float(rows[name][0]) == round(comparison.fits["logit"].parameters.loc[name, "estimate"], 3)
 
 
 def test_each_nest_may_have_its_own_rho_and_a_lone_product_has_none():

@@ -157,7 +157,8 @@ def _stated_scale_values(encoding: Encoding, tables: Tables, products: pd.DataFr
 
     unstated = rule.scale_terms_of(lacking, tables)
     values[unstated] = 0.0
-    if fitted[:, unstated].any(axis=1).all():
+    is_at_mean = rule.occasion_scale.centre[unstated] != 0
+    if fitted[:, unstated][:, ~is_at_mean].any(axis=1).all():
         message = (
             f"The table lacks {listing(lacking)}, so the scale's terms in it count as zero, as on no fitted occasion. "
             "Add that column, with one value for all products."

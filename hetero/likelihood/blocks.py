@@ -230,7 +230,8 @@ class Likelihood:
         if self._shared_path_is_faster(min(n_types, 10**9), self._n_profiles):
             per_type += 4 * self._padded_rows + 6 * design.n_sets * _n_groups(design) * design.n_coefficients
         if self._dense:
-            per_type += 10 * (self._padded_rows + design.n_sets * self._n_profiles * _n_groups(design) + design.n_consumers)
+            n_cells = design.n_sets * self._n_profiles * _n_groups(design)
+            per_type += 10 * (self._padded_rows + n_cells + design.n_consumers)
         for_all_types = 10 * self._padded_rows * self._n_profiles if self._dense else 0
         return 8 * (per_type * n_types + for_all_types)
 

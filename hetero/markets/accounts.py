@@ -49,6 +49,7 @@ class LedgerParts(NamedTuple):
 
     surplus: Array  # (A,)
     from_sales: Array  # (sums from sales, A)
+    basket_price: Array  # (A,) of what the agent bought earlier
 
 
 class AgentParts(NamedTuple):
@@ -82,7 +83,7 @@ class Ledger:
     """One economy's sums.
 
     Surplus is measured from the `earlier` economy. `groups` (G, A) are packs. `sellers` (1 + F, J) flags all products,
-    and then each firm's. `basket` (J,) holds the fixed volumes of the price index.
+    and then each firm's. `basket` (J, earlier J) pairs the products of the price index with their earlier selves.
     """
 
     def __init__(self, economy: Economy, earlier: Economy, groups: Array, sellers: Array, basket: Array) -> None:
@@ -91,38 +92,34 @@ class Ledger:
         self.positions = SumPositions(len(groups), len(sellers) - 1)
         self._groups = groups
         self._sellers = sellers
-        self._basket = basket
+        self._basket = basket @ earlier.choices.volumes
+        self._pack_prices = economy.prices @ basket * earlier.demand.sizes  # by earlier product
         # What one pack sold adds to each of the sums from sales.
         self._per_unit = (
             np.vstack([sellers * economy.margins, economy.tax_per_unit, ~economy.opt_out]) * economy.demand.sizes
         )
 
     def by_agent(self, choices: Choices, earlier: Choices) -> LedgerParts:
-        return LedgerParts(surplus_after(earlier, choices), self._per_unit @ choices.probabilities)
+        from_sales = self._per_unit @ choices.probabilities
+        return LedgerParts(surplus_after(earlier, choices), from_sales, self._pack_prices @ earlier.probabilities)
 
     def surplus(self, choices: Choices, earlier: Choices) -> Array:
         """(G,) if these were the choices."""
         return self._groups @ surplus_after(earlier, choices)
 
     def add_up(self, parts: LedgerParts, groups: Array) -> Array:
-        """The sums over `groups`, which are as in `Accounts.total`, with zero for the basket's price."""
+        """The sums over `groups`, which are as in `Accounts.total`."""
         everybody = groups[0]
         sums = np.zeros(self.positions.size)
         sums[self.positions.surplus] = groups[self.positions.surplus] @ parts.surplus
         sums[self.positions.from_sales] = parts.from_sales @ everybody
-        return sums
-
-    @cached_property
-    def of_prices_alone(self) -> Array:
-        """The basket's price, in which no agent has a part, with zero for the other sums."""
-        sums = np.zeros(self.positions.size)
-        sums[self.positions.basket_price] = self._basket @ self.economy.prices
+        sums[self.positions.basket_price] = parts.basket_price @ everybody
         return sums
 
     @cached_property
     def values(self) -> Array:
         parts = self.by_agent(self.economy.choices, self._earlier.choices)
-        return self.add_up(parts, self._groups) + self.of_prices_alone
+        return self.add_up(parts, self._groups)
 
     def jacobians(self) -> _Jacobians:
         economy = self.economy
@@ -137,6 +134,14 @@ class Ledger:
         by_price[positions.profit] += self._sellers * quantities * economy.kept
         by_price[positions.tax_revenue] += quantities * (1 - economy.kept)
         by_price[positions.basket_price] = self._basket
+        return _Jacobians(by_xi, by_cost, by_price)
+
+    def through_basket(self) -> _Jacobians:
+        """In the earlier economy, whose choices make up the basket."""
+        choices = self._earlier.choices
+        by_xi, by_cost, by_price = np.zeros((3, self.positions.size, len(self._pack_prices)))
+        by_xi[self.positions.basket_price] = self._pack_prices @ choices.jacobian(1.0)
+        by_price[self.positions.basket_price] = self._pack_prices @ choices.jacobian(choices.slopes)
         return _Jacobians(by_xi, by_cost, by_price)
 
     def _through_choices(self, slopes: Array | float) -> Array:
@@ -193,11 +198,6 @@ class Accounts:
     @property
     def values(self) -> Array:
         return np.concatenate([self._before.values, self._after.values])
-
-    @property
-    def of_prices_alone(self) -> Array:
-        """The sums that `total` leaves out, because no agent has a part in them; zero for the others."""
-        return np.concatenate([self._before.of_prices_alone, self._after.of_prices_alone])
 
     @property
     def share_multipliers(self) -> Array:
@@ -270,6 +270,7 @@ class Accounts:
                 equations.append(stage.by_unknowns(conditions)[~economy.held])
 
         sums = np.vstack([first.by_unknowns(self._before.jacobians()), last.by_unknowns(self._after.jacobians())])
+        sums += np.vstack([first.by_unknowns(ledger.through_basket()) for ledger in (self._before, self._after)])
         if not has_one_logsum(first.economy.choices, last.economy.choices) and first.economy.choices.is_linear_in_price:
             self._difference_surplus(sums, first, last)
         sums = np.nan_to_num(sums, posinf=0, neginf=0)  # an undefined surplus must not spoil the other sums

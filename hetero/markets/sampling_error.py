@@ -151,12 +151,10 @@ def _add_influence_as_customers(
     for on_sums, direct in ((on_before, parts.before), (on_after, parts.after)):
         on_sums[:, positions.surplus] += members * direct.surplus[:, None]
         on_sums[:, positions.from_sales] += direct.from_sales.T
+        on_sums[:, positions.basket_price] += direct.basket_price
     influence += parts.through_unknowns.T
     if len(parts.through_shares):
         influence += (parts.through_shares / market.units).T
-    # The basket's price grows with the number of packs, whoever has them.
-    of_prices_alone = sum(accounts.of_prices_alone for accounts in customers.accounts)
-    influence += np.outer(packs / packs.sum(), of_prices_alone)
 
 
 class SumDraws(NamedTuple):
@@ -186,8 +184,6 @@ def sum_draws(draws: PosteriorDraws, markets: list[LocalMarket], accounts: list[
             parts = market_accounts.by_agent(tastes[market.agents])
             for draw, reweighted in enumerate(weights[:, None, customers] * loads):
                 sums[draw] += market_accounts.total(AgentParts.combined(partial(in_draw, draw), parts), reweighted)
-            everybody = loads[0]
-            sums += np.outer(weights[:, customers] @ everybody / everybody.sum(), market_accounts.of_prices_alone)
         return SumDraws(sums, weights @ in_all_markets)
 
     sums, occasions = zip(*in_parallel(of_batch, range(draws.n_batches)), strict=True)

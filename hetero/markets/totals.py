@@ -89,14 +89,13 @@ class Totals:
             if market.customers_key not in groups_of:
                 by_consumer = (self._members * market.packs[:, None]).T
                 groups_of[market.customers_key] = (by_consumer @ self.population.weights)[:, market.agents]
-            basket = _earlier_basket(before, after)
             ledgers = []
             for economy in (before, after):
                 products = economy.demand.labels.tolist()
                 firm = np.array([firm_numbers.get(owner_of[product], -1) for product in products])
                 sellers = np.vstack([np.ones(len(products)), firm == np.arange(len(firm_numbers))[:, None]])
-                quantities = np.array([basket.get(product, 0.0) for product in products])
-                ledgers.append(Ledger(economy, before, groups_of[market.customers_key], sellers, quantities))
+                basket = _basket(before, after, economy)
+                ledgers.append(Ledger(economy, before, groups_of[market.customers_key], sellers, basket))
             accounts.append(Accounts(market.observed, ledgers[0], ledgers[1], self.population.matches_shares))
         return accounts
 
@@ -186,11 +185,12 @@ def _final_owners(after: Economy) -> dict[Any, Any]:
     return dict(after.departed) | dict(zip(after.demand.labels, after.owners, strict=True))
 
 
-def _earlier_basket(before: Economy, after: Economy) -> dict[Any, float]:
-    """The earlier quantities of the products that stay."""
-    staying = set(after.demand.labels.tolist())
-    sold = zip(before.demand.labels.tolist(), before.choices.volumes, strict=True)
-    return {product: quantity for product, quantity in sold if product in staying}
+def _basket(before: Economy, after: Economy, economy: Economy) -> Array:
+    """(J, earlier J) pairs each of the economy's products that is there before and after with its earlier self."""
+    labels = economy.demand.labels
+    earlier = before.demand.labels.get_indexer(labels)
+    stays = (earlier >= 0) & labels.isin(after.demand.labels)
+    return 1.0 * (stays[:, None] & (earlier[:, None] == np.arange(len(before.prices))))
 
 
 def _add_interval(

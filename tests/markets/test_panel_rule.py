@@ -197,7 +197,7 @@ def test_what_the_rule_cannot_answer_is_refused_or_doubted():
         fitted(hetero.Logit(), BY_PAIR).shares(SHELF.drop(columns="pair"))
     lone = fitted(hetero.Logit(), replace(MODEL, nests="C(I(product == 'A'))", scale="I(late + 1)"))
     assert_follows_predictions(lone, 1e-7)
-    with pytest.raises(hetero.DataError, match="Nest '1' never had two products"):
+    with pytest.raises(hetero.DataError, match="is 1' never had two products"):
         lone.market(3).add_product("E", like="A", respond=False)
     with pytest.warns(hetero.DataWarning, match="lacks 'late'.*on no fitted occasion"):
         lone.shares(SHELF)

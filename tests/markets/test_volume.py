@@ -204,8 +204,8 @@ def test_standard_errors_match_refitting_with_other_weights(options, costs, monk
     base = answers(1.0)
     slopes = np.array([(answers(1 + step) - base) / 0.01 for step in 0.01 * np.eye(panel.n_consumers)])
     of_table, of_diversion = np.split(slopes, [2 * len(table)], axis=1)
-    # The basket's quantities count as given, and there is no tax.
-    compared = np.tile(~table.index.isin(["price of the earlier basket", "tax revenue"]), 2)
+    # There is no tax.
+    compared = np.tile(table.index != "tax revenue", 2)
     gaps = np.linalg.norm((influences[0] - of_table)[:, compared], axis=0)
     assert_allclose(gaps / np.linalg.norm(of_table[:, compared], axis=0), 0, atol=0.03)
     sampling = fit._population.sampling()

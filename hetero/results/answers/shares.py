@@ -143,7 +143,7 @@ def _without_stated_columns(terms: Terms, products: pd.DataFrame) -> Terms:
 
 
 def _stated_scale_values(encoding: Encoding, tables: Tables, products: pd.DataFrame) -> Array:
-    """(G,) as in `MarketRule`. A term of the scale is zero if the table lacks one of its columns."""
+    """(G,) as in `MarketRule`. A term whose column the table lacks is at its reference level, or its mean."""
     fitted = scale_values(encoding, tables)
     rule = encoding.rule
     if rule is None or rule.occasion_scale is None:
@@ -155,15 +155,7 @@ def _stated_scale_values(encoding: Encoding, tables: Tables, products: pd.DataFr
     market = replace(tables, products=filled, market_starts=starts, markets=tables.markets[:1], stages=None)
     values = scale_values(encoding, market)[0]
 
-    unstated = rule.scale_terms_of(lacking, tables)
-    values[unstated] = 0.0
-    is_at_mean = rule.occasion_scale.centre[unstated] != 0
-    if fitted[:, unstated][:, ~is_at_mean].any(axis=1).all():
-        message = (
-            f"The table lacks {listing(lacking)}, so the scale's terms in it count as zero, as on no fitted occasion. "
-            "Add that column, with one value for all products."
-        )
-        warnings.warn(message, DataWarning, stacklevel=4)
+    values[rule.scale_terms_of(lacking, tables)] = 0.0
     return values
 
 

@@ -40,8 +40,9 @@ def tastes_at(quantiles, shape):
 
 def simulate(mean_units, shape, seed):
     """Purchases, trips and the shelf, and the first week's true market. Everybody shops once a week."""
-    generator = np.random.default_rng([seed, mean_units, shape == "normal"])
+    generator = np.random.default_rng(seed)  # all designs have the same prices
     prices = generator.uniform(1.7, 2.3, (WEEKS, len(PRODUCTS))) + generator.uniform(-0.4, 0.4, (WEEKS, 1))
+    generator = np.random.default_rng([seed, mean_units, shape == "normal"])
     intercept, for_price, for_sweet = tastes_at(generator.random((HOUSEHOLDS, 2)), shape).to_numpy().T[:, :, None, None]
     utilities = intercept + for_price * prices + for_sweet * PRODUCTS["sweet"].to_numpy()
     inclusive = (1 - RHO) * special.logsumexp(utilities / (1 - RHO), axis=2)

@@ -199,8 +199,8 @@ def test_what_the_rule_cannot_answer_is_refused_or_doubted():
     assert_follows_predictions(lone, 1e-7)
     with pytest.raises(hetero.DataError, match="is 1' never had two products"):
         lone.market(3).add_product("E", like="A", respond=False)
-    with pytest.warns(hetero.DataWarning, match="lacks 'late'.*on no fitted occasion"):
-        lone.shares(SHELF)
+    (mean,) = lone._tastes.encoding.rule.occasion_scale.centre
+    assert_allclose(lone.shares(SHELF), lone.shares(SHELF.assign(late=mean - 1)))
 
 
 def long_table():

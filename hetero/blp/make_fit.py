@@ -15,6 +15,7 @@ from hetero.blp.search import GMMSearch
 from hetero.data.panel import Panel
 from hetero.data.tables import Records, Tables
 from hetero.errors import DataWarning, ModelError
+from hetero.estimators.core.data_doubts import purchase_doubts
 from hetero.estimators.core.second_step_report import absorbed_notes, instrument_doubts, step_report
 from hetero.estimators.core.tuning import tuning_table
 from hetero.likelihood.blocks import Likelihood
@@ -108,6 +109,7 @@ def findings_of_gmm(search: GMMSearch, inference: Inference, optimum: Optimum, p
             *doubts,
             *setting.observed.warnings,
             *map(DataWarning, encoding.doubts),
+            *purchase_doubts(encoding.model, tables),
             *instrument_doubts(encoding, search.step, report),
             *search.warnings,
             *(doubt for block in criterion.blocks for doubt in block.warnings),

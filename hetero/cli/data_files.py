@@ -27,7 +27,7 @@ _LAYOUTS = {
     "markets": (("products",), ("consumers", "outside_label")),
     "purchases": (
         ("products",),
-        ("consumers", "min_records", "week_ends", "pool_below", "count", "trips", "store", "shelf"),
+        ("consumers", "min_records", "week_ends", "pool_below", "pool_by", "count", "trips", "store", "shelf"),
     ),
     "shares": ((), ("agents",)),
     "pyblp": ((), ("agents",)),
@@ -70,6 +70,7 @@ class DataOptions(FileOptions):
     min_records: option(int, "Fewest records that a consumer needs (purchases). Default: 10.", "Data") = None
     week_ends: option(str, "Last day of a week (purchases). Default: Saturday.", "Data") = None
     pool_below: option(int, "Pool the products with fewer records than this (purchases).", "Data") = None
+    pool_by: option(str, "Columns in which pooled products must agree, as in a,b (purchases).", "Data") = None
     count: option(str, "What one choice is: units, as in Ma, or decisions (purchases).", "Data") = None
     trips: option(Path, "File of all trips, with or without a purchase (purchases).", "Data") = None
     store: option(str, "Column of stores, for markets by store and week (purchases).", "Data") = None
@@ -124,6 +125,8 @@ def read_data(path: Path, options: DataOptions, fit: "Fit | None" = None) -> "Pa
     for name in ("products", "consumers", "agents", "trips"):
         if name in arguments:
             arguments[name] = read_file(Path(str(arguments[name])), options, levels)
+    if "pool_by" in arguments:
+        arguments["pool_by"] = [name.strip() for name in str(options.pool_by).split(",")]
     if "shelf" in arguments:
         arguments["shelf"] = read_shelf(options, levels)
     frame = read_file(path, options, levels, arguments.get("outside"))

@@ -11,7 +11,7 @@ from hetero.arrays import starts_of
 from hetero.data.tables import Records, Tables
 from hetero.files.archive import decode_frame, encode_frame, tagged, untagged, write_archive
 
-FORMAT = 3  # the second had no units; the first also had no rankings or audit, and always ids
+FORMAT = 3  # the second had no units, guesses or mixed columns; the first also had no rankings or audit, and always ids
 
 
 def write_tables(tables: Tables, path: Path, overwrite: bool) -> None:
@@ -31,6 +31,7 @@ def write_tables(tables: Tables, path: Path, overwrite: bool) -> None:
     manifest = {"kind": "panel", "format": FORMAT, "outside": tagged(tables.outside), "notes": tables.notes}
     manifest |= {"doubts": tables.doubts, "unsold": tables.unsold, "shares_hold_choices": tables.shares_hold_choices}
     manifest |= {"has_consumer_ids": tables.has_consumer_ids, "has_product_ids": tables.has_product_ids}
+    manifest |= {"guessed": tables.guessed, "mixed_columns": tables.mixed_columns}
     manifest["sources"] = [[*key, column] for key, column in tables.sources.items()]
     manifest["tables"] = {name: layout for name, (_, layout) in encoded.items()}
     files = {f"{name}.parquet": content for name, (content, _) in encoded.items()}
@@ -50,6 +51,8 @@ def read_tables(manifest: dict[str, Any], read: Callable[[str], bytes]) -> Table
         notes=tuple(manifest["notes"]),
         doubts=tuple(manifest["doubts"]),
         unsold=manifest["unsold"],
+        guessed=manifest.get("guessed", 0.0),
+        mixed_columns=tuple(manifest.get("mixed_columns", ())),
         shares_hold_choices=manifest["shares_hold_choices"],
         sample_flow=frames.get("sample_flow"),
         audit=frames.get("audit"),

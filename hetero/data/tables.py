@@ -51,6 +51,8 @@ class Tables:
     notes: tuple[str, ...] = ()
     doubts: tuple[str, ...] = ()  # warnings from building it, which a report repeats
     unsold: float = 0.0  # the share of product-markets that are missing because nobody bought there
+    guessed: float = 0.0  # the share of prices that a filled shelf guessed, weighted by the products' sales
+    mixed_columns: tuple[str, ...] = ()  # of the products: those in which some pool's members differ
     shares_hold_choices: bool = False  # the column `share` was computed from these consumers among others
     sample_flow: pd.DataFrame | None = field(default=None, repr=False)
     audit: pd.DataFrame | None = field(default=None, repr=False)

@@ -34,6 +34,7 @@ _ROUTINE = re.compile(
 )
 _MINOR = re.compile("Reference levels|Held fixed|.*starts reached")
 _ADDED: dict[str, dict[str, Any]] = {
+    "tables": {"guessed": 0.0, "mixed_columns": ()},
     "choices": {"units": None},
     "model": {"scale": None},
     "encoding": {"rule": None},

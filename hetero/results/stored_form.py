@@ -73,7 +73,7 @@ RECORDS: dict[str, dict[str, Field]] = {
     "panel": {"tables": Field("_tables", "tables")},
     "tables": _same(
         "products market_starts markets consumers weights outside notes doubts unsold shares_hold_choices sample_flow "
-        "audit stages has_consumer_ids has_product_ids",
+        "audit stages has_consumer_ids has_product_ids guessed mixed_columns",
         choices=Field("records", "choices"),
     ),
     "choices": _same("consumer market row times units"),

@@ -35,6 +35,8 @@ def test_a_study_file_names_trips_and_a_shelf_beside_it(run):
         fit = hetero.Logit().fit(hetero.Model("1 + price"), build(shelf))
         assert json.loads(printed)["log_likelihood"] == pytest.approx(fit.log_likelihood)
     assert "--shelf caried is neither sold nor carried" in run("fit", "study/study.toml", "--shelf", "caried")[2]
+    printed = run("fit", "study/study.toml", "--pool-below", 5, "--pool-by", "pack_size, aisle")[2]
+    assert "no column 'aisle'" in printed
 
 
 def test_nielsen_takes_the_same_options(run):

@@ -1,6 +1,7 @@
 """What was on offer although nobody bought it."""
 
 import importlib
+import re
 from pathlib import Path
 
 import numpy as np
@@ -62,6 +63,86 @@ def test_a_table_that_lacks_a_sale_or_is_in_cents_is_named():
         assert offers(build(TABLE[1:]))[0, "north", "a"] == 2.0
     with pytest.warns(hetero.DataWarning, match="typically paid 0.008.* times"):
         build(TABLE.assign(price=100 * TABLE["price"]))
+
+
+def weekly_sales(seed=0, step=7):
+    """A table of prices that change on Mondays, with promotions, and a purchase of each product on each day."""
+    generator = np.random.default_rng(seed)
+    mondays = pd.DataFrame({"date": pd.date_range("2024-01-01", periods=40, freq=f"{step}D")})
+    table = mondays.merge(pd.DataFrame({"product": ["a", "b", "c"], "price": [2.0, 3.0, 5.0]}), how="cross")
+    table["price"] *= generator.choice([1.0, 0.9, 0.7], len(table))
+    sales = pd.concat([table.assign(date=table["date"] + pd.Timedelta(days=day)) for day in range(7)])
+    return table, sales.rename(columns={"price": "spend"}).assign(consumer=1, quantity=1)
+
+
+def build_weekly(table, sales, week_ends="Sunday"):
+    return build(table, sales, PRODUCTS, None, store=None, week_ends=week_ends)
+
+
+@pytest.mark.parametrize(
+    ("days", "week_ends", "message"),
+    [
+        (-1, "Sunday", r"match better its prices of the week before \((9|10)\..%"),
+        (7, "Sunday", r"match better its prices of the week after \((9|10)\..%"),
+        (0, "Wednesday", "rise by 4..%. They match better its prices of the week before"),
+        (0, "Saturday", "rise by 8..%. They partly follow its prices of the week before"),
+        (-21, "Sunday", r"rise by -?[01]..%\. A fit"),
+    ],
+)
+@expecting("shelf table lacks", "prices paid disagree")
+def test_a_table_that_is_out_of_step_is_named(days, week_ends, message):
+    table, sales = weekly_sales()
+    panel = build_weekly(table.assign(date=table["date"] + pd.Timedelta(days=days)), sales, week_ends)
+    assert re.search(f"{message}.*date.*week_ends", panel._tables.doubts[-1])
+
+
+@pytest.mark.parametrize(("seed", "step"), [(0, 7), (1, 7), (2, 14)])
+def test_coupons_and_rounding_are_no_disagreement(seed, step):
+    table, sales = weekly_sales(seed, step)
+    sales = sales.sample(frac=0.25, random_state=seed)
+    coupons = np.random.default_rng(seed).choice([0.0, 0.5, 1.0], len(sales), p=[0.7, 0.2, 0.1])
+    assert not build_weekly(table, sales.assign(spend=(sales["spend"] - coupons).round(1)))._tables.doubts
+
+
+def test_several_prices_for_one_date_are_named():
+    by_store = TABLE.assign(price=TABLE["price"] + 0.1 * (TABLE["store"] == "north"))
+    with pytest.warns(hetero.DataWarning, match="several prices.* in 8 case.*'a' on 2024-01-06.*set store to"):
+        build(by_store, store=None)
+    with pytest.warns(hetero.DataWarning, match="several prices.*'a' at store north.*Keep one row"):
+        build(pd.concat([TABLE, by_store]))
+    assert not build(TABLE, store=None)._tables.doubts  # the stores agree
+
+
+@expecting("not reliable")
+def test_a_fit_repeats_that_prices_are_guesses():
+    with expecting(GUESSED):
+        build("carried").save("panel.zip")
+    panel = hetero.load("panel.zip")
+    with pytest.warns(hetero.DataWarning, match=f"50% of the shelf's prices.*{GUESSED}"):
+        hetero.Logit().fit(hetero.Model("price"), panel).save("fit.zip")
+    fit = hetero.load("fit.zip")
+    assert GUESSED in " ".join(fit.summary().split())
+    assert fit._panel._tables.guessed == 0.5
+
+
+@pytest.mark.parametrize("segments", [["mixed", "mixed", "mixed", "x"], [1, 1, 1, 2]])
+@expecting("'rho'|not reliable")
+def test_a_fit_warns_of_pools_that_span_its_nests(segments):
+    sales = weekly_sales()[1].sample(frac=0.2, random_state=0)
+    rare = sales[:15].assign(product=list("def") * 5)
+    sales = pd.concat([sales.query("product != 'c'"), rare])
+    products = pd.DataFrame({"product": list("abdef"), "seg": [*segments, segments[0]]})
+
+    def panel(**options):
+        return build("sold", sales, products, None, store=None, count="units", pool_below=10, **options)
+
+    model = hetero.Model("price", nests="Seg")
+    panel().save("panel.zip")
+    with expecting("pool_by"):
+        fit = hetero.Logit().fit(model, hetero.load("panel.zip"))
+    assert "pool_by='seg'" in fit.summary()
+    assert "pool_by" not in hetero.Logit().fit(model, panel(pool_by="seg")).summary()
+    assert "pool_by" not in hetero.Logit().fit(hetero.Model("price"), panel()).summary()
 
 
 def test_a_pools_price_follows_its_members_prices_and_not_their_presence():

@@ -4,15 +4,17 @@ from collections.abc import Sequence
 
 import pandas as pd
 
+from hetero.data.layouts.sample_flow import Remarks
 from hetero.files.columns import as_list, as_text, require_columns
 
 
 def pool_rare(
-    records: pd.DataFrame, products: pd.DataFrame, below: int, by: str | Sequence[str] | None
-) -> tuple[pd.Series, pd.DataFrame, str]:
-    """Each product's new id, the new products table, and a note. `products` is indexed by id.
+    records: pd.DataFrame, products: pd.DataFrame, below: int, by: str | Sequence[str] | None, remarks: Remarks
+) -> tuple[pd.Series, pd.DataFrame, tuple[str, ...]]:
+    """Each product's new id, the new products table, and the columns in which some pool's members differ.
 
-    A pool's numeric attributes are its members' means by units sold. Others are kept where its members agree.
+    `products` is indexed by id. A pool's numeric attributes are its members' means by units sold. Others are kept where
+    its members agree.
     """
     by = [] if by is None else as_list(by)
     if "firm" in products:  # a pool has one owner
@@ -27,7 +29,7 @@ def pool_rare(
     )
     names = names[names.duplicated(keep=False)]  # a pool of one would only lose its name
     if names.empty:
-        return pd.Series(products.index, products.index), products, ""
+        return pd.Series(products.index, products.index), products, ()
     ids = pd.Series(products.index.map(as_text), products.index)
     taken = set(ids)
     ids[names.index] = [f"{name} (pooled)" if name in taken else name for name in names]
@@ -45,4 +47,5 @@ def pool_rare(
     )
     others = products.drop(names.index).set_axis(ids.drop(names.index))
     pooled = pd.concat([others, pools.reindex(list(members.groups))]).rename_axis("product")
-    return ids, pooled, f"{len(names)} products with under {below} records are pooled into {len(members)}."
+    remarks.notes.append(f"{len(names)} products with under {below} records are pooled into {len(members)}.")
+    return ids, pooled, tuple(str(name) for name in products if members[name].nunique(dropna=False).max() > 1)

@@ -84,10 +84,9 @@ def purchase_tables(
 
     remarks = Remarks([], [])
     ids = pd.Series(products.index, products.index)  # of each product, or of its pool
+    mixed_columns: tuple[str, ...] = ()
     if rules.pool_below is not None:
-        ids, products, note = pool_rare(records, products, rules.pool_below, rules.pool_by)
-        if note:
-            remarks.notes.append(note)
+        ids, products, mixed_columns = pool_rare(records, products, rules.pool_below, rules.pool_by, remarks)
     if rules.count == "decisions":
         choices = decisions(records, visits, remarks)
     else:
@@ -97,12 +96,13 @@ def purchase_tables(
         remarks.doubts.extend(doubts_of_units(records))
 
     fills_shelf = isinstance(rules.shelf, pd.DataFrame) or rules.shelf == "carried"
+    guessed = 0.0
     if fills_shelf:
         offers = _paid_prices(records, remarks)
         if isinstance(rules.shelf, pd.DataFrame):
             offers = shelf.from_table(offers, choices, _listed(rules.shelf, packs, rules, stores), remarks)
         else:
-            offers = shelf.by_rule(offers, choices, rules.seed, remarks)
+            offers, guessed = shelf.by_rule(offers, choices, rules.seed, remarks)
         offers = shelf.pooled(offers, records, ids)
     else:
         offers = _paid_prices(records.assign(product=records["product"].map(ids)), remarks)
@@ -134,7 +134,8 @@ def purchase_tables(
             "If they were on the shelf, this pulls the price coefficient toward zero."
         )
     notes += partial_weeks(records if visits is None or rules.count != "decisions" else pd.concat([records, visits]))
-    return replace(tables, sample_flow=flow.table, unsold=unsold, notes=tuple(notes), doubts=tuple(doubts))
+    tables = replace(tables, unsold=unsold, guessed=guessed, mixed_columns=mixed_columns)
+    return replace(tables, sample_flow=flow.table, notes=tuple(notes), doubts=tuple(doubts))
 
 
 def _by_id(products: pd.DataFrame, rules: Rules, has_elsewhere: bool) -> pd.DataFrame:

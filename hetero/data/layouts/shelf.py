@@ -7,13 +7,12 @@ import numpy as np
 import pandas as pd
 
 from hetero.data.layouts.sample_flow import Remarks, are_many
+from hetero.data.layouts.shelf_checks import table_doubts
 from hetero.data.layouts.unseen_prices import fill_prices
-from hetero.data.layouts.weeks import MARKET
+from hetero.data.layouts.weeks import MARKET, OFFER
 from hetero.errors import DataError, setting
 
-OFFER = [*MARKET, "product"]
 _MANY_GUESSED = 0.15  # of the shelf's prices
-_OTHER_UNIT = 1.5  # a factor between paid and listed prices that coupons do not explain
 
 
 def carried(sold: pd.DataFrame, choices: pd.DataFrame) -> pd.DataFrame:
@@ -41,7 +40,8 @@ def doubts_of_unsold(records: pd.DataFrame, choices: pd.DataFrame) -> list[str]:
     ]
 
 
-def by_rule(sold: pd.DataFrame, choices: pd.DataFrame, seed: int, remarks: Remarks) -> pd.DataFrame:
+def by_rule(sold: pd.DataFrame, choices: pd.DataFrame, seed: int, remarks: Remarks) -> tuple[pd.DataFrame, float]:
+    """The offers, and the share of their prices that are guesses."""
     buyers = choices.groupby(OFFER, sort=False)["consumer"].nunique().rename("buyers").reset_index()
     shelf = carried(sold, choices).merge(buyers, how="left", on=OFFER).fillna({"buyers": 0})
     filled = fill_prices(shelf, seed)
@@ -65,13 +65,18 @@ def by_rule(sold: pd.DataFrame, choices: pd.DataFrame, seed: int, remarks: Remar
     # Another store's price is a guess as far as stores differ. A product that seldom sells matters little to a fit.
     guesses = np.where(filled.is_drawn, 1.0, shelf["price"].isna() * (1 - filled.correlation))
     guessed = np.average(guesses, weights=shelf.groupby("product")["buyers"].transform("mean"))
-    if guessed >= _MANY_GUESSED:
-        remarks.doubts.append(
-            f"About {guessed:.0%} of the shelf's prices, weighted by the products' sales, are guesses: see the "
-            "panel's notes. A fit takes them as known, so the price coefficient's interval is too narrow. Use more "
-            f"households if you can, or give {setting('shelf')} a table of prices."
-        )
-    return shelf[OFFER].assign(price=filled.prices)
+    remarks.doubts.extend(doubts_of_guesses(guessed))
+    return shelf[OFFER].assign(price=filled.prices), float(guessed)
+
+
+def doubts_of_guesses(guessed: float) -> list[str]:
+    if guessed < _MANY_GUESSED:
+        return []
+    return [
+        f"About {guessed:.0%} of the shelf's prices, weighted by the products' sales, are guesses: see the panel's "
+        "notes. A fit takes them as known, so the price coefficient's interval is too narrow. Use more households if "
+        f"you can, or give {setting('shelf')} a table of prices."
+    ]
 
 
 def from_table(sold: pd.DataFrame, choices: pd.DataFrame, rows: pd.DataFrame, remarks: Remarks) -> pd.DataFrame:
@@ -88,22 +93,7 @@ def from_table(sold: pd.DataFrame, choices: pd.DataFrame, rows: pd.DataFrame, re
         f"Of the shelf table, {len(rows):,} rows are of a market with shoppers and a product that somebody bought. "
         f"They fill in {n_filled:,} of the {len(offers):,} offers ({n_filled / len(offers):.0%})."
     )
-    unlisted = offers[offers["price"].isna()]
-    if len(unlisted):
-        first = unlisted.iloc[0]
-        place = f" at store {first['store']}" if first["store"] else ""
-        remarks.doubts.append(
-            f"The shelf table lacks {len(unlisted):,} of the {len(sold):,} offers that sold, such as product "
-            f"'{first['product']}'{place} in the week ending {first['week']:%Y-%m-%d}. They have the price that was "
-            "paid. Whatever else it lacks counts as not on offer, so add those rows, or leave out the stores and "
-            "weeks that it does not cover."
-        )
-    ratio = (offers["price_paid"] / offers["price"]).median()
-    if abs(np.log(ratio)) > np.log(_OTHER_UNIT):
-        remarks.doubts.append(
-            f"Buyers typically paid {ratio:.3g} times the shelf table's price. It should be the price of one pack, in "
-            "the currency of the purchases."
-        )
+    remarks.doubts.extend(table_doubts(rows, listed, sold))
     return offers[OFFER].assign(price=offers["price"].fillna(offers["price_paid"]))
 
 

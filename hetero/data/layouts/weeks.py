@@ -8,6 +8,7 @@ from hetero.files.columns import as_text, complete, identifiers, positions_in, w
 from hetero.files.dates import date_readings
 
 MARKET = ["week", "store"]
+OFFER = [*MARKET, "product"]
 _WEEKDAYS = ["Monday", "Tuesday", "Wednesday", "Thursday", "Friday", "Saturday", "Sunday"]
 
 

@@ -4,16 +4,21 @@ import numpy as np
 
 from hetero.arrays import Array
 from hetero.data.layouts.opt_out import outside_doubts
+from hetero.data.layouts.shelf import doubts_of_guesses
 from hetero.data.tables import OUTSIDE, Tables
 from hetero.errors import DataWarning, HeteroWarning, IdentificationWarning, listing, removal, setting
 from hetero.estimators.core.problem import Problem, TermBounds
+from hetero.files.column_names import folded
 from hetero.inference.extreme_consumers import Extreme, extreme_consumers
 from hetero.model.formula import term_columns
+from hetero.model.model import Model
+from hetero.model.nesting import nest_columns
 
 
 def data_doubts(problem: Problem, *, has_random_tastes: bool) -> list[HeteroWarning]:
     tables = problem.tables
     doubts = list[HeteroWarning](map(DataWarning, problem.encoding.doubts))
+    doubts += purchase_doubts(problem.encoding.model, tables)
     if tables.outside is not None and problem.mean_utilities is None and (tables.records.row != OUTSIDE).all():
         doubts += map(DataWarning, outside_doubts(tables))
     if has_random_tastes and tables.weighs_occasions:
@@ -25,6 +30,20 @@ def data_doubts(problem: Problem, *, has_random_tastes: bool) -> list[HeteroWarn
             )
         )
     return doubts
+
+
+def purchase_doubts(model: Model, tables: Tables) -> list[DataWarning]:
+    """What a filled shelf and pooled products mean for a fit."""
+    doubts = doubts_of_guesses(tables.guessed)
+    of_nests = () if model.nests is None else nest_columns(model.nests)
+    for name in tables.mixed_columns:
+        if folded(name) in map(folded, of_nests):
+            doubts.append(
+                f"The nests come from '{name}', but {setting('pool_below')} merged products that differ in it. Such a "
+                "pool is nested by the label 'mixed', or by its members' mean, and not with their rivals. Build the "
+                f"panel with {setting('pool_by', name)}, or without pooling."
+            )
+    return list(map(DataWarning, doubts))
 
 
 def has_no_histories(tables: Tables) -> bool:

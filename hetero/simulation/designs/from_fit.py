@@ -85,6 +85,8 @@ class FitTruth:
                 notes=(),
                 doubts=(),
                 unsold=0.0,
+                guessed=0.0,
+                mixed_columns=(),
                 shares_hold_choices=False,
                 sample_flow=None,
                 audit=None,

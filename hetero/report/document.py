@@ -107,7 +107,10 @@ class Report:
                 raise
             self._no_elasticities = f"There are none. {error}"
         new = self._markets.warnings if self._markets else []
-        self._doubts = [*map(DataWarning, comparison._panel._tables.doubts), *comparison.warnings, *new]
+        found = [*comparison.warnings, *new]
+        of_panel = comparison._panel._tables.doubts  # some of which the fits repeat
+        unsaid = [doubt for doubt in of_panel if not any(doubt in str(warning) for warning in found)]
+        self._doubts = [*map(DataWarning, unsaid), *found]
         warn_of(new)
 
     @cached_property

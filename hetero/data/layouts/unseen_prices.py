@@ -65,9 +65,9 @@ def _store_levels(sold: pd.DataFrame) -> pd.Series:
 
 def _correlation_between_stores(sold: pd.DataFrame) -> float:
     """Of a product's price in the same week. It is near one within a chain, and zero if the data cannot tell."""
-    own = sold["log_price"] - sold.groupby("product")["log_price"].transform("mean")
-    other = own.groupby([sold["product"], sold["week"]]).shift()
-    pairs = pd.DataFrame({"own": own, "other": other}).dropna()
+    here = sold["log_price"] - sold.groupby("product")["log_price"].transform("mean")
+    other = here.groupby([sold["product"], sold["week"]]).shift()
+    pairs = pd.DataFrame({"here": here, "other": other}).dropna()
     return float(pairs.corr(min_periods=_FEWEST_PAIRS).fillna(0).to_numpy()[0, 1])
 
 

@@ -34,7 +34,8 @@ def data_doubts(problem: Problem, *, has_random_tastes: bool) -> list[HeteroWarn
 
 def purchase_doubts(model: Model, tables: Tables) -> list[DataWarning]:
     """What a filled shelf and pooled products mean for a fit."""
-    doubts = doubts_of_guesses(tables.guessed)
+    # Instruments leave out the offers that did not sell, and with them every guessed price.
+    doubts = doubts_of_guesses(tables.guessed) if model.instruments is None else []
     of_nests = () if model.nests is None else nest_columns(model.nests)
     for name in tables.mixed_columns:
         if folded(name) in map(folded, of_nests):

@@ -230,7 +230,7 @@ def test_the_panel_to_predict_is_the_same_whatever_was_chosen(simulation):
     first, second = shown
     assert first.choices["product"].isna().all()
     pd.testing.assert_frame_equal(first.products, second.products)
-    np.testing.assert_array_equal(first._tables.records, second._tables.records)
+    np.testing.assert_equal(tuple(first._tables.records), tuple(second._tables.records))
 
 
 def test_a_rankings_later_stage_does_not_give_away_the_first():

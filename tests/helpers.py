@@ -15,6 +15,7 @@ MODEL = hetero.Model("price + size + tuna", "price + size", price="price")
 
 # Warnings that many tests meet, for `expecting`.
 COARSE_GRID = "grid is coarser than the data"
+RIGID_GRID = "which this grid cannot follow"
 GRID_EDGE = "edge of the grid"
 FEW_POINTS = r"With .* in place of \d+, estimates would move"
 UNIFORM_PRIOR = "hardly change the uniform prior"

@@ -14,6 +14,7 @@ from tests.helpers import (
     COARSE_GRID,
     GRID_EDGE,
     LONG,
+    RIGID_GRID,
     by_name,
     central_differences,
     expecting,
@@ -26,7 +27,6 @@ from tests.likelihood.rule_by_hand import history_logs, log_probabilities, neste
 UTILITY = "1 + price + size"
 NESTED = hetero.Model(UTILITY, "size", price="price", nests="1")
 SCALED = hetero.Model(UTILITY, "size", price="price", nests="1", scale="C(group)")
-RIGID_GRID = "rescales tastes, which this grid cannot follow"
 PANEL = cache(simulated_panel)
 
 

@@ -23,7 +23,7 @@ SHELF = pd.DataFrame(
     {"price": [1.5, 1.9, 1.2], "size": [0.5, 1.0, -1.0], "pair": ["large", "large", "small"]}, [*"XYZ"]
 )
 BAYES = hetero.HierarchicalBayes(components=1, progress=False)
-OF_THE_FIT = (helpers.COARSE_GRID, helpers.FEW_POINTS, "'rho.*' is")
+OF_THE_FIT = (helpers.COARSE_GRID, helpers.RIGID_GRID, helpers.FEW_POINTS, "'rho.*' is")
 
 
 @cache

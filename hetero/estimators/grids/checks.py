@@ -30,8 +30,8 @@ def rigidity_warnings(problem: Problem) -> list[HeteroWarning]:
     """For a grid whose points stay where they are while nests or a scale are estimated: see `Stretch`."""
     names = np.array(problem.encoding.coefficient_names)[problem.design.is_rule & ~problem.fixed.flags]
     message = (
-        f"{listing(names)} rescales tastes, which this grid cannot follow. So the grid helps to decide its estimate, "
-        "and its standard error can be many times too small. Use 'npmle' without a grid, or 'hs'."
+        f"Tastes are rescaled by {listing(names)}, which this grid cannot follow. So the grid helps to decide those "
+        "estimates, and their standard errors can be many times too small. Use 'npmle' without a grid, or 'hs'."
     )
     return [ApproximationWarning(message)] if len(names) else []
 

@@ -22,8 +22,9 @@ from hetero.errors import DataError, ModelError, listing, require_count, setting
 from hetero.estimators.base import BaseEstimator
 from hetero.model.encoding import Encoding, learn_encoding
 from hetero.model.formula import parse
+from hetero.model.habit import refuse_habit
 from hetero.model.model import Model, only_for_shares, product_demographics
-from hetero.model.spelling import named_as_in
+from hetero.model.spelling import as_read_by
 from hetero.results.contract import Findings, MethodInfo
 from hetero.results.fit import Fit
 
@@ -151,12 +152,13 @@ class BLP(BaseEstimator):
     def _estimate(self, model: Model, panel: Aggregate | Panel) -> Findings:
         if not isinstance(panel, Aggregate | Panel):
             raise DataError(f"The data must be a hetero.Aggregate or a hetero.Panel, not {type(panel).__name__}.")
+        refuse_habit(model)
         if isinstance(panel, Panel):
-            consumers = Panel(named_as_in(model, tables_of(panel)))
+            consumers = Panel(as_read_by(model, tables_of(panel)))
             data = Aggregate.from_panel(consumers)
         else:
             consumers = None
-            data = panel._on(named_as_in(model, panel._observed.tables))
+            data = panel._on(as_read_by(model, panel._observed.tables))
         search = self._search(model, data, consumers)
         rule = search.setting.first_integration()
         if self.nodes or self.draws:

@@ -16,8 +16,9 @@ from hetero.estimators.grids.fixed_grid import FixedGrid
 from hetero.estimators.mixed.parametric import Parametric
 from hetero.model.encoding import learn_encoding
 from hetero.model.formula import parse
+from hetero.model.habit import to_be_fitted
 from hetero.model.model import Model
-from hetero.model.spelling import named_as_in
+from hetero.model.spelling import as_read_by
 from hetero.own_draws.pattern import factors_for
 from hetero.runs.methods import Defaults, Method, Methods, is_outside, labelled_methods
 from hetero.runs.registry import DEFAULT_METHODS, METHOD_NAMES, make_estimator
@@ -51,7 +52,7 @@ class Candidate(NamedTuple):
 
 def default_methods(model: Model, panel: Panel) -> tuple[list[str], dict[str, str]]:
     """Those of a model for which none were stated, and why any of the usual ones is left out."""
-    encoding, _ = learn_encoding(model, tables_of(panel))
+    encoding, _ = learn_encoding(model, to_be_fitted(model, as_read_by(model, tables_of(panel))))
     n_random = len(encoding.random)
     names = list(DEFAULT_METHODS)
     if n_random > 1:
@@ -106,7 +107,7 @@ def make_candidates(models: Models, panel: Panel, methods: MethodsOfModels, seed
     stated = _methods_by_model(list(labelled), methods) if isinstance(models, Mapping) else {"": methods}
     for label, model in labelled.items():
         with naming_model(label):
-            spelt = Panel(named_as_in(model, tables))
+            spelt = Panel(as_read_by(model, tables))
             estimators, left_out = _estimators(model, spelt, stated[label], seed)
         prefix = label + SEPARATOR if label else ""
         rows = {prefix + name: method for name, method in estimators.items()}

@@ -17,11 +17,10 @@ from hetero.data.layouts.markets import UNITS, market_tables, with_product_colum
 from hetero.data.layouts.purchases import Rules, purchase_tables
 from hetero.data.layouts.wide import wide_tables
 from hetero.data.panel_file import write_tables
+from hetero.data.states import ids_out_of_time, with_states
 from hetero.data.tables import Tables
 from hetero.errors import DataError, DataWarning, require_share, setting
 from hetero.files.column_names import OF_CONSUMERS, OF_PRODUCTS
-from hetero.files.columns import identifiers
-from hetero.files.dates import sorts_out_of_time
 from hetero.files.frames import as_frame
 from hetero.files.writing import prepare_file
 
@@ -410,7 +409,8 @@ class Panel:
     def split(self, holdout: float = 0.2) -> tuple["Panel", "Panel"]:
         """Split each consumer's history into its earlier and later occasions or markets.
 
-        A consumer with two or more has at least one on each side; a consumer with one is only in the first panel.
+        A consumer with two or more has at least one on each side; a consumer with one is only in the first panel. The
+        later panel remembers each consumer's last purchase, for models with habit.
 
         Parameters
         ----------
@@ -430,7 +430,7 @@ class Panel:
         (39, 13)
         """
         later = later_blocks(tables_of(self), holdout, 1) == 0
-        return Panel(self._tables.keep(~later)), Panel(self._tables.keep(later))
+        return Panel(self._tables.keep(~later)), Panel(with_states(self._tables).keep(later))
 
     def __repr__(self) -> str:
         products = self._tables.products["product"].nunique()
@@ -453,26 +453,14 @@ class Panel:
 def later_blocks(tables: Tables, holdout: float, blocks: int) -> Array:
     """By record: the last `holdout` share of each consumer's occasions in consecutive blocks, and -1 before them."""
     require_share("holdout", holdout)
-    _warn_if_out_of_time(tables)
+    if labels := ids_out_of_time(tables):
+        message = f"Ids such as '{labels[0]}' do not sort by time, so the wrong occasions are held out."
+        warnings.warn(f"{message} Write dates as 2024-01-31.", DataWarning, stacklevel=3)
     number, count = tables.occasion_numbers()
     held = np.minimum(np.maximum(np.floor(holdout * count + 0.5), 1), count - 1).astype(np.int64)
     if not held.any():
         raise DataError("Every consumer has a single occasion, so there are no later ones to hold out.")
     return np.where(number < count - held, -1, (number - count + held) * blocks // np.maximum(held, 1))
-
-
-def _warn_if_out_of_time(tables: Tables) -> None:
-    records = tables.records
-    seen = np.unique(records.market[records.consumer == np.bincount(records.consumer).argmax()])
-    place = -1  # of the occasion's id, in a market's label that has several parts
-    if tables.stages is not None:  # then the stage comes last
-        seen = seen[tables.stages[seen] == 1]
-        place = -2
-    labels = [market[place] if isinstance(market, tuple) else market for market in tables.markets[seen]]
-    # Any other order than that of the text was stated by the user.
-    if sorts_out_of_time(labels) and labels == list(identifiers(pd.Series(labels))[1]):
-        message = f"Ids such as '{labels[0]}' do not sort by time, so the wrong occasions are held out."
-        warnings.warn(f"{message} Write dates as 2024-01-31.", DataWarning, stacklevel=4)
 
 
 def tables_of(panel: Panel, *, needs_choices: bool = True) -> Tables:

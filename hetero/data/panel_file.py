@@ -11,7 +11,8 @@ from hetero.arrays import starts_of
 from hetero.data.tables import Records, Tables
 from hetero.files.archive import decode_frame, encode_frame, tagged, untagged, write_archive
 
-FORMAT = 3  # the second had no units, guesses or mixed columns; the first also had no rankings or audit, and always ids
+# The second had no units, states, guesses or mixed columns. The first also had no rankings or audit, and always ids.
+FORMAT = 3
 
 
 def write_tables(tables: Tables, path: Path, overwrite: bool) -> None:
@@ -24,7 +25,9 @@ def write_tables(tables: Tables, path: Path, overwrite: bool) -> None:
             {name: column for name, column in tables.records._asdict().items() if column is not None}
         ),
     }
-    frames |= {name: frame for name in ("sample_flow", "audit") if (frame := getattr(tables, name)) is not None}
+    for name in ("sample_flow", "audit", "past"):
+        if (frame := getattr(tables, name)) is not None:
+            frames[name] = frame
     if tables.stages is not None:
         frames["markets"]["stage"] = tables.stages
     encoded = {name: encode_frame(frame) for name, frame in frames.items()}
@@ -56,6 +59,7 @@ def read_tables(manifest: dict[str, Any], read: Callable[[str], bytes]) -> Table
         shares_hold_choices=manifest["shares_hold_choices"],
         sample_flow=frames.get("sample_flow"),
         audit=frames.get("audit"),
+        past=frames.get("past"),
         stages=frames["markets"]["stage"].to_numpy(copy=True) if "stage" in frames["markets"] else None,
         has_consumer_ids=manifest["format"] == 1 or manifest["has_consumer_ids"],
         has_product_ids=manifest["format"] == 1 or manifest["has_product_ids"],

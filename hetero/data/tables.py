@@ -11,6 +11,7 @@ from hetero.arrays import Array, read_only, take_segments
 from hetero.errors import DataError
 
 OUTSIDE = -1
+UNSEEN = -1  # in place of a last purchase
 PACK_SIZE = "pack_size"  # a column of the products, which counts only beside `Records.units`
 
 
@@ -23,10 +24,13 @@ class Records(NamedTuple):
     times: Array
     # Packs bought at each of those times, on average, and 0 for OUTSIDE. None if every choice is of one unit.
     units: Array | None = None
+    # The row of `Tables.past` that the consumer had bought last, or UNSEEN. None until `with_states` finds them.
+    last: Array | None = None
 
     def take(self, kept: Array | slice) -> "Records":
         units = None if self.units is None else self.units[kept]
-        return Records(self.consumer[kept], self.market[kept], self.row[kept], self.times[kept], units)
+        last = None if self.last is None else self.last[kept]
+        return Records(self.consumer[kept], self.market[kept], self.row[kept], self.times[kept], units, last)
 
     def opens_occasion(self) -> Array:
         """Whether each record is its consumer's first in its market."""
@@ -57,6 +61,7 @@ class Tables:
     sample_flow: pd.DataFrame | None = field(default=None, repr=False)
     audit: pd.DataFrame | None = field(default=None, repr=False)
     stages: Array | None = None  # by market, if choices were ranked: 1 for an occasion's best, 2 for the next
+    past: pd.DataFrame | None = field(default=None, repr=False)  # rows like the products': see `Records.last`
     has_consumer_ids: bool = True  # or else they are the occasions', and identify nobody in another table
     has_product_ids: bool = True  # or else products are numbered within each occasion
     sources: Mapping[tuple[str, str], str] = field(default_factory=dict)  # a wide table's (attribute, product) columns
@@ -150,9 +155,9 @@ class Tables:
         )
         consumer, market = (np.repeat(column, np.diff(starts)) for column in (occasions.consumer, occasions.market))
         row = elements - extra * market
-        return Records(
-            consumer, market, np.where(row < self.market_starts[market + 1], row, OUTSIDE), np.ones(len(row))
-        )
+        row = np.where(row < self.market_starts[market + 1], row, OUTSIDE)
+        last = None if occasions.last is None else np.repeat(occasions.last, np.diff(starts))
+        return Records(consumer, market, row, np.ones(len(row)), last=last)
 
     def labelled(self, records: Records) -> pd.DataFrame:
         """The consumer, market and product ids of some records."""

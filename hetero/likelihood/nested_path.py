@@ -86,7 +86,7 @@ class NestedSets:
         first_rho = design.n_terms - rule.n_terms
         nests = np.setdiff1d(rule.nest, ALONE)
         self.n_nests = len(nests)
-        self.rhos = np.arange(first_rho, design.n_terms)
+        self.rhos = first_rho + np.setdiff1d(rule.rho_of_nest, ALONE)
         self.groups = [Group.of(design, rule.nest == nest, int(first_rho + rule.rho_of_nest[nest])) for nest in nests]
         self.outside = None
         if (rule.nest == ALONE).any():

@@ -34,8 +34,8 @@ _ROUTINE = re.compile(
 )
 _MINOR = re.compile("Reference levels|Held fixed|.*starts reached")
 _ADDED: dict[str, dict[str, Any]] = {
-    "tables": {"guessed": 0.0, "mixed_columns": ()},
-    "choices": {"units": None},
+    "tables": {"guessed": 0.0, "mixed_columns": (), "past": None},
+    "choices": {"units": None, "last": None},
     "model": {"scale": None},
     "encoding": {"rule": None},
     "shift": {"on_parameters": None},

@@ -18,6 +18,7 @@ from hetero.inference.influence import Linearised
 from hetero.inference.population import Estimates, Shift
 from hetero.likelihood.type_table import Table
 from hetero.model.encoding import Encoding
+from hetero.model.first_purchase import FirstPurchase
 from hetero.model.formula import parse
 from hetero.model.model import Model
 from hetero.model.nesting import Nesting
@@ -56,6 +57,7 @@ _MAKERS: dict[str, Callable[..., Any]] = {
     "model": Model,
     "encoding": Encoding,
     "rule": Rule,
+    "first purchase": FirstPurchase,
     "traits": _traits,
     "tastes": SharedTastes,
     "own tastes": OwnTastes,

@@ -8,7 +8,10 @@ from scipy import sparse
 from hetero.arrays import Array, distinct_rows, first_of_each, order_by, segment_ids, starts_of, take_segments
 from hetero.data.tables import OUTSIDE, Records, Tables
 from hetero.model.encoding import Encoding, demographic_shifts, from_origin
+from hetero.model.habit import Situations, situations_of
 from hetero.model.rule import ALONE, RuleArrays
+
+_NO_FAMILIES = np.empty(0, dtype=np.int64)  # and not None, for which every kernel would be compiled again
 
 
 class Design(NamedTuple):
@@ -33,6 +36,8 @@ class Design(NamedTuple):
     coefficient_term: Array  # (Q,) coefficient q multiplies attributes[:, coefficient_term[q]] ...
     coefficient_trait: Array  # (Q,) ... times traits[:, coefficient_trait[q]]
     rule: RuleArrays | None = None  # nests and a scale, without which choices follow the plain logit
+    # (T,) with habit, the sets of one *family* are a market as different states see it.
+    set_family: Array = _NO_FAMILIES
 
     @property
     def n_consumers(self) -> int:
@@ -160,10 +165,32 @@ def build_design(
     """`values` are the encoding's attribute values on `tables`.
 
     With `effects`, one for each of those rows, every market stays a set of its own: its rows, then the outside good.
+    With habit too, each situation does, and its family is the market's position.
     """
+    if encoding.first_purchase is None:
+        return _design(encoding, values, tables, records, effects, _rule_by_market(encoding, tables))
+    situations = situations_of(encoding.model, tables, records)
+    tables = situations.tables
+    by_market = _rule_by_market(encoding, tables)
+    assert by_market is not None
+    rule = _with_first_purchases(by_market, encoding, situations)
+    effects = None if effects is None else effects[situations.rows]
+    values = encoding.situation_values(situations)
+    return _design(encoding, values, tables, tables.records, effects, rule, situations.market)
+
+
+def _design(
+    encoding: Encoding,
+    values: Array,
+    tables: Tables,
+    records: Records,
+    effects: Array | None,
+    rule: RuleArrays | None,
+    family: Array | None = None,
+) -> Design:
+    """`rule` and `family` are by market of these tables."""
     starts = tables.market_starts
     row = records.row
-    rule = _rule_by_market(encoding, tables)
     if encoding.has_outside:
         values = np.insert(values, starts[1:], 0.0, axis=0)
         effects = None if effects is None else np.insert(effects, starts[1:], 0.0)
@@ -202,6 +229,7 @@ def build_design(
         coefficient_term=encoding.coefficient_term.copy(),
         coefficient_trait=encoding.coefficient_trait.copy(),
         rule=rule,
+        set_family=_NO_FAMILIES if family is None else family[first_of_each(market_set)],
     )
 
 
@@ -214,6 +242,17 @@ def _rule_by_market(encoding: Encoding, tables: Tables) -> RuleArrays | None:
     if encoding.has_outside:
         nest = np.insert(nest, tables.market_starts[1:], ALONE)
     return RuleArrays(len(rule.names), nest, rho_of_nest, rule.scale_values(tables))
+
+
+def _with_first_purchases(rule: RuleArrays, encoding: Encoding, situations: Situations) -> RuleArrays:
+    """Where the state is unseen, all products are in one further nest."""
+    sizes = np.diff(situations.tables.market_starts)
+    is_unseen = np.repeat(situations.is_unseen, sizes)
+    if encoding.has_outside:
+        is_unseen = np.insert(is_unseen, situations.tables.market_starts[1:], False)
+    first_rho = encoding.first_terms[-1] - len(encoding.utility_terms)
+    nest = np.where(is_unseen, len(rule.rho_of_nest), rule.nest)
+    return rule._replace(nest=nest, rho_of_nest=np.append(rule.rho_of_nest, first_rho))
 
 
 def _merge_choice_sets(values: Array, starts: Array, records: Records) -> tuple[Array, Array, Array, Array]:

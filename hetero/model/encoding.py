@@ -12,10 +12,12 @@ from hetero.files.columns import holds_durations, identifiers, where
 from hetero.files.labels import spelling_doubts
 from hetero.model import references
 from hetero.model.cell_faults import explained
-from hetero.model.formula import arithmetic_doubts, parse, term_columns
+from hetero.model.first_purchase import FirstPurchase
+from hetero.model.formula import arithmetic_doubts, parse, term_columns, term_habits
 from hetero.model.formula_columns import Column, Evaluated, evaluate
+from hetero.model.habit import Situations, situations_of
 from hetero.model.identification import Collinear, identified_beside_fixed
-from hetero.model.model import Model, demographic_formulas, formulas_of, random_terms
+from hetero.model.model import Model, demographic_formulas, formulas_of, habit_columns, random_terms
 from hetero.model.nesting import LARGEST_RHO
 from hetero.model.rule import Rule, learn_rule
 from hetero.model.term_names import require_known, stated_values
@@ -69,6 +71,17 @@ class Encoding:
         return len(self.utility_terms) + np.arange(0 if self.rule is None else len(self.rule.rho_names))
 
     @property
+    def first_purchase(self) -> FirstPurchase | None:
+        """Which a model has if and only if it has habit."""
+        return None if self.rule is None else self.rule.first_purchase
+
+    @property
+    def first_terms(self) -> Array:
+        """The positions of the `first_purchase`'s terms. The last is its rho, which is not among the `rhos`."""
+        count = 0 if self.rule is None else len(self.rule.first_names)
+        return len(self.utility_terms) + len(self.rhos) + np.arange(count)
+
+    @property
     def is_placeholder(self) -> Array:
         """(Q,) flags the constant of the log scale, which stays at zero and is never shown."""
         flags = np.zeros(len(self.coefficient_term), dtype=bool)
@@ -86,7 +99,7 @@ class Encoding:
 
     @property
     def notes(self) -> list[str]:
-        fixed = np.array(self.coefficient_names)[~np.isnan(self.fixed_values) & ~self.is_placeholder]
+        fixed = np.array(self.coefficient_names)[~np.isnan(stated_values(self.model.fixed, self.coefficient_names))]
         notes: list[str] = []
         if self.references:
             notes.append(
@@ -104,7 +117,8 @@ class Encoding:
     @property
     def fixed_values(self) -> Array:
         """(Q,) standardised; NaN for the coefficients that are estimated."""
-        stated = stated_values(self.model.fixed, self.coefficient_names) * self.coefficient_scale
+        held = {} if self.first_purchase is None else self.first_purchase.held
+        stated = stated_values({**held, **(self.model.fixed or {})}, self.coefficient_names) * self.coefficient_scale
         return np.where(self.is_placeholder, 0.0, stated)
 
     @property
@@ -134,13 +148,20 @@ class Encoding:
         return _utility_columns(self.model, tables, self.categories)
 
     def attribute_values(self, tables: Tables) -> Array:
-        """Product rows x terms, in the data's units. The rule's terms are zero."""
+        """Product rows x terms, in the data's units. The rule's terms are zero, and so is any habit."""
         if self.has_outside != (tables.outside is not None):
             remedy = f"Give both the same {setting('outside')}."
             raise DataError("One of the two panels has an outside good and the other has none. " + remedy)
         evaluated = self.evaluated(tables)
         evaluated.require_seen(self.seen, tables.products)
         return self._padded(evaluated.select(self.utility_terms))
+
+    def situation_values(self, situations: Situations) -> Array:
+        """The same by row of the situations, with habit and with the attributes of the first purchase."""
+        assert self.first_purchase is not None
+        values = self.attribute_values(situations.tables)
+        values[:, self.first_terms] = self.first_purchase.attributes(situations, values[:, : len(self.utility_terms)])
+        return values
 
     def _padded(self, values: Array) -> Array:
         return values if self.rule is None else np.pad(values, ((0, 0), (0, len(self.rule.names))))
@@ -165,6 +186,15 @@ def _utility_columns(model: Model, tables: Tables, categories: frozenset[str] | 
 
 def learn_encoding(model: Model, tables: Tables, *, with_rule: bool = True) -> tuple[Encoding, Array]:
     """The encoding, and the attribute values that it gives on this panel."""
+    if not habit_columns(model):
+        return _learn(model, tables, None, with_rule)
+    situations = situations_of(model, tables, tables.records)
+    encoding, _ = _learn(model, situations.tables, situations, with_rule)
+    return encoding, encoding.attribute_values(tables)
+
+
+def _learn(model: Model, tables: Tables, situations: Situations | None, with_rule: bool) -> tuple[Encoding, Array]:
+    """With habit, the `tables` are those of the `situations`."""
     evaluated = _utility_columns(model, tables)
     _require_numeric_price(model, evaluated, tables.products)
     differences = from_origin(evaluated.values, tables.market_starts, tables.outside is not None)
@@ -203,7 +233,11 @@ def learn_encoding(model: Model, tables: Tables, *, with_rule: bool = True) -> t
         rule=None,
         **_remarks_on_columns(model, tables, evaluated, traits),
     )
-    if with_rule and (rule := learn_rule(model, tables)) is not None:
+    first_purchase = None
+    if situations is not None:
+        is_habit = np.array([bool(term_habits(column.term)) for column in columns])
+        first_purchase = FirstPurchase.learn(situations, evaluated.values[:, kept], scale[kept], is_habit)
+    if with_rule and (rule := learn_rule(model, tables, first_purchase)) is not None:
         encoding = _with_rule(encoding, rule)
         if rule.occasion_scale is not None:
             traits = (*traits, rule.occasion_scale)

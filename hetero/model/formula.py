@@ -31,6 +31,7 @@ class Parsed(NamedTuple):
     terms: tuple[Term, ...]
     columns: tuple[str, ...]  # every data column that the formula reads
     labels: tuple[str, ...]  # those that it declares categorical, with C() or by comparing them with text
+    habits: tuple[str, ...]  # the columns inside last(), which are not thereby among the `columns`
 
 
 def parse(text: str, option: str) -> Parsed:
@@ -53,7 +54,8 @@ def _parsed(text: str, option: str) -> Parsed:
     if not terms or not all(isinstance(term, Term) for term in terms):
         raise ModelError(f"The {option} formula '{text}' must be a sum of terms, with no '~' or '|'.")
     _refuse_silent_arithmetic(text, terms, option)
-    return Parsed(tuple(terms), *_read_columns(terms, option))
+    habits = dict.fromkeys(name for term in terms for name in term_habits(term))
+    return Parsed(tuple(terms), *_read_columns(terms, option), tuple(habits))
 
 
 def _require_modest(text: str, option: str) -> None:
@@ -115,6 +117,24 @@ def term_columns(term: Term) -> tuple[str, ...]:
     return _read_columns([term], "utility")[0]
 
 
+def habit_name(column: str) -> str:
+    """Of the term, and of the column of flags that a table needs for it."""
+    return f"last({column})"
+
+
+def habit_column(factor: Factor) -> str | None:
+    """If the factor is last(column), that column."""
+    if factor.eval_method is not Factor.EvalMethod.PYTHON:
+        return None
+    match = re.fullmatch(r"last\(\s*(?:`([^`]+)`|([^\W\d]\w*))\s*\)", factor.expr)
+    return None if match is None else match[1] or match[2]
+
+
+def term_habits(term: Term) -> tuple[str, ...]:
+    """The columns inside one term's last()."""
+    return tuple(name for factor in term.factors if (name := habit_column(factor)) is not None)
+
+
 def grouping_columns(text: str, option: str) -> list[tuple[str, ...]]:
     """For a formula of groupings, such as "product + firm:market": the columns whose values define each one."""
     terms = parse(text, option).terms
@@ -130,7 +150,7 @@ def _read_columns(terms: Iterable[Term], option: str) -> tuple[tuple[str, ...], 
     for factor in (factor for term in terms for factor in term.factors):
         if factor.eval_method is Factor.EvalMethod.LOOKUP:
             columns.append(factor.expr)
-        elif factor.eval_method is Factor.EvalMethod.PYTHON:
+        elif factor.eval_method is Factor.EvalMethod.PYTHON and habit_column(factor) is None:
             reader = _ExpressionReader(factor.expr, option)
             columns += reader.columns
             labels += reader.labels
@@ -208,6 +228,7 @@ class _ExpressionReader:
     def __init__(self, expression: str, option: str) -> None:
         self.columns: list[str] = []
         self.labels: list[str] = []
+        self._expression = expression
         self._refusal = ModelError(
             f"'{expression}' in the {option} formula is not allowed. Formulas may hold columns, arithmetic, "
             f"comparisons and the functions {', '.join(_FUNCTIONS)}. Compute anything else as a column first."
@@ -248,6 +269,11 @@ class _ExpressionReader:
                     self._read(argument)
                 if function_name(function) == "C" and isinstance(arguments[0], ast.Name):
                     self.labels.append(self.columns[-1])
+            case ast.Call(func=ast.Name(id="last")):
+                raise ModelError(
+                    f"last() takes one column and stands by itself, and '{self._expression}' does not. Write "
+                    "last(product), or an interaction such as last(brand):price."
+                )
             case _:
                 raise self._refusal
 

@@ -15,7 +15,7 @@ from hetero.arrays import Array
 from hetero.compute.memory import fits_in_memory, memory_limit
 from hetero.errors import DataError, ModelError, listing, setting, suggestion
 from hetero.files.columns import FLAGS, complete, flags, holds_durations, identifiers, numbers, positions_in, where
-from hetero.model.formula import NUMPY_FUNCTIONS, Parsed, as_computed, parse, term_columns
+from hetero.model.formula import NUMPY_FUNCTIONS, Parsed, as_computed, habit_column, habit_name, parse, term_columns
 
 MOST_COLUMNS = 5000
 _COPIES = 6  # of the columns, while a fit is set up
@@ -74,6 +74,7 @@ def evaluate(
     """Every factor that reads the column `ones_for` counts as 1. `first` maps columns to the level to put first.
 
     With a fit's `categories`, each column is read as it was in that fit, whichever of its values this table has.
+    The flags of last(column) are a column of that name. A table without it is seen by a consumer who is loyal to none.
     """
     parsed = parse(formula, option)
     for name in parsed.columns:
@@ -86,15 +87,13 @@ def evaluate(
         for name in parsed.columns
     }
     _require_room(parsed, data, len(table), option)
-    if ones_for is not None:
-        replaced = {
-            factor.expr for term in parsed.terms for factor in term.factors if ones_for in term_columns(Term([factor]))
-        }
-        data |= dict.fromkeys(replaced, np.ones(len(table)))
-        lookups = {expression: Factor(expression, eval_method="lookup") for expression in replaced}
-        terms = [Term([lookups.get(factor.expr, factor) for factor in term.factors]) for term in parsed.terms]
-        parsed = parsed._replace(terms=tuple(terms))
-    as_written = {Term(map(as_computed, term.factors)): term for term in parsed.terms}
+    given = _given_factors(parsed, table, ones_for)
+    data |= given
+
+    def computed_factor(factor: Factor) -> Factor:
+        return Factor(factor.expr, eval_method="lookup") if factor.expr in given else as_computed(factor)
+
+    as_written = {Term(map(computed_factor, term.factors)): term for term in parsed.terms}
     try:
         with np.errstate(all="ignore"):
             matrix = model_matrix(
@@ -132,6 +131,18 @@ def evaluate(
                 )
             columns.append(Column(name, term, len(numeric) < len(spelling), numeric))
     return Evaluated(columns, values, categories)
+
+
+def _given_factors(parsed: Parsed, table: pd.DataFrame, ones_for: str | None) -> dict[str, Array]:
+    """The values of those that need no computing, by their spelling."""
+    given = {}
+    for factor in (factor for term in parsed.terms for factor in term.factors):
+        if (column := habit_column(factor)) is not None:
+            name = habit_name(column)
+            given[factor.expr] = table[name].to_numpy(dtype=float) if name in table else np.zeros(len(table))
+        elif ones_for in term_columns(Term([factor])):
+            given[factor.expr] = np.ones(len(table))
+    return given
 
 
 def _require_room(parsed: Parsed, data: dict[str, Any], rows: int, option: str) -> None:

@@ -9,7 +9,7 @@ from numbers import Real
 from formulaic.parser.types import Term
 
 from hetero.errors import ModelError, setting, suggestion
-from hetero.model.formula import grouping_columns, parse, with_numbered_columns
+from hetero.model.formula import grouping_columns, habit_name, parse, with_numbered_columns
 
 _MAPPINGS = {
     "bounds": ("terms to (low, high)", {"price": (-5, 0)}),
@@ -26,7 +26,8 @@ class Model:
     Parameters
     ----------
     utility : str
-        A formula of product attributes. It has an intercept only where `1` is written.
+        A formula of product attributes. It has an intercept only where `1` is written. `last(product)` is 1 for the
+        product that the consumer bought last, and `last(brand)` for all that share its value in that column.
     random : str, optional
         The terms whose tastes vary for unobserved reasons.
     price : str, optional
@@ -112,6 +113,17 @@ class Model:
         if not isinstance(self.nests, str | None):
             raise ModelError(f"nests must name a column of the products, not {self.nests!r}.")
         _check_scale(self)
+        _check_habit(self)
+
+
+def _check_habit(model: Model) -> None:
+    if model.price in habit_columns(model):
+        raise ModelError(f"last() takes a column that tells products apart, such as the brand, not '{model.price}'.")
+    for formula in [*formulas_of(model)[1:], *filter(None, [model.scale])]:
+        for column in parse(formula, "utility").habits:
+            raise ModelError(
+                f"{habit_name(column)} describes a product, and belongs in utility. Remove it from '{formula}'."
+            )
 
 
 def _check_scale(model: Model) -> None:
@@ -160,6 +172,11 @@ def _check_second_step(model: Model) -> None:
         grouping_columns(model.absorb, "absorb")
     if model.cluster is not None and len(grouping_columns(model.cluster, "cluster")) > 1:
         raise ModelError(f"cluster takes one grouping, such as 'product' or 'firm:market', not '{model.cluster}'.")
+
+
+def habit_columns(model: Model) -> tuple[str, ...]:
+    """Those inside utility's last(). A model without habit has none."""
+    return parse(model.utility, "utility").habits
 
 
 def random_terms(model: Model) -> list[Term]:

@@ -5,6 +5,8 @@ does any coefficient that all consumers share, and only the likelihood and the m
 
 The log scale is a sum of two parts. Each column of the occasions has a term of its own. The consumers' columns are
 demographics of one last term, whose own coefficient stays at zero.
+
+A model with habit also has the terms of its `FirstPurchase`, between those of the nests and those of the scale.
 """
 
 from dataclasses import dataclass, replace
@@ -19,6 +21,7 @@ from hetero.data.tables import Tables
 from hetero.errors import DataError, ModelError, listing, setting, suggestion
 from hetero.files.columns import where
 from hetero.model import references
+from hetero.model.first_purchase import FirstPurchase
 from hetero.model.formula import parse, term_columns
 from hetero.model.formula_columns import evaluate
 from hetero.model.model import Model
@@ -31,7 +34,7 @@ STAGE = "stage"  # in a scale formula: 1 for a ranking's best, 2 for the next
 
 
 class RuleArrays(NamedTuple):
-    """The rule in a `Design`. Its terms are the last of the K: first those of rho, then G of the log scale."""
+    """The rule in a `Design`. Its terms are the last of the K: as in `Rule.names`, with G of the log scale."""
 
     n_terms: int
     nest: Array  # (R,) of each row, or ALONE: for the outside good, and where the nest has no rho
@@ -49,6 +52,11 @@ class Rule:
     rho_of_nest: Array  # by label of the nests: a position in `rho_names`, or ALONE if it never has two products
     occasion_scale: Traits | None
     consumer_scale: Traits | None
+    first_purchase: FirstPurchase | None = None
+
+    @property
+    def first_names(self) -> list[str]:
+        return [] if self.first_purchase is None else self.first_purchase.names
 
     @property
     def rho_names(self) -> list[str]:
@@ -68,15 +76,19 @@ class Rule:
     @property
     def names(self) -> list[str]:
         """Of its terms."""
-        return self.rho_names + self.scale_names
+        return self.rho_names + self.first_names + self.scale_names
 
     @property
     def units(self) -> Array:
         """By term, as in `Encoding.scale`."""
-        units = np.ones(len(self.names))
+        return np.append(np.ones(len(self.rho_names) + len(self.first_names)), self.scale_units)
+
+    @property
+    def scale_units(self) -> Array:
+        """The same for `scale_names` alone."""
+        units = np.ones(len(self.scale_names))
         if self.occasion_scale is not None:
-            first = len(self.rho_names)
-            units[first : first + len(self.occasion_scale.names)] = self.occasion_scale.scale
+            units[: len(self.occasion_scale.names)] = self.occasion_scale.scale
         return units
 
     @property
@@ -140,9 +152,9 @@ class Rule:
         return [position for position, name in enumerate(coded.names) if name in reading]
 
 
-def learn_rule(model: Model, tables: Tables) -> Rule | None:
+def learn_rule(model: Model, tables: Tables, first_purchase: FirstPurchase | None) -> Rule | None:
     """None for the plain logit."""
-    if model.nests is None and model.scale is None:
+    if model.nests is None and model.scale is None and first_purchase is None:
         return None
     nesting = None
     rho_of_nest = np.empty(0, dtype=np.int64)
@@ -156,8 +168,8 @@ def learn_rule(model: Model, tables: Tables) -> Rule | None:
         nesting = Nesting.learn(model.nests, tables.products, is_common=True)
         rho_of_nest = _rho_of_nests(nesting, tables)
     if model.scale is None:
-        return Rule(nesting, rho_of_nest, None, None)
-    return Rule(nesting, rho_of_nest, *_scale_columns(model, model.scale, tables))
+        return Rule(nesting, rho_of_nest, None, None, first_purchase)
+    return Rule(nesting, rho_of_nest, *_scale_columns(model, model.scale, tables), first_purchase)
 
 
 def _rho_of_nests(nesting: Nesting, tables: Tables) -> Array:

@@ -33,8 +33,8 @@ def estimate_tables(encoding: Encoding, estimates: Estimates) -> dict[str, pd.Da
 
 def n_rule_rows(encoding: Encoding) -> int:
     """How many rows of `Fit.parameters` are the rule's. Each slope of the scale has two."""
-    n_rhos = len(encoding.rhos)
-    return n_rhos + 2 * (int((~encoding.is_utility & ~encoding.is_placeholder).sum()) - n_rhos)
+    n_single = len(encoding.rhos) + len(encoding.first_terms)
+    return n_single + 2 * (int((~encoding.is_utility & ~encoding.is_placeholder).sum()) - n_single)
 
 
 def _factors(of_rule: pd.DataFrame) -> pd.DataFrame:
@@ -53,7 +53,7 @@ def coefficient_table(encoding: Encoding, estimates: Estimates) -> pd.DataFrame:
     estimate, error = means / encoding.coefficient_scale
     stated = stated_values(encoding.model.fixed, encoding.coefficient_names)
     is_held = np.isclose(means[0], encoding.fixed_values, rtol=0, atol=1e-6)  # it differs by rounding alone
-    estimate = np.where(is_held & ~encoding.is_placeholder, stated, estimate)
+    estimate = np.where(is_held & ~np.isnan(stated), stated, estimate)
     error = np.where(is_held, 0.0, error)
     spread, spread_error = np.pad(spreads / encoding.scale, ((0, 0), (0, size - n_terms)))
     columns = with_intervals(estimate, error, estimates.degrees) | {"spread": spread, "spread_std_error": spread_error}

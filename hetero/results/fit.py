@@ -1,7 +1,6 @@
 """The public `Fit`."""
 
 import html
-import warnings
 from dataclasses import dataclass, replace
 from functools import cache, partial
 from os import PathLike
@@ -14,19 +13,18 @@ import pandas as pd
 from hetero.arrays import Array
 from hetero.caching import cached_property
 from hetero.compute.threads import single_threaded_blas
-from hetero.data.panel import Panel, tables_of
+from hetero.data.panel import Panel
 from hetero.data.tables import Tables
-from hetero.errors import ConvergenceWarning, DataWarning, HeteroWarning, ModelError, listing, suggestion, warn_of
+from hetero.errors import ConvergenceWarning, HeteroWarning, ModelError, suggestion, warn_of
 from hetero.files.writing import prepare_file
 from hetero.inference.influence import invert_curvature
 from hetero.inference.population import Estimates
 from hetero.markets.baseline import Baseline
 from hetero.markets.market import Market, Markets
 from hetero.markets.population import Population
-from hetero.model.combinations import require_determined
 from hetero.model.model import Model, demographic_formulas
-from hetero.model.spelling import named_as_in
 from hetero.notes import Note, as_note
+from hetero.results import prediction
 from hetero.results.answers import statistics, willingness
 from hetero.results.answers.elasticities import PanelDemand
 from hetero.results.answers.shares import simulated_shares
@@ -38,7 +36,6 @@ from hetero.results.fitted_markets import FittedMarkets
 from hetero.results.fitted_population import behind_shared_points, fitted_population
 from hetero.results.given_types import GIVEN_TYPES, findings_of_types
 from hetero.results.marks import bias_footnotes, bias_mark
-from hetero.results.new_tables import made_comparable
 from hetero.results.own_tastes import OwnTastes
 from hetero.results.projection import Projection
 from hetero.results.response import LinearResponse, Response, SharedResponse
@@ -659,7 +656,8 @@ class Fit:
 
         Consumers are matched by id. Known ones keep their posterior from estimation, and new ones get the population's
         distribution, as do all if either panel has no consumer ids. With instruments, a new market's effects come from
-        its `share` column if the fit's did, and are otherwise forecast.
+        its `share` column if the fit's did, and are otherwise forecast. With habit, each occasion follows the
+        consumer's last purchase in the panel or, before there is one, their last in the fitted data.
 
         Parameters
         ----------
@@ -680,26 +678,18 @@ class Fit:
         ['consumer', 'market', 'product', 'probability']
         """
         self._warn_unless_converged()
-        tables = named_as_in(self.model, tables_of(panel, needs_choices=False))
-        effects = self._tastes.effects
-        if effects is not None and len(inverted := effects.inverted_markets(tables)):
-            message = (
-                f"Market {listing(inverted)} is new, so its predictions are made to reproduce its column 'share', "
-                "whatever its prices are. To forecast instead, remove that column."
-            )
-            warnings.warn(message, DataWarning, stacklevel=2)
-        alternatives = tables.alternatives(tables.occasions())
-        probabilities = self._tastes.probabilities(made_comparable(tables, self._tables, self.model), alternatives)
-        require_determined(self._tastes.encoding, self._tables, tables.products, tables.market_starts)
-        return tables.labelled(alternatives).assign(probability=probabilities)
+        return prediction.probabilities(self._tastes, self._tables, panel)
 
-    def score(self, panel: Panel) -> float:
+    def score(self, panel: Panel, *, one_step_ahead: bool | None = None) -> float:
         """The mean log of `predict`'s probability per choice, with consumer weights. Higher is better.
 
         Parameters
         ----------
         panel : Panel
             Usually choices that the fit has not seen.
+        one_step_ahead : bool, optional
+            Whether each consumer's posterior also follows their earlier choices in this panel. A model with habit
+            sees those anyway, and is always scored so. To compare another with it, give True to both.
 
         Returns
         -------
@@ -713,10 +703,7 @@ class Fit:
         -1.1
         """
         self._warn_unless_converged()
-        tables = made_comparable(named_as_in(self.model, tables_of(panel)), self._tables, self.model)
-        logs, counts = self._tastes.log_scores(tables)
-        require_determined(self._tastes.encoding, self._tables, tables.products, tables.market_starts)
-        return float(logs.sum() / counts.sum())
+        return prediction.score(self._tastes, self._tables, panel, one_step_ahead)
 
     def save(self, path: str | PathLike[str], *, overwrite: bool = False) -> None:
         """Writes a file that `hetero.load` opens. It holds the data too.

@@ -61,7 +61,7 @@ def scale_values(encoding: Encoding, tables: Tables) -> Array:
     """(markets, G) in the data's units: what the agents' last tastes multiply in the log scale."""
     if (rule := encoding.rule) is None:
         return np.zeros((len(tables.markets), 0))
-    return rule.scale_values(tables) * rule.units[len(rule.rho_names) :]
+    return rule.scale_values(tables) * rule.scale_units
 
 
 def counted_units(tables: Tables) -> Array | None:

@@ -18,8 +18,9 @@ from hetero.likelihood.blocks import Likelihood
 from hetero.likelihood.posterior import bayes
 from hetero.model.design import Design, build_design
 from hetero.model.encoding import Encoding, learn_encoding
+from hetero.model.habit import to_be_fitted
 from hetero.model.model import Model, only_for_shares
-from hetero.model.spelling import named_as_in
+from hetero.model.spelling import as_read_by
 from hetero.model.term_names import stated_values
 from hetero.results.agents import Agents, Combinations
 from hetero.results.contract import Findings, MethodInfo, TasteSpecification
@@ -49,7 +50,7 @@ class GivenResponse(Response):
 
 def findings_of_types(model: Model, panel: Panel, types: Any, posterior: Any, shares: Any) -> Findings:
     _require_plain(model)
-    tables = named_as_in(model, tables_of(panel))
+    tables = to_be_fitted(model, as_read_by(model, tables_of(panel)))
     encoding, values = learn_encoding(model, tables)
     design = build_design(encoding, values, tables, tables.records)
     types = as_frame(types)
@@ -107,6 +108,7 @@ def _coefficients(types: pd.DataFrame, encoding: Encoding) -> Array:
     names = encoding.coefficient_names
     known = stated_values(encoding.model.fixed, names)
     known[encoding.is_placeholder] = 0.0
+    known[encoding.first_terms] = np.nan_to_num(encoding.fixed_values[encoding.first_terms])  # unless they are given
     is_known = ~encoding.is_utility & ~np.isnan(known)
     types = types.assign(**{names[q]: known[q] for q in np.flatnonzero(is_known) if names[q] not in types})
     if missing := [name for name in names if name not in types]:

@@ -73,10 +73,10 @@ RECORDS: dict[str, dict[str, Field]] = {
     "panel": {"tables": Field("_tables", "tables")},
     "tables": _same(
         "products market_starts markets consumers weights outside notes doubts unsold shares_hold_choices sample_flow "
-        "audit stages has_consumer_ids has_product_ids guessed mixed_columns",
+        "audit stages past has_consumer_ids has_product_ids guessed mixed_columns",
         choices=Field("records", "choices"),
     ),
-    "choices": _same("consumer market row times units"),
+    "choices": _same("consumer market row times units last"),
     "model": _same(
         "utility random price demographics instruments absorb cluster bounds fixed reference nests scale costs "
         "cost_instruments"
@@ -93,7 +93,9 @@ RECORDS: dict[str, dict[str, Field]] = {
         nesting=Field("nesting", "nesting"),
         occasion_scale=Field("occasion_scale", "traits"),
         consumer_scale=Field("consumer_scale", "traits"),
+        first_purchase=Field("first_purchase", "first purchase"),
     ),
+    "first purchase": _same("offer_weights products usual_offers has_constant held_constant"),
     "traits": _same("formula names seen categories centre scale"),
     # The distribution of tastes
     "tastes": _TASTES,

@@ -179,5 +179,5 @@ def test_the_note_names_the_unit_of_the_parameters():
 
 
 def test_nests_are_refused_without_random_terms_too():
-    with pytest.raises(ModelError, match="neither nests nor a scale"):
+    with pytest.raises(ModelError, match="no nests, scale or habit"):
         Parametric(space="wtp").fit(Model(UTILITY, price="fare", nests="car"), PANEL)

@@ -14,8 +14,9 @@ from hetero.errors import DataError, ModelError
 from hetero.model.encoding import learn_encoding
 from hetero.model.formula import parse
 from hetero.model.formula_columns import evaluate
+from hetero.model.habit import refuse_habit
 from hetero.model.model import Model
-from hetero.model.spelling import named_as_in
+from hetero.model.spelling import as_read_by
 
 
 @dataclass(frozen=True)
@@ -74,7 +75,8 @@ def from_panel(model: Model, panel: Panel) -> list[Moment]:
     >>> [moment.name for moment in hetero.micro.from_panel(model, hetero.datasets.soft_drinks())]
     ['mean(income)', 'covariance(price, income)']
     """
-    tables = named_as_in(model, tables_of(panel))
+    refuse_habit(model)
+    tables = as_read_by(model, tables_of(panel))
     encoding = learn_encoding(model, tables, with_rule=False)[0]
     records = tables.records.take(tables.records.row != OUTSIDE)
     size = len(encoding.terms)

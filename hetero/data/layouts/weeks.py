@@ -30,6 +30,13 @@ def market_ids(table: pd.DataFrame, has_stores: bool) -> pd.Series:
     return pd.Series(pd.DatetimeIndex(weeks).strftime("%Y-%m-%d at ")[codes], table.index) + table["store"]
 
 
+def week_of(markets: pd.Index) -> pd.Index | None:
+    """If these are the `market_ids` of stores, each one's week as text."""
+    if pd.api.types.infer_dtype(markets) != "string" or not markets.str.match(r"\d{4}-\d\d-\d\d at ").all():
+        return None
+    return markets.str[:10]
+
+
 def partial_weeks(records: pd.DataFrame) -> list[str]:
     """Notes on a first or last week that the records cover only in part."""
     days = records["day"].drop_duplicates()

@@ -17,6 +17,7 @@ from hetero.inference.population import Moments, Shift, Statistics
 from hetero.likelihood.maximize import Bounds
 from hetero.model.design import Design
 from hetero.model.encoding import Encoding
+from hetero.model.first_purchase import SMALLEST_RHO
 from hetero.model.nesting import LARGEST_RHO
 
 _REPRODUCED = 1e-9  # share of a term's variance that the others may leave
@@ -26,13 +27,15 @@ class Fixed(NamedTuple):
     values: Array  # (Q,) standardised; NaN for those that are estimated
     pinned: Array  # (Q,) flags
     moves: Array  # (K, K) row k raises term k's mean by one and changes no choice; zero if there is no such move
-    rhos: Array  # the positions of the nesting parameters, which stay between zero and `LARGEST_RHO`
+    rhos: Array  # the positions of the nesting parameters, a first purchase's included
+    smallest_rhos: Array  # they stay between these and `LARGEST_RHO`
 
     @classmethod
     def among_terms(cls, encoding: Encoding, design: Design) -> "Fixed":
         values = encoding.fixed_values
         moves = _harmless_moves(design, ~np.isnan(values[: design.n_terms]))
-        return cls(values, ~np.isnan(values), moves, encoding.rhos)
+        rhos = np.append(encoding.rhos, encoding.first_terms[-1:])
+        return cls(values, ~np.isnan(values), moves, rhos, np.where(np.isin(rhos, encoding.rhos), 0.0, SMALLEST_RHO))
 
     def with_second_step(self, encoding: Encoding, reader: Array, terms: Array, rho: Array) -> "Fixed":
         """The product-market effects make up for any move. `reader` is the second step's, and `terms` its rows.
@@ -45,7 +48,7 @@ class Fixed(NamedTuple):
                 f"with others. Move the categorical from utility to {setting('absorb')}."
             )
         values = self.values.copy()
-        values[self.rhos] = rho
+        values[encoding.rhos] = rho
         is_movable = self.pinned & (np.arange(len(values)) < len(encoding.utility_terms))
         moves = (np.eye(len(reader)) - reader @ terms).T * is_movable[: len(reader), None]
         return self._replace(values=values, pinned=~np.isnan(values) & ~is_movable, moves=moves)
@@ -53,7 +56,8 @@ class Fixed(NamedTuple):
     def among(self, positions: Array) -> "Fixed":
         """For a problem with only these coefficients. It makes no moves: the whole problem does, after the search."""
         rhos = np.flatnonzero(np.isin(positions, self.rhos))
-        return Fixed(self.values[positions], self.pinned[positions], np.zeros((0, 0)), rhos)
+        smallest = self.smallest_rhos[np.isin(self.rhos, positions)]
+        return Fixed(self.values[positions], self.pinned[positions], np.zeros((0, 0)), rhos, smallest)
 
     @property
     def flags(self) -> Array:
@@ -68,7 +72,7 @@ class Fixed(NamedTuple):
         """On `size` parameters. The coefficients are the first, or have these (components, Q) positions."""
         bounds = Bounds.none(size)
         places = np.arange(len(self.values)) if positions is None else positions
-        bounds.lower[places[..., self.rhos]] = 0.0
+        bounds.lower[places[..., self.rhos]] = self.smallest_rhos
         bounds.upper[places[..., self.rhos]] = LARGEST_RHO
         for side in bounds:
             side[places[..., self.pinned]] = self.values[self.pinned]

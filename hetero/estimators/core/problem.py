@@ -16,8 +16,9 @@ from hetero.likelihood.blocks import Likelihood
 from hetero.likelihood.maximize import GAIN_TOLERANCE, Bounds, Optimum
 from hetero.model.design import build_design
 from hetero.model.encoding import learn_encoding
+from hetero.model.habit import to_be_fitted
 from hetero.model.model import Model
-from hetero.model.spelling import named_as_in
+from hetero.model.spelling import as_read_by
 from hetero.model.term_options import per_random_term, stated_bounds
 
 TermBounds = Mapping[str, tuple[float | None, float | None]]
@@ -47,7 +48,7 @@ class Problem:
     def __init__(self, model: Model, panel: Panel, anchor_shift: Array | None = None) -> None:
         """With instruments, a regression after the search shifts the mean tastes. When an estimator fits again so that
         its bounds hold for the final tastes, it gives that (K,) shift beforehand, as `anchor_shift`."""
-        self.panel = Panel(named_as_in(model, tables_of(panel)))
+        self.panel = Panel(to_be_fitted(model, as_read_by(model, tables_of(panel))))
         observed = None if model.instruments is None else observed_shares(tables_of(self.panel))
         self.tables = tables_of(self.panel) if observed is None else observed.tables
         self.encoding, term_values = learn_encoding(model, self.tables)

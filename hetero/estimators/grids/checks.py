@@ -28,7 +28,9 @@ def sparseness_warnings(problem: Problem) -> list[HeteroWarning]:
 
 def rigidity_warnings(problem: Problem) -> list[HeteroWarning]:
     """For a grid whose points stay where they are while nests or a scale are estimated: see `Stretch`."""
-    names = np.array(problem.encoding.coefficient_names)[problem.design.is_rule & ~problem.fixed.flags]
+    rescales = problem.design.is_rule & ~problem.fixed.flags
+    rescales[problem.encoding.first_terms] = False  # which concern few of the choices
+    names = np.array(problem.encoding.coefficient_names)[rescales]
     message = (
         f"Tastes are rescaled by {listing(names)}, which this grid cannot follow. So the grid helps to decide those "
         "estimates, and their standard errors can be many times too small. Use 'npmle' without a grid, or 'hs'."

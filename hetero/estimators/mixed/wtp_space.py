@@ -34,7 +34,7 @@ def price_term(problem: Problem) -> int:
         raise ModelError(f"space='wtp' needs price to enter through one term, and it enters through {names}. Keep one.")
     if encoding.rule is not None:
         raise ModelError(
-            "space='wtp' takes neither nests nor a scale. Leave space unset, and use the fit's willingness_to_pay()."
+            "space='wtp' takes no nests, scale or habit. Leave space unset, and use the fit's willingness_to_pay()."
         )
     if problem.mean_utilities is not None:
         raise ModelError(

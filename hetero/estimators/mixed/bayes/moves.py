@@ -199,7 +199,7 @@ def _walls_of_rho(target: Target, state: ChainState, shapes: Proposals) -> _Wall
         return None
     normals = shapes.population_root[target.rhos]
     rho = state.coefficients[:, target.rhos].T
-    return _Walls(np.vstack([normals, -normals]), np.vstack([rho, LARGEST_RHO - rho]))
+    return _Walls(np.vstack([normals, -normals]), np.vstack([rho - target.smallest_rhos[:, None], LARGEST_RHO - rho]))
 
 
 def _log_prior(target: Target, state: ChainState, steps: Array, stretches: Array) -> tuple[Array, Array]:

@@ -36,7 +36,9 @@ class Target:
         ]
         self.fixed = problem.fixed.values
         """(Q,) NaN for the coefficients that are sampled."""
-        self.rhos = problem.fixed.rhos[np.isnan(self.fixed[problem.fixed.rhos])]
+        is_estimated = np.isnan(self.fixed[problem.fixed.rhos])
+        self.rhos = problem.fixed.rhos[is_estimated]
+        self.smallest_rhos = problem.fixed.smallest_rhos[is_estimated]
         """The nesting parameters that are sampled."""
         self.slopes = np.flatnonzero(problem.absorbed)
         """The coefficients of random terms on demographics."""

@@ -1,16 +1,47 @@
-"""Whether tables that a fit is to predict mean what its own did."""
+"""A fit's predictions and scores on any panel, whose tables must mean what its own did."""
 
+import warnings
 from dataclasses import replace
 
 import pandas as pd
 
 from hetero.data.layouts.wide import NO_LEVEL
+from hetero.data.panel import Panel, tables_of
 from hetero.data.tables import Tables
-from hetero.errors import DataError, setting
+from hetero.errors import DataError, DataWarning, listing, setting
 from hetero.files.columns import as_text
+from hetero.model.combinations import require_determined
 from hetero.model.formula import parse
 from hetero.model.model import Model
 from hetero.model.nesting import nest_columns
+from hetero.model.spelling import as_read_by
+from hetero.results.tastes import Tastes
+
+
+def probabilities(tastes: Tastes, fitted: Tables, panel: Panel) -> pd.DataFrame:
+    """See `Fit.predict`."""
+    model = tastes.encoding.model
+    tables = as_read_by(model, tables_of(panel, needs_choices=False))
+    effects = tastes.effects
+    if effects is not None and len(inverted := effects.inverted_markets(tables)):
+        message = (
+            f"Market {listing(inverted)} is new, so its predictions are made to reproduce its column 'share', "
+            "whatever its prices are. To forecast instead, remove that column."
+        )
+        warnings.warn(message, DataWarning, stacklevel=3)
+    alternatives = tables.alternatives(tables.occasions())
+    chances = tastes.probabilities(made_comparable(tables, fitted, model), alternatives)
+    require_determined(tastes.encoding, fitted, tables.products, tables.market_starts)
+    return tables.labelled(alternatives).assign(probability=chances)
+
+
+def score(tastes: Tastes, fitted: Tables, panel: Panel, one_step_ahead: bool | None) -> float:
+    """See `Fit.score`."""
+    model = tastes.encoding.model
+    tables = made_comparable(as_read_by(model, tables_of(panel)), fitted, model)
+    logs, counts = tastes.log_scores(tables)
+    require_determined(tastes.encoding, fitted, tables.products, tables.market_starts)
+    return float(logs.sum() / counts.sum())
 
 
 def made_comparable(new: Tables, fitted: Tables, model: Model) -> Tables:

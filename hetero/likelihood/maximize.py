@@ -29,6 +29,12 @@ class Point(NamedTuple):
     curvature: Array | None = None  # minus the Hessian
     scores: Array | None = None  # (N, parameters) each consumer's weighted part of the gradient
 
+    def plus(self, other: "Point") -> "Point":
+        """Of the sum of two objectives, which give the same derivatives."""
+        curvature = None if self.curvature is None else self.curvature + other.curvature
+        scores = None if self.scores is None else self.scores + other.scores
+        return Point(self.value + other.value, self.gradient + other.gradient, curvature, scores)
+
 
 Objective = Callable[[Array, bool], Point]  # parameters, and whether curvature is wanted
 

@@ -19,6 +19,7 @@ from hetero.likelihood.rule_path import RuleEvaluation, RuleHistories
 from hetero.likelihood.shared_path import (
     CellLogit,
     Credited,
+    Layout,
     PaddedSets,
     SharedBlock,
     credit_choices,
@@ -35,7 +36,7 @@ class Group(NamedTuple):
     rho: int | None  # its term
     members: Array  # (R,) flags among the design's rows
     renumbered: Array  # (R,) their positions among the group's
-    offered: Array  # (T,)
+    offered: Array  # by slot of the `sets`
     rows: Design  # whose choices mean nothing
     sets: PaddedSets
 
@@ -54,7 +55,10 @@ class Group(NamedTuple):
             attributes[:, rho] = effects
             effects = np.zeros(len(effects))
         rows = design._replace(attributes=attributes, effects=effects, set_starts=set_starts, rule=None)
-        return cls(rho, members, renumbered, sizes > 0, rows, PaddedSets(rows))
+        sets = PaddedSets(rows, Layout.of_families(rows))
+        offered = np.ones(sets.n_slots, dtype=bool)
+        offered[sets.slot] = sizes > 0
+        return cls(rho, members, renumbered, offered, rows, sets)
 
     @property
     def is_blank(self) -> bool:
@@ -96,7 +100,7 @@ class NestedSets:
             else:
                 self.groups.append(others)
         self.is_one_nest = self.outside is not None and self.n_nests == 1 and bool(self.groups[0].offered.all())
-        self.whole = PaddedSets(design)
+        self.whole = PaddedSets(design, Layout.of_families(design))
 
 
 class NestedBlock:

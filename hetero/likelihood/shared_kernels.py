@@ -89,7 +89,7 @@ def _add(target: Array, factor: float, part: Array) -> None:
 def predictive(
     design: Design,
     padded_rows: Array,
-    profile: Array,
+    visit_profile: Array,
     profile_factors: Array,
     type_factors: Array,
     reciprocals: Array,
@@ -121,7 +121,7 @@ def predictive(
                 if visit >= visit_starts[i + 1]:
                     continue
                 t = design.visit_set[visit]
-                p = profile[i]
+                p = visit_profile[visit]
                 weight = design.weights[i]
                 for choice in range(design.choice_starts[visit], design.choice_starts[visit + 1]):
                     j = padded_rows[choice] - t * width

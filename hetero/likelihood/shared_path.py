@@ -3,6 +3,9 @@
 Consumers with the same demographics (`traits`) form a profile (P of them), and a choice set seen by a profile is a
 cell. Since exp(utility) = profile factor x type factor, the denominators of a set are one (P x J)(J x M) product. Sets
 are padded to a common width J with rows whose factors are zero.
+
+With habit, the sets of a family differ in a few rows. They are then laid out as one set, with each distinct row once.
+Each is a *variant* of it, which acts as a profile does: its factor is one for the rows that it offers, and else zero.
 """
 
 from typing import NamedTuple
@@ -10,7 +13,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import sparse
 
-from hetero.arrays import Array, distinct_rows, segment_ids
+from hetero.arrays import Array, distinct_rows, segment_ids, starts_of
 from hetero.caching import cached_property
 from hetero.likelihood import shared_kernels
 from hetero.likelihood.evaluation import Predictive
@@ -21,15 +24,71 @@ _SMALLEST_TOTAL = 1e-150
 _FEW_TYPES = 16
 
 
-class PaddedSets:
-    def __init__(self, design: Design) -> None:
-        self.sizes = np.diff(design.set_starts)
-        self.width = int(self.sizes.max())
+class Layout(NamedTuple):
+    """Where a design's choice sets and their rows are among T padded sets."""
+
+    sizes: Array  # (T,)
+    n_variants: int
+    slot: Array  # by choice set: its padded set times `n_variants`, plus its variant
+    place: Array  # by row, within its padded set
+
+    @classmethod
+    def of_sets(cls, design: Design) -> "Layout":
+        """A padded set for each."""
+        place = np.arange(len(design.attributes)) - design.set_starts[segment_ids(design.set_starts)]
+        return cls(np.diff(design.set_starts), 1, np.arange(design.n_sets), place)
+
+    @classmethod
+    def of_families(cls, design: Design) -> "Layout":
+        """A padded set for each family, if there are any."""
+        if not len(design.set_family):
+            return cls.of_sets(design)
+        family = np.unique(design.set_family, return_inverse=True)[1]
+        variant = _ranks(family)
         row_set = segment_ids(design.set_starts)
-        self.padded_row = row_set * self.width + np.arange(len(row_set)) - design.set_starts[row_set]
-        self.attributes = np.zeros((design.n_sets * self.width, design.n_terms))
+        kind = distinct_rows(np.column_stack([design.attributes, design.effects]))[0]
+        copy = _ranks(distinct_rows(np.column_stack([row_set, kind]))[0])  # equal rows of one set stay apart
+        item, first_rows = distinct_rows(np.column_stack([family[row_set], kind, copy]))
+        item_family = family[row_set[first_rows]]
+        n_variants = int(variant.max()) + 1
+        return cls(np.bincount(item_family), n_variants, family * n_variants + variant, _ranks(item_family)[item])
+
+    @property
+    def n_slots(self) -> int:
+        return len(self.sizes) * self.n_variants
+
+
+def _ranks(codes: Array) -> Array:
+    """How many earlier elements have the same code."""
+    order = np.argsort(codes, kind="stable")
+    ranks = np.empty(len(codes), dtype=np.int64)
+    ranks[order] = np.arange(len(codes)) - starts_of(np.bincount(codes))[codes[order]]
+    return ranks
+
+
+class PaddedSets:
+    def __init__(self, design: Design, layout: Layout | None = None) -> None:
+        layout = layout or Layout.of_sets(design)
+        self.sizes = layout.sizes
+        self.slot = layout.slot
+        self.n_variants = layout.n_variants
+        self.width = int(self.sizes.max())
+        row_slot = self.slot[segment_ids(design.set_starts)]
+        self.padded_row = row_slot // self.n_variants * self.width + layout.place
+        self.attributes = np.zeros((len(self.sizes) * self.width, design.n_terms))
         self.attributes[self.padded_row] = design.attributes
         self.effects = self.padded(design.effects) if design.effects.any() else None
+        self.offers: Array | None = None
+        """(T, variants, J) the variants' factors. One that nobody sees offers everything."""
+        if self.n_variants > 1:
+            offers = np.ones((layout.n_slots, self.width))
+            offers[self.slot] = 0.0
+            offers[row_slot, layout.place] = 1.0
+            self.offers = offers.reshape(-1, self.n_variants, self.width)
+
+    @property
+    def n_slots(self) -> int:
+        return len(self.sizes) * self.n_variants
 
     def padded(self, by_row: Array) -> Array:
         """(T, J) from (R,)."""
@@ -60,7 +119,7 @@ class PaddedSets:
 
 
 class Cells(NamedTuple):
-    """Cell t * P + p is choice set t as profile p sees it."""
+    """Cell t * P + p is the choice set in slot t as profile p sees it."""
 
     profile: Array  # (N,)
     members: Array  # (P,) one consumer of each profile
@@ -89,8 +148,8 @@ class SharedBlock:
         """(N, T * P) how many choices each consumer made in each cell."""
         design = self.design
         n_profiles = int(profile.max()) + 1
-        cell = design.visit_set * n_profiles + np.repeat(profile, np.diff(design.visit_starts))
-        shape = (design.n_consumers, design.n_sets * n_profiles)
+        cell = self.sets.slot[design.visit_set] * n_profiles + np.repeat(profile, np.diff(design.visit_starts))
+        shape = (design.n_consumers, self.sets.n_slots * n_profiles)
         return sparse.csr_array((design.visit_count, cell, design.visit_starts), shape=shape)
 
     @cached_property
@@ -116,15 +175,19 @@ class CellLogit:
         self._design = design
         self._n_types = len(tastes)
         self._traits = traits
-        self._has_moves = moves is not None
+        self._has_moves = moves is not None or sets.offers is not None
         self.type_factors, shift = sets.factors(tastes, sets.effects)  # (T, J, M)
         self._shift = shift[:, None, :]
         if moves is None:
-            self.profile_factors = np.ones((design.n_sets, 1, sets.width))
+            self.profile_factors = np.ones((len(sets.sizes), 1, sets.width))
         else:
             factors, shift = sets.factors(moves)
             self.profile_factors = np.ascontiguousarray(factors.transpose(0, 2, 1))  # (T, P, J)
-            self._shift = self._shift + shift[:, :, None]
+            self._shift = self._shift + np.tile(shift, sets.n_variants)[:, :, None]
+        if sets.offers is not None:
+            by_variant = sets.offers[:, :, None] * self.profile_factors[:, None]
+            self.profile_factors = by_variant.reshape(len(sets.sizes), -1, sets.width)
+            self._traits = np.tile(traits, (sets.n_variants, 1))
         self._totals = self.profile_factors @ self.type_factors  # (T, P, M)
 
     @property
@@ -238,10 +301,12 @@ def credit_choices(
     cell_credit = np.zeros_like(factors[2])
     chosen_apart = np.zeros((len(rows), n_types))
     expected = np.zeros(block.chosen.shape)
+    visit_set, variant = np.divmod(block.sets.slot[design.visit_set], block.sets.n_variants)
+    n_profiles = factors[0].shape[1] // block.sets.n_variants
     shared_kernels.predictive(
-        design,
+        design._replace(visit_set=visit_set),
         block.choice_rows,
-        profile,
+        variant * n_profiles + np.repeat(profile, np.diff(design.visit_starts)),
         *factors,
         np.empty((0, 0, 0)) if means is None else means,
         np.ascontiguousarray(posterior),

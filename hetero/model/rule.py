@@ -40,6 +40,7 @@ class RuleArrays(NamedTuple):
     nest: Array  # (R,) of each row, or ALONE: for the outside good, and where the nest has no rho
     rho_of_nest: Array  # (nests,) the position of each one's rho among the rule's terms
     scale_values: Array  # (T, G) what each of the log scale's terms multiplies in each choice set
+    first_nest: int = ALONE  # with habit, the last nest: that of all products before a consumer's first purchase
 
     @property
     def has_scale(self) -> bool:

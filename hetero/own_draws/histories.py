@@ -7,6 +7,7 @@ from hetero.arrays import Array, starts_of, take_segments
 from hetero.caching import cached_property
 from hetero.compute.lanes import NARROW
 from hetero.likelihood import assigned
+from hetero.likelihood.evaluation import interleaved
 from hetero.likelihood.items import items_met
 from hetero.likelihood.rule_path import RuleHistories
 from hetero.model.design import Design
@@ -22,19 +23,14 @@ class Histories:
     def __init__(self, design: Design, like: "Histories | None" = None) -> None:
         """`like` has the same design but for its effects, which saves work."""
         self.design = design
-        self._ruled = None if design.rule is None else RuleHistories(design)
-        if self._ruled is not None:
-            return
-        if like is None:
-            self._rows = assigned.SparseAttributes.of(design)
-            self._chosen = design.chosen_attributes()
-            self._menus = _menus(design)
-        else:
-            self._rows = like._rows._replace(effect=design.effects)
-            self._chosen = like._chosen
-            self._menus = like._menus
-        self._chosen_effects = design.choices() @ design.effects
-        self._odds = np.exp(design.effects)
+        parts, self._set_part = design.parts()
+        self._parts: list[_Logit | _Ruled] = []
+        for number, part in enumerate(parts):
+            earlier = None if like is None else like._parts[number]
+            if part.rule is not None:
+                self._parts.append(_Ruled(part))
+            else:
+                self._parts.append(_Logit(part, earlier if isinstance(earlier, _Logit) else None))
 
     @cached_property
     def offer_starts(self) -> Array:
@@ -59,35 +55,86 @@ class Histories:
         """By choice record, in the panel's order."""
         return self.design.chosen_offers()[np.argsort(self.design.choice_record)]
 
+    def logs(self, consumers: Array, tastes: Array) -> tuple[Array, Array]:
+        """(n, R) log likelihoods of whole histories, and their (n, K, R) gradients."""
+        logs, gradient = self._parts[0].logs(consumers, tastes)
+        for part in self._parts[1:]:
+            more_logs, more_gradient = part.logs(consumers, tastes)
+            logs += more_logs
+            gradient += more_gradient
+        return logs, gradient
+
+    def probabilities(self, consumers: Array, tastes: Array, weights: Array | None = None) -> Array:
+        """These consumers' offers in turn: (offers, R) at each draw, or (offers,) summed with (n, R) `weights`."""
+        by_part = [part.probabilities(consumers, tastes, weights) for part in self._parts]
+        if len(by_part) == 1:
+            return by_part[0]
+        visits = take_segments(self.design.visit_starts, consumers)[0]
+        return interleaved(by_part, np.repeat(self._set_part[self.design.visit_set[visits]], self._visit_sizes[visits]))
+
+    def curvature(self, consumers: Array, tastes: Array) -> tuple[Array, Array, Array]:
+        """At one (n, K) taste each: log likelihoods, gradients, and (n, K, K) minus the Hessians."""
+        totals = self._parts[0].curvature(consumers, tastes)
+        for part in self._parts[1:]:
+            for total, more in zip(totals, part.curvature(consumers, tastes), strict=True):
+                total += more
+        return totals
+
+
+class _Ruled:
+    """A part of `Histories` with nests or a scale."""
+
+    def __init__(self, design: Design) -> None:
+        self._histories = RuleHistories(design)
+        self.curvature = self._histories.curvature
+
+    def logs(self, consumers: Array, tastes: Array) -> tuple[Array, Array]:
+        results = self._histories.run(consumers, tastes, gradient=True)
+        return results.logs, results.gradient
+
+    def probabilities(self, consumers: Array, tastes: Array, weights: Array | None) -> Array:
+        by_offer = self._histories.run(consumers, tastes, probabilities=True, weights=weights).probabilities
+        return by_offer if weights is None else by_offer[:, 0]
+
+
+class _Logit:
+    """A part of `Histories` under the plain logit."""
+
+    def __init__(self, design: Design, like: "_Logit | None") -> None:
+        self._design = design
+        if like is None:
+            self._rows = assigned.SparseAttributes.of(design)
+            self._chosen = design.chosen_attributes()
+            self._menus = _menus(design)
+        else:
+            self._rows = like._rows._replace(effect=design.effects)
+            self._chosen = like._chosen
+            self._menus = like._menus
+        self._chosen_effects = design.choices() @ design.effects
+        self._odds = np.exp(design.effects)
+        self._n_offers = np.diff(self._menus.offer_starts[design.visit_starts])
+
     def _run(self, consumers: Array, tastes: Array, gradient: Array, weights: Array, probabilities: Array) -> Array:
         logs = np.empty((len(consumers), tastes.shape[2]))
         tastes = np.ascontiguousarray(tastes)
         chosen = self._chosen[consumers]
         kernels.logit(
-            self.design, self._menus, self._odds, consumers, chosen, tastes, logs, gradient, weights, probabilities
+            self._design, self._menus, self._odds, consumers, chosen, tastes, logs, gradient, weights, probabilities
         )
         return logs + self._chosen_effects[consumers, None]
 
     def logs(self, consumers: Array, tastes: Array) -> tuple[Array, Array]:
-        """(n, R) log likelihoods of whole histories, and their (n, K, R) gradients."""
-        if self._ruled is not None:
-            results = self._ruled.run(consumers, tastes, gradient=True)
-            return results.logs, results.gradient
         gradient = np.empty(tastes.shape)
         if tastes.shape[2] == NARROW:
             logs = np.empty((len(consumers), NARROW))
             chosen = self._chosen[consumers]
             tastes = np.ascontiguousarray(tastes)
-            if narrow_logit(self.design, self._menus, self._odds, consumers, chosen, tastes, logs, gradient):
+            if narrow_logit(self._design, self._menus, self._odds, consumers, chosen, tastes, logs, gradient):
                 return logs + self._chosen_effects[consumers, None], gradient
         return self._run(consumers, tastes, gradient, np.empty((0, 0)), np.empty((0, 0))), gradient
 
-    def probabilities(self, consumers: Array, tastes: Array, weights: Array | None = None) -> Array:
-        """These consumers' offers in turn: (offers, R) at each draw, or (offers,) summed with (n, R) `weights`."""
-        if self._ruled is not None:
-            by_offer = self._ruled.run(consumers, tastes, probabilities=True, weights=weights).probabilities
-            return by_offer if weights is None else by_offer[:, 0]
-        offers = int((self.offer_starts[consumers + 1] - self.offer_starts[consumers]).sum())
+    def probabilities(self, consumers: Array, tastes: Array, weights: Array | None) -> Array:
+        offers = int(self._n_offers[consumers].sum())
         if weights is None:
             by_draw = np.zeros((offers, tastes.shape[2]))
             self._run(consumers, tastes, _NOTHING, np.empty((0, 0)), by_draw)
@@ -97,14 +144,11 @@ class Histories:
         return summed[:, 0]
 
     def curvature(self, consumers: Array, tastes: Array) -> tuple[Array, Array, Array]:
-        """At one (n, K) taste each: log likelihoods, gradients, and (n, K, K) minus the Hessians."""
-        if self._ruled is not None:
-            return self._ruled.curvature(consumers, tastes)
         logs = self._chosen_effects[consumers]
         gradient = self._chosen[consumers]
         information = np.zeros((*tastes.shape, tastes.shape[1]))
         tastes = np.ascontiguousarray(tastes)
-        assigned.each_consumer(self.design, self._rows, consumers, tastes, logs, gradient, information)
+        assigned.each_consumer(self._design, self._rows, consumers, tastes, logs, gradient, information)
         return logs, gradient, information
 
 

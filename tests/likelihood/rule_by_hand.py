@@ -1,5 +1,7 @@
 """The nested logit with a scale, written out the slow, obvious way."""
 
+from collections import Counter, defaultdict
+
 import numpy as np
 import pandas as pd
 from scipy.special import logsumexp
@@ -31,17 +33,39 @@ def log_probabilities(utilities, nests, rho):
     return logs - logsumexp(list(inclusive.values()), axis=0)
 
 
-def history_logs(panel, terms, tastes, nest_column, rho, scale=lambda consumer, offers: 1.0):
-    """(consumers, types). `tastes(consumer's row)` is (types, terms), and `scale` also takes the market's rows."""
+def main_purchase(records, so_far):
+    """Of one occasion's purchases, which are added to the consumer's counts `so_far`."""
+    counts = records.groupby("product", observed=True)["count"].sum().to_dict()
+    so_far.update(counts)
+    return max(sorted(counts), key=lambda product: (counts[product], so_far[product]))
+
+
+def history_logs(panel, terms, tastes, nest_column, rho, scale=lambda consumer, offers: 1.0, first_purchase=None):
+    """(consumers, types). `tastes(consumer's row)` is (types, terms), and `scale` also takes the market's rows.
+
+    With habit, `first_purchase(market's rows)` is what they gain before it, and `rho` has one for the nest "first".
+    """
     people = panel.consumers.set_index("consumer")
     markets = dict(list(panel.products.groupby("market", observed=True)))
     totals = {}
+    last = {}
+    so_far = defaultdict(Counter)
     for (consumer, market), records in panel.choices.groupby(["consumer", "market"], observed=True):
         offers = markets[market]
         person = people.loc[consumer]
-        utilities = scale(person, offers) * offers[terms].to_numpy(dtype=float) @ tastes(person).T
         labels = list(offers["product"])
         nests = ["all"] * len(labels) if nest_column is None else list(offers[nest_column])
+        gains = np.zeros(len(labels))
+        if first_purchase is not None:
+            for column in ("product", "nest"):
+                offers = offers.assign(**{f"last({column})": offers[column] == last.get((consumer, column))})
+            if not so_far[consumer]:
+                gains = first_purchase(offers)
+                nests = ["first"] * len(labels)
+            if len(bought := records[records["product"] != panel.outside]):
+                row = offers.iloc[labels.index(main_purchase(bought, so_far[consumer]))]
+                last |= {(consumer, column): row[column] for column in ("product", "nest")}
+        utilities = scale(person, offers) * (offers[terms].to_numpy(dtype=float) @ tastes(person).T + gains[:, None])
         if panel.outside is not None:
             utilities = np.vstack([utilities, np.zeros(utilities.shape[1])])
             labels.append(panel.outside)

@@ -1,4 +1,4 @@
-"""Nests and a scale on every path of the likelihood, against the formula and against finite differences."""
+"""Nests, a scale and habit on every path of the likelihood, against the formula and against finite differences."""
 
 from functools import cache
 
@@ -22,15 +22,21 @@ CASES = {
     "no outside good": {"nests": "C(nest)", "demographics": {"size": "kids"}},
     "scale": {"scale": "late + kids"},
     "everything": {"nests": "C(nest)", "scale": "late + kids", "demographics": {"price": "income"}},
+    "habit": {"demographics": {"price": "income"}},
+    "habit, no outside good": {},
+    "habit in nests": {"nests": "C(nest)"},
+    "habit and scale": {"scale": "late + kids"},
 }
+HABITS = ["last(product)", "last(nest)"]
 PATHS = [(case, False) for case in CASES] + [(case, True) for case in CASES if "scale" not in CASES[case]]
 N_TYPES = 19  # more than a tile holds
 
 
 @cache
 def problem_of(case):
-    model = hetero.Model(" + ".join(TERMS), "price + size", **CASES[case])
-    return Problem(model, nested_panel(outside=case != "no outside good"))
+    terms, random = (TERMS + HABITS, "price + last(product)") if "habit" in case else (TERMS, "price + size")
+    model = hetero.Model(" + ".join(terms), random, **CASES[case])
+    return Problem(model, nested_panel(outside="no outside good" not in case))
 
 
 def some_types(problem, seed=0, count=N_TYPES, size=1.0, rho=None):
@@ -39,6 +45,7 @@ def some_types(problem, seed=0, count=N_TYPES, size=1.0, rho=None):
     types = np.tile(rng.normal(0, 0.3, problem.size), (count, 1))
     types[:, problem.random] = rng.normal(0, size, (count, len(problem.random)))
     types[:, encoding.rhos] = rng.uniform(0.1, 0.8, len(encoding.rhos)) if rho is None else rho
+    types[:, encoding.first_terms[-1:]] = rng.uniform(-0.9, 0.8) if rho is None else rho
     types[:, encoding.is_placeholder] = 0.0
     return types
 
@@ -54,11 +61,13 @@ def by_hand(problem, types):
     people = problem.panel.consumers
     centres = {name: np.average(people[name], weights=problem.tables.weights) for name in ("income", "kids")}
 
+    terms = list(encoding.utility_terms)
+
     def tastes(person):
         slopes = [
-            sum(named.get(f"{term}:{name}", 0) * (person[name] - centres[name]) for name in centres) for term in TERMS
+            sum(named.get(f"{term}:{name}", 0) * (person[name] - centres[name]) for name in centres) for term in terms
         ]
-        return np.column_stack([named[term] + slope for term, slope in zip(TERMS, slopes, strict=True)])
+        return np.column_stack([named[term] + slope for term, slope in zip(terms, slopes, strict=True)])
 
     def scale(person, offers):
         if "log scale: late" not in named:
@@ -68,11 +77,23 @@ def by_hand(problem, types):
         )
 
     rho = {nest: named.get("rho", named.get(f"rho: {nest}", [0.0]))[0] for nest in ("all", "a", "b", "c")}
-    return history_logs(problem.panel, TERMS, tastes, None if encoding.model.nests == "1" else "nest", rho, scale)
+    nests = None if encoding.model.nests == "1" else "nest"
+    if encoding.first_purchase is None:
+        return history_logs(problem.panel, terms, tastes, nests, rho, scale)
+
+    def first_purchase(offers):
+        first = encoding.first_purchase
+        index = offers[terms].to_numpy(dtype=float) @ first.offer_weights
+        better = index - first.usual_offers[first.products.get_indexer(offers["product"])]
+        slope, constant = (named.get(f"first purchase: {part}", [0.0])[0] for part in ("offers", "constant"))
+        return slope * better + constant
+
+    rho["first"] = named["first purchase: rho"][0]
+    return history_logs(problem.panel, terms, tastes, nests, rho, scale, first_purchase)
 
 
 def evaluation(design, types, shared):
-    (block,) = Likelihood(design, shared=shared)._partition(shared, 1)
+    (block,) = Likelihood(design, shared=shared)._partition((shared,) * len(design.parts()[0]), 1)
     return block, block.evaluate(types, None, "scores")
 
 
@@ -161,9 +182,10 @@ def test_groups_have_the_derivatives_of_their_types(case, with_scores):
         np.testing.assert_allclose(point.scores.sum(axis=0), point.gradient)
 
 
+@pytest.mark.parametrize("case", ["everything", "habit"])
 @pytest.mark.parametrize("n_draws", [4, N_TYPES])
-def test_own_draws_agree_with_shared_types(n_draws):
-    problem = problem_of("everything")
+def test_own_draws_agree_with_shared_types(n_draws, case):
+    problem = problem_of(case)
     design = problem.design
     types = some_types(problem, count=n_draws)
     tastes = types[:, : design.n_terms].T + design.demographic_shifts(types[0])[:, :, None]

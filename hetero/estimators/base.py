@@ -161,6 +161,7 @@ class Estimator(PanelEstimator):
         solution = self._solve(problem)
         restricted = self._restricted_terms(problem)
         if problem.mean_utilities is not None:
+            restricted &= ~problem.mean_utilities.is_by_state  # which the second step leaves alone
             solution = self._solve_until_unshifted(solution, restricted | problem.mean_utilities.is_estimated_rho)
         if self._info.needs_random_terms:  # no search reaches a taste that is infinite even in the plain logit
             solution.flag_infinite(solution.problem.separated)

@@ -37,6 +37,7 @@ class TwoStageLeastSquares:
 
     def __init__(self, terms: Array, encoding: Encoding, instruments: Instruments, held: Array | bool = False) -> None:
         self.rows = instruments.rows
+        self.n_missing = instruments.n_missing
         self._groupings = instruments.groupings
         self._terms = terms[self.rows]
         self.clusters = np.arange(len(self.rows)) if instruments.clusters is None else instruments.clusters

@@ -26,6 +26,7 @@ class Instruments(NamedTuple):
     values: Array
     groupings: Array  # (rows, fixed effects) codes
     clusters: Array | None  # codes
+    n_missing: int = 0  # of the rows that were wanted, how many lack an instrument
 
 
 class MarketNests(NamedTuple):
@@ -51,13 +52,15 @@ class MarketNests(NamedTuple):
         return np.bincount(self.group, values)[self.group]
 
 
-def read_instruments(model: Model, products: pd.DataFrame) -> Instruments:
+def read_instruments(model: Model, products: pd.DataFrame, wanted: Array | bool = True) -> Instruments:
+    """`wanted` flags the rows that may take part."""
     if model.instruments is None:
         nothing = np.empty((len(products), 0), dtype=np.int64)
         return Instruments(np.arange(len(products)), (), nothing.astype(float), nothing, None)
     formula = with_numbered_columns(model.instruments, products.columns, "instruments")
     present = [name for name in parse(formula, "instruments").columns if name in products]
-    rows = np.flatnonzero(products[present].notna().all(axis=1))
+    is_complete = products[present].notna().all(axis=1).to_numpy()
+    rows = np.flatnonzero(is_complete & wanted)
     if not len(rows):
         raise DataError(f"Every row of the products table lacks one of the instruments {listing(present)}.")
     products = products.iloc[rows]
@@ -71,6 +74,7 @@ def read_instruments(model: Model, products: pd.DataFrame) -> Instruments:
         evaluated.values[:, kept],
         np.array(groupings, dtype=np.int64).reshape(-1, len(rows)).T,
         None if model.cluster is None else _codes(products, grouping_columns(model.cluster, "cluster")[0], "cluster"),
+        int((~is_complete & wanted).sum()),
     )
 
 

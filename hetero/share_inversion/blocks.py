@@ -3,7 +3,6 @@
 import numpy as np
 
 from hetero.arrays import Array
-from hetero.likelihood.choice_rule import NestedChoice
 from hetero.share_inversion.factors import Probabilities
 from hetero.share_inversion.nested_factors import NestedProbabilities
 
@@ -22,7 +21,7 @@ def merged_blocks(market: Probabilities, mass: Array, counts: Array, inside: Arr
         sizes = mass.sum(axis=1)
     are_exact = min(n_profiles, n_types) == 1
     if isinstance(market, NestedProbabilities):
-        return NestedBlocks(*market.merged(columns, sizes), counts, inside, are_exact=are_exact)
+        return NestedBlocks(market.jacobian(columns, sizes), counts, inside, are_exact=are_exact)
     return Blocks(columns, sizes, counts, inside, are_exact=are_exact)
 
 
@@ -53,9 +52,9 @@ class Blocks:
 
 
 class NestedBlocks(Blocks):
-    def __init__(self, choice: NestedChoice, weights: Array, counts: Array, inside: Array, *, are_exact: bool) -> None:
+    def __init__(self, jacobian: Array, counts: Array, inside: Array, *, are_exact: bool) -> None:
         self.are_exact = are_exact
         self._columns = None
         self._scale = np.divide(1.0, np.sqrt(counts), out=np.zeros(inside.shape), where=inside)[:, :, None]
-        scaled = choice.jacobian(weights) * self._scale * np.swapaxes(self._scale, 1, 2)
+        scaled = jacobian * self._scale * np.swapaxes(self._scale, 1, 2)
         self._inverse = np.linalg.inv(scaled + np.where(inside, _RIDGE, 1.0)[:, None] * np.eye(inside.shape[1]))

@@ -14,11 +14,12 @@ from scipy.sparse.linalg import LinearOperator, gmres
 from hetero.arrays import Array
 from hetero.caching import cached_property
 from hetero.likelihood.posterior import bayes
-from hetero.likelihood.shared_path import PaddedSets, SharedBlock
+from hetero.likelihood.shared_path import SharedBlock
 from hetero.likelihood.type_table import Table
 from hetero.model.design import Design
 from hetero.share_inversion.blocks import Blocks, merged_blocks
 from hetero.share_inversion.factors import Exponentials, Factors, Probabilities
+from hetero.share_inversion.markets import Markets
 from hetero.share_inversion.nested_factors import Groups, NestedFactors
 from hetero.share_inversion.solver import Iterate, matched, newton_step
 
@@ -27,23 +28,26 @@ _HALVINGS = 3
 
 
 class ShareEquations:
-    """`design` keeps markets apart, and its effects are the anchor. Arrays by row are padded to (T, J).
+    """`design` keeps markets apart, and its effects are the anchor. Arrays by row are by market, padded to (T, J).
 
-    `shares` (R,) are those to match; None stands for the panel's own. Unless `updating`, weights stay at the prior.
+    `shares` are those to match, by row of the markets; None stands for the panel's own. Unless `updating`, weights stay
+    at the prior.
     """
 
     def __init__(self, design: Design, shares: Array | None, *, updating: bool = True) -> None:
         self.design = design
         self.updating = updating
-        self.sets = PaddedSets(design)
-        self.block = SharedBlock(design, self.sets)
-        self.groups = None if design.rule is None else Groups(design, self.sets)
+        self.markets = Markets(design)
+        self.sets = self.markets.sets
+        self.block = SharedBlock(self.markets.design, self.sets)
+        self.exposure = self.markets.design.exposure()  # (N, T)
+        self.groups = None if design.rule is None else Groups(design, self.markets)
         self.inside = np.arange(self.sets.width) < self.sets.sizes[:, None] - 1
-        self.anchor = self.sets.padded(design.effects)
-        self.bought = (design.weights @ self.block.choices).reshape(self.inside.shape) * self.inside
-        self.occasions = (design.weights @ design.exposure())[:, None]
+        self.anchor = self.sets.padded(self.markets.design.effects)
+        bought = (design.weights @ self.block.choices).reshape(self.inside.shape) * self.inside
+        self.occasions = (design.weights @ self.exposure)[:, None]
         self.stated_shares = None if shares is None else self.sets.padded(shares) * self.inside
-        self.target = self.bought if self.stated_shares is None else self.stated_shares * self.occasions
+        self.target = bought if self.stated_shares is None else self.stated_shares * self.occasions
 
     @cached_property
     def _level_reader(self) -> Array:
@@ -52,8 +56,8 @@ class ShareEquations:
         target = self.target[:, :, None]
         means = (target * terms).sum(axis=1, keepdims=True) / self.occasions[:, :, None]
         weighted = (target * (terms - means)).reshape(self.sets.attributes.shape)
-        is_rho = self.design.is_rule[: self.design.n_terms]  # whose attributes are zero, and so is their level
-        return np.linalg.solve(weighted.T @ self.sets.attributes + np.diag(is_rho), weighted.T)
+        # The other terms' attributes are zero here, and so is their level.
+        return np.linalg.solve(weighted.T @ self.sets.attributes + np.diag(~self.markets.has_level), weighted.T)
 
     def level(self, change: Array) -> Array:
         """(K,) how far a change in the mean utilities goes along each term."""
@@ -69,8 +73,8 @@ class ShareEquations:
         return self.anchor + self.without_level(mean_utilities - self.anchor)
 
     def by_row(self, padded: Array) -> Array:
-        """(R,) from (T, J)."""
-        return padded.ravel()[self.sets.padded_row]
+        """(R,) for the design, from (T, J)."""
+        return padded.ravel()[self.markets.padded_row]
 
     def factors(self, table: Table) -> Factors:
         return Factors(self.block, table) if self.groups is None else NestedFactors(self.groups, table)
@@ -175,6 +179,12 @@ class PanelPrediction(Prediction):
         """The probabilities behind the likelihood and the posteriors."""
         return self.factors.at(self.equations.seen_by_panel(self.mean_utilities))
 
+    @cached_property
+    def sharp_counts(self) -> Array:
+        if self.equations.groups is None:
+            return self.counts
+        return self.market.sharp_counts(self.mass) * self.inside
+
     def _as_origin(self) -> _Origin:
         logs = self.factors.log_likelihood(self.panel)
         return _Origin(logs - logs.max(axis=1, keepdims=True), self.panel.to_probabilities)
@@ -191,7 +201,7 @@ class PanelPrediction(Prediction):
     def through_posteriors(self, by_type: Array) -> Array:
         """(T, J) minus the slopes, in the mean utilities, of the consumers' weighted posterior means of `by_type`."""
         pull = self.panel.pull(self.factors.to_cells(self.reweighted(by_type)))
-        return self.equations.without_level_transposed(self.factors.sharpness * self.panel.counts(pull))
+        return self.equations.without_level_transposed(self.panel.sharp_counts(pull))
 
     def consumer_gaps(self, multipliers: Array) -> Array:
         """(N,) each consumer's part of predicted minus observed choices, summed over rows with `multipliers`."""
@@ -200,7 +210,7 @@ class PanelPrediction(Prediction):
         if equations.stated_shares is None:
             observed = equations.block.choices @ multipliers.ravel()
         else:
-            observed = equations.design.exposure() @ (equations.stated_shares * multipliers).sum(axis=1)
+            observed = equations.exposure @ (equations.stated_shares * multipliers).sum(axis=1)
         return equations.design.weights * (predicted - observed)
 
     def jacobian_times(self, change: Array) -> Array:
@@ -209,12 +219,11 @@ class PanelPrediction(Prediction):
         if self.is_updating:
             logsums = self.factors.to_consumers(self.panel.drag(self.equations.without_level(change)))
             mass += self.market.expected(self.factors.to_cells(self.reweighted(logsums)))
-        return (self.factors.sharpness * self.counts * change - self.market.counts(mass)) * self.equations.inside
+        return (self.sharp_counts * change - self.market.counts(mass)) * self.equations.inside
 
     def transposed_times(self, multipliers: Array) -> Array:
         means = self.market.mean(multipliers)
-        product = self.counts * multipliers - self.market.counts(self.market.pull(self.mass * means))
-        product *= self.factors.sharpness
+        product = self.sharp_counts * multipliers - self.market.sharp_counts(self.market.pull(self.mass * means))
         if self.is_updating:
             product -= self.through_posteriors(self.by_history(means))
         return product * self.equations.inside

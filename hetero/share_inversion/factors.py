@@ -15,7 +15,7 @@ from hetero.likelihood.type_table import Table
 
 
 class Exponentials:
-    sharpness: Array | float = 1.0  # (T, J) under nests
+    sharpness: Array | float = 1.0  # (T, J) under nests, a bound on the slope of a row's log share in its utility
 
     def __init__(self, by_profile: Array, by_type: Array) -> None:
         self.by_profile = by_profile
@@ -56,6 +56,11 @@ class Factors(Exponentials):
         by_profile, profile_shift = block.sets.factors(self.moves[self.cells.members])
         self.shift = profile_shift[:, :, None] + type_shift[:, None, :]
         super().__init__(by_profile, by_type)
+
+    @cached_property
+    def sharp_choices(self) -> Array:
+        """(T, J) the weighted choices of each row. Under nests, each counts by its sharpness."""
+        return (self.block.design.weights @ self.block.choices).reshape(self.by_type.shape[:2])
 
     def to_consumers(self, by_cell: Array) -> Array:
         """(N, M) summed over each consumer's choice occasions."""
@@ -135,6 +140,10 @@ class Probabilities:
     def counts(self, mass: Array) -> Array:
         """(T, J) expected choices of each row."""
         return self.factors.spread(mass * self.reciprocals) * self.odds
+
+    def sharp_counts(self, mass: Array) -> Array:
+        """The same, each times its sharpness."""
+        return self.counts(mass)
 
     def counts_by_type(self, mass: Array) -> Array:
         """(T, J, M)."""

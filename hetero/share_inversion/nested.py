@@ -44,4 +44,4 @@ class NestedPrediction(Prediction):
 
     @cached_property
     def blocks(self) -> Blocks:
-        return NestedBlocks(self.choice, self.weights, self.counts, self.inside, are_exact=True)
+        return NestedBlocks(self.choice.jacobian(self.weights), self.counts, self.inside, are_exact=True)

@@ -1,112 +1,118 @@
-"""`factors.py` under nests: the same logit within each group of a market's rows, and then one among its groups.
+"""`factors.py` under nests: the same logit within each group of a choice set's rows, and then one among its groups.
 
-A *group* is a nest in a market, or the market's rows that are in none, whose rho is zero. Every market is padded to G
-groups. Each is a choice set of its own, in which utility is multiplied by the sharpness 1 / (1 - rho). So here a cell
-is a group as one profile sees it, and arrays by cell and type are (T * G, P, M).
+A *group* is a nest in a choice set, or the set's rows that are in none, whose rho is zero. Each of the G groups is a
+choice set of its own, in which utility is multiplied by the sharpness 1 / (1 - rho). So here a cell is a group as one
+profile sees it, and arrays by cell and type are (G, P, M). Arrays by row still come and go as (T, J), by market. That
+is all that habit needs: its several sets for a market are just more groups.
 
 This is `choice_rule.nested_logit`, rearranged for speed, and is tested against it.
 """
 
 import numpy as np
+from scipy import sparse
 
-from hetero.arrays import Array, order_by, segment_ids, starts_of
+from hetero.arrays import Array, first_of_each, order_by, segment_ids, starts_of
 from hetero.caching import cached_property
-from hetero.likelihood.choice_rule import NestedChoice, Nests, choose
+from hetero.compute.compiled import exp, kernel, log
+from hetero.likelihood.choice_rule import NestedChoice, Nests
 from hetero.likelihood.shared_path import PaddedSets, SharedBlock
 from hetero.likelihood.type_table import Table
 from hetero.model.design import Design
 from hetero.model.rule import ALONE
 from hetero.share_inversion.factors import Factors, Probabilities
+from hetero.share_inversion.markets import Markets
 
-_NEVER_CHOSEN = -1e4  # the utility of the one row of a group that is only padding
 _SMALLEST_SHARE = 1e-100
 
 
 class Groups:
-    """The groups of a design whose markets are the padded `sets`."""
+    """Those of a design's S choice sets."""
 
-    def __init__(self, design: Design, sets: PaddedSets) -> None:
+    def __init__(self, design: Design, markets: Markets) -> None:
         rule = design.rule
         assert rule is not None
-        self._rho_terms = design.n_terms - rule.n_terms + np.maximum(rule.rho_of_nest, 0)
-        self._markets = sets
-        market = segment_ids(design.set_starts)
+        self.markets = markets
+        self.sets = PaddedSets(design)
+        self.rho_terms = design.n_terms - rule.n_terms + np.maximum(rule.rho_of_nest, 0)
         n_nests = len(rule.rho_of_nest)
-        nest = np.where(rule.nest == ALONE, n_nests, rule.nest)
-        self._codes = sets.padded(nest + 1).astype(np.int64) - 1
+        self._row_nest = np.where(rule.nest == ALONE, n_nests, rule.nest)
+        self._codes = self.sets.padded(self._row_nest + 1).astype(np.int64) - 1
 
-        is_offered = np.zeros((design.n_sets, n_nests + 1), dtype=bool)
-        is_offered[market, nest] = True
-        self.per_market = int(is_offered.sum(axis=1).max())
-        group = market * self.per_market + (is_offered.cumsum(axis=1) - 1)[market, nest]
-        sizes = np.bincount(group, minlength=design.n_sets * self.per_market)
-        starts = starts_of(np.maximum(sizes, 1))
-        rank = np.argsort(np.argsort(group, kind="stable")) - starts_of(sizes)[group]
-        self._design = _regrouped(design, starts[group] + rank, starts)
+        pairs, group = np.unique(segment_ids(design.set_starts) * (n_nests + 1) + self._row_nest, return_inverse=True)
+        self.of_set, self.nest = np.divmod(pairs, n_nests + 1)  # by group
+        self.starts = starts_of(np.bincount(self.of_set))  # of each set's groups
+        self._members = sparse.csr_array((np.ones(len(pairs)), np.arange(len(pairs)), self.starts))
+        sizes = np.bincount(group)
+        new_row = np.argsort(np.argsort(group, kind="stable"))
+        regrouped = _regrouped(design, new_row, starts_of(sizes))
+        self._unsharpened = SharedBlock(regrouped, PaddedSets(regrouped))
+        self._latest = (np.zeros(n_nests + 1), self._unsharpened)
 
-        width = int(sizes.max())
-        self._place = group * width + rank
+        self._place = self._unsharpened.sets.padded_row[new_row]
         # Padding repeats a row of its group, so that it is never the largest.
-        first_rows = np.zeros(len(sizes), dtype=np.int64)
-        first_rows[group] = sets.padded_row
-        self._source = np.repeat(first_rows, width).reshape(-1, width)
-        self._source.ravel()[self._place] = sets.padded_row
-        self.anchor = self.laid_out(sets.padded(design.effects))
-        self._blocks: dict[bytes, SharedBlock] = {}
+        self._source = np.repeat(markets.padded_row[first_of_each(group), None], sizes.max(), axis=1)
+        self._source.ravel()[self._place] = markets.padded_row
+        self.anchor = self.laid_out(markets.sets.padded(markets.design.effects))
+        self.choices = (design.weights @ self._unsharpened.choices).reshape(self._source.shape)
 
     def rho_of(self, tastes: Array) -> Array:
         """(..., nests + 1) from (..., K or more). The last is for the rows in no nest."""
-        return np.insert(tastes[..., self._rho_terms], len(self._rho_terms), 0.0, axis=-1)
+        return np.insert(tastes[..., self.rho_terms], len(self.rho_terms), 0.0, axis=-1)
 
     def nests(self, tastes: Array) -> Nests:
-        """Of the padded markets."""
+        """Of the padded choice sets."""
         return Nests(self._codes, self.rho_of(tastes))
 
-    def block(self, nests: Nests) -> SharedBlock:
-        """With utility times its sharpness. A search holds rho, so there are few of these."""
-        key = nests.rho.tobytes()
-        if key not in self._blocks:
-            design = self._design
-            sharpness = np.repeat(self.laid_out(nests.sharpness)[:, 0], np.diff(design.set_starts))
+    def sharpest(self, rho: Array) -> Array:
+        """(T, J) each row's largest sharpness in its market's sets, and at least one."""
+        largest = np.zeros(len(self.markets.sets.attributes))
+        np.maximum.at(largest, self.markets.padded_row, rho[self._row_nest])
+        return 1 / (1 - largest.reshape(-1, self.sets.width))
+
+    def block(self, rho: Array) -> SharedBlock:
+        """With utility times its sharpness. Only a first purchase's rho changes during a search."""
+        latest_rho, block = self._latest
+        if not np.array_equal(rho, latest_rho):
+            design = self._unsharpened.design
+            sharpness = np.repeat(1 / (1 - rho[self.nest]), np.diff(design.set_starts))
             attributes = design.attributes * sharpness[:, None]
             design = design._replace(attributes=attributes, effects=design.effects * sharpness)
-            self._blocks[key] = SharedBlock(design, PaddedSets(design))
-        return self._blocks[key]
+            block = SharedBlock(design, PaddedSets(design))
+            block.cells = self._unsharpened.cells
+            block.choices = self._unsharpened.choices
+            self._latest = (rho, block)
+        return block
 
     def laid_out(self, by_market: Array) -> Array:
-        """(T * G, rows of a group) from (T, J)."""
+        """(G, rows of a group) from (T, J)."""
         return by_market.ravel()[self._source]
 
     def by_market(self, by_group: Array) -> Array:
-        """(T, J, ...) from (T * G, rows of a group, ...)."""
-        rest = by_group.shape[2:]
-        padded = np.zeros((self._codes.size, *rest))
-        padded[self._markets.padded_row] = by_group.reshape(-1, *rest)[self._place]
-        return padded.reshape(*self._codes.shape, *rest)
+        """(T, J) summed from (G, rows of a group)."""
+        return self.markets.padded_sums(by_group.ravel()[self._place])
+
+    def by_set(self, by_group: Array) -> Array:
+        """(S, J, A) from (G, rows of a group, A)."""
+        padded = np.zeros((self._codes.size, by_group.shape[2]))
+        padded[self.sets.padded_row] = by_group.reshape(-1, by_group.shape[2])[self._place]
+        return padded.reshape(*self._codes.shape, -1)
 
     def summed(self, by_cell: Array) -> Array:
-        """(T, 1, ...) over each market's groups, from (T * G, ...)."""
-        return self.apart(by_cell).sum(axis=1, keepdims=True)
-
-    def apart(self, by_cell: Array) -> Array:
-        """(T, G, ...) from (T * G, ...)."""
-        return by_cell.reshape(-1, self.per_market, *by_cell.shape[1:])
+        """(S, ...) over each set's groups, from (G, ...)."""
+        return (self._members @ by_cell.reshape(len(by_cell), -1)).reshape(-1, *by_cell.shape[1:])
 
 
 def _regrouped(design: Design, new_row: Array, set_starts: Array) -> Design:
     """With its rows moved to these places in new choice sets. A visit falls into one for each set of its choices."""
-    attributes = np.zeros((set_starts[-1], design.n_terms))
-    attributes[new_row] = design.attributes
-    effects = np.full(set_starts[-1], _NEVER_CHOSEN)
-    effects[new_row] = design.effects
+    old_row = np.argsort(new_row)
     order = order_by(design.choice_consumer, new_row[design.choice_row])
     consumer = design.choice_consumer[order]
     choice_row = new_row[design.choice_row[order]]
     choice_set = segment_ids(set_starts)[choice_row]
     visits = np.flatnonzero((np.diff(consumer, prepend=-1) != 0) | (np.diff(choice_set, prepend=-1) != 0))
     return design._replace(
-        attributes=attributes,
-        effects=effects,
+        attributes=design.attributes[old_row],
+        effects=design.effects[old_row],
         set_starts=set_starts,
         visit_starts=starts_of(np.bincount(consumer[visits], minlength=design.n_consumers)),
         visit_set=choice_set[visits],
@@ -116,6 +122,7 @@ def _regrouped(design: Design, new_row: Array, set_starts: Array) -> Design:
         choice_count=design.choice_count[order],
         choice_record=design.choice_record[order],
         rule=None,
+        set_family=design.set_family[:0],
     )
 
 
@@ -125,11 +132,18 @@ class NestedFactors(Factors):
     def __init__(self, groups: Groups, table: Table) -> None:
         self.groups = groups
         self.nests = groups.nests(table.types[0])
-        self.sharpness = self.nests.sharpness
-        self.softness = 1 / groups.laid_out(self.sharpness)[:, :1, None]
-        """(T * G, 1, 1) one less rho."""
-        block = groups.block(self.nests)
+        self.softness = 1 - self.nests.rho[groups.nest, None, None]
+        """(G, 1, 1) one less rho."""
+        block = groups.block(self.nests.rho)
         super().__init__(block, table, block.sets.effects)
+
+    @cached_property
+    def sharpness(self) -> Array:  # type: ignore[override]  # mypy takes a cached property for read-only
+        return self.groups.sharpest(self.nests.rho)
+
+    @cached_property
+    def sharp_choices(self) -> Array:
+        return self.groups.by_market(self.groups.choices / self.softness[:, 0])
 
     def at(self, mean_utilities: Array) -> "NestedProbabilities":
         return NestedProbabilities(self, mean_utilities)
@@ -139,7 +153,7 @@ class NestedFactors(Factors):
 
     def log_likelihood(self, at: Probabilities) -> Array:
         assert isinstance(at, NestedProbabilities)
-        return self._histories(at.log_totals - at.log_shares, self.laid_out(self.sharpness * at.mean_utilities))
+        return self._histories(at.log_totals - at.log_shares, self.laid_out(at.mean_utilities) / self.softness[:, 0])
 
 
 class NestedProbabilities(Probabilities):
@@ -156,31 +170,28 @@ class NestedProbabilities(Probabilities):
         self.odds = np.exp(sharpened - largest)
         self.totals = factors.summed(self.odds)
         self.log_totals = np.log(self.totals) + factors.shift + largest[:, :, None]
-        inclusive_values = groups.apart(factors.softness * self.log_totals)
-        among_groups = choose(inclusive_values.reshape(*inclusive_values.shape[:2], -1), has_outside=False)
-        self._shares = among_groups.probabilities.reshape(inclusive_values.shape)  # (T, G, P, M)
-        self._logsums = among_groups.logsums.reshape(len(inclusive_values), 1, *self.totals.shape[1:])
+        self._shares = factors.softness * self.log_totals
+        logsums = _among_groups(self._shares.reshape(len(self._shares), -1), groups.starts)
+        self._logsums = logsums.reshape(-1, *self.totals.shape[1:])  # (S, P, M)
 
     @property
     def log_shares(self) -> Array:
         """Of the groups."""
-        inclusive_values = self._groups.apart(self.factors.softness * self.log_totals)
-        return (inclusive_values - self._logsums).reshape(self.totals.shape)
+        return self.factors.softness * self.log_totals - self._logsums[self._groups.of_set]
 
     @cached_property
     def denominators(self) -> Array:
-        return self.totals / np.maximum(self._shares, _SMALLEST_SHARE).reshape(self.totals.shape)
+        return self.totals / np.maximum(self._shares, _SMALLEST_SHARE)
 
     @cached_property
     def to_probabilities(self) -> Array:
         return 1.0 / self.denominators
 
     def expected(self, made: Array) -> Array:
-        return (self._shares * self._groups.summed(made)).reshape(made.shape)
+        return self._shares * self._groups.summed(made)[self._groups.of_set]
 
     def overall(self, means: Array) -> Array:
-        by_market = np.einsum("tgpm,tgpm->tpm", self._shares, self._groups.apart(means))
-        return np.repeat(by_market, self._groups.per_market, axis=0)
+        return self._groups.summed(self._shares * means)[self._groups.of_set]
 
     def pull(self, made: Array) -> Array:
         return made + self.factors.softness * (self.expected(made) - made)
@@ -195,17 +206,52 @@ class NestedProbabilities(Probabilities):
     def counts(self, mass: Array) -> Array:
         return self._groups.by_market(super().counts(mass))
 
+    def sharp_counts(self, mass: Array) -> Array:
+        return self._groups.by_market(super().counts(mass) / self.factors.softness[:, 0])
+
     def rise(self, mass: Array, step: Array) -> Array:
         moved = self.factors.at(self.mean_utilities + step)
-        return np.einsum("tgpm,tgpm->t", self._groups.summed(mass), moved._logsums - self._logsums)
+        by_set = np.einsum("spm,spm->s", self._groups.summed(mass), moved._logsums - self._logsums)
+        return self._groups.markets.summed(by_set)
 
-    def merged(self, counts: Array, sizes: Array) -> tuple[NestedChoice, Array]:
-        """Agents who each stand for a type or a profile, and their weights. Both arguments are by group."""
+    def jacobian(self, counts: Array, sizes: Array) -> Array:
+        """(T, J, J) for agents who each stand for a type or a profile. Their choices and sizes are by group."""
         groups = self._groups
-        weights = groups.summed(sizes)[:, 0]
-        within = groups.by_market(counts / _nonzero(sizes)[:, None])
-        probabilities = groups.by_market(counts) / _nonzero(weights)[:, None]
-        return NestedChoice(self.factors.nests, probabilities, within, np.empty(0)), weights
+        weights = groups.summed(sizes)
+        within = groups.by_set(counts / _nonzero(sizes)[:, None])
+        probabilities = groups.by_set(counts) / _nonzero(weights)[:, None]
+        choice = NestedChoice(self.factors.nests, probabilities, within, np.empty(0))
+        return groups.markets.summed(choice.jacobian(weights))
+
+
+@kernel
+def _among_groups(inclusive: Array, starts: Array) -> Array:
+    """In place on (G, A): from inclusive values to the groups' shares of their sets. Returns the (S, A) logsums."""
+    n_agents = inclusive.shape[1]
+    logsums = np.empty((len(starts) - 1, n_agents))
+    total = np.empty(n_agents)
+    for s in range(len(logsums)):
+        top = logsums[s]
+        values = inclusive[starts[s] : starts[s + 1]]
+        for a in range(n_agents):
+            top[a] = values[0, a]
+        if len(values) == 1:
+            values[:] = 1.0
+            continue
+        for g in range(1, len(values)):
+            for a in range(n_agents):
+                top[a] = values[g, a] if values[g, a] > top[a] else top[a]
+        total[:] = 0.0
+        for g in range(len(values)):
+            for a in range(n_agents):
+                values[g, a] = exp(values[g, a] - top[a])
+                total[a] += values[g, a]
+        for g in range(len(values)):
+            for a in range(n_agents):
+                values[g, a] /= total[a]
+        for a in range(n_agents):
+            top[a] += log(total[a])
+    return logsums
 
 
 def _nonzero(sizes: Array) -> Array:

@@ -56,7 +56,8 @@ class OwnState(Iterate):
 
     @property
     def contraction(self) -> Array:
-        return self.gaps if self.nests is None else self.gaps / self.nests.sharpness
+        groups = self.equations.groups
+        return self.gaps if groups is None else self.gaps / groups.sharpest(groups.rho_of(self.parameters))
 
     @cached_property
     def expected(self) -> Array:
@@ -80,7 +81,7 @@ class OwnState(Iterate):
         design = self.equations.design
         weights = np.repeat(design.weights, np.diff(market.offer_starts))
         by_row = np.bincount(market.offer_rows, weights * self.expected, len(design.effects))
-        return self.equations.sets.padded(by_row) * self.equations.inside
+        return self.equations.markets.padded_sums(by_row) * self.equations.inside
 
     @property
     def blocks(self) -> "_Jacobian":
@@ -91,13 +92,13 @@ class OwnState(Iterate):
         equations = self.equations
         market = self.market
         design = equations.design
-        by_row = multipliers.reshape(-1, multipliers.shape[2])[equations.sets.padded_row]
+        by_row = multipliers.reshape(-1, multipliers.shape[2])[equations.markets.padded_row]
         entries = (self.expected, market.offer_rows, market.offer_starts)
         predicted = sparse.csr_array(entries, shape=(design.n_consumers, len(by_row))) @ by_row
         if equations.stated_shares is None:
             observed = design.choices() @ by_row
         else:
-            observed = design.exposure() @ np.einsum("tj,tjl->tl", equations.stated_shares, multipliers)
+            observed = equations.exposure @ np.einsum("tj,tjl->tl", equations.stated_shares, multipliers)
         return design.weights[:, None] * (predicted - observed)
 
 
@@ -109,8 +110,10 @@ class Linearisation(NamedTuple):
     influence: Array  # (N, L) on those, at fixed parameters
 
 
-def linearise(state: OwnState, point: Point, readers: Array) -> Linearisation:
+def linearise(state: OwnState, point: Point, readers: Array, pinned: Array) -> Linearisation:
     """`point` is the likelihood's at fixed effects. The statistics are `readers` (L, T, J) x mean utilities.
+
+    `pinned` (K,) flags the terms that the search holds, as it does a rho that the second step estimates.
 
     The parameters set the likelihood's slope to zero, and the mean utilities the shares' gaps. Both are sums over
     consumers, so the two sets of equations give each one's influence by the implicit function theorem.
@@ -127,8 +130,7 @@ def linearise(state: OwnState, point: Point, readers: Array) -> Linearisation:
     slopes = -np.tensordot(multipliers, jacobian.in_parameters("market"), ((0, 1), (0, 1)))
     influence = -state.consumer_gaps(multipliers * jacobian.thinning[:, :, None])
     curvature = point.curvature + slopes[:size]
-    # The likelihood says little or nothing of rho, which the second step estimates.
-    searched = ~np.isin(np.arange(size), np.flatnonzero(equations.design.is_rule))
+    searched = ~np.pad(pinned, (0, size - len(pinned)))
     inverse = np.linalg.pinv(curvature * np.outer(searched, searched))
     on_parameters = (point.scores - influence[:, :size]) @ inverse.T
     curvature[~searched] = curvature[:, ~searched].T
@@ -140,6 +142,7 @@ def linearise(state: OwnState, point: Point, readers: Array) -> Linearisation:
 class _Visits(NamedTuple):
     """One consumer's."""
 
+    sets: Array  # (V,)
     markets: Array  # (V,)
     probabilities: Array  # (V, J, r) of the inside rows
     times: Array  # (V, 1, 1) choices made
@@ -192,16 +195,17 @@ class _Jacobian:
 
         def visits(consumer: int) -> _Visits:
             of_consumer = slice(*design.visit_starts[consumer : consumer + 2])
-            markets = design.visit_set[of_consumer]
+            visited = design.visit_set[of_consumer]
+            markets = self._equations.markets.of_set[visited]
             padded = np.zeros((len(markets), sets.width, types.count))
             offered = np.arange(sets.width) < sets.sizes[markets, None]
             padded[offered] = histories.probabilities(np.array([consumer]), types.tastes[consumer].T[None])
             padded *= self._equations.inside[markets, :, None]
             times = design.visit_count[of_consumer, None, None]
-            plain = _Visits(markets, padded, times, design.weights[consumer] / types.count)
+            plain = _Visits(visited, markets, padded, times, design.weights[consumer] / types.count)
             if (everywhere := self._state.nests) is None:
                 return plain
-            nests = Nests(everywhere.codes[markets], everywhere.rho)
+            nests = Nests(everywhere.codes[visited], everywhere.rho)
             within = padded / np.maximum(nests.totals(padded), 1e-300)
             chosen = self._equations.block.choices[[consumer]].toarray().reshape(-1, sets.width, 1)[markets]
             return plain._replace(nested=NestedChoice(nests, padded, within, np.empty(0)), chosen=chosen)
@@ -217,11 +221,13 @@ class _Jacobian:
     def in_parameters(self, side: Side) -> Array:
         """(T, J, P) of the expected choices or, for the panel, minus the likelihood's slopes in the effects."""
         everything = np.arange(len(self._state.parameters))
-        attributes = self._equations.sets.attributes.reshape(*self._equations.inside.shape, -1)
+        groups = self._equations.groups
+        sets = self._equations.sets if groups is None else groups.sets
+        attributes = sets.attributes.reshape(len(sets.sizes), sets.width, -1)
         slopes = np.zeros((*self._equations.inside.shape, len(everything)))
         for consumer, visits in enumerate(self._visits(side)):
             moves, growth = (part[0] for part in self._types.slopes(slice(consumer, consumer + 1), everything))
-            offered = attributes[visits.markets]
+            offered = attributes[visits.sets]
             if visits.nested is not None:
                 slopes[visits.markets] += visits.weight * self._nested_slopes(visits, side, offered, moves, growth)
                 continue

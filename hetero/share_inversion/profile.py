@@ -5,7 +5,8 @@ utilities). The Lagrangian F - u'C then has the profile's gradient, and each con
 of the profile in that consumer's weight. So differences of the Lagrangian along the solution give both the Hessian and
 the consumers' scores.
 
-A nesting parameter must be pinned. Its gradient is not formed, but differences still give its row of the Hessian.
+The model's nesting parameters must be pinned. Their gradient is not formed, but differences still give their rows of
+the Hessian. The rho of a first purchase is searched for, and has its gradient in `first_rho.py`.
 """
 
 from collections.abc import Callable
@@ -21,6 +22,7 @@ from hetero.likelihood.posterior import bayes
 from hetero.likelihood.type_table import Table
 from hetero.share_inversion.equations import PanelPrediction, ShareEquations, invert
 from hetero.share_inversion.factors import Factors, Probabilities
+from hetero.share_inversion.first_rho import FirstNests
 from hetero.share_inversion.solver import InversionFailure
 
 _SOLVE_TOLERANCE = 1e-8
@@ -169,7 +171,7 @@ class Profile:
 
     def _by_row(self, state: PanelPrediction, mass: Array) -> Array:
         equations = self._equations
-        slopes = state.factors.sharpness * (equations.bought - state.panel.counts(mass))
+        slopes = state.factors.sharp_choices - state.panel.sharp_counts(mass)
         return equations.without_level_transposed(slopes * equations.inside)
 
     def _lagrangian(self, state: PanelPrediction, multipliers: Array) -> _Lagrangian:
@@ -185,8 +187,8 @@ class Profile:
             panel_mass = panel_mass - factors.to_cells(reweighting)
         panel_mass = state.panel.pull(panel_mass)
         by_row = self._by_row(state, panel_mass)
-        by_row += factors.sharpness * state.market.counts(market_mass) * self._equations.inside
-        by_row -= factors.sharpness * multipliers * state.counts
+        by_row += state.market.sharp_counts(market_mass) * self._equations.inside
+        by_row -= multipliers * state.sharp_counts
 
         def expected(counts_by: _Split) -> Array:
             """(K, types or profiles) the Lagrangian's slopes through the denominators and the shares."""
@@ -196,7 +198,14 @@ class Profile:
             counts -= counts_by(state.market, market_mass)
             return factors.block.sets.attributes.T @ counts.reshape(-1, counts.shape[2])
 
-        gradient = factors.table.chain_with_prior(_by_type(factors, chosen, expected), pull.by_type - reweighting)
+        by_type = _by_type(factors, chosen, expected)
+        if len(self._equations.design.set_family):
+            panel = FirstNests(state.panel)
+            market = FirstNests(state.market)
+            slope = panel.of_choices(chosen, state.weights if self._predictive else None) - panel.expected(panel_mass)
+            slope += market.expected(market_mass) - market.expected(state.mass, multipliers)
+            by_type[panel.term, 0] = slope
+        gradient = factors.table.chain_with_prior(by_type, pull.by_type - reweighting)
         return _Lagrangian(pull.values - state.consumer_gaps(multipliers), gradient, by_row)
 
 

@@ -37,10 +37,11 @@ class Fixed(NamedTuple):
         rhos = np.append(encoding.rhos, encoding.first_terms[-1:])
         return cls(values, ~np.isnan(values), moves, rhos, np.where(np.isin(rhos, encoding.rhos), 0.0, SMALLEST_RHO))
 
-    def with_second_step(self, encoding: Encoding, reader: Array, terms: Array, rho: Array) -> "Fixed":
+    def with_second_step(self, encoding: Encoding, reader: Array, terms: Array, held: dict[int, float]) -> "Fixed":
         """The product-market effects make up for any move. `reader` is the second step's, and `terms` its rows.
 
-        They cannot make up for a nesting parameter, so the search holds those at `rho`.
+        They cannot make up for habit or the rule, whose `terms` are zero. The search also pins those that are `held`,
+        by position, such as the nesting parameters.
         """
         if (tied := self.moves.any(axis=1)).any():
             raise ModelError(
@@ -48,8 +49,8 @@ class Fixed(NamedTuple):
                 f"with others. Move the categorical from utility to {setting('absorb')}."
             )
         values = self.values.copy()
-        values[encoding.rhos] = rho
-        is_movable = self.pinned & (np.arange(len(values)) < len(encoding.utility_terms))
+        values[list(held)] = list(held.values())
+        is_movable = self.pinned & np.pad(terms.any(axis=0), (0, len(values) - len(reader)))
         moves = (np.eye(len(reader)) - reader @ terms).T * is_movable[: len(reader), None]
         return self._replace(values=values, pinned=~np.isnan(values) & ~is_movable, moves=moves)
 

@@ -25,8 +25,7 @@ def findings_of(solution: Solution, restricted: Array) -> Findings:
     problem = solution.problem
     design = problem.design
     encoding = problem.encoding
-    if problem.mean_utilities is None:
-        solution.release_rhos()
+    solution.release_rhos()
     optimum = solution.optimum
     # With instruments, the second step regresses the mean utilities on the terms, which shifts all tastes.
     second = None if problem.mean_utilities is None else conclude(problem, restricted, solution.gaps())

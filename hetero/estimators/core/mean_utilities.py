@@ -7,6 +7,9 @@ shocks, so shifts are small.
 
 With so many effects, choices say nothing about a nesting parameter either, or only through the shape of the tastes. So
 the search holds rho too, and the second step says how far it must move. That takes a new search.
+
+Habit and the first purchase's terms differ between the consumers of one market, so the choices do tell them from the
+effects. They have no level, no column in the second step and no shift.
 """
 
 import copy
@@ -19,7 +22,7 @@ from scipy.linalg import eigh
 from hetero.arrays import Array, segment_ids, sums_by
 from hetero.data.observed_shares import Observed
 from hetero.data.tables import OUTSIDE
-from hetero.errors import ModelError, listing
+from hetero.errors import ModelError, listing, setting
 from hetero.estimators.core.fixed_coefficients import Fixed
 from hetero.inference.population import Shift
 from hetero.inference.second_step import Regression, TwoStageLeastSquares, rho_error
@@ -31,6 +34,7 @@ from hetero.model.instrument_columns import MarketNests, read_instruments
 from hetero.model.nesting import LARGEST_RHO
 from hetero.own_draws.integral import Integral
 from hetero.share_inversion import own_equations
+from hetero.share_inversion.early_markets import Occasions, early_markets, held_first_terms
 from hetero.share_inversion.equations import ShareEquations
 from hetero.share_inversion.own_equations import OwnState
 from hetero.share_inversion.profile import Profile, influence_through_shares
@@ -71,11 +75,21 @@ class MeanUtilities:
         self.observed = observed
         self.terms = values / encoding.scale
         self._market = segment_ids(tables.market_starts)
-        self.instruments = read_instruments(encoding.model, tables.products)
+        self.is_by_state = ~self.terms.any(axis=0) & (encoding.first_purchase is not None)
+        """(K,) flags the terms of habit and of the first purchase."""
+        self.is_by_state[encoding.rhos] = False
+        self._first_rho = encoding.first_terms[-1:]
+        self.is_early = early_markets(encoding, tables)
+        if self.is_early.all():
+            raise ModelError(
+                "In every market most purchases are a consumer's first, whose state is unseen, so none is left for the "
+                f"second step. Use longer histories, or remove last() or {setting('instruments')}."
+            )
+        self.instruments = read_instruments(encoding.model, tables.products, ~self.is_early[self._market])
         self._nests = MarketNests.of(encoding, tables)
         within_nests = np.log(observed.shares / self._nests.totals(observed.shares))
         self._regressors = self.terms + self._nests.has_rho * within_nests[:, None]
-        self.second_step = TwoStageLeastSquares(self._regressors, encoding, self.instruments)
+        self.second_step = self._second_step(encoding)
         log_odds = np.log(observed.shares) - np.log1p(-np.bincount(self._market, observed.shares))[self._market]
         level = self._plain_coefficients(encoding, log_odds)
         limits = Bounds.none(len(level))
@@ -87,14 +101,27 @@ class MeanUtilities:
         self._level = limits.clip(wanted)
         self._at_bounds = None
         if (is_beyond := np.abs(wanted - self._level) > _SAME_RHO).any():
-            self._at_bounds = TwoStageLeastSquares(self._regressors, encoding, self.instruments, held=is_beyond)
+            self._at_bounds = self._second_step(encoding, held=is_beyond)
         self.design = build_design(encoding, values, tables, tables.records, log_odds - self._regressors @ self._level)
+        self.held_first_terms = held_first_terms(encoding, observed)
+        held = dict(zip(encoding.rhos, self._level[encoding.rhos], strict=True)) | self.held_first_terms
         fixed = Fixed.among_terms(encoding, self.design)
-        self.fixed = fixed.with_second_step(encoding, self.second_step.reader, self.terms, self._level[encoding.rhos])
+        self.fixed = fixed.with_second_step(encoding, self.second_step.reader, self.terms, held)
         self._equations = self._equations_for(self.design, updating=True)
+        self._require_states_within_markets(encoding)
         self._start = self._equations.anchor
         self._matched: Matched | None = None
         self.trouble = ""  # what went wrong with an inversion in the search that led here, if anything did
+
+    def _second_step(self, encoding: Encoding, held: Array | bool = False) -> TwoStageLeastSquares:
+        return TwoStageLeastSquares(self._regressors, encoding, self.instruments, held | self.is_by_state)
+
+    def _require_states_within_markets(self, encoding: Encoding) -> None:
+        if (is_absorbed := self.is_by_state & self._equations.markets.has_level).any():
+            raise ModelError(
+                f"The term {listing(np.array(encoding.terms)[is_absorbed])} is the same for all consumers of a market, "
+                f"so the product-market effects absorb it. Remove the term, or {setting('instruments')}."
+            )
 
     def _plain_coefficients(self, encoding: Encoding, log_odds: Array) -> Array:
         """(K,) if tastes did not differ (Berry, 1994), with every rho within its bounds."""
@@ -108,7 +135,7 @@ class MeanUtilities:
         if np.array_equal(rho, rho.clip(0.0, LARGEST_RHO)):
             return coefficients
         known[step.rhos] = rho.clip(0.0, LARGEST_RHO)
-        step = TwoStageLeastSquares(self._regressors, encoding, self.instruments, held=self.is_estimated_rho)
+        step = self._second_step(encoding, held=self.is_estimated_rho)
         return known + step.reader @ (log_odds - self._regressors @ known)
 
     @property
@@ -124,10 +151,12 @@ class MeanUtilities:
         return moved
 
     def require_demographics_within_markets(self, encoding: Encoding) -> None:
-        exposure = self.design.exposure().T * self.design.weights
+        exposure = self._equations.exposure.T * self.design.weights
         demographics = self.design.traits[:, 1:]
         between = ((exposure @ demographics) ** 2 / exposure.sum(axis=1)[:, None]).sum(axis=0)
         is_same = between > (1 - 1e-9) * (exposure @ demographics**2).sum(axis=0)
+        of_effects = self.design.coefficient_trait[~self.is_by_state[self.design.coefficient_term]]
+        is_same &= np.isin(1 + np.arange(len(is_same)), of_effects)
         if is_same.any():
             names = np.array([name for formula in encoding.traits for name in formula.names])[is_same]
             raise ModelError(
@@ -199,8 +228,9 @@ class MeanUtilities:
 
     def linearise_own(self, state: OwnState, point: Point) -> tuple["MeanUtilities", Point]:
         """From the likelihood's point at the fixed effects of `state` to one that allows for their estimation."""
+        pinned = self.fixed.pinned[: self.design.n_terms]
         try:
-            point, slopes, influence = own_equations.linearise(state, point, self._readers)
+            point, slopes, influence = own_equations.linearise(state, point, self._readers, pinned)
         except InversionFailure as failure:
             raise ModelError(self._describe(failure)) from None
         match = Matched(state.mean_utilities, state.parameters, np.empty(0), lambda: (slopes, influence))
@@ -277,6 +307,9 @@ class MeanUtilities:
         cell = np.where(records.row == OUTSIDE, len(self._market) + records.market, records.row)
         variances = np.bincount(cell, weights**2 * records.times) / np.bincount(cell, weights * records.times) ** 2
         by_row, by_market = np.split(variances, [len(self._market)])
+        for rho in self.matched.parameters[self._first_rho]:  # first purchases follow the effects more sharply
+            sharpness = 1 + Occasions.of(tables).first_share * max(rho / (1 - rho), 0.0)
+            by_row = by_row / sharpness[self._market] ** 2
         softness = 1 - self._nests.has_rho @ self._level
         noise = self.second_step.covariance_of_noise(softness**2 * by_row, self._market, by_market)
         if (softness < 1).any():  # a part of each row's noise is then that of its nest's share

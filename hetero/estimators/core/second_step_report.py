@@ -58,7 +58,7 @@ def instrument_doubts(
 ) -> list[HeteroWarning]:
     doubts: list[HeteroWarning] = []
     rows = len(report.mean_utilities)
-    if missing := rows - report.observations:
+    if missing := step.n_missing:
         doubts.append(
             DataWarning(
                 f"An instrument is missing in {missing:,} of the {rows:,} product-markets "

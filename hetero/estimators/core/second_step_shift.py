@@ -7,11 +7,14 @@ import numpy as np
 
 from hetero.arrays import Array
 from hetero.errors import ConvergenceWarning, HeteroWarning, listing
+from hetero.estimators.core.mean_utilities import MeanUtilities
 from hetero.estimators.core.problem import Problem
 from hetero.estimators.core.second_step_report import absorbed_notes, instrument_doubts, step_report
 from hetero.inference.population import Shift
 from hetero.inference.second_step import Regression, ways_to_rho
 from hetero.likelihood.maximize import Bounds
+from hetero.model.encoding import Encoding
+from hetero.notes import Note
 from hetero.results.effects import Effects
 from hetero.results.second_step import SecondStep
 
@@ -117,6 +120,7 @@ def conclude(problem: Problem, restricted: Array, gaps: Array) -> Conclusion:
             "or the grid would stop them, so their standard errors are approximate."
         )
     notes += absorbed_notes(problem.encoding, mean_utilities.second_step.absorbed)
+    notes += _early_notes(problem.encoding, mean_utilities)
     effects = Effects(problem.tables, shocks, mean_utilities.observed.are_own, mean_utilities.panel_gap)
     return Conclusion(
         shift,
@@ -128,3 +132,17 @@ def conclude(problem: Problem, restricted: Array, gaps: Array) -> Conclusion:
         notes,
         mean_utilities.terms,
     )
+
+
+def _early_notes(encoding: Encoding, mean_utilities: MeanUtilities) -> list[str]:
+    notes: list[str] = []
+    if mean_utilities.is_early.any():
+        markets = listing(mean_utilities.observed.tables.markets[mean_utilities.is_early])
+        notes.append(
+            f"The second step leaves out market {markets}, where most purchases are a consumer's first. Their state is "
+            "unseen, so the effects there are only approximate."
+        )
+    if held := [encoding.terms[term] for term in mean_utilities.held_first_terms]:
+        message = f"Held fixed, since too few occasions tell it from the product-market effects: {', '.join(held)}."
+        notes.append(Note(message, minor=True))
+    return notes

@@ -121,7 +121,7 @@ class FixedGrid(Estimator):
             if not isinstance(value, Real) or not np.isfinite(float(value)):
                 raise ModelError(f"fixed needs a finite number for '{name}', not {value!r}.")
             position = names.index(name)
-            if problem.mean_utilities is not None and position < problem.design.n_terms:
+            if problem.mean_utilities is not None and position in np.flatnonzero(~problem.mean_utilities.is_by_state):
                 raise ModelError(f"With instruments the second step estimates '{name}', so fixed cannot hold it.")
             bounds.lower[position] = bounds.upper[position] = value * problem.encoding.coefficient_scale[position]
         return bounds

@@ -150,7 +150,7 @@ class Profile:
         shared_kernels.predictive(
             design,
             factors.block.choice_rows,
-            factors.cells.profile,
+            np.repeat(factors.cells.profile, np.diff(design.visit_starts)),
             np.ascontiguousarray((factors.by_profile * panel.odds[:, :, None]).transpose(0, 2, 1)),
             factors.by_type,
             panel.to_probabilities,

@@ -75,7 +75,7 @@ class MeanUtilities:
         self.observed = observed
         self.terms = values / encoding.scale
         self._market = segment_ids(tables.market_starts)
-        self.is_by_state: Array = ~self.terms.any(axis=0) & (encoding.first_purchase is not None)
+        self.is_by_state = np.where(self.terms.any(axis=0), False, encoding.first_purchase is not None)
         """(K,) flags the terms of habit and of the first purchase."""
         self.is_by_state[encoding.rhos] = False
         self._first_rho = encoding.first_terms[-1:]

@@ -12,19 +12,21 @@ if TYPE_CHECKING:
     from hetero import Fit
 
 DESIGN_ARGUMENT = (
-    "An experiment from 1 to 5, endogenous, conjoint, micro, a study file (.toml), or with --truth a file of choices."
+    "An experiment from 1 to 5, endogenous, conjoint, micro, habit, a study file (.toml), or with --truth a file of "
+    "choices."
 )
-_NOT_OF_EXPERIMENTS = ("occasions", "store_shares")
+_NOT_OF_EXPERIMENTS = ("occasions", "store_shares", "habit", "outside_good")
 _TITLES = {
     "endogenous": "market with endogenous prices",
     "conjoint": "conjoint study",
     "micro": "design of Conlon and Gortmaker",
+    "habit": "brands with habit",
 }
 
 
 @dataclass(frozen=True, kw_only=True)
 class DesignOptions(PanelOptions):
-    experiment: option(str, "1 to 5, endogenous, conjoint or micro, in place of the argument.", "Design") = None
+    experiment: option(str, "1 to 5, endogenous, conjoint, micro or habit, in place of the argument.", "Design") = None
     consumers: option(str, "How many (default: 1,000). With --truth: the file of consumers.", "Design") = None
     products: option(str, "How many in a market (default: 5). With --truth: the file of products.", "Design") = None
     markets: option(int, "How many. Default: 50.", "Design") = None
@@ -32,10 +34,14 @@ class DesignOptions(PanelOptions):
     price_coefficient: option(float, "Default: -2.", "Design") = None
     tastes: option(str, 'Segments, as in "[{share=1, mean=[1, -1], covariance=0.5}]".', "Design") = None
     occasions: option(
-        int, "Choices per consumer and market (endogenous, 10; micro, 4), or in all (conjoint, 12).", "Design"
+        int, "Choices per consumer and market (endogenous, 10; micro, 4), or in all (conjoint, 12; habit, 6).", "Design"
     ) = None
     store_shares: option(
         bool, "Give exact shares (endogenous). Default: yes.", "Design", "--store-shares/--no-store-shares"
+    ) = None
+    habit: option(float, "The coefficient of last(product) (habit). Default: 1.5.", "Design") = None
+    outside_good: option(
+        bool, "Let consumers buy nothing (habit). Default: yes.", "Design", "--outside-good/--no-outside-good"
     ) = None
     truth: option(str, "Fit this method to a panel, and simulate from that fit.", "Design") = None
     seed: option(int, "Seed of the simulation. Default: 0.", "Design") = None

@@ -75,6 +75,8 @@ def _as_kilts(source: str | None, options: SimulateOptions) -> tuple[str, str, d
         or options.markets
         or options.store_shares is not None
         or options.tastes
+        or options.habit is not None
+        or options.outside_good is not None
     ):
         raise ModelError(
             f"--format kilts writes the design '{NAME}', with 52 weeks a year. Remove the other design options."

@@ -11,6 +11,7 @@ from hetero.simulation.monte_carlo import MonteCarlo
 
 TITLES = {
     "price": "Price coefficient",
+    "habit": "Habit coefficient",
     "first taste": "First taste, per consumer",
     "mean first taste": "First taste, population mean",
     "welfare, trimmed": "Welfare gain per consumer, middle 90%",
@@ -54,6 +55,11 @@ def monte_carlo_text(result: MonteCarlo) -> str:
         "its untrimmed MSE is the floor, up to integration error.",
         f"Seconds are the median for one fit on one core, without compiling, on: {result.hardware}.",
     ]
+    if "habit" in result.design["terms"]:
+        remarks.append(
+            f"Habit is the coefficient of {result.design['terms']['habit']}. The oracle does not see the past either, "
+            "and approximates the first purchases, so methods may come out slightly below it."
+        )
     if "probabilities" in result.table.index:
         remarks.append("A method that only predicts is measured by its choice probabilities alone.")
     return "\n\n".join(

@@ -33,8 +33,9 @@ def _taste_accuracy(rows: pd.DataFrame) -> dict[str, dict[str, float]]:
     if rows.empty:
         return {}
     found = {}
-    if rows["price_error"].notna().all():
-        found["price"] = accuracy(rows[["price_error"]].to_numpy(dtype=float)) | _coverage(rows["price_covered"])
+    for name in ("price", "habit"):
+        if f"{name}_error" in rows and rows[f"{name}_error"].notna().all():
+            found[name] = accuracy(rows[[f"{name}_error"]].to_numpy(dtype=float)) | _coverage(rows[f"{name}_covered"])
     found["first taste"] = accuracy(np.stack(rows["taste_errors"]))
     mean_errors = rows[["mean_taste_error"]].to_numpy(dtype=float)
     found["mean first taste"] = accuracy(mean_errors) | _coverage(rows["mean_taste_covered"])

@@ -23,6 +23,7 @@ from hetero.errors import (
 )
 from hetero.estimators.mixed.hierarchical_bayes import HierarchicalBayes
 from hetero.model.encoding import learn_encoding
+from hetero.model.habit import to_be_fitted
 from hetero.model.model import Model
 from hetero.progress import showing_progress, task
 from hetero.results.fit import Fit
@@ -39,6 +40,7 @@ from hetero.runs.methods import (
 from hetero.runs.registry import DEFAULT_METHODS, ESTIMATORS
 from hetero.runs.runner import Runner, can_travel, replication_seed, require_one_place
 from hetero.simulation.accuracy import accuracy_table
+from hetero.simulation.designs.from_fit import true_terms
 from hetero.simulation.replication import ORACLE, PROBABILITY_ERROR, replicate
 from hetero.simulation.run_folder import DOUBTS, SCHEMAS, Store
 from hetero.simulation.run_identity import plain
@@ -242,16 +244,22 @@ def montecarlo(
     design = plain({"truth": truth.description(), "terms": truth.terms(), "seed": seed, "methods": labelled})
     if isinstance(experiment, Fit):
         design[DOUBTS] = [str(doubt) for doubt in experiment.warnings]
-        if learn_encoding(trial.model, trial.panel._tables)[0].terms != tuple(trial.tastes.columns):
+        encoding, _ = learn_encoding(trial.model, to_be_fitted(trial.model, trial.panel._tables))
+        if true_terms(encoding) != list(trial.tastes.columns):
             raise ModelError("panel lacks some category levels of the fit, so estimates could not be compared with it.")
-    version = 2 if any(map(is_outside, labelled.values())) else 1
+    has_outsiders = any(map(is_outside, labelled.values()))
+    version = 2 if has_outsiders else 1
+    if "habit" in design["terms"]:
+        version = 3
     finished = {}
     if store is not None:
         store.open_for(design, version)
         version = store.format()  # a run keeps the one that it began in
         finished = {number: store.read(number, design) for number in store.finished() if number < replications}
     schema = SCHEMAS[version]
-    work = partial(replicate, truth, labelled, seed, with_predictions=PROBABILITY_ERROR in schema.names)
+    work = partial(
+        replicate, truth, labelled, seed, with_predictions=has_outsiders and PROBABILITY_ERROR in schema.names
+    )
     if jobs := {number: partial(work, number) for number in range(replications) if number not in finished}:
         with showing_progress(progress), task("replications", len(jobs)) as advance, Runner(jobs) as runner:
             if workers != 1 and _can_all_travel(labelled):

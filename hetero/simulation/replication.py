@@ -4,6 +4,7 @@ import errno
 import threading
 import tracemalloc
 from collections.abc import Callable
+from dataclasses import replace
 from functools import partial
 from importlib.metadata import version
 from typing import Any
@@ -16,16 +17,19 @@ from hetero.caching import cached_property
 from hetero.compute.clock import compiling_seconds
 from hetero.compute.hardware import describe_machine
 from hetero.compute.threads import serial, single_threaded_blas
+from hetero.data.states import with_states
 from hetero.errors import ModelError
 from hetero.results.fit import Fit
 from hetero.runs.methods import Method, MethodResult, Predictor, describe_failure, is_outside, run_fit
 from hetero.runs.predictions import predicted_probabilities
 from hetero.runs.runner import replication_seed
+from hetero.simulation.habit import with_first_purchases_fitted
 from hetero.simulation.true_choices import TrueChoices
 from hetero.simulation.truth import Simulation, Truth
 
 ORACLE = "oracle"
 PROBABILITY_ERROR = "probability_squared_error"
+_PREFIXES = {"price": "price", "habit": "habit", "first taste": "mean_taste"}  # of the quantities' columns
 _NORMAL_QUANTILE = 1.959964
 _SHORTAGES = (errno.ENOMEM, errno.ENOSPC, errno.EMFILE, errno.ENFILE, errno.EAGAIN)
 # Timing, memory tracing and warning filters are all per process, and a Dask worker may have several threads.
@@ -93,7 +97,15 @@ class _Judge:
         self._means = truth.population_means()
         self._tastes = simulation.tastes
         self._tables = simulation.panel._tables
+        self._states = simulation._states
         self._distribution = truth.distribution(simulation)
+        terms = self._distribution.encoding.terms
+        self._all_tastes = simulation.tastes.reindex(
+            columns=terms, fill_value=0.0
+        ).to_numpy()  # any first purchase's too
+        if self._states is not None:
+            self._tables = with_states(self._tables)
+            self._distribution = with_first_purchases_fitted(self._distribution, self._tables, self._all_tastes)
         self._gains = truth.welfare(simulation)
         self._true_gains = None if self._gains is None else self._gains(simulation.tastes)
         self._with_predictions = with_predictions
@@ -143,12 +155,11 @@ class _Judge:
 
     @cached_property
     def _true_probabilities(self) -> Array:
-        """Of every alternative on every occasion, at the consumer's true tastes."""
-        tables = self._tables
+        """Of every alternative on every occasion, at the consumer's true tastes and in their true state."""
+        tables = replace(self._tables, records=self._tables.records._replace(last=self._states))
         encoding = self._distribution.encoding
         effects = self._distribution.effects
-        tastes = self._tastes[list(encoding.terms)].to_numpy()
-        truth = TrueChoices(encoding, tables, tastes, None if effects is None else effects.shocks)
+        truth = TrueChoices(encoding, tables, self._all_tastes, None if effects is None else effects.shocks)
         probabilities, places = truth.probabilities(tables.alternatives(tables.occasions()))
         return probabilities[places]
 
@@ -169,9 +180,11 @@ class _Judge:
     def _measure(self, coefficients: pd.DataFrame, first_tastes: Array, gains: Array | None) -> Row:
         row: Row = {}
         for quantity, term in self._terms.items():
+            if quantity == "habit" and term not in coefficients.index:  # an outside method may leave it out
+                continue
             coefficient = coefficients.loc[term]
             true_mean = self._means[quantity]
-            prefix = "price" if quantity == "price" else "mean_taste"
+            prefix = _PREFIXES[quantity]
             row[f"{prefix}_error"] = _finite(coefficient["estimate"] - true_mean, f"estimate for '{term}'").item()
             row[f"{prefix}_covered"] = _covers(coefficient, true_mean)
         first = self._terms["first taste"]

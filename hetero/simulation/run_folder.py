@@ -37,7 +37,11 @@ _FORMAT_1 = pa.schema(
 )
 # Format 2 adds the error of predictions, which is measured only where an outside method takes part.
 _FORMAT_2 = _FORMAT_1.append(pa.field(PROBABILITY_ERROR, pa.float64())).with_metadata({"hetero_format": "2"})
-SCHEMAS = {1: _FORMAT_1, 2: _FORMAT_2}
+# Format 3 adds the error of the habit coefficient, for a truth that has one.
+_FORMAT_3 = pa.schema(
+    [*_FORMAT_2, ("habit_error", pa.float64()), ("habit_covered", pa.bool_())], metadata={"hetero_format": "3"}
+)
+SCHEMAS = {1: _FORMAT_1, 2: _FORMAT_2, 3: _FORMAT_3}
 DOUBTS = "warnings of the truth"  # kept in the manifest, but no part of a run's identity
 _MANIFEST = "design.json"
 

@@ -12,6 +12,7 @@ from hetero.data.panel import Panel, tables_of
 from hetero.errors import ConvergenceWarning, ModelError, require_count, suggestion
 from hetero.results.fit import Fit
 from hetero.simulation.designs import conjoint, micro_blp
+from hetero.simulation.designs import habit as habit_design
 from hetero.simulation.designs.endogenous import NAME, EndogenousTruth
 from hetero.simulation.designs.experiment_market import ExperimentTruth
 from hetero.simulation.designs.experiment_tastes import SETTINGS, make_experiment
@@ -25,6 +26,7 @@ _SETTINGS_OF = {
     f"the design '{NAME}'": tuple(setting.name for setting in fields(EndogenousTruth)),
     f"the design '{conjoint.NAME}'": conjoint.SETTINGS,
     f"the design '{micro_blp.NAME}'": micro_blp.SETTINGS,
+    f"the design '{habit_design.NAME}'": habit_design.SETTINGS,
     "a fit": ("panel",),
 }
 
@@ -43,6 +45,8 @@ def simulate(
     occasions: int | None = None,
     store_shares: bool | None = None,
     rho: float | None = None,
+    habit: float | None = None,
+    outside_good: bool | None = None,
 ) -> Simulation:
     """Simulates experiment 1 to 5 of Ma (2021), a named design, or new choices from a fit.
 
@@ -60,8 +64,11 @@ def simulate(
         "micro" is the design of Conlon and Gortmaker: 40 markets of 1,000 consumers each, whose tastes follow income
         and who choose on 4 occasions. With `dimensions=1` the taste for x is random too.
 
+        "habit" has 600 consumers, who choose among 4 brands in 6 weeks that follow a long unseen past. The price
+        coefficient is -2, that of `last(product)` is 1.5, and tastes for the brands are normal with a spread of 1.
+
         With a fit, each consumer gets new tastes from the estimated distribution, and chooses again on the same
-        occasions.
+        occasions. Any habit follows the simulated purchases.
     seed : int
         For all draws.
     consumers, markets, products : int, optional
@@ -75,11 +82,15 @@ def simulate(
     panel : Panel, optional
         For a fit: the consumers and occasions, by default the fit's own.
     occasions : int, optional
-        For the named designs: choices per consumer and market, or in "conjoint" per consumer.
+        For the named designs: choices per consumer and market, or in "conjoint" and "habit" per consumer.
     store_shares : bool, optional
         For "endogenous": whether products have a column of exact shares, as they do by default.
     rho : float, optional
         For "micro": the nesting parameter of three nests.
+    habit : float, optional
+        For "habit": the coefficient of `last(product)`, which may be zero.
+    outside_good : bool, optional
+        For "habit": whether consumers may buy nothing, as they may by default.
 
     Returns
     -------
@@ -104,6 +115,8 @@ def simulate(
         "occasions": occasions,
         "store_shares": store_shares,
         "rho": rho,
+        "habit": habit,
+        "outside_good": outside_good,
     }
     if isinstance(experiment, Fit) and not experiment.converged:
         warnings.warn("The fit that serves as the truth did not converge.", ConvergenceWarning, stacklevel=2)
@@ -114,7 +127,8 @@ def simulate(
 def make_truth(experiment: int | str | Fit, settings: Mapping[str, Any]) -> Truth:
     """`settings` are the optional arguments of `simulate`."""
     given = {name: value for name, value in settings.items() if value is not None}
-    kind = f"the design '{experiment}'" if experiment in (NAME, conjoint.NAME, micro_blp.NAME) else "experiments 1 to 5"
+    is_named = experiment in (NAME, conjoint.NAME, micro_blp.NAME, habit_design.NAME)
+    kind = f"the design '{experiment}'" if is_named else "experiments 1 to 5"
     kind = "a fit" if isinstance(experiment, Fit) else kind
     for name in given:
         owners = [owner for owner, names in _SETTINGS_OF.items() if name in names]
@@ -128,6 +142,8 @@ def make_truth(experiment: int | str | Fit, settings: Mapping[str, Any]) -> Trut
         return conjoint.ConjointTruth.of(given)
     if experiment == micro_blp.NAME:
         return micro_blp.MicroTruth(**given)
+    if experiment == habit_design.NAME:
+        return habit_design.HabitTruth.of(given)
     if not isinstance(experiment, Fit):
         return ExperimentTruth(make_experiment(experiment, given))
     if experiment.second_step is not None:
@@ -135,4 +151,4 @@ def make_truth(experiment: int | str | Fit, settings: Mapping[str, Any]) -> Trut
             "A fit with product-market effects, from instruments or 'blp', cannot serve as the truth: it does not say "
             f"how new demand shocks would move prices. Use the design '{NAME}', or a fit without instruments."
         )
-    return FitTruth(experiment.method, experiment._tastes, tables_of(given.get("panel", experiment._panel)))
+    return FitTruth.of(experiment.method, experiment._tastes, tables_of(given.get("panel", experiment._panel)))

@@ -37,6 +37,8 @@ class Simulation:
     panel: Panel
     model: Model
     tastes: pd.DataFrame = field(repr=False)
+    # With habit, each record's true `last`, as a row of the products. The panel itself does not show the first ones.
+    _states: Array | None = field(default=None, repr=False)
 
 
 class Truth(Protocol):
@@ -48,7 +50,7 @@ class Truth(Protocol):
     def simulate(self, generator: np.random.Generator) -> Simulation: ...
 
     def population_means(self) -> dict[str, float]:
-        """The true mean taste, by the quantity's name in a Monte Carlo table: "price" and "first taste"."""
+        """The true mean taste, by the quantity's name in a Monte Carlo table: "price", "habit" and "first taste"."""
 
     def terms(self) -> dict[str, str]:
         """The model's term for each of those quantities."""

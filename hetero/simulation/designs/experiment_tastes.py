@@ -127,7 +127,8 @@ def make_experiment(number: int | str, settings: Mapping[str, Any]) -> Experimen
     """One of Ma's experiments, with `settings` in place of his."""
     if isinstance(number, bool) or not isinstance(number, int | np.integer) or number not in _MA_TASTES:
         raise ModelError(
-            f"experiment must be a number from 1 to 5, 'endogenous', 'conjoint', 'micro' or a Fit, not {number!r}."
+            "experiment must be a number from 1 to 5, 'endogenous', 'conjoint', 'micro', 'habit' or a Fit, not "
+            f"{number!r}."
         )
     changes = dict(settings)
     segments = read_segments(changes.pop("tastes", _MA_TASTES[number]))

@@ -8,13 +8,23 @@ import numpy as np
 import pandas as pd
 
 from hetero.data.panel import Panel
-from hetero.data.tables import OUTSIDE, Records, Tables
+from hetero.data.states import times_of
+from hetero.data.tables import OUTSIDE, Tables
 from hetero.errors import DataError
+from hetero.model.encoding import Encoding
+from hetero.model.formula import term_habits
+from hetero.model.habit import loyalty_codes
+from hetero.model.model import habit_columns
+from hetero.model.spelling import as_read_by
 from hetero.results.tastes import Tastes
-from hetero.simulation.true_choices import TrueChoices
+from hetero.simulation.habit import choices_in_turn
+from hetero.simulation.true_choices import TrueChoices, as_if_loyal
 from hetero.simulation.truth import Simulation
 
-_NUMBERS_AT_ONCE = 4_000_000
+
+def true_terms(encoding: Encoding) -> list[str]:
+    """All but the first purchase's, which only stand in for a past that a fit does not see."""
+    return [name for term, name in enumerate(encoding.terms) if term not in encoding.first_terms]
 
 
 @dataclass(frozen=True, eq=False)
@@ -25,6 +35,13 @@ class FitTruth:
     tastes: Tastes
     tables: Tables
 
+    @classmethod
+    def of(cls, method: str, tastes: Tastes, tables: Tables) -> "FitTruth":
+        """Without the states that the real choices left."""
+        if tastes.encoding.first_purchase is not None:
+            tables = as_read_by(tastes.encoding.model, tables)  # which checks the order of time
+        return cls(method, tastes, replace(tables, past=None, records=tables.records._replace(last=None)))
+
     def description(self) -> dict[str, Any]:
         encoding = self.tastes.encoding
         tables = self.tables
@@ -34,6 +51,9 @@ class FitTruth:
         arrays += [encoding.attribute_values(tables), tables.market_starts]
         if encoding.rule is not None:
             arrays += [encoding.rule.nests_of(tables.products)[0], encoding.rule.scale_values(tables)]
+        if columns := habit_columns(encoding.model):
+            arrays += [as_if_loyal(encoding, tables).select(encoding.utility_terms), times_of(tables.markets)]
+            arrays += [loyalty_codes(columns, tables.products, tables.products)[0]]
         for array in (*arrays, occasions.consumer, occasions.market, occasions.times):
             digest.update(np.ascontiguousarray(array, dtype="<f4").tobytes())
         digest.update(tables.consumers.to_csv(lineterminator="\n").encode())  # a method may use further columns
@@ -50,7 +70,12 @@ class FitTruth:
         first = next(
             iter([name for name in encoding.random_names if name != price] or encoding.random_names or encoding.terms)
         )
-        return ({"price": price} if price in encoding.terms else {}) | {"first taste": first}
+        terms = {"price": price} if price in encoding.terms else {}
+        if encoding.first_purchase is not None:
+            columns = as_if_loyal(encoding, self.tables).columns
+            habits = [column.name for column in columns if term_habits(column.term) and column.name in encoding.terms]
+            terms["habit"] = habits[0]
+        return terms | {"first taste": first}
 
     def population_means(self) -> dict[str, float]:
         means = np.average(self.tastes.prior_means(self.tables), axis=0, weights=self.tables.weights)
@@ -70,18 +95,16 @@ class FitTruth:
             raise DataError("Choices can be simulated only for whole numbers of occasions. Round the column 'count'.")
         tastes = self.tastes.draw(tables, generator)
         truth = TrueChoices(encoding, tables, tastes)
-        at_once = max(_NUMBERS_AT_ONCE // (np.diff(tables.market_starts).max() * len(encoding.terms)), 1)
-        parts = [
-            _choose(tables, occasions.take(slice(first, first + at_once)), truth, generator)
-            for first in range(0, len(occasions.times), at_once)
-        ]
-        records = Records(*(np.concatenate(column) for column in zip(*parts, strict=True) if column[0] is not None))
+        if encoding.first_purchase is None:
+            records = truth.choose(occasions, generator)
+        else:
+            records = choices_in_turn(truth, tables, generator)
         if tables.records.units is not None:
             records = records._replace(units=tables.consumer_units()[records.consumer] * (records.row != OUTSIDE))
         panel = Panel(
             replace(
                 tables,
-                records=records,
+                records=records._replace(last=None),
                 notes=(),
                 doubts=(),
                 unsold=0.0,
@@ -92,12 +115,5 @@ class FitTruth:
                 audit=None,
             )
         )
-        return Simulation(panel, encoding.model, pd.DataFrame(tastes, tables.consumers.index, list(encoding.terms)))
-
-
-def _choose(tables: Tables, occasions: Records, truth: TrueChoices, generator: np.random.Generator) -> Records:
-    options = tables.alternatives(occasions)
-    # Padding comes first, which matters because NumPy gives whatever rounding leaves over to the last column.
-    probabilities, places = truth.probabilities(options)
-    times = generator.multinomial(occasions.times.astype(np.int64), probabilities)[places].astype(float)
-    return options._replace(times=times).take(times > 0)
+        true_tastes = pd.DataFrame(tastes, tables.consumers.index, list(encoding.terms))
+        return Simulation(panel, encoding.model, true_tastes[true_terms(encoding)], records.last)

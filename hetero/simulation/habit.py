@@ -72,6 +72,7 @@ def with_first_purchases_fitted(distribution: Tastes, tables: Tables, tastes: Ar
     encoding = distribution.encoding
     first_terms = encoding.first_terms
     tables = with_states(tables)
+    assert tables.records.last is not None
     design = distribution.design(tables, tables.records.take(tables.records.last == UNSEEN))
     histories = Histories(design)
     consumers = np.arange(design.n_consumers)

@@ -113,7 +113,7 @@ def test_foreign_damaged_and_newer_folders(tmp_path):
     with pytest.raises(hetero.DataError, match="00001.parquet is damaged"):
         small(out=tmp_path)
     manifest = tmp_path / "design.json"
-    manifest.write_text(json.dumps(json.loads(manifest.read_text()) | {"format": 3}))
+    manifest.write_text(json.dumps(json.loads(manifest.read_text()) | {"format": 4}))
     with pytest.raises(hetero.DataError, match="Upgrade hetero"):
         hetero.MonteCarlo.load(tmp_path)
     manifest.unlink()

@@ -69,8 +69,9 @@ class GridSearch:
 
     def _give_way_to_rule(self) -> None:
         design = self._problem.design
-        if design.rule is not None:
-            self._drift = self._drift * ~design.is_rule
+        model = self._problem.encoding.model
+        self._drift = self._drift * ~design.is_rule
+        if model.nests is not None or model.scale is not None:  # a first purchase's rho concerns too few choices
             table = self._pilot.integral.table(self._pilot.optimum.parameters)
             self._stretch = Stretch.of(self._problem, table, self._bounds, self._drift)
 

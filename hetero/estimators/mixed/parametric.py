@@ -138,8 +138,12 @@ class Parametric(Estimator):
         n_random = len(problem.random)
         if self.factors is not None or self.space == "wtp" or n_random >= own_search.FEWEST_TERMS:
             return True
+        if self.draws is not None or n_random <= 1:
+            return False
+        if problem.encoding.first_purchase is not None and problem.mean_utilities is None:
+            return True  # consumers in different states share too little to pay for thousands of points
         visits = len(design.visit_set)
-        return self.draws is None and n_random > 1 and _MANY_VISITS <= visits < _LITTLE_SHARED * design.n_sets
+        return _MANY_VISITS <= visits < _LITTLE_SHARED * design.n_sets
 
     def _check(self, problem: Problem) -> None:
         if self.space not in _SPACES:

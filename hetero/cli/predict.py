@@ -40,6 +40,7 @@ def predict(source: str | None, options: PredictOptions) -> None:
     """
     from hetero import Panel
     from hetero.files.writing import prepare_file
+    from hetero.model.model import habit_columns
     from hetero.report.folder import write_csv
     from hetero.report.spreadsheets import as_csv
 
@@ -52,7 +53,9 @@ def predict(source: str | None, options: PredictOptions) -> None:
         prepare_file(options.write, bool(options.overwrite))
     if options.layout == "wide" and options.alternatives is None:
         options = replace(options, alternatives=list(fit._tables.products["product"].cat.categories))
-    panel = read_data(path, replace(options, choice=None, rank=None), fit)
+    if not habit_columns(fit.model):  # which follows any choices in the table
+        options = replace(options, choice=None, rank=None)
+    panel = read_data(path, options, fit)
     if not isinstance(panel, Panel):
         raise ModelError(f"This command predicts consumers' choices, and the {options.layout} layout has none.")
     for note in panel.notes:

@@ -14,7 +14,7 @@ from hetero.comparison.counterfactuals import Scenario, elasticity_table, scenar
 from hetero.comparison.prices import predictor_caveats, price_caveats
 from hetero.comparison.scores import PREFIXES, STATISTICS, HeldOutFit, Scored, gaps_to_best, score_on
 from hetero.comparison.splits import Question, Split, folds_of_consumers, make_splits
-from hetero.comparison.verdict import Elasticities, verdict
+from hetero.comparison.verdict import Elasticities, one_step_remark, verdict
 from hetero.compute.clock import working_seconds
 from hetero.compute.threads import thread_count
 from hetero.data.panel import Panel
@@ -23,10 +23,12 @@ from hetero.files.text_tables import NO_MATHEMATICS
 from hetero.model.model import Model
 from hetero.progress import showing_progress, task
 from hetero.results.fit import Fit
+from hetero.results.history.lags import uses_history
 from hetero.runs.methods import Method, Predictor, as_error, describe_failure, is_outside, option_faults, run_fit
 from hetero.runs.registry import ESTIMATORS
 from hetero.runs.runner import Runner
 
+_ONE_STEP_AHEAD = "one_step_ahead"
 _STATUS = ["converged", "seconds", "warnings", "error"]
 
 _SLOW = 2.0  # seconds of fitting, after which helpers are worth their start
@@ -45,6 +47,7 @@ class Comparison:
         `error`, the number of `warnings`, and `mean[term]`, `spread[term]` and their standard errors. With `folds`,
         `new_score`, `new_gap` and `new_gap_std_error` are those of new consumers. With several models, a row's label is
         "model/method". A term that a model lacks is NaN, as are all terms of a method that only predicts.
+        A column `one_step_ahead` is there if the scores are.
     fits : dict
         By label, what each method returned for the whole panel: a `Fit`, or another object with `predict`. A method
         that failed has none.
@@ -72,6 +75,7 @@ class Comparison:
     _holdout: float
     _folds: int
     _interrupted: bool
+    _one_step_ahead: bool
 
     @property
     def verdict(self) -> str:
@@ -84,7 +88,8 @@ class Comparison:
         table = self.table if self.held_out_choices else self.table.drop(columns=list(STATISTICS))
         models = labelled_models(self._model)
         model_by_row = {label: models[model_of(label, self._model)] for label in self.fits}
-        return verdict(table, model_by_row, self._full_fits, self._panel._tables.weights, self._elasticities)
+        found = verdict(table, model_by_row, self._full_fits, self._panel._tables.weights, self._elasticities)
+        return [*found, one_step_remark(self._predictors)] if self._one_step_ahead else found
 
     @property
     def _full_fits(self) -> dict[str, Fit]:
@@ -102,7 +107,8 @@ class Comparison:
 
     @property
     def _scores(self) -> list[str]:
-        return [prefix + name for prefix in PREFIXES.values() for name in STATISTICS if prefix + name in self.table]
+        names = [prefix + name for prefix in PREFIXES.values() for name in STATISTICS]
+        return [name for name in (*names, _ONE_STEP_AHEAD) if name in self.table]
 
     def elasticities(self, market: object | None = None, products: Any = None) -> pd.DataFrame:
         """Each method's price elasticities.
@@ -231,6 +237,9 @@ def compare(
     A method that fails is reported in the table and by a warning, and the others go on. Ctrl-C ends the comparison
     early, with the methods that have finished.
 
+    If any model has `last()`, or a column that was computed from earlier choices, all are scored one step ahead: the
+    parameters have not seen the held-out choices, but each consumer's posterior has seen all their earlier ones.
+
     Parameters
     ----------
     model : Model or mapping
@@ -284,7 +293,9 @@ def compare(
     if is_cross_section:
         folds = folds_of_consumers(holdout, folds)
         holdout = 0.0
-    splits, doubts = make_splits(usable, holdout, folds, seed)
+    is_scored = holdout != 0 or folds != 1
+    one_step_ahead = is_scored and any(uses_history(candidate.model, candidate.panel._tables) for candidate in usable)
+    splits, doubts = make_splits(usable, holdout, folds, seed, one_step_ahead)
     for candidate in usable:
         doubts += [HeteroWarning(f"{label} is left out. {why}") for label, why in candidate.left_out.items()]
 
@@ -298,6 +309,8 @@ def compare(
     table = _table(records, list(PREFIXES) if folds > 1 else ["known"])
     if is_cross_section:
         table[list(STATISTICS)] = table[[PREFIXES["new"] + name for name in STATISTICS]]
+    if one_step_ahead:
+        table.insert(list(table).index("converged"), _ONE_STEP_AHEAD, True)
     return Comparison(
         table=table,
         fits={label: record.fit for label, record in records.items() if record.fit is not None},
@@ -309,6 +322,7 @@ def compare(
         _holdout=holdout,
         _folds=folds,
         _interrupted=interrupted,
+        _one_step_ahead=one_step_ahead,
     )
 
 

@@ -6,7 +6,14 @@ import numpy as np
 import pandas as pd
 from scipy.special import chdtrc
 
-from hetero.comparison.special_cases import frees_rho, n_classes, random_terms, terms_at_bounds, why_not_nested
+from hetero.comparison.special_cases import (
+    frees_rho,
+    n_classes,
+    offers_differ,
+    random_terms,
+    terms_at_bounds,
+    why_not_nested,
+)
 from hetero.data.tables import Tables
 from hetero.errors import ApproximationWarning, IdentificationWarning, ModelError, listing
 from hetero.results.answers.statistics import is_weighted
@@ -22,7 +29,7 @@ def likelihood_ratio(small: Fit, large: Fit) -> pd.Series:
     Parameters
     ----------
     small, large : Fit
-        Fits to the same choices, by maximum likelihood.
+        Fits to the same choices, by maximum likelihood. A test of habit also counts the parameters of first purchases.
 
     Returns
     -------
@@ -70,6 +77,12 @@ def likelihood_ratio(small: Fit, large: Fit) -> pd.Series:
         warnings.warn(message, ApproximationWarning, stacklevel=2)
     if frees_rho(small, large) and p_value > 0.01:
         message = "A rho of zero lies on a boundary, so the p value is too large: with one such rho, twofold."
+        warnings.warn(message, ApproximationWarning, stacklevel=2)
+    if offers_differ(small, large) and p_value > 0.001:
+        message = (
+            "Each model sums its own terms to the offers of first purchases, so the first is only nearly a special "
+            "case of the second, and the p value is a rough guide. The added terms' significance needs no such care."
+        )
         warnings.warn(message, ApproximationWarning, stacklevel=2)
     if held := terms_at_bounds(small) or terms_at_bounds(large):
         message = f"A class's taste for {listing(held)} is at its bound, so the p value is a rough guide. {_OTHERWISE}"

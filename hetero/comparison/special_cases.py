@@ -1,11 +1,12 @@
 """Whether one fit's model is a special case of another's, on the same choices."""
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from hetero.arrays import Array, take_segments
 from hetero.errors import listing
+from hetero.model.habit import situations_of
 from hetero.model.rule import ALONE
 from hetero.model.term_options import per_random_term
 from hetero.results.fit import Fit
@@ -29,8 +30,14 @@ def why_not_nested(small: Fit, large: Fit) -> str | None:
     small_columns, large_columns = _utility_columns(small, large)
     if not _reproduces(small, large, small_columns, large_columns):
         return "the second's terms, demographics and fixed coefficients cannot reproduce the first's"
-    if not _has_same_nests(small, large) or not _reproduces(small, large, _rho_columns(small), _rho_columns(large)):
+    if not _has_same_nests(_nests(small), _nests(large)) or not _reproduces(
+        small, large, _rho_columns(small), _rho_columns(large)
+    ):
         return "the second's nests cannot reproduce the first's"
+    if not _has_same_nests(_first_nests(small), _first_nests(large)) or not _reproduces(
+        small, large, _first_rho_columns(small), _first_rho_columns(large)
+    ):
+        return "the second's equation of first purchases, with its one nest, cannot reproduce the first's"
     if not _reproduces(small, large, _scale_columns(small), _scale_columns(large)):
         return "the second's scale cannot reproduce the first's"
     if not _spans(_share_covariates(large), _share_covariates(small)):
@@ -75,6 +82,18 @@ def frees_rho(small: Fit, large: Fit) -> bool:
     return bool((is_estimated & ~is_nested).any())
 
 
+def offers_differ(small: Fit, large: Fit) -> bool:
+    """Whether the equations of first purchases sum the offers to different indices, since the terms differ."""
+    indices = []
+    for fit in (small, large):
+        encoding = fit._tastes.encoding
+        if encoding.first_purchase is None or not encoding.first_purchase.has_offers:
+            return False
+        values = encoding.attribute_values(fit._tables)[:, : len(encoding.utility_terms)]
+        indices.append(values @ encoding.first_purchase.offer_weights)
+    return bool(np.ptp(indices[0] - indices[1]) > _ROUNDING)
+
+
 def _reproduces(small: Fit, large: Fit, small_columns: Array, large_columns: Array) -> bool:
     """Whether the larger fit's coefficients can give every sum of columns that the smaller one's can."""
     small_fixed = small._tastes.encoding.fixed_values
@@ -90,10 +109,14 @@ def _nests(fit: Fit) -> Array:
     return np.full(len(fit._tables.products), ALONE) if rule is None else rule.nests_of(fit._tables.products)[0]
 
 
-def _has_same_nests(small: Fit, large: Fit) -> bool:
+def _first_nests(fit: Fit) -> Array:
+    """The same up to a consumer's first purchase."""
+    nests = _nests(fit)
+    return nests if fit._tastes.encoding.first_purchase is None else np.zeros_like(nests)
+
+
+def _has_same_nests(small_nests: Array, large_nests: Array) -> bool:
     """Each of the smaller model's nests is also one of the larger's, with no other members."""
-    small_nests = _nests(small)
-    large_nests = _nests(large)
     for nest in np.setdiff1d(small_nests, ALONE):
         members = small_nests == nest
         if not np.array_equal(members, large_nests == large_nests[members][0]):
@@ -109,6 +132,15 @@ def _rho_columns(fit: Fit) -> Array:
         nest, rho_of_nest = encoding.rule.nests_of(fit._tables.products)
         rows = np.flatnonzero(nest != ALONE)
         columns[rows, encoding.rhos[rho_of_nest[nest[rows]]]] = 1.0
+    return columns
+
+
+def _first_rho_columns(fit: Fit) -> Array:
+    """The same up to a consumer's first purchase."""
+    encoding = fit._tastes.encoding
+    columns = _rho_columns(fit)
+    if encoding.first_purchase is not None:
+        columns[:] = np.arange(columns.shape[1]) == encoding.first_terms[-1]
     return columns
 
 
@@ -129,29 +161,51 @@ def _spans(offered: Array, wanted: Array) -> bool:
     return bool((np.linalg.norm(left, axis=0) < _ROUNDING * (1 + np.linalg.norm(wanted, axis=0))).all())
 
 
+class _Faced(NamedTuple):
+    """The choice sets as a fit's consumers faced them: markets or, with habit, situations."""
+
+    values: Array  # (rows, K)
+    starts: Array
+    of_visit: Array
+
+    @classmethod
+    def of(cls, fit: Fit) -> "_Faced":
+        encoding = fit._tastes.encoding
+        visits = fit._tables.occasions()
+        if encoding.first_purchase is None:
+            return cls(encoding.attribute_values(fit._tables), fit._tables.market_starts, visits.market)
+        situations = situations_of(fit.model, fit._tables, visits)
+        return cls(
+            encoding.situation_values(situations), situations.tables.market_starts, situations.tables.records.market
+        )
+
+
 def _utility_columns(small: Fit, large: Fit) -> list[Array]:
     """For each fit, what each standardised coefficient multiplies in utility.
 
     There would be a row for each alternative that each consumer saw. The triangle of a QR decomposition stands for
     those rows, since its columns have the same linear relations.
     """
-    tables = small._tables
     encodings = [small._tastes.encoding, large._tastes.encoding]
-    attributes = [fit._tastes.encoding.attribute_values(fit._tables) for fit in (small, large)]
+    faced = [_Faced.of(fit) for fit in (small, large)]
+    if offers_differ(small, large):  # they are one nuisance, which each model measures as well as it can
+        for encoding, sets in zip(encodings, faced, strict=True):
+            sets.values[:, encoding.first_terms[0]] = 0.0
     demographics = [fit._tastes.encoding.trait_values(fit._tables) for fit in (small, large)]
-    visits = tables.occasions()
-    if not any(encoding.traits for encoding in encodings):  # then all consumers of a market have the same rows
-        visits = visits.take(np.unique(visits.market, return_index=True)[1])
+    consumer = small._tables.occasions().consumer
+    visits = np.arange(len(consumer))
+    if not any(encoding.traits for encoding in encodings):  # then all who face the same sets have the same rows
+        visits = np.unique(faced[0].of_visit * len(faced[1].starts) + faced[1].of_visit, return_index=True)[1]
     sizes = [len(encoding.coefficient_term) for encoding in encodings]
     triangle = np.empty((0, sum(sizes)))
-    for first in range(0, len(visits.market), _VISITS_AT_ONCE):
-        block = slice(first, first + _VISITS_AT_ONCE)
-        rows, starts = take_segments(tables.market_starts, visits.market[block])
-        consumers = np.repeat(visits.consumer[block], np.diff(starts))
-        first_rows = np.repeat(rows[starts[:-1]], np.diff(starts))
+    for first in range(0, len(visits), _VISITS_AT_ONCE):
+        block = visits[first : first + _VISITS_AT_ONCE]
         columns = []
-        for encoding, of_products, of_consumers in zip(encodings, attributes, demographics, strict=True):
-            differences = of_products[rows] if encoding.has_outside else of_products[rows] - of_products[first_rows]
+        for encoding, sets, of_consumers in zip(encodings, faced, demographics, strict=True):
+            rows, starts = take_segments(sets.starts, sets.of_visit[block])
+            consumers = np.repeat(consumer[block], np.diff(starts))
+            first_rows = np.repeat(rows[starts[:-1]], np.diff(starts))
+            differences = sets.values[rows] if encoding.has_outside else sets.values[rows] - sets.values[first_rows]
             terms = (differences / encoding.scale)[:, encoding.coefficient_term]
             columns.append(terms * of_consumers[consumers][:, encoding.coefficient_trait])
         triangle = np.asarray(np.linalg.qr(np.vstack([triangle, np.hstack(columns)]), mode="r"))

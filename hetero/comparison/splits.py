@@ -4,10 +4,11 @@ from typing import Literal, NamedTuple
 
 import numpy as np
 
-from hetero.arrays import Array, segment_ids
+from hetero.arrays import Array, first_of_each, segment_ids
 from hetero.comparison.candidates import Candidate
 from hetero.data.observed_shares import with_invertible_markets, without_leaking_shares
 from hetero.data.panel import Panel, later_blocks
+from hetero.data.states import Periods
 from hetero.data.tables import Tables
 from hetero.errors import (
     DataError,
@@ -21,7 +22,9 @@ from hetero.errors import (
 )
 from hetero.estimators.core.problem import Problem
 from hetero.files.columns import positions_in
+from hetero.model.habit import to_be_fitted
 from hetero.model.model import Model
+from hetero.runs.predictions import with_own_past
 
 Question = Literal["known", "new"]  # consumers
 
@@ -37,21 +40,17 @@ class Split(NamedTuple):
     seen: Panel
     scored: Panel
     consumers: Array  # the scored ones' positions in the whole panel
+    one_step_ahead: bool
 
 
 def make_splits(
-    candidates: list[Candidate], holdout: float, folds: int, seed: int
+    candidates: list[Candidate], holdout: float, folds: int, seed: int, one_step_ahead: bool
 ) -> tuple[dict[str, list[Split]], list[HeteroWarning]]:
     """By model. Each is fitted to what it can use, and all are scored on the choices that all can score."""
     # These differ in their columns alone, so a record has the same position in each.
-    tables = {
-        candidate.label: without_leaking_shares(candidate.panel._tables)
-        if candidate.reads_shares
-        else candidate.panel._tables
-        for candidate in candidates
-    }
+    tables = {candidate.label: _to_be_split(candidate) for candidate in candidates}
     whole = candidates[0].panel._tables
-    parts = _parts(whole, holdout, folds, seed)
+    parts = _parts(whole, holdout, folds, seed, one_step_ahead)
     splits: dict[str, list[Split]] = {label: [] for label in tables}
     lost = 0.0
     levels: dict[str, list[str]] = {}  # unknown ones, by model
@@ -63,7 +62,7 @@ def make_splits(
             label = candidate.label
             model = candidate.model
             with naming_model(label):
-                fitted[label] = _fittable(model, tables[label].keep(seen))
+                fitted[label] = _fittable(model, with_own_past(tables[label].keep(seen)))
                 later[label] = tables[label].keep(scored)
                 for level, involved in _new_levels(model, fitted[label], later[label], question).items():
                     scorable &= ~involved
@@ -74,7 +73,7 @@ def make_splits(
         for label in splits:
             kept = later[label].keep(scorable)
             consumers = positions_in(whole.consumers.index, kept.consumers.index)
-            splits[label].append(Split(question, fitted[label], Panel(kept), consumers))
+            splits[label].append(Split(question, fitted[label], Panel(kept), consumers, one_step_ahead))
     names = dict.fromkeys(level for unknown in levels.values() for level in unknown)
     cause = f"involve {listing(names)}, which the fitted choices never do"
     culprits = f"model {listing(levels)}" if any(levels) else "the model"
@@ -86,13 +85,21 @@ def make_splits(
     return splits, [DataWarning(message)] if lost else []
 
 
+def _to_be_split(candidate: Candidate) -> Tables:
+    """Without any state from before the panel, which a model without habit could not see."""
+    tables = to_be_fitted(candidate.model, candidate.panel._tables)
+    return without_leaking_shares(tables) if candidate.reads_shares else tables
+
+
 def folds_of_consumers(holdout: float, folds: int) -> int:
     """For a cross-section."""
     require_share("holdout", holdout)
     return int(np.clip(round(1 / holdout), 2, _MOST_FOLDS)) if folds == 1 else folds
 
 
-def _parts(tables: Tables, holdout: float, folds: int, seed: int) -> list[tuple[Question, Array, Array]]:
+def _parts(
+    tables: Tables, holdout: float, folds: int, seed: int, by_period: bool
+) -> list[tuple[Question, Array, Array]]:
     """The records that are seen and those that are scored.
 
     Known consumers' last occasions come in `folds` blocks, each scored from all before it; then folds of consumers.
@@ -101,6 +108,9 @@ def _parts(tables: Tables, holdout: float, folds: int, seed: int) -> list[tuple[
     parts: list[tuple[Question, Array, Array]] = []
     if holdout != 0:
         block = later_blocks(tables, holdout, folds)
+        if by_period:  # the stores of one week stay on one side
+            period = Periods.of(tables).of_record
+            block = block[first_of_each(period)][period]
         parts += [("known", block < number, block == number) for number in np.unique(block[block >= 0])]
     if folds > 1:
         present = np.flatnonzero(tables.weights)

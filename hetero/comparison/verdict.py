@@ -119,6 +119,20 @@ def verdict(
     return found + predictor_caveats([label for label in good.index if label not in fits])
 
 
+def one_step_remark(predictors: list[str]) -> str:
+    """`predictors` are the labels of the methods that only predict."""
+    remark = (
+        "Scores are one step ahead, because a model uses the history: every posterior has seen the consumer's earlier "
+        "choices, held-out ones included."
+    )
+    if not predictors:
+        return remark
+    return (
+        f"{remark} That puts {joined(predictors)} at a disadvantage: a method that only predicts cannot learn tastes "
+        "from those choices."
+    )
+
+
 def _rank(table: pd.DataFrame, prefix: str, degrees: float) -> Ranking | None:
     """The best was picked among several, so each test against it has a share of the level (Bonferroni)."""
     if f"{prefix}score" not in table or table[f"{prefix}score"].count() < 2:

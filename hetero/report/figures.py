@@ -53,7 +53,8 @@ def held_out_gaps(comparison: Comparison) -> Picture:
     axis.set_ylim(-0.6, len(table) - 0.4)
     axis.axvline(0, color="black", linewidth=0.8, linestyle="--")
     axis.set_xlabel("log probability per held-out choice, less the best method's")
-    axis.set_title("Prediction of held-out choices, with 95% intervals", fontsize=10)
+    ahead = " one step ahead" if comparison._one_step_ahead else ""
+    axis.set_title(f"Prediction of held-out choices{ahead}, with 95% intervals", fontsize=10)
     plain(axis)
     axis.tick_params(axis="y", labelsize=10)
     return figure

@@ -63,6 +63,7 @@ def comparison_record(comparison: Comparison) -> dict[str, Any]:
         models["models"] = {label: vars(model) for label, model in comparison._model.items()}
         methods = {label: {"model": model_of(label, comparison._model)} | record for label, record in methods.items()}
     return models | {
+        **({"one_step_ahead": True} if comparison._one_step_ahead else {}),
         "methods": methods,
         "held_out_choices": comparison.held_out_choices,
         "verdict": comparison.verdict,

@@ -177,6 +177,8 @@ def score_remarks(comparison: Comparison) -> list[str]:
         remarks.append(
             f"For new consumers it is that of all choices, in {folds} groups, each from a fit to the others."
         )
+    if comparison._one_step_ahead:
+        remarks.append("Each choice is predicted one step ahead, after the consumer's earlier ones.")
     return remarks
 
 

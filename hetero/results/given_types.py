@@ -24,6 +24,7 @@ from hetero.model.spelling import as_read_by
 from hetero.model.term_names import stated_values
 from hetero.results.agents import Agents, Combinations
 from hetero.results.contract import Findings, MethodInfo, TasteSpecification
+from hetero.results.history.lags import lag_doubts
 from hetero.results.response import Response
 from hetero.results.tastes import SharedTastes
 
@@ -86,7 +87,7 @@ def findings_of_types(model: Model, panel: Panel, types: Any, posterior: Any, sh
         log_likelihood=log_likelihood,
         objective=log_likelihood,
         settings={"types": len(types)},
-        warnings=[DataWarning(doubt) for doubt in encoding.doubts],
+        warnings=[*map(DataWarning, encoding.doubts), *lag_doubts(model, tables)],
     )
 
 

@@ -3,19 +3,24 @@
 import warnings
 from dataclasses import replace
 
+import numpy as np
 import pandas as pd
 
+from hetero.arrays import Array
 from hetero.data.layouts.wide import NO_LEVEL
 from hetero.data.panel import Panel, tables_of
 from hetero.data.tables import Tables
-from hetero.errors import DataError, DataWarning, listing, setting
+from hetero.errors import DataError, DataWarning, HeteroWarning, ModelError, listing, setting, warn_of
 from hetero.files.columns import as_text
 from hetero.model.combinations import require_determined
 from hetero.model.formula import parse
-from hetero.model.model import Model
+from hetero.model.model import Model, habit_columns
 from hetero.model.nesting import nest_columns
 from hetero.model.spelling import as_read_by
-from hetero.results.tastes import Tastes
+from hetero.results.history.one_step import log_probabilities
+from hetero.results.history.timeline import Joint, join, with_fitted_states
+from hetero.results.response import Response, SharedResponse
+from hetero.results.tastes import Tastes, totals_by_consumer
 
 
 def probabilities(tastes: Tastes, fitted: Tables, panel: Panel) -> pd.DataFrame:
@@ -29,19 +34,62 @@ def probabilities(tastes: Tastes, fitted: Tables, panel: Panel) -> pd.DataFrame:
             "whatever its prices are. To forecast instead, remove that column."
         )
         warnings.warn(message, DataWarning, stacklevel=3)
-    alternatives = tables.alternatives(tables.occasions())
-    chances = tastes.probabilities(made_comparable(tables, fitted, model), alternatives)
+    comparable = made_comparable(tables, fitted, model)
+    if habit_columns(model):
+        joint = join(tastes.encoding, fitted, comparable)
+        warn_of(joint.doubts, stacklevel=4)
+        comparable = with_fitted_states(tastes.encoding, fitted, comparable, joint)
+    alternatives = comparable.alternatives(comparable.occasions())
+    chances = tastes.probabilities(comparable, alternatives)
     require_determined(tastes.encoding, fitted, tables.products, tables.market_starts)
     return tables.labelled(alternatives).assign(probability=chances)
 
 
-def score(tastes: Tastes, fitted: Tables, panel: Panel, one_step_ahead: bool | None) -> float:
+def score(
+    tastes: Tastes, fitted: Tables, panel: Panel, one_step_ahead: bool | None, response: Response | None = None
+) -> float:
     """See `Fit.score`."""
     model = tastes.encoding.model
+    is_ahead = _is_one_step_ahead(model, one_step_ahead)
     tables = made_comparable(as_read_by(model, tables_of(panel)), fitted, model)
-    logs, counts = tastes.log_scores(tables)
+    if is_ahead:
+        joint = join(tastes.encoding, fitted, tables)
+        warn_of(joint.doubts, stacklevel=4)
+        logs, counts = log_scores_ahead(tastes, fitted, tables, joint, response)
+    else:
+        logs, counts = tastes.log_scores(tables)
     require_determined(tastes.encoding, fitted, tables.products, tables.market_starts)
     return float(logs.sum() / counts.sum())
+
+
+def _is_one_step_ahead(model: Model, stated: bool | None) -> bool:
+    if not isinstance(stated, bool | np.bool_ | None):
+        raise ModelError(f"one_step_ahead must be True, False or None, not {stated!r}.")
+    if stated or not habit_columns(model):
+        return bool(stated)
+    if stated is not None:
+        raise ModelError(
+            "A model with habit sees each consumer's earlier choices through last(), so it can be scored only one step "
+            "ahead. Give one_step_ahead=True, to it and to any model that you compare it with."
+        )
+    message = (
+        "A model with habit is scored one step ahead, after each consumer's earlier choices in this panel. A score "
+        "without habit is comparable only with one_step_ahead=True. Give that to both."
+    )
+    warnings.warn(message, HeteroWarning, stacklevel=4)
+    return True
+
+
+def log_scores_ahead(
+    tastes: Tastes, fitted: Tables, tables: Tables, joint: Joint, response: Response | None
+) -> tuple[Array, Array]:
+    """As `Tastes.log_scores`, but one step ahead. The `tables` are as the model reads them."""
+    tables = with_fitted_states(tastes.encoding, fitted, tables, joint)
+    if isinstance(response, SharedResponse) and response.scoring == "each choice":
+        # Tastes are drawn anew for each choice, so a history tells nothing of them.
+        shared = response.tastes
+        return replace(shared, posterior=np.broadcast_to(shared.shares, shared.posterior.shape)).log_scores(tables)
+    return totals_by_consumer(tables, log_probabilities(tastes, fitted, tables, joint))
 
 
 def made_comparable(new: Tables, fitted: Tables, model: Model) -> Tables:

@@ -128,10 +128,14 @@ class Tastes(ABC):
 
     def log_scores(self, tables: Tables) -> tuple[Array, Array]:
         """Each consumer's weighted sum of log probabilities, and weighted number of choices."""
-        records = tables.records
-        counts = tables.weights[records.consumer] * records.times
-        logs = counts * np.log(self.probabilities(tables, records))
-        return np.bincount(records.consumer, logs), np.bincount(records.consumer, counts)
+        return totals_by_consumer(tables, np.log(self.probabilities(tables, tables.records)))
+
+
+def totals_by_consumer(tables: Tables, logs: Array) -> tuple[Array, Array]:
+    """The weighted sum of the records' `logs`, and the weighted number of choices."""
+    records = tables.records
+    counts = tables.weights[records.consumer] * records.times
+    return np.bincount(records.consumer, counts * logs), np.bincount(records.consumer, counts)
 
 
 @dataclass(frozen=True, eq=False)

@@ -7,11 +7,14 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from hetero.arrays import Array
+from hetero.arrays import Array, first_of_each
 from hetero.data.panel import Panel
+from hetero.data.states import Periods, with_past
 from hetero.data.tables import Records, Tables
 from hetero.errors import ModelError, listing
 from hetero.files.columns import positions_in
+from hetero.results.fit import Fit
+from hetero.results.tastes import totals_by_consumer
 from hetero.runs.methods import Predictor, quietly
 
 _IDS = ["consumer", "market", "product"]
@@ -27,41 +30,61 @@ class _Unanswered(Panel):
         return self._tables.labelled(self._tables.records).assign(product=None, count=0.0)
 
 
-def predicted_probabilities(predictor: Predictor, tables: Tables) -> Array:
-    """For each of `tables.alternatives(tables.occasions())`."""
+def predicted_probabilities(predictor: Predictor, tables: Tables, *, by_period: bool = False) -> Array:
+    """For each of `tables.alternatives(tables.occasions())`.
+
+    A later occasion's state, or its lag column, would give a choice away. So tables with states are asked for period by
+    period, as `by_period` does for any.
+    """
+    by_period |= tables.records.last is not None and not isinstance(predictor, Fit)
     alternatives = tables.alternatives(tables.occasions())
     probabilities = np.empty(len(alternatives.row))
-    for stage, is_in_stage in _stages(tables, alternatives):
-        answer, _ = quietly(predictor.predict, _without_choices(stage))
-        probabilities[is_in_stage] = _checked(_as_frame(answer), stage)
+    for part, is_in_part in _parts(tables, alternatives, by_period):
+        answer, _ = quietly(predictor.predict, _without_choices(part))
+        probabilities[is_in_part] = _checked(_as_frame(answer), part)
     return probabilities
 
 
-def log_scores(predictor: Predictor, tables: Tables) -> tuple[Array, Array]:
+def log_scores(predictor: Predictor, tables: Tables, *, one_step_ahead: bool = False) -> tuple[Array, Array]:
     """Each consumer's weighted sum of log probabilities, and weighted number of choices."""
+    if not one_step_ahead:
+        tables = replace(tables, records=tables.records._replace(last=None), past=None)
     records = tables.records
     alternatives = tables.alternatives(tables.occasions())
     position = _keys(alternatives.consumer, alternatives.market, alternatives.row).get_indexer(
         _keys(records.consumer, records.market, records.row)
     )
-    chosen = predicted_probabilities(predictor, tables)[position]
+    chosen = predicted_probabilities(predictor, tables, by_period=one_step_ahead)[position]
     counts = tables.weights[records.consumer] * records.times
     if (is_ruled_out := (chosen == 0) & (counts > 0)).any():
         raise ModelError(
             f"predict gave a probability of zero to {is_ruled_out.sum():,} of the choices that were made, first "
             f"{_first(tables, records, is_ruled_out)}, so the log score is minus infinity. Keep probabilities positive."
         )
-    logs = counts * np.log(np.where(counts > 0, chosen, 1.0))
-    return np.bincount(records.consumer, logs), np.bincount(records.consumer, counts)
+    return totals_by_consumer(tables, np.log(np.where(counts > 0, chosen, 1.0)))
 
 
-def _stages(tables: Tables, alternatives: Records) -> Iterator[tuple[Tables, Array | slice]]:
-    """A ranking's second stage lacks the best product, and would give it away. So each stage is asked for alone."""
-    if tables.stages is None:
+def with_own_past(tables: Tables) -> Tables:
+    """Without the purchases that only other records' states refer to, which may be the ones to predict."""
+    if tables.past is None or tables.records.last is None:
+        return tables
+    return with_past(tables, tables.past, tables.records.last)
+
+
+def _parts(tables: Tables, alternatives: Records, by_period: bool) -> Iterator[tuple[Tables, Array | slice]]:
+    """To be asked for in turn. A ranking's second stage lacks the best product, and would give it away."""
+    records = tables.records
+    if by_period:
+        periods = Periods.of(tables)
+        turn = periods.of_record - first_of_each(periods.consumer)[records.consumer]
+    elif tables.stages is not None:
+        turn = tables.stages[records.market]
+    else:
         yield tables, slice(None)
         return
-    for stage in np.unique(tables.stages):
-        yield tables.keep(tables.stages[tables.records.market] == stage), tables.stages[alternatives.market] == stage
+    turn_of_alternative = turn[records.opens_occasion()][alternatives.occasion_numbers()]
+    for number in np.unique(turn):
+        yield with_own_past(tables.keep(turn == number)), turn_of_alternative == number
 
 
 def _without_choices(tables: Tables) -> Panel:

@@ -13,12 +13,14 @@ from hetero.inference.extreme_consumers import Extreme, extreme_consumers
 from hetero.model.formula import term_columns
 from hetero.model.model import Model
 from hetero.model.nesting import nest_columns
+from hetero.results.history.lags import lag_doubts
 
 
 def data_doubts(problem: Problem, *, has_random_tastes: bool) -> list[HeteroWarning]:
     tables = problem.tables
     doubts = list[HeteroWarning](map(DataWarning, problem.encoding.doubts))
     doubts += purchase_doubts(problem.encoding.model, tables)
+    doubts += lag_doubts(problem.encoding.model, tables)
     if tables.outside is not None and problem.mean_utilities is None and (tables.records.row != OUTSIDE).all():
         doubts += map(DataWarning, outside_doubts(tables))
     if has_random_tastes and tables.weighs_occasions:

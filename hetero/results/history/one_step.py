@@ -90,7 +90,7 @@ class _JoinedHistories(Histories):
 
     def __init__(self, design: Design, parts: list[_Part]) -> None:
         self.design = design
-        self._parts = parts
+        self._joined = parts
 
     def logs(self, consumers: Array, tastes: Array) -> tuple[Array, Array]:
         totals = (np.zeros((len(consumers), tastes.shape[2])), np.zeros(tastes.shape))
@@ -103,7 +103,7 @@ class _JoinedHistories(Histories):
         return totals
 
     def _add(self, method: str, consumers: Array, tastes: Array, totals: tuple[Array, ...]) -> None:
-        for histories, place in self._parts:
+        for histories, place in self._joined:
             if (has_choices := place[consumers] >= 0).any():
                 values = getattr(histories, method)(place[consumers[has_choices]], tastes[has_choices])
                 for total, value in zip(totals, values, strict=True):

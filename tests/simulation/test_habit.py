@@ -228,7 +228,7 @@ def test_a_long_table_keeps_its_order_of_time_in_the_commands_files(run, tmp_pat
 
 @pytest.mark.slow
 @pytest.mark.parametrize(
-    "truth", [hetero.HeckmanSinger(types=2, starts=1), hetero.Parametric(draws=64)], ids=helpers.by_name
+    "truth", [hetero.HeckmanSinger(types=2, starts=1), hetero.Parametric()], ids=helpers.by_name
 )
 def test_a_fit_as_the_truth_is_recovered_and_the_oracle_is_ahead(truth):
     segments = [{"mean": [4, 2, 2], "covariance": 0.3}, {"mean": [2, 4, 3], "covariance": 0.3}]

@@ -25,6 +25,7 @@ from hetero.arrays import Array
 from hetero.caching import cached_property
 from hetero.markets.demand import Choices
 from hetero.markets.economy import Economy
+from hetero.markets.habit.choices import choices_at
 from hetero.markets.surplus import has_one_logsum, surplus_after
 
 BASKET = "price of the earlier basket"
@@ -127,7 +128,7 @@ class Ledger:
         quantities = economy.choices.volumes
         with np.errstate(divide="ignore", invalid="ignore"):  # surplus may be undefined
             by_xi = self._through_choices(1.0)
-            by_price = self._through_choices(economy.choices.slopes)
+            by_price = self._through_choices(economy.choices.price_slopes)
         # Costs and prices also change what the units already sold bring in.
         by_cost = np.zeros(by_xi.shape)
         by_cost[positions.profit] = -self._sellers * quantities
@@ -141,14 +142,14 @@ class Ledger:
         choices = self._earlier.choices
         by_xi, by_cost, by_price = np.zeros((3, self.positions.size, len(self._pack_prices)))
         by_xi[self.positions.basket_price] = self._pack_prices @ choices.jacobian(1.0)
-        by_price[self.positions.basket_price] = self._pack_prices @ choices.jacobian(choices.slopes)
+        by_price[self.positions.basket_price] = self._pack_prices @ choices.jacobian(choices.price_slopes)
         return _Jacobians(by_xi, by_cost, by_price)
 
     def _through_choices(self, slopes: Array | float) -> Array:
         """(sums, J) derivatives in something of each product that moves its utilities by `slopes`."""
         choices = self.economy.choices
         jacobian = np.zeros((self.positions.size, len(self._basket)))
-        jacobian[self.positions.surplus] = self._groups @ (choices.probabilities * slopes / choices.utility_of_money).T
+        jacobian[self.positions.surplus] = self._groups @ (choices.logsum_slopes(slopes) / choices.utility_of_money).T
         jacobian[self.positions.from_sales] = self._per_unit @ choices.jacobian(slopes)
         return jacobian
 
@@ -168,7 +169,7 @@ class _Stage(NamedTuple):
         price_moves = self.prices @ steps
         if not (xi_moves.any() or price_moves.any()):
             return economy.choices
-        return Choices(replace(economy.demand, xi=economy.demand.xi + xi_moves), economy.prices + price_moves)
+        return choices_at(replace(economy.demand, xi=economy.demand.xi + xi_moves), economy.prices + price_moves)
 
     def by_unknowns(self, jacobians: _Jacobians) -> Array:
         """The chain rule."""
@@ -210,7 +211,7 @@ class Accounts:
         def choices_in(economy: Economy) -> Choices:
             if tastes is None:
                 return economy.choices
-            return Choices(replace(economy.demand, tastes=tastes), economy.prices)
+            return choices_at(replace(economy.demand, tastes=tastes), economy.prices)
 
         observed = self._observed
         on_shares, on_conditions = self._multipliers
@@ -221,9 +222,13 @@ class Accounts:
                 through_unknowns -= multipliers @ economy.conditions(chosen)[~economy.held]
         through_shares = through_unknowns[:0]
         if self._matches_shares:
-            # Inferred costs leave the earlier prices as they were observed.
-            at_observed_prices = choices[0] if self._infers_costs else choices_in(observed)
-            excess = on_shares @ (at_observed_prices.probabilities - observed.choices.shares[:, None])
+            if tastes is None:
+                matched = observed.matched
+            elif self._infers_costs and not observed.demand.is_settled:  # the earlier prices are the observed ones
+                matched = choices[0]
+            else:
+                matched = Choices(replace(observed.matched.demand, tastes=tastes), observed.prices)
+            excess = on_shares @ (matched.probabilities - observed.matched.shares[:, None])
             if observed.demand.decisions is None:
                 through_unknowns -= excess
             else:
@@ -260,13 +265,13 @@ class Accounts:
 
         equations = []
         if self._matches_shares:
-            equations.append(self._observed.choices.decisions_by_xi() @ first.observed_xi)
+            equations.append(self._observed.matched.decisions_by_xi() @ first.observed_xi)
         for stage in stages:
             economy = stage.economy
             if not economy.held.all():
-                conditions = _Jacobians(
-                    economy.conditions_by_xi, economy.conditions_by_cost, economy.conditions_by_price
-                )
+                by_price = economy.conditions_by_price
+                by_xi = economy.conditions_by_xi if self._matches_shares else np.zeros(by_price.shape)
+                conditions = _Jacobians(by_xi, economy.conditions_by_cost, by_price)
                 equations.append(stage.by_unknowns(conditions)[~economy.held])
 
         sums = np.vstack([first.by_unknowns(self._before.jacobians()), last.by_unknowns(self._after.jacobians())])

@@ -158,8 +158,13 @@ def pooled(parts: list[Measures]) -> Measures:
     return together
 
 
-def demand_measures(probabilities: Array, slopes: Array, weights: Array, precision: Precision) -> Measures:
-    """From (J, A) arrays: the averages of which shares, elasticities, diversion, costs and prices are functions."""
+def demand_measures(
+    probabilities: Array, slopes: Array, weights: Array, precision: Precision, jacobian: Array | None = None
+) -> Measures:
+    """From (J, A) arrays: the averages of which shares, elasticities, diversion, costs and prices are functions.
+
+    Long-run responses are no such averages. Their `jacobian` is judged, with the smaller errors that a logit's have.
+    """
     shares = weights / weights.sum()
     moved = probabilities * slopes
     mean = (probabilities * shares) @ moved.T
@@ -171,13 +176,16 @@ def demand_measures(probabilities: Array, slopes: Array, weights: Array, precisi
     own_effects = np.abs(np.diag(mean))
     negligible = _SHARE_OF_OWN_EFFECT * np.minimum.outer(own_effects, own_effects).ravel()
     values, errors = precision.figures(mean, mean_square)
+    if jacobian is not None:
+        values = np.ravel(jacobian / weights.sum())
     responses = Figures(values, np.maximum(errors, negligible / _SHARE_OF_ERROR))
     return {SHARES: precision.averages(probabilities, weights), RESPONSES: responses}
 
 
 def market_measures(choices: Choices, precision: Precision) -> Measures:
     demand = choices.demand
-    measures = demand_measures(choices.probabilities, choices.slopes, demand.weights, precision)
+    jacobian = choices.jacobian(choices.price_slopes) if demand.is_settled else None
+    measures = demand_measures(choices.probabilities, choices.slopes, demand.weights, precision, jacobian)
     if demand.price is None or not len(choices.prices):
         return measures
     if demand.has_outside:

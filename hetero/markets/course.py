@@ -13,6 +13,7 @@ from hetero.markets.accuracy import PAYMENTS, Measures, change_measures
 from hetero.markets.baseline import Baseline
 from hetero.markets.demand import Choices
 from hetero.markets.economy import Economy, Unsolvable
+from hetero.markets.habit.choices import choices_at
 from hetero.markets.population import LocalMarket
 
 
@@ -106,8 +107,8 @@ class Course:
         def moved(economy: Economy) -> Choices:
             xi = economy.demand.xi + economy.xi_map @ (other.xi - solved_on.xi)
             demand = replace(economy.demand, xi=xi, tastes=other.tastes, profile=other.profile)
-            demand = replace(demand, weights=other.weights, decisions=other.decisions)
-            return Choices(demand, economy.prices)
+            demand = replace(demand, weights=other.weights, decisions=other.decisions, state=other.state)
+            return choices_at(demand, economy.prices)
 
         return moved(self.before[number]), moved(self.after[number])
 

@@ -6,6 +6,7 @@ is in the unit that prices, costs and taxes are quoted in. In most data the thre
 
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
+from functools import partial
 
 import numpy as np
 import pandas as pd
@@ -16,6 +17,7 @@ from hetero.data.layouts.markets import positive
 from hetero.data.tables import PACK_SIZE
 from hetero.errors import DataError, ModelError, listing, setting
 from hetero.likelihood.choice_rule import Choice, NestedChoice, Nests, choose, nested_logit
+from hetero.markets.habit.loyalty import MarketHabit
 from hetero.model.curves import TermCurve, Terms
 from hetero.model.encoding import Encoding
 from hetero.model.nesting import Nesting
@@ -146,6 +148,15 @@ class Demand:
     share_at_zero: float = 0.0  # of the population, whose price coefficient is piled up against a bound of zero
     decisions: Array | None = None  # (A,) the choice occasions alone, if the data count packs
     pack_sizes: Array | None = None  # (J,)
+    habit: MarketHabit | None = None  # if it has settled, utilities are by layer
+    state: Array | None = None  # (A,) that each agent holds in the short run
+
+    @property
+    def is_settled(self) -> bool:
+        return self.habit is not None and self.habit.is_settled
+
+    def in_short_run(self) -> "Demand":
+        return self if self.habit is None else replace(self, habit=replace(self.habit, is_settled=False))
 
     @property
     def occasions(self) -> Array:
@@ -167,13 +178,18 @@ class Demand:
     @property
     def attributes(self) -> tuple[str, ...]:
         """The columns on which demand depends."""
-        return (*self.terms.attributes, *self.rule.columns, *(() if self.pack_sizes is None else (PACK_SIZE,)))
+        of_habit = () if self.habit is None else [name for name in self.habit.columns if name != "product"]
+        of_packs = () if self.pack_sizes is None else (PACK_SIZE,)
+        return tuple(dict.fromkeys([*self.terms.attributes, *self.rule.columns, *of_habit, *of_packs]))
 
     @cached_property
     def _fixed(self) -> Array:
         values = self.curve.values.copy()
         values[:, self.curve.moving] = 0.0
-        fixed = self.times_tastes(values, slice(values.shape[1])) + self.scaled(self.xi[:, None])
+        fixed = self.times_tastes(values, slice(values.shape[1]))
+        if self.habit is not None:
+            return self.habit.shifted(fixed, self.scaled(self.xi[:, None]))
+        fixed = fixed + self.scaled(self.xi[:, None])
         return fixed if self.utility_columns is None else fixed + self.tastes[:, self.utility_columns].T
 
     @cached_property
@@ -190,7 +206,10 @@ class Demand:
 
     def times_tastes(self, values: Array, terms: slice | Array) -> Array:
         """(J, A) utility from the values of these terms in the rows of a curve."""
-        return self.scaled(self.curve.times_tastes(values, self.tastes[:, terms], self.profile))
+        times = partial(self.curve.times_tastes, profile=self.profile)
+        if self.habit is None:
+            return self.scaled(times(values, self.tastes[:, terms]))
+        return self.scaled(self.habit.utilities(values, self.tastes[:, terms], terms, self.state, times))
 
     def take(self, rows: Array) -> "Demand":
         return replace(
@@ -201,6 +220,7 @@ class Demand:
             rule=self.rule.take(rows),
             pack_sizes=None if self.pack_sizes is None else self.pack_sizes[rows],
             utility_columns=None if self.utility_columns is None else self.utility_columns[rows],
+            habit=None if self.habit is None else self.habit.take(rows),
         )
 
     def with_product(self, shelf: Shelf, curve: TermCurve, like: int) -> "Demand":
@@ -212,6 +232,7 @@ class Demand:
             curve=self.curve.joined(curve),
             rule=self.rule if self.rule.nesting is None else self.rule.among_new(shelf.products),
             pack_sizes=None if self.pack_sizes is None else positive(shelf.products[PACK_SIZE]),
+            habit=None if self.habit is None else self.habit.among(shelf.products, shelf.labels),
         )
 
     def chances(self, utilities: Array) -> Array:
@@ -232,12 +253,13 @@ def refuse_pack_size(attribute: str, pack_sizes: Array | None) -> None:
 
 
 class Choices:
-    """Demand at some prices. Quantities are numbers of packs."""
+    """Demand at some prices. Quantities are numbers of packs. `choices_at` makes them at either horizon."""
 
     def __init__(self, demand: Demand, prices: Array) -> None:
         self.demand = demand
         self.prices = prices
         self.utilities, self.slopes = demand.utility(prices)
+        self.price_slopes = self.slopes  # in the form that `jacobian` takes
         self._choice = agents_choice(self.utilities, demand.nests, demand.has_outside)
         self.nested = self._choice if isinstance(self._choice, NestedChoice) else None
         self.probabilities = self._choice.probabilities
@@ -269,22 +291,31 @@ class Choices:
         """(J, A) of the probabilities, to first order."""
         return self.probabilities * self._choice.growth(in_utility)
 
+    def logsum_slopes(self, slopes: Array | float) -> Array:
+        """(J, A) their derivatives, as in `jacobian`."""
+        return self.probabilities * slopes
+
+    def payments(self, slopes: Array) -> Array:
+        """(J, A) the rise in each price that offsets such a move."""
+        return slopes / -self.slopes
+
     def marginal_diversion(self) -> Array:
         """Row j: where the volume goes that a higher price of j loses. The diagonal is the outside good."""
-        jacobian = self.jacobian(self.slopes).T
+        jacobian = self.jacobian(self.price_slopes).T
         return self._with_outside(-jacobian / np.diag(jacobian)[:, None])
 
     def second_choice_diversion(self) -> Array:
         """Row j: where its volume goes if it is removed."""
-        gained = np.empty((len(self.prices), len(self.prices)))
-        for product, bought in enumerate(self.probabilities):
-            others = self.utilities.copy()
-            others[product] = -np.inf
-            without = self.demand.chances(others)
-            # The logit's second choice does not depend on the first, and its form keeps the digits of a tiny share.
-            by_agent = without * bought if self.nested is None else without - self.probabilities
-            gained[product] = by_agent @ self.demand.weights
+        gained = np.array([self._gained_without(product) for product in range(len(self.prices))])
         return self._with_outside(gained / self.quantities[:, None])
+
+    def _gained_without(self, product: int) -> Array:
+        others = self.utilities.copy()
+        others[product] = -np.inf
+        without = self.demand.chances(others)
+        # The logit's second choice does not depend on the first, and its form keeps the digits of a tiny share.
+        by_agent = without * self.probabilities[product] if self.nested is None else without - self.probabilities
+        return by_agent @ self.demand.weights
 
     def _with_outside(self, ratios: Array) -> Array:
         """From ratios of packs."""
@@ -327,6 +358,9 @@ class Choices:
             return np.full(len(self.logsums), np.nan)
         if self.has_one_utility_of_money:
             return self.logsums / self.utility_of_money
-        # The gain over an empty market, as `surplus_after` has it.
+        return self._surplus_of_unequal_packs()
+
+    def _surplus_of_unequal_packs(self) -> Array:
+        """The gain over an empty market, as `surplus_after` has it."""
         worth = (self.probabilities / self.utility_of_money).sum(axis=0)
         return self.logsums * worth / np.maximum(self.probabilities.sum(axis=0), 1e-300)

@@ -1,5 +1,6 @@
 """A market's demand, owners, costs and taxes, at some prices, and the firms' first-order conditions there."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import NamedTuple
 
@@ -11,9 +12,11 @@ from hetero.errors import DataError, ModelError, listing, setting
 from hetero.files.columns import numbers
 from hetero.likelihood.choice_rule import NestedChoice
 from hetero.markets.demand import Choices, Demand
-from hetero.markets.pricing import equilibrium
+from hetero.markets.habit.choices import SettledChoices, choices_at
+from hetero.markets.pricing import Equilibrium, equilibrium, fixed_point
 
 _CURVATURE_STEP = 1e-5  # relative to the prices
+_SETTLED_STEP = 1e-7  # of a forward difference
 _OTHER_MARKUPS = (0.05, 0.15, 0.3, 0.6, 2, 4, 8, 15, 30)
 
 
@@ -79,7 +82,12 @@ class Economy:
 
     @cached_property
     def choices(self) -> Choices:
-        return Choices(self.demand, self.prices)
+        return choices_at(self.demand, self.prices)
+
+    @cached_property
+    def matched(self) -> Choices:
+        """Those that xi makes equal to the observed shares. The long run only takes over that xi."""
+        return Choices(self.demand.in_short_run(), self.prices) if self.demand.is_settled else self.choices
 
     def _taxes(self, ad_valorem: bool) -> Array:
         total = np.zeros(len(self.prices))
@@ -148,7 +156,7 @@ class Economy:
 
     @cached_property
     def _by_margin(self) -> Array:
-        return self._weights_net_of_tax * self.choices.jacobian(self.choices.slopes).T
+        return self._weights_net_of_tax * self.choices.jacobian(self.choices.price_slopes).T
 
     def with_inferred_costs(self) -> "Economy":
         """The costs at which the untaxed prices satisfy the first-order conditions."""
@@ -175,16 +183,7 @@ class Economy:
             return self
         demand = self.demand
         with np.errstate(all="ignore"):
-            found = equilibrium(
-                demand.utility,
-                demand.weights,
-                self._gross_costs,
-                self._weights_net_of_tax,
-                self.prices,
-                held=self.held,
-                has_outside=demand.has_outside,
-                nests=demand.nests,
-            )
+            found = self._equilibrium()
         if not found.converged:
             cause = "Some consumers may hardly mind price: bound the price coefficient further from zero."
             if share := self.choices.upward_share:
@@ -196,6 +195,27 @@ class Economy:
                 + cause
             )
         return replace(self, prices=found.prices)
+
+    def _equilibrium(self) -> Equilibrium:
+        demand = self.demand
+        if demand.is_settled:
+            return fixed_point(self._settled_markups, self._gross_costs, self.prices, self.held)
+        return equilibrium(
+            demand.utility,
+            demand.weights,
+            self._gross_costs,
+            self._weights_net_of_tax,
+            self.prices,
+            held=self.held,
+            has_outside=demand.has_outside,
+            nests=demand.nests,
+        )
+
+    def _settled_markups(self, prices: Array) -> Array:
+        """The step of Morrow and Skerlos, on long-run demand."""
+        choices = SettledChoices(self.demand, prices)
+        pull = choices.steady.pull(choices.price_slopes) @ self.demand.weights
+        return prices - self._gross_costs - self.conditions(choices) @ self.demand.weights / pull
 
     def frozen(self) -> "Economy":
         return self if self.held.all() else replace(self, held=np.ones(len(self.prices), dtype=bool))
@@ -213,7 +233,16 @@ class Economy:
 
     def conditions(self, choices: Choices) -> Array:
         """(J, A) each agent's part of the first-order conditions."""
+        if isinstance(choices, SettledChoices):
+            stakes = self._weights_net_of_tax * (choices.prices - self._gross_costs)
+            return choices.probabilities + choices.steady.gains(stakes, choices.price_slopes)
         return choices.probabilities * (1 + choices.slopes * self._gaps(choices))
+
+    def _differenced_conditions(self, choices_after: Callable[[Array], Choices], steps: Array) -> Array:
+        """(J, J) the Jacobian of the summed conditions, from a step in something of each product."""
+        weights = self.demand.weights
+        moved = np.array([self.conditions(choices_after(step)) @ weights for step in np.diag(steps)])
+        return (moved - self.conditions(self.choices) @ weights).T / steps
 
     def _nested_conditions_by_utility(self, nested: NestedChoice, slopes: Array | float) -> Array:
         choices = self.choices
@@ -258,7 +287,12 @@ class Economy:
     def conditions_by_price(self) -> Array:
         """(J, J) the Jacobian of the summed conditions. Its block for one firm is the Hessian of that firm's profit."""
         choices = self.choices
-        step = _CURVATURE_STEP * np.where(self.prices == 0, 1.0, np.abs(self.prices))
+        sizes = np.where(self.prices == 0, 1.0, np.abs(self.prices))
+        if self.demand.is_settled:
+            return self._differenced_conditions(
+                lambda step: choices_at(self.demand, self.prices + step), _SETTLED_STEP * sizes
+            )
+        step = _CURVATURE_STEP * sizes
         _, slopes_above = self.demand.utility(self.prices + step)
         _, slopes_below = self.demand.utility(self.prices - step)
         second_derivatives = (slopes_above - slopes_below) / (2 * step[:, None])
@@ -267,6 +301,12 @@ class Economy:
 
     @property
     def conditions_by_xi(self) -> Array:
+        demand = self.demand
+        if demand.is_settled:
+            return self._differenced_conditions(
+                lambda step: choices_at(replace(demand, xi=demand.xi + step), self.prices),
+                np.full(len(self.prices), _SETTLED_STEP),
+            )
         return self._conditions_by_utility(1.0)
 
     @property
@@ -301,16 +341,24 @@ class Economy:
         left = np.maximum(1 - sellers @ choices.probabilities, 0.0)
         for factor in _OTHER_MARKUPS:
             with np.errstate(all="ignore"):  # utility may be undefined there
-                utilities = self.demand.utility(self._gross_costs + factor * (self.prices - self._gross_costs))[0]
-                if choices.nested is None:
+                prices = self._gross_costs + factor * (self.prices - self._gross_costs)
+                if choices.nested is None and not self.demand.is_settled:
                     # The logit's odds against the present total give every seller's deviation in one product.
-                    odds = np.nan_to_num(np.exp(utilities - choices.logsums))
+                    odds = np.nan_to_num(np.exp(self.demand.utility(prices)[0] - choices.logsums))
                     profits = (from_others + factor * (stakes * sellers) @ odds) / (left + sellers @ odds) @ weights
                 else:
-                    alone = (np.where(its_products[:, None], utilities, choices.utilities) for its_products in sellers)
-                    sold = np.array([self.demand.chances(deviation) @ weights for deviation in alone]).reshape(
-                        sellers.shape
-                    )
+                    sold = self._sold_after_deviations(sellers, prices)
                     profits = (stakes * np.where(sellers, factor, 1.0) * sold).sum(axis=1)
                 gains |= profits > now + 1e-6 * np.abs(now)
         return gains
+
+    def _sold_after_deviations(self, sellers: Array, prices: Array) -> Array:
+        """(sellers, J) when each one alone moves to these prices."""
+        demand = self.demand
+        if demand.is_settled:
+            sold = [choices_at(demand, np.where(products, prices, self.prices)).quantities for products in sellers]
+        else:
+            utilities = demand.utility(prices)[0]
+            alone = (np.where(products[:, None], utilities, self.choices.utilities) for products in sellers)
+            sold = [demand.chances(deviation) @ demand.weights for deviation in alone]
+        return np.reshape(sold, sellers.shape)

@@ -24,6 +24,13 @@ class _Unchanged(Scenarios[Outcome["Market"]]):
     def _outcome(self, course: Course) -> Outcome["Market"]:
         return Outcome(course, Market._of)
 
+    @property
+    def _horizon(self) -> str:
+        habit = self._baseline.markets[0].observed.demand.habit
+        if habit is None:
+            return ""
+        return ", long run" if habit.is_settled else ", short run"
+
 
 class Markets(_Unchanged):
     """Several markets of a fit, to which a change applies at once.
@@ -40,7 +47,7 @@ class Markets(_Unchanged):
     """
 
     def __repr__(self) -> str:
-        return f"Markets({len(self._baseline.markets)} markets)"
+        return f"Markets({len(self._baseline.markets)} markets{self._horizon})"
 
 
 class Market(_Unchanged):
@@ -51,7 +58,8 @@ class Market(_Unchanged):
     products : DataFrame
         Indexed by product. It holds the attributes, the firm ids and optionally `xi`, the rest of mean utility.
     tastes : DataFrame
-        One row per type, and one column per attribute, or per term such as "log(price)" or "Intercept".
+        One row per type, and one column per attribute, or per term such as "log(price)" or "Intercept". With a term
+        of habit, such as "last(product)", the market is that of the long run.
     weights : array-like, optional
         The types' shares, equal by default.
     price : str, default "price"
@@ -150,7 +158,7 @@ class Market(_Unchanged):
         economy = self._observed
         demand = self._observed.demand
         if attribute == demand.price:
-            return economy.prices[:, None], economy.choices.slopes
+            return economy.prices[:, None], economy.choices.price_slopes
         products = demand.products if demand.price is None else demand.products.assign(**{demand.price: economy.prices})
         curve = TermCurve(demand.terms, products, attribute)
         slopes = demand.times_tastes(curve(curve.amounts)[1], curve.moving)
@@ -244,7 +252,7 @@ class Market(_Unchanged):
                 f"coefficient of zero or more. {doubts.SIGN_REMEDY}"
             )
         self._warn_if_inexact(PAYMENTS)
-        return self._series((self._slopes(attribute)[1] / -choices.slopes) @ weights / weights.sum(), attribute)
+        return self._series(choices.payments(self._slopes(attribute)[1]) @ weights / weights.sum(), attribute)
 
     def surplus(self) -> float:
         """Expected consumer surplus over not buying.
@@ -350,4 +358,5 @@ class Market(_Unchanged):
 
     def __repr__(self) -> str:
         economy = self._observed
-        return f"Market({len(economy.prices)} products{economy.place}, {len(economy.demand.weights):,} types)"
+        types = f"{len(economy.demand.weights):,} types"
+        return f"Market({len(economy.prices)} products{economy.place}, {types}{self._horizon})"

@@ -14,6 +14,7 @@ from hetero.errors import DataError, listing
 from hetero.files.columns import numbers, positions_in, require_columns
 from hetero.markets.demand import Demand, MarketRule, Shelf
 from hetero.markets.economy import Economy
+from hetero.markets.habit.loyalty import MarketHabit
 from hetero.markets.ids import as_index
 from hetero.model.curves import TermCurve, Terms
 
@@ -30,6 +31,7 @@ class Offers:
         ownership: Any,
         costs: Any,
         rule: MarketRule,
+        habit: MarketHabit | None = None,
     ) -> None:
         self._products = products
         self._terms = terms
@@ -41,12 +43,13 @@ class Offers:
         self._owners = _owners(products, firm)
         self._stated_costs = costs
         self._rule = rule.among(products)
+        self._habit = None if habit is None else habit.among(products)
         self.opt_out = np.zeros(len(products), dtype=bool)
 
     def find_opt_out(self, *, by_name_only: bool = False) -> None:
         """A product that stands for no purchase is always free, and has a name to match or no attributes at all."""
         codes, labels = pd.factorize(self._products.index)
-        has_attributes = self.curve.values.any(axis=1).reshape(-1, len(codes)).any(axis=0)
+        has_attributes = self.curve.values[:, ~self.curve.is_habit].any(axis=1).reshape(-1, len(codes)).any(axis=0)
         is_free = np.bincount(codes, self._prices != 0) == 0
         is_blank = np.bincount(codes, has_attributes) == 0
         for code in np.flatnonzero(is_free & (self._price is not None)):
@@ -71,7 +74,9 @@ class Offers:
     def demand(self, rows: slice, xi: Array, tastes: Array, weights: Array, **flags: Any) -> Demand:
         shelf = self._shelf.take(rows)
         curve = self.curve.take(rows)
-        return Demand(shelf, self._terms, self._price, xi, tastes, weights, curve, rule=self._rule.take(rows), **flags)
+        rule = self._rule.take(rows)
+        habit = None if self._habit is None else self._habit.take(rows)
+        return Demand(shelf, self._terms, self._price, xi, tastes, weights, curve, rule=rule, habit=habit, **flags)
 
     def economy(self, label: object | None, demand: Demand, rows: slice) -> Economy:
         ownership = _ownership(self._ownership, demand.labels)

@@ -1,5 +1,6 @@
 """The public `Outcome`."""
 
+import textwrap
 from collections.abc import Callable
 from functools import reduce
 from typing import Any, Generic, TypeVar
@@ -16,6 +17,7 @@ from hetero.markets.accuracy import EACH_SURPLUS, Measures, pooled, posterior_fi
 from hetero.markets.baseline import Baseline
 from hetero.markets.course import Course
 from hetero.markets.economy import Economy
+from hetero.markets.habit.loyalty import LONG_RUN, SHORT_RUN
 from hetero.markets.ids import as_index
 from hetero.markets.population import NO_HISTORIES
 from hetero.markets.redraws import with_bootstrap_intervals
@@ -176,12 +178,12 @@ class Outcome(Scenarios["Outcome[Market]"], Generic[Market]):
             if level > baseline.level + 1 and baseline.offers * population.agents_each > _MOST_NUMBERS:
                 return None
             before, after = self._course.choices_of(number, market)
-            by_agent = np.zeros((2, len(population.tastes)))
-            by_agent[:, market.agents] = before.surplus, surplus_after(before, after) - before.surplus
             weights = population.weights
+            by_agent = before.surplus, surplus_after(before, after) - before.surplus
+            here = np.array([market.by_entry(values, weights) for values in by_agent])
             # BLP's agents differ by market, so a consumer's weights sum to the number of markets and not to one.
             part = market.packs / occasions * weights.sum(axis=1)
-            by_entry = by_entry + by_agent[:, weights.indices] * np.repeat(part, np.diff(weights.indptr))
+            by_entry = by_entry + here * np.repeat(part, np.diff(weights.indptr))
         if weights is None:
             return None
         return pooled([{EACH_SURPLUS: posterior_figures(weights, values)} for values in by_entry])
@@ -259,8 +261,10 @@ class Outcome(Scenarios["Outcome[Market]"], Generic[Market]):
 
     def __repr__(self) -> str:
         shown = self._table[["before", "after", "change", "percent"]].rename_axis(None)
-        lines = [shown.to_string(float_format="{:.5g}".format), *(f"Warning: {doubt}" for doubt in self.warnings)]
-        return "\n".join(lines)
+        lines = [shown.to_string(float_format="{:.5g}".format)]
+        if (habit := self._course.before[0].demand.habit) is not None:
+            lines.append(textwrap.fill(LONG_RUN if habit.is_settled else SHORT_RUN))
+        return "\n".join([*lines, *(f"Warning: {doubt}" for doubt in self.warnings)])
 
 
 def _compared(earlier: list[Economy], later: list[Economy]) -> pd.DataFrame:

@@ -9,12 +9,14 @@ import pandas as pd
 from scipy import sparse
 from scipy.special import ndtr
 
-from hetero.arrays import Array
+from hetero.arrays import Array, segment_ids
 from hetero.errors import DataError, HeteroWarning, ModelError, listing, suggestion
 from hetero.files.columns import complete, identifiers, positions_in
 from hetero.markets.accuracy import Precision
 from hetero.markets.demand import MarketRule
 from hetero.markets.economy import Economy
+from hetero.markets.habit.loyalty import MarketHabit, is_long_run
+from hetero.markets.habit.states import HeldStates, StateSplit
 from hetero.model.curves import Terms
 
 CREDIBLE = (0.025, 0.975)
@@ -77,6 +79,8 @@ class Population:
     finer: Callable[[int], "Population | None"] | None = None  # at a level from 1 on, and without `sampling`
     price_error: float | None = None  # relative, if the consumers are no sample and so tell nothing of precision
     revealed: Array | None = None  # (N, D) standardised: what choices say of each one's tastes, if agents ignore it
+    habit: MarketHabit | None = None  # the first level's has the horizon
+    states: HeldStates | None = None
 
     def at_level(self, level: int) -> "Population | None":
         """Of the first level's population: see `accuracy`."""
@@ -94,6 +98,15 @@ class Population:
             return Precision(np.inf, self.price_error)
         return Precision(occasions.sum() ** 2 / (occasions @ occasions))
 
+    def at_horizon(self, horizon: str) -> "Population":
+        if not is_long_run(horizon) or self.habit is None:
+            return self
+        return replace(self, habit=replace(self.habit, is_settled=True))
+
+    @property
+    def is_settled(self) -> bool:
+        return self.habit is not None and self.habit.is_settled
+
     def without_errors(self) -> "Population":
         return replace(self, sampling=None, matches_shares=False)
 
@@ -107,6 +120,27 @@ class LocalMarket(NamedTuple):
     bought: sparse.csr_array | None = None  # (N, J) weighted, if the market's shares are these consumers' own
     place: int = 0  # see `Baseline`
     units: Array | None = None  # (N,) the packs that each one's decisions buy, if the data count them
+    split: StateSplit | None = None  # if the agents hold states. One of the population's may then come several times
+
+    def on_agents(self, by_consumer: Array, weights: sparse.csr_array) -> Array:
+        """(G, agents) from (G, N) loads, given the consumers' `weights` on the population's agents."""
+        if self.split is None:
+            return (by_consumer @ weights)[..., self.agents]
+        return by_consumer @ self.split.weights(weights)
+
+    def agent_weights(self, weights: sparse.csr_array) -> sparse.csr_array:
+        """(N, agents) from the same."""
+        return weights[:, self.agents] if self.split is None else self.split.weights(weights).tocsr()
+
+    def by_entry(self, by_agent: Array, weights: sparse.csr_array) -> Array:
+        """From a value for each of these agents, one for each stored entry of the same: its mean over the states."""
+        if self.split is None:
+            values = np.zeros(weights.shape[1])
+            values[self.agents] = by_agent
+            return values[weights.indices]
+        split = self.split.weights(weights)
+        sums = sparse.csr_array((split.data * by_agent[split.col], (split.row, self.agents[split.col])), weights.shape)
+        return sums[segment_ids(weights.indptr), weights.indices] / weights.data
 
     @property
     def packs(self) -> Array:

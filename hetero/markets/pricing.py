@@ -39,9 +39,8 @@ def equilibrium(
     nests: Nests | None = None,
 ) -> Equilibrium:
     """`ownership[j, k]` is the weight that the seller of j puts on the profit of k. `held` prices stay at `start`."""
-    prices = start
-    limit = _RUNAWAY * (np.abs(start - costs).max() + np.abs(start).max() or 1.0)
-    for _ in range(_MOST_ITERATIONS):
+
+    def markups_at(prices: Array) -> Array:
         utilities, slopes = utility(prices)
         choice = choose(utilities, nests, has_outside=has_outside)
         probabilities = choice.probabilities
@@ -52,8 +51,16 @@ def equilibrium(
             sharpness = choice.nests.sharpness
             recaptured += (sharpness[:, None] - 1) * ((stakes * choice.nests.together) @ choice.within)
         sensitive = probabilities * slopes
-        markups = ((sensitive * recaptured - probabilities) @ weights) / (sensitive @ weights) / sharpness
-        moved = np.where(held, start, costs + markups)
+        return ((sensitive * recaptured - probabilities) @ weights) / (sensitive @ weights) / sharpness
+
+    return fixed_point(markups_at, costs, start, held)
+
+
+def fixed_point(markups_at: Callable[[Array], Array], costs: Array, start: Array, held: Array | bool) -> Equilibrium:
+    prices = start
+    limit = _RUNAWAY * (np.abs(start - costs).max() + np.abs(start).max() or 1.0)
+    for _ in range(_MOST_ITERATIONS):
+        moved = np.where(held, start, costs + markups_at(prices))
         if (lost := ~(np.abs(moved) < limit)).any():
             return Equilibrium(prices, lost)
         moving = np.abs(moved - prices) > _TOLERANCE * np.abs(moved - costs).max()

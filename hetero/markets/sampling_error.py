@@ -69,14 +69,14 @@ def sum_influences(
     if sampling.log_share_slopes is not None:  # an estimate of the market's size scales all observed shares
         for market, market_accounts in zip(markets, accounts, strict=True):
             # The multipliers (sums, products) are the sums' derivatives in the observed quantities, through xi.
-            by_log_shares = market_accounts.share_multipliers @ market.observed.choices.decisions
+            by_log_shares = market_accounts.share_multipliers @ market.observed.matched.decisions
             slopes += np.outer(sampling.log_share_slopes, by_log_shares)
     influence = sampling.influence @ slopes
 
     # Route 2.
     for market, market_accounts in zip(markets, accounts, strict=True):
         if market.bought is not None:  # the shares are the panel's own
-            shares = market.observed.choices.decisions / market.occasions.sum()
+            shares = market.observed.matched.decisions / market.occasions.sum()
             # (N, products) purchases, less those expected at the market's shares.
             beyond_average = market.bought.toarray() - np.outer(market.occasions, shares)
             influence += beyond_average @ market_accounts.share_multipliers.T
@@ -114,7 +114,7 @@ def _slopes_through_agents(
     at_estimates = []
     for customers in customer_bases:
         by_consumer = customers.market.loads(members)
-        by_agent = (by_consumer @ population.weights)[:, customers.market.agents]
+        by_agent = customers.market.on_agents(by_consumer, population.weights)
         at_estimates.append(_AtEstimates(customers, by_consumer, by_agent, customers.by_agent()))
 
     def along(direction: int) -> Array:
@@ -123,7 +123,7 @@ def _slopes_through_agents(
         for customers, by_consumer, by_agent, parts in at_estimates:
             market = customers.market
             # The sums are linear in the weights. Tastes take a small step.
-            slope += customers.total(parts, (by_consumer @ weight_slopes)[:, market.agents])
+            slope += customers.total(parts, market.on_agents(by_consumer, weight_slopes))
             taste_change = taste_slopes[market.agents]
             if taste_change.any():
                 moved = customers.by_agent(market.observed.demand.tastes + _STEP * taste_change)
@@ -139,7 +139,7 @@ def _add_influence_as_customers(
     """Adds each consumer's own part of the sums to the (N, sums) `influence`."""
     market = customers.market
     packs = market.packs
-    weights = population.weights[:, market.agents]
+    weights = market.agent_weights(population.weights)
     positions = customers.accounts[0].positions
 
     def by_consumer(by_agent: Array) -> Array:
@@ -178,12 +178,18 @@ def sum_draws(draws: PosteriorDraws, markets: list[LocalMarket], accounts: list[
         tastes = draws.batch(number)
         weights = np.random.default_rng([draws.seed, number]).exponential(size=(draws.each, len(members)))
         sums = np.zeros((draws.each, n_sums))
+        split = markets[0].split
+        states = None if split is None else split.states.of_agents(tastes, split.states.weights)
         for market, market_accounts in zip(markets, accounts, strict=True):
             customers = in_draw(0, market.agents) // draws.each
             loads = market.loads(members).T[customers].T
             parts = market_accounts.by_agent(tastes[market.agents])
+            in_state = np.ones(len(market.agents))  # the share of its consumer's occasions
+            if market.split is not None and states is not None:
+                in_state = draws.each * market.split.weights(states.weights, states).sum(axis=0)
             for draw, reweighted in enumerate(weights[:, None, customers] * loads):
-                sums[draw] += market_accounts.total(AgentParts.combined(partial(in_draw, draw), parts), reweighted)
+                drawn = AgentParts.combined(partial(in_draw, draw), parts)
+                sums[draw] += market_accounts.total(drawn, reweighted * in_draw(draw, in_state))
         return SumDraws(sums, weights @ in_all_markets)
 
     sums, occasions = zip(*in_parallel(of_batch, range(draws.n_batches)), strict=True)

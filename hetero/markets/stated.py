@@ -3,6 +3,7 @@
 import re
 import warnings
 from collections.abc import Mapping
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -13,9 +14,11 @@ from hetero.arrays import Array
 from hetero.errors import DataError, DataWarning, ModelError, listing
 from hetero.files.columns import as_text, numbers, require_columns
 from hetero.markets.demand import MarketRule
+from hetero.markets.habit.loyalty import MarketHabit
 from hetero.markets.offers import Offers
 from hetero.markets.population import LocalMarket, Population
 from hetero.model.curves import Terms
+from hetero.model.first_purchase import FIRST_PURCHASE
 from hetero.model.formula_columns import evaluate
 from hetero.model.nesting import Nesting
 from hetero.model.rule import LOG_SCALE
@@ -56,7 +59,9 @@ def stated_market(
     nesting = None if nests is None else Nesting.learn(nests, products, not isinstance(rho, Mapping | pd.Series))
     if nesting is not None:
         values = np.hstack([values, np.tile(nesting.stated(rho), (len(values), 1))])
-    offers = Offers(products, terms, price, rule=MarketRule.of_nests(nesting, len(names)), **options)
+    if (habit := MarketHabit.of(terms)) is not None:  # nobody's last purchase is stated
+        habit = replace(habit, is_settled=True)
+    offers = Offers(products, terms, price, rule=MarketRule.of_nests(nesting, len(names)), habit=habit, **options)
     offers.find_opt_out(by_name_only=True)
     if has_outside and offers.opt_out.any():
         message = (
@@ -86,7 +91,8 @@ def _without_rule(tastes: pd.DataFrame, products: pd.DataFrame, rho: Any) -> tup
     if rhos and rho is None:
         first = tastes.iloc[0]
         rho = first["rho"] if "rho" in rhos else {name.removeprefix("rho: "): first[name] for name in rhos}
-    return tastes.drop(columns=rhos), rho
+    of_first_purchase = [name for name in others if name.startswith(f"{FIRST_PURCHASE}: ")]
+    return tastes.drop(columns=rhos + of_first_purchase), rho
 
 
 def by_product(products: pd.DataFrame) -> pd.DataFrame:

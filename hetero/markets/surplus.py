@@ -11,6 +11,7 @@ from scipy.special import exprel
 
 from hetero.arrays import Array
 from hetero.markets.demand import Choices
+from hetero.markets.habit.choices import SettledChoices
 
 _LARGEST_GROWTH = 50.0  # of a nest's log odds. It stands for the infinite one of a nest that appears
 
@@ -24,6 +25,8 @@ def surplus_after(before: Choices, after: Choices) -> Array:
     """(A,) the earlier surplus plus its change, for each pack that an agent buys at a time."""
     if has_one_logsum(before, after) or np.isnan(after.surplus).any():
         return after.surplus
+    if isinstance(before, SettledChoices):
+        return _over_later_states(before, after)
     known = [choices.demand.nests.rho for choices in (before, after) if choices.demand.nests is not None]
     rho = max(known, key=len, default=np.zeros(1))  # the logit is one nest with a rho of zero
     sharpness = 1 / (1 - rho.reshape(len(rho), -1))
@@ -39,6 +42,14 @@ def surplus_after(before: Choices, after: Choices) -> Array:
         moved_within = odds_before * exprel(growth) / (sharpness * exprel(sharpness * growth))
     gains = (odds_after - odds_before) * worth_after + moved_within * (worth_after - worth_before)
     return before.surplus + gains.sum(axis=0)
+
+
+def _over_later_states(before: SettledChoices, after: Choices) -> Array:
+    """In the long run, the change takes place in each state, and then the states move."""
+    if not isinstance(after, SettledChoices):  # no product is left
+        return after.surplus
+    by_state = [surplus_after(before.in_state(state), after.in_state(state)) for state in after.habit.products]
+    return (after.steady.states * np.array(by_state)).sum(axis=0)
 
 
 def _by_nest(choices: Choices, n_nests: int) -> tuple[Array, Array]:

@@ -88,7 +88,7 @@ class Totals:
         for market, before, after, owner_of in zip(self._markets, course.before, course.after, owners, strict=True):
             if market.customers_key not in groups_of:
                 by_consumer = (self._members * market.packs[:, None]).T
-                groups_of[market.customers_key] = (by_consumer @ self.population.weights)[:, market.agents]
+                groups_of[market.customers_key] = market.on_agents(by_consumer, self.population.weights)
             ledgers = []
             for economy in (before, after):
                 products = economy.demand.labels.tolist()

@@ -3,6 +3,7 @@
 import ast
 import copy
 import operator
+import re
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
@@ -15,7 +16,7 @@ from hetero.arrays import Array
 from hetero.errors import DataError, ModelError, listing, suggestion
 from hetero.files.columns import holds_durations, numbers
 from hetero.model.consumer_columns import ConsumerColumns
-from hetero.model.formula import function_name, parse, syntax_tree, term_columns
+from hetero.model.formula import function_name, habit_column, habit_name, parse, syntax_tree, term_columns
 from hetero.model.formula_columns import evaluate
 
 Dual = tuple[Any, Any]  # a value and its derivative
@@ -58,6 +59,17 @@ class Terms:
         return parse(self.formula, "utility").columns
 
     @property
+    def habit_masks(self) -> Array:
+        """By name, with a bit for each of the formula's `habits`: whether it has that last() as a factor."""
+        parsed = parse(self.formula, "utility")
+        masks = np.zeros(len(self.names), dtype=np.int64)
+        for factor in {factor for term in parsed.terms for factor in term.factors}:
+            if (column := habit_column(factor)) is not None:
+                pattern = re.compile(f"(^|:){re.escape(factor.expr)}(:|$)")
+                masks[[bool(pattern.search(name)) for name in self.names]] |= 1 << parsed.habits.index(column)
+        return masks
+
+    @property
     def n_profiles(self) -> int:
         return 1 if self.consumer_columns is None else self.consumer_columns.n_profiles
 
@@ -78,11 +90,16 @@ class TermCurve:
 
     There is a row for each product. If utility reads consumers' columns, such as income, those rows repeat for each
     profile: a group of consumers with the same values in them.
+
+    Every last() counts as 1. Whoever multiplies the values by tastes applies the `habit_masks`.
     """
 
     def __init__(self, terms: Terms, products: pd.DataFrame, attribute: str | None) -> None:
         parsed = parse(terms.formula, "utility")
         products = terms.for_each_profile(products)
+        if parsed.habits:
+            products = products.assign(**dict.fromkeys(map(habit_name, parsed.habits), 1.0))
+        self.is_habit = terms.habit_masks != 0
         self.n_profiles = terms.n_profiles
         if attribute in terms.rule_columns:
             raise ModelError(
@@ -168,6 +185,8 @@ class TermCurve:
 
         With `per`, each product's slopes are first divided by its entry there.
         """
+        if self.is_habit[self.moving].any():  # then the slope differs for the product that was bought last
+            return None
         divisors = 1.0 if per is None else per[:, None]
         with np.errstate(all="ignore"):
             slopes = np.hstack([self._by_profile(self(factor * amounts)[1]) / divisors for factor in (1, 0.5, 3)])

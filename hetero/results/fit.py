@@ -20,9 +20,10 @@ from hetero.files.writing import prepare_file
 from hetero.inference.influence import invert_curvature
 from hetero.inference.population import Estimates
 from hetero.markets.baseline import Baseline
+from hetero.markets.habit.loyalty import is_long_run
 from hetero.markets.market import Market, Markets
 from hetero.markets.population import Population
-from hetero.model.model import Model, demographic_formulas
+from hetero.model.model import Model, demographic_formulas, habit_columns
 from hetero.notes import Note, as_note
 from hetero.results import prediction
 from hetero.results.answers import statistics, willingness
@@ -418,7 +419,9 @@ class Fit:
             return "normal"
         return "continuous" if self._info.tastes in ("grid", "continuum") else "discrete"
 
-    def shares(self, products: Any, *, by: Any = None, intervals: bool = False) -> pd.Series | pd.DataFrame:
+    def shares(
+        self, products: Any, *, by: Any = None, intervals: bool = False, horizon: str = "short"
+    ) -> pd.Series | pd.DataFrame:
         """The consumers' shares among any products, and of the outside good if the model has one.
 
         They are shares of decisions, however much each one buys.
@@ -433,6 +436,8 @@ class Fit:
             A column of the consumers, or their labels. Each segment then gets its own shares.
         intervals : bool
             Whether each share gets a row with its standard error and 95% interval.
+        horizon : {"short", "long"}
+            With habit: whether each consumer's last purchase is held, or habits have settled at the prices.
 
         Returns
         -------
@@ -453,10 +458,12 @@ class Fit:
             self._require_errors("give intervals")
         warn_of(self._population.warnings)
         with single_threaded_blas:
-            return simulated_shares(self._population, self._tastes, self._tables, products, by, intervals)
+            return simulated_shares(
+                self._population.at_horizon(horizon), self._tastes, self._tables, products, by, intervals
+            )
 
     def elasticities(
-        self, attribute: str | None = None, *, group: str = "product", intervals: bool = False
+        self, attribute: str | None = None, *, group: str = "product", intervals: bool = False, horizon: str = "short"
     ) -> pd.DataFrame:
         """Of demand over the whole panel, to an attribute that rises by the same percentage on every occasion.
 
@@ -470,6 +477,8 @@ class Fit:
             A column, such as the brand, that pools the products.
         intervals : bool
             Whether each pair gets a row with its standard error and 95% interval.
+        horizon : {"short", "long"}
+            With habit: whether each consumer's last purchase is held, or habits have settled at the prices.
 
         Returns
         -------
@@ -485,10 +494,10 @@ class Fit:
         -1.9
         """
         with single_threaded_blas:
-            return self._panel_demand(attribute, group, intervals).elasticities(intervals)
+            return self._panel_demand(attribute, group, intervals, horizon).elasticities(intervals)
 
     def diversion(
-        self, attribute: str | None = None, *, group: str = "product", intervals: bool = False
+        self, attribute: str | None = None, *, group: str = "product", intervals: bool = False, horizon: str = "short"
     ) -> pd.DataFrame:
         """Where lost sales go over the whole panel, when an attribute changes by the same small amount everywhere.
 
@@ -502,6 +511,8 @@ class Fit:
             A column, such as the brand, that pools the products.
         intervals : bool
             Whether each pair gets a row with its standard error and 95% interval.
+        horizon : {"short", "long"}
+            With habit: whether each consumer's last purchase is held, or habits have settled at the prices.
 
         Returns
         -------
@@ -517,14 +528,15 @@ class Fit:
         1.0
         """
         with single_threaded_blas:
-            return self._panel_demand(attribute, group, intervals).diversion(intervals)
+            return self._panel_demand(attribute, group, intervals, horizon).diversion(intervals)
 
-    def _panel_demand(self, attribute: str | None, group: str, intervals: bool) -> PanelDemand:
+    def _panel_demand(self, attribute: str | None, group: str, intervals: bool, horizon: str) -> PanelDemand:
         if intervals:
             self._require_errors("give intervals")
         warn_of(self._population.warnings, stacklevel=4)
-        encoding = self._tastes.encoding
-        return PanelDemand(self._population, encoding, self._tables, lambda: self._all_markets, attribute, group)
+        population = self._population.at_horizon(horizon)
+        all_markets = partial(self._baseline, None, horizon, is_many=True, firm="firm", ownership=None, costs=None)
+        return PanelDemand(population, self._tastes.encoding, self._tables, all_markets, attribute, group)
 
     def projection(self, demographics: str | None = None) -> pd.DataFrame:
         """The regression of `tastes` on demographics, with standard errors clustered by consumer.
@@ -558,7 +570,9 @@ class Fit:
         with single_threaded_blas:
             return Projection(self._tastes, self._tables, formula).table(self._response, self._estimates)
 
-    def market(self, label: object, *, firm: str = "firm", ownership: Any = None, costs: Any = None) -> Market:
+    def market(
+        self, label: object, *, firm: str = "firm", ownership: Any = None, costs: Any = None, horizon: str = "short"
+    ) -> Market:
         """One of the panel's markets. Its customers are the consumers who chose there, with their posteriors.
 
         In a long or wide table, where a market is one occasion, they are the whole panel.
@@ -574,6 +588,8 @@ class Fit:
             the firm ids give it.
         costs : str, float, mapping or Series, optional
             Marginal costs: a column's name, one for all, or by product. By default they are inferred from the prices.
+        horizon : {"short", "long"}
+            With habit: whether each consumer's last purchase is held, or habits have settled at the prices.
 
         Returns
         -------
@@ -588,9 +604,17 @@ class Fit:
         0.22
         """
         self._warn_unless_converged()
-        return Market._of(self._markets([label], firm=firm, ownership=ownership, costs=costs, is_many=False))
+        return Market._of(self._baseline([label], horizon, firm=firm, ownership=ownership, costs=costs, is_many=False))
 
-    def markets(self, labels: Any = None, *, firm: str = "firm", ownership: Any = None, costs: Any = None) -> Markets:
+    def markets(
+        self,
+        labels: Any = None,
+        *,
+        firm: str = "firm",
+        ownership: Any = None,
+        costs: Any = None,
+        horizon: str = "short",
+    ) -> Markets:
         """Several of the panel's markets, for counterfactuals that are summed over them.
 
         Parameters
@@ -604,6 +628,8 @@ class Fit:
             the firm ids give it.
         costs : str, float, mapping or Series, optional
             Marginal costs: a column's name, one for all, or by product. By default they are inferred from the prices.
+        horizon : {"short", "long"}
+            With habit: whether each consumer's last purchase is held, or habits have settled at the prices.
 
         Returns
         -------
@@ -619,14 +645,16 @@ class Fit:
         Markets(2 markets)
         """
         self._warn_unless_converged()
-        return Markets._of(self._markets(labels, firm=firm, ownership=ownership, costs=costs, is_many=True))
+        return Markets._of(self._baseline(labels, horizon, firm=firm, ownership=ownership, costs=costs, is_many=True))
+
+    def _baseline(self, labels: Any, horizon: str, *, is_many: bool, **options: Any) -> Baseline:
+        if not is_long_run(horizon) or not habit_columns(self.model):
+            return self._markets(labels, is_many=is_many, **options)
+        population = self._population.at_horizon(horizon)
+        return FittedMarkets(self._tastes, self._tables, population, labels, **options).baseline(is_many=is_many)
 
     def _markets(self, labels: Any, *, is_many: bool, **options: Any) -> Baseline:
         return FittedMarkets(self._tastes, self._tables, self._population, labels, **options).baseline(is_many=is_many)
-
-    @property
-    def _all_markets(self) -> Baseline:
-        return self._markets(None, is_many=True, firm="firm", ownership=None, costs=None)
 
     @cached_property
     def _population(self) -> Population:

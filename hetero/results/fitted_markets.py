@@ -18,6 +18,7 @@ from hetero.likelihood.choice_rule import Nests, choose
 from hetero.markets.baseline import Baseline
 from hetero.markets.demand import Demand
 from hetero.markets.economy import Economy
+from hetero.markets.habit.states import StateSplit
 from hetero.markets.ids import as_index
 from hetero.markets.offers import Offers
 from hetero.markets.population import LocalMarket, Population
@@ -116,8 +117,8 @@ class FittedOffers(Offers):
 
 
 def _reproducing(demand: Demand, shares: Array, label: object) -> Demand:
-    """With the shocks at which these very agents have these shares. The fit's own are close."""
-    utilities = demand.times_tastes(demand.curve.values, slice(len(demand.terms.names)))
+    """With the shocks at which these very agents have these shares, in the short run. The fit's own are close."""
+    utilities = demand.in_short_run().times_tastes(demand.curve.values, slice(len(demand.terms.names)))
     utilities = np.pad(utilities, ((0, 1), (0, 0)))  # the outside good
     weights = demand.occasions / demand.occasions.sum()
     start = np.append(demand.xi, 0.0)[None]
@@ -153,16 +154,22 @@ class _Customers(NamedTuple):
     weights: Array  # this and the rest as in `Demand`
     decisions: Array | None
     profile: Array | None
+    split: StateSplit | None
 
     @classmethod
-    def of(cls, population: Population, occasions: Array, units: Array | None) -> "_Customers":
-        weights = occasions @ population.weights
-        agents = np.flatnonzero(weights)
+    def of(
+        cls, population: Population, occasions: Array, units: Array | None, split: StateSplit | None
+    ) -> "_Customers":
+        by_consumer = population.weights if split is None else split.weights(population.weights)
+        weights = occasions @ by_consumer
+        kept = np.flatnonzero(weights) if split is None else np.arange(len(weights))
+        agents = kept if split is None else split.agents
+        tastes = population.tastes[agents]
         profile = None if population.profile is None else population.profile[agents]
         if units is None:
-            return cls(occasions, agents, population.tastes[agents], weights[agents], None, profile)
-        packs = (occasions * units) @ population.weights
-        return cls(occasions, agents, population.tastes[agents], packs[agents], weights[agents], profile)
+            return cls(occasions, agents, tastes, weights[kept], None, profile, split)
+        packs = (occasions * units) @ by_consumer
+        return cls(occasions, agents, tastes, packs[kept], weights[kept], profile, split)
 
 
 class FittedMarkets:
@@ -179,9 +186,8 @@ class FittedMarkets:
         assert population.terms is not None
         if population.terms.consumer_columns is not None:
             population.terms.consumer_columns.require_unambiguous()
-        self._offers = FittedOffers(
-            tastes.encoding, population.terms, tables, self._positions, rule=population.rule, **options
-        )
+        options |= {"rule": population.rule, "habit": population.habit}
+        self._offers = FittedOffers(tastes.encoding, population.terms, tables, self._positions, **options)
         effects = tastes.effects
         self._shocks = np.zeros(len(tables.products)) if effects is None else effects.shocks
         self._shares = None if effects is None else effects.shares
@@ -217,12 +223,17 @@ class FittedMarkets:
         return Baseline(population, [self._local_market(population, level, place) for place in places])
 
     def _customers(self, population: Population, level: int, market: int) -> _Customers:
+        # The long run needs the states only to find the shocks behind the observed shares.
+        states = None if self._population.is_settled and self._shares is None else population.states
         if not self._is_long:
-            return _Customers.of(population, self._occasions[[market]].toarray()[0], self._units)
+            occasions = self._occasions[[market]].toarray()[0]
+            split = None if states is None else states.in_market(market, occasions)
+            return _Customers.of(population, occasions, self._units, split)
         total = self._totals[market]
         if (level, total) not in self._whole_panel:
             occasions = self._visits * (total / self._visits.sum())
-            self._whole_panel[level, total] = _Customers.of(population, occasions, self._units)
+            split = None if states is None else states.as_usual
+            self._whole_panel[level, total] = _Customers.of(population, occasions, self._units, split)
         return self._whole_panel[level, total]
 
     def _local_market(self, population: Population, level: int, place: int) -> LocalMarket:
@@ -233,14 +244,16 @@ class FittedMarkets:
             "profile": customers.profile,
             "decisions": customers.decisions,
             "share_at_zero": self._tastes.share_at_zero,
+            "state": None if customers.split is None else customers.split.state,
         }
         demand = self._offers.demand_at(place, self._shocks, customers.tastes, customers.weights, **options)
-        # The shares were matched on other draws than these agents, who therefore miss them a little.
-        if self._shares is not None and (level > 0 or isinstance(self._tastes, OwnTastes)):
+        # The shares were matched on other draws than these agents, or with the equation of first purchases.
+        misses_shares = level > 0 or isinstance(self._tastes, OwnTastes) or customers.split is not None
+        if self._shares is not None and misses_shares:
             demand = _reproducing(demand, self._shares[rows], self._tables.markets[market])
         bought = None if self._purchases is None else sparse.csr_array(self._purchases[:, rows])
         economy = self._offers.economy_at(place, demand)
-        return LocalMarket(economy, customers.agents, customers.occasions, bought, place, self._units)
+        return LocalMarket(economy, customers.agents, customers.occasions, bought, place, self._units, customers.split)
 
 
 def _require_shared_scale(encoding: Encoding, tables: Tables) -> None:

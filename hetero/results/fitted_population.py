@@ -10,10 +10,12 @@ from hetero.arrays import Array
 from hetero.errors import HeteroWarning
 from hetero.inference.population import Estimates
 from hetero.markets.demand import MarketRule
+from hetero.markets.habit.loyalty import MarketHabit
 from hetero.markets.population import Population
 from hetero.model.consumer_columns import find_consumer_columns
 from hetero.results.contract import TasteSpecification
 from hetero.results.fitted_markets import market_terms
+from hetero.results.fitted_states import fitted_states
 from hetero.results.own_tastes import OwnTastes, equal_weights
 from hetero.results.response import Response, SharedResponse
 
@@ -51,6 +53,11 @@ def fitted_population(
 
     agents = response.agents(estimates, profile)
     weights = agents.weights.tocsr()
+    terms = market_terms(encoding, tables, brought)
+    habit = MarketHabit.of(terms)
+    states = None
+    if habit is not None:
+        habit, states = fitted_states(habit, response.tastes, tables, agents.tastes, weights)
     first = Population(
         tables.consumers,
         agents.tastes,
@@ -59,8 +66,10 @@ def fitted_population(
         None if agents.sampling is None else cache(agents.sampling),
         matches_shares=response.tastes.effects is not None,
         rule=MarketRule.of_panel(encoding),
-        terms=market_terms(encoding, tables, brought),
+        terms=terms,
         profile=of_agents(weights),
+        habit=habit,
+        states=states,
     )
     if continuum is None:
         return first
@@ -74,6 +83,7 @@ def fitted_population(
         tastes = tastes.reshape(-1, len(encoding.terms)) / encoding.scale
         # Nothing is thinned here, so the first agents' warnings no longer hold.
         changes = {"tastes": tastes, "weights": weights, "profile": of_agents(weights), "warnings": tuple(doubts)}
-        return replace(first, sampling=None, **changes)  # type: ignore[arg-type]
+        held = None if states is None else states.of_agents(tastes, weights)
+        return replace(first, sampling=None, states=held, **changes)  # type: ignore[arg-type]
 
     return replace(first, finer=finer)

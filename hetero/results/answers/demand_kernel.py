@@ -26,6 +26,10 @@ class OfferedProducts(NamedTuple):
     rho_columns: Array = np.zeros(0, dtype=np.int64)
     scale_values: Array = np.zeros((0, 0))  # (markets, G)
     pack_sizes: Array = np.zeros(0)  # (R,) or else they are all one
+    # As in `MarketHabit`, and empty without habit. The values are then those of a loyal consumer.
+    masks: Array = np.zeros(0, dtype=np.int64)  # (K,)
+    loyalty: Array = np.zeros((0, 0), dtype=np.int64)  # (R, C)
+    states: Array = np.zeros((0, 0), dtype=np.int64)  # (S, C)
 
 
 class Visits(NamedTuple):
@@ -35,6 +39,19 @@ class Visits(NamedTuple):
     who: Array
     times: Array
     slot: Array
+    state: Array = np.zeros(0, dtype=np.int64)  # with habit
+
+
+@kernel
+def _fill_counts(counts: Array, rows: OfferedProducts, first: int, size: int, state: int) -> None:
+    """(products, K) whether each term counts in this state."""
+    for j in range(size):
+        agreement = 0
+        for c in range(rows.states.shape[1]):
+            if rows.loyalty[first + j, c] == rows.states[state, c]:
+                agreement |= 1 << c
+        for k, mask in enumerate(rows.masks):
+            counts[j, k] = agreement & mask == mask
 
 
 @kernel
@@ -104,12 +121,15 @@ def add_demand(
     moved = np.empty(_AGENTS_AT_ONCE)
     top = np.empty(_AGENTS_AT_ONCE)
     total = np.empty(_AGENTS_AT_ONCE)
+    counts = np.ones((widest, n_terms), dtype=np.bool_)
     gathered = -1
     for v in range(len(visits.market)):
         first = rows.starts[visits.market[v]]
         who = visits.who[v]
         size = rows.starts[visits.market[v] + 1] - first
         out = sums[visits.slot[v]]
+        if len(rows.masks):
+            _fill_counts(counts, rows, first, size, visits.state[v])
         for start in range(starts[who], starts[who + 1], _AGENTS_AT_ONCE):
             n = min(_AGENTS_AT_ONCE, starts[who + 1] - start)
             if start != gathered or n_scales:
@@ -124,7 +144,7 @@ def add_demand(
                 shares[j, :n] = 0.0
                 for k in range(n_terms):
                     value = rows.values[first + j, k]
-                    if value != 0.0:
+                    if value != 0.0 and counts[j, k]:
                         for a in range(n):
                             shares[j, a] += value * gathered_tastes[k, a]
                 for a in range(n):
@@ -139,8 +159,8 @@ def add_demand(
                 moved[:n] = 0.0
                 column = rows.product[first + j]
                 for m in range(len(rows.moving)):
-                    slope = rows.slopes[first + j, m]
                     k = rows.moving[m]
+                    slope = rows.slopes[first + j, m] if counts[j, k] else 0.0
                     for a in range(n):
                         moved[a] += slope * gathered_tastes[k, a] * shares[j, a]
                 out[column, -1] += count * sizes[first + j] * dot(weights, shares[j, :n])

@@ -10,6 +10,7 @@ from hetero.arrays import Array
 from hetero.caching import cached_property
 from hetero.compute.threads import in_parallel
 from hetero.markets.demand import Choices
+from hetero.markets.habit.choices import choices_at
 from hetero.markets.population import LocalMarket, Population
 from hetero.results.answers.demand_kernel import OfferedProducts, Visits, add_demand
 
@@ -30,6 +31,7 @@ class OccasionSums:
         self._occasions = occasions
         self._by_consumer = sparse.csr_array(occasions.T)
         self._size = int(rows.product.max()) + 1
+        self._weights = population.weights  # with a row for each column of the occasions
 
     def _visits(self, consumers: slice, *, apart: bool) -> Visits:
         occasions = self._by_consumer[consumers].tocoo()
@@ -60,11 +62,43 @@ class OccasionSums:
     def by_consumer(self, consumers: slice) -> Array:
         def run(some: slice) -> Array:
             tastes = self._population.tastes
-            weights = self._population.weights
-            return self._run(self._visits(some, apart=True), tastes, weights, some.stop - some.start)
+            return self._run(self._visits(some, apart=True), tastes, self._weights, some.stop - some.start)
 
         edges = np.unique(np.linspace(consumers.start, consumers.stop, _PIECES + 1).astype(int))
         return np.vstack(in_parallel(run, [slice(first, last) for first, last in pairwise(edges)]))
+
+
+class HeldSums(OccasionSums):
+    """The same in the short run of a model with habit. It takes situations for markets, and holders for consumers.
+
+    `loads` (N,) is what one of a consumer's occasions counts for.
+    """
+
+    def __init__(self, population: Population, rows: OfferedProducts, loads: Array) -> None:
+        assert population.states is not None
+        self._states = population.states
+        visits = self._states.visits
+        keys, situation = np.unique(visits.market * len(rows.states) + visits.state, return_inverse=True)
+        self._market, self._state = np.divmod(keys, len(rows.states))
+        times = visits.times * loads[self._states.consumer[visits.holder]]
+        shape = (len(keys), len(self._states.consumer))
+        super().__init__(population, rows, sparse.csr_array((times, (situation, visits.holder)), shape))
+        self._weights = self._states.holders(population.weights)
+
+    def _visits(self, consumers: slice, *, apart: bool) -> Visits:
+        consumer = self._states.consumer
+        holders = np.flatnonzero((consumer >= consumers.start) & (consumer < consumers.stop))
+        occasions = self._by_consumer[holders].tocoo()
+        who = holders[occasions.row]
+        slot = consumer[who] - consumers.start if apart else np.zeros_like(who)
+        return Visits(occasions.col.astype(np.int64), who, occasions.data, slot)
+
+    def _run(self, visits: Visits, tastes: Array, weights: sparse.csr_array, slots: int = 1) -> Array:
+        visits = visits._replace(market=self._market[visits.market], state=self._state[visits.market])
+        return super()._run(visits, tastes, weights, slots)
+
+    def at(self, tastes: Array, weights: sparse.csr_array) -> Array:
+        return super().at(tastes, self._states.of_agents(tastes, weights).holders(weights))
 
 
 class _MatchedMarket:
@@ -78,14 +112,17 @@ class _MatchedMarket:
         self.cells = (codes[:, None] * (size + 1) + np.append(codes, size)).ravel()
 
     def _utility_slopes(self, choices: Choices) -> Array:
-        return self._slopes @ choices.demand.tastes[:, self._moving].T
+        demand = choices.demand
+        if demand.habit is None:
+            return self._slopes @ demand.tastes[:, self._moving].T
+        return demand.habit.utilities(self._slopes, demand.tastes[:, self._moving], self._moving, demand.state)
 
     def sums(self, choices: Choices) -> Array:
         jacobian = choices.jacobian(self._utility_slopes(choices)) @ self._merging.T
         return (self._volume @ np.column_stack([jacobian, choices.quantities])).ravel()
 
     def choices(self, **changes: Array | None) -> Choices:
-        return Choices(replace(self.market.observed.demand, **changes), self.market.observed.prices)  # type: ignore[arg-type]
+        return choices_at(replace(self.market.observed.demand, **changes), self.market.observed.prices)  # type: ignore[arg-type]
 
     @cached_property
     def by_quantity(self) -> Array:
@@ -93,16 +130,16 @@ class _MatchedMarket:
         xi = self.market.observed.demand.xi
         observed = self.market.observed.choices
         moved = np.array([self.sums(self.choices(xi=xi + step)) for step in _STEP * np.eye(len(xi))])
-        return np.linalg.solve(observed.decisions_by_xi().T, (moved - self.sums(observed)) / _STEP)
+        return np.linalg.solve(self.market.observed.matched.decisions_by_xi().T, (moved - self.sums(observed)) / _STEP)
 
     @property
     def shares(self) -> Array:
-        return self.market.observed.choices.shares
+        return self.market.observed.matched.shares
 
     def by_consumer(self, weights: sparse.csr_array, consumers: slice) -> Array:
         choices = self.market.observed.choices
         occasions = self.market.occasions[consumers, None]
-        by_agent = sparse.csr_array(weights[consumers][:, self.market.agents] * occasions)
+        by_agent = sparse.csr_array(self.market.agent_weights(weights)[consumers] * occasions)
         volumes = self._volume @ choices.probabilities
         slopes = self._utility_slopes(choices)
         by_column = [by_agent @ (self._volume @ choices.moves(slopes * rows[:, None])).T for rows in self._merging]
@@ -110,7 +147,7 @@ class _MatchedMarket:
         if self.market.units is not None:
             direct *= self.market.units[consumers, None]
         bought = occasions * self.shares if self.market.bought is None else self.market.bought[consumers].toarray()
-        return direct + (bought - by_agent @ choices.probabilities.T) @ self.by_quantity
+        return direct + (bought - by_agent @ self.market.observed.matched.probabilities.T) @ self.by_quantity
 
 
 class MatchedSums:
@@ -136,10 +173,11 @@ class MatchedSums:
             market = matched.market
             if tastes is self._population.tastes:
                 return matched.sums(market.observed.choices)
-            packs = (market.packs @ weights)[market.agents]
-            decisions = None if market.units is None else (market.occasions @ weights)[market.agents]
+            packs = market.on_agents(market.packs, weights)
+            decisions = None if market.units is None else market.on_agents(market.occasions, weights)
             choices = matched.choices(tastes=tastes[market.agents], weights=packs, decisions=decisions)
-            excess = choices.decisions - matched.shares * choices.demand.occasions.sum()
+            held = Choices(choices.demand.in_short_run(), choices.prices) if choices.demand.is_settled else choices
+            excess = held.decisions - matched.shares * choices.demand.occasions.sum()
             return matched.sums(choices) - excess @ matched.by_quantity
 
         return self._added([of(matched) for matched in self._markets])
@@ -153,5 +191,5 @@ class MatchedSums:
     @property
     def by_log_shares(self) -> Array:
         return self._added(
-            [matched.market.observed.choices.decisions @ matched.by_quantity for matched in self._markets]
+            [matched.market.observed.matched.decisions @ matched.by_quantity for matched in self._markets]
         )

@@ -13,12 +13,14 @@ from hetero.files.columns import identifiers, numbers, require_columns
 from hetero.markets.accuracy import RESPONSES, Measures, checked_markets, demand_measures, pooled, settle
 from hetero.markets.baseline import Baseline
 from hetero.markets.demand import agents_choice, refuse_pack_size
+from hetero.markets.habit.steady import steady_choice
 from hetero.markets.population import Population
 from hetero.model.curves import TermCurve
 from hetero.model.encoding import Encoding
 from hetero.results.answers.demand_kernel import OfferedProducts
-from hetero.results.answers.demand_sums import MatchedSums, OccasionSums
+from hetero.results.answers.demand_sums import HeldSums, MatchedSums, OccasionSums
 from hetero.results.answers.intervals import Statistic, Sums, with_errors
+from hetero.results.answers.settled_sums import SettledSums
 from hetero.results.fitted_markets import (
     counted_sizes,
     counted_units,
@@ -52,7 +54,9 @@ class PanelDemand:
         self._markets = markets
         self._positions = market_positions(tables, None)
         self._occasions = occasion_counts(tables)[self._positions]
+        self._loads = tables.weights
         if (units := counted_units(tables)) is not None:  # then an occasion counts once for each pack
+            self._loads = tables.weights * units
             self._occasions = sparse.csr_array(self._occasions * units)
         rows, starts = take_segments(tables.market_starts, self._positions)
         products = tables.products.iloc[rows]
@@ -80,6 +84,9 @@ class PanelDemand:
             np.ascontiguousarray(scale_values(encoding, tables)[self._positions]),
             tables.pack_sizes()[rows],
         )
+        self._habit = None if population.habit is None else population.habit.take(rows)
+        if (habit := self._habit) is not None:
+            self._rows = self._rows._replace(masks=habit.masks, loyalty=habit.products, states=habit.states)
 
     def _measures(self, level: int) -> Measures | None:
         """In a few of the markets, with the whole panel as their customers."""
@@ -88,20 +95,45 @@ class PanelDemand:
             return None
         rows = self._rows
         volumes = self._occasions.sum(axis=0)
-        weights = volumes @ population.weights
         precision = self._population.precision(volumes)
+        agents = population.tastes
+        weights = volumes @ population.weights
+        state = None
+        if population.states is not None and not self._population.is_settled:
+            split = population.states.as_usual
+            agents = agents[split.agents]
+            weights = volumes @ split.weights(population.weights)
+            state = split.state
+        terms = slice(rows.values.shape[1])
         parts = []
         for market in checked_markets(len(self._positions)):
             offered = slice(rows.starts[market], rows.starts[market + 1])
             rule = self._rule.take(offered).scaled(rows.scale_values[market])
-            tastes = population.tastes[:, : rows.values.shape[1]]
-            if (scales := rule.scales(population.tastes)) is not None:
+            tastes = agents[:, terms]
+            if (scales := rule.scales(agents)) is not None:
                 tastes = tastes * scales[:, None]
-            choice = agents_choice(rows.values[offered] @ tastes.T, rule.nests(population.tastes), rows.has_outside)
-            probabilities = choice.probabilities
-            slopes = rows.slopes[offered] @ tastes[:, rows.moving].T
-            parts.append(demand_measures(probabilities, slopes, weights, precision))
+            habit = None if self._habit is None else self._habit.take(offered)
+            if habit is None:
+                utilities = rows.values[offered] @ tastes.T
+                slopes = rows.slopes[offered] @ tastes[:, rows.moving].T
+            else:
+                utilities = habit.utilities(rows.values[offered], tastes, terms, state)
+                slopes = habit.utilities(rows.slopes[offered], tastes[:, rows.moving], rows.moving, state)
+            if habit is not None and habit.is_settled:
+                steady = steady_choice(habit, utilities, rule.nests(agents), rows.has_outside)
+                jacobian = steady.jacobian(weights, slopes)
+                parts.append(demand_measures(steady.probabilities, slopes[0], weights, precision, jacobian))
+            else:
+                probabilities = agents_choice(utilities, rule.nests(agents), rows.has_outside).probabilities
+                parts.append(demand_measures(probabilities, slopes, weights, precision))
         return pooled(parts)
+
+    def _occasion_sums(self, rows: OfferedProducts) -> OccasionSums:
+        if self._habit is None:
+            return OccasionSums(self._population, rows, self._occasions)
+        if self._habit.is_settled:
+            return SettledSums(self._population, rows, self._occasions, self._habit)
+        return HeldSums(self._population, rows, self._loads)
 
     def _sums(self, rows: OfferedProducts) -> tuple[Sums, Array]:
         """On the agents who follow the estimates; and their values on enough agents."""
@@ -117,7 +149,7 @@ class PanelDemand:
             level, inexact = settle(self._measures)
             settled = first.at_level(level)
             assert settled is not None
-            sums = OccasionSums(first, rows, self._occasions)
+            sums = self._occasion_sums(rows)
             values = sums.at(settled.tastes, settled.weights)
         warn_of([inexact[RESPONSES]] if RESPONSES in inexact else [], stacklevel=6)
         return sums, values

@@ -2,6 +2,7 @@
 
 import warnings
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -16,11 +17,13 @@ from hetero.files.columns import as_text, numbers, positions_in, require_columns
 from hetero.files.frames import as_frame
 from hetero.markets.accuracy import SHARES, Measures, pooled, settled_measures
 from hetero.markets.demand import MarketRule, agents_choice
+from hetero.markets.habit.loyalty import MarketHabit
+from hetero.markets.habit.steady import steady_choice
 from hetero.markets.population import Population, PosteriorDraws, consumer_groups
 from hetero.markets.stated import by_product, with_stated_xi
 from hetero.model.curves import TermCurve, Terms
 from hetero.model.encoding import Encoding
-from hetero.model.model import product_demographics
+from hetero.model.model import habit_columns, product_demographics
 from hetero.results.answers.intervals import with_errors
 from hetero.results.fitted_markets import scale_values
 from hetero.results.tastes import Tastes
@@ -39,13 +42,15 @@ class _Buyers:
     members: Array  # (N, segments) weights
     anchors: Array | None  # (J, K) attributes at which a product's mean utility stays when mean tastes move
     rule: MarketRule
+    habit: MarketHabit | None
     by_log_shares = 0.0
 
     def _mean(self, tastes: Array, weights: sparse.csr_array) -> Array:
         mass = self.members[:, 0] @ weights
         return mass @ tastes[:, : self.curve.values.shape[1]] / mass.sum()
 
-    def _probabilities(self, tastes: Array, weights: sparse.csr_array) -> Array:
+    def _choices(self, tastes: Array, weights: sparse.csr_array) -> tuple[Array, sparse.csr_array]:
+        """(alternatives, A) probabilities, and the consumers' weights on them. Held states split the agents."""
         xi = self.xi
         if self.anchors is not None:
             fitted = self._mean(self.population.tastes, self.population.weights)
@@ -54,27 +59,45 @@ class _Buyers:
         profile = self.population.profile
         if profile is not None:  # a posterior draw has one agent for each consumer, where the population has several
             profile = profile[:: len(profile) // len(tastes)]
-        utilities = self.curve.times_tastes(self.curve.values, tastes[:, :size], profile) + xi[:, None]
+        state = None
+        if (habit := self.habit) is not None and not habit.is_settled:
+            assert self.population.states is not None
+            split = self.population.states.of_agents(tastes, weights).as_usual
+            tastes = tastes[split.agents]
+            weights = split.weights(weights).tocsr()
+            profile = None if profile is None else profile[split.agents]
+            state = split.state
+        times = partial(self.curve.times_tastes, profile=profile)
+        if habit is None:
+            utilities = times(self.curve.values, tastes[:, :size]) + xi[:, None]
+        else:
+            utilities = habit.utilities(self.curve.values, tastes[:, :size], slice(size), state, times)
+            utilities = habit.shifted(utilities, xi[:, None])
         if (scales := self.rule.scales(tastes)) is not None:
             utilities *= scales
-        choice = agents_choice(utilities, self.rule.nests(tastes), self.has_outside)
-        return np.vstack([choice.probabilities, np.exp(-choice.logsums)]) if self.has_outside else choice.probabilities
+        if habit is not None and habit.is_settled:
+            inside = steady_choice(habit, utilities, self.rule.nests(tastes), self.has_outside).probabilities
+            outside = np.maximum(1 - inside.sum(axis=0), 0.0)
+        else:
+            choice = agents_choice(utilities, self.rule.nests(tastes), self.has_outside)
+            inside = choice.probabilities
+            outside = np.exp(-choice.logsums) if self.has_outside else choice.logsums[:0]
+        return np.vstack([inside, outside]) if self.has_outside else inside, weights
 
     def at(self, tastes: Array, weights: sparse.csr_array) -> Array:
-        return (self.members.T @ (weights @ self._probabilities(tastes, weights).T)).ravel()
+        probabilities, weights = self._choices(tastes, weights)
+        return (self.members.T @ (weights @ probabilities.T)).ravel()
 
     def by_consumer(self, consumers: slice) -> Array:
-        tastes = self.population.tastes
-        weights = self.population.weights
-        chances = weights[consumers] @ self._probabilities(tastes, weights).T
+        probabilities, weights = self._choices(self.population.tastes, self.population.weights)
+        chances = weights[consumers] @ probabilities.T
         return (self.members[consumers, :, None] * chances[:, None]).reshape(len(chances), -1)
 
     def figures(self, first: Population) -> Measures:
         """The shares, segment by segment. `first` is the population at the first level."""
-        probabilities = self._probabilities(self.population.tastes, self.population.weights)
+        probabilities, weights = self._choices(self.population.tastes, self.population.weights)
         by_segment = [
-            {SHARES: first.precision(members).averages(probabilities, members @ self.population.weights)}
-            for members in self.members.T
+            {SHARES: first.precision(members).averages(probabilities, members @ weights)} for members in self.members.T
         ]
         return pooled(by_segment)
 
@@ -88,7 +111,8 @@ def simulated_shares(
     assert terms is not None
     if product_demographics(encoding.model):
         raise ModelError("A demographic differs by product, so products have shares only in a market. Use fit.market.")
-    columns = [name for name in (*terms.attributes, *terms.rule_columns) if name != "product"]
+    columns = [*terms.attributes, *terms.rule_columns, *habit_columns(encoding.model)]
+    columns = [name for name in dict.fromkeys(columns) if name != "product"]
     products = _inside_goods(as_frame(products, *columns), tables)
     if "product" in terms.attributes:
         _require_effects(products, tables)
@@ -101,7 +125,9 @@ def simulated_shares(
         xi = with_stated_xi(xi, products)
     segments, members = consumer_groups(population, tables.weights, by)
     rule = population.rule.among_new(products).scaled(_stated_scale_values(encoding, tables, products))
-    buyers = _Buyers(population, curve, xi, encoding.has_outside, members * tables.weights[:, None], anchors, rule)
+    habit = None if population.habit is None else population.habit.among(products, products.index)
+    members = members * tables.weights[:, None]
+    buyers = _Buyers(population, curve, xi, encoding.has_outside, members, anchors, rule, habit)
     outside = [tables.outside] if encoding.has_outside else []
     labels = pd.Index([*products.index, *outside], name="product")
     names = pd.Index(["all", *segments], name="segment")

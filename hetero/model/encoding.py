@@ -16,7 +16,7 @@ from hetero.model.first_purchase import FirstPurchase
 from hetero.model.formula import arithmetic_doubts, parse, term_columns, term_habits
 from hetero.model.formula_columns import Column, Evaluated, evaluate
 from hetero.model.habit import Situations, situations_of
-from hetero.model.identification import Collinear, identified_beside_fixed
+from hetero.model.identification import Collinear, identified_beside_fixed, redundant
 from hetero.model.model import Model, demographic_formulas, formulas_of, habit_columns, random_terms
 from hetero.model.nesting import LARGEST_RHO
 from hetero.model.rule import Rule, learn_rule
@@ -27,6 +27,10 @@ from hetero.notes import Note
 NEVER_VARIES = (
     "never varies within a choice set, so it cannot affect a choice. Remove it, or interact it with an attribute "
     "of the products: a person's column goes in demographics, beside C(product). An intercept needs an outside good."
+)
+_FIRST_PURCHASES = (
+    "Up to a consumer's first purchase, nobody saw what they had bought before. Those choices have an equation of "
+    "their own (Heckman, 1981), whose parameters are the rows 'first purchase'."
 )
 _WIDEST_RANGE = 1e7
 _UTILITY_HINT = "Columns of a consumers table enter through demographics."
@@ -110,6 +114,8 @@ class Encoding:
         if self.rule is not None and self.rule.centres:
             places = ", ".join(f"{name} = {centre:.4g}" for name, centre in self.rule.centres.items())
             notes.append(f"The coefficients are those at a scale of one, which holds at the mean: {places}.")
+        if self.first_purchase is not None:
+            notes.append(Note(_FIRST_PURCHASES, routine=True))
         if self.durations:
             notes.append(f"Durations, read in minutes: {', '.join(self.durations)}.")
         return notes
@@ -235,8 +241,7 @@ def _learn(model: Model, tables: Tables, situations: Situations | None, with_rul
     )
     first_purchase = None
     if situations is not None:
-        is_habit = np.array([bool(term_habits(column.term)) for column in columns])
-        first_purchase = FirstPurchase.learn(situations, evaluated.values[:, kept], scale[kept], is_habit)
+        first_purchase = _learn_first_purchase(model, situations, columns, evaluated.values[:, kept], scale[kept])
     if with_rule and (rule := learn_rule(model, tables, first_purchase)) is not None:
         encoding = _with_rule(encoding, rule)
         if rule.occasion_scale is not None:
@@ -247,6 +252,20 @@ def _learn(model: Model, tables: Tables, situations: Situations | None, with_rul
     references.require_categorical(stated, categories)
     references.require_dropped(stated, [column for column in columns if column.is_level], model.fixed)
     return encoding, encoding._padded(evaluated.values[:, kept])
+
+
+def _learn_first_purchase(
+    model: Model, situations: Situations, columns: list[Column], values: Array, scale: Array
+) -> FirstPurchase:
+    """Without the terms that others reproduce, such as the offers if all first purchases are in one market."""
+    tables = situations.tables
+    is_habit = np.array([bool(term_habits(column.term)) for column in columns])
+    first_purchase = FirstPurchase.learn(situations, habit_columns(model), values, scale, is_habit)
+    together = np.hstack([values, first_purchase.attributes(situations, values)[:, :-1]])
+    gram, _ = variation(from_origin(together, tables.market_starts, tables.outside is not None), tables)
+    # The constant is the last to give way, and the offers are the first.
+    reproduced = redundant(gram, [*range(len(columns)), *reversed(range(len(columns), len(gram)))])
+    return first_purchase.without([position - len(columns) for position in reproduced if position >= len(columns)])
 
 
 def _with_rule(encoding: Encoding, rule: Rule) -> Encoding:

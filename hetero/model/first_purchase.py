@@ -3,10 +3,11 @@
 That state is a result of the same tastes: people were probably loyal to what they like. So these choices follow tastes
 more sharply than later ones do, and more often end in a purchase. In the steady state, a product with the share q of a
 consumer's purchases gains log(1 + (exp(habit) - 1) q), which is close to a constant plus a multiple of log q. That is a
-nested logit with one nest of all products. Its three parameters serve only these occasions:
+nested logit with one nest of all products. Its parameters serve only these occasions:
 
 - `rho`, which is negative if consumers seek variety;
 - a `constant` for buying, beside an outside good;
+- a constant for each common product or brand, since unseen prices moved everybody's state alike;
 - a slope on the `offers`: how much better than usual a product's price and promotion are. They did not shape the state,
   and so must not be sharpened.
 """
@@ -18,84 +19,85 @@ import pandas as pd
 
 from hetero.arrays import Array, segment_ids, sums_by
 from hetero.data.tables import OUTSIDE, Tables
-from hetero.files.columns import positions_in
+from hetero.files.columns import as_text, identifiers, positions_in
 from hetero.model.habit import Situations
 
-FIRST_PURCHASE = "first purchase"
 SMALLEST_RHO = -1.0
-_CERTAIN = 12.0  # a constant at which the other outcome practically never occurs
+_CONSTANT = "first purchase: constant"
+_CERTAIN = 12.0  # a constant at which a no-purchase practically never occurs
 _STEADY = 1e-9  # of a term's typical size, below which it does not vary
+# A level has a constant if it takes this share of the first purchases. So many must be of it, and so many not.
+_LEAST_SHARE, _LEAST_BUYERS = 0.05, 5
 
 
 @dataclass(frozen=True, eq=False)
 class FirstPurchase:
-    offer_weights: Array  # (utility's terms,) that sum them to one index, in the data's units. Zero if none varies
+    column: str  # among those inside last(), the one with the most levels
+    levels: pd.Index  # of that column, which have constants
+    offer_weights: Array  # (utility's terms,) that sum them to one index, in the data's units
     products: pd.Index
     usual_offers: Array  # that index's mean for each of them
-    has_constant: bool
-    held_constant: float | None  # if these occasions all end in a purchase
+    never_declines: bool  # whether these occasions all end in a purchase, which leaves the constant infinite
+    kept: Array  # positions among the offers, the levels and the constant, of those that the data can tell apart
 
     @classmethod
-    def learn(cls, situations: Situations, values: Array, scale: Array, is_habit: Array) -> "FirstPurchase":
-        """`values` are those of utility's terms in the situations, whose typical sizes are `scale`."""
+    def learn(
+        cls, situations: Situations, columns: tuple[str, ...], values: Array, scale: Array, is_habit: Array
+    ) -> "FirstPurchase":
+        """With all its terms. `values` are those of utility in the situations, whose typical sizes are `scale`."""
         tables = situations.tables
         records = tables.records
         counts = records.times * tables.weights[records.consumer]
-        product = tables.products["product"].cat.remove_unused_categories().cat
-        codes = product.codes.to_numpy()
+        codes, products = identifiers(tables.products["product"])
         exposure = np.bincount(records.market, counts, len(tables.markets))[segment_ids(tables.market_starts)]
-        totals = np.maximum(np.bincount(codes, exposure), 1e-300)
-        usual = sums_by(codes, values * exposure[:, None]) / totals[:, None]
+        usual = sums_by(codes, values * exposure[:, None]) / np.maximum(np.bincount(codes, exposure), 1e-300)[:, None]
         gaps = np.where(is_habit, 0.0, values - usual[codes]) / scale
         weights = _offer_weights(tables, np.where(np.abs(gaps) > _STEADY, gaps, 0.0), exposure) / scale
 
-        has_constant = tables.outside is not None
-        is_declined = situations.is_unseen[records.market] & (records.row == OUTSIDE)
-        held_constant = _CERTAIN if has_constant and not counts[is_declined].any() else None
-        first = cls(weights, product.categories, usual @ weights, has_constant, held_constant)
-        if not first._offers_vary(situations, values):
-            return replace(first, offer_weights=np.zeros(len(weights)))
-        return first
+        first = records.take(situations.is_unseen[records.market] & (counts > 0))
+        column = max(columns, key=lambda name: tables.products[name].nunique())
+        levels = _common_levels(tables.products[column], first.row[first.row != OUTSIDE])
+        never_declines = bool((first.row != OUTSIDE).all())
+        return cls(column, levels, weights, products, usual @ weights, never_declines, np.arange(len(levels) + 2))
 
-    def _offers_vary(self, situations: Situations, values: Array) -> bool:
-        """Within some product, on these occasions. If all are in one market, they would just be its constants."""
-        tables = situations.tables
-        rows = situations.is_unseen[segment_ids(tables.market_starts)]
-        offers = pd.Series(values[rows] @ self.offer_weights)
-        by_product = offers.groupby(tables.products["product"].cat.codes.to_numpy()[rows])
-        return bool(self.offer_weights.any() and (by_product.transform("mean") - offers).abs().max() > _STEADY)
+    def without(self, positions: list[int]) -> "FirstPurchase":
+        return replace(self, kept=np.delete(self.kept, positions))
 
     @property
     def has_offers(self) -> bool:
-        return bool(self.offer_weights.any())
+        return 0 in self.kept
 
     @property
     def names(self) -> list[str]:
         """Of its terms. The last is rho, and the others have attributes."""
-        parts = []
-        if self.has_offers:
-            parts.append("offers")
-        if self.has_constant:
-            parts.append("constant")
-        return [f"{FIRST_PURCHASE}: {part}" for part in (*parts, "rho")]
+        of_levels = [f"first purchase: {self.column}[{as_text(level)}]" for level in self.levels]
+        names = ["first purchase: offers", *of_levels, _CONSTANT]
+        return [*(names[position] for position in self.kept), "first purchase: rho"]
 
     @property
     def held(self) -> dict[str, float]:
         """The parameters that are not estimated."""
-        return {} if self.held_constant is None else {f"{FIRST_PURCHASE}: constant": self.held_constant}
+        return {_CONSTANT: _CERTAIN} if self.never_declines else {}
 
     def attributes(self, situations: Situations, values: Array) -> Array:
         """(rows, names) given the `values` of utility's terms. A new product's offer counts as usual."""
-        tables = situations.tables
-        columns = []
-        if self.has_offers:
-            product = positions_in(self.products, pd.Index(np.asarray(tables.products["product"])))
-            offers = values @ self.offer_weights - self.usual_offers[product]
-            columns.append(np.where(product < 0, 0.0, offers))
-        if self.has_constant:
-            columns.append(np.ones(len(values)))
-        columns.append(np.zeros(len(values)))
-        return np.column_stack(columns) * situations.is_unseen[segment_ids(tables.market_starts), None]
+        products = situations.tables.products
+        rows = np.flatnonzero(situations.is_unseen[segment_ids(situations.tables.market_starts)])
+        level = positions_in(self.levels, pd.Index(np.asarray(products[self.column])[rows]).infer_objects())
+        product = positions_in(self.products, pd.Index(np.asarray(products["product"])[rows]).infer_objects())
+        offers = np.where(product < 0, 0.0, values[rows] @ self.offer_weights - self.usual_offers[product])
+        columns = np.column_stack([offers, level[:, None] == np.arange(len(self.levels)), np.ones(len(rows))])
+        attributes = np.zeros((len(values), len(self.names)))
+        attributes[rows, :-1] = columns[:, self.kept]
+        return attributes
+
+
+def _common_levels(column: pd.Series, first_purchases: Array) -> pd.Index:
+    """`first_purchases` are rows of the column."""
+    codes, labels = identifiers(column)
+    buyers = np.bincount(codes[first_purchases], minlength=len(labels))
+    total = len(first_purchases)
+    return labels[(buyers >= _LEAST_SHARE * total) & (np.minimum(buyers, total - buyers) >= _LEAST_BUYERS)]
 
 
 def _offer_weights(tables: Tables, gaps: Array, exposure: Array) -> Array:

@@ -20,21 +20,29 @@ def with_intervals(estimate: Array, error: Array, degrees: int) -> dict[str, Arr
 
 
 def estimate_tables(encoding: Encoding, estimates: Estimates) -> dict[str, pd.DataFrame]:
-    """`Fit.coefficients`, and `Fit.parameters`, which begin with those of the nests and the scale."""
+    """`Fit.coefficients`, and `Fit.parameters`, which begin with the nests and the scale, and end with habit's."""
     coefficients = coefficient_table(encoding, estimates)
     first = len(encoding.coefficient_term) + len(encoding.terms)
     details = {"estimate": estimates.values[first:], "std_error": estimates.errors[first:]}
     parameters = pd.DataFrame(details, pd.Index(estimates.detail_names))
     if encoding.rule is not None:
-        of_rule = coefficients.loc[~encoding.is_utility & ~encoding.is_placeholder, ["estimate", "std_error"]]
-        parameters = pd.concat([table for table in (of_rule, _factors(of_rule), parameters) if len(table)])
+        columns = coefficients[["estimate", "std_error"]]
+        of_rule = columns[_is_of_nests_or_scale(encoding)]
+        tables = (of_rule, _factors(of_rule), parameters, columns.iloc[encoding.first_terms])
+        parameters = pd.concat([table for table in tables if len(table)])
     return {"coefficients": coefficients[encoding.is_utility], "parameters": parameters.rename_axis("parameter")}
 
 
 def n_rule_rows(encoding: Encoding) -> int:
-    """How many rows of `Fit.parameters` are the rule's. Each slope of the scale has two."""
-    n_single = len(encoding.rhos) + len(encoding.first_terms)
-    return n_single + 2 * (int((~encoding.is_utility & ~encoding.is_placeholder).sum()) - n_single)
+    """How many rows of `Fit.parameters` are of the nests and the scale. Each slope of the scale has two."""
+    return 2 * int(_is_of_nests_or_scale(encoding).sum()) - len(encoding.rhos)
+
+
+def _is_of_nests_or_scale(encoding: Encoding) -> Array:
+    """(Q,) flags."""
+    flags = ~encoding.is_utility & ~encoding.is_placeholder
+    flags[encoding.first_terms] = False
+    return flags
 
 
 def _factors(of_rule: pd.DataFrame) -> pd.DataFrame:

@@ -36,7 +36,7 @@ N_TYPES = 19  # more than a tile holds
 def problem_of(case):
     terms, random = (TERMS + HABITS, "price + last(product)") if "habit" in case else (TERMS, "price + size")
     model = hetero.Model(" + ".join(terms), random, **CASES[case])
-    return Problem(model, nested_panel(outside="no outside good" not in case))
+    return Problem(model, nested_panel(outside="no outside good" not in case, consumers=24 if "habit" in case else 12))
 
 
 def some_types(problem, seed=0, count=N_TYPES, size=1.0, rho=None):
@@ -85,8 +85,9 @@ def by_hand(problem, types):
         first = encoding.first_purchase
         index = offers[terms].to_numpy(dtype=float) @ first.offer_weights
         better = index - first.usual_offers[first.products.get_indexer(offers["product"])]
-        slope, constant = (named.get(f"first purchase: {part}", [0.0])[0] for part in ("offers", "constant"))
-        return slope * better + constant
+        parts = ["constant", "offers", *(f"product[{product}]" for product in offers["product"])]
+        constant, slope, *by_product = (named.get(f"first purchase: {part}", [0.0])[0] for part in parts)
+        return constant + slope * better + by_product
 
     rho["first"] = named["first purchase: rho"][0]
     return history_logs(problem.panel, terms, tastes, nests, rho, scale, first_purchase)

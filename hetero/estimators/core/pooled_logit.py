@@ -15,12 +15,18 @@ _HUGE = 10.0  # standardised
 _MOST_STEPS = 100
 
 
+def for_common_tastes(fixed: Fixed) -> Fixed:
+    """With a first purchase's rho at zero. It sharpens differences in taste, and without any the constants do that."""
+    is_first_rho = np.isin(np.arange(len(fixed.values)), fixed.rhos[fixed.smallest_rhos < 0]) & ~fixed.flags
+    return fixed._replace(values=np.where(is_first_rho, 0.0, fixed.values), pinned=fixed.pinned | is_first_rho)
+
+
 class PooledLogit:
     """It is fitted when first asked, so that checking a problem stays quick."""
 
     def __init__(self, likelihood: Likelihood, fixed: Fixed, random: Array) -> None:
         self._likelihood = likelihood
-        self._fixed = fixed
+        self._fixed = for_common_tastes(fixed)
         self._random = random
         self._size = likelihood.design.n_coefficients
         self._is_rule = likelihood.design.is_rule

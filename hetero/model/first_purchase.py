@@ -22,8 +22,9 @@ from hetero.data.tables import OUTSIDE, Tables
 from hetero.files.columns import as_text, identifiers, positions_in
 from hetero.model.habit import Situations
 
+FIRST_PURCHASE = "first purchase"
 SMALLEST_RHO = -1.0
-_CONSTANT = "first purchase: constant"
+_CONSTANT = f"{FIRST_PURCHASE}: constant"
 _CERTAIN = 12.0  # a constant at which a no-purchase practically never occurs
 _STEADY = 1e-9  # of a term's typical size, below which it does not vary
 # A level has a constant if it takes this share of the first purchases. So many must be of it, and so many not.
@@ -70,9 +71,9 @@ class FirstPurchase:
     @property
     def names(self) -> list[str]:
         """Of its terms. The last is rho, and the others have attributes."""
-        of_levels = [f"first purchase: {self.column}[{as_text(level)}]" for level in self.levels]
-        names = ["first purchase: offers", *of_levels, _CONSTANT]
-        return [*(names[position] for position in self.kept), "first purchase: rho"]
+        of_levels = [f"{FIRST_PURCHASE}: {self.column}[{as_text(level)}]" for level in self.levels]
+        names = [f"{FIRST_PURCHASE}: offers", *of_levels, _CONSTANT]
+        return [*(names[position] for position in self.kept), f"{FIRST_PURCHASE}: rho"]
 
     @property
     def held(self) -> dict[str, float]:

@@ -19,7 +19,7 @@ class FirstNests:
         assert isinstance(at, NestedProbabilities)
         factors = at.factors
         groups = factors.groups
-        nest = len(groups.rho_terms) - 1
+        nest = groups.first_nest
         self.term = groups.rho_terms[nest]
         self._at = at
         self._sharpness = 1 / (1 - factors.nests.rho[nest])

@@ -32,6 +32,7 @@ class Groups:
         rule = design.rule
         assert rule is not None
         self.markets = markets
+        self.first_nest = rule.first_nest
         self.sets = PaddedSets(design)
         self.rho_terms = design.n_terms - rule.n_terms + np.maximum(rule.rho_of_nest, 0)
         n_nests = len(rule.rho_of_nest)

@@ -20,6 +20,7 @@ from hetero.likelihood import shared_kernels
 from hetero.likelihood.maximize import DIFFERENCE_STEP, Bounds, Point, symmetrised
 from hetero.likelihood.posterior import bayes
 from hetero.likelihood.type_table import Table
+from hetero.model.rule import ALONE
 from hetero.share_inversion.equations import PanelPrediction, ShareEquations, invert
 from hetero.share_inversion.factors import Factors, Probabilities
 from hetero.share_inversion.first_rho import FirstNests
@@ -199,7 +200,7 @@ class Profile:
             return factors.block.sets.attributes.T @ counts.reshape(-1, counts.shape[2])
 
         by_type = _by_type(factors, chosen, expected)
-        if len(self._equations.design.set_family):
+        if (groups := self._equations.groups) is not None and groups.first_nest != ALONE:
             panel = FirstNests(state.panel)
             market = FirstNests(state.market)
             slope = panel.of_choices(chosen, state.weights if self._predictive else None) - panel.expected(panel_mass)

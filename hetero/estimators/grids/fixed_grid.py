@@ -104,6 +104,8 @@ class FixedGrid(Estimator):
         check_grid(problem, self.grid, self.points, self.sobol_points, self.bounds)
 
     def _can_hold(self, problem: Problem) -> Array:
+        if problem.mean_utilities is not None:  # the second step holds the means, but for that of habit
+            return np.zeros(problem.size, dtype=bool)
         return ~problem.absorbed
 
     def _restricted(self, problem: Problem) -> Array | bool:

@@ -227,13 +227,10 @@ def test_a_long_table_keeps_its_order_of_time_in_the_commands_files(run, tmp_pat
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize(
-    "truth", [hetero.HeckmanSinger(types=2, starts=1), hetero.Parametric()], ids=helpers.by_name
-)
+@pytest.mark.parametrize("truth", [hetero.HeckmanSinger(types=2, starts=1), hetero.Parametric()], ids=helpers.by_name)
 def test_a_fit_as_the_truth_is_recovered_and_the_oracle_is_ahead(truth):
-    segments = [{"mean": [4, 2, 2], "covariance": 0.3}, {"mean": [2, 4, 3], "covariance": 0.3}]
-    simulation = hetero.simulate("habit", seed=0, consumers=400, tastes=segments)
-    with helpers.expecting(helpers.CORRELATED_TASTES, "far more than chance explains"):
+    simulation = hetero.simulate("habit", seed=0, consumers=400)
+    with helpers.expecting(helpers.CORRELATED_TASTES, "far more than chance explains", helpers.ARBITRARY_MOMENTS):
         fit = truth.fit(simulation.model, simulation.panel)
         table = hetero.montecarlo(fit, {"same": truth}, replications=2, workers=1).table
     assert abs(table.loc[("habit", "same"), "mean_bias"]) < 0.15

@@ -13,7 +13,8 @@ _RIDGE = 1e-13
 def merged_blocks(market: Probabilities, mass: Array, counts: Array, inside: Array) -> "Blocks":
     """With the types merged in each profile, or the reverse. That is exact if there is only one of either."""
     _, n_profiles, n_types = mass.shape
-    if n_profiles >= min(n_types, _ENOUGH_PROFILES):
+    has_states = isinstance(market, NestedProbabilities) and market.factors.groups.n_variants > 1
+    if has_states or n_profiles >= min(n_types, _ENOUGH_PROFILES):
         columns = market.counts_by_profile(mass)
         sizes = mass.sum(axis=2)
     else:

@@ -19,8 +19,9 @@ from hetero.likelihood.type_table import Table
 from hetero.model.design import Design
 from hetero.share_inversion.blocks import Blocks, merged_blocks
 from hetero.share_inversion.factors import Exponentials, Factors, Probabilities
+from hetero.share_inversion.groups import Groups
 from hetero.share_inversion.markets import Markets
-from hetero.share_inversion.nested_factors import Groups, NestedFactors
+from hetero.share_inversion.nested_factors import NestedFactors
 from hetero.share_inversion.solver import Iterate, matched, newton_step
 
 _KRYLOV_STEPS = 60

@@ -54,6 +54,9 @@ class Factors(Exponentials):
             self.tastes = np.zeros((1, design.n_terms))
         by_type, type_shift = block.sets.factors(self.tastes, effects)
         by_profile, profile_shift = block.sets.factors(self.moves[self.cells.members])
+        if (offers := block.sets.offers) is not None:  # each variant of a set acts as further profiles
+            by_profile = (transposed(offers)[:, :, :, None] * by_profile[:, :, None]).reshape(*by_type.shape[:2], -1)
+            profile_shift = np.tile(profile_shift, block.sets.n_variants)
         self.shift = profile_shift[:, :, None] + type_shift[:, None, :]
         super().__init__(by_profile, by_type)
 

@@ -19,20 +19,21 @@ class FirstNests:
         assert isinstance(at, NestedProbabilities)
         factors = at.factors
         groups = factors.groups
-        nest = groups.first_nest
-        self.term = groups.rho_terms[nest]
+        self.term = groups.rho_terms[groups.first_nest]
         self._at = at
-        self._sharpness = 1 / (1 - factors.nests.rho[nest])
-        self._is_first = groups.nest == nest
-        self._logs = [_log(factor[self._is_first]) for factor in (factors.by_profile, factors.by_type, at.odds)]
-        exponentials = Exponentials(factors.by_profile[self._is_first], factors.by_type[self._is_first])
-        self._within = exponentials.at(self._logs[2])
+        self._sharpness = 1 / (1 - factors.nests.rho[groups.first_nest])
+        self._is_first = groups.nest == groups.first_nest
+        self._n_profiles = len(factors.cells.members)  # each has just its first variant
+        by_profile = factors.by_profile[self._is_first, :, : self._n_profiles]
+        by_type = factors.by_type[self._is_first]
+        self._logs = [_log(factor) for factor in (by_profile, by_type, at.odds[self._is_first])]
+        self._within = Exponentials(by_profile, by_type).at(self._logs[2])
 
     def expected(self, mass: Array, values: Array | None = None) -> float:
-        """The sum of the logs over the choices that a (G, P, M) `mass` makes, each times its row's (T, J) value."""
+        """The sum of the logs over the choices that a (G, V * P, M) `mass` makes, each times its row's (T, J) value."""
         of_profile, of_type, of_row = self._logs
         within = self._within
-        mass = mass[self._is_first]
+        mass = mass[self._is_first, : self._n_profiles]
         by_row = np.ones(of_row.shape) if values is None else self._at.factors.laid_out(values)[self._is_first]
         # The log of a probability is a sum of parts by profile, type, row and cell.
         summed = (within.counts_by_profile(mass) * of_profile).sum(axis=2)
@@ -62,7 +63,8 @@ class FirstNests:
         logs -= np.log(at.totals[group, profile])
         weights = by_type[consumer]
         if posterior is not None:
-            credit = softmax(_log(posterior[consumer]) + logs + at.log_shares[group, profile], axis=1)
+            log_shares = np.log(at.totals[group, profile] / at.denominators[group, profile])
+            credit = softmax(_log(posterior[consumer]) + logs + log_shares, axis=1)
             weights = weights + design.weights[consumer, None] * (credit - posterior[consumer])
         return self._sharpness * float(design.choice_count[is_first] @ (weights * logs).sum(axis=1))
 

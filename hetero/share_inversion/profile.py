@@ -14,11 +14,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from hetero.arrays import Array
+from hetero.arrays import Array, transposed
 from hetero.compute.threads import in_parallel
-from hetero.likelihood import shared_kernels
 from hetero.likelihood.maximize import DIFFERENCE_STEP, Bounds, Point, symmetrised
 from hetero.likelihood.posterior import bayes
+from hetero.likelihood.shared_path import credit_choices
 from hetero.likelihood.type_table import Table
 from hetero.model.rule import ALONE
 from hetero.share_inversion.equations import PanelPrediction, ShareEquations, invert
@@ -145,30 +145,21 @@ class Profile:
             return _Pull(weights * marginal_logs, weighted, weighted, factors.to_cells(weighted))
         design = factors.block.design
         panel = state.panel
-        probabilities = np.empty(len(design.choice_row))
-        credit = np.zeros(state.weights.shape)
-        cell_credit = np.zeros(panel.totals.shape)
-        shared_kernels.predictive(
-            design,
-            factors.block.choice_rows,
-            np.repeat(factors.cells.profile, np.diff(design.visit_starts)),
-            np.ascontiguousarray((factors.by_profile * panel.odds[:, :, None]).transpose(0, 2, 1)),
-            factors.by_type,
-            panel.to_probabilities,
-            np.empty((0, 0, 0)),
+        by_profile = np.ascontiguousarray(transposed(factors.by_profile * panel.odds[:, :, None]))
+        probabilities, credit, cell_credit, _, _ = credit_choices(
+            factors.block,
+            factors.cells.profile,
+            (by_profile, factors.by_type, panel.to_probabilities),
             np.array(state.weights),
-            cell_credit,
-            np.empty((0, 0)),
-            np.empty((0, 0)),
-            probabilities,
-            credit,
-            np.empty((0, 0)),
+            np.empty(0, dtype=np.int64),
         )
         logs = np.bincount(design.choice_consumer, design.choice_count * np.log(probabilities), len(weights))
         by_type = weights[:, None] * (credit - credit.sum(axis=1, keepdims=True) * state.weights)
         # The grid moves as one, so it does not matter which type gets the chosen rows.
         chosen = by_type + weights[:, None] * state.weights
-        return _Pull(weights * logs, by_type, chosen, factors.to_cells(by_type) + cell_credit)
+        return _Pull(
+            weights * logs, by_type, chosen, factors.to_cells(by_type) + cell_credit.reshape(panel.totals.shape)
+        )
 
     def _by_row(self, state: PanelPrediction, mass: Array) -> Array:
         equations = self._equations
@@ -221,7 +212,8 @@ def _by_type(factors: Factors, chosen: Array, expected: Callable[[_Split], Array
     if types_move_apart:
         by_type[:n_terms] = factors.block.chosen_terms.T @ chosen - expected(Probabilities.counts_by_type)
     if not types_move_apart or design.n_coefficients > n_terms:
-        by_profile = -expected(Probabilities.counts_by_profile).T
+        by_variant = expected(Probabilities.counts_by_profile).T.reshape(-1, len(members), n_terms)
+        by_profile = -by_variant.sum(axis=0)
         np.add.at(by_profile, factors.cells.profile, design.weights[:, None] * factors.block.chosen_terms)
         by_coefficient = (design.multipliers[members] * by_profile[:, design.coefficient_term]).sum(axis=0)
         by_type[n_terms:, 0] = by_coefficient[n_terms:]

@@ -36,6 +36,8 @@ MODEL = hetero.Model(
     "price + size + tuna", "price + size", price="price", demographics={"price": "income"}, instruments="cost"
 )
 NESTS = {"nests": "C(nest)", "fixed": {"rho: a": 0.5, "rho: b": 0.3}}
+HABIT = {"utility": "price + size + tuna + last(product)", "random": "price + last(product)"}
+HABIT_AND_NESTS = NESTS | {"utility": "price + size + tuna + last(nest):price", "demographics": None}
 ONE_NEST = {"nests": "1", "fixed": {"rho": 0.5}}
 
 
@@ -129,8 +131,10 @@ def searches(problem):
         (False, {"demographics": None}),
         (False, NESTS),
         pytest.param(True, ONE_NEST | {"demographics": None}, marks=pytest.mark.slow),
+        pytest.param(False, HABIT, marks=pytest.mark.slow),
+        pytest.param(True, HABIT_AND_NESTS, marks=pytest.mark.slow),
     ],
-    ids=["own shares", "stated shares", "no demographics", "nests", "one nest"],
+    ids=["own shares", "stated shares", "no demographics", "nests", "one nest", "habit", "habit and nests"],
 )
 @pytest.mark.parametrize("method", ["logit", "fg", "css", "hs", "points", "each choice", "weights"])
 def test_implicit_derivatives_match_differences(method, own_shares, changes):
@@ -178,7 +182,7 @@ def test_implicit_derivatives_match_differences(method, own_shares, changes):
     assert_allclose(influence_through_shares(state, readers, by_type)[:3, 0], by_weight[size + 1], atol=1e-6)
 
     # The objective is the ordinary one, at the effects that the panel sees.
-    effects = state.panel.mean_utilities.ravel()[state.equations.sets.padded_row]
+    effects = state.equations.by_row(state.panel.mean_utilities)
     for shared in (True, False):
         likelihood, table = Likelihood(design._replace(effects=effects), shared=shared), table_of(at)
         if method == "fg":

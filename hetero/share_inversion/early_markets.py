@@ -1,21 +1,23 @@
 """Habit beside product-market effects: what to do where states are still unseen, as in a panel's first markets.
 
 An effect that is read from first purchases rests on their approximate equation, which sharpens the demand shock along
-with tastes. And where every state is unseen, the effects absorb that equation's constant and its slope on offers.
+with tastes. And where every state is unseen, the effects absorb that equation's constants and its slope on offers.
 """
 
 from typing import NamedTuple
 
 import numpy as np
 
-from hetero.arrays import Array
+from hetero.arrays import Array, segment_ids
 from hetero.data.observed_shares import Observed
 from hetero.data.tables import OUTSIDE, UNSEEN, Tables
-from hetero.errors import ModelError, setting
+from hetero.errors import ModelError
+from hetero.model.design import Design
 from hetero.model.encoding import Encoding
+from hetero.model.first_purchase import FIRST_PURCHASE
+from hetero.model.identification import redundant
 
-_FEW_OCCASIONS = 30
-_FEW_PURCHASES = 15
+_FEW_CHOICES = 20
 _CERTAIN = 12.0  # a constant at which the other outcome practically never occurs
 
 
@@ -50,30 +52,56 @@ def early_markets(encoding: Encoding, tables: Tables) -> Array:
     return (occasions.first_share > 0.5) | (occasions.later == 0)
 
 
-def held_first_terms(encoding: Encoding, observed: Observed) -> dict[int, float]:
-    """By position, values for the first purchase's offers and constant where the effects leave nothing to tell them."""
-    first = encoding.first_purchase
-    if first is None:
+def held_first_terms(encoding: Encoding, observed: Observed, design: Design) -> dict[int, float]:
+    """By position, values for those of the first purchase's terms that too few choices tell from the effects.
+
+    Only the markets in which some states are seen count. A wrong value then concerns just a few of their choices.
+    """
+    if encoding.first_purchase is None:
         return {}
+    assert design.rule is not None
     occasions = Occasions.of(observed.tables)
-    purchases = occasions.first_purchases[occasions.later > 0].sum()
-    waits = occasions.waits[occasions.later > 0].sum()
-    offers = int(encoding.first_terms[0])
-    constant = int(encoding.first_terms[-2])
+    is_mixed = occasions.later > 0
+    is_first = (design.rule.nest == design.rule.first_nest) & is_mixed[design.set_family][
+        segment_ids(design.set_starts)
+    ]
+    offered = design.attributes[is_first]
+    bought = ((design.weights > 0) @ design.choices())[is_first]
+    purchases = bought.sum()
+
+    fixed = encoding.model.fixed or {}
+    free = [int(term) for term in encoding.first_terms[:-1] if encoding.terms[term] not in fixed]
     held = {}
-    if first.has_offers and purchases < _FEW_PURCHASES:
-        held[offers] = 0.0
-    if purchases + waits < _FEW_OCCASIONS:
-        held[constant] = 0.0
-    elif not purchases:
-        held[constant] = -_CERTAIN
-    elif not waits:
-        held[constant] = _CERTAIN
-    held = {term: value for term, value in held.items() if encoding.terms[term] not in (encoding.model.fixed or {})}
-    if held.get(constant) == _CERTAIN and not observed.are_own:
+    without_constant = purchases  # of the levels that have none of their own
+    for term in reversed(free):
+        if encoding.terms[term] == f"{FIRST_PURCHASE}: constant":
+            value = _constant(purchases, occasions.waits[is_mixed].sum(), observed.are_own)
+            if value is not None:
+                held[term] = value
+        elif encoding.terms[term] == f"{FIRST_PURCHASE}: offers":
+            if purchases < _FEW_CHOICES:
+                held[term] = 0.0
+        else:
+            of_level = bought @ offered[:, term]
+            if min(of_level, without_constant - of_level) < _FEW_CHOICES:
+                held[term] = 0.0
+            else:
+                without_constant -= of_level
+    reproduced = redundant(offered.T @ offered, [term for term in reversed(free) if term not in held])
+    return dict(sorted((held | dict.fromkeys(reproduced, 0.0)).items()))
+
+
+def _constant(purchases: float, waits: float, are_own_shares: bool) -> float | None:
+    """None if it can be estimated."""
+    if purchases + waits < _FEW_CHOICES:
+        return 0.0
+    if not purchases:
+        return -_CERTAIN
+    if waits:
+        return None
+    if not are_own_shares:
         raise ModelError(
             "Consumers who join the panel late always begin with a purchase, so they cannot stand for the customers "
-            "behind column 'share'. Add their earlier occasions with no purchase, or remove that column, or remove "
-            f"{setting('instruments')}."
+            "behind column 'share'. Add their earlier occasions with no purchase, or remove that column."
         )
-    return held
+    return _CERTAIN

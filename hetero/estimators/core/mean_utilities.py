@@ -103,7 +103,7 @@ class MeanUtilities:
         if (is_beyond := np.abs(wanted - self._level) > _SAME_RHO).any():
             self._at_bounds = self._second_step(encoding, held=is_beyond)
         self.design = build_design(encoding, values, tables, tables.records, log_odds - self._regressors @ self._level)
-        self.held_first_terms = held_first_terms(encoding, observed)
+        self.held_first_terms = held_first_terms(encoding, observed, self.design)
         held = dict(zip(encoding.rhos, self._level[encoding.rhos], strict=True)) | self.held_first_terms
         fixed = Fixed.among_terms(encoding, self.design)
         self.fixed = fixed.with_second_step(encoding, self.second_step.reader, self.terms, held)

@@ -143,6 +143,6 @@ def _early_notes(encoding: Encoding, mean_utilities: MeanUtilities) -> list[str]
             "unseen, so the effects there are only approximate."
         )
     if held := [encoding.terms[term] for term in mean_utilities.held_first_terms]:
-        message = f"Held fixed, since too few occasions tell it from the product-market effects: {', '.join(held)}."
+        message = f"Held fixed, since too few occasions tell them from the product-market effects: {', '.join(held)}."
         notes.append(Note(message, minor=True))
     return notes

@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import TYPE_CHECKING
 
-from hetero.cli.data_files import DataOptions, read_data
+from hetero.cli.data_files import DataOptions, read_data, read_file
 from hetero.cli.options import command, option, spare_inputs
 from hetero.cli.output import say
 from hetero.errors import ModelError, warn_of
@@ -32,6 +32,17 @@ def saved_fit(path: Path) -> "Fit":
     return fit
 
 
+def _has_choices(path: Path, options: DataOptions) -> bool:
+    """A study file names their column even if this table lacks it."""
+    from hetero.files.archive import is_archive
+    from hetero.files.column_names import name_in
+
+    if options.choice is None or is_archive(path):
+        return False
+    frame = read_file(path, options)
+    return name_in(frame, options.choice) in frame.columns
+
+
 @command(PredictOptions, "A table, which needs no choices; a saved panel; or a study file (.toml).")
 def predict(source: str | None, options: PredictOptions) -> None:
     """Give the probability of every alternative in a table, by a saved fit.
@@ -53,13 +64,18 @@ def predict(source: str | None, options: PredictOptions) -> None:
         prepare_file(options.write, bool(options.overwrite))
     if options.layout == "wide" and options.alternatives is None:
         options = replace(options, alternatives=list(fit._tables.products["product"].cat.categories))
-    if not habit_columns(fit.model):  # which follows any choices in the table
-        options = replace(options, choice=None, rank=None)
-    panel = read_data(path, options, fit)
+    has_habit = bool(habit_columns(fit.model))  # which follows any choices in the table
+    choice = options.choice if has_habit and _has_choices(path, options) else None
+    panel = read_data(path, replace(options, choice=choice, rank=None), fit)
     if not isinstance(panel, Panel):
         raise ModelError(f"This command predicts consumers' choices, and the {options.layout} layout has none.")
     for note in panel.notes:
         say(note)
+    if has_habit and not panel._tables.has_choices and not panel._tables.is_cross_section:
+        say(
+            "No choices were read, so all of a consumer's occasions follow their last fitted purchase, if any. To "
+            "follow the table's own, name their column with --choice."
+        )
     table = fit.predict(panel).assign(converged=fit.converged)
     table.insert(1, "occasion", [market[-1] if isinstance(market, tuple) else market for market in table.pop("market")])
     table = table if panel._tables.has_consumer_ids else table.drop(columns="consumer")

@@ -20,6 +20,7 @@ from hetero.results.answers.statistics import is_weighted
 from hetero.results.fit import Fit
 
 _ROUNDING = 1e-4
+_BY_OFFERS = 2.0  # how far another index of the first purchases' offers may lower the statistic
 _OTHERWISE = "Compare held-out scores with hetero.compare."
 
 
@@ -59,7 +60,8 @@ def likelihood_ratio(small: Fit, large: Fit) -> pd.Series:
         raise ModelError("The second fit must have more parameters than the first. Give the smaller model first.")
     statistic = 2 * (large.log_likelihood / large._tables.weights[0] - small.log_likelihood / small._tables.weights[0])
     noise = 2 * np.hypot(*((fit.simulation_error or 0.0) / fit._tables.weights[0] for fit in (small, large)))
-    if statistic < -max(3 * noise, _ROUNDING):
+    is_rough = offers_differ(small, large)
+    if statistic < -max(3 * noise, _BY_OFFERS if is_rough else _ROUNDING):
         raise ModelError(
             f"The larger model fits worse, by {-statistic / 2:.3g} in log likelihood. So it does not contain the "
             f"smaller one, or its search missed the optimum. {_OTHERWISE}"
@@ -78,7 +80,7 @@ def likelihood_ratio(small: Fit, large: Fit) -> pd.Series:
     if frees_rho(small, large) and p_value > 0.01:
         message = "A rho of zero lies on a boundary, so the p value is too large: with one such rho, twofold."
         warnings.warn(message, ApproximationWarning, stacklevel=2)
-    if offers_differ(small, large) and p_value > 0.001:
+    if is_rough and p_value > 0.001:
         message = (
             "Each model sums its own terms to the offers of first purchases, so the first is only nearly a special "
             "case of the second, and the p value is a rough guide. The added terms' significance needs no such care."

@@ -83,7 +83,7 @@ def test_without_choices_every_occasion_follows_the_last_fitted_purchase(tmp_pat
     later.to_csv(tmp_path / "later.csv", index=False)
     command = ["predict", str(tmp_path / "later.csv"), "--fit", str(tmp_path / "fit.zip"), "--overwrite"]
     command += ["--consumer", "id", "--occasion", "t", "--write", str(tmp_path / "out.csv")]
-    for flags, table in (([], held), (["--choice", "chosen"], later)):
+    for flags, table in (([], held), (["--choice", "chosen"], later), (["--choice", "absent"], held)):
         with pytest.raises(SystemExit, match="0"):
             main([*command, *flags])
         assert pd.read_csv(tmp_path / "out.csv")["probability"].to_numpy() == pytest.approx(by_hand(fit, table), 1e-4)

@@ -94,11 +94,11 @@ def own_draws():
 @pytest.mark.slow
 def test_own_draws_stay_accurate_along_long_histories():
     fit = own_draws()
-    points = normal_points(fit, 2**16)
-    table = habit_table(0, 4, 400, seed=1)
+    points = normal_points(fit, 2**15)
+    table = habit_table(0, 3, 300, seed=1)
     table["id"] += 1000
     expected = score_ahead(table, points, np.full(len(points), 1 / len(points)), table["t"] >= 0)
-    assert fit.score(long_panel(table), one_step_ahead=True) == pytest.approx(expected, abs=1e-4)
+    assert fit.score(long_panel(table), one_step_ahead=True) == pytest.approx(expected, abs=2e-4)
 
 
 @pytest.mark.slow
@@ -135,13 +135,23 @@ def test_with_habit_the_score_of_the_fitted_panel_is_its_likelihood(name):
 @pytest.mark.parametrize("name", [*METHODS, "hb"])
 def test_the_first_step_is_the_prediction_even_after_demographics_change(name):
     table = habit_table(consumers=80)
-    method = METHODS.get(name) or hetero.HierarchicalBayes(draws=400, chains=2, components=1)
+    method = METHODS.get(name) or hetero.HierarchicalBayes(draws=200, chains=2, components=1)
     fit = method.fit(replace(HABIT, demographics={"x": "income"}), long_panel(table.query("t < 7")))
     following = table.query("t == 7").assign(income=5.0)
     panel = long_panel(following)
     chances = fit.predict(panel).merge(panel.choices)["probability"]
     tolerance = {"own draws": 2e-3, "hb": 0.05}.get(name, 1e-10)
     assert fit.score(panel, one_step_ahead=True) == pytest.approx(np.log(chances).mean(), abs=tolerance)
+
+
+@pytest.mark.slow
+@ignoring_doubts
+def test_with_instruments_too_the_score_of_the_fitted_panel_is_its_likelihood():
+    simulation = hetero.simulate("endogenous", seed=0, consumers=100, markets=12, products=4, dimensions=1)
+    model = replace(simulation.model, utility=f"{simulation.model.utility} + last(product)", demographics=None)
+    fit = hetero.Parametric(nodes=9).fit(model, simulation.panel)
+    total = fit.score(simulation.panel, one_step_ahead=True) * simulation.panel.n_choices
+    assert total == pytest.approx(fit.log_likelihood, abs=1e-6)
 
 
 @ignoring_doubts

@@ -14,6 +14,7 @@ import pandas as pd
 from formulaic.parser.types import Term
 
 from hetero.arrays import Array, first_of_each, sums_by, take_segments
+from hetero.compute.threads import single_threaded_blas
 from hetero.data.states import Periods
 from hetero.data.tables import OUTSIDE, Tables
 from hetero.errors import DataWarning
@@ -38,7 +39,8 @@ class _Steps(NamedTuple):
 
 
 def uses_history(model: Model, tables: Tables) -> bool:
-    return bool(habit_columns(model) or hand_made_lags(model, tables))
+    with single_threaded_blas:
+        return bool(habit_columns(model) or hand_made_lags(model, tables))
 
 
 def lag_doubts(model: Model, tables: Tables) -> list[DataWarning]:
@@ -145,6 +147,6 @@ def _beyond(values: Array, regressor: Array) -> Array:
 def _explained(values: Array, flags: Array) -> float:
     """The squared correlation, or zero if it would rest on a few rows."""
     squares = flags @ flags
-    if squares < 1 or squares**2 < _FEWEST_SURPRISES * (flags**4).sum():
+    if squares < 1 or squares**2 < _FEWEST_SURPRISES * (flags**2 @ flags**2):
         return 0.0
     return float((values @ flags) ** 2 / (squares * (values @ values)))

@@ -19,7 +19,7 @@ from hetero.results.own_tastes import OwnTastes
 from hetero.results.tastes import SharedTastes, Tastes
 
 _NUMBERS_AT_ONCE = 4_000_000
-_DRAWS = 2048  # for each consumer, over all components
+_DRAWS = 1024  # for each consumer, over all components
 _WORN = 0.5  # the share of their effective number at which a consumer's draws are laid anew
 
 

@@ -146,12 +146,14 @@ def test_the_first_step_is_the_prediction_even_after_demographics_change(name):
 
 @pytest.mark.slow
 @ignoring_doubts
-def test_with_instruments_too_the_score_of_the_fitted_panel_is_its_likelihood():
+def test_with_instruments_too_the_first_step_is_the_prediction():
     simulation = hetero.simulate("endogenous", seed=0, consumers=100, markets=12, products=4, dimensions=1)
     model = replace(simulation.model, utility=f"{simulation.model.utility} + last(product)", demographics=None)
-    fit = hetero.Parametric(nodes=9).fit(model, simulation.panel)
-    total = fit.score(simulation.panel, one_step_ahead=True) * simulation.panel.n_choices
-    assert total == pytest.approx(fit.log_likelihood, abs=1e-6)
+    earlier, last = simulation.panel.split(1 / 12)
+    fit = hetero.Parametric(nodes=9).fit(model, earlier)
+    made = fit.predict(last).merge(last.choices)
+    expected = np.average(np.log(made["probability"]), weights=made["count"])
+    assert fit.score(last, one_step_ahead=True) == pytest.approx(expected, abs=1e-10)
 
 
 @ignoring_doubts

@@ -65,6 +65,16 @@ def transposed(matrices: Array) -> Array:
     return np.swapaxes(matrices, -1, -2)
 
 
+def definite(matrices: Array) -> Array:
+    """Symmetric ones as they are if all are positive definite, and otherwise with their eigenvalues' signs dropped."""
+    try:
+        np.linalg.cholesky(matrices)
+    except np.linalg.LinAlgError:
+        values, vectors = np.linalg.eigh(matrices)
+        return (vectors * np.maximum(np.abs(values), 1e-8)[..., None, :]) @ transposed(vectors)
+    return matrices
+
+
 def read_only(array: Array) -> Array:
     array.flags.writeable = False
     return array

@@ -28,12 +28,20 @@ class Extreme(NamedTuple):
     silenced: Array  # (K,) the terms about which their choices then say nothing, this one among them
 
 
-def extreme_consumers(design: Design, random: Array, bounds: Bounds) -> list[Extreme]:
+def extreme_consumers(design: Design, random: Array, bounds: Bounds, habit_terms: Array | None = None) -> list[Extreme]:
     """For each random term, on the sides that `bounds` leave open. The commonest come first."""
     found = []
     shares = design.weights / design.weights.sum()
-    for term, sign, choices, exceptions in _counts(design, random, bounds):
-        is_extreme = (choices > 0) & (exceptions == 0)
+    is_loyal = design.attributes[:, [] if habit_terms is None else habit_terms].any(axis=1)
+    # A record counts once, since several units may be one decision.
+    records = design._replace(choice_count=1.0 * (design.choice_count > 0)).choices()
+    for term, sign, varies in _open_sides(design, random, bounds):
+        is_exception = ~_is_best(design, term, sign)
+        is_extreme = (records @ varies > 0) & (records @ is_exception == 0)
+        # Habit makes exceptions come in runs. Only the first of each run tells of taste alone.
+        is_fresh = ~_in_a_set_with(design, is_loyal & is_exception)
+        choices = records @ (varies & is_fresh)
+        exceptions = records @ (is_exception & is_fresh)
         share = shares @ is_extreme
         # By Robbins's (1956) formula, these two shares have the ratio of the exceptions to be expected.
         if share < _LEAST_SHARE or shares @ (exceptions == 1) > _MOST_EXCEPTIONS * share:
@@ -60,18 +68,19 @@ def _is_best(design: Design, term: int, sign: int) -> Array:
     return values == np.repeat(best, np.diff(design.set_starts))
 
 
-def _counts(design: Design, random: Array, bounds: Bounds) -> Iterator[tuple[int, int, Array, Array]]:
-    """By term and open side: each consumer's choices in which the term varied, and how many were not its extreme."""
-    # A record counts once, since several units may be one decision.
-    records = design._replace(choice_count=1.0 * (design.choice_count > 0)).choices()
+def _in_a_set_with(design: Design, is_flagged: Array) -> Array:
+    """(R,) the rows whose choice set has a flagged one."""
+    return np.repeat(np.logical_or.reduceat(is_flagged, design.set_starts[:-1]), np.diff(design.set_starts))
+
+
+def _open_sides(design: Design, random: Array, bounds: Bounds) -> Iterator[tuple[int, int, Array]]:
+    """The term, the sign of a taste that may be infinite, and (R,) flags of the rows in whose set the term varies."""
     for term, lower, upper in zip(random, *bounds, strict=True):
-        is_lowest = _is_best(design, term, -1)
-        is_highest = _is_best(design, term, 1)
-        choices = records @ ~(is_lowest & is_highest)
+        varies = ~(_is_best(design, term, -1) & _is_best(design, term, 1))
         if np.isinf(lower):
-            yield int(term), -1, choices, records @ ~is_lowest
+            yield int(term), -1, varies
         if np.isinf(upper):
-            yield int(term), 1, choices, records @ ~is_highest
+            yield int(term), 1, varies
 
 
 def _excess(choices: Array, exceptions: Array, shares: Array) -> tuple[float, float]:

@@ -80,6 +80,11 @@ class Encoding:
         return None if self.rule is None else self.rule.first_purchase
 
     @property
+    def habit_terms(self) -> Array:
+        """The positions of the terms that have last()."""
+        return np.empty(0, dtype=np.int64) if self.first_purchase is None else self.first_purchase.habit_terms
+
+    @property
     def first_terms(self) -> Array:
         """The positions of the `first_purchase`'s terms. The last is its rho, which is not among the `rhos`."""
         count = 0 if self.rule is None else len(self.rule.first_names)

@@ -23,7 +23,9 @@ from hetero.files.columns import as_text, identifiers, positions_in
 from hetero.model.habit import Situations
 
 FIRST_PURCHASE = "first purchase"
-SMALLEST_RHO = -1.0
+# A steady state sharpens tastes at most twofold, which is a rho of a half. Far beyond, a search only gets lost.
+RHO_RANGE = (-0.5, 0.7)
+SMALLEST_RHO = RHO_RANGE[0]
 _CONSTANT = f"{FIRST_PURCHASE}: constant"
 _CERTAIN = 12.0  # a constant at which a no-purchase practically never occurs
 _STEADY = 1e-9  # of a term's typical size, below which it does not vary
@@ -33,6 +35,7 @@ _LEAST_SHARE, _LEAST_BUYERS = 0.05, 5
 
 @dataclass(frozen=True, eq=False)
 class FirstPurchase:
+    habit_terms: Array  # the positions of those that have last()
     column: str  # among those inside last(), the one with the most levels
     levels: pd.Index  # of that column, which have constants
     offer_weights: Array  # (utility's terms,) that sum them to one index, in the data's units
@@ -59,7 +62,8 @@ class FirstPurchase:
         column = max(columns, key=lambda name: tables.products[name].nunique())
         levels = _common_levels(tables.products[column], first.row[first.row != OUTSIDE])
         never_declines = bool((first.row != OUTSIDE).all())
-        return cls(column, levels, weights, products, usual @ weights, never_declines, np.arange(len(levels) + 2))
+        kept = np.arange(len(levels) + 2)
+        return cls(np.flatnonzero(is_habit), column, levels, weights, products, usual @ weights, never_declines, kept)
 
     def without(self, positions: list[int]) -> "FirstPurchase":
         return replace(self, kept=np.delete(self.kept, positions))

@@ -4,7 +4,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from hetero.arrays import Array, transposed
+from hetero.arrays import Array, definite, transposed
+from hetero.model.rule import ALONE
 from hetero.own_draws.histories import Histories
 from hetero.own_draws.link import Link
 from hetero.own_draws.points import Points
@@ -65,6 +66,9 @@ def find_mode(component: Component, start: Array) -> Mode:
     information = np.zeros((count, len(loadings), len(loadings)))
     covariance = np.tile(np.eye(dimensions), (count, 1, 1))
     moving = np.arange(count)
+    rule = component.histories.design.rule
+    identity = np.eye(dimensions)
+    may_be_convex = rule is not None and rule.first_nest != ALONE  # if that nest's rho is negative
     for _ in range(_MOST_STEPS):
         trial = z[moving] + step[moving]
         index = component.centre[moving] + trial @ loadings.T
@@ -76,7 +80,8 @@ def find_mode(component: Component, start: Array) -> Mode:
         step[fell] /= 2
         by_index = link.information(index[rose], by_taste[rose])
         slope = link.gradient(index[rose], gradient[rose]) @ loadings - trial[rose]
-        inverse = _inverse(loadings.T @ by_index @ loadings)
+        by_z = loadings.T @ by_index @ loadings
+        inverse = _inverse(definite(by_z + identity) - identity if may_be_convex else by_z)
         z[moving] = trial[rose]
         height[moving] = logs[rose]
         information[moving] = by_index

@@ -95,7 +95,7 @@ RECORDS: dict[str, dict[str, Field]] = {
         consumer_scale=Field("consumer_scale", "traits"),
         first_purchase=Field("first_purchase", "first purchase"),
     ),
-    "first purchase": _same("column levels offer_weights products usual_offers never_declines kept"),
+    "first purchase": _same("habit_terms column levels offer_weights products usual_offers never_declines kept"),
     "traits": _same("formula names seen categories centre scale"),
     # The distribution of tastes
     "tastes": _TASTES,

@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from hetero.arrays import Array, transposed
+from hetero.arrays import Array, definite, transposed
 from hetero.estimators.mixed.bayes.state import ChainState, Target
 
 _UNIFORM_PRECISION = 12.0  # of rho's prior, which keeps its steps short where the choices say nothing
@@ -50,7 +50,7 @@ class Proposals:
 
     def __init__(self, target: Target, seen: Snapshot, chains: int) -> None:
         random = target.random
-        covariance = np.linalg.inv(seen.information[:, random[:, None], random] + seen.precision)
+        covariance = np.linalg.inv(definite(seen.information[:, random[:, None], random] + seen.precision))
         self.roots = np.linalg.cholesky((covariance + transposed(covariance)) / 2)
         self.roots_transposed = np.ascontiguousarray(transposed(self.roots))
         self.follows = -covariance @ seen.information[:, random]
@@ -70,7 +70,8 @@ class Proposals:
         information = self._information(target, seen, covariance)
         moving = np.pad(np.isnan(target.fixed), (0, len(random)), constant_values=True)
         self.population_root = np.zeros((len(moving), moving.sum()))
-        self.population_root[moving] = np.linalg.inv(np.linalg.cholesky(information[np.ix_(moving, moving)])).T
+        information = definite(information[np.ix_(moving, moving)])  # a nest's likelihood is not concave in its rho
+        self.population_root[moving] = np.linalg.inv(np.linalg.cholesky(information)).T
 
     def narrowing(self, state: ChainState) -> Array:
         """(N, D, R) each posterior's spread under the chains' present precisions, over that behind `roots`.

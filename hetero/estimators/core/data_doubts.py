@@ -63,7 +63,8 @@ def _chooses_again(tables: Tables) -> Array:
 
 def find_extremes(problem: Problem, bounds: TermBounds | None) -> list[Extreme]:
     """Without those that the plain logit has already, in which everyone takes part."""
-    found = extreme_consumers(problem.design, problem.random, problem.stated_bounds(bounds))
+    habit_terms = problem.encoding.habit_terms
+    found = extreme_consumers(problem.design, problem.random, problem.stated_bounds(bounds), habit_terms)
     return [extreme for extreme in found if not problem.separated[extreme.term]]
 
 

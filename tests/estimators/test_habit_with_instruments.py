@@ -38,32 +38,32 @@ def fit(panel):
 
 def shares_by_hand(fit, panel, rho_of_brands):
     """Every consumer in every type and market, in the state that their earlier choices left."""
-    products = panel.products.assign(Intercept=1.0, xi=fit.second_step.mean_utilities["xi"].to_numpy())
-    markets = dict(list(products.groupby("market", observed=True)))
-    first = fit.parameters["estimate"]
-    offers = fit._tastes.encoding.first_purchase
     terms = ["Intercept", "price", "size", "last(product)"]
-    types = fit.types[terms].to_numpy()
-    totals = {market: 0.0 for market in markets}
-    for person, history in panel.choices.sort_values("market").groupby("consumer"):
-        posterior = fit.posterior.loc[person].to_numpy()
-        tastes = types + fit.tastes.loc[person, terms].to_numpy() - posterior @ types
-        weight = panel.consumers.set_index("consumer").loc[person, "weight"]
-        last = None
-        for market, chosen in zip(history["market"], history["product"], strict=True):
-            rows = markets[market]
-            values = np.column_stack([rows[terms[:3]], rows["product"] == last]).astype(float)
-            common = rows["xi"].to_numpy()
-            nests, rho = list(rows["brand"]), dict.fromkeys([0, 1], rho_of_brands)
-            if last is None:
-                common = common + first[f"{FIRST}constant"]
-                common += first[f"{FIRST}offers"] * (values @ offers.offer_weights - offers.usual_offers)
-                common += [first.get(f"{FIRST}product[{product}]", 0.0) for product in rows["product"]]
-                nests, rho = ["all"] * len(rows), {"all": first[f"{FIRST}rho"]}
-            utilities = np.vstack([values @ tastes.T + common[:, None], np.zeros(len(types))])
-            totals[market] += weight * np.exp(log_probabilities(utilities, [*nests, "none"], rho)) @ posterior
-            last = last if chosen == panel.outside else chosen
-    return np.concatenate([total[:-1] / total.sum() for total in totals.values()])
+    products = np.arange(1, 5)
+    attributes = panel.products.assign(Intercept=1.0)[terms[:3]].to_numpy().reshape(-1, 4, 3)
+    shocks = fit.second_step.mean_utilities["xi"].to_numpy().reshape(-1, 4)
+    first = fit.parameters["estimate"].rename(lambda name: name.removeprefix(FIRST)).to_dict()
+    constants = np.array([first["constant"] + first.get(f"product[{product}]", 0.0) for product in products])
+    offers = fit._tastes.encoding.first_purchase
+    types, posteriors = fit.types[terms].to_numpy(), fit.posterior.to_numpy()
+    shifts = fit.tastes[terms].to_numpy() - posteriors @ types
+    weights = panel.consumers["weight"].to_numpy()
+    totals = np.zeros((len(shocks), 5))
+    last = {}
+    for person, market, chosen in panel.choices.sort_values("market")[["consumer", "market", "product"]].to_numpy():
+        values = np.column_stack([attributes[market], products == last.get(person)])
+        common = shocks[market]
+        nests, rho = "aabb", dict.fromkeys("ab", rho_of_brands)
+        if person not in last:
+            common = common + constants + first["offers"] * (values @ offers.offer_weights - offers.usual_offers)
+            nests, rho = "ffff", {"f": first["rho"]}
+        utilities = np.vstack([values @ (types + shifts[person]).T + common[:, None], np.zeros(len(types))])
+        totals[market] += (
+            weights[person] * np.exp(log_probabilities(utilities, [*nests, "none"], rho)) @ posteriors[person]
+        )
+        if chosen != panel.outside:
+            last[person] = chosen
+    return (totals / totals.sum(axis=1, keepdims=True))[:, :4].ravel()
 
 
 @pytest.mark.parametrize(("store_shares", "rho"), [(True, 0.0), pytest.param(False, 0.4, marks=slow)])
@@ -155,7 +155,7 @@ def test_own_draws_give_the_estimates_of_quadrature(monkeypatch):
     panel = habit_markets(0, consumers=150, periods=10, store_shares=False)
     shared = hetero.Parametric(nodes=60).fit(MODEL, panel).coefficients
     monkeypatch.setattr(own_search, "FEWEST_TERMS", 1)
-    fit = hetero.Parametric(draws=256).fit(MODEL, panel)
+    fit = hetero.Parametric(draws=128).fit(MODEL, panel)
     assert fit.settings["own_draws"]
     assert fit.converged
     assert_allclose((fit.coefficients["estimate"] - shared["estimate"]) / shared["std_error"], 0, atol=0.1)
@@ -169,7 +169,7 @@ def test_a_new_markets_shares_are_inverted_in_its_customers_states(has_own_draws
         fit = hetero.Parametric().fit(MODEL, panel)
     tables = (panel.products, panel.choices)
     renamed = [table.assign(market=table["market"] + 100 * (table["market"] > 8)) for table in tables]
-    with pytest.warns(hetero.DataWarning, match="is new"):
+    with expecting("goes back in time"), pytest.warns(hetero.DataWarning, match="is new"):
         again = fit.predict(helpers.rebuilt(panel, *renamed))
     assert_allclose(again["probability"], fit.predict(panel)["probability"], rtol=0.01 if has_own_draws else 1e-8)
 
@@ -189,9 +189,8 @@ def test_absent_customers_stand_in_with_their_last_purchase(panel):
 @pytest.mark.parametrize("store_shares", [True, False])
 def test_habit_wins_a_comparison_on_later_markets(store_shares):
     panel = habit_markets(0, consumers=150, periods=15, store_shares=store_shares)
-    scores = hetero.compare({"habit": MODEL, "static": STATIC}, panel, ["logit"])
-    print(scores)
-    assert False
+    scores = hetero.compare({"habit": MODEL, "static": STATIC}, panel, ["logit"]).table
+    assert scores.loc["static/logit", "gap"] < -3 * scores.loc["static/logit", "gap_std_error"]
 
 
 def test_where_everybody_buys_at_once_the_first_constants_are_held(panel):
@@ -206,14 +205,13 @@ def test_where_everybody_buys_at_once_the_first_constants_are_held(panel):
 
 
 def test_what_cannot_be_estimated_is_refused_by_name(panel):
-    choices = panel.choices.sort_values("market")
+    choices = panel.choices.sort_values("market")[["consumer", "market", "product"]].astype(int)
     from_first_purchase = choices[(choices["product"] != 0).groupby(choices["consumer"]).cummax()]
     with pytest.raises(hetero.ModelError, match=r"always begin with a purchase.*column 'share'"):
         hetero.Logit().fit(MODEL, helpers.rebuilt(panel, choices=from_first_purchase))
     one_state = pd.concat([choices[choices["market"] == 0].assign(product=1), choices[choices["market"] == 1]])
-    towns = [table.assign(market=table["market"] + 2 * k) for k in range(3) for table in [one_state]]
-    one_state = pd.concat(table.assign(consumer=table["consumer"] + 100 * k) for k, table in enumerate(towns))
-    alike = hetero.Panel.from_markets(panel.products[panel.products["market"] < 6], one_state, outside=0)
+    towns = pd.concat(one_state + np.array([100 * town, 2 * town, 0]) for town in range(3))
+    alike = hetero.Panel.from_markets(panel.products[panel.products["market"] < 6], towns, outside=0)
     with pytest.raises(hetero.ModelError, match=r"'last\(product\)' is the same for all consumers of a market"):
         hetero.Logit().fit(dataclasses.replace(MODEL, demographics=None), alike)
     held_mean = dataclasses.replace(MODEL, random="last(product)", fixed={"last(product)": 1.0})

@@ -34,7 +34,7 @@ from hetero.model.instrument_columns import MarketNests, read_instruments
 from hetero.model.nesting import LARGEST_RHO
 from hetero.own_draws.integral import Integral
 from hetero.share_inversion import own_equations
-from hetero.share_inversion.early_markets import Occasions, early_markets, held_first_terms
+from hetero.share_inversion.early_markets import Occasions, centred, early_markets, held_first_terms
 from hetero.share_inversion.equations import ShareEquations
 from hetero.share_inversion.own_equations import OwnState
 from hetero.share_inversion.profile import Profile, influence_through_shares
@@ -107,6 +107,7 @@ class MeanUtilities:
         held = dict(zip(encoding.rhos, self._level[encoding.rhos], strict=True)) | self.held_first_terms
         fixed = Fixed.among_terms(encoding, self.design)
         self.fixed = fixed.with_second_step(encoding, self.second_step.reader, self.terms, held)
+        self.design, self._means = centred(encoding, observed, self.design, ~self.fixed.pinned[: len(level)])
         self._equations = self._equations_for(self.design, updating=True)
         self._require_states_within_markets(encoding)
         self._start = self._equations.anchor
@@ -266,7 +267,7 @@ class MeanUtilities:
     @property
     def values(self) -> Array:
         """By row of the products table, before the second step's shift."""
-        return self._inside(self.matched.mean_utilities)
+        return self._inside(self.matched.mean_utilities) - self._means @ self.matched.parameters[: self.design.n_terms]
 
     @property
     def panel_gap(self) -> Array:
@@ -275,7 +276,13 @@ class MeanUtilities:
 
     def panel_slopes(self) -> Array:
         """(parameters, product rows) of the effects that the likelihood sees."""
-        return np.array([self._inside(self._equations.without_level(slope)) for slope in self.matched.slopes])
+        slopes = np.array([self._inside(self._equations.without_level(slope)) for slope in self.matched.slopes])
+        return slopes - self._mean_slopes if len(slopes) else slopes
+
+    @property
+    def _mean_slopes(self) -> Array:
+        """(parameters, product rows) of what the effects hold of the first purchase's terms: see `centred`."""
+        return np.pad(self._means.T, ((0, len(self.matched.parameters) - self.design.n_terms), (0, 0)))
 
     def regress(self, gaps: Array) -> Regression:
         """`gaps` (K,) are the shifts that bring the fixed terms to their values."""
@@ -291,7 +298,7 @@ class MeanUtilities:
         slopes, influence = self.matched.shift_slopes()
         return Shift(
             value=regression.coefficients,
-            slopes=slopes,
+            slopes=slopes - self.second_step.reader @ self._mean_slopes.T,
             influence=influence,
             covariance=regression.covariance,
             shock_covariance=self._without_noise(regression.covariance),

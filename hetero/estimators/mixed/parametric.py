@@ -140,7 +140,7 @@ class Parametric(Estimator):
             return True
         if self.draws is not None or n_random <= 1:
             return False
-        if problem.encoding.first_purchase is not None and problem.mean_utilities is None:
+        if problem.encoding.first_purchase is not None:
             return True  # consumers in different states share too little to pay for thousands of points
         visits = len(design.visit_set)
         return _MANY_VISITS <= visits < _LITTLE_SHARED * design.n_sets

@@ -15,7 +15,14 @@ from hetero.cli.demo import MERGER, demo, is_demo
 from hetero.cli.inputs import DATA_ARGUMENT, load_compared_methods, load_problem
 from hetero.cli.options import command, option, spare_inputs
 from hetero.cli.output import command_line, replacing_results, say, show, with_warnings
-from hetero.cli.scenarios import ScenarioOptions, check_scenarios, is_wanted, market_options, stated_scenarios
+from hetero.cli.scenarios import (
+    ScenarioOptions,
+    check_scenarios,
+    horizon_record,
+    is_wanted,
+    market_options,
+    stated_scenarios,
+)
 from hetero.errors import DataError
 from hetero.files.writing import first_free, prepare_folder, taking_turns, write_text
 
@@ -121,6 +128,8 @@ def run_comparison(
 
     tables = {} if markets is None else report._market_tables
     record = records.comparison_record(result) | records.table_records(tables) | {"warnings": report._doubts}
+    if markets is not None:
+        record |= horizon_record(result._full_fits, options.horizon)
     show(records.as_json(record) if options.json else as_text(bool(options.verbose)))
     if out is not None:
         tables["comparison"] = result.table

@@ -13,7 +13,7 @@ from hetero.cli.demo import MERGER, is_demo
 from hetero.cli.inputs import DATA_ARGUMENT
 from hetero.cli.options import command, option, spare_inputs
 from hetero.cli.output import replacing_results, say, show, with_warnings
-from hetero.cli.scenarios import ScenarioOptions, market_options, stated_scenarios
+from hetero.cli.scenarios import ScenarioOptions, horizon_record, market_options, stated_scenarios
 
 # For the embedded panel's random price coefficient. Unbounded, it is positive for some households.
 _EXAMPLE_BOUNDS = {"price": (None, -0.5)}
@@ -78,7 +78,9 @@ def _of_saved_fit(path: Path, options: CounterfactualOptions, scenarios: dict[st
     tables = {"elasticities": results.elasticities.assign(converged=fit.converged)}
     tables |= {} if results.scenarios is None else {"scenarios": results.scenarios}
     shown = counterfactual_text(results, fits, lambda rows: aligned(with_marks(rows, fits)), True)
-    record = records.table_records(tables) | status_of(fit) | {"warnings": doubts}
+    record = (
+        records.table_records(tables) | status_of(fit) | {"warnings": doubts} | horizon_record(fits, options.horizon)
+    )
     show(records.as_json(record) if options.json else shown)
     if options.out is not None:
         with replacing_results(options.out, RESULT_FILES, options.overwrite) as folder:

@@ -9,8 +9,9 @@ import typer
 
 from hetero.cli.data_files import SHARE_LAYOUTS
 from hetero.cli.inputs import DATA_ARGUMENT, PanelOptions, load_data, load_methods
-from hetero.cli.options import command, option, spare_inputs
+from hetero.cli.options import HORIZON_HELP, command, option, spare_inputs, stated_horizon
 from hetero.cli.output import replacing_results, say, show
+from hetero.cli.scenarios import horizon_record
 from hetero.errors import DataError, ModelError, suggestion
 
 if TYPE_CHECKING:
@@ -33,6 +34,7 @@ class FitOptions(PanelOptions):
     scheduler: option(str, "Address of a Dask scheduler for those fits.", "Methods") = None
     elasticities: option(str, "Also give the whole panel's elasticities to this attribute.", "Output") = None
     group: option(str, "Product column, such as the brand, by which those pool the products.", "Output") = None
+    horizon: option(str, HORIZON_HELP, "Output") = None
     wtp: option(bool, "Also give the distribution of willingness to pay.", "Output", "--wtp") = None
     verbose: option(bool, "Print every estimate, note and setting.", "Output", "--verbose") = None
     save: option(Path, "File for the whole fit, such as fit.zip, which hetero.load opens.", "Output") = None
@@ -60,6 +62,7 @@ def fit(source: str | None, options: FitOptions) -> None:
         raise ModelError(
             f"There is no covariance '{options.covariance}'. {suggestion(options.covariance, COVARIANCES)}"
         )
+    stated_horizon(options.horizon)
     label = options.method or ("blp" if options.layout in SHARE_LAYOUTS else "logit")
     estimator = load_methods([label], options, options.seed)[label]
     _require_other_errors(estimator, options)
@@ -83,7 +86,12 @@ def fit(source: str | None, options: FitOptions) -> None:
 
     shown = as_text(bool(options.verbose))
     summary = as_text(verbose=True)
-    show(records.as_json(records.fit_record(result) | records.table_records(tables)) if options.json else shown)
+    if options.json:
+        record = records.fit_record(result) | records.table_records(tables)
+        if "elasticities" in tables:
+            record |= horizon_record({label: result}, options.horizon)
+        shown = records.as_json(record)
+    show(shown)
     try:
         if options.out is not None:
             with replacing_results(options.out, RESULT_FILES, options.overwrite) as folder:
@@ -129,12 +137,16 @@ def _answers(result: "Fit", options: FitOptions) -> tuple[dict[str, "pd.DataFram
 
 def _elasticities(result: "Fit", options: FitOptions) -> tuple["pd.DataFrame", str]:
     from hetero.files.text_tables import aligned, with_error
+    from hetero.model.model import habit_columns
 
-    table = result.elasticities(options.elasticities, group=options.group or "product", intervals=True)
+    horizon = stated_horizon(options.horizon)
+    table = result.elasticities(options.elasticities, group=options.group or "product", intervals=True, horizon=horizon)
     rows = [["", *map(str, table.index.unique(0))]]
     for label, row in table[["estimate", "std_error"]].groupby(level=0, sort=False):
         rows.append([str(label), *(with_error(value, error, 3) for value, error in row.to_numpy())])
     title = f"Elasticity of each row's demand to each column's {options.elasticities}"
+    if habit_columns(result.model):
+        title += f", in the {horizon} run"
     if result._selected is not None:
         title += ", with the default standard errors"
     return table, f"{title}\n\n{aligned(rows)}"

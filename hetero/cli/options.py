@@ -22,10 +22,12 @@ _RUN_KEYS = (
     *("method", "methods", "holdout", "folds", "covariance", "bootstrap", "overwrite", "save"),
     *("truth", "replications", "workers", "scheduler"),
     *("market", "merge", "divest", "remove", "tax", "scenarios", "firm", "costs", "by", "show", "report"),
-    *("verbose", "elasticities", "group", "wtp"),
+    *("verbose", "elasticities", "group", "wtp", "horizon"),
     *("utility", "random", "price", "instruments", "absorb", "cluster", "seed", "out", "fit", "write"),
     *("demographics", "bounds", "fixed", "reference", "nests", "scale", "cost_formula", "cost_instruments"),
 )
+
+HORIZON_HELP = "With last(): short holds each consumer's last purchase, and long lets habits settle. Default: short."
 
 
 def option(kind: Any, help_text: str, panel: str | None = None, *names: str) -> Any:
@@ -172,6 +174,13 @@ def spare_inputs(source: str | None, options: Options, outputs: Iterable[Path | 
     for output in outputs:
         if output is not None and output.exists() and any(map(output.samefile, inputs)):
             raise DataError(f"{output} is an input of this command, and would be lost. Write to another place.")
+
+
+def stated_horizon(horizon: str | None) -> str:
+    """Call it before anything slow, since it refuses a wrong one."""
+    from hetero.markets.habit.loyalty import is_long_run
+
+    return "long" if horizon is not None and is_long_run(horizon) else "short"
 
 
 def as_items(value: Any) -> list[Any]:

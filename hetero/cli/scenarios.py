@@ -6,11 +6,11 @@ from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING, Any
 
 from hetero.cli.inputs import METHODS_HELP, PanelOptions
-from hetero.cli.options import as_items, option, toml_value
+from hetero.cli.options import HORIZON_HELP, as_items, option, stated_horizon, toml_value
 from hetero.errors import HeteroWarning, ModelError, naming_model
 
 if TYPE_CHECKING:
-    from hetero import Panel
+    from hetero import Fit, Panel
     from hetero.comparison.candidates import Models
 
 _PANEL = "Scenarios"
@@ -29,6 +29,7 @@ class ScenarioOptions(PanelOptions):
     scenarios: option(str, 'Any others, as in "{deal={merge=[1, 2], savings=0.05}}".', _PANEL) = None
     firm: option(str, "Product column of firm ids. Default: firm.", _PANEL) = None
     costs: option(str, "Product column of marginal costs. Default: inferred from the prices.", _PANEL) = None
+    horizon: option(str, HORIZON_HELP, _PANEL) = None
     by: option(str, "Consumer column by which to split the surplus.", _PANEL) = None
     report: option(bool, "Write the HTML report. Default: yes.", "Output", "--report/--no-report") = None
     verbose: option(bool, "Print every estimate, note and setting.", "Output", "--verbose") = None
@@ -47,7 +48,8 @@ def stated_scenarios(options: ScenarioOptions) -> dict[str, Any]:
 
 
 def is_wanted(options: ScenarioOptions) -> bool:
-    return bool(stated_scenarios(options)) or any(value is not None for value in (options.market, options.show))
+    asked = (options.market, options.show, options.horizon)
+    return bool(stated_scenarios(options)) or any(value is not None for value in asked)
 
 
 def market_options(options: ScenarioOptions) -> dict[str, Any]:
@@ -59,7 +61,15 @@ def market_options(options: ScenarioOptions) -> dict[str, Any]:
         "by": options.by,
         "firm": options.firm or "firm",
         "costs": options.costs,
+        "horizon": stated_horizon(options.horizon),
     }
+
+
+def horizon_record(fits: "dict[str, Fit]", horizon: str | None) -> dict[str, str]:
+    """For JSON, if the horizon matters to any of these fits."""
+    from hetero.comparison.prices import have_habit
+
+    return {"horizon": stated_horizon(horizon)} if have_habit(fits) else {}
 
 
 def check_scenarios(models: "Models", panel: "Panel", scenarios: dict[str, Any], options: ScenarioOptions) -> None:

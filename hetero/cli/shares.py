@@ -6,9 +6,10 @@ from pathlib import Path
 
 from hetero.cli.data_files import FileOptions, read_file
 from hetero.cli.fitted_levels import fitted_levels
-from hetero.cli.options import command, option, spare_inputs
+from hetero.cli.options import HORIZON_HELP, command, option, spare_inputs, stated_horizon
 from hetero.cli.output import say, show
 from hetero.cli.predict import saved_fit
+from hetero.cli.scenarios import horizon_record
 from hetero.errors import DataError, ModelError, setting
 
 
@@ -17,6 +18,7 @@ class SharesOptions(FileOptions):
     fit: option(Path, "The file that hetero fit --save wrote.", "Model") = None
     product: option(str, "Column of the products' names. Default: product, or else their row numbers.", "Data") = None
     by: option(str, "Consumer column whose segments get shares of their own.", "Data") = None
+    horizon: option(str, HORIZON_HELP, "Model") = None
     write: option(Path, "CSV file for the shares.", "Output") = None
     overwrite: option(bool, "Replace that file.", "Output", "--overwrite") = None
     set: None = None
@@ -51,14 +53,17 @@ def shares(source: str | None, options: SharesOptions) -> None:
         products = products.set_index(name, drop=False).drop(columns="product", errors="ignore")
     else:
         products = products.set_axis(range(1, len(products) + 1))
-    table = fit.shares(products, by=options.by, intervals=True)
+    table = fit.shares(products, by=options.by, intervals=True, horizon=stated_horizon(options.horizon))
+    horizon = horizon_record({fit.method: fit}, options.horizon)
+    status = horizon | status_of(fit)
     if options.write is not None:
-        write_csv(options.write, table.assign(**status_of(fit)), with_digits=True, overwrite=bool(options.overwrite))
+        write_csv(options.write, table.assign(**status), with_digits=True, overwrite=bool(options.overwrite))
         say(f"The shares are in {options.write}")
     if options.json:
-        show(records.as_json(records.table_records({"shares": table}) | status_of(fit)))
+        show(records.as_json(records.table_records({"shares": table}) | status))
         return
-    rows = [["" if fit.converged else "NOT CONVERGED", "share" + bias_mark(fit), "std. error", "95% from", "to"]]
+    name = f"{horizon['horizon']}-run share" if horizon else "share"
+    rows = [["" if fit.converged else "NOT CONVERGED", name + bias_mark(fit), "std. error", "95% from", "to"]]
     for segment, segment_table in table.groupby("segment", sort=False) if options.by else [(None, table)]:
         if segment is not None:
             rows.append([str(segment)])

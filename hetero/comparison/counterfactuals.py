@@ -8,10 +8,11 @@ from typing import Any, NamedTuple, TypeAlias
 import numpy as np
 import pandas as pd
 
-from hetero.comparison.prices import models_differ, price_caveats, priced_fits
+from hetero.comparison.prices import have_habit, horizon_caveats, models_differ, price_caveats, priced_fits
 from hetero.data.tables import OUTSIDE, Tables
 from hetero.errors import ConvergenceWarning, DataError, HeteroWarning, ModelError, about, listing, suggestion
 from hetero.markets.economy import NoEquilibrium
+from hetero.markets.habit.loyalty import is_long_run
 from hetero.markets.ids import known_ids
 from hetero.markets.outcome import Outcome
 from hetero.markets.scenarios import Scenarios
@@ -103,30 +104,40 @@ def market_results(
     by: Any,
     intervals: bool = True,
     whole: Mapping[str, pd.DataFrame] | None = None,
+    horizon: str = "short",
     **options: Any,
 ) -> MarketResults:
-    """See `Report`. `whole` holds any elasticities over the whole panel that are known already."""
+    """See `Report`. `whole` holds any short-run elasticities over the whole panel that are known already."""
     tables = next(iter(priced_fits(fits).values()))._tables
     label = tables.markets[chosen_market(tables, market)]
     everywhere = _is_everywhere(tables, market)
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", ConvergenceWarning)  # whatever shows these marks the fits that did not converge
-        elasticities = elasticity_table(fits, None if market is None or everywhere else label, products, whole)
+        elasticities = elasticity_table(fits, None if market is None or everywhere else label, products, horizon, whole)
     where = None if everywhere else [label]
-    table, doubts = scenario_table(fits, scenarios, where, by, intervals, **options) if scenarios else (None, [])
+    table, doubts = (
+        scenario_table(fits, scenarios, where, by, intervals, horizon, **options) if scenarios else (None, [])
+    )
     place = f"all {len(tables.markets):,} markets" if everywhere else f"market {listing([label])}"
+    when = f", in the {horizon} run" if have_habit(priced_fits(fits)) else ""
     return MarketResults(
         elasticities,
         table,
         doubts,
-        "the whole panel" if market is None or everywhere else place,
-        place,
-        price_caveats(fits),
+        ("the whole panel" if market is None or everywhere else place) + when,
+        place + when,
+        price_caveats(fits) + horizon_caveats(priced_fits(fits), horizon),
     )
 
 
 def scenario_table(
-    fits: Mapping[str, Fit], scenarios: Mapping[str, Scenario], markets: Any, by: Any, intervals: bool, **options: Any
+    fits: Mapping[str, Fit],
+    scenarios: Mapping[str, Scenario],
+    markets: Any,
+    by: Any,
+    intervals: bool,
+    horizon: str = "short",
+    **options: Any,
 ) -> SideBySide:
     """Faults of a scenario raise. A method under which it has no equilibrium gets an `error`, and the others go on."""
     if not isinstance(scenarios, Mapping) or not scenarios:
@@ -138,7 +149,7 @@ def scenario_table(
     with task("scenarios", len(priced) * len(functions)) as advance, warnings.catch_warnings():
         warnings.simplefilter("ignore", HeteroWarning)  # an outcome keeps its own
         for label, fit in priced.items():
-            place = fit.markets(markets, **options)
+            place = fit.markets(markets, horizon=horizon, **options)
             for name, function in functions.items():
                 try:
                     outcome = function(place)
@@ -167,13 +178,19 @@ def scenario_table(
         labelled.append(kind(f"{', '.join(labels)}{where}: {message}"))
     table = pd.concat(ordered, names=["scenario", "method"])
     status = ["converged", "warnings", "error"]
+    if have_habit(priced):
+        table["horizon"] = horizon
     return SideBySide(
         table.reindex(columns=[*dict.fromkeys(["change", "percent", *table.columns.drop(status)]), *status]), labelled
     )
 
 
 def elasticity_table(
-    fits: Mapping[str, Fit], market: Any, products: Any, whole: Mapping[str, pd.DataFrame] | None = None
+    fits: Mapping[str, Fit],
+    market: Any,
+    products: Any,
+    horizon: str = "short",
+    whole: Mapping[str, pd.DataFrame] | None = None,
 ) -> pd.DataFrame:
     """By method and product, in one market or else over the whole panel. The default products are the five largest.
 
@@ -181,13 +198,14 @@ def elasticity_table(
     """
     fits = priced_fits(fits)
     if market is None:
+        known = {} if whole is None or (is_long_run(horizon) and have_habit(fits)) else whole
         matrices = {
-            label: whole[label] if whole and label in whole else fit.elasticities() for label, fit in fits.items()
+            label: known[label] if label in known else fit.elasticities(horizon=horizon) for label, fit in fits.items()
         }
         sales = sales_by_product(next(iter(fits.values()))._tables)
         place = ""
     else:
-        markets = {label: fit.market(market) for label, fit in fits.items()}
+        markets = {label: fit.market(market, horizon=horizon) for label, fit in fits.items()}
         matrices = {label: fitted_market.elasticities() for label, fitted_market in markets.items()}
         sales = next(iter(markets.values())).shares
         place = f" in market {listing([market])}, whose elasticities are shown"

@@ -2,8 +2,10 @@
 
 from collections.abc import Mapping
 
-from hetero.errors import listing
+from hetero.errors import listing, setting
 from hetero.files.column_names import folded
+from hetero.markets.habit.loyalty import LONG_RUN, SHORT_RUN, is_long_run
+from hetero.model.model import habit_columns
 from hetero.results.fit import Fit
 
 
@@ -28,6 +30,19 @@ def predictor_caveats(labels: list[str]) -> list[str]:
         return []
     verb = "give" if len(labels) > 1 else "gives"
     return [f"{', '.join(labels)} {verb} only predictions, and so no coefficients, elasticities or scenarios."]
+
+
+def have_habit(fits: Mapping[str, Fit]) -> bool:
+    return any(habit_columns(fit.model) for fit in fits.values())
+
+
+def horizon_caveats(fits: Mapping[str, Fit], horizon: str) -> list[str]:
+    """What the horizon means, if it matters to any of these fits."""
+    if not have_habit(fits):
+        return []
+    if is_long_run(horizon):
+        return [LONG_RUN]
+    return [f"{SHORT_RUN} For habits that have settled, use {setting('horizon', 'long')}."]
 
 
 def price_caveats(fits: Mapping[str, Fit]) -> list[str]:

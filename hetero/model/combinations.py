@@ -12,8 +12,10 @@ from hetero.arrays import Array, segment_ids
 from hetero.data.tables import Tables
 from hetero.errors import DataError, listing
 from hetero.model.encoding import Encoding, from_origin, variation
-from hetero.model.formula import parse
+from hetero.model.formula import habit_name, parse, term_habits
 from hetero.model.formula_columns import evaluate
+from hetero.model.habit import situations_of
+from hetero.model.model import habit_columns
 
 _ROUNDING = 1e-6
 
@@ -26,11 +28,15 @@ def require_determined(encoding: Encoding, fitted: Tables, products: pd.DataFram
     if len(encoding.references) <= _ordinary_references(encoding):
         return
     names = (*encoding.utility_terms, *encoding.references)
-    relations = _relations(encoding, fitted)
+    relations, is_of_habit = _relations(encoding, fitted)
     evaluated = evaluate(encoding.model.utility, products, "utility", categories=encoding.categories)
     evaluated.require_seen(encoding.seen, products)
+    if habits := habit_columns(encoding.model):  # any product may have been bought last
+        loyal = products.assign(**dict.fromkeys(map(habit_name, habits), 1.0))
+        evaluated = evaluate(encoding.model.utility, loyal, "utility", categories=encoding.categories)
     values = evaluated.select(names)
     gaps = from_origin(values @ relations, market_starts, encoding.has_outside)
+    gaps[:, is_of_habit] = values @ relations[:, is_of_habit]  # its rivals then have none of those terms
     sizes = (np.abs(values) @ np.abs(relations)).max(axis=0)
     broken = np.argwhere(np.abs(gaps) > _ROUNDING * sizes)
     if not len(broken):
@@ -45,7 +51,9 @@ def require_determined(encoding: Encoding, fitted: Tables, products: pd.DataFram
         return f"{listing([ids[row]])} (with {listing(levels)})"
 
     other = "the outside good"
-    if not encoding.has_outside:
+    if is_of_habit[relation]:
+        other = "its rivals once it was bought last"
+    elif not encoding.has_outside:
         market = segment_ids(market_starts)
         rivals = np.flatnonzero(market == market[row])
         other = described(rivals[gaps[rivals, relation].argmin()])
@@ -70,8 +78,13 @@ def _is_categorical(term: Term, categories: frozenset[str]) -> bool:
     return len(term.factors) == 1 and term.factors[0].expr in spellings
 
 
-def _relations(encoding: Encoding, fitted: Tables) -> Array:
-    """(terms + references, references) weights of the sums of columns that never vary within a fitted choice set."""
+def _relations(encoding: Encoding, fitted: Tables) -> tuple[Array, Array]:
+    """(terms + references, references) weights of the sums of columns that never vary within a fitted choice set.
+
+    Then flags of the references that are terms of habit.
+    """
+    if habit_columns(encoding.model):
+        fitted = situations_of(encoding.model, fitted, fitted.records).tables
     names = (*encoding.utility_terms, *encoding.references)
     n_terms = len(encoding.utility_terms)
     evaluated = encoding.evaluated(fitted)
@@ -87,4 +100,5 @@ def _relations(encoding: Encoding, fitted: Tables) -> Array:
         dropped = np.flatnonzero([numeric_part[name] == part for name in encoding.references])
         loadings = np.linalg.solve(gram[np.ix_(kept, kept)], gram[np.ix_(kept, n_terms + dropped)])
         relations[np.ix_(kept, dropped)] = -np.where(np.abs(loadings) > 1e-9, loadings, 0.0)
-    return relations
+    of_habit = {column.name for column in evaluated.columns if term_habits(column.term)}
+    return relations, np.array([name in of_habit for name in encoding.references])

@@ -2,9 +2,10 @@
 
 import numpy as np
 
-from hetero.errors import DataWarning, HeteroWarning, IdentificationWarning, listing, percent
+from hetero.errors import DataWarning, HeteroWarning, IdentificationWarning, listing, percent, setting
 from hetero.markets.economy import Economy
 from hetero.markets.population import Population, Sampling
+from hetero.markets.surplus import surplus_after
 
 SIGN_REMEDY = (
     "Keep a random price coefficient negative with Model(bounds={'price': (None, -0.1)}), in your own units, and put "
@@ -105,6 +106,30 @@ def surplus_doubts(before: list[Economy], after: list[Economy]) -> list[HeteroWa
         f"Most of the surplus belongs to the {percent(weights[few].sum() / weights.sum())} of consumers whose price "
         "coefficient is under a fifth of the mean, so the results depend on the tail of the distribution or on its "
         "bound. Try other bounds."
+    )
+    return [IdentificationWarning(message)]
+
+
+def _defies_the_offer(before: Economy, after: Economy) -> bool:
+    """Whether surplus rises though no product has come or got cheaper, or falls though none has gone or got dearer."""
+    earlier = before.demand.labels.get_indexer(after.demand.labels)
+    stays = earlier >= 0
+    rises = (after.prices[stays] - before.prices[earlier[stays]]) / np.abs(before.prices).mean()
+    is_better = not stays.all() or (rises < -_SAME_PRICE).any()
+    is_worse = stays.sum() < len(before.prices) or (rises > _SAME_PRICE).any()
+    if is_better == is_worse:
+        return False
+    change = (surplus_after(before.choices, after.choices) - before.choices.surplus) @ before.demand.weights
+    return bool(change > 0 if is_worse else change < 0)
+
+
+def habit_doubts(before: list[Economy], after: list[Economy]) -> list[HeteroWarning]:
+    if not before[0].demand.is_settled or not any(map(_defies_the_offer, before, after)):
+        return []
+    message = (
+        "Long-run surplus moves against the change in what is on offer. It counts the utility of repeating a purchase, "
+        "and consumers who do not look ahead repeat more often when they have fewer good choices. Do not read it as "
+        f"their gain or loss: see the change in prices and purchases, or use {setting('horizon', 'short')}."
     )
     return [IdentificationWarning(message)]
 

@@ -69,6 +69,7 @@ class Outcome(Scenarios["Outcome[Market]"], Generic[Market]):
         self._as_market = as_market
         found = course.all_warnings
         found += doubts.optimum_doubts(course.after, "new") + doubts.surplus_doubts(course.before, course.after)
+        found += doubts.habit_doubts(course.before, course.after)
         self.warnings: tuple[HeteroWarning, ...] = tuple({str(doubt): doubt for doubt in found}.values())
         warn_of(self.warnings, stacklevel=6)
 

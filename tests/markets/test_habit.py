@@ -22,6 +22,7 @@ from tests.markets.habit_by_hand import (
     jacobian,
     panel_of,
     rows_of,
+    steady,
     tables,
 )
 
@@ -183,3 +184,80 @@ def test_a_horizon_is_checked_and_changes_nothing_without_habit():
         assert answer().equals(answer(horizon="long"))
         with pytest.raises(hetero.ModelError, match="no horizon 'medium'.*horizon='long'"):
             answer(horizon="medium")
+
+
+@pytest.mark.parametrize("horizon", HORIZONS)
+def test_with_unequal_packs_surplus_and_elasticities_count_volume(horizon):
+    """Without any habit in the tastes, they are those of the model that has no such term."""
+    offers, choices, people = tables()
+    offers = offers.assign(pack_size=1 + offers["size"])
+    panel = panel_of(offers, choices.assign(units_per_choice=1.0 + choices["consumer"] % 2), people)
+    model, types = model_and_types("product")
+    plain = hetero.Fit.from_types(
+        hetero.Model("1 + price + size", "price + size", price="price"), panel, types.iloc[:, :3]
+    )
+    fit = hetero.Fit.from_types(model, panel, types.assign(**{"last(product)": 0.0}), plain.posterior)
+    assert_allclose(fit.elasticities(horizon=horizon), plain.elasticities())
+    found, expected = (
+        market.merge(["A", "B"]).remove("C").table() for market in (fit.market(2, horizon=horizon), plain.market(2))
+    )
+    assert_allclose(found, expected, rtol=1e-7, atol=1e-10)
+
+
+def test_each_consumers_own_column_follows_them_beside_their_state():
+    offers, choices, people = tables()
+    long = offers.merge(choices.rename(columns={"product": "bought"})).merge(people)
+    long = long.assign(chosen=long["product"] == long["bought"], income=long["consumer"] % 2)
+    panel = hetero.Panel.from_long(long, **helpers.LONG, outside=True, weight="weight")
+    model = hetero.Model("1 + price + last(product) + last(product):income", price="price")
+    tastes = {"Intercept": 1.0, "price": -2.0, "last(product)": 0.5}
+    fit = hetero.Fit.from_types(model, panel, pd.DataFrame([tastes | {"last(product):income": 1.0}]))
+    types = pd.DataFrame([tastes, tastes | {"last(product)": 1.5}])
+    model = hetero.Model("1 + price + last(product)", "last(product)", price="price")
+    same = hetero.Fit.from_types(model, panel, types, np.eye(2)[np.arange(30) % 2])
+    for horizon in HORIZONS:
+        assert_allclose(*(one.market((7, 2), horizon=horizon).elasticities() for one in (fit, same)))
+        assert_allclose(*(one.shares(SHELF.assign(price=1.5), horizon=horizon) for one in (fit, same)))
+
+
+def test_the_value_of_loyalty_in_money():
+    fit, _ = known()
+    by_type = np.array([0.8 / 1.5, 1.6 / 2.2])
+    mean = fit.coefficients["estimate"]
+    assert fit.willingness_to_pay().loc["last(product)", "estimate"] == pytest.approx(
+        mean["last(product)"] / -mean["price"]
+    )
+    distribution = fit.willingness_to_pay("distribution")
+    assert distribution.index.tolist() == ["Intercept", "size", "last(product)"]
+    assert distribution.loc["last(product)", "mean"] == pytest.approx(fit.types["type_share"] @ by_type)
+    assert_allclose(fit.willingness_to_pay("consumers")["last(product)"], fit.posterior @ by_type)
+    with pytest.raises(hetero.ModelError, match=r"Price enters through .*last\(brand\):price"):
+        known("brand and its price")[0].willingness_to_pay()
+
+
+def test_a_stated_market_is_that_of_the_long_run():
+    fit, by_hand = known("brand and its price")
+    offer = by_hand.offers[2]
+    market = hetero.Market(pd.DataFrame(offer), fit.types.iloc[:1])
+    assert "long run" in repr(market)
+    tastes = by_hand.types[0]
+    states, shares, _ = steady(offer, tastes)
+    assert_allclose(market.shares, shares)
+    slopes = tastes["price"] + tastes["last(brand):price"] * (offer["brand"][:, None] == offer["brand"])
+    assert_allclose(market.willingness_to_pay("size"), states @ (tastes["size"] / -slopes))
+
+
+def test_a_surplus_that_rises_with_less_on_offer_is_doubted():
+    products = pd.DataFrame({"product": [*"ab"], "price": 1.0, "xi": [0.0, -1.0]})
+    market = hetero.Market(products, pd.DataFrame({"price": [-1.0], "last(product)": 5.0}))
+    with pytest.warns(hetero.IdentificationWarning, match="Long-run surplus"):
+        assert market.remove("b", respond=False).surplus_change > 0
+
+
+def test_levels_that_never_came_together_are_refused_in_a_term_of_habit():
+    model = hetero.Model("1 + price + last(product):C(brand) + last(product):C(firm)", price="price")
+    fit = hetero.Logit().fit(model, panel_of(*tables(consumers=400, markets=5)))
+    table = SHELF.assign(price=1.5)
+    assert fit.shares(table).sum() == pytest.approx(1)
+    with pytest.raises(hetero.DataError, match="cannot compare product 'A' .* once it was bought last"):
+        fit.shares(table.assign(brand=[*"yxyy"]))

@@ -1,12 +1,14 @@
 """The errors of answers under habit, and its markets under instruments."""
 
+from functools import cache
+
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 
 import hetero
-from tests.helpers import UNMIXED_CHAINS, expecting
-from tests.markets.habit_by_hand import SHELF, panel_of, tables
+from tests.helpers import NEGATIVE_COSTS, UNMIXED_CHAINS, WEAK_INSTRUMENTS, expecting
+from tests.markets.habit_by_hand import SHELF, ByHand, conditions, panel_of, tables
 
 HORIZONS = ["short", "long"]
 UTILITY = "1 + price + size + last(product)"
@@ -56,3 +58,32 @@ def test_the_posteriors_errors_are_near_the_delta_methods():
         print(np.round((sampled - estimates) / errors, 2), np.round(spreads / errors, 2))
         assert (np.abs(sampled - estimates) < errors).all()
         assert_allclose(spreads, errors, rtol=0.35)
+
+
+@cache
+def instrumented():
+    data = tables(consumers=400, markets=5)
+    with expecting(WEAK_INSTRUMENTS):
+        fit = hetero.Logit().fit(hetero.Model(UTILITY, price="price", instruments="cost"), panel_of(*data))
+    return fit, data
+
+
+@expecting(NEGATIVE_COSTS)
+def test_with_instruments_the_short_run_has_the_observed_shares_and_the_long_run_its_shocks():
+    fit, (offers, choices, people) = instrumented()
+    by_hand = ByHand(fit, offers, choices, people)
+    for label in (0, 3):
+        short = fit.market(label)
+        bought = choices.query("market == @label").merge(people).groupby("product")["weight"].sum()
+        observed = bought[short.shares.index] / bought.sum()
+        assert_allclose(short.shares, observed, rtol=1e-8)
+    offer = by_hand.offers[3] | {"xi": short._observed.demand.xi}
+    demand = by_hand.demand([3], "long")
+    long = fit.market(3, horizon="long")
+    assert_allclose(long.shares, demand(offer)[:-1], rtol=1e-9)
+    assert_allclose(conditions(demand, offer, long.costs().to_numpy(), [*"ABC"]), 0, atol=1e-8)
+
+    markets = [fit.market(label, horizon="long") for label in range(5)]
+    own = sum(market.elasticities().loc["A", "A"] * market.shares["A"] for market in markets)
+    expected = own / sum(market.shares["A"] for market in markets)
+    assert fit.elasticities(horizon="long").loc["A", "A"] == pytest.approx(expected)

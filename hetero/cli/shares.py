@@ -34,6 +34,7 @@ def shares(source: str | None, options: SharesOptions) -> None:
     from hetero.files.columns import require_columns
     from hetero.files.text_tables import aligned, figure
     from hetero.files.writing import prepare_file
+    from hetero.model.model import habit_columns
     from hetero.report import records
     from hetero.report.folder import write_csv
     from hetero.results.marks import bias_footnotes, bias_mark, status_of
@@ -47,7 +48,7 @@ def shares(source: str | None, options: SharesOptions) -> None:
     name = options.product or "product"
     products = with_names(read_file(Path(source), options, fitted_levels(fit, name)), name)
     require_columns(products, "products", options.product)
-    if name not in products and "product" in fit._tastes.encoding.categories:
+    if name not in products and "product" in (*fit._tastes.encoding.categories, *habit_columns(fit.model)):
         raise DataError(f"The model tells products apart, so give the column of their names with {setting('product')}.")
     if name in products:
         products = products.set_index(name, drop=False).drop(columns="product", errors="ignore")

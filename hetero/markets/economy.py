@@ -13,7 +13,7 @@ from hetero.files.columns import numbers
 from hetero.likelihood.choice_rule import NestedChoice
 from hetero.markets.demand import Choices, Demand
 from hetero.markets.habit.choices import SettledChoices, choices_at
-from hetero.markets.pricing import Equilibrium, equilibrium, fixed_point
+from hetero.markets.pricing import Equilibrium, damped_equilibrium, equilibrium
 
 _CURVATURE_STEP = 1e-5  # relative to the prices
 _SETTLED_STEP = 1e-7  # of a forward difference
@@ -199,7 +199,7 @@ class Economy:
     def _equilibrium(self) -> Equilibrium:
         demand = self.demand
         if demand.is_settled:
-            return fixed_point(self._settled_markups, self._gross_costs, self.prices, self.held)
+            return damped_equilibrium(self._settled_step, self._gross_costs, self.prices, self.held)
         return equilibrium(
             demand.utility,
             demand.weights,
@@ -211,11 +211,11 @@ class Economy:
             nests=demand.nests,
         )
 
-    def _settled_markups(self, prices: Array) -> Array:
+    def _settled_step(self, prices: Array) -> Array:
         """The step of Morrow and Skerlos, on long-run demand."""
         choices = SettledChoices(self.demand, prices)
         pull = choices.steady.pull(choices.price_slopes) @ self.demand.weights
-        return prices - self._gross_costs - self.conditions(choices) @ self.demand.weights / pull
+        return -self.conditions(choices) @ self.demand.weights / pull
 
     def frozen(self) -> "Economy":
         return self if self.held.all() else replace(self, held=np.ones(len(self.prices), dtype=bool))

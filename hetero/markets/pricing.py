@@ -14,6 +14,8 @@ from hetero.likelihood.choice_rule import NestedChoice, Nests, choose
 _TOLERANCE = 1e-12
 _MOST_ITERATIONS = 5000
 _RUNAWAY = 1e4  # times the size of the first prices and markups
+_OVERSHOOT = 0.7  # of the last step
+_MOST_DAMPING = 1 / 16
 
 Utility = Callable[[Array], tuple[Array, Array]]  # prices (..., J) to utilities (..., J, M) and their price derivatives
 
@@ -53,10 +55,27 @@ def equilibrium(
         sensitive = probabilities * slopes
         return ((sensitive * recaptured - probabilities) @ weights) / (sensitive @ weights) / sharpness
 
-    return fixed_point(markups_at, costs, start, held)
+    return _fixed_point(markups_at, costs, start, held)
 
 
-def fixed_point(markups_at: Callable[[Array], Array], costs: Array, start: Array, held: Array | bool) -> Equilibrium:
+def damped_equilibrium(step_at: Callable[[Array], Array], costs: Array, start: Array, held: Array) -> Equilibrium:
+    """For one market whose steps in prices may overshoot. They are halved whenever one undoes the last."""
+    damping = 1.0
+    last = np.zeros(len(start))
+
+    def markups_at(prices: Array) -> Array:
+        nonlocal damping, last
+        longest = np.abs(prices).max() or np.inf
+        step = np.where(held, 0.0, step_at(prices)).clip(-longest, longest)
+        if step @ last < -_OVERSHOOT * (last @ last):
+            damping = max(damping / 2, _MOST_DAMPING)
+        last = step
+        return prices - costs + damping * step
+
+    return _fixed_point(markups_at, costs, start, held)
+
+
+def _fixed_point(markups_at: Callable[[Array], Array], costs: Array, start: Array, held: Array | bool) -> Equilibrium:
     prices = start
     limit = _RUNAWAY * (np.abs(start - costs).max() + np.abs(start).max() or 1.0)
     for _ in range(_MOST_ITERATIONS):

@@ -10,6 +10,7 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 
 import hetero
+from hetero.markets.habit.choices import choices_at
 from tests import helpers
 from tests.helpers import NEGATIVE_COSTS, expecting
 from tests.markets.habit_by_hand import (
@@ -159,6 +160,24 @@ def test_long_run_demand_has_the_closed_form(quality, habit, by_chains):
     assert_allclose(market.shares, bought / (a.sum() + bought.sum()), rtol=1e-6, atol=1e-14)
 
 
+@pytest.mark.parametrize("case", list(CASES))
+def test_the_derivatives_behind_the_errors_equal_differences(case):
+    tastes = model_and_types(case)[1].drop(columns="log scale: late", errors="ignore")
+    nests = "pair" if "rho" in tastes else None
+    market = hetero.Market(SHELF.assign(price=[1.2, 2.0, 1.4, 1.0]), tastes, nests=nests, outside="Intercept" in tastes)
+    economy = market._observed
+    choices = economy.choices
+
+    def slope(name, step):
+        above, below = (choices_at(economy.demand, economy.prices + size * step) for size in (1e-6, -1e-6))
+        return (getattr(above, name) - getattr(below, name)) / 2e-6
+
+    expected = [slope("logsums", step) for step in np.eye(4)]
+    assert_allclose(choices.logsum_slopes(choices.price_slopes), expected, atol=1e-8)
+    step = np.array([1.0, -2.0, 0.0, 0.5])
+    assert_allclose(choices.moves(choices.price_slopes * step[:, None]), slope("probabilities", step), atol=1e-8)
+
+
 @pytest.mark.slow
 def test_long_run_demand_is_that_of_a_long_simulation():
     tastes = model_and_types("both, nested and scaled")[1].drop(columns="log scale: late").iloc[:1]
@@ -204,6 +223,20 @@ def test_with_unequal_packs_surplus_and_elasticities_count_volume(horizon):
     assert_allclose(found, expected, rtol=1e-7, atol=1e-10)
 
 
+def test_long_run_surplus_with_packs_of_nearly_one_size_is_that_of_one():
+    offers, choices, people = tables()
+    model, types = model_and_types("product")
+    changes = []
+    for gap in (0.0, 1e-7):
+        panel = panel_of(
+            offers.assign(pack_size=1 + gap * offers["size"]), choices.assign(units_per_choice=2.0), people
+        )
+        market = hetero.Fit.from_types(model, panel, types).market(2, horizon="long")
+        changes.append(market.remove("C").add_product("E", like="A").surplus_change)
+    assert changes[1] == pytest.approx(changes[0], rel=1e-4) and changes[1] != changes[0]
+
+
+@pytest.mark.slow
 def test_each_consumers_own_column_follows_them_beside_their_state():
     offers, choices, people = tables()
     long = offers.merge(choices.rename(columns={"product": "bought"})).merge(people)
@@ -254,6 +287,7 @@ def test_a_surplus_that_rises_with_less_on_offer_is_doubted():
         assert market.remove("b", respond=False).surplus_change > 0
 
 
+@pytest.mark.slow
 def test_levels_that_never_came_together_are_refused_in_a_term_of_habit():
     model = hetero.Model("1 + price + last(product):C(brand) + last(product):C(firm)", price="price")
     fit = hetero.Logit().fit(model, panel_of(*tables(consumers=400, markets=5)))
@@ -261,3 +295,8 @@ def test_levels_that_never_came_together_are_refused_in_a_term_of_habit():
     assert fit.shares(table).sum() == pytest.approx(1)
     with pytest.raises(hetero.DataError, match="cannot compare product 'A' .* once it was bought last"):
         fit.shares(table.assign(brand=[*"yxyy"]))
+
+
+def test_a_table_in_which_nobody_finds_their_product_is_doubted():
+    with pytest.warns(hetero.DataWarning, match="knows no product of this table.*'A', 'B'"):
+        known()[0].shares(SHELF.drop(columns="product").assign(price=1.5))

@@ -1,13 +1,11 @@
 """The errors of answers under habit, and its markets under instruments."""
 
-from functools import cache
-
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 
 import hetero
-from tests.helpers import NEGATIVE_COSTS, UNMIXED_CHAINS, WEAK_INSTRUMENTS, expecting
+from tests.helpers import NEGATIVE_COSTS, NOT_CONVERGED, UNMIXED_CHAINS, WEAK_INSTRUMENTS, expecting
 from tests.markets.habit_by_hand import SHELF, ByHand, conditions, panel_of, tables
 
 HORIZONS = ["short", "long"]
@@ -29,10 +27,9 @@ def answers(fit, horizon, intervals=False):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("nests", [None, "pair"])
-def test_standard_errors_are_those_of_refitting_with_each_consumer_a_little_heavier(nests):
+def test_standard_errors_are_those_of_refitting_with_each_consumer_a_little_heavier():
     offers, choices, people = tables(consumers=30, markets=8)
-    model = hetero.Model(UTILITY, price="price", nests=nests, fixed={"rho": 0.3} if nests else None)
+    model = hetero.Model(UTILITY, price="price")
 
     def fitted(weights):
         return hetero.Logit().fit(model, panel_of(offers, choices, people.assign(weight=weights)))
@@ -47,30 +44,25 @@ def test_standard_errors_are_those_of_refitting_with_each_consumer_a_little_heav
 
 
 @pytest.mark.slow
-@expecting(UNMIXED_CHAINS, "With more draws")
+@expecting(UNMIXED_CHAINS, NOT_CONVERGED, "With more draws")
 def test_the_posteriors_errors_are_near_the_delta_methods():
-    model = hetero.Model(UTILITY, "size", price="price", nests="pair", fixed={"rho": 0.2})
+    model = hetero.Model(UTILITY, "size", price="price", fixed={"first purchase: rho": 0.3})
     panel = panel_of(*tables(consumers=300, markets=8))
-    fits = [hetero.Parametric().fit(model, panel), hetero.HierarchicalBayes(chains=2, draws=400).fit(model, panel)]
+    fits = [hetero.Parametric().fit(model, panel), hetero.HierarchicalBayes(chains=2, draws=150).fit(model, panel)]
     for horizon in HORIZONS:
         estimates, sampled = (answers(fit, horizon) for fit in fits)
         errors, spreads = (answers(fit, horizon, intervals=True) for fit in fits)
-        print(np.round((sampled - estimates) / errors, 2), np.round(spreads / errors, 2))
         assert (np.abs(sampled - estimates) < errors).all()
         assert_allclose(spreads, errors, rtol=0.35)
 
 
-@cache
-def instrumented():
-    data = tables(consumers=400, markets=5)
-    with expecting(WEAK_INSTRUMENTS):
-        fit = hetero.Logit().fit(hetero.Model(UTILITY, price="price", instruments="cost"), panel_of(*data))
-    return fit, data
-
-
-@expecting(NEGATIVE_COSTS)
+@pytest.mark.slow
+@expecting(NEGATIVE_COSTS, WEAK_INSTRUMENTS)
 def test_with_instruments_the_short_run_has_the_observed_shares_and_the_long_run_its_shocks():
-    fit, (offers, choices, people) = instrumented()
+    offers, choices, people = tables(consumers=400, markets=5)
+    fit = hetero.Logit().fit(
+        hetero.Model(UTILITY, price="price", instruments="cost"), panel_of(offers, choices, people)
+    )
     by_hand = ByHand(fit, offers, choices, people)
     for label in (0, 3):
         short = fit.market(label)

@@ -23,6 +23,7 @@ from hetero.markets.population import Population, PosteriorDraws, consumer_group
 from hetero.markets.stated import by_product, with_stated_xi
 from hetero.model.curves import TermCurve, Terms
 from hetero.model.encoding import Encoding
+from hetero.model.formula import habit_name
 from hetero.model.model import habit_columns, product_demographics
 from hetero.results.answers.intervals import with_errors
 from hetero.results.fitted_markets import scale_values
@@ -126,6 +127,8 @@ def simulated_shares(
     segments, members = consumer_groups(population, tables.weights, by)
     rule = population.rule.among_new(products).scaled(_stated_scale_values(encoding, tables, products))
     habit = None if population.habit is None else population.habit.among(products, products.index)
+    if habit is not None and not habit.is_settled:
+        _warn_if_nobody_is_loyal(habit)
     members = members * tables.weights[:, None]
     buyers = _Buyers(population, curve, xi, encoding.has_outside, members, anchors, rule, habit)
     outside = [tables.outside] if encoding.has_outside else []
@@ -238,6 +241,17 @@ def _warn_of_extrapolation(products: pd.DataFrame, tables: Tables, attributes: t
             message = (
                 f"Product {listing(products.index[far])} has a '{name}' of {stated[far][0]:g}, far outside the fitted "
                 f"data's {low:g} to {high:g}. Check its units: the share is an extrapolation."
+            )
+            warnings.warn(message, DataWarning, stacklevel=4)
+
+
+def _warn_if_nobody_is_loyal(habit: MarketHabit) -> None:
+    """Most often the table lacks the ids, or spells them differently."""
+    for name, labels, offered, held in zip(habit.columns, habit.labels, habit.products.T, habit.states.T, strict=True):
+        if not np.isin(offered, held).any():
+            message = (
+                f"The fit knows no {name} of this table, so in the short run {habit_name(name)} adds nothing to any "
+                f"product. If they are not all new, name them as the fit does: {listing(labels[np.unique(held)])}."
             )
             warnings.warn(message, DataWarning, stacklevel=4)
 

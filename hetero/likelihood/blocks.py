@@ -20,6 +20,7 @@ from hetero.likelihood import assigned
 from hetero.likelihood.evaluation import Evaluation, SummedEvaluation
 from hetero.likelihood.maximize import Objective, Point
 from hetero.likelihood.nested_path import NestedBlock, NestedEvaluation, NestedSets
+from hetero.likelihood.parts import Part, parts_of
 from hetero.likelihood.rule_path import RuleEvaluation, RuleHistories, cohorts_objective
 from hetero.likelihood.shared_path import Layout, PaddedSets, SharedBlock, SharedEvaluation
 from hetero.likelihood.visit_path import IndividualEvaluation
@@ -47,10 +48,11 @@ class _BlockCounts(NamedTuple):
 
 
 class _Part:
-    """A design, or one of its `parts`, and what each path costs on it."""
+    """A design, or one of its parts, and what each path costs on it."""
 
-    def __init__(self, design: Design, forced: bool | None) -> None:
-        self.design = design
+    def __init__(self, part: Part, forced: bool | None) -> None:
+        design = self.design = part.design
+        self.coefficients = part.coefficients
         self._forced = forced
         self._layout = Layout.of_families(design)
         self._visited_rows = int(np.diff(design.set_starts)[design.visit_set].sum())  # the visit path's
@@ -166,8 +168,10 @@ class _Part:
 
 
 class _PartOfBlock:
-    def __init__(self, design: Design, sets: PaddedSets | NestedSets | None) -> None:
-        self.design = design
+    def __init__(self, part: _Part, consumers: Array, is_shared: bool) -> None:
+        design = self.design = part.design.take(consumers)
+        self.coefficients = part.coefficients
+        sets = part.sets if is_shared else None
         self.shared: SharedBlock | NestedBlock | None = None
         if isinstance(sets, PaddedSets):
             self.shared = SharedBlock(design, sets)
@@ -221,8 +225,14 @@ class Block:
 
     def evaluate(self, types: Array, offsets: Array | None, need: Need) -> Evaluation:
         offsets = None if offsets is None else offsets[self.consumers]
-        evaluations = [part.evaluate(types, offsets, need) for part in self._parts]
-        return evaluations[0] if len(evaluations) == 1 else SummedEvaluation(evaluations, self._choice_part)
+        first = self._parts[0].evaluate(types, offsets, need)
+        if len(self._parts) == 1:
+            return first
+        part = self._parts[1]
+        if offsets is not None:
+            offsets = offsets[:, part.coefficients[: part.design.n_terms]]
+        second = part.evaluate(types.take(part.coefficients, axis=1), offsets, need)
+        return SummedEvaluation(first, second, part.coefficients, self._choice_part)
 
     @cached_property
     def _choice_part(self) -> Array:
@@ -240,7 +250,7 @@ class Likelihood:
         self._dense = dense
         self._profile, members = distinct_rows(design.traits)
         self._n_profiles = len(members)
-        parts, self._set_part = design.parts()
+        parts, self._set_part = parts_of(design)
         self._parts = [_Part(part, shared) for part in parts]
         self._partitions: dict[tuple[tuple[bool, ...], int], list[Block]] = {}
 
@@ -304,13 +314,15 @@ class Likelihood:
         Consumers with the same `group` code must have the same row of `parameter`.
         """
         cohort = group * self._n_profiles + self._profile
-        objectives = [part.assigned_objective(cohort, parameter, with_scores) for part in self._parts]
+        objectives = [
+            part.assigned_objective(cohort, parameter[:, part.coefficients], with_scores) for part in self._parts
+        ]
         if len(objectives) == 1:
             return objectives[0]
 
         def objective(parameters: Array, second_order: bool) -> Point:
-            later, first = (of_part(parameters, second_order) for of_part in objectives)
-            return later.plus(first)
+            first, second = (of_part(parameters, second_order) for of_part in objectives)
+            return first.plus(second)
 
         return objective
 
@@ -370,9 +382,7 @@ class Likelihood:
         return blocks
 
     def _block(self, consumers: Array, shared: tuple[bool, ...]) -> Block:
-        parts = []
-        for part, is_shared in zip(self._parts, shared, strict=True):
-            parts.append(_PartOfBlock(part.design.take(consumers), part.sets if is_shared else None))
+        parts = [_PartOfBlock(part, consumers, flag) for part, flag in zip(self._parts, shared, strict=True)]
         design = parts[0].design if self._parts[0].design is self.design else self.design.take(consumers)
         return Block(consumers, design, parts, self._set_part)
 

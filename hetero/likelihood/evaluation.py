@@ -4,7 +4,7 @@ from typing import NamedTuple, Protocol
 
 import numpy as np
 
-from hetero.arrays import Array
+from hetero.arrays import Array, as_run
 from hetero.caching import cached_property
 
 
@@ -42,41 +42,51 @@ class Evaluation(Protocol):
 
 
 class SummedEvaluation:
-    """See `Evaluation`. Of the `parts` of a design, among which `choice_part` (C,) divides its choice records."""
+    """See `Evaluation`. Of a design's two parts, among which `choice_part` (C,) divides its choice records.
 
-    def __init__(self, parts: list[Evaluation], choice_part: Array) -> None:
-        self._parts = parts
+    The second has only these `coefficients`.
+    """
+
+    def __init__(self, first: Evaluation, second: Evaluation, coefficients: Array, choice_part: Array) -> None:
+        self._first = first
+        self._second = second
+        self._coefficients = coefficients
         self._choice_part = choice_part
+
+    def _sum(self, first: Array, second: Array, axis: int) -> Array:
+        """`axis` is that of the coefficients. It overwrites the first."""
+        np.moveaxis(first, axis, 0)[as_run(self._coefficients)] += np.moveaxis(second, axis, 0)
+        return first
 
     @cached_property
     def log_likelihood(self) -> Array:
-        return _total([part.log_likelihood for part in self._parts])
+        return self._first.log_likelihood + self._second.log_likelihood
 
     @cached_property
     def scores(self) -> Array:
-        return _total([part.scores for part in self._parts])
+        return self._sum(self._first.scores.copy(), self._second.scores, 1)
 
     def gradient(self, weights: Array) -> Array:
-        return _total([part.gradient(weights) for part in self._parts])
+        return self._sum(self._first.gradient(weights), self._second.gradient(weights), 0)
 
     def information(self, weights: Array) -> Array:
-        return _total([part.information(weights) for part in self._parts])
+        information = self._first.information(weights)
+        information[:, self._coefficients[:, None], self._coefficients] += self._second.information(weights)
+        return information
 
     def probabilities(self, posterior: Array) -> Array:
-        return interleaved([part.probabilities(posterior) for part in self._parts], self._choice_part)
+        by_part = [self._first.probabilities(posterior), self._second.probabilities(posterior)]
+        return interleaved(by_part, self._choice_part)
 
     def predictive(self, posterior: Array, by_consumer: bool, apart: Array) -> Predictive:
-        scored = [part.predictive(posterior, by_consumer, apart) for part in self._parts]
+        first = self._first.predictive(posterior, by_consumer, apart)
+        second = self._second.predictive(posterior, by_consumer, apart)
         return Predictive(
-            probabilities=interleaved([part.probabilities for part in scored], self._choice_part),
-            credit=_total([part.credit for part in scored]),
-            slopes=_total([part.slopes for part in scored]) if by_consumer else np.empty((0, 0)),
-            by_type=_total([part.by_type for part in scored]),
+            probabilities=interleaved([first.probabilities, second.probabilities], self._choice_part),
+            credit=first.credit + second.credit,
+            slopes=self._sum(first.slopes, second.slopes, 1) if by_consumer else np.empty((0, 0)),
+            by_type=self._sum(first.by_type, second.by_type, 0),
         )
-
-
-def _total(arrays: list[Array]) -> Array:
-    return sum(arrays[1:], arrays[0])
 
 
 def interleaved(by_part: list[Array], part: Array) -> Array:

@@ -123,53 +123,15 @@ class Design(NamedTuple):
             choice_record=self.choice_record[kept],
         )
 
-    def among_sets(self, is_kept: Array) -> "Design":
-        """With only the flagged choice sets, and the visits to them. Every consumer stays."""
-        sets = np.flatnonzero(is_kept)
-        rows, set_starts = take_segments(self.set_starts, sets)
-        visits = np.flatnonzero(is_kept[self.visit_set])
-        choices, choice_starts = take_segments(self.choice_starts, visits)
-        rule = self.rule
-        if rule is not None:
-            rule = rule._replace(nest=rule.nest[rows], scale_values=rule.scale_values[sets])
-        return self._replace(
-            attributes=self.attributes[rows],
-            effects=self.effects[rows],
-            set_starts=set_starts,
-            visit_starts=np.searchsorted(visits, self.visit_starts),
-            visit_set=np.searchsorted(sets, self.visit_set[visits]),
-            visit_count=self.visit_count[visits],
-            choice_starts=choice_starts,
-            choice_row=np.searchsorted(rows, self.choice_row[choices]),
-            choice_count=self.choice_count[choices],
-            choice_record=self.choice_record[choices],
-            rule=rule,
-            set_family=self.set_family[sets] if len(self.set_family) else self.set_family,
+    def with_terms(self, is_kept: Array) -> tuple["Design", Array]:
+        """With only the flagged terms, and the positions of its coefficients among the Q."""
+        positions = np.flatnonzero(is_kept[self.coefficient_term])
+        smaller = self._replace(
+            attributes=np.ascontiguousarray(self.attributes[:, is_kept]),
+            coefficient_term=(np.cumsum(is_kept) - 1)[self.coefficient_term[positions]],
+            coefficient_trait=self.coefficient_trait[positions],
         )
-
-    def parts(self) -> tuple[list["Design"], Array]:
-        """Designs whose likelihoods sum to this one's, and the part that each choice set is in.
-
-        With habit, only the few choices up to first purchases need their nest. Apart, the rest take the faster paths.
-        """
-        rule = self.rule
-        if rule is None or rule.first_nest == ALONE:
-            return [self], np.zeros(self.n_sets, dtype=np.int64)
-        is_first = np.logical_or.reduceat(rule.nest == rule.first_nest, self.set_starts[:-1])
-        parts = []
-        if not is_first.all():
-            later = self.among_sets(~is_first)
-            assert later.rule is not None
-            others = later.rule._replace(rho_of_nest=rule.rho_of_nest[:-1], first_nest=ALONE)
-            is_plain = not len(others.rho_of_nest) and not others.has_scale
-            parts.append(later._replace(rule=None if is_plain else others))
-        if is_first.any():
-            first = self.among_sets(is_first)
-            assert first.rule is not None
-            nest = np.where(first.rule.nest == ALONE, ALONE, 0)
-            one_nest = first.rule._replace(nest=nest, rho_of_nest=rule.rho_of_nest[-1:], first_nest=ALONE)
-            parts.append(first._replace(rule=one_nest, set_family=_NO_FAMILIES))
-        return parts, is_first * (len(parts) - 1)
+        return smaller, positions
 
     def pooled(self, members: Array, starts: Array) -> "Design":
         """Each run of `members` as one consumer, with all their weighted choices and the first one's traits."""

@@ -3,12 +3,13 @@
 import numpy as np
 from scipy import sparse
 
-from hetero.arrays import Array, starts_of, take_segments
+from hetero.arrays import Array, as_run, starts_of, take_segments
 from hetero.caching import cached_property
 from hetero.compute.lanes import NARROW
 from hetero.likelihood import assigned
 from hetero.likelihood.evaluation import interleaved
 from hetero.likelihood.items import items_met
+from hetero.likelihood.parts import parts_of
 from hetero.likelihood.rule_path import RuleHistories
 from hetero.model.design import Design
 from hetero.own_draws import kernels
@@ -23,14 +24,15 @@ class Histories:
     def __init__(self, design: Design, like: "Histories | None" = None) -> None:
         """`like` has the same design but for its effects, which saves work."""
         self.design = design
-        parts, self._set_part = design.parts()
+        parts, self._set_part = parts_of(design)
+        self._terms = parts[-1].terms  # of any second part
         self._parts: list[_Logit | _Ruled] = []
         for number, part in enumerate(parts):
             earlier = None if like is None else like._parts[number]
-            if part.rule is not None:
-                self._parts.append(_Ruled(part))
+            if part.design.rule is not None:
+                self._parts.append(_Ruled(part.design))
             else:
-                self._parts.append(_Logit(part, earlier if isinstance(earlier, _Logit) else None))
+                self._parts.append(_Logit(part.design, earlier if isinstance(earlier, _Logit) else None))
 
     @cached_property
     def offer_starts(self) -> Array:
@@ -59,26 +61,29 @@ class Histories:
         """(n, R) log likelihoods of whole histories, and their (n, K, R) gradients."""
         logs, gradient = self._parts[0].logs(consumers, tastes)
         for part in self._parts[1:]:
-            more_logs, more_gradient = part.logs(consumers, tastes)
+            more_logs, more_gradient = part.logs(consumers, tastes[:, as_run(self._terms)])
             logs += more_logs
-            gradient += more_gradient
+            gradient[:, as_run(self._terms)] += more_gradient
         return logs, gradient
 
     def probabilities(self, consumers: Array, tastes: Array, weights: Array | None = None) -> Array:
         """These consumers' offers in turn: (offers, R) at each draw, or (offers,) summed with (n, R) `weights`."""
-        by_part = [part.probabilities(consumers, tastes, weights) for part in self._parts]
-        if len(by_part) == 1:
+        by_part = [self._parts[0].probabilities(consumers, tastes, weights)]
+        if len(self._parts) == 1:
             return by_part[0]
+        by_part.append(self._parts[1].probabilities(consumers, tastes[:, as_run(self._terms)], weights))
         visits = take_segments(self.design.visit_starts, consumers)[0]
         return interleaved(by_part, np.repeat(self._set_part[self.design.visit_set[visits]], self._visit_sizes[visits]))
 
     def curvature(self, consumers: Array, tastes: Array) -> tuple[Array, Array, Array]:
         """At one (n, K) taste each: log likelihoods, gradients, and (n, K, K) minus the Hessians."""
-        totals = self._parts[0].curvature(consumers, tastes)
+        logs, gradient, information = self._parts[0].curvature(consumers, tastes)
         for part in self._parts[1:]:
-            for total, more in zip(totals, part.curvature(consumers, tastes), strict=True):
-                total += more
-        return totals
+            more_logs, more_gradient, more_information = part.curvature(consumers, tastes[:, self._terms])
+            logs += more_logs
+            gradient[:, self._terms] += more_gradient
+            information[:, self._terms[:, None], self._terms] += more_information
+        return logs, gradient, information
 
 
 class _Ruled:

@@ -10,6 +10,7 @@ from hypothesis import strategies as st
 import hetero
 from hetero.estimators.core.problem import Problem
 from hetero.likelihood.blocks import Likelihood
+from hetero.likelihood.parts import parts_of
 from hetero.own_draws.histories import Histories
 from tests.helpers import central_differences
 from tests.likelihood.rule_by_hand import history_logs, nested_panel
@@ -94,7 +95,7 @@ def by_hand(problem, types):
 
 
 def evaluation(design, types, shared):
-    (block,) = Likelihood(design, shared=shared)._partition((shared,) * len(design.parts()[0]), 1)
+    (block,) = Likelihood(design, shared=shared)._partition((shared,) * len(parts_of(design)[0]), 1)
     return block, block.evaluate(types, None, "scores")
 
 

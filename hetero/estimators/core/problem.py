@@ -124,19 +124,12 @@ class Problem:
         varies = np.bincount(design.coefficient_term) > 1  # a term's further coefficients are slopes on demographics
         varies[self.random] = True
         varies[len(self.encoding.utility_terms) :] = True  # nests and a scale do not act through the effects
-        renumbered = np.cumsum(varies) - 1
-        positions = np.flatnonzero(varies[design.coefficient_term])
         held = np.where(varies, 0.0, coefficients[: design.n_terms])
-        design = design._replace(
-            attributes=np.ascontiguousarray(design.attributes[:, varies]),
-            effects=design.effects + design.attributes @ held,
-            coefficient_term=renumbered[design.coefficient_term[positions]],
-            coefficient_trait=design.coefficient_trait[positions],
-        )
+        design, positions = design._replace(effects=design.effects + design.attributes @ held).with_terms(varies)
         smaller = self._with(
             design=design,
             likelihood=Likelihood(design),
-            random=renumbered[self.random],
+            random=np.searchsorted(positions, self.random),
             size=len(positions),
             fixed=self.fixed.among(positions),
         )

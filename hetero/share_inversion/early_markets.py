@@ -126,6 +126,8 @@ def centred(encoding: Encoding, observed: Observed, design: Design, is_free: Arr
     unseen = unseen[np.arange(len(market)) + market]  # without the outside goods
     occasions = Occasions.of(tables)
     unseen_share = 1 - occasions.later / (occasions.later + occasions.first_purchases + occasions.waits)
+    if len(encoding.rhos):  # in the rule's kernel, a nested row can have no attribute in a term after its rho
+        unseen_share = np.floor(unseen_share)
     is_centred = np.isin(np.arange(design.n_terms), encoding.first_terms[:-1]) & is_free
     means = unseen * unseen_share[market, None] * is_centred
     attributes = design.attributes - np.insert(means, tables.market_starts[1:], 0.0, axis=0)[of_row]

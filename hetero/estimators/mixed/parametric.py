@@ -140,7 +140,9 @@ class Parametric(Estimator):
             return True
         if self.draws is not None or n_random <= 1:
             return False
-        if problem.encoding.first_purchase is not None:
+        # Beside stated shares, own draws estimate the first purchase's rho less well.
+        has_stated_shares = problem.mean_utilities is not None and not problem.mean_utilities.observed.are_own
+        if problem.encoding.first_purchase is not None and not has_stated_shares:
             return True  # consumers in different states share too little to pay for thousands of points
         visits = len(design.visit_set)
         return _MANY_VISITS <= visits < _LITTLE_SHARED * design.n_sets

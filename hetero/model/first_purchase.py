@@ -21,16 +21,22 @@ from hetero.arrays import Array, segment_ids, sums_by
 from hetero.data.tables import OUTSIDE, Tables
 from hetero.files.columns import as_text, identifiers, positions_in
 from hetero.model.habit import Situations
+from hetero.model.nesting import LARGEST_RHO
 
 FIRST_PURCHASE = "first purchase"
-# A steady state sharpens tastes at most twofold, which is a rho of a half. Far beyond, a search only gets lost.
-RHO_RANGE = (-0.5, 0.7)
-SMALLEST_RHO = RHO_RANGE[0]
 _CONSTANT = f"{FIRST_PURCHASE}: constant"
 _CERTAIN = 12.0  # a constant at which a no-purchase practically never occurs
 _STEADY = 1e-9  # of a term's typical size, below which it does not vary
 # A level has a constant if it takes this share of the first purchases. So many must be of it, and so many not.
 _LEAST_SHARE, _LEAST_BUYERS = 0.05, 5
+
+
+def rho_range(*, has_nests: bool) -> tuple[float, float]:
+    """A steady state sharpens tastes at most twofold, which is a rho of a half. Far beyond, a search only gets lost.
+
+    Nests sharpen them further.
+    """
+    return -0.5, LARGEST_RHO if has_nests else 0.7
 
 
 @dataclass(frozen=True, eq=False)

@@ -9,8 +9,7 @@ from scipy.optimize import minimize
 from hetero.arrays import Array, first_of_each
 from hetero.data.states import Periods, with_states
 from hetero.data.tables import OUTSIDE, UNSEEN, Records, Tables
-from hetero.model.first_purchase import SMALLEST_RHO
-from hetero.model.nesting import LARGEST_RHO
+from hetero.model.first_purchase import rho_range
 from hetero.own_draws.histories import Histories
 from hetero.results.own_tastes import OwnTastes
 from hetero.results.tastes import SharedTastes, Tastes
@@ -82,7 +81,7 @@ def with_first_purchases_fitted(distribution: Tastes, tables: Tables, tastes: Ar
         standardised[:, first_terms] = values
         return -histories.curvature(consumers, standardised)[0].mean()
 
-    bounds = [(-_LARGEST_SLOPE, _LARGEST_SLOPE)] * (len(first_terms) - 1) + [(SMALLEST_RHO, LARGEST_RHO)]
+    bounds = [(-_LARGEST_SLOPE, _LARGEST_SLOPE)] * (len(first_terms) - 1) + [rho_range(has_nests=True)]
     best = minimize(loss, np.zeros(len(first_terms)), bounds=bounds).x
     shift = np.zeros(distribution.types.shape[1])
     shift[first_terms] = best - distribution.types[0, first_terms]

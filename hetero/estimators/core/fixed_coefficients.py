@@ -17,7 +17,7 @@ from hetero.inference.population import Moments, Shift, Statistics
 from hetero.likelihood.maximize import Bounds
 from hetero.model.design import Design
 from hetero.model.encoding import Encoding
-from hetero.model.first_purchase import SMALLEST_RHO
+from hetero.model.first_purchase import rho_range
 from hetero.model.nesting import LARGEST_RHO
 
 _REPRODUCED = 1e-9  # share of a term's variance that the others may leave
@@ -28,14 +28,17 @@ class Fixed(NamedTuple):
     pinned: Array  # (Q,) flags
     moves: Array  # (K, K) row k raises term k's mean by one and changes no choice; zero if there is no such move
     rhos: Array  # the positions of the nesting parameters, a first purchase's included
-    smallest_rhos: Array  # they stay between these and `LARGEST_RHO`
+    rho_ranges: Array  # (rhos, 2) the least and the most that each may be
 
     @classmethod
     def among_terms(cls, encoding: Encoding, design: Design) -> "Fixed":
         values = encoding.fixed_values
         moves = _harmless_moves(design, ~np.isnan(values[: design.n_terms]))
         rhos = np.append(encoding.rhos, encoding.first_terms[-1:])
-        return cls(values, ~np.isnan(values), moves, rhos, np.where(np.isin(rhos, encoding.rhos), 0.0, SMALLEST_RHO))
+        ranges = np.tile([0.0, LARGEST_RHO], (len(rhos), 1))
+        if encoding.first_purchase is not None:
+            ranges[-1] = rho_range(has_nests=len(encoding.rhos) > 0)
+        return cls(values, ~np.isnan(values), moves, rhos, ranges)
 
     def with_second_step(self, encoding: Encoding, reader: Array, terms: Array, held: dict[int, float]) -> "Fixed":
         """The product-market effects make up for any move. `reader` is the second step's, and `terms` its rows.
@@ -57,8 +60,8 @@ class Fixed(NamedTuple):
     def among(self, positions: Array) -> "Fixed":
         """For a problem with only these coefficients. It makes no moves: the whole problem does, after the search."""
         rhos = np.flatnonzero(np.isin(positions, self.rhos))
-        smallest = self.smallest_rhos[np.isin(self.rhos, positions)]
-        return Fixed(self.values[positions], self.pinned[positions], np.zeros((0, 0)), rhos, smallest)
+        ranges = self.rho_ranges[np.isin(self.rhos, positions)]
+        return Fixed(self.values[positions], self.pinned[positions], np.zeros((0, 0)), rhos, ranges)
 
     @property
     def flags(self) -> Array:
@@ -73,8 +76,8 @@ class Fixed(NamedTuple):
         """On `size` parameters. The coefficients are the first, or have these (components, Q) positions."""
         bounds = Bounds.none(size)
         places = np.arange(len(self.values)) if positions is None else positions
-        bounds.lower[places[..., self.rhos]] = self.smallest_rhos
-        bounds.upper[places[..., self.rhos]] = LARGEST_RHO
+        bounds.lower[places[..., self.rhos]] = self.rho_ranges[:, 0]
+        bounds.upper[places[..., self.rhos]] = self.rho_ranges[:, 1]
         for side in bounds:
             side[places[..., self.pinned]] = self.values[self.pinned]
         return bounds

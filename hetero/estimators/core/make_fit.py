@@ -106,6 +106,7 @@ def _doubts(problem: Problem, solution: Solution, coefficients: pd.DataFrame) ->
     doubts: list[HeteroWarning] = []
     is_utility = problem.encoding.is_utility
     runaway = solution.optimum.runaway[: problem.size].copy()
+    runaway[problem.encoding.first_terms] = False  # no answer depends on those
     runaway[problem.fixed.rhos] = False  # it has bounds. Where the objective is level, it is not identified
     if not solution.optimum.converged:
         trouble = "" if problem.mean_utilities is None else problem.mean_utilities.trouble
@@ -126,6 +127,7 @@ def _doubts(problem: Problem, solution: Solution, coefficients: pd.DataFrame) ->
         )
     doubts += rule_doubts(problem.encoding, coefficients)
     undetermined = np.isinf(coefficients[["std_error", "spread_std_error"]]).any(axis=1).to_numpy() & ~runaway
+    undetermined[problem.encoding.first_terms] = False
     if undetermined[~is_utility].any():  # which has been said, and is the cause of any others
         undetermined[:] = False
     weights = problem.design.weights

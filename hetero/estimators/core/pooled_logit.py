@@ -17,7 +17,7 @@ _MOST_STEPS = 100
 
 def for_common_tastes(fixed: Fixed) -> Fixed:
     """With a first purchase's rho at zero. It sharpens differences in taste, and without any the constants do that."""
-    is_first_rho = np.isin(np.arange(len(fixed.values)), fixed.rhos[fixed.smallest_rhos < 0]) & ~fixed.flags
+    is_first_rho = np.isin(np.arange(len(fixed.values)), fixed.rhos[fixed.rho_ranges[:, 0] < 0]) & ~fixed.flags
     return fixed._replace(values=np.where(is_first_rho, 0.0, fixed.values), pinned=fixed.pinned | is_first_rho)
 
 

@@ -16,7 +16,7 @@ _SETTLING = 10  # sweeps of the consumers alone
 _SNAPSHOT_EVERY = 5
 _ROUNDS = 3  # of the consumers' and the conjugate steps in one sweep, where those do most of the mixing
 _DISPERSION = 2.0  # standard errors by which the starts differ from the fit behind them
-_LARGEST_FIRST_RHO = 0.95
+_RHO_MARGIN = 0.04  # below its bound, at the start
 _FURTHEST = 1.0  # standardised, for a parameter that the fit leaves vague
 
 
@@ -91,7 +91,8 @@ def dispersed_start(
     covariances = roots @ transposed(roots) + 0.01 * np.eye(len(random))
     coefficients = parameters[:, :size].copy()
     coefficients[:, random] = 0.0
-    coefficients[:, target.rhos] = np.minimum(np.abs(coefficients[:, target.rhos]), _LARGEST_FIRST_RHO)
+    least, most = target.rho_ranges.T
+    coefficients[:, target.rhos] = np.minimum(least + np.abs(coefficients[:, target.rhos] - least), most - _RHO_MARGIN)
     scatter = target.prior.scatter
     shifts = target.shifts(coefficients)
     state = ChainState(

@@ -8,7 +8,6 @@ import numpy as np
 from hetero.arrays import Array
 from hetero.estimators.mixed.bayes.proposals import Proposals
 from hetero.estimators.mixed.bayes.state import ChainState, ConsumerState, Target
-from hetero.model.nesting import LARGEST_RHO
 
 _PATH = 1.5  # in the posterior's standard deviations: a quarter of an orbit
 _MOST_LEAPS = 8
@@ -199,7 +198,8 @@ def _walls_of_rho(target: Target, state: ChainState, shapes: Proposals) -> _Wall
         return None
     normals = shapes.population_root[target.rhos]
     rho = state.coefficients[:, target.rhos].T
-    return _Walls(np.vstack([normals, -normals]), np.vstack([rho - target.smallest_rhos[:, None], LARGEST_RHO - rho]))
+    least, most = target.rho_ranges.T[:, :, None]
+    return _Walls(np.vstack([normals, -normals]), np.vstack([rho - least, most - rho]))
 
 
 def _log_prior(target: Target, state: ChainState, steps: Array, stretches: Array) -> tuple[Array, Array]:

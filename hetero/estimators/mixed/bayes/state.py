@@ -38,7 +38,7 @@ class Target:
         """(Q,) NaN for the coefficients that are sampled."""
         is_estimated = np.isnan(self.fixed[problem.fixed.rhos])
         self.rhos = problem.fixed.rhos[is_estimated]
-        self.smallest_rhos = problem.fixed.smallest_rhos[is_estimated]
+        self.rho_ranges = problem.fixed.rho_ranges[is_estimated]
         """The nesting parameters that are sampled."""
         self.slopes = np.flatnonzero(problem.absorbed)
         """The coefficients of random terms on demographics."""

@@ -308,7 +308,9 @@ class NestedEvaluation:
         if by_consumer:  # which is asked for only at an optimum
             evaluation = RuleEvaluation(self._block.histories, self._types, self._offsets, with_scores=False)
             return evaluation.predictive(posterior, by_consumer, apart)
-        probabilities, parts = self._credit(posterior, apart)
+        # The slope in rho weighs each term by its taste, so it needs every term in which the types differ.
+        differs = np.flatnonzero((self._types != self._types[0]).any(axis=0))
+        probabilities, parts = self._credit(posterior, np.union1d(apart, differs))
         of_groups = parts[: len(self._groups)]
         by_type = self._gradient(
             np.stack([part.chosen for part in of_groups]),

@@ -152,6 +152,8 @@ def test_predictive_slopes_equal_finite_differences(case, shared):
     np.testing.assert_allclose(at_types.predictive(posterior, True, problem.random).slopes, slopes, atol=1e-6)
     scored = at_types.predictive(posterior, False, problem.random)
     np.testing.assert_allclose(scored.by_type.sum(axis=1), slopes.sum(axis=0), atol=1e-5)
+    as_one = at_types.predictive(posterior, False, problem.random[:0])
+    np.testing.assert_allclose(as_one.by_type.sum(axis=1), slopes.sum(axis=0), atol=1e-5)
     credit = np.zeros(posterior.shape)
     np.add.at(credit, design.choice_consumer, joint * (design.choice_count / joint.sum(axis=1))[:, None])
     np.testing.assert_allclose(scored.credit, credit, atol=1e-10)

@@ -16,7 +16,6 @@ from hetero.model.design import Design
 from hetero.model.encoding import Encoding
 from hetero.model.first_purchase import FIRST_PURCHASE
 from hetero.model.identification import redundant
-from hetero.share_inversion.markets import Markets
 
 _FEW_CHOICES = 20
 _CERTAIN = 12.0  # a constant at which the other outcome practically never occurs
@@ -108,27 +107,23 @@ def _constant(purchases: float, waits: float, are_own_shares: bool) -> float | N
     return _CERTAIN
 
 
-def centred(encoding: Encoding, observed: Observed, design: Design, is_free: Array) -> tuple[Design, Array]:
-    """The design with the first purchase's free terms measured from their means in each market, and those means.
+def without_absorbed_terms(
+    encoding: Encoding, observed: Observed, design: Design, is_free: Array
+) -> tuple[Design, Array]:
+    """The design without the first purchase's free terms where every state is unseen, and the values taken out.
 
-    It is the same model, whose effects now include the (product rows, K) means times the coefficients. But a search
-    at fixed effects no longer takes an early market's level, or its shares' gap to the panel's, for these terms.
+    It is the same model, whose effects now include those (product rows, K) values times the coefficients. But a search
+    at fixed effects no longer takes the gap between such a market's stated shares and the panel's for these terms.
     """
     tables = observed.tables
-    if encoding.first_purchase is None:
-        return design, np.zeros((len(tables.products), design.n_terms))
-    assert design.rule is not None
-    market = segment_ids(tables.market_starts)
-    of_row = Markets(design).of_row
-    is_first = design.rule.nest == design.rule.first_nest
-    unseen = np.zeros((of_row.max() + 1, design.n_terms))
-    unseen[of_row[is_first]] = design.attributes[is_first]
-    unseen = unseen[np.arange(len(market)) + market]  # without the outside goods
-    occasions = Occasions.of(tables)
-    unseen_share = 1 - occasions.later / (occasions.later + occasions.first_purchases + occasions.waits)
-    if len(encoding.rhos):  # in the rule's kernel, a nested row can have no attribute in a term after its rho
-        unseen_share = np.floor(unseen_share)
-    is_centred = np.isin(np.arange(design.n_terms), encoding.first_terms[:-1]) & is_free
-    means = unseen * unseen_share[market, None] * is_centred
-    attributes = design.attributes - np.insert(means, tables.market_starts[1:], 0.0, axis=0)[of_row]
-    return design._replace(attributes=attributes), means
+    absorbed = np.zeros((len(tables.products), design.n_terms))
+    if encoding.first_purchase is None or observed.are_own:
+        return design, absorbed
+    is_unseen = np.bincount(tables.records.market, tables.records.last != UNSEEN) == 0  # which then have one set each
+    rows = is_unseen[design.set_family][segment_ids(design.set_starts)]
+    rows[design.set_starts[1:] - 1] = False  # the outside goods
+    terms = encoding.first_terms[is_free[encoding.first_terms]]
+    attributes = design.attributes.copy()
+    absorbed[np.ix_(is_unseen[segment_ids(tables.market_starts)], terms)] = attributes[np.ix_(rows, terms)]
+    attributes[np.ix_(rows, terms)] = 0.0
+    return design._replace(attributes=attributes), absorbed

@@ -124,16 +124,6 @@ def test_habit_and_price_are_recovered(store_shares):
     assert naive.coefficients.loc["price", "lower"] > -1.3
 
 
-@pytest.mark.parametrize("nests", [{}, {"nests": "brand", "fixed": {"rho": 0.3}}], ids=["logit", "nests"])
-def test_the_likelihoods_curvature_holds_on_the_centred_design(nests, panel):
-    problem = Problem(dataclasses.replace(MODEL, **nests), panel)
-    everyone = np.zeros(panel.n_consumers, dtype=np.int64)
-    objective = problem.likelihood.assigned_objective(everyone, everyone[:, None] + np.arange(problem.size))
-    at = np.linspace(0.1, 0.4, problem.size)
-    slopes = helpers.central_differences(lambda moved: objective(moved, True).gradient, at)
-    assert_allclose(objective(at, True).curvature, -slopes, atol=1e-4)
-
-
 def test_habit_has_no_column_in_the_second_step(panel):
     """So its interaction with price needs no instrument. The first market has no row there."""
     fit = hetero.Logit().fit(dataclasses.replace(MODEL, utility=f"{MODEL.utility} + last(brand):price"), panel)
@@ -176,7 +166,9 @@ def test_own_draws_give_the_estimates_of_quadrature(monkeypatch):
 def test_a_new_markets_shares_are_inverted_in_its_customers_states(has_own_draws, panel, fit, monkeypatch):
     if has_own_draws:
         monkeypatch.setattr(own_search, "FEWEST_TERMS", 1)
-        fit = hetero.Parametric().fit(MODEL, panel)
+        with pytest.raises(hetero.ModelError, match="own draws cannot estimate 'first purchase: rho'"):
+            hetero.Parametric().fit(MODEL, panel)
+        fit = hetero.Parametric().fit(dataclasses.replace(MODEL, fixed={f"{FIRST}rho": 0.2}), panel)
     tables = (panel.products, panel.choices)
     renamed = [table.assign(market=table["market"] + 100 * (table["market"] > 8)) for table in tables]
     with expecting("goes back in time"), pytest.warns(hetero.DataWarning, match="is new"):

@@ -30,11 +30,12 @@ from hetero.likelihood.maximize import Bounds, Optimum, Point, maximize
 from hetero.likelihood.type_table import Scoring, Table
 from hetero.model.design import Design, build_design
 from hetero.model.encoding import Encoding
+from hetero.model.first_purchase import FIRST_PURCHASE
 from hetero.model.instrument_columns import MarketNests, read_instruments
 from hetero.model.nesting import LARGEST_RHO
 from hetero.own_draws.integral import Integral
 from hetero.share_inversion import own_equations
-from hetero.share_inversion.early_markets import Occasions, centred, early_markets, held_first_terms
+from hetero.share_inversion.early_markets import Occasions, early_markets, held_first_terms, without_absorbed_terms
 from hetero.share_inversion.equations import ShareEquations
 from hetero.share_inversion.own_equations import OwnState
 from hetero.share_inversion.profile import Profile, influence_through_shares
@@ -107,7 +108,7 @@ class MeanUtilities:
         held = dict(zip(encoding.rhos, self._level[encoding.rhos], strict=True)) | self.held_first_terms
         fixed = Fixed.among_terms(encoding, self.design)
         self.fixed = fixed.with_second_step(encoding, self.second_step.reader, self.terms, held)
-        self.design, self._means = centred(encoding, observed, self.design, ~self.fixed.pinned[: len(level)])
+        self.design, self._absorbed = without_absorbed_terms(encoding, observed, self.design, ~self.fixed.pinned)
         self._equations = self._equations_for(self.design, updating=True)
         self._require_states_within_markets(encoding)
         self._start = self._equations.anchor
@@ -221,6 +222,13 @@ class MeanUtilities:
 
     def match_own(self, integral: Integral, parameters: Array) -> tuple["MeanUtilities", OwnState]:
         """The mean utilities that reproduce the shares at these parameters, for consumers with draws of their own."""
+        if not self.observed.are_own and not self.fixed.pinned[self._first_rho].all():
+            # Their search holds the effects, so rho would take up any gap between the shares and the panel's choices.
+            rho = f"{FIRST_PURCHASE}: rho"
+            raise ModelError(
+                f"Beside column 'share', a fit on each consumer's own draws cannot estimate '{rho}'. Hold it at "
+                f"another method's estimate, as in {setting('fixed', {rho: 0.2})}. Or remove that column."
+            )
         try:
             state = matched(OwnState(self._equations, integral, parameters, self._start))
         except InversionFailure as failure:
@@ -267,7 +275,9 @@ class MeanUtilities:
     @property
     def values(self) -> Array:
         """By row of the products table, before the second step's shift."""
-        return self._inside(self.matched.mean_utilities) - self._means @ self.matched.parameters[: self.design.n_terms]
+        return (
+            self._inside(self.matched.mean_utilities) - self._absorbed @ self.matched.parameters[: self.design.n_terms]
+        )
 
     @property
     def panel_gap(self) -> Array:
@@ -277,12 +287,12 @@ class MeanUtilities:
     def panel_slopes(self) -> Array:
         """(parameters, product rows) of the effects that the likelihood sees."""
         slopes = np.array([self._inside(self._equations.without_level(slope)) for slope in self.matched.slopes])
-        return slopes - self._mean_slopes if len(slopes) else slopes
+        return slopes - self._absorbed_slopes if len(slopes) else slopes
 
     @property
-    def _mean_slopes(self) -> Array:
-        """(parameters, product rows) of what the effects hold of the first purchase's terms: see `centred`."""
-        return np.pad(self._means.T, ((0, len(self.matched.parameters) - self.design.n_terms), (0, 0)))
+    def _absorbed_slopes(self) -> Array:
+        """(parameters, product rows) of what the effects hold of the first purchase's terms."""
+        return np.pad(self._absorbed.T, ((0, len(self.matched.parameters) - self.design.n_terms), (0, 0)))
 
     def regress(self, gaps: Array) -> Regression:
         """`gaps` (K,) are the shifts that bring the fixed terms to their values."""
@@ -298,7 +308,7 @@ class MeanUtilities:
         slopes, influence = self.matched.shift_slopes()
         return Shift(
             value=regression.coefficients,
-            slopes=slopes - self.second_step.reader @ self._mean_slopes.T,
+            slopes=slopes - self.second_step.reader @ self._absorbed_slopes.T,
             influence=influence,
             covariance=regression.covariance,
             shock_covariance=self._without_noise(regression.covariance),

@@ -140,7 +140,7 @@ class Parametric(Estimator):
             return True
         if self.draws is not None or n_random <= 1:
             return False
-        # Beside stated shares, own draws estimate the first purchase's rho less well.
+        # Beside stated shares, shared points give the more precise spreads.
         has_stated_shares = problem.mean_utilities is not None and not problem.mean_utilities.observed.are_own
         if problem.encoding.first_purchase is not None and not has_stated_shares:
             return True  # consumers in different states share too little to pay for thousands of points

@@ -34,6 +34,11 @@ CASES = {  # the terms of habit, and further options
         {"last(product)": 0.7, "last(brand)": [0.9, -0.3], "rho": 0.4, "log scale: late": 0.3},
         {"nests": "pair", "scale": "late"},
     ),
+    "product, nested": ({"last(product)": [1.4, -0.5], "rho": 0.4}, {"nests": "pair"}),
+    "product and its price, nested": (
+        {"last(product)": 1.0, "last(product):price": 0.3, "rho": 0.4},
+        {"nests": "pair"},
+    ),
     "brand and its price": ({"last(brand)": 0.5, "last(brand):price": [0.2, 0.4]}, {}),
     "both": ({"last(product)": 0.7, "last(brand)": [0.9, -0.3]}, {}),
     "both, and a price": ({"last(product)": 0.7, "last(brand)": 0.4, "last(brand):price": 0.3}, {}),
@@ -149,12 +154,14 @@ def test_a_new_product_shares_its_brands_loyal_customers_and_not_its_models(hori
     assert_allclose(fit.shares(table, horizon=horizon).iloc[:5], expected, rtol=1e-9)
 
 
-@settings(max_examples=15, deadline=None, derandomize=True)
-@given(st.lists(st.floats(-25, 6), min_size=1, max_size=5), st.floats(-3, 12), st.booleans())
-def test_long_run_demand_has_the_closed_form(quality, habit, by_chains):
+@settings(max_examples=20, deadline=None, derandomize=True)
+@given(st.lists(st.floats(-25, 6), min_size=1, max_size=5), st.floats(-3, 12), st.sampled_from(range(3)))
+def test_long_run_demand_has_the_closed_form(quality, habit, route):
     products = pd.DataFrame({"xi": quality, "price": 1.0, "pair": "p"})
     tastes = pd.DataFrame({"price": [-1.0], "last(product)": habit})
-    market = hetero.Market(products, tastes, **({"nests": "pair", "rho": 0.0} if by_chains else {}))
+    if route == 2:  # a second term of habit takes nests to the general solution
+        tastes["last(pair)"] = 0.0
+    market = hetero.Market(products, tastes, **({"nests": "pair", "rho": 0.0} if route else {}))
     a = np.exp(np.array(quality) - 1)
     bought = a * (a.sum() + np.expm1(habit) * a)
     assert_allclose(market.shares, bought / (a.sum() + bought.sum()), rtol=1e-6, atol=1e-14)

@@ -6,8 +6,21 @@ import numpy as np
 
 from hetero.arrays import Array
 from hetero.caching import cached_property
+from hetero.likelihood.choice_rule import Nests
 from hetero.markets.demand import Choices, Demand
-from hetero.markets.habit.steady import steady_choice
+from hetero.markets.habit.chains import Chains
+from hetero.markets.habit.closed_forms import SteadyLogit, SteadyNests
+from hetero.markets.habit.loyalty import MarketHabit
+from hetero.markets.habit.steady import SteadyChoice
+
+
+def steady_choice(habit: MarketHabit, utilities: Array, nests: Nests | None, has_outside: bool) -> SteadyChoice:
+    has_one_layer = len(habit.together) == 1
+    if nests is None and (has_one_layer or not habit.has_interactions):
+        return SteadyLogit(habit, utilities, nests, has_outside)
+    if has_one_layer and (habit.together[0].sum(axis=-1) == 1).all():
+        return SteadyNests(habit, utilities, nests, has_outside)
+    return Chains(habit, utilities, nests, has_outside)
 
 
 def choices_at(demand: Demand, prices: Array) -> Choices:

@@ -13,7 +13,7 @@ from hetero.files.columns import identifiers, numbers, require_columns
 from hetero.markets.accuracy import RESPONSES, Measures, checked_markets, demand_measures, pooled, settle
 from hetero.markets.baseline import Baseline
 from hetero.markets.demand import agents_choice, refuse_pack_size
-from hetero.markets.habit.steady import steady_choice
+from hetero.markets.habit.choices import steady_choice
 from hetero.markets.population import Population
 from hetero.model.curves import TermCurve
 from hetero.model.encoding import Encoding

@@ -9,8 +9,9 @@ from scipy import sparse
 from hetero.arrays import Array, transposed
 from hetero.likelihood.choice_rule import Nests
 from hetero.markets.demand import MarketRule
+from hetero.markets.habit.choices import steady_choice
 from hetero.markets.habit.loyalty import MarketHabit
-from hetero.markets.habit.steady import SteadyChoice, steady_choice
+from hetero.markets.habit.steady import SteadyChoice
 from hetero.markets.population import Population
 from hetero.results.answers.demand_kernel import OfferedProducts, Visits
 from hetero.results.answers.demand_sums import OccasionSums

@@ -17,8 +17,8 @@ from hetero.files.columns import as_text, numbers, positions_in, require_columns
 from hetero.files.frames import as_frame
 from hetero.markets.accuracy import SHARES, Measures, pooled, settled_measures
 from hetero.markets.demand import MarketRule, agents_choice
+from hetero.markets.habit.choices import steady_choice
 from hetero.markets.habit.loyalty import MarketHabit
-from hetero.markets.habit.steady import steady_choice
 from hetero.markets.population import Population, PosteriorDraws, consumer_groups
 from hetero.markets.stated import by_product, with_stated_xi
 from hetero.model.curves import TermCurve, Terms

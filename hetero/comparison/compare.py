@@ -11,7 +11,7 @@ import pandas as pd
 from hetero.caching import cached_property
 from hetero.comparison.candidates import Candidate, MethodsOfModels, Models, labelled_models, make_candidates, model_of
 from hetero.comparison.counterfactuals import Scenario, elasticity_table, scenario_table
-from hetero.comparison.prices import predictor_caveats, price_caveats
+from hetero.comparison.prices import have_habit, predictor_caveats, price_caveats
 from hetero.comparison.scores import PREFIXES, STATISTICS, HeldOutFit, Scored, gaps_to_best, score_on
 from hetero.comparison.splits import Question, Split, folds_of_consumers, make_splits
 from hetero.comparison.verdict import Elasticities, one_step_remark, verdict
@@ -89,6 +89,8 @@ class Comparison:
         models = labelled_models(self._model)
         model_by_row = {label: models[model_of(label, self._model)] for label in self.fits}
         found = verdict(table, model_by_row, self._full_fits, self._panel._tables.weights, self._elasticities)
+        if self._elasticities.matrices and have_habit(self._full_fits):
+            found.append("The verdict and the table of methods give short-run elasticities, with last purchases held.")
         return [*found, one_step_remark(self._predictors)] if self._one_step_ahead else found
 
     @property
@@ -110,7 +112,9 @@ class Comparison:
         names = [prefix + name for prefix in PREFIXES.values() for name in STATISTICS]
         return [name for name in (*names, _ONE_STEP_AHEAD) if name in self.table]
 
-    def elasticities(self, market: object | None = None, products: Any = None) -> pd.DataFrame:
+    def elasticities(
+        self, market: object | None = None, products: Any = None, *, horizon: str = "short"
+    ) -> pd.DataFrame:
         """Each method's price elasticities.
 
         Models that name no price and methods that only predict are left out with a warning, here and in
@@ -122,6 +126,8 @@ class Comparison:
             A market's id. By default the elasticities are over the whole panel.
         products : list, optional
             By default the five largest.
+        horizon : {"short", "long"}
+            As in `Fit.elasticities`.
 
         Returns
         -------
@@ -136,7 +142,7 @@ class Comparison:
         >>> comparison.elasticities(products=[1, 2]).shape
         (2, 2)
         """
-        table = elasticity_table(self._fitted, market, products)
+        table = elasticity_table(self._fitted, market, products, horizon)
         warn_of(map(HeteroWarning, price_caveats(self._full_fits) + predictor_caveats(self._predictors)))
         return table
 
@@ -162,12 +168,13 @@ class Comparison:
         intervals : bool
             Whether to give standard errors and intervals.
         **options
-            Those of `Fit.markets`.
+            Those of `Fit.markets`, such as `horizon`.
 
         Returns
         -------
         pandas.DataFrame
             `Outcome.table` for every scenario and method, with `converged`, the number of `warnings` and any `error`.
+            If a model has habit, a column gives the `horizon`.
 
         Examples
         --------

@@ -120,16 +120,13 @@ def market_results(
     )
     place = f"all {len(tables.markets):,} markets" if everywhere else f"market {listing([label])}"
     when = f", in the {horizon} run" if have_habit(priced_fits(fits)) else ""
-    caveats = price_caveats(fits) + horizon_caveats(priced_fits(fits), horizon)
-    if when and whole and is_long_run(horizon):
-        caveats.append("The elasticities in the verdict and in the table of methods are those of the short run.")
     return MarketResults(
         elasticities,
         table,
         doubts,
         ("the whole panel" if market is None or everywhere else place) + when,
         place + when,
-        caveats,
+        price_caveats(fits) + horizon_caveats(priced_fits(fits), horizon),
     )
 
 

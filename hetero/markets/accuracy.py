@@ -163,7 +163,7 @@ def demand_measures(
 ) -> Measures:
     """From (J, A) arrays: the averages of which shares, elasticities, diversion, costs and prices are functions.
 
-    Long-run responses are no such averages. Their `jacobian` is judged, with the smaller errors that a logit's have.
+    Long-run responses are no such averages. Their `jacobian` is judged, with the relative errors of a logit's.
     """
     shares = weights / weights.sum()
     moved = probabilities * slopes
@@ -177,7 +177,9 @@ def demand_measures(
     negligible = _SHARE_OF_OWN_EFFECT * np.minimum.outer(own_effects, own_effects).ravel()
     values, errors = precision.figures(mean, mean_square)
     if jacobian is not None:
+        of_logit = np.maximum(np.abs(values), 1e-300)
         values = np.ravel(jacobian / weights.sum())
+        errors = errors / of_logit * np.abs(values)
     responses = Figures(values, np.maximum(errors, negligible / _SHARE_OF_ERROR))
     return {SHARES: precision.averages(probabilities, weights), RESPONSES: responses}
 

@@ -54,3 +54,4 @@ def test_a_comparison_and_its_report_offer_the_long_run(panel):
     assert changes["change"] == pytest.approx(fit.market(2, horizon="long").merge(["A", "B"]).surplus_change)
     table = hetero.Report(comparison, products=[*"ABCD"], horizon="long").tables["elasticities"]
     assert_allclose(table[[*"ABCD"]], fit.elasticities(horizon="long"))
+    assert_allclose(comparison.elasticities(products=[*"ABCD"], horizon="long"), table[[*"ABCD"]])

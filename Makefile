@@ -6,6 +6,7 @@ unexport PYTHONDONTWRITEBYTECODE
 ELECTRICITY_FILE = $(or $(ELECTRICITY),$(error Give the data: make $@ ELECTRICITY=electricity_long.csv))
 CAMERA_FILE = $(or $(CAMERA),$(error Give the data: make $@ CAMERA=camera_long.csv))
 SWISSMETRO_FILE = $(or $(SWISSMETRO),$(error Give the data: make $@ SWISSMETRO=swissmetro.dat))
+CEREAL_FOLDER = $(or $(CEREAL),$(error Give the folder of cereal_trips.csv and its two companions: make $@ CEREAL=data))
 FIRMS_FOLDER = $(or $(FIRMS),$(error Give the folder that docs/production.md describes: make $@ FIRMS=data))
 
 .PHONY: demo test test-slow test-all test-lowest lint bench tables
@@ -49,6 +50,7 @@ bench: .venv/.bench
 	$(BIN)/python experiments/benchmark_kernel.py
 	$(BIN)/python experiments/benchmark_choice_rule.py
 	$(BIN)/python experiments/benchmark_nests.py
+	$(BIN)/python experiments/benchmark_habit.py $(CEREAL_FOLDER)
 	$(BIN)/python experiments/benchmark_inversion.py
 	$(BIN)/python experiments/benchmark_share_forms.py
 	$(BIN)/python experiments/benchmark_scale.py
@@ -75,6 +77,9 @@ tables: .venv/.tables
 	$(BIN)/python experiments/soda_tax.py
 	$(BIN)/python experiments/endogenous_prices.py
 	$(BIN)/python experiments/nests_with_instruments.py
+	$(BIN)/python experiments/habit.py
+	$(BIN)/python experiments/habit_scores.py
+	$(BIN)/python experiments/habit_with_instruments.py
 	$(BIN)/python experiments/shelf.py
 	$(BIN)/python experiments/production_designs.py
 	$(BIN)/python experiments/production_real.py $(FIRMS_FOLDER)

@@ -5,7 +5,7 @@ python experiments/habit.py [FOLDER] [--replications N] [--only methods|coverage
 
 import argparse
 import sys
-from functools import cache, partial
+from functools import partial
 
 import numpy as np
 import pandas as pd
@@ -17,9 +17,9 @@ from hetero.likelihood.integration_rules import sobol
 from hetero.markets.accounts import BASKET
 from hetero.runs.registry import DEFAULT_METHODS, make_estimator, real_name
 
-REPLICATIONS = 250  # of the mixed logit's intervals
+REPLICATIONS = 300  # of the mixed logit's intervals
 # The other parts have one replication for so many of those.
-EVERY = {"npmle": 12, "quick": 50, "slow": 250}
+EVERY = {"npmle": 6, "quick": 50, "slow": 150}
 SLOW = ["fg", "hb"]
 QUICK = [name for name in [*DEFAULT_METHODS, "correlated"] if name not in SLOW]
 
@@ -31,6 +31,7 @@ TASTES = {"Normal tastes": [{"mean": MEANS, "covariance": 1.0}], "Four segments"
 WITHOUT_HABIT = hetero.Model("C(product) + price", "C(product)", price="price")
 WEEK, MERGING = 26, [1, 2]
 QUANTITIES = ["Habit", "First spread", "Long-run elasticity", "Long-run price rise, %", "Short-run price rise, %"]
+POPULATION = MEANS + special.ndtri(sobol(4096, len(MEANS), 0))  # (types, brands) normal tastes
 STEP = 1e-20  # imaginary, which gives derivatives without rounding
 
 
@@ -39,14 +40,8 @@ def simulate(tastes, choices, habit, seed):
     return hetero.simulate("habit", seed=seed, **settings)
 
 
-@cache
-def population():
-    """(types, brands) normal tastes."""
-    return MEANS + special.ndtri(sobol(4096, len(MEANS), 0))
-
-
 def odds_at(prices):
-    return np.exp(population() + PRICE * prices)
+    return np.exp(POPULATION + PRICE * prices)
 
 
 def settled(prices):

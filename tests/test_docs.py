@@ -31,6 +31,16 @@ def test_the_study_of_raw_purchases_gives_the_manuals_figure():
     assert names["fit"].parameters.loc["rho"].round(2).tolist() == [0.47, 0.14]
 
 
+@pytest.mark.slow
+@expecting("marginal cost is negative")
+def test_the_study_of_habit_gives_the_manuals_figures():
+    (example,) = re.findall(r"```py\n(.*?)```", (ROOT / "docs" / "habit.md").read_text("utf-8"), re.DOTALL)
+    names = {}
+    exec(example, names)
+    assert names["habit"].coefficients.loc["last(product)"].round(2).tolist()[:2] == [1.55, 0.15]
+    assert names["merger"].table().loc["price of the earlier basket", "percent"] == pytest.approx(10.0, abs=0.1)
+
+
 def test_links_lead_somewhere():
     links = [(page, link) for page in PAGES for link in re.findall(r"\]\((?!http)([^)#]+)", page.read_text("utf-8"))]
     assert links

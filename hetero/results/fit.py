@@ -685,7 +685,7 @@ class Fit:
         Consumers are matched by id. Known ones keep their posterior from estimation, and new ones get the population's
         distribution, as do all if either panel has no consumer ids. With instruments, a new market's effects come from
         its `share` column if the fit's did, and are otherwise forecast. With habit, each occasion follows the
-        consumer's last purchase in the panel or, before there is one, their last in the fitted data.
+        consumer's last purchase in the panel or, before there is one, their last fitted one before it begins.
 
         Parameters
         ----------
@@ -731,7 +731,7 @@ class Fit:
         -1.1
         """
         self._warn_unless_converged()
-        return prediction.score(self._tastes, self._tables, panel, one_step_ahead)
+        return prediction.score(self._tastes, self._tables, panel, one_step_ahead, self._response)
 
     def save(self, path: str | PathLike[str], *, overwrite: bool = False) -> None:
         """Writes a file that `hetero.load` opens. It holds the data too.

@@ -46,7 +46,7 @@ def probabilities(tastes: Tastes, fitted: Tables, panel: Panel) -> pd.DataFrame:
 
 
 def score(
-    tastes: Tastes, fitted: Tables, panel: Panel, one_step_ahead: bool | None, response: Response | None = None
+    tastes: Tastes, fitted: Tables, panel: Panel, one_step_ahead: bool | None, response: Response | None
 ) -> float:
     """See `Fit.score`."""
     model = tastes.encoding.model

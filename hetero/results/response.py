@@ -21,6 +21,7 @@ from hetero.model.design import Design
 from hetero.results.agents import Agents, AgentSlopes, Combinations, delta_method_sampling
 from hetero.results.own_tastes import OwnTastes
 from hetero.results.tastes import SharedTastes, Tastes
+from hetero.share_inversion.markets import Markets
 
 
 class Response(ABC):
@@ -98,7 +99,7 @@ class SharedResponse(LinearResponse):
         table = self.table.moved(step)
         if self.effect_slopes is not None:
             moves = np.insert(step @ self.effect_slopes, self.tables.market_starts[1:], 0.0)
-            design = design._replace(effects=design.effects + moves)
+            design = design._replace(effects=design.effects + moves[Markets(design).of_row])
         likelihood = Likelihood(design)
         if table.assigned is not None:
             return table, likelihood, self.tastes.posterior

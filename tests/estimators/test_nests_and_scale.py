@@ -267,6 +267,14 @@ def test_a_rho_at_either_bound_is_named():
         hetero.Logit().fit(NESTED, PANEL(rho=0.999, spread=0.0, seed=1))
 
 
+@expecting("at its bound of 0")
+def test_a_mixed_logit_whose_rho_rests_at_zero_has_converged():
+    model = hetero.Model("1 + price + size", "size", nests="pair")
+    fit = hetero.Parametric().fit(model, simulated_panel(rho=-0.3))
+    assert fit.parameters.loc["rho", "estimate"] == 0
+    assert fit.converged
+
+
 def test_a_rho_that_the_data_leave_open_is_named():
     """The same products on every occasion, each with a constant."""
     with pytest.warns(hetero.IdentificationWarning, match="'rho' is not identified"):

@@ -24,7 +24,7 @@ _SETTLED = 0.02  # of the second step's standard error
 class Conclusion(NamedTuple):
     shift: Shift
     effects: Effects
-    effect_slopes: Array | None  # None with habit: `SharedResponse` lays them out by market, and not by situation
+    effect_slopes: Array
     report: SecondStep
     clusters: int
     warnings: list[HeteroWarning]
@@ -125,7 +125,7 @@ def conclude(problem: Problem, restricted: Array, gaps: Array) -> Conclusion:
     return Conclusion(
         shift,
         effects,
-        mean_utilities.panel_slopes() if problem.encoding.first_purchase is None else None,
+        mean_utilities.panel_slopes(),
         report,
         mean_utilities.second_step.n_clusters,
         warnings,

@@ -62,7 +62,9 @@ class SharedIntegral(ABC):
         return self.distribution.problem.fixed.bounds(self.distribution.size)
 
     def is_out_of_reach(self, optimum: Optimum) -> bool:
-        return bool((optimum.held & (self.bounds.lower < self.bounds.upper)).any())
+        is_held = optimum.held & (self.bounds.lower < self.bounds.upper)
+        is_held[self.distribution.problem.fixed.rhos] = False  # whose bounds are the model's, and not the points'
+        return bool(is_held.any())
 
     def maximize(self, start: Array, iterations: int, tolerance: float = GAIN_TOLERANCE) -> Optimum:
         refresh = 1 if self.distribution.problem.size <= CHEAP_HESSIAN else 25

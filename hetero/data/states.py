@@ -113,7 +113,11 @@ def from_first_purchases(tables: Tables) -> Tables:
 def ids_out_of_time(tables: Tables) -> list[object]:
     """Some of the occasions' ids, if they hold dates that their order does not follow."""
     labels = _ids_sorted_as_text(tables)
-    return labels if labels and sorts_out_of_time(labels) else []
+    if labels and sorts_out_of_time(labels):
+        return labels
+    # Something else may come before the date, such as a store.
+    dates = [found[0] for label in labels if (found := re.search(r"\d{4}-\d\d-\d\d", str(label)))]
+    return labels if dates != sorted(dates) else []
 
 
 def ids_without_time(tables: Tables) -> list[object]:

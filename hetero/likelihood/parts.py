@@ -55,9 +55,10 @@ def _later_choices(design: Design) -> Part:
     """Among the rule's terms, the first purchase's follow the other rhos and end with its own."""
     rule = design.rule
     assert rule is not None
-    dropped = np.arange(rule.rho_of_nest[:-1].max(initial=ALONE) + 1, rule.rho_of_nest[-1] + 1)
+    n_other_rhos = len(np.setdiff1d(rule.rho_of_nest[:-1], ALONE))
+    dropped = np.arange(design.n_terms - rule.n_terms + n_other_rhos, design.first_rho[0] + 1)
     is_kept = np.ones(design.n_terms, dtype=bool)
-    is_kept[design.n_terms - rule.n_terms + dropped] = False
+    is_kept[dropped] = False
     return Part(*design._replace(rule=_without_first_nest(rule, len(dropped))).with_terms(is_kept))
 
 

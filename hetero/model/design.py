@@ -61,6 +61,13 @@ class Design(NamedTuple):
         return self.coefficient_term >= self.n_terms - (0 if self.rule is None else self.rule.n_terms)
 
     @property
+    def first_rho(self) -> Array:
+        """The position of a first purchase's rho among the terms. Empty without habit."""
+        if self.rule is None or self.rule.first_nest == ALONE:
+            return np.empty(0, dtype=np.int64)
+        return self.n_terms - self.rule.n_terms + self.rule.rho_of_nest[[self.rule.first_nest]]
+
+    @property
     def choice_consumer(self) -> Array:
         return segment_ids(self.choice_starts[self.visit_starts])
 

@@ -32,6 +32,9 @@ _FIRST_PURCHASES = (
     "Up to a consumer's first purchase, nobody saw what they had bought before. Those choices have an equation of "
     "their own (Heckman, 1981), whose parameters are the rows 'first purchase'."
 )
+_NEVER_DECLINES = (
+    "Every consumer's history begins with a purchase. So the fit predicts one on a new consumer's first occasion too."
+)
 _WIDEST_RANGE = 1e7
 _UTILITY_HINT = "Columns of a consumers table enter through demographics."
 
@@ -121,6 +124,8 @@ class Encoding:
             notes.append(f"The coefficients are those at a scale of one, which holds at the mean: {places}.")
         if self.first_purchase is not None:
             notes.append(Note(_FIRST_PURCHASES, routine=True))
+            if self.has_outside and self.first_purchase.never_declines:
+                notes.append(_NEVER_DECLINES)
         if self.durations:
             notes.append(f"Durations, read in minutes: {', '.join(self.durations)}.")
         return notes
@@ -270,6 +275,12 @@ def _learn_first_purchase(
     gram, _ = variation(from_origin(together, tables.market_starts, tables.outside is not None), tables)
     # The constant is the last to give way, and the offers are the first.
     reproduced = redundant(gram, [*range(len(columns)), *reversed(range(len(columns), len(gram)))])
+    for position, others in reproduced.items():
+        if position >= len(columns) and (habits := np.intersect1d(others, first_purchase.habit_terms)).size:
+            raise ModelError(
+                f"The term '{columns[habits[0]].name}' is the same for all products once a consumer has bought, so it "
+                "cannot be told from their taste for buying at all. Use a column in which the products differ."
+            )
     return first_purchase.without([position - len(columns) for position in reproduced if position >= len(columns)])
 
 

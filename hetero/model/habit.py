@@ -102,8 +102,8 @@ def require_order_of_time(model: Model, tables: Tables) -> None:
         )
     if labels := ids_out_of_time(tables):
         raise DataError(
-            f"{name} needs the order of time, and ids such as '{labels[0]}' do not sort by it. Write dates as "
-            "2024-01-31."
+            f"{name} needs the order of time, and ids such as '{labels[0]}' do not sort by it. Begin them with a date "
+            "such as 2024-01-31. For markets by store and week, write '2024-01-31 at 367'."
         )
     if labels := ids_without_time(tables):
         raise DataError(

@@ -88,7 +88,18 @@ def findings_of_types(model: Model, panel: Panel, types: Any, posterior: Any, sh
         objective=log_likelihood,
         settings={"types": len(types)},
         warnings=[*map(DataWarning, encoding.doubts), *lag_doubts(model, tables)],
+        notes=_notes_on_first_purchases(types, encoding),
     )
+
+
+def _notes_on_first_purchases(types: pd.DataFrame, encoding: Encoding) -> list[str]:
+    terms = encoding.first_terms[np.isnan(encoding.fixed_values[encoding.first_terms])]
+    if not terms.size or any(encoding.terms[term] in types for term in terms):
+        return []
+    return [
+        "The types have no columns 'first purchase', so consumers are taken to begin without any habit. That enters "
+        "the log likelihood, and any posteriors that follow from it."
+    ]
 
 
 def _require_plain(model: Model) -> None:

@@ -11,7 +11,7 @@ from hetero.data.layouts.wide import NO_LEVEL
 from hetero.data.panel import Panel, tables_of
 from hetero.data.tables import Tables
 from hetero.errors import DataError, DataWarning, HeteroWarning, ModelError, listing, setting, warn_of
-from hetero.files.columns import as_text
+from hetero.files.columns import as_text, identifiers, positions_in
 from hetero.model.combinations import require_determined
 from hetero.model.formula import parse
 from hetero.model.model import Model, habit_columns
@@ -101,10 +101,25 @@ def made_comparable(new: Tables, fitted: Tables, model: Model) -> Tables:
         raise DataError(f"The model tells products apart, so give the column of their ids with {setting('product')}.")
     for attribute in {attribute for attribute, _ in new.sources} & set(columns) & set(fitted.products):
         _require_columns(new, fitted, attribute)
+    _warn_unless_some_are_known(new, fitted, habit_columns(model))
     if new.has_consumer_ids and fitted.has_consumer_ids:
         return new
     # Without consumer ids, the first occasion of one table is not the person behind the first of another.
     return replace(new, consumers=new.consumers.rename(index="{} (new)".format))
+
+
+def _warn_unless_some_are_known(new: Tables, fitted: Tables, columns: tuple[str, ...]) -> None:
+    """Of the columns inside last(). Most often the two tables spell them differently."""
+    for name in columns:
+        if name not in new.products:  # which gets its error later
+            continue
+        known = identifiers(fitted.products[name])[1]
+        if (positions_in(known, identifiers(new.products[name])[1]) < 0).all():
+            message = (
+                f"The fit knows no {name} of this panel, so nobody comes to it loyal. If they are not all new, name "
+                f"them as the fit does: {listing(known)}."
+            )
+            warnings.warn(message, DataWarning, stacklevel=5)
 
 
 def _products(tables: Tables, rows: pd.Series | slice = slice(None)) -> set[str]:

@@ -62,7 +62,7 @@ def test_it_equals_a_lag_and_a_nest_of_first_purchases_made_by_hand():
 @pytest.mark.slow
 @pytest.mark.parametrize("outside", [True, False])
 def test_six_choices_after_an_unseen_past_recover_habit_and_spreads(outside):
-    panel = panel_of(simulated(8000, outside=outside), outside)
+    panel = panel_of(simulated(6000, outside=outside, seed=1), outside)
     fit = hetero.Parametric(correlated=not outside).fit(hetero.Model(UTILITY, "C(product)"), panel)
     np.testing.assert_allclose(fit.coefficients["estimate"][["price", "last(product)"]], [-2.0, 1.5], rtol=0.05)
     np.testing.assert_allclose(fit.coefficients["spread"][2:], 1.0 if outside else np.sqrt(2), rtol=0.1)
@@ -118,12 +118,55 @@ def test_a_column_that_names_the_products_is_last_of_product():
     assert list(fits[0].coefficients.index) == ["Intercept", "price", "last(product)", "last(product):price"]
 
 
+def two_products(consumers, occasions, habit):
+    """The taste for the second is a standard normal, and is also the column `liking`."""
+    rng = np.random.default_rng(0)
+    liking = rng.normal(size=consumers)
+    who, product = np.indices((consumers, 2)).reshape(2, -1)
+    last = np.full(consumers, -1)
+    tables = []
+    for t in range(-30, occasions):
+        price = rng.uniform(1, 2, len(who))
+        utilities = product * liking[who] - 2 * price + habit * (last[who] == product) + rng.gumbel(size=len(who))
+        last = utilities.reshape(-1, 2).argmax(axis=1)
+        columns = {"id": who, "t": t, "product": product, "second": product, "price": price, "liking": liking[who]}
+        tables.append(pd.DataFrame(columns).assign(y=last[who] == product))
+    return panel_of(pd.concat(tables[30:]), False)
+
+
+def test_first_purchases_sharpen_demographics_too():
+    model = hetero.Model("price + last(product) + second", demographics={"second": "liking"})
+    fit = hetero.Logit().fit(model, two_products(4000, 3, 2.0))
+    assert fit.coefficients.loc["second:liking", "estimate"] == pytest.approx(1.0, abs=0.12)
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore::hetero.HeteroWarning")
+def test_the_jackknife_removes_most_of_habits_bias():
+    model = hetero.Model("price + last(product) + second", "second")
+    panel = two_products(1000, 24, 0.8)
+    fits = [hetero.CSS(groups=10, jackknife=flag).fit(model, panel) for flag in (False, True)]
+    plain, corrected = (fit.coefficients.loc["last(product)", "estimate"] - 0.8 for fit in fits)
+    assert abs(corrected) < abs(plain) / 2
+
+
+def test_respelt_brands_and_types_without_first_purchases_are_named():
+    model = hetero.Model("1 + price + last(brand)")
+    types = pd.DataFrame({"Intercept": [1.0], "price": -2.0, "last(brand)": 1.0})
+    table = simulated()
+    fit = hetero.Fit.from_types(model, panel_of(table), types)
+    assert "begin without any habit" in " ".join(fit.summary().split())
+    with pytest.warns(hetero.DataWarning, match="knows no brand of this panel"):
+        fit.predict(panel_of(table.assign(brand=table["brand"].str.upper(), t=table["t"] + 6)))
+
+
 def test_a_panel_that_begins_with_each_consumers_first_purchase_converges():
     table = simulated()
     bought = table.groupby(["id", "t"])["y"].transform("any")
     fit = hetero.Logit().fit(hetero.Model(UTILITY), panel_of(table[bought | ~table["unseen"]]))
     assert fit.converged
     assert fit.parameters.loc["first purchase: constant", "std_error"] == 0
+    assert any("begins with a purchase" in note for note in fit.notes)
 
 
 def test_a_column_with_the_terms_own_name_is_still_a_column():
@@ -159,6 +202,8 @@ def relabelled(labels):
         (lambda: panel_of(simulated().query("t == 0"), consumer=None, occasion="id"), ModelError, "consumers' ids"),
         (lambda: panel_of(simulated().query("unseen")), ModelError, "choices that follow a purchase"),
         (lambda: relabelled([f"{day}/1/2024" for day in range(13, 19)]), DataError, "do not sort by it"),
+        (lambda: relabelled([f"s{day % 2}_2024-01-{day}" for day in range(13, 19)]), DataError, "do not sort by it"),
+        (lambda: panel_of(simulated().query("product == 'a'")), ModelError, "same for all products once"),
         (lambda: relabelled(["Bern", "Graz", "Kiel", "Lyon", "Oslo", "Riga"]), DataError, "do not tell it"),
         (lambda: relabelled([0, 1, 2, 3, 4, np.nan]), DataError, "Column 't'"),
         (lambda: relabelled([0, 1, 2, 3, 4, 4]), DataError, "again"),

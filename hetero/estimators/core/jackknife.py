@@ -64,7 +64,9 @@ class Correction(NamedTuple):
 
 
 def _correctable(problem: Problem, bounds: Bounds) -> Array:
-    return (bounds.lower < bounds.upper) & ~problem.absorbed
+    correctable = (bounds.lower < bounds.upper) & ~problem.absorbed
+    correctable[problem.encoding.first_terms] = False  # the later half has hardly any first purchases
+    return correctable
 
 
 def check_jackknife(problem: Problem, bounds: Bounds) -> None:
@@ -82,9 +84,13 @@ def check_jackknife(problem: Problem, bounds: Bounds) -> None:
 
 
 def jackknife(problem: Problem, bounds: Bounds, whole: Optimum, fit: Callable[[Problem], Optimum]) -> Correction:
-    """The halves take alternate occasions, so both see the same products and seasons. A lone occasion is in both."""
+    """The halves take alternate occasions, so both see the same products and seasons. A lone occasion is in both.
+
+    Habit's bias comes from neighbouring occasions, so with habit the halves are the earlier and the later ones.
+    """
     number, count = problem.tables.occasion_numbers()
-    halves = [fit(problem.with_records((number % 2 == half) | (count == 1))) for half in (0, 1)]
+    record_half = number % 2 if problem.encoding.first_purchase is None else 2 * number // count
+    halves = [fit(problem.with_records((record_half == half) | (count == 1))) for half in (0, 1)]
     optima = [whole, *halves]
     linearised = [
         linearise(lambda parameters: parameters[: problem.size], optimum, optimum.runaway) for optimum in optima

@@ -106,7 +106,7 @@ def _doubts(problem: Problem, solution: Solution, coefficients: pd.DataFrame) ->
     doubts: list[HeteroWarning] = []
     is_utility = problem.encoding.is_utility
     runaway = solution.optimum.runaway[: problem.size].copy()
-    runaway[problem.encoding.first_terms] = False  # no answer depends on those
+    runaway[problem.encoding.first_terms] = False  # which serve only occasions before a first purchase
     runaway[problem.fixed.rhos] = False  # it has bounds. Where the objective is level, it is not identified
     if not solution.optimum.converged:
         trouble = "" if problem.mean_utilities is None else problem.mean_utilities.trouble

@@ -11,7 +11,6 @@ from hetero.likelihood.type_table import Table
 
 
 def solve_logit(problem: Problem, iterations: int) -> SharedSolution:
-    problem = problem.with_common_tastes()
     design = problem.design
     search = Search(
         lambda coefficients: Table.rigid(coefficients[None], problem.size), problem.fixed.bounds(problem.size)

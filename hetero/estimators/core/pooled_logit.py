@@ -15,18 +15,12 @@ _HUGE = 10.0  # standardised
 _MOST_STEPS = 100
 
 
-def for_common_tastes(fixed: Fixed) -> Fixed:
-    """With a first purchase's rho at zero. It sharpens differences in taste, and without any the constants do that."""
-    is_first_rho = np.isin(np.arange(len(fixed.values)), fixed.rhos[fixed.rho_ranges[:, 0] < 0]) & ~fixed.flags
-    return fixed._replace(values=np.where(is_first_rho, 0.0, fixed.values), pinned=fixed.pinned | is_first_rho)
-
-
 class PooledLogit:
     """It is fitted when first asked, so that checking a problem stays quick."""
 
     def __init__(self, likelihood: Likelihood, fixed: Fixed, random: Array) -> None:
         self._likelihood = likelihood
-        self._fixed = for_common_tastes(fixed)
+        self._fixed = fixed
         self._random = random
         self._size = likelihood.design.n_coefficients
         self._is_rule = likelihood.design.is_rule
@@ -47,8 +41,12 @@ class PooledLogit:
         plain = PooledLogit(Likelihood(design._replace(rule=None)), without_rule, self._random)
         return plain.fit(iterations, with_scores=False).parameters
 
-    def fit(self, iterations: int, *, with_scores: bool) -> Optimum:
+    def fit(self, iterations: int, *, with_scores: bool, at_zero: Array | None = None) -> Optimum:
+        """`at_zero` are positions to be held there, unless the model fixes them."""
         bounds = self._fixed.bounds(self._size)
+        if at_zero is not None:
+            at_zero = at_zero[~self._fixed.pinned[at_zero]]
+            bounds.lower[at_zero] = bounds.upper[at_zero] = 0.0
         optimum = maximize(self._objective(with_scores=False), self._start(iterations), bounds, iterations=iterations)
         runaway = _without_finite_estimate(optimum).copy()
         runaway[self._fixed.rhos] = False  # they have bounds
@@ -59,7 +57,8 @@ class PooledLogit:
 
     @cached_property
     def optimum(self) -> Optimum:
-        return self.fit(_MOST_STEPS, with_scores=False)
+        """A first purchase's rho stays at zero. Without differences in taste to sharpen, it would be a poor start."""
+        return self.fit(_MOST_STEPS, with_scores=False, at_zero=self._likelihood.design.first_rho)
 
     @property
     def information(self) -> Array:

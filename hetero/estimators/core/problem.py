@@ -11,7 +11,7 @@ from hetero.data.observed_shares import observed_shares
 from hetero.data.panel import Panel, tables_of
 from hetero.estimators.core.fixed_coefficients import Fixed
 from hetero.estimators.core.mean_utilities import MeanUtilities, Search, SharePrecision
-from hetero.estimators.core.pooled_logit import PooledLogit, for_common_tastes
+from hetero.estimators.core.pooled_logit import PooledLogit
 from hetero.likelihood.blocks import Likelihood
 from hetero.likelihood.maximize import GAIN_TOLERANCE, Bounds, Optimum
 from hetero.model.design import build_design
@@ -104,10 +104,6 @@ class Problem:
     def at_effects(self, matched: MeanUtilities) -> "Problem":
         """With the likelihood at these product-market effects."""
         return self._with(mean_utilities=matched, likelihood=Likelihood(matched.design_at(), dense=True))
-
-    def with_common_tastes(self) -> "Problem":
-        """For a method in which tastes differ only with demographics."""
-        return self._with(fixed=for_common_tastes(self.fixed))
 
     def with_records(self, records: Array) -> "Problem":
         """The same consumers with only the flagged choice records. Any effects are frozen, and no longer matched."""

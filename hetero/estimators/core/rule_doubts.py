@@ -16,7 +16,7 @@ _VAGUE_RHO = 0.25  # a standard error with which the interval spans all of rho's
 def rule_doubts(encoding: Encoding, coefficients: pd.DataFrame) -> list[HeteroWarning]:
     """`coefficients` has a row for each of the Q."""
     is_estimated = ~encoding.is_utility & np.isnan(encoding.fixed_values)
-    is_estimated[encoding.first_terms] = False  # no answer depends on those
+    is_estimated[encoding.first_terms] = False  # which serve only occasions before a first purchase
     is_rho = np.isin(np.arange(len(coefficients)), encoding.rhos)
     messages = []
     for name, row in coefficients[is_estimated & is_rho].iterrows():

@@ -12,7 +12,6 @@ from hetero.data.states import times_of
 from hetero.data.tables import OUTSIDE, Tables
 from hetero.errors import DataError
 from hetero.model.encoding import Encoding
-from hetero.model.formula import term_habits
 from hetero.model.habit import loyalty_codes
 from hetero.model.model import habit_columns
 from hetero.model.spelling import as_read_by
@@ -72,9 +71,7 @@ class FitTruth:
         )
         terms = {"price": price} if price in encoding.terms else {}
         if encoding.first_purchase is not None:
-            columns = as_if_loyal(encoding, self.tables).columns
-            habits = [column.name for column in columns if term_habits(column.term) and column.name in encoding.terms]
-            terms["habit"] = habits[0]
+            terms["habit"] = encoding.terms[encoding.habit_terms[0]]
         return terms | {"first taste": first}
 
     def population_means(self) -> dict[str, float]:

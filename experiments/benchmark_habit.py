@@ -14,7 +14,7 @@ import hetero
 from hetero.compute.hardware import describe_machine
 from hetero.compute.threads import serial, single_threaded_blas
 
-ROUNDS = 3
+ROUNDS = 2
 BRANDS = ("price + feature + display + C(product)", "C(product)")
 TWO_TASTES = ("1 + price + feature + display + C(product)", "1 + price")
 # The estimator, the formulas of utility and of the random terms, and whether habit is random too.
@@ -22,7 +22,6 @@ CASES = {
     "Logit": (hetero.Logit(), BRANDS, False),
     "Parametric, 14 brand tastes": (hetero.Parametric(), BRANDS, False),
     "Parametric, 14 brand tastes and random habit": (hetero.Parametric(), BRANDS, True),
-    "HierarchicalBayes, 14 brand tastes": (hetero.HierarchicalBayes(), BRANDS, False),
     "HeckmanSinger, 14 brand tastes, 4 classes": (hetero.HeckmanSinger(types=4), BRANDS, False),
     "Parametric, 2 tastes": (hetero.Parametric(), TWO_TASTES, False),
     "NPMLE, 2 tastes": (hetero.NPMLE(), TWO_TASTES, False),

@@ -11,7 +11,7 @@ from hetero.compute.clock import working_seconds
 from hetero.compute.threads import single_threaded_blas
 from hetero.data.panel import Panel
 from hetero.errors import IdentificationWarning, ModelError, listing, require_count, setting, warn_of
-from hetero.estimators.core.data_doubts import has_few_histories, has_no_histories
+from hetero.estimators.core.data_doubts import has_few_histories, has_no_histories, is_short_for_habit
 from hetero.estimators.core.make_fit import findings_of
 from hetero.estimators.core.problem import Problem
 from hetero.estimators.core.second_step_shift import AnchorSearch, unsettled
@@ -24,6 +24,10 @@ from hetero.results.fit import Fit
 _FEW_HISTORIES = (
     "Most consumers choose only once. This method then reads chance as taste, and overstates the spreads and the "
     "coefficients. Use 'parametric' or 'npmle'."
+)
+_SHORT_FOR_HABIT = (
+    "This method reads each consumer's tastes from their own choices. With histories this short, it cannot tell those "
+    "from habit, whose estimate can be off by half. Use 'parametric' or 'npmle'."
 )
 _MOST_ANCHORS = 12
 
@@ -167,6 +171,8 @@ class Estimator(PanelEstimator):
             solution.flag_infinite(solution.problem.separated)
         if self._info.needs_histories and has_few_histories(problem.tables):
             solution.warnings.append(IdentificationWarning(_FEW_HISTORIES))
+        if self._info.needs_histories and is_short_for_habit(problem):
+            solution.warnings.append(IdentificationWarning(_SHORT_FOR_HABIT))
         return findings_of(solution, restricted)
 
     @abstractmethod

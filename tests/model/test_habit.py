@@ -134,6 +134,11 @@ def two_products(consumers, occasions, habit):
     return panel_of(pd.concat(tables[30:]), False)
 
 
+def test_a_method_that_assigns_tastes_warns_of_short_histories():
+    with pytest.warns(hetero.IdentificationWarning, match="cannot tell those from habit"):
+        hetero.PreClustering(groups=2).fit(hetero.Model(UTILITY, "price"), panel_of(simulated()))
+
+
 def test_first_purchases_sharpen_demographics_too():
     model = hetero.Model("price + last(product) + second", demographics={"second": "liking"})
     fit = hetero.Logit().fit(model, two_products(4000, 3, 2.0))

@@ -15,6 +15,8 @@ from hetero.model.model import Model
 from hetero.model.nesting import nest_columns
 from hetero.results.history.lags import lag_doubts
 
+_FEW_FOR_HABIT = 20  # choices
+
 
 def data_doubts(problem: Problem, *, has_random_tastes: bool) -> list[HeteroWarning]:
     tables = problem.tables
@@ -55,6 +57,13 @@ def has_no_histories(tables: Tables) -> bool:
 
 def has_few_histories(tables: Tables) -> bool:
     return bool(np.average(_chooses_again(tables), weights=tables.weights) < 0.5)
+
+
+def is_short_for_habit(problem: Problem) -> bool:
+    """Whether the model has habit, and a typical consumer too few choices for methods that assign tastes."""
+    records = problem.tables.records
+    choices = np.median(np.bincount(records.consumer, records.times))
+    return problem.encoding.first_purchase is not None and bool(choices <= _FEW_FOR_HABIT)
 
 
 def _chooses_again(tables: Tables) -> Array:

@@ -5,7 +5,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from hetero.likelihood.mixing_weights import best_weights
+from hetero.estimators.grids.mixing_weights import best_weights
 
 
 def normal_means(seed, noise, consumers=60, points=80):

@@ -20,6 +20,7 @@ from hetero.estimators.core.solution import SharedSolution, Solution
 from hetero.estimators.core.type_summaries import shifted, taste_moments
 from hetero.estimators.grids.checks import coarseness_warnings, edge_warnings, rigidity_warnings, sparseness_warnings
 from hetero.estimators.grids.fixed_layout import uniform_posterior
+from hetero.estimators.grids.mixing_weights import EXACT
 from hetero.estimators.grids.npmle_region import fewest_points
 from hetero.estimators.grids.npmle_search import GridSearch
 from hetero.estimators.grids.npmle_stretch import without_excess_curvature
@@ -29,7 +30,6 @@ from hetero.estimators.grids.points import Grid, check_grid
 from hetero.inference.extreme_consumers import Extreme
 from hetero.inference.population import Moments, estimate_population
 from hetero.likelihood.maximize import GAIN_TOLERANCE, Bounds, Optimum
-from hetero.likelihood.mixing_weights import EXACT
 from hetero.likelihood.posterior import bayes
 from hetero.notes import Note
 from hetero.results.contract import MethodInfo

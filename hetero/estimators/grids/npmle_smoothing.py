@@ -5,8 +5,8 @@ import numpy as np
 from hetero.arrays import Array, distinct_rows
 from hetero.compute.threads import in_parallel
 from hetero.estimators.core.tuning import climb
+from hetero.estimators.grids.mixing_weights import best_weights
 from hetero.estimators.grids.npmle_region import MOST_LATTICE_TERMS, GridPoints, Normal
-from hetero.likelihood.mixing_weights import best_weights
 from hetero.likelihood.posterior import bayes
 
 WIDTHS = (0.9, 0.7, 0.5, 0.35, 0.25, 0.18, 0.12, 0.08, 0.05)  # in the population's spreads

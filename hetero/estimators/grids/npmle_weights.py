@@ -7,12 +7,12 @@ import numpy as np
 
 from hetero.arrays import Array
 from hetero.estimators.core.problem import Problem
+from hetero.estimators.grids.mixing_weights import EXACT, Weights, best_weights
 from hetero.estimators.grids.npmle_smoothing import relative_likelihoods, smoothed
 from hetero.estimators.grids.npmle_stretch import Stretch
 from hetero.estimators.grids.npmle_support import MovingGrid, Support
 from hetero.inference.influence import invert_curvature
 from hetero.likelihood.maximize import CHEAP_HESSIAN, Optimum, Point, maximize
-from hetero.likelihood.mixing_weights import EXACT, Weights, best_weights
 from hetero.likelihood.mixture import marginal
 
 

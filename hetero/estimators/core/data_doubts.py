@@ -60,10 +60,11 @@ def has_few_histories(tables: Tables) -> bool:
 
 
 def is_short_for_habit(problem: Problem) -> bool:
-    """Whether the model has habit, and a typical consumer too few choices for methods that assign tastes."""
+    """Whether the model estimates habit, and a typical consumer too few choices for methods that assign tastes."""
     records = problem.tables.records
     choices = np.median(np.bincount(records.consumer, records.times))
-    return problem.encoding.first_purchase is not None and bool(choices <= _FEW_FOR_HABIT)
+    is_estimated = ~problem.fixed.flags[problem.encoding.habit_terms]
+    return bool(is_estimated.any() and choices <= _FEW_FOR_HABIT)
 
 
 def _chooses_again(tables: Tables) -> Array:

@@ -13,6 +13,7 @@ PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 @pytest.mark.parametrize(
     "page", [page for page in PAGES if "```python" in page.read_text("utf-8")], ids=lambda page: page.name
 )
+@pytest.mark.slow
 def test_python_examples_run(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     names = {}
@@ -24,7 +25,7 @@ def test_python_examples_run(page, tmp_path, monkeypatch):
 @pytest.mark.slow
 @expecting("Purchase records left out", "filled|guess")
 def test_the_study_of_raw_purchases_gives_the_manuals_figure():
-    """Its example is marked `py`, which keeps it out of the quick test."""
+    """Its example is marked `py`, since it needs a package of data."""
     (example,) = re.findall(r"```py\n(.*?)```", (ROOT / "docs" / "studies.md").read_text("utf-8"), re.DOTALL)
     names = {}
     exec(example, names)

@@ -216,6 +216,7 @@ def crossing():
 
 
 @pytest.mark.parametrize(("name", "change"), list(crossing()))
+@pytest.mark.slow
 def test_a_change_that_must_not_matter(name, change):
     writing, reordered = CHANGES[change]
     if name == "blp":  # which needs markets, and makes all the other changes at once

@@ -126,6 +126,7 @@ def test_diagnostics_equal_arviz(seed, memory, length):
         assert_allclose(own, [arviz.rhat(one), arviz.ess(one), arviz.ess(one, method="tail")], rtol=1e-6)
 
 
+@pytest.mark.slow
 def test_the_posterior_is_near_the_likelihood_of_a_large_panel(fit, by_likelihood, panel):
     ours, theirs = fit.coefficients, by_likelihood.coefficients
     assert fit.converged

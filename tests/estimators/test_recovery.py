@@ -95,6 +95,7 @@ def with_slopes(whole_incomes):
 
 
 @pytest.mark.parametrize("estimator", helpers.small_estimators()[1:], ids=helpers.by_name)
+@pytest.mark.slow
 def test_slopes_on_demographics(estimator):
     # The time of these three grows with types times distinct incomes.
     panel = with_slopes(whole_incomes=estimator.name in ("fg", "parametric", "npmle"))

@@ -34,6 +34,7 @@ def normal(people, rng):
     ],
     ids=["logit", "parametric", "stated grid", "automatic grid", "hs", "css"],
 )
+@pytest.mark.slow
 def test_errors_agree_with_the_jackknife(estimator, tastes, markets):
     offers, choices, people = helpers.market_tables(consumers=CONSUMERS, markets=markets, tastes=tastes)
 

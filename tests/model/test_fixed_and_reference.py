@@ -144,6 +144,7 @@ def test_with_instruments_a_fixed_term_is_an_offset_in_the_regression(estimator)
 
 
 @pytest.mark.parametrize("estimator", helpers.small_estimators()[1:], ids=by_name)
+@pytest.mark.slow
 def test_with_instruments_every_method_holds_a_random_mean(estimator):
     study = helpers.endogenous()
     with expecting(COARSE_GRID):

@@ -53,6 +53,7 @@ def surplus(attributes, tastes):
     return logsumexp(np.pad(attributes @ tastes.T, ((0, 1), (0, 0))), axis=0) / -tastes[:, 1]
 
 
+@pytest.mark.slow
 def test_eight_draws_of_a_lognormal_price_taste_give_surplus_and_willingness_to_pay():
     panel, x, chosen = simulated(1100)
     fit = hetero.Parametric(distributions=LOGNORMAL).fit(MODEL, panel)
@@ -101,6 +102,7 @@ def test_too_few_shared_points_give_way_to_finer_ones():
     ],
     ids=str,
 )
+@pytest.mark.slow
 def test_finer_agents_have_the_distribution_of_the_shared_points(options):
     model = dataclasses.replace(helpers.MODEL, demographics={"size": "income"})
     fit = hetero.Parametric(draws=4096, **options).fit(model, helpers.market_panel(consumers=60))

@@ -85,6 +85,7 @@ def test_the_projection_finds_how_much_demographics_explain():
     assert fit.projection("kids").loc["size", "explained"] < 0.02
 
 
+@pytest.mark.slow
 def test_the_bootstrap_agrees_with_the_formulas_where_those_are_exact():
     simulation = helpers.endogenous(consumers=120, markets=6, products=4, store_shares=False)
     fit = hetero.Logit().fit(
@@ -96,6 +97,7 @@ def test_the_bootstrap_agrees_with_the_formulas_where_those_are_exact():
     assert "100 bootstrap fits" in resampled.summary()
 
 
+@pytest.mark.slow
 def test_the_bootstrap_reclassifies_and_does_not_depend_on_the_workers():
     fit = hetero.StructuralKMeans(groups=2, starts=1).fit(helpers.MODEL, helpers.market_panel(consumers=80, markets=12))
     one, two = (hetero.bootstrap(fit, replications=20, workers=count, progress=False) for count in (1, 2))

@@ -1,7 +1,7 @@
 """Bias and coverage under habit and instruments: of habit, the price coefficient and a spread."""
 
 from habit_markets import HABIT, MEANS, SPREAD, habit_markets
-from runs import replicated, write_table
+from runs import bias_and_coverage, replicated, write_table
 from scipy.special import stdtrit
 
 import hetero
@@ -35,18 +35,7 @@ def measure(design, seed):
 
 def main():
     rows = replicated("habit_with_instruments", measure, list(DESIGNS), REPLICATIONS)
-    table = (
-        rows[rows["converged"]]
-        .groupby(["design", "quantity"], sort=False)
-        .agg(
-            replications=("error", "size"),
-            bias=("error", "mean"),
-            bias_se=("error", "sem"),
-            sd=("error", "std"),
-            median_std_error=("std_error", "median"),
-            coverage=("covered", "mean"),
-        )
-    )
+    table = bias_and_coverage(rows, ["design", "quantity"])
     lines = [["", "Bias", "S.D.", "Standard error", "Coverage"]]
     for design, part in table.groupby("design", sort=False):
         lines.append([design])

@@ -1,7 +1,7 @@
 """Bias and coverage under nests and instruments: of rho, the price coefficient, a spread and a merger."""
 
 from nested_markets import MEANS, SPREAD, nested_markets, true_market
-from runs import replicated, write_table
+from runs import bias_and_coverage, replicated, write_table
 from scipy.special import stdtrit
 
 import hetero
@@ -51,18 +51,7 @@ def measure(design, seed):
 
 def main():
     rows = replicated("nests_with_instruments", measure, list(DESIGNS), REPLICATIONS)
-    table = (
-        rows[rows["converged"]]
-        .groupby(["design", "quantity", "method"], sort=False)
-        .agg(
-            replications=("error", "size"),
-            bias=("error", "mean"),
-            bias_se=("error", "sem"),
-            sd=("error", "std"),
-            median_std_error=("std_error", "median"),
-            coverage=("covered", "mean"),
-        )
-    )
+    table = bias_and_coverage(rows, ["design", "quantity", "method"])
     lines = [["", "Bias", "S.D.", "Standard error", "Coverage"]]
     for (design, quantity), part in table.groupby(["design", "quantity"], sort=False):
         lines.append([f"{quantity}: {design}"])

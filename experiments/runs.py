@@ -49,6 +49,19 @@ def replicated(name, measure, designs, replications):
     return pd.concat(Parallel(-1, batch_size=1)(jobs))
 
 
+def bias_and_coverage(rows, by):
+    """Of the replications that converged, in groups by these columns."""
+    groups = rows[rows["converged"]].groupby(by, sort=False)
+    return groups.agg(
+        replications=("error", "size"),
+        bias=("error", "mean"),
+        bias_se=("error", "sem"),
+        sd=("error", "std"),
+        median_std_error=("std_error", "median"),
+        coverage=("covered", "mean"),
+    )
+
+
 def write_table(name, number, title, frame, rows, note):
     """LaTeX numbers its own tables, so only the Markdown title gets `number`."""
     stem = ROOT / "paper_tables" / name

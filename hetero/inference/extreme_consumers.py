@@ -28,11 +28,11 @@ class Extreme(NamedTuple):
     silenced: Array  # (K,) the terms about which their choices then say nothing, this one among them
 
 
-def extreme_consumers(design: Design, random: Array, bounds: Bounds, habit_terms: Array | None = None) -> list[Extreme]:
+def extreme_consumers(design: Design, random: Array, bounds: Bounds, habit_terms: Array) -> list[Extreme]:
     """For each random term, on the sides that `bounds` leave open. The commonest come first."""
     found = []
     shares = design.weights / design.weights.sum()
-    is_loyal = design.attributes[:, [] if habit_terms is None else habit_terms].any(axis=1)
+    is_loyal = design.attributes[:, habit_terms].any(axis=1)
     # A record counts once, since several units may be one decision.
     records = design._replace(choice_count=1.0 * (design.choice_count > 0)).choices()
     for term, sign, varies in _open_sides(design, random, bounds):

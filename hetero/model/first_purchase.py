@@ -25,7 +25,7 @@ from hetero.model.nesting import LARGEST_RHO
 
 FIRST_PURCHASE = "first purchase"
 _CONSTANT = f"{FIRST_PURCHASE}: constant"
-_CERTAIN = 12.0  # a constant at which a no-purchase practically never occurs
+CERTAIN = 12.0  # a constant at which the other outcome practically never occurs
 _STEADY = 1e-9  # of a term's typical size, below which it does not vary
 # A level has a constant if it takes this share of the first purchases. So many must be of it, and so many not.
 _LEAST_SHARE, _LEAST_BUYERS = 0.05, 5
@@ -88,7 +88,7 @@ class FirstPurchase:
     @property
     def held(self) -> dict[str, float]:
         """The parameters that are not estimated."""
-        return {_CONSTANT: _CERTAIN} if self.never_declines else {}
+        return {_CONSTANT: CERTAIN} if self.never_declines else {}
 
     def attributes(self, situations: Situations, values: Array) -> Array:
         """(rows, names) given the `values` of utility's terms. A new product's offer counts as usual."""

@@ -14,11 +14,10 @@ from hetero.data.tables import OUTSIDE, UNSEEN, Tables
 from hetero.errors import ModelError
 from hetero.model.design import Design
 from hetero.model.encoding import Encoding
-from hetero.model.first_purchase import FIRST_PURCHASE
+from hetero.model.first_purchase import CERTAIN, FIRST_PURCHASE
 from hetero.model.identification import redundant
 
 _FEW_CHOICES = 20
-_CERTAIN = 12.0  # a constant at which the other outcome practically never occurs
 
 
 class Occasions(NamedTuple):
@@ -62,9 +61,8 @@ def held_first_terms(encoding: Encoding, observed: Observed, design: Design) -> 
     assert design.rule is not None
     occasions = Occasions.of(observed.tables)
     is_mixed = occasions.later > 0
-    is_first = (design.rule.nest == design.rule.first_nest) & is_mixed[design.set_family][
-        segment_ids(design.set_starts)
-    ]
+    row_market = design.set_family[segment_ids(design.set_starts)]
+    is_first = (design.rule.nest == design.rule.first_nest) & is_mixed[row_market]
     offered = design.attributes[is_first]
     bought = ((design.weights > 0) @ design.choices())[is_first]
     purchases = bought.sum()
@@ -96,7 +94,7 @@ def _constant(purchases: float, waits: float, are_own_shares: bool) -> float | N
     if purchases + waits < _FEW_CHOICES:
         return 0.0
     if not purchases:
-        return -_CERTAIN
+        return -CERTAIN
     if waits:
         return None
     if not are_own_shares:
@@ -104,7 +102,7 @@ def _constant(purchases: float, waits: float, are_own_shares: bool) -> float | N
             "Consumers who join the panel late always begin with a purchase, so they cannot stand for the customers "
             "behind column 'share'. Add their earlier occasions with no purchase, or remove that column."
         )
-    return _CERTAIN
+    return CERTAIN
 
 
 def without_absorbed_terms(

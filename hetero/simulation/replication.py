@@ -100,9 +100,8 @@ class _Judge:
         self._states = simulation._states
         self._distribution = truth.distribution(simulation)
         terms = self._distribution.encoding.terms
-        self._all_tastes = simulation.tastes.reindex(
-            columns=terms, fill_value=0.0
-        ).to_numpy()  # any first purchase's too
+        # With zeros for any first purchase's terms.
+        self._all_tastes = simulation.tastes.reindex(columns=terms, fill_value=0.0).to_numpy()
         if self._states is not None:
             self._tables = with_states(self._tables)
             self._distribution = with_first_purchases_fitted(self._distribution, self._tables, self._all_tastes)

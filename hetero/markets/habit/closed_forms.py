@@ -18,14 +18,14 @@ _LOWEST_UTILITY = -600.0  # the outside good's odds against anything worse would
 
 
 class _Slopes(NamedTuple):
-    """Of a figure of j, in something of k: `own[j]` if j is k, plus each `left[j] * flags[j, k] * right[k]`."""
+    """Of a figure of j, in something of k: `direct[j]` if j is k, plus each `left[j] * flags[j, k] * right[k]`."""
 
-    own: Array
+    direct: Array
     crossed: list[tuple[Array, Array, Array]]  # left, symmetric flags, right
 
     def total(self, stakes: Array | None = None) -> Array:
         """(..., J, A) of the figures' sum or, in row k, of `stakes[k] @ figures`."""
-        total = self.own if stakes is None else np.diag(stakes)[:, None] * self.own
+        total = self.direct if stakes is None else np.diag(stakes)[:, None] * self.direct
         for left, flags, right in self.crossed:
             total = total + right * ((flags if stakes is None else stakes * flags) @ left)
         return total
@@ -43,14 +43,14 @@ class ClosedForm(SteadyChoice):
     def jacobian(self, weights: Array, slopes: Array | float = 1.0) -> Array:
         of_purchases, of_norm = self._derivatives(slopes)
         weights = weights[..., None, :] / self._norm
-        jacobian = (of_purchases.own * weights).sum(axis=-1, keepdims=True) * np.eye(of_norm.shape[-2])
+        jacobian = (of_purchases.direct * weights).sum(axis=-1, keepdims=True) * np.eye(of_norm.shape[-2])
         for left, flags, right in of_purchases.crossed:
             jacobian += flags * (left @ transposed(right * weights))
         return jacobian - self.probabilities @ transposed(of_norm * weights)
 
     def moves(self, slopes: Array) -> Array:
         of_purchases, of_norm = self._derivatives(slopes)
-        moves = of_purchases.own - self.probabilities * of_norm.sum(axis=0)
+        moves = of_purchases.direct - self.probabilities * of_norm.sum(axis=0)
         for left, flags, right in of_purchases.crossed:
             moves += left * (flags @ right)
         return moves / self._norm
@@ -102,37 +102,37 @@ class SteadyLogit(ClosedForm):
     def logsums(self) -> Array:  # type: ignore[override]
         return (self.states * np.log(self._denominators())).sum(axis=-2) + self._top[..., 0, :]
 
-    def _own_slopes(self, slopes: Array | float) -> tuple[Array, list[Array], Array]:
+    def _direct_slopes(self, slopes: Array | float) -> tuple[Array, list[Array], Array]:
         """Of a product's odds, of its bonuses, and of its purchases through those two alone."""
         common, *of_habit = self._by_layer(slopes)
         of_odds = self._odds * common
         of_bonuses = [bonus * common for _, bonus in self._bonuses]
         if of_habit:  # then there is just one such layer
             of_bonuses[0] += (self._odds + self._bonuses[0][1]) * of_habit[0]
-        own = of_odds * self._total
+        direct = of_odds * self._total
         for (flags, _), of_bonus in zip(self._bonuses, of_bonuses, strict=True):
-            own += of_bonus * (flags @ self._odds)
-        return of_odds, of_bonuses, own
+            direct += of_bonus * (flags @ self._odds)
+        return of_odds, of_bonuses, direct
 
     def _derivatives(self, slopes: Array | float) -> tuple[_Slopes, Array]:
-        of_odds, _, own = self._own_slopes(slopes)
+        of_odds, _, direct = self._direct_slopes(slopes)
         crossed = [(bonus, flags, of_odds) for flags, bonus in self._bonuses]
         crossed.append((self._odds, np.ones(self._together[0].shape), of_odds))
-        return _Slopes(own, crossed), own + of_odds * self._denominators()
+        return _Slopes(direct, crossed), direct + of_odds * self._denominators()
 
     def logsum_slopes(self, slopes: Array | float) -> Array:
-        of_odds, of_bonuses, own = self._own_slopes(slopes)
+        of_odds, of_bonuses, direct = self._direct_slopes(slopes)
         denominators = self._denominators()
         logs = np.log(denominators)
         by_denominator = self._odds * (1 + logs)
         found = of_odds * (denominators * logs + by_denominator.sum(axis=0))
         for (flags, _), of_bonus in zip(self._bonuses, of_bonuses, strict=True):
             found += of_bonus * (flags @ by_denominator)
-        return (found - (self.logsums - self._top) * (own + of_odds * denominators)) / self._norm
+        return (found - (self.logsums - self._top) * (direct + of_odds * denominators)) / self._norm
 
     def pull(self, slopes: Array) -> Array:
-        of_odds, _, own = self._own_slopes(slopes)
-        return (own + of_odds * np.maximum(self._bonus_by_state(), 0.0)) / self._norm
+        of_odds, _, direct = self._direct_slopes(slopes)
+        return (direct + of_odds * np.maximum(self._bonus_by_state(), 0.0)) / self._norm
 
 
 class SteadyNests(ClosedForm):
@@ -189,24 +189,24 @@ class SteadyNests(ClosedForm):
         sharpness = self._sharpness
         rho = 1 - 1 / sharpness
         bonus_share = 1 - 1 / self._growth
-        own_growth = sharpness * bonus_share * common  # of the log, as is the next
+        direct_growth = sharpness * bonus_share * common  # of the log, as is the next
         near_growth = -sharpness * bonus_share
         if of_habit:
-            own_growth += sharpness * (bonus_share + self._within / self._growth) * of_habit[0]
+            direct_growth += sharpness * (bonus_share + self._within / self._growth) * of_habit[0]
 
         redrawn = self._other_odds + self._crowded
-        own_claim = sharpness * common + rho * own_growth * self._crowded / redrawn
+        direct_claim = sharpness * common + rho * direct_growth * self._crowded / redrawn
         near_claim = -sharpness - (1 - rho * near_growth) * self._crowded / redrawn
         near_mass = 1 + near_claim - self._same @ (self._parts * near_claim)
         far_mass = self._same @ (self._parts / redrawn) - 1 / redrawn
         loyal_nest = self._crowded * self._growth
-        own_inside = loyal_nest * own_growth / sharpness
+        direct_inside = loyal_nest * direct_growth / sharpness
         near_inside = loyal_nest * (1 + near_growth / sharpness)
 
         mass = self._mass
         of_nest = self._within * common
         of_odds = self._nest_odds * of_nest
-        of_claims = -self._parts * own_claim
+        of_claims = -self._parts * direct_claim
         found = []
         for value, derivative in functions:
             figure = mass * value
@@ -216,7 +216,7 @@ class SteadyNests(ClosedForm):
                 (figure * far_mass + by_inside, 1 - self._same, of_odds),
                 (figure, self._same, of_claims),
             ]
-            found.append(_Slopes(figure * own_claim + by_inside * own_inside, crossed))
+            found.append(_Slopes(figure * direct_claim + by_inside * direct_inside, crossed))
         return found
 
     def _derivatives(self, slopes: Array | float) -> tuple[_Slopes, Array]:
@@ -230,5 +230,5 @@ class SteadyNests(ClosedForm):
         return self._slopes_of(slopes, (denominators * excess, 1 + excess))[0].total() / self._norm
 
     def pull(self, slopes: Array) -> Array:
-        own = self._slopes_of(slopes, (self._inside, 1.0))[0].own / self._norm
-        return np.minimum(own, self._sharpness * self.probabilities * slopes[0])
+        direct = self._slopes_of(slopes, (self._inside, 1.0))[0].direct / self._norm
+        return np.minimum(direct, self._sharpness * self.probabilities * slopes[0])

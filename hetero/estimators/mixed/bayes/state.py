@@ -38,8 +38,8 @@ class Target:
         """(Q,) NaN for the coefficients that are sampled."""
         is_estimated = np.isnan(self.fixed[problem.fixed.rhos])
         self.rhos = problem.fixed.rhos[is_estimated]
-        self.rho_ranges = problem.fixed.rho_ranges[is_estimated]
         """The nesting parameters that are sampled."""
+        self.rho_ranges = problem.fixed.rho_ranges[is_estimated]
         self.slopes = np.flatnonzero(problem.absorbed)
         """The coefficients of random terms on demographics."""
         offers = int(self.histories.offer_starts[-1])

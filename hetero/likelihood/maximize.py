@@ -20,6 +20,7 @@ _FLAT = 1e-9  # eigenvalue, on a unit diagonal, below which a direction has no c
 _SADDLE = 1e-5  # negative curvature beyond which a level point is no optimum
 _RUNAWAY_STEP = 0.05
 _FIRST_RADIUS = 4.0
+_NEARLY_ZERO = 0.05
 _ROUNDING = 1e-13
 
 
@@ -80,7 +81,7 @@ def maximize(
     Exact curvature is asked for every `refresh` steps, with BFGS updates between. `guess` stands in for the first one.
     Convergence is always judged on exact curvature. A simulated objective's values may disagree with its gradients by
     about `noise`, so steps that promise less are judged by the gradients at their ends. No step takes more than half
-    off a parameter whose position is in `positive`.
+    off a parameter whose position is in `positive`, unless it is nearly zero, where its optimum may lie.
     """
     parameters = bounds.clip(start)
     point = objective(parameters, guess is None)
@@ -113,7 +114,8 @@ def maximize(
         length = float(np.linalg.norm(step))
         trial_parameters = bounds.clip(parameters + step)
         if positive is not None:
-            trial_parameters[positive] = np.maximum(trial_parameters[positive], parameters[positive] / 2)
+            kept = positive[parameters[positive] > _NEARLY_ZERO]
+            trial_parameters[kept] = np.maximum(trial_parameters[kept], parameters[kept] / 2)
         step = trial_parameters - parameters
         predicted = gradient @ step - 0.5 * step @ curvature @ step
         if predicted <= 0:  # clipping spoilt the step

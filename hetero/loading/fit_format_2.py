@@ -39,6 +39,9 @@ _ADDED: dict[str, dict[str, Any]] = {
     "model": {"scale": None},
     "encoding": {"rule": None},
     "shift": {"on_parameters": None},
+    "link": {"is_followed": False},
+    "own tastes": {"effort": None},
+    "sampled tastes": {"effort": None},
 }
 
 
@@ -119,7 +122,7 @@ def _distribution_of(response: SharedResponse, estimates: Estimates) -> tuple[No
     root = np.diag(spreads) if correlations is None else spreads[:, None] * np.linalg.cholesky(correlations)
     normals = Normals.of(design, encoding.random, shapes, bounds, pattern)
     parameters = np.concatenate([coefficients, root[pattern.rows, pattern.columns]])
-    return normals, parameters
+    return normals._replace(link=normals.link._replace(is_followed=False)), parameters
 
 
 def _correlations(names: list[str], details: dict[str, float]) -> Array | None:

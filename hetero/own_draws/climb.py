@@ -52,6 +52,9 @@ class Peak(NamedTuple):
     def parameters(self) -> Array:
         return self.optimum.parameters
 
+    def unconverged(self) -> "Peak":
+        return self._replace(optimum=self.optimum._replace(converged=False))
+
 
 def climb(
     integral: Integral,

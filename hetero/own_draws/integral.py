@@ -1,6 +1,6 @@
 """The panel's likelihood under a mixture of normals: blocks of consumers on threads, and the sum over components."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator, Sequence
 from functools import reduce
 from typing import NamedTuple, TypeVar
 
@@ -10,10 +10,11 @@ from hetero.arrays import Array
 from hetero.compute.threads import in_parallel
 from hetero.likelihood.maximize import Point
 from hetero.likelihood.posterior import bayes
+from hetero.own_draws.defence import Pilot
 from hetero.own_draws.histories import Histories
 from hetero.own_draws.normals import Normals
 from hetero.own_draws.points import Points
-from hetero.own_draws.proposal import Component, find_mode
+from hetero.own_draws.proposal import Component, Skewed, find_mode
 from hetero.own_draws.sample import Sample
 
 Result = TypeVar("Result")
@@ -23,6 +24,10 @@ _RUNS = 32
 _REMOTE = 12.0  # log odds beyond which a consumer needs no draws from a component
 _DRAWS_PER_HESSIAN = 16
 _FEWEST_HESSIANS = 4
+_FEWEST_DEFENSIVE = 16  # a pair for each eighth of the mixture
+MOST_DEFENSIVE = 16_384
+_SURVEY_DRAWS = (64, 256)
+_PILOT, _DEFENCE, _SURVEY = 1, 2, 3  # streams of points
 
 
 class Posterior(NamedTuple):
@@ -54,28 +59,56 @@ class Posterior(NamedTuple):
         return self.moments(lambda sample: sample.tastes)
 
 
+class _Located(NamedTuple):
+    number: int  # of the component
+    some: Array  # the places in their block of the consumers who may belong to it
+    component: Component
+    usual: Skewed
+
+
+def _thinned(draws: int) -> int:
+    return max(draws // _DRAWS_PER_HESSIAN, _FEWEST_HESSIANS)
+
+
 class Integral:
-    """With `count` draws for each consumer and component. Each search for the modes starts from the last ones."""
+    """With `count` draws for each consumer and component. Each search for the modes starts from the last ones.
+
+    A consumer whose `effort` is zero has the usual draws. Any other has defensive ones, and that many times as many.
+    """
 
     def __init__(
-        self, histories: Histories, normals: Normals, count: int, seed: int, modes: Array | None = None
+        self,
+        histories: Histories,
+        normals: Normals,
+        count: int,
+        seed: int,
+        modes: Array | None = None,
+        effort: Array | None = None,
     ) -> None:
         self.histories = histories
         self.normals = normals
         self.count = count
         self.seed = seed
         n_consumers = histories.design.n_consumers
-        self._points = Points.of(n_consumers, normals.dimensions, count, seed)
         self.modes = (
             np.zeros((normals.n_components, n_consumers, normals.dimensions)) if modes is None else modes.copy()
         )
-        self._thinned = max(count // _DRAWS_PER_HESSIAN, _FEWEST_HESSIANS)
-        entries, features = normals.base.shape
-        numbers = count * (len(normals.row) // 2 + 4 * (entries + features)) + 3 * (self._thinned + 3) * entries**2
-        self._numbers_each = numbers
+        self.effort = np.zeros(n_consumers, dtype=np.int64) if effort is None else effort
+        self.draws = np.clip(count * self.effort, count, max(count, MOST_DEFENSIVE))
+        """(N,) of each consumer."""
+        self._points = self._points_for(count)
+        self._defensive = {
+            int(draws): (self._points_for(draws // 2, _PILOT), self._points_for(draws, _DEFENCE))
+            for draws in np.unique(self.draws[self.effort > 0])
+        }
 
-    def redrawn(self, count: int) -> "Integral":
-        return Integral(self.histories, self.normals, count, self.seed, self.modes)
+    def _points_for(self, count: int, *stream: int) -> Points:
+        count = max(int(count), _FEWEST_DEFENSIVE) if stream else count
+        return Points.of(len(self.effort), self.normals.dimensions, count, self.seed, *stream)
+
+    def redrawn(self, count: int, effort: Array | None = None) -> "Integral":
+        effort = self.effort if effort is None else effort
+        return Integral(self.histories, self.normals, count, self.seed, self.modes, effort)
 
     def widened(self, factor: float) -> "Integral":
         """Wider proposals waste draws, but leave none of them a huge weight in a tail that the usual ones miss."""
@@ -85,12 +118,12 @@ class Integral:
 
     def with_effects(self, effects: Array) -> "Integral":
         histories = Histories(self.histories.design._replace(effects=effects), self.histories)
-        return Integral(histories, self.normals, self.count, self.seed, self.modes)
+        return Integral(histories, self.normals, self.count, self.seed, self.modes, self.effort)
 
     def map(
         self, function: Callable[[Posterior], Result], parameters: Array, among: Array | None = None
     ) -> list[Result]:
-        """On blocks of the consumers `among`, by default all, in their order."""
+        """On blocks of the consumers `among`, by default all. A block's consumers have the same effort."""
         matrices = self.normals.matrices(parameters)
         log_shares = self.normals.log_shares(parameters)
         return in_parallel(lambda block: function(self._posterior(block, matrices, log_shares)), self._blocks(among))
@@ -107,14 +140,27 @@ class Integral:
         return reduce(np.add, in_parallel(add_up, [blocks[first::_RUNS] for first in range(min(_RUNS, len(blocks)))]))
 
     def _blocks(self, among: Array | None) -> list[Array]:
-        among = np.arange(self.histories.design.n_consumers) if among is None else among
-        pairs = -(-len(among) * self._numbers_each // (2 * _BLOCK_NUMBERS))  # an even number, for the threads
-        return np.array_split(among, min(2 * pairs, len(among)))
+        among = np.arange(len(self.effort)) if among is None else among
+        entries, features = self.normals.base.shape
+        blocks = []
+        for effort in np.unique(self.effort[among]):
+            alike = among[self.effort[among] == effort]
+            draws = int(self.draws[alike[0]])
+            numbers = draws * (len(self.normals.row) // 2 + 4 * (entries + features))
+            numbers += 3 * (_thinned(draws) + 3) * entries**2
+            pairs = -(-len(alike) * numbers // (2 * _BLOCK_NUMBERS))  # an even number, for the threads
+            blocks += np.array_split(alike, min(2 * pairs, len(alike)))
+        return blocks
+
+    def joined(self, by_block: Sequence[Array]) -> Array:
+        """Rows from the blocks of all consumers, in the consumers' order."""
+        return np.concatenate(by_block)[np.argsort(np.concatenate(self._blocks(None)))]
 
     def by_consumer(self, function: Callable[[Posterior], Array], parameters: Array) -> Array:
-        return np.concatenate(self.map(function, parameters))
+        return self.joined(self.map(function, parameters))
 
-    def _posterior(self, consumers: Array, matrices: Array, log_shares: Array) -> Posterior:
+    def _located(self, consumers: Array, matrices: Array, log_shares: Array) -> Iterator[_Located]:
+        """For each component that some of these consumers may belong to."""
         normals = self.normals
         traits = self.histories.design.traits[consumers]
         components = [
@@ -126,15 +172,47 @@ class Integral:
         ]
         self.modes[:, consumers] = [mode.z for mode in modes]
         rough = np.column_stack([mode.height + mode.log_volume for mode in modes]) + log_shares  # Laplace's
-        logs = np.full(rough.shape, -np.inf)
-        samples = {}
         for number, is_near in enumerate(~(rough < rough.max(axis=1, keepdims=True) - _REMOTE).T):
             if len(some := np.flatnonzero(is_near)):
-                sample = Sample(normals, components[number].of(some), modes[number].of(some), self._points)
-                logs[some, number] = sample.log_likelihood
-                samples[number] = (some, sample)
+                component = components[number].of(some)
+                yield _Located(number, some, component, Skewed(component, modes[number].of(some)))
+
+    def _posterior(self, consumers: Array, matrices: Array, log_shares: Array) -> Posterior:
+        logs = np.full((len(consumers), len(matrices)), -np.inf)
+        samples = {}
+        for number, some, component, usual in self._located(consumers, matrices, log_shares):
+            if self.effort[consumers[0]]:
+                first_points, points = self._defensive[self.draws[consumers[0]]]
+                pilot = Pilot(component, usual, first_points)
+                sample = Sample(self.normals, component, *pilot.draw(points), pilot.recoil)
+            else:
+                sample = Sample(self.normals, component, *usual.draw(self._points), usual.recoil)
+            logs[some, number] = sample.log_likelihood
+            samples[number] = (some, sample)
         membership, marginal = bayes(logs, log_shares[None])
         return Posterior(consumers, marginal, membership, samples)
+
+    def missed(self, parameters: Array, look: int) -> Array:
+        """(N,) the share of each posterior that the usual draws miss, and zero for a consumer who has defensive ones.
+
+        Each `look` takes other points.
+        """
+        matrices = self.normals.matrices(parameters)
+        log_shares = self.normals.log_shares(parameters)
+        points = self._points_for(np.clip(self.count, *_SURVEY_DRAWS), _SURVEY, look)
+        missed = np.zeros(len(self.effort))
+
+        def survey(consumers: Array) -> None:
+            logs = np.full((len(consumers), len(matrices)), -np.inf)
+            shares = np.zeros(logs.shape)
+            for number, some, component, usual in self._located(consumers, matrices, log_shares):
+                pilot = Pilot(component, usual, points)
+                logs[some, number] = pilot.log_likelihood
+                shares[some, number] = pilot.missed(max(self.count, _SURVEY_DRAWS[0]))
+            missed[consumers] = (bayes(logs, log_shares[None])[0] * shares).sum(axis=1)
+
+        in_parallel(survey, self._blocks(np.flatnonzero(self.effort == 0)))
+        return missed
 
     def evaluate(
         self, parameters: Array, second_order: bool, also: Callable[[Posterior], None] | None = None
@@ -165,7 +243,7 @@ class Integral:
                 scores[consumers] += membership[:, None] * given_component
                 if second_order:
                     mass = weights[consumers] * membership
-                    curvature[np.ix_(position, position)] += sample.curvature(mass, self._thinned)
+                    curvature[np.ix_(position, position)] += sample.curvature(mass, _thinned(sample.z.shape[2]))
                     if normals.n_components > 1:
                         curvature -= given_component.T @ (mass[:, None] * given_component)
             return curvature

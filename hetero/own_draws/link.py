@@ -67,6 +67,7 @@ class Link(NamedTuple):
     n_terms: int
     curves: tuple[Curve, ...] = ()
     price: int | None = None
+    is_followed: bool = True  # by the draws, as in `Bend`. Those of a fit in format 2 or earlier go straight
 
     @property
     def term(self) -> Array:
@@ -122,6 +123,15 @@ class Link(NamedTuple):
             if curve.shape in HALF_WIDTH:
                 slopes[:, curve.entry + 1] = value
         return slopes
+
+    def beyond_tangents(self, index: Array, origin: Array) -> Array:
+        """(n, curves, R) how far each curve lies from its tangent at the (n, E, 1) `origin`."""
+        gaps = []
+        for curve in self.curves:
+            value, slope, _ = curve(origin[:, curve.entry])
+            tangent = value + slope * (index[:, curve.entry] - origin[:, curve.entry])
+            gaps.append((curve(index[:, curve.entry])[0] - tangent) * _multiplier(curve, origin))
+        return np.stack(gaps, axis=1)
 
     def gradient(self, index: Array, by_taste: Array) -> Array:
         if self.price is not None:

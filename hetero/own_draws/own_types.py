@@ -47,7 +47,7 @@ class OwnTypes:
         self._parameters = parameters
         self.count = types_for_each(integral.histories.design.n_consumers)
         blocks = integral.map(lambda posterior: _thin(posterior, integral.normals, self.count), parameters)
-        self._parts = _Parts(*(np.concatenate(part) for part in zip(*blocks, strict=True)))
+        self._parts = _Parts(*(integral.joined(part) for part in zip(*blocks, strict=True)))
         self.tastes = self._parts.tastes
         self.means = self._parts.means
         self.variances = self._parts.variances

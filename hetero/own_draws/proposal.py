@@ -8,7 +8,7 @@ from hetero.arrays import Array, definite, transposed
 from hetero.model.rule import ALONE
 from hetero.own_draws.histories import Histories
 from hetero.own_draws.link import Link
-from hetero.own_draws.points import Points
+from hetero.own_draws.points import Points, skewed_log_density
 
 _NEAR_MODE = 1e-3  # log density that a Newton step would still add
 _MOST_STEPS = 60
@@ -39,6 +39,11 @@ class Component(NamedTuple):
         index = self.index_at(z)
         logs, gradient = self.histories.logs(self.consumers, self.link.tastes(index))
         return logs - 0.5 * np.einsum("ndr,ndr->nr", z, z), self.link.gradient(index, gradient)
+
+    def recoil(self, information: Array) -> Array:
+        """(n, D, E) how z gives way when the index rises, in a normal posterior with this (n, E, E) information."""
+        pulled = self.loadings.T @ information
+        return _inverse(pulled @ self.loadings) @ pulled
 
 
 class Mode(NamedTuple):
@@ -104,24 +109,85 @@ def _inverse(information: Array) -> Array:
     return (inverse + transposed(inverse)) / 2
 
 
-def draw(component: Component, mode: Mode, points: Points) -> tuple[Array, Array]:
-    """(n, D, R) values of z, and their (n, R) log densities without the normal's constant."""
-    centre, scale, skew = _shape(component, mode)
-    values, log_density = points.skewed(component.consumers, scale, skew)
-    z = mode.root @ values
-    z += mode.z[:, :, None] + mode.root @ centre[:, :, None]
-    return z, log_density - mode.log_volume[:, None]
+class Bend(NamedTuple):
+    """Choices pin down sums of tastes, such as an intercept and the price's term. If one is curved, so is that ridge.
+
+    Draws follow it: as a curved taste leaves its tangent at the mode, the others make up for that. They leave its own
+    index as it is, so the shift keeps every volume, and densities need no correction.
+    """
+
+    component: Component
+    mode: Mode
+    root: Array  # (n, D, D) of the mode's covariance. Only the first axes move curved indices, so a skew suits those
+    response: Array  # (n, D, curves) of z
+
+    @classmethod
+    def of(cls, component: Component, mode: Mode) -> "Bend | None":
+        link = component.link
+        loadings = component.loadings
+        if not link.is_followed or link.price is not None or not 0 < len(link.curves) < loadings.shape[1]:
+            return None
+        curved = loadings[[curve.entry for curve in link.curves]] @ mode.root
+        root = mode.root @ np.linalg.qr(transposed(curved), mode="complete")[0]
+        straight = root[:, :, len(link.curves) :]
+        pulled = loadings.T @ mode.information[:, :, [curve.term for curve in link.curves]]
+        return cls(component, mode, root, -straight @ (transposed(straight) @ pulled))
+
+    def shift(self, z: Array) -> Array:
+        """(n, D, R), which is the same at the shifted values."""
+        link = self.component.link
+        at_mode = self.component.index_at(self.mode.z[:, :, None])
+        return self.response @ link.beyond_tangents(self.component.index_at(z), at_mode)
 
 
-def _shape(component: Component, mode: Mode) -> tuple[Array, Array, Array]:
+class Skewed:
+    """The usual proposal: the normal approximation at the mode, with a centre, scale and skew along each axis."""
+
+    def __init__(self, component: Component, mode: Mode) -> None:
+        self._component = component
+        self.mode = mode
+        self._bend = Bend.of(component, mode)
+        self._root = mode.root if self._bend is None else self._bend.root
+        centre, self._scale, self._skew = _shape(component, mode, self._root, self._bend)
+        self._origin = mode.z[:, :, None] + self._root @ centre[:, :, None]
+
+    @property
+    def mean_and_root(self) -> tuple[Array, Array]:
+        """Of a normal that resembles it."""
+        return self._origin[:, :, 0], self._root * self._scale[:, None]
+
+    @property
+    def recoil(self) -> Array:
+        """(n, D, E) as in `Sample`."""
+        return self._root @ (transposed(self._root) @ (self._component.loadings.T @ self.mode.information))
+
+    def draw(self, points: Points) -> tuple[Array, Array]:
+        """(n, D, R) values of z, and their (n, R) log densities without the normal's constant."""
+        values, log_density = points.skewed(self._component.consumers, self._scale, self._skew)
+        z = self._root @ values
+        z += self._origin
+        if self._bend is not None:
+            z += self._bend.shift(z)
+        return z, log_density - self.mode.log_volume[:, None]
+
+    def log_density(self, z: Array) -> Array:
+        if self._bend is not None:
+            z = z - self._bend.shift(z)
+        values = np.linalg.inv(self._root) @ (z - self._origin)
+        return skewed_log_density(values, self._scale, self._skew) - self.mode.log_volume[:, None]
+
+
+def _shape(component: Component, mode: Mode, root: Array, bend: Bend | None) -> tuple[Array, Array, Array]:
     """The centre, scale and skew along each axis of the normal approximation, from a probe on either side.
 
     Someone who never buys a product has a posterior that falls steeply on one side, and like the prior on the other.
     """
     count, dimensions = mode.z.shape
-    z = mode.z[:, :, None] + _PROBE * np.concatenate([mode.root, -mode.root], axis=2)
+    z = mode.z[:, :, None] + _PROBE * np.concatenate([root, -root], axis=2)
+    if bend is not None:
+        z += bend.shift(z)
     logs, gradient = component.at(z)
-    slopes = (transposed(mode.root) @ (component.loadings.T @ gradient - z)).reshape(count, dimensions, 2, dimensions)
+    slopes = (transposed(root) @ (component.loadings.T @ gradient - z)).reshape(count, dimensions, 2, dimensions)
     along = np.einsum("ndsd->nsd", slopes)
     drop = np.maximum(mode.height[:, None] - logs, 0.1).reshape(along.shape)
     # Taken as a power of the distance, the drop reaches that of a normal at so many times the probe's distance.

@@ -12,11 +12,10 @@ import numpy as np
 
 from hetero.arrays import Array, transposed
 from hetero.caching import cached_property
-from hetero.compute.compiled import kernel, step
+from hetero.compute.compiled import kernel, reduction, step
 from hetero.likelihood.posterior import bayes
 from hetero.own_draws.normals import Normals
-from hetero.own_draws.points import Points
-from hetero.own_draws.proposal import Component, Mode, draw
+from hetero.own_draws.proposal import Component
 
 _GOLDEN = (np.sqrt(5) - 1) / 2
 
@@ -34,14 +33,16 @@ def resampled(weights: Array, order: Array, count: int, consumers: Array) -> Arr
 
 
 class Sample:
-    def __init__(self, normals: Normals, component: Component, mode: Mode, points: Points) -> None:
+    def __init__(self, normals: Normals, component: Component, z: Array, log_density: Array, recoil: Array) -> None:
+        """From (n, D, R) values of z, their (n, R) log densities under the proposal, and the (n, D, E) recoil."""
         self._normals = normals
         self.component = component
-        self._mode = mode
-        self.z, log_density = draw(component, mode, points)
-        logs, self._gradient = component.at(self.z)
-        self.weights, marginal = bayes(logs - log_density, np.zeros((1, points.n_draws)), overwrite=True)
-        self.log_likelihood = marginal - np.log(points.n_draws)
+        self.recoil = recoil
+        self.z = z
+        n_draws = z.shape[2]
+        logs, self._gradient = component.at(z)
+        self.weights, marginal = bayes(logs - log_density, np.zeros((1, n_draws)), overwrite=True)
+        self.log_likelihood = marginal - np.log(n_draws)
 
     @cached_property
     def index(self) -> Array:
@@ -64,12 +65,6 @@ class Sample:
     def passed(self) -> Array:
         """(n, E, E) how much of a rise reaches the index, once z has given way."""
         return np.eye(self.recoil.shape[2]) - self.component.loadings @ self.recoil
-
-    @cached_property
-    def recoil(self) -> Array:
-        """(n, D, E)."""
-        root = self._mode.root
-        return root @ (transposed(root) @ (self.component.loadings.T @ self._mode.information))
 
     @cached_property
     def features(self) -> Array:
@@ -116,6 +111,8 @@ class Sample:
         kept = resampled(self.weights, self.order, thinned, component.consumers)
         features = np.take_along_axis(self.features, kept[:, None], 2)
         by_draw = transposed(passed)[:, None] @ self._information(features[:, normals.n_traits :]) @ passed[:, None]
+        controls = self._controls(by_draw, passed, kept)
+        np.einsum("ntee->net", by_draw)[...] -= np.take_along_axis(controls, kept[:, None], 2)
         mean = by_draw.mean(axis=1)
         by_draw -= mean[:, None]
         terms = _Terms(
@@ -125,10 +122,24 @@ class Sample:
             self.squeeze,
             by_draw,
             np.ascontiguousarray(transposed(features)),
+            controls * self.weights[:, None],
+            self.features,
         )
         lower = np.zeros((len(normals.row), len(normals.row)))
         _add_terms(terms, weights, normals.row.astype(np.uint32), normals.column.astype(np.uint32), lower)
         return lower + np.tril(lower, -1).T - self._score_variance(weights)
+
+    def _controls(self, by_draw: Array, passed: Array, kept: Array) -> Array:
+        """(n, E, R) the part of the information's diagonal that the gradient predicts, at every draw.
+
+        For a product that someone seldom buys, that is nearly all of it, and it lies in a tail that few draws reach.
+        """
+        slopes = self._gradient * np.einsum("nee->ne", passed)[:, :, None] ** 2
+        thinned = np.take_along_axis(slopes, kept[:, None], 2)
+        thinned -= thinned.mean(axis=2, keepdims=True)
+        covariances = np.einsum("ntee,net->e", by_draw, thinned)
+        variances = np.einsum("net,net->e", thinned, thinned)
+        return slopes * (covariances / (variances + 1e-12))[:, None]
 
     def _information(self, z: Array) -> Array:
         """(n, draws, E, E)."""
@@ -161,6 +172,8 @@ class _Terms(NamedTuple):
     squeeze: Array  # (n, E, F) ... this at [g, f], and the reverse
     departures: Array  # (n, thinned, E, E) of single draws' information from the mean, at [e, g], times ...
     features: Array  # (n, thinned, F) ... their features f and h
+    controls: Array  # (n, E, R) the weighted rest of the information at [e, e], times ...
+    all_features: Array  # (n, F, R) ... those of all the draws
 
 
 @step
@@ -178,9 +191,17 @@ def _add_draw(
             target[q] += factor * products[q]
 
 
+@reduction
+def _sum_of_products(first: Array, second: Array, third: Array) -> float:
+    total = 0.0
+    for r in range(len(first)):
+        total += first[r] * second[r] * third[r]
+    return total
+
+
 @kernel
 def _add_terms(terms: _Terms, weights: Array, row: Array, column: Array, lower: Array) -> None:
-    information, moments, gradient, squeeze, departures, features = terms
+    information, moments, gradient, squeeze, departures, features, controls, all_features = terms
     work = np.empty((information.shape[1], len(row)))
     thinned = features.shape[1]
     for n in range(len(weights)):
@@ -192,6 +213,8 @@ def _add_terms(terms: _Terms, weights: Array, row: Array, column: Array, lower: 
                 h = column[q]
                 mixed = gradient[n, e, h] * squeeze[n, g, f] + gradient[n, g, f] * squeeze[n, e, h]
                 lower[p, q] += weights[n] * (information[n, e, g] * moments[n, f, h] + mixed)
+                if g == e:
+                    lower[p, q] += weights[n] * _sum_of_products(controls[n, e], all_features[n, f], all_features[n, h])
         for r in range(thinned):
             _add_draw(departures[n, r], features[n, r], weights[n] / (thinned - 1), row, column, work, lower)
 

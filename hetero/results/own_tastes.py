@@ -60,6 +60,7 @@ class OwnTastes(Tastes):
     tables: Tables  # the choices behind the posteriors
     effects: Effects | None = None
     covariance: Array | None = None
+    effort: Array | None = None  # (N,) as for an `Integral`, if anyone needs defensive draws
 
     @property
     def consumers(self) -> pd.Index:  # type: ignore[override]
@@ -140,7 +141,13 @@ class OwnTastes(Tastes):
 
     def _integral(self, tables: Tables) -> Integral:
         """A new one each time, since one that remembered its modes would let results depend on earlier calls."""
-        return Integral(Histories(self.design(tables, tables.records)), self.normals, self.draws, self.seed)
+        histories = Histories(self.design(tables, tables.records))
+        effort = self.effort if tables is self.tables else self.effort_on_other_choices(len(tables.weights))
+        return Integral(histories, self.normals, self.draws, self.seed, effort=effort)
+
+    def effort_on_other_choices(self, n_consumers: int) -> Array | None:
+        """Where some fitted consumers needed defensive draws, any other history may."""
+        return None if self.effort is None else np.ones(n_consumers, dtype=np.int64)
 
     @cached_property
     def own_types(self) -> OwnTypes:
@@ -174,7 +181,7 @@ class OwnTastes(Tastes):
         # More draws than the fit's, since the error of weighting them has a part that other seeds would share.
         n_draws = max(2 * self.draws, 2 ** int(np.ceil(np.log2(_DRAWS_PER_TYPE * count))))
         histories = Histories(self.design(self.tables, self.tables.records))
-        integral = Integral(histories, self.normals, n_draws, self.seed + level)
+        integral = Integral(histories, self.normals, n_draws, self.seed + level, effort=self.effort)
         # Ratios depend on tails that the likelihood does not. The cost of reaching them compounds with the dimensions.
         integral = integral.widened(1 + min(_MOST_WIDENING, _WIDENING / self.normals.dimensions))
         with single_threaded_blas:

@@ -49,7 +49,7 @@ _TASTES = _same(
     effects=Field("effects", "effects"),
 )
 _OWN_TASTES = _same(
-    "parameters draws seed covariance",
+    "parameters draws seed covariance effort",
     encoding=Field("encoding", "encoding"),
     normals=Field("normals", "normals"),
     tables=Field("tables", "tables"),
@@ -101,7 +101,7 @@ RECORDS: dict[str, dict[str, Field]] = {
     "tastes": _TASTES,
     "own tastes": _OWN_TASTES,
     "normals": _same("base n_traits row column position", link=Field("link", "link")),
-    "link": _same("n_terms price", curves=Field("curves", "curve")),
+    "link": _same("n_terms price is_followed", curves=Field("curves", "curve")),
     "curve": _same("shape term entry low high"),
     "share model": _same("coefficients", traits=Field("traits", "traits")),
     "effects": _same("shocks are_own panel_gap", tables=Field("tables", "tables")),

@@ -136,5 +136,6 @@ class OwnSolution(Solution):
             problem.tables,
             None if second is None else second.effects,
             self.covariance,
+            integral.effort if integral.effort.any() else None,
         )
         return OwnResponse(tastes, problem.tables, ~self.optimum.held)

@@ -147,10 +147,12 @@ class _Filter:
         tastes = self._tastes
         count = max(tastes.draws, _DRAWS // tastes.normals.n_components)
         modes = None
+        effort = tastes.effort_on_other_choices(len(self._ends))
         while (is_left := self._next < self._ends).any():
             seen = self._design.keep(self._period < self._next[self._records.consumer])
             parts = self._fitted + _parts_of(seen, np.where(is_left, np.arange(len(is_left)), -1))
-            integral = Integral(_JoinedHistories(self._design, parts), tastes.normals, count, tastes.seed, modes)
+            histories = _JoinedHistories(self._design, parts)
+            integral = Integral(histories, tastes.normals, count, tastes.seed, modes, effort)
             integral.map(self._advance, tastes.parameters, np.flatnonzero(is_left))
             modes = integral.modes
         return self._logs

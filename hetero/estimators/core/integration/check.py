@@ -22,6 +22,8 @@ class Check(NamedTuple):
     stretched: Array  # the names of the coefficients whose standard errors, or whose spreads', are not settled
     finding: str = ""
     change: float = 0.0  # in the log likelihood, for shared points
+    noise: float = 0.0  # the largest standard deviation of a shift
+    variances: Array = np.zeros(0)  # (N,) each consumer's part in those of the shifts
 
     @classmethod
     def of(cls, problem: Problem, reported: Estimates, score_changes: Array, stretches: Array) -> "Check":
@@ -34,10 +36,17 @@ class Check(NamedTuple):
         errors[problem.size + problem.random[vanishing(problem, reported)]] = 0.0  # no rule settles one at a boundary
         checked = np.flatnonzero((errors > 0) & np.isfinite(errors))
         moves = score_changes @ reported.linearised.response[checked].T / errors[checked]
-        shift = np.maximum(np.abs(moves.sum(axis=0)), np.linalg.norm(moves, axis=0)).max(initial=0.0)
+        deviations = np.linalg.norm(moves, axis=0)
+        shift = np.maximum(np.abs(moves.sum(axis=0)), deviations).max(initial=0.0)
         unsettled = checked[stretches[checked] > _TOLERATED_STRETCH] % problem.size
         names = np.array(problem.encoding.coefficient_names)[np.unique(unsettled)]
-        return cls(float(shift), float(stretches[checked].max(initial=0.0)), names)
+        return cls(
+            shift=float(shift),
+            stretch=float(stretches[checked].max(initial=0.0)),
+            stretched=names,
+            noise=float(deviations.max(initial=0.0)),
+            variances=moves**2 @ deviations**2,  # the least settled estimates count most
+        )
 
     @property
     def has_settled_estimates(self) -> bool:

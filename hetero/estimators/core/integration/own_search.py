@@ -1,5 +1,6 @@
 """Fitting with each consumer's own draws: a search on few, the estimates on more, and a check on fresh ones."""
 
+import itertools
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import NamedTuple
@@ -9,25 +10,34 @@ import numpy as np
 from hetero.arrays import Array
 from hetero.compute.memory import require_room
 from hetero.compute.threads import thread_count
+from hetero.errors import IdentificationWarning, listing
 from hetero.estimators.core.integration.check import Check, error_ratios
 from hetero.estimators.core.problem import Problem
 from hetero.estimators.core.solution import OwnSolution
 from hetero.estimators.core.tuning import trials
 from hetero.inference.population import Estimates, Moments, estimate_population
-from hetero.likelihood.maximize import Point
+from hetero.likelihood.maximize import Bounds, Point, newton_step
+from hetero.notes import Note
 from hetero.own_draws.climb import Peak, climb, penalised, steadied
+from hetero.own_draws.effort import defended, with_more_draws, work
 from hetero.own_draws.histories import Histories
 from hetero.own_draws.integral import Integral, Posterior
 from hetero.own_draws.penalty import Penalty
+from hetero.progress import task
 from hetero.share_inversion.own_equations import OwnState
 
 FEWEST_TERMS = 4  # random ones, from which shared points are too sparse
-_SEARCH_DRAWS = 32
+SEARCH_DRAWS = 32
 _DRAWS = 128
 _FEW_DRAWS, _FEW_DIMENSIONS = 64, 6
 _MOST_DRAWS = 2048
 _CHECK_FACTOR = 4
-_CHEAP_CHECK = 250_000_000  # offers x draws that are worth spending on the standard errors alone
+_CHEAP_CHECK = 600_000_000  # of `work`, which is worth spending to polish estimates that are settled already
+_POLISHED = 0.075  # standard errors: the simulation error of an estimate at which seeds agree
+_MOST_CHECKS = 6
+_LONGEST_POLISH = 0.5  # of any parameter, in standard units
+_LEG = 20  # steps, after which a search looks at what its draws miss
+_HEADWAY = 0.5  # log likelihood in one leg. With less, it is the draws' noise that keeps a search going
 # Log likelihood that a Newton step may still promise, for each parameter. Simulation error is worth about 0.01.
 _SEARCH_TOLERANCE, _TOLERANCE = 0.02, 1e-4
 _MOST_ROUNDS = 30  # of matching the shares and climbing, in turn
@@ -62,19 +72,58 @@ class OwnSearch:
     def __post_init__(self) -> None:
         self._histories = Histories(self.problem.likelihood.design)
         self._effects = self.problem.mean_utilities
+        self._looks = itertools.count()
 
     def rough(self, start: Array, penalty: Penalty, near: Found | None = None) -> Found:
         """At fixed product-market effects. `near` has as many components and dimensions, and lends its modes."""
         modes = None if near is None else near.integral.modes
-        integral = Integral(self._histories, penalty.normals, _SEARCH_DRAWS, self.seed, modes)
-        return Found(integral, self._climb(integral, start, penalty, _SEARCH_TOLERANCE))
+        integral = Integral(self._histories, penalty.normals, SEARCH_DRAWS, self.seed, modes)
+        return self._climb_in_legs(integral, start, penalty, _SEARCH_TOLERANCE, is_final=False)
+
+    def closer(self, found: Found, penalty: Penalty, draws: int) -> Found:
+        """The same search goes on with more draws, and a tolerance to match."""
+        tolerance = _SEARCH_TOLERANCE * (SEARCH_DRAWS / draws) ** 2
+        integral = defended(found.integral.redrawn(draws), found.parameters, next(self._looks))
+        return self._climb_in_legs(integral, found.parameters, penalty, max(tolerance, _TOLERANCE), is_final=False)
+
+    def _climb_in_legs(
+        self, integral: Integral, start: Array, penalty: Penalty | None, tolerance: float, *, is_final: bool
+    ) -> Found:
+        """A search that is slow to end may be led astray by what its draws miss, and so may a final one that ends."""
+        steps_left = self.iterations
+        height = -np.inf
+        while True:
+            steps = min(_LEG, steps_left)
+            peak = self._climb(integral, start, penalty, tolerance, steps)
+            found = Found(integral, peak)
+            steps_left -= steps
+            if peak.optimum.converged and not is_final:
+                return found
+            integral = defended(integral, peak.parameters, next(self._looks))
+            has_stalled = peak.optimum.point.value < height + _HEADWAY
+            if integral is found.integral and (peak.optimum.converged or has_stalled):
+                return found
+            if steps_left <= 0:
+                return found._replace(peak=peak.unconverged())
+            start = peak.parameters
+            height = peak.optimum.point.value if integral is found.integral else -np.inf
 
     def _climb(
-        self, integral: Integral, start: Array, penalty: Penalty | None, tolerance: float, guess: Array | None = None
+        self,
+        integral: Integral,
+        start: Array,
+        penalty: Penalty | None,
+        tolerance: float,
+        steps: int,
+        guess: Array | None = None,
     ) -> Peak:
-        """`tolerance` is for each parameter. Every component has a fixed mean."""
-        pins = self.problem.fixed.bounds(len(start), integral.normals.position[:, : self.problem.size])
-        return climb(integral, start, penalty, self.iterations, tolerance * len(start), guess, pins)
+        """`tolerance` is for each parameter."""
+        return climb(integral, start, penalty, steps, tolerance * len(start), guess, self._pins(integral))
+
+    def _pins(self, integral: Integral) -> Bounds:
+        """Every component has a fixed mean."""
+        normals = integral.normals
+        return self.problem.fixed.bounds(normals.size, normals.position[:, : self.problem.size])
 
     def with_shares(self, found: Found, penalty: Penalty | None, tolerance: float = _SEARCH_TOLERANCE) -> Found:
         """Where the parameters are best at effects that reproduce the shares. Later searches keep those effects."""
@@ -84,14 +133,15 @@ class OwnSearch:
             earlier = found.parameters
             self._effects, state = self._effects.match_own(found.integral, earlier)
             self._histories = state.integral.histories
-            peak = self._climb(state.integral, earlier, penalty, tolerance, found.peak.optimum.point.curvature)
+            curvature = found.peak.optimum.point.curvature
+            peak = self._climb(state.integral, earlier, penalty, tolerance, self.iterations, curvature)
             found = Found(state.integral, peak, state)
             if np.array_equal(found.parameters, earlier):
                 return found
             if not peak.optimum.converged:
                 break
         self._effects, state = self._effects.match_own(found.integral, found.parameters)
-        return Found(state.integral, peak._replace(optimum=peak.optimum._replace(converged=False)), state)
+        return Found(state.integral, peak.unconverged(), state)
 
     def index_moments(self, found: Found) -> IndexMoments:
         normals = found.integral.normals
@@ -115,7 +165,7 @@ class OwnSearch:
             return means, products
 
         blocks, parts = zip(*found.integral.map(sums, found.parameters), strict=True)
-        means = np.vstack(blocks)
+        means = found.integral.joined(blocks)
         products = np.sum(parts, axis=0)
         within = products.sum(axis=0)[1:, 1:] - means.T @ (weights[:, None] * means)
         products /= products[:, :1, :1] + 1e-300
@@ -131,28 +181,58 @@ class OwnSearch:
     ) -> tuple[OwnSolution, Estimates]:
         """The estimates are those before any second step. `also` sees the posteriors of the last check."""
         count = draws or (_FEW_DRAWS if found.integral.normals.dimensions <= _FEW_DIMENSIONS else _DRAWS)
+        integral = found.integral.redrawn(count)
         shifts = {}
-        while True:
-            integral = found.integral.redrawn(count)
-            found = Found(integral, self._climb(integral, found.parameters, penalty, _TOLERANCE))
-            found = self.with_shares(found, penalty, _TOLERANCE)
-            solution, estimates, check = self._checked(found, penalty, moments, also)
-            shifts[count] = check.shift
-            count = count * _CHECK_FACTOR
-            is_cheap = count * _CHECK_FACTOR * self._histories.offer_starts[-1] <= _CHEAP_CHECK
-            is_final = check.is_adequate or (check.has_settled_estimates and not is_cheap)
-            if is_final or draws is not None or count > _MOST_DRAWS or not solution.optimum.converged:
+        for _ in range(_MOST_CHECKS):
+            with task(f"own draws: {integral.draws.mean():,.0f} for each consumer"):
+                found = self._climb_in_legs(integral, found.parameters, penalty, _TOLERANCE, is_final=True)
+                found = self.with_shares(found, penalty, _TOLERANCE)
+                solution, estimates, check = self._checked(found, penalty, moments, also)
+            shifts[round(found.integral.draws.mean())] = check.shift
+            if draws is not None:
+                break
+            integral = with_more_draws(found.integral, check.variances)
+            if not self._is_worth_it(integral, check, solution.optimum.converged):
                 break
         solution.settings |= {"draws": found.integral.count, "own_draws": True}
         if draws is None:
-            solution.tuning = trials("draws", "standard errors moved by finer draws", shifts, found.integral.count)
-        check.report(solution, "draws")
+            solution.tuning = trials("draws", "standard errors moved by finer draws", shifts, max(shifts))
+        _report(check, solution, found.integral, is_default=draws is None)
+        if self._effects is None and solution.optimum.converged and check.has_settled_estimates:
+            solution = self._polished(solution)
         if self._effects is not None:
             assert found.shares is not None
             effects, point = self._effects.linearise_own(found.shares, solution.optimum.point)
             solution.problem = self.problem.at_effects(effects)
             solution.optimum = solution.optimum._replace(point=point)
         return solution, estimates
+
+    def _is_worth_it(self, finer: Integral, check: Check, has_converged: bool) -> bool:
+        """Whether to go on with more draws. Unsettled estimates justify any work, and anything less only a little."""
+        if finer.count > _MOST_DRAWS:
+            return False
+        if has_converged and not check.has_settled_estimates:
+            return True
+        if _CHECK_FACTOR * work(finer) > _CHEAP_CHECK:
+            return False
+        # The check's noise is that of a difference between two sets of draws, of which the finer ones have a fifth.
+        share = 1 / (1 + _CHECK_FACTOR) if self._effects is None else _CHECK_FACTOR / (1 + _CHECK_FACTOR)
+        return not (has_converged and check.is_adequate and check.noise * np.sqrt(share) <= _POLISHED)
+
+    def _polished(self, solution: OwnSolution) -> OwnSolution:
+        """One Newton step on the check's draws costs nothing, and halves the estimates' simulation error."""
+        optimum = solution.optimum
+        point = optimum.point
+        parameters = newton_step(point, optimum.parameters, self._pins(solution.integral))
+        step = parameters - optimum.parameters
+        if np.abs(step).max() > _LONGEST_POLISH:  # along a flat direction, where the quadratic is no guide
+            return solution
+        assert point.scores is not None and solution.log_likelihood is not None
+        gain = 0.5 * float(point.gradient @ step)
+        # The penalty pulls against the likelihood, whose own slope is the sum of the scores.
+        solution.log_likelihood += float(point.scores.sum(axis=0) @ step) - gain
+        solution.optimum = optimum._replace(parameters=parameters, point=point._replace(value=point.value + gain))
+        return solution
 
     def _checked(
         self,
@@ -201,12 +281,29 @@ class OwnSearch:
         )
         stretches = np.expm1(np.sqrt(finer_share) * np.abs(np.log(np.maximum(error_ratios(other, reported), 1e-300))))
         check = Check.of(problem, reported, fine.scores - coarse.scores, stretches)
-        finding = (
-            f"With {finer.count:,} fresh draws for each consumer in place of {found.integral.count:,}, estimates would "
-            f"move by up to {check.shift:.2f} standard errors. The standard errors come from those, with a simulation "
-            f"error of up to {check.stretch:.0%}."
+        return solution, reported, check
+
+
+def _report(check: Check, solution: OwnSolution, integral: Integral, *, is_default: bool) -> None:
+    finding = (
+        f"With {solution.integral.count:,} fresh draws for each consumer in place of {integral.count:,}, estimates "
+        f"move by up to {check.shift:.2f} standard errors. The standard errors come from those, with a simulation "
+        f"error of up to {check.stretch:.0%}."
+    )
+    if needy := np.count_nonzero(integral.effort):
+        finding += f" {needy:,} consumer(s) needed defensive draws, and got up to {solution.integral.draws.max():,}."
+    if is_default and check.has_settled_estimates and not check.is_adequate:
+        # More draws have been tried. Only a likelihood that is nearly flat leaves so much to chance.
+        solution.notes.append(Note(finding, routine=True))
+        solution.warnings.append(
+            IdentificationWarning(
+                f"The choices barely determine the mean or spread of {listing(check.stretched)}, as when few consumers "
+                "ever choose a product. Those standard errors give only an order of size. Pool rare products, or "
+                "give those terms one taste for all."
+            )
         )
-        return solution, reported, check._replace(finding=finding)
+        return
+    check._replace(finding=finding).report(solution, "draws")
 
 
 def require_memory(problem: Problem, draws: int, components: int = 1) -> None:

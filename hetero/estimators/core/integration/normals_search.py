@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from hetero.arrays import Array, sums_by
-from hetero.estimators.core.integration.own_search import Found, OwnSearch
+from hetero.estimators.core.integration.own_search import SEARCH_DRAWS, Found, IndexMoments, OwnSearch
 from hetero.estimators.core.pilot import START_SPREAD, canonical_order
 from hetero.estimators.core.problem import Problem
 from hetero.estimators.core.solution import OwnSolution
@@ -16,6 +16,7 @@ from hetero.estimators.core.type_summaries import named_tastes
 from hetero.inference.population import Moments
 from hetero.likelihood.integration_rules import evenly_spaced
 from hetero.likelihood.maximize import Bounds
+from hetero.own_draws.effort import GROWTH, work
 from hetero.own_draws.normals import Normals
 from hetero.own_draws.pattern import Pattern, factors_for
 from hetero.own_draws.penalty import Penalty
@@ -25,6 +26,12 @@ _SHRINKAGES = (np.inf, 128.0, 16.0, 2.0)
 _FULL_SHRINKAGE = 1024.0  # stands in for infinity, beside a covariance with no correlations
 _MOST_COMPONENTS = 12
 _FEWEST_MEMBERS = 30  # consumers for each component that tuning tries
+_MOST_STARTS = 8  # for each number of components
+_STARTS_WORK = 150_000_000  # their number times the `work` of one step. Two are always made
+_DECISIVE = 3.0  # times the usual tastes
+_SAME_OPTIMUM = 0.03  # log likelihood for each parameter, since rough searches stop short
+_CLOSE_CALL = 0.15  # of the optimism: about three times a score's simulation error at a rough search's draws
+_FINEST, _JUDGING_WORK = 512, 50_000_000  # draws, and `work`, up to which a close call is judged again
 _CRITERION = "log likelihood less its optimism"
 _NODES = evenly_spaced(512)
 
@@ -34,10 +41,47 @@ class JudgedMixture(NamedTuple):
     penalty: Penalty
     shrinkage: float
     worth: Array  # (N,) each consumer's weighted log likelihood, had they been left out of the fit
+    optimism: float  # by which the fit's own log likelihood exceeds their sum
 
     @property
     def score(self) -> float:
         return float(self.worth.sum())
+
+    @property
+    def objective(self) -> float:
+        return self.found.peak.optimum.point.value
+
+    @property
+    def draws(self) -> int:
+        return self.found.integral.count
+
+    @property
+    def doubt(self) -> float:
+        """How far other draws might move the score."""
+        return (1 + _CLOSE_CALL * self.optimism) * np.sqrt(SEARCH_DRAWS / self.draws)
+
+
+class _Start(NamedTuple):
+    shares: Array  # (C,) in any units
+    means: Array  # (C, D)
+    covariances: Array  # (C, D, D)
+
+    def with_decisive_component(self) -> "_Start":
+        """Some people choose far more consistently than others. Clusters of shrunken tastes do not reveal them."""
+        mean = np.average(self.means, axis=0, weights=self.shares)
+        return _Start(
+            np.append(self.shares, self.shares.sum() / _DECISIVE),
+            np.vstack([self.means, _DECISIVE * mean]),
+            np.concatenate([self.covariances, _DECISIVE**2 * self.covariances[:1]]),
+        )
+
+
+class _Contest(NamedTuple):
+    """Two mixtures as they were last judged, and whether the second has won."""
+
+    holder: JudgedMixture
+    challenger: JudgedMixture
+    is_won: bool
 
 
 class NormalsSearch:
@@ -64,20 +108,22 @@ class NormalsSearch:
         most = int(np.clip(np.count_nonzero(self._problem.design.weights) // _FEWEST_MEMBERS, 1, _MOST_COMPONENTS))
         counts = range(1, most + 1) if components is None else [components]
         with task("trying components", len(counts)) as advance:
-            single = self._single()
-            best = single
+            best = self._single()
             by_count = {}
             ladder: dict[float, float] = {}
             for count in counts:
-                by_shrinkage = self._down_the_ladder(single if count == 1 else self._split(best, count), shrinkages)
-                candidate = max(by_shrinkage.values(), key=lambda tried: tried.score)
-                by_count[count] = candidate.score
-                gains = candidate.worth - best.worth
+                independent = best if count == 1 else self._best_split(best, count)
+                candidate, by_shrinkage = self._down_the_ladder(independent, shrinkages)
                 advance()
-                if ladder and not gains.sum() > np.linalg.norm(gains - gains.mean() * self._problem.design.weights):
+                is_won = True
+                if ladder:
+                    best, candidate, is_won = self._contest(best, candidate, errors=1.0)
+                    by_count[best.penalty.normals.n_components] = best.score
+                by_count[count] = candidate.score
+                if not is_won:
                     break
                 best = candidate
-                ladder = {value: tried.score for value, tried in by_shrinkage.items()}
+                ladder = by_shrinkage
         path = trials("components", _CRITERION, by_count, best.penalty.normals.n_components)
         return best, path + trials("shrinkage", _CRITERION, ladder, best.shrinkage)
 
@@ -89,46 +135,98 @@ class NormalsSearch:
         problem = self._problem
         size = len(self._problem.random)
         means = self._bounds.clip(problem.logit[problem.random])[None]
-        first = self._fit(problem.logit, np.ones(1), means, START_SPREAD**2 * np.eye(size)[None], np.inf)
+        first = self._fit(problem.logit, _Start(np.ones(1), means, START_SPREAD**2 * np.eye(size)[None]), np.inf)
         return self._judged(self._search.with_shares(first.found, first.penalty), first.penalty, np.inf)
 
-    def _split(self, earlier: JudgedMixture, count: int) -> JudgedMixture:
-        """From k-means on the consumers' posterior means."""
+    def _contest(self, holder: JudgedMixture, challenger: JudgedMixture, errors: float) -> _Contest:
+        """The challenger must gain so many standard errors of its gain. A close call is judged on more draws."""
         weights = self._problem.design.weights
-        means, within, _ = self._search.index_moments(earlier.found)
-        order = canonical_order(means, weights)
+        while True:
+            gains = challenger.worth - holder.worth
+            lead = gains.sum() - errors * np.linalg.norm(gains - gains.mean() * weights)
+            draws = GROWTH * min(holder.draws, challenger.draws)
+            is_affordable = draws <= _FINEST and work(challenger.found.integral.redrawn(draws)) <= _JUDGING_WORK
+            if abs(lead) > max(holder.doubt, challenger.doubt) or not is_affordable:
+                return _Contest(holder, challenger, bool(lead > 0))
+            holder = self._on_draws(holder, draws)
+            challenger = self._on_draws(challenger, draws)
+
+    def _on_draws(self, mixture: JudgedMixture, draws: int) -> JudgedMixture:
+        if mixture.draws >= draws:
+            return mixture
+        found = self._search.closer(mixture.found, mixture.penalty, draws)
+        return self._judged(found, mixture.penalty, mixture.shrinkage)
+
+    def _best_split(self, earlier: JudgedMixture, count: int) -> JudgedMixture:
+        """Starts go on until two have reached the best optimum, or the budget is spent."""
+        moments = self._search.index_moments(earlier.found)
+        generator = np.random.default_rng([self._seed, count])
+        n_random = len(self._problem.random)
+
+        def from_start(number: int) -> JudgedMixture:
+            if number == 0:
+                start = self._clustered(moments, count, np.ones(n_random))
+            elif number == 1:
+                start = self._clustered(moments, count - 1, np.ones(n_random)).with_decisive_component()
+            else:  # other tastes decide who goes with whom
+                emphasis = generator.lognormal(size=n_random) / (moments.means.std(axis=0) + 1e-9)
+                start = self._clustered(moments, count, emphasis)
+            return self._fit(earlier.found.parameters, start, np.inf)
+
+        ends = [from_start(0)]
+        most = int(np.clip(_STARTS_WORK // work(ends[0].found.integral), 2, _MOST_STARTS))
+        tolerance = _SAME_OPTIMUM * ends[0].penalty.normals.size
+        with task(f"starts for {count} components", most - 1) as advance:
+            for number in range(1, most):
+                ends.append(from_start(number))
+                ends.sort(key=lambda end: -end.objective)
+                advance()
+                if number > 1 and ends[1].objective > ends[0].objective - tolerance:
+                    break
+        return ends[0]
+
+    def _clustered(self, moments: IndexMoments, count: int, emphasis: Array) -> _Start:
+        """From k-means on the consumers' posterior means, times the `emphasis` on each term."""
+        order = canonical_order(moments.means, self._problem.design.weights)
+        weights = self._problem.design.weights[order]
+        means = moments.means[order]
         with k_means(count, self._seed, n_init=4) as kmeans:
-            clusters = kmeans.fit(means[order], sample_weight=weights[order])
-        shares = sums_by(clusters.labels_, weights[order, None], count)[:, 0] + 1
-        gaps = means[order] - clusters.cluster_centers_[clusters.labels_]
-        covariances = np.tile(within + gaps.T @ (weights[order, None] * gaps) / weights.sum(), (count, 1, 1))
-        return self._fit(earlier.found.parameters, shares, clusters.cluster_centers_, covariances, np.inf)
+            clusters = kmeans.fit(means * emphasis, sample_weight=weights)
+        centres = clusters.cluster_centers_ / emphasis
+        shares = sums_by(clusters.labels_, weights[:, None], count)[:, 0] + 1
+        gaps = means - centres[clusters.labels_]
+        covariances = np.tile(moments.within + gaps.T @ (weights[:, None] * gaps) / weights.sum(), (count, 1, 1))
+        return _Start(shares, centres, covariances)
 
-    def _down_the_ladder(self, independent: JudgedMixture, shrinkages: tuple[float, ...]) -> dict[float, JudgedMixture]:
-        """Less and less shrinkage, for as long as that helps."""
-        last = independent
-        tried = {}
-        for shrinkage in shrinkages:
-            earlier = last
-            parameters = last.found.parameters
-            normals = last.penalty.normals
-            if np.isfinite(last.shrinkage):
-                penalty = last.penalty._replace(shrinkage=shrinkage)
-                last = self._judged(self._search.rough(parameters, penalty, last.found), penalty, shrinkage)
-            elif np.isfinite(shrinkage):
-                shares = np.exp(normals.log_shares(parameters))
-                means = parameters[normals.position[:, self._problem.random]]
-                last = self._fit(
-                    parameters, shares, means, self._search.index_moments(last.found).by_component, shrinkage
-                )
-            tried[shrinkage] = last
-            if last.score < earlier.score:
+    def _down_the_ladder(
+        self, independent: JudgedMixture, shrinkages: tuple[float, ...]
+    ) -> tuple[JudgedMixture, dict[float, float]]:
+        """Less and less shrinkage, for as long as that helps. Returns the best, and the scores of all."""
+        best = self._relaxed(independent, shrinkages[0])
+        scores = {best.shrinkage: best.score}
+        for shrinkage in shrinkages[1:]:
+            best, candidate, is_won = self._contest(best, self._relaxed(best, shrinkage), errors=0.0)
+            scores |= {best.shrinkage: best.score, shrinkage: candidate.score}
+            if not is_won:
                 break
-        return tried
+            best = candidate
+        return best, scores
 
-    def _fit(
-        self, coefficients: Array, shares: Array, means: Array, covariances: Array, shrinkage: float
-    ) -> JudgedMixture:
+    def _relaxed(self, earlier: JudgedMixture, shrinkage: float) -> JudgedMixture:
+        parameters = earlier.found.parameters
+        normals = earlier.penalty.normals
+        if np.isinf(shrinkage):
+            return earlier
+        if np.isfinite(earlier.shrinkage):
+            penalty = earlier.penalty._replace(shrinkage=shrinkage)
+            return self._judged(self._search.rough(parameters, penalty, earlier.found), penalty, shrinkage)
+        shares = np.exp(normals.log_shares(parameters))
+        means = parameters[normals.position[:, self._problem.random]]
+        covariances = self._search.index_moments(earlier.found).by_component
+        return self._fit(parameters, _Start(shares, means, covariances), shrinkage)
+
+    def _fit(self, coefficients: Array, components: _Start, shrinkage: float) -> JudgedMixture:
+        shares, means, covariances = components
         problem = self._problem
         pattern = self._independent
         if np.isfinite(shrinkage):
@@ -152,7 +250,8 @@ class NormalsSearch:
         scores = point.scores[:, free]
         inverse = np.linalg.pinv(point.curvature[np.ix_(free, free)], hermitian=True)
         optimism = ((scores @ inverse) * scores).sum(axis=1)
-        return JudgedMixture(found, penalty, shrinkage, self._problem.design.weights * found.peak.logs - optimism)
+        worth = self._problem.design.weights * found.peak.logs - optimism
+        return JudgedMixture(found, penalty, shrinkage, worth, float(optimism.sum()))
 
 
 def _moments(problem: Problem, normals: Normals, parameters: Array, shift: Array) -> Moments:

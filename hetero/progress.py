@@ -1,5 +1,6 @@
 """Progress bars on standard error, drawn only on a terminal and only inside `showing_progress`."""
 
+import threading
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 
@@ -13,7 +14,8 @@ _studies: list[None] = []  # one for each fit that runs as part of something lar
 @contextmanager
 def showing_progress(wanted: bool = True) -> Iterator[None]:
     console = Console(stderr=True)
-    if not wanted or _displays or _studies or not console.is_terminal:
+    is_main = threading.current_thread() is threading.main_thread()  # fits on several threads would share one terminal
+    if not wanted or _displays or _studies or not is_main or not console.is_terminal:
         yield
         return
     columns = TextColumn("{task.description}", markup=False), BarColumn(), TaskProgressColumn(), TimeElapsedColumn()

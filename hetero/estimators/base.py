@@ -18,6 +18,7 @@ from hetero.estimators.core.second_step_shift import AnchorSearch, unsettled
 from hetero.estimators.core.solution import Solution
 from hetero.model.model import Model, only_for_shares
 from hetero.model.term_options import order_doubts
+from hetero.progress import showing_progress
 from hetero.results.contract import OTHER_COLOUR, Findings, MethodInfo
 from hetero.results.fit import Fit
 
@@ -92,7 +93,7 @@ class BaseEstimator(ABC):
         ['Intercept', 'price', 'size', 'tuna']
         """
         started = working_seconds()
-        with single_threaded_blas:
+        with single_threaded_blas, showing_progress(getattr(self, "progress", True)):
             findings = self._estimate(model, panel)
         doubts = order_doubts(findings.tastes.encoding, self)
         findings = replace(findings, warnings=(*findings.warnings, *doubts))

@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 from hetero.arrays import Array
+from hetero.compute.lanes import NARROW
 from hetero.compute.memory import require_room
 from hetero.data.panel import Panel
 from hetero.errors import (
@@ -35,7 +36,7 @@ from hetero.inference.chain_diagnostics import diagnose
 from hetero.model.model import Model
 from hetero.notes import Note
 from hetero.own_draws.pattern import factors_for
-from hetero.progress import showing_progress, task
+from hetero.progress import task
 from hetero.results.bayes_fit import BayesFit
 from hetero.results.contract import Findings, MethodInfo
 from hetero.results.estimate_tables import coefficient_table
@@ -49,7 +50,7 @@ _HIGHEST_R_HAT = 1.02
 _LEAST_EFFECTIVE = 400
 _FIRST_DRAWS = 250
 _FEWEST_DRAWS = 20
-_FAIR_TRIAL, _HOPELESS = 1000, 3  # after so many draws, it gives up if it would need so many times `max_draws`
+_FAIR_TRIAL, _HOPELESS = 500, 2  # after so many draws, it gives up if it would need so many times `max_draws`
 _START_SHRINKAGE = 16.0
 
 
@@ -129,11 +130,10 @@ class HierarchicalBayes(PanelEstimator):
         return is_bounded(problem, None)
 
     def _estimate(self, model: Model, panel: Panel) -> Findings:
-        with showing_progress(self.progress):
-            problem = Problem(model, panel)
-            self._check(problem)
-            problem.require_identified()
-            return self._find_posterior(problem)
+        problem = Problem(model, panel)
+        self._check(problem)
+        problem.require_identified()
+        return self._find_posterior(problem)
 
     def _find_posterior(self, problem: Problem) -> Findings:
         """A penalised likelihood chooses the number of components and the start, and the chains go on from there."""
@@ -172,7 +172,8 @@ class HierarchicalBayes(PanelEstimator):
         self, problem: Problem, target: Target, search: NormalsSearch, start: JudgedMixture
     ) -> tuple[ChainRecord, pd.DataFrame]:
         generator = np.random.default_rng(self.seed)
-        state = dispersed_start(target, start, search.mean_indices(start), self.chains, generator)
+        running = NARROW * -(-self.chains // NARROW)  # the kernels take whole groups, and spare chains are not recorded
+        state = dispersed_start(target, start, search.mean_indices(start), running, generator)
         chains = Chains(target, state, generator)
         with task("hb: warming up", WARM_UP) as advance:
             chains.warm_up(advance)
@@ -182,7 +183,7 @@ class HierarchicalBayes(PanelEstimator):
             with task(f"hb: sampling to {wanted:,} draws", wanted - record.sweeps) as advance:
                 while record.sweeps < wanted:
                     chains.sweep()
-                    record.add(chains.state)
+                    record.add(chains.state.first(self.chains))
                     advance()
             draws, names = named_draws(problem, record)
             sampled = np.setdiff1d(np.arange(len(names)), np.flatnonzero(problem.fixed.flags))

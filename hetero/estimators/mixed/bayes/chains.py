@@ -6,7 +6,7 @@ import numpy as np
 
 from hetero.arrays import Array, transposed
 from hetero.estimators.core.integration.normals_search import JudgedMixture
-from hetero.estimators.mixed.bayes import conjugate, moves, vague_terms
+from hetero.estimators.mixed.bayes import conjugate, joint_move, moves
 from hetero.estimators.mixed.bayes.proposals import Proposals, Snapshot
 from hetero.estimators.mixed.bayes.state import ChainState, Target
 
@@ -14,7 +14,6 @@ _WINDOWS = (20, 30, 60, 40)  # of the warm-up; all but the last end with new pro
 WARM_UP = sum(_WINDOWS)
 _SETTLING = 10  # sweeps of the consumers alone
 _SNAPSHOT_EVERY = 5
-_ROUNDS = 3  # of the consumers' and the conjugate steps in one sweep, where those do most of the mixing
 _DISPERSION = 2.0  # standard errors by which the starts differ from the fit behind them
 _RHO_MARGIN = 0.04  # below its bound, at the start
 _FURTHEST = 1.0  # standardised, for a parameter that the fit leaves vague
@@ -25,9 +24,9 @@ class Chains:
         self.target = target
         self.state = state
         self._generator = generator
-        self._shapes = Proposals(target, Snapshot.of(target, state), len(state.shares))
-        self._consumer_stride = moves.Stride(target.design.n_consumers)
-        self._joint_stride = moves.Stride(1)
+        self._shapes = Proposals(target, Snapshot.of(target, state))
+        self._consumer_stride = moves.Stride(target.design.n_consumers, path=1.5, most_leaps=8)  # a quarter orbit
+        self._joint_stride = moves.Stride(1, path=4.0, most_leaps=40)  # its slowest directions need that
 
     def warm_up(self, advance: Callable[[], None]) -> None:
         for _ in range(_SETTLING):
@@ -41,7 +40,7 @@ class Chains:
                     seen = seen.blended(Snapshot.of(self.target, self.state), _SNAPSHOT_EVERY / sweep)
                 advance()
             if not is_last:
-                self._shapes = Proposals(self.target, seen, len(self.state.shares))
+                self._shapes = Proposals(self.target, seen)
 
     def _sweep_consumers(self, rate: float) -> None:
         target = self.target
@@ -53,23 +52,15 @@ class Chains:
         moves.jump_components(target, state, self._shapes, generator)
         conjugate.draw_labels(target, state, generator)
 
-    @property
-    def _rounds(self) -> int:
-        """The joint move costs as much as the others together. Common coefficients and vague terms need it most."""
-        has_common = self.target.design.n_coefficients > len(self.target.random) + len(self.target.slopes)
-        return 1 if has_common or len(self._shapes.vague) else _ROUNDS
-
     def sweep(self, rate: float = 0.0) -> None:
         """`rate` is that at which the steps' lengths adapt."""
         target = self.target
         state = self.state
         generator = self._generator
-        for _ in range(self._rounds):
-            self._sweep_consumers(rate)
-            conjugate.draw_population(target, state, generator)
-        vague_terms.shear(target, state, self._shapes, generator)
-        vague_terms.rescale(target, state, self._shapes, generator)
-        chances = moves.move_population(target, state, self._shapes, self._joint_stride, generator)
+        self._sweep_consumers(rate)
+        conjugate.draw_population(target, state, generator)
+        paces = self._consumer_stride.paces
+        chances = joint_move.move_jointly(target, state, self._shapes, self._joint_stride, paces, generator)
         self._joint_stride.adapt(chances, rate)
 
 

@@ -1,121 +1,145 @@
-"""The moves that need the likelihood: of each consumer, between components, and of the population with them all."""
+"""The moves of single consumers, within their component and between components, and what the joint move shares."""
 
-from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
 
-from hetero.arrays import Array
+from hetero.arrays import Array, transposed
+from hetero.estimators.mixed.bayes import kernels
 from hetero.estimators.mixed.bayes.proposals import Proposals
 from hetero.estimators.mixed.bayes.state import ChainState, ConsumerState, Target
 
-_PATH = 1.5  # in the posterior's standard deviations: a quarter of an orbit
-_MOST_LEAPS = 8
-_ACCEPTED = 0.75
-_MOST_BOUNCES = 20
+_ACCEPTED = 0.78
+_CAREFUL, _SHORT = 0.12, 0.3  # the share of paths that take short steps, and their relative length
 
 
 class Stride:
     """The lengths of Hamiltonian steps, one for each consumer or a single one."""
 
-    def __init__(self, count: int) -> None:
+    def __init__(self, count: int, path: float, most_leaps: int) -> None:
+        """`path` is in the posterior's standard deviations."""
         self._logs = np.full((count, 1), np.log(0.4))
+        self._path = path
+        self._most_leaps = most_leaps
         self.leaps = 4
+
+    @property
+    def paces(self) -> Array:
+        """(count, 1, 1) the lengths over the usual one, and at most one."""
+        return np.exp(np.minimum(self._logs - np.median(self._logs), 0.0))[:, :, None]
 
     def lengths(self, chains: int, generator: np.random.Generator) -> Array:
         """(count, 1, R). They vary, so that no path keeps returning to its start and a steep place is left at last."""
-        return (np.exp(self._logs) * generator.uniform(0.6, 1.2, (len(self._logs), chains)))[:, None]
+        shape = (len(self._logs), chains)
+        factors = generator.uniform(0.7, 1.2, shape) * np.where(generator.random(shape) < _CAREFUL, _SHORT, 1.0)
+        return (np.exp(self._logs) * factors)[:, None]
 
     def adapt(self, chances: Array, rate: float) -> None:
         if rate:
             self._logs = np.minimum(self._logs + rate * (chances.mean(axis=1, keepdims=True) - _ACCEPTED), 0.0)
-            self.leaps = int(np.clip(np.round(_PATH / np.exp(np.median(self._logs))), 2, _MOST_LEAPS))
+            self.leaps = int(np.clip(np.round(self._path / np.exp(np.median(self._logs))), 2, self._most_leaps))
 
 
-class _Place(NamedTuple):
-    height: Array  # (count, R) the log density
-    slope: Array  # (count, dimensions, R) in standardised coordinates
-    consumers: ConsumerState
+class Position(NamedTuple):
+    """A covariance's root is `unscaled`, with each row multiplied by its scale."""
+
+    coefficients: Array  # (R, Q)
+    means: Array  # (R, C, D)
+    unscaled: Array  # (R, C, D, D)
+    scales: Array  # (R, D)
 
 
-class _Walls(NamedTuple):
-    """A displacement x is allowed where `slack` + `normals` x is nowhere negative."""
-
-    normals: Array  # (walls, dimensions)
-    slack: Array  # (walls, R)
-
-    def bounce(self, moved: Array, momentum: Array, lengths: Array) -> None:
-        """One step of each chain, in place on (dimensions, R), which is reflected like a ball (Neal, 2011)."""
-        for chain, remaining in enumerate(lengths):
-            position = moved[:, chain]
-            velocity = momentum[:, chain]
-            for _ in range(_MOST_BOUNCES):
-                speeds = self.normals @ velocity
-                distances = np.maximum(self.slack[:, chain] + self.normals @ position, 0.0)
-                times = np.where(speeds < 0, distances / -speeds, np.inf)
-                wall = times.argmin()
-                position += min(times[wall], remaining) * velocity
-                if not times[wall] < remaining:
-                    break
-                remaining -= times[wall]
-                normal = self.normals[wall]
-                velocity -= 2 * speeds[wall] / (normal @ normal) * normal
-            else:
-                velocity[:] = np.nan  # which rejects the path
+def chains_last(of_population: Array) -> Array:
+    return np.ascontiguousarray(of_population.transpose(*range(1, of_population.ndim), 0))
 
 
-def _products(left: Array, right: Array) -> Array:
+def members_of(labels: Array, n_components: int) -> Array:
+    """(N, C, R) ones at each consumer's component."""
+    return (labels[:, None] == np.arange(n_components)[:, None]).astype(float, order="C")
+
+
+def by_member(members: Array, by_component: Array) -> Array:
+    """(N, D, R) from (R, C, D). With one component, one row stands for every consumer."""
+    if members.shape[1] == 1:
+        return chains_last(by_component)
+    return (members.transpose(2, 0, 1) @ by_component).transpose(1, 2, 0)
+
+
+class Population:
+    """The chains' populations, as maps between z and the consumers' indices."""
+
+    def __init__(self, target: Target, members: Array, position: Position) -> None:
+        self._target = target
+        self.members = members
+        self.position = position
+        self.roots = position.scales[:, None, :, None] * position.unscaled
+        self._shifts = target.shifts(position.coefficients)
+        self._centres = self._shifts[:, target.places] + by_member(members, position.means)
+
+    @classmethod
+    def of(cls, target: Target, state: ChainState, shapes: Proposals, scales: Array | None = None) -> "Population":
+        scales = shapes.scales(state.scatter) if scales is None else scales
+        unscaled = shapes.roots(np.linalg.inv(state.precisions * scales[:, None, :, None] * scales[:, None, None]))
+        members = members_of(state.labels, state.shares.shape[1])
+        return cls(target, members, Position(state.coefficients, state.means, unscaled, scales))
+
+    def _times(self, matrices: Array, vectors: Array) -> Array:
+        return kernels.times(chains_last(matrices), self.members, np.ascontiguousarray(vectors))
+
+    def z_of(self, consumers: ConsumerState) -> Array:
+        return self._times(np.linalg.inv(self.roots), consumers.indices - self._centres)
+
+    def consumers_at(self, z: Array) -> ConsumerState:
+        return self._target.likelihood(self._centres + self._times(self.roots, z), self._shifts)
+
+    def slope(self, consumers: ConsumerState, z: Array) -> Array:
+        """Of each consumer's log posterior, in z."""
+        return self._times(transposed(self.roots), consumers.gradient[:, self._target.places]) - z
+
+
+def turning(lengths: Array, dimensions: int) -> tuple[Array, Array]:
+    """(N, D, R) steps of the momentum and of z, at which leapfrog is exact if the posterior is the expected normal.
+
+    Otherwise its small errors would add up over all consumers, and keep the steps short.
+    """
+    lengths = lengths.repeat(dimensions, axis=1)  # NumPy is slow to broadcast over so few chains
+    return 2 * np.tan(lengths / 2), np.sin(lengths)
+
+
+def products(left: Array, right: Array) -> Array:
     return np.einsum("ndr,ndr->nr", left, right)
 
 
-def _hamiltonian(
-    at: Callable[[Array], _Place],
-    start: _Place,
-    stride: Stride,
-    generator: np.random.Generator,
-    walls: _Walls | None = None,
-) -> tuple[Array, Array, Array, ConsumerState]:
-    """The chance of acceptance, whether it was accepted, and the standardised displacement that was proposed."""
-    lengths = stride.lengths(start.height.shape[1], generator)
-    momentum = generator.standard_normal(start.slope.shape)
-    lengths = lengths.repeat(momentum.shape[1], axis=1)  # NumPy is slow to broadcast over so few chains
-    place = start
-    moved = np.zeros(momentum.shape)
-    energy = _products(momentum, momentum) / 2 - start.height
-    with np.errstate(all="ignore"):  # a path that diverges is rejected
-        for leap in range(stride.leaps):
-            momentum += lengths * place.slope * (1.0 if leap else 0.5)
-            if walls is None:
-                moved += lengths * momentum
-            else:
-                walls.bounce(moved[0], momentum[0], lengths[0, 0])
-            place = at(moved)
-        momentum += lengths * place.slope / 2
-        change = energy - _products(momentum, momentum) / 2 + place.height
-        chances = np.exp(np.minimum(np.where(np.isfinite(change), change, -np.inf), 0.0))
-    return chances, generator.random(chances.shape) < chances, moved, place.consumers
+def log_posteriors(consumers: ConsumerState, z: Array) -> Array:
+    """(N, R)."""
+    return consumers.logs - products(z, z) / 2
+
+
+def chances_of(gain: Array) -> Array:
+    """Of acceptance. A path that diverges is rejected."""
+    return np.exp(np.minimum(np.where(np.isfinite(gain), gain, -np.inf), 0.0))
 
 
 def move_consumers(
     target: Target, state: ChainState, shapes: Proposals, stride: Stride, generator: np.random.Generator
 ) -> Array:
-    """Returns the (N, R) chances of acceptance."""
-    shifts = target.shifts(state.coefficients)
-    start = state.consumers
-    centres = shifts[:, target.places] + state.of_labels(state.means)
-    narrowing = shapes.narrowing(state)
-
-    def place(consumers: ConsumerState) -> _Place:
-        gaps = consumers.indices - centres
-        pull = state.pull(gaps)
-        slope = shapes.roots_transposed @ (narrowing * (consumers.gradient[:, target.places] - pull))
-        return _Place(consumers.logs - _products(gaps, pull) / 2, slope, consumers)
-
-    def at(moved: Array) -> _Place:
-        return place(target.likelihood(start.indices + narrowing * (shapes.roots @ moved), shifts))
-
-    chances, accepted, _, end = _hamiltonian(at, place(start), stride, generator)
-    state.consumers = end.or_else(accepted, start)
+    """A Hamiltonian path of each. Returns the (N, R) chances of acceptance."""
+    population = Population.of(target, state, shapes)
+    covariance = shapes.posteriors.covariance
+    consumers = state.consumers
+    z = population.z_of(consumers)
+    kicks, drifts = turning(stride.lengths(z.shape[2], generator), z.shape[1])
+    noise = generator.standard_normal(z.shape)
+    momentum = shapes.momentum_root @ noise
+    energy = products(noise, noise) / 2 - log_posteriors(consumers, z)
+    with np.errstate(all="ignore"):
+        for leap in range(stride.leaps):
+            momentum += kicks * population.slope(consumers, z) * (1.0 if leap else 0.5)
+            z += drifts * (covariance @ momentum)
+            consumers = population.consumers_at(z)
+        momentum += kicks * population.slope(consumers, z) / 2
+        chances = chances_of(energy - products(momentum, covariance @ momentum) / 2 + log_posteriors(consumers, z))
+    state.consumers = consumers.or_else(generator.random(chances.shape) < chances, state.consumers)
     return chances
 
 
@@ -123,106 +147,16 @@ def jump_components(target: Target, state: ChainState, shapes: Proposals, genera
     """A label and an index together. One at a time, neither would cross the gap between two distinct segments."""
     if (n_components := state.shares.shape[1]) == 1:
         return
-    shifts = target.shifts(state.coefficients)
-    start = state.consumers
-    heights = state.log_heights
     labels = (state.labels + generator.integers(1, n_components, state.labels.shape)) % n_components
-    means = state.of_labels(state.means)
-    new_means = state.of_labels(state.means, labels)
-    end = target.likelihood(start.indices + shapes.follows[:, :, target.random] @ (new_means - means), shifts)
-
-    def height(consumers: ConsumerState, component_means: Array, components: Array) -> Array:
-        gaps = consumers.indices - shifts[:, target.places] - component_means
-        distance = _products(gaps, state.pull(gaps, components))
-        return consumers.logs + state.of_labels(heights, components) - distance / 2
-
-    gain = height(end, new_means, labels) - height(start, means, state.labels)
+    here = Population.of(target, state, shapes)
+    there = Population(target, members_of(labels, n_components), here.position)
+    z = here.z_of(state.consumers)
+    rise = by_member(there.members - here.members, state.means)
+    new_z = z - shapes.posteriors.covariance @ (shapes.posteriors.resistance[:, :, target.places] @ rise)
+    end = there.consumers_at(new_z)
+    log_shares = np.log(state.shares + 1e-300)
+    gain = log_posteriors(end, new_z) - log_posteriors(state.consumers, z)
+    gain += state.of_labels(log_shares, labels) - state.of_labels(log_shares)
     accepted = gain > -generator.exponential(size=gain.shape)
-    state.consumers = end.or_else(accepted, start)
+    state.consumers = end.or_else(accepted, state.consumers)
     state.labels = np.where(accepted, labels, state.labels)
-
-
-def move_population(
-    target: Target, state: ChainState, shapes: Proposals, stride: Stride, generator: np.random.Generator
-) -> Array:
-    """Shifts the coefficients and every component's means, and stretches the spreads, while the consumers follow.
-
-    The conjugate steps hold the consumers still, and so crawl wherever their choices say little (Yu and Meng, 2011).
-    """
-    random = target.places
-    size = target.design.n_coefficients
-    start = state.consumers
-    shifts = target.shifts(state.coefficients)
-    centres = shifts[:, random] + state.of_labels(state.means)
-    pivots = np.where(shapes.is_tied, centres, shapes.pivots + shapes.follows @ target.shifts(state.with_means(random)))
-    first_rests = start.indices - pivots
-    volumes = target.summed(shapes.powers - 1)  # the Jacobian's slopes, less the normals'
-
-    def at(moved: Array, known: ConsumerState | None = None) -> _Place:
-        displacement = shapes.population_root @ moved[0]
-        steps = displacement[:size]
-        stretches = displacement[size:]
-        added = target.shifts(steps.T)
-        rests = first_rests * np.exp(shapes.powers * stretches)
-        consumers = known or target.likelihood(pivots + shapes.follows @ added + rests, shifts + added)
-        gaps = (consumers.indices - centres - added[:, random]) * np.exp(-stretches)
-        pull = state.pull(gaps)
-        distances = target.summed(gaps * pull)
-        pull = pull * np.exp(-stretches)
-        by_index = consumers.gradient[:, random] - pull
-        by_shift = consumers.gradient.copy()
-        by_shift[:, random] = pull
-        by_shift += shapes.follows_transposed @ by_index
-        by_stretch = target.summed(shapes.powers * by_index * rests) + distances + volumes
-        prior, slopes = _log_prior(target, state, steps.T, stretches.T)
-        height = target.weights @ consumers.logs + (volumes * stretches - distances / 2).sum(axis=0) + prior
-        slope = shapes.population_root.T @ (np.vstack([target.chained(by_shift).T, by_stretch]) + slopes.T)
-        return _Place(height[None], slope[None], consumers)
-
-    origin = np.zeros((1, shapes.population_root.shape[1], len(state.shares)))
-    walls = _walls_of_rho(target, state, shapes)
-    chances, accepted, moved, end = _hamiltonian(at, at(origin, start), stride, generator, walls)
-    steps, stretches = np.split((shapes.population_root @ np.where(accepted, moved[0], 0.0)).T, [size], axis=1)
-    state.consumers = end.or_else(accepted, start)
-    state.means = state.means + steps[:, None, random]
-    steps[:, random] = 0.0
-    state.coefficients = state.coefficients + steps
-    state.precisions = state.precisions * np.exp(-stretches[:, None, None, :] - stretches[:, None, :, None])
-    if target.prior.scatter is None:
-        state.scatter = state.scatter * np.exp(2 * stretches)
-    return chances
-
-
-def _walls_of_rho(target: Target, state: ChainState, shapes: Proposals) -> _Walls | None:
-    if not len(target.rhos):
-        return None
-    normals = shapes.population_root[target.rhos]
-    rho = state.coefficients[:, target.rhos].T
-    least, most = target.rho_ranges.T[:, :, None]
-    return _Walls(np.vstack([normals, -normals]), np.vstack([rho - least, most - rho]))
-
-
-def _log_prior(target: Target, state: ChainState, steps: Array, stretches: Array) -> tuple[Array, Array]:
-    """(R,) after the move, with its Jacobian, and the (R, Q + D) slopes. An estimated scatter stretches too."""
-    prior = target.prior
-    random = target.places
-    n_components = state.shares.shape[1]
-    others = state.coefficients + steps
-    means = state.means + steps[:, None, random]
-    others[:, random] = 0.0
-    shrunk = means * np.exp(-stretches)[:, None]
-    pull = prior.anchor * (state.precisions @ shrunk[..., None])[..., 0]
-    value = -(others**2 @ prior.precision + (means**2 * prior.precision[random] + shrunk * pull).sum(axis=(1, 2))) / 2
-    by_step = -others * prior.precision
-    by_step[:, random] = -(means * prior.precision[random] + pull * np.exp(-stretches)[:, None]).sum(axis=1)
-    if prior.scatter is None:
-        power = 1.0
-        growing = prior.scatter_rate * state.scatter * np.exp(2 * stretches)
-        falling = np.zeros(1)
-    else:
-        power = -n_components * prior.degrees
-        growing = np.zeros(1)
-        falling = state.scatter * np.einsum("rcdd->rd", state.precisions) * np.exp(-2 * stretches) / 2
-    power -= n_components * (prior.anchor > 0)
-    value += (power * stretches - growing - falling).sum(axis=1)
-    return value, np.hstack([by_step, power - 2 * growing + 2 * falling + (shrunk * pull).sum(axis=1)])

@@ -1,24 +1,30 @@
-"""The shapes of the moves, from normal approximations to each consumer's posterior. They are fixed after warm-up."""
+"""The shapes of the moves, from normal approximations to each consumer's posterior. They are fixed after warm-up.
+
+Moves work on z, a consumer's standardised deviation from their component's mean: index = centre + root z. Its prior is
+standard normal, however small or nearly singular the covariance becomes.
+"""
 
 from typing import NamedTuple
 
 import numpy as np
 
 from hetero.arrays import Array, definite, transposed
+from hetero.estimators.mixed.bayes.kernels import Posteriors
 from hetero.estimators.mixed.bayes.state import ChainState, Target
 
 _UNIFORM_PRECISION = 12.0  # of rho's prior, which keeps its steps short where the choices say nothing
-_VAGUE, _TIED = 0.7, 0.85  # the population's share in the precision of a consumer's posterior
+_VAGUE = 500.0  # information about the log of a spread, below which the prior's ridge holds the chains back
+_LIGHTNESS = 0.5  # of a covariance's mass. A normal posterior overstates what choices say about it
 
 
 class Snapshot(NamedTuple):
-    """What the shapes are learnt from, averaged over the chains. No part depends on the components' labels."""
+    """What the shapes are learnt from, averaged over the chains."""
 
     information: Array  # (N, K, K) of each consumer's likelihood
-    precision: Array  # (N, D, D) of their component
-    indices: Array  # (N, D)
-    centres: Array  # (N, D) their component's mean for their demographics
-    shifts: Array  # (N, K) the population's
+    covariance: Array  # (N, D, D) of their component
+    gaps: Array  # (N, D) from its mean for their demographics
+    membership: Array  # (N, C)
+    scatter: Array  # (D,)
 
     @classmethod
     def of(cls, target: Target, state: ChainState) -> "Snapshot":
@@ -27,86 +33,157 @@ class Snapshot(NamedTuple):
         tastes, slopes = target.tastes(indices, shifts)
         slopes = np.broadcast_to(slopes, tastes.shape)
         everyone = np.arange(len(tastes))
+        covariances = np.linalg.inv(state.precisions)
         information = 0.0
-        precision = 0.0
-        chains = tastes.shape[2]
+        covariance = 0.0
+        chains, n_components = state.shares.shape
         for chain in range(chains):
             by_taste = target.histories.curvature(everyone, tastes[:, :, chain])[2]
             information += by_taste * slopes[:, :, None, chain] * slopes[:, None, :, chain] / chains
-            precision += state.precisions[chain, state.labels[:, chain]] / chains
-        centres = shifts[:, target.random] + state.of_labels(state.means)
-        overall = target.shifts(state.with_means(target.random))
-        return cls(np.asarray(information), np.asarray(precision), indices.mean(2), centres.mean(2), overall.mean(2))
+            covariance += covariances[chain, state.labels[:, chain]] / chains
+        gaps = indices - shifts[:, target.random] - state.of_labels(state.means)
+        membership = np.eye(n_components)[state.labels]
+        averages = gaps.mean(axis=2), membership.mean(axis=1), state.scatter.mean(axis=0)
+        return cls(np.asarray(information), np.asarray(covariance), *averages)
 
     def blended(self, later: "Snapshot", share: float) -> "Snapshot":
         return Snapshot(*(old + share * (new - old) for old, new in zip(self, later, strict=True)))
 
 
+class Velocity(NamedTuple):
+    """Of the population's parameters, or a slope in them."""
+
+    coefficients: Array  # (R, Q)
+    means: Array  # (R, C, D)
+    stretch: Array  # (R, C, D, D) lower triangular. Each root is multiplied by its exponential
+    scales: Array  # (R, D) of the roots' rows. Only those of vague terms move
+
+
 class Proposals:
-    """When the population moves, each consumer follows as far as their own choices let them (partial non-centring).
-
-    Their index is `pivots` + `follows` (the shifts of all terms) + a rest that grows with the spread to the `powers`.
-    """
-
-    def __init__(self, target: Target, seen: Snapshot, chains: int) -> None:
+    def __init__(self, target: Target, seen: Snapshot) -> None:
         random = target.random
-        covariance = np.linalg.inv(definite(seen.information[:, random[:, None], random] + seen.precision))
-        self.roots = np.linalg.cholesky((covariance + transposed(covariance)) / 2)
-        self.roots_transposed = np.ascontiguousarray(transposed(self.roots))
-        self.follows = -covariance @ seen.information[:, random]
-        self.follows[:, :, random] = covariance @ seen.precision
-        powers = np.einsum("ndd->nd", self.follows[:, :, random]).clip(0, 1)
-        self.vague = np.flatnonzero(np.average(powers, axis=0, weights=target.weights) > _VAGUE)
-        """The terms whose tastes the population says far more about than a consumer's own choices do."""
-        self.information = np.einsum("nkk->nk", seen.information)[:, random] * target.weights[:, None]
-        # Near a spread of zero, a consumer who lagged ever so little behind the population would hold it back.
-        self.is_tied = (powers > _TIED)[:, :, None]
-        self.follows = np.where(self.is_tied, np.eye(target.design.n_terms)[random], self.follows)
-        self.follows_transposed = np.ascontiguousarray(transposed(self.follows))
-        self.powers = np.where(self.is_tied, 1.0, powers[:, :, None]).repeat(chains, axis=2)
-        self._precisions = np.einsum("ndd->nd", seen.precision)[:, :, None]
-        # A wider population shrinks a posterior mean less, which a pivot beyond the centre imitates.
-        self.pivots = (2 * seen.centres - seen.indices)[:, :, None] - self.follows @ seen.shifts[:, :, None]
-        information = self._information(target, seen, covariance)
-        moving = np.pad(np.isnan(target.fixed), (0, len(random)), constant_values=True)
-        self.population_root = np.zeros((len(moving), moving.sum()))
-        information = definite(information[np.ix_(moving, moving)])  # a nest's likelihood is not concave in its rho
-        self.population_root[moving] = np.linalg.inv(np.linalg.cholesky(information)).T
+        weights = target.weights / target.weights.sum()
+        information = definite(seen.information)  # a nest's likelihood is not concave in its rho
+        of_random = information[:, random[:, None], random]
+        self._basis = _best_known_first(np.tensordot(weights, seen.covariance, 1), np.tensordot(weights, of_random, 1))
+        self._into_basis = np.linalg.inv(self._basis)
+        roots = self.roots(seen.covariance)
+        resistance = transposed(roots) @ information[:, random]
+        precision = np.eye(len(random)) + resistance[:, :, random] @ roots
+        covariance = np.linalg.inv(precision)
+        covariance = np.ascontiguousarray(covariance + transposed(covariance)) / 2
+        mean = np.linalg.solve(roots, seen.gaps[:, :, None])[:, :, 0]
+        self.posteriors = Posteriors(np.ascontiguousarray(mean), covariance, np.ascontiguousarray(resistance))
+        self.resistance_transposed = np.ascontiguousarray(transposed(resistance))
+        self.momentum_root = np.linalg.cholesky(precision)
+        self.known = np.eye(len(random)) - covariance
+        """(N, D, D) the share of z's variance that the consumer's choices settle."""
 
-    def narrowing(self, state: ChainState) -> Array:
-        """(N, D, R) each posterior's spread under the chains' present precisions, over that behind `roots`.
+        members = seen.membership.T * target.weights
+        on_means = information - self.resistance_transposed @ covariance @ resistance  # once z is integrated out
+        self.location_root = _location_root(target, on_means, members)
+        self._n_coefficients = target.design.n_coefficients
+        self._cells = np.tril_indices(len(random))
+        on_stretches = _stretch_information(target, self.known, members)[:, *self._cells]
+        self._stretch_spreads = 1 / np.sqrt(_LIGHTNESS * on_stretches)
 
-        Without it, a chain whose spread nears zero would have all its consumers' moves rejected, and stay there.
-        """
-        ratios = state.of_labels(np.einsum("rcdd->rcd", state.precisions)) / self._precisions
-        return 1 / np.sqrt(1 + self.powers * (ratios - 1))
+        shares = (members + 1e-9) / (members + 1e-9).sum(axis=1, keepdims=True)
+        self.usual_inverses = np.linalg.inv(self.roots(np.tensordot(shares, seen.covariance, 1)))
+        """(C, D, D) of the components' roots."""
+        self._usual_scatter = seen.scatter
+        on_scales = _scale_information(target, on_means[:, random[:, None], random], seen.covariance)
+        self._vague = np.flatnonzero((np.diag(on_scales) < _VAGUE) & (target.prior.scatter is None))
+        on_scales += np.diag(1 + 2 * target.prior.scatter_rate * seen.scatter)
+        self._scale_root = _root_of_inverse(_LIGHTNESS * on_scales[np.ix_(self._vague, self._vague)])
+        self.sign_sharpness = np.zeros(len(random))
+        """(D,) a scale's log odds of being positive, for each unit of it. A path can just follow so steep a change."""
+        self.sign_sharpness[self._vague] = 2 / np.linalg.norm(self._scale_root, axis=1)
 
-    def _information(self, target: Target, seen: Snapshot, covariance: Array) -> Array:
-        """(Q + D, Q + D) about the coefficients and the log spreads, when the consumers follow."""
-        design = target.design
-        random = target.random
-        powers = self.powers[:, :, 0]
-        size = design.n_coefficients
-        n_random = len(random)
-        gaps = seen.indices - seen.centres
-        shifts = np.zeros((*seen.shifts.shape, size + n_random))
-        shifts[:, design.coefficient_term, np.arange(size)] = design.multipliers
-        indices = self.follows @ shifts
-        indices[:, np.arange(n_random), size + np.arange(n_random)] = (
-            np.where(self.is_tied[:, :, 0], 1, 2 * powers) * gaps
-        )
-        standardised = indices - shifts[:, random]
-        standardised[:, np.arange(n_random), size + np.arange(n_random)] -= gaps
-        shifts[:, random] = indices
-        weights = target.weights[:, None, None]
-        information = np.tensordot(weights * shifts, seen.information @ shifts, ((0, 1), (0, 1)))
-        information += np.tensordot(weights * standardised, seen.precision @ standardised, ((0, 1), (0, 1)))
-        # The posteriors' own spread adds to what the spreads move.
-        resisting = seen.information[:, random[:, None], random] * powers[:, :, None] * powers[:, None]
-        resisting += seen.precision * (1 - powers[:, :, None]) * (1 - powers[:, None])
-        information[size:, size:] += (weights * resisting * covariance).sum(axis=0)
-        held = 2 * target.prior.degrees if target.prior.scatter is not None else 1.0
-        information[target.rhos, target.rhos] += _UNIFORM_PRECISION
-        return information + np.diag(
-            np.append(target.prior.precision + 1e-4, held + target.weights @ (1 - powers) ** 2)
-        )
+        self._ends = np.cumsum([self.location_root.shape[1], self._stretch_spreads.size])
+        self.size = self._ends[-1] + len(self._vague)
+        """Of the population's momentum: for the coefficients and means, the stretches, and the scales."""
+        of_rho = self.location_root[target.rhos]
+        self.walls = np.pad(np.vstack([of_rho, -of_rho]), ((0, 0), (0, self.size - self._ends[0])))
+        """(walls, size) how a step moves away from each rho's lower bound, and from its upper one."""
+
+    def scales(self, scatter: Array) -> Array:
+        """(R, D) each vague term's scatter root over its usual one, and one for the other terms."""
+        scales = np.ones(scatter.shape)
+        scales[:, self._vague] = np.sqrt(scatter / self._usual_scatter)[:, self._vague]
+        return scales
+
+    def roots(self, covariances: Array) -> Array:
+        """Triangular in a basis in which what the data leave vague comes last, and so cannot turn the other axes."""
+        return self._basis @ np.linalg.cholesky(self._into_basis @ covariances @ self._into_basis.T)
+
+    def velocity(self, momentum: Array) -> Velocity:
+        """From (R, size) standardised values."""
+        chains = len(momentum)
+        n_components = len(self._stretch_spreads)
+        of_locations = momentum[:, : self._ends[0]]
+        of_cells = momentum[:, self._ends[0] : self._ends[1]]
+        of_scales = momentum[:, self._ends[1] :]
+        locations = of_locations @ self.location_root.T
+        means = locations[:, self._n_coefficients :].reshape(chains, n_components, -1)
+        stretch = np.zeros((chains, n_components, *self._basis.shape))
+        stretch[:, :, *self._cells] = of_cells.reshape(chains, n_components, -1) * self._stretch_spreads
+        scales = np.zeros((chains, len(self._basis)))
+        scales[:, self._vague] = of_scales @ self._scale_root.T
+        return Velocity(locations[:, : self._n_coefficients], means, stretch, scales)
+
+    def standardised(self, slope: Velocity) -> Array:
+        """The transpose of `velocity`."""
+        chains = len(slope.means)
+        of_locations = np.hstack([slope.coefficients, slope.means.reshape(chains, -1)]) @ self.location_root
+        of_cells = slope.stretch[:, :, *self._cells] * self._stretch_spreads
+        of_scales = slope.scales[:, self._vague] @ self._scale_root
+        return np.hstack([of_locations, of_cells.reshape(chains, -1), of_scales])
+
+
+def _stretch_information(target: Target, known: Array, members: Array) -> Array:
+    """(C, D, D) Fisher's, about each cell of a stretch. In this basis the cells are nearly independent."""
+    n_random = known.shape[1]
+    diagonals = np.einsum("ndd->nd", known)
+    of_choices = np.tensordot(members, diagonals[:, :, None] * diagonals[:, None] + known**2, 1)
+    of_prior = target.prior.degrees - n_random + 2 * np.arange(n_random) + 1  # from Bartlett's decomposition
+    return of_choices + of_prior * (1 + np.eye(n_random))
+
+
+def _root_of_inverse(information: Array) -> Array:
+    return np.linalg.inv(np.linalg.cholesky(information)).T
+
+
+def _scale_information(target: Target, information: Array, covariance: Array) -> Array:
+    """(D, D) Fisher's, about the logs of the spreads, from each consumer's (N, D, D) about the means."""
+    halfway = information @ covariance
+    by_consumer = halfway * transposed(halfway) + information * (covariance @ halfway)
+    return np.tensordot(target.weights, by_consumer, 1)
+
+
+def _best_known_first(covariance: Array, information: Array) -> Array:
+    """Directions in which the population is uncorrelated, from the one that choices say most about to the least."""
+    root = np.linalg.cholesky(covariance)
+    return root @ np.linalg.eigh(root.T @ information @ root)[1][:, ::-1]
+
+
+def _location_root(target: Target, information: Array, members: Array) -> Array:
+    """Of the variance of the Q coefficients and the components' means, from (N, K, K) and (C, N) weights."""
+    design = target.design
+    random = target.random
+    size = design.n_coefficients
+    term = design.coefficient_term
+    multipliers = design.multipliers
+    by_coefficient = information[:, term[:, None], term] * multipliers[:, :, None] * multipliers[:, None]
+    total = np.zeros((size + len(members) * len(random),) * 2)
+    for number, weights in enumerate(members):
+        position = np.arange(size)
+        position[random] = size + number * len(random) + np.arange(len(random))
+        total[np.ix_(position, position)] += np.tensordot(weights, by_coefficient, 1)
+    total[target.rhos, target.rhos] += _UNIFORM_PRECISION
+    coefficient = np.append(np.arange(size), np.tile(random, len(members)))
+    total += np.diag(target.prior.precision[coefficient] + 1e-4)
+    moving = np.isnan(target.fixed[coefficient])
+    moving[random] = False  # the components' means stand for these
+    root = np.zeros((len(moving), moving.sum()))
+    root[moving] = _root_of_inverse(total[np.ix_(moving, moving)])
+    return root

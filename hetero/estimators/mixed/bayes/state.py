@@ -108,6 +108,17 @@ class ChainState:
     labels: Array  # (N, R) each consumer's component
     consumers: ConsumerState
 
+    def first(self, chains: int) -> "ChainState":
+        return ChainState(
+            self.coefficients[:chains],
+            self.shares[:chains],
+            self.means[:chains],
+            self.precisions[:chains],
+            self.scatter[:chains],
+            self.labels[:, :chains],
+            ConsumerState(*(part[..., :chains] for part in self.consumers)),
+        )
+
     def of_labels(self, by_component: Array, labels: Array | None = None) -> Array:
         """(N, R) from (R, C), or (N, D, R) from (R, C, D). With one component, one row stands for every consumer."""
         if by_component.shape[1] == 1:
@@ -115,13 +126,12 @@ class ChainState:
         chosen = by_component[np.arange(len(by_component)), self.labels if labels is None else labels]
         return np.moveaxis(chosen, 1, -1)
 
-    def pull(self, gaps: Array, labels: Array | None = None) -> Array:
+    def pull(self, gaps: Array) -> Array:
         """(N, D, R) gaps from the components' means, times the components' precisions."""
         products = np.ascontiguousarray(gaps.transpose(2, 0, 1))[:, None] @ self.precisions
         if products.shape[1] == 1:
             return np.ascontiguousarray(products[:, 0].transpose(1, 2, 0))
-        component = self.labels if labels is None else labels
-        return products[np.arange(len(products)), component, np.arange(len(component))[:, None]].transpose(0, 2, 1)
+        return products[np.arange(len(products)), self.labels, np.arange(len(self.labels))[:, None]].transpose(0, 2, 1)
 
     def with_means(self, random: Array | slice) -> Array:
         """(R, Q) the coefficients, with the population's mean indices in their places."""

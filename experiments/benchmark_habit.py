@@ -8,6 +8,7 @@ from pathlib import Path
 
 import numpy as np
 import pandas as pd
+from public_studies import cereal_panel
 from runs import write_table
 
 import hetero
@@ -27,13 +28,6 @@ CASES = {
     "NPMLE, 2 tastes": (hetero.NPMLE(), TWO_TASTES, False),
     "StructuralKMeans, 2 tastes": (hetero.StructuralKMeans(), TWO_TASTES, False),
 }
-
-
-def cereal(folder):
-    products, trips, households = (
-        pd.read_csv(folder / f"cereal_{name}.csv") for name in ("products", "trips", "households")
-    )
-    return hetero.Panel.from_markets(products, trips.drop(columns="trip"), households, outside="none")
 
 
 def seconds_of(estimator, model, panel):
@@ -63,7 +57,7 @@ def measure(estimator, formulas, is_random, panel):
 
 def main(folder):
     warnings.simplefilter("ignore", hetero.HeteroWarning)
-    panel = cereal(folder)
+    panel = cereal_panel(folder)
     measured = {}
     with serial(), single_threaded_blas:
         for name, case in CASES.items():

@@ -39,7 +39,7 @@ class Compatibility:
     degrees : int
         Of freedom: the number of moments.
     p_value : float
-        Small if they disagree.
+        Small if they disagree. NaN if the fit did not converge.
     table : DataFrame
         By moment: `observed`, `predicted`, and the `std_error` of their difference.
     """
@@ -50,7 +50,8 @@ class Compatibility:
     table: pd.DataFrame
 
     def __repr__(self) -> str:
-        return f"{self.table}\nWald({self.degrees}) = {self.statistic:.2f}, p = {self.p_value:.3g}"
+        verdict = "no p value: the fit did not converge" if np.isnan(self.p_value) else f"p = {self.p_value:.3g}"
+        return f"{self.table}\nWald({self.degrees}) = {self.statistic:.2f}, {verdict}"
 
 
 def scores(fit: Fit, survey: Survey, answers: pd.DataFrame, *, outside: object | None = None) -> list[Moment]:
@@ -177,7 +178,8 @@ def compatibility(fit: Fit, moments: Any) -> Compatibility:
     repeated = used is not None and set(used["observed"].items()) & set(table["observed"].items())
     if repeated or set(fitted.surveys) & set(setting.surveys):
         raise ModelError("The fit has used this survey. Fit without it, or read the J test in fit.second_step.")
-    return Compatibility(statistic, len(table), float(chdtrc(len(table), statistic)), table)
+    p_value = float(chdtrc(len(table), statistic)) if fit.converged else np.nan
+    return Compatibility(statistic, len(table), p_value, table)
 
 
 def _fitted(fit: Fit) -> Fitted:

@@ -12,6 +12,7 @@ from hetero.errors import ModelError
 from hetero.files import text_tables
 from hetero.files.text_tables import TextRows, cells, decimals_for, with_errors
 from hetero.report.text import paragraph
+from hetero.results.answers.statistics import NO_OPTIMUM
 from hetero.results.fit import Fit
 from hetero.results.marks import bias_footnotes, bias_mark
 from hetero.runs.registry import real_name
@@ -130,6 +131,8 @@ def _note(fits: dict[str, Fit], rows: TextRows) -> str:
         notes.append("A dash marks a figure that a model or method lacks.")
     if any("(?)" in row for row in rows):
         notes.append(text_tables.UNDETERMINED)
+    if not all(fit.converged for fit in fits.values()):
+        notes.append(NO_OPTIMUM)
     notes += bias_footnotes(fits.values())
     if warned := [name for name, fit in fits.items() if fit.warnings]:
         notes.append(f"See the warnings of {', '.join(warned)}.")

@@ -180,6 +180,10 @@ class Fit:
         if findings.intervals is not None:
             tables["coefficients"][["lower", "upper"]] = findings.intervals[encoding.is_utility]
         notes = dict.fromkeys(map(as_note, [*findings.notes, *encoding.notes]))
+        converged = not any(isinstance(doubt, ConvergenceWarning) for doubt in findings.warnings)
+        second_step = findings.second_step
+        if not converged and second_step is not None and second_step.j_p_value is not None:
+            second_step = replace(second_step, j_p_value=np.nan)
         return cls(
             method=method,
             settings=findings.settings,
@@ -189,11 +193,11 @@ class Fit:
             log_likelihood=findings.log_likelihood,
             simulation_error=findings.simulation_error,
             objective=findings.objective,
-            converged=not any(isinstance(doubt, ConvergenceWarning) for doubt in findings.warnings),
+            converged=converged,
             seconds=seconds,
             warnings=tuple(findings.warnings),
             notes=tuple(notes),
-            second_step=findings.second_step,
+            second_step=second_step,
             _info=info,
             _specification=findings.specification,
             _panel=findings.panel,
@@ -340,20 +344,24 @@ class Fit:
 
     @property
     def significance(self) -> pd.DataFrame:
-        """By term: `z` and the two-sided `p_value` of a mean of zero. NaN where the method supports no such test."""
-        return statistics.significance(self._info, self.coefficients, self._estimates.degrees)
+        """By term: `z` and the two-sided `p_value` of a mean of zero. NaN where the method supports no such test, and
+        if the fit did not converge."""
+        return statistics.significance(self._info, self.coefficients, self._estimates.degrees, self.converged)
 
     @property
     def statistics(self) -> pd.Series:
         """`log_likelihood`, `null_log_likelihood` (of constants alone), `n_parameters`, `aic`, `bic`, McFadden's
-        `rho_squared` and the `hit_rate` of `predict`. NaN for each that the method does not support."""
+        `rho_squared` and the `hit_rate` of `predict`. NaN for each that the method does not support, and for `aic`
+        and `bic` if the fit did not converge."""
         self._warn_unless_converged()
         hits = np.nan if np.isnan(self.log_likelihood) else statistics.hit_rate(self._tastes, self._tables)
         return pd.Series(self._likelihood_statistics | {"hit_rate": hits}, name=self.method)
 
     @cached_property
     def _likelihood_statistics(self) -> dict[str, float]:
-        return statistics.likelihood_statistics(self._info, self._specification, self.log_likelihood, self._response)
+        return statistics.likelihood_statistics(
+            self._info, self._specification, self.log_likelihood, self._response, self.converged
+        )
 
     @property
     def _spreads(self) -> pd.DataFrame:
@@ -788,6 +796,8 @@ class Fit:
         if self._response is not None and self.objective != self.log_likelihood:
             value += f", objective {self.objective:,.3f}"
         remarks = [self._error_note, *bias_footnotes([self])]
+        if not self.converged:
+            remarks.insert(0, statistics.NO_OPTIMUM)
         if self.second_step is not None:
             remarks.append(str(self.second_step))
         estimates = self.coefficients[["estimate", "std_error"]]

@@ -23,6 +23,7 @@ class SecondStep:
     """Hansen's test of the overidentifying restrictions, if there are more moments than parameters."""
     j_degrees: int | None
     j_p_value: float | None
+    """NaN if the fit did not converge."""
     moments: pd.DataFrame | None = field(default=None, repr=False)
     """For `BLP` with micro moments: each one's `observed` and `predicted` value, and the former's `std_error`."""
 
@@ -34,4 +35,5 @@ class SecondStep:
             text += f" First-stage F: {strength}."
         if self.j_statistic is None:
             return text
-        return f"{text} Overidentification: J({self.j_degrees}) = {self.j_statistic:.2f}, p = {self.j_p_value:.3f}."
+        text += f" Overidentification: J({self.j_degrees}) = {self.j_statistic:.2f}"
+        return f"{text}." if pd.isna(self.j_p_value) else f"{text}, p = {self.j_p_value:.3f}."

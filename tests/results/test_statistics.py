@@ -1,5 +1,6 @@
 """Fit statistics, tests, and the table and summary that show them."""
 
+import re
 import warnings
 from dataclasses import replace
 
@@ -139,3 +140,33 @@ def test_a_summary_leaves_long_tables_and_standing_caveats_to_verbose():
     assert "group 3" not in short and "memberships" not in short and " inf " not in short + long
     assert short.count("†") == long.count("†") == 2
     assert f"Not shown: {len(fit.parameters)} parameters" in short
+
+
+@expecting(STOPPED_EARLY, helpers.NOT_CONVERGED)
+def test_a_fit_that_did_not_converge_has_no_p_values_or_information_criteria():
+    done = hetero.Logit().fit(MODEL, PANEL)
+    stopped = hetero.Logit(max_iterations=1).fit(MODEL, PANEL)
+    stopped.save("stopped.zip")
+    for fit in (stopped, hetero.load("stopped.zip")):
+        assert list(fit.significance) == ["z", "p_value"]
+        assert fit.significance.isna().all(axis=None)
+        assert fit.statistics.index[fit.statistics.isna()].tolist() == ["aic", "bic"]
+        assert "did not converge has no p values" in fit.summary()
+        assert not re.search(r"AIC \d|<0\.001", fit.summary())
+    assert re.search(r"(?s)AIC \d.*<0\.001", done.summary())
+
+    table = repr(hetero.table({"done": done, "stopped": stopped}))
+    assert re.search(r"AIC +[\d,.]+ +- *\n", table)
+    assert "did not converge has no p values" in " ".join(table.split())
+
+
+@expecting(STOPPED_EARLY, helpers.OVERIDENTIFIED, helpers.WEAK_INSTRUMENTS)
+def test_a_fit_that_did_not_converge_has_no_p_value_of_overidentification():
+    simulation = helpers.endogenous(dimensions=1)
+    instruments = f"{simulation.model.instruments} + I(size ** 2)"
+    model = Model("1 + price + size + tuna", "tuna", price="price", instruments=instruments)
+    done = hetero.HeckmanSinger(types=2, starts=1).fit(model, simulation.panel)
+    stopped = hetero.HeckmanSinger(types=2, starts=1, max_iterations=1).fit(model, simulation.panel)
+    assert ", p = " in str(done.second_step)
+    assert np.isnan(stopped.second_step.j_p_value)
+    assert ", p = " not in str(stopped.second_step)

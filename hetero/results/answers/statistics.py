@@ -11,12 +11,17 @@ from hetero.results.contract import MethodInfo, TasteSpecification
 from hetero.results.response import LinearResponse, Response
 from hetero.results.tastes import Tastes
 
+NO_OPTIMUM = "A fit that did not converge has no p values, AIC or BIC, which hold only at an optimum."
 _FEWEST_CHOICES = 5  # for each product, if the null model is to have constants
 _MOST_STEPS = 5000
 
 
 def likelihood_statistics(
-    info: MethodInfo, specification: TasteSpecification, log_likelihood: float, response: Response | None
+    info: MethodInfo,
+    specification: TasteSpecification,
+    log_likelihood: float,
+    response: Response | None,
+    converged: bool,
 ) -> dict[str, float]:
     """All but the hit rate."""
     names = ("log_likelihood", "null_log_likelihood", "n_parameters", "aic", "bic", "rho_squared")
@@ -31,7 +36,7 @@ def likelihood_statistics(
     figures["rho_squared"] = 1 - log_likelihood / null if null else np.nan
     if info.likelihood == "maximised":
         figures["n_parameters"] = count = _parameter_count(response) - specification.n_idle_parameters
-        if not is_weighted(tables):
+        if converged and not is_weighted(tables):
             deviance = -2 * log_likelihood / tables.weights[0]
             figures |= {"aic": deviance + 2 * count, "bic": deviance + np.log(tables.records.times.sum()) * count}
     return figures
@@ -85,9 +90,9 @@ def hit_rate(tastes: Tastes, tables: Tables) -> float:
     return float(np.average(hits, weights=records.times * tables.weights[records.consumer]))
 
 
-def significance(info: MethodInfo, coefficients: pd.DataFrame, degrees: int) -> pd.DataFrame:
+def significance(info: MethodInfo, coefficients: pd.DataFrame, degrees: int, converged: bool) -> pd.DataFrame:
     errors: Array = coefficients["std_error"].to_numpy()
-    has_tests = info.bias != "always" and info.errors != "posterior"
+    has_tests = converged and info.bias != "always" and info.errors != "posterior"
     is_valid = (errors > 0) & np.isfinite(errors) & has_tests
     z = coefficients["estimate"].to_numpy() / np.where(is_valid, errors, np.nan)
     return pd.DataFrame({"z": z, "p_value": 2 * stdtr(degrees, -np.abs(z))}, coefficients.index)

@@ -203,4 +203,5 @@ class Estimator(PanelEstimator):
             solution = tuned._solve(Problem(problem.encoding.model, problem.panel, anchor_shift))
         solution.tuning = first.tuning
         solution.tuning_warnings = first.tuning_warnings
+        solution.tuning_rivals = first.tuning_rivals
         return solution

@@ -48,7 +48,8 @@ def test_a_failure_does_not_lose_the_others(panel):
 
 def test_a_fit_that_did_not_converge_is_not_the_yardstick(panel):
     with pytest.warns(hetero.ConvergenceWarning, match="^hs: "):
-        table = hetero.compare(MODEL, panel, ["logit", hetero.HeckmanSinger(types=3, max_iterations=1)]).table
+        stopped = hetero.HeckmanSinger(types=3, starts=4, max_iterations=1)  # further moves would add up to a search
+        table = hetero.compare(MODEL, panel, ["logit", stopped]).table
     assert table.loc["logit", "gap"] == 0 < table.loc["hs", "gap"]
     assert not table.loc["hs", "converged"]
 

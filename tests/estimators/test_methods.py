@@ -64,7 +64,8 @@ def test_kmeans_groups_are_separate_logits_when_every_term_is_random(panel):
     assert_allclose(fit.posterior.to_numpy().argmax(axis=1), logs_under(panel, fit.types[TERMS]).argmax(axis=1))
     members = fit.posterior.index[fit.posterior[0] == 1]
     choices, people = (table[table["consumer"].isin(members)] for table in (panel.choices, panel.consumers))
-    alone = hetero.Logit().fit(model, hetero.Panel.from_markets(panel.products, choices, people, outside="none"))
+    with helpers.expecting(helpers.FEW_CONSUMERS):
+        alone = hetero.Logit().fit(model, hetero.Panel.from_markets(panel.products, choices, people, outside="none"))
     assert_allclose(fit.types.loc[0, TERMS], alone.coefficients["estimate"], atol=1e-5)
 
 

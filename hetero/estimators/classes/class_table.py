@@ -3,6 +3,7 @@
 from typing import NamedTuple
 
 import numpy as np
+from scipy.special import logit
 
 from hetero.arrays import Array
 from hetero.estimators.core.held_means import ConsumerMeans
@@ -13,13 +14,15 @@ from hetero.estimators.core.type_summaries import named_tastes, population_mean,
 from hetero.inference.population import Moments
 from hetero.likelihood.maximize import Bounds, Objective, Point
 from hetero.likelihood.mixture import marginal
-from hetero.likelihood.posterior import log_shares
+from hetero.likelihood.posterior import bayes, log_shares
 from hetero.likelihood.type_table import Table
 from hetero.model.traits import Traits
 from hetero.results.tastes import ShareModel
 
 _FEWEST_MEMBERS = 0.01
 _SAME_TASTE = 5e-3
+_CANDIDATES = 32  # places for a relocated type
+_LEAST_NEEDED = 0.3  # the chance that it is the least needed type which moves, and so on for the next
 _SHARE_LIMIT = 25.0  # on the log odds of a type
 
 
@@ -83,6 +86,37 @@ class Classes:
         added = np.zeros((len(log_odds), self.count - fewer))
         added[0] = np.log(np.exp(log_odds[0]).mean() / 2)
         return np.concatenate([coefficients, tastes.ravel(), np.hstack([log_odds, added]).ravel()])
+
+    def relocated(self, parameters: Array, pilot: Pilot, generator: np.random.Generator) -> Array:
+        """A start that takes a type which the others could stand in for, and puts it where it adds most."""
+        problem = self.problem
+        weights = problem.design.weights
+        table = self.table(parameters)
+        posterior, logs = bayes(problem.likelihood.log_likelihoods(table.types), table.log_prior)
+        left = np.maximum(1 - posterior, 1e-12) / np.maximum(1 - np.exp(table.log_prior), 1e-12)
+        logs_without = logs[:, None] + np.log(left)  # (N, types) if that type gave its share to the others
+        by_need = np.argsort(-(weights @ logs_without).round(6), kind="stable")
+        leaving = by_need[min(generator.geometric(_LEAST_NEEDED), self.count) - 1]
+
+        moved = parameters.copy()
+        coefficients, tastes, log_odds = self.split(moved)
+        # Half the candidates are consumers' tastes, and half lie near a consumer's type, so as to split it.
+        consumers = generator.choice(canonical_order(pilot.tastes, weights), _CANDIDATES // 2)
+        steps = generator.normal(size=(len(consumers), tastes.shape[1])) * np.maximum(0.7 * pilot.spreads, 0.2)
+        candidates = np.vstack([pilot.tastes[consumers], tastes[posterior[consumers].argmax(axis=1)] + steps])
+        types = np.tile(coefficients, (_CANDIDATES, 1))
+        types[:, problem.random] += candidates
+        ratios = np.exp(np.minimum(problem.likelihood.log_likelihoods(types) - logs_without[:, [leaving]], 50))
+        shares = np.full(_CANDIDATES, 0.5 / self.count)
+        for _ in range(3):  # EM steps on each candidate's share
+            shares = population_mean(problem, shares * ratios / (1 - shares + shares * ratios))
+            shares = np.clip(shares, 0.5 / np.count_nonzero(weights), 0.5)
+        best = np.argmax(weights @ np.log(1 - shares + shares * ratios))
+
+        tastes[leaving] = candidates[best]
+        log_odds[0, leaving] += logit(shares[best]) - logit(np.clip(self.shares(table)[leaving], 1e-12, 1 - 1e-12))
+        log_odds -= log_odds[:, :1].copy()
+        return moved
 
     @property
     def n_estimated(self) -> int:

@@ -2,33 +2,23 @@
 
 from contextlib import nullcontext
 from dataclasses import dataclass
-from typing import ClassVar, NamedTuple
-
-import numpy as np
+from typing import ClassVar
 
 from hetero.arrays import Array
-from hetero.compute.threads import in_parallel, serial
+from hetero.compute.threads import serial
 from hetero.errors import HeteroWarning, IdentificationWarning
 from hetero.estimators.base import Estimator
+from hetero.estimators.classes.class_search import ClassLandscape, TypeTuning
 from hetero.estimators.classes.class_table import Classes
 from hetero.estimators.core.data_doubts import extreme_warnings
 from hetero.estimators.core.held_means import hold_means
 from hetero.estimators.core.mean_utilities import Search
 from hetero.estimators.core.options import group_count, is_bounded, taste_bounds
-from hetero.estimators.core.pilot import Pilot, run_pilot
+from hetero.estimators.core.pilot import run_pilot
 from hetero.estimators.core.problem import Problem, TermBounds
 from hetero.estimators.core.solution import SharedSolution
-from hetero.estimators.core.starts import best_of_starts, has_finite_tastes, lost_at_limit, note_stated_bounds
-from hetero.estimators.core.tuning import (
-    FEW,
-    Trial,
-    automatic_counts,
-    best_of,
-    climb,
-    nearly_best_finite,
-    single_group_warnings,
-    trials,
-)
+from hetero.estimators.core.starts import Starts, lost_at_limit, note_stated_bounds
+from hetero.estimators.core.tuning import single_group_warnings, trials
 from hetero.likelihood.maximize import Bounds, Optimum, maximize
 from hetero.likelihood.posterior import bayes
 from hetero.likelihood.type_table import Table
@@ -36,23 +26,10 @@ from hetero.model.traits import Traits
 from hetero.notes import Note
 from hetero.results.contract import MethodInfo, TasteSpecification
 
-_EM_STEPS = 3
-_SCREENING_TOLERANCE = 1e-3
-_TUNING_TOLERANCE = 0.1
-_MANY_COMMON = 10
 _WORTH_THREADS = 20_000  # consumers x types x coefficients; on fewer, threads only queue for the interpreter
 _TOO_FEW_TYPES = Note(
     "Too few types bias the estimates toward zero, and a BIC tends to choose few. Compare 'npmle'.", routine=True
 )
-
-
-class _TypeCount(NamedTuple):
-    """How many types to fit, and what tuning learnt on the way. A stated number leaves the rest empty."""
-
-    n_types: int
-    optima: dict[int, Array]  # rough parameters, for each number that was tried
-    trials: list[Trial]
-    warnings: list[HeteroWarning]
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -64,7 +41,8 @@ class HeckmanSinger(Estimator):
     types : int, optional
         The number of classes. By default the one with the best BIC.
     starts : int, default 10
-        The best of so many random starts is kept.
+        So many random starts. From five on, the best go on with moves until they agree, within a budget that grows
+        with `starts`, and the fit warns of estimates on which they still differ.
     shares : str, optional
         A formula of demographics on which the types' shares depend.
     bounds : mapping, optional
@@ -117,100 +95,46 @@ class HeckmanSinger(Estimator):
         return None if self.shares is None else Traits.learn(self.shares, problem.tables, "shares")
 
     def _solve(self, problem: Problem) -> SharedSolution:
-        """Settles the number of types, climbs roughly from several starts, and takes the best to the exact optimum."""
+        """Settles the number of types, searches roughly for the best optimum, and takes that to the exact one."""
         # A rough normal mixed logit gives the starts. With instruments, `problem` takes on that pilot's effects.
         problem, pilot = run_pilot(problem)
         demographics = self._membership_demographics(problem)  # on which the classes' shares depend
-        if self.types is None:
-            count = self._tune(problem, pilot, demographics)
-        else:
-            count = _TypeCount(int(self.types), optima={}, trials=[], warnings=[])
-        classes = Classes(problem, count.n_types, demographics)  # the parameters' layout, and the objective
-        rough, note_on_starts = self._best_of_starts(classes, pilot, count.optima)
-        classes, optimum = self._refine_and_merge(classes, rough.parameters)  # and matches any market shares
-        solution = self._solution(classes, optimum, note_on_starts)
-        solution.tuning = count.trials
-        solution.tuning_warnings = count.warnings
+        tastes = taste_bounds(problem, self.bounds)
+
+        def landscape_of(count: int) -> ClassLandscape:
+            return ClassLandscape(Classes(problem, count, demographics), pilot, tastes, self.max_iterations)
+
+        if self.types is not None:
+            landscape = landscape_of(int(self.types))
+            search = Starts(landscape, self.seed)
+            self._search(search, landscape.classes)
+            return self._solution_from(search, landscape.classes)
+
+        tuning = TypeTuning(landscape_of, problem.design.weights, self.starts, self.seed)
+        count, scores = tuning.choose(self.name)
+        searched = set()
+        while count not in searched:  # a better optimum may have an infinite taste, and so lose to another count
+            searched.add(count)
+            search = tuning.full_search(count)
+            self._search(search, landscape_of(count).classes)
+            tuning.record(count, search)
+            count, scores = tuning.choose(self.name)
+        solution = self._solution_from(tuning.searches[count], landscape_of(count).classes)
+        solution.tuning = trials("types", "BIC", {tried: -score for tried, score in scores.items()}, count)
+        solution.tuning_warnings = single_group_warnings(problem.encoding.random_names if count == 1 else [], "types")
+        solution.tuning_rivals = tuning.rivals(count)
         return solution
 
-    def _tune(self, problem: Problem, pilot: Pilot, demographics: Traits | None) -> _TypeCount:
-        """The number of types with the best BIC, or nearly the best if that avoids infinite tastes.
-
-        Each fit grows from the one before.
-        """
-        weights = problem.design.weights
-        n_consumers = np.count_nonzero(weights)
-        generator = np.random.default_rng(self.seed)
-        optima: dict[int, Array] = {}
-
-        def minus_bic(count: int) -> float:
-            classes = Classes(problem, count, demographics)
-            starts = []
-            if count <= FEW:
-                starts.append(classes.start(pilot, generator))
-            if optima:
-                fewer = max(optima)
-                starts.append(classes.grown(fewer, optima[fewer], pilot, generator))
-            ends = in_parallel(lambda start: self._ascend(classes, start, _TUNING_TOLERANCE), starts)
-            best = ends[best_of({position: end.point.value for position, end in enumerate(ends)})]
-            optima[count] = best.parameters
-            return 2 * best.point.value * n_consumers / weights.sum() - classes.n_estimated * np.log(n_consumers)
-
-        def is_finite(count: int) -> bool:
-            classes, start = Classes(problem, count, demographics).tidied(optima[count])
-            bounds, stated = self._parameter_bounds(classes)
-            optimum = maximize(classes.objective(), start, bounds, iterations=self.max_iterations)
-            return has_finite_tastes(optimum, bounds, stated, classes.tastes)
-
-        scores = climb(automatic_counts(weights), minus_bic)
-        count = nearly_best_finite(scores, best_of(scores), is_finite)
-        path = trials("types", "BIC", {tried: -score for tried, score in scores.items()}, count)
-        without_spread = problem.encoding.random_names if count == 1 else []
-        return _TypeCount(count, optima, path, single_group_warnings(without_spread, "types"))
-
-    def _best_of_starts(self, classes: Classes, pilot: Pilot, tuned: dict[int, Array]) -> tuple[Optimum, str]:
-        """The best rough optimum, and a note on how many starts found it. `tuned` holds tuning's parameters."""
-        # Among many types, a start from nothing seldom matches one that grows from an optimum with fewer.
-        fewer = max((count for count in tuned if FEW <= count < classes.count), default=None)
-
-        def from_random_start(generator: np.random.Generator) -> Optimum:
-            if fewer is None:
-                start = classes.start(pilot, generator)
-            else:
-                start = classes.grown(fewer, tuned[fewer], pilot, generator)
-            return self._ascend(classes, start, _SCREENING_TOLERANCE)
-
-        from_tuning = [self._ascend(classes, tuned[classes.count], _SCREENING_TOLERANCE)] if tuned else []
+    def _search(self, search: Starts[Optimum], classes: Classes) -> None:
         work = classes.problem.design.n_consumers * classes.count * classes.problem.size
         with serial() if work < _WORTH_THREADS else nullcontext():
-            return best_of_starts(
-                self.name, from_random_start, lambda end: end.point.value, self.starts, self.seed, from_tuning
-            )
+            search.run(self.name, self.starts)
 
-    def _ascend(self, classes: Classes, start: Array, tolerance: float) -> Optimum:
-        """EM steps are safe far from an optimum; Newton's, on the observed information, finish in a few more."""
-        problem = classes.problem
-        tastes = taste_bounds(problem, self.bounds).searched
-        em_steps = min(_EM_STEPS, self.max_iterations)
-
-        def newton(of: Classes, parameters: Array) -> Optimum:
-            bounds = of.bounds(tastes)
-            return maximize(of.objective(), parameters, bounds, iterations=self.max_iterations, tolerance=tolerance)
-
-        if problem.design.n_terms - len(problem.random) < _MANY_COMMON:
-            after_em = maximize(classes.objective(em=True), start, classes.bounds(tastes), iterations=em_steps)
-            return newton(classes, after_em.parameters)
-
-        # The types take most of the steps, which are far cheaper while many product effects stand still.
-        smaller_problem, varying = problem.with_common_terms_frozen(start)
-        smaller = classes.on(smaller_problem)
-        moving = np.concatenate([varying, np.arange(problem.size, len(start))])
-        after_em = maximize(
-            smaller.objective(em=True), start[moving], smaller.bounds(tastes), iterations=em_steps, tolerance=tolerance
-        )
-        start = start.copy()
-        start[moving] = newton(smaller, after_em.parameters).parameters
-        return newton(classes, start)
+    def _solution_from(self, search: Starts[Optimum], classes: Classes) -> SharedSolution:
+        classes, optimum = self._refine_and_merge(classes, search.best.parameters)  # and matches any market shares
+        solution = self._solution(classes, optimum, search.note())
+        solution.rivals = search.rivals
+        return solution
 
     def _refine_and_merge(self, classes: Classes, parameters: Array) -> tuple[Classes, Optimum]:
         """The exact optimum. Equal or empty types would leave its Hessian singular, so they go until none is left."""

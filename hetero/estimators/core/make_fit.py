@@ -11,6 +11,7 @@ from hetero.estimators.core.problem import Problem
 from hetero.estimators.core.rule_doubts import rule_doubts, unbounded_scale
 from hetero.estimators.core.second_step_shift import conclude
 from hetero.estimators.core.solution import Solution
+from hetero.estimators.core.starts import AGREEMENT
 from hetero.estimators.core.tuning import tuning_table
 from hetero.inference.population import Estimates, estimate_population
 from hetero.results.contract import Findings
@@ -18,6 +19,8 @@ from hetero.results.estimate_tables import coefficient_table
 from hetero.results.tastes import Tastes
 
 _FEW_CONSUMERS = 20
+_MOST_NAMED = 20  # terms
+_NO_ERROR = 1e-6  # of a standardised statistic that is fixed
 
 
 def findings_of(solution: Solution, restricted: Array) -> Findings:
@@ -45,6 +48,7 @@ def findings_of(solution: Solution, restricted: Array) -> Findings:
     estimates = estimates.with_undetermined(_arbitrary(problem, solution, estimates))
     response = solution.response(shift, second)
     doubts = _doubts(problem, solution, coefficient_table(encoding, estimates))
+    doubts += _rival_doubts(solution, estimates)
     notes = list(solution.notes)
     if second is not None:
         estimates = estimates._replace(degrees=min(estimates.degrees, second.clusters - 1))
@@ -79,6 +83,39 @@ def _arbitrary(problem: Problem, solution: Solution, estimates: Estimates) -> Ar
     interactions = np.zeros(problem.size - len(terms), dtype=bool)
     details = np.array([name in solution.arbitrary_details for name in estimates.detail_names], dtype=bool)
     return np.concatenate([terms, interactions, terms, details])
+
+
+def _rival_doubts(solution: Solution, estimates: Estimates) -> list[HeteroWarning]:
+    """Other optima matter only as far as they change the means and spreads, beside their standard errors."""
+    rivals = [*solution.rivals, *solution.tuning_rivals]
+    if not rivals or not solution.optimum.converged:
+        return []
+    encoding = solution.problem.encoding
+    gaps = np.abs([rival.gaps for rival in rivals])
+    errors = estimates.errors[: gaps.shape[1]]
+    distances = gaps / np.where(errors > _NO_ERROR, errors, np.inf)
+    differing = [rival for rival, row in zip(rivals, distances, strict=True) if row.max() > AGREEMENT]
+    if not differing:
+        return []
+    names = [*encoding.coefficient_names, *encoding.terms]
+    by_statistic = pd.Series(distances.max(axis=0), names).sort_values(ascending=False, kind="stable")
+    # So few rivals understate how far each term can move.
+    terms = by_statistic.index[by_statistic > AGREEMENT / 2].unique()
+
+    (option,) = solution.tuned  # "groups" or "types"
+    counts = [str(rival.number) for rival in differing if rival.number is not None]
+    causes = []
+    if len(counts) < len(differing):
+        causes.append("the best optimum was found only once, and the next best differ")
+    if counts:
+        causes.append(f"tuning might as well have chosen {' or '.join(counts)} {option}")
+    remedy = f"State {option}" if len(counts) == len(differing) else f"State fewer {option}"
+    message = (
+        f"The data do not pin down the mean or spread of {listing(terms, _MOST_NAMED)}: {', and '.join(causes)}. "
+        f"Another seed may move them by about {by_statistic.iloc[0]:.1f} standard errors. {remedy}, raise starts for "
+        "a longer search, or use 'npmle'."
+    )
+    return [IdentificationWarning(message)]
 
 
 def _broken_bounds(problem: Problem, reported: Tastes) -> list[HeteroWarning]:

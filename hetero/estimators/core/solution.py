@@ -11,6 +11,7 @@ from hetero.arrays import Array
 from hetero.errors import HeteroWarning
 from hetero.estimators.core.problem import Problem
 from hetero.estimators.core.second_step_shift import Conclusion
+from hetero.estimators.core.starts import Rival
 from hetero.estimators.core.tuning import Trial
 from hetero.estimators.core.type_summaries import shifted
 from hetero.inference.extreme_consumers import Extreme
@@ -48,6 +49,8 @@ class Solution(ABC):
     tuning: list[Trial] = field(default_factory=list)
     tuning_warnings: list[HeteroWarning] = field(default_factory=list)
     tuned: dict[str, Any] = field(default_factory=dict)  # the options that would repeat what tuning chose
+    rivals: list[Rival] = field(default_factory=list)  # other optima that the search could not rule out
+    tuning_rivals: list[Rival] = field(default_factory=list)  # and other numbers of groups or types
     warnings: list[HeteroWarning] = field(default_factory=list)
     notes: list[str] = field(default_factory=list)
 

@@ -3,7 +3,7 @@
 import math
 from abc import abstractmethod
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import ClassVar, NamedTuple
 
 from hetero.arrays import Array
@@ -13,14 +13,13 @@ from hetero.estimators.core.options import is_bounded
 from hetero.estimators.core.pilot import Pilot, run_pilot
 from hetero.estimators.core.problem import Problem, TermBounds
 from hetero.estimators.core.solution import Solution
-from hetero.estimators.core.starts import best_of_starts
+from hetero.estimators.core.starts import Starts
+from hetero.estimators.groups.group_search import GroupLandscape, LikelihoodLandscape
 from hetero.estimators.groups.number_of_groups import Counts, choose_counts, fine_counts, shown_counts
 from hetero.estimators.groups.reassignment import Clustering, Groups, Partition
-from hetero.likelihood.blocks import Likelihood
 from hetero.likelihood.maximize import Bounds, Optimum
 from hetero.notes import Note
 
-_TUNING_STARTS = 2
 _TUNING_RESTLESS = 0.03
 _BIAS = Note(
     "Standard errors take the memberships as known. Even with 50 choices per consumer, misclassification or too few "
@@ -32,14 +31,14 @@ _BIAS = Note(
 class Clustered(NamedTuple):
     groups: Groups  # with instruments, at the product-market effects where the search ended
     best: Clustering
-    notes: list[str]  # on the search
+    notes: list[str]
 
 
 @dataclass(frozen=True, kw_only=True)
 class GroupedEstimator(Estimator):
     """The options of all three clustering methods."""
 
-    _starts_from_pilot: ClassVar[bool] = True
+    _assigns_by_likelihood: ClassVar[bool] = True
 
     starts: int = 5
     bounds: TermBounds | None = None
@@ -77,65 +76,73 @@ class GroupedEstimator(Estimator):
     def _pilot(self, problem: Problem) -> tuple[Problem, Pilot | None]:
         """A method that needs no start values runs it only for the product-market effects at which to tune."""
         is_tuned = not all(part.groups for part in self._partitions(problem))
-        if self._starts_from_pilot or (is_tuned and problem.mean_utilities is not None):
+        if self._assigns_by_likelihood or (is_tuned and problem.mean_utilities is not None):
             return run_pilot(problem)
         return problem, None
 
-    def _cluster(self, groups: Groups, pilot: Pilot | None, restless: float = 0.0) -> Clustered:
-        """The best memberships and parameters. For `restless`, see `Groups.search`."""
+    def _landscapes(
+        self, problem: Problem, pilot: Pilot | None, restless: float = 0.0
+    ) -> Callable[[Groups], GroupLandscape]:
+        """For any groups of this problem. For `restless`, see `Groups.search`."""
         assert pilot is not None
-        best, note = best_of_starts(
-            self.name,
-            lambda generator: groups.search(pilot, generator, self.max_iterations, restless),
-            lambda found: found.optimum.point.value,
-            self.starts,
-            self.seed,
-        )
-        notes = [note]
-        if groups.problem.mean_utilities is not None:
-            groups, best = groups.alternate_with_shares(best, self.max_iterations)
-            if misplaced := groups.misplaced(best):
-                notes.append(
-                    f"{misplaced} consumer(s) would fit another group better, but moving them fits worse once the "
-                    "shares are matched again."
-                )
+        return lambda groups: LikelihoodLandscape(groups, self.max_iterations, pilot, restless)
+
+    def _at_matched_shares(self, groups: Groups, best: Clustering) -> Clustered:
+        """With instruments, consumers may change groups again as the product-market effects move."""
+        if groups.problem.mean_utilities is None or not self._assigns_by_likelihood:
+            return Clustered(groups, best, [])
+        groups, best = groups.alternate_with_shares(best, self.max_iterations)
+        notes = []
+        if misplaced := groups.misplaced(best):
+            notes.append(
+                f"{misplaced} consumer(s) would fit another group better, but moving them fits worse once the "
+                "shares are matched again."
+            )
         return Clustered(groups, best, notes)
 
-    def _scorer(self, training: Problem) -> Callable[[Counts, Likelihood], tuple[float, bool]]:
-        quick = replace(self, starts=min(self.starts, _TUNING_STARTS))
+    def _rough_landscapes(self, training: Problem) -> Callable[[Counts], GroupLandscape]:
         training, pilot = self._pilot(training)
-
-        def score(counts: Counts, test: Likelihood) -> tuple[float, bool]:
-            groups, best, _ = quick._cluster(self._groups(training, counts), pilot, _TUNING_RESTLESS)
-            return groups.log_likelihood(best, test), groups.is_finite(best)
-
-        return score
+        landscape_of = self._landscapes(training, pilot, _TUNING_RESTLESS)
+        return lambda counts: landscape_of(self._groups(training, counts))
 
     def _jackknife(self, problem: Problem, pilot: Pilot | None, counts: Counts) -> Correction:
         def optimum(part: Problem, pilot_of_part: Pilot | None) -> Optimum:
-            groups, best, _ = self._cluster(self._groups(part, counts), pilot_of_part)
-            return groups.in_order(best).optimum
+            # Among so many groups the best optimum never recurs, so moves would only spend their budget.
+            groups = self._groups(part, counts)
+            landscape_of = self._landscapes(part, pilot_of_part)
+            search = Starts(landscape_of(groups), self.seed)
+            search.add(self.starts)
+            return groups.in_order(search.best).optimum
 
         whole = optimum(problem, pilot)
         return jackknife(problem, self._common(problem), whole, lambda half: optimum(*self._pilot(half)))
 
     def _solve(self, problem: Problem) -> Solution:
         problem, pilot = self._pilot(problem)
-        counts, path, doubts = choose_counts(problem, self._partitions(problem), self._scorer)
+        choice = choose_counts(
+            self.name, problem, self._partitions(problem), self._rough_landscapes, self.starts, self.seed
+        )
+        counts = choice.counts
         common = self._common(problem)
         correction = None
         if self.jackknife:
             fine = fine_counts(problem, self._partitions(problem), counts)
             correction = self._jackknife(problem, pilot, fine)
             common = correction.held_in(common)
-        groups, best, notes = self._cluster(self._groups(problem, counts, common), pilot)
+        groups = self._groups(problem, counts, common)
+        landscape_of = self._landscapes(problem, pilot)
+        search = Starts(landscape_of(groups), self.seed)
+        search.run(self.name, self.starts)
+        groups, best, notes = self._at_matched_shares(groups, search.best)
         solution = groups.solution(best, self.max_iterations)
+        solution.rivals = search.rivals
+        solution.tuning_rivals = choice.rivals
         shown = shown_counts(counts)
-        solution.tuning = path
+        solution.tuning = choice.path
         solution.tuned = {"groups": shown if isinstance(shown, int) else list(shown)}
         solution.settings = solution.tuned | {"starts": self.starts}
-        solution.notes = [_BIAS, *solution.notes, *notes]
-        solution.tuning_warnings = doubts
+        solution.notes = [_BIAS, *solution.notes, search.note(), *notes]
+        solution.tuning_warnings = choice.warnings
         if correction is not None:
             correction.explain(problem, solution)
             solution.notes.append(

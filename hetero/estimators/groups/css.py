@@ -23,7 +23,8 @@ class CSS(GroupedEstimator):
         A number for every random term, a list with one for each, or a mapping from term to number. By default those
         that best predict held-out occasions.
     starts : int, default 5
-        The best of so many random starts is kept.
+        So many random starts. From five on, the best go on with moves until they agree, within a budget that grows
+        with `starts`, and the fit warns of estimates on which they still differ.
     bounds : mapping, optional
         From a random term to the (low, high) range of its tastes, with None for an open side. By default the model's.
     separate_demographics : bool, default False

@@ -1,5 +1,6 @@
 """K-means on summaries of the choices, then a logit for each group (Bonhomme, Lamadon and Manresa)."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import ClassVar
 
@@ -11,9 +12,10 @@ from hetero.estimators.core.options import group_count
 from hetero.estimators.core.pilot import Pilot, canonical_order
 from hetero.estimators.core.problem import Problem
 from hetero.estimators.core.solution import Solution
-from hetero.estimators.core.starts import k_means
-from hetero.estimators.groups.base import Clustered, GroupedEstimator
-from hetero.estimators.groups.reassignment import Clustering, Groups, Partition
+from hetero.estimators.groups.base import GroupedEstimator
+from hetero.estimators.groups.group_search import GroupLandscape
+from hetero.estimators.groups.inertia import Features, InertiaLandscape
+from hetero.estimators.groups.reassignment import Groups, Partition
 from hetero.model.design import Design
 from hetero.results.contract import MethodInfo
 
@@ -32,7 +34,8 @@ class PreClustering(GroupedEstimator):
         What to cluster on. "attributes" takes the random terms of what each consumer chose, relative to what was on
         offer. "choices" takes the choices themselves, and needs consumers who face the same markets.
     starts : int, default 5
-        The best of so many random starts is kept.
+        So many random starts. From five on, the best go on with moves until they agree, within a budget that grows
+        with `starts`, and the fit warns of estimates on which they still differ.
     bounds : mapping, optional
         From a random term to the (low, high) range of its tastes, with None for an open side. By default the model's.
     separate_demographics : bool, default False
@@ -60,7 +63,7 @@ class PreClustering(GroupedEstimator):
         title="Pre-clustering", colour="#E69F00", tastes="groups", bias="always", needs_histories=True
     )
 
-    _starts_from_pilot: ClassVar[bool] = False
+    _assigns_by_likelihood: ClassVar[bool] = False
 
     groups: int | None = None
     moments: str = "attributes"
@@ -81,21 +84,14 @@ class PreClustering(GroupedEstimator):
                 )
             problem.likelihood.require_memory(len(design.attributes), "Use moments='attributes'.")
 
-    def _cluster(self, groups: Groups, pilot: Pilot | None, restless: float = 0.0) -> Clustered:
-        problem = groups.problem
-        design = groups.problem.design
+    def _landscapes(
+        self, problem: Problem, pilot: Pilot | None, restless: float = 0.0
+    ) -> Callable[[Groups], GroupLandscape]:
+        design = problem.design
         attributes = _relative_attributes(design)[:, problem.random]
-        features = _choice_shares(design) if self.moments == "choices" else _standardised(attributes, design.weights)
-        order = canonical_order(attributes, design.weights)
-        # Identical consumers cannot be parted; the groups that stay empty are reported.
-        count = min(groups.partitions[0].groups, len(np.unique(features[order].round(9), axis=0)))
-        with k_means(count, self.seed, n_init=self.starts, max_iter=self.max_iterations, tol=0) as kmeans:
-            membership = kmeans.fit(features[order], sample_weight=design.weights[order]).predict(features)
-        membership = membership.astype(np.int64)[:, None]
-        start = groups.pack(problem.logit, [problem.logit[None, problem.random]])
-        optimum = groups.update(start, membership, self.max_iterations)
-        converged = optimum.converged and kmeans.n_iter_ < self.max_iterations
-        return Clustered(groups, Clustering(optimum._replace(converged=converged), membership), [])
+        values = _choice_shares(design) if self.moments == "choices" else _standardised(attributes, design.weights)
+        features = Features.of(values, canonical_order(attributes, design.weights))
+        return lambda groups: InertiaLandscape(groups, self.max_iterations, features)
 
     def _solve(self, problem: Problem) -> Solution:
         solution = super()._solve(problem)

@@ -30,6 +30,7 @@ from hetero.likelihood.type_table import Table
 
 _MOST_JOINT_TYPES = 256  # up to here, all combinations of groups are tried at once
 _MOST_RESEEDS = 10
+_COOLING_STEPS = 8
 
 
 class Partition(NamedTuple):
@@ -37,9 +38,15 @@ class Partition(NamedTuple):
     groups: int
 
 
+class Start(NamedTuple):
+    parameters: Array
+    membership: Array  # (N, partitions)
+
+
 class Clustering(NamedTuple):
     optimum: Optimum
     membership: Array  # (N, partitions)
+    inertia: float = 0.0  # of pre-clustering's k-means, which ranks its memberships in place of the likelihood
 
 
 class Groups:
@@ -99,6 +106,12 @@ class Groups:
         """Of the same consumers' other choices."""
         return self._objective(found.membership, on=of)(found.optimum.parameters, False).value
 
+    def tastes(self, parameters: Array, membership: Array) -> Array:
+        """(N, K) each consumer's, demographics included."""
+        design = self.problem.design
+        of_groups = parameters[self._parameter(membership)[:, : design.n_terms]]
+        return of_groups + design.demographic_shifts(parameters[: self.problem.size])
+
     def is_finite(self, found: Clustering) -> bool:
         return has_finite_tastes(found.optimum, self._bounds, self._stated, slice(self.problem.size, None))
 
@@ -114,21 +127,30 @@ class Groups:
             current = np.ravel_multi_index(tuple(membership.T), counts)
             return combinations[problem.likelihood.best_types(parameters[self._parameter(combinations)], current)]
         membership = membership.copy()
-        for index, part in enumerate(self.partitions):
-            terms = problem.random[part.dimensions]
-            others = parameters[self._parameter(membership)[:, : problem.design.n_terms]]
-            others[:, terms] = 0.0
-            candidates = np.tile(parameters[: problem.size], (part.groups, 1))
-            candidates[:, : problem.design.n_terms] = 0.0
-            candidates[:, terms] = self._values(parameters, index)
+        for index in range(len(self.partitions)):
+            candidates, others = self._candidates(parameters, membership, index)
             membership[:, index] = problem.likelihood.best_types(candidates, membership[:, index], others)
         return membership
+
+    def _candidates(self, parameters: Array, membership: Array, index: int) -> tuple[Array, Array | None]:
+        """One partition's groups as types, and (N, K) what the other partitions add to each consumer's tastes."""
+        problem = self.problem
+        part = self.partitions[index]
+        if len(self.partitions) == 1:
+            return parameters[self._parameter(np.arange(part.groups)[:, None])], None
+        terms = problem.random[part.dimensions]
+        others = parameters[self._parameter(membership)[:, : problem.design.n_terms]]
+        others[:, terms] = 0.0
+        candidates = np.tile(parameters[: problem.size], (part.groups, 1))
+        candidates[:, : problem.design.n_terms] = 0.0
+        candidates[:, terms] = self._values(parameters, index)
+        return candidates, others
 
     def _empty(self, membership: Array, index: int) -> Array:
         sizes = np.bincount(membership[:, index], self.problem.design.weights, self.partitions[index].groups)
         return np.flatnonzero(sizes == 0)
 
-    def _random_start(self, coefficients: Array, tastes: Array, generator: np.random.Generator) -> tuple[Array, Array]:
+    def random_start(self, coefficients: Array, tastes: Array, generator: np.random.Generator) -> Start:
         """Parameters that spread the groups over the consumers' `tastes`, and each consumer's nearest groups."""
         parameters = self.pack(coefficients, [tastes[:1]] * len(self.partitions))
         membership = np.empty((len(tastes), len(self.partitions)), dtype=np.int64)
@@ -136,7 +158,7 @@ class Groups:
             seeds = spread_out(tastes[:, part.dimensions], self.problem.design.weights, part.groups, generator)
             self._values(parameters, index)[:] = seeds
             membership[:, index] = ((tastes[:, None, part.dimensions] - seeds) ** 2).sum(axis=2).argmin(axis=1)
-        return self._bounds.clip(parameters), membership
+        return Start(self._bounds.clip(parameters), membership)
 
     def _reseeded(
         self, parameters: Array, empty: list[tuple[int, int]], tastes: Array, generator: np.random.Generator
@@ -149,13 +171,37 @@ class Groups:
             self._values(parameters, index)[group] = donor + generator.normal(scale=0.1, size=len(donor))
         return self._bounds.clip(parameters)
 
-    def search(self, pilot: Pilot, generator: np.random.Generator, iterations: int, restless: float) -> Clustering:
-        """Alternates assignment and update from one random start. A step that lowers the objective is undone.
+    def start_tastes(self, pilot: Pilot) -> Array:
+        """(N, random terms) each consumer's, as a guide to where groups might lie."""
+        return self._taste_bounds.clip(pilot.tastes if self._separate else pilot.total_tastes)
+
+    def relocated(self, found: Clustering, index: int, tastes: Array, generator: np.random.Generator) -> Start:
+        """With a random group of one partition moved to a random consumer."""
+        group = int(generator.integers(self.partitions[index].groups))
+        return Start(self._reseeded(found.optimum.parameters, [(index, group)], tastes, generator), found.membership)
+
+    def annealed(self, found: Clustering, index: int, tastes: Array, generator: np.random.Generator) -> Start:
+        """With one partition's memberships drawn at random, ever more nearly the likeliest.
+
+        Consumers pull their group's tastes toward their own, and so stay in it even where an exchange would gain.
+        """
+        parameters = found.optimum.parameters
+        membership = found.membership.copy()
+        consumers = canonical_order(tastes, self.problem.design.weights)
+        for temperature in np.linspace(generator.uniform(0.3, 1.0), 0.1, _COOLING_STEPS):
+            logs = self.problem.likelihood.log_likelihoods(*self._candidates(parameters, membership, index))[consumers]
+            membership[consumers, index] = (logs + temperature * generator.gumbel(size=logs.shape)).argmax(axis=1)
+            parameters = newton_step(self._objective(membership)(parameters, True), parameters, self._bounds)
+        return Start(parameters, membership)
+
+    def search(
+        self, start: Start, tastes: Array, generator: np.random.Generator, iterations: int, restless: float
+    ) -> Clustering:
+        """Alternates assignment and update. A step that lowers the objective is undone.
 
         It ends when no more than the share `restless` of the consumers would still move.
         """
-        tastes = self._taste_bounds.clip(pilot.tastes if self._separate else pilot.total_tastes)
-        parameters, membership = self._random_start(pilot.coefficients, tastes, generator)
+        parameters, membership = start
         reseeds_left = _MOST_RESEEDS
         optimum = None
         last_value = -np.inf
@@ -208,7 +254,8 @@ class Groups:
         The groups come back at the effects of the last round.
         """
         groups = self
-        optimum, membership = found
+        optimum = found.optimum
+        membership = found.membership
         best = None
         for _ in range(iterations):
             search = groups._search_for(membership)
@@ -268,7 +315,7 @@ class Groups:
 
     def solution(self, found: Clustering, iterations: int) -> SharedSolution:
         """The exact optimum at these memberships, with the shares matched and any fixed means held."""
-        optimum, membership = self.in_order(found)
+        optimum, membership, _ = self.in_order(found)
         problem, optimum = self.problem.match_shares(self._search_for(membership), optimum, iterations)
         groups = self.on(problem)
         if len(problem.held_means):
@@ -278,7 +325,6 @@ class Groups:
 
     def _solution_at(self, optimum: Optimum, membership: Array) -> SharedSolution:
         problem = self.problem
-        parameter = self._parameter(membership)
         table = self._search_for(membership).table_of(optimum.parameters)
         posterior = np.zeros((len(membership), len(table.types)))
         posterior[np.arange(len(membership)), table.assigned] = 1.0
@@ -291,8 +337,7 @@ class Groups:
                 for group, values in enumerate(self._values(parameters, index)[: filled[index]]):
                     terms = problem.random[part.dimensions]
                     details |= named_tastes(problem, f"group {group}", terms, values + shift[terms])
-            tastes = parameters[parameter[:, : design.n_terms]] + design.demographic_shifts(parameters[: problem.size])
-            return Moments(tastes + shift, np.zeros((1, design.n_terms)), details)
+            return Moments(self.tastes(parameters, membership) + shift, np.zeros((1, design.n_terms)), details)
 
         counts = [part.groups for part in self.partitions]
         at_limit = lost_at_limit(self._objective(membership), optimum, self._bounds, self._stated)

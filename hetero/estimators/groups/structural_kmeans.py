@@ -21,7 +21,8 @@ class StructuralKMeans(GroupedEstimator):
     groups : int, optional
         The number of groups. By default the one that best predicts held-out occasions.
     starts : int, default 5
-        The best of so many random starts is kept.
+        So many random starts. From five on, the best go on with moves until they agree, within a budget that grows
+        with `starts`, and the fit warns of estimates on which they still differ.
     bounds : mapping, optional
         From a random term to the (low, high) range of its tastes, with None for an open side. By default the model's.
     separate_demographics : bool, default False

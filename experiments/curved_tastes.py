@@ -103,8 +103,8 @@ def main(folder):
     rows += [[name, *(f"{value:.2f}" for value in values)] for name, values in table.iterrows()]
     note = (
         f"Default fits with {SEEDS} seeds, each on one core, by experiments/curved_tastes.py. All four tastes are "
-        f"random, and the price coefficient is minus a lognormal. The plain simulation has {PLAIN_DRAWS:,} Sobol points "
-        "from the population. Data: Axhausen and others (2008), through the R package apollo."
+        f"random, and the price coefficient is minus a lognormal. The plain simulation has {PLAIN_DRAWS:,} Sobol "
+        "points from the population. Data: Axhausen and others (2008), through the R package apollo."
     )
     write_table("wtp_space", "", "Swiss routes in willingness-to-pay space", table, rows, note)
 

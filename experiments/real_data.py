@@ -35,10 +35,10 @@ KINDS = {
     "no use for two|hardly change the uniform": "no spread",
     "never face products": "unseen",
     "Tuning preferred": "one normal",
-    "another seed|other seeds": "optima",
+    "do not pin down": "optima",
 }
 # What a fit says when it names terms that the data leave open.
-NAMING = re.compile("put no limit|barely determine|cannot be told from zero|another seed|other seeds|never face")
+NAMING = re.compile("put no limit|barely determine|cannot be told from zero|do not pin down|never face")
 
 
 def kind_of(warning):

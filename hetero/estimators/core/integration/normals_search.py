@@ -10,10 +10,10 @@ from hetero.estimators.core.integration.own_search import SEARCH_DRAWS, Found, I
 from hetero.estimators.core.pilot import START_SPREAD, canonical_order
 from hetero.estimators.core.problem import Problem
 from hetero.estimators.core.solution import OwnSolution
-from hetero.estimators.core.starts import k_means
+from hetero.estimators.core.starts import Rival, k_means
 from hetero.estimators.core.tuning import Trial, trials
 from hetero.estimators.core.type_summaries import named_tastes
-from hetero.inference.population import Moments
+from hetero.inference.population import Moments, Statistics
 from hetero.likelihood.integration_rules import evenly_spaced
 from hetero.likelihood.maximize import Bounds
 from hetero.own_draws.effort import GROWTH, work
@@ -30,7 +30,7 @@ _MOST_STARTS = 8  # for each number of components
 _STARTS_WORK = 150_000_000  # their number times the `work` of one step. Two are always made
 _DECISIVE = 3.0  # times the usual tastes
 _SAME_OPTIMUM = 0.03  # log likelihood for each parameter, since rough searches stop short
-_CLOSE_CALL = 0.15  # of the optimism: about three times a score's simulation error at a rough search's draws
+_CLOSE_CALL = 3.0  # simulation errors of a score
 _FINEST, _JUDGING_WORK = 512, 50_000_000  # draws, and `work`, up to which a close call is judged again
 _CRITERION = "log likelihood less its optimism"
 _NODES = evenly_spaced(512)
@@ -52,13 +52,17 @@ class JudgedMixture(NamedTuple):
         return self.found.peak.optimum.point.value
 
     @property
+    def options(self) -> str:
+        return f"components={self.penalty.normals.n_components} and shrinkage={self.shrinkage:g}"
+
+    @property
     def draws(self) -> int:
         return self.found.integral.count
 
     @property
-    def doubt(self) -> float:
-        """How far other draws might move the score."""
-        return (1 + _CLOSE_CALL * self.optimism) * np.sqrt(SEARCH_DRAWS / self.draws)
+    def simulation_error(self) -> float:
+        """Of the score, roughly. On public panels it grows with the optimism, whose Hessian is noisy."""
+        return (1 / 3 + self.optimism / 20) * np.sqrt(SEARCH_DRAWS / self.draws)
 
 
 class _Start(NamedTuple):
@@ -92,6 +96,8 @@ class NormalsSearch:
         self._search = OwnSearch(problem, seed, iterations)
         self._independent = Pattern.independent(len(problem.random))
         self._shapes = ["bounded" if has_bound.any() else "normal" for has_bound in np.isfinite(bounds).T]
+        self._ties: list[_Contest] = []
+        self._runners_up: dict[int, Rival] = {}  # by the number of components, if its best optimum was found only once
 
     def solve(self, components: int | None, shrinkage: float | None, draws: int | None) -> OwnSolution:
         best, path = self.tune(components, _SHRINKAGES if shrinkage is None else (shrinkage,))
@@ -99,6 +105,12 @@ class NormalsSearch:
         solution = self._search.finish(best.found, best.penalty, partial(_moments, self._problem, normals), draws)[0]
         solution.tuned = {"components": normals.n_components, "shrinkage": best.shrinkage}
         solution.settings = solution.tuned | solution.settings
+        if (runner_up := self._runners_up.get(normals.n_components)) is not None:
+            solution.rivals.append(runner_up)
+        for first, second, _ in self._ties:
+            for chosen, other in ((first, second), (second, first)):
+                if chosen.options == best.options:
+                    solution.tuning_rivals.append(Rival(self._gaps(chosen, other), other.options))
         left_open = {"components": components is None, "shrinkage": shrinkage is None}
         solution.tuning[:0] = [trial for trial in path if left_open[trial.option]]
         return solution
@@ -146,8 +158,12 @@ class NormalsSearch:
             lead = gains.sum() - errors * np.linalg.norm(gains - gains.mean() * weights)
             draws = GROWTH * min(holder.draws, challenger.draws)
             is_affordable = draws <= _FINEST and work(challenger.found.integral.redrawn(draws)) <= _JUDGING_WORK
-            if abs(lead) > max(holder.doubt, challenger.doubt) or not is_affordable:
-                return _Contest(holder, challenger, bool(lead > 0))
+            error = max(holder.simulation_error, challenger.simulation_error)
+            if abs(lead) > _CLOSE_CALL * error or not is_affordable:
+                contest = _Contest(holder, challenger, bool(lead > 0))
+                if abs(lead) < error:
+                    self._ties.append(contest)
+                return contest
             holder = self._on_draws(holder, draws)
             challenger = self._on_draws(challenger, draws)
 
@@ -183,7 +199,21 @@ class NormalsSearch:
                 advance()
                 if number > 1 and ends[1].objective > ends[0].objective - tolerance:
                     break
+        if ends[1].objective < ends[0].objective - tolerance:
+            self._runners_up[count] = Rival(self._gaps(ends[0], ends[1]))
         return ends[0]
+
+    def _gaps(self, chosen: JudgedMixture, other: JudgedMixture) -> Array:
+        """(Q + K,) in the coefficients and spreads."""
+        problem = self._problem
+        no_shift = np.zeros(problem.design.n_terms)
+        population = Statistics(problem.design)
+        both = [
+            _moments(problem, mixture.penalty.normals, mixture.found.parameters, no_shift)
+            for mixture in (chosen, other)
+        ]
+        of_chosen, of_other = (population.statistics(moments._replace(details={})) for moments in both)
+        return of_other - of_chosen
 
     def _clustered(self, moments: IndexMoments, count: int, emphasis: Array) -> _Start:
         """From k-means on the consumers' posterior means, times the `emphasis` on each term."""

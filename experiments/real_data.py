@@ -46,17 +46,17 @@ def kind_of(warning):
 
 
 def fitted(path, study, folder, method, seed):
-    """Without a seed, the fit is to each consumer's earlier choices, and is scored on the rest."""
+    """To each consumer's earlier choices, and scored on the rest."""
     if not path.exists():
         model, panel = (STUDIES | FRESH_STUDIES)[study](folder)
-        panel, later = panel.split() if seed is None else (panel, None)
+        panel, later = panel.split()
         with warnings.catch_warnings(), serial():
             warnings.simplefilter("ignore", hetero.HeteroWarning)
             started = time.process_time()
             fit = make_estimator(method, seed=seed).fit(model, panel)
             result = {
                 "seconds": time.process_time() - started,
-                "score": None if later is None else fit.score(later),
+                "score": fit.score(later),
                 "converged": fit.converged,
                 "coefficients": fit.coefficients,
                 "settings": fit.settings,
@@ -83,13 +83,13 @@ def disagreement(fits):
     return gaps.max(), gaps.max(initial=0.0, where=~np.array(is_named))
 
 
-def summary(held_out, *fits):
+def summary(fits):
     gap, unnamed_gap = disagreement(fits)
     return {
-        "converged": sum(fit["converged"] for fit in (held_out, *fits)),
+        "converged": sum(fit["converged"] for fit in fits),
         "gap": gap,
         "unnamed_gap": unnamed_gap,
-        "score": held_out["score"],
+        "score": np.mean([fit["score"] for fit in fits]),
         "seconds": np.median([fit["seconds"] for fit in fits]),
         "warnings": ", ".join(sorted({kind_of(warning) for fit in fits for warning in fit["warnings"]})),
     }
@@ -97,14 +97,13 @@ def summary(held_out, *fits):
 
 def trial(studies, folder, runs):
     cases = [(study, method) for study in studies for method in default_methods(*studies[study](folder))[0]]
-    seeds = (None, *SEEDS)
     jobs = [
         delayed(fitted)(runs / f"{study}-{method}-{seed}.pickle", study, folder, method, seed)
         for study, method in cases
-        for seed in seeds
+        for seed in SEEDS
     ]
     fits = iter(Parallel(-1, batch_size=1)(jobs))
-    return {case: summary(*(next(fits) for _ in seeds)) for case in cases}
+    return {case: summary([next(fits) for _ in SEEDS]) for case in cases}
 
 
 def main(folder, runs):
@@ -117,11 +116,11 @@ def main(folder, runs):
         rows.append([f"{study} (fresh)" if study in FRESH_STUDIES else study])
         for row in of_study.itertuples():
             gaps = [f"{row.gap:.2f}", f"{row.unnamed_gap:.2f}"]
-            figures = [f"{row.converged} of {1 + len(SEEDS)}", *gaps, f"{row.score:.3f}", f"{row.seconds:.1f}"]
+            figures = [f"{row.converged} of {len(SEEDS)}", *gaps, f"{row.score:.3f}", f"{row.seconds:.1f}"]
             rows.append([real_name(row.Index[1]), *figures, row.warnings])
     note = (
         f"One run of experiments/real_data.py on: {describe_machine()}. Each method has its defaults, and one core. It "
-        f"is fitted with {len(SEEDS)} seeds, and once more without each consumer's last fifth of choices, whose mean "
+        f"is fitted with {len(SEEDS)} seeds, without each consumer's last fifth of choices, whose mean "
         "log probability is the score. The gap is the largest range of a mean or spread over the seeds, in standard "
         "errors. The second gap leaves out terms that every seed's fit names as left open by the data. "
         f"{(table['unnamed_gap'] <= AGREEMENT).sum()} of {len(table)} rows keep that within {AGREEMENT}. No default "

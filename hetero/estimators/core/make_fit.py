@@ -102,21 +102,19 @@ def _rival_doubts(solution: Solution, estimates: Estimates) -> list[HeteroWarnin
     # So few rivals understate how far each term can move.
     terms = by_statistic.index[by_statistic > AGREEMENT / 2].unique()
 
-    numbers = " or ".join(str(rival.number) for rival in differing if rival.number is not None)
-    has_other_optima = any(rival.number is None for rival in differing)
     option = next(iter(solution.tuned))  # "groups", "types" or "components"
-    causes = ["the best optimum was found only once, and the next best differ"] if has_other_optima else []
-    remedy = f"State fewer {option}" if has_other_optima else f"State {option}"
-    if option == "components":  # a mixture, whose number comes with a shrinkage
-        remedy += "." if has_other_optima else " and shrinkage."
-    else:
-        numbers = f"{numbers} {option}" if numbers else ""
-        remedy += ", raise starts for a longer search, or use 'npmle'."
-    if numbers:
-        causes.append(f"tuning might as well have chosen {numbers}")
+    counts = [str(rival.number) for rival in differing if rival.number is not None]
+    causes = []
+    if len(counts) < len(differing):
+        causes.append("the best optimum was found only once, and the next best differ")
+    if counts:
+        causes.append(f"tuning might as well have chosen {' or '.join(counts)} {option}")
+    remedy = f"State {option}" if len(counts) == len(differing) else f"State fewer {option}"
+    if "starts" in solution.settings:
+        remedy += ", raise starts for a longer search, or use 'npmle'"
     message = (
         f"The data do not pin down the mean or spread of {listing(terms, _MOST_NAMED)}: {', and '.join(causes)}. "
-        f"Another seed may move them by about {by_statistic.iloc[0]:.1f} standard errors. {remedy}"
+        f"Another seed may move them by about {by_statistic.iloc[0]:.1f} standard errors. {remedy}."
     )
     return [IdentificationWarning(message)]
 

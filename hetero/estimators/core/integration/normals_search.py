@@ -52,8 +52,8 @@ class JudgedMixture(NamedTuple):
         return self.found.peak.optimum.point.value
 
     @property
-    def options(self) -> str:
-        return f"components={self.penalty.normals.n_components} and shrinkage={self.shrinkage:g}"
+    def n_components(self) -> int:
+        return self.penalty.normals.n_components
 
     @property
     def draws(self) -> int:
@@ -86,6 +86,7 @@ class _Contest(NamedTuple):
     holder: JudgedMixture
     challenger: JudgedMixture
     is_won: bool
+    is_tie: bool  # so that other draws might decide otherwise
 
 
 class NormalsSearch:
@@ -96,8 +97,9 @@ class NormalsSearch:
         self._search = OwnSearch(problem, seed, iterations)
         self._independent = Pattern.independent(len(problem.random))
         self._shapes = ["bounded" if has_bound.any() else "normal" for has_bound in np.isfinite(bounds).T]
-        self._ties: list[_Contest] = []
-        self._runners_up: dict[int, Rival] = {}  # by the number of components, if its best optimum was found only once
+        # By the number of components: another optimum if the best was found only once, and numbers that tie with it.
+        self._runners_up: dict[int, list[Rival]] = {}
+        self._ties: dict[int, list[Rival]] = {}
 
     def solve(self, components: int | None, shrinkage: float | None, draws: int | None) -> OwnSolution:
         best, path = self.tune(components, _SHRINKAGES if shrinkage is None else (shrinkage,))
@@ -105,12 +107,8 @@ class NormalsSearch:
         solution = self._search.finish(best.found, best.penalty, partial(_moments, self._problem, normals), draws)[0]
         solution.tuned = {"components": normals.n_components, "shrinkage": best.shrinkage}
         solution.settings = solution.tuned | solution.settings
-        if (runner_up := self._runners_up.get(normals.n_components)) is not None:
-            solution.rivals.append(runner_up)
-        for first, second, _ in self._ties:
-            for chosen, other in ((first, second), (second, first)):
-                if chosen.options == best.options:
-                    solution.tuning_rivals.append(Rival(self._gaps(chosen, other), other.options))
+        solution.rivals = self._runners_up.get(best.n_components, [])
+        solution.tuning_rivals = self._ties.get(best.n_components, [])
         left_open = {"components": components is None, "shrinkage": shrinkage is None}
         solution.tuning[:0] = [trial for trial in path if left_open[trial.option]]
         return solution
@@ -129,14 +127,18 @@ class NormalsSearch:
                 advance()
                 is_won = True
                 if ladder:
-                    best, candidate, is_won = self._contest(best, candidate, errors=1.0)
-                    by_count[best.penalty.normals.n_components] = best.score
+                    best, candidate, is_won, is_tie = self._contest(best, candidate, errors=1.0)
+                    by_count[best.n_components] = best.score
+                    if is_tie:
+                        winner, loser = (candidate, best) if is_won else (best, candidate)
+                        rival = Rival(self._gaps(winner, loser), loser.n_components)
+                        self._ties.setdefault(winner.n_components, []).append(rival)
                 by_count[count] = candidate.score
                 if not is_won:
                     break
                 best = candidate
                 ladder = by_shrinkage
-        path = trials("components", _CRITERION, by_count, best.penalty.normals.n_components)
+        path = trials("components", _CRITERION, by_count, best.n_components)
         return best, path + trials("shrinkage", _CRITERION, ladder, best.shrinkage)
 
     def mean_indices(self, candidate: JudgedMixture) -> Array:
@@ -160,10 +162,7 @@ class NormalsSearch:
             is_affordable = draws <= _FINEST and work(challenger.found.integral.redrawn(draws)) <= _JUDGING_WORK
             error = max(holder.simulation_error, challenger.simulation_error)
             if abs(lead) > _CLOSE_CALL * error or not is_affordable:
-                contest = _Contest(holder, challenger, bool(lead > 0))
-                if abs(lead) < error:
-                    self._ties.append(contest)
-                return contest
+                return _Contest(holder, challenger, is_won=bool(lead > 0), is_tie=bool(abs(lead) < error))
             holder = self._on_draws(holder, draws)
             challenger = self._on_draws(challenger, draws)
 
@@ -200,7 +199,7 @@ class NormalsSearch:
                 if number > 1 and ends[1].objective > ends[0].objective - tolerance:
                     break
         if ends[1].objective < ends[0].objective - tolerance:
-            self._runners_up[count] = Rival(self._gaps(ends[0], ends[1]))
+            self._runners_up[count] = [Rival(self._gaps(ends[0], ends[1]))]
         return ends[0]
 
     def _gaps(self, chosen: JudgedMixture, other: JudgedMixture) -> Array:
@@ -235,7 +234,7 @@ class NormalsSearch:
         best = self._relaxed(independent, shrinkages[0])
         scores = {best.shrinkage: best.score}
         for shrinkage in shrinkages[1:]:
-            best, candidate, is_won = self._contest(best, self._relaxed(best, shrinkage), errors=0.0)
+            best, candidate, is_won, _ = self._contest(best, self._relaxed(best, shrinkage), errors=0.0)
             scores |= {best.shrinkage: best.score, shrinkage: candidate.score}
             if not is_won:
                 break

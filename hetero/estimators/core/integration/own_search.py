@@ -287,8 +287,8 @@ class OwnSearch:
 def _report(check: Check, solution: OwnSolution, integral: Integral, *, is_default: bool) -> None:
     finding = (
         f"With {solution.integral.count:,} fresh draws for each consumer in place of {integral.count:,}, estimates "
-        f"move by up to {check.shift:.2f} standard errors. The standard errors come from those, with a simulation "
-        f"error of up to {check.stretch:.0%}."
+        f"would move by up to {check.shift:.2f} standard errors. The standard errors come from those, with a "
+        f"simulation error of up to {check.stretch:.0%}."
     )
     if needy := np.count_nonzero(integral.effort):
         finding += f" {needy:,} consumer(s) needed defensive draws, and got up to {solution.integral.draws.max():,}."

@@ -7,6 +7,7 @@ ELECTRICITY_FILE = $(or $(ELECTRICITY),$(error Give the data: make $@ ELECTRICIT
 CAMERA_FILE = $(or $(CAMERA),$(error Give the data: make $@ CAMERA=camera_long.csv))
 SWISSMETRO_FILE = $(or $(SWISSMETRO),$(error Give the data: make $@ SWISSMETRO=swissmetro.dat))
 CEREAL_FOLDER = $(or $(CEREAL),$(error Give the folder of cereal_trips.csv and its two companions: make $@ CEREAL=data))
+DATA_FOLDER = $(or $(DATA),$(CEREAL),$(error Give the folder that docs/choosing.md describes: make $@ DATA=data))
 FIRMS_FOLDER = $(or $(FIRMS),$(error Give the folder that docs/production.md describes: make $@ FIRMS=data))
 
 .PHONY: demo test test-slow test-all test-lowest lint bench tables
@@ -46,6 +47,8 @@ bench: .venv/.bench
 	$(BIN)/python experiments/benchmark_many_terms.py $(CAMERA_FILE)
 	$(BIN)/python experiments/benchmark_defaults.py $(SWISSMETRO_FILE)
 	$(BIN)/python experiments/bayes.py $(CAMERA_FILE)
+	$(BIN)/python experiments/benchmark_nuts.py $(DATA_FOLDER)
+	$(BIN)/python experiments/curved_tastes.py $(DATA_FOLDER)
 	$(BIN)/python experiments/benchmark_automobiles.py
 	$(BIN)/python experiments/benchmark_kernel.py
 	$(BIN)/python experiments/benchmark_choice_rule.py
@@ -66,6 +69,7 @@ tables: .venv/.tables
 	cp results/figure/tastes.png figures/demo_tastes.png
 	$(BIN)/python experiments/defaults.py
 	$(BIN)/python experiments/held_out.py $(ELECTRICITY_FILE)
+	$(BIN)/python experiments/real_data.py $(DATA_FOLDER)
 	$(BIN)/python experiments/many_terms.py $(CAMERA_FILE)
 	$(BIN)/python experiments/swissmetro.py $(SWISSMETRO_FILE)
 	$(BIN)/python experiments/counterfactuals.py

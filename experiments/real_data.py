@@ -29,8 +29,8 @@ AGREEMENT = 0.25  # standard errors
 KINDS = {
     "not estimates|no finite estimate": "unconverged",
     "taken as independent": "correlated",
-    "put no limit": "unbounded",
-    "barely determine": "flat",
+    "put no limit|on a wider grid": "unbounded",
+    "nearly flat": "flat",
     "singular": "singular",
     "no use for two|hardly change the uniform": "no spread",
     "never face products": "unseen",
@@ -38,7 +38,10 @@ KINDS = {
     "do not pin down": "optima",
 }
 # What a fit says when it names terms that the data leave open.
-NAMING = re.compile("put no limit|barely determine|cannot be told from zero|do not pin down|never face")
+NAMING = re.compile(
+    "put no limit|nearly flat|cannot be told from zero|do not pin down|never face|on a wider grid|no use for two"
+    "|hardly change the uniform"
+)
 
 
 def kind_of(warning):

@@ -147,7 +147,7 @@ def _doubts(problem: Problem, solution: Solution, coefficients: pd.DataFrame) ->
     runaway[problem.encoding.first_terms] = False  # which serve only occasions before a first purchase
     runaway[problem.fixed.rhos] = False  # it has bounds. Where the objective is level, it is not identified
     if not solution.optimum.converged:
-        trouble = "" if problem.mean_utilities is None else problem.mean_utilities.trouble
+        trouble = solution.trouble if problem.mean_utilities is None else problem.mean_utilities.trouble
         doubts.append(
             ConvergenceWarning(
                 "The search stopped before it reached an optimum, so these are not estimates. "

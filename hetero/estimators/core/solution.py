@@ -51,6 +51,7 @@ class Solution(ABC):
     tuned: dict[str, Any] = field(default_factory=dict)  # the options that would repeat what tuning chose
     rivals: list[Rival] = field(default_factory=list)  # other optima that the search could not rule out
     tuning_rivals: list[Rival] = field(default_factory=list)  # and other numbers of groups or types
+    trouble: str = ""  # what to do about a search that did not converge, if more steps would not help
     warnings: list[HeteroWarning] = field(default_factory=list)
     notes: list[str] = field(default_factory=list)
 

@@ -4,6 +4,7 @@ from functools import partial
 from typing import NamedTuple
 
 import numpy as np
+from scipy.special import softmax
 
 from hetero.arrays import Array, sums_by
 from hetero.estimators.core.integration.own_search import SEARCH_DRAWS, Found, IndexMoments, OwnSearch
@@ -24,6 +25,7 @@ from hetero.progress import task
 
 _SHRINKAGES = (np.inf, 128.0, 16.0, 2.0)
 _FULL_SHRINKAGE = 1024.0  # stands in for infinity, beside a covariance with no correlations
+_NEARLY_ALIKE = 2.0  # a gap in scores at which a shrinkage counts for 1 / e of the best
 _MOST_COMPONENTS = 12
 _FEWEST_MEMBERS = 30  # consumers for each component that tuning tries
 _MOST_STARTS = 8  # for each number of components
@@ -103,6 +105,9 @@ class NormalsSearch:
 
     def solve(self, components: int | None, shrinkage: float | None, draws: int | None) -> OwnSolution:
         best, path = self.tune(components, _SHRINKAGES if shrinkage is None else (shrinkage,))
+        if shrinkage is None and np.isfinite(best.shrinkage):
+            between = _averaged([trial for trial in path if trial.option == "shrinkage"])
+            best = best._replace(penalty=best.penalty._replace(shrinkage=between), shrinkage=between)
         normals = best.penalty.normals
         solution = self._search.finish(best.found, best.penalty, partial(_moments, self._problem, normals), draws)[0]
         solution.tuned = {"components": normals.n_components, "shrinkage": best.shrinkage}
@@ -281,6 +286,13 @@ class NormalsSearch:
         optimism = ((scores @ inverse) * scores).sum(axis=1)
         worth = self._problem.design.weights * found.peak.logs - optimism
         return JudgedMixture(found, penalty, shrinkage, worth, float(optimism.sum()))
+
+
+def _averaged(ladder: list[Trial]) -> float:
+    """A shrinkage between those that score nearly alike. The best alone would jump with the draws."""
+    weights = softmax([trial.score / _NEARLY_ALIKE for trial in ladder])
+    logs = np.log([min(trial.value, _FULL_SHRINKAGE) for trial in ladder])
+    return float(f"{np.exp(weights @ logs):.2g}")
 
 
 def _moments(problem: Problem, normals: Normals, parameters: Array, shift: Array) -> Moments:

@@ -33,6 +33,7 @@ _FEW_DRAWS, _FEW_DIMENSIONS = 64, 6
 _MOST_DRAWS = 2048
 _CHECK_FACTOR = 4
 _CHEAP_CHECK = 600_000_000  # of `work`, which is worth spending to polish estimates that are settled already
+_DEAR_CHECK = 6_000_000_000  # and to end a search that has not converged
 _POLISHED = 0.075  # standard errors: the simulation error of an estimate at which seeds agree
 _MOST_CHECKS = 6
 _LONGEST_POLISH = 0.5  # of any parameter, in standard units
@@ -47,6 +48,7 @@ class Found(NamedTuple):
     integral: Integral
     peak: Peak
     shares: OwnState | None = None  # with instruments, once they are matched
+    has_stalled: bool = False  # short of the optimum, and with steps to spare
 
     @property
     def parameters(self) -> Array:
@@ -101,8 +103,10 @@ class OwnSearch:
                 return found
             integral = defended(integral, peak.parameters, next(self._looks))
             has_stalled = peak.optimum.point.value < height + _HEADWAY
-            if integral is found.integral and (peak.optimum.converged or has_stalled):
+            if integral is found.integral and peak.optimum.converged:
                 return found
+            if integral is found.integral and has_stalled:
+                return found._replace(has_stalled=True)
             if steps_left <= 0:
                 return found._replace(peak=peak.unconverged())
             start = peak.parameters
@@ -195,6 +199,8 @@ class OwnSearch:
             if not self._is_worth_it(integral, check, solution.optimum.converged):
                 break
         solution.settings |= {"draws": found.integral.count, "own_draws": True}
+        if found.has_stalled:
+            solution.trouble = "The draws' noise kept it from settling. Raise draws, or simplify the model."
         if draws is None:
             solution.tuning = trials("draws", "standard errors moved by finer draws", shifts, max(shifts))
         _report(check, solution, found.integral, is_default=draws is None)
@@ -208,12 +214,12 @@ class OwnSearch:
         return solution, estimates
 
     def _is_worth_it(self, finer: Integral, check: Check, has_converged: bool) -> bool:
-        """Whether to go on with more draws. Unsettled estimates justify any work, and anything less only a little."""
+        """Whether to go on with more draws. Unsettled estimates justify any work."""
         if finer.count > _MOST_DRAWS:
             return False
         if has_converged and not check.has_settled_estimates:
             return True
-        if _CHECK_FACTOR * work(finer) > _CHEAP_CHECK:
+        if _CHECK_FACTOR * work(finer) > (_CHEAP_CHECK if has_converged else _DEAR_CHECK):
             return False
         # The check's noise is that of a difference between two sets of draws, of which the finer ones have a fifth.
         share = 1 / (1 + _CHECK_FACTOR) if self._effects is None else _CHECK_FACTOR / (1 + _CHECK_FACTOR)
@@ -292,14 +298,14 @@ def _report(check: Check, solution: OwnSolution, integral: Integral, *, is_defau
     )
     if needy := np.count_nonzero(integral.effort):
         finding += f" {needy:,} consumer(s) needed defensive draws, and got up to {solution.integral.draws.max():,}."
-    if is_default and check.has_settled_estimates and not check.is_adequate:
-        # More draws have been tried. Only a likelihood that is nearly flat leaves so much to chance.
+    if is_default and solution.optimum.converged and check.has_settled_estimates and not check.is_adequate:
+        # Once the estimates are settled, only a likelihood that is nearly flat leaves so much to chance.
         solution.notes.append(Note(finding, routine=True))
         solution.warnings.append(
             IdentificationWarning(
-                f"The choices barely determine the mean or spread of {listing(check.stretched)}, as when few consumers "
-                "ever choose a product. Those standard errors give only an order of size. Pool rare products, or "
-                "give those terms one taste for all."
+                f"The likelihood is nearly flat in the mean or spread of {listing(check.stretched)}, as when few "
+                f"consumers ever choose a product, so those standard errors are good only to about {check.stretch:.0%}. "
+                "Pool rare products, or give those terms one taste for all."
             )
         )
         return

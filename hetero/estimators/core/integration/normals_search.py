@@ -33,6 +33,7 @@ _STARTS_WORK = 150_000_000  # their number times the `work` of one step. Two are
 _DECISIVE = 3.0  # times the usual tastes
 _SAME_OPTIMUM = 0.03  # log likelihood for each parameter, since rough searches stop short
 _CLOSE_CALL = 3.0  # simulation errors of a score
+_TIE = 2 / 3  # standard errors of a gain, by which scores also differ between neighbouring optima
 _FINEST, _JUDGING_WORK = 512, 50_000_000  # draws, and `work`, up to which a close call is judged again
 _CRITERION = "log likelihood less its optimism"
 _NODES = evenly_spaced(512)
@@ -88,7 +89,7 @@ class _Contest(NamedTuple):
     holder: JudgedMixture
     challenger: JudgedMixture
     is_won: bool
-    is_tie: bool  # so that other draws might decide otherwise
+    is_tie: bool  # so that another seed might decide otherwise
 
 
 class NormalsSearch:
@@ -162,12 +163,14 @@ class NormalsSearch:
         weights = self._problem.design.weights
         while True:
             gains = challenger.worth - holder.worth
-            lead = gains.sum() - errors * np.linalg.norm(gains - gains.mean() * weights)
+            std_error = np.linalg.norm(gains - gains.mean() * weights)
+            lead = gains.sum() - errors * std_error
             draws = GROWTH * min(holder.draws, challenger.draws)
             is_affordable = draws <= _FINEST and work(challenger.found.integral.redrawn(draws)) <= _JUDGING_WORK
             error = max(holder.simulation_error, challenger.simulation_error)
             if abs(lead) > _CLOSE_CALL * error or not is_affordable:
-                return _Contest(holder, challenger, is_won=bool(lead > 0), is_tie=bool(abs(lead) < error))
+                is_tie = abs(lead) < max(error, _TIE * std_error)
+                return _Contest(holder, challenger, is_won=bool(lead > 0), is_tie=bool(is_tie))
             holder = self._on_draws(holder, draws)
             challenger = self._on_draws(challenger, draws)
 

@@ -39,8 +39,8 @@ _MOST_CHECKS = 6
 _LONGEST_POLISH = 0.5  # of any parameter, in standard units
 _LEG = 20  # steps, after which a search looks at what its draws miss
 _HEADWAY = 0.5  # log likelihood in one leg. With less, it is the draws' noise that keeps a search going
-# Log likelihood that a Newton step may still promise, for each parameter. Simulation error is worth about 0.01.
-_SEARCH_TOLERANCE, _TOLERANCE = 0.02, 1e-4
+# Log likelihood that a Newton step may still promise, for each parameter, and what simulation error is worth.
+_SEARCH_TOLERANCE, _TOLERANCE, _NOISE_WORTH = 0.02, 1e-4, 0.01
 _MOST_ROUNDS = 30  # of matching the shares and climbing, in turn
 
 
@@ -48,7 +48,7 @@ class Found(NamedTuple):
     integral: Integral
     peak: Peak
     shares: OwnState | None = None  # with instruments, once they are matched
-    has_stalled: bool = False  # short of the optimum, and with steps to spare
+    has_stalled: bool = False  # so that only the draws' noise still moved the search
 
     @property
     def parameters(self) -> Array:
@@ -106,11 +106,19 @@ class OwnSearch:
             if integral is found.integral and peak.optimum.converged:
                 return found
             if integral is found.integral and has_stalled:
-                return found._replace(has_stalled=True)
+                return self._stalled(found)
             if steps_left <= 0:
                 return found._replace(peak=peak.unconverged())
             start = peak.parameters
             height = peak.optimum.point.value if integral is found.integral else -np.inf
+
+    def _stalled(self, found: Found) -> Found:
+        """On a plateau the draws' noise moves a search for ever. It has arrived if it could gain less than that."""
+        optimum = found.peak.optimum
+        step = newton_step(optimum.point, optimum.parameters, self._pins(found.integral)) - optimum.parameters
+        has_arrived = 0.5 * optimum.point.gradient @ step < _NOISE_WORTH * len(step)
+        peak = found.peak._replace(optimum=optimum._replace(converged=bool(has_arrived)))
+        return Found(found.integral, peak, has_stalled=True)
 
     def _climb(
         self,
@@ -199,7 +207,9 @@ class OwnSearch:
             if not self._is_worth_it(integral, check, solution.optimum.converged):
                 break
         solution.settings |= {"draws": found.integral.count, "own_draws": True}
-        if found.has_stalled:
+        if found.has_stalled and solution.optimum.converged:
+            solution.warnings.append(_plateau(self.problem))
+        elif found.has_stalled:
             solution.trouble = "The draws' noise kept it from settling. Raise draws, or simplify the model."
         if draws is None:
             solution.tuning = trials("draws", "standard errors moved by finer draws", shifts, max(shifts))
@@ -286,8 +296,19 @@ class OwnSearch:
             for version in (solution, rougher)
         )
         stretches = np.expm1(np.sqrt(finer_share) * np.abs(np.log(np.maximum(error_ratios(other, reported), 1e-300))))
-        check = Check.of(problem, reported, fine.scores - coarse.scores, stretches)
+        unclimbed = np.where(optimum.held, 0.0, optimum.point.gradient) / len(
+            weights
+        )  # next to nothing, but on a plateau
+        check = Check.of(problem, reported, fine.scores - coarse.scores + unclimbed, stretches)
         return solution, reported, check
+
+
+def _plateau(problem: Problem) -> IdentificationWarning:
+    return IdentificationWarning(
+        f"The likelihood is nearly flat over a range of distributions for {listing(problem.encoding.random_names)}. "
+        "Another seed may move their spreads by about a standard error. Use fewer random terms, or a method with "
+        "fewer parameters for their covariance."
+    )
 
 
 def _report(check: Check, solution: OwnSolution, integral: Integral, *, is_default: bool) -> None:
@@ -304,8 +325,8 @@ def _report(check: Check, solution: OwnSolution, integral: Integral, *, is_defau
         solution.warnings.append(
             IdentificationWarning(
                 f"The likelihood is nearly flat in the mean or spread of {listing(check.stretched)}, as when few "
-                f"consumers ever choose a product, so those standard errors are good only to about {check.stretch:.0%}. "
-                "Pool rare products, or give those terms one taste for all."
+                f"consumers ever choose a product, so those standard errors are good only to about "
+                f"{check.stretch:.0%}. Pool rare products, or give those terms one taste for all."
             )
         )
         return

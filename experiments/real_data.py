@@ -34,6 +34,8 @@ KINDS = {
     "singular": "singular",
     "no use for two|hardly change the uniform": "no spread",
     "never face products": "unseen",
+    "choose only once": "one choice",
+    "edge of the grid": "grid",
     "Tuning preferred": "one normal",
     "do not pin down": "optima",
 }

@@ -104,12 +104,17 @@ def _rival_doubts(solution: Solution, estimates: Estimates) -> list[HeteroWarnin
 
     option = next(iter(solution.tuned))  # "groups", "types" or "components"
     counts = [str(rival.number) for rival in differing if rival.number is not None]
+    others = list(dict.fromkeys(rival.option for rival in differing if rival.option is not None))
+    has_other_optima = any(rival.number is None and rival.option is None for rival in differing)
     causes = []
-    if len(counts) < len(differing):
+    if has_other_optima:
         causes.append("the best optimum was found only once, and the next best differ")
     if counts:
         causes.append(f"tuning might as well have chosen {' or '.join(counts)} {option}")
-    remedy = f"State {option}" if len(counts) == len(differing) else f"State fewer {option}"
+    causes += [f"they hang on the {other}, which tuning cannot settle" for other in others]
+    if has_other_optima or counts:
+        others.insert(0, f"fewer {option}" if has_other_optima else option)
+    remedy = f"State {' and '.join(others)}"
     if "starts" in solution.settings:
         remedy += ", raise starts for a longer search, or use 'npmle'"
     message = (

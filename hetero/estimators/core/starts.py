@@ -42,7 +42,8 @@ class Rival(NamedTuple):
     """Another result, which another seed might have given."""
 
     gaps: Array  # (Q + K,) its coefficients and spreads, less those of the best
-    number: object = None  # of its groups or types, if that differs
+    number: object = None  # of its groups, types or components, if that differs
+    option: str | None = None  # or else another tuned option that does
 
 
 class Landscape(ABC, Generic[Found]):

@@ -4,7 +4,7 @@ from functools import partial
 from typing import NamedTuple
 
 import numpy as np
-from scipy.special import softmax
+from scipy.special import expit, softmax
 
 from hetero.arrays import Array, sums_by
 from hetero.estimators.core.integration.own_search import SEARCH_DRAWS, Found, IndexMoments, OwnSearch
@@ -100,7 +100,7 @@ class NormalsSearch:
         self._search = OwnSearch(problem, seed, iterations)
         self._independent = Pattern.independent(len(problem.random))
         self._shapes = ["bounded" if has_bound.any() else "normal" for has_bound in np.isfinite(bounds).T]
-        # By the number of components: another optimum if the best was found only once, and numbers that tie with it.
+        # By the number of components: another optimum if the best was found only once, and what ties with it in tuning.
         self._runners_up: dict[int, list[Rival]] = {}
         self._ties: dict[int, list[Rival]] = {}
 
@@ -244,10 +244,20 @@ class NormalsSearch:
         for shrinkage in shrinkages[1:]:
             best, candidate, is_won, _ = self._contest(best, self._relaxed(best, shrinkage), errors=0.0)
             scores |= {best.shrinkage: best.score, shrinkage: candidate.score}
+            # Only the rungs on either side of the best can draw the average away from it.
+            rival = self._other_shrinkage(best, candidate)
+            self._ties[best.n_components] = [rival] if is_won else [*self._ties.get(best.n_components, []), rival]
             if not is_won:
                 break
             best = candidate
         return best, scores
+
+    def _other_shrinkage(self, first: JudgedMixture, second: JudgedMixture) -> Rival:
+        """How far other draws would move the estimates, by moving the weights with which these two are averaged."""
+        weight = expit((second.score - first.score) / _NEARLY_ALIKE)
+        error = max(first.simulation_error, second.simulation_error)
+        share = min(2 * weight * (1 - weight) * error / _NEARLY_ALIKE, 1.0)
+        return Rival(share * self._gaps(first, second), option="shrinkage")
 
     def _relaxed(self, earlier: JudgedMixture, shrinkage: float) -> JudgedMixture:
         parameters = earlier.found.parameters

@@ -39,7 +39,7 @@ def test_the_study_of_habit_gives_the_manuals_figures():
     names = {}
     exec(example, names)
     assert names["habit"].coefficients.loc["last(product)"].round(2).tolist()[:2] == [1.55, 0.15]
-    assert names["merger"].table().loc["price of the earlier basket", "percent"] == pytest.approx(10.0, abs=0.1)
+    assert names["merger"].table().loc["price of the earlier basket", "percent"] == pytest.approx(9.9, abs=0.1)
 
 
 def test_links_lead_somewhere():

@@ -127,7 +127,8 @@ def test_diagnostics_equal_arviz(seed, memory, length):
 
 
 @pytest.mark.slow
-def test_the_posterior_is_near_the_likelihood_of_a_large_panel(fit, by_likelihood, panel):
+def test_the_posterior_is_near_the_likelihood_of_a_large_panel(by_likelihood, panel):
+    fit = hetero.HierarchicalBayes(draws=1000).fit(by_likelihood.model, panel)  # enough to place the intervals' ends
     ours, theirs = fit.coefficients, by_likelihood.coefficients
     assert fit.converged
     assert fit.settings["components"] == 1

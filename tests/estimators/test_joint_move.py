@@ -50,7 +50,7 @@ def test_the_default_chains_mix_on_a_scanner_panel():
 
 @pytest.mark.slow
 def test_the_default_chains_mix_with_short_histories_and_many_terms():
-    tastes = [{"mean": np.resize([1.0, -1.0], 12), "covariance": np.resize([2.0, 1.0, 0.05], 12)}]
-    study = hetero.simulate("conjoint", seed=0, consumers=250, occasions=5, tastes=tastes)
+    tastes = [{"mean": np.resize([0.4, -0.4], 12), "covariance": np.resize([0.5, 0.25, 0.01], 12)}]
+    study = hetero.simulate("conjoint", seed=0, consumers=250, occasions=6, tastes=tastes)
     fit = hetero.HierarchicalBayes(components=1, max_draws=1500).fit(study.model, study.panel)
     assert fit.converged

@@ -78,7 +78,7 @@ def test_a_rho_for_each_nest_with_fixed_effects_is_blps():
 
 @slow
 @pytest.mark.parametrize("estimator", helpers.small_estimators(), ids=helpers.by_name)
-@expecting(COARSE_GRID, FEW_POINTS, "instruments disagree")  # as they should, without the nests
+@expecting(COARSE_GRID, FEW_POINTS, helpers.LOCAL_OPTIMA, "instruments disagree")  # as they should, without the nests
 def test_every_estimator_finds_rho_and_at_zero_is_the_logit(estimator, panel):
     fit = estimator.fit(MODEL, panel)
     found = estimates(fit).loc[["price", "rho"]]

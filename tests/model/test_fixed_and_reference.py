@@ -68,7 +68,7 @@ def test_fixing_a_coefficient_at_its_estimate_changes_nothing_and_elsewhere_cost
 
 @pytest.mark.parametrize(
     "estimator",
-    [*EVERY[:-1], pytest.param(hetero.HierarchicalBayes(draws=200, progress=False), marks=pytest.mark.slow)],
+    [*EVERY[:-1], pytest.param(hetero.HierarchicalBayes(draws=400, progress=False), marks=pytest.mark.slow)],
     ids=by_name,
 )
 def test_an_error_component_beside_constants_under_every_method(estimator):

@@ -202,13 +202,16 @@ class NormalsSearch:
         with task(f"starts for {count} components", most - 1) as advance:
             for number in range(1, most):
                 ends.append(from_start(number))
-                ends.sort(key=lambda end: -end.objective)
                 advance()
-                if number > 1 and ends[1].objective > ends[0].objective - tolerance:
+                highest = max(end.objective for end in ends)
+                reached = [end for end in ends if end.objective > highest - tolerance]
+                if number > 1 and len(reached) > 1:
                     break
-        if ends[1].objective < ends[0].objective - tolerance:
-            self._runners_up[count] = [Rival(self._gaps(ends[0], ends[1]))]
-        return ends[0]
+        best = reached[0]  # the draws' noise must not decide between those that are as good
+        if len(reached) == 1:
+            runner_up = max((end for end in ends if end is not best), key=lambda end: end.objective)
+            self._runners_up[count] = [Rival(self._gaps(best, runner_up))]
+        return best
 
     def _gaps(self, chosen: JudgedMixture, other: JudgedMixture) -> Array:
         """(Q + K,) in the coefficients and spreads."""

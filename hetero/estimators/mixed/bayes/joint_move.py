@@ -207,10 +207,19 @@ def _within_walls(walls: Array, slack: Array, momentum: Array, lengths: Array) -
     return steps
 
 
+def _inverses(roots: Array) -> Array:
+    """NaN for a root that a wild path has made singular, which rejects that path alone."""
+    try:
+        return np.linalg.inv(roots)
+    except np.linalg.LinAlgError:
+        is_regular = np.isfinite(np.linalg.slogdet(roots)[1])[..., None, None]
+        return np.where(is_regular, np.linalg.inv(np.where(is_regular, roots, np.eye(roots.shape[-1]))), np.nan)
+
+
 def _log_prior(prior: Prior, random: Array, position: Position, scatter: Array) -> tuple[Array, Velocity]:
     """(R,) but for its powers of the roots' diagonals, and its slopes. The root of an estimated scatter is normal."""
     coefficients, means, unscaled, scales = position
-    inverses = np.linalg.inv(unscaled)
+    inverses = _inverses(unscaled)
     by_stretch = (inverses * scatter[:, None, None]) @ transposed(inverses)
     value = -np.einsum("rcdd->r", by_stretch) / 2 - prior.scatter_rate * (scatter * scales**2).sum(axis=1)
 

@@ -55,6 +55,11 @@ def distinct_rows(matrix: Array) -> tuple[Array, Array]:
     return codes.ravel(), first
 
 
+def golden_levels(count: int) -> Array:
+    """The golden-ratio sequence: numbers between zero and one that are evenly spread, and need no seed."""
+    return np.arange(1, count + 1) * (np.sqrt(5) - 1) / 2 % 1
+
+
 def from_lower_triangles(lower: Array) -> Array:
     """(M, Q, Q) symmetric matrices from (Q, Q, M) lower triangles."""
     rows, columns = np.indices(lower.shape[:2])

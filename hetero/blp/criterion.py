@@ -164,7 +164,7 @@ class Criterion:
         costs = self.gaps(parameters).costs
         assert costs is not None and self.supply is not None
         explained = self.supply.regression.terms @ self.solved(parameters, root)[self.linear.sum() :]
-        return costs.values[self.step.rows] - explained
+        return np.where(self.supply.regression.has_data, costs.values[self.step.rows] - explained, 0.0)
 
     @cached_property
     def plain_root(self) -> Array:
@@ -195,12 +195,14 @@ class Criterion:
         step = self.step
         residuals = self.residuals(parameters, root)
         scores = step.basis * residuals[:, None]
+        shocks_by_side = [residuals]
         if self.supply is not None:
-            scores = np.hstack([scores, self.supply.regression.basis * self.cost_shocks(parameters, root)[:, None]])
+            cost_shocks = self.cost_shocks(parameters, root)
+            scores = np.hstack([scores, self.supply.regression.basis * cost_shocks[:, None]])
+            shocks_by_side.append(cost_shocks[self.supply.regression.has_data])
         scores -= scores.mean(axis=0)
         scores = scores if step.n_clusters == len(scores) else sums_by(step.clusters, scores)
         covariance = scores.T @ scores + _LEAST_VARIANCE * np.eye(self.n_aggregate)
-        shocks_by_side = [residuals] if self.supply is None else [residuals, self.cost_shocks(parameters, root)]
         lone = zip(self._lone_directions, shocks_by_side, strict=True)
         covariance += block_diag(*(directions @ directions.T * shocks.var() for directions, shocks in lone))
         if self.setting.observed.are_own:

@@ -188,7 +188,8 @@ def _about_costs(inference: Inference) -> list[HeteroWarning]:
                 f"prices. Check the firm ids and the instruments{alternative}."
             )
         )
-    if supply.in_logs and low.mean() > _MANY_FLOORED:
+    with_data = inference.criterion.step.rows[supply.regression.has_data]
+    if supply.in_logs and low[with_data].mean() > _MANY_FLOORED:
         message = "Costs on that floor fit any regression, so these are not estimates. Start from a steeper demand."
         doubts.append(ConvergenceWarning(message))
     if (high := costs.levels > supply.prices).any():
@@ -210,11 +211,20 @@ def _about_costs(inference: Inference) -> list[HeteroWarning]:
             "The formula of costs has no constant, so their mere level moves the estimates of demand. Add 1 to it."
         )
         doubts.append(IdentificationWarning(message))
-    if supply.regression.endogenous:
+    if (lacking := ~supply.regression.has_data).any():
+        setting = inference.criterion.setting
+        markets = setting.tables.markets[np.unique(setting.rows.market[inference.criterion.step.rows[lacking]])]
+        doubts.append(
+            DataWarning(
+                f"A column of the costs is missing in {lacking.sum():,} of the {len(lacking):,} product-markets "
+                f"(market {listing(markets)}), which add nothing to the supply side's moments. Demand uses them all."
+            )
+        )
+    if supply.regression.reads_quantities:
         doubts.append(
             IdentificationWarning(
-                f"Marginal cost depends on {listing(supply.regression.endogenous)}, but counterfactuals hold each "
-                "product's at its observed level."
+                f"Marginal cost depends on {listing(supply.regression.reads_quantities)}, but counterfactuals hold "
+                "each product's at its observed level."
             )
         )
     return doubts

@@ -23,7 +23,7 @@ from hetero.estimators.base import BaseEstimator
 from hetero.model.encoding import Encoding, learn_encoding
 from hetero.model.formula import parse
 from hetero.model.habit import refuse_habit
-from hetero.model.model import Model, only_for_shares, product_demographics
+from hetero.model.model import Model, has_control, only_for_shares, product_demographics
 from hetero.model.spelling import as_read_by
 from hetero.results.contract import Findings, MethodInfo
 from hetero.results.fit import Fit
@@ -153,6 +153,11 @@ class BLP(BaseEstimator):
         if not isinstance(panel, Aggregate | Panel):
             raise DataError(f"The data must be a hetero.Aggregate or a hetero.Panel, not {type(panel).__name__}.")
         refuse_habit(model)
+        if isinstance(model, Model) and has_control(model):
+            raise ModelError(
+                f"Method 'blp' inverts the shares, and takes no control function. Remove {setting('correction')}, or "
+                "use a method for panels, such as 'parametric'."
+            )
         if isinstance(panel, Panel):
             consumers = Panel(as_read_by(model, tables_of(panel)))
             data = Aggregate.from_panel(consumers)

@@ -175,7 +175,8 @@ def _report(search: GMMSearch, inference: Inference, shocks: Array, mean_tastes:
     report.mean_utilities.insert(3, "mean_utility", shocks + setting.terms @ mean_tastes)
     if (costs := inference.gaps.costs) is not None:
         cost_shocks = np.full(len(shocks), np.nan)
-        cost_shocks[search.step.rows] = inference.cost_shocks
+        assert criterion.supply is not None and inference.cost_shocks is not None
+        cost_shocks[search.step.rows] = np.where(criterion.supply.regression.has_data, inference.cost_shocks, np.nan)
         report = replace(report, mean_utilities=report.mean_utilities.assign(cost=costs.levels, omega=cost_shocks))
     if not criterion.blocks:
         return report

@@ -7,17 +7,16 @@ from hetero.blp.criterion import Criterion
 from hetero.blp.demand import AggregateDemand
 from hetero.inference.second_step import TwoStageLeastSquares
 from hetero.model.identification import redundant
-from hetero.model.instrument_columns import Instruments
+from hetero.model.instruments.columns import Instruments
 
 
 def optimal_columns(criterion: Criterion, parameters: Array, root: Array) -> tuple[Array, Array]:
-    """For the rows with instruments: what those predict of the price terms, and the (rows, D) slopes there."""
+    """For the rows with instruments: what those predict of the endogenous terms, and the (rows, D) slopes there."""
     setting = criterion.setting
     step = criterion.step
-    priced = criterion.step.priced
     terms = setting.terms.copy()
-    where = np.ix_(step.rows, priced)
-    if len(priced):
+    where = np.ix_(step.rows, step.instrumented)
+    if len(step.instrumented):
         within = step.within(terms[where])
         terms[where] += step.basis @ (step.basis.T @ within) - within
     utilities = criterion.gaps(parameters).mean_utilities + (terms - setting.terms) @ criterion.coefficients(
@@ -39,7 +38,7 @@ def with_columns(criterion: Criterion, instruments: Instruments, columns: Array)
     """The step whose excluded instruments are those of `columns` that the earlier ones and the terms do not span."""
     step = criterion.step
     terms = criterion.setting.terms
-    exogenous = terms[step.rows][:, np.setdiff1d(np.flatnonzero(step.regressed), step.priced)]
+    exogenous = terms[step.rows][:, np.setdiff1d(np.flatnonzero(step.regressed), step.instrumented)]
     whole = np.hstack([exogenous, columns])
     within = step.within(whole)
     within *= (within**2).sum(axis=0) > 1e-9 * (whole**2).sum(axis=0)

@@ -16,7 +16,7 @@ from hetero.errors import ApproximationWarning, HeteroWarning, IdentificationWar
 from hetero.estimators.core.tuning import Trial, trials
 from hetero.inference.second_step import TwoStageLeastSquares
 from hetero.likelihood.maximize import Optimum
-from hetero.model.instrument_columns import read_instruments
+from hetero.model.instruments.columns import read_instruments
 from hetero.share_inversion.solver import InversionFailure
 
 _PLAIN_SPREAD = 0.5

@@ -20,9 +20,9 @@ from hetero.files.columns import complete, identifiers, numbers
 from hetero.inference.second_step import spans_constant
 from hetero.model.curves import TermCurve
 from hetero.model.formula import parse, term_columns, with_numbered_columns
-from hetero.model.formula_columns import evaluate
+from hetero.model.formula_columns import evaluate, without_first_levels
 from hetero.model.identification import identified_columns, redundant
-from hetero.model.instrument_columns import without_first_levels
+from hetero.model.model import Model, endogenous_columns
 from hetero.results.fitted_markets import fitted_terms
 
 FLOOR = 1e-4  # of the median price. Under logs, lower costs count as this
@@ -61,20 +61,29 @@ def _ownership(tables: Tables) -> list[Array]:
 
 
 class CostRegression:
-    """On the `rows` that have the demand side's instruments. `terms` are divided by `scale`."""
+    """On the `rows` that have the demand side's instruments. `terms` are divided by `scale`.
+
+    A row without cost data has zeros for its terms and instruments, so it adds nothing to the moments of costs.
+    """
 
     def __init__(self, setting: Setting, rows: Array) -> None:
         model = setting.encoding.model
         products = setting.tables.products.iloc[rows]
+        self.has_data = _has_cost_data(model, products)
+        products = products[self.has_data]
         evaluated = evaluate(with_numbered_columns(str(model.costs), products.columns, "costs"), products, "costs")
         gram = evaluated.values.T @ evaluated.values
         columns = evaluated.columns
         kept = identified_columns(gram, columns, [False] * len(gram), "of costs is zero everywhere. Remove it.")
         self.names = [columns[position].name for position in kept]
-        self.scale = np.sqrt(np.diag(gram)[kept] / len(rows))
-        self.terms = evaluated.values[:, kept] / self.scale
-        self.has_constant = spans_constant(self.terms)
-        is_exogenous = np.array([not _QUANTITIES & set(term_columns(columns[position].term)) for position in kept])
+        self.scale = np.sqrt(np.diag(gram)[kept] / len(products))
+        self.terms = self._on_all_rows(evaluated.values[:, kept] / self.scale)
+        self.has_constant = spans_constant(self.terms[self.has_data])
+        chosen = _QUANTITIES | set(endogenous_columns(model))
+        is_exogenous = np.array([not chosen & set(term_columns(columns[position].term)) for position in kept])
+        self.reads_quantities = [
+            columns[position].name for position in kept if _QUANTITIES & set(term_columns(columns[position].term))
+        ]
         self.endogenous = list(np.array(self.names)[~is_exogenous])
         excluded = _excluded(model.cost_instruments, products)
         self.n_excluded = excluded.shape[1]
@@ -84,7 +93,7 @@ class CostRegression:
                 f"least {len(self.endogenous)}, and there are {self.n_excluded}. List shifters of demand in "
                 "cost_instruments."
             )
-        self.instruments = np.hstack([excluded, evaluated.values[:, kept][:, is_exogenous]])
+        self.instruments = self._on_all_rows(np.hstack([excluded, evaluated.values[:, kept][:, is_exogenous]]))
         names = [*excluded, *np.array(self.names)[is_exogenous]]
         order = [*range(self.n_excluded, len(names)), *range(self.n_excluded)]
         for column, others in redundant(self.instruments.T @ self.instruments, order).items():
@@ -93,7 +102,28 @@ class CostRegression:
                 f"The cost instrument '{names[column]}' {cause}. Remove it: the terms of costs are their own "
                 "instruments."
             )
-        self.basis = np.linalg.qr(self.instruments)[0]
+        self.basis = self._on_all_rows(np.linalg.qr(self.instruments[self.has_data])[0])
+
+    def _on_all_rows(self, values: Array) -> Array:
+        whole = np.zeros((len(self.has_data), values.shape[1]))
+        whole[self.has_data] = values
+        return whole
+
+
+def _has_cost_data(model: Model, products: pd.DataFrame) -> Array:
+    """Flags the rows in which no column of the costs or of their instruments is missing."""
+    formulas = {"costs": model.costs, "cost_instruments": model.cost_instruments}
+    names = [
+        name
+        for option, formula in formulas.items()
+        if formula is not None
+        for name in parse(with_numbered_columns(formula, products.columns, option), option).columns
+        if name in products
+    ]
+    has_data = products[names].notna().all(axis=1).to_numpy()
+    if not has_data.any():
+        raise DataError(f"Every row of the products table lacks one of the columns of costs, {listing(names)}.")
+    return has_data
 
 
 def _excluded(formula: str | None, products: pd.DataFrame) -> pd.DataFrame:

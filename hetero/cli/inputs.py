@@ -32,8 +32,10 @@ class PanelOptions(DataOptions):
     price: option(str, "The price column.", "Model") = None
     demographics: option(str, "Formula of consumer columns to interact with every term.", "Model") = None
     instruments: option(str, "Formula of product columns that move price but not demand.", "Model") = None
+    correction: option(str, "How instruments are used: inversion (default), or control for any panel.", "Model") = None
+    endogenous: option(str, "Columns that the instruments stand in for, as in price + ads.", "Model") = None
     absorb: option(str, "Fixed effects of the second step, such as product + market.", "Model") = None
-    cluster: option(str, "Product column by which the second step clusters its errors.", "Model") = None
+    cluster: option(str, "Column by which errors are clustered beside the consumer, such as market.", "Model") = None
     bounds: option(str, 'Range of random tastes in every method, as in "{price=[-inf, -0.1]}".', "Model") = None
     fixed: option(str, "Coefficients, or random terms' means, to hold at values, as in x=-1,z=0.", "Model") = None
     reference: option(str, "Reference levels of categoricals, as in product=car.", "Model") = None
@@ -59,11 +61,12 @@ def load_model(options: PanelOptions, default: "Model | None") -> "Model":
         stated["fixed"] = {key: _number(value) for key, value in as_pairs("fixed", options.fixed, "x=-1,z=0").items()}
     if isinstance(options.reference, str):
         stated["reference"] = as_pairs("reference", options.reference, "product=car")
+    stated = {name: value for name, value in stated.items() if value is not None}
     if options.utility is not None:
         return Model(**stated)
     if default is None:
         raise ModelError('Say what utility depends on, as in --utility "price + size".')
-    return Model(**vars(default) | {name: value for name, value in stated.items() if value is not None})
+    return Model(**vars(default) | stated)
 
 
 def _number(value: Any) -> Any:

@@ -25,6 +25,7 @@ _RUN_KEYS = (
     *("verbose", "elasticities", "group", "wtp", "horizon"),
     *("utility", "random", "price", "instruments", "absorb", "cluster", "seed", "out", "fit", "write"),
     *("demographics", "bounds", "fixed", "reference", "nests", "scale", "cost_formula", "cost_instruments"),
+    *("correction", "endogenous"),
 )
 
 HORIZON_HELP = "With last(): short holds each consumer's last purchase, and long lets habits settle. Default: short."

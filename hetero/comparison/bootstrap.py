@@ -7,17 +7,20 @@ from functools import partial
 import numpy as np
 import pandas as pd
 
+from hetero.arrays import Array
 from hetero.blp.fit import GMMFit
 from hetero.compute.threads import serial
 from hetero.data.observed_shares import without_copied_shares
 from hetero.data.panel import Panel
 from hetero.errors import ConvergenceWarning, DataError, HeteroWarning, ModelError, require_count
 from hetero.estimators.base import Estimator
-from hetero.model.model import Model
+from hetero.estimators.core.shared_shocks.clustering import find_clustering
+from hetero.model.model import Model, inverts_shares
 from hetero.progress import showing_progress, task
 from hetero.results.bayes_fit import BayesFit
 from hetero.results.estimate_tables import coefficient_table
 from hetero.results.fit import Fit
+from hetero.results.fit_summary import shared_sources
 from hetero.runs.methods import quietly
 from hetero.runs.runner import Runner, replication_seed, require_one_place
 
@@ -81,8 +84,9 @@ def bootstrap(
     if fit._estimator is None:
         raise ModelError("This fit was saved without its estimator, which is not one of ours. Fit it again.")
     require_one_place(workers, scheduler)
-    panel = fit._panel if fit.model.instruments is None else Panel(without_copied_shares(fit._panel._tables))
-    refit = partial(_refit, fit._estimator, fit.model, panel, fit._tastes.encoding.coefficient_names, seed)
+    panel = Panel(without_copied_shares(fit._panel._tables)) if inverts_shares(fit.model) else fit._panel
+    names = fit._tastes.encoding.coefficient_names
+    refit = partial(_refit, fit._estimator, fit.model, panel, fit._estimates.clusters, names, seed)
     jobs = {number: partial(refit, number) for number in range(replications)}
     found = {}
     with showing_progress(progress), task("bootstrap", replications) as advance, Runner(jobs) as runner:
@@ -106,10 +110,14 @@ def bootstrap(
     estimates = fit._estimates
     covariance = np.diag(np.where(np.isinf(estimates.errors), 0.0, estimates.errors) ** 2)
     # Reweighting consumers leaves the demand shocks as they are, so their part is added.
-    shocks = estimates.from_shift(estimates.shift.shock_covariance)
+    shocks = estimates.from_shift(_not_by_consumers(fit))
     covariance[:count, :count] = np.cov(draws.T) + shocks[:count, :count]
     note = f"Standard errors of means and spreads come from {len(kept)} bootstrap fits to reweighted consumers"
-    result = fit._with_errors(covariance, note + (", and add the second step's." if fit.second_step else "."))
+    if inverts_shares(fit.model):
+        note += ", and add the second step's"
+    elif shared := shared_sources(fit.model):
+        note += f", and have the error from {shared}"
+    result = fit._with_errors(covariance, f"{note}.")
     if not faults:
         return result
     doubt: HeteroWarning = ConvergenceWarning(
@@ -120,17 +128,27 @@ def bootstrap(
     return replace(result, warnings=(*result.warnings, doubt))
 
 
+def _not_by_consumers(fit: Fit) -> Array:
+    """(K, K) the covariance of the mean tastes that refitting does not show."""
+    shift = fit._estimates.shift
+    if inverts_shares(fit.model):
+        return shift.shock_covariance
+    clustering = find_clustering(fit._tastes.encoding, fit._tables)
+    if clustering is None or clustering.cells.are_private or clustering.cells.hold_consumers:
+        return np.zeros(shift.covariance.shape)
+    return shift.covariance
+
+
 def _refit(
-    estimator: Estimator, model: Model, panel: Panel, names: list[str], seed: int, number: int
+    estimator: Estimator, model: Model, panel: Panel, clusters: Array | None, names: list[str], seed: int, number: int
 ) -> pd.DataFrame | str:
     """Means and spreads, or what went wrong.
 
     Exponential weights (Rubin, 1981) keep every consumer, so no product or category level drops out of the sample.
     """
     tables = panel._tables
-    weights = tables.weights * np.random.default_rng(replication_seed(seed, number)).exponential(
-        size=len(tables.weights)
-    )
+    factors = np.random.default_rng(replication_seed(seed, number)).exponential(size=len(tables.weights))
+    weights = tables.weights * (factors if clusters is None else factors[clusters])
     try:
         with serial():
             fit, _ = quietly(estimator.fit, model, Panel(replace(tables, weights=weights)))

@@ -8,7 +8,7 @@ import numpy as np
 
 from hetero.blp.estimator import BLP
 from hetero.data.panel import Panel, tables_of
-from hetero.errors import ModelError, listing, naming_model, suggestion
+from hetero.errors import ModelError, listing, naming_model, setting, suggestion
 from hetero.estimators.core.data_doubts import has_few_histories
 from hetero.estimators.core.problem import Problem
 from hetero.estimators.grids.checks import MOST_TERMS, too_sparse
@@ -17,7 +17,7 @@ from hetero.estimators.mixed.parametric import Parametric
 from hetero.model.encoding import learn_encoding
 from hetero.model.formula import parse
 from hetero.model.habit import to_be_fitted
-from hetero.model.model import Model
+from hetero.model.model import Model, inverts_shares
 from hetero.model.spelling import as_read_by
 from hetero.own_draws.pattern import factors_for
 from hetero.runs.methods import Defaults, Method, Methods, is_outside, labelled_methods
@@ -42,7 +42,7 @@ class Candidate(NamedTuple):
     def reads_shares(self) -> bool:
         """Whether a method may use a column `share` as market shares, which can hold the held-out choices."""
         methods = self.methods.values()
-        if self.model.instruments is not None or any(isinstance(method, BLP) for method in methods):
+        if inverts_shares(self.model) or any(isinstance(method, BLP) for method in methods):
             return True
         if "share" in parse(self.model.utility, "utility").columns or not any(map(is_outside, methods)):
             return False
@@ -58,9 +58,9 @@ def default_methods(model: Model, panel: Panel) -> tuple[list[str], dict[str, st
     if n_random > 1:
         names.insert(names.index(Parametric.name) + 1, "factors" if factors_for(n_random) else "correlated")
     left_out = {FixedGrid.name: too_sparse(n_random)} if n_random > MOST_TERMS else {}
-    if model.instruments is not None:
+    if inverts_shares(model):
         uncorrected = [name for name in names if not make_estimator(name)._info.takes_instruments]
-        left_out |= dict.fromkeys(uncorrected, "It does not correct for endogenous prices.")
+        left_out |= dict.fromkeys(uncorrected, f"It takes instruments only with {setting('correction', 'control')}.")
     if n_random and has_few_histories(tables_of(panel)):
         classifying = [name for name in names if make_estimator(name)._info.needs_histories]
         left_out |= dict.fromkeys(classifying, "It needs several choices by each consumer.")

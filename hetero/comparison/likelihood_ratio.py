@@ -16,6 +16,7 @@ from hetero.comparison.special_cases import (
 )
 from hetero.data.tables import Tables
 from hetero.errors import ApproximationWarning, IdentificationWarning, ModelError, listing
+from hetero.model.model import inverts_shares
 from hetero.results.answers.statistics import is_weighted
 from hetero.results.fit import Fit
 
@@ -107,8 +108,12 @@ def _require_testable(fit: Fit) -> None:
     if not isinstance(fit, Fit):
         raise ModelError(f"likelihood_ratio takes two fits, not {type(fit).__name__}.")
     if np.isnan(fit._likelihood_statistics["n_parameters"]):
-        subject = "A fit with instruments" if fit.model.instruments else fit._info.title
+        subject = "A fit with instruments" if inverts_shares(fit.model) else fit._info.title
         raise ModelError(f"{subject} does not maximise a likelihood in a set number of parameters. {_OTHERWISE}")
+    if fit.model.cluster is not None or fit.model.instruments is not None:
+        raise ModelError(
+            "With shocks that consumers share, the statistic is not chi-squared. Use the fit's significance instead."
+        )
     if is_weighted(fit._tables):
         raise ModelError("With unequal weights the statistic is not chi-squared. Use the fit's significance instead.")
     if not fit.converged:

@@ -23,7 +23,7 @@ from hetero.errors import (
 from hetero.estimators.core.problem import Problem
 from hetero.files.columns import positions_in
 from hetero.model.habit import to_be_fitted
-from hetero.model.model import Model
+from hetero.model.model import Model, inverts_shares
 from hetero.runs.predictions import with_own_past
 
 Question = Literal["known", "new"]  # consumers
@@ -126,7 +126,7 @@ def _parts(
 
 
 def _fittable(model: Model, tables: Tables) -> Panel:
-    uses_own_shares = model.instruments is not None and "share" not in tables.products
+    uses_own_shares = inverts_shares(model) and "share" not in tables.products
     return Panel(with_invertible_markets(tables) if uses_own_shares else tables)
 
 

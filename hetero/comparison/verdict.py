@@ -15,7 +15,7 @@ from hetero.comparison.prices import models_differ, predictor_caveats, price_cav
 from hetero.comparison.scores import PREFIXES
 from hetero.comparison.splits import Question
 from hetero.errors import DataError, HeteroWarning, ModelError, listing, percent
-from hetero.model.model import Model
+from hetero.model.model import Model, has_control, inverts_shares
 from hetero.results.answers.willingness import Money
 from hetero.results.fit import Fit
 from hetero.runs.registry import real_name
@@ -25,8 +25,12 @@ _MOST_NAMED = 3
 _MATTERS = 0.1  # range of a figure across methods, over its median size
 _TASKS: dict[Question, str] = {"known": "known consumers' later choices", "new": "new consumers' choices"}
 _EFFECTS = (
-    "Only some models have instruments. Those also have an effect for each product in each market, which they take "
-    "from its shares where they can. So the scores do not tell whether price is endogenous, or the instruments valid."
+    "Only some models invert shares. Those have an effect for each product in each market, which they take from its "
+    "shares where they can. So the scores do not tell whether price is endogenous, or the instruments valid."
+)
+_RESIDUALS = (
+    "Only some models have a control function. It predicts better whenever the instruments tell something of demand, "
+    "valid or not. So the scores do not tell which price coefficient is right."
 )
 
 
@@ -108,8 +112,10 @@ def verdict(
     degrees = max(weights.sum() ** 2 / (weights @ weights) - 1, 1)
     rankings = {question: ranking for question in PREFIXES if (ranking := _rank(good, PREFIXES[question], degrees))}
     found += [_prediction(_TASKS[question], ranking) for question, ranking in rankings.items()]
-    if rankings and len({models[label].instruments is None for label in good.index}) > 1:
+    if rankings and len({inverts_shares(models[label]) for label in good.index}) > 1:
         found.append(_EFFECTS)
+    elif rankings and len({has_control(models[label]) for label in good.index}) > 1:
+        found.append(_RESIDUALS)
     if not rankings and len(table) > 1:
         found.append("The methods are not ranked, because fewer than two have a held-out score.")
     with_tastes = {label: fits[label] for label in good.index if label in fits}

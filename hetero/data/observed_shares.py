@@ -7,7 +7,7 @@ import numpy as np
 
 from hetero.arrays import Array, segment_ids, starts_of
 from hetero.data.tables import OUTSIDE, Tables
-from hetero.errors import DataError, DataWarning, listing
+from hetero.errors import DataError, DataWarning, listing, setting
 from hetero.files.columns import numbers, where
 
 _COPY = 0.1  # squared gaps to the panel's own shares, as a share of what sampling would make them
@@ -117,7 +117,7 @@ def _selection(unsold: float, markets: str = "") -> list[DataWarning]:
     message = (
         f"Nobody in the panel bought in {unsold:.1%} of the product-markets{markets}, so they are left out. That "
         "selects on the demand shock and pulls the price coefficient toward zero, which standard errors do not show. "
-        "Add a 'share' column from store data, or pool rare products."
+        f"Add a 'share' column from store data, pool rare products, or compare {setting('correction', 'control')}."
     )
     return [DataWarning(message)] if markets or unsold >= 0.01 else []
 

@@ -7,8 +7,9 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from hetero.arrays import Array, read_only, take_segments
+from hetero.arrays import Array, read_only, segment_ids, take_segments
 from hetero.errors import DataError
+from hetero.files.columns import positions_in
 
 OUTSIDE = -1
 UNSEEN = -1  # in place of a last purchase
@@ -140,6 +141,15 @@ class Tables:
             records=records._replace(consumer=consumer, market=market, row=row),
             stages=None if self.stages is None else self.stages[markets],
         )
+
+    def locate(self, other: "Tables") -> tuple[Array, Array]:
+        """The position among ours of each of the `other`'s markets and product rows, by their ids, or -1."""
+        products = self.products["product"].cat
+        market = positions_in(self.markets, other.markets)
+        product = positions_in(products.categories, pd.Index(np.asarray(other.products["product"])))
+        ours = pd.MultiIndex.from_arrays([segment_ids(self.market_starts), products.codes])
+        wanted = pd.MultiIndex.from_arrays([market[segment_ids(other.market_starts)], product])
+        return market, ours.get_indexer(wanted)
 
     def occasions(self) -> Records:
         """One record for each consumer's visit to a market, with the number of choices made there."""

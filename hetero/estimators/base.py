@@ -15,8 +15,10 @@ from hetero.estimators.core.data_doubts import has_few_histories, has_no_histori
 from hetero.estimators.core.make_fit import findings_of
 from hetero.estimators.core.problem import Problem
 from hetero.estimators.core.second_step_shift import AnchorSearch, unsettled
+from hetero.estimators.core.shared_shocks.control_function import ControlFunction
+from hetero.estimators.core.shared_shocks.errors import with_shared_shocks
 from hetero.estimators.core.solution import Solution
-from hetero.model.model import Model, only_for_shares
+from hetero.model.model import Model, has_control, only_for_shares
 from hetero.model.term_options import order_doubts
 from hetero.progress import showing_progress
 from hetero.results.contract import OTHER_COLOUR, Findings, MethodInfo
@@ -109,6 +111,23 @@ class BaseEstimator(ABC):
 class PanelEstimator(BaseEstimator):
     """One that works on the panel's likelihood."""
 
+    def _estimate(self, model: Model, panel: Panel) -> Findings:
+        problem = Problem(model, panel)
+        self._check(problem)
+        problem.require_identified()
+        control = ControlFunction(problem) if has_control(model) else None
+        findings = self._find(problem)
+        if problem.clustering is None:
+            return findings
+        return self._with_shared_shocks(findings, problem, control)
+
+    @abstractmethod
+    def _find(self, problem: Problem) -> Findings:
+        """With errors that take the consumers as independent, apart from any second step's."""
+
+    def _with_shared_shocks(self, findings: Findings, problem: Problem, control: ControlFunction | None) -> Findings:
+        return with_shared_shocks(findings, problem, control)
+
     def _check(self, problem: Problem) -> None:
         """Raises if the options do not suit the problem. It must be quick."""
         refuse_share_parts(problem.encoding.model)
@@ -159,10 +178,7 @@ class PanelEstimator(BaseEstimator):
 class Estimator(PanelEstimator):
     """One that maximises it, or something like it."""
 
-    def _estimate(self, model: Model, panel: Panel) -> Findings:
-        problem = Problem(model, panel)
-        self._check(problem)
-        problem.require_identified()
+    def _find(self, problem: Problem) -> Findings:
         solution = self._solve(problem)
         restricted = self._restricted_terms(problem)
         if problem.mean_utilities is not None:

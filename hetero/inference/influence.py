@@ -4,6 +4,7 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
+from scipy import sparse
 from scipy.special import stdtrit
 
 from hetero.arrays import Array
@@ -80,9 +81,17 @@ def influence_on(statistics: Callable[[Array], Array], optimum: Optimum) -> Arra
     return optimum.point.scores @ linearise(statistics, optimum, optimum.runaway).response.T
 
 
-def clustered_errors(influence: Array, weights: Array) -> Array:
+def by_cluster(by_consumer: Array, clusters: Array | None) -> Array:
+    """Rows summed within the consumers' (N,) clusters. Without any, each consumer is one."""
+    if clusters is None:
+        return by_consumer
+    return sparse.csr_array((np.ones(len(clusters)), (clusters, np.arange(len(clusters))))) @ by_consumer
+
+
+def clustered_errors(influence: Array, weights: Array, clusters: Array | None = None) -> Array:
     """Standard errors from (N, S) influences, with the usual n / (n - 1) correction."""
-    consumers = np.count_nonzero(weights)
+    influence = by_cluster(influence, clusters)
+    consumers = np.count_nonzero(by_cluster(weights, clusters))
     if consumers < 2:
         return np.full(influence.shape[1], np.inf)
     return np.sqrt((influence**2).sum(axis=0) * consumers / (consumers - 1))

@@ -82,10 +82,18 @@ class Estimates(NamedTuple):
     shift: Shift
     by_shift: Array  # (S, K) derivatives
     on_statistics: Array | None = None  # (N, Q + K) each consumer's influence; not saved
+    clusters: Array | None = None  # (N,) if consumers were sampled in clusters
 
     @property
     def values(self) -> Array:
         return self.linearised.values
+
+    def influence(self) -> Array:
+        """(N, S) of each consumer. Only a new fit without an inversion has it."""
+        assert self.on_statistics is not None
+        whole = self.on_parameters @ self.linearised.jacobian.T + self.shift.influence @ self.by_shift.T
+        whole[:, : self.on_statistics.shape[1]] = self.on_statistics
+        return whole
 
     def with_covariance(self, covariance: Array, *, is_clustered: bool = True) -> "Estimates":
         """Clustered errors need two consumers, and classical ones do not."""

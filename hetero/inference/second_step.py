@@ -11,7 +11,9 @@ from hetero.arrays import Array, sums_by
 from hetero.errors import ModelError, listing, setting
 from hetero.model.encoding import Encoding
 from hetero.model.identification import redundant
-from hetero.model.instrument_columns import Instruments
+from hetero.model.instruments.columns import Instruments
+from hetero.model.instruments.first_stage import unmoved_error
+from hetero.model.model import endogenous_columns
 
 _ABSORBED = 1e-10  # share of a column's sum of squares that the fixed effects leave
 _ADD_INSTRUMENT = (
@@ -46,18 +48,19 @@ class TwoStageLeastSquares:
         self._degrees = len(self.rows) - absorbed_degrees
         names = np.array(encoding.terms)
         free = np.isnan(encoding.fixed_values[: len(encoding.terms)]) & np.logical_not(held)
-        self.priced = encoding.priced[free[encoding.priced] & (encoding.model.instruments is not None)]
+        self.instrumented = encoding.endogenous[free[encoding.endogenous]]
         self.rhos = encoding.rhos[free[encoding.rhos]]
-        self.endogenous = np.concatenate([self.priced, self.rhos])
+        self.endogenous = np.concatenate([self.instrumented, self.rhos])
         self.has_constant = bool(self._groupings.size) or spans_constant(self._terms[:, free])
 
         within = self.within(self._terms)
         excluded = self.within(instruments.values)
         self.absorbed = _vanished(within, self._terms) & free
         self.regressed = free & ~self.absorbed
-        _require_rhos_identified(within, self.regressed, names, self.rhos, len(instruments.names) - len(self.priced))
+        n_spare = len(instruments.names) - len(self.instrumented)
+        _require_rhos_identified(within, self.regressed, names, self.rhos, n_spare)
         _require_terms_present(self._terms[:, free], tuple(names[free]))
-        _require_identified(within, excluded, self.regressed, encoding.terms, self.endogenous, instruments)
+        _require_identified(within, excluded, self.regressed, encoding, self.endogenous, instruments)
         self._regressors = within[:, self.regressed]
         is_endogenous = np.isin(np.flatnonzero(self.regressed), self.endogenous)
         exogenous = self._regressors[:, ~is_endogenous]
@@ -73,7 +76,7 @@ class TwoStageLeastSquares:
         if unmoved := redundant(fitted.T @ fitted, list(range(fitted.shape[1]))):
             if (first := np.flatnonzero(self.regressed)[min(unmoved)]) in self.rhos:
                 raise rho_error(names[[first]], "The instruments move shares within nests only as they move price.")
-            raise ModelError(f"The instruments {listing(instruments.names)} do not move price at all. Use others.")
+            raise unmoved_error(instruments.names, endogenous_columns(encoding.model))
 
         reader = np.zeros(self._terms.shape[::-1])
         reader[self.regressed] = np.linalg.pinv(fitted)
@@ -83,8 +86,9 @@ class TwoStageLeastSquares:
             reader[self.absorbed] = rest - rest @ self._terms[:, self.regressed] @ reader[self.regressed]
         self.reader = np.zeros(terms.shape[::-1])
         self.reader[:, self.rows] = reader
-        strengths = self._first_stage(self._regressors[:, is_endogenous], exogenous, excluded)
-        self.robust_f, self.classical_f = strengths.T
+        self.robust_f, self.classical_f = first_stage_f(
+            self._regressors[:, is_endogenous], exogenous, excluded, self.clusters, self._degrees, len(self.rows)
+        )
 
     @property
     def shrinkage(self) -> float:
@@ -97,27 +101,7 @@ class TwoStageLeastSquares:
         return int((self._groupings.max(axis=0) + 1).min()) - self._among_effects.shape[1]
 
     def _meat(self, scores: Array, n_regressors: int) -> Array:
-        """The covariance of summed (rows, L) scores, with the usual small-sample factor."""
-        summed = sums_by(self.clusters, scores)
-        clusters = self.n_clusters
-        return summed.T @ summed * (clusters / (clusters - 1)) * (len(scores) - 1) / (self._degrees - n_regressors)
-
-    def _first_stage(self, endogenous: Array, exogenous: Array, excluded: Array) -> Array:
-        """Robust and classical F of each endogenous term, given the others (Sanderson and Windmeijer, 2016)."""
-        endogenous, excluded = (_residuals(exogenous, columns) for columns in (endogenous, excluded))
-        basis = np.linalg.qr(excluded)[0]
-        statistics = []
-        for position in range(endogenous.shape[1]):
-            regressor = endogenous[:, position]
-            others = np.delete(endogenous, position, axis=1)
-            regressor = regressor - others @ np.linalg.lstsq(basis.T @ others, basis.T @ regressor, rcond=None)[0]
-            slopes = basis.T @ regressor
-            noise = regressor - basis @ slopes
-            meat = self._meat(basis * noise[:, None], self.basis.shape[1])
-            variance = (noise @ noise + 1e-30 * (regressor @ regressor)) / (self._degrees - self.basis.shape[1])
-            wald = slopes @ np.linalg.solve(meat + 1e-30 * (regressor @ regressor) * np.eye(len(meat)), slopes)
-            statistics.append(np.array([wald, slopes @ slopes / variance]) / (excluded.shape[1] - others.shape[1]))
-        return np.array(statistics).reshape(-1, 2)
+        return _summed_covariance(scores, self.clusters, len(scores), self._degrees - n_regressors)
 
     def regress(self, mean_utilities: Array) -> Regression:
         coefficients = self.reader @ mean_utilities
@@ -169,6 +153,37 @@ class TwoStageLeastSquares:
         summed = sums_by(together, reader)
         by_market = summed.T @ (market_variances[market[first], None] * summed)
         return reader.T @ (variances[self.rows, None] * reader) + by_market
+
+
+def _summed_covariance(scores: Array, clusters: Array, n_observations: int, degrees: int) -> Array:
+    """Of the sum of (rows, L) scores, with the usual small-sample factor."""
+    summed = sums_by(clusters, scores)
+    return summed.T @ summed * (len(summed) / (len(summed) - 1)) * (n_observations - 1) / degrees
+
+
+def first_stage_f(
+    endogenous: Array, exogenous: Array, excluded: Array, clusters: Array, degrees: int, n_observations: int
+) -> tuple[Array, Array]:
+    """Robust and classical F of each endogenous column, given the others (Sanderson and Windmeijer, 2016).
+
+    `degrees` are the observations that any fixed effects leave.
+    """
+    degrees -= exogenous.shape[1] + excluded.shape[1]
+    endogenous, excluded = (_residuals(exogenous, columns) for columns in (endogenous, excluded))
+    basis = np.linalg.qr(excluded)[0]
+    robust, classical = np.empty((2, endogenous.shape[1]))
+    for position in range(endogenous.shape[1]):
+        regressor = endogenous[:, position]
+        others = np.delete(endogenous, position, axis=1)
+        regressor = regressor - others @ np.linalg.lstsq(basis.T @ others, basis.T @ regressor, rcond=None)[0]
+        slopes = basis.T @ regressor
+        noise = regressor - basis @ slopes
+        least = 1e-30 * (regressor @ regressor)
+        meat = _summed_covariance(basis * noise[:, None], clusters, n_observations, degrees)
+        n_restrictions = excluded.shape[1] - others.shape[1]
+        robust[position] = slopes @ np.linalg.solve(meat + least * np.eye(len(meat)), slopes) / n_restrictions
+        classical[position] = slopes @ slopes / ((noise @ noise + least) / degrees) / n_restrictions
+    return robust, classical
 
 
 def _absorber(instruments: Instruments) -> tuple[Callable[[Array], Array], int]:
@@ -239,13 +254,15 @@ def _require_terms_present(terms: Array, names: tuple[str, ...]) -> None:
 
 
 def _require_identified(
-    within: Array, excluded: Array, regressed: Array, names: tuple[str, ...], priced: Array, instruments: Instruments
+    within: Array, excluded: Array, regressed: Array, encoding: Encoding, endogenous: Array, instruments: Instruments
 ) -> None:
-    """`priced` are the endogenous terms. What concerns only a rho among them was checked before."""
-    if not regressed[priced].all():
+    """What concerns only a rho among the `endogenous` terms was checked before."""
+    names = encoding.terms
+    columns_of_model = " or ".join(endogenous_columns(encoding.model)) if encoding.model.endogenous else "price"
+    if not regressed[endogenous].all():
         raise ModelError(
-            f"The fixed effects absorb {listing(names[term] for term in priced if not regressed[term])}, which leaves "
-            "no variation to estimate it from. Absorb fewer."
+            f"The fixed effects absorb {listing(names[term] for term in endogenous if not regressed[term])}, which "
+            "leaves no variation to estimate it from. Absorb fewer."
         )
     if (lost := _vanished(excluded, instruments.values)).any():
         raise ModelError(
@@ -253,17 +270,17 @@ def _require_identified(
             + (" once the fixed effects are absorbed" if instruments.groupings.size else "")
             + ". Remove it."
         )
-    if len(instruments.names) < len(priced):
+    if len(instruments.names) < len(endogenous):
         raise ModelError(
-            f"The terms {listing(names[term] for term in priced)} all involve price, so they need at least "
-            f"{len(priced)} instruments, and there are {len(instruments.names)}. Add some, such as products of an "
-            "instrument with the other factor."
+            f"The terms {listing(names[term] for term in endogenous)} all involve {columns_of_model}, so they need at "
+            f"least {len(endogenous)} instruments, and there are {len(instruments.names)}. Add some, such as products "
+            "of an instrument with the other factor."
         )
     columns = np.hstack([within, excluded])
     labels = [*names, *instruments.names]
     gram = columns.T @ columns
     kept = np.flatnonzero(regressed).tolist()
-    exogenous = [term for term in kept if term not in priced]
+    exogenous = [term for term in kept if term not in endogenous]
     for kind, order in (("term", kept), ("instrument", exogenous + list(range(len(names), len(labels))))):
         for column, others in redundant(gram, order).items():
             partners = [labels[other] for other in others]
@@ -273,5 +290,5 @@ def _require_identified(
                 f"In the second step, the {kind} '{labels[column]}' is collinear with {listing(partners)}. Remove it."
             )
             if kind == "instrument":
-                message += " The terms of utility other than price are their own instruments."
+                message += f" The terms of utility other than {columns_of_model} are their own instruments."
             raise ModelError(message)

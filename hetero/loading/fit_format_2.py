@@ -36,8 +36,10 @@ _MINOR = re.compile("Reference levels|Held fixed|.*starts reached")
 _ADDED: dict[str, dict[str, Any]] = {
     "tables": {"guessed": 0.0, "mixed_columns": (), "past": None},
     "choices": {"units": None, "last": None},
-    "model": {"scale": None},
-    "encoding": {"rule": None},
+    "model": {"scale": None, "correction": "inversion", "endogenous": None},
+    "encoding": {"rule": None, "first_stage": None},
+    "second step": {"exogeneity_statistic": None, "exogeneity_p_value": None},
+    "estimates": {"clusters": None},
     "shift": {"on_parameters": None},
     "link": {"is_followed": False},
     "own tastes": {"effort": None},
@@ -51,6 +53,9 @@ def read_fit(manifest: dict[str, Any], read: Callable[[str], bytes]) -> Fit:
 
 def upgraded(kind: str, fields: dict[str, Any]) -> Record:
     """With the fields that format 3 added."""
+    if kind == "encoding":  # only price could be endogenous
+        has_instruments = fields["model"].fields["instruments"] is not None
+        fields = fields | {"endogenous": fields["priced"] if has_instruments else fields["priced"][:0]}
     return Record(kind, fields | _ADDED.get(kind, {}))
 
 

@@ -20,6 +20,7 @@ from hetero.likelihood.type_table import Table
 from hetero.model.encoding import Encoding
 from hetero.model.first_purchase import FirstPurchase
 from hetero.model.formula import parse
+from hetero.model.instruments.first_stage import FirstStage
 from hetero.model.model import Model
 from hetero.model.nesting import Nesting
 from hetero.model.rule import Rule
@@ -45,6 +46,11 @@ def _traits(**values: Any) -> Traits:
     return Traits(**values)
 
 
+def _first_stage(**values: Any) -> FirstStage:
+    parse(values["formula"], "instruments")  # refuses code, as `Model` does
+    return FirstStage(**values)
+
+
 _MAKERS: dict[str, Callable[..., Any]] = {
     "fit": Fit,
     "note": Note,
@@ -58,6 +64,7 @@ _MAKERS: dict[str, Callable[..., Any]] = {
     "encoding": Encoding,
     "rule": Rule,
     "first purchase": FirstPurchase,
+    "first stage": _first_stage,
     "traits": _traits,
     "tastes": SharedTastes,
     "own tastes": OwnTastes,

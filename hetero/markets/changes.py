@@ -97,6 +97,8 @@ def _entrants_row(economy: Economy, entrant: Entrant) -> dict[str, Any]:
     else:
         row = {name: demand.products[name].iloc[0] for name in ("product", "market") if name in demand.products}
         row["firm"] = entrant.firm
+    if entrant.like is None or entrant.xi is not None:  # then it borrows no other product's quality
+        row |= dict.fromkeys(demand.terms.residuals, 0.0)
     row |= dict(entrant.attributes) | {demand.price: _cost_and_price(economy, entrant)[1]}
     known = (*row, *(() if brought is None else brought.names))
     if missing := [name for name in demand.attributes if name not in known]:

@@ -49,7 +49,8 @@ class Offers:
     def find_opt_out(self, *, by_name_only: bool = False) -> None:
         """A product that stands for no purchase is always free, and has a name to match or no attributes at all."""
         codes, labels = pd.factorize(self._products.index)
-        has_attributes = self.curve.values[:, ~self.curve.is_habit].any(axis=1).reshape(-1, len(codes)).any(axis=0)
+        is_attribute = ~self.curve.is_habit & ~np.isin(self._terms.names, self._terms.residuals)
+        has_attributes = self.curve.values[:, is_attribute].any(axis=1).reshape(-1, len(codes)).any(axis=0)
         is_free = np.bincount(codes, self._prices != 0) == 0
         is_blank = np.bincount(codes, has_attributes) == 0
         for code in np.flatnonzero(is_free & (self._price is not None)):

@@ -38,6 +38,7 @@ class Sampling(NamedTuple):
     is_sample: bool = True  # whether the consumers stand for others, or are the population
     log_share_slopes: Array | None = None  # (D,) of all observed shares, if the market's size is estimated
     arbitrary: tuple[int, ...] = ()  # directions that the data leave open
+    clusters: Array | None = None  # (N,) if consumers were sampled in clusters
 
     @property
     def uncertain(self) -> list[int]:

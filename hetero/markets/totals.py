@@ -8,7 +8,7 @@ import pandas as pd
 
 from hetero.arrays import Array
 from hetero.caching import cached_property
-from hetero.inference.influence import clustered_errors, interval_margins
+from hetero.inference.influence import by_cluster, clustered_errors, interval_margins
 from hetero.markets.accounts import BASKET, Accounts, Ledger, SumPositions
 from hetero.markets.course import Course
 from hetero.markets.economy import Economy
@@ -171,9 +171,9 @@ class Totals:
         if sampling.is_sample:
             by_consumer = effects(influence, occasions)
             takes_part = np.abs(sampling.influence).sum(axis=1) + self._occasions  # zero for a consumer who does not
-            errors = np.hypot(clustered_errors(by_consumer, takes_part), errors)
+            errors = np.hypot(clustered_errors(by_consumer, takes_part, sampling.clusters), errors)
         errors = unless_arbitrary(errors, effects(slopes[list(sampling.arbitrary)], 0.0))
-        below, above = interval_margins(by_consumer, errors, sampling.degrees)
+        below, above = interval_margins(by_cluster(by_consumer, sampling.clusters), errors, sampling.degrees)
 
         for name, columns in (("change", slice(len(change))), ("percent", slice(len(change), None))):
             figure = table[name].to_numpy()

@@ -15,7 +15,7 @@ from hetero.model.encoding import Encoding, from_origin, variation
 from hetero.model.formula import habit_name, parse, term_habits
 from hetero.model.formula_columns import evaluate
 from hetero.model.habit import situations_of
-from hetero.model.model import habit_columns
+from hetero.model.model import habit_columns, residual_names, whole_utility
 
 _ROUNDING = 1e-6
 
@@ -29,11 +29,12 @@ def require_determined(encoding: Encoding, fitted: Tables, products: pd.DataFram
         return
     names = (*encoding.utility_terms, *encoding.references)
     relations, is_of_habit = _relations(encoding, fitted)
-    evaluated = evaluate(encoding.model.utility, products, "utility", categories=encoding.categories)
+    products = products.assign(**dict.fromkeys(residual_names(encoding.model), 0.0))  # no level gave way to them
+    evaluated = evaluate(whole_utility(encoding.model), products, "utility", categories=encoding.categories)
     evaluated.require_seen(encoding.seen, products)
     if habits := habit_columns(encoding.model):  # any product may have been bought last
         loyal = products.assign(**dict.fromkeys(map(habit_name, habits), 1.0))
-        evaluated = evaluate(encoding.model.utility, loyal, "utility", categories=encoding.categories)
+        evaluated = evaluate(whole_utility(encoding.model), loyal, "utility", categories=encoding.categories)
     values = evaluated.select(names)
     gaps = from_origin(values @ relations, market_starts, encoding.has_outside)
     gaps[:, is_of_habit] = values @ relations[:, is_of_habit]  # its rivals then have none of those terms

@@ -53,10 +53,11 @@ class Terms:
     consumer_columns: ConsumerColumns | None = None
     check_combinations: Callable[[pd.DataFrame, Array], None] | None = None  # of new products, with market starts
     rule_columns: tuple[str, ...] = ()  # that a panel's nests or scale read
+    residuals: tuple[str, ...] = ()  # a control function's columns, which stand for quality and are no attributes
 
     @property
     def attributes(self) -> tuple[str, ...]:
-        return parse(self.formula, "utility").columns
+        return tuple(name for name in parse(self.formula, "utility").columns if name not in self.residuals)
 
     @property
     def habit_masks(self) -> Array:

@@ -17,7 +17,17 @@ from hetero.model.formula import arithmetic_doubts, parse, term_columns, term_ha
 from hetero.model.formula_columns import Column, Evaluated, evaluate
 from hetero.model.habit import Situations, situations_of
 from hetero.model.identification import Collinear, identified_beside_fixed, redundant
-from hetero.model.model import Model, demographic_formulas, formulas_of, habit_columns, random_terms
+from hetero.model.instruments.first_stage import FirstStage, is_endogenous, learn_first_stage
+from hetero.model.model import (
+    Model,
+    demographic_formulas,
+    formulas_of,
+    habit_columns,
+    has_control,
+    random_terms,
+    residual_names,
+    whole_utility,
+)
 from hetero.model.nesting import LARGEST_RHO
 from hetero.model.rule import Rule, learn_rule
 from hetero.model.term_names import require_known, stated_values
@@ -55,11 +65,13 @@ class Encoding:
     random: Array  # indices of the random terms
     random_as_written: Array  # the same, in the order of the formula `random`
     priced: Array  # indices of the terms that read the price column
+    endogenous: Array  # indices of the terms that need instruments
     traits: tuple[Traits, ...]  # the coded demographics, one for each distinct formula
     coefficient_term: Array  # (Q,)
     coefficient_trait: Array  # (Q,) column of `trait_values`
     has_outside: bool
     rule: Rule | None = None  # nests and a scale. `BLP` keeps its nests elsewhere
+    first_stage: FirstStage | None = None  # of a control function, whose residuals are the last of the `utility_terms`
     durations: tuple[str, ...] = ()  # columns. This and `doubts` go into a fit's notes and warnings, and are not stored
     doubts: tuple[str, ...] = ()
 
@@ -76,6 +88,11 @@ class Encoding:
     def rhos(self) -> Array:
         """The positions of the nesting parameters, among the terms and so among the coefficients."""
         return len(self.utility_terms) + np.arange(0 if self.rule is None else len(self.rule.rho_names))
+
+    @property
+    def residual_terms(self) -> Array:
+        """The positions of a control function's terms."""
+        return np.array([self.terms.index(name) for name in residual_names(self.model)], dtype=np.int64)
 
     @property
     def first_purchase(self) -> FirstPurchase | None:
@@ -160,8 +177,12 @@ class Encoding:
             columns.append(traits.values_in(tables.consumers, "scale" if is_scale else "demographics"))
         return np.column_stack(columns)
 
+    def with_residuals(self, tables: Tables) -> Tables:
+        """With the columns that any control function reads."""
+        return tables if self.first_stage is None else self.first_stage.with_residuals(tables)
+
     def evaluated(self, tables: Tables) -> Evaluated:
-        return _utility_columns(self.model, tables, self.categories)
+        return _utility_columns(whole_utility(self.model), self.model, self.with_residuals(tables), self.categories)
 
     def attribute_values(self, tables: Tables) -> Array:
         """Product rows x terms, in the data's units. The rule's terms are zero, and so is any habit."""
@@ -191,27 +212,35 @@ class Encoding:
         return {name: consumers for by_level in unseen for name, consumers in by_level.items()}
 
 
-def _utility_columns(model: Model, tables: Tables, categories: frozenset[str] | None = None) -> Evaluated:
+def _utility_columns(formula: str, model: Model, tables: Tables, categories: frozenset[str] | None = None) -> Evaluated:
     first = references.by_column(model.reference) if categories is None else None
     hint = "" if tables.sources or tables.consumers.columns.empty else _UTILITY_HINT
     try:
-        return evaluate(model.utility, tables.products, "utility", hint, categories=categories, first=first)
+        return evaluate(formula, tables.products, "utility", hint, categories=categories, first=first)
     except DataError as error:
-        raise explained(error, model.utility, tables, categories) from None
+        raise explained(error, formula, tables, categories) from None
 
 
 def learn_encoding(model: Model, tables: Tables, *, with_rule: bool = True) -> tuple[Encoding, Array]:
     """The encoding, and the attribute values that it gives on this panel."""
-    if not habit_columns(model):
-        return _learn(model, tables, None, with_rule)
-    situations = situations_of(model, tables, tables.records)
-    encoding, _ = _learn(model, situations.tables, situations, with_rule)
-    return encoding, encoding.attribute_values(tables)
+    first_stage = None
+    if has_control(model):
+        evaluated = _utility_columns(model.utility, model, tables)
+        _require_numeric_price(model, evaluated, tables.products)
+        first_stage = learn_first_stage(model, tables, evaluated)
+        tables = first_stage.tables
+    if habit_columns(model):
+        situations = situations_of(model, tables, tables.records)
+        encoding, _ = _learn(model, situations.tables, situations, with_rule)
+        values = encoding.attribute_values(tables)
+    else:
+        encoding, values = _learn(model, tables, None, with_rule)
+    return replace(encoding, first_stage=first_stage), values
 
 
 def _learn(model: Model, tables: Tables, situations: Situations | None, with_rule: bool) -> tuple[Encoding, Array]:
     """With habit, the `tables` are those of the `situations`."""
-    evaluated = _utility_columns(model, tables)
+    evaluated = _utility_columns(whole_utility(model), model, tables)
     _require_numeric_price(model, evaluated, tables.products)
     differences = from_origin(evaluated.values, tables.market_starts, tables.outside is not None)
     gram, scale = variation(differences, tables)
@@ -242,11 +271,13 @@ def _learn(model: Model, tables: Tables, situations: Situations | None, with_rul
             [index for term in random for index, column in enumerate(columns) if column.term == term], dtype=np.int64
         ),
         priced=np.flatnonzero([model.price in term_columns(column.term) for column in columns]),
+        endogenous=np.flatnonzero([is_endogenous(model, column) for column in columns]),
         traits=traits,
         coefficient_term=coefficients[:, 0].copy(),
         coefficient_trait=coefficients[:, 1].copy(),
         has_outside=tables.outside is not None,
         rule=None,
+        first_stage=None,
         **_remarks_on_columns(model, tables, evaluated, traits),
     )
     first_purchase = None

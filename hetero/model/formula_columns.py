@@ -133,6 +133,16 @@ def evaluate(
     return Evaluated(columns, values, categories)
 
 
+def without_first_levels(evaluated: Evaluated) -> list[int]:
+    """The columns to keep, if each categorical's first level is its reference."""
+    terms = [column.term for column in evaluated.columns]
+    return [
+        index
+        for index, column in enumerate(evaluated.columns)
+        if not column.is_level or terms.index(column.term) < index
+    ]
+
+
 def _given_factors(parsed: Parsed, table: pd.DataFrame, ones_for: str | None) -> dict[str, Array]:
     """The values of those that need no computing, by their spelling."""
     given = {}

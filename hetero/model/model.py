@@ -6,7 +6,7 @@ from collections.abc import Mapping
 from dataclasses import KW_ONLY, dataclass, field
 from numbers import Real
 
-from formulaic.parser.types import Term
+from formulaic.parser.types import Factor, Term
 
 from hetero.errors import ModelError, setting, suggestion
 from hetero.model.formula import grouping_columns, habit_name, parse, with_numbered_columns
@@ -16,6 +16,7 @@ _MAPPINGS = {
     "fixed": ("coefficients to values", {"price": -1}),
     "reference": ("columns to levels", {"product": "car"}),
 }
+_CORRECTIONS = ("inversion", "control")
 _STARRED = re.compile(r"(?:^|\+)\s*([^\W\d]\w*)\*\s*(?=\+|$)")
 
 
@@ -38,12 +39,18 @@ class Model:
         distance1 and so on, in the order of each market's products.
     instruments : str, optional
         A formula of product columns that move price but not demand, in which "z*" stands for the numbered columns z0,
-        z1 and so on. It gives every product in every market its own effect, and takes mean tastes from a second step
-        by two-stage least squares.
+        z1 and so on.
+    correction : {"inversion", "control"}
+        How the instruments are used. The inversion gives every product in every market its own effect, and takes mean
+        tastes from a second step by two-stage least squares. A control function adds the residual of a regression of
+        price on the instruments to utility, and serves any panel.
+    endogenous : str, optional
+        The columns that the instruments stand in for, such as "price + advertising". Price is always among them.
     absorb : str, optional
-        The fixed effects that the second step absorbs, such as "product + market".
+        The fixed effects that the inversion's second step absorbs, such as "product + market".
     cluster : str, optional
-        The column by which the second step's errors are clustered. By default they are robust.
+        A column by which standard errors are clustered, as well as by consumer, such as "market". That is the default
+        under a control function. Under the inversion it clusters the second step's errors, which are otherwise robust.
     bounds : mapping, optional
         From random terms to the (low, high) range of their tastes, with None for an open side, in every method but
         `BLP`.
@@ -89,6 +96,8 @@ class Model:
     scale: str | None = None
     costs: str | None = None
     cost_instruments: str | None = None
+    correction: str = "inversion"
+    endogenous: str | None = None
 
     def __post_init__(self) -> None:
         if isinstance(self.demographics, Mapping):
@@ -108,7 +117,8 @@ class Model:
             )
         random_terms(self)
         demographic_formulas(self)
-        _check_second_step(self)
+        _check_instruments(self)
+        _check_endogenous(self)
         _check_supply(self)
         if not isinstance(self.nests, str | None):
             raise ModelError(f"nests must name a column of the products, not {self.nests!r}.")
@@ -131,10 +141,10 @@ def _check_scale(model: Model) -> None:
         return
     if model.price in parse(model.scale, "scale").columns:
         raise ModelError(f"scale cannot use '{model.price}', since demand would then not fall with it. Remove it.")
-    if model.instruments is not None:
+    if inverts_shares(model):
         raise ModelError(
             f"The share inversion behind {setting('instruments')} takes one scale for everybody. Remove "
-            f"{setting('scale')}, or the instruments."
+            f"{setting('scale')}, or set {setting('correction', 'control')}."
         )
 
 
@@ -158,20 +168,77 @@ def only_for_shares(model: Model) -> str:
     return " and ".join(name for name, stated in parts.items() if stated)
 
 
-def _check_second_step(model: Model) -> None:
+def _check_instruments(model: Model) -> None:
+    if model.correction not in _CORRECTIONS:
+        raise ModelError(f"There is no correction {model.correction!r}. {suggestion(model.correction, _CORRECTIONS)}")
+    if model.cluster is not None and len(grouping_columns(model.cluster, "cluster")) > 1:
+        raise ModelError(f"cluster takes one grouping, such as 'market' or 'store:week', not '{model.cluster}'.")
     if model.instruments is None:
-        for option in ("absorb", "cluster"):
-            if getattr(model, option) is not None:
-                raise ModelError(f"{option} belongs to the second step, which needs instruments. Give them as well.")
+        if model.absorb is not None:
+            raise ModelError("absorb belongs to the second step, which needs instruments. Give them as well.")
+        if model.endogenous is not None or has_control(model):
+            option = "endogenous" if model.endogenous is not None else "correction"
+            raise ModelError(f"{setting(option)} needs {setting('instruments')}. Give them as well.")
         return
     if model.price is None:
         raise ModelError(f"instruments stand in for price, so name its column, as in {setting('price', 'price')}.")
-    if model.price in parse(with_numbered_columns(model.instruments, None, "instruments"), "instruments").columns:
-        raise ModelError(f"instruments cannot use '{model.price}', the column that they stand in for. Remove it.")
     if model.absorb is not None:
         grouping_columns(model.absorb, "absorb")
-    if model.cluster is not None and len(grouping_columns(model.cluster, "cluster")) > 1:
-        raise ModelError(f"cluster takes one grouping, such as 'product' or 'firm:market', not '{model.cluster}'.")
+    if model.absorb is not None and has_control(model):
+        raise ModelError(
+            f"A control function has no second step that could {setting('absorb')} fixed effects. Put them into "
+            "utility, as in C(product), and its first stage has them too."
+        )
+
+
+def _check_endogenous(model: Model) -> None:
+    if model.instruments is None:
+        return
+    if model.endogenous is not None:
+        for term in parse(model.endogenous, "endogenous").terms:
+            if len(term.factors) > 1 or term.factors[0].eval_method is not Factor.EvalMethod.LOOKUP:
+                raise ModelError(
+                    f"endogenous takes columns, such as 'price + advertising', not '{term}'. Every term that reads "
+                    "one of them is then endogenous."
+                )
+    of_utility = parse(model.utility, "utility").columns
+    of_instruments = parse(with_numbered_columns(model.instruments, None, "instruments"), "instruments").columns
+    of_scale = () if model.scale is None else parse(model.scale, "scale").columns
+    for name in endogenous_columns(model):
+        if name not in of_utility:
+            raise ModelError(f"The endogenous column '{name}' is not in utility. {suggestion(name, of_utility)}")
+        if name in of_instruments:
+            raise ModelError(f"instruments cannot use '{name}', the column that they stand in for. Remove it.")
+        if name in of_scale:
+            raise ModelError(f"scale cannot use '{name}', which is endogenous. Remove it.")
+
+
+def has_control(model: Model) -> bool:
+    """Whether it has a control function."""
+    return model.correction == "control"
+
+
+def inverts_shares(model: Model) -> bool:
+    """Whether a method for panels gives every product an effect in every market."""
+    return model.instruments is not None and not has_control(model)
+
+
+def endogenous_columns(model: Model) -> tuple[str, ...]:
+    """Price comes first. A model without instruments has none."""
+    if model.instruments is None or model.price is None:
+        return ()
+    further = () if model.endogenous is None else parse(model.endogenous, "endogenous").columns
+    return tuple(dict.fromkeys([model.price, *further]))
+
+
+def residual_names(model: Model) -> list[str]:
+    """Of a control function's terms, and of the columns that a table needs for them."""
+    return [f"residual({name})" for name in endogenous_columns(model)] if has_control(model) else []
+
+
+def whole_utility(model: Model) -> str:
+    """The formula, with the terms of any control function."""
+    return model.utility + "".join(f" + `{name}`" for name in residual_names(model))
 
 
 def habit_columns(model: Model) -> tuple[str, ...]:

@@ -22,6 +22,8 @@ def as_read_by(model: Model, tables: Tables) -> Tables:
     of_consumers = [
         name for formula in set(demographic_formulas(model).values()) for name in parse(formula, "demographics").columns
     ]
+    if model.cluster is not None:
+        of_consumers += parse(model.cluster, "cluster").columns
     if model.nests is not None:
         of_products += nest_columns(model.nests)
     if model.scale is not None:  # its columns may be in either table

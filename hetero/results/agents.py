@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import sparse
 
-from hetero.arrays import Array, distinct_rows
+from hetero.arrays import Array, distinct_rows, golden_levels
 from hetero.data.tables import Tables
 from hetero.errors import ApproximationWarning, HeteroWarning
 from hetero.inference.population import Estimates
@@ -58,7 +58,8 @@ def delta_method_sampling(
     influence = np.hstack([estimates.on_parameters, shift.influence])
     by_shock = np.vstack([shift.followers, np.eye(n_terms)])
     covariance = by_shock @ shift.shock_covariance @ by_shock.T
-    return Sampling(influence, covariance, along, estimates.degrees, arbitrary=estimates.arbitrary_parameters())
+    arbitrary = estimates.arbitrary_parameters()
+    return Sampling(influence, covariance, along, estimates.degrees, arbitrary=arbitrary, clusters=estimates.clusters)
 
 
 class Combinations:
@@ -109,5 +110,5 @@ def _without_tails(weights: Array) -> Array:
 
 def _thinned(weights: Array, draws: int) -> Array:
     """Systematic sampling, with each consumer's start taken from the golden-ratio sequence."""
-    starts = (np.arange(1, len(weights) + 1) * (np.sqrt(5) - 1) / 2 % 1)[:, None]
+    starts = golden_levels(len(weights))[:, None]
     return np.diff(np.floor(weights.cumsum(axis=1) * draws + starts), axis=1, prepend=0) / draws

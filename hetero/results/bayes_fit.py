@@ -6,6 +6,7 @@ from typing import Any, ClassVar
 
 import numpy as np
 import pandas as pd
+from scipy.special import ndtri, stdtrit
 
 from hetero.arrays import Array, transposed
 from hetero.caching import cached_property
@@ -14,13 +15,16 @@ from hetero.data.tables import Tables
 from hetero.errors import ModelError
 from hetero.inference.influence import clustered_errors
 from hetero.inference.population import Estimates
+from hetero.likelihood.integration_rules import sobol
 from hetero.markets.population import CREDIBLE, PosteriorDraws
+from hetero.model.nesting import LARGEST_RHO
 from hetero.own_draws.link import Curve
 from hetero.own_draws.own_types import centred, matched, types_for_each
 from hetero.own_draws.sample import resampled
 from hetero.results.agents import Agents
 from hetero.results.answers.willingness import Money
 from hetero.results.fit import Fit
+from hetero.results.fit_summary import shared_sources
 from hetero.results.own_tastes import FewTypes, OwnTastes
 from hetero.results.response import Response
 
@@ -32,6 +36,18 @@ def _bent(curve: Curve, indices: Array, mean: Array) -> Array:
         return curve(values)[0]
 
     return taste_at(centred(taste_at, indices, mean))
+
+
+def shared_errors(covariance: Array, degrees: int, count: int, seed: int) -> Array:
+    """(count, S) draws of errors that a posterior leaves out, in pairs of opposite sign.
+
+    They are stretched from the normal's interval to that of t, since the `covariance` rests on few clusters.
+    """
+    values, vectors = np.linalg.eigh(covariance)
+    root = (vectors * np.sqrt(np.maximum(values, 0.0))) @ vectors.T * (np.diag(covariance) > 0)
+    half = ndtri(sobol(-(-count // 2), len(covariance), seed))
+    half *= stdtrit(degrees, CREDIBLE[1]) / ndtri(CREDIBLE[1]) / np.sqrt((half**2).mean(axis=0))
+    return np.vstack([half, -half])[:count] @ root
 
 
 @dataclass(frozen=True, eq=False)
@@ -128,11 +144,17 @@ class SampledResponse(Response):
         scale = self.tastes.encoding.scale
         count = self.tastes.few_types.tastes.shape[1]
 
+        n_draws = len(self.tastes.coefficients)
+        errors = shared_errors(estimates.shift.shock_covariance, estimates.degrees, n_draws, self.tastes.seed)
+        rhos = self.tastes.encoding.rhos
+
         def batch(number: int) -> Array:
-            tastes = self.tastes.sampled(slice(None), slice(number * count, (number + 1) * count))
+            in_batch = slice(number * count, (number + 1) * count)
+            tastes = self.tastes.sampled(slice(None), in_batch) + errors[in_batch].T
+            tastes[:, rhos] = tastes[:, rhos].clip(0.0, LARGEST_RHO)
             return transposed(tastes).reshape(-1, len(scale)) / scale
 
-        draws = PosteriorDraws(batch, len(self.tastes.coefficients) // count, count, self.tastes.seed)
+        draws = PosteriorDraws(batch, n_draws // count, count, self.tastes.seed)
         return Agents(
             self.tastes.few_types.tastes.reshape(-1, len(scale)) / scale,
             self.tastes.own_weights.tocoo(),
@@ -207,4 +229,6 @@ class BayesFit(Fit):
 
     @property
     def _error_note(self) -> str:
-        return "Estimates and standard errors are posterior means and standard deviations, with 95% credible intervals."
+        note = "Estimates and standard errors are posterior means and standard deviations, with 95% credible intervals."
+        shared = shared_sources(self.model)
+        return f"{note} They add the error from {shared}." if shared else note

@@ -17,7 +17,7 @@ from hetero.files.columns import positions_in
 from hetero.likelihood.type_table import Table
 from hetero.model.design import build_design
 from hetero.model.encoding import Encoding
-from hetero.model.instrument_columns import MarketNests, absorbed_columns, group_labels
+from hetero.model.instruments.columns import MarketNests, absorbed_columns, group_labels
 from hetero.share_inversion.early_markets import early_markets
 from hetero.share_inversion.equations import ShareEquations, invert
 from hetero.share_inversion.solver import InversionFailure
@@ -37,7 +37,7 @@ class Effects:
 
         `customers` gives (M, Q) types and the fitted consumers' weights on them, for a new market with known shares.
         """
-        market, rows = self._locate(tables)
+        market, rows = self.tables.locate(tables)
         shocks = self.shocks[rows]
         if (rows < 0).any():
             means = np.zeros(len(encoding.terms)) if encoding.rule is None else customers()[0][0, : len(encoding.terms)]
@@ -58,15 +58,6 @@ class Effects:
         """The new markets whose effects come from their `share` column."""
         new = tables.markets[positions_in(self.tables.markets, tables.markets) < 0]
         return new if len(new) and not self.are_own and "share" in without_leaking_shares(tables).products else new[:0]
-
-    def _locate(self, tables: Tables) -> tuple[Array, Array]:
-        """The position of each market and each product row among the fitted ones, or -1."""
-        products = self.tables.products["product"].cat
-        market = positions_in(self.tables.markets, tables.markets)
-        product = positions_in(products.categories, pd.Index(np.asarray(tables.products["product"])))
-        fitted = pd.MultiIndex.from_arrays([segment_ids(self.tables.market_starts), products.codes])
-        wanted = pd.MultiIndex.from_arrays([market[segment_ids(tables.market_starts)], product])
-        return market, fitted.get_indexer(wanted)
 
     def _forecast(self, tables: Tables, encoding: Encoding, values: Array, tastes: Array) -> Array:
         """Least squares on the terms and the fixed effects. An endogenous price says something about its shock.

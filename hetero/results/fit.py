@@ -23,7 +23,7 @@ from hetero.markets.baseline import Baseline
 from hetero.markets.habit.loyalty import is_long_run
 from hetero.markets.market import Market, Markets
 from hetero.markets.population import Population
-from hetero.model.model import Model, demographic_formulas, habit_columns
+from hetero.model.model import Model, demographic_formulas, habit_columns, inverts_shares
 from hetero.notes import Note, as_note
 from hetero.results import prediction
 from hetero.results.answers import statistics, willingness
@@ -32,7 +32,7 @@ from hetero.results.answers.shares import simulated_shares
 from hetero.results.answers.spreads import split_spreads
 from hetero.results.contract import Findings, MethodInfo, TasteSpecification
 from hetero.results.estimate_tables import estimate_tables, n_rule_rows
-from hetero.results.fit_summary import Summary, tuning_paths
+from hetero.results.fit_summary import Summary, clustered_note, shared_sources, tuning_paths
 from hetero.results.fitted_markets import FittedMarkets
 from hetero.results.fitted_population import behind_shared_points, fitted_population
 from hetero.results.given_types import GIVEN_TYPES, findings_of_types
@@ -40,7 +40,7 @@ from hetero.results.marks import bias_footnotes, bias_mark
 from hetero.results.own_tastes import OwnTastes
 from hetero.results.projection import Projection
 from hetero.results.response import LinearResponse, Response, SharedResponse
-from hetero.results.second_step import SecondStep
+from hetero.results.second_step import SecondStep, without_p_values
 from hetero.results.stored_form import write_fit
 from hetero.results.tastes import Tastes
 
@@ -182,8 +182,8 @@ class Fit:
         notes = dict.fromkeys(map(as_note, [*findings.notes, *encoding.notes]))
         converged = not any(isinstance(doubt, ConvergenceWarning) for doubt in findings.warnings)
         second_step = findings.second_step
-        if not converged and second_step is not None and second_step.j_p_value is not None:
-            second_step = replace(second_step, j_p_value=np.nan)
+        if not converged and second_step is not None:
+            second_step = without_p_values(second_step)
         return cls(
             method=method,
             settings=findings.settings,
@@ -321,12 +321,16 @@ class Fit:
             )
         if kind == "hessian":
             covariance = estimates.from_parameters(estimates.linearised.inverse)
-            covariance += estimates.from_shift(estimates.shift.covariance)
+            if inverts_shares(self.model):
+                covariance += estimates.from_shift(estimates.shift.covariance)
         else:
             with single_threaded_blas:
                 information = self._response.outer_product()
             covariance = estimates.from_parameters(invert_curvature(information, self._response.free)[0])
-        return self._with_errors(covariance, _ERROR_NOTES[kind], is_clustered=False)
+        note = _ERROR_NOTES[kind]
+        if shared := shared_sources(self.model):
+            note += f" They also leave out the error from {shared}, which can be many times as large."
+        return self._with_errors(covariance, note, is_clustered=False)
 
     def _require_errors(self, purpose: str) -> None:
         if self._info.errors == "none":
@@ -692,7 +696,8 @@ class Fit:
 
         Consumers are matched by id. Known ones keep their posterior from estimation, and new ones get the population's
         distribution, as do all if either panel has no consumer ids. With instruments, a new market's effects come from
-        its `share` column if the fit's did, and are otherwise forecast. With habit, each occasion follows the
+        its `share` column if the fit's did, and are otherwise forecast. Under a control function, a fitted market keeps
+        its residuals, and a new one's come from its prices and instruments. With habit, each occasion follows the
         consumer's last purchase in the panel or, before there is one, their last fitted one before it begins.
 
         Parameters
@@ -835,10 +840,7 @@ class Fit:
             return self._selected.note
         if self._info.errors == "none":
             return "The types were given, so there are no standard errors."
-        if self.model.instruments is None:
-            return "Standard errors are clustered by consumer."
-        kind = "robust" if self.model.cluster is None else f"clustered by {self.model.cluster}"
-        return f"Standard errors are clustered by consumer, and add the second step's ({kind})."
+        return clustered_note(self.model)
 
     @property
     def _status(self) -> str:

@@ -9,6 +9,7 @@ import pandas as pd
 
 from hetero.errors import HeteroWarning, setting
 from hetero.files.text_tables import UNDETERMINED, aligned, figure
+from hetero.model.model import Model, has_control
 from hetero.notes import Note
 
 TUNING_KEY = "Tuning tried these values, with their scores in brackets, and chose the starred ones."
@@ -120,3 +121,25 @@ def _cell(column: str, value: float) -> str:
     if column == "p_value":
         return "<0.001" if value < 0.001 else figure(value, ".3f")
     return figure(value, ".2f" if column == "z" else ".5g")
+
+
+def shared_sources(model: Model) -> str:
+    """Without an inversion: the sources of error that consumers share, if the model has any."""
+    if has_control(model):
+        return f"the first stage and the shocks by {model.cluster or 'market'}"
+    if model.cluster is not None and model.instruments is None:
+        return f"shocks by {model.cluster}"
+    return ""
+
+
+def clustered_note(model: Model) -> str:
+    if has_control(model):
+        return (
+            f"Standard errors are clustered by consumer and by {model.cluster or 'market'}, and add the first stage's."
+        )
+    if model.instruments is not None:
+        kind = "robust" if model.cluster is None else f"clustered by {model.cluster}"
+        return f"Standard errors are clustered by consumer, and add the second step's ({kind})."
+    if model.cluster is not None:
+        return f"Standard errors are clustered by consumer and by {model.cluster}."
+    return "Standard errors are clustered by consumer."

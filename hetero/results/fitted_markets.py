@@ -26,6 +26,7 @@ from hetero.model.combinations import require_determined
 from hetero.model.consumer_columns import ConsumerColumns
 from hetero.model.curves import Terms
 from hetero.model.encoding import Encoding
+from hetero.model.model import residual_names, whole_utility
 from hetero.results.own_tastes import OwnTastes
 from hetero.results.tastes import Tastes
 from hetero.share_inversion.equations import Prediction
@@ -54,7 +55,8 @@ def market_positions(tables: Tables, labels: Any) -> Array:
 
 
 def fitted_terms(encoding: Encoding) -> Terms:
-    terms = Terms(encoding.model.utility, encoding.utility_terms, encoding.seen, encoding.categories)
+    terms = Terms(whole_utility(encoding.model), encoding.utility_terms, encoding.seen, encoding.categories)
+    terms = replace(terms, residuals=tuple(residual_names(encoding.model)))
     return terms if encoding.rule is None else replace(terms, rule_columns=encoding.rule.columns)
 
 

@@ -9,7 +9,7 @@ import pandas as pd
 from scipy import sparse
 from scipy.linalg import solve_triangular
 
-from hetero.arrays import Array, distinct_rows, take_segments, transposed
+from hetero.arrays import Array, distinct_rows, golden_levels, take_segments, transposed
 from hetero.caching import cached_property
 from hetero.compute.threads import in_parallel, single_threaded_blas
 from hetero.data.tables import Records, Tables
@@ -115,8 +115,7 @@ class OwnTastes(Tastes):
         shifts = self._index_shifts(self.tables)
         order = np.lexsort(shifts.T)
         cumulative = np.cumsum(self.tables.weights[order])
-        levels = np.arange(1, count + 1) * (np.sqrt(5) - 1) / 2 % 1
-        return shifts[order[np.searchsorted(cumulative, levels * cumulative[-1])]]
+        return shifts[order[np.searchsorted(cumulative, golden_levels(count) * cumulative[-1])]]
 
     @cached_property
     def share_at_zero(self) -> float:  # type: ignore[override]
@@ -200,6 +199,11 @@ class OwnTastes(Tastes):
         is_common = ~np.isin(np.arange(len(scale)), self.encoding.random) & (price is None)
         means[:, is_common] = means[0, is_common]  # exactly
         return means, ~is_common * variances / scale**2
+
+    def one_draw_each(self, tables: Tables) -> Array:
+        tastes = self.few_types.tastes
+        n_consumers, n_types, _ = tastes.shape
+        return tastes[np.arange(n_consumers), (n_types * golden_levels(n_consumers)).astype(np.int64)]
 
     def _customers(self) -> tuple[Array, Array]:
         """Pooled, each consumer by their number of choices, and with their demographics already in their types."""

@@ -26,7 +26,7 @@ from hetero.results.tastes import Tastes, totals_by_consumer
 def probabilities(tastes: Tastes, fitted: Tables, panel: Panel) -> pd.DataFrame:
     """See `Fit.predict`."""
     model = tastes.encoding.model
-    tables = as_read_by(model, tables_of(panel, needs_choices=False))
+    tables = tastes.encoding.with_residuals(as_read_by(model, tables_of(panel, needs_choices=False)))
     effects = tastes.effects
     if effects is not None and len(inverted := effects.inverted_markets(tables)):
         message = (
@@ -51,7 +51,7 @@ def score(
     """See `Fit.score`."""
     model = tastes.encoding.model
     is_ahead = _is_one_step_ahead(model, one_step_ahead)
-    tables = made_comparable(as_read_by(model, tables_of(panel)), fitted, model)
+    tables = made_comparable(tastes.encoding.with_residuals(as_read_by(model, tables_of(panel))), fitted, model)
     if is_ahead:
         joint = join(tastes.encoding, fitted, tables)
         warn_of(joint.doubts, stacklevel=4)

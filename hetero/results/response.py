@@ -50,7 +50,7 @@ class LinearResponse(Response):
         jacobian = self._taste_slopes(regression, has_error)
         influence = (estimates.on_parameters @ jacobian.T).reshape(len(residuals), len(regression), -1)
         influence = influence / self.tastes.encoding.scale + regression.T[:, :, None] * residuals[:, None, :]
-        errors = clustered_errors(influence.reshape(len(residuals), -1), self.tables.weights)
+        errors = clustered_errors(influence.reshape(len(residuals), -1), self.tables.weights, estimates.clusters)
         # The second step's error in rho stretches all differences in taste.
         by_shock = jacobian @ shift.followers
         from_shocks = np.sqrt(np.abs((by_shock @ shift.shock_covariance * by_shock).sum(axis=1)))

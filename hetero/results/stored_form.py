@@ -68,7 +68,10 @@ RECORDS: dict[str, dict[str, Field]] = {
     "specification": _same(
         "shapes is_correlated n_factors n_classes n_idle_parameters parameters", normals=Field("normals", "normals")
     ),
-    "second step": _same("mean_utilities shares observations first_stage_f j_statistic j_degrees j_p_value moments"),
+    "second step": _same(
+        "mean_utilities shares observations first_stage_f j_statistic j_degrees j_p_value moments "
+        "exogeneity_statistic exogeneity_p_value"
+    ),
     # The data and the model
     "panel": {"tables": Field("_tables", "tables")},
     "tables": _same(
@@ -79,14 +82,20 @@ RECORDS: dict[str, dict[str, Field]] = {
     "choices": _same("consumer market row times units last"),
     "model": _same(
         "utility random price demographics instruments absorb cluster bounds fixed reference nests scale costs "
-        "cost_instruments"
+        "cost_instruments correction endogenous"
     ),
     "encoding": _same(
         "terms seen categories references scale random random_as_written priced coefficient_term coefficient_trait "
-        "has_outside",
+        "has_outside endogenous",
         model=Field("model", "model"),
         traits=Field("traits", "traits"),
         rule=Field("rule", "rule"),
+        first_stage=Field("first_stage", "first stage"),
+    ),
+    "first stage": _same(
+        "terms categories formula instruments seen instrument_categories slopes forecast_slopes",
+        model=Field("model", "model"),
+        tables=Field("tables", "tables"),
     ),
     "rule": _same(
         "rho_of_nest",
@@ -107,7 +116,7 @@ RECORDS: dict[str, dict[str, Field]] = {
     "effects": _same("shocks are_own panel_gap", tables=Field("tables", "tables")),
     # Standard errors
     "estimates": _same(
-        "covariance errors detail_names degrees on_parameters by_shift",
+        "covariance errors detail_names degrees on_parameters by_shift clusters",
         linearised=Field("linearised", "linearised"),
         shift=Field("shift", "shift"),
     ),

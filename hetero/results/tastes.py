@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
-from hetero.arrays import Array, sums_by
+from hetero.arrays import Array, golden_levels, sums_by
 from hetero.compute.threads import single_threaded_blas
 from hetero.data.tables import Records, Tables
 from hetero.errors import ModelError
@@ -58,6 +58,10 @@ class Tastes(ABC):
     @abstractmethod
     def posterior_moments(self) -> tuple[Array, Array]:
         """(N, K) the fitted consumers' means and variances, in the data's units and at average demographics."""
+
+    @abstractmethod
+    def one_draw_each(self, tables: Tables) -> Array:
+        """(N, K) from the posteriors of the fitted `tables`' consumers: standardised, and with their demographics."""
 
     @abstractmethod
     def probabilities(self, tables: Tables, records: Records) -> Array: ...
@@ -158,6 +162,10 @@ class SharedTastes(Tastes):
         first = self.type_tastes[0]  # measuring from one type keeps a common taste exactly constant
         gaps = self.posterior @ (self.type_tastes - first)
         return first + gaps, self.posterior @ (self.type_tastes - first) ** 2 - gaps**2
+
+    def one_draw_each(self, tables: Tables) -> Array:
+        passed = self.posterior.cumsum(axis=1)[:, :-1] < golden_levels(len(self.posterior))[:, None]
+        return (self.type_tastes[passed.sum(axis=1)] + self.shifts(tables)) * self.encoding.scale
 
     def _customers(self) -> tuple[Array, Array]:
         return self.types, self.posterior

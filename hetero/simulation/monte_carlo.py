@@ -24,7 +24,7 @@ from hetero.errors import (
 from hetero.estimators.mixed.hierarchical_bayes import HierarchicalBayes
 from hetero.model.encoding import learn_encoding
 from hetero.model.habit import to_be_fitted
-from hetero.model.model import Model
+from hetero.model.model import Model, inverts_shares
 from hetero.progress import showing_progress, task
 from hetero.results.fit import Fit
 from hetero.runs.methods import (
@@ -171,7 +171,7 @@ def _labelled(methods: StatedMethods | Defaults, model: Model, store: Store | No
     if not isinstance(methods, Defaults):
         return labelled_methods(methods)
     names = DEFAULT_METHODS
-    if model.instruments is not None:
+    if inverts_shares(model):
         names = [name for name in names if ESTIMATORS[name]._info.takes_instruments]
     stored = None if store is None else store.methods()
     if stored is not None and HierarchicalBayes.name not in stored:  # a run of the first release goes on

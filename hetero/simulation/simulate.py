@@ -148,7 +148,7 @@ def make_truth(experiment: int | str | Fit, settings: Mapping[str, Any]) -> Trut
         return ExperimentTruth(make_experiment(experiment, given))
     if experiment.second_step is not None:
         raise ModelError(
-            "A fit with product-market effects, from instruments or 'blp', cannot serve as the truth: it does not say "
+            "A fit with demand shocks, from instruments or 'blp', cannot serve as the truth: it does not say "
             f"how new demand shocks would move prices. Use the design '{NAME}', or a fit without instruments."
         )
     return FitTruth.of(experiment.method, experiment._tastes, tables_of(given.get("panel", experiment._panel)))

@@ -11,7 +11,7 @@ from hetero.estimators.core.problem import Problem, TermBounds
 from hetero.files.column_names import folded
 from hetero.inference.extreme_consumers import Extreme, extreme_consumers
 from hetero.model.formula import term_columns
-from hetero.model.model import Model
+from hetero.model.model import Model, inverts_shares
 from hetero.model.nesting import nest_columns
 from hetero.results.history.lags import lag_doubts
 
@@ -38,8 +38,8 @@ def data_doubts(problem: Problem, *, has_random_tastes: bool) -> list[HeteroWarn
 
 def purchase_doubts(model: Model, tables: Tables) -> list[DataWarning]:
     """What a filled shelf and pooled products mean for a fit."""
-    # Instruments leave out the offers that did not sell, and with them every guessed price.
-    doubts = doubts_of_guesses(tables.guessed) if model.instruments is None else []
+    # The inversion leaves out the offers that did not sell, and with them every guessed price.
+    doubts = [] if inverts_shares(model) else doubts_of_guesses(tables.guessed)
     of_nests = () if model.nests is None else nest_columns(model.nests)
     for name in tables.mixed_columns:
         if folded(name) in map(folded, of_nests):

@@ -13,7 +13,7 @@ from hetero.estimators.core.second_step_shift import conclude
 from hetero.estimators.core.solution import Solution
 from hetero.estimators.core.starts import AGREEMENT
 from hetero.estimators.core.tuning import tuning_table
-from hetero.inference.population import Estimates, estimate_population
+from hetero.inference.population import Estimates, Shift, estimate_population
 from hetero.results.contract import Findings
 from hetero.results.estimate_tables import coefficient_table
 from hetero.results.tastes import Tastes
@@ -36,6 +36,8 @@ def findings_of(solution: Solution, restricted: Array) -> Findings:
     shift = problem.fixed.closing_gaps(second_shift, design, solution.moments, optimum.parameters)
     if shift is not None and problem.mean_utilities is not None:
         shift = shift.through_parameters(problem.mean_utilities.second_step.rhos, optimum)
+    # Shared shocks move all tastes as a shift does, so their errors need its derivatives.
+    no_shift = None if problem.clustering is None else Shift.none(design, len(optimum.parameters))
     estimates = estimate_population(
         design,
         optimum,
@@ -43,7 +45,7 @@ def findings_of(solution: Solution, restricted: Array) -> Findings:
         optimum.runaway | solution.at_limit,
         solution.first_step,
         solution.spreads_are_parameters,
-        shift,
+        shift or no_shift,
     )
     estimates = estimates.with_undetermined(_arbitrary(problem, solution, estimates))
     response = solution.response(shift, second)

@@ -31,7 +31,7 @@ from hetero.likelihood.type_table import Scoring, Table
 from hetero.model.design import Design, build_design
 from hetero.model.encoding import Encoding
 from hetero.model.first_purchase import FIRST_PURCHASE
-from hetero.model.instrument_columns import MarketNests, read_instruments
+from hetero.model.instruments.columns import MarketNests, read_instruments
 from hetero.model.nesting import LARGEST_RHO
 from hetero.own_draws.integral import Integral
 from hetero.share_inversion import own_equations

@@ -7,21 +7,31 @@ from typing import Any
 import numpy as np
 
 from hetero.arrays import Array
-from hetero.data.observed_shares import observed_shares
+from hetero.data.observed_shares import Observed, observed_shares
 from hetero.data.panel import Panel, tables_of
+from hetero.data.tables import Tables
+from hetero.errors import DataError, setting
 from hetero.estimators.core.fixed_coefficients import Fixed
 from hetero.estimators.core.mean_utilities import MeanUtilities, Search, SharePrecision
 from hetero.estimators.core.pooled_logit import PooledLogit
+from hetero.estimators.core.shared_shocks.clustering import Clustering, find_clustering
 from hetero.likelihood.blocks import Likelihood
 from hetero.likelihood.maximize import GAIN_TOLERANCE, Bounds, Optimum
 from hetero.model.design import build_design
 from hetero.model.encoding import learn_encoding
 from hetero.model.habit import to_be_fitted
-from hetero.model.model import Model
+from hetero.model.model import Model, inverts_shares
 from hetero.model.spelling import as_read_by
 from hetero.model.term_options import per_random_term, stated_bounds
 
 TermBounds = Mapping[str, tuple[float | None, float | None]]
+
+
+def _invertible(tables: Tables) -> Observed:
+    try:
+        return observed_shares(tables)
+    except DataError as error:
+        raise DataError(f"{error} Or set {setting('correction', 'control')}, which inverts no shares.") from None
 
 
 class Problem:
@@ -30,7 +40,7 @@ class Problem:
     There are N consumers and K terms. The Q = `size` standardised coefficients are those of the terms, and then their
     slopes on demographics. Every estimator's parameters begin with them.
 
-    With instruments, each product in each market also has an *effect* on utility, and a fit has three steps:
+    Under the inversion, each product in each market also has an *effect* on utility, and a fit has three steps:
 
     1. The method finds its optimum while `likelihood` holds the effects at their starting values.
     2. `match_shares` goes on from there, moving the effects so that predicted market shares equal the observed ones.
@@ -44,19 +54,27 @@ class Problem:
     # Solves for the effects: BLP's mean utilities, less what the coefficients already give. None without instruments,
     # or if the effects are frozen.
     mean_utilities: MeanUtilities | None
+    # Which choices share a shock, if the model has `cluster` or a control function. The inversion has its own.
+    clustering: Clustering | None
+    term_values: Array  # (product rows, K) in the data's units. Only a control function keeps them
 
     def __init__(self, model: Model, panel: Panel, anchor_shift: Array | None = None) -> None:
         """With instruments, a regression after the search shifts the mean tastes. When an estimator fits again so that
         its bounds hold for the final tastes, it gives that (K,) shift beforehand, as `anchor_shift`."""
         self.panel = Panel(to_be_fitted(model, as_read_by(model, tables_of(panel))))
-        observed = None if model.instruments is None else observed_shares(tables_of(self.panel))
+        observed = _invertible(tables_of(self.panel)) if inverts_shares(model) else None
         self.tables = tables_of(self.panel) if observed is None else observed.tables
         self.encoding, term_values = learn_encoding(model, self.tables)
         if observed is None:
+            if self.encoding.first_stage is not None:
+                self.tables = self.encoding.first_stage.tables
+                self.term_values = term_values
+            self.clustering = find_clustering(self.encoding, self.tables)
             self.mean_utilities = None
             self.design = build_design(self.encoding, term_values, self.tables, self.tables.records)
             self.fixed = Fixed.among_terms(self.encoding, self.design)
         else:
+            self.clustering = None
             self.mean_utilities = MeanUtilities(observed, self.encoding, term_values, anchor_shift)
             self.design = self.mean_utilities.design
             self.fixed = self.mean_utilities.fixed

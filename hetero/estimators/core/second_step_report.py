@@ -67,15 +67,10 @@ def instrument_doubts(
         )
     # A robust F alone can be fooled by a rare instrument, whose few residuals are near zero.
     for term, value in zip(report.first_stage_f, np.minimum(step.robust_f, step.classical_f), strict=True):
-        if value < _WEAK:
-            is_rho = encoding.terms.index(term) in step.rhos
-            remedy = second_step.ways_to_rho([term]) if is_rho else "Find stronger ones."
-            doubts.append(
-                IdentificationWarning(
-                    f"The instruments are weak for '{term}': the first-stage F is {value:.1f}, below {_WEAK:.0f}. Its "
-                    f"estimate leans toward least squares, and its interval cannot be trusted. {remedy}"
-                )
-            )
+        if encoding.terms.index(term) in step.rhos:
+            doubts += weak_instruments(term, value, second_step.ways_to_rho([term]))
+        else:
+            doubts += weak_instruments(term, value)
     if not step.has_constant and encoding.model.instruments is not None:
         doubts.append(
             IdentificationWarning(
@@ -103,8 +98,19 @@ def instrument_doubts(
                 "model is wrong. Compare the estimates with subsets of them."
             )
         )
-    if encoding.model.cluster is not None and step.n_clusters < _FEW_CLUSTERS:
-        doubts.append(
-            IdentificationWarning(f"The second step's errors are not reliable with only {step.n_clusters} clusters.")
-        )
+    if encoding.model.cluster is not None:
+        doubts += few_clusters("The second step's errors", step.n_clusters)
     return doubts
+
+
+def weak_instruments(term: str, first_stage_f: float, remedy: str = "Find stronger ones.") -> list[HeteroWarning]:
+    message = (
+        f"The instruments are weak for '{term}': the first-stage F is {first_stage_f:.1f}, below {_WEAK:.0f}. Its "
+        f"estimate leans toward least squares, and its interval cannot be trusted. {remedy}"
+    )
+    return [IdentificationWarning(message)] if first_stage_f < _WEAK else []
+
+
+def few_clusters(errors: str, count: int) -> list[HeteroWarning]:
+    message = f"{errors} are not reliable with only {count} clusters."
+    return [IdentificationWarning(message)] if count < _FEW_CLUSTERS else []

@@ -10,7 +10,6 @@ import pandas as pd
 from hetero.arrays import Array
 from hetero.compute.lanes import NARROW
 from hetero.compute.memory import require_room
-from hetero.data.panel import Panel
 from hetero.errors import (
     ApproximationWarning,
     ConvergenceWarning,
@@ -19,6 +18,7 @@ from hetero.errors import (
     ModelError,
     listing,
     require_count,
+    setting,
 )
 from hetero.estimators.base import PanelEstimator
 from hetero.estimators.core.data_doubts import data_doubts, extreme_warnings, why_unbounded
@@ -26,14 +26,14 @@ from hetero.estimators.core.integration.normals_search import JudgedMixture, Nor
 from hetero.estimators.core.options import group_count, is_bounded
 from hetero.estimators.core.problem import Problem
 from hetero.estimators.core.rule_doubts import rule_doubts
+from hetero.estimators.core.shared_shocks.control_function import ControlFunction
 from hetero.estimators.core.tuning import tuning_table
 from hetero.estimators.mixed.bayes.chains import WARM_UP, Chains, dispersed_start
-from hetero.estimators.mixed.bayes.make_fit import findings_of_chains, named_draws
+from hetero.estimators.mixed.bayes.make_fit import findings_of_chains, named_draws, with_wider_draws
 from hetero.estimators.mixed.bayes.prior import Prior
 from hetero.estimators.mixed.bayes.record import ChainRecord
 from hetero.estimators.mixed.bayes.state import Target
 from hetero.inference.chain_diagnostics import diagnose
-from hetero.model.model import Model
 from hetero.notes import Note
 from hetero.own_draws.pattern import factors_for
 from hetero.progress import task
@@ -42,10 +42,6 @@ from hetero.results.contract import Findings, MethodInfo
 from hetero.results.estimate_tables import coefficient_table
 from hetero.results.fit import Fit
 
-NO_INSTRUMENTS = (
-    "Method 'hb' does not correct for endogenous prices. Use 'npmle', 'parametric', 'hs', 'fg', 'css', 'kmeans', "
-    "'precluster', 'logit' or 'blp', or remove the model's instruments."
-)
 _HIGHEST_R_HAT = 1.02
 _LEAST_EFFECTIVE = 400
 _FIRST_DRAWS = 250
@@ -111,7 +107,10 @@ class HierarchicalBayes(PanelEstimator):
 
     def _check(self, problem: Problem) -> None:
         if problem.mean_utilities is not None:
-            raise ModelError(NO_INSTRUMENTS)
+            raise ModelError(
+                f"Method 'hb' inverts no shares. To correct for endogenous prices, set "
+                f"{setting('correction', 'control')}, or use another method, such as 'npmle'."
+            )
         super()._check(problem)
         components = max(group_count(problem, "components", self.components), 1)
         require_count("max_draws", self.max_draws, _FEWEST_DRAWS)
@@ -129,13 +128,11 @@ class HierarchicalBayes(PanelEstimator):
     def _restricted(self, problem: Problem) -> Array:
         return is_bounded(problem, None)
 
-    def _estimate(self, model: Model, panel: Panel) -> Findings:
-        problem = Problem(model, panel)
-        self._check(problem)
-        problem.require_identified()
-        return self._find_posterior(problem)
+    def _with_shared_shocks(self, findings: Findings, problem: Problem, control: ControlFunction | None) -> Findings:
+        widened = super()._with_shared_shocks(findings, problem, control)
+        return with_wider_draws(widened, findings.estimates.covariance, self.seed)
 
-    def _find_posterior(self, problem: Problem) -> Findings:
+    def _find(self, problem: Problem) -> Findings:
         """A penalised likelihood chooses the number of components and the start, and the chains go on from there."""
         search = NormalsSearch(problem, problem.stated_bounds(None), self.seed, self.max_iterations)
         is_wide = factors_for(len(problem.random)) > 0  # too many terms to tell components by a full covariance

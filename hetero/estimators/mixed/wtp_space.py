@@ -41,6 +41,12 @@ def price_term(problem: Problem) -> int:
             "With instruments the second step estimates tastes, so space='wtp' does not apply. Leave space unset, and "
             "use the fit's willingness_to_pay()."
         )
+    cells = None if problem.clustering is None else problem.clustering.cells
+    if encoding.first_stage is not None or not (cells is None or cells.are_private or cells.hold_consumers):
+        raise ModelError(
+            "space='wtp' takes no control function, and only clusters of whole consumers. Leave space unset, and use "
+            "the fit's willingness_to_pay()."
+        )
     return int(encoding.priced[0])
 
 

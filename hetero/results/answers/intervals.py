@@ -69,9 +69,15 @@ def _delta_method(population: Population, sampling: Sampling, sums: Sums, statis
     if sampling.is_sample:
         count = len(sampling.influence)
         size = max(_NUMBERS_AT_ONCE // len(at), 1)
+        clusters = sampling.clusters
+        of_clusters = np.zeros((0 if clusters is None else clusters.max() + 1, len(variance)))
         for some in (slice(first, min(first + size, count)) for first in range(0, count, size)):
             influence = effect(sums.by_consumer(some)) + sampling.influence[some, used] @ slopes
-            variance += (influence**2).sum(axis=0) * (1 + 1 / sampling.degrees)
+            if clusters is None:
+                variance += (influence**2).sum(axis=0) * (1 + 1 / sampling.degrees)
+            else:
+                np.add.at(of_clusters, clusters[some], influence)
+        variance += (of_clusters**2).sum(axis=0) * (1 + 1 / sampling.degrees)
     return unless_arbitrary(np.sqrt(np.maximum(variance, 0)), slopes[np.isin(used, sampling.arbitrary)])
 
 

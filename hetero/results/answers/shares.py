@@ -118,6 +118,8 @@ def simulated_shares(
     if "product" in terms.attributes:
         _require_effects(products, tables)
     terms = _without_stated_columns(terms, products)
+    if terms.residuals:
+        products = _with_usual_residuals(products, tables, list(terms.residuals))
     curve = TermCurve(terms, products, None)
     terms.require_determined(products, len(products))
     _warn_of_extrapolation(products, tables, tuple(name for name in terms.attributes if name in products))
@@ -264,7 +266,24 @@ def _usual_effects(tastes: Tastes, products: pd.DataFrame) -> tuple[Array, Array
     assert tastes.effects is not None
     fitted = tastes.effects.tables
     attributes = tastes.encoding.attribute_values(fitted)[:, : len(tastes.encoding.utility_terms)]
-    table = pd.DataFrame(np.column_stack([tastes.effects.shocks, attributes]))
+    usual = _by_product(np.column_stack([tastes.effects.shocks, attributes]), fitted, products)
+    return usual[:, 0], usual[:, 1:]
+
+
+def _with_usual_residuals(products: pd.DataFrame, fitted: Tables, names: list[str]) -> pd.DataFrame:
+    """Under a control function: each product's mean over the markets, unless a column `xi` states its quality."""
+    if fitted.has_product_ids:
+        usual = _by_product(fitted.products[names].to_numpy(), fitted, products)
+    else:
+        usual = np.zeros((len(products), len(names)))
+    if "xi" in products:
+        usual[products["xi"].notna().to_numpy()] = 0.0
+    return products.assign(**dict(zip(names, usual.T, strict=True)))
+
+
+def _by_product(quality: Array, fitted: Tables, products: pd.DataFrame) -> Array:
+    """For these products, the mean of their fitted rows of `quality`. A new one gets the mean of all."""
+    table = pd.DataFrame(quality)
     means = table.groupby(np.asarray(fitted.products["product"])).mean()
     position = positions_in(means.index, pd.Index(np.asarray(products["product"])))
     is_guessed = (position < 0) & (products["xi"].isna().to_numpy() if "xi" in products else True)
@@ -273,6 +292,5 @@ def _usual_effects(tastes: Tastes, products: pd.DataFrame) -> tuple[Array, Array
             f"The fit does not know the unobserved quality of {listing(products.index[is_guessed])}, and takes the "
             "average. Intervals leave out that guess. Name a similar product in a column 'like', or give a column 'xi'."
         )
-        warnings.warn(message, DataWarning, stacklevel=4)
-    usual = np.vstack([means, table.mean()])[position]
-    return usual[:, 0], usual[:, 1:]
+        warnings.warn(message, DataWarning, stacklevel=5)
+    return np.vstack([means, table.mean()])[position]

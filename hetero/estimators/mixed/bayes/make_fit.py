@@ -1,5 +1,7 @@
 """From the record of the chains to the findings of a fit."""
 
+from dataclasses import replace
+
 import numpy as np
 import pandas as pd
 
@@ -10,9 +12,11 @@ from hetero.estimators.mixed.bayes.state import ChainState, Target
 from hetero.inference.influence import Linearised
 from hetero.inference.population import Estimates, Shift
 from hetero.markets.population import CREDIBLE
+from hetero.model.nesting import LARGEST_RHO
+from hetero.notes import Note
 from hetero.own_draws.normals import Normals
 from hetero.own_draws.pattern import Pattern
-from hetero.results.bayes_fit import SampledResponse, SampledTastes
+from hetero.results.bayes_fit import SampledResponse, SampledTastes, shared_errors
 from hetero.results.contract import Findings, TasteSpecification
 
 _POPULATION_STATES = 8  # of each chain, whose components together stand for new consumers
@@ -59,7 +63,7 @@ def findings_of_chains(
         max(design.n_consumers - 1, 1),
         np.zeros((design.n_consumers, 0)),
         Shift.none(design, 0),
-        np.zeros((len(nothing), design.n_terms)),
+        np.eye(len(nothing), design.n_terms),
     )
     tastes = _tastes(problem, target, record, seed)
     log_likelihood = float(draws[:, :, -1].mean())
@@ -74,6 +78,31 @@ def findings_of_chains(
         objective=log_likelihood,
         intervals=np.quantile(draws[:, :, : problem.size], CREDIBLE, axis=(0, 1)).T,
         extras={"diagnostics": diagnostics, "_draws": pd.DataFrame(np.concatenate(draws), columns=names)},
+    )
+
+
+def with_wider_draws(findings: Findings, of_posterior: Array, seed: int) -> Findings:
+    """The posterior knows no shared shocks and no first stage, so each draw gets a draw of those errors.
+
+    The `findings` have the whole covariance, and `of_posterior` is the posterior's part.
+    """
+    encoding = findings.tastes.encoding
+    estimates = findings.estimates
+    size = len(encoding.coefficient_term)
+    draws = findings.extras["_draws"].copy()
+    errors = shared_errors((estimates.covariance - of_posterior)[:size, :size], estimates.degrees, len(draws), seed)
+    widened = draws.iloc[:, :size].to_numpy() + errors / encoding.coefficient_scale
+    widened[:, encoding.rhos] = widened[:, encoding.rhos].clip(0.0, LARGEST_RHO)
+    draws.iloc[:, :size] = widened
+    note = (
+        "The draws of the coefficients are the posterior's, each with a draw of the errors that consumers share. The "
+        "diagnostics, spreads and correlations are the posterior's alone."
+    )
+    return replace(
+        findings,
+        intervals=np.quantile(widened, CREDIBLE, axis=0).T,
+        notes=[*findings.notes, Note(note, routine=True)],
+        extras={**findings.extras, "_draws": draws},
     )
 
 

@@ -11,11 +11,10 @@ from hetero.errors import DataError, listing, suggestion
 from hetero.files.columns import complete, identifiers
 from hetero.model.encoding import Encoding
 from hetero.model.formula import grouping_columns, parse, with_numbered_columns
-from hetero.model.formula_columns import Evaluated, evaluate
+from hetero.model.formula_columns import evaluate, without_first_levels
+from hetero.model.instruments.first_stage import INSTRUMENT_HINT
 from hetero.model.model import Model
 from hetero.model.rule import ALONE
-
-_HINT = "It must be a column of the products table; see hetero.instruments and Panel.assign."
 
 
 class Instruments(NamedTuple):
@@ -64,7 +63,7 @@ def read_instruments(model: Model, products: pd.DataFrame, wanted: Array | bool 
     if not len(rows):
         raise DataError(f"Every row of the products table lacks one of the instruments {listing(present)}.")
     products = products.iloc[rows]
-    evaluated = evaluate(formula, products, "instruments", _HINT)
+    evaluated = evaluate(formula, products, "instruments", INSTRUMENT_HINT)
     kept = without_first_levels(evaluated)
     groupings = [_codes(products, columns, "absorb") for columns in absorbed_columns(model)]
     groupings = [codes for codes in groupings if codes.any()] or groupings[:1]  # one group is only a constant
@@ -76,16 +75,6 @@ def read_instruments(model: Model, products: pd.DataFrame, wanted: Array | bool 
         None if model.cluster is None else _codes(products, grouping_columns(model.cluster, "cluster")[0], "cluster"),
         int((~is_complete & wanted).sum()),
     )
-
-
-def without_first_levels(evaluated: Evaluated) -> list[int]:
-    """The columns to keep, if each categorical's first level is its reference."""
-    terms = [column.term for column in evaluated.columns]
-    return [
-        index
-        for index, column in enumerate(evaluated.columns)
-        if not column.is_level or terms.index(column.term) < index
-    ]
 
 
 def absorbed_columns(model: Model) -> list[tuple[str, ...]]:

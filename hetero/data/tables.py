@@ -151,6 +151,11 @@ class Tables:
         wanted = pd.MultiIndex.from_arrays([market[segment_ids(other.market_starts)], product])
         return market, ours.get_indexer(wanted)
 
+    @property
+    def has_private_markets(self) -> bool:
+        """Whether each market is one consumer's occasion, as in a long or wide table."""
+        return bool(self.records.opens_occasion().sum() <= len(self.markets))
+
     def occasions(self) -> Records:
         """One record for each consumer's visit to a market, with the number of choices made there."""
         opens = self.records.opens_occasion()

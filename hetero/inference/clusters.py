@@ -16,7 +16,9 @@ from hetero.errors import DataError, ModelError, listing, suggestion
 from hetero.files.columns import identifiers
 from hetero.inference.influence import invert_curvature
 from hetero.model.design import Design
-from hetero.model.formula import grouping_columns
+from hetero.model.formula import grouping_columns, parse
+from hetero.model.instruments.first_stage import FirstStage
+from hetero.model.model import endogenous_columns
 from hetero.own_draws.histories import Histories
 
 _NUMBERS_AT_ONCE = 4_000_000
@@ -50,6 +52,21 @@ def _codes(name: str, tables: Tables) -> Array:
         return records.consumer
     known = ["market", *tables.products.columns, *tables.consumers.columns]
     raise DataError(f"cluster needs a column '{name}' of the products or the consumers. {suggestion(name, known)}")
+
+
+def row_codes(tables: Tables, *columns: str) -> Array:
+    """Equal for the rows of one product that agree in these columns."""
+    return distinct_rows(np.column_stack([pd.factorize(tables.products[name])[0] for name in ("product", *columns)]))[0]
+
+
+def equal_markets(first_stage: FirstStage, tables: Tables) -> Array:
+    """Codes that are equal for markets with the same products, instruments and endogenous columns."""
+    columns = *parse(first_stage.formula, "instruments").columns, *endogenous_columns(first_stage.model)
+    starts = tables.market_starts
+    market = segment_ids(starts)
+    menus = np.full((len(starts) - 1, np.diff(starts).max()), -1)
+    menus[market, np.arange(len(market)) - starts[market]] = row_codes(tables, *columns)
+    return distinct_rows(menus)[0]
 
 
 class Cells(NamedTuple):

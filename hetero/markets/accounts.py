@@ -205,6 +205,10 @@ class Accounts:
         """(sums, J) how the sums move with the decisions that xi has to reproduce."""
         return self._multipliers.on_shares
 
+    def xi_slopes(self) -> Array:
+        """(sums, J) derivatives in the observed products' demand shocks, where no shares are matched."""
+        return self._solve(moves_xi=True).on_shares
+
     def by_agent(self, tastes: Array | None = None) -> AgentParts:
         """At the agents' own tastes, or at other `tastes` with the unknowns as they are."""
 
@@ -254,8 +258,11 @@ class Accounts:
 
     @cached_property
     def _multipliers(self) -> _Multipliers:
+        return self._solve(moves_xi=self._matches_shares)
+
+    def _solve(self, *, moves_xi: bool) -> _Multipliers:
         # Unknowns and equations pair off: an xi with its share, and a cost or a free price with its condition.
-        n_shares = len(self._observed.prices) if self._matches_shares else 0
+        n_shares = len(self._observed.prices) if moves_xi else 0
         counts = [n_shares, *(int((~economy.held).sum()) for economy in self._economies)]
         if not sum(counts):
             nothing = np.zeros((len(self.values), 0))
@@ -266,11 +273,13 @@ class Accounts:
         equations = []
         if self._matches_shares:
             equations.append(self._observed.matched.decisions_by_xi() @ first.observed_xi)
+        elif moves_xi:  # its equation says only that it has a stated value
+            equations.append(first.observed_xi)
         for stage in stages:
             economy = stage.economy
             if not economy.held.all():
                 by_price = economy.conditions_by_price
-                by_xi = economy.conditions_by_xi if self._matches_shares else np.zeros(by_price.shape)
+                by_xi = economy.conditions_by_xi if moves_xi else np.zeros(by_price.shape)
                 conditions = _Jacobians(by_xi, economy.conditions_by_cost, by_price)
                 equations.append(stage.by_unknowns(conditions)[~economy.held])
 
@@ -305,7 +314,7 @@ class Accounts:
         solved_before = known.copy()
         solved_before[~before.held] = before_rows
 
-        xi = xi_rows if self._matches_shares else known
+        xi = xi_rows if len(xi_rows) else known
         costs = solved_before if self._infers_costs else known
         prices = known if self._infers_costs else solved_before
         stages = [_Stage(before, xi, costs, prices)]

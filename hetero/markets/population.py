@@ -52,6 +52,13 @@ def unless_arbitrary(errors: Array, slopes: Array) -> Array:
     return np.where((np.abs(slopes) > _FELT * errors).any(axis=0), np.inf, errors)
 
 
+class Unexplained(NamedTuple):
+    """The demand shocks of a fit's products in its markets, where it allows for them and does not estimate them."""
+
+    spread: float  # their standard deviation, in utility
+    of_row: Array  # for each of the fit's product rows, which of them it has
+
+
 class PosteriorDraws(NamedTuple):
     """For agents that list `each` types of one consumer after another. A batch holds so many joint draws."""
 
@@ -82,6 +89,7 @@ class Population:
     revealed: Array | None = None  # (N, D) standardised: what choices say of each one's tastes, if agents ignore it
     habit: MarketHabit | None = None  # the first level's has the horizon
     states: HeldStates | None = None
+    unexplained: Callable[[], Unexplained] | None = None  # on demand
 
     def at_level(self, level: int) -> "Population | None":
         """Of the first level's population: see `accuracy`."""
@@ -122,6 +130,7 @@ class LocalMarket(NamedTuple):
     place: int = 0  # see `Baseline`
     units: Array | None = None  # (N,) the packs that each one's decisions buy, if the data count them
     split: StateSplit | None = None  # if the agents hold states. One of the population's may then come several times
+    rows: slice | None = None  # among the fit's products
 
     def on_agents(self, by_consumer: Array, weights: sparse.csr_array) -> Array:
         """(G, agents) from (G, N) loads, given the consumers' `weights` on the population's agents."""

@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from hetero.arrays import Array
+from hetero.arrays import Array, sums_by
 from hetero.compute.threads import in_parallel
 from hetero.markets.accounts import Accounts, AgentParts
 from hetero.markets.population import LocalMarket, Population, PosteriorDraws, Sampling
@@ -155,6 +155,23 @@ def _add_influence_as_customers(
     influence += parts.through_unknowns.T
     if len(parts.through_shares):
         influence += (parts.through_shares / market.units).T
+
+
+def unexplained_covariance(population: Population, markets: list[LocalMarket], accounts: list[Accounts]) -> Array:
+    """(sums, sums) from these markets' own demand shocks, where the fit does not know them.
+
+    The estimates take up the shocks' average, so this fades as the markets come to be all of the fit's.
+    """
+    n_sums = len(accounts[0].values)
+    if population.unexplained is None:
+        return np.zeros((n_sums, n_sums))
+    spread, of_row = population.unexplained()
+    shock = np.concatenate([of_row[market.rows] for market in markets])
+    variance = spread**2 * (1 - len(np.unique(shock)) / (of_row.max() + 1))
+    if not variance:
+        return np.zeros((n_sums, n_sums))
+    slopes = sums_by(shock, np.vstack([market_accounts.xi_slopes().T for market_accounts in accounts]))
+    return variance * slopes.T @ slopes
 
 
 class SumDraws(NamedTuple):

@@ -14,7 +14,7 @@ from hetero.markets.course import Course
 from hetero.markets.economy import Economy
 from hetero.markets.ids import as_index
 from hetero.markets.population import CREDIBLE, PosteriorDraws, Sampling, consumer_groups, unless_arbitrary
-from hetero.markets.sampling_error import sum_draws, sum_influences
+from hetero.markets.sampling_error import sum_draws, sum_influences, unexplained_covariance
 
 SURPLUS = "consumer surplus"
 
@@ -132,9 +132,16 @@ class Totals:
             self._add_confidence_intervals(table, sampling)
         return table
 
+    @property
+    def _unexplained(self) -> Array:
+        return unexplained_covariance(self.population, self._markets, self._accounts)
+
     def _add_credible_intervals(self, table: pd.DataFrame, draws: PosteriorDraws) -> None:
         """A figure that some draw leaves undefined, as surplus is if price does not deter, has no finite interval."""
         sums, occasions = sum_draws(draws, self._markets, self._accounts, self._members)
+        if (unexplained := self._unexplained).any():
+            normal = np.random.default_rng(draws.seed).standard_normal(sums.shape)
+            sums += normal @ _independent_moves(unexplained)
         before, after = self._rows.before_and_after(sums)
         with np.errstate(divide="ignore", invalid="ignore"):
             figures = {
@@ -163,9 +170,7 @@ class Totals:
             on_percent = 100 * (on_after - on_before * estimates.after / estimates.base) / np.abs(estimates.base)
             return np.hstack([on_change, on_percent])
 
-        # Independent moves of the sums, whose squares add up to the covariance that the shocks cause.
-        variances, directions = np.linalg.eigh(np.nan_to_num(slopes.T @ sampling.covariance @ slopes))
-        shocks = (directions * np.sqrt(np.maximum(variances, 0))).T
+        shocks = _independent_moves(slopes.T @ sampling.covariance @ slopes + self._unexplained)
         errors = np.linalg.norm(effects(shocks, 0.0), axis=0)
         by_consumer = np.zeros((0, len(errors)))
         if sampling.is_sample:
@@ -178,6 +183,12 @@ class Totals:
         for name, columns in (("change", slice(len(change))), ("percent", slice(len(change), None))):
             figure = table[name].to_numpy()
             _add_interval(table, name, errors[columns], figure + below[columns], figure + above[columns])
+
+
+def _independent_moves(covariance: Array) -> Array:
+    """Rows whose outer products add up to it."""
+    variances, directions = np.linalg.eigh(np.nan_to_num(covariance))
+    return (directions * np.sqrt(np.maximum(variances, 0))).T
 
 
 def _final_owners(after: Economy) -> dict[Any, Any]:

@@ -108,7 +108,7 @@ class TermCurve:
                 "another attribute, or compare the fit's predictions at two values of this one."
             )
         if attribute is not None and attribute not in parsed.columns:
-            raise ModelError(f"Utility does not depend on '{attribute}'. {suggestion(attribute, parsed.columns)}")
+            raise ModelError(f"Utility does not depend on '{attribute}'. {suggestion(attribute, terms.attributes)}")
         if attribute in (*parsed.labels, *(terms.categories or ())) or (
             attribute in products
             and not (pd.api.types.is_numeric_dtype(products[attribute]) or holds_durations(products[attribute]))

@@ -255,7 +255,9 @@ class FittedMarkets:
             demand = _reproducing(demand, self._shares[rows], self._tables.markets[market])
         bought = None if self._purchases is None else sparse.csr_array(self._purchases[:, rows])
         economy = self._offers.economy_at(place, demand)
-        return LocalMarket(economy, customers.agents, customers.occasions, bought, place, self._units, customers.split)
+        return LocalMarket(
+            economy, customers.agents, customers.occasions, bought, place, self._units, customers.split, rows
+        )
 
 
 def _require_shared_scale(encoding: Encoding, tables: Tables) -> None:

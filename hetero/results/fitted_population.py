@@ -1,7 +1,7 @@
 """A fit's consumers as agents: those that follow the estimates, and finer ones for where these are too few."""
 
 from dataclasses import replace
-from functools import cache
+from functools import cache, partial
 
 import numpy as np
 from scipy import sparse
@@ -18,6 +18,7 @@ from hetero.results.fitted_markets import market_terms
 from hetero.results.fitted_states import fitted_states
 from hetero.results.own_tastes import OwnTastes, equal_weights
 from hetero.results.response import Response, SharedResponse
+from hetero.results.unexplained_shocks import unexplained_shocks
 
 _DRAWS = 256
 
@@ -58,6 +59,9 @@ def fitted_population(
     states = None
     if habit is not None:
         habit, states = fitted_states(habit, response.tastes, tables, agents.tastes, weights)
+    unexplained = None
+    if response.tastes.effects is None and (encoding.first_stage is not None or encoding.model.cluster is not None):
+        unexplained = cache(partial(unexplained_shocks, response.tastes, tables))
     first = Population(
         tables.consumers,
         agents.tastes,
@@ -70,6 +74,7 @@ def fitted_population(
         profile=of_agents(weights),
         habit=habit,
         states=states,
+        unexplained=unexplained,
     )
     if continuum is None:
         return first

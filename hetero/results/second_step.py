@@ -64,4 +64,6 @@ def without_p_values(report: SecondStep) -> SecondStep:
 
 def _test(name: str, statistic: float, p_value: float | None) -> str:
     text = f" {name} = {statistic:.2f}"
-    return f"{text}." if pd.isna(p_value) else f"{text}, p = {p_value:.3f}."
+    if p_value is None or np.isnan(p_value):
+        return f"{text}."
+    return f"{text}, p < 0.001." if p_value < 0.001 else f"{text}, p = {p_value:.3f}."

@@ -3,17 +3,15 @@
 from typing import NamedTuple
 
 import numpy as np
-import pandas as pd
 
-from hetero.arrays import Array, distinct_rows, first_of_each, segment_ids
+from hetero.arrays import Array, first_of_each, segment_ids
 from hetero.data.tables import Tables
 from hetero.errors import HeteroWarning, IdentificationWarning, ModelError, listing, setting
 from hetero.estimators.core.second_step_report import few_clusters
-from hetero.inference.clusters import Cells, stated_clusters
+from hetero.inference.clusters import Cells, equal_markets, row_codes, stated_clusters
 from hetero.model.encoding import Encoding
 from hetero.model.formula import parse
 from hetero.model.instruments.first_stage import FirstStage
-from hetero.model.model import endogenous_columns
 
 _MOSTLY = 0.5
 
@@ -49,7 +47,7 @@ def _with_control(first_stage: FirstStage, tables: Tables) -> Clustering:
     grouping = first_stage.model.cluster
     records = tables.records
     instruments = parse(first_stage.formula, "instruments").columns
-    same_market = _equal_markets(tables, _row_codes(tables, *instruments, *endogenous_columns(first_stage.model)))
+    same_market = equal_markets(first_stage, tables)
     is_distinct = np.zeros(len(same_market), dtype=bool)
     is_distinct[first_of_each(same_market)] = True
     if grouping is None:
@@ -71,19 +69,6 @@ def _with_control(first_stage: FirstStage, tables: Tables) -> Clustering:
     return Clustering(cells, _judged(cells, f"{setting('cluster', grouping)} makes"), of_market, is_distinct)
 
 
-def _row_codes(tables: Tables, *columns: str) -> Array:
-    """Equal for the rows of one product that agree in these columns."""
-    return distinct_rows(np.column_stack([pd.factorize(tables.products[name])[0] for name in ("product", *columns)]))[0]
-
-
-def _equal_markets(tables: Tables, row_codes: Array) -> Array:
-    starts = tables.market_starts
-    market = segment_ids(starts)
-    menus = np.full((len(starts) - 1, np.diff(starts).max()), -1)
-    menus[market, np.arange(len(market)) - starts[market]] = row_codes
-    return distinct_rows(menus)[0]
-
-
 def _judged(cells: Cells, subject: str) -> list[HeteroWarning]:
     if cells.are_private:
         return []
@@ -94,9 +79,9 @@ def _judged(cells: Cells, subject: str) -> list[HeteroWarning]:
 
 def _repeated_instruments(tables: Tables, instruments: tuple[str, ...], is_distinct: Array) -> list[HeteroWarning]:
     """In a long table, that is the sign of one market whose customers saw different shelves or had coupons."""
-    if np.count_nonzero(tables.records.opens_occasion()) > len(tables.markets):
+    if not tables.has_private_markets:
         return []
-    codes = _row_codes(tables, *instruments)[is_distinct[segment_ids(tables.market_starts)]]
+    codes = row_codes(tables, *instruments)[is_distinct[segment_ids(tables.market_starts)]]
     if np.mean(np.bincount(codes)[codes] > 1) <= _MOSTLY:
         return []
     message = (

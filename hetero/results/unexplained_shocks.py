@@ -1,0 +1,73 @@
+"""How far single markets' demand lies from a fit that has no effects for them, and allows for shared shocks."""
+
+import numpy as np
+import pandas as pd
+
+from hetero.arrays import Array, distinct_rows, first_of_each, segment_ids
+from hetero.data.tables import OUTSIDE, Records, Tables
+from hetero.inference.clusters import equal_markets, stated_clusters
+from hetero.markets.population import Unexplained
+from hetero.model.design import build_design
+from hetero.own_draws.histories import Histories
+from hetero.results.tastes import Tastes
+
+_STEP = 1e-4  # of utility
+
+
+def unexplained_shocks(tastes: Tastes, tables: Tables) -> Unexplained:
+    """Different consumers' errors of prediction agree only through such shocks.
+
+    So their agreement is set against that which small shocks of a known size cause, under the fit's own choice rule.
+    """
+    shock = _shock_of_row(tastes, tables)
+    occasions = tables.occasions()
+    offers = tables.alternatives(occasions)
+    occasion = offers.occasion_numbers()
+    signs = np.random.default_rng(0).choice([-1.0, 1.0], shock.max() + 1)
+    drawn = tastes.one_draw_each(tables)
+    expected, moved = (
+        occasions.times[occasion] * _probabilities(tastes, tables, offers, drawn, step * signs[shock])
+        for step in (0.0, _STEP)
+    )
+
+    records = tables.records
+    is_bought = records.row != OUTSIDE
+    place = (records.row - tables.market_starts[records.market])[is_bought]
+    chosen = np.flatnonzero(offers.opens_occasion())[records.occasion_numbers()[is_bought]] + place
+    observed = np.bincount(chosen, records.times[is_bought], len(expected))
+
+    is_product = offers.row != OUTSIDE
+    consumer = offers.consumer[is_product]
+    of_offer = shock[offers.row[is_product]]
+    cell = pd.factorize(consumer * len(signs) + of_offer)[0]
+
+    def agreement(errors: Array) -> float:
+        """The sum of products of two consumers' errors, over all pairs that share a shock."""
+        by_cell = np.bincount(cell, errors[is_product] * tables.weights[consumer])
+        by_shock = np.bincount(of_offer[first_of_each(cell)], by_cell)
+        return float(by_shock @ by_shock - by_cell @ by_cell)
+
+    for_unit_variance = agreement((moved - expected) / _STEP)
+    if cell.max() + 1 == len(np.unique(of_offer)) or for_unit_variance <= 0:  # nobody shares a shock
+        return Unexplained(0.0, shock)
+    return Unexplained(np.sqrt(max(agreement(observed - expected), 0.0) / for_unit_variance), shock)
+
+
+def _shock_of_row(tastes: Tastes, tables: Tables) -> Array:
+    """One for each product in each market. A long table tells its markets by their clusters or their prices."""
+    encoding = tastes.encoding
+    records = tables.records
+    market = np.arange(len(tables.markets))
+    if encoding.model.cluster is not None and tables.has_private_markets:
+        market[records.market] = stated_clusters(encoding.model.cluster, tables)
+    elif encoding.first_stage is not None:
+        market = equal_markets(encoding.first_stage, tables)
+    product = pd.factorize(tables.products["product"])[0]
+    return distinct_rows(np.column_stack([market[segment_ids(tables.market_starts)], product]))[0]
+
+
+def _probabilities(tastes: Tastes, tables: Tables, offers: Records, drawn: Array, shocks: Array) -> Array:
+    encoding = tastes.encoding
+    histories = Histories(build_design(encoding, encoding.attribute_values(tables), tables, offers, shocks))
+    by_offer = histories.probabilities(np.arange(len(drawn)), drawn[:, :, None], np.ones((len(drawn), 1)))
+    return by_offer[histories.chosen_offers]

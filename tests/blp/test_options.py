@@ -201,3 +201,17 @@ def test_draws_in_which_price_does_not_deter_open_the_interval(data):
 def test_errors(data, options, message):
     with pytest.raises(hetero.ModelError, match=message):
         hetero.BLP(**options).fit(MODEL, data)
+
+
+def test_a_second_endogenous_column_gives_two_stage_least_squares():
+    rng = np.random.default_rng(0)
+    cost, wage, shock = rng.normal(size=(3, 240))
+    table = pd.DataFrame({"market": np.arange(240) // 6, "product": np.arange(240) % 6, "cost": cost, "wage": wage})
+    table = table.assign(price=2 + 0.3 * cost + 0.1 * shock, ads=0.3 * wage + 0.4 * shock)
+    utility = 1 - 1.5 * table["price"] + 0.5 * table["ads"] + 0.2 * shock
+    table["share"] = np.exp(utility) / (1 + np.exp(utility).groupby(table["market"]).transform("sum"))
+    x, z = (np.column_stack([np.ones(240), table[names]]) for names in (["price", "ads"], ["cost", "wage"]))
+    model = hetero.Model("1 + price + ads", price="price", instruments="cost + wage", endogenous="ads")
+    fit = hetero.BLP(steps=1).fit(model, hetero.Aggregate(table))
+    assert_allclose(fit.coefficients["estimate"], np.linalg.solve(z.T @ x, z.T @ utility))
+    assert list(fit.second_step.first_stage_f) == ["price", "ads"]

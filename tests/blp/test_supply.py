@@ -190,3 +190,23 @@ def test_firms_are_needed():
 def test_errors(data, options, roles, message):
     with pytest.raises(hetero.ModelError, match=message):
         hetero.BLP(**options).fit(industry.model(**roles), data)
+
+
+def test_markets_without_cost_data_still_serve_demand():
+    products, agents = industry.tables()
+    has_costs = products["market_ids"] < 12
+    data = hetero.Aggregate.from_pyblp(products.assign(pay=products["wage"].where(has_costs)), agents)
+    model = industry.model(costs="1 + size + pay")
+    with expecting("too few cost instruments", "A column of the costs is missing", "PyBLP's weights"):
+        fit = hetero.BLP(steps=1).fit(model, data)
+    demand_alone = hetero.BLP(steps=1).fit(industry.model(), data)
+    assert_allclose(fit.coefficients, demand_alone.coefficients, rtol=1e-3, atol=1e-5)
+
+    # With no further cost instruments, the cost equation is least squares on the markets that have its columns.
+    found = fit.second_step.mean_utilities.set_index(["market", "product"])
+    found = found.loc[list(zip(products["market_ids"], products["product_ids"], strict=True))]
+    assert (found["omega"].notna().to_numpy() == has_costs).all()
+    x = np.column_stack([np.ones(len(products)), products[["size", "wage"]]])[has_costs]
+    expected = np.linalg.lstsq(x, found["cost"].to_numpy()[has_costs], rcond=None)[0]
+    assert_allclose(fit.parameters.filter(like="cost: ", axis=0)["estimate"], expected, rtol=1e-4)
+    assert f"{(~has_costs).sum()} of the {len(products)}" in doubts(fit)

@@ -249,7 +249,7 @@ def test_the_report_shows_the_chains(panel):
 
 def test_instruments_are_refused_and_defaults_leave_it_out(monkeypatch):
     market = helpers.endogenous(dimensions=1)
-    with pytest.raises(hetero.ModelError, match=r"endogenous prices\. Use 'npmle'"):
+    with pytest.raises(hetero.ModelError, match="set correction='control', or use another method"):
         hetero.HierarchicalBayes().fit(market.model, market.panel)
     monkeypatch.setattr("hetero.comparison.candidates.DEFAULT_METHODS", ["logit", "hb"])
     with expecting("hb is left out"):

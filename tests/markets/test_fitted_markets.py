@@ -92,7 +92,7 @@ def test_standard_errors_match_refitting_with_other_weights(
         with expecting(NEGATIVE_COSTS, "At the given costs"):
             return scenario(fit, costs).table(panel.consumers.set_index("consumer")["income"] > 10, intervals=intervals)
 
-    def spy(influence, weights):
+    def spy(influence, weights, clusters):
         seen.append(influence)
         return np.linalg.norm(influence, axis=0)
 

@@ -161,7 +161,8 @@ def fitted(panel, **options):
 
 def test_a_fit_in_willingness_to_pay_space_has_the_plain_likelihood_also_once_saved(routes, tmp_path):
     panel, gaps = routes
-    fit = fitted(panel, draws=128)
+    with helpers.expecting("in place of 128"):  # so few serve the likelihood, and not always its curvature
+        fit = fitted(panel, draws=128)
     assert fit.converged
     assert fit.log_likelihood == pytest.approx(estimated_likelihood(fit, gaps), abs=0.1 + 3 * fit.simulation_error)
     assert fit.log_likelihood > plain_likelihoods(gaps, tastes_of(MEANS + SPREADS * POPULATION)).sum()

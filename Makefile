@@ -55,6 +55,7 @@ bench: .venv/.bench
 	$(BIN)/python experiments/benchmark_nests.py
 	$(BIN)/python experiments/benchmark_habit.py $(CEREAL_FOLDER)
 	$(BIN)/python experiments/benchmark_inversion.py
+	$(BIN)/python experiments/benchmark_control.py
 	$(BIN)/python experiments/benchmark_share_forms.py
 	$(BIN)/python experiments/benchmark_scale.py
 	$(BIN)/python experiments/benchmark_kilts.py
@@ -80,6 +81,8 @@ tables: .venv/.tables
 	$(BIN)/python experiments/micro_moments.py
 	$(BIN)/python experiments/soda_tax.py
 	$(BIN)/python experiments/endogenous_prices.py
+	$(BIN)/python experiments/control_function.py
+	$(BIN)/python experiments/corrections.py
 	$(BIN)/python experiments/nests_with_instruments.py
 	$(BIN)/python experiments/habit.py
 	$(BIN)/python experiments/habit_scores.py

@@ -8,7 +8,7 @@ from scipy.special import ndtri, softmax
 import hetero
 from hetero.files.text_tables import with_error
 
-REPLICATIONS = 400
+REPLICATIONS = 300
 PRODUCTS = 4
 MEANS = {"Intercept": 3.0, "price": -2.0, "size": 0.3}
 MERGING = [1, 2]
@@ -100,12 +100,12 @@ def main():
     noise = 100 * np.sqrt(0.95 * 0.05 / REPLICATIONS)
     note = (
         f"Simulated data: {REPLICATIONS} replications with {PRODUCTS} products, and one choice for each consumer in "
-        "each market. Price is 2 + 0.15 z + 0.3 u and the demand shock 0.6 u + 0.15 e, with standard normal z, u and e. "
-        f"The price coefficient is {MEANS['price']}. Logit has 1,000 consumers in 30 markets and 200 in 300. Parametric "
-        "has 400 and 100, whose normal taste for size has a spread of 0.8. The elasticity is the first product's over "
-        "all markets. The merger joins two products, and its figure is the change in surplus, in percent. "
-        f"{failures} fits did not converge and are left out. Monte Carlo standard errors in parentheses; that of a "
-        f"coverage near 95% is {noise:.1f} points. The standard error is the median of the reported ones."
+        "each market. Price is 2 + 0.15 z + 0.3 u and the demand shock 0.6 u + 0.15 e, with standard normal z, u and "
+        f"e. The price coefficient is {MEANS['price']}. Logit has 1,000 consumers in 30 markets and 200 in 300. "
+        "Parametric has 400 and 100, whose normal taste for size has a spread of 0.8. The elasticity is the first "
+        "product's over all markets. The merger joins two products, and its figure is the change in surplus, in "
+        f"percent. {failures} fits did not converge and are left out. Monte Carlo standard errors in parentheses; that "
+        f"of a coverage near 95% is {noise:.1f} points. The standard error is the median of the reported ones."
     )
     write_table("control_function", "", "A control function: bias and coverage", table, lines, note)
 

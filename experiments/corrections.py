@@ -9,7 +9,7 @@ import hetero
 from hetero.files.text_tables import with_error
 from hetero.simulation.designs.endogenous import EndogenousTruth
 
-REPLICATIONS = 150
+REPLICATIONS = 100
 SURPLUS = "consumer surplus"
 MERGING = [1, 2, 3]
 DESIGNS = {

@@ -166,7 +166,7 @@ def test_a_fit_in_willingness_to_pay_space_has_the_plain_likelihood_also_once_sa
     assert fit.converged
     assert fit.log_likelihood == pytest.approx(estimated_likelihood(fit, gaps), abs=0.1 + 3 * fit.simulation_error)
     assert fit.log_likelihood > plain_likelihoods(gaps, tastes_of(MEANS + SPREADS * POPULATION)).sum()
-    assert "needed defensive draws" in " ".join(fit.notes)
+    assert "needed defensive draws" in " ".join(map(str, fit.notes + fit.warnings))
     fit.save(tmp_path / "fit.zip")
     pd.testing.assert_frame_equal(hetero.load(tmp_path / "fit.zip").predict(panel), fit.predict(panel))
 

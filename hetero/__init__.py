@@ -10,7 +10,7 @@ Estimators
 Results
     `Fit`, `Market`, `Outcome`, `table`, `Report`, `perceptual_map`, `load`.
 Comparing methods
-    `compare`, `bootstrap`, `likelihood_ratio`, `simulate`, `montecarlo`.
+    `compare`, `Learner`, `bootstrap`, `likelihood_ratio`, `simulate`, `montecarlo`.
 Firms
     `production`.
 
@@ -64,6 +64,7 @@ if TYPE_CHECKING:
     from hetero.report.fit_table import table
     from hetero.report.perceptual_map import perceptual_map
     from hetero.results.fit import Fit
+    from hetero.runs.learner import Learner
     from hetero.simulation.monte_carlo import MonteCarlo, montecarlo
     from hetero.simulation.simulate import Simulation, simulate
 
@@ -82,6 +83,7 @@ _HOMES = {
     "HeteroWarning": "errors",
     "HierarchicalBayes": "estimators.mixed.hierarchical_bayes",
     "IdentificationWarning": "errors",
+    "Learner": "runs.learner",
     "Logit": "estimators.logit",
     "Market": "markets.market",
     "Model": "model.model",

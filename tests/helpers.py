@@ -36,6 +36,7 @@ IMPLAUSIBLE_ELASTICITY = "not well between 0 and 1"
 OVERIDENTIFIED = "(instruments|moments) disagree"
 NEGATIVE_COSTS = "marginal cost is negative"
 NARROW_INTERVALS = "intervals of the percentages can be too narrow"
+HABIT = "would if each history were shuffled"
 NEW_MARKET = "is new, so its predictions"
 
 

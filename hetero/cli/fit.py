@@ -36,6 +36,7 @@ class FitOptions(PanelOptions):
     group: option(str, "Product column, such as the brand, by which those pool the products.", "Output") = None
     horizon: option(str, HORIZON_HELP, "Output") = None
     wtp: option(bool, "Also give the distribution of willingness to pay.", "Output", "--wtp") = None
+    check: option(bool, "Also set the data beside simulations of the fit.", "Output", "--check") = None
     verbose: option(bool, "Print every estimate, note and setting.", "Output", "--verbose") = None
     save: option(Path, "File for the whole fit, such as fit.zip, which hetero.load opens.", "Output") = None
 
@@ -108,6 +109,8 @@ def fit(source: str | None, options: FitOptions) -> None:
 
 def _require_other_errors(estimator: Any, options: FitOptions) -> None:
     """Before the fit, which a later refusal would cost."""
+    if not hasattr(estimator, "_info"):
+        raise ModelError(f"Method '{estimator.name}' only predicts. Use it in hetero compare, as a yardstick.")
     if options.bootstrap is not None and estimator._info.errors == "posterior":
         raise ModelError(
             f"The errors of '{estimator.name}' are the posterior's. Leave out --bootstrap, or use 'parametric'."
@@ -125,6 +128,7 @@ def _answers(result: "Fit", options: FitOptions) -> tuple[dict[str, "pd.DataFram
     for name, is_asked, answer in (
         ("elasticities", options.elasticities is not None, _elasticities),
         ("willingness_to_pay", options.wtp, _willingness),
+        ("check", options.check, _check),
     ):
         if is_asked:
             try:
@@ -159,3 +163,11 @@ def _willingness(result: "Fit", _: FitOptions) -> tuple["pd.DataFrame", str]:
     shown = table.dropna(axis=1, how="all")
     rows = [[str(term), *(amount(value, ".4g") for value in row)] for term, row in shown.iterrows()]
     return table, f"Willingness to pay, among consumers\n\n{aligned([['', *shown], *rows])}"
+
+
+def _check(result: "Fit", _: FitOptions) -> tuple["pd.DataFrame", str]:
+    from hetero.files.text_tables import aligned
+    from hetero.report.check_figure import check_rows
+
+    table = result.check()
+    return table, f"The data beside simulations of the fit\n\n{aligned(check_rows(table))}"

@@ -22,7 +22,7 @@ _RUN_KEYS = (
     *("method", "methods", "holdout", "folds", "covariance", "bootstrap", "overwrite", "save"),
     *("truth", "replications", "workers", "scheduler"),
     *("market", "merge", "divest", "remove", "tax", "scenarios", "firm", "costs", "by", "show", "report"),
-    *("verbose", "elasticities", "group", "wtp", "horizon"),
+    *("verbose", "elasticities", "group", "wtp", "check", "horizon"),
     *("utility", "random", "price", "instruments", "absorb", "cluster", "seed", "out", "fit", "write"),
     *("demographics", "bounds", "fixed", "reference", "nests", "scale", "cost_formula", "cost_instruments"),
     *("correction", "endogenous"),

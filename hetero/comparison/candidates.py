@@ -66,7 +66,7 @@ def default_methods(model: Model, panel: Panel) -> tuple[list[str], dict[str, st
         left_out |= dict.fromkeys(classifying, "It needs several choices by each consumer.")
     if n_random and model.fixed:
         problem = Problem(model, panel)
-        faults = {name: make_estimator(name)._fault_of_fixed(problem) for name in names}  # type: ignore[attr-defined]
+        faults = {name: make_estimator(name)._fault_of_fixed(problem) for name in names}
         left_out |= {name: fault for name, fault in faults.items() if fault}
     return [name for name in names if name not in left_out], left_out
 

@@ -14,16 +14,18 @@ from hetero.comparison.counterfactuals import Scenario, elasticity_table, scenar
 from hetero.comparison.prices import have_habit, predictor_caveats, price_caveats
 from hetero.comparison.scores import PREFIXES, STATISTICS, HeldOutFit, Scored, gaps_to_best, score_on
 from hetero.comparison.splits import Question, Split, folds_of_consumers, make_splits
-from hetero.comparison.verdict import Elasticities, one_step_remark, verdict
+from hetero.comparison.verdict import Elasticities, check_remark, one_step_remark, usable, verdict
 from hetero.compute.clock import working_seconds
 from hetero.compute.threads import thread_count
 from hetero.data.panel import Panel
-from hetero.errors import HeteroWarning, ModelError, listing, naming_model, warn_of
+from hetero.errors import DataError, HeteroWarning, ModelError, listing, naming_model, warn_of
 from hetero.files.text_tables import NO_MATHEMATICS
 from hetero.model.model import Model
 from hetero.progress import showing_progress, task
+from hetero.results.checks.check import Check
 from hetero.results.fit import Fit
 from hetero.results.history.lags import uses_history
+from hetero.runs.learner import LearnerFit
 from hetero.runs.methods import Method, Predictor, as_error, describe_failure, is_outside, option_faults, run_fit
 from hetero.runs.registry import ESTIMATORS
 from hetero.runs.runner import Runner
@@ -79,7 +81,7 @@ class Comparison:
 
     @property
     def verdict(self) -> str:
-        """Which methods predict best, which do as well within the noise, and whether elasticities differ."""
+        """Which methods predict best, whether elasticities differ, and whether the best fit passes its `check`."""
         return "\n".join(self._verdict)
 
     @cached_property
@@ -91,7 +93,25 @@ class Comparison:
         found = verdict(table, model_by_row, self._full_fits, self._panel._tables.weights, self._elasticities)
         if self._elasticities.matrices and have_habit(self._full_fits):
             found.append("The verdict and the table of methods give short-run elasticities, with last purchases held.")
-        return [*found, one_step_remark(self._predictors)] if self._one_step_ahead else found
+        if self._checked is not None:
+            found.append(check_remark(*self._checked))
+        if self._one_step_ahead:
+            found.append(
+                one_step_remark([own for own in self._predictors if not isinstance(self.fits[own], LearnerFit)])
+            )
+        return found
+
+    @cached_property
+    def _checked(self) -> tuple[str, Check] | None:
+        """The label of the fit with tastes that predicts best, and its check. None if it allows none."""
+        scores = usable(self.table).filter(items=list(self._full_fits), axis=0)["score"].dropna()
+        if scores.empty:
+            return None
+        label = str(scores.idxmax())
+        try:
+            return label, self._full_fits[label]._check
+        except (DataError, ModelError):
+            return None
 
     @property
     def _full_fits(self) -> dict[str, Fit]:

@@ -11,6 +11,7 @@ from hetero.model.spelling import as_read_by
 from hetero.results.fit import Fit
 from hetero.results.history.timeline import join
 from hetero.results.prediction import log_scores_ahead
+from hetero.runs.learner import LearnerFit
 from hetero.runs.methods import Method, describe_failure, run_fit
 from hetero.runs.predictions import log_scores
 
@@ -43,6 +44,8 @@ def score_on(method: Method, model: Model, split: Split) -> HeldOutFit | str:
 def _log_scores(result: Any, split: Split) -> tuple[Array, Array]:
     """A `Fit` need not compute the alternatives that nobody chose."""
     tables = split.scored._tables
+    if isinstance(result, LearnerFit) and split.one_step_ahead:
+        return result.log_scores_ahead(tables)
     if not isinstance(result, Fit):
         return log_scores(result, tables, one_step_ahead=split.one_step_ahead)
     if split.one_step_ahead:

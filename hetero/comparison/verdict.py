@@ -17,6 +17,7 @@ from hetero.comparison.splits import Question
 from hetero.errors import DataError, HeteroWarning, ModelError, listing, percent
 from hetero.model.model import Model, has_control, inverts_shares
 from hetero.results.answers.willingness import Money
+from hetero.results.checks.check import Check
 from hetero.results.fit import Fit
 from hetero.runs.registry import real_name
 
@@ -123,6 +124,10 @@ def verdict(
         leaders = [label for ranking in rankings.values() for label in ranking.leaders]
         found += _consequences(with_tastes, elasticities, leaders)
     return found + predictor_caveats([label for label in good.index if label not in fits])
+
+
+def check_remark(label: str, check: Check) -> str:
+    return " ".join([f"{real_name(label)} {check.outcome}.", *check.findings(most=1)])
 
 
 def one_step_remark(predictors: list[str]) -> str:

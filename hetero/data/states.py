@@ -110,6 +110,13 @@ def from_first_purchases(tables: Tables) -> Tables:
     return replace(tables, records=tables.records._replace(last=np.where(has_bought, tables.records.last, UNSEEN)))
 
 
+def has_order_of_time(tables: Tables) -> bool:
+    """Whether consumers make purchases one after another, as far as the ids tell."""
+    if not tables.has_consumer_ids or tables.stages is not None or tables.is_cross_section:
+        return False
+    return not ids_out_of_time(tables) and not ids_without_time(tables)
+
+
 def ids_out_of_time(tables: Tables) -> list[object]:
     """Some of the occasions' ids, if they hold dates that their order does not follow."""
     labels = _ids_sorted_as_text(tables)

@@ -13,7 +13,7 @@ from hetero.files.labels import spelling_doubts
 from hetero.model import references
 from hetero.model.cell_faults import explained
 from hetero.model.first_purchase import FirstPurchase
-from hetero.model.formula import arithmetic_doubts, parse, term_columns, term_habits
+from hetero.model.formula import arithmetic_doubts, habit_name, parse, term_columns, term_habits
 from hetero.model.formula_columns import Column, Evaluated, evaluate
 from hetero.model.habit import Situations, situations_of
 from hetero.model.identification import Collinear, identified_beside_fixed, redundant
@@ -192,6 +192,19 @@ class Encoding:
         evaluated = self.evaluated(tables)
         evaluated.require_seen(self.seen, tables.products)
         return self._padded(evaluated.select(self.utility_terms))
+
+    def values_if_loyal(self, tables: Tables) -> tuple[Array, dict[int, list[int]]]:
+        """The same where every last() is one, and for each term that has any: their positions among the model's."""
+        columns = habit_columns(self.model)
+        flags = {habit_name(name): 1.0 for name in columns}
+        tables = replace(tables, products=tables.products.assign(**flags))
+        evaluated = self.evaluated(tables)
+        habits = {
+            self.terms.index(column.name): [columns.index(name) for name in term_habits(column.term)]
+            for column in evaluated.columns
+            if column.name in self.utility_terms and term_habits(column.term)
+        }
+        return self._padded(evaluated.select(self.utility_terms)), habits
 
     def situation_values(self, situations: Situations) -> Array:
         """The same by row of the situations, with habit and with the attributes of the first purchase."""

@@ -26,6 +26,7 @@ from hetero.files.text_tables import TextRows, html
 from hetero.files.writing import prepare_file, write_text
 from hetero.report import counterfactuals, page, screen, taste_figures, text
 from hetero.report.by_model import label_groups, table_parts
+from hetero.report.check_figure import check_rows, observed_against_simulated
 from hetero.report.figures import held_out_gaps
 from hetero.report.matrix_figures import correlation_map, elasticity_map
 from hetero.report.summary import findings
@@ -35,6 +36,7 @@ from hetero.results.bayes_fit import BayesFit
 from hetero.results.fit import Fit
 from hetero.results.fit_summary import TUNING_KEY
 from hetero.results.projection import Projection
+from hetero.runs.learner import LearnerFit
 from hetero.runs.registry import real_name
 
 _PACKAGES = ("hetero", "numpy", "scipy", "pandas", "numba", "scikit-learn", "formulaic", "pyhdfe")
@@ -161,8 +163,8 @@ class Report:
 
     @cached_property
     def figures(self) -> dict[str, Picture]:
-        """Matplotlib figures: held_out, tastes, ranges, correlations, joint[a, b] for pairs of tastes, demographics[a],
-        elasticities and traces[label]."""
+        """Matplotlib figures: held_out, check, tastes, ranges, correlations, joint[a, b] for pairs of tastes,
+        demographics[a], elasticities and traces[label]."""
         comparison = self._comparison
         fits = comparison._full_fits
         figures = {}
@@ -170,6 +172,9 @@ class Report:
             figures["held_out"] = held_out_gaps(comparison)
         if not fits:
             return figures
+        if comparison._checked is not None:
+            label, check = comparison._checked
+            figures["check"] = observed_against_simulated(check.table, f"{real_name(label)} against the data")
         figures["tastes"] = taste_figures.taste_distributions(fits)
         if len(terms := taste_figures.all_varying_terms(fits)) > taste_figures.MOST_TERMS:
             figures["ranges"] = taste_ranges(fits)
@@ -228,6 +233,16 @@ class Report:
             return []
         return [table, page.paragraph(remark)] if lacks_mean else [table]
 
+    def _check(self) -> list[str]:
+        if self._comparison._checked is None:
+            return []
+        label, check = self._comparison._checked
+        parts = [page.paragraph(f"{real_name(label)}, simulated on the panel's own occasions, {check.outcome}.")]
+        if findings := check.findings():
+            parts.append(page.items(findings))
+        parts += self._images("check", "Observed against simulated statistics")
+        return [*parts, page.folded("The statistics and their limits", html(check_rows(check.table)))]
+
     def _data(self) -> list[str]:
         comparison = self._comparison
         flow = comparison._panel.sample_flow
@@ -278,6 +293,8 @@ class Report:
         lines = [f"Seed {comparison._seed}; held-out share {comparison._holdout:g}; folds {comparison._folds}."]
         for label, fit in comparison.fits.items():
             estimator = fit._estimator if isinstance(fit, Fit) else None
+            if isinstance(fit, LearnerFit):
+                estimator = fit._learner
             lines.append(
                 f"{label}: a method from outside hetero" if estimator is None else f"{label}: {estimator!r}"[:600]
             )
@@ -307,6 +324,7 @@ class Report:
                 *map(page.paragraph, filter(None, remarks)),
                 *self._images("held_out", "Each method's gap to the best score"),
             ],
+            "Check": self._check(),
             "Data": self._data(),
             "Estimates": estimate_parts,
             "Tastes": self._tastes(),

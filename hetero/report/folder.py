@@ -25,6 +25,7 @@ _TABLES = (
     "mean_utilities",
     "elasticities",
     "willingness_to_pay",
+    "check",
     "scenarios",
     "sample_flow",
 )

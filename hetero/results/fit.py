@@ -15,7 +15,7 @@ from hetero.caching import cached_property
 from hetero.compute.threads import single_threaded_blas
 from hetero.data.panel import Panel
 from hetero.data.tables import Tables
-from hetero.errors import ConvergenceWarning, HeteroWarning, ModelError, suggestion, warn_of
+from hetero.errors import ConvergenceWarning, HeteroWarning, IdentificationWarning, ModelError, suggestion, warn_of
 from hetero.files.writing import prepare_file
 from hetero.inference.influence import invert_curvature
 from hetero.inference.population import Estimates
@@ -30,6 +30,7 @@ from hetero.results.answers import statistics, willingness
 from hetero.results.answers.elasticities import PanelDemand
 from hetero.results.answers.shares import simulated_shares
 from hetero.results.answers.spreads import split_spreads
+from hetero.results.checks.check import Check, check
 from hetero.results.contract import Findings, MethodInfo, TasteSpecification
 from hetero.results.estimate_tables import estimate_tables, n_rule_rows
 from hetero.results.fit_summary import Summary, clustered_note, shared_sources, tuning_paths
@@ -745,6 +746,41 @@ class Fit:
         """
         self._warn_unless_converged()
         return prediction.score(self._tastes, self._tables, panel, one_step_ahead, self._response)
+
+    def check(self) -> pd.DataFrame:
+        """Simulates the fitted model on the panel's own occasions, and sets the data beside it.
+
+        The statistics cover repeats and runs, switching, penetration, how often people buy, the response to prices,
+        and shares over time and by group. If some fail, a warning names the likely causes and the options for them.
+
+        Returns
+        -------
+        DataFrame
+            By statistic: its `observed` value, its mean in the `simulated` panels, the limits `lower` and `upper`, and
+            whether it `passes`. The limits carry the estimates' error, and a true model keeps to all of them together
+            in at least 95% of panels. A large panel is checked on a random part of its consumers, which the frame's
+            heading then counts.
+
+        Examples
+        --------
+        >>> import hetero
+        >>> simulation = hetero.simulate(1, seed=0, consumers=100, markets=10)
+        >>> fit = hetero.HeckmanSinger(types=4).fit(simulation.model, simulation.panel)
+        >>> bool(fit.check()["passes"].all())
+        True
+        """
+        self._warn_unless_converged()
+        found = self._check
+        if found.advice:
+            warn_of([IdentificationWarning(" ".join([f"The fit {found.outcome}.", *found.findings()]))])
+        return found.table.copy()
+
+    @cached_property
+    def _check(self) -> Check:
+        if np.isnan(self.log_likelihood):
+            raise ModelError("A check needs a panel of consumers' choices, and this fit has only market shares.")
+        with single_threaded_blas:
+            return check(self._tastes, self._estimates, self._tables, self._info, self._response, seed=0)
 
     def save(self, path: str | PathLike[str], *, overwrite: bool = False) -> None:
         """Writes a file that `hetero.load` opens. It holds the data too.

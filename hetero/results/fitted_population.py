@@ -18,7 +18,7 @@ from hetero.results.fitted_markets import market_terms
 from hetero.results.fitted_states import fitted_states
 from hetero.results.own_tastes import OwnTastes, equal_weights
 from hetero.results.response import Response, SharedResponse
-from hetero.results.unexplained_shocks import unexplained_shocks
+from hetero.results.unexplained_shocks import allows_for_shocks, unexplained_shocks
 
 _DRAWS = 256
 
@@ -60,7 +60,7 @@ def fitted_population(
     if habit is not None:
         habit, states = fitted_states(habit, response.tastes, tables, agents.tastes, weights)
     unexplained = None
-    if response.tastes.effects is None and (encoding.first_stage is not None or encoding.model.cluster is not None):
+    if allows_for_shocks(response.tastes):
         unexplained = cache(partial(unexplained_shocks, response.tastes, tables))
     first = Population(
         tables.consumers,

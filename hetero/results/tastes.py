@@ -80,8 +80,11 @@ class Tastes(ABC):
 
     def draw(self, tables: Tables, generator: np.random.Generator) -> Array:
         """(N, K) new tastes for these consumers, in the data's units."""
-        passed = self.prior(tables).cumsum(axis=1)[:, :-1] < generator.random((len(tables.weights), 1))
-        return self.type_tastes[passed.sum(axis=1)] + self.shifts(tables)
+        return self.type_tastes[self._types_at(tables, generator.random(len(tables.weights)))] + self.shifts(tables)
+
+    def _types_at(self, tables: Tables, levels: Array) -> Array:
+        """(N,) those at which each consumer's cumulative prior reaches their level."""
+        return np.searchsorted(self.shares.cumsum()[:-1], levels)
 
     def prior_means(self, tables: Tables) -> Array:
         """(N, K) what `draw` gives on average."""
@@ -119,16 +122,21 @@ class Tastes(ABC):
         return np.outer(np.bincount(group, weights), self.shares)
 
     def design(self, tables: Tables, records: Records) -> Design:
+        self.require_single_choices()
+        values = self.encoding.attribute_values(tables)
+        return build_design(self.encoding, values, tables, records, self.row_effects(tables, values))
+
+    def row_effects(self, tables: Tables, values: Array) -> Array | None:
+        """Of the product rows, which have these attribute `values`, if the fit inverted shares."""
+        return None if self.effects is None else self.effects.on(tables, self.encoding, values, self._customers)
+
+    def require_single_choices(self) -> None:
         model = self.encoding.model
         if (model.nests is not None and self.encoding.rule is None) or product_demographics(model):
             raise ModelError(
                 "With nests, or demographics that differ by product, a fit by 'blp' predicts markets and not single "
                 "consumers' choices. Fit hetero.Aggregate.from_panel(panel), and use its markets."
             )
-        encoding = self.encoding
-        values = self.encoding.attribute_values(tables)
-        effects = None if self.effects is None else self.effects.on(tables, encoding, values, self._customers)
-        return build_design(encoding, values, tables, records, effects)
 
     def log_scores(self, tables: Tables) -> tuple[Array, Array]:
         """Each consumer's weighted sum of log probabilities, and weighted number of choices."""
@@ -175,6 +183,11 @@ class SharedTastes(Tastes):
             return super().prior(tables)
         covariates = np.column_stack([np.ones(len(tables.consumers)), self.share_model.traits.values(tables)])
         return np.exp(log_shares(self.share_model.coefficients, covariates))
+
+    def _types_at(self, tables: Tables, levels: Array) -> Array:
+        if self.share_model is None:
+            return super()._types_at(tables, levels)
+        return (self.prior(tables).cumsum(axis=1)[:, :-1] < levels[:, None]).sum(axis=1)
 
     def _prior_by_group(self, tables: Tables, group: Array, weights: Array) -> Array:
         return sums_by(group, self.prior(tables) * weights[:, None])

@@ -14,6 +14,11 @@ from hetero.results.tastes import Tastes
 _STEP = 1e-4  # of utility
 
 
+def allows_for_shocks(tastes: Tastes) -> bool:
+    encoding = tastes.encoding
+    return tastes.effects is None and (encoding.first_stage is not None or encoding.model.cluster is not None)
+
+
 def unexplained_shocks(tastes: Tastes, tables: Tables) -> Unexplained:
     """Different consumers' errors of prediction agree only through such shocks.
 

@@ -18,6 +18,7 @@ from hetero.estimators.mixed.hierarchical_bayes import HierarchicalBayes
 from hetero.estimators.mixed.parametric import Parametric
 from hetero.own_draws.pattern import DEFAULT_FACTORS
 from hetero.results.contract import OTHER_COLOUR
+from hetero.runs.learner import Learner
 
 ESTIMATORS: dict[str, type[BaseEstimator]] = {
     estimator.name: estimator
@@ -48,7 +49,7 @@ VARIANTS = {
     "correlated": Variant(Parametric.name, {"correlated": True}, "Correlated mixed logit"),
     "factors": Variant(Parametric.name, {"factors": DEFAULT_FACTORS}, "Factor mixed logit"),
 }
-METHOD_NAMES = [*ESTIMATORS, *VARIANTS]
+METHOD_NAMES = [*ESTIMATORS, *VARIANTS, Learner.name]
 DEFAULT_METHODS = [name for name, estimator in ESTIMATORS.items() if not estimator._info.needs_shared_markets]
 
 
@@ -57,6 +58,8 @@ def real_name(label: object) -> str:
     model, _, method = str(label).partition("/")
     if model and method in METHOD_NAMES:
         return f"{real_name(method)} ({model})"
+    if label == Learner.name:
+        return "Boosting"
     if label in VARIANTS:
         return VARIANTS[str(label)].title
     return ESTIMATORS[str(label)]._info.title if label in ESTIMATORS else str(label)
@@ -66,16 +69,17 @@ def colour(method: str) -> str:
     return ESTIMATORS[method]._info.colour if method in ESTIMATORS else OTHER_COLOUR
 
 
-def make_estimator(name: str, options: Mapping[str, Any] | None = None, seed: int | None = None) -> BaseEstimator:
+def make_estimator(name: str, options: Mapping[str, Any] | None = None, seed: int | None = None) -> Any:
     """`seed` goes to a method that draws, unless `options` give it one."""
     if name not in METHOD_NAMES:
         raise ModelError(f"There is no method '{name}'. {suggestion(name, METHOD_NAMES)}")
     preset: dict[str, Any] = {}
     if name in VARIANTS:
         name, preset, _ = VARIANTS[name]
-    known = [option.name for option in fields(ESTIMATORS[name])]
+    kind = Learner if name == Learner.name else ESTIMATORS[name]
+    known = [option.name for option in fields(kind)]
     options = ({"seed": seed} if seed is not None and "seed" in known else {}) | preset | dict(options or {})
     for option in options:
         if option not in known:
             raise ModelError(f"Method '{name}' has no option '{option}'. {suggestion(option, known)}")
-    return ESTIMATORS[name](**options)
+    return kind(**options)

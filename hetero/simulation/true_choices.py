@@ -1,15 +1,11 @@
 """The choices of consumers whose tastes are known, and their probabilities."""
 
-from dataclasses import replace
-
 import numpy as np
 
 from hetero.arrays import Array
 from hetero.data.tables import UNSEEN, Records, Tables
 from hetero.likelihood.choice_rule import Nests, choose
 from hetero.model.encoding import Encoding
-from hetero.model.formula import habit_name, term_habits
-from hetero.model.formula_columns import Evaluated
 from hetero.model.habit import loyalty_codes
 from hetero.model.model import habit_columns
 from hetero.model.rule import ALONE
@@ -27,11 +23,13 @@ class TrueChoices:
     def __init__(self, encoding: Encoding, tables: Tables, tastes: Array, shocks: Array | None = None) -> None:
         self._tables = tables
         self._tastes = tastes
-        # The outside good's row number, -1, picks the entry at the end.
-        self._attributes = np.vstack([encoding.attribute_values(tables), np.zeros(len(encoding.terms))])
+        values = encoding.attribute_values(tables)
         self._habits: dict[int, list[int]] = {}  # by term: the positions of its last() among the model's
         if columns := habit_columns(encoding.model):
-            self._add_habits(encoding, columns)
+            values, self._habits = encoding.values_if_loyal(tables)  # such a term counts only for the loyal
+            self._codes = loyalty_codes(columns, tables.products, tables.products)[0]
+        # The outside good's row number, -1, picks the entry at the end.
+        self._attributes = np.vstack([values, np.zeros(len(encoding.terms))])
         self._shocks = None if shocks is None else np.append(shocks, 0.0)
         self._scale_values = None
         self._nest = None
@@ -43,17 +41,6 @@ class TrueChoices:
             # Rows that are alone form a last nest, whose rho is zero.
             self._rho = np.append(tastes[0, encoding.rhos][rho_of_nest], 0.0)
             self._nest = np.append(np.where(nest == ALONE, len(rho_of_nest), nest), len(rho_of_nest))
-
-    def _add_habits(self, encoding: Encoding, columns: tuple[str, ...]) -> None:
-        """A term with last() gets its value for a loyal consumer, and counts only for them."""
-        products = self._tables.products
-        self._codes = loyalty_codes(columns, products, products)[0]
-        loyal = as_if_loyal(encoding, self._tables)
-        for column, values in zip(loyal.columns, loyal.values.T, strict=True):
-            if column.name in encoding.utility_terms and (names := term_habits(column.term)):
-                term = encoding.terms.index(column.name)
-                self._attributes[:-1, term] = values
-                self._habits[term] = [columns.index(name) for name in names]
 
     def choose(self, occasions: Records, generator: np.random.Generator) -> Records:
         """The records of as many independent choices on each occasion as its count says."""
@@ -97,12 +84,6 @@ class TrueChoices:
             slopes = self._tastes[:, -self._scale_values.shape[1] :]
             utilities *= np.exp((self._scale_values[alternatives.market] * slopes[alternatives.consumer]).sum(axis=1))
         return utilities
-
-
-def as_if_loyal(encoding: Encoding, tables: Tables) -> Evaluated:
-    """Utility's columns where every last() is one."""
-    flags = {habit_name(name): 1.0 for name in habit_columns(encoding.model)}
-    return encoding.evaluated(replace(tables, products=tables.products.assign(**flags)))
 
 
 def joined(parts: list[Records]) -> Records:

@@ -1,5 +1,7 @@
 """What the data alone give reason to say, whatever the method."""
 
+from functools import partial
+
 import numpy as np
 
 from hetero.arrays import Array
@@ -11,9 +13,10 @@ from hetero.estimators.core.problem import Problem, TermBounds
 from hetero.files.column_names import folded
 from hetero.inference.extreme_consumers import Extreme, extreme_consumers
 from hetero.model.formula import term_columns
-from hetero.model.model import Model, inverts_shares
+from hetero.model.model import Model, habit_columns, inverts_shares
 from hetero.model.nesting import nest_columns
 from hetero.results.history.lags import lag_doubts
+from hetero.results.history.shuffling import habit_doubts
 
 _FEW_FOR_HABIT = 20  # choices
 
@@ -22,7 +25,10 @@ def data_doubts(problem: Problem, *, has_random_tastes: bool) -> list[HeteroWarn
     tables = problem.tables
     doubts = list[HeteroWarning](map(DataWarning, problem.encoding.doubts))
     doubts += purchase_doubts(problem.encoding.model, tables)
-    doubts += lag_doubts(problem.encoding.model, tables)
+    lags = lag_doubts(problem.encoding.model, tables)
+    doubts += lags
+    if not lags and not habit_columns(problem.encoding.model):
+        doubts += habit_doubts(tables, partial(_logit_utilities, problem))
     if tables.outside is not None and problem.mean_utilities is None and (tables.records.row != OUTSIDE).all():
         doubts += map(DataWarning, outside_doubts(tables))
     if has_random_tastes and tables.weighs_occasions:
@@ -34,6 +40,11 @@ def data_doubts(problem: Problem, *, has_random_tastes: bool) -> list[HeteroWarn
             )
         )
     return doubts
+
+
+def _logit_utilities(problem: Problem) -> Array:
+    encoding = problem.encoding
+    return encoding.attribute_values(problem.tables) @ (problem.logit[: len(encoding.terms)] / encoding.scale)
 
 
 def purchase_doubts(model: Model, tables: Tables) -> list[DataWarning]:

@@ -17,7 +17,7 @@ from hetero.model.model import habit_columns
 from hetero.model.spelling import as_read_by
 from hetero.results.tastes import Tastes
 from hetero.simulation.habit import choices_in_turn
-from hetero.simulation.true_choices import TrueChoices, as_if_loyal
+from hetero.simulation.true_choices import TrueChoices
 from hetero.simulation.truth import Simulation
 
 
@@ -51,7 +51,7 @@ class FitTruth:
         if encoding.rule is not None:
             arrays += [encoding.rule.nests_of(tables.products)[0], encoding.rule.scale_values(tables)]
         if columns := habit_columns(encoding.model):
-            arrays += [as_if_loyal(encoding, tables).select(encoding.utility_terms), times_of(tables.markets)]
+            arrays += [encoding.values_if_loyal(tables)[0][:, : len(encoding.utility_terms)], times_of(tables.markets)]
             arrays += [loyalty_codes(columns, tables.products, tables.products)[0]]
         for array in (*arrays, occasions.consumer, occasions.market, occasions.times):
             digest.update(np.ascontiguousarray(array, dtype="<f4").tobytes())

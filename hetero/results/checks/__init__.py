@@ -1,0 +1,1 @@
+"""`Fit.check`: the fitted model, simulated on the panel's own occasions, beside the data."""

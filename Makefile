@@ -88,6 +88,8 @@ tables: .venv/.tables
 	$(BIN)/python experiments/habit_scores.py
 	$(BIN)/python experiments/habit_with_instruments.py
 	$(BIN)/python experiments/shelf.py
+	$(BIN)/python experiments/misspecification.py
+	$(BIN)/python experiments/yardstick.py $(CEREAL_FOLDER)
 	$(BIN)/python experiments/production_designs.py
 	$(BIN)/python experiments/production_real.py $(FIRMS_FOLDER)
 

@@ -3,7 +3,7 @@
 import numpy as np
 import pandas as pd
 from runs import bias_and_coverage, replicated, write_table
-from scipy.special import ndtri, softmax
+from scipy import special
 
 import hetero
 from hetero.files.text_tables import with_error
@@ -32,7 +32,7 @@ def chances(products, tastes):
     """(consumers, markets, products and then no purchase)."""
     utility = products.assign(Intercept=1.0)[list(MEANS)].to_numpy() @ tastes.to_numpy().T + products[["xi"]].to_numpy()
     utility = utility.T.reshape(len(tastes), -1, PRODUCTS)
-    return softmax(np.pad(utility, ((0, 0), (0, 0), (0, 1))), axis=2)
+    return special.softmax(np.pad(utility, ((0, 0), (0, 0), (0, 1))), axis=2)
 
 
 def linear_prices(seed, markets, consumers, spread):
@@ -53,7 +53,7 @@ def linear_prices(seed, markets, consumers, spread):
 
 def true_answers(products, spread):
     """The first product's own elasticity over all markets, and the merger's change in surplus in one and in many."""
-    tastes = tastes_at(ndtri((np.arange(200) + 0.5) / 200), spread)
+    tastes = tastes_at(special.ndtri((np.arange(200) + 0.5) / 200), spread)
     first = chances(products, tastes)[:, :, 0]
     prices = products.loc[products["product"] == 1, "price"].to_numpy()
     elasticity = MEANS["price"] * (prices * first * (1 - first)).sum() / first.sum()

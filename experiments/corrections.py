@@ -17,7 +17,7 @@ DESIGNS = {
     "Thin": {"consumers": 100, "markets": 40, "products": 20, "occasions": 1},
     "Sparse": {"consumers": 60, "markets": 60, "products": 40, "occasions": 1},
 }
-CORRECTIONS = {"None": {"instruments": None}, "Inversion": {}, "Control function": {"correction": "control"}}
+CORRECTIONS = {"No correction": {"instruments": None}, "Inversion": {}, "Control function": {"correction": "control"}}
 
 
 def measure(design, seed):

@@ -97,7 +97,7 @@ def main():
             lines.append([f"Parametric with {fault.remedy}" if method == REMEDY else method, *cells])
     note = (
         f"Simulated data: {REPLICATIONS} replications of {HOUSEHOLDS} households and {WEEKS} weeks, in the worlds of "
-        "experiments/other_worlds.py. Errors are means, in percent of the true value; with habit, that of the long run. "
+        "experiments/other_worlds.py. Errors are means, in percent of the true value; with habit, of the long run's. "
         f"Coverage is of 95% intervals. {(~rows['converged']).sum() // 2} fits did not converge and are left out. "
         f"Alarms are those of the check of Parametric in {CHECKS} panels, and in {2 * CHECKS} without a fault."
     )

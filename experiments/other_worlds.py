@@ -107,7 +107,7 @@ class World:
 
 @cache
 def true_answers(world):
-    """The first product's own elasticity over all weeks, and the merger's rise in the price of the basket, in percent."""
+    """The first product's own elasticity over all weeks, and the merger's percentage rise in the basket's price."""
     qualities = world.qualities(qmc.Sobol(11, seed=0).random(POPULATION))
 
     def sales(factor):
@@ -140,16 +140,17 @@ class Fault:
     horizon: str = "short"
 
 
+# Each is sized to move the mixed logit's merger by about a fifth.
 FAULTS = {
     "None": Fault(World()),
     "Habit": Fault(
-        World(habit=1.0), "last(product)", replace(MODEL, utility=f"{MODEL.utility} + last(product)"), horizon="long"
+        World(habit=1.4), "last(product)", replace(MODEL, utility=f"{MODEL.utility} + last(product)"), horizon="long"
     ),
-    "Several units": Fault(World(units=1.2), "decisions", panel_options=("as_decisions",)),
-    "Brand tastes": Fault(World(brand_spread=1.0), "random brands", BY_BRAND),
-    "A nest": Fault(World(rho=0.3), "nests='1'", replace(MODEL, nests="1")),
+    "Several units": Fault(World(units=1.025), "decisions", panel_options=("as_decisions",)),
+    "Brand tastes": Fault(World(brand_spread=1.6), "random brands", BY_BRAND),
+    "A nest": Fault(World(rho=0.2), "nests='1'", replace(MODEL, nests="1")),
     "Drifting tastes": Fault(
-        World(brand_spread=1.0, brand_memory=0.9),
+        World(brand_spread=1.2, brand_memory=0.9),
         "random brands, last(firm)",
         replace(BY_BRAND, utility=f"{BY_BRAND.utility} + last(firm)"),
     ),

@@ -41,6 +41,29 @@ def soft_drinks() -> Panel:
     return panel.assign(_soft_drinks_table("other_prices", parse_dates=["market"]))
 
 
+def soft_drink_decisions() -> Panel:
+    """The demo's panel: the same purchases as decisions, on a filled shelf, with each firm's small products pooled.
+
+    The data name no brands, so a product is known by its firm and its rank there.
+    """
+    purchases, products, consumers = map(_soft_drinks_table, ("purchases", "products", "consumers"))
+    n_records = products["product"].map(purchases["product"].value_counts())
+    rank = n_records.groupby(products["firm"]).rank(method="first", ascending=False).astype(int).astype(str)
+    maker = ("Firm " + products["firm"].astype(str)).mask(products["store_brand"] == 1, "Store brand")
+    names = pd.Series((maker + " no. " + rank).to_numpy(), products["product"])
+    purchases, products = (table.assign(product=table["product"].map(names)) for table in (purchases, products))
+    return Panel.from_purchases(
+        purchases,
+        products,
+        consumers,
+        min_records=1,
+        week_ends="Sunday",
+        count="decisions",
+        shelf="carried",
+        pool_below=250,
+    )
+
+
 def _soft_drinks_table(name: str, parse_dates: list[str] | None = None) -> pd.DataFrame:
     with (files("hetero.data") / "soft_drinks" / f"{name}.csv").open("rb") as file:
         return pd.read_csv(file, parse_dates=parse_dates)

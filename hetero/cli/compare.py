@@ -4,14 +4,14 @@
 import shutil
 from collections.abc import Callable
 from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import typer
 
-from hetero.cli.demo import MERGER, demo, is_demo
+from hetero.cli.demo import MERGER, WEEK, demo, demo_in_steps, is_demo
 from hetero.cli.inputs import DATA_ARGUMENT, load_compared_methods, load_problem
 from hetero.cli.options import command, option, spare_inputs
 from hetero.cli.output import command_line, replacing_results, say, show, with_warnings
@@ -47,9 +47,11 @@ def compare(source: str | None, options: CompareOptions) -> None:
     holdout = 0.2 if options.holdout is None else options.holdout
     scenarios = stated_scenarios(options) if is_wanted(options) else None
     is_brief = is_demo(source, options) and scenarios is None
-    scenarios = MERGER if is_brief else scenarios
+    if is_brief:
+        scenarios = MERGER
+        options = replace(options, market=WEEK)
     run_comparison(
-        loader(source, options),
+        partial(demo_in_steps, options) if is_brief else loader(source, options),
         options,
         holdout,
         scenarios,

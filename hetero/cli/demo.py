@@ -11,6 +11,7 @@ if TYPE_CHECKING:
     from hetero import Model, Panel
 
 MERGER = {"Merger of firms 103 and 1208": {"merge": [103, 1208]}}
+WEEK = "2017-08-13"  # late enough for last purchases to be known
 
 
 class Study(NamedTuple):
@@ -26,15 +27,11 @@ def is_demo(source: str | None, options: ScenarioOptions) -> bool:
 
 
 def demo(options: ScenarioOptions) -> Study:
-    """Two tastes under Ma's methods, against a taste for every product.
-
-    All households mind price alike. With a random price coefficient, surplus would depend on a bound of our choosing.
-    """
+    """For stated scenarios, which name the embedded panel's products: two tastes, against one for every product."""
     from hetero import HeckmanSinger, PreClustering, StructuralKMeans
 
     usual, panel, origin = load_problem(None, options)
     seed = options.seed or 0
-    two = replace(usual, utility=f"{usual.utility} + store_brand", random="1 + store_brand", fixed={"store_brand": 0})
     # Tuned, these three find a group that never buys a store brand, and so has no finite taste.
     grouped = [
         StructuralKMeans(groups=5, seed=seed),
@@ -43,4 +40,32 @@ def demo(options: ScenarioOptions) -> Study:
     ]
     # Correlations among fifty tastes, or a mixture, would take minutes.
     methods = {"": ["logit", "fg", "css", *grouped, "parametric", "npmle"], "brands": ["parametric"]}
-    return Study({"": two, "brands": replace(usual, random="1 + C(product)")}, panel, origin, methods)
+    return Study({"": _two_tastes(usual), "brands": replace(usual, random="1 + C(product)")}, panel, origin, methods)
+
+
+def demo_in_steps(options: ScenarioOptions) -> Study:
+    """Purchases as decisions. Ma's methods have two tastes, and then each model adds one thing to the one before."""
+    from hetero import CSS, NPMLE, HeckmanSinger, Model, PreClustering, StructuralKMeans
+    from hetero.datasets import soft_drink_decisions
+
+    usual, _, origin = load_problem(None, options)
+    products = Model("price + C(product)", "C(product)", price="price")
+    nest = replace(products, nests="1")
+    habit = replace(nest, utility=f"{nest.utility} + last(product)")
+    models = {"": _two_tastes(usual), "products": products, "nest": nest, "habit": habit}
+    # With more groups the optima are many, and a grid cannot reach those who never buy a store brand.
+    seed = options.seed or 0
+    grouped = [
+        CSS(groups=2, seed=seed),
+        StructuralKMeans(groups=4, seed=seed),
+        PreClustering(groups=3, seed=seed),
+        HeckmanSinger(types=4, seed=seed),
+    ]
+    methods: dict[str, Any] = {label: ["correlated"] for label in models}
+    methods[""] = ["logit", "fg", *grouped, "correlated", NPMLE(components=2, seed=seed)]
+    return Study(models, soft_drink_decisions(), origin, methods)
+
+
+def _two_tastes(usual: "Model") -> "Model":
+    """All households mind price alike. With a random price coefficient, surplus would depend on a bound of ours."""
+    return replace(usual, utility=f"{usual.utility} + store_brand", random="1 + store_brand", fixed={"store_brand": 0})

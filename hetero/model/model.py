@@ -3,7 +3,7 @@
 import math
 import re
 from collections.abc import Mapping
-from dataclasses import KW_ONLY, dataclass, field
+from dataclasses import KW_ONLY, dataclass, field, fields
 from numbers import Real
 
 from formulaic.parser.types import Factor, Term
@@ -211,6 +211,12 @@ def _check_endogenous(model: Model) -> None:
             raise ModelError(f"instruments cannot use '{name}', the column that they stand in for. Remove it.")
         if name in of_scale:
             raise ModelError(f"scale cannot use '{name}', which is endogenous. Remove it.")
+
+
+def stated_arguments(model: Model) -> dict[str, object]:
+    """Those that differ from their defaults."""
+    defaults = {argument.name: argument.default for argument in fields(model)}
+    return {name: value for name, value in vars(model).items() if value != defaults[name]}
 
 
 def has_control(model: Model) -> bool:

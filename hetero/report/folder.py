@@ -8,6 +8,7 @@ from pathlib import Path
 import pandas as pd
 
 from hetero.files.writing import replacing, write_text
+from hetero.model.model import stated_arguments
 from hetero.report.spreadsheets import as_csv
 from hetero.results.fit import Fit
 from hetero.results.marks import DOUBTFUL, bias_mark
@@ -88,7 +89,7 @@ def write_simulation(folder: Path, simulation: Simulation, heading: str, study_f
     write_csv(folder / "true_tastes.csv", simulation.tastes)
     study: dict[str, object] = {"format": study_format, "layout": "markets", "data": "choices.csv"}
     study |= {"products": "products.csv", "consumers": "consumers.csv"}
-    study |= {"outside_label": None if panel.outside is None else str(panel.outside)} | vars(model)
+    study |= {"outside_label": None if panel.outside is None else str(panel.outside)} | stated_arguments(model)
     if model.bounds is not None:
         far = (-math.inf, math.inf)
         study["bounds"] = {

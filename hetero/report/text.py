@@ -12,7 +12,7 @@ from hetero.data.aggregate import Aggregate
 from hetero.data.panel import Panel
 from hetero.files import text_tables
 from hetero.files.text_tables import TextRows, aligned, cells, decimals_for
-from hetero.model.model import Model
+from hetero.model.model import Model, stated_arguments
 from hetero.model.rule import LOG_SCALE
 from hetero.report.by_model import MAIN, table_parts
 from hetero.results.estimate_tables import n_rule_rows
@@ -50,11 +50,7 @@ def price_terms(fit: Fit) -> list[str]:
 
 
 def _formulas(model: Model, *, with_price: bool) -> list[str]:
-    stated = {
-        name: argument
-        for name, argument in vars(model).items()
-        if argument is not None and (with_price or name != "price")
-    }
+    stated = {name: argument for name, argument in stated_arguments(model).items() if with_price or name != "price"}
     return [f"{name}: {_spelt(name, argument)}" for name, argument in stated.items()]
 
 

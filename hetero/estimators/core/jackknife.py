@@ -72,7 +72,7 @@ def _correctable(problem: Problem, bounds: Bounds) -> Array:
 def check_jackknife(problem: Problem, bounds: Bounds) -> None:
     if problem.mean_utilities is not None:
         raise ModelError(
-            "With instruments the second step estimates the common coefficients, and the jackknife does not apply. "
+            "With inverted shares the second step estimates the common coefficients, and the jackknife does not apply. "
             "Set jackknife=False."
         )
     if len(problem.held_means):

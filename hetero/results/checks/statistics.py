@@ -35,7 +35,7 @@ class Statistic(NamedTuple):
     measure: Callable[[Choices], float | Array]
     if_high: str = ""
     if_low: str = ""
-    is_vague: bool = False  # most faults move it, so its advice counts only if no other statistic has any
+    is_vague: bool = False  # other faults move it too, so its advice counts only if none but such statistics have any
 
 
 class Statistics:
@@ -88,7 +88,6 @@ class Statistics:
             "repeats within an occasion",
             excess,
             f"Several units seem to be one decision. Build the panel with {setting('count', 'decisions')}.",
-            "People mix products on one occasion more than independent choices do. No option describes that.",
         )
 
     def _order(self) -> Iterator[Statistic]:
@@ -198,12 +197,13 @@ class Statistics:
         if self._tables.outside is not None and (fall := columns.fall_in_prices(gaps)) is not None:
             others = "Buying rises more than prices explain. Add columns for any promotions or seasons."
             nest = all_in_one if self._model.nests is None else ""
-            yield Statistic("buying when prices fall", partial(rise_in_buying, fall), others, nest)
+            yield Statistic("buying when prices fall", partial(rise_in_buying, fall), others, nest, is_vague=True)
         for name, group in columns.groupings.items():
             if (dearness := columns.dearness_of_rivals(gaps, group)) is not None:
                 advice = f"Products of one {name} are closer substitutes. Set {setting('nests', name)}."
                 advice = "" if self._model.nests == name else advice
-                yield Statistic(f"pull of rivals within {name}", partial(mean_of_chosen, dearness), advice)
+                pull = partial(mean_of_chosen, dearness)
+                yield Statistic(f"pull of rivals within {name}", pull, advice, is_vague=True)
         is_cheap = 1.0 * (gaps < np.quantile(gaps, _LOW_PRICES))
         yield Statistic("purchases at low prices", partial(mean_of_chosen, is_cheap), shape, shape, is_vague=True)
 

@@ -7,7 +7,7 @@ import pandas as pd
 import pytest
 
 import hetero
-from tests import surveys
+from tests import helpers, shared_shocks, surveys
 
 FIT = ["fit", "trips.csv", "--consumer", "person", "--occasion", "trip", "--product", "mode", "--choice", "chosen"]
 FIT += ["--utility", "fare + comfort + C(product)", "--price", "fare"]
@@ -108,6 +108,26 @@ def test_elasticities_and_willingness_to_pay_beside_a_fit(run):
 def test_the_demo_fits_a_screen_and_has_surplus_under_every_method(run, without_drawing):
     code, out, said = run("compare", "--holdout", 0, "--no-report")
     rows = [line for line in out.splitlines() if line.count("(") >= 2 and line.split()[-1].replace(".", "").isdecimal()]
-    assert code == 0 and len((out + said).splitlines()) <= 45
-    assert len(rows) == 9 and "?" not in out and " - " not in out
+    assert code == 0 and len((out + said).splitlines()) <= 50
+    assert all("marginal cost is negative" in line for line in said.splitlines())
+    assert len(rows) == 11 and "?" not in out and " - " not in out
     assert out.index("Merger of firms") < out.index("elasticity  ")
+
+
+def test_a_control_function_its_check_and_the_yardstick_from_the_command_line(run, without_drawing):
+    panel = shared_shocks.markets()
+    panel.save("panel.zip")
+    model = hetero.Model("1 + price + size", price="price", instruments="cost", correction="control")
+    flags = ["panel.zip", "--utility", model.utility, "--price", "price", "--instruments", "cost"]
+    flags += ["--correction", "control"]
+    code, out, said = run("fit", *flags, "--check", "--out", "results")
+    with helpers.expecting("checks against the data"):
+        expected = hetero.Logit().fit(model, panel).check()
+    assert code == 0 and "Exogeneity: F" in out and "repeat rate" in out
+    assert "Have it in --random" in said
+    assert pd.read_csv("results/check.csv")["upper"].to_numpy() == pytest.approx(expected["upper"])
+
+    code, out, _ = run("compare", *flags, "--methods", "logit,boosting", "--no-report")
+    assert code == 0 and "Boosting" in out
+    code, _, said = run("fit", *flags, "--method", "boosting")
+    assert code != 0 and "only predicts" in said

@@ -10,6 +10,7 @@ from hetero.data.tables import OUTSIDE, Tables
 from hetero.files.columns import as_text, numbers
 from hetero.model.encoding import Encoding
 from hetero.model.formula import parse, term_columns, term_habits
+from hetero.model.formula_columns import Column
 from hetero.model.model import habit_columns
 from hetero.model.nesting import nest_columns
 from hetero.results.checks.sample import Sample
@@ -73,19 +74,19 @@ class Columns:
         return found
 
     @cached_property
-    def attributes(self) -> dict[str, Array]:
+    def attributes(self) -> list[tuple[Column, Array]]:
         """Utility's terms by row, less their market's mean. Products' constants have statistics of their own."""
         encoding = self._encoding
         terms = set(encoding.utility_terms) - {encoding.terms[term] for term in encoding.residual_terms}
         evaluated = encoding.evaluated(self._tables)
-        found = {}
+        found: list[tuple[Column, Array]] = []
         for column, values in zip(evaluated.columns, evaluated.values.T, strict=True):
             is_of_products = column.is_level and {"product", *self.groupings} & set(term_columns(column.term))
             if column.name not in terms or is_of_products or term_habits(column.term):
                 continue
             gaps = values - (np.bincount(self._market, values) / np.bincount(self._market))[self._market]
             if len(found) < _MOST_ATTRIBUTES and np.ptp(gaps) > _STEADY * np.abs(values).max():
-                found[column.name] = gaps
+                found.append((column, gaps))
         return found
 
     @cached_property

@@ -93,7 +93,7 @@ def pairs(owner: Array, label: Array, weight: Array) -> Pairs:
     _, cell, in_cell = np.unique(_cells(owner, label), return_inverse=True, return_counts=True)
     of_owner = np.bincount(owner)[owner]
     share = weight / of_owner
-    return Pairs(share @ (in_cell[cell] - 1), share @ (of_owner - 1))
+    return Pairs(float(share @ (in_cell[cell] - 1)), float(share @ (of_owner - 1)))
 
 
 def persistence(owner: Array, values: Array, weight: Array) -> float:
@@ -105,7 +105,7 @@ def persistence(owner: Array, values: Array, weight: Array) -> float:
     return ratio(share @ (gaps * others), share @ (gaps**2 * (of_owner - 1)))
 
 
-def ratio(part: float, whole: float) -> float:
+def ratio(part: float | Array, whole: float | Array) -> float:
     return float(part / whole) if whole > 0 else np.nan
 
 

@@ -58,8 +58,10 @@ class Statistics:
         if tables.has_product_ids:
             yield from self._units()
             yield from self._order()
-            yield from self._loyalty()
-        yield from self._attributes()
+        loyalty = list(self._loyalty()) if tables.has_product_ids else []
+        attributes = list(self._attributes())
+        # Where utility does not name the products, they may be a questionnaire's mere positions.
+        yield from loyalty + attributes if self._columns.is_in_utility("product") else attributes + loyalty
         if tables.outside is not None:
             yield from self._buying()
         if self._model.price is not None:
@@ -69,7 +71,7 @@ class Statistics:
     def _vary(self, term: str, is_random: bool) -> str:
         """The advice where consumers differ more than the model lets them."""
         if not self._has_tastes:
-            return f"Tastes for {term} differ. Put it into {setting('random')}, under a method such as 'npmle'."
+            return f"Tastes for {term} differ. Have it in {setting('random')}, under a method such as 'npmle'."
         if not is_random:
             return f"Tastes for {term} differ. Add it to {setting('random')}."
         return f"Tastes for {term} differ in a way that this method misses. Try 'npmle' or 'correlated'."
@@ -157,9 +159,9 @@ class Statistics:
             history = choices.history
             return persistence(history.consumer, values[history.row], history.weight)
 
-        for name, values in self._columns.attributes.items():
-            advice = self._vary(name, name in self._encoding.random_names)
-            yield Statistic(f"persistence of {name}", partial(of_chosen, values), advice)
+        for column, values in self._columns.attributes:
+            advice = self._vary(str(column.term), column.name in self._encoding.random_names)
+            yield Statistic(f"persistence of {column.name}", partial(of_chosen, values), advice)
 
     def _buying(self) -> Iterator[Statistic]:
         sample = self._sample
@@ -232,12 +234,12 @@ class Statistics:
         for name, band in self._columns.consumer_bands.items():
             advice = f"Choices differ with {name}. Add it to {setting('demographics')}."
             yield Statistic(f"gap in shares by {name}", partial(by_band, band[sample.consumer]), advice)
-        if (band := self._columns.time_bands(self._has_order)) is not None:
+        if (times := self._columns.time_bands(self._has_order)) is not None:
             shocks = (
                 "Demand moves with something that the model lacks, such as promotions or what was on the shelf. Add "
                 f"such columns, or allow for shocks with {setting('cluster', 'market')} or with instruments."
             )
-            yield Statistic("gap in shares over time", partial(by_band, band), shocks, is_vague=True)
+            yield Statistic("gap in shares over time", partial(by_band, times), shocks, is_vague=True)
 
     def _per_consumer(self, values: Array) -> float:
         return float(np.average(values, weights=self._consumer_weights))

@@ -47,8 +47,8 @@ def habit_doubts(tables: Tables, utilities: Callable[[], Array]) -> list[HeteroW
 
     def matters(excess: Array) -> bool:
         """The error is from the differences between consumers."""
-        total = weights @ excess
-        return abs(total) > max(_BEYOND_CHANCE * np.linalg.norm(weights * excess), _MATTERS * n_switches, _TINY)
+        least = max(_BEYOND_CHANCE * np.linalg.norm(weights * excess), _MATTERS * n_switches, _TINY)
+        return bool(abs(weights @ excess) > least)
 
     if not matters(in_order - shuffled):
         return []

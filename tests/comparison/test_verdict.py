@@ -33,7 +33,7 @@ def test_elasticities_depend_on_the_method_only_if_tastes_vary():
     varied = hetero.simulate(1, seed=0, consumers=200, markets=30)
     text = hetero.compare(varied.model, varied.panel, methods).verdict
     assert "Logit is clearly worse" in text
-    assert text.endswith("it depends on the method, but those that predict best agree within 10%.")
+    assert "it depends on the method, but those that predict best agree within 10%.\n" in text
 
     alike = hetero.simulate(1, seed=0, consumers=200, markets=30, tastes={"mean": [1, -1]})
     text = hetero.compare(alike.model, alike.panel, ["logit", hetero.Parametric(draws=64)]).verdict

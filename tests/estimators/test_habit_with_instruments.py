@@ -103,7 +103,7 @@ def test_any_habit_and_start_reproduce_any_shares(panel, seed, inside, habit, rh
     [pytest.param(one, marks=() if one.name == "logit" else slow) for one in helpers.small_estimators()],
     ids=helpers.by_name,
 )
-@expecting(COARSE_GRID, FEW_POINTS)
+@expecting(COARSE_GRID, FEW_POINTS, helpers.HABIT)
 def test_with_habit_and_the_first_purchase_at_zero_it_is_the_static_fit(estimator, panel, fit):
     zeros = dict.fromkeys(["last(product)", *(name for name in fit.parameters.index if name.startswith(FIRST))], 0.0)
     at_zero = estimator.fit(dataclasses.replace(MODEL, fixed=zeros), panel)

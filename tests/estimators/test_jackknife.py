@@ -86,7 +86,7 @@ def test_a_product_that_only_one_half_buys_is_left_uncorrected():
 def test_where_it_does_not_apply():
     simulation = helpers.endogenous()
     for model, panel, message in [
-        (simulation.model, simulation.panel, "With instruments"),
+        (simulation.model, simulation.panel, "With inverted shares"),
         (hetero.Model("price", "price"), helpers.market_panel(), "none is estimated"),
         (MODEL, helpers.market_panel(markets=1, products=8, tidy=True), "two occasions"),
     ]:

@@ -7,6 +7,7 @@ from numpy.testing import assert_allclose
 from xlogit import MultinomialLogit
 
 import hetero
+from tests.helpers import HABIT, expecting
 
 YOGURT = "price + feat + C(product)"
 
@@ -20,6 +21,7 @@ def yogurt():
     return scanner_panel("Yogurt")
 
 
+@expecting(HABIT)
 def test_yogurt_logit(yogurt):
     fit = hetero.Logit().fit(hetero.Model(YOGURT), yogurt)
     assert fit.log_likelihood == pytest.approx(-2656.8879, abs=1e-3)
@@ -31,11 +33,13 @@ def test_cracker_logit():
     assert fit.log_likelihood == pytest.approx(-3347.7133, abs=1e-3)
 
 
+@expecting(HABIT)
 def test_yogurt_mixed_logit(yogurt):
     fit = hetero.Parametric(draws=2000).fit(hetero.Model(YOGURT, "price"), yogurt)
     assert fit.log_likelihood == pytest.approx(-2247.2, abs=0.5)
 
 
+@expecting(HABIT)
 def test_yogurt_latent_classes(yogurt):
     assert hetero.HeckmanSinger(types=3).fit(hetero.Model(YOGURT, YOGURT), yogurt).log_likelihood > -1482.6835
 

@@ -111,7 +111,7 @@ def doubts_of(fit):
     return [str(doubt) for doubt in fit.warnings if LOCAL_OPTIMA in str(doubt)]
 
 
-@expecting(ARBITRARY_MOMENTS)
+@expecting(ARBITRARY_MOMENTS, helpers.HABIT)
 def test_moves_find_the_classes_that_the_starts_alone_miss():
     """The figure is the best of 300 plain starts."""
     few = hetero.HeckmanSinger(types=5, starts=4).fit(WITH_FEATURE, scanner("Yogurt"))

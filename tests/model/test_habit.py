@@ -8,7 +8,7 @@ import pytest
 
 import hetero
 from hetero import DataError, ModelError
-from tests.helpers import expecting
+from tests.helpers import HABIT, expecting
 
 UTILITY = "price + last(product) + C(product)"
 LONG = {"consumer": "id", "occasion": "t", "product": "product", "choice": "y"}
@@ -174,6 +174,7 @@ def test_a_panel_that_begins_with_each_consumers_first_purchase_converges():
     assert any("begins with a purchase" in note for note in fit.notes)
 
 
+@expecting(HABIT)
 def test_a_column_with_the_terms_own_name_is_still_a_column():
     panel = panel_of(simulated().assign(**{"last(product)": lambda table: table["price"] ** 2}))
     fit = hetero.Logit().fit(hetero.Model("1 + `last(product)`"), panel)

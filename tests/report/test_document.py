@@ -54,7 +54,7 @@ def test_the_page_is_complete_self_contained_and_keeps_names_as_text(panel):
     page = Page(Path("page.html").read_text("utf-8"))
     assert not page.tags & {"script", "b", "hs"}
     assert all(address.startswith(("data:", "#")) for address in page.addresses)
-    assert sum(address.startswith("data:image/png") for address in page.addresses) == len(report.figures) == 7
+    assert sum(address.startswith("data:image/png") for address in page.addresses) == len(report.figures) == 8
     summary = page.text[page.text.rindex("Summary") : page.text.index("40 consumers")]
     assert "bad failed" in summary
     assert "early did NOT converge" in summary

@@ -40,7 +40,7 @@ def save_figure(figure: Figure, path: Path) -> None:
 
 def held_out_gaps(comparison: Comparison) -> Picture:
     table = comparison.table.dropna(subset="gap").sort_values("gap")
-    figure = picture(6.5, 1.3 + 0.33 * len(table))
+    figure = picture(7.5, 1.3 + 0.33 * len(table))
     axis = figure.subplots()
     fits = comparison._full_fits
     names = []
@@ -53,7 +53,7 @@ def held_out_gaps(comparison: Comparison) -> Picture:
     axis.set_ylim(-0.6, len(table) - 0.4)
     axis.axvline(0, color="black", linewidth=0.8, linestyle="--")
     axis.set_xlabel("log probability per held-out choice, less the best method's")
-    ahead = " one step ahead" if comparison._one_step_ahead else ""
+    ahead = "\none step ahead" if comparison._one_step_ahead else ""
     axis.set_title(f"Prediction of held-out choices{ahead}, with 95% intervals", fontsize=10)
     plain(axis)
     axis.tick_params(axis="y", labelsize=10)

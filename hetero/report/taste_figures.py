@@ -79,6 +79,8 @@ def taste_distributions(fits: dict[str, Fit], terms: list[str] | None = None) ->
     some = (
         wanted if len(wanted) <= MOST_TERMS else ([term for term in wanted if "[" not in term] or wanted)[:MOST_TERMS]
     )
+    if len(some) < len(wanted):  # a fit whose tastes are all left out would have an empty row
+        fits = {label: fit for label, fit in fits.items() if set(some) & set(fit._tastes.encoding.terms)}
     marginals = {term: [_marginal(fit, term) for fit in fits.values()] for term in some}
     shown = f" ({len(some)} of {len(wanted)} terms)" if len(some) < len(wanted) else ""
     return histograms(fits, {f"taste for {term}": by_method for term, by_method in marginals.items()}, f"taste{shown}")

@@ -174,7 +174,7 @@ def score_remarks(comparison: Comparison) -> list[str]:
             f"For new consumers it is that of all choices, in {folds} groups, each from a fit to the others."
         )
     if comparison._one_step_ahead:
-        remarks.append("Each choice is predicted one step ahead, after the consumer's earlier ones.")
+        remarks.append("Each choice is predicted one step ahead.")
     return remarks
 
 

@@ -3,7 +3,7 @@
 import numpy as np
 
 from hetero.arrays import Array
-from hetero.own_draws.integral import MOST_DEFENSIVE, Integral
+from hetero.own_draws.integral import MOST_DEFENSIVE, Integral, draws_of_each
 
 GROWTH = 4  # of anyone's draws, each time that they are too few
 _TOLERATED_MISS = 0.04  # log likelihood, times the root of the consumers' number as a standard error of it is
@@ -29,25 +29,25 @@ def defended(integral: Integral, parameters: Array, look: int) -> Integral:
 
 def with_more_draws(integral: Integral, variances: Array) -> Integral:
     """For those who cause most of the (N,) simulation's `variances` if that is much cheaper, or else for all."""
-    costs = _costs(integral)
+    costs = _costs(integral, integral.count, integral.effort)
     worth = variances / costs * (integral.draws < MOST_DEFENSIVE)
     order = np.argsort(-worth)
     mended = np.cumsum(variances[order])
     needy = order[: np.searchsorted(mended, _MENDED * mended[-1]) + 1]
     effort = integral.effort.copy()
     effort[needy] = GROWTH * np.maximum(effort[needy], 1)
-    for_some = integral.redrawn(integral.count, effort)
-    if worth[needy].all() and work(for_some) < GROWTH / 2 * costs.sum():
-        return for_some
+    if worth[needy].all() and _costs(integral, integral.count, effort).sum() < GROWTH / 2 * costs.sum():
+        return integral.redrawn(integral.count, effort)
     return integral.redrawn(GROWTH * integral.count)
 
 
-def work(integral: Integral) -> float:
-    """Of one evaluation with its Hessian, in units of one offer at one draw."""
-    return float(_costs(integral).sum())
+def work(integral: Integral, count: int | None = None) -> float:
+    """Of one evaluation with its Hessian, in units of one offer at one draw. Another `count` may be supposed."""
+    return float(_costs(integral, count or integral.count, integral.effort).sum())
 
 
-def _costs(integral: Integral) -> Array:
+def _costs(integral: Integral, count: int, effort: Array) -> Array:
+    """(N,) each consumer's part of the work."""
     normals = integral.normals
     for_each_draw = np.diff(integral.histories.offer_starts) + 10 * normals.dimensions + len(normals.row) ** 2 / 40
-    return normals.n_components * integral.draws * np.where(integral.effort > 0, _DEARER, 1.0) * for_each_draw
+    return normals.n_components * draws_of_each(count, effort) * np.where(effort > 0, _DEARER, 1.0) * for_each_draw

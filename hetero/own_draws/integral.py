@@ -66,6 +66,11 @@ class _Located(NamedTuple):
     usual: Skewed
 
 
+def draws_of_each(count: int, effort: Array) -> Array:
+    """(N,) as in `Integral`."""
+    return np.clip(count * effort, count, max(count, MOST_DEFENSIVE))
+
+
 def _thinned(draws: int) -> int:
     return max(draws // _DRAWS_PER_HESSIAN, _FEWEST_HESSIANS)
 
@@ -94,7 +99,7 @@ class Integral:
             np.zeros((normals.n_components, n_consumers, normals.dimensions)) if modes is None else modes.copy()
         )
         self.effort = np.zeros(n_consumers, dtype=np.int64) if effort is None else effort
-        self.draws = np.clip(count * self.effort, count, max(count, MOST_DEFENSIVE))
+        self.draws = draws_of_each(count, self.effort)
         """(N,) of each consumer."""
         self._points = self._points_for(count)
         self._defensive = {

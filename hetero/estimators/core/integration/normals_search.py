@@ -166,7 +166,7 @@ class NormalsSearch:
             std_error = np.linalg.norm(gains - gains.mean() * weights)
             lead = gains.sum() - errors * std_error
             draws = GROWTH * min(holder.draws, challenger.draws)
-            is_affordable = draws <= _FINEST and work(challenger.found.integral.redrawn(draws)) <= _JUDGING_WORK
+            is_affordable = draws <= _FINEST and work(challenger.found.integral, draws) <= _JUDGING_WORK
             error = max(holder.simulation_error, challenger.simulation_error)
             if abs(lead) > _CLOSE_CALL * error or not is_affordable:
                 is_tie = abs(lead) < max(error, _TIE * std_error)

@@ -10,14 +10,13 @@ import numpy as np
 from hetero.arrays import Array
 from hetero.compute.memory import require_room
 from hetero.compute.threads import thread_count
-from hetero.errors import IdentificationWarning, listing
 from hetero.estimators.core.integration.check import Check, error_ratios
+from hetero.estimators.core.integration.own_doubts import report_check, report_stall
 from hetero.estimators.core.problem import Problem
 from hetero.estimators.core.solution import OwnSolution
 from hetero.estimators.core.tuning import trials
 from hetero.inference.population import Estimates, Moments, estimate_population
 from hetero.likelihood.maximize import Bounds, Point, newton_step
-from hetero.notes import Note
 from hetero.own_draws.climb import Peak, climb, penalised, steadied
 from hetero.own_draws.effort import defended, with_more_draws, work
 from hetero.own_draws.histories import Histories
@@ -207,13 +206,11 @@ class OwnSearch:
             if not self._is_worth_it(integral, check, solution.optimum.converged):
                 break
         solution.settings |= {"draws": found.integral.count, "own_draws": True}
-        if found.has_stalled and solution.optimum.converged:
-            solution.warnings.append(_plateau(self.problem))
-        elif found.has_stalled:
-            solution.trouble = "The draws' noise kept it from settling. Raise draws, or simplify the model."
+        if found.has_stalled:
+            report_stall(solution)
         if draws is None:
             solution.tuning = trials("draws", "standard errors moved by finer draws", shifts, max(shifts))
-        _report(check, solution, found.integral, is_default=draws is None)
+        report_check(check, solution, found.integral, is_default=draws is None)
         if self._effects is None and solution.optimum.converged and check.has_settled_estimates:
             solution = self._polished(solution)
         if self._effects is not None:
@@ -301,36 +298,6 @@ class OwnSearch:
         )  # next to nothing, but on a plateau
         check = Check.of(problem, reported, fine.scores - coarse.scores + unclimbed, stretches)
         return solution, reported, check
-
-
-def _plateau(problem: Problem) -> IdentificationWarning:
-    return IdentificationWarning(
-        f"The likelihood is nearly flat over a range of distributions for {listing(problem.encoding.random_names)}. "
-        "Another seed may move their spreads by about a standard error. Use fewer random terms, or a method with "
-        "fewer parameters for their covariance."
-    )
-
-
-def _report(check: Check, solution: OwnSolution, integral: Integral, *, is_default: bool) -> None:
-    finding = (
-        f"With {solution.integral.count:,} fresh draws for each consumer in place of {integral.count:,}, estimates "
-        f"would move by up to {check.shift:.2f} standard errors. The standard errors come from those, with a "
-        f"simulation error of up to {check.stretch:.0%}."
-    )
-    if needy := np.count_nonzero(integral.effort):
-        finding += f" {needy:,} consumer(s) needed defensive draws, and got up to {solution.integral.draws.max():,}."
-    if is_default and solution.optimum.converged and check.has_settled_estimates and not check.is_adequate:
-        # Once the estimates are settled, only a likelihood that is nearly flat leaves so much to chance.
-        solution.notes.append(Note(finding, routine=True))
-        solution.warnings.append(
-            IdentificationWarning(
-                f"The likelihood is nearly flat in the mean or spread of {listing(check.stretched)}, as when few "
-                f"consumers ever choose a product, so those standard errors are good only to about "
-                f"{check.stretch:.0%}. Pool rare products, or give those terms one taste for all."
-            )
-        )
-        return
-    check._replace(finding=finding).report(solution, "draws")
 
 
 def require_memory(problem: Problem, draws: int, components: int = 1) -> None:

@@ -262,3 +262,22 @@ def test_a_default_comparison_adds_correlations_and_leaves_out_the_grid(monkeypa
 def test_bad_options_are_named(study, estimator, message):
     with pytest.raises(hetero.ModelError, match=message):
         estimator.fit(study.model, study.panel)
+
+
+@pytest.mark.slow
+def test_factors_that_fit_equally_well_are_named():
+    """Two blocks of tastes each have a factor, and the data are symmetric in them. One factor must pick a block."""
+    rng = np.random.default_rng(0)
+    table = pd.DataFrame(np.indices((100, 12, 3)).reshape(3, -1).T, columns=["consumer", "market", "product"])
+    values = rng.normal(size=(len(table), 6))
+    tastes = rng.normal(size=(100, 2)).repeat(3, axis=1) + 0.2 * rng.normal(size=(100, 6))
+    utility = pd.Series((values * tastes[table["consumer"]]).sum(axis=1) + rng.gumbel(size=len(table)))
+    table["chosen"] = utility == utility.groupby([table["consumer"], table["market"]]).transform("max")
+    names = list("abcdef")
+    mirrored = table.assign(consumer=table["consumer"] + 100, **dict(zip(names, np.roll(values, 3, 1).T, strict=True)))
+    both = pd.concat([table.assign(**dict(zip(names, values.T, strict=True))), mirrored], ignore_index=True)
+    panel = hetero.Panel.from_long(both, **helpers.LONG)
+    model = hetero.Model(" + ".join(names), " + ".join(names))
+    with pytest.warns(hetero.IdentificationWarning, match="other factors fit about as well"):
+        hetero.Parametric(factors=1).fit(model, panel)
+    assert not hetero.Parametric(factors=2).fit(model, panel).warnings

@@ -11,7 +11,7 @@ from hetero.estimators.core.problem import Problem
 from hetero.estimators.core.rule_doubts import rule_doubts, unbounded_scale
 from hetero.estimators.core.second_step_shift import conclude
 from hetero.estimators.core.solution import Solution
-from hetero.estimators.core.starts import AGREEMENT
+from hetero.estimators.core.starts import AGREEMENT, Rival
 from hetero.estimators.core.tuning import tuning_table
 from hetero.inference.population import Estimates, Shift, estimate_population
 from hetero.results.contract import Findings
@@ -104,6 +104,17 @@ def _rival_doubts(solution: Solution, estimates: Estimates) -> list[HeteroWarnin
     # So few rivals understate how far each term can move.
     terms = by_statistic.index[by_statistic > AGREEMENT / 2].unique()
 
+    cause, remedy = _cause_and_remedy(solution, differing)
+    message = (
+        f"The data do not pin down the mean or spread of {listing(terms, _MOST_NAMED)}: {cause}. "
+        f"Another seed may move them by about {by_statistic.iloc[0]:.1f} standard errors. {remedy}."
+    )
+    return [IdentificationWarning(message)]
+
+
+def _cause_and_remedy(solution: Solution, differing: list[Rival]) -> tuple[str, str]:
+    if "factors" in solution.settings:
+        return "other factors fit about as well", "Use fewer factors, or 'npmle', which shrinks the correlations"
     option = next(iter(solution.tuned))  # "groups", "types" or "components"
     counts = [str(rival.number) for rival in differing if rival.number is not None]
     others = list(dict.fromkeys(rival.option for rival in differing if rival.option is not None))
@@ -119,11 +130,7 @@ def _rival_doubts(solution: Solution, estimates: Estimates) -> list[HeteroWarnin
     remedy = f"State {' and '.join(others)}"
     if "starts" in solution.settings:
         remedy += ", raise starts for a longer search, or use 'npmle'"
-    message = (
-        f"The data do not pin down the mean or spread of {listing(terms, _MOST_NAMED)}: {', and '.join(causes)}. "
-        f"Another seed may move them by about {by_statistic.iloc[0]:.1f} standard errors. {remedy}."
-    )
-    return [IdentificationWarning(message)]
+    return ", and ".join(causes), remedy
 
 
 def _broken_bounds(problem: Problem, reported: Tastes) -> list[HeteroWarning]:

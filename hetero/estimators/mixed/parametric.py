@@ -18,6 +18,8 @@ from hetero.estimators.core.pilot import START_SPREAD
 from hetero.estimators.core.plain_logit import solve_logit
 from hetero.estimators.core.problem import Problem
 from hetero.estimators.core.solution import Solution
+from hetero.estimators.core.starts import Rival
+from hetero.estimators.mixed.factor_starts import best_factors
 from hetero.estimators.mixed.independence import OwnScores, independence_warnings, shared_scores
 from hetero.estimators.mixed.on_shared_points import SharedSearch
 from hetero.estimators.mixed.wtp_space import WtpDistribution, check_wtp, price_sign, price_term, with_payments
@@ -220,16 +222,19 @@ class Parametric(Estimator):
         distribution = self._distribution(problem)
         start = distribution.start(problem.logit, np.full(len(problem.random), START_SPREAD))
         found = search.rough(start, _barrier(distribution))
-        if self.factors is not None:
-            covariance = search.index_moments(found).by_component[0]
-            distribution = self._distribution(problem, Pattern.factors(covariance, self.factors))
-            start = np.append(found.parameters[: problem.size], distribution.pattern.cells_near(covariance))
-            found = search.rough(start, _barrier(distribution))
+        rivals: list[Rival] = []
+        if (n_factors := self.factors) is not None:
+
+            def near(covariance: Array) -> Distribution:
+                return self._distribution(problem, Pattern.factors(covariance, n_factors))
+
+            (distribution, found), rivals = best_factors(search, found, n_factors, near, _barrier)
         found = search.with_shares(found, _barrier(distribution))
         scores = OwnScores(problem, found.integral.normals) if distribution.pattern.is_independent else None
         solution, estimates = search.finish(found, None, distribution.moments, self.draws, scores)
         if self.factors is not None:
             solution.settings["factors"] = self.factors
+            solution.rivals = rivals
         _review(distribution, estimates, solution)
         if scores is not None:
             solution.warnings += independence_warnings(problem, scores.values)

@@ -60,8 +60,10 @@ class Statistics:
             yield from self._order()
         loyalty = list(self._loyalty()) if tables.has_product_ids else []
         attributes = list(self._attributes())
-        # Where utility does not name the products, they may be a questionnaire's mere positions.
-        yield from loyalty + attributes if self._columns.is_in_utility("product") else attributes + loyalty
+        if self._columns.is_in_utility("product") or self._columns.groupings:
+            yield from loyalty + attributes
+        else:  # the products may be a questionnaire's mere positions
+            yield from attributes + loyalty
         if tables.outside is not None:
             yield from self._buying()
         if self._model.price is not None:

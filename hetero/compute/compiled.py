@@ -33,6 +33,8 @@ def _compiler(**options: Any) -> Callable[[Function], Function]:
 kernel = _compiler(fastmath={"contract"})
 # A step inside a kernel. It allocates nothing, so it can skip reference counting, which costs more than a small step.
 step = _compiler(fastmath={"contract"}, _nrt=False, no_cpython_wrapper=True)
+# A kernel that allocates nothing either, and only fills its arguments.
+filling_kernel = _compiler(fastmath={"contract"}, _nrt=False)
 # A step that sums, which vectorises only if its terms may be reordered.
 reduction = _compiler(fastmath={"contract", "reassoc"}, _nrt=False, no_cpython_wrapper=True)
 

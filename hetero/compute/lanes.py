@@ -1,4 +1,4 @@
-"""A number type for kernels: `WIDTH` or `NARROW` floats that stay in vector registers, with arithmetic.
+"""A number type for kernels: `WIDTH`, `NARROW` or `SINGLES` floats that stay in vector registers, with arithmetic.
 
 A loop over types that the compiler vectorises writes every step's result to memory. Lanes do not, and have no
 remainder loop to slow a small table of types.
@@ -20,6 +20,7 @@ from hetero.compute.compiled import step
 
 WIDTH = 16  # for a table of types
 NARROW = 4  # for a sampler's chains
+SINGLES = 32  # for its consumers. These alone are in single precision
 
 Lanes = Any  # in annotations; it exists only in compiled code
 
@@ -30,7 +31,7 @@ _CACHE_LINE = 64  # bytes
 def empty_tiles(*shape: int, width: int = WIDTH) -> Array:
     """(*shape, width), starting on a cache line, since a vector that straddles two is slower to read and write."""
     size = math.prod(shape) * width
-    room = np.empty(size + _CACHE_LINE)
+    room = np.empty(size + _CACHE_LINE, np.float32 if width == SINGLES else np.float64)
     start = -room.ctypes.data % _CACHE_LINE // room.itemsize
     return room[start : start + size].reshape(*shape, width)
 
@@ -42,17 +43,20 @@ class _LanesType(types.Type):
 
 
 def _vector(width: int) -> Any:
-    return ir.VectorType(ir.DoubleType(), width)
+    return ir.VectorType(ir.FloatType() if width == SINGLES else ir.DoubleType(), width)
 
 
 _WIDE = _LanesType(WIDTH)
 _NARROW = _LanesType(NARROW)
+_SINGLES = _LanesType(SINGLES)
 register_model(_LanesType)(lambda manager, kind: models.PrimitiveModel(manager, kind, _vector(kind.width)))
 
 
 def _as_vector(builder: Any, value: Any, width: int) -> Any:
     if isinstance(value.type, ir.VectorType):
         return value
+    if width == SINGLES:
+        value = builder.fptrunc(value, ir.FloatType())
     first = builder.insert_element(_vector(width)(None), value, _INDEX(0))
     return builder.shuffle_vector(first, first, ir.VectorType(_INDEX, width)(None))
 
@@ -60,9 +64,10 @@ def _as_vector(builder: Any, value: Any, width: int) -> Any:
 def _define(instruction: str, *operators: Callable[..., Any]) -> None:
     results = {
         pair: lanes
-        for lanes in (_WIDE, _NARROW)
+        for lanes in (_WIDE, _NARROW, _SINGLES)
         for pair in [(lanes, lanes), (lanes, types.float64), (types.float64, lanes)]
     }
+    results[types.float32, _SINGLES] = _SINGLES
 
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
         vectors = (_as_vector(builder, operand, signature.return_type.width) for operand in arguments)
@@ -95,7 +100,8 @@ def _instruction(result: Any, emit: Callable[..., Any], arity: int) -> Any:
         return context.get_dummy_value() if result is types.none else emitted
 
     def typed(*kinds: Any) -> Any:
-        if all(kind.layout == "C" and kind.dtype == types.float64 for kind in kinds if isinstance(kind, types.Array)):
+        number = types.float32 if _SINGLES in (result, *kinds) else types.float64
+        if all(kind.layout == "C" and kind.dtype == number for kind in kinds if isinstance(kind, types.Array)):
             arguments = (types.intp if isinstance(kind, types.Integer) else kind for kind in kinds)
             return (kinds[0] if result is None else result)(*arguments), generate
         return None
@@ -111,11 +117,11 @@ def _address(builder: Any, data: Any, tile: Any, width: int) -> Any:
 
 
 def _load(builder: Any, data: Any, tile: Any, width: int) -> Any:
-    return builder.load(_address(builder, data, tile, width), align=8)
+    return builder.load(_address(builder, data, tile, width), align=4)
 
 
 def _store(builder: Any, data: Any, tile: Any, lanes: Any) -> Any:
-    return builder.store(lanes, _address(builder, data, tile, lanes.type.count), align=8)
+    return builder.store(lanes, _address(builder, data, tile, lanes.type.count), align=4)
 
 
 def _any_above(builder: Any, lanes: Any, limit: Any) -> Any:
@@ -128,13 +134,15 @@ def _summed(builder: Any, lanes: Any) -> Any:
     while (half := lanes.type.count // 2) > 0:
         masks = (ir.VectorType(_INDEX, half)(list(range(first, first + half))) for first in (0, half))
         lanes = builder.fadd(*(builder.shuffle_vector(lanes, lanes, mask) for mask in masks))
-    return builder.extract_element(lanes, _INDEX(0))
+    return builder.fpext(builder.extract_element(lanes, _INDEX(0)), ir.DoubleType())
 
 
 repeated = _instruction(_WIDE, partial(_as_vector, width=WIDTH), 1)
 repeated_narrow = _instruction(_NARROW, partial(_as_vector, width=NARROW), 1)
+repeated_singles = _instruction(_SINGLES, partial(_as_vector, width=SINGLES), 1)
 load = _instruction(_WIDE, partial(_load, width=WIDTH), 2)
 load_narrow = _instruction(_NARROW, partial(_load, width=NARROW), 2)
+load_singles = _instruction(_SINGLES, partial(_load, width=SINGLES), 2)
 # As many lanes as the first argument has, so that one step serves both widths.
 load_like = _instruction(None, lambda builder, like, data, tile: _load(builder, data, tile, like.type.count), 3)
 store = _instruction(types.none, _store, 3)

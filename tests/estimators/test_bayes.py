@@ -17,7 +17,7 @@ from scipy.special import softmax
 import hetero
 from hetero.compute.threads import serial
 from hetero.estimators.core.problem import Problem
-from hetero.estimators.mixed.bayes import state
+from hetero.estimators.mixed.bayes import state, tiles
 from hetero.inference.chain_diagnostics import diagnose
 from hetero.own_draws.histories import Histories
 from tests import helpers
@@ -95,6 +95,7 @@ def test_choices_that_say_nothing_leave_the_prior(prior, monkeypatch):
             return [np.zeros_like(own) for own in super().curvature(consumers, tastes)]
 
     monkeypatch.setattr(state, "Histories", Silent)
+    monkeypatch.setattr(state.EvenHistories, "of", lambda design: None)
     model = hetero.Model("price + size + tuna", "price + size", demographics={"size": "income"})
     panel, count = helpers.market_panel(consumers=4, markets=2, tidy=True), 100_000
     encoding, rng = Problem(model, panel).encoding, np.random.default_rng(0)
@@ -213,6 +214,7 @@ def test_a_tuned_mixture_that_does_not_mix_gives_way_to_one_normal(monkeypatch):
 @pytest.mark.usefixtures("short_warm_up")
 def test_results_depend_on_the_seed_and_not_on_the_threads(panel, monkeypatch):
     monkeypatch.setattr(state, "_WORTH_THREADS", 0)
+    monkeypatch.setattr(tiles, "_WORTH_THREADS", 0)
     first = sample(MODEL, panel, draws=20)
     with serial():
         pd.testing.assert_frame_equal(sample(MODEL, panel, draws=20).draws, first.draws, check_exact=True)

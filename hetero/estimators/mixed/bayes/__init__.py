@@ -1,5 +1,5 @@
-"""The sampler behind `HierarchicalBayes`. All chains advance together, as the draws of the likelihood's kernel do.
+"""The sampler behind `HierarchicalBayes`. All chains advance together.
 
 Shapes: N consumers, R chains, C components, D random terms, K terms, Q coefficients. An index is a random taste before
-any bound confines it. Arrays by consumer have the chains last, and the population's have them first.
+any bound confines it. Arrays have the chains first and the consumers last.
 """

@@ -85,15 +85,15 @@ def dispersed_start(
     least, most = target.rho_ranges.T
     coefficients[:, target.rhos] = np.minimum(least + np.abs(coefficients[:, target.rhos] - least), most - _RHO_MARGIN)
     scatter = target.prior.scatter
-    shifts = target.shifts(coefficients)
+    shifted = indices.T + target.shifts(coefficients)[:, random]
     state = ChainState(
         coefficients,
         np.exp([normals.log_shares(of_chain) for of_chain in parameters]),
         parameters[:, normals.position[:, random]],
         np.linalg.inv(covariances),
         np.einsum("rcdd->rd", covariances) if scatter is None else np.tile(scatter, (chains, 1)),
-        np.zeros((len(indices), chains), dtype=np.int64),
-        target.likelihood(indices[:, :, None] + shifts[:, random], shifts),
+        np.zeros((chains, len(indices)), dtype=np.int64),
+        target.likelihood(target.unbounded(shifted, coefficients)),
     )
     conjugate.draw_labels(target, state, generator)
     return state

@@ -3,31 +3,31 @@
 import numpy as np
 
 from hetero.arrays import Array, transposed
-from hetero.estimators.mixed.bayes.state import ChainState, Target
+from hetero.estimators.mixed.bayes.state import ChainState, Target, by_member, times_by_member
 
 
 def draw_labels(target: Target, state: ChainState, generator: np.random.Generator) -> None:
     if state.shares.shape[1] > 1:
-        gaps = _without_demographics(target, state)[:, None] - state.means[:, :, None]
-        logs = state.log_heights[:, :, None] - np.einsum("rcnd,rcnd->rcn", gaps @ state.precisions, gaps) / 2
-        state.labels = (logs + generator.gumbel(size=logs.shape)).argmax(axis=1).T
+        gaps = _without_demographics(target, state)[:, None] - state.means[..., None]
+        logs = state.log_heights[:, :, None] - np.einsum("rcdn,rcdn->rcn", state.precisions @ gaps, gaps) / 2
+        state.labels = (logs + generator.gumbel(size=logs.shape)).argmax(axis=1)
 
 
 def draw_population(target: Target, state: ChainState, generator: np.random.Generator) -> None:
     prior = target.prior
     indices = _without_demographics(target, state)
     n_components, n_random = state.means.shape[1:]
-    members = (state.labels.T[:, None] == np.arange(n_components)[:, None]) * target.weights  # (R, C, N)
+    members = state.members * target.weights
     counts = members.sum(axis=2)
     gammas = generator.gamma(prior.concentration + counts)
     state.shares = gammas / gammas.sum(axis=1, keepdims=True)
 
     information = (counts + prior.anchor)[:, :, None, None] * state.precisions + np.diag(prior.precision[target.random])
-    pull = state.precisions @ (members @ indices)[..., None]
+    pull = state.precisions @ (members @ transposed(indices))[..., None]
     state.means = _normal(information, pull, target.fixed[target.random], generator)
 
-    gaps = indices[:, None] - state.means[:, :, None]
-    squares = transposed(gaps * members[..., None]) @ gaps + state.scatter[:, None, None] * np.eye(n_random)
+    gaps = indices[:, None] - state.means[..., None]
+    squares = (gaps * members[:, :, None]) @ transposed(gaps) + state.scatter[:, None, None] * np.eye(n_random)
     squares += prior.anchor * state.means[..., None] * state.means[:, :, None]
     state.precisions = _wishart(squares, prior.degrees + counts + (prior.anchor > 0), generator)
     if prior.scatter is None:
@@ -48,18 +48,17 @@ def _draw_slopes(target: Target, state: ChainState, members: Array, generator: n
     information = (state.precisions[:, :, term[:, None], term] * products[:, :, demographic[:, None], demographic]).sum(
         axis=1
     )
-    pull = np.zeros(state.consumers.gradient.shape)
-    pull[:, target.places] = state.pull(state.consumers.indices - state.of_labels(state.means))
     information += np.diag(target.prior.precision[slopes])
+    gaps = state.consumers.indices - by_member(state.members, state.means)
+    pull = times_by_member(state.members, state.precisions, gaps) @ (design.traits * target.weights[:, None])
     state.coefficients[:, slopes] = _normal(
-        information, target.chained(pull)[:, slopes, None], target.fixed[slopes], generator
+        information, pull[:, term, demographic, None], target.fixed[slopes], generator
     )
 
 
 def _without_demographics(target: Target, state: ChainState) -> Array:
-    """(R, N, D)."""
-    indices = state.consumers.indices - target.shifts(state.coefficients)[:, target.places]
-    return np.ascontiguousarray(indices.transpose(2, 0, 1))
+    """(R, D, N)."""
+    return state.consumers.indices - target.shifts(state.coefficients)[:, target.places]
 
 
 def _normal(information: Array, pull: Array, fixed: Array, generator: np.random.Generator) -> Array:

@@ -15,8 +15,6 @@ So that row of the root has a scale of its own, which may pass through zero. The
 one, so the sign, which means nothing, is given a distribution that is negative only near zero.
 """
 
-from typing import NamedTuple
-
 import numpy as np
 from scipy.special import expit, log_expit
 
@@ -26,112 +24,145 @@ from hetero.estimators.mixed.bayes.moves import (
     Population,
     Position,
     Stride,
-    by_member,
-    chains_last,
     chances_of,
+    draw_momentum,
+    kinetic_energy,
     log_posteriors,
-    products,
+    singles,
     turning,
 )
-from hetero.estimators.mixed.bayes.prior import Prior
 from hetero.estimators.mixed.bayes.proposals import Proposals, Velocity
 from hetero.estimators.mixed.bayes.state import ChainState, ConsumerState, Target
+from hetero.estimators.mixed.bayes.tiles import empty, tiled
 
 _MOST_BOUNCES = 20
 
 
-class _Place(NamedTuple):
-    population: Population
-    z: Array
-    consumers: ConsumerState
-
-
 class _Path:
-    """Labels stay as they are, and so does the scatter of the unscaled roots."""
+    """Where the chains are on it. Labels stay as they are, and so does the scatter of the unscaled roots."""
 
-    def __init__(self, target: Target, shapes: Proposals, start: Population, scatter: Array) -> None:
+    def __init__(self, target: Target, shapes: Proposals, state: ChainState, start: Position) -> None:
         self._target = target
         self._shapes = shapes
-        self._members = start.members
-        self._weighted_members = start.members.transpose(2, 1, 0) * target.weights  # (R, C, N)
-        self._known = np.tensordot(self._weighted_members, shapes.known, 1)
-        self.scatter = scatter / start.position.scales**2
-        n_random = len(target.random)
+        self.population = Population(target, state.members, start)
+        self.z = self.population.z_of(state.consumers)
+        self.scatter = state.scatter / start.scales**2
+        chains, n_components, n_random = start.means.shape
         # Of a root's diagonal in the prior, under the measure that a stretch preserves.
         self._powers = n_random - 1 - 2 * np.arange(n_random) - target.prior.degrees - (target.prior.anchor > 0)
+        self._known = np.tensordot(self.population.members * target.weights, shapes.known, 1)
 
-    def slack(self, place: _Place) -> Array:
+        # What multiplies the consumers' factors in the population's forces. All are (R, rows, T, W).
+        traits = tiled(target.design.traits.T * target.weights).swapaxes(0, 1)
+        self._weights = traits[0].copy()
+        members = self.population.roster.members.transpose(1, 2, 0, 3) * self._weights
+        n_tiles = members.shape[2]
+        self._usual_z = empty(chains, n_components * n_random, n_tiles)
+        usual_z = self._usual_z.reshape(chains, n_components, n_random, n_tiles, -1)
+        np.multiply(members[:, :, None], shapes.posteriors.mean.transpose(1, 0, 2), out=usual_z)
+        self._members_and_traits = empty(chains, n_components + len(traits), n_tiles)
+        self._members_and_traits[:, :n_components] = members
+        self._members_and_traits[:, n_components:] = traits
+        rows = (2 * n_random, n_components * n_random, n_random, target.design.n_terms)
+        self._factors = kernels.Factors(*(empty(chains, count, n_tiles) for count in rows))
+
+    def slack(self) -> Array:
         """(R, walls) in the order of `Proposals.walls`."""
-        rho = place.population.position.coefficients[:, self._target.rhos]
+        rho = self.population.position.coefficients[:, self._target.rhos]
         least, most = self._target.rho_ranges.T
         return np.hstack([rho - least, most - rho])
 
-    def height(self, place: _Place) -> Array:
-        """(R,) the log posterior, but for the prior's powers."""
+    def height(self, consumers: ConsumerState) -> Array:
+        """(R,) the log posterior, with the roots under the measure that a stretch preserves."""
         target = self._target
-        position = place.population.position
-        of_prior = _log_prior(target.prior, target.random, position, self.scatter)[0]
-        of_signs = log_expit(position.scales * self._shapes.sign_sharpness).sum(axis=1)
-        return of_prior + of_signs + target.weights @ log_posteriors(place.consumers, place.z)
+        prior = target.prior
+        coefficients, means, _, inverses, scales = self.population.position
+        squares = (inverses**2 * self.scatter[:, None, None]).sum(axis=(1, 2, 3))
+        squares += prior.anchor * ((inverses @ means[..., None]) ** 2).sum(axis=(1, 2, 3))
+        squares += (means**2 @ prior.precision[target.random]).sum(axis=1) + coefficients**2 @ prior.precision
+        squares += 2 * prior.scatter_rate * (self.scatter * scales**2).sum(axis=1)  # a scatter's root is normal
+        diagonals = np.einsum("rcde,ed->rcd", inverses, self._shapes.basis)  # of the inverse triangular roots
+        of_powers = -(np.log(diagonals) @ self._powers).sum(axis=1)
+        of_signs = log_expit(scales * self._shapes.sign_sharpness).sum(axis=1)
+        return log_posteriors(consumers, self.z) @ target.weights + of_powers + of_signs - squares / 2
 
-    def forces(self, place: _Place) -> tuple[Array, Array]:
-        """(R, size) on the population's standardised momentum, and (N, D, R) on the consumers'."""
+    def _prior_slopes(self) -> Velocity:
+        """Of all in `height` but the consumers."""
+        prior = self._target.prior
+        sharpness = self._shapes.sign_sharpness
+        coefficients, means, _, inverses, scales = self.population.position
+        by_stretch = (inverses * self.scatter[:, None, None]) @ transposed(inverses) + np.diag(self._powers)
+        by_mean = -prior.precision[self._target.places] * means
+        if prior.anchor:  # with which no scale moves
+            standardised = inverses @ means[..., None]
+            by_stretch += prior.anchor * standardised * transposed(standardised)
+            by_mean -= prior.anchor * (transposed(inverses) @ standardised)[..., 0]
+        by_scale = sharpness * expit(-scales * sharpness) - 2 * prior.scatter_rate * self.scatter * scales
+        return Velocity(-prior.precision * coefficients, by_mean, by_stretch, by_scale)
+
+    def _sum_products(self, left: Array, right: Array) -> Array:
+        first, *others = self._target.blocks.run(kernels.sum_products, left, right)
+        return sum(others, first)
+
+    def kick(self, gradient: Array, own_kicks: Array, own_momentum: Array) -> Array:
+        """Adds to the consumers' momentum. Returns the (R, size) force on the population's standardised one."""
         target = self._target
-        posteriors = self._shapes.posteriors
-        population, z, consumers = place
-        position = population.position
-        slope = population.slope(consumers, z)
-        pull = posteriors.covariance @ slope
-        by_taste = consumers.gradient - self._shapes.resistance_transposed @ pull
+        design = target.design
+        shapes = self._shapes
+        population = self.population
+        factors = self._factors
+        shape = population.roots.shape
+        _, n_components, n_random, _ = shape
+        slopes = population.kick(self.z, gradient, own_kicks, own_momentum)
+        target.blocks.run(
+            kernels.fill_factors, population.roster, shapes.posteriors, self._weights, self.z, gradient, slopes, factors
+        )
 
         # The slopes in the roots at fixed z, and those in a stretch through the flow of z.
-        sums = np.zeros((2, *position.unscaled.shape[1:], z.shape[2]))
-        gradient = np.ascontiguousarray(consumers.gradient[:, target.places])
-        kernels.add_slopes_in_roots(target.weights, self._members, posteriors.mean, z, gradient, slope, pull, sums)
-        at_fixed_z, by_flow = np.ascontiguousarray(sums.transpose(0, 4, 1, 2, 3))
-        by_flow -= self._known
-        by_root = at_fixed_z + transposed(self._shapes.usual_inverses) @ by_flow
+        of_z = transposed(self._sum_products(factors.of_z, factors.z).reshape(*shape[:3], -1))
+        at_fixed_z = of_z[:, :, :n_random]
+        by_flow = of_z[:, :, n_random:] + self._sum_products(factors.pull, self._usual_z).reshape(shape) - self._known
+        by_root = at_fixed_z + transposed(shapes.usual_inverses) @ by_flow
+        by_taste = self._sum_products(factors.by_taste, self._members_and_traits)
 
-        of_prior = _log_prior(target.prior, target.random, position, self.scatter)[1]
-        of_signs = self._shapes.sign_sharpness * expit(-position.scales * self._shapes.sign_sharpness)
+        of_prior = self._prior_slopes()
         total = Velocity(
-            of_prior.coefficients + target.chained(by_taste),
-            of_prior.means + self._weighted_members @ by_taste[:, target.places].transpose(2, 0, 1),
-            of_prior.stretch + np.diag(self._powers) + transposed(population.roots) @ at_fixed_z + by_flow,
-            of_prior.scales + of_signs + np.einsum("rcde,rcde->rd", by_root, position.unscaled),
+            of_prior.coefficients + by_taste[:, n_components + design.coefficient_trait, design.coefficient_term],
+            of_prior.means + by_taste[:, :n_components, target.places],
+            of_prior.stretch + transposed(population.roots) @ at_fixed_z + by_flow,
+            of_prior.scales + np.einsum("rcde,rcde->rd", by_root, population.position.unscaled),
         )
-        return self._shapes.standardised(total), slope
+        return shapes.standardised(total)
 
-    def moved(self, place: _Place, step: Velocity, push: Array) -> tuple[_Place, Array]:
-        """And the (R,) gain in log volume and in the prior's powers. `push` is the consumers' own part of the step."""
-        target = self._target
+    def drift(self, step: Velocity, own_drifts: Array, own_momentum: Array) -> Array:
+        """Moves everyone. Returns the (R,) gain in log volume."""
         shapes = self._shapes
-        position = place.population.position
-        unscaled = position.unscaled @ _exponential(step.stretch)
+        population = self.population
+        before = population.position
+        after = Position(
+            before.coefficients + step.coefficients,
+            before.means + step.means,
+            before.unscaled @ kernels.cayley(step.stretch),
+            kernels.cayley(-step.stretch) @ before.inverses,
+            before.scales + step.scales,
+        )
         # A scale's step carries the consumers as a stretch would. Taken halfway, it is the same on the way back.
-        halfway = (position.unscaled + unscaled) / 2
+        halfway = (before.unscaled + after.unscaled) / 2
         stretch = step.stretch + shapes.usual_inverses @ (step.scales[:, None, :, None] * halfway)
-        rise = target.shifts(step.coefficients)
-        rise[:, target.places] += by_member(self._members, step.means)
-        z = kernels.carried(shapes.posteriors, self._members, chains_last(stretch), rise, push, place.z)
-
-        coefficients = position.coefficients + step.coefficients
-        position = Position(coefficients, position.means + step.means, unscaled, position.scales + step.scales)
-        population = Population(target, self._members, position)
-        gain = np.einsum("rcdd,d->r", step.stretch, self._powers) - np.einsum("rcde,rcde->r", self._known, stretch)
-        return _Place(population, z, population.consumers_at(z)), gain
-
-
-def _exponential(matrices: Array) -> Array:
-    """By its series, which is much quicker than SciPy's for small steps. NaN for one that is too long for that."""
-    term = matrices
-    total = np.eye(matrices.shape[-1]) + term
-    for order in range(2, kernels.MOST_TERMS + 1):
-        term = term @ matrices / order
-        total += term
-        if not (np.abs(term) > kernels.NEGLIGIBLE**2).any():
-            break
-    return np.where(np.abs(term) > kernels.NEGLIGIBLE, np.nan, total)
+        self._target.blocks.run(
+            kernels.carry,
+            population.roster,
+            shapes.posteriors,
+            step.coefficients,
+            step.means,
+            singles(stretch),
+            singles(transposed(stretch)),
+            own_drifts,
+            own_momentum,
+            self.z,
+        )
+        population.move_to(after)
+        return -np.einsum("rcde,rcde->r", self._known, stretch)
 
 
 def move_jointly(
@@ -142,44 +173,43 @@ def move_jointly(
     paces: Array,
     generator: np.random.Generator,
 ) -> Array:
-    """Returns the (1, R) chances of acceptance. Consumers whose posteriors are steep go at (N, 1, 1) slower `paces`."""
+    """Returns the (R, 1) chances of acceptance. Consumers whose posteriors are steep go at (N,) slower `paces`."""
     scales = shapes.scales(state.scatter)
     is_negative = generator.random(scales.shape) < expit(-scales * shapes.sign_sharpness) * (shapes.sign_sharpness > 0)
-    start = Population.of(target, state, shapes, np.where(is_negative, -scales, scales))
-    path = _Path(target, shapes, start, state.scatter)
-    place = _Place(start, start.z_of(state.consumers), state.consumers)
-    _, n_random, chains = place.z.shape
+    start = Position.of(state, shapes, np.where(is_negative, -scales, scales))
+    path = _Path(target, shapes, state, start)
+    chains = len(scales)
     lengths = stride.lengths(chains, generator)
-    own_kicks, own_drifts = turning(lengths * paces, n_random)
-    lengths = lengths[0].T
-    noise = generator.standard_normal(place.z.shape)
-    own_momentum = shapes.momentum_root @ noise
+    own_kicks, own_drifts = turning(lengths * paces)
+    lengths = lengths[:, 0]
+    own_momentum, own_kinetic = draw_momentum(target, shapes, path.z, generator)
     momentum = generator.standard_normal((chains, shapes.size))
-    gain = (target.weights @ products(noise, noise) + (momentum**2).sum(axis=1)) / 2 - path.height(place)
+    gain = own_kinetic @ target.weights + (momentum**2).sum(axis=1) / 2 - path.height(state.consumers)
     with np.errstate(all="ignore"):
-        for leap in range(stride.leaps + 1):
-            force, own_force = path.forces(place)
-            share = 1.0 if 0 < leap < stride.leaps else 0.5
-            momentum += share * lengths * force
-            own_force *= own_kicks
-            own_momentum += share * own_force
-            if leap < stride.leaps:
-                step = shapes.velocity(_within_walls(shapes.walls, path.slack(place), momentum, lengths))
-                place, growth = path.moved(place, step, own_drifts * own_momentum)
-                gain += growth
-        own_kinetic = target.weights @ products(own_momentum, shapes.posteriors.covariance @ own_momentum)
-        chances = chances_of(gain + path.height(place) - (own_kinetic + (momentum**2).sum(axis=1)) / 2)
+        momentum += lengths / 2 * path.kick(state.consumers.gradient, own_kicks / 2, own_momentum)
+        for leap in range(stride.leaps):
+            if leap > 0:
+                momentum += lengths * path.kick(path.population.gradient_at(path.z), own_kicks, own_momentum)
+            if len(target.rhos):
+                step = _within_walls(shapes.walls, path.slack(), momentum, lengths)
+            else:
+                step = lengths * momentum
+            gain += path.drift(shapes.velocity(step), own_drifts, own_momentum)
+        consumers = path.population.consumers_at(path.z)
+        momentum += lengths / 2 * path.kick(consumers.gradient, own_kicks / 2, own_momentum)
+        kinetic = kinetic_energy(target, shapes, own_momentum) @ target.weights + (momentum**2).sum(axis=1) / 2
+        chances = chances_of(gain + path.height(consumers) - kinetic)
     accepted = generator.random(chains) < chances
 
-    pairs = zip(place.population.position, start.position, strict=True)
+    pairs = zip(path.population.position, start, strict=True)
     end = Position(*(np.where(accepted, new.T, old.T).T for new, old in pairs))
-    inverses = np.linalg.inv(end.unscaled) / end.scales[:, None, None]
+    inverses = end.inverses / end.scales[:, None, None]
     state.precisions = transposed(inverses) @ inverses
     state.scatter = path.scatter * end.scales**2
     state.means = end.means
     state.coefficients = end.coefficients
-    state.consumers = place.consumers.or_else(accepted[None], state.consumers)
-    return chances[None]
+    state.consumers = consumers.or_else(accepted[:, None], state.consumers)
+    return chances[:, None]
 
 
 def _within_walls(walls: Array, slack: Array, momentum: Array, lengths: Array) -> Array:
@@ -205,28 +235,3 @@ def _within_walls(walls: Array, slack: Array, momentum: Array, lengths: Array) -
         else:
             velocity[:] = np.nan  # which rejects the path
     return steps
-
-
-def _inverses(roots: Array) -> Array:
-    """NaN for a root that a wild path has made singular, which rejects that path alone."""
-    try:
-        return np.linalg.inv(roots)
-    except np.linalg.LinAlgError:
-        is_regular = np.isfinite(np.linalg.slogdet(roots)[1])[..., None, None]
-        return np.where(is_regular, np.linalg.inv(np.where(is_regular, roots, np.eye(roots.shape[-1]))), np.nan)
-
-
-def _log_prior(prior: Prior, random: Array, position: Position, scatter: Array) -> tuple[Array, Velocity]:
-    """(R,) but for its powers of the roots' diagonals, and its slopes. The root of an estimated scatter is normal."""
-    coefficients, means, unscaled, scales = position
-    inverses = _inverses(unscaled)
-    by_stretch = (inverses * scatter[:, None, None]) @ transposed(inverses)
-    value = -np.einsum("rcdd->r", by_stretch) / 2 - prior.scatter_rate * (scatter * scales**2).sum(axis=1)
-
-    standardised = inverses @ means[..., None]  # with an anchor, no scale moves
-    value -= prior.anchor * (standardised**2).sum(axis=(1, 2, 3)) / 2
-    by_stretch += prior.anchor * standardised * transposed(standardised)
-    by_mean = -prior.precision[random] * means - prior.anchor * (transposed(inverses) @ standardised)[..., 0]
-    value -= ((means**2 @ prior.precision[random]).sum(axis=1) + coefficients**2 @ prior.precision) / 2
-    by_scale = -2 * prior.scatter_rate * scatter * scales
-    return value, Velocity(-coefficients * prior.precision, by_mean, by_stretch, by_scale)

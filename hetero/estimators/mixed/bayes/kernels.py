@@ -1,7 +1,6 @@
-"""The products of small matrices behind the moves, for four chains at a time in one vector register.
+"""What the moves do to each consumer. See `joint_move.py` for the flow.
 
-Arrays are contiguous with the chains last, so a *tile* is one number of four neighbouring chains. `members` (N, C, R)
-is one at each consumer's component, and the population's matrices are (C, D, D, R).
+The consumers' vectors are tiles of shape (T, R, rows, W). The population's matrices are (R, C, D, D) singles.
 """
 
 from typing import NamedTuple
@@ -9,8 +8,10 @@ from typing import NamedTuple
 import numpy as np
 
 from hetero.arrays import Array
-from hetero.compute.compiled import kernel, step
-from hetero.compute.lanes import NARROW, any_above, load_narrow, repeated_narrow, store
+from hetero.compute.compiled import filling_kernel, kernel, step
+from hetero.compute.lanes import any_above, repeated_singles, store, summed
+from hetero.compute.lanes import load_singles as load
+from hetero.estimators.mixed.bayes.tiles import Block, four_from, times_component, times_own
 
 NEGLIGIBLE = 1e-3  # of the last term of an exponential's series. The next is far smaller still
 MOST_TERMS = 12
@@ -19,152 +20,213 @@ MOST_TERMS = 12
 class Posteriors(NamedTuple):
     """Normal approximations to each consumer's posterior of z, given the population."""
 
-    mean: Array  # (N, D)
-    covariance: Array  # (N, D, D)
-    resistance: Array  # (N, D, K) by how much a rise in the tastes lowers the likelihood's slope in z
+    mean: Array  # (T, D, W)
+    covariance: Array  # (T, D, D, W)
+    resistance: Array  # (T, D, K, W) by how much a rise in the tastes lowers the likelihood's slope in z
+
+
+class Roster(NamedTuple):
+    """Which of the population's parameters reach each consumer."""
+
+    random: Array  # (D,) terms
+    term: Array  # (Q,) of each coefficient
+    multipliers: Array  # (T, Q, W)
+    members: Array  # (T, R, C, W) one at each consumer's component
+
+
+class Factors(NamedTuple):
+    """Of the population's forces, which are sums of their products over the consumers. Each is (R, rows, T, W)."""
+
+    of_z: Array  # 2 D rows: the likelihood's gradient, then pull - slope
+    z: Array  # C D rows: weighted, and zero outside the component
+    pull: Array  # D rows: the posterior's covariance times the slope
+    by_taste: Array  # K rows: the slope along the flow
 
 
 @step
-def _read(array: Array, n: int, group: int, vector: Array) -> None:
-    """One consumer's row of an (N, length, R) array, for one group of chains."""
-    length = np.uint64(array.shape[1])
-    groups = np.uint64(array.shape[2] // NARROW)
-    for d in range(length):
-        store(vector, d, load_narrow(array, (np.uint64(n) * length + d) * groups + np.uint64(group)))
+def _centres(roster: Roster, tile: int, chain: int, coefficients: Array, means: Array, tastes: Array) -> None:
+    """What (R, Q) `coefficients` and (R, C, D) `means` add to the tastes."""
+    multipliers = roster.multipliers[tile]
+    members = roster.members[tile, chain]
+    for k in range(len(tastes)):
+        store(tastes, k, repeated_singles(0.0))
+    for q in range(len(multipliers)):
+        k = roster.term[q]
+        store(tastes, k, load(tastes, k) + coefficients[chain, q] * load(multipliers, q))
+    for c in range(len(members)):
+        for d in range(len(roster.random)):
+            k = roster.random[d]
+            store(tastes, k, load(tastes, k) + means[chain, c, d] * load(members, c))
 
 
-@step
-def _write(array: Array, n: int, group: int, vector: Array) -> None:
-    length = np.uint64(array.shape[1])
-    groups = np.uint64(array.shape[2] // NARROW)
-    for d in range(length):
-        store(array, (np.uint64(n) * length + d) * groups + np.uint64(group), load_narrow(vector, d))
+@filling_kernel
+def multiply(block: Block, matrices: Array, vectors: Array, products: Array) -> None:
+    """Each consumer's matrix, from (T, rows, columns, W), times their vector in each chain."""
+    for tile in range(block.first, block.end):
+        for chain in range(vectors.shape[1]):
+            times_own(matrices[tile], matrices.shape[2], 1, vectors[tile, chain], products[tile, chain])
 
 
-@step
-def _choose(matrices: Array, members: Array, n: int, group: int, matrix: Array) -> None:
-    """Each chain's matrix of this consumer's component. With one component, that of the consumer before stands."""
-    n_components = len(matrices)
-    if n_components == 1 and n > 0:
-        return
-    groups = members.shape[2] // NARROW
-    cells = len(matrix)
-    for c in range(n_components):
-        is_member = load_narrow(members, (n * n_components + c) * groups + group)
-        for cell in range(cells):
-            part = is_member * load_narrow(matrices, (c * cells + cell) * groups + group)
-            store(matrix, cell, part + load_narrow(matrix, cell) if c else part)
+@filling_kernel
+def place(block: Block, roster: Roster, coefficients: Array, means: Array, roots: Array, z: Array, out: Array) -> None:
+    """Fills `out` with the tastes at z, before any bound."""
+    deviation = block.vectors[0, : z.shape[2]]
+    for tile in range(block.first, block.end):
+        for chain in range(z.shape[1]):
+            tastes = out[tile, chain]
+            _centres(roster, tile, chain, coefficients, means, tastes)
+            times_component(roots[chain], roster.members[tile, chain], z[tile, chain], deviation)
+            for d in range(len(deviation)):
+                k = roster.random[d]
+                store(tastes, k, load(tastes, k) + load(deviation, d))
 
 
-@step
-def _by_chain(matrix: Array, row_step: int, column_step: int, vector: Array, product: Array) -> None:
-    """With a matrix of tiles. Swapping the steps transposes it."""
-    for d in range(len(product)):
-        total = repeated_narrow(0.0)
-        for e in range(len(product)):
-            total += load_narrow(matrix, d * row_step + e * column_step) * load_narrow(vector, e)
-        store(product, d, total)
+@filling_kernel
+def kick(
+    block: Block,
+    roster: Roster,
+    roots_transposed: Array,
+    z: Array,
+    gradient: Array,
+    kicks: Array,
+    momentum: Array,
+    slopes: Array,
+) -> None:
+    """Fills the `slopes` of each log posterior in z, and adds (T, R, 1, W) `kicks` of them to the `momentum`."""
+    of_random = block.vectors[0, : z.shape[2]]
+    for tile in range(block.first, block.end):
+        for chain in range(z.shape[1]):
+            slope = slopes[tile, chain]
+            own_momentum = momentum[tile, chain]
+            length = load(kicks[tile, chain], 0)
+            for d in range(len(slope)):
+                store(of_random, d, load(gradient[tile, chain], roster.random[d]))
+            times_component(roots_transposed[chain], roster.members[tile, chain], of_random, slope)
+            for d in range(len(slope)):
+                store(slope, d, load(slope, d) - load(z[tile, chain], d))
+                store(own_momentum, d, load(own_momentum, d) + length * load(slope, d))
 
 
-@step
-def _by_consumer(matrix: Array, vector: Array, product: Array) -> None:
-    """With a matrix of numbers, which all chains share."""
-    for d in range(matrix.shape[0]):
-        total = repeated_narrow(0.0)
-        for e in range(matrix.shape[1]):
-            total += matrix[d, e] * load_narrow(vector, e)
-        store(product, d, total)
-
-
-@kernel
-def times(matrices: Array, members: Array, vectors: Array) -> Array:
-    """(N, D, R) each consumer's vector, times the matrix of their component."""
-    n_consumers, size, chains = vectors.shape
-    products = np.empty(vectors.shape)
-    matrix = np.empty((size * size, NARROW))
-    vector = np.empty((size, NARROW))
-    product = np.empty((size, NARROW))
-    for group in range(chains // NARROW):
-        for n in range(n_consumers):
-            _choose(matrices, members, n, group, matrix)
-            _read(vectors, n, group, vector)
-            _by_chain(matrix, size, 1, vector, product)
-            _write(products, n, group, product)
-    return products
-
-
-@kernel
-def carried(posteriors: Posteriors, members: Array, stretch: Array, rise: Array, push: Array, z: Array) -> Array:
-    """z at the end of the flow in `joint_move`, by the series of its exponential. NaN if that does not end."""
-    n_consumers, size, chains = z.shape
-    ends = np.empty(z.shape)
-    matrix = np.empty((size * size, NARROW))
-    tastes = np.empty((rise.shape[1], NARROW))
-    end = np.empty((size, NARROW))
-    change = np.empty((size, NARROW))
-    drive = np.empty((size, NARROW))
-    stretched = np.empty((size, NARROW))
-    for group in range(chains // NARROW):
-        for n in range(n_consumers):
-            _choose(stretch, members, n, group, matrix)
-            _read(push, n, group, drive)
-            _read(rise, n, group, tastes)
-            _by_consumer(posteriors.resistance[n], tastes, change)
-            for d in range(size):
-                store(drive, d, load_narrow(drive, d) - load_narrow(change, d))
-                store(change, d, repeated_narrow(posteriors.mean[n, d]))
-            _by_chain(matrix, 1, size, change, stretched)
-            for d in range(size):
-                store(drive, d, load_narrow(drive, d) + load_narrow(stretched, d))
-            _read(z, n, group, end)
-            _read(z, n, group, change)
+@filling_kernel
+def carry(
+    block: Block,
+    roster: Roster,
+    posteriors: Posteriors,
+    coefficients: Array,
+    means: Array,
+    stretch: Array,
+    stretch_transposed: Array,
+    drifts: Array,
+    momentum: Array,
+    z: Array,
+) -> None:
+    """Moves z along the flow of these steps, by the series of its exponential. NaN if that does not end."""
+    size, n_terms = posteriors.resistance.shape[1:3]
+    rise = block.vectors[0, :n_terms]
+    drive = block.vectors[1, :size]
+    change = block.vectors[2, :size]
+    stretched = block.vectors[3, :size]
+    for tile in range(block.first, block.end):
+        for chain in range(z.shape[1]):
+            members = roster.members[tile, chain]
+            end = z[tile, chain]
+            drift = load(drifts[tile, chain], 0)
+            _centres(roster, tile, chain, coefficients, means, rise)
+            times_own(posteriors.resistance[tile], n_terms, 1, rise, change)
+            times_component(stretch_transposed[chain], members, posteriors.mean[tile], drive)
+            times_component(stretch[chain], members, end, stretched)
+            for d in range(size):  # what does not depend on z enters the first term alone
+                push = drift * load(momentum[tile, chain], d) - load(change, d)
+                store(drive, d, load(drive, d) + push + load(stretched, d))
             for order in range(1, MOST_TERMS + 1):
-                _by_chain(matrix, size, 1, change, stretched)
-                for d in range(size):  # what does not depend on z enters the first term alone
-                    store(drive, d, load_narrow(stretched, d) + (1.0 if order == 1 else 0.0) * load_narrow(drive, d))
-                _by_consumer(posteriors.covariance[n], drive, change)
-                squares = repeated_narrow(0.0)
+                times_own(posteriors.covariance[tile], size, 1, drive if order == 1 else stretched, change)
+                squares = repeated_singles(0.0)
                 for d in range(size):
-                    term = (load_narrow(change, d) - load_narrow(stretched, d)) * (1.0 / order)
+                    term = (load(change, d) - load(stretched, d)) * (1.0 / order)
                     store(change, d, term)
-                    store(end, d, load_narrow(end, d) + term)
+                    store(end, d, load(end, d) + term)
                     squares += term * term
                 if not any_above(squares, size * NEGLIGIBLE**2):
                     break
-                if order == MOST_TERMS:
-                    for chain in range(NARROW):
-                        if np.abs(change[:, chain]).max() > NEGLIGIBLE:
-                            end[0, chain] = np.nan
-            _write(ends, n, group, end)
-    return ends
+                times_component(stretch[chain], members, change, stretched)
+            else:
+                store(end, 0, repeated_singles(np.nan))
+
+
+@filling_kernel
+def fill_factors(
+    block: Block,
+    roster: Roster,
+    posteriors: Posteriors,
+    weights: Array,
+    z: Array,
+    gradient: Array,
+    slopes: Array,
+    factors: Factors,
+) -> None:
+    size, n_terms = posteriors.resistance.shape[1:3]
+    pull = block.vectors[0, :size]
+    resisted = block.vectors[1, :n_terms]
+    for tile in range(block.first, block.end):
+        for chain in range(z.shape[1]):
+            members = roster.members[tile, chain]
+            by_taste = gradient[tile, chain]
+            slope = slopes[tile, chain]
+            times_own(posteriors.covariance[tile], size, 1, slope, pull)
+            times_own(posteriors.resistance[tile], 1, n_terms, pull, resisted)
+            for k in range(n_terms):
+                store(factors.by_taste[chain, k], tile, load(by_taste, k) - load(resisted, k))
+            for d in range(size):
+                store(factors.pull[chain, d], tile, load(pull, d))
+                store(factors.of_z[chain, d], tile, load(by_taste, roster.random[d]))
+                store(factors.of_z[chain, size + d], tile, load(pull, d) - load(slope, d))
+            for c in range(len(members)):
+                weight = load(weights, tile) * load(members, c)
+                for d in range(size):
+                    store(factors.z[chain, c * size + d], tile, weight * load(z[tile, chain], d))
 
 
 @kernel
-def add_slopes_in_roots(
-    weights: Array, members: Array, mean: Array, z: Array, gradient: Array, slope: Array, pull: Array, sums: Array
-) -> None:
-    """Adds to (2, C, D, D, R), over each component's members: gradient z', and (pull - slope) z' + mean pull'."""
-    n_consumers, size, chains = z.shape
-    n_components = members.shape[1]
-    groups = chains // NARROW
-    second = n_components * size * size * groups
-    for n in range(n_consumers):
-        for c in range(n_components):
-            for group in range(groups):
-                weight = weights[n] * load_narrow(members, (n * n_components + c) * groups + group)
-                if not any_above(weight, 0.0):
-                    continue
-                first = n * size * groups + group
-                for d in range(size):
-                    at_fixed_z = weight * load_narrow(gradient, first + d * groups)
-                    by_flow = weight * (load_narrow(pull, first + d * groups) - load_narrow(slope, first + d * groups))
-                    by_mean = weight * mean[n, d]
-                    row = (c * size + d) * size * groups + group
-                    for e in range(size):
-                        cell = row + e * groups
-                        of_z = load_narrow(z, first + e * groups)
-                        of_pull = load_narrow(pull, first + e * groups)
-                        store(sums, cell, load_narrow(sums, cell) + at_fixed_z * of_z)
-                        store(
-                            sums, second + cell, load_narrow(sums, second + cell) + by_flow * of_z + by_mean * of_pull
-                        )
+def sum_products(block: Block, left: Array, right: Array) -> Array:
+    """(R, right's rows, left's rows) over the block's consumers, from two of (R, rows, T, W)."""
+    chains, n_rows, n_tiles = left.shape[:3]
+    sums = np.empty((chains, right.shape[1], n_rows))
+    for chain in range(chains):
+        rows = left[chain]
+        columns = right[chain]
+        for first in range(0, n_rows, 4):
+            a, b, c, d = four_from(first, n_rows)
+            for e in range(len(columns)):
+                sum_a = sum_b = sum_c = sum_d = repeated_singles(0.0)
+                for tile in range(block.first, block.end):
+                    factor = load(columns, e * n_tiles + tile)
+                    sum_a += load(rows, a * n_tiles + tile) * factor
+                    sum_b += load(rows, b * n_tiles + tile) * factor
+                    sum_c += load(rows, c * n_tiles + tile) * factor
+                    sum_d += load(rows, d * n_tiles + tile) * factor
+                sums[chain, e, a] = summed(sum_a)
+                sums[chain, e, b] = summed(sum_b)
+                sums[chain, e, c] = summed(sum_c)
+                sums[chain, e, d] = summed(sum_d)
+    return sums
+
+
+@kernel
+def cayley(stretch: Array) -> Array:
+    """(I - B / 2)^-1 (I + B / 2) for each of the (R, C, D, D) lower triangular B, by forward substitution.
+
+    It is near the exponential, and -B gives exactly its inverse.
+    """
+    factors = np.zeros(stretch.shape)
+    for chain in range(stretch.shape[0]):
+        for c in range(stretch.shape[1]):
+            for d in range(stretch.shape[2]):
+                row = stretch[chain, c, d]
+                pivot = 1 / (2 - row[d])
+                for e in range(d):
+                    total = row[e]
+                    for between in range(e, d):
+                        total += row[between] * factors[chain, c, between, e]
+                    factors[chain, c, d, e] = pivot * total
+                factors[chain, c, d, d] = pivot * (2 + row[d])
+    return factors

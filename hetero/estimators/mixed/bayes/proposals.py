@@ -7,10 +7,12 @@ standard normal, however small or nearly singular the covariance becomes.
 from typing import NamedTuple
 
 import numpy as np
+from scipy.linalg import block_diag
 
 from hetero.arrays import Array, definite, transposed
 from hetero.estimators.mixed.bayes.kernels import Posteriors
-from hetero.estimators.mixed.bayes.state import ChainState, Target
+from hetero.estimators.mixed.bayes.state import ChainState, Target, by_member
+from hetero.estimators.mixed.bayes.tiles import tiled
 
 _UNIFORM_PRECISION = 12.0  # of rho's prior, which keeps its steps short where the choices say nothing
 _VAGUE = 500.0  # information about the log of a spread, below which the prior's ridge holds the chains back
@@ -28,23 +30,21 @@ class Snapshot(NamedTuple):
 
     @classmethod
     def of(cls, target: Target, state: ChainState) -> "Snapshot":
-        shifts = target.shifts(state.coefficients)
         indices = state.consumers.indices
-        tastes, slopes = target.tastes(indices, shifts)
+        members = state.members
+        tastes, slopes = target.bounded(target.unbounded(indices, state.coefficients))
         slopes = np.broadcast_to(slopes, tastes.shape)
-        everyone = np.arange(len(tastes))
-        covariances = np.linalg.inv(state.precisions)
-        information = 0.0
-        covariance = 0.0
-        chains, n_components = state.shares.shape
+        chains, n_terms, count = tastes.shape
+        information = np.zeros((count, n_terms, n_terms))
         for chain in range(chains):
-            by_taste = target.histories.curvature(everyone, tastes[:, :, chain])[2]
-            information += by_taste * slopes[:, :, None, chain] * slopes[:, None, :, chain] / chains
-            covariance += covariances[chain, state.labels[:, chain]] / chains
-        gaps = indices - shifts[:, target.random] - state.of_labels(state.means)
-        membership = np.eye(n_components)[state.labels]
-        averages = gaps.mean(axis=2), membership.mean(axis=1), state.scatter.mean(axis=0)
-        return cls(np.asarray(information), np.asarray(covariance), *averages)
+            by_taste = target.histories.curvature(np.arange(count), tastes[chain].T)[2]
+            if target.curves:
+                by_taste *= slopes[chain].T[:, :, None] * slopes[chain].T[:, None]
+            information += by_taste
+        covariance = np.tensordot(members / chains, np.linalg.inv(state.precisions), ((0, 1), (0, 1)))
+        gaps = indices - target.shifts(state.coefficients)[:, target.random] - by_member(members, state.means)
+        averages = gaps.mean(axis=0).T, members.mean(axis=0).T, state.scatter.mean(axis=0)
+        return cls(information / chains, covariance, *averages)
 
     def blended(self, later: "Snapshot", share: float) -> "Snapshot":
         return Snapshot(*(old + share * (new - old) for old, new in zip(self, later, strict=True)))
@@ -55,7 +55,7 @@ class Velocity(NamedTuple):
 
     coefficients: Array  # (R, Q)
     means: Array  # (R, C, D)
-    stretch: Array  # (R, C, D, D) lower triangular. Each root is multiplied by its exponential
+    stretch: Array  # (R, C, D, D) lower triangular. Each root is multiplied by about its exponential
     scales: Array  # (R, D) of the roots' rows. Only those of vague terms move
 
 
@@ -65,27 +65,24 @@ class Proposals:
         weights = target.weights / target.weights.sum()
         information = definite(seen.information)  # a nest's likelihood is not concave in its rho
         of_random = information[:, random[:, None], random]
-        self._basis = _best_known_first(np.tensordot(weights, seen.covariance, 1), np.tensordot(weights, of_random, 1))
-        self._into_basis = np.linalg.inv(self._basis)
+        self.basis = _best_known_first(np.tensordot(weights, seen.covariance, 1), np.tensordot(weights, of_random, 1))
+        self._into_basis = np.linalg.inv(self.basis)
         roots = self.roots(seen.covariance)
         resistance = transposed(roots) @ information[:, random]
         precision = np.eye(len(random)) + resistance[:, :, random] @ roots
         covariance = np.linalg.inv(precision)
-        covariance = np.ascontiguousarray(covariance + transposed(covariance)) / 2
+        covariance = (covariance + transposed(covariance)) / 2
         mean = np.linalg.solve(roots, seen.gaps[:, :, None])[:, :, 0]
-        self.posteriors = Posteriors(np.ascontiguousarray(mean), covariance, np.ascontiguousarray(resistance))
-        self.resistance_transposed = np.ascontiguousarray(transposed(resistance))
-        self.momentum_root = np.linalg.cholesky(precision)
+        self.posteriors = Posteriors(*(tiled(np.moveaxis(part, 0, -1)) for part in (mean, covariance, resistance)))
+        self.momentum_root = tiled(np.moveaxis(np.linalg.cholesky(precision), 0, -1))
         self.known = np.eye(len(random)) - covariance
         """(N, D, D) the share of z's variance that the consumer's choices settle."""
 
         members = seen.membership.T * target.weights
-        on_means = information - self.resistance_transposed @ covariance @ resistance  # once z is integrated out
-        self.location_root = _location_root(target, on_means, members)
+        on_means = information - transposed(resistance) @ covariance @ resistance  # once z is integrated out
+        location_root = _location_root(target, on_means, members)
         self._n_coefficients = target.design.n_coefficients
-        self._cells = np.tril_indices(len(random))
-        on_stretches = _stretch_information(target, self.known, members)[:, *self._cells]
-        self._stretch_spreads = 1 / np.sqrt(_LIGHTNESS * on_stretches)
+        self._stretch_spreads = np.tril((_LIGHTNESS * _stretch_information(target, self.known, members)) ** -0.5)
 
         shares = (members + 1e-9) / (members + 1e-9).sum(axis=1, keepdims=True)
         self.usual_inverses = np.linalg.inv(self.roots(np.tensordot(shares, seen.covariance, 1)))
@@ -94,16 +91,17 @@ class Proposals:
         on_scales = _scale_information(target, on_means[:, random[:, None], random], seen.covariance)
         self._vague = np.flatnonzero((np.diag(on_scales) < _VAGUE) & (target.prior.scatter is None))
         on_scales += np.diag(1 + 2 * target.prior.scatter_rate * seen.scatter)
-        self._scale_root = _root_of_inverse(_LIGHTNESS * on_scales[np.ix_(self._vague, self._vague)])
+        scale_root = np.zeros((len(random), len(self._vague)))
+        scale_root[self._vague] = _root_of_inverse(_LIGHTNESS * on_scales[np.ix_(self._vague, self._vague)])
         self.sign_sharpness = np.zeros(len(random))
         """(D,) a scale's log odds of being positive, for each unit of it. A path can just follow so steep a change."""
-        self.sign_sharpness[self._vague] = 2 / np.linalg.norm(self._scale_root, axis=1)
+        self.sign_sharpness[self._vague] = 2 / np.linalg.norm(scale_root[self._vague], axis=1)
 
-        self._ends = np.cumsum([self.location_root.shape[1], self._stretch_spreads.size])
-        self.size = self._ends[-1] + len(self._vague)
-        """Of the population's momentum: for the coefficients and means, the stretches, and the scales."""
-        of_rho = self.location_root[target.rhos]
-        self.walls = np.pad(np.vstack([of_rho, -of_rho]), ((0, 0), (0, self.size - self._ends[0])))
+        self._root = block_diag(location_root, scale_root)
+        self.size = self._root.shape[1] + self._stretch_spreads.size
+        """Of the population's momentum: for the coefficients, means and scales, then for the stretches' cells."""
+        of_rho = self._root[target.rhos]
+        self.walls = np.pad(np.vstack([of_rho, -of_rho]), ((0, 0), (0, self._stretch_spreads.size)))
         """(walls, size) how a step moves away from each rho's lower bound, and from its upper one."""
 
     def scales(self, scatter: Array) -> Array:
@@ -114,30 +112,25 @@ class Proposals:
 
     def roots(self, covariances: Array) -> Array:
         """Triangular in a basis in which what the data leave vague comes last, and so cannot turn the other axes."""
-        return self._basis @ np.linalg.cholesky(self._into_basis @ covariances @ self._into_basis.T)
+        return self.basis @ np.linalg.cholesky(self._into_basis @ covariances @ self._into_basis.T)
 
     def velocity(self, momentum: Array) -> Velocity:
         """From (R, size) standardised values."""
         chains = len(momentum)
-        n_components = len(self._stretch_spreads)
-        of_locations = momentum[:, : self._ends[0]]
-        of_cells = momentum[:, self._ends[0] : self._ends[1]]
-        of_scales = momentum[:, self._ends[1] :]
-        locations = of_locations @ self.location_root.T
-        means = locations[:, self._n_coefficients :].reshape(chains, n_components, -1)
-        stretch = np.zeros((chains, n_components, *self._basis.shape))
-        stretch[:, :, *self._cells] = of_cells.reshape(chains, n_components, -1) * self._stretch_spreads
-        scales = np.zeros((chains, len(self._basis)))
-        scales[:, self._vague] = of_scales @ self._scale_root.T
-        return Velocity(locations[:, : self._n_coefficients], means, stretch, scales)
+        n_components, n_random, _ = self._stretch_spreads.shape
+        first_cell = self._root.shape[1]
+        steps = momentum[:, :first_cell] @ self._root.T
+        coefficients = steps[:, : self._n_coefficients].copy()
+        means = steps[:, self._n_coefficients : -n_random].reshape(chains, n_components, n_random).copy()
+        cells = momentum[:, first_cell:].reshape(chains, n_components, n_random, n_random)
+        return Velocity(coefficients, means, cells * self._stretch_spreads, steps[:, -n_random:])
 
     def standardised(self, slope: Velocity) -> Array:
         """The transpose of `velocity`."""
         chains = len(slope.means)
-        of_locations = np.hstack([slope.coefficients, slope.means.reshape(chains, -1)]) @ self.location_root
-        of_cells = slope.stretch[:, :, *self._cells] * self._stretch_spreads
-        of_scales = slope.scales[:, self._vague] @ self._scale_root
-        return np.hstack([of_locations, of_cells.reshape(chains, -1), of_scales])
+        slopes = np.concatenate([slope.coefficients, slope.means.reshape(chains, -1), slope.scales], axis=1)
+        of_cells = slope.stretch * self._stretch_spreads
+        return np.concatenate([slopes @ self._root, of_cells.reshape(chains, -1)], axis=1)
 
 
 def _stretch_information(target: Target, known: Array, members: Array) -> Array:

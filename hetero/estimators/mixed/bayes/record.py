@@ -5,7 +5,7 @@ from typing import Generic, TypeVar
 
 import numpy as np
 
-from hetero.arrays import Array
+from hetero.arrays import Array, transposed
 from hetero.estimators.core.problem import Problem
 from hetero.estimators.mixed.bayes.state import ChainState, Target
 from hetero.inference.population import Moments, Statistics
@@ -56,46 +56,44 @@ class ChainRecord:
         self._statistics: Thinned[Array] = Thinned(_MOST_STATISTICS // 2)
         self._states: Thinned[ChainState] = Thinned(max(int(states) // chains, 2))
         self.sweeps = 0
-        self._taste_sums = np.zeros((2, problem.design.n_consumers, problem.design.n_terms))
+        self._taste_sums = np.zeros((2, problem.design.n_terms, problem.design.n_consumers))
         self._correlation_sums = np.zeros((n_random, n_random))
 
     def add(self, state: ChainState) -> None:
         shifts = self._target.shifts(state.coefficients)
-        tastes = self._target.tastes(state.consumers.indices, shifts)[0]
-        correlations = _correlations(state)
+        tastes = self._target.bounded(self._target.unbounded(state.consumers.indices, state.coefficients))[0]
+        covariances = np.linalg.inv(state.precisions)
+        correlations = _correlations(state, covariances)
         self.sweeps += 1
-        self._taste_sums[0] += tastes @ np.full(tastes.shape[2], 1 / tastes.shape[2])
-        self._taste_sums[1] += np.einsum("nkr,nkr->nk", tastes, tastes) / tastes.shape[2]
+        self._taste_sums[0] += tastes.mean(axis=0)
+        self._taste_sums[1] += np.einsum("rkn,rkn->kn", tastes, tastes) / len(tastes)
         self._correlation_sums += correlations.mean(axis=0)
         if self._statistics.wants_next():
-            by_chain = [
-                self._population.statistics(self._moments(state, shifts, chain)) for chain in range(len(state.shares))
-            ]
-            likelihood = self._target.design.weights @ state.consumers.logs
+            variances = np.einsum("rcdd->rcd", covariances)
+            moments = map(self._moments, state.shares, state.means, variances, shifts)
+            by_chain = [self._population.statistics(of_chain) for of_chain in moments]
+            likelihood = state.consumers.logs @ self._target.design.weights
             self._statistics.add(np.column_stack([by_chain, correlations[:, *self.pairs], likelihood]))
         if self._states.wants_next():
             kept = copy.copy(state)
             kept.coefficients = state.coefficients.copy()
             kept.consumers = state.consumers._replace(
-                indices=state.consumers.indices.astype(np.float32), gradient=np.empty(0)
+                indices=state.consumers.indices.T.astype(np.float32, order="C"), gradient=np.empty(0)
             )
             self._states.add(kept)
 
-    def _moments(self, state: ChainState, shifts: Array, chain: int) -> Moments:
-        """Of each consumer's tastes, given only their demographics."""
+    def _moments(self, shares: Array, means: Array, variances: Array, shifts: Array) -> Moments:
+        """Of each consumer's tastes in one chain, given only their demographics."""
         random = self._target.random
-        shares = state.shares[chain]
-        means = state.means[chain]
-        variances = np.einsum("cdd->cd", np.linalg.inv(state.precisions[chain]))
-        mean = shifts[:, :, chain].copy()
-        variance = np.zeros(shifts.shape[:2])
+        mean = shifts.T.copy()
+        variance = np.zeros(mean.shape)
         mean[:, random] += shares @ means
         variance[:, random] = shares @ (variances + (means - shares @ means) ** 2)
         for curve in self._target.curves:
             position = int(np.argmax(random == curve.term))
             weights = np.outer(shares, _NODES.weights).ravel()
             points = means[:, position, None] + np.sqrt(variances[:, position, None]) * _NODES.points.T
-            levels, level = np.unique(shifts[:, curve.term, chain], return_inverse=True)
+            levels, level = np.unique(shifts[curve.term], return_inverse=True)
             values = curve(levels[:, None] + points.ravel())[0]
             mean[:, curve.term] = (values @ weights)[level]
             variance[:, curve.term] = np.maximum(values**2 @ weights - (values @ weights) ** 2, 0)[level]
@@ -108,12 +106,13 @@ class ChainRecord:
 
     @property
     def states(self) -> list[ChainState]:
+        """Their indices are (N, D, R), as a fit stores them."""
         return self._states.at_most()
 
     @property
     def taste_moments(self) -> tuple[Array, Array]:
         """(N, K) each consumer's means and variances, over every sweep."""
-        means, squares = self._taste_sums / self.sweeps
+        means, squares = np.ascontiguousarray(transposed(self._taste_sums)) / self.sweeps
         return means, np.maximum(squares - means**2, 0.0)
 
     @property
@@ -121,11 +120,9 @@ class ChainRecord:
         return self._correlation_sums / self.sweeps
 
 
-def _correlations(state: ChainState) -> Array:
-    """(R, D, D) of the indices, in the whole population."""
+def _correlations(state: ChainState, within: Array) -> Array:
+    """(R, D, D) of the indices, in the whole population, given the components' covariances."""
     gaps = state.means - np.einsum("rc,rcd->rd", state.shares, state.means)[:, None]
-    covariances = np.einsum(
-        "rc,rcde->rde", state.shares, np.linalg.inv(state.precisions) + gaps[..., None] * gaps[:, :, None]
-    )
+    covariances = np.einsum("rc,rcde->rde", state.shares, within + gaps[..., None] * gaps[:, :, None])
     spreads = np.sqrt(np.einsum("rdd->rd", covariances))
     return covariances / spreads[:, :, None] / spreads[:, None]

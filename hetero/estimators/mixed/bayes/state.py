@@ -5,10 +5,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from hetero.arrays import Array, as_run
+from hetero.arrays import Array, as_run, transposed
 from hetero.compute.threads import in_parallel
 from hetero.estimators.core.problem import Problem
+from hetero.estimators.mixed.bayes import kernels
+from hetero.estimators.mixed.bayes.even_histories import EvenHistories, even_gradient
 from hetero.estimators.mixed.bayes.prior import Prior
+from hetero.estimators.mixed.bayes.tiles import Blocks, empty, tiled, untiled
 from hetero.own_draws.histories import Histories
 from hetero.own_draws.link import Curve
 
@@ -44,58 +47,99 @@ class Target:
         """The coefficients of random terms on demographics."""
         offers = int(self.histories.offer_starts[-1])
         count = len(weights)
-        blocks = 1 if offers < _WORTH_THREADS else 2 * -(-offers // (2 * _OFFERS_AT_ONCE))
-        self._blocks = np.array_split(np.arange(count), min(blocks, count))
+        runs = 1 if offers < _WORTH_THREADS else 2 * -(-offers // (2 * _OFFERS_AT_ONCE))
+        self._runs = np.array_split(np.arange(count), min(runs, count))
+        self._even = EvenHistories.of(self.design)
+        n_terms = self.design.n_terms
+        self.blocks = Blocks(count, n_terms if self._even is None else self._even.rivals.shape[1], n_terms)
+        self._multipliers = tiled(self.design.multipliers.T)
+
+    def roster(self, members: Array) -> kernels.Roster:
+        """From (R, C, N)."""
+        return kernels.Roster(self.random, self.design.coefficient_term, self._multipliers, tiled(members))
+
+    def times(self, matrices: Array, vectors: Array) -> Array:
+        """Each consumer's matrix times their vectors, all in tiles."""
+        products = empty(*vectors.shape[:2], matrices.shape[1])
+        self.blocks.run(kernels.multiply, matrices, vectors, products)
+        return products
 
     def shifts(self, coefficients: Array) -> Array:
-        """(N, K, R) what (R, Q) coefficients add to each consumer's tastes."""
+        """(R, K, N) what (R, Q) coefficients add to the tastes. Without demographics, one column serves all."""
         design = self.design
-        table = np.zeros((design.traits.shape[1], design.n_terms, len(coefficients)))
-        table[design.coefficient_trait, design.coefficient_term] = coefficients.T
-        return (design.traits @ table.reshape(len(table), -1)).reshape(-1, *table.shape[1:])
+        table = np.zeros((len(coefficients), design.n_terms, design.traits.shape[1]))
+        table[:, design.coefficient_term, design.coefficient_trait] = coefficients
+        return table if table.shape[2] == 1 else table @ design.traits.T
 
-    def summed(self, by_consumer: Array) -> Array:
-        """With the consumers' weights."""
-        return (self.weights @ by_consumer.reshape(len(by_consumer), -1)).reshape(by_consumer.shape[1:])
+    def unbounded(self, indices: Array, coefficients: Array) -> Array:
+        """(R, K, N) the tastes before any bound."""
+        tastes = np.empty((len(indices), self.design.n_terms, indices.shape[2]))
+        tastes[:] = self.shifts(coefficients)
+        tastes[:, self.places] = indices
+        return tastes
 
-    def chained(self, by_term: Array) -> Array:
-        """(R, Q) from (N, K, R) slopes in the shifts, summed with the consumers' weights."""
-        design = self.design
-        sums = (design.traits.T * self.weights) @ by_term.reshape(len(by_term), -1)
-        return sums.reshape(-1, *by_term.shape[1:])[design.coefficient_trait, design.coefficient_term].T
-
-    def tastes(self, index: Array, shifts: Array) -> tuple[Array, Array | float]:
-        """(N, K, R), and their slopes in the indices."""
-        tastes = shifts.copy()
-        tastes[:, self.places] = index
+    def bounded(self, unbounded: Array) -> tuple[Array, Array | float]:
+        """The tastes and their slopes, as (R, K, N) or in tiles."""
         if not self.curves:
-            return tastes, 1.0
-        slopes = np.ones(tastes.shape)
+            return unbounded, 1.0
+        tastes = unbounded.copy()
+        slopes = np.ones_like(tastes)
         for curve in self.curves:
-            tastes[:, curve.term], slopes[:, curve.term], _ = curve(tastes[:, curve.term])
+            tastes[..., curve.term, :], slopes[..., curve.term, :], _ = curve(tastes[..., curve.term, :])
         return tastes, slopes
 
-    def likelihood(self, index: Array, shifts: Array) -> "ConsumerState":
-        tastes, slopes = self.tastes(index, shifts)
-        parts = in_parallel(lambda block: self.histories.logs(block, tastes[block[0] : block[-1] + 1]), self._blocks)
-        logs, gradient = (np.concatenate(part) for part in zip(*parts, strict=True))
-        return ConsumerState(index, logs, gradient * slopes)
+    def likelihood(self, unbounded: Array) -> "ConsumerState":
+        tastes, slopes = self.bounded(unbounded)
+        parts = in_parallel(lambda run: self.histories.logs(run, tastes.T[run[0] : run[-1] + 1]), self._runs)
+        logs, gradient = (np.concatenate(part).T for part in zip(*parts, strict=True))
+        return ConsumerState(unbounded[:, self.places], logs, tiled(gradient * slopes))
+
+    def gradient(self, unbounded: Array) -> Array:
+        """Of the likelihood, in tiles. It need not be exact."""
+        if self._even is None:
+            return self.likelihood(untiled(unbounded, len(self.weights))).gradient
+        tastes, slopes = self.bounded(unbounded)
+        gradient = empty(*tastes.shape[:-1])
+        self.blocks.run(even_gradient, self._even, tastes, gradient)
+        if self.curves:
+            gradient *= slopes
+        return gradient
 
 
 class ConsumerState(NamedTuple):
     """The consumers' indices, and their likelihoods there."""
 
-    indices: Array  # (N, D, R) demographics included
-    logs: Array  # (N, R)
-    gradient: Array  # (N, K, R)
+    indices: Array  # (R, D, N) demographics included
+    logs: Array  # (R, N)
+    gradient: Array  # (T, R, K, W)
 
     def or_else(self, accepted: Array, earlier: "ConsumerState") -> "ConsumerState":
-        """`accepted` is (N, R) or (1, R)."""
+        """`accepted` is (R, N) or (R, 1)."""
+        by_tile = tiled(accepted[:, None]) > 0 if accepted.shape[1] > 1 else accepted[:, None]
         return ConsumerState(
             indices=np.where(accepted[:, None], self.indices, earlier.indices),
             logs=np.where(accepted, self.logs, earlier.logs),
-            gradient=np.where(accepted[:, None], self.gradient, earlier.gradient),
+            gradient=np.where(by_tile, self.gradient, earlier.gradient),
         )
+
+
+def members_of(labels: Array, n_components: int) -> Array:
+    """(R, C, N) ones at each consumer's component."""
+    return (labels[:, None] == np.arange(n_components)[:, None]).astype(float)
+
+
+def by_member(members: Array, by_component: Array) -> Array:
+    """(R, D, N) from (R, C, D). With one component, one column stands for everyone."""
+    if members.shape[1] == 1:
+        return transposed(by_component)
+    return transposed(by_component) @ members
+
+
+def times_by_member(members: Array, matrices: Array, vectors: Array) -> Array:
+    """(R, D, N) each consumer's vector, times their component's among the (R, C, D, D) `matrices`."""
+    if members.shape[1] == 1:
+        return matrices[:, 0] @ vectors
+    return np.einsum("rcn,rcdn->rdn", members, matrices @ vectors[:, None])
 
 
 @dataclass
@@ -105,33 +149,24 @@ class ChainState:
     means: Array  # (R, C, D)
     precisions: Array  # (R, C, D, D)
     scatter: Array  # (R, D)
-    labels: Array  # (N, R) each consumer's component
+    labels: Array  # (R, N) each consumer's component
     consumers: ConsumerState
 
     def first(self, chains: int) -> "ChainState":
+        indices, logs, gradient = self.consumers
         return ChainState(
             self.coefficients[:chains],
             self.shares[:chains],
             self.means[:chains],
             self.precisions[:chains],
             self.scatter[:chains],
-            self.labels[:, :chains],
-            ConsumerState(*(part[..., :chains] for part in self.consumers)),
+            self.labels[:chains],
+            ConsumerState(indices[:chains], logs[:chains], gradient[:, :chains]),
         )
 
-    def of_labels(self, by_component: Array, labels: Array | None = None) -> Array:
-        """(N, R) from (R, C), or (N, D, R) from (R, C, D). With one component, one row stands for every consumer."""
-        if by_component.shape[1] == 1:
-            return np.ascontiguousarray(by_component[:, 0].T)[None]
-        chosen = by_component[np.arange(len(by_component)), self.labels if labels is None else labels]
-        return np.moveaxis(chosen, 1, -1)
-
-    def pull(self, gaps: Array) -> Array:
-        """(N, D, R) gaps from the components' means, times the components' precisions."""
-        products = np.ascontiguousarray(gaps.transpose(2, 0, 1))[:, None] @ self.precisions
-        if products.shape[1] == 1:
-            return np.ascontiguousarray(products[:, 0].transpose(1, 2, 0))
-        return products[np.arange(len(products)), self.labels, np.arange(len(self.labels))[:, None]].transpose(0, 2, 1)
+    @property
+    def members(self) -> Array:
+        return members_of(self.labels, self.shares.shape[1])
 
     def with_means(self, random: Array | slice) -> Array:
         """(R, Q) the coefficients, with the population's mean indices in their places."""

@@ -75,6 +75,7 @@ def test_markets_equal_pyblps(fit, peer, tables):
     assert merger.market.surplus() == pytest.approx(peer.compute_consumer_surpluses(prices, **here).item())
 
 
+@pytest.mark.slow
 def test_intervals_equal_finite_differences_of_whole_counterfactuals(fit):
     def figures(own):
         merger = own.market(2).merge([0, 1]).tax(0.1, ad_valorem=True).table(intervals=own is fit)

@@ -60,6 +60,7 @@ def test_the_usual_moments_are_the_purchases_covariances_with_clustered_errors()
     assert_allclose(table["std_error"], left_out.std(axis=0) * np.sqrt(len(left_out) - 1), rtol=0.06)
 
 
+@pytest.mark.slow
 def test_it_takes_its_place_in_a_comparison_and_its_report(tmp_path):
     with expecting(ZERO_SPREAD):
         result = hetero.compare(MODEL, PANEL, ["logit", "blp"], progress=False)

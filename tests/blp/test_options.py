@@ -92,6 +92,7 @@ def test_nodes_with_negative_weights():
     assert_allclose(fit.market(2).elasticities().loc[ids, ids], peer.compute_elasticities(market_id=2), 1e-8)
 
 
+@pytest.mark.slow
 def test_a_stated_weighting_matrix_and_covariance_of_micro_moments(data):
     rng = np.random.default_rng(0)
     weighting, covariance = (np.cov(rng.normal(size=(size, 40))) for size in (18, 3))
@@ -138,6 +139,7 @@ def test_entries_above_the_diagonal_are_ignored_with_a_note(data):
     assert "above the diagonal" in " ".join(set(full.notes) - set(lower.notes))
 
 
+@pytest.mark.slow
 def test_resampled_agents_add_the_error_of_drawing_them():
     """All markets share 200 agents and have next to no demand shocks, so drawing the agents is the only error."""
     rng, offers = np.random.default_rng(0), []

@@ -36,6 +36,7 @@ def test_the_design_is_in_equilibrium_and_blp_recovers_it(fit):
     assert_allclose(known.costs(), offer["cost"], rtol=1e-9)
 
 
+@pytest.mark.slow
 def test_the_design_serves_a_monte_carlo_run():
     sizes = {"markets": 12, "consumers": 30, "occasions": 30, "dimensions": 1}
     with expecting(OVERIDENTIFIED):

@@ -69,6 +69,7 @@ def test_ownership_columns_serve_a_merger_without_a_formula_of_costs():
     assert_allclose(by_firm, fit.market(2, firm="firm_ids").costs())
 
 
+@pytest.mark.slow
 @settings(max_examples=12, deadline=None, derandomize=True)
 @given(
     st.integers(0, 2**16), st.booleans(), st.booleans(), st.sampled_from(["normal", "anchored", "lognormal", "curved"])

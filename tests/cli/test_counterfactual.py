@@ -40,6 +40,7 @@ def study(run, tmp_path, monkeypatch):
     return path
 
 
+@pytest.mark.slow
 def test_a_study_files_scenarios_are_printed_for_each_method(run, study, monkeypatch):
     monkeypatch.setenv("LOKY_MAX_CPU_COUNT", "1")  # starting the bootstrap's workers would take longer than its fits
     printed = run("compare", study, "--out", "results")[1]
@@ -82,6 +83,7 @@ def test_a_bad_scenario_stops_before_the_fits(run, study, flags, message, monkey
     assert message in run("counterfactual", study, *flags.split())[2]
 
 
+@pytest.mark.slow
 def test_the_embedded_example_has_four_scenarios(run):
     printed = run("counterfactual", "--methods", "logit,kmeans", "--no-report")[1]
     assert all(title in printed for title in ("New product", "Merger of", "Divestiture of", "Soda tax", "tax revenue"))

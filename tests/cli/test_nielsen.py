@@ -9,6 +9,7 @@ import hetero
 pytestmark = pytest.mark.usefixtures("without_drawing")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("year", [pytest.param(2020, marks=pytest.mark.slow), 2021])
 def test_simulated_folders_lead_to_a_report_and_the_known_tastes(run, year):
     assert run("simulate", "--format", "kilts", "--years", year, "--consumers", 80, "--out", "k")[0] == 0

@@ -18,6 +18,7 @@ def plants():
     return ["production", "plants.csv", *COLUMNS, "--bootstrap", 20]
 
 
+@pytest.mark.slow
 def test_without_a_file_it_runs_on_simulated_firms(run):
     code, out, _ = run("production", "--bootstrap", 20, "--out", "results")
     assert code == 0 and out.startswith("Simulated firms") and "instruments reject ACF" in out

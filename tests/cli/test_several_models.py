@@ -75,6 +75,7 @@ def test_default_methods_take_their_tuning(run, study, monkeypatch):
     assert methods["plain/hs"]["settings"] == {"types": 2, "starts": 1}
 
 
+@pytest.mark.slow
 def test_wide_tables_are_printed_model_by_model(run, study):
     assert "plain/logit†   plain/hs†   tuna/logit" in run("compare", study(), "--verbose")[1]
     more = "[models.b]\n[models.c]\n[scenarios]\ndearer = {change_prices = {p0 = 2.5}}"

@@ -18,6 +18,7 @@ def simulation():
     return hetero.simulate(1, consumers=60, markets=10, seed=0)
 
 
+@pytest.mark.slow
 def test_the_bootstrap_gives_the_same_errors(cluster, simulation):
     fit, before = hetero.Logit().fit(simulation.model, simulation.panel), cluster.scheduler.n_tasks
     remote = hetero.bootstrap(fit, replications=10, scheduler=cluster.scheduler_address)
@@ -37,6 +38,7 @@ def test_cross_validation_gives_the_same_scores(cluster, simulation):
     assert cluster.scheduler.n_tasks - before == 8
 
 
+@pytest.mark.slow
 def test_commands_take_the_flag_and_pass_over_a_studys_scheduler(cluster, run, without_drawing):
     before, address = cluster.scheduler.n_tasks, cluster.scheduler_address
     Path("study.toml").write_text(f'scheduler = "{address}"\nmethods = ["logit"]')

@@ -164,6 +164,7 @@ def test_a_report_outlives_the_only_model_with_a_price(panel):
     assert "CSS clustering (full) failed" in repr(hetero.Report(result, SCENARIOS))
 
 
+@pytest.mark.slow
 def test_figures_and_tables_of_models_whose_terms_differ(panel, tmp_path):
     models = {"unpriced": UNPRICED, "rich": hetero.Model("price + size", "size", demographics={"price": "Income"})}
     report = hetero.Report(hetero.compare(models | MODELS, panel, ["logit", TWO_TYPES]))

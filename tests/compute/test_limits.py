@@ -127,6 +127,7 @@ def large_jobs(count, **place):
         return [result for _, result in runner.finish()]
 
 
+@pytest.mark.slow
 def test_workers_share_the_memory_and_go_on_with_fewer(system):
     system({"SLURM_MEM_PER_NODE": "1907", "SLURM_CPUS_PER_TASK": "2"})
     with pytest.raises(hetero.ModelError, match="Each worker needs about 1.0 GB of memory, and has 1.0 GB to itself"):

@@ -163,6 +163,7 @@ def test_a_bound_holds_demographics_too(panel):
     assert_allclose(fit.posterior @ fit.types["size"], fit.tastes["size"])
 
 
+@pytest.mark.slow
 def test_weights_act_as_they_do_on_the_likelihood(panel):
     likes = hetero.Parametric().fit(MODEL, panel).tastes["size"].to_numpy()
     weighted = helpers.rebuilt(panel, consumers=panel.consumers.assign(weight=np.where(likes > 0.5, 4.0, 1.0)))
@@ -194,6 +195,7 @@ def test_segments_are_found():
     assert errors[0] < 0.7 * errors[1]
 
 
+@pytest.mark.slow
 @pytest.mark.usefixtures("short_warm_up")
 def test_a_tuned_mixture_that_does_not_mix_gives_way_to_one_normal(monkeypatch):
     tastes = [{"share": 0.5, "mean": [mean] * 2, "covariance": 0.1} for mean in (1.5, -1.5)]

@@ -102,6 +102,7 @@ def test_it_works_with_the_other_options(options, panel):
     assert np.isfinite(profit[0]["change_std_error"])
 
 
+@pytest.mark.slow
 def test_hierarchical_bayes_has_the_errors_of_the_likelihood(panel):
     sampled = hetero.HierarchicalBayes(components=1, progress=False).fit(MIXED, panel)
     expected = hetero.Parametric().fit(MIXED, panel)
@@ -308,6 +309,7 @@ def test_the_spread_of_the_unexplained_shocks_is_recovered(further, options):
     assert abs(fit.market(0)._baseline.population.unexplained().spread - further) < 0.06
 
 
+@pytest.mark.slow
 def test_the_bootstrap_keeps_the_error_of_the_shared_shocks(panel, fit):
     resampled = hetero.bootstrap(fit, replications=60, workers=1, progress=False)
     assert_allclose(resampled.coefficients["std_error"], fit.coefficients["std_error"], rtol=0.25)

@@ -108,6 +108,7 @@ def test_correlated_tastes_are_recovered(study, fit, options):
         assert fit.correlations.loc["x1", "x2"] == pytest.approx(fit.parameters.loc["correlation: x1, x2", "estimate"])
 
 
+@pytest.mark.slow
 def test_the_simulation_error_is_the_spread_over_seeds():
     study = conjoint(consumers=60)
     with expecting(CORRELATED_TASTES):
@@ -160,6 +161,7 @@ def test_a_saved_fit_is_small_and_answers_alike(study, tmp_path):
     assert fit.types["x1"].min() >= 0
 
 
+@pytest.mark.slow
 @expecting(helpers.LOCAL_OPTIMA)
 def test_npmle_finds_segments_and_comes_near_the_oracle():
     truth = make_truth("conjoint", {"consumers": 400, "dimensions": 5})
@@ -175,6 +177,7 @@ def test_npmle_finds_segments_and_comes_near_the_oracle():
     assert_allclose(again.agg(["mean", "std"]).T, fit.coefficients[COLUMNS], atol=0.04)
 
 
+@pytest.mark.slow
 def test_npmle_keeps_one_component_for_one_normal(study, fit):
     own = hetero.NPMLE(seed=2**40).fit(study.model, study.panel)  # a seed beyond scikit-learn's
     assert own.settings["components"] == 1
@@ -216,6 +219,7 @@ def test_a_stalled_search_says_whether_it_is_on_a_plateau(study, worth, warning,
     assert fit.converged == bool(worth)
 
 
+@pytest.mark.slow
 def test_npmle_with_instruments_demographics_and_a_bound():
     simulation = helpers.endogenous(consumers=100, markets=25, products=8, dimensions=4)
     model = dataclasses.replace(simulation.model, bounds={"price": (None, 0)})

@@ -99,6 +99,7 @@ def test_many_random_terms_get_a_low_discrepancy_grid():
     assert np.corrcoef(fit.tastes["x5"], simulation.tastes["x5"])[0, 1] > 0.5
 
 
+@pytest.mark.slow
 def test_too_few_draws_are_reported_and_the_default_turns_to_own_draws():
     simulation = hetero.simulate(
         5, seed=0, consumers=200, markets=400, dimensions=1, tastes=[{"mean": [0], "covariance": 4}]

@@ -90,6 +90,7 @@ def test_normal_tastes_get_wide_smoothing_and_the_errors_of_the_right_parametric
     assert_little_less_precise(fit, right, ["std_error", "spread_std_error"])
 
 
+@pytest.mark.slow
 def test_short_histories_leave_no_bias_and_tastes_near_the_oracles():
     result = hetero.montecarlo(5, "npmle", replications=2, markets=10, consumers=600, workers=1, progress=False).table
     assert abs(result.loc[("price", "npmle"), "mean_bias"]) < 0.08
@@ -119,6 +120,7 @@ def test_never_buyers_are_reported_and_bounds_settle_them(count, message):
     assert hetero.NPMLE(bounds={"tuna": (-2, None)}).fit(model, panel).types["tuna"].min() == pytest.approx(-2)
 
 
+@pytest.mark.slow
 def test_with_three_terms_and_short_histories_spreads_are_not_overstated():
     tastes = [{"mean": [1, -1, 0.5], "covariance": 0.25}, {"mean": [-1, 0.5, 1.5], "covariance": 0.25}]
     simulation = hetero.simulate(4, seed=0, consumers=300, markets=12, tastes=tastes)

@@ -111,6 +111,7 @@ def doubts_of(fit):
     return [str(doubt) for doubt in fit.warnings if LOCAL_OPTIMA in str(doubt)]
 
 
+@pytest.mark.slow
 @expecting(ARBITRARY_MOMENTS, helpers.HABIT)
 def test_moves_find_the_classes_that_the_starts_alone_miss():
     """The figure is the best of 300 plain starts."""
@@ -121,6 +122,7 @@ def test_moves_find_the_classes_that_the_starts_alone_miss():
     assert re.search(r"[3-5] of 5 starts reached the best optimum found, after \d+ moves", " ".join(fit.notes))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "method", [pytest.param(hetero.StructuralKMeans, marks=pytest.mark.slow), hetero.PreClustering]
 )
@@ -149,6 +151,7 @@ def test_a_number_of_classes_that_lost_by_a_poor_optimum_is_a_warning():
     assert re.search(r"might as well have chosen (\d+ or )?8", *doubts_of(missed))
 
 
+@pytest.mark.slow
 def test_what_hangs_on_the_seed_is_named_and_fewer_groups_settle_it():
     with expecting(ARBITRARY_MOMENTS, LOCAL_OPTIMA):
         fit, other = (
@@ -164,6 +167,7 @@ def test_what_hangs_on_the_seed_is_named_and_fewer_groups_settle_it():
     assert distances(fit, other).max() < 0.25
 
 
+@pytest.mark.slow
 def test_a_number_of_groups_that_hangs_on_the_seed_is_a_warning_until_it_is_stated():
     simulation = hetero.simulate(4, seed=0)
     with pytest.warns(hetero.IdentificationWarning, match=r"might as well have chosen \d+.* groups.* State groups"):
@@ -178,6 +182,7 @@ def test_a_number_of_groups_that_hangs_on_the_seed_is_a_warning_until_it_is_stat
     assert distances(fit, other).max() < 0.25
 
 
+@pytest.mark.slow
 @expecting(FEW_CONSUMERS, ARBITRARY_MOMENTS)
 def test_groups_are_the_best_of_all_partitions():
     offers, choices, people = helpers.market_tables(consumers=7, markets=12, tidy=True)
@@ -217,6 +222,7 @@ def test_no_single_exchange_lowers_the_inertia_that_exchanges_leave():
         assert inertia(np.where(np.arange(30) == consumer, group, labels)) > least - 1e-9
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "estimator",
     [hetero.HeckmanSinger(types=4, starts=5, shares="trips"), hetero.CSS(groups=2), hetero.PreClustering(groups=9)],

@@ -60,6 +60,7 @@ def test_files_that_cannot_be_moved_back_are_kept_too(monkeypatch):
     assert (contents(".") | contents("earlier-run"), contents("new-run")) == (OLD, NEW)
 
 
+@pytest.mark.slow
 def test_the_command_says_where_the_new_run_is(run):
     assert run("fit", "--out", "out")[0] == 0
     Path("out/types.csv").unlink()

@@ -125,6 +125,7 @@ def test_a_fit_does_not_replace_one_that_was_saved_while_it_was_being_written(mo
     assert hetero.load("fit-2.zip").log_likelihood == fit.log_likelihood
 
 
+@pytest.mark.slow
 def test_a_reader_that_has_gone_does_not_cost_the_fit():
     command = [sys.executable, "-m", "hetero", "fit", "--utility", "price", "--save", "fit.zip"]
     with subprocess.Popen(command, stdout=subprocess.PIPE) as process:

@@ -37,6 +37,7 @@ def test_a_market_that_loses_its_only_product_loses_all_its_surplus():
     assert np.isfinite(outcome.table().loc["consumer surplus", "change_std_error"])
 
 
+@pytest.mark.slow
 def test_a_market_without_an_equilibrium_is_left_out_by_name():
     _, fit = survey(outside=False)
     with pytest.warns(

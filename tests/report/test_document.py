@@ -120,6 +120,7 @@ def test_the_summary_flags_a_demand_that_rises_with_price():
     assert "Under Logit demand RISES with price" in report._html()
 
 
+@pytest.mark.slow
 def test_every_random_term_is_drawn_and_price_comes_first():
     study = hetero.simulate("conjoint", seed=0, consumers=40, dimensions=13)
     model = hetero.Model(study.model.utility, study.model.utility, price="price")

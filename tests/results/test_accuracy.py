@@ -79,6 +79,7 @@ def test_eight_draws_of_a_lognormal_price_taste_give_surplus_and_willingness_to_
     assert np.quantile(np.abs(found - means) / spreads, 0.99) < 0.25
 
 
+@pytest.mark.slow
 def test_too_few_shared_points_give_way_to_finer_ones():
     panel, x, chosen = simulated(600, spread=1.2)
     model = dataclasses.replace(MODEL, random="price + x1")

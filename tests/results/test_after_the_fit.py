@@ -64,6 +64,7 @@ def test_willingness_to_pay_is_a_ratio_with_delta_method_errors():
         curved.willingness_to_pay()
 
 
+@pytest.mark.slow
 def test_the_projection_finds_how_much_demographics_explain():
     explained = []
 

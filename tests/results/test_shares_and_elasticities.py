@@ -129,6 +129,7 @@ def test_errors_equal_the_infinitesimal_jackknife():
     assert errors == pytest.approx(np.sqrt((influence**2).sum(axis=0) * 20 / 19), rel=0.02, abs=1e-8)
 
 
+@pytest.mark.slow
 def test_credible_intervals_are_near_the_delta_methods():
     with expecting(UNMIXED_CHAINS):
         fits = [

@@ -176,6 +176,7 @@ def test_coverage_reads_both_ends_of_a_skewed_interval(lower, upper, coverage):
     assert result.table.loc[("price", "mine"), "coverage"] == coverage
 
 
+@pytest.mark.slow
 def test_a_fit_as_the_truth():
     estimator = hetero.HeckmanSinger(types=2, starts=1)
     fit = estimator.fit(hetero.Model("price + size + tuna", "size", price="price"), helpers.market_panel(consumers=200))
@@ -202,6 +203,7 @@ def test_faults_stop_the_run_before_anything_is_written(tmp_path, options, messa
     assert not (tmp_path / "run").exists()
 
 
+@pytest.mark.slow
 def test_a_worker_that_dies_gives_a_message():
     class Dies:
         def fit(self, model, panel):

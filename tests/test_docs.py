@@ -4,7 +4,7 @@ from pathlib import Path
 import pytest
 
 import hetero
-from tests.helpers import expecting
+from tests.helpers import HABIT, expecting
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
@@ -14,6 +14,7 @@ PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
     "page", [page for page in PAGES if "```python" in page.read_text("utf-8")], ids=lambda page: page.name
 )
 @pytest.mark.slow
+@expecting(HABIT)
 def test_python_examples_run(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     names = {}
@@ -33,7 +34,7 @@ def test_the_study_of_raw_purchases_gives_the_manuals_figure():
 
 
 @pytest.mark.slow
-@expecting("marginal cost is negative")
+@expecting("marginal cost is negative", HABIT)
 def test_the_study_of_habit_gives_the_manuals_figures():
     (example,) = re.findall(r"```py\n(.*?)```", (ROOT / "docs" / "habit.md").read_text("utf-8"), re.DOTALL)
     names = {}

@@ -1,6 +1,7 @@
 """The share simulator, the further answers of `fit`, and the demo."""
 
 import json
+import re
 from dataclasses import replace
 
 import pandas as pd
@@ -107,7 +108,7 @@ def test_elasticities_and_willingness_to_pay_beside_a_fit(run):
 @pytest.mark.slow
 def test_the_demo_fits_a_screen_and_has_surplus_under_every_method(run, without_drawing):
     code, out, said = run("compare", "--holdout", 0, "--no-report")
-    rows = [line for line in out.splitlines() if line.count("(") >= 2 and line.split()[-1].replace(".", "").isdecimal()]
+    rows = [line for line in out.splitlines() if line.count("(") >= 2 and re.search(r"\)\s+\d+\.\d$", line)]
     assert code == 0 and len((out + said).splitlines()) <= 50
     assert all("marginal cost is negative" in line for line in said.splitlines())
     assert len(rows) == 11 and "?" not in out and " - " not in out

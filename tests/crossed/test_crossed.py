@@ -108,6 +108,7 @@ DOES_NOT_APPLY = {("blp", "tuna:income in a long table"): "A long table has no m
 
 # Tolerances, in standard errors.
 OPTIMISER = 1e-4
+SINGLE_PRECISION = 0.05  # in which the chains are steered
 OTHER_DRAWS = 0.5  # each of the two fits may miss by a quarter
 OTHER_DRAWS_IN_ERRORS = 0.3
 OTHER_GRID = 1.0  # for a quantile, which is near a point of the grid, and for a consumer at the grid's edge
@@ -197,7 +198,8 @@ def tolerances(name, reordered):
     """Of the answers, and of their standard errors."""
     method, errors = METHODS[name], standard_errors(name)
     if not set(reordered) & set(method.draws_follow):
-        return OPTIMISER * errors, OPTIMISER * errors
+        rounding = SINGLE_PRECISION if name == "hb" else OPTIMISER
+        return rounding * errors, rounding * errors
     of_values = OTHER_DRAWS * errors
     if method.has_grid and AXES in reordered:
         is_at_points = errors.index.isin(["wtp distribution", "wtp by consumer"], level="answer")

@@ -189,6 +189,7 @@ def test_absent_customers_stand_in_with_their_last_purchase(panel):
 
 @slow
 @pytest.mark.parametrize("store_shares", [True, False])
+@expecting(helpers.HABIT)
 def test_habit_wins_a_comparison_on_later_markets(store_shares):
     panel = habit_markets(0, consumers=150, periods=15, store_shares=store_shares)
     scores = hetero.compare({"habit": MODEL, "static": STATIC}, panel, ["logit"]).table

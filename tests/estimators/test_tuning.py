@@ -134,7 +134,7 @@ def test_seeds_agree_on_the_number_of_groups_and_on_the_estimates(method):
 
 
 @pytest.mark.slow
-@expecting(LOCAL_OPTIMA, ARBITRARY_MOMENTS)
+@expecting(LOCAL_OPTIMA, ARBITRARY_MOMENTS, helpers.HABIT)
 def test_seeds_agree_on_the_classes():
     """Plain starts end between -1,184 and -1,177."""
     first, second = (hetero.HeckmanSinger(seed=seed).fit(WITH_FEATURE, scanner("Yogurt")) for seed in (0, 1))

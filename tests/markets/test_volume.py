@@ -195,7 +195,7 @@ def test_standard_errors_match_refitting_with_other_weights(options, costs, monk
             return fit, table
         return np.concatenate([table["change"], table["percent"], fit.diversion().to_numpy().ravel()])
 
-    def spy(influence, weights):
+    def spy(influence, weights, clusters):
         influences.append(influence)
         return np.linalg.norm(influence, axis=0)
 

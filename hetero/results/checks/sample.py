@@ -9,7 +9,7 @@ from hetero.data.states import Periods
 from hetero.data.tables import Tables
 from hetero.errors import DataError
 
-_BUDGET = 2_000_000  # offers in one simulated panel, so that all of them take a few seconds
+_BUDGET = 1_700_000  # offers in one simulated panel, so that all of them take a few seconds
 _OFFERS_PER_CHOICE = 12  # what the statistics of one choice cost
 
 

@@ -35,6 +35,7 @@ def test_shares_of_a_table_of_products(run):
     assert run(*arguments, "--product", "mode", "--write", "offer.csv", "--overwrite")[0] == 1
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("options", "is_marked"),
     [

@@ -20,6 +20,7 @@ def habit():
     return hetero.simulate("habit", seed=0, consumers=200, occasions=15)
 
 
+@pytest.mark.slow
 def test_it_comes_close_to_the_true_model_and_beats_a_wrong_one(habit):
     plain = hetero.Model("C(product) + price", price="price")
     with expecting(helpers.HABIT):

@@ -74,6 +74,7 @@ def test_every_method_equals_two_stages_by_hand(estimator, panel, tmp_path):
     assert_allclose(again.market(3).merge([1, 2]).table().loc[SURPLUS], mergers[0])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "options",
     [

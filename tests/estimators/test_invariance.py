@@ -74,6 +74,7 @@ def test_layout_and_row_order(estimator):
         pd.testing.assert_frame_equal(other.tastes, fit.tastes, atol=1e-5)
 
 
+@pytest.mark.slow
 @every_estimator
 @few
 @seeds
@@ -90,6 +91,7 @@ def test_ids_and_row_order(estimator, seed):
     assert_same(fit, estimator.fit(MODEL, from_markets(*renamed)))
 
 
+@pytest.mark.slow
 @every_estimator
 @few
 @seeds

@@ -143,6 +143,7 @@ def test_types_and_posterior_agree_with_tastes(fit, monkeypatch):
     assert np.array_equal(fit.posterior.to_numpy(), dense.to_numpy())
 
 
+@pytest.mark.slow
 def test_a_saved_fit_is_small_and_answers_alike(study, tmp_path):
     model = dataclasses.replace(study.model, bounds={"x1": (0, None)})
     fit = hetero.NPMLE(components=2, shrinkage=16).fit(model, study.panel)

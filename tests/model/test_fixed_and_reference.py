@@ -43,6 +43,7 @@ def test_a_fixed_coefficient_is_an_offset():
     assert everything.log_likelihood == pytest.approx(likelihood)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("estimator", EVERY, ids=by_name)
 def test_every_method_holds_common_coefficients_also_after_saving(estimator):
     fixed = {"fare": -1.5, "fare:income": 0.1}
@@ -66,6 +67,7 @@ def test_fixing_a_coefficient_at_its_estimate_changes_nothing_and_elsewhere_cost
     assert free.log_likelihood - moved.log_likelihood == pytest.approx(2, rel=0.3)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "estimator",
     [*EVERY[:-1], pytest.param(hetero.HierarchicalBayes(draws=400, progress=False), marks=pytest.mark.slow)],
@@ -196,6 +198,7 @@ def test_a_reference_for_demographics_and_one_that_is_not_needed():
     assert list(fit.coefficients.index) == ["Intercept", "fare", "C(product)[bus]"]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("estimator", EVERY, ids=by_name)
 def test_a_reference_that_nobody_chose_is_named(estimator):
     frame = surveys.with_choices(TRIPS, TRIPS["comfort"] - 99 * (TRIPS["mode"] == "bus"), np.random.default_rng(0))

@@ -151,6 +151,7 @@ def test_the_remedy_passes():
     assert mixed_logit(world(habit=1.5), model).check()["passes"].all()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("estimator", helpers.small_estimators(), ids=helpers.by_name)
 def test_every_method_is_checked_alike_once_saved(estimator, tmp_path):
     with expecting(helpers.COARSE_GRID, helpers.GRID_EDGE, helpers.ARBITRARY_MOMENTS, FAILS):

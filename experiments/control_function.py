@@ -2,11 +2,10 @@
 
 import numpy as np
 import pandas as pd
-from runs import bias_and_coverage, replicated, write_table
+from runs import bias_and_coverage, bias_cells, replicated, write_table
 from scipy import special
 
 import hetero
-from hetero.files.text_tables import with_error
 
 REPLICATIONS = 300
 PRODUCTS = 4
@@ -93,9 +92,8 @@ def main():
     lines = [["", "Bias", "S.D.", "Standard error", "Coverage"]]
     for quantity, part in table.groupby("quantity", sort=False):
         lines.append([quantity])
-        for (_, design), own in part.iterrows():
-            spreads = [f"{own['sd']:.3f}", f"{own['median_std_error']:.3f}"]
-            lines.append([design, with_error(own["bias"], own["bias_se"], 3), *spreads, f"{own['coverage']:.1%}"])
+        for (_, design), row in part.iterrows():
+            lines.append([design, *bias_cells(row)])
     failures = (~rows.loc[rows["quantity"] == "Price coefficient", "converged"]).sum()
     noise = 100 * np.sqrt(0.95 * 0.05 / REPLICATIONS)
     note = (

@@ -3,10 +3,9 @@
 import dataclasses
 
 import numpy as np
-from runs import bias_and_coverage, replicated, write_table
+from runs import bias_and_coverage, bias_cells, replicated, write_table
 
 import hetero
-from hetero.files.text_tables import with_error
 from hetero.simulation.designs.endogenous import EndogenousTruth
 
 REPLICATIONS = 100
@@ -53,10 +52,8 @@ def main():
     lines = [["", "Replications", "Bias", "S.D.", "Standard error", "Coverage"]]
     for (quantity, design), part in table.groupby(["quantity", "design"], sort=False):
         lines.append([f"{quantity}, {truth[quantity, design]:.2f}: {design.lower()}, {zeros[design]:.0%} zero shares"])
-        for (*_, correction), own in part.iterrows():
-            bias = with_error(own["bias"], own["bias_se"], 3)
-            spreads = [f"{own['sd']:.3f}", f"{own['median_std_error']:.3f}"]
-            lines.append([correction, f"{own['replications']:.0f}", bias, *spreads, f"{own['coverage']:.1%}"])
+        for (*_, correction), row in part.iterrows():
+            lines.append([correction, f"{row['replications']:.0f}", *bias_cells(row)])
     sizes = "; ".join(
         "{name}: {consumers} households, {markets} markets, {products} products, {occasions} choice(s) in each".format(
             name=name.lower(), **settings

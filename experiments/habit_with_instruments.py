@@ -1,11 +1,10 @@
 """Bias and coverage under habit and instruments: of habit, the price coefficient and a spread."""
 
 from habit_markets import HABIT, MEANS, SPREAD, habit_markets
-from runs import bias_and_coverage, replicated, write_table
+from runs import bias_and_coverage, bias_cells, replicated, write_table
 from scipy.special import stdtrit
 
 import hetero
-from hetero.files.text_tables import with_error
 
 REPLICATIONS = 200
 DESIGNS = {
@@ -40,8 +39,7 @@ def main():
     for design, part in table.groupby("design", sort=False):
         lines.append([design])
         for (_, quantity), row in part.iterrows():
-            spreads = [f"{row['sd']:.3f}", f"{row['median_std_error']:.3f}"]
-            lines.append([quantity, with_error(row["bias"], row["bias_se"], 3), *spreads, f"{row['coverage']:.1%}"])
+            lines.append([quantity, *bias_cells(row)])
     failures = (~rows.loc[rows["quantity"] == "Habit", "converged"]).sum()
     note = (
         f"Simulated data: {REPLICATIONS} replications of 4 products and 200 households in each town, who choose once "

@@ -1,11 +1,10 @@
 """Bias and coverage under nests and instruments: of rho, the price coefficient, a spread and a merger."""
 
 from nested_markets import MEANS, SPREAD, nested_markets, true_market
-from runs import bias_and_coverage, replicated, write_table
+from runs import bias_and_coverage, bias_cells, replicated, write_table
 from scipy.special import stdtrit
 
 import hetero
-from hetero.files.text_tables import with_error
 
 REPLICATIONS = 200
 RHO = 0.5
@@ -55,9 +54,8 @@ def main():
     lines = [["", "Bias", "S.D.", "Standard error", "Coverage"]]
     for (design, quantity), part in table.groupby(["design", "quantity"], sort=False):
         lines.append([f"{quantity}: {design}"])
-        for (*_, method), own in part.iterrows():
-            spreads = [f"{own['sd']:.3f}", f"{own['median_std_error']:.3f}"]
-            lines.append([method, with_error(own["bias"], own["bias_se"], 3), *spreads, f"{own['coverage']:.1%}"])
+        for (*_, method), row in part.iterrows():
+            lines.append([method, *bias_cells(row)])
     failures = (~rows.loc[rows["quantity"] == "rho", "converged"]).sum()
     note = (
         f"Simulated data: {REPLICATIONS} replications of 40 markets with up to 8 products. With store shares, 100 "

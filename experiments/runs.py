@@ -62,6 +62,12 @@ def bias_and_coverage(rows, by):
     )
 
 
+def bias_cells(row):
+    """A row of `bias_and_coverage` as text: bias, S.D., standard error and coverage."""
+    bias = tables.with_error(row["bias"], row["bias_se"], 3)
+    return [bias, f"{row['sd']:.3f}", f"{row['median_std_error']:.3f}", f"{row['coverage']:.1%}"]
+
+
 def write_table(name, number, title, frame, rows, note):
     """LaTeX numbers its own tables, so only the Markdown title gets `number`."""
     stem = ROOT / "paper_tables" / name

@@ -54,6 +54,7 @@ def fit(source: str | None, options: FitOptions) -> None:
     from hetero.report import records, text
     from hetero.report.folder import RESULT_FILES, write_results
     from hetero.results.fit import COVARIANCES
+    from hetero.runs.learner import Learner
 
     if options.covariance is not None and options.bootstrap is not None:
         raise ModelError("Give --covariance or --bootstrap, not both.")
@@ -66,6 +67,8 @@ def fit(source: str | None, options: FitOptions) -> None:
     stated_horizon(options.horizon)
     label = options.method or ("blp" if options.layout in SHARE_LAYOUTS else "logit")
     estimator = load_methods([label], options, options.seed)[label]
+    if isinstance(estimator, Learner):
+        raise ModelError(f"Method '{estimator.name}' only predicts. Use it in hetero compare, as a yardstick.")
     _require_other_errors(estimator, options)
     model, panel, origin = load_data(source, options)
     spare_inputs(source, options, [options.save, *(options.out / name for name in RESULT_FILES if options.out)])
@@ -109,8 +112,6 @@ def fit(source: str | None, options: FitOptions) -> None:
 
 def _require_other_errors(estimator: Any, options: FitOptions) -> None:
     """Before the fit, which a later refusal would cost."""
-    if not hasattr(estimator, "_info"):
-        raise ModelError(f"Method '{estimator.name}' only predicts. Use it in hetero compare, as a yardstick.")
     if options.bootstrap is not None and estimator._info.errors == "posterior":
         raise ModelError(
             f"The errors of '{estimator.name}' are the posterior's. Leave out --bootstrap, or use 'parametric'."
@@ -167,7 +168,7 @@ def _willingness(result: "Fit", _: FitOptions) -> tuple["pd.DataFrame", str]:
 
 def _check(result: "Fit", _: FitOptions) -> tuple["pd.DataFrame", str]:
     from hetero.files.text_tables import aligned
-    from hetero.report.check_figure import check_rows
+    from hetero.report.text import check_rows
 
     table = result.check()
     return table, f"The data beside simulations of the fit\n\n{aligned(check_rows(table))}"

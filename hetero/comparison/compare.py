@@ -96,9 +96,9 @@ class Comparison:
         if self._checked is not None:
             found.append(check_remark(*self._checked))
         if self._one_step_ahead:
-            found.append(
-                one_step_remark([own for own in self._predictors if not isinstance(self.fits[own], LearnerFit)])
-            )
+            # A `Learner` does learn from the held-out choices.
+            without_history = [label for label in self._predictors if not isinstance(self.fits[label], LearnerFit)]
+            found.append(one_step_remark(without_history))
         return found
 
     @cached_property

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from hetero.arrays import Array, read_only, segment_ids, take_segments
+from hetero.arrays import Array, read_only, segment_ids, starts_of, take_segments
 from hetero.errors import DataError
 from hetero.files.columns import positions_in
 
@@ -173,6 +173,14 @@ class Tables:
         row = np.where(row < self.market_starts[market + 1], row, OUTSIDE)
         last = None if occasions.last is None else np.repeat(occasions.last, np.diff(starts))
         return Records(consumer, market, row, np.ones(len(row)), last=last)
+
+    def chosen_alternatives(self) -> Array:
+        """Each record's position among the `alternatives` of all `occasions`."""
+        records = self.records
+        n_products = np.diff(self.market_starts)[records.market]
+        starts = starts_of(n_products[records.opens_occasion()] + int(self.outside is not None))
+        place = np.where(records.row == OUTSIDE, n_products, records.row - self.market_starts[records.market])
+        return starts[records.occasion_numbers()] + place
 
     def labelled(self, records: Records) -> pd.DataFrame:
         """The consumer, market and product ids of some records."""

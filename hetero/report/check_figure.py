@@ -1,10 +1,9 @@
-"""A fit's check against the data, as a figure and as a table."""
+"""A fit's check against the data, as a figure."""
 
 import numpy as np
 import pandas as pd
 
 from hetero.files.picture import Picture, picture
-from hetero.files.text_tables import TextRows
 from hetero.report.figures import plain
 
 _BAND, _FAILED = "#D9D9D9", "#D55E00"
@@ -33,14 +32,8 @@ def observed_against_simulated(table: pd.DataFrame, title: str) -> Picture:
     plain(axis)
 
     figures = axis.secondary_yaxis("right")
-    figures.set_yticks(rows, [f"{own.observed:z.3f} against {own.simulated:z.3f}" for own in table.itertuples()])
+    labels = [f"{statistic.observed:z.3f} against {statistic.simulated:z.3f}" for statistic in table.itertuples()]
+    figures.set_yticks(rows, labels)
     figures.tick_params(labelsize=8, length=0)
     figures.spines["right"].set_visible(False)
     return figure
-
-
-def check_rows(table: pd.DataFrame) -> TextRows:
-    rows: TextRows = [[str(table.columns.name or ""), *table.columns]]
-    for name, (*figures, passes) in zip(table.index, table.to_numpy(), strict=True):
-        rows.append([str(name), *(f"{value:z.3f}" for value in figures), "yes" if passes else "NO"])
-    return rows

@@ -26,7 +26,7 @@ from hetero.files.text_tables import TextRows, html
 from hetero.files.writing import prepare_file, write_text
 from hetero.report import counterfactuals, page, screen, taste_figures, text
 from hetero.report.by_model import label_groups, table_parts
-from hetero.report.check_figure import check_rows, observed_against_simulated
+from hetero.report.check_figure import observed_against_simulated
 from hetero.report.figures import held_out_gaps
 from hetero.report.matrix_figures import correlation_map, elasticity_map
 from hetero.report.summary import findings
@@ -241,7 +241,7 @@ class Report:
         if findings := check.findings():
             parts.append(page.items(findings))
         parts += self._images("check", "Observed against simulated statistics")
-        return [*parts, page.folded("The statistics and their limits", html(check_rows(check.table)))]
+        return [*parts, page.folded("The statistics and their limits", html(text.check_rows(check.table)))]
 
     def _data(self) -> list[str]:
         comparison = self._comparison

@@ -199,3 +199,10 @@ def method_remarks(
             about.setdefault(note, []).append(label)
     notes = [note if len(labels) == len(fits) else f"{', '.join(labels)}: {note}" for note, labels in about.items()]
     return [f"Tuning: {'; '.join(tuning)}.", *notes] if tuning else notes
+
+
+def check_rows(table: pd.DataFrame) -> TextRows:
+    rows: TextRows = [[str(table.columns.name or ""), *table.columns]]
+    for name, (*figures, passes) in zip(table.index, table.to_numpy(), strict=True):
+        rows.append([str(name), *(f"{value:z.3f}" for value in figures), "yes" if passes else "NO"])
+    return rows

@@ -780,7 +780,7 @@ class Fit:
         if np.isnan(self.log_likelihood):
             raise ModelError("A check needs a panel of consumers' choices, and this fit has only market shares.")
         with single_threaded_blas:
-            return check(self._tastes, self._estimates, self._tables, self._info, self._response, seed=0)
+            return check(self._tastes, self._estimates, self._tables, self._info, self._response)
 
     def save(self, path: str | PathLike[str], *, overwrite: bool = False) -> None:
         """Writes a file that `hetero.load` opens. It holds the data too.

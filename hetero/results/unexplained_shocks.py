@@ -35,11 +35,7 @@ def unexplained_shocks(tastes: Tastes, tables: Tables) -> Unexplained:
         for step in (0.0, _STEP)
     )
 
-    records = tables.records
-    is_bought = records.row != OUTSIDE
-    place = (records.row - tables.market_starts[records.market])[is_bought]
-    chosen = np.flatnonzero(offers.opens_occasion())[records.occasion_numbers()[is_bought]] + place
-    observed = np.bincount(chosen, records.times[is_bought], len(expected))
+    observed = np.bincount(tables.chosen_alternatives(), tables.records.times, len(expected))
 
     is_product = offers.row != OUTSIDE
     consumer = offers.consumer[is_product]

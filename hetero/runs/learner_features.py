@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from hetero.arrays import Array, first_of_each, segment_ids, sums_by
+from hetero.arrays import Array, first_of_each, sums_by
 from hetero.data.states import Periods
 from hetero.data.tables import OUTSIDE, Records, Tables
 from hetero.files.columns import positions_in
@@ -47,7 +47,7 @@ class Features:
         self._fitted = tables
         self._groupings = list(dict.fromkeys(["product", *habit_columns(model)]))
         columns = {column.name: column for column in self._encoding.evaluated(tables).columns}
-        # Products' constants give way to dummies of our own, and habit to the history.
+        # Terms for products' constants or for habit are left out. `_offers` and `_history` make features for those.
         self._terms = [
             term
             for term, name in enumerate(self._encoding.utility_terms)
@@ -81,10 +81,7 @@ class Features:
         records = tables.records
         offers = tables.alternatives(tables.occasions())
         occasion = offers.occasion_numbers()
-        starts = np.append(first_of_each(occasion), len(occasion))
-        place = records.row - tables.market_starts[records.market]
-        of_record = records.occasion_numbers()
-        chosen = np.where(records.row == OUTSIDE, starts[of_record + 1] - 1, starts[of_record] + place)
+        firsts = first_of_each(occasion)
 
         periods = Periods.of(tables)
         turn = periods.of_record - first_of_each(periods.consumer)[records.consumer]
@@ -92,16 +89,16 @@ class Features:
         labels = [_codes(_levels(fitted.products[name]), tables.products[name]) for name in self._groupings]
         values = np.pad(self._encoding.attribute_values(tables)[:, self._terms], ((0, 1), (0, 0)))[offers.row]
         is_product = (offers.row != OUTSIDE)[:, None]
-        means = np.add.reduceat(values, starts[:-1]) / np.add.reduceat(1.0 * is_product, starts[:-1])
+        means = np.add.reduceat(values, firsts) / np.add.reduceat(1.0 * is_product, firsts)
         return _Table(
             records=offers,
             consumer=consumer[offers.consumer],
             turn=turn[records.opens_occasion()][occasion],
-            occasion=segment_ids(starts),
+            occasion=occasion,
             labels=np.vstack([np.column_stack(labels), np.full(len(labels), -1)])[offers.row],
             values=values,
             gaps=values - means[occasion],  # so the outside good has the level of the products' terms
-            chosen=np.bincount(chosen, records.times, len(occasion)),
+            chosen=np.bincount(tables.chosen_alternatives(), records.times, len(occasion)),
         )
 
     def _offers(self, tables: Tables, table: _Table, history: Array) -> Offers:
@@ -118,13 +115,46 @@ class Features:
         return Offers(records, features, table.chosen, choices, tables.weights[records.consumer])
 
 
+class _Tally:
+    """What each consumer has done so far with each level of one grouping. A *cell* is a consumer and a level."""
+
+    def __init__(self, consumer: Array, label: Array) -> None:
+        self._cell_of_offer = pd.factorize(consumer * (label.max() + 2) + label + 1)[0]
+        n_cells = self._cell_of_offer.max() + 1
+        self._chosen = np.zeros(n_cells)
+        self._offered = np.zeros(n_cells)
+        self._latest = np.zeros(n_cells)  # the consumer's count of buying periods when they last bought it
+        self._loyalty = np.zeros(n_cells)  # as it was then
+
+    def rates(self, offers: Array, n_purchases: Array) -> list[Array]:
+        cell = self._cell_of_offer[offers]
+        return [self._chosen[cell] / (self._offered[cell] + 1), self._chosen[cell] / (n_purchases + 1)]
+
+    def recency(self, offers: Array, n_buying_periods: Array) -> list[Array]:
+        """The buying periods since it was last bought, or -1 if it never was; and the loyalty that is left."""
+        cell = self._cell_of_offer[offers]
+        since = np.where(self._latest[cell] > 0, n_buying_periods - self._latest[cell], -1)
+        return [since, self._loyalty[cell] * _MEMORY ** np.maximum(since, 0)]
+
+    def add_choices(self, offers: Array, chosen: Array, choices: Array) -> None:
+        cell = self._cell_of_offer[offers]
+        np.add.at(self._chosen, cell, chosen)
+        np.add.at(self._offered, cell, choices)
+
+    def add_purchases(self, offers: Array, shares: Array, n_buying_periods: Array) -> None:
+        """Each of these offers has this share of its consumer's purchases in the period."""
+        cell = self._cell_of_offer[offers]
+        self._loyalty[cell] *= _MEMORY ** (n_buying_periods - self._latest[cell])
+        np.add.at(self._loyalty, cell, (1 - _MEMORY) * shares)
+        self._latest[cell] = n_buying_periods
+
+
 def _history(table: _Table, with_latest: bool) -> Array:
     """(offers, features) from each consumer's earlier periods. It goes through all consumers' periods in turn."""
     n_consumers = table.consumer.max() + 1
     choices = _totals(table.occasion, table.chosen)
     is_product = table.labels[:, 0] >= 0
-    cells = [pd.factorize(table.consumer * (label.max() + 2) + label + 1)[0] for label in table.labels.T]
-    chosen, offered, loyalty, latest = ([np.zeros(cell.max() + 1) for cell in cells] for _ in range(4))
+    tallies = [_Tally(table.consumer, label) for label in table.labels.T]
     n_choices = np.zeros(n_consumers)
     n_purchases = np.zeros(n_consumers)
     n_buying_periods = np.zeros(n_consumers)
@@ -139,12 +169,10 @@ def _history(table: _Table, with_latest: bool) -> Array:
         columns = [n_choices[who], n_purchases[who] / (n_choices[who] + 1), leaning, leaning * table.gaps[now]]
         if with_latest:
             columns.append(idle[who])
-        for number, cell in enumerate(cells):
-            own = cell[now]
-            columns += [chosen[number][own] / (offered[number][own] + 1), chosen[number][own] / (n_purchases[who] + 1)]
+        for tally in tallies:
+            columns += tally.rates(now, n_purchases[who])
             if with_latest:
-                since = np.where(latest[number][own] > 0, n_buying_periods[who] - latest[number][own], -1)
-                columns += [since, loyalty[number][own] * _MEMORY ** np.maximum(since, 0)]
+                columns += tally.recency(now, n_buying_periods[who])
         parts.append(np.column_stack(columns))
 
         bought = table.chosen[now] * is_product[now]
@@ -156,14 +184,11 @@ def _history(table: _Table, with_latest: bool) -> Array:
         idle = np.where(purchases > 0, 0.0, idle + made)
         if leanings.size:
             leanings += sums_by(who, bought[:, None] * table.gaps[now], n_consumers)
-        taken = bought > 0
-        for number, cell in enumerate(cells):
-            np.add.at(chosen[number], cell[now], table.chosen[now])
-            np.add.at(offered[number], cell[now], choices[now])
-            own = cell[now][taken]
-            loyalty[number][own] *= _MEMORY ** (n_buying_periods[who[taken]] - latest[number][own])
-            np.add.at(loyalty[number], own, (1 - _MEMORY) * bought[taken] / purchases[who[taken]])
-            latest[number][own] = n_buying_periods[who[taken]]
+        is_bought = bought > 0
+        buyer = who[is_bought]
+        for tally in tallies:
+            tally.add_choices(now, table.chosen[now], choices[now])
+            tally.add_purchases(now[is_bought], bought[is_bought] / purchases[buyer], n_buying_periods[buyer])
     return np.vstack(parts)[np.argsort(order)]
 
 

@@ -50,11 +50,7 @@ def log_scores(predictor: Predictor, tables: Tables, *, one_step_ahead: bool = F
     if not one_step_ahead:
         tables = replace(tables, records=tables.records._replace(last=None), past=None)
     records = tables.records
-    alternatives = tables.alternatives(tables.occasions())
-    position = _keys(alternatives.consumer, alternatives.market, alternatives.row).get_indexer(
-        _keys(records.consumer, records.market, records.row)
-    )
-    chosen = predicted_probabilities(predictor, tables, by_period=one_step_ahead)[position]
+    chosen = predicted_probabilities(predictor, tables, by_period=one_step_ahead)[tables.chosen_alternatives()]
     counts = tables.weights[records.consumer] * records.times
     if (is_ruled_out := (chosen == 0) & (counts > 0)).any():
         raise ModelError(

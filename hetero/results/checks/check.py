@@ -20,8 +20,9 @@ from hetero.results.response import Response, SharedResponse
 from hetero.results.tastes import Tastes
 from hetero.results.unexplained_shocks import allows_for_shocks, unexplained_shocks
 
-PANELS = 200
+_PANELS = 200
 _BATCH = 20  # panels whose tastes are drawn together
+_SEED = 0
 _LEVEL = 0.05
 _MOST_REMEDIES = 3
 _ROUNDING = 1e-9
@@ -52,13 +53,11 @@ class Check(NamedTuple):
         return found
 
 
-def check(
-    tastes: Tastes, estimates: Estimates, tables: Tables, info: MethodInfo, response: Response | None, seed: int
-) -> Check:
+def check(tastes: Tastes, estimates: Estimates, tables: Tables, info: MethodInfo, response: Response | None) -> Check:
     """See `Fit.check`."""
     tastes.require_single_choices()
     encoding = tastes.encoding
-    sample = sample_of(tables, np.random.default_rng(seed))
+    sample = sample_of(tables, np.random.default_rng(_SEED))
     effects = tastes.row_effects(tables, encoding.attribute_values(tables))
     if effects is None:
         effects = np.zeros(len(tables.products))
@@ -85,7 +84,7 @@ def check(
             panels.append(measured(simulator.choose(drawn, by_row, generator)))
         return panels
 
-    batches = in_parallel(batch, np.random.default_rng(seed).spawn(PANELS // _BATCH))
+    batches = in_parallel(batch, np.random.default_rng(_SEED).spawn(_PANELS // _BATCH))
     found = _judged(statistics, [measured(sample.row), *(panel for panels in batches for panel in panels)])
     if sample.n_consumers < (everybody := np.count_nonzero(tables.weights)):
         found.table.columns.name = f"{sample.n_consumers:,} of {everybody:,} consumers"

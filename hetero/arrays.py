@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 import numpy.typing as npt
 import pandas as pd
+from scipy import sparse
 
 Array = npt.NDArray[Any]
 
@@ -27,7 +28,9 @@ def take_segments(starts: Array, segments: Array) -> tuple[Array, Array]:
 
 def sums_by(codes: Array, values: Array, n_codes: int = 0) -> Array:
     """The rows of a matrix, summed within each code. `n_codes` counts last ones that may have no row."""
-    return np.column_stack([np.bincount(codes, column, n_codes) for column in values.T])
+    n_rows = len(codes)
+    shape = (max(n_codes, int(codes.max(initial=-1)) + 1), n_rows)
+    return sparse.csc_array((np.ones(n_rows), codes, np.arange(n_rows + 1)), shape=shape) @ values
 
 
 def first_of_each(codes: Array) -> Array:

@@ -17,7 +17,7 @@ from hetero.files.columns import identifiers
 from hetero.inference.influence import invert_curvature
 from hetero.model.design import Design
 from hetero.model.formula import grouping_columns, parse
-from hetero.model.instruments.first_stage import FirstStage
+from hetero.model.instruments.first_stage import FirstStage, first_stage_weights
 from hetero.model.model import endogenous_columns
 from hetero.own_draws.histories import Histories
 
@@ -123,6 +123,22 @@ class Cells(NamedTuple):
 
 def _factor(count: int) -> float:
     return count / max(count - 1, 1)
+
+
+class QualityResponse(NamedTuple):
+    """How mean tastes make up for a change in each product row's quality: by a regression, weighted as a logit is."""
+
+    reader: Array  # (rows, K)
+    information: Array  # (K, K)
+
+    @classmethod
+    def of(cls, terms: Array, tables: Tables, shares: Array, is_free: Array) -> "QualityResponse":
+        """From the rows' `terms` and their `shares` of their markets. `is_free` flags the terms that are estimated."""
+        market = segment_ids(tables.market_starts)
+        centred = terms - sums_by(market, shares[:, None] * terms)[market]
+        weighted = (first_stage_weights(tables) * shares)[:, None] * centred
+        information = terms.T @ weighted
+        return cls(weighted @ invert_curvature(information, is_free & terms.any(axis=0))[0], information)
 
 
 class ChoiceInfluence(NamedTuple):

@@ -57,6 +57,8 @@ class Unexplained(NamedTuple):
 
     spread: float  # their standard deviation, in utility
     of_row: Array  # for each of the fit's product rows, which of them it has
+    terms: Array  # (rows, K) standardised
+    reader: Array  # (shocks, K) how far each moves the estimates of those terms
 
 
 class PosteriorDraws(NamedTuple):

@@ -157,21 +157,29 @@ def _add_influence_as_customers(
         influence += (parts.through_shares / market.units).T
 
 
-def unexplained_covariance(population: Population, markets: list[LocalMarket], accounts: list[Accounts]) -> Array:
-    """(sums, sums) from these markets' own demand shocks, where the fit does not know them.
+class ShockErrors(NamedTuple):
+    """(sums, sums) covariances from the demand shocks that a fit does not know."""
 
-    The estimates take up the shocks' average, so this fades as the markets come to be all of the fit's.
-    """
-    n_sums = len(accounts[0].values)
-    if population.unexplained is None:
-        return np.zeros((n_sums, n_sums))
-    spread, of_row = population.unexplained()
-    shock = np.concatenate([of_row[market.rows] for market in markets])
-    variance = spread**2 * (1 - len(np.unique(shock)) / (of_row.max() + 1))
-    if not variance:
-        return np.zeros((n_sums, n_sums))
-    slopes = sums_by(shock, np.vstack([market_accounts.xi_slopes().T for market_accounts in accounts]))
-    return variance * slopes.T @ slopes
+    missed: Array  # of what these markets' own shocks do to the sums, less what the estimates have taken up of that
+    taken_up: Array  # of the latter. It is an error in the estimates, and no error in a forecast for these markets
+
+
+def shock_errors(population: Population, markets: list[LocalMarket], accounts: list[Accounts]) -> ShockErrors:
+    """One market's shocks are nearly all missed. The more of the fit's markets are added up, the less is."""
+    nothing = np.zeros((len(accounts[0].values),) * 2)
+    shocks = None if population.unexplained is None else population.unexplained()
+    if shocks is None or not shocks.spread:
+        return ShockErrors(nothing, nothing)
+    rows = np.concatenate([np.r_[market.rows] for market in markets])
+    by_row = np.vstack([market_accounts.xi_slopes().T for market_accounts in accounts])
+    by_term = shocks.terms[rows].T @ by_row
+    in_markets, shock = np.unique(shocks.of_row[rows], return_inverse=True)
+    by_shock = sums_by(shock, by_row)
+
+    taken_up = by_term.T @ (shocks.reader.T @ shocks.reader) @ by_term
+    shared = by_shock.T @ shocks.reader[in_markets] @ by_term
+    missed = by_shock.T @ by_shock - shared - shared.T + taken_up
+    return ShockErrors(shocks.spread**2 * missed, shocks.spread**2 * taken_up)
 
 
 class SumDraws(NamedTuple):

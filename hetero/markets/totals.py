@@ -14,7 +14,7 @@ from hetero.markets.course import Course
 from hetero.markets.economy import Economy
 from hetero.markets.ids import as_index
 from hetero.markets.population import CREDIBLE, PosteriorDraws, Sampling, consumer_groups, unless_arbitrary
-from hetero.markets.sampling_error import sum_draws, sum_influences, unexplained_covariance
+from hetero.markets.sampling_error import shock_errors, sum_draws, sum_influences
 
 SURPLUS = "consumer surplus"
 
@@ -132,16 +132,12 @@ class Totals:
             self._add_confidence_intervals(table, sampling)
         return table
 
-    @property
-    def _unexplained(self) -> Array:
-        return unexplained_covariance(self.population, self._markets, self._accounts)
-
     def _add_credible_intervals(self, table: pd.DataFrame, draws: PosteriorDraws) -> None:
         """A figure that some draw leaves undefined, as surplus is if price does not deter, has no finite interval."""
         sums, occasions = sum_draws(draws, self._markets, self._accounts, self._members)
-        if (unexplained := self._unexplained).any():
+        if (missed := shock_errors(self.population, self._markets, self._accounts).missed).any():
             normal = np.random.default_rng(draws.seed).standard_normal(sums.shape)
-            sums += normal @ _independent_moves(unexplained)
+            sums += normal @ _independent_moves(missed)
         before, after = self._rows.before_and_after(sums)
         with np.errstate(divide="ignore", invalid="ignore"):
             figures = {
@@ -170,8 +166,12 @@ class Totals:
             on_percent = 100 * (on_after - on_before * estimates.after / estimates.base) / np.abs(estimates.base)
             return np.hstack([on_change, on_percent])
 
-        shocks = _independent_moves(slopes.T @ sampling.covariance @ slopes + self._unexplained)
-        errors = np.linalg.norm(effects(shocks, 0.0), axis=0)
+        def variances(covariance: Array) -> Array:
+            return (effects(_independent_moves(covariance), 0.0) ** 2).sum(axis=0)
+
+        shocks = shock_errors(self.population, self._markets, self._accounts)
+        of_estimates = variances(slopes.T @ sampling.covariance @ slopes) - variances(shocks.taken_up)
+        errors = np.sqrt(np.maximum(of_estimates, 0.0) + variances(shocks.missed))
         by_consumer = np.zeros((0, len(errors)))
         if sampling.is_sample:
             by_consumer = effects(influence, occasions)

@@ -95,6 +95,9 @@ class SampledTastes(OwnTastes):
             tastes[:, :, curve.term] = _bent(curve, drawn[:, :, curve.term], self.means[:, curve.term])
         return tastes
 
+    def _to_draw_from(self) -> Array:
+        return self.few_types.tastes
+
     def _fresh_types(self, count: int, level: int) -> Array | None:
         """The draws that were kept are all that there are."""
         n_draws = len(self.coefficients)

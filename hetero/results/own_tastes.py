@@ -28,6 +28,7 @@ _POPULATION_POINTS = 8192
 _FEWEST_POINTS = 256  # for each component
 _NUMBERS_AT_ONCE = 1_000_000
 _DRAWS_PER_TYPE = 4
+_ROUGHER, _FEWEST_DRAWS = 8, 32
 _WIDENING, _MOST_WIDENING = 2.5, 0.8
 _MOST_TYPES = 1024  # for each consumer
 _MOST_NUMBERS = 20_000_000  # in a table of finer types
@@ -201,9 +202,17 @@ class OwnTastes(Tastes):
         return means, ~is_common * variances / scale**2
 
     def one_draw_each(self, tables: Tables) -> Array:
-        tastes = self.few_types.tastes
+        tastes = self._to_draw_from()
         n_consumers, n_types, _ = tastes.shape
         return tastes[np.arange(n_consumers), (n_types * golden_levels(n_consumers)).astype(np.int64)]
+
+    def _to_draw_from(self) -> Array:
+        """(N, r, K) equally likely tastes. Since only one of each consumer's is used, few draws suffice."""
+        n_draws = max(self.draws // _ROUGHER, _FEWEST_DRAWS)
+        histories = Histories(self.design(self.tables, self.tables.records))
+        integral = Integral(histories, self.normals, n_draws, self.seed, effort=self.effort)
+        with single_threaded_blas:
+            return equally_likely_tastes(integral, self.parameters, _FEWEST_DRAWS // _DRAWS_PER_TYPE)
 
     def _customers(self) -> tuple[Array, Array]:
         """Pooled, each consumer by their number of choices, and with their demographics already in their types."""

@@ -3,9 +3,9 @@
 import numpy as np
 import pandas as pd
 
-from hetero.arrays import Array, distinct_rows, first_of_each, segment_ids
+from hetero.arrays import Array, distinct_rows, first_of_each, segment_ids, sums_by
 from hetero.data.tables import OUTSIDE, Records, Tables
-from hetero.inference.clusters import equal_markets, stated_clusters
+from hetero.inference.clusters import QualityResponse, equal_markets, stated_clusters
 from hetero.markets.population import Unexplained
 from hetero.model.design import build_design
 from hetero.own_draws.histories import Histories
@@ -49,9 +49,19 @@ def unexplained_shocks(tastes: Tastes, tables: Tables) -> Unexplained:
         return float(by_shock @ by_shock - by_cell @ by_cell)
 
     for_unit_variance = agreement((moved - expected) / _STEP)
-    if cell.max() + 1 == len(np.unique(of_offer)) or for_unit_variance <= 0:  # nobody shares a shock
-        return Unexplained(0.0, shock)
-    return Unexplained(np.sqrt(max(agreement(observed - expected), 0.0) / for_unit_variance), shock)
+    variance = 0.0
+    if cell.max() + 1 > len(np.unique(of_offer)) and for_unit_variance > 0:  # or else nobody shares a shock
+        variance = max(agreement(observed - expected), 0.0) / for_unit_variance
+
+    encoding = tastes.encoding
+    terms = encoding.attribute_values(tables) / encoding.scale
+    weighted = expected * tables.weights[offers.consumer]
+    bought = np.bincount(offers.row[is_product], weighted[is_product], len(terms))
+    choices = np.bincount(offers.market, weighted, len(tables.markets))
+    shares = bought / np.maximum(choices, 1e-300)[segment_ids(tables.market_starts)]
+    is_free = np.isnan(encoding.fixed_values[: len(encoding.terms)])
+    reader = QualityResponse.of(terms, tables, shares, is_free).reader
+    return Unexplained(np.sqrt(variance), shock, terms, sums_by(shock, reader))
 
 
 def _shock_of_row(tastes: Tastes, tables: Tables) -> Array:

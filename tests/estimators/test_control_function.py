@@ -311,6 +311,18 @@ def test_the_spread_of_the_unexplained_shocks_is_recovered(further, options):
 
 
 @pytest.mark.slow
+def test_a_merger_in_all_of_the_fits_markets_has_little_error_from_their_shocks():
+    """Were those 40 markets a sample of others, the error would be that in one market over the root of 40."""
+    fit = hetero.Logit().fit(MODEL, markets(2, 2000, 40, further=0.3, spread=0))
+
+    def error(where):
+        return where.merge([1, 2]).table().loc["consumer surplus", "percent_std_error"]
+
+    in_one = np.sqrt(np.mean([error(fit.market(market)) ** 2 for market in range(10)]))
+    assert 0.0 < error(fit.markets()) < 0.85 * in_one / np.sqrt(40)
+
+
+@pytest.mark.slow
 def test_the_bootstrap_keeps_the_error_of_the_shared_shocks(panel, fit):
     resampled = hetero.bootstrap(fit, replications=60, workers=1, progress=False)
     assert_allclose(resampled.coefficients["std_error"], fit.coefficients["std_error"], rtol=0.25)

@@ -6,16 +6,19 @@ import numpy as np
 import pandas as pd
 from scipy.special import fdtrc
 
-from hetero.arrays import Array, segment_ids, sums_by
+from hetero.arrays import Array, distinct_rows, segment_ids, sums_by
 from hetero.errors import DataWarning, HeteroWarning, ModelError
 from hetero.estimators.core.problem import Problem
 from hetero.estimators.core.second_step_report import weak_instruments
+from hetero.inference.clusters import QualityResponse
 from hetero.inference.influence import invert_curvature
 from hetero.inference.population import Estimates
 from hetero.inference.second_step import first_stage_f
 from hetero.model.instruments.first_stage import first_stage_weights, independent_columns, least_squares
 from hetero.model.model import endogenous_columns, residual_names
 from hetero.results.second_step import SecondStep
+
+_MOST_LEVERAGE = 0.5  # a row with a term of its own has a leverage of one, and no residual
 
 
 class FirstStageInfluence(NamedTuple):
@@ -37,8 +40,7 @@ class ControlFunction:
         tables = problem.tables
         self._market = segment_ids(tables.market_starts)
         self._variables = first_stage.variables(tables)
-        self._choices = first_stage_weights(tables)
-        self._weights = self._choices * self._variables.is_complete
+        self._weights = first_stage_weights(tables) * self._variables.is_complete
         self._is_distinct = clustering.is_distinct[self._market]
 
         # Rows that repeat one market are no further observations.
@@ -63,18 +65,16 @@ class ControlFunction:
     def influence(self, means: Array) -> FirstStageInfluence:
         """`means` are the (K,) standardised mean tastes.
 
-        An error in the first stage is one in each row's quality. The tastes make up for it as well as the terms can:
-        by a regression that weighs rows as a logit does. With one instrument and one price term, they do so exactly.
+        An error in the first stage is one in each row's quality. The tastes make up for it as well as the terms can.
+        With one instrument and one price term, they do so exactly.
         """
         encoding = self._problem.encoding
         variables = self._variables
         weights = self._weights
         terms = self._problem.term_values / encoding.scale
         quality = terms[:, encoding.residual_terms] @ means[encoding.residual_terms]
-        weighted_terms = self._as_a_logit_weighs(terms)
-        information = terms.T @ weighted_terms
         is_free = ~self._problem.fixed.flags[: len(means)] & terms.any(axis=0)
-        reader = weighted_terms @ invert_curvature(information, is_free)[0]
+        reader, information = QualityResponse.of(terms, self._problem.tables, self._logit_shares(terms), is_free)
 
         by_row = np.zeros(terms.shape)
         through_slopes = reader * variables.is_complete[:, None]
@@ -85,16 +85,30 @@ class ControlFunction:
             missed = quality - predictors @ least_squares(predictors, weights, (weights * quality)[:, None])[:, 0]
             by_row -= through_forecast * missed[:, None]
         regressors = variables.regressors
-        by_row += regressors @ least_squares(regressors, weights, through_slopes) * quality[:, None]
-        by_row *= np.sqrt((self._degrees - 1) / (self._degrees - self._n_regressors))  # residuals are a little small
+        by_quality = regressors @ least_squares(regressors, weights, through_slopes)
+        by_row += by_quality * quality[:, None]
+        by_row /= 1 - self._leverages(by_quality, terms)[:, None]
 
         is_exogenous = is_free.copy()
         is_exogenous[[*encoding.endogenous, *encoding.residual_terms]] = False
         felt = np.eye(len(means)) - information @ invert_curvature(information, is_exogenous)[0]
         return FirstStageInfluence(sums_by(self._market, by_row * variables.is_complete[:, None]), felt)
 
-    def _as_a_logit_weighs(self, terms: Array) -> Array:
-        """The rows times the information of their market's choices, at the plain logit's probabilities."""
+    def _leverages(self, by_quality: Array, terms: Array) -> Array:
+        """How much of its own shock each row's fit takes up, and so hides (MacKinnon and White, 1985).
+
+        `by_quality` (rows, K) is the effect of a row's quality on the tastes, for each of its weighted choices.
+        """
+        explaining = np.setdiff1d(np.arange(terms.shape[1]), self._problem.encoding.residual_terms)
+        if self._problem.tables.outside is None:  # only differences within a market count
+            terms = terms - (sums_by(self._market, terms) / np.bincount(self._market)[:, None])[self._market]
+        # A long table repeats a row for everybody who saw it.
+        shock = distinct_rows(np.column_stack([self._variables.regressors, self._variables.endogenous]))[0]
+        leverages = (by_quality[:, explaining] * terms[:, explaining]).sum(axis=1) * self._weights
+        return np.bincount(shock, leverages)[shock].clip(0.0, _MOST_LEVERAGE)
+
+    def _logit_shares(self, terms: Array) -> Array:
+        """Each row's share of its market, under the plain logit."""
         tables = self._problem.tables
         firsts = tables.market_starts[:-1]
         utility = terms @ self._problem.logit[: terms.shape[1]]
@@ -104,9 +118,7 @@ class ControlFunction:
             highest = np.maximum(highest, 0.0)
             of_outside = np.exp(-highest)
         odds = np.exp(utility - highest[self._market])
-        shares = odds / (of_outside + np.add.reduceat(odds, firsts))[self._market]
-        centred = terms - np.add.reduceat(shares[:, None] * terms, firsts)[self._market]
-        return (self._choices * shares)[:, None] * centred
+        return odds / (of_outside + np.add.reduceat(odds, firsts))[self._market]
 
     def report(self, estimates: Estimates) -> tuple[SecondStep, list[HeteroWarning]]:
         """`estimates` have their final errors."""

@@ -138,6 +138,7 @@ def estimate_population(
     first_step: dict[int, Array] | None = None,
     spreads_are_parameters: bool = False,
     second_step: Shift | None = None,
+    prior_precision: Array | None = None,
 ) -> Estimates:
     """See `Solution` for the arguments."""
     population = Statistics(design)
@@ -168,6 +169,8 @@ def estimate_population(
     consumers = int(np.count_nonzero(design.weights))
     covariance = influence.T @ influence * (consumers / max(consumers - 1, 1))
     covariance += by_shift @ shift.shock_covariance @ by_shift.T
+    if prior_precision is not None:
+        covariance += linearised.response * prior_precision @ linearised.response.T
     errors = np.where(linearised.undetermined | (consumers < 2), np.inf, np.sqrt(np.maximum(np.diag(covariance), 0)))
     if spreads_are_parameters:
         # At a spread of zero every consumer's score vanishes, and the sandwich collapses with them.
@@ -217,6 +220,8 @@ class Statistics:
         return (gaps - self._shares @ gaps) ** 2 + moments.variance
 
     def statistics(self, moments: Moments) -> Array:
+        if len(moments.mean) == len(moments.variance) == 1 and self._design.n_coefficients == self._design.n_terms:
+            return np.concatenate([moments.mean[0], np.sqrt(moments.variance[0]), list(moments.details.values())])
         tastes = self._tastes(moments)[:, self._design.coefficient_term]
         coefficients = np.einsum("iq,iq->q", self._regression, tastes)
         spreads = np.sqrt(self._shares @ self._squared_deviations(moments))

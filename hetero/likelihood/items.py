@@ -24,7 +24,8 @@ def items_met(design: Design, keys: Array) -> Items:
     """Rows of the choice sets are one item if their rows of `keys` are equal."""
     item, first = distinct_rows(keys)
     offer_starts = starts_of(np.diff(design.set_starts)[design.visit_set])
-    place, seen = np.empty((2, offer_starts[-1]), dtype=np.uint32)
+    place = np.empty(offer_starts[-1], dtype=np.uint32)
+    seen = np.empty_like(place)
     seen_starts = _list_items(design.visit_starts, design.visit_set, design.set_starts, item, place, seen)
     # Numbered in the order in which the consumers meet them, items that nobody shares are read straight through memory.
     seen, met = pd.factorize(seen[: seen_starts[-1]])

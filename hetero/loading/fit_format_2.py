@@ -42,7 +42,7 @@ _ADDED: dict[str, dict[str, Any]] = {
     "estimates": {"clusters": None},
     "shift": {"on_parameters": None},
     "link": {"is_followed": False},
-    "own tastes": {"effort": None},
+    "own tastes": {"effort": None, "products": None},
     "sampled tastes": {"effort": None},
 }
 

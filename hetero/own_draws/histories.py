@@ -1,18 +1,17 @@
 """Consumers' choices, arranged to be evaluated at tastes that differ between them."""
 
 import numpy as np
-from scipy import sparse
 
 from hetero.arrays import Array, as_run, starts_of, take_segments
 from hetero.caching import cached_property
-from hetero.compute.lanes import NARROW
+from hetero.compute.lanes import NARROW, WIDTH, empty_tiles
 from hetero.likelihood import assigned
 from hetero.likelihood.evaluation import interleaved
-from hetero.likelihood.items import items_met
 from hetero.likelihood.parts import parts_of
 from hetero.likelihood.rule_path import RuleHistories
 from hetero.model.design import Design
 from hetero.own_draws import kernels
+from hetero.own_draws.factored_kernel import FactoredMenus, factored_logit
 from hetero.own_draws.narrow_kernel import narrow_logit
 
 _NOTHING = np.empty((0, 0, 0))
@@ -21,8 +20,11 @@ _NOTHING = np.empty((0, 0, 0))
 class Histories:
     """An offer is one row of a choice set on one visit. `tastes` are (n, K, R), demographics included."""
 
-    def __init__(self, design: Design, like: "Histories | None" = None) -> None:
-        """`like` has the same design but for its effects, which saves work."""
+    def __init__(self, design: Design, like: "Histories | None" = None, random: Array | None = None) -> None:
+        """`like` has the same design but for its effects. Only the terms `random` vary between a consumer's draws.
+
+        Either saves work.
+        """
         self.design = design
         parts, self._set_part = parts_of(design)
         self._terms = parts[-1].terms  # of any second part
@@ -32,7 +34,8 @@ class Histories:
             if part.design.rule is not None:
                 self._parts.append(_Ruled(part.design))
             else:
-                self._parts.append(_Logit(part.design, earlier if isinstance(earlier, _Logit) else None))
+                is_random = None if random is None else np.isin(part.terms, random)
+                self._parts.append(_Logit(part.design, earlier if isinstance(earlier, _Logit) else None, is_random))
 
     @cached_property
     def offer_starts(self) -> Array:
@@ -105,19 +108,23 @@ class _Ruled:
 class _Logit:
     """A part of `Histories` under the plain logit."""
 
-    def __init__(self, design: Design, like: "_Logit | None") -> None:
+    def __init__(self, design: Design, like: "_Logit | None", is_random: Array | None) -> None:
         self._design = design
+        self._factored = None if is_random is None else FactoredMenus.of(design, is_random)
         if like is None:
             self._rows = assigned.SparseAttributes.of(design)
             self._chosen = design.chosen_attributes()
-            self._menus = _menus(design)
         else:
             self._rows = like._rows._replace(effect=design.effects)
             self._chosen = like._chosen
             self._menus = like._menus
         self._chosen_effects = design.choices() @ design.effects
         self._odds = np.exp(design.effects)
-        self._n_offers = np.diff(self._menus.offer_starts[design.visit_starts])
+        self._n_offers = np.diff(starts_of(np.diff(design.set_starts)[design.visit_set])[design.visit_starts])
+
+    @cached_property
+    def _menus(self) -> kernels.Menus:
+        return kernels.menus_of(self._design, self._design.attributes)
 
     def _run(self, consumers: Array, tastes: Array, gradient: Array, weights: Array, probabilities: Array) -> Array:
         logs = np.empty((len(consumers), tastes.shape[2]))
@@ -130,12 +137,17 @@ class _Logit:
 
     def logs(self, consumers: Array, tastes: Array) -> tuple[Array, Array]:
         gradient = np.empty(tastes.shape)
-        if tastes.shape[2] == NARROW:
-            logs = np.empty((len(consumers), NARROW))
-            chosen = self._chosen[consumers]
-            tastes = np.ascontiguousarray(tastes)
-            if narrow_logit(self._design, self._menus, self._odds, consumers, chosen, tastes, logs, gradient):
-                return logs + self._chosen_effects[consumers, None], gradient
+        logs = np.empty((len(consumers), tastes.shape[2]))
+        arguments = consumers, self._chosen[consumers], np.ascontiguousarray(tastes), logs, gradient
+        is_done = False
+        if self._factored is not None and tastes.shape[2] % WIDTH == 0:
+            starts = self._factored.items.seen_starts
+            room = empty_tiles(2, int((starts[consumers + 1] - starts[consumers]).max(initial=1)))
+            is_done = factored_logit(self._factored, *arguments, room)
+        elif tastes.shape[2] == NARROW:
+            is_done = narrow_logit(self._design, self._menus, self._odds, *arguments)
+        if is_done:
+            return logs + self._chosen_effects[consumers, None], gradient
         return self._run(consumers, tastes, gradient, np.empty((0, 0)), np.empty((0, 0))), gradient
 
     def probabilities(self, consumers: Array, tastes: Array, weights: Array | None) -> Array:
@@ -155,17 +167,3 @@ class _Logit:
         tastes = np.ascontiguousarray(tastes)
         assigned.each_consumer(self._design, self._rows, consumers, tastes, logs, gradient, information)
         return logs, gradient, information
-
-
-def _menus(design: Design) -> kernels.Menus:
-    items = items_met(design, design.attributes)
-    attributes = sparse.csr_array(design.attributes[items.rows])
-    return kernels.Menus(
-        attributes.indptr.astype(np.uint32),
-        attributes.indices.astype(np.uint32),
-        attributes.data,
-        items.seen_starts,
-        items.seen,
-        items.offer_starts,
-        items.place,
-    )

@@ -81,6 +81,8 @@ class Integral:
     A consumer whose `effort` is zero has the usual draws. Any other has defensive ones, and that many times as many.
     """
 
+    products: Array | None = None  # as in `ChainIntegral`
+
     def __init__(
         self,
         histories: Histories,

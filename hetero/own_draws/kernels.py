@@ -7,9 +7,11 @@ take one exponential for it, however often it is offered.
 from typing import NamedTuple
 
 import numpy as np
+from scipy import sparse
 
 from hetero.arrays import Array
 from hetero.compute.compiled import dot, exp, kernel, log, step
+from hetero.likelihood.items import items_met
 from hetero.model.design import Design
 
 _DRAWS_AT_ONCE = 128  # so that the items' arrays stay in the cache
@@ -24,6 +26,21 @@ class Menus(NamedTuple):
     seen: Array  # the items that each consumer meets
     offer_starts: Array  # (V + 1,) into `place`
     place: Array  # of each offer's item, among those that its consumer meets
+
+
+def menus_of(design: Design, attributes: Array) -> Menus:
+    """`attributes` are the design's, or a part of them."""
+    items = items_met(design, attributes)
+    of_items = sparse.csr_array(attributes[items.rows])
+    return Menus(
+        of_items.indptr.astype(np.uint32),
+        of_items.indices.astype(np.uint32),
+        of_items.data,
+        items.seen_starts,
+        items.seen,
+        items.offer_starts,
+        items.place,
+    )
 
 
 @step

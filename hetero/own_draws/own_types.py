@@ -34,8 +34,10 @@ class _Parts(NamedTuple):
     pull: Array  # (N, r, E)
     link_slopes: Array  # (N, r, E)
     values: Array  # (N, r, K) before the link multiplies them, and empty if it does not
-    passed: Array  # (N, C, E, E)
-    squeeze: Array  # (N, C, E, F)
+    diagonal: Array  # (N, C, E) with the next two, as in `Passed`
+    left: Array
+    right: Array
+    squeeze: Array  # (N, C, cells)
 
 
 class OwnTypes:
@@ -64,14 +66,18 @@ class OwnTypes:
         consumer = np.arange(len(cell))[:, None, None]
         component = parts.component[:, :, None]
         feature = np.take_along_axis(parts.features, column, 2) * takes_part
-        moves = parts.passed[consumer, component, :, row] * feature[..., None]
+        # A parameter is in the same row of every component that has it.
+        rows = normals.row[is_cell.any(axis=0).argmax(axis=0)]
+        passed = parts.right[:, :, rows] @ transposed(parts.left)
+        passed[:, :, np.arange(len(rows)), rows] += parts.diagonal[:, :, rows]
+        moves = passed[consumer[:, :, 0], parts.component] * feature[..., None]
         if normals.link.curves:
             moves = (moves * parts.link_slopes[:, :, None]) @ np.eye(normals.link.n_terms)[normals.link.term]
         if normals.link.price is not None:
             moves = normals.link.moved_tastes(parts.values.swapaxes(1, 2)[:, :, :, None], np.moveaxis(moves, 3, 1))
             moves = np.moveaxis(moves, 1, 3)
         growth = np.take_along_axis(parts.pull, row, 2) * feature
-        growth -= parts.squeeze[consumer, component, row, column] * takes_part
+        growth -= parts.squeeze[consumer, component, cell] * takes_part
         growth += self._share_slopes[:, parameters][parts.component]
         return moves, growth - growth.mean(axis=1, keepdims=True)
 
@@ -164,6 +170,8 @@ def _thin(posterior: Posterior, normals: Normals, count: int) -> _Parts:
     n_entries, n_features = normals.base.shape
     component, draw = _chosen_draws(posterior, count)
     means, variances = posterior.taste_moments()
+    passed = {number: sample.passed for number, (_, sample) in posterior.samples.items()}
+    rank = next(iter(passed.values())).left.shape[2]
     parts = _Parts(
         tastes=_tastes_of(posterior, normals.link, component, draw),
         means=means,
@@ -173,8 +181,10 @@ def _thin(posterior: Posterior, normals: Normals, count: int) -> _Parts:
         pull=np.zeros((n_consumers, count, n_entries)),
         link_slopes=np.zeros((n_consumers, count, n_entries)),
         values=np.zeros((n_consumers, count, 0 if normals.link.price is None else normals.link.n_terms)),
-        passed=np.zeros((n_consumers, n_components, n_entries, n_entries)),
-        squeeze=np.zeros((n_consumers, n_components, n_entries, n_features)),
+        diagonal=np.zeros((n_consumers, n_components, n_entries)),
+        left=np.zeros((n_consumers, n_components, n_entries, rank)),
+        right=np.zeros((n_consumers, n_components, n_entries, rank)),
+        squeeze=np.zeros((n_consumers, n_components, len(normals.row))),
     )
     for number, (some, sample) in posterior.samples.items():
         member, place = np.nonzero(component[some] == number)
@@ -185,8 +195,8 @@ def _thin(posterior: Posterior, normals: Normals, count: int) -> _Parts:
         parts.pull[target] = sample.pull[source]
         parts.link_slopes[target] = normals.link.slopes(index)
         parts.values[target] = normals.link.values(index)[:, : parts.values.shape[2]]
-        parts.passed[some, number] = sample.passed
-        parts.squeeze[some, number] = sample.squeeze
+        parts.diagonal[some, number], parts.left[some, number], parts.right[some, number] = passed[number]
+        parts.squeeze[some, number] = sample.squeeze[:, normals.row, normals.column]
     return parts
 
 

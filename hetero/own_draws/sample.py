@@ -12,8 +12,9 @@ import numpy as np
 
 from hetero.arrays import Array, transposed
 from hetero.caching import cached_property
-from hetero.compute.compiled import kernel, reduction, step
+from hetero.compute.compiled import filling_kernel, kernel, reduction
 from hetero.likelihood.posterior import bayes
+from hetero.own_draws.controls import Controls
 from hetero.own_draws.normals import Normals
 from hetero.own_draws.proposal import Component
 
@@ -32,7 +33,35 @@ def resampled(weights: Array, order: Array, count: int, consumers: Array) -> Arr
     return order.ravel()[found]
 
 
+class Passed(NamedTuple):
+    """How much of a rise reaches the index, once z has given way: a diagonal matrix, plus `left` times `right`'."""
+
+    diagonal: Array  # (n, E)
+    left: Array  # (n, E, rank)
+    right: Array  # (n, E, rank)
+
+    @property
+    def own(self) -> Array:
+        """(n, E) of an entry's rise, in that entry."""
+        return self.diagonal + np.einsum("nek,nek->ne", self.left, self.right)
+
+    def felt(self, information: Array) -> Array:
+        """(n, draws, E, E) the same in the rises. The argument is overwritten."""
+        diagonal, left, right = (part[:, None] for part in self)
+        if left.shape[3] == left.shape[2]:  # the two parts would save nothing
+            whole = left @ transposed(right) + diagonal[..., None] * np.eye(left.shape[2])
+            return transposed(whole) @ information @ whole
+        through = information @ left
+        half = diagonal[..., None] * through + right @ (transposed(left) @ through) / 2
+        right = np.broadcast_to(right, half.shape)
+        information *= diagonal[..., None] * diagonal[..., None, :]
+        information += np.concatenate([half, right], axis=3) @ transposed(np.concatenate([right, half], axis=3))
+        return information
+
+
 class Sample:
+    _products = np.zeros(0, dtype=np.int64)  # as in `Controls`
+
     def __init__(self, normals: Normals, component: Component, z: Array, log_density: Array, recoil: Array) -> None:
         """From (n, D, R) values of z, their (n, R) log densities under the proposal, and the (n, D, E) recoil."""
         self._normals = normals
@@ -62,9 +91,10 @@ class Sample:
         return np.argsort(np.einsum("ner,ner->nr", self._gradient, self._gradient), axis=1)
 
     @property
-    def passed(self) -> Array:
-        """(n, E, E) how much of a rise reaches the index, once z has given way."""
-        return np.eye(self.recoil.shape[2]) - self.component.loadings @ self.recoil
+    def passed(self) -> Passed:
+        n_consumers, _, n_entries = self.recoil.shape
+        identity = np.broadcast_to(np.eye(n_entries), (n_consumers, n_entries, n_entries))
+        return Passed(np.ones((n_consumers, n_entries)), -self.component.loadings @ self.recoil, identity)
 
     @cached_property
     def features(self) -> Array:
@@ -110,36 +140,27 @@ class Sample:
         passed = self.passed
         kept = resampled(self.weights, self.order, thinned, component.consumers)
         features = np.take_along_axis(self.features, kept[:, None], 2)
-        by_draw = transposed(passed)[:, None] @ self._information(features[:, normals.n_traits :]) @ passed[:, None]
-        controls = self._controls(by_draw, passed, kept)
-        np.einsum("ntee->net", by_draw)[...] -= np.take_along_axis(controls, kept[:, None], 2)
+        by_draw = passed.felt(self._information(features[:, normals.n_traits :]))
+        controls = Controls(self._gradient * passed.own[:, :, None] ** 2, by_draw, kept, self._products)
+        controls.take_out(by_draw)
         mean = by_draw.mean(axis=1)
         by_draw -= mean[:, None]
+        mean += transposed(recoil) @ recoil
+        by_consumer = weights[:, None, None]
+        squeeze = self.squeeze
         terms = _Terms(
-            mean + transposed(recoil) @ recoil,
-            self.features @ self._weighted_features,
-            self._gradient @ self._weighted_features + self.squeeze / 2,
-            self.squeeze,
-            by_draw,
-            np.ascontiguousarray(transposed(features)),
-            controls * self.weights[:, None],
-            self.features,
+            _consumers_last(mean, 1),
+            _consumers_last(self.features @ self._weighted_features * by_consumer, 1),
+            _consumers_last((self._gradient @ self._weighted_features + squeeze / 2) * by_consumer, 1),
+            _consumers_last(squeeze, 1),
+            _consumers_last(by_draw, 2),
+            _consumers_last(transposed(features) * np.sqrt(by_consumer / (thinned - 1)), 2),
         )
-        lower = np.zeros((len(normals.row), len(normals.row)))
-        _add_terms(terms, weights, normals.row.astype(np.uint32), normals.column.astype(np.uint32), lower)
-        return lower + np.tril(lower, -1).T - self._score_variance(weights)
-
-    def _controls(self, by_draw: Array, passed: Array, kept: Array) -> Array:
-        """(n, E, R) the part of the information's diagonal that the gradient predicts, at every draw.
-
-        For a product that someone seldom buys, that is nearly all of it, and it lies in a tail that few draws reach.
-        """
-        slopes = self._gradient * np.einsum("nee->ne", passed)[:, :, None] ** 2
-        thinned = np.take_along_axis(slopes, kept[:, None], 2)
-        thinned -= thinned.mean(axis=2, keepdims=True)
-        covariances = np.einsum("ntee,net->e", by_draw, thinned)
-        variances = np.einsum("net,net->e", thinned, thinned)
-        return slopes * (covariances / (variances + 1e-12))[:, None]
+        half = np.multiply(self._score_variance(weights), -0.5, dtype=float)  # which its transpose completes
+        by_row = np.argsort(normals.row, kind="stable")  # so that the kernel reads memory in order
+        _add_terms(terms, by_row, normals.row.astype(np.uint32), normals.column.astype(np.uint32), half)
+        controls.put_back(half, self.features, self.weights * weights[:, None], normals.row, normals.column)
+        return half + half.T
 
     def _information(self, z: Array) -> Array:
         """(n, draws, E, E)."""
@@ -164,59 +185,39 @@ class Sample:
 
 
 class _Terms(NamedTuple):
-    """The parts of the expected second derivative in two cells (e, f) and (g, h)."""
+    """The parts of the expected second derivative in two cells (e, f) and (g, h), with the consumers' weights."""
 
-    information: Array  # (n, E, E) at [e, g], times ...
-    moments: Array  # (n, F, F) ... these at [f, h]
-    gradient: Array  # (n, E, F) at [e, h], times ...
-    squeeze: Array  # (n, E, F) ... this at [g, f], and the reverse
-    departures: Array  # (n, thinned, E, E) of single draws' information from the mean, at [e, g], times ...
-    features: Array  # (n, thinned, F) ... their features f and h
-    controls: Array  # (n, E, R) the weighted rest of the information at [e, e], times ...
-    all_features: Array  # (n, F, R) ... those of all the draws
+    information: Array  # (E, E, n) at [e, g], times ...
+    moments: Array  # (F, F, n) ... these at [f, h]
+    gradient: Array  # (E, F, n) at [e, h], times ...
+    squeeze: Array  # (E, F, n) ... this at [g, f], and the reverse
+    departures: Array  # (E, E, n thinned) of single draws' information from the mean, at [e, g], times ...
+    features: Array  # (F, n thinned) ... their features f and h
 
 
-@step
-def _add_draw(
-    departure: Array, features: Array, weight: float, row: Array, column: Array, work: Array, lower: Array
-) -> None:
-    for e in range(len(departure)):
-        for q in range(len(row)):
-            work[e, q] = departure[e, row[q]] * features[column[q]]
-    for p in range(len(row)):
-        factor = weight * features[column[p]]
-        products = work[row[p]]
-        target = lower[p]
-        for q in range(p + 1):
-            target[q] += factor * products[q]
+def _consumers_last(values: Array, n_axes: int) -> Array:
+    """With so many first axes as one last axis, along which sums then vectorise."""
+    return np.ascontiguousarray(np.moveaxis(values.reshape(-1, *values.shape[n_axes:]), 0, -1), dtype=float)
 
 
 @reduction
-def _sum_of_products(first: Array, second: Array, third: Array) -> float:
+def _term(terms: _Terms, e: int, f: int, g: int, h: int) -> float:
+    information, moments, gradient, squeeze, departures, features = terms
     total = 0.0
-    for r in range(len(first)):
-        total += first[r] * second[r] * third[r]
+    for n in range(information.shape[2]):
+        total += information[e, g, n] * moments[f, h, n]
+        total += gradient[e, h, n] * squeeze[g, f, n] + gradient[g, f, n] * squeeze[e, h, n]
+    for draw in range(departures.shape[2]):
+        total += departures[e, g, draw] * features[f, draw] * features[h, draw]
     return total
 
 
-@kernel
-def _add_terms(terms: _Terms, weights: Array, row: Array, column: Array, lower: Array) -> None:
-    information, moments, gradient, squeeze, departures, features, controls, all_features = terms
-    work = np.empty((information.shape[1], len(row)))
-    thinned = features.shape[1]
-    for n in range(len(weights)):
-        for p in range(len(row)):
-            e = row[p]
-            f = column[p]
-            for q in range(p + 1):
-                g = row[q]
-                h = column[q]
-                mixed = gradient[n, e, h] * squeeze[n, g, f] + gradient[n, g, f] * squeeze[n, e, h]
-                lower[p, q] += weights[n] * (information[n, e, g] * moments[n, f, h] + mixed)
-                if g == e:
-                    lower[p, q] += weights[n] * _sum_of_products(controls[n, e], all_features[n, f], all_features[n, h])
-        for r in range(thinned):
-            _add_draw(departures[n, r], features[n, r], weights[n] / (thinned - 1), row, column, work, lower)
+@filling_kernel
+def _add_terms(terms: _Terms, order: Array, row: Array, column: Array, half: Array) -> None:
+    for place, p in enumerate(order):
+        for q in order[: place + 1]:
+            total = _term(terms, row[p], column[p], row[q], column[q])
+            half[p, q] += total if p != q else total / 2
 
 
 @kernel

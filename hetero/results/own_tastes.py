@@ -15,7 +15,10 @@ from hetero.compute.threads import in_parallel, single_threaded_blas
 from hetero.data.tables import Records, Tables
 from hetero.files.columns import positions_in
 from hetero.likelihood.integration_rules import draws
+from hetero.model.design import Design
 from hetero.model.encoding import Encoding
+from hetero.own_draws.chains.integral import ChainIntegral
+from hetero.own_draws.chains.layout import Layout
 from hetero.own_draws.histories import Histories
 from hetero.own_draws.integral import Integral, Posterior
 from hetero.own_draws.normals import Normals
@@ -62,6 +65,7 @@ class OwnTastes(Tastes):
     effects: Effects | None = None
     covariance: Array | None = None
     effort: Array | None = None  # (N,) as for an `Integral`, if anyone needs defensive draws
+    products: Array | None = None  # the terms of a `Layout`, if the draws come from chains
 
     @property
     def consumers(self) -> pd.Index:  # type: ignore[override]
@@ -141,9 +145,20 @@ class OwnTastes(Tastes):
 
     def _integral(self, tables: Tables) -> Integral:
         """A new one each time, since one that remembered its modes would let results depend on earlier calls."""
-        histories = Histories(self.design(tables, tables.records))
+        histories = self.histories_of(self.design(tables, tables.records))
         effort = self.effort if tables is self.tables else self.effort_on_other_choices(len(tables.weights))
-        return Integral(histories, self.normals, self.draws, self.seed, effort=effort)
+        return self.integral_on(histories, self.draws, self.seed, effort)
+
+    def histories_of(self, design: Design) -> Histories:
+        return Histories(design, random=None if self.products is None else self.encoding.random)
+
+    def integral_on(
+        self, histories: Histories, count: int, seed: int, effort: Array | None, modes: Array | None = None
+    ) -> Integral:
+        if self.products is None:
+            return Integral(histories, self.normals, count, seed, modes, effort)
+        layout = Layout(self.normals, len(self.encoding.coefficient_term), self.products)
+        return ChainIntegral(histories, layout, count, seed)
 
     def effort_on_other_choices(self, n_consumers: int) -> Array | None:
         """Where some fitted consumers needed defensive draws, any other history may."""
@@ -180,8 +195,8 @@ class OwnTastes(Tastes):
     def _fresh_types(self, count: int, level: int) -> Array | None:
         # More draws than the fit's, since the error of weighting them has a part that other seeds would share.
         n_draws = max(2 * self.draws, 2 ** int(np.ceil(np.log2(_DRAWS_PER_TYPE * count))))
-        histories = Histories(self.design(self.tables, self.tables.records))
-        integral = Integral(histories, self.normals, n_draws, self.seed + level, effort=self.effort)
+        histories = self.histories_of(self.design(self.tables, self.tables.records))
+        integral = self.integral_on(histories, n_draws, self.seed + level, self.effort)
         # Ratios depend on tails that the likelihood does not. The cost of reaching them compounds with the dimensions.
         integral = integral.widened(1 + min(_MOST_WIDENING, _WIDENING / self.normals.dimensions))
         with single_threaded_blas:
@@ -209,8 +224,8 @@ class OwnTastes(Tastes):
     def _to_draw_from(self) -> Array:
         """(N, r, K) equally likely tastes. Since only one of each consumer's is used, few draws suffice."""
         n_draws = max(self.draws // _ROUGHER, _FEWEST_DRAWS)
-        histories = Histories(self.design(self.tables, self.tables.records))
-        integral = Integral(histories, self.normals, n_draws, self.seed, effort=self.effort)
+        histories = self.histories_of(self.design(self.tables, self.tables.records))
+        integral = self.integral_on(histories, n_draws, self.seed, self.effort)
         with single_threaded_blas:
             return equally_likely_tastes(integral, self.parameters, _FEWEST_DRAWS // _DRAWS_PER_TYPE)
 

@@ -108,7 +108,7 @@ RECORDS: dict[str, dict[str, Field]] = {
     "traits": _same("formula names seen categories centre scale"),
     # The distribution of tastes
     "tastes": _TASTES,
-    "own tastes": _OWN_TASTES,
+    "own tastes": _OWN_TASTES | _same("products"),
     "normals": _same("base n_traits row column position", link=Field("link", "link")),
     "link": _same("n_terms price is_followed", curves=Field("curves", "curve")),
     "curve": _same("shape term entry low high"),

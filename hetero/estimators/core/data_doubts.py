@@ -10,8 +10,10 @@ from hetero.data.layouts.shelf import doubts_of_guesses
 from hetero.data.tables import OUTSIDE, Tables
 from hetero.errors import DataWarning, HeteroWarning, IdentificationWarning, listing, removal, setting
 from hetero.estimators.core.problem import Problem, TermBounds
+from hetero.estimators.core.products.rare import MANY_PRODUCTS, product_terms
 from hetero.files.column_names import folded
 from hetero.inference.extreme_consumers import Extreme, extreme_consumers
+from hetero.likelihood.maximize import Bounds
 from hetero.model.formula import term_columns
 from hetero.model.model import Model, habit_columns, inverts_shares
 from hetero.model.nesting import nest_columns
@@ -83,9 +85,14 @@ def _chooses_again(tables: Tables) -> Array:
 
 
 def find_extremes(problem: Problem, bounds: TermBounds | None) -> list[Extreme]:
-    """Without those that the plain logit has already, in which everyone takes part."""
-    habit_terms = problem.encoding.habit_terms
-    found = extreme_consumers(problem.design, problem.random, problem.stated_bounds(bounds), habit_terms)
+    """Without those that the plain logit has already, in which everyone takes part.
+
+    Among many products, most consumers never buy any given one, so those terms are left out too.
+    """
+    products = product_terms(problem)
+    is_tested = ~np.isin(problem.random, products) | (len(products) < MANY_PRODUCTS)
+    stated = Bounds(*(side[is_tested] for side in problem.stated_bounds(bounds)))
+    found = extreme_consumers(problem.design, problem.random[is_tested], stated, problem.encoding.habit_terms)
     return [extreme for extreme in found if not problem.separated[extreme.term]]
 
 

@@ -46,6 +46,7 @@ def findings_of(solution: Solution, restricted: Array) -> Findings:
         solution.first_step,
         solution.spreads_are_parameters,
         shift or no_shift,
+        solution.prior_precision,
     )
     estimates = estimates.with_undetermined(_arbitrary(problem, solution, estimates))
     response = solution.response(shift, second)

@@ -21,6 +21,7 @@ from hetero.estimators.core.type_summaries import shifted, taste_moments
 from hetero.estimators.grids.checks import coarseness_warnings, edge_warnings, rigidity_warnings, sparseness_warnings
 from hetero.estimators.grids.fixed_layout import uniform_posterior
 from hetero.estimators.grids.mixing_weights import EXACT
+from hetero.estimators.grids.npmle_products import has_too_many_products, solve_one_normal
 from hetero.estimators.grids.npmle_region import fewest_points
 from hetero.estimators.grids.npmle_search import GridSearch
 from hetero.estimators.grids.npmle_stretch import without_excess_curvature
@@ -60,7 +61,8 @@ class NPMLE(Estimator):
 
     The grid widens and refines itself within `bounds`, unless `points`, `sobol_points` or `grid` state it. With three
     or more random terms a grid has too many weights, and tastes are a mixture of normals. Stating `components`,
-    `shrinkage` or `draws` asks for the mixture, and stating `smoothing` or a grid asks for the grid.
+    `shrinkage` or `draws` asks for the mixture, and stating `smoothing` or a grid asks for the grid. With a
+    taste for each of over 60 products, the mixture has one normal unless `components` says otherwise.
 
     Parameters
     ----------
@@ -129,6 +131,10 @@ class NPMLE(Estimator):
         holds_a_mean = bool(len(problem.held_means))
         return bool(of_normals) or (not of_grid and (len(problem.random) > _MOST_GRID_TERMS or holds_a_mean))
 
+    def _uses_chains(self, problem: Problem) -> bool:
+        is_open = self.components in (None, 1) and not self._stated("shrinkage", "draws", "bounds")
+        return is_open and self._uses_normals(problem) and has_too_many_products(problem)
+
     def _can_hold(self, problem: Problem) -> Array:
         return problem.absorbed | self._uses_normals(problem)
 
@@ -161,7 +167,9 @@ class NPMLE(Estimator):
         extremes = find_extremes(problem, self.bounds) if self.grid is None else []
         arbitrary = silenced_tastes(problem, extremes)
         solution: Solution
-        if self._uses_normals(problem):
+        if self._uses_chains(problem):
+            solution = solve_one_normal(problem, self.seed, self.max_iterations)
+        elif self._uses_normals(problem):
             search = NormalsSearch(problem, problem.stated_bounds(self.bounds), self.seed, self.max_iterations)
             solution = search.solve(self.components, self.shrinkage, self.draws)
             solution.notes.append(_SMALL_SPREADS)

@@ -28,8 +28,10 @@ def shared_scores(problem: Problem, solution: SharedSolution) -> Array:
 class OwnScores:
     """The same for consumers with draws of their own, gathered while something else passes over those."""
 
-    def __init__(self, problem: Problem, normals: Normals) -> None:
-        self._later, self._earlier = np.tril_indices(len(problem.random), -1)
+    def __init__(self, problem: Problem, normals: Normals, among: Array | None = None) -> None:
+        """`among` are the random terms whose pairs are tested, by default all."""
+        among = np.arange(len(problem.random)) if among is None else among
+        self._later, self._earlier = among[np.array(np.tril_indices(len(among), -1))]
         self._normals = normals
         self._columns = normals.n_traits + np.arange(len(problem.random))
         self.values = np.zeros((problem.design.n_consumers, len(self._later)))
@@ -45,10 +47,10 @@ class OwnScores:
         self.values[posterior.consumers] = posterior.mean(scores)
 
 
-def independence_warnings(problem: Problem, scores: Array) -> list[HeteroWarning]:
+def independence_warnings(problem: Problem, scores: Array, among: Array | slice = slice(None)) -> list[HeteroWarning]:
     """Sums are divided by the root of their own squares, so a few extreme consumers cannot make one significant."""
     weights = problem.design.weights
-    names = problem.encoding.random_names
+    names = np.array(problem.encoding.random_names)[among]
     sums = weights @ scores
     statistics = sums / np.sqrt(weights**2 @ scores**2 + 1e-300)
     statistics[np.abs(sums) < _WORTH_A_WARNING * (weights @ scores**2)] = 0.0

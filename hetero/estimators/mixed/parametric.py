@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass
+from functools import partial
 from typing import ClassVar
 
 import numpy as np
@@ -17,6 +18,8 @@ from hetero.estimators.core.integration.taste_distribution import Distribution
 from hetero.estimators.core.pilot import START_SPREAD
 from hetero.estimators.core.plain_logit import solve_logit
 from hetero.estimators.core.problem import Problem
+from hetero.estimators.core.products.rare import suits_chains
+from hetero.estimators.core.products.search import ProductSearch
 from hetero.estimators.core.solution import Solution
 from hetero.estimators.core.starts import Rival
 from hetero.estimators.mixed.factor_starts import best_factors
@@ -37,6 +40,7 @@ _IN_WTP_SPACE = (
 )
 _MIRRORED = {"lognormal": "-lognormal", "-lognormal": "lognormal"}
 _FIRST_SHRINKAGE = 4.0
+_TESTED_PRODUCTS = 15  # for independence
 _MANY_VISITS = 2500  # with fewer, either way is quick
 _LITTLE_SHARED = 4  # visits to each choice set, below which shared points save little
 
@@ -47,7 +51,8 @@ class Parametric(Estimator):
 
     If neither `draws` nor `nodes` is given, the cheaper way to integrate is taken, and the points grow in number until
     their error is small beside the standard errors. A taste that the model bounds on one side is that bound plus or
-    minus a lognormal.
+    minus a lognormal. With a taste for each of 20 or more products, the draws come from Markov chains, and products
+    with few buyers are shrunk toward their like.
 
     Parameters
     ----------
@@ -133,6 +138,11 @@ class Parametric(Estimator):
         distribution = self._distribution(problem)
         return SharedSearch(distribution, self.draws, self.nodes, self.panel, self.seed, self.max_iterations)
 
+    def _uses_chains(self, problem: Problem) -> bool:
+        is_open = self.draws is None and self.nodes is None and self.panel and self.space == "preference"
+        is_sparse = self.factors is not None or not self.correlated
+        return is_open and is_sparse and suits_chains(problem, self._shapes(problem))
+
     def _prefers_own_draws(self, problem: Problem) -> bool:
         if self.nodes is not None or not self.panel:
             return False
@@ -198,6 +208,8 @@ class Parametric(Estimator):
     def _solve(self, problem: Problem) -> Solution:
         if not len(problem.random):
             return self._with_space(problem, with_payments(problem, solve_logit(problem, self.max_iterations)))
+        if self._uses_chains(problem):
+            return self._solve_with_chains(problem)
         if not self._prefers_own_draws(problem):
             search = self._shared_search(problem)
             is_open = self.draws is None and self.nodes is None and self.panel
@@ -215,6 +227,21 @@ class Parametric(Estimator):
         if self.space == "wtp":
             solution.settings["space"] = self.space
             solution.notes.insert(0, _IN_WTP_SPACE.format(problem.encoding.terms[price_term(problem)]))
+        return solution
+
+    def _solve_with_chains(self, problem: Problem) -> Solution:
+        search = ProductSearch(problem, partial(self._distribution, problem), self.factors or 0, self.seed)
+        if self.factors is not None:
+            solution, estimates = search.solve(self.max_iterations)
+            solution.settings["factors"] = self.factors
+        else:
+            # Pairs of rare products are seldom bought together, so their scores are far from normal.
+            by_buyers = search.rare.products[np.argsort(-search.rare.buyers, kind="stable")]
+            tested = np.flatnonzero(~np.isin(problem.random, by_buyers[_TESTED_PRODUCTS:]))
+            scores = OwnScores(problem, search.distribution.normals, tested)
+            solution, estimates = search.solve(self.max_iterations, scores)
+            solution.warnings += independence_warnings(problem, scores.values, tested)
+        _review(search.distribution, estimates, solution)
         return solution
 
     def _solve_with_own_draws(self, problem: Problem) -> Solution:

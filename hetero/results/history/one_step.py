@@ -13,7 +13,7 @@ from hetero.likelihood.posterior import bayes
 from hetero.likelihood.visit_kernels import TINY_PROBABILITY
 from hetero.model.design import Design
 from hetero.own_draws.histories import Histories
-from hetero.own_draws.integral import Integral, Posterior
+from hetero.own_draws.integral import Posterior
 from hetero.results.history.timeline import Joint
 from hetero.results.own_tastes import OwnTastes
 from hetero.results.tastes import SharedTastes, Tastes
@@ -110,13 +110,13 @@ class _JoinedHistories(Histories):
                     total[has_choices] += value
 
 
-def _parts_of(design: Design, position: Array) -> list[_Part]:
+def _parts_of(tastes: OwnTastes, design: Design, position: Array) -> list[_Part]:
     """One, or none if these consumers have no choices in the design."""
     has_choices = np.append(np.diff(design.visit_starts) > 0, False)[position]
     if not has_choices.any():
         return []
     place = np.where(has_choices, np.cumsum(has_choices) - 1, -1)
-    return [_Part(Histories(design.take(position[has_choices])), place)]
+    return [_Part(tastes.histories_of(design.take(position[has_choices])), place)]
 
 
 class _Filter:
@@ -130,11 +130,12 @@ class _Filter:
         self._tastes = tastes
         self._records = tables.records
         self._design = tastes.design(tables, tables.records)
-        self._singles = Histories(_each_record(self._design))
+        self._singles = tastes.histories_of(_each_record(self._design))
         self._fitted: list[_Part] = []
         self._moved = np.zeros((len(joint.position), len(tastes.encoding.terms)))  # by a change in demographics
         if joint.is_earlier.any():
-            self._fitted = _parts_of(tastes.design(fitted, fitted.records).keep(joint.is_earlier), joint.position)
+            earlier = tastes.design(fitted, fitted.records).keep(joint.is_earlier)
+            self._fitted = _parts_of(tastes, earlier, joint.position)
             self._moved = tastes._value_shifts(tables) - tastes._value_shifts(fitted)[joint.position]
         periods = Periods.of(tables)
         self._period = periods.of_record
@@ -150,9 +151,9 @@ class _Filter:
         effort = tastes.effort_on_other_choices(len(self._ends))
         while (is_left := self._next < self._ends).any():
             seen = self._design.keep(self._period < self._next[self._records.consumer])
-            parts = self._fitted + _parts_of(seen, np.where(is_left, np.arange(len(is_left)), -1))
+            parts = self._fitted + _parts_of(tastes, seen, np.where(is_left, np.arange(len(is_left)), -1))
             histories = _JoinedHistories(self._design, parts)
-            integral = Integral(histories, tastes.normals, count, tastes.seed, modes, effort)
+            integral = tastes.integral_on(histories, count, tastes.seed, effort, modes)
             integral.map(self._advance, tastes.parameters, np.flatnonzero(is_left))
             modes = integral.modes
         return self._logs

@@ -110,7 +110,7 @@ class NormalsSearch:
             between = _averaged([trial for trial in path if trial.option == "shrinkage"])
             best = best._replace(penalty=best.penalty._replace(shrinkage=between), shrinkage=between)
         normals = best.penalty.normals
-        solution = self._search.finish(best.found, best.penalty, partial(_moments, self._problem, normals), draws)[0]
+        solution = self._search.finish(best.found, best.penalty, partial(mixture_moments, self._problem, normals), draws)[0]
         solution.tuned = {"components": normals.n_components, "shrinkage": best.shrinkage}
         solution.settings = solution.tuned | solution.settings
         solution.rivals = self._runners_up.get(best.n_components, [])
@@ -219,7 +219,7 @@ class NormalsSearch:
         no_shift = np.zeros(problem.design.n_terms)
         population = Statistics(problem.design)
         both = [
-            _moments(problem, mixture.penalty.normals, mixture.found.parameters, no_shift)
+            mixture_moments(problem, mixture.penalty.normals, mixture.found.parameters, no_shift)
             for mixture in (chosen, other)
         ]
         of_chosen, of_other = (population.statistics(moments._replace(details={})) for moments in both)
@@ -311,7 +311,7 @@ def _averaged(ladder: list[Trial]) -> float:
     return float(f"{np.exp(weights @ logs):.2g}")
 
 
-def _moments(problem: Problem, normals: Normals, parameters: Array, shift: Array) -> Moments:
+def mixture_moments(problem: Problem, normals: Normals, parameters: Array, shift: Array) -> Moments:
     n_terms = problem.design.n_terms
     matrices = normals.matrices(parameters)
     shares = np.exp(normals.log_shares(parameters))

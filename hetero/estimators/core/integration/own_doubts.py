@@ -31,9 +31,13 @@ def report_check(check: Check, solution: OwnSolution, integral: Integral, *, is_
     )
     if needy := np.count_nonzero(integral.effort):
         finding += f" {needy:,} consumer(s) needed defensive draws, and got up to {solution.integral.draws.max():,}."
+    report_finding(check._replace(finding=finding), solution, is_default=is_default)
+
+
+def report_finding(check: Check, solution: OwnSolution, *, is_default: bool) -> None:
     if is_default and solution.optimum.converged and check.has_settled_estimates and not check.is_adequate:
         # Once the estimates are settled, only a likelihood that is nearly flat leaves so much to chance.
-        solution.notes.append(Note(finding, routine=True))
+        solution.notes.append(Note(check.finding, routine=True))
         solution.warnings.append(
             IdentificationWarning(
                 f"The likelihood is nearly flat in the mean or spread of {listing(check.stretched)}, as when few "
@@ -42,4 +46,4 @@ def report_check(check: Check, solution: OwnSolution, integral: Integral, *, is_
             )
         )
         return
-    check._replace(finding=finding).report(solution, "draws")
+    check.report(solution, "draws")

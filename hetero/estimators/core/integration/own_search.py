@@ -33,7 +33,7 @@ _MOST_DRAWS = 2048
 _CHECK_FACTOR = 4
 _CHEAP_CHECK = 600_000_000  # of `work`, which is worth spending to polish estimates that are settled already
 _DEAR_CHECK = 6_000_000_000  # and to end a search that has not converged
-_POLISHED = 0.075  # standard errors: the simulation error of an estimate at which seeds agree
+POLISHED = 0.075  # standard errors: the simulation error of an estimate at which seeds agree
 _MOST_CHECKS = 6
 _LONGEST_POLISH = 0.5  # of any parameter, in standard units
 _LEG = 20  # steps, after which a search looks at what its draws miss
@@ -230,7 +230,7 @@ class OwnSearch:
             return False
         # The check's noise is that of a difference between two sets of draws, of which the finer ones have a fifth.
         share = 1 / (1 + _CHECK_FACTOR) if self._effects is None else _CHECK_FACTOR / (1 + _CHECK_FACTOR)
-        return not (has_converged and check.is_adequate and check.noise * np.sqrt(share) <= _POLISHED)
+        return not (has_converged and check.is_adequate and check.noise * np.sqrt(share) <= POLISHED)
 
     def _polished(self, solution: OwnSolution) -> OwnSolution:
         """One Newton step on the check's draws costs nothing, and halves the estimates' simulation error."""

@@ -102,7 +102,7 @@ class Distribution:
         problem = self.problem
         encoding = problem.encoding
         factor = self.factor(parameters)
-        index_variances = np.diag(factor @ factor.T)
+        index_variances = (factor**2).sum(axis=1)
         mean = parameters[: len(encoding.terms)] + shift
         variance = np.zeros((1, len(encoding.terms)))
         variance[0, problem.random] = index_variances
@@ -122,6 +122,8 @@ class Distribution:
             elif shape in HALF_WIDTH:
                 details[f"{name}: half-width"] = HALF_WIDTH[shape] * np.sqrt(index_variance) / encoding.scale[term]
         details |= zip(self._dependence_names, self._dependence(factor), strict=True)
+        if problem.size == len(mean):
+            return Moments(mean[None], variance, details)
         return Moments(mean + problem.design.demographic_shifts(parameters[: problem.size]), variance, details)
 
     @cached_property

@@ -60,3 +60,20 @@ def wet_cat_food():
     return hetero.Panel.from_purchases(
         purchases, products, consumers, week_ends="Sunday", elsewhere=elsewhere, count="units", shelf="sold"
     )
+
+
+def cereal():
+    """Every household and every UPC. The source names no brands, so one is a large maker's type of cereal."""
+    purchases, products, _ = read(["KIDS CEREAL", "ADULT CEREAL", "ALL FAMILY CEREAL", "MISC. CEREAL"])
+    products = products[products["product"].isin(purchases["product"])]
+    records = purchases.merge(products)["firm"].value_counts()
+    maker = products["firm"].where(products["firm"].isin(records.index[:5]), 0).astype(str)
+    products = products.assign(brand=maker + " " + products["product_type"].replace("MISC. CEREAL", "ADULT CEREAL"))
+    return hetero.Panel.from_purchases(
+        purchases,
+        products[["product", "firm", "brand"]],
+        min_records=1,
+        week_ends="Sunday",
+        count="decisions",
+        shelf="carried",
+    )

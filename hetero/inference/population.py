@@ -170,7 +170,8 @@ def estimate_population(
     covariance = influence.T @ influence * (consumers / max(consumers - 1, 1))
     covariance += by_shift @ shift.shock_covariance @ by_shift.T
     if prior_precision is not None:
-        covariance += linearised.response * prior_precision @ linearised.response.T
+        response = linearised.response
+        covariance += response @ prior_precision @ response.T
     errors = np.where(linearised.undetermined | (consumers < 2), np.inf, np.sqrt(np.maximum(np.diag(covariance), 0)))
     if spreads_are_parameters:
         # At a spread of zero every consumer's score vanishes, and the sandwich collapses with them.

@@ -36,6 +36,12 @@ class Pattern(NamedTuple):
         factor, term = np.nonzero(free)
         return cls.independent(len(covariance))._with(term, len(covariance) + factor)
 
+    @classmethod
+    def rotating(cls, n_random: int, count: int) -> "Pattern":
+        """Every term loads on every factor, so a search must keep the factors from rotating."""
+        factor, term = np.nonzero(np.ones((count, n_random)))
+        return cls.independent(n_random)._with(term, n_random + factor)
+
     def _with(self, rows: Array, columns: Array) -> "Pattern":
         return Pattern(np.append(self.rows, rows), np.append(self.columns, columns))
 

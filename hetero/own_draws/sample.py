@@ -122,7 +122,9 @@ class Sample:
     @cached_property
     def squeeze(self) -> Array:
         """(n, E, F) how fast each cell shrinks the volume that the draws stand for."""
-        return np.pad(transposed(self.recoil), ((0, 0), (0, 0), (self._normals.n_traits, 0)))
+        squeeze = np.zeros((len(self.z), *self._normals.base.shape))
+        squeeze[:, :, self._normals.n_traits :] = transposed(self.recoil)
+        return squeeze
 
     @property
     def scores(self) -> Array:
@@ -136,7 +138,7 @@ class Sample:
         """
         normals = self._normals
         component = self.component
-        recoil = self.recoil
+        recoil = self.recoil.astype(np.float32)  # simulation error is far above its rounding
         passed = self.passed
         kept = resampled(self.weights, self.order, thinned, component.consumers)
         features = np.take_along_axis(self.features, kept[:, None], 2)
@@ -175,9 +177,7 @@ class Sample:
     def _score_variance(self, weights: Array) -> Array:
         row = self._normals.row
         column = self._normals.column
-        deviations = np.empty(
-            (len(row), self.weights.size), dtype=np.float32
-        )  # simulation error is far above its rounding
+        deviations = np.empty((len(row), self.weights.size), dtype=np.float32)
         roots = np.sqrt(self.weights * weights[:, None])
         roots[roots < 1e-9] = 0.0  # products of smaller ones become subnormal, and slow
         _fill_deviations(self.pull, self.features, self._mean_products, roots, row, column, deviations)
@@ -196,20 +196,20 @@ class _Terms(NamedTuple):
 
 
 def _consumers_last(values: Array, n_axes: int) -> Array:
-    """With so many first axes as one last axis, along which sums then vectorise."""
-    return np.ascontiguousarray(np.moveaxis(values.reshape(-1, *values.shape[n_axes:]), 0, -1), dtype=float)
+    """With so many first axes as one last axis, along which sums then vectorise, and in single precision."""
+    return np.ascontiguousarray(np.moveaxis(values.reshape(-1, *values.shape[n_axes:]), 0, -1), dtype=np.float32)
 
 
 @reduction
 def _term(terms: _Terms, e: int, f: int, g: int, h: int) -> float:
     information, moments, gradient, squeeze, departures, features = terms
-    total = 0.0
+    total = np.float32(0.0)
     for n in range(information.shape[2]):
         total += information[e, g, n] * moments[f, h, n]
         total += gradient[e, h, n] * squeeze[g, f, n] + gradient[g, f, n] * squeeze[e, h, n]
     for draw in range(departures.shape[2]):
         total += departures[e, g, draw] * features[f, draw] * features[h, draw]
-    return total
+    return float(total)
 
 
 @filling_kernel

@@ -65,10 +65,12 @@ class TasteSpecification:
         n_random = len(encoding.random)
         n_factors = normals.dimensions - n_random
         n_covariance_cells = len(normals.row) - len(encoding.coefficient_term)
+        is_rotating = n_covariance_cells == n_random * (1 + n_factors)
         return cls(
             shapes={encoding.terms[term]: curved.get(term, "normal") for term in encoding.random},
             is_correlated=n_factors == 0 and n_covariance_cells > n_random,
             n_factors=n_factors,
+            n_idle_parameters=n_factors * (n_factors - 1) // 2 if is_rotating else 0,
         )
 
 

@@ -44,7 +44,7 @@ class Solution(ABC):
     # By position, the parameters that were estimated beforehand, and the (N,) consumers' influence on each.
     first_step: dict[int, Array] = field(default_factory=dict)
     spreads_are_parameters: bool = False
-    prior_precision: Array | None = None  # by parameter, of any prior that the objective includes
+    prior_precision: Array | None = None  # (P, P) of any prior that the objective includes
     specification: TasteSpecification = field(default_factory=TasteSpecification)
     settings: dict[str, Any] = field(default_factory=dict)
     tuning: list[Trial] = field(default_factory=list)
@@ -60,7 +60,7 @@ class Solution(ABC):
         """Adds these (Q,) flags to the parameters that have no finite estimate."""
         runaway = self.optimum.runaway.copy()
         if self.prior_precision is not None:  # which keeps a coefficient finite
-            coefficients = coefficients & (self.prior_precision[: len(coefficients)] == 0)
+            coefficients = coefficients & (np.diag(self.prior_precision)[: len(coefficients)] == 0)
         runaway[: len(coefficients)] |= coefficients
         self.optimum = self.optimum._replace(runaway=runaway)
 

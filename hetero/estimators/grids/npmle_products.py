@@ -1,7 +1,5 @@
 """The NPMLE with so many product tastes that its mixture keeps to one normal with factors."""
 
-from functools import partial
-
 import numpy as np
 
 from hetero.arrays import Array
@@ -12,7 +10,7 @@ from hetero.estimators.core.products.rare import suits_chains
 from hetero.estimators.core.products.search import ProductSearch
 from hetero.estimators.core.solution import OwnSolution
 from hetero.inference.population import Moments
-from hetero.own_draws.pattern import DEFAULT_FACTORS
+from hetero.own_draws.pattern import DEFAULT_FACTORS, Pattern
 
 _MOST_PRODUCTS = 60  # with more, tuning a mixture takes a quarter of an hour or longer
 _ONE_NORMAL = (
@@ -35,8 +33,8 @@ def has_too_many_products(problem: Problem) -> bool:
 
 
 def solve_one_normal(problem: Problem, seed: int, iterations: int) -> OwnSolution:
-    search = ProductSearch(problem, partial(_OneNormal, problem, _shapes(problem)), DEFAULT_FACTORS, seed)
-    solution = search.solve(iterations)[0]
+    distribution = _OneNormal(problem, _shapes(problem), Pattern.rotating(len(problem.random), DEFAULT_FACTORS))
+    solution = ProductSearch(distribution, seed).solve(iterations)[0]
     solution.tuned = {"components": 1}
     solution.settings = solution.tuned | solution.settings
     solution.notes.insert(0, _ONE_NORMAL)

@@ -2,7 +2,6 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass
-from functools import partial
 from typing import ClassVar
 
 import numpy as np
@@ -230,7 +229,8 @@ class Parametric(Estimator):
         return solution
 
     def _solve_with_chains(self, problem: Problem) -> Solution:
-        search = ProductSearch(problem, partial(self._distribution, problem), self.factors or 0, self.seed)
+        distribution = self._distribution(problem, Pattern.rotating(len(problem.random), self.factors or 0))
+        search = ProductSearch(distribution, self.seed)
         if self.factors is not None:
             solution, estimates = search.solve(self.max_iterations)
             solution.settings["factors"] = self.factors
@@ -238,10 +238,10 @@ class Parametric(Estimator):
             # Pairs of rare products are seldom bought together, so their scores are far from normal.
             by_buyers = search.rare.products[np.argsort(-search.rare.buyers, kind="stable")]
             tested = np.flatnonzero(~np.isin(problem.random, by_buyers[_TESTED_PRODUCTS:]))
-            scores = OwnScores(problem, search.distribution.normals, tested)
+            scores = OwnScores(problem, distribution.normals, tested)
             solution, estimates = search.solve(self.max_iterations, scores)
             solution.warnings += independence_warnings(problem, scores.values, tested)
-        _review(search.distribution, estimates, solution)
+        _review(distribution, estimates, solution)
         return solution
 
     def _solve_with_own_draws(self, problem: Problem) -> Solution:

@@ -16,8 +16,8 @@ from hetero.own_draws.histories import Histories
 from hetero.own_draws.integral import Posterior
 
 KEPT_PATHS = 8  # of a run, evenly spaced: those that give the likelihood and the Hessian
+FEWEST_THINNED = 2  # with more, all paths are kept
 _SETTLING = 3  # paths before a run, after the parameters have moved
-_HESSIANS = 2  # of the logit, for each consumer and half of the chains
 _GROUPS = 8  # of blocks, each of which adds up a Hessian of its own
 
 
@@ -32,21 +32,15 @@ class Run(NamedTuple):
 
 class PanelChains:
     def __init__(self, histories: Histories, layout: Layout, parameters: Array, seed: int) -> None:
-        self.layout = layout
+        self._layout = layout
         self._weights = histories.design.weights
         population = layout.at(parameters)
         blocks = blocks_of(np.arange(len(self._weights)), layout.normals.dimensions)
         self._blocks = [Chains(histories, block, population, seed) for block in blocks]
 
-    def rough_means(self, parameters: Array) -> Array:
-        """(N, D) of z."""
-        population = self.layout.at(parameters)
-        in_parallel(lambda chains: chains.follow(population, reshape=True), self._blocks)
-        return np.vstack([chains.normal.mean for chains in self._blocks])
-
     def rough_scores(self, parameters: Array, *, reshape: bool) -> Array:
         """(2, N, P) after a single path."""
-        population = self.layout.at(parameters)
+        population = self._layout.at(parameters)
 
         def of_block(chains: Chains) -> Array:
             position = chains.follow(population, reshape=reshape)
@@ -56,17 +50,16 @@ class PanelChains:
 
         return np.hstack(in_parallel(of_block, self._blocks))
 
-    def run(
-        self, parameters: Array, n_paths: int, *, second_order: bool, also: Callable[[Posterior], None] | None = None
-    ) -> Run:
-        """`also` sees the draws behind a Hessian."""
-        population = self.layout.at(parameters)
+    def run(self, parameters: Array, n_paths: int, thinned: int, also: Callable[[Posterior], None] | None) -> Run:
+        """`thinned` is as in `Sample.curvature`, for each half, and zero asks for none. `also` sees its draws."""
+        n_kept = n_paths if thinned > FEWEST_THINNED else KEPT_PATHS
+        population = self._layout.at(parameters)
         size = len(parameters)
         scores = np.empty((2, len(self._weights), size))
         logs = np.empty((2, len(self._weights)))
 
         def of_block(chains: Chains) -> Array:
-            position = chains.follow(population, reshape=second_order)
+            position = chains.follow(population, reshape=True)
             for _ in range(_SETTLING):
                 position = chains.advance(position, is_tuning=True)
             sums = Scores(chains)
@@ -74,16 +67,16 @@ class PanelChains:
             for path in range(n_paths):
                 position = chains.advance(position, is_tuning=False)
                 sums.add(position)
-                if path % (n_paths // KEPT_PATHS) == 0:
+                if path % (n_paths // n_kept) == 0:
                     kept.append(position)
             scores[:, chains.consumers] = sums.by_half()
             logs[:, chains.consumers] = _log_likelihoods(chains, kept)
-            if not second_order:
+            if not thinned:
                 return np.zeros(0)
             samples = [ChainSample(chains, kept, half) for half in HALVES]
             if also is not None:
                 also(samples[0].as_posterior())
-            return np.array([sample.curvature(self._weights[chains.consumers], _HESSIANS) for sample in samples])
+            return np.array([sample.curvature(self._weights[chains.consumers], thinned) for sample in samples])
 
         groups = [self._blocks[first::_GROUPS] for first in range(min(_GROUPS, len(self._blocks)))]
         curvature = reduce(np.add, in_parallel(lambda group: reduce(np.add, map(of_block, group)), groups))
@@ -98,4 +91,6 @@ def _log_likelihoods(chains: Chains, positions: list[Position]) -> tuple[Array, 
         bridged(*(ratios[:, among].reshape(len(ratios), -1) for ratios in (of_posterior, of_approximation)))
         for among in (*HALVES, slice(None))
     )
-    return both + chains.normal.log_volume, (first - second) / 2
+    errors = (first - second) / 2
+    # The log of an estimate lies below the log of what it estimates, by half its variance.
+    return both + errors**2 / 2 + chains.normal.log_volume, errors

@@ -23,7 +23,7 @@ _FIRST_TURN, _LARGEST_TURN, _SMALLEST_TURN = 0.5, 0.7, 0.02  # of one step
 _MOST_STEPS = 8
 _ACCEPTANCE = 0.75
 _LONGEST_MOVE = 1.0  # of a taste, as the approximation follows the posterior
-_SHORT_MOVE = 0.5  # after which its shape still serves
+_SHORT_MOVE = 0.75  # after which its shape still serves
 _MOST_MOVES = 8
 
 

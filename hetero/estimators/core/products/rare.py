@@ -41,14 +41,22 @@ class Prior(NamedTuple):
 
     value: float  # its log
     gradient: Array
-    precision: Array  # by parameter
+    precision: Array  # (P, P)
+
+
+def _regression(regressors: Array, weights: Array) -> tuple[Array, Array]:
+    """The weights, and the (J, J) matrix that turns values into their residuals. Only the constant has no ridge."""
+    regressors = np.column_stack([np.ones(len(weights)), regressors])
+    ridge = np.diag(np.arange(regressors.shape[1]) > 0)
+    weighted = regressors.T * weights
+    return weights, np.eye(len(weights)) - regressors @ np.linalg.solve(weighted @ regressors + ridge, weighted)
 
 
 class RareProducts:
     """A normal prior on each parameter of a product with few buyers, which fades as they come to be enough.
 
     Its centre is a ridge regression of all products' parameters on their brands, firms and mean attributes. Its width is
-    that of the residuals. Both follow the estimates, but count as given in any one step.
+    that of the residuals. The width follows the estimates, but counts as given in any one step.
     """
 
     def __init__(self, problem: Problem) -> None:
@@ -70,40 +78,30 @@ class RareProducts:
         self._kin = [name for name in _KIN_COLUMNS if name in offers and 1 < offers[name].nunique() < len(products)]
         varying = self.mean_attributes[:, self.mean_attributes.std(axis=0) > 1e-9]
         attributes = (varying - varying.mean(axis=0)) / varying.std(axis=0)
-        self._regressors = np.hstack([attributes, *(pd.get_dummies(offers[name], dtype=float) for name in self._kin)])
+        regressors = np.hstack([attributes, *(pd.get_dummies(offers[name], dtype=float) for name in self._kin)])
+        self._for_others = _regression(regressors, (self.buyers + 0.1) / (self.buyers + ENOUGH_BUYERS))
+        # Rare products are so because their means are low, and must not be pulled up to the others'.
+        self._for_means = _regression(np.column_stack([regressors, self._rarity]), np.ones(len(products)))
 
     def prior(self, layout: Layout, parameters: Array) -> Prior:
-        gradient = np.zeros(len(parameters))
-        precision = np.zeros(len(parameters))
-        value = 0.0
+        precision = np.zeros((len(parameters), len(parameters)))
         for kind, positions in enumerate(layout.product_parameters.T):
             has_one = positions >= 0
-            values = np.where(has_one, parameters[positions], 0.0)
-            gaps, width = self._from_centre(values, is_mean=kind == 0)
-            strength = (self._rarity / width**2)[has_one]
-            precision[positions[has_one]] = strength
-            gradient[positions[has_one]] = -strength * gaps[has_one]
-            value -= 0.5 * float(strength @ gaps[has_one] ** 2)
-        return Prior(value, gradient, precision)
-
-    def _from_centre(self, values: Array, *, is_mean: bool) -> tuple[Array, float]:
-        """The regression's residuals, and the prior's standard deviation."""
-        regressors = np.column_stack([np.ones(len(values)), self._regressors])
-        weights = (self.buyers + 0.1) / (self.buyers + ENOUGH_BUYERS)
-        if is_mean:  # rare products are so because their means are low, and must not be pulled up to the others'
-            regressors = np.column_stack([regressors, self._rarity])
-            weights = np.ones(len(values))
-        ridge = np.diag(np.arange(regressors.shape[1]) > 0)
-        weighted = regressors.T * weights
-        gaps = values - regressors @ np.linalg.solve(weighted @ regressors + ridge, weighted @ values)
-        return gaps, max(np.sqrt(np.average(gaps**2, weights=weights)), _NARROWEST_MEAN if is_mean else _NARROWEST)
+            weights, to_residuals = self._for_means if kind == 0 else self._for_others
+            residuals = to_residuals @ np.where(has_one, parameters[positions], 0.0)
+            width = max(np.sqrt(np.average(residuals**2, weights=weights)), _NARROWEST if kind else _NARROWEST_MEAN)
+            slopes = to_residuals[np.ix_(has_one, has_one)]
+            block = np.ix_(positions[has_one], positions[has_one])
+            precision[block] = slopes.T * self._rarity[has_one] @ slopes / width**2
+        gradient = -precision @ parameters
+        return Prior(float(gradient @ parameters) / 2, gradient, precision)
 
     @property
     def notes(self) -> list[str]:
         if not len(self.terms):
             return []
         names = np.array(self._problem.encoding.terms)[self.terms]
-        alike = " and ".join([*self._kin, "attributes"])
+        alike = f"{', '.join(self._kin)} and attributes" if self._kin else "attributes"
         note = (
             f"{len(names)} product(s) have under {ENOUGH_BUYERS} buyers: {listing(names)}. Their tastes are shrunk "
             f"toward those of products with the same {alike}, and their standard errors include that prior's."

@@ -1,6 +1,7 @@
 """Fitting a taste for every product on chains: quick steps by the scores, then Newton's on long runs."""
 
 from collections.abc import Callable
+from itertools import combinations
 from typing import NamedTuple
 
 import numpy as np
@@ -8,28 +9,25 @@ from scipy.linalg import eigh, solve
 
 from hetero.arrays import Array
 from hetero.estimators.core.integration.check import Check
-from hetero.estimators.core.integration.own_doubts import report_finding
+from hetero.estimators.core.integration.own_doubts import report_finding, report_stall
 from hetero.estimators.core.integration.own_search import POLISHED
 from hetero.estimators.core.integration.taste_distribution import Distribution
-from hetero.estimators.core.problem import Problem
-from hetero.estimators.core.products.rare import RareProducts
-from hetero.estimators.core.products.start import factor_start, independent_start
+from hetero.estimators.core.products.rare import Prior, RareProducts
+from hetero.estimators.core.products.start import first_guess
 from hetero.estimators.core.solution import OwnSolution
 from hetero.inference.population import Estimates, estimate_population
 from hetero.likelihood.maximize import Optimum, Point
 from hetero.own_draws.chains.integral import ChainIntegral
 from hetero.own_draws.chains.layout import Layout
-from hetero.own_draws.chains.panel import KEPT_PATHS, PanelChains, Run
+from hetero.own_draws.chains.panel import FEWEST_THINNED, KEPT_PATHS, PanelChains, Run
 from hetero.own_draws.chains.sampler import CHAINS
+from hetero.own_draws.effort import GROWTH
 from hetero.own_draws.histories import Histories
 from hetero.own_draws.integral import Posterior
-from hetero.own_draws.pattern import Pattern
 from hetero.progress import task
-import os, time
-def say(*a):
-    if os.environ.get("V"): print(round(time.time()%1000,2),*a,flush=True)
 
 _SMALLEST_SPREAD = 0.02  # of a taste's own part, by which its scores are divided
+_SMALLEST_AT_FIRST = 0.25
 _LONGEST_STEP = 0.5  # of a spread or a loading, and half that of a coefficient
 _RESHAPE_EVERY = 5  # quick steps
 _MOMENTUM = 0.3
@@ -37,10 +35,15 @@ _MOST_QUICK_STEPS = 60
 _CLOSE = 0.02  # twice the log likelihood that a step promises for each parameter, beyond three times its noise
 _CLOSE_STEPS = 4
 _MOST_PATHS = 32
-_MOST_RUNS = 8
+_MOST_RUNS = 10
+_FALL = 8.0  # simulation errors of the log likelihood, which noise and a prior's pull do not explain
+_PLATEAU = 1.0  # standard errors: a last step that is no longer gains at most half a unit of log likelihood
+_MOST_THINNED = 32
+_HESSIAN_WORK = 1_000_000_000  # consumers times squared tastes times thinned draws: about a minute
 _STALE = 2.0  # standard errors, by which an estimate may move before the Hessian is taken anew
 _FLOOR = 0.25  # of the scores' variance, which is the curvature if the model is right
-_DAMPING = 0.2  # the rough curvature's share in a Newton step
+_STIFFNESS = 1.0  # for each consumer and squared loading
+_DAMPING = 0.1  # the rough curvature's share in a Newton step
 _DRAWS_AFTER = 256  # for each consumer, in whatever is computed from the fit
 
 
@@ -51,38 +54,50 @@ class _SecondOrder(NamedTuple):
     stretches: Array  # the relative simulation errors of their standard errors
 
 
-class ProductSearch:
-    """Making it finds the start, and with it the `distribution`."""
+class _Stage(NamedTuple):
+    """One run of the chains, and the step that follows from it."""
 
-    def __init__(
-        self, problem: Problem, with_pattern: Callable[[Pattern], Distribution], n_factors: int, seed: int
-    ) -> None:
-        self._problem = problem
+    parameters: Array
+    draws: int
+    point: Point  # with the prior
+    prior: Prior
+    simulation_error: float
+    second: _SecondOrder
+    step: Array
+    check: Check
+
+    @property
+    def log_likelihood(self) -> float:
+        return self.point.value - self.prior.value
+
+
+class ProductSearch:
+    """For a distribution with a `rotating` pattern."""
+
+    def __init__(self, distribution: Distribution, seed: int) -> None:
+        self._distribution = distribution
+        self._problem = problem = distribution.problem
         self._seed = seed
         self._weights = problem.design.weights
         self._histories = Histories(problem.design, random=problem.random)
         self.rare = RareProducts(problem)
-        self.distribution = with_pattern(Pattern.independent(len(problem.random)))
-        self._start = independent_start(self.distribution, self.rare)
-        if n_factors:
-            means = self._new_chains().rough_means(self._start)
-            self.distribution, self._start = factor_start(
-                self._start, means, self.rare.products, n_factors, with_pattern
-            )
-        self._chains = self._new_chains()
-        self._layout = self._chains.layout
-        self._bounds = problem.fixed.bounds(self.distribution.size)
-        self._bounds.lower[self._layout.spreads] = _SMALLEST_SPREAD
-
-    def _new_chains(self) -> PanelChains:
-        layout = Layout(self.distribution.normals, self._problem.size, self.rare.products)
-        return PanelChains(self._histories, layout, self._start, self._seed)
+        self._start = first_guess(distribution, self.rare)
+        self._layout = Layout(self._distribution.normals, problem.size, self.rare.products)
+        self._chains = PanelChains(self._histories, self._layout, self._start, seed)
+        self._bounds = problem.fixed.bounds(self._distribution.size)
 
     def solve(self, iterations: int, also: Callable[[Posterior], None] | None = None) -> tuple[OwnSolution, Estimates]:
         """`also` sees the posteriors near the optimum."""
+        # A small spread needs approximations that were made for it, which quick steps seldom renew.
+        self._bounds.lower[self._layout.spreads] = np.minimum(self._start[self._layout.spreads], _SMALLEST_AT_FIRST)
         with task("product tastes: approaching the optimum"):
             near = self._approach(min(iterations, _MOST_QUICK_STEPS))
-        return self._finish(near, min(iterations, _MOST_RUNS), also)
+        self._bounds.lower[self._layout.spreads] = _SMALLEST_SPREAD
+        last = self._finish(near, min(iterations, _MOST_RUNS), also)
+        solution = self._solution(last)
+        if iterations >= _MOST_QUICK_STEPS:
+            solution.trouble = "Pool the rarest products, or use fewer factors or other random terms."
+        return solution, last.second.estimates
 
     def _approach(self, most_steps: int) -> Array:
         """One path of the chains for each step, until the gradient is hardly more than its noise."""
@@ -96,12 +111,12 @@ class ProductSearch:
             gradient = self._weights @ scores + prior.gradient
             noise = self._weights @ (halves[0] - halves[1]) / 2
             slopes = np.column_stack([gradient, noise])
-            moves = self._solved(self._rough_curvature(scores, prior.precision), slopes, parameters)
+            curvature = self._rough_curvature(scores) + prior.precision + self._against_rotation(parameters)
+            moves = self._solved(curvature, slopes, parameters)
             gain, by_chance = (moves * slopes).mean(axis=0)
             # Close to the optimum, ever shorter steps average the noise away.
             step = self._allowed(moves[:, 0] / (1 + n_close / 2) + _MOMENTUM * step, parameters)
             parameters = parameters + step
-            say(number, f"{gain:.4f} {by_chance:.4f}", parameters[0], np.abs(step).max(), np.quantile(np.concatenate([c._turn for c in self._chains._blocks]),[0.01,.5]))
             if n_close or gain < 3 * by_chance + _CLOSE:
                 n_close += 1
             if n_close > _CLOSE_STEPS:
@@ -119,7 +134,7 @@ class ProductSearch:
         longest = np.where(np.arange(len(step)) < self._problem.size, 2 * _LONGEST_STEP, _LONGEST_STEP)
         return self._bounds.clip(parameters + step.clip(-longest, longest)) - parameters
 
-    def _rough_curvature(self, scores: Array, prior_precision: Array) -> Array:
+    def _rough_curvature(self, scores: Array) -> Array:
         """The scores' variance. With many parameters for each consumer, it leans on its blocks for single products.
 
         Those see a common coefficient as it moves the product's mean utility, so that the two can offset each other.
@@ -139,63 +154,99 @@ class ProductSearch:
         # At a spread of zero its scores vanish, and the curvature does not.
         spreads = self._layout.spreads
         curvature[spreads, spreads] += 0.05 * np.diag(whole)[self._problem.random]
-        return curvature + np.diag(prior_precision + 1)
+        return curvature + np.eye(size)
 
-    def _finish(
-        self, parameters: Array, most_runs: int, also: Callable[[Posterior], None] | None
-    ) -> tuple[OwnSolution, Estimates]:
+    def _against_rotation(self, parameters: Array) -> Array:
+        """A vast curvature for turning two factors into each other, which changes no taste.
+
+        Zeros among the loadings would do that too, but so weakly that simulation error can hide it.
+        """
+        n_factors = len(self._layout.factors)
+        n_random = len(self._problem.random)
+        positions = np.arange(len(parameters) - n_factors * n_random, len(parameters)).reshape(n_factors, n_random)
+        turns = np.zeros((n_factors * (n_factors - 1) // 2, len(parameters)))
+        for turn, (first, second) in zip(turns, combinations(positions, 2), strict=True):
+            turn[first] = parameters[second]
+            turn[second] = -parameters[first]
+        return _STIFFNESS * self._weights.sum() * turns.T @ turns
+
+    def _finish(self, parameters: Array, most_runs: int, also: Callable[[Posterior], None] | None) -> _Stage:
         """Newton's steps, until one moves no mean or spread by over half a standard error. It is taken too."""
-        weights = self._weights
-        needed = KEPT_PATHS
-        travelled = np.inf
+        n_paths = KEPT_PATHS
+        thinned = FEWEST_THINNED
+        travelled = np.inf  # since the Hessian was taken
+        last: _Stage | None = None
         for _ in range(most_runs):
-            n_paths = needed
             with task(f"product tastes: {n_paths * CHAINS:,} draws for each consumer"):
-                run = self._chains.run(parameters, n_paths, second_order=travelled > _STALE, also=also)
-            say("ran",n_paths)
-            prior = self.rare.prior(self._layout, parameters)
-            scores = run.scores.mean(axis=0) * weights[:, None]
-            point = Point(float(weights @ run.logs) + prior.value, scores.sum(axis=0) + prior.gradient, None, scores)
-            if run.curvature.size:
-                second = self._second_order(parameters, point, prior.precision, run)
-                travelled = 0.0
-            step = self._allowed(self._solved(second.damped, point.gradient[:, None], parameters)[:, 0], parameters)
-            parameters = parameters + step
-
-            # Changes in the scores that differ as their noise does, and that add up to the step.
-            changes = (run.scores[0] - run.scores[1]) / 2 * weights[:, None]
-            changes += (second.curvature @ step - changes.sum(axis=0)) / len(weights)
-            check = Check.of(self._problem, second.estimates, changes, second.stretches)
-            say("check", check.shift, check.noise, check.stretch, np.abs(step).max(), point.value)
-            travelled += check.shift
+                run = self._chains.run(parameters, n_paths, thinned if travelled > _STALE else 0, also)
+            if last is not None and self._weights @ run.logs < last.log_likelihood - _FALL * last.simulation_error:
+                parameters = (parameters + last.parameters) / 2  # the step was too long
+                continue
+            last = self._stage(parameters, run, n_paths, None if run.curvature.size else last)
+            parameters = parameters + last.step
+            check = last.check
+            travelled = check.shift + (0.0 if run.curvature.size else travelled)
             needed = min(KEPT_PATHS * int(np.ceil(n_paths / KEPT_PATHS * (check.noise / POLISHED) ** 2)), _MOST_PATHS)
-            if check.has_settled_estimates and needed <= 1.5 * n_paths:
-                break
             if check.shift > _STALE:
                 needed = KEPT_PATHS
+            elif len(check.stretched) and self._can_afford(GROWTH * thinned):
+                thinned *= GROWTH
+                needed = _MOST_PATHS
+                travelled = np.inf
+            elif check.has_settled_estimates and needed <= 1.5 * n_paths:
+                break
+            n_paths = needed
+        assert last is not None
+        return last
 
-        gain = 0.5 * float(point.gradient @ step)
-        point = point._replace(value=point.value + gain, curvature=second.curvature)
+    def _stage(self, parameters: Array, run: Run, n_paths: int, earlier: _Stage | None) -> _Stage:
+        """An `earlier` one lends its Hessian."""
+        weights = self._weights
+        prior = self.rare.prior(self._layout, parameters)
+        scores = run.scores.mean(axis=0) * weights[:, None]
+        point = Point(float(weights @ run.logs) + prior.value, scores.sum(axis=0) + prior.gradient, None, scores)
+        second = self._second_order(parameters, point, prior.precision, run) if earlier is None else earlier.second
+        step, whole_step = (
+            self._allowed(self._solved(curvature, point.gradient[:, None], parameters)[:, 0], parameters)
+            for curvature in (second.damped, second.curvature)
+        )
+        # Changes in the scores that differ as their noise does, and that add up to the whole step.
+        changes = (run.scores[0] - run.scores[1]) / 2 * weights[:, None]
+        changes += (second.curvature @ whole_step - changes.sum(axis=0)) / len(weights)
+        check = Check.of(self._problem, second.estimates, changes, second.stretches)
+        error = float(np.linalg.norm(weights * run.log_errors))
+        return _Stage(parameters, n_paths * CHAINS, point, prior, error, second, step, check)
+
+    def _solution(self, last: _Stage) -> OwnSolution:
+        """After its step."""
+        check = last.check
+        value = last.point.value + 0.5 * float(last.point.gradient @ last.step)
+        point = last.point._replace(value=value, curvature=last.second.curvature)
         solution = OwnSolution(
             problem=self._problem,
-            optimum=self._optimum(parameters, point)._replace(converged=check.has_settled_estimates),
-            moments=self.distribution.moments,
+            optimum=self._optimum(last.parameters + last.step, point)._replace(converged=check.shift <= _PLATEAU),
+            moments=self._distribution.moments,
             integral=ChainIntegral(self._histories, self._layout, _DRAWS_AFTER, self._seed),
-            log_likelihood=point.value - prior.value - float(prior.gradient @ step),
-            simulation_error=float(np.linalg.norm(weights * run.log_errors)),
+            log_likelihood=value - last.prior.value - float(last.prior.gradient @ last.step),
+            simulation_error=last.simulation_error,
             spreads_are_parameters=True,
-            prior_precision=prior.precision,
-            settings={"draws": n_paths * CHAINS, "own_draws": True, "chains": CHAINS},
-            trouble="" if most_runs < _MOST_RUNS else "Pool the rarest products, or use fewer factors.",
+            prior_precision=last.prior.precision,
+            settings={"draws": last.draws, "own_draws": True, "chains": CHAINS},
             notes=self.rare.notes,
         )
-        if solution.optimum.converged:
+        if solution.optimum.converged and not check.has_settled_estimates:
+            report_stall(solution)
+        elif solution.optimum.converged:
             finding = (
-                f"On {n_paths * CHAINS:,} draws from each consumer's chains, the estimates have a simulation error of "
-                f"up to {check.noise:.2f} standard errors, and the standard errors one of up to {check.stretch:.0%}."
+                f"On {last.draws:,} draws from each consumer's chains, the estimates have a simulation error of up to "
+                f"{check.noise:.2f} standard errors, and the standard errors one of up to {check.stretch:.0%}."
             )
             report_finding(check._replace(finding=finding), solution, is_default=True)
-        return solution, second.estimates
+        return solution
+
+    def _can_afford(self, thinned: int) -> bool:
+        work = thinned * len(self._weights) * len(self._problem.random) ** 2
+        return thinned <= _MOST_THINNED and work <= _HESSIAN_WORK
 
     def _optimum(self, parameters: Array, point: Point) -> Optimum:
         """A spread at its bound is not thereby known."""
@@ -208,11 +259,11 @@ class ProductSearch:
 
     def _second_order(self, parameters: Array, point: Point, prior_precision: Array, run: Run) -> _SecondOrder:
         scores = run.scores.mean(axis=0)
-        rough = self._rough_curvature(scores, prior_precision)
+        added = prior_precision + self._against_rotation(parameters)
+        rough = self._rough_curvature(scores) + added
         # Where the data say little, simulation error can take the curvature to zero. The scores have no such error.
-        values, vectors = eigh(run.curvature.mean(axis=0) + np.diag(prior_precision), rough)
-        floor = _FLOOR * (self._weights @ (scores @ vectors) ** 2 + prior_precision @ vectors**2)
-        say("floored", (values<floor).sum(), values[:5], values[-3:])
+        values, vectors = eigh(run.curvature.mean(axis=0) + added, rough)
+        floor = _FLOOR * (self._weights @ (scores @ vectors) ** 2 + (prior_precision @ vectors * vectors).sum(axis=0))
         duals = rough @ vectors
         curvature = duals * np.maximum(np.abs(values), floor) @ duals.T
 
@@ -220,7 +271,7 @@ class ProductSearch:
         estimates = estimate_population(
             self._problem.design,
             optimum,
-            self.distribution.moments,
+            self._distribution.moments,
             optimum.runaway,
             spreads_are_parameters=True,
             prior_precision=prior_precision,

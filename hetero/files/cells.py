@@ -3,15 +3,18 @@
 import datetime
 import re
 from collections.abc import Callable, Collection
+from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
 from functools import lru_cache
 
 import numpy as np
 import pandas as pd
+import pyarrow
 
 from hetero.errors import DataError, setting, suggestion
 from hetero.files.columns import MISSING, as_text, where
 from hetero.files.dates import ORDERS, date_readings, usual_order
+from hetero.files.plain_numbers import PlainNumbers, plain_numbers
 
 Levels = Callable[[str], Collection[str]]  # of a column, by its name: the labels that a fit knows it to hold
 
@@ -196,13 +199,22 @@ def typed_columns(
     cells: pd.DataFrame, spelling: Spelling, delimiter: str | None, levels: Levels | None = None
 ) -> pd.DataFrame:
     """A column that can be read in two ways follows the file's other columns."""
-    columns = {name: _TypedColumn(written, spelling) for name, written in cells.items()}
+    by_column = [written for _, written in cells.items()]
+    with ThreadPoolExecutor(pyarrow.cpu_count()) as pool:  # Arrow releases the interpreter's lock
+        plain = list(pool.map(plain_numbers, by_column))
+    columns = {
+        name: numbers or _TypedColumn(written, spelling)
+        for name, written, numbers in zip(cells.columns, by_column, plain, strict=True)
+    }
     marks = {mark for column in columns.values() if (mark := column.shown_mark)}
-    orders = {order for column in columns.values() if len(column.dates) == 1 for order in column.dates}
+    guessed = [column for column in columns.values() if isinstance(column, _TypedColumn)]
+    orders = {order for column in guessed if len(column.dates) == 1 for order in column.dates}
     typed = {}
     for name, column in columns.items():
-        if levels is not None and (labels := _as_levels(column.cells, levels(name))) is not None:
+        if levels is not None and (labels := _as_levels(cells[name], levels(name))) is not None:
             typed[name] = labels
+        elif isinstance(column, PlainNumbers):
+            typed[name] = column.values
         elif column.numbers:
             is_open = not spelling.decimal and _settled(column.numbers, []) is None
             stated = column.likely_marks(marks, delimiter) if is_open else {spelling.decimal or "."}
@@ -229,4 +241,4 @@ def typed_columns(
             typed[name] = column.expanded(days)
         else:
             typed[name] = column.as_it_is()
-    return pd.DataFrame(typed, cells.index)
+    return pd.DataFrame(typed, cells.index, copy=False)

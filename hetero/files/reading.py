@@ -199,7 +199,9 @@ def decode(content: bytes, path: Path, encoding: str | None = None) -> str:
         warnings.warn(message, DataWarning, stacklevel=4)
     if "\0" in text:
         raise DataError(f"{path} is not text, nor a table in a format that hetero knows. Save it as CSV.")
-    return re.sub(r"\r+\n|\r", "\n", text).rstrip("\x1a")
+    if "\r" in text:
+        text = re.sub(r"\r+\n", "\n", text) if "\r\r" in text else text.replace("\r\n", "\n")
+    return text.replace("\r", "\n").rstrip("\x1a")
 
 
 def _named(frame: pd.DataFrame, path: Path) -> pd.DataFrame:

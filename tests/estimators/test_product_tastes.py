@@ -33,7 +33,9 @@ def test_only_the_levels_of_one_column_are_products():
     panel = shelves(consumers=30, products=6)
     terms = "price + C(product) + C(product):display"
     problem = Problem(hetero.Model(terms, terms), panel)
-    assert [problem.encoding.terms[term] for term in product_terms(problem)] == [f"C(product)[{j}]" for j in range(1, 7)]
+    assert [problem.encoding.terms[term] for term in product_terms(problem)] == [
+        f"C(product)[{j}]" for j in range(1, 7)
+    ]
 
 
 def test_a_product_that_nobody_bought_gets_a_finite_taste_like_its_brands(with_unsold):

@@ -80,7 +80,9 @@ def test_a_bridge_finds_a_constant_that_importance_weights_miss():
     assert np.log(np.exp(of_approximation).mean(axis=1)).mean() < np.log(5) - 1
 
 
-@pytest.mark.parametrize("name", ["products", *(pytest.param(name, marks=pytest.mark.slow) for name in list(MODELS)[1:])])
+@pytest.mark.parametrize(
+    "name", ["products", *(pytest.param(name, marks=pytest.mark.slow) for name in list(MODELS)[1:])]
+)
 def test_chains_give_the_likelihood_and_its_derivatives(name):
     problem, layout, parameters = setting(name)
     integral = Integral(Histories(problem.design), layout.normals, 2048, 0)

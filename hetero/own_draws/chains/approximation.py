@@ -47,7 +47,9 @@ class Approximation(NamedTuple):
 
         # How the narrow z give way to the wide ones, and how uncertain those are then.
         crossed = spread[:, None] * (information @ population.loadings.on_wide)[:, products]
-        response = -scale[:, :, None] ** 2 * crossed - (1 / precision - 1) * together @ (transposed(together) @ crossed)
+        response = -(scale[:, :, None] ** 2) * crossed - (1 / precision - 1) * together @ (
+            transposed(together) @ crossed
+        )
         root = np.linalg.cholesky(np.linalg.inv(definite(precision_along(np.eye(n_wide), response))))
 
         low = np.zeros((*mean.shape, n_wide + 1))

@@ -110,7 +110,9 @@ class NormalsSearch:
             between = _averaged([trial for trial in path if trial.option == "shrinkage"])
             best = best._replace(penalty=best.penalty._replace(shrinkage=between), shrinkage=between)
         normals = best.penalty.normals
-        solution = self._search.finish(best.found, best.penalty, partial(mixture_moments, self._problem, normals), draws)[0]
+        solution = self._search.finish(
+            best.found, best.penalty, partial(mixture_moments, self._problem, normals), draws
+        )[0]
         solution.tuned = {"components": normals.n_components, "shrinkage": best.shrinkage}
         solution.settings = solution.tuned | solution.settings
         solution.rivals = self._runners_up.get(best.n_components, [])

@@ -20,7 +20,7 @@ Function = TypeVar("Function", bound=Callable[..., Any])
 
 def _compiler(**options: Any) -> Callable[[Function], Function]:
     def compiled(function: Function) -> Function:
-        dispatcher: Any = njit(nogil=True, error_model="numpy", **options)(function)
+        dispatcher: Any = njit(nogil=True, error_model="numpy", no_cfunc_wrapper=True, **options)(function)
         # If neither the package's folder nor the user's can be written, every process compiles.
         with suppress(RuntimeError):
             dispatcher._cache = KernelCache(function)

@@ -111,11 +111,13 @@ def choose(utilities: Array, nests: Nests | None = None, *, has_outside: bool = 
 
 def logit(utilities: Array, *, has_outside: bool = True) -> LogitChoice:
     largest = utilities.max(axis=-2, keepdims=True, initial=0.0 if has_outside else -np.inf)
-    odds = np.exp(utilities - largest)
+    odds = np.subtract(utilities, largest, dtype=np.result_type(utilities, 1.0))
+    np.exp(odds, out=odds)
     total = odds.sum(axis=-2, keepdims=True)
     if has_outside:
         total = total + np.exp(-largest)
-    return LogitChoice(odds / total, (largest + np.log(total))[..., 0, :])
+    odds /= total
+    return LogitChoice(odds, (largest + np.log(total))[..., 0, :])
 
 
 def nested_logit(utilities: Array, nests: Nests, *, has_outside: bool = True) -> NestedChoice:

@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from hetero.compute.threads import in_parallel
 from hetero.errors import DataWarning, HeteroWarning, IdentificationWarning, listing, percent, setting
 from hetero.markets.economy import Economy
 from hetero.markets.population import Population, Sampling
@@ -83,7 +84,7 @@ def _inferred_cost_doubts(economies: list[Economy]) -> list[HeteroWarning]:
 
 
 def optimum_doubts(economies: list[Economy], which: str) -> list[HeteroWarning]:
-    found = _somewhere(economies, [economy.not_at_a_maximum() for economy in economies])
+    found = _somewhere(economies, in_parallel(Economy.not_at_a_maximum, economies))
     message = (
         f"The {which} prices of {found} meet the first-order conditions but do not maximise their firm's profit, so "
         "they are at best a local equilibrium. Bound the price coefficient further from zero, or give costs."

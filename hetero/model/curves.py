@@ -175,7 +175,8 @@ class TermCurve:
     def times_tastes(self, values: Array, tastes: Array, profile: Array | None) -> Array:
         """(J, A) sums of (rows, L) values times the (A, L) tastes of agents with these profiles."""
         if profile is None:
-            return values @ tastes.T
+            # NumPy multiplies a column by a row several times as fast as it takes their matrix product.
+            return values * np.ascontiguousarray(tastes.T) if values.shape[1] == 1 else values @ tastes.T
         total = np.zeros((len(values) // self.n_profiles, len(tastes)))
         for column, taste in zip(values.T, tastes.T, strict=True):
             total += self.for_agents(column, profile) * taste

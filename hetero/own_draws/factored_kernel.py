@@ -14,6 +14,8 @@ from hetero.compute.lanes import WIDTH, Lanes, any_above, larger, load, repeated
 from hetero.model.design import Design
 from hetero.own_draws.kernels import SMALLEST_TOTAL, Menus, menus_of
 
+_MANY_OFFERS = 100_000
+_FEWER = 10
 _HUGE = 2.0**150  # beyond which a product of totals gives way to its logarithm
 
 
@@ -42,6 +44,19 @@ class FactoredMenus(NamedTuple):
             design.visit_set,
             design.visit_count,
         )
+
+    def serves(self, tastes: Array) -> bool:
+        """For (n, K, R) tastes. In willingness-to-pay space, a common term's taste varies with that of price."""
+        of_rows = tastes[:, self.terms]
+        return tastes.shape[2] % WIDTH == 0 and bool((of_rows == of_rows[:, :, :1]).all())
+
+
+def is_worth_factoring(design: Design, random: Array) -> bool:
+    """Whether it saves most exponentials, in histories that are long enough to repay compiling it."""
+    if np.diff(design.set_starts)[design.visit_set].sum() < _MANY_OFFERS:
+        return False
+    n_items = len(distinct_rows(design.attributes[:, random])[1])
+    return _FEWER * n_items < len(distinct_rows(design.attributes)[1])
 
 
 @step
@@ -101,7 +116,7 @@ def _subtract(gradient: Array, term: int, tile: int, lanes: Lanes) -> None:
 def factored_logit(
     menus: FactoredMenus, consumers: Array, chosen: Array, tastes: Array, logs: Array, gradient: Array, room: Array
 ) -> bool:
-    """Fills `logs`, but for the chosen rows' effects, and `gradient`. The draws must fill whole tiles.
+    """Fills `logs`, but for the chosen rows' effects, and `gradient`, for tastes that the `menus` serve.
 
     `room` has two rows of tiles, with one for each item. If the result is false, an underflow has spoilt the others.
     """

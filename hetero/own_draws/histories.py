@@ -4,14 +4,14 @@ import numpy as np
 
 from hetero.arrays import Array, as_run, starts_of, take_segments
 from hetero.caching import cached_property
-from hetero.compute.lanes import NARROW, WIDTH, empty_tiles
+from hetero.compute.lanes import NARROW, empty_tiles
 from hetero.likelihood import assigned
 from hetero.likelihood.evaluation import interleaved
 from hetero.likelihood.parts import parts_of
 from hetero.likelihood.rule_path import RuleHistories
 from hetero.model.design import Design
 from hetero.own_draws import kernels
-from hetero.own_draws.factored_kernel import FactoredMenus, factored_logit
+from hetero.own_draws.factored_kernel import FactoredMenus, factored_logit, is_worth_factoring
 from hetero.own_draws.narrow_kernel import narrow_logit
 
 _NOTHING = np.empty((0, 0, 0))
@@ -36,6 +36,11 @@ class Histories:
             else:
                 is_random = None if random is None else np.isin(part.terms, random)
                 self._parts.append(_Logit(part.design, earlier if isinstance(earlier, _Logit) else None, is_random))
+
+    @classmethod
+    def by_cost(cls, design: Design, random: Array) -> "Histories":
+        """Knowing which terms are `random`, if that pays."""
+        return cls(design, random=random if is_worth_factoring(design, random) else None)
 
     @cached_property
     def offer_starts(self) -> Array:
@@ -110,14 +115,16 @@ class _Logit:
 
     def __init__(self, design: Design, like: "_Logit | None", is_random: Array | None) -> None:
         self._design = design
-        self._factored = None if is_random is None else FactoredMenus.of(design, is_random)
+        self._factored: FactoredMenus | None
         if like is None:
+            self._factored = None if is_random is None else FactoredMenus.of(design, is_random)
             self._rows = assigned.SparseAttributes.of(design)
             self._chosen = design.chosen_attributes()
         else:
             self._rows = like._rows._replace(effect=design.effects)
             self._chosen = like._chosen
             self._menus = like._menus
+            self._factored = like._factored and like._factored._replace(effects=design.effects)
         self._chosen_effects = design.choices() @ design.effects
         self._odds = np.exp(design.effects)
         self._n_offers = np.diff(starts_of(np.diff(design.set_starts)[design.visit_set])[design.visit_starts])
@@ -140,7 +147,7 @@ class _Logit:
         logs = np.empty((len(consumers), tastes.shape[2]))
         arguments = consumers, self._chosen[consumers], np.ascontiguousarray(tastes), logs, gradient
         is_done = False
-        if self._factored is not None and tastes.shape[2] % WIDTH == 0:
+        if self._factored is not None and self._factored.serves(tastes):
             starts = self._factored.items.seen_starts
             room = empty_tiles(2, int((starts[consumers + 1] - starts[consumers]).max(initial=1)))
             is_done = factored_logit(self._factored, *arguments, room)

@@ -150,7 +150,8 @@ class OwnTastes(Tastes):
         return self.integral_on(histories, self.draws, self.seed, effort)
 
     def histories_of(self, design: Design) -> Histories:
-        return Histories(design, random=None if self.products is None else self.encoding.random)
+        random = self.encoding.random
+        return Histories.by_cost(design, random) if self.products is None else Histories(design, random=random)
 
     def integral_on(
         self, histories: Histories, count: int, seed: int, effort: Array | None, modes: Array | None = None

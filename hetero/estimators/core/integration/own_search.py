@@ -71,7 +71,7 @@ class OwnSearch:
     iterations: int
 
     def __post_init__(self) -> None:
-        self._histories = Histories(self.problem.likelihood.design)
+        self._histories = Histories.by_cost(self.problem.likelihood.design, self.problem.random)
         self._effects = self.problem.mean_utilities
         self._looks = itertools.count()
 

@@ -45,7 +45,9 @@ lint: .venv/.dev
 bench: .venv/.bench
 	$(BIN)/python experiments/benchmark.py $(ELECTRICITY_FILE)
 	$(BIN)/python experiments/benchmark_many_terms.py $(CAMERA_FILE)
+	$(BIN)/python experiments/benchmark_products.py
 	$(BIN)/python experiments/benchmark_defaults.py $(SWISSMETRO_FILE)
+	$(BIN)/python experiments/benchmark_reading.py
 	$(BIN)/python experiments/bayes.py $(CAMERA_FILE)
 	$(BIN)/python experiments/benchmark_nuts.py $(DATA_FOLDER)
 	$(BIN)/python experiments/curved_tastes.py $(DATA_FOLDER)
@@ -72,6 +74,7 @@ tables: .venv/.tables
 	$(BIN)/python experiments/held_out.py $(ELECTRICITY_FILE)
 	$(BIN)/python experiments/real_data.py $(DATA_FOLDER)
 	$(BIN)/python experiments/many_terms.py $(CAMERA_FILE)
+	$(BIN)/python experiments/cereal_upcs.py
 	$(BIN)/python experiments/swissmetro.py $(SWISSMETRO_FILE)
 	$(BIN)/python experiments/counterfactuals.py
 	$(BIN)/python experiments/intervals.py

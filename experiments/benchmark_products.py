@@ -63,43 +63,6 @@ def distances(ours, theirs):
     return np.fmax(of_means.abs(), ((ours["spread"] - theirs["spread"]) / theirs["spread_std_error"]).abs())
 
 
-def on_cereal():
-    import complete_journey
-
-    warnings.simplefilter("ignore", hetero.HeteroWarning)
-    earlier, later = complete_journey.cereal().split()
-    sales = earlier.choices.groupby("product")["count"].sum()
-
-    def with_popularity(panel):
-        """The log of a product's earlier sales stands in for its constant."""
-        products = panel.products
-        products["popularity"] = np.log(products["product"].map(sales).fillna(0.0) + 0.5)
-        return hetero.Panel.from_markets(products, panel.choices, outside=panel.outside)
-
-    earlier, later = with_popularity(earlier), with_popularity(later)
-    is_known = later.products["product"].isin(earlier.products["product"])
-    is_scored = later.choices["product"].isin([later.outside, *earlier.products["product"]])
-    later = hetero.Panel.from_markets(later.products[is_known], later.choices[is_scored], outside=later.outside)
-    models = {
-        "Brands": hetero.Model("price + popularity + C(brand)", "C(brand)", price="price"),
-        "UPCs": hetero.Model("price + C(product)", "C(product)", price="price"),
-    }
-    rows = {}
-    for name, model in models.items():
-        seconds, fit = timed(lambda model=model: hetero.Parametric(factors=3).fit(model, earlier))
-        assert fit.converged
-        price = fit.coefficients.loc["price"]
-        rows[name] = {"seconds": seconds, "peak": peak_memory() / 1e9, "tastes": (fit.coefficients["spread"] > 0).sum()}
-        rows[name] |= {"price": price["estimate"], "price_std_error": price["std_error"]}
-        rows[name]["logs"], choices = fit._tastes.log_scores(later._tables)
-        rows[name]["score"] = rows[name]["logs"].sum() / choices.sum()
-        print(name, seconds, rows[name]["score"], flush=True)
-    gains = rows["UPCs"].pop("logs") - rows["Brands"].pop("logs")
-    gain = gains.sum() / choices.sum()
-    rows["UPCs"] |= {"gain": gain, "gain_std_error": np.linalg.norm(gains - gain * choices) / choices.sum()}
-    return rows, earlier.n_consumers
-
-
 def main():
     from runs import write_table
 
@@ -108,38 +71,28 @@ def main():
 
     results = {"1,000 by 50, the release": by_the_release()}
     for size in SIZES:
-        results["{:,} by {}".format(*size)] = result = in_a_new_process(fitted, *size)
-        print(size, summary(result), flush=True)
-    simulated = pd.DataFrame({name: summary(result) for name, result in results.items()}).T
+        results["{:,} by {}".format(*size)] = in_a_new_process(fitted, *size)
+    table = pd.DataFrame({name: summary(result) for name, result in results.items()}).T.rename_axis("fit")
     theirs, ours = (result["table"] for result in list(results.values())[:2])
     gaps = distances(ours, theirs)
     is_rare = ours["buyers"] < ENOUGH_BUYERS
     samples = pd.DataFrame([summary(fitted(*SIZES[0], seed)) for seed in range(1, SAMPLES + 1)]).mean()
-    real, households = in_a_new_process(on_cereal)
 
-    rows = [["", "Seconds", "Peak GB", "Price", "Spreads' error", "Spreads covered", "Score"], ["Simulated"]]
-    for name, row in simulated.iterrows():
+    rows = [["Households by products", "Seconds", "Peak GB", "Price", "Spreads' error", "Spreads covered"]]
+    for name, row in table.iterrows():
         cells = [f"{row['seconds']:.1f}", f"{row['peak']:.1f}", with_error(row["price"], row["price_std_error"], 3)]
-        rows.append([name, *cells, f"{row['spread_error']:.3f}", f"{row['spreads_covered']:.0%}", ""])
-    rows.append([f"Cereal, {households:,} households"])
-    for name, row in real.items():
-        cells = [f"{row['seconds']:.1f}", f"{row['peak']:.1f}", with_error(row["price"], row["price_std_error"], 3)]
-        rows.append([f"{row['tastes']} {name}", *cells, "", "", f"{row['score']:.4f}"])
+        rows.append([name, *cells, f"{row['spread_error']:.3f}", f"{row['spreads_covered']:.0%}"])
     note = (
-        f"One run of experiments/benchmark_products.py on: {describe_machine()}. Parametric with three factors, default "
-        f"settings and standard errors, once compiled; the release is commit {RELEASE}. Simulated: households by "
-        f"products over {categories.WEEKS} weeks, with a purchase in a quarter of them and a price coefficient of "
+        f"One run of experiments/benchmark_products.py on: {describe_machine()}. Parametric with three factors, "
+        f"default settings and standard errors, once compiled; the release is commit {RELEASE}. Simulated data: "
+        f"{categories.WEEKS} weeks, with a purchase in a quarter of them and a price coefficient of "
         f"{categories.PRICE}. The spreads' error is a root mean square, and their intervals are for 95%. Means and "
         f"spreads lie within {gaps[~is_rare].max():.2f} standard errors of the release's, and within "
         f"{gaps[is_rare].max():.2f} for the {is_rare.sum()} products that are shrunk. In {SAMPLES} further samples of "
         f"1,000 by 50, the price coefficient averages {samples['price']:.3f}, and intervals cover it in "
-        f"{samples['price_covered']:.0%} and the spreads in {samples['spreads_covered']:.1%}. Cereal: 84.51°'s Complete "
-        "Journey, fitted to the first 80% of weeks. A brand is a large maker's type of cereal, and that model has the "
-        "log of each UPC's earlier sales as a term. Score: the mean log probability of later choices among the UPCs "
-        f"that were on offer before. The UPCs gain {with_error(real['UPCs']['gain'], real['UPCs']['gain_std_error'], 4)}."
+        f"{samples['price_covered']:.0%} and the spreads in {samples['spreads_covered']:.1%}."
     )
-    frame = pd.concat([simulated, pd.DataFrame(real).T]).rename_axis("fit")
-    write_table("product_tastes", "", "A taste for every product", frame, rows, note)
+    write_table("product_tastes", "", "A taste for every product", table, rows, note)
 
 
 if __name__ == "__main__":

@@ -17,10 +17,12 @@ from hetero.compute.kernel_cache import KernelCache
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
+_ALWAYS: dict[str, Any] = {"nogil": True, "error_model": "numpy", "no_cfunc_wrapper": True}
+
 
 def _compiler(**options: Any) -> Callable[[Function], Function]:
     def compiled(function: Function) -> Function:
-        dispatcher: Any = njit(nogil=True, error_model="numpy", no_cfunc_wrapper=True, **options)(function)
+        dispatcher: Any = njit(**_ALWAYS, **options)(function)
         # If neither the package's folder nor the user's can be written, every process compiles.
         with suppress(RuntimeError):
             dispatcher._cache = KernelCache(function)

@@ -139,6 +139,7 @@ def estimate_population(
     spreads_are_parameters: bool = False,
     second_step: Shift | None = None,
     prior_precision: Array | None = None,
+    product_terms: Array | None = None,
 ) -> Estimates:
     """See `Solution` for the arguments."""
     population = Statistics(design)
@@ -177,8 +178,11 @@ def estimate_population(
         # At a spread of zero every consumer's score vanishes, and the sandwich collapses with them.
         model_errors = np.sqrt(np.abs((linearised.response * linearised.jacobian).sum(axis=1)))
         term = np.arange(len(errors)) - design.n_coefficients
-        near_zero = (term >= 0) & (term < design.n_terms) & (linearised.values < 2 * model_errors)
-        errors[near_zero] = np.maximum(errors, model_errors)[near_zero]
+        is_too_small = (term >= 0) & (term < design.n_terms) & (linearised.values < 2 * model_errors)
+        if product_terms is not None:  # and it is too small for a product, whose few buyers each have much leverage
+            is_too_small[: design.n_coefficients] = np.isin(design.coefficient_term, product_terms)
+            is_too_small[design.n_coefficients + product_terms] = True
+        errors[is_too_small] = np.maximum(errors, model_errors)[is_too_small]
     names = list(at_optimum.details)
     # One consumer has only classical errors, whose observations are the choices.
     observations = consumers

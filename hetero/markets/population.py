@@ -28,6 +28,17 @@ NO_HISTORIES = (
 _BY_CHANCE = 0.001
 
 
+class Bundles(NamedTuple):
+    """Directions that move each agent's tastes along one line, and only by different amounts.
+
+    A product's mean, spread and loadings do, so one evaluation of a market serves them all.
+    """
+
+    of_direction: Array  # for the first directions: the bundle
+    line: Callable[[int], Array]  # (A, K) of a bundle
+    slopes: Callable[[int], tuple[Array, sparse.csr_array]]  # of a direction: the (A,) amounts, and the weights'
+
+
 class Sampling(NamedTuple):
     """Errors in D directions: the fit's parameters, then any second step's shift of each term."""
 
@@ -39,6 +50,7 @@ class Sampling(NamedTuple):
     log_share_slopes: Array | None = None  # (D,) of all observed shares, if the market's size is estimated
     arbitrary: tuple[int, ...] = ()  # directions that the data leave open
     clusters: Array | None = None  # (N,) if consumers were sampled in clusters
+    bundles: Bundles | None = None  # which only save time
 
     @property
     def uncertain(self) -> list[int]:

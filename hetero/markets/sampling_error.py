@@ -9,6 +9,7 @@ from functools import partial, reduce
 from typing import NamedTuple
 
 import numpy as np
+from scipy import sparse
 
 from hetero.arrays import Array, sums_by
 from hetero.compute.threads import in_parallel
@@ -62,10 +63,9 @@ def sum_influences(
     # Route 1. A direction is a parameter, or the second step's shift of one term. Its error moves the agents.
     n_directions = sampling.influence.shape[1]
     slopes = np.zeros((n_directions, n_sums))
-    uncertain = sampling.uncertain  # the positions of those that have any error
     for first in range(0, len(customer_bases), _CUSTOMER_BASES_AT_ONCE):
         batch = customer_bases[first : first + _CUSTOMER_BASES_AT_ONCE]
-        slopes[uncertain] += _slopes_through_agents(population, sampling, batch, members)
+        slopes += _slopes_through_agents(population, sampling, batch, members)
     if sampling.log_share_slopes is not None:  # an estimate of the market's size scales all observed shares
         for market, market_accounts in zip(markets, accounts, strict=True):
             # The multipliers (sums, products) are the sums' derivatives in the observed quantities, through xi.
@@ -109,7 +109,7 @@ class _AtEstimates(NamedTuple):
 def _slopes_through_agents(
     population: Population, sampling: Sampling, customer_bases: list[_CustomerBase], members: Array
 ) -> Array:
-    """(uncertain directions, sums) as the estimates move the weights and the tastes of these markets' agents."""
+    """(directions, sums) as the estimates move the weights and the tastes of these markets' agents."""
     n_sums = len(customer_bases[0].accounts[0].values)
     at_estimates = []
     for customers in customer_bases:
@@ -117,20 +117,45 @@ def _slopes_through_agents(
         by_agent = customers.market.on_agents(by_consumer, population.weights)
         at_estimates.append(_AtEstimates(customers, by_consumer, by_agent, customers.by_agent()))
 
-    def along(direction: int) -> Array:
-        taste_slopes, weight_slopes = sampling.slopes(direction)
-        slope = np.zeros(n_sums)
+    def along(bundle: list[int]) -> Array:
+        line, moves = _moves_in(sampling, bundle)
+        slopes = np.zeros((len(bundle), n_sums))
         for customers, by_consumer, by_agent, parts in at_estimates:
             market = customers.market
             # The sums are linear in the weights. Tastes take a small step.
-            slope += customers.total(parts, market.on_agents(by_consumer, weight_slopes))
-            taste_change = taste_slopes[market.agents]
-            if taste_change.any():
+            changes = None
+            if (taste_change := line[market.agents]).any():
                 moved = customers.by_agent(market.observed.demand.tastes + _STEP * taste_change)
-                slope += (customers.total(moved, by_agent) - customers.total(parts, by_agent)) / _STEP
-        return slope
+                changes = AgentParts.combined(np.subtract, moved, parts)
+            for slope, (amounts, weight_slopes) in zip(slopes, moves, strict=True):
+                slope += customers.total(parts, market.on_agents(by_consumer, weight_slopes))
+                if changes is not None:
+                    slope += customers.total(changes, by_agent * amounts[market.agents]) / _STEP
+        return slopes
 
-    return np.reshape(in_parallel(along, sampling.uncertain), (-1, n_sums))
+    bundles = _bundled(sampling)
+    slopes = np.zeros((sampling.influence.shape[1], n_sums))
+    for bundle, found in zip(bundles, in_parallel(along, bundles), strict=True):
+        slopes[bundle] = found
+    return slopes
+
+
+def _bundled(sampling: Sampling) -> list[list[int]]:
+    """The directions that have any error."""
+    known = np.zeros(0) if sampling.bundles is None else sampling.bundles.of_direction
+    bundles: dict[int, list[int]] = {}
+    for direction in sampling.uncertain:
+        bundles.setdefault(known[direction] if direction < len(known) else -1 - direction, []).append(direction)
+    return list(bundles.values())
+
+
+def _moves_in(sampling: Sampling, bundle: list[int]) -> tuple[Array, list[tuple[Array, sparse.csr_array]]]:
+    """Its line, and the slopes of each of its directions, as in `Bundles`."""
+    if sampling.bundles is None or len(bundle) == 1:
+        line, weight_slopes = sampling.slopes(bundle[0])
+        return line, [(np.ones(len(line)), weight_slopes)]
+    of_direction, line_of, slopes_of = sampling.bundles
+    return line_of(of_direction[bundle[0]]), [slopes_of(direction) for direction in bundle]
 
 
 def _add_influence_as_customers(

@@ -7,6 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from hetero.arrays import Array, transposed
+from hetero.caching import cached_property
 from hetero.own_draws.integral import Integral, Posterior
 from hetero.own_draws.link import Link
 from hetero.own_draws.normals import Normals
@@ -56,30 +57,42 @@ class OwnTypes:
 
     def slopes(self, consumers: slice, parameters: Array) -> tuple[Array, Array]:
         """In p of the parameters: of the (n, r, p, K) tastes, and of the (n, r, p) logs of their weights."""
+        rises, growth = self.rises_and_growth(consumers, parameters)
+        return self.moves(consumers, self.entries[parameters]) * rises[..., None], growth
+
+    @cached_property
+    def entries(self) -> Array:
+        """(P,) the entry of the index that each parameter raises. Any, for the components' odds."""
+        entries = np.zeros(self._normals.size, dtype=np.int64)
+        entries[self._normals.position] = self._normals.row
+        return entries
+
+    def moves(self, consumers: slice, entries: Array) -> Array:
+        """(n, r, p, K) of the tastes, as each of these entries rises by one."""
+        link = self._normals.link
+        parts = _Parts(*(part[consumers] for part in self._parts))
+        passed = parts.right[:, :, entries] @ transposed(parts.left)
+        passed[:, :, np.arange(len(entries)), entries] += parts.diagonal[:, :, entries]
+        moves = passed[np.arange(len(passed))[:, None], parts.component]
+        if link.curves:
+            moves = (moves * parts.link_slopes[:, :, None]) @ np.eye(link.n_terms)[link.term]
+        if link.price is None:
+            return moves
+        moves = link.moved_tastes(parts.values.swapaxes(1, 2)[:, :, :, None], np.moveaxis(moves, 3, 1))
+        return np.moveaxis(moves, 1, 3)
+
+    def rises_and_growth(self, consumers: slice, parameters: Array) -> tuple[Array, Array]:
+        """(n, r, p) each: how far the parameters raise their `entries`, and the logs of the weights."""
         normals = self._normals
         parts = _Parts(*(part[consumers] for part in self._parts))
         is_cell = normals.position[:, :, None] == parameters
         cell = is_cell.argmax(axis=1)[parts.component]
         takes_part = is_cell.any(axis=1)[parts.component]
-        row = normals.row[cell]
-        column = normals.column[cell]
-        consumer = np.arange(len(cell))[:, None, None]
-        component = parts.component[:, :, None]
-        feature = np.take_along_axis(parts.features, column, 2) * takes_part
-        # A parameter is in the same row of every component that has it.
-        rows = normals.row[is_cell.any(axis=0).argmax(axis=0)]
-        passed = parts.right[:, :, rows] @ transposed(parts.left)
-        passed[:, :, np.arange(len(rows)), rows] += parts.diagonal[:, :, rows]
-        moves = passed[consumer[:, :, 0], parts.component] * feature[..., None]
-        if normals.link.curves:
-            moves = (moves * parts.link_slopes[:, :, None]) @ np.eye(normals.link.n_terms)[normals.link.term]
-        if normals.link.price is not None:
-            moves = normals.link.moved_tastes(parts.values.swapaxes(1, 2)[:, :, :, None], np.moveaxis(moves, 3, 1))
-            moves = np.moveaxis(moves, 1, 3)
-        growth = np.take_along_axis(parts.pull, row, 2) * feature
-        growth -= parts.squeeze[consumer, component, cell] * takes_part
+        rises = np.take_along_axis(parts.features, normals.column[cell], 2) * takes_part
+        growth = np.take_along_axis(parts.pull, normals.row[cell], 2) * rises
+        growth -= parts.squeeze[np.arange(len(cell))[:, None, None], parts.component[:, :, None], cell] * takes_part
         growth += self._share_slopes[:, parameters][parts.component]
-        return moves, growth - growth.mean(axis=1, keepdims=True)
+        return rises, growth - growth.mean(axis=1, keepdims=True)
 
     @property
     def _share_slopes(self) -> Array:

@@ -7,6 +7,7 @@ from functools import cache, partial
 from typing import ClassVar
 
 import numpy as np
+from scipy import sparse
 
 from hetero.arrays import Array, transposed
 from hetero.caching import cached_property
@@ -17,6 +18,7 @@ from hetero.likelihood.blocks import Likelihood
 from hetero.likelihood.maximize import DIFFERENCE_STEP
 from hetero.likelihood.posterior import bayes
 from hetero.likelihood.type_table import Scoring, Table
+from hetero.markets.population import Bundles, Sampling
 from hetero.model.design import Design
 from hetero.results.agents import Agents, AgentSlopes, Combinations, delta_method_sampling
 from hetero.results.own_tastes import OwnTastes
@@ -231,5 +233,17 @@ class OwnResponse(LinearResponse):
             moves, growth = self._slopes(parameter)
             return AgentSlopes(moves.reshape(-1, len(scale)) / scale, growth.ravel())
 
-        sampling = partial(delta_method_sampling, weights, slopes_in, self.tastes.encoding, estimates)
+        def line(entry: int) -> Array:
+            return types.moves(slice(None), np.array([entry])).reshape(-1, len(scale)) / scale
+
+        def along_line(parameter: int) -> tuple[Array, sparse.csr_array]:
+            rises, growth = types.rises_and_growth(slice(None), np.array([parameter]))
+            return rises.ravel(), sparse.csr_array((weights.data * growth.ravel(), weights.coords), weights.shape)
+
+        def sampling() -> Sampling | None:
+            found = delta_method_sampling(weights, slopes_in, self.tastes.encoding, estimates)
+            if found is None or estimates.shift.slopes.any():  # then a second step moves the tastes too
+                return found
+            return found._replace(bundles=Bundles(types.entries, line, along_line))
+
         return Agents(types.tastes.reshape(-1, len(scale)) / scale, weights, sampling, [])

@@ -39,7 +39,7 @@ def test_only_the_levels_of_one_column_are_products():
 
 
 def test_a_product_that_nobody_bought_gets_a_finite_taste_like_its_brands(with_unsold):
-    fit, panel = with_unsold
+    fit = with_unsold[0]
     table = fit.coefficients.filter(like="C(product)", axis=0)
     assert fit.converged and "chains" in fit.settings
     assert np.isfinite(table.to_numpy()).all()

@@ -47,6 +47,7 @@ def findings_of(solution: Solution, restricted: Array) -> Findings:
         solution.spreads_are_parameters,
         shift or no_shift,
         solution.prior_precision,
+        solution.product_terms,
     )
     estimates = estimates.with_undetermined(_arbitrary(problem, solution, estimates))
     response = solution.response(shift, second)

@@ -55,8 +55,8 @@ def _regression(regressors: Array, weights: Array) -> tuple[Array, Array]:
 class RareProducts:
     """A normal prior on each parameter of a product with few buyers, which fades as they come to be enough.
 
-    Its centre is a ridge regression of all products' parameters on their brands, firms and mean attributes. Its width is
-    that of the residuals. The width follows the estimates, but counts as given in any one step.
+    Its centre is a ridge regression of all products' parameters on their brands, firms and mean attributes. Its width
+    is that of the residuals, and counts as given in any one step.
     """
 
     def __init__(self, problem: Problem) -> None:

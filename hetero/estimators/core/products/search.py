@@ -231,6 +231,7 @@ class ProductSearch:
             simulation_error=last.simulation_error,
             spreads_are_parameters=True,
             prior_precision=last.prior.precision,
+            product_terms=self.rare.products,
             settings={"draws": last.draws, "own_draws": True, "chains": CHAINS},
             notes=self.rare.notes,
         )

@@ -139,7 +139,7 @@ def estimate_population(
     spreads_are_parameters: bool = False,
     second_step: Shift | None = None,
     prior_precision: Array | None = None,
-    product_terms: Array | None = None,
+    has_much_leverage: bool = False,
 ) -> Estimates:
     """See `Solution` for the arguments."""
     population = Statistics(design)
@@ -179,9 +179,7 @@ def estimate_population(
         model_errors = np.sqrt(np.abs((linearised.response * linearised.jacobian).sum(axis=1)))
         term = np.arange(len(errors)) - design.n_coefficients
         is_too_small = (term >= 0) & (term < design.n_terms) & (linearised.values < 2 * model_errors)
-        if product_terms is not None:  # and it is too small for a product, whose few buyers each have much leverage
-            is_too_small[: design.n_coefficients] = np.isin(design.coefficient_term, product_terms)
-            is_too_small[design.n_coefficients + product_terms] = True
+        is_too_small |= has_much_leverage  # then the estimates follow single consumers, which hides their scores
         errors[is_too_small] = np.maximum(errors, model_errors)[is_too_small]
     names = list(at_optimum.details)
     # One consumer has only classical errors, whose observations are the choices.

@@ -134,7 +134,7 @@ def maximize(
             radius = min(max(radius, 2 * length), 1e3)
         if ratio > 1e-4:
             if trial.curvature is None:
-                curvature = _bfgs(curvature, step, gradient - trial.gradient, age == 0)
+                curvature = bfgs(curvature, step, gradient - trial.gradient, age == 0)
                 age = age + 1
             else:
                 curvature = trial.curvature
@@ -161,7 +161,7 @@ def symmetrised(differenced: Array, bounds: Bounds) -> Array:
     return (differenced + differenced.T) / np.where(np.outer(free, free), 2, 1)
 
 
-def _bfgs(curvature: Array, step: Array, change: Array, make_definite: bool) -> Array:
+def bfgs(curvature: Array, step: Array, change: Array, make_definite: bool) -> Array:
     if make_definite:
         values, vectors = np.linalg.eigh(curvature)
         curvature = (vectors * np.abs(values)) @ vectors.T

@@ -15,6 +15,8 @@ from tests.shelves import PRICE, shelves
 
 MODEL = hetero.Model("price + display + C(product)", "C(product)", price="price")
 
+pytestmark = pytest.mark.slow  # the chains' kernels take long to compile
+
 
 def price_gap(fit):
     """From the truth, in standard errors."""
@@ -63,7 +65,6 @@ def test_a_search_that_is_cut_short_says_so(with_unsold):
         assert not hetero.Parametric(factors=1, max_iterations=1).fit(MODEL, with_unsold[1]).converged
 
 
-@pytest.mark.slow
 def test_chains_and_weighted_draws_give_one_fit_where_no_product_is_rare():
     earlier, later = shelves(consumers=700, weeks=30).split()
     ours, weighted = (hetero.Parametric(factors=1, draws=draws).fit(MODEL, earlier) for draws in (None, 128))
@@ -85,7 +86,6 @@ def test_chains_and_weighted_draws_give_one_fit_where_no_product_is_rare():
         assert_allclose(*scores, atol=0.003)
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize(
     "options",
     [
@@ -107,13 +107,11 @@ def test_it_works_with_the_other_options(options):
         assert_allclose(fit.coefficients.loc[name, "estimate"], value)
 
 
-@pytest.mark.slow
 def test_independent_tastes_are_tested():
     with pytest.warns(hetero.IdentificationWarning, match=helpers.CORRELATED_TASTES):
         assert "chains" in hetero.Parametric().fit(MODEL, shelves(consumers=600)).settings
 
 
-@pytest.mark.slow
 def test_the_npmle_says_that_it_keeps_to_one_normal():
     panel = shelves(consumers=300, products=61)
     with expecting("nearly flat"):
@@ -123,8 +121,16 @@ def test_the_npmle_says_that_it_keeps_to_one_normal():
     assert price_gap(fit) < 3
 
 
-@pytest.mark.slow
 def test_rotations_of_the_factors_are_no_parameters():
     with expecting("nearly flat"):
         fit = hetero.Parametric(factors=2).fit(MODEL, shelves())
     assert fit.statistics["n_parameters"] == 2 + 20 * 4 - 1
+
+
+def test_long_real_histories_converge():
+    """Households here buy up to thousands of units, so their posteriors are sharp and far from normal."""
+    model = hetero.Model("1 + price + C(product)", "price + C(product)", price="price")
+    fits = [hetero.Parametric(factors=3, seed=seed).fit(model, hetero.datasets.soft_drinks()) for seed in (0, 1)]
+    assert all(fit.converged for fit in fits)
+    assert abs(fits[0].log_likelihood - fits[1].log_likelihood) < 6 * fits[0].simulation_error < 30
+    assert fits[0].coefficients["estimate"].min() > -8

@@ -69,6 +69,7 @@ def test_an_approximation_states_its_own_covariance_and_volume(seed):
     first, second = normal.covariance_factors
     assert_allclose(first[0] @ second[0].T + np.diag(normal.scale[0] ** 2), matrix @ matrix.T, atol=1e-12)
     assert_allclose(normal.covariance_times(np.eye(dimensions)[None], layout.wide)[0], matrix @ matrix.T, atol=1e-12)
+    assert_allclose(normal.whitened(matrix[None], layout)[0], np.eye(dimensions), atol=1e-10)
     assert_allclose(normal.log_volume[0], np.linalg.slogdet(matrix)[1])
 
 
@@ -80,9 +81,8 @@ def test_a_bridge_finds_a_constant_that_importance_weights_miss():
     assert np.log(np.exp(of_approximation).mean(axis=1)).mean() < np.log(5) - 1
 
 
-@pytest.mark.parametrize(
-    "name", ["products", *(pytest.param(name, marks=pytest.mark.slow) for name in list(MODELS)[1:])]
-)
+@pytest.mark.slow
+@pytest.mark.parametrize("name", MODELS)
 def test_chains_give_the_likelihood_and_its_derivatives(name):
     problem, layout, parameters = setting(name)
     integral = Integral(Histories(problem.design), layout.normals, 2048, 0)

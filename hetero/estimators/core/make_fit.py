@@ -47,7 +47,7 @@ def findings_of(solution: Solution, restricted: Array) -> Findings:
         solution.spreads_are_parameters,
         shift or no_shift,
         solution.prior_precision,
-        solution.product_terms,
+        solution.has_much_leverage,
     )
     estimates = estimates.with_undetermined(_arbitrary(problem, solution, estimates))
     response = solution.response(shift, second)

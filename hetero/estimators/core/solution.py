@@ -45,7 +45,7 @@ class Solution(ABC):
     first_step: dict[int, Array] = field(default_factory=dict)
     spreads_are_parameters: bool = False
     prior_precision: Array | None = None  # (P, P) of any prior that the objective includes
-    product_terms: Array | None = None  # if each of many products has a taste
+    has_much_leverage: bool = False  # there are few consumers for each parameter, as with a taste for every product
     specification: TasteSpecification = field(default_factory=TasteSpecification)
     settings: dict[str, Any] = field(default_factory=dict)
     tuning: list[Trial] = field(default_factory=list)

@@ -9,9 +9,10 @@ from typing import NamedTuple
 import numpy as np
 
 from hetero.arrays import Array, definite, transposed
-from hetero.own_draws.chains.layout import Population
+from hetero.own_draws.chains.layout import Layout, Population
 
-_FLATTEST = 1e-3  # precision in that direction, beside one in the others
+_FLATTEST = 1e-4  # precision in that direction, beside one in the others
+_SHARP = 0.25  # the posterior's standard deviation for some product, beside the population's
 
 
 class Approximation(NamedTuple):
@@ -33,7 +34,14 @@ class Approximation(NamedTuple):
         spread = population.loadings.spread[products]
         own = np.maximum(np.einsum("nee->ne", information)[:, products], 0.0)
         scale = 1 / np.sqrt(1 + spread**2 * own)
-        direction = scale * spread * own + 1e-150
+        direction = scale * spread * own + 1e-100
+        crossed = spread[:, None] * (information @ population.loadings.on_wide)[:, products]
+
+        # Long histories leave no room for error, so theirs is a step of inverse iteration and an exact response.
+        sharp = np.flatnonzero(scale.min(axis=1) < _SHARP)
+        among_narrow = information[sharp][:, products][:, :, products] * np.outer(spread, spread) + np.eye(len(spread))
+        exact = np.linalg.solve(among_narrow, np.dstack([direction[sharp] / scale[sharp], -crossed[sharp]]))
+        direction[sharp] = exact[:, :, 0] / scale[sharp]
         direction /= np.linalg.norm(direction, axis=1, keepdims=True)
 
         def precision_along(wide: Array, narrow: Array) -> Array:
@@ -46,10 +54,10 @@ class Approximation(NamedTuple):
         precision = precision_along(np.zeros((n_wide, 1)), together).clip(_FLATTEST, 1.0)
 
         # How the narrow z give way to the wide ones, and how uncertain those are then.
-        crossed = spread[:, None] * (information @ population.loadings.on_wide)[:, products]
         response = -(scale[:, :, None] ** 2) * crossed - (1 / precision - 1) * together @ (
             transposed(together) @ crossed
         )
+        response[sharp] = exact[:, :, 1:]
         root = np.linalg.cholesky(np.linalg.inv(definite(precision_along(np.eye(n_wide), response))))
 
         low = np.zeros((*mean.shape, n_wide + 1))
@@ -66,6 +74,18 @@ class Approximation(NamedTuple):
         """T w, for (n, D, R) values."""
         reduced = np.concatenate([w[:, wide], self.direction[:, None] @ w], axis=1)
         return self.scale[:, :, None] * w + self.low @ reduced
+
+    def whitened(self, gaps: Array, layout: Layout) -> Array:
+        """The w whose T w are these (n, D, R) gaps from the mean."""
+        wide, narrow = layout.wide, layout.narrow
+        w = np.empty(gaps.shape)
+        w[:, wide] = np.linalg.solve(self.low[:, wide, :-1], gaps[:, wide])
+        scale = self.scale[:, narrow, None]
+        rest = (gaps[:, narrow] - self.low[:, narrow, :-1] @ w[:, wide]) / scale
+        stretch = self.low[:, narrow, -1:] / scale
+        direction = self.direction[:, None, narrow]
+        w[:, narrow] = rest - stretch @ (direction @ rest) / (1 + direction @ stretch)
+        return w
 
     def covariance_times(self, y: Array, wide: Array) -> Array:
         """T T' y."""

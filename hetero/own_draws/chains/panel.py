@@ -93,4 +93,4 @@ def _log_likelihoods(chains: Chains, positions: list[Position]) -> tuple[Array, 
     )
     errors = (first - second) / 2
     # The log of an estimate lies below the log of what it estimates, by half its variance.
-    return both + errors**2 / 2 + chains.normal.log_volume, errors
+    return both + np.minimum(errors**2, 1.0) / 2 + chains.normal.log_volume, errors

@@ -24,7 +24,10 @@ _MOST_STEPS = 8
 _ACCEPTANCE = 0.75
 _LONGEST_MOVE = 1.0  # of a taste, as the approximation follows the posterior
 _SHORT_MOVE = 0.75  # after which its shape still serves
-_MOST_MOVES = 8
+_NEAR = 4.0  # standard deviations
+_MOST_MOVES = 12
+_OUTLYING = 3.0
+_LOST = 10.0  # log density below the others', beyond what the approximation explains
 
 
 class Position(NamedTuple):
@@ -44,6 +47,19 @@ def _squares(values: Array) -> Array:
     return np.einsum("ndr,ndr->nr", values, values)
 
 
+def _usual_force(force: Array) -> Array:
+    """(n, D, 1) the mean over the chains, none of which counts for much more than a typical one.
+
+    It is shrunk as far as it may be noise (James and Stein, 1961), since a needless move takes chains up walls.
+    """
+    sizes = np.sqrt(_squares(force)) + 1e-300
+    weights = np.minimum(_OUTLYING * np.median(sizes, axis=1, keepdims=True) / sizes, 1.0)
+    mean = force @ weights[:, :, None] / CHAINS
+    signal = _squares(mean) + 1e-300
+    noise = (((weights * sizes) ** 2).mean(axis=1, keepdims=True) - signal) / (CHAINS - 1)
+    return mean * np.maximum(1 - noise / signal, 0.0)[:, None]
+
+
 @lru_cache(maxsize=2)
 def _listed_normals(seed: int, count: int) -> Array:
     """Evenly spaced quantiles, shuffled, so that the list has no error for all consumers to share."""
@@ -60,6 +76,7 @@ class Chains:
         self._seed = seed
         self._generator = np.random.default_rng([seed, consumers[0]])
         self._turn = np.full(len(consumers), _FIRST_TURN)
+        self._has_advanced = False
         self._set(population)
         n_entries, dimensions = population.full.shape
         self._w = self._generator.standard_normal((len(consumers), dimensions, CHAINS))
@@ -106,6 +123,10 @@ class Chains:
 
     def _reshape(self, some: Array) -> None:
         shaped = Approximation.of(self.population, self.information(some), self.normal.mean[some])
+        if self._has_advanced:  # then the chains know their spread better than any approximation does
+            wide = self.population.layout.wide
+            earlier = Approximation(*(part[some] for part in self.normal))
+            self._w[some] = shaped.whitened(earlier.times(self._w[some], wide), self.population.layout)
         for part, values in zip(self.normal, shaped, strict=True):
             part[some] = values
 
@@ -116,17 +137,33 @@ class Chains:
         """
         self._set(population)
         wide = population.layout.wide
-        is_far = np.full(len(self.consumers), reshape)
-        for _ in range(_MOST_MOVES):
-            if is_far.any():
-                self._reshape(np.flatnonzero(is_far))
-            move = self.normal.times(self._at(self._w).force.mean(axis=2, keepdims=True), wide)  # Newton's
+        # The chains stay where they are, around a new mean. Else any lag of theirs would add up from move to move.
+        lag = self._w.mean(axis=2, keepdims=True)
+        self.normal.mean[:] += self.normal.times(lag, wide)[:, :, 0]
+        self._w = self._w - lag
+        is_stale = np.full(len(self.consumers), reshape)
+        for number in range(_MOST_MOVES):
+            if is_stale.any():
+                self._reshape(np.flatnonzero(is_stale))
+            force = _usual_force(self._at(self._w).force)
+            move = self.normal.times(force, wide)  # Newton's
             length = np.abs(population.index_moves(move)).max(axis=(1, 2))
             self.normal.mean[:] += move[:, :, 0] / np.maximum(length / _LONGEST_MOVE, 1.0)[:, None]
-            is_far = length > _SHORT_MOVE
+            # After a long history, even a short move spans many standard deviations.
+            is_far = (length > _SHORT_MOVE) | (_squares(force)[:, 0] > _NEAR**2)
             if not is_far.any():
                 break
-        return self._at(self._w)
+            is_stale = is_far & ((length > _SHORT_MOVE) | (number > 0))
+        return self._rescued(self._at(self._w))
+
+    def _rescued(self, now: Position) -> Position:
+        """A chain that a move has left up a steep wall would refuse every path. It takes the place of a typical one."""
+        ratios = now.log_ratios
+        typical = ratios.argsort(axis=1)[:, CHAINS // 2]
+        member, chain = np.nonzero(~(ratios > np.take_along_axis(ratios, typical[:, None], 1) - _LOST))
+        for values in now:
+            values[member, ..., chain] = values[member, ..., typical[member]]
+        return now
 
     def advance(self, now: Position, *, is_tuning: bool) -> Position:
         """One path for each chain, which is accepted or not. Tuned steps leave the posterior only roughly as it is."""
@@ -150,6 +187,7 @@ class Chains:
         if is_tuning:
             self._turn = (self._turn * np.exp(chances.mean(axis=1) - _ACCEPTANCE)).clip(_SMALLEST_TURN, _LARGEST_TURN)
         self._w = end.w
+        self._has_advanced = True
         return end
 
     def fresh_log_ratios(self) -> Array:

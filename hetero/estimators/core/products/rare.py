@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 
 from hetero.arrays import Array
+from hetero.data.tables import OUTSIDE, Tables
 from hetero.errors import listing
 from hetero.estimators.core.problem import Problem
 from hetero.likelihood.integration_rules import HALF_WIDTH
@@ -44,55 +45,73 @@ class Prior(NamedTuple):
     precision: Array  # (P, P)
 
 
-def _regression(regressors: Array, weights: Array) -> tuple[Array, Array]:
-    """The weights, and the (J, J) matrix that turns values into their residuals. Only the constant has no ridge."""
-    regressors = np.column_stack([np.ones(len(weights)), regressors])
-    ridge = np.diag(np.arange(regressors.shape[1]) > 0)
-    weighted = regressors.T * weights
-    return weights, np.eye(len(weights)) - regressors @ np.linalg.solve(weighted @ regressors + ridge, weighted)
+class _Regression(NamedTuple):
+    """A ridge regression across products, for one kind of parameter."""
+
+    to_residuals: Array  # a square matrix
+    weights: Array
+    narrowest: float  # that the prior may be
+
+    @classmethod
+    def on(cls, regressors: Array, weights: Array, narrowest: float) -> "_Regression":
+        """And on a constant, which alone has no ridge."""
+        regressors = np.column_stack([np.ones(len(weights)), regressors])
+        ridge = np.diag(np.arange(regressors.shape[1]) > 0)
+        weighted = regressors.T * weights
+        fitting = regressors @ np.linalg.solve(weighted @ regressors + ridge, weighted)
+        return cls(np.eye(len(weights)) - fitting, weights, narrowest)
 
 
 class RareProducts:
     """A normal prior on each parameter of a product with few buyers, which fades as they come to be enough.
 
-    Its centre is a ridge regression of all products' parameters on their brands, firms and mean attributes. Its width
-    is that of the residuals, and counts as given in any one step.
+    Its centre is a regression of all products' parameters on their brands, firms and mean attributes. Its width is that
+    of the residuals, and counts as given in any one step. A reference level is a last product, with parameters of zero.
     """
 
     def __init__(self, problem: Problem) -> None:
         self._problem = problem
         self.products = products = product_terms(problem)
-        design = problem.design
-        self.buyers = (design.weights > 0) @ (design.chosen_attributes()[:, products] > 0).astype(float)
-        """(J,) how many consumers ever chose each product."""
-        self._rarity = np.maximum(1 - self.buyers / ENOUGH_BUYERS, 0.0)
-        self.terms = products[self._rarity > 0]
-        """Those that are shrunk."""
-
-        values = problem.encoding.attribute_values(problem.tables)
+        tables = problem.tables
+        values = problem.encoding.attribute_values(tables)
         is_product = values[:, products] != 0
-        self.mean_attributes = (is_product / is_product.sum(axis=0)).T @ (values / problem.encoding.scale)
+        if (is_reference := ~is_product.any(axis=1)).any():
+            is_product = np.column_stack([is_product, is_reference])
+        buyers = _buyers(tables, is_product)
+        self._rarity = np.maximum(1 - buyers / ENOUGH_BUYERS, 0.0)
+        attributes = (is_product / is_product.sum(axis=0)).T @ (values / problem.encoding.scale)
+        attributes[:, products] = 0.0
+
+        with_terms = slice(len(products))
+        self.buyers = buyers[with_terms]
+        """(J,) how many consumers ever chose each product."""
+        self.terms = products[self._rarity[with_terms] > 0]
+        """Those that are shrunk."""
+        self.mean_attributes = attributes[with_terms]
         """(J, K) of the other terms, over each product's offers."""
-        self.mean_attributes[:, products] = 0.0
-        offers = problem.tables.products.iloc[is_product.argmax(axis=0)]
-        self._kin = [name for name in _KIN_COLUMNS if name in offers and 1 < offers[name].nunique() < len(products)]
-        varying = self.mean_attributes[:, self.mean_attributes.std(axis=0) > 1e-9]
-        attributes = (varying - varying.mean(axis=0)) / varying.std(axis=0)
-        regressors = np.hstack([attributes, *(pd.get_dummies(offers[name], dtype=float) for name in self._kin)])
-        self._for_others = _regression(regressors, (self.buyers + 0.1) / (self.buyers + ENOUGH_BUYERS))
+
+        offers = tables.products.iloc[is_product.argmax(axis=0)]
+        self._kin = [name for name in _KIN_COLUMNS if name in offers and 1 < offers[name].nunique() < len(offers)]
+        varying = attributes[:, attributes.std(axis=0) > 1e-9]
+        standard = (varying - varying.mean(axis=0)) / varying.std(axis=0)
+        regressors = np.hstack([standard, *(pd.get_dummies(offers[name], dtype=float) for name in self._kin)])
+        weights = (buyers + 0.1) / (buyers + ENOUGH_BUYERS)
         # Rare products are so because their means are low, and must not be pulled up to the others'.
-        self._for_means = _regression(np.column_stack([regressors, self._rarity]), np.ones(len(products)))
+        with_rarity = np.column_stack([regressors, self._rarity])
+        self._of_means = _Regression.on(with_rarity, np.ones(len(buyers)), _NARROWEST_MEAN)
+        self._of_slopes = _Regression.on(regressors, weights, _NARROWEST)
+        self._of_spreads = _Regression.on(regressors[with_terms], weights[with_terms], _NARROWEST)
 
     def prior(self, layout: Layout, parameters: Array) -> Prior:
+        kinds = layout.product_parameters.T
+        regressions = [self._of_means, *[self._of_slopes] * (len(kinds) - 2), self._of_spreads]
         precision = np.zeros((len(parameters), len(parameters)))
-        for kind, positions in enumerate(layout.product_parameters.T):
-            has_one = positions >= 0
-            weights, to_residuals = self._for_means if kind == 0 else self._for_others
-            residuals = to_residuals @ np.where(has_one, parameters[positions], 0.0)
-            width = max(np.sqrt(np.average(residuals**2, weights=weights)), _NARROWEST if kind else _NARROWEST_MEAN)
-            slopes = to_residuals[np.ix_(has_one, has_one)]
-            block = np.ix_(positions[has_one], positions[has_one])
-            precision[block] = slopes.T * self._rarity[has_one] @ slopes / width**2
+        for positions, (to_residuals, weights, narrowest) in zip(kinds, regressions, strict=True):
+            if (positions < 0).any():  # a trait that moves no product's taste
+                continue
+            slopes = to_residuals[:, : len(positions)]
+            variance = max(np.average((slopes @ parameters[positions]) ** 2, weights=weights), narrowest**2)
+            precision[np.ix_(positions, positions)] = slopes.T * self._rarity[: len(slopes)] @ slopes / variance
         gradient = -precision @ parameters
         return Prior(float(gradient @ parameters) / 2, gradient, precision)
 
@@ -107,3 +126,12 @@ class RareProducts:
             f"toward those of products with the same {alike}, and their standard errors include that prior's."
         )
         return [note]
+
+
+def _buyers(tables: Tables, is_product: Array) -> Array:
+    """For each column of the (rows, products) flags."""
+    records = tables.records
+    records = records.take((records.row != OUTSIDE) & (records.times * tables.weights[records.consumer] > 0))
+    n_products = is_product.shape[1]
+    pairs = np.unique(records.consumer * n_products + is_product.argmax(axis=1)[records.row])
+    return np.bincount(pairs % n_products, minlength=n_products).astype(float)

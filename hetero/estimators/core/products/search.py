@@ -16,7 +16,7 @@ from hetero.estimators.core.products.rare import Prior, RareProducts
 from hetero.estimators.core.products.start import first_guess
 from hetero.estimators.core.solution import OwnSolution
 from hetero.inference.population import Estimates, estimate_population
-from hetero.likelihood.maximize import Optimum, Point
+from hetero.likelihood.maximize import Optimum, Point, bfgs
 from hetero.own_draws.chains.integral import ChainIntegral
 from hetero.own_draws.chains.layout import Layout
 from hetero.own_draws.chains.panel import FEWEST_THINNED, KEPT_PATHS, PanelChains, Run
@@ -31,11 +31,12 @@ _SMALLEST_AT_FIRST = 0.25
 _LONGEST_STEP = 0.5  # of a spread or a loading, and half that of a coefficient
 _RESHAPE_EVERY = 5  # quick steps
 _MOMENTUM = 0.3
+_OVERSHOT = 0.3  # the cosine between a step and the way back that follows it
 _MOST_QUICK_STEPS = 60
 _CLOSE = 0.02  # twice the log likelihood that a step promises for each parameter, beyond three times its noise
 _CLOSE_STEPS = 4
 _MOST_PATHS = 32
-_MOST_RUNS = 10
+_MOST_RUNS = 16
 _FALL = 8.0  # simulation errors of the log likelihood, which noise and a prior's pull do not explain
 _PLATEAU = 1.0  # standard errors: a last step that is no longer gains at most half a unit of log likelihood
 _MOST_THINNED = 32
@@ -103,6 +104,7 @@ class ProductSearch:
         """One path of the chains for each step, until the gradient is hardly more than its noise."""
         parameters = self._start
         step = np.zeros(len(parameters))
+        rate = 1.0
         n_close = 0
         for number in range(most_steps):
             halves = self._chains.rough_scores(parameters, reshape=number % _RESHAPE_EVERY == 0)
@@ -114,8 +116,10 @@ class ProductSearch:
             curvature = self._rough_curvature(scores) + prior.precision + self._against_rotation(parameters)
             moves = self._solved(curvature, slopes, parameters)
             gain, by_chance = (moves * slopes).mean(axis=0)
+            has_overshot = gradient @ step < -_OVERSHOT * np.sqrt((step @ curvature @ step) * (gradient @ moves[:, 0]))
+            rate = rate * 0.6 if has_overshot else min(rate * 1.1, 1.0)
             # Close to the optimum, ever shorter steps average the noise away.
-            step = self._allowed(moves[:, 0] / (1 + n_close / 2) + _MOMENTUM * step, parameters)
+            step = self._allowed(rate * moves[:, 0] / (1 + n_close / 2) + _MOMENTUM * step, parameters)
             parameters = parameters + step
             if n_close or gain < 3 * by_chance + _CLOSE:
                 n_close += 1
@@ -182,7 +186,7 @@ class ProductSearch:
             if last is not None and self._weights @ run.logs < last.log_likelihood - _FALL * last.simulation_error:
                 parameters = (parameters + last.parameters) / 2  # the step was too long
                 continue
-            last = self._stage(parameters, run, n_paths, None if run.curvature.size else last)
+            last = self._stage(parameters, run, n_paths, last)
             parameters = parameters + last.step
             check = last.check
             travelled = check.shift + (0.0 if run.curvature.size else travelled)
@@ -200,12 +204,18 @@ class ProductSearch:
         return last
 
     def _stage(self, parameters: Array, run: Run, n_paths: int, earlier: _Stage | None) -> _Stage:
-        """An `earlier` one lends its Hessian."""
+        """The `earlier` one lends its Hessian, if the run has none."""
         weights = self._weights
         prior = self.rare.prior(self._layout, parameters)
         scores = run.scores.mean(axis=0) * weights[:, None]
         point = Point(float(weights @ run.logs) + prior.value, scores.sum(axis=0) + prior.gradient, None, scores)
-        second = self._second_order(parameters, point, prior.precision, run) if earlier is None else earlier.second
+        if earlier is None or run.curvature.size:
+            second = self._second_order(parameters, point, prior.precision, run)
+        else:
+            second = earlier.second
+        if earlier is not None:  # the gradient's change mends the curvature along the last step
+            change = earlier.point.gradient - point.gradient
+            second = second._replace(damped=bfgs(second.damped, parameters - earlier.parameters, change, False))
         step, whole_step = (
             self._allowed(self._solved(curvature, point.gradient[:, None], parameters)[:, 0], parameters)
             for curvature in (second.damped, second.curvature)
@@ -231,7 +241,7 @@ class ProductSearch:
             simulation_error=last.simulation_error,
             spreads_are_parameters=True,
             prior_precision=last.prior.precision,
-            product_terms=self.rare.products,
+            has_much_leverage=True,
             settings={"draws": last.draws, "own_draws": True, "chains": CHAINS},
             notes=self.rare.notes,
         )

@@ -97,7 +97,7 @@ class ProductSearch:
         last = self._finish(near, min(iterations, _MOST_RUNS), also)
         solution = self._solution(last)
         if iterations >= _MOST_QUICK_STEPS:
-            solution.trouble = "Pool the rarest products, or use fewer factors or other random terms."
+            solution.trouble = "Pool the rarest products, use fewer random terms or factors, or state draws."
         return solution, last.second.estimates
 
     def _approach(self, most_steps: int) -> Array:

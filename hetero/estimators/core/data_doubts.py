@@ -10,7 +10,7 @@ from hetero.data.layouts.shelf import doubts_of_guesses
 from hetero.data.tables import OUTSIDE, Tables
 from hetero.errors import DataWarning, HeteroWarning, IdentificationWarning, listing, removal, setting
 from hetero.estimators.core.problem import Problem, TermBounds
-from hetero.estimators.core.products.rare import MANY_PRODUCTS, product_terms
+from hetero.estimators.core.products.rare import product_terms
 from hetero.files.column_names import folded
 from hetero.inference.extreme_consumers import Extreme, extreme_consumers
 from hetero.likelihood.maximize import Bounds
@@ -84,13 +84,12 @@ def _chooses_again(tables: Tables) -> Array:
     return np.bincount(tables.records.consumer, tables.records.times) > 1
 
 
-def find_extremes(problem: Problem, bounds: TermBounds | None) -> list[Extreme]:
+def find_extremes(problem: Problem, bounds: TermBounds | None, *, shrinks: bool = False) -> list[Extreme]:
     """Without those that the plain logit has already, in which everyone takes part.
 
-    Among many products, most consumers never buy any given one, so those terms are left out too.
+    A fit that `shrinks` rare products allows for consumers who never buy one, so the products' terms are left out.
     """
-    products = product_terms(problem)
-    is_tested = ~np.isin(problem.random, products) | (len(products) < MANY_PRODUCTS)
+    is_tested = ~np.isin(problem.random, product_terms(problem) if shrinks else [])
     stated = Bounds(*(side[is_tested] for side in problem.stated_bounds(bounds)))
     found = extreme_consumers(problem.design, problem.random[is_tested], stated, problem.encoding.habit_terms)
     return [extreme for extreme in found if not problem.separated[extreme.term]]
@@ -111,9 +110,11 @@ def who_is_extreme(problem: Problem, extremes: list[Extreme]) -> str:
     return f"{extreme.share:.0%} of the consumers {habit}, far more than chance explains."
 
 
-def extreme_warnings(problem: Problem, bounds: TermBounds | None, limit: str) -> list[HeteroWarning]:
+def extreme_warnings(
+    problem: Problem, bounds: TermBounds | None, limit: str, *, shrinks: bool = False
+) -> list[HeteroWarning]:
     """For a fit whose tastes are all finite. `limit` names what keeps them so."""
-    extremes = find_extremes(problem, bounds)
+    extremes = find_extremes(problem, bounds, shrinks=shrinks)
     if not extremes:
         return []
     names = np.array(problem.encoding.terms)[silenced_tastes(problem, extremes)]

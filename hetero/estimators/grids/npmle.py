@@ -164,10 +164,11 @@ class NPMLE(Estimator):
         return True if self.grid is not None else is_bounded(problem, self.bounds)
 
     def _solve(self, problem: Problem) -> Solution:
-        extremes = find_extremes(problem, self.bounds) if self.grid is None else []
+        uses_chains = self._uses_chains(problem)
+        extremes = find_extremes(problem, self.bounds, shrinks=uses_chains) if self.grid is None else []
         arbitrary = silenced_tastes(problem, extremes)
         solution: Solution
-        if self._uses_chains(problem):
+        if uses_chains:
             solution = solve_one_normal(problem, self.seed, self.max_iterations)
         elif self._uses_normals(problem):
             search = NormalsSearch(problem, problem.stated_bounds(self.bounds), self.seed, self.max_iterations)

@@ -12,7 +12,7 @@ from hetero.estimators.core.solution import OwnSolution
 from hetero.inference.population import Moments
 from hetero.own_draws.pattern import DEFAULT_FACTORS, Pattern
 
-_MOST_PRODUCTS = 60  # with more, tuning a mixture takes a quarter of an hour or longer
+_MOST_PRODUCTS = 60  # the cost of a mixture on weighted draws grows with about the cube of their number
 _ONE_NORMAL = (
     f"With a taste for each of over {_MOST_PRODUCTS} products, no mixture was tried: tastes are one normal with "
     f"{DEFAULT_FACTORS} factors, as under 'parametric'. State components for more, which takes far longer."

@@ -277,7 +277,8 @@ def _review(distribution: Distribution, estimates: Estimates, solution: Solution
     problem = distribution.problem
     names = np.array(distribution.problem.encoding.random_names)
     solution.covariance = distribution.covariance(solution.optimum.parameters)
-    solution.warnings += extreme_warnings(problem, None, "the assumed distribution")
+    shrinks = solution.prior_precision is not None
+    solution.warnings += extreme_warnings(problem, None, "the assumed distribution", shrinks=shrinks)
     if (near_zero := vanishing(problem, estimates)).any():
         solution.notes.append(
             f"The spread of {listing(names[near_zero])} cannot be told from zero. Near that boundary its standard "

@@ -1,17 +1,17 @@
 """Fitting a taste for every product on chains: quick steps by the scores, then Newton's on long runs."""
 
 from collections.abc import Callable
-from itertools import combinations
 from typing import NamedTuple
 
 import numpy as np
-from scipy.linalg import eigh, solve
+from scipy.linalg import solve
 
 from hetero.arrays import Array
 from hetero.estimators.core.integration.check import Check
 from hetero.estimators.core.integration.own_doubts import report_finding, report_stall
 from hetero.estimators.core.integration.own_search import POLISHED
 from hetero.estimators.core.integration.taste_distribution import Distribution
+from hetero.estimators.core.products.curvature import against_rotation, floored, rough_curvature
 from hetero.estimators.core.products.rare import Prior, RareProducts
 from hetero.estimators.core.products.start import first_guess
 from hetero.estimators.core.solution import OwnSolution
@@ -32,18 +32,17 @@ _LONGEST_STEP = 0.5  # of a spread or a loading, and half that of a coefficient
 _RESHAPE_EVERY = 5  # quick steps
 _MOMENTUM = 0.3
 _OVERSHOT = 0.3  # the cosine between a step and the way back that follows it
+_SLOWER, _FASTER = 0.6, 1.1  # factors on the steps' length, after one that overshot and one that did not
 _MOST_QUICK_STEPS = 60
 _CLOSE = 0.02  # twice the log likelihood that a step promises for each parameter, beyond three times its noise
 _CLOSE_STEPS = 4
 _MOST_PATHS = 32
 _MOST_RUNS = 16
 _FALL = 8.0  # simulation errors of the log likelihood, which noise and a prior's pull do not explain
-_PLATEAU = 1.0  # standard errors: a last step that is no longer gains at most half a unit of log likelihood
+_PLATEAU = 1.0  # standard errors of a last step, which then gains at most half a unit of log likelihood
 _MOST_THINNED = 32
 _HESSIAN_WORK = 1_000_000_000  # consumers times squared tastes times thinned draws: about a minute
 _STALE = 2.0  # standard errors, by which an estimate may move before the Hessian is taken anew
-_FLOOR = 0.25  # of the scores' variance, which is the curvature if the model is right
-_STIFFNESS = 1.0  # for each consumer and squared loading
 _DAMPING = 0.1  # the rough curvature's share in a Newton step
 _DRAWS_AFTER = 256  # for each consumer, in whatever is computed from the fit
 
@@ -83,9 +82,9 @@ class ProductSearch:
         self._histories = Histories(problem.design, random=problem.random)
         self.rare = RareProducts(problem)
         self._start = first_guess(distribution, self.rare)
-        self._layout = Layout(self._distribution.normals, problem.size, self.rare.products)
+        self._layout = Layout(distribution.normals, problem.size, self.rare.products)
         self._chains = PanelChains(self._histories, self._layout, self._start, seed)
-        self._bounds = problem.fixed.bounds(self._distribution.size)
+        self._bounds = problem.fixed.bounds(distribution.size)
 
     def solve(self, iterations: int, also: Callable[[Posterior], None] | None = None) -> tuple[OwnSolution, Estimates]:
         """`also` sees the posteriors near the optimum."""
@@ -113,11 +112,12 @@ class ProductSearch:
             gradient = self._weights @ scores + prior.gradient
             noise = self._weights @ (halves[0] - halves[1]) / 2
             slopes = np.column_stack([gradient, noise])
-            curvature = self._rough_curvature(scores) + prior.precision + self._against_rotation(parameters)
+            curvature = rough_curvature(scores, self._problem, self._layout, self.rare) + prior.precision
+            curvature += against_rotation(parameters, self._problem, self._layout)
             moves = self._solved(curvature, slopes, parameters)
             gain, by_chance = (moves * slopes).mean(axis=0)
             has_overshot = gradient @ step < -_OVERSHOT * np.sqrt((step @ curvature @ step) * (gradient @ moves[:, 0]))
-            rate = rate * 0.6 if has_overshot else min(rate * 1.1, 1.0)
+            rate = rate * _SLOWER if has_overshot else min(rate * _FASTER, 1.0)
             # Close to the optimum, ever shorter steps average the noise away.
             step = self._allowed(rate * moves[:, 0] / (1 + n_close / 2) + _MOMENTUM * step, parameters)
             parameters = parameters + step
@@ -137,42 +137,6 @@ class ProductSearch:
     def _allowed(self, step: Array, parameters: Array) -> Array:
         longest = np.where(np.arange(len(step)) < self._problem.size, 2 * _LONGEST_STEP, _LONGEST_STEP)
         return self._bounds.clip(parameters + step.clip(-longest, longest)) - parameters
-
-    def _rough_curvature(self, scores: Array) -> Array:
-        """The scores' variance. With many parameters for each consumer, it leans on its blocks for single products.
-
-        Those see a common coefficient as it moves the product's mean utility, so that the two can offset each other.
-        """
-        n_consumers, size = scores.shape
-        products = self.rare.products
-        rooted = scores * np.sqrt(self._weights)[:, None]
-        whole = rooted.T @ rooted
-        product = self._layout.product_of_parameter
-        by_product = whole * ((product[:, None] == product) & (product >= 0))
-        others = np.flatnonzero(self.rare.mean_attributes.any(axis=0))
-        offsets = self.rare.mean_attributes[:, others]
-        by_product[:, others] += by_product[:, products] @ offsets
-        by_product[others] += offsets.T @ by_product[products]
-        share = min(0.6 * np.sqrt(size / n_consumers), 0.7)
-        curvature = (1 - share) * whole + share * by_product
-        # At a spread of zero its scores vanish, and the curvature does not.
-        spreads = self._layout.spreads
-        curvature[spreads, spreads] += 0.05 * np.diag(whole)[self._problem.random]
-        return curvature + np.eye(size)
-
-    def _against_rotation(self, parameters: Array) -> Array:
-        """A vast curvature for turning two factors into each other, which changes no taste.
-
-        Zeros among the loadings would do that too, but so weakly that simulation error can hide it.
-        """
-        n_factors = len(self._layout.factors)
-        n_random = len(self._problem.random)
-        positions = np.arange(len(parameters) - n_factors * n_random, len(parameters)).reshape(n_factors, n_random)
-        turns = np.zeros((n_factors * (n_factors - 1) // 2, len(parameters)))
-        for turn, (first, second) in zip(turns, combinations(positions, 2), strict=True):
-            turn[first] = parameters[second]
-            turn[second] = -parameters[first]
-        return _STIFFNESS * self._weights.sum() * turns.T @ turns
 
     def _finish(self, parameters: Array, most_runs: int, also: Callable[[Posterior], None] | None) -> _Stage:
         """Newton's steps, until one moves no mean or spread by over half a standard error. It is taken too."""
@@ -270,13 +234,9 @@ class ProductSearch:
 
     def _second_order(self, parameters: Array, point: Point, prior_precision: Array, run: Run) -> _SecondOrder:
         scores = run.scores.mean(axis=0)
-        added = prior_precision + self._against_rotation(parameters)
-        rough = self._rough_curvature(scores) + added
-        # Where the data say little, simulation error can take the curvature to zero. The scores have no such error.
-        values, vectors = eigh(run.curvature.mean(axis=0) + added, rough)
-        floor = _FLOOR * (self._weights @ (scores @ vectors) ** 2 + (prior_precision @ vectors * vectors).sum(axis=0))
-        duals = rough @ vectors
-        curvature = duals * np.maximum(np.abs(values), floor) @ duals.T
+        added = prior_precision + against_rotation(parameters, self._problem, self._layout)
+        rough = rough_curvature(scores, self._problem, self._layout, self.rare) + added
+        curvature = floored(run.curvature.mean(axis=0) + added, rough, scores, self._weights, prior_precision)
 
         optimum = self._optimum(parameters, point._replace(curvature=curvature))
         estimates = estimate_population(

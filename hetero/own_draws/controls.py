@@ -31,8 +31,9 @@ class Controls:
         """(n, E, R) of the diagonal."""
 
         # A rise in price can be offset by the products' means. So their noise cancels, unless only theirs is removed.
-        own = np.einsum("ntee->e", information)
-        self.offsets = information[:, :, :, self.others].sum(axis=(0, 1)) / np.where(own > 0, own, np.inf)[:, None]
+        diagonal = np.einsum("ntee->e", information)
+        with_others = information[:, :, :, self.others].sum(axis=(0, 1))
+        self.offsets = with_others / np.where(diagonal > 0, diagonal, np.inf)[:, None]
         """(E, others) the controls across an entry and each of the others, beside that entry's own."""
 
     def take_out(self, information: Array) -> None:

@@ -127,7 +127,6 @@ class _Logit:
             self._factored = like._factored and like._factored._replace(effects=design.effects)
         self._chosen_effects = design.choices() @ design.effects
         self._odds = np.exp(design.effects)
-        self._n_offers = np.diff(starts_of(np.diff(design.set_starts)[design.visit_set])[design.visit_starts])
 
     @cached_property
     def _menus(self) -> kernels.Menus:
@@ -158,7 +157,9 @@ class _Logit:
         return self._run(consumers, tastes, gradient, np.empty((0, 0)), np.empty((0, 0))), gradient
 
     def probabilities(self, consumers: Array, tastes: Array, weights: Array | None) -> Array:
-        offers = int(self._n_offers[consumers].sum())
+        offer_starts = self._menus.offer_starts
+        visit_starts = self._design.visit_starts
+        offers = int((offer_starts[visit_starts[consumers + 1]] - offer_starts[visit_starts[consumers]]).sum())
         if weights is None:
             by_draw = np.zeros((offers, tastes.shape[2]))
             self._run(consumers, tastes, _NOTHING, np.empty((0, 0)), by_draw)

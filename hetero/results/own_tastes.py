@@ -149,6 +149,10 @@ class OwnTastes(Tastes):
         effort = self.effort if tables is self.tables else self.effort_on_other_choices(len(tables.weights))
         return self.integral_on(histories, self.draws, self.seed, effort)
 
+    def _fitted_integral(self, count: int, seed: int) -> Integral:
+        histories = self.histories_of(self.design(self.tables, self.tables.records))
+        return self.integral_on(histories, count, seed, self.effort)
+
     def histories_of(self, design: Design) -> Histories:
         random = self.encoding.random
         return Histories.by_cost(design, random) if self.products is None else Histories(design, random=random)
@@ -196,8 +200,7 @@ class OwnTastes(Tastes):
     def _fresh_types(self, count: int, level: int) -> Array | None:
         # More draws than the fit's, since the error of weighting them has a part that other seeds would share.
         n_draws = max(2 * self.draws, 2 ** int(np.ceil(np.log2(_DRAWS_PER_TYPE * count))))
-        histories = self.histories_of(self.design(self.tables, self.tables.records))
-        integral = self.integral_on(histories, n_draws, self.seed + level, self.effort)
+        integral = self._fitted_integral(n_draws, self.seed + level)
         # Ratios depend on tails that the likelihood does not. The cost of reaching them compounds with the dimensions.
         integral = integral.widened(1 + min(_MOST_WIDENING, _WIDENING / self.normals.dimensions))
         with single_threaded_blas:
@@ -225,8 +228,7 @@ class OwnTastes(Tastes):
     def _to_draw_from(self) -> Array:
         """(N, r, K) equally likely tastes. Since only one of each consumer's is used, few draws suffice."""
         n_draws = max(self.draws // _ROUGHER, _FEWEST_DRAWS)
-        histories = self.histories_of(self.design(self.tables, self.tables.records))
-        integral = self.integral_on(histories, n_draws, self.seed, self.effort)
+        integral = self._fitted_integral(n_draws, self.seed)
         with single_threaded_blas:
             return equally_likely_tastes(integral, self.parameters, _FEWEST_DRAWS // _DRAWS_PER_TYPE)
 

@@ -1,9 +1,7 @@
 """The NPMLE with so many product tastes that its mixture keeps to one normal with factors."""
 
-import numpy as np
-
 from hetero.arrays import Array
-from hetero.estimators.core.integration.normals_search import mixture_moments
+from hetero.estimators.core.integration.normals_search import mixture_moments, shapes_within
 from hetero.estimators.core.integration.taste_distribution import Distribution
 from hetero.estimators.core.problem import Problem
 from hetero.estimators.core.products.rare import suits_chains
@@ -25,7 +23,7 @@ class _OneNormal(Distribution):
 
 
 def _shapes(problem: Problem) -> list[str]:
-    return ["bounded" if has_bound.any() else "normal" for has_bound in np.isfinite(problem.stated_bounds(None)).T]
+    return shapes_within(problem.stated_bounds(None))
 
 
 def has_too_many_products(problem: Problem) -> bool:

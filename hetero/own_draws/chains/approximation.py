@@ -32,9 +32,9 @@ class Approximation(NamedTuple):
         products = layout.product_run
         n_wide = len(layout.wide)
         spread = population.loadings.spread[products]
-        own = np.maximum(np.einsum("nee->ne", information)[:, products], 0.0)
-        scale = 1 / np.sqrt(1 + spread**2 * own)
-        direction = scale * spread * own + 1e-100
+        curvatures = np.maximum(np.einsum("nee->ne", information)[:, products], 0.0)
+        scale = 1 / np.sqrt(1 + spread**2 * curvatures)
+        direction = scale * spread * curvatures + 1e-100
         crossed = spread[:, None] * (information @ population.loadings.on_wide)[:, products]
 
         # Long histories leave no room for error, so theirs is a step of inverse iteration and an exact response.
@@ -54,9 +54,9 @@ class Approximation(NamedTuple):
         precision = precision_along(np.zeros((n_wide, 1)), together).clip(_FLATTEST, 1.0)
 
         # How the narrow z give way to the wide ones, and how uncertain those are then.
-        response = -(scale[:, :, None] ** 2) * crossed - (1 / precision - 1) * together @ (
-            transposed(together) @ crossed
-        )
+        of_each = scale[:, :, None] ** 2 * crossed
+        of_all = (1 / precision - 1) * together @ (transposed(together) @ crossed)
+        response = -of_each - of_all
         response[sharp] = exact[:, :, 1:]
         root = np.linalg.cholesky(np.linalg.inv(definite(precision_along(np.eye(n_wide), response))))
 

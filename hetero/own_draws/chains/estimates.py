@@ -24,7 +24,7 @@ class Scores:
         self._count = 0
         # By half. With s for a draw after its step and m for the mean: s - m, times one, each factor and its own z.
         self._products = np.zeros((2, n_consumers, dimensions, len(layout.factors) + 2))
-        self._steps = np.zeros((2, n_consumers, dimensions))
+        self._draws = np.zeros((2, n_consumers, dimensions))
         self._gradients = np.zeros((2, n_consumers, len(layout.common)))
 
     def add(self, position: Position) -> None:
@@ -36,7 +36,7 @@ class Scores:
             z = position.z[:, :, half]
             self._products[number, :, :, :-1] += gaps[:, :, half] @ transposed(features[:, :, half])
             self._products[number, :, :, -1] += np.einsum("ndr,ndr->nd", gaps[:, :, half], z)
-            self._steps[number] -= np.einsum("ndr->nd", z)
+            self._draws[number] += np.einsum("ndr->nd", z)
             self._gradients[number] += position.gradient[:, layout.common, half].sum(axis=2)
         self._count += CHAINS // 2
 
@@ -51,7 +51,7 @@ class Scores:
         normals = layout.normals
         products = self._products[number] / self._count
         stepped = normal.mean + products[:, :, 0]
-        steps = stepped + self._steps[number] / self._count
+        steps = stepped - self._draws[number] / self._count
 
         # The posterior means of z, and of z times each feature less the prior's.
         n_factors = len(layout.factors)
@@ -63,9 +63,8 @@ class Scores:
         moments[:, :, 1:-1] += first @ transposed(second[:, layout.factors])
         moments[:, :, -1] = products[:, :, -1] + normal.mean * stepped + variances - 1
 
-        own = layout.own_column[layout.random]
         by_entry = np.zeros((len(stepped), len(normals.base), n_factors + 2))
-        by_entry[:, layout.random] = moments[:, own] / chains.population.full[layout.random, own, None]
+        by_entry[:, layout.random] = moments[:, layout.random_columns] / chains.population.spreads[:, None]
         by_entry[:, layout.common, 0] = self._gradients[number] / self._count
         by_entry[:, layout.common, 0] -= np.einsum("ncd,nd->nc", normal.coupling, steps)
 

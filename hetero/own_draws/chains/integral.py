@@ -47,14 +47,14 @@ class ChainSample(Sample):
         normal = self._chains.normal
         population = self._chains.population
         layout = population.layout
-        own = layout.own_column[layout.random]
-        spreads = population.full[layout.random, own]
+        columns = layout.random_columns
+        spreads = population.spreads
         first, second = normal.covariance_factors
         rank = first.shape[2]
         diagonal = np.zeros(self._chains.centre.shape)
-        diagonal[:, layout.random] = (1 - normal.scale[:, own] ** 2) / spreads
+        diagonal[:, layout.random] = (1 - normal.scale[:, columns] ** 2) / spreads
         right = np.zeros((*diagonal.shape, rank + len(layout.common)))
-        right[:, layout.random, :rank] = second[:, own] / spreads[:, None]
+        right[:, layout.random, :rank] = second[:, columns] / spreads[:, None]
         right[:, layout.common, rank:] = np.eye(len(layout.common))
         of_common = normal.covariance_times(transposed(normal.coupling), layout.wide)
         return diagonal, np.concatenate([first, -of_common], axis=2), right
@@ -64,7 +64,7 @@ class ChainSample(Sample):
         layout = self._chains.population.layout
         diagonal, left, right = self._give_way
         recoil = -left @ transposed(right)
-        recoil[:, layout.own_column[layout.random], layout.random] += diagonal[:, layout.random]
+        recoil[:, layout.random_columns, layout.random] += diagonal[:, layout.random]
         return recoil
 
     @property

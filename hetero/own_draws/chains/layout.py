@@ -31,11 +31,13 @@ class Layout:
         self.random = normals.row[self.spreads]
         """The entries that those move."""
         self.common = np.setdiff1d(np.arange(n_entries), self.random)
+        self.random_columns = normals.column[self.spreads] - normals.n_traits
+        """The columns of z that those multiply."""
         self.own_column = np.zeros(n_entries, dtype=np.int64)
-        self.own_column[self.random] = normals.column[self.spreads] - normals.n_traits
+        self.own_column[self.random] = self.random_columns
         self.narrow = self.own_column[products]
         self.wide = np.setdiff1d(np.arange(normals.dimensions), self.narrow)
-        self.factors = np.setdiff1d(self.wide, self.own_column[self.random])
+        self.factors = np.setdiff1d(self.wide, self.random_columns)
 
     @cached_property
     def product_run(self) -> slice | Array:
@@ -48,8 +50,8 @@ class Layout:
         position = np.full(normals.base.shape, -1)
         position[normals.row, normals.column] = normals.position[0]
         shared = np.append(np.arange(normals.n_traits), normals.n_traits + self.factors)
-        own = position[self.products, normals.n_traits + self.narrow]
-        return np.column_stack([position[np.ix_(self.products, shared)], own])
+        spreads = position[self.products, normals.n_traits + self.narrow]
+        return np.column_stack([position[np.ix_(self.products, shared)], spreads])
 
     @cached_property
     def product_of_parameter(self) -> Array:
@@ -74,6 +76,11 @@ class Population(NamedTuple):
     by_trait: Array  # (E, traits)
     full: Array  # (E, D) the loadings as one matrix
     loadings: Loadings
+
+    @property
+    def spreads(self) -> Array:
+        """Of each random term's own part."""
+        return self.full[self.layout.random, self.layout.random_columns]
 
     def index_moves(self, z: Array) -> Array:
         """(n, E, R) the loadings times (n, D, R) values."""

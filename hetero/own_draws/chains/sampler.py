@@ -111,7 +111,7 @@ class Chains:
         kernels.fill_force(self.normal, self.population.loadings, w, z, gradient, force, logs)
         return Position(w, z, gradient, force, logs)
 
-    def information(self, some: Array | slice = slice(None)) -> Array:
+    def _information(self, some: Array) -> Array:
         """(n, E, E) of the likelihood, at tastes that give each product about its mean odds over the chains."""
         layout = self.population.layout
         link = layout.normals.link
@@ -122,7 +122,7 @@ class Chains:
         return link.information(typical, self.histories.curvature(self.consumers[some], link.tastes(typical))[2])
 
     def _reshape(self, some: Array) -> None:
-        shaped = Approximation.of(self.population, self.information(some), self.normal.mean[some])
+        shaped = Approximation.of(self.population, self._information(some), self.normal.mean[some])
         if self._has_advanced:  # then the chains know their spread better than any approximation does
             wide = self.population.layout.wide
             earlier = Approximation(*(part[some] for part in self.normal))

@@ -99,7 +99,7 @@ class NormalsSearch:
         self._seed = seed
         self._search = OwnSearch(problem, seed, iterations)
         self._independent = Pattern.independent(len(problem.random))
-        self._shapes = ["bounded" if has_bound.any() else "normal" for has_bound in np.isfinite(bounds).T]
+        self._shapes = shapes_within(bounds)
         # By the number of components: another optimum if the best was found only once, and what ties with it in tuning.
         self._runners_up: dict[int, list[Rival]] = {}
         self._ties: dict[int, list[Rival]] = {}
@@ -304,6 +304,10 @@ class NormalsSearch:
         optimism = ((scores @ inverse) * scores).sum(axis=1)
         worth = self._problem.design.weights * found.peak.logs - optimism
         return JudgedMixture(found, penalty, shrinkage, worth, float(optimism.sum()))
+
+
+def shapes_within(bounds: Bounds) -> list[str]:
+    return ["bounded" if has_bound.any() else "normal" for has_bound in np.isfinite(bounds).T]
 
 
 def _averaged(ladder: list[Trial]) -> float:

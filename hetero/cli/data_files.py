@@ -17,13 +17,17 @@ if TYPE_CHECKING:
     from hetero.arrays import Array
     from hetero.files.cells import Levels
 
+ANSWERS = ("choice", "rank", "best", "worst", "buys", "count")
 # For each layout: the options that it needs, and the others that it takes.
 _LAYOUTS = {
     "long": (
         ("occasion",),
-        ("consumer", "product", "choice", "rank", "available", "weight", "outside", "outside_label"),
+        ("consumer", "product", *ANSWERS, "available", "weight", "outside", "outside_label"),
     ),
-    "wide": ((), ("consumer", "choice", "sep", "alternatives", "occasion", "available", "weight", "outside_label")),
+    "wide": (
+        (),
+        ("consumer", "choice", "rank", "sep", "alternatives", "occasion", "available", "weight", "outside_label"),
+    ),
     "markets": (("products",), ("consumers", "outside_label")),
     "purchases": (
         ("products",),
@@ -56,7 +60,10 @@ class DataOptions(FileOptions):
     occasion: option(str, "Column of occasion ids, in the order of time (long, wide).", "Data") = None
     product: option(str, "Column of product ids, if they have any (long).", "Data") = None
     choice: option(str, "Column that marks the chosen row (long) or names the product (long, wide).", "Data") = None
-    rank: option(str, "Column of ranks, in place of the choice; 1 is best (long).", "Data") = None
+    rank: option(str, "Column or attribute of ranks, in place of the choice; 1 is best (long, wide).", "Data") = None
+    best: option(str, "Column that marks or names the best, in place of the choice (long).", "Data") = None
+    worst: option(str, "The same for the worst. One column may hold 1, 0 and -1 (long).", "Data") = None
+    buys: option(str, "Yes or no column of a dual response: is the chosen product bought (long)?", "Data") = None
     where: option(str, 'Keep the rows that meet a condition, such as "PURPOSE in (1, 3)".', "Data") = None
     available: option(str, "0/1 column or attribute: is the product on offer (long, wide)?", "Data") = None
     weight: option(str, "Column of consumers' or occasions' weights (long, wide).", "Data") = None
@@ -71,7 +78,9 @@ class DataOptions(FileOptions):
     week_ends: option(str, "Last day of a week (purchases). Default: Saturday.", "Data") = None
     pool_below: option(int, "Pool the products with fewer records than this (purchases).", "Data") = None
     pool_by: option(str, "Columns in which pooled products must agree, as in a,b (purchases).", "Data") = None
-    count: option(str, "What one choice is: units, as in Ma, or decisions (purchases).", "Data") = None
+    count: option(
+        str, "What one choice is: units, as in Ma, or decisions (purchases). Column of an allocation (long).", "Data"
+    ) = None
     trips: option(Path, "File of all trips, with or without a purchase (purchases).", "Data") = None
     store: option(str, "Column of stores, for markets by store and week (purchases).", "Data") = None
     shelf: option(str, "What was on offer: sold, as in Ma, carried, or a file of prices (purchases).", "Data") = None
@@ -151,7 +160,7 @@ def _arguments(layout: str, options: DataOptions, needs_choices: bool) -> dict[s
     for name in sorted(set(given) - {*needed, *optional}):
         others = " or ".join(other for other, (needs, takes) in _LAYOUTS.items() if name in (*needs, *takes))
         raise ModelError(f"{setting(name)} does not apply to the {layout} layout. Remove it, or set --layout {others}.")
-    if needs_choices and "choice" in optional and "rank" not in given:
+    if needs_choices and "choice" in optional and not given.keys() & set(ANSWERS):
         needed += ("choice",)
     if missing := [setting(name) for name in needed if name not in given]:
         wide = " If each row is a whole occasion, set --layout wide." if layout == "long" else ""

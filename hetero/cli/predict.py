@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import TYPE_CHECKING
 
-from hetero.cli.data_files import DataOptions, read_data, read_file
+from hetero.cli.data_files import ANSWERS, DataOptions, read_data, read_file
 from hetero.cli.options import command, option, spare_inputs
 from hetero.cli.output import say
 from hetero.errors import ModelError, warn_of
@@ -66,6 +66,10 @@ def predict(source: str | None, options: PredictOptions) -> None:
         options = replace(options, alternatives=list(fit._tables.products["product"].cat.categories))
     has_habit = bool(habit_columns(fit.model))  # which follows any choices in the table
     choice = options.choice if has_habit and _has_choices(path, options) else None
+    if options.buys is not None:  # as in a study file. Its panel has an outside good
+        options = replace(options, outside=True)
+    if options.layout in (None, "long", "wide"):
+        options = replace(options, **dict.fromkeys(ANSWERS))
     panel = read_data(path, replace(options, choice=choice, rank=None), fit)
     if not isinstance(panel, Panel):
         raise ModelError(f"This command predicts consumers' choices, and the {options.layout} layout has none.")

@@ -18,7 +18,7 @@ from hetero.data.layouts.purchases import Rules, purchase_tables
 from hetero.data.layouts.wide import wide_tables
 from hetero.data.panel_file import write_tables
 from hetero.data.states import ids_out_of_time, with_states
-from hetero.data.tables import Tables
+from hetero.data.tables import QUESTION, Tables
 from hetero.errors import DataError, DataWarning, require_share, setting
 from hetero.files.column_names import OF_CONSUMERS, OF_PRODUCTS
 from hetero.files.frames import as_frame
@@ -76,6 +76,10 @@ class Panel:
         available: str | None = None,
         weight: str | None = None,
         outside: object = False,
+        best: str | None = None,
+        worst: str | None = None,
+        buys: str | None = None,
+        count: str | None = None,
     ) -> "Panel":
         """Build a panel from a table with one row per alternative.
 
@@ -90,8 +94,8 @@ class Panel:
         product : str, optional
             Column of products' ids. By default a column `product`, or else numbers from 1 within each occasion.
         choice : str, optional
-            Column that marks the chosen row or names the chosen product. With neither this nor `rank`, the panel serves
-            `Fit.predict` alone.
+            Column that marks the chosen row or names the chosen product. It may also have the chosen row's number on an
+            occasion's first row, and zeros on the others. Without any answers, the panel serves `Fit.predict` alone.
         rank : str, optional
             Column of ranks, in place of `choice`. 1 is best.
         available : str, optional
@@ -101,6 +105,14 @@ class Panel:
         outside : bool or label, default False
             With True, an occasion with no chosen row is a no-purchase. A label, such as "none", names an opt-out's
             rows.
+        best, worst : str, optional
+            In place of `choice`: columns like it, for the best and for the worst of the rest. Both may name one column
+            of 1, 0 and -1.
+        buys : str, optional
+            Beside `choice`, for a dual response: a yes or no to buying the chosen product. The panel then has an
+            outside good.
+        count : str, optional
+            In place of `choice`, for an allocation: column of how many choices went to each row.
 
         Returns
         -------
@@ -117,7 +129,7 @@ class Panel:
         >>> hetero.Panel.from_long(frame, occasion="trip", product="brand", choice="chosen")
         Panel(2 consumers, 2 choices, 2 products, no outside good)
         """
-        columns = Columns(occasion, consumer, product, choice, rank, available, weight)
+        columns = Columns(occasion, consumer, product, choice, rank, available, weight, best, worst, buys, count)
         return cls(long_tables(as_frame(frame, *columns, "firm"), columns, outside))
 
     @classmethod
@@ -133,6 +145,7 @@ class Panel:
         available: str | None = None,
         weight: str | None = None,
         outside: object | None = None,
+        rank: str | None = None,
     ) -> "Panel":
         """Build a panel from a table with one row per occasion.
 
@@ -145,7 +158,7 @@ class Panel:
         consumer : str, optional
             Column of consumers' ids. Without it, each row is another person's.
         choice : str, optional
-            Column that names the chosen product. Without it, the panel serves `Fit.predict` alone.
+            Column that names the chosen product. With neither this nor `rank`, the panel serves `Fit.predict` alone.
         sep : str, default "."
             What joins attribute and product in a column's name. If it does not fit, another is detected.
         alternatives : iterable or mapping, optional
@@ -159,6 +172,8 @@ class Panel:
             Column of consumers' or occasions' sampling weights.
         outside : label, optional
             The value of `choice` that means no purchase.
+        rank : str, optional
+            In place of `choice`, the attribute of ranks: "place" for `place.heinz`. 1 is best.
 
         Returns
         -------
@@ -174,7 +189,7 @@ class Panel:
         Panel(3 consumers, 3 choices, 2 products, an outside good)
         """
         frame = as_frame(frame, consumer, choice, occasion, weight)
-        return cls(wide_tables(frame, consumer, choice, sep, alternatives, occasion, available, weight, outside))
+        return cls(wide_tables(frame, consumer, choice, sep, alternatives, occasion, available, weight, outside, rank))
 
     @classmethod
     def from_markets(
@@ -442,8 +457,10 @@ class Panel:
         tables = self._tables
         if not tables.has_choices:
             return f"{self.n_markets:,} occasions without choices"
-        rankings = "" if tables.stages is None else f" in {(tables.stages == 1).sum():,} rankings"
-        return f"{self.n_choices:,} choices{rankings}"
+        if tables.stages is None:
+            return f"{self.n_choices:,} choices"
+        kind = "tasks" if QUESTION in tables.products else "rankings"
+        return f"{self.n_choices:,} choices in {(tables.stages == 1).sum():,} {kind}"
 
     def _repr_html_(self) -> str:
         text = "\n".join([repr(self), *map(textwrap.fill, self.notes)])

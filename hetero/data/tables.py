@@ -8,12 +8,17 @@ import numpy as np
 import pandas as pd
 
 from hetero.arrays import Array, read_only, segment_ids, starts_of, take_segments
-from hetero.errors import DataError
+from hetero.errors import DataError, setting
 from hetero.files.columns import positions_in
 
 OUTSIDE = -1
 UNSEEN = -1  # in place of a last purchase
 PACK_SIZE = "pack_size"  # a column of the products, which counts only beside `Records.units`
+# A column of the products, if some markets ask for more than a plain choice. Being one, it goes wherever their rows go.
+QUESTION = "kind of question"
+PLAIN = "choice"
+WORST = "worst"  # utility changes its sign
+FORCED = "forced choice"  # the outside good is not on offer
 
 
 class Records(NamedTuple):
@@ -61,7 +66,7 @@ class Tables:
     shares_hold_choices: bool = False  # the column `share` was computed from these consumers among others
     sample_flow: pd.DataFrame | None = field(default=None, repr=False)
     audit: pd.DataFrame | None = field(default=None, repr=False)
-    stages: Array | None = None  # by market, if choices were ranked: 1 for an occasion's best, 2 for the next
+    stages: Array | None = None  # by market, if occasions have several answers: 1 for the best, 2 for the next one
     past: pd.DataFrame | None = field(default=None, repr=False)  # rows like the products': see `Records.last`
     has_consumer_ids: bool = True  # or else they are the occasions', and identify nobody in another table
     has_product_ids: bool = True  # or else products are numbered within each occasion
@@ -82,6 +87,31 @@ class Tables:
     def has_choices(self) -> bool:
         """Tables that are only to be predicted have a record for each occasion, with a count of zero."""
         return bool(self.records.times.any())
+
+    def rows_asking(self, question: str) -> Array:
+        """Flags by row of `products`."""
+        if QUESTION not in self.products:
+            return np.zeros(len(self.products), dtype=bool)
+        return (self.products[QUESTION] == question).to_numpy()
+
+    @property
+    def several_answers(self) -> tuple[str, str]:
+        """If there are `stages`, for a message: what an occasion is, and how to make it a plain choice."""
+        if QUESTION in self.products and not self.rows_asking(WORST).any():
+            remedy = f"Mark a row as chosen only if it would be bought, and give {setting('outside', True)}"
+            return "dual response", f"{remedy} in place of {setting('buys')}."
+        kind, option = ("best-worst answer", "best") if QUESTION in self.products else ("ranking", "rank")
+        return kind, f"Keep just the first choices, with {setting('choice')} in place of {setting(option)}."
+
+    @property
+    def offers_outside(self) -> Array:
+        """Flags by market."""
+        return ~self.rows_asking(FORCED)[self.market_starts[:-1]] & (self.outside is not None)
+
+    @property
+    def n_alternatives(self) -> Array:
+        """By market, with any outside good."""
+        return np.diff(self.market_starts) + self.offers_outside
 
     @property
     def weighs_occasions(self) -> bool:
@@ -156,6 +186,11 @@ class Tables:
         """Whether each market is one consumer's occasion, as in a long or wide table."""
         return bool(self.records.opens_occasion().sum() <= len(self.markets))
 
+    @property
+    def is_allocated(self) -> bool:
+        """Whether each market is one consumer's occasion, and some are divided among several alternatives."""
+        return self.has_private_markets and len(self.records.row) > len(self.markets)
+
     def occasions(self) -> Records:
         """One record for each consumer's visit to a market, with the number of choices made there."""
         opens = self.records.opens_occasion()
@@ -164,12 +199,10 @@ class Tables:
 
     def alternatives(self, occasions: Records) -> Records:
         """One record for every alternative of these occasions, chosen or not."""
-        extra = int(self.outside is not None)
-        elements, starts = take_segments(
-            self.market_starts + extra * np.arange(len(self.market_starts)), occasions.market
-        )
+        all_starts = starts_of(self.n_alternatives)
+        elements, starts = take_segments(all_starts, occasions.market)
         consumer, market = (np.repeat(column, np.diff(starts)) for column in (occasions.consumer, occasions.market))
-        row = elements - extra * market
+        row = elements - (all_starts - self.market_starts)[market]
         row = np.where(row < self.market_starts[market + 1], row, OUTSIDE)
         last = None if occasions.last is None else np.repeat(occasions.last, np.diff(starts))
         return Records(consumer, market, row, np.ones(len(row)), last=last)
@@ -178,7 +211,7 @@ class Tables:
         """Each record's position among the `alternatives` of all `occasions`."""
         records = self.records
         n_products = np.diff(self.market_starts)[records.market]
-        starts = starts_of(n_products[records.opens_occasion()] + int(self.outside is not None))
+        starts = starts_of(self.n_alternatives[records.market[records.opens_occasion()]])
         place = np.where(records.row == OUTSIDE, n_products, records.row - self.market_starts[records.market])
         return starts[records.occasion_numbers()] + place
 

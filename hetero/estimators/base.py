@@ -11,7 +11,12 @@ from hetero.compute.clock import working_seconds
 from hetero.compute.threads import single_threaded_blas
 from hetero.data.panel import Panel
 from hetero.errors import IdentificationWarning, ModelError, listing, require_count, setting, warn_of
-from hetero.estimators.core.data_doubts import has_few_histories, has_no_histories, is_short_for_habit
+from hetero.estimators.core.data_doubts import (
+    allocation_doubts,
+    has_few_histories,
+    has_no_histories,
+    is_short_for_habit,
+)
 from hetero.estimators.core.make_fit import findings_of
 from hetero.estimators.core.problem import Problem
 from hetero.estimators.core.second_step_shift import AnchorSearch, unsettled
@@ -97,7 +102,7 @@ class BaseEstimator(ABC):
         started = working_seconds()
         with single_threaded_blas, showing_progress(getattr(self, "progress", True)):
             findings = self._estimate(model, panel)
-        doubts = order_doubts(findings.tastes.encoding, self)
+        doubts = [*order_doubts(findings.tastes.encoding, self), *allocation_doubts(findings)]
         findings = replace(findings, warnings=(*findings.warnings, *doubts))
         fit = self._fit_class._assemble(self.name, self._info, findings, working_seconds() - started, self)
         warn_of(fit.warnings)

@@ -212,10 +212,12 @@ def _design(
     starts = tables.market_starts
     row = records.row
     if encoding.has_outside:
-        values = np.insert(values, starts[1:], 0.0, axis=0)
-        effects = None if effects is None else np.insert(effects, starts[1:], 0.0)
-        starts = starts + np.arange(len(starts))
-        row = np.where(row == OUTSIDE, starts[records.market + 1] - 1, row + records.market)
+        ends = starts[1:][tables.offers_outside]
+        values = np.insert(values, ends, 0.0, axis=0)
+        effects = None if effects is None else np.insert(effects, ends, 0.0)
+        starts = starts_of(tables.n_alternatives)
+        moved = row + (starts - tables.market_starts)[records.market]
+        row = np.where(row == OUTSIDE, starts[records.market + 1] - 1, moved)
     if effects is None:
         # Rows are alike only if they are in the same nest and under the same scale.
         keys = values if rule is None else np.column_stack([values, rule.nest, rule.scale_values[segment_ids(starts)]])
@@ -259,8 +261,7 @@ def _rule_by_market(encoding: Encoding, tables: Tables) -> RuleArrays | None:
     if rule is None:
         return None
     nest, rho_of_nest = rule.nests_of(tables.products)
-    if encoding.has_outside:
-        nest = np.insert(nest, tables.market_starts[1:], ALONE)
+    nest = np.insert(nest, tables.market_starts[1:][tables.offers_outside], ALONE)
     return RuleArrays(len(rule.names), nest, rho_of_nest, rule.scale_values(tables))
 
 

@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 from hetero.arrays import Array, segment_ids, sums_by
-from hetero.data.tables import Tables
+from hetero.data.tables import WORST, Tables
 from hetero.errors import DataError, ModelError, listing, setting
 from hetero.files.columns import holds_durations, identifiers, where
 from hetero.files.labels import spelling_doubts
@@ -229,9 +229,12 @@ def _utility_columns(formula: str, model: Model, tables: Tables, categories: fro
     first = references.by_column(model.reference) if categories is None else None
     hint = "" if tables.sources or tables.consumers.columns.empty else _UTILITY_HINT
     try:
-        return evaluate(formula, tables.products, "utility", hint, categories=categories, first=first)
+        evaluated = evaluate(formula, tables.products, "utility", hint, categories=categories, first=first)
     except DataError as error:
         raise explained(error, formula, tables, categories) from None
+    if (is_worst := tables.rows_asking(WORST)).any():
+        return evaluated._replace(values=np.where(is_worst[:, None], 0.0 - evaluated.values, evaluated.values))
+    return evaluated
 
 
 def learn_encoding(model: Model, tables: Tables, *, with_rule: bool = True) -> tuple[Encoding, Array]:
@@ -415,14 +418,14 @@ def from_origin(values: Array, starts: Array, has_outside: bool) -> Array:
 
 def variation(values: Array, tables: Tables) -> tuple[Array, Array]:
     """Of attributes measured `from_origin`: their covariance within choice sets, and their typical size."""
-    has_outside = tables.outside is not None
     records = tables.records
     occasions = np.bincount(records.market, records.times * tables.weights[records.consumer], len(tables.markets))
     market = segment_ids(tables.market_starts)
-    means = sums_by(market, values, len(occasions)) / (np.diff(tables.market_starts) + has_outside)[:, None]
+    means = sums_by(market, values, len(occasions)) / tables.n_alternatives[:, None]
     centred = values - means.take(market, axis=0)
     by_row = occasions[market]
-    gram = centred.T @ (by_row[:, None] * centred) + has_outside * means.T @ (occasions[:, None] * means)
+    with_outside = occasions * tables.offers_outside
+    gram = centred.T @ (by_row[:, None] * centred) + means.T @ (with_outside[:, None] * means)
     return gram, np.array([_typical_size(column, by_row) for column in np.abs(values).T])
 
 

@@ -91,10 +91,8 @@ def to_be_fitted(model: Model, tables: Tables) -> Tables:
 def require_order_of_time(model: Model, tables: Tables) -> None:
     name = habit_name(habit_columns(model)[0])
     if tables.stages is not None:
-        raise ModelError(
-            f"{name} follows purchases, and a ranking is none. Keep just the first choices, with {setting('choice')} "
-            f"in place of {setting('rank')}."
-        )
+        kind, remedy = tables.several_answers
+        raise ModelError(f"{name} follows purchases, and a {kind} is none. {remedy}")
     if "product" in habit_columns(model) and not tables.has_product_ids:
         raise ModelError(
             f"{habit_name('product')} needs the products' ids, and here they are just numbered within each occasion. "

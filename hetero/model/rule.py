@@ -161,10 +161,10 @@ def learn_rule(model: Model, tables: Tables, first_purchase: FirstPurchase | Non
     rho_of_nest = np.empty(0, dtype=np.int64)
     if model.nests is not None:
         if tables.stages is not None and tables.stages.max() > 1:
+            kind, remedy = tables.several_answers
             raise ModelError(
-                "A ranking is a series of independent choices only under the logit, so nests would bias every "
-                f"estimate. Keep just the first choices, with {setting('choice')} in place of {setting('rank')}. Or "
-                "give the nests random tastes in their place."
+                f"A {kind} is a series of independent choices only under the logit, so nests would bias every "
+                f"estimate. {remedy} Or give the nests random tastes in their place."
             )
         nesting = Nesting.learn(model.nests, tables.products, is_common=True)
         rho_of_nest = _rho_of_nests(nesting, tables)

@@ -7,7 +7,8 @@ import pandas as pd
 
 from hetero.arrays import Array, first_of_each, sums_by
 from hetero.data.states import Periods
-from hetero.data.tables import OUTSIDE, Records, Tables
+from hetero.data.tables import OUTSIDE, WORST, Records, Tables
+from hetero.errors import ModelError
 from hetero.files.columns import positions_in
 from hetero.model.encoding import learn_encoding
 from hetero.model.formula import term_columns, term_habits
@@ -43,6 +44,8 @@ class _Table(NamedTuple):
 
 class Features:
     def __init__(self, model: Model, tables: Tables) -> None:
+        if tables.rows_asking(WORST).any():
+            raise ModelError(f"A Learner would take the worst for a purchase. {tables.several_answers[1]}")
         self._encoding = learn_encoding(model, to_be_fitted(model, tables))[0]
         self._fitted = tables
         self._groupings = list(dict.fromkeys(["product", *habit_columns(model)]))

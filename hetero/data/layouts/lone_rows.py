@@ -24,7 +24,7 @@ def lone_row_doubts(rows: LongRows, outside: object) -> list[str]:
     if outside is not False and not is_named:
         doubt = f"{fault} So each row counts as an offer to take or leave, although the rows form sets with one choice."
         return [f"{doubt} {remedy}"] if is_grouped else []
-    if rows.columns.choice is None and rows.columns.rank is None:
+    if not rows.columns.answers:
         return [f"{fault} {remedy}"]
     if not is_grouped and not is_named and 0 < _marks(rows).mean() < 1:
         remedy += f" Only if each row is a separate offer, to take or leave, set {setting('outside', True)}."

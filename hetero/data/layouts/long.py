@@ -18,7 +18,8 @@ from hetero.data.layouts.opt_out import (
     zero_is_a_label,
 )
 from hetero.data.layouts.purchases import NO_PURCHASE
-from hetero.data.tables import OUTSIDE, Records, Tables
+from hetero.data.layouts.survey_answers import allocations, best_and_worst, dual_response
+from hetero.data.tables import OUTSIDE, PLAIN, QUESTION, Records, Tables
 from hetero.errors import DataError, DataWarning, setting
 from hetero.files.columns import as_text, numbers, where
 from hetero.files.labels import spelling_doubts
@@ -38,6 +39,11 @@ def long_tables(frame: pd.DataFrame, columns: Columns, outside: object) -> Table
     rows = LongRows.of(with_opt_out_named(frame, columns.product, outside), columns)
     is_flag = isinstance(outside, bool | np.bool_ | None)
     is_label = not is_flag and (zero_is_a_label(rows) if outside == 0 else outside != 1)
+    if is_label and columns.buys is not None:
+        raise DataError(
+            f"'{columns.buys}' tells who would buy nothing. Leave {setting('outside')} unset, and remove any rows of "
+            f"'{outside}'."
+        )
     doubts = lone_row_doubts(rows, outside if is_label else bool(outside))
     if not is_label:
         if not is_flag and outside in rows.product_ids:
@@ -49,14 +55,40 @@ def long_tables(frame: pd.DataFrame, columns: Columns, outside: object) -> Table
         label = outside
         is_opt_out, found = opt_out_rows(rows, outside)
         doubts += found
+    if columns.count is not None:
+        return with_doubts(_allocated(rows, label, is_opt_out), doubts, columns.product, columns.consumer)
     if columns.rank is not None:
         stages, found = ranked_stages(rows, label, is_opt_out)
         doubts += found
+    elif columns.best is not None:
+        stages = best_and_worst(rows, label)
+    elif columns.buys is not None:
+        stages = dual_response(rows)
+        label = NO_PURCHASE
     else:
         stages = Stages.single(chosen_rows(rows, label, is_opt_out))
     if label is not None and (is_opt_out is None or not is_opt_out.any()):
         doubts += unknown_answer_doubts(rows, outside if is_label else True)
     return with_doubts(tables_from(rows, stages, label, is_opt_out), doubts, columns.product, columns.consumer)
+
+
+def _allocated(rows: LongRows, outside: object | None, is_opt_out: Array | None) -> Tables:
+    """With a record for each row that got anything."""
+    counts = allocations(rows, outside, is_opt_out)
+    tables = tables_from(rows, None, outside, is_opt_out)
+    product_row = np.full(len(counts), OUTSIDE)
+    on_offer = _on_offer(rows, is_opt_out)
+    product_row[on_offer] = np.arange(len(on_offer))
+    given = rows.order[counts[rows.order] > 0]
+    market = rows.occasion[given]
+    times = counts[given] * _weights(rows)[1][market]
+    return replace(tables, records=Records(rows.consumer[given], market, product_row[given], times))
+
+
+def _on_offer(rows: LongRows, is_opt_out: Array | None) -> Array:
+    """The products' rows, by occasion and product."""
+    is_product = rows.offered if is_opt_out is None else rows.offered & ~is_opt_out
+    return rows.order[is_product[rows.order]]
 
 
 def with_doubts(tables: Tables, doubts: list[str], product: str | None, consumer: str | None) -> Tables:
@@ -72,7 +104,7 @@ def tables_from(rows: LongRows, stages: Stages | None, outside: object | None, i
     """Each stage of each occasion is a market. Without `stages`, the tables have occasions but no choices."""
     frame = rows.frame
     columns = rows.columns
-    order = rows.order[(rows.offered if is_opt_out is None else rows.offered & ~is_opt_out)[rows.order]]
+    order = _on_offer(rows, is_opt_out)
     sizes = np.bincount(rows.occasion[order], minlength=rows.n_occasions)
     if not sizes.all():
         raise DataError(
@@ -91,12 +123,14 @@ def tables_from(rows: LongRows, stages: Stages | None, outside: object | None, i
     is_chosen = source == known.chosen[market]
     chosen_row[market[is_chosen]] = np.flatnonzero(is_chosen)
 
-    answers = [name for name in (columns.choice, columns.rank) if name is not None]
-    products = frame.iloc[source].drop(columns=answers)
+    products = frame.iloc[source].drop(columns=columns.answers)
+    if known.later_question is not None:
+        is_later = known.number[market] > 1
+        products[QUESTION] = pd.Categorical.from_codes(is_later.astype(int), [PLAIN, known.later_question])
     ids = pd.Categorical.from_codes(rows.product[source], rows.product_ids)
     products["product"] = ids if is_opt_out is None else ids.remove_unused_categories()
     keys = [name for name in (columns.consumer, columns.occasion, columns.product) if name is not None]
-    consumers = _consumer_columns(frame.drop(columns=[*keys, *answers]), rows.consumer, is_opt_out)
+    consumers = _consumer_columns(frame.drop(columns=[*keys, *columns.answers]), rows.consumer, is_opt_out)
     weights, times = _weights(rows)
     return Tables(
         products=products,

@@ -19,7 +19,8 @@ class Stages(NamedTuple):
     occasion: Array
     number: Array  # from 1 within the occasion
     chosen: Array  # a row of the user's table, or OUTSIDE
-    leaves_after: Array | None = None  # for rankings, by row: the last stage that offers it
+    leaves_after: Array | None = None  # if occasions have several, by row: the last stage that offers it
+    later_question: str | None = None  # that the stages after the first ask, unless it is a plain choice
 
     @classmethod
     def single(cls, chosen: Array | None) -> "Stages | None":
@@ -32,24 +33,77 @@ def chosen_rows(rows: LongRows, outside: object | None, is_opt_out: Array | None
         return None
     column = rows.frame[rows.columns.choice]
     named_outside = None if is_opt_out is None else outside
-    if _holds_names(rows, column):
+    if _numbers_the_choice(rows, column):
+        is_chosen, declined = _numbered_rows(rows, column, outside is not None)
+    elif _holds_names(rows, column):
         is_chosen, declined = _named_rows(rows, with_outside(column, named_outside), named_outside)
     else:
+        _refuse_other_answers(rows, column)
         is_chosen = flags(column)
         declined = np.zeros(rows.n_occasions, dtype=bool)
     remedy = f"Correct '{column.name}' or '{rows.columns.available}'."
     rows.refuse(is_chosen & ~rows.offered, "chose '{product}', which is marked unavailable", remedy)
     picks = rows.tally(is_chosen) + declined
-    remedy = "Give each choice its own occasion, or use the markets layout with a count column."
+    remedy = "Give each choice its own occasion"
+    remedy += "." if rows.columns.best else f" or, if all count, use {setting('count', column.name)}."
     rows.refuse(is_chosen & (picks > 1)[rows.occasion], "has several chosen rows", remedy + rows.restart_hint)
     if outside is None or (is_opt_out is not None and is_opt_out.any()):
         remedy = "If the answer is missing, remove that occasion."
-        if outside is None and not any(map(looks_like_opt_out, rows.product_ids)):
+        is_plain = len(rows.columns.answers) == 1 and rows.columns.best is None
+        if outside is None and is_plain and not any(map(looks_like_opt_out, rows.product_ids)):
             remedy = f"If that means no purchase, set {setting('outside', True)}. {remedy}"
-        rows.refuse((picks == 0)[rows.occasion], "has no chosen row", remedy)
+        fault = "has no chosen row" if is_plain else f"has no chosen row in '{column.name}'"
+        rows.refuse((picks == 0)[rows.occasion], fault, remedy)
     chosen = np.full(rows.n_occasions, OUTSIDE)
     chosen[rows.occasion[is_chosen]] = np.flatnonzero(is_chosen)
     return chosen
+
+
+def _places_in_table(rows: LongRows) -> Array:
+    """By row: 1 for the first of its occasion, as the user's table has them."""
+    return pd.Series(rows.occasion).groupby(rows.occasion).cumcount().to_numpy() + 1
+
+
+def _numbers_the_choice(rows: LongRows, column: pd.Series) -> bool:
+    """Whether each occasion's first row has the chosen row's number, and the others zeros, as in R's ChoiceModelR."""
+    if column.dtype.kind not in "iuf" or column.isna().any() or not column.max() > 1:
+        return False
+    is_later = _places_in_table(rows) > 1
+    return bool(is_later.any() and not column[is_later].any() and not (column % 1).any())
+
+
+def _numbered_rows(rows: LongRows, column: pd.Series, has_outside: bool) -> tuple[Array, Array]:
+    """As `_named_rows`. The number after an occasion's last row means that nothing was chosen."""
+    answer = np.bincount(rows.occasion, numbers(column, nonnegative=True))
+    sizes = np.bincount(rows.occasion)
+    is_chosen = _places_in_table(rows) == answer[rows.occasion]
+    is_named = rows.product == positions_in(rows.product_ids, pd.Index(answer))[rows.occasion]
+    rows.refuse(
+        is_named & ~is_chosen,
+        f"has a number in '{column.name}' that may be the id '{{product}}' or another row's place",
+        f"If it is the id, blank the zeros in that column. If it is the place, leave {setting('product')} unset.",
+    )
+    declined = (answer == sizes + 1) & has_outside
+    remedy = "Correct it." if has_outside else f"If the next number means no purchase, set {setting('outside', True)}."
+    rows.refuse(((answer > sizes) & ~declined)[rows.occasion], f"has fewer rows than its '{column.name}'", remedy)
+    return is_chosen, declined
+
+
+def _refuse_other_answers(rows: LongRows, column: pd.Series) -> None:
+    """Names the option for a column that is no mark, and no mark with a slip either."""
+    if column.dtype.kind not in "iuf" or rows.columns.best is not None:
+        return
+    values = column.to_numpy(dtype=float, na_value=0.0)
+    is_worst = values == -1
+    if (rows.tally(is_worst) == 1).mean() > 0.5:
+        both = f"{setting('best', column.name)} and {setting('worst', column.name)}"
+        rows.refuse(is_worst, f"has -1 in '{column.name}'", f"If that is the worst, and 1 the best, give {both}.")
+    is_amount = (values > 0) & (values != 1)
+    if (rows.tally(is_amount) > 0).mean() > 0.5:
+        remedy = (
+            f"For an allocation, give {setting('count', column.name)}, and for ranks {setting('rank', column.name)}."
+        )
+        rows.refuse(is_amount, f"has other numbers than 1 and 0 in '{column.name}'", remedy)
 
 
 def _holds_names(rows: LongRows, column: pd.Series) -> bool:

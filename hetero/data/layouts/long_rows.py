@@ -20,6 +20,15 @@ class Columns(NamedTuple):
     rank: str | None = None
     available: str | None = None
     weight: str | None = None
+    best: str | None = None
+    worst: str | None = None
+    buys: str | None = None
+    count: str | None = None
+
+    @property
+    def answers(self) -> list[str]:
+        named = (self.choice, self.rank, self.best, self.worst, self.buys, self.count)
+        return [name for name in dict.fromkeys(named) if name is not None]
 
 
 class LongRows(NamedTuple):
@@ -100,9 +109,9 @@ class LongRows(NamedTuple):
 
 def check_names(frame: pd.DataFrame, columns: Columns) -> None:
     require_columns(frame, "choice", *columns)
-    if columns.choice is not None and columns.rank is not None:
-        raise DataError(f"Give {setting('choice')} or {setting('rank')}, not both.")
-    roles = {role: name for role, name in columns._asdict().items() if role not in ("available", "weight") and name}
+    _require_one_kind_of_answer(columns)
+    may_share = ("available", "weight", "worst")  # one column may code both the best and the worst
+    roles = {role: name for role, name in columns._asdict().items() if role not in may_share and name}
     for role, name in roles.items():
         if (first := next(other for other in roles if roles[other] == name)) != role:
             message = f"{setting(first)} and {setting(role)} must name different columns, and both name '{name}'."
@@ -113,3 +122,13 @@ def check_names(frame: pd.DataFrame, columns: Columns) -> None:
         raise DataError(
             f"In formulas 'product' names the product id, here '{columns.product}'. Rename the column 'product'."
         )
+
+
+def _require_one_kind_of_answer(columns: Columns) -> None:
+    kinds = [kind for kind in ("choice", "rank", "best", "count") if getattr(columns, kind) is not None]
+    if len(kinds) > 1:
+        raise DataError(f"Give {setting(kinds[0])} or {setting(kinds[1])}, not both.")
+    if (columns.best is None) != (columns.worst is None):
+        raise DataError(f"Give both {setting('best')} and {setting('worst')}. The best alone is a {setting('choice')}.")
+    if columns.buys is not None and columns.choice is None:
+        raise DataError(f"{setting('buys')} says whether the chosen product would be bought. Give {setting('choice')}.")

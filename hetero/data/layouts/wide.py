@@ -8,9 +8,9 @@ import pandas as pd
 
 from hetero.arrays import Array
 from hetero.data.layouts.long import tables_from, with_doubts
-from hetero.data.layouts.long_choices import Stages
+from hetero.data.layouts.long_choices import Stages, ranked_stages
 from hetero.data.layouts.long_rows import Columns, LongRows
-from hetero.data.layouts.wide_columns import Reading, read_names
+from hetero.data.layouts.wide_columns import Reading, products_with, read_names
 from hetero.data.layouts.wide_products import Products
 from hetero.data.tables import OUTSIDE, Tables
 from hetero.errors import DataError, listing, setting, suggestion
@@ -32,6 +32,7 @@ def wide_tables(
     available: str | None,
     weight: str | None,
     outside: object | None,
+    rank: str | None,
 ) -> Tables:
     require_columns(frame, "choice", consumer, choice, occasion, weight)
     if occasion is not None:
@@ -41,8 +42,11 @@ def wide_tables(
     names = [
         name for name in frame.columns if isinstance(name, str) and name not in (consumer, choice, occasion, weight)
     ]
+    if rank is not None:
+        _require_ranks_alone(choice, outside)
+        alternatives = _ranked_products(names, rank, sep) if alternatives is None else alternatives
     products = Products.of(None if choice is None else frame[choice], alternatives, outside)
-    reading = read_names(names, products.names, sep, ("firm", available), infer=alternatives is None)
+    reading = read_names(names, products.names, sep, ("firm", available, rank), infer=alternatives is None)
     reading = _without_outside(frame, names, reading, products.outside, available)
     products, doubts = products.settled(reading, names)
     reading = _without_clashes(frame, reading, products)
@@ -58,11 +62,45 @@ def wide_tables(
         pieces = [piece.assign(firm=with_room_for_blanks(piece[["firm"]])["firm"].array) for piece in pieces]
     ids = pd.Categorical.from_codes(np.repeat(np.arange(len(pieces)), len(frame)), products.ids, ordered=True)
     rows = LongRows.of(pd.concat(pieces).assign(product=ids), Columns(occasion or _ROW_ORDER, consumer, "product"))
-    rows = rows._replace(offered=offered.ravel(), columns=rows.columns._replace(weight=weight))
-    tables = tables_from(rows, Stages.single(_chosen_rows(rows, products)), outside, None)
+    rows = rows._replace(offered=offered.ravel(), columns=rows.columns._replace(weight=weight, rank=rank))
+    if rank is None:
+        stages = Stages.single(_chosen_rows(rows, products))
+    else:
+        _require_every_rank(reading, products, rank)
+        stages, _ = ranked_stages(rows, None, None)
+        reading = reading.without(rank)
+    tables = tables_from(rows, stages, outside, None)
     sources = {(attribute, str(product)): name for name, (attribute, product) in reading.columns.items()}
     tables = replace(tables, notes=(reading.description(products.described, available),), sources=sources)
     return with_doubts(tables, doubts + reading.doubts(), choice, consumer)
+
+
+def _require_ranks_alone(choice: str | None, outside: object | None) -> None:
+    if choice is not None:
+        raise DataError(f"Give {setting('choice')} or {setting('rank')}, not both.")
+    if outside is not None:
+        raise DataError(
+            f"In a wide ranking, '{outside}' is a product whose attributes are zero. Give it a column of ranks, and "
+            f"leave {setting('outside')} unset."
+        )
+
+
+def _ranked_products(names: list[str], rank: str, sep: str) -> list[str]:
+    if len(found := products_with(names, rank, sep)) < 2:
+        raise DataError(
+            f"{setting('rank', rank)} needs a column for each product, such as '{rank}{sep}a' and '{rank}{sep}b'. "
+            f"The table has {listing(names, 12)}."
+        )
+    return found
+
+
+def _require_every_rank(reading: Reading, products: Products, rank: str) -> None:
+    for product in products.names:
+        if product not in reading.attributes.get(rank, {}):
+            raise DataError(
+                f"'{product}' has no column of ranks such as '{reading.style.name(rank, product)}'. Add one, or list "
+                f"the other products in {setting('alternatives')}."
+            )
 
 
 def _chosen_rows(rows: LongRows, products: Products) -> Array | None:

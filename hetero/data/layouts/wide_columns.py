@@ -209,6 +209,13 @@ def _products_in(names: list[str], attributes: list[str], style: Style) -> list[
     return list(dict.fromkeys(filter(None, found)))
 
 
+def products_with(names: list[str], attribute: str, sep: str) -> list[str]:
+    """Those that have a column for this attribute, in the style that finds the most."""
+    styles = [Style(mark, first) for mark in (sep, *SEPARATORS, "") for first in (False, True)]
+    styles += [Style(gap + left, False, close=right) for gap in (" ", "") for left, right in ("[]", "()")]
+    return max((_products_in(names, [attribute], style) for style in styles), key=len)
+
+
 def _unchosen_products(names: list[str], bought: list[str], style: Style) -> list[str]:
     """Further ones that have a column for an attribute which all the chosen ones with columns have."""
     having = [{attribute for name in names if (attribute := style.attribute(name, product))} for product in bought]

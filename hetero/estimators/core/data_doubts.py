@@ -17,10 +17,12 @@ from hetero.likelihood.maximize import Bounds
 from hetero.model.formula import term_columns
 from hetero.model.model import Model, habit_columns, inverts_shares
 from hetero.model.nesting import nest_columns
+from hetero.results.contract import Findings
 from hetero.results.history.lags import lag_doubts
 from hetero.results.history.shuffling import habit_doubts
 
 _FEW_FOR_HABIT = 20  # choices
+_MOST_DISPERSION = 2.0
 
 
 def data_doubts(problem: Problem, *, has_random_tastes: bool) -> list[HeteroWarning]:
@@ -42,6 +44,28 @@ def data_doubts(problem: Problem, *, has_random_tastes: bool) -> list[HeteroWarn
             )
         )
     return doubts
+
+
+def allocation_doubts(findings: Findings) -> list[HeteroWarning]:
+    """A hundred points that someone divides at one stroke say less about them than a hundred choices would."""
+    tables = findings.tables
+    tastes = findings.tastes
+    if not (tables.is_allocated and findings.response is not None and len(tastes.shares) > 1):
+        return []
+    occasions = tables.occasions()
+    offers = tables.alternatives(occasions)
+    probabilities = tastes.probabilities(tables, offers)
+    expected = occasions.times[offers.occasion_numbers()] * probabilities
+    observed = np.bincount(tables.chosen_alternatives(), tables.records.times, len(expected))
+    weights = tables.weights[offers.consumer]
+    dispersion = weights @ (observed - expected) ** 2 / (weights @ (expected * (1 - probabilities)))
+    if not dispersion > _MOST_DISPERSION:
+        return []
+    message = (
+        f"The counts stray from this fit with {dispersion:.1f} times the variance of so many independent choices. So "
+        "one occasion says too much about its consumer, which overstates the spreads. Divide the counts by that number."
+    )
+    return [IdentificationWarning(message)]
 
 
 def _logit_utilities(problem: Problem) -> Array:

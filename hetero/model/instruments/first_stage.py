@@ -13,7 +13,7 @@ import pandas as pd
 
 from hetero.arrays import Array, segment_ids, sums_by
 from hetero.data.tables import Tables
-from hetero.errors import DataError, ModelError, listing, setting
+from hetero.errors import DataError, ModelError, listing
 from hetero.files.columns import numbers
 from hetero.model.formula import parse, term_columns, term_habits, with_numbered_columns
 from hetero.model.formula_columns import Column, Evaluated, evaluate, without_first_levels
@@ -213,10 +213,8 @@ def _with_columns(tables: Tables, names: list[str], values: Array) -> Tables:
 
 def _require_plain_choices(model: Model, tables: Tables, utility: Evaluated) -> None:
     if tables.stages is not None:
-        raise ModelError(
-            f"A control function takes no rankings. Keep just the first choices, with {setting('choice')} in place of "
-            f"{setting('rank')}."
-        )
+        kind, remedy = tables.several_answers
+        raise ModelError(f"A control function takes no {kind}s. {remedy}")
     for name in utility.categories.intersection(endogenous_columns(model)):
         raise ModelError(
             f"A control function needs the endogenous column '{name}' as a number, and utility reads it as a category. "

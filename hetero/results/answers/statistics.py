@@ -6,7 +6,7 @@ from scipy import sparse
 from scipy.special import stdtr
 
 from hetero.arrays import Array, segment_ids
-from hetero.data.tables import OUTSIDE, Tables
+from hetero.data.tables import OUTSIDE, WORST, Tables
 from hetero.results.contract import MethodInfo, TasteSpecification
 from hetero.results.response import LinearResponse, Response
 from hetero.results.tastes import Tastes
@@ -59,18 +59,20 @@ def null_log_likelihood(tables: Tables) -> float:
     counts = records.times * tables.weights[records.consumer]
     size = int(codes.max()) + 1
     offered = sparse.csr_array((np.ones(len(codes)), (segment_ids(tables.market_starts), codes)))
-    offered = sparse.hstack([offered, np.full((offered.shape[0], 1), float(tables.outside is not None))], format="csr")
+    offered = sparse.hstack([offered, 1.0 * tables.offers_outside[:, None]], format="csr")
     occasions = np.bincount(records.market, counts, offered.shape[0])
     chosen = np.bincount(np.where(records.row == OUTSIDE, size, codes[records.row]), counts, size + 1)
     offered = offered[occasions > 0]
     occasions = occasions[occasions > 0]
+    # In a best-worst study the constants are the whole model.
+    has_equal_shares = records.times.sum() < _FEWEST_CHOICES * size or tables.rows_asking(WORST).any()
     odds = np.ones(size + 1)
     value = -np.inf
     for _ in range(_MOST_STEPS):
         totals = offered @ odds
         last = value
         value = chosen[chosen > 0] @ np.log(odds[chosen > 0]) - occasions @ np.log(totals)
-        if value - last <= 1e-13 * abs(value) or records.times.sum() < _FEWEST_CHOICES * size:
+        if value - last <= 1e-13 * abs(value) or has_equal_shares:
             break
         odds = chosen / np.maximum(occasions / totals @ offered, 1e-300)
     return float(value)
@@ -81,7 +83,7 @@ def hit_rate(tastes: Tastes, tables: Tables) -> float:
     occasions = tables.occasions()
     records = tables.records
     probabilities = tastes.probabilities(tables, tables.alternatives(occasions))
-    sizes = np.diff(tables.market_starts)[occasions.market] + (tables.outside is not None)
+    sizes = tables.n_alternatives[occasions.market]
     starts = np.cumsum(sizes) - sizes
     occasion = records.occasion_numbers()
     is_top = probabilities >= np.repeat(np.maximum.reduceat(probabilities, starts), sizes) * (1 - 1e-12)

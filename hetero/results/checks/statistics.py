@@ -88,11 +88,10 @@ class Statistics:
             within = pairs(sample.occasion[bought.choice], bought.product, bought.weight).rate
             return within - (choices.same_product.rate if self._has_histories else 0.0)
 
-        yield Statistic(
-            "repeats within an occasion",
-            excess,
-            f"Several units seem to be one decision. Build the panel with {setting('count', 'decisions')}.",
-        )
+        remedy = f"Build the panel with {setting('count', 'decisions')}."
+        if self._tables.is_allocated:
+            remedy = "Scale the counts down."
+        yield Statistic("repeats within an occasion", excess, f"Several units seem to be one decision. {remedy}")
 
     def _order(self) -> Iterator[Statistic]:
         if not self._has_order:

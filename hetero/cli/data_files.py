@@ -17,12 +17,12 @@ if TYPE_CHECKING:
     from hetero.arrays import Array
     from hetero.files.cells import Levels
 
-ANSWERS = ("choice", "rank", "best", "worst", "buys", "count")
+_ANSWERS = ("choice", "rank", "best", "worst", "buys", "count")
 # For each layout: the options that it needs, and the others that it takes.
 _LAYOUTS = {
     "long": (
         ("occasion",),
-        ("consumer", "product", *ANSWERS, "available", "weight", "outside", "outside_label"),
+        ("consumer", "product", *_ANSWERS, "available", "weight", "outside", "outside_label"),
     ),
     "wide": (
         (),
@@ -160,7 +160,7 @@ def _arguments(layout: str, options: DataOptions, needs_choices: bool) -> dict[s
     for name in sorted(set(given) - {*needed, *optional}):
         others = " or ".join(other for other, (needs, takes) in _LAYOUTS.items() if name in (*needs, *takes))
         raise ModelError(f"{setting(name)} does not apply to the {layout} layout. Remove it, or set --layout {others}.")
-    if needs_choices and "choice" in optional and not given.keys() & set(ANSWERS):
+    if needs_choices and "choice" in optional and not given.keys() & set(_ANSWERS):
         needed += ("choice",)
     if missing := [setting(name) for name in needed if name not in given]:
         wide = " If each row is a whole occasion, set --layout wide." if layout == "long" else ""

@@ -21,7 +21,7 @@ _FROM_STUDY = ("tuning", "models", "study")  # fields of `Options` that are no f
 _RUN_KEYS = (
     *("method", "methods", "holdout", "folds", "covariance", "bootstrap", "overwrite", "save"),
     *("truth", "replications", "workers", "scheduler"),
-    *("market", "merge", "divest", "remove", "tax", "scenarios", "firm", "costs", "by", "show", "report"),
+    *("market", "merge", "divest", "remove", "tax", "scenarios", "firm", "costs", "by", "between", "show", "report"),
     *("verbose", "elasticities", "group", "wtp", "check", "horizon"),
     *("utility", "random", "price", "instruments", "absorb", "cluster", "seed", "out", "fit", "write"),
     *("demographics", "bounds", "fixed", "reference", "nests", "scale", "cost_formula", "cost_instruments"),
@@ -138,7 +138,7 @@ def _tunes_a_method(value: object) -> bool:
 # Keys that a study file may also give in a richer form than a command line can.
 _RICHER: dict[str, tuple[type, ...]] = {
     **dict.fromkeys(
-        ["methods", "tastes", "free", "state", "controls", "near", "bins", "means", "sums", "terms"], (list,)
+        ["methods", "between", "tastes", "free", "state", "controls", "near", "bins", "means", "sums", "terms"], (list,)
     ),
     "alternatives": (list, dict),
     "outside": (str,),

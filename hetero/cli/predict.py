@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import TYPE_CHECKING
 
-from hetero.cli.data_files import ANSWERS, DataOptions, read_data, read_file
+from hetero.cli.data_files import DataOptions, read_data, read_file
 from hetero.cli.options import command, option, spare_inputs
 from hetero.cli.output import say
 from hetero.errors import ModelError, warn_of
@@ -69,7 +69,7 @@ def predict(source: str | None, options: PredictOptions) -> None:
     if options.buys is not None:  # as in a study file. Its panel has an outside good
         options = replace(options, outside=True)
     if options.layout in (None, "long", "wide"):
-        options = replace(options, **dict.fromkeys(ANSWERS))
+        options = replace(options, best=None, worst=None, buys=None, count=None)
     panel = read_data(path, replace(options, choice=choice, rank=None), fit)
     if not isinstance(panel, Panel):
         raise ModelError(f"This command predicts consumers' choices, and the {options.layout} layout has none.")

@@ -31,6 +31,7 @@ class ScenarioOptions(PanelOptions):
     costs: option(str, "Product column of marginal costs. Default: inferred from the prices.", _PANEL) = None
     horizon: option(str, HORIZON_HELP, _PANEL) = None
     by: option(str, "Consumer column by which to split the surplus.", _PANEL) = None
+    between: option(str, "Two of those groups, as in low,high, whose surplus is compared.", _PANEL) = None
     report: option(bool, "Write the HTML report. Default: yes.", "Output", "--report/--no-report") = None
     verbose: option(bool, "Print every estimate, note and setting.", "Output", "--verbose") = None
     show: option(str, "Products in the table of elasticities. Default: the five largest.", _PANEL) = None
@@ -59,6 +60,7 @@ def market_options(options: ScenarioOptions) -> dict[str, Any]:
         "market": options.market,
         "products": products,
         "by": options.by,
+        "between": None if options.between is None else as_items(options.between),
         "firm": options.firm or "firm",
         "costs": options.costs,
         "horizon": stated_horizon(options.horizon),

@@ -188,7 +188,7 @@ class Comparison:
         intervals : bool
             Whether to give standard errors and intervals.
         **options
-            Those of `Fit.markets`, such as `horizon`.
+            Those of `Fit.markets`, such as `horizon`, and `between` of `Outcome.table`.
 
         Returns
         -------

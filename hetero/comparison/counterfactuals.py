@@ -16,13 +16,14 @@ from hetero.markets.habit.loyalty import is_long_run
 from hetero.markets.ids import known_ids
 from hetero.markets.outcome import Outcome
 from hetero.markets.scenarios import Scenarios
+from hetero.markets.totals import Groups
 from hetero.progress import task
 from hetero.results.fit import Fit
 from hetero.results.fitted_markets import market_positions
 
 Scenario: TypeAlias = Callable[[Any], Outcome] | Mapping[str, Any] | Sequence[Mapping[str, Any]]
 
-ACTIONS = ("add_product", "change_prices", "divest", "merge", "remove", "tax")
+ACTIONS = ("add_product", "change", "change_prices", "divest", "merge", "remove", "tax")
 _SHOWN_PRODUCTS = 5
 
 
@@ -137,6 +138,7 @@ def scenario_table(
     by: Any,
     intervals: bool,
     horizon: str = "short",
+    between: Any = None,
     **options: Any,
 ) -> SideBySide:
     """Faults of a scenario raise. A method under which it has no equilibrium gets an `error`, and the others go on."""
@@ -155,7 +157,7 @@ def scenario_table(
                     outcome = function(place)
                     if not isinstance(outcome, Outcome):
                         raise ModelError(f"Scenario '{name}' must return an outcome, such as market.merge(...).")
-                    table, doubts = outcome._with_doubts(by, intervals)
+                    table, doubts = outcome._with_doubts(Groups(by, between), intervals)
                     error = ""
                 except NoEquilibrium as failure:
                     table = pd.DataFrame(index=pd.Index(["profit"], name="quantity"))

@@ -17,7 +17,7 @@ Where a decision buys several packs, an agent counts by packs in all of this but
 
 from collections.abc import Callable
 from dataclasses import replace
-from typing import NamedTuple
+from typing import NamedTuple, Protocol
 
 import numpy as np
 
@@ -54,22 +54,51 @@ class LedgerParts(NamedTuple):
 
 
 class AgentParts(NamedTuple):
-    """What one choice occasion of each agent adds to a market's sums, before and after a change."""
+    """What one choice occasion of each agent adds to a market's sums."""
 
-    before: LedgerParts
-    after: LedgerParts
-    through_unknowns: Array  # (sums before and after, A)
+    direct: tuple[LedgerParts, ...]  # before and after a change
+    through_unknowns: Array  # (sums, A)
     through_shares: Array  # that part of it, if it counts by decisions and the rest by packs. Otherwise it has no rows
 
     @staticmethod
     def combined(function: Callable[..., Array], *parts: "AgentParts") -> "AgentParts":
         """Field by field: `function` takes one array from each of the `parts`. The agents are its last axis."""
+        by_ledger = zip(*(part.direct for part in parts), strict=True)
         return AgentParts(
-            LedgerParts(*map(function, *(part.before for part in parts))),
-            LedgerParts(*map(function, *(part.after for part in parts))),
+            tuple(LedgerParts(*map(function, *of_ledger)) for of_ledger in by_ledger),
             function(*(part.through_unknowns for part in parts)),
             function(*(part.through_shares for part in parts)),
         )
+
+    def with_shares(self, observed: Economy, matched: Choices, multipliers: Array) -> "AgentParts":
+        """With the part that comes through xi, which has to reproduce the observed shares at the `matched` choices."""
+        excess = multipliers @ (matched.probabilities - observed.matched.shares[:, None])
+        if observed.demand.decisions is None:
+            return self._replace(through_unknowns=self.through_unknowns - excess)
+        return self._replace(through_shares=-excess)
+
+    def indirect_total(self, groups: Array) -> Array:
+        """Of the parts through the unknowns, when `groups` holds the agents' `LocalMarket.loads`."""
+        sums = self.through_unknowns @ groups[0]
+        return sums + self.through_shares @ groups[-1] if len(self.through_shares) else sums
+
+
+class Accounted(Protocol):
+    """One market's figures, in the form that their standard errors need. `Accounts` describes each member."""
+
+    @property
+    def values(self) -> Array: ...
+
+    @property
+    def share_multipliers(self) -> Array: ...
+
+    def xi_slopes(self) -> Array: ...
+
+    def by_agent(self, tastes: Array | None = None) -> AgentParts: ...
+
+    def total(self, parts: AgentParts, groups: Array) -> Array: ...
+
+    def direct_influence(self, parts: AgentParts, members: Array) -> Array | float: ...
 
 
 class _Jacobians(NamedTuple):
@@ -224,28 +253,33 @@ class Accounts:
         for multipliers, economy, chosen in zip(on_conditions, self._economies, choices, strict=True):
             if multipliers.size:
                 through_unknowns -= multipliers @ economy.conditions(chosen)[~economy.held]
-        through_shares = through_unknowns[:0]
-        if self._matches_shares:
-            if tastes is None:
-                matched = observed.matched
-            elif self._infers_costs and not observed.demand.is_settled:  # the earlier prices are the observed ones
-                matched = choices[0]
-            else:
-                matched = Choices(replace(observed.matched.demand, tastes=tastes), observed.prices)
-            excess = on_shares @ (matched.probabilities - observed.matched.shares[:, None])
-            if observed.demand.decisions is None:
-                through_unknowns -= excess
-            else:
-                through_shares = -excess
-        before = self._before.by_agent(choices[0], choices[0])
-        return AgentParts(before, self._after.by_agent(choices[-1], choices[0]), through_unknowns, through_shares)
+        direct = self._before.by_agent(choices[0], choices[0]), self._after.by_agent(choices[-1], choices[0])
+        parts = AgentParts(direct, through_unknowns, through_unknowns[:0])
+        if not self._matches_shares:
+            return parts
+        if tastes is None:
+            matched = observed.matched
+        elif self._infers_costs and not observed.demand.is_settled:  # the earlier prices are the observed ones
+            matched = choices[0]
+        else:
+            matched = Choices(replace(observed.matched.demand, tastes=tastes), observed.prices)
+        return parts.with_shares(observed, matched, on_shares)
 
     def total(self, parts: AgentParts, groups: Array) -> Array:
         """The sums, to first order in the unknowns, when `groups` holds the agents' `LocalMarket.loads`."""
-        everybody = groups[0]
-        direct = np.concatenate([self._before.add_up(parts.before, groups), self._after.add_up(parts.after, groups)])
-        sums = direct + parts.through_unknowns @ everybody
-        return sums + parts.through_shares @ groups[-1] if len(parts.through_shares) else sums
+        before, after = parts.direct
+        direct = np.concatenate([self._before.add_up(before, groups), self._after.add_up(after, groups)])
+        return direct + parts.indirect_total(groups)
+
+    def direct_influence(self, parts: AgentParts, members: Array) -> Array:
+        """(N, sums) at fixed unknowns, from `parts` that are by consumer. `members` (N, G) flags the groups."""
+        positions = self.positions
+        influence = np.zeros((len(members), 2, positions.size))
+        for side, direct in enumerate(parts.direct):
+            influence[:, side, positions.surplus] = members * direct.surplus[:, None]
+            influence[:, side, positions.from_sales] = direct.from_sales.T
+            influence[:, side, positions.basket_price] = direct.basket_price
+        return influence.reshape(len(members), -1)
 
     @cached_property
     def _economies(self) -> list[Economy]:

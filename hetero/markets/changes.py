@@ -1,6 +1,6 @@
 """What each scenario does to an economy, before firms respond. Products and firms come as flags, already checked."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import replace
 from typing import Any, NamedTuple
 
@@ -11,7 +11,7 @@ from hetero.arrays import Array
 from hetero.errors import DataError, ModelError, listing
 from hetero.markets.demand import Demand, Shelf
 from hetero.markets.economy import Economy, Levy, Unsolvable
-from hetero.markets.ids import finite
+from hetero.markets.ids import Names, among, finite
 from hetero.model.curves import TermCurve
 
 
@@ -21,11 +21,9 @@ def _object(label: object) -> Array:
     return boxed
 
 
-def merged(economy: Economy, joining: Array, name: object, savings: float) -> Economy:
+def merged(economy: Economy, joining: Array, name: object, savings: Array | float = 0.0) -> Economy:
     """The new firm holds the largest of its parts' stakes in every other product."""
     assert economy.costs is not None
-    if not 0 <= finite("savings", savings) <= 1:
-        raise ModelError(f"savings is a share of marginal cost between 0 and 1, not {savings!r}.")
     factor = np.where(joining, 1 - savings, 1.0)
     ownership = economy.profit_weights.copy()
     parts = set(economy.firms[joining])
@@ -39,6 +37,25 @@ def merged(economy: Economy, joining: Array, name: object, savings: float) -> Ec
         cost_map=economy.cost_map * factor[:, None],
         departed=tuple((label, name if firm in parts else firm) for label, firm in economy.departed),
     )
+
+
+def savings_by_product(economies: list[Economy], firms: list[Any], savings: Any) -> Callable[[Economy], Array]:
+    """From one share of marginal cost, or a mapping by product of the merging firms."""
+    if isinstance(savings, pd.DataFrame):
+        raise ModelError("savings takes one share for each product. Give one column, as in table['savings'].")
+    is_by_product = isinstance(savings, Mapping | pd.Series)
+    for share in dict(savings).values() if is_by_product else [savings]:
+        if not 0 <= finite("savings", share) <= 1:
+            raise ModelError(f"savings is a share of marginal cost between 0 and 1, not {share}.")
+    names = Names(economies)
+    if is_by_product:
+        merging = {label for economy in economies for label in economy.demand.labels[among(economy.firms, firms)]}
+        if others := [label for label in names.sold(list(savings.keys())) if label not in merging]:
+            raise ModelError(
+                f"savings names {listing(others)}, which the merging firms do not sell. Use change(costs=)."
+            )
+    amounts_in = names.amounts("savings", savings)
+    return lambda economy: np.nan_to_num(amounts_in(economy))
 
 
 def transferred(economy: Economy, sold: Array, buyer: object) -> Economy:
@@ -164,6 +181,30 @@ def with_product(economy: Economy, entrant: Entrant, shelf: Shelf, curve: TermCu
     if like is None:
         grown.owners[-1] = None  # it has only borrowed a row
     return transferred(grown, np.arange(size + 1) == size, entrant.firm)
+
+
+def with_attributes(economy: Economy, attributes: Mapping[Any, Mapping[str, Any]]) -> Economy:
+    """`attributes` has new values by product and column. Whatever else is in a product's utility stays."""
+    demand = economy.demand
+    here = {row: attributes[label] for row, label in enumerate(demand.labels.tolist()) if label in attributes}
+    if not here:
+        return economy
+    products = demand.products.copy()
+    for name in dict.fromkeys(name for values in here.values() for name in values):
+        column = products[name].tolist()
+        for row, values in here.items():
+            column[row] = values.get(name, column[row])
+        products[name] = column
+    return replace(economy, demand=demand.among(products), has_other_attributes=True)
+
+
+def with_costs(economy: Economy, amounts: Array, percent: bool) -> Economy:
+    """NaN leaves a cost as it is."""
+    assert economy.costs is not None
+    is_stated = ~np.isnan(amounts)
+    factor = np.where(is_stated, 1 + amounts / 100 if percent else 0.0, 1.0)
+    costs = economy.costs * factor if percent else np.where(is_stated, amounts, economy.costs)
+    return replace(economy, costs=costs, cost_map=economy.cost_map * factor[:, None])
 
 
 def taxed(economy: Economy, levy: Levy) -> Economy:

@@ -225,11 +225,20 @@ class Demand:
 
     def with_product(self, shelf: Shelf, curve: TermCurve, like: int) -> "Demand":
         """And one more, whose unobserved parts are those of the product at position `like`."""
-        shelf = self.shelf.joined(shelf)
+        grown = self.take(np.append(np.arange(len(self.xi)), like))
+        return grown._on_shelf(self.shelf.joined(shelf), self.curve.joined(curve))
+
+    def among(self, products: pd.DataFrame) -> "Demand":
+        """The same products, with other attributes."""
+        curve = TermCurve(self.terms, products, self.price)
+        self.terms.require_determined(pd.concat([products, self.products.iloc[:1]]), len(products) + 1)
+        return self._on_shelf(Shelf.of(products), curve)
+
+    def _on_shelf(self, shelf: Shelf, curve: TermCurve) -> "Demand":
         return replace(
-            self.take(np.append(np.arange(len(self.xi)), like)),
+            self,
             shelf=shelf,
-            curve=self.curve.joined(curve),
+            curve=curve,
             rule=self.rule if self.rule.nesting is None else self.rule.among_new(shelf.products),
             pack_sizes=None if self.pack_sizes is None else positive(shelf.products[PACK_SIZE]),
             habit=None if self.habit is None else self.habit.among(shelf.products, shelf.labels),

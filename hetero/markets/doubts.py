@@ -115,6 +115,8 @@ def _defies_the_offer(before: Economy, after: Economy) -> bool:
     """Whether surplus rises though no product has come or got cheaper, or falls though none has gone or got dearer."""
     earlier = before.demand.labels.get_indexer(after.demand.labels)
     stays = earlier >= 0
+    if after.has_other_attributes:  # which may be better for some and worse for others
+        return False
     rises = (after.prices[stays] - before.prices[earlier[stays]]) / np.abs(before.prices).mean()
     is_better = not stays.all() or (rises < -_SAME_PRICE).any()
     is_worse = stays.sum() < len(before.prices) or (rises > _SAME_PRICE).any()

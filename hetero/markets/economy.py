@@ -54,6 +54,7 @@ class Economy:
     parent: "Economy | None" = None  # the equilibrium before the last change
     levies: tuple[Levy, ...] = ()
     departed: tuple[tuple[object, object], ...] = ()  # removed products, each with the firm that bears the loss
+    has_other_attributes: bool = False  # than were observed
 
     @classmethod
     def observed(

@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 
 from hetero.arrays import Array
+from hetero.compute.threads import single_threaded_blas
 from hetero.errors import ModelError, percent, warn_of
 from hetero.markets import changes, doubts
 from hetero.markets.accuracy import PAYMENTS, RESPONSES, SHARES, SURPLUS
@@ -13,9 +14,12 @@ from hetero.markets.baseline import Baseline
 from hetero.markets.course import Course
 from hetero.markets.demand import refuse_pack_size
 from hetero.markets.economy import Economy
-from hetero.markets.ids import Names, among, switch
+from hetero.markets.ids import Names, among, finite, switch
 from hetero.markets.outcome import Outcome
 from hetero.markets.scenarios import Scenarios
+from hetero.markets.screens.errors import Screen, screened
+from hetero.markets.screens.merger import CompensatingSavings, PricingPressure
+from hetero.markets.screens.monopolist import MonopolistTest
 from hetero.markets.stated import stated_market
 from hetero.model.curves import TermCurve
 
@@ -36,7 +40,7 @@ class Markets(_Unchanged):
     """Several markets of a fit, to which a change applies at once.
 
     `fit.markets()` makes them. They offer the changes that a `Market` does: `merge`, `divest`, `remove`, `add_product`,
-    `tax` and `change_prices`.
+    `change`, `tax` and `change_prices`.
 
     Examples
     --------
@@ -322,15 +326,23 @@ class Market(_Unchanged):
         sold = np.bincount(np.where(joining, 0, 1 + pd.factorize(economy.firms)[0]), quantities)
         return float(1e4 * ((sold / sold.sum()) ** 2).sum())
 
-    def upward_pricing_pressure(self, firms: Any, *, savings: float = 0.0) -> pd.DataFrame:
+    def _screened(self, screen: Screen, intervals: bool) -> pd.DataFrame:
+        with single_threaded_blas:
+            table, found = screened(self._baseline, screen, switch("intervals", intervals))
+        warn_of(found, stacklevel=4)
+        return table
+
+    def upward_pricing_pressure(self, firms: Any, *, savings: Any = 0.0, intervals: bool = False) -> pd.DataFrame:
         """A merger's pressure on prices, before any price has moved.
 
         Parameters
         ----------
         firms : list of ids
             The firms that merge.
-        savings : float, default 0
-            The share of their marginal costs that is saved.
+        savings : float or mapping, default 0
+            The share of their marginal costs that is saved: one for all, or by product.
+        intervals : bool, default False
+            Whether standard errors and 95% intervals follow, if the tastes come from a fit.
 
         Returns
         -------
@@ -348,13 +360,77 @@ class Market(_Unchanged):
         [0.3, 0.3]
         """
         economy = self._with_costs()
+        firms = Names([economy]).firms(firms)
+        saved = changes.savings_by_product([economy], firms, savings)(economy)
+        return self._screened(PricingPressure(among(economy.firms, firms), saved), intervals)
+
+    def compensating_savings(self, firms: Any, *, intervals: bool = True) -> pd.DataFrame:
+        """The cuts in marginal cost with which a merger would move no price (Werden, 1996).
+
+        Parameters
+        ----------
+        firms : list of ids
+            The firms that merge.
+        intervals : bool, default True
+            Whether standard errors and 95% intervals follow, if the tastes come from a fit.
+
+        Returns
+        -------
+        DataFrame
+            By product of those firms: `savings` as a share of the cost, which `merge` takes, and their `amount` in
+            money. The share is missing unless the cost is positive.
+
+        Examples
+        --------
+        >>> import pandas as pd
+        >>> import hetero
+        >>> products = pd.DataFrame({"product": list("abc"), "firm": list("ABC"), "price": [2, 2, 3]})
+        >>> market = hetero.Market(products, pd.DataFrame({"Intercept": [2], "price": [-1]}))
+        >>> savings = market.compensating_savings(["A", "C"])
+        >>> savings["amount"].round(2).tolist()
+        [0.26, 0.56]
+        >>> market.merge(["A", "C"], savings=savings["savings"]).prices.round(6).tolist()
+        [2.0, 2.0, 3.0]
+        """
+        economy = self._with_costs()
         joining = among(economy.firms, Names([economy]).firms(firms))
-        after = changes.merged(economy, joining, None, savings)
-        diverted = (
-            (after.profit_weights - economy.profit_weights) * economy.choices.marginal_diversion()
-        ) @ economy.margins
-        table = {"upp": diverted - savings * np.asarray(economy.costs), "guppi": diverted / economy.prices}
-        return pd.DataFrame(table, economy.demand.labels)[joining]
+        if economy is self._observed:  # the costs were stated
+            warn_of(self._course.warnings)
+        return self._screened(CompensatingSavings(joining), intervals)
+
+    def monopolist_test(self, products: Any, *, rise: float = 5.0, intervals: bool = True) -> pd.DataFrame:
+        """Whether the only seller of some products would raise their prices, while all other prices stay.
+
+        Parameters
+        ----------
+        products : list of ids
+            The candidate market.
+        rise : float, default 5
+            In percent, of all their prices.
+        intervals : bool, default True
+            Whether standard errors and 95% intervals follow, if the tastes come from a fit.
+
+        Returns
+        -------
+        DataFrame
+            In `percent`: the critical loss of sales at which that rise breaks even, the actual loss, and the change in
+            profit. Then the mean and the largest of the rises that the seller would choose.
+
+        Examples
+        --------
+        >>> import pandas as pd
+        >>> import hetero
+        >>> products = pd.DataFrame({"product": list("abc"), "firm": list("ABC"), "price": [2, 2, 3]})
+        >>> market = hetero.Market(products, pd.DataFrame({"Intercept": [2], "price": [-1]}))
+        >>> market.monopolist_test(["a", "b"])["percent"].round(1).to_dict()
+        {'critical loss': 6.6, 'actual loss': 4.1, 'change in profit': 2.6, 'mean chosen rise': 24.1,
+        'largest chosen rise': 24.1}
+        """
+        economy = self._with_costs()
+        is_candidate = among(economy.demand.labels, Names([economy]).sold(products))
+        if not finite("rise", rise) > 0:
+            raise ModelError(f"rise is a percentage above zero, such as 5, not {rise!r}.")
+        return self._screened(MonopolistTest(is_candidate, rise / 100), intervals)
 
     def __repr__(self) -> str:
         economy = self._observed

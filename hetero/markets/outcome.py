@@ -23,7 +23,7 @@ from hetero.markets.population import NO_HISTORIES
 from hetero.markets.redraws import with_bootstrap_intervals
 from hetero.markets.scenarios import Scenarios
 from hetero.markets.surplus import surplus_after
-from hetero.markets.totals import SURPLUS, Totals
+from hetero.markets.totals import FIGURES, SURPLUS, Groups, Totals
 
 Market = TypeVar("Market")  # the class that makes outcomes, and so cannot be imported here
 
@@ -193,7 +193,7 @@ class Outcome(Scenarios["Outcome[Market]"], Generic[Market]):
     def _occasions(self) -> Array:
         return reduce(np.add, (market.occasions for market in self._baseline.markets))
 
-    def table(self, by: Any = None, *, intervals: bool = True) -> pd.DataFrame:
+    def table(self, by: Any = None, *, intervals: bool = True, between: Any = None) -> pd.DataFrame:
         """Surplus, profit in all and by firm, tax revenue, their total, purchases, and a price index.
 
         Parameters
@@ -202,6 +202,8 @@ class Outcome(Scenarios["Outcome[Market]"], Generic[Market]):
             Adds the surplus of groups. It names a column of the consumers, or is a series of labels by consumer.
         intervals : bool, default True
             Whether standard errors and 95% intervals follow, if the tastes come from a fit.
+        between : pair of labels, optional
+            Two of those groups. A last row then has the first one's figures less the second's.
 
         Returns
         -------
@@ -219,21 +221,24 @@ class Outcome(Scenarios["Outcome[Market]"], Generic[Market]):
         >>> table.loc[["consumer surplus", "profit", "total welfare"], "change"].round(3).tolist()
         [-0.265, 0.1, -0.165]
         """
-        table, found = self._with_doubts(by, intervals)
+        table, found = self._with_doubts(Groups(by, between), intervals)
         warn_of(found[len(self.warnings) :])
         return table
 
-    def _with_doubts(self, by: Any, intervals: bool) -> tuple[pd.DataFrame, tuple[HeteroWarning, ...]]:
+    def _with_doubts(self, groups: Groups, intervals: bool) -> tuple[pd.DataFrame, tuple[HeteroWarning, ...]]:
+        def replayed(baseline: Baseline) -> pd.DataFrame:
+            return Totals(self._course.on(baseline, is_replay=True), groups).table()
+
         with single_threaded_blas:
-            totals = Totals(self._course, by)
+            totals = Totals(self._course, groups)
             table = totals.table()
             if not intervals:
                 return table, self.warnings
             if self._baseline.redrawn:
-                table, found = with_bootstrap_intervals(table, self._course, by)
+                table, found = with_bootstrap_intervals(table, FIGURES, self._baseline, replayed)
                 return table, (*self.warnings, *found)
             if self._baseline.level:  # only the first agents follow the estimates, and errors need no more
-                totals = Totals(self._on_first_agents, by)
+                totals = Totals(self._on_first_agents, groups)
             return totals.with_intervals(table), (*self.warnings, *doubts.coverage_doubts(totals.population))
 
     @cached_property

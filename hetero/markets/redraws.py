@@ -1,7 +1,6 @@
-"""Intervals of an outcome from making the same changes at other draws of the estimates: the parametric bootstrap."""
+"""Intervals from computing a market's figures at other draws of the estimates: the parametric bootstrap."""
 
 from collections.abc import Callable
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -10,31 +9,29 @@ from hetero.arrays import Array
 from hetero.compute.threads import in_parallel
 from hetero.errors import HeteroWarning, IdentificationWarning
 from hetero.markets.baseline import Baseline
-from hetero.markets.course import Course
 from hetero.markets.economy import NoEquilibrium
 from hetero.markets.population import CREDIBLE
-from hetero.markets.totals import Totals
-
-_FIGURES = ["change", "percent"]
 
 
-def with_bootstrap_intervals(table: pd.DataFrame, course: Course, by: Any) -> tuple[pd.DataFrame, list[HeteroWarning]]:
-    """A draw in which a figure is undefined counts as beyond both ends of its interval."""
+def with_bootstrap_intervals(
+    table: pd.DataFrame, names: list[str], baseline: Baseline, table_of: Callable[[Baseline], pd.DataFrame]
+) -> tuple[pd.DataFrame, list[HeteroWarning]]:
+    """For the columns with these `names`. A draw in which a figure is undefined counts as beyond both ends."""
 
     def figures(redraw: Callable[[list[int]], Baseline]) -> Array:
         try:
-            other = course.on(redraw(course.baseline.places), is_replay=True)
+            other = table_of(redraw(baseline.places))
         except NoEquilibrium:
-            return np.full((len(table), len(_FIGURES)), np.nan)
-        return Totals(other, by).table().reindex(table.index)[_FIGURES].to_numpy()
+            return np.full((len(table), len(names)), np.nan)
+        return other.reindex(table.index)[names].to_numpy()
 
-    draws = np.array(in_parallel(figures, course.baseline.redrawn))
-    is_lost = np.isnan(draws) & table[_FIGURES].notna().to_numpy()
+    draws = np.array(in_parallel(figures, baseline.redrawn))
+    is_lost = np.isnan(draws) & table[names].notna().to_numpy()
     message = (
         f"In {is_lost.any(axis=(1, 2)).sum()} of the {len(draws)} bootstrap draws there is no equilibrium or no "
         "surplus, as when price does not deter. They widen the intervals, and the standard errors leave them out."
     )
-    for number, name in enumerate(_FIGURES):
+    for number, name in enumerate(names):
         by_draw = pd.DataFrame(draws[:, :, number], columns=table.index)
         is_given = table[name].notna()
         table[f"{name}_std_error"] = by_draw.std().fillna(np.inf).where(is_given)

@@ -5,19 +5,87 @@ Shapes: N consumers, A agents, G groups of consumers, D directions of error in t
 is everybody.
 """
 
+from collections.abc import Callable, Sequence
 from functools import partial, reduce
 from typing import NamedTuple
 
 import numpy as np
+import pandas as pd
 from scipy import sparse
 
 from hetero.arrays import Array, sums_by
 from hetero.compute.threads import in_parallel
-from hetero.markets.accounts import Accounts, AgentParts
-from hetero.markets.population import LocalMarket, Population, PosteriorDraws, Sampling
+from hetero.inference.influence import by_cluster, clustered_errors, interval_margins
+from hetero.markets.accounts import Accounted, AgentParts
+from hetero.markets.population import CREDIBLE, LocalMarket, Population, PosteriorDraws, Sampling, unless_arbitrary
 
 _STEP = 1e-6
 _CUSTOMER_BASES_AT_ONCE = 64  # bounds the memory that their agents' parts take
+
+
+class Interval(NamedTuple):
+    """Of some figures, with the ends of their 95% intervals."""
+
+    std_error: Array
+    lower: Array
+    upper: Array
+
+    @classmethod
+    def unlimited(cls, size: int) -> "Interval":
+        return cls(*(np.full(size, sign * np.inf) for sign in (1, -1, 1)))
+
+    @classmethod
+    def of_draws(cls, by_draw: Array) -> "Interval":
+        """A figure that some draw leaves undefined, as surplus is if price does not deter, has no finite interval."""
+        with np.errstate(invalid="ignore"):
+            found = by_draw.std(axis=0, ddof=1), *np.quantile(by_draw, CREDIBLE, axis=0)
+        ends = zip(found, cls.unlimited(by_draw.shape[1]), strict=True)
+        return cls(*(np.where(np.isnan(values), limit, values) for values, limit in ends))
+
+    def add_to(self, table: pd.DataFrame, names: Sequence[str]) -> None:
+        """Beside these columns, whose figures come one after another. They are missing where the figure is."""
+        for name, *parts in zip(names, *(np.split(values, len(names)) for values in self), strict=True):
+            for suffix, values in zip(self._fields, parts, strict=True):
+                table[f"{name}_{suffix}"] = np.where(table[name].isna(), np.nan, values)
+
+
+def delta_method(
+    population: Population,
+    sampling: Sampling,
+    markets: list[LocalMarket],
+    accounts: Sequence[Accounted],
+    members: Array,
+    figures: Array,
+    effects: Callable[[Array, bool], Array],
+) -> Interval:
+    """The error has two independent sources: the sample of consumers, and demand shocks.
+
+    `effects` takes rows of small moves in the sums to those in the `figures`. It is told whether the rows are the
+    consumers', who also add to the number of occasions.
+    """
+    influence, slopes = _sum_influences(population, sampling, markets, accounts, members)
+
+    def variances(covariance: Array) -> Array:
+        return (effects(_independent_moves(covariance), False) ** 2).sum(axis=0)
+
+    shocks = _shock_errors(population, markets, accounts)
+    of_estimates = variances(slopes.T @ sampling.covariance @ slopes) - variances(shocks.taken_up)
+    errors = np.sqrt(np.maximum(of_estimates, 0.0) + variances(shocks.missed))
+    by_consumer = np.zeros((0, len(errors)))
+    if sampling.is_sample:
+        by_consumer = effects(influence, True)
+        occasions = reduce(np.add, (market.occasions for market in markets))
+        takes_part = np.abs(sampling.influence).sum(axis=1) + occasions  # zero for a consumer who does not
+        errors = np.hypot(clustered_errors(by_consumer, takes_part, sampling.clusters), errors)
+    errors = unless_arbitrary(errors, effects(slopes[list(sampling.arbitrary)], False))
+    below, above = interval_margins(by_cluster(by_consumer, sampling.clusters), errors, sampling.degrees)
+    return Interval(errors, figures + below, figures + above)
+
+
+def _independent_moves(covariance: Array) -> Array:
+    """Rows whose outer products add up to it."""
+    variances, directions = np.linalg.eigh(np.nan_to_num(covariance))
+    return (directions * np.sqrt(np.maximum(variances, 0))).T
 
 
 class SumInfluences(NamedTuple):
@@ -29,7 +97,7 @@ class _CustomerBase(NamedTuple):
     """The customers of one market, or of several that have the very same ones, as a long table's markets do."""
 
     market: LocalMarket  # the first of those
-    accounts: list[Accounts]  # one for each market
+    accounts: list[Accounted]  # one for each market
 
     def by_agent(self, tastes: Array | None = None) -> AgentParts:
         """Added over the markets, so that the costly sums over consumers are taken only once."""
@@ -40,8 +108,12 @@ class _CustomerBase(NamedTuple):
         return self.accounts[0].total(parts, groups)  # all markets add up their agents alike
 
 
-def sum_influences(
-    population: Population, sampling: Sampling, markets: list[LocalMarket], accounts: list[Accounts], members: Array
+def _sum_influences(
+    population: Population,
+    sampling: Sampling,
+    markets: list[LocalMarket],
+    accounts: Sequence[Accounted],
+    members: Array,
 ) -> SumInfluences:
     """To first order, what each consumer's being in the sample does to the sums.
 
@@ -53,9 +125,9 @@ def sum_influences(
     3. If the panel is a sample of a population, their surplus and purchases as customers are sampled too.
 
     `Accounts` already includes how xi, costs and prices respond, by the implicit function theorem. The slopes in the
-    estimates are returned as well, since `Totals` adds the error from demand shocks with them.
+    estimates are returned as well, for the error from demand shocks.
 
-    The third part is not centred. `Totals` does that, when it turns the sums into ratios.
+    The third part is not centred. That happens when the sums become ratios.
     """
     customer_bases = _customer_bases(markets, accounts)  # markets with the same customers are handled together
     n_sums = len(accounts[0].values)
@@ -88,7 +160,7 @@ def sum_influences(
     return SumInfluences(influence, slopes)
 
 
-def _customer_bases(markets: list[LocalMarket], accounts: list[Accounts]) -> list[_CustomerBase]:
+def _customer_bases(markets: list[LocalMarket], accounts: Sequence[Accounted]) -> list[_CustomerBase]:
     bases: dict[int, _CustomerBase] = {}
     for market, market_accounts in zip(markets, accounts, strict=True):
         if market.customers_key not in bases:
@@ -165,18 +237,13 @@ def _add_influence_as_customers(
     market = customers.market
     packs = market.packs
     weights = market.agent_weights(population.weights)
-    positions = customers.accounts[0].positions
 
     def by_consumer(by_agent: Array) -> Array:
         """(..., N) from (..., A): the mean over each consumer's agents, times their packs."""
         return (weights @ by_agent.T).T * packs
 
     parts = AgentParts.combined(by_consumer, customers.by_agent())
-    on_before, on_after = np.split(influence, 2, axis=1)  # views
-    for on_sums, direct in ((on_before, parts.before), (on_after, parts.after)):
-        on_sums[:, positions.surplus] += members * direct.surplus[:, None]
-        on_sums[:, positions.from_sales] += direct.from_sales.T
-        on_sums[:, positions.basket_price] += direct.basket_price
+    influence += customers.accounts[0].direct_influence(parts, members)
     influence += parts.through_unknowns.T
     if len(parts.through_shares):
         influence += (parts.through_shares / market.units).T
@@ -189,7 +256,7 @@ class ShockErrors(NamedTuple):
     taken_up: Array  # of the latter. It is an error in the estimates, and no error in a forecast for these markets
 
 
-def shock_errors(population: Population, markets: list[LocalMarket], accounts: list[Accounts]) -> ShockErrors:
+def _shock_errors(population: Population, markets: list[LocalMarket], accounts: Sequence[Accounted]) -> ShockErrors:
     """One market's shocks are nearly all missed. The more of the fit's markets are added up, the less is."""
     nothing = np.zeros((len(accounts[0].values),) * 2)
     shocks = None if population.unexplained is None else population.unexplained()
@@ -212,8 +279,14 @@ class SumDraws(NamedTuple):
     occasions: Array  # (draws, G)
 
 
-def sum_draws(draws: PosteriorDraws, markets: list[LocalMarket], accounts: list[Accounts], members: Array) -> SumDraws:
-    """The sums in each draw from the posterior.
+def sum_draws(
+    population: Population,
+    draws: PosteriorDraws,
+    markets: list[LocalMarket],
+    accounts: Sequence[Accounted],
+    members: Array,
+) -> SumDraws:
+    """The sums in each draw from the posterior, and from any demand shocks that the fit misses.
 
     The consumers stand for others, so each draw also reweights them (Rubin's Bayesian bootstrap).
     """
@@ -243,4 +316,7 @@ def sum_draws(draws: PosteriorDraws, markets: list[LocalMarket], accounts: list[
         return SumDraws(sums, weights @ in_all_markets)
 
     sums, occasions = zip(*in_parallel(of_batch, range(draws.n_batches)), strict=True)
-    return SumDraws(np.vstack(sums), np.vstack(occasions))
+    by_draw = np.vstack(sums)
+    if (missed := _shock_errors(population, markets, accounts).missed).any():
+        by_draw += np.random.default_rng(draws.seed).standard_normal(by_draw.shape) @ _independent_moves(missed)
+    return SumDraws(by_draw, np.vstack(occasions))

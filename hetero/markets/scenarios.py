@@ -48,15 +48,15 @@ class Scenarios(ABC, Generic[Result]):
         with single_threaded_blas:
             return self._outcome(self._course.then(Step(change, solve, is_tax, found)).accurate())
 
-    def merge(self, firms: Any, *, savings: float = 0.0, name: object | None = None) -> Result:
+    def merge(self, firms: Any, *, savings: Any = 0.0, name: object | None = None) -> Result:
         """Merge firms, and let all firms set new prices.
 
         Parameters
         ----------
         firms : id or list of ids
             The firms that become one.
-        savings : float, default 0
-            The share of their marginal costs that is saved.
+        savings : float or mapping, default 0
+            The share of their marginal costs that is saved: one for all, or by product.
         name : id, optional
             Of the new firm. By default it joins theirs, as in "A+B".
 
@@ -85,7 +85,8 @@ class Scenarios(ABC, Generic[Result]):
             for economy in economies
         ):
             raise ModelError(f"name='{name}' is a firm that does not take part in the merger. Choose another.")
-        return self._apply(lambda economy: changes.merged(economy, among(economy.firms, firms), name, savings))
+        saved = changes.savings_by_product(economies, firms, savings)
+        return self._apply(lambda economy: changes.merged(economy, among(economy.firms, firms), name, saved(economy)))
 
     def divest(self, products: Any, *, to: object | None = None) -> Result:
         """Pass products to another firm, and let all firms set new prices.
@@ -252,6 +253,50 @@ class Scenarios(ABC, Generic[Result]):
             )
         return self._apply(enter, *found, solve=solve)
 
+    def change(
+        self, attributes: Any = None, *, costs: Any = None, percent: bool = False, respond: bool = True
+    ) -> Result:
+        """Give some products other attributes or other marginal costs.
+
+        Parameters
+        ----------
+        attributes : mapping or DataFrame, optional
+            New values by product and column, as in `{"a": {"size": 2}}`. A frame is indexed by product.
+        costs : float or mapping, optional
+            New marginal costs: by product, or one for all.
+        percent : bool, default False
+            Whether `costs` are changes in percent, and not new values.
+        respond : bool, default True
+            Whether firms set new prices. If not, the prices stay as they are.
+
+        Returns
+        -------
+        Outcome
+            To which further changes can be applied.
+
+        Examples
+        --------
+        >>> import pandas as pd
+        >>> import hetero
+        >>> products = pd.DataFrame({"product": list("abc"), "firm": list("ABC"), "price": [2, 2, 3], "size": 1})
+        >>> market = hetero.Market(products, pd.DataFrame({"Intercept": [1], "price": [-1], "size": [1]}))
+        >>> market.change({"a": {"size": 1.5}}, costs={"a": 20}, percent=True).prices.round(2).tolist()
+        [2.23, 1.96, 2.99]
+        """
+        solve = self._responds(respond)
+        percent = switch("percent", percent)
+        economies = self._economies
+        stated = _new_attributes(economies, attributes)
+        if not stated and costs is None:
+            raise ModelError("Nothing would change. Give attributes, as in {'a': {'size': 2}}, or costs.")
+        costs_in = None if costs is None else Names(economies).amounts("costs", costs)
+
+        def changed(economy: Economy) -> Economy:
+            economy = changes.with_attributes(economy, stated)
+            return economy if costs_in is None else changes.with_costs(economy, costs_in(economy), percent)
+
+        return self._apply(changed, solve=solve)
+
     def tax(self, amounts: Any, *, products: Any = None, per: str | None = None, ad_valorem: bool = False) -> Result:
         """Levy a tax that sellers pay, and that the new prices include. Taxes add up.
 
@@ -330,6 +375,25 @@ class Scenarios(ABC, Generic[Result]):
         return self._apply(
             lambda economy: changes.repriced(economy, amounts_in(economy), percent), solve=self._responds(respond)
         )
+
+
+def _new_attributes(economies: list[Economy], attributes: Any) -> dict[Any, dict[str, Any]]:
+    """By product, as the markets spell it."""
+    if isinstance(attributes, pd.DataFrame):
+        attributes = {label: row.dropna().to_dict() for label, row in attributes.astype(object).iterrows()}
+    if attributes is None:
+        return {}
+    if not isinstance(attributes, Mapping) or not all(isinstance(values, Mapping) for values in attributes.values()):
+        raise ModelError(f"attributes must be by product and column, as in {{'a': {{'size': 2}}}}, not {attributes!r}.")
+    demand = economies[0].demand
+    brought = () if demand.terms.consumer_columns is None else demand.terms.consumer_columns.names
+    known = [name for name in demand.attributes if name != demand.price and name not in brought]
+    for name in (name for values in attributes.values() for name in values if name not in known):
+        if name == demand.price:
+            raise ModelError(f"To set '{name}', use change_prices. It can follow or precede this change.")
+        raise ModelError(f"Demand depends on no attribute '{name}' of the products. {suggestion(name, known)}")
+    names = Names(economies)
+    return {names.sold([label])[0]: dict(values) for label, values in attributes.items() if values}
 
 
 def _check_attributes(demand: Demand, attributes: Any) -> list[HeteroWarning]:

@@ -8,15 +8,24 @@ import pandas as pd
 
 from hetero.arrays import Array
 from hetero.caching import cached_property
-from hetero.inference.influence import by_cluster, clustered_errors, interval_margins
+from hetero.errors import ModelError, setting
+from hetero.files.columns import as_list
 from hetero.markets.accounts import BASKET, Accounts, Ledger, SumPositions
 from hetero.markets.course import Course
 from hetero.markets.economy import Economy
-from hetero.markets.ids import as_index
-from hetero.markets.population import CREDIBLE, PosteriorDraws, Sampling, consumer_groups, unless_arbitrary
-from hetero.markets.sampling_error import shock_errors, sum_draws, sum_influences
+from hetero.markets.ids import as_index, known_ids
+from hetero.markets.population import PosteriorDraws, consumer_groups
+from hetero.markets.sampling_error import Interval, delta_method, sum_draws
 
 SURPLUS = "consumer surplus"
+FIGURES = ["change", "percent"]  # the columns that get intervals
+
+
+class Groups(NamedTuple):
+    """As in `Outcome.table`."""
+
+    by: Any = None
+    between: Any = None
 
 
 class _TableRows(NamedTuple):
@@ -68,12 +77,13 @@ class _PointEstimates(NamedTuple):
 class Totals:
     """Profit is grouped by who owns each product afterwards, so that a firm's before and after are comparable."""
 
-    def __init__(self, course: Course, by: Any) -> None:
+    def __init__(self, course: Course, split: Groups) -> None:
         self.population = course.baseline.population
         self._markets = course.baseline.markets
         self._has_outside = course.after[0].demand.has_outside
         self._occasions = reduce(np.add, (market.occasions for market in self._markets))
-        groups, self._members = consumer_groups(self.population, self._occasions, by)
+        groups, self._members = consumer_groups(self.population, self._occasions, split.by)
+        self._compared = None if split.between is None else _compared_rows(groups, *split)
 
         owners = [_final_owners(economy) for economy in course.after]
         firms = dict.fromkeys(firm for in_market in owners for firm in in_market.values() if firm is not None)
@@ -115,80 +125,67 @@ class Totals:
         }
         return _PointEstimates(pd.DataFrame(columns, self._rows.names), base, after)
 
+    def _with_gap(self, by_row: Array) -> Array:
+        """(..., rows) and then, if two groups are compared, the first one's figure less the second's."""
+        if self._compared is None:
+            return by_row
+        first, second = self._compared
+        return np.concatenate([by_row, by_row[..., [first]] - by_row[..., [second]]], axis=-1)
+
     def table(self) -> pd.DataFrame:
-        return self._estimates.table.copy()
+        table = self._estimates.table.copy()
+        if self._compared is not None:
+            first, second = (table.iloc[row] for row in self._compared)
+            name = f"{first.name} less {str(second.name).removeprefix(f'{SURPLUS}: ')}"
+            table.loc[name] = (first - second).drop("total")
+        return table
 
     def with_intervals(self, table: pd.DataFrame) -> pd.DataFrame:
         """Around the figures of `table`, which may come from finer agents than these."""
         if self.population.sampling is None:
             return table
         sampling = self.population.sampling()
+        figures = table[FIGURES].to_numpy().T.ravel()
         if isinstance(sampling, PosteriorDraws):
-            self._add_credible_intervals(table, sampling)
+            interval = self._credible_intervals(sampling)
         elif sampling is None:
-            for name in ("change", "percent"):
-                _add_interval(table, name, np.inf, -np.inf, np.inf)
+            interval = Interval.unlimited(len(figures))
         else:
-            self._add_confidence_intervals(table, sampling)
+            sources = self.population, sampling, self._markets, self._accounts, self._members
+            interval = delta_method(*sources, figures, self._effects)
+        interval.add_to(table, FIGURES)
         return table
 
-    def _add_credible_intervals(self, table: pd.DataFrame, draws: PosteriorDraws) -> None:
-        """A figure that some draw leaves undefined, as surplus is if price does not deter, has no finite interval."""
-        sums, occasions = sum_draws(draws, self._markets, self._accounts, self._members)
-        if (missed := shock_errors(self.population, self._markets, self._accounts).missed).any():
-            normal = np.random.default_rng(draws.seed).standard_normal(sums.shape)
-            sums += normal @ _independent_moves(missed)
+    def _credible_intervals(self, draws: PosteriorDraws) -> Interval:
+        sums, occasions = sum_draws(self.population, draws, self._markets, self._accounts, self._members)
         before, after = self._rows.before_and_after(sums)
         with np.errstate(divide="ignore", invalid="ignore"):
-            figures = {
-                "change": (after - before) / occasions[:, self._rows.group],
-                "percent": 100 * (after - before) / np.abs(before),
-            }
-            for name, by_draw in figures.items():
-                error = by_draw.std(axis=0, ddof=1)
-                lower, upper = np.quantile(by_draw, CREDIBLE, axis=0)
-                error[np.isnan(error)] = np.inf
-                lower[np.isnan(lower)] = -np.inf
-                upper[np.isnan(upper)] = np.inf
-                _add_interval(table, name, error, lower, upper)
+            change = (after - before) / occasions[:, self._rows.group]
+            percent = 100 * (after - before) / np.abs(before)
+            return Interval.of_draws(np.hstack([self._with_gap(change), self._with_gap(percent)]))
 
-    def _add_confidence_intervals(self, table: pd.DataFrame, sampling: Sampling) -> None:
-        """By the delta method. The error has two independent sources: the sample of consumers, and demand shocks."""
+    def _effects(self, on_sums: Array, is_by_consumer: bool) -> Array:
+        """Of small moves in the sums: on all rows' changes, and then on their percentages."""
         estimates = self._estimates
-        change = estimates.table["change"].to_numpy()
         occasions = (self._members * self._occasions[:, None])[:, self._rows.group]
-        influence, slopes = sum_influences(self.population, sampling, self._markets, self._accounts, self._members)
-
-        def effects(on_sums: Array, on_occasions: Array | float) -> Array:
-            """Of small moves in the sums and the occasions: on all rows' changes, and then on their percentages."""
-            on_before, on_after = self._rows.before_and_after(on_sums)
-            on_change = (on_after - on_before - change * on_occasions) / occasions.sum(axis=0)
-            on_percent = 100 * (on_after - on_before * estimates.after / estimates.base) / np.abs(estimates.base)
-            return np.hstack([on_change, on_percent])
-
-        def variances(covariance: Array) -> Array:
-            return (effects(_independent_moves(covariance), 0.0) ** 2).sum(axis=0)
-
-        shocks = shock_errors(self.population, self._markets, self._accounts)
-        of_estimates = variances(slopes.T @ sampling.covariance @ slopes) - variances(shocks.taken_up)
-        errors = np.sqrt(np.maximum(of_estimates, 0.0) + variances(shocks.missed))
-        by_consumer = np.zeros((0, len(errors)))
-        if sampling.is_sample:
-            by_consumer = effects(influence, occasions)
-            takes_part = np.abs(sampling.influence).sum(axis=1) + self._occasions  # zero for a consumer who does not
-            errors = np.hypot(clustered_errors(by_consumer, takes_part, sampling.clusters), errors)
-        errors = unless_arbitrary(errors, effects(slopes[list(sampling.arbitrary)], 0.0))
-        below, above = interval_margins(by_cluster(by_consumer, sampling.clusters), errors, sampling.degrees)
-
-        for name, columns in (("change", slice(len(change))), ("percent", slice(len(change), None))):
-            figure = table[name].to_numpy()
-            _add_interval(table, name, errors[columns], figure + below[columns], figure + above[columns])
+        on_before, on_after = self._rows.before_and_after(on_sums)
+        on_total = on_after - on_before
+        if is_by_consumer:
+            on_total -= estimates.table["change"].to_numpy() * occasions
+        on_change = on_total / occasions.sum(axis=0)
+        on_percent = 100 * (on_after - on_before * estimates.after / estimates.base) / np.abs(estimates.base)
+        return np.hstack([self._with_gap(on_change), self._with_gap(on_percent)])
 
 
-def _independent_moves(covariance: Array) -> Array:
-    """Rows whose outer products add up to it."""
-    variances, directions = np.linalg.eigh(np.nan_to_num(covariance))
-    return (directions * np.sqrt(np.maximum(variances, 0))).T
+def _compared_rows(groups: list[str], by: Any, between: Any) -> tuple[int, int]:
+    """Of the table, in which the groups follow everybody."""
+    labels = as_list(between)
+    if by is None or len(labels) != 2 or labels[0] == labels[1]:
+        raise ModelError(f"{setting('between')} names two of the groups that {setting('by')} makes, not {between!r}.")
+    column = by if isinstance(by, str) else by.name
+    known = [name.removeprefix(f"{column} ") for name in groups]
+    first, second = (1 + known.index(known_ids(label, known, "group")[0]) for label in labels)
+    return first, second
 
 
 def _final_owners(after: Economy) -> dict[Any, Any]:
@@ -202,12 +199,3 @@ def _basket(before: Economy, after: Economy, economy: Economy) -> Array:
     earlier = before.demand.labels.get_indexer(labels)
     stays = (earlier >= 0) & labels.isin(after.demand.labels)
     return 1.0 * (stays[:, None] & (earlier[:, None] == np.arange(len(before.prices))))
-
-
-def _add_interval(
-    table: pd.DataFrame, name: str, error: Array | float, lower: Array | float, upper: Array | float
-) -> None:
-    """Beside the column `name`, and missing where it is."""
-    is_missing = table[name].isna()
-    for suffix, values in (("std_error", error), ("lower", lower), ("upper", upper)):
-        table[f"{name}_{suffix}"] = np.where(is_missing, np.nan, values)

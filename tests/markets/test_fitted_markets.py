@@ -96,7 +96,7 @@ def test_standard_errors_match_refitting_with_other_weights(
         seen.append(influence)
         return np.linalg.norm(influence, axis=0)
 
-    monkeypatch.setattr("hetero.markets.totals.clustered_errors", spy)
+    monkeypatch.setattr("hetero.markets.sampling_error.clustered_errors", spy)
     reported = table(0.0, True)
     slopes = (table(step * direction, False) - table(-step * direction, False))[["change", "percent"]] / (2 * step)
     on_change, on_percent = (pd.DataFrame(own.T, reported.index) for own in np.split(seen[0], 2, axis=1))

@@ -199,7 +199,7 @@ def test_standard_errors_match_refitting_with_other_weights(options, costs, monk
         influences.append(influence)
         return np.linalg.norm(influence, axis=0)
 
-    monkeypatch.setattr("hetero.markets.totals.clustered_errors", spy)
+    monkeypatch.setattr("hetero.markets.sampling_error.clustered_errors", spy)
     fit, table = answers(1.0, intervals=True)
     base = answers(1.0)
     slopes = np.array([(answers(1 + step) - base) / 0.01 for step in 0.01 * np.eye(panel.n_consumers)])

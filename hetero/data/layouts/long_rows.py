@@ -23,7 +23,7 @@ class Columns(NamedTuple):
     best: str | None = None
     worst: str | None = None
     buys: str | None = None
-    count: str | None = None
+    count: str | None = None  # type: ignore[assignment]
 
     @property
     def answers(self) -> list[str]:

@@ -1,0 +1,1 @@
+"""Figures that judge a merger without predicting its prices."""

@@ -2,6 +2,7 @@
 
 import numpy as np
 import pandas as pd
+from scipy.special import erfcx
 
 from hetero.arrays import Array, distinct_rows, first_of_each, segment_ids, sums_by
 from hetero.data.tables import OUTSIDE, Records, Tables
@@ -42,16 +43,16 @@ def unexplained_shocks(tastes: Tastes, tables: Tables) -> Unexplained:
     of_offer = shock[offers.row[is_product]]
     cell = pd.factorize(consumer * len(signs) + of_offer)[0]
 
-    def agreement(errors: Array) -> float:
-        """The sum of products of two consumers' errors, over all pairs that share a shock."""
+    def agreement(errors: Array) -> Array:
+        """By shock: the sum of products of two consumers' errors, over all pairs that share it."""
         by_cell = np.bincount(cell, errors[is_product] * tables.weights[consumer])
-        by_shock = np.bincount(of_offer[first_of_each(cell)], by_cell)
-        return float(by_shock @ by_shock - by_cell @ by_cell)
+        of_cell = of_offer[first_of_each(cell)]
+        return np.bincount(of_cell, by_cell) ** 2 - np.bincount(of_cell, by_cell**2)
 
     for_unit_variance = agreement((moved - expected) / _STEP)
     variance = 0.0
-    if cell.max() + 1 > len(np.unique(of_offer)) and for_unit_variance > 0:  # or else nobody shares a shock
-        variance = max(agreement(observed - expected), 0.0) / for_unit_variance
+    if cell.max() + 1 > len(np.unique(of_offer)) and for_unit_variance.sum() > 0:  # or else nobody shares a shock
+        variance = _expected_variance(agreement(observed - expected), for_unit_variance)
 
     encoding = tastes.encoding
     terms = encoding.attribute_values(tables) / encoding.scale
@@ -62,6 +63,19 @@ def unexplained_shocks(tastes: Tastes, tables: Tables) -> Unexplained:
     is_free = np.isnan(encoding.fixed_values[: len(encoding.terms)])
     reader = QualityResponse.of(terms, tables, shares, is_free).reader
     return Unexplained(np.sqrt(variance), shock, terms, sums_by(shock, reader))
+
+
+def _expected_variance(observed: Array, for_unit_variance: Array) -> float:
+    """Its mean under a flat prior above zero, given each shock's agreement.
+
+    On a thin panel the estimate itself is often near zero by chance, and intervals would then ignore the shocks.
+    """
+    estimate = observed.sum() / for_unit_variance.sum()
+    error = np.linalg.norm(observed - estimate * for_unit_variance) / for_unit_variance.sum()
+    if not error:
+        return max(float(estimate), 0.0)
+    inverse_mills_ratio = np.sqrt(2 / np.pi) / erfcx(-estimate / error / np.sqrt(2))
+    return float(estimate + error * inverse_mills_ratio)
 
 
 def _shock_of_row(tastes: Tastes, tables: Tables) -> Array:

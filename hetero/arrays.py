@@ -33,6 +33,13 @@ def sums_by(codes: Array, values: Array, n_codes: int = 0) -> Array:
     return sparse.csc_array((np.ones(n_rows), codes, np.arange(n_rows + 1)), shape=shape) @ values
 
 
+def thinning(mass: Array, count: int) -> Array:
+    """Factors that move the `mass` onto at most so many of its entries, by systematic sampling."""
+    shares = mass / mass.sum()
+    times = np.diff(np.floor(np.cumsum(shares) * count + 0.5), prepend=0)
+    return times / count / np.maximum(shares, 1e-300)
+
+
 def first_of_each(codes: Array) -> Array:
     """The position at which each of the codes 0, 1, ... first appears."""
     first = np.full(codes.max(initial=-1) + 1, len(codes))

@@ -201,6 +201,8 @@ def setting(option: str, value: object = None) -> str:
     text = ",".join(map(str, value)) if isinstance(value, list) else str(value)
     if option == "outside":
         flag = "--outside-label"
+    if option == "product" and "=" in text:  # of `Fit.target`
+        flag = "--promote"
     return f"{flag} {shlex.quote(text)}"
 
 

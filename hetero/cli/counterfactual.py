@@ -51,7 +51,7 @@ def counterfactual(source: str | None, options: CounterfactualOptions) -> None:
 
 
 def _of_saved_fit(path: Path, options: CounterfactualOptions, scenarios: dict[str, Any]) -> None:
-    from hetero.cli.predict import saved_fit
+    from hetero.cli.saved.answer import saved_fit
     from hetero.comparison.counterfactuals import market_results
     from hetero.errors import warn_of
     from hetero.files.text_tables import aligned

@@ -6,7 +6,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from hetero.cli.data_files import SHARE_LAYOUTS, DataOptions, read_data, refuse_file_options
-from hetero.cli.options import Options, as_items, as_pairs, option, toml_value
+from hetero.cli.options import Options, as_items, as_number, as_pairs, option, toml_value
 from hetero.cli.study_models import model_keys
 from hetero.errors import ModelError, naming_model, suggestion
 
@@ -58,7 +58,7 @@ def load_model(options: PanelOptions, default: "Model | None") -> "Model":
     if isinstance(options.bounds, str):
         stated["bounds"] = toml_value(options.bounds)
     if isinstance(options.fixed, str):
-        stated["fixed"] = {key: _number(value) for key, value in as_pairs("fixed", options.fixed, "x=-1,z=0").items()}
+        stated["fixed"] = {key: as_number(value) for key, value in as_pairs("fixed", options.fixed, "x=-1,z=0").items()}
     if isinstance(options.reference, str):
         stated["reference"] = as_pairs("reference", options.reference, "product=car")
     stated = {name: value for name, value in stated.items() if value is not None}
@@ -67,14 +67,6 @@ def load_model(options: PanelOptions, default: "Model | None") -> "Model":
     if default is None:
         raise ModelError('Say what utility depends on, as in --utility "price + size".')
     return Model(**vars(default) | stated)
-
-
-def _number(value: Any) -> Any:
-    """Or the value as it is, for the model to refuse."""
-    try:
-        return float(value)
-    except (TypeError, ValueError):
-        return value
 
 
 def load_models(options: PanelOptions, default: "Model | None") -> "Models":

@@ -17,16 +17,21 @@ from hetero.cli.fit import fit
 from hetero.cli.montecarlo import montecarlo
 from hetero.cli.nielsen import nielsen
 from hetero.cli.output import remember, say
-from hetero.cli.predict import predict
 from hetero.cli.production import production
-from hetero.cli.shares import shares
+from hetero.cli.saved.attributes import attributes
+from hetero.cli.saved.documents import report, table
+from hetero.cli.saved.predict import predict
+from hetero.cli.saved.screen import screen
+from hetero.cli.saved.shares import shares
+from hetero.cli.saved.target import target
 from hetero.cli.simulate import simulate
 from hetero.errors import DataError, HeteroWarning, ModelError, spelling_flags
 
 app = typer.Typer(
     no_args_is_help=True, add_completion=False, pretty_exceptions_enable=False, rich_markup_mode="markdown"
 )
-for function in (compare, fit, shares, predict, counterfactual, nielsen, simulate, montecarlo, production):
+_OF_SAVED_FITS = (shares, predict, attributes, target, screen, report, table)
+for function in (compare, fit, *_OF_SAVED_FITS, counterfactual, nielsen, simulate, montecarlo, production):
     app.command()(function)
 
 

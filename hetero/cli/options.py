@@ -191,10 +191,16 @@ def as_items(value: Any) -> list[Any]:
     return value if isinstance(value, list) else [value]
 
 
-def as_pairs(name: str, text: str, example: str) -> dict[str, Any]:
-    """From "a=1,b=2", or a table as in TOML. A key may be a term, with commas and equals signs in its brackets."""
-    if isinstance(table := toml_value(text), dict):
-        return table
+def as_number(value: Any) -> Any:
+    """Or the value as it is, for whatever takes it to refuse."""
+    try:
+        return float(value)
+    except (TypeError, ValueError):
+        return value
+
+
+def split_terms(text: str) -> list[str]:
+    """At the commas that are in no brackets."""
     items = [""]
     depth = 0
     for letter in text:
@@ -203,6 +209,14 @@ def as_pairs(name: str, text: str, example: str) -> dict[str, Any]:
             items.append("")
         else:
             items[-1] += letter
+    return [part.strip() for part in items]
+
+
+def as_pairs(name: str, text: str, example: str) -> dict[str, Any]:
+    """From "a=1,b=2", or a table as in TOML. A key may be a term, with commas and equals signs in its brackets."""
+    if isinstance(table := toml_value(text), dict):
+        return table
+    items = split_terms(text)
     pairs = {key.strip(): value.strip() for key, _, value in (part.rpartition("=") for part in items)}
     if len(pairs) < len(items) or not all((*pairs, *pairs.values())):
         raise ModelError(f"--{name} takes pairs with commas between, each name once, as in {example}, not '{text}'.")

@@ -101,13 +101,17 @@ class Comparison:
             found.append(one_step_remark(without_history))
         return found
 
+    @property
+    def _best(self) -> str | None:
+        """The label of the fit with tastes that predicts best."""
+        scores = usable(self.table).filter(items=list(self._full_fits), axis=0)["score"].dropna()
+        return None if scores.empty else str(scores.idxmax())
+
     @cached_property
     def _checked(self) -> tuple[str, Check] | None:
-        """The label of the fit with tastes that predicts best, and its check. None if it allows none."""
-        scores = usable(self.table).filter(items=list(self._full_fits), axis=0)["score"].dropna()
-        if scores.empty:
+        """That label, and its fit's check. None if it allows none."""
+        if (label := self._best) is None:
             return None
-        label = str(scores.idxmax())
         try:
             return label, self._full_fits[label]._check
         except (DataError, ModelError):
@@ -225,6 +229,32 @@ class Comparison:
 
     def _repr_html_(self) -> str:
         return self.table[self._scores + _STATUS].to_html(classes=NO_MATHEMATICS)
+
+
+@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
+class OneFit(Comparison):
+    """A fit that is compared with nothing, in the form that a report reads."""
+
+    @classmethod
+    def of(cls, fit: Fit) -> "OneFit":
+        record = _MethodRecord(fit, fit.seconds, converged=fit.converged, warnings=list(fit.warnings))
+        return cls(
+            table=_table({fit.method: record}, ["known"]),
+            fits={fit.method: fit},
+            warnings=fit.warnings,
+            held_out_choices=0,
+            _model=fit.model,
+            _panel=fit._panel,
+            _seed=0,
+            _holdout=0.0,
+            _folds=1,
+            _interrupted=False,
+            _one_step_ahead=False,
+        )
+
+    @property
+    def _best(self) -> str | None:
+        return next(iter(usable(self.table).index), None)
 
 
 @dataclass

@@ -2,7 +2,6 @@
 
 import warnings
 from collections.abc import Mapping
-from contextlib import suppress
 from typing import NamedTuple
 
 import numpy as np
@@ -16,7 +15,7 @@ from hetero.comparison.scores import PREFIXES
 from hetero.comparison.splits import Question
 from hetero.errors import DataError, HeteroWarning, ModelError, listing, percent
 from hetero.model.model import Model, has_control, inverts_shares
-from hetero.results.answers.willingness import Money
+from hetero.results.answers.willingness import undeterred_share
 from hetero.results.checks.check import Check
 from hetero.results.fit import Fit
 from hetero.runs.registry import real_name
@@ -186,8 +185,7 @@ def _consequences(fits: Mapping[str, Fit], elasticities: Elasticities, leaders: 
     averages = elasticities.average[list(priced)]
     finding = _dependence("The average own-price elasticity", averages, leaders, choice)
     found = [f"{finding} It should be negative." if (averages >= 0).any() else finding]
-    # Products that a table only numbers within each occasion are no rivals to name.
-    if len(elasticities.sales) > 1 and all(fit._tables.has_product_ids for fit in priced.values()):
+    if len(elasticities.sales) > 1 and not any(fit._has_positions for fit in priced.values()):
         largest, rival = elasticities.sales.index[:2]
         cross = pd.Series({label: elasticities.matrices[label].at[rival, largest] for label in priced})
         subject = f"The elasticity of {listing([rival])} to the price of the best seller {listing([largest])}"
@@ -196,13 +194,9 @@ def _consequences(fits: Mapping[str, Fit], elasticities: Elasticities, leaders: 
 
 
 def _undefined_surplus(fits: Mapping[str, Fit]) -> list[str]:
-    shares = {}
-    for label, fit in fits.items():
-        with suppress(ModelError):  # price has no single coefficient
-            population = fit._population
-            money = Money.of(fit._tastes.encoding, fit._tables)
-            undeterred = population.weights @ (money.slope * population.tastes[:, money.term] >= 0)
-            shares[label] = np.average(undeterred / population.weights.sum(axis=1), weights=fit._tables.weights)
+    shares = {
+        label: undeterred_share(fit._population, fit._tastes.encoding, fit._tables) for label, fit in fits.items()
+    }
     if not (undefined := [label for label, share in shares.items() if share > 0]):
         return []
     methods = joined(undefined) if len(undefined) <= _MOST_NAMED else f"{len(undefined)} of the methods"

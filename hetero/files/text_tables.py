@@ -1,6 +1,7 @@
 """The one table writer. A table is rows of text: first the column names, and a row of one cell is a heading."""
 
 import re
+import unicodedata
 from html import escape
 
 import numpy as np
@@ -9,7 +10,12 @@ TextRows = list[list[str]]
 
 _LATEX = {"\\": r"\textbackslash{}", "~": r"\textasciitilde{}", "^": r"\textasciicircum{}", "<": "$<$", ">": "$>$"}
 _LATEX |= {"|": r"\textbar{}", "[": "{[}", "*": "{*}"}  # after a line break, the last two would be its arguments
-_LATEX |= {"†": r"\dag{}"}
+_LATEX |= {letter: "\\" + letter for letter in "&%$#_{}"}
+# Signs that labels often have, and that pdfLaTeX lacks in text.
+_LATEX |= {"†": r"\dag{}", "≥": r"$\geq$", "≤": r"$\leq$", "≠": r"$\neq$", "≈": r"$\approx$", "\u2212": "$-$"}
+_GREEK = ("alpha", "beta", "gamma", "delta", "epsilon", "theta", "mu", "pi", "rho", "sigma", "tau", "phi", "omega")
+_LATEX |= {unicodedata.lookup(f"greek small letter {name}"): f"$\\{name}$" for name in _GREEK}
+_ROWS_ON_A_PAGE = 36  # which leave room for a note, at 12 points
 NO_MATHEMATICS = "tex2jax_ignore mathjax_ignore"  # classes, without which a notebook typesets text between dollars
 UNDETERMINED = "? The data do not determine this standard error, nor the estimate beside it."
 
@@ -83,33 +89,56 @@ def html(rows: TextRows) -> str:
 
 
 def latex(rows: TextRows, title: str, note: str) -> str:
-    """A table environment that needs the booktabs and graphicx packages."""
-    width = len(rows[0])
+    """A table environment for each page. They need the booktabs and graphicx packages.
 
-    def text(cell: str) -> str:
-        escaped = re.sub(r"[\\~^<>&%$#_{}|\[*†]", lambda match: _LATEX.get(match[0], "\\" + match[0]), cell)
-        return re.sub(r"(?<![\w.])-(?=\d)", "$-$", escaped)
+    A longtable would need a further package, and can neither shrink to the text's width nor stand in two columns.
+    """
+    header, *body = rows
+    width = len(header)
 
     def line(row: list[str]) -> str:
         if len(row) == 1:
-            return rf"\addlinespace \multicolumn{{{width}}}{{l}}{{\emph{{{text(row[0])}}}}} \\"
-        return " & ".join(map(text, row)) + r" \\"
+            return rf"\addlinespace \multicolumn{{{width}}}{{l}}{{\emph{{{_latex_text(row[0])}}}}} \\"
+        return " & ".join(map(_latex_text, row)) + r" \\"
 
-    return "\n".join(
-        [
-            r"\begin{table}",
-            r"\centering\footnotesize",
-            rf"\caption{{{text(title)}}}",
+    pages = _pages(body)
+    lines = []
+    for number, page in enumerate(pages):
+        lines += [r"\begin{table}" if len(pages) == 1 else r"\begin{table}[p]", r"\centering\footnotesize"]
+        if number == 0:
+            lines.append(rf"\caption{{{_latex_text(title)}}}")
+        else:
+            lines.append(rf"\addtocounter{{table}}{{-1}}\caption[]{{{_latex_text(title)} (continued)}}")
+        lines += [
             r"\resizebox{\ifdim\width>\linewidth\linewidth\else\width\fi}{!}{%",
             rf"\begin{{tabular}}{{l{'r' * (width - 1)}}}",
             r"\toprule",
-            line(rows[0]),
+            line(header),
             r"\midrule",
-            *map(line, rows[1:]),
+            *map(line, page),
             r"\bottomrule",
             r"\end{tabular}}",
-            rf"\par\smallskip\raggedright\scriptsize {text(note)}",
-            r"\end{table}",
-            "",
         ]
-    )
+        if page is pages[-1]:
+            lines.append(rf"\par\smallskip\raggedright\scriptsize {_latex_text(note)}")
+        lines.append(r"\end{table}")
+    return "\n".join([*lines, ""])
+
+
+def _latex_text(cell: str) -> str:
+    escaped = "".join(_LATEX.get(letter, letter) for letter in " ".join(cell.splitlines()))
+    return re.sub(r"(?<![\w.])-(?=\d)", "$-$", escaped)
+
+
+def _pages(body: TextRows) -> list[TextRows]:
+    """An estimate stays with its error, and a heading with its first row. A page begins with the heading in force."""
+    pages: list[TextRows] = [[]]
+    heading: TextRows = []
+    for row in body:
+        is_heading = len(row) == 1
+        if len(pages[-1]) + 2 * is_heading >= _ROWS_ON_A_PAGE and row[0] and len(pages[-1][-1]) > 1:
+            pages.append([] if is_heading else list(heading))
+        if is_heading:
+            heading = [row]
+        pages[-1].append(row)
+    return pages

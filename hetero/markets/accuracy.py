@@ -20,11 +20,12 @@ SHARES = "shares"
 RESPONSES = "responses of demand"
 SURPLUS = "surplus"
 PAYMENTS = "willingness to pay"
+IMPORTANCES = "importances and part-worths"
 EACH_SURPLUS = "single consumers' surplus"
 EACH_PAYMENT = "single consumers' willingness to pay"
 
 _REMEDIES = {
-    **dict.fromkeys([SHARES, RESPONSES], "Use fewer random terms, or read no more digits than that."),
+    **dict.fromkeys([SHARES, RESPONSES, IMPORTANCES], "Use fewer random terms, or read no more digits than that."),
     **dict.fromkeys(
         [SURPLUS, PAYMENTS],
         "Most of that comes from consumers who hardly mind price. Bound its coefficient further from zero.",

@@ -115,6 +115,10 @@ class Population:
     def agents_each(self) -> float:
         return len(self.tastes) / len(self.consumers)
 
+    def profiles_of(self, tastes: Array) -> Array | None:
+        """Of these agents. A posterior draw has one for each consumer, where the population has several."""
+        return None if self.profile is None else self.profile[:: len(self.profile) // len(tastes)]
+
     def precision(self, occasions: Array) -> Precision:
         """Of an average in which the consumers have these (N,) weights."""
         if self.price_error is not None:

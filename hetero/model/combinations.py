@@ -25,10 +25,10 @@ def require_determined(encoding: Encoding, fitted: Tables, products: pd.DataFram
 
     Their ids are the index if that is named 'product', and otherwise that column.
     """
-    if len(encoding.references) <= _ordinary_references(encoding):
+    if (found := fixed_relations(encoding, fitted)) is None:
         return
     names = (*encoding.utility_terms, *encoding.references)
-    relations, is_of_habit = _relations(encoding, fitted)
+    relations, is_of_habit = found
     products = products.assign(**dict.fromkeys(residual_names(encoding.model), 0.0))  # no level gave way to them
     evaluated = evaluate(whole_utility(encoding.model), products, "utility", categories=encoding.categories)
     evaluated.require_seen(encoding.seen, products)
@@ -79,11 +79,13 @@ def _is_categorical(term: Term, categories: frozenset[str]) -> bool:
     return len(term.factors) == 1 and term.factors[0].expr in spellings
 
 
-def _relations(encoding: Encoding, fitted: Tables) -> tuple[Array, Array]:
+def fixed_relations(encoding: Encoding, fitted: Tables) -> tuple[Array, Array] | None:
     """(terms + references, references) weights of the sums of columns that never vary within a fitted choice set.
 
-    Then flags of the references that are terms of habit.
+    Then flags of the references that are terms of habit. None if no product could break them.
     """
+    if len(encoding.references) <= _ordinary_references(encoding):
+        return None
     if habit_columns(encoding.model):
         fitted = situations_of(encoding.model, fitted, fitted.records).tables
     names = (*encoding.utility_terms, *encoding.references)

@@ -4,10 +4,11 @@ import numpy as np
 import pandas as pd
 
 from hetero.files.picture import Picture, picture
-from hetero.report.figures import plain
+from hetero.report.figures import plain, term_label
 
 _BAND, _FAILED = "#D9D9D9", "#D55E00"
 _FARTHEST = 3.0  # limits, beyond which a point is drawn at the edge
+_LABEL_WIDTH = 42  # characters
 
 
 def observed_against_simulated(table: pd.DataFrame, title: str) -> Picture:
@@ -23,7 +24,7 @@ def observed_against_simulated(table: pd.DataFrame, title: str) -> Picture:
     for row, gap, passes in zip(rows, gaps, table["passes"], strict=True):
         marker = ">" if gap > _FARTHEST else "<" if gap < -_FARTHEST else "o"
         axis.plot(np.clip(gap, -_FARTHEST, _FARTHEST), row, marker, color="black" if passes else _FAILED, markersize=6)
-    axis.set_yticks(rows, table.index, parse_math=False)
+    axis.set_yticks(rows, [term_label(name, _LABEL_WIDTH) for name in table.index], parse_math=False)
     axis.set_ylim(len(table) - 0.4, -0.6)
     axis.set_xlim(-1.1 * _FARTHEST, 1.1 * _FARTHEST)
     axis.set_xticks([-_FARTHEST, 0, _FARTHEST], ["far lower", "simulated", "far higher"])

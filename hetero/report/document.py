@@ -10,11 +10,12 @@ from os import PathLike
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
 from hetero.caching import cached_property
 from hetero.comparison.candidates import labelled_models
-from hetero.comparison.compare import Comparison
+from hetero.comparison.compare import Comparison, OneFit
 from hetero.comparison.counterfactuals import MarketResults, Scenario, market_results
 from hetero.comparison.prices import predictor_caveats
 from hetero.compute.hardware import describe_machine
@@ -25,12 +26,13 @@ from hetero.files.picture import Picture
 from hetero.files.text_tables import TextRows, html
 from hetero.files.writing import prepare_file, write_text
 from hetero.report import counterfactuals, page, screen, taste_figures, text
+from hetero.report.attributes import Attributes
 from hetero.report.by_model import label_groups, table_parts
 from hetero.report.check_figure import observed_against_simulated
 from hetero.report.figures import held_out_gaps
 from hetero.report.matrix_figures import correlation_map, elasticity_map
 from hetero.report.summary import findings
-from hetero.report.taste_ranges import taste_ranges, willingness_rows, willingness_table
+from hetero.report.taste_ranges import one_fits_willingness_rows, taste_ranges, willingness_rows, willingness_table
 from hetero.report.traces import traces
 from hetero.results.bayes_fit import BayesFit
 from hetero.results.fit import Fit
@@ -40,6 +42,7 @@ from hetero.runs.learner import LearnerFit
 from hetero.runs.registry import real_name
 
 _PACKAGES = ("hetero", "numpy", "scipy", "pandas", "numba", "scikit-learn", "formulaic", "pyhdfe")
+_COMPARISON = "Comparison of methods"
 _MOST_TERMS = 15
 _MOST_JOINT = 3  # tastes, taken in pairs
 
@@ -52,15 +55,15 @@ def _lost_needed_fits(comparison: Comparison) -> bool:
 
 
 class Report:
-    """A comparison as one self-contained HTML page. It shows itself in a notebook, as do its `tables` and `figures`.
+    """A comparison or a fit as one HTML page. It shows itself in a notebook, as do its `tables` and `figures`.
 
     Parameters
     ----------
-    comparison : Comparison
-        From `compare`.
+    comparison : Comparison or Fit
+        From `compare`, or one fit.
     scenarios : mapping, optional
         As in `Comparison.counterfactuals`.
-    title : str
+    title : str, optional
         The page's heading.
     market : optional
         The id of the market for elasticities and scenarios, or "all". By default, elasticities are those of the whole
@@ -83,17 +86,21 @@ class Report:
 
     def __init__(
         self,
-        comparison: Comparison,
+        comparison: Comparison | Fit,
         scenarios: Mapping[str, Scenario] | None = None,
         *,
-        title: str = "Comparison of methods",
+        title: str = _COMPARISON,
         market: object | None = None,
         products: Any = None,
         by: Any = None,
         **options: Any,
     ) -> None:
+        self._only_fit = comparison if isinstance(comparison, Fit) else None
+        if isinstance(comparison, Fit):
+            title = comparison._info.title if title == _COMPARISON else title
+            comparison = OneFit.of(comparison)
         if not isinstance(comparison, Comparison):
-            raise ModelError(f"A report needs the result of hetero.compare, not {type(comparison).__name__}.")
+            raise ModelError(f"A report needs a fit or the result of hetero.compare, not {type(comparison).__name__}.")
         self._comparison = comparison
         self._title = title
         self._command = ""
@@ -108,7 +115,13 @@ class Report:
             if is_asked and not _lost_needed_fits(comparison):
                 raise
             self._no_elasticities = f"There are none. {error}"
+        self._is_conjoint = any(fit._has_positions for fit in comparison._full_fits.values())
+        self._shows_markets = is_asked or not self._is_conjoint
         new = self._markets.warnings if self._markets else []
+        self._attributes = None
+        if comparison._best is not None and (self._is_conjoint or self._only_fit is not None):
+            self._attributes = Attributes(comparison._best, comparison._full_fits[comparison._best])
+            new = [*new, *self._attributes.warnings]
         found = [*comparison.warnings, *new]
         of_panel = comparison._panel._tables.doubts  # some of which the fits repeat
         unsaid = [doubt for doubt in of_panel if not any(doubt in str(warning) for warning in found)]
@@ -117,8 +130,8 @@ class Report:
 
     @cached_property
     def tables(self) -> dict[str, pd.DataFrame]:
-        """Those that apply of: sample_flow, comparison, coefficients, projection, willingness_to_pay, elasticities
-        and scenarios."""
+        """Those that apply of: sample_flow, comparison, coefficients, projection, willingness_to_pay, importances,
+        part_worths, segments, elasticities and scenarios."""
         comparison = self._comparison
         levels = ["method", "converged"]
         fits = {(label, fit.converged): fit for label, fit in comparison._full_fits.items()}
@@ -134,6 +147,8 @@ class Report:
                 }
             tables["projection"] = pd.concat(slopes, names=levels) if slopes else None
         tables["willingness_to_pay"] = self._willingness
+        if self._attributes is not None:
+            tables |= self._attributes.tables
         return {name: table for name, table in tables.items() if table is not None and len(table)} | self._market_tables
 
     @cached_property
@@ -163,8 +178,8 @@ class Report:
 
     @cached_property
     def figures(self) -> dict[str, Picture]:
-        """Matplotlib figures: held_out, check, tastes, ranges, correlations, joint[a, b] for pairs of tastes,
-        demographics[a], elasticities and traces[label]."""
+        """Matplotlib figures: held_out, check, importances, part_worths, tastes, ranges, correlations, joint[a, b] for
+        pairs of tastes, demographics[a], elasticities and traces[label]."""
         comparison = self._comparison
         fits = comparison._full_fits
         figures = {}
@@ -175,6 +190,8 @@ class Report:
         if comparison._checked is not None:
             label, check = comparison._checked
             figures["check"] = observed_against_simulated(check.table, f"{real_name(label)} against the data")
+        if self._attributes is not None:
+            figures |= self._attributes.figures()
         figures["tastes"] = taste_figures.taste_distributions(fits)
         if len(terms := taste_figures.all_varying_terms(fits)) > taste_figures.MOST_TERMS:
             figures["ranges"] = taste_ranges(fits)
@@ -207,7 +224,7 @@ class Report:
 
     def _long(self, title: str, rows: TextRows) -> str:
         """A table of many terms is folded away."""
-        table = self._by_model(rows)
+        table = self._by_model(rows) if self._only_fit is None else html(rows)
         terms = sum(len(row) == 1 for row in rows) or len(rows)
         return page.folded(title, table) if terms > _MOST_TERMS else page.paragraph(f"{title}:") + table
 
@@ -222,7 +239,10 @@ class Report:
     def _payments(self) -> list[str]:
         if self._willingness is None or self._willingness.empty:
             return []
-        rows = self._with_status(willingness_rows(self._willingness, text.shown_terms(self._comparison)))
+        if self._only_fit is None:
+            rows = self._with_status(willingness_rows(self._willingness, text.shown_terms(self._comparison)))
+        else:
+            rows = one_fits_willingness_rows(self._willingness)
         remark = (
             "A dash for the mean says that it does not exist, because the price coefficient is normal or does not "
             "deter everyone. Those whom it does not deter would pay an unlimited amount to have a term, or to avoid it."
@@ -246,7 +266,12 @@ class Report:
     def _data(self) -> list[str]:
         comparison = self._comparison
         flow = comparison._panel.sample_flow
-        parts = [page.items(text.description(comparison._model, comparison._panel))]
+        extent, *others = text.description(comparison._model, comparison._panel)
+        if self._is_conjoint:
+            extent = extent.replace(" products", " alternatives on a screen")
+        if self._only_fit is not None and np.isnan(self._only_fit.log_likelihood):  # then it has no panel of choices
+            extent = self._only_fit._extent
+        parts = [page.items([extent, *others])]
         if flow is not None:
             counts = flow.astype(object).map(lambda count: "" if pd.isna(count) else f"{count:,}")
             heads = ["Purchase records", "Dropped", "Left", "Consumers"]
@@ -275,6 +300,8 @@ class Report:
 
     def _market_sections(self) -> dict[str, list[str]]:
         markets = self._markets
+        if not self._shows_markets:
+            return {}
         if markets is None:
             return {"Elasticities": [page.paragraph(self._no_elasticities)]}
         rows = counterfactuals.elasticity_rows(markets.elasticities, self._comparison._full_fits)
@@ -290,7 +317,9 @@ class Report:
 
     def _reproduction(self) -> list[str]:
         comparison = self._comparison
-        lines = [f"Seed {comparison._seed}; held-out share {comparison._holdout:g}; folds {comparison._folds}."]
+        lines = []
+        if self._only_fit is None:
+            lines.append(f"Seed {comparison._seed}; held-out share {comparison._holdout:g}; folds {comparison._folds}.")
         for label, fit in comparison.fits.items():
             estimator = fit._estimator if isinstance(fit, Fit) else None
             if isinstance(fit, LearnerFit):
@@ -299,34 +328,67 @@ class Report:
                 f"{label}: a method from outside hetero" if estimator is None else f"{label}: {estimator!r}"[:600]
             )
         lines += [f"Python {platform.python_version()}, " + ", ".join(f"{name} {version(name)}" for name in _PACKAGES)]
-        lines.append(f"Seconds include standard errors but not compiling, on: {describe_machine()}.")
+        if self._only_fit is None:
+            lines.append(f"Seconds include standard errors but not compiling, on: {describe_machine()}.")
         command = [page.preformatted(self._command)] if self._command else []
         return [*command, page.items(lines)]
 
-    def _html(self) -> str:
+    def _findings(self) -> list[str]:
+        found = findings(self._comparison, self._markets, self._doubts)
+        if self._attributes is not None:
+            found[-1:-1] = self._attributes.findings()  # before the count of warnings
+        if (fit := self._only_fit) is None:
+            return found
+        if not fit.converged:  # in place of the verdict's remark that it is left out
+            return [f"{fit._info.title} did NOT converge, so no figure here is an estimate.", *found[1:]]
+        return [f"{fit._info.title} converged on {fit._extent}, with {fit._value}.", *found]
+
+    def _methods(self) -> list[str]:
+        if self._only_fit is not None:
+            return []
         comparison = self._comparison
-        terms = text.shown_terms(comparison)
-        header = text.header_row(comparison)
-        estimates, estimate_remarks = text.estimate_rows(comparison, terms)
-        # Under a heading, since a model's part of the table may lack the term above it.
-        status = [header, *estimates, ["performance"], text.convergence_row(comparison.table)]
-        estimate_parts = [page.paragraph(caveat) for caveat in predictor_caveats(comparison._predictors)]
-        if comparison._full_fits or not comparison._predictors:
-            table = self._long("Means and random spreads, on the whole panel", status)
-            estimate_parts = [table, page.paragraph(" ".join(estimate_remarks)), *estimate_parts]
+        estimates, _ = text.estimate_rows(comparison, text.shown_terms(comparison))
         overview = screen.overview_rows(comparison, None, with_labels=True)
         remarks = [" ".join(text.score_remarks(comparison)), *screen.footnotes(comparison, overview + estimates)]
+        return [
+            html(overview),
+            *map(page.paragraph, filter(None, remarks)),
+            *self._images("held_out", "Each method's gap to the best score"),
+        ]
+
+    def _estimates(self) -> list[str]:
+        comparison = self._comparison
+        if (fit := self._only_fit) is not None:
+            rows = text.fit_rows(fit)
+            remarks = [fit._error_note, *screen.footnotes(comparison, rows)]
+            if references := fit._tastes.encoding.references:
+                remarks.append(f"Levels are measured from {'; '.join(map(text.readable, references))}.")
+            return [html(rows), page.paragraph(" ".join(remarks))]
+        caveats = [page.paragraph(caveat) for caveat in predictor_caveats(comparison._predictors)]
+        if comparison._predictors and not comparison._full_fits:
+            return caveats
+        estimates, remarks = text.estimate_rows(comparison, text.shown_terms(comparison))
+        # Under a heading, since a model's part of the table may lack the term above it.
+        status = [text.header_row(comparison), *estimates, ["performance"], text.convergence_row(comparison.table)]
+        table = self._long("Means and random spreads, on the whole panel", status)
+        return [table, page.paragraph(" ".join(remarks)), *caveats]
+
+    def _attribute_sections(self) -> dict[str, list[str]]:
+        if self._attributes is None:
+            return {}
+        images = [*self._images("importances", "Importances"), *self._images("part_worths", "Part-worths")]
+        return {"Attributes": self._attributes.parts(images), "Segments": self._attributes.segment_parts()}
+
+    def _html(self) -> str:
+        comparison = self._comparison
         paths = [f"{label}: {path}" for label, fit in comparison._full_fits.items() for path in fit._tuning_paths]
         sections = {
-            "Summary": [page.items(findings(comparison, self._markets, self._doubts))],
-            "Methods": [
-                html(overview),
-                *map(page.paragraph, filter(None, remarks)),
-                *self._images("held_out", "Each method's gap to the best score"),
-            ],
+            "Summary": [page.items(self._findings())],
+            "Methods": self._methods(),
+            **self._attribute_sections(),
             "Check": self._check(),
             "Data": self._data(),
-            "Estimates": estimate_parts,
+            "Estimates": self._estimates(),
             "Tastes": self._tastes(),
             "Willingness to pay": self._payments(),
             **self._market_sections(),
@@ -362,4 +424,4 @@ class Report:
         return f'<iframe sandbox srcdoc="{escape(self._html())}" style="width:100%;height:80vh;border:0"></iframe>'
 
     def __repr__(self) -> str:
-        return "\n".join(map(text.paragraph, findings(self._comparison, self._markets, self._doubts)))
+        return "\n".join(map(text.paragraph, self._findings()))

@@ -10,6 +10,7 @@ from matplotlib.figure import Figure
 from hetero.comparison.compare import Comparison
 from hetero.files.picture import DPI, Picture, picture
 from hetero.files.writing import atomically
+from hetero.report.text import readable
 from hetero.results.contract import OTHER_COLOUR
 from hetero.results.fit import Fit
 from hetero.runs.registry import colour, real_name
@@ -26,6 +27,11 @@ def panel_title(label: str, fit: Fit) -> str:
     return "\n".join(
         textwrap.fill(line, _TITLE_WIDTH, break_long_words=False) for line in labelled(label, fit).splitlines()
     )
+
+
+def term_label(term: object, width: int) -> str:
+    """On as many lines as it needs."""
+    return textwrap.fill(readable(term), width, break_long_words=False)
 
 
 def plain(axis: Axes) -> None:

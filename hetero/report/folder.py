@@ -113,7 +113,9 @@ def _toml(value: object) -> str:
 
 
 def write_monte_carlo(folder: Path, summary: str, result: MonteCarlo) -> None:
-    with replacing(folder, ()) as scratch:  # so that the three are of one run
+    with replacing(folder, ()) as scratch:  # so that all are of one run
         write_text(scratch / "summary.txt", summary + "\n")
         write_csv(scratch / "table.csv", result.table)
         write_csv(scratch / "runs.csv", result.runs)
+        if len(result.discounts):
+            write_csv(scratch / "discounts.csv", result.discounts)

@@ -6,11 +6,12 @@ from matplotlib.colors import Normalize, SymLogNorm
 
 from hetero.files.picture import Picture, picture
 from hetero.report.figures import panel_title
+from hetero.report.text import readable
 from hetero.results.fit import Fit
 
 _MOST_NUMBERS = 7  # rows, up to which the cells have room for them
 _MOST_LABELS = 20
-_LONGEST_LABEL = 18
+_LONGEST_LABEL = 28
 
 
 def elasticity_map(table: pd.DataFrame, fits: dict[str, Fit], title: str) -> Picture:
@@ -37,12 +38,14 @@ def _heat_maps(matrices: dict[str, pd.DataFrame], fits: dict[str, Fit], scale: N
     columns = min(len(matrices), 4 if size <= 3 else 3)
     rows = -(-len(matrices) // columns)
     side = 2.0 if size <= 3 else 2.9
+    if len(matrices) == 1 and size > _MOST_NUMBERS:
+        side = 4.4
     figure = picture(max(1.6 + side * columns, 6.5), 1.1 + (side + 0.2) * rows)
     axes = figure.subplots(rows, columns, squeeze=False).ravel()
     is_alike = len({tuple(matrix.index) for matrix in matrices.values()}) == 1
     for place, (axis, (label, matrix)) in enumerate(zip(axes, matrices.items(), strict=False)):
         values = matrix.to_numpy(dtype=float)
-        names = [_short(name) for name in matrix.index]
+        names = _short(matrix.index)
         image = axis.imshow(values, cmap="RdBu_r", norm=scale, interpolation="nearest")
         ticks = range(len(names)) if len(names) <= _MOST_LABELS else range(0, len(names), 5)
         shown = [names[tick] for tick in ticks]
@@ -67,7 +70,9 @@ def _heat_maps(matrices: dict[str, pd.DataFrame], fits: dict[str, Fit], scale: N
     return figure
 
 
-def _short(label: object) -> str:
-    """A category's level stands for its term."""
-    text = str(label).rpartition("[")[2].removesuffix("]")
-    return text if len(text) <= _LONGEST_LABEL else text[: _LONGEST_LABEL - 1] + "…"
+def _short(labels: pd.Index) -> list[str]:
+    """If only one term has levels, they stand for it."""
+    texts = list(map(readable, labels))
+    if len({str(label).partition("[")[0] for label in labels if "[" in str(label)}) == 1:
+        texts = [str(label).rpartition("[")[2].removesuffix("]") for label in labels]
+    return [text if len(text) <= _LONGEST_LABEL else text[: _LONGEST_LABEL - 1] + "…" for text in texts]

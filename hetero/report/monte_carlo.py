@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 from matplotlib.figure import Figure
 
-from hetero.files.text_tables import TextRows, aligned, with_error
+from hetero.files.text_tables import TextRows, aligned, decimals_for, with_error
 from hetero.report.text import paragraph
 from hetero.runs.registry import colour
 from hetero.simulation.monte_carlo import MonteCarlo
@@ -29,6 +29,15 @@ def accuracy_rows(table: pd.DataFrame) -> TextRows:
         for (_, method), errors in part.iterrows():
             cells = [with_error(errors[name], errors[f"{name}_se"], 4) for name in STATISTIC_NAMES]
             rows.append([method, *cells, with_error(errors["coverage"], errors["coverage_se"], 2)])
+    return rows
+
+
+def discount_rows(table: pd.DataFrame) -> TextRows:
+    rows = [["Targeted discounts", "Gain per occasion", "Share of the oracle's"]]
+    decimals = decimals_for(table["gain"].to_numpy())
+    for method, row in table.iterrows():
+        gain = with_error(row["gain"], row["gain_se"], decimals)
+        rows.append([str(method), gain, with_error(row["share"], row["share_se"], 3)])
     return rows
 
 
@@ -62,9 +71,13 @@ def monte_carlo_text(result: MonteCarlo) -> str:
         )
     if "probabilities" in result.table.index:
         remarks.append("A method that only predicts is measured by its choice probabilities alone.")
-    return "\n\n".join(
-        [aligned(accuracy_rows(result.table)), aligned(run_rows(result.runs)), "\n".join(map(paragraph, remarks))]
-    )
+    tables = [accuracy_rows(result.table), run_rows(result.runs)]
+    if len(result.discounts):
+        tables.insert(1, discount_rows(result.discounts))
+        remarks.append(
+            "Each method targets discounts on the best seller, and their gain is that under the true tastes."
+        )
+    return "\n\n".join([*map(aligned, tables), "\n".join(map(paragraph, remarks))])
 
 
 def sweep_figure(results: dict[int, MonteCarlo], axis_label: str, title: str, *, logarithmic: bool) -> Figure:

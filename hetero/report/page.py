@@ -19,7 +19,7 @@ li { margin: .3rem 0; }
 table { border-collapse: collapse; font-size: .9rem; font-variant-numeric: tabular-nums; }
 th, td { padding: .12rem .6rem; text-align: right; white-space: nowrap; }
 thead th { white-space: normal; vertical-align: bottom; border-bottom: 1px solid #1a1a1a; }
-tr > th:first-child { text-align: left; font-weight: normal; }
+tr > th:first-child { text-align: left; font-weight: normal; white-space: normal; min-width: 9rem; max-width: 22rem; }
 tr > th[colspan] { font-weight: 600; padding-top: .6rem; border-bottom: 1px solid #ddd; white-space: normal; }
 img { max-width: 100%; height: auto; display: block; margin: 1rem 0; }
 summary { cursor: pointer; color: #005a8d; margin: .6rem 0; }

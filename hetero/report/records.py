@@ -81,6 +81,7 @@ def monte_carlo_record(result: MonteCarlo) -> dict[str, Any]:
     return {
         "design": result.design,
         "table": {quantity: result.table.loc[quantity] for quantity in quantities},
+        "discounts": result.discounts,
         "runs": result.runs,
         "hardware": result.hardware,
         "warnings": result.warnings,

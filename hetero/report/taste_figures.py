@@ -15,7 +15,7 @@ from hetero.files.picture import Picture, picture
 from hetero.model.formula import parse
 from hetero.model.identification import redundant
 from hetero.model.model import Model, demographic_formulas
-from hetero.report.figures import panel_title, plain
+from hetero.report.figures import panel_title, plain, term_label
 from hetero.results.fit import Fit
 from hetero.runs.registry import colour
 
@@ -25,6 +25,7 @@ _BINS = 45
 _JOINT_BINS = 20
 _FEWEST_CELLS = 8  # fewer values are types, and no grid over a continuum
 _PER_ROW = 4
+_AXIS_WIDTH = 26  # characters in a line of a label
 _MOST_DOTS = 3000
 
 
@@ -83,7 +84,8 @@ def taste_distributions(fits: dict[str, Fit], terms: list[str] | None = None) ->
         fits = {label: fit for label, fit in fits.items() if set(some) & set(fit._tastes.encoding.terms)}
     marginals = {term: [_marginal(fit, term) for fit in fits.values()] for term in some}
     shown = f" ({len(some)} of {len(wanted)} terms)" if len(some) < len(wanted) else ""
-    return histograms(fits, {f"taste for {term}": by_method for term, by_method in marginals.items()}, f"taste{shown}")
+    columns = {term_label(f"taste for {term}", _AXIS_WIDTH): by_method for term, by_method in marginals.items()}
+    return histograms(fits, columns, f"taste{shown}")
 
 
 def _marginal(fit: Fit, term: str) -> tuple[Array, Array] | None:
@@ -100,7 +102,8 @@ def histograms(
     """
     bands = -(-len(columns) // _PER_ROW)
     width = min(len(columns), _PER_ROW)
-    figure = picture(max(1.2 + 2.5 * width, 6.5), 0.7 + bands * (0.5 + 1.0 * len(fits)))
+    below = 0.5 + 0.17 * max(label.count("\n") for label in columns)
+    figure = picture(max(1.2 + 2.5 * width, 6.5), 0.7 + bands * (below + 1.0 * len(fits)))
     grid = figure.subplots(bands * len(fits), width, squeeze=False).reshape(bands, len(fits), width)
     places = grid.transpose(0, 2, 1).reshape(-1, len(fits))
     for axes, (label, marginals) in zip(places, columns.items(), strict=False):
@@ -195,8 +198,8 @@ def joint_tastes(fits: dict[str, Fit], first: str, second: str) -> Picture:
         axis.set_title(panel_title(label, fit), fontsize=10, parse_math=False)
     axes[0].set(xlim=edges[0][[0, -1]] + np.ptp(edges[0]) * np.array([-0.04, 0.04]))
     axes[0].set(ylim=edges[1][[0, -1]] + np.ptp(edges[1]) * np.array([-0.04, 0.04]))
-    figure.supxlabel(f"taste for {first}", fontsize=10, parse_math=False)
-    figure.supylabel(f"taste for {second}", fontsize=10, parse_math=False)
+    figure.supxlabel(term_label(f"taste for {first}", 3 * _AXIS_WIDTH), fontsize=10, parse_math=False)
+    figure.supylabel(term_label(f"taste for {second}", _AXIS_WIDTH), fontsize=10, parse_math=False)
     figure.suptitle(
         "Joint distribution of tastes\nA dot's area is its share of consumers. The edges hold any tails.", fontsize=10
     )
@@ -222,7 +225,7 @@ def against_demographics(
             axes[0, column].set_title(panel_title(label, fits[label]), fontsize=10, parse_math=False)
         for axis in axes[:, len(labels) :].ravel():
             axis.remove()
-    figure.supylabel(f"taste for {term}", fontsize=10, parse_math=False)
+    figure.supylabel(term_label(f"taste for {term}", _AXIS_WIDTH), fontsize=10, parse_math=False)
     figure.suptitle("Consumers' tastes against their demographics\nLine: least squares.", fontsize=10)
     return figure
 

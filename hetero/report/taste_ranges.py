@@ -8,12 +8,14 @@ import pandas as pd
 from hetero.errors import HeteroWarning, ModelError
 from hetero.files.picture import Picture, picture
 from hetero.files.text_tables import TextRows, amount, decimals_for
-from hetero.report.figures import labelled, plain
+from hetero.report.figures import labelled, plain, term_label
 from hetero.report.taste_figures import all_varying_terms, varying_terms
+from hetero.report.text import readable
 from hetero.results.fit import Fit
 from hetero.runs.registry import colour
 
 _LEVELS = (0.05, 0.5, 0.95)
+_LABEL_WIDTH = 40  # characters
 
 
 def taste_ranges(fits: dict[str, Fit]) -> Picture:
@@ -26,7 +28,10 @@ def taste_ranges(fits: dict[str, Fit]) -> Picture:
         name: [label for label, fit in fits.items() if set(terms) & set(varying_terms(fit))]
         for name, terms in families.items()
     }
-    heights = [0.15 + len(terms) * (0.1 + 0.045 * len(having[name])) for name, terms in families.items()]
+    heights = [
+        0.15 + len(terms) * max(0.1 + 0.045 * len(having[name]), 0.13 * _lines(terms))
+        for name, terms in families.items()
+    ]
     drawing = picture(8.5, 1.4 + sum(heights) + 0.3 * len(heights))
     lines = {}
     axes = drawing.subplots(len(families), squeeze=False, height_ratios=heights)[:, 0]
@@ -38,7 +43,7 @@ def taste_ranges(fits: dict[str, Fit]) -> Picture:
             axis.hlines(rows, low, high, color=ink, linewidth=1.2)
             marker = "osD^v"[[other for other in fits if fits[other].method == fits[label].method].index(label) % 5]
             lines[label] = axis.plot(middle, rows, marker, markersize=3.5, color=ink)[0]
-        axis.set_yticks(range(len(terms)), terms, parse_math=False)
+        axis.set_yticks(range(len(terms)), [term_label(term, _LABEL_WIDTH) for term in terms], parse_math=False)
         axis.set_ylim(len(terms) - 0.5, -0.5)
         plain(axis)
     names = [labelled(label, fits[label]) for label in lines]
@@ -46,6 +51,10 @@ def taste_ranges(fits: dict[str, Fit]) -> Picture:
         entry.set_parse_math(False)
     drawing.suptitle("Every taste that varies: its median, and the middle 90% of consumers", fontsize=10)
     return drawing
+
+
+def _lines(terms: list[str]) -> int:
+    return max(term_label(term, _LABEL_WIDTH).count("\n") + 1 for term in terms)
 
 
 def _quantiles(fit: Fit, term: str) -> np.ndarray:
@@ -80,4 +89,13 @@ def willingness_rows(table: pd.DataFrame, terms: list[str]) -> TextRows:
         varies = (payments["5%"] != payments["95%"])[payments["median"].notna()].any()
         for name in ["median", "25%", "75%", "mean"] if varies else ["median"]:
             rows.append([name, *(amount(value, form) for value in payments[name])])
+    return rows
+
+
+def one_fits_willingness_rows(table: pd.DataFrame) -> TextRows:
+    columns = ["median", "25%", "75%", "mean"]
+    rows = [["", *columns]]
+    for (*_, term), payments in table[columns].iterrows():
+        form = f"z.{max(decimals_for(payments.to_numpy()) - 1, 2)}f"
+        rows.append([readable(term), *(amount(value, form) for value in payments)])
     return rows

@@ -1,5 +1,6 @@
 """Results as plain text for a terminal."""
 
+import re
 import textwrap
 from collections.abc import Callable
 
@@ -11,12 +12,13 @@ from hetero.comparison.compare import Comparison
 from hetero.data.aggregate import Aggregate
 from hetero.data.panel import Panel
 from hetero.files import text_tables
-from hetero.files.text_tables import TextRows, aligned, cells, decimals_for
+from hetero.files.text_tables import TextRows, aligned, cells, decimals_for, with_error
 from hetero.model.model import Model, stated_arguments
 from hetero.model.rule import LOG_SCALE
 from hetero.report.by_model import MAIN, table_parts
 from hetero.results.estimate_tables import n_rule_rows
 from hetero.results.fit import Fit
+from hetero.results.marks import bias_mark
 
 WIDTH = 100
 _MOST_LEVELS = 12  # beyond this, the levels of categoricals are left to the files
@@ -136,6 +138,28 @@ def estimate_rows(comparison: Comparison, terms: list[str], *, with_errors: bool
     if missing:
         remarks.append(f"--out writes the {' and '.join(missing)}.")
     return rows, remarks
+
+
+def fit_rows(fit: Fit) -> TextRows:
+    """One fit's mean tastes and random spreads, and the parameters of its nests and scale."""
+    rows = [["", f"mean{bias_mark(fit)}", "95% from", "to", "spread"]]
+    spreads = fit._spreads.reindex(fit.coefficients.index)
+    for term, taste in fit.coefficients.iterrows():
+        decimals = decimals_for(np.array([np.fmax(abs(taste["lower"]), abs(taste["upper"]))]))
+        spread = with_error(spreads.at[term, "random"], spreads.at[term, "random_std_error"], decimals)
+        if taste["std_error"] == 0:
+            rows.append([readable(term), f"{taste['estimate']:z.{decimals}f} (fixed)", "", "", spread])
+            continue
+        ends = cells(taste[["lower", "upper"]].to_numpy(dtype=float), decimals)
+        rows.append([readable(term), with_error(taste["estimate"], taste["std_error"], decimals), *ends, spread])
+    for name, (estimate, error) in fit.parameters.iloc[: n_rule_rows(fit._tastes.encoding)].iterrows():
+        rows.append([str(name), with_error(estimate, error, 3), "", "", ""])
+    return rows if spreads["random"].notna().any() else [row[:-1] for row in rows]
+
+
+def readable(term: object) -> str:
+    """C(brand)[A] as brand: A."""
+    return re.sub(r"(?:C\(([^():]+)\)|([^:\[]+))\[(.*?)\](?=:|$)", r"\1\2: \3", str(term))
 
 
 def _rule_rows(comparison: Comparison, with_errors: bool) -> TextRows:

@@ -16,7 +16,7 @@ from hetero.compute.threads import single_threaded_blas
 from hetero.data.panel import Panel
 from hetero.data.tables import Tables
 from hetero.errors import ConvergenceWarning, HeteroWarning, IdentificationWarning, ModelError, suggestion, warn_of
-from hetero.files.writing import prepare_file
+from hetero.files.writing import prepare_file, write_text
 from hetero.inference.influence import invert_curvature
 from hetero.inference.population import Estimates
 from hetero.markets.baseline import Baseline
@@ -27,9 +27,14 @@ from hetero.model.model import Model, demographic_formulas, habit_columns, inver
 from hetero.notes import Note, as_note
 from hetero.results import prediction
 from hetero.results.answers import statistics, willingness
+from hetero.results.answers.attributes import ids_are_positions
 from hetero.results.answers.elasticities import PanelDemand
-from hetero.results.answers.shares import simulated_shares
+from hetero.results.answers.importances import importances
+from hetero.results.answers.price_curve import PriceCurve
+from hetero.results.answers.segments import segments
+from hetero.results.answers.shares import simulated_shares, stated_shelf
 from hetero.results.answers.spreads import split_spreads
+from hetero.results.answers.targeting import target
 from hetero.results.checks.check import Check, check
 from hetero.results.contract import Findings, MethodInfo, TasteSpecification
 from hetero.results.estimate_tables import estimate_tables, n_rule_rows
@@ -42,6 +47,8 @@ from hetero.results.own_tastes import OwnTastes
 from hetero.results.projection import Projection
 from hetero.results.response import LinearResponse, Response, SharedResponse
 from hetero.results.second_step import SecondStep, without_p_values
+from hetero.results.simulator.contents import simulator_contents
+from hetero.results.simulator.page import simulator_page
 from hetero.results.stored_form import write_fit
 from hetero.results.tastes import Tastes
 
@@ -219,6 +226,11 @@ class Fit:
         if self._info.bias == "if tastes vary":
             return len(self._tastes.encoding.random) > 0
         return self._info.bias == "always"
+
+    @cached_property
+    def _has_positions(self) -> bool:
+        """In place of products, as a conjoint study has."""
+        return ids_are_positions(self._tastes.encoding, self._tables)
 
     @property
     def model(self) -> Model:
@@ -474,6 +486,176 @@ class Fit:
             return simulated_shares(
                 self._population.at_horizon(horizon), self._tastes, self._tables, products, by, intervals
             )
+
+    def price_curve(
+        self, products: Any, product: object, *, costs: Any = 0.0, prices: Any = None, horizon: str = "short"
+    ) -> pd.DataFrame:
+        """One product's share and profit as its price moves, while the others stay as they are.
+
+        Parameters
+        ----------
+        products : DataFrame
+            As in `shares`.
+        product : id
+            Whose price moves.
+        costs : float or mapping, default 0
+            Its marginal cost. With a mapping by product, the profit is that of all those products.
+        prices : list, optional
+            Those to try. By default they span the fitted data's, and include the most profitable one in that range.
+        horizon : {"short", "long"}
+            As in `shares`.
+
+        Returns
+        -------
+        DataFrame
+            By price: the `share` and the `profit` per choice, each with its standard error and 95% interval, and
+            whether that price `is_best`. If it was searched for, `best_lower` and `best_upper` are its own interval.
+
+        Examples
+        --------
+        >>> import hetero
+        >>> panel = hetero.datasets.soft_drinks()
+        >>> fit = hetero.Logit().fit(hetero.Model("1 + price + store_brand", price="price"), panel)
+        >>> import pandas as pd
+        >>> shelf = pd.DataFrame({"price": [1.5, 0.7], "store_brand": [0, 1]}, ["national", "own label"])
+        >>> curve = fit.price_curve(shelf, "national", costs=0.5)
+        >>> round(float(curve["profit"].idxmax()), 2)
+        1.1
+        """
+        warn_of(self._population.warnings)
+        with single_threaded_blas:
+            shelf = stated_shelf(self._population.at_horizon(horizon), self._tastes, self._tables, products, None)
+            curve = PriceCurve(shelf, self._tastes.encoding, self._tables, product, costs)
+            return curve.table(prices, self._info.errors != "none")
+
+    def simulator(
+        self,
+        products: Any,
+        path: str | PathLike[str],
+        *,
+        by: Any = None,
+        title: str = "What if?",
+        overwrite: bool = False,
+    ) -> None:
+        """Writes one HTML file in which anyone can edit the products, and see their shares and a price curve.
+
+        It needs no Python or network. It holds tastes, and no consumers' ids or choices.
+
+        Parameters
+        ----------
+        products : DataFrame
+            Those that it starts with, as in `shares`.
+        path : str or path
+            Such as "simulator.html".
+        by : str, Series or list, optional
+            As in `shares`, or several of those. The reader can choose among all their segments.
+        title : str
+            The page's heading.
+        overwrite : bool
+            Whether it may replace a file.
+
+        Examples
+        --------
+        >>> import hetero
+        >>> panel = hetero.datasets.soft_drinks()
+        >>> fit = hetero.Logit().fit(hetero.Model("1 + price + store_brand", price="price"), panel)
+        >>> import pandas as pd
+        >>> shelf = pd.DataFrame({"price": [1.5, 0.7], "store_brand": [0, 1]}, ["national", "own label"])
+        >>> fit.simulator(shelf, "simulator.html", by="household_size")
+        """
+        path = prepare_file(Path(path), overwrite)
+        warn_of(self._population.warnings)
+        with single_threaded_blas:
+            contents = simulator_contents(self._population, self._tastes, self._tables, products, by)
+        about = f"{self._info.title}, fitted to {self._extent}."
+        write_text(path, simulator_page(contents, title, about, [*self._unconverged, *self.warnings]), overwrite)
+
+    def importances(self, kind: str = "attributes", *, by: Any = None) -> pd.DataFrame:
+        """How much each attribute matters to the consumers, and what each of its levels is worth.
+
+        Parameters
+        ----------
+        kind : {"attributes", "levels"}
+            "attributes" gives the `importance`: the consumers' mean of an attribute's range of utility, over the sum
+            of all attributes' ranges. "levels" gives the mean `part_worth`, centred within each attribute.
+        by : str or Series, optional
+            As in `shares`.
+
+        Returns
+        -------
+        DataFrame
+            By attribute, or by attribute and level, with standard errors and 95% intervals.
+
+        Examples
+        --------
+        >>> import hetero
+        >>> panel = hetero.datasets.soft_drinks()
+        >>> fit = hetero.Logit().fit(hetero.Model("1 + price + store_brand", price="price"), panel)
+        >>> fit.importances()["importance"].round(1).to_dict()
+        {'price': 0.6, 'store_brand': 0.4}
+        """
+        warn_of(self._population.warnings)
+        with single_threaded_blas:
+            return importances(self._population, self._tastes.encoding, self._tables, kind, by)
+
+    def segments(self) -> pd.DataFrame:
+        """The fit's classes or groups side by side, from the largest: what they like, and who is in them.
+
+        Returns
+        -------
+        DataFrame
+            A column for each. The rows are its `size`, its mean `taste` for each term, the `importance` of each
+            attribute, and under `consumers` the mean of each of their columns, or the share of each label.
+
+        Examples
+        --------
+        >>> import hetero
+        >>> model = hetero.Model("1 + price + store_brand", "1 + store_brand", price="price")
+        >>> fit = hetero.HeckmanSinger(types=2, starts=2).fit(model, hetero.datasets.soft_drinks())
+        >>> fit.segments().loc["size"].round(1).to_numpy().tolist()
+        [[0.8, 0.2]]
+        """
+        self._warn_unless_converged()
+        with single_threaded_blas:
+            return segments(self._info, self._tastes, self._tables, self._population)
+
+    def target(self, product: Any, discounts: Any, margin: float, *, demographics: str | None = None) -> pd.DataFrame:
+        """The discount that earns the most from each consumer, over their whole posterior and their own occasions.
+
+        The gains are the model's own forecast, which flatters its discounts. Only a trial can confirm them.
+
+        Parameters
+        ----------
+        product : id, list or dict
+            What the discount is for. A dict names levels of one column, as in `{"brand": "A"}`.
+        discounts : list of float
+            The amounts to choose among, in the money of the price column. No discount is always an option.
+        margin : float
+            What one unit earns without a discount.
+        demographics : str, optional
+            A formula of the consumers' columns, for a rule that knows only those. By default the model's.
+
+        Returns
+        -------
+        DataFrame
+            By consumer: the best `discount`, and its expected `gain` per occasion. The same follow for the best
+            `blanket_` discount and, if there are demographics, for a `demographic_` one. Multiply by `occasions` and
+            `weight` for a total.
+
+        Examples
+        --------
+        >>> import hetero
+        >>> model = hetero.Model("1 + price + store_brand", "1 + store_brand", price="price")
+        >>> fit = hetero.HeckmanSinger(types=2, starts=2).fit(model, hetero.datasets.soft_drinks())
+        >>> coupons = fit.target(1092026, [0.1, 0.2, 0.3], margin=0.9)
+        >>> bool((coupons["gain"] >= coupons["blanket_gain"]).all())
+        True
+        """
+        if np.isnan(self.log_likelihood):
+            raise ModelError("Targeting needs a panel of consumers' choices, and this fit has only market shares.")
+        self._warn_unless_converged()
+        with single_threaded_blas:
+            return target(self._tastes, self._tables, product, discounts, margin, demographics)
 
     def elasticities(
         self, attribute: str | None = None, *, group: str = "product", intervals: bool = False, horizon: str = "short"

@@ -1,6 +1,6 @@
 """A mixture of normals whose consumers have draws of their own. The draws are not kept, but made again from a seed."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import ClassVar, NamedTuple
 
@@ -31,6 +31,7 @@ _POPULATION_POINTS = 8192
 _FEWEST_POINTS = 256  # for each component
 _NUMBERS_AT_ONCE = 1_000_000
 _DRAWS_PER_TYPE = 4
+_DRAWS_GIVEN = 256  # for the posteriors of other consumers than the fitted ones
 _ROUGHER, _FEWEST_DRAWS = 8, 32
 _WIDENING, _MOST_WIDENING = 2.5, 0.8
 _MOST_TYPES = 1024  # for each consumer
@@ -270,18 +271,24 @@ class OwnTastes(Tastes):
         self._integral(self.tables).map(run, self.parameters, among)
 
     def probabilities(self, tables: Tables, records: Records) -> Array:
-        offered = Histories(self.design(tables, records))
+        return self.probabilities_in([tables], records)[0]
+
+    def probabilities_in(self, variants: Sequence[Tables], records: Records) -> list[Array]:
+        """The draws cost the most, so all share them."""
+        tables = variants[0]
+        by_variant = [Histories(self.design(variant, records)) for variant in variants]
         position = positions_in(self.consumers, tables.consumers.index)
         known = np.flatnonzero(position >= 0)
         new = np.flatnonzero(position < 0)
         place = np.zeros(len(self.consumers), dtype=np.int64)
         place[position[known]] = known
         moved = self._value_shifts(tables)[place] - self._value_shifts(self.tables)  # demographics may have changed
-        probabilities = np.zeros(offered.offer_starts[-1])
+        probabilities = [np.zeros(offered.offer_starts[-1]) for offered in by_variant]
 
         def add(consumers: Array, tastes: Array, weights: Array) -> None:
-            offers = take_segments(offered.offer_starts, consumers)[0]
-            probabilities[offers] += offered.probabilities(consumers, tastes, weights)
+            for offered, by_offer in zip(by_variant, probabilities, strict=True):
+                offers = take_segments(offered.offer_starts, consumers)[0]
+                by_offer[offers] += offered.probabilities(consumers, tastes, weights)
 
         def add_known(fitted: Array, tastes: Array, weights: Array) -> None:
             add(place[fitted], self.normals.link.shifted(tastes, moved[fitted, :, None]), weights)
@@ -297,7 +304,16 @@ class OwnTastes(Tastes):
                 index_shifts = self._index_shifts(tables)
                 pieces = len(new) * self._population.size // _NUMBERS_AT_ONCE
                 in_parallel(add_new, np.array_split(new, min(pieces + 1, len(new))))
-        return probabilities[offered.chosen_offers]
+        return [by_offer[offered.chosen_offers] for offered, by_offer in zip(by_variant, probabilities, strict=True)]
+
+    def by_consumer(self, function: Callable[[Posterior], Array]) -> Array:
+        """(N, ...) from the fitted consumers' posteriors, block by block."""
+        return self._integral(self.tables).by_consumer(function, self.parameters)
+
+    def given(self, tables: Tables) -> "OwnTastes":
+        effort = self.effort_on_other_choices(len(tables.weights))
+        distribution = self.encoding, self.normals, self.parameters, min(self.draws, _DRAWS_GIVEN), self.seed
+        return OwnTastes(*distribution, tables, self.effects, self.covariance, effort, self.products)
 
     def posterior_means(self, tables: Tables, function: Callable[[Array], Array]) -> Array:
         shifts = self.shifts(tables)

@@ -1,15 +1,15 @@
 """The estimated distribution of tastes, and what it predicts on any panel."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable
-from dataclasses import dataclass, field
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field, replace
 from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 from scipy import sparse
 
-from hetero.arrays import Array, golden_levels, sums_by
+from hetero.arrays import Array, golden_levels, sums_by, thinning
 from hetero.compute.threads import single_threaded_blas
 from hetero.data.tables import Records, Tables
 from hetero.errors import ModelError
@@ -23,6 +23,7 @@ from hetero.model.traits import Traits
 from hetero.results.effects import Effects
 
 _POSTERIOR_AT_ONCE = 10_000_000
+_MOST_GIVEN = 4096  # types
 
 
 @dataclass(frozen=True, eq=False)
@@ -71,8 +72,16 @@ class Tastes(ABC):
         """(N, L) of a function from rows like `type_tastes` to rows of values, given the choices in `tables` alone."""
 
     @abstractmethod
+    def given(self, tables: Tables) -> "Tastes":
+        """The same distribution, with these consumers and their posteriors on no more points than a decision needs."""
+
+    @abstractmethod
     def _customers(self) -> tuple[Array, Array]:
         """(M, Q) types and the fitted consumers' weights on them, to stand in for a new market's customers."""
+
+    def probabilities_in(self, variants: Sequence[Tables], records: Records) -> list[Array]:
+        """In several tables that differ only in their products' attributes."""
+        return [self.probabilities(tables, records) for tables in variants]
 
     def prior(self, tables: Tables) -> Array:
         """(N, M) weights on the types before any choice is seen."""
@@ -202,6 +211,19 @@ class SharedTastes(Tastes):
     def probabilities(self, tables: Tables, records: Records) -> Array:
         with single_threaded_blas:
             return Likelihood(self.design(tables, records)).probabilities(self.types, self.weights(tables))
+
+    def given(self, tables: Tables) -> "SharedTastes":
+        with single_threaded_blas, np.errstate(divide="ignore"):
+            logs = Likelihood(self.design(tables, tables.records)).log_likelihoods(self.types)
+            posterior = bayes(logs, np.log(self.prior(tables)))[0]
+        fitted = replace(self, consumers=tables.consumers.index, posterior=posterior)
+        if len(self.types) <= _MOST_GIVEN or self.share_model is not None:
+            return fitted
+        factors = thinning(posterior.sum(axis=0), _MOST_GIVEN)
+        kept = np.flatnonzero(factors)
+        shares, posterior = ((weights * factors)[..., kept] for weights in (self.shares, posterior))
+        posterior /= posterior.sum(axis=1, keepdims=True)
+        return replace(fitted, types=self.types[kept], shares=shares / shares.sum(), posterior=posterior)
 
     def posterior_means(self, tables: Tables, function: Callable[[Array], Array]) -> Array:
         design = self.design(tables, tables.records)

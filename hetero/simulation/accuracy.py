@@ -8,7 +8,7 @@ import pandas as pd
 
 from hetero.arrays import Array
 from hetero.inference.influence import clustered_errors
-from hetero.simulation.replication import PROBABILITY_ERROR
+from hetero.simulation.replication import DISCOUNT_GAIN, ORACLE, PROBABILITY_ERROR
 
 STATISTICS = ("mean_bias", "median_bias", "sd", "mse", "coverage")
 COLUMNS = [name for statistic in STATISTICS for name in (statistic, f"{statistic}_se")]
@@ -26,6 +26,22 @@ def accuracy_table(rows: pd.DataFrame) -> pd.DataFrame:
     index = pd.MultiIndex.from_product([quantities, rows["method"].unique()], names=["quantity", "method"])
     table = pd.DataFrame([summaries.get(key, {"replications": 0}) for key in index], index)
     return table.reindex(columns=[*COLUMNS, "replications"])
+
+
+def discount_table(rows: pd.DataFrame) -> pd.DataFrame:
+    """A method's share is of the oracle's gain in the same replications."""
+    found = {}
+    measured = rows.dropna(subset=DISCOUNT_GAIN) if DISCOUNT_GAIN in rows else rows.assign(**{DISCOUNT_GAIN: 0.0})[:0]
+    oracle = measured[measured["method"] == ORACLE].set_index("replication")[DISCOUNT_GAIN]
+    for method, of_method in measured.groupby("method", sort=False):
+        gains = of_method[[DISCOUNT_GAIN]].to_numpy()
+        best = oracle[of_method["replication"]].to_numpy()[:, None]
+        found[method] = {"gain": gains.mean(), "gain_se": _standard_error(gains), "replications": len(gains)}
+        if best.mean() > 0:
+            share = gains.mean() / best.mean()
+            found[method] |= {"share": share, "share_se": _standard_error(gains - share * best) / best.mean()}
+    columns = ["gain", "gain_se", "share", "share_se", "replications"]
+    return pd.DataFrame(list(found.values()), pd.Index(list(found), name="method"), columns)
 
 
 def _taste_accuracy(rows: pd.DataFrame) -> dict[str, dict[str, float]]:

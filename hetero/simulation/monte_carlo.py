@@ -39,10 +39,10 @@ from hetero.runs.methods import (
 )
 from hetero.runs.registry import DEFAULT_METHODS, ESTIMATORS
 from hetero.runs.runner import Runner, can_travel, replication_seed, require_one_place
-from hetero.simulation.accuracy import accuracy_table
+from hetero.simulation.accuracy import accuracy_table, discount_table
 from hetero.simulation.designs.from_fit import true_terms
-from hetero.simulation.replication import ORACLE, PROBABILITY_ERROR, replicate
-from hetero.simulation.run_folder import DOUBTS, SCHEMAS, Store
+from hetero.simulation.replication import DISCOUNT_GAIN, ORACLE, PROBABILITY_ERROR, replicate
+from hetero.simulation.run_folder import DOUBTS, FORMAT, SCHEMAS, Store
 from hetero.simulation.run_identity import plain
 from hetero.simulation.simulate import make_truth
 
@@ -99,6 +99,14 @@ class MonteCarlo:
     def table(self) -> pd.DataFrame:
         """By quantity and method: bias, S.D., MSE and coverage, each with its Monte Carlo standard error (`_se`)."""
         return accuracy_table(self.replications)
+
+    @cached_property
+    def discounts(self) -> pd.DataFrame:
+        """By method: the true `gain` per occasion from its targeted discounts, and its `share` of the oracle's gain.
+
+        Each has its Monte Carlo standard error (`_se`). It is empty if the run did not measure them.
+        """
+        return discount_table(self.replications)
 
     def _with_status(self) -> pd.DataFrame:
         rows = self.replications
@@ -248,17 +256,20 @@ def montecarlo(
         if true_terms(encoding) != list(trial.tastes.columns):
             raise ModelError("panel lacks some category levels of the fit, so estimates could not be compared with it.")
     has_outsiders = any(map(is_outside, labelled.values()))
-    version = 2 if has_outsiders else 1
-    if "habit" in design["terms"]:
-        version = 3
+    version = FORMAT
     finished = {}
     if store is not None:
-        store.open_for(design, version)
+        store.open_for(design)
         version = store.format()  # a run keeps the one that it began in
         finished = {number: store.read(number, design) for number in store.finished() if number < replications}
     schema = SCHEMAS[version]
     work = partial(
-        replicate, truth, labelled, seed, with_predictions=has_outsiders and PROBABILITY_ERROR in schema.names
+        replicate,
+        truth,
+        labelled,
+        seed,
+        with_predictions=has_outsiders and PROBABILITY_ERROR in schema.names,
+        with_discounts=DISCOUNT_GAIN in schema.names,
     )
     if jobs := {number: partial(work, number) for number in range(replications) if number not in finished}:
         with showing_progress(progress), task("replications", len(jobs)) as advance, Runner(jobs) as runner:

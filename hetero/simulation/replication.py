@@ -23,12 +23,14 @@ from hetero.results.fit import Fit
 from hetero.runs.methods import Method, MethodResult, Predictor, describe_failure, is_outside, run_fit
 from hetero.runs.predictions import predicted_probabilities
 from hetero.runs.runner import replication_seed
+from hetero.simulation.discounts import DiscountTrial
 from hetero.simulation.habit import with_first_purchases_fitted
 from hetero.simulation.true_choices import TrueChoices
 from hetero.simulation.truth import Simulation, Truth
 
 ORACLE = "oracle"
 PROBABILITY_ERROR = "probability_squared_error"
+DISCOUNT_GAIN = "discount_gain"
 _PREFIXES = {"price": "price", "habit": "habit", "first taste": "mean_taste"}  # of the quantities' columns
 _NORMAL_QUANTILE = 1.959964
 _SHORTAGES = (errno.ENOMEM, errno.ENOSPC, errno.EMFILE, errno.ENFILE, errno.EAGAIN)
@@ -39,13 +41,19 @@ Row = dict[str, Any]
 
 
 def replicate(
-    truth: Truth, methods: dict[str, Method], seed: int, replication: int, *, with_predictions: bool = False
+    truth: Truth,
+    methods: dict[str, Method],
+    seed: int,
+    replication: int,
+    *,
+    with_predictions: bool = False,
+    with_discounts: bool = False,
 ) -> list[Row]:
     """One row per method, then the oracle's. See `run_folder.SCHEMAS`."""
     with _one_per_process, serial(), single_threaded_blas:
         panel_seed = replication_seed(seed, replication)
         simulation = truth.simulate(np.random.default_rng(panel_seed))
-        judge = _Judge(truth, simulation, with_predictions)
+        judge = _Judge(truth, simulation, with_predictions, with_discounts)
         rows = {label: _run(method, simulation, judge, trace=replication == 0) for label, method in methods.items()}
         rows[ORACLE] = judge.oracle_errors()
     shared = {
@@ -92,7 +100,7 @@ def _peak_bytes(fit: Callable[[], object]) -> int | None:
 class _Judge:
     """Measures what a result has against the truth: `coefficients` and `tastes`, or `predict`, as a `Fit` has them."""
 
-    def __init__(self, truth: Truth, simulation: Simulation, with_predictions: bool) -> None:
+    def __init__(self, truth: Truth, simulation: Simulation, with_predictions: bool, with_discounts: bool) -> None:
         self._terms = truth.terms()
         self._means = truth.population_means()
         self._tastes = simulation.tastes
@@ -108,6 +116,9 @@ class _Judge:
         self._gains = truth.welfare(simulation)
         self._true_gains = None if self._gains is None else self._gains(simulation.tastes)
         self._with_predictions = with_predictions
+        self._discounts = None
+        if with_discounts:
+            self._discounts = DiscountTrial.of(self._tables, self._states, self._distribution, self._all_tastes)
 
     def errors(self, fitted: MethodResult) -> Row:
         result = fitted.result
@@ -118,7 +129,7 @@ class _Judge:
         if not _has_tastes(result):
             if not can_predict:
                 raise _nothing_to_measure(result)
-            return row | {PROBABILITY_ERROR: self._probability_error(result)}
+            return row | {PROBABILITY_ERROR: self._probability_error(result)} | self._discount_gain(result, row)
 
         tastes = result.tastes.loc[self._tastes.index]
         gains = self._estimated_gains(result, tastes)
@@ -133,7 +144,20 @@ class _Judge:
                 raise
             except Exception as error:  # its tastes still count
                 row["warnings"].append(f"Its predictions are not measured. {describe_failure(error)}")
-        return row
+                return row
+        return row | self._discount_gain(result, row)
+
+    def _discount_gain(self, result: Any, row: Row) -> Row:
+        """If it cannot be had, the `row` gets a warning."""
+        if self._discounts is None or not isinstance(result, Predictor):
+            return {}
+        try:
+            return {DISCOUNT_GAIN: self._discounts.gain_of(result)}
+        except MemoryError:
+            raise
+        except Exception as error:  # its other figures still count
+            row["warnings"].append(f"Its discounts are not measured. {describe_failure(error)}")
+            return {}
 
     def _estimated_gains(self, result: Any, tastes: pd.DataFrame) -> Array | None:
         """Each consumer's, from the new product: averaged over their posterior, or else at their `tastes`."""
@@ -174,7 +198,8 @@ class _Judge:
         tastes, *gains = self._distribution.posterior_means(self._tables, measured).T
         tastes = tastes + self._distribution.shifts(self._tables)[:, terms.index(first)]
         known = pd.DataFrame({"estimate": {term: self._means[quantity] for quantity, term in self._terms.items()}})
-        return {"converged": True} | self._measure(known, tastes, gains[0] if gains else None)
+        row = {"converged": True} | self._measure(known, tastes, gains[0] if gains else None)
+        return row if self._discounts is None else row | {DISCOUNT_GAIN: self._discounts.oracle_gain()}
 
     def _measure(self, coefficients: pd.DataFrame, first_tastes: Array, gains: Array | None) -> Row:
         row: Row = {}

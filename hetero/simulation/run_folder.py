@@ -11,7 +11,7 @@ from hetero.errors import DataError, listing
 from hetero.files.reading import read_bytes
 from hetero.files.writing import atomically, prepare_folder, taking_turns, write_text
 from hetero.runs.runner import replication_seed
-from hetero.simulation.replication import ORACLE, PROBABILITY_ERROR
+from hetero.simulation.replication import DISCOUNT_GAIN, ORACLE, PROBABILITY_ERROR
 
 _FORMAT_1 = pa.schema(
     {
@@ -37,11 +37,13 @@ _FORMAT_1 = pa.schema(
 )
 # Format 2 adds the error of predictions, which is measured only where an outside method takes part.
 _FORMAT_2 = _FORMAT_1.append(pa.field(PROBABILITY_ERROR, pa.float64())).with_metadata({"hetero_format": "2"})
-# Format 3 adds the error of the habit coefficient, for a truth that has one.
+# Format 3 adds the error of the habit coefficient, for a truth that has one, and what each method's discounts earn.
 _FORMAT_3 = pa.schema(
-    [*_FORMAT_2, ("habit_error", pa.float64()), ("habit_covered", pa.bool_())], metadata={"hetero_format": "3"}
+    [*_FORMAT_2, ("habit_error", pa.float64()), ("habit_covered", pa.bool_()), (DISCOUNT_GAIN, pa.float64())],
+    metadata={"hetero_format": "3"},
 )
 SCHEMAS = {1: _FORMAT_1, 2: _FORMAT_2, 3: _FORMAT_3}
+FORMAT = max(SCHEMAS)  # of a new run
 DOUBTS = "warnings of the truth"  # kept in the manifest, but no part of a run's identity
 _MANIFEST = "design.json"
 
@@ -67,7 +69,7 @@ class Store:
             raise DataError(f"{path} is damaged, or is not from a Monte Carlo run. Use another folder.") from None
         if version not in list(SCHEMAS):
             raise DataError(
-                f"{path} has format {version!r}, and this hetero reads formats up to {max(SCHEMAS)}. Upgrade hetero."
+                f"{path} has format {version!r}, and this hetero reads formats up to {FORMAT}. Upgrade hetero."
             )
         return version, manifest
 
@@ -75,13 +77,13 @@ class Store:
         """Their labels, if the folder holds a run."""
         return list(self.manifest().get("methods") or ()) if (self._folder / _MANIFEST).exists() else None
 
-    def open_for(self, manifest: dict[str, Any], version: int = 1) -> None:
-        """Starts a run of this format in an empty folder, or checks that the folder holds this very run, in any."""
+    def open_for(self, manifest: dict[str, Any]) -> None:
+        """Starts a run in an empty folder, or checks that the folder holds this very run, in any format."""
         prepare_folder(self._folder, (), overwrite=False)
         with taking_turns(self._folder):
             names = sorted(path.name for path in self._folder.iterdir() if not path.name.startswith("."))
             if not names:
-                write_text(self._folder / _MANIFEST, json.dumps({"format": version} | manifest, indent=2) + "\n")
+                write_text(self._folder / _MANIFEST, json.dumps({"format": FORMAT} | manifest, indent=2) + "\n")
             elif _MANIFEST not in names:
                 raise DataError(f"{self._folder} holds {listing(names)} but no Monte Carlo run. Use an empty folder.")
         if differences := _differences(self.manifest(), manifest):

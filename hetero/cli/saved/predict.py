@@ -3,15 +3,12 @@
 
 from dataclasses import dataclass, replace
 from pathlib import Path
-from typing import TYPE_CHECKING
 
 from hetero.cli.data_files import DataOptions, read_data, read_file
 from hetero.cli.options import command, option, spare_inputs
 from hetero.cli.output import say
-from hetero.errors import ModelError, warn_of
-
-if TYPE_CHECKING:
-    from hetero import Fit
+from hetero.cli.saved.answer import saved_fit
+from hetero.errors import ModelError
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -20,16 +17,6 @@ class PredictOptions(DataOptions):
     write: option(Path, "CSV file for the probabilities. Default: print them.", "Output") = None
     overwrite: option(bool, "Replace that file.", "Output", "--overwrite") = None
     json: None = None
-
-
-def saved_fit(path: Path) -> "Fit":
-    """Whoever uses it may not have seen its warnings, so they are repeated."""
-    from hetero import Fit, load
-
-    if not isinstance(fit := load(path), Fit):
-        raise ModelError(f"{path} is a saved panel, and no fit. Make one with hetero fit --save.")
-    warn_of(fit.warnings)
-    return fit
 
 
 def _has_choices(path: Path, options: DataOptions) -> bool:

@@ -32,7 +32,9 @@ class Sums(Protocol):
 
 def with_errors(population: Population, sums: Sums, statistic: Statistic, estimate: Array) -> dict[str, Array]:
     """The columns `estimate`, `std_error`, `lower` and `upper`. The estimate may come from finer agents than these."""
-    sampling = None if population.sampling is None else population.sampling()
+    if population.sampling is None:  # the types were given
+        return {"estimate": estimate} | dict.fromkeys(["std_error", "lower", "upper"], np.full(len(estimate), np.nan))
+    sampling = population.sampling()
     with np.errstate(divide="ignore", invalid="ignore"):  # a figure may be undefined
         if isinstance(sampling, PosteriorDraws):
             draws = statistic(_posterior_sums(population, sampling, sums))

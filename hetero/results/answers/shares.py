@@ -3,7 +3,7 @@
 import warnings
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -15,7 +15,7 @@ from hetero.data.tables import Tables
 from hetero.errors import DataError, DataWarning, ModelError, listing, warn_of
 from hetero.files.columns import as_text, numbers, positions_in, require_columns
 from hetero.files.frames import as_frame
-from hetero.markets.accuracy import SHARES, Measures, pooled, settled_measures
+from hetero.markets.accuracy import SHARES, Measures, Settled, pooled, settled_measures
 from hetero.markets.demand import MarketRule, agents_choice
 from hetero.markets.habit.choices import steady_choice
 from hetero.markets.habit.loyalty import MarketHabit
@@ -33,7 +33,7 @@ _FAR = 0.25  # of an attribute's fitted range
 
 
 @dataclass(frozen=True, eq=False)
-class _Buyers:
+class Buyers:
     """By segment, the weight of the consumers who would choose each alternative."""
 
     population: Population
@@ -57,9 +57,7 @@ class _Buyers:
             fitted = self._mean(self.population.tastes, self.population.weights)
             xi = xi - self.anchors @ (self._mean(tastes, weights) - fitted)
         size = self.curve.values.shape[1]
-        profile = self.population.profile
-        if profile is not None:  # a posterior draw has one agent for each consumer, where the population has several
-            profile = profile[:: len(profile) // len(tastes)]
+        profile = self.population.profiles_of(tastes)
         state = None
         if (habit := self.habit) is not None and not habit.is_settled:
             assert self.population.states is not None
@@ -102,11 +100,28 @@ class _Buyers:
         ]
         return pooled(by_segment)
 
+    def settled(self) -> tuple[Array, Settled]:
+        """Those shares on enough agents, and their level."""
 
-def simulated_shares(
-    population: Population, tastes: Tastes, tables: Tables, products: Any, by: Any, intervals: bool
-) -> pd.Series | pd.DataFrame:
-    """See `Fit.shares`."""
+        def measure(level: int) -> Measures | None:
+            agents = self.population.at_level(level)
+            return None if agents is None else replace(self, population=agents).figures(self.population)
+
+        measures, settled = settled_measures(measure)
+        return measures[SHARES].values, settled
+
+
+class StatedShelf(NamedTuple):
+    """A user's table of products, as a fit reads it."""
+
+    buyers: Buyers
+    products: pd.DataFrame  # indexed by id, and without the outside good
+    terms: Terms
+    labels: pd.Index  # of the alternatives
+    segments: pd.Index
+
+
+def stated_shelf(population: Population, tastes: Tastes, tables: Tables, products: Any, by: Any) -> StatedShelf:
     encoding = tastes.encoding
     terms = population.terms
     assert terms is not None
@@ -132,29 +147,29 @@ def simulated_shares(
     if habit is not None and not habit.is_settled:
         _warn_if_nobody_is_loyal(habit)
     members = members * tables.weights[:, None]
-    buyers = _Buyers(population, curve, xi, encoding.has_outside, members, anchors, rule, habit)
+    buyers = Buyers(population, curve, xi, encoding.has_outside, members, anchors, rule, habit)
     outside = [tables.outside] if encoding.has_outside else []
     labels = pd.Index([*products.index, *outside], name="product")
-    names = pd.Index(["all", *segments], name="segment")
+    return StatedShelf(buyers, products, terms, labels, pd.Index(["all", *segments], name="segment"))
 
-    def measure(level: int) -> Measures | None:
-        agents = population.at_level(level)
-        return None if agents is None else replace(buyers, population=agents).figures(population)
+
+def simulated_shares(
+    population: Population, tastes: Tastes, tables: Tables, products: Any, by: Any, intervals: bool
+) -> pd.Series | pd.DataFrame:
+    """See `Fit.shares`."""
+    buyers, _, _, labels, names = stated_shelf(population, tastes, tables, products, by)
 
     def shares(sums: Array) -> Array:
         by_segment = sums.reshape(*sums.shape[:-1], -1, len(labels))
         return (by_segment / by_segment.sum(axis=-1, keepdims=True)).reshape(sums.shape)
 
-    measures, settled = settled_measures(measure)
+    estimate, settled = buyers.settled()
     warn_of(settled.doubts.values(), stacklevel=4)
-    estimate = measures[SHARES].values
     if not intervals:
         table = pd.DataFrame(estimate.reshape(len(names), -1), names, labels)
         return table.iloc[0].rename("share") if by is None else table.T
     table = pd.DataFrame(with_errors(population, buyers, shares, estimate), pd.MultiIndex.from_product([names, labels]))
-    assert population.sampling is not None
-    if not isinstance(population.sampling(), PosteriorDraws):
-        table[["lower", "upper"]] = _within_zero_and_one(table)
+    table[["lower", "upper"]] = share_interval(population, table)
     table = table.rename(columns={"estimate": "share"})
     return table.droplevel("segment") if by is None else table
 
@@ -169,7 +184,7 @@ def _without_stated_columns(terms: Terms, products: pd.DataFrame) -> Terms:
             f"Every consumer gets the table's {listing(stated)}, which describes the consumer in the fitted data. To "
             "use each consumer's fitted value, remove that column from the table."
         )
-        warnings.warn(message, DataWarning, stacklevel=4)
+        warnings.warn(message, DataWarning, stacklevel=5)
     return replace(terms, consumer_columns=brought.without(stated))
 
 
@@ -190,8 +205,11 @@ def _stated_scale_values(encoding: Encoding, tables: Tables, products: pd.DataFr
     return values
 
 
-def _within_zero_and_one(table: pd.DataFrame) -> Array:
-    """The same interval, drawn on the scale of log odds."""
+def share_interval(population: Population, table: pd.DataFrame) -> Array:
+    """That of `with_errors`, but drawn on the scale of log odds unless it comes from a posterior."""
+    assert population.sampling is not None
+    if isinstance(population.sampling(), PosteriorDraws):
+        return table[["lower", "upper"]].to_numpy()
     share = table[["estimate"]].to_numpy().clip(1e-300, 1 - 1e-16)
     return expit(logit(share) + (table[["lower", "upper"]].to_numpy() - share) / (share * (1 - share)))
 
@@ -244,7 +262,7 @@ def _warn_of_extrapolation(products: pd.DataFrame, tables: Tables, attributes: t
                 f"Product {listing(products.index[far])} has a '{name}' of {stated[far][0]:g}, far outside the fitted "
                 f"data's {low:g} to {high:g}. Check its units: the share is an extrapolation."
             )
-            warnings.warn(message, DataWarning, stacklevel=4)
+            warnings.warn(message, DataWarning, stacklevel=5)
 
 
 def _warn_if_nobody_is_loyal(habit: MarketHabit) -> None:
@@ -255,7 +273,7 @@ def _warn_if_nobody_is_loyal(habit: MarketHabit) -> None:
                 f"The fit knows no {name} of this table, so in the short run {habit_name(name)} adds nothing to any "
                 f"product. If they are not all new, name them as the fit does: {listing(labels[np.unique(held)])}."
             )
-            warnings.warn(message, DataWarning, stacklevel=4)
+            warnings.warn(message, DataWarning, stacklevel=5)
 
 
 def _usual_effects(tastes: Tastes, products: pd.DataFrame) -> tuple[Array, Array]:
@@ -292,5 +310,5 @@ def _by_product(quality: Array, fitted: Tables, products: pd.DataFrame) -> Array
             f"The fit does not know the unobserved quality of {listing(products.index[is_guessed])}, and takes the "
             "average. Intervals leave out that guess. Name a similar product in a column 'like', or give a column 'xi'."
         )
-        warnings.warn(message, DataWarning, stacklevel=5)
+        warnings.warn(message, DataWarning, stacklevel=6)
     return np.vstack([means, table.mean()])[position]

@@ -83,6 +83,16 @@ class Money(NamedTuple):
         )
 
 
+def undeterred_share(population: Population, encoding: Encoding, tables: Tables) -> float:
+    """Of the consumers whose price coefficient is zero or more. Zero if price has no single one."""
+    try:
+        money = Money.of(encoding, tables)
+    except ModelError:
+        return 0.0
+    undeterred = population.weights @ (money.slope * population.tastes[:, money.term] >= 0)
+    return float(np.average(undeterred / population.weights.sum(axis=1), weights=tables.weights))
+
+
 class PriceTaste(NamedTuple):
     """What the distribution of the price coefficient means for ratios to it."""
 

@@ -1,5 +1,6 @@
 """Simulates a fit many times, and sets limits that all of a true model's statistics keep to together."""
 
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -10,6 +11,7 @@ from hetero.compute.threads import in_parallel
 from hetero.data.tables import Tables
 from hetero.errors import ModelError
 from hetero.inference.population import Estimates
+from hetero.results.answers.attributes import ids_are_positions
 from hetero.results.checks.new_tastes import NewTastes
 from hetero.results.checks.purchases import Choices
 from hetero.results.checks.sample import sample_of
@@ -68,7 +70,8 @@ def check(tastes: Tastes, estimates: Estimates, tables: Tables, info: MethodInfo
         agent, owners = np.arange(len(agent)), sample.members[agent]
     new_tastes = NewTastes(tastes, estimates, tables, owners, keeps_posteriors=not info.estimates_distribution)
     simulator = Simulator(encoding, tables, sample, agent)
-    available = Statistics(encoding, tables, sample, has_tastes=info.tastes != "common")
+    named = replace(tables, has_product_ids=not ids_are_positions(encoding, tables))
+    available = Statistics(encoding, named, sample, has_tastes=info.tastes != "common")
     statistics = list(available)
 
     def measured(row: Array) -> list[float | Array]:

@@ -62,7 +62,7 @@ class Statistics:
         attributes = list(self._attributes())
         if self._columns.is_in_utility("product") or self._columns.groupings:
             yield from loyalty + attributes
-        else:  # the products may be a questionnaire's mere positions
+        else:  # the model explains the products by their attributes
             yield from attributes + loyalty
         if tables.outside is not None:
             yield from self._buying()

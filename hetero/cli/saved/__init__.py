@@ -1,0 +1,1 @@
+"""The commands that answer from a saved fit."""

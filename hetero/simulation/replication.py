@@ -100,7 +100,9 @@ def _peak_bytes(fit: Callable[[], object]) -> int | None:
 class _Judge:
     """Measures what a result has against the truth: `coefficients` and `tastes`, or `predict`, as a `Fit` has them."""
 
-    def __init__(self, truth: Truth, simulation: Simulation, with_predictions: bool, with_discounts: bool) -> None:
+    def __init__(
+        self, truth: Truth, simulation: Simulation, with_predictions: bool, with_discounts: bool = False
+    ) -> None:
         self._terms = truth.terms()
         self._means = truth.population_means()
         self._tastes = simulation.tastes

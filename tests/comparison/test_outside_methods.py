@@ -284,12 +284,11 @@ def test_monte_carlo_measures_predictions_against_the_true_probabilities(design,
     pd.testing.assert_frame_equal(hetero.MonteCarlo.load(tmp_path / "run").table, result.table)
 
 
-def test_only_a_run_with_an_outside_method_takes_format_2(tmp_path):
-    for version, method in [(1, "logit"), (2, Popularity())]:
-        folder = tmp_path / str(version)
-        result = hetero.montecarlo(1, [method], replications=1, out=folder, **SMALL)
-        assert json.loads((folder / "design.json").read_text())["format"] == version
-        assert ("probabilities" in result.table.index) == (version == 2)
+def test_only_a_run_with_an_outside_method_measures_probabilities():
+    for is_outside, method in enumerate(["logit", Popularity()]):
+        result = hetero.montecarlo(1, [method], replications=1, **SMALL)
+        assert ("probabilities" in result.table.index) == is_outside
+        assert len(result.discounts) == 2
 
 
 def test_a_run_that_began_in_format_1_goes_on_in_it(tmp_path):
@@ -299,5 +298,5 @@ def test_a_run_that_began_in_format_1_goes_on_in_it(tmp_path):
     manifest.write_text(json.dumps(json.loads(manifest.read_text()) | {"format": 1}))
     (tmp_path / "replication-00000.parquet").unlink()
     result = hetero.montecarlo(1, methods, replications=1, out=tmp_path, **SMALL)
-    assert "probabilities" not in result.table.index
+    assert "probabilities" not in result.table.index and result.discounts.empty
     pd.testing.assert_frame_equal(hetero.MonteCarlo.load(tmp_path).table, result.table)

@@ -38,6 +38,19 @@ def sheet_cells(content: bytes, sheet: str | None, header_line: int | None, path
     return pd.DataFrame([grid.names(header), *grid.data(header)], lines, dtype=object)
 
 
+def _with_merged_cells(book: Any, name: str) -> Any:
+    """Newer versions of the reader must be asked for them, and refuse if the format has none."""
+    import python_calamine
+
+    refusal = getattr(python_calamine, "MergedCellsNotSupported", None)
+    if refusal is None:
+        return book.get_sheet_by_name(name)
+    try:
+        return book.get_sheet_by_name(name, load_merged_cells=True)
+    except refusal:
+        return book.get_sheet_by_name(name, load_merged_cells=False)
+
+
 def _chosen_sheet(
     content: bytes, sheet: str | None, path: Path
 ) -> tuple[str, list[list[Any]], list[tuple[Cell, Cell]]]:
@@ -48,7 +61,7 @@ def _chosen_sheet(
         book = CalamineWorkbook.from_filelike(io.BytesIO(content))
         if sheet is not None and sheet not in book.sheet_names:
             raise DataError(f"{path} has no sheet '{sheet}'. {suggestion(sheet, book.sheet_names)}")
-        sheets = {name: book.get_sheet_by_name(name) for name in ([sheet] if sheet else book.sheet_names)}
+        sheets = {name: _with_merged_cells(book, name) for name in ([sheet] if sheet else book.sheet_names)}
         filled = [name for name, candidate in sheets.items() if candidate.height]
         filled = filled or [name for name in sheets if uncomputed_formulas(content, name)]
         if len(filled) != 1:

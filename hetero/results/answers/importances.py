@@ -10,7 +10,7 @@ from scipy import sparse
 from hetero.arrays import Array, starts_of
 from hetero.data.tables import Tables
 from hetero.errors import DataError, ModelError, suggestion, warn_of
-from hetero.markets.accuracy import IMPORTANCES, Measures, pooled, settled_measures
+from hetero.markets.accuracy import IMPORTANCES, Figures, Measures, pooled, settled_measures
 from hetero.markets.population import Population, consumer_groups
 from hetero.model.curves import TermCurve, Terms
 from hetero.model.encoding import Encoding
@@ -19,6 +19,7 @@ from hetero.results.answers.attributes import attribute_levels, ids_are_position
 from hetero.results.answers.intervals import with_errors
 
 _KINDS = {"attributes": "importance", "levels": "part_worth"}
+_ROUGH = 0.01  # of the largest figure
 _MOST_SETTINGS = 200  # of the other attributes, over which an interaction is averaged
 
 
@@ -113,12 +114,12 @@ def importances(population: Population, encoding: Encoding, tables: Tables, kind
         if (agents := population.at_level(level)) is None:
             return None
         by_agent = replace(sums, population=agents).by_agent(agents.tastes)
-        return pooled(
-            [
-                {IMPORTANCES: population.precision(weights).averages(by_agent, weights @ agents.weights)}
-                for weights in sums.members.T
-            ]
-        )
+        by_segment = []
+        for weights in sums.members.T:
+            values, errors = population.precision(weights).averages(by_agent, weights @ agents.weights)
+            # A middle level's part-worth is near zero, and needs no more digits than the others have.
+            by_segment.append({IMPORTANCES: Figures(values, np.maximum(errors, _ROUGH * np.abs(values).max()))})
+        return pooled(by_segment)
 
     def means(totals: Array) -> Array:
         by_segment = totals.reshape(*totals.shape[:-1], members.shape[1], -1)

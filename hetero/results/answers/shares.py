@@ -2,7 +2,7 @@
 
 import warnings
 from dataclasses import dataclass, replace
-from functools import partial
+from functools import cache, partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -30,6 +30,7 @@ from hetero.results.fitted_markets import scale_values
 from hetero.results.tastes import Tastes
 
 _FAR = 0.25  # of an attribute's fitted range
+_VISIBLE = 0.0015  # a gap between two shares
 
 
 @dataclass(frozen=True, eq=False)
@@ -103,12 +104,18 @@ class Buyers:
     def settled(self) -> tuple[Array, Settled]:
         """Those shares on enough agents, and their level."""
 
+        @cache
         def measure(level: int) -> Measures | None:
             agents = self.population.at_level(level)
             return None if agents is None else replace(self, population=agents).figures(self.population)
 
         measures, settled = settled_measures(measure)
-        return measures[SHARES].values, settled
+        shares = measures[SHARES].values
+        # The check has computed the second level anyway, and the simulator's shares are those of that level.
+        finer = measure(1) if settled.level == 0 else None
+        if finer is not None and np.abs(finer[SHARES].values - shares).max() > _VISIBLE:
+            return finer[SHARES].values, settled._replace(level=1)
+        return shares, settled
 
 
 class StatedShelf(NamedTuple):

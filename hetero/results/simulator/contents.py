@@ -1,6 +1,7 @@
 """What the what-if page holds: attributes, products, terms, and the agents' tastes with each segment's weights."""
 
 import base64
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -159,16 +160,19 @@ def _nests(population: Population) -> dict[str, Any]:
 
 
 def _agents(buyers: Buyers, members: Array, n_terms: int) -> dict[str, str]:
-    """On the draws that `Fit.shares` would use for the first products. Their order tells nothing of the consumers."""
+    """Their order tells nothing of the consumers."""
     shares, settled = buyers.settled()
     warn_of(settled.doubts.values(), stacklevel=5)
     agents = buyers.population.at_level(settled.level)
     assert agents is not None
-    by_consumer = agents.weights
     most = _MOST_NUMBERS // (n_terms + 1 + members.shape[1])
+    finer = buyers.population.at_level(1) if settled.level == 0 else None
+    if finer is not None and len(finer.tastes) <= most:  # other products may need them
+        agents = finer
+    by_consumer = agents.weights
     if len(agents.tastes) > most:
         by_consumer = sparse.csr_array(by_consumer * thinning(members[:, 0] @ by_consumer, most))
-        sums = buyers.at(agents.tastes, by_consumer)
+        sums = replace(buyers, population=agents).at(agents.tastes, by_consumer)
         if (gap := np.abs(sums / sums.sum() - shares).max()) > _ACCURACY:
             message = f"To stay small, the simulator has fewer tastes than the fit. Its shares are off by {gap:.3f}."
             warn_of([ApproximationWarning(f"{message} Give it fewer segments.")], stacklevel=5)

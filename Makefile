@@ -78,6 +78,7 @@ tables: .venv/.tables
 	$(BIN)/python experiments/swissmetro.py $(SWISSMETRO_FILE)
 	$(BIN)/python experiments/counterfactuals.py
 	$(BIN)/python experiments/intervals.py
+	$(BIN)/python experiments/discounts.py
 	$(BIN)/python experiments/decisions.py
 	$(BIN)/python experiments/conventions.py
 	$(BIN)/python experiments/share_data.py

@@ -34,8 +34,8 @@ def main():
         rows.append([real_name(method), *shares])
     note = (
         f"Simulated data: {REPLICATIONS} replications of experiments 1 and 5, with {CONSUMERS} consumers. Each method "
-        "has its default settings. The figures are percentages of the gain of an oracle who knows the true distribution "
-        "of tastes, and sees the same choices. Monte Carlo standard errors in parentheses."
+        "has its default settings. The figures are percentages of the gain of an oracle who knows the true "
+        "distribution of tastes, and sees the same choices. Monte Carlo standard errors in parentheses."
     )
     write_table("discounts", "", "The gain from targeted discounts", pd.concat(found, names=["design"]), rows, note)
 

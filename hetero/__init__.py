@@ -32,8 +32,9 @@ if TYPE_CHECKING:
     from hetero import datasets, instruments, micro, production
     from hetero.blp.estimator import BLP
     from hetero.comparison.bootstrap import bootstrap
-    from hetero.comparison.compare import Comparison, compare
+    from hetero.comparison.compare import compare
     from hetero.comparison.likelihood_ratio import likelihood_ratio
+    from hetero.comparison.result import Comparison
     from hetero.data.aggregate import Aggregate
     from hetero.data.panel import Panel
     from hetero.errors import (
@@ -73,7 +74,7 @@ _HOMES = {
     "ApproximationWarning": "errors",
     "BLP": "blp.estimator",
     "CSS": "estimators.groups.css",
-    "Comparison": "comparison.compare",
+    "Comparison": "comparison.result",
     "ConvergenceWarning": "errors",
     "DataError": "errors",
     "DataWarning": "errors",

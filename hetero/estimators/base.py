@@ -18,7 +18,7 @@ from hetero.estimators.core.data_doubts import (
     is_short_for_habit,
 )
 from hetero.estimators.core.make_fit import findings_of
-from hetero.estimators.core.problem import Problem
+from hetero.estimators.core.problem import Problem, problem_of
 from hetero.estimators.core.second_step_shift import AnchorSearch, unsettled
 from hetero.estimators.core.shared_shocks.control_function import ControlFunction
 from hetero.estimators.core.shared_shocks.errors import with_shared_shocks
@@ -117,7 +117,7 @@ class PanelEstimator(BaseEstimator):
     """One that works on the panel's likelihood."""
 
     def _estimate(self, model: Model, panel: Panel) -> Findings:
-        problem = Problem(model, panel)
+        problem = problem_of(model, panel)
         self._check(problem)
         problem.require_identified()
         control = ControlFunction(problem) if has_control(model) else None

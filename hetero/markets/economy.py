@@ -345,7 +345,9 @@ class Economy:
                 prices = self._gross_costs + factor * (self.prices - self._gross_costs)
                 if choices.nested is None and not self.demand.is_settled:
                     # The logit's odds against the present total give every seller's deviation in one product.
-                    odds = np.nan_to_num(np.exp(self.demand.utility(prices)[0] - choices.logsums))
+                    odds = np.exp(self.demand.utility(prices)[0] - choices.logsums)
+                    if not np.isfinite(odds.sum()):
+                        odds = np.nan_to_num(odds)
                     profits = (from_others + factor * (stakes * sellers) @ odds) / (left + sellers @ odds) @ weights
                 else:
                     sold = self._sold_after_deviations(sellers, prices)

@@ -3,7 +3,7 @@
 from collections.abc import Callable, Iterable
 
 from hetero.comparison.candidates import SEPARATOR, model_of
-from hetero.comparison.compare import Comparison
+from hetero.comparison.result import Comparison
 from hetero.files.text_tables import TextRows
 from hetero.model.model import Model
 from hetero.results.fit import Fit

@@ -7,7 +7,7 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from hetero.comparison.compare import Comparison
+from hetero.comparison.result import Comparison
 from hetero.files.picture import DPI, Picture, picture
 from hetero.files.writing import atomically
 from hetero.report.text import readable

@@ -7,8 +7,8 @@ from html import escape
 import numpy as np
 import pandas as pd
 
-from hetero.comparison.compare import Comparison
 from hetero.comparison.prices import predictor_caveats
+from hetero.comparison.result import Comparison
 from hetero.errors import ModelError, setting, suggestion
 from hetero.files import text_tables
 from hetero.files.columns import as_list

@@ -8,8 +8,8 @@ import numpy as np
 import pandas as pd
 
 from hetero.comparison.candidates import model_of
-from hetero.comparison.compare import Comparison
 from hetero.comparison.prices import predictor_caveats
+from hetero.comparison.result import Comparison
 from hetero.model.model import Model
 from hetero.results.fit import Fit
 from hetero.results.marks import status_of

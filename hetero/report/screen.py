@@ -2,9 +2,9 @@
 
 import numpy as np
 
-from hetero.comparison.compare import Comparison
 from hetero.comparison.counterfactuals import MarketResults
 from hetero.comparison.prices import price_columns
+from hetero.comparison.result import Comparison
 from hetero.files.text_tables import UNDETERMINED, TextRows, aligned, cells, decimals_for, with_error
 from hetero.markets.accounts import BASKET
 from hetero.markets.totals import SURPLUS

@@ -2,9 +2,9 @@
 
 import pandas as pd
 
-from hetero.comparison.compare import Comparison
 from hetero.comparison.counterfactuals import MarketResults
 from hetero.comparison.prices import price_columns
+from hetero.comparison.result import Comparison
 from hetero.comparison.verdict import joined, usable, value_range
 from hetero.errors import HeteroWarning
 from hetero.markets.totals import SURPLUS

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from hetero.comparison.candidates import Models
-from hetero.comparison.compare import Comparison
+from hetero.comparison.result import Comparison
 from hetero.data.aggregate import Aggregate
 from hetero.data.panel import Panel
 from hetero.files import text_tables

@@ -1,8 +1,11 @@
+from unittest import mock
+
 import numpy as np
 import pandas as pd
 import pytest
 
 import hetero
+from hetero.estimators.core import pilot
 from tests import helpers
 from tests.helpers import MODEL
 
@@ -35,6 +38,24 @@ def test_scores_and_gaps_come_from_fits_that_never_saw_the_last_markets(panel):
 class Broken:
     def fit(self, model, panel):
         raise ZeroDivisionError("oops")
+
+
+@pytest.mark.parametrize("has_instruments", [False, pytest.param(True, marks=pytest.mark.slow)])
+def test_methods_share_one_pilot_and_still_give_their_own_fits(panel, has_instruments, monkeypatch):
+    model = MODEL
+    if has_instruments:
+        simulation = helpers.endogenous()
+        model, panel = simulation.model, simulation.panel
+    methods = [TWO_TYPES, hetero.StructuralKMeans(groups=2, starts=2), hetero.CSS(groups=2, starts=2), hetero.Logit()]
+    fit_pilot = mock.Mock(wraps=pilot._fit_pilot)
+    monkeypatch.setattr(pilot, "_fit_pilot", fit_pilot)
+    together = hetero.compare(model, panel, methods, holdout=0).fits
+    assert fit_pilot.call_count == 1
+    for method in methods:
+        pd.testing.assert_frame_equal(
+            together[method.name].coefficients, method.fit(model, panel).coefficients, check_exact=True
+        )
+    assert fit_pilot.call_count == 4
 
 
 def test_a_failure_does_not_lose_the_others(panel):

@@ -51,6 +51,14 @@ def run_pilot(problem: Problem, *, thorough: bool = False) -> tuple[Problem, Pil
 
     `thorough` is for a pilot that shapes the estimates themselves, and not merely where the search starts.
     """
+    if problem.pilots is None:
+        return _fit_pilot(problem, thorough)
+    if thorough not in problem.pilots:
+        problem.pilots[thorough] = _fit_pilot(problem, thorough)
+    return problem.pilots[thorough]
+
+
+def _fit_pilot(problem: Problem, thorough: bool) -> tuple[Problem, Pilot]:
     dimensions = len(problem.random)
     normal = Distribution(problem, ["normal"] * dimensions, Pattern.independent(dimensions))
     start = normal.start(problem.logit, np.full(dimensions, START_SPREAD))

@@ -1,7 +1,9 @@
 """A model and a panel, checked and ready for any estimator."""
 
 import copy
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
+from contextvars import ContextVar
 from typing import Any
 
 import numpy as np
@@ -57,6 +59,7 @@ class Problem:
     # Which choices share a shock, if the model has `cluster` or a control function. The inversion has its own.
     clustering: Clustering | None
     term_values: Array  # (product rows, K) in the data's units. Only a control function keeps them
+    pilots: dict[bool, Any] | None = None  # what `run_pilot` found, if several methods share this problem
 
     def __init__(self, model: Model, panel: Panel, anchor_shift: Array | None = None) -> None:
         """With instruments, a regression after the search shifts the mean tastes. When an estimator fits again so that
@@ -95,7 +98,7 @@ class Problem:
 
     def _with(self, **changes: object) -> "Problem":
         derived = copy.copy(self)
-        vars(derived).update(changes)
+        vars(derived).update(changes, pilots=None)
         return derived
 
     def match_shares(
@@ -193,3 +196,30 @@ class Problem:
     def per_random_term(self, option: str, value: Any, default: Any = None) -> list[Any]:
         """A method's option as a list, with one value for each random term."""
         return per_random_term(self.encoding, option, value, default)
+
+
+_latest: ContextVar[list[tuple[Model, Panel, Problem]] | None] = ContextVar("latest_problem", default=None)
+
+
+@contextmanager
+def sharing_problems() -> Iterator[None]:
+    """Inside, successive fits of one model to one panel share their design, their plain logit and their pilot."""
+    token = _latest.set([])
+    try:
+        yield
+    finally:
+        _latest.reset(token)
+
+
+def problem_of(model: Model, panel: Panel) -> Problem:
+    """Only the latest is kept for sharing, since each holds a design."""
+    latest = _latest.get()
+    if latest is None:
+        return Problem(model, panel)
+    for its_model, its_panel, problem in latest:
+        if its_model is model and its_panel is panel:
+            return problem
+    problem = Problem(model, panel)
+    problem.pilots = {}
+    latest[:] = [(model, panel, problem)]
+    return problem

@@ -10,23 +10,10 @@ CEREAL_FOLDER = $(or $(CEREAL),$(error Give the folder of cereal_trips.csv and i
 DATA_FOLDER = $(or $(DATA),$(CEREAL),$(error Give the folder that docs/choosing.md describes: make $@ DATA=data))
 FIRMS_FOLDER = $(or $(FIRMS),$(error Give the folder that docs/production.md describes: make $@ FIRMS=data))
 
-.PHONY: demo test test-slow test-all test-lowest lint bench tables
+.PHONY: demo test test-slow test-all docs test-lowest lint bench tables
 
-demo: .venv/.base
-	$(BIN)/hetero compare --out results/demo --overwrite
-
-# Each worker takes a long run of neighbouring tests. So a module's fits are made once, and the two workers seldom
-# need a kernel at the same moment: one compiles it, and the other finds it in the cache.
-PYTEST := $(BIN)/pytest -q -n 2 --dist worksteal
-
-test: .venv/.dev
-	$(PYTEST) -m "not slow"
-
-test-slow: .venv/.dev
-	$(PYTEST) -m slow
-
-test-all: .venv/.dev
-	$(PYTEST)
+demo test test-slow test-all docs:
+	$(PYTHON) run.py $@
 
 # With each dependency at the lowest version that pyproject.toml allows, and the test tools at the newest that suit those.
 test-lowest: .venv/.base
@@ -97,12 +84,5 @@ tables: .venv/.tables
 	$(BIN)/python experiments/production_designs.py
 	$(BIN)/python experiments/production_real.py $(FIRMS_FOLDER)
 
-# The tools for tests and for lint come in one install, because resolving the dependencies takes most of its time.
-EXTRAS_dev := [test,lint]
-EXTRAS_bench := [bench]
-EXTRAS_tables := [tables]
-
 .venv/.base .venv/.dev .venv/.bench .venv/.tables: .venv/.%: pyproject.toml
-	test -x $(BIN)/python || $(PYTHON) -m venv .venv
-	$(BIN)/python -m pip install --quiet --no-compile --editable ".$(EXTRAS_$*)"
-	@touch $@ .venv/.base
+	$(PYTHON) run.py install --tools $*

@@ -1,7 +1,9 @@
 """The package's errors and warnings, and helpers that word them."""
 
 import difflib
+import re
 import shlex
+import sys
 import warnings
 from collections.abc import Iterable, Iterator, Mapping
 from contextlib import contextmanager
@@ -203,12 +205,22 @@ def setting(option: str, value: object = None) -> str:
         flag = "--outside-label"
     if option == "product" and "=" in text:  # of `Fit.target`
         flag = "--promote"
-    return f"{flag} {shlex.quote(text)}"
+    return f"{flag} {shell_word(text)}"
 
 
 def removal(column: object, value: object) -> str:
     """The advice to leave out the rows in which a column has this value."""
     name = column if str(column).isidentifier() else f"`{column}`"
     condition = f"{name} != {getattr(value, 'item', lambda: value)()!r}"
-    quoted = shlex.quote(condition) if set(condition) & set('`"$') else f'"{condition}"'
-    return f"leave out those rows with --where {quoted}" if _spelling["flags"] else "remove those rows"
+    return f"leave out those rows with --where {shell_word(condition)}" if _spelling["flags"] else "remove those rows"
+
+
+def shell_word(text: str) -> str:
+    """Quoted if need be. Double quotes serve in every shell, whereas cmd.exe knows no single ones."""
+    if re.fullmatch(r"[\w+=:,./-]+", text):
+        return text
+    if sys.platform == "win32":
+        # There a backslash escapes only a quote, or other backslashes before one.
+        escaped = re.sub(r'(\\*)"', r'\1\1\\"', text)
+        return '"' + re.sub(r"(\\+)\Z", r"\1\1", escaped) + '"'
+    return shlex.quote(text) if re.search(r'["$`\\]|!(?!=)', text) else f'"{text}"'

@@ -66,7 +66,8 @@ def main(arguments: list[str] | None = None) -> None:
         sys.stdout.reconfigure(errors="backslashreplace")  # a console that lacks a character must not lose the results
     if arguments is None:
         _collect_less_garbage()
-    remember(sys.argv[1:] if arguments is None else arguments)
+        arguments = sys.argv[1:]  # if Typer read them itself, it would expand "z*" as a pattern of files on Windows
+    remember(arguments)
     with warnings.catch_warnings(), spelling_flags():
         warnings.simplefilter("always", HeteroWarning)
         warnings.showwarning = partial(_show_warning, set())

@@ -13,6 +13,7 @@ import typer
 
 from hetero.cli import study_models
 from hetero.errors import DataError, ModelError, suggestion
+from hetero.files.paths import user_path
 
 STUDY_FORMAT = 1
 SHELF_RULES = ("sold", "carried")  # any other shelf is a file
@@ -66,6 +67,8 @@ def command(
             values = {}
             given = {name: value for name, value in flags.items() if value not in (None, [])}
             given |= {name: join(given[name]) for name, join in _REPEATABLE.items() if name in given}
+            given |= {name: _with_home(value) for name, value in given.items() if _is_path(name, value)}
+            source = _with_home(source)
             if source is not None and source.lower().endswith(".toml"):
                 annotations = {entry.name: entry.type for entry in flag_fields}
                 values = _read_study(Path(source), annotations, given, several_models)
@@ -85,6 +88,18 @@ def command(
         return invoke
 
     return decorate
+
+
+def _is_path(name: str, value: Any) -> bool:
+    """Some options take either a file or something else."""
+    if name == "shelf":
+        return value not in SHELF_RULES
+    return isinstance(value, Path) or name in ("consumers", "products")
+
+
+def _with_home(path: Any) -> Any:
+    """Windows' shells leave `~` as it is, as do all after an equals sign."""
+    return type(path)(user_path(path)) if str(path).startswith("~") else path
 
 
 def _flag_type(entry: Field[Any]) -> Any:
@@ -159,9 +174,8 @@ _WANTED = {
 def _checked(key: str, value: Any, kind: type, path: Path) -> Any:
     if get_args(kind):  # an option that a command line may repeat
         return [_checked(key, value, get_args(kind)[0], path)]
-    is_path = kind is Path or key in ("consumers", "products") or (key == "shelf" and value not in SHELF_RULES)
-    if is_path and isinstance(value, str):
-        return path.parent / value
+    if (kind is Path or _is_path(key, value)) and isinstance(value, str):
+        return user_path(value, within=path.parent)
     if type(value) in (kind, *_RICHER.get(key.replace("-", "_"), ())) or (kind is float and type(value) is int):
         return value
     raise ModelError(f"In {path}, {key} must be {_WANTED[kind]}, not {value!r}.")

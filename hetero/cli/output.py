@@ -1,11 +1,12 @@
 """Results go to standard output, and everything else to standard error."""
 
 import os
-import shlex
 import sys
 from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from pathlib import Path
+
+from hetero.errors import shell_word
 
 _arguments: list[str] = []
 
@@ -15,7 +16,7 @@ def remember(arguments: list[str]) -> None:
 
 
 def command_line() -> str:
-    return shlex.join(["hetero", *_arguments])
+    return " ".join(map(shell_word, ["hetero", *_arguments]))
 
 
 def show(text: str) -> None:

@@ -4,8 +4,10 @@ Kernels release the GIL, and BLAS and OpenMP are held to one thread, so thread c
 pieces by its size alone, so results do not depend on the number of threads.
 """
 
+import ctypes
 import math
 import os
+import sys
 import threading
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
@@ -22,17 +24,37 @@ Item = TypeVar("Item")
 Result = TypeVar("Result")
 
 _WORTH_A_THREAD = 15_000
+_ACCELERATE = "/System/Library/Frameworks/Accelerate.framework/Accelerate"
+_ONE_THREAD = 1  # its BLAS_THREADING_SINGLE_THREADED
 _local = threading.local()
+
+
+@cache
+def _accelerate() -> ctypes.CDLL | None:
+    """Apple's BLAS, which threadpoolctl does not know. From macOS 15 on, each thread can limit its own calls."""
+    if sys.platform != "darwin":
+        return None
+    try:
+        library = ctypes.CDLL(_ACCELERATE)
+    except OSError:
+        return None
+    return library if hasattr(library, "BLASSetThreading") else None
 
 
 def _stay_serial() -> None:
     _local.serial = True
 
 
+def _start_pool_thread() -> None:
+    _stay_serial()
+    if (library := _accelerate()) is not None:
+        library.BLASSetThreading(_ONE_THREAD)
+
+
 @cache
 def _pool(process: int, threads: int) -> ThreadPoolExecutor:
     """Keyed by process because a forked child inherits the pool but not its threads."""
-    return ThreadPoolExecutor(threads, "hetero", initializer=_stay_serial)
+    return ThreadPoolExecutor(threads, "hetero", initializer=_start_pool_thread)
 
 
 def thread_count() -> int:
@@ -66,7 +88,7 @@ def serial() -> Iterator[None]:
 
 
 class _BlasLimit:
-    """The limit is process-wide, so of several overlapping fits the first sets it and the last lifts it."""
+    """Most libraries' limit is process-wide, so of overlapping fits the first sets it and the last lifts it."""
 
     def __init__(self) -> None:
         self._lock = threading.Lock()
@@ -79,8 +101,13 @@ class _BlasLimit:
                 self._controller = self._controller or ThreadpoolController()
                 self._limit = self._controller.limit(limits=1, user_api="blas")
             self._users += 1
+        if (library := _accelerate()) is not None:
+            vars(_local).setdefault("earlier_threading", []).append(library.BLASGetThreading())
+            library.BLASSetThreading(_ONE_THREAD)
 
     def __exit__(self, *_: object) -> None:
+        if (library := _accelerate()) is not None:
+            library.BLASSetThreading(_local.earlier_threading.pop())
         with self._lock:
             self._users -= 1
             if self._users == 0:

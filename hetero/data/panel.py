@@ -5,7 +5,6 @@ import textwrap
 import warnings
 from collections.abc import Iterable, Mapping, Sequence
 from os import PathLike
-from pathlib import Path
 
 import numpy as np
 import pandas as pd
@@ -22,6 +21,7 @@ from hetero.data.tables import QUESTION, Tables
 from hetero.errors import DataError, DataWarning, require_share, setting
 from hetero.files.column_names import OF_CONSUMERS, OF_PRODUCTS
 from hetero.files.frames import as_frame
+from hetero.files.paths import user_path
 from hetero.files.writing import prepare_file
 
 
@@ -337,7 +337,7 @@ class Panel:
         >>> hetero.load("panel.zip").n_consumers
         257
         """
-        write_tables(self._tables, prepare_file(Path(path), overwrite), overwrite)
+        write_tables(self._tables, prepare_file(user_path(path), overwrite), overwrite)
 
     @property
     def n_consumers(self) -> int:

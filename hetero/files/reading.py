@@ -27,6 +27,7 @@ from hetero.files.formats.parquet_folder import read_folder
 from hetero.files.formats.surveys import is_stata, read_spss_or_sas, read_stata, spss_or_sas_kind
 from hetero.files.formats.unreadable import refuse_markup, refuse_other_formats
 from hetero.files.formats.workbooks import is_workbook, sheet_cells
+from hetero.files.paths import user_path
 
 _MARKS = {
     codecs.BOM_UTF32_LE: "utf-32",
@@ -93,7 +94,7 @@ def read_table(
     >>> hetero.read_table("prices.csv").to_dict("list")
     {'product': ['007', '012'], 'price': [1.5, 2.25]}
     """
-    return read_knowing(Path(path), encoding, delimiter, decimal, dates, header_line, sheet)
+    return read_knowing(user_path(path), encoding, delimiter, decimal, dates, header_line, sheet)
 
 
 def read_knowing(

@@ -3,7 +3,6 @@
 import os
 import shutil
 import signal
-import tempfile
 import threading
 import time
 import uuid
@@ -16,6 +15,15 @@ from hetero.errors import DataError, listing, setting
 
 _LOCK = ".hetero-lock"
 _LONGEST_TURN = 10.0  # seconds; a turn is a few renames, so a lock that stays longer is a killed process's
+
+
+def _scratch_in(folder: Path) -> Path:
+    """A name that is not taken.
+
+    `tempfile` will not do on Windows. What is moved out of its folders stays closed to everybody but the owner, and in
+    a folder that cannot be written it tries new names for hours.
+    """
+    return folder / f".{uuid.uuid4().hex}.partial"
 
 
 @contextmanager
@@ -42,7 +50,7 @@ def atomically(path: Path, overwrite: bool = True) -> Iterator[Path]:
 
     Without `overwrite`, a file that has appeared since `prepare_file` stays, and the new one is kept beside it.
     """
-    scratch = path.with_name(f".{uuid.uuid4().hex}.partial")
+    scratch = _scratch_in(path.parent)
     try:
         yield scratch
         with scratch.open("rb+") as file:
@@ -67,15 +75,17 @@ def replacing(folder: Path, names: Iterable[str], overwrite: bool = True) -> Ite
     An earlier file that has no successor goes too, since it would pass for a result of this run. Without
     `overwrite`, files that have appeared since `prepare_folder` stay, and the new ones are kept in a subfolder.
     """
-    with tempfile.TemporaryDirectory(".partial", ".", folder) as name:
-        scratch = Path(name, "new")
-        scratch.mkdir()
+    scratch = _scratch_in(folder)
+    scratch.mkdir()
+    try:
         try:
             yield scratch
         except OSError as error:
             raise OSError(error.errno, f"Cannot write to {folder}, which is as it was: {_reason(error)}") from None
         with _uninterrupted(), taking_turns(folder):
             _swap(scratch, folder, names, overwrite)
+    finally:
+        shutil.rmtree(scratch, ignore_errors=True)
 
 
 def _swap(scratch: Path, folder: Path, names: Iterable[str], overwrite: bool) -> None:
@@ -158,7 +168,9 @@ def prepare_folder(folder: Path, names: Iterable[str], overwrite: bool) -> None:
     """Finds out before the work starts whether these files can be written."""
     try:
         folder.mkdir(parents=True, exist_ok=True)
-        tempfile.TemporaryFile(prefix=".", dir=folder).close()
+        probe = _scratch_in(folder)
+        probe.touch(exist_ok=False)
+        probe.unlink()
     except OSError as error:
         raise DataError(f"Cannot write to the folder {folder}: {error.strerror}. Choose another.") from None
     existing = [name for name in names if (folder / name).exists()]

@@ -4,7 +4,6 @@ from collections.abc import Iterable, Mapping
 from dataclasses import replace
 from numbers import Real
 from os import PathLike
-from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -17,6 +16,7 @@ from hetero.data.tables import PACK_SIZE
 from hetero.errors import DataError, DataWarning, ModelError, listing, setting, suggestion, warn_of
 from hetero.files.columns import numbers
 from hetero.files.frames import as_frame
+from hetero.files.paths import user_path
 from hetero.instruments import rival_quantiles
 from hetero.kilts import products
 from hetero.kilts.audit import audit
@@ -144,7 +144,7 @@ def read_kilts(
     by_decisions = count == "decisions"
     if brand_firms is not None:
         firms_of(pd.Series([], dtype=str), brand_firms)  # a fault of that table should not wait for the files
-    with showing_progress(progress), Folder(Path(folder)) as files:
+    with showing_progress(progress), Folder(user_path(folder)) as files:
         switches = {"flavoured": bool(patterns), "by_trips": weeks == "trips" or by_decisions, "weighted": weighted}
         raw = gather(files, years, module, area, top_income, store=store, **switches)
 

@@ -2,12 +2,12 @@
 
 from collections.abc import Callable
 from os import PathLike
-from pathlib import Path
 from typing import Any
 
 from hetero.data.panel import Panel
 from hetero.data.panel_file import read_tables
 from hetero.files.archive import Reader, read_archive
+from hetero.files.paths import user_path
 from hetero.loading import fit_format_1, fit_format_2, fit_format_3
 
 
@@ -43,4 +43,4 @@ def load(path: str | PathLike[str]) -> Any:
     >>> hetero.load("panel.zip").n_consumers
     257
     """
-    return read_archive(Path(path), _READERS)
+    return read_archive(user_path(path), _READERS)

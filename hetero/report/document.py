@@ -7,7 +7,6 @@ from html import escape
 from importlib.metadata import version
 from itertools import combinations
 from os import PathLike
-from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -15,13 +14,14 @@ import pandas as pd
 
 from hetero.caching import cached_property
 from hetero.comparison.candidates import labelled_models
-from hetero.comparison.compare import Comparison, OneFit
 from hetero.comparison.counterfactuals import MarketResults, Scenario, market_results
 from hetero.comparison.prices import predictor_caveats
+from hetero.comparison.result import Comparison, OneFit
 from hetero.compute.hardware import describe_machine
 from hetero.compute.threads import single_threaded_blas
 from hetero.errors import DataError, DataWarning, ModelError, warn_of
 from hetero.files.column_names import name_in
+from hetero.files.paths import user_path
 from hetero.files.picture import Picture
 from hetero.files.text_tables import TextRows, html
 from hetero.files.writing import prepare_file, write_text
@@ -417,7 +417,7 @@ class Report:
         >>> comparison = hetero.compare(simulation.model, simulation.panel, ["logit"])
         >>> hetero.Report(comparison).save("report.html")
         """
-        write_text(prepare_file(Path(path), overwrite), self._html(), overwrite)
+        write_text(prepare_file(user_path(path), overwrite), self._html(), overwrite)
 
     def _repr_html_(self) -> str:
         """In a frame, so that the page's style stays out of the notebook."""

@@ -4,7 +4,6 @@ import html
 from dataclasses import dataclass, replace
 from functools import cache, partial
 from os import PathLike
-from pathlib import Path
 from typing import Any, NamedTuple, Self
 
 import numpy as np
@@ -16,6 +15,7 @@ from hetero.compute.threads import single_threaded_blas
 from hetero.data.panel import Panel
 from hetero.data.tables import Tables
 from hetero.errors import ConvergenceWarning, HeteroWarning, IdentificationWarning, ModelError, suggestion, warn_of
+from hetero.files.paths import user_path
 from hetero.files.writing import prepare_file, write_text
 from hetero.inference.influence import invert_curvature
 from hetero.inference.population import Estimates
@@ -563,7 +563,7 @@ class Fit:
         >>> shelf = pd.DataFrame({"price": [1.5, 0.7], "store_brand": [0, 1]}, ["national", "own label"])
         >>> fit.simulator(shelf, "simulator.html", by="household_size")
         """
-        path = prepare_file(Path(path), overwrite)
+        path = prepare_file(user_path(path), overwrite)
         warn_of(self._population.warnings)
         with single_threaded_blas:
             contents = simulator_contents(self._population, self._tastes, self._tables, products, by)
@@ -983,7 +983,7 @@ class Fit:
         >>> hetero.load("fit.zip").method
         'logit'
         """
-        write_fit(self, prepare_file(Path(path), overwrite), overwrite)
+        write_fit(self, prepare_file(user_path(path), overwrite), overwrite)
 
     def summary(self, *, verbose: bool = False) -> str:
         """The fit as text that fits a screen.

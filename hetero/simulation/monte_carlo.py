@@ -3,7 +3,6 @@
 from dataclasses import dataclass
 from functools import partial
 from os import PathLike
-from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -22,6 +21,7 @@ from hetero.errors import (
     warn_of,
 )
 from hetero.estimators.mixed.hierarchical_bayes import HierarchicalBayes
+from hetero.files.paths import user_path
 from hetero.model.encoding import learn_encoding
 from hetero.model.habit import to_be_fitted
 from hetero.model.model import Model, inverts_shares
@@ -89,7 +89,7 @@ class MonteCarlo:
         >>> hetero.MonteCarlo.load("run").table.equals(result.table)
         True
         """
-        store = Store(Path(folder))
+        store = Store(user_path(folder))
         design = store.manifest()
         if not store.finished():
             raise DataError(f"No replication has finished in {folder}. Run it again to continue.")
@@ -237,7 +237,7 @@ def montecarlo(
     require_count("seed", seed, 0)
     require_one_place(workers, scheduler)
     truth = make_truth(experiment, settings)
-    store = None if out is None else Store(Path(out))
+    store = None if out is None else Store(user_path(out))
     trial = truth.simulate(np.random.default_rng(replication_seed(seed, 0)))
     if trial.model.nests is not None and not isinstance(experiment, Fit):
         raise ModelError(

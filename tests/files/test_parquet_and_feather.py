@@ -99,6 +99,9 @@ def test_partitions_come_back_as_plain_columns(save):
         (["1", "1.0"], ["1", "1.0"]),
         (["1e3", "NA"], ["1e3", "NA"]),
         (["9" * 20], ["9" * 20]),
+        (["False", "True", "__HIVE_DEFAULT_PARTITION__"], [False, True]),
+        (["maybe", "true"], ["maybe", "true"]),
+        (["2024-01-06", "2024-13-01"], ["2024-01-06", "2024-13-01"]),
         ([*LONG_IDS, "__HIVE_DEFAULT_PARTITION__"], LONG_IDS),
     ],
 )
@@ -106,6 +109,19 @@ def test_partition_values(written, expected):
     for value in written:
         write(f"sales/key={value}/000000_0", price=[1.0])
     assert read_table("sales")["key"].dropna().tolist() == expected
+
+
+@pytest.mark.parametrize("by_polars", [False, True])
+def test_truth_values_and_dates_come_back_from_partitions_as_from_one_file(by_polars):
+    moments = pd.to_datetime(["2024-01-06 00:00", "2024-01-13 09:30"]).as_unit("us")
+    table = pd.DataFrame({"price": [1.0, 2.0], "deal": [True, False], "week": moments.date, "moment": moments})
+    table.to_parquet("sales.parquet")
+    if by_polars:
+        polars.from_pandas(table).write_parquet("sales", partition_by=["deal", "week", "moment"])
+    else:
+        table.to_parquet("sales", partition_cols=["deal", "week", "moment"])
+    joined = read_table("sales").sort_values("price", ignore_index=True)
+    pd.testing.assert_frame_equal(joined, read_table("sales.parquet"))
 
 
 def test_parts_are_joined_in_order_whatever_their_types():

@@ -55,9 +55,12 @@ def table(
 
     Example: hetero table logit.zip mixed.zip --drop "C(product)" --stars --write estimates.tex
     """
+    from hetero.files.paths import user_path
     from hetero.files.writing import write_text
     from hetero.report import fit_table
 
+    fits = [user_path(path) for path in fits]
+    write = None if write is None else user_path(write)
     forms = {".tex": fit_table.FitTable.to_latex, ".md": fit_table.FitTable.to_markdown, ".txt": repr}
     if write is not None and write.suffix.lower() not in forms:
         raise ModelError(f"--write takes a file that ends in {listing(forms)}, not '{write}'.")

@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Iterator
+from contextlib import suppress
 from pathlib import Path
 from urllib.parse import unquote
 
@@ -14,6 +15,10 @@ from hetero.errors import DataError, DataWarning, listing
 from hetero.files.formats.arrow import PARQUET, as_table
 
 _NO_VALUE = "__HIVE_DEFAULT_PARTITION__"
+_TIMES = {
+    r"\d{4}-\d\d-\d\d": pyarrow.date32(),
+    r"\d{4}-\d\d-\d\d \d\d:\d\d:\d\d(\.\d{1,6}0*)?": pyarrow.timestamp("us"),
+}
 _BOOKKEEPING = r"\..*|_[^=]*|.*\.crc|.*_\$folder\$|Thumbs\.db|desktop\.ini"
 # These keep the files of deleted rows, and only their log says which files count.
 _LOGS = {"_delta_log": "a Delta Lake", ".hoodie": "a Hudi", "metadata/*.metadata.json": "an Iceberg"}
@@ -113,10 +118,19 @@ def _partition(file: Path) -> dict[str, str | None]:
 
 
 def _typed(values: list[str | None]) -> pyarrow.Array:
-    """Numbers only if each would be written back as it stands, which 007 and 1.10 would not."""
+    """Numbers, truth values or dates if all are of one kind.
+
+    A number must be one that would be written back as it stands, which 007 and 1.10 would not.
+    """
     written = {value for value in values if value is not None}
     if all(re.fullmatch(r"0|-?[1-9][0-9]*", text) and abs(int(text)) < 2**63 for text in written):
         return pyarrow.array([None if value is None else int(value) for value in values], pyarrow.int64())
+    if {text.lower() for text in written} <= {"true", "false"}:
+        return pyarrow.array([None if value is None else value.lower() == "true" for value in values], pyarrow.bool_())
+    for pattern, kind in _TIMES.items():
+        if all(re.fullmatch(pattern, text) for text in written):
+            with suppress(ValueError):  # as for a thirteenth month
+                return pyarrow.array([None if value is None else pd.Timestamp(value) for value in values]).cast(kind)
     decimals = [text for text in written if re.fullmatch(r"-?[0-9]+(\.[0-9]+)?", text)]
     if len({float(text) for text in decimals if repr(float(text)) in (text, f"{text}.0")}) == len(written):
         return pyarrow.array([None if value is None else float(value) for value in values], pyarrow.float64())

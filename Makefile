@@ -53,10 +53,13 @@ bench: .venv/.bench
 tables: .venv/.tables
 	$(BIN)/python experiments/ma_tables.py
 	$(BIN)/python experiments/sensitivity.py
+	$(BIN)/python experiments/ma_grid.py
 	$(BIN)/python experiments/sweeps.py
 	$(BIN)/python experiments/application.py
+	$(BIN)/python experiments/ma_settings.py
 	$(BIN)/hetero compare --holdout 0 --out results/figure --overwrite --no-report
 	cp results/figure/tastes.png figures/demo_tastes.png
+	$(BIN)/python experiments/tutorials.py
 	$(BIN)/python experiments/defaults.py
 	$(BIN)/python experiments/held_out.py $(ELECTRICITY_FILE)
 	$(BIN)/python experiments/real_data.py $(DATA_FOLDER)
@@ -82,6 +85,7 @@ tables: .venv/.tables
 	$(BIN)/python experiments/misspecification.py
 	$(BIN)/python experiments/yardstick.py $(CEREAL_FOLDER)
 	$(BIN)/python experiments/production_designs.py
+	$(BIN)/python experiments/abito_iteration.py
 	$(BIN)/python experiments/production_real.py $(FIRMS_FOLDER)
 
 .venv/.base .venv/.dev .venv/.bench .venv/.tables: .venv/.%: pyproject.toml

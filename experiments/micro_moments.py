@@ -1,9 +1,10 @@
-"""Counterparts of Tables 4, 5, 6, 8 and B1 of Conlon and Gortmaker, on the design "micro".
+"""Counterparts of Tables 4, 5, 6, 8, 9, A1 and B1 of Conlon and Gortmaker, on the design "micro".
 
 As there, the estimator integrates over fresh draws of income, and has optimal instruments.
 """
 
 from dataclasses import replace
+from functools import cached_property, partial
 from pathlib import Path
 
 import numpy as np
@@ -13,10 +14,36 @@ from runs import replicated, write_table
 import hetero
 from hetero import micro
 from hetero.files.text_tables import with_error
-from hetero.simulation.designs.micro_blp import INCOME_SPREAD, PI, SIGMA, MicroTruth
+from hetero.simulation.designs.micro_blp import BETA, INCOME_SPREAD, PI, SIGMA, MicroTruth
 
-REPLICATIONS = 40
+# By the name of our table: its title, which of theirs it holds, and its replications.
+OURS = {
+    "micro_moments": ("Micro moments", ["4", "5", "6", "8", "B1"], 40),
+    "second_choices": ("Second choices, and a lognormal price coefficient", ["9", "A1"], 20),
+}
 RHO = 0.2
+# They print no values for their lognormal price coefficient. Ours has about the other designs' mean.
+LOG_PRICE = {"mean": 1.15, "income": -0.1, "sigma": 0.2}
+
+
+class LognormalPrice(MicroTruth):
+    """Their Appendix A: income and a draw move the taste for price, and not that for x."""
+
+    def _tastes(self, incomes, normals):
+        logs = LOG_PRICE["mean"] + LOG_PRICE["income"] * incomes + LOG_PRICE["sigma"] * normals
+        return np.stack([BETA[0] + PI[0] * incomes, np.full(incomes.shape, BETA[1]), -np.exp(logs)], axis=-1)
+
+    def _instruments(self, offer, mean_income):
+        shifter = offer["cost_shifter"].to_numpy()
+        isolation = ((shifter[:, None] - shifter) ** 2).sum(axis=1)
+        return {"z0": mean_income, "z1": mean_income * shifter, "z2": isolation, "z3": shifter**2}
+
+    def simulate(self, generator):
+        simulation = super().simulate(generator)
+        model = replace(simulation.model, random="price", demographics={"1 + price": "income"})
+        return replace(simulation, model=model)
+
+
 TRUTHS = {
     "national": MicroTruth(areas=1),
     "states": MicroTruth(),
@@ -25,14 +52,19 @@ TRUTHS = {
     "spread, one choice set": MicroTruth(dimensions=1, same_products=True),
     "nests": MicroTruth(rho=RHO),
     "nests, one choice set": MicroTruth(rho=RHO, same_products=True),
+    "lognormal price": LognormalPrice(dimensions=1),
 }
 TRUE = {"Intercept:income": PI[0], "x:income": PI[1], "sigma: x": SIGMA[1], "rho": RHO}
+TRUE |= {"pi: price, income": LOG_PRICE["income"], "sigma: price": LOG_PRICE["sigma"]}
 HEADS = {"Intercept:income": "pi 1", "x:income": "pi x", "sigma: x": "sigma", "rho": "rho"}
+HEADS |= {"pi: price, income": "pi price", "sigma: price": "sigma"}
 TITLES = {
     "4": "Demographic variation, without micro moments",
     "5": "Standard micro moments",
     "6": "Optimal micro moments, and incompatible ones",
     "8": "Unobserved heterogeneity",
+    "9": "Second choices, with one choice set",
+    "A1": "A lognormal price coefficient",
     "B1": "A nesting parameter",
 }
 THEIRS = pd.read_csv(Path(__file__).with_name("conlon_gortmaker.csv"), dtype={"table": str})
@@ -68,7 +100,41 @@ class Study:
             case "x of the poorer half":
                 value = answers.query("income < median_income")["x"].mean()
                 return micro.mean(survey, "x", value, given="income < median")
-        return self.same_nest()
+            case "price covariance":
+                return micro.covariance(survey, "price", "income", answers["price"].cov(answers["income"]))
+            case "squared income":
+                value = answers["price"].cov(answers["income"] ** 2)
+                return micro.covariance(survey, "price", "income ** 2", value)
+            case "same nest":
+                return self.same_nest()
+        return self.of_second_choices(name)
+
+    def of_second_choices(self, name):
+        survey, pairs = self.second_survey
+        median = self.products["x"].median()  # all markets have the same products
+        if name == "second covariance":
+            return micro.covariance(survey, "x", "second.x", pairs["x"].cov(pairs["second_x"]))
+        if name == "second sum":
+            return micro.mean(survey, "x + second.x", (pairs["x"] + pairs["second_x"]).mean())
+        condition = {"diversion from low x": f"x < {median}", "diversion from high x": f"x >= {median}"}[name]
+        value = (pairs.query(condition)["second_x"] < median).mean()
+        return micro.mean(survey, f"second.x < {median}", value, given=condition)
+
+    @cached_property
+    def second_survey(self):
+        """Of as many other buyers, who would buy something else too. It comes with their answers."""
+        chances, pairs = [], []
+        for market, offer in self.products.groupby("market"):
+            tastes = self.simulation.tastes.iloc[(market - 1) * self.truth.consumers :][: self.truth.consumers]
+            utilities = offer.assign(Intercept=1)[tastes.columns].to_numpy() @ tastes.T.to_numpy()
+            first = self.truth.chances(offer, utilities + offer[["xi"]].to_numpy())
+            # In a logit, the second choice is a first one among the rest.
+            chances.append((first / (1 - first)) @ first.T * (1 - np.eye(len(offer))))
+            x = offer["x"].to_numpy()
+            pairs.append(pd.DataFrame({"x": np.repeat(x, len(x)), "second_x": np.tile(x, len(x))}))
+        count = len(self.answers)
+        answers = pd.concat(pairs).sample(count, replace=True, weights=np.ravel(chances), random_state=self.generator)
+        return micro.Survey(count, weight="inside and second.inside", second_choices=True), answers
 
     def same_nest(self):
         """Of a second survey, of as many buyers who would buy something else."""
@@ -91,7 +157,9 @@ class Study:
         first, _, scores = moments.partition(", then ")
         if not scores:
             stated = [] if first == "none" else [self.moment(name) for name in first.split(" + ")]
-            return hetero.BLP(moments=stated, optimal_instruments=True).fit(self.simulation.model, self.data)
+            shape = "-lognormal" if isinstance(self.truth, LognormalPrice) else "normal"
+            estimator = hetero.BLP(moments=stated, optimal_instruments=True, distributions=shape)
+            return estimator.fit(self.simulation.model, self.data)
         answers = self.answers[["market", "product", "income"]]
         if scores == "scores of censored incomes":  # the quartile that stands for each half
             side = np.where(answers["income"] < self.answers["median_income"], -0.6745, 0.6745)
@@ -100,9 +168,9 @@ class Study:
         return replace(earlier[first]._estimator, moments=optimal).fit(self.simulation.model, self.data)
 
 
-def measure(design, seed):
+def measure(theirs, design, seed):
     study, fits = Study(TRUTHS[design], seed), {}
-    for moments in THEIRS.loc[THEIRS["design"] == design, "moments"].unique():
+    for moments in theirs.loc[theirs["design"] == design, "moments"].unique():
         try:
             fit = fits[moments] = study.fit(moments, fits)
         except (hetero.ModelError, KeyError):
@@ -122,38 +190,31 @@ def summary(rows):
     return pd.Series(figures | {"coverage": rows["covered"].astype(float).mean(), "fits": len(rows)})
 
 
-def main():
-    rows = replicated("micro_moments", measure, list(TRUTHS), REPLICATIONS)
+def write(name):
+    title, numbers, replications = OURS[name]
+    theirs = THEIRS[THEIRS["table"].isin(numbers)]
+    rows = replicated(name, partial(measure, theirs), list(theirs["design"].unique()), replications)
     keys = ["design", "moments", "parameter"]
-    table = THEIRS.join(rows[rows["converged"]].groupby(keys)[["error", "covered"]].apply(summary), on=keys)
+    table = theirs.join(rows[rows["converged"]].groupby(keys)[["error", "covered"]].apply(summary), on=keys)
     lines = [["", "", "Our error", "Theirs", "Our bias", "Theirs", "Our coverage", "Fits"]]
     for number, part in table.groupby("table", sort=False):
         lines.append([f"Their Table {number}: {TITLES[number]}"])
         for (design, moments), case in part.groupby(keys[:2], sort=False):
-            label = design if number == "4" else moments if design == "states" else f"{design}: {moments}"
-            for own in case.itertuples():
-                ours = [with_error(own.mae, own.mae_se, 1), f"{own.their_mae:.1f}", f"{own.bias:.1f}"]
-                lines.append(
-                    [
-                        label,
-                        HEADS[own.parameter],
-                        *ours,
-                        f"{own.their_bias:.1f}",
-                        f"{own.coverage:.0%}",
-                        f"{own.fits:.0f}",
-                    ]
-                )
+            label = f"{design}: {moments}" if number in ("8", "B1") else design if number == "4" else moments
+            for row in case.itertuples():
+                errors = [with_error(row.mae, row.mae_se, 1), f"{row.their_mae:.1f}"]
+                biases = [f"{row.bias:.1f}", f"{row.their_bias:.1f}"]
+                lines.append([label, HEADS[row.parameter], *errors, *biases, f"{row.coverage:.0%}", f"{row.fits:.0f}"])
                 label = ""
     note = (
         "Median absolute error and median bias, in percent of the true value's size. The columns headed Theirs are "
-        f"quoted from Conlon and Gortmaker, who ran 1,000 data sets. Ours are from {REPLICATIONS} simulated ones, with "
+        f"quoted from Conlon and Gortmaker, who ran 1,000 data sets. Ours are from {replications} simulated ones, with "
         "Monte Carlo standard errors in parentheses, and leave out the fits that did not converge. Coverage is that of "
         "95% intervals, without resamples."
     )
-    write_table(
-        "micro_moments", "", "Micro moments, beside Conlon and Gortmaker", table.set_index("table"), lines, note
-    )
+    write_table(name, "", f"{title}, beside Conlon and Gortmaker", table.set_index("table"), lines, note)
 
 
 if __name__ == "__main__":
-    main()
+    for name in OURS:
+        write(name)

@@ -21,7 +21,6 @@ DESIGNS = {
     "Design 4": {"design": 4},
     WEATHER: {"design": 4, "firm_effects": 0.3, "weather": True},
 }
-ITERATED = ("Design 1, with firm effects", WEATHER)
 # Rovigatti's replication of ACF's Table I, in the vignette of the R package prodest.
 PUBLISHED = {
     ("Design 1", "acf"): (0.599, 0.401),
@@ -60,8 +59,6 @@ def measure(design, seed):
         frame["materials"] += np.sqrt(0.5 * frame["materials"].var()) * noise
     comparison = production.compare(frame, **ROLES, bootstrap=DRAWS, seed=seed)
     fits, test = dict(comparison.fits), comparison.firm_effects_test["p_value"]
-    if design in ITERATED:
-        fits["abito-iteration"] = production.fit(frame, method="abito-iteration", **ROLES, bootstrap=20, seed=seed)
     if design == WEATHER:
         weather = production.yearly_weather(
             simulation.readings, simulation.places, climate_model=simulation.climate_model
@@ -95,7 +92,7 @@ def write_elasticities(rows):
         "Medians of the fits that converged, and in parentheses the interquartile range over 1.349. The published "
         "means are Rovigatti's, from the R package prodest. Firm effects have a standard deviation of 0.3, and the "
         f"measurement error half the variance of materials. Coverage is that of 95% intervals from {DRAWS} bootstrap "
-        "draws (20 for the iteration), with a Monte Carlo error of 1.5 points near 95%. The test is at the 5% level."
+        "draws, with a Monte Carlo error of 1.5 points near 95%. The test is at the 5% level."
     )
     write_table("production", "", "Production functions on simulated firms", table, lines, note)
 

@@ -216,7 +216,9 @@ class Criterion:
             shocks[step.rows] = residuals
             micro = (block.covariance(shares, None if is_first else shocks) for block in self.blocks)
             covariance = block_diag(covariance, *micro)
-        return covariance + self._through_agents(parameters) if self.plan.resamples and not is_first else covariance
+        if self.plan.resamples and not is_first:
+            return covariance + self.through_agents(parameters, self.plan.resamples)
+        return covariance
 
     @cached_property
     def _lone_directions(self) -> list[Array]:
@@ -230,14 +232,14 @@ class Criterion:
             sides.append((self.supply.regression.basis, self.supply.regression.terms))
         return [basis.T @ _within_one_cluster(terms, step.clusters) for basis, terms in sides]
 
-    def _through_agents(self, parameters: Array) -> Array:
+    def through_agents(self, parameters: Array, resamples: int) -> Array:
         """Simulation error: how the moments vary when the agents get exponential weights (Rubin, 1981)."""
         setting = self.setting
         guess = self.demand.inverted(parameters).mean_utilities
         generator = np.random.default_rng(setting.seed)
         totals = self.demand.agents.occasions
         moments = []
-        for _ in range(self.plan.resamples):
+        for _ in range(resamples):
             factors = generator.exponential(size=len(setting.tables.weights))[setting.visits.consumer]
             occasions = np.zeros(setting.members.shape)
             np.add.at(occasions, (setting.visits.market, setting.profiles.place), setting.occasions * factors)

@@ -8,7 +8,15 @@ from hetero.blp.search import GMMSearch
 from hetero.blp.setting import Setting
 from hetero.blp.supply import stated_ownership
 from hetero.data.positions import OWNERSHIP
-from hetero.errors import ConvergenceWarning, DataError, DataWarning, HeteroWarning, IdentificationWarning, listing
+from hetero.errors import (
+    ApproximationWarning,
+    ConvergenceWarning,
+    DataError,
+    DataWarning,
+    HeteroWarning,
+    IdentificationWarning,
+    listing,
+)
 from hetero.likelihood.maximize import Optimum
 from hetero.model.nesting import LARGEST_RHO
 
@@ -18,6 +26,9 @@ _WEAK = 10.0  # first-stage F
 _WIDEST_RHO = 0.9999
 _FAR = 3.0  # standard errors
 _AS_GOOD = 3.84  # the 5% point of a chi-squared
+_FEWEST_SAMPLED = 20  # agents in a market; fewer of equal weight are more likely groups than draws
+_TRIAL_RESAMPLES = 10  # each costs a step of the search
+_WIDER = 0.15  # at which a 95% interval covers in 91%
 
 
 def doubts_about(
@@ -73,6 +84,26 @@ def doubts_about(
         doubts.append(IdentificationWarning(message))
     doubts += _unused_columns(search.setting) + _weak_for_rho(inference)
     return doubts + _at_bounds(inference, optimum) + _about_costs(inference)
+
+
+def sampled_agent_doubts(inference: Inference) -> list[HeteroWarning]:
+    """A precise survey shows up the agents' own sampling error. Only the user knows whether they are a sample."""
+    criterion = inference.criterion
+    setting = criterion.setting
+    if criterion.plan.resamples or not criterion.blocks or setting.observed.are_own or not inference.is_determined:
+        return []
+    by_market = pd.Series(setting.occasions).groupby(setting.visits.market)
+    if by_market.size().min() < _FEWEST_SAMPLED or (by_market.nunique() > 1).any():
+        return []
+    widening = inference.widening_by_agents(_TRIAL_RESAMPLES)
+    if not (affected := widening > _WIDER).any():
+        return []
+    names = np.array(setting.parameters.names)[affected]
+    message = (
+        f"If the agents are a random sample, the standard errors of {listing(names)} leave out their sampling error, "
+        f"which adds up to about {round(widening[affected].max(), 1):.0%}. Then give BLP resamples=100, or more agents."
+    )
+    return [ApproximationWarning(message)]
 
 
 def _unused_columns(setting: Setting) -> list[HeteroWarning]:

@@ -116,6 +116,13 @@ class Inference:
         left = moments - slopes @ np.linalg.lstsq(slopes, moments, rcond=1e-9)[0]
         return float(left @ left), surplus, float(chdtrc(surplus, left @ left))
 
+    def widening_by_agents(self, resamples: int) -> Array:
+        """Of each nonlinear parameter's standard error, as a share of it, if the agents are a random sample."""
+        sensitivity = self._sensitivity[: len(self.parameters)]
+        added = np.diag(sensitivity @ self.criterion.through_agents(self.parameters, resamples) @ sensitivity.T)
+        variances = np.maximum(np.diag(self.covariance)[: len(added)], _LEAST_ERROR**2)
+        return np.sqrt(1 + added / variances) - 1
+
     def move_under(self, other: Criterion) -> float:
         """How many standard errors the estimates would move, at most, under another integration rule."""
         if not other.frac:

@@ -9,7 +9,7 @@ import pandas as pd
 from hetero.arrays import Array
 from hetero.blp.agents import Integration
 from hetero.blp.criterion import Plan
-from hetero.blp.doubts import doubts_about
+from hetero.blp.doubts import doubts_about, sampled_agent_doubts
 from hetero.blp.inference import Inference
 from hetero.blp.search import GMMSearch
 from hetero.data.panel import Panel
@@ -85,6 +85,8 @@ def findings_of_gmm(search: GMMSearch, inference: Inference, optimum: Optimum, p
         log_likelihood = float(tables.weights @ logs)
 
     doubts = doubts_about(search, inference, optimum, estimate_tables(encoding, estimates))
+    if panel is None and optimum.converged:
+        doubts += sampled_agent_doubts(inference)
     notes = []
     if criterion.frac:
         notes.append(_FRAC)

@@ -66,7 +66,7 @@ class Abito(TimingMethod):
 
 
 class AbitoIteration(TimingMethod):
-    """Two stages of least squares, in turn with their instruments: past changes in productivity."""
+    """Two-stage least squares, in turn with its instruments: a polynomial in past changes of productivity."""
 
     title = "Abito, iterated"
     lags = 4
@@ -85,7 +85,8 @@ class AbitoIteration(TimingMethod):
         """The regressors with last year's productivity, and their instruments."""
         productivity = directions(point[None])[0] @ self._history[1:]
         changes = productivity[:-1] - productivity[1:]
-        return np.vstack([self._history[0, 1:], productivity[0]]), whitened(changes)[0]
+        polynomial = monomials(whitened(changes)[0], self.tuning.degree)[1:]
+        return np.vstack([self._history[0, 1:], productivity[0]]), whitened(polynomial)[0]
 
     def _step(self, point: Array) -> Array:
         regressors, instruments = self._stages(point)

@@ -93,7 +93,7 @@ def fit(
     take_logs : bool, default False
         Whether output, inputs and proxy are amounts, and not yet logs.
     degree : int, default 2
-        Of the first stage's polynomial.
+        Of the first stage's polynomial, and of the instruments' under "abito-iteration".
     markov_degree : int, default 3
         Of productivity's process.
     near : sequence of float, optional

@@ -11,7 +11,7 @@ from numpy.testing import assert_allclose
 import hetero
 from hetero import micro
 from tests.blp import industry
-from tests.helpers import ON_A_BOUND, OVERIDENTIFIED, expecting
+from tests.helpers import ON_A_BOUND, OVERIDENTIFIED, SAMPLED_AGENTS, expecting
 
 MODEL = industry.model()
 BUYERS, ALL = micro.Survey(500, weight="inside"), micro.Survey(400)
@@ -153,14 +153,17 @@ def test_resampled_agents_add_the_error_of_drawing_them():
     products = pd.concat(offers, ignore_index=True)
     model = hetero.Model("1 + size", demographics={"size": "income"})
 
-    def slope(seed, **options):
+    def slope(seed, observations=10**8, **options):
         agents = pd.DataFrame({"income": np.random.default_rng(seed).normal(size=200)})
-        moment = micro.covariance(micro.Survey(10**8, weight="inside"), "size", "income", 0.3)
+        moment = micro.covariance(micro.Survey(observations, weight="inside"), "size", "income", 0.3)
         fit = hetero.BLP(moments=moment, **options).fit(model, hetero.Aggregate(products, agents))
         return fit.coefficients.loc["size:income", ["estimate", "std_error"]]
 
-    spread = np.std([slope(seed).iloc[0] for seed in range(40)], ddof=1)
-    assert slope(0).iloc[1] < spread / 10
+    with expecting(SAMPLED_AGENTS):
+        spread = np.std([slope(seed).iloc[0] for seed in range(40)], ddof=1)
+    with pytest.warns(hetero.ApproximationWarning, match=f"{SAMPLED_AGENTS}.*resamples=100"):
+        assert slope(0).iloc[1] < spread / 10
+    slope(0, observations=10)  # so small a survey hides the agents' error, and brings no warning
     assert np.mean([slope(seed, resamples=60).iloc[1] for seed in range(4)]) == pytest.approx(spread, rel=0.3)
 
 

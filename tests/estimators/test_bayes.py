@@ -124,7 +124,8 @@ def test_diagnostics_equal_arviz(seed, memory, length):
     draws = np.exp(lfilter([1], [1, -memory], rng.normal(size=(3, length, 2)), axis=1) + rng.normal(0, 0.2, (3, 1, 2)))
     for column, (_, own) in enumerate(diagnose(draws, ["a", "b"]).iterrows()):
         one = draws[:, :, column]
-        assert_allclose(own, [arviz.rhat(one), arviz.ess(one), arviz.ess(one, method="tail")], rtol=1e-6)
+        tail = arviz.ess(one, method="tail", prob=(0.05, 0.95))
+        assert_allclose(own, [arviz.rhat(one), arviz.ess(one), tail], rtol=1e-6)
 
 
 @pytest.mark.slow

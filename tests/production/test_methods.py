@@ -156,7 +156,9 @@ def test_the_iteration_finds_the_truth_where_it_is_identified():
 
     rows = with_lags(with_phi(frame), 4)
     past = np.column_stack([productivity(rows, point, lag) for lag in range(1, 5)])
-    step = IV2SLS(rows["phi"], np.ones(len(rows)), rows[INPUTS].assign(last=past[:, 0]), np.diff(past)).fit()
+    a, b, c = np.diff(past).T
+    quadratic = np.column_stack([a, b, c, a * a, a * b, a * c, b * b, b * c, c * c])
+    step = IV2SLS(rows["phi"], np.ones(len(rows)), rows[INPUTS].assign(last=past[:, 0]), quadratic).fit()
     np.testing.assert_allclose(step.params[INPUTS], point, atol=1e-5)
 
 

@@ -99,7 +99,7 @@ class MicroTruth:
         weights = np.full(len(tastes), 1 / len(tastes))
 
         def utility(prices: Array) -> tuple[Array, Array]:
-            return quality + BETA[2] * prices[:, None], tastes[:, 2]
+            return quality + np.outer(prices, tastes[:, 2]), tastes[:, 2]
 
         ownership = (firm[:, None] == firm).astype(float)
         start = costs - 1 / BETA[2]
@@ -109,12 +109,15 @@ class MicroTruth:
         chances = self.chances(offer, utility(found.prices)[0])
         return offer.assign(price=found.prices, share=chances @ weights), chances
 
+    def _tastes(self, incomes: Array, normals: Array) -> Array:
+        return BETA + incomes[..., None] * PI + normals[..., None] * SIGMA
+
     def simulate(self, generator: np.random.Generator) -> Simulation:
         medians = generator.choice(self._medians, self.markets)
         first = self._offer(generator)
         incomes = medians[:, None] * generator.lognormal(0, INCOME_SPREAD, (self.markets, self.consumers))
         normals = generator.standard_normal(incomes.shape) * self.dimensions
-        tastes = BETA + incomes[..., None] * PI + normals[..., None] * SIGMA
+        tastes = self._tastes(incomes, normals)
         offers = []
         choices = []
         for market, market_tastes in enumerate(tastes):

@@ -1,6 +1,7 @@
 """Counterparts of Tables 4, 5, 6, 8, 9, A1 and B1 of Conlon and Gortmaker, on the design "micro".
 
-As there, the estimator integrates over fresh draws of income, and has optimal instruments.
+As there, the estimator integrates over fresh draws of income and scrambled Halton draws of tastes, and has optimal
+instruments.
 """
 
 from dataclasses import replace
@@ -10,6 +11,8 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 from runs import replicated, write_table
+from scipy.special import ndtri
+from scipy.stats import qmc
 
 import hetero
 from hetero import micro
@@ -82,7 +85,7 @@ class Study:
         agents = pd.DataFrame({"market": medians.index, "median": medians.to_numpy()})
         agents["income"] = agents["median"] * self.generator.lognormal(0, INCOME_SPREAD, len(agents))
         if truth.dimensions:
-            agents["nodes0"] = self.generator.standard_normal(len(agents))
+            agents["nodes0"] = ndtri(qmc.Halton(1, rng=self.generator).random(len(agents))[:, 0])
         self.data = hetero.Aggregate(self.products, agents)
         answers = panel.choices.merge(self.products).join(self.people, on="consumer")
         self.answers = answers.loc[answers.index.repeat(answers["count"].astype(int))].drop(columns="count")
@@ -178,7 +181,10 @@ def measure(theirs, design, seed):
             continue
         found = pd.concat([fit.coefficients, fit.parameters])
         for name in found.index.intersection(TRUE):
-            error, spread = found.loc[name, "estimate"] - TRUE[name], found.loc[name, "std_error"]
+            estimate, spread = found.loc[name, ["estimate", "std_error"]]
+            if name.startswith("sigma"):  # on the agents' own nodes, it can end with either sign
+                estimate = abs(estimate)
+            error = estimate - TRUE[name]
             row = {"moments": moments, "parameter": name, "converged": fit.converged}
             yield row | {"error": 100 * error / abs(TRUE[name]), "covered": abs(error) <= 1.96 * spread}
 

@@ -7,7 +7,7 @@ from numpy.testing import assert_allclose
 import hetero
 from hetero import micro
 from hetero.blp.moments import selection
-from tests.helpers import OVERIDENTIFIED, expecting
+from tests.helpers import OVERIDENTIFIED, SAMPLED_AGENTS, expecting
 
 SIMULATION = hetero.simulate("micro", seed=0, markets=20, consumers=150, occasions=200)
 PANEL = SIMULATION.panel
@@ -23,7 +23,8 @@ def fit():
         micro.mean(SURVEY, own, np.average(ANSWERS.eval(own), weights=ANSWERS["count"]))
         for own in ("income", "income * x")
     ]
-    return hetero.BLP(moments=moments).fit(SIMULATION.model, hetero.Aggregate.from_panel(PANEL))
+    with expecting(SAMPLED_AGENTS):  # here they are the population
+        return hetero.BLP(moments=moments).fit(SIMULATION.model, hetero.Aggregate.from_panel(PANEL))
 
 
 def test_the_design_is_in_equilibrium_and_blp_recovers_it(fit):

@@ -42,7 +42,8 @@ class Shelf:
         return self._make_table()
 
     def take(self, rows: slice | Array) -> "Shelf":
-        return Shelf(self.labels[rows], lambda: self.products.iloc[rows])
+        # In pandas 2.2, a slice of an index with repeated labels believes that it has them too, until it is copied.
+        return Shelf(self.labels[rows].copy(deep=True), lambda: self.products.iloc[rows])
 
     def joined(self, other: "Shelf") -> "Shelf":
         def make_table() -> pd.DataFrame:

@@ -7,7 +7,7 @@ import arviz
 import numpy as np
 import pandas as pd
 import pytest
-from hypothesis import given
+from hypothesis import assume, given
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 from scipy import stats
@@ -120,6 +120,7 @@ def test_choices_that_say_nothing_leave_the_prior(prior, monkeypatch):
 
 @given(seed=st.integers(0, 10**6), memory=st.floats(-0.5, 0.98), length=st.integers(40, 301))
 def test_diagnostics_equal_arviz(seed, memory, length):
+    assume((3 * length - 1) % 20)  # or a tail's quantile is a draw itself, and rounding decides its side
     rng = np.random.default_rng(seed)
     draws = np.exp(lfilter([1], [1, -memory], rng.normal(size=(3, length, 2)), axis=1) + rng.normal(0, 0.2, (3, 1, 2)))
     for column, (_, own) in enumerate(diagnose(draws, ["a", "b"]).iterrows()):

@@ -6,7 +6,7 @@ from numpy.testing import assert_allclose
 
 import hetero
 from experiments import automobiles
-from tests.helpers import OVERIDENTIFIED, WEAK_INSTRUMENTS, expecting
+from tests.helpers import OVERIDENTIFIED, SAMPLED_AGENTS, WEAK_INSTRUMENTS, expecting
 
 
 @pytest.mark.parametrize(
@@ -82,7 +82,7 @@ def test_the_automobiles_need_no_start_values():
 @pytest.mark.slow
 def test_petrins_minivan():
     products, agents = automobiles.tables("PETRIN")
-    with expecting("nodes are not standard normal", WEAK_INSTRUMENTS, OVERIDENTIFIED):
+    with expecting("nodes are not standard normal", WEAK_INSTRUMENTS, OVERIDENTIFIED, SAMPLED_AGENTS):
         fit = automobiles.our_petrin(products, agents)
     assert fit.converged
     assert fit.objective == pytest.approx(182.7197, abs=5e-4)

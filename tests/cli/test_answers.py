@@ -116,6 +116,7 @@ def test_the_demo_fits_a_screen_and_has_surplus_under_every_method(run, without_
     assert out.index("Merger of firms") < out.index("elasticity  ")
 
 
+@pytest.mark.slow
 def test_a_control_function_its_check_and_the_yardstick_from_the_command_line(run, without_drawing):
     panel = shared_shocks.markets()
     panel.save("panel.zip")

@@ -28,6 +28,7 @@ def test_the_bootstrap_gives_the_same_errors(cluster, simulation):
         hetero.bootstrap(fit, workers=1, scheduler=cluster.scheduler_address)
 
 
+@pytest.mark.slow
 def test_cross_validation_gives_the_same_scores(cluster, simulation):
     methods, before = ["logit", hetero.HeckmanSinger(types=2, starts=1)], cluster.scheduler.n_tasks
     local, remote = (

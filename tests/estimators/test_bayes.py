@@ -245,6 +245,7 @@ def test_a_saved_fit_answers_alike_and_exports_to_arviz(fit, panel, tmp_path):
 
 
 @pytest.mark.usefixtures("short_warm_up")
+@pytest.mark.slow
 def test_the_report_shows_the_chains(panel):
     with expecting(UNMIXED_CHAINS):
         result = hetero.compare(MODEL, panel, [hetero.HierarchicalBayes(components=1, draws=20)], holdout=0)

@@ -173,6 +173,7 @@ class Static:
 
 
 @helpers.expecting(helpers.HABIT)
+@pytest.mark.slow
 def test_a_run_measures_habit_and_takes_a_model_without_it(tmp_path):
     methods = {"logit": hetero.Logit(), "static": Static()}
     settings = {"consumers": 150, "tastes": [{"mean": [3, 2.5, 2]}], "workers": 1, "out": tmp_path}

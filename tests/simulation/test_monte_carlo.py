@@ -256,6 +256,7 @@ def test_a_doubtful_truth_stays_marked(tmp_path):
 
 
 @expecting("The first: The price coefficient")
+@pytest.mark.slow
 def test_a_wrong_signed_price_coefficient_counts_everywhere_but_in_welfare():
     result = small("logit", replications=12, price_coefficient=-0.01, consumers=30, markets=2, products=2)
     errors = result.replications.query("method == 'logit'")["price_error"]

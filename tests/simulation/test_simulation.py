@@ -109,6 +109,7 @@ def test_faulty_designs(experiment, settings, message):
         hetero.simulate(experiment, seed=0, **settings)
 
 
+@pytest.mark.slow
 def test_a_fits_true_mean_is_that_of_its_draws_where_demographics_act_inside_a_bound():
     rng, frame = np.random.default_rng(0), surveys.trips(people=100, each=10)
     frame = surveys.with_choices(frame, (2 * (frame["income"] - 5)).clip(lower=0) * frame["comfort"], rng)

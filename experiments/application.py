@@ -149,18 +149,23 @@ def omitted_variable(category, fit, separate):
     category.table("2.6", "Omitted-variable analysis", frame, rows, [], note)
 
 
-def full_model(category):
+def model_with_instruments(category):
     """Section 2.4: product-week effects, instruments, and both demographics on every feature."""
-    panel, features = category.panel, " + ".join(category.features)
-    other, random = category.features[-2:]
-    model = hetero.Model(
+    features = " + ".join(category.features)
+    return hetero.Model(
         f"1 + {features}",
-        random,
+        category.features[-1],
         price="price",
         demographics={features: " + ".join(DEMOGRAPHICS)},
         instruments=category.instruments,
         absorb=category.absorb,
     )
+
+
+def full_model(category):
+    panel = category.panel
+    other, random = category.features[-2:]
+    model = model_with_instruments(category)
     result = hetero.compare(model, panel, METHODS, holdout=0, progress=False)
     fits, rows = result.fits, [["", *METHODS]]
     for term in reversed(category.features):

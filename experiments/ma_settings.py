@@ -4,7 +4,7 @@ import warnings
 
 import numpy as np
 import pandas as pd
-from application import DEMOGRAPHICS, coefficient_rows, soft_drinks, status
+from application import DEMOGRAPHICS, coefficient_rows, model_with_instruments, soft_drinks, status
 
 import hetero
 from hetero.comparison.counterfactuals import chosen_market
@@ -28,15 +28,7 @@ def sampled(panel):
 def main():
     category = soft_drinks()
     category = category._replace(panel=sampled(category.panel))
-    features = " + ".join(category.features)
-    model = hetero.Model(
-        f"1 + {features}",
-        RANDOM,
-        price="price",
-        demographics={features: " + ".join(DEMOGRAPHICS)},
-        instruments=category.instruments,
-        absorb=category.absorb,
-    )
+    model = model_with_instruments(category)
     methods = {
         "parametric": hetero.Parametric(panel=False),
         "fg": hetero.FixedGrid(grid={RANDOM: np.linspace(-5, 5, 21)}, separate_demographics=True),

@@ -5,15 +5,15 @@ from dataclasses import dataclass, replace
 from pathlib import Path
 
 from hetero.cli.data_files import DataOptions, read_data, read_file
-from hetero.cli.options import command, option, spare_inputs
+from hetero.cli.options import command, option
 from hetero.cli.output import say
-from hetero.cli.saved.answer import saved_fit
+from hetero.cli.saved.answer import FIT_ARGUMENT, prepare_output, saved_fit
 from hetero.errors import ModelError
 
 
 @dataclass(frozen=True, kw_only=True)
 class PredictOptions(DataOptions):
-    fit: option(Path, "The file that hetero fit --save wrote.", "Model") = None
+    fit: option(Path, FIT_ARGUMENT, "Model") = None
     write: option(Path, "CSV file for the probabilities. Default: print them.", "Output") = None
     overwrite: option(bool, "Replace that file.", "Output", "--overwrite") = None
     json: None = None
@@ -37,7 +37,6 @@ def predict(source: str | None, options: PredictOptions) -> None:
     Example: hetero predict new.csv --fit fit.zip --occasion chid --product alt --write probabilities.csv
     """
     from hetero import Panel
-    from hetero.files.writing import prepare_file
     from hetero.model.model import habit_columns
     from hetero.report.folder import write_csv
     from hetero.report.spreadsheets import as_csv
@@ -46,9 +45,7 @@ def predict(source: str | None, options: PredictOptions) -> None:
     if options.fit is None or path is None:
         raise ModelError("Name a table and a saved fit, as in: hetero predict new.csv --fit fit.zip")
     fit = saved_fit(options.fit)
-    spare_inputs(source, options, [options.write])
-    if options.write is not None:
-        prepare_file(options.write, bool(options.overwrite))
+    prepare_output(source, options, options.write)
     if options.layout == "wide" and options.alternatives is None:
         options = replace(options, alternatives=list(fit._tables.products["product"].cat.categories))
     has_habit = bool(habit_columns(fit.model))  # which follows any choices in the table

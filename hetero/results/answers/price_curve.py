@@ -64,7 +64,8 @@ class PriceCurve:
         self._levels = levels_of(encoding, self._fitted) if price in encoding.categories else None
 
         units = tables.consumer_units()
-        self._buyers = replace(shelf.buyers, members=tables.weights[:, None] * np.column_stack([units**0, units]))
+        by_decisions_and_packs = np.column_stack([tables.weights, tables.weights * units])
+        self._buyers = replace(shelf.buyers, members=by_decisions_and_packs)
         self._volumes = np.full(len(ids), np.average(units, weights=tables.weights))
         if counted_sizes(tables) is not None:
             if PACK_SIZE not in shelf.products:

@@ -52,8 +52,8 @@ def _classes(info: MethodInfo, tastes: Tastes, tables: Tables) -> tuple[Array, A
     if isinstance(tastes, OwnTastes) and tastes.normals.n_components > 1 and info.errors != "posterior":
         return _components(tastes, tables)
     raise ModelError(
-        f"The tastes of {info.title} form no classes or groups. Use HeckmanSinger for those or, for segments of your "
-        "own, importances(by=...) and shares(by=...)."
+        f"The tastes of {info.title} form no classes or groups. Fit HeckmanSinger to get some. For segments that you "
+        "define, use importances(by=...) and shares(by=...)."
     )
 
 

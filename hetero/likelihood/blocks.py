@@ -55,7 +55,7 @@ class _Part:
         self.coefficients = part.coefficients
         self._forced = forced
         self._layout = Layout.of_families(design)
-        self._visited_rows = int(np.diff(design.set_starts)[design.visit_set].sum())  # the visit path's
+        self._visited_rows = design.n_offers  # the visit path's
         self._padded_rows = len(self._layout.sizes) * int(self._layout.sizes.max())  # and the shared path's
 
     def is_shared(self, n_types: int, n_profiles: int) -> bool:

@@ -48,6 +48,11 @@ class Design(NamedTuple):
         return len(self.set_starts) - 1
 
     @property
+    def n_offers(self) -> int:
+        """The rows that all visits see."""
+        return int(np.diff(self.set_starts)[self.visit_set].sum())
+
+    @property
     def n_terms(self) -> int:
         return self.attributes.shape[1]
 

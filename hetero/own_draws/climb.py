@@ -65,7 +65,7 @@ def climb(
     guess: Array | None = None,
     pins: Bounds | None = None,
 ) -> Peak:
-    """`guess` stands in for the first curvature."""
+    """`guess` is the curvature near the optimum. BFGS updates of it then beat fresh Hessians, whose noise is new."""
     weights = integral.histories.design.weights
     pins = pins or Bounds.none(len(start))
     last: dict[bytes, tuple[Point, Array]] = {}
@@ -75,7 +75,7 @@ def climb(
         last[parameters.tobytes()] = point, _ = integral.evaluate(parameters, second_order)
         return steadied(penalised(point, parameters, penalty), weights, pins.lower < pins.upper)
 
-    refresh = 1 if len(start) <= _FEW_PARAMETERS else _REFRESH
+    refresh = 1 if len(start) <= _FEW_PARAMETERS and guess is None else _REFRESH
     optimum = maximize(
         objective,
         start,

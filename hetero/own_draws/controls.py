@@ -1,16 +1,19 @@
-"""The part of the likelihood's information that its gradient predicts, and that is therefore known at every draw.
+"""Parts of the likelihood's information that are known at every draw, and lie in tails that few draws reach."""
 
-For a product that someone seldom buys, that is nearly all of it, and it lies in a tail that few draws reach.
-"""
+from typing import NamedTuple
 
 import numpy as np
 
 from hetero.arrays import Array, transposed
 from hetero.compute.compiled import kernel, reduction
+from hetero.own_draws.link import Link
 
 
 class Controls:
-    """They are taken out of the information at a few draws, and put back at all."""
+    """What the gradient predicts, which is nearly all for a product that someone seldom buys.
+
+    They are taken out of the information at a few draws, and put back at all.
+    """
 
     def __init__(self, slopes: Array, information: Array, kept: Array, products: Array) -> None:
         """From (n, E, R) `slopes`, and the (n, thinned, E, E) `information` at the draws `kept`.
@@ -54,6 +57,37 @@ class Controls:
             cells = np.flatnonzero(reach[entry, row])
             values = np.ascontiguousarray(weighted[:, entry])
             _add_products(values, features, cells, column[cells], reach[entry, row[cells]], half)
+
+
+class CurveControl(NamedTuple):
+    """A part of the information that is a consumer's own `left` times `right`', times a number for each draw."""
+
+    left: Array  # (n, E)
+    right: Array  # (n, E)
+    values: Array  # (n, R)
+
+    @property
+    def matrix(self) -> Array:
+        """(n, E, E) made symmetric."""
+        product = self.left[:, :, None] * self.right[:, None]
+        return (product + transposed(product)) / 2
+
+
+def curve_controls(link: Link, index: Array, gradient: Array, information: Array, kept: Array) -> list[CurveControl]:
+    """What a curve's slope and bend would add if the logit's own Hessian were the same at all of a consumer's draws.
+
+    `index` and the `gradient` in it are (n, E, R), and `information` is (n, thinned, E, E) at the draws `kept`.
+    """
+    controls = []
+    for curve in link.plain_curves:
+        _, slope, bend = curve(index[:, curve.entry])
+        gap = slope - np.take_along_axis(slope, kept, 1).mean(axis=1, keepdims=True)
+        with_taste = information[:, :, curve.term].mean(axis=1)
+        alone = np.zeros(with_taste.shape)
+        alone[:, curve.entry] = 1.0
+        on_diagonal = gap**2 * with_taste[:, [curve.term]] - gradient[:, curve.term] * bend
+        controls += [CurveControl(alone, with_taste, 2 * gap), CurveControl(alone, alone, on_diagonal)]
+    return controls
 
 
 @reduction

@@ -15,7 +15,6 @@ from hetero.model.design import Design
 from hetero.own_draws.kernels import SMALLEST_TOTAL, Menus, menus_of
 
 _MANY_OFFERS = 100_000
-_FEWER = 10
 _HUGE = 2.0**150  # beyond which a product of totals gives way to its logarithm
 
 
@@ -51,12 +50,9 @@ class FactoredMenus(NamedTuple):
         return tastes.shape[2] % WIDTH == 0 and bool((of_rows == of_rows[:, :, :1]).all())
 
 
-def is_worth_factoring(design: Design, random: Array) -> bool:
-    """Whether it saves most exponentials, in histories that are long enough to repay compiling it."""
-    if np.diff(design.set_starts)[design.visit_set].sum() < _MANY_OFFERS:
-        return False
-    n_items = len(distinct_rows(design.attributes[:, random])[1])
-    return _FEWER * n_items < len(distinct_rows(design.attributes)[1])
+def is_worth_factoring(design: Design) -> bool:
+    """Whether the histories are long enough to repay compiling it. It is the quicker kernel even if nothing factors."""
+    return design.n_offers >= _MANY_OFFERS
 
 
 @step

@@ -40,7 +40,7 @@ class Histories:
     @classmethod
     def by_cost(cls, design: Design, random: Array) -> "Histories":
         """Knowing which terms are `random`, if that pays."""
-        return cls(design, random=random if is_worth_factoring(design, random) else None)
+        return cls(design, random=random if is_worth_factoring(design) else None)
 
     @cached_property
     def offer_starts(self) -> Array:

@@ -75,6 +75,11 @@ class Link(NamedTuple):
         further = [curve.term for curve in self.curves for _ in range(2 if curve.shape in HALF_WIDTH else 1)]
         return np.array([*range(self.n_terms), *further])
 
+    @property
+    def plain_curves(self) -> list[Curve]:
+        """Those that are tastes as they stand, since nothing multiplies them."""
+        return [curve for curve in self.curves if curve.shape not in HALF_WIDTH and self.price is None]
+
     def tastes(self, index: Array) -> Array:
         values = self.values(index)
         return values if self.price is None else self.multiplied(values, values)

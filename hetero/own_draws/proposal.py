@@ -15,6 +15,7 @@ _MOST_STEPS = 60
 _PROBE = 2.0  # standard deviations from the mode
 _TILT = 0.85  # of the second-order estimate, which overshoots where the likelihood falls steeply
 _WIDENING = 0.12  # guards the tails; with many dimensions less does, since its cost compounds
+_ALONG_BEND = 0.4  # further widening, over the root of the curves' number. Such a ridge is often flat, or has two tops
 
 
 class Component(NamedTuple):
@@ -195,6 +196,11 @@ def _shape(component: Component, mode: Mode, root: Array, bend: Bend | None) -> 
     up, down = np.clip((_PROBE**2 / 2 / drop) ** (1 / power), 0.4, 2.5).transpose(1, 0, 2)
     scale = (up + down) / 2 * (1 + min(_WIDENING, 1 / dimensions))
     skew = np.clip((up - down) * (1 + _PROBE) / (2 * _PROBE), -0.7 * scale, 0.7 * scale)
+    if bend is not None:
+        n_curves = len(component.link.curves)
+        widening = 1 + _ALONG_BEND / np.sqrt(n_curves)
+        scale[:, :n_curves] *= widening
+        skew[:, :n_curves] *= widening
     # Spread along the other axes tilts the posterior along this one.
     tilt = (slopes.sum(axis=(2, 3)) - along.sum(axis=1)) / (2 * _PROBE**2)
     return np.clip(_TILT * tilt, -1.0, 1.0) + (up - down) / _PROBE, scale, skew

@@ -14,7 +14,7 @@ from hetero.arrays import Array, transposed
 from hetero.caching import cached_property
 from hetero.compute.compiled import filling_kernel, kernel, reduction
 from hetero.likelihood.posterior import bayes
-from hetero.own_draws.controls import Controls
+from hetero.own_draws.controls import Controls, CurveControl, curve_controls
 from hetero.own_draws.normals import Normals
 from hetero.own_draws.proposal import Component
 
@@ -44,6 +44,10 @@ class Passed(NamedTuple):
     def own(self) -> Array:
         """(n, E) of an entry's rise, in that entry."""
         return self.diagonal + np.einsum("nek,nek->ne", self.left, self.right)
+
+    def of(self, slopes: Array) -> Array:
+        """(n, E) in the rises, from those in the index."""
+        return self.diagonal * slopes + (slopes[:, None] @ self.left @ transposed(self.right))[:, 0]
 
     def felt(self, information: Array) -> Array:
         """(n, draws, E, E) the same in the rises. The argument is overwritten."""
@@ -142,7 +146,9 @@ class Sample:
         passed = self.passed
         kept = resampled(self.weights, self.order, thinned, component.consumers)
         features = np.take_along_axis(self.features, kept[:, None], 2)
-        by_draw = passed.felt(self._information(features[:, normals.n_traits :]))
+        information = self._information(features[:, normals.n_traits :])
+        of_curves = self._take_out_curves(information, kept)
+        by_draw = passed.felt(information)
         controls = Controls(self._gradient * passed.own[:, :, None] ** 2, by_draw, kept, self._products)
         controls.take_out(by_draw)
         mean = by_draw.mean(axis=1)
@@ -150,9 +156,14 @@ class Sample:
         mean += transposed(recoil) @ recoil
         by_consumer = weights[:, None, None]
         squeeze = self.squeeze
+        matrices = [mean]
+        moments = [self.features @ self._weighted_features]
+        for left, right, values in of_curves:
+            matrices.append(CurveControl(passed.of(left), passed.of(right), values).matrix)
+            moments.append((self.features * values[:, None]) @ self._weighted_features)
         terms = _Terms(
-            _consumers_last(mean, 1),
-            _consumers_last(self.features @ self._weighted_features * by_consumer, 1),
+            _consumers_last(np.array(matrices), 2),
+            _consumers_last(np.array(moments) * by_consumer, 2),
             _consumers_last((self._gradient @ self._weighted_features + squeeze / 2) * by_consumer, 1),
             _consumers_last(squeeze, 1),
             _consumers_last(by_draw, 2),
@@ -163,6 +174,16 @@ class Sample:
         _add_terms(terms, by_row, normals.row.astype(np.uint32), normals.column.astype(np.uint32), half)
         controls.put_back(half, self.features, self.weights * weights[:, None], normals.row, normals.column)
         return half + half.T
+
+    def _take_out_curves(self, information: Array, kept: Array) -> list[CurveControl]:
+        """From the (n, thinned, E, E) `information` at the draws `kept`. With many products it would cost too much."""
+        link = self.component.link
+        if len(self._products) or not link.plain_curves:
+            return []
+        controls = curve_controls(link, self.index, self._gradient, information, kept)
+        for control in controls:
+            information -= np.take_along_axis(control.values, kept, 1)[:, :, None, None] * control.matrix[:, None]
+        return controls
 
     def _information(self, z: Array) -> Array:
         """(n, draws, E, E)."""
@@ -187,8 +208,8 @@ class Sample:
 class _Terms(NamedTuple):
     """The parts of the expected second derivative in two cells (e, f) and (g, h), with the consumers' weights."""
 
-    information: Array  # (E, E, n) at [e, g], times ...
-    moments: Array  # (F, F, n) ... these at [f, h]
+    information: Array  # (E, E, n parts) at [e, g], times ...
+    moments: Array  # (F, F, n parts) ... these at [f, h]
     gradient: Array  # (E, F, n) at [e, h], times ...
     squeeze: Array  # (E, F, n) ... this at [g, f], and the reverse
     departures: Array  # (E, E, n thinned) of single draws' information from the mean, at [e, g], times ...
@@ -206,6 +227,7 @@ def _term(terms: _Terms, e: int, f: int, g: int, h: int) -> float:
     total = np.float32(0.0)
     for n in range(information.shape[2]):
         total += information[e, g, n] * moments[f, h, n]
+    for n in range(gradient.shape[2]):
         total += gradient[e, h, n] * squeeze[g, f, n] + gradient[g, f, n] * squeeze[e, h, n]
     for draw in range(departures.shape[2]):
         total += departures[e, g, draw] * features[f, draw] * features[h, draw]

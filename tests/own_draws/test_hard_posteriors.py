@@ -122,8 +122,9 @@ def test_the_usual_proposal_knows_the_density_of_its_own_draws(curved, seed, sha
     assert_allclose(proposal.log_density(z), log_density, atol=1e-6)
 
 
-def test_draws_follow_the_ridge_between_an_intercept_and_a_lognormal_price():
-    """Long histories settle the sum of the two, and little else."""
+@pytest.fixture(scope="module")
+def ridge():
+    """Long histories settle the sum of an intercept and a lognormal price's term, and little else."""
     rng = np.random.default_rng(0)
     prices = 3 + 0.1 * rng.normal(size=(30, 300))
     buys = rng.random(prices.shape) < 0.3
@@ -139,13 +140,32 @@ def test_draws_follow_the_ridge_between_an_intercept_and_a_lognormal_price():
     parameters = np.array([2 * scale[0], np.log(scale[1]), 2 * scale[0], 0.6])
     tastes = np.column_stack([2 + 2 * POPULATION[:, 0], -np.exp(0.6 * POPULATION[:, 1])])
     gaps = np.stack([np.ones(prices.shape), prices], axis=2) * np.where(buys, 1, -1)[:, :, None]
-    exact = plain_likelihoods(gaps[:6], tastes)
+    return Histories(problem.design), normals, parameters, plain_likelihoods(gaps[:6], tastes)
+
+
+def test_draws_follow_the_ridge_between_an_intercept_and_a_lognormal_price(ridge):
+    histories, normals, parameters, exact = ridge
 
     def error(link):
-        integral = Integral(Histories(problem.design), normals._replace(link=link), 64, seed=0)
+        integral = Integral(histories, normals._replace(link=link), 64, seed=0)
         return np.abs(integral.evaluate(parameters, False)[1][:6] - exact).mean()
 
     assert error(normals.link) < 0.04 < error(normals.link._replace(is_followed=False)) / 3
+
+
+def test_a_curves_part_of_the_hessian_is_taken_at_every_draw(ridge, monkeypatch):
+    histories, normals, parameters, _ = ridge
+
+    def curvatures():
+        integrals = (Integral(histories, normals, 64, seed) for seed in range(8))
+        return np.array([integral.evaluate(parameters, True)[0].curvature for integral in integrals])
+
+    controlled = curvatures()
+    monkeypatch.setattr("hetero.own_draws.link.Link.plain_curves", [])
+    thinned = curvatures()
+    monkeypatch.setattr("hetero.own_draws.integral._thinned", lambda draws: 20 * draws)
+    at_every_draw = curvatures()
+    assert np.linalg.norm(controlled - at_every_draw) < np.linalg.norm(thinned - at_every_draw) / 4
 
 
 def estimated_likelihood(fit, gaps):

@@ -74,8 +74,7 @@ class Landscape(ABC, Generic[Found]):
     @cached_property
     def n_alternatives(self) -> int:
         """That the consumers face in all."""
-        design = self.problem.design
-        return int(np.diff(design.set_starts)[design.visit_set].sum())
+        return self.problem.design.n_offers
 
     @property
     def work(self) -> float:

@@ -79,23 +79,28 @@ class OwnSearch:
         """At fixed product-market effects. `near` has as many components and dimensions, and lends its modes."""
         modes = None if near is None else near.integral.modes
         integral = Integral(self._histories, penalty.normals, SEARCH_DRAWS, self.seed, modes)
-        return self._climb_in_legs(integral, start, penalty, _SEARCH_TOLERANCE, is_final=False)
+        return self._climb_in_legs(integral, start, penalty, _SEARCH_TOLERANCE)
 
     def closer(self, found: Found, penalty: Penalty, draws: int) -> Found:
         """The same search goes on with more draws, and a tolerance to match."""
         tolerance = _SEARCH_TOLERANCE * (SEARCH_DRAWS / draws) ** 2
         integral = defended(found.integral.redrawn(draws), found.parameters, next(self._looks))
-        return self._climb_in_legs(integral, found.parameters, penalty, max(tolerance, _TOLERANCE), is_final=False)
+        return self._climb_in_legs(integral, found.parameters, penalty, max(tolerance, _TOLERANCE))
 
     def _climb_in_legs(
-        self, integral: Integral, start: Array, penalty: Penalty | None, tolerance: float, *, is_final: bool
+        self, integral: Integral, start: Array, penalty: Penalty | None, tolerance: float, guess: Array | None = None
     ) -> Found:
-        """A search that is slow to end may be led astray by what its draws miss, and so may a final one that ends."""
+        """A search that is slow to end may be led astray by what its draws miss, and so may a final one that ends.
+
+        A final one has a `guess` of the curvature, from the search before it.
+        """
+        is_final = guess is not None
         steps_left = self.iterations
         height = -np.inf
         while True:
             steps = min(_LEG, steps_left)
-            peak = self._climb(integral, start, penalty, tolerance, steps)
+            peak = self._climb(integral, start, penalty, tolerance, steps, guess)
+            guess = None
             found = Found(integral, peak)
             steps_left -= steps
             if peak.optimum.converged and not is_final:
@@ -194,9 +199,10 @@ class OwnSearch:
         count = draws or (_FEW_DRAWS if found.integral.normals.dimensions <= _FEW_DIMENSIONS else _DRAWS)
         integral = found.integral.redrawn(count)
         shifts = {}
+        nearest = found.peak.optimum
         for _ in range(_MOST_CHECKS):
             with task(f"own draws: {integral.draws.mean():,.0f} for each consumer"):
-                found = self._climb_in_legs(integral, found.parameters, penalty, _TOLERANCE, is_final=True)
+                found = self._climb_in_legs(integral, nearest.parameters, penalty, _TOLERANCE, nearest.point.curvature)
                 found = self.with_shares(found, penalty, _TOLERANCE)
                 solution, estimates, check = self._checked(found, penalty, moments, also)
             shifts[round(found.integral.draws.mean())] = check.shift
@@ -205,6 +211,7 @@ class OwnSearch:
             integral = with_more_draws(found.integral, check.variances)
             if not self._is_worth_it(integral, check, solution.optimum.converged):
                 break
+            nearest = (self._polished(solution) if check.has_settled_estimates else solution).optimum
         solution.settings |= {"draws": found.integral.count, "own_draws": True}
         if found.has_stalled:
             report_stall(solution)

@@ -74,8 +74,11 @@ def fitted(path, study, folder, method, seed):
 
 
 def names(fit, term):
-    """A long list of terms ends in a count of the others."""
+    """A long list of terms ends in a count of the others, or gives way to "any random term"."""
     remarks = [remark for remark in fit["warnings"] + fit["notes"] if NAMING.search(remark)]
+    is_random = fit["coefficients"].at[term, "spread"] > 0
+    if is_random and any("any random term" in remark for remark in remarks):
+        return True
     return any(f"'{term}'" in remark or re.search(r"' and \d+ more", remark) for remark in remarks)
 
 

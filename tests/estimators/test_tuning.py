@@ -152,6 +152,24 @@ def test_a_number_of_classes_that_lost_by_a_poor_optimum_is_a_warning():
 
 
 @pytest.mark.slow
+def test_a_number_of_groups_whose_moves_never_met_is_a_rival():
+    """With one seed the search for five groups ends far from the optimum that wins with the other."""
+    earlier, _ = scanner("Cracker").split()
+    with expecting(LOCAL_OPTIMA):
+        found, missed = (hetero.StructuralKMeans(seed=seed).fit(WITH_DISPLAY, earlier) for seed in (0, 2))
+    assert (found.settings["groups"], missed.settings["groups"]) == (5, 4)
+    assert "might as well have chosen" in doubts_of(missed)[0]
+
+
+@pytest.mark.slow
+@expecting(helpers.HABIT)
+def test_long_histories_get_enough_sobol_points_for_seeds_to_agree():
+    earlier, _ = scanner("Yogurt").split()
+    first, *others = (hetero.FixedGrid(seed=seed).fit(WITH_FEATURE, earlier) for seed in range(3))
+    assert max(distances(first, other).max() for other in others) < 0.25
+
+
+@pytest.mark.slow
 def test_what_hangs_on_the_seed_is_named_and_fewer_groups_settle_it():
     with expecting(ARBITRARY_MOMENTS, LOCAL_OPTIMA):
         fit, other = (

@@ -159,6 +159,19 @@ def test_bounds_that_cannot_be_kept_are_reported(panel):
         hetero.Parametric(distributions="normal").fit(model, panel)
 
 
+def test_demographics_that_push_next_to_nobody_past_a_bound_are_no_warning():
+    def tastes(people, rng):
+        prices = -np.exp(rng.normal(0, 0.5, len(people))) + slope * (people["income"].to_numpy() - 5)
+        return np.column_stack([prices, rng.normal(0.5, 0.8, len(people)), np.zeros(len(people))])
+
+    model = hetero.Model("price + size", "price + size", demographics={"price": "income"}, bounds={"price": (None, 0)})
+    slope = 0.03
+    hetero.Parametric().fit(model, helpers.market_panel(consumers=150, markets=20, tastes=tastes, tidy=True))
+    slope = 0.3
+    with pytest.warns(hetero.IdentificationWarning, match="'price' of .*% of the consumers lies outside"):
+        hetero.Parametric().fit(model, helpers.market_panel(consumers=150, markets=20, tastes=tastes, tidy=True))
+
+
 def test_a_long_table_without_an_outside_good():
     frame = helpers.long_table(*helpers.market_tables(outside=False, tidy=True)).assign(firm=lambda own: own["product"])
     fit = hetero.Logit().fit(helpers.MODEL, hetero.Panel.from_long(frame, **helpers.LONG))

@@ -2,7 +2,6 @@
 
 import numpy as np
 import pandas as pd
-from scipy import sparse
 
 from hetero.arrays import Array
 from hetero.errors import ConvergenceWarning, HeteroWarning, IdentificationWarning, listing, percent
@@ -19,7 +18,8 @@ from hetero.results.estimate_tables import coefficient_table
 from hetero.results.tastes import Tastes
 
 _FEW_CONSUMERS = 20
-_MOST_NAMED = 20  # terms
+_FEW_TERMS, _MOST_NAMED = 4, 20
+_PART_OF_A_CONSUMER = 0.5  # who may be expected beyond a bound, without a warning
 _NO_ERROR = 1e-6  # of a standardised statistic that is fixed
 
 
@@ -106,9 +106,14 @@ def _rival_doubts(solution: Solution, estimates: Estimates) -> list[HeteroWarnin
     # So few rivals understate how far each term can move.
     terms = by_statistic.index[by_statistic > AGREEMENT / 2].unique()
 
+    named = listing(terms, _MOST_NAMED)
+    n_random = len(encoding.random)
+    if n_random > _FEW_TERMS and terms.isin(encoding.random_names).sum() > n_random / 2:
+        named = f"any random term, least of all {listing(terms[:_FEW_TERMS])}"  # other rivals would move the rest
+
     cause, remedy = _cause_and_remedy(solution, differing)
     message = (
-        f"The data do not pin down the mean or spread of {listing(terms, _MOST_NAMED)}: {cause}. "
+        f"The data do not pin down the mean or spread of {named}: {cause}. "
         f"Another seed may move them by about {by_statistic.iloc[0]:.1f} standard errors. {remedy}."
     )
     return [IdentificationWarning(message)]
@@ -141,14 +146,13 @@ def _broken_bounds(problem: Problem, reported: Tastes) -> list[HeteroWarning]:
         return []
     stated = problem.stated_bounds(None)
     found = []
-    scale = problem.encoding.scale
-    shifts = reported.shifts(problem.tables)
-    types, _, posterior = reported.listing()
-    likely = sparse.coo_array(posterior)
-    shares = likely.data * problem.design.weights[likely.row] / problem.design.weights.sum()
     for name, term, low, high in zip(problem.encoding.random_names, problem.random, *stated, strict=True):
-        tastes = (shifts[likely.row, term] + types[likely.col, term]) * scale[term]
-        if share := shares[(tastes < low - 1e-9) | (tastes > high + 1e-9)].sum():
+        if np.isinf([low, high]).all():
+            continue
+        tastes, shares = reported.marginal(term, problem.tables)
+        tastes = tastes * problem.encoding.scale[term]
+        share = shares[(tastes < low - 1e-9) | (tastes > high + 1e-9)].sum()
+        if share * problem.design.n_consumers > _PART_OF_A_CONSUMER:
             found.append(
                 f"The taste for '{name}' of {percent(share)} of the consumers lies outside the model's bounds, which "
                 "do not hold demographics, the plain logit, or a method's own grid or bounds."

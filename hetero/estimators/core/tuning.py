@@ -18,6 +18,7 @@ Value = TypeVar("Value")
 FEW = 8  # groups or types; beyond, a few more or fewer hardly matter
 _TIE = 1e-6  # rounding must not decide between equal scores
 _MOST_RIVALS = 2
+_BEYOND_RANGE = 1.5  # where even moves never meet, another seed's score may lie outside the leaders' range
 _SMALL_PANEL = 50_000  # alternatives that consumers face in all
 _NEARLY = 0.97
 _FEWEST_CONSUMERS = 5  # for each group or type
@@ -167,6 +168,8 @@ class CountTuning(ABC, Generic[Value, Found]):
         others = []
         for count, search in self.searches.items():
             doubt = self._doubt(count, chosen)
+            if search.rounds and search.n_reached == 1:
+                doubt *= _BEYOND_RANGE
             others += self._other_choices(count, chosen, doubt)
             if search.n_reached == 1 and self._scores[count][0] > self._scores[chosen][0]:
                 others += self._other_choices(count, chosen, doubt, is_finite=True)  # as a better optimum may be

@@ -19,6 +19,9 @@ from hetero.likelihood.posterior import bayes
 from hetero.likelihood.type_table import Table
 
 _MOST_AUTOMATIC_TYPES = 2000
+_MORE_POINTS = 4  # times as many Sobol points
+_CHEAP_PASS = 100_000_000  # points times offers
+_SHARP = 0.05  # average posterior weight on a consumer's best Sobol point
 _SKIPPED = 1e-3  # consumers' worth of posterior mass, at most
 _TEMPERING = 0.7  # of the log likelihoods, which leaves a margin for the common coefficients to move
 
@@ -47,7 +50,7 @@ class Layout:
         with_demographics: bool,
         seed: int,
     ) -> "Layout":
-        """Given `coefficients`, the spacing of a full grid halves while it is too coarse at them."""
+        """Given `coefficients`, the grid is made finer if it is too coarse at them."""
         ends = partial(automatic_range, problem, stated=stated, with_demographics=with_demographics)
         extent = ends(pilot.optimum.parameters)
         peaks = {}
@@ -60,6 +63,9 @@ class Layout:
             shape = [2 * count - 1 for count in shape]
             if math.prod(shape) > _MOST_AUTOMATIC_TYPES or not is_coarse(problem, posterior):
                 break
+        is_sobol = not isinstance(shape, list)
+        if is_sobol and coefficients is not None and _is_worth_more(problem, stretched(unit, extent), coefficients):
+            unit = unit_grid(_MORE_POINTS * len(unit), len(problem.random), seed)
         path = trials("points", "posterior weight on the best point", peaks, max(peaks, default=0))
         if np.isfinite(stated).all():
             return cls(problem, stretched(unit, extent), path=path)
@@ -114,6 +120,14 @@ class Layout:
             of_held = jacobian[np.isin(random, self.problem.held_means)]
             table.prior_jacobian[:] += np.tensordot(parameters[self.tilts], of_held, 1)
         return table._replace(random=random, jacobian=jacobian)
+
+
+def _is_worth_more(problem: Problem, sobol_points: Array, coefficients: Array) -> bool:
+    """Where a posterior covers few of them, their seed moves the estimates."""
+    if _MORE_POINTS * len(sobol_points) * problem.design.n_offers > _CHEAP_PASS:
+        return False
+    posterior = uniform_posterior(problem.likelihood, _types(problem, sobol_points, coefficients))[0]
+    return peak_weight(problem, posterior) > _SHARP
 
 
 def _types(problem: Problem, tastes: Array, coefficients: Array) -> Array:

@@ -27,6 +27,11 @@ def soft_drinks() -> Panel:
         that households outside this panel paid that week, if any did. Consumers have `income` (thousands of dollars)
         and `household_size`.
 
+    Notes
+    -----
+    It keeps the households with demographics and at least 10 records, and then the products that sold in at least half
+    of the weeks. Income is the middle of a bracket, or 10 and 300 for the open ones. A size of 5 means five or more.
+
     Examples
     --------
     >>> import hetero

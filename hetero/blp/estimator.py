@@ -85,6 +85,18 @@ class BLP(BaseEstimator):
     resamples : int, optional
         So many resamples of the agents add their simulation error to the standard errors.
 
+    Notes
+    -----
+    `sigma` is a matrix or its diagonal in the order of `random`, one number for the whole diagonal, or a mapping by
+    term. `pi` is one number, a mapping such as `{"price:income": 0.5}`, or a matrix with a row for each random term and
+    then for each other term that has demographics. Keys of `bounds` are as in "sigma: price", and equal ends hold a
+    parameter. The rows of `weighting` are demand's excluded instruments and exogenous terms, the same of costs, and the
+    micro moments.
+
+    FRAC understates large spreads. `resamples` is for random samples of agents, and not for quadrature nodes. Unlike in
+    PyBLP, the error of a dummy for one row or cluster includes the shocks that it fits. Of a spread that is estimated
+    at zero, the error is the root of that of its square.
+
     Examples
     --------
     >>> import hetero

@@ -33,6 +33,11 @@ class Aggregate:
         Demographics, and optionally `weight`, `market`, and draws of the unobserved tastes as `nodes0`, `nodes1` and so
         on. Without `market`, the same agents are in every market.
 
+    Notes
+    -----
+    Weights are relative within a market. Beside nodes some may be negative, as a sparse grid's are. A term whose spread
+    is fixed at zero takes no nodes. Without `market_size`, markets have equal sizes.
+
     Examples
     --------
     >>> import pandas as pd

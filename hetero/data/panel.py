@@ -297,6 +297,14 @@ class Panel:
         Panel
             Its `sample_flow` counts the records that each rule dropped, and its `notes` what was filled in.
 
+        Notes
+        -----
+        Records whose quantity or spend is not positive are dropped, and so are trips outside the weeks of the
+        purchases. Without `trips`, a week's no-purchase is at the store where the consumer bought most often. Where a
+        pool's members differ, a number becomes their mean by units sold, and a label becomes "mixed". Its price is an
+        index of theirs. A shelf table's price is the mean of a week's rows, and a sale that it lacks keeps the price
+        paid.
+
         Examples
         --------
         >>> import pandas as pd

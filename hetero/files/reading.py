@@ -86,6 +86,16 @@ def read_table(
     pandas.DataFrame
         The rows of text and spreadsheets are labelled with their line numbers, so that messages can point to them.
 
+    Notes
+    -----
+    Text loses the spaces around it. The header is the first row that fills most of the table's width. Among numbers, NA
+    and None are missing. `1,234` and `01/02/2024` are read as the file's other cells suggest.
+
+    In a workbook, merged cells all get the range's value, and a heading Bus over fare gives the column Bus_fare.
+    Formulas give their saved results. In a folder of Parquet files, subfolders such as year=2024 become columns. A
+    Stata or SPSS column with labels is ordered by its codes, and a 0/1 column stays numeric. SPSS's user-missing values
+    are missing.
+
     Examples
     --------
     >>> from pathlib import Path

@@ -104,6 +104,14 @@ def read_kilts(
     Panel
         Weeks end on Saturday.
 
+    Notes
+    -----
+    Lines of one trip and product count as one record. A product that was only ever free is dropped, and one that was
+    only free in some week has the price of its nearest week. A retailer's stores without a code count as one.
+
+    In the audit, `packages` sums the files' quantity and `units` is the same in choices. `before_coupons` sums
+    total_price_paid, and `spend` is that under `coupons`. The quantiles of price leave out the free lines.
+
     Examples
     --------
     A folder with one household and one purchase:

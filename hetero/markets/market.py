@@ -416,6 +416,13 @@ class Market(_Unchanged):
             In `percent`: the critical loss of sales at which that rise breaks even, the actual loss, and the change in
             profit. Then the mean and the largest of the rises that the seller would choose.
 
+        Notes
+        -----
+        Lost sales count by their margins, so the rise pays if and only if the actual loss is below the critical one.
+        The seller has no stake in the other products of today's owners. With stated costs, this test and the upward
+        pricing pressure start from the observed prices, while `merge` and the compensating savings start from the
+        equilibrium.
+
         Examples
         --------
         >>> import pandas as pd

@@ -309,6 +309,12 @@ class Fit:
         -------
         Fit
 
+        Notes
+        -----
+        Both other kinds leave out which consumers were sampled, and "outer-product" also any second step's own error.
+        With a `share` column, "hessian" makes a random term's mean too certain under the grid and groups, and too
+        uncertain under the mixtures.
+
         Examples
         --------
         >>> import hetero
@@ -586,6 +592,13 @@ class Fit:
         DataFrame
             By attribute, or by attribute and level, with standard errors and 95% intervals.
 
+        Notes
+        -----
+        A number counts as an attribute with its values as levels. Of more than eight values, five span the range.
+        Dummies that exclude one another, or effects coding, count as one attribute. An interaction is part of each of
+        its attributes, averaged over the products that were shown. A consumer's or an occasion's column, an opt-out, a
+        position on the screen and `last()` are no attributes.
+
         Examples
         --------
         >>> import hetero
@@ -748,6 +761,10 @@ class Fit:
         DataFrame
             By term whose taste varies: the slopes, their errors, and the share of its variance that is `explained`.
 
+        Notes
+        -----
+        `FixedGrid` overstates a taste's variance, and so understates the share that is explained.
+
         Examples
         --------
         >>> import hetero
@@ -789,6 +806,17 @@ class Fit:
         Returns
         -------
         Market
+
+        Notes
+        -----
+        A column of utility belongs to each customer if it never changes for a consumer, or for a consumer and product,
+        as a distance does. With one occasion for each consumer, only the first kind is recognised. Any other column,
+        and the price, belongs to the market. Under `ownership`, a merged firm holds the largest of its parts' stakes.
+
+        In the short run, a customer brings their last purchase before that occasion. In a long or wide table, and up to
+        their first purchase, they bring each state that they were seen in, as often. One who never bought has the
+        long-run distribution for their tastes. Loyalty to an absent product is loyalty to nothing. The long run is
+        about ten times slower if it has no closed form, as under nests with `last(brand)`.
 
         Examples
         --------

@@ -76,6 +76,12 @@ class Parametric(Estimator):
     max_iterations : int, default 500
         The most steps that one search may take.
 
+    Notes
+    -----
+    Shared points start at 64, 1,024, 2,048 and 4,096 for one, two, three and more terms, or at 256 for one term that is
+    uniform or triangular. If shares are inverted, `panel=False` leaves only demographics to identify the spreads, and
+    weakly.
+
     Examples
     --------
     >>> import hetero

@@ -1,11 +1,11 @@
-"""A consumer whose choices lie far in the tail of a normal taste, beyond where any usual draws reach."""
+"""Tastes far in a tail: a consumer beyond where any usual draws reach, and a mean beyond every consumer."""
 
 import numpy as np
 import pytest
 from scipy.special import log_softmax, logsumexp
 
 import hetero
-from tests import surveys
+from tests import helpers, surveys
 
 MODEL = hetero.Model("fare + comfort", "comfort")
 
@@ -37,3 +37,20 @@ def test_stated_draws_are_warned_of_with_what_they_miss(trips):
     missed = exact_likelihood(trips, fit) - fit.log_likelihood
     assert missed > 1.5
     assert float(str(caught[0].message).split("likelihood by ")[1].split(". ")[0]) == pytest.approx(missed, abs=0.2)
+
+
+def test_a_lognormal_whose_mean_lies_beyond_every_consumer_is_a_warning():
+    def tastes(people, rng):
+        sizes = np.exp(rng.normal(-2, spread_of_log, len(people)))
+        return np.column_stack([np.full(len(people), -1.0), sizes, np.zeros(len(people))])
+
+    model = hetero.Model("price + size", "size", bounds={"size": (0, None)})
+    spread_of_log = 1.0
+    hetero.Parametric().fit(model, helpers.market_panel(consumers=150, markets=15, tastes=tastes, tidy=True))
+    spread_of_log = 4.0
+    with (
+        helpers.expecting("no limit"),
+        pytest.warns(hetero.IdentificationWarning, match="'size' come from .* far tail"),
+    ):
+        fit = hetero.Parametric().fit(model, helpers.market_panel(consumers=150, markets=15, tastes=tastes, tidy=True))
+    assert fit.coefficients.loc["size", "estimate"] > 10 * np.exp(fit.parameters.loc["size: mean of log", "estimate"])

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 from typing import ClassVar
 
 import numpy as np
+from scipy.special import ndtri
 
 from hetero.arrays import Array
 from hetero.errors import IdentificationWarning, ModelError, listing, require_count, suggestion
@@ -38,6 +39,7 @@ _IN_WTP_SPACE = (
     "that follow from them."
 )
 _MIRRORED = {"lognormal": "-lognormal", "-lognormal": "lognormal"}
+_FEW_CONSUMERS = 100  # with fewer, standard errors say enough about a moderate tail
 _FIRST_SHRINKAGE = 4.0
 _TESTED_PRODUCTS = 15  # for independence
 _MANY_VISITS = 2500  # with fewer, either way is quick
@@ -298,6 +300,15 @@ def _review(distribution: Distribution, estimates: Estimates, solution: Solution
             IdentificationWarning(
                 "The tastes' covariance matrix is singular or nearly so, and the correlations and their standard "
                 "errors cannot be trusted. Use fewer random terms, factors, or correlated=False."
+            )
+        )
+    # Half of a lognormal's mean comes from beyond as many standard deviations as the spread of its log.
+    reach = ndtri(1 - 1 / max(problem.design.n_consumers, _FEW_CONSUMERS))
+    if (is_in_tail := (distribution.signs != 0) & (np.linalg.norm(factor, axis=1) > reach)).any():
+        solution.warnings.append(
+            IdentificationWarning(
+                f"The mean and spread of {listing(names[is_in_tail])} come from the lognormal's far tail, where "
+                "probably no consumer lies. Report the median, or use 'npmle', with bounds to keep the sign."
             )
         )
     if (opposed := distribution.taste_signs * (problem.logit[problem.random] - distribution.origins) < 0).any():

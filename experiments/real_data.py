@@ -38,6 +38,7 @@ KINDS = {
     "edge of the grid": "grid",
     "Tuning preferred": "one normal",
     "do not pin down": "optima",
+    "repeat the one before": "habit",
 }
 # What a fit says when it names terms that the data leave open.
 NAMING = re.compile(

@@ -12,6 +12,7 @@ from numpy.testing import assert_allclose
 
 import hetero
 from hetero.compute import threads
+from hetero.estimators.core.make_fit import _named
 from hetero.estimators.groups.inertia import _exchange
 from tests import helpers
 from tests.helpers import ARBITRARY_MOMENTS, FEW_CONSUMERS, LOCAL_OPTIMA, MODEL, by_name, expecting
@@ -259,3 +260,10 @@ def test_moves_depend_neither_on_threads_nor_on_ids(estimator, monkeypatch):
     other = estimator.fit(WITH_FEATURE, hetero.Panel.from_wide(renamed, consumer="id", choice="choice"))
     assert other.notes == fit.notes
     assert other.log_likelihood == pytest.approx(fit.log_likelihood, abs=1e-4)
+
+
+def test_a_warning_of_most_random_terms_is_of_all_and_still_names_the_common_ones():
+    random = list("abcdef")
+    assert _named(pd.Index(["b", "display", "a"]), random) == "'b', 'display', 'a'"
+    most = pd.Index(["f", "display", "b", "a", "c", "d"])
+    assert _named(most, random) == "'display', or of any random term, least of all 'f', 'b', 'a', 'c'"

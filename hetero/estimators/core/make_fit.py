@@ -18,7 +18,7 @@ from hetero.results.estimate_tables import coefficient_table
 from hetero.results.tastes import Tastes
 
 _FEW_CONSUMERS = 20
-_FEW_TERMS, _MOST_NAMED = 4, 20
+_FEW_TERMS, _MOST_NAMED = 4, 20  # in a warning
 _PART_OF_A_CONSUMER = 0.5  # who may be expected beyond a bound, without a warning
 _NO_ERROR = 1e-6  # of a standardised statistic that is fixed
 
@@ -106,17 +106,23 @@ def _rival_doubts(solution: Solution, estimates: Estimates) -> list[HeteroWarnin
     # So few rivals understate how far each term can move.
     terms = by_statistic.index[by_statistic > AGREEMENT / 2].unique()
 
-    named = listing(terms, _MOST_NAMED)
-    n_random = len(encoding.random)
-    if n_random > _FEW_TERMS and terms.isin(encoding.random_names).sum() > n_random / 2:
-        named = f"any random term, least of all {listing(terms[:_FEW_TERMS])}"  # other rivals would move the rest
-
     cause, remedy = _cause_and_remedy(solution, differing)
     message = (
-        f"The data do not pin down the mean or spread of {named}: {cause}. "
+        f"The data do not pin down the mean or spread of {_named(terms, encoding.random_names)}: {cause}. "
         f"Another seed may move them by about {by_statistic.iloc[0]:.1f} standard errors. {remedy}."
     )
     return [IdentificationWarning(message)]
+
+
+def _named(terms: pd.Index, random_names: list[str]) -> str:
+    """The least settled come first. If most random terms are among them, other rivals would move the rest."""
+    is_random = terms.isin(random_names)
+    if len(random_names) <= _FEW_TERMS or is_random.sum() <= len(random_names) / 2:
+        return listing(terms, _MOST_NAMED)
+    of_random = f"any random term, least of all {listing(terms[is_random][:_FEW_TERMS])}"
+    if is_random.all():
+        return of_random
+    return f"{listing(terms[~is_random], _MOST_NAMED)}, or of {of_random}"
 
 
 def _cause_and_remedy(solution: Solution, differing: list[Rival]) -> tuple[str, str]:

@@ -14,7 +14,7 @@ import pandas as pd
 from joblib import Parallel, delayed
 from public_studies import cereal, swiss_routes
 from runs import write_table
-from scipy.special import log_expit, logsumexp
+from scipy.special import logsumexp
 from scipy.stats import norm, qmc
 
 import hetero
@@ -39,7 +39,7 @@ def plain_likelihood(survey, estimates):
     tastes = np.array([values[term] if term == "tc" else -values["tc"] * values[term] for term in TERMS])
     gaps = pd.DataFrame({term: survey[f"{term}1"] - survey[f"{term}2"] for term in TERMS})
     gaps = gaps.mul(np.where(survey["choice"] == 1, 1, -1), axis=0)
-    histories = (log_expit(rows.to_numpy() @ tastes).sum(axis=0) for _, rows in gaps.groupby(survey["ID"]))
+    histories = (-np.logaddexp(0, -rows.to_numpy() @ tastes).sum(axis=0) for _, rows in gaps.groupby(survey["ID"]))
     return sum(logsumexp(history) - np.log(PLAIN_DRAWS) for history in histories)
 
 

@@ -105,7 +105,8 @@ def test_consumers_part_of_the_errors_matches_refitting_with_other_weights(estim
     ids=helpers.by_name,
 )
 def test_the_second_step_does_not_carry_tastes_past_a_restriction(estimator, stated):
-    fit = estimator.fit(MODEL, stated)
+    with expecting("lognormal's far tail"):  # the data want some tastes positive, so many pile up near zero
+        fit = estimator.fit(MODEL, stated)
     table = fit.second_step.mean_utilities.merge(stated.products[["market", "product", "tuna", "size", "cost_shifter"]])
     assert fit.converged
     assert -0.1 < fit.types["tuna"].max() <= 0

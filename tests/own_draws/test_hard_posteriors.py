@@ -199,3 +199,17 @@ def test_seeds_agree_and_the_stated_simulation_error_is_the_real_one(routes):
     assert 0.3 < np.sqrt(np.mean(errors**2)) / np.mean([fit.simulation_error for fit in fits]) < 2.5
     estimates = np.array([fit.parameters["estimate"] / fits[0].parameters["std_error"] for fit in fits])
     assert estimates.std(axis=0).max() < 0.12
+
+
+def test_a_search_that_runs_out_of_rounds_takes_its_last_step_once(monkeypatch):
+    study = hetero.simulate("conjoint", seed=0, consumers=80, dimensions=4)
+    monkeypatch.setattr("hetero.estimators.core.integration.own_search._MOST_CHECKS", 1)
+
+    def estimates(wants_more):
+        monkeypatch.setattr(
+            "hetero.estimators.core.integration.own_search.OwnSearch._is_worth_it", lambda *_: wants_more
+        )
+        with helpers.expecting("taken as independent|nearly flat"):
+            return hetero.Parametric().fit(study.model, study.panel).coefficients
+
+    pd.testing.assert_frame_equal(estimates(True), estimates(False), check_exact=True)

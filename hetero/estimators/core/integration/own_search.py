@@ -1,5 +1,6 @@
 """Fitting with each consumer's own draws: a search on few, the estimates on more, and a check on fresh ones."""
 
+import copy
 import itertools
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -250,9 +251,10 @@ class OwnSearch:
         assert point.scores is not None and solution.log_likelihood is not None
         gain = 0.5 * float(point.gradient @ step)
         # The penalty pulls against the likelihood, whose own slope is the sum of the scores.
-        solution.log_likelihood += float(point.scores.sum(axis=0) @ step) - gain
-        solution.optimum = optimum._replace(parameters=parameters, point=point._replace(value=point.value + gain))
-        return solution
+        polished = copy.copy(solution)
+        polished.log_likelihood = solution.log_likelihood + (float(point.scores.sum(axis=0) @ step) - gain)
+        polished.optimum = optimum._replace(parameters=parameters, point=point._replace(value=point.value + gain))
+        return polished
 
     def _checked(
         self,
